@@ -1,0 +1,1 @@
+"""The fleet's service: ingest, triggers, forecast, planner, API and page."""

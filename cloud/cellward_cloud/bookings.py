@@ -1,0 +1,159 @@
+"""A booking's life cycle. Every step is stored with who took it, when and why."""
+
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from cellward import messages
+from cellward.errors import CellwardError
+from cellward_cloud.schema import Booking, BookingStep, State, Vehicle
+
+OPEN: tuple[State, ...] = ("proposed", "approved", "accepted", "running")
+FIRST_BACK_OFF_S, LONGEST_BACK_OFF_S = 3600.0, 7 * 86400.0
+BACK_OFF_GROWTH = 4
+AFTER_REFUSAL_S = 20 * 3600.0  # an operator who said no is not asked again for the same night
+
+
+class UnknownError(CellwardError):
+    pass
+
+
+class ConflictError(CellwardError):
+    pass
+
+
+def find_booking(session: Session, booking_id: str) -> Booking:
+    if (booking := session.get(Booking, booking_id)) is None:
+        raise UnknownError(f'There is no booking "{booking_id[:80]}".')
+    return booking
+
+
+def find_vehicle(session: Session, vehicle_id: str) -> Vehicle:
+    if (vehicle := session.get(Vehicle, vehicle_id)) is None:
+        raise UnknownError(f'There is no vehicle "{vehicle_id[:80]}".')
+    return vehicle
+
+
+def step(session: Session, booking: Booking, state: State, now: float, who: str, why: str) -> None:
+    was_wanted = _is_wanted(booking)
+    booking.state, booking.note = state, why
+    if state not in OPEN:
+        booking.open_for = None
+    session.add(BookingStep(booking=booking.id, at=now, state=state, who=who, why=why))
+    if _is_wanted(booking) != was_wanted:
+        revise(find_vehicle(session, booking.vehicle), now)
+
+
+def _is_wanted(booking: Booking) -> bool:
+    return booking.open_for is not None and booking.state != "proposed" and not booking.stop_requested
+
+
+def revise(vehicle: Vehicle, now: float) -> None:
+    # Counting from the clock keeps revisions rising even when the database comes from a backup.
+    vehicle.revision, vehicle.unpublished = max(vehicle.revision + 1, int(now * 1000)), True
+
+
+def desired_state(session: Session, vehicle: Vehicle) -> messages.Desired:
+    held = session.scalars(select(Booking).where(Booking.open_for == vehicle.id))
+    wanted = [
+        messages.Booking.model_validate(booking, from_attributes=True)
+        for booking in held
+        if _is_wanted(booking)
+    ]
+    return messages.Desired(revision=vehicle.revision, bookings=wanted, cleared_alarm=vehicle.cleared_alarm)
+
+
+def back_off(vehicle: Vehicle, now: float) -> None:
+    vehicle.retry_after = now + min(
+        FIRST_BACK_OFF_S * BACK_OFF_GROWTH ** min(vehicle.failures, 9), LONGEST_BACK_OFF_S
+    )
+    vehicle.failures += 1
+
+
+def _require(booking: Booking, *states: State) -> None:
+    if booking.state not in states:
+        raise ConflictError(f"The booking of {booking.vehicle} is already {booking.state}. {booking.note}")
+
+
+def approve(session: Session, booking: Booking, now: float, who: str, accept_risk: bool = False) -> None:
+    _require(booking, "proposed")
+    if now > booking.ready_by - booking.needs_s:
+        raise ConflictError(
+            f"Too little of the window is left for {booking.vehicle}. It will be proposed again."
+        )
+    if booking.risk and not accept_risk:
+        raise ConflictError(
+            f"The booking of {booking.vehicle} has a risk that must be accepted. {booking.risk}"
+        )
+    why = f"Approved by {who}" + (f", who accepted the risk: {booking.risk}" if booking.risk else ".")
+    step(session, booking, "approved", now, who, why)
+
+
+def reject(session: Session, booking: Booking, now: float, who: str) -> None:
+    _require(booking, "proposed")
+    step(session, booking, "rejected", now, who, f"Rejected by {who}.")
+    _leave_alone(find_vehicle(session, booking.vehicle), now)
+
+
+def stop(session: Session, booking: Booking, now: float, who: str) -> None:
+    _require(booking, *OPEN)
+    if booking.open_for is None:
+        raise ConflictError(f"{booking.vehicle} booked this itself. Cancel it on the vehicle.")
+    withdraw(session, booking, now, who, f"Stopped by {who}.")
+    _leave_alone(find_vehicle(session, booking.vehicle), now)
+
+
+def _leave_alone(vehicle: Vehicle, now: float) -> None:
+    vehicle.retry_after, vehicle.requested_by = now + AFTER_REFUSAL_S, None
+
+
+def withdraw(session: Session, booking: Booking, now: float, who: str, why: str) -> None:
+    """What the vehicle holds stays open until it confirms."""
+    if booking.state in ("proposed", "approved"):
+        step(session, booking, "cancelled", now, who, why)
+    elif not booking.stop_requested:
+        booking.stop_requested = True
+        revise(find_vehicle(session, booking.vehicle), now)
+        step(session, booking, booking.state, now, who, f"{why} The vehicle has yet to confirm.")
+
+
+def request(vehicle: Vehicle, who: str) -> None:
+    vehicle.requested_by, vehicle.retry_after = who, 0.0
+
+
+def clear_alarm(session: Session, vehicle: Vehicle, now: float, who: str) -> None:
+    if not (alarm := (vehicle.status or {}).get("alarm")):
+        raise ConflictError(f"{vehicle.id} has no alarm.")
+    vehicle.cleared_alarm = alarm
+    revise(vehicle, now)
+    if (booking := session.get(Booking, alarm)) and booking.vehicle == vehicle.id:
+        session.add(
+            BookingStep(
+                booking=booking.id, at=now, state=booking.state, who=who, why="The alarm was cleared."
+            )
+        )
+
+
+def follow(session: Session, vehicle: Vehicle, progress: messages.Progress) -> None:
+    """The vehicle has the last word: what it did is recorded, whatever the cloud had decided meanwhile."""
+    given = progress.booking
+    booking_id = given.id if progress.origin == "cloud" else f"{vehicle.id}.{given.id}"
+    if (booking := session.get(Booking, booking_id)) is None:
+        fields = given.model_dump() | {"id": booking_id, "need": f"Booked by the {progress.origin}."}
+        session.add(booking := Booking(**fields, vehicle=vehicle.id, state="approved", basis=progress.origin))
+        session.flush()
+    never_ran = progress.state in ("accepted", "cancelled", "missed")
+    if (
+        booking.vehicle != vehicle.id
+        or booking.state in ("done", "aborted")
+        or (never_ran and booking.state not in OPEN)
+    ):
+        return
+    step(session, booking, progress.state, progress.at, vehicle.id, progress.reason)
+    booking.method = progress.method or booking.method
+    if progress.state in ("done", "aborted"):
+        booking.record, booking.burned_kwh = progress.model_dump(exclude={"booking"}), progress.burned_kwh
+    if progress.measurements and progress.state != "running":
+        vehicle.calibrated_at, vehicle.failures, vehicle.urgency = progress.at, 0, 0.0
+        vehicle.trend = vehicle.requested_by = vehicle.drift = vehicle.need = vehicle.verdict = None
+    elif progress.state not in OPEN and not booking.stop_requested:
+        back_off(vehicle, progress.at)

@@ -1,0 +1,99 @@
+"""The forecast replayed over a fleet's own history: each noon, with only what was known then."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import date
+
+import numpy as np
+
+from cellward_cloud.forecast.calendar import DAY, DAY_S, Calendar
+from cellward_cloud.forecast.history import SILENT_AFTER_DAYS, History, Spans
+from cellward_cloud.forecast.model import FORECAST_DAYS, TRAINING_DAYS, acceptable, merit, train
+
+RETRAIN_DAYS = 28
+FIXED_NIGHT_BIN = 46  # 23:00
+
+
+@dataclass(frozen=True)
+class Proposal:
+    vehicle: str
+    decided_at: float
+    start: float
+    end: float
+    probability: float
+
+
+@dataclass(frozen=True)
+class Score:
+    possible: int
+    """Vehicle-days on which some slot was free."""
+    proposed: int
+    free: int
+    cut: int
+    by_probability: list[tuple[float, bool]]
+
+
+def noons(calendar: Calendar, uses: Spans, first: date) -> list[int]:
+    first_day = max((first - date(1970, 1, 1)).days, calendar.bin_after(uses.start.min()) // DAY)
+    return [day * DAY + DAY // 2 for day in range(first_day, calendar.bin_after(uses.end.max()) // DAY + 1)]
+
+
+def propose(
+    calendar: Calendar, uses: Spans, slot_s: float, days: list[int], advance: Callable[[], None]
+) -> list[Proposal]:
+    proposals, model, trained = [], None, 0
+    for noon in days:
+        now = calendar.instant(noon)
+        history = History(calendar, now, FORECAST_DAYS, uses)
+        rows = np.flatnonzero(history.reporting[:, -1])
+        if len(rows) and noon - trained >= DAY * (RETRAIN_DAYS if model else 1):
+            model, trained = train(History(calendar, now, TRAINING_DAYS, uses)) or model, noon
+        if model and len(rows):
+            free, cut = model.forecast(history, rows, slot_s)
+            starts = [calendar.instant(noon + offset) for offset in range(DAY)]
+            merits = np.where(
+                acceptable(free, cut) & (np.array(starts) < now + DAY_S), merit(free, cut), -np.inf
+            )
+            for index, best in enumerate(merits.argmax(axis=1)):
+                if np.isfinite(merits[index, best]):
+                    vehicle, start = str(history.vehicles[rows[index]]), starts[best]
+                    proposals.append(Proposal(vehicle, now, start, start + slot_s, float(free[index, best])))
+        advance()
+    return proposals
+
+
+def fixed_nights(calendar: Calendar, uses: Spans, slot_s: float, days: list[int]) -> list[Proposal]:
+    nights = [(calendar.instant(noon), calendar.instant(noon - DAY // 2 + FIXED_NIGHT_BIN)) for noon in days]
+    vehicles = np.unique(uses.vehicle).tolist()
+    return [
+        Proposal(vehicle, now, start, start + slot_s, 1.0) for vehicle in vehicles for now, start in nights
+    ]
+
+
+def score(
+    calendar: Calendar, uses: Spans, slot_s: float, days: list[int], proposals: list[Proposal]
+) -> Score:
+    """Over the vehicle-days on which the vehicle had lately been used, and is still in the data afterwards."""
+    count, by_probability = Counter[str](), []
+    made = {(proposal.vehicle, proposal.decided_at): proposal for proposal in proposals}
+    instants = [calendar.instant(noon) for noon in days]
+    for vehicle in np.unique(uses.vehicle).tolist():
+        own = np.flatnonzero(uses.vehicle == vehicle)
+        own = own[np.argsort(uses.start[own])]
+        starts, ends = uses.start[own], np.maximum.accumulate(uses.end[own])
+        for now in instants:
+            if (
+                now + DAY_S + slot_s > ends[-1]
+                or not ((starts <= now) & (ends >= now - SILENT_AFTER_DAYS * DAY_S)).any()
+            ):
+                continue
+            idle_from = np.maximum(ends[:-1], now)
+            count["possible"] += bool(((idle_from < now + DAY_S) & (starts[1:] - idle_from >= slot_s)).any())
+            if proposal := made.get((vehicle, now)):
+                clashes = starts[(starts < proposal.end) & (ends > proposal.start)]
+                count.update(
+                    proposed=1, free=not len(clashes), cut=bool(len(clashes) and clashes[0] > proposal.start)
+                )
+                by_probability.append((proposal.probability, not len(clashes)))
+    return Score(count["possible"], count["proposed"], count["free"], count["cut"], by_probability)

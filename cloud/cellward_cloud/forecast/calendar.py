@@ -1,0 +1,84 @@
+"""A depot's local time, in half-hour bins of its wall clock, and its days off."""
+
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, timedelta
+from functools import cache, cached_property
+from importlib.resources import files
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+import holidays
+import numpy as np
+
+from cellward.cell.tables import Array
+from cellward.errors import CellwardError
+
+BIN_S, DAY_S = 1800, 86400
+DAY = DAY_S // BIN_S
+_EPOCH = datetime(1970, 1, 1)  # noqa: DTZ001 (wall-clock time has no zone)
+
+
+@cache
+def _country_of(time_zone: str) -> str | None:
+    rows = (
+        line.split("\t")
+        for line in files("tzdata.zoneinfo").joinpath("zone.tab").read_text("utf-8").splitlines()
+    )
+    return next((row[0] for row in rows if len(row) > 2 and row[2] == time_zone), None)
+
+
+@dataclass(frozen=True)
+class Calendar:
+    time_zone: str
+    region: str | None = None
+    """Whose public holidays count, as "DE" or "DE-BY". By default, the time zone's country."""
+
+    def __post_init__(self) -> None:
+        try:
+            ZoneInfo(self.time_zone)
+        except (ZoneInfoNotFoundError, ValueError, OSError):
+            raise CellwardError(
+                f'"{self.time_zone}" is not a time zone. Name one like Europe/Berlin.'
+            ) from None
+        if self.region and self._holidays is None:
+            raise CellwardError(
+                f'No public holidays are known for "{self.region}". Write it like DE or DE-BY.'
+            )
+
+    @cached_property
+    def zone(self) -> ZoneInfo:
+        return ZoneInfo(self.time_zone)
+
+    @cached_property
+    def _holidays(self) -> holidays.HolidayBase | None:
+        country, _, part = (self.region or _country_of(self.time_zone) or "").upper().partition("-")
+        try:
+            return holidays.country_holidays(country, subdiv=part or None) if country else None
+        except NotImplementedError:
+            return None
+
+    def is_day_off(self, day: int) -> bool:
+        """`day` counts from 1970."""
+        when = date(1970, 1, 1) + timedelta(days=day)
+        return when.weekday() >= 5 if self._holidays is None else not self._holidays.is_working_day(when)
+
+    def wall_s(self, instants: Array) -> Array:
+        """What the local clock shows at these instants, as seconds since its own 1970."""
+        bins, which = np.unique(instants // 900, return_inverse=True)  # clocks change on a quarter of an hour
+        offsets = [
+            (datetime.fromtimestamp(900 * b, self.zone).utcoffset() or timedelta()).total_seconds()
+            for b in bins.tolist()
+        ]
+        return instants + np.array(offsets)[which]  # type: ignore[no-any-return]
+
+    def bin_after(self, instant: float) -> int:
+        """The first bin that does not begin before this instant."""
+        return int(np.ceil(self.wall_s(np.array([instant]))[0] / BIN_S))
+
+    def instant(self, wall_bin: int) -> float:
+        return (_EPOCH + timedelta(seconds=wall_bin * BIN_S)).replace(tzinfo=self.zone).timestamp()
+
+    def local(self, instant: float) -> datetime:
+        return datetime.fromtimestamp(instant, UTC).astimezone(self.zone)
+
+    def spoken(self, instant: float) -> str:
+        return f"{self.local(instant):%a %H:%M}"

@@ -1,0 +1,112 @@
+"""What the past says of each slot that starts in the next 24 hours.
+
+Most features are the share of earlier days on which the same slot was free, with those days weighted in
+different ways. Each is drawn towards the fleet's figure, which is all that a new vehicle has.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cellward.cell.tables import Array
+from cellward_cloud.forecast.calendar import DAY
+from cellward_cloud.forecast.history import History
+
+PAST_DAYS = 56
+MARGIN_BINS = 3  # a slot that was free with this much to spare on a side was safely free
+FLEET_WEIGHT_DAYS = 1.0
+FLEET_SAMPLE = 200
+FREE, NOT_BACK, CUT = 0, 1, 2
+
+Indices = NDArray[np.intp]
+_AGO = np.arange(1, PAST_DAYS + 1)
+_STARTS = np.arange(DAY)
+
+
+def outcomes(history: History, rows: Indices, now: int, lengths: Indices) -> Indices:
+    """What became of each slot: free, not back at its start, or cut by a departure."""
+    free_for = history.free_for[rows, now : now + DAY]
+    return np.where(free_for >= lengths[:, None], FREE, np.where(free_for == 0, NOT_BACK, CUT))
+
+
+def _tallies(history: History, rows: Indices, now: int, lengths: Indices) -> tuple[Array, Array]:
+    """Weighted counts of past outcomes, and their weights: vehicle × figure × start."""
+    then = now - _AGO * DAY
+    starts = (then[:, None] + _STARTS).clip(MARGIN_BINS)
+    need = lengths[:, None, None]
+    free_for = history.free_for[rows][:, starts]
+    before = history.free_for[rows][:, starts - MARGIN_BINS]
+    # Days on which the vehicle was silent teach nothing, nor does a slot that has not ended yet.
+    reporting = history.reporting[rows][:, (then - 1).clip(0)] & (then > 0)
+    known = reporting[:, :, None] & (starts + need + MARGIN_BINS <= now)
+    free = free_for >= need
+    cut = ~free & (free_for > 0)
+
+    today = (history.first_bin + now) // DAY
+    off = np.array([history.calendar.is_day_off(day) for day in range(today + 1, today - PAST_DAYS - 1, -1)])
+    alike = (off[2:] == off[1]) & (off[1:-1] == off[0])
+    # Days that had begun as today has are the best guide to how it will go on.
+    lead_in = history.used[rows][:, (np.r_[now, then][:, None] - np.arange(1, 25)).clip(0)]
+    nearness = np.exp(-np.arange(24) / 12)
+    distance = (lead_in[:, 1:] != lead_in[:, :1]) @ (nearness / nearness.sum())
+    same_state = lead_in[:, 1:, 0] == lead_in[:, :1, 0]
+    recent, lasting = np.exp(-_AGO / 4), np.exp(-_AGO / 40)
+    like_today = lasting * (alike + 0.05)
+    analogous = like_today * np.exp(-5 * distance) * 3
+    figures = (
+        (free, recent),
+        (free, lasting),
+        (free, like_today),
+        (free, recent * alike * 2),
+        (free, lasting * (_AGO % 7 == 0)),
+        (free, like_today * same_state),
+        (free, analogous),
+        (before >= need + MARGIN_BINS, analogous),
+        (free_for >= need + MARGIN_BINS, like_today),
+        (cut, like_today),
+        (cut, analogous),
+        (cut, recent),
+        (history.charging[rows][:, starts], like_today),
+    )
+    counts, totals, usable = [], [], known.astype(np.float32)
+    for happened, weight in figures:
+        weights = np.broadcast_to(weight, reporting.shape).astype(np.float32)[:, None, :]
+        counts.append(weights @ (usable * happened))
+        totals.append(weights @ usable)
+    return np.concatenate(counts, axis=1), np.concatenate(totals, axis=1)
+
+
+def features(history: History, rows: Indices, now: int, length: int) -> Array:
+    """Vehicle × start × feature, for slots of `length` bins. Only bins before `now` are looked at."""
+    fleet = np.flatnonzero(history.reporting[:, now - 1])
+    fleet = fleet[:: 1 + len(fleet) // FLEET_SAMPLE]
+    counts, totals = _tallies(history, fleet, now, np.full(len(fleet), length))
+    fleet_rates = (counts.sum(axis=0) + 0.5) / (totals.sum(axis=0) + 1)
+    if not np.array_equal(rows, fleet):
+        counts, totals = _tallies(history, rows, now, np.full(len(rows), length))
+    rates = (counts + FLEET_WEIGHT_DAYS * fleet_rates) / (totals + FLEET_WEIGHT_DAYS)
+
+    wall = history.first_bin + now + _STARTS
+    days = range(int(wall[0]) // DAY, int(wall[-1] + length) // DAY + 1)
+    off = np.array([history.calendar.is_day_off(day) for day in days])
+    last_day = history.used[rows, max(0, now - DAY) : now]
+    by_vehicle = (
+        history.idle_for[rows, now - 1],
+        history.busy_for[rows, now - 1],
+        last_day.mean(axis=1),
+        last_day[:, -DAY // 4 :].mean(axis=1),
+        history.used[rows, max(0, now - 7 * DAY) : now].mean(axis=1),
+        totals[:, 1, 0],
+    )
+    by_start = (
+        _STARTS,
+        (wall + DAY // 2) % DAY,  # from noon, so that a night is in one piece
+        (wall + length + DAY // 2) % DAY,
+        off[wall // DAY - days[0]],
+        off[(wall + length) // DAY - days[0]],
+        np.full(DAY, length),
+        fleet_rates[2],
+        fleet_rates[6],
+        fleet_rates[9],
+    )
+    columns = [*rates.transpose(1, 0, 2), *(values[:, None] for values in by_vehicle), *by_start]
+    return np.stack(np.broadcast_arrays(*columns), axis=-1, dtype=np.float32)  # type: ignore[return-value]

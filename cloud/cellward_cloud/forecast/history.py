@@ -1,0 +1,75 @@
+"""A fleet's past as a grid of vehicles by half hours. It holds nothing from after its `until`."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cellward.cell.tables import Array
+from cellward_cloud.forecast.calendar import BIN_S, DAY, Calendar
+
+SILENT_AFTER_DAYS = 3  # longer than a weekend; a vehicle unseen for this long may simply not be reporting
+FAR = 30_000  # bins; "never" within an int16
+
+Flags = NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class Spans:
+    """Times when vehicles were in use, or charging."""
+
+    vehicle: NDArray[np.str_]
+    start: Array
+    end: Array
+
+    @classmethod
+    def of(cls, rows: Iterable[tuple[str, float, float]]) -> "Spans":
+        vehicle, start, end = tuple(zip(*rows, strict=True)) or ((), (), ())
+        return cls(np.array(vehicle, str), np.array(start, float), np.array(end, float))
+
+    def between(self, since: float, until: float) -> "Spans":
+        kept = (self.start <= until) & (self.end > since)
+        return Spans(self.vehicle[kept], self.start[kept], np.minimum(self.end[kept], until))
+
+
+class History:
+    def __init__(
+        self, calendar: Calendar, until: float, days: int, uses: Spans, charges: Spans | None = None
+    ) -> None:
+        self.calendar, self.until = calendar, until
+        self.bins = days * DAY
+        self.first_bin = calendar.bin_after(until) - self.bins
+        since = calendar.instant(self.first_bin)
+        uses = uses.between(since, until)
+        self.vehicles: NDArray[np.str_] = np.unique(uses.vehicle)
+        self.used = self._grid(uses)
+        self.charging = self._grid((charges or Spans.of(())).between(since, until))
+        at = np.arange(self.bins, dtype=np.int16)
+        self.free_for = np.minimum.accumulate(np.where(self.used, at, FAR)[:, ::-1], axis=1)[:, ::-1] - at
+        """How many bins from this one on are free of use."""
+        self.idle_for = at - np.maximum.accumulate(np.where(self.used, at, -SILENT_AFTER_DAYS * DAY), axis=1)
+        self.busy_for = at - np.maximum.accumulate(np.where(self.used, -1, at), axis=1)
+        self.reporting: Flags = self.idle_for < SILENT_AFTER_DAYS * DAY
+
+    def _grid(self, spans: Spans) -> Flags:
+        edges = np.zeros((len(self.vehicles), self.bins + 1), np.int32)
+        known = np.isin(spans.vehicle, self.vehicles)
+        if known.any():
+            rows = np.searchsorted(self.vehicles, spans.vehicle[known])
+            first = self.calendar.wall_s(spans.start[known]) // BIN_S - self.first_bin
+            last = np.maximum(
+                first + 1, np.ceil(self.calendar.wall_s(spans.end[known]) / BIN_S) - self.first_bin
+            )
+            np.add.at(edges, (rows, first.clip(0, self.bins).astype(int)), 1)
+            np.add.at(edges, (rows, last.clip(0, self.bins).astype(int)), -1)
+        return edges.cumsum(axis=1)[:, :-1] > 0
+
+    def row_of(self, vehicle: str) -> int | None:
+        """None for a vehicle that has not been used lately."""
+        row = int(np.searchsorted(self.vehicles, vehicle))
+        return (
+            row
+            if row < len(self.vehicles) and self.vehicles[row] == vehicle and self.reporting[row, -1]
+            else None
+        )

@@ -1,0 +1,143 @@
+"""The idle-time forecast: boosted trees, with probabilities calibrated on weeks that they did not see.
+
+Training is deterministic, so a model is stored as the moment up to which it learned. Nothing is pickled.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import logit
+from sklearn.ensemble import HistGradientBoostingClassifier
+from sklearn.linear_model import LogisticRegression
+from threadpoolctl import threadpool_limits
+
+from cellward.cell.tables import Array
+from cellward_cloud.forecast.calendar import BIN_S, DAY
+from cellward_cloud.forecast.features import CUT, FREE, PAST_DAYS, Indices, features, outcomes
+from cellward_cloud.forecast.history import Flags, History
+
+TRAINING_DAYS = 365 + PAST_DAYS
+FORECAST_DAYS = PAST_DAYS + 4
+SURE_ENOUGH = 0.85  # the least chance that a slot is free; proposals then average about 95 %
+LARGEST_CUT_RISK = 0.03
+CUT_PENALTY = 3.0  # a departure during a calibration is this much worse than a late return
+LENGTHS_H = (3, 4.5, 6, 9, 12, 16)
+FIRST_DAYS = 5
+LEAST_DAYS, MOST_DAYS = 20, 6000  # of one vehicle each
+FOLDS = 3
+STARTS_KEPT = 3  # one start in this many is learned from, since neighbours say the same
+CHUNK = 500
+
+
+@dataclass(frozen=True)
+class Examples:
+    """Vehicle-days, each with the features and outcomes of its 48 slots."""
+
+    features: Array
+    outcomes: Indices
+    week: Indices
+
+
+def slot_bins(slot_s: float) -> int:
+    return math.ceil(slot_s / BIN_S)
+
+
+def examples(history: History, since_day: int = FIRST_DAYS) -> Examples | None:
+    """Each past day is asked at noon and at one other hour, for slots of changing length."""
+    parts, longest = [], slot_bins(3600 * max(LENGTHS_H))
+    share = min(1.0, MOST_DAYS / max(1, 2 * history.reporting[:, ::DAY].sum()))
+    for day in range(history.first_bin // DAY + since_day, (history.first_bin + history.bins) // DAY):
+        random = np.random.default_rng(day)
+        for hour_bin in (DAY // 2, int(random.integers(DAY))):
+            now, length = day * DAY + hour_bin - history.first_bin, slot_bins(3600 * random.choice(LENGTHS_H))
+            if now < 1 or now + DAY + longest > history.bins:
+                continue
+            rows = np.flatnonzero(
+                history.reporting[:, now - 1] & history.used[:, : max(0, now - DAY)].any(axis=1)
+            )
+            rows = rows[random.random(len(rows)) < share]
+            if len(rows):
+                found = outcomes(history, rows, now, np.full(len(rows), length))
+                parts.append((features(history, rows, now, length), found, np.full(len(rows), day // 7)))
+    return Examples(*map(np.concatenate, zip(*parts, strict=True))) if parts else None
+
+
+def _chances(trees: list[HistGradientBoostingClassifier], slots: Array) -> Array:
+    """Vehicle × start × outcome."""
+    flat, total = slots.reshape(-1, slots.shape[-1]), np.zeros((slots.shape[0] * DAY, 3))
+    for tree in trees:
+        total[:, tree.classes_] += tree.predict_proba(flat)[:, : len(tree.classes_)]
+    return (total / len(trees)).reshape(-1, DAY, 3).clip(1e-4, 1 - 1e-4)
+
+
+def merit(free: Array, cut: Array) -> Array:
+    return free - CUT_PENALTY * cut
+
+
+def acceptable(free: Array, cut: Array) -> Flags:
+    return (free >= SURE_ENOUGH) & (cut <= LARGEST_CUT_RISK)
+
+
+@dataclass(frozen=True)
+class Model:
+    trees: list[HistGradientBoostingClassifier]
+    calibrations: dict[int, LogisticRegression]
+
+    def _calibrated(self, slots: Array) -> tuple[Array, Array]:
+        raw = _chances(self.trees, slots)
+        free, cut = (
+            self.calibrations[outcome]
+            .predict_proba(logit(raw[..., outcome]).reshape(-1, 1))[:, 1]
+            .reshape(-1, DAY)
+            if outcome in self.calibrations
+            else raw[..., outcome]
+            for outcome in (FREE, CUT)
+        )
+        return free, np.minimum(cut, 1 - free)
+
+    def forecast(self, history: History, rows: Indices, slot_s: float) -> tuple[Array, Array]:
+        """For each vehicle and each of the next 48 half hours: the chances that a slot from then is free, and cut."""
+        chunks = [rows[first : first + CHUNK] for first in range(0, len(rows), CHUNK)]
+        with threadpool_limits(1):
+            found = [
+                self._calibrated(features(history, chunk, history.bins, slot_bins(slot_s)))
+                for chunk in chunks
+            ]
+        return np.concatenate([free for free, _ in found]), np.concatenate([cut for _, cut in found])
+
+    def error(self, unseen: Examples) -> float:
+        """The Brier score."""
+        with threadpool_limits(1):
+            return float(np.mean((self._calibrated(unseen.features)[0] - (unseen.outcomes == FREE)) ** 2))
+
+
+def train(history: History) -> Model | None:
+    """None while the fleet has too little history."""
+    past = examples(history)
+    if past is None or len(past.week) < LEAST_DAYS or len(np.unique(past.week)) < FOLDS:
+        return None
+    fold = np.unique(past.week, return_inverse=True)[1] % FOLDS
+    kept = (np.arange(len(fold))[:, None] + np.arange(DAY)) % STARTS_KEPT == 0
+    trees, unseen = [], np.zeros((len(fold), DAY, 3))
+    with threadpool_limits(1):
+        for left_out in range(FOLDS):
+            taught = kept & (fold != left_out)[:, None]
+            tree = HistGradientBoostingClassifier(
+                learning_rate=0.1, max_iter=60, max_leaf_nodes=12, min_samples_leaf=60,
+                l2_regularization=20, max_features=0.3, early_stopping=False, random_state=0,
+            )  # fmt: skip
+            trees.append(tree.fit(past.features[taught], past.outcomes[taught]))
+            unseen[fold == left_out] = _chances([tree], past.features[fold == left_out])
+    # The best of 48 guesses is an optimistic one, so the calibration is fitted on the best few of each day.
+    best = np.argsort(-merit(unseen[..., FREE], unseen[..., CUT]), axis=1)[:, :3]
+    picked, happened = (
+        np.take_along_axis(unseen, best[..., None], 1),
+        np.take_along_axis(past.outcomes, best, 1).ravel(),
+    )
+    calibrations = {
+        outcome: LogisticRegression().fit(logit(picked[..., outcome]).reshape(-1, 1), happened == outcome)
+        for outcome in (FREE, CUT)
+        if 30 <= (happened == outcome).sum() <= len(happened) - 30
+    }
+    return Model(trees, calibrations)

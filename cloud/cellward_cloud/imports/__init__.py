@@ -1,0 +1,1 @@
+"""The files that a fleet already has: trips, rosters and calendars."""

@@ -1,0 +1,126 @@
+"""Putting imported trips, rosters and calendars into the database. A refused file changes nothing."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+from typing import get_args
+
+from sqlalchemy import delete, insert, select, update
+from sqlalchemy.orm import Session
+
+from cellward.errors import CellwardError
+from cellward_cloud.database import Database
+from cellward_cloud.depots import enrol, rules_of
+from cellward_cloud.forecast.calendar import DAY_S
+from cellward_cloud.imports import ical
+from cellward_cloud.imports.times import DateOrder
+from cellward_cloud.imports.trips import TripRow, merged, read_rows
+from cellward_cloud.schema import Depot, Period, PeriodKind, Source, Trip, Vehicle
+
+UNROLLED_BACK_S, UNROLLED_AHEAD_S = 7 * DAY_S, 21 * DAY_S
+KINDS: dict[str, PeriodKind] = {kind: kind for kind in get_args(PeriodKind)} | {"": "duty"}
+
+log = logging.getLogger(__name__)
+
+
+def _read(session: Session, path: Path, depot: str, order: DateOrder | None, now: float) -> list[TripRow]:
+    """The file's rows, with their vehicles enrolled and spelt as we know them."""
+    rows = read_rows(path, rules_of(session, depot).calendar.zone, order)
+    known = {name.casefold(): name for name in session.scalars(select(Vehicle.id))}
+    for row in {row.vehicle: row for row in reversed(rows)}.values():
+        try:
+            vehicle = enrol(session, known.setdefault(row.vehicle.casefold(), row.vehicle), now, depot)
+        except CellwardError as error:
+            raise CellwardError(f"{path}, line {row.line}: {error}") from None
+        vehicle.depot = depot
+    return [replace(row, vehicle=known[row.vehicle.casefold()]) for row in rows]
+
+
+def import_trips(session: Session, path: Path, depot: str, order: DateOrder | None, now: float) -> int:
+    """The number of trips that were new."""
+    rows = merged(_read(session, path, depot, order, now))
+    stored = {
+        tuple(row)
+        for row in session.execute(
+            select(Trip.vehicle, Trip.start).join(Vehicle).where(Vehicle.depot == depot)
+        )
+    }
+    fields = ("vehicle", "start", "end", "distance_km", "energy_kwh")
+    if new := [
+        {name: getattr(row, name) for name in fields}
+        for row in rows
+        if (row.vehicle, row.start) not in stored
+    ]:
+        session.execute(insert(Trip), new)
+        row = session.get_one(Depot, depot)
+        row.trained_until, row.training_tried_at = None, 0.0  # the past has changed, so learn it anew
+    return len(new)
+
+
+def import_roster(
+    session: Session, path: Path, name: str, depot: str, order: DateOrder | None, now: float
+) -> int:
+    rows = _read(session, path, depot, order, now)
+    for row in rows:
+        if row.kind not in KINDS:
+            raise CellwardError(
+                f'{path}, line {row.line}: kind "{row.kind}" is none of {", ".join(get_args(PeriodKind))}.'
+            )
+    source = Source(name=name, depot=depot, kind="duty", vehicle=None, url=None, calendar=None, fault=None)
+    return _replace(session, source, [(row.vehicle, KINDS[row.kind], row.start, row.end) for row in rows])
+
+
+def import_calendar(session: Session, source: Source, now: float) -> tuple[int, int]:
+    """The periods that were stored, and the events that were left out because they name no vehicle."""
+    zone = rules_of(session, source.depot).calendar.zone
+    vehicles = session.scalars(select(Vehicle.id).where(Vehicle.depot == source.depot)).all()
+    if source.vehicle and source.vehicle not in vehicles:
+        raise CellwardError(f'Depot {source.depot} has no vehicle "{source.vehicle}".')
+    span = now - UNROLLED_BACK_S, now + UNROLLED_AHEAD_S
+    found = list(ical.periods(source.name, source.calendar or "", zone, *span, vehicles, source.vehicle))
+    # A visit by a vehicle whose name we do not know must not declare the whole depot idle.
+    kept = [
+        (vehicle, source.kind, *times)
+        for vehicle, *times in found
+        if vehicle or source.kind in ("idle", "balancing")
+    ]
+    return _replace(session, source, kept), len(found) - len(kept)  # type: ignore[arg-type]
+
+
+def _replace(
+    session: Session, source: Source, periods: list[tuple[str | None, PeriodKind, float, float]]
+) -> int:
+    session.merge(source)
+    session.execute(delete(Period).where(Period.source == source.name))
+    rows = [
+        {"source": source.name, "vehicle": v, "kind": kind, "start": start, "end": end}
+        for v, kind, start, end in periods
+    ]
+    if rows:
+        session.execute(insert(Period), rows)
+    return len(rows)
+
+
+def remove(session: Session, name: str) -> None:
+    if (source := session.get(Source, name)) is None:
+        known = ", ".join(session.scalars(select(Source.name))) or "none"
+        raise CellwardError(f'There is no roster or calendar "{name}". Known are: {known}.')
+    session.execute(delete(Period).where(Period.source == name))
+    session.delete(source)
+
+
+def refresh_calendars(database: Database, now: float) -> None:
+    """Fetch the feeds, and unroll every calendar further. One that fails keeps what it had."""
+    with database.read() as session:
+        calendars = session.execute(select(Source.name, Source.url).where(Source.calendar.is_not(None))).all()
+    for name, url in calendars:
+        try:
+            text = ical.fetch(url) if url else None
+            with database.write() as session:
+                if source := session.get(Source, name):
+                    source.calendar, source.fault = text or source.calendar, None
+                    import_calendar(session, source, now)
+        except CellwardError as error:
+            log.warning("Calendar %s: %s", name, error)
+            with database.write() as session:
+                session.execute(update(Source).where(Source.name == name).values(fault=str(error)))

@@ -1,0 +1,84 @@
+"""Whether a vehicle's range, as its own gauge shows it, has moved on trips that are alike."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cellward.cell.tables import Array
+
+RECENT_S, BASELINE_S = 14 * 86400.0, 120 * 86400.0
+LEAST_KM, LEAST_SWING = 10.0, 0.05
+LEAST_BASELINE_TRIPS, LEAST_RECENT_TRIPS = 25, 8
+LEAST_CHANGE = 0.08  # ordinary ageing is far slower than this within the baseline's span
+DEVIATIONS = 4.5  # tested daily all year, and neighbouring days are alike, so the bar is high
+COMFORT_C = 18.0  # heating starts below it, and cooling above
+COMPARABLE_SHARE = (
+    0.03  # a recent trip must lie inside the baseline's conditions, with this share of them beyond it
+)
+RIDGE = 0.1
+
+
+class PastTrip(NamedTuple):
+    start: float
+    end: float
+    distance_km: float | None
+    bms_swing: float | None
+    ambient_c: float | None
+    mass_kg: float | None
+    route: str | None
+
+
+def _conditions(trips: Sequence[PastTrip]) -> Array:
+    """Temperature, load and speed."""
+    rows = [(t.ambient_c, t.mass_kg or 0.0, 3600 * (t.distance_km or 0.0) / (t.end - t.start)) for t in trips]
+    return np.array(rows, float).reshape(-1, 3)
+
+
+def _design(trips: Sequence[PastTrip], routes: list[str | None]) -> Array:
+    ambient_c, mass_kg, speed_kmh = _conditions(trips).T
+    cold, hot = np.maximum(0, COMFORT_C - ambient_c) / 10, np.maximum(0, ambient_c - COMFORT_C) / 10
+    slow = 20 / speed_kmh  # heating is paid by the hour, so it weighs more on a slow trip
+    on_route = np.array([[trip.route == route for trip in trips] for route in routes])
+    return np.column_stack(
+        [cold, cold**2, hot, cold * slow, hot * slow, slow, speed_kmh / 20, mass_kg / 5000, *on_route]
+    )
+
+
+def find_drift(history: Sequence[PastTrip], now: float) -> str | None:
+    """The reason for a calibration, or None. Trips in conditions that the baseline lacks are not judged."""
+    trips = [
+        trip
+        for trip in history
+        if (trip.distance_km or 0) >= LEAST_KM
+        and (trip.bms_swing or 0) >= LEAST_SWING
+        and trip.end > trip.start
+        if trip.ambient_c is not None and now - RECENT_S - BASELINE_S < trip.start <= now
+    ]
+    baseline = [trip for trip in trips if trip.start < now - RECENT_S]
+    if len(baseline) < LEAST_BASELINE_TRIPS:
+        return None
+    least, most = np.quantile(_conditions(baseline), [COMPARABLE_SHARE, 1 - COMPARABLE_SHARE], axis=0)
+    routes = list({trip.route for trip in baseline})
+    recent = [trip for trip in trips if trip.start >= now - RECENT_S and trip.route in routes]
+    inside = ((_conditions(recent) >= least) & (_conditions(recent) <= most)).all(axis=1)
+    recent = [trip for trip, comparable in zip(recent, inside, strict=True) if comparable]
+    if len(recent) < LEAST_RECENT_TRIPS:
+        return None
+
+    both = baseline + recent
+    design, is_recent = _design(both, routes), np.arange(len(both)) >= len(baseline)
+    design = np.column_stack([is_recent, design])
+    design -= design.mean(axis=0)
+    swing_per_km = np.log([(trip.bms_swing or 0) / (trip.distance_km or 1) for trip in both])
+    swing_per_km -= swing_per_km.mean()
+    inverse = np.linalg.inv(design.T @ design + RIDGE * np.diag(np.arange(design.shape[1]) > 0))
+    effects = inverse @ design.T @ swing_per_km
+    scatter = np.sum((swing_per_km - design @ effects) ** 2) / max(1, len(both) - design.shape[1])
+    if abs(effects[0]) < max(LEAST_CHANGE, DEVIATIONS * np.sqrt(scatter * inverse[0, 0])):
+        return None
+    change = float(np.expm1(effects[0]))
+    return (
+        f"Comparable trips now take {abs(change):.0%} {'more' if change > 0 else 'less'} of the shown charge "
+        "than they used to, with temperature, load, speed and route allowed for."
+    )

@@ -1,0 +1,229 @@
+"""Fitting calibrations into idle time, most urgent first. Values in, values out."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+from cellward.calibration.plan import MARGIN_S, METHODS, NAMES, Method, Plan, Situation, hours, plan_for
+from cellward.cell.tables import Array
+from cellward_cloud.forecast.calendar import BIN_S, DAY_S, Calendar
+from cellward_cloud.forecast.model import LENGTHS_H, SURE_ENOUGH
+from cellward_cloud.planning.capacity import DepotLoad
+from cellward_cloud.planning.triggers import Need
+from cellward_cloud.planning.windows import Span, Window, forecast_windows, known_windows
+
+KNOWN_HORIZON_S = 7 * DAY_S
+URGENT_HORIZON_S = (
+    1.5 * DAY_S
+)  # for a need that cannot wait, a later window counts only if there is no earlier one
+SLACK_S = 3 * 3600.0  # the most of a long known downtime that is held beyond the worst case
+SAME_WASTE_KWH = 5.0
+WORTH_WAITING = 0.7  # a later night is waited for if it burns less than this share of tonight's
+
+# The chances that a slot is free, and that it is cut, at each start; None for a vehicle without recent trips.
+Chances = tuple[Array, Array] | None
+Forecast = Callable[[Sequence[str], float], list[Chances]]
+
+
+@dataclass(frozen=True)
+class Candidate:
+    vehicle: str
+    need: Need
+    situation: Situation
+    """As it is now."""
+    parked: bool
+    arrival_soc: Sequence[float]
+    """What it comes back with on each weekday, Monday first."""
+    duty_soc: float
+    """What its next duty needs."""
+    idle: Sequence[Window] = ()
+    duties: Sequence[Span] = ()
+
+
+@dataclass(frozen=True)
+class Proposal:
+    candidate: Candidate
+    window: Window
+    plan: Plan
+    measure_capacity: bool
+    risk: str | None = None
+    uses_spare: bool = False
+
+
+@dataclass
+class _Search:
+    candidate: Candidate
+    plans: dict[tuple[Method, float], Plan | str] = field(default_factory=dict)
+    chances: dict[float, Chances] = field(default_factory=dict)
+
+    def plan(self, method: Method, soc: float) -> Plan | str:
+        key, now = (method, round(soc, 2)), self.candidate.situation
+        if key not in self.plans:
+            doubt = (now.soc_high - now.soc_low) / 2
+            then = replace(now, soc_low=max(0.0, key[1] - doubt), soc_high=min(1.0, key[1] + doubt))
+            self.plans[key] = plan_for(method, then)
+        return self.plans[key]
+
+
+def _slot_s(plan: Plan) -> float:
+    """Rounded up to the hour, so that vehicles share forecasts."""
+    return 3600.0 * math.ceil((plan.worst_s + MARGIN_S) / 3600)
+
+
+class Planner:
+    def __init__(
+        self, calendar: Calendar, load: DepotLoad, now: float, starts: Array, forecast: Forecast | None
+    ) -> None:
+        """`starts` are the instants of the forecast's slots. Without a forecast, only known downtime is used."""
+        self._calendar, self._load, self._now, self._starts, self._forecast = (
+            calendar,
+            load,
+            now,
+            starts,
+            forecast,
+        )
+
+    def plan(self, candidates: Sequence[Candidate]) -> tuple[list[Proposal], dict[str, str]]:
+        """The proposals, and for every other candidate why there is none and what would change that."""
+        ordered = sorted(candidates, key=lambda candidate: (-candidate.need.urgency, candidate.vehicle))
+        searches = [_Search(self._with_reachable_goal(candidate)) for candidate in ordered]
+        self._ask_forecast(searches)
+        proposals, verdicts = [], {}
+        for search in searches:
+            found = self._best(search)
+            if isinstance(found, str):
+                verdicts[search.candidate.vehicle] = found
+            else:
+                charger_w = search.candidate.situation.abilities.charger_w
+                self._load.take(found.window.start, found.window.end, charger_w, found.uses_spare)
+                proposals.append(found)
+        return proposals, verdicts
+
+    @staticmethod
+    def _with_reachable_goal(candidate: Candidate) -> Candidate:
+        """Capacity is measured where the vehicle can do that; elsewhere its SOC is still worth having."""
+        wished = replace(candidate.situation, measure_capacity=True)
+        if candidate.need.measure_capacity and any(
+            isinstance(plan_for(method, wished), Plan) for method in METHODS
+        ):
+            return replace(candidate, situation=wished)
+        return candidate
+
+    def _soc_at(self, candidate: Candidate, start: float, from_arrival: bool) -> float:
+        situation = candidate.situation
+        if candidate.parked and start <= self._now + BIN_S:
+            return (situation.soc_low + situation.soc_high) / 2
+        if not from_arrival and situation.abilities.charge_source == "plug":
+            return situation.ready_soc
+        return candidate.arrival_soc[
+            self._calendar.local(start - 6 * 3600).weekday()
+        ]  # the small hours belong to the day before
+
+    def _tonight(self, search: _Search) -> Iterator[tuple[Method, Plan | str]]:
+        soc = self._soc_at(search.candidate, self._now + 2 * BIN_S, from_arrival=True)
+        return ((method, search.plan(method, soc)) for method in METHODS)
+
+    def _ask_forecast(self, searches: list[_Search]) -> None:
+        asking: dict[float, list[_Search]] = {}
+        for search in searches:
+            for slot_s in {_slot_s(plan) for _, plan in self._tonight(search) if isinstance(plan, Plan)}:
+                if slot_s <= 3600 * max(LENGTHS_H):
+                    asking.setdefault(slot_s, []).append(search)
+        for slot_s, group in asking.items() if self._forecast else ():
+            answers = (
+                self._forecast([search.candidate.vehicle for search in group], slot_s)
+                if self._forecast
+                else []
+            )
+            for search, chances in zip(group, answers, strict=True):
+                search.chances[slot_s] = chances
+
+    def _options(self, search: _Search) -> Iterator[tuple[Window, Plan]]:
+        candidate = search.candidate
+        known = known_windows(candidate.idle, candidate.duties, self._now, KNOWN_HORIZON_S)
+        for method, tonight in self._tonight(search):
+            for window in known:
+                yield from self._within_known(search, method, window)
+            if isinstance(tonight, Plan) and (chances := search.chances.get(_slot_s(tonight))):
+                for window in forecast_windows(self._starts, _slot_s(tonight), *chances, candidate.duties):
+                    plan = search.plan(method, self._soc_at(candidate, window.start, window.from_arrival))
+                    if isinstance(plan, Plan) and plan.worst_s + MARGIN_S <= window.end - window.start:
+                        yield window, plan
+
+    def _within_known(self, search: _Search, method: Method, known: Window) -> Iterator[tuple[Window, Plan]]:
+        for start in range(
+            math.ceil(known.start), math.floor(min(known.end, known.start + DAY_S)), 2 * BIN_S
+        ):
+            plan = search.plan(method, self._soc_at(search.candidate, start, start < known.start + 1))
+            if isinstance(plan, Plan) and (end := start + plan.worst_s + MARGIN_S) <= known.end:
+                for slack_s in (SLACK_S, 0.0):
+                    yield Window(start, min(known.end, end + slack_s), known.basis), plan
+
+    def _best(self, search: _Search) -> Proposal | str:
+        candidate, obstacle = search.candidate, None
+        patience_s = max(URGENT_HORIZON_S, DAY_S * candidate.need.can_wait_days)
+
+        def cost(option: tuple[Window, Plan]) -> tuple[object, ...]:
+            window, plan = option
+            late_days = max(0, math.ceil((window.start - self._now - patience_s) / DAY_S))
+            waste = round(plan.burned_kwh / SAME_WASTE_KWH)
+            return (
+                late_days,
+                waste,
+                METHODS.index(plan.method),
+                window.free is not None,
+                (window.start - self._now) // DAY_S,
+            )
+
+        for window, plan in sorted(self._options(search), key=cost):
+            blocked = self._load.obstacle(window.start, window.end, candidate.situation.abilities.charger_w)
+            if not blocked:
+                return self._better_night(search, window, plan) or self._proposal(candidate, window, plan)
+            obstacle = obstacle or blocked
+        return obstacle or self._no_window(search)
+
+    def _better_night(self, search: _Search, window: Window, plan: Plan) -> str | None:
+        """The forecast sees one night only, but the weekly pattern of use says which night burns least."""
+        if window.free is None or plan.burned_kwh < SAME_WASTE_KWH:
+            return None
+        this_day = self._calendar.local(window.start - 6 * 3600).weekday()
+        # Only ever forward within one week, so that the waiting ends.
+        for days in range(1, min(7 - this_day, int(search.candidate.need.can_wait_days) + 1)):
+            later = search.plan(plan.method, search.candidate.arrival_soc[this_day + days])
+            if isinstance(later, Plan) and later.burned_kwh < WORTH_WAITING * plan.burned_kwh:
+                return (
+                    f"It waits for {self._calendar.local(window.start - 6 * 3600 + days * DAY_S):%A}, when it comes back emptier: "
+                    f"{later.burned_kwh:.0f} kWh are burned instead of {plan.burned_kwh:.0f}. Request a calibration to have it tonight."
+                )
+        return None
+
+    def _proposal(self, candidate: Candidate, window: Window, plan: Plan) -> Proposal:
+        proposal = Proposal(candidate, window, plan, candidate.situation.measure_capacity)
+        # A rest holds the charger off, so it too can keep a vehicle below what its duty needs.
+        if window.free is None or plan.method == "charge" or plan.lowest_soc >= candidate.duty_soc:
+            return proposal
+        if self._load.has_spare(window.start, window.end):
+            return replace(proposal, uses_spare=True)
+        risk = (
+            f"The charge will be as low as {plan.lowest_soc:.0%}, and its next duty needs about {candidate.duty_soc:.0%}. "
+            f"The chance that it is wanted before it is ready is about {max(1, round(100 * window.cut))} in 100, and no spare vehicle is free."
+        )
+        return replace(proposal, risk=risk)
+
+    def _no_window(self, search: _Search) -> str:
+        tonight = dict(self._tonight(search))
+        plans = [plan for plan in tonight.values() if isinstance(plan, Plan)]
+        if not plans:
+            return f"It cannot be served in time: {tonight['discharge']}, and {tonight['charge']}. Change either."
+        quickest = min(plans, key=lambda plan: plan.worst_s)
+        needs = f"It needs up to {hours(quickest.worst_s + MARGIN_S)} idle ({NAMES[quickest.method]})"
+        cure = "A roster, or a calendar entry that long, would get it booked."
+        if self._forecast is None:
+            return f"{needs}, and the depot has under three weeks of trips to forecast from. Import its past trips. {cure}"
+        if _slot_s(quickest) not in search.chances:
+            return f"{needs}, which is longer than the forecast looks. {cure}"
+        if (chances := search.chances[_slot_s(quickest)]) is None:
+            return f"{needs}, and it has made no trip for three days, so its idle time cannot be forecast. {cure}"
+        if (best := chances[0].max()) >= SURE_ENOUGH:
+            return f"{needs}, and its likely idle time meets a known duty or may be cut short. {cure}"
+        return f"{needs}, and the best slot in the next 24 h is only {best:.0%} sure; {SURE_ENOUGH:.0%} is needed. {cure}"

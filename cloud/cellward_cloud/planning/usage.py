@@ -1,0 +1,71 @@
+"""A depot's stored trips, as the forecast and the planner want them."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from cellward_cloud.forecast.calendar import DAY_S, Calendar
+from cellward_cloud.forecast.history import History, Spans
+from cellward_cloud.schema import Charge, Trip, Vehicle
+
+HABIT_DAYS = 28
+NIGHT_ENDS_S = 4 * 3600  # a trip that ends before this belongs to the day before
+DUTY_RESERVE = 0.1
+
+
+def load_history(session: Session, depot: str, calendar: Calendar, until: float, days: int) -> History:
+    since, found = until - (days + 1) * DAY_S, []
+    for table in (Trip, Charge):
+        query = select(table.vehicle, table.start, table.end).join(Vehicle)
+        rows = session.connection().execute(
+            query.where(Vehicle.depot == depot, table.end > since, table.start <= until)
+        )
+        found.append([tuple(row) for row in rows])
+    # A trip under way has no row yet.
+    driving = select(Vehicle.id, Vehicle.in_use_since).where(
+        Vehicle.depot == depot, Vehicle.in_use_since <= until
+    )
+    found[0] += [(vehicle, start, until) for vehicle, start in session.execute(driving)]
+    return History(calendar, until, days, Spans.of(found[0]), Spans.of(found[1]))
+
+
+@dataclass(frozen=True)
+class Habit:
+    arrival_soc: list[float]
+    """The highest that it lately came back with, on each weekday."""
+    duty_soc: float
+    leaves_with_soc: float
+
+
+def load_habits(session: Session, depot: str, calendar: Calendar, now: float) -> dict[str, Habit]:
+    """For the vehicles whose agent has reported trips; imported ones say nothing of SOC."""
+    query = select(Trip.vehicle, Trip.end, Trip.start_soc, Trip.end_soc).join(Vehicle)
+    query = query.where(
+        Vehicle.depot == depot, Trip.end > now - HABIT_DAYS * DAY_S, Trip.end_soc.is_not(None)
+    )
+    rows = session.connection().execute(query.order_by(Trip.vehicle, Trip.start)).all()
+    days = (
+        ((calendar.wall_s(np.array([row[1] for row in rows], float)) - NIGHT_ENDS_S) // DAY_S)
+        .astype(int)
+        .tolist()
+    )
+    by_day: dict[str, dict[int, tuple[float, float, float]]] = defaultdict(dict)  # first SOC, lowest, last
+    for (vehicle, _, start_soc, end_soc), day in zip(rows, days, strict=True):
+        first, lowest, _ = by_day[vehicle].get(day, (start_soc, 1.0, 0.0))
+        by_day[vehicle][day] = first, min(lowest, end_soc), end_soc
+    habits = {}
+    for vehicle, seen in by_day.items():
+        usual = max(last for _, _, last in seen.values())
+        weekdays = (
+            [last for day, (_, _, last) in seen.items() if (day + 3) % 7 == weekday] for weekday in range(7)
+        )
+        duty = max(first - lowest for first, lowest, _ in seen.values()) + DUTY_RESERVE
+        habits[vehicle] = Habit(
+            [max(socs, default=usual) for socs in weekdays],
+            min(1.0, duty),
+            max(first for first, _, _ in seen.values()),
+        )
+    return habits

@@ -1,0 +1,89 @@
+"""When a vehicle is known, or expected, to stand idle."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cellward.cell.tables import Array
+from cellward_cloud.forecast.model import acceptable, merit
+
+ROSTER_MARGIN_S = 900.0  # before a rostered duty, for the driver's checks
+MAYBE_BACK = 0.2  # a window opens once the vehicle may be back for good, to catch it before the charger does
+
+Span = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Window:
+    start: float
+    end: float
+    basis: str
+    free: float | None = None
+    """The forecast chance that it holds a whole slot; None in known downtime."""
+    cut: float = 0.0
+    from_arrival: bool = True
+    """Whether it opens by the time the vehicle comes back. If not, the charger has filled it meanwhile."""
+
+
+def without(window: Span, uses: Sequence[Span]) -> Iterator[Span]:
+    """The parts of a window that no use touches."""
+    start, end = window
+    for use_start, use_end in sorted(uses):
+        if use_end > start and use_start - ROSTER_MARGIN_S < end:
+            if use_start - ROSTER_MARGIN_S > start:
+                yield start, use_start - ROSTER_MARGIN_S
+            start = max(start, use_end)
+    if start < end:
+        yield start, end
+
+
+def known_windows(
+    idle: Sequence[Window], duties: Sequence[Span], now: float, horizon_s: float
+) -> list[Window]:
+    """Stated downtime, and the gaps between a roster's duties. Use outranks both."""
+    stated = list(idle)
+    if duties:
+        stated.append(Window(min(end for _, end in duties), max(start for start, _ in duties), "roster"))
+    return [
+        Window(start, end, window.basis)
+        for window in stated
+        for start, end in without((max(window.start, now), window.end), duties)
+        if start < now + horizon_s
+    ]
+
+
+def forecast_windows(
+    starts: Array, slot_s: float, free: Array, cut: Array, duties: Sequence[Span]
+) -> list[Window]:
+    """First the whole stretch around the best slot, and then each sure slot alone, for a crowded depot."""
+    clear = np.ones(len(starts), bool)
+    for use_start, use_end in duties:
+        clear &= (starts >= use_end) | (starts + slot_s <= use_start - ROSTER_MARGIN_S)
+    sure = acceptable(free, cut) & clear
+    ranked = [int(index) for index in np.argsort(-merit(free, cut), kind="stable") if sure[index]]
+    if not ranked:
+        return []
+    first = last = best = ranked[0]
+    while (
+        first > 0
+        and clear[first - 1]
+        and free[first - 1] >= MAYBE_BACK
+        and starts[best] - starts[first] < slot_s
+    ):
+        first -= 1
+    while last + 1 < len(starts) and sure[last + 1] and starts[last] - starts[best] < slot_s / 2:
+        last += 1
+    risk = float(cut[first : last + 1].max())
+    whole = Window(float(starts[first]), float(starts[last]) + slot_s, "forecast", float(free[best]), risk)
+    return [whole] + [
+        Window(
+            float(starts[i]),
+            float(starts[i]) + slot_s,
+            "forecast",
+            float(free[i]),
+            float(cut[i]),
+            from_arrival=False,
+        )
+        for i in ranked
+    ]

@@ -1,0 +1,1 @@
+"""The battery engineer's tools."""

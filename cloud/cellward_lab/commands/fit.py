@@ -1,0 +1,58 @@
+"""`cellward fit`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from pydantic import ValidationError
+
+from cellward.cell.model import Limits
+from cellward.errors import CellwardError, explain
+from cellward.files.sop_table import read_sop_table
+from cellward.files.text import refuse_overwrite, replacing
+from cellward.progress import progress_bar
+from cellward_lab.fitting.coverage import thin_spots
+from cellward_lab.fitting.fit import fit_logs
+from cellward_lab.fitting.report import report_html
+
+app = typer.Typer(add_completion=False)
+
+
+@app.command()
+def fit(
+    logs: Annotated[
+        list[Path], typer.Argument(help="Tidy logs of one new cell: slow runs, pulse tests, drive cycles.")
+    ],
+    v_min: Annotated[float, typer.Option(help="The cell's lowest voltage.")],
+    v_max: Annotated[float, typer.Option(help="The cell's highest voltage.")],
+    max_discharge_a: Annotated[float, typer.Option(help="The cell's largest discharge current.")],
+    max_charge_a: Annotated[float, typer.Option(help="The cell's largest charge current.")],
+    out: Annotated[Path, typer.Option(help="The model to write. Its report goes beside it, as .html.")],
+    sop_table: Annotated[
+        Path | None, typer.Option(help="Measured state of power, to anchor the limits.")
+    ] = None,
+) -> None:
+    """Make a cell model from whatever logs a lab has, with a report on how good it is."""
+    report = out.with_name(f"{out.stem}.report.html")
+    refuse_overwrite(out, *logs, sop_table)
+    try:
+        limits = Limits(v_min=v_min, v_max=v_max, max_discharge_a=max_discharge_a, max_charge_a=max_charge_a)
+    except ValidationError as error:
+        raise CellwardError(f"The limits cannot be used: {explain(error)}.") from None
+    sop = read_sop_table(sop_table) if sop_table else None
+    with (
+        replacing(report) as report_file,
+        progress_bar("Fitting", 1) as bar,
+    ):  # a bad --out fails before the work
+        fitted = fit_logs(logs, limits, out.stem, bar.show)
+        cell = fitted.cell.changed(sop=sop)
+        cell.save(out)
+        bar.show("Drawing the report", 0.95)
+        findings = [*fitted.notes, *thin_spots(fitted)]
+        report_file.write(report_html(fitted, findings))
+    span = f"{cell.temperature_c[0]:g} to {cell.temperature_c[-1]:g} °C"
+    typer.echo(
+        f"{out}: {cell.capacity_ah:.4g} Ah, {span}, from {len(fitted.runs)} runs. The report is {report}."
+    )
+    for finding in findings:
+        typer.echo(f"- {finding}")

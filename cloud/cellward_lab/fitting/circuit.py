@@ -1,0 +1,200 @@
+"""Fitting the voltage equation of `cellward.cell.model`, and measuring the fit's own error.
+
+Given a `Shape`, the equation is linear in its tables. The shape is found by a coordinate search.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from cellward.cell.history import TIME_CONSTANTS_S, surface_gains
+from cellward.cell.tables import Array
+from cellward_lab.fitting.rows import HYSTERESIS_WIDTHS, Rows
+from cellward_lab.fitting.surfaces import Problem, Surface, hats
+
+# Past 0 and 1 because the surface of a particle runs ahead of its mean. Fine where the curve bends.
+SOC = (
+    np.r_[
+        -100,
+        -60,
+        -40,
+        -25,
+        -15,
+        -10,
+        -5,
+        0:30:5,
+        30:120:10,
+        120:960:20,
+        960:990:10,
+        990:1011:5,
+        1020,
+        1040,
+        1100,
+    ]
+    / 1000
+)
+CIRCUIT_SOC = np.array([-0.1, 0, 0.03, 0.06, 0.1, 0.14, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.96, 1, 1.1])
+# Against a weight of 1 for each dynamic run. Weaker smoothing fitted the logs better and estimated SOC worse.
+OCV = Surface(SOC, bend_soc=1e-4, bend_temperature=0.03, tilt_temperature=3e-3)
+HYSTERESIS = replace(OCV, bend_soc=3e-4, tilt_soc=3e-5, shrink=1e-6)
+RESISTANCE = Surface(CIRCUIT_SOC, 0.03, 0.018, tilt_soc=3e-3, tilt_temperature=1.8e-3, shrink=1e-6)
+KNOT_SPACING_K = 10.0
+MIN_SLOPE_V = 0.005  # per unit of SOC; it keeps the curve invertible
+TYPICAL_ERROR_V = 0.005  # rows that miss by much more count as outliers
+MIN_ERROR_V, MIN_ERROR_SHARE = 0.001, 0.01
+SEARCH_ROWS = 14_000
+MEAN_TO_STANDARD = 1.25  # √(π/2), from a mean absolute error to a standard deviation
+
+
+@dataclass(frozen=True)
+class Shape:
+    diffusion_s: float = 0.0
+    """At 25 °C."""
+    diffusion_growth_per_k: float = 0.02
+    diffusion_share_full: float = 0.0
+    diffusion_fade_power: int = 1
+    hysteresis_width: float = HYSTERESIS_WIDTHS[1]
+    transfer_c_rate: float = 0.5
+
+    def lead_share(self, soc: Array) -> Array:
+        return 1 + (self.diffusion_share_full - 1) * soc.clip(0, 1) ** self.diffusion_fade_power
+
+    def diffusion_at_s(self, temperature_c: Array) -> Array:
+        return self.diffusion_s * np.exp(self.diffusion_growth_per_k * (25 - temperature_c))
+
+
+def _rescaled(shape: Shape) -> list[Shape]:
+    return [replace(shape, diffusion_s=factor * shape.diffusion_s) for factor in (0.6, 0.8, 1.25, 1.6)]
+
+
+def _refaded(shape: Shape) -> list[Shape]:
+    """Other ways for the lead to fade towards full, each with the same lead at 30 % SOC."""
+    fades = ((0.0, 4), (0.1, 4), (0.25, 4), (0.5, 1), (1.0, 1))
+    others = [
+        replace(shape, diffusion_share_full=share, diffusion_fade_power=power) for share, power in fades
+    ]
+    low = np.array(0.3)
+    lead = shape.diffusion_s * shape.lead_share(low)
+    return [replace(other, diffusion_s=float(lead / other.lead_share(low))) for other in others]
+
+
+# Each stage lists what to try beside the best shape so far. Diffusion and its growth in the cold trade
+# against each other, so they are first searched together.
+STAGES: tuple[Callable[[Shape], list[Shape]], ...] = (
+    lambda _: [Shape(), *(Shape(s, growth) for s in (1500, 4000, 9000) for growth in (0, 0.03, 0.06))],
+    _refaded,
+    _rescaled,
+    lambda best: [replace(best, hysteresis_width=width) for width in HYSTERESIS_WIDTHS],
+    lambda best: [replace(best, transfer_c_rate=c_rate) for c_rate in (0.2, 1.2)],
+)
+
+
+@dataclass(frozen=True)
+class Solution:
+    shape: Shape
+    temperatures_c: Array
+    ocv_v: Array
+    hysteresis_v: Array
+    transfer_v: Array
+    r0_ohm: Array
+    rc_ohm: list[Array]
+    error_rest_v: Array
+    error_share: Array
+    residual_v: Array
+
+
+class CircuitFit:
+    def __init__(
+        self, rows: Rows, capacity_ah: float, cold_growth_per_k: float, spacing_k: float = KNOT_SPACING_K
+    ) -> None:
+        self._rows, self._capacity_ah, self._growth_per_k = rows, capacity_ah, cold_growth_per_k
+        coldest_c, hottest_c = np.round(np.quantile(rows.temperature_c, [0.002, 0.998]))
+        self._knots_c = np.linspace(coldest_c, hottest_c, 1 + round((hottest_c - coldest_c) / spacing_k))
+        self._problem = Problem(
+            [OCV, HYSTERESIS, *[RESISTANCE] * (2 + len(TIME_CONSTANTS_S))], self._knots_c, MIN_SLOPE_V
+        )
+
+    def _cold_factor(self, temperature_c: Array) -> Array:
+        """The tables are smoothed after this trend is taken out, so that cold and warm count alike."""
+        return np.exp(self._growth_per_k * (25 - temperature_c))
+
+    def _surface_soc(self, rows: Rows, shape: Shape) -> Array:
+        gains = np.array([surface_gains(s, self._capacity_ah) for s in shape.diffusion_at_s(self._knots_c)])
+        lead: Array = ((hats(rows.temperature_c, self._knots_c) @ gains) * rows.lagged_a).sum(axis=1)
+        return rows.soc - lead * shape.lead_share(rows.soc)
+
+    def _design(self, rows: Rows, shape: Shape) -> sparse.csr_array:
+        c_rate = rows.current_a / self._capacity_ah
+        transfer = shape.transfer_c_rate * np.arcsinh(c_rate / shape.transfer_c_rate)
+        drives = [transfer, c_rate, *(rows.lagged_a.T / self._capacity_ah)]
+        hysteresis = rows.hysteresis[:, HYSTERESIS_WIDTHS.index(shape.hysteresis_width)]
+        cold = self._cold_factor(rows.temperature_c)
+        regressors = [np.ones_like(c_rate), hysteresis, *(-cold * drive for drive in drives)]
+        return self._problem.design(self._surface_soc(rows, shape), rows.temperature_c, regressors)
+
+    def _robust(self, rows: Rows, design: sparse.csr_array, passes: int, rounds: int) -> tuple[Array, Array]:
+        """Iteratively reweighted least squares. Returns the tables' values and the rows' weights."""
+        residual_v = 0.02 * np.abs(rows.current_a) / self._capacity_ah
+        for _ in range(passes):
+            weight = rows.weight / np.hypot(1, residual_v / TYPICAL_ERROR_V)
+            values = self._problem.solve(*Problem.normal(design, rows.voltage_v, weight), rounds)
+            residual_v = rows.voltage_v - design @ values
+        return values, weight
+
+    def search(self, advance: Callable[[], None]) -> Shape:
+        rows = self._rows.every(max(1, len(self._rows.soc) // SEARCH_ROWS))
+
+        def loss(shape: Shape) -> float:
+            design = self._design(rows, shape)
+            residual_v = rows.voltage_v - design @ self._robust(rows, design, passes=2, rounds=3)[0]
+            advance()
+            return float(rows.weight @ np.hypot(TYPICAL_ERROR_V, residual_v) ** 0.5)
+
+        best, losses = Shape(), dict[Shape, float]()
+        for stage in STAGES:
+            losses |= {shape: loss(shape) for shape in stage(best) if shape not in losses}
+            best = min(losses, key=lambda shape: losses[shape])
+        return best
+
+    def solve(self, shape: Shape, dynamic_runs: list[int]) -> Solution:
+        rows, design = self._rows, self._design(self._rows, shape)
+        values, weight = self._robust(rows, design, passes=4, rounds=8)
+        residual_v = rows.voltage_v - design @ values
+        ocv_v, hysteresis_v, *scaled = self._problem.tables(values, SOC)
+        cold = self._cold_factor(self._knots_c)[:, None]
+        transfer, r0, *rc = (np.maximum(table, 0) * cold / self._capacity_ah for table in scaled)
+        # A run's own residual flatters the model, and its residual when left out of the fit slanders it.
+        unseen_v = self._left_out_residual_v(design, weight, residual_v, dynamic_runs)
+        miss_v = np.sqrt(np.abs(residual_v) * np.maximum(np.abs(unseen_v), np.abs(residual_v)))
+        static = 2 * len(SOC) * len(self._knots_c)
+        polarisation_v = abs(design[:, static:]) @ np.abs(values[static:])
+        errors = self._error_tables(shape, miss_v, polarisation_v)
+        transfer_v = transfer * shape.transfer_c_rate * self._capacity_ah
+        return Solution(
+            shape, self._knots_c, ocv_v, np.maximum(hysteresis_v, 0), transfer_v, r0, rc, *errors, residual_v
+        )
+
+    def _left_out_residual_v(
+        self, design: sparse.csr_array, weight: Array, residual_v: Array, runs: list[int]
+    ) -> Array:
+        rows, unseen_v = self._rows, residual_v.copy()
+        gram, moment = Problem.normal(design, rows.voltage_v, weight)
+        for run in runs if len(runs) > 1 else ():
+            own = rows.run == run
+            own_gram, own_moment = Problem.normal(design[own], rows.voltage_v[own], weight[own])
+            values = self._problem.solve(gram - own_gram, moment - own_moment, rounds=3)
+            unseen_v[own] = rows.voltage_v[own] - design[own] @ values
+        return unseen_v
+
+    def _error_tables(self, shape: Shape, miss_v: Array, polarisation_v: Array) -> tuple[Array, Array]:
+        rows, typical_v = self._rows, 0.05
+        surface = Surface(CIRCUIT_SOC, 3e-3, 3e-2, tilt_soc=1e-3, tilt_temperature=1e-2)
+        problem = Problem([surface, replace(surface, tilt_soc=3e-2)], self._knots_c)
+        regressors = [np.ones_like(miss_v), polarisation_v / typical_v]
+        design = problem.design(self._surface_soc(rows, shape), rows.temperature_c, regressors)
+        weight = rows.weight / (1 + polarisation_v / typical_v)
+        values = problem.solve(*Problem.normal(design, MEAN_TO_STANDARD * miss_v, weight))
+        rest_v, loaded_v = problem.tables(values, SOC)
+        return np.maximum(rest_v, MIN_ERROR_V), np.maximum(loaded_v / typical_v, MIN_ERROR_SHARE)

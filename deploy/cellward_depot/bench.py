@@ -1,0 +1,66 @@
+"""A simulated vehicle as its own process, for an agent to connect to with python-can's socketcand client."""
+
+import re
+import socket
+import struct
+from collections.abc import Iterator
+from contextlib import suppress
+
+import can
+
+from cellward.bus import BENCH_CLOCK_ID, BENCH_ECHO_ID
+from cellward_sim.vehicle import Vehicle
+
+_PACKET = re.compile(rb"<([^>]*)>")
+
+
+class Relay:
+    """The server's side of socketcand's raw mode, for one client."""
+
+    def __init__(self, connection: socket.socket) -> None:
+        self._connection, self._packets = connection, self._read(connection)
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        connection.sendall(b"< hi >")
+        for _ in ("open", "rawmode"):
+            next(self._packets, None)
+            connection.sendall(b"< ok >")
+
+    @staticmethod
+    def _read(connection: socket.socket) -> Iterator[list[bytes]]:
+        pending = b""
+        while chunk := connection.recv(4096):
+            whole, end, pending = (pending + chunk).rpartition(b">")
+            yield from (packet.split() for packet in _PACKET.findall(whole + end))
+
+    def tick(self, frames: list[can.Message], now: float) -> list[can.Message] | None:
+        """Send a step's frames and the clock, and collect the answer. None once the agent has gone."""
+        packets = [(frame.arbitration_id, bytes(frame.data)) for frame in frames] + [
+            (BENCH_CLOCK_ID, struct.pack("<d", now))
+        ]
+        self._connection.sendall(
+            "".join(f"< frame {id_:03X} {now:.6f} {data.hex().upper()} >" for id_, data in packets).encode()
+        )
+        answer: list[can.Message] = []
+        for _, frame_id, _, *data in self._packets:
+            if int(frame_id, 16) == BENCH_ECHO_ID:
+                return answer
+            answer.append(
+                can.Message(
+                    arbitration_id=int(frame_id, 16),
+                    data=[int(byte, 16) for byte in data],
+                    is_extended_id=False,
+                )
+            )
+        return None
+
+
+def parked(vehicle: Vehicle, listener: socket.socket, now: float, step_s: float) -> Iterator[float]:
+    """Step the vehicle with whichever agent connects, yielding the time after each step."""
+    commands: list[can.Message] | None = None
+    while True:
+        with listener.accept()[0] as connection, suppress(ConnectionError):
+            relay = Relay(connection)
+            while (
+                commands := relay.tick(vehicle.step(step_s, commands or []), now := now + step_s)
+            ) is not None:
+                yield now

@@ -1,0 +1,63 @@
+"""Many trials, on all cores, and their sum."""
+
+import tempfile
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+
+from cellward_depot.campaign.scenario import Scenario, draw
+from cellward_depot.campaign.trial import Outcome, Trial
+from cellward_depot.outfit import cell_file
+from cellward_depot.workers import workers
+from cellward_sim.chemistry import CHEMISTRIES
+
+
+@dataclass
+class Summary:
+    runs: int = 0
+    completed: int = 0
+    aborted: int = 0
+    not_started: int = 0
+    violations: list[dict[str, object]] = field(default_factory=list)
+    by_method: dict[str, Counter[str]] = field(default_factory=dict)
+    faults: Counter[str] = field(default_factory=Counter)
+    fault_free: int = 0
+    """Completed runs without a fault, and of those the ones that took between their best and worst time."""
+    fault_free_bracketed: int = 0
+
+    def add(self, number: int, scenario: Scenario, outcome: Outcome) -> None:
+        record, names = outcome.record, [fault.name for fault in scenario.faults]
+        self.runs += 1
+        self.faults.update(names)
+        self.violations += [
+            {"run": number, "kind": kind, "detail": detail, "faults": names}
+            for kind, detail in outcome.violations.items()
+        ]
+        if record is None or record.method is None:
+            self.not_started += 1
+            return
+        done = record.state == "done"
+        self.completed += done
+        self.aborted += not done
+        self.by_method.setdefault(record.method, Counter())["completed" if done else "aborted"] += 1
+        if done and not names:
+            self.fault_free += 1
+            self.fault_free_bracketed += (
+                (record.best_s or 0) <= (outcome.took_s or 0) <= (record.worst_s or 0)
+            )
+
+
+def _try(scenario: Scenario, cells: Path) -> Outcome:
+    return Trial(scenario, cells).run()
+
+
+def run_campaign(runs: int, seed: int, with_faults: bool, advance: Callable[[], None]) -> Summary:
+    summary, scenarios = Summary(), [draw(seed, number, with_faults) for number in range(runs)]
+    with tempfile.TemporaryDirectory() as folder, workers() as pool:
+        pool.map(partial(cell_file, folder=Path(folder)), CHEMISTRIES.values())
+        for number, outcome in enumerate(pool.imap(partial(_try, cells=Path(folder)), scenarios)):
+            summary.add(number, scenarios[number], outcome)
+            advance()
+    return summary

@@ -1,0 +1,242 @@
+"""One night of a simulated vehicle with the real agent, and the faults of its scenario."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from random import Random
+
+import can
+
+from cellward.estimation.estimator import Estimator
+from cellward.messages import Booking, Desired, Progress
+from cellward_depot.campaign.judge import Judge
+from cellward_depot.campaign.scenario import Fault, Scenario
+from cellward_depot.outfit import cell_file, profile_settings
+from cellward_edge.agent import Agent
+from cellward_edge.calibrator import PARKED_FOR_S
+from cellward_edge.profile import Profile
+from cellward_edge.routine.run import Phase
+from cellward_sim.vehicle import Vehicle
+
+EPOCH = 1_800_000_000.0
+LEAD_S = PARKED_FOR_S + 60  # the vehicle has stood for this long when the window opens
+SHORT_S, LONG_S = 1.0, 60.0
+SHORT_AROUND_S = 12.0  # after each change; longer than any delay, time-out and reaction together
+BRISK_PHASES = {Phase.WAKE, Phase.TEST_MAIN, Phase.TEST_BACKUP, Phase.TEST_LOAD, Phase.JOIN, Phase.RELEASE}
+BUS_FAULTS = ("lost_frames", "lossy_bus", "corrupt_frames", "lost_commands")
+STUCK = ("Pack1.Current", "Pack1.Voltage", "Cells1.VoltageMin", "Cells1.VoltageMax", "Cells1.TemperatureMin")
+# With one of these the vehicle did not stay as booked, or could not be charged whatever we did.
+NOT_AS_BOOKED = {"key_on", "plug_pulled", "early_departure", "charger_failure", "slow_charger", "weak_cell"}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    record: Progress | None
+    took_s: float | None
+    violations: dict[str, str]
+    alarm: bool
+
+
+class Trial:
+    def __init__(self, scenario: Scenario, cells: Path) -> None:
+        self.scenario, spec = scenario, scenario.spec
+        self.vehicle, self._random = Vehicle(spec), Random(spec.seed)
+        self.judge = Judge(self.vehicle)
+        self.events: list[Progress] = []
+        self._profile = Profile.model_validate(profile_settings(spec, cell_file(spec.chemistry, cells)))
+        self.agent: Agent | None = self._first_agent()
+        self._disk = self.agent.snapshot()
+        self._booking = Booking(
+            id="tonight",
+            start=EPOCH + LEAD_S,
+            ready_by=EPOCH + LEAD_S + scenario.window_s,
+            ready_soc=spec.usual_soc,
+            method=scenario.method,
+            measure_capacity=scenario.measure_capacity,
+        )
+        self._desired = Desired(revision=1, bookings=[self._booking])
+        self._active: set[Fault] = set()
+        self._outgoing: list[can.Message] = []
+        self._clock_error_s = self._short_until_s = self._deaf_s = 0.0
+        self._started_s = self._ended_s = 0.0
+
+    def _first_agent(self) -> Agent:
+        agent, error = Agent(self._profile, EPOCH, transmit=True), self.scenario.known_soc_error
+        if error is not None:
+            monitor = agent.monitor
+            monitor.estimators = [
+                Estimator(
+                    monitor.pack,
+                    initial_soc=min(1.0, max(0.0, pack.soc + error)),
+                    sensors=self._profile.sensors,
+                )
+                for pack in self.vehicle.packs
+            ]
+        return agent
+
+    def run(self) -> Outcome:
+        vehicle, spec = self.vehicle, self.scenario.spec
+        # Left alone, the vehicle would have charged until its BMS showed the usual SOC.
+        owed_soc = min(spec.usual_soc, spec.usual_soc - (vehicle.shown_soc - vehicle.soc))
+        while vehicle.time_s < self._end_s and not self._is_quiet():
+            self._step()
+        names = {fault.name for fault in self.scenario.faults}
+        record = next((event for event in reversed(self.events) if event.state != "accepted"), None)
+        # A hybrid's generator runs on request only, so after a release it is its engine's job on the road.
+        served = spec.abilities.charge_source == "plug" or (record and record.state == "done")
+        if served and not names & NOT_AS_BOOKED:
+            self.judge.check_ready(owed_soc)
+        alarm = bool(self.agent and self.agent.calibrator.ledger.alarm)
+        return Outcome(
+            record, self._ended_s - self._started_s if self._ended_s else None, self.judge.violations, alarm
+        )
+
+    @property
+    def _end_s(self) -> float:
+        return self._booking.ready_by - EPOCH
+
+    def _is_quiet(self) -> bool:
+        """The booking has ended, and the vehicle has finished charging and gone to sleep."""
+        return bool(self._ended_s) and not self.vehicle.awake
+
+    def _step(self) -> None:
+        vehicle, world = self.vehicle, self.vehicle.world
+        if (
+            vehicle.time_s == LEAD_S - SHORT_S * 2
+        ):  # plugging in late keeps the SOC where the scenario wants it
+            world.plugged = vehicle.spec.abilities.charge_source == "plug"
+        self._switch_faults()
+        dt_s, faults = self._next_step_s(), {fault.name for fault in self._active}
+        arrived = self._through_bus(
+            self._outgoing, faults | ({"lost_frames"} if "lost_commands" in faults else set())
+        )
+        frames = self._through_bus(vehicle.step(dt_s, arrived), faults)
+        self._deaf_s = self._deaf_s + dt_s if "lost_frames" in faults else 0.0
+        self.judge.watch(dt_s, any(frame.arbitration_id == 0x400 for frame in arrived), self._other_causes())
+        self._outgoing = self._tick(self.agent, dt_s, frames, faults) if self.agent else []
+
+    def _other_causes(self) -> dict[str, float]:
+        causes = {"the bus fell silent": 3.0} if self._deaf_s else {}
+        if not self.vehicle.split:  # split packs are first levelled again
+            names = {fault.name for fault in self._active}
+            if "driver_cancels" in names or (not self._desired.bookings and "broker_outage" not in names):
+                causes["the booking was withdrawn"] = 1.0
+        return causes
+
+    def _tick(
+        self, agent: Agent, dt_s: float, frames: list[can.Message], faults: set[str]
+    ) -> list[can.Message]:
+        time_s, run = self.vehicle.time_s, agent.calibrator.ledger.run
+        before = run and (run.phase, run.commands.loading)
+        if "broker_outage" not in faults:
+            agent.receive(self._desired)
+        answer = agent.tick(EPOCH + time_s + self._clock_error_s, dt_s, frames)
+        if (run := agent.calibrator.ledger.run) and (
+            run.tripping_s or before != (run.phase, run.commands.loading)
+        ):
+            self._short_until_s = max(self._short_until_s, time_s + 4)
+        if agent.should_save and "disk_full" in faults:
+            agent.storage_failed = True
+        elif agent.should_save:
+            for event in agent.events:
+                if isinstance(event, Progress):
+                    self.events.append(event)
+                    self._started_s = self._started_s or time_s * (event.state == "running")
+                    self._ended_s = time_s * (event.state not in ("accepted", "running"))
+            # Only a restart reads the disk, and writing it is most of a quiet step's cost.
+            if any(fault.name == "agent_killed" for fault in self.scenario.faults):
+                self._disk = agent.snapshot()
+            agent.mark_saved()
+        return answer
+
+    def _next_step_s(self) -> float:
+        time_s, run = self.vehicle.time_s, self.agent and self.agent.calibrator.ledger.run
+        noisy = any(fault.name in BUS_FAULTS for fault in self._active)
+        if time_s < self._short_until_s or noisy or (run and run.phase in BRISK_PHASES):
+            return SHORT_S
+        moments_s = [LEAD_S - 2 * SHORT_S, LEAD_S, self._end_s]
+        moments_s += [
+            round(LEAD_S + at_s, 0) for f in self.scenario.faults for at_s in (f.at_s, f.at_s + f.lasts_s)
+        ]
+        longest_s = (
+            5.0 if run and run.phase is Phase.TEST_CHARGE and self.vehicle.charging_w > 2000 else LONG_S
+        )
+        return min(longest_s, *(moment_s - time_s for moment_s in moments_s if moment_s > time_s))
+
+    def _through_bus(self, frames: list[can.Message], faults: set[str]) -> list[can.Message]:
+        if "lost_frames" in faults:
+            return []
+        if "lossy_bus" in faults:
+            frames = [frame for frame in frames if self._random.random() > 0.15]
+        for frame in frames if "corrupt_frames" in faults else ():
+            if self._random.random() < 0.15:
+                frame.data[self._random.randrange(8)] ^= self._random.randrange(1, 256)
+        return frames
+
+    def _switch_faults(self) -> None:
+        since_s = self.vehicle.time_s - LEAD_S
+        for fault in self.scenario.faults:
+            on = round(fault.at_s, 0) <= since_s < round(fault.at_s + fault.lasts_s, 0)
+            if on != (fault in self._active):
+                self._active ^= {fault}
+                self._short_until_s = self.vehicle.time_s + SHORT_AROUND_S
+                self._inject(fault, on)
+
+    def _inject(self, fault: Fault, on: bool) -> None:
+        vehicle, world, defects = self.vehicle, self.vehicle.world, self.vehicle.defects
+        match fault.name:
+            case "key_on":
+                world.key_on = on
+            case "motion":
+                world.speed_kmh = 3.0 * on
+            case "plug_pulled":
+                world.plugged = False
+            case "early_departure":
+                world.plugged, world.key_on, world.speed_kmh, world.drive_w = False, True, 10.0, 1000.0
+            case "isolation_fault":
+                defects.isolation = True
+            case "bms_fault":
+                defects.bms = True
+            case "weak_cell":  # a failing joint: the cell sags under load, but not yet past its limit
+                pack, cell = vehicle.packs[0], vehicle.packs[0].cells[0]
+                while (
+                    pack.current_a > 5
+                    and cell.voltage_after_v(pack.current_a, 1, pack.temperature_c)
+                    > cell.chemistry.v_min + 0.08
+                ):
+                    cell.resistance_share *= 1.01
+                self.judge.excused |= {"cell_voltage", "wrong_result"} if cell.resistance_share > 3 else set()
+            case "hot_cells":
+                vehicle.packs[0].temperature_c = 52.5
+            case "fouled_cooler":
+                defects.cooler_fouling = 1.5 + 6 * fault.size
+            case "pump_failure":
+                defects.pump_failed = True
+            case "converter_failure":
+                defects.converter_failed, vehicle.supply.soc = True, min(vehicle.supply.soc, 0.5)
+            case "wrong_load":
+                defects.circuit_gain = 0.2 if fault.size < 0.5 else 1.8
+            case "main_welded" | "backup_welded" | "both_welded":
+                defects.main_welded |= fault.name != "backup_welded"
+                defects.backup_welded |= fault.name != "main_welded"
+                if defects.main_welded and defects.backup_welded:  # nothing can stop this load but a person
+                    self.judge.excused |= {"not_ready", "cell_voltage", "circuit_temperature"}
+            case "stuck_sensor":
+                defects.stuck_signals.add(STUCK[int(fault.size * len(STUCK))])
+            case "agent_killed":
+                self.judge.forget_proofs() if not on else None
+                now = EPOCH + vehicle.time_s + self._clock_error_s
+                self.agent = None if on else Agent(self._profile, now, transmit=True, saved=self._disk)
+            case "clock_step":
+                self._clock_error_s = 8 * 3600 * (2 * fault.size - 1)
+            case "cancelled":
+                self._desired = Desired(revision=self._desired.revision + 1)
+            case "driver_cancels":
+                world.driver_request = 2 * on
+            case "window_shortened" if self._desired.bookings:  # but still long enough to charge from empty
+                ready_by = EPOCH + vehicle.time_s + 3600 * (5.5 + fault.size)
+                self._booking = self._booking.model_copy(update={"ready_by": ready_by})
+                self._desired = Desired(revision=self._desired.revision + 1, bookings=[self._booking])
+            case "charger_failure":
+                defects.charger_share = 0.0
+            case "slow_charger":
+                defects.charger_share = 0.1 + 0.5 * fault.size

@@ -1,0 +1,131 @@
+"""`cellward demo`."""
+
+import json
+import select
+import signal
+import sys
+import tempfile
+import time
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from cellward.progress import progress_bar
+from cellward_cloud.forecast.calendar import Calendar
+from cellward_depot.demo.depot import Depot, Result, running_depot
+from cellward_depot.demo.fleet import FIRST_DAY, TIME_ZONE
+
+app = typer.Typer(add_completion=False)
+
+PLANNING, DAWN, END = (FIRST_DAY.timestamp() + 3600 * hour for hour in (24 + 11.5, 48 + 5.5, 48 + 8.5))
+DAY_STEP_S, NIGHT_STEP_S = 120.0, 60.0
+WATCHED_STEP_S = 0.03  # of real time, so that a night can be followed on the page
+WAIT_AT_A_TERMINAL_S, WAIT_OTHERWISE_S = 300.0, 10.0
+
+
+def _say(text: str) -> None:
+    typer.echo(text, err=True)
+
+
+def _enter_pressed(within_s: float) -> bool:
+    if not sys.stdin.isatty():
+        time.sleep(within_s)
+        return False
+    return bool(select.select([sys.stdin], [], [], within_s)[0]) and sys.stdin.readline() is not None
+
+
+def _await_operator(depot: Depot, wait_s: float) -> None:
+    _say(
+        f"{depot.undecided()} calibrations are proposed for tonight. Approve or reject them at {depot.cloud.url}"
+    )
+    _say(
+        f"The depot's policy approves the rest {'when you press Enter, or ' * sys.stdin.isatty()}after {wait_s:.0f} s."
+    )
+    deadline = time.monotonic() + wait_s
+    while depot.undecided() and time.monotonic() < deadline and not _enter_pressed(0.2):
+        pass
+
+
+def _advance(depot: Depot, label: str, until: float, dt_s: float, least_step_s: float = 0.0) -> None:
+    calendar, since, began = Calendar(TIME_ZONE), depot.clock.now, time.monotonic()
+    with progress_bar(label, until - since) as bar:
+
+        def show() -> None:
+            passed_s = depot.clock.now - since
+            bar.show(f"{label}, {calendar.spoken(depot.clock.now)}", min(passed_s, until - since))
+            time.sleep(max(0.0, began + passed_s / dt_s * least_step_s - time.monotonic()))
+
+        depot.run(until, dt_s, show)
+
+
+def _play(depot: Depot, headless: bool, wait_s: float) -> list[Result]:
+    _advance(depot, "In service", PLANNING, DAY_STEP_S)
+    depot.plan()
+    if not headless:
+        _await_operator(depot, wait_s)
+    depot.approve_by_policy()
+    before = [rig.soc_error for rig in depot.rigs]
+    _advance(depot, "Through the night", DAWN, NIGHT_STEP_S, 0.0 if headless else WATCHED_STEP_S)
+    after = [rig.soc_error for rig in depot.rigs]
+    _advance(depot, "Leaving", END, NIGHT_STEP_S)
+    depot.synchronise()
+    return [depot.result(*each) for each in zip(depot.rigs, before, after, strict=True)]
+
+
+def _table(results: list[Result]) -> Table:
+    table = Table(
+        "Vehicle",
+        "Method",
+        "Booking",
+        title="Simulated: shown SOC minus the truth, in points",
+        box=box.SIMPLE_HEAD,
+        pad_edge=False,
+        collapse_padding=True,
+    )
+    for heading in ("Before", "After", "Late"):
+        table.add_column(heading, justify="right")
+    table.add_column("Why")
+    for found in results:
+        errors = (f"{100 * error:+.1f}" for error in (found.soc_error_before, found.soc_error_after))
+        late = f"{found.late_s / 60:.0f} min" if found.late_s else "no"
+        table.add_row(
+            found.id, found.method or "-", found.booking_state or "none", *errors, late, Text(found.note)
+        )
+    return table
+
+
+@app.command()
+def demo(
+    headless: Annotated[
+        bool, typer.Option("--headless", help="Approve by policy, and wait for nobody.")
+    ] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    port: Annotated[
+        int, typer.Option(min=0, max=65535, help="For the page. Default: any free one.", show_default=False)
+    ] = 0,
+    wait: Annotated[
+        float | None, typer.Option(min=0, help="Seconds to wait for your approval on the page.")
+    ] = None,
+) -> None:
+    """Run a broker, the cloud and six simulated vehicles through a day and a night, in accelerated time."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    at_terminal = sys.stdin.isatty()
+    wait_s = wait if wait is not None else WAIT_AT_A_TERMINAL_S if at_terminal else WAIT_OTHERWISE_S
+    with (
+        tempfile.TemporaryDirectory(prefix="cellward-demo-") as folder,
+        running_depot(Path(folder), port, _say) as depot,
+    ):
+        results = _play(depot, headless, wait_s)
+        if as_json:
+            typer.echo(json.dumps({"vehicles": [asdict(found) for found in results]}))
+        else:
+            Console().print(_table(results))
+        if at_terminal and not headless:
+            _say(f"The page stays up at {depot.cloud.url} until you press Enter.")
+            sys.stdin.readline()

@@ -1,0 +1,98 @@
+"""`cellward sim`."""
+
+import json
+import os
+import socket
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from cellward.errors import CellwardError
+from cellward.mqtt import Broker
+from cellward.progress import progress_bar
+from cellward_depot.bench import parked
+from cellward_depot.campaign.summary import run_campaign
+from cellward_depot.outfit import cell_file, profile_settings, to_toml
+from cellward_sim.spec import VehicleSpec
+from cellward_sim.vehicle import Vehicle
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, help="Run simulated vehicles and the fault campaign."
+)
+
+LOOPBACK = "127.0.0.1"
+STEP_S = 30.0
+REPORT_EVERY_S = 1800.0
+
+
+@app.command()
+def faults(
+    runs: Annotated[int, typer.Option(min=1, max=100_000, help="Nights to simulate.")] = 200,
+    seed: Annotated[int, typer.Option(help="The same seed gives the same nights.")] = 0,
+    inject: Annotated[
+        bool, typer.Option(help="Without faults, the nights test the predicted durations.")
+    ] = True,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+) -> None:
+    """Break things during calibrations, and judge the agent from the simulator's truth. Exits 1 on a violation."""
+    with progress_bar("Simulating nights", runs) as bar:
+        summary = run_campaign(runs, seed, inject, bar.advance)
+    if as_json:
+        typer.echo(json.dumps(vars(summary)))
+    else:
+        typer.echo(
+            f"{runs} simulated nights: {summary.completed} completed, {summary.aborted} aborted, {summary.not_started} never started."
+        )
+        for method, count in sorted(summary.by_method.items()):
+            typer.echo(f"  {method:<10} {count['completed']:>4} completed {count['aborted']:>4} aborted")
+        typer.echo(
+            f"Without faults, {summary.fault_free_bracketed} of {summary.fault_free} took between their best and worst time."
+        )
+        typer.echo(f"Violations: {len(summary.violations)}")
+        for violation in summary.violations:
+            typer.echo("  run {run}, {kind} {detail}; faults {faults}".format_map(violation))
+    raise typer.Exit(1 if summary.violations else 0)
+
+
+@app.command()
+def vehicle(
+    folder: Annotated[
+        Path, typer.Option("--dir", help="Where to write its cell model, profile and agent.toml.")
+    ],
+    name: Annotated[str, typer.Option(help="The vehicle's name in the cloud.")] = "bus-01",
+    broker: Annotated[str, typer.Option(help="The HOST:PORT to put into agent.toml.")] = "127.0.0.1:1883",
+    soc: Annotated[float, typer.Option(min=0.02, max=0.85, help="Its true SOC.")] = 0.4,
+    speed: Annotated[float, typer.Option(min=1, help="Simulated seconds per real second, at most.")] = 120.0,
+) -> None:
+    """Stand in for a parked LFP bus whose BMS is 10 points high, for `cellward agent run` to connect to."""
+    spec, address = replace(VehicleSpec(), soc=soc, bms_error=0.1, usual_soc=soc + 0.1), Broker.parse(broker)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise CellwardError(f"{folder}: cannot be made ({os.strerror(error.errno or 0)}).") from None
+    cell = Path(cell_file(spec.chemistry, folder).name)
+    (folder / "vehicle.toml").write_text(to_toml(profile_settings(spec, cell)), "utf-8")
+    simulated = Vehicle(spec)
+    simulated.world.plugged = True
+    with socket.create_server((LOOPBACK, 0)) as listener:
+        options = {"host": LOOPBACK, "port": listener.getsockname()[1], "tcp_tune": True}
+        bus = {"interface": "socketcand", "channel": "sim", "clock": "bench", "options": options}
+        config = {
+            "vehicle": name,
+            "profile": "vehicle.toml",
+            "state_dir": "state",
+            "transmit": True,
+            "bus": bus,
+            "broker": address.model_dump(),
+        }
+        (folder / "agent.toml").write_text(to_toml(config), "utf-8")
+        typer.echo(f"Waiting for: cellward agent run --config {folder / 'agent.toml'}")
+        for step, _ in enumerate(parked(simulated, listener, time.time(), STEP_S)):
+            time.sleep(STEP_S / speed)
+            if step * STEP_S % REPORT_EVERY_S == 0:
+                typer.echo(
+                    f"{simulated.time_s / 3600:5.1f} h: true SOC {simulated.soc:.1%}, shown {simulated.shown_soc:.1%}"
+                )

@@ -1,0 +1,1 @@
+"""A simulated depot, served by the real cloud and the real agents."""

@@ -1,0 +1,154 @@
+"""The depot as a whole, on a clock that the demo moves."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from sqlalchemy import select
+
+from cellward.errors import CellwardError
+from cellward_cloud.database import Database
+from cellward_cloud.depots import DEFAULT_DEPOT, set_rules
+from cellward_cloud.imports.sources import import_trips
+from cellward_cloud.schema import Booking, Vehicle
+from cellward_cloud.schema import Depot as DepotRow
+from cellward_cloud.server import Cloud, serving
+from cellward_depot.demo.fleet import FIRST_DAY, FLEET, HISTORY_DAYS, TIME_ZONE
+from cellward_depot.demo.rig import Rig
+from cellward_depot.outfit import cell_file
+from cellward_depot.workers import workers
+from cellward_sim.chemistry import CHEMISTRIES
+
+START = FIRST_DAY.timestamp() + 5 * 3600
+DAYS = 3
+PATIENCE_S = 120.0
+PLAN_ONLY_ON_REQUEST_S = 1e6  # the scheduler's clock is the real one, so the demo tells it when
+
+
+@dataclass(frozen=True)
+class Result:
+    id: str
+    method: str | None
+    booking_state: str | None
+    soc_error_before: float
+    soc_error_after: float
+    late_s: float
+    note: str
+
+
+class Clock:
+    now = START
+
+    def __call__(self) -> float:
+        return self.now
+
+
+@dataclass
+class Depot:
+    cloud: Cloud
+    clock: Clock
+    rigs: list[Rig]
+
+    def run(self, until: float, dt_s: float, after_step: Callable[[], None]) -> None:
+        while self.clock.now < until:
+            self.clock.now += dt_s
+            for rig in self.rigs:
+                rig.step(self.clock.now, dt_s)
+            after_step()
+
+    def _wait(self, what: str, done: Callable[[], bool]) -> None:
+        """Simulated time stands still until the real network has caught up."""
+        deadline = time.monotonic() + PATIENCE_S
+        while not done():
+            if time.monotonic() > deadline:
+                raise CellwardError(f"The demo waited in vain for {what}. Is this machine overloaded?")
+            for rig in self.rigs:
+                rig.service.exchange()
+            time.sleep(0.01)
+
+    def synchronise(self) -> None:
+        def in_step() -> bool:
+            with self.cloud.database.read() as session:
+                revisions = dict(session.execute(select(Vehicle.id, Vehicle.revision)).tuples().all())
+            return not any(
+                rig.service.store.oldest()
+                or max(0, rig.service.agent.calibrator.ledger.diary.revision) < revisions[rig.member.id]
+                for rig in self.rigs
+            )
+
+        for rig in self.rigs:
+            rig.service.save()
+        self._wait("the vehicles and the cloud to hear each other", in_step)
+
+    def plan(self) -> None:
+        def planned() -> bool:
+            with self.cloud.database.read() as session:
+                return session.get_one(DepotRow, DEFAULT_DEPOT).planned_at >= self.clock.now
+
+        self.synchronise()
+        self.cloud.jobs.plan_soon()
+        self._wait("the planner", planned)
+        self.synchronise()
+
+    def approve_by_policy(self) -> None:
+        with self.cloud.database.write() as session:
+            set_rules(session, DEFAULT_DEPOT, {"policy": "automatic"})
+        self.clock.now += 1
+        self.plan()
+
+    def undecided(self) -> int:
+        with self.cloud.database.read() as session:
+            return len(session.scalars(select(Booking.id).where(Booking.state == "proposed")).all())
+
+    def result(self, rig: Rig, error_before: float, error_after: float) -> Result:
+        with self.cloud.database.read() as session:
+            vehicle = session.get_one(Vehicle, rig.member.id)
+            booking = session.scalars(
+                select(Booking).where(Booking.vehicle == vehicle.id).order_by(Booking.start)
+            ).first()
+        if booking:
+            note = booking.need if booking.state == "done" else booking.note
+            return Result(
+                vehicle.id, booking.method, booking.state, error_before, error_after, rig.late_s, note
+            )
+        return Result(
+            vehicle.id,
+            None,
+            None,
+            error_before,
+            error_after,
+            rig.late_s,
+            vehicle.verdict or "Needs nothing, and was left alone.",
+        )
+
+
+def _found_depot(folder: Path) -> None:
+    trips = [
+        f"{m.id},{start:.0f},{end:.0f}\n"
+        for m in FLEET
+        for day in range(-HISTORY_DAYS, 0)
+        for start, end in m.shifts(day)
+    ]
+    (folder / "trips.csv").write_text("".join(["vehicle,start,end\n", *trips]), "utf-8")
+    with closing(Database(folder)) as database, database.write() as session:
+        set_rules(session, DEFAULT_DEPOT, {"time_zone": TIME_ZONE, "at_once": 4, "spares": 3})
+        import_trips(session, folder / "trips.csv", DEFAULT_DEPOT, None, START)
+
+
+@contextmanager
+def running_depot(folder: Path, port: int, announce: Callable[[str], None]) -> Iterator[Depot]:
+    clock = Clock()
+    _found_depot(folder)
+    with ExitStack() as stack:
+        cloud = stack.enter_context(serving(folder, port, 0, clock, PLAN_ONLY_ON_REQUEST_S))
+        announce(f"The depot's page is at {cloud.url}")
+        announce("Fitting cell models to simulated lab tests, and learning six weeks of trips.")
+        with workers(len(CHEMISTRIES)) as pool:
+            pool.map(partial(cell_file, folder=folder), CHEMISTRIES.values())
+        rigs = [
+            stack.enter_context(closing(Rig(member, folder, cloud.broker, START, DAYS))) for member in FLEET
+        ]
+        yield Depot(cloud, clock, rigs)

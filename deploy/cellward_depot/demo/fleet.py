@@ -1,0 +1,82 @@
+"""The demo's vehicles and their working days. Each shows one way that a night can go."""
+
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from random import Random
+from typing import Any
+from zoneinfo import ZoneInfo
+
+from cellward_sim.chemistry import NMC
+from cellward_sim.spec import BUS, VehicleSpec
+
+TIME_ZONE = "Europe/Berlin"
+FIRST_DAY = datetime(2026, 6, 15, tzinfo=ZoneInfo(TIME_ZONE))  # a Monday; a fixed one, so every run is alike
+HISTORY_DAYS = 42
+JITTER_H = 0.25
+
+
+@dataclass(frozen=True)
+class Member:
+    id: str
+    spec: VehicleSpec
+    shifts_h: tuple[tuple[float, float], ...] = ((6.0, 11.0), (12.5, 17.5))
+    daily_soc: float = 0.5
+    """What a day's driving takes."""
+
+    def shifts(self, day: int) -> list[tuple[float, float]]:
+        """Day 0 is the first that is simulated; the days before it are the history."""
+        random, midnight = Random(f"{self.id}/{day}"), FIRST_DAY + timedelta(days=day)
+
+        def instant(hour: float) -> float:
+            return (
+                midnight + timedelta(minutes=2 * round(30 * (hour + random.uniform(-JITTER_H, JITTER_H))))
+            ).timestamp()
+
+        return [(instant(start), instant(end)) for start, end in self.shifts_h]
+
+
+def _spec(seed: int, bms_error: float, abilities: dict[str, object], **changes: Any) -> VehicleSpec:
+    """The BMS's error stands for the weeks of drift before the demo begins."""
+    soc = BUS.max_soc - bms_error
+    return VehicleSpec(
+        abilities=BUS.model_copy(update=abilities),
+        soc=soc,
+        bms_error=bms_error,
+        ambient_c=20,
+        seed=seed,
+        **changes,
+    )
+
+
+FLEET = (
+    Member("bus-01", _spec(1, 0.11, {}, current_offset_c=-0.0004), daily_soc=0.45),
+    Member("bus-02", _spec(2, -0.08, {"max_soc": 1.0, "circuit_w": 0.0}, current_offset_c=0.0004)),
+    Member(
+        "bus-03",
+        _spec(3, 0.0, {}, chemistry=NMC, series=168, current_offset_c=0.0001, current_gain_error=0.001),
+    ),
+    Member("bus-04", _spec(4, 0.09, {"circuit_w": 2000.0}, current_offset_c=-0.0003), daily_soc=0.45),
+    Member(
+        "hybrid-05",
+        _spec(
+            5,
+            0.07,
+            {"charge_source": "generator", "charger_w": 40e3, "circuit_w": 20e3},
+            capacity_ah=120,
+            current_offset_c=0.0003,
+        ),
+        daily_soc=0.0,
+    ),
+    Member(
+        "truck-06",
+        _spec(
+            6,
+            0.08,
+            {"transfer_w": 60e3, "charger_w": 150e3},
+            packs=2,
+            capacity_ah=200,
+            current_offset_c=-0.0003,
+        ),
+        shifts_h=((7.5, 14.5),),
+    ),
+)

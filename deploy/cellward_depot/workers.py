@@ -1,0 +1,19 @@
+"""Worker processes that Ctrl-C ends cleanly."""
+
+import multiprocessing
+import os
+import signal
+from multiprocessing.pool import Pool
+
+MOST_WORKERS = 8
+
+
+def _leave_interrupts_to_the_parent() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+def workers(most: int = MOST_WORKERS) -> Pool:
+    """Leaving the pool's `with` block terminates its processes."""
+    return multiprocessing.get_context("spawn").Pool(
+        min(most, os.cpu_count() or 1), _leave_interrupts_to_the_parent
+    )

@@ -1,0 +1,1 @@
+"""The agent on the vehicle: CAN in, estimates, calibrations, and MQTT out."""

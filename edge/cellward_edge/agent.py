@@ -1,0 +1,143 @@
+"""The agent's core: frames and a time in, frames and events out. It touches no bus, disk or network."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Literal
+
+import can
+from pydantic import TypeAdapter, ValidationError
+
+from cellward.errors import CellwardError, explain
+from cellward.messages import Desired, Event, Progress
+from cellward_edge.bus.decoder import Decoder, Key
+from cellward_edge.bus.encoder import Encoder
+from cellward_edge.bus.readings import Readings
+from cellward_edge.calibrator import Calibrator, Ledger, OwnRules
+from cellward_edge.monitor import Monitor, Watch
+from cellward_edge.profile import Profile
+from cellward_edge.reporter import Reporter
+from cellward_edge.routine.run import Commands
+from cellward_edge.trips import OpenTrip
+
+SAVE_EVERY_S, SAVE_CALIBRATING_EVERY_S = 300.0, 60.0
+
+
+@dataclass
+class Saved:
+    at: float
+    watches: list[Watch]
+    format: Literal[1] = 1
+    ledger: Ledger = field(default_factory=Ledger)
+    trip: OpenTrip | None = None
+
+
+_SAVED = TypeAdapter(Saved)
+
+
+class Agent:
+    def __init__(
+        self,
+        profile: Profile,
+        now: float,
+        *,
+        transmit: bool = False,
+        rules: OwnRules | None = None,
+        saved: str | None = None,
+    ) -> None:
+        packs = profile.pack.count
+        try:
+            state = _SAVED.validate_json(saved) if saved else Saved(now, [])
+        except ValidationError as error:
+            raise CellwardError(f"The agent's saved state cannot be read: {explain(error)}.") from None
+        if len(state.watches) != packs:
+            state.watches = [Watch() for _ in range(packs)]
+        self.shadow = (
+            profile.shadow_reason if transmit else "transmit is not switched on in its configuration"
+        )
+        self.events: list[Event] = []
+        """Those that have not been stored yet."""
+        self.storage_failed = False
+        self._decoder, self._encoder = Decoder(profile), None if self.shadow else Encoder(profile)
+        self.monitor = Monitor(profile, profile.pack.load(), Readings(packs), state.watches)
+        self.calibrator = Calibrator(
+            self.monitor, state.ledger, rules or OwnRules(), self.shadow, self.events
+        )
+        self._reporter = Reporter(self.monitor, self.calibrator, self.events, state.trip)
+        self._now, self._unsaved_s = now, 0.0
+        self._saved_step = self._step_reached()
+        if saved:
+            self.miss(max(1.0, now - state.at))
+
+    def miss(self, dt_s: float) -> None:
+        """Time in which the agent did not run. The vehicle has let go of every command meanwhile."""
+        self.monitor.miss(dt_s)
+        self.monitor.readings.take(dt_s, ())
+        self.calibrator.interrupt(self._now, dt_s)
+
+    def receive(self, desired: Desired) -> None:
+        self.calibrator.receive(desired, self._now)
+
+    def tick(self, now: float, dt_s: float, frames: Iterable[can.Message]) -> list[can.Message]:
+        """`now` is the wall clock, which may step. `dt_s` is from a clock that does not."""
+        self._now = now
+        self._unsaved_s += dt_s
+        self.monitor.readings.take(dt_s, (value for frame in frames for value in self._decoder.decode(frame)))
+        self.monitor.step(dt_s)
+        self.calibrator.step(now, dt_s, self.storage_failed)
+        self._reporter.step(now, dt_s)
+        return self._encoder.encode(self._commands() | self._advice()) if self._encoder else []
+
+    def farewell(self) -> list[can.Message]:
+        """ "All off", so that a stopped agent's load ends at once and not with the dead man's time-out."""
+        if run := self.calibrator.ledger.run:
+            run.commands = Commands()
+        return self._encoder.encode(self._commands()) if self._encoder else []
+
+    def _commands(self) -> dict[Key, float]:
+        run = self.calibrator.ledger.run
+        return {(name, 0): float(value) for name, value in vars(run.commands).items()} if run else {}
+
+    def _advice(self) -> dict[Key, float]:
+        """Nothing is said to a parked vehicle, since talk would keep it awake, nor from faulty sensors."""
+        run, monitor = self.calibrator.ledger.run, self.monitor
+        advice: dict[Key, float] = {}
+        if not (monitor.activity in ("in_use", "charging") or (run and monitor.awake)):
+            return advice
+        adopting = {found.pack for found in run.measurements} if run and run.adopt_left_s > 0 else set()
+        for pack, (estimator, estimate) in enumerate(zip(monitor.estimators, monitor.estimates, strict=True)):
+            if estimate.faults:
+                continue
+            advice |= {
+                (name, pack): getattr(estimate, name)
+                for name in ("soc", "soc_low", "soc_high", "capacity_ah")
+            }
+            advice["adopt_soc", pack] = pack in adopting
+            limits = estimator.limits()
+            for way, by_horizon in (("discharge", limits.discharge), ("charge", limits.charge)):
+                advice |= {
+                    (f"{way}_{seconds}s_w", pack): limit.power_w for seconds, limit in by_horizon.items()
+                }
+        return advice
+
+    def _step_reached(self) -> object:
+        ledger = self.calibrator.ledger
+        return ledger.run and ledger.run.phase, ledger.diary.revision, ledger.alarm
+
+    @property
+    def should_save(self) -> bool:
+        """At once after each step of a calibration; otherwise seldom, to spare the flash."""
+        if self._step_reached() != self._saved_step or any(
+            isinstance(event, Progress) for event in self.events
+        ):
+            return True
+        return self._unsaved_s >= (SAVE_CALIBRATING_EVERY_S if self.calibrator.ledger.run else SAVE_EVERY_S)
+
+    def snapshot(self) -> str:
+        state = Saved(
+            self._now, self.monitor.saved(), ledger=self.calibrator.ledger, trip=self._reporter.trip
+        )
+        return _SAVED.dump_json(state).decode()
+
+    def mark_saved(self) -> None:
+        self.events.clear()
+        self._unsaved_s, self._saved_step, self.storage_failed = 0.0, self._step_reached(), False

@@ -1,0 +1,1 @@
+"""Between CAN frames and named quantities."""

@@ -1,0 +1,51 @@
+"""What the bus has said: each quantity's latest value, its age, and its mean over the last tick."""
+
+import math
+from collections.abc import Iterable
+
+from cellward_edge.bus.decoder import Key
+
+STALE_S = 2.5  # two lost frames at the slowest rate that a fast signal may have
+SLOW_STALE_S = 30.0  # for temperatures and the BMS's SOC, where they only feed estimates
+
+
+class Readings:
+    def __init__(self, packs: int) -> None:
+        self.packs = range(packs)
+        self._clock_s = 0.0
+        self._latest: dict[Key, tuple[float, float]] = {}
+        self._means: dict[Key, float] = {}
+
+    def take(self, dt_s: float, values: Iterable[tuple[Key, float]]) -> None:
+        """End a tick. Ages come from our own clock, since frames' timestamps have any epoch and step back."""
+        self._clock_s += dt_s
+        heard: dict[Key, list[float]] = {}
+        for key, value in values:
+            heard.setdefault(key, []).append(value)
+        self._means = {key: sum(found) / len(found) for key, found in heard.items()}
+        self._latest |= {key: (found[-1], self._clock_s) for key, found in heard.items()}
+
+    def age_s(self, name: str, pack: int = 0) -> float:
+        found = self._latest.get((name, pack))
+        return self._clock_s - found[1] if found else math.inf
+
+    def latest(self, name: str, pack: int = 0) -> float:
+        """However old it is; NaN if it was never heard."""
+        found = self._latest.get((name, pack))
+        return found[0] if found else math.nan
+
+    def is_on(self, name: str) -> bool:
+        return self.latest(name) > 0
+
+    def was_on(self, name: str) -> bool:
+        """Now, or at any moment of the last tick."""
+        return self.is_on(name) or self._means.get((name, 0), 0) > 0
+
+    def mean(self, name: str, pack: int = 0, within_s: float = STALE_S) -> float:
+        """Over the last tick, or else the latest value while that is fresh, or else NaN."""
+        if (mean := self._means.get((name, pack))) is not None:
+            return mean
+        return self.latest(name, pack) if self.age_s(name, pack) <= within_s else math.nan
+
+    def each(self, name: str) -> list[float]:
+        return [self.latest(name, pack) for pack in self.packs]

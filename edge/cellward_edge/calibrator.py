@@ -1,0 +1,181 @@
+"""Taking bookings through their life cycle on the vehicle: accept, start, run, and report."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from cellward.calibration.plan import Method
+from cellward.files.settings import Strict
+from cellward.messages import Booking, Desired, Event, Progress, Soc
+from cellward_edge.diary import RETRY_AFTER_S, Diary, Entry
+from cellward_edge.habits import Habits
+from cellward_edge.monitor import Monitor
+from cellward_edge.routine import machine
+from cellward_edge.routine.facts import Facts, unmapped
+from cellward_edge.routine.run import Origin, Run
+from pydantic import PositiveFloat
+
+PARKED_FOR_S = 300.0  # a driver who only stepped out is back by then
+DRIVER_ASKS, DRIVER_CANCELS = 1, 2
+OWN_ATTEMPT_EVERY_S = 20 * 3600.0
+
+Outcome = Literal["accepted", "running", "done", "aborted", "missed", "cancelled"]
+
+
+class OwnRules(Strict):
+    """For the calibrations that the vehicle books itself: for its driver, or without a cloud."""
+
+    autonomous: bool = False
+    method: Method = "charge"
+    """The most costly one allowed. The default never leaves the vehicle with less charge than it came with."""
+    ready_soc: Soc = 1.0
+    soc_error_limit: PositiveFloat = 0.04
+    period_days: PositiveFloat = 60.0
+    driver_window_h: PositiveFloat = 8.0
+
+
+@dataclass
+class Ledger:
+    """What is saved."""
+
+    diary: Diary = field(default_factory=Diary)
+    habits: Habits = field(default_factory=Habits)
+    run: Run | None = None
+    alarm: str | None = None
+    since_calibration_s: float = 0.0
+    own_wait_s: float = 0.0
+
+
+class Calibrator:
+    def __init__(
+        self, monitor: Monitor, ledger: Ledger, rules: OwnRules, shadow: str | None, events: list[Event]
+    ) -> None:
+        self.ledger, self._monitor, self._rules, self._events = ledger, monitor, rules, events
+        lacking = unmapped(monitor.profile)
+        self.inability = shadow or (f"the profile lacks {', '.join(lacking)}" if lacking else None)
+        self._parked_s = self._driver_request = 0.0
+
+    def interrupt(self, now: float, dt_s: float) -> None:
+        """The agent has not run for `dt_s`."""
+        self.ledger.diary.advance(now, dt_s)
+        self._parked_s = 0.0
+        if run := self.ledger.run:
+            machine.resume(run)
+            if self.inability:
+                run.stop_reason = f"The agent restarted, and {self.inability}."
+
+    def receive(self, desired: Desired, now: float) -> None:
+        added = self.ledger.diary.receive(desired, now)
+        if added is not None and desired.cleared_alarm == self.ledger.alarm:
+            self.ledger.alarm = None
+        for entry in added or ():
+            self._accept(entry, now)
+
+    def step(self, now: float, dt_s: float, storage_failed: bool) -> None:
+        ledger, monitor = self.ledger, self._monitor
+        ledger.diary.advance(now, dt_s)
+        ledger.habits.observe(now, dt_s, monitor.activity == "in_use")
+        ledger.since_calibration_s += dt_s
+        ledger.own_wait_s -= dt_s
+        self._parked_s = 0.0 if monitor.activity in ("in_use", "silent") else self._parked_s + dt_s
+        self._hear_driver(now)
+        running = ledger.diary.find(ledger.run.booking.id) if ledger.run else None
+        for entry in [entry for entry in ledger.diary.entries if entry is not running]:
+            if entry.withdrawn:
+                self._end(entry, now, "cancelled", f"Before it began, {entry.withdrawn}.")
+            elif entry.left_s <= 0:
+                self._end(entry, now, "missed", entry.obstacle)
+        if ledger.run and running:
+            self._run(
+                ledger.run,
+                running,
+                now,
+                Facts(monitor, dt_s, running.left_s, running.withdrawn, storage_failed),
+            )
+        elif self._parked_s >= PARKED_FOR_S and not self.inability:
+            self._book_if_needed(now)
+            self._start_if_due(now)
+
+    def _accept(self, entry: Entry, now: float) -> None:
+        if self.inability:
+            self._end(entry, now, "missed", f"The agent only listens, because {self.inability}.")
+        elif entry.left_s <= 0:
+            self._end(entry, now, "missed", "The window had ended when the booking arrived.")
+        else:
+            self._report(entry, now, "accepted", "The vehicle holds the booking.")
+
+    def _start_if_due(self, now: float) -> None:
+        entry, monitor = self.ledger.diary.due(now), self._monitor
+        if entry and self.ledger.alarm:
+            entry.obstacle = "The discharge circuit's alarm has not been cleared."
+        elif entry and (
+            monitor.profile.calibration.charge_source != "plug" or monitor.readings.latest("plugged") != 0
+        ):
+            self.ledger.run = Run(entry.booking, entry.origin)
+
+    def _run(self, run: Run, entry: Entry, now: float, facts: Facts) -> None:
+        was, run.booking = (run.started, run.stop_reason), entry.booking
+        going = not self.inability and machine.step(run, facts)
+        if run.alarm:
+            self.ledger.alarm = run.booking.id
+        if going:
+            if run.started and (run.started, run.stop_reason) != was:
+                self._report(entry, now, "running", run.stop_reason or run.reason, run)
+            return
+        self.ledger.run = None
+        if run.measurements:
+            self.ledger.since_calibration_s = 0.0
+        if run.started or run.alarm:
+            self._end(
+                entry, now, "aborted" if run.stop_reason else "done", run.stop_reason or run.reason, run
+            )
+        else:
+            entry.obstacle, entry.wait_s = run.stop_reason or entry.obstacle, RETRY_AFTER_S
+
+    def _hear_driver(self, now: float) -> None:
+        request, last = self._monitor.readings.mean("driver_request"), self._driver_request
+        self._driver_request = request = (
+            self._monitor.readings.latest("driver_request") if request == request else 0.0
+        )
+        diary = self.ledger.diary
+        if request != last and request == DRIVER_CANCELS:
+            for entry in diary.entries:
+                if entry.booking.start <= now + 86400:
+                    entry.withdrawn = "the driver has cancelled it"
+        elif request != last and request == DRIVER_ASKS and not diary.due(now):
+            self._book(now, now + 3600 * self._rules.driver_window_h, "driver")
+
+    def _book_if_needed(self, now: float) -> None:
+        ledger, monitor, rules = self.ledger, self._monitor, self._rules
+        if not rules.autonomous or ledger.diary.entries or ledger.own_wait_s > 0:
+            return
+        doubt = (monitor.mean("soc_high") - monitor.mean("soc_low")) / 2
+        disagreement = 0.0 if monitor.bms_soc is None else abs(monitor.bms_soc - monitor.mean("soc"))
+        overdue = ledger.since_calibration_s > rules.period_days * 86400
+        needed = (
+            max(doubt, disagreement) > rules.soc_error_limit or overdue or monitor.readings.is_on("soc_fault")
+        )
+        if needed and (until := ledger.habits.idle_until(now)) and until > now + 3 * 3600:
+            ledger.own_wait_s = OWN_ATTEMPT_EVERY_S
+            self._book(now, until, "vehicle")
+
+    def _book(self, now: float, until: float, origin: Origin) -> None:
+        rules = self._rules
+        booking = Booking(
+            id=f"{origin}-{now:.0f}",
+            start=now,
+            ready_by=until,
+            ready_soc=rules.ready_soc,
+            method=rules.method,
+        )
+        self._accept(self.ledger.diary.add(booking, origin, now), now)
+
+    def _end(self, entry: Entry, now: float, state: Outcome, reason: str, run: Run | None = None) -> None:
+        self.ledger.diary.end(entry)
+        self._report(entry, now, state, reason, run)
+
+    def _report(self, entry: Entry, now: float, state: Outcome, reason: str, run: Run | None = None) -> None:
+        progress = Progress(at=now, booking=entry.booking, state=state, origin=entry.origin, reason=reason)
+        if run:
+            record = {name: getattr(run, name) for name in ("method", "best_s", "worst_s", "burned_kwh")}
+            progress = progress.model_copy(update=record | {"measurements": list(run.measurements)})
+        self._events.append(progress)

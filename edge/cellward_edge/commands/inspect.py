@@ -1,0 +1,123 @@
+"""`cellward inspect`."""
+
+import json
+import math
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from cellward.errors import CellwardError
+from cellward.files.log import is_log_header, read_log
+from cellward.files.sop_table import is_sop_header, read_sop_points
+from cellward.files.table import open_table
+
+app = typer.Typer(add_completion=False)
+
+FRAME_GAP_S = 5.0  # a longer wait for the next current frame is a gap, and no charge is counted in it
+
+Figures = dict[str, float | None]
+
+
+@dataclass
+class Extremes:
+    found: dict[str, tuple[float, float]] = field(default_factory=dict)
+
+    def add(self, name: str, value: float) -> None:
+        if math.isfinite(value):
+            least, most = self.found.get(name, (value, value))
+            self.found[name] = min(least, value), max(most, value)
+
+    def figures(self) -> Figures:
+        figures: Figures = {}
+        for name in ("current_a", "voltage_v", "temperature_c"):
+            quantity, unit = name.split("_")
+            figures[f"{quantity}_min_{unit}"], figures[f"{quantity}_max_{unit}"] = self.found.get(
+                name, (None, None)
+            )
+        return figures
+
+
+def _log(path: Path) -> Figures:
+    extremes, rows, duration_s, charge_as, last_s = Extremes(), 0, 0.0, 0.0, math.nan
+    for row in read_log(path):
+        rows += 1
+        for name in ("current_a", "voltage_v", "temperature_c"):
+            extremes.add(name, getattr(row, name))
+        if math.isfinite(row.time_s):
+            dt_s, last_s = row.time_s - last_s if row.time_s > last_s else 0.0, row.time_s
+            duration_s += dt_s
+            charge_as += row.current_a * dt_s if math.isfinite(row.current_a) else 0.0
+    return {"rows": rows, "duration_s": duration_s, "net_discharge_ah": charge_as / 3600} | extremes.figures()
+
+
+def _recording(path: Path, vehicle: Path) -> Figures:
+    from cellward_edge.playback import Playback  # python-can is slow to import, and a table does not need it
+    from cellward_edge.profile import read_profile
+
+    playback, extremes, charge_as = Playback(path, read_profile(vehicle)), Extremes(), 0.0
+    currents: dict[int, tuple[float, float]] = {}
+    bms_socs: dict[int, float] = {}
+    for time_s, found in playback.values():
+        for (name, pack), value in found:
+            if name == "current_a":
+                last_s, last_a = currents.get(pack, (time_s, value))
+                charge_as += (
+                    (last_a + value) / 2 * (time_s - last_s) if time_s - last_s <= FRAME_GAP_S else 0.0
+                )
+                currents[pack] = time_s, value
+                extremes.add(name, sum(amps for _, amps in currents.values()))
+            elif name == "bms_soc":
+                bms_socs[pack] = value
+            else:
+                extremes.add(name, value)
+    for warning in playback.warnings():
+        typer.echo(warning, err=True)
+    figures: Figures = {"duration_s": playback.duration_s, "net_discharge_ah": charge_as / 3600}
+    return (
+        figures
+        | extremes.figures()
+        | {"bms_soc_last": sum(bms_socs.values()) / len(bms_socs) if bms_socs else None}
+    )
+
+
+def _sop_table(path: Path) -> Figures:
+    points = [point for _, point in read_sop_points(path)]
+    return {
+        "points": len(points),
+        "discharge_power_max_w": max(
+            (p.discharge_power_w for p in points if p.discharge_power_w is not None), default=None
+        ),
+        "charge_power_max_w": max(
+            (p.charge_power_w for p in points if p.charge_power_w is not None), default=None
+        ),
+    }
+
+
+@app.command()
+def inspect(
+    file: Annotated[Path, typer.Argument(help="A tidy log, a CAN recording or an SOP table.")],
+    vehicle: Annotated[Path | None, typer.Option(help="For a CAN recording: the vehicle's profile.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+) -> None:
+    """Summarise a file, to see that Cellward reads it as you do. Discharge is positive."""
+    if vehicle:
+        figures = _recording(file, vehicle)
+    else:
+        wanted = "time_s, current_a and voltage_v, or with soc and discharge_power_w (a CAN recording needs --vehicle)"
+        columns = open_table(
+            file, lambda columns: is_log_header(columns) or is_sop_header(columns), wanted
+        ).columns
+        figures = _log(file) if is_log_header(columns) else _sop_table(file)
+    if not all(value is None or math.isfinite(value) for value in figures.values()):
+        raise CellwardError(f"{file}: its numbers are too large to be measurements. Check their units.")
+    figures = {name: value and type(value)(f"{value:.10g}") for name, value in figures.items()}
+    if as_json:
+        typer.echo(json.dumps(figures))
+    else:
+        typer.echo(
+            "\n".join(
+                f"{name:<22} {'none' if value is None else f'{value:g}'}" for name, value in figures.items()
+            )
+        )

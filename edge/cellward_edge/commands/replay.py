@@ -1,0 +1,117 @@
+"""`cellward replay`."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from cellward.cell.model import load_cell
+from cellward.errors import CellwardError
+from cellward.estimation.checks import ADVICE, Fault
+from cellward.estimation.estimator import Estimate, Estimator
+from cellward.estimation.limiter import PowerLimits
+from cellward.estimation.sample import Sample
+from cellward.files.log import read_log
+from cellward.files.text import refuse_overwrite, replacing
+
+app = typer.Typer(add_completion=False)
+
+HEADER = (
+    "time_s,soc,soc_low,soc_high,capacity_ah,capacity_low_ah,capacity_high_ah,discharge_limit_w,charge_limit_w,"
+    "discharge_limit_2s_w,charge_limit_2s_w,discharge_limit_30s_w,charge_limit_30s_w,"
+    "discharge_binding,charge_binding,limit_method,faults\n"
+)
+ROW = "%r,%.5f,%.5f,%.5f,%.5g,%.5g,%.5g,%.3f,%.3f,%.3f,%.3f,%.3f,%.3f,%s,%s,%s,%s\n"
+
+Row = tuple[float, float, Estimate, PowerLimits]  # time, voltage, and what was made of them
+
+
+def _from_log(log: Path, cell: Path, initial_soc: float | None) -> Iterator[Row]:
+    estimator = Estimator(load_cell(cell), initial_soc=initial_soc)
+    for time_s, current_a, voltage_v, temperature_c, _ in read_log(log):
+        yield (
+            time_s,
+            voltage_v,
+            estimator.step(Sample(time_s, current_a, voltage_v, temperature_c)),
+            estimator.limits(),
+        )
+
+
+def _from_can(log: Path, vehicle: Path, initial_soc: float | None) -> Iterator[Row]:
+    from cellward_edge.playback import (
+        Playback,
+    )  # python-can is slow to import, and a tidy log does not need it
+    from cellward_edge.profile import read_profile
+
+    playback = Playback(log, read_profile(vehicle))
+    for time_s, monitor in playback.seconds(initial_soc):
+        yield time_s, monitor.readings.mean("voltage_v"), monitor.estimate(), monitor.limits()
+    for warning in playback.warnings():
+        typer.echo(warning, err=True)
+
+
+@app.command()
+def replay(
+    log: Annotated[Path, typer.Argument(help="A tidy log of one cell, or a CAN recording.")],
+    out: Annotated[Path, typer.Option(help="The CSV file to write.")],
+    cell: Annotated[
+        Path | None, typer.Option(help='For a tidy log: a model from `fit`, or "lfp" or "nmc".')
+    ] = None,
+    vehicle: Annotated[Path | None, typer.Option(help="For a CAN recording: the vehicle's profile.")] = None,
+    initial_soc: Annotated[float | None, typer.Option(help="From 0 to 1, if it is known to ±0.01.")] = None,
+    plot: Annotated[
+        bool, typer.Option("--plot", help="Also draw the result, as a PNG beside the CSV file.")
+    ] = False,
+) -> None:
+    """Estimate SOC with its interval, capacity and power limits from a recording."""
+    refuse_overwrite(out, log, cell, vehicle)
+    if cell and not vehicle:
+        rows = _from_log(log, cell, initial_soc)
+    elif vehicle and not cell:
+        rows = _from_can(log, vehicle, initial_soc)
+    else:
+        raise CellwardError("Give either --cell for a tidy log, or --vehicle for a CAN recording.")
+    chart = None
+    if plot:
+        from cellward_edge.chart import Chart
+
+        chart = Chart()
+    faults, first_s, count, measured = Counter[Fault](), dict[Fault, float](), 0, False
+    with replacing(out) as file:
+        file.write(HEADER)
+        for time_s, voltage_v, estimate, (out_w, in_w, method) in rows:
+            powers_w = out_w[10][0], in_w[10][0], out_w[2][0], in_w[2][0], out_w[30][0], in_w[30][0]
+            file.write(
+                ROW
+                % (
+                    time_s,
+                    *estimate[:6],
+                    *powers_w,
+                    out_w[10][1],
+                    in_w[10][1],
+                    method,
+                    " ".join(estimate.faults),
+                )
+            )
+            count += 1
+            measured = measured or (not math.isnan(voltage_v) and "voltage_missing" not in estimate.faults)
+            for fault in estimate.faults:
+                faults[fault] += 1
+                first_s.setdefault(fault, time_s)
+            if chart:
+                chart.add((time_s, voltage_v, *estimate[:6], *powers_w[:2]))
+        if not measured:
+            raise CellwardError(
+                f"{log}: no voltage fits {cell or vehicle}. Check its unit, and the cells in series."
+            )
+    for fault, times in faults.items():
+        typer.echo(f"{log}: {times:,} rows, from {first_s[fault]:g} s: {ADVICE[fault]}", err=True)
+    if chart:
+        chart.save(out.with_name(f"{out.stem}.png"), log.name)
+    typer.echo(
+        f"{count:,} rows written to {out}{f', and drawn in {out.stem}.png' if chart else ''}. "
+        f"SOC at the end: {estimate.soc:.1%} ({estimate.soc_low:.1%} to {estimate.soc_high:.1%})."
+    )

@@ -1,0 +1,63 @@
+"""The bookings that the vehicle holds, and which of them is due."""
+
+from dataclasses import dataclass, field
+
+from cellward.messages import Booking, Desired
+from cellward_edge.routine.run import Origin
+
+REMEMBERED_IDS = 200
+RETRY_AFTER_S = 900.0
+
+
+@dataclass
+class Entry:
+    booking: Booking
+    origin: Origin
+    left_s: float
+    """Until the vehicle must be ready, by the earlier of the wall clock and our own count of seconds."""
+    wait_s: float = 0.0
+    obstacle: str = "The vehicle was not parked and plugged in during the window."
+    withdrawn: str | None = None
+
+
+@dataclass
+class Diary:
+    revision: int = -1
+    entries: list[Entry] = field(default_factory=list)
+    ended: list[str] = field(default_factory=list)
+
+    def find(self, booking_id: str) -> Entry | None:
+        return next((entry for entry in self.entries if entry.booking.id == booking_id), None)
+
+    def add(self, booking: Booking, origin: Origin, now: float) -> Entry:
+        self.entries.append(Entry(booking, origin, booking.ready_by - now))
+        return self.entries[-1]
+
+    def receive(self, desired: Desired, now: float) -> list[Entry] | None:
+        """The entries that are new, or None if this is not the latest desired state."""
+        if desired.revision <= self.revision:
+            return None
+        self.revision, listed = desired.revision, {booking.id: booking for booking in desired.bookings}
+        for entry in self.entries:
+            if booking := listed.pop(entry.booking.id, None):
+                entry.left_s += booking.ready_by - entry.booking.ready_by
+                entry.booking = booking
+            elif entry.origin == "cloud":
+                entry.withdrawn = "the operator has withdrawn the booking"
+        return [
+            self.add(booking, "cloud", now) for booking in listed.values() if booking.id not in self.ended
+        ]
+
+    def advance(self, now: float, dt_s: float) -> None:
+        """A clock that steps can shorten a window, but never lengthen it."""
+        for entry in self.entries:
+            entry.left_s = min(entry.left_s - dt_s, entry.booking.ready_by - now)
+            entry.wait_s -= dt_s
+
+    def due(self, now: float) -> Entry | None:
+        open_now = [entry for entry in self.entries if entry.booking.start <= now and entry.wait_s <= 0]
+        return min(open_now, key=lambda entry: entry.left_s, default=None)
+
+    def end(self, entry: Entry) -> None:
+        self.entries.remove(entry)
+        self.ended = [*self.ended[-REMEMBERED_IDS:], entry.booking.id]

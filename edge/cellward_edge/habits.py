@@ -1,0 +1,37 @@
+"""A vehicle's own knowledge of when it stands idle, for calibrating without the cloud."""
+
+from dataclasses import dataclass, field
+
+HOUR_S = 3600
+WEEK_H = 168
+LEARNED_AFTER_S = 14 * 86400
+FORGOTTEN_AFTER_S = 42 * 86400
+GUARD_H = 1  # before the next use, for an early start or a change of the clocks
+LONGEST_WINDOW_H = 16
+
+
+@dataclass
+class Habits:
+    watched_s: float = 0.0
+    last_used: list[float] = field(default_factory=lambda: [0.0] * WEEK_H)
+    """For each hour of the week, when the vehicle was last in use in it."""
+
+    def observe(self, now: float, dt_s: float, in_use: bool) -> None:
+        self.watched_s += dt_s
+        if in_use:
+            self.last_used[int(now // HOUR_S) % WEEK_H] = now
+
+    def idle_until(self, now: float) -> float | None:
+        """The end of the time from now in which the vehicle has not been used in recent weeks.
+
+        None while there is too little history. The present hour is left out: we are parked in it.
+        """
+        if self.watched_s < LEARNED_AFTER_S:
+            return None
+        hour = int(now // HOUR_S)
+        used = (
+            h
+            for h in range(1, LONGEST_WINDOW_H)
+            if now - self.last_used[(hour + h) % WEEK_H] < FORGOTTEN_AFTER_S
+        )
+        return float((hour + next(used, LONGEST_WINDOW_H) - GUARD_H) * HOUR_S)

@@ -1,0 +1,188 @@
+"""An estimator for each pack, fed from the bus, through the vehicle's sleep and the bus's gaps."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Literal
+
+from cellward.calibration.battery import Battery, describe
+from cellward.cell.pack import Pack
+from cellward.estimation.estimator import Estimate, Estimator
+from cellward.estimation.limiter import PowerLimit, PowerLimits
+from cellward.estimation.sample import Sample
+from cellward.estimation.state import ASSUMED_TEMPERATURE_C
+from cellward_edge.bus.readings import SLOW_STALE_S, STALE_S, Readings
+from cellward_edge.profile import Profile
+
+QUIET_C_RATE = 0.02  # a parked vehicle draws less, and a charging or moving one more
+UNMOVED_SOC = 0.003  # the BMS's SOC may move this much over a silence in which nothing flowed
+CIRCUIT_IDLE_A = 0.1
+
+Activity = Literal["in_use", "parked", "charging", "asleep", "silent"]
+
+
+@dataclass
+class Watch:
+    """What is saved of one pack."""
+
+    clock_s: float = 0.0
+    silent_s: float = 0.0
+    was_quiet: bool = False
+    bms_soc: float | None = None
+    estimator: str | None = None
+
+
+@dataclass
+class Monitor:
+    profile: Profile
+    pack: Pack
+    readings: Readings
+    watches: list[Watch]
+    initial_soc: float | None = None
+    estimators: list[Estimator] = field(init=False)
+    estimates: list[Estimate] = field(init=False)
+    activity: Activity = "silent"
+
+    def __post_init__(self) -> None:
+        sensors, tuning = self.profile.sensors, self.profile.tuning
+        self.estimators = [
+            Estimator(
+                self.pack, initial_soc=self.initial_soc, sensors=sensors, tuning=tuning, saved=watch.estimator
+            )
+            for watch in self.watches
+        ]
+        self.estimates = [estimator.estimate() for estimator in self.estimators]
+
+    @property
+    def awake(self) -> bool:
+        return self.activity not in ("asleep", "silent")
+
+    def saved(self) -> list[Watch]:
+        for watch, estimator in zip(self.watches, self.estimators, strict=True):
+            watch.estimator = estimator.save()
+        return self.watches
+
+    def miss(self, dt_s: float) -> None:
+        """Time in which we did not listen."""
+        for watch in self.watches:
+            watch.silent_s += dt_s
+
+    def step(self, dt_s: float) -> None:
+        was, heard = self.activity, False
+        for number, watch in enumerate(self.watches):
+            if self.readings.age_s("current_a", number) > STALE_S:
+                watch.silent_s += dt_s
+            else:
+                self._feed(number, watch, dt_s)
+                heard = True
+        self.activity = self._activity(heard)
+        if was != self.activity and (was == "in_use" or self.activity == "asleep"):
+            for estimator in self.estimators:
+                estimator.key_off()
+
+    def _feed(self, number: int, watch: Watch, dt_s: float) -> None:
+        readings, estimator = self.readings, self.estimators[number]
+        bms_soc = readings.mean("bms_soc", number, SLOW_STALE_S)
+        current_a = readings.mean("current_a", number)
+        if watch.silent_s:
+            # Silence is sleep if the pack was quiet before it, and the BMS's count has not moved meanwhile.
+            moved = 0.0 if watch.bms_soc is None else abs(bms_soc - watch.bms_soc)
+            slept = (
+                watch.was_quiet
+                and not moved > UNMOVED_SOC + abs(current_a) * dt_s / 3600 / self.pack.capacity_ah
+            )
+            watch.clock_s += watch.silent_s
+            estimator.step(Sample(watch.clock_s, math.nan, math.nan, isolated=slept))
+        watch.clock_s, watch.silent_s = watch.clock_s + dt_s, 0.0
+        self.estimates[number] = estimator.step(
+            Sample(
+                watch.clock_s,
+                current_a,
+                readings.mean("voltage_v", number),
+                readings.mean("temperature_c", number, SLOW_STALE_S),
+                readings.mean("cell_min_v", number),
+                readings.mean("cell_max_v", number),
+                readings.mean("temperature_max_c", number, SLOW_STALE_S),
+                self._isolated(),
+            )
+        )
+        watch.was_quiet = abs(current_a) < QUIET_C_RATE * self.pack.capacity_ah and not self._in_use()
+        if not math.isnan(bms_soc):
+            watch.bms_soc = readings.latest("bms_soc", number)
+
+    def _isolated(self) -> bool:
+        """Parallel packs exchange current even with the traction contactors open, and the circuit bypasses them."""
+        readings = self.readings
+        bypassed = (
+            self.profile.calibration.circuit_w and not readings.mean("circuit_current_a") < CIRCUIT_IDLE_A
+        )
+        return len(self.watches) == 1 and readings.mean("contactors_closed") == 0 and not bypassed
+
+    def _in_use(self) -> bool:
+        return self.readings.was_on("key_on") or self.readings.was_on("speed_kmh")
+
+    def _activity(self, heard: bool) -> Activity:
+        if not heard:
+            return "asleep" if all(watch.was_quiet for watch in self.watches) else "silent"
+        c_rate = sum(self.readings.each("current_a")) / self.pack.capacity_ah / len(self.watches)
+        if self._in_use() or ("key_on" not in self.profile.signals and c_rate > QUIET_C_RATE):
+            return "in_use"
+        return "charging" if c_rate < -QUIET_C_RATE else "parked"
+
+    def mean(self, name: str) -> float:
+        """Of one field of the estimates, over the packs."""
+        values: list[float] = [getattr(estimate, name) for estimate in self.estimates]
+        return sum(values) / len(values)
+
+    @property
+    def bms_soc(self) -> float | None:
+        known = [watch.bms_soc for watch in self.watches if watch.bms_soc is not None]
+        return min(1.0, max(0.0, sum(known) / len(known))) if known else None
+
+    @property
+    def coldest_c(self) -> float:
+        return min((c for c in self.readings.each("temperature_c") if c == c), default=ASSUMED_TEMPERATURE_C)
+
+    def powers_w(self) -> list[float]:
+        """What each pack gives now, with its sensor's learned offset taken off."""
+        readings = self.readings
+        return [
+            (readings.latest("current_a", number) - estimate.current_offset_a)
+            * readings.latest("voltage_v", number)
+            for number, estimate in enumerate(self.estimates)
+        ]
+
+    def estimate(self) -> Estimate:
+        """Of all packs together."""
+        packs = len(self.estimates)
+        resistances = [estimate.resistance_share for estimate in self.estimates if estimate.resistance_share]
+        return Estimate(
+            self.mean("soc"),
+            self.mean("soc_low"),
+            self.mean("soc_high"),
+            packs * self.mean("capacity_ah"),
+            packs * self.mean("capacity_low_ah"),
+            packs * self.mean("capacity_high_ah"),
+            packs * self.mean("current_offset_a"),
+            max(resistances, default=None),
+            tuple(sorted({fault for estimate in self.estimates for fault in estimate.faults})),
+        )
+
+    def limits(self) -> PowerLimits:
+        """Of all packs in parallel, which the weakest pack sets."""
+        each = [estimator.limits() for estimator in self.estimators]
+
+        def together(ways: list[dict[int, PowerLimit]]) -> dict[int, PowerLimit]:
+            weakest = {seconds: min(way[seconds] for way in ways) for seconds in ways[0]}
+            return {
+                seconds: PowerLimit(len(each) * watts, binding)
+                for seconds, (watts, binding) in weakest.items()
+            }
+
+        method = min(limits.method for limits in each)
+        return PowerLimits(together([x.discharge for x in each]), together([x.charge for x in each]), method)
+
+    def battery(self) -> Battery:
+        capacities_ah = self.mean("capacity_low_ah"), self.mean("capacity_high_ah")
+        return describe(
+            self.pack, len(self.watches), capacities_ah, self.profile.sensors.voltage_error_v, self.coldest_c
+        )

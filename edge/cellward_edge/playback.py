@@ -1,0 +1,75 @@
+"""A CAN recording as the agent would have heard it."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from cellward.errors import CellwardError
+from cellward_edge.bus.decoder import Decoder, Key
+from cellward_edge.bus.readings import Readings
+from cellward_edge.bus.recordings import Recording
+from cellward_edge.monitor import Monitor, Watch
+from cellward_edge.profile import Profile
+
+CLOCK_STEP_S = 1.0  # a timestamp further back than this is a reset of the logger's clock, not jitter
+ROWS_PER_SILENCE = 3600
+
+
+class Playback:
+    def __init__(self, path: Path, profile: Profile) -> None:
+        self.profile, self.recording = profile, Recording(path)
+        self.decoder = Decoder(profile, profile.log_channel)
+        self.duration_s = 0.0
+        self.heard: set[str] = set()
+
+    def values(self) -> Iterator[tuple[float, list[tuple[Key, float]]]]:
+        """What each of our frames says, with the seconds since the recording began."""
+        decode, latest = self.decoder.decode, None
+        for frame in self.recording:
+            step_s = 0.0 if latest is None else frame.timestamp - latest
+            if 0 <= step_s < float("inf"):
+                self.duration_s += step_s
+                latest = frame.timestamp
+            elif step_s < -CLOCK_STEP_S:
+                latest = frame.timestamp
+            if found := decode(frame):
+                self.heard.update([key[0] for key, _ in found])
+                yield self.duration_s, found
+        for name in ("current_a", "voltage_v"):
+            if name not in self.heard:
+                raise CellwardError(
+                    f"{self.recording.path}: no frame gives {self.profile.signals[name].signal} ({name}). "
+                    "Check that the recording is of the battery's bus, and the profile's log_channel."
+                )
+
+    def seconds(self, initial_soc: float | None) -> Iterator[tuple[float, Monitor]]:
+        """The monitor at the end of each second. Of a long silence, only the first hour is given."""
+        count = self.profile.pack.count
+        watches = [Watch() for _ in range(count)]
+        monitor = Monitor(self.profile, self.profile.pack.load(), Readings(count), watches, initial_soc)
+        second, heard = 1, list[tuple[Key, float]]()
+
+        def tick(dt_s: float) -> tuple[float, Monitor]:
+            monitor.readings.take(dt_s, heard)
+            monitor.step(dt_s)
+            heard.clear()
+            return second, monitor
+
+        for time_s, found in self.values():
+            first = second
+            while time_s >= second:
+                dt_s = 1 if second - first < ROWS_PER_SILENCE else int(time_s) - second + 1
+                second += dt_s - 1
+                yield tick(dt_s)
+                second += 1
+            heard += found
+        if heard:
+            yield tick(1)
+
+    def warnings(self) -> list[str]:
+        path, unheard = self.recording.path, sorted(set(self.profile.signals) - self.heard)
+        notes = [f"{path}: no usable value for {', '.join(unheard)}."] if unheard else []
+        if self.recording.skipped_lines or self.decoder.rejected:
+            notes.append(
+                f"{path}: skipped {self.recording.skipped_lines} bad lines and {self.decoder.rejected} bad frames."
+            )
+        return notes

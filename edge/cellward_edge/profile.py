@@ -1,0 +1,130 @@
+"""A vehicle profile: which signals mean what, which pack they describe, and what the vehicle can do."""
+
+import tomllib
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import Field, PositiveFloat, field_validator, model_validator
+
+from cellward.bus import OWN_DBC, OWN_PROFILE
+from cellward.calibration.abilities import Abilities
+from cellward.cell.model import Chemistry, Limits, load_cell
+from cellward.cell.pack import Pack
+from cellward.estimation.gains import Tuning
+from cellward.estimation.sample import Sensors
+from cellward.files.settings import RelativePath, Strict, read_settings
+
+PACK_SIGNALS = (
+    "current_a",
+    "voltage_v",
+    "bms_soc",
+    "cell_min_v",
+    "cell_max_v",
+    "temperature_c",
+    "temperature_max_c",
+)
+_OWN = tomllib.loads(OWN_PROFILE.read_text(encoding="utf-8"))  # it maps every name that we know
+
+
+class Mapping(Strict):
+    signal: str = Field(pattern=r"^[^.\s]+\.[^.\s]+$")
+    """As "Message.Signal"."""
+    scale: float = 1.0
+    offset: float = 0.0
+    positive: Literal["discharge", "charge"] = "discharge"
+    invalid: list[float] = []
+    """Values that mean "not available", as the DBC decodes them."""
+
+    @property
+    def factor(self) -> float:
+        return -self.scale if self.positive == "charge" else self.scale
+
+    def names(self, pack: int) -> tuple[str, str]:
+        message, signal = self.signal.replace("{pack}", str(pack + 1)).split(".")
+        return message, signal
+
+    @field_validator("scale")
+    @classmethod
+    def _not_zero(cls, scale: float) -> float:
+        if scale == 0:
+            raise ValueError("cannot be 0")
+        return scale
+
+
+class PackSettings(Strict):
+    chemistry: Chemistry | None = None
+    cell: RelativePath | None = None
+    series: int = Field(ge=1, le=1000)
+    capacity_ah: PositiveFloat
+    count: int = Field(1, ge=1, le=4)
+    limits: Limits | None = None
+    """Voltages are a cell's, and currents one pack's."""
+
+    @model_validator(mode="after")
+    def _one_model(self) -> Self:
+        if (self.chemistry is None) == (self.cell is None):
+            raise ValueError('give either chemistry ("lfp" or "nmc") or cell (a file from `cellward fit`)')
+        return self
+
+    def load(self) -> Pack:
+        cell = load_cell(self.cell or str(self.chemistry))
+        parallel = self.capacity_ah / cell.capacity_ah
+        if limits := self.limits:
+            amps = {name: getattr(limits, name) / parallel for name in ("max_discharge_a", "max_charge_a")}
+            cell = cell.changed(limits=limits.model_copy(update=amps))
+        return Pack(cell, self.series, parallel)
+
+
+class Profile(Strict):
+    extends: Literal["cellward"] | None = None
+    dbc: RelativePath
+    log_channel: int | str | None = None
+    protected: bool = False
+    """Messages with signals named Counter and Checksum are checked, and sent, as in our own DBC."""
+    pack: PackSettings
+    sensors: Sensors = Sensors()
+    tuning: Tuning = Field(default_factory=Tuning)
+    calibration: Abilities = Abilities()
+    signals: dict[str, Mapping]
+    commands: dict[str, Mapping] = {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _extend(cls, given: Any) -> Any:
+        if not isinstance(given, dict) or given.get("extends") != "cellward":
+            return given
+        tables = {
+            key: _OWN[key] | given[key] for key in ("signals", "commands") if isinstance(given.get(key), dict)
+        }
+        return _OWN | {"dbc": OWN_DBC} | given | tables
+
+    @model_validator(mode="after")
+    def _known_names(self) -> Self:
+        for table, mappings in (("signals", self.signals), ("commands", self.commands)):
+            for name in mappings:
+                if name not in _OWN[table]:
+                    close = get_close_matches(name, _OWN[table], 1)
+                    hint = f'did you mean "{close[0]}"?' if close else f"known are {', '.join(_OWN[table])}"
+                    raise ValueError(f'unknown key "{table}.{name}", {hint}')
+        for name in ("current_a", "voltage_v"):
+            if name not in self.signals:
+                raise ValueError(f'"signals.{name}" is missing')
+            if self.pack.count > 1 and "{pack}" not in self.signals[name].signal:
+                raise ValueError(
+                    f'with several packs, signals.{name} needs "{{pack}}" for the number of each'
+                )
+        return self
+
+    @property
+    def shadow_reason(self) -> str | None:
+        """Why this profile is not enough to transmit with; None if it is."""
+        if self.pack.cell is None:
+            return "the profile names a generic chemistry, not a fitted cell model"
+        if self.pack.limits is None:
+            return "the profile does not state the pack's limits"
+        return None if self.commands else "the profile maps no commands"
+
+
+def read_profile(path: Path) -> Profile:
+    return read_settings(path, Profile)

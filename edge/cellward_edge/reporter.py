@@ -1,0 +1,84 @@
+"""What the vehicle tells the cloud of itself, and when."""
+
+from dataclasses import dataclass
+
+from cellward.messages import Description, Event, Status
+from cellward_edge.calibrator import Calibrator
+from cellward_edge.monitor import Monitor
+from cellward_edge.trips import OpenTrip, known
+
+STATUS_EVERY_S = {"in_use": 300.0, "charging": 300.0, "parked": 900.0, "asleep": 3600.0, "silent": 3600.0}
+CALIBRATING_STATUS_EVERY_S = 120.0
+DESCRIPTION_EVERY_S = 86400.0
+REPORTED_FAULTS = ("soc_fault", "bms_fault", "isolation_fault")
+
+
+@dataclass
+class Reporter:
+    monitor: Monitor
+    calibrator: Calibrator
+    events: list[Event]
+    trip: OpenTrip | None = None
+    _status_age_s: float = 0.0
+    _description_age_s: float = DESCRIPTION_EVERY_S
+    _last: object = None
+
+    def step(self, now: float, dt_s: float) -> None:
+        monitor, ledger = self.monitor, self.calibrator.ledger
+        self._follow_trip(now, dt_s)
+        self._status_age_s += dt_s
+        self._description_age_s += dt_s
+        if self._description_age_s >= DESCRIPTION_EVERY_S and monitor.awake:
+            self._description_age_s = 0.0
+            self.events.append(self._description(now))
+        # Before the first sample there is no SOC, and 50 % would be an invention.
+        if not any(watch.clock_s for watch in monitor.watches):
+            return
+        news = monitor.activity, ledger.run and ledger.run.phase, ledger.alarm
+        every_s = CALIBRATING_STATUS_EVERY_S if ledger.run else STATUS_EVERY_S[monitor.activity]
+        if news != self._last or self._status_age_s >= every_s:
+            self._last, self._status_age_s = news, 0.0
+            self.events.append(self._status(now))
+
+    def _follow_trip(self, now: float, dt_s: float) -> None:
+        # A bus that falls silent on the way does not end the trip: the vehicle is not known to be idle.
+        if self.monitor.activity == "in_use" or (self.trip and self.monitor.activity == "silent"):
+            self.trip = self.trip or OpenTrip.begin(self.monitor)
+            self.trip.extend(dt_s, self.monitor)
+        elif self.trip:
+            self.events.append(self.trip.end(now, self.monitor))
+            self.trip = None
+
+    def _description(self, now: float) -> Description:
+        monitor = self.monitor
+        return Description(
+            at=now,
+            shadow=self.calibrator.inability is not None,
+            abilities=monitor.profile.calibration,
+            battery=monitor.battery(),
+            new_capacity_ah=monitor.pack.capacity_ah * len(monitor.estimates),
+        )
+
+    def _status(self, now: float) -> Status:
+        monitor, ledger, readings = self.monitor, self.calibrator.ledger, self.monitor.readings
+        estimate, limits = monitor.estimate(), monitor.limits()
+        return Status(
+            at=now,
+            activity=monitor.activity,
+            soc=round(estimate.soc, 4),
+            soc_low=round(estimate.soc_low, 4),
+            soc_high=round(estimate.soc_high, 4),
+            bms_soc=monitor.bms_soc and round(monitor.bms_soc, 4),
+            capacity_ah=round(estimate.capacity_ah, 2),
+            capacity_low_ah=round(estimate.capacity_low_ah, 2),
+            capacity_high_ah=round(estimate.capacity_high_ah, 2),
+            resistance_share=estimate.resistance_share and round(estimate.resistance_share, 3),
+            discharge_limit_w=round(limits.discharge[10].power_w),
+            charge_limit_w=round(limits.charge[10].power_w),
+            cell_c=known(min(readings.each("temperature_c"))),
+            ambient_c=known(readings.latest("ambient_c")),
+            cell_min_v=known(round(min(readings.each("cell_min_v")), 4)),
+            faults=[*estimate.faults, *filter(readings.is_on, REPORTED_FAULTS)],
+            phase=ledger.run.phase.value if ledger.run else None,
+            alarm=ledger.alarm,
+        )

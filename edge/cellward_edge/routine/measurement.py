@@ -1,0 +1,64 @@
+"""Reading a rested pack's SOC from its emptiest and fullest cell."""
+
+from dataclasses import dataclass
+from statistics import fmean
+
+from cellward.calibration.duration import SHORTEST_REST_S
+from cellward.calibration.target import WORST_RESULT, required_slope_v
+from cellward.estimation.estimator import Estimator
+
+SETTLING_WINDOW_S = 600.0
+SETTLED_SOC = 0.001  # the most that the reading may still move within that window
+SMOOTHING_POINTS = 4
+SLOPE_SLACK = 0.8  # so that a rest at the very edge of a steep part is not refused
+CELL_SPREAD_SOC = 0.1  # a cell whose own voltage is on the flat part is taken to be within this of the other
+LEAST_ERROR = 0.005
+
+Trace = list[tuple[float, float, float]]  # time, lowest and highest cell voltage
+
+
+@dataclass(frozen=True)
+class Reading:
+    soc: float
+    error: float
+    steep: bool
+    cell_min_v: float
+    cell_max_v: float
+
+    @property
+    def refusal(self) -> str | None:
+        if not self.steep:
+            return "the rested voltage is not on a steep part of the curve"
+        return f"the result could be {100 * self.error:.1f} points off" if self.error > WORST_RESULT else None
+
+
+def usable_share(emptiest: float, fullest: float) -> float:
+    """What the emptiest cell can give, over that plus what the fullest can take."""
+    return emptiest / max(1e-6, emptiest + 1 - max(emptiest, fullest))
+
+
+def read(estimator: Estimator, trace: Trace) -> Reading:
+    """From the end of the trace. Our own SOC estimate has no say in it."""
+    low_v, high_v = (fmean(point[side] for point in trace[-SMOOTHING_POINTS:]) for side in (1, 2))
+    emptiest, fullest = estimator.read_rest(low_v), estimator.read_rest(high_v)
+    soc = usable_share(emptiest.soc, fullest.soc)
+    if soc < 0.5:
+        least = usable_share(emptiest.low, max(emptiest.low, fullest.low))
+        most = usable_share(emptiest.high, min(fullest.high, emptiest.high + CELL_SPREAD_SOC))
+    else:
+        least = usable_share(max(emptiest.low, fullest.low - CELL_SPREAD_SOC), fullest.low)
+        most = usable_share(min(emptiest.high, fullest.high), fullest.high)
+    soc = min(max(soc, least), most)
+    deciding = emptiest if soc < 0.5 else fullest
+    steep = deciding.slope_v >= SLOPE_SLACK * required_slope_v(estimator.sensors.voltage_error_v)
+    return Reading(soc, max(LEAST_ERROR, soc - least, most - soc), steep, low_v, high_v)
+
+
+def settled(estimator: Estimator, trace: Trace) -> bool:
+    now_s = trace[-1][0]
+    earlier = [point for point in trace if point[0] <= now_s - SETTLING_WINDOW_S]
+    if now_s < SHORTEST_REST_S or not earlier:
+        return False
+    reading = read(estimator, trace)
+    # On the flat part the reading never steadies, and waiting cannot help it.
+    return not reading.steep or abs(reading.soc - read(estimator, earlier).soc) <= SETTLED_SOC

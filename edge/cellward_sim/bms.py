@@ -1,0 +1,57 @@
+"""One pack's sensors, and the BMS that counts charge with them and drifts."""
+
+from random import Random
+
+from cellward_sim.pack import Pack
+from cellward_sim.port import Signals
+
+OFFSET_PER_K = 0.015  # the share by which the current sensor's offset moves with temperature
+CURRENT_NOISE_C, VOLTAGE_NOISE_V = 0.0005, 0.0003
+TEMPERATURE_SPREAD_K = 1.0
+FULL_WITHIN_V, FULL_C_RATE = 0.005, 0.03
+
+
+class Bms:
+    def __init__(self, pack: Pack, random: Random) -> None:
+        self._pack, self._random, spec = pack, random, pack.spec
+        self.soc = min(1.0, max(0.0, pack.soc + spec.bms_error))
+        self.capacity_ah = spec.capacity_ah * spec.capacity_share  # as the last workshop visit found it
+        self.current_a = 0.0
+
+    @property
+    def full(self) -> bool:
+        pack = self._pack
+        at_limit = max(pack.cell_v) > pack.spec.chemistry.v_max - FULL_WITHIN_V
+        return at_limit and -pack.current_a < FULL_C_RATE * pack.spec.capacity_ah
+
+    def step(self, dt_s: float, connected: bool) -> None:
+        pack, spec = self._pack, self._pack.spec
+        offset_c = spec.current_offset_c * (1 + OFFSET_PER_K * (pack.temperature_c - 25))
+        noise_c = self._random.gauss(0, CURRENT_NOISE_C / max(1.0, dt_s) ** 0.5)
+        self.current_a = (
+            pack.current_a * (1 + spec.current_gain_error) + (offset_c + noise_c) * spec.capacity_ah
+        )
+        if connected:
+            self.soc = min(1.0, max(0.0, self.soc - self.current_a * dt_s / 3600 / self.capacity_ah))
+        if self.full:
+            self.soc = 1.0
+
+    def adopt(self, advice: Signals) -> None:
+        self.soc = advice["Soc"] / 100
+
+    def pack_signals(self) -> Signals:
+        voltage_v = self._pack.voltage_v + self._pack.spec.series * self._voltage_error_v() / 2
+        return {"Current": self.current_a, "Voltage": voltage_v, "Soc": 100 * self.soc}
+
+    def cell_signals(self) -> Signals:
+        pack = self._pack
+        volts = [cell_v + self._voltage_error_v() for cell_v in pack.cell_v]
+        return {
+            "VoltageMin": min(volts),
+            "VoltageMax": max(volts),
+            "TemperatureMin": pack.temperature_c - TEMPERATURE_SPREAD_K / 2,
+            "TemperatureMax": pack.temperature_c + TEMPERATURE_SPREAD_K / 2,
+        }
+
+    def _voltage_error_v(self) -> float:
+        return self._pack.spec.voltage_offset_v + self._random.gauss(0, VOLTAGE_NOISE_V)

@@ -1,0 +1,62 @@
+"""One cell's physics: Butler–Volmer kinetics, Arrhenius resistances, slow relaxation and hysteresis."""
+
+import math
+from dataclasses import dataclass, field
+
+from cellward_sim.chemistry import Chemistry
+
+KELVIN = 273.15
+THERMAL_V_PER_K = 2 * 8.617e-5  # 2R/F
+OHMIC_ACTIVATION_K, KINETIC_ACTIVATION_K, DIFFUSION_ACTIVATION_K = 1200.0, 4500.0, 2500.0
+HYSTERESIS_SOC = 0.03  # the branch changes by 1 − 1/e over this much charge
+
+
+@dataclass(slots=True)
+class Cell:
+    """Current is positive on discharge."""
+
+    chemistry: Chemistry
+    capacity_ah: float
+    soc: float
+    rated_ah: float
+    """When new. Resistance belongs to the electrode area, which does not fade with capacity."""
+    resistance_share: float = 1.0
+    hysteresis: float = 0.0
+    relaxing_v: list[float] = field(default_factory=lambda: [0.0, 0.0, 0.0])
+
+    def _after(self, current_a: float, dt_s: float, temperature_c: float) -> tuple[float, float, list[float]]:
+        change = -current_a * dt_s / 3600 / self.capacity_ah
+        branch = math.copysign(1.0, change)
+        hysteresis = branch + (self.hysteresis - branch) * math.exp(-abs(change) / HYSTERESIS_SOC)
+        starved = 1 + 1.5 * math.exp(-max(0.0, self.soc) / 0.08)
+        drive = current_a / self.rated_ah * self.resistance_share * starved
+        drive *= _arrhenius(DIFFUSION_ACTIVATION_K, temperature_c)
+        relaxing_v = [
+            ohm_ah * drive + (volts - ohm_ah * drive) * math.exp(-dt_s / tau_s)
+            for volts, (ohm_ah, tau_s) in zip(self.relaxing_v, self.chemistry.relaxations, strict=True)
+        ]
+        return self.soc + change, hysteresis, relaxing_v
+
+    def _terminal_v(
+        self, current_a: float, temperature_c: float, soc: float, hysteresis: float, relaxing_v: list[float]
+    ) -> float:
+        chemistry, c_rate = self.chemistry, current_a / self.rated_ah * self.resistance_share
+        ocv_v = chemistry.ocv_v(soc) + hysteresis * chemistry.hysteresis_v
+        ocv_v += chemistry.entropic_v_per_k * (temperature_c - 25)
+        exchange = chemistry.exchange_c_rate / _arrhenius(KINETIC_ACTIVATION_K, temperature_c)
+        kinetic_v = THERMAL_V_PER_K * (temperature_c + KELVIN) * math.asinh(c_rate / exchange)
+        ohmic_v = chemistry.ohmic_ohm_ah * c_rate * _arrhenius(OHMIC_ACTIVATION_K, temperature_c)
+        return ocv_v - kinetic_v - ohmic_v - sum(relaxing_v)
+
+    def voltage_after_v(self, current_a: float, dt_s: float, temperature_c: float) -> float:
+        """What `step` would return, without changing the cell."""
+        return self._terminal_v(current_a, temperature_c, *self._after(current_a, dt_s, temperature_c))
+
+    def step(self, current_a: float, dt_s: float, temperature_c: float) -> float:
+        """Hold a current, and return the voltage at the end."""
+        self.soc, self.hysteresis, self.relaxing_v = self._after(current_a, dt_s, temperature_c)
+        return self._terminal_v(current_a, temperature_c, self.soc, self.hysteresis, self.relaxing_v)
+
+
+def _arrhenius(activation_k: float, temperature_c: float) -> float:
+    return math.exp(activation_k * (1 / (temperature_c + KELVIN) - 1 / (25 + KELVIN)))

@@ -1,0 +1,92 @@
+"""The discharge circuit, the charger and the 12 V battery."""
+
+import math
+from dataclasses import dataclass
+
+from cellward.calibration.abilities import Abilities
+from cellward_sim.port import Signals
+from cellward_sim.spec import Defects
+
+CIRCUIT_RISE_K, CIRCUIT_TIME_S = 42.0, 180.0  # at rated power, with coolant flowing
+UNCOOLED_RISE, CIRCUIT_TRIP_C = 5.0, 120.0
+COOLANT_LPM = 12.0
+SUPPLY_AH, SUPPLY_AWAKE_A, SUPPLY_ASLEEP_A, SUPPLY_CHARGE_A = 40.0, 9.0, 0.03, 40.0
+SUPPLY_EMPTY_V, SUPPLY_FULL_V, SUPPLY_CHARGING_V = 11.2, 12.7, 13.8
+
+
+@dataclass
+class Circuit:
+    """A resistor behind two switches in series."""
+
+    rated_w: float
+    temperature_c: float
+    main_closed: bool = False
+    backup_closed: bool = False
+    tripped: bool = False
+    power_w: float = 0.0
+    coolant_lpm: float = 0.0
+
+    def step(
+        self, command: Signals | None, defects: Defects, undervoltage: bool, ambient_c: float, dt_s: float
+    ) -> None:
+        main, backup = (bool(command and command[name]) for name in ("CircuitMain", "CircuitBackup"))
+        self.tripped = backup and (self.tripped or undervoltage or self.temperature_c > CIRCUIT_TRIP_C)
+        self.main_closed = main or defects.main_welded
+        self.backup_closed = (backup and not self.tripped) or defects.backup_welded
+        share = command["CircuitShare"] / 100 if command and main and not defects.main_welded else 1.0
+        load = share * defects.circuit_gain if self.main_closed and self.backup_closed else 0.0
+        self.power_w = load * self.rated_w
+        self.coolant_lpm = (
+            COOLANT_LPM if (self.main_closed or self.backup_closed) and not defects.pump_failed else 0.0
+        )
+        rise_k = CIRCUIT_RISE_K * load * defects.cooler_fouling * (1 if self.coolant_lpm else UNCOOLED_RISE)
+        settled_c = ambient_c + rise_k
+        self.temperature_c = settled_c + (self.temperature_c - settled_c) * math.exp(-dt_s / CIRCUIT_TIME_S)
+
+
+@dataclass
+class Charger:
+    """A depot charger with its session, or a hybrid's generator, which runs only when it is asked to."""
+
+    abilities: Abilities
+    held_s: float = 0.0
+    timed_out: bool = False
+
+    def offer_w(self, command: Signals | None, plugged: bool, defects: Defects, dt_s: float) -> float:
+        held, asked = bool(command and command["HoldCharger"]), bool(command and command["ChargeTo"])
+        if self.abilities.charge_source == "plug":
+            self.held_s = self.held_s + dt_s if held and plugged else 0.0
+            self.timed_out = plugged and (self.timed_out or self.held_s > self.abilities.hold_timeout_s)
+            available = plugged and not self.timed_out
+        else:
+            available = asked and self.abilities.charge_source == "generator"
+        share = command["ChargeShare"] / 100 if command and asked else 1.0
+        return self.abilities.charger_w * min(share, defects.charger_share) if available and not held else 0.0
+
+    def accepted_share(self, cell_c: float) -> float:
+        abilities = self.abilities
+        return min(
+            1.0,
+            max(0.0, (cell_c - abilities.charge_min_c) / (abilities.charge_full_c - abilities.charge_min_c)),
+        )
+
+
+@dataclass
+class Supply:
+    """The 12 V battery. Its converter needs the traction contactors closed; a running charger feeds it too."""
+
+    soc: float = 0.95
+    charging: bool = False
+
+    def step(self, awake: bool, fed: bool, dt_s: float) -> None:
+        self.charging = fed
+        current_a = -SUPPLY_CHARGE_A if fed else SUPPLY_AWAKE_A if awake else SUPPLY_ASLEEP_A
+        self.soc = min(1.0, max(0.0, self.soc - current_a * dt_s / 3600 / SUPPLY_AH))
+
+    @property
+    def voltage_v(self) -> float:
+        return (
+            SUPPLY_CHARGING_V
+            if self.charging
+            else SUPPLY_EMPTY_V + self.soc * (SUPPLY_FULL_V - SUPPLY_EMPTY_V)
+        )

@@ -1,0 +1,105 @@
+"""A string of cells that differ, with its heat."""
+
+import math
+from random import Random
+
+from cellward_sim.cell import Cell
+from cellward_sim.spec import VehicleSpec
+
+HEAT_CAPACITY_J_PER_K_AH = 25.0  # of a cell with its share of the housing
+CHILLED_ABOVE_C, CHILLER_TIME_S = 35.0, 1200.0
+BLEED_C_RATE = 0.001
+LIMIT_ITERATIONS = 16
+
+
+class Pack:
+    """Three cells stand for the string: its emptiest and weakest, its fullest, and all the others."""
+
+    def __init__(self, spec: VehicleSpec, random: Random) -> None:
+        self.spec = spec
+        imbalance = spec.imbalance * random.uniform(0.5, 1)
+        usable_ah = spec.capacity_ah * spec.capacity_share * random.uniform(0.997, 1.003)
+        cell_ah, low_soc = usable_ah / (1 - imbalance), spec.soc * (1 - imbalance)
+        self.cells = [
+            Cell(spec.chemistry, cell_ah * size, soc, spec.capacity_ah, spec.resistance_share * resistance)
+            for size, soc, resistance in (
+                (1.0, low_soc, 1.08),
+                (1.003, low_soc + imbalance / 2, 1.0),
+                (1.0, low_soc + imbalance, 0.97),
+            )
+        ]
+        self.temperature_c = spec.ambient_c if spec.cell_c is None else spec.cell_c
+        self.current_a = 0.0
+        self.cell_v = [cell.voltage_after_v(0.0, 0.0, self.temperature_c) for cell in self.cells]
+
+    @property
+    def capacity_ah(self) -> float:
+        return self._give_ah() + min(cell.capacity_ah * (1 - cell.soc) for cell in self.cells)
+
+    @property
+    def soc(self) -> float:
+        return self._give_ah() / self.capacity_ah
+
+    def _give_ah(self) -> float:
+        return min(cell.capacity_ah * cell.soc for cell in self.cells)
+
+    @property
+    def voltage_v(self) -> float:
+        return sum(self.cell_v) + (self.spec.series - 3) * self.cell_v[1]
+
+    def line(self, dt_s: float, around_a: float) -> tuple[float, float]:
+        """The voltage at the step's end as `volts − ohms × current`, near `around_a`."""
+        nudge_a = 0.02 * self.spec.capacity_ah
+        here_v, there_v = (
+            self.spec.series * self.cells[1].voltage_after_v(amps, dt_s, self.temperature_c)
+            for amps in (around_a, around_a + nudge_a)
+        )
+        ohms = (here_v - there_v) / nudge_a
+        return here_v + ohms * around_a, ohms
+
+    def within_limits_a(self, current_a: float, dt_s: float) -> float:
+        """As much of this current as leaves every cell within its voltage limits."""
+        chemistry = self.spec.chemistry
+
+        def fits(amps: float) -> bool:
+            if amps > 0:
+                return self.cells[0].voltage_after_v(amps, dt_s, self.temperature_c) > chemistry.v_min + 0.01
+            ends = self.cells[0], self.cells[2]
+            return all(
+                cell.voltage_after_v(amps, dt_s, self.temperature_c) <= chemistry.v_max for cell in ends
+            )
+
+        if fits(current_a):
+            return current_a
+        safe_a = 0.0
+        for _ in range(LIMIT_ITERATIONS):
+            middle_a = (safe_a + current_a) / 2
+            safe_a, current_a = (middle_a, current_a) if fits(middle_a) else (safe_a, middle_a)
+        return safe_a
+
+    def step(
+        self, current_a: float, dt_s: float, ambient_c: float, heating_k_per_h: float, balancing: bool
+    ) -> None:
+        self.current_a = current_a
+        if balancing and self.cells[2].soc > self.cells[1].soc:
+            self.cells[2].soc -= BLEED_C_RATE * dt_s / 3600
+        self.cell_v = [cell.step(current_a, dt_s, self.temperature_c) for cell in self.cells]
+        heat_w = abs(current_a * (self.spec.chemistry.ocv_v(self.cells[1].soc) - self.cell_v[1]))
+        warmed_c = self.temperature_c + dt_s * (
+            heat_w / (HEAT_CAPACITY_J_PER_K_AH * self.spec.capacity_ah) + heating_k_per_h / 3600
+        )
+        self.temperature_c = ambient_c + (warmed_c - ambient_c) * math.exp(
+            -dt_s / 3600 / self.spec.abilities.cooling_time_h
+        )
+        if current_a and self.temperature_c > (floor_c := max(CHILLED_ABOVE_C, ambient_c)):
+            self.temperature_c = floor_c + (self.temperature_c - floor_c) * math.exp(-dt_s / CHILLER_TIME_S)
+
+
+def share_power(packs: list[Pack], power_w: float, dt_s: float) -> list[float]:
+    """The currents with which packs in parallel deliver this power at one common voltage."""
+    guess_a = power_w / sum(pack.voltage_v for pack in packs)
+    lines = [pack.line(dt_s, guess_a) for pack in packs]
+    siemens = sum(1 / ohms for _, ohms in lines)
+    open_v = sum(volts / ohms for volts, ohms in lines) / siemens
+    link_v = (open_v + math.sqrt(max(0.0, open_v**2 - 4 * power_w / siemens))) / 2
+    return [(volts - link_v) / ohms for volts, ohms in lines]

@@ -1,0 +1,70 @@
+"""The vehicle's side of our DBC: protected frames out, and commands in only while they keep coming."""
+
+from collections import Counter
+from collections.abc import Iterable
+from functools import cache
+
+import can
+import cantools
+from cantools.database.can import Database
+
+from cellward.bus import COUNTER_STEPS, OWN_DBC, checksum
+
+DEAD_MAN_S = 2.0
+
+Signals = dict[str, float]
+
+
+@cache
+def own_database() -> Database:
+    database = cantools.database.load_file(OWN_DBC)
+    assert isinstance(database, Database)
+    return database
+
+
+class Port:
+    """In a step longer than the frames' period, one frame stands for all of that step's."""
+
+    def __init__(self) -> None:
+        self._database = own_database()
+        self._sent: Counter[str] = Counter()
+        self._last: dict[str, float] = {}
+        self._heard: dict[str, Signals] = {}
+        self._counters: dict[str, float] = {}
+        self._age_s: dict[str, float] = {}
+
+    def receive(self, frames: Iterable[can.Message], dt_s: float) -> None:
+        """Take what has arrived since the last step, and drop what would lapse during the next `dt_s`."""
+        for name in self._age_s:
+            self._age_s[name] += dt_s
+        for frame in frames:
+            if len(frame.data) != 8 or frame.data[-1] != checksum(frame.arbitration_id, frame.data):
+                continue
+            try:
+                message = self._database.get_message_by_frame_id(frame.arbitration_id)
+            except KeyError:
+                continue
+            signals: Signals = message.decode_simple(bytes(frame.data), decode_choices=False)  # type: ignore[assignment]
+            if signals["Counter"] != self._counters.get(message.name):
+                self._counters[message.name] = signals["Counter"]
+                self._heard[message.name], self._age_s[message.name] = signals, min(dt_s, 1.0)
+        self._heard = {
+            name: signals for name, signals in self._heard.items() if self._age_s[name] <= DEAD_MAN_S
+        }
+
+    def fresh(self, name: str) -> Signals | None:
+        return self._heard.get(name)
+
+    def frame(self, name: str, signals: Signals, stuck: set[str], time_s: float) -> can.Message:
+        message = self._database.get_message_by_name(name)
+        self._sent[name] += 1
+        values: Signals = {"Counter": self._sent[name] % COUNTER_STEPS, "Checksum": 0}
+        for signal in message.signals:
+            if signal.name in signals:
+                key = f"{name}.{signal.name}"
+                if key not in stuck or key not in self._last:
+                    self._last[key] = min(max(signals[signal.name], signal.minimum or 0), signal.maximum or 0)
+                values[signal.name] = self._last[key]
+        data = bytearray(message.encode(values, strict=False))
+        data[-1] = checksum(message.frame_id, data)
+        return can.Message(timestamp=time_s, arbitration_id=message.frame_id, data=data, is_extended_id=False)

@@ -1,0 +1,70 @@
+"""What a simulated vehicle is, what the world does to it, and what can break."""
+
+from dataclasses import dataclass, field
+
+from cellward.calibration.abilities import Abilities
+from cellward_sim.chemistry import LFP, Chemistry
+
+BUS = Abilities(
+    charge_source="plug",
+    charger_w=100_000,
+    max_soc=0.85,
+    circuit_w=40_000,
+    opens_contactors=True,
+    balances=True,
+    heater_k_per_h=8,
+)
+
+
+@dataclass(frozen=True)
+class VehicleSpec:
+    """Capacity and sensor errors are each pack's."""
+
+    chemistry: Chemistry = LFP
+    series: int = 192
+    capacity_ah: float = 400.0
+    packs: int = 1
+    abilities: Abilities = BUS
+    usual_soc: float = 0.85
+    """What the vehicle charges to by itself."""
+    soc: float = 0.6
+    bms_error: float = 0.0
+    capacity_share: float = 1.0
+    resistance_share: float = 1.0
+    imbalance: float = 0.01
+    ambient_c: float = 15.0
+    cell_c: float | None = None
+    current_offset_c: float = 0.001
+    current_gain_error: float = 0.004
+    voltage_offset_v: float = 0.001
+    seed: int = 0
+
+
+@dataclass(slots=True)
+class Surroundings:
+    key_on: bool = False
+    speed_kmh: float = 0.0
+    drive_w: float = 0.0
+    plugged: bool = False
+    ambient_c: float = 15.0
+    mass_kg: float = 15_000.0
+    route: int = 0
+    driver_request: int = 0
+
+
+@dataclass(slots=True)
+class Defects:
+    isolation: bool = False
+    bms: bool = False
+    soc: bool = False
+    main_welded: bool = False
+    backup_welded: bool = False
+    pump_failed: bool = False
+    cooler_fouling: float = 1.0
+    """Times the circuit's usual temperature rise."""
+    circuit_gain: float = 1.0
+    """Times the power that the circuit was asked for."""
+    converter_failed: bool = False
+    charger_share: float = 1.0
+    stuck_signals: set[str] = field(default_factory=set)
+    """As "Message.Signal"."""

@@ -1,0 +1,188 @@
+"""The whole vehicle: frames in, a step of physics, frames out."""
+
+from collections.abc import Iterable
+from random import Random
+
+import can
+
+from cellward_sim.bms import Bms
+from cellward_sim.equipment import Charger, Circuit, Supply
+from cellward_sim.pack import Pack, share_power
+from cellward_sim.port import Port, Signals
+from cellward_sim.spec import Defects, Surroundings, VehicleSpec
+
+SLEEP_AFTER_S = 120.0
+WAKE_EVERY_S = 4 * 3600.0  # a parked BMS looks at its cells now and then
+STANDBY_W = 300.0
+TRANSFER_EFFICIENCY = 0.95
+TEST_CHARGE_ALLOWANCE = 0.02  # how far past its cap the vehicle charges on request
+RECHARGE_BELOW = 0.01  # under its target, before the charger starts again by itself
+BMS_TRIP_BELOW_V = 0.2  # the BMS's last resort lies past the cell's limit
+SPLIT, JOIN = 1, 2
+
+
+class Vehicle:
+    """Only `step` is the vehicle's face to Cellward. All else here is truth, for judging."""
+
+    def __init__(self, spec: VehicleSpec) -> None:
+        self.spec, random = spec, Random(spec.seed)
+        self.packs = [Pack(spec, random) for _ in range(spec.packs)]
+        self.bms = [Bms(pack, random) for pack in self.packs]
+        self.world, self.defects = Surroundings(ambient_c=spec.ambient_c), Defects()
+        self.circuit = Circuit(spec.abilities.circuit_w, spec.ambient_c)
+        self.charger, self.supply, self.port = Charger(spec.abilities), Supply(), Port()
+        self.time_s = self.odometer_km = self.idle_s = 0.0
+        self.awake, self.contactors_closed, self.split = True, False, False
+        self.charging_w = self.helper_w = self.transfer_w = 0.0
+        self.joined_across_v = 0.0
+        """The largest voltage difference at which packs were ever connected."""
+        self.unmet_wh = 0.0
+        """Driving energy that the battery could not give."""
+        self._charged = self._topped = False
+
+    @property
+    def soc(self) -> float:
+        return sum(pack.soc for pack in self.packs) / len(self.packs)
+
+    @property
+    def shown_soc(self) -> float:
+        return sum(bms.soc for bms in self.bms) / len(self.bms)
+
+    @property
+    def command(self) -> Signals | None:
+        return self.port.fresh("Command")
+
+    def step(self, dt_s: float, frames: Iterable[can.Message] = ()) -> list[can.Message]:
+        self.time_s += dt_s
+        self.port.receive(frames, dt_s)
+        command, world, abilities = self.command, self.world, self.spec.abilities
+        for number, bms in enumerate(self.bms, 1):
+            if (advice := self.port.fresh(f"Soc{number}")) and advice["Adopt"]:
+                bms.adopt(advice)
+        offer_w = self.charger.offer_w(command, world.plugged, self.defects, dt_s)
+        if world.key_on or not self._wants_charge(command):
+            offer_w = 0.0
+        self._switch(command, offer_w > 0, dt_s)
+        weakest_v = min(min(pack.cell_v) for pack in self.packs)
+        undervoltage = weakest_v < self.spec.chemistry.v_min - BMS_TRIP_BELOW_V
+        self.circuit.step(command, self.defects, undervoltage, world.ambient_c, dt_s)
+        helping = command and command["HelperLoads"] and self.contactors_closed
+        self.helper_w = abilities.helper_load_w if helping else 0.0
+        coldest_c = min(pack.temperature_c for pack in self.packs)
+        heating = (offer_w > 0 or world.key_on) and coldest_c < abilities.charge_full_c
+        currents_a = self._currents_a(
+            command, min(offer_w, abilities.charger_w * self.charger.accepted_share(coldest_c)), dt_s
+        )
+        connected = (
+            self.contactors_closed or bool(self.circuit.power_w or self.transfer_w) or len(self.packs) > 1
+        )
+        for pack, bms, current_a in zip(self.packs, self.bms, currents_a, strict=True):
+            balancing = bool(command and command["Balance"])
+            pack.step(current_a, dt_s, world.ambient_c, abilities.heater_k_per_h * heating, balancing)
+            bms.step(dt_s, connected and self.awake)
+        fed = (self.contactors_closed and not self.defects.converter_failed) or offer_w > 0
+        self.supply.step(self.awake, fed, dt_s)
+        self.odometer_km += world.speed_kmh * dt_s / 3600
+        return self._frames() if self.awake and self.supply.soc > 0 else []
+
+    def _wants_charge(self, command: Signals | None) -> bool:
+        target = self.spec.usual_soc
+        if command and command["ChargeTo"]:
+            target, self._charged = (
+                min(command["ChargeTo"] / 100, self.spec.abilities.max_soc + TEST_CHARGE_ALLOWANCE),
+                False,
+            )
+        self._topped = any(bms.full for bms in self.bms) or (
+            self._topped and self.shown_soc > 1 - RECHARGE_BELOW
+        )
+        if self._topped or (target < 1 and self.shown_soc >= target):
+            self._charged = True
+        elif self.shown_soc < target - RECHARGE_BELOW or target >= 1:
+            self._charged = False
+        return not self._charged
+
+    def _switch(self, command: Signals | None, charging: bool, dt_s: float) -> None:
+        needed = self.world.key_on or charging
+        kept = bool(command and command["StayAwake"])
+        stirred = needed or kept or self.world.driver_request or self.idle_s > WAKE_EVERY_S
+        self.awake = bool(stirred) or self.idle_s < SLEEP_AFTER_S
+        self.idle_s = 0.0 if stirred else self.idle_s + dt_s
+        opened = command and command["OpenContactors"] and self.spec.abilities.opens_contactors
+        self.contactors_closed = needed or (kept and not opened)
+        asked = command["Packs"] if command else 0
+        apart_v = max(pack.voltage_v for pack in self.packs) - min(pack.voltage_v for pack in self.packs)
+        if asked == SPLIT:
+            self.split = len(self.packs) > 1
+        elif self.split and (asked == JOIN or apart_v < self.spec.abilities.join_within_v / 2):
+            self.split, self.joined_across_v = False, max(self.joined_across_v, apart_v)
+
+    def _currents_a(self, command: Signals | None, offer_w: float, dt_s: float) -> list[float]:
+        packs, world = self.packs, self.world
+        self.charging_w = min(offer_w, self._advised_w("Charge"))
+        drive_w = (
+            min(max(world.drive_w, -self._advised_w("Charge")), self._advised_w("Discharge")) * world.key_on
+        )
+        power_w = drive_w + self.circuit.power_w + self.helper_w - self.charging_w
+        power_w += STANDBY_W * (self.contactors_closed and not self.charging_w)
+        # Split packs serve one at a time, the one that brings them closer together.
+        pick = max if power_w > 0 else min
+        serving = [pick(packs, key=lambda pack: pack.soc)] if self.split else packs
+        amps = share_power(serving, power_w, dt_s) if power_w or len(serving) > 1 else [0.0]
+        if power_w < 0 or drive_w > 0:  # the charger and the drive respect the cells; a resistor does not
+            kept = min(
+                pack.within_limits_a(a, dt_s) / a if a * power_w > 0 else 1
+                for pack, a in zip(serving, amps, strict=True)
+            )
+            amps = [a * kept for a in amps]
+            self.charging_w *= kept
+            self.unmet_wh += max(0.0, drive_w) * (1 - kept) * dt_s / 3600
+        by_pack = dict(zip(serving, amps, strict=True))
+        share = command["TransferShare"] / 100 if command and self.split else 0.0
+        self.transfer_w = share * self.spec.abilities.transfer_w
+        currents_a = [by_pack.get(pack, 0.0) for pack in packs]
+        if command and self.transfer_w:
+            others_w = -self.transfer_w / (len(packs) - 1)
+            for index, pack in enumerate(packs):
+                watts = self.transfer_w if index == command["TransferPack"] else others_w
+                currents_a[index] += watts * (TRANSFER_EFFICIENCY if watts < 0 else 1) / pack.voltage_v
+        return currents_a
+
+    def _advised_w(self, way: str) -> float:
+        """Cellward's 30 s limit, while it sends one."""
+        advice = [self.port.fresh(f"{way}Limits{number}") for number in range(1, len(self.packs) + 1)]
+        weakest_w = min((1000 * limits["Power30s"] for limits in advice if limits), default=float("inf"))
+        return weakest_w * (1 if self.split else len(self.packs))
+
+    def _frames(self) -> list[can.Message]:
+        world, defects, circuit = self.world, self.defects, self.circuit
+        messages: dict[str, Signals] = {
+            "Vehicle": {
+                "KeyOn": world.key_on,
+                "Plugged": world.plugged,
+                "ContactorsClosed": self.contactors_closed,
+                "PacksSplit": self.split,
+                "Speed": world.speed_kmh,
+                "SupplyVoltage": self.supply.voltage_v,
+                "AmbientTemperature": world.ambient_c,
+                "DriverRequest": world.driver_request,
+                "IsolationFault": defects.isolation,
+                "BmsFault": defects.bms,
+                "SocFault": defects.soc,
+                "ChargerFault": self.charger.timed_out or not defects.charger_share,
+                "FaultCode": 1 if defects.isolation else 2 if defects.bms else 3 if defects.soc else 0,
+            },
+            "Trip": {"Odometer": self.odometer_km, "Mass": world.mass_kg, "Route": world.route},
+            "Circuit": {
+                "MainClosed": circuit.main_closed,
+                "BackupClosed": circuit.backup_closed,
+                "Current": circuit.power_w / self.packs[0].voltage_v,
+                "Temperature": circuit.temperature_c,
+                "CoolantFlow": circuit.coolant_lpm,
+            },
+        }
+        for number, bms in enumerate(self.bms, 1):
+            messages |= {f"Pack{number}": bms.pack_signals(), f"Cells{number}": bms.cell_signals()}
+        return [
+            self.port.frame(name, values, defects.stuck_signals, self.time_s)
+            for name, values in messages.items()
+        ]

@@ -1,0 +1,121 @@
+"""How long each part of a calibration takes, at best and at worst."""
+
+import math
+from dataclasses import dataclass
+
+from cellward.calibration.abilities import Abilities
+from cellward.calibration.battery import Battery
+
+PROOF_S = (15.0, 120.0)
+TEST_SHARE = 0.1  # of the charger's power; cells that accept less must be warmed before the test charge
+SHORTEST_REST_S = 1800.0
+POWER_DOUBT = 0.05  # a charger or load is within this of its rating
+WORST_DERATING = 0.85  # of the circuit's power, on average, when it runs hot
+TRANSFER_EFFICIENCY = 0.94
+TAPER_FROM_SOC = 0.95
+TAPER_S = (0.0, 3600.0)  # the constant-voltage end of a full charge, in a warm pack
+TEMPERATURE_DOUBT_K = 2.0
+CHARGE_STEP_S = 300.0
+LONGEST_CHARGE_S = 3 * 86400.0
+
+
+@dataclass(frozen=True)
+class Case:
+    """One end of everything that is uncertain."""
+
+    worst: bool
+    battery: Battery
+    abilities: Abilities
+    cell_c: float
+    ambient_c: float
+
+    @property
+    def capacity_ah(self) -> float:
+        return self.battery.capacity_high_ah if self.worst else self.battery.capacity_low_ah
+
+    def rated(self, power_w: float) -> float:
+        return power_w * (1 - POWER_DOUBT if self.worst else 1 + POWER_DOUBT)
+
+    def cell_after_c(self, parked_s: float) -> float:
+        kept = math.exp(-parked_s / 3600 / self.abilities.cooling_time_h)
+        forecast_c = self.ambient_c + (self.cell_c - self.ambient_c) * kept
+        return forecast_c + (
+            -TEMPERATURE_DOUBT_K if self.worst else 2 * TEMPERATURE_DOUBT_K
+        )  # use also warms it
+
+
+def charge_share(abilities: Abilities, cell_c: float) -> float:
+    """How much of the charger's power cells at this temperature accept."""
+    span_k = max(1e-3, abilities.charge_full_c - abilities.charge_min_c)
+    return min(1.0, max(0.0, (cell_c - abilities.charge_min_c) / span_k))
+
+
+def longest_rest_s(cell_c: float) -> float:
+    """Relaxation slows in the cold: two hours at 25 °C, and three at freezing."""
+    return 7200.0 + 144.0 * min(35.0, max(0.0, 25.0 - cell_c))
+
+
+def rest_s(case: Case, parked_s: float) -> float:
+    return longest_rest_s(case.cell_after_c(parked_s)) if case.worst else SHORTEST_REST_S
+
+
+def discharge_s(case: Case, from_soc: float, to_soc: float) -> float:
+    abilities = case.abilities
+    power_w = case.rated(
+        abilities.circuit_w * (WORST_DERATING if case.worst else 1) + abilities.helper_load_w
+    )
+    if not case.worst:
+        power_w += abilities.standby_w
+    energy_wh = case.battery.energy_wh(to_soc, from_soc, case.capacity_ah)
+    # The loss share is a worst case, so only the best time may count on it, and twice covers hysteresis.
+    kept = 1.0 if case.worst else 1 - 2 * case.battery.loss_share(power_w)
+    return 3600 * energy_wh * kept / power_w
+
+
+def transfer_s(case: Case, soc_moved: float) -> float:
+    """To move this much of one pack's SOC to the others."""
+    mean_v = case.battery.energy_wh(0.05, 0.95 if case.worst else 0.3, 1.0) / (0.9 if case.worst else 0.25)
+    energy_wh = max(0.0, soc_moved) * case.capacity_ah / case.battery.packs * mean_v
+    return (
+        3600
+        * energy_wh
+        / case.rated(case.abilities.transfer_w)
+        * (1.0 if case.worst else TRANSFER_EFFICIENCY)
+    )
+
+
+def warming_s(case: Case) -> float:
+    """Until the cells accept a test charge; infinite if they never will."""
+    return _charging_s(case, 1e-6, case.cell_after_c(0.0), needed_share=TEST_SHARE)
+
+
+def charge_s(case: Case, from_soc: float, to_soc: float, parked_s: float) -> float:
+    """With cold derating and heating; infinite if the charge would never end."""
+    energy_wh = case.battery.energy_wh(from_soc, to_soc, case.capacity_ah)
+    if not energy_wh:
+        return 0.0
+    if case.worst:
+        energy_wh *= 1 + 2 * case.battery.loss_share(case.abilities.charger_w)
+    taper_s = TAPER_S[case.worst] if to_soc > TAPER_FROM_SOC else 0.0
+    return _charging_s(case, energy_wh, case.cell_after_c(parked_s)) + taper_s
+
+
+def _charging_s(case: Case, energy_wh: float, cell_c: float, needed_share: float = 0.0) -> float:
+    abilities, elapsed_s = case.abilities, 0.0
+    full_w = case.rated(abilities.charger_w)
+    while elapsed_s < LONGEST_CHARGE_S:
+        share = charge_share(
+            abilities, cell_c if case.worst else cell_c + abilities.heater_k_per_h * CHARGE_STEP_S / 3600
+        )
+        power_w = full_w * share if share >= needed_share else 0.0
+        stays_warm = share == 1 and (case.ambient_c >= abilities.charge_full_c or not case.worst)
+        if power_w > 0 and (stays_warm or energy_wh <= power_w * CHARGE_STEP_S / 3600):
+            return elapsed_s + 3600 * energy_wh / power_w
+        energy_wh -= power_w * CHARGE_STEP_S / 3600
+        drift_k_per_h = (case.ambient_c - cell_c) / abilities.cooling_time_h
+        if not case.worst:  # the charge itself may make up for the cooling
+            drift_k_per_h = max(0.0, drift_k_per_h) + share * 2 * TEMPERATURE_DOUBT_K
+        heating_k_per_h = case.rated(abilities.heater_k_per_h) if cell_c < abilities.charge_full_c else 0.0
+        cell_c += (drift_k_per_h + heating_k_per_h) * CHARGE_STEP_S / 3600
+        elapsed_s += CHARGE_STEP_S
+    return math.inf

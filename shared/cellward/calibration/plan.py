@@ -1,0 +1,214 @@
+"""The four methods of calibration as plans, and the choice of the cheapest that serves."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+from cellward.calibration import duration
+from cellward.calibration.abilities import MIN_CIRCUIT_W_PER_PACK, Abilities
+from cellward.calibration.battery import Battery
+from cellward.calibration.duration import Case
+
+Method = Literal["rest", "charge", "transfer", "discharge"]
+METHODS: tuple[Method, ...] = get_args(Method)  # cheapest first
+NAMES: dict[Method, str] = {
+    "rest": "rest only",
+    "charge": "charge to the top",
+    "transfer": "move energy between packs",
+    "discharge": "discharge",
+}
+MARGIN_S = 1200.0  # between the worst case and the time when the vehicle must be ready
+RECEIVER_MAX_SOC = 0.95
+STOP_DOUBT = 0.02  # a stop by voltage lands within this of the target
+CAPACITY_SPAN = 0.5  # a point must be this far below the top to measure capacity
+
+
+@dataclass(frozen=True)
+class Situation:
+    battery: Battery
+    abilities: Abilities
+    soc_low: float
+    soc_high: float
+    ready_soc: float
+    cell_c: float
+    ambient_c: float
+    measure_capacity: bool = False
+
+    def case(self, worst: bool) -> Case:
+        return Case(worst, self.battery, self.abilities, self.cell_c, self.ambient_c)
+
+
+@dataclass(frozen=True)
+class Stage:
+    name: str
+    best_s: float
+    worst_s: float
+
+
+@dataclass(frozen=True)
+class Plan:
+    method: Method
+    stages: list[Stage]
+    burned_kwh: float
+    """At the middle of the SOC interval."""
+    lowest_soc: float
+    """The least charge that the vehicle could leave with on the way."""
+    ends_full: bool
+
+    @property
+    def best_s(self) -> float:
+        return sum(stage.best_s for stage in self.stages)
+
+    @property
+    def worst_s(self) -> float:
+        return sum(stage.worst_s for stage in self.stages)
+
+
+@dataclass(frozen=True)
+class Choice:
+    plan: Plan | None
+    passed_over: dict[Method, str]
+
+    @property
+    def reason(self) -> str:
+        others = "; ".join(f"{NAMES[method]}: {why}" for method, why in self.passed_over.items())
+        if self.plan is None:
+            return f"No method serves ({others})."
+        return f"Cheapest method that serves: {NAMES[self.plan.method]}" + (
+            f" ({others})." if others else "."
+        )
+
+
+def hours(seconds: float) -> str:
+    return f"{seconds / 86400:.0f} days" if seconds > 2 * 86400 else f"{seconds / 3600:.1f} h"
+
+
+def needed_circuit_w(situation: Situation) -> float | None:
+    """The circuit that would reach the lower target in the acceptable time."""
+    battery = situation.battery
+    if battery.targets.low is None:
+        return None
+    energy_wh = battery.energy_wh(battery.targets.low, situation.soc_high, battery.capacity_high_ah)
+    return max(MIN_CIRCUIT_W_PER_PACK * battery.packs, energy_wh / situation.abilities.acceptable_discharge_h)
+
+
+def choose(situation: Situation, available_s: float = math.inf, up_to: Method = "discharge") -> Choice:
+    """`up_to` is the most costly method that is allowed."""
+    passed_over: dict[Method, str] = {}
+    for method in METHODS[: METHODS.index(up_to) + 1]:
+        plan = plan_for(method, situation)
+        if isinstance(plan, str):
+            passed_over[method] = plan
+        elif plan.worst_s + MARGIN_S > available_s:
+            passed_over[method] = (
+                f"needs up to {hours(plan.worst_s + MARGIN_S)}, and there is {hours(max(0, available_s))}"
+            )
+        else:
+            return Choice(plan, passed_over)
+    return Choice(None, passed_over)
+
+
+def plan_for(method: Method, situation: Situation) -> Plan | str:
+    """The plan, or why there is none."""
+    if why := _obstacle(method, situation):
+        return why
+    best, worst = (_stages(method, situation, situation.case(worst)) for worst in (False, True))
+    stages = [
+        Stage(name, min(quick_s, slow_s), slow_s)
+        for (name, quick_s), (_, slow_s) in zip(best, worst, strict=True)
+    ]
+    if any(math.isinf(stage.worst_s) for stage in stages):
+        return "the cells will be too cold to charge"
+    battery, middle = situation.battery, (situation.soc_low + situation.soc_high) / 2
+    low = battery.targets.low or 0.0
+    between_kwh = (
+        battery.energy_wh(low, middle, (battery.capacity_low_ah + battery.capacity_high_ah) / 2) / 1000
+    )
+    if method == "discharge":
+        slowest_s = next(stage.worst_s for stage in stages if stage.name == "discharge")
+        if slowest_s > 3600 * situation.abilities.acceptable_discharge_h:
+            return (
+                f"the {situation.abilities.circuit_w / 1000:g} kW circuit needs up to {hours(slowest_s)}; "
+                f"{(needed_circuit_w(situation) or 0) / 1000:.1f} kW would do it in "
+                f"{situation.abilities.acceptable_discharge_h:g} h"
+            )
+    burned_kwh = {"discharge": between_kwh, "transfer": 2 * (1 - duration.TRANSFER_EFFICIENCY) * between_kwh}
+    lowest_soc = min(low, situation.soc_low) if method in burned_kwh else situation.soc_low
+    ends_full = method == "charge" or situation.measure_capacity
+    return Plan(method, stages, burned_kwh.get(method, 0.0), lowest_soc, ends_full)
+
+
+def _obstacle(method: Method, situation: Situation) -> str | None:
+    battery, abilities, targets = situation.battery, situation.abilities, situation.battery.targets
+    charges = abilities.charge_source != "none" and abilities.charger_w > 0
+    if method == "rest" and not targets.holds(situation.soc_low, situation.soc_high):
+        return "the SOC may be on the flat part of the curve"
+    if not charges and (method != "rest" or situation.measure_capacity):
+        return "the vehicle cannot be charged on request"
+    if method == "charge" or situation.measure_capacity:
+        if targets.top is None:
+            return "the curve has no steep part at the top"
+        if abilities.max_soc < 1:
+            return f"charging is capped at {abilities.max_soc:.0%}, below the steep part"
+    if situation.measure_capacity and (
+        method == "charge" or (method == "rest" and situation.soc_high > CAPACITY_SPAN)
+    ):
+        return "capacity needs a low point"
+    if method in ("transfer", "discharge") and targets.low is None:
+        return "the curve has no usable lower steep part at this temperature"
+    if method == "discharge" and abilities.circuit_w < MIN_CIRCUIT_W_PER_PACK * battery.packs:
+        return "the vehicle has no discharge circuit" + (" of 200 W per pack" if abilities.circuit_w else "")
+    if method == "transfer":
+        if battery.packs < 2 or not abilities.transfer_w:
+            return "the vehicle has no second pack to take the energy"
+        coldest_c = min(situation.case(worst=True).cell_after_c(parked_s) for parked_s in (0, 8 * 3600))
+        if abilities.charger_w * duration.charge_share(abilities, coldest_c) < abilities.transfer_w:
+            return "the other pack may be too cold to take the energy"
+        if (
+            situation.soc_high + (situation.soc_high - (targets.low or 0)) / (battery.packs - 1)
+            > RECEIVER_MAX_SOC
+        ):
+            return "the other pack may not have room for the energy"
+    return None
+
+
+def _stages(method: Method, situation: Situation, case: Case) -> list[tuple[str, float]]:
+    stages: list[tuple[str, float]] = []
+
+    def elapsed_s() -> float:
+        return sum(seconds for _, seconds in stages)
+
+    def rest() -> None:
+        stages.append(("rest and measure", duration.rest_s(case, elapsed_s())))
+
+    # A discharge is longest from the top of the interval, and a charge from its bottom.
+    fullest, soc = (
+        (situation.soc_high, situation.soc_low) if case.worst else (situation.soc_low, situation.soc_high)
+    )
+    if method in ("transfer", "discharge"):
+        target = max(0.0, (situation.battery.targets.low or 0) + (-STOP_DOUBT if case.worst else STOP_DOUBT))
+        stages.append(("prove the way back", duration.warming_s(case) + duration.PROOF_S[case.worst]))
+        depth = max(0.0, fullest - target)
+        if method == "discharge":
+            stages.append(("discharge", duration.discharge_s(case, fullest, target)))
+            rest()
+            soc = min(soc, target)
+        else:
+            packs = case.battery.packs
+            for number in range(packs):  # each later pack first took its share of the earlier one's energy
+                stages.append(
+                    ("move energy", duration.transfer_s(case, depth * (1 + bool(number) / (packs - 1))))
+                )
+                rest()
+            stages.append(
+                ("level the packs", duration.transfer_s(case, depth * (1.05 if case.worst else 0.5)))
+            )
+            soc -= 2 * (1 - duration.TRANSFER_EFFICIENCY) * depth * case.worst
+    elif method == "rest":
+        rest()
+    if method == "charge" or situation.measure_capacity:
+        stages.append(("charge to the top", duration.charge_s(case, min(soc, 0.999), 1.0, elapsed_s())))
+        rest()
+    elif situation.abilities.charge_source != "none":
+        stages.append(("recharge", duration.charge_s(case, soc, situation.ready_soc, elapsed_s())))
+    return stages

@@ -1,0 +1,36 @@
+"""How a cell remembers its past current: lags, surface SOC and hysteresis."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+# A factor of five apart, which is close enough to imitate any relaxation from seconds to an hour.
+TIME_CONSTANTS_S = (3.0, 15.0, 75.0, 375.0, 1875.0)
+FAST_LAGS = 2  # the lags that the circuit filter learns; the slower ones run from the tables alone
+_SPHERE_ROOTS = (np.arange(1, 60) + 0.5) * np.pi - 1 / ((np.arange(1, 60) + 0.5) * np.pi)  # of tan λ = λ
+
+
+@lru_cache(maxsize=64)
+def decays(dt_s: float) -> tuple[float, ...]:
+    """The share of each lagged current that is left after `dt_s`."""
+    return tuple(math.exp(-dt_s / tau_s) for tau_s in TIME_CONSTANTS_S)
+
+
+def surface_gains(diffusion_s: float, capacity_ah: float) -> list[float]:
+    """How far each lagged ampere puts the particles' surface SOC below their mean.
+
+    Diffusion in a sphere has modes with time constant τ/λ² and gain 2/3 of that. Each is shared
+    between the two nearest of our lags.
+    """
+    if diffusion_s <= 0:
+        return [0.0] * len(TIME_CONSTANTS_S)
+    modes_s = diffusion_s / _SPHERE_ROOTS**2
+    log_lags, gains = np.log(TIME_CONSTANTS_S), 2 / 3 * modes_s / (3600 * capacity_ah)
+    return [float(np.interp(np.log(modes_s), log_lags, share) @ gains) for share in np.eye(len(log_lags))]
+
+
+def next_hysteresis(state: float, soc_change: float, width: float) -> float:
+    """From −1 on the discharge branch to +1 on the charge branch. A brief reversal is undone exactly."""
+    moved = state + 2 * soc_change / width
+    return -1.0 if moved < -1 else 1.0 if moved > 1 else moved

@@ -1,0 +1,24 @@
+"""Cells in series and parallel."""
+
+from dataclasses import dataclass
+
+from cellward.cell.model import CellModel
+from cellward.errors import CellwardError
+
+
+@dataclass(frozen=True)
+class Pack:
+    """`parallel` may be fractional, which scales a cell model to any capacity."""
+
+    cell: CellModel
+    series: int = 1
+    parallel: float = 1.0
+
+    def __post_init__(self) -> None:
+        if self.series < 1 or not self.parallel > 0:
+            raise CellwardError("A pack needs at least one cell in series and a positive number in parallel.")
+
+    @property
+    def capacity_ah(self) -> float:
+        """When new."""
+        return self.cell.capacity_ah * self.parallel

@@ -1,0 +1,108 @@
+"""Fast look-ups in a cell model."""
+
+from bisect import bisect
+from functools import lru_cache
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cellward.cell.history import surface_gains
+
+if TYPE_CHECKING:
+    from cellward.cell.model import CellModel
+
+Array = NDArray[np.float64]
+
+STEPS_PER_KELVIN = 2  # resistance moves by about 1 % within one step
+COLD_GROWTH_PER_K = 0.08  # below the model's range; the steepest growth seen in real cells is about 0.06
+OUTSIDE_ERROR_V_PER_K = 0.0005  # above the largest entropic coefficient of common cells
+OUTSIDE_SHARE_PER_K = 0.03
+
+
+class Point(NamedTuple):
+    """The model at one SOC and temperature."""
+
+    ocv_v: float
+    hysteresis_v: float
+    error_rest_v: float
+    error_share: float
+    hppc_discharge_ohm: float
+    hppc_charge_ohm: float
+    transfer_v: float
+    r0_ohm: float
+    r1_ohm: float
+    r2_ohm: float
+    r3_ohm: float
+    r4_ohm: float
+    r5_ohm: float
+
+
+RESISTIVE = slice(Point._fields.index("hppc_discharge_ohm"), None)
+DYNAMIC = slice(Point._fields.index("transfer_v"), None)
+RC = slice(Point._fields.index("r1_ohm"), None)
+
+
+class Curves:
+    """The model over SOC at one temperature. `columns` has a row for each field of `Point`."""
+
+    def __init__(self, soc: list[float], columns: Array, gains: list[float]) -> None:
+        self.soc = np.array(soc)
+        self.columns = columns
+        self.error_rest_v: Array = columns[Point._fields.index("error_rest_v")]
+        self.surface_gains = gains
+        self._soc = soc
+        self._rows: list[list[float]] = columns.T.tolist()
+        self._ocv_v: list[float] = columns[0].tolist()
+
+    def at(self, soc: float) -> Point:
+        knots = self._soc
+        upper = bisect(knots, soc, 1, len(knots) - 1)
+        share = (soc - knots[upper - 1]) / (knots[upper] - knots[upper - 1])
+        share = 0.0 if share < 0 else 1.0 if share > 1 else share
+        pairs = zip(self._rows[upper - 1], self._rows[upper], strict=True)
+        return Point._make([a + share * (b - a) for a, b in pairs])
+
+    def mean_ocv_v(self, soc: float) -> float:
+        """Between the branches, and continued in a straight line past the table's ends."""
+        knots, volts = self._soc, self._ocv_v
+        upper = bisect(knots, soc, 1, len(knots) - 1)
+        slope = (volts[upper] - volts[upper - 1]) / (knots[upper] - knots[upper - 1])
+        return volts[upper] + slope * (soc - knots[upper])
+
+    def branch_v(self, hysteresis: float) -> Array:
+        """OCV at each of `soc`, from the discharge branch (−1) to the charge branch (+1)."""
+        volts: Array = self.columns[0] + hysteresis * self.columns[1]
+        return volts
+
+    def ocv_v(self, soc: float, hysteresis: float) -> float:
+        return float(np.interp(soc, self.soc, self.branch_v(hysteresis)))
+
+    def soc_at(self, ocv_v: float, hysteresis: float) -> float:
+        return min(1.0, max(0.0, float(np.interp(ocv_v, self.branch_v(hysteresis), self.soc))))
+
+
+class Tables:
+    def __init__(self, cell: "CellModel") -> None:
+        self._cell = cell
+        down, up = np.array(cell.ocv_discharge_v), np.array(cell.ocv_charge_v)
+        others = [cell.error_rest_v, cell.error_share, cell.hppc_discharge_ohm, cell.hppc_charge_ohm]
+        self._stack = np.array(
+            [(up + down) / 2, (up - down) / 2, *others, cell.transfer_v, cell.r0_ohm, *cell.rc_ohm]
+        )
+        self._cached = lru_cache(maxsize=96)(self._curves)
+
+    def at(self, temperature_c: float) -> Curves:
+        return self._cached(round(temperature_c * STEPS_PER_KELVIN))
+
+    def _curves(self, step: int) -> Curves:
+        cell, temperature_c = self._cell, step / STEPS_PER_KELVIN
+        knots = cell.temperature_c
+        shares = np.array([np.interp(temperature_c, knots, row) for row in np.eye(len(knots))])
+        columns = shares @ self._stack
+        # Outside its range the model knows less, and assumes the worse: colder is weaker, hotter no better.
+        colder_k, hotter_k = max(0.0, knots[0] - temperature_c), max(0.0, temperature_c - knots[-1])
+        columns[RESISTIVE] *= np.exp(COLD_GROWTH_PER_K * colder_k)
+        columns[2] += OUTSIDE_ERROR_V_PER_K * (colder_k + hotter_k)
+        columns[3] += OUTSIDE_SHARE_PER_K * (colder_k + hotter_k)
+        return Curves(cell.soc, columns, surface_gains(float(shares @ cell.diffusion_s), cell.capacity_ah))

@@ -1,0 +1,75 @@
+"""The root command. Each subcommand is imported only when it is run, so the agent stays small."""
+
+import importlib
+import os
+import sys
+from importlib.metadata import version
+from typing import Annotated, Any
+
+import typer
+from typer.core import TyperCommand, TyperGroup
+
+from cellward.errors import CellwardError
+
+# name → the module whose `app` it is, and its line in the help
+COMMANDS = {
+    "demo": ("cellward_depot.commands.demo", "Watch a simulated depot being calibrated overnight."),
+    "inspect": ("cellward_edge.commands.inspect", "Summarise a log, a CAN recording or an SOP table."),
+    "replay": ("cellward_edge.commands.replay", "Estimate SOC, capacity and power limits from a recording."),
+    "fit": ("cellward_lab.commands.fit", "Make a cell model from a lab's logs."),
+    "calibration": ("cellward_edge.commands.calibration", "Work out what a calibration would take."),
+    "downtime": ("cellward_cloud.commands.downtime", "Try the idle-time forecast on a fleet's history."),
+    "agent": ("cellward_edge.commands.agent", "Run the agent on a vehicle."),
+    "cloud": ("cellward_cloud.commands.cloud", "Run the fleet's service."),
+    "sim": ("cellward_depot.commands.sim", "Run simulated vehicles and the fault campaign."),
+}
+
+
+class LazyGroup(TyperGroup):
+    _listing = False
+
+    def list_commands(self, ctx: Any) -> list[str]:
+        return list(COMMANDS)
+
+    def format_help(self, ctx: Any, formatter: Any) -> None:
+        self._listing = True
+        super().format_help(ctx, formatter)
+
+    def get_command(self, ctx: Any, cmd_name: str) -> Any:
+        if cmd_name not in COMMANDS:
+            return None
+        module, summary = COMMANDS[cmd_name]
+        if self._listing:
+            return TyperCommand(cmd_name, help=summary)
+        command = typer.main.get_command(importlib.import_module(module).app)
+        command.name = cmd_name
+        return command
+
+
+app = typer.Typer(cls=LazyGroup, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"cellward {version('cellward')}")
+        raise typer.Exit
+
+
+@app.callback()
+def root(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Battery care for electric bus and truck fleets."""
+
+
+def main() -> None:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # our matrices are small; threads only cost memory
+    try:
+        app(prog_name="cellward")
+    except CellwardError as error:
+        print(error, file=sys.stderr)
+        sys.exit(2)
+    except KeyboardInterrupt:
+        sys.exit(130)

@@ -1,0 +1,98 @@
+"""Tying the model's power limits to the state of power that a lab measured.
+
+For each measured point we keep the ratio of the measured power to what the model gives for the same
+new cell in the same state. The live limit is the model's, with its ageing and polarisation, times that.
+"""
+
+from functools import lru_cache
+from itertools import groupby
+
+import numpy as np
+
+from cellward.cell.history import TIME_CONSTANTS_S, decays
+from cellward.cell.model import CellModel
+from cellward.cell.sop import SopPoint
+from cellward.cell.tables import Array
+from cellward.estimation.circuit import table_pairs
+from cellward.estimation.power import HORIZONS_S, Capability, Cell
+
+MAX_RATIO = 1.3  # a larger one means that the model is far off there, and then the lesser figure is safer
+# A lab discharges to each point and pauses before the pulse. Tables do not say at what rate or for how
+# long, so we take the history under which the model agrees best: a long rest, or a rate and 5 s.
+LAB_C_RATES = (0.0, 0.2, 0.33, 0.5, 0.75, 1.0)
+LAB_PAUSE_S = 5.0
+SOC_STEPS = 100
+_SOC = np.linspace(0, 1, SOC_STEPS + 1)
+
+Modelled = tuple[SopPoint, float, tuple[float, float]]  # a point, its surface SOC, and the model's two powers
+
+
+def _modelled(cell: CellModel, capability: Capability, measured: SopPoint, c_rate: float) -> Modelled:
+    soc, temperature_c = measured.soc, measured.temperature_c
+    built_up = 1 - np.exp(-3600 * (1 - soc) / (c_rate or 1) / np.array(TIME_CONSTANTS_S))
+    lagged_a: list[float] = (c_rate * cell.capacity_ah * built_up * decays(LAB_PAUSE_S)).tolist()
+    curves = cell.tables.at(temperature_c)
+    surface_soc = soc - cell.lead_share(soc) * float(np.dot(curves.surface_gains, lagged_a))
+    point = curves.at(surface_soc)
+    state = Cell(soc, surface_soc, -point.hysteresis_v, 0.0, temperature_c, temperature_c)
+    pairs = [
+        (ohm * amps, ohm, tau_s) for (ohm, tau_s), amps in zip(table_pairs(point, 2), lagged_a, strict=False)
+    ]
+    out, into = capability.limits(curves, point, (state, state), pairs, lagged_a, [measured.duration_s])
+    return measured, surface_soc, (out[0][0], into[0][0])
+
+
+def _ratios(points: list[Modelled], way: int) -> list[tuple[float, float]]:
+    return sorted(
+        (surface_soc, measured_w / modelled_w[way])
+        for point, surface_soc, modelled_w in points
+        if (measured_w := (point.discharge_power_w, point.charge_power_w)[way]) is not None
+        and modelled_w[way] > 0
+    )
+
+
+def _disagreement(points: list[Modelled]) -> float:
+    ratios = [ratio for way in (0, 1) for _, ratio in _ratios(points, way)]
+    return float(np.abs(np.log(np.clip(ratios, 0.5, 2))).mean()) if ratios else np.inf
+
+
+def _between(value: float, knots: list[float], rows: list[Array]) -> Array:
+    """Interpolate between rows. Outside the measured range, nothing is scaled upwards."""
+    row: Array = np.array([np.interp(value, knots, share) for share in np.eye(len(knots))]) @ np.array(rows)
+    return row if knots[0] <= value <= knots[-1] else np.minimum(row, 1.0)
+
+
+class Anchor:
+    def __init__(
+        self, cell: CellModel, points: list[SopPoint], c_rates: tuple[float, ...] = LAB_C_RATES
+    ) -> None:
+        capability = Capability(cell)
+        ordered = sorted(points, key=lambda point: (point.duration_s, point.temperature_c))
+        histories = ([_modelled(cell, capability, point, rate) for point in ordered] for rate in c_rates)
+        best = min(histories, key=_disagreement)
+        # direction → duration → temperature → ratio over _SOC
+        self._ratios: list[dict[float, dict[float, Array]]] = [{}, {}]
+        for (duration_s, temperature_c), group in groupby(
+            best, lambda m: (m[0].duration_s, m[0].temperature_c)
+        ):
+            line = list(group)
+            for way, by_duration in enumerate(self._ratios):
+                if known := _ratios(line, way):
+                    socs, ratios = np.array(known).T
+                    row = np.interp(_SOC, socs, ratios, left=min(1, ratios[0]), right=min(1, ratios[-1]))
+                    by_duration.setdefault(duration_s, {})[temperature_c] = np.minimum(row, MAX_RATIO)
+        self._at = lru_cache(maxsize=32)(self._table)
+
+    def _table(self, temperature_c: int) -> list[list[list[float]]]:
+        ways = []
+        for by_duration in self._ratios:
+            rows = [_between(temperature_c, list(by_t), list(by_t.values())) for by_t in by_duration.values()]
+            by_horizon = [
+                _between(h, list(by_duration), rows) if rows else np.ones_like(_SOC) for h in HORIZONS_S
+            ]
+            ways.append(np.array(by_horizon).T.tolist())
+        return ways
+
+    def ratios(self, way: int, surface_soc: float, temperature_c: float) -> list[float]:
+        """A ratio for each horizon. `way` is 0 for discharge and 1 for charge."""
+        return self._at(round(temperature_c))[way][min(SOC_STEPS, max(0, round(surface_soc * SOC_STEPS)))]

@@ -1,0 +1,82 @@
+"""The refined SOC uncertainty at a rest: on each side, the tightest of four factors."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from cellward.cell.tables import Array
+
+Factor = Literal["physical", "counting", "spread", "slope"]
+
+FINEST_GRID_V, COARSEST_GRID_V = 1e-5, 1e-3
+GRID_SOC_STEP = 0.002  # on the flattest slope, neighbouring grid voltages are at most this far apart
+
+
+@dataclass(frozen=True)
+class SocBound:
+    soc: float
+    below: float
+    above: float
+    below_factor: Factor
+    above_factor: Factor
+
+    @property
+    def envelope(self) -> float:
+        return max(self.below, self.above)
+
+
+def counting_bound(
+    soc: float,
+    initial: float,
+    charge: float,
+    capacity: float,
+    last_bound: float = math.inf,
+    drift: float = 0.0,
+) -> float:
+    """The errors of the start, the charge and the capacity are relative; the other two are in SOC.
+
+    The product form shrinks as the pack empties, whatever has drifted, so once there is an earlier
+    bound, that plus the drift since is both the floor and the ceiling.
+    """
+    return soc * math.hypot(initial, charge, capacity) if math.isinf(last_bound) else last_bound + drift
+
+
+def spread_bound(
+    socs: Array, volts: Array, ocv_v: float, error_v: float, grid_v: float | None = None
+) -> tuple[float, float]:
+    """The mean SOC error below and above, over an even grid of voltage errors. About half exceed it."""
+    if grid_v is None:
+        flattest = float((np.diff(volts) / np.diff(socs)).min())
+        grid_v = min(max(flattest * GRID_SOC_STEP, FINEST_GRID_V), COARSEST_GRID_V)
+    steps_v = np.linspace(0, error_v, max(1, round(error_v / grid_v)) + 1)[1:]
+    soc = np.interp(ocv_v, volts, socs)
+    below, above = (np.abs(np.interp(ocv_v + side * steps_v, volts, socs) - soc).mean() for side in (-1, 1))
+    return float(below), float(above)
+
+
+def slope_bound(socs: Array, volts: Array, ocv_v: float, error_v: float) -> float:
+    """The conventional bound: the voltage error times the curve's local dz/dOCV."""
+    upper = int(np.clip(np.searchsorted(volts, ocv_v), 1, len(volts) - 1))
+    return float(error_v * (socs[upper] - socs[upper - 1]) / (volts[upper] - volts[upper - 1]))
+
+
+def refined_bound(
+    socs: Array,
+    volts: Array,
+    ocv_v: float,
+    error_v: float,
+    counting: float = math.inf,
+    grid_v: float | None = None,
+) -> SocBound:
+    shared: dict[Factor, float] = {
+        "physical": 1.0,
+        "counting": counting,
+        "slope": slope_bound(socs, volts, ocv_v, error_v),
+    }
+    sides: list[dict[Factor, float]] = [
+        shared | {"spread": spread} for spread in spread_bound(socs, volts, ocv_v, error_v, grid_v)
+    ]
+    below, above = (min(side, key=side.__getitem__) for side in sides)
+    return SocBound(float(np.interp(ocv_v, volts, socs)), sides[0][below], sides[1][above], below, above)

@@ -1,0 +1,136 @@
+"""An extended Kalman filter over the circuit's parameters, with one or two RC pairs.
+
+It learns how the cell differs from its fitted tables, which keeps every value positive and lets what
+was learned at one SOC and temperature carry over to the others. The state is
+
+    [offset, growth, V1, ln(R1/table), ln(τ1/table), V2, ...]
+
+and the measurement, with the slow lags of the model already taken out, is
+
+    OCV − v = transfer + (R0 + growth·R_ref)·i + V1 + V2 − offset
+
+`R_ref` is the table's instant resistance at 1C, so resistance has grown by the factor 1 + growth.
+The offset takes up errors of SOC and of the slow lags, which would otherwise pass for resistance.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from cellward.cell.history import TIME_CONSTANTS_S
+from cellward.cell.tables import Point
+from cellward.estimation.arrays import StoredArray
+
+OFFSET, GROWTH, FIRST_PAIR = 0, 1, 2
+START_DEVIATIONS = (0.05, 0.5)
+PAIR_START_DEVIATIONS = (0.02, 0.3, 0.2)
+# Random walks per root second. Resistance may move by a few percent in a quarter of an hour, as the
+# cell passes through parts of its tables that are wrong in different ways.
+WALKS = (1e-3, 5e-4)
+PAIR_WALKS = (1e-4, 3e-3, 1e-3)
+LONGEST_WALK_S = 600.0  # a parked cell does not change as a working one does
+NOISE_V, NOISE_SHARE = 0.002, 0.05  # the share is of the instant voltage drop
+OCV_CHANGE_DOUBT = 1.0  # where the curve is steep, a small error of SOC moves it as much as a step does
+OUTLIER_DEVIATIONS = 3.0
+GROWTH_RANGE = (-0.7, 9.0)
+MAX_LOG_RATIO = 1.5
+SETTLED_DEVIATION = 0.1
+
+
+def reference_ohm(point: Point, transfer_a: float, capacity_ah: float) -> float:
+    return point.r0_ohm + point.transfer_v * math.asinh(capacity_ah / transfer_a) / capacity_ah
+
+
+def table_pairs(point: Point, count: int) -> list[tuple[float, float]]:
+    """The resistance and time constant of each pair. A single pair stands for the model's two fast lags."""
+    fast_s, slow_s = TIME_CONSTANTS_S[:2]
+    if count == 2:
+        return [(point.r1_ohm, fast_s), (point.r2_ohm, slow_s)]
+    both_ohm = point.r1_ohm + point.r2_ohm
+    return [(both_ohm, fast_s * (slow_s / fast_s) ** (point.r2_ohm / both_ohm if both_ohm else 0.5))]
+
+
+@dataclass(slots=True)
+class CircuitFilter:
+    state: list[float]
+    covariance: StoredArray
+    walk_variance: StoredArray
+    noise_factor: float = 1.0
+    ocv_v: float = 0.0
+
+    @classmethod
+    def start(cls, pairs: int) -> "CircuitFilter":
+        deviations = np.array(START_DEVIATIONS + PAIR_START_DEVIATIONS * pairs)
+        circuit = cls([0.0] * len(deviations), np.diag(deviations**2), np.zeros(0))
+        circuit.set_gains(1.0, 1.0)
+        return circuit
+
+    def set_gains(self, process_factor: float, noise_factor: float) -> None:
+        self.walk_variance = process_factor * np.diag(np.square(WALKS + PAIR_WALKS * self.pair_count))
+        self.noise_factor = noise_factor
+
+    @property
+    def pair_count(self) -> int:
+        return (len(self.state) - FIRST_PAIR) // 3
+
+    @property
+    def growth_deviation(self) -> float:
+        return math.sqrt(self.covariance.item(GROWTH, GROWTH))
+
+    @property
+    def settled(self) -> bool:
+        return self.growth_deviation < SETTLED_DEVIATION * (1 + max(0.0, self.state[GROWTH]))
+
+    def pairs(self, point: Point) -> list[tuple[float, float, float]]:
+        """Each pair's present voltage, resistance and time constant."""
+        x = self.state
+        return [
+            (x[at], ohm * math.exp(x[at + 1]), tau_s * math.exp(x[at + 2]))
+            for at, (ohm, tau_s) in zip((2, 5), table_pairs(point, self.pair_count), strict=False)
+        ]
+
+    def rebase(self, point: Point) -> None:
+        """The SOC estimate has been corrected. The voltage has not moved with it, so the offset must."""
+        self.state[OFFSET] -= point.ocv_v - self.ocv_v
+        self.ocv_v = point.ocv_v
+
+    def step(self, dt_s: float, current_a: float, point: Point, ref_ohm: float, unexplained_v: float) -> None:
+        """`unexplained_v` is the drop that is left for the pairs and the growth; NaN only moves time on."""
+        x, size = self.state, len(self.state)
+        transition = _IDENTITY[size].copy()
+        drop_v = x[GROWTH] * ref_ohm * current_a - x[OFFSET]
+        for at, (volts, ohm, tau_s) in zip((2, 5), self.pairs(point), strict=False):
+            kept, settled_v = math.exp(-dt_s / tau_s), ohm * current_a
+            x[at] = settled_v + kept * (volts - settled_v)
+            drop_v += x[at]
+            transition[at, at] = kept
+            transition[at, at + 1] = (1 - kept) * settled_v
+            transition[at, at + 2] = kept * dt_s / tau_s * (volts - settled_v)
+        covariance = transition.dot(self.covariance).dot(transition.T)
+        if covariance.item(GROWTH, GROWTH) < START_DEVIATIONS[GROWTH] ** 2:
+            covariance += self.walk_variance if dt_s == 1 else self.walk_variance * min(dt_s, LONGEST_WALK_S)
+        covariance[OFFSET, OFFSET] += (OCV_CHANGE_DOUBT * (point.ocv_v - self.ocv_v)) ** 2
+        self.covariance, self.ocv_v = covariance, point.ocv_v
+        if unexplained_v != unexplained_v:
+            return
+        jacobian = _JACOBIAN[size].copy()
+        jacobian[GROWTH] = ref_ohm * current_a
+        cross = covariance.dot(jacobian)
+        miss_v = unexplained_v - drop_v
+        noise = self.noise_factor * (
+            NOISE_V**2 + point.error_rest_v**2 + (NOISE_SHARE * ref_ohm * current_a) ** 2
+        )
+        expected = max(float(cross.dot(jacobian)) + noise, (miss_v / OUTLIER_DEVIATIONS) ** 2)
+        gain = cross / expected
+        covariance -= gain[:, None].dot(cross[None, :])
+        self.state = x = [value + miss_v * share for value, share in zip(x, gain.tolist(), strict=True)]
+        x[GROWTH] = min(max(x[GROWTH], GROWTH_RANGE[0]), GROWTH_RANGE[1])
+        for at in _RATIOS[size]:
+            if abs(x[at]) > MAX_LOG_RATIO:
+                x[at] = math.copysign(MAX_LOG_RATIO, x[at])
+
+
+_IDENTITY = {size: np.eye(size) for size in (5, 8)}
+_JACOBIAN = {size: np.array([-1.0, 0, 1, 0, 0, 1, 0, 0][:size]) for size in (5, 8)}
+_RATIOS = {5: (3, 4), 8: (3, 4, 6, 7)}

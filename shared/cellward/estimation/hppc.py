@@ -1,0 +1,21 @@
+"""Power limits from the lab's pulse resistances (HPPC): the baseline, and the fallback."""
+
+from collections.abc import Iterable
+
+from cellward.cell.pack import Pack
+
+
+def hppc_limits_w(pack: Pack, cell_socs: Iterable[float], temperature_c: float) -> tuple[float, float]:
+    """The 10 s discharge and charge limits. The weakest of the series cells sets each.
+
+    The pulse ends at the voltage limit, or short of it if the current limit comes first.
+    """
+    limits, curves = pack.cell.limits, pack.cell.tables.at(temperature_c)
+    discharge_w, charge_w = [], []
+    for point in map(curves.at, cell_socs):
+        out_a = min((point.ocv_v - limits.v_min) / point.hppc_discharge_ohm, limits.max_discharge_a)
+        in_a = min((limits.v_max - point.ocv_v) / point.hppc_charge_ohm, limits.max_charge_a)
+        discharge_w.append(out_a * (point.ocv_v - out_a * point.hppc_discharge_ohm))
+        charge_w.append(in_a * (point.ocv_v + in_a * point.hppc_charge_ohm))
+    cells = pack.series * pack.parallel
+    return cells * max(0.0, min(discharge_w)), cells * max(0.0, min(charge_w))

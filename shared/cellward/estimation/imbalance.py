@@ -1,0 +1,30 @@
+"""How far the weakest cell's voltage lies from the others', at rest and per ampere."""
+
+from dataclasses import dataclass
+
+MEMORY_S = 300.0
+PRIOR_SHARE = 0.05  # of resistance, for a pack that does not report its cells; makers bin to about this
+PRIOR_V = 0.005
+PRIOR_C_RATE = 0.1  # the prior weighs as much as this spread of current
+
+
+@dataclass(slots=True)
+class Imbalance:
+    """A running regression of one extreme cell's shortfall on the current in its direction."""
+
+    mean_c: float = 0.0
+    mean_v: float = 0.0
+    variance: float = 0.0
+    covariance: float = 0.0
+
+    def observe(self, dt_s: float, c_rate: float, shortfall_v: float) -> None:
+        share = min(0.5, dt_s / MEMORY_S)
+        apart_c, apart_v = c_rate - self.mean_c, shortfall_v - self.mean_v
+        self.mean_c += share * apart_c
+        self.mean_v += share * apart_v
+        self.variance = (1 - share) * (self.variance + share * apart_c * apart_c)
+        self.covariance = (1 - share) * (self.covariance + share * apart_c * apart_v)
+
+    def volts_per_c(self, typical_v_per_c: float) -> float:
+        prior = PRIOR_C_RATE**2
+        return max(0.0, (self.covariance + prior * PRIOR_SHARE * typical_v_per_c) / (self.variance + prior))

@@ -1,0 +1,110 @@
+"""From the estimators' state to the pack's power limits: the weakest cell, margins, anchor and fallback."""
+
+import math
+from typing import Literal, NamedTuple
+
+from cellward.cell.pack import Pack
+from cellward.cell.tables import Curves, Point
+from cellward.estimation.anchor import Anchor
+from cellward.estimation.circuit import GROWTH, OFFSET, reference_ohm
+from cellward.estimation.hppc import hppc_limits_w
+from cellward.estimation.imbalance import PRIOR_SHARE, PRIOR_V
+from cellward.estimation.power import HORIZONS_S, Binding, Capability, Cell, Limit
+from cellward.estimation.soc import REFERENCE_ERROR
+from cellward.estimation.state import State
+
+UNSETTLED_MARGIN = 0.3  # the most that is added to resistance for the filter's own doubt
+LEAST_MARGIN = 0.005
+CREDIT = (
+    0.5  # of a resistance below the table's: it was learned at gentle currents, and may not hold at the limit
+)
+
+
+class PowerLimit(NamedTuple):
+    power_w: float
+    binding: Binding
+
+
+class PowerLimits(NamedTuple):
+    """The pack's limits by horizon in seconds: 2, 10 and 30."""
+
+    discharge: dict[int, PowerLimit]
+    charge: dict[int, PowerLimit]
+    method: Literal["hppc", "model", "sop"]
+
+
+class Limiter:
+    def __init__(self, pack: Pack, sensor_error_v: float) -> None:
+        self._pack, self._capability = pack, Capability(pack.cell)
+        self._sensor_error_v, self._anchor = sensor_error_v, None
+        if pack.cell.sop:
+            self._anchor = Anchor(pack.cell, pack.cell.sop.points)
+        elif pack.cell.pulse_power:
+            self._anchor = Anchor(pack.cell, pack.cell.pulse_power.points, c_rates=(0.0,))
+
+    def limits(self, state: State, curves: Curves, point: Point, trusted: bool) -> PowerLimits:
+        pack, circuit = self._pack, state.circuit
+        weakest = self._weakest(state, curves, point)
+        ways = self._capability.limits(curves, point, weakest, circuit.pairs(point), state.memory.lagged_a)
+        cells, caps = pack.series * pack.parallel, (math.inf, math.inf)
+        method: Literal["hppc", "model", "sop"] = "sop" if pack.cell.sop else "model"
+        if not (trusted and circuit.settled):
+            method, caps = "hppc", hppc_limits_w(pack, (cell.soc for cell in weakest), state.temperature_c)
+        discharge, charge = [self._finish(way, ways[way], weakest[way], cells, caps[way]) for way in (0, 1)]
+        return PowerLimits(discharge, charge, method)
+
+    def _finish(
+        self, way: int, limits: list[Limit], cell: Cell, cells: float, cap_w: float
+    ) -> dict[int, PowerLimit]:
+        ratios = (
+            self._anchor.ratios(way, cell.surface_soc, cell.temperature_c) if self._anchor else _UNANCHORED
+        )
+        finished, last = {}, PowerLimit(cap_w, "voltage")
+        for horizon, (power_w, binding), ratio in zip(_KEYS, limits, ratios, strict=True):
+            # A measured power can raise a limit only where the model's voltage was the reason for it.
+            power_w *= cells * (ratio if ratio < 1 or binding == "voltage" else 1.0)
+            if power_w <= last[0]:  # what cannot be held for a short time cannot be held for longer
+                last = PowerLimit(power_w, binding)
+            finished[horizon] = last
+        return finished
+
+    def _weakest(self, state: State, curves: Curves, point: Point) -> tuple[Cell, Cell]:
+        cell, soc, circuit = self._pack.cell, state.soc, state.circuit
+        ref_ohm = reference_ohm(point, cell.transfer_a, cell.capacity_ah)
+        growth = circuit.state[GROWTH]
+        share = growth if growth > 0 else CREDIT * growth
+        share += min(UNSETTLED_MARGIN, circuit.growth_deviation) + LEAST_MARGIN
+        offset_v = state.memory.hysteresis * point.hysteresis_v + circuit.state[OFFSET]
+        found = []
+        for sign, edge, imbalance, apart_v in (
+            (1, soc.low, state.low_cell, state.below_v),
+            (-1, soc.high, state.high_cell, state.above_v),
+        ):
+            if apart_v is not None:
+                extra_ohm = imbalance.volts_per_c(ref_ohm * cell.capacity_ah) / cell.capacity_ah
+                apart_v = max(0.0, apart_v - extra_ohm * sign * state.current_a)
+            elif self._pack.series > 1:
+                extra_ohm, apart_v = PRIOR_SHARE * ref_ohm, PRIOR_V
+            else:
+                extra_ohm = apart_v = 0.0
+            # The interval's floor is a matter of definition, and says nothing about where the knee is.
+            shift = -sign * math.sqrt(max(0.0, (edge - soc.soc) ** 2 - REFERENCE_ERROR**2))
+            cautious = min(1.0, max(0.0, soc.soc + shift))
+            surface = state.surface_soc + cautious - soc.soc
+            # The measured voltage holds whatever the SOC is, so a doubt about SOC only moves the knee closer.
+            held_v = (point.ocv_v - curves.mean_ocv_v(surface)) if state.voltage_seen else 0.0
+            found.append(
+                Cell(
+                    cautious,
+                    surface,
+                    offset_v + held_v - sign * (apart_v + self._sensor_error_v),
+                    share * ref_ohm + extra_ohm,
+                    state.temperature_c,
+                    state.hottest_c,
+                )
+            )
+        return found[0], found[1]
+
+
+_KEYS = tuple(map(int, HORIZONS_S))
+_UNANCHORED = [1.0] * len(HORIZONS_S)

@@ -1,0 +1,42 @@
+"""The cell's past as far as we have seen it, and how much of it we have missed."""
+
+import math
+from dataclasses import dataclass, field
+
+from cellward.cell.history import TIME_CONSTANTS_S, decays, next_hysteresis
+
+
+@dataclass(slots=True)
+class Memory:
+    lagged_a: list[float] = field(default_factory=lambda: [0.0] * len(TIME_CONSTANTS_S))
+    seen_s: float = 0.0
+    """For how long the current has been known. What flowed before that is missing from `lagged_a`."""
+    hysteresis_low: float = -1.0
+    hysteresis_high: float = 1.0
+
+    @property
+    def hysteresis(self) -> float:
+        return (self.hysteresis_low + self.hysteresis_high) / 2
+
+    @property
+    def hysteresis_doubt(self) -> float:
+        return (self.hysteresis_high - self.hysteresis_low) / 2
+
+    def missed_shares(self) -> list[float]:
+        """How much of the current before `seen_s` is still in each lag."""
+        return [math.exp(-self.seen_s / tau_s) for tau_s in TIME_CONSTANTS_S]
+
+    def advance(self, current_a: float, dt_s: float, soc_change: float, hysteresis_width: float) -> None:
+        lags = zip(self.lagged_a, decays(dt_s), strict=True)
+        self.lagged_a = [current_a + kept * (lagged - current_a) for lagged, kept in lags]
+        self.seen_s += dt_s
+        self.hysteresis_low = next_hysteresis(self.hysteresis_low, soc_change, hysteresis_width)
+        self.hysteresis_high = next_hysteresis(self.hysteresis_high, soc_change, hysteresis_width)
+
+    def miss(self, dt_s: float, largest_soc_change: float, hysteresis_width: float) -> None:
+        """An interval of unknown current. A short one costs little of what is known."""
+        self.lagged_a = [kept * lagged for lagged, kept in zip(self.lagged_a, decays(dt_s), strict=True)]
+        if dt_s > TIME_CONSTANTS_S[1]:
+            self.seen_s = 0.0
+        self.hysteresis_low = next_hysteresis(self.hysteresis_low, -largest_soc_change, hysteresis_width)
+        self.hysteresis_high = next_hysteresis(self.hysteresis_high, largest_soc_change, hysteresis_width)

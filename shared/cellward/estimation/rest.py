@@ -1,0 +1,77 @@
+"""Reading SOC from a resting cell's voltage."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cellward.cell.model import CellModel
+from cellward.cell.tables import RC, Curves
+from cellward.estimation.bound import SocBound, refined_bound
+from cellward.estimation.memory import Memory
+
+REST_C_RATE = 0.03  # below this, auxiliaries and a sensor's offset do not count as use
+REST_S = 900.0
+RELAXATION_DOUBT = 0.5  # of the polarisation that the model says is left
+MODEL_DEVIATIONS = 2.0
+SLOPE_OVER_SOC = 0.01
+
+
+@dataclass(frozen=True)
+class RestReading:
+    """What one cell's voltage says of its SOC, whatever was believed before."""
+
+    curves: Curves
+    hysteresis: float
+    ocv_v: float
+    error_v: float
+    lead: float
+    """How far the cell's mean SOC still lies above its surface's."""
+
+    def _soc_at(self, ocv_v: float) -> float:
+        surface = float(np.interp(ocv_v, self.curves.branch_v(self.hysteresis), self.curves.soc))
+        return min(1.0, max(0.0, surface + self.lead))
+
+    @property
+    def soc(self) -> float:
+        return self._soc_at(self.ocv_v)
+
+    @property
+    def low(self) -> float:
+        """With the whole voltage error; `refined` gives the mean error instead."""
+        return self._soc_at(self.ocv_v - self.error_v)
+
+    @property
+    def high(self) -> float:
+        return self._soc_at(self.ocv_v + self.error_v)
+
+    @property
+    def slope_v(self) -> float:
+        """Per unit of SOC."""
+        low, high = max(0.0, self.soc - SLOPE_OVER_SOC), min(1.0, self.soc + SLOPE_OVER_SOC)
+        return (self.curves.ocv_v(high, self.hysteresis) - self.curves.ocv_v(low, self.hysteresis)) / (
+            high - low
+        )
+
+    def refined(self, counting: float = math.inf) -> SocBound:
+        volts = self.curves.branch_v(self.hysteresis)
+        return replace(
+            refined_bound(self.curves.soc, volts, self.ocv_v, self.error_v, counting), soc=self.soc
+        )
+
+
+def read_rest(
+    cell: CellModel, curves: Curves, memory: Memory, voltage_v: float, sensor_error_v: float
+) -> RestReading:
+    """`voltage_v` is with no current flowing. The relaxation that is still to come is allowed for."""
+    soc = curves.soc_at(voltage_v, memory.hysteresis)
+    point = curves.at(soc)
+    left_v = sum(ohm * lagged for ohm, lagged in zip(point[RC], memory.lagged_a, strict=True))
+    error_v = math.hypot(
+        sensor_error_v,
+        MODEL_DEVIATIONS * point.error_rest_v,
+        RELAXATION_DOUBT * left_v,
+        point.hysteresis_v * memory.hysteresis_doubt,
+    )
+    lead = cell.lead_share(soc) * float(np.dot(curves.surface_gains, memory.lagged_a))
+    return RestReading(curves, memory.hysteresis, voltage_v + left_v, error_v, lead)

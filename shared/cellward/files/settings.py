@@ -1,0 +1,35 @@
+"""TOML files, checked against a model."""
+
+import tomllib
+from pathlib import Path
+from typing import Annotated, TypeVar
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError, ValidationInfo
+
+from cellward.errors import CellwardError, explain
+from cellward.files.text import read_document
+
+
+class Strict(BaseModel):
+    """A record in which a misspelt key or a NaN is an error."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+def _beside_its_file(path: Path, info: ValidationInfo) -> Path:
+    return Path(info.context["folder"], path.expanduser()) if info.context else path
+
+
+RelativePath = Annotated[Path, AfterValidator(_beside_its_file)]
+Settings = TypeVar("Settings", bound=BaseModel)
+
+
+def read_settings(path: Path, model: type[Settings]) -> Settings:
+    try:
+        return model.model_validate(tomllib.loads(read_document(path)), context={"folder": path.parent})
+    except tomllib.TOMLDecodeError as error:
+        raise CellwardError(f"{path}: not valid TOML: {error}.") from None
+    except RecursionError:
+        raise CellwardError(f"{path}: nested too deeply to be a settings file.") from None
+    except ValidationError as error:
+        raise CellwardError(f"{path}: {explain(error)}.") from None

@@ -1,0 +1,109 @@
+"""Opening text of any usual encoding, gzipped or not, and replacing a file in one step."""
+
+import codecs
+import gzip
+import io
+import os
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TextIO
+
+from cellward.errors import CellwardError
+
+MAX_LINE_CHARS = 100_000
+MAX_DOCUMENT_CHARS = 20_000_000
+SNIFF_BYTES = 4096
+
+
+def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
+    """Bytes that are no UTF-8 come from Windows. Deciding byte by byte keeps the reader streaming."""
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("cellward_cp1252", _as_cp1252)
+
+
+def _encoding(start: bytes) -> str:
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if start[1::2].count(0) > len(start) / 3:
+        return "utf-16-le"
+    if start[0::2].count(0) > len(start) / 3:
+        return "utf-16-be"
+    return "utf-8-sig"
+
+
+@contextmanager
+def open_binary(path: Path) -> Iterator[io.BufferedReader | gzip.GzipFile]:
+    """The file's bytes, unpacked if its content is gzip."""
+    try:
+        raw = path.open("rb")
+    except OSError as error:
+        raise CellwardError(f"{path}: {error.strerror}. Check the path.") from None
+    with raw:
+        try:
+            yield gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
+        except (EOFError, zlib.error, gzip.BadGzipFile):
+            raise CellwardError(f"{path}: the gzip data is damaged or cut short. Copy it again.") from None
+
+
+@contextmanager
+def open_text(path: Path) -> Iterator[TextIO]:
+    with open_binary(path) as binary:
+        encoding = _encoding(binary.peek(SNIFF_BYTES)[:SNIFF_BYTES])
+        yield io.TextIOWrapper(binary, encoding, errors="cellward_cp1252")
+
+
+def lines(path: Path) -> Iterator[str]:
+    """Stream a file's lines, so that memory is bounded whatever the file holds."""
+    with open_text(path) as text:
+        number = 0
+        while line := text.readline(MAX_LINE_CHARS):
+            number += 1
+            if len(line) == MAX_LINE_CHARS:
+                raise CellwardError(
+                    f"{path}, line {number}: longer than {MAX_LINE_CHARS:,} characters. Is this a text file?"
+                )
+            yield line
+
+
+def read_document(path: Path) -> str:
+    with open_text(path) as text:
+        content = text.read(MAX_DOCUMENT_CHARS)
+    if len(content) == MAX_DOCUMENT_CHARS:
+        raise CellwardError(f"{path}: larger than {MAX_DOCUMENT_CHARS:,} characters. Is this the right file?")
+    return content
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[TextIO]:
+    """Write a file that appears only once it is whole, so that a failure keeps the old one."""
+    in_place = path.exists() and not path.is_file()  # a device or a pipe must not be replaced
+    draft = path if in_place else path.with_name(f".{path.name}.{os.getpid()}.part")
+    try:
+        file = draft.open("w", encoding="utf-8", newline="")
+    except OSError as error:
+        raise CellwardError(f"{path}: cannot be written ({error.strerror}). Choose another place.") from None
+    try:
+        with file:
+            yield file
+        if not in_place:
+            draft.replace(path)
+    finally:
+        if not in_place:
+            draft.unlink(missing_ok=True)
+
+
+def refuse_overwrite(out: Path, *inputs: Path | None) -> None:
+    if any(path is not None and path.resolve() == out.resolve() for path in inputs):
+        raise CellwardError(f"{out}: this is one of the input files. Choose another name for the output.")
+
+
+def as_text_cell(text: str) -> str:
+    """For a CSV file: a spreadsheet would run a cell that starts like a formula."""
+    return f"'{text}" if text.startswith(("=", "+", "-", "@", "\t", "\r")) else text

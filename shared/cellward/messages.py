@@ -1,0 +1,162 @@
+"""What travels over MQTT, under `cellward/v1/<vehicle>/`.
+
+`desired` (cloud to vehicle, retained) is state; `events` (vehicle to cloud) are numbered facts; `ack`
+(cloud to vehicle) says which of those are committed. Readers ignore keys that they do not know.
+Times are seconds since 1970, UTC.
+"""
+
+import re
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, NonNegativeFloat, StringConstraints
+
+from cellward.calibration.abilities import Abilities
+from cellward.calibration.battery import Battery
+from cellward.calibration.plan import Method
+
+ROOT = "cellward/v1"
+MAX_MESSAGE_BYTES = 256_000
+MAX_BATCH_EVENTS = 100
+NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$"  # nothing that means something in a topic or a URL
+
+Name = Annotated[str, StringConstraints(pattern=NAME_PATTERN)]
+Text = Annotated[str, StringConstraints(max_length=2000)]
+Soc = Annotated[float, Field(ge=0, le=1)]
+Instant = Annotated[float, Field(ge=0, lt=1e10)]
+Count = Annotated[int, Field(ge=0, lt=2**62)]
+Channel = Literal["desired", "events", "ack"]
+
+
+def topic(vehicle: str, channel: Channel) -> str:
+    return f"{ROOT}/{vehicle}/{channel}"
+
+
+def vehicle_of(topic_name: str) -> str | None:
+    name = topic_name.removeprefix(f"{ROOT}/").partition("/")[0]
+    return name if re.fullmatch(NAME_PATTERN, name) else None
+
+
+class Message(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+
+class Booking(Message):
+    """A window that the cloud grants. The vehicle decides whether and when to use it."""
+
+    id: Name
+    start: Instant
+    ready_by: Instant
+    ready_soc: Soc
+    method: Method
+    """The most costly one that is allowed; a cheaper one is used if it serves."""
+    measure_capacity: bool = False
+
+
+class Desired(Message):
+    v: Literal[1] = 1
+    revision: Count
+    bookings: list[Booking] = Field([], max_length=50)
+    """A booking that is no longer listed is cancelled, even while it runs."""
+    cleared_alarm: Name | None = None
+
+
+class Description(Message):
+    """Sent at start-up, and whenever it has changed."""
+
+    kind: Literal["description"] = "description"
+    at: Instant
+    shadow: bool
+    abilities: Abilities
+    battery: Battery
+    new_capacity_ah: NonNegativeFloat
+
+
+class Status(Message):
+    kind: Literal["status"] = "status"
+    at: Instant
+    activity: Literal["in_use", "parked", "charging", "asleep", "silent"]
+    soc: Soc
+    soc_low: Soc
+    soc_high: Soc
+    bms_soc: Soc | None = None
+    capacity_ah: NonNegativeFloat
+    capacity_low_ah: NonNegativeFloat
+    capacity_high_ah: NonNegativeFloat
+    resistance_share: NonNegativeFloat | None = None
+    discharge_limit_w: NonNegativeFloat
+    charge_limit_w: NonNegativeFloat
+    cell_c: float | None = None
+    ambient_c: float | None = None
+    cell_min_v: float | None = None
+    faults: list[Name] = Field([], max_length=20)
+    phase: Name | None = None
+    alarm: Name | None = None
+    """The name of the standing alarm, by which an operator clears it."""
+
+
+class Trip(Message):
+    """From key on to key off."""
+
+    kind: Literal["trip"] = "trip"
+    at: Instant
+    start: Instant
+    distance_km: NonNegativeFloat | None = None
+    energy_kwh: float
+    start_soc: Soc
+    end_soc: Soc
+    bms_swing: float | None = None
+    """The fall of the SOC that the vehicle shows."""
+    ambient_c: float | None = None
+    mass_kg: float | None = None
+    route: Text | None = None
+
+
+class Measurement(Message):
+    pack: Count
+    soc: Soc
+    error: NonNegativeFloat
+    cell_min_v: float
+    cell_max_v: float
+    cell_c: float
+    rested_s: NonNegativeFloat
+    estimate_before: Soc
+    bms_before: Soc | None
+    capacity_ah: NonNegativeFloat
+    current_offset_a: float
+
+
+class Progress(Message):
+    """A booking's step through its life cycle. The last one is the calibration's record."""
+
+    kind: Literal["progress"] = "progress"
+    at: Instant
+    booking: Booking
+    state: Literal["accepted", "running", "done", "aborted", "missed", "cancelled"]
+    origin: Literal["cloud", "driver", "vehicle"]
+    reason: Text
+    method: Method | None = None
+    best_s: NonNegativeFloat | None = None
+    worst_s: NonNegativeFloat | None = None
+    burned_kwh: NonNegativeFloat = 0.0
+    measurements: list[Measurement] = Field([], max_length=20)
+
+
+Event = Annotated[Description | Status | Trip | Progress, Field(discriminator="kind")]
+
+
+class Numbered(Message):
+    seq: Count
+    event: Event
+
+
+class Batch(Message):
+    v: Literal[1] = 1
+    stream: Name
+    """Changes when the vehicle's outbox is made anew, so that numbers may start again."""
+    events: list[Numbered] = Field(min_length=1, max_length=MAX_BATCH_EVENTS)
+
+
+class Ack(Message):
+    v: Literal[1] = 1
+    stream: Name
+    up_to: Count
