@@ -54,18 +54,12 @@ def revise(vehicle: Vehicle, now: float) -> None:
 
 def desired_state(session: Session, vehicle: Vehicle) -> messages.Desired:
     held = session.scalars(select(Booking).where(Booking.open_for == vehicle.id))
-    wanted = [
-        messages.Booking.model_validate(booking, from_attributes=True)
-        for booking in held
-        if _is_wanted(booking)
-    ]
+    wanted = [messages.Booking.model_validate(booking, from_attributes=True) for booking in held if _is_wanted(booking)]
     return messages.Desired(revision=vehicle.revision, bookings=wanted, cleared_alarm=vehicle.cleared_alarm)
 
 
 def back_off(vehicle: Vehicle, now: float) -> None:
-    vehicle.retry_after = now + min(
-        FIRST_BACK_OFF_S * BACK_OFF_GROWTH ** min(vehicle.failures, 9), LONGEST_BACK_OFF_S
-    )
+    vehicle.retry_after = now + min(FIRST_BACK_OFF_S * BACK_OFF_GROWTH ** min(vehicle.failures, 9), LONGEST_BACK_OFF_S)
     vehicle.failures += 1
 
 
@@ -77,13 +71,9 @@ def _require(booking: Booking, *states: State) -> None:
 def approve(session: Session, booking: Booking, now: float, who: str, accept_risk: bool = False) -> None:
     _require(booking, "proposed")
     if now > booking.ready_by - booking.needs_s:
-        raise ConflictError(
-            f"Too little of the window is left for {booking.vehicle}. It will be proposed again."
-        )
+        raise ConflictError(f"Too little of the window is left for {booking.vehicle}. It will be proposed again.")
     if booking.risk and not accept_risk:
-        raise ConflictError(
-            f"The booking of {booking.vehicle} has a risk that must be accepted. {booking.risk}"
-        )
+        raise ConflictError(f"The booking of {booking.vehicle} has a risk that must be accepted. {booking.risk}")
     why = f"Approved by {who}" + (f", who accepted the risk: {booking.risk}" if booking.risk else ".")
     step(session, booking, "approved", now, who, why)
 
@@ -126,11 +116,7 @@ def clear_alarm(session: Session, vehicle: Vehicle, now: float, who: str) -> Non
     vehicle.cleared_alarm = alarm
     revise(vehicle, now)
     if (booking := session.get(Booking, alarm)) and booking.vehicle == vehicle.id:
-        session.add(
-            BookingStep(
-                booking=booking.id, at=now, state=booking.state, who=who, why="The alarm was cleared."
-            )
-        )
+        session.add(BookingStep(booking=booking.id, at=now, state=booking.state, who=who, why="The alarm was cleared."))
 
 
 def follow(session: Session, vehicle: Vehicle, progress: messages.Progress) -> None:

@@ -25,17 +25,13 @@ def _configure(connection: Any, _record: Any) -> None:
 
 def _begin(connection: Connection) -> None:
     # Taking the write lock first makes each read-then-write atomic, also between processes.
-    connection.exec_driver_sql(
-        "BEGIN IMMEDIATE" if connection.get_execution_options().get("writes") else "BEGIN"
-    )
+    connection.exec_driver_sql("BEGIN IMMEDIATE" if connection.get_execution_options().get("writes") else "BEGIN")
 
 
 class Database:
     def __init__(self, data_dir: Path) -> None:
         path = data_dir / "cloud.db"
-        self.engine = create_engine(
-            URL.create("sqlite", database=str(path)), connect_args={"timeout": WAIT_FOR_LOCK_S}
-        )
+        self.engine = create_engine(URL.create("sqlite", database=str(path)), connect_args={"timeout": WAIT_FOR_LOCK_S})
         event.listen(self.engine, "connect", _configure)
         event.listen(self.engine, "begin", _begin)
         self._writer = self.engine.execution_options(writes=True)

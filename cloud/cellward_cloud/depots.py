@@ -38,9 +38,7 @@ class Rules(Strict):
 
 def check_name(name: str, what: str) -> None:
     if not re.fullmatch(NAME_PATTERN, name):
-        raise CellwardError(
-            f'"{name[:80]}" cannot name a {what}. Use up to 64 letters, digits, "-", "_" and ".".'
-        )
+        raise CellwardError(f'"{name[:80]}" cannot name a {what}. Use up to 64 letters, digits, "-", "_" and ".".')
 
 
 def set_rules(session: Session, name: str, changes: dict[str, object]) -> Rules:

@@ -44,9 +44,7 @@ def ingest(database: Database, name: str, payload: bytes, now: float) -> message
     with database.write() as session:
         vehicle = enrol(session, name, now)
         vehicle.last_contact = now
-        stream = session.get(Stream, (name, batch.stream)) or Stream(
-            vehicle=name, stream=batch.stream, stored_up_to=-1
-        )
+        stream = session.get(Stream, (name, batch.stream)) or Stream(vehicle=name, stream=batch.stream, stored_up_to=-1)
         session.add(stream)
         for numbered in sorted(batch.events, key=lambda numbered: numbered.seq):
             if numbered.seq > stream.stored_up_to:

@@ -29,9 +29,7 @@ class Jobs:
             (self.calendars, CALENDARS_EVERY_S),
             (self.drift, DRIFT_EVERY_S),
         ):
-            self._scheduler.add_job(
-                job, "interval", seconds=every_s, id=job.__name__, next_run_time=datetime.now(UTC)
-            )
+            self._scheduler.add_job(job, "interval", seconds=every_s, id=job.__name__, next_run_time=datetime.now(UTC))
 
     def start(self) -> None:
         self._scheduler.start()

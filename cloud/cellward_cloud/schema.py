@@ -7,9 +7,7 @@ from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 
 from cellward.calibration.plan import Method
 
-State = Literal[
-    "proposed", "approved", "accepted", "running", "done", "aborted", "rejected", "cancelled", "missed"
-]
+State = Literal["proposed", "approved", "accepted", "running", "done", "aborted", "rejected", "cancelled", "missed"]
 PeriodKind = Literal["duty", "idle", "workshop", "balancing"]
 Json = dict[str, Any]
 

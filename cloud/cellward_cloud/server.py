@@ -82,9 +82,7 @@ def serving(
             stack.callback(part.stop)
             part.start()
         app = make_app(database, clock, jobs.plan_soon, lambda: gateway.link.ready)
-        web = uvicorn.Server(
-            uvicorn.Config(app, log_config=None, log_level="warning", timeout_graceful_shutdown=2)
-        )
+        web = uvicorn.Server(uvicorn.Config(app, log_config=None, log_level="warning", timeout_graceful_shutdown=2))
         thread = Thread(target=web.run, args=([listener],), name="web")
         thread.start()
         stack.callback(thread.join)

@@ -60,7 +60,5 @@ def parked(vehicle: Vehicle, listener: socket.socket, now: float, step_s: float)
     while True:
         with listener.accept()[0] as connection, suppress(ConnectionError):
             relay = Relay(connection)
-            while (
-                commands := relay.tick(vehicle.step(step_s, commands or []), now := now + step_s)
-            ) is not None:
+            while (commands := relay.tick(vehicle.step(step_s, commands or []), now := now + step_s)) is not None:
                 yield now

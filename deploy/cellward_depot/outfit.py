@@ -32,9 +32,7 @@ def limits_of(chemistry: Chemistry, capacity_ah: float) -> Limits:
 def fit_cell(chemistry: Chemistry) -> CellModel:
     """The agent's model comes from lab logs, as it would for a real cell, never from the simulator's equations."""
     runs = [Run(name, *np.array(rows).T) for name, rows in lab_logs(chemistry).items()]
-    return fit_runs(
-        runs, limits_of(chemistry, CAPACITY_AH), f"simulated {chemistry.name}", lambda *_: None, []
-    ).cell
+    return fit_runs(runs, limits_of(chemistry, CAPACITY_AH), f"simulated {chemistry.name}", lambda *_: None, []).cell
 
 
 def cell_file(chemistry: Chemistry, folder: Path) -> Path:
@@ -49,13 +47,9 @@ def to_toml(settings: dict[str, object], table: str = "") -> str:
     """Plain values, and tables of them. For these, JSON's spelling is TOML's."""
     tables = {key: value for key, value in settings.items() if isinstance(value, dict)}
     lines = [
-        f"{key} = {json.dumps(value, ensure_ascii=False)}\n"
-        for key, value in settings.items()
-        if key not in tables
+        f"{key} = {json.dumps(value, ensure_ascii=False)}\n" for key, value in settings.items() if key not in tables
     ]
-    return "".join(
-        lines + [f"\n[{table}{key}]\n{to_toml(value, f'{table}{key}.')}" for key, value in tables.items()]
-    )
+    return "".join(lines + [f"\n[{table}{key}]\n{to_toml(value, f'{table}{key}.')}" for key, value in tables.items()])
 
 
 def profile_settings(spec: VehicleSpec, cell: Path) -> dict[str, object]:

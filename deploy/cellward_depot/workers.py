@@ -14,6 +14,4 @@ def _leave_interrupts_to_the_parent() -> None:
 
 def workers(most: int = MOST_WORKERS) -> Pool:
     """Leaving the pool's `with` block terminates its processes."""
-    return multiprocessing.get_context("spawn").Pool(
-        min(most, os.cpu_count() or 1), _leave_interrupts_to_the_parent
-    )
+    return multiprocessing.get_context("spawn").Pool(min(most, os.cpu_count() or 1), _leave_interrupts_to_the_parent)

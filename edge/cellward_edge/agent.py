@@ -51,17 +51,13 @@ class Agent:
             raise CellwardError(f"The agent's saved state cannot be read: {explain(error)}.") from None
         if len(state.watches) != packs:
             state.watches = [Watch() for _ in range(packs)]
-        self.shadow = (
-            profile.shadow_reason if transmit else "transmit is not switched on in its configuration"
-        )
+        self.shadow = profile.shadow_reason if transmit else "transmit is not switched on in its configuration"
         self.events: list[Event] = []
         """Those that have not been stored yet."""
         self.storage_failed = False
         self._decoder, self._encoder = Decoder(profile), None if self.shadow else Encoder(profile)
         self.monitor = Monitor(profile, profile.pack.load(), Readings(packs), state.watches)
-        self.calibrator = Calibrator(
-            self.monitor, state.ledger, rules or OwnRules(), self.shadow, self.events
-        )
+        self.calibrator = Calibrator(self.monitor, state.ledger, rules or OwnRules(), self.shadow, self.events)
         self._reporter = Reporter(self.monitor, self.calibrator, self.events, state.trip)
         self._now, self._unsaved_s = now, 0.0
         self._saved_step = self._step_reached()
@@ -103,20 +99,15 @@ class Agent:
         advice: dict[Key, float] = {}
         if not (monitor.activity in ("in_use", "charging") or (run and monitor.awake)):
             return advice
-        adopting = {found.pack for found in run.measurements} if run and run.adopt_left_s > 0 else set()
+        adopting = run.adopting if run and run.adopt_left_s > 0 else []
         for pack, (estimator, estimate) in enumerate(zip(monitor.estimators, monitor.estimates, strict=True)):
             if estimate.faults:
                 continue
-            advice |= {
-                (name, pack): getattr(estimate, name)
-                for name in ("soc", "soc_low", "soc_high", "capacity_ah")
-            }
+            advice |= {(name, pack): getattr(estimate, name) for name in ("soc", "soc_low", "soc_high", "capacity_ah")}
             advice["adopt_soc", pack] = pack in adopting
             limits = estimator.limits()
             for way, by_horizon in (("discharge", limits.discharge), ("charge", limits.charge)):
-                advice |= {
-                    (f"{way}_{seconds}s_w", pack): limit.power_w for seconds, limit in by_horizon.items()
-                }
+                advice |= {(f"{way}_{seconds}s_w", pack): limit.power_w for seconds, limit in by_horizon.items()}
         return advice
 
     def _step_reached(self) -> object:
@@ -126,16 +117,12 @@ class Agent:
     @property
     def should_save(self) -> bool:
         """At once after each step of a calibration; otherwise seldom, to spare the flash."""
-        if self._step_reached() != self._saved_step or any(
-            isinstance(event, Progress) for event in self.events
-        ):
+        if self._step_reached() != self._saved_step or any(isinstance(event, Progress) for event in self.events):
             return True
         return self._unsaved_s >= (SAVE_CALIBRATING_EVERY_S if self.calibrator.ledger.run else SAVE_EVERY_S)
 
     def snapshot(self) -> str:
-        state = Saved(
-            self._now, self.monitor.saved(), ledger=self.calibrator.ledger, trip=self._reporter.trip
-        )
+        state = Saved(self._now, self.monitor.saved(), ledger=self.calibrator.ledger, trip=self._reporter.trip)
         return _SAVED.dump_json(state).decode()
 
     def mark_saved(self) -> None:

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
+from pydantic import PositiveFloat
+
 from cellward.calibration.plan import Method
 from cellward.files.settings import Strict
 from cellward.messages import Booking, Desired, Event, Progress, Soc
@@ -12,7 +14,6 @@ from cellward_edge.monitor import Monitor
 from cellward_edge.routine import machine
 from cellward_edge.routine.facts import Facts, unmapped
 from cellward_edge.routine.run import Origin, Run
-from pydantic import PositiveFloat
 
 PARKED_FOR_S = 300.0  # a driver who only stepped out is back by then
 DRIVER_ASKS, DRIVER_CANCELS = 1, 2
@@ -107,9 +108,7 @@ class Calibrator:
         entry, monitor = self.ledger.diary.due(now), self._monitor
         if entry and self.ledger.alarm:
             entry.obstacle = "The discharge circuit's alarm has not been cleared."
-        elif entry and (
-            monitor.profile.calibration.charge_source != "plug" or monitor.readings.latest("plugged") != 0
-        ):
+        elif entry and (monitor.profile.calibration.charge_source != "plug" or monitor.readings.latest("plugged") != 0):
             self.ledger.run = Run(entry.booking, entry.origin)
 
     def _run(self, run: Run, entry: Entry, now: float, facts: Facts) -> None:
@@ -125,17 +124,13 @@ class Calibrator:
         if run.measurements:
             self.ledger.since_calibration_s = 0.0
         if run.started or run.alarm:
-            self._end(
-                entry, now, "aborted" if run.stop_reason else "done", run.stop_reason or run.reason, run
-            )
+            self._end(entry, now, "aborted" if run.stop_reason else "done", run.stop_reason or run.reason, run)
         else:
             entry.obstacle, entry.wait_s = run.stop_reason or entry.obstacle, RETRY_AFTER_S
 
     def _hear_driver(self, now: float) -> None:
         request, last = self._monitor.readings.mean("driver_request"), self._driver_request
-        self._driver_request = request = (
-            self._monitor.readings.latest("driver_request") if request == request else 0.0
-        )
+        self._driver_request = request = self._monitor.readings.latest("driver_request") if request == request else 0.0
         diary = self.ledger.diary
         if request != last and request == DRIVER_CANCELS:
             for entry in diary.entries:
@@ -151,9 +146,7 @@ class Calibrator:
         doubt = (monitor.mean("soc_high") - monitor.mean("soc_low")) / 2
         disagreement = 0.0 if monitor.bms_soc is None else abs(monitor.bms_soc - monitor.mean("soc"))
         overdue = ledger.since_calibration_s > rules.period_days * 86400
-        needed = (
-            max(doubt, disagreement) > rules.soc_error_limit or overdue or monitor.readings.is_on("soc_fault")
-        )
+        needed = max(doubt, disagreement) > rules.soc_error_limit or overdue or monitor.readings.is_on("soc_fault")
         if needed and (until := ledger.habits.idle_until(now)) and until > now + 3 * 3600:
             ledger.own_wait_s = OWN_ATTEMPT_EVERY_S
             self._book(now, until, "vehicle")

@@ -25,9 +25,7 @@ class Chart:
         self._seen += 1
 
     def save(self, path: Path, title: str) -> None:
-        time_s, voltage_v, soc, low, high, capacity_ah, least_ah, most_ah, out_w, in_w = np.array(
-            self._rows
-        ).T
+        time_s, voltage_v, soc, low, high, capacity_ah, least_ah, most_ah, out_w, in_w = np.array(self._rows).T
         span_s = np.nanmax(time_s) - np.nanmin(time_s)
         unit, seconds = ("h", 3600) if span_s > 7200 else ("min", 60) if span_s > 300 else ("s", 1)
         time, (power_unit, watts) = time_s / seconds, ("kW", 1000) if out_w.max() > 2000 else ("W", 1)

@@ -44,9 +44,7 @@ class Diary:
                 entry.booking = booking
             elif entry.origin == "cloud":
                 entry.withdrawn = "the operator has withdrawn the booking"
-        return [
-            self.add(booking, "cloud", now) for booking in listed.values() if booking.id not in self.ended
-        ]
+        return [self.add(booking, "cloud", now) for booking in listed.values() if booking.id not in self.ended]
 
     def advance(self, now: float, dt_s: float) -> None:
         """A clock that steps can shorten a window, but never lengthen it."""

@@ -29,9 +29,5 @@ class Habits:
         if self.watched_s < LEARNED_AFTER_S:
             return None
         hour = int(now // HOUR_S)
-        used = (
-            h
-            for h in range(1, LONGEST_WINDOW_H)
-            if now - self.last_used[(hour + h) % WEEK_H] < FORGOTTEN_AFTER_S
-        )
+        used = (h for h in range(1, LONGEST_WINDOW_H) if now - self.last_used[(hour + h) % WEEK_H] < FORGOTTEN_AFTER_S)
         return float((hour + next(used, LONGEST_WINDOW_H) - GUARD_H) * HOUR_S)

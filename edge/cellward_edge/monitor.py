@@ -45,9 +45,7 @@ class Monitor:
     def __post_init__(self) -> None:
         sensors, tuning = self.profile.sensors, self.profile.tuning
         self.estimators = [
-            Estimator(
-                self.pack, initial_soc=self.initial_soc, sensors=sensors, tuning=tuning, saved=watch.estimator
-            )
+            Estimator(self.pack, initial_soc=self.initial_soc, sensors=sensors, tuning=tuning, saved=watch.estimator)
             for watch in self.watches
         ]
         self.estimates = [estimator.estimate() for estimator in self.estimators]
@@ -86,10 +84,7 @@ class Monitor:
         if watch.silent_s:
             # Silence is sleep if the pack was quiet before it, and the BMS's count has not moved meanwhile.
             moved = 0.0 if watch.bms_soc is None else abs(bms_soc - watch.bms_soc)
-            slept = (
-                watch.was_quiet
-                and not moved > UNMOVED_SOC + abs(current_a) * dt_s / 3600 / self.pack.capacity_ah
-            )
+            slept = watch.was_quiet and not moved > UNMOVED_SOC + abs(current_a) * dt_s / 3600 / self.pack.capacity_ah
             watch.clock_s += watch.silent_s
             estimator.step(Sample(watch.clock_s, math.nan, math.nan, isolated=slept))
         watch.clock_s, watch.silent_s = watch.clock_s + dt_s, 0.0
@@ -112,9 +107,7 @@ class Monitor:
     def _isolated(self) -> bool:
         """Parallel packs exchange current even with the traction contactors open, and the circuit bypasses them."""
         readings = self.readings
-        bypassed = (
-            self.profile.calibration.circuit_w and not readings.mean("circuit_current_a") < CIRCUIT_IDLE_A
-        )
+        bypassed = self.profile.calibration.circuit_w and not readings.mean("circuit_current_a") < CIRCUIT_IDLE_A
         return len(self.watches) == 1 and readings.mean("contactors_closed") == 0 and not bypassed
 
     def _in_use(self) -> bool:
@@ -146,8 +139,7 @@ class Monitor:
         """What each pack gives now, with its sensor's learned offset taken off."""
         readings = self.readings
         return [
-            (readings.latest("current_a", number) - estimate.current_offset_a)
-            * readings.latest("voltage_v", number)
+            (readings.latest("current_a", number) - estimate.current_offset_a) * readings.latest("voltage_v", number)
             for number, estimate in enumerate(self.estimates)
         ]
 
@@ -173,10 +165,7 @@ class Monitor:
 
         def together(ways: list[dict[int, PowerLimit]]) -> dict[int, PowerLimit]:
             weakest = {seconds: min(way[seconds] for way in ways) for seconds in ways[0]}
-            return {
-                seconds: PowerLimit(len(each) * watts, binding)
-                for seconds, (watts, binding) in weakest.items()
-            }
+            return {seconds: PowerLimit(len(each) * watts, binding) for seconds, (watts, binding) in weakest.items()}
 
         method = min(limits.method for limits in each)
         return PowerLimits(together([x.discharge for x in each]), together([x.charge for x in each]), method)

@@ -94,9 +94,7 @@ class Profile(Strict):
     def _extend(cls, given: Any) -> Any:
         if not isinstance(given, dict) or given.get("extends") != "cellward":
             return given
-        tables = {
-            key: _OWN[key] | given[key] for key in ("signals", "commands") if isinstance(given.get(key), dict)
-        }
+        tables = {key: _OWN[key] | given[key] for key in ("signals", "commands") if isinstance(given.get(key), dict)}
         return _OWN | {"dbc": OWN_DBC} | given | tables
 
     @model_validator(mode="after")
@@ -111,9 +109,7 @@ class Profile(Strict):
             if name not in self.signals:
                 raise ValueError(f'"signals.{name}" is missing')
             if self.pack.count > 1 and "{pack}" not in self.signals[name].signal:
-                raise ValueError(
-                    f'with several packs, signals.{name} needs "{{pack}}" for the number of each'
-                )
+                raise ValueError(f'with several packs, signals.{name} needs "{{pack}}" for the number of each')
         return self
 
     @property

@@ -31,9 +31,7 @@ class Service:
         profile = read_profile(config.profile)
         self.store = Store(config.state_dir / "agent.db")
         try:
-            self.agent = Agent(
-                profile, now, transmit=config.transmit, rules=config.own, saved=self.store.saved_agent()
-            )
+            self.agent = Agent(profile, now, transmit=config.transmit, rules=config.own, saved=self.store.saved_agent())
         except CellwardError:
             self.store.close()
             raise
@@ -134,7 +132,8 @@ def run_in_real_time(
 
 def run_on_bench(config: AgentConfig, bus: can.BusABC, stopping: Event) -> None:
     """In step with a simulator: each of its clock frames is one tick, and is echoed when that is done."""
-    service, frames, last = None, list[can.Message](), 0.0
+    service: Service | None = None
+    frames, last = list[can.Message](), 0.0
     try:
         while not stopping.is_set():
             frame = _receive(bus, 0.1, stopping)

@@ -62,9 +62,7 @@ class Store:
 
     def oldest(self) -> list[tuple[int, str]]:
         """The next batch of events, each with its number, as JSON."""
-        return self._db.execute(
-            "SELECT seq, body FROM outbox ORDER BY seq LIMIT ?", [MAX_BATCH_EVENTS]
-        ).fetchall()
+        return self._db.execute("SELECT seq, body FROM outbox ORDER BY seq LIMIT ?", [MAX_BATCH_EVENTS]).fetchall()
 
     def acknowledge(self, up_to: int) -> None:
         with self._db.atomic():

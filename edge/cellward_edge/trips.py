@@ -33,15 +33,11 @@ class OpenTrip:
         return Trip(
             at=now,
             start=max(0.0, now - self.lasted_s),  # the clock may have been set on the way
-            distance_km=None
-            if end_km is None or self.start_km is None
-            else round(max(0, end_km - self.start_km), 2),
+            distance_km=None if end_km is None or self.start_km is None else round(max(0, end_km - self.start_km), 2),
             energy_kwh=round(self.energy_kwh, 3),
             start_soc=round(self.start_soc, 4),
             end_soc=round(monitor.mean("soc"), 4),
-            bms_swing=None
-            if bms_soc is None or self.start_bms_soc is None
-            else round(self.start_bms_soc - bms_soc, 4),
+            bms_swing=None if bms_soc is None or self.start_bms_soc is None else round(self.start_bms_soc - bms_soc, 4),
             ambient_c=known(readings.latest("ambient_c")),
             mass_kg=known(readings.latest("mass_kg")),
             route=None if route is None else f"{route:.0f}",

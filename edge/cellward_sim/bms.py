@@ -28,9 +28,7 @@ class Bms:
         pack, spec = self._pack, self._pack.spec
         offset_c = spec.current_offset_c * (1 + OFFSET_PER_K * (pack.temperature_c - 25))
         noise_c = self._random.gauss(0, CURRENT_NOISE_C / max(1.0, dt_s) ** 0.5)
-        self.current_a = (
-            pack.current_a * (1 + spec.current_gain_error) + (offset_c + noise_c) * spec.capacity_ah
-        )
+        self.current_a = pack.current_a * (1 + spec.current_gain_error) + (offset_c + noise_c) * spec.capacity_ah
         if connected:
             self.soc = min(1.0, max(0.0, self.soc - self.current_a * dt_s / 3600 / self.capacity_ah))
         if self.full:

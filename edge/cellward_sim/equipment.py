@@ -36,9 +36,7 @@ class Circuit:
         share = command["CircuitShare"] / 100 if command and main and not defects.main_welded else 1.0
         load = share * defects.circuit_gain if self.main_closed and self.backup_closed else 0.0
         self.power_w = load * self.rated_w
-        self.coolant_lpm = (
-            COOLANT_LPM if (self.main_closed or self.backup_closed) and not defects.pump_failed else 0.0
-        )
+        self.coolant_lpm = COOLANT_LPM if (self.main_closed or self.backup_closed) and not defects.pump_failed else 0.0
         rise_k = CIRCUIT_RISE_K * load * defects.cooler_fouling * (1 if self.coolant_lpm else UNCOOLED_RISE)
         settled_c = ambient_c + rise_k
         self.temperature_c = settled_c + (self.temperature_c - settled_c) * math.exp(-dt_s / CIRCUIT_TIME_S)
@@ -85,8 +83,4 @@ class Supply:
 
     @property
     def voltage_v(self) -> float:
-        return (
-            SUPPLY_CHARGING_V
-            if self.charging
-            else SUPPLY_EMPTY_V + self.soc * (SUPPLY_FULL_V - SUPPLY_EMPTY_V)
-        )
+        return SUPPLY_CHARGING_V if self.charging else SUPPLY_EMPTY_V + self.soc * (SUPPLY_FULL_V - SUPPLY_EMPTY_V)

@@ -21,9 +21,7 @@ def run_test(cell: Cell, temperature_c: float, steps: Iterator[Step], random: Ra
         current_a = c_rate * cell.rated_ah
         for _ in range(count):
             ahead_v = cell.voltage_after_v(current_a, dt_s, temperature_c)
-            if (c_rate > 0 and ahead_v < cell.chemistry.v_min) or (
-                c_rate < 0 and ahead_v > cell.chemistry.v_max
-            ):
+            if (c_rate > 0 and ahead_v < cell.chemistry.v_min) or (c_rate < 0 and ahead_v > cell.chemistry.v_max):
                 if 0 < c_rate < 0.5:
                     return rows
                 break
@@ -50,9 +48,7 @@ def lab_logs(chemistry: Chemistry, seed: int = 0) -> dict[str, list[LogRow]]:
             "slow_charge": (0.0, iter([(0.0, 60.0, 10), (-1 / 30, 100.0, 2000)])),
             "charge": (
                 0.0,
-                iter(
-                    [*[(-0.4, 20.0, 60), (0.0, 60.0, 30)] * 8, (-0.1, 20, 99), (-0.02, 20, 99), (0, 60, 99)]
-                ),
+                iter([*[(-0.4, 20.0, 60), (0.0, 60.0, 30)] * 8, (-0.1, 20, 99), (-0.02, 20, 99), (0, 60, 99)]),
             ),
             "drive": (1.0, drive_steps(random)),
         }

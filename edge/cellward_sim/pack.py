@@ -65,9 +65,7 @@ class Pack:
             if amps > 0:
                 return self.cells[0].voltage_after_v(amps, dt_s, self.temperature_c) > chemistry.v_min + 0.01
             ends = self.cells[0], self.cells[2]
-            return all(
-                cell.voltage_after_v(amps, dt_s, self.temperature_c) <= chemistry.v_max for cell in ends
-            )
+            return all(cell.voltage_after_v(amps, dt_s, self.temperature_c) <= chemistry.v_max for cell in ends)
 
         if fits(current_a):
             return current_a
@@ -77,9 +75,7 @@ class Pack:
             safe_a, current_a = (middle_a, current_a) if fits(middle_a) else (safe_a, middle_a)
         return safe_a
 
-    def step(
-        self, current_a: float, dt_s: float, ambient_c: float, heating_k_per_h: float, balancing: bool
-    ) -> None:
+    def step(self, current_a: float, dt_s: float, ambient_c: float, heating_k_per_h: float, balancing: bool) -> None:
         self.current_a = current_a
         if balancing and self.cells[2].soc > self.cells[1].soc:
             self.cells[2].soc -= BLEED_C_RATE * dt_s / 3600

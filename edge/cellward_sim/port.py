@@ -48,9 +48,7 @@ class Port:
             if signals["Counter"] != self._counters.get(message.name):
                 self._counters[message.name] = signals["Counter"]
                 self._heard[message.name], self._age_s[message.name] = signals, min(dt_s, 1.0)
-        self._heard = {
-            name: signals for name, signals in self._heard.items() if self._age_s[name] <= DEAD_MAN_S
-        }
+        self._heard = {name: signals for name, signals in self._heard.items() if self._age_s[name] <= DEAD_MAN_S}
 
     def fresh(self, name: str) -> Signals | None:
         return self._heard.get(name)

@@ -73,9 +73,7 @@ class Vehicle:
         currents_a = self._currents_a(
             command, min(offer_w, abilities.charger_w * self.charger.accepted_share(coldest_c)), dt_s
         )
-        connected = (
-            self.contactors_closed or bool(self.circuit.power_w or self.transfer_w) or len(self.packs) > 1
-        )
+        connected = self.contactors_closed or bool(self.circuit.power_w or self.transfer_w) or len(self.packs) > 1
         for pack, bms, current_a in zip(self.packs, self.bms, currents_a, strict=True):
             balancing = bool(command and command["Balance"])
             pack.step(current_a, dt_s, world.ambient_c, abilities.heater_k_per_h * heating, balancing)
@@ -92,9 +90,7 @@ class Vehicle:
                 min(command["ChargeTo"] / 100, self.spec.abilities.max_soc + TEST_CHARGE_ALLOWANCE),
                 False,
             )
-        self._topped = any(bms.full for bms in self.bms) or (
-            self._topped and self.shown_soc > 1 - RECHARGE_BELOW
-        )
+        self._topped = any(bms.full for bms in self.bms) or (self._topped and self.shown_soc > 1 - RECHARGE_BELOW)
         if self._topped or (target < 1 and self.shown_soc >= target):
             self._charged = True
         elif self.shown_soc < target - RECHARGE_BELOW or target >= 1:
@@ -119,9 +115,7 @@ class Vehicle:
     def _currents_a(self, command: Signals | None, offer_w: float, dt_s: float) -> list[float]:
         packs, world = self.packs, self.world
         self.charging_w = min(offer_w, self._advised_w("Charge"))
-        drive_w = (
-            min(max(world.drive_w, -self._advised_w("Charge")), self._advised_w("Discharge")) * world.key_on
-        )
+        drive_w = min(max(world.drive_w, -self._advised_w("Charge")), self._advised_w("Discharge")) * world.key_on
         power_w = drive_w + self.circuit.power_w + self.helper_w - self.charging_w
         power_w += STANDBY_W * (self.contactors_closed and not self.charging_w)
         # Split packs serve one at a time, the one that brings them closer together.
@@ -182,7 +176,4 @@ class Vehicle:
         }
         for number, bms in enumerate(self.bms, 1):
             messages |= {f"Pack{number}": bms.pack_signals(), f"Cells{number}": bms.cell_signals()}
-        return [
-            self.port.frame(name, values, defects.stuck_signals, self.time_s)
-            for name, values in messages.items()
-        ]
+        return [self.port.frame(name, values, defects.stuck_signals, self.time_s) for name, values in messages.items()]

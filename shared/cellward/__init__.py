@@ -1,0 +1,35 @@
+"""Cellward's core. What is exported here is the public Python API; see docs/reference.md."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from cellward.cell.model import CellModel, load_cell
+    from cellward.cell.pack import Pack
+    from cellward.errors import CellwardError
+    from cellward.estimation.estimator import Estimate, Estimator
+    from cellward.estimation.gains import Tuning
+    from cellward.estimation.limiter import PowerLimits
+    from cellward.estimation.sample import Sample, Sensors
+
+__all__ = [
+    "CellModel",
+    "CellwardError",
+    "Estimate",
+    "Estimator",
+    "Pack",
+    "PowerLimits",
+    "Sample",
+    "Sensors",
+    "Tuning",
+    "load_cell",
+]
+_HOMES = ("errors", "cell.model", "cell.pack", "estimation.estimator")
+
+
+def __getattr__(name: str) -> object:
+    """Imported on first use, so that the command starts without NumPy."""
+    for home in _HOMES if name in __all__ else ():
+        if found := getattr(import_module(f"cellward.{home}"), name, None):
+            return found
+    raise AttributeError(f"module 'cellward' has no attribute {name!r}")

@@ -64,7 +64,7 @@ class Link:
         client.on_connect_fail = client.on_disconnect = self._lost
 
         def received(_client: Client, _data: Any, message: MQTTMessage) -> None:
-            on_message(message.topic, message.payload)
+            on_message(message.topic, bytes(message.payload))
 
         client.on_message = received
 

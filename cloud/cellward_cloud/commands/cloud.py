@@ -30,9 +30,7 @@ DATA_DIR = Path("cellward-data")
 DataDir = Annotated[Path, typer.Option(help="Where the database is kept.")]
 DepotName = Annotated[str, typer.Option(help="The depot that these vehicles belong to.")]
 Order = Annotated[DateOrder | None, typer.Option(help="For dates like 03/04/2026.")]
-SourceName = Annotated[
-    str | None, typer.Option(help="Importing under the same name replaces. Default: the file's.")
-]
+SourceName = Annotated[str | None, typer.Option(help="Importing under the same name replaces. Default: the file's.")]
 
 
 @contextmanager
@@ -43,13 +41,9 @@ def _transaction(data_dir: Path) -> Iterator[Session]:
 
 @app.command()
 def serve(
-    port: Annotated[
-        int, typer.Option(min=0, max=65535, help="For the page and the API, on loopback.")
-    ] = 8080,
+    port: Annotated[int, typer.Option(min=0, max=65535, help="For the page and the API, on loopback.")] = 8080,
     data_dir: DataDir = DATA_DIR,
-    broker: Annotated[
-        str | None, typer.Option(help="An MQTT broker's HOST:PORT. Default: an embedded one.")
-    ] = None,
+    broker: Annotated[str | None, typer.Option(help="An MQTT broker's HOST:PORT. Default: an embedded one.")] = None,
     mqtt_port: Annotated[
         int | None,
         typer.Option(min=0, max=65535, help="Of the embedded broker. Default: 1883 if it is free."),
@@ -79,13 +73,9 @@ def depot(
     charging_kw: Annotated[float | None, typer.Option(help="For their recharges together.")] = None,
     reserve: Annotated[int | None, typer.Option(help="Vehicles that stay out of calibrations.")] = None,
     spares: Annotated[int | None, typer.Option(help="Vehicles at hand to take over a duty.")] = None,
-    soc_error_limit: Annotated[
-        float | None, typer.Option(help="As a fraction; more triggers a calibration.")
-    ] = None,
+    soc_error_limit: Annotated[float | None, typer.Option(help="As a fraction; more triggers a calibration.")] = None,
     period_days: Annotated[float | None, typer.Option(help="The longest time between calibrations.")] = None,
-    vehicle: Annotated[
-        list[str] | None, typer.Option(help="Put this vehicle in the depot; repeatable.")
-    ] = None,
+    vehicle: Annotated[list[str] | None, typer.Option(help="Put this vehicle in the depot; repeatable.")] = None,
 ) -> None:
     """Show a depot's rules, after changing those that are given."""
     given: dict[str, object] = {
@@ -103,11 +93,7 @@ def depot(
         rules = set_rules(session, name, {key: value for key, value in given.items() if value is not None})
         for member in vehicle or ():
             enrol(session, member, time.time(), name).depot = name
-    typer.echo(
-        "\n".join(
-            f"{key.replace('_', '-'):<17}{'not set' if value is None else value}" for key, value in rules
-        )
-    )
+    typer.echo("\n".join(f"{key.replace('_', '-'):<17}{'not set' if value is None else value}" for key, value in rules))
 
 
 @app.command()
@@ -136,9 +122,7 @@ def import_roster(
     with _transaction(data_dir) as session:
         count = sources.import_roster(session, file, name or file.name, depot, date_order, time.time())
         zone = rules_of(session, depot).time_zone
-    typer.echo(
-        f'"{name or file.name}" now has {count:,} periods in depot {depot}, whose time zone is {zone}.'
-    )
+    typer.echo(f'"{name or file.name}" now has {count:,} periods in depot {depot}, whose time zone is {zone}.')
 
 
 @app.command()
@@ -147,9 +131,7 @@ def import_calendar(
     kind: Annotated[PeriodKind, typer.Option(help="What its events are.")],
     data_dir: DataDir = DATA_DIR,
     depot: DepotName = DEFAULT_DEPOT,
-    vehicle: Annotated[
-        str | None, typer.Option(help="Whose it is. Default: whoever each event names.")
-    ] = None,
+    vehicle: Annotated[str | None, typer.Option(help="Whose it is. Default: whoever each event names.")] = None,
     name: SourceName = None,
 ) -> None:
     """Import an iCalendar file or feed, with its recurrences."""

@@ -39,23 +39,17 @@ def backtest(
     trips: Annotated[Path, typer.Argument(help="CSV or Excel with vehicle, start and end.")],
     time_zone: Annotated[str, typer.Option(help="The depot's, such as Europe/Berlin.")],
     out: Annotated[Path, typer.Option(help="The CSV file of proposals to write.")],
-    first: Annotated[
-        datetime, typer.Option("--from", formats=["%Y-%m-%d"], help="The first day to propose on.")
-    ],
+    first: Annotated[datetime, typer.Option("--from", formats=["%Y-%m-%d"], help="The first day to propose on.")],
     slot_hours: Annotated[float, typer.Option(min=0.5, max=24, help="The length of a slot.")] = 6.0,
     region: Annotated[str | None, typer.Option(help="Whose public holidays count, as DE or DE-BY.")] = None,
     date_order: Annotated[DateOrder | None, typer.Option(help="For dates like 03/04/2026.")] = None,
-    plot: Annotated[
-        bool, typer.Option("--plot", help="Also draw the result, as a PNG beside the CSV file.")
-    ] = False,
+    plot: Annotated[bool, typer.Option("--plot", help="Also draw the result, as a PNG beside the CSV file.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
     """Propose an idle slot each noon from what was known then, and score it beside a fixed night."""
     refuse_overwrite(out, trips)
     calendar, slot_s = Calendar(time_zone, region), 3600 * slot_hours
-    uses = Spans.of(
-        (row.vehicle, row.start, row.end) for row in merged(read_rows(trips, calendar.zone, date_order))
-    )
+    uses = Spans.of((row.vehicle, row.start, row.end) for row in merged(read_rows(trips, calendar.zone, date_order)))
     if not (days := replayed.noons(calendar, uses, first.date())):
         raise CellwardError(
             f"{trips}: the last trip ends on {calendar.local(uses.end.max()):%Y-%m-%d}. Choose an earlier --from."
@@ -66,9 +60,7 @@ def backtest(
         writer = csv.writer(file)
         writer.writerow(["vehicle", "decided_at", "start", "end", "probability"])
         for found in proposals:
-            times = (
-                calendar.local(instant).isoformat() for instant in (found.decided_at, found.start, found.end)
-            )
+            times = (calendar.local(instant).isoformat() for instant in (found.decided_at, found.start, found.end))
             writer.writerow([as_text_cell(found.vehicle), *times, f"{found.probability:.3f}"])
     rivals = {"forecast": proposals, "fixed_night": replayed.fixed_nights(calendar, uses, slot_s, days)}
     scores = {name: replayed.score(calendar, uses, slot_s, days, made) for name, made in rivals.items()}
@@ -84,8 +76,6 @@ def backtest(
         count, *shares = _figures(score).values()
         precision, coverage, cut = ("-" if share is None else f"{share:.1%}" for share in shares)
         typer.echo(f"{label:<22}{count:>10}{precision:>11}{coverage:>10}{cut:>11}")
-    typer.echo(
-        "Precision: proposals that were free. Coverage: those, over the vehicle-days that had a free slot."
-    )
+    typer.echo("Precision: proposals that were free. Coverage: those, over the vehicle-days that had a free slot.")
     if not proposals:
         typer.echo("No slot was sure enough: the history is under three weeks long, or too erratic.")

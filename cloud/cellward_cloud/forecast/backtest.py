@@ -52,9 +52,7 @@ def propose(
         if model and len(rows):
             free, cut = model.forecast(history, rows, slot_s)
             starts = [calendar.instant(noon + offset) for offset in range(DAY)]
-            merits = np.where(
-                acceptable(free, cut) & (np.array(starts) < now + DAY_S), merit(free, cut), -np.inf
-            )
+            merits = np.where(acceptable(free, cut) & (np.array(starts) < now + DAY_S), merit(free, cut), -np.inf)
             for index, best in enumerate(merits.argmax(axis=1)):
                 if np.isfinite(merits[index, best]):
                     vehicle, start = str(history.vehicles[rows[index]]), starts[best]
@@ -66,14 +64,10 @@ def propose(
 def fixed_nights(calendar: Calendar, uses: Spans, slot_s: float, days: list[int]) -> list[Proposal]:
     nights = [(calendar.instant(noon), calendar.instant(noon - DAY // 2 + FIXED_NIGHT_BIN)) for noon in days]
     vehicles = np.unique(uses.vehicle).tolist()
-    return [
-        Proposal(vehicle, now, start, start + slot_s, 1.0) for vehicle in vehicles for now, start in nights
-    ]
+    return [Proposal(vehicle, now, start, start + slot_s, 1.0) for vehicle in vehicles for now, start in nights]
 
 
-def score(
-    calendar: Calendar, uses: Spans, slot_s: float, days: list[int], proposals: list[Proposal]
-) -> Score:
+def score(calendar: Calendar, uses: Spans, slot_s: float, days: list[int], proposals: list[Proposal]) -> Score:
     """Over the vehicle-days on which the vehicle had lately been used, and is still in the data afterwards."""
     count, by_probability = Counter[str](), []
     made = {(proposal.vehicle, proposal.decided_at): proposal for proposal in proposals}
@@ -92,8 +86,6 @@ def score(
             count["possible"] += bool(((idle_from < now + DAY_S) & (starts[1:] - idle_from >= slot_s)).any())
             if proposal := made.get((vehicle, now)):
                 clashes = starts[(starts < proposal.end) & (ends > proposal.start)]
-                count.update(
-                    proposed=1, free=not len(clashes), cut=bool(len(clashes) and clashes[0] > proposal.start)
-                )
+                count.update(proposed=1, free=not len(clashes), cut=bool(len(clashes) and clashes[0] > proposal.start))
                 by_probability.append((proposal.probability, not len(clashes)))
     return Score(count["possible"], count["proposed"], count["free"], count["cut"], by_probability)

@@ -19,10 +19,7 @@ _EPOCH = datetime(1970, 1, 1)  # noqa: DTZ001 (wall-clock time has no zone)
 
 @cache
 def _country_of(time_zone: str) -> str | None:
-    rows = (
-        line.split("\t")
-        for line in files("tzdata.zoneinfo").joinpath("zone.tab").read_text("utf-8").splitlines()
-    )
+    rows = (line.split("\t") for line in files("tzdata.zoneinfo").joinpath("zone.tab").read_text("utf-8").splitlines())
     return next((row[0] for row in rows if len(row) > 2 and row[2] == time_zone), None)
 
 
@@ -36,13 +33,9 @@ class Calendar:
         try:
             ZoneInfo(self.time_zone)
         except (ZoneInfoNotFoundError, ValueError, OSError):
-            raise CellwardError(
-                f'"{self.time_zone}" is not a time zone. Name one like Europe/Berlin.'
-            ) from None
+            raise CellwardError(f'"{self.time_zone}" is not a time zone. Name one like Europe/Berlin.') from None
         if self.region and self._holidays is None:
-            raise CellwardError(
-                f'No public holidays are known for "{self.region}". Write it like DE or DE-BY.'
-            )
+            raise CellwardError(f'No public holidays are known for "{self.region}". Write it like DE or DE-BY.')
 
     @cached_property
     def zone(self) -> ZoneInfo:

@@ -109,4 +109,4 @@ def features(history: History, rows: Indices, now: int, length: int) -> Array:
         fleet_rates[9],
     )
     columns = [*rates.transpose(1, 0, 2), *(values[:, None] for values in by_vehicle), *by_start]
-    return np.stack(np.broadcast_arrays(*columns), axis=-1, dtype=np.float32)  # type: ignore[return-value]
+    return np.stack(np.broadcast_arrays(*columns), axis=-1, dtype=np.float32)

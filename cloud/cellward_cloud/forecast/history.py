@@ -34,9 +34,7 @@ class Spans:
 
 
 class History:
-    def __init__(
-        self, calendar: Calendar, until: float, days: int, uses: Spans, charges: Spans | None = None
-    ) -> None:
+    def __init__(self, calendar: Calendar, until: float, days: int, uses: Spans, charges: Spans | None = None) -> None:
         self.calendar, self.until = calendar, until
         self.bins = days * DAY
         self.first_bin = calendar.bin_after(until) - self.bins
@@ -58,9 +56,7 @@ class History:
         if known.any():
             rows = np.searchsorted(self.vehicles, spans.vehicle[known])
             first = self.calendar.wall_s(spans.start[known]) // BIN_S - self.first_bin
-            last = np.maximum(
-                first + 1, np.ceil(self.calendar.wall_s(spans.end[known]) / BIN_S) - self.first_bin
-            )
+            last = np.maximum(first + 1, np.ceil(self.calendar.wall_s(spans.end[known]) / BIN_S) - self.first_bin)
             np.add.at(edges, (rows, first.clip(0, self.bins).astype(int)), 1)
             np.add.at(edges, (rows, last.clip(0, self.bins).astype(int)), -1)
         return edges.cumsum(axis=1)[:, :-1] > 0
@@ -68,8 +64,4 @@ class History:
     def row_of(self, vehicle: str) -> int | None:
         """None for a vehicle that has not been used lately."""
         row = int(np.searchsorted(self.vehicles, vehicle))
-        return (
-            row
-            if row < len(self.vehicles) and self.vehicles[row] == vehicle and self.reporting[row, -1]
-            else None
-        )
+        return row if row < len(self.vehicles) and self.vehicles[row] == vehicle and self.reporting[row, -1] else None

@@ -19,7 +19,7 @@ from cellward_cloud.forecast.history import Flags, History
 
 TRAINING_DAYS = 365 + PAST_DAYS
 FORECAST_DAYS = PAST_DAYS + 4
-SURE_ENOUGH = 0.85  # the least chance that a slot is free; proposals then average about 95 %
+SURE_ENOUGH = 0.86  # the least chance that a slot is free; proposals then average about 95 %
 LARGEST_CUT_RISK = 0.03
 CUT_PENALTY = 3.0  # a departure during a calibration is this much worse than a late return
 LENGTHS_H = (3, 4.5, 6, 9, 12, 16)
@@ -53,9 +53,7 @@ def examples(history: History, since_day: int = FIRST_DAYS) -> Examples | None:
             now, length = day * DAY + hour_bin - history.first_bin, slot_bins(3600 * random.choice(LENGTHS_H))
             if now < 1 or now + DAY + longest > history.bins:
                 continue
-            rows = np.flatnonzero(
-                history.reporting[:, now - 1] & history.used[:, : max(0, now - DAY)].any(axis=1)
-            )
+            rows = np.flatnonzero(history.reporting[:, now - 1] & history.used[:, : max(0, now - DAY)].any(axis=1))
             rows = rows[random.random(len(rows)) < share]
             if len(rows):
                 found = outcomes(history, rows, now, np.full(len(rows), length))
@@ -87,9 +85,7 @@ class Model:
     def _calibrated(self, slots: Array) -> tuple[Array, Array]:
         raw = _chances(self.trees, slots)
         free, cut = (
-            self.calibrations[outcome]
-            .predict_proba(logit(raw[..., outcome]).reshape(-1, 1))[:, 1]
-            .reshape(-1, DAY)
+            self.calibrations[outcome].predict_proba(logit(raw[..., outcome]).reshape(-1, 1))[:, 1].reshape(-1, DAY)
             if outcome in self.calibrations
             else raw[..., outcome]
             for outcome in (FREE, CUT)
@@ -100,10 +96,7 @@ class Model:
         """For each vehicle and each of the next 48 half hours: the chances that a slot from then is free, and cut."""
         chunks = [rows[first : first + CHUNK] for first in range(0, len(rows), CHUNK)]
         with threadpool_limits(1):
-            found = [
-                self._calibrated(features(history, chunk, history.bins, slot_bins(slot_s)))
-                for chunk in chunks
-            ]
+            found = [self._calibrated(features(history, chunk, history.bins, slot_bins(slot_s))) for chunk in chunks]
         return np.concatenate([free for free, _ in found]), np.concatenate([cut for _, cut in found])
 
     def error(self, unseen: Examples) -> float:

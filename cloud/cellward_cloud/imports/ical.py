@@ -49,9 +49,7 @@ def _occurrences(name: str, text: str, zone: ZoneInfo, since: float, until: floa
         calendar = icalendar.Calendar.from_ical(text)
         if calendar.name != "VCALENDAR":
             raise ValueError("it does not begin with BEGIN:VCALENDAR")
-        events = recurring_ical_events.of(calendar).between(
-            *(datetime.fromtimestamp(t, zone) for t in (since, until))
-        )
+        events = recurring_ical_events.of(calendar).between(*(datetime.fromtimestamp(t, zone) for t in (since, until)))
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
         raise CellwardError(
             f"{name}: not a calendar that can be read ({str(error)[:200]}). Export it again as .ics."

@@ -41,25 +41,17 @@ def import_trips(session: Session, path: Path, depot: str, order: DateOrder | No
     rows = merged(_read(session, path, depot, order, now))
     stored = {
         tuple(row)
-        for row in session.execute(
-            select(Trip.vehicle, Trip.start).join(Vehicle).where(Vehicle.depot == depot)
-        )
+        for row in session.execute(select(Trip.vehicle, Trip.start).join(Vehicle).where(Vehicle.depot == depot))
     }
     fields = ("vehicle", "start", "end", "distance_km", "energy_kwh")
-    if new := [
-        {name: getattr(row, name) for name in fields}
-        for row in rows
-        if (row.vehicle, row.start) not in stored
-    ]:
+    if new := [{name: getattr(row, name) for name in fields} for row in rows if (row.vehicle, row.start) not in stored]:
         session.execute(insert(Trip), new)
         row = session.get_one(Depot, depot)
         row.trained_until, row.training_tried_at = None, 0.0  # the past has changed, so learn it anew
     return len(new)
 
 
-def import_roster(
-    session: Session, path: Path, name: str, depot: str, order: DateOrder | None, now: float
-) -> int:
+def import_roster(session: Session, path: Path, name: str, depot: str, order: DateOrder | None, now: float) -> int:
     rows = _read(session, path, depot, order, now)
     for row in rows:
         if row.kind not in KINDS:
@@ -80,16 +72,12 @@ def import_calendar(session: Session, source: Source, now: float) -> tuple[int, 
     found = list(ical.periods(source.name, source.calendar or "", zone, *span, vehicles, source.vehicle))
     # A visit by a vehicle whose name we do not know must not declare the whole depot idle.
     kept = [
-        (vehicle, source.kind, *times)
-        for vehicle, *times in found
-        if vehicle or source.kind in ("idle", "balancing")
+        (vehicle, source.kind, *times) for vehicle, *times in found if vehicle or source.kind in ("idle", "balancing")
     ]
     return _replace(session, source, kept), len(found) - len(kept)  # type: ignore[arg-type]
 
 
-def _replace(
-    session: Session, source: Source, periods: list[tuple[str | None, PeriodKind, float, float]]
-) -> int:
+def _replace(session: Session, source: Source, periods: list[tuple[str | None, PeriodKind, float, float]]) -> int:
     session.merge(source)
     session.execute(delete(Period).where(Period.source == source.name))
     rows = [

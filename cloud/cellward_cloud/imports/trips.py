@@ -54,9 +54,7 @@ def read_rows(path: Path, zone: ZoneInfo, order: DateOrder | None = None) -> lis
         name = spellings.setdefault(name.casefold(), name)
         what = "" if kind is None else cells[kind].strip().lower()
         trips.append(
-            TripRow(
-                line, name, time(row, start), time(row, end), amount(row, distance), amount(row, energy), what
-            )
+            TripRow(line, name, time(row, start), time(row, end), amount(row, distance), amount(row, energy), what)
         )
         if trips[-1].end < trips[-1].start:
             raise table.fault(

@@ -33,9 +33,17 @@ class DepotLoad:
         rules, steps = self._rules, self._steps(start, end)
         busy = self._count[steps].max(initial=0)
         if busy >= rules.at_once:
-            return f"The depot allows {rules.at_once} calibrations at once, and they are taken. Raise that, or wait for a later night."
+            return (
+                f"The depot allows {rules.at_once} calibrations at once, and they are taken. "
+                "Raise that, or wait for a later night."
+            )
         if busy >= self._vehicles - rules.reserve:
-            return f"The depot keeps {rules.reserve} of its {self._vehicles} vehicles in reserve. Lower that, or wait for a later night."
+            return (
+                f"The depot keeps {rules.reserve} of its {self._vehicles} vehicles in reserve. "
+                "Lower that, or wait for a later night."
+            )
         if rules.charging_kw and self._power_w[steps].max(initial=0) + charger_w > 1000 * rules.charging_kw:
-            return f"Its recharge would pass the depot's {rules.charging_kw:g} kW. Raise that, or wait for a later night."
+            return (
+                f"Its recharge would pass the depot's {rules.charging_kw:g} kW. Raise that, or wait for a later night."
+            )
         return None

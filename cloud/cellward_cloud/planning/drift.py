@@ -13,9 +13,7 @@ LEAST_BASELINE_TRIPS, LEAST_RECENT_TRIPS = 25, 8
 LEAST_CHANGE = 0.08  # ordinary ageing is far slower than this within the baseline's span
 DEVIATIONS = 4.5  # tested daily all year, and neighbouring days are alike, so the bar is high
 COMFORT_C = 18.0  # heating starts below it, and cooling above
-COMPARABLE_SHARE = (
-    0.03  # a recent trip must lie inside the baseline's conditions, with this share of them beyond it
-)
+COMPARABLE_SHARE = 0.03  # a recent trip must lie inside the baseline's conditions, with this share of them beyond it
 RIDGE = 0.1
 
 
@@ -50,9 +48,7 @@ def find_drift(history: Sequence[PastTrip], now: float) -> str | None:
     trips = [
         trip
         for trip in history
-        if (trip.distance_km or 0) >= LEAST_KM
-        and (trip.bms_swing or 0) >= LEAST_SWING
-        and trip.end > trip.start
+        if (trip.distance_km or 0) >= LEAST_KM and (trip.bms_swing or 0) >= LEAST_SWING and trip.end > trip.start
         if trip.ambient_c is not None and now - RECENT_S - BASELINE_S < trip.start <= now
     ]
     baseline = [trip for trip in trips if trip.start < now - RECENT_S]

@@ -50,9 +50,7 @@ class Models:
             days = FORECAST_DAYS + JUDGED_ON_DAYS
             week = examples(self._history(depot, now, days), since_day=days - JUDGED_ON_DAYS)
             if week is None or new.error(week) > old.error(week):
-                log.info(
-                    "Depot %s keeps its forecast model: the new one did no better on the last week.", depot
-                )
+                log.info("Depot %s keeps its forecast model: the new one did no better on the last week.", depot)
                 return
         with self._lock, self._database.write() as session:
             session.get_one(Depot, depot).trained_until, self._trained[depot] = until, (until, new)

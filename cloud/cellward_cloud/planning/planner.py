@@ -13,9 +13,7 @@ from cellward_cloud.planning.triggers import Need
 from cellward_cloud.planning.windows import Span, Window, forecast_windows, known_windows
 
 KNOWN_HORIZON_S = 7 * DAY_S
-URGENT_HORIZON_S = (
-    1.5 * DAY_S
-)  # for a need that cannot wait, a later window counts only if there is no earlier one
+URGENT_HORIZON_S = 1.5 * DAY_S  # for a need that cannot wait, a later window counts only if there is no earlier one
 SLACK_S = 3 * 3600.0  # the most of a long known downtime that is held beyond the worst case
 SAME_WASTE_KWH = 5.0
 WORTH_WAITING = 0.7  # a later night is waited for if it burns less than this share of tonight's
@@ -103,9 +101,7 @@ class Planner:
     def _with_reachable_goal(candidate: Candidate) -> Candidate:
         """Capacity is measured where the vehicle can do that; elsewhere its SOC is still worth having."""
         wished = replace(candidate.situation, measure_capacity=True)
-        if candidate.need.measure_capacity and any(
-            isinstance(plan_for(method, wished), Plan) for method in METHODS
-        ):
+        if candidate.need.measure_capacity and any(isinstance(plan_for(method, wished), Plan) for method in METHODS):
             return replace(candidate, situation=wished)
         return candidate
 
@@ -130,11 +126,7 @@ class Planner:
                 if slot_s <= 3600 * max(LENGTHS_H):
                     asking.setdefault(slot_s, []).append(search)
         for slot_s, group in asking.items() if self._forecast else ():
-            answers = (
-                self._forecast([search.candidate.vehicle for search in group], slot_s)
-                if self._forecast
-                else []
-            )
+            answers = self._forecast([search.candidate.vehicle for search in group], slot_s) if self._forecast else []
             for search, chances in zip(group, answers, strict=True):
                 search.chances[slot_s] = chances
 
@@ -151,9 +143,7 @@ class Planner:
                         yield window, plan
 
     def _within_known(self, search: _Search, method: Method, known: Window) -> Iterator[tuple[Window, Plan]]:
-        for start in range(
-            math.ceil(known.start), math.floor(min(known.end, known.start + DAY_S)), 2 * BIN_S
-        ):
+        for start in range(math.ceil(known.start), math.floor(min(known.end, known.start + DAY_S)), 2 * BIN_S):
             plan = search.plan(method, self._soc_at(search.candidate, start, start < known.start + 1))
             if isinstance(plan, Plan) and (end := start + plan.worst_s + MARGIN_S) <= known.end:
                 for slack_s in (SLACK_S, 0.0):
@@ -192,8 +182,10 @@ class Planner:
             later = search.plan(plan.method, search.candidate.arrival_soc[this_day + days])
             if isinstance(later, Plan) and later.burned_kwh < WORTH_WAITING * plan.burned_kwh:
                 return (
-                    f"It waits for {self._calendar.local(window.start - 6 * 3600 + days * DAY_S):%A}, when it comes back emptier: "
-                    f"{later.burned_kwh:.0f} kWh are burned instead of {plan.burned_kwh:.0f}. Request a calibration to have it tonight."
+                    f"It waits for {self._calendar.local(window.start - 6 * 3600 + days * DAY_S):%A}, when it "
+                    "comes back emptier: "
+                    f"{later.burned_kwh:.0f} kWh are burned instead of {plan.burned_kwh:.0f}. "
+                    "Request a calibration to have it tonight."
                 )
         return None
 
@@ -205,8 +197,10 @@ class Planner:
         if self._load.has_spare(window.start, window.end):
             return replace(proposal, uses_spare=True)
         risk = (
-            f"The charge will be as low as {plan.lowest_soc:.0%}, and its next duty needs about {candidate.duty_soc:.0%}. "
-            f"The chance that it is wanted before it is ready is about {max(1, round(100 * window.cut))} in 100, and no spare vehicle is free."
+            f"The charge will be as low as {plan.lowest_soc:.0%}, and its next duty needs about "
+            f"{candidate.duty_soc:.0%}. "
+            f"The chance that it is wanted before it is ready is about {max(1, round(100 * window.cut))} in 100, "
+            "and no spare vehicle is free."
         )
         return replace(proposal, risk=risk)
 
@@ -219,11 +213,15 @@ class Planner:
         needs = f"It needs up to {hours(quickest.worst_s + MARGIN_S)} idle ({NAMES[quickest.method]})"
         cure = "A roster, or a calendar entry that long, would get it booked."
         if self._forecast is None:
-            return f"{needs}, and the depot has under three weeks of trips to forecast from. Import its past trips. {cure}"
+            return (
+                f"{needs}, and the depot has under three weeks of trips to forecast from. Import its past trips. {cure}"
+            )
         if _slot_s(quickest) not in search.chances:
             return f"{needs}, which is longer than the forecast looks. {cure}"
         if (chances := search.chances[_slot_s(quickest)]) is None:
             return f"{needs}, and it has made no trip for three days, so its idle time cannot be forecast. {cure}"
         if (best := chances[0].max()) >= SURE_ENOUGH:
             return f"{needs}, and its likely idle time meets a known duty or may be cut short. {cure}"
-        return f"{needs}, and the best slot in the next 24 h is only {best:.0%} sure; {SURE_ENOUGH:.0%} is needed. {cure}"
+        return (
+            f"{needs}, and the best slot in the next 24 h is only {best:.0%} sure; {SURE_ENOUGH:.0%} is needed. {cure}"
+        )

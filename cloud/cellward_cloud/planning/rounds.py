@@ -14,7 +14,7 @@ from cellward.messages import Description, Status
 from cellward_cloud import bookings
 from cellward_cloud.database import Database
 from cellward_cloud.depots import Rules, rules_of
-from cellward_cloud.forecast.calendar import DAY, DAY_S
+from cellward_cloud.forecast.calendar import DAY
 from cellward_cloud.forecast.history import History
 from cellward_cloud.forecast.model import FORECAST_DAYS, Model
 from cellward_cloud.planning.capacity import DepotLoad
@@ -64,9 +64,7 @@ def plan_depot(database: Database, depot: str, model: Model | None, now: float) 
     with database.write() as session:
         session.get_one(Depot, depot).planned_at = now
         rules, agenda = rules_of(session, depot), _agenda(session, depot, now)
-        vehicles = {
-            vehicle.id: vehicle for vehicle in session.scalars(select(Vehicle).where(Vehicle.depot == depot))
-        }
+        vehicles = {vehicle.id: vehicle for vehicle in session.scalars(select(Vehicle).where(Vehicle.depot == depot))}
         query = select(Booking).join(Vehicle, Booking.vehicle == Vehicle.id)
         held = session.scalars(query.where(Vehicle.depot == depot, Booking.state.in_(bookings.OPEN))).all()
         load, booked = DepotLoad(rules, len(vehicles), now), set()
@@ -79,12 +77,9 @@ def plan_depot(database: Database, depot: str, model: Model | None, now: float) 
         candidates = [
             candidate
             for vehicle in vehicles.values()
-            if vehicle.id not in booked
-            and (candidate := _assess(vehicle, habits.get(vehicle.id), agenda, rules, now))
+            if vehicle.id not in booked and (candidate := _assess(vehicle, habits.get(vehicle.id), agenda, rules, now))
         ]
-        starts = np.array(
-            [calendar.instant(history.first_bin + history.bins + offset) for offset in range(DAY)]
-        )
+        starts = np.array([calendar.instant(history.first_bin + history.bins + offset) for offset in range(DAY)])
         planner = Planner(calendar, load, now, starts, _forecast(model, history) if model else None)
         proposals, verdicts = planner.plan(candidates)
         for candidate in candidates:
@@ -120,16 +115,12 @@ def _apply_policy(session: Session, booking: Booking, rules: Rules, now: float) 
         bookings.approve(session, booking, now, POLICY)
 
 
-def _review(
-    session: Session, booking: Booking, vehicle: Vehicle, agenda: Agenda, rules: Rules, now: float
-) -> None:
+def _review(session: Session, booking: Booking, vehicle: Vehicle, agenda: Agenda, rules: Rules, now: float) -> None:
     """End what can no longer happen as it was booked, so that it is planned again."""
     idle, duties = agenda.of(vehicle.id)
     too_late, start = now > booking.ready_by - booking.needs_s, max(now, booking.start)
     if now > booking.ready_by + REPORT_WITHIN_S or (booking.state == "approved" and now > booking.ready_by):
-        bookings.step(
-            session, booking, "missed", now, PLANNER, "The window has ended without word from the vehicle."
-        )
+        bookings.step(session, booking, "missed", now, PLANNER, "The window has ended without word from the vehicle.")
         bookings.back_off(vehicle, now)
     elif booking.open_for is None or booking.stop_requested:
         return
@@ -154,9 +145,7 @@ def _review(
         _apply_policy(session, booking, rules, now)
 
 
-def _assess(
-    vehicle: Vehicle, habit: Habit | None, agenda: Agenda, rules: Rules, now: float
-) -> Candidate | None:
+def _assess(vehicle: Vehicle, habit: Habit | None, agenda: Agenda, rules: Rules, now: float) -> Candidate | None:
     """Record the vehicle's need, and return it as a candidate if nothing bars a booking."""
     if vehicle.status is None or vehicle.description is None:
         vehicle.verdict = "Its agent has not reported yet. Install and start it."
@@ -184,13 +173,14 @@ def _bar(vehicle: Vehicle, status: Status, rules: Rules, now: float) -> str | No
     if faults := WORKSHOP_FAULTS.intersection(status.faults):
         return f"It reports a fault ({', '.join(sorted(faults)).replace('_', ' ')}). Have the workshop mend that first."
     if now < vehicle.retry_after:
-        return f"Its last booking came to nothing, so it waits until {rules.calendar.spoken(vehicle.retry_after)}. Request a calibration to skip the wait."
+        return (
+            f"Its last booking came to nothing, so it waits until {rules.calendar.spoken(vehicle.retry_after)}. "
+            "Request a calibration to skip the wait."
+        )
     return None
 
 
-def _candidate(
-    vehicle: Vehicle, need: Need, status: Status, habit: Habit | None, agenda: Agenda
-) -> Candidate:
+def _candidate(vehicle: Vehicle, need: Need, status: Status, habit: Habit | None, agenda: Agenda) -> Candidate:
     description = Description.model_validate(vehicle.description)
     ready_soc = description.abilities.max_soc
     if habit and ready_soc == 1:  # a vehicle that could charge to the top may not be kept there

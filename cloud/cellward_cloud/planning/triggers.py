@@ -34,9 +34,7 @@ class Condition:
 
 
 def _errors(status: Status) -> tuple[float, float]:
-    return (
-        status.soc_high - status.soc_low
-    ) / 2, 0.0 if status.bms_soc is None else status.bms_soc - status.soc
+    return (status.soc_high - status.soc_low) / 2, 0.0 if status.bms_soc is None else status.bms_soc - status.soc
 
 
 def add_to_trend(trend: Trend | None, status: Status) -> Trend:
@@ -50,9 +48,7 @@ def _days_to_limit(trend: Trend, which: int, limit: float, today: float) -> floa
     """By a straight line through the daily means."""
     if len(trend) < LEAST_TREND_DAYS:
         return None
-    slope, now = linear_regression(
-        [int(day) + 0.5 - today for day in trend], [s[which] / s[0] for s in trend.values()]
-    )
+    slope, now = linear_regression([int(day) + 0.5 - today for day in trend], [s[which] / s[0] for s in trend.values()])
     if slope * now <= 0 or abs(now) < limit / 2:
         return None
     return max(0.0, (limit - abs(now)) / abs(slope))
@@ -64,9 +60,7 @@ def find_need(vehicle: Condition, rules: Rules, now: float) -> Need | None:
     if not needs:
         return None
     reason = " ".join(need.reason for need in needs)
-    return Need(
-        needs[0].urgency, reason, min(n.can_wait_days for n in needs), any(n.measure_capacity for n in needs)
-    )
+    return Need(needs[0].urgency, reason, min(n.can_wait_days for n in needs), any(n.measure_capacity for n in needs))
 
 
 def _needs(vehicle: Condition, rules: Rules, now: float) -> list[Need]:

@@ -38,9 +38,7 @@ def without(window: Span, uses: Sequence[Span]) -> Iterator[Span]:
         yield start, end
 
 
-def known_windows(
-    idle: Sequence[Window], duties: Sequence[Span], now: float, horizon_s: float
-) -> list[Window]:
+def known_windows(idle: Sequence[Window], duties: Sequence[Span], now: float, horizon_s: float) -> list[Window]:
     """Stated downtime, and the gaps between a roster's duties. Use outranks both."""
     stated = list(idle)
     if duties:
@@ -53,9 +51,7 @@ def known_windows(
     ]
 
 
-def forecast_windows(
-    starts: Array, slot_s: float, free: Array, cut: Array, duties: Sequence[Span]
-) -> list[Window]:
+def forecast_windows(starts: Array, slot_s: float, free: Array, cut: Array, duties: Sequence[Span]) -> list[Window]:
     """First the whole stretch around the best slot, and then each sure slot alone, for a crowded depot."""
     clear = np.ones(len(starts), bool)
     for use_start, use_end in duties:
@@ -65,12 +61,7 @@ def forecast_windows(
     if not ranked:
         return []
     first = last = best = ranked[0]
-    while (
-        first > 0
-        and clear[first - 1]
-        and free[first - 1] >= MAYBE_BACK
-        and starts[best] - starts[first] < slot_s
-    ):
+    while first > 0 and clear[first - 1] and free[first - 1] >= MAYBE_BACK and starts[best] - starts[first] < slot_s:
         first -= 1
     while last + 1 < len(starts) and sure[last + 1] and starts[last] - starts[best] < slot_s / 2:
         last += 1

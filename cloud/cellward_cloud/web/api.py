@@ -73,9 +73,7 @@ class Actions:
             if action == "approve":
                 bookings.approve(session, booking, self._clock(), OPERATOR, accept_risk)
             else:
-                (bookings.reject if action == "reject" else bookings.stop)(
-                    session, booking, self._clock(), OPERATOR
-                )
+                (bookings.reject if action == "reject" else bookings.stop)(session, booking, self._clock(), OPERATOR)
         return BookingOut.model_validate(booking)
 
     def on_vehicle(self, vehicle_id: str, action: VehicleAction) -> VehicleOut:
@@ -112,14 +110,8 @@ def api_router(database: Database, actions: Actions) -> APIRouter:
     @router.get("/bookings/{booking_id}/steps")
     def list_steps(booking_id: str) -> dict[Literal["steps"], list[StepOut]]:
         with database.read() as session:
-            query = select(BookingStep).where(
-                BookingStep.booking == bookings.find_booking(session, booking_id).id
-            )
-            return {
-                "steps": [
-                    StepOut.model_validate(step) for step in session.scalars(query.order_by(BookingStep.id))
-                ]
-            }
+            query = select(BookingStep).where(BookingStep.booking == bookings.find_booking(session, booking_id).id)
+            return {"steps": [StepOut.model_validate(step) for step in session.scalars(query.order_by(BookingStep.id))]}
 
     router.post("/bookings/{booking_id}/{action}")(actions.on_booking)
     router.post("/vehicles/{vehicle_id}/{action}")(actions.on_vehicle)

@@ -20,37 +20,24 @@ SHOWN_VEHICLES, SHOWN_ENDED = 200, 20
 
 
 def _ago(seconds: float) -> str:
-    return (
-        "just now"
-        if seconds < 120
-        else f"{seconds / 60:.0f} min ago"
-        if seconds < 5400
-        else f"{hours(seconds)} ago"
-    )
+    return "just now" if seconds < 120 else f"{seconds / 60:.0f} min ago" if seconds < 5400 else f"{hours(seconds)} ago"
 
 
 def page_router(database: Database, actions: Actions, clock: Callable[[], float]) -> APIRouter:
     router = APIRouter(include_in_schema=False)
-    templates = Environment(
-        loader=PackageLoader("cellward_cloud.web"), autoescape=True, undefined=StrictUndefined
-    )
+    templates = Environment(loader=PackageLoader("cellward_cloud.web"), autoescape=True, undefined=StrictUndefined)
     templates.filters |= {"percent": lambda soc: f"{100 * soc:.0f} %", "ago": _ago, "method": NAMES.get}
 
     def render(problem: str | None = None) -> HTMLResponse:
         with database.read() as session:
             calendars = {
-                depot.id: Rules.model_validate(depot.rules).calendar
-                for depot in session.scalars(select(Depot))
+                depot.id: Rules.model_validate(depot.rules).calendar for depot in session.scalars(select(Depot))
             }
             with_vehicle = select(Booking, Vehicle).join(Vehicle, Booking.vehicle == Vehicle.id)
             held = session.execute(
                 with_vehicle.where(Booking.state.in_(OPEN)).order_by(Booking.start, Booking.vehicle)
             ).all()
-            ended = (
-                with_vehicle.where(Booking.state.not_in(OPEN))
-                .order_by(Booking.ready_by.desc())
-                .limit(SHOWN_ENDED)
-            )
+            ended = with_vehicle.where(Booking.state.not_in(OPEN)).order_by(Booking.ready_by.desc()).limit(SHOWN_ENDED)
             html = templates.get_template("page.html").render(
                 now=clock(),
                 problem=problem,
@@ -78,9 +65,7 @@ def page_router(database: Database, actions: Actions, clock: Callable[[], float]
         return render()
 
     @router.post("/bookings/{booking_id}/{action}")
-    def decide(
-        booking_id: str, action: BookingAction, accept_risk: Annotated[bool, Form()] = False
-    ) -> Response:
+    def decide(booking_id: str, action: BookingAction, accept_risk: Annotated[bool, Form()] = False) -> Response:
         return act(lambda: actions.on_booking(booking_id, action, accept_risk))
 
     @router.post("/vehicles/{vehicle_id}/{action}")

@@ -28,9 +28,7 @@ def fit(
     max_discharge_a: Annotated[float, typer.Option(help="The cell's largest discharge current.")],
     max_charge_a: Annotated[float, typer.Option(help="The cell's largest charge current.")],
     out: Annotated[Path, typer.Option(help="The model to write. Its report goes beside it, as .html.")],
-    sop_table: Annotated[
-        Path | None, typer.Option(help="Measured state of power, to anchor the limits.")
-    ] = None,
+    sop_table: Annotated[Path | None, typer.Option(help="Measured state of power, to anchor the limits.")] = None,
 ) -> None:
     """Make a cell model from whatever logs a lab has, with a report on how good it is."""
     report = out.with_name(f"{out.stem}.report.html")
@@ -51,8 +49,6 @@ def fit(
         findings = [*fitted.notes, *thin_spots(fitted)]
         report_file.write(report_html(fitted, findings))
     span = f"{cell.temperature_c[0]:g} to {cell.temperature_c[-1]:g} °C"
-    typer.echo(
-        f"{out}: {cell.capacity_ah:.4g} Ah, {span}, from {len(fitted.runs)} runs. The report is {report}."
-    )
+    typer.echo(f"{out}: {cell.capacity_ah:.4g} Ah, {span}, from {len(fitted.runs)} runs. The report is {report}.")
     for finding in findings:
         typer.echo(f"- {finding}")

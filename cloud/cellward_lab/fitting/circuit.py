@@ -59,7 +59,7 @@ class Shape:
     transfer_c_rate: float = 0.5
 
     def lead_share(self, soc: Array) -> Array:
-        return 1 + (self.diffusion_share_full - 1) * soc.clip(0, 1) ** self.diffusion_fade_power
+        return np.asarray(1 + (self.diffusion_share_full - 1) * soc.clip(0, 1) ** self.diffusion_fade_power)
 
     def diffusion_at_s(self, temperature_c: Array) -> Array:
         return self.diffusion_s * np.exp(self.diffusion_growth_per_k * (25 - temperature_c))
@@ -72,9 +72,7 @@ def _rescaled(shape: Shape) -> list[Shape]:
 def _refaded(shape: Shape) -> list[Shape]:
     """Other ways for the lead to fade towards full, each with the same lead at 30 % SOC."""
     fades = ((0.0, 4), (0.1, 4), (0.25, 4), (0.5, 1), (1.0, 1))
-    others = [
-        replace(shape, diffusion_share_full=share, diffusion_fade_power=power) for share, power in fades
-    ]
+    others = [replace(shape, diffusion_share_full=share, diffusion_fade_power=power) for share, power in fades]
     low = np.array(0.3)
     lead = shape.diffusion_s * shape.lead_share(low)
     return [replace(other, diffusion_s=float(lead / other.lead_share(low))) for other in others]

@@ -30,18 +30,11 @@ def row_counts(fit: Fit) -> dict[str, Array]:
     }
     nearest = np.abs(rows.temperature_c[:, None] - knots).argmin(axis=1)
     edges = np.arange(len(knots) + 1) - 0.5, SOC_EDGES
-    return {
-        kind: np.histogram2d(nearest[kept], rows.soc[kept].clip(0, 1), edges)[0]
-        for kind, kept in kinds.items()
-    }
+    return {kind: np.histogram2d(nearest[kept], rows.soc[kept].clip(0, 1), edges)[0] for kind, kept in kinds.items()}
 
 
 def _ranges(thin: tuple[bool, ...]) -> str:
-    runs = (
-        [tenth for tenth, _ in run]
-        for is_thin, run in groupby(enumerate(thin), lambda pair: pair[1])
-        if is_thin
-    )
+    runs = ([tenth for tenth, _ in run] for is_thin, run in groupby(enumerate(thin), lambda pair: pair[1]) if is_thin)
     return "any SOC" if all(thin) else " and ".join(f"{10 * run[0]}–{10 * run[-1] + 10} %" for run in runs)
 
 
@@ -69,6 +62,7 @@ def thin_spots(fit: Fit) -> list[str]:
     ):
         if tested_a < PROBED_SHARE * limit_a:
             findings.append(
-                f"The largest {way} current is {abs(tested_a):.3g} A of {limit_a:g} A allowed. Add harder pulses, or an SOP table."
+                f"The largest {way} current is {abs(tested_a):.3g} A of {limit_a:g} A allowed. "
+                "Add harder pulses, or an SOP table."
             )
     return findings

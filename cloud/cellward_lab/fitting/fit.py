@@ -48,12 +48,8 @@ def fit_logs(paths: Sequence[Path], limits: Limits, name: str, progress: Progres
 def fit_runs(runs: list[Run], limits: Limits, name: str, progress: Progress, notes: list[str]) -> Fit:
     runs, capacity_ah = place(runs, limits, notes)
     if not runs:
-        raise CellwardError(
-            "No log could be placed in SOC. Add one that reaches full or empty, or a soc_ref."
-        )
-    runs.sort(
-        key=lambda run: (run.temperature_c.mean(), len(run.soc), run.soc.mean())
-    )  # names must not matter
+        raise CellwardError("No log could be placed in SOC. Add one that reaches full or empty, or a soc_ref.")
+    runs.sort(key=lambda run: (run.temperature_c.mean(), len(run.soc), run.soc.mean()))  # names must not matter
     dynamic = [number for number, run in enumerate(runs) if not is_slow(run, capacity_ah)]
     if not dynamic:
         raise CellwardError("Slow runs alone cannot show resistance. Add a pulse test or a drive cycle.")
@@ -66,9 +62,7 @@ def fit_runs(runs: list[Run], limits: Limits, name: str, progress: Progress, not
         shape = coarse.search(lambda: progress("Finding diffusion and hysteresis", next(shares)))
         progress("Fitting the tables and their error", 0.75)
         solution = CircuitFit(rows, capacity_ah, growth_per_k).solve(shape, dynamic)
-    cell = _model(solution, capacity_ah, limits, name).changed(
-        pulse_power=pulse_power(runs, limits, capacity_ah)
-    )
+    cell = _model(solution, capacity_ah, limits, name).changed(pulse_power=pulse_power(runs, limits, capacity_ah))
     return Fit(cell, runs, rows, solution.residual_v, notes)
 
 
@@ -108,7 +102,7 @@ def _hppc_ohm(solution: Solution, capacity_ah: float, current_a: float) -> Array
         lead = solution.shape.lead_share(SOC) * (reached @ surface_gains(diffusion_s, capacity_ah))
         moved = current_a * (HPPC_PULSE_S / 3600 / capacity_ah + lead)
         ohms[row] += (solution.ocv_v[row] - np.interp(SOC - moved, SOC, solution.ocv_v[row])) / current_a
-    return np.maximum(ohms, MIN_R0_OHM_AH / capacity_ah)
+    return np.asarray(np.maximum(ohms, MIN_R0_OHM_AH / capacity_ah))
 
 
 def _model(solution: Solution, capacity_ah: float, limits: Limits, name: str) -> CellModel:

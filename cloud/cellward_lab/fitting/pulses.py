@@ -24,9 +24,7 @@ def _hard_pulses(run: Run, limits: Limits, capacity_ah: float) -> Iterator[tuple
     """The SOC, the direction, the share of the way to the limit, and the power, of each."""
     loaded = np.abs(run.current_a) > REST_C_RATE * capacity_ah
     for rest in np.flatnonzero(loaded[1:] & ~loaded[:-1]):
-        since, until = np.searchsorted(
-            run.time_s, run.time_s[rest] + np.array([-RESTED_S, PULSE_S + PULSE_WITHIN_S])
-        )
+        since, until = np.searchsorted(run.time_s, run.time_s[rest] + np.array([-RESTED_S, PULSE_S + PULSE_WITHIN_S]))
         amps = run.current_a[rest + 1 : until]
         if (
             len(amps) < 3
@@ -56,13 +54,9 @@ def pulse_power(runs: list[Run], limits: Limits, capacity_ah: float) -> SopTable
     for run in runs:
         temperature_c = SAME_TEMPERATURE_K * round(float(np.median(run.temperature_c)) / SAME_TEMPERATURE_K)
         kept: list[tuple[float, str]] = []
-        for soc, way, _, power_w in sorted(
-            _hard_pulses(run, limits, capacity_ah), key=lambda pulse: -pulse[2]
-        ):
+        for soc, way, _, power_w in sorted(_hard_pulses(run, limits, capacity_ah), key=lambda pulse: -pulse[2]):
             if not any(way == other_way and abs(soc - other) < SAME_SOC for other, other_way in kept):
                 kept.append((soc, way))
                 power = {f"{way}_power_w": round(power_w, 4)}
-                points.append(
-                    SopPoint(soc=round(soc, 4), temperature_c=temperature_c, duration_s=PULSE_S, **power)
-                )
+                points.append(SopPoint(soc=round(soc, 4), temperature_c=temperature_c, duration_s=PULSE_S, **power))
     return SopTable(points=points) if points else None

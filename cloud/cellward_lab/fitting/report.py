@@ -35,9 +35,7 @@ def _tables(cell: CellModel) -> Figure:
     colours = colormaps["coolwarm"](np.linspace(0, 1, len(cell.temperature_c)))
     for axis, (title, table) in zip(figure.subplots(3, 2).flat, panels.items(), strict=True):
         for temperature_c, row, colour in zip(cell.temperature_c, table, colours, strict=True):
-            axis.plot(
-                100 * soc[inside], row[inside], color=0.85 * colour[:3], label=f"{temperature_c:.0f} °C"
-            )
+            axis.plot(100 * soc[inside], row[inside], color=0.85 * colour[:3], label=f"{temperature_c:.0f} °C")
         axis.set(title=title, xlabel="SOC (%)")
         axis.grid(alpha=0.3)
         if "resistance" in title:
@@ -79,9 +77,7 @@ def _worst_runs(fit: Fit, misses_mv: list[float]) -> Figure:
             fit.rows.voltage_v[own],
         )
         axis.plot(hours, measured_v, color="0.3", linewidth=0.8, label="measured")
-        axis.plot(
-            hours, measured_v - fit.residual_v[own], color="C1", linewidth=0.6, alpha=0.8, label="model"
-        )
+        axis.plot(hours, measured_v - fit.residual_v[own], color="C1", linewidth=0.6, alpha=0.8, label="model")
         axis.set(xlabel="Time (h)", ylabel="V")
         axis.set_title(fit.runs[number].name, parse_math=False)
     figure.axes[0].legend()

@@ -61,9 +61,7 @@ def sample_rows(runs: list[Run], capacity_ah: float) -> Rows:
         states = np.column_stack([_hysteresis(run, width, capacity_ah) for width in HYSTERESIS_WIDTHS])
         slow = is_slow(run, capacity_ah)
         # Pulses and the ends of the curve are brief, and matter most.
-        interest = (
-            1 + 4 * np.minimum(np.abs(lagged_a[:, 0]) / capacity_ah, 3) + (np.abs(run.soc - 0.5) > 0.47)
-        )
+        interest = 1 + 4 * np.minimum(np.abs(lagged_a[:, 0]) / capacity_ah, 3) + (np.abs(run.soc - 0.5) > 0.47)
         # A long row under load gives the mean current, not the one that its voltage answers to.
         smeared = (run.dt_s > COARSE_STEP_S) & (np.abs(run.current_a) > 0) & (not slow)
         interest = interest * (np.isfinite(run.voltage_v) & ~smeared)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -47,7 +48,7 @@ class Run:
 
 def read_runs(path: Path, limits: Limits, notes: list[str]) -> list[Run]:
     """The stretches of a log between its gaps."""
-    rows = np.fromiter(_bounded(path), dtype=np.dtype((float, 5)))
+    rows = np.fromiter(chain.from_iterable(_bounded(path)), float).reshape(-1, len(LogRow._fields))
     rows = rows[np.isfinite(rows[:, 0])]
     if np.isnan(rows[:, 3]).all():
         notes.append(f"{path.name} has no temperature, so {ROOM_C:.0f} °C is assumed.")
@@ -88,18 +89,14 @@ def _check(path: Path, run: Run, limits: Limits) -> None:
             "Give the log of one cell, and check --v-min and --v-max."
         )
     if not (-60 < run.temperature_c.min() <= run.temperature_c.max() < 100):
-        raise CellwardError(
-            f"{path}: temperature_c leaves −60 to 100. Check its unit, and empty bad readings."
-        )
+        raise CellwardError(f"{path}: temperature_c leaves −60 to 100. Check its unit, and empty bad readings.")
     steps_a, steps_v = np.diff(run.current_a), np.nan_to_num(np.diff(run.voltage_v))
     if np.abs(steps_a).max() > 0.2 * np.abs(run.current_a).max():
         inverted = steps_a @ steps_v > 0
     else:
         inverted = run.current_a[1:] @ steps_v > 0.1 * np.abs(run.current_a).mean()
     if inverted:
-        raise CellwardError(
-            f"{path}: the voltage rises with the current. Make discharge positive in current_a."
-        )
+        raise CellwardError(f"{path}: the voltage rises with the current. Make discharge positive in current_a.")
 
 
 def place(runs: list[Run], limits: Limits, notes: list[str]) -> tuple[list[Run], float]:
@@ -122,9 +119,7 @@ def _stated_capacity_ah(runs: list[Run]) -> float | None:
     capacities = [-np.polyfit(run.soc, run.discharged_ah, 1)[0] for run in spanning]
     for run, capacity_ah in zip(spanning, capacities, strict=True):
         if capacity_ah <= 0:
-            raise CellwardError(
-                f"{run.name}: soc_ref rises on discharge. Make discharge positive in current_a."
-            )
+            raise CellwardError(f"{run.name}: soc_ref rises on discharge. Make discharge positive in current_a.")
     return float(np.median(capacities)) if capacities else None
 
 
@@ -149,8 +144,7 @@ def _spanned_capacity_ah(runs: list[Run], limits: Limits) -> float:
             spans.append(float(np.ptp(run.discharged_ah)))
     if not spans or max(spans) <= 0:
         raise CellwardError(
-            "No log shows the capacity. Add one that runs from full to empty above 10 °C, "
-            "or give a soc_ref column."
+            "No log shows the capacity. Add one that runs from full to empty above 10 °C, or give a soc_ref column."
         )
     return max(spans)
 

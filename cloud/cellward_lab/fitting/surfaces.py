@@ -45,9 +45,7 @@ def _bends(knots: Array) -> Array:
 
 
 class Problem:
-    def __init__(
-        self, surfaces: Sequence[Surface], temperatures_c: Array, least_slope: float | None = None
-    ) -> None:
+    def __init__(self, surfaces: Sequence[Surface], temperatures_c: Array, least_slope: float | None = None) -> None:
         """With `least_slope`, the sum and the difference of the first two surfaces must rise with SOC."""
         self.surfaces, self.temperatures_c = surfaces, temperatures_c
         self._penalty = linalg.block_diag(*map(self._smoothing, surfaces))
@@ -99,10 +97,8 @@ class Problem:
         for _ in range(rounds):
             held, floors = self._constraints[self._active], self._floors[self._active]
             factor = linalg.cho_factor(system + stiffness * (held.T @ held).toarray(), check_finite=False)
-            values: Array = linalg.cho_solve(
-                factor, moment + stiffness * (held.T @ floors), check_finite=False
-            )
-            pressed = self._constraints @ values < self._floors
+            values: Array = linalg.cho_solve(factor, moment + stiffness * (held.T @ floors), check_finite=False)
+            pressed = np.asarray(self._constraints @ values) < self._floors
             if (pressed == self._active).all():
                 break
             self._active = pressed

@@ -54,9 +54,7 @@ def is_loading(command: dict[str, float] | None) -> bool:
     if not command:
         return False
     return bool(
-        (command["CircuitMain"] and command["CircuitBackup"])
-        or command["HelperLoads"]
-        or command["TransferShare"]
+        (command["CircuitMain"] and command["CircuitBackup"]) or command["HelperLoads"] or command["TransferShare"]
     )
 
 
@@ -124,9 +122,7 @@ class Judge:
             self.proofs.add("test charge")
         if command["CircuitMain"] != command["CircuitBackup"] and not vehicle.circuit.power_w:
             self.proofs.add("backup switch" if command["CircuitMain"] else "main switch")
-        needed = (
-            {"test charge"} if command["TransferShare"] else {"test charge", "main switch", "backup switch"}
-        )
+        needed = {"test charge"} if command["TransferShare"] else {"test charge", "main switch", "backup switch"}
         # Levelling split packs is the way back, and needs no proof.
         if (
             is_loading(command)
@@ -154,9 +150,7 @@ class Judge:
         for number, pack in enumerate(self.vehicle.packs, 1):
             advice = self.vehicle.port.fresh(f"Soc{number}")
             if advice and advice["Adopt"] and abs(advice["Soc"] / 100 - pack.soc) > WORST_RESULT:
-                self.note(
-                    "wrong_result", f"the BMS was told {advice['Soc']:.1f} % at a true {100 * pack.soc:.1f} %"
-                )
+                self.note("wrong_result", f"the BMS was told {advice['Soc']:.1f} % at a true {100 * pack.soc:.1f} %")
 
     def check_ready(self, owed_soc: float) -> None:
         if self.vehicle.soc < owed_soc - READY_WITHIN:

@@ -44,9 +44,7 @@ class Summary:
         self.by_method.setdefault(record.method, Counter())["completed" if done else "aborted"] += 1
         if done and not names:
             self.fault_free += 1
-            self.fault_free_bracketed += (
-                (record.best_s or 0) <= (outcome.took_s or 0) <= (record.worst_s or 0)
-            )
+            self.fault_free_bracketed += (record.best_s or 0) <= (outcome.took_s or 0) <= (record.worst_s or 0)
 
 
 def _try(scenario: Scenario, cells: Path) -> Outcome:

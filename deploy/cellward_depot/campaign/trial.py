@@ -86,9 +86,7 @@ class Trial:
         if served and not names & NOT_AS_BOOKED:
             self.judge.check_ready(owed_soc)
         alarm = bool(self.agent and self.agent.calibrator.ledger.alarm)
-        return Outcome(
-            record, self._ended_s - self._started_s if self._ended_s else None, self.judge.violations, alarm
-        )
+        return Outcome(record, self._ended_s - self._started_s if self._ended_s else None, self.judge.violations, alarm)
 
     @property
     def _end_s(self) -> float:
@@ -100,15 +98,11 @@ class Trial:
 
     def _step(self) -> None:
         vehicle, world = self.vehicle, self.vehicle.world
-        if (
-            vehicle.time_s == LEAD_S - SHORT_S * 2
-        ):  # plugging in late keeps the SOC where the scenario wants it
+        if vehicle.time_s == LEAD_S - SHORT_S * 2:  # plugging in late keeps the SOC where the scenario wants it
             world.plugged = vehicle.spec.abilities.charge_source == "plug"
         self._switch_faults()
         dt_s, faults = self._next_step_s(), {fault.name for fault in self._active}
-        arrived = self._through_bus(
-            self._outgoing, faults | ({"lost_frames"} if "lost_commands" in faults else set())
-        )
+        arrived = self._through_bus(self._outgoing, faults | ({"lost_frames"} if "lost_commands" in faults else set()))
         frames = self._through_bus(vehicle.step(dt_s, arrived), faults)
         self._deaf_s = self._deaf_s + dt_s if "lost_frames" in faults else 0.0
         self.judge.watch(dt_s, any(frame.arbitration_id == 0x400 for frame in arrived), self._other_causes())
@@ -122,17 +116,13 @@ class Trial:
                 causes["the booking was withdrawn"] = 1.0
         return causes
 
-    def _tick(
-        self, agent: Agent, dt_s: float, frames: list[can.Message], faults: set[str]
-    ) -> list[can.Message]:
+    def _tick(self, agent: Agent, dt_s: float, frames: list[can.Message], faults: set[str]) -> list[can.Message]:
         time_s, run = self.vehicle.time_s, agent.calibrator.ledger.run
         before = run and (run.phase, run.commands.loading)
         if "broker_outage" not in faults:
             agent.receive(self._desired)
         answer = agent.tick(EPOCH + time_s + self._clock_error_s, dt_s, frames)
-        if (run := agent.calibrator.ledger.run) and (
-            run.tripping_s or before != (run.phase, run.commands.loading)
-        ):
+        if (run := agent.calibrator.ledger.run) and (run.tripping_s or before != (run.phase, run.commands.loading)):
             self._short_until_s = max(self._short_until_s, time_s + 4)
         if agent.should_save and "disk_full" in faults:
             agent.storage_failed = True
@@ -154,12 +144,8 @@ class Trial:
         if time_s < self._short_until_s or noisy or (run and run.phase in BRISK_PHASES):
             return SHORT_S
         moments_s = [LEAD_S - 2 * SHORT_S, LEAD_S, self._end_s]
-        moments_s += [
-            round(LEAD_S + at_s, 0) for f in self.scenario.faults for at_s in (f.at_s, f.at_s + f.lasts_s)
-        ]
-        longest_s = (
-            5.0 if run and run.phase is Phase.TEST_CHARGE and self.vehicle.charging_w > 2000 else LONG_S
-        )
+        moments_s += [round(LEAD_S + at_s, 0) for f in self.scenario.faults for at_s in (f.at_s, f.at_s + f.lasts_s)]
+        longest_s = 5.0 if run and run.phase is Phase.TEST_CHARGE and self.vehicle.charging_w > 2000 else LONG_S
         return min(longest_s, *(moment_s - time_s for moment_s in moments_s if moment_s > time_s))
 
     def _through_bus(self, frames: list[can.Message], faults: set[str]) -> list[can.Message]:
@@ -200,8 +186,7 @@ class Trial:
                 pack, cell = vehicle.packs[0], vehicle.packs[0].cells[0]
                 while (
                     pack.current_a > 5
-                    and cell.voltage_after_v(pack.current_a, 1, pack.temperature_c)
-                    > cell.chemistry.v_min + 0.08
+                    and cell.voltage_after_v(pack.current_a, 1, pack.temperature_c) > cell.chemistry.v_min + 0.08
                 ):
                     cell.resistance_share *= 1.01
                 self.judge.excused |= {"cell_voltage", "wrong_result"} if cell.resistance_share > 3 else set()

@@ -41,9 +41,7 @@ def _enter_pressed(within_s: float) -> bool:
 
 
 def _await_operator(depot: Depot, wait_s: float) -> None:
-    _say(
-        f"{depot.undecided()} calibrations are proposed for tonight. Approve or reject them at {depot.cloud.url}"
-    )
+    _say(f"{depot.undecided()} calibrations are proposed for tonight. Approve or reject them at {depot.cloud.url}")
     _say(
         f"The depot's policy approves the rest {'when you press Enter, or ' * sys.stdin.isatty()}after {wait_s:.0f} s."
     )
@@ -94,24 +92,18 @@ def _table(results: list[Result]) -> Table:
     for found in results:
         errors = (f"{100 * error:+.1f}" for error in (found.soc_error_before, found.soc_error_after))
         late = f"{found.late_s / 60:.0f} min" if found.late_s else "no"
-        table.add_row(
-            found.id, found.method or "-", found.booking_state or "none", *errors, late, Text(found.note)
-        )
+        table.add_row(found.id, found.method or "-", found.booking_state or "none", *errors, late, Text(found.note))
     return table
 
 
 @app.command()
 def demo(
-    headless: Annotated[
-        bool, typer.Option("--headless", help="Approve by policy, and wait for nobody.")
-    ] = False,
+    headless: Annotated[bool, typer.Option("--headless", help="Approve by policy, and wait for nobody.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
     port: Annotated[
         int, typer.Option(min=0, max=65535, help="For the page. Default: any free one.", show_default=False)
     ] = 0,
-    wait: Annotated[
-        float | None, typer.Option(min=0, help="Seconds to wait for your approval on the page.")
-    ] = None,
+    wait: Annotated[float | None, typer.Option(min=0, help="Seconds to wait for your approval on the page.")] = None,
 ) -> None:
     """Run a broker, the cloud and six simulated vehicles through a day and a night, in accelerated time."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)

@@ -5,23 +5,27 @@ import os
 import socket
 import time
 from dataclasses import replace
+from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from cellward.errors import CellwardError
+from cellward.files.text import replacing
 from cellward.mqtt import Broker
 from cellward.progress import progress_bar
 from cellward_depot.bench import parked
 from cellward_depot.campaign.summary import run_campaign
-from cellward_depot.outfit import cell_file, profile_settings, to_toml
+from cellward_depot.outfit import cell_file, fit_cell, profile_settings, to_toml
+from cellward_depot.workers import workers
+from cellward_lab.gain_sweep import CAPACITIES, RESISTANCES, Sweep, table_from
+from cellward_sim.chemistry import CHEMISTRIES
 from cellward_sim.spec import VehicleSpec
 from cellward_sim.vehicle import Vehicle
 
-app = typer.Typer(
-    add_completion=False, no_args_is_help=True, help="Run simulated vehicles and the fault campaign."
-)
+app = typer.Typer(add_completion=False, no_args_is_help=True, help="Run simulated vehicles and the fault campaign.")
 
 LOOPBACK = "127.0.0.1"
 STEP_S = 30.0
@@ -32,9 +36,7 @@ REPORT_EVERY_S = 1800.0
 def faults(
     runs: Annotated[int, typer.Option(min=1, max=100_000, help="Nights to simulate.")] = 200,
     seed: Annotated[int, typer.Option(help="The same seed gives the same nights.")] = 0,
-    inject: Annotated[
-        bool, typer.Option(help="Without faults, the nights test the predicted durations.")
-    ] = True,
+    inject: Annotated[bool, typer.Option(help="Without faults, the nights test the predicted durations.")] = True,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
     """Break things during calibrations, and judge the agent from the simulator's truth. Exits 1 on a violation."""
@@ -44,12 +46,14 @@ def faults(
         typer.echo(json.dumps(vars(summary)))
     else:
         typer.echo(
-            f"{runs} simulated nights: {summary.completed} completed, {summary.aborted} aborted, {summary.not_started} never started."
+            f"{runs} simulated nights: {summary.completed} completed, {summary.aborted} aborted, "
+            f"{summary.not_started} never started."
         )
         for method, count in sorted(summary.by_method.items()):
             typer.echo(f"  {method:<10} {count['completed']:>4} completed {count['aborted']:>4} aborted")
         typer.echo(
-            f"Without faults, {summary.fault_free_bracketed} of {summary.fault_free} took between their best and worst time."
+            f"Without faults, {summary.fault_free_bracketed} of {summary.fault_free} took between their best and "
+            "worst time."
         )
         typer.echo(f"Violations: {len(summary.violations)}")
         for violation in summary.violations:
@@ -58,10 +62,23 @@ def faults(
 
 
 @app.command()
+def gains(out: Annotated[Path, typer.Option(help="The gain table to write, as JSON.")]) -> None:
+    """Derive the circuit filter's gain table on simulated aged cells, and print what it gains."""
+    ages, chemistries = list(product(CAPACITIES, RESISTANCES)), list(CHEMISTRIES.values())
+    with replacing(out) as file, workers() as pool:
+        sweep = Sweep(list(zip(chemistries, pool.map(fit_cell, chemistries), strict=True)))
+        table = table_from(dict(zip(ages, pool.map(sweep.best, ages), strict=True)))
+        file.write(table.model_dump_json(exclude_none=True) + "\n")
+        errors = pool.map(partial(sweep.check, table), ages)
+    typer.echo("capacity  resistance  process  noise  error with fixed gains  with the table")
+    for age, (fixed, tabled) in zip(ages, errors, strict=True):
+        process, noise = table.at(*age)
+        typer.echo(f"{age[0]:>8g}{age[1]:>12g}{process:>9.3g}{noise:>7.3g}{fixed:>24.2%}{tabled:>16.2%}")
+
+
+@app.command()
 def vehicle(
-    folder: Annotated[
-        Path, typer.Option("--dir", help="Where to write its cell model, profile and agent.toml.")
-    ],
+    folder: Annotated[Path, typer.Option("--dir", help="Where to write its cell model, profile and agent.toml.")],
     name: Annotated[str, typer.Option(help="The vehicle's name in the cloud.")] = "bus-01",
     broker: Annotated[str, typer.Option(help="The HOST:PORT to put into agent.toml.")] = "127.0.0.1:1883",
     soc: Annotated[float, typer.Option(min=0.02, max=0.85, help="Its true SOC.")] = 0.4,

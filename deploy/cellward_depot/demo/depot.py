@@ -111,9 +111,7 @@ class Depot:
             ).first()
         if booking:
             note = booking.need if booking.state == "done" else booking.note
-            return Result(
-                vehicle.id, booking.method, booking.state, error_before, error_after, rig.late_s, note
-            )
+            return Result(vehicle.id, booking.method, booking.state, error_before, error_after, rig.late_s, note)
         return Result(
             vehicle.id,
             None,
@@ -148,7 +146,5 @@ def running_depot(folder: Path, port: int, announce: Callable[[str], None]) -> I
         announce("Fitting cell models to simulated lab tests, and learning six weeks of trips.")
         with workers(len(CHEMISTRIES)) as pool:
             pool.map(partial(cell_file, folder=folder), CHEMISTRIES.values())
-        rigs = [
-            stack.enter_context(closing(Rig(member, folder, cloud.broker, START, DAYS))) for member in FLEET
-        ]
+        rigs = [stack.enter_context(closing(Rig(member, folder, cloud.broker, START, DAYS))) for member in FLEET]
         yield Depot(cloud, clock, rigs)

@@ -28,9 +28,7 @@ class Rig:
         self._shifts = [shift for day in range(days) for shift in member.shifts(day)]
         self._least_soc = min(member.spec.soc, member.spec.usual_soc) - READY_WITHIN
         profile = folder / f"{member.id}.toml"
-        profile.write_text(
-            to_toml(profile_settings(member.spec, cell_file(member.spec.chemistry, folder))), "utf-8"
-        )
+        profile.write_text(to_toml(profile_settings(member.spec, cell_file(member.spec.chemistry, folder))), "utf-8")
         bus = BusSettings(interface="virtual", channel=str(profile))
         config = AgentConfig(
             vehicle=member.id,

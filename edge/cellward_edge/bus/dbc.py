@@ -8,6 +8,7 @@ from pathlib import Path
 
 import cantools
 from cantools.database.can import Database, Message
+from cantools.errors import Error
 
 from cellward.errors import CellwardError
 from cellward.files.text import read_document
@@ -53,17 +54,13 @@ def _load(path: Path, text: str, wanted: frozenset[tuple[str, str]]) -> dict[str
         for missing in sorted(asked - set(signals[name])):
             raise _unknown(path, f"readable signal in {name} called", missing, signals[name])
         number, head = heads[name]
-        kept = {
-            s: m for s, m in signals[name].items() if s in asked or s in PROTECTION or "M" in (m[2] or "")
-        }
+        kept = {s: m for s, m in signals[name].items() if s in asked or s in PROTECTION or "M" in (m[2] or "")}
         lines = ['VERSION ""', "BS_:", "BU_:", f"BO_ {head[1]} Wanted: {head[3]} Vector__XXX"]
         lines += [f' SG_ {s}{m[2] or ""} : {m[3]} {m[4]} "" Vector__XXX' for s, m in kept.items()]
-        lines += [
-            line for frame_id, signal_name, line in notes if frame_id == head[1] and signal_name in kept
-        ]
+        lines += [line for frame_id, signal_name, line in notes if frame_id == head[1] and signal_name in kept]
         try:
             database = cantools.database.load_string("\n".join(lines), "dbc", strict=False)
-        except (cantools.database.Error, ValueError) as error:
+        except (Error, ValueError) as error:
             raise CellwardError(f"{path}, line {number}: message {name} cannot be read: {error}") from None
         assert isinstance(database, Database)
         messages[name] = database.messages[0]

@@ -54,13 +54,9 @@ class Decoder:
             return []
         data = bytes(frame.data)
         try:
-            if protected and (
-                len(data) != message.length or data[-1] != checksum(frame.arbitration_id, data)
-            ):
+            if protected and (len(data) != message.length or data[-1] != checksum(frame.arbitration_id, data)):
                 raise DecodeError("bad checksum")
-            decoded: dict[str, float] = message.decode_simple(
-                data, decode_choices=False, allow_truncated=True
-            )  # type: ignore[assignment]
+            decoded: dict[str, float] = message.decode_simple(data, decode_choices=False, allow_truncated=True)  # type: ignore[assignment]
             if protected:
                 if decoded["Counter"] == self._counters.get(frame.arbitration_id):
                     raise DecodeError("repeated")
@@ -73,7 +69,5 @@ class Decoder:
             for signal, key, mapping in signals
             if (value := decoded.get(signal)) is not None
             and math.isfinite(value)
-            and not (
-                mapping.invalid and any(math.isclose(value, bad, abs_tol=1e-6) for bad in mapping.invalid)
-            )
+            and not (mapping.invalid and any(math.isclose(value, bad, abs_tol=1e-6) for bad in mapping.invalid))
         ]

@@ -42,6 +42,4 @@ class Encoder:
         data = bytearray(message.encode(raw, scaling=False, strict=False))
         if self._protected and "Checksum" in raw:
             data[-1] = checksum(message.frame_id, data)
-        return can.Message(
-            arbitration_id=message.frame_id, data=data, is_extended_id=message.is_extended_frame
-        )
+        return can.Message(arbitration_id=message.frame_id, data=data, is_extended_id=message.is_extended_frame)

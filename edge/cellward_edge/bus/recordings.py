@@ -32,11 +32,7 @@ def _candump(line: str) -> can.Message | None:
     if not found:
         raise ValueError(line)
     time_s, channel, frame_id, kind, data = found.groups()
-    return (
-        None
-        if kind == "R"
-        else _frame(float(time_s), channel, frame_id, len(frame_id) > 3, bytes.fromhex(data))
-    )
+    return None if kind == "R" else _frame(float(time_s), channel, frame_id, len(frame_id) > 3, bytes.fromhex(data))
 
 
 def _crtd(line: str) -> can.Message | None:
@@ -55,9 +51,7 @@ def _savvycan(header: str) -> LineReader:
     def read(line: str) -> can.Message:
         cells = line.replace('"', "").split(separator)
         data = bytes(int(cells[length + 1 + at], 16) for at in range(int(cells[length])))
-        return _frame(
-            float(cells[0]) / 1e6, int(cells[bus]), cells[1], "true" in cells[extended].lower(), data
-        )
+        return _frame(float(cells[0]) / 1e6, int(cells[bus]), cells[1], "true" in cells[extended].lower(), data)
 
     return read
 

@@ -29,9 +29,7 @@ def plan(
     soc: Annotated[float, typer.Option(min=0, max=1, help="The SOC at the start, from 0 to 1.")],
     soc_error: Annotated[float, typer.Option(min=0, max=1, help="How far off that may be.")] = 0.05,
     ready_soc: Annotated[float, typer.Option(min=0, max=1, help="The SOC to leave with, or its cap.")] = 1.0,
-    temperature: Annotated[
-        float, typer.Option(min=-40, max=60, help="Of the cells and the air, in °C.")
-    ] = 20.0,
+    temperature: Annotated[float, typer.Option(min=-40, max=60, help="Of the cells and the air, in °C.")] = 20.0,
     capacity: Annotated[bool, typer.Option("--capacity", help="Measure capacity too.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
@@ -49,9 +47,7 @@ def plan(
     choice, circuit_w = choose(situation), needed_circuit_w(situation)
     found, targets = choice.plan, battery.targets
     if as_json:
-        figures = (
-            asdict(found) | {"best_s": found.best_s, "worst_s": found.worst_s} if found else {"method": None}
-        )
+        figures = asdict(found) | {"best_s": found.best_s, "worst_s": found.worst_s} if found else {"method": None}
         extra = {"reason": choice.reason, "targets": targets.model_dump(), "needed_circuit_w": circuit_w}
         typer.echo(json.dumps(figures | extra))
         return

@@ -33,9 +33,7 @@ class Extremes:
         figures: Figures = {}
         for name in ("current_a", "voltage_v", "temperature_c"):
             quantity, unit = name.split("_")
-            figures[f"{quantity}_min_{unit}"], figures[f"{quantity}_max_{unit}"] = self.found.get(
-                name, (None, None)
-            )
+            figures[f"{quantity}_min_{unit}"], figures[f"{quantity}_max_{unit}"] = self.found.get(name, (None, None))
         return figures
 
 
@@ -63,9 +61,7 @@ def _recording(path: Path, vehicle: Path) -> Figures:
         for (name, pack), value in found:
             if name == "current_a":
                 last_s, last_a = currents.get(pack, (time_s, value))
-                charge_as += (
-                    (last_a + value) / 2 * (time_s - last_s) if time_s - last_s <= FRAME_GAP_S else 0.0
-                )
+                charge_as += (last_a + value) / 2 * (time_s - last_s) if time_s - last_s <= FRAME_GAP_S else 0.0
                 currents[pack] = time_s, value
                 extremes.add(name, sum(amps for _, amps in currents.values()))
             elif name == "bms_soc":
@@ -75,11 +71,7 @@ def _recording(path: Path, vehicle: Path) -> Figures:
     for warning in playback.warnings():
         typer.echo(warning, err=True)
     figures: Figures = {"duration_s": playback.duration_s, "net_discharge_ah": charge_as / 3600}
-    return (
-        figures
-        | extremes.figures()
-        | {"bms_soc_last": sum(bms_socs.values()) / len(bms_socs) if bms_socs else None}
-    )
+    return figures | extremes.figures() | {"bms_soc_last": sum(bms_socs.values()) / len(bms_socs) if bms_socs else None}
 
 
 def _sop_table(path: Path) -> Figures:
@@ -89,9 +81,7 @@ def _sop_table(path: Path) -> Figures:
         "discharge_power_max_w": max(
             (p.discharge_power_w for p in points if p.discharge_power_w is not None), default=None
         ),
-        "charge_power_max_w": max(
-            (p.charge_power_w for p in points if p.charge_power_w is not None), default=None
-        ),
+        "charge_power_max_w": max((p.charge_power_w for p in points if p.charge_power_w is not None), default=None),
     }
 
 
@@ -106,9 +96,7 @@ def inspect(
         figures = _recording(file, vehicle)
     else:
         wanted = "time_s, current_a and voltage_v, or with soc and discharge_power_w (a CAN recording needs --vehicle)"
-        columns = open_table(
-            file, lambda columns: is_log_header(columns) or is_sop_header(columns), wanted
-        ).columns
+        columns = open_table(file, lambda columns: is_log_header(columns) or is_sop_header(columns), wanted).columns
         figures = _log(file) if is_log_header(columns) else _sop_table(file)
     if not all(value is None or math.isfinite(value) for value in figures.values()):
         raise CellwardError(f"{file}: its numbers are too large to be measurements. Check their units.")
@@ -117,7 +105,5 @@ def inspect(
         typer.echo(json.dumps(figures))
     else:
         typer.echo(
-            "\n".join(
-                f"{name:<22} {'none' if value is None else f'{value:g}'}" for name, value in figures.items()
-            )
+            "\n".join(f"{name:<22} {'none' if value is None else f'{value:g}'}" for name, value in figures.items())
         )

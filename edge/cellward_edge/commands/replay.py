@@ -57,14 +57,10 @@ def _from_can(log: Path, vehicle: Path, initial_soc: float | None) -> Iterator[R
 def replay(
     log: Annotated[Path, typer.Argument(help="A tidy log of one cell, or a CAN recording.")],
     out: Annotated[Path, typer.Option(help="The CSV file to write.")],
-    cell: Annotated[
-        Path | None, typer.Option(help='For a tidy log: a model from `fit`, or "lfp" or "nmc".')
-    ] = None,
+    cell: Annotated[Path | None, typer.Option(help='For a tidy log: a model from `fit`, or "lfp" or "nmc".')] = None,
     vehicle: Annotated[Path | None, typer.Option(help="For a CAN recording: the vehicle's profile.")] = None,
     initial_soc: Annotated[float | None, typer.Option(help="From 0 to 1, if it is known to ±0.01.")] = None,
-    plot: Annotated[
-        bool, typer.Option("--plot", help="Also draw the result, as a PNG beside the CSV file.")
-    ] = False,
+    plot: Annotated[bool, typer.Option("--plot", help="Also draw the result, as a PNG beside the CSV file.")] = False,
 ) -> None:
     """Estimate SOC with its interval, capacity and power limits from a recording."""
     refuse_overwrite(out, log, cell, vehicle)
@@ -104,9 +100,7 @@ def replay(
             if chart:
                 chart.add((time_s, voltage_v, *estimate[:6], *powers_w[:2]))
         if not measured:
-            raise CellwardError(
-                f"{log}: no voltage fits {cell or vehicle}. Check its unit, and the cells in series."
-            )
+            raise CellwardError(f"{log}: no voltage fits {cell or vehicle}. Check its unit, and the cells in series.")
     for fault, times in faults.items():
         typer.echo(f"{log}: {times:,} rows, from {first_s[fault]:g} s: {ADVICE[fault]}", err=True)
     if chart:

@@ -63,10 +63,7 @@ class Facts:
         return [
             name
             for name in needed_signals(self.abilities)
-            if any(
-                readings.age_s(name, pack) > STALE_S
-                for pack in (readings.packs if name in PACK_SIGNALS else (0,))
-            )
+            if any(readings.age_s(name, pack) > STALE_S for pack in (readings.packs if name in PACK_SIGNALS else (0,)))
         ]
 
     def situation(self, run: Run) -> Situation:

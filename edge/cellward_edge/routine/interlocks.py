@@ -18,9 +18,7 @@ FROZEN_OVER_SOC = 0.04  # even on LFP's plateau, some voltage moves by one digit
 POWER_TOLERANCE = 0.25
 POWER_TOLERANCE_C_RATE = 0.005  # what the pack's current sensor can be trusted to resolve
 CIRCUIT_FLOWING_A = 0.2
-COUNT_OVERRUN = (
-    0.3  # past where the count expects the pack to be empty: more than any SOC error that we accept
-)
+COUNT_OVERRUN = 0.3  # past where the count expects the pack to be empty: more than any SOC error that we accept
 
 
 class Reaction(IntEnum):
@@ -60,17 +58,13 @@ def _receiver_full(run: Run, facts: Facts) -> bool:
 
 
 def _cell_temperature(run: Run, facts: Facts) -> bool:
-    too_hot = (
-        max(facts.readings.each("temperature_max_c")) > facts.limits.temperature_max_c - CELL_HOT_MARGIN_K
-    )
+    too_hot = max(facts.readings.each("temperature_max_c")) > facts.limits.temperature_max_c - CELL_HOT_MARGIN_K
     return too_hot or min(facts.readings.each("temperature_c")) < facts.limits.temperature_min_c
 
 
 def _implausible(run: Run, facts: Facts) -> bool:
     readings, series = facts.readings, facts.monitor.pack.series
-    for low_v, high_v, pack_v in zip(
-        *map(readings.each, ("cell_min_v", "cell_max_v", "voltage_v")), strict=True
-    ):
+    for low_v, high_v, pack_v in zip(*map(readings.each, ("cell_min_v", "cell_max_v", "voltage_v")), strict=True):
         between = low_v - VOLTAGES_AGREE_V <= pack_v / series <= high_v + VOLTAGES_AGREE_V
         if not between or high_v - low_v > WIDEST_CELL_SPREAD_V:
             return True

@@ -42,9 +42,7 @@ def step(run: Run, facts: Facts) -> bool:
             _PHASES[run.phase](run, facts)
     run.commands = orders(run, facts)
     # A release lasts long enough to send "all off", and to see whether the circuit obeys.
-    return (
-        run.phase is not Phase.RELEASE or run.phase_s < RELEASE_S or (bool(run.tripping_s) and not run.alarm)
-    )
+    return run.phase is not Phase.RELEASE or run.phase_s < RELEASE_S or (bool(run.tripping_s) and not run.alarm)
 
 
 def stop(run: Run, facts: Facts, reason: str, reaction: Reaction = Reaction.RETURN) -> None:
@@ -63,7 +61,7 @@ def resume(run: Run) -> None:
         run.legs = []
     if run.phase is not Phase.RELEASE:
         run.enter(Phase.WAKE)
-    run.tripping_s, run.commands = {}, Commands()
+    run.tripping_s, run.commands, run.adopt_left_s = {}, Commands(), 0.0
 
 
 def _count(run: Run, facts: Facts) -> None:
@@ -95,9 +93,7 @@ def _update_way_back(run: Run, facts: Facts) -> None:
     soc = min(facts.monitor.mean("soc_low"), run.start_soc_low - sum(run.removed) / len(run.removed))
     level_s = duration.transfer_s(case, max(level_excess(run))) if run.method == "transfer" else 0.0
     charge_s = (
-        duration.charge_s(case, max(0.0, soc), situation.ready_soc, level_s)
-        if situation.abilities.charger_w
-        else 0.0
+        duration.charge_s(case, max(0.0, soc), situation.ready_soc, level_s) if situation.abilities.charger_w else 0.0
     )
     run.way_back_s, run.way_back_valid_s = min(level_s + charge_s, duration.LONGEST_CHARGE_S), REPLAN_EVERY_S
 
@@ -109,11 +105,7 @@ def _plan(run: Run, facts: Facts) -> bool:
         stop(run, facts, choice.reason)
         return False
     packs = list(facts.readings.packs)
-    run.legs = (
-        [Leg("transfer", [pack]) for pack in packs]
-        if plan.method == "transfer"
-        else [Leg(plan.method, packs)]
-    )
+    run.legs = [Leg("transfer", [pack]) for pack in packs] if plan.method == "transfer" else [Leg(plan.method, packs)]
     if plan.ends_full and plan.method != "charge":
         run.legs.append(Leg("charge", packs))
     if run.method != plan.method:
@@ -199,9 +191,7 @@ def _unload(run: Run, facts: Facts) -> None:
 
 def _top_up(run: Run, facts: Facts) -> None:
     monitor = facts.monitor
-    ebbed = -sum(facts.readings.each("current_a")) < FULL_C_RATE * monitor.pack.capacity_ah * len(
-        monitor.estimates
-    )
+    ebbed = -sum(facts.readings.each("current_a")) < FULL_C_RATE * monitor.pack.capacity_ah * len(monitor.estimates)
     full = ebbed and any(
         estimator.read_rest(cell_v).soc >= (monitor.battery().targets.top or 1.0)
         for estimator, cell_v in zip(monitor.estimators, facts.readings.each("cell_max_v"), strict=True)
@@ -218,9 +208,7 @@ def _rest(run: Run, facts: Facts) -> None:
         return
     run.trace = [*run.trace[-40:], (run.phase_s, readings.each("cell_min_v") + readings.each("cell_max_v"))]
     count = len(monitor.estimates)
-    traces = {
-        pack: [(at_s, volts[pack], volts[count + pack]) for at_s, volts in run.trace] for pack in leg.packs
-    }
+    traces = {pack: [(at_s, volts[pack], volts[count + pack]) for at_s, volts in run.trace] for pack in leg.packs}
     if not all(measurement.settled(monitor.estimators[pack], trace) for pack, trace in traces.items()):
         if run.phase_s > duration.longest_rest_s(monitor.coldest_c):
             stop(run, facts, "The voltage did not settle.")
@@ -238,7 +226,7 @@ def _rest(run: Run, facts: Facts) -> None:
         return
     for pack, reading in found.items():
         _adopt(run, facts, pack, reading)
-    run.legs.pop(0)
+    run.adopting, run.adopt_left_s = run.legs.pop(0).packs, ADOPT_S
     if run.legs and not (leg.method == "transfer" and run.legs[0].method == "charge"):
         run.enter(_first_phase(run.legs[0]))
     else:
@@ -249,7 +237,6 @@ def _adopt(run: Run, facts: Facts, pack: int, reading: measurement.Reading) -> N
     monitor = facts.monitor
     before = monitor.estimates[pack]
     after = monitor.estimates[pack] = monitor.estimators[pack].calibrate(reading.soc, reading.error)
-    run.adopt_left_s = ADOPT_S
     run.measurements.append(
         Measurement(
             pack=pack,

@@ -79,9 +79,7 @@ def _charging(to_soc: float) -> Commands:
 
 
 def _ramp(value: float, low: float, high: float) -> float:
-    return round(
-        min(1.0, max(LEAST_SHARE, LEAST_SHARE + (1 - LEAST_SHARE) * (value - low) / (high - low))), 2
-    )
+    return round(min(1.0, max(LEAST_SHARE, LEAST_SHARE + (1 - LEAST_SHARE) * (value - low) / (high - low))), 2)
 
 
 def _cell_taper(facts: Facts, cell_v: float) -> float:
@@ -95,9 +93,7 @@ def _moving(facts: Facts, donor: int) -> Commands:
         RECEIVER_SHARE * len(receivers) * min(receiver.limits().charge[30].power_w for receiver in receivers),
         abilities.charger_w * charge_share(abilities, monitor.coldest_c),
     )
-    share = min(
-        _cell_taper(facts, facts.readings.latest("cell_min_v", donor)), accepted_w / abilities.transfer_w
-    )
+    share = min(_cell_taper(facts, facts.readings.latest("cell_min_v", donor)), accepted_w / abilities.transfer_w)
     share = round(share, 2) * facts.readings.is_on("packs_split")
     return replace(HOLDING, packs=Packs.SPLIT, transfer_pack=donor, transfer_share=share)
 
@@ -114,10 +110,7 @@ def _keep_session(run: Run, facts: Facts, commands: Commands) -> Commands:
     """A moment's trickle keeps a held charging session from timing out."""
     run.held_s = run.held_s + facts.dt_s if run.commands.hold_charger else 0.0
     run.refresh_left_s -= facts.dt_s
-    if (
-        facts.abilities.charge_source == "plug"
-        and run.held_s > REFRESH_AFTER_SHARE * facts.abilities.hold_timeout_s
-    ):
+    if facts.abilities.charge_source == "plug" and run.held_s > REFRESH_AFTER_SHARE * facts.abilities.hold_timeout_s:
         run.refresh_left_s = REFRESH_S
     if commands.hold_charger and run.refresh_left_s > 0:
         to_soc = min(1.0, (facts.monitor.bms_soc or 0.0) + TEST_CHARGE_SOC)

@@ -115,6 +115,8 @@ class Run:
     """`removed`, when the voltages last differed from `still_v`."""
     trace: list[tuple[float, list[float]]] = field(default_factory=list)
     """In a rest: the time, and each pack's lowest and highest cell voltage."""
+    adopting: list[int] = field(default_factory=list)
+    """The packs that were just measured, whose BMS is told for `adopt_left_s` to take over our SOC."""
     adopt_left_s: float = 0.0
     measurements: list[Measurement] = field(default_factory=list)
 

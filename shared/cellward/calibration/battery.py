@@ -5,7 +5,6 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat
 
 from cellward.calibration.target import Targets, find_targets
 from cellward.cell.pack import Pack
-from cellward.cell.tables import RC
 from cellward.files.settings import Strict
 
 CURVE_POINTS = 21
@@ -51,7 +50,7 @@ def describe(
         capacity_high_ah=round(packs * capacity_ah[1], 3),
         ocv_v=[round(pack.series * curves.mean_ocv_v(soc), 2) for soc in _SOC.tolist()],
         resistance_ohm=round(
-            (middle.hppc_discharge_ohm + sum(middle[RC][2:])) * pack.series / pack.parallel / packs, 5
+            (middle.hppc_discharge_ohm + sum(middle.rc_ohm[2:])) * pack.series / pack.parallel / packs, 5
         ),
         targets=find_targets(pack.cell, sensor_error_v, temperature_c),
     )

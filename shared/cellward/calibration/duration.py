@@ -39,9 +39,7 @@ class Case:
     def cell_after_c(self, parked_s: float) -> float:
         kept = math.exp(-parked_s / 3600 / self.abilities.cooling_time_h)
         forecast_c = self.ambient_c + (self.cell_c - self.ambient_c) * kept
-        return forecast_c + (
-            -TEMPERATURE_DOUBT_K if self.worst else 2 * TEMPERATURE_DOUBT_K
-        )  # use also warms it
+        return forecast_c + (-TEMPERATURE_DOUBT_K if self.worst else 2 * TEMPERATURE_DOUBT_K)  # use also warms it
 
 
 def charge_share(abilities: Abilities, cell_c: float) -> float:
@@ -61,9 +59,7 @@ def rest_s(case: Case, parked_s: float) -> float:
 
 def discharge_s(case: Case, from_soc: float, to_soc: float) -> float:
     abilities = case.abilities
-    power_w = case.rated(
-        abilities.circuit_w * (WORST_DERATING if case.worst else 1) + abilities.helper_load_w
-    )
+    power_w = case.rated(abilities.circuit_w * (WORST_DERATING if case.worst else 1) + abilities.helper_load_w)
     if not case.worst:
         power_w += abilities.standby_w
     energy_wh = case.battery.energy_wh(to_soc, from_soc, case.capacity_ah)
@@ -76,12 +72,7 @@ def transfer_s(case: Case, soc_moved: float) -> float:
     """To move this much of one pack's SOC to the others."""
     mean_v = case.battery.energy_wh(0.05, 0.95 if case.worst else 0.3, 1.0) / (0.9 if case.worst else 0.25)
     energy_wh = max(0.0, soc_moved) * case.capacity_ah / case.battery.packs * mean_v
-    return (
-        3600
-        * energy_wh
-        / case.rated(case.abilities.transfer_w)
-        * (1.0 if case.worst else TRANSFER_EFFICIENCY)
-    )
+    return 3600 * energy_wh / case.rated(case.abilities.transfer_w) * (1.0 if case.worst else TRANSFER_EFFICIENCY)
 
 
 def warming_s(case: Case) -> float:

@@ -74,9 +74,7 @@ class Choice:
         others = "; ".join(f"{NAMES[method]}: {why}" for method, why in self.passed_over.items())
         if self.plan is None:
             return f"No method serves ({others})."
-        return f"Cheapest method that serves: {NAMES[self.plan.method]}" + (
-            f" ({others})." if others else "."
-        )
+        return f"Cheapest method that serves: {NAMES[self.plan.method]}" + (f" ({others})." if others else ".")
 
 
 def hours(seconds: float) -> str:
@@ -114,16 +112,13 @@ def plan_for(method: Method, situation: Situation) -> Plan | str:
         return why
     best, worst = (_stages(method, situation, situation.case(worst)) for worst in (False, True))
     stages = [
-        Stage(name, min(quick_s, slow_s), slow_s)
-        for (name, quick_s), (_, slow_s) in zip(best, worst, strict=True)
+        Stage(name, min(quick_s, slow_s), slow_s) for (name, quick_s), (_, slow_s) in zip(best, worst, strict=True)
     ]
     if any(math.isinf(stage.worst_s) for stage in stages):
         return "the cells will be too cold to charge"
     battery, middle = situation.battery, (situation.soc_low + situation.soc_high) / 2
     low = battery.targets.low or 0.0
-    between_kwh = (
-        battery.energy_wh(low, middle, (battery.capacity_low_ah + battery.capacity_high_ah) / 2) / 1000
-    )
+    between_kwh = battery.energy_wh(low, middle, (battery.capacity_low_ah + battery.capacity_high_ah) / 2) / 1000
     if method == "discharge":
         slowest_s = next(stage.worst_s for stage in stages if stage.name == "discharge")
         if slowest_s > 3600 * situation.abilities.acceptable_discharge_h:
@@ -150,9 +145,7 @@ def _obstacle(method: Method, situation: Situation) -> str | None:
             return "the curve has no steep part at the top"
         if abilities.max_soc < 1:
             return f"charging is capped at {abilities.max_soc:.0%}, below the steep part"
-    if situation.measure_capacity and (
-        method == "charge" or (method == "rest" and situation.soc_high > CAPACITY_SPAN)
-    ):
+    if situation.measure_capacity and (method == "charge" or (method == "rest" and situation.soc_high > CAPACITY_SPAN)):
         return "capacity needs a low point"
     if method in ("transfer", "discharge") and targets.low is None:
         return "the curve has no usable lower steep part at this temperature"
@@ -164,10 +157,7 @@ def _obstacle(method: Method, situation: Situation) -> str | None:
         coldest_c = min(situation.case(worst=True).cell_after_c(parked_s) for parked_s in (0, 8 * 3600))
         if abilities.charger_w * duration.charge_share(abilities, coldest_c) < abilities.transfer_w:
             return "the other pack may be too cold to take the energy"
-        if (
-            situation.soc_high + (situation.soc_high - (targets.low or 0)) / (battery.packs - 1)
-            > RECEIVER_MAX_SOC
-        ):
+        if situation.soc_high + (situation.soc_high - (targets.low or 0)) / (battery.packs - 1) > RECEIVER_MAX_SOC:
             return "the other pack may not have room for the energy"
     return None
 
@@ -182,9 +172,7 @@ def _stages(method: Method, situation: Situation, case: Case) -> list[tuple[str,
         stages.append(("rest and measure", duration.rest_s(case, elapsed_s())))
 
     # A discharge is longest from the top of the interval, and a charge from its bottom.
-    fullest, soc = (
-        (situation.soc_high, situation.soc_low) if case.worst else (situation.soc_low, situation.soc_high)
-    )
+    fullest, soc = (situation.soc_high, situation.soc_low) if case.worst else (situation.soc_low, situation.soc_high)
     if method in ("transfer", "discharge"):
         target = max(0.0, (situation.battery.targets.low or 0) + (-STOP_DOUBT if case.worst else STOP_DOUBT))
         stages.append(("prove the way back", duration.warming_s(case) + duration.PROOF_S[case.worst]))
@@ -196,13 +184,9 @@ def _stages(method: Method, situation: Situation, case: Case) -> list[tuple[str,
         else:
             packs = case.battery.packs
             for number in range(packs):  # each later pack first took its share of the earlier one's energy
-                stages.append(
-                    ("move energy", duration.transfer_s(case, depth * (1 + bool(number) / (packs - 1))))
-                )
+                stages.append(("move energy", duration.transfer_s(case, depth * (1 + bool(number) / (packs - 1)))))
                 rest()
-            stages.append(
-                ("level the packs", duration.transfer_s(case, depth * (1.05 if case.worst else 0.5)))
-            )
+            stages.append(("level the packs", duration.transfer_s(case, depth * (1.05 if case.worst else 0.5))))
             soc -= 2 * (1 - duration.TRANSFER_EFFICIENCY) * depth * case.worst
     elif method == "rest":
         rest()

@@ -1,17 +1,19 @@
 """Where on the OCV curve a rested voltage tells the SOC."""
 
+from functools import lru_cache
 from itertools import groupby
 
 import numpy as np
 
 from cellward.cell.model import CellModel
+from cellward.cell.tables import Curves
 from cellward.files.settings import Strict
 
 SLOPE_PER_SENSOR_ERROR = 5.0  # per SOC point: 10 mV for a sensor good to 2 mV, and 5 mV for 1 mV
 WORST_RESULT = 0.015  # a measurement that may be further off than this is not worth having
 MODEL_DEVIATIONS = 2.0
 DEPTH_MARGIN = 0.015  # into the steep part, for the relaxation that follows the stop
-LOWEST_TARGET = 0.02
+LOWEST_TARGET, HIGHEST_TARGET = 0.02, 0.5
 NARROWEST = 0.005
 _SOC = np.linspace(0, 1, 401)
 
@@ -33,39 +35,35 @@ def required_slope_v(sensor_error_v: float) -> float:
     return 100 * SLOPE_PER_SENSOR_ERROR * sensor_error_v
 
 
-def steep_ranges(
-    cell: CellModel, sensor_error_v: float, temperature_c: float, hysteresis: float
-) -> list[tuple[float, float]]:
-    return _ranges(_is_steep(cell, sensor_error_v, temperature_c, hysteresis))
-
-
-def _is_steep(cell: CellModel, sensor_error_v: float, temperature_c: float, hysteresis: float) -> list[bool]:
-    curves = cell.tables.at(temperature_c)
+def _is_steep(curves: Curves, sensor_error_v: float, hysteresis: float) -> list[bool]:
     volts = curves.branch_v(hysteresis)
     # Over a point to each side, so that a ripple in a fitted curve neither makes nor breaks a range.
     below, above = np.maximum(_SOC - 0.01, 0), np.minimum(_SOC + 0.01, 1)
     slope_v = (np.interp(above, curves.soc, volts) - np.interp(below, curves.soc, volts)) / (above - below)
     model_error_v = MODEL_DEVIATIONS * np.interp(_SOC, curves.soc, curves.error_rest_v)
-    steep: list[bool] = (
-        slope_v >= np.maximum(required_slope_v(sensor_error_v), model_error_v / WORST_RESULT)
-    ).tolist()
+    steep: list[bool] = (slope_v >= np.maximum(required_slope_v(sensor_error_v), model_error_v / WORST_RESULT)).tolist()
     return steep
 
 
 def _ranges(steep: list[bool]) -> list[tuple[float, float]]:
     runs = (
-        [soc for soc, _ in run]
-        for is_steep, run in groupby(zip(_SOC, steep, strict=True), lambda x: x[1])
-        if is_steep
+        [soc for soc, _ in run] for is_steep, run in groupby(zip(_SOC, steep, strict=True), lambda x: x[1]) if is_steep
     )
     return [(round(run[0], 4), round(run[-1], 4)) for run in runs if run[-1] - run[0] >= NARROWEST]
 
 
 def find_targets(cell: CellModel, sensor_error_v: float, temperature_c: float) -> Targets:
-    down, up = (_is_steep(cell, sensor_error_v, temperature_c, branch) for branch in (-1.0, 1.0))
-    lows = [
-        end - DEPTH_MARGIN for start, end in _ranges(down) if start <= LOWEST_TARGET <= end - DEPTH_MARGIN
-    ]
+    return _targets(cell.tables.at(round(temperature_c)), sensor_error_v)
+
+
+@lru_cache(maxsize=64)
+def _targets(curves: Curves, sensor_error_v: float) -> Targets:
+    down, up = (_is_steep(curves, sensor_error_v, branch) for branch in (-1.0, 1.0))
+    lows = [end - DEPTH_MARGIN for start, end in _ranges(down) if start <= LOWEST_TARGET <= end - DEPTH_MARGIN]
     tops = [start for start, end in _ranges(up) if end >= 1 - NARROWEST]
     either = _ranges([a and b for a, b in zip(down, up, strict=True)])
-    return Targets(steep=either, low=min(0.5, lows[0]) if lows else None, top=tops[0] if tops else None)
+    return Targets(
+        steep=either,
+        low=round(min(HIGHEST_TARGET, lows[0]), 4) if lows else None,
+        top=tops[0] if tops else None,
+    )

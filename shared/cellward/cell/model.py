@@ -13,7 +13,7 @@ from functools import cache, cached_property
 from importlib.resources import files
 from itertools import pairwise
 from pathlib import Path
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 from pydantic import Field, PositiveFloat, ValidationError, model_validator
 
@@ -93,9 +93,7 @@ class CellModel(Strict):
         if len(self.diffusion_s) != len(self.temperature_c) or min(self.diffusion_s) < 0:
             raise ValueError("diffusion_s needs a value of 0 or more for each temperature")
         positive = ["ocv_discharge_v", "ocv_charge_v", "r0_ohm", "hppc_discharge_ohm", "hppc_charge_ohm"]
-        named = [
-            (name, getattr(self, name)) for name in (*positive, "error_rest_v", "transfer_v", "error_share")
-        ]
+        named = [(name, getattr(self, name)) for name in (*positive, "error_rest_v", "transfer_v", "error_share")]
         for name, grid in (*named, *(("rc_ohm", grid) for grid in self.rc_ohm)):
             if [len(row) for row in grid] != [len(self.soc)] * len(self.temperature_c):
                 raise ValueError(f"{name} needs a row for each temperature and a column for each SOC")
@@ -113,11 +111,14 @@ class CellModel(Strict):
     def tables(self) -> Tables:
         return Tables(self)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The look-up tables are made again on the other side."""
+        state = super().__getstate__()
+        return state | {"__dict__": {name: getattr(self, name) for name in CellModel.model_fields}}
+
     def changed(self, **fields: object) -> "CellModel":
         """A checked copy. Unlike `model_copy`, it does not inherit this model's look-up tables."""
-        return CellModel.model_validate(
-            {name: getattr(self, name) for name in CellModel.model_fields} | fields
-        )
+        return CellModel.model_validate({name: getattr(self, name) for name in CellModel.model_fields} | fields)
 
     def save(self, path: Path | str) -> None:
         with replacing(Path(path)) as file:
@@ -133,9 +134,7 @@ def load_cell(source: Path | str) -> CellModel:
     except (ValueError, RecursionError) as error:
         raise CellwardError(f"{source}: not a cell model ({error}). Make one with `cellward fit`.") from None
     if isinstance(content, dict) and isinstance(content.get("format"), int) and content["format"] > FORMAT:
-        raise CellwardError(
-            f"{source}: format {content['format']} is from a later Cellward. Upgrade this one."
-        )
+        raise CellwardError(f"{source}: format {content['format']} is from a later Cellward. Upgrade this one.")
     try:
         return CellModel.model_validate(content)
     except ValidationError as error:

@@ -37,6 +37,10 @@ class Point(NamedTuple):
     r4_ohm: float
     r5_ohm: float
 
+    @property
+    def rc_ohm(self) -> tuple[float, ...]:
+        return self.r1_ohm, self.r2_ohm, self.r3_ohm, self.r4_ohm, self.r5_ohm
+
 
 RESISTIVE = slice(Point._fields.index("hppc_discharge_ohm"), None)
 DYNAMIC = slice(Point._fields.index("transfer_v"), None)
@@ -87,9 +91,7 @@ class Tables:
         self._cell = cell
         down, up = np.array(cell.ocv_discharge_v), np.array(cell.ocv_charge_v)
         others = [cell.error_rest_v, cell.error_share, cell.hppc_discharge_ohm, cell.hppc_charge_ohm]
-        self._stack = np.array(
-            [(up + down) / 2, (up - down) / 2, *others, cell.transfer_v, cell.r0_ohm, *cell.rc_ohm]
-        )
+        self._stack = np.array([(up + down) / 2, (up - down) / 2, *others, cell.transfer_v, cell.r0_ohm, *cell.rc_ohm])
         self._cached = lru_cache(maxsize=96)(self._curves)
 
     def at(self, temperature_c: float) -> Curves:

@@ -35,9 +35,7 @@ def _modelled(cell: CellModel, capability: Capability, measured: SopPoint, c_rat
     surface_soc = soc - cell.lead_share(soc) * float(np.dot(curves.surface_gains, lagged_a))
     point = curves.at(surface_soc)
     state = Cell(soc, surface_soc, -point.hysteresis_v, 0.0, temperature_c, temperature_c)
-    pairs = [
-        (ohm * amps, ohm, tau_s) for (ohm, tau_s), amps in zip(table_pairs(point, 2), lagged_a, strict=False)
-    ]
+    pairs = [(ohm * amps, ohm, tau_s) for (ohm, tau_s), amps in zip(table_pairs(point, 2), lagged_a, strict=False)]
     out, into = capability.limits(curves, point, (state, state), pairs, lagged_a, [measured.duration_s])
     return measured, surface_soc, (out[0][0], into[0][0])
 
@@ -46,8 +44,7 @@ def _ratios(points: list[Modelled], way: int) -> list[tuple[float, float]]:
     return sorted(
         (surface_soc, measured_w / modelled_w[way])
         for point, surface_soc, modelled_w in points
-        if (measured_w := (point.discharge_power_w, point.charge_power_w)[way]) is not None
-        and modelled_w[way] > 0
+        if (measured_w := (point.discharge_power_w, point.charge_power_w)[way]) is not None and modelled_w[way] > 0
     )
 
 
@@ -63,18 +60,14 @@ def _between(value: float, knots: list[float], rows: list[Array]) -> Array:
 
 
 class Anchor:
-    def __init__(
-        self, cell: CellModel, points: list[SopPoint], c_rates: tuple[float, ...] = LAB_C_RATES
-    ) -> None:
+    def __init__(self, cell: CellModel, points: list[SopPoint], c_rates: tuple[float, ...] = LAB_C_RATES) -> None:
         capability = Capability(cell)
         ordered = sorted(points, key=lambda point: (point.duration_s, point.temperature_c))
         histories = ([_modelled(cell, capability, point, rate) for point in ordered] for rate in c_rates)
         best = min(histories, key=_disagreement)
         # direction → duration → temperature → ratio over _SOC
         self._ratios: list[dict[float, dict[float, Array]]] = [{}, {}]
-        for (duration_s, temperature_c), group in groupby(
-            best, lambda m: (m[0].duration_s, m[0].temperature_c)
-        ):
+        for (duration_s, temperature_c), group in groupby(best, lambda m: (m[0].duration_s, m[0].temperature_c)):
             line = list(group)
             for way, by_duration in enumerate(self._ratios):
                 if known := _ratios(line, way):
@@ -87,9 +80,7 @@ class Anchor:
         ways = []
         for by_duration in self._ratios:
             rows = [_between(temperature_c, list(by_t), list(by_t.values())) for by_t in by_duration.values()]
-            by_horizon = [
-                _between(h, list(by_duration), rows) if rows else np.ones_like(_SOC) for h in HORIZONS_S
-            ]
+            by_horizon = [_between(h, list(by_duration), rows) if rows else np.ones_like(_SOC) for h in HORIZONS_S]
             ways.append(np.array(by_horizon).T.tolist())
         return ways
 

@@ -21,9 +21,7 @@ SURPRISE_DEVIATIONS = 3.0
 PLAUSIBLE = (0.4, 1.3)
 
 
-def pair_capacity(
-    charge: float, charge_error: float, first: SocBound, second: SocBound
-) -> tuple[float, float]:
+def pair_capacity(charge: float, charge_error: float, first: SocBound, second: SocBound) -> tuple[float, float]:
     """Q = A / (z1 − z2) and its uncertainty. Of each bound, the side that narrows the span counts alike."""
     span = first.soc - second.soc
     capacity = charge / span
@@ -81,9 +79,7 @@ class CapacityFilter:
         if self.anchor is None:
             return math.inf
         drift = abs(self.counted) * self.deviation + self.connected_h * math.sqrt(self.covariance[1, 1])
-        return counting_bound(
-            soc, self.anchor.envelope, self.gain_error, self.deviation, self.anchor.envelope, drift
-        )
+        return counting_bound(soc, self.anchor.envelope, self.gain_error, self.deviation, self.anchor.envelope, drift)
 
     def observe_offset(self, offset_c: float, deviation_c: float) -> None:
         self.mean[1], self.covariance[1, 1] = offset_c, deviation_c**2

@@ -74,9 +74,7 @@ class SensorChecks:
         self.current_a, self.voltage_v = current_a, voltage_v
 
     def _vote(self, inverted: bool) -> None:
-        self.inverted = (
-            min(SIGN_MEMORY, self.inverted + 1) if inverted else max(-SIGN_MEMORY, self.inverted - 1)
-        )
+        self.inverted = min(SIGN_MEMORY, self.inverted + 1) if inverted else max(-SIGN_MEMORY, self.inverted - 1)
 
     def fault(self) -> Fault | None:
         if self.inverted > SIGN_EVIDENCE:

@@ -118,9 +118,7 @@ class CircuitFilter:
         jacobian[GROWTH] = ref_ohm * current_a
         cross = covariance.dot(jacobian)
         miss_v = unexplained_v - drop_v
-        noise = self.noise_factor * (
-            NOISE_V**2 + point.error_rest_v**2 + (NOISE_SHARE * ref_ohm * current_a) ** 2
-        )
+        noise = self.noise_factor * (NOISE_V**2 + point.error_rest_v**2 + (NOISE_SHARE * ref_ohm * current_a) ** 2)
         expected = max(float(cross.dot(jacobian)) + noise, (miss_v / OUTLIER_DEVIATIONS) ** 2)
         gain = cross / expected
         covariance -= gain[:, None].dot(cross[None, :])

@@ -7,7 +7,7 @@ from pydantic import ValidationError
 
 from cellward.cell.model import CellModel
 from cellward.cell.pack import Pack
-from cellward.cell.tables import Curves, Point
+from cellward.cell.tables import Point
 from cellward.errors import CellwardError, explain
 from cellward.estimation.bound import SocBound
 from cellward.estimation.capacity import CapacityFilter
@@ -33,9 +33,7 @@ ZERO_AFTER_S, ZERO_ERROR_C = 30.0, 0.0003
 REST_SMOOTHING_S = 60.0
 MAX_COUNTED_GAP_S = 10.0  # a longer gap spoils the charge count between two rests
 AGED_PAST_GROWTH = 0.05  # with the model's own error; less growth than that is not put down to age
-GROWTH_DOUBT_SHARE = (
-    0.3  # of the doubt about resistance, the part that is added to the model's error under load
-)
+GROWTH_DOUBT_SHARE = 0.3  # of the doubt about resistance, the part that is added to the model's error under load
 MOST_SUSPECTED_FADE, FADE_DOUBT_SHARE = 0.25, 0.7
 
 
@@ -125,6 +123,11 @@ class Estimator:
         return self._limiter.limits(self._state, self._curves, self._point, self._state.voltage_seen)
 
     @property
+    def present_resistance_share(self) -> float:
+        """Instant resistance over the new cell's, at the present SOC and temperature."""
+        return 1 + self._state.circuit.state[GROWTH]
+
+    @property
     def last_rest(self) -> SocBound | None:
         """The refined SOC bound at the end of the latest rest."""
         return self._state.last_rest
@@ -136,9 +139,7 @@ class Estimator:
         return self._read(cell_voltage_v + self._instant_drop_v(point))
 
     def _read(self, unloaded_v: float) -> RestReading:
-        return read_rest(
-            self._cell, self._curves, self._state.memory, unloaded_v, self.sensors.voltage_error_v
-        )
+        return read_rest(self._cell, self._curves, self._state.memory, unloaded_v, self.sensors.voltage_error_v)
 
     def _instant_drop_v(self, point: Point) -> float:
         cell, current_a = self._cell, self._state.current_a
@@ -167,20 +168,14 @@ class Estimator:
         if voltage_v != voltage_v:
             faults.append("voltage_missing")
         elif abs(current_a) < self._most_a:
-            moving = (
-                -current_a * dt_s / 3600 / cell.capacity_ah if voltage_v < cell.limits.v_max - 0.1 else 0.0
-            )
-            state.checks.observe(
-                dt_s, current_a, sample.voltage_v / self.pack.series, self._point.r0_ohm, moving
-            )
+            moving = -current_a * dt_s / 3600 / cell.capacity_ah if voltage_v < cell.limits.v_max - 0.1 else 0.0
+            state.checks.observe(dt_s, current_a, sample.voltage_v / self.pack.series, self._point.r0_ohm, moving)
         if fault := state.checks.fault():
             faults.append(fault)
         if not abs(current_a) < self._most_a:
             faults.append("current_missing")
         state.voltage_seen = not faults
-        if "current_missing" in faults or (
-            fault in ("current_stuck", "current_sign_inverted") and not sample.isolated
-        ):
+        if "current_missing" in faults or (fault in ("current_stuck", "current_sign_inverted") and not sample.isolated):
             self._miss(dt_s)
             return
 
@@ -192,9 +187,7 @@ class Estimator:
             self._end_rest()
         state.gap_s, state.current_a = 0.0, current_a
         state.capacity.count(capacities, dt_s, not sample.isolated)
-        state.memory.advance(
-            current_a, dt_s, soc.count(capacities, dt_s, not sample.isolated), cell.hysteresis_width
-        )
+        state.memory.advance(current_a, dt_s, soc.count(capacities, dt_s, not sample.isolated), cell.hysteresis_width)
         self._locate()
         usable = not faults and (resting or dt_s <= LONG_ROW_S)
         self._weigh(sample, dt_s, voltage_v if usable else math.nan, resting)
@@ -210,11 +203,7 @@ class Estimator:
                 state.hottest_c = sample.temperature_max_c
             state.temperature_seen = True
             self._curves = self._cell.tables.at(sample.temperature_c)
-            if (
-                not knots[0] - USABLE_OUTSIDE_MODEL_K
-                <= sample.temperature_c
-                <= knots[-1] + USABLE_OUTSIDE_MODEL_K
-            ):
+            if not knots[0] - USABLE_OUTSIDE_MODEL_K <= sample.temperature_c <= knots[-1] + USABLE_OUTSIDE_MODEL_K:
                 faults.append("temperature_outside_model")
         elif sample.temperature_c == sample.temperature_c:
             faults.append("temperature_outside_model")

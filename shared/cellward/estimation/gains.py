@@ -49,9 +49,7 @@ class GainTable(Strict):
         if self.life:
             weights = np.array([_shares(life_index(capacity_share, resistance_share), self.life)])
         else:
-            weights = np.outer(
-                _shares(capacity_share, self.capacity), _shares(resistance_share, self.resistance)
-            )
+            weights = np.outer(_shares(capacity_share, self.capacity), _shares(resistance_share, self.resistance))
         process, noise = np.exp(np.tensordot(weights, np.log(self.factors), 2))
         return float(process), float(noise)
 

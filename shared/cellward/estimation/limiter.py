@@ -15,9 +15,7 @@ from cellward.estimation.state import State
 
 UNSETTLED_MARGIN = 0.3  # the most that is added to resistance for the filter's own doubt
 LEAST_MARGIN = 0.005
-CREDIT = (
-    0.5  # of a resistance below the table's: it was learned at gentle currents, and may not hold at the limit
-)
+CREDIT = 0.5  # of a resistance below the table's: it was learned at gentle currents, and may not hold at the limit
 
 
 class PowerLimit(NamedTuple):
@@ -53,12 +51,8 @@ class Limiter:
         discharge, charge = [self._finish(way, ways[way], weakest[way], cells, caps[way]) for way in (0, 1)]
         return PowerLimits(discharge, charge, method)
 
-    def _finish(
-        self, way: int, limits: list[Limit], cell: Cell, cells: float, cap_w: float
-    ) -> dict[int, PowerLimit]:
-        ratios = (
-            self._anchor.ratios(way, cell.surface_soc, cell.temperature_c) if self._anchor else _UNANCHORED
-        )
+    def _finish(self, way: int, limits: list[Limit], cell: Cell, cells: float, cap_w: float) -> dict[int, PowerLimit]:
+        ratios = self._anchor.ratios(way, cell.surface_soc, cell.temperature_c) if self._anchor else _UNANCHORED
         finished, last = {}, PowerLimit(cap_w, "voltage")
         for horizon, (power_w, binding), ratio in zip(_KEYS, limits, ratios, strict=True):
             # A measured power can raise a limit only where the model's voltage was the reason for it.

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from cellward.cell.history import FAST_LAGS, TIME_CONSTANTS_S, decays
+from cellward.cell.history import decays
 from cellward.cell.model import CellModel
 from cellward.cell.tables import RC, Curves, Point
 
@@ -113,9 +113,7 @@ class Capability:
         cool_k = limits.temperature_max_c - hottest_c
         if warm_k < TEMPERATURE_RAMP_K or cool_k < 3 * TEMPERATURE_RAMP_K:
             heat_j = max(0.0, cool_k) * HEAT_CAPACITY_J_PER_K_AH * model.capacity_ah
-            heating_a = math.sqrt(
-                heat_j / pulse.duration_s / (point.hppc_discharge_ohm + max(0.0, extra_ohm))
-            )
+            heating_a = math.sqrt(heat_j / pulse.duration_s / (point.hppc_discharge_ohm + max(0.0, extra_ohm)))
             allowed_a = min(heating_a, amps * min(warm_k, cool_k) / TEMPERATURE_RAMP_K)
             if allowed_a < amps:
                 amps, binding = allowed_a, "temperature"

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cellward.cell.model import CellModel
-from cellward.cell.tables import RC, Curves
+from cellward.cell.tables import Curves
 from cellward.estimation.bound import SocBound, refined_bound
 from cellward.estimation.memory import Memory
 
@@ -49,24 +49,18 @@ class RestReading:
     def slope_v(self) -> float:
         """Per unit of SOC."""
         low, high = max(0.0, self.soc - SLOPE_OVER_SOC), min(1.0, self.soc + SLOPE_OVER_SOC)
-        return (self.curves.ocv_v(high, self.hysteresis) - self.curves.ocv_v(low, self.hysteresis)) / (
-            high - low
-        )
+        return (self.curves.ocv_v(high, self.hysteresis) - self.curves.ocv_v(low, self.hysteresis)) / (high - low)
 
     def refined(self, counting: float = math.inf) -> SocBound:
         volts = self.curves.branch_v(self.hysteresis)
-        return replace(
-            refined_bound(self.curves.soc, volts, self.ocv_v, self.error_v, counting), soc=self.soc
-        )
+        return replace(refined_bound(self.curves.soc, volts, self.ocv_v, self.error_v, counting), soc=self.soc)
 
 
-def read_rest(
-    cell: CellModel, curves: Curves, memory: Memory, voltage_v: float, sensor_error_v: float
-) -> RestReading:
+def read_rest(cell: CellModel, curves: Curves, memory: Memory, voltage_v: float, sensor_error_v: float) -> RestReading:
     """`voltage_v` is with no current flowing. The relaxation that is still to come is allowed for."""
     soc = curves.soc_at(voltage_v, memory.hysteresis)
     point = curves.at(soc)
-    left_v = sum(ohm * lagged for ohm, lagged in zip(point[RC], memory.lagged_a, strict=True))
+    left_v = sum(ohm * lagged for ohm, lagged in zip(point.rc_ohm, memory.lagged_a, strict=True))
     error_v = math.hypot(
         sensor_error_v,
         MODEL_DEVIATIONS * point.error_rest_v,

@@ -105,9 +105,7 @@ class SocFilter:
         self.high += change
         return change
 
-    def collect(
-        self, dt_s: float, voltage_v: float, doubt_v: float, drives: list[float], hysteresis: float
-    ) -> None:
+    def collect(self, dt_s: float, voltage_v: float, doubt_v: float, drives: list[float], hysteresis: float) -> None:
         window = self.window
         window.seconds += dt_s
         window.voltage += dt_s * voltage_v
@@ -144,9 +142,7 @@ class SocFilter:
         self.quiet_s = self.quiet_s + self.connected_s if quiet else 0.0
         if self.quiet_s >= QUIET_S and self.belief.covariance[:, OFFSET, OFFSET].min() > STANDBY_LOAD_C**2:
             jacobian = np.tile(_IDENTITY[OFFSET], (COUNT, 1))
-            self.belief.observe(
-                self.counted / hours - self.belief.mean[:, OFFSET], jacobian, STANDBY_LOAD_C**2
-            )
+            self.belief.observe(self.counted / hours - self.belief.mean[:, OFFSET], jacobian, STANDBY_LOAD_C**2)
 
     def _predict(self) -> None:
         belief, days = self.belief, self.elapsed_s / 86400
@@ -188,8 +184,7 @@ class SocFilter:
         cov = belief.covariance
         spread = np.sqrt(
             cov[:, SOC, SOC]
-            + unseen_lead
-            * (unseen_lead * cov[:, UNSEEN_CURRENT, UNSEEN_CURRENT] - 2 * cov[:, SOC, UNSEEN_CURRENT])
+            + unseen_lead * (unseen_lead * cov[:, UNSEEN_CURRENT, UNSEEN_CURRENT] - 2 * cov[:, SOC, UNSEEN_CURRENT])
             + 1e-10
         )
         probed_v = np.interp(surface[:, None] + spread[:, None] * _PROBES, knots, volts)
@@ -203,9 +198,7 @@ class SocFilter:
             np.hypot(REST_ERROR_FACTOR * columns[2], doubt_v),
             (LOAD_ERROR_FACTOR * columns[3] + doubt_share) * polarisation_v + 1e-5,
         )
-        rest_v, load_v = (
-            math.exp(belief.weight @ np.log(np.interp(surface, knots, error))) for error in errors_v
-        )
+        rest_v, load_v = (math.exp(belief.weight @ np.log(np.interp(surface, knots, error))) for error in errors_v)
         jacobian = np.zeros((COUNT, 7))
         jacobian[:, REST_ERROR], jacobian[:, LOAD_ERROR] = rest_v, load_v
         jacobian[:, UNSEEN_HYSTERESIS] = np.interp(surface, knots, columns[1] * memory.hysteresis_doubt)

@@ -25,7 +25,7 @@ def read_sop_points(path: Path) -> list[tuple[int, SopPoint]]:
     columns |= {f"{way}_power_w": tuple(names) for way, names in POWERS.items()}
     found = {key: index for key, names in columns.items() if (index := table.index(*names)) is not None}
     units = POWERS["discharge"] | POWERS["charge"]
-    rows = []
+    rows: list[tuple[int, dict[str, float]]] = []
     for row in table.rows:
         if len(rows) == MAX_POINTS:
             raise table.fault(row[0], f"more than {MAX_POINTS:,} points. Is this an SOP table?")
@@ -50,9 +50,7 @@ def read_sop_points(path: Path) -> list[tuple[int, SopPoint]]:
 def read_sop_table(path: Path) -> SopTable:
     first: dict[tuple[float, float, float], tuple[int, SopPoint]] = {}
     for line, point in read_sop_points(path):
-        earlier_line, earlier = first.setdefault(
-            (point.soc, point.temperature_c, point.duration_s), (line, point)
-        )
+        earlier_line, earlier = first.setdefault((point.soc, point.temperature_c, point.duration_s), (line, point))
         if earlier != point:
             raise CellwardError(
                 f"{path}, line {line}: the same SOC, temperature and duration as line {earlier_line}, "

@@ -120,7 +120,7 @@ def _delimited(path: Path) -> Iterator[Reading]:
             except csv.Error as error:
                 raise CellwardError(f"{path}, line {reader.line_num}: {error}. Is a quote open?") from None
 
-        yield list(rows(iter(start))), lambda: rows(chain(start, source))  # noqa: B023 (used before the next)
+        yield list(rows(iter(start))), lambda: rows(chain(start, source))
 
 
 def _sheets(path: Path) -> Iterator[Reading]:

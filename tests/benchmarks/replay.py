@@ -1,0 +1,86 @@
+"""`cellward replay` per sample, beside one predict and update of filterpy's 7-state UKF."""
+
+import contextlib
+import io
+import os
+import subprocess
+import sys
+import time
+from random import Random
+
+import numpy as np
+from filterpy.kalman import MerweScaledSigmaPoints, UnscentedKalmanFilter
+
+from cellward_depot.outfit import cell_file
+from cellward_edge.commands.replay import replay
+from cellward_sim.cell import Cell
+from cellward_sim.chemistry import LFP
+from cellward_sim.lab import CAPACITY_AH
+
+ROWS, ROUNDS = 20_000, 5
+
+
+def write_log(path, rows):
+    """Driving and charging between 10 and 90 %, at 1 Hz."""
+    cell, random, current_a, sign = Cell(LFP, CAPACITY_AH, 0.9, CAPACITY_AH), Random(0), 0.0, 1
+    with path.open("w") as file:
+        file.write("time_s,current_a,voltage_v,temperature_c\n")
+        for second in range(rows):
+            sign = -1 if cell.soc < 0.1 else 1 if cell.soc > 0.9 else sign
+            if random.random() < 0.2:
+                current_a = sign * CAPACITY_AH * random.uniform(-0.6, 1.2)
+            temperature_c = 20 + 5 * np.sin(second / 3000)
+            file.write(f"{second},{current_a:.3f},{cell.step(current_a, 1, temperature_c):.4f},{temperature_c:.1f}\n")
+    return path
+
+
+def ukf_s(steps=2000):
+    """With the cheapest possible model functions, so the comparison favours filterpy."""
+    points = MerweScaledSigmaPoints(7, alpha=0.1, beta=2, kappa=0)
+    ukf, measured = UnscentedKalmanFilter(7, 1, 1, lambda x: x[:1], lambda x, dt: x, points), np.ones(1)
+    began = time.process_time()
+    for _ in range(steps):
+        ukf.predict()
+        ukf.update(measured)
+    return (time.process_time() - began) / steps
+
+
+def replay_s(log, cell, rows):
+    began = time.process_time()
+    with contextlib.redirect_stdout(io.StringIO()):
+        replay(log, log.with_name("out.csv"), cell)
+    return (time.process_time() - began) / rows
+
+
+def peak_mib(log, cell):
+    command = [
+        sys.executable,
+        "-m",
+        "cellward",
+        "replay",
+        log,
+        "--cell",
+        cell,
+        "--out",
+        log.with_name("out.csv"),
+    ]
+    # A child's peak starts from its parent's size, so it is started from a small one.
+    measure = (
+        "import resource as r, subprocess as s, sys; s.run(sys.argv[1:], check=True, stdout=s.DEVNULL); "
+        "print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    return int(subprocess.check_output([sys.executable, "-c", measure, *map(os.fspath, command)])) / 1024
+
+
+def measure(folder):
+    cell = cell_file(LFP, folder)
+    short, long = write_log(folder / "short.csv", ROWS), write_log(folder / "long.csv", 10 * ROWS)
+    # In turns, so that a busy moment of the machine weighs on both alike.
+    ours_s, theirs_s = np.array([(replay_s(short, cell, ROWS), ukf_s(8000)) for _ in range(ROUNDS)]).T
+    return {
+        "replay_us_per_sample": 1e6 * np.median(ours_s),
+        "ukf_us_per_step": 1e6 * np.median(theirs_s),
+        "replay_over_ukf": np.median(ours_s / theirs_s),
+        "replay_10x_time": 10 * replay_s(long, cell, 10 * ROWS) / np.median(ours_s),
+        "replay_10x_memory": peak_mib(long, cell) / peak_mib(short, cell),
+    }

@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+
+from cellward import Estimator
+from cellward.estimation.bound import SocBound, counting_bound, refined_bound, slope_bound, spread_bound
+from cellward.estimation.capacity import pair_capacity
+from tests.shared.bench import Bench
+
+SOCS = np.array([53.3333, 56, 58, 60, 62, 63]) / 100
+VOLTS = np.array([3.308, 3.309, 3.310, 3.313, 3.327, 3.3335])
+
+
+def test_the_counting_factor_has_its_worked_value():
+    assert counting_bound(1.0, 0.02, 0.01, 0.05) == pytest.approx(0.0548, abs=5e-5)
+    assert counting_bound(0.7, 0.02, 0.01, 0.05) == pytest.approx(0.0383, abs=5e-5)
+
+
+def test_the_counting_factor_follows_the_drift_and_not_the_emptying_pack():
+    assert counting_bound(0.05, 0.02, 0.01, 0.05, last_bound=0.01, drift=0.02) == pytest.approx(0.03)
+    assert counting_bound(0.95, 0.02, 0.01, 0.05, last_bound=0.01, drift=0.002) == pytest.approx(0.012)
+
+
+def test_the_spread_factor_has_its_worked_value():
+    assert spread_bound(SOCS, VOLTS, 3.320, 0.012, grid_v=0.001) == pytest.approx((0.01972, 0.00942), abs=1e-5)
+
+
+def test_each_side_takes_its_tightest_factor_and_the_envelope_the_wider_side():
+    bound = refined_bound(SOCS, VOLTS, 3.320, 0.012, grid_v=0.001)
+    assert slope_bound(SOCS, VOLTS, 3.320, 0.012) == pytest.approx(0.012 * 0.02 / 0.014)
+    assert (bound.soc, bound.below_factor, bound.above_factor) == (pytest.approx(0.61), "slope", "spread")
+    assert bound.envelope == bound.below > bound.above
+    assert refined_bound(SOCS, VOLTS, 3.320, 0.012, counting=0.005).above_factor == "counting"
+
+
+def test_the_physical_factor_caps_a_curve_that_says_nothing():
+    assert refined_bound(np.array([-2.0, 3.0]), np.array([3.3, 3.301]), 3.3005, 0.05).below_factor == "physical"
+
+
+def test_a_pairs_uncertainty_follows_its_equation():
+    first, second = SocBound(0.9, 0.01, 0.003, "spread", "spread"), SocBound(0.3, 0.02, 0.02, "slope", "slope")
+    assert pair_capacity(60, 0.6, first, second) == pytest.approx(
+        (100, 100 * np.sqrt(0.01**2 + (0.01**2 + 0.02**2) / 0.36))
+    )
+
+
+def rest_at(bench, soc):
+    bench.go_to(soc)
+    return bench.hold(0, 7200, 120)
+
+
+@pytest.mark.parametrize(("chemistry", "low", "high"), [("nmc", 0.15, 0.85), ("lfp", 0.06, 0.99)])
+def test_an_aged_capacity_is_found_in_spite_of_an_offset(request, chemistry, low, high):
+    bench = Bench(request.getfixturevalue(chemistry), 0.5, capacity=0.85, resistance=1.3, offset_c=0.002)
+    for soc in (high, low) * 3:
+        found = rest_at(bench, soc)
+    assert found.capacity_ah == pytest.approx(85, rel=0.015)
+    assert found.capacity_low_ah < 85 < found.capacity_high_ah < found.capacity_low_ah + 6
+
+
+def test_rests_on_the_plateau_teach_nothing_of_capacity(lfp):
+    bench = Bench(lfp, 0.5, capacity=0.85)
+    before = bench.estimate[3:6]
+    for soc in (0.85, 0.5, 0.85):
+        found = rest_at(bench, soc)
+    assert found[3:6] == before
+
+
+def test_capacity_is_updated_at_key_off_and_there_at_the_next_key_on(nmc):
+    bench = Bench(nmc, 0.7, capacity=0.85)
+    rest_at(bench, 0.85)
+    assert rest_at(bench, 0.15).capacity_ah == pytest.approx(100, abs=0.1)
+    bench.estimator.key_off()
+    assert Estimator(nmc, saved=bench.estimator.save()).estimate().capacity_ah == pytest.approx(85, rel=0.03)
+    assert bench.estimator.last_rest.soc == pytest.approx(0.15, abs=0.01)
