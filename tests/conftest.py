@@ -1,5 +1,6 @@
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -74,6 +75,7 @@ def cellward(monkeypatch, capsys):
 
     def run(*words):
         monkeypatch.setattr(sys, "argv", ["cellward", *map(str, words)])
+        monkeypatch.setattr(signal, "signal", lambda *_: None)  # the services would take over pytest's Ctrl-C
         with pytest.raises(SystemExit) as exited:
             main()
         return exited.value.code or 0, *capsys.readouterr()

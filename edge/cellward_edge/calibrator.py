@@ -28,7 +28,8 @@ class OwnRules(Strict):
     autonomous: bool = False
     method: Method = "charge"
     """The most costly one allowed. The default never leaves the vehicle with less charge than it came with."""
-    ready_soc: Soc = 1.0
+    ready_soc: Soc | None = None
+    """By default, what the vehicle has lately left with."""
     soc_error_limit: PositiveFloat = 0.04
     period_days: PositiveFloat = 60.0
     driver_window_h: PositiveFloat = 8.0
@@ -74,7 +75,7 @@ class Calibrator:
     def step(self, now: float, dt_s: float, storage_failed: bool) -> None:
         ledger, monitor = self.ledger, self._monitor
         ledger.diary.advance(now, dt_s)
-        ledger.habits.observe(now, dt_s, monitor.activity == "in_use")
+        ledger.habits.observe(now, dt_s, monitor.activity == "in_use", monitor.bms_soc)
         ledger.since_calibration_s += dt_s
         ledger.own_wait_s -= dt_s
         self._parked_s = 0.0 if monitor.activity in ("in_use", "silent") else self._parked_s + dt_s
@@ -152,12 +153,12 @@ class Calibrator:
             self._book(now, until, "vehicle")
 
     def _book(self, now: float, until: float, origin: Origin) -> None:
-        rules = self._rules
+        rules, usual_soc = self._rules, max([self._monitor.bms_soc or 0.0, *self.ledger.habits.fullest.values()])
         booking = Booking(
             id=f"{origin}-{now:.0f}",
             start=now,
             ready_by=until,
-            ready_soc=rules.ready_soc,
+            ready_soc=rules.ready_soc or usual_soc,
             method=rules.method,
         )
         self._accept(self.ledger.diary.add(booking, origin, now), now)

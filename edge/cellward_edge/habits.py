@@ -15,11 +15,17 @@ class Habits:
     watched_s: float = 0.0
     last_used: list[float] = field(default_factory=lambda: [0.0] * WEEK_H)
     """For each hour of the week, when the vehicle was last in use in it."""
+    fullest: dict[int, float] = field(default_factory=dict)
+    """The highest SOC that it showed in use on each of its last week's days: what it leaves with."""
 
-    def observe(self, now: float, dt_s: float, in_use: bool) -> None:
+    def observe(self, now: float, dt_s: float, in_use: bool, shown_soc: float | None) -> None:
         self.watched_s += dt_s
         if in_use:
             self.last_used[int(now // HOUR_S) % WEEK_H] = now
+            today = int(now // 86400)
+            self.fullest = {day: soc for day, soc in self.fullest.items() if today - 7 < day < today} | {
+                today: max(self.fullest.get(today, 0.0), shown_soc or 0.0)
+            }
 
     def idle_until(self, now: float) -> float | None:
         """The end of the time from now in which the vehicle has not been used in recent weeks.

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cellward import Estimator
+from cellward import Estimator, Sensors
 from cellward.estimation.bound import SocBound, counting_bound, refined_bound, slope_bound, spread_bound
 from cellward.estimation.capacity import pair_capacity
 from tests.shared.bench import Bench
@@ -66,7 +66,7 @@ def test_rests_on_the_plateau_teach_nothing_of_capacity(lfp):
 
 
 def test_capacity_is_updated_at_key_off_and_there_at_the_next_key_on(nmc):
-    bench = Bench(nmc, 0.7, capacity=0.85)
+    bench = Bench(nmc, 0.7, capacity=0.85, sensors=Sensors(current_offset_c=0.002))
     rest_at(bench, 0.85)
     assert rest_at(bench, 0.15).capacity_ah == pytest.approx(100, abs=0.1)
     bench.estimator.key_off()

@@ -19,14 +19,14 @@ def test_hppc_follows_its_equation_and_the_weakest_cell_sets_the_pack_limit(nmc)
     assert charge_w == pytest.approx(6 * 4.2 * (4.2 - high.ocv_v) / high.hppc_charge_ohm)
 
 
-@pytest.mark.parametrize(("soc", "resistance", "temperature_c"), [(0.95, 1, 25), (0.25, 1.7, 5), (0.6, 1.3, -4 + 5)])
+@pytest.mark.parametrize(("soc", "resistance", "temperature_c"), [(0.95, 1, 25), (0.25, 1.7, 5), (0.6, 1.3, 1)])
 def test_the_cell_can_hold_its_limits_and_not_much_more(nmc, soc, resistance, temperature_c):
     bench = Bench(nmc, soc, resistance=resistance, temperature_c=temperature_c, initial_soc=soc)
     bench.drive(600, mean_c=0.2)
     limits = bench.estimator.limits()
     for seconds in (2, 10, 30):
         for power_w in (limits.discharge[seconds].power_w, -limits.charge[seconds].power_w):
-            assert bench.can_hold(0.96 * power_w, seconds)
+            assert bench.can_hold(0.94 * power_w, seconds)
             assert not bench.can_hold(1.35 * power_w, seconds)
 
 

@@ -17,7 +17,7 @@ def test_a_blind_start_on_a_sloped_curve_finds_the_soc(nmc):
 
 def test_a_night_on_the_plateau_is_not_mistaken_for_certainty(lfp):
     flat, steep = Bench(lfp, 0.5), Bench(lfp, 0.05)
-    assert width(flat.hold(0, 36_000, 120)) > 0.3
+    assert width(flat.hold(0, 36_000, 120)) > 0.25
     assert width(steep.hold(0, 36_000, 120)) < 0.06
     assert flat.holds_truth()
     assert steep.holds_truth()

@@ -37,7 +37,7 @@ SOC = (
 )
 CIRCUIT_SOC = np.array([-0.1, 0, 0.03, 0.06, 0.1, 0.14, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.96, 1, 1.1])
 # Against a weight of 1 for each dynamic run. Weaker smoothing fitted the logs better and estimated SOC worse.
-OCV = Surface(SOC, bend_soc=1e-4, bend_temperature=0.03, tilt_temperature=3e-3)
+OCV = Surface(SOC, bend_soc=1e-4, bend_temperature=0.03, tilt_temperature=3e-3, ends=1e-3)
 HYSTERESIS = replace(OCV, bend_soc=3e-4, tilt_soc=3e-5, shrink=1e-6)
 RESISTANCE = Surface(CIRCUIT_SOC, 0.03, 0.018, tilt_soc=3e-3, tilt_temperature=1.8e-3, shrink=1e-6)
 KNOT_SPACING_K = 10.0
@@ -71,7 +71,7 @@ def _rescaled(shape: Shape) -> list[Shape]:
 
 def _refaded(shape: Shape) -> list[Shape]:
     """Other ways for the lead to fade towards full, each with the same lead at 30 % SOC."""
-    fades = ((0.0, 4), (0.1, 4), (0.25, 4), (0.5, 1), (1.0, 1))
+    fades = ((0.0, 4), (0.07, 4), (0.15, 4), (0.5, 1), (1.0, 1))
     others = [replace(shape, diffusion_share_full=share, diffusion_fade_power=power) for share, power in fades]
     low = np.array(0.3)
     lead = shape.diffusion_s * shape.lead_share(low)
@@ -83,6 +83,7 @@ def _refaded(shape: Shape) -> list[Shape]:
 STAGES: tuple[Callable[[Shape], list[Shape]], ...] = (
     lambda _: [Shape(), *(Shape(s, growth) for s in (1500, 4000, 9000) for growth in (0, 0.03, 0.06))],
     _refaded,
+    lambda best: [replace(best, diffusion_growth_per_k=max(0, best.diffusion_growth_per_k + step)) for step in (-0.015, 0.015)],
     _rescaled,
     lambda best: [replace(best, hysteresis_width=width) for width in HYSTERESIS_WIDTHS],
     lambda best: [replace(best, transfer_c_rate=c_rate) for c_rate in (0.2, 1.2)],
@@ -148,7 +149,7 @@ class CircuitFit:
             design = self._design(rows, shape)
             residual_v = rows.voltage_v - design @ self._robust(rows, design, passes=2, rounds=3)[0]
             advance()
-            return float(rows.weight @ np.hypot(TYPICAL_ERROR_V, residual_v) ** 0.5)
+            return float(rows.weight @ np.hypot(TYPICAL_ERROR_V, residual_v))
 
         best, losses = Shape(), dict[Shape, float]()
         for stage in STAGES:
@@ -188,8 +189,8 @@ class CircuitFit:
 
     def _error_tables(self, shape: Shape, miss_v: Array, polarisation_v: Array) -> tuple[Array, Array]:
         rows, typical_v = self._rows, 0.05
-        surface = Surface(CIRCUIT_SOC, 3e-3, 3e-2, tilt_soc=1e-3, tilt_temperature=1e-2)
-        problem = Problem([surface, replace(surface, tilt_soc=3e-2)], self._knots_c)
+        surface = Surface(CIRCUIT_SOC, 3e-4, 3e-2, tilt_soc=1e-4, tilt_temperature=1e-2, ends=1e-3)
+        problem = Problem([surface, replace(surface, tilt_soc=3e-2, ends=1.0)], self._knots_c)
         regressors = [np.ones_like(miss_v), polarisation_v / typical_v]
         design = problem.design(self._surface_soc(rows, shape), rows.temperature_c, regressors)
         weight = rows.weight / (1 + polarisation_v / typical_v)

@@ -8,6 +8,7 @@ from scipy import linalg, sparse
 
 from cellward.cell.tables import Array
 
+KNEES = (0.1, 0.25, 0.94, 0.98)  # the SOCs between which the ends of the curve give way to its middle
 CONSTRAINT_ROUNDS = 25
 CONSTRAINT_STIFFNESS = 1e3  # times the mean diagonal of the normal equations
 
@@ -22,6 +23,8 @@ class Surface:
     tilt_soc: float = 0.0
     tilt_temperature: float = 0.0
     shrink: float = 1e-9
+    ends: float = 1.0
+    """The share of the smoothing over temperature that is left near empty and full."""
 
 
 def hats(values: Array, knots: Array) -> sparse.csr_array:
@@ -62,11 +65,14 @@ class Problem:
 
     def _smoothing(self, surface: Surface) -> Array:
         same_t, same_z = np.eye(len(self.temperatures_c)), np.eye(len(surface.soc))
+        # Cold moves the knees sideways, which changes the voltage there far more than anywhere else.
+        between = np.interp(surface.soc, KNEES, (0, 1, 1, 0))
+        tied = np.diag(surface.ends ** ((1 - between) / 2))
         terms = (
             (surface.bend_soc, np.kron(same_t, _bends(surface.soc))),
-            (surface.bend_temperature, np.kron(_bends(self.temperatures_c), same_z)),
+            (surface.bend_temperature, np.kron(_bends(self.temperatures_c), tied)),
             (surface.tilt_soc, np.kron(same_t, np.diff(same_z, axis=0))),
-            (surface.tilt_temperature, np.kron(np.diff(same_t, axis=0), same_z)),
+            (surface.tilt_temperature, np.kron(np.diff(same_t, axis=0), tied)),
             (surface.shrink, np.kron(same_t, same_z)),
         )
         return np.sum([weight * term.T @ term for weight, term in terms], axis=0)  # type: ignore[no-any-return]

@@ -38,6 +38,7 @@ def causes_to_stop(vehicle: Vehicle) -> dict[str, float]:
         "a BMS fault": (defects.bms, 0),
         "a charger fault": (vehicle.charger.timed_out or not defects.charger_share, 5),
         "a low cell": (low_v < spec.chemistry.v_min + 0.1 - SENSED_V, 0),
+        "a high cell": (max(max(pack.cell_v) for pack in vehicle.packs) > spec.chemistry.v_max + 0.03 + SENSED_V, 0),
         "hot cells": (max(pack.temperature_c for pack in vehicle.packs) > CELL_MAX_C - 5 + SENSED_K, 2),
         "a hot circuit": (circuit.temperature_c > spec.abilities.circuit_max_c + SENSED_K, 2),
         "no coolant flow": (switched_on and defects.pump_failed, 3),

@@ -15,6 +15,8 @@ FAULTS: dict[str, float | None] = {
     "isolation_fault": None,
     "bms_fault": None,
     "weak_cell": None,
+    "overcharged_cell": None,
+    "hidden_charge": None,
     "hot_cells": None,
     "fouled_cooler": None,
     "pump_failure": None,
@@ -42,6 +44,7 @@ FAULTS: dict[str, float | None] = {
     "window_shortened": None,
 }
 FROM_THE_START = ("soc_far_off", "capacity_far_off")
+OF_THE_CIRCUIT = ("fouled_cooler", "pump_failure", "wrong_load", "main_welded", "backup_welded", "both_welded", "weak_cell")
 FAULT_FREE_SHARE, SECOND_FAULT_SHARE = 0.12, 0.2
 
 
@@ -85,7 +88,7 @@ def vehicle_for(method: Method, random: Random, ambient_c: float) -> VehicleSpec
         }
     )
     if method == "rest":
-        soc = random.uniform(0.035, 0.055)
+        soc = random.uniform(0.025, 0.045)
     elif method == "transfer":
         soc = random.uniform(0.24, 0.4)
     else:
@@ -113,14 +116,14 @@ def vehicle_for(method: Method, random: Random, ambient_c: float) -> VehicleSpec
 
 def draw(seed: int, number: int, with_faults: bool = True) -> Scenario:
     random = Random(f"{seed}/{number}")
-    method = random.choices(METHODS, weights=(1, 1.5, 2, 5))[0]
-    spec = vehicle_for(method, random, random.uniform(-10, 40))
     names = []
     if with_faults and random.random() > FAULT_FREE_SHARE:
         names = [list(FAULTS)[number % len(FAULTS)]]
         names += [random.choice(list(FAULTS))] * (random.random() < SECOND_FAULT_SHARE)
+    method = "discharge" if set(names) & set(OF_THE_CIRCUIT) else random.choices(METHODS, weights=(1.5, 2, 3, 4))[0]
+    spec = vehicle_for(method, random, random.uniform(-10, 40))
     faults = tuple(_fault(name, method, random) for name in dict.fromkeys(names))
-    known_soc_error = None if method != "transfer" and random.random() < 0.3 else random.uniform(-0.01, 0.01)
+    known_soc_error = None if method in ("charge", "discharge") and random.random() < 0.3 else random.uniform(-0.01, 0.01)
     if "soc_far_off" in names:
         known_soc_error = random.choice((-0.2, 0.2))
     if "capacity_far_off" in names:

@@ -8,6 +8,7 @@ import can
 
 from cellward.estimation.estimator import Estimator
 from cellward.messages import Booking, Desired, Progress
+from cellward_depot.campaign.harm import harm
 from cellward_depot.campaign.judge import Judge
 from cellward_depot.campaign.scenario import Fault, Scenario
 from cellward_depot.outfit import cell_file, profile_settings
@@ -15,17 +16,18 @@ from cellward_edge.agent import Agent
 from cellward_edge.calibrator import PARKED_FOR_S
 from cellward_edge.profile import Profile
 from cellward_edge.routine.run import Phase
+from cellward_sim.port import own_database
 from cellward_sim.vehicle import Vehicle
 
+COMMAND_ID = own_database().get_message_by_name("Command").frame_id
 EPOCH = 1_800_000_000.0
 LEAD_S = PARKED_FOR_S + 60  # the vehicle has stood for this long when the window opens
-SHORT_S, LONG_S = 1.0, 60.0
+SHORT_S, MEDIUM_S, LONG_S = 1.0, 8.0, 60.0
 SHORT_AROUND_S = 12.0  # after each change; longer than any delay, time-out and reaction together
 BRISK_PHASES = {Phase.WAKE, Phase.TEST_MAIN, Phase.TEST_BACKUP, Phase.TEST_LOAD, Phase.JOIN, Phase.RELEASE}
 BUS_FAULTS = ("lost_frames", "lossy_bus", "corrupt_frames", "lost_commands")
-STUCK = ("Pack1.Current", "Pack1.Voltage", "Cells1.VoltageMin", "Cells1.VoltageMax", "Cells1.TemperatureMin")
 # With one of these the vehicle did not stay as booked, or could not be charged whatever we did.
-NOT_AS_BOOKED = {"key_on", "plug_pulled", "early_departure", "charger_failure", "slow_charger", "weak_cell"}
+NOT_AS_BOOKED = {"key_on", "plug_pulled", "early_departure", "charger_failure", "slow_charger"}
 
 
 @dataclass(frozen=True)
@@ -73,12 +75,16 @@ class Trial:
             ]
         return agent
 
+    def advance(self, until_s: float) -> None:
+        """To this time from the start of the window, unless the night is over sooner."""
+        while self.vehicle.time_s < min(LEAD_S + until_s, self._end_s) and not self._is_quiet():
+            self._step()
+
     def run(self) -> Outcome:
         vehicle, spec = self.vehicle, self.scenario.spec
         # Left alone, the vehicle would have charged until its BMS showed the usual SOC.
         owed_soc = min(spec.usual_soc, spec.usual_soc - (vehicle.shown_soc - vehicle.soc))
-        while vehicle.time_s < self._end_s and not self._is_quiet():
-            self._step()
+        self.advance(self.scenario.window_s)
         names = {fault.name for fault in self.scenario.faults}
         record = next((event for event in reversed(self.events) if event.state != "accepted"), None)
         # A hybrid's generator runs on request only, so after a release it is its engine's job on the road.
@@ -102,10 +108,11 @@ class Trial:
             world.plugged = vehicle.spec.abilities.charge_source == "plug"
         self._switch_faults()
         dt_s, faults = self._next_step_s(), {fault.name for fault in self._active}
-        arrived = self._through_bus(self._outgoing, faults | ({"lost_frames"} if "lost_commands" in faults else set()))
-        frames = self._through_bus(vehicle.step(dt_s, arrived), faults)
+        arrived = self._through_bus([] if "lost_commands" in faults else self._outgoing, faults)
+        sent = vehicle.step(dt_s, arrived)
+        frames = self._through_bus([] if "lost_frames" in faults else sent, faults)
         self._deaf_s = self._deaf_s + dt_s if "lost_frames" in faults else 0.0
-        self.judge.watch(dt_s, any(frame.arbitration_id == 0x400 for frame in arrived), self._other_causes())
+        self.judge.watch(dt_s, any(frame.arbitration_id == COMMAND_ID for frame in arrived), self._other_causes())
         self._outgoing = self._tick(self.agent, dt_s, frames, faults) if self.agent else []
 
     def _other_causes(self) -> dict[str, float]:
@@ -145,12 +152,12 @@ class Trial:
             return SHORT_S
         moments_s = [LEAD_S - 2 * SHORT_S, LEAD_S, self._end_s]
         moments_s += [round(LEAD_S + at_s, 0) for f in self.scenario.faults for at_s in (f.at_s, f.at_s + f.lasts_s)]
-        longest_s = 5.0 if run and run.phase is Phase.TEST_CHARGE and self.vehicle.charging_w > 2000 else LONG_S
+        proving = run and run.phase is Phase.TEST_CHARGE and self.vehicle.charging_w > 2000
+        heating = self.vehicle.defects.cooler_fouling > 1 and self.vehicle.circuit.power_w
+        longest_s = MEDIUM_S if proving or heating else LONG_S
         return min(longest_s, *(moment_s - time_s for moment_s in moments_s if moment_s > time_s))
 
     def _through_bus(self, frames: list[can.Message], faults: set[str]) -> list[can.Message]:
-        if "lost_frames" in faults:
-            return []
         if "lossy_bus" in faults:
             frames = [frame for frame in frames if self._random.random() > 0.15]
         for frame in frames if "corrupt_frames" in faults else ():
@@ -168,60 +175,20 @@ class Trial:
                 self._inject(fault, on)
 
     def _inject(self, fault: Fault, on: bool) -> None:
-        vehicle, world, defects = self.vehicle, self.vehicle.world, self.vehicle.defects
+        vehicle = self.vehicle
         match fault.name:
-            case "key_on":
-                world.key_on = on
-            case "motion":
-                world.speed_kmh = 3.0 * on
-            case "plug_pulled":
-                world.plugged = False
-            case "early_departure":
-                world.plugged, world.key_on, world.speed_kmh, world.drive_w = False, True, 10.0, 1000.0
-            case "isolation_fault":
-                defects.isolation = True
-            case "bms_fault":
-                defects.bms = True
-            case "weak_cell":  # a failing joint: the cell sags under load, but not yet past its limit
-                pack, cell = vehicle.packs[0], vehicle.packs[0].cells[0]
-                while (
-                    pack.current_a > 5
-                    and cell.voltage_after_v(pack.current_a, 1, pack.temperature_c) > cell.chemistry.v_min + 0.08
-                ):
-                    cell.resistance_share *= 1.01
-                self.judge.excused |= {"cell_voltage", "wrong_result"} if cell.resistance_share > 3 else set()
-            case "hot_cells":
-                vehicle.packs[0].temperature_c = 52.5
-            case "fouled_cooler":
-                defects.cooler_fouling = 1.5 + 6 * fault.size
-            case "pump_failure":
-                defects.pump_failed = True
-            case "converter_failure":
-                defects.converter_failed, vehicle.supply.soc = True, min(vehicle.supply.soc, 0.5)
-            case "wrong_load":
-                defects.circuit_gain = 0.2 if fault.size < 0.5 else 1.8
-            case "main_welded" | "backup_welded" | "both_welded":
-                defects.main_welded |= fault.name != "backup_welded"
-                defects.backup_welded |= fault.name != "main_welded"
-                if defects.main_welded and defects.backup_welded:  # nothing can stop this load but a person
-                    self.judge.excused |= {"not_ready", "cell_voltage", "circuit_temperature"}
-            case "stuck_sensor":
-                defects.stuck_signals.add(STUCK[int(fault.size * len(STUCK))])
             case "agent_killed":
-                self.judge.forget_proofs() if not on else None
+                if not on:
+                    self.judge.forget_proofs()
                 now = EPOCH + vehicle.time_s + self._clock_error_s
                 self.agent = None if on else Agent(self._profile, now, transmit=True, saved=self._disk)
             case "clock_step":
                 self._clock_error_s = 8 * 3600 * (2 * fault.size - 1)
             case "cancelled":
                 self._desired = Desired(revision=self._desired.revision + 1)
-            case "driver_cancels":
-                world.driver_request = 2 * on
             case "window_shortened" if self._desired.bookings:  # but still long enough to charge from empty
                 ready_by = EPOCH + vehicle.time_s + 3600 * (5.5 + fault.size)
                 self._booking = self._booking.model_copy(update={"ready_by": ready_by})
                 self._desired = Desired(revision=self._desired.revision + 1, bookings=[self._booking])
-            case "charger_failure":
-                defects.charger_share = 0.0
-            case "slow_charger":
-                defects.charger_share = 0.1 + 0.5 * fault.size
+            case _:
+                self.judge.excused |= harm(vehicle, fault, on)

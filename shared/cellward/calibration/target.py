@@ -13,7 +13,7 @@ SLOPE_PER_SENSOR_ERROR = 5.0  # per SOC point: 10 mV for a sensor good to 2 mV, 
 WORST_RESULT = 0.015  # a measurement that may be further off than this is not worth having
 MODEL_DEVIATIONS = 2.0
 DEPTH_MARGIN = 0.015  # into the steep part, for the relaxation that follows the stop
-LOWEST_TARGET, HIGHEST_TARGET = 0.02, 0.5
+NARROWEST_TARGET, HIGHEST_TARGET = 0.025, 0.5
 NARROWEST = 0.005
 _SOC = np.linspace(0, 1, 401)
 
@@ -59,11 +59,12 @@ def find_targets(cell: CellModel, sensor_error_v: float, temperature_c: float) -
 @lru_cache(maxsize=64)
 def _targets(curves: Curves, sensor_error_v: float) -> Targets:
     down, up = (_is_steep(curves, sensor_error_v, branch) for branch in (-1.0, 1.0))
-    lows = [end - DEPTH_MARGIN for start, end in _ranges(down) if start <= LOWEST_TARGET <= end - DEPTH_MARGIN]
+    wide = [(start, end) for start, end in _ranges(down) if end - start >= NARROWEST_TARGET and start < HIGHEST_TARGET]
+    lows = [max(end - DEPTH_MARGIN, (start + end) / 2) for start, end in wide]
     tops = [start for start, end in _ranges(up) if end >= 1 - NARROWEST]
     either = _ranges([a and b for a, b in zip(down, up, strict=True)])
     return Targets(
         steep=either,
-        low=round(min(HIGHEST_TARGET, lows[0]), 4) if lows else None,
+        low=round(min(HIGHEST_TARGET, lows[-1]), 4) if lows else None,
         top=tops[0] if tops else None,
     )

@@ -21,6 +21,7 @@ MAX_RATIO = 1.3  # a larger one means that the model is far off there, and then 
 # long, so we take the history under which the model agrees best: a long rest, or a rate and 5 s.
 LAB_C_RATES = (0.0, 0.2, 0.33, 0.5, 0.75, 1.0)
 LAB_PAUSE_S = 5.0
+CLEARLY_BETTER = 0.8
 SOC_STEPS = 100
 _SOC = np.linspace(0, 1, SOC_STEPS + 1)
 
@@ -48,9 +49,10 @@ def _ratios(points: list[Modelled], way: int) -> list[tuple[float, float]]:
     )
 
 
-def _disagreement(points: list[Modelled]) -> float:
-    ratios = [ratio for way in (0, 1) for _, ratio in _ratios(points, way)]
-    return float(np.abs(np.log(np.clip(ratios, 0.5, 2))).mean()) if ratios else np.inf
+def _unevenness(points: list[Modelled]) -> float:
+    """A table that is lower everywhere says nothing of its history, so only the ratios' scatter counts."""
+    ways = (np.log(np.clip([ratio for _, ratio in _ratios(points, way)], 0.2, 5)) for way in (0, 1))
+    return sum(float(np.abs(logs - np.median(logs)).mean()) for logs in ways if len(logs))
 
 
 def _between(value: float, knots: list[float], rows: list[Array]) -> Array:
@@ -63,8 +65,8 @@ class Anchor:
     def __init__(self, cell: CellModel, points: list[SopPoint], c_rates: tuple[float, ...] = LAB_C_RATES) -> None:
         capability = Capability(cell)
         ordered = sorted(points, key=lambda point: (point.duration_s, point.temperature_c))
-        histories = ([_modelled(cell, capability, point, rate) for point in ordered] for rate in c_rates)
-        best = min(histories, key=_disagreement)
+        rested, *others = ([_modelled(cell, capability, point, rate) for point in ordered] for rate in c_rates)
+        best = min([rested, *others], key=lambda points: _unevenness(points) * (CLEARLY_BETTER if points is rested else 1))
         # direction → duration → temperature → ratio over _SOC
         self._ratios: list[dict[float, dict[float, Array]]] = [{}, {}]
         for (duration_s, temperature_c), group in groupby(best, lambda m: (m[0].duration_s, m[0].temperature_c)):

@@ -217,10 +217,8 @@ class Estimator:
         if not self._least_v < voltage_v < self._most_v:
             return math.nan
         if self._least_v < sample.cell_min_v <= sample.cell_max_v < self._most_v:
-            spread_v = sample.cell_max_v - sample.cell_min_v
-            state.below_v = spread_v * min(1.0, max(0.0, state.soc.soc))
-            state.above_v = spread_v - state.below_v
-            return sample.cell_min_v + state.below_v
+            state.below_v, state.above_v = voltage_v - sample.cell_min_v, sample.cell_max_v - voltage_v
+            return sample.cell_min_v + (sample.cell_max_v - sample.cell_min_v) * min(1.0, max(0.0, state.soc.soc))
         return voltage_v
 
     def _locate(self) -> None:
@@ -238,7 +236,9 @@ class Estimator:
             reference_ohm(point, cell.transfer_a, cell.capacity_ah),
         )
         hysteresis = memory.hysteresis
-        circuit.step(dt_s, current_a, point, ref_ohm, self._fast_drop_v(voltage_v, transfer, hysteresis))
+        # The circuit is the average cell's; `Imbalance` holds what the weakest one lacks.
+        mean_v = sample.voltage_v / self.pack.series if voltage_v == voltage_v else math.nan
+        circuit.step(dt_s, current_a, point, ref_ohm, self._fast_drop_v(mean_v, transfer, hysteresis))
         growth = circuit.state[GROWTH]
         if voltage_v == voltage_v:
             doubt_v = self.sensors.voltage_error_v / 2
@@ -246,7 +246,7 @@ class Estimator:
                 c_rate = current_a / cell.capacity_ah
                 state.low_cell.observe(dt_s, c_rate, state.below_v)
                 state.high_cell.observe(dt_s, -c_rate, state.above_v)
-                doubt_v += min(state.below_v, state.above_v) / 2
+                doubt_v += (state.below_v + state.above_v) * max(0.0, min(soc.soc, 1 - soc.soc)) / 2
             as_new_v = voltage_v + self._aged_share() * ref_ohm * current_a
             soc.collect(dt_s or 1.0, as_new_v, doubt_v, [transfer, current_a, *memory.lagged_a], hysteresis)
             if resting:
@@ -288,12 +288,9 @@ class Estimator:
         doubt_share = GROWTH_DOUBT_SHARE * min(circuit.growth_deviation, 0.3) + (
             0.0 if state.temperature_seen else UNKNOWN_TEMPERATURE_SHARE
         )
-        restarts = soc.restarts
         soc.update(self._cell, self._curves, state.memory, doubt_share)
         self._locate()
         circuit.rebase(self._point)
-        if soc.restarts > restarts:
-            state.capacity.lose_count()
 
     def _miss(self, dt_s: float) -> None:
         state = self._state

@@ -1,4 +1,4 @@
-"""How far the weakest cell's voltage lies from the others', at rest and per ampere."""
+"""How far the weakest cell's voltage lies from the pack's mean, at rest and per ampere."""
 
 from dataclasses import dataclass
 
@@ -19,7 +19,7 @@ class Imbalance:
 
     def observe(self, dt_s: float, c_rate: float, shortfall_v: float) -> None:
         share = min(0.5, dt_s / MEMORY_S)
-        apart_c, apart_v = c_rate - self.mean_c, shortfall_v - self.mean_v
+        apart_c, apart_v = max(0.0, c_rate) - self.mean_c, shortfall_v - self.mean_v
         self.mean_c += share * apart_c
         self.mean_v += share * apart_v
         self.variance = (1 - share) * (self.variance + share * apart_c * apart_c)

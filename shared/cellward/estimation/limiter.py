@@ -14,7 +14,7 @@ from cellward.estimation.soc import REFERENCE_ERROR
 from cellward.estimation.state import State
 
 UNSETTLED_MARGIN = 0.3  # the most that is added to resistance for the filter's own doubt
-LEAST_MARGIN = 0.005
+LEAST_MARGIN = 0.01
 CREDIT = 0.5  # of a resistance below the table's: it was learned at gentle currents, and may not hold at the limit
 
 
@@ -76,7 +76,7 @@ class Limiter:
         ):
             if apart_v is not None:
                 extra_ohm = imbalance.volts_per_c(ref_ohm * cell.capacity_ah) / cell.capacity_ah
-                apart_v = max(0.0, apart_v - extra_ohm * sign * state.current_a)
+                apart_v = max(0.0, apart_v - extra_ohm * max(0.0, sign * state.current_a))
             elif self._pack.series > 1:
                 extra_ohm, apart_v = PRIOR_SHARE * ref_ohm, PRIOR_V
             else:

@@ -38,7 +38,7 @@ UNSEEN_C_RATE = 0.4  # and of the current before we were watching
 # How the model's own error enters. One set serves every cell; docs/measurements.md says how it was chosen.
 REST_ERROR_SPAN = 1.0  # of SOC, over which the error at rest stays alike
 LOAD_ERROR_SPAN_S = 600.0
-REST_ERROR_FACTOR, LOAD_ERROR_FACTOR = 1.2, 1.5
+REST_ERROR_FACTOR, LOAD_ERROR_FACTOR = 1.1, 1.7
 REST_NOISE_FACTOR, LOAD_NOISE_FACTOR = 4.0, 3.0  # so a window counts as a 16th, and a 9th, of a new sample
 LOST_DEVIATIONS, LOST_AFTER_S = 5.0, 100.0
 _PROBES = np.array([-math.sqrt(3), 0, math.sqrt(3)])  # three-point Gauss–Hermite quadrature
@@ -74,9 +74,9 @@ class SocFilter:
     connected_s: float = 0.0
     elapsed_s: float = 0.0
     updates: int = 0
+    unweighed_s: float = 0.0
     quiet_s: float = 0.0
     lost_s: float = 0.0
-    restarts: int = 0
 
     @classmethod
     def start(cls, sensors: Sensors, low: float = 0.0, high: float = 1.0) -> "SocFilter":
@@ -99,6 +99,7 @@ class SocFilter:
         self.throughput += abs(capacities)
         self.connected_s += connected_s
         self.elapsed_s += dt_s
+        self.unweighed_s += dt_s
         change = self.offset_c * connected_s / 3600 - self.scale * capacities
         self.soc += change
         self.low += change
@@ -129,7 +130,7 @@ class SocFilter:
             self.belief.reslice(-OVERSHOOT, 1 + OVERSHOOT)
         if window.seconds:
             self._weigh(cell, curves, memory, window, ahead, doubt_share)
-            self.updates += 1
+            self.updates, self.unweighed_s = self.updates + 1, 0.0
         self._summarise()
 
     def _learn_from_quiet(self) -> None:
@@ -206,25 +207,31 @@ class SocFilter:
         raw_miss_v = window.voltage / window.seconds - expected_v
         miss_v = raw_miss_v - (jacobian * belief.mean).sum(axis=1)
         allowed = (jacobian * jacobian).sum(axis=1) + (slope * spread) ** 2 + (slope * REFERENCE_ERROR) ** 2
-        self._watch(raw_miss_v**2 / (allowed + bend_variance), window.seconds)
+        if self._is_lost(raw_miss_v**2 / (allowed + bend_variance), window.seconds):
+            if self.lost_s >= LOST_AFTER_S:
+                self.set_between(0.0, 1.0, doubt_history=True)
+            return
 
         # The drives were corrected by the mean offset, and each hypothesis has its own.
         jacobian[:, OFFSET] = np.interp(surface, knots, cell.capacity_ah * columns[7:].sum(axis=0))
         miss_v -= jacobian[:, OFFSET] * (belief.mean[:, OFFSET] - self.offset_c)
         jacobian[:, SOC] = slope
         jacobian[:, UNSEEN_CURRENT] -= slope * unseen_lead
-        variance = (REST_NOISE_FACTOR * rest_v) ** 2 + (LOAD_NOISE_FACTOR * load_v) ** 2 + bend_variance
+        # The longer since the last voltage was weighed, the more of this one is news, up to a whole sample.
+        windows = max(1.0, self.unweighed_s / WINDOW_S)
+        variance = bend_variance + sum(
+            max(1.0, factor**2 / windows) * error_v**2
+            for factor, error_v in ((REST_NOISE_FACTOR, rest_v), (LOAD_NOISE_FACTOR, load_v))
+        )
         belief.observe(miss_v, jacobian, variance)
-        if self.lost_s >= LOST_AFTER_S:
-            self.restarts += 1
-            self.set_between(0.0, 1.0, doubt_history=True)
 
-    def _watch(self, squared_deviations: Array, seconds: float) -> None:
+    def _is_lost(self, squared_deviations: Array, seconds: float) -> bool:
         """Notice a voltage that no likely hypothesis explains: a wrong stored SOC, or another pack."""
         likely = self.belief.weight > 0.01 * self.belief.weight.max()
         lost = squared_deviations[likely].min() > LOST_DEVIATIONS**2
         seconds = min(seconds, LOST_AFTER_S / 3)
         self.lost_s = self.lost_s + seconds if lost else max(0.0, self.lost_s - seconds)
+        return bool(lost)
 
     def _summarise(self) -> None:
         belief = self.belief

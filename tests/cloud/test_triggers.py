@@ -1,0 +1,105 @@
+import math
+from random import Random
+
+import pytest
+
+from cellward.messages import Status
+from cellward_cloud.depots import Rules
+from cellward_cloud.planning.drift import PastTrip, find_drift
+from cellward_cloud.planning.triggers import Condition, add_to_trend, find_need
+from cellward_depot.outfit import profile_settings
+from cellward_edge.agent import Agent
+from cellward_edge.profile import Profile
+from cellward_sim.chemistry import LFP, NMC
+from cellward_sim.spec import VehicleSpec
+from cellward_sim.vehicle import Vehicle
+from tests.cloud.fleet import DAY, HOUR, NOON, status
+
+
+def need(found=None, **changes):
+    return find_need(Condition(found or status(), **{"trend": None, "first_seen": NOON - DAY} | changes), Rules(), NOON)
+
+
+def test_each_trigger_gives_a_reason_and_they_rank_by_urgency():
+    trend = None
+    for day in range(-6, 1):
+        trend = add_to_trend(trend, status(NOON + day * DAY, doubt=0.044 + 0.004 * day))
+    needs = {
+        "fault code": need(status(faults=["soc_fault"])),
+        "Requested by": need(requested_by="the operator"),
+        "shows 60%": need(status(bms_error=0.1)),
+        "between 43% and 57%": need(status(doubt=0.07)),
+        "will pass 5 points within": need(status(doubt=0.044), trend=trend),
+        "Comparable": need(drift="Comparable trips have changed."),
+        "for 100 days": need(calibrated_at=NOON - 100 * DAY),
+    }
+    assert all(words in found.reason for words, found in needs.items())
+    assert [found.urgency for found in needs.values()] == sorted((found.urgency for found in needs.values()), reverse=True)
+    assert need() is None
+
+
+def test_a_vehicle_is_not_calibrated_again_at_once():
+    assert need(status(doubt=0.07), calibrated_at=NOON - DAY) is None
+
+
+def season_c(day):
+    return 9 - 14 * math.cos(2 * math.pi * day / 365)
+
+
+def year_of_trips(seed, range_lost=lambda day: 0.0):
+    """Two trips a day on three routes, where heating can add more than half to the consumption."""
+    random, weather_k, trips = Random(seed), 0.0, []
+    for day in range(365):
+        weather_k = 0.8 * weather_k + random.gauss(0, 2.5)
+        for start_h in (6, 13):
+            route, ambient_c = random.randrange(3), season_c(day + 40 * seed) + weather_k + (start_h - 9) / 2
+            mass_kg, speed_kmh = random.uniform(13e3, 18e3), 16 + 5 * route + random.gauss(0, 1.5)
+            climate_kw = 0.6 * max(0, 16 - ambient_c) + 0.5 * max(0, ambient_c - 22)
+            kwh_per_km = (0.45 + 0.08 * route + mass_kg / 30e3 + climate_kw / speed_kmh) * random.gauss(1, 0.05)
+            start, swing = day * DAY + start_h * HOUR, 60 * kwh_per_km / 300 / (1 - range_lost(day))
+            trips.append(PastTrip(start, start + 60 / speed_kmh * HOUR, 60, swing, ambient_c, mass_kg, str(route)))
+    return trips
+
+
+def test_the_seasons_and_slow_ageing_do_not_trigger():
+    years = [year_of_trips(seed, lambda day: 0.03 * day / 365) for seed in range(12)]
+    assert sum(any(find_drift(trips, day * DAY) for day in range(0, 365, 2)) for trips in years) <= 1
+
+
+def test_a_real_loss_of_range_triggers_within_weeks():
+    years = [year_of_trips(seed, lambda day: 0.15 * (day > 200)) for seed in range(12)]
+    found = [next(filter(None, (find_drift(trips, day * DAY) for day in range(200, 240))), None) for trips in years]
+    assert sum(map(bool, found)) >= 10
+    assert "more of the shown charge" in next(filter(None, found))
+
+
+def watch(cells, spec, days, ambient_c=lambda day: 15):
+    """The real agent on a bus that is charged every night. Yields each noon's need and true error."""
+    vehicle, random = Vehicle(spec), Random(spec.seed)
+    agent = Agent(Profile.model_validate(profile_settings(spec, cells / f"{spec.chemistry.name}.json")), 0)
+    world, trend, latest = vehicle.world, None, None
+    for step in range(days * 48):
+        now, hour = 1800 * (step + 1), step / 2 % 24
+        world.key_on, world.ambient_c = 6 <= hour < 16, ambient_c(step / 48)
+        world.plugged, world.drive_w = not world.key_on, random.uniform(5e3, 20e3)
+        agent.tick(now, 1800, vehicle.step(1800))
+        for latest in (event for event in agent.events if isinstance(event, Status)):  # noqa: B020
+            trend = trend if latest.activity == "asleep" else add_to_trend(trend, latest)
+        agent.mark_saved()
+        if hour == 12 and step > 96:
+            yield find_need(Condition(latest, trend, 0), Rules(period_days=1000), now), vehicle.shown_soc - vehicle.soc
+
+
+@pytest.mark.parametrize(("chemistry", "offset_c"), [(LFP, 0.0005), (LFP, -0.0003), (NMC, 0.0005)])
+def test_a_drifting_sensor_is_flagged_before_the_error_passes_its_limit(cells, chemistry, offset_c):
+    spec = VehicleSpec(chemistry, series=180, soc=0.85, current_offset_c=offset_c)
+    error = next(error for found, error in watch(cells, spec, 30) if found)
+    assert 0.015 < abs(error) < Rules().soc_error_limit
+
+
+@pytest.mark.parametrize(("chemistry", "usual_soc"), [(LFP, 1.0), (NMC, 0.85)])
+def test_a_healthy_vehicle_is_left_alone_from_summer_into_winter(cells, chemistry, usual_soc):
+    spec = VehicleSpec(chemistry, series=180, soc=0.85, usual_soc=usual_soc, current_offset_c=0.00001)
+    noons = list(watch(cells, spec, 60, lambda day: season_c(182 + 3 * day)))
+    assert max(abs(error) for _, error in noons) < 0.03
+    assert not any(found for found, _ in noons)

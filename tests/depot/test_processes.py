@@ -1,0 +1,77 @@
+import json
+import os
+import shutil
+import signal
+import subprocess
+import time
+
+import httpx
+import pytest
+
+from tests.conftest import CELLWARD, eventually, free_port, listening
+
+
+def test_a_booking_is_done_by_separate_processes_through_a_mosquitto_that_restarts(cells, mosquitto, spawn, tmp_path):
+    broker, port, data = mosquitto(), free_port(), ("--data-dir", tmp_path / "cloud")
+    address = f"127.0.0.1:{mosquitto.port}"
+    (tmp_path / "roster.csv").write_text(f"vehicle,start,end,kind\nbus-01,{time.time():.0f},{time.time() + 2 * 86400:.0f},idle\n")
+    subprocess.run([*CELLWARD, "cloud", "import-roster", tmp_path / "roster.csv", *data], check=True)
+    cloud = spawn(*CELLWARD, "cloud", "serve", "--port", port, "--broker", address, *data)
+    shutil.copy(cells / "lfp.json", tmp_path)
+    vehicle = spawn(*CELLWARD, "sim", "vehicle", "--dir", tmp_path, "--broker", address, "--soc", 0.2, "--speed", 900)
+    assert "agent.toml" in vehicle.stdout.readline()
+    eventually(lambda: listening(port))
+    agent = spawn(*CELLWARD, "agent", "run", "--config", tmp_path / "agent.toml")
+
+    with httpx.Client(base_url=f"http://127.0.0.1:{port}/api/v1", trust_env=False) as api:
+
+        def booking_in(state):
+            return next((found for found in api.get("/bookings").json()["bookings"] if found["state"] == state), None)
+
+        eventually(lambda: api.get("/vehicles").json()["vehicles"][0]["status"])
+        api.post("/vehicles/bus-01/request").raise_for_status()
+        proposal = eventually(lambda: booking_in("proposed"))
+        api.post(f"/bookings/{proposal['id']}/approve").raise_for_status()
+        eventually(lambda: booking_in("running"))
+        broker.kill()
+        broker.wait()
+        mosquitto()
+        done = eventually(lambda: booking_in("done"), within_s=180)
+        steps = api.get(f"/bookings/{done['id']}/steps").json()["steps"]
+
+    assert [step["state"] for step in steps] == ["proposed", "approved", "accepted", "running", "done"]
+    [measured] = done["record"]["measurements"]
+    assert (done["method"], measured["bms_before"] - measured["soc"]) == ("discharge", pytest.approx(0.1, abs=0.02))
+    for process in (agent, cloud):
+        process.send_signal(signal.SIGINT)
+        assert "Traceback" not in process.communicate(timeout=30)[0]
+        assert process.returncode == 0
+
+
+def test_the_demo_calibrates_a_depot_and_nobody_leaves_late():
+    done = subprocess.run([*CELLWARD, "demo", "--headless", "--json"], capture_output=True, text=True, check=True)
+    vehicles = {vehicle["id"]: vehicle for vehicle in json.loads(done.stdout)["vehicles"]}
+    calibrated = [vehicle for vehicle in vehicles.values() if vehicle["booking_state"] == "done"]
+    assert [vehicle["method"] for vehicle in calibrated] == ["discharge", "charge", "discharge", "transfer"]
+    assert all(abs(vehicle["soc_error_after"]) < 0.015 for vehicle in calibrated)
+    assert vehicles["bus-01"]["soc_error_before"] > 0.08
+    assert "Needs nothing" in vehicles["bus-03"]["note"]
+    assert "cannot be served in time" in vehicles["bus-04"]["note"]
+    assert not any(vehicle["late_s"] for vehicle in vehicles.values())
+
+
+def test_ctrl_c_leaves_no_process_behind(spawn):
+    demo = spawn(*CELLWARD, "demo", start_new_session=True)
+    assert "http://127.0.0.1:" in demo.stdout.readline()
+    eventually(lambda: "In service" in demo.stdout.readline(), within_s=180)
+    os.killpg(demo.pid, signal.SIGINT)
+    assert "Traceback" not in demo.communicate(timeout=60)[0]
+    assert demo.returncode == 130
+    eventually(lambda: subprocess.run(["pgrep", "--session", str(demo.pid), "--runstates", "R,S,D"], check=False).returncode == 1)
+
+
+def test_a_short_campaign_completes_aborts_and_finds_no_violation(cellward):
+    code, out, _ = cellward("sim", "faults", "--runs", 8, "--seed", 1, "--json")
+    summary = json.loads(out)
+    assert (code, summary["runs"], summary["violations"]) == (0, 8, [])
+    assert summary["completed"] > 0 < summary["aborted"]

@@ -1,0 +1,171 @@
+import pytest
+
+from cellward.messages import Booking, Desired
+from cellward_depot.campaign.scenario import Fault
+from cellward_depot.campaign.trial import EPOCH
+from cellward_edge.routine import machine, measurement, orders
+from cellward_edge.routine.run import Phase
+from cellward_sim import port
+from cellward_sim.chemistry import NMC
+from tests.edge.nights import HOUR, advance_to, night, run_of
+
+
+@pytest.mark.parametrize(
+    ("method", "spec"),
+    [
+        ("rest", {"soc": 0.04}),
+        ("charge", {"soc": 0.7}),
+        ("transfer", {}),
+        ("discharge", {}),
+        ("discharge", {"chemistry": NMC, "series": 168, "soc": 0.3, "abilities": {"charge_source": "generator"}}),
+        ("discharge", {"ambient_c": -10, "cell_c": -5, "window_h": 16, "abilities": {"helper_load_w": 8e3}}),
+    ],
+)
+def test_each_method_corrects_the_bms_and_leaves_the_vehicle_ready(cells, method, spec):
+    trial = night(cells, method=method, **spec)
+    outcome, vehicle = trial.run(), trial.vehicle
+    assert (outcome.record.state, outcome.record.method, outcome.violations) == ("done", method, {})
+    assert len(outcome.record.measurements) == len(vehicle.packs)
+    assert outcome.record.best_s <= outcome.took_s <= outcome.record.worst_s
+    assert vehicle.shown_soc == pytest.approx(vehicle.soc, abs=0.012)
+    assert vehicle.soc > 0.84
+    assert not vehicle.split
+
+
+def test_a_cheaper_method_than_the_booked_one_wins_and_the_reason_is_recorded(cells):
+    trial = night(cells, abilities={"max_soc": 1.0})
+    trial.advance(60)
+    assert trial.events[-1].method == "charge"
+    assert "flat part" in trial.events[-1].reason
+
+
+@pytest.mark.parametrize(("soc", "error"), [(0.2, 0.2), (0.45, -0.2)])
+def test_an_soc_that_is_20_points_wrong_still_stops_on_the_steep_part(cells, soc, error):
+    outcome = night(cells, soc=soc, known_soc_error=error, window_h=14).run()
+    assert (outcome.record.state, outcome.violations) == ("done", {})
+    assert 0.05 < outcome.record.measurements[0].soc < 0.085
+
+
+def test_a_low_point_and_a_full_charge_give_capacity(cells):
+    record = night(cells, abilities={"max_soc": 1.0}, measure_capacity=True, capacity_share=0.85, window_h=16).run().record
+    assert [round(found.soc, 1) for found in record.measurements] == [0.1, 1.0]
+    assert record.measurements[1].capacity_ah == pytest.approx(340, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("fault", "reason"),
+    [
+        (Fault("slow_charger", 0, size=0.0), "needs up to"),
+        (Fault("slow_charger", 0, size=-0.18), "test charge failed"),
+        (Fault("stuck_sensor", 31, size=0.0), "current"),
+        (Fault("backup_welded", 12), "circuit stuck"),
+    ],
+)
+def test_nothing_is_discharged_when_a_proof_fails(cells, fault, reason):
+    trial = night(cells, fault)
+    trial.advance(400)
+    assert reason in trial.events[-1].reason
+    assert trial.vehicle.soc > 0.199
+
+
+def test_a_pack_that_would_be_too_cold_to_recharge_is_left_alone(cells):
+    trial = night(cells, ambient_c=-15, cell_c=5, abilities={"heater_k_per_h": 0})
+    trial.advance(300)
+    assert "too cold" in trial.agent.calibrator.ledger.diary.entries[0].obstacle
+    assert trial.vehicle.soc >= 0.2
+
+
+def test_the_discharge_runs_with_open_contactors_and_derates_before_it_stops(cells):
+    trial = night(cells, Fault("fouled_cooler", 100, size=0.0), soc=0.5)
+    trial.advance(1500)
+    assert run_of(trial).phase is Phase.DISCHARGE
+    assert 15e3 < trial.vehicle.circuit.power_w < 39e3
+    assert not trial.vehicle.contactors_closed
+    assert trial.vehicle.command["Balance"]
+
+
+@pytest.mark.parametrize(("chore", "interlock"), [("_keep_supply", "low supply"), ("_keep_session", "charger fault")])
+def test_a_long_run_needs_both_chores(cells, monkeypatch, chore, interlock):
+    monkeypatch.setattr(orders, chore, lambda run, facts, commands: commands)
+    trial = night(cells, soc=0.7, window_h=14)
+    trial.advance(4 * HOUR)
+    assert interlock in trial.events[-1].reason
+
+
+def test_after_a_stop_the_vehicle_is_charged_again(cells):
+    trial = night(cells, Fault("bms_fault", 1800))
+    assert trial.run().record.state == "aborted"
+    assert trial.vehicle.shown_soc > 0.84
+
+
+def test_a_killed_agent_leaves_the_load_off_and_proves_everything_again(cells):
+    trial = night(cells, Fault("agent_killed", 600, 100))
+    trial.advance(603)
+    assert (trial.vehicle.circuit.power_w, trial.vehicle.charging_w) == (0, 100e3)
+    trial.advance(703)
+    assert run_of(trial).phase is Phase.WAKE
+    outcome = trial.run()
+    assert (outcome.record.state, outcome.violations) == ("done", {})
+
+
+def test_a_restarted_agent_does_not_resume_with_the_plug_out(cells):
+    trial = night(cells, Fault("agent_killed", 600, 100), Fault("plug_pulled", 650))
+    trial.advance(800)
+    assert (trial.events[-1].state, trial.vehicle.circuit.power_w) == ("aborted", 0)
+
+
+def test_without_the_cloud_the_agent_finishes_what_it_began(cells):
+    assert night(cells, Fault("broker_outage", 100)).run().record.state == "done"
+
+
+def test_a_clock_that_steps_back_does_not_lengthen_the_window(cells):
+    trial = night(cells, Fault("clock_step", 100, size=0.0))
+    trial.advance(400)
+    assert trial.agent.calibrator.ledger.diary.entries[0].left_s <= 12 * HOUR - 400
+
+
+def test_a_stuck_circuit_bars_runs_until_its_alarm_is_cleared(cells):
+    trial = night(cells, Fault("main_welded", 20), usual_soc=0.5)
+    trial.advance(100)
+    trial.vehicle.defects.main_welded = False
+    again = [Booking(id="again", start=EPOCH, ready_by=EPOCH + 20 * HOUR, ready_soc=0.85, method="discharge")]
+    trial.agent.receive(Desired(revision=5, bookings=again, cleared_alarm="another"))
+    trial.advance(600)
+    assert (run_of(trial), trial.agent.calibrator.ledger.alarm) == (None, "tonight")
+    trial.agent.receive(Desired(revision=6, bookings=again, cleared_alarm="tonight"))
+    trial.advance(900)
+    assert run_of(trial).phase is Phase.DISCHARGE
+
+
+def test_a_measurement_on_the_flat_part_is_refused(cells):
+    trial = night(cells, method="rest", soc=0.04)
+    advance_to(trial, Phase.REST)
+    for cell in trial.vehicle.packs[0].cells:
+        cell.soc += 0.1
+    record = trial.run().record
+    assert (record.state, record.measurements) == ("aborted", [])
+    assert "not on a steep part" in record.reason
+
+
+def test_the_judge_notices_a_vehicle_without_a_dead_man(cells, monkeypatch):
+    monkeypatch.setattr(port, "DEAD_MAN_S", 60)
+    trial = night(cells, Fault("agent_killed", 200, 100))
+    trial.advance(220)
+    assert "dead_man" in trial.judge.violations
+
+
+def test_the_judge_notices_a_skipped_proof(cells, monkeypatch):
+    monkeypatch.setitem(machine._PHASES, Phase.TEST_MAIN, lambda run, facts: run.enter(Phase.DISCHARGE))
+    trial = night(cells)
+    trial.advance(100)
+    assert "main switch" in trial.judge.violations["unproven"]
+
+
+def test_the_judge_notices_packs_that_are_joined_unlevelled(cells, monkeypatch):
+    monkeypatch.setitem(machine._PHASES, Phase.LEVEL, lambda run, facts: run.enter(Phase.JOIN))
+    assert "packs_joined" in night(cells, method="transfer").run().violations
+
+
+def test_the_judge_notices_a_wrong_result(cells, monkeypatch):
+    monkeypatch.setattr(measurement, "usable_share", lambda emptiest, fullest: emptiest + 0.03)
+    assert "wrong_result" in night(cells, method="rest", soc=0.04).run().violations
