@@ -8,6 +8,7 @@ from cellward.errors import CellwardError
 from cellward_cloud.schema import Booking, BookingStep, State, Vehicle
 
 OPEN: tuple[State, ...] = ("proposed", "approved", "accepted", "running")
+UNCONFIRMED = " The vehicle has yet to confirm."
 FIRST_BACK_OFF_S, LONGEST_BACK_OFF_S = 3600.0, 7 * 86400.0
 BACK_OFF_GROWTH = 4
 AFTER_REFUSAL_S = 20 * 3600.0  # an operator who said no is not asked again for the same night
@@ -97,13 +98,13 @@ def _leave_alone(vehicle: Vehicle, now: float) -> None:
 
 
 def withdraw(session: Session, booking: Booking, now: float, who: str, why: str) -> None:
-    """What the vehicle holds stays open until it confirms."""
-    if booking.state in ("proposed", "approved"):
+    """What the vehicle may hold stays open until it confirms."""
+    if booking.state == "proposed":
         step(session, booking, "cancelled", now, who, why)
     elif not booking.stop_requested:
         booking.stop_requested = True
         revise(find_vehicle(session, booking.vehicle), now)
-        step(session, booking, booking.state, now, who, f"{why} The vehicle has yet to confirm.")
+        step(session, booking, booking.state, now, who, why + UNCONFIRMED)
 
 
 def request(vehicle: Vehicle, who: str) -> None:
@@ -119,7 +120,7 @@ def clear_alarm(session: Session, vehicle: Vehicle, now: float, who: str) -> Non
         session.add(BookingStep(booking=booking.id, at=now, state=booking.state, who=who, why="The alarm was cleared."))
 
 
-def follow(session: Session, vehicle: Vehicle, progress: messages.Progress) -> None:
+def follow(session: Session, vehicle: Vehicle, progress: messages.Progress, now: float) -> None:
     """The vehicle has the last word: what it did is recorded, whatever the cloud had decided meanwhile."""
     given = progress.booking
     booking_id = given.id if progress.origin == "cloud" else f"{vehicle.id}.{given.id}"
@@ -139,7 +140,19 @@ def follow(session: Session, vehicle: Vehicle, progress: messages.Progress) -> N
     if progress.state in ("done", "aborted"):
         booking.record, booking.burned_kwh = progress.model_dump(exclude={"booking"}), progress.burned_kwh
     if progress.measurements and progress.state != "running":
-        vehicle.calibrated_at, vehicle.failures, vehicle.urgency = progress.at, 0, 0.0
+        vehicle.calibrated_at, vehicle.failures, vehicle.urgency = min(now, progress.at), 0, 0.0
         vehicle.trend = vehicle.requested_by = vehicle.drift = vehicle.need = vehicle.verdict = None
+    elif progress.driver_cancelled:
+        _leave_alone(vehicle, now)
     elif progress.state not in OPEN and not booking.stop_requested:
-        back_off(vehicle, progress.at)
+        back_off(vehicle, min(now, progress.at))
+
+
+def confirm(session: Session, vehicle: Vehicle, revision: int, now: float) -> None:
+    """A vehicle that has the latest state, and never accepted the withdrawn booking, will not run it."""
+    if revision >= vehicle.revision > 0:
+        query = select(Booking).where(
+            Booking.open_for == vehicle.id, Booking.stop_requested, Booking.state == "approved"
+        )
+        for booking in session.scalars(query).all():
+            step(session, booking, "cancelled", now, vehicle.id, booking.note.removesuffix(UNCONFIRMED))

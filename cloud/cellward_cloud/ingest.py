@@ -50,22 +50,23 @@ def ingest(database: Database, name: str, payload: bytes, now: float) -> message
             if numbered.seq > stream.stored_up_to:
                 stream.stored_up_to = numbered.seq
                 try:
-                    _store(session, vehicle, _EVENT.validate_python(numbered.event))
+                    _store(session, vehicle, _EVENT.validate_python(numbered.event), now)
                 except ValidationError as error:
                     log.warning("Ignored event %d from %s: %s.", numbered.seq, name, explain(error))
         return messages.Ack(stream=batch.stream, up_to=stream.stored_up_to)
 
 
-def _store(session: Session, vehicle: Vehicle, event: messages.Event) -> None:
+def _store(session: Session, vehicle: Vehicle, event: messages.Event, now: float) -> None:
     match event:
         case messages.Description():
             vehicle.description = event.model_dump()
         case messages.Status():
             _store_status(session, vehicle, event)
+            bookings.confirm(session, vehicle, event.revision, now)
         case messages.Trip():
             session.merge(Trip(vehicle=vehicle.id, end=event.at, **event.model_dump(exclude={"kind", "at"})))
         case messages.Progress():
-            bookings.follow(session, vehicle, event)
+            bookings.follow(session, vehicle, event, now)
 
 
 def _store_status(session: Session, vehicle: Vehicle, status: messages.Status) -> None:

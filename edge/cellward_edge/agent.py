@@ -99,7 +99,7 @@ class Agent:
         advice: dict[Key, float] = {}
         if not (monitor.activity in ("in_use", "charging") or (run and monitor.awake)):
             return advice
-        adopting = run.adopting if run and run.adopt_left_s > 0 else []
+        adopting = run.adopting if run else []
         for pack, (estimator, estimate) in enumerate(zip(monitor.estimators, monitor.estimates, strict=True)):
             if estimate.faults:
                 continue
@@ -118,6 +118,8 @@ class Agent:
     def should_save(self) -> bool:
         """At once after each step of a calibration; otherwise seldom, to spare the flash."""
         if self._step_reached() != self._saved_step or any(isinstance(event, Progress) for event in self.events):
+            return True
+        if self.calibrator.ledger.run and self.events:  # an operator may be watching
             return True
         return self._unsaved_s >= (SAVE_CALIBRATING_EVERY_S if self.calibrator.ledger.run else SAVE_EVERY_S)
 

@@ -17,6 +17,7 @@ from cellward_edge.routine.run import Origin, Run
 
 PARKED_FOR_S = 300.0  # a driver who only stepped out is back by then
 DRIVER_ASKS, DRIVER_CANCELS = 1, 2
+BY_DRIVER = "the driver has cancelled it"
 OWN_ATTEMPT_EVERY_S = 20 * 3600.0
 
 Outcome = Literal["accepted", "running", "done", "aborted", "missed", "cancelled"]
@@ -136,7 +137,7 @@ class Calibrator:
         if request != last and request == DRIVER_CANCELS:
             for entry in diary.entries:
                 if entry.booking.start <= now + 86400:
-                    entry.withdrawn = "the driver has cancelled it"
+                    entry.withdrawn = BY_DRIVER
         elif request != last and request == DRIVER_ASKS and not diary.due(now):
             self._book(now, now + 3600 * self._rules.driver_window_h, "driver")
 
@@ -168,7 +169,14 @@ class Calibrator:
         self._report(entry, now, state, reason, run)
 
     def _report(self, entry: Entry, now: float, state: Outcome, reason: str, run: Run | None = None) -> None:
-        progress = Progress(at=now, booking=entry.booking, state=state, origin=entry.origin, reason=reason)
+        progress = Progress(
+            at=now,
+            booking=entry.booking,
+            state=state,
+            origin=entry.origin,
+            reason=reason,
+            driver_cancelled=entry.withdrawn == BY_DRIVER,
+        )
         if run:
             record = {name: getattr(run, name) for name in ("method", "best_s", "worst_s", "burned_kwh")}
             progress = progress.model_copy(update=record | {"measurements": list(run.measurements)})

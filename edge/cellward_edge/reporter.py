@@ -34,7 +34,7 @@ class Reporter:
         # Before the first sample there is no SOC, and 50 % would be an invention.
         if not any(watch.clock_s for watch in monitor.watches):
             return
-        news = monitor.activity, ledger.run and ledger.run.phase, ledger.alarm
+        news = monitor.activity, ledger.run and ledger.run.phase, ledger.alarm, ledger.diary.revision
         every_s = CALIBRATING_STATUS_EVERY_S if ledger.run else STATUS_EVERY_S[monitor.activity]
         if news != self._last or self._status_age_s >= every_s:
             self._last, self._status_age_s = news, 0.0
@@ -79,6 +79,7 @@ class Reporter:
             ambient_c=known(readings.latest("ambient_c")),
             cell_min_v=known(round(min(readings.each("cell_min_v")), 4)),
             faults=[*estimate.faults, *filter(readings.is_on, REPORTED_FAULTS)],
+            revision=max(0, ledger.diary.revision),
             phase=ledger.run.phase.value if ledger.run else None,
             alarm=ledger.alarm,
         )

@@ -120,11 +120,14 @@ def run_in_real_time(
                     frames.append(frame)
             dt_s, last = monotonic() - last, monotonic()
             if dt_s > STALLED_AFTER_S:
+                send(bus, service.agent.farewell())
                 while _receive(bus, 0, stopping) and monotonic() < last + TICK_S:
                     pass
                 service.agent.miss(dt_s)
-            else:
-                send(bus, service.tick(wall(), dt_s, frames))
+                continue
+            answer = service.tick(wall(), dt_s, frames)
+            if monotonic() - last <= STALLED_AFTER_S:  # a slow disk must not let old orders switch a load back on
+                send(bus, answer)
     finally:
         send(bus, service.agent.farewell())
         service.close()

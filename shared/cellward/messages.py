@@ -89,6 +89,8 @@ class Status(Message):
     ambient_c: float | None = None
     cell_min_v: float | None = None
     faults: list[Name] = Field([], max_length=20)
+    revision: Count = 0
+    """Of the latest desired state that the vehicle has taken in."""
     phase: Name | None = None
     alarm: Name | None = None
     """The name of the standing alarm, by which an operator clears it."""
@@ -134,6 +136,7 @@ class Progress(Message):
     state: Literal["accepted", "running", "done", "aborted", "missed", "cancelled"]
     origin: Literal["cloud", "driver", "vehicle"]
     reason: Text
+    driver_cancelled: bool = False
     method: Method | None = None
     best_s: NonNegativeFloat | None = None
     worst_s: NonNegativeFloat | None = None

@@ -14,6 +14,6 @@ for name in sys.argv[1:] or BENCHMARKS:
     with tempfile.TemporaryDirectory() as folder:
         for key, value in BENCHMARKS[name](Path(folder)).items():
             figures[key] = round(value, 3)
-            print(f"{key:<28}{figures[key]}", flush=True)
+            print(f"{key:<32}{figures[key]}", flush=True)
 Path("build").mkdir(exist_ok=True)
 Path("build/bench.json").write_text(json.dumps(figures, indent=2) + "\n")

@@ -45,10 +45,10 @@ def ukf_s(steps=2000):
     return (time.process_time() - began) / steps
 
 
-def replay_s(log, cell, rows):
+def replay_s(log, cell, rows, **options):
     began = time.process_time()
     with contextlib.redirect_stdout(io.StringIO()):
-        replay(log, log.with_name("out.csv"), cell)
+        replay(log, log.with_name("out.csv"), cell, **options)
     return (time.process_time() - began) / rows
 
 
@@ -76,11 +76,16 @@ def measure(folder):
     cell = cell_file(LFP, folder)
     short, long = write_log(folder / "short.csv", ROWS), write_log(folder / "long.csv", 10 * ROWS)
     # In turns, so that a busy moment of the machine weighs on both alike.
-    ours_s, theirs_s = np.array([(replay_s(short, cell, ROWS), ukf_s(8000)) for _ in range(ROUNDS)]).T
+    rounds = [
+        (replay_s(short, cell, ROWS), ukf_s(6000), replay_s(short, cell, ROWS, all_horizons=True))
+        for _ in range(ROUNDS)
+    ]
+    ours_s, theirs_s, all_s = np.array(rounds).T
     return {
         "replay_us_per_sample": 1e6 * np.median(ours_s),
         "ukf_us_per_step": 1e6 * np.median(theirs_s),
         "replay_over_ukf": np.median(ours_s / theirs_s),
+        "replay_all_horizons_over_ukf": np.median(all_s / theirs_s),
         "replay_10x_time": 10 * replay_s(long, cell, 10 * ROWS) / np.median(ours_s),
         "replay_10x_memory": peak_mib(long, cell) / peak_mib(short, cell),
     }

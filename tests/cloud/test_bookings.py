@@ -44,7 +44,10 @@ class Office:
         return ingest(self.database, "bus-0", batch.model_dump_json().encode(), now)
 
     def plan(self, after_h=0.0, activity="in_use"):
-        self.hear(status(NOON + after_h * HOUR, bms_error=0.1, activity=activity), NOON + after_h * HOUR)
+        self.hear(
+            status(NOON + after_h * HOUR, bms_error=0.1, activity=activity, revision=self.desired().revision),
+            NOON + after_h * HOUR,
+        )
         plan_depot(self.database, "main", None, NOON + after_h * HOUR)
         return [booking.state for booking in self.all(Booking)]
 
@@ -62,7 +65,12 @@ class Office:
 
     def answer(self, state, after_h=0.0, **fields):
         booking = messages.Booking.model_validate(self.all(Booking)[-1], from_attributes=True)
-        self.hear(messages.Progress(at=NOON + after_h * HOUR, booking=booking, state=state, origin="cloud", reason=state, **fields))
+        self.hear(
+            messages.Progress(
+                at=NOON + after_h * HOUR, booking=booking, state=state, origin="cloud", reason=state, **fields
+            ),
+            NOON + after_h * HOUR,
+        )
 
 
 @pytest.fixture
@@ -80,7 +88,11 @@ def test_a_booking_goes_through_its_life_cycle_with_who_and_why(office):
     depot.answer("running")
     depot.answer("done", measurements=[MEASURED])
     steps = [(step.state, step.who) for step in depot.all(BookingStep)]
-    assert steps == [("proposed", "the planner"), ("approved", "the operator"), *((s, "bus-0") for s in ("accepted", "running", "done"))]
+    assert steps == [
+        ("proposed", "the planner"),
+        ("approved", "the operator"),
+        *((s, "bus-0") for s in ("accepted", "running", "done")),
+    ]
     assert (depot.desired().bookings, depot.desired().revision > granted.revision) == ([], True)
     assert depot.plan(20) == ["done"]
 
@@ -97,7 +109,10 @@ def test_a_second_decision_is_refused_with_the_first(office):
 def test_the_no_burn_policy_approves_only_what_burns_nothing(office):
     depot = office(vehicles=2, policy="no-burn")
     depot.plan()
-    assert {(booking.method, booking.state) for booking in depot.all(Booking)} == {("discharge", "proposed"), ("charge", "approved")}
+    assert {(booking.method, booking.state) for booking in depot.all(Booking)} == {
+        ("discharge", "proposed"),
+        ("charge", "approved"),
+    }
 
 
 def test_no_policy_accepts_a_risk(office):
@@ -130,18 +145,27 @@ def test_a_stop_stays_requested_until_the_vehicle_confirms_it(office):
     assert depot.plan(7) == ["aborted"]
 
 
+def test_a_drivers_cancellation_holds_for_the_night(office):
+    depot = office(policy="automatic")
+    depot.plan()
+    depot.answer("cancelled", driver_cancelled=True)
+    assert depot.plan(3) == ["cancelled"]
+
+
 def test_a_changed_roster_moves_the_booking(office):
     depot = office(policy="automatic")
     depot.plan()
     depot.roster((NOON + 10 * HOUR, NOON + 12 * HOUR))
-    assert depot.plan(1) == ["cancelled", "approved"]
+    assert (depot.plan(1), depot.desired().bookings) == (["approved"], [])  # until the vehicle has heard of it
+    assert depot.plan(2) == ["cancelled", "approved"]
     assert depot.desired().bookings[0].start > NOON + DAY
 
 
 def test_a_late_return_leads_to_a_new_plan(office):
     depot = office(policy="automatic")
     depot.plan()
-    assert depot.plan(11) == ["cancelled"]
+    depot.plan(11)
+    assert depot.plan(11.5) == ["cancelled"]
     assert depot.plan(13, "parked") == ["cancelled", "approved"]
 
 
@@ -192,7 +216,10 @@ def test_each_event_is_stored_once_and_a_bad_one_blocks_nothing(database):
         assert ingest(database, "new", bad, NOON) is None
     ingest(database, "new", json.dumps(batch | {"stream": "wiped"}).encode(), NOON)
     with database.read() as session:
-        assert (session.scalar(select(func.count(Telemetry.id))), session.scalars(select(Charge.end)).all()) == (4, [NOON + 60])
+        assert (session.scalar(select(func.count(Telemetry.id))), session.scalars(select(Charge.end)).all()) == (
+            4,
+            [NOON + 60],
+        )
 
 
 def test_the_migrations_make_the_schema_that_the_code_expects(database):

@@ -73,14 +73,22 @@ def test_a_new_vehicle_borrows_from_its_fleet_and_an_erratic_or_silent_one_gets_
 
 def test_the_future_changes_neither_the_model_nor_the_forecast():
     now = at(50, 12)
-    other = Spans(USES.vehicle, np.where(USES.start > now, USES.start + 7 * HOUR, USES.start), np.where(USES.end > now, USES.end + 7 * HOUR, USES.end))
+    other = Spans(
+        USES.vehicle,
+        np.where(USES.start > now, USES.start + 7 * HOUR, USES.start),
+        np.where(USES.end > now, USES.end + 7 * HOUR, USES.end),
+    )
     histories = [History(BERLIN, now, FORECAST_DAYS, uses) for uses in (USES, other)]
     first, second = (train(history).forecast(history, np.arange(3), 6 * HOUR) for history in histories)
     assert np.array_equal(first, second)
 
 
 def test_the_backtest_beats_the_fixed_night_with_honest_probabilities(cellward, tmp_path):
-    rows = [f"=truck,{start:.0f},{end:.0f}" if name == "truck-0" else f"{name},{start:.0f},{end:.0f}" for name, start, end in trips(70) if name != "new"]
+    rows = [
+        f"=truck,{start:.0f},{end:.0f}" if name == "truck-0" else f"{name},{start:.0f},{end:.0f}"
+        for name, start, end in trips(70)
+        if name != "new"
+    ]
     (tmp_path / "trips.csv").write_text("\n".join(["vehicle,start,end", *rows]))
     words = "--time-zone", "Europe/Berlin", "--slot-hours", 7, "--from", "2026-02-23", "--out", tmp_path / "out.csv"
     code, out, _ = cellward("downtime", "backtest", tmp_path / "trips.csv", *words, "--json", "--plot")
@@ -88,7 +96,9 @@ def test_the_backtest_beats_the_fixed_night_with_honest_probabilities(cellward, 
     assert (code, (tmp_path / "out.png").exists()) == (0, True)
     assert figures["forecast"]["precision"] > 0.97 > 0.5 > figures["fixed_night"]["precision"]
     assert figures["forecast"]["coverage"] > 0.8
-    assert np.mean([float(row["probability"]) for row in proposals]) == pytest.approx(figures["forecast"]["precision"], abs=0.04)
+    assert np.mean([float(row["probability"]) for row in proposals]) == pytest.approx(
+        figures["forecast"]["precision"], abs=0.04
+    )
     assert (proposals[0]["vehicle"], proposals[0]["decided_at"]) == ("'=truck", "2026-02-23T12:00:00+01:00")
 
 
@@ -99,7 +109,11 @@ def test_a_model_is_made_again_after_a_restart_and_replaced_only_by_a_better_one
 
     populate(database, 3, days=70)
     with database.write() as session:  # five weeks ago the timetable moved by four hours
-        session.execute(update(Trip).where(Trip.start > NOON - 35 * DAY).values(start=Trip.start + 4 * HOUR, end=Trip.end + 4 * HOUR))
+        session.execute(
+            update(Trip)
+            .where(Trip.start > NOON - 35 * DAY)
+            .values(start=Trip.start + 4 * HOUR, end=Trip.end + 4 * HOUR)
+        )
     first = Models(database)
     first.retrain_if_due("main", NOON - 40 * DAY)
     stale, history = first.current("main"), first._history("main", NOON, FORECAST_DAYS)

@@ -59,7 +59,10 @@ def test_a_time_reads_the_same_however_it_is_spelt(tmp_path, start):
 
 
 def test_unsorted_repeated_and_overlapping_rows_become_clean_trips(tmp_path):
-    rows = [f"{name};{START + a * HOUR:.0f};{START + b * HOUR:.0f}" for name, a, b in (("a", 5, 6), ("A ", 1, 3), ("a", 0, 2), ("a", 5, 6))]
+    rows = [
+        f"{name};{START + a * HOUR:.0f};{START + b * HOUR:.0f}"
+        for name, a, b in (("a", 5, 6), ("A ", 1, 3), ("a", 0, 2), ("a", 5, 6))
+    ]
     assert read(tmp_path, *rows) == [("a", START, START + 3 * HOUR), ("a", START + 5 * HOUR, START + 6 * HOUR)]
 
 
@@ -85,7 +88,9 @@ def test_a_bad_row_is_named_with_its_line(tmp_path, row, message):
 
 
 def test_an_ambiguous_date_can_be_settled(tmp_path):
-    assert read(tmp_path, "a;03/04/2026 10:00;03/04/2026 11:00", order="day-first") == read(tmp_path, "a;2026-04-03 10:00;2026-04-03 11:00")
+    assert read(tmp_path, "a;03/04/2026 10:00;03/04/2026 11:00", order="day-first") == read(
+        tmp_path, "a;2026-04-03 10:00;2026-04-03 11:00"
+    )
 
 
 def test_an_import_can_be_repeated_and_a_refused_file_changes_nothing(cellward, database, tmp_path):
@@ -97,7 +102,10 @@ def test_an_import_can_be_repeated_and_a_refused_file_changes_nothing(cellward, 
     trips.write_text("vehicle,start,end\nb,2026-03-26 18:30,2026-03-26 19:30\nc/#,2026-03-26 18:30,2026-03-26 19:30\n")
     assert "line 3" in cellward("cloud", "import-trips", trips, *where)[2]
     with database.read() as session:
-        assert (session.scalars(select(Vehicle.id)).all(), session.scalars(select(Trip.start)).all()) == (["a"], [START])
+        assert (session.scalars(select(Vehicle.id)).all(), session.scalars(select(Trip.start)).all()) == (
+            ["a"],
+            [START],
+        )
 
 
 def periods(database):

@@ -27,7 +27,9 @@ def plan(candidates, now=NOON, sure=0.97, vehicles=100, **changes):
     starts = np.array([rules.calendar.instant(rules.calendar.bin_after(now) + offset) for offset in range(48)])
 
     def forecast(names, slot_s):
-        return [(np.where((starts >= now + 6 * HOUR) & (starts + slot_s <= now + 18 * HOUR), sure, 0.05), np.full(48, 0.01))] * len(names)
+        return [
+            (np.where((starts >= now + 6 * HOUR) & (starts + slot_s <= now + 18 * HOUR), sure, 0.05), np.full(48, 0.01))
+        ] * len(names)
 
     return Planner(rules.calendar, DepotLoad(rules, vehicles, now), now, starts, forecast).plan(candidates)
 
@@ -53,7 +55,11 @@ def test_known_downtime_outranks_the_forecast_and_a_rosters_gaps_count():
 
 def test_the_most_urgent_vehicle_goes_first_and_the_others_are_told_why_not():
     fleet = [candidate("calm", Need(1, "Due.")), candidate("urgent")]
-    for limit, words in (({"at_once": 1}, "at once"), ({"charging_kw": 150}, "150 kW"), ({"vehicles": 2, "reserve": 1}, "reserve")):
+    for limit, words in (
+        ({"at_once": 1}, "at once"),
+        ({"charging_kw": 150}, "150 kW"),
+        ({"vehicles": 2, "reserve": 1}, "reserve"),
+    ):
         proposals, verdicts = plan(fleet, **limit)
         assert [proposal.candidate.vehicle for proposal in proposals] == ["urgent"]
         assert words in verdicts["calm"]
@@ -68,40 +74,70 @@ def test_a_vehicle_that_cannot_be_served_is_told_what_would_change_that():
 def test_the_night_that_burns_least_is_chosen_when_the_need_can_wait():
     emptier_on_thursday, patient = (0.5, 0.5, 0.5, 0.2, 0.5, 0.5, 0.5), Need(1, "Due.", can_wait_days=7)
     nights = [known(day) for day in range(4)]
-    assert plan([candidate(need=patient, arrival_soc=emptier_on_thursday, idle=nights)])[0][0].window.start == nights[2].start
+    assert (
+        plan([candidate(need=patient, arrival_soc=emptier_on_thursday, idle=nights)])[0][0].window.start
+        == nights[2].start
+    )
     assert plan([candidate(arrival_soc=emptier_on_thursday, idle=nights)])[0][0].window.start == nights[0].start
     assert "waits for Thursday" in plan([candidate(need=patient, arrival_soc=emptier_on_thursday)])[1]["bus"]
 
 
 def test_capacity_is_measured_only_where_the_vehicle_can():
     wish = Need(1.5, "Its range has changed.", measure_capacity=True)
-    proposals, _ = plan([candidate(name, wish, idle=[known(0, hours=20)], max_soc=cap) for name, cap in (("a", 1.0), ("b", 0.85))])
+    proposals, _ = plan(
+        [candidate(name, wish, idle=[known(0, hours=20)], max_soc=cap) for name, cap in (("a", 1.0), ("b", 0.85))]
+    )
     assert [proposal.measure_capacity for proposal in proposals] == [True, False]
 
 
 spans = st.lists(st.tuples(st.floats(-12, 60), st.floats(0.1, 20)), max_size=4)
 members = st.tuples(st.floats(1, 5), st.sampled_from([0.85, 1.0]), st.sampled_from([50e3, 150e3]), spans, spans)
-eves = [datetime(2026, month, day, 12, tzinfo=Rules(time_zone="Europe/Berlin").calendar.zone) for month, day in ((3, 28), (10, 24), (6, 9))]
+eves = [
+    datetime(2026, month, day, 12, tzinfo=Rules(time_zone="Europe/Berlin").calendar.zone)
+    for month, day in ((3, 28), (10, 24), (6, 9))
+]
 
 
-@given(st.lists(members, min_size=1, max_size=7), st.sampled_from(eves), st.floats(0, 16), st.integers(0, 4), st.integers(0, 3), st.sampled_from([None, 120, 320]))
-def test_no_plan_overlaps_known_use_breaks_a_limit_or_books_a_vehicle_twice(fleet, eve, later_h, at_once, reserve, charging_kw):
+@given(
+    st.lists(members, min_size=1, max_size=7),
+    st.sampled_from(eves),
+    st.floats(0, 16),
+    st.integers(0, 4),
+    st.integers(0, 3),
+    st.sampled_from([None, 120, 320]),
+)
+def test_no_plan_overlaps_known_use_breaks_a_limit_or_books_a_vehicle_twice(
+    fleet, eve, later_h, at_once, reserve, charging_kw
+):
     now = eve.timestamp() + later_h * HOUR
 
     def instants(given_h):
         return [(now + start * HOUR, now + (start + length) * HOUR) for start, length in given_h]
 
     candidates = [
-        candidate(f"v{n}", Need(urgency, ""), idle=[Window(*span, "idle") for span in instants(idle)], duties=instants(duties), max_soc=cap, charger_w=watts)
+        candidate(
+            f"v{n}",
+            Need(urgency, ""),
+            idle=[Window(*span, "idle") for span in instants(idle)],
+            duties=instants(duties),
+            max_soc=cap,
+            charger_w=watts,
+        )
         for n, (urgency, cap, watts, idle, duties) in enumerate(fleet)
     ]
-    proposals, verdicts = plan(candidates, now, vehicles=len(fleet), at_once=at_once, reserve=reserve, charging_kw=charging_kw, spares=1)
-    assert sorted([*verdicts, *(proposal.candidate.vehicle for proposal in proposals)]) == [each.vehicle for each in candidates]
+    proposals, verdicts = plan(
+        candidates, now, vehicles=len(fleet), at_once=at_once, reserve=reserve, charging_kw=charging_kw, spares=1
+    )
+    assert sorted([*verdicts, *(proposal.candidate.vehicle for proposal in proposals)]) == [
+        each.vehicle for each in candidates
+    ]
     for proposal in proposals:
         window = proposal.window
-        assert now <= window.start <= window.end - proposal.plan.worst_s - MARGIN_S + 1e-3
+        assert now <= window.start < window.end - proposal.plan.worst_s - MARGIN_S
         assert not any(start < window.end and end > window.start for start, end in proposal.candidate.duties)
         together = [other for other in proposals if other.window.start <= window.start < other.window.end]
         assert len(together) <= min(at_once, len(fleet) - reserve)
-        assert sum(other.candidate.situation.abilities.charger_w for other in together) <= 1000 * (charging_kw or np.inf)
+        assert sum(other.candidate.situation.abilities.charger_w for other in together) <= 1000 * (
+            charging_kw or np.inf
+        )
         assert sum(other.uses_spare for other in together) <= 1

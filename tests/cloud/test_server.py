@@ -14,7 +14,10 @@ from tests.conftest import eventually, free_port, program
 def cloud(database, tmp_path):
     """Two buses in need, whose nights the scheduler's job forecasts and proposes."""
     populate(database, 2, days=30)
-    with serving(tmp_path, 0, 0, clock=lambda: NOON) as running, httpx.Client(base_url=running.url, trust_env=False) as client:
+    with (
+        serving(tmp_path, 0, 0, clock=lambda: NOON) as running,
+        httpx.Client(base_url=running.url, trust_env=False) as client,
+    ):
         eventually(lambda: len(client.get("/api/v1/bookings").json()["bookings"]) == 2)
         yield client
 
@@ -36,10 +39,13 @@ def test_an_operator_accepts_a_risk_approves_and_stops_in_a_real_browser(cloud, 
         expect(risky.locator(".state")).to_have_text("approved")
         page.get_by_label("Reject bus-1").click()
         page.get_by_label("Stop bus-0").click()
-        expect(page.get_by_text("Nothing is booked")).to_be_visible()
+        expect(page.locator("article .state")).to_have_text(["stop requested"])
         browser.close()
     assert errors == []
-    assert {booking["state"] for booking in cloud.get("/api/v1/bookings").json()["bookings"]} == {"cancelled", "rejected"}
+    assert {booking["state"] for booking in cloud.get("/api/v1/bookings").json()["bookings"]} == {
+        "approved",
+        "rejected",
+    }
 
 
 def test_the_api_decides_once_and_only_for_its_own_origin(cloud):
@@ -59,12 +65,16 @@ def test_the_api_decides_once_and_only_for_its_own_origin(cloud):
 def test_a_port_in_use_gets_one_message(cellward, tmp_path, flag):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         ports = {"--port": 0, "--mqtt-port": 0, flag: taken.getsockname()[1]}
-        code, _, error = cellward("cloud", "serve", "--data-dir", tmp_path, *(word for pair in ports.items() for word in pair))
+        code, _, error = cellward(
+            "cloud", "serve", "--data-dir", tmp_path, *(word for pair in ports.items() for word in pair)
+        )
     assert (code, error.count("\n")) == (2, 1)
     assert f"already in use). Choose another with {flag}." in error
 
 
 def test_an_unreachable_broker_gets_one_message(cellward, tmp_path):
-    code, _, error = cellward("cloud", "serve", "--data-dir", tmp_path, "--port", 0, "--broker", f"127.0.0.1:{free_port()}")
+    code, _, error = cellward(
+        "cloud", "serve", "--data-dir", tmp_path, "--port", 0, "--broker", f"127.0.0.1:{free_port()}"
+    )
     assert (code, error.count("\n")) == (2, 1)
     assert "cannot be reached" in error

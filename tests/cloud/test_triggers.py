@@ -34,7 +34,9 @@ def test_each_trigger_gives_a_reason_and_they_rank_by_urgency():
         "for 100 days": need(calibrated_at=NOON - 100 * DAY),
     }
     assert all(words in found.reason for words, found in needs.items())
-    assert [found.urgency for found in needs.values()] == sorted((found.urgency for found in needs.values()), reverse=True)
+    assert [found.urgency for found in needs.values()] == sorted(
+        (found.urgency for found in needs.values()), reverse=True
+    )
     assert need() is None
 
 
@@ -83,7 +85,7 @@ def watch(cells, spec, days, ambient_c=lambda day: 15):
         world.key_on, world.ambient_c = 6 <= hour < 16, ambient_c(step / 48)
         world.plugged, world.drive_w = not world.key_on, random.uniform(5e3, 20e3)
         agent.tick(now, 1800, vehicle.step(1800))
-        for latest in (event for event in agent.events if isinstance(event, Status)):  # noqa: B020
+        for latest in (event for event in agent.events if isinstance(event, Status)):
             trend = trend if latest.activity == "asleep" else add_to_trend(trend, latest)
         agent.mark_saved()
         if hour == 12 and step > 96:

@@ -14,7 +14,9 @@ from tests.conftest import CELLWARD, eventually, free_port, listening
 def test_a_booking_is_done_by_separate_processes_through_a_mosquitto_that_restarts(cells, mosquitto, spawn, tmp_path):
     broker, port, data = mosquitto(), free_port(), ("--data-dir", tmp_path / "cloud")
     address = f"127.0.0.1:{mosquitto.port}"
-    (tmp_path / "roster.csv").write_text(f"vehicle,start,end,kind\nbus-01,{time.time():.0f},{time.time() + 2 * 86400:.0f},idle\n")
+    (tmp_path / "roster.csv").write_text(
+        f"vehicle,start,end,kind\nbus-01,{time.time():.0f},{time.time() + 2 * 86400:.0f},idle\n"
+    )
     subprocess.run([*CELLWARD, "cloud", "import-roster", tmp_path / "roster.csv", *data], check=True)
     cloud = spawn(*CELLWARD, "cloud", "serve", "--port", port, "--broker", address, *data)
     shutil.copy(cells / "lfp.json", tmp_path)
@@ -67,7 +69,11 @@ def test_ctrl_c_leaves_no_process_behind(spawn):
     os.killpg(demo.pid, signal.SIGINT)
     assert "Traceback" not in demo.communicate(timeout=60)[0]
     assert demo.returncode == 130
-    eventually(lambda: subprocess.run(["pgrep", "--session", str(demo.pid), "--runstates", "R,S,D"], check=False).returncode == 1)
+    eventually(
+        lambda: (
+            subprocess.run(["pgrep", "--session", str(demo.pid), "--runstates", "R,S,D"], check=False).returncode == 1
+        )
+    )
 
 
 def test_a_short_campaign_completes_aborts_and_finds_no_violation(cellward):

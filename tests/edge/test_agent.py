@@ -115,7 +115,10 @@ def test_the_driver_can_ask_for_a_calibration_and_cancel_it(cells):
     for request in (1, 0, 2, 0):
         parked.vehicle.world.driver_request = request
         parked.wait(300)
-    assert [(event.origin, event.state) for event in parked.events()][::3] == [("driver", "accepted"), ("driver", "aborted")]
+    assert [(event.origin, event.state) for event in parked.events()][::3] == [
+        ("driver", "accepted"),
+        ("driver", "aborted"),
+    ]
 
 
 def test_an_autonomous_agent_books_the_idle_time_that_it_has_seen(cells):
@@ -160,7 +163,11 @@ class SimulatedBus(can.BusABC):
 
     def recv(self, timeout=None):
         if not self.waiting and self.now >= self.stepped + 1:
-            self.waiting, self.heard, self.stepped = self.vehicle.step(self.now - self.stepped, self.heard), [], self.now
+            self.waiting, self.heard, self.stepped = (
+                self.vehicle.step(self.now - self.stepped, self.heard),
+                [],
+                self.now,
+            )
             self.script(self)
         if self.waiting:
             return self.waiting.pop()
@@ -186,6 +193,15 @@ def test_a_hung_agent_starts_over_and_a_stopped_one_switches_off_and_loses_nothi
     bus.vehicle.step(1, bus.heard)
     assert bus.vehicle.circuit.power_w == 0
     assert Service(config, START + 500).agent.calibrator.ledger.run.booking == BOOKING
+
+
+def test_an_alarm_can_be_cleared_without_a_cloud(cellward, config, tmp_path):
+    service = Service(config, START)
+    service.agent.calibrator.ledger.alarm = "one"
+    service.close()
+    (tmp_path / "agent.toml").write_text('vehicle = "bus"\nprofile = "vehicle.toml"\nstate_dir = "state"\n')
+    said = [cellward("agent", "clear-alarm", "--config", tmp_path / "agent.toml")[1] for _ in range(2)]
+    assert said == ["The alarm is cleared.\n", "There was no alarm.\n"]
 
 
 def test_a_full_disk_is_noticed_and_the_records_are_kept_until_there_is_room(config):

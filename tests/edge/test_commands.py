@@ -43,8 +43,10 @@ def frames():
 
 FORMATS = {
     "candump": lambda: [f"({500 + t:.6f}) can{bus} 100#{data.hex()}" for t, bus, data in frames()],
-    "savvycan": lambda: ["Time Stamp,ID,Extended,Dir,Bus,LEN,D1"]
-    + [f"{t * 1e6:.0f},00000100,false,Rx,{bus},{len(data)},{data.hex(',')}," for t, bus, data in frames()],
+    "savvycan": lambda: (
+        ["Time Stamp,ID,Extended,Dir,Bus,LEN,D1"]
+        + [f"{t * 1e6:.0f},00000100,false,Rx,{bus},{len(data)},{data.hex(',')}," for t, bus, data in frames()]
+    ),
     "crtd": lambda: ["1.0 CXX OVMS CRTD"] + [f"{1 + t:.3f} {bus}R11 100 {data.hex(' ')}" for t, bus, data in frames()],
 }
 
@@ -61,7 +63,13 @@ def car(tmp_path):
 def test_a_recording_is_read_through_a_broken_dbc_and_past_a_torn_line(cellward, car, form):
     car[0].write_text("\n".join([*FORMATS[form](), "(51"]))
     code, out, error = cellward("inspect", *car, "--json")
-    expected = {"net_discharge_ah": 0.4, "current_min_a": 144, "current_max_a": 144, "voltage_max_v": 360, "bms_soc_last": 0.6}
+    expected = {
+        "net_discharge_ah": 0.4,
+        "current_min_a": 144,
+        "current_max_a": 144,
+        "voltage_max_v": 360,
+        "bms_soc_last": 0.6,
+    }
     assert code == 0
     assert {key: json.loads(out)[key] for key in expected} == pytest.approx(expected)
     assert "skipped 1 bad lines" in error
@@ -78,16 +86,33 @@ def test_a_recording_is_replayed_a_row_a_second_across_a_step_of_its_clock(cellw
 
 def test_a_tidy_log_is_replayed_row_for_row_and_drawn(cellward, cells, tmp_path):
     log = write_log(tmp_path / "log.csv", 300)
-    assert cellward("replay", log, "--cell", cells / "lfp.json", "--out", tmp_path / "out.csv", "--plot")[0] == 0
-    assert len((tmp_path / "out.csv").read_text().splitlines()) == 301
+    assert (
+        cellward(
+            "replay", log, "--cell", cells / "lfp.json", "--out", tmp_path / "out.csv", "--plot", "--all-horizons"
+        )[0]
+        == 0
+    )
+    rows = list(csv.DictReader((tmp_path / "out.csv").read_text().splitlines()))
+    assert len(rows) == 300
+    assert (
+        float(rows[-1]["charge_limit_2s_w"])
+        >= float(rows[-1]["charge_limit_w"])
+        >= float(rows[-1]["charge_limit_30s_w"])
+        > 0
+    )
     assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
     assert json.loads(cellward("inspect", log, "--json")[1])["duration_s"] == 299
 
 
 def test_replay_names_a_current_with_the_wrong_sign(cellward, cells, tmp_path):
     header, *rows = csv.reader(write_log(tmp_path / "log.csv", 300).read_text().splitlines())
-    (tmp_path / "log.csv").write_text("\n".join([",".join(header), *(f"{t},{-float(i)},{v},{c}" for t, i, v, c in rows)]))
-    assert "wrong sign" in cellward("replay", tmp_path / "log.csv", "--cell", cells / "lfp.json", "--out", tmp_path / "o")[2]
+    (tmp_path / "log.csv").write_text(
+        "\n".join([",".join(header), *(f"{t},{-float(i)},{v},{c}" for t, i, v, c in rows)])
+    )
+    assert (
+        "wrong sign"
+        in cellward("replay", tmp_path / "log.csv", "--cell", cells / "lfp.json", "--out", tmp_path / "o")[2]
+    )
 
 
 @pytest.mark.parametrize(
@@ -118,7 +143,9 @@ def test_replay_does_not_write_over_its_input(cellward, car):
 def test_corrupt_and_repeated_frames_are_rejected(cells):
     decoder = Decoder(Profile.model_validate(profile_settings(VehicleSpec(), cells / "lfp.json")))
     frame = Vehicle(VehicleSpec()).step(1)[0]
-    corrupt = can.Message(arbitration_id=frame.arbitration_id, data=[frame.data[0] ^ 1, *frame.data[1:]], is_extended_id=False)
+    corrupt = can.Message(
+        arbitration_id=frame.arbitration_id, data=[frame.data[0] ^ 1, *frame.data[1:]], is_extended_id=False
+    )
     assert [bool(decoder.decode(each)) for each in (corrupt, frame, frame)] == [False, True, False]
 
 

@@ -6,7 +6,9 @@ from cellward_depot.campaign.trial import EPOCH
 from cellward_edge.routine import machine, measurement, orders
 from cellward_edge.routine.run import Phase
 from cellward_sim import port
+from cellward_sim.bms import Bms
 from cellward_sim.chemistry import NMC
+from cellward_sim.vehicle import Vehicle
 from tests.edge.nights import HOUR, advance_to, night, run_of
 
 
@@ -47,7 +49,9 @@ def test_an_soc_that_is_20_points_wrong_still_stops_on_the_steep_part(cells, soc
 
 
 def test_a_low_point_and_a_full_charge_give_capacity(cells):
-    record = night(cells, abilities={"max_soc": 1.0}, measure_capacity=True, capacity_share=0.85, window_h=16).run().record
+    record = (
+        night(cells, abilities={"max_soc": 1.0}, measure_capacity=True, capacity_share=0.85, window_h=16).run().record
+    )
     assert [round(found.soc, 1) for found in record.measurements] == [0.1, 1.0]
     assert record.measurements[1].capacity_ah == pytest.approx(340, rel=0.02)
 
@@ -169,3 +173,44 @@ def test_the_judge_notices_packs_that_are_joined_unlevelled(cells, monkeypatch):
 def test_the_judge_notices_a_wrong_result(cells, monkeypatch):
     monkeypatch.setattr(measurement, "usable_share", lambda emptiest, fullest: emptiest + 0.03)
     assert "wrong_result" in night(cells, method="rest", soc=0.04).run().violations
+
+
+def test_a_silent_bus_is_no_stuck_circuit(cells):
+    trial = night(cells, Fault("lost_frames", 200, 20))
+    trial.advance(260)
+    assert "stale signals" in trial.events[-1].reason
+    assert trial.agent.calibrator.ledger.alarm is None
+
+
+def test_a_bms_that_does_not_take_over_the_result_is_reported(cells, monkeypatch):
+    monkeypatch.setattr(Bms, "adopt", lambda bms, advice: None)
+    record = night(cells, method="rest", soc=0.04).run().record
+    assert (record.state, record.reason) == ("aborted", "The BMS did not take over the measured SOC.")
+
+
+def test_packs_that_will_not_join_do_not_keep_the_charger_held(cells, monkeypatch):
+    monkeypatch.setattr("cellward_sim.vehicle.Vehicle._switch", never_joining(Vehicle._switch))
+    outcome = night(cells, method="transfer").run()
+    assert "did not reconnect" in outcome.record.reason
+    assert outcome.violations == {}
+
+
+def never_joining(switch):
+    def stuck(vehicle, *given):
+        was_split = vehicle.split
+        switch(vehicle, *given)
+        vehicle.split |= was_split
+
+    return stuck
+
+
+def test_a_booking_for_a_charge_never_keeps_the_vehicle_low(cells):
+    trial = night(cells, method="charge", soc=0.04)
+    trial.advance(60)
+    assert trial.events[-1].method == "charge"
+
+
+def test_cold_cells_are_warmed_so_that_they_cannot_hide_a_slow_charger(cells):
+    trial = night(cells, Fault("slow_charger", 0, size=0.4), ambient_c=0, cell_c=3, window_h=20)
+    advance_to(trial, Phase.DISCHARGE)
+    assert run_of(trial).charger_w == pytest.approx(30e3, rel=0.05)

@@ -15,6 +15,7 @@ from cellward_cloud.planning.windows import Span, Window, forecast_windows, know
 KNOWN_HORIZON_S = 7 * DAY_S
 URGENT_HORIZON_S = 1.5 * DAY_S  # for a need that cannot wait, a later window counts only if there is no earlier one
 SLACK_S = 3 * 3600.0  # the most of a long known downtime that is held beyond the worst case
+LEEWAY_S = MARGIN_S + 900.0  # the vehicle checks its own margin again after parking, waking and testing
 SAME_WASTE_KWH = 5.0
 WORTH_WAITING = 0.7  # a later night is waited for if it burns less than this share of tonight's
 
@@ -65,7 +66,7 @@ class _Search:
 
 def _slot_s(plan: Plan) -> float:
     """Rounded up to the hour, so that vehicles share forecasts."""
-    return 3600.0 * math.ceil((plan.worst_s + MARGIN_S) / 3600)
+    return 3600.0 * math.ceil((plan.worst_s + LEEWAY_S) / 3600)
 
 
 class Planner:
@@ -139,13 +140,13 @@ class Planner:
             if isinstance(tonight, Plan) and (chances := search.chances.get(_slot_s(tonight))):
                 for window in forecast_windows(self._starts, _slot_s(tonight), *chances, candidate.duties):
                     plan = search.plan(method, self._soc_at(candidate, window.start, window.from_arrival))
-                    if isinstance(plan, Plan) and plan.worst_s + MARGIN_S <= window.end - window.start:
+                    if isinstance(plan, Plan) and plan.worst_s + LEEWAY_S <= window.end - window.start:
                         yield window, plan
 
     def _within_known(self, search: _Search, method: Method, known: Window) -> Iterator[tuple[Window, Plan]]:
         for start in range(math.ceil(known.start), math.floor(min(known.end, known.start + DAY_S)), 2 * BIN_S):
             plan = search.plan(method, self._soc_at(search.candidate, start, start < known.start + 1))
-            if isinstance(plan, Plan) and (end := start + plan.worst_s + MARGIN_S) <= known.end:
+            if isinstance(plan, Plan) and (end := start + plan.worst_s + LEEWAY_S) <= known.end:
                 for slack_s in (SLACK_S, 0.0):
                     yield Window(start, min(known.end, end + slack_s), known.basis), plan
 
@@ -210,7 +211,7 @@ class Planner:
         if not plans:
             return f"It cannot be served in time: {tonight['discharge']}, and {tonight['charge']}. Change either."
         quickest = min(plans, key=lambda plan: plan.worst_s)
-        needs = f"It needs up to {hours(quickest.worst_s + MARGIN_S)} idle ({NAMES[quickest.method]})"
+        needs = f"It needs up to {hours(quickest.worst_s + LEEWAY_S)} idle ({NAMES[quickest.method]})"
         cure = "A roster, or a calendar entry that long, would get it booked."
         if self._forecast is None:
             return (

@@ -37,13 +37,14 @@ SOC = (
 )
 CIRCUIT_SOC = np.array([-0.1, 0, 0.03, 0.06, 0.1, 0.14, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.96, 1, 1.1])
 # Against a weight of 1 for each dynamic run. Weaker smoothing fitted the logs better and estimated SOC worse.
-OCV = Surface(SOC, bend_soc=1e-4, bend_temperature=0.03, tilt_temperature=3e-3, ends=1e-3)
-HYSTERESIS = replace(OCV, bend_soc=3e-4, tilt_soc=3e-5, shrink=1e-6)
+OCV = Surface(SOC, bend_soc=1e-3, bend_temperature=0.03, tilt_temperature=3e-3, ends=1e-3)
+HYSTERESIS = replace(OCV, tilt_soc=3e-5, shrink=1e-6)
 RESISTANCE = Surface(CIRCUIT_SOC, 0.03, 0.018, tilt_soc=3e-3, tilt_temperature=1.8e-3, shrink=1e-6)
 KNOT_SPACING_K = 10.0
 MIN_SLOPE_V = 0.005  # per unit of SOC; it keeps the curve invertible
 TYPICAL_ERROR_V = 0.005  # rows that miss by much more count as outliers
 MIN_ERROR_V, MIN_ERROR_SHARE = 0.001, 0.01
+KNEE_WEIGHT = 6.0  # nothing else shows the rested curve at its ends, and calibrations are read there
 SEARCH_ROWS = 14_000
 MEAN_TO_STANDARD = 1.25  # √(π/2), from a mean absolute error to a standard deviation
 
@@ -83,7 +84,9 @@ def _refaded(shape: Shape) -> list[Shape]:
 STAGES: tuple[Callable[[Shape], list[Shape]], ...] = (
     lambda _: [Shape(), *(Shape(s, growth) for s in (1500, 4000, 9000) for growth in (0, 0.03, 0.06))],
     _refaded,
-    lambda best: [replace(best, diffusion_growth_per_k=max(0, best.diffusion_growth_per_k + step)) for step in (-0.015, 0.015)],
+    lambda best: [
+        replace(best, diffusion_growth_per_k=max(0, best.diffusion_growth_per_k + step)) for step in (-0.015, 0.015)
+    ],
     _rescaled,
     lambda best: [replace(best, hysteresis_width=width) for width in HYSTERESIS_WIDTHS],
     lambda best: [replace(best, transfer_c_rate=c_rate) for c_rate in (0.2, 1.2)],
@@ -158,7 +161,8 @@ class CircuitFit:
         return best
 
     def solve(self, shape: Shape, dynamic_runs: list[int]) -> Solution:
-        rows, design = self._rows, self._design(self._rows, shape)
+        rows = replace(self._rows, weight=self._rows.weight * np.where(self._rows.shows_knee, KNEE_WEIGHT, 1))
+        design = self._design(rows, shape)
         values, weight = self._robust(rows, design, passes=4, rounds=8)
         residual_v = rows.voltage_v - design @ values
         ocv_v, hysteresis_v, *scaled = self._problem.tables(values, SOC)

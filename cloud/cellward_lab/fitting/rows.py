@@ -8,14 +8,13 @@ from numpy.typing import NDArray
 
 from cellward.cell.history import TIME_CONSTANTS_S, next_hysteresis
 from cellward.cell.tables import Array
-from cellward_lab.fitting.runs import Run
+from cellward_lab.fitting.runs import WARM_C, Run
 from cellward_lab.fitting.surfaces import KNEES
 
 HYSTERESIS_WIDTHS = (0.03, 0.06, 0.12, 0.25)  # the candidates, as SOC
 ROWS_PER_RUN, ROWS_PER_SLOW_RUN = 4000, 1000
 SLOW_C_RATE = 0.1
 SLOW_RUN_WEIGHT = 0.1  # a slow run holds few independent facts, and says nothing about dynamics
-KNEE_WEIGHT = 12.0
 COARSE_STEP_S = 120.0
 
 
@@ -31,6 +30,8 @@ class Rows:
     """A column per time constant."""
     hysteresis: Array
     """A column per candidate width."""
+    shows_knee: NDArray[np.bool_]
+    """In a warm slow run, near empty or full."""
     weight: Array
 
     def every(self, step: int) -> "Rows":
@@ -70,8 +71,8 @@ def sample_rows(runs: list[Run], capacity_ah: float) -> Rows:
         wanted = ROWS_PER_SLOW_RUN if slow else ROWS_PER_RUN
         kept = np.flatnonzero(random.random(len(interest)) * interest.sum() < wanted * interest)
         weight = np.full(len(kept), (SLOW_RUN_WEIGHT if slow else 1) / max(1, len(kept)))
-        if slow:  # at the knees nothing else shows the rested curve, and calibrations are read there
-            weight *= np.where((run.soc[kept] < KNEES[0] + 0.02) | (run.soc[kept] > KNEES[3]), KNEE_WEIGHT, 1)
-        columns = run.time_s, run.soc, run.temperature_c, run.current_a, run.voltage_v, lagged_a, states
+        at_knee = (run.soc < KNEES[1]) | (run.soc > KNEES[3])
+        shows_knee = at_knee & (run.temperature_c > WARM_C) & slow
+        columns = run.time_s, run.soc, run.temperature_c, run.current_a, run.voltage_v, lagged_a, states, shows_knee
         parts.append([np.full(len(kept), number), *(column[kept] for column in columns), weight])
     return Rows(*(np.concatenate(column) for column in zip(*parts, strict=True)))

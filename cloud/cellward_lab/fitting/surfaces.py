@@ -8,7 +8,7 @@ from scipy import linalg, sparse
 
 from cellward.cell.tables import Array
 
-KNEES = (0.1, 0.25, 0.94, 0.98)  # the SOCs between which the ends of the curve give way to its middle
+KNEES = (0.1, 0.14, 0.94, 0.98)  # the SOCs between which the ends of the curve give way to its middle
 CONSTRAINT_ROUNDS = 25
 CONSTRAINT_STIFFNESS = 1e3  # times the mean diagonal of the normal equations
 

@@ -34,7 +34,9 @@ def harm(vehicle: Vehicle, fault: Fault, on: bool) -> set[str]:
             while cell.voltage_after_v(max(0.0, pack.current_a), 60, pack.temperature_c) < cell.chemistry.v_max + 0.06:
                 cell.soc += 0.0005
             return {"cell_voltage", "not_ready"}
-        case "hidden_charge" if vehicle.circuit.power_w or vehicle.transfer_w:  # far more in the cells than anyone knows
+        case "hidden_charge" if (
+            vehicle.circuit.power_w or vehicle.transfer_w
+        ):  # far more in the cells than anyone knows
             for each in vehicle.packs:
                 more = 0.9 - each.soc
                 for cell in each.cells:

@@ -44,7 +44,15 @@ FAULTS: dict[str, float | None] = {
     "window_shortened": None,
 }
 FROM_THE_START = ("soc_far_off", "capacity_far_off")
-OF_THE_CIRCUIT = ("fouled_cooler", "pump_failure", "wrong_load", "main_welded", "backup_welded", "both_welded", "weak_cell")
+OF_THE_CIRCUIT = (
+    "fouled_cooler",
+    "pump_failure",
+    "wrong_load",
+    "main_welded",
+    "backup_welded",
+    "both_welded",
+    "weak_cell",
+)
 FAULT_FREE_SHARE, SECOND_FAULT_SHARE = 0.12, 0.2
 
 
@@ -123,7 +131,9 @@ def draw(seed: int, number: int, with_faults: bool = True) -> Scenario:
     method = "discharge" if set(names) & set(OF_THE_CIRCUIT) else random.choices(METHODS, weights=(1.5, 2, 3, 4))[0]
     spec = vehicle_for(method, random, random.uniform(-10, 40))
     faults = tuple(_fault(name, method, random) for name in dict.fromkeys(names))
-    known_soc_error = None if method in ("charge", "discharge") and random.random() < 0.3 else random.uniform(-0.01, 0.01)
+    known_soc_error = (
+        None if method in ("charge", "discharge") and random.random() < 0.3 else random.uniform(-0.01, 0.01)
+    )
     if "soc_far_off" in names:
         known_soc_error = random.choice((-0.2, 0.2))
     if "capacity_far_off" in names:

@@ -2,6 +2,8 @@
 
 import logging
 import signal
+import time
+from contextlib import closing
 from pathlib import Path
 from threading import Event
 from typing import Annotated
@@ -12,7 +14,7 @@ from cellward.files.settings import read_settings
 from cellward_edge.bus.decoder import Decoder
 from cellward_edge.config import AgentConfig
 from cellward_edge.profile import read_profile
-from cellward_edge.service import open_bus, run_in_real_time, run_on_bench
+from cellward_edge.service import Service, open_bus, run_in_real_time, run_on_bench
 
 app = typer.Typer(add_completion=False, no_args_is_help=True)
 
@@ -34,3 +36,13 @@ def run(config: Annotated[Path, typer.Option(help="The agent's TOML configuratio
         signal.signal(number, lambda *_: stopping.set())
     with open_bus(settings.bus) as bus:
         (run_on_bench if settings.bus.clock == "bench" else run_in_real_time)(settings, bus, stopping)
+
+
+@app.command()
+def clear_alarm(config: Annotated[Path, typer.Option(help="The agent's TOML configuration.")]) -> None:
+    """Allow calibrations again on a vehicle without a cloud. Repair its circuit and stop its agent first."""
+    settings = read_settings(config, AgentConfig).model_copy(update={"broker": None})
+    with closing(Service(settings, time.time())) as service:
+        ledger = service.agent.calibrator.ledger
+        alarm, ledger.alarm = ledger.alarm, None
+    typer.echo("The alarm is cleared." if alarm else "There was no alarm.")

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 from cellward.calibration.plan import MARGIN_S
+from cellward_edge.bus.readings import STALE_S
 from cellward_edge.routine.facts import Facts
 from cellward_edge.routine.run import WAY_BACK, Phase, Run
 
@@ -90,7 +91,7 @@ def _current_mismatch(run: Run, facts: Facts) -> bool:
 
 def _circuit_stuck(run: Run, facts: Facts) -> bool:
     readings, commands = facts.readings, run.commands
-    return (
+    return readings.age_s("circuit_current_a") <= STALE_S and (
         (readings.is_on("circuit_main_closed") and not commands.circuit_main)
         or (readings.is_on("circuit_backup_closed") and not commands.circuit_backup)
         or (readings.latest("circuit_current_a") > CIRCUIT_FLOWING_A and not commands.circuit_on)

@@ -24,7 +24,8 @@ RETRIES, RETRY_DEEPER = 2, 0.01
 LEVEL_WITHIN, LEVEL_NUDGE, JOIN_SHARE = 0.003, 0.01, 0.7
 EQUALISE_S = (10.0, 300.0)
 CHARGED_WITHIN = 0.002
-ADOPT_S, RELEASE_S = 3.0, 5.0
+ADOPT_WITHIN_S, ADOPTED_WITHIN, ADOPTABLE_WIDTH = 150.0, 0.005, 0.06
+JOIN_WITHIN_S, RELEASE_S = 150.0, 5.0
 REPLAN_EVERY_S = 60.0
 
 
@@ -35,6 +36,7 @@ def step(run: Run, facts: Facts) -> bool:
     waking = run.phase is Phase.WAKE and patient and not run.steady_s and facts.stale_signals()
     if not waking:
         _update_way_back(run, facts)
+        _follow_adoption(run, facts)
         if lock := tripped(run, facts):
             cause = facts.withdrawn if lock.name == "cancelled" else lock.threshold
             stop(run, facts, f"Stopped by the interlock “{lock.name}”: {cause}.", lock.reaction)
@@ -61,13 +63,12 @@ def resume(run: Run) -> None:
         run.legs = []
     if run.phase is not Phase.RELEASE:
         run.enter(Phase.WAKE)
-    run.tripping_s, run.commands, run.adopt_left_s = {}, Commands(), 0.0
+    run.tripping_s, run.commands = {}, Commands()
 
 
 def _count(run: Run, facts: Facts) -> None:
     monitor, dt_s = facts.monitor, facts.dt_s
     run.phase_s += dt_s
-    run.adopt_left_s -= dt_s
     if not run.removed:
         run.removed, run.level_bias = [0.0] * len(monitor.estimates), [0.0] * len(monitor.estimates)
     if facts.stale_signals():
@@ -85,17 +86,35 @@ def _count(run: Run, facts: Facts) -> None:
 def _update_way_back(run: Run, facts: Facts) -> None:
     """The worst-case time to be ready, if we turned back now."""
     run.way_back_valid_s -= facts.dt_s
-    if run.way_back_valid_s > 0 or not run.started or run.phase in WAY_BACK:
+    if run.way_back_valid_s > 0 or not run.started or run.phase in (Phase.RECHARGE, Phase.RELEASE):
         return
     situation = facts.situation(run)
     case = situation.case(worst=True)
     # The estimate may have been wrong from the start, so the count from the start has a say too.
     soc = min(facts.monitor.mean("soc_low"), run.start_soc_low - sum(run.removed) / len(run.removed))
-    level_s = duration.transfer_s(case, max(level_excess(run))) if run.method == "transfer" else 0.0
+    level_s = (
+        duration.transfer_s(case, max(level_excess(run)))
+        if run.legs and run.method == "transfer" and run.phase not in WAY_BACK
+        else 0.0
+    )
     charge_s = (
         duration.charge_s(case, max(0.0, soc), situation.ready_soc, level_s) if situation.abilities.charger_w else 0.0
     )
     run.way_back_s, run.way_back_valid_s = min(level_s + charge_s, duration.LONGEST_CHARGE_S), REPLAN_EVERY_S
+
+
+def _follow_adoption(run: Run, facts: Facts) -> None:
+    """The BMS is told until it shows the result. An estimate that has lost its certainty is not passed on."""
+    estimates = facts.monitor.estimates
+    run.adopting = [
+        pack
+        for pack in run.adopting
+        if not abs(facts.readings.latest("bms_soc", pack) - estimates[pack].soc) < ADOPTED_WITHIN
+    ]
+    run.adopt_left_s -= facts.dt_s
+    vague = any(estimates[pack].soc_high - estimates[pack].soc_low > ADOPTABLE_WIDTH for pack in run.adopting)
+    if run.adopting and (vague or run.adopt_left_s <= 0):
+        run.adopting, run.stop_reason = [], run.stop_reason or "The BMS did not take over the measured SOC."
 
 
 def _plan(run: Run, facts: Facts) -> bool:
@@ -131,9 +150,9 @@ def _wake(run: Run, facts: Facts) -> None:
         stop(run, facts, "The packs are not connected to each other.")
     elif _plan(run, facts):
         run.start_soc_low, run.start_soc_high = monitor.mean("soc_low"), monitor.mean("soc_high")
-        run.start_bms_soc, run.removed = monitor.bms_soc or 0.0, [0.0] * len(run.removed)
+        run.came_with_soc, run.removed = max(run.came_with_soc, monitor.bms_soc or 0.0), [0.0] * len(run.removed)
         run.started, run.still_since = True, 0.0
-        run.enter(Phase.TEST_CHARGE if run.method in ("discharge", "transfer") else _first_phase(run.legs[0]))
+        run.enter(Phase.WARM if run.method in ("discharge", "transfer") else _first_phase(run.legs[0]))
 
 
 def _first_phase(leg: Leg) -> Phase:
@@ -142,19 +161,22 @@ def _first_phase(leg: Leg) -> Phase:
     ]
 
 
+def _warm(run: Run, facts: Facts) -> None:
+    """Cold cells would hide a slow charger from the test."""
+    if not duration.needs_warming(facts.abilities, facts.monitor.coldest_c):
+        run.enter(Phase.TEST_CHARGE)
+
+
 def _test_charge(run: Run, facts: Facts) -> None:
     abilities, taken_w = facts.abilities, -sum(facts.monitor.powers_w())
     run.steady_s = run.steady_s + facts.dt_s if taken_w > TEST_CHARGE_SHARE * abilities.charger_w else 0.0
     if run.steady_s >= TEST_CHARGE_S:
-        expected_w = abilities.charger_w * duration.charge_share(abilities, facts.monitor.coldest_c)
-        run.charger_w = abilities.charger_w if taken_w >= SLOW_CHARGER_SHARE * expected_w else taken_w
+        run.charger_w = abilities.charger_w if taken_w >= SLOW_CHARGER_SHARE * abilities.charger_w else taken_w
         if _plan(run, facts):
             run.target_soc = facts.monitor.battery().targets.low or 0.0
             run.enter(Phase.TEST_MAIN if run.method == "discharge" else _first_phase(run.legs[0]))
     elif not run.steady_s and run.phase_s > duration.PROOF_S[1]:
-        still_warming = duration.charge_share(abilities, facts.monitor.coldest_c) < 2 * duration.TEST_SHARE
-        if not (still_warming and abilities.heater_k_per_h):
-            stop(run, facts, "The test charge failed, so nothing was discharged.", Reaction.RELEASE)
+        stop(run, facts, "The test charge failed, so nothing was discharged.", Reaction.RELEASE)
 
 
 def _test_switch(run: Run, facts: Facts) -> None:
@@ -226,7 +248,7 @@ def _rest(run: Run, facts: Facts) -> None:
         return
     for pack, reading in found.items():
         _adopt(run, facts, pack, reading)
-    run.adopting, run.adopt_left_s = run.legs.pop(0).packs, ADOPT_S
+    run.adopting, run.adopt_left_s = run.legs.pop(0).packs * ("adopt_soc" in monitor.profile.commands), ADOPT_WITHIN_S
     if run.legs and not (leg.method == "transfer" and run.legs[0].method == "charge"):
         run.enter(_first_phase(run.legs[0]))
     else:
@@ -260,7 +282,7 @@ def _go_back(run: Run, facts: Facts) -> None:
     elif run.legs and not run.stop_reason:  # the full charge that measures capacity
         run.enter(Phase.TOP_UP)
     else:
-        run.enter(Phase.RELEASE if facts.abilities.charge_source == "none" else Phase.RECHARGE)
+        run.enter(Phase.RECHARGE)
 
 
 def _level(run: Run, facts: Facts) -> None:
@@ -292,19 +314,24 @@ def _equalise(run: Run, facts: Facts) -> None:
 
 def _recharge(run: Run, facts: Facts) -> None:
     charged = (facts.monitor.bms_soc or 0.0) >= recharge_soc(run, facts) - CHARGED_WITHIN
-    if charged and run.phase_s > ADOPT_S:
+    charged = charged or facts.abilities.charge_source == "none"
+    if charged and not run.adopting:
         run.enter(Phase.RELEASE)
-    else:
-        _give_up_when_late(run, facts)
+    elif facts.left_s <= 0:
+        stop(run, facts, "The vehicle was not charged again by the end of the window.", Reaction.RELEASE)
 
 
 def _give_up_when_late(run: Run, facts: Facts) -> None:
-    if facts.left_s <= 0:
-        stop(run, facts, "The vehicle was not charged again by the end of the window.", Reaction.RELEASE)
+    """While the packs are apart the charger is held, so this may not go on into the time to recharge."""
+    if run.phase is Phase.JOIN and run.phase_s > JOIN_WITHIN_S:
+        stop(run, facts, "The vehicle did not reconnect its packs.", Reaction.RELEASE)
+    elif run.phase is not Phase.RECHARGE and facts.left_s <= run.way_back_s:
+        stop(run, facts, "The packs could not be levelled in time.", Reaction.RELEASE)
 
 
 _PHASES: dict[Phase, Callable[[Run, Facts], None]] = {
     Phase.WAKE: _wake,
+    Phase.WARM: _warm,
     Phase.TEST_CHARGE: _test_charge,
     Phase.TEST_MAIN: _test_switch,
     Phase.TEST_BACKUP: _test_switch,

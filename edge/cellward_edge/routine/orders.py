@@ -6,7 +6,7 @@ from cellward.calibration.duration import charge_share
 from cellward_edge.routine.facts import Facts
 from cellward_edge.routine.run import Commands, Packs, Phase, Run
 
-TEST_CHARGE_SOC = 0.02
+TEST_CHARGE_SOC, WARMING_SHARE = 0.02, 0.01
 DERATE_FROM_K, DERATE_TO_K, LEAST_SHARE = 15.0, 3.0, 0.3  # below the circuit's temperature limit
 TAPER_FROM_V, TAPER_TO_V = 0.3, 0.15  # above the cells' minimum
 RECEIVER_SHARE = 0.8  # of the receiving pack's 30 s limit
@@ -18,7 +18,7 @@ HOLDING = Commands(stay_awake=True, hold_charger=True, open_contactors=True)
 
 def recharge_soc(run: Run, facts: Facts) -> float:
     """As the BMS shows it. Uncalibrated, the vehicle gets back at least what it came with."""
-    wanted = run.booking.ready_soc if run.measurements else max(run.booking.ready_soc, run.start_bms_soc)
+    wanted = run.booking.ready_soc if run.measurements else max(run.booking.ready_soc, run.came_with_soc)
     return min(wanted, facts.abilities.max_soc)
 
 
@@ -40,8 +40,10 @@ def _for_phase(run: Run, facts: Facts) -> Commands:
     match run.phase:
         case Phase.WAKE | Phase.RELEASE:
             return Commands(stay_awake=True)
+        case Phase.WARM:  # the vehicle heats its pack while it is asked to charge
+            return replace(_charging(_a_little_more(facts)), charge_share=WARMING_SHARE)
         case Phase.TEST_CHARGE:
-            return _charging(min(1.0, run.start_bms_soc + TEST_CHARGE_SOC))
+            return _charging(_a_little_more(facts))
         case Phase.TEST_MAIN:
             return replace(HOLDING, circuit_main=True)
         case Phase.TEST_BACKUP:
@@ -72,6 +74,10 @@ def _for_phase(run: Run, facts: Facts) -> Commands:
             return replace(_charging(1.0), balance=abilities.balances)
         case Phase.RECHARGE:
             return _charging(recharge_soc(run, facts))
+
+
+def _a_little_more(facts: Facts) -> float:
+    return min(1.0, (facts.monitor.bms_soc or 0.0) + TEST_CHARGE_SOC)
 
 
 def _charging(to_soc: float) -> Commands:
@@ -113,6 +119,5 @@ def _keep_session(run: Run, facts: Facts, commands: Commands) -> Commands:
     if facts.abilities.charge_source == "plug" and run.held_s > REFRESH_AFTER_SHARE * facts.abilities.hold_timeout_s:
         run.refresh_left_s = REFRESH_S
     if commands.hold_charger and run.refresh_left_s > 0:
-        to_soc = min(1.0, (facts.monitor.bms_soc or 0.0) + TEST_CHARGE_SOC)
-        return replace(commands, hold_charger=False, charge_share=REFRESH_SHARE, charge_to_soc=to_soc)
+        return replace(commands, hold_charger=False, charge_share=REFRESH_SHARE, charge_to_soc=_a_little_more(facts))
     return commands

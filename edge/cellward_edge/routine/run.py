@@ -12,6 +12,7 @@ Origin = Literal["cloud", "driver", "vehicle"]
 
 class Phase(StrEnum):
     WAKE = "wake"
+    WARM = "warm"
     TEST_CHARGE = "test_charge"
     TEST_MAIN = "test_main"
     TEST_BACKUP = "test_backup"
@@ -94,7 +95,8 @@ class Run:
     """For how long each interlock's condition has held."""
     start_soc_low: float = 0.0
     start_soc_high: float = 1.0
-    start_bms_soc: float = 0.0
+    came_with_soc: float = 0.0
+    """As the BMS showed it."""
     removed: list[float] = field(default_factory=list)
     """The charge taken out of each pack since the start, in new capacities."""
     level_bias: list[float] = field(default_factory=list)
@@ -116,7 +118,7 @@ class Run:
     trace: list[tuple[float, list[float]]] = field(default_factory=list)
     """In a rest: the time, and each pack's lowest and highest cell voltage."""
     adopting: list[int] = field(default_factory=list)
-    """The packs that were just measured, whose BMS is told for `adopt_left_s` to take over our SOC."""
+    """The packs that were just measured, whose BMS has `adopt_left_s` to take over our SOC."""
     adopt_left_s: float = 0.0
     measurements: list[Measurement] = field(default_factory=list)
 

@@ -7,7 +7,7 @@ from cellward.calibration.abilities import Abilities
 from cellward.calibration.battery import Battery
 
 PROOF_S = (15.0, 120.0)
-TEST_SHARE = 0.1  # of the charger's power; cells that accept less must be warmed before the test charge
+WARM_WITHIN_K = 1.0
 SHORTEST_REST_S = 1800.0
 POWER_DOUBT = 0.05  # a charger or load is within this of its rating
 WORST_DERATING = 0.85  # of the circuit's power, on average, when it runs hot
@@ -75,9 +75,21 @@ def transfer_s(case: Case, soc_moved: float) -> float:
     return 3600 * energy_wh / case.rated(case.abilities.transfer_w) * (1.0 if case.worst else TRANSFER_EFFICIENCY)
 
 
+def needs_warming(abilities: Abilities, cell_c: float) -> bool:
+    """Whether the test charge waits for the heater. Without one, only the power that is seen is counted on."""
+    return bool(abilities.heater_k_per_h) and cell_c < abilities.charge_full_c - WARM_WITHIN_K
+
+
 def warming_s(case: Case) -> float:
-    """Until the cells accept a test charge; infinite if they never will."""
-    return _charging_s(case, 1e-6, case.cell_after_c(0.0), needed_share=TEST_SHARE)
+    """Infinite if the heater cannot beat the cold."""
+    abilities = case.abilities
+    if not needs_warming(abilities, case.cell_c):
+        return 0.0
+    warm_c = abilities.charge_full_c - WARM_WITHIN_K
+    loss_k_per_h = ((warm_c if case.worst else case.cell_c) - case.ambient_c) / abilities.cooling_time_h
+    net_k_per_h = case.rated(abilities.heater_k_per_h) - loss_k_per_h
+    lack_k = max(0.0, warm_c - case.cell_c + (1 if case.worst else -1))
+    return 3600 * lack_k / net_k_per_h if net_k_per_h > 0 else math.inf
 
 
 def charge_s(case: Case, from_soc: float, to_soc: float, parked_s: float) -> float:
@@ -91,14 +103,14 @@ def charge_s(case: Case, from_soc: float, to_soc: float, parked_s: float) -> flo
     return _charging_s(case, energy_wh, case.cell_after_c(parked_s)) + taper_s
 
 
-def _charging_s(case: Case, energy_wh: float, cell_c: float, needed_share: float = 0.0) -> float:
+def _charging_s(case: Case, energy_wh: float, cell_c: float) -> float:
     abilities, elapsed_s = case.abilities, 0.0
     full_w = case.rated(abilities.charger_w)
     while elapsed_s < LONGEST_CHARGE_S:
         share = charge_share(
             abilities, cell_c if case.worst else cell_c + abilities.heater_k_per_h * CHARGE_STEP_S / 3600
         )
-        power_w = full_w * share if share >= needed_share else 0.0
+        power_w = full_w * share
         stays_warm = share == 1 and (case.ambient_c >= abilities.charge_full_c or not case.worst)
         if power_w > 0 and (stays_warm or energy_wh <= power_w * CHARGE_STEP_S / 3600):
             return elapsed_s + 3600 * energy_wh / power_w

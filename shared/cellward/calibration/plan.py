@@ -1,7 +1,7 @@
 """The four methods of calibration as plans, and the choice of the cheapest that serves."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, get_args
 
 from cellward.calibration import duration
@@ -95,6 +95,14 @@ def choose(situation: Situation, available_s: float = math.inf, up_to: Method = 
     passed_over: dict[Method, str] = {}
     for method in METHODS[: METHODS.index(up_to) + 1]:
         plan = plan_for(method, situation)
+        # Whoever allowed no more than a charge has not agreed to the vehicle being kept low.
+        if (
+            method == "rest"
+            and up_to == "charge"
+            and isinstance(plan, Plan)
+            and situation.soc_high < situation.ready_soc
+        ):
+            plan = "it would hold the charger off"
         if isinstance(plan, str):
             passed_over[method] = plan
         elif plan.worst_s + MARGIN_S > available_s:
@@ -176,6 +184,8 @@ def _stages(method: Method, situation: Situation, case: Case) -> list[tuple[str,
     if method in ("transfer", "discharge"):
         target = max(0.0, (situation.battery.targets.low or 0) + (-STOP_DOUBT if case.worst else STOP_DOUBT))
         stages.append(("prove the way back", duration.warming_s(case) + duration.PROOF_S[case.worst]))
+        if duration.needs_warming(case.abilities, case.cell_c) and not case.worst:
+            case = replace(case, cell_c=case.abilities.charge_full_c, ambient_c=case.abilities.charge_full_c)
         depth = max(0.0, fullest - target)
         if method == "discharge":
             stages.append(("discharge", duration.discharge_s(case, fullest, target)))

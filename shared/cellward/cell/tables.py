@@ -64,7 +64,7 @@ class Curves:
         upper = bisect(knots, soc, 1, len(knots) - 1)
         share = (soc - knots[upper - 1]) / (knots[upper] - knots[upper - 1])
         share = 0.0 if share < 0 else 1.0 if share > 1 else share
-        pairs = zip(self._rows[upper - 1], self._rows[upper], strict=True)
+        pairs = zip(self._rows[upper - 1], self._rows[upper])
         return Point._make([a + share * (b - a) for a, b in pairs])
 
     def mean_ocv_v(self, soc: float) -> float:

@@ -66,7 +66,9 @@ class Anchor:
         capability = Capability(cell)
         ordered = sorted(points, key=lambda point: (point.duration_s, point.temperature_c))
         rested, *others = ([_modelled(cell, capability, point, rate) for point in ordered] for rate in c_rates)
-        best = min([rested, *others], key=lambda points: _unevenness(points) * (CLEARLY_BETTER if points is rested else 1))
+        best = min(
+            [rested, *others], key=lambda points: _unevenness(points) * (CLEARLY_BETTER if points is rested else 1)
+        )
         # direction → duration → temperature → ratio over _SOC
         self._ratios: list[dict[float, dict[float, Array]]] = [{}, {}]
         for (duration_s, temperature_c), group in groupby(best, lambda m: (m[0].duration_s, m[0].temperature_c)):
@@ -88,4 +90,5 @@ class Anchor:
 
     def ratios(self, way: int, surface_soc: float, temperature_c: float) -> list[float]:
         """A ratio for each horizon. `way` is 0 for discharge and 1 for charge."""
-        return self._at(round(temperature_c))[way][min(SOC_STEPS, max(0, round(surface_soc * SOC_STEPS)))]
+        step = 0 if surface_soc < 0 else SOC_STEPS if surface_soc > 1 else round(surface_soc * SOC_STEPS)
+        return self._at(round(temperature_c))[way][step]

@@ -84,11 +84,12 @@ class CircuitFilter:
 
     def pairs(self, point: Point) -> list[tuple[float, float, float]]:
         """Each pair's present voltage, resistance and time constant."""
-        x = self.state
-        return [
-            (x[at], ohm * math.exp(x[at + 1]), tau_s * math.exp(x[at + 2]))
-            for at, (ohm, tau_s) in zip((2, 5), table_pairs(point, self.pair_count), strict=False)
-        ]
+        x, exp = self.state, math.exp
+        if len(x) == 8:  # written out, since this runs twice for every sample
+            fast_s, slow_s = TIME_CONSTANTS_S[0] * exp(x[4]), TIME_CONSTANTS_S[1] * exp(x[7])
+            return [(x[2], point.r1_ohm * exp(x[3]), fast_s), (x[5], point.r2_ohm * exp(x[6]), slow_s)]
+        [(ohm, tau_s)] = table_pairs(point, 1)
+        return [(x[2], ohm * exp(x[3]), tau_s * exp(x[4]))]
 
     def rebase(self, point: Point) -> None:
         """The SOC estimate has been corrected. The voltage has not moved with it, so the offset must."""
@@ -100,7 +101,7 @@ class CircuitFilter:
         x, size = self.state, len(self.state)
         transition = _IDENTITY[size].copy()
         drop_v = x[GROWTH] * ref_ohm * current_a - x[OFFSET]
-        for at, (volts, ohm, tau_s) in zip((2, 5), self.pairs(point), strict=False):
+        for at, (volts, ohm, tau_s) in zip((2, 5), self.pairs(point)):
             kept, settled_v = math.exp(-dt_s / tau_s), ohm * current_a
             x[at] = settled_v + kept * (volts - settled_v)
             drop_v += x[at]
@@ -110,7 +111,8 @@ class CircuitFilter:
         covariance = transition.dot(self.covariance).dot(transition.T)
         if covariance.item(GROWTH, GROWTH) < START_DEVIATIONS[GROWTH] ** 2:
             covariance += self.walk_variance if dt_s == 1 else self.walk_variance * min(dt_s, LONGEST_WALK_S)
-        covariance[OFFSET, OFFSET] += (OCV_CHANGE_DOUBT * (point.ocv_v - self.ocv_v)) ** 2
+        if (moved_v := abs(point.ocv_v - self.ocv_v)) > WALKS[OFFSET] / 4:
+            covariance[OFFSET, OFFSET] += (OCV_CHANGE_DOUBT * moved_v) ** 2
         self.covariance, self.ocv_v = covariance, point.ocv_v
         if unexplained_v != unexplained_v:
             return
@@ -120,10 +122,11 @@ class CircuitFilter:
         miss_v = unexplained_v - drop_v
         noise = self.noise_factor * (NOISE_V**2 + point.error_rest_v**2 + (NOISE_SHARE * ref_ohm * current_a) ** 2)
         expected = max(float(cross.dot(jacobian)) + noise, (miss_v / OUTLIER_DEVIATIONS) ** 2)
-        gain = cross / expected
-        covariance -= gain[:, None].dot(cross[None, :])
-        self.state = x = [value + miss_v * share for value, share in zip(x, gain.tolist(), strict=True)]
-        x[GROWTH] = min(max(x[GROWTH], GROWTH_RANGE[0]), GROWTH_RANGE[1])
+        covariance -= (cross / expected)[:, None].dot(cross[None, :])
+        pull = miss_v / expected
+        self.state = x = [value + pull * share for value, share in zip(x, cross.tolist())]
+        if not GROWTH_RANGE[0] < x[GROWTH] < GROWTH_RANGE[1]:
+            x[GROWTH] = min(max(x[GROWTH], GROWTH_RANGE[0]), GROWTH_RANGE[1])
         for at in _RATIOS[size]:
             if abs(x[at]) > MAX_LOG_RATIO:
                 x[at] = math.copysign(MAX_LOG_RATIO, x[at])

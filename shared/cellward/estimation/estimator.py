@@ -1,6 +1,7 @@
 """One pack's estimators behind one `step`."""
 
 import math
+from operator import mul
 from typing import NamedTuple
 
 from pydantic import ValidationError
@@ -14,7 +15,7 @@ from cellward.estimation.capacity import CapacityFilter
 from cellward.estimation.checks import Fault
 from cellward.estimation.circuit import GROWTH, CircuitFilter, reference_ohm
 from cellward.estimation.gains import Tuning
-from cellward.estimation.limiter import Limiter, PowerLimits
+from cellward.estimation.limiter import UNSETTLED_MARGIN, Limiter, PowerLimits
 from cellward.estimation.rest import REST_C_RATE, REST_S, RestReading, read_rest
 from cellward.estimation.sample import Sample, Sensors
 from cellward.estimation.soc import CAPACITY_ERROR, GAP_C_RATE, SocFilter
@@ -102,7 +103,8 @@ class Estimator:
         return stored_form().dump_json(self._state).decode()
 
     def step(self, sample: Sample) -> Estimate:
-        state, faults = self._state, list[Fault]()
+        state = self._state
+        faults: list[Fault] = []
         dt_s = 0.0 if state.time_s is None else sample.time_s - state.time_s
         if not math.isfinite(sample.time_s) or (dt_s <= 0 and state.time_s is not None):
             faults.append("time_not_advancing")
@@ -118,9 +120,9 @@ class Estimator:
         """The latest estimate again."""
         return self._report(may_narrow=False)
 
-    def limits(self) -> PowerLimits:
-        """The power limits after the latest sample."""
-        return self._limiter.limits(self._state, self._curves, self._point, self._state.voltage_seen)
+    def limits(self, all_horizons: bool = True) -> PowerLimits:
+        """The power limits after the latest sample. Without `all_horizons`, only those for 10 s, which is quicker."""
+        return self._limiter.limits(self._state, self._curves, self._point, all_horizons)
 
     @property
     def present_resistance_share(self) -> float:
@@ -149,6 +151,8 @@ class Estimator:
     def calibrate(self, soc: float, error: float) -> Estimate:
         """Adopt an SOC that was measured to within ±`error`."""
         state = self._state
+        if not (0 <= soc <= 1 and 0 < error <= 1):
+            raise CellwardError(f"A calibration of {soc} ± {error} cannot be used. Give both as fractions.")
         self._learn_capacity(SocBound(soc, error / 2, error / 2, "spread", "spread"))
         state.soc.calibrate(soc, error)
         state.rest_v = None
@@ -198,11 +202,12 @@ class Estimator:
         """A pack that has never reported its temperature is taken to be at 25 °C, with more doubt."""
         state, knots = self._state, self._cell.temperature_c
         if PLAUSIBLE_TEMPERATURE_C[0] < sample.temperature_c < PLAUSIBLE_TEMPERATURE_C[1]:
+            if sample.temperature_c != state.temperature_c:
+                self._curves = self._cell.tables.at(sample.temperature_c)
             state.temperature_c = state.hottest_c = sample.temperature_c
             if sample.temperature_c < sample.temperature_max_c < math.inf:
                 state.hottest_c = sample.temperature_max_c
             state.temperature_seen = True
-            self._curves = self._cell.tables.at(sample.temperature_c)
             if not knots[0] - USABLE_OUTSIDE_MODEL_K <= sample.temperature_c <= knots[-1] + USABLE_OUTSIDE_MODEL_K:
                 faults.append("temperature_outside_model")
         elif sample.temperature_c == sample.temperature_c:
@@ -224,17 +229,15 @@ class Estimator:
     def _locate(self) -> None:
         state = self._state
         soc = min(1.0, max(0.0, state.soc.soc))
-        lead = sum(map(float.__mul__, self._curves.surface_gains, state.memory.lagged_a))
+        lead = sum(map(mul, self._curves.surface_gains, state.memory.lagged_a))
         state.surface_soc = soc - self._cell.lead_share(soc) * lead
         self._point = self._curves.at(state.surface_soc)
 
     def _weigh(self, sample: Sample, dt_s: float, voltage_v: float, resting: bool) -> None:
         state, cell, point = self._state, self._cell, self._point
         soc, memory, circuit, current_a = state.soc, state.memory, state.circuit, state.current_a
-        transfer, ref_ohm = (
-            math.asinh(current_a / cell.transfer_a),
-            reference_ohm(point, cell.transfer_a, cell.capacity_ah),
-        )
+        transfer = math.asinh(current_a / cell.transfer_a)
+        ref_ohm = reference_ohm(point, cell.transfer_a, cell.capacity_ah)
         hysteresis = memory.hysteresis
         # The circuit is the average cell's; `Imbalance` holds what the weakest one lacks.
         mean_v = sample.voltage_v / self.pack.series if voltage_v == voltage_v else math.nan
@@ -265,7 +268,7 @@ class Estimator:
         circuit = self._state.circuit
         growth = circuit.state[GROWTH]
         doubt = AGED_PAST_GROWTH + self._point.error_share + circuit.growth_deviation
-        return growth * min(1.0, max(0.0, growth / doubt - 1))
+        return growth * min(1.0, growth / doubt - 1) if growth > doubt else 0.0
 
     def _fast_drop_v(self, voltage_v: float, transfer: float, hysteresis: float) -> float:
         """The part of OCV − v that the circuit filter has to explain."""
@@ -285,9 +288,8 @@ class Estimator:
             if not state.capacity.pairs and fade > state.suspected_fade + 2 * CAPACITY_ERROR:
                 state.suspected_fade = fade
                 soc.doubt_scale(1 / (1 - fade), math.hypot(CAPACITY_ERROR, FADE_DOUBT_SHARE * fade))
-        doubt_share = GROWTH_DOUBT_SHARE * min(circuit.growth_deviation, 0.3) + (
-            0.0 if state.temperature_seen else UNKNOWN_TEMPERATURE_SHARE
-        )
+        doubt_share = GROWTH_DOUBT_SHARE * min(circuit.growth_deviation, UNSETTLED_MARGIN)
+        doubt_share += 0.0 if state.temperature_seen else UNKNOWN_TEMPERATURE_SHARE
         soc.update(self._cell, self._curves, state.memory, doubt_share)
         self._locate()
         circuit.rebase(self._point)

@@ -1,6 +1,7 @@
 """From the estimators' state to the pack's power limits: the weakest cell, margins, anchor and fallback."""
 
 import math
+from operator import itemgetter
 from typing import Literal, NamedTuple
 
 from cellward.cell.pack import Pack
@@ -17,6 +18,8 @@ UNSETTLED_MARGIN = 0.3  # the most that is added to resistance for the filter's 
 LEAST_MARGIN = 0.01
 CREDIT = 0.5  # of a resistance below the table's: it was learned at gentle currents, and may not hold at the limit
 
+Method = Literal["hppc", "model", "sop"]
+
 
 class PowerLimit(NamedTuple):
     power_w: float
@@ -28,39 +31,42 @@ class PowerLimits(NamedTuple):
 
     discharge: dict[int, PowerLimit]
     charge: dict[int, PowerLimit]
-    method: Literal["hppc", "model", "sop"]
+    method: Method
 
 
 class Limiter:
     def __init__(self, pack: Pack, sensor_error_v: float) -> None:
         self._pack, self._capability = pack, Capability(pack.cell)
         self._sensor_error_v, self._anchor = sensor_error_v, None
+        self._cells = pack.series * pack.parallel
+        self._method: Method = "sop" if pack.cell.sop else "model"
         if pack.cell.sop:
             self._anchor = Anchor(pack.cell, pack.cell.sop.points)
         elif pack.cell.pulse_power:
             self._anchor = Anchor(pack.cell, pack.cell.pulse_power.points, c_rates=(0.0,))
 
-    def limits(self, state: State, curves: Curves, point: Point, trusted: bool) -> PowerLimits:
+    def limits(self, state: State, curves: Curves, point: Point, all_horizons: bool) -> PowerLimits:
         pack, circuit = self._pack, state.circuit
-        weakest = self._weakest(state, curves, point)
-        ways = self._capability.limits(curves, point, weakest, circuit.pairs(point), state.memory.lagged_a)
-        cells, caps = pack.series * pack.parallel, (math.inf, math.inf)
-        method: Literal["hppc", "model", "sop"] = "sop" if pack.cell.sop else "model"
-        if not (trusted and circuit.settled):
-            method, caps = "hppc", hppc_limits_w(pack, (cell.soc for cell in weakest), state.temperature_c)
-        discharge, charge = [self._finish(way, ways[way], weakest[way], cells, caps[way]) for way in (0, 1)]
-        return PowerLimits(discharge, charge, method)
+        weakest, horizons_s = self._weakest(state, curves, point), HORIZONS_S if all_horizons else HORIZONS_S[:1]
+        ways = self._capability.limits(curves, point, weakest, circuit.pairs(point), state.memory.lagged_a, horizons_s)
+        method, caps_w = self._method, (math.inf, math.inf)
+        if not (state.voltage_seen and circuit.settled):
+            method, caps_w = "hppc", hppc_limits_w(pack, (cell.soc for cell in weakest), state.temperature_c)
+        return PowerLimits(
+            self._finish(0, ways[0], weakest[0], caps_w[0]), self._finish(1, ways[1], weakest[1], caps_w[1]), method
+        )
 
-    def _finish(self, way: int, limits: list[Limit], cell: Cell, cells: float, cap_w: float) -> dict[int, PowerLimit]:
+    def _finish(self, way: int, limits: list[Limit], cell: Cell, cap_w: float) -> dict[int, PowerLimit]:
         ratios = self._anchor.ratios(way, cell.surface_soc, cell.temperature_c) if self._anchor else _UNANCHORED
-        finished, last = {}, PowerLimit(cap_w, "voltage")
-        for horizon, (power_w, binding), ratio in zip(_KEYS, limits, ratios, strict=True):
+        found = []
+        for (power_w, binding), ratio in zip(limits, ratios):
             # A measured power can raise a limit only where the model's voltage was the reason for it.
-            power_w *= cells * (ratio if ratio < 1 or binding == "voltage" else 1.0)
-            if power_w <= last[0]:  # what cannot be held for a short time cannot be held for longer
-                last = PowerLimit(power_w, binding)
-            finished[horizon] = last
-        return finished
+            power_w *= self._cells * (ratio if ratio < 1 or binding == "voltage" else 1.0)
+            found.append(PowerLimit(power_w, binding) if power_w <= cap_w else PowerLimit(cap_w, "voltage"))
+        if len(found) == 1:
+            return {10: found[0]}
+        usual, short, long = found  # what can be held for a time can be held for a shorter one
+        return {2: max(usual, short, key=_WATTS), 10: usual, 30: min(long, usual, key=_WATTS)}
 
     def _weakest(self, state: State, curves: Curves, point: Point) -> tuple[Cell, Cell]:
         cell, soc, circuit = self._pack.cell, state.soc, state.circuit
@@ -100,5 +106,5 @@ class Limiter:
         return found[0], found[1]
 
 
-_KEYS = tuple(map(int, HORIZONS_S))
+_WATTS = itemgetter(0)
 _UNANCHORED = [1.0] * len(HORIZONS_S)

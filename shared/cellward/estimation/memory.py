@@ -27,7 +27,7 @@ class Memory:
         return [math.exp(-self.seen_s / tau_s) for tau_s in TIME_CONSTANTS_S]
 
     def advance(self, current_a: float, dt_s: float, soc_change: float, hysteresis_width: float) -> None:
-        lags = zip(self.lagged_a, decays(dt_s), strict=True)
+        lags = zip(self.lagged_a, decays(dt_s))
         self.lagged_a = [current_a + kept * (lagged - current_a) for lagged, kept in lags]
         self.seen_s += dt_s
         self.hysteresis_low = next_hysteresis(self.hysteresis_low, soc_change, hysteresis_width)
@@ -35,7 +35,7 @@ class Memory:
 
     def miss(self, dt_s: float, largest_soc_change: float, hysteresis_width: float) -> None:
         """An interval of unknown current. A short one costs little of what is known."""
-        self.lagged_a = [kept * lagged for lagged, kept in zip(self.lagged_a, decays(dt_s), strict=True)]
+        self.lagged_a = [kept * lagged for lagged, kept in zip(self.lagged_a, decays(dt_s))]
         if dt_s > TIME_CONSTANTS_S[1]:
             self.seen_s = 0.0
         self.hysteresis_low = next_hysteresis(self.hysteresis_low, -largest_soc_change, hysteresis_width)

@@ -12,7 +12,7 @@ from cellward.cell.history import decays
 from cellward.cell.model import CellModel
 from cellward.cell.tables import RC, Curves, Point
 
-HORIZONS_S = (2.0, 10.0, 30.0)
+HORIZONS_S = (10.0, 2.0, 30.0)  # the usual one first
 DISCHARGE, CHARGE = 1, -1
 HEAT_CAPACITY_J_PER_K_AH = 15.0  # the low end for lithium-ion cells, which is the cautious one
 TEMPERATURE_RAMP_K = 5.0  # power fades over this band inside a temperature limit, so that it never jumps
@@ -68,7 +68,7 @@ class Capability:
         weakest: tuple[Cell, Cell],
         pairs: Sequence[tuple[float, float, float]],
         lagged_a: Sequence[float],
-        horizons_s: Sequence[float] = HORIZONS_S,
+        horizons_s: Sequence[float],
     ) -> tuple[list[Limit], list[Limit]]:
         """One cell's discharge and charge limits for each horizon. `pairs` are the learned RC pairs."""
         out, into = weakest

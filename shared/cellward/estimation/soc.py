@@ -21,8 +21,9 @@ from cellward.estimation.sample import Sensors
 # watching, these four in standard deviations.
 SOC, OFFSET, SCALE, REST_ERROR, LOAD_ERROR, UNSEEN_HYSTERESIS, UNSEEN_CURRENT = range(7)
 
-WINDOW_S = 20.0  # voltage is averaged for this long, which hides the errors of the fast dynamics
-RESLICE_EVERY = 10  # windows
+WINDOW_S = 40.0  # voltage is averaged for this long, which hides the errors of the fast dynamics
+FIRST_WINDOW_S = 10.0  # the first windows are shorter, each by this much less than the next
+RESLICE_EVERY = 5  # windows
 OVERSHOOT = 0.01  # how far a rested cell can lie past the SOC of 0 or 1 that the lab defined
 TAIL_SHARE = 0.025  # left outside the interval on each side
 REFERENCE_ERROR = 0.018  # added to each side: two runs of one real cell disagree on SOC by about this much
@@ -39,7 +40,8 @@ UNSEEN_C_RATE = 0.4  # and of the current before we were watching
 REST_ERROR_SPAN = 1.0  # of SOC, over which the error at rest stays alike
 LOAD_ERROR_SPAN_S = 600.0
 REST_ERROR_FACTOR, LOAD_ERROR_FACTOR = 1.1, 1.7
-REST_NOISE_FACTOR, LOAD_NOISE_FACTOR = 4.0, 3.0  # so a window counts as a 16th, and a 9th, of a new sample
+REST_SAMPLE_S, LOAD_SAMPLE_S = 320.0, 180.0  # it takes this long to get one independent sample
+FIRST_SAMPLE_S = 20.0  # what the very first voltage counts as
 LOST_DEVIATIONS, LOST_AFTER_S = 5.0, 100.0
 _PROBES = np.array([-math.sqrt(3), 0, math.sqrt(3)])  # three-point Gauss–Hermite quadrature
 _PROBE_WEIGHTS = np.array([1, 4, 1]) / 6
@@ -113,18 +115,20 @@ class SocFilter:
         window.doubt += dt_s * doubt_v
         window.hysteresis += dt_s * hysteresis
         window.counted += dt_s * self.counted
-        window.drives = [total + dt_s * drive for total, drive in zip(window.drives, drives, strict=True)]
+        window.drives = [total + dt_s * drive for total, drive in zip(window.drives, drives)]
 
     @property
     def due(self) -> bool:
-        return self.elapsed_s >= WINDOW_S or (self.updates == 0 and self.window.seconds > 0)
+        if self.elapsed_s >= WINDOW_S:
+            return True
+        return self.window.seconds > 0 and self.elapsed_s >= FIRST_WINDOW_S * self.updates
 
     def update(self, cell: CellModel, curves: Curves, memory: Memory, doubt_share: float) -> None:
         """Weigh the voltage that has been collected, if any."""
         window, self.window = self.window, Window()
         ahead = self.scale * (self.counted - window.counted / window.seconds) if window.seconds else 0.0
         self._learn_from_quiet()
-        long_step = self.elapsed_s > 10 * WINDOW_S
+        long_step = self.elapsed_s > RESLICE_EVERY * WINDOW_S
         self._predict()
         if long_step or self.updates % RESLICE_EVERY == RESLICE_EVERY - 1:
             self.belief.reslice(-OVERSHOOT, 1 + OVERSHOOT)
@@ -218,10 +222,10 @@ class SocFilter:
         jacobian[:, SOC] = slope
         jacobian[:, UNSEEN_CURRENT] -= slope * unseen_lead
         # The longer since the last voltage was weighed, the more of this one is news, up to a whole sample.
-        windows = max(1.0, self.unweighed_s / WINDOW_S)
+        seconds = self.unweighed_s if self.updates else FIRST_SAMPLE_S
         variance = bend_variance + sum(
-            max(1.0, factor**2 / windows) * error_v**2
-            for factor, error_v in ((REST_NOISE_FACTOR, rest_v), (LOAD_NOISE_FACTOR, load_v))
+            max(1.0, sample_s / seconds) * error_v**2
+            for sample_s, error_v in ((REST_SAMPLE_S, rest_v), (LOAD_SAMPLE_S, load_v))
         )
         belief.observe(miss_v, jacobian, variance)
 

@@ -86,6 +86,9 @@ def _table(path: Path, header: list[str], below: Iterator[Row]) -> Table:
 
     def filled() -> Iterator[Row]:
         for line, cells in below:
+            if len(cells) == width and cells[0][:1].isdigit():  # the usual row, and the quick way
+                yield line, cells
+                continue
             content = "".join(cells).strip(" \t\x00\x1a")
             if not content or cells == header or content.startswith("#"):
                 continue
