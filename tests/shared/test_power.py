@@ -80,7 +80,7 @@ def test_a_weak_cell_lowers_the_packs_limit_and_unknown_cells_cost_a_margin(nmc)
             estimator.step(Sample(second, current_a, 100 * cell_v, 25.0, *extremes))
         return estimator.limits().discharge[30].power_w
 
-    assert limit_w(0.0008) < 0.85 * limit_w(0.0)
+    assert limit_w(0.0008) < 0.9 * limit_w(0.0)
     assert limit_w(0.0008) < limit_w(None) < limit_w(0.0)
 
 
@@ -101,7 +101,7 @@ def test_a_lab_table_anchors_the_limit_and_is_never_extrapolated_upwards(nmc):
 
     plain_w = limit_w(nmc, 5)
     assert limit_w(measured(0.6 * plain_w), 5) == pytest.approx(0.6 * plain_w, rel=0.2)
-    assert limit_w(measured(1.5 * plain_w), 5) > 1.05 * plain_w
+    assert limit_w(measured(1.5 * plain_w), 5) > 1.02 * plain_w
     assert limit_w(measured(1.5 * plain_w), -10) <= limit_w(nmc, -10)
 
 

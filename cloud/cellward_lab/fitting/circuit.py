@@ -37,14 +37,14 @@ SOC = (
 )
 CIRCUIT_SOC = np.array([-0.1, 0, 0.03, 0.06, 0.1, 0.14, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.96, 1, 1.1])
 # Against a weight of 1 for each dynamic run. Weaker smoothing fitted the logs better and estimated SOC worse.
-OCV = Surface(SOC, bend_soc=1e-3, bend_temperature=0.03, tilt_temperature=3e-3, ends=1e-3)
+OCV = Surface(SOC, bend_soc=3e-4, bend_temperature=0.03, tilt_temperature=3e-3, ends=1e-3)
 HYSTERESIS = replace(OCV, tilt_soc=3e-5, shrink=1e-6)
 RESISTANCE = Surface(CIRCUIT_SOC, 0.03, 0.018, tilt_soc=3e-3, tilt_temperature=1.8e-3, shrink=1e-6)
-KNOT_SPACING_K = 10.0
+KNOT_SPACING_K, SEARCH_SPACING_K = 10.0, 20.0
 MIN_SLOPE_V = 0.005  # per unit of SOC; it keeps the curve invertible
 TYPICAL_ERROR_V = 0.005  # rows that miss by much more count as outliers
 MIN_ERROR_V, MIN_ERROR_SHARE = 0.001, 0.01
-KNEE_WEIGHT = 6.0  # nothing else shows the rested curve at its ends, and calibrations are read there
+KNEE_WEIGHT = 6.0  # nothing else shows the rested curve near empty, and calibrations are read there
 SEARCH_ROWS = 14_000
 MEAN_TO_STANDARD = 1.25  # √(π/2), from a mean absolute error to a standard deviation
 
@@ -109,9 +109,11 @@ class Solution:
 
 class CircuitFit:
     def __init__(
-        self, rows: Rows, capacity_ah: float, cold_growth_per_k: float, spacing_k: float = KNOT_SPACING_K
+        self, rows: Rows, capacity_ah: float, cold_growth_per_k: float, rough: bool = False
     ) -> None:
+        """A `rough` fit has fewer and stiffer tables: it is quicker, and leaves the shape more to explain."""
         self._rows, self._capacity_ah, self._growth_per_k = rows, capacity_ah, cold_growth_per_k
+        spacing_k = SEARCH_SPACING_K if rough else KNOT_SPACING_K
         coldest_c, hottest_c = np.round(np.quantile(rows.temperature_c, [0.002, 0.998]))
         self._knots_c = np.linspace(coldest_c, hottest_c, 1 + round((hottest_c - coldest_c) / spacing_k))
         self._problem = Problem(

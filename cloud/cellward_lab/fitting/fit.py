@@ -16,7 +16,6 @@ from cellward_lab.fitting.pulses import pulse_power
 from cellward_lab.fitting.rows import Rows, is_slow, sample_rows
 from cellward_lab.fitting.runs import Run, place, read_runs
 
-SEARCH_SPACING_K = 20.0  # fewer temperatures make the search several times faster
 HPPC_PULSE_S = 10.0
 HPPC_C_RATE = 1.0
 LOWEST_OCV_V = 0.5  # where the curve is continued below empty
@@ -58,7 +57,7 @@ def fit_runs(runs: list[Run], limits: Limits, name: str, progress: Progress, not
     shares = iter(np.linspace(0.2, 0.75, trials))
     with threadpool_limits(1):  # threads gain little at this size, and fight when two fits run at once
         growth_per_k = _cold_growth_per_k(runs, capacity_ah)
-        coarse = CircuitFit(rows, capacity_ah, growth_per_k, SEARCH_SPACING_K)
+        coarse = CircuitFit(rows, capacity_ah, growth_per_k, rough=True)
         shape = coarse.search(lambda: progress("Finding diffusion and hysteresis", next(shares)))
         progress("Fitting the tables and their error", 0.75)
         solution = CircuitFit(rows, capacity_ah, growth_per_k).solve(shape, dynamic)

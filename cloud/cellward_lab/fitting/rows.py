@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from cellward.cell.history import TIME_CONSTANTS_S, next_hysteresis
 from cellward.cell.tables import Array
 from cellward_lab.fitting.runs import WARM_C, Run
-from cellward_lab.fitting.surfaces import KNEES
+from cellward_lab.fitting.surfaces import KNEE
 
 HYSTERESIS_WIDTHS = (0.03, 0.06, 0.12, 0.25)  # the candidates, as SOC
 ROWS_PER_RUN, ROWS_PER_SLOW_RUN = 4000, 1000
@@ -31,7 +31,7 @@ class Rows:
     hysteresis: Array
     """A column per candidate width."""
     shows_knee: NDArray[np.bool_]
-    """In a warm slow run, near empty or full."""
+    """In a warm slow run, near empty."""
     weight: Array
 
     def every(self, step: int) -> "Rows":
@@ -71,8 +71,7 @@ def sample_rows(runs: list[Run], capacity_ah: float) -> Rows:
         wanted = ROWS_PER_SLOW_RUN if slow else ROWS_PER_RUN
         kept = np.flatnonzero(random.random(len(interest)) * interest.sum() < wanted * interest)
         weight = np.full(len(kept), (SLOW_RUN_WEIGHT if slow else 1) / max(1, len(kept)))
-        at_knee = (run.soc < KNEES[1]) | (run.soc > KNEES[3])
-        shows_knee = at_knee & (run.temperature_c > WARM_C) & slow
+        shows_knee = (run.soc < KNEE[1]) & (run.temperature_c > WARM_C) & slow
         columns = run.time_s, run.soc, run.temperature_c, run.current_a, run.voltage_v, lagged_a, states, shows_knee
         parts.append([np.full(len(kept), number), *(column[kept] for column in columns), weight])
     return Rows(*(np.concatenate(column) for column in zip(*parts, strict=True)))

@@ -8,7 +8,7 @@ from scipy import linalg, sparse
 
 from cellward.cell.tables import Array
 
-KNEES = (0.1, 0.14, 0.94, 0.98)  # the SOCs between which the ends of the curve give way to its middle
+KNEE = (0.1, 0.14)  # the SOCs between which the steep end of the curve gives way to its middle
 CONSTRAINT_ROUNDS = 25
 CONSTRAINT_STIFFNESS = 1e3  # times the mean diagonal of the normal equations
 
@@ -24,7 +24,7 @@ class Surface:
     tilt_temperature: float = 0.0
     shrink: float = 1e-9
     ends: float = 1.0
-    """The share of the smoothing over temperature that is left near empty and full."""
+    """The share of the smoothing over temperature that is left near empty."""
 
 
 def hats(values: Array, knots: Array) -> sparse.csr_array:
@@ -65,8 +65,8 @@ class Problem:
 
     def _smoothing(self, surface: Surface) -> Array:
         same_t, same_z = np.eye(len(self.temperatures_c)), np.eye(len(surface.soc))
-        # Cold moves the knees sideways, which changes the voltage there far more than anywhere else.
-        between = np.interp(surface.soc, KNEES, (0, 1, 1, 0))
+        # Cold moves the knee sideways, which changes the voltage there far more than anywhere else.
+        between = np.interp(surface.soc, KNEE, (0, 1))
         tied = np.diag(surface.ends ** ((1 - between) / 2))
         terms = (
             (surface.bend_soc, np.kron(same_t, _bends(surface.soc))),

@@ -81,6 +81,14 @@ class CapacityFilter:
         drift = abs(self.counted) * self.deviation + self.connected_h * math.sqrt(self.covariance[1, 1])
         return counting_bound(soc, self.anchor.envelope, self.gain_error, self.deviation, self.anchor.envelope, drift)
 
+    def offset_since_anchor(self, soc: float, error: float) -> tuple[float, float] | None:
+        """The sensor's offset and its deviation, from how far the count has drifted by a newly measured SOC."""
+        if self.anchor is None or not self.connected_h:
+            return None
+        span = self.anchor.soc - soc
+        doubt = math.hypot(self.anchor.envelope, error / 2, span * self.deviation)
+        return (self.counted - self.share * span) / self.connected_h, doubt / self.connected_h
+
     def observe_offset(self, offset_c: float, deviation_c: float) -> None:
         self.mean[1], self.covariance[1, 1] = offset_c, deviation_c**2
         self.covariance[0, 1] = self.covariance[1, 0] = 0

@@ -153,8 +153,11 @@ class Estimator:
         state = self._state
         if not (0 <= soc <= 1 and 0 < error <= 1):
             raise CellwardError(f"A calibration of {soc} ± {error} cannot be used. Give both as fractions.")
+        offset = state.capacity.offset_since_anchor(soc, error)
         self._learn_capacity(SocBound(soc, error / 2, error / 2, "spread", "spread"))
         state.soc.calibrate(soc, error)
+        if offset:
+            state.soc.set_offset(*offset)
         state.rest_v = None
         return self._report(may_narrow=True)
 

@@ -254,11 +254,20 @@ class SocFilter:
         self._observe(OFFSET, offset_c, deviation_c)
 
     def set_scale(self, scale: float, deviation: float) -> None:
-        """Adopt a measured capacity, unless the belief already agrees with it."""
+        self._adopt(SCALE, scale, deviation)
+
+    def set_offset(self, offset_c: float, deviation_c: float) -> None:
+        # A mean over weeks says less of today's offset than a reading of the isolated sensor does.
+        if deviation_c < OFFSET_WANDER_C:
+            self._adopt(OFFSET, offset_c, math.hypot(deviation_c, OFFSET_WANDER_C / 2))
+
+    def _adopt(self, index: int, value: float, deviation: float) -> None:
+        """Take over a measured value, unless the belief is surer and agrees with it."""
         self._predict()
         mean, covariance = self.belief.moments()
-        if abs(scale - mean[SCALE]) > 2 * math.sqrt(covariance[SCALE, SCALE] + deviation**2):
-            self._replace(SCALE, scale, deviation)
+        variance = covariance[index, index]
+        if deviation**2 < variance or abs(value - mean[index]) > 2 * math.sqrt(variance + deviation**2):
+            self._replace(index, value, deviation)
         self._summarise()
 
     def doubt_scale(self, scale: float, deviation: float) -> None:
