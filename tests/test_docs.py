@@ -21,7 +21,9 @@ def page(name):
 
 
 def test_the_safety_page_has_every_interlock_and_phase_as_the_code_has_it():
-    rows = [f"| {lock.name} | {lock.threshold} | {lock.delay_s:g} s | {lock.reaction.name.lower()} |" for lock in INTERLOCKS]
+    rows = [
+        f"| {lock.name} | {lock.threshold} | {lock.delay_s:g} s | {lock.reaction.name.lower()} |" for lock in INTERLOCKS
+    ]
     assert "\n".join(rows) + "\n\n" in page("safety")
     assert set(re.findall(r"--> (\w+)", page("safety"))) == set(Phase)
 

@@ -37,6 +37,9 @@ class Sweep:
     def best(self, age: Age) -> Factors:
         return min(FACTORS, key=lambda factors: self.error(age, factors, TRAINING_SEEDS))
 
+    def helps(self, table: GainTable, age: Age) -> bool:
+        return self.error(age, table.at(*age), TRAINING_SEEDS) < self.error(age, (1.0, 1.0), TRAINING_SEEDS)
+
     def check(self, table: GainTable, age: Age) -> tuple[float, float]:
         """The error with fixed gains and with the table, on drives that the sweep did not see."""
         return self.error(age, (1.0, 1.0), CHECKING_SEEDS), self.error(age, table.at(*age), CHECKING_SEEDS)

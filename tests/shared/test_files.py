@@ -58,6 +58,7 @@ def test_an_empty_current_is_a_gap(tmp_path):
     [
         (CLEAN.replace("3.4", "3.4V"), 'line 3: voltage_v "3.4V" is not a number'),
         (CLEAN.replace("3.4", "3,4"), "line 3: 5 cells under a header of 4"),
+        (CLEAN.replace("1000.5", "#DIV/0!"), "line 3: .* not a number"),
         ("time_s;current_a;voltage_v\n1;2;3,312\n", "line 2: .* decimal comma or a thousands separator"),
         (CLEAN.replace("current_a", "amps"), "header has: time_s, amps, voltage_v"),
         (CLEAN.replace("temperature_c", "voltage_v"), 'two columns are named "voltage_v"'),
@@ -66,7 +67,7 @@ def test_an_empty_current_is_a_gap(tmp_path):
         ("x" * 200_000, "line 1: longer than"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "cut short"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_a_bad_log_is_named_with_its_place_and_cause(tmp_path, content, message):
     with pytest.raises(CellwardError, match=message):

@@ -49,7 +49,7 @@ def read_rows(path: Path, zone: ZoneInfo, order: DateOrder | None = None) -> lis
     trips = []
     for row in rows:
         line, cells = row
-        if not (name := cells[vehicle].strip()):
+        if not (name := " ".join(cells[vehicle].replace("\x00", "").split())):
             raise table.fault(line, "the vehicle is empty. Fill it in on every row.")
         name = spellings.setdefault(name.casefold(), name)
         what = "" if kind is None else cells[kind].strip().lower()

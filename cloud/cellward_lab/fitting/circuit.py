@@ -45,6 +45,8 @@ MIN_SLOPE_V = 0.005  # per unit of SOC; it keeps the curve invertible
 TYPICAL_ERROR_V = 0.005  # rows that miss by much more count as outliers
 MIN_ERROR_V, MIN_ERROR_SHARE = 0.001, 0.01
 KNEE_WEIGHT = 6.0  # nothing else shows the rested curve near empty, and calibrations are read there
+# Slower diffusion than this has modes beyond our longest lag, and has to earn its place by a better fit.
+SLOWEST_DIFFUSION_S, DOUBLING_COST = 20 * TIME_CONSTANTS_S[-1], 0.05
 SEARCH_ROWS = 14_000
 MEAN_TO_STANDARD = 1.25  # √(π/2), from a mean absolute error to a standard deviation
 
@@ -108,9 +110,7 @@ class Solution:
 
 
 class CircuitFit:
-    def __init__(
-        self, rows: Rows, capacity_ah: float, cold_growth_per_k: float, rough: bool = False
-    ) -> None:
+    def __init__(self, rows: Rows, capacity_ah: float, cold_growth_per_k: float, rough: bool = False) -> None:
         """A `rough` fit has fewer and stiffer tables: it is quicker, and leaves the shape more to explain."""
         self._rows, self._capacity_ah, self._growth_per_k = rows, capacity_ah, cold_growth_per_k
         spacing_k = SEARCH_SPACING_K if rough else KNOT_SPACING_K
@@ -154,7 +154,8 @@ class CircuitFit:
             design = self._design(rows, shape)
             residual_v = rows.voltage_v - design @ self._robust(rows, design, passes=2, rounds=3)[0]
             advance()
-            return float(rows.weight @ np.hypot(TYPICAL_ERROR_V, residual_v))
+            doublings = np.log2(max(1.0, shape.diffusion_at_s(self._knots_c).max() / SLOWEST_DIFFUSION_S))
+            return float(rows.weight @ np.hypot(TYPICAL_ERROR_V, residual_v) * (1 + DOUBLING_COST * doublings))
 
         best, losses = Shape(), dict[Shape, float]()
         for stage in STAGES:

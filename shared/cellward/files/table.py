@@ -90,7 +90,8 @@ def _table(path: Path, header: list[str], below: Iterator[Row]) -> Table:
                 yield line, cells
                 continue
             content = "".join(cells).strip(" \t\x00\x1a")
-            if not content or cells == header or content.startswith("#"):
+            is_comment = content.startswith("#") and len(cells) < width
+            if not content or cells == header or is_comment:
                 continue
             if len(cells) != width:
                 if "".join(cells[width:]).strip():
