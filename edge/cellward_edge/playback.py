@@ -66,7 +66,7 @@ class Playback:
             yield tick(1)
 
     def warnings(self) -> list[str]:
-        path, unheard = self.recording.path, sorted(set(self.profile.signals) - self.heard)
+        path, unheard = self.recording.path, sorted(self.profile.quantities - self.heard)
         notes = [f"{path}: no usable value for {', '.join(unheard)}."] if unheard else []
         if self.recording.skipped_lines or self.decoder.rejected:
             notes.append(

@@ -24,7 +24,8 @@ PACK_SIGNALS = (
     "temperature_c",
     "temperature_max_c",
 )
-_OWN = tomllib.loads(OWN_PROFILE.read_text(encoding="utf-8"))  # it maps every name that we know
+EVERY_CELL = "cell_v"
+_OWN = tomllib.loads(OWN_PROFILE.read_text(encoding="utf-8"))  # it maps every other name that we know
 
 
 class Mapping(Strict):
@@ -40,8 +41,8 @@ class Mapping(Strict):
     def factor(self) -> float:
         return -self.scale if self.positive == "charge" else self.scale
 
-    def names(self, pack: int) -> tuple[str, str]:
-        message, signal = self.signal.replace("{pack}", str(pack + 1)).split(".")
+    def names(self, pack: int, cell: int = 0) -> tuple[str, str]:
+        message, signal = self.signal.replace("{pack}", str(pack + 1)).replace("{cell}", str(cell + 1)).split(".")
         return message, signal
 
     @field_validator("scale")
@@ -101,7 +102,7 @@ class Profile(Strict):
     def _known_names(self) -> Self:
         for table, mappings in (("signals", self.signals), ("commands", self.commands)):
             for name in mappings:
-                if name not in _OWN[table]:
+                if name not in _OWN[table] and (table, name) != ("signals", EVERY_CELL):
                     close = get_close_matches(name, _OWN[table], 1)
                     hint = f'did you mean "{close[0]}"?' if close else f"known are {', '.join(_OWN[table])}"
                     raise ValueError(f'unknown key "{table}.{name}", {hint}')
@@ -110,7 +111,15 @@ class Profile(Strict):
                 raise ValueError(f'"signals.{name}" is missing')
             if self.pack.count > 1 and "{pack}" not in self.signals[name].signal:
                 raise ValueError(f'with several packs, signals.{name} needs "{{pack}}" for the number of each')
+        if EVERY_CELL in self.signals and "{cell}" not in self.signals[EVERY_CELL].signal:
+            raise ValueError(f'signals.{EVERY_CELL} needs "{{cell}}" for the number of each cell')
         return self
+
+    @property
+    def quantities(self) -> set[str]:
+        """What the decoder gives. Every cell's voltage becomes the two extremes."""
+        extremes = {"cell_min_v", "cell_max_v"} if EVERY_CELL in self.signals else set()
+        return set(self.signals) - {EVERY_CELL} | extremes
 
     @property
     def shadow_reason(self) -> str | None:

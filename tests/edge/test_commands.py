@@ -1,12 +1,13 @@
 import csv
 import json
+import struct
 
 import can
 import pytest
 
 from cellward_depot.outfit import profile_settings, to_toml
 from cellward_edge.bus.decoder import Decoder
-from cellward_edge.profile import Profile
+from cellward_edge.profile import Profile, read_profile
 from cellward_sim.spec import VehicleSpec
 from cellward_sim.vehicle import Vehicle
 from tests.benchmarks.replay import write_log
@@ -147,6 +148,17 @@ def test_corrupt_and_repeated_frames_are_rejected(cells):
         arbitration_id=frame.arbitration_id, data=[frame.data[0] ^ 1, *frame.data[1:]], is_extended_id=False
     )
     assert [bool(decoder.decode(each)) for each in (corrupt, frame, frame)] == [False, True, False]
+
+
+def test_every_cells_voltage_becomes_the_extremes_once_all_are_heard(car, tmp_path):
+    cells = "".join(f' SG_ V{n + 1} m{n // 2} : {8 + 16 * (n % 2)}|16@1+ (0.001,0) [0|5] "V" X\n' for n in range(4))
+    (tmp_path / "car.dbc").write_text(f'{DBC}BO_ 257 Cells: 5 BMS\n SG_ Page M : 0|8@1+ (1,0) [0|1] "" X\n{cells}', "utf-8")
+    car[2].write_text(PROFILE.replace("96", "4") + 'cell_v = { signal = "Cells.V{cell}" }')
+    decoder = Decoder(read_profile(car[2]))
+    pages = [(0, 3300, 3100), (7, 1, 1), (1, 3400, 3250)]
+    sent = [can.Message(arbitration_id=257, data=struct.pack("<BHH", *page), is_extended_id=False) for page in pages]
+    found = [dict(decoder.decode(frame)) for frame in sent]
+    assert found == [{}, {}, pytest.approx({("cell_min_v", 0): 3.1, ("cell_max_v", 0): 3.4})]
 
 
 def test_the_plan_gives_the_method_its_durations_and_the_circuit_that_is_needed(cellward, cells, tmp_path):

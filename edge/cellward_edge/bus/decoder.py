@@ -9,7 +9,7 @@ from cantools.database.can import Message
 
 from cellward.bus import checksum
 from cellward_edge.bus.dbc import load_messages
-from cellward_edge.profile import PACK_SIGNALS, Mapping, Profile
+from cellward_edge.profile import EVERY_CELL, PACK_SIGNALS, Mapping, Profile
 
 Key = tuple[str, int]  # a quantity, and its pack; the vehicle's own quantities have pack 0
 
@@ -31,10 +31,13 @@ class Decoder:
         self.rejected = 0
         """Frames of ours that were corrupt, repeated or of an unknown multiplexer value."""
         places = [
-            (mapping.names(pack), (name, pack), mapping)
+            (mapping.names(pack, cell), (name, pack), mapping)
             for name, mapping in profile.signals.items()
-            for pack in range(profile.pack.count if name in PACK_SIGNALS else 1)
+            for pack in range(profile.pack.count if name in (*PACK_SIGNALS, EVERY_CELL) else 1)
+            for cell in range(profile.pack.series if name == EVERY_CELL else 1)
         ]
+        self._series = profile.pack.series
+        self._cells_v: list[dict[tuple[int, str], float]] = [{} for _ in range(profile.pack.count)]
         self._routes: dict[int, _Route] = {}
         self._counters: dict[int, float] = {}
         for name, message in load_messages(profile.dbc, (names for names, _, _ in places)).items():
@@ -64,10 +67,23 @@ class Decoder:
         except (DecodeError, KeyError):
             self.rejected += 1
             return []
-        return [
-            (key, value * mapping.factor + mapping.offset)
-            for signal, key, mapping in signals
-            if (value := decoded.get(signal)) is not None
-            and math.isfinite(value)
-            and not (mapping.invalid and any(math.isclose(value, bad, abs_tol=1e-6) for bad in mapping.invalid))
-        ]
+        found = []
+        for signal, key, mapping in signals:
+            value = decoded.get(signal, math.nan)
+            if not math.isfinite(value) or any(math.isclose(value, bad, abs_tol=1e-6) for bad in mapping.invalid):
+                continue
+            value = value * mapping.factor + mapping.offset
+            if key[0] == EVERY_CELL:
+                found += self._extremes(key[1], (frame.arbitration_id, signal), value)
+            else:
+                found.append((key, value))
+        return found
+
+    def _extremes(self, pack: int, cell: tuple[int, str], voltage_v: float) -> list[tuple[Key, float]]:
+        """Once every cell has been heard anew, so that one which falls silent makes them stale."""
+        heard = self._cells_v[pack]
+        heard[cell] = voltage_v
+        if len(heard) < self._series:
+            return []
+        self._cells_v[pack] = {}
+        return [(("cell_min_v", pack), min(heard.values())), (("cell_max_v", pack), max(heard.values()))]

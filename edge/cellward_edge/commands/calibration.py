@@ -53,6 +53,8 @@ def plan(
         return
     steep = ", ".join(f"{start:.1%} to {end:.1%}" for start, end in targets.steep) or "none"
     typer.echo(f"Steep parts at {temperature:g} °C: {steep}")
+    if profile.pack.cell is None:
+        typer.echo("The profile names a generic chemistry, whose curve is only roughly this cell's. Fit a model.")
     for method, why in choice.passed_over.items():
         typer.echo(f"Not {NAMES[method]}: {why}.")
     if found:

@@ -32,7 +32,7 @@ def unmapped(profile: Profile) -> list[str]:
     commands += ["circuit_main", "circuit_backup", "circuit_share"] * bool(abilities.circuit_w)
     commands += ["packs", "transfer_pack", "transfer_share"] * bool(abilities.transfer_w)
     commands += ["helper_loads"] * bool(abilities.helper_load_w)
-    signals = [f"signals.{name}" for name in needed_signals(abilities) if name not in profile.signals]
+    signals = [f"signals.{name}" for name in needed_signals(abilities) if name not in profile.quantities]
     return signals + [f"commands.{name}" for name in commands if name not in profile.commands]
 
 
