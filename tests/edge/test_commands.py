@@ -152,7 +152,9 @@ def test_corrupt_and_repeated_frames_are_rejected(cells):
 
 def test_every_cells_voltage_becomes_the_extremes_once_all_are_heard(car, tmp_path):
     cells = "".join(f' SG_ V{n + 1} m{n // 2} : {8 + 16 * (n % 2)}|16@1+ (0.001,0) [0|5] "V" X\n' for n in range(4))
-    (tmp_path / "car.dbc").write_text(f'{DBC}BO_ 257 Cells: 5 BMS\n SG_ Page M : 0|8@1+ (1,0) [0|1] "" X\n{cells}', "utf-8")
+    (tmp_path / "car.dbc").write_text(
+        f'{DBC}BO_ 257 Cells: 5 BMS\n SG_ Page M : 0|8@1+ (1,0) [0|1] "" X\n{cells}', "utf-8"
+    )
     car[2].write_text(PROFILE.replace("96", "4") + 'cell_v = { signal = "Cells.V{cell}" }')
     decoder = Decoder(read_profile(car[2]))
     pages = [(0, 3300, 3100), (7, 1, 1), (1, 3400, 3250)]

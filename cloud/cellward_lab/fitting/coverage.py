@@ -8,7 +8,7 @@ from cellward.cell.tables import Array
 from cellward_lab.fitting.fit import Fit
 
 SOC_EDGES = np.linspace(0, 1, 11)
-ENOUGH_ROWS = 10
+ENOUGH_ROWS, NEAR_K = 10, 7.0
 LOADED_C_RATE, RELAXED_C_RATE = 0.2, 0.1
 FLEET_RANGE_C = (0.0, 35.0)
 PROBED_SHARE = 0.5  # of a current limit; beyond about twice the tested current, power is guesswork
@@ -28,9 +28,11 @@ def row_counts(fit: Fit) -> dict[str, Array]:
         "discharge under load": c_rate > LOADED_C_RATE,
         "charge under load": c_rate < -LOADED_C_RATE,
     }
-    nearest = np.abs(rows.temperature_c[:, None] - knots).argmin(axis=1)
-    edges = np.arange(len(knots) + 1) - 0.5, SOC_EDGES
-    return {kind: np.histogram2d(nearest[kept], rows.soc[kept].clip(0, 1), edges)[0] for kind, kept in kinds.items()}
+    near = np.abs(rows.temperature_c - knots[:, None]) <= NEAR_K
+    tenths = rows.soc.clip(0, 1)
+    return {
+        kind: np.array([np.histogram(tenths[kept & row], SOC_EDGES)[0] for row in near]) for kind, kept in kinds.items()
+    }
 
 
 def _ranges(thin: tuple[bool, ...]) -> str:
