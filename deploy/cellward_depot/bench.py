@@ -24,6 +24,7 @@ class Relay:
         for _ in ("open", "rawmode"):
             next(self._packets, None)
             connection.sendall(b"< ok >")
+        next(self._packets, None)  # the agent speaks first: python-can fails if a frame arrives with the last "ok"
 
     @staticmethod
     def _read(connection: socket.socket) -> Iterator[list[bytes]]:

@@ -13,6 +13,7 @@ from cellward_edge.bus.decoder import Decoder, Key
 from cellward_edge.bus.encoder import Encoder
 from cellward_edge.bus.readings import Readings
 from cellward_edge.calibrator import Calibrator, Ledger, OwnRules
+from cellward_edge.models import Assignment, Models
 from cellward_edge.monitor import Monitor, Watch
 from cellward_edge.profile import Profile
 from cellward_edge.reporter import Reporter
@@ -29,6 +30,7 @@ class Saved:
     format: Literal[1] = 1
     ledger: Ledger = field(default_factory=Ledger)
     trip: OpenTrip | None = None
+    assignment: Assignment = field(default_factory=Assignment)
 
 
 _SAVED = TypeAdapter(Saved)
@@ -43,6 +45,7 @@ class Agent:
         transmit: bool = False,
         rules: OwnRules | None = None,
         saved: str | None = None,
+        saved_model: bytes | None = None,
     ) -> None:
         packs = profile.pack.count
         try:
@@ -56,9 +59,10 @@ class Agent:
         """Those that have not been stored yet."""
         self.storage_failed = False
         self._decoder, self._encoder = Decoder(profile), None if self.shadow else Encoder(profile)
-        self.monitor = Monitor(profile, profile.pack.load(), Readings(packs), state.watches)
+        self.models = Models(profile.pack, state.assignment, saved_model)
+        self.monitor = Monitor(profile, self.models.pack, Readings(packs), state.watches)
         self.calibrator = Calibrator(self.monitor, state.ledger, rules or OwnRules(), self.shadow, self.events)
-        self._reporter = Reporter(self.monitor, self.calibrator, self.events, state.trip)
+        self._reporter = Reporter(self.monitor, self.calibrator, self.models, self.events, state.trip)
         self._now, self._unsaved_s = now, 0.0
         self._saved_step = self._step_reached()
         if saved:
@@ -71,12 +75,20 @@ class Agent:
         self.calibrator.interrupt(self._now, dt_s)
 
     def receive(self, desired: Desired) -> None:
+        diary = self.calibrator.ledger.diary
+        if desired.revision > diary.revision:
+            self.models.want(desired.model)
+            if desired.resync != diary.resync:
+                self._reporter.repeat()
         self.calibrator.receive(desired, self._now)
 
     def tick(self, now: float, dt_s: float, frames: Iterable[can.Message]) -> list[can.Message]:
         """`now` is the wall clock, which may step. `dt_s` is from a clock that does not."""
         self._now = now
         self._unsaved_s += dt_s
+        if not self.calibrator.ledger.run and self.models.switch():
+            self.monitor.switch(self.models.pack)
+            self._reporter.repeat()
         self.monitor.readings.take(dt_s, (value for frame in frames for value in self._decoder.decode(frame)))
         self.monitor.step(dt_s)
         self.calibrator.step(now, dt_s, self.storage_failed)
@@ -112,7 +124,7 @@ class Agent:
 
     def _step_reached(self) -> object:
         ledger = self.calibrator.ledger
-        return ledger.run and ledger.run.phase, ledger.diary.revision, ledger.alarm
+        return ledger.run and ledger.run.phase, ledger.diary.revision, ledger.alarm, self.models.assignment.in_use
 
     @property
     def should_save(self) -> bool:
@@ -125,6 +137,7 @@ class Agent:
 
     def snapshot(self) -> str:
         state = Saved(self._now, self.monitor.saved(), ledger=self.calibrator.ledger, trip=self._reporter.trip)
+        state.assignment = self.models.assignment
         return _SAVED.dump_json(state).decode()
 
     def mark_saved(self) -> None:

@@ -18,6 +18,7 @@ from cellward_edge.routine.run import Origin, Run
 PARKED_FOR_S = 300.0  # a driver who only stepped out is back by then
 DRIVER_ASKS, DRIVER_CANCELS = 1, 2
 BY_DRIVER = "the driver has cancelled it"
+KEPT_RECORDS = 10
 OWN_ATTEMPT_EVERY_S = 20 * 3600.0
 
 Outcome = Literal["accepted", "running", "done", "aborted", "missed", "cancelled"]
@@ -44,6 +45,8 @@ class Ledger:
     habits: Habits = field(default_factory=Habits)
     run: Run | None = None
     alarm: str | None = None
+    records: list[Progress] = field(default_factory=list)
+    """The last word on each of the latest bookings, for a cloud that has lost it."""
     since_calibration_s: float = 0.0
     own_wait_s: float = 0.0
 
@@ -67,7 +70,9 @@ class Calibrator:
                 run.stop_reason = f"The agent restarted, and {self.inability}."
 
     def receive(self, desired: Desired, now: float) -> None:
-        added = self.ledger.diary.receive(desired, now)
+        resync, added = self.ledger.diary.resync, self.ledger.diary.receive(desired, now)
+        if added is not None and desired.resync != resync:
+            self._events += self.ledger.records
         if added is not None and desired.cleared_alarm == self.ledger.alarm:
             self.ledger.alarm = None
         for entry in added or ():
@@ -180,4 +185,6 @@ class Calibrator:
         if run:
             record = {name: getattr(run, name) for name in ("method", "best_s", "worst_s", "burned_kwh")}
             progress = progress.model_copy(update=record | {"measurements": list(run.measurements)})
+        others = [record for record in self.ledger.records if record.booking.id != entry.booking.id]
+        self.ledger.records = [*others[1 - KEPT_RECORDS :], progress]
         self._events.append(progress)

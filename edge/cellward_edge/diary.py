@@ -23,6 +23,7 @@ class Entry:
 @dataclass
 class Diary:
     revision: int = -1
+    resync: int = 0
     entries: list[Entry] = field(default_factory=list)
     ended: list[str] = field(default_factory=list)
 
@@ -38,6 +39,7 @@ class Diary:
         if desired.revision <= self.revision:
             return None
         self.revision, listed = desired.revision, {booking.id: booking for booking in desired.bookings}
+        self.resync = desired.resync
         for entry in self.entries:
             if booking := listed.pop(entry.booking.id, None):
                 entry.left_s += booking.ready_by - entry.booking.ready_by

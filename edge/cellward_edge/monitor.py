@@ -59,6 +59,9 @@ class Monitor:
             watch.estimator = estimator.save()
         return self.watches
 
+    def switch(self, pack: Pack) -> None:
+        self.pack, self.estimators = pack, [estimator.with_pack(pack) for estimator in self.estimators]
+
     def miss(self, dt_s: float) -> None:
         """Time in which we did not listen."""
         for watch in self.watches:

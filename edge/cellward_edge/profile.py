@@ -9,11 +9,12 @@ from pydantic import Field, PositiveFloat, field_validator, model_validator
 
 from cellward.bus import OWN_DBC, OWN_PROFILE
 from cellward.calibration.abilities import Abilities
-from cellward.cell.model import Chemistry, Limits, load_cell
+from cellward.cell.model import CellModel, Chemistry, Limits, load_cell
 from cellward.cell.pack import Pack
 from cellward.estimation.gains import Tuning
 from cellward.estimation.sample import Sensors
 from cellward.files.settings import RelativePath, Strict, read_settings
+from cellward.messages import Name
 
 PACK_SIGNALS = (
     "current_a",
@@ -68,8 +69,9 @@ class PackSettings(Strict):
             raise ValueError('give either chemistry ("lfp" or "nmc") or cell (a file from `cellward fit`)')
         return self
 
-    def load(self) -> Pack:
-        cell = load_cell(self.cell or str(self.chemistry))
+    def load(self, published: CellModel | None = None) -> Pack:
+        """Whatever model is published, the profile's limits hold."""
+        cell = published or load_cell(self.cell or str(self.chemistry))
         parallel = self.capacity_ah / cell.capacity_ah
         if limits := self.limits:
             amps = {name: getattr(limits, name) / parallel for name in ("max_discharge_a", "max_charge_a")}
@@ -79,6 +81,8 @@ class PackSettings(Strict):
 
 class Profile(Strict):
     extends: Literal["cellward"] | None = None
+    type: Name = "default"
+    """Cell models are published to a type of vehicle."""
     dbc: RelativePath
     log_channel: int | str | None = None
     protected: bool = False

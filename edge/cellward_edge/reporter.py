@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from cellward.messages import Description, Event, Status
 from cellward_edge.calibrator import Calibrator
+from cellward_edge.models import Models
 from cellward_edge.monitor import Monitor
 from cellward_edge.trips import OpenTrip, known
 
@@ -17,11 +18,16 @@ REPORTED_FAULTS = ("soc_fault", "bms_fault", "isolation_fault")
 class Reporter:
     monitor: Monitor
     calibrator: Calibrator
+    models: Models
     events: list[Event]
     trip: OpenTrip | None = None
     _status_age_s: float = 0.0
     _description_age_s: float = DESCRIPTION_EVERY_S
     _last: object = None
+
+    def repeat(self) -> None:
+        """Describe the vehicle and its status again, at the next step."""
+        self._description_age_s, self._last = DESCRIPTION_EVERY_S, None
 
     def step(self, now: float, dt_s: float) -> None:
         monitor, ledger = self.monitor, self.calibrator.ledger
@@ -34,7 +40,8 @@ class Reporter:
         # Before the first sample there is no SOC, and 50 % would be an invention.
         if not any(watch.clock_s for watch in monitor.watches):
             return
-        news = monitor.activity, ledger.run and ledger.run.phase, ledger.alarm, ledger.diary.revision
+        phase, refusal = ledger.run and ledger.run.phase, self.models.assignment.refusal
+        news = monitor.activity, phase, ledger.alarm, ledger.diary.revision, refusal
         every_s = CALIBRATING_STATUS_EVERY_S if ledger.run else STATUS_EVERY_S[monitor.activity]
         if news != self._last or self._status_age_s >= every_s:
             self._last, self._status_age_s = news, 0.0
@@ -53,6 +60,8 @@ class Reporter:
         monitor = self.monitor
         return Description(
             at=now,
+            vehicle_type=monitor.profile.type,
+            shadow_reason=self.calibrator.inability,
             shadow=self.calibrator.inability is not None,
             abilities=monitor.profile.calibration,
             battery=monitor.battery(),
@@ -82,4 +91,7 @@ class Reporter:
             revision=max(0, ledger.diary.revision),
             phase=ledger.run.phase.value if ledger.run else None,
             alarm=ledger.alarm,
+            model_version=in_use.version if (in_use := self.models.assignment.in_use) else None,
+            model_lacking=lacking.version if (lacking := self.models.lacking) else None,
+            model_refusal=self.models.assignment.refusal,
         )

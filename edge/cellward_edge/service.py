@@ -31,7 +31,14 @@ class Service:
         profile = read_profile(config.profile)
         self.store = Store(config.state_dir / "agent.db")
         try:
-            self.agent = Agent(profile, now, transmit=config.transmit, rules=config.own, saved=self.store.saved_agent())
+            self.agent = Agent(
+                profile,
+                now,
+                transmit=config.transmit,
+                rules=config.own,
+                saved=self.store.saved_agent(),
+                saved_model=self.store.saved_model(),
+            )
         except CellwardError:
             self.store.close()
             raise
@@ -44,8 +51,11 @@ class Service:
         return answer
 
     def exchange(self) -> None:
-        for desired in self.uplink.receive() if self.uplink else ():
-            self.agent.receive(desired)
+        for message in self.uplink.receive() if self.uplink else ():
+            if isinstance(message, bytes):
+                self.agent.models.offer(message)
+            else:
+                self.agent.receive(message)
         if self.agent.should_save:
             self.save()
         if self.uplink:
@@ -56,7 +66,7 @@ class Service:
         # Without a cloud nothing ever empties the outbox, so only the calibrations' records go into it.
         records = [event for event in agent.events if isinstance(event, Progress)]
         try:
-            self.store.commit(agent.snapshot(), agent.events if self.uplink else records)
+            self.store.commit(agent.snapshot(), agent.events if self.uplink else records, agent.models.parcel)
         except sqlite3.Error as error:
             if not agent.storage_failed:
                 log.error("The state cannot be saved (%s). No calibration runs until it can.", error)
@@ -137,6 +147,7 @@ def run_on_bench(config: AgentConfig, bus: can.BusABC, stopping: Event) -> None:
     """In step with a simulator: each of its clock frames is one tick, and is echoed when that is done."""
     service: Service | None = None
     frames, last = list[can.Message](), 0.0
+    send(bus, [can.Message(arbitration_id=BENCH_ECHO_ID, data=bytes(8), is_extended_id=False)])  # "I am listening"
     try:
         while not stopping.is_set():
             frame = _receive(bus, 0.1, stopping)

@@ -54,8 +54,13 @@ class Store:
     def saved_agent(self) -> str | None:
         return self._value("agent")
 
-    def commit(self, snapshot: str, events: Sequence[Event]) -> None:
+    def saved_model(self) -> bytes | None:
+        return bytes.fromhex(self._value("model") or "") or None
+
+    def commit(self, snapshot: str, events: Sequence[Event], model: bytes | None = None) -> None:
         with self._db.atomic():
+            if model != self.saved_model():
+                self._db.execute("REPLACE INTO state (key, value) VALUES ('model', ?)", [(model or b"").hex()])
             self._db.execute("REPLACE INTO state (key, value) VALUES ('agent', ?)", [snapshot])
             rows = [(event.kind, event.model_dump_json()) for event in events]
             self._db.conn.executemany("INSERT INTO outbox (kind, body) VALUES (?, ?)", rows)

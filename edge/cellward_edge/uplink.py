@@ -23,7 +23,7 @@ class Uplink:
         self._vehicle, self._store = vehicle, store
         self._inbox: Queue[tuple[str, bytes]] = Queue(INBOX_MESSAGES)
         self._resend_at, self._patience_s = 0.0, RESEND_S[0]
-        topics = [topic(vehicle, "desired"), topic(vehicle, "ack")]
+        topics = [topic(vehicle, "desired"), topic(vehicle, "ack"), topic(vehicle, "model")]
         self._link = Link(broker, f"cellward-agent-{vehicle}", topics, self._queue, self._send_at_once)
         self._link.start()
 
@@ -38,13 +38,15 @@ class Uplink:
     def _send_at_once(self) -> None:
         self._resend_at, self._patience_s = 0.0, RESEND_S[0]
 
-    def receive(self) -> list[Desired]:
-        """Handle what has arrived. Desired states are returned; acknowledged events leave the outbox."""
-        found = []
+    def receive(self) -> list[Desired | bytes]:
+        """Desired states and packed models are returned; acknowledged events leave the outbox."""
+        found: list[Desired | bytes] = []
         while not self._inbox.empty():
             name, payload = self._inbox.get()
             try:
-                if name.endswith("/desired"):
+                if name.endswith("/model"):
+                    found.append(payload)
+                elif name.endswith("/desired"):
                     found.append(Desired.model_validate_json(payload))
                 elif (ack := Ack.model_validate_json(payload)).stream == self._store.stream:
                     self._acknowledge(ack.up_to)

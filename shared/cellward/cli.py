@@ -17,6 +17,7 @@ COMMANDS = {
     "inspect": ("cellward_edge.commands.inspect", "Summarise a log, a CAN recording or an SOP table."),
     "replay": ("cellward_edge.commands.replay", "Estimate SOC, capacity and power limits from a recording."),
     "fit": ("cellward_lab.commands.fit", "Make a cell model from a lab's logs."),
+    "sop": ("cellward_lab.commands.sop", "Measure a cell's state of power, on a bench or with any cycler."),
     "calibration": ("cellward_edge.commands.calibration", "Work out what a calibration would take."),
     "downtime": ("cellward_cloud.commands.downtime", "Try the idle-time forecast on a fleet's history."),
     "agent": ("cellward_edge.commands.agent", "Run the agent on a vehicle."),

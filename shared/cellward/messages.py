@@ -1,7 +1,8 @@
 """What travels over MQTT, under `cellward/v1/<vehicle>/`.
 
 `desired` (cloud to vehicle, retained) is state; `events` (vehicle to cloud) are numbered facts; `ack`
-(cloud to vehicle) says which of those are committed. Readers ignore keys that they do not know.
+(cloud to vehicle) says which of those are committed. `model` (cloud to vehicle) carries a packed cell model.
+Readers ignore keys that they do not know.
 Times are seconds since 1970, UTC.
 """
 
@@ -24,7 +25,7 @@ Text = Annotated[str, StringConstraints(max_length=2000)]
 Soc = Annotated[float, Field(ge=0, le=1)]
 Instant = Annotated[float, Field(ge=0, lt=1e10)]
 Count = Annotated[int, Field(ge=0, lt=2**62)]
-Channel = Literal["desired", "events", "ack"]
+Channel = Literal["desired", "events", "ack", "model"]
 
 
 def topic(vehicle: str, channel: Channel) -> str:
@@ -52,12 +53,22 @@ class Booking(Message):
     measure_capacity: bool = False
 
 
+class ModelReference(Message):
+    version: Count
+    sha256: str = Field(pattern="^[0-9a-f]{64}$")
+    """Of the packed model, as it comes on the `model` topic."""
+
+
 class Desired(Message):
     v: Literal[1] = 1
     revision: Count
     bookings: list[Booking] = Field([], max_length=50)
     """A booking that is no longer listed is cancelled, even while it runs."""
     cleared_alarm: Name | None = None
+    model: ModelReference | None = None
+    """None is the profile's own."""
+    resync: Count = 0
+    """A new value says that the cloud may have lost events, and asks for the latest records again."""
 
 
 class Description(Message):
@@ -65,7 +76,9 @@ class Description(Message):
 
     kind: Literal["description"] = "description"
     at: Instant
+    vehicle_type: Name = "default"
     shadow: bool
+    shadow_reason: Text | None = None
     abilities: Abilities
     battery: Battery
     new_capacity_ah: NonNegativeFloat
@@ -94,6 +107,13 @@ class Status(Message):
     phase: Name | None = None
     alarm: Name | None = None
     """The name of the standing alarm, by which an operator clears it."""
+    model_version: Count | None = None
+    """Of the published model that is in use."""
+    model_lacking: Count | None = None
+    """The version that is assigned and has not arrived; the cloud answers on `model`."""
+    model_refusal: Text | None = None
+    dropped_events: Count = 0
+    """How many this stream's full outbox has dropped so far."""
 
 
 class Trip(Message):

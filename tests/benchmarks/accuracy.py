@@ -17,7 +17,7 @@ from cellward import Estimator, Pack, Sample
 from cellward.cell.model import Limits
 from cellward.estimation.bound import slope_bound
 from cellward.estimation.hppc import hppc_limits_w
-from cellward.files.sop_table import read_sop_table
+from cellward.files.sop.table import read_sop_table
 from cellward_lab.fitting.fit import fit_logs
 
 SENSORS = ("time_s", "current_a", "voltage_v", "temperature_c")
@@ -145,7 +145,7 @@ def report(folder):
     facts = json.loads((folder / "facts.json").read_text())
     cell = fit_logs(sorted((folder / "fit").iterdir()), Limits(**facts["limits"]), folder.name, lambda *_: None).cell
     if (folder / "sop_table.csv").exists():
-        cell = cell.changed(sop=read_sop_table(folder / "sop_table.csv"))
+        cell = cell.changed(sop=read_sop_table(folder / "sop_table.csv")[0])
     lines = []
     if tests := logs(folder / "soc"):
         lines += [

@@ -7,7 +7,6 @@ import pytest
 from cellward import CellwardError, load_cell
 from cellward.bus import crc8
 from cellward.files.log import read_log
-from cellward.files.sop_table import read_sop_table
 from cellward.files.text import replacing
 
 CLEAN = "time_s,current_a,voltage_v,temperature_c\n0,0.5,3.312,25.0\n1000.5,-1.25,3.4,25.5\n"
@@ -60,7 +59,7 @@ def test_an_empty_current_is_a_gap(tmp_path):
         (CLEAN.replace("3.4", "3,4"), "line 3: 5 cells under a header of 4"),
         (CLEAN.replace("1000.5", "#DIV/0!"), "line 3: .* not a number"),
         ("time_s;current_a;voltage_v\n1;2;3,312\n", "line 2: .* decimal comma or a thousands separator"),
-        (CLEAN.replace("current_a", "amps"), "header has: time_s, amps, voltage_v"),
+        (CLEAN.replace("current_a", "strom"), "header has: time_s, strom, voltage_v.*--column"),
         (CLEAN.replace("temperature_c", "voltage_v"), 'two columns are named "voltage_v"'),
         (CLEAN.split()[0], "no rows"),
         ("", "no table"),
@@ -80,18 +79,6 @@ def test_a_failed_write_keeps_the_old_file(tmp_path):
     with pytest.raises(ZeroDivisionError), replacing(path) as file:
         file.write(str(1 / file.write("")))
     assert [(found.name, found.read_text()) for found in tmp_path.iterdir()] == [("out.csv", "old")]
-
-
-def test_an_sop_table_may_be_in_percent_and_kilowatts_but_not_contradict_itself(tmp_path):
-    path = tmp_path / "sop.csv"
-    path.write_text("SOC (%);Ambient (C);Discharge power (kW)\n80;25;0,1\n20;25;0,05\n")
-    assert [(p.soc, p.duration_s, p.discharge_power_w) for p in read_sop_table(path).points] == [
-        (0.8, 10, 100),
-        (0.2, 10, 50),
-    ]
-    path.write_text(path.read_text() + "80;25;0,2\n")
-    with pytest.raises(CellwardError, match=r"line 4: the same .* as line 2"):
-        read_sop_table(path)
 
 
 @pytest.mark.parametrize(

@@ -102,7 +102,8 @@ def test_a_lab_table_anchors_the_limit_and_is_never_extrapolated_upwards(nmc):
     plain_w = limit_w(nmc, 5)
     assert limit_w(measured(0.6 * plain_w), 5) == pytest.approx(0.6 * plain_w, rel=0.2)
     assert limit_w(measured(1.5 * plain_w), 5) > 1.02 * plain_w
-    assert limit_w(measured(1.5 * plain_w), -10) <= limit_w(nmc, -10)
+    assert limit_w(measured(1.5 * plain_w), -10) <= limit_w(nmc.changed(pulse_power=None), -10)
+    assert limit_w(measured(plain_w), 30) <= plain_w < limit_w(nmc, 30)
 
 
 def test_gain_factors_come_from_either_kind_of_table():

@@ -58,6 +58,13 @@ def test_the_drift_between_two_calibrations_gives_the_offset(lfp):
     assert bench.estimator.calibrate(bench.cell.soc, 0.005).current_offset_a == pytest.approx(0.3, abs=0.05)
 
 
+def test_shallow_gentle_cycles_on_the_plateau_do_not_mislead(lfp):
+    bench = Bench(lfp, 0.85, offset_c=0.003, initial_soc=0.85)
+    for soc in (0.78, 0.85) * 6:
+        bench.go_to(soc, 0.05)
+        assert bench.holds_truth()
+
+
 def test_a_wrong_stored_soc_is_given_up(nmc):
     bench = Bench(nmc, 0.4, initial_soc=0.8)
     assert bench.drive(900).soc == pytest.approx(bench.cell.soc, abs=0.03)

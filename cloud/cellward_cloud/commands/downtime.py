@@ -10,6 +10,7 @@ import typer
 
 from cellward.errors import CellwardError
 from cellward.files.text import as_text_cell, refuse_overwrite, replacing
+from cellward.options import AsJson
 from cellward.progress import progress_bar
 from cellward_cloud.forecast import backtest as replayed
 from cellward_cloud.forecast.calendar import Calendar
@@ -44,7 +45,7 @@ def backtest(
     region: Annotated[str | None, typer.Option(help="Whose public holidays count, as DE or DE-BY.")] = None,
     date_order: Annotated[DateOrder | None, typer.Option(help="For dates like 03/04/2026.")] = None,
     plot: Annotated[bool, typer.Option("--plot", help="Also draw the result, as a PNG beside the CSV file.")] = False,
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    as_json: AsJson = False,
 ) -> None:
     """Propose an idle slot each noon from what was known then, and score it beside a fixed night."""
     refuse_overwrite(out, trips)

@@ -7,7 +7,8 @@ from pathlib import Path
 from zoneinfo import ZoneInfo
 
 from cellward.errors import CellwardError
-from cellward.files.table import Row, has_columns, open_table
+from cellward.files.sheets import Row
+from cellward.files.table import has_columns, open_table
 from cellward_cloud.imports.times import DateOrder, parse_time, proven_order
 
 VEHICLE = ("vehicle", "vehicle_id", "bus", "truck")

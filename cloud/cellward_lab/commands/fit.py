@@ -8,8 +8,10 @@ from pydantic import ValidationError
 
 from cellward.cell.model import Limits
 from cellward.errors import CellwardError, explain
-from cellward.files.sop_table import read_sop_table
+from cellward.files.columns import Layout
+from cellward.files.sop.table import read_sop_table
 from cellward.files.text import refuse_overwrite, replacing
+from cellward.options import Columns, PositiveWay, SopCells
 from cellward.progress import progress_bar
 from cellward_lab.fitting.coverage import thin_spots
 from cellward_lab.fitting.fit import fit_logs
@@ -21,7 +23,7 @@ app = typer.Typer(add_completion=False)
 @app.command()
 def fit(
     logs: Annotated[
-        list[Path], typer.Argument(help="Tidy logs of one new cell: slow runs, pulse tests, drive cycles.")
+        list[Path], typer.Argument(help="Logs or exports of one new cell: slow runs, pulse tests, drive cycles.")
     ],
     v_min: Annotated[float, typer.Option(help="The cell's lowest voltage.")],
     v_max: Annotated[float, typer.Option(help="The cell's highest voltage.")],
@@ -29,6 +31,9 @@ def fit(
     max_charge_a: Annotated[float, typer.Option(help="The cell's largest charge current.")],
     out: Annotated[Path, typer.Option(help="The model to write. Its report goes beside it, as .html.")],
     sop_table: Annotated[Path | None, typer.Option(help="Measured state of power, to anchor the limits.")] = None,
+    sop_cells: SopCells = 1,
+    columns: Columns = None,
+    positive: PositiveWay = None,
 ) -> None:
     """Make a cell model from whatever logs a lab has, with a report on how good it is."""
     report = out.with_name(f"{out.stem}.report.html")
@@ -37,16 +42,16 @@ def fit(
         limits = Limits(v_min=v_min, v_max=v_max, max_discharge_a=max_discharge_a, max_charge_a=max_charge_a)
     except ValidationError as error:
         raise CellwardError(f"The limits cannot be used: {explain(error)}.") from None
-    sop = read_sop_table(sop_table) if sop_table else None
+    sop, sop_notes = read_sop_table(sop_table, sop_cells, limits) if sop_table else (None, [])
     with (
         replacing(report) as report_file,
         progress_bar("Fitting", 1) as bar,
     ):  # a bad --out fails before the work
-        fitted = fit_logs(logs, limits, out.stem, bar.show)
+        fitted = fit_logs(logs, limits, out.stem, bar.show, Layout.parse(columns, positive))
         cell = fitted.cell.changed(sop=sop)
         cell.save(out)
         bar.show("Drawing the report", 0.95)
-        findings = [*fitted.notes, *thin_spots(fitted)]
+        findings = [*fitted.notes, *thin_spots(fitted), *(f"SOP table: {note}" for note in sop_notes)]
         report_file.write(report_html(fitted, findings))
     span = f"{cell.temperature_c[0]:g} to {cell.temperature_c[-1]:g} °C"
     typer.echo(f"{out}: {cell.capacity_ah:.4g} Ah, {span}, from {len(fitted.runs)} runs. The report is {report}.")

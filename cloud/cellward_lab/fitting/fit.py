@@ -11,6 +11,7 @@ from cellward.cell.history import TIME_CONSTANTS_S, surface_gains
 from cellward.cell.model import CellModel, Grid, Limits
 from cellward.cell.tables import Array
 from cellward.errors import CellwardError
+from cellward.files.columns import Layout
 from cellward_lab.fitting.circuit import MIN_SLOPE_V, SOC, STAGES, CircuitFit, Shape, Solution
 from cellward_lab.fitting.pulses import pulse_power
 from cellward_lab.fitting.rows import Rows, is_slow, sample_rows
@@ -35,12 +36,12 @@ class Fit:
     notes: list[str]
 
 
-def fit_logs(paths: Sequence[Path], limits: Limits, name: str, progress: Progress) -> Fit:
+def fit_logs(paths: Sequence[Path], limits: Limits, name: str, progress: Progress, layout: Layout | None = None) -> Fit:
     notes: list[str] = []
     runs = []
     for done, path in enumerate(paths):
         progress(f"Reading {path.name}", 0.15 * done / len(paths))
-        runs += read_runs(path, limits, notes)
+        runs += read_runs(path, limits, notes, layout)
     return fit_runs(runs, limits, name, progress, notes)
 
 

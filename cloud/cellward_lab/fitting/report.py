@@ -1,24 +1,15 @@
 """The fit's report: one HTML file with its plots inside."""
 
-import base64
-import io
-
 import numpy as np
-from jinja2 import Environment, PackageLoader
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from cellward.cell.model import CellModel
 from cellward_lab.fitting.coverage import ENOUGH_ROWS, row_counts
 from cellward_lab.fitting.fit import Fit
+from cellward_lab.html import render
 
 RUNS_PLOTTED = 6
-
-
-def _png(figure: Figure) -> str:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=90)
-    return base64.b64encode(buffer.getvalue()).decode()
 
 
 def _tables(cell: CellModel) -> Figure:
@@ -92,9 +83,4 @@ def report_html(fit: Fit, findings: list[str]) -> str:
         for run, residual, miss_mv in zip(fit.runs, residuals_mv, misses_mv, strict=True)
     ]
     plots = {"tables": _tables(fit.cell), "coverage": _coverage(fit), "runs": _worst_runs(fit, misses_mv)}
-    template = Environment(loader=PackageLoader("cellward_lab.fitting", "."), autoescape=True).get_template(
-        "report.html"
-    )
-    return template.render(
-        cell=fit.cell, findings=findings, runs=runs, plots={name: _png(plot) for name, plot in plots.items()}
-    )
+    return render("cellward_lab.fitting", cell=fit.cell, findings=findings, runs=runs, plots=plots)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from cellward.cell.model import Limits
 from cellward.cell.tables import Array
 from cellward.errors import CellwardError
+from cellward.files.columns import Layout
 from cellward.files.log import LogRow, read_log
 
 MAX_ROWS = 20_000_000
@@ -46,9 +47,9 @@ class Run:
         return bool(np.isfinite(self.soc).all())
 
 
-def read_runs(path: Path, limits: Limits, notes: list[str]) -> list[Run]:
+def read_runs(path: Path, limits: Limits, notes: list[str], layout: Layout | None = None) -> list[Run]:
     """The stretches of a log between its gaps."""
-    rows = np.fromiter(chain.from_iterable(_bounded(path)), float).reshape(-1, len(LogRow._fields))
+    rows = np.fromiter(chain.from_iterable(_bounded(path, layout)), float).reshape(-1, len(LogRow._fields))
     rows = rows[np.isfinite(rows[:, 0])]
     if np.isnan(rows[:, 3]).all():
         notes.append(f"{path.name} has no temperature, so {ROOM_C:.0f} °C is assumed.")
@@ -69,8 +70,8 @@ def read_runs(path: Path, limits: Limits, notes: list[str]) -> list[Run]:
     return runs
 
 
-def _bounded(path: Path) -> Iterator[LogRow]:
-    for count, row in enumerate(read_log(path)):
+def _bounded(path: Path, layout: Layout | None) -> Iterator[LogRow]:
+    for count, row in enumerate(read_log(path, layout)):
         if count == MAX_ROWS:
             raise CellwardError(f"{path}: more than {MAX_ROWS:,} rows. Thin it to about one a second.")
         yield row

@@ -6,7 +6,7 @@ from the interlock table, so that a mistake in that table cannot excuse itself.
 
 from dataclasses import dataclass, field
 
-from cellward_depot.outfit import CELL_MAX_C
+from cellward_lab.simulated_cells import CELL_MAX_C
 from cellward_sim.equipment import CIRCUIT_TRIP_C
 from cellward_sim.port import DEAD_MAN_S
 from cellward_sim.vehicle import Vehicle

@@ -16,6 +16,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from cellward.options import AsJson
 from cellward.progress import progress_bar
 from cellward_cloud.forecast.calendar import Calendar
 from cellward_depot.demo.depot import Depot, Result, running_depot
@@ -99,7 +100,7 @@ def _table(results: list[Result]) -> Table:
 @app.command()
 def demo(
     headless: Annotated[bool, typer.Option("--headless", help="Approve by policy, and wait for nobody.")] = False,
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    as_json: AsJson = False,
     port: Annotated[
         int, typer.Option(min=0, max=65535, help="For the page. Default: any free one.", show_default=False)
     ] = 0,

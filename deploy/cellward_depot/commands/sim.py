@@ -1,7 +1,6 @@
 """`cellward sim`."""
 
 import json
-import os
 import socket
 import time
 from dataclasses import replace
@@ -12,15 +11,16 @@ from typing import Annotated
 
 import typer
 
-from cellward.errors import CellwardError
-from cellward.files.text import replacing
+from cellward.files.text import make_folder, replacing
 from cellward.mqtt import Broker
+from cellward.options import AsJson
 from cellward.progress import progress_bar
 from cellward_depot.bench import parked
 from cellward_depot.campaign.summary import run_campaign
-from cellward_depot.outfit import cell_file, fit_cell, profile_settings, to_toml
+from cellward_depot.outfit import cell_file, profile_settings, to_toml
 from cellward_depot.workers import workers
 from cellward_lab.gain_sweep import CAPACITIES, RESISTANCES, Sweep, table_from
+from cellward_lab.simulated_cells import fit_cell
 from cellward_sim.chemistry import CHEMISTRIES
 from cellward_sim.spec import VehicleSpec
 from cellward_sim.vehicle import Vehicle
@@ -37,7 +37,7 @@ def faults(
     runs: Annotated[int, typer.Option(min=1, max=100_000, help="Nights to simulate.")] = 200,
     seed: Annotated[int, typer.Option(help="The same seed gives the same nights.")] = 0,
     inject: Annotated[bool, typer.Option(help="Without faults, the nights test the predicted durations.")] = True,
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    as_json: AsJson = False,
 ) -> None:
     """Break things during calibrations, and judge the agent from the simulator's truth. Exits 1 on a violation."""
     with progress_bar("Simulating nights", runs) as bar:
@@ -88,10 +88,7 @@ def vehicle(
 ) -> None:
     """Stand in for a parked LFP bus whose BMS is 10 points high, for `cellward agent run` to connect to."""
     spec, address = replace(VehicleSpec(), soc=soc, bms_error=0.1, usual_soc=soc + 0.1), Broker.parse(broker)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise CellwardError(f"{folder}: cannot be made ({os.strerror(error.errno or 0)}).") from None
+    make_folder(folder)
     cell = Path(cell_file(spec.chemistry, folder).name)
     (folder / "vehicle.toml").write_text(to_toml(profile_settings(spec, cell)), "utf-8")
     simulated = Vehicle(spec)

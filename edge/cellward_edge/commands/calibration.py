@@ -11,6 +11,7 @@ import typer
 from cellward.calibration.battery import describe
 from cellward.calibration.plan import NAMES, Situation, choose, hours, needed_circuit_w
 from cellward.errors import CellwardError
+from cellward.options import AsJson
 from cellward_edge.profile import read_profile
 
 app = typer.Typer(add_completion=False, no_args_is_help=True)
@@ -31,7 +32,7 @@ def plan(
     ready_soc: Annotated[float, typer.Option(min=0, max=1, help="The SOC to leave with, or its cap.")] = 1.0,
     temperature: Annotated[float, typer.Option(min=-40, max=60, help="Of the cells and the air, in °C.")] = 20.0,
     capacity: Annotated[bool, typer.Option("--capacity", help="Measure capacity too.")] = False,
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    as_json: AsJson = False,
 ) -> None:
     """Print the cheapest method, its target, and its best and worst duration."""
     if math.isnan(soc + soc_error + ready_soc + temperature):

@@ -2,16 +2,21 @@
 
 import json
 import math
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from cellward.cell.sop import WAYS
 from cellward.errors import CellwardError
-from cellward.files.log import is_log_header, read_log
-from cellward.files.sop_table import is_sop_header, read_sop_points
-from cellward.files.table import open_table
+from cellward.files.columns import Layout
+from cellward.files.log import read_log
+from cellward.files.sop.entry import MAX_BYTES
+from cellward.files.sop.table import read_sop_table
+from cellward.files.table import NoHeaderError
+from cellward.options import AsJson, Columns, PositiveWay
 
 app = typer.Typer(add_completion=False)
 
@@ -37,9 +42,9 @@ class Extremes:
         return figures
 
 
-def _log(path: Path) -> Figures:
+def _log(path: Path, layout: Layout) -> Figures:
     extremes, rows, duration_s, charge_as, last_s = Extremes(), 0, 0.0, 0.0, math.nan
-    for row in read_log(path):
+    for row in read_log(path, layout):
         rows += 1
         for name in ("current_a", "voltage_v", "temperature_c"):
             extremes.add(name, getattr(row, name))
@@ -75,29 +80,38 @@ def _recording(path: Path, vehicle: Path) -> Figures:
 
 
 def _sop_table(path: Path) -> Figures:
-    points = [point for _, point in read_sop_points(path)]
-    return {
-        "points": len(points),
-        "discharge_power_max_w": max(
-            (p.discharge_power_w for p in points if p.discharge_power_w is not None), default=None
-        ),
-        "charge_power_max_w": max((p.charge_power_w for p in points if p.charge_power_w is not None), default=None),
-    }
+    table, notes = read_sop_table(path)
+    for note in notes:
+        typer.echo(f"{path}: {note}", err=True)
+    figures: Figures = {"points": len(table.points), "ages": len({point.capacity_share for point in table.points})}
+    for way in WAYS:
+        powers_w = (point.power_w(way) for point in table.points)
+        figures[f"{way}_power_max_w"] = max((power_w for power_w in powers_w if power_w is not None), default=None)
+    return figures
+
+
+def _table(path: Path, layout: Layout) -> Figures:
+    try:
+        return _log(path, layout)
+    except NoHeaderError as no_log:
+        if not layout.columns and path.stat().st_size <= MAX_BYTES:
+            with suppress(NoHeaderError):
+                return _sop_table(path)
+        raise CellwardError(
+            f"{no_log} An SOP table needs soc, temperature_c and a power, and a CAN recording needs --vehicle."
+        ) from None
 
 
 @app.command()
 def inspect(
-    file: Annotated[Path, typer.Argument(help="A tidy log, a CAN recording or an SOP table.")],
+    file: Annotated[Path, typer.Argument(help="A tidy log, a cycler's export, a CAN recording or an SOP table.")],
     vehicle: Annotated[Path | None, typer.Option(help="For a CAN recording: the vehicle's profile.")] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    columns: Columns = None,
+    positive: PositiveWay = None,
+    as_json: AsJson = False,
 ) -> None:
     """Summarise a file, to see that Cellward reads it as you do. Discharge is positive."""
-    if vehicle:
-        figures = _recording(file, vehicle)
-    else:
-        wanted = "time_s, current_a and voltage_v, or with soc and discharge_power_w (a CAN recording needs --vehicle)"
-        columns = open_table(file, lambda columns: is_log_header(columns) or is_sop_header(columns), wanted).columns
-        figures = _log(file) if is_log_header(columns) else _sop_table(file)
+    figures = _recording(file, vehicle) if vehicle else _table(file, Layout.parse(columns, positive))
     if not all(value is None or math.isfinite(value) for value in figures.values()):
         raise CellwardError(f"{file}: its numbers are too large to be measurements. Check their units.")
     figures = {name: value and type(value)(f"{value:.10g}") for name, value in figures.items()}

@@ -15,8 +15,10 @@ from cellward.estimation.checks import ADVICE, Fault
 from cellward.estimation.estimator import Estimate, Estimator
 from cellward.estimation.limiter import PowerLimits
 from cellward.estimation.sample import Sample
+from cellward.files.columns import Layout
 from cellward.files.log import read_log
 from cellward.files.text import refuse_overwrite, replacing
+from cellward.options import Columns, PositiveWay
 
 app = typer.Typer(add_completion=False)
 
@@ -36,9 +38,9 @@ def _capacities(*values_ah: float) -> str:
     return ",".join(f"{value:.5g}" for value in values_ah)
 
 
-def _from_log(log: Path, cell: Path, initial_soc: float | None, all_horizons: bool) -> Iterator[Row]:
+def _from_log(log: Path, layout: Layout, cell: Path, initial_soc: float | None, all_horizons: bool) -> Iterator[Row]:
     estimator = Estimator(load_cell(cell), initial_soc=initial_soc)
-    for time_s, current_a, voltage_v, temperature_c, _ in read_log(log):
+    for time_s, current_a, voltage_v, temperature_c, _ in read_log(log, layout):
         yield (
             time_s,
             voltage_v,
@@ -48,9 +50,7 @@ def _from_log(log: Path, cell: Path, initial_soc: float | None, all_horizons: bo
 
 
 def _from_can(log: Path, vehicle: Path, initial_soc: float | None) -> Iterator[Row]:
-    from cellward_edge.playback import (
-        Playback,
-    )  # python-can is slow to import, and a tidy log does not need it
+    from cellward_edge.playback import Playback  # python-can is slow to import, and a log does not need it
     from cellward_edge.profile import read_profile
 
     playback = Playback(log, read_profile(vehicle))
@@ -62,18 +62,20 @@ def _from_can(log: Path, vehicle: Path, initial_soc: float | None) -> Iterator[R
 
 @app.command()
 def replay(
-    log: Annotated[Path, typer.Argument(help="A tidy log of one cell, or a CAN recording.")],
+    log: Annotated[Path, typer.Argument(help="A tidy log or a cycler's export of one cell, or a CAN recording.")],
     out: Annotated[Path, typer.Option(help="The CSV file to write.")],
     cell: Annotated[Path | None, typer.Option(help='For a tidy log: a model from `fit`, or "lfp" or "nmc".')] = None,
     vehicle: Annotated[Path | None, typer.Option(help="For a CAN recording: the vehicle's profile.")] = None,
     initial_soc: Annotated[float | None, typer.Option(help="From 0 to 1, if it is known to ±0.01.")] = None,
     plot: Annotated[bool, typer.Option("--plot", help="Also draw the result, as a PNG beside the CSV file.")] = False,
     all_horizons: Annotated[bool, typer.Option("--all-horizons", help="Add the 2 s and 30 s limits.")] = False,
+    columns: Columns = None,
+    positive: PositiveWay = None,
 ) -> None:
     """Estimate SOC with its interval, capacity and power limits from a recording."""
     refuse_overwrite(out, log, cell, vehicle)
     if cell and not vehicle:
-        rows = _from_log(log, cell, initial_soc, all_horizons)
+        rows = _from_log(log, Layout.parse(columns, positive), cell, initial_soc, all_horizons)
     elif vehicle and not cell:
         rows = _from_can(log, vehicle, initial_soc)
     else:

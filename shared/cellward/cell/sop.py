@@ -1,17 +1,33 @@
-"""State of power as a lab measured it on one new cell."""
+"""State of power as a lab measured it on one cell."""
+
+from typing import Literal
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 
 from cellward.files.settings import Strict
+
+MAX_POINTS = 10_000
+Way = Literal["discharge", "charge"]
+WAYS: tuple[Way, Way] = ("discharge", "charge")
 
 
 class SopPoint(Strict):
     soc: float = Field(ge=0, le=1)
     temperature_c: float = Field(ge=-60, le=100)
     duration_s: PositiveFloat
+    capacity_share: float = Field(1.0, gt=0.3, le=1.2)
+    """The cell's age, as its capacity over a new one's."""
     discharge_power_w: NonNegativeFloat | None = None
     charge_power_w: NonNegativeFloat | None = None
 
+    def power_w(self, way: Way) -> float | None:
+        return self.discharge_power_w if way == "discharge" else self.charge_power_w
+
 
 class SopTable(Strict):
-    points: list[SopPoint] = Field(min_length=1, max_length=10_000)
+    points: list[SopPoint] = Field(min_length=1, max_length=MAX_POINTS)
+
+    @property
+    def youngest(self) -> list[SopPoint]:
+        share = max(point.capacity_share for point in self.points)
+        return [point for point in self.points if point.capacity_share == share]

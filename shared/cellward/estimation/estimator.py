@@ -161,6 +161,19 @@ class Estimator:
         state.rest_v = None
         return self._report(may_narrow=True)
 
+    def with_pack(self, pack: Pack) -> "Estimator":
+        """The same battery under another model of it, with all that has been learned."""
+        other = Estimator(pack, sensors=self.sensors, tuning=self._tuning, saved=self.save())
+        state, per_cell = other._state, self.pack.parallel / pack.parallel
+        state.memory.lagged_a = [per_cell * amps for amps in state.memory.lagged_a]
+        state.soc.window.drives[1:] = [per_cell * amps for amps in state.soc.window.drives[1:]]
+        state.current_a, state.zero_as, state.checks.current_a = (
+            per_cell * state.current_a,
+            per_cell * state.zero_as,
+            None,
+        )
+        return other
+
     def key_off(self) -> None:
         """Use the rest so far, so that the next key-on starts with the capacity that it gives."""
         self._use_rest()
@@ -346,7 +359,7 @@ class Estimator:
         high = min(1.0, soc + (state.soc.high - state.soc.soc))
         if not may_narrow and (lack := state.width - (high - low)) > 0:
             low = max(0.0, min(low - lack / 2, 1 - state.width))
-            high = min(1.0, max(high, low + state.width))
+            high = min(1.0, max(high, math.nextafter(low + state.width, 2)))
         state.width = high - low
         least, most = state.capacity.interval
         offset_a = state.soc.offset_c * new_ah

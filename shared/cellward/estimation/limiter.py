@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 from cellward.cell.pack import Pack
 from cellward.cell.tables import Curves, Point
 from cellward.estimation.anchor import Anchor
+from cellward.estimation.ceiling import Ceiling
 from cellward.estimation.circuit import GROWTH, OFFSET, reference_ohm
 from cellward.estimation.hppc import hppc_limits_w
 from cellward.estimation.imbalance import PRIOR_SHARE, PRIOR_V
@@ -40,8 +41,9 @@ class Limiter:
         self._sensor_error_v, self._anchor = sensor_error_v, None
         self._cells = pack.series * pack.parallel
         self._method: Method = "sop" if pack.cell.sop else "model"
+        self._ceiling = Ceiling(pack.cell.sop) if pack.cell.sop else None
         if pack.cell.sop:
-            self._anchor = Anchor(pack.cell, pack.cell.sop.points)
+            self._anchor = Anchor(pack.cell, pack.cell.sop.youngest)
         elif pack.cell.pulse_power:
             self._anchor = Anchor(pack.cell, pack.cell.pulse_power.points, c_rates=(0.0,))
 
@@ -53,16 +55,21 @@ class Limiter:
         if not (state.voltage_seen and circuit.settled):
             method, caps_w = "hppc", hppc_limits_w(pack, (cell.soc for cell in weakest), state.temperature_c)
         return PowerLimits(
-            self._finish(0, ways[0], weakest[0], caps_w[0]), self._finish(1, ways[1], weakest[1], caps_w[1]), method
+            self._finish(0, ways[0], weakest[0], caps_w[0], state),
+            self._finish(1, ways[1], weakest[1], caps_w[1], state),
+            method,
         )
 
-    def _finish(self, way: int, limits: list[Limit], cell: Cell, cap_w: float) -> dict[int, PowerLimit]:
+    def _finish(self, way: int, limits: list[Limit], cell: Cell, cap_w: float, state: State) -> dict[int, PowerLimit]:
         ratios = self._anchor.ratios(way, cell.surface_soc, cell.temperature_c) if self._anchor else _UNANCHORED
         found = []
         for (power_w, binding), ratio in zip(limits, ratios):
             # A measured power can raise a limit only where the model's voltage was the reason for it.
             power_w *= self._cells * (ratio if ratio < 1 or binding == "voltage" else 1.0)
             found.append(PowerLimit(power_w, binding) if power_w <= cap_w else PowerLimit(cap_w, "voltage"))
+        if self._ceiling:
+            ceilings_w = self._ceiling.powers_w(way, cell.soc, cell.temperature_c, state.capacity.share)
+            found = [PowerLimit(min(w, self._cells * most_w), by) for (w, by), most_w in zip(found, ceilings_w)]
         if len(found) == 1:
             return {10: found[0]}
         usual, short, long = found  # what can be held for a time can be held for a shorter one

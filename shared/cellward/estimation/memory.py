@@ -5,6 +5,9 @@ from dataclasses import dataclass, field
 
 from cellward.cell.history import TIME_CONSTANTS_S, decays, next_hysteresis
 
+SLOW_CROSSING = 0.12  # of SOC; lab logs seldom hold the shallow, gentle reversals that would show it
+CROSSING_DOUBT = 0.5
+
 
 @dataclass(slots=True)
 class Memory:
@@ -13,6 +16,8 @@ class Memory:
     """For how long the current has been known. What flowed before that is missing from `lagged_a`."""
     hysteresis_low: float = -1.0
     hysteresis_high: float = 1.0
+    hysteresis_slow: float = 0.0
+    """Where a cell that is slow to cross between its branches would be."""
 
     @property
     def hysteresis(self) -> float:
@@ -21,6 +26,11 @@ class Memory:
     @property
     def hysteresis_doubt(self) -> float:
         return (self.hysteresis_high - self.hysteresis_low) / 2
+
+    @property
+    def crossing_doubt(self) -> float:
+        """After a reversal, the way from one branch to the other is not known as well as the branches are."""
+        return CROSSING_DOUBT * (self.hysteresis_slow - self.hysteresis)
 
     def missed_shares(self) -> list[float]:
         """How much of the current before `seen_s` is still in each lag."""
@@ -32,6 +42,7 @@ class Memory:
         self.seen_s += dt_s
         self.hysteresis_low = next_hysteresis(self.hysteresis_low, soc_change, hysteresis_width)
         self.hysteresis_high = next_hysteresis(self.hysteresis_high, soc_change, hysteresis_width)
+        self.hysteresis_slow = next_hysteresis(self.hysteresis_slow, soc_change, max(hysteresis_width, SLOW_CROSSING))
 
     def miss(self, dt_s: float, largest_soc_change: float, hysteresis_width: float) -> None:
         """An interval of unknown current. A short one costs little of what is known."""

@@ -18,7 +18,8 @@ from cellward.estimation.sample import Sensors
 
 # The state: SOC; the sensor's offset in capacities per hour; the SOC that one counted capacity moves;
 # the model's errors at rest and under load, and the hysteresis and current from before we were
-# watching, these four in standard deviations.
+# watching, these four in standard deviations. Once the branch is known, the hysteresis state is how slowly
+# this cell crosses to the other one.
 SOC, OFFSET, SCALE, REST_ERROR, LOAD_ERROR, UNSEEN_HYSTERESIS, UNSEEN_CURRENT = range(7)
 
 WINDOW_S = 40.0  # voltage is averaged for this long, which hides the errors of the fast dynamics
@@ -41,6 +42,7 @@ REST_ERROR_SPAN = 1.0  # of SOC, over which the error at rest stays alike
 LOAD_ERROR_SPAN_S = 600.0
 REST_ERROR_FACTOR, LOAD_ERROR_FACTOR = 1.1, 1.7
 REST_SAMPLE_S, LOAD_SAMPLE_S = 320.0, 180.0  # it takes this long to get one independent sample
+CROSSING_SHAPE_ERROR, CROSSING_SAMPLE_S = 0.5, 1800.0  # what one state cannot describe of a crossing
 FIRST_SAMPLE_S = 20.0  # what the very first voltage counts as
 LOST_DEVIATIONS, LOST_AFTER_S = 5.0, 100.0
 _PROBES = np.array([-math.sqrt(3), 0, math.sqrt(3)])  # three-point Gauss–Hermite quadrature
@@ -79,6 +81,7 @@ class SocFilter:
     unweighed_s: float = 0.0
     quiet_s: float = 0.0
     lost_s: float = 0.0
+    branch_known: bool = False
 
     @classmethod
     def start(cls, sensors: Sensors, low: float = 0.0, high: float = 1.0) -> "SocFilter":
@@ -128,6 +131,9 @@ class SocFilter:
         window, self.window = self.window, Window()
         ahead = self.scale * (self.counted - window.counted / window.seconds) if window.seconds else 0.0
         self._learn_from_quiet()
+        if self.branch_known != (not memory.hysteresis_doubt):  # that state now stands for something else
+            self.branch_known = not self.branch_known
+            self._replace(UNSEEN_HYSTERESIS, 0.0, 1.0)
         long_step = self.elapsed_s > RESLICE_EVERY * WINDOW_S
         self._predict()
         if long_step or self.updates % RESLICE_EVERY == RESLICE_EVERY - 1:
@@ -206,7 +212,8 @@ class SocFilter:
         rest_v, load_v = (math.exp(belief.weight @ np.log(np.interp(surface, knots, error))) for error in errors_v)
         jacobian = np.zeros((COUNT, 7))
         jacobian[:, REST_ERROR], jacobian[:, LOAD_ERROR] = rest_v, load_v
-        jacobian[:, UNSEEN_HYSTERESIS] = np.interp(surface, knots, columns[1] * memory.hysteresis_doubt)
+        gap_v = np.interp(surface, knots, columns[1])
+        jacobian[:, UNSEEN_HYSTERESIS] = gap_v * (memory.hysteresis_doubt or memory.crossing_doubt)
         jacobian[:, UNSEEN_CURRENT] = -np.interp(surface, knots, unseen_a @ columns[RC])
         raw_miss_v = window.voltage / window.seconds - expected_v
         miss_v = raw_miss_v - (jacobian * belief.mean).sum(axis=1)
@@ -227,7 +234,8 @@ class SocFilter:
             max(1.0, sample_s / seconds) * error_v**2
             for sample_s, error_v in ((REST_SAMPLE_S, rest_v), (LOAD_SAMPLE_S, load_v))
         )
-        belief.observe(miss_v, jacobian, variance)
+        crossing_v = CROSSING_SHAPE_ERROR * memory.crossing_doubt * float(belief.weight @ gap_v)
+        belief.observe(miss_v, jacobian, variance + max(1.0, CROSSING_SAMPLE_S / seconds) * crossing_v**2)
 
     def _is_lost(self, squared_deviations: Array, seconds: float) -> bool:
         """Notice a voltage that no likely hypothesis explains: a wrong stored SOC, or another pack."""

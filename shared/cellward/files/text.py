@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import math
 import os
 import zlib
 from collections.abc import Iterator
@@ -15,6 +16,7 @@ from cellward.errors import CellwardError
 MAX_LINE_CHARS = 100_000
 MAX_DOCUMENT_CHARS = 20_000_000
 SNIFF_BYTES = 4096
+MAX_GZIP_RATIO = 1033  # the format cannot do better
 
 
 def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
@@ -52,19 +54,34 @@ def open_binary(path: Path) -> Iterator[io.BufferedReader | gzip.GzipFile]:
             raise CellwardError(f"{path}: the gzip data is damaged or cut short. Copy it again.") from None
 
 
-@contextmanager
-def open_text(path: Path) -> Iterator[TextIO]:
-    with open_binary(path) as binary:
-        encoding = _encoding(binary.peek(SNIFF_BYTES)[:SNIFF_BYTES])
-        yield io.TextIOWrapper(binary, encoding, errors="cellward_cp1252")
+def _decoded(binary: io.BufferedReader | gzip.GzipFile) -> TextIO:
+    return io.TextIOWrapper(binary, _encoding(binary.peek(SNIFF_BYTES)[:SNIFF_BYTES]), errors="cellward_cp1252")
 
 
-def lines(path: Path) -> Iterator[str]:
+def too_large(path: Path, max_bytes: float) -> CellwardError:
+    return CellwardError(f"{path}: larger than {max_bytes / 1e6:,.0f} MB unpacked. Export a part of it.")
+
+
+def _stated_bytes(path: Path, binary: io.BufferedReader | gzip.GzipFile) -> int:
+    """Without reading the file. gzip states its size modulo 4 GiB, so this may be too little."""
+    if not path.is_file() or not isinstance(binary, gzip.GzipFile) or path.stat().st_size < 18:
+        return path.stat().st_size
+    with path.open("rb") as raw:
+        raw.seek(-4, os.SEEK_END)
+        stated = int.from_bytes(raw.read(), "little")
+    return stated if stated < MAX_GZIP_RATIO * path.stat().st_size else 0  # else the file is cut short
+
+
+def lines(path: Path, max_bytes: float = math.inf) -> Iterator[str]:
     """Stream a file's lines, so that memory is bounded whatever the file holds."""
-    with open_text(path) as text:
-        number = 0
+    with open_binary(path) as binary:
+        if _stated_bytes(path, binary) > max_bytes:
+            raise too_large(path, max_bytes)
+        text, number, size = _decoded(binary), 0, 0
         while line := text.readline(MAX_LINE_CHARS):
-            number += 1
+            number, size = number + 1, size + len(line)
+            if size > max_bytes:
+                raise too_large(path, max_bytes)
             if len(line) == MAX_LINE_CHARS:
                 raise CellwardError(
                     f"{path}, line {number}: longer than {MAX_LINE_CHARS:,} characters. Is this a text file?"
@@ -73,8 +90,8 @@ def lines(path: Path) -> Iterator[str]:
 
 
 def read_document(path: Path) -> str:
-    with open_text(path) as text:
-        content = text.read(MAX_DOCUMENT_CHARS)
+    with open_binary(path) as binary:
+        content = _decoded(binary).read(MAX_DOCUMENT_CHARS)
     if len(content) == MAX_DOCUMENT_CHARS:
         raise CellwardError(f"{path}: larger than {MAX_DOCUMENT_CHARS:,} characters. Is this the right file?")
     return content
@@ -97,6 +114,13 @@ def replacing(path: Path) -> Iterator[TextIO]:
     finally:
         if not in_place:
             draft.unlink(missing_ok=True)
+
+
+def make_folder(path: Path) -> None:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise CellwardError(f"{path}: cannot be made ({error.strerror}). Choose another place.") from None
 
 
 def refuse_overwrite(out: Path, *inputs: Path | None) -> None:

@@ -1,0 +1,78 @@
+"""What is to be measured, and how."""
+
+from typing import Literal, Self
+
+from pydantic import Field, PositiveFloat, model_validator
+
+from cellward.cell.model import Limits
+from cellward.cell.sop import WAYS, Way
+from cellward.files.settings import Strict
+
+Guess = Literal["hppc", "cc", "cv", "cccv", "cp", "estimator"]
+Update = Literal["extrapolate", "plain", "fixed"]
+
+USUAL_SOCS = (0.95, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.15, 0.1, 0.05)
+CLOSEST_SOCS = 0.02
+# A pulse is cut short this far past a limit: far enough to learn from an overshoot, and harmless for seconds.
+CUT_BELOW_V, CUT_ABOVE_V, CUT_OVERCURRENT, CUT_ABOVE_K = 0.2, 0.1, 1.2, 2.0
+LEAST_POWER = 0.002  # of the rating, so that every pulse can be told from a rest
+
+
+class Setup(Strict):
+    limits: Limits
+    capacity_ah: PositiveFloat
+    temperature_c: float = Field(25.0, ge=-40, le=60)
+    duration_s: float = Field(10.0, ge=1, le=120)
+    socs: list[float] = Field(list(USUAL_SOCS), min_length=1, max_length=50)
+    ways: list[Way] = Field(list(WAYS), min_length=1)
+    guess: Guess = "cccv"
+    compare: list[Guess] = []
+    """Further guesses to set beside the result."""
+    update: Update = "extrapolate"
+    fixed_step: float = Field(0.05, gt=0, le=0.5)
+    """Of the rated power, for the "fixed" update."""
+    tolerance_v: float = Field(0.05, gt=0, le=0.1)
+    tolerance_share: float = Field(0.01, gt=0, le=0.1)
+    c_rate: float = Field(0.5, ge=0.05, le=5)
+    drive_cycle: list[tuple[PositiveFloat, float]] = []
+    """Seconds and amperes, repeated between breakpoints in place of `c_rate`."""
+    rest_s: float = Field(5.0, ge=1, le=7200)
+    max_iterations: int = Field(30, ge=1, le=200)
+
+    @model_validator(mode="after")
+    def _possible(self) -> Self:
+        limits, falling = self.limits, sorted(self.socs, reverse=True)
+        if not all(0 < soc <= 1 for soc in falling):
+            raise ValueError("each SOC must be a fraction above 0 and up to 1")
+        if any(a - b < CLOSEST_SOCS - 1e-9 for a, b in zip(falling, falling[1:], strict=False)):  # noqa: RUF007
+            raise ValueError(f"the SOCs must be at least {CLOSEST_SOCS} apart")
+        coldest_c = max(limits.temperature_min_c, limits.charge_temperature_min_c if "charge" in self.ways else -99)
+        if not coldest_c <= self.temperature_c < limits.temperature_max_c:
+            raise ValueError(f"the cell may not be pulsed like this at {self.temperature_c:g} °C")
+        if self.drive_cycle and sum(seconds * amps for seconds, amps in self.drive_cycle) <= 0:
+            raise ValueError("the drive cycle must discharge the cell on the whole")
+        amps = [amps for _, amps in self.drive_cycle] or [self.c_rate * self.capacity_ah]
+        if max(amps) > limits.max_discharge_a or -min(amps) > limits.max_charge_a:
+            raise ValueError("the current between breakpoints is past the cell's limit")
+        return self
+
+    @property
+    def breakpoints(self) -> list[float]:
+        return sorted(self.socs, reverse=True)
+
+    def limit_v(self, way: Way) -> float:
+        return self.limits.v_min if way == "discharge" else self.limits.v_max
+
+    def limit_a(self, way: Way) -> float:
+        return self.limits.max_discharge_a if way == "discharge" else self.limits.max_charge_a
+
+    def cut_v(self, way: Way) -> float:
+        return self.limits.v_min - CUT_BELOW_V if way == "discharge" else self.limits.v_max + CUT_ABOVE_V
+
+    def rated_w(self, way: Way) -> float:
+        """No pulse within the limits can have more."""
+        return self.limits.v_max * self.limit_a(way)
+
+
+def sign(way: Way) -> int:
+    return 1 if way == "discharge" else -1

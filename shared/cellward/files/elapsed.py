@@ -1,0 +1,58 @@
+"""A cycler's time column as seconds: numbers, clock readings and dates, also where each step starts from zero."""
+
+import math
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from datetime import date
+from functools import lru_cache
+
+_CLOCK = re.compile(r"(.*?)(\d+):(\d\d?):(\d\d?(?:[.,]\d+)?)\s*([ap]m)?(?:z|[+-]00:?00)?", re.IGNORECASE)
+_DAYS = re.compile(r"(\d+)\s*(?:d|days?,?|[.:-])?", re.IGNORECASE)
+_DATE = re.compile(r"(\d{1,4})[./-](\d\d?)[./-](\d{1,4})[T,]?")
+
+
+@lru_cache(maxsize=4)
+def _days(text: str) -> list[int | None]:
+    """The day's number if the month comes first, and if the day does."""
+    if not text or (count := _DAYS.fullmatch(text)):
+        return [int(count[1]) if text and count else 0] * 2
+    if not (found := _DATE.fullmatch(text)):
+        raise ValueError(text)
+    a, b, c = map(int, found.groups())
+    days: list[int | None] = [None, None]
+    for order, parts in enumerate([(a, b, c)] * 2 if a > 31 else [(c, a, b), (c, b, a)]):
+        with suppress(ValueError):
+            days[order] = date(*parts).toordinal()
+    if days == [None, None]:
+        raise ValueError(text)
+    return days
+
+
+class Elapsed:
+    def __init__(self, restarts: bool) -> None:
+        self._restarts = restarts
+        self._day, self._days = 0, list[int | None]()
+        self._offset_s, self._last_s = 0.0, -math.inf
+
+    def seconds(self, cell: str, number: Callable[[], float], new_step: bool) -> float:
+        """`number` reads the cell if it is a plain one. Raises ValueError for a clock that cannot be read."""
+        time_s = self._clock_s(cell.strip()) if ":" in cell else number()
+        if self._restarts and (time_s < self._last_s or (new_step and self._last_s > 0)):
+            self._offset_s += self._last_s
+        if time_s == time_s:
+            self._last_s = time_s
+        return self._offset_s + time_s
+
+    def _clock_s(self, text: str) -> float:
+        if not (found := _CLOCK.fullmatch(text)):
+            raise ValueError(text)
+        day_text, hours, minutes, seconds, half = found.groups()
+        days = _days(day_text.strip())
+        if days != self._days:
+            # A log moves on day by day, which tells 03/04 from 04/03.
+            steps = [new - old for old, new in zip(self._days, days, strict=False) if None not in (old, new)]  # type: ignore[operator]
+            is_count = not _DATE.fullmatch(day_text.strip())
+            self._day, self._days = (days[0] or 0) if is_count else self._day + min(steps, key=abs, default=0), days
+        hour = int(hours) % 12 + 12 * (half.lower() == "pm") if half else int(hours)
+        return 86400 * self._day + 3600 * hour + 60 * int(minutes) + float(seconds.replace(",", "."))

@@ -1,0 +1,48 @@
+"""Which way a cycler's current counts, from its step labels or else from how the voltage answers it."""
+
+import math
+import re
+from collections.abc import Sequence
+from functools import lru_cache
+from itertools import pairwise
+from typing import NamedTuple
+
+CLEAR_STEP = 0.2  # of the largest current
+CONTRADICTING_SHARE = 0.3
+LEAST_CONTRADICTIONS = 2
+
+Reading = tuple[float, float, int]  # current, voltage, and the way that the row's label states
+
+
+class Polarity(NamedTuple):
+    factor: float
+    """Makes discharge positive."""
+    by_label: bool
+    """The current may have no sign, so each labelled row takes its label's."""
+
+
+@lru_cache(maxsize=256)
+def labelled_way(label: str) -> int:
+    """1 for discharge, −1 for charge, and 0 for anything else."""
+    words = " ".join(re.findall("[a-z]+", label.lower()))
+    if re.search(r"^d$|dchg|\bdch\b|\bdis(ch|\b)", words):
+        return 1
+    return -1 if re.search(r"^c$|chg|\bcha\b|\bcharg", words) else 0
+
+
+def find_polarity(readings: Sequence[Reading]) -> Polarity | None:
+    """None if the current has no sign and nothing tells charge from discharge."""
+    known = [reading for reading in readings if math.isfinite(reading[0] + reading[1])]
+    out, into = (sum(amps for amps, _, way in known if way == wanted) for wanted in (1, -1))
+    if out or into:
+        return Polarity(math.copysign(1, out or -into), by_label=out * into >= 0)
+    largest_a = max((abs(amps) for amps, _, _ in known), default=0.0)
+    changes = [(b[0] - a[0], b[1] - a[1], b[0]) for a, b in pairwise(known)]
+    answers = [step_a * step_v for step_a, step_v, _ in changes if abs(step_a) > CLEAR_STEP * largest_a and step_v]
+    minority = min(sum(answer > 0 for answer in answers), sum(answer < 0 for answer in answers))
+    one_sign = not min((amps for amps, _, _ in known), default=0) < 0 < max((amps for amps, _, _ in known), default=0)
+    if one_sign and minority >= max(LEAST_CONTRADICTIONS, CONTRADICTING_SHARE * len(answers)):
+        return None
+    rising = sum(answers) or sum(amps * step_v for _, step_v, amps in changes)
+    # With no evidence at all: every cycler that we know counts charge as positive.
+    return Polarity(1.0 if rising < 0 else -1.0, by_label=True)

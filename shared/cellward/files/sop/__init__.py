@@ -1,0 +1,1 @@
+"""State-of-power tables: `long` and `grid` give entries, which `checks` judges and `table` puts together."""

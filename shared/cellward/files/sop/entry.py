@@ -1,0 +1,40 @@
+"""One power as a table gives it, and where."""
+
+import math
+import re
+from typing import NamedTuple
+
+from cellward.cell.sop import Way
+from cellward.files.numbers import parse_number
+
+MAX_BYTES = 20_000_000  # unpacked; the most points that a table may have take a tenth of it
+USUAL_DURATION_S = 10.0
+WATTS = {"w": 1.0, "kw": 1000.0}
+_WITH_UNIT = re.compile(r"(?:t|soc)?\s*=?\s*(.*?)\s*(k?w|[°º]?\s*c|deg\s*c|s|sec|ah)?", re.IGNORECASE)
+
+
+class Entry(NamedTuple):
+    place: str
+    way: Way
+    soc: float
+    temperature_c: float
+    duration_s: float
+    age: float
+    """Capacity in any unit, or NaN."""
+    power_w: float
+
+
+def quantity(cell: str, mark: str | None) -> tuple[float, str]:
+    """A number, and the unit that was typed after it. Raises ValueError with the cause."""
+    found = _WITH_UNIT.fullmatch(" ".join(cell.split()))
+    number, unit = found.groups("") if found else (cell, "")
+    if math.isinf(value := parse_number(number, mark)):
+        raise ValueError("is not a number")
+    return value, "%" if number.endswith("%") else unit.lower()
+
+
+def way_in(text: str) -> Way | None:
+    """None if the text names neither direction, or both."""
+    words = " ".join(re.findall("[a-z]+", text.lower()))
+    out, into = re.search(r"discharg|\bd(is|chg|ch)\b", words), re.search(r"(?<!dis)charg|regen|\bchg\b", words)
+    return None if bool(out) == bool(into) else "discharge" if out else "charge"

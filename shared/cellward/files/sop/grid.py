@@ -1,0 +1,114 @@
+"""SOP as grids of SOC by temperature, either way round. Each grid's sheet, title and corner say what it holds."""
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from cellward.errors import CellwardError
+from cellward.files.numbers import decimal_mark
+from cellward.files.sheets import HEADER_WITHIN_LINES, Row, Sheet, sheets
+from cellward.files.sop.entry import MAX_BYTES, USUAL_DURATION_S, WATTS, Entry, quantity, way_in
+
+HOTTEST_C = 70.0  # an axis that goes higher is SOC in percent
+
+Label = tuple[float, str]
+
+
+@dataclass
+class _Grid:
+    place: str
+    captions: list[str]
+    """From the nearest to the furthest: the corner, the lines above, and the sheet's name."""
+    labels: dict[int, Label]
+    rows: list[tuple[Row, Label]] = field(default_factory=list)
+
+
+def _label(cell: str, mark: str | None) -> Label | None:
+    try:
+        label = quantity(cell, mark)
+    except ValueError:
+        return None
+    return None if math.isnan(label[0]) else label
+
+
+def _grids(sheet: Sheet, mark: str | None) -> list[_Grid]:
+    grids, above, grid = list[_Grid](), list[str](), None
+    for line, cells in sheet.start:
+        filled = [at for at, cell in enumerate(cells) if cell.strip()]
+        labels = {at: label for at in filled if (label := _label(cells[at], mark))}
+        words = " ".join(cells[at] for at in filled if at not in labels)
+        if grid and (side := labels.get(min(grid.labels) - 1)):
+            grid.rows.append(((line, cells), side))
+        elif labels and min(labels) > 0 and filled[-len(labels) :] == list(labels):
+            place = f'sheet "{sheet.name}", ' if sheet.name else ""
+            grids.append(grid := _Grid(place, [words, *reversed(above), sheet.name], labels))
+            above = []
+        elif filled:
+            above.append(" ".join(cells))
+    return [grid for grid in grids if grid.rows]
+
+
+def _soc_evidence(axis: Sequence[Label]) -> int:
+    """Positive for an axis that must be SOC, and negative for one that must be temperature."""
+    values, units = [value for value, _ in axis], "".join(unit for _, unit in axis)
+    if "c" in units or min(values) < 0:
+        return -1
+    return int("%" in units or max(values) > HOTTEST_C or 0 < max(values) <= 1)
+
+
+def _soc_runs_down(path: Path, grid: _Grid) -> bool:
+    if evidence := _soc_evidence([side for _, side in grid.rows]) - _soc_evidence(list(grid.labels.values())):
+        return evidence > 0
+    if corner := re.search(r"soc|temp|°c|\bt\b", grid.captions[0].lower()):
+        return corner[0] == "soc"
+    raise CellwardError(
+        f"{path}, {grid.place}line {grid.rows[0][0][0] - 1}: either axis could be the SOC. "
+        'Write "SOC" in the corner if it runs down the side, or else "Temperature".'
+    )
+
+
+def _stated(grid: _Grid, pattern: str) -> str | None:
+    return next((found[1] for text in grid.captions if (found := re.search(pattern, text.lower()))), None)
+
+
+def _entries(path: Path, grid: _Grid, mark: str | None, notes: list[str]) -> Iterator[Entry]:
+    down, way = _soc_runs_down(path, grid), next(filter(None, map(way_in, grid.captions)), None)
+    unit = _stated(grid, r"(?<![a-z])(k?w)(?![a-z])")
+    duration = _stated(grid, r"(\d+(?:[.,]\d+)?)[ _-]?s(?:ec|econds?)?(?![a-z])")
+    age = _stated(grid, r"soh\W*(\d+(?:[.,]\d+)?)") or _stated(grid, r"(\d+(?:[.,]\d+)?)\W*soh")
+    duration_s, share = (float((text or "nan").replace(",", ".")) for text in (duration, age))
+    if unsaid := [what for what, said in (("discharge", way), ("W", unit), ("10 s", duration)) if not said]:
+        notes.append(
+            f"The grid at {grid.place}line {grid.rows[0][0][0] - 1} is taken as {', '.join(unsaid)}. "
+            'A title such as "Charge, 30 s, kW" says otherwise.'
+        )
+    for (line, cells), (side, _) in grid.rows:
+        if "".join(cells[max(grid.labels) + 1 :]).strip():
+            raise CellwardError(f"{path}, {grid.place}line {line}: more cells than the grid has columns. Remove them.")
+        for column, (top, _) in grid.labels.items():
+            place, cell = f"{grid.place}line {line}, column {column + 1}", "".join(cells[column : column + 1])
+            try:
+                power, typed = quantity(cell, mark)
+            except ValueError as error:
+                raise CellwardError(f'{path}, {place}: "{cell[:40]}" {error}. Write it like 1234.5.') from None
+            if not math.isnan(power):
+                soc, temperature_c = (side, top) if down else (top, side)
+                power_w = power * (WATTS.get(typed) or WATTS[unit or "w"])
+                seconds = duration_s if duration else USUAL_DURATION_S
+                yield Entry(place, way or "discharge", soc, temperature_c, seconds, share, power_w)
+
+
+def read_grids(path: Path, notes: list[str]) -> list[Entry]:
+    """Empty if the file holds no grid."""
+    entries: list[Entry] = []
+    for sheet in sheets(path, MAX_BYTES):
+        mark = decimal_mark(cell for _, cells in sheet.start for cell in cells)
+        grids = [grid for grid in _grids(sheet, mark) if len(grid.labels) > 1 or "soc" in grid.captions[0].lower()]
+        if grids and len(sheet.start) >= HEADER_WITHIN_LINES:
+            raise CellwardError(f"{path}: grids must end within {HEADER_WITHIN_LINES:,} lines. Give a row per point.")
+        entries += [entry for grid in grids for entry in _entries(path, grid, mark, notes)]
+        if entries and sheet.delimiter:
+            break
+    return entries

@@ -1,0 +1,70 @@
+"""Reading an SOP table in any of its forms, and writing one in the plainest."""
+
+import csv
+import math
+from itertools import islice
+from pathlib import Path
+from typing import TextIO
+
+from pydantic import ValidationError
+
+from cellward.cell.model import Limits
+from cellward.cell.sop import MAX_POINTS, SopPoint, SopTable
+from cellward.errors import CellwardError, explain
+from cellward.files.sop import checks
+from cellward.files.sop.entry import Entry
+from cellward.files.sop.grid import read_grids
+from cellward.files.sop.long import read_long
+from cellward.files.table import NoHeaderError
+
+
+def _entries(path: Path, notes: list[str]) -> list[Entry]:
+    try:
+        entries = list(islice(read_long(path, notes), 2 * MAX_POINTS + 1))
+    except NoHeaderError as error:
+        if not (entries := read_grids(path, notes)):
+            raise NoHeaderError(f"{error} Nor is it a grid of SOC by temperature.") from None
+    if not entries:
+        raise CellwardError(f"{path}: there are no powers under the header.")
+    return entries
+
+
+def _in_our_units(entries: list[Entry], cells: float) -> list[Entry]:
+    per_soc = 100 if sum(entry.soc > 1 for entry in entries) > len(entries) / 2 else 1
+    youngest = max((entry.age for entry in entries if entry.age > 0), default=1.0)
+    # Some testers sign the charge. That is a convention only if all of a direction's powers follow it.
+    unsigned = {entry.way for entry in entries if entry.power_w > 0}
+    return [
+        entry._replace(
+            soc=round(entry.soc / per_soc, 6),
+            age=1.0 if math.isnan(entry.age) else round(entry.age / youngest, 4),
+            power_w=float(f"{(entry.power_w if entry.way in unsigned else abs(entry.power_w)) / cells:.10g}"),
+        )
+        for entry in entries
+    ]
+
+
+def read_sop_table(path: Path, cells: float = 1, limits: Limits | None = None) -> tuple[SopTable, list[str]]:
+    """One cell's table, and what an engineer should know of it. With `limits`, it must be of that cell's size."""
+    notes: list[str] = []
+    entries = checks.without_repeats(path, _in_our_units(_entries(path, notes), cells), notes)
+    points: dict[object, SopPoint] = {}
+    for entry in entries:
+        known = points[entry[2:-1]].model_dump() if entry[2:-1] in points else {}
+        place = dict(zip(("soc", "temperature_c", "duration_s", "capacity_share"), entry[2:-1], strict=True))
+        try:
+            points[entry[2:-1]] = SopPoint.model_validate(known | place | {f"{entry.way}_power_w": entry.power_w})
+        except ValidationError as error:
+            raise CellwardError(f"{path}, {entry.place}: {explain(error)}. Mend or remove it.") from None
+        if len(points) > MAX_POINTS:
+            raise CellwardError(f"{path}, {entry.place}: more than {MAX_POINTS:,} points. Is this an SOP table?")
+    checks.refuse_slipped_units(path, entries)
+    if limits:
+        checks.refuse_other_size(path, entries, limits)
+    return SopTable(points=list(points.values())), notes + checks.findings(entries)
+
+
+def write_sop_table(table: SopTable, file: TextIO) -> None:
+    writer = csv.DictWriter(file, list(SopPoint.model_fields), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(point.model_dump() for point in table.points)
