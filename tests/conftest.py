@@ -1,50 +1,21 @@
-import os
-import shutil
 import signal
-import socket
 import subprocess
 import sys
-import time
+from contextlib import closing
 
 import pytest
 from hypothesis import HealthCheck, settings
+from playwright.sync_api import sync_playwright
 
 from cellward.cell.model import load_cell
 from cellward_depot.outfit import cell_file
 from cellward_sim.chemistry import LFP, NMC
+from tests.services import Mosquitto, Postgres, program
 
 settings.register_profile(
     "quick", max_examples=40, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
-
-CELLWARD = [sys.executable, "-m", "cellward"]
-
-
-def program(name):
-    """A system program's path. Without it the test skips, but never in CI."""
-    if path := shutil.which(name) or shutil.which(name, path="/usr/sbin"):
-        return path
-    return (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
-
-
-def eventually(check, within_s=60):
-    """For what another thread or process does. Returns what `check` found."""
-    deadline = time.monotonic() + within_s
-    while not (found := check()):
-        assert time.monotonic() < deadline, "it never happened"
-        time.sleep(0.02)
-    return found
-
-
-def listening(port):
-    with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
 @pytest.fixture(scope="session")
@@ -100,15 +71,18 @@ def spawn():
 
 
 @pytest.fixture
-def mosquitto(spawn, tmp_path):
-    """Starts a real broker on loopback, on the same port each time that it is called."""
-    port, config = free_port(), tmp_path / "mosquitto.conf"
-    config.write_text(f"listener {port} 127.0.0.1\nallow_anonymous true\nlog_dest none\n")
+def mosquitto(tmp_path):
+    with closing(Mosquitto(tmp_path).start()) as broker:
+        yield broker
 
-    def start():
-        process = spawn(program("mosquitto"), "-c", config)
-        eventually(lambda: listening(port))
-        return process
 
-    start.port = port
-    return start
+@pytest.fixture(scope="session")
+def postgres():
+    with closing(Postgres().start()) as server:
+        yield server
+
+
+@pytest.fixture
+def browser():
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program("chromium"))

@@ -4,22 +4,17 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from cellward import messages
-from cellward.errors import CellwardError
+from cellward_cloud.desired import is_wanted, revise
+from cellward_cloud.errors import ConflictError, UnknownError
+from cellward_cloud.notify.events import announce_step
 from cellward_cloud.schema import Booking, BookingStep, State, Vehicle
+from cellward_cloud.telemetry import voltage_trace
 
 OPEN: tuple[State, ...] = ("proposed", "approved", "accepted", "running")
 UNCONFIRMED = " The vehicle has yet to confirm."
 FIRST_BACK_OFF_S, LONGEST_BACK_OFF_S = 3600.0, 7 * 86400.0
 BACK_OFF_GROWTH = 4
 AFTER_REFUSAL_S = 20 * 3600.0  # an operator who said no is not asked again for the same night
-
-
-class UnknownError(CellwardError):
-    pass
-
-
-class ConflictError(CellwardError):
-    pass
 
 
 def find_booking(session: Session, booking_id: str) -> Booking:
@@ -35,28 +30,15 @@ def find_vehicle(session: Session, vehicle_id: str) -> Vehicle:
 
 
 def step(session: Session, booking: Booking, state: State, now: float, who: str, why: str) -> None:
-    was_wanted = _is_wanted(booking)
+    was, was_wanted = booking.state, is_wanted(booking)
     booking.state, booking.note = state, why
     if state not in OPEN:
         booking.open_for = None
     session.add(BookingStep(booking=booking.id, at=now, state=state, who=who, why=why))
-    if _is_wanted(booking) != was_wanted:
+    if state != was:
+        announce_step(session, booking, now)
+    if is_wanted(booking) != was_wanted:
         revise(find_vehicle(session, booking.vehicle), now)
-
-
-def _is_wanted(booking: Booking) -> bool:
-    return booking.open_for is not None and booking.state != "proposed" and not booking.stop_requested
-
-
-def revise(vehicle: Vehicle, now: float) -> None:
-    # Counting from the clock keeps revisions rising even when the database comes from a backup.
-    vehicle.revision, vehicle.unpublished = max(vehicle.revision + 1, int(now * 1000)), True
-
-
-def desired_state(session: Session, vehicle: Vehicle) -> messages.Desired:
-    held = session.scalars(select(Booking).where(Booking.open_for == vehicle.id))
-    wanted = [messages.Booking.model_validate(booking, from_attributes=True) for booking in held if _is_wanted(booking)]
-    return messages.Desired(revision=vehicle.revision, bookings=wanted, cleared_alarm=vehicle.cleared_alarm)
 
 
 def back_off(vehicle: Vehicle, now: float) -> None:
@@ -64,13 +46,13 @@ def back_off(vehicle: Vehicle, now: float) -> None:
     vehicle.failures += 1
 
 
-def _require(booking: Booking, *states: State) -> None:
+def require(booking: Booking, *states: State) -> None:
     if booking.state not in states:
         raise ConflictError(f"The booking of {booking.vehicle} is already {booking.state}. {booking.note}")
 
 
 def approve(session: Session, booking: Booking, now: float, who: str, accept_risk: bool = False) -> None:
-    _require(booking, "proposed")
+    require(booking, "proposed")
     if now > booking.ready_by - booking.needs_s:
         raise ConflictError(f"Too little of the window is left for {booking.vehicle}. It will be proposed again.")
     if booking.risk and not accept_risk:
@@ -80,13 +62,15 @@ def approve(session: Session, booking: Booking, now: float, who: str, accept_ris
 
 
 def reject(session: Session, booking: Booking, now: float, who: str) -> None:
-    _require(booking, "proposed")
+    require(booking, "proposed")
     step(session, booking, "rejected", now, who, f"Rejected by {who}.")
     _leave_alone(find_vehicle(session, booking.vehicle), now)
 
 
 def stop(session: Session, booking: Booking, now: float, who: str) -> None:
-    _require(booking, *OPEN)
+    require(booking, *OPEN)
+    if booking.stop_requested:
+        raise ConflictError(f"A stop of {booking.vehicle} is already requested. {booking.note}")
     if booking.open_for is None:
         raise ConflictError(f"{booking.vehicle} booked this itself. Cancel it on the vehicle.")
     withdraw(session, booking, now, who, f"Stopped by {who}.")
@@ -107,12 +91,20 @@ def withdraw(session: Session, booking: Booking, now: float, who: str, why: str)
         step(session, booking, booking.state, now, who, why + UNCONFIRMED)
 
 
+def relocate(session: Session, vehicle: Vehicle, depot: str, now: float, who: str) -> None:
+    """What was booked under the old depot's limits is withdrawn."""
+    if vehicle.depot != depot:
+        vehicle.depot = depot
+        for booking in session.scalars(select(Booking).where(Booking.open_for == vehicle.id)).all():
+            withdraw(session, booking, now, who, "The vehicle has moved to another depot.")
+
+
 def request(vehicle: Vehicle, who: str) -> None:
     vehicle.requested_by, vehicle.retry_after = who, 0.0
 
 
 def clear_alarm(session: Session, vehicle: Vehicle, now: float, who: str) -> None:
-    if not (alarm := (vehicle.status or {}).get("alarm")):
+    if not (alarm := (vehicle.report.status or {}).get("alarm")):
         raise ConflictError(f"{vehicle.id} has no alarm.")
     vehicle.cleared_alarm = alarm
     revise(vehicle, now)
@@ -126,25 +118,34 @@ def follow(session: Session, vehicle: Vehicle, progress: messages.Progress, now:
     booking_id = given.id if progress.origin == "cloud" else f"{vehicle.id}.{given.id}"
     if (booking := session.get(Booking, booking_id)) is None:
         fields = given.model_dump() | {"id": booking_id, "need": f"Booked by the {progress.origin}."}
-        session.add(booking := Booking(**fields, vehicle=vehicle.id, state="approved", basis=progress.origin))
+        session.add(
+            booking := Booking(
+                **fields, vehicle=vehicle.id, depot=vehicle.depot, state="approved", basis=progress.origin
+            )
+        )
         session.flush()
-    never_ran = progress.state in ("accepted", "cancelled", "missed")
-    if (
-        booking.vehicle != vehicle.id
-        or booking.state in ("done", "aborted")
-        or (never_ran and booking.state not in OPEN)
-    ):
+    # A repeated report changes nothing, and one that the vehicle holds a booking cannot open it again.
+    repeated = booking.state == progress.state and (booking.state not in OPEN or booking.note == progress.reason)
+    stale = progress.state == "accepted" and (
+        booking.state not in OPEN or (booking.stop_requested and booking.state != "approved")
+    )
+    if booking.vehicle != vehicle.id or booking.state in ("done", "aborted") or repeated or stale:
         return
-    step(session, booking, progress.state, progress.at, vehicle.id, progress.reason)
     booking.method = progress.method or booking.method
-    if progress.state in ("done", "aborted"):
-        booking.record, booking.burned_kwh = progress.model_dump(exclude={"booking"}), progress.burned_kwh
+    if progress.state == "running":
+        booking.started_at = booking.started_at or progress.at
+    elif progress.state in ("done", "aborted"):
+        trace = voltage_trace(session, vehicle.id, booking.started_at or booking.start, progress.at)
+        booking.record = progress.model_dump(exclude={"booking"}) | {"trace": trace}
+        booking.burned_kwh = progress.burned_kwh
+    was_open = booking.state in OPEN
+    step(session, booking, progress.state, progress.at, vehicle.id, progress.reason)
     if progress.measurements and progress.state != "running":
         vehicle.calibrated_at, vehicle.failures, vehicle.urgency = min(now, progress.at), 0, 0.0
-        vehicle.trend = vehicle.requested_by = vehicle.drift = vehicle.need = vehicle.verdict = None
+        vehicle.requested_by = vehicle.drift = vehicle.need = vehicle.verdict = None
     elif progress.driver_cancelled:
         _leave_alone(vehicle, now)
-    elif progress.state not in OPEN and not booking.stop_requested:
+    elif was_open and progress.state not in OPEN and not booking.stop_requested:
         back_off(vehicle, min(now, progress.at))
 
 

@@ -1,5 +1,6 @@
-"""Opening the database, and bringing its schema up to date."""
+"""Opening the database, SQLite or PostgreSQL, and bringing its schema up to date."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,46 +9,77 @@ from typing import Any
 from alembic import command
 from alembic.config import Config
 from alembic.util import CommandError
-from sqlalchemy import URL, Connection, create_engine, event
-from sqlalchemy.exc import DatabaseError
+from sqlalchemy import URL, Connection, Engine, create_engine, event, func, make_url, select
+from sqlalchemy.exc import ArgumentError, DatabaseError
 from sqlalchemy.orm import Session
 
 from cellward.errors import CellwardError
 
 WAIT_FOR_LOCK_S = 120
+WRITERS_LOCK, LEADERS_LOCK = 0xCE11_0001, 0xCE11_0002
+# A peer that vanishes must not keep its locks, or keep us waiting, for the system's usual two hours.
+_KEEPALIVE = {"connect_timeout": 10, "keepalives_idle": 10, "keepalives_interval": 5, "tcp_user_timeout": 30_000}
+_SERVER_KEEPALIVE = "-c tcp_keepalives_idle=10 -c tcp_keepalives_interval=5 -c tcp_keepalives_count=4"
 
 
 def _configure(connection: Any, _record: Any) -> None:
     connection.isolation_level = None  # we begin transactions ourselves
+    connection.create_function("floor", 1, math.floor, deterministic=True)  # not every build has it
     for pragma in ("journal_mode = WAL", "foreign_keys = ON", "synchronous = FULL"):
         connection.execute(f"PRAGMA {pragma}")
 
 
 def _begin(connection: Connection) -> None:
-    # Taking the write lock first makes each read-then-write atomic, also between processes.
     connection.exec_driver_sql("BEGIN IMMEDIATE" if connection.get_execution_options().get("writes") else "BEGIN")
 
 
+def _engine(place: Path | str) -> Engine:
+    if isinstance(place, Path):
+        url = URL.create("sqlite", database=str(place / "cloud.db"))
+        engine = create_engine(url, connect_args={"timeout": WAIT_FOR_LOCK_S}, max_overflow=-1)
+        event.listen(engine, "connect", _configure)
+        event.listen(engine, "begin", _begin)
+        return engine
+    try:
+        url = make_url(place)
+    except (ArgumentError, ValueError):
+        url = URL.create("none")
+    if not url.drivername.startswith("postgres"):
+        raise CellwardError("The database's address must look like postgresql://USER@HOST/NAME.")
+    options = _KEEPALIVE | {"options": _SERVER_KEEPALIVE}
+    return create_engine(url.set(drivername="postgresql+psycopg"), connect_args=options, pool_pre_ping=True)
+
+
 class Database:
-    def __init__(self, data_dir: Path) -> None:
-        path = data_dir / "cloud.db"
-        self.engine = create_engine(URL.create("sqlite", database=str(path)), connect_args={"timeout": WAIT_FOR_LOCK_S})
-        event.listen(self.engine, "connect", _configure)
-        event.listen(self.engine, "begin", _begin)
+    def __init__(self, place: Path | str, revision: str | None = "head") -> None:
+        """`place` is a folder for SQLite, or PostgreSQL's address. Without `revision`, the schema is left alone."""
+        self.place, self.engine = place, _engine(place)
+        self.is_postgresql = not isinstance(place, Path)
         self._writer = self.engine.execution_options(writes=True)
+        try:
+            if isinstance(place, Path):
+                place.mkdir(parents=True, exist_ok=True, mode=0o700)
+            with self.write() as session:
+                if revision:
+                    self.migrate(session, revision)
+        except (OSError, DatabaseError) as error:
+            self.close()
+            cause = str(getattr(error, "orig", error)).splitlines()[0]
+            raise CellwardError(
+                f"{self}: cannot be opened ({cause}). Check --data-dir, or the database's address."
+            ) from None
+
+    def __str__(self) -> str:
+        return str(self.place / "cloud.db") if isinstance(self.place, Path) else str(make_url(self.place))
+
+    def migrate(self, session: Session, revision: str) -> None:
         config = Config()
         config.set_main_option("script_location", "cellward_cloud:migrations")
+        config.attributes["connection"] = session.connection()
         try:
-            data_dir.mkdir(parents=True, exist_ok=True)
-            with self._writer.begin() as connection:
-                config.attributes["connection"] = connection
-                command.upgrade(config, "head")
+            command.upgrade(config, revision)
         except CommandError:
-            raise CellwardError(f"{path}: written by a later Cellward. Upgrade this one.") from None
-        except (OSError, DatabaseError) as error:
-            raise CellwardError(
-                f"{path}: cannot be opened ({getattr(error, 'orig', error)}). Check --data-dir."
-            ) from None
+            raise CellwardError(f"{self}: its data were written by a later Cellward. Upgrade this one.") from None
 
     @contextmanager
     def read(self) -> Iterator[Session]:
@@ -55,9 +87,14 @@ class Database:
             yield session
 
     @contextmanager
-    def write(self) -> Iterator[Session]:
-        """One transaction, alone among writers."""
+    def write(self, alone: bool = True) -> Iterator[Session]:
+        """One transaction. Taking the writers' lock first makes each read-then-write atomic, between processes too.
+
+        Without `alone`, PostgreSQL runs it beside the others, and it has to lock the rows that it reads.
+        """
         with Session(self._writer, expire_on_commit=False) as session, session.begin():
+            if self.is_postgresql and alone:
+                session.execute(select(func.pg_advisory_xact_lock(WRITERS_LOCK)))
             yield session
 
     def close(self) -> None:

@@ -4,13 +4,15 @@ import re
 from typing import Literal
 
 from pydantic import Field, PositiveFloat, ValidationError
+from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from cellward.errors import CellwardError, explain
 from cellward.files.settings import Strict
 from cellward.messages import NAME_PATTERN
+from cellward_cloud.errors import UnknownError
 from cellward_cloud.forecast.calendar import Calendar
-from cellward_cloud.schema import Depot, Vehicle
+from cellward_cloud.schema import Depot, Report, Vehicle
 
 DEFAULT_DEPOT = "main"
 
@@ -18,18 +20,20 @@ Policy = Literal["manual", "no-burn", "automatic"]
 
 
 class Rules(Strict):
-    time_zone: str = "UTC"
-    region: str | None = None
+    time_zone: str = Field("UTC", max_length=80)
+    region: str | None = Field(None, pattern=r"^[\w -]{2,40}$")
     policy: Policy = "manual"
-    at_once: int = Field(2, ge=0)
+    at_once: int = Field(2, ge=0, le=10**6)
     charging_kw: PositiveFloat | None = None
     """For the vehicles being calibrated, together."""
-    reserve: int = Field(0, ge=0)
+    reserve: int = Field(0, ge=0, le=10**6)
     """Vehicles that must stay out of calibrations at any time."""
-    spares: int = Field(0, ge=0)
+    spares: int = Field(0, ge=0, le=10**6)
     """Vehicles at hand to take over the duty of one that is found discharged."""
     soc_error_limit: float = Field(0.05, gt=0, le=1)
     period_days: PositiveFloat = 90.0
+    price_per_kwh: float = Field(0.25, ge=0, le=1e6)
+    currency: str = Field("EUR", pattern=r"^[^\s\x00]{1,5}$")
 
     @property
     def calendar(self) -> Calendar:
@@ -59,9 +63,14 @@ def set_rules(session: Session, name: str, changes: dict[str, object]) -> Rules:
 def rules_of(session: Session, name: str) -> Rules:
     if depot := session.get(Depot, name):
         return Rules.model_validate(depot.rules)
-    if name != DEFAULT_DEPOT:
-        raise CellwardError(f'There is no depot "{name}". Make it with `cellward cloud depot {name}`.')
-    return set_rules(session, name, {})
+    raise UnknownError(f'There is no depot "{name[:80]}". Make it first.')
+
+
+def calendars(session: Session) -> dict[str, Calendar]:
+    return {
+        depot.id: Rules.model_validate(depot.rules).calendar
+        for depot in session.scalars(select(Depot).order_by(Depot.id))
+    }
 
 
 def enrol(session: Session, name: str, now: float, depot: str = DEFAULT_DEPOT) -> Vehicle:
@@ -69,6 +78,6 @@ def enrol(session: Session, name: str, now: float, depot: str = DEFAULT_DEPOT) -
     if (vehicle := session.get(Vehicle, name)) is None:
         check_name(name, "vehicle")
         rules_of(session, depot)
-        session.add(vehicle := Vehicle(id=name, depot=depot, first_seen=now))
+        session.add(vehicle := Vehicle(id=name, depot=depot, first_seen=now, report=Report()))
         session.flush()
     return vehicle

@@ -1,35 +1,66 @@
-"""What the cloud does by itself. Each job finds its work in the database, so a restart loses none."""
+"""What the leading process does by itself. Each job finds its work in the database, so a restart loses none."""
 
+import logging
+import time
 from collections.abc import Callable
 from datetime import UTC, datetime
 from itertools import groupby
 
 from apscheduler.schedulers.background import BackgroundScheduler
-from sqlalchemy import select
+from sqlalchemy import delete, func, select, update
 
+from cellward_cloud import metrics, telemetry
+from cellward_cloud.conditions import CONDITIONS, count_vehicles
+from cellward_cloud.config import CloudConfig
 from cellward_cloud.database import Database
+from cellward_cloud.identity.roll import take_over
 from cellward_cloud.imports.sources import refresh_calendars
-from cellward_cloud.planning.drift import BASELINE_S, RECENT_S, PastTrip, find_drift
+from cellward_cloud.leadership import Leadership
+from cellward_cloud.notify.delivery import deliver
+from cellward_cloud.planning import readiness
+from cellward_cloud.planning.drift import BASELINE_S, DRIFT_AGAIN_AFTER_S, RECENT_S, PastTrip, find_drift
 from cellward_cloud.planning.models import Models
 from cellward_cloud.planning.rounds import plan_depot
-from cellward_cloud.schema import Depot, Trip, Vehicle
+from cellward_cloud.schema import Depot, Notification, SetAside, Trip, Vehicle
 
-CALENDARS_EVERY_S, DRIFT_EVERY_S = 1800.0, 6 * 3600.0
-DRIFT_AGAIN_AFTER_S = 60 * 86400.0  # a real loss of range stays after the calibration that measured it
+PLAN_EVERY_S = 600.0
+POLL_S = 2.0
+KEPT_SET_ASIDE = 10_000
+
+log = logging.getLogger(__name__)
 
 
 class Jobs:
-    def __init__(self, database: Database, clock: Callable[[], float], plan_every_s: float) -> None:
-        self._database, self._clock, self._models = database, clock, Models(database)
+    def __init__(
+        self,
+        database: Database,
+        config: CloudConfig,
+        leadership: Leadership,
+        clock: Callable[[], float],
+        plan_every_s: float,
+    ) -> None:
+        self._database, self._config, self._leadership, self._clock = database, config, leadership, clock
+        self._models, self._due_at = Models(database), dict[str, float]()
+        self._plan_every_s, self._planned_at = plan_every_s, dict[str, float]()
         # A late job still runs, once: the default would drop it after a second.
         defaults = {"coalesce": True, "misfire_grace_time": None, "max_instances": 1}
         self._scheduler = BackgroundScheduler(timezone=UTC, job_defaults=defaults)
+        logging.getLogger("apscheduler").setLevel(logging.ERROR)  # it warns of each poll that a long run skips
         for job, every_s in (
-            (self.plan, plan_every_s),
-            (self.calendars, CALENDARS_EVERY_S),
-            (self.drift, DRIFT_EVERY_S),
+            (self.plan, 0),
+            (self.notify, 0),
+            (self.watch, 10),
+            (self.identities, 10),
+            (self.gauges, 60),
+            (self.calendars, 1800),
+            (self.drift, 6 * 3600),
+            (self.tidy, 6 * 3600),
         ):
-            self._scheduler.add_job(job, "interval", seconds=every_s, id=job.__name__, next_run_time=datetime.now(UTC))
+            first = datetime.now(UTC)
+            self._scheduler.add_job(
+                self._run, "interval", (job, every_s), seconds=POLL_S, id=job.__name__, next_run_time=first
+            )
+        self._roll_seen: object = None
 
     def start(self) -> None:
         self._scheduler.start()
@@ -38,18 +69,65 @@ class Jobs:
         if self._scheduler.running:
             self._scheduler.shutdown()
 
+    def _run(self, job: Callable[[], None], every_s: float) -> None:
+        """Every process polls, so that a new leader takes up each job at once."""
+        name = job.__name__
+        if time.monotonic() < self._due_at.get(name, 0):
+            return
+        metrics.LEADER.set(leads := self._leadership.held())
+        if leads:
+            try:
+                job()
+                metrics.JOB_DONE.labels(name).set_to_current_time()
+            except Exception:
+                metrics.JOB_FAILURES.labels(name).inc()
+                log.exception("The job %s failed, and will be tried again.", name)
+                every_s = min(max(every_s, 5), 60)
+            self._due_at[name] = time.monotonic() + every_s
+
     def plan_soon(self) -> None:
+        with self._database.write() as session:
+            session.execute(update(Depot).values(plan_wanted=True))
         self._scheduler.modify_job("plan", next_run_time=datetime.now(UTC))
 
     def plan(self) -> None:
         with self._database.read() as session:
-            depots = session.scalars(select(Depot.id)).all()
-        for depot in depots:
-            self._models.retrain_if_due(depot, self._clock())
-            plan_depot(self._database, depot, self._models.current(depot), self._clock())
+            depots = session.execute(select(Depot.id, Depot.plan_wanted)).all()
+        for depot, wanted in depots:
+            if (
+                wanted
+                or depot not in self._planned_at
+                or time.monotonic() > self._planned_at[depot] + self._plan_every_s
+            ):
+                self._models.retrain_if_due(depot, self._clock())
+                plan_depot(self._database, depot, self._models.current(depot), self._clock())
+                self._planned_at[depot] = time.monotonic()
+
+    def notify(self) -> None:
+        deliver(self._database, self._clock)
+
+    def watch(self) -> None:
+        with self._database.write() as session:
+            readiness.watch(session, self._clock())
+
+    def identities(self) -> None:
+        if folder := self._config.identities:
+            self._roll_seen = take_over(self._database, folder, self._clock(), self._roll_seen)
+
+    def gauges(self) -> None:
+        with self._database.read() as session:
+            for condition in CONDITIONS:
+                metrics.FLEET.labels(condition).set(count_vehicles(session, condition, self._clock()))
+            metrics.NOTIFICATIONS.set(session.scalar(select(func.count(Notification.id))) or 0)
+        with self._database.write(alone=False) as session:
+            newest = session.scalar(select(func.max(SetAside.id))) or 0
+            session.execute(delete(SetAside).where(SetAside.id <= newest - KEPT_SET_ASIDE))
 
     def calendars(self) -> None:
         refresh_calendars(self._database, self._clock())
+
+    def tidy(self) -> None:
+        telemetry.tidy(self._database, self._clock(), self._config.detail_days, self._config.keep_days)
 
     def drift(self) -> None:
         now, columns = self._clock(), (getattr(Trip, name) for name in PastTrip._fields)
@@ -57,9 +135,13 @@ class Jobs:
             Trip.start > now - RECENT_S - BASELINE_S, Trip.bms_swing.is_not(None)
         )
         with self._database.read() as session:
-            by_vehicle = groupby(session.execute(query.order_by(Trip.vehicle)), lambda row: row[0])
-            found = {name: find_drift([PastTrip(*row[1:]) for row in rows], now) for name, rows in by_vehicle}
+            rows = session.execute(query.order_by(Trip.vehicle), execution_options={"yield_per": 10_000})
+            by_vehicle = groupby(rows, lambda row: row[0])
+            found = {name: find_drift([PastTrip(*row[1:]) for row in own], now) for name, own in by_vehicle}
         with self._database.write() as session:
-            for vehicle in session.scalars(select(Vehicle)):
-                due = now - (vehicle.calibrated_at or 0) > DRIFT_AGAIN_AFTER_S
-                vehicle.drift = found.get(vehicle.id) if due else None
+            for name, calibrated_at, was in session.execute(
+                select(Vehicle.id, Vehicle.calibrated_at, Vehicle.drift)
+            ).all():
+                drift = found.get(name) if now - (calibrated_at or 0) > DRIFT_AGAIN_AFTER_S else None
+                if drift != was:
+                    session.execute(update(Vehicle).where(Vehicle.id == name).values(drift=drift))

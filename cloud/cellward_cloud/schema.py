@@ -2,14 +2,17 @@
 
 from typing import Any, ClassVar, Literal
 
-from sqlalchemy import JSON, BigInteger, Double, ForeignKey, Index, String, Text
-from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
+from sqlalchemy import JSON, BigInteger, Double, ForeignKey, Index, Integer, LargeBinary, String, Text
+from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column, relationship
 
 from cellward.calibration.plan import Method
 
 State = Literal["proposed", "approved", "accepted", "running", "done", "aborted", "rejected", "cancelled", "missed"]
 PeriodKind = Literal["duty", "idle", "workshop", "balancing"]
+Role = Literal["calendar", "viewer", "operator", "admin"]
+CredentialKind = Literal["session", "token", "invitation", "link"]
 Json = dict[str, Any]
+LongId = BigInteger().with_variant(Integer, "sqlite")
 
 
 class Base(DeclarativeBase):
@@ -17,6 +20,9 @@ class Base(DeclarativeBase):
         float: Double,
         str: Text,
         Json: JSON(none_as_null=True),
+        list[Any]: JSON(none_as_null=True),
+        Role: String(16),
+        CredentialKind: String(16),
         State: String(16),
         Method: String(16),
         PeriodKind: String(16),
@@ -28,23 +34,35 @@ class Depot(Base):
     id: Mapped[str] = mapped_column(primary_key=True)
     rules: Mapped[Json]
     planned_at: Mapped[float] = mapped_column(default=0.0)
+    plan_wanted: Mapped[bool] = mapped_column(default=False)
     trained_until: Mapped[float | None]
     """Which forecast model is in use."""
     training_tried_at: Mapped[float] = mapped_column(default=0.0)
 
 
-class Vehicle(Base):
-    __tablename__ = "vehicles"
-    id: Mapped[str] = mapped_column(primary_key=True)
-    depot: Mapped[str] = mapped_column(ForeignKey("depots.id"), index=True)
-    first_seen: Mapped[float]
+class Report(Base):
+    """A vehicle's latest word. Only ingest writes here, under row locks, so that it never waits for the planner."""
+
+    __tablename__ = "reports"
+    vehicle: Mapped[str] = mapped_column(ForeignKey("vehicles.id"), primary_key=True)
     last_contact: Mapped[float | None]
-    description: Mapped[Json | None]
+    streams: Mapped[Json | None]
+    """For each of its latest outboxes, the last number that is stored."""
     status: Mapped[Json | None]
     trend: Mapped[Json | None]
     """Daily sums of the SOC's doubt and of its disagreement with the BMS, since the last calibration."""
     in_use_since: Mapped[float | None]
     charging_since: Mapped[float | None]
+
+
+class Vehicle(Base):
+    __tablename__ = "vehicles"
+    id: Mapped[str] = mapped_column(primary_key=True)
+    depot: Mapped[str] = mapped_column(ForeignKey("depots.id"))
+    type: Mapped[str] = mapped_column(default="default", index=True)
+    first_seen: Mapped[float]
+    description: Mapped[Json | None]
+    shadow: Mapped[bool] = mapped_column(default=False)
     calibrated_at: Mapped[float | None]
     requested_by: Mapped[str | None]
     drift: Mapped[str | None]
@@ -55,24 +73,86 @@ class Vehicle(Base):
     failures: Mapped[int] = mapped_column(default=0)
     retry_after: Mapped[float] = mapped_column(default=0.0)
     cleared_alarm: Mapped[str | None]
+    model: Mapped[int | None] = mapped_column(ForeignKey("cell_models.version"))
+    renewed_certificate: Mapped[str | None]
+    certificate_expires: Mapped[float | None] = mapped_column(index=True)
+    revoked: Mapped[bool] = mapped_column(default=False)
+    resync: Mapped[int] = mapped_column(BigInteger, default=0)
     revision: Mapped[int] = mapped_column(BigInteger, default=0)
     unpublished: Mapped[bool] = mapped_column(default=False, index=True)
+    report: Mapped[Report] = relationship(lazy="joined", innerjoin=True)
 
 
-class Stream(Base):
-    __tablename__ = "streams"
-    vehicle: Mapped[str] = mapped_column(ForeignKey("vehicles.id"), primary_key=True)
-    stream: Mapped[str] = mapped_column(primary_key=True)
-    stored_up_to: Mapped[int] = mapped_column(BigInteger)
+Index("ix_vehicles_most_urgent", Vehicle.urgency.desc(), Vehicle.id)
+Index("ix_vehicles_depot_most_urgent", Vehicle.depot, Vehicle.urgency.desc(), Vehicle.id)
 
 
 class Telemetry(Base):
+    """A status, or the mean of a day's once they are old. It has no foreign key, whose check would slow ingest."""
+
     __tablename__ = "telemetry"
     __table_args__ = (Index("ix_telemetry_vehicle_at", "vehicle", "at"),)
-    id: Mapped[int] = mapped_column(primary_key=True)
-    vehicle: Mapped[str] = mapped_column(ForeignKey("vehicles.id"))
+    id: Mapped[int] = mapped_column(LongId, primary_key=True)
+    vehicle: Mapped[str]
     at: Mapped[float]
-    status: Mapped[Json]
+    phase: Mapped[str | None]
+    soc: Mapped[float]
+    soc_low: Mapped[float]
+    soc_high: Mapped[float]
+    bms_soc: Mapped[float | None]
+    capacity_ah: Mapped[float]
+    capacity_low_ah: Mapped[float]
+    capacity_high_ah: Mapped[float]
+    resistance_share: Mapped[float | None]
+    discharge_limit_w: Mapped[float]
+    charge_limit_w: Mapped[float]
+    cell_c: Mapped[float | None]
+    cell_min_v: Mapped[float | None]
+    rolled_up: Mapped[int | None]
+    """How many statuses this is the mean of."""
+
+
+MEASURES = [c.name for c in Telemetry.__table__.columns if isinstance(c.type, Double) and c.name != "at"]
+
+
+class SetAside(Base):
+    """A message or an event that could not be used."""
+
+    __tablename__ = "set_aside"
+    id: Mapped[int] = mapped_column(LongId, primary_key=True)
+    at: Mapped[float]
+    vehicle: Mapped[str]
+    kind: Mapped[str]
+    reason: Mapped[str]
+    content: Mapped[bytes] = mapped_column(LargeBinary)
+
+
+class CellModel(Base):
+    __tablename__ = "cell_models"
+    version: Mapped[int] = mapped_column(primary_key=True)
+    vehicle_type: Mapped[str] = mapped_column(index=True)
+    name: Mapped[str]
+    note: Mapped[str]
+    findings: Mapped[list[Any]]
+    sop_points: Mapped[int]
+    parcel: Mapped[bytes] = mapped_column(LargeBinary, deferred=True)
+    sha256: Mapped[str]
+    uploaded_by: Mapped[str]
+    uploaded_at: Mapped[float]
+
+
+class Rollout(Base):
+    """A vehicle gets the model of the latest rollout that covers it and stands."""
+
+    __tablename__ = "rollouts"
+    id: Mapped[int] = mapped_column(primary_key=True)
+    vehicle_type: Mapped[str] = mapped_column(index=True)
+    version: Mapped[int] = mapped_column(ForeignKey("cell_models.version"))
+    vehicles: Mapped[list[Any] | None]
+    """None for all of the type."""
+    at: Mapped[float]
+    who: Mapped[str]
+    rolled_back: Mapped[bool] = mapped_column(default=False)
 
 
 class Trip(Base):
@@ -124,8 +204,12 @@ class Period(Base):
 
 class Booking(Base):
     __tablename__ = "bookings"
+    __table_args__ = (Index("ix_bookings_depot_ready_by", "depot", "ready_by"),)
     id: Mapped[str] = mapped_column(primary_key=True)
     vehicle: Mapped[str] = mapped_column(ForeignKey("vehicles.id"), index=True)
+    depot: Mapped[str] = mapped_column(ForeignKey("depots.id"))
+    revision: Mapped[int] = mapped_column(default=0)
+    """Counts its moves, so that nobody approves a window that they have not seen."""
     open_for: Mapped[str | None] = mapped_column(unique=True)
     """The vehicle, while a booking of the cloud's is open, so that the database refuses a second one."""
     state: Mapped[State] = mapped_column(index=True)
@@ -136,7 +220,7 @@ class Booking(Base):
     measure_capacity: Mapped[bool] = mapped_column(default=False)
     need: Mapped[str]
     basis: Mapped[str]
-    """"forecast", the kind of known downtime, or who on the vehicle booked it."""
+    """"forecast", the kind of known downtime, "operator" once it was moved, or who on the vehicle booked it."""
     probability: Mapped[float | None]
     risk: Mapped[str | None]
     """What an operator accepts by approving; no policy may."""
@@ -144,7 +228,15 @@ class Booking(Base):
     needs_s: Mapped[float] = mapped_column(default=0.0)
     charger_w: Mapped[float] = mapped_column(default=0.0)
     burned_kwh: Mapped[float] = mapped_column(default=0.0)
-    stop_requested: Mapped[bool] = mapped_column(default=False)
+    recharge_kwh: Mapped[float] = mapped_column(default=0.0)
+    lowest_soc: Mapped[float] = mapped_column(default=0.0)
+    stages: Mapped[list[Any]] = mapped_column(default=list)
+    """Each with its name, and its best and worst seconds."""
+    started_at: Mapped[float | None]
+    recharging: Mapped[bool] = mapped_column(default=False)
+    at_risk: Mapped[str | None]
+    """Why the vehicle may not be ready in time."""
+    stop_requested: Mapped[bool] = mapped_column(default=False, index=True)
     note: Mapped[str] = mapped_column(default="")
     """The reason for the latest step."""
     record: Mapped[Json | None]
@@ -158,3 +250,68 @@ class BookingStep(Base):
     state: Mapped[State]
     who: Mapped[str]
     why: Mapped[str]
+
+
+class User(Base):
+    __tablename__ = "users"
+    name: Mapped[str] = mapped_column(primary_key=True)
+    role: Mapped[Role]
+    password_hash: Mapped[str | None]
+
+
+class Credential(Base):
+    """Only the secret's digest is kept. A token has a name and role of its own; the other kinds name a user."""
+
+    __tablename__ = "credentials"
+    id: Mapped[int] = mapped_column(primary_key=True)
+    digest: Mapped[str] = mapped_column(unique=True)
+    kind: Mapped[CredentialKind]
+    name: Mapped[str]
+    role: Mapped[Role | None]
+    created_at: Mapped[float]
+    expires_at: Mapped[float | None]
+
+
+class LoginAttempt(Base):
+    __tablename__ = "login_attempts"
+    id: Mapped[int] = mapped_column(LongId, primary_key=True)
+    at: Mapped[float] = mapped_column(index=True)
+    name: Mapped[str]
+    address: Mapped[str]
+
+
+class Secret(Base):
+    __tablename__ = "secrets"
+    name: Mapped[str] = mapped_column(primary_key=True)
+    value: Mapped[str]
+
+
+class AuditEntry(Base):
+    __tablename__ = "audit"
+    id: Mapped[int] = mapped_column(LongId, primary_key=True)
+    at: Mapped[float]
+    who: Mapped[str]
+    what: Mapped[str]
+
+
+class Webhook(Base):
+    __tablename__ = "webhooks"
+    id: Mapped[int] = mapped_column(primary_key=True)
+    url: Mapped[str]
+    secret: Mapped[str]
+    events: Mapped[list[Any]]
+    depot: Mapped[str | None]
+    failures: Mapped[int] = mapped_column(default=0)
+    retry_at: Mapped[float] = mapped_column(default=0.0)
+    fault: Mapped[str | None]
+
+
+class Notification(Base):
+    """One that has yet to reach its webhook."""
+
+    __tablename__ = "notifications"
+    id: Mapped[int] = mapped_column(LongId, primary_key=True)
+    webhook: Mapped[int] = mapped_column(ForeignKey("webhooks.id", ondelete="CASCADE"), index=True)
+    key: Mapped[str]
+    at: Mapped[float]
+    body: Mapped[str]

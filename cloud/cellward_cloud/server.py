@@ -1,12 +1,11 @@
-"""The whole service in one process: broker, gateway, jobs and web."""
+"""The service's parts, started and stopped together: broker, ingest, publisher, jobs and web."""
 
 import os
 import socket
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 from threading import Thread
 
 import iotcore
@@ -15,14 +14,18 @@ import uvicorn
 from cellward.errors import CellwardError
 from cellward.messages import MAX_MESSAGE_BYTES
 from cellward.mqtt import Broker
+from cellward_cloud.config import CloudConfig
 from cellward_cloud.database import Database
-from cellward_cloud.gateway import Gateway
-from cellward_cloud.jobs import Jobs
+from cellward_cloud.ingest.worker import Worker
+from cellward_cloud.jobs import PLAN_EVERY_S, Jobs
+from cellward_cloud.leadership import Leadership
+from cellward_cloud.metrics import serving_metrics
+from cellward_cloud.publisher import Publisher
 from cellward_cloud.web.app import make_app
+from cellward_cloud.web.calls import Services
 
 LOOPBACK = "127.0.0.1"
 MQTT_PORT = 1883
-PLAN_EVERY_S = 600.0
 
 
 @dataclass(frozen=True)
@@ -33,28 +36,24 @@ class Cloud:
     url: str
 
 
-def _listen(port: int, flag: str) -> socket.socket:
+def _listen(host: str, port: int, flag: str) -> socket.socket:
     try:
-        return socket.create_server((LOOPBACK, port))
+        return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
     except OSError as error:
-        raise CellwardError(
-            f"Port {port} cannot be used ({os.strerror(error.errno or 0)}). Choose another with {flag}."
-        ) from None
-
-
-def usual_mqtt_port() -> int:
-    """1883, or any free port if a system's own broker has that."""
-    try:
-        _listen(MQTT_PORT, "--mqtt-port").close()
-    except CellwardError:
-        return 0
-    return MQTT_PORT
+        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else "no such host"
+        raise CellwardError(f"Port {port} of {host} cannot be used ({cause}). Choose another with {flag}.") from None
 
 
 @contextmanager
-def embedded_broker(port: int) -> Iterator[Broker]:
-    """On loopback only: it has no access rules."""
-    with _listen(port, "--mqtt-port") as probe:
+def _embedded_broker(port: int | None) -> Iterator[Broker]:
+    """On loopback only: it has no access rules. By default on 1883, or any free port if another broker has that."""
+    try:
+        probe = _listen(LOOPBACK, MQTT_PORT if port is None else port, "--mqtt-port")
+    except CellwardError:
+        if port is not None:
+            raise
+        probe = _listen(LOOPBACK, 0, "--mqtt-port")
+    with probe:
         port = probe.getsockname()[1]
     with iotcore.Broker(port=port, listen=LOOPBACK, max_payload_size=2 * MAX_MESSAGE_BYTES):
         yield Broker(host=LOOPBACK, port=port)
@@ -62,29 +61,36 @@ def embedded_broker(port: int) -> Iterator[Broker]:
 
 @contextmanager
 def serving(
-    data_dir: Path,
-    port: int,
-    broker: Broker | int,
-    clock: Callable[[], float] = time.time,
-    plan_every_s: float = PLAN_EVERY_S,
+    config: CloudConfig, clock: Callable[[], float] = time.time, plan_every_s: float = PLAN_EVERY_S
 ) -> Iterator[Cloud]:
-    """`broker` is one to connect to, or a port for the embedded one. A port of 0 is any free one."""
     with ExitStack() as stack:
-        listener = stack.enter_context(_listen(port, "--port"))
-        if isinstance(broker, Broker):
-            broker.require_reachable()
-        else:
-            broker = stack.enter_context(embedded_broker(broker))
-        database = Database(data_dir)
-        stack.callback(database.close)
-        gateway, jobs = Gateway(database, broker, clock), Jobs(database, clock, plan_every_s)
-        for part in (gateway, jobs):
+        listener = stack.enter_context(_listen(config.host, config.port, "--port"))
+        if config.broker:
+            config.broker.require_reachable()
+        broker = config.broker or stack.enter_context(_embedded_broker(config.mqtt_port))
+        database = stack.enter_context(closing(Database(config.place)))
+        leadership = Leadership(database)
+        stack.callback(leadership.resign)
+        publisher, jobs = (
+            Publisher(database, broker, leadership),
+            Jobs(database, config, leadership, clock, plan_every_s),
+        )
+        workers = [Worker(database, broker, clock, not config.identities, bool(config.broker))] if config.ingest else []
+        parts: list[Worker | Publisher | Jobs] = [*workers, publisher, jobs]
+        for part in parts:
             stack.callback(part.stop)
             part.start()
-        app = make_app(database, clock, jobs.plan_soon, lambda: gateway.link.ready)
+        if config.metrics_port:
+            links = [publisher.link, *(worker.link for worker in workers)]
+            stack.enter_context(serving_metrics(config.metrics_host, config.metrics_port, database, links))
+        shown = (
+            LOOPBACK if config.host in ("0.0.0.0", "::") else f"[{config.host}]" if ":" in config.host else config.host
+        )
+        url = config.public_url or f"http://{shown}:{listener.getsockname()[1]}"
+        app = make_app(Services(database, clock, url, broker, jobs.plan_soon, lambda: publisher.link.ready))
         web = uvicorn.Server(uvicorn.Config(app, log_config=None, log_level="warning", timeout_graceful_shutdown=2))
         thread = Thread(target=web.run, args=([listener],), name="web")
         thread.start()
         stack.callback(thread.join)
         stack.callback(setattr, web, "should_exit", True)
-        yield Cloud(database, jobs, broker, f"http://{LOOPBACK}:{listener.getsockname()[1]}")
+        yield Cloud(database, jobs, broker, url)

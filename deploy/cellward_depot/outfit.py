@@ -1,6 +1,5 @@
 """What an integrator would prepare for a simulated vehicle: a fitted cell model and a profile."""
 
-import json
 from pathlib import Path
 
 from cellward_lab.simulated_cells import fit_cell, limits_of
@@ -16,15 +15,6 @@ def cell_file(chemistry: Chemistry, folder: Path) -> Path:
     if not path.exists():
         fit_cell(chemistry).save(path)
     return path
-
-
-def to_toml(settings: dict[str, object], table: str = "") -> str:
-    """Plain values, and tables of them. For these, JSON's spelling is TOML's."""
-    tables = {key: value for key, value in settings.items() if isinstance(value, dict)}
-    lines = [
-        f"{key} = {json.dumps(value, ensure_ascii=False)}\n" for key, value in settings.items() if key not in tables
-    ]
-    return "".join(lines + [f"\n[{table}{key}]\n{to_toml(value, f'{table}{key}.')}" for key, value in tables.items()])
 
 
 def profile_settings(spec: VehicleSpec, cell: Path) -> dict[str, object]:

@@ -73,6 +73,7 @@ class Reporter:
         estimate, limits = monitor.estimate(), monitor.limits()
         return Status(
             at=now,
+            measured_at=None if monitor.awake else max(0, round(now - min(w.silent_s for w in monitor.watches))),
             activity=monitor.activity,
             soc=round(estimate.soc, 4),
             soc_low=round(estimate.soc_low, 4),

@@ -24,7 +24,7 @@ class Uplink:
         self._inbox: Queue[tuple[str, bytes]] = Queue(INBOX_MESSAGES)
         self._resend_at, self._patience_s = 0.0, RESEND_S[0]
         topics = [topic(vehicle, "desired"), topic(vehicle, "ack"), topic(vehicle, "model")]
-        self._link = Link(broker, f"cellward-agent-{vehicle}", topics, self._queue, self._send_at_once)
+        self._link = Link(broker, topics, self._queue, self._send_at_once)
         self._link.start()
 
     def _queue(self, name: str, payload: bytes) -> None:

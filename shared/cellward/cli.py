@@ -22,6 +22,8 @@ COMMANDS = {
     "downtime": ("cellward_cloud.commands.downtime", "Try the idle-time forecast on a fleet's history."),
     "agent": ("cellward_edge.commands.agent", "Run the agent on a vehicle."),
     "cloud": ("cellward_cloud.commands.cloud", "Run the fleet's service."),
+    "fleet": ("cellward_cloud.commands.fleet", "Do an operator's daily work through the service's API."),
+    "identity": ("cellward_cloud.commands.identity", "Enrol vehicles, and renew or revoke their certificates."),
     "sim": ("cellward_depot.commands.sim", "Run simulated vehicles and the fault campaign."),
 }
 

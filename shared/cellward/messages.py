@@ -18,10 +18,11 @@ from cellward.calibration.plan import Method
 ROOT = "cellward/v1"
 MAX_MESSAGE_BYTES = 256_000
 MAX_BATCH_EVENTS = 100
+CLOCK_WITHIN_S = 300.0
 NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$"  # nothing that means something in a topic or a URL
 
 Name = Annotated[str, StringConstraints(pattern=NAME_PATTERN)]
-Text = Annotated[str, StringConstraints(max_length=2000)]
+Text = Annotated[str, StringConstraints(max_length=2000, pattern=r"^[^\x00]*$")]
 Soc = Annotated[float, Field(ge=0, le=1)]
 Instant = Annotated[float, Field(ge=0, lt=1e10)]
 Count = Annotated[int, Field(ge=0, lt=2**62)]
@@ -69,6 +70,8 @@ class Desired(Message):
     """None is the profile's own."""
     resync: Count = 0
     """A new value says that the cloud may have lost events, and asks for the latest records again."""
+    certificate: Text | None = None
+    """The vehicle's renewed one, for the key that it has."""
 
 
 class Description(Message):
@@ -87,6 +90,8 @@ class Description(Message):
 class Status(Message):
     kind: Literal["status"] = "status"
     at: Instant
+    measured_at: Instant | None = None
+    """When the figures were last measured, if the bus is quiet now."""
     activity: Literal["in_use", "parked", "charging", "asleep", "silent"]
     soc: Soc
     soc_low: Soc
@@ -176,6 +181,8 @@ class Batch(Message):
     v: Literal[1] = 1
     stream: Name
     """Changes when the vehicle's outbox is made anew, so that numbers may start again."""
+    sent_at: Instant | None = None
+    """By the vehicle's clock. If that is far off, nothing is stored, and the acknowledgement sets it."""
     events: list[Numbered] = Field(min_length=1, max_length=MAX_BATCH_EVENTS)
 
 
@@ -183,3 +190,5 @@ class Ack(Message):
     v: Literal[1] = 1
     stream: Name
     up_to: Count
+    at: Instant | None = None
+    """By the cloud's clock."""

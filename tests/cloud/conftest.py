@@ -3,9 +3,22 @@ from contextlib import closing
 import pytest
 
 from cellward_cloud.database import Database
+from tests.cloud.office import Office
 
 
 @pytest.fixture
-def database(tmp_path):
+def sqlite(tmp_path):
     with closing(Database(tmp_path)) as opened:
         yield opened
+
+
+@pytest.fixture(params=["sqlite", "postgresql"])
+def database(request, tmp_path):
+    place = tmp_path if request.param == "sqlite" else request.getfixturevalue("postgres").new_database()
+    with closing(Database(place)) as opened:
+        yield opened
+
+
+@pytest.fixture
+def office(database, tmp_path):
+    return lambda **rules: Office(database, tmp_path, **rules)

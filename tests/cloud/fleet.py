@@ -10,7 +10,7 @@ from cellward.calibration.battery import Battery
 from cellward.calibration.target import Targets
 from cellward.messages import Description, Status
 from cellward_cloud.depots import set_rules
-from cellward_cloud.schema import Trip, Vehicle
+from cellward_cloud.schema import Report, Trip, Vehicle
 from cellward_sim.spec import BUS
 
 HOUR, DAY = 3600, 86400
@@ -50,7 +50,7 @@ def description(shadow=False, **abilities):
 
 def populate(database, vehicles, days=0, in_need_every=1, **rules):
     """Buses that work from about 06:00 to 17:00 every day. Every other one can charge to the top."""
-    random, rows, trips = np.random.default_rng(0), [], []
+    random, rows, reports, trips = np.random.default_rng(0), [], [], []
     for number in range(vehicles):
         name, needy = f"bus-{number}", number % in_need_every == 0
         rows.append(
@@ -58,17 +58,17 @@ def populate(database, vehicles, days=0, in_need_every=1, **rules):
                 "id": name,
                 "depot": "main",
                 "first_seen": NOON - DAY,
-                "last_contact": NOON,
-                "in_use_since": NOON - 6 * HOUR,
-                "status": status(bms_error=0.1 * needy).model_dump(),
                 "description": description(max_soc=1.0 if number // in_need_every % 2 else 0.85).model_dump(),
             }
         )
+        heard = {"vehicle": name, "last_contact": NOON, "in_use_since": NOON - 6 * HOUR}
+        reports.append(heard | {"status": status(bms_error=0.1 * needy).model_dump()})
         for day, (early, late) in enumerate(random.normal(0, 900, (days, 2)), 1):
             start, end = NOON - day * DAY - 6 * HOUR + early, NOON - day * DAY + 5 * HOUR + late
             trips.append({"vehicle": name, "start": start, "end": end, "start_soc": 0.85, "end_soc": 0.35})
     with database.write() as session:
         set_rules(session, "main", {"time_zone": "Europe/Berlin"} | rules)
         session.execute(insert(Vehicle), rows)
+        session.execute(insert(Report), reports)
         if trips:
             session.execute(insert(Trip), trips)

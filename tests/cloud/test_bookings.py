@@ -1,81 +1,19 @@
-import json
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import pytest
-from alembic.autogenerate import compare_metadata
-from alembic.migration import MigrationContext
-from sqlalchemy import func, select
+from sqlalchemy import select
 
-from cellward import messages
 from cellward_cloud import bookings
 from cellward_cloud.database import Database
 from cellward_cloud.depots import set_rules
-from cellward_cloud.imports.sources import import_roster
-from cellward_cloud.ingest import ingest
+from cellward_cloud.errors import ConflictError
+from cellward_cloud.planning.moving import move
+from cellward_cloud.planning.readiness import watch
 from cellward_cloud.planning.rounds import plan_depot
-from cellward_cloud.schema import Base, Booking, BookingStep, Charge, Telemetry, Vehicle
-from tests.cloud.fleet import DAY, HOUR, NOON, description, populate, status
-
-MEASURED = messages.Measurement(
-    pack=0, soc=0.07, error=0.005, cell_min_v=3.1, cell_max_v=3.2, cell_c=20, rested_s=1800,
-    estimate_before=0.1, bms_before=0.2, capacity_ah=390, current_offset_a=0.1,
-)  # fmt: skip
-
-
-class Office:
-    """A depot whose roster leaves every night free."""
-
-    def __init__(self, database, folder, vehicles=1, **rules):
-        self.database, self.folder, self.seq, self.vehicles = database, folder, 0, vehicles
-        populate(database, vehicles, days=3, **rules)
-        self.roster()
-
-    def roster(self, *extra):
-        days = [(NOON + day * DAY - 6 * HOUR, NOON + day * DAY + 5 * HOUR) for day in range(5)]
-        rows = [f"bus-{n},{start:.0f},{end:.0f}" for n in range(self.vehicles) for start, end in (*days, *extra)]
-        (self.folder / "roster.csv").write_text("\n".join(["vehicle,start,end", *rows]))
-        with self.database.write() as session:
-            import_roster(session, self.folder / "roster.csv", "roster", "main", None, NOON)
-
-    def hear(self, event, now=NOON):
-        self.seq += 1
-        batch = messages.Batch(stream="s", events=[messages.Numbered(seq=self.seq, event=event)])
-        return ingest(self.database, "bus-0", batch.model_dump_json().encode(), now)
-
-    def plan(self, after_h=0.0, activity="in_use"):
-        self.hear(
-            status(NOON + after_h * HOUR, bms_error=0.1, activity=activity, revision=self.desired().revision),
-            NOON + after_h * HOUR,
-        )
-        plan_depot(self.database, "main", None, NOON + after_h * HOUR)
-        return [booking.state for booking in self.all(Booking)]
-
-    def all(self, table):
-        with self.database.read() as session:
-            return session.scalars(select(table).order_by(table.start if table is Booking else table.id)).all()
-
-    def desired(self):
-        with self.database.read() as session:
-            return bookings.desired_state(session, session.get_one(Vehicle, "bus-0"))
-
-    def act(self, action):
-        with self.database.write() as session:
-            action(session, session.scalars(select(Booking)).one(), NOON, "the operator")
-
-    def answer(self, state, after_h=0.0, **fields):
-        booking = messages.Booking.model_validate(self.all(Booking)[-1], from_attributes=True)
-        self.hear(
-            messages.Progress(
-                at=NOON + after_h * HOUR, booking=booking, state=state, origin="cloud", reason=state, **fields
-            ),
-            NOON + after_h * HOUR,
-        )
-
-
-@pytest.fixture
-def office(database, tmp_path):
-    return lambda **rules: Office(database, tmp_path, **rules)
+from cellward_cloud.schema import Booking, BookingStep, Vehicle
+from tests.cloud.fleet import DAY, HOUR, NOON, description, status
+from tests.cloud.office import MEASURED
 
 
 def test_a_booking_goes_through_its_life_cycle_with_who_and_why(office):
@@ -101,7 +39,7 @@ def test_a_second_decision_is_refused_with_the_first(office):
     depot = office()
     depot.plan()
     depot.act(bookings.reject)
-    with pytest.raises(bookings.ConflictError, match="already rejected"):
+    with pytest.raises(ConflictError, match="already rejected"):
         depot.act(bookings.approve)
     assert depot.plan(1) == ["rejected"]
 
@@ -122,7 +60,7 @@ def test_no_policy_accepts_a_risk(office):
         session.scalars(select(Booking)).one().risk = "It may be wanted."
         set_rules(session, "main", {"policy": "automatic"})
     assert depot.plan(1) == ["proposed"]
-    with pytest.raises(bookings.ConflictError, match="must be accepted"):
+    with pytest.raises(ConflictError, match="must be accepted"):
         depot.act(bookings.approve)
     depot.act(lambda *given: bookings.approve(*given, accept_risk=True))
     assert "accepted the risk" in depot.all(BookingStep)[-1].why
@@ -195,11 +133,11 @@ def test_a_vehicle_that_must_not_be_booked_says_why(office, event, after_h, verd
     assert verdict in depot.all(Vehicle)[0].verdict
 
 
-def test_two_clouds_on_one_database_never_book_a_vehicle_twice(office, tmp_path):
+def test_two_clouds_on_one_database_never_book_a_vehicle_twice(office):
     depot = office(vehicles=30, at_once=20)
 
     def plan(_):
-        with closing(Database(tmp_path)) as own:
+        with closing(Database(depot.database.place)) as own:
             plan_depot(own, "main", None, NOON)
 
     with ThreadPoolExecutor(4) as pool:
@@ -207,21 +145,38 @@ def test_two_clouds_on_one_database_never_book_a_vehicle_twice(office, tmp_path)
     assert sorted(booking.vehicle for booking in depot.all(Booking)) == sorted(f"bus-{n}" for n in range(30))
 
 
-def test_each_event_is_stored_once_and_a_bad_one_blocks_nothing(database):
-    events = [status(activity="charging").model_dump(), {"kind": "status", "soc": 7}, status(NOON + 60).model_dump()]
-    batch = {"v": 1, "stream": "s", "events": [{"seq": seq, "event": event} for seq, event in enumerate(events)]}
-    for _ in range(2):
-        assert ingest(database, "new", json.dumps(batch).encode(), NOON).up_to == 2
-    for bad in (b"{", b"[" * 100_000, b" " * 300_000, json.dumps(batch | {"v": 2}).encode()):
-        assert ingest(database, "new", bad, NOON) is None
-    ingest(database, "new", json.dumps(batch | {"stream": "wiped"}).encode(), NOON)
-    with database.read() as session:
-        assert (session.scalar(select(func.count(Telemetry.id))), session.scalars(select(Charge.end)).all()) == (
-            4,
-            [NOON + 60],
-        )
+def test_a_proposal_moves_only_to_a_window_that_is_long_enough_and_free(office):
+    depot = office()
+    depot.plan()
+
+    def move_to(start_h, end_h):
+        depot.act(lambda session, one, now, who: move(session, one, now + start_h * HOUR, now + end_h * HOUR, now, who))
+        return depot.all(Booking)[0]
+
+    for window, refusal in (((6, 8), "needs up to"), ((10, 24), "has a duty from Wed 06:00")):
+        with pytest.raises(ConflictError, match=refusal):
+            move_to(*window)
+    assert (move_to(29, 41).basis, depot.all(Booking)[0].risk) == ("roster", None)
+    assert "No forecast or calendar" in move_to(102, 114).risk
+    assert depot.plan(1) == ["proposed"]
 
 
-def test_the_migrations_make_the_schema_that_the_code_expects(database):
-    with database.engine.connect() as connection:
-        assert compare_metadata(MigrationContext.configure(connection), Base.metadata) == []
+@pytest.mark.parametrize(
+    ("state", "activity", "heard_h", "now_h", "risk"),
+    [
+        ("running", "parked", 7, 7, None),
+        ("running", "parked", 7, 8, "has not reported"),
+        ("running", "charging", 16, 16, "of charging"),
+        ("aborted", "charging", 8, 8, None),
+        ("aborted", "asleep", 8, 8, "not charging"),
+    ],
+)
+def test_a_vehicle_that_may_not_be_ready_is_noticed(office, state, activity, heard_h, now_h, risk):
+    depot = office(policy="automatic")
+    depot.plan()
+    depot.answer(state, 6)
+    depot.hear(status(NOON + heard_h * HOUR, soc=0.1, activity=activity), NOON + heard_h * HOUR)
+    with depot.database.write() as session:
+        watch(session, NOON + now_h * HOUR)
+    found = depot.all(Booking)[0].at_risk
+    assert risk in found if risk else found is None

@@ -102,7 +102,9 @@ def test_the_backtest_beats_the_fixed_night_with_honest_probabilities(cellward, 
     assert (proposals[0]["vehicle"], proposals[0]["decided_at"]) == ("'=truck", "2026-02-23T12:00:00+01:00")
 
 
-def test_a_model_is_made_again_after_a_restart_and_replaced_only_by_a_better_one(database, monkeypatch):
+def test_a_model_is_made_again_after_a_restart_and_replaced_only_by_a_better_one(sqlite, monkeypatch):
+    database = sqlite
+
     def trained_until():
         with database.read() as session:
             return session.get_one(Depot, "main").trained_until

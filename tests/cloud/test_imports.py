@@ -108,6 +108,12 @@ def test_an_import_can_be_repeated_and_a_refused_file_changes_nothing(cellward, 
         )
 
 
+@pytest.fixture
+def database(sqlite):
+    """These commands are given --data-dir."""
+    return sqlite
+
+
 def periods(database):
     with database.read() as session:
         found = session.scalars(select(Period).order_by(Period.start))

@@ -1,64 +1,68 @@
+import json
+import re
 import socket
 
 import httpx
 import pytest
-from playwright.sync_api import expect, sync_playwright
 
-from cellward_cloud.schema import Vehicle
+from cellward import CellwardError
+from cellward.mqtt import Broker
+from cellward_cloud import accounts
+from cellward_cloud.config import CloudConfig
 from cellward_cloud.server import serving
 from tests.cloud.fleet import NOON, populate
-from tests.conftest import eventually, free_port, program
+from tests.cloud.site import log_in
+from tests.services import CELLWARD, eventually, free_port
 
 
-@pytest.fixture
-def cloud(database, tmp_path):
-    """Two buses in need, whose nights the scheduler's job forecasts and proposes."""
-    populate(database, 2, days=30)
-    with (
-        serving(tmp_path, 0, 0, clock=lambda: NOON) as running,
-        httpx.Client(base_url=running.url, trust_env=False) as client,
-    ):
-        eventually(lambda: len(client.get("/api/v1/bookings").json()["bookings"]) == 2)
-        yield client
+def test_an_operator_does_the_evenings_work_from_the_command_line(cellward, sqlite, tmp_path, monkeypatch):
+    populate(sqlite, 4, days=30, at_once=4)
+    with sqlite.write() as session:
+        monkeypatch.setenv("CELLWARD_TOKEN", accounts.issue(session, "token", "evening", NOON, "operator"))
+
+    def states():
+        night = json.loads(cellward("fleet", "tonight", "--json")[1])
+        return {one["vehicle"]: one["state"] + "!" * one["stop_requested"] for one in night["bookings"]["items"]}
+
+    with serving(CloudConfig(data_dir=tmp_path, port=0, mqtt_port=0), clock=lambda: NOON) as cloud:
+        monkeypatch.setenv("CELLWARD_URL", cloud.url)
+        eventually(lambda: len(states()) == 4)
+        assert "Risk:" in cellward("fleet", "tonight")[1]
+        assert "must be accepted" in cellward("fleet", "approve", "bus-0")[2]
+        for words in ("approve bus-0 --accept-risk", "reject bus-2", "approve --all", "stop bus-1"):
+            assert cellward("fleet", *words.split())[0] == 0
+        assert states() == {"bus-0": "approved", "bus-1": "approved!", "bus-2": "rejected", "bus-3": "approved"}
+        assert "4 of 4" in cellward("fleet", "vehicles")[1]
+        assert "needs the role admin" in cellward("fleet", "publish", 1)[2]
+    assert "does not answer" in cellward("fleet", "vehicles")[2]
 
 
-def test_an_operator_accepts_a_risk_approves_and_stops_in_a_real_browser(cloud, database):
-    with database.write() as session:
-        session.get_one(Vehicle, "bus-1").need = "<img src=x onerror=alert(1)>"
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=program("chromium"))
-        page, errors = browser.new_page(), []
-        page.on("console", lambda message: errors.append(message.text))
-        page.goto(str(cloud.base_url))
-        risky = page.locator("article", has_text="bus-0")
-        expect(page.get_by_text("<img src=x")).to_be_visible()
-        page.get_by_label("Approve bus-0").click()
-        expect(risky.locator(".state")).to_have_text("proposed")
-        risky.get_by_role("checkbox").check()
-        page.get_by_label("Approve bus-0").click()
-        expect(risky.locator(".state")).to_have_text("approved")
-        page.get_by_label("Reject bus-1").click()
-        page.get_by_label("Stop bus-0").click()
-        expect(page.locator("article .state")).to_have_text(["stop requested"])
-        browser.close()
-    assert errors == []
-    assert {booking["state"] for booking in cloud.get("/api/v1/bookings").json()["bookings"]} == {
-        "approved",
-        "rejected",
-    }
+def test_a_first_start_gives_a_way_in_logs_json_and_reports_its_readiness(spawn, mosquitto, tmp_path):
+    metrics = f"http://127.0.0.1:{(port := free_port())}"
+    (tmp_path / "cloud.toml").write_text(
+        f'data_dir = "data"\nport = 0\nmetrics_port = {port}\nlog_format = "json"\n[broker]\nport = {mosquitto.port}\n'
+    )
+    cloud = spawn(*CELLWARD, "cloud", "serve", "--config", tmp_path / "cloud.toml")
+    link = eventually(
+        lambda: re.search(r"(http\S+)(/login/invitation\S+)", json.loads(cloud.stdout.readline())["message"])
+    )
+    with httpx.Client(base_url=link[1], trust_env=False) as client:
+        assert (client.get("/healthz").status_code, client.get("/api/v1/vehicles").status_code) == (200, 401)
+        log_in(client, "first", path=link[2])
+        assert "First steps" in client.get("/").text
+        eventually(lambda: "cellward_leader 1.0" in client.get(f"{metrics}/metrics").text)
+        eventually(lambda: client.get(f"{metrics}/readyz").status_code == 200)
+        mosquitto.kill()
+        eventually(lambda: client.get(f"{metrics}/readyz").status_code == 503)
+    cloud.terminate()
+    assert all(json.loads(line) for line in cloud.communicate(timeout=30)[0].splitlines())
+    assert cloud.returncode == 0
 
 
-def test_the_api_decides_once_and_only_for_its_own_origin(cloud):
-    [booking] = cloud.get("/api/v1/bookings", params={"vehicle": "bus-1"}).json()["bookings"]
-    approve = f"/api/v1/bookings/{booking['id']}/approve"
-    assert (booking["basis"], booking["probability"] > 0.9) == ("forecast", True)
-    assert cloud.post(approve, headers={"Origin": "https://elsewhere.example"}).status_code == 403
-    assert cloud.get("/", headers={"Host": "elsewhere.example"}).status_code == 400
-    assert [cloud.post(approve).status_code for _ in range(2)] == [200, 409]
-    assert cloud.post("/api/v1/vehicles/nobody/request").status_code == 404
-    assert len(cloud.get(f"/api/v1/bookings/{booking['id']}/steps").json()["steps"]) == 2
-    assert [vehicle["id"] for vehicle in cloud.get("/api/v1/vehicles?limit=1&offset=1").json()["vehicles"]] == ["bus-1"]
-    assert cloud.get("/healthz").json() == {"status": "ok", "broker": "connected"}
+def test_plain_mqtt_off_loopback_needs_an_explicit_setting():
+    with pytest.raises(CellwardError, match="allow_plain"):
+        Broker.parse("broker.example:1883")
+    assert Broker.parse("broker.example", allow_plain=True).port == 1883
 
 
 @pytest.mark.parametrize("flag", ["--port", "--mqtt-port"])

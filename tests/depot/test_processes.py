@@ -8,11 +8,11 @@ import time
 import httpx
 import pytest
 
-from tests.conftest import CELLWARD, eventually, free_port, listening
+from tests.services import CELLWARD, eventually, free_port, listening
 
 
 def test_a_booking_is_done_by_separate_processes_through_a_mosquitto_that_restarts(cells, mosquitto, spawn, tmp_path):
-    broker, port, data = mosquitto(), free_port(), ("--data-dir", tmp_path / "cloud")
+    port, data = free_port(), ("--data-dir", tmp_path / "cloud")
     address = f"127.0.0.1:{mosquitto.port}"
     (tmp_path / "roster.csv").write_text(
         f"vehicle,start,end,kind\nbus-01,{time.time():.0f},{time.time() + 2 * 86400:.0f},idle\n"
@@ -25,21 +25,22 @@ def test_a_booking_is_done_by_separate_processes_through_a_mosquitto_that_restar
     eventually(lambda: listening(port))
     agent = spawn(*CELLWARD, "agent", "run", "--config", tmp_path / "agent.toml")
 
-    with httpx.Client(base_url=f"http://127.0.0.1:{port}/api/v1", trust_env=False) as api:
+    token = subprocess.check_output([*CELLWARD, "cloud", "token", "test", *data], text=True).strip()
+    headers = {"Authorization": f"Bearer {token}"}
+    with httpx.Client(base_url=f"http://127.0.0.1:{port}/api/v1", headers=headers, trust_env=False) as api:
 
         def booking_in(state):
-            return next((found for found in api.get("/bookings").json()["bookings"] if found["state"] == state), None)
+            return next((found for found in api.get("/bookings").json()["items"] if found["state"] == state), None)
 
-        eventually(lambda: api.get("/vehicles").json()["vehicles"][0]["status"])
+        eventually(lambda: api.get("/vehicles").json()["items"][0]["status"])
         api.post("/vehicles/bus-01/request").raise_for_status()
         proposal = eventually(lambda: booking_in("proposed"))
         api.post(f"/bookings/{proposal['id']}/approve").raise_for_status()
         eventually(lambda: booking_in("running"))
-        broker.kill()
-        broker.wait()
-        mosquitto()
+        mosquitto.kill()
+        mosquitto.start()
         done = eventually(lambda: booking_in("done"), within_s=180)
-        steps = api.get(f"/bookings/{done['id']}/steps").json()["steps"]
+        steps = api.get(f"/bookings/{done['id']}/steps").json()["items"]
 
     assert [step["state"] for step in steps] == ["proposed", "approved", "accepted", "running", "done"]
     [measured] = done["record"]["measurements"]

@@ -6,10 +6,11 @@ from threading import Event
 
 import can
 import pytest
+import tomli_w
 
 from cellward import CellwardError
 from cellward.messages import Booking, Desired, Progress, Status, Trip
-from cellward_depot.outfit import profile_settings, to_toml
+from cellward_depot.outfit import profile_settings
 from cellward_edge.agent import Agent
 from cellward_edge.calibrator import OwnRules
 from cellward_edge.config import AgentConfig
@@ -145,7 +146,7 @@ def test_the_vehicle_obeys_our_limits_so_an_aged_pack_charges_more_slowly(cells)
 
 @pytest.fixture
 def config(cells, tmp_path):
-    (tmp_path / "vehicle.toml").write_text(to_toml(profile_settings(VehicleSpec(), cells / "lfp.json")))
+    (tmp_path / "vehicle.toml").write_text(tomli_w.dumps(profile_settings(VehicleSpec(), cells / "lfp.json")))
     return AgentConfig(vehicle="bus", profile=tmp_path / "vehicle.toml", state_dir=tmp_path / "state", transmit=True)
 
 

@@ -4,8 +4,9 @@ import struct
 
 import can
 import pytest
+import tomli_w
 
-from cellward_depot.outfit import profile_settings, to_toml
+from cellward_depot.outfit import profile_settings
 from cellward_edge.bus.decoder import Decoder
 from cellward_edge.profile import Profile, read_profile
 from cellward_sim.spec import VehicleSpec
@@ -164,7 +165,7 @@ def test_every_cells_voltage_becomes_the_extremes_once_all_are_heard(car, tmp_pa
 
 
 def test_the_plan_gives_the_method_its_durations_and_the_circuit_that_is_needed(cellward, cells, tmp_path):
-    (tmp_path / "bus.toml").write_text(to_toml(profile_settings(VehicleSpec(), cells / "lfp.json")))
+    (tmp_path / "bus.toml").write_text(tomli_w.dumps(profile_settings(VehicleSpec(), cells / "lfp.json")))
     words = "calibration", "plan", "--vehicle", tmp_path / "bus.toml", "--soc", 0.5
     plan = json.loads(cellward(*words, "--json")[1])
     assert plan["method"] == "discharge"

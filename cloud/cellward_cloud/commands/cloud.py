@@ -1,19 +1,18 @@
 """`cellward cloud`."""
 
-import logging
-import signal
 import time
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
-from threading import Event
 from typing import Annotated
 
 import typer
 from sqlalchemy.orm import Session
 
 from cellward.files.text import read_document
-from cellward.mqtt import Broker
+from cellward_cloud.bookings import relocate
+from cellward_cloud.commands import service
+from cellward_cloud.commands.options import ConfigFile, DataDir, opened
 from cellward_cloud.database import Database
 from cellward_cloud.depots import DEFAULT_DEPOT, Policy, enrol, rules_of, set_rules
 from cellward_cloud.imports import ical, sources
@@ -26,46 +25,28 @@ app = typer.Typer(
     help="Run the fleet's service, and give it what the fleet knows.",
 )
 
-DATA_DIR = Path("cellward-data")
-DataDir = Annotated[Path, typer.Option(help="Where the database is kept.")]
+app.add_typer(service.app)
 DepotName = Annotated[str, typer.Option(help="The depot that these vehicles belong to.")]
 Order = Annotated[DateOrder | None, typer.Option(help="For dates like 03/04/2026.")]
 SourceName = Annotated[str | None, typer.Option(help="Importing under the same name replaces. Default: the file's.")]
 
 
 @contextmanager
-def _transaction(data_dir: Path) -> Iterator[Session]:
-    with closing(Database(data_dir)) as database, database.write() as session:
+def _transaction(config_file: Path | None, data_dir: Path | None) -> Iterator[Session]:
+    with opened(config_file, data_dir) as database, database.write() as session:
         yield session
 
 
-@app.command()
-def serve(
-    port: Annotated[int, typer.Option(min=0, max=65535, help="For the page and the API, on loopback.")] = 8080,
-    data_dir: DataDir = DATA_DIR,
-    broker: Annotated[str | None, typer.Option(help="An MQTT broker's HOST:PORT. Default: an embedded one.")] = None,
-    mqtt_port: Annotated[
-        int | None,
-        typer.Option(min=0, max=65535, help="Of the embedded broker. Default: 1883 if it is free."),
-    ] = None,
-) -> None:
-    """Ingest, plan, and serve the page and the API, until stopped."""
-    from cellward_cloud.server import serving, usual_mqtt_port  # scikit-learn is slow to import
-
-    logging.basicConfig(level=logging.WARNING, format="%(message)s")
-    stopping = Event()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: stopping.set())
-    chosen = Broker.parse(broker) if broker else usual_mqtt_port() if mqtt_port is None else mqtt_port
-    with serving(data_dir, port, chosen) as cloud:
-        typer.echo(f"Cellward is at {cloud.url}, with the MQTT broker at {cloud.broker}. Ctrl-C stops it.")
-        stopping.wait()
+def _zone(database: Database, depot: str) -> str:
+    with database.read() as session:
+        return rules_of(session, depot).time_zone
 
 
 @app.command()
 def depot(
     name: Annotated[str, typer.Argument(help="The depot; it is made if it is new.")] = DEFAULT_DEPOT,
-    data_dir: DataDir = DATA_DIR,
+    data_dir: DataDir = None,
+    config_file: ConfigFile = None,
     time_zone: Annotated[str | None, typer.Option(help="Such as Europe/Berlin.")] = None,
     region: Annotated[str | None, typer.Option(help="Whose public holidays count, as DE or DE-BY.")] = None,
     policy: Annotated[Policy | None, typer.Option(help="What is approved without an operator.")] = None,
@@ -75,6 +56,8 @@ def depot(
     spares: Annotated[int | None, typer.Option(help="Vehicles at hand to take over a duty.")] = None,
     soc_error_limit: Annotated[float | None, typer.Option(help="As a fraction; more triggers a calibration.")] = None,
     period_days: Annotated[float | None, typer.Option(help="The longest time between calibrations.")] = None,
+    price_per_kwh: Annotated[float | None, typer.Option(help="For the cost of a proposal.")] = None,
+    currency: Annotated[str | None, typer.Option(help="Of that price.")] = None,
     vehicle: Annotated[list[str] | None, typer.Option(help="Put this vehicle in the depot; repeatable.")] = None,
 ) -> None:
     """Show a depot's rules, after changing those that are given."""
@@ -88,40 +71,44 @@ def depot(
         "spares": spares,
         "soc_error_limit": soc_error_limit,
         "period_days": period_days,
+        "price_per_kwh": price_per_kwh,
+        "currency": currency,
     }
-    with _transaction(data_dir) as session:
+    with _transaction(config_file, data_dir) as session:
         rules = set_rules(session, name, {key: value for key, value in given.items() if value is not None})
         for member in vehicle or ():
-            enrol(session, member, time.time(), name).depot = name
+            relocate(session, enrol(session, member, time.time(), name), name, time.time(), "the command line")
     typer.echo("\n".join(f"{key.replace('_', '-'):<17}{'not set' if value is None else value}" for key, value in rules))
 
 
 @app.command()
 def import_trips(
     file: Annotated[Path, typer.Argument(help="CSV or Excel with vehicle, start and end.")],
-    data_dir: DataDir = DATA_DIR,
+    data_dir: DataDir = None,
+    config_file: ConfigFile = None,
     depot: DepotName = DEFAULT_DEPOT,
     date_order: Order = None,
 ) -> None:
     """Give the forecast the fleet's past trips. Times without an offset are the depot's."""
-    with _transaction(data_dir) as session:
-        count = sources.import_trips(session, file, depot, date_order, time.time())
-        zone = rules_of(session, depot).time_zone
+    with opened(config_file, data_dir) as database:
+        count = sources.import_trips(database, file, depot, date_order, time.time())
+        zone = _zone(database, depot)
     typer.echo(f"{count:,} new trips were imported into depot {depot}, whose time zone is {zone}.")
 
 
 @app.command()
 def import_roster(
     file: Annotated[Path, typer.Argument(help="CSV or Excel with vehicle, start, end and optionally kind.")],
-    data_dir: DataDir = DATA_DIR,
+    data_dir: DataDir = None,
+    config_file: ConfigFile = None,
     depot: DepotName = DEFAULT_DEPOT,
     name: SourceName = None,
     date_order: Order = None,
 ) -> None:
     """Import duties, workshop visits and balancing windows. The gaps between duties count as downtime."""
-    with _transaction(data_dir) as session:
-        count = sources.import_roster(session, file, name or file.name, depot, date_order, time.time())
-        zone = rules_of(session, depot).time_zone
+    with opened(config_file, data_dir) as database:
+        count = sources.import_roster(database, file, name or file.name, depot, date_order, time.time())
+        zone = _zone(database, depot)
     typer.echo(f'"{name or file.name}" now has {count:,} periods in depot {depot}, whose time zone is {zone}.')
 
 
@@ -129,7 +116,8 @@ def import_roster(
 def import_calendar(
     source: Annotated[str, typer.Argument(help="An .ics file, or a feed's address, which is then followed.")],
     kind: Annotated[PeriodKind, typer.Option(help="What its events are.")],
-    data_dir: DataDir = DATA_DIR,
+    data_dir: DataDir = None,
+    config_file: ConfigFile = None,
     depot: DepotName = DEFAULT_DEPOT,
     vehicle: Annotated[str | None, typer.Option(help="Whose it is. Default: whoever each event names.")] = None,
     name: SourceName = None,
@@ -139,7 +127,7 @@ def import_calendar(
     text = ical.fetch(url) if url else read_document(Path(source))
     name = name or Path(source.partition("?")[0]).name
     calendar = Source(name=name, depot=depot, kind=kind, vehicle=vehicle, url=url, calendar=text, fault=None)
-    with _transaction(data_dir) as session:
+    with _transaction(config_file, data_dir) as session:
         count, unnamed = sources.import_calendar(session, calendar, time.time())
     left_out = f" {unnamed} events name none of the depot's vehicles, and were left out." if unnamed else ""
     typer.echo(f'"{name}" has {count:,} periods from a week ago to three weeks ahead.{left_out}')
@@ -147,9 +135,11 @@ def import_calendar(
 
 @app.command()
 def forget(
-    name: Annotated[str, typer.Argument(help="A roster's or calendar's name.")], data_dir: DataDir = DATA_DIR
+    name: Annotated[str, typer.Argument(help="A roster's or calendar's name.")],
+    data_dir: DataDir = None,
+    config_file: ConfigFile = None,
 ) -> None:
     """Remove a roster or calendar."""
-    with _transaction(data_dir) as session:
+    with _transaction(config_file, data_dir) as session:
         sources.remove(session, name)
     typer.echo(f'"{name}" was removed.')

@@ -30,7 +30,7 @@ def fetch(url: str) -> str:
                 content += chunk
                 if len(content) > MAX_BYTES:
                     break
-    except (httpx.HTTPError, httpx.InvalidURL) as error:
+    except (httpx.HTTPError, httpx.InvalidURL, ValueError) as error:
         raise CellwardError(f"The feed cannot be fetched ({error}). Check its address.") from None
     return content.decode("utf-8-sig", "replace")
 
@@ -43,6 +43,8 @@ def _instant(value: date, zone: ZoneInfo) -> float:
 def _occurrences(name: str, text: str, zone: ZoneInfo, since: float, until: float) -> list[Any]:
     if len(text) > MAX_BYTES:
         raise CellwardError(f"{name}: larger than {MAX_BYTES // 10**6} MB. Export a shorter period.")
+    if "\0" in text:
+        raise CellwardError(f"{name}: not a calendar that can be read. Export it again as .ics.")
     if _TOO_OFTEN.search(re.sub(r"\r?\n[ \t]", "", text)):
         raise CellwardError(f"{name}: an event repeats by the minute or second. Make it one long event.")
     try:

@@ -9,8 +9,10 @@ from sqlalchemy import delete, insert, select, update
 from sqlalchemy.orm import Session
 
 from cellward.errors import CellwardError
+from cellward_cloud.bookings import relocate
 from cellward_cloud.database import Database
 from cellward_cloud.depots import enrol, rules_of
+from cellward_cloud.errors import UnknownError
 from cellward_cloud.forecast.calendar import DAY_S
 from cellward_cloud.imports import ical
 from cellward_cloud.imports.times import DateOrder
@@ -23,22 +25,33 @@ KINDS: dict[str, PeriodKind] = {kind: kind for kind in get_args(PeriodKind)} | {
 log = logging.getLogger(__name__)
 
 
-def _read(session: Session, path: Path, depot: str, order: DateOrder | None, now: float) -> list[TripRow]:
-    """The file's rows, with their vehicles enrolled and spelt as we know them."""
-    rows = read_rows(path, rules_of(session, depot).calendar.zone, order)
+def _read(database: Database, path: Path, depot: str, order: DateOrder | None) -> list[TripRow]:
+    """Outside any transaction, since a long file takes a while."""
+    with database.read() as session:
+        zone = rules_of(session, depot).calendar.zone
+    return read_rows(path, zone, order)
+
+
+def _enrolled(session: Session, path: Path, rows: list[TripRow], depot: str, now: float) -> list[TripRow]:
+    """The rows, with their vehicles in the depot and spelt as we know them."""
     known = {name.casefold(): name for name in session.scalars(select(Vehicle.id))}
     for row in {row.vehicle: row for row in reversed(rows)}.values():
         try:
             vehicle = enrol(session, known.setdefault(row.vehicle.casefold(), row.vehicle), now, depot)
         except CellwardError as error:
             raise CellwardError(f"{path}, line {row.line}: {error}") from None
-        vehicle.depot = depot
+        relocate(session, vehicle, depot, now, "an import")
     return [replace(row, vehicle=known[row.vehicle.casefold()]) for row in rows]
 
 
-def import_trips(session: Session, path: Path, depot: str, order: DateOrder | None, now: float) -> int:
+def import_trips(database: Database, path: Path, depot: str, order: DateOrder | None, now: float) -> int:
     """The number of trips that were new."""
-    rows = merged(_read(session, path, depot, order, now))
+    rows = _read(database, path, depot, order)
+    with database.write() as session:
+        return _add_trips(session, merged(_enrolled(session, path, rows, depot, now)), depot)
+
+
+def _add_trips(session: Session, rows: list[TripRow], depot: str) -> int:
     stored = {
         tuple(row)
         for row in session.execute(select(Trip.vehicle, Trip.start).join(Vehicle).where(Vehicle.depot == depot))
@@ -51,15 +64,17 @@ def import_trips(session: Session, path: Path, depot: str, order: DateOrder | No
     return len(new)
 
 
-def import_roster(session: Session, path: Path, name: str, depot: str, order: DateOrder | None, now: float) -> int:
-    rows = _read(session, path, depot, order, now)
+def import_roster(database: Database, path: Path, name: str, depot: str, order: DateOrder | None, now: float) -> int:
+    rows = _read(database, path, depot, order)
     for row in rows:
         if row.kind not in KINDS:
             raise CellwardError(
                 f'{path}, line {row.line}: kind "{row.kind}" is none of {", ".join(get_args(PeriodKind))}.'
             )
     source = Source(name=name, depot=depot, kind="duty", vehicle=None, url=None, calendar=None, fault=None)
-    return _replace(session, source, [(row.vehicle, KINDS[row.kind], row.start, row.end) for row in rows])
+    with database.write() as session:
+        rows = _enrolled(session, path, rows, depot, now)
+        return _replace(session, source, [(row.vehicle, KINDS[row.kind], row.start, row.end) for row in rows])
 
 
 def import_calendar(session: Session, source: Source, now: float) -> tuple[int, int]:
@@ -92,7 +107,7 @@ def _replace(session: Session, source: Source, periods: list[tuple[str | None, P
 def remove(session: Session, name: str) -> None:
     if (source := session.get(Source, name)) is None:
         known = ", ".join(session.scalars(select(Source.name))) or "none"
-        raise CellwardError(f'There is no roster or calendar "{name}". Known are: {known}.')
+        raise UnknownError(f'There is no roster or calendar "{name}". Known are: {known}.')
     session.execute(delete(Period).where(Period.source == name))
     session.delete(source)
 

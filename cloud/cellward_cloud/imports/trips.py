@@ -14,7 +14,7 @@ from cellward_cloud.imports.times import DateOrder, parse_time, proven_order
 VEHICLE = ("vehicle", "vehicle_id", "bus", "truck")
 START = ("start", "start_time", "departure", "from")
 END = ("end", "end_time", "arrival", "return", "to")
-MAX_ROWS = 2_000_000
+MAX_ROWS, MAX_BYTES = 2_000_000, 400_000_000
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class TripRow:
 
 
 def read_rows(path: Path, zone: ZoneInfo, order: DateOrder | None = None) -> list[TripRow]:
-    table = open_table(path, has_columns(VEHICLE, START, END), "vehicle, start and end")
+    table = open_table(path, has_columns(VEHICLE, START, END), "vehicle, start and end", max_bytes=MAX_BYTES)
     vehicle, start, end = (table.index(*names) or 0 for names in (VEHICLE, START, END))
     distance, energy, kind = table.index("distance_km"), table.index("energy_kwh"), table.index("kind")
     rows = list(islice(table.rows, MAX_ROWS + 1))

@@ -8,6 +8,7 @@ import numpy as np
 from cellward.cell.tables import Array
 
 RECENT_S, BASELINE_S = 14 * 86400.0, 120 * 86400.0
+DRIFT_AGAIN_AFTER_S = 60 * 86400.0  # a real loss of range stays after the calibration that measured it
 LEAST_KM, LEAST_SWING = 10.0, 0.05
 LEAST_BASELINE_TRIPS, LEAST_RECENT_TRIPS = 25, 8
 LEAST_CHANGE = 0.08  # ordinary ageing is far slower than this within the baseline's span

@@ -10,9 +10,8 @@ from cellward_cloud.forecast.calendar import BIN_S, DAY_S, Calendar
 from cellward_cloud.forecast.model import LENGTHS_H, SURE_ENOUGH
 from cellward_cloud.planning.capacity import DepotLoad
 from cellward_cloud.planning.triggers import Need
-from cellward_cloud.planning.windows import Span, Window, forecast_windows, known_windows
+from cellward_cloud.planning.windows import KNOWN_HORIZON_S, Span, Window, forecast_windows, known_windows
 
-KNOWN_HORIZON_S = 7 * DAY_S
 URGENT_HORIZON_S = 1.5 * DAY_S  # for a need that cannot wait, a later window counts only if there is no earlier one
 SLACK_S = 3 * 3600.0  # the most of a long known downtime that is held beyond the worst case
 LEEWAY_S = MARGIN_S + 900.0  # the vehicle checks its own margin again after parking, waking and testing

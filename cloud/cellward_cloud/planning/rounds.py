@@ -1,102 +1,75 @@
 """One round of planning for a depot: tidy the open bookings, find the needs, propose, and apply the policy."""
 
 import uuid
-from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict
 
 import numpy as np
-from sqlalchemy import select
+from sqlalchemy import select, update
 from sqlalchemy.orm import Session
 
-from cellward.calibration.plan import MARGIN_S, NAMES, Situation
-from cellward.messages import Description, Status
+from cellward.calibration.plan import MARGIN_S, NAMES
 from cellward_cloud import bookings
 from cellward_cloud.database import Database
 from cellward_cloud.depots import Rules, rules_of
 from cellward_cloud.forecast.calendar import DAY
 from cellward_cloud.forecast.history import History
 from cellward_cloud.forecast.model import FORECAST_DAYS, Model
-from cellward_cloud.planning.capacity import DepotLoad
-from cellward_cloud.planning.planner import KNOWN_HORIZON_S, Candidate, Chances, Forecast, Planner, Proposal
-from cellward_cloud.planning.triggers import Condition, Need, find_need
-from cellward_cloud.planning.usage import Habit, load_habits, load_history
-from cellward_cloud.planning.windows import Span, Window, known_windows
-from cellward_cloud.schema import Booking, Depot, Period, Source, Vehicle
+from cellward_cloud.notify.events import announce
+from cellward_cloud.planning.agenda import Agenda, load_agenda, open_bookings, present_load
+from cellward_cloud.planning.assessment import assess, candidate
+from cellward_cloud.planning.planner import Chances, Forecast, Planner, Proposal
+from cellward_cloud.planning.usage import load_habits, load_history
+from cellward_cloud.planning.windows import KNOWN_HORIZON_S, known_windows
+from cellward_cloud.schema import Booking, Depot, Vehicle
 
 PLANNER, POLICY = "the planner", "the depot's policy"
-SILENT_AFTER_S = 6 * 3600.0  # an agent reports at least hourly, also while its vehicle sleeps
 REPORT_WITHIN_S = 6 * 3600.0
-NIGHT_COOLING_K = 6.0
-WORKSHOP_FAULTS = {"bms_fault", "isolation_fault", "current_sign_inverted", "current_stuck", "voltage_stuck"}
-
-
-@dataclass
-class Agenda:
-    """Known use and downtime by vehicle; under None, the whole depot's."""
-
-    duties: dict[str | None, list[Span]] = field(default_factory=lambda: defaultdict(list))
-    idle: dict[str | None, list[Window]] = field(default_factory=lambda: defaultdict(list))
-
-    def of(self, vehicle: str) -> tuple[list[Window], list[Span]]:
-        return self.idle[vehicle] + self.idle[None], self.duties[vehicle] + self.duties[None]
-
-
-def _agenda(session: Session, depot: str, now: float) -> Agenda:
-    agenda, query = Agenda(), select(Period.vehicle, Period.kind, Period.start, Period.end).join(Source)
-    near = query.where(
-        Source.depot == depot, Period.end > now - KNOWN_HORIZON_S, Period.start < now + 2 * KNOWN_HORIZON_S
-    )
-    for vehicle, kind, start, end in session.execute(near):
-        if kind == "duty":
-            agenda.duties[vehicle].append((start, end))
-        else:
-            agenda.idle[vehicle].append(Window(start, end, kind))
-    return agenda
 
 
 def plan_depot(database: Database, depot: str, model: Model | None, now: float) -> None:
+    """The search runs between two short transactions, so that an operator's stop never waits for it."""
     with database.read() as session:
         calendar = rules_of(session, depot).calendar
         history = load_history(session, depot, calendar, now, FORECAST_DAYS)
         habits = load_habits(session, depot, calendar, now)
-    # One transaction from reading the open bookings to writing the new ones keeps two planners apart.
+    with database.write() as session:
+        session.get_one(Depot, depot).plan_wanted = False
+        rules, agenda = rules_of(session, depot), load_agenda(session, depot, now)
+        vehicles = {vehicle.id: vehicle for vehicle in session.scalars(select(Vehicle).where(Vehicle.depot == depot))}
+        for booking in open_bookings(session, depot):
+            _review(session, booking, vehicles[booking.vehicle], agenda, rules, now)
+        load, booked = present_load(session, depot, now)
+        free = [vehicle for vehicle in vehicles.values() if vehicle.id not in booked]
+        needs = {vehicle.id: need for vehicle in free if (need := assess(vehicle, rules, now))}
+    candidates = [candidate(vehicles[name], need, habits.get(name), agenda) for name, need in needs.items()]
+    starts = np.array([calendar.instant(history.first_bin + history.bins + offset) for offset in range(DAY)])
+    planner = Planner(calendar, load, now, starts, _forecast(model, history) if model else None)
+    proposals, verdicts = planner.plan(candidates)
     with database.write() as session:
         session.get_one(Depot, depot).planned_at = now
-        rules, agenda = rules_of(session, depot), _agenda(session, depot, now)
-        vehicles = {vehicle.id: vehicle for vehicle in session.scalars(select(Vehicle).where(Vehicle.depot == depot))}
-        query = select(Booking).join(Vehicle, Booking.vehicle == Vehicle.id)
-        held = session.scalars(query.where(Vehicle.depot == depot, Booking.state.in_(bookings.OPEN))).all()
-        load, booked = DepotLoad(rules, len(vehicles), now), set()
-        for booking in held:
-            _review(session, booking, vehicles[booking.vehicle], agenda, rules, now)
-            if booking.state in bookings.OPEN:
-                load.take(booking.start, booking.ready_by, booking.charger_w, booking.uses_spare)
-                booked.add(booking.vehicle)
-        session.flush()
-        candidates = [
-            candidate
-            for vehicle in vehicles.values()
-            if vehicle.id not in booked and (candidate := _assess(vehicle, habits.get(vehicle.id), agenda, rules, now))
-        ]
-        starts = np.array([calendar.instant(history.first_bin + history.bins + offset) for offset in range(DAY)])
-        planner = Planner(calendar, load, now, starts, _forecast(model, history) if model else None)
-        proposals, verdicts = planner.plan(candidates)
-        for candidate in candidates:
-            vehicles[candidate.vehicle].verdict = verdicts.get(candidate.vehicle)
-        made = [_booking(proposal) for proposal in proposals]
-        session.add_all(made)
-        session.flush()
-        for booking in made:
-            bookings.step(
-                session,
-                booking,
-                "proposed",
-                now,
-                PLANNER,
-                f"Proposed: {NAMES[booking.method]}. {booking.need}",
-            )
-            _apply_policy(session, booking, rules, now)
+        if needs:
+            session.execute(update(Vehicle), [{"id": name, "verdict": verdicts.get(name)} for name in needs])
+        _propose(session, depot, proposals, now)
+
+
+def _propose(session: Session, depot: str, proposals: list[Proposal], now: float) -> None:
+    """Another planner or an operator may have acted during the search, so the depot's limits are checked again."""
+    (load, booked), rules, made = present_load(session, depot, now), rules_of(session, depot), []
+    members = set(session.scalars(select(Vehicle.id).where(Vehicle.depot == depot, Vehicle.retry_after <= now)))
+    for booking in (_booking(proposal, depot) for proposal in proposals):
+        window = booking.start, booking.ready_by
+        blocked = load.obstacle(*window, booking.charger_w) or (booking.uses_spare and not load.has_spare(*window))
+        if booking.vehicle in members and booking.vehicle not in booked and not blocked:
+            load.take(*window, booking.charger_w, booking.uses_spare)
+            made.append(booking)
+    session.add_all(made)
+    session.flush()
+    for booking in made:
+        bookings.step(session, booking, "proposed", now, PLANNER, f"Proposed: {NAMES[booking.method]}. {booking.need}")
+        _apply_policy(session, booking, rules, now)
+        if booking.state == "proposed":
+            announce(session, "approval.wanted", booking, now)
 
 
 def _forecast(model: Model, history: History) -> Forecast:
@@ -130,7 +103,7 @@ def _review(session: Session, booking: Booking, vehicle: Vehicle, agenda: Agenda
     elif any(duty_start < booking.ready_by and duty_end > start for duty_start, duty_end in duties):
         bookings.withdraw(session, booking, now, PLANNER, "A duty now falls into the window.")
     elif (
-        booking.basis != "forecast"
+        booking.basis not in ("forecast", "operator")
         and start < booking.ready_by - MARGIN_S
         and not any(
             window.start <= start + 1 and booking.ready_by <= window.end
@@ -138,82 +111,22 @@ def _review(session: Session, booking: Booking, vehicle: Vehicle, agenda: Agenda
         )
     ):
         bookings.withdraw(session, booking, now, PLANNER, "The known downtime has changed.")
-    elif booking.state != "running" and too_late and vehicle.in_use_since:
+    elif booking.state != "running" and too_late and vehicle.report.in_use_since:
         bookings.withdraw(session, booking, now, PLANNER, "The vehicle did not come back in time.")
         bookings.back_off(vehicle, now)
     else:
         _apply_policy(session, booking, rules, now)
 
 
-def _assess(vehicle: Vehicle, habit: Habit | None, agenda: Agenda, rules: Rules, now: float) -> Candidate | None:
-    """Record the vehicle's need, and return it as a candidate if nothing bars a booking."""
-    if vehicle.status is None or vehicle.description is None:
-        vehicle.verdict = "Its agent has not reported yet. Install and start it."
-        return None
-    status = Status.model_validate(vehicle.status)
-    condition = Condition(
-        status, vehicle.trend, vehicle.first_seen, vehicle.calibrated_at, vehicle.requested_by, vehicle.drift
-    )
-    need = find_need(condition, rules, now)
-    vehicle.need, vehicle.urgency = (need.reason, need.urgency) if need else (None, 0.0)
-    bar = _bar(vehicle, status, rules, now) if need or status.alarm else None
-    if need is None or bar:
-        vehicle.verdict = bar
-        return None
-    return _candidate(vehicle, need, status, habit, agenda)
-
-
-def _bar(vehicle: Vehicle, status: Status, rules: Rules, now: float) -> str | None:
-    if status.alarm:
-        return "Its discharge circuit did not switch off. Have it repaired, and then clear the alarm."
-    if (vehicle.description or {}).get("shadow"):
-        return "Its agent only listens. Give its profile a cell model and the pack's limits, and switch transmit on."
-    if now - (vehicle.last_contact or 0) > SILENT_AFTER_S or status.activity == "silent":
-        return "It is not reporting, so it cannot be taken for idle. Check its gateway."
-    if faults := WORKSHOP_FAULTS.intersection(status.faults):
-        return f"It reports a fault ({', '.join(sorted(faults)).replace('_', ' ')}). Have the workshop mend that first."
-    if now < vehicle.retry_after:
-        return (
-            f"Its last booking came to nothing, so it waits until {rules.calendar.spoken(vehicle.retry_after)}. "
-            "Request a calibration to skip the wait."
-        )
-    return None
-
-
-def _candidate(vehicle: Vehicle, need: Need, status: Status, habit: Habit | None, agenda: Agenda) -> Candidate:
-    description = Description.model_validate(vehicle.description)
-    ready_soc = description.abilities.max_soc
-    if habit and ready_soc == 1:  # a vehicle that could charge to the top may not be kept there
-        ready_soc = min(1.0, max(habit.leaves_with_soc, habit.duty_soc))
-    cell_c = 0.0 if status.cell_c is None else status.cell_c
-    ambient_c = (cell_c if status.ambient_c is None else status.ambient_c) - NIGHT_COOLING_K
-    situation = Situation(
-        description.battery,
-        description.abilities,
-        status.soc_low,
-        status.soc_high,
-        ready_soc,
-        cell_c,
-        ambient_c,
-    )
-    # Of a vehicle with no habits yet, assume the worst: it comes back full and needs all of it.
-    arrival_soc, duty_soc = (habit.arrival_soc, habit.duty_soc) if habit else ([ready_soc] * 7, ready_soc)
-    return Candidate(
-        vehicle.id,
-        need,
-        situation,
-        status.activity != "in_use",
-        arrival_soc,
-        duty_soc,
-        *agenda.of(vehicle.id),
-    )
-
-
-def _booking(proposal: Proposal) -> Booking:
+def _booking(proposal: Proposal, depot: str) -> Booking:
     candidate, window, plan = proposal.candidate, proposal.window, proposal.plan
+    # Moving energy between packs takes little from the vehicle as a whole.
+    lowest = min(candidate.arrival_soc) if plan.method == "transfer" else plan.lowest_soc
+    battery, ends_at = candidate.situation.battery, 1.0 if plan.ends_full else candidate.situation.ready_soc
     return Booking(
         id=uuid.uuid4().hex[:16],
         vehicle=candidate.vehicle,
+        depot=depot,
         open_for=candidate.vehicle,
         state="proposed",
         start=window.start,
@@ -229,4 +142,7 @@ def _booking(proposal: Proposal) -> Booking:
         needs_s=plan.worst_s + MARGIN_S,
         charger_w=candidate.situation.abilities.charger_w,
         burned_kwh=plan.burned_kwh,
+        recharge_kwh=battery.energy_wh(lowest, ends_at, battery.capacity_high_ah) / 1000,
+        lowest_soc=plan.lowest_soc,
+        stages=[asdict(stage) for stage in plan.stages],
     )

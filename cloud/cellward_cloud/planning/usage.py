@@ -11,7 +11,7 @@ from sqlalchemy.orm import Session
 
 from cellward_cloud.forecast.calendar import DAY_S, Calendar
 from cellward_cloud.forecast.history import History, Spans
-from cellward_cloud.schema import Charge, Trip, Vehicle
+from cellward_cloud.schema import Charge, Report, Trip, Vehicle
 
 HABIT_DAYS = 28
 NIGHT_ENDS_S = 4 * 3600  # a trip that ends before this belongs to the day before
@@ -28,7 +28,8 @@ def load_history(session: Session, depot: str, calendar: Calendar, until: float,
         )
         found.append([(vehicle, start, end) for vehicle, start, end in rows])
     # A trip under way has no row yet.
-    driving = select(Vehicle.id, Vehicle.in_use_since).where(Vehicle.depot == depot, Vehicle.in_use_since <= until)
+    driving = select(Vehicle.id, Report.in_use_since).join(Report)
+    driving = driving.where(Vehicle.depot == depot, Report.in_use_since <= until)
     found[0] += [(vehicle, start or until, until) for vehicle, start in session.execute(driving)]
     return History(calendar, until, days, Spans.of(found[0]), Spans.of(found[1]))
 

@@ -8,6 +8,7 @@ import numpy as np
 from cellward.cell.tables import Array
 from cellward_cloud.forecast.model import acceptable, merit
 
+KNOWN_HORIZON_S = 7 * 86400.0
 ROSTER_MARGIN_S = 900.0  # before a rostered duty, for the driver's checks
 MAYBE_BACK = 0.2  # a window opens once the vehicle may be back for good, to catch it before the charger does
 

@@ -1,57 +1,81 @@
-"""The web application. It has no login, so it answers only on this machine, and only to its own page."""
+"""The web application, put together."""
 
-from collections.abc import Awaitable, Callable
 from importlib.metadata import version
-from pathlib import Path
+from typing import Any
 
 from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
-from fastapi.staticfiles import StaticFiles
-from starlette.middleware.trustedhost import TrustedHostMiddleware
+from sqlalchemy.exc import OperationalError
+from starlette.exceptions import HTTPException
+from starlette.middleware.sessions import SessionMiddleware
 
 from cellward.errors import CellwardError
-from cellward_cloud.bookings import UnknownError
-from cellward_cloud.database import Database
-from cellward_cloud.web.api import Actions, api_router
-from cellward_cloud.web.page import page_router
+from cellward_cloud import accounts
+from cellward_cloud.errors import ConflictError, ForbiddenError, TooOftenError, UnknownError
+from cellward_cloud.web import assets, login, pages
+from cellward_cloud.web.api import access, bookings, depots, exports, models, vehicles, webhooks
+from cellward_cloud.web.calls import Services, Viewer
+from cellward_cloud.web.guard import Guard
+from cellward_cloud.web.rendering import render
 
-POLICY = "default-src 'self'; frame-ancestors 'none'; form-action 'self'"
+API = "/api/v1"
+API_ROUTERS = [part.router for part in (exports, vehicles, bookings, models, depots, webhooks, access)]
+STATUSES = {UnknownError: 404, ConflictError: 409, ForbiddenError: 403, TooOftenError: 429}
 
 
-def make_app(
-    database: Database,
-    clock: Callable[[], float],
-    plan_soon: Callable[[], None],
-    connected: Callable[[], bool],
-) -> FastAPI:
-    app = FastAPI(
-        title="Cellward",
-        version=version("cellward"),
-        docs_url=None,
-        redoc_url=None,
-        openapi_url="/api/v1/openapi.json",
-    )
-    app.add_middleware(TrustedHostMiddleware, allowed_hosts=["127.0.0.1", "localhost"])
+def _explained(error: Exception) -> tuple[int, str]:
+    match error:
+        case RequestValidationError():
+            faults = (
+                f"{'.'.join(map(str, fault['loc'][1:])) or 'body'}: {fault['msg']}" for fault in error.errors()[:5]
+            )
+            return 422, "; ".join(faults) + "."
+        case HTTPException():
+            return error.status_code, "There is nothing at this address." if error.status_code == 404 else error.detail
+        case OperationalError():
+            return 503, "The database cannot be reached. Try again in a moment."
+        case RecursionError():
+            return 422, "The request is nested too deeply."
+    return next((status for kind, status in STATUSES.items() if isinstance(error, kind)), 422), str(error)
 
-    @app.middleware("http")
-    async def same_origin(request: Request, call_next: Callable[[Request], Awaitable[Response]]) -> Response:
-        own = f"{request.url.scheme}://{request.url.netloc}"
-        if request.method != "GET" and request.headers.get("origin", own) != own:
-            return JSONResponse({"detail": "Another site's page may not change anything here."}, 403)
-        response = await call_next(request)
-        response.headers["Content-Security-Policy"] = POLICY
-        return response
 
-    @app.exception_handler(CellwardError)
-    def refused(_request: Request, error: CellwardError) -> JSONResponse:
-        return JSONResponse({"detail": str(error)}, 404 if isinstance(error, UnknownError) else 409)
+def _refuse(request: Request, error: Exception) -> Response:
+    status, detail = _explained(error)
+    detail = detail.encode(errors="replace").decode()
+    if request.method == "GET" and not request.scope["path"].startswith("/api/"):
+        return render(request, "refused.html", status, problem=detail)
+    return JSONResponse({"detail": detail}, status, getattr(error, "headers", None))
+
+
+def make_app(services: Services) -> FastAPI:
+    app = FastAPI(title="Cellward", version=version("cellward"), openapi_url=None)
+    app.state.services = services
+    for kind in (CellwardError, RequestValidationError, HTTPException, OperationalError, RecursionError):
+        app.add_exception_handler(kind, _refuse)
+    with services.database.write() as session:
+        key = accounts.signing_key(session)
+    app.add_middleware(Guard, services=services)
+    app.add_middleware(
+        SessionMiddleware,
+        secret_key=key,
+        session_cookie=f"cellward_{services.url.rpartition(':')[2] if services.url.count(':') > 1 else 'session'}",
+        max_age=int(accounts.LIFETIMES_S["session"]),
+        https_only=services.url.startswith("https:"),
+    )  # cookies ignore ports, so a demo beside the real service needs a name of its own
 
     @app.get("/healthz")
     def healthz() -> dict[str, str]:
-        return {"status": "ok", "broker": "connected" if connected() else "disconnected"}
+        return {"status": "ok", "broker": "connected" if services.connected() else "disconnected"}
 
-    actions = Actions(database, clock, plan_soon)
-    app.include_router(api_router(database, actions))
-    app.include_router(page_router(database, actions, clock))
-    app.mount("/static", StaticFiles(directory=Path(__file__).with_name("static")))
+    @app.get(f"{API}/openapi.json", include_in_schema=False)
+    def openapi(call: Viewer) -> dict[str, Any]:
+        schema = app.openapi()
+        schema["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
+        return schema | {"security": [{"token": []}]}
+
+    for router in API_ROUTERS:
+        app.include_router(router, prefix=API)
+    for router in (login.router, assets.router, pages.router):
+        app.include_router(router, include_in_schema=False)
     return app

@@ -82,7 +82,7 @@ def _candidates(setup: Setup, planned: Pass, rows: Sequence[LogRow]) -> list[tup
         if (
             rows[first].time_s - rows[before].time_s > (1 - TIMING_SLACK) * setup.rest_s
             and rows[last].time_s - rows[first].time_s < (1 + TIMING_SLACK) * setup.duration_s
-            and (after == len(rows) or rows[after].time_s - rows[last].time_s > REST_AFTER_PULSE_S / 2)
+            and rows[min(after, len(rows) - 1)].time_s - rows[last].time_s > REST_AFTER_PULSE_S / 2
             and all(sign(planned.way) * row.current_a > 0 for row in rows[first : last + 1])
         ):
             found.append((first - 1, last))

@@ -26,7 +26,7 @@ app = typer.Typer(add_completion=False)
 
 PLANNING, DAWN, END = (FIRST_DAY.timestamp() + 3600 * hour for hour in (24 + 11.5, 48 + 5.5, 48 + 8.5))
 DAY_STEP_S, NIGHT_STEP_S = 120.0, 60.0
-WATCHED_STEP_S = 0.03  # of real time, so that a night can be followed on the page
+WATCHED_STEP_S = 0.03  # of real time, so that a night can be followed in the console
 WAIT_AT_A_TERMINAL_S, WAIT_OTHERWISE_S = 300.0, 10.0
 
 
@@ -42,7 +42,7 @@ def _enter_pressed(within_s: float) -> bool:
 
 
 def _await_operator(depot: Depot, wait_s: float) -> None:
-    _say(f"{depot.undecided()} calibrations are proposed for tonight. Approve or reject them at {depot.cloud.url}")
+    _say(f"{depot.undecided()} calibrations are proposed for tonight. Approve or reject them at {depot.link}")
     _say(
         f"The depot's policy approves the rest {'when you press Enter, or ' * sys.stdin.isatty()}after {wait_s:.0f} s."
     )
@@ -102,9 +102,9 @@ def demo(
     headless: Annotated[bool, typer.Option("--headless", help="Approve by policy, and wait for nobody.")] = False,
     as_json: AsJson = False,
     port: Annotated[
-        int, typer.Option(min=0, max=65535, help="For the page. Default: any free one.", show_default=False)
+        int, typer.Option(min=0, max=65535, help="For the console. Default: any free one.", show_default=False)
     ] = 0,
-    wait: Annotated[float | None, typer.Option(min=0, help="Seconds to wait for your approval on the page.")] = None,
+    wait: Annotated[float | None, typer.Option(min=0, help="Seconds to wait for your approval in the console.")] = None,
 ) -> None:
     """Run a broker, the cloud and six simulated vehicles through a day and a night, in accelerated time."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -120,5 +120,5 @@ def demo(
         else:
             Console().print(_table(results))
         if at_terminal and not headless:
-            _say(f"The page stays up at {depot.cloud.url} until you press Enter.")
+            _say(f"The console stays up at {depot.link} until you press Enter.")
             sys.stdin.readline()

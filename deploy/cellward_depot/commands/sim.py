@@ -9,6 +9,7 @@ from itertools import product
 from pathlib import Path
 from typing import Annotated
 
+import tomli_w
 import typer
 
 from cellward.files.text import make_folder, replacing
@@ -17,7 +18,7 @@ from cellward.options import AsJson
 from cellward.progress import progress_bar
 from cellward_depot.bench import parked
 from cellward_depot.campaign.summary import run_campaign
-from cellward_depot.outfit import cell_file, profile_settings, to_toml
+from cellward_depot.outfit import cell_file, profile_settings
 from cellward_depot.workers import workers
 from cellward_lab.gain_sweep import CAPACITIES, RESISTANCES, Sweep, table_from
 from cellward_lab.simulated_cells import fit_cell
@@ -90,7 +91,7 @@ def vehicle(
     spec, address = replace(VehicleSpec(), soc=soc, bms_error=0.1, usual_soc=soc + 0.1), Broker.parse(broker)
     make_folder(folder)
     cell = Path(cell_file(spec.chemistry, folder).name)
-    (folder / "vehicle.toml").write_text(to_toml(profile_settings(spec, cell)), "utf-8")
+    (folder / "vehicle.toml").write_text(tomli_w.dumps(profile_settings(spec, cell)), "utf-8")
     simulated = Vehicle(spec)
     simulated.world.plugged = True
     with socket.create_server((LOOPBACK, 0)) as listener:
@@ -102,9 +103,9 @@ def vehicle(
             "state_dir": "state",
             "transmit": True,
             "bus": bus,
-            "broker": address.model_dump(),
+            "broker": address.model_dump(include={"host", "port"}),
         }
-        (folder / "agent.toml").write_text(to_toml(config), "utf-8")
+        (folder / "agent.toml").write_text(tomli_w.dumps(config), "utf-8")
         typer.echo(f"Waiting for: cellward agent run --config {folder / 'agent.toml'}")
         for step, _ in enumerate(parked(simulated, listener, time.time(), STEP_S)):
             time.sleep(STEP_S / speed)

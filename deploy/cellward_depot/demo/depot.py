@@ -10,6 +10,8 @@ from pathlib import Path
 from sqlalchemy import select
 
 from cellward.errors import CellwardError
+from cellward_cloud import accounts
+from cellward_cloud.config import CloudConfig
 from cellward_cloud.database import Database
 from cellward_cloud.depots import DEFAULT_DEPOT, set_rules
 from cellward_cloud.imports.sources import import_trips
@@ -51,6 +53,7 @@ class Depot:
     cloud: Cloud
     clock: Clock
     rigs: list[Rig]
+    link: str
 
     def run(self, until: float, dt_s: float, after_step: Callable[[], None]) -> None:
         while self.clock.now < until:
@@ -123,7 +126,8 @@ class Depot:
         )
 
 
-def _found_depot(folder: Path) -> None:
+def _found_depot(folder: Path) -> str:
+    """Returns the key of a link that logs in."""
     trips = [
         f"{m.id},{start:.0f},{end:.0f}\n"
         for m in FLEET
@@ -131,20 +135,24 @@ def _found_depot(folder: Path) -> None:
         for start, end in m.shifts(day)
     ]
     (folder / "trips.csv").write_text("".join(["vehicle,start,end\n", *trips]), "utf-8")
-    with closing(Database(folder)) as database, database.write() as session:
-        set_rules(session, DEFAULT_DEPOT, {"time_zone": TIME_ZONE, "at_once": 4, "spares": 3})
-        import_trips(session, folder / "trips.csv", DEFAULT_DEPOT, None, START)
+    with closing(Database(folder)) as database:
+        with database.write() as session:
+            set_rules(session, DEFAULT_DEPOT, {"time_zone": TIME_ZONE, "at_once": 4, "spares": 3})
+            key = accounts.issue(session, "link", accounts.add_user(session, "demo", "admin").name, START)
+        import_trips(database, folder / "trips.csv", DEFAULT_DEPOT, None, START)
+    return key
 
 
 @contextmanager
 def running_depot(folder: Path, port: int, announce: Callable[[str], None]) -> Iterator[Depot]:
-    clock = Clock()
-    _found_depot(folder)
+    clock, config = Clock(), CloudConfig(data_dir=folder, port=port, mqtt_port=0)
+    key = _found_depot(folder)
     with ExitStack() as stack:
-        cloud = stack.enter_context(serving(folder, port, 0, clock, PLAN_ONLY_ON_REQUEST_S))
-        announce(f"The depot's page is at {cloud.url}")
+        cloud = stack.enter_context(serving(config, clock, PLAN_ONLY_ON_REQUEST_S))
+        link = f"{cloud.url}/login/link?key={key}"
+        announce(f"The depot's console is at {link}")
         announce("Fitting cell models to simulated lab tests, and learning six weeks of trips.")
         with workers(len(CHEMISTRIES)) as pool:
             pool.map(partial(cell_file, folder=folder), CHEMISTRIES.values())
         rigs = [stack.enter_context(closing(Rig(member, folder, cloud.broker, START, DAYS))) for member in FLEET]
-        yield Depot(cloud, clock, rigs)
+        yield Depot(cloud, clock, rigs, link)

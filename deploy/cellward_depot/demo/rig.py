@@ -5,10 +5,11 @@ from pathlib import Path
 from random import Random
 
 import can
+import tomli_w
 
 from cellward.mqtt import Broker
 from cellward_depot.demo.fleet import Member
-from cellward_depot.outfit import cell_file, profile_settings, to_toml
+from cellward_depot.outfit import cell_file, profile_settings
 from cellward_edge.config import AgentConfig, BusSettings
 from cellward_edge.service import Service, open_bus, send
 from cellward_sim.vehicle import Vehicle
@@ -28,7 +29,9 @@ class Rig:
         self._shifts = [shift for day in range(days) for shift in member.shifts(day)]
         self._least_soc = min(member.spec.soc, member.spec.usual_soc) - READY_WITHIN
         profile = folder / f"{member.id}.toml"
-        profile.write_text(to_toml(profile_settings(member.spec, cell_file(member.spec.chemistry, folder))), "utf-8")
+        profile.write_text(
+            tomli_w.dumps(profile_settings(member.spec, cell_file(member.spec.chemistry, folder))), "utf-8"
+        )
         bus = BusSettings(interface="virtual", channel=str(profile))
         config = AgentConfig(
             vehicle=member.id,

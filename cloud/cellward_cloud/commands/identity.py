@@ -1,0 +1,118 @@
+"""`cellward identity`."""
+
+import json
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Annotated
+
+import tomli_w
+import typer
+from cryptography import x509
+
+from cellward.errors import CellwardError
+from cellward.files.text import read_document, replacing
+from cellward.options import AsJson
+from cellward_cloud.depots import DEFAULT_DEPOT, check_name
+from cellward_cloud.identity.authority import VEHICLE_DAYS, Authority, Issued
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, help="Enrol vehicles, and look after their certificates.")
+FOLDER = Path("cellward-identities")
+RENEW_WITHIN_DAYS = 180  # so that a vehicle which stands for a season still gets its new certificate
+Folder = Annotated[Path, typer.Option("--dir", envvar="CELLWARD_IDENTITIES", help="The authority's folder.")]
+Days = Annotated[int, typer.Option(min=1, max=3650, help="How long the certificate lasts.")]
+VehicleName = Annotated[str, typer.Argument(help="The vehicle.")]
+
+
+def _enrolled(authority: Authority, name: str) -> Issued:
+    check_name(name, "vehicle")
+    if (issued := authority.find(name)) is None or issued.revoked:
+        raise CellwardError(f"{name} is not enrolled in {authority.folder}, or is revoked.")
+    return issued
+
+
+@app.command()
+def init(
+    host: Annotated[list[str], typer.Option(help="The broker's name as vehicles reach it. Repeat it for other names.")],
+    port: Annotated[int, typer.Option(min=1, max=65535, help="The broker's port.")] = 8883,
+    folder: Folder = FOLDER,
+) -> None:
+    """Make the fleet's authority, and the broker's and the cloud's certificates. Run it again to renew those two."""
+    authority = Authority(folder)
+    authority.found(host, datetime.now(UTC))
+    with replacing(authority.public / "broker.json") as file:
+        json.dump({"format": 1, "host": host[0], "port": port}, file)
+    typer.echo(f"The authority is in {folder}. Back that folder up, and keep its private/ from everyone.")
+
+
+@app.command()
+def enrol(
+    vehicle: VehicleName,
+    out: Annotated[Path | None, typer.Option(help="The folder to write. Default: the vehicle's name.")] = None,
+    depot: Annotated[str, typer.Option(help="Its depot.")] = DEFAULT_DEPOT,
+    days: Days = VEHICLE_DAYS,
+    folder: Folder = FOLDER,
+) -> None:
+    """Issue a vehicle's key, certificate and agent.toml, to copy into its gateway's /etc/cellward."""
+    check_name(vehicle, "vehicle")
+    check_name(depot, "depot")
+    authority, out = Authority(folder), out or Path(vehicle)
+    authority.service("broker")
+    broker = json.loads(read_document(authority.public / "broker.json"))
+    if (out / "vehicle.key").exists() or (out / "agent.toml").exists():
+        raise CellwardError(f"{out}: it holds a key or a configuration already. Choose another with --out.")
+    authority.enrol(vehicle, depot, out, datetime.now(UTC), days)
+    tls = {"ca": "ca.crt", "certificate": "vehicle.crt", "key": "vehicle.key"}
+    config = {"vehicle": vehicle, "profile": "vehicle.toml", "state_dir": "/var/lib/cellward", "transmit": False}
+    tables = {
+        "bus": {"interface": "socketcan", "channel": "can0"},
+        "broker": {"host": broker["host"], "port": broker["port"], "tls": tls},
+    }
+    with replacing(out / "agent.toml") as file:
+        file.write(tomli_w.dumps(config | tables))
+    typer.echo(f"{vehicle} is enrolled. Copy what is in {out} to its gateway, beside its profile, and then delete it.")
+
+
+@app.command()
+def renew(
+    vehicle: Annotated[str | None, typer.Argument(help="Default: all that expire within half a year.")] = None,
+    days: Days = VEHICLE_DAYS,
+    folder: Folder = FOLDER,
+) -> None:
+    """Renew certificates. The service sends them to the vehicles."""
+    authority, now = Authority(folder), datetime.now(UTC)
+    soon = (now + timedelta(RENEW_WITHIN_DAYS)).timestamp()
+    due = (
+        [_enrolled(authority, vehicle)]
+        if vehicle
+        else [one for one in authority.vehicles() if one.expires < soon and not one.revoked]
+    )
+    for issued in due:
+        authority.renew(issued, now, days)
+    typer.echo(f"Renewed: {len(due)}.")
+    if expired := [issued.vehicle for issued in due if issued.expires < now.timestamp()]:
+        typer.echo(f"These had expired and cannot fetch theirs, so revoke and enrol them again: {', '.join(expired)}.")
+
+
+@app.command()
+def revoke(vehicle: VehicleName, folder: Folder = FOLDER) -> None:
+    """Shut out every certificate that a vehicle has had."""
+    authority = Authority(folder)
+    authority.revoke(_enrolled(authority, vehicle).vehicle, datetime.now(UTC))
+    typer.echo(f"{vehicle} is revoked. Restart the broker, so that it reads the list and ends a live connection.")
+
+
+@app.command("list")
+def list_certificates(folder: Folder = FOLDER, as_json: AsJson = False) -> None:
+    """List the certificates, the first to expire first."""
+    authority = Authority(folder)
+    found: list[tuple[str, x509.Certificate, bool]] = [
+        (f"({p})", authority.service(p), False) for p in ("broker", "cloud")
+    ]
+    found += [(one.vehicle, one.certificate, one.revoked) for one in authority.vehicles()]
+    rows = sorted(
+        (f"{certificate.not_valid_after_utc:%Y-%m-%d}", name, revoked) for name, certificate, revoked in found
+    )
+    if as_json:
+        typer.echo(json.dumps({name: {"expires": expires, "revoked": revoked} for expires, name, revoked in rows}))
+    else:
+        typer.echo("\n".join(f"{'revoked' if revoked else expires:<12}{name}" for expires, name, revoked in rows))

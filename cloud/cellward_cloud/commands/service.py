@@ -1,0 +1,157 @@
+"""The `cellward cloud` commands that run the service and look after its data."""
+
+import logging
+import signal
+import time
+from contextlib import closing
+from pathlib import Path
+from threading import Event
+from typing import Annotated
+
+import typer
+from pythonjsonlogger.json import JsonFormatter
+
+from cellward.errors import CellwardError
+from cellward.mqtt import Broker, is_loopback
+from cellward_cloud import accounts, backup
+from cellward_cloud.commands.options import ConfigFile, DataDir, configure, opened
+from cellward_cloud.config import CloudConfig
+from cellward_cloud.database import Database
+from cellward_cloud.schema import Role
+
+app = typer.Typer()
+BrokerAddress = Annotated[str | None, typer.Option("--broker", help="An MQTT broker's HOST:PORT.")]
+MetricsPort = Annotated[int | None, typer.Option(min=1, max=65535, help="For /metrics and /readyz.")]
+
+log = logging.getLogger(__name__)
+
+
+def _until_stopped(config: CloudConfig) -> Event:
+    handler, stopping = logging.StreamHandler(), Event()
+    if config.log_format == "json":
+        handler.setFormatter(JsonFormatter("%(levelname)s %(name)s %(message)s", timestamp=True))
+        for name in ("cellward", "cellward_cloud"):
+            logging.getLogger(name).setLevel(logging.INFO)
+    logging.basicConfig(level=logging.WARNING, handlers=[handler], format="%(message)s")
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: stopping.set())
+    return stopping
+
+
+@app.command()
+def serve(
+    port: Annotated[
+        int | None, typer.Option(min=0, max=65535, help="For the console and the API. Default: 8080.")
+    ] = None,
+    host: Annotated[str | None, typer.Option(help="The address to listen on. Default: loopback.")] = None,
+    data_dir: DataDir = None,
+    broker: BrokerAddress = None,
+    mqtt_port: Annotated[
+        int | None,
+        typer.Option(
+            min=0,
+            max=65535,
+            help="Of the embedded broker, which runs if no other is named. Default: 1883 if it is free.",
+        ),
+    ] = None,
+    metrics_port: MetricsPort = None,
+    config_file: ConfigFile = None,
+) -> None:
+    """Ingest, plan, and serve the console and the API, until stopped."""
+    from cellward_cloud.server import serving  # scikit-learn is slow to import
+
+    flags = {"port": port, "host": host, "mqtt_port": mqtt_port, "metrics_port": metrics_port}
+    config = configure(config_file, data_dir, broker=broker and Broker.parse(broker), **flags)
+    stopping = _until_stopped(config)
+    with serving(config) as cloud:
+        say = log.info if config.log_format == "json" else typer.echo
+        say(f"Cellward is at {cloud.url}, with the MQTT broker at {cloud.broker}. Ctrl-C stops it.")
+        if not is_loopback(config.host) and not cloud.url.startswith("https:"):
+            log.warning("Passwords reach this address unencrypted. Put an HTTPS proxy in front, and set public_url.")
+        with cloud.database.write() as session:
+            key = None if accounts.has_admin(session) else accounts.invite(session, "", time.time())
+        if key:
+            say(f"Make the first account at {cloud.url}/login/invitation?key={key}")
+        stopping.wait()
+
+
+@app.command()
+def ingest(
+    data_dir: DataDir = None,
+    broker: BrokerAddress = None,
+    metrics_port: MetricsPort = None,
+    config_file: ConfigFile = None,
+) -> None:
+    """Run one more ingest worker, until stopped."""
+    from cellward_cloud.ingest.service import ingesting
+
+    config = configure(config_file, data_dir, broker=broker and Broker.parse(broker))
+    stopping = _until_stopped(config)
+    with ingesting(config.model_copy(update={"metrics_port": metrics_port})):
+        stopping.wait()
+
+
+@app.command()
+def invite(
+    name: Annotated[str, typer.Argument(help="A user who has lost their password. Default: a new admin.")] = "",
+    data_dir: DataDir = None,
+    config_file: ConfigFile = None,
+) -> None:
+    """Print a one-time link on which a password is chosen."""
+    config, now = configure(config_file, data_dir), time.time()
+    with closing(Database(config.place)) as database, database.write() as session:
+        key = accounts.invite(session, name and accounts.find_user(session, name.lower()).name, now)
+        accounts.audit(session, now, "the server's command line", f"Invited {name or 'a new admin'}.")
+    typer.echo(f"{config.public_url or f'http://127.0.0.1:{config.port}'}/login/invitation?key={key}")
+
+
+@app.command()
+def token(
+    name: Annotated[str, typer.Argument(help="What uses it.")],
+    role: Annotated[Role, typer.Option(help="What it may do.")] = "operator",
+    data_dir: DataDir = None,
+    config_file: ConfigFile = None,
+) -> None:
+    """Print a new API token."""
+    with opened(config_file, data_dir) as database, database.write() as session:
+        accounts.audit(session, time.time(), "the server's command line", f"Made the {role} token {name}.")
+        secret = accounts.issue(session, "token", name, time.time(), role)
+    typer.echo(secret)
+
+
+def _existing(place: Path | str) -> "closing[Database]":
+    if isinstance(place, Path) and not (place / "cloud.db").exists():
+        raise CellwardError(f"{place}: there is no cloud.db in it. Check --data-dir.")
+    return closing(Database(place))
+
+
+@app.command("backup")
+def back_up(
+    file: Annotated[Path, typer.Argument(help="The file to write.")],
+    data_dir: DataDir = None,
+    config_file: ConfigFile = None,
+) -> None:
+    """Write a consistent copy of all the data. The service may go on running."""
+    with _existing(configure(config_file, data_dir).place) as database:
+        typer.echo(f"{file}: {backup.write_backup(database, file):,} rows from {database}.")
+
+
+@app.command()
+def restore(
+    file: Annotated[Path, typer.Argument(help="A backup.")], data_dir: DataDir = None, config_file: ConfigFile = None
+) -> None:
+    """Load a backup into an empty database of either kind."""
+    with closing(Database(configure(config_file, data_dir).place, revision=None)) as database:
+        typer.echo(f"{database}: {backup.restore_backup(database, file):,} rows restored.")
+
+
+@app.command()
+def move(
+    to: Annotated[str, typer.Option(help="An empty PostgreSQL database, as postgresql://USER@HOST/NAME.")],
+    data_dir: DataDir = None,
+    config_file: ConfigFile = None,
+) -> None:
+    """Copy a trial's SQLite data to PostgreSQL. Stop the service first. The SQLite file stays as it is."""
+    with _existing(configure(config_file, data_dir).data_dir) as source, closing(Database(to, revision=None)) as target:
+        count = backup.load(target, backup.dump(source), source)
+    typer.echo(f"{count:,} rows copied to {target}. Set `database` in the configuration to use it.")

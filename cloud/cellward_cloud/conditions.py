@@ -1,0 +1,33 @@
+"""The conditions by which vehicles are filtered and counted."""
+
+from typing import Any, Literal, get_args
+
+from sqlalchemy import Select, func, or_, select
+from sqlalchemy.orm import Session
+
+from cellward_cloud.planning.assessment import SILENT_AFTER_S
+from cellward_cloud.schema import Report, Vehicle
+
+Condition = Literal["all", "needs_care", "silent", "shadow", "certificate"]
+CONDITIONS: tuple[Condition, ...] = get_args(Condition)
+CERTIFICATE_WARNING_S = 60 * 86400.0
+
+
+def having(query: Select[*tuple[Any, ...]], condition: Condition, now: float) -> Select[*tuple[Any, ...]]:
+    match condition:
+        case "all":
+            return query
+        case "needs_care":
+            return query.where(Vehicle.urgency > 0)
+        case "silent":
+            unheard = or_(Report.last_contact.is_(None), Report.last_contact < now - SILENT_AFTER_S)
+            return query.where(Vehicle.id.in_(select(Report.vehicle).where(unheard)))
+        case "shadow":
+            return query.where(Vehicle.shadow)
+        case "certificate":
+            return query.where(Vehicle.certificate_expires < now + CERTIFICATE_WARNING_S, ~Vehicle.revoked)
+
+
+def count_vehicles(session: Session, condition: Condition, now: float, depot: str | None = None) -> int:
+    query = select(func.count()).select_from(Vehicle)
+    return session.scalar(having(query.where(Vehicle.depot == depot) if depot else query, condition, now)) or 0

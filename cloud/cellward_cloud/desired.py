@@ -1,0 +1,36 @@
+"""The state that the cloud wants each vehicle to hold."""
+
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from cellward import messages
+from cellward_cloud.schema import Booking, CellModel, Vehicle
+
+
+def is_wanted(booking: Booking) -> bool:
+    return booking.open_for is not None and booking.state != "proposed" and not booking.stop_requested
+
+
+def revise(vehicle: Vehicle, now: float) -> None:
+    # Counting from the clock keeps revisions rising even when the database comes from a backup.
+    vehicle.revision, vehicle.unpublished = max(vehicle.revision + 1, int(now * 1000)), True
+
+
+def resynchronise(vehicle: Vehicle, known_revision: int, now: float) -> None:
+    """For a vehicle that knows more than we do: our state replaces its own, and it repeats its latest records."""
+    vehicle.revision = max(vehicle.revision, min(known_revision, 2**61))
+    revise(vehicle, now)
+    vehicle.resync = vehicle.revision
+
+
+def desired_state(session: Session, vehicle: Vehicle) -> messages.Desired:
+    held = session.scalars(select(Booking).where(Booking.open_for == vehicle.id))
+    model = session.get(CellModel, vehicle.model) if vehicle.model else None
+    return messages.Desired(
+        revision=vehicle.revision,
+        bookings=[messages.Booking.model_validate(one, from_attributes=True) for one in held if is_wanted(one)],
+        cleared_alarm=vehicle.cleared_alarm,
+        model=messages.ModelReference.model_validate(model, from_attributes=True) if model else None,
+        resync=vehicle.resync,
+        certificate=vehicle.renewed_certificate,
+    )

@@ -1,0 +1,1 @@
+"""What vehicles send: the `worker` takes it from MQTT, `screening` checks it, and `storing` commits it once."""

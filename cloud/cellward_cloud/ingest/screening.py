@@ -1,0 +1,97 @@
+"""Telling a batch that can be stored from one that must be set aside, before the database is touched."""
+
+import json
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
+
+from pydantic import Field, TypeAdapter, ValidationError
+
+from cellward import messages
+from cellward.errors import explain
+
+MESSAGES_PER_S, BURST = 50.0, 500.0  # an agent has one batch in flight, so only a broken one gets near this
+TRACKED_VEHICLES = 200_000
+
+Kind = Literal["malformed", "oversized", "too_deep", "too_frequent", "unknown_vehicle", "later_version", "bad_event"]
+_EVENT: TypeAdapter[messages.Event] = TypeAdapter(messages.Event)
+
+
+class Refusal(NamedTuple):
+    vehicle: str
+    kind: Kind
+    reason: str
+    content: bytes
+
+
+@dataclass(slots=True)
+class Delivery:
+    vehicle: str
+    stream: str
+    sent_at: float | None
+    events: list[tuple[int, messages.Event | Refusal]]
+    payload: bytes
+
+
+class _Numbered(messages.Message):
+    seq: messages.Count
+    event: Any
+
+
+class _Envelope(messages.Message):
+    """A batch whose events are checked one by one, so that a bad one cannot block the vehicle's outbox."""
+
+    v: Literal[1] = 1
+    stream: messages.Name
+    sent_at: messages.Instant | None = None
+    events: list[_Numbered] = Field(min_length=1, max_length=messages.MAX_BATCH_EVENTS)
+
+
+def _event(vehicle: str, numbered: _Numbered) -> messages.Event | Refusal:
+    try:
+        return _EVENT.validate_python(numbered.event)
+    except ValidationError as error:
+        return Refusal(
+            vehicle, "bad_event", f"Event {numbered.seq}: {explain(error)}.", json.dumps(numbered.event).encode()
+        )
+
+
+def _refusal(vehicle: str, payload: bytes, error: ValidationError) -> Refusal:
+    faults = error.errors()
+    if any(fault["loc"] == ("v",) and isinstance(fault["input"], int) and fault["input"] > 1 for fault in faults):
+        return Refusal(vehicle, "later_version", "It is from a later agent. Upgrade the cloud.", payload)
+    kind: Kind = "too_deep" if "recursion limit" in faults[0]["msg"] else "malformed"
+    return Refusal(vehicle, kind, f"{explain(error)}.", payload)
+
+
+def screen(vehicle: str, payload: bytes) -> Delivery | Refusal:
+    if len(payload) > messages.MAX_MESSAGE_BYTES:
+        return Refusal(vehicle, "oversized", f"It is over {messages.MAX_MESSAGE_BYTES:,} bytes.", payload)
+    try:
+        batch = messages.Batch.model_validate_json(payload)
+        return Delivery(vehicle, batch.stream, batch.sent_at, [(one.seq, one.event) for one in batch.events], payload)
+    except ValidationError:
+        pass
+    try:
+        envelope = _Envelope.model_validate_json(payload)
+    except ValidationError as error:
+        return _refusal(vehicle, payload, error)
+    events = [(numbered.seq, _event(vehicle, numbered)) for numbered in envelope.events]
+    return Delivery(vehicle, envelope.stream, envelope.sent_at, events, payload)
+
+
+@dataclass
+class Throttle:
+    """A token bucket for each key, kept as the time at which it is full again."""
+
+    per_s: float = MESSAGES_PER_S
+    burst: float = BURST
+    _full_at: dict[object, float] = field(default_factory=dict)
+
+    def allows(self, key: object, now: float) -> bool:
+        full_at = max(now, self._full_at.get(key, now)) + 1 / self.per_s
+        if full_at - now > self.burst / self.per_s + 1e-6:
+            return False
+        if len(self._full_at) >= TRACKED_VEHICLES:
+            self._full_at.clear()
+        self._full_at[key] = full_at
+        return True

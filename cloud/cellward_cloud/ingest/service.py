@@ -1,0 +1,25 @@
+"""One worker as a process of its own, without the planner's and the web's libraries."""
+
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+
+from cellward.errors import CellwardError
+from cellward_cloud.config import CloudConfig
+from cellward_cloud.database import Database
+from cellward_cloud.ingest.worker import Worker
+from cellward_cloud.metrics import serving_metrics
+
+
+@contextmanager
+def ingesting(config: CloudConfig) -> Iterator[None]:
+    if config.broker is None:
+        raise CellwardError("A worker needs a broker that it shares. Give --broker, or [broker] in the configuration.")
+    config.broker.require_reachable()
+    with closing(Database(config.place)) as database, ExitStack() as stack:
+        worker = Worker(database, config.broker, time.time, enrols=not config.identities, shared=True)
+        stack.callback(worker.stop)
+        worker.start()
+        if config.metrics_port:
+            stack.enter_context(serving_metrics(config.metrics_host, config.metrics_port, database, [worker.link]))
+        yield

@@ -1,0 +1,193 @@
+"""Storing batches: each event once, and acknowledged only after the commit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from pydantic_core import from_json
+from sqlalchemy import Text, cast, insert, select
+from sqlalchemy.orm import Session
+
+from cellward import messages
+from cellward_cloud import bookings, library
+from cellward_cloud.database import Database
+from cellward_cloud.depots import enrol
+from cellward_cloud.desired import resynchronise
+from cellward_cloud.ingest.bulk import write_rows
+from cellward_cloud.ingest.screening import Delivery, Refusal
+from cellward_cloud.planning.triggers import add_to_trend
+from cellward_cloud.schema import MEASURES, Booking, CellModel, Charge, Json, Report, SetAside, Trip, Vehicle
+
+KEPT_STREAMS = 8
+KEPT_CONTENT_BYTES = 8000
+_TELEMETRY = ("vehicle", "at", "phase", *MEASURES)
+_REPORT = ("vehicle", "last_contact", "streams", "status", "trend", "in_use_since", "charging_since")
+_LOCKED = (
+    select(
+        Report.vehicle,
+        *(cast(column, Text) for column in (Report.streams, Report.status, Report.trend)),
+        *(Report.in_use_since, Report.charging_since, Vehicle.revision, Vehicle.revoked),
+    )
+    .join(Vehicle)
+    .order_by(Report.vehicle)  # workers that lock in one order cannot deadlock
+    .with_for_update(of=Report)
+)
+
+
+@dataclass
+class Outcome:
+    acks: list[tuple[str, str, int]] = field(default_factory=list)
+    """Vehicle, stream, and the last number that is stored."""
+    models: list[tuple[str, bytes]] = field(default_factory=list)
+    refusals: list[Refusal] = field(default_factory=list)
+    events: int = 0
+
+
+def set_aside(session: Session, refusals: Sequence[Refusal], now: float) -> None:
+    rows = [
+        {
+            "at": now,
+            "vehicle": name[:80],
+            "kind": kind,
+            "reason": reason[:500].replace("\0", ""),
+            "content": content[:KEPT_CONTENT_BYTES],
+        }
+        for name, kind, reason, content in refusals
+    ]
+    if rows:
+        session.execute(insert(SetAside), rows)
+
+
+@dataclass
+class _Writer:
+    """One transaction. Without the writers' lock it takes only statuses and trips, and hands back the rest."""
+
+    session: Session
+    now: float
+    alone: bool
+    enrols: bool
+    outcome: Outcome
+    _telemetry: list[Json] = field(default_factory=list)
+
+    def store(self, deliveries: Sequence[Delivery]) -> list[Delivery]:
+        session, left, names = self.session, [], sorted({delivery.vehicle for delivery in deliveries})
+        for name in names if self.alone and self.enrols else ():
+            enrol(session, name, self.now)
+        rows = session.connection().execute(_LOCKED.where(Report.vehicle.in_(names)))
+        reports = {row[0]: _report(row) for row in rows if not row.revoked}
+        stopping = set(
+            session.scalars(select(Booking.open_for).where(Booking.stop_requested, Booking.state == "approved"))
+        )
+        for delivery in deliveries:
+            report = reports.get(delivery.vehicle)
+            if report is None and (self.alone or not self.enrols):
+                reason = "No such vehicle is enrolled, or its certificate is revoked."
+                self.outcome.refusals.append(Refusal(delivery.vehicle, "unknown_vehicle", reason, delivery.payload))
+            elif report and (self.alone or (delivery.vehicle not in stopping and _is_routine(delivery, report))):
+                self._take(delivery, report)
+            else:
+                left.append(delivery)
+        self._flush()
+        write_rows(session, "reports", _REPORT, [r for r in reports.values() if "last_contact" in r], key="vehicle")
+        return left
+
+    def _flush(self) -> None:
+        write_rows(self.session, "telemetry", _TELEMETRY, self._telemetry)
+        self._telemetry = []
+
+    def _take(self, delivery: Delivery, report: Json) -> None:
+        stored = report["streams"].pop(delivery.stream, 0)
+        report["last_contact"] = self.now
+        on_time = delivery.sent_at is None or abs(delivery.sent_at - self.now) <= messages.CLOCK_WITHIN_S
+        fresh = {seq: event for seq, event in delivery.events if seq > stored and on_time}
+        for seq in sorted(fresh):
+            self._event(report, fresh[seq])
+        if fresh and self.alone:
+            vehicle, known = self.session.get_one(Vehicle, delivery.vehicle), _revision_of(report)
+            bookings.confirm(self.session, vehicle, known, self.now)
+            if min(fresh) > stored + 1 or known > vehicle.revision:
+                resynchronise(vehicle, known, self.now)
+        if fresh and (version := _lacking_model(report)):
+            assigned = (
+                select(CellModel.parcel).join(Vehicle).where(Vehicle.id == delivery.vehicle, Vehicle.model == version)
+            )
+            self.outcome.models += [(delivery.vehicle, parcel) for parcel in self.session.scalars(assigned)]
+        stored = max(fresh, default=stored)
+        report["streams"] = dict([*report["streams"].items(), (delivery.stream, stored)][-KEPT_STREAMS:])
+        self.outcome.acks.append((delivery.vehicle, delivery.stream, stored))
+        self.outcome.events += len(fresh)
+
+    def _event(self, report: Json, event: messages.Event | Refusal) -> None:
+        session, name = self.session, report["vehicle"]
+        match event:
+            case messages.Status():
+                self._status(report, event)
+            case messages.Trip():
+                session.merge(Trip(vehicle=name, end=event.at, **event.model_dump(exclude={"kind", "at"})))
+            case messages.Description():
+                vehicle = session.get_one(Vehicle, name)
+                vehicle.description, vehicle.shadow, vehicle.type = event.model_dump(), event.shadow, event.vehicle_type
+                library.assign(session, [vehicle], self.now)
+            case messages.Progress():
+                self._flush()  # a calibration's record takes its trace from the telemetry
+                vehicle = session.get_one(Vehicle, name)
+                before = vehicle.calibrated_at
+                bookings.follow(session, vehicle, event, self.now)
+                if vehicle.calibrated_at != before:
+                    report["trend"] = None
+            case Refusal():  # it is acknowledged, so it is kept in the same transaction
+                set_aside(session, [event], self.now)
+
+    def _status(self, report: Json, status: messages.Status) -> None:
+        report["status"] = vars(status)
+        self._telemetry.append(
+            {name: report["status"][name] for name in _TELEMETRY[1:]} | {"vehicle": report["vehicle"]}
+        )
+        if status.activity not in ("asleep", "silent") and not status.phase:
+            report["trend"] = add_to_trend(report["trend"], status)
+        if status.activity != "silent":
+            report["in_use_since"] = (report["in_use_since"] or status.at) if status.activity == "in_use" else None
+        if status.activity == "charging":
+            report["charging_since"] = report["charging_since"] or status.at
+        elif report["charging_since"]:
+            self.session.merge(Charge(vehicle=report["vehicle"], start=report["charging_since"], end=status.at))
+            report["charging_since"] = None
+
+
+def _report(row: Any) -> Json:
+    streams, status, trend = (from_json(text) if text else None for text in row[1:4])
+    kept = {
+        "streams": streams or {},
+        "status": status,
+        "trend": trend,
+        "in_use_since": row[4],
+        "charging_since": row[5],
+    }
+    return {"vehicle": row[0], "revision": row[6], **kept}
+
+
+def _revision_of(report: Json) -> int:
+    return int((report["status"] or {}).get("revision", 0))
+
+
+def _lacking_model(report: Json) -> int | None:
+    version: int | None = (report["status"] or {}).get("model_lacking")
+    return version if version and version < 2**31 else None
+
+
+def _is_routine(delivery: Delivery, report: Json) -> bool:
+    """It follows on from what we have, and changes nothing that a planner or an operator also changes."""
+    return min(seq for seq, _ in delivery.events) <= report["streams"].get(delivery.stream, 0) + 1 and all(
+        event.revision <= report["revision"] if isinstance(event, messages.Status) else isinstance(event, messages.Trip)
+        for _, event in delivery.events
+    )
+
+
+def store(
+    database: Database, deliveries: Sequence[Delivery], now: float, *, alone: bool, enrols: bool
+) -> tuple[Outcome, list[Delivery]]:
+    """What was committed, and the deliveries that need a transaction `alone`. With `enrols`, any vehicle may join."""
+    outcome = Outcome()
+    with database.write(alone) as session:
+        left = _Writer(session, now, alone, enrols, outcome).store(deliveries)
+    return outcome, left

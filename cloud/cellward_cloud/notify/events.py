@@ -1,0 +1,59 @@
+"""What a webhook can be told."""
+
+import json
+import uuid
+from datetime import UTC, datetime
+from typing import Literal
+
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from cellward_cloud.schema import Booking, Json, Notification, State, Webhook
+
+EventType = Literal[
+    "approval.wanted",
+    "calibration.aborted",
+    "vehicle.at_risk",
+    "certificate.expiring",
+    "booking.scheduled",
+    "booking.started",
+    "booking.recharging",
+    "booking.ended",
+]
+_ON_ENTERING: dict[State, tuple[EventType, ...]] = {
+    "approved": ("booking.scheduled",),
+    "running": ("booking.started",),
+    "done": ("booking.ended",),
+    "aborted": ("calibration.aborted", "booking.ended"),
+    "cancelled": ("booking.ended",),
+    "missed": ("booking.ended",),
+}
+_TOLD = ("id", "vehicle", "depot", "state", "method", "ready_soc", "charger_w", "need", "risk", "at_risk", "note")
+
+
+def iso(instant: float) -> str:
+    return datetime.fromtimestamp(round(instant), UTC).isoformat()
+
+
+def queue(session: Session, hook: Webhook, event: str, data: Json, now: float) -> None:
+    body = json.dumps({"type": event, "timestamp": iso(now), "data": data})
+    session.add(Notification(webhook=hook.id, key=f"msg_{uuid.uuid4().hex}", at=now, body=body))
+
+
+def tell(session: Session, event: EventType, data: Json, now: float) -> None:
+    if "webhooks" not in session.info:  # once per transaction: a planner's may have thousands of events
+        session.info["webhooks"] = session.scalars(select(Webhook)).all()
+    for hook in session.info["webhooks"]:
+        if event in hook.events and hook.depot in (None, data["depot"]):
+            queue(session, hook, event, data, now)
+
+
+def announce(session: Session, event: EventType, booking: Booking, now: float) -> None:
+    times = {"start": iso(booking.start), "ready_by": iso(booking.ready_by)}
+    told = {name: getattr(booking, name) for name in _TOLD} | {"recharge_kwh": round(booking.recharge_kwh, 1)}
+    tell(session, event, told | times, now)
+
+
+def announce_step(session: Session, booking: Booking, now: float) -> None:
+    for event in _ON_ENTERING.get(booking.state, ()):
+        announce(session, event, booking, now)

@@ -1,0 +1,81 @@
+"""From a stored vehicle to its need, and to a candidate for the planner."""
+
+from cellward.calibration.plan import Situation
+from cellward.messages import Description, Status
+from cellward_cloud.depots import Rules
+from cellward_cloud.planning.agenda import Agenda
+from cellward_cloud.planning.planner import Candidate
+from cellward_cloud.planning.triggers import Condition, Need, find_need
+from cellward_cloud.planning.usage import Habit
+from cellward_cloud.schema import Vehicle
+
+ALARM_URGENCY = 9.0
+SILENT_AFTER_S = 6 * 3600.0  # an agent reports at least hourly, also while its vehicle sleeps
+NIGHT_COOLING_K = 6.0
+WORKSHOP_FAULTS = {"bms_fault", "isolation_fault", "current_sign_inverted", "current_stuck", "voltage_stuck"}
+
+
+def assess(vehicle: Vehicle, rules: Rules, now: float) -> Need | None:
+    """Record the vehicle's need, and return it if nothing bars a booking."""
+    if vehicle.report.status is None or vehicle.description is None:
+        vehicle.verdict = "Its agent has not reported yet. Install and start it."
+        return None
+    status = Status.model_validate(vehicle.report.status)
+    condition = Condition(
+        status, vehicle.report.trend, vehicle.first_seen, vehicle.calibrated_at, vehicle.requested_by, vehicle.drift
+    )
+    need = find_need(condition, rules, now)
+    vehicle.need, vehicle.urgency = (need.reason, need.urgency) if need else (None, 0.0)
+    if status.alarm:
+        vehicle.need, vehicle.urgency = "Its discharge circuit has raised an alarm.", ALARM_URGENCY
+    bar = _bar(vehicle, status, rules, now) if need or status.alarm else None
+    if need is None or bar:
+        vehicle.verdict = bar
+        return None
+    return need
+
+
+def _bar(vehicle: Vehicle, status: Status, rules: Rules, now: float) -> str | None:
+    if status.alarm:
+        return "Its discharge circuit did not switch off. Have it repaired, and then clear the alarm."
+    if vehicle.shadow:
+        return "Its agent only listens. Give its profile a cell model and the pack's limits, and switch transmit on."
+    if now - (vehicle.report.last_contact or 0) > SILENT_AFTER_S or status.activity == "silent":
+        return "It is not reporting, so it cannot be taken for idle. Check its gateway."
+    if faults := WORKSHOP_FAULTS.intersection(status.faults):
+        return f"It reports a fault ({', '.join(sorted(faults)).replace('_', ' ')}). Have the workshop mend that first."
+    if now < vehicle.retry_after:
+        return (
+            f"Its last booking came to nothing, so it waits until {rules.calendar.spoken(vehicle.retry_after)}. "
+            "Request a calibration to skip the wait."
+        )
+    return None
+
+
+def candidate(vehicle: Vehicle, need: Need, habit: Habit | None, agenda: Agenda) -> Candidate:
+    description, status = Description.model_validate(vehicle.description), Status.model_validate(vehicle.report.status)
+    ready_soc = description.abilities.max_soc
+    if habit and ready_soc == 1:  # a vehicle that could charge to the top may not be kept there
+        ready_soc = min(1.0, max(habit.leaves_with_soc, habit.duty_soc))
+    cell_c = 0.0 if status.cell_c is None else status.cell_c
+    ambient_c = (cell_c if status.ambient_c is None else status.ambient_c) - NIGHT_COOLING_K
+    situation = Situation(
+        description.battery,
+        description.abilities,
+        status.soc_low,
+        status.soc_high,
+        ready_soc,
+        cell_c,
+        ambient_c,
+    )
+    # Of a vehicle with no habits yet, assume the worst: it comes back full and needs all of it.
+    arrival_soc, duty_soc = (habit.arrival_soc, habit.duty_soc) if habit else ([ready_soc] * 7, ready_soc)
+    return Candidate(
+        vehicle.id,
+        need,
+        situation,
+        status.activity != "in_use",
+        arrival_soc,
+        duty_soc,
+        *agenda.of(vehicle.id),
+    )

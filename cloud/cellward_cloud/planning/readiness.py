@@ -1,0 +1,48 @@
+"""Whether a vehicle whose calibration has begun will be charged in time."""
+
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from cellward.calibration.plan import hours
+from cellward.messages import Description, Status
+from cellward_cloud.notify.events import announce
+from cellward_cloud.schema import Booking, Vehicle
+
+UNHEARD_S = 900.0  # a calibrating vehicle reports every two minutes
+CHARGER_TAKES_OVER_S = 600.0
+SHORT_SOC = 0.05
+
+
+def risk_of(booking: Booking, vehicle: Vehicle, now: float) -> str | None:
+    if vehicle.report.status is None or vehicle.description is None:
+        return None
+    status, battery = (
+        Status.model_validate(vehicle.report.status),
+        Description.model_validate(vehicle.description).battery,
+    )
+    if status.alarm:
+        return "Its discharge circuit did not switch off. Send someone to it now."
+    if status.activity == "in_use" or (booking.state == "aborted" and status.soc > booking.ready_soc - SHORT_SOC):
+        return None
+    charge, silent_s = f"{status.soc:.0%} charge", now - (vehicle.report.last_contact or 0)
+    if booking.state == "running" and silent_s > UNHEARD_S:
+        return f"It has not reported for {silent_s / 60:.0f} minutes, and last had {charge}. It goes on by itself."
+    stopped_s = now - (booking.record or {}).get("at", now)
+    if booking.state == "aborted" and status.activity != "charging" and stopped_s > CHARGER_TAKES_OVER_S:
+        return f"It has {charge}, and is not charging since its calibration stopped. Check its plug and charger."
+    lack_wh = battery.energy_wh(status.soc, booking.ready_soc - SHORT_SOC, status.capacity_ah)
+    if booking.charger_w and (needs_s := 3600 * lack_wh / booking.charger_w) > booking.ready_by - now:
+        return f"It has {charge} and needs {hours(needs_s)} of charging, with {hours(booking.ready_by - now)} left."
+    return None
+
+
+def watch(session: Session, now: float) -> None:
+    under_way = select(Booking, Vehicle).join(Vehicle, Booking.vehicle == Vehicle.id)
+    under_way = under_way.where(Booking.state.in_(("running", "aborted")), Booking.ready_by > now)
+    for booking, vehicle in session.execute(under_way).all():
+        was, booking.at_risk = booking.at_risk, risk_of(booking, vehicle, now)
+        if booking.at_risk and not was:
+            announce(session, "vehicle.at_risk", booking, now)
+        if not booking.recharging and (vehicle.report.status or {}).get("phase") in ("recharge", "top_up"):
+            booking.recharging = True
+            announce(session, "booking.recharging", booking, now)

@@ -1,0 +1,185 @@
+"""Users, API tokens, and the logs that an admin reads."""
+
+from datetime import datetime
+from typing import Literal
+
+from fastapi import APIRouter
+from pydantic import Field
+from sqlalchemy import select
+
+from cellward.errors import CellwardError
+from cellward.files.settings import Strict
+from cellward_cloud import accounts
+from cellward_cloud.errors import ConflictError, UnknownError
+from cellward_cloud.schema import AuditEntry, Credential, Role, SetAside, User
+from cellward_cloud.web.api.common import Done, Label, Limit, Number, Offset, Out, Page, Shown, page
+from cellward_cloud.web.calls import Admin, Call, Viewer
+
+router = APIRouter(tags=["Access"])
+
+
+class RoleChange(Strict):
+    role: Literal["viewer", "operator", "admin"]
+
+
+class NewUser(RoleChange):
+    name: Label
+
+
+class NewToken(Strict):
+    name: Label
+    role: Role
+
+
+class PasswordChange(Strict):
+    current: str = Field(max_length=1000)
+    new: str = Field(max_length=1000)
+
+
+class UserOut(Out):
+    name: str
+    role: Role
+    has_password: bool = True
+
+
+class TokenOut(Out):
+    id: int
+    name: str
+    role: Role
+    created_at: datetime
+
+
+class AuditOut(Out):
+    at: datetime
+    who: str
+    what: str
+
+
+class SetAsideOut(Out):
+    at: datetime
+    vehicle: str
+    kind: str
+    reason: str
+    content: str
+
+
+def _invitation(call: Call, name: str, key: str) -> Shown:
+    message = f"Send this link to {name}. It works once, within three days."
+    return Shown(message=message, secret=f"{call.services.url}/login/invitation?key={key}")
+
+
+@router.get("/me")
+def who_am_i(call: Viewer) -> UserOut:
+    return UserOut(name=call.who, role=call.caller.role)
+
+
+@router.post("/me/password")
+def change_password(call: Viewer, change: PasswordChange) -> Done:
+    """It ends every other session."""
+    accounts.verify(call.services.database, call.who, change.current, "", call.now)
+    password_hash = accounts.hashed(change.new)
+    with call.change() as (session, audit):
+        accounts.set_password(session, accounts.find_user(session, call.who), password_hash)
+        call.request.session["secret"] = accounts.issue(session, "session", call.who, call.now)
+        audit("Changed their password.")
+    return Done(message="Your password is changed.")
+
+
+@router.post("/me/log-out")
+def log_out(call: Viewer) -> Done:
+    with call.change() as (session, _):
+        accounts.end_session(session, call.request.session.get("secret", ""))
+    call.request.session.clear()
+    return Done(message="You are logged out.")
+
+
+@router.get("/users")
+def list_users(call: Admin, limit: Limit = 100, offset: Offset = 0) -> Page[UserOut]:
+    def out(user: User) -> UserOut:
+        return UserOut(name=user.name, role=user.role, has_password=bool(user.password_hash))
+
+    with call.read() as session:
+        return page(session, select(User).order_by(User.name), limit, offset, out)
+
+
+@router.post("/users", status_code=201)
+def add_user(call: Admin, new: NewUser) -> Shown:
+    with call.change() as (session, audit):
+        user = accounts.add_user(session, new.name, new.role)
+        audit(f"Added {user.name} as {new.role}.")
+        return _invitation(call, user.name, accounts.invite(session, user.name, call.now))
+
+
+@router.post("/users/{name}/invitation")
+def invite_again(call: Admin, name: str) -> Shown:
+    """For a forgotten password."""
+    with call.change() as (session, audit):
+        audit(f"Invited {name} to choose a password.")
+        return _invitation(call, name, accounts.invite(session, accounts.find_user(session, name).name, call.now))
+
+
+@router.put("/users/{name}/role")
+def change_role(call: Admin, name: str, change: RoleChange) -> Done:
+    with call.change() as (session, audit):
+        accounts.set_role(session, accounts.find_user(session, name), change.role)
+        audit(message := f"Made {name} {change.role}.")
+    return Done(message=message)
+
+
+@router.delete("/users/{name}")
+def remove_user(call: Admin, name: str) -> Done:
+    with call.change() as (session, audit):
+        accounts.set_role(session, accounts.find_user(session, name), None)
+        audit(message := f"Removed {name}.")
+    return Done(message=message)
+
+
+@router.get("/tokens")
+def list_tokens(call: Admin, limit: Limit = 100, offset: Offset = 0) -> Page[TokenOut]:
+    query = select(Credential).where(Credential.kind == "token").order_by(Credential.id)
+    with call.read() as session:
+        return page(session, query, limit, offset, TokenOut.model_validate)
+
+
+@router.post("/tokens", status_code=201)
+def add_token(call: Admin, new: NewToken) -> Shown:
+    if not new.name:
+        raise CellwardError("Name the token after whatever uses it.")
+    with call.change() as (session, audit):
+        if session.scalar(select(Credential.id).filter_by(kind="token", name=new.name)):
+            raise ConflictError(f'There is a token "{new.name}" already. The audit log could not tell them apart.')
+        audit(f"Made the {new.role} token {new.name}.")
+        token = accounts.issue(session, "token", new.name, call.now, new.role)
+    if new.role == "calendar":
+        return Shown(
+            message="Subscribe to this address.", secret=f"{call.services.url}/api/v1/bookings.ics?token={token}"
+        )
+    return Shown(message="Send it as “Authorization: Bearer …”, or set CELLWARD_TOKEN.", secret=token)
+
+
+@router.delete("/tokens/{number}")
+def revoke_token(call: Admin, number: Number) -> Done:
+    with call.change() as (session, audit):
+        if (token := session.get(Credential, number)) is None or token.kind != "token":
+            raise UnknownError(f"There is no token {number}.")
+        session.delete(token)
+        audit(message := f"Revoked the token {token.name}.")
+    return Done(message=message)
+
+
+@router.get("/audit")
+def list_audit(call: Admin, limit: Limit = 100, offset: Offset = 0) -> Page[AuditOut]:
+    """Latest first."""
+    with call.read() as session:
+        return page(session, select(AuditEntry).order_by(AuditEntry.id.desc()), limit, offset, AuditOut.model_validate)
+
+
+@router.get("/set-aside")
+def list_set_aside(call: Admin, limit: Limit = 100, offset: Offset = 0) -> Page[SetAsideOut]:
+    """Messages that could not be used, latest first."""
+
+    def out(row: SetAside) -> SetAsideOut:
+        return SetAsideOut.model_validate(vars(row) | {"content": row.content.decode(errors="replace")})
+
+    with call.read() as session:
+        return page(session, select(SetAside).order_by(SetAside.id.desc()), limit, offset, out)

@@ -1,0 +1,225 @@
+"""Bookings, an operator's decisions on them, and a depot's night at a glance."""
+
+from collections.abc import Callable
+from datetime import datetime
+from typing import Any
+
+from fastapi import APIRouter
+from sqlalchemy import ColumnElement, case, func, select
+from sqlalchemy.orm import Session
+
+from cellward.calibration.plan import Method, Stage
+from cellward.errors import CellwardError
+from cellward.files.settings import Strict
+from cellward_cloud import bookings
+from cellward_cloud.conditions import count_vehicles
+from cellward_cloud.depots import Rules, rules_of
+from cellward_cloud.errors import ConflictError
+from cellward_cloud.planning.moving import move
+from cellward_cloud.schema import Booking, BookingStep, Json, State, Vehicle
+from cellward_cloud.web.api.common import Done, Limit, Offset, Out, Page, page
+from cellward_cloud.web.api.vehicles import VehicleOut, vehicle_out
+from cellward_cloud.web.calls import Call, Operator, Viewer
+
+router = APIRouter(tags=["Bookings"])
+SHOWN_AFTER_S = 4 * 3600.0  # an ended booking stays in view this long after its window
+
+
+class BookingOut(Out):
+    id: str
+    vehicle: str
+    depot: str
+    state: State
+    revision: int
+    start: datetime
+    ready_by: datetime
+    started_at: datetime | None
+    ready_soc: float
+    method: Method
+    stages: list[Stage]
+    needs_s: float
+    need: str
+    basis: str
+    probability: float | None
+    risk: str | None
+    uses_spare: bool
+    at_risk: str | None
+    burned_kwh: float
+    recharge_kwh: float
+    stop_requested: bool
+    note: str
+    record: Json | None
+
+
+class StepOut(Out):
+    at: datetime
+    state: State
+    who: str
+    why: str
+
+
+class Night(Out):
+    depot: str
+    rules: Rules
+    vehicles: int
+    needing_care: int
+    proposed: int
+    proposed_without_risk: int
+    booked: int
+    running: int
+    at_risk: int
+    burned_kwh: float
+    cost: float
+    last_ready_by: datetime | None
+    bookings: Page[BookingOut]
+    """Those that are open or have just ended, the ones that need an operator first."""
+    statuses: dict[str, VehicleOut]
+    not_booked: Page[VehicleOut]
+
+
+class Approval(Strict):
+    accept_risk: bool = False
+    revision: int | None = None
+    """As you saw it. If the booking has been moved since, nothing happens."""
+
+
+class NewWindow(Strict):
+    start: datetime
+    ready_by: datetime
+    """Times without an offset are the depot's."""
+    revision: int | None = None
+
+
+class Everything(Strict):
+    count: int | None = None
+    """How many you saw. If there are others by now, nothing happens."""
+
+
+def instant(moment: datetime, rules: Rules) -> float:
+    if not 2000 <= moment.year < 2200:
+        raise CellwardError(f"The year {moment.year} cannot be meant.")
+    return (moment if moment.tzinfo else moment.replace(tzinfo=rules.calendar.zone)).timestamp()
+
+
+@router.get("/bookings")
+def list_bookings(
+    call: Viewer, vehicle: str = "", depot: str = "", state: State | None = None, limit: Limit = 100, offset: Offset = 0
+) -> Page[BookingOut]:
+    """Latest first."""
+    wanted = {"vehicle": vehicle, "depot": depot, "state": state}
+    query = select(Booking).filter_by(**{name: value for name, value in wanted.items() if value})
+    with call.read() as session:
+        return page(session, query.order_by(Booking.start.desc(), Booking.id), limit, offset, BookingOut.model_validate)
+
+
+@router.get("/bookings/{booking_id}")
+def get_booking(call: Viewer, booking_id: str) -> BookingOut:
+    with call.read() as session:
+        return BookingOut.model_validate(bookings.find_booking(session, booking_id))
+
+
+@router.get("/bookings/{booking_id}/steps")
+def list_steps(call: Viewer, booking_id: str, limit: Limit = 100, offset: Offset = 0) -> Page[StepOut]:
+    with call.read() as session:
+        query = select(BookingStep).where(BookingStep.booking == bookings.find_booking(session, booking_id).id)
+        return page(session, query.order_by(BookingStep.id), limit, offset, StepOut.model_validate)
+
+
+def _decide(call: Call, booking_id: str, seen: int | None, act: Callable[[Session, Booking], None]) -> BookingOut:
+    with call.change() as (session, audit):
+        booking = bookings.find_booking(session, booking_id)
+        if seen not in (None, booking.revision):
+            raise ConflictError(f"The booking of {booking.vehicle} has changed since you saw it. {booking.note}")
+        act(session, booking)
+        audit(f"{booking.vehicle}: {booking.note}")
+    return BookingOut.model_validate(booking)
+
+
+@router.post("/bookings/{booking_id}/approve")
+def approve(call: Operator, booking_id: str, approval: Approval = Approval()) -> BookingOut:  # noqa: B008
+    return _decide(
+        call,
+        booking_id,
+        approval.revision,
+        lambda s, b: bookings.approve(s, b, call.now, call.who, approval.accept_risk),
+    )
+
+
+@router.post("/bookings/{booking_id}/reject")
+def reject(call: Operator, booking_id: str) -> BookingOut:
+    return _decide(
+        call, booking_id, None, lambda session, booking: bookings.reject(session, booking, call.now, call.who)
+    )
+
+
+@router.post("/bookings/{booking_id}/stop")
+def stop(call: Operator, booking_id: str) -> BookingOut:
+    """`stop_requested` stays with an open state until the vehicle confirms."""
+    return _decide(call, booking_id, None, lambda session, booking: bookings.stop(session, booking, call.now, call.who))
+
+
+@router.post("/bookings/{booking_id}/move")
+def move_booking(call: Operator, booking_id: str, window: NewWindow) -> BookingOut:
+    def act(session: Session, booking: Booking) -> None:
+        rules = rules_of(session, booking.depot)
+        move(session, booking, instant(window.start, rules), instant(window.ready_by, rules), call.now, call.who)
+
+    return _decide(call, booking_id, window.revision, act)
+
+
+def _approvable(now: float) -> ColumnElement[bool]:
+    return (Booking.state == "proposed") & Booking.risk.is_(None) & (Booking.ready_by - Booking.needs_s >= now)
+
+
+@router.post("/depots/{depot}/approve-all")
+def approve_all(call: Operator, depot: str, seen: Everything = Everything()) -> Done:  # noqa: B008
+    """A proposal with a risk is left out: it needs its own approval."""
+    with call.change() as (session, audit):
+        rules_of(session, depot)
+        waiting = session.scalars(select(Booking).where(Booking.depot == depot, _approvable(call.now))).all()
+        if seen.count not in (None, len(waiting)):
+            raise ConflictError(f"The proposals have changed: there are now {len(waiting)}. Look at them again.")
+        for booking in waiting:
+            bookings.approve(session, booking, call.now, call.who)
+            audit(f"{booking.vehicle}: {booking.note}")
+    return Done(message=f"Approved: {len(waiting)}.")
+
+
+@router.get("/depots/{depot}/tonight")
+def tonight(call: Viewer, depot: str, limit: Limit = 20, offset: Offset = 0) -> Night:
+    is_open, at_risk = Booking.state.in_(bookings.OPEN), Booking.at_risk.is_not(None) & (Booking.ready_by > call.now)
+    near = (Booking.depot == depot, Booking.ready_by > call.now - SHOWN_AFTER_S)
+    at_risk &= Booking.state.in_(("running", "aborted"))
+    counts = {
+        "proposed": Booking.state == "proposed",
+        "proposed_without_risk": _approvable(call.now),
+        "booked": Booking.state.in_(("approved", "accepted")),
+        "running": Booking.state == "running",
+        "at_risk": at_risk,
+    }
+    sums: list[Any] = [func.count().filter(holds).label(name) for name, holds in counts.items()]
+    sums += [func.coalesce(func.sum(Booking.burned_kwh).filter(is_open), 0.0).label("burned_kwh")]
+    sums += [func.max(Booking.ready_by).filter(is_open).label("last_ready_by")]
+    order = case((at_risk, 0), (Booking.state == "proposed", 1), (Booking.state == "running", 2), (is_open, 3), else_=4)
+    with call.read() as session:
+        rules, figures = rules_of(session, depot), session.execute(select(*sums).where(*near)).one()
+        shown = page(
+            session,
+            select(Booking).where(*near).order_by(order, Booking.start, Booking.vehicle),
+            limit,
+            offset,
+            BookingOut.model_validate,
+        )
+        vehicles = session.scalars(select(Vehicle).where(Vehicle.id.in_([booking.vehicle for booking in shown.items])))
+        waiting = select(Vehicle).where(Vehicle.depot == depot, Vehicle.urgency > 0, Vehicle.verdict.is_not(None))
+        return Night(
+            depot=depot,
+            rules=rules,
+            vehicles=count_vehicles(session, "all", call.now, depot),
+            needing_care=count_vehicles(session, "needs_care", call.now, depot),
+            cost=figures.burned_kwh * rules.price_per_kwh,
+            bookings=shown,
+            statuses={vehicle.id: vehicle_out(vehicle) for vehicle in vehicles},
+            not_booked=page(session, waiting.order_by(Vehicle.urgency.desc(), Vehicle.id), 10, 0, vehicle_out),
+            **figures._asdict(),
+        )

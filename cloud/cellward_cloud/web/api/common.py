@@ -1,0 +1,73 @@
+"""Paging, uploads, and the kinds of value that routes share."""
+
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any, Generic, TypeVar
+
+import fastapi
+from fastapi import Query, UploadFile
+from pydantic import BaseModel, ConfigDict, StringConstraints
+from sqlalchemy import Select, func, select
+from sqlalchemy.orm import Session
+
+from cellward.errors import CellwardError
+
+Limit = Annotated[int, Query(ge=1, le=1000)]
+Offset = Annotated[int, Query(ge=0, le=10**9)]
+Number = Annotated[int, fastapi.Path(ge=0, lt=2**31)]
+Label = Annotated[str, StringConstraints(strip_whitespace=True, max_length=200, pattern=r"^[^\x00-\x1f]*$")]
+Address = Annotated[str, StringConstraints(strip_whitespace=True, max_length=2000, pattern=r"^[^\x00-\x20]+$")]
+Item = TypeVar("Item")
+
+
+class Out(BaseModel):
+    model_config = ConfigDict(from_attributes=True)
+
+
+class Done(Out):
+    message: str
+
+
+class Shown(Done):
+    secret: str
+    """It is shown this once."""
+
+
+class Page(BaseModel, Generic[Item]):
+    items: list[Item]
+    total: int
+    limit: int
+    offset: int
+
+
+def page(
+    session: Session, query: Select[*tuple[Any, ...]], limit: int, offset: int, out: Callable[[Any], Item]
+) -> Page[Item]:
+    total = session.scalar(select(func.count()).select_from(query.order_by(None).subquery())) or 0
+    items = [out(row) for row in session.scalars(query.limit(limit).offset(offset))]
+    return Page(items=items, total=total, limit=limit, offset=offset)
+
+
+def name_of(upload: UploadFile) -> str:
+    return (
+        "".join(filter(str.isprintable, upload.filename or "")).replace("\\", "/").rpartition("/")[2][:200] or "upload"
+    )
+
+
+@contextmanager
+def on_disk(upload: UploadFile | None) -> Iterator[Path | None]:
+    """Under a name of ours. Errors call the file what its sender does."""
+    if upload is None or not (upload.filename or upload.size):
+        yield None
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "upload")
+        with path.open("wb") as file:
+            shutil.copyfileobj(upload.file, file)
+        try:
+            yield path
+        except CellwardError as error:
+            raise type(error)(str(error).replace(str(path), name_of(upload))) from None

@@ -1,0 +1,155 @@
+"""Cell models and SOP tables."""
+
+from collections import Counter
+from datetime import datetime
+from typing import Annotated
+
+from fastapi import APIRouter, File, Form, Response, UploadFile
+from pydantic import Field
+from sqlalchemy import func, select
+from sqlalchemy.orm import Session
+
+from cellward.cell import parcel as parcels
+from cellward.cell.model import Limits
+from cellward.cell.pack import Pack
+from cellward.cell.sop import SopPoint
+from cellward.estimation.hppc import hppc_limits_w
+from cellward.files.settings import Strict
+from cellward.messages import Name
+from cellward_cloud import library
+from cellward_cloud.schema import CellModel, Report, Vehicle
+from cellward_cloud.web.api.common import Done, Label, Limit, Number, Offset, Out, Page, on_disk, page
+from cellward_cloud.web.calls import Admin, Viewer
+
+router = APIRouter(tags=["Lab"])
+PREVIEW_SOCS = (0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
+Upload = Annotated[UploadFile | None, File()]
+
+
+class ModelOut(Out):
+    version: int
+    vehicle_type: str
+    name: str
+    note: str
+    findings: list[str]
+    sop_points: int
+    uploaded_by: str
+    uploaded_at: datetime
+    published: bool = False
+    assigned: int = 0
+    """The vehicles that should use it."""
+
+
+class ModelDetail(ModelOut):
+    capacity_ah: float
+    limits: Limits
+    points: list[SopPoint]
+    """The SOP table, or without one the model's own HPPC limits."""
+    in_use: int
+    refusals: dict[str, int]
+    of_type: int
+
+
+class Audience(Strict):
+    vehicles: list[Name] | None = Field(None, min_length=1, max_length=1000)
+    """Leave it out for all of the type."""
+
+
+def _model_out(session: Session, model: CellModel) -> ModelOut:
+    published = any(one.version == model.version for one in library.standing_rollouts(session, model.vehicle_type))
+    assigned = session.scalar(select(func.count()).where(Vehicle.model == model.version))
+    return ModelOut.model_validate(model).model_copy(update={"published": published, "assigned": assigned})
+
+
+@router.get("/vehicle-types")
+def list_types(call: Viewer) -> dict[str, int]:
+    """How many vehicles there are of each. A vehicle's profile names its type."""
+    with call.read() as session:
+        return dict(
+            session.execute(select(Vehicle.type, func.count()).group_by(Vehicle.type).order_by(Vehicle.type)).all()
+        )
+
+
+@router.get("/models")
+def list_models(call: Viewer, limit: Limit = 100, offset: Offset = 0) -> Page[ModelOut]:
+    with call.read() as session:
+        query = select(CellModel).order_by(CellModel.version.desc())
+        return page(session, query, limit, offset, lambda model: _model_out(session, model))
+
+
+@router.post("/models", status_code=201)
+def upload_model(
+    call: Admin,
+    vehicle_type: Annotated[Label, Form()] = "default",
+    model: Upload = None,
+    sop_table: Upload = None,
+    sop_cells: Annotated[float, Form(ge=1, le=1e6)] = 1,
+    note: Annotated[Label, Form()] = "",
+) -> ModelOut:
+    """A new version, checked but not yet published. A table alone goes with the type's latest model."""
+    with call.read() as session:
+        base = library.latest_cell(session, vehicle_type)
+    with on_disk(model) as model_path, on_disk(sop_table) as table_path:
+        version = library.check(vehicle_type, base, model_path, table_path, sop_cells)
+    version.note, version.uploaded_by, version.uploaded_at = note, call.who, call.now
+    with call.change() as (session, audit):
+        session.add(version)
+        session.flush()
+        audit(f"Uploaded model version {version.version} for the type {vehicle_type}.")
+        return _model_out(session, version)
+
+
+@router.get("/models/{version}")
+def get_model(call: Viewer, version: Number) -> ModelDetail:
+    with call.read() as session:
+        model = library.find_model(session, version)
+        cell, summary = parcels.unpack(model.parcel), _model_out(session, model)
+        statuses = [
+            one or {} for one in session.scalars(select(Report.status).join(Vehicle).where(Vehicle.model == version))
+        ]
+        of_type = session.scalar(select(func.count()).where(Vehicle.type == model.vehicle_type)) or 0
+    modelled = (
+        SopPoint(soc=soc, temperature_c=c, duration_s=10, discharge_power_w=out_w, charge_power_w=in_w)
+        for c in cell.temperature_c
+        for soc in PREVIEW_SOCS
+        for out_w, in_w in [hppc_limits_w(Pack(cell), [soc], c)]
+        if -60 <= c <= 100
+    )
+    return ModelDetail(
+        **dict(summary),
+        capacity_ah=cell.capacity_ah,
+        limits=cell.limits,
+        points=cell.sop.points if cell.sop else list(modelled),
+        in_use=sum(status.get("model_version") == version for status in statuses),
+        refusals=Counter(status["model_refusal"] for status in statuses if status.get("model_refusal")),
+        of_type=of_type,
+    )
+
+
+@router.get("/models/{version}/file")
+def download_model(call: Viewer, version: Number) -> Response:
+    with call.read() as session:
+        content = parcels.unpack(library.find_model(session, version).parcel).model_dump_json()
+    return Response(
+        content,
+        media_type="application/json",
+        headers={"Content-Disposition": f'attachment; filename="cell-{version}.json"'},
+    )
+
+
+@router.post("/models/{version}/publish")
+def publish_model(call: Admin, version: Number, audience: Audience = Audience()) -> Done:  # noqa: B008
+    with call.change() as (session, audit):
+        model = library.find_model(session, version)
+        library.publish(session, model, audience.vehicles, call.now, call.who)
+        whom = ", ".join(audience.vehicles) if audience.vehicles else f"every vehicle of the type {model.vehicle_type}"
+        audit(message := f"Published model version {version} to {whom}.")
+    return Done(message=message)
+
+
+@router.post("/models/{version}/roll-back")
+def roll_back_model(call: Admin, version: Number) -> Done:
+    with call.change() as (session, audit):
+        library.roll_back(session, library.find_model(session, version), call.now)
+        audit(message := f"Rolled back model version {version}.")
+    return Done(message=message)

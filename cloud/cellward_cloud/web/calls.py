@@ -1,0 +1,72 @@
+"""One request's caller and what it may use. Every route takes one of the four rules at the end."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
+from typing import Annotated
+
+from fastapi import Depends, Request
+from sqlalchemy.orm import Session
+
+from cellward.mqtt import Broker
+from cellward_cloud import accounts
+from cellward_cloud.accounts import Caller
+from cellward_cloud.database import Database
+from cellward_cloud.errors import ForbiddenError
+from cellward_cloud.schema import Role
+
+
+@dataclass(frozen=True)
+class Services:
+    database: Database
+    clock: Callable[[], float]
+    url: str
+    broker: Broker
+    plan_soon: Callable[[], None]
+    connected: Callable[[], bool]
+
+
+@dataclass(frozen=True)
+class Call:
+    services: Services
+    caller: Caller
+    request: Request
+    now: float
+
+    @property
+    def who(self) -> str:
+        return self.caller.name
+
+    def read(self) -> AbstractContextManager[Session]:
+        return self.services.database.read()
+
+    @contextmanager
+    def change(self) -> Iterator[tuple[Session, Callable[[str], None]]]:
+        """A transaction, and a way to say in the audit log what it did."""
+        with self.services.database.write() as session:
+            yield session, lambda what: accounts.audit(session, self.now, self.who, what)
+
+    def audit(self, what: str) -> None:
+        with self.change() as (_, audit):
+            audit(what)
+
+    def require(self, role: Role) -> None:
+        if not self.caller.may(role):
+            raise ForbiddenError(f"This needs the role {role}, and you have {self.caller.role}. Ask an admin.")
+
+
+@dataclass(frozen=True)
+class Needs:
+    role: Role
+
+    async def __call__(self, request: Request) -> Call:
+        services: Services = request.app.state.services
+        call = Call(services, request.state.caller, request, services.clock())
+        call.require(self.role)
+        return call
+
+
+Subscriber = Annotated[Call, Depends(Needs("calendar"))]
+Viewer = Annotated[Call, Depends(Needs("viewer"))]
+Operator = Annotated[Call, Depends(Needs("operator"))]
+Admin = Annotated[Call, Depends(Needs("admin"))]

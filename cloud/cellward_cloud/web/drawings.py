@@ -1,0 +1,113 @@
+"""The geometry of the pictures that pages draw themselves: the timeline, the week of use, and heat maps."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from datetime import datetime, time, timedelta
+from typing import NamedTuple
+
+from cellward.cell.sop import WAYS, SopPoint
+from cellward_cloud.forecast.calendar import Calendar
+from cellward_cloud.web.api.bookings import BookingOut
+from cellward_cloud.web.api.vehicles import Span
+
+HOUR_S = 3600
+SHORTEST_H, LONGEST_H = 12, 48
+HEAT_LEVELS = 8
+MOST_MAPS, MOST_COLUMNS, MOST_ROWS = 12, 40, 30
+STAGE_KINDS = {"discharge": "lower", "move energy": "lower", "rest and measure": "rest", "level the packs": "lower"}
+
+
+class Bar(NamedTuple):
+    """In percent of the width."""
+
+    x: float
+    width: float
+    kind: str
+    label: str = ""
+
+
+@dataclass(frozen=True)
+class Axis:
+    start: float
+    end: float
+
+    @classmethod
+    def around(cls, bookings: Sequence[BookingOut], now: float) -> "Axis":
+        start = max(now - 18 * HOUR_S, min([now, *(booking.start.timestamp() for booking in bookings)]))
+        end = max([start + SHORTEST_H * HOUR_S, now, *(booking.ready_by.timestamp() for booking in bookings)])
+        return cls((start // HOUR_S - 0.5) * HOUR_S, (min(end, start + LONGEST_H * HOUR_S) // HOUR_S + 1.5) * HOUR_S)
+
+    def x(self, instant: float) -> float:
+        return round(100 * min(1.0, max(0.0, (instant - self.start) / (self.end - self.start))), 2)
+
+    def bar(self, start: float, end: float, kind: str, label: str = "") -> Bar:
+        return Bar(self.x(start), round(self.x(end) - self.x(start), 2), kind, label)
+
+    def ticks(self, calendar: Calendar) -> list[tuple[float, str]]:
+        every_h = 3 if self.end - self.start < 22 * HOUR_S else 6 if self.end - self.start < 40 * HOUR_S else 12
+        moments = (calendar.local(instant) for instant in range(int(self.start), int(self.end), 900))
+        found = [
+            (self.x(m.timestamp()), f"{m:%H:%M}" if m.hour else f"{m:%a}")
+            for m in moments
+            if not (m.minute or m.hour % every_h)
+        ]
+        return [(x, label) for x, label in found if 4 < x < 96]
+
+    def bars(self, booking: BookingOut, calendar: Calendar) -> Iterator[Bar]:
+        """The window, and in it each stage at its worst. A calibration that has ended shrinks to what it took."""
+        start, ready_by = booking.start.timestamp(), booking.ready_by.timestamp()
+        yield self.bar(start, ready_by, "idle", f"Idle, {calendar.spoken(start)} to {calendar.spoken(ready_by)}")
+        at = booking.started_at.timestamp() if booking.started_at else start
+        if booking.record:
+            yield self.bar(
+                at, booking.record["at"], booking.state, f"Ran until {calendar.spoken(booking.record['at'])}"
+            )
+        elif booking.state not in ("rejected", "cancelled", "missed"):
+            for stage in booking.stages:
+                label = f"{stage.name.capitalize()}: {stage.best_s / HOUR_S:.1f} to {stage.worst_s / HOUR_S:.1f} h"
+                yield self.bar(
+                    at, at := min(ready_by, at + stage.worst_s), STAGE_KINDS.get(stage.name, "charge"), label
+                )
+
+
+def week(spans: dict[str, Iterable[Span]], calendar: Calendar, now: float) -> Iterator[tuple[str, list[Bar]]]:
+    for back in range(6, -1, -1):
+        day = calendar.local(now).date() - timedelta(back)
+        axis = Axis(*(datetime.combine(day + timedelta(n), time(), calendar.zone).timestamp() for n in (0, 1)))
+        bars = [
+            axis.bar(span.start.timestamp(), span.end.timestamp(), kind, calendar.spoken(span.start.timestamp()))
+            for kind, some in spans.items()
+            for span in some
+        ]
+        yield f"{day:%a %d}", [bar for bar in bars if bar.width]
+
+
+class HeatMap(NamedTuple):
+    title: str
+    socs: list[float]
+    rows: list[tuple[float, list[tuple[float, int] | None]]]
+    """For each temperature: each SOC's power and its level."""
+
+
+def _thinned(values: set[float], most: int) -> list[float]:
+    return sorted(values)[:: -(-len(values) // most)]
+
+
+def heat_maps(points: Sequence[SopPoint]) -> list[HeatMap]:
+    grids: dict[tuple[int, float, float], dict[tuple[float, float], float]] = defaultdict(dict)
+    for point in points:
+        for number, way in enumerate(WAYS):
+            if (power_w := point.power_w(way)) is not None:
+                grids[number, -point.capacity_share, point.duration_s][point.temperature_c, point.soc] = power_w
+    maps = []
+    for (number, age, duration_s), grid in sorted(grids.items())[:MOST_MAPS]:
+        most_w = max(w for key, other in grids.items() if key[0] == number for w in other.values()) or 1
+        socs = _thinned({soc for _, soc in grid}, MOST_COLUMNS)
+        cells = {
+            at: (power_w, min(HEAT_LEVELS - 1, int(HEAT_LEVELS * power_w / most_w))) for at, power_w in grid.items()
+        }
+        rows = [(c, [cells.get((c, soc)) for soc in socs]) for c in _thinned({c for c, _ in grid}, MOST_ROWS)[::-1]]
+        aged = f", aged to {-age:.0%} of its capacity" if age != -1 else ""
+        maps.append(HeatMap(f"{WAYS[number].capitalize()}, {duration_s:g} s{aged}", socs, rows))
+    return maps

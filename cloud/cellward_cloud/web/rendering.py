@@ -1,0 +1,82 @@
+"""Templates, and the words and formats that operators see."""
+
+from datetime import datetime
+from urllib.parse import urlencode
+
+from fastapi import Request
+from fastapi.responses import HTMLResponse
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from cellward.calibration.plan import NAMES, hours
+from cellward_cloud.forecast.calendar import Calendar
+from cellward_cloud.web.guard import csrf_token
+
+PHASES = {
+    "wake": "checking the vehicle",
+    "warm": "warming the cells",
+    "test_charge": "testing the charger",
+    **dict.fromkeys(("test_main", "test_backup", "test_load"), "testing the circuit"),
+    "discharge": "discharging",
+    "move": "moving energy",
+    "top_up": "charging to the top",
+    "rest": "resting",
+    **dict.fromkeys(("level", "equalise", "join"), "levelling the packs"),
+    "recharge": "recharging",
+    "release": "finishing",
+}
+STATES = {
+    "proposed": "Needs approval",
+    "approved": "Sent to the vehicle",
+    "accepted": "Booked",
+    "running": "Running",
+    "done": "Done",
+    "aborted": "Stopped",
+    "rejected": "Rejected",
+    "cancelled": "Cancelled",
+    "missed": "Missed",
+}
+ACTIVITIES = {
+    "in_use": "In service",
+    "parked": "Parked",
+    "charging": "Charging",
+    "asleep": "Asleep",
+    "silent": "No data",
+}
+
+
+def _seconds(moment: datetime | float) -> float:
+    return moment.timestamp() if isinstance(moment, datetime) else moment
+
+
+def _ago(moment: datetime | float | None, now: float) -> str:
+    if moment is None:
+        return "never"
+    seconds = now - _seconds(moment)
+    if seconds < 5400:
+        return "just now" if seconds < 120 else f"{seconds / 60:.0f} min ago"
+    return f"{seconds / 3600:.0f} h ago" if seconds < 2 * 86400 else f"{seconds / 86400:.0f} days ago"
+
+
+def _local(moment: datetime | float, calendar: Calendar, form: str = "%a %H:%M") -> str:
+    return calendar.local(_seconds(moment)).strftime(form)
+
+
+def _percent(share: float | None, digits: int = 0) -> str:
+    return "–" if share is None else f"{100 * share:.{digits}f}\u202f%"
+
+
+_TEMPLATES = Environment(
+    loader=PackageLoader("cellward_cloud.web"), autoescape=True, undefined=StrictUndefined, trim_blocks=True
+)
+_TEMPLATES.filters |= {"ago": _ago, "local": _local, "percent": _percent, "hours": hours, "method": NAMES.get}
+_TEMPLATES.globals |= {"PHASES": PHASES, "STATES": STATES, "ACTIVITIES": ACTIVITIES}
+
+
+def render(request: Request, template: str, status: int = 200, **values: object) -> HTMLResponse:
+    def link(**changes: object) -> str:
+        return "?" + urlencode(dict(request.query_params) | changes)
+
+    caller = getattr(request.state, "caller", None)
+    common = {"caller": caller, "csrf": csrf_token(request), "path": request.url.path, "link": link}
+    now = request.app.state.services.clock()
+    return HTMLResponse(_TEMPLATES.get_template(template).render(common | {"now": now} | values), status)

@@ -1,0 +1,141 @@
+// A form with data-call="METHOD /path" is sent to the API. A part with data-live is kept current.
+const REFRESH_MS = 2500;
+const TOAST_MS = 6000;
+const csrf = document.querySelector("meta[name=csrf]").content;
+const served = new WeakMap(); // each part as the server last sent it
+let toastTimer;
+let latestRefresh = 0;
+
+function toast(text, bad = false) {
+  const box = document.getElementById("toast");
+  box.textContent = text;
+  box.className = bad ? "bad" : "";
+  clearTimeout(toastTimer);
+  toastTimer = setTimeout(() => (box.textContent = ""), bad ? 3 * TOAST_MS : TOAST_MS);
+}
+
+function valueOf(field) {
+  if (field.type === "checkbox") return field.checked;
+  if (field.value === "") return null;
+  if ("list" in field.dataset) return field.value.split(/[\s,;]+/).filter(Boolean);
+  const numeric = field.type === "number" || "number" in field.dataset;
+  return numeric ? Number((field.value * (field.dataset.scale ?? 1)).toPrecision(12)) : field.value;
+}
+
+function valuesOf(form) {
+  const values = {};
+  for (const field of [...form.elements].filter((element) => element.name)) {
+    if (field.type === "checkbox" && "list" in field.dataset) {
+      values[field.name] = [...(values[field.name] ?? []), ...(field.checked ? [field.value] : [])];
+    } else {
+      values[field.name] = valueOf(field);
+    }
+  }
+  return values;
+}
+
+const filled = (template, values) => template.replace(/\{(\w+)\}/g, (_, name) => encodeURIComponent(values[name]));
+
+function request(form) {
+  const [method, path] = form.dataset.call.split(" ");
+  const values = valuesOf(form);
+  const headers = { "X-CSRF-Token": csrf };
+  let body;
+  if (form.querySelector("[type=file]")) {
+    body = new FormData();
+    for (const [name, value] of new FormData(form)) if (value.name ?? value) body.append(name, value);
+  } else {
+    headers["Content-Type"] = "application/json";
+    body = JSON.stringify(values, (name, value) => (name && path.includes(`{${name}}`) ? undefined : value));
+  }
+  return fetch(`/api/v1${filled(path, values)}`, { method, headers, body });
+}
+
+function showProblem(form, text) {
+  if (!form.querySelector(".fields, label") || !form.isConnected) return toast(text, true);
+  const notice = Object.assign(document.createElement("p"), { className: "notice bad", textContent: text, role: "alert" });
+  form.append(notice);
+  notice.scrollIntoView({ block: "nearest" });
+}
+
+async function submit(form, button) {
+  if (form.ariaBusy || (form.dataset.confirm && !confirm(form.dataset.confirm))) return;
+  form.querySelector("[role=alert]")?.remove();
+  form.ariaBusy = "true";
+  const response = await request(form).catch(() => null);
+  const answer = (await response?.json().catch(() => null)) ?? { detail: "The service did not answer. Check whether it was done." };
+  form.ariaBusy = null;
+  if (response?.status === 401) return location.reload();
+  if (!response?.ok) {
+    showProblem(form, answer.detail);
+    return refresh();
+  }
+  if (form.dataset.then) return location.assign(filled(form.dataset.then, { ...valuesOf(form), ...answer }));
+  form.closest("dialog")?.close();
+  if (form.dataset.call.startsWith("POST")) form.reset();
+  else for (const option of form.querySelectorAll("option")) option.defaultSelected = option.selected;
+  if (answer.secret) {
+    const dialog = document.getElementById("secret");
+    dialog.querySelector("p").textContent = answer.message;
+    dialog.querySelector("input").value = answer.secret;
+    dialog.showModal();
+    dialog.querySelector("input").select();
+  } else {
+    toast(answer.message ?? `${answer.vehicle}: ${answer.note}`);
+    button?.focus();
+  }
+  return refresh();
+}
+
+function isBeingEdited(part) {
+  const changed = (field) =>
+    field.matches("option")
+      ? field.defaultSelected && !field.selected
+      : field.checked !== field.defaultChecked || (field.type === "text" && field.value !== field.defaultValue);
+  return part.querySelector("dialog[open], button:active, input[type=text]:focus, input:not([type]):focus, select:focus")
+    || [...part.querySelectorAll("input, option")].some(changed);
+}
+
+// The same control keeps the focus. If it is gone, its booking gets it, so that Enter cannot hit another button.
+function replace(part, fresh) {
+  const focused = part.contains(document.activeElement) ? document.activeElement : null;
+  const nameOf = (element) => element.ariaLabel ?? element.textContent;
+  const holder = focused?.closest("[id]:not(form, button)").id;
+  served.set(fresh, fresh.innerHTML);
+  part.replaceWith(fresh);
+  if (!focused) return;
+  const scope = document.getElementById(holder) ?? fresh;
+  const same = [...scope.querySelectorAll(focused.tagName)].find((element) => nameOf(element) === nameOf(focused));
+  if (!same) scope.tabIndex = -1;
+  (same ?? scope).focus({ preventScroll: true });
+}
+
+async function refresh() {
+  if (!document.querySelector("[data-live]")) return;
+  const turn = ++latestRefresh;
+  const response = await fetch(location.href).catch(() => null);
+  const text = await response?.text().catch(() => null);
+  if (turn !== latestRefresh) return;
+  if (response?.redirected) return location.reload();
+  document.getElementById("offline").hidden = Boolean(response?.ok && text);
+  if (!response?.ok || !text) return;
+  const page = new DOMParser().parseFromString(text, "text/html");
+  for (const part of document.querySelectorAll("[data-live]")) {
+    const fresh = page.getElementById(part.id);
+    if (fresh && fresh.innerHTML !== served.get(part) && !isBeingEdited(part)) replace(part, fresh);
+  }
+}
+
+async function keepCurrent() {
+  if (!document.hidden) await refresh();
+  setTimeout(keepCurrent, REFRESH_MS);
+}
+
+document.addEventListener("submit", (event) => {
+  if (!event.target.dataset.call || event.submitter?.formMethod === "dialog") return;
+  event.preventDefault();
+  submit(event.target, event.submitter);
+});
+document.addEventListener("click", (event) => document.getElementById(event.target.dataset.opens)?.showModal());
+for (const part of document.querySelectorAll("[data-live]")) served.set(part, part.innerHTML);
+setTimeout(keepCurrent, REFRESH_MS);

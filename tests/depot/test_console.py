@@ -1,0 +1,195 @@
+"""The console in a real browser, with the real cloud, a real agent and a simulated bus behind it."""
+
+import shutil
+from contextlib import closing, contextmanager
+from dataclasses import replace
+
+import pytest
+from axe_playwright_python.sync_playwright import Axe
+from playwright.sync_api import expect
+
+from cellward_cloud.config import CloudConfig
+from cellward_cloud.depots import set_rules
+from cellward_cloud.imports.sources import import_roster
+from cellward_cloud.schema import Vehicle
+from cellward_cloud.server import serving
+from cellward_depot.demo.depot import Clock, Depot
+from cellward_depot.demo.fleet import FIRST_DAY, TIME_ZONE, Member
+from cellward_depot.demo.rig import Rig
+from cellward_sim.spec import VehicleSpec
+from tests.cloud.site import PASSWORD, add_user
+from tests.services import eventually
+
+HOUR = 3600
+EVENING = FIRST_DAY.timestamp() + 17 * HOUR
+SETTINGS = ("depots", "calendars", "webhooks", "users", "tokens", "audit", "messages", "account")
+PAGES = ("/", "/fleet", "/lab", *(f"/settings/{section}" for section in SETTINGS))
+expect.set_options(timeout=30_000)
+
+
+@pytest.fixture
+def empty(tmp_path):
+    clock = Clock()
+    clock.now = EVENING
+    with serving(CloudConfig(data_dir=tmp_path, port=0, mqtt_port=0), clock) as cloud:
+        for role in ("viewer", "operator", "admin"):
+            add_user(cloud.database, role, role)
+        yield Depot(cloud, clock, [], cloud.url)
+
+
+@pytest.fixture
+def depot(empty, cells, tmp_path):
+    """A parked bus whose BMS shows ten points too much, with a proposal for tonight."""
+    shutil.copy(cells / "lfp.json", tmp_path)
+    spec = replace(VehicleSpec(), soc=0.2, bms_error=0.1, usual_soc=0.3)
+    (tmp_path / "idle.csv").write_text(f"vehicle,start,end,kind\nbus-01,{EVENING},{EVENING + 30 * HOUR},idle\n")
+    with empty.cloud.database.write() as session:
+        set_rules(session, "main", {"time_zone": TIME_ZONE})
+    import_roster(empty.cloud.database, tmp_path / "idle.csv", "idle.csv", "main", None, EVENING)
+    with closing(Rig(Member("bus-01", spec), tmp_path, empty.cloud.broker, EVENING, days=0)) as rig:
+        empty.rigs.append(rig)
+        run(empty, 600)
+        empty.plan()
+        yield empty
+
+
+def run(depot, seconds, dt_s=30):
+    depot.run(depot.clock.now + seconds, dt_s, lambda: None)
+    depot.synchronise()
+
+
+@contextmanager
+def logged_in(browser, depot, name, refusals=0, **options):
+    """The browser itself logs each refused request, and nothing else may be logged."""
+    page, errors = browser.new_page(base_url=depot.cloud.url, **options), []
+    page.on("console", lambda message: errors.append(message.text))
+    page.on("pageerror", lambda error: errors.append(str(error)))
+    page.on("dialog", lambda dialog: dialog.accept())
+    page.goto("/fleet")
+    page.get_by_label("Name").fill(name)
+    page.get_by_label("Password").fill(PASSWORD)
+    page.keyboard.press("Enter")
+    page.wait_for_url("/fleet")
+    yield page
+    page.close()
+    assert ["status of 4" in error for error in errors] == [True] * refusals, errors
+
+
+def assert_sound(page, paths):
+    for path in paths:
+        page.goto(path)
+        page.wait_for_load_state("networkidle") if "/fleet/" in path else None
+        found = [one for one in Axe().run(page).response["violations"] if one["impact"] in ("serious", "critical")]
+        assert [(one["id"], one["nodes"][0]["html"]) for one in found] == [], path
+        assert page.evaluate("document.documentElement.scrollWidth <= innerWidth"), path
+
+
+def test_an_operator_moves_and_approves_a_proposal_and_watches_it_finish(browser, depot):
+    with logged_in(browser, depot, "operator") as page:
+        page.get_by_role("link", name="Tonight").click()
+        bus = page.get_by_role("article", name="bus-01")
+        page.get_by_label("Move bus-01").click()
+        page.get_by_role("dialog").get_by_label("Ready by").fill("2026-06-16T05:30")
+        page.get_by_role("button", name="Save").click()
+        expect(bus).to_contain_text("Tue 05:30")
+        page.get_by_label("Approve bus-01").focus()
+        page.keyboard.press("Enter")
+        expect(bus).to_contain_text("Sent to the vehicle")
+        depot.synchronise()
+        run(depot, 1200)
+        expect(bus).to_contain_text("Now discharging")
+        run(depot, 5 * HOUR, 60)
+        expect(bus).to_contain_text("Measured")
+        assert abs(depot.rigs[0].soc_error) < 0.015
+        page.get_by_role("link", name="bus-01").click()
+        eventually(lambda: page.evaluate("Object.keys(window.Chart?.instances ?? {}).length") == 4)
+        assert_sound(page, ["/", "/fleet/bus-01"])
+
+
+def test_a_stop_shows_as_requested_until_the_vehicle_confirms_it(browser, depot):
+    with logged_in(browser, depot, "operator") as page:
+        page.goto("/")
+        page.get_by_role("button", name="Approve all").click()
+        expect(page.get_by_text("Sent to the vehicle")).to_be_visible()
+        depot.synchronise()
+        run(depot, 1200)
+        assert depot.rigs[0].vehicle.circuit.power_w
+        page.get_by_label("Stop bus-01").click()
+        expect(page.get_by_text("Stop requested")).to_be_visible()
+        depot.synchronise()
+        run(depot, 2, 1)
+        assert not depot.rigs[0].vehicle.circuit.power_w
+        run(depot, 60)
+        expect(page.get_by_text("Stopped, recharging")).to_be_visible()
+        run(depot, 3 * HOUR, 60)
+        expect(page.get_by_text("Stopped", exact=True)).to_be_visible()
+
+
+def test_an_uploaded_table_changes_the_limit_on_the_bus_and_a_rollback_changes_it_back(browser, depot, tmp_path):
+    [rig], rows = depot.rigs, [f"{soc},{c},{100 + 20 * soc}" for soc in (0.1, 0.3, 0.5) for c in (0, 25)]
+
+    def limit_kw(version):
+        def in_use():
+            run(depot, 2, 1)
+            with depot.cloud.database.read() as session:
+                return session.get_one(Vehicle, "bus-01").report.status["model_version"] == version
+
+        eventually(in_use)
+        run(depot, 2, 1)
+        return rig.vehicle.port.fresh("DischargeLimits1")["Power10s"]
+
+    rig.vehicle.spec = replace(rig.vehicle.spec, usual_soc=0.85)  # it charges, so the agent gives advice
+    before_kw = limit_kw(None)
+    with logged_in(browser, depot, "admin", refusals=1) as page:
+        page.goto("/lab")
+        page.get_by_label("Cell model").set_input_files(tmp_path / "lfp.json")
+        for table in (["0.2,25,85 kW", *rows], rows):
+            (tmp_path / "sop.csv").write_text("\n".join(["soc,temperature_c,discharge_power_w", *table]))
+            page.get_by_label("SOP table").set_input_files(tmp_path / "sop.csv")
+            page.get_by_role("button", name="Upload and check").click()
+            if table is not rows:
+                expect(page.get_by_role("alert").filter(has_text="sop.csv, line 2")).to_contain_text("Check its unit")
+        expect(page.get_by_role("cell", name="106").first).to_be_visible()
+        page.get_by_role("button", name="Publish to all").click()
+        assert limit_kw(1) == pytest.approx(0.104 * 192 * 4, rel=0.15)
+        expect(page.get_by_text("in use on 1")).to_be_visible()
+        assert_sound(page, ["/lab", "/lab/1"])
+        page.get_by_role("button", name="Roll back").click()
+        assert limit_kw(None) == pytest.approx(before_kw, rel=0.1)
+
+
+def test_a_viewer_can_change_nothing(browser, depot):
+    with logged_in(browser, depot, "viewer", refusals=2, color_scheme="dark") as page:
+        for path in ("/", "/fleet/bus-01", "/lab", "/settings", "/settings/calendars"):
+            page.goto(path)
+            expect(page.locator("main button")).to_have_count(0)
+        approve = """fetch("/api/v1/depots/main/approve-all",
+            {method: "POST", headers: {"X-CSRF-Token": document.querySelector("[name=csrf]").content}})"""
+        assert (page.evaluate(f"{approve}.then(answer => answer.status)"), depot.undecided()) == (403, 1)
+        assert page.goto("/settings/users").status == 403
+        assert_sound(page, ["/", "/fleet", "/fleet/bus-01"])
+
+
+def test_an_empty_installation_says_what_to_do_and_is_set_up_on_a_phone(browser, empty):
+    with logged_in(browser, empty, "admin", viewport={"width": 360, "height": 740}) as page:
+        assert_sound(page, [*PAGES, "/login"])
+        page.goto("/")
+        page.get_by_role("link", name="Set the depot's time zone").click()
+        page.get_by_label("Time zone", exact=False).first.fill("Asia/Tokyo")
+        page.get_by_role("button", name="Save").click()
+        expect(page.get_by_role("status")).to_contain_text("saved")
+        page.goto("/settings/calendars")
+        trips = {
+            "name": "<b>.csv",
+            "mimeType": "text/csv",
+            "buffer": b"vehicle;start;end\nb1;15.6.2026 6:00;15.6.2026 9:00",
+        }
+        page.get_by_label("File of trips").set_input_files(trips)
+        page.get_by_role("button", name="Import trips").click()
+        expect(page.get_by_role("status")).to_contain_text("1 new trips from <b>.csv")
+        page.goto("/settings/tokens")
+        page.get_by_label("What uses it").fill("script")
+        page.get_by_role("button", name="Make the token").click()
+        assert page.get_by_role("dialog").get_by_role("textbox").input_value().startswith("cw_")
+        page.goto("/")
+        expect(page.get_by_role("heading", level=1)).to_contain_text("Tuesday 00:00")
