@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench lock
+.PHONY: demo test lint bench soak deb screenshot lock
 
 demo: .venv/ready
 	$(BIN)/cellward demo $(ARGS)
@@ -17,6 +17,15 @@ lint: .venv/ready
 
 bench: .venv/ready
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.benchmarks $(ARGS)
+
+soak: .venv/ready
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.soak $(ARGS)
+
+deb: .venv/ready
+	deploy/debian/build
+
+screenshot: .venv/ready
+	$(BIN)/python -m tests.screenshots $(ARGS)
 
 lock: .venv/ready
 	$(BIN)/pip install --quiet uv

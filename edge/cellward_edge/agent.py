@@ -8,6 +8,7 @@ import can
 from pydantic import TypeAdapter, ValidationError
 
 from cellward.errors import CellwardError, explain
+from cellward.estimation.state import stored_form
 from cellward.messages import Desired, Event, Progress
 from cellward_edge.bus.decoder import Decoder, Key
 from cellward_edge.bus.encoder import Encoder
@@ -20,7 +21,7 @@ from cellward_edge.reporter import Reporter
 from cellward_edge.routine.run import Commands
 from cellward_edge.trips import OpenTrip
 
-SAVE_EVERY_S, SAVE_CALIBRATING_EVERY_S = 300.0, 60.0
+SAVE_EVERY_S, SAVE_SOON_S, SAVE_ASLEEP_EVERY_S = 300.0, 60.0, 3600.0
 
 
 @dataclass
@@ -36,6 +37,24 @@ class Saved:
 _SAVED = TypeAdapter(Saved)
 
 
+class UnreadableStateError(CellwardError):
+    pass
+
+
+def _read(saved: str) -> Saved:
+    """A state from a later release is refused outright, since starting anew would overwrite it."""
+    try:
+        state = _SAVED.validate_json(saved)
+        for watch in state.watches:
+            if watch.estimator:
+                stored_form().validate_json(watch.estimator)
+    except ValidationError as error:
+        if any(fault["loc"] == ("format",) and isinstance(fault["input"], int) for fault in error.errors()):
+            raise CellwardError("The agent's saved state is from a later Cellward. Upgrade this one.") from None
+        raise UnreadableStateError(f"The agent's saved state cannot be read: {explain(error)}.") from None
+    return state
+
+
 class Agent:
     def __init__(
         self,
@@ -48,23 +67,21 @@ class Agent:
         saved_model: bytes | None = None,
     ) -> None:
         packs = profile.pack.count
-        try:
-            state = _SAVED.validate_json(saved) if saved else Saved(now, [])
-        except ValidationError as error:
-            raise CellwardError(f"The agent's saved state cannot be read: {explain(error)}.") from None
+        state = _read(saved) if saved else Saved(now, [])
         if len(state.watches) != packs:
             state.watches = [Watch() for _ in range(packs)]
         self.shadow = profile.shadow_reason if transmit else "transmit is not switched on in its configuration"
         self.events: list[Event] = []
         """Those that have not been stored yet."""
         self.storage_failed = False
-        self._decoder, self._encoder = Decoder(profile), None if self.shadow else Encoder(profile)
+        self.decoder, self._encoder = Decoder(profile), None if self.shadow else Encoder(profile)
         self.models = Models(profile.pack, state.assignment, saved_model)
         self.monitor = Monitor(profile, self.models.pack, Readings(packs), state.watches)
         self.calibrator = Calibrator(self.monitor, state.ledger, rules or OwnRules(), self.shadow, self.events)
-        self._reporter = Reporter(self.monitor, self.calibrator, self.models, self.events, state.trip)
+        self.reporter = Reporter(self.monitor, self.calibrator, self.models, self.events, state.trip)
         self._now, self._unsaved_s = now, 0.0
         self._saved_step = self._step_reached()
+        self._saved_activity: str | None = None
         if saved:
             self.miss(max(1.0, now - state.at))
 
@@ -79,7 +96,7 @@ class Agent:
         if desired.revision > diary.revision:
             self.models.want(desired.model)
             if desired.resync != diary.resync:
-                self._reporter.repeat()
+                self.reporter.repeat()
         self.calibrator.receive(desired, self._now)
 
     def tick(self, now: float, dt_s: float, frames: Iterable[can.Message]) -> list[can.Message]:
@@ -88,11 +105,11 @@ class Agent:
         self._unsaved_s += dt_s
         if not self.calibrator.ledger.run and self.models.switch():
             self.monitor.switch(self.models.pack)
-            self._reporter.repeat()
-        self.monitor.readings.take(dt_s, (value for frame in frames for value in self._decoder.decode(frame)))
+            self.reporter.repeat()
+        self.monitor.readings.take(dt_s, (value for frame in frames for value in self.decoder.decode(frame)))
         self.monitor.step(dt_s)
         self.calibrator.step(now, dt_s, self.storage_failed)
-        self._reporter.step(now, dt_s)
+        self.reporter.step(now, dt_s)
         return self._encoder.encode(self._commands() | self._advice()) if self._encoder else []
 
     def farewell(self) -> list[can.Message]:
@@ -133,13 +150,18 @@ class Agent:
             return True
         if self.calibrator.ledger.run and self.events:  # an operator may be watching
             return True
-        return self._unsaved_s >= (SAVE_CALIBRATING_EVERY_S if self.calibrator.ledger.run else SAVE_EVERY_S)
+        if self.events and self._saved_activity is None:  # a new installation shows up at once
+            return True
+        if self.calibrator.ledger.run or self.monitor.activity != self._saved_activity:
+            return self._unsaved_s >= SAVE_SOON_S
+        return self._unsaved_s >= (SAVE_EVERY_S if self.monitor.awake or self.events else SAVE_ASLEEP_EVERY_S)
 
     def snapshot(self) -> str:
-        state = Saved(self._now, self.monitor.saved(), ledger=self.calibrator.ledger, trip=self._reporter.trip)
+        state = Saved(self._now, self.monitor.saved(), ledger=self.calibrator.ledger, trip=self.reporter.trip)
         state.assignment = self.models.assignment
         return _SAVED.dump_json(state).decode()
 
     def mark_saved(self) -> None:
         self.events.clear()
+        self._saved_activity = self.monitor.activity if self.monitor.has_measured else None
         self._unsaved_s, self._saved_step, self.storage_failed = 0.0, self._step_reached(), False

@@ -10,15 +10,19 @@ from cellward.files.settings import Strict
 from cellward.messages import Booking, Desired, Event, Progress, Soc
 from cellward_edge.diary import RETRY_AFTER_S, Diary, Entry
 from cellward_edge.habits import Habits
+from cellward_edge.listener import Listener
 from cellward_edge.monitor import Monitor
 from cellward_edge.routine import machine
 from cellward_edge.routine.facts import Facts, unmapped
-from cellward_edge.routine.run import Origin, Run
+from cellward_edge.routine.run import Origin, Phase, Run
 
 PARKED_FOR_S = 300.0  # a driver who only stepped out is back by then
 DRIVER_ASKS, DRIVER_CANCELS = 1, 2
 BY_DRIVER = "the driver has cancelled it"
 KEPT_RECORDS = 10
+TIME_WITHIN_S = 30.0  # for the cloud to tell a restarted agent the time
+LISTEN_EVERY_S, AT_THE_TOP = 7 * 86400.0, 0.95
+LISTENS_ON_S = 5 * 3600.0  # past a window: a sleeping BMS shows its rested voltage only when it wakes
 OWN_ATTEMPT_EVERY_S = 20 * 3600.0
 
 Outcome = Literal["accepted", "running", "done", "aborted", "missed", "cancelled"]
@@ -58,7 +62,10 @@ class Calibrator:
         self.ledger, self._monitor, self._rules, self._events = ledger, monitor, rules, events
         lacking = unmapped(monitor.profile)
         self.inability = shadow or (f"the profile lacks {', '.join(lacking)}" if lacking else None)
-        self._parked_s = self._driver_request = 0.0
+        self._parked_s = self._driver_request = self._timeless_s = 0.0
+        self._listener = Listener(monitor)
+        self.clock_known = True
+        """Without it, nobody knows how much of a window is left."""
 
     def interrupt(self, now: float, dt_s: float) -> None:
         """The agent has not run for `dt_s`."""
@@ -87,11 +94,14 @@ class Calibrator:
         self._parked_s = 0.0 if monitor.activity in ("in_use", "silent") else self._parked_s + dt_s
         self._hear_driver(now)
         running = ledger.diary.find(ledger.run.booking.id) if ledger.run else None
+        if self.inability and not running:
+            self._listen(now, dt_s)
         for entry in [entry for entry in ledger.diary.entries if entry is not running]:
             if entry.withdrawn:
                 self._end(entry, now, "cancelled", f"Before it began, {entry.withdrawn}.")
-            elif entry.left_s <= 0:
+            elif entry.left_s <= (-LISTENS_ON_S if self.inability and monitor.activity == "asleep" else 0):
                 self._end(entry, now, "missed", entry.obstacle)
+        self._timeless_s = 0.0 if self.clock_known else self._timeless_s + dt_s
         if ledger.run and running:
             self._run(
                 ledger.run,
@@ -101,25 +111,59 @@ class Calibrator:
             )
         elif self._parked_s >= PARKED_FOR_S and not self.inability:
             self._book_if_needed(now)
-            self._start_if_due(now)
+            self._start_if_due(now, storage_failed)
 
     def _accept(self, entry: Entry, now: float) -> None:
-        if self.inability:
+        if self.inability and (entry.booking.method not in ("rest", "charge") or entry.origin != "cloud"):
             self._end(entry, now, "missed", f"The agent only listens, because {self.inability}.")
         elif entry.left_s <= 0:
             self._end(entry, now, "missed", "The window had ended when the booking arrived.")
         else:
+            if self.inability:
+                entry.obstacle = "The agent only listens, and the vehicle was not charged to the top and left to rest."
             self._report(entry, now, "accepted", "The vehicle holds the booking.")
 
-    def _start_if_due(self, now: float) -> None:
+    def _listen(self, now: float, dt_s: float) -> None:
+        """An agent that cannot command still measures any rest on a steep part, booked or not."""
+        ledger, entry = self.ledger, self.ledger.diary.due(now)
+        wanted = entry or not ledger.records or ledger.since_calibration_s > LISTEN_EVERY_S
+        if not (
+            found := self._listener.step(
+                dt_s, bool(wanted), at_the_top=bool(entry and entry.booking.method == "charge")
+            )
+        ):
+            return
+        method: Method = "charge" if found[0].soc > AT_THE_TOP else "rest"
+        if entry is None:
+            booking = Booking(
+                id=f"vehicle-{now:.0f}",
+                start=max(0, now - found[0].rested_s),
+                ready_by=now,
+                ready_soc=found[0].soc,
+                method=method,
+            )
+            entry = ledger.diary.add(booking, "vehicle", now)
+        ledger.since_calibration_s = 0.0
+        run = Run(entry.booking, entry.origin, method=method, measurements=found)
+        self._end(entry, now, "done", "Measured in a rest. The agent only listens, so the BMS was not told.", run)
+
+    def _start_if_due(self, now: float, storage_failed: bool) -> None:
         entry, monitor = self.ledger.diary.due(now), self._monitor
-        if entry and self.ledger.alarm:
+        if entry and storage_failed:
+            entry.obstacle = "The agent could not save its state."
+        elif entry and not self.clock_known and entry.origin != "driver":
+            entry.obstacle = "The gateway did not know the time."
+        elif entry and self.ledger.alarm:
             entry.obstacle = "The discharge circuit's alarm has not been cleared."
         elif entry and (monitor.profile.calibration.charge_source != "plug" or monitor.readings.latest("plugged") != 0):
             self.ledger.run = Run(entry.booking, entry.origin)
 
     def _run(self, run: Run, entry: Entry, now: float, facts: Facts) -> None:
         was, run.booking = (run.started, run.stop_reason), entry.booking
+        if not self.clock_known and run.phase is Phase.WAKE and run.origin != "driver":
+            if self._timeless_s < TIME_WITHIN_S:
+                return
+            run.legs, run.stop_reason = [], run.stop_reason or "The agent restarted, and does not know the time."
         going = not self.inability and machine.step(run, facts)
         if run.alarm:
             self.ledger.alarm = run.booking.id

@@ -41,6 +41,8 @@ class Monitor:
     estimators: list[Estimator] = field(init=False)
     estimates: list[Estimate] = field(init=False)
     activity: Activity = "silent"
+    bus_failed: bool = False
+    """We cannot hear the vehicle, so its silence says nothing."""
 
     def __post_init__(self) -> None:
         sensors, tuning = self.profile.sensors, self.profile.tuning
@@ -53,6 +55,10 @@ class Monitor:
     @property
     def awake(self) -> bool:
         return self.activity not in ("asleep", "silent")
+
+    @property
+    def has_measured(self) -> bool:
+        return any(watch.clock_s for watch in self.watches)
 
     def saved(self) -> list[Watch]:
         for watch, estimator in zip(self.watches, self.estimators, strict=True):
@@ -72,6 +78,8 @@ class Monitor:
         for number, watch in enumerate(self.watches):
             if self.readings.age_s("current_a", number) > STALE_S:
                 watch.silent_s += dt_s
+                # Afterwards, only the BMS's count could show that nothing flowed meanwhile.
+                watch.was_quiet &= not (self.bus_failed and watch.bms_soc is None)
             else:
                 self._feed(number, watch, dt_s)
                 heard = True
@@ -118,7 +126,7 @@ class Monitor:
 
     def _activity(self, heard: bool) -> Activity:
         if not heard:
-            return "asleep" if all(watch.was_quiet for watch in self.watches) else "silent"
+            return "asleep" if not self.bus_failed and all(watch.was_quiet for watch in self.watches) else "silent"
         c_rate = sum(self.readings.each("current_a")) / self.pack.capacity_ah / len(self.watches)
         if self._in_use() or ("key_on" not in self.profile.signals and c_rate > QUIET_C_RATE):
             return "in_use"

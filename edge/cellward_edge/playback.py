@@ -4,33 +4,27 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from cellward.errors import CellwardError
+from cellward_edge.bus.dbc import read_dbc
 from cellward_edge.bus.decoder import Decoder, Key
 from cellward_edge.bus.readings import Readings
 from cellward_edge.bus.recordings import Recording
 from cellward_edge.monitor import Monitor, Watch
 from cellward_edge.profile import Profile
 
-CLOCK_STEP_S = 1.0  # a timestamp further back than this is a reset of the logger's clock, not jitter
 ROWS_PER_SILENCE = 3600
 
 
 class Playback:
     def __init__(self, path: Path, profile: Profile) -> None:
         self.profile, self.recording = profile, Recording(path)
-        self.decoder = Decoder(profile, profile.log_channel)
+        self.decoder = Decoder(profile, recorded=True)
         self.duration_s = 0.0
         self.heard: set[str] = set()
 
     def values(self) -> Iterator[tuple[float, list[tuple[Key, float]]]]:
         """What each of our frames says, with the seconds since the recording began."""
-        decode, latest = self.decoder.decode, None
-        for frame in self.recording:
-            step_s = 0.0 if latest is None else frame.timestamp - latest
-            if 0 <= step_s < float("inf"):
-                self.duration_s += step_s
-                latest = frame.timestamp
-            elif step_s < -CLOCK_STEP_S:
-                latest = frame.timestamp
+        decode = self.decoder.decode
+        for self.duration_s, frame in self.recording.timed():  # noqa: B020
             if found := decode(frame):
                 self.heard.update([key[0] for key, _ in found])
                 yield self.duration_s, found
@@ -68,6 +62,7 @@ class Playback:
     def warnings(self) -> list[str]:
         path, unheard = self.recording.path, sorted(self.profile.quantities - self.heard)
         notes = [f"{path}: no usable value for {', '.join(unheard)}."] if unheard else []
+        notes += filter(None, (read_dbc(dbc).warning() for dbc in {bus.dbc for bus in self.profile.every_bus.values()}))
         if self.recording.skipped_lines or self.decoder.rejected:
             notes.append(
                 f"{path}: skipped {self.recording.skipped_lines} bad lines and {self.decoder.rejected} bad frames."

@@ -3,7 +3,7 @@
 import tomllib
 from difflib import get_close_matches
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PositiveFloat, field_validator, model_validator
 
@@ -26,6 +26,8 @@ PACK_SIGNALS = (
     "temperature_max_c",
 )
 EVERY_CELL = "cell_v"
+MAIN_BUS = "main"
+Address = Annotated[int, Field(ge=0, le=253)]
 _OWN = tomllib.loads(OWN_PROFILE.read_text(encoding="utf-8"))  # it maps every other name that we know
 
 
@@ -37,6 +39,11 @@ class Mapping(Strict):
     positive: Literal["discharge", "charge"] = "discharge"
     invalid: list[float] = []
     """Values that mean "not available", as the DBC decodes them."""
+    bus: str = MAIN_BUS
+    source: Address | list[Address] | None = None
+    """On J1939: the sender, or one for each pack. By default the bus's."""
+    index: str | None = None
+    """For cells that take turns in one signal: the signal of the same message that numbers them."""
 
     @property
     def factor(self) -> float:
@@ -45,6 +52,13 @@ class Mapping(Strict):
     def names(self, pack: int, cell: int = 0) -> tuple[str, str]:
         message, signal = self.signal.replace("{pack}", str(pack + 1)).replace("{cell}", str(cell + 1)).split(".")
         return message, signal
+
+    def bus_of(self, pack: int) -> str:
+        return self.bus.replace("{pack}", str(pack + 1))
+
+    @property
+    def per_pack(self) -> bool:
+        return "{pack}" in self.signal + self.bus or isinstance(self.source, list)
 
     @field_validator("scale")
     @classmethod
@@ -79,14 +93,30 @@ class PackSettings(Strict):
         return Pack(cell, self.series, parallel)
 
 
-class Profile(Strict):
+class J1939(Strict):
+    source: Address | None = None
+    """Whose messages are read. By default anyone's."""
+    own_address: Address | None = None
+    """From which commands are sent. By default the DBC's."""
+
+
+class BusProfile(Strict):
+    dbc: RelativePath
+    log_channel: int | str | None = None
+    j1939: J1939 | None = None
+    fd: bool = False
+    """Commands go as CAN FD frames."""
+    protected: bool = False
+    """Messages with signals named Counter and Checksum are checked, and sent, as in our own DBC."""
+
+
+class Profile(BusProfile):
+    """Its own bus keys are the main bus's."""
+
     extends: Literal["cellward"] | None = None
     type: Name = "default"
     """Cell models are published to a type of vehicle."""
-    dbc: RelativePath
-    log_channel: int | str | None = None
-    protected: bool = False
-    """Messages with signals named Counter and Checksum are checked, and sent, as in our own DBC."""
+    buses: dict[Name, BusProfile] = {}
     pack: PackSettings
     sensors: Sensors = Sensors()
     tuning: Tuning = Field(default_factory=Tuning)
@@ -113,11 +143,27 @@ class Profile(Strict):
         for name in ("current_a", "voltage_v"):
             if name not in self.signals:
                 raise ValueError(f'"signals.{name}" is missing')
-            if self.pack.count > 1 and "{pack}" not in self.signals[name].signal:
-                raise ValueError(f'with several packs, signals.{name} needs "{{pack}}" for the number of each')
-        if EVERY_CELL in self.signals and "{cell}" not in self.signals[EVERY_CELL].signal:
-            raise ValueError(f'signals.{EVERY_CELL} needs "{{cell}}" for the number of each cell')
+            if self.pack.count > 1 and not self.signals[name].per_pack:
+                raise ValueError(f'with several packs, signals.{name} needs "{{pack}}", or a source for each')
+        if (cells := self.signals.get(EVERY_CELL)) and "{cell}" not in cells.signal and not cells.index:
+            raise ValueError(f'signals.{EVERY_CELL} needs "{{cell}}" for the number of each cell, or an index')
         return self
+
+    @model_validator(mode="after")
+    def _known_buses(self) -> Self:
+        for name, mapping in (*self.signals.items(), *self.commands.items()):
+            for bus in {mapping.bus_of(pack) for pack in range(self.pack.count)}:
+                if bus not in self.every_bus:
+                    raise ValueError(f'{name} is on the bus "{bus}", but there is no [buses.{bus}]')
+                if mapping.source is not None and not self.every_bus[bus].j1939:
+                    raise ValueError(f"{name} has a source, but its bus has no [j1939] table")
+            if isinstance(mapping.source, list) and len(mapping.source) != self.pack.count:
+                raise ValueError(f"{name} needs one source for each of the {self.pack.count} packs")
+        return self
+
+    @property
+    def every_bus(self) -> dict[str, BusProfile]:
+        return self.buses | {MAIN_BUS: self}
 
     @property
     def quantities(self) -> set[str]:

@@ -24,6 +24,8 @@ class Reporter:
     _status_age_s: float = 0.0
     _description_age_s: float = DESCRIPTION_EVERY_S
     _last: object = None
+    _described: bool = False
+    dropped_events: int = 0
 
     def repeat(self) -> None:
         """Describe the vehicle and its status again, at the next step."""
@@ -34,18 +36,19 @@ class Reporter:
         self._follow_trip(now, dt_s)
         self._status_age_s += dt_s
         self._description_age_s += dt_s
-        if self._description_age_s >= DESCRIPTION_EVERY_S and monitor.awake:
-            self._description_age_s = 0.0
+        if (monitor.awake and not self._described) or self._description_age_s >= DESCRIPTION_EVERY_S:
+            # One that was made without the pack's temperature is made again with it.
+            self._description_age_s, self._described = 0.0, monitor.awake
             self.events.append(self._description(now))
         # Before the first sample there is no SOC, and 50 % would be an invention.
-        if not any(watch.clock_s for watch in monitor.watches):
+        if not monitor.has_measured:
             return
         phase, refusal = ledger.run and ledger.run.phase, self.models.assignment.refusal
-        news = monitor.activity, phase, ledger.alarm, ledger.diary.revision, refusal
+        news = monitor.activity, phase, ledger.alarm, ledger.diary.revision, refusal, monitor.bus_failed
         every_s = CALIBRATING_STATUS_EVERY_S if ledger.run else STATUS_EVERY_S[monitor.activity]
         if news != self._last or self._status_age_s >= every_s:
             self._last, self._status_age_s = news, 0.0
-            self.events.append(self._status(now))
+            self.events.append(self.status(now))
 
     def _follow_trip(self, now: float, dt_s: float) -> None:
         # A bus that falls silent on the way does not end the trip: the vehicle is not known to be idle.
@@ -68,7 +71,7 @@ class Reporter:
             new_capacity_ah=monitor.pack.capacity_ah * len(monitor.estimates),
         )
 
-    def _status(self, now: float) -> Status:
+    def status(self, now: float) -> Status:
         monitor, ledger, readings = self.monitor, self.calibrator.ledger, self.monitor.readings
         estimate, limits = monitor.estimate(), monitor.limits()
         return Status(
@@ -88,7 +91,12 @@ class Reporter:
             cell_c=known(min(readings.each("temperature_c"))),
             ambient_c=known(readings.latest("ambient_c")),
             cell_min_v=known(round(min(readings.each("cell_min_v")), 4)),
-            faults=[*estimate.faults, *filter(readings.is_on, REPORTED_FAULTS)],
+            faults=[
+                *estimate.faults,
+                *filter(readings.is_on, REPORTED_FAULTS),
+                *["can_bus_fault"] * monitor.bus_failed,
+            ],
+            dropped_events=self.dropped_events,
             revision=max(0, ledger.diary.revision),
             phase=ledger.run.phase.value if ledger.run else None,
             alarm=ledger.alarm,

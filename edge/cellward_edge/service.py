@@ -1,65 +1,104 @@
-"""The agent with its disk, its broker and its bus."""
+"""The agent with its disk, its broker and its clock."""
 
+import json
 import logging
 import sqlite3
-import struct
-import time
-from collections.abc import Callable, Iterable
-from threading import Event
+from collections.abc import Iterable
+from contextlib import suppress
 
 import can
 
-from cellward.bus import BENCH_CLOCK_ID, BENCH_ECHO_ID
 from cellward.errors import CellwardError
-from cellward.messages import Progress
-from cellward_edge.agent import Agent
-from cellward_edge.config import AgentConfig, BusSettings
+from cellward.messages import Ack, Desired, Progress
+from cellward_edge.agent import Agent, UnreadableStateError
+from cellward_edge.clock import Clock
+from cellward_edge.config import AgentConfig
 from cellward_edge.profile import read_profile
-from cellward_edge.store import Store
+from cellward_edge.store import Store, is_corrupt
 from cellward_edge.uplink import Uplink
 
-TICK_S = 1.0
-STALLED_AFTER_S = 2.0  # by then the vehicle's dead man has let go, and queued frames are old
-SEND_WITHIN_S = 0.05
 MAX_UNSAVED_EVENTS = 2000
+CLOCK_STEP_S = 5.0
+RETRY_SAVING_S = 10.0
 
 log = logging.getLogger(__name__)
 
 
 class Service:
-    def __init__(self, config: AgentConfig, now: float) -> None:
+    def __init__(self, config: AgentConfig, now: float, clock: Clock | None = None) -> None:
+        """Without `clock`, the times that are passed in are taken to be right."""
+        self._config, self._clock, self._now, self._retry_in_s = config, clock, now, 0.0
+        self._alarm_file, self._waiting_desired = config.state_dir / "alarm", list[Desired]()
         profile = read_profile(config.profile)
-        self.store = Store(config.state_dir / "agent.db")
+        self.store = Store(config.state_dir / "agent.db", config.outbox_events)
+
+        def agent(saved: str | None) -> Agent:
+            model = self.store.saved_model()
+            return Agent(profile, now, transmit=config.transmit, rules=config.own, saved=saved, saved_model=model)
+
         try:
-            self.agent = Agent(
-                profile,
-                now,
-                transmit=config.transmit,
-                rules=config.own,
-                saved=self.store.saved_agent(),
-                saved_model=self.store.saved_model(),
-            )
+            try:
+                self.agent = agent(saved := self.store.saved_agent())
+            except UnreadableStateError as error:
+                log.error("%s The agent starts anew.", error)
+                self.agent = agent(saved := None)
+            self.uplink = Uplink(config.broker, config.vehicle, self.store, config.state_dir) if config.broker else None
         except CellwardError:
             self.store.close()
             raise
-        self.uplink = Uplink(config.broker, config.vehicle, self.store) if config.broker else None
+        if not saved and self._alarm_file.exists():  # it is kept twice, so that a damaged state cannot clear it
+            self.agent.calibrator.ledger.alarm = "lost-state"
+        self.agent.calibrator.clock_known = self._confirmed = clock is None
 
     def tick(self, now: float, dt_s: float, frames: Iterable[can.Message]) -> list[can.Message]:
         """A step of the routine is on the disk before its frames are returned for sending."""
+        self._follow_clock(now, dt_s)
+        self._retry_in_s -= dt_s
+        self.agent.reporter.dropped_events = self.store.dropped
         answer = self.agent.tick(now, dt_s, frames)
         self.exchange()
         return answer
 
+    def miss(self, dt_s: float) -> None:
+        self._now += dt_s
+        self.agent.miss(dt_s)
+
+    def _follow_clock(self, now: float, dt_s: float) -> None:
+        """The first setting of the clock also corrects the times of what has been recorded since we started."""
+        step_s, self._now = now - self._now - dt_s, now
+        if abs(step_s) > CLOCK_STEP_S and not self._confirmed:
+            self.save()
+            with suppress(sqlite3.Error):
+                self.store.shift_times(step_s)
+        if self._clock:
+            self.agent.calibrator.clock_known = self._confirmed = self._clock.known
+
     def exchange(self) -> None:
+        try:
+            self._receive()
+            if self.agent.should_save and not (self.agent.storage_failed and self._retry_in_s > 0):
+                self.save()
+            # Until the next tick has corrected them, the times in the outbox may not be those of the clock.
+            if self.uplink and not (self._clock and abs(self._clock.now() - self._now) > CLOCK_STEP_S):
+                self.uplink.send(self._now if self._clock else None)
+        except sqlite3.Error as error:
+            self._disk_failed(error)
+
+    def _receive(self) -> None:
         for message in self.uplink.receive() if self.uplink else ():
             if isinstance(message, bytes):
                 self.agent.models.offer(message)
+            elif isinstance(message, Ack):
+                if self._clock and message.at:
+                    self._clock.hear(message.at)
             else:
-                self.agent.receive(message)
-        if self.agent.should_save:
-            self.save()
-        if self.uplink:
-            self.uplink.send()
+                self._waiting_desired = [max([message, *self._waiting_desired], key=lambda desired: desired.revision)]
+        # A new booking waits until we know the time. A withdrawal never waits.
+        diary = self.agent.calibrator.ledger.diary
+        for desired in self._waiting_desired:
+            if self.agent.calibrator.clock_known or all(diary.find(booking.id) for booking in desired.bookings):
+                self.agent.receive(desired)
+                self._waiting_desired = []
 
     def save(self) -> None:
         agent = self.agent
@@ -68,115 +107,51 @@ class Service:
         try:
             self.store.commit(agent.snapshot(), agent.events if self.uplink else records, agent.models.parcel)
         except sqlite3.Error as error:
-            if not agent.storage_failed:
-                log.error("The state cannot be saved (%s). No calibration runs until it can.", error)
-            agent.storage_failed = True
+            self._disk_failed(error)
             if len(agent.events) > MAX_UNSAVED_EVENTS:
+                self.store.dropped += len(agent.events) - len(records)
                 agent.events[:] = records
             return
+        with suppress(OSError):
+            if not agent.calibrator.ledger.alarm:
+                self._alarm_file.unlink(missing_ok=True)
+            elif not self._alarm_file.exists():
+                self._alarm_file.touch()
         for record in records:
             log.info("Booking %s is %s. %s", record.booking.id, record.state, record.reason)
         agent.mark_saved()
+
+    def _disk_failed(self, error: sqlite3.Error) -> None:
+        if not self.agent.storage_failed:
+            log.error("The state cannot be saved (%s). No calibration runs until it can.", error)
+        self.agent.storage_failed, self._retry_in_s = True, RETRY_SAVING_S
+        if is_corrupt(error):
+            with suppress(sqlite3.Error, OSError):
+                self.store.start_anew(error)
+
+    def describe(self) -> str:
+        """All that the agent knows, as JSON."""
+        agent, waiting = self.agent, None
+        with suppress(sqlite3.Error):
+            waiting = self.store.waiting
+        return json.dumps(
+            {
+                "vehicle": self._config.vehicle,
+                "shadow_reason": agent.calibrator.inability,
+                "status": agent.reporter.status(self._now).model_dump() if agent.monitor.has_measured else None,
+                "bookings": [entry.booking.model_dump() for entry in agent.calibrator.ledger.diary.entries],
+                "clock_known": agent.calibrator.clock_known,
+                "broker_connected": self.uplink.link.ready if self.uplink else None,
+                "storage_failed": agent.storage_failed,
+                "bus_failed": agent.monitor.bus_failed,
+                "outbox_events": waiting,
+                "dropped_events": self.store.dropped,
+                "rejected_frames": agent.decoder.rejected,
+            }
+        )
 
     def close(self) -> None:
         self.save()
         if self.uplink:
             self.uplink.close()
         self.store.close()
-
-
-def open_bus(settings: BusSettings) -> can.BusABC:
-    try:
-        return can.Bus(settings.channel, settings.interface, ignore_config=True, **settings.options)  # type: ignore[arg-type]
-    except (can.CanError, OSError, ValueError, TypeError, NotImplementedError) as error:
-        raise CellwardError(
-            f'The CAN bus "{settings.channel}" ({settings.interface}) cannot be opened: {error}. '
-            "Bring it up, or check [bus] in the configuration."
-        ) from None
-
-
-def send(bus: can.BusABC, frames: Iterable[can.Message]) -> None:
-    """A frame that cannot go now is dropped: a late command is worse than none."""
-    for frame in frames:
-        try:
-            bus.send(frame, SEND_WITHIN_S)
-        except (can.CanError, OSError) as error:
-            log.debug("A frame was not sent: %s", error)
-
-
-def _receive(bus: can.BusABC, timeout_s: float, stopping: Event) -> can.Message | None:
-    try:
-        return bus.recv(timeout_s)
-    except (can.CanError, OSError) as error:  # the signals go stale, which stops any calibration
-        log.warning("The CAN bus cannot be read: %s", error)
-        stopping.wait(timeout_s)
-        return None
-
-
-def run_in_real_time(
-    config: AgentConfig,
-    bus: can.BusABC,
-    stopping: Event,
-    wall: Callable[[], float] = time.time,
-    monotonic: Callable[[], float] = time.monotonic,
-) -> None:
-    service = _start(config, wall())
-    try:
-        last = monotonic()
-        while not stopping.is_set():
-            frames = []
-            while (wait_s := last + TICK_S - monotonic()) > 0:
-                if frame := _receive(bus, wait_s, stopping):
-                    frames.append(frame)
-            dt_s, last = monotonic() - last, monotonic()
-            if dt_s > STALLED_AFTER_S:
-                send(bus, service.agent.farewell())
-                while _receive(bus, 0, stopping) and monotonic() < last + TICK_S:
-                    pass
-                service.agent.miss(dt_s)
-                continue
-            answer = service.tick(wall(), dt_s, frames)
-            if monotonic() - last <= STALLED_AFTER_S:  # a slow disk must not let old orders switch a load back on
-                send(bus, answer)
-    finally:
-        send(bus, service.agent.farewell())
-        service.close()
-
-
-def run_on_bench(config: AgentConfig, bus: can.BusABC, stopping: Event) -> None:
-    """In step with a simulator: each of its clock frames is one tick, and is echoed when that is done."""
-    service: Service | None = None
-    frames, last = list[can.Message](), 0.0
-    send(bus, [can.Message(arbitration_id=BENCH_ECHO_ID, data=bytes(8), is_extended_id=False)])  # "I am listening"
-    try:
-        while not stopping.is_set():
-            frame = _receive(bus, 0.1, stopping)
-            if frame is None:
-                if service:
-                    service.exchange()
-            elif frame.arbitration_id != BENCH_CLOCK_ID:
-                frames.append(frame)
-            else:
-                (now,) = struct.unpack("<d", frame.data)
-                answer = service.tick(now, now - last, frames) if service and now > last else []
-                service = service or _start(config, now)
-                send(
-                    bus,
-                    [
-                        *answer,
-                        can.Message(arbitration_id=BENCH_ECHO_ID, data=frame.data, is_extended_id=False),
-                    ],
-                )
-                frames, last = [], now
-    finally:
-        if service:
-            service.close()
-
-
-def _start(config: AgentConfig, now: float) -> Service:
-    service = Service(config, now)
-    if inability := service.agent.calibrator.inability:
-        log.info("%s is running without calibrations, because %s.", config.vehicle, inability)
-    else:
-        log.info("%s is running, and may transmit.", config.vehicle)
-    return service

@@ -1,77 +1,187 @@
 """The agent's state and its outbox, in one SQLite file, so that both change together or not at all."""
 
+import json
+import logging
 import sqlite3
+import sys
 import uuid
 from collections.abc import Sequence
+from contextlib import closing, suppress
 from pathlib import Path
 
-from sqlite_utils import Database
-
 from cellward.errors import CellwardError
-from cellward.messages import MAX_BATCH_EVENTS, Event
+from cellward.messages import MAX_BATCH_EVENTS, MAX_MESSAGE_BYTES, Event
+
+# sqlite-utils imports pandas if it finds it, which would double the agent's memory.
+_hidden = sys.modules.setdefault("pandas", None) is None  # type: ignore[arg-type]
+from sqlite_utils import Database  # noqa: E402
+
+if _hidden:
+    del sys.modules["pandas"]
 
 FORMAT = 1
+THIN_TO = 0.9  # of the limit, so that thinning is rare
+# What a full outbox gives up, in this order. A booking's progress is not among them.
+_EXPENDABLE = ("kind = 'status'", "kind = 'description'", "kind = 'calibrating'", "kind = 'trip'")
+_CORRUPT = ("SQLITE_CORRUPT", "SQLITE_NOTADB")
+
+log = logging.getLogger(__name__)
+
+
+def is_corrupt(error: sqlite3.Error) -> bool:
+    return getattr(
+        error, "sqlite_errorname", "SQLITE_CORRUPT" if type(error) is sqlite3.DatabaseError else ""
+    ).startswith(_CORRUPT)
 
 
 class Store:
-    def __init__(self, path: Path) -> None:
-        self._path = path
+    def __init__(self, path: Path, most_events: int = 50_000) -> None:
+        self._path, self._most_events = path, most_events
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
-            self._db = Database(path)
-            self._open()
+            try:
+                self._open()
+            except sqlite3.Error as error:
+                if not is_corrupt(error):
+                    raise
+                self.start_anew(error)
         except (OSError, sqlite3.Error) as error:
-            locked = "locked" in str(error)
-            cure = "Another agent is using it." if locked else "Check state_dir, or move the file away."
+            cure = "Another agent is using it." if "locked" in str(error) else "Check state_dir, and the free space."
             raise CellwardError(f"{path}: cannot be opened ({error}). {cure}") from None
 
     def _open(self) -> None:
-        db = self._db
+        db = self._db = Database(self._path)
         # Two agents on one vehicle would fight over its load. The lock ends with the process.
         for pragma in (
             "busy_timeout = 500",
             "locking_mode = EXCLUSIVE",
             "journal_mode = WAL",
             "synchronous = FULL",
+            "cache_size = -500",
         ):
             db.execute(f"PRAGMA {pragma}")
-        found = db.execute("PRAGMA user_version").fetchone()[0]
-        if found > FORMAT:
+        if (found := db.execute("PRAGMA user_version").fetchone()[0]) > FORMAT:
+            db.close()
             raise CellwardError(f"{self._path}: format {found} is from a later Cellward. Upgrade this one.")
+        if (verdict := db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+            raise sqlite3.DatabaseError(verdict)
         with db.atomic():
-            db.table("state").create({"key": str, "value": str}, pk="key", if_not_exists=True)
-            db.execute(
-                "CREATE TABLE IF NOT EXISTS outbox (seq INTEGER PRIMARY KEY AUTOINCREMENT, kind TEXT, body TEXT)"
-            )
-            db.table("state").insert({"key": "stream", "value": uuid.uuid4().hex}, ignore=True)
-            db.execute(f"PRAGMA user_version = {FORMAT}")
-        self.stream = str(self._value("stream"))
+            if not found:  # otherwise nothing is written, so that the agent also starts on a full disk
+                db.table("state").create({"key": str, "value": str}, pk="key")
+                db.execute("CREATE TABLE outbox (seq INTEGER PRIMARY KEY AUTOINCREMENT, kind TEXT, body TEXT)")
+                self._set("stream", uuid.uuid4().hex)
+                db.execute(f"PRAGMA user_version = {FORMAT}")
+        self.stream, self.dropped = str(self._value("stream")), int(self._value("dropped") or 0)
+        self._acknowledged, self._first_of_this_start, self._model = 0, self._last_seq() + 1, self.saved_model()
+
+    def start_anew(self, cause: object) -> None:
+        """Set a damaged file aside, and carry over the calibration records that can still be read."""
+        aside, records = self._path.with_suffix(".damaged"), []
+        with suppress(sqlite3.Error):
+            self._db.close()
+        for ending in ("", "-wal"):
+            Path(f"{aside}{ending}").unlink(missing_ok=True)
+            with suppress(FileNotFoundError):
+                Path(f"{self._path}{ending}").replace(f"{aside}{ending}")
+        with suppress(sqlite3.Error), closing(sqlite3.connect(aside)) as damaged:
+            for (body,) in damaged.execute("SELECT body FROM outbox WHERE kind = 'progress' ORDER BY seq"):
+                with suppress(ValueError, TypeError):
+                    records.append(("progress", json.dumps(json.loads(body))))
+        log.error(
+            "%s was damaged (%s), and is kept as %s. %d records were saved from it.",
+            self._path,
+            cause,
+            aside,
+            len(records),
+        )
+        self._open()
+        with self._db.atomic():
+            self._db.conn.executemany("INSERT INTO outbox (kind, body) VALUES (?, ?)", records)
+        self._first_of_this_start = self._last_seq() + 1
 
     def _value(self, key: str) -> str | None:
         row = self._db.execute("SELECT value FROM state WHERE key = ?", [key]).fetchone()
         return row[0] if row else None
 
+    def _set(self, key: str, value: str) -> None:
+        self._db.execute("REPLACE INTO state (key, value) VALUES (?, ?)", [key, value])
+
+    def _last_seq(self) -> int:
+        return int(self._db.execute("SELECT coalesce(max(seq), 0) FROM sqlite_sequence").fetchone()[0])
+
     def saved_agent(self) -> str | None:
         return self._value("agent")
 
     def saved_model(self) -> bytes | None:
-        return bytes.fromhex(self._value("model") or "") or None
+        with suppress(ValueError):
+            return bytes.fromhex(self._value("model") or "") or None
+        return None
+
+    @property
+    def waiting(self) -> int:
+        return int(self._db.execute("SELECT count(*) FROM outbox WHERE seq > ?", [self._acknowledged]).fetchone()[0])
 
     def commit(self, snapshot: str, events: Sequence[Event], model: bytes | None = None) -> None:
+        """The one write: the state, the new events, and the removal of those that the cloud has."""
+        rows = [
+            ("calibrating" if getattr(e, "phase", None) else e.kind, e.model_dump_json(exclude_none=True))
+            for e in events
+        ]
         with self._db.atomic():
-            if model != self.saved_model():
-                self._db.execute("REPLACE INTO state (key, value) VALUES ('model', ?)", [(model or b"").hex()])
-            self._db.execute("REPLACE INTO state (key, value) VALUES ('agent', ?)", [snapshot])
-            rows = [(event.kind, event.model_dump_json()) for event in events]
+            self._db.execute("DELETE FROM outbox WHERE seq <= ?", [self._acknowledged])
+            self._set("agent", snapshot)
+            if model != self._model:
+                self._set("model", (model or b"").hex())
             self._db.conn.executemany("INSERT INTO outbox (kind, body) VALUES (?, ?)", rows)
+        self._model = model
+        if rows and self.waiting > self._most_events:
+            with suppress(sqlite3.Error):  # the events are safe, so the commit must not seem to have failed
+                self.thin(int(THIN_TO * self._most_events))
+
+    def thin(self, to_events: int) -> None:
+        """Every other one of the oldest goes, so that the far past gets coarser and keeps its outline."""
+        dropped = 0
+        with self._db.atomic():
+            for kind in _EXPENDABLE:
+                while (excess := self.waiting - to_events) > 0:
+                    oldest = self._db.execute(
+                        f"SELECT seq FROM outbox WHERE {kind} ORDER BY seq LIMIT ?", [2 * excess + 1]
+                    )
+                    if not (going := oldest.fetchall()[:-1:2]):  # the latest always stays
+                        break
+                    self._db.conn.executemany("DELETE FROM outbox WHERE seq = ?", going)
+                    dropped += len(going)
+            self._set("dropped", str(self.dropped + dropped))
+        self.dropped += dropped
+        if dropped:
+            log.warning("The outbox is full, so %d old readings were dropped (%d in all).", dropped, self.dropped)
+
+    def shift_times(self, step_s: float) -> None:
+        """The clock was wrong by this much since we started. A booking's times are the cloud's, and stay."""
+        with self._db.atomic():
+            for key in ("$.at", "$.start", "$.measured_at"):
+                self._db.execute(
+                    "UPDATE outbox SET body = json_replace(body, :key, max(0, json_extract(body, :key) + :step)) "
+                    "WHERE seq >= :first",
+                    {"key": key, "step": step_s, "first": self._first_of_this_start},
+                )
 
     def oldest(self) -> list[tuple[int, str]]:
         """The next batch of events, each with its number, as JSON."""
-        return self._db.execute("SELECT seq, body FROM outbox ORDER BY seq LIMIT ?", [MAX_BATCH_EVENTS]).fetchall()
+        query = "SELECT seq, body FROM outbox WHERE seq > ? ORDER BY seq LIMIT ?"
+        rows: list[tuple[int, str]] = self._db.execute(query, [self._acknowledged, MAX_BATCH_EVENTS]).fetchall()
+        while len(rows) > 1 and sum(len(body.encode()) + 40 for _, body in rows) > MAX_MESSAGE_BYTES - 200:
+            rows = rows[: len(rows) // 2]
+        return rows
 
     def acknowledge(self, up_to: int) -> None:
+        if up_to <= self._last_seq():
+            self._acknowledged = max(self._acknowledged, up_to)
+            return
+        # The cloud has numbers that we have not used: this disk is an older copy, and its events would pass for repeats.
         with self._db.atomic():
-            self._db.execute("DELETE FROM outbox WHERE seq <= ?", [up_to])
+            self._set("stream", stream := uuid.uuid4().hex)
+        self.stream = stream
 
     def close(self) -> None:
         self._db.close()

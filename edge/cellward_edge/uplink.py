@@ -1,75 +1,85 @@
 """Events up and desired state down. One batch is in flight at a time, until the cloud acknowledges it."""
 
 import logging
-import sqlite3
 import time
-from queue import Full, Queue
+from collections import deque
+from pathlib import Path
 
 from pydantic import ValidationError
 
-from cellward.errors import explain
+from cellward.errors import CellwardError, explain
+from cellward.files.text import replacing
 from cellward.messages import MAX_MESSAGE_BYTES, Ack, Desired, topic
 from cellward.mqtt import Broker, Link
 from cellward_edge.store import Store
 
 RESEND_S = (2.0, 120.0)  # doubling, so that a cloud that is down costs little data
-INBOX_MESSAGES = 100
+INBOX_MESSAGES = 20
 
 log = logging.getLogger(__name__)
 
 
 class Uplink:
-    def __init__(self, broker: Broker, vehicle: str, store: Store) -> None:
-        self._vehicle, self._store = vehicle, store
-        self._inbox: Queue[tuple[str, bytes]] = Queue(INBOX_MESSAGES)
+    def __init__(self, broker: Broker, vehicle: str, store: Store, state_dir: Path) -> None:
+        self._vehicle, self._store, self._renewed = vehicle, store, state_dir / "renewed.crt"
+        self._inboxes = {
+            topic(vehicle, name): deque[bytes](maxlen=INBOX_MESSAGES) for name in ("desired", "ack", "model")
+        }
         self._resend_at, self._patience_s = 0.0, RESEND_S[0]
-        topics = [topic(vehicle, "desired"), topic(vehicle, "ack"), topic(vehicle, "model")]
-        self._link = Link(broker, topics, self._queue, self._send_at_once)
-        self._link.start()
+        self.link = Link(broker, list(self._inboxes), self._queue, self._send_at_once)
+        if self._renewed.exists():
+            self._use_renewed()
+        self.link.start()
 
     def _queue(self, name: str, payload: bytes) -> None:
-        try:
-            if 0 < len(payload) <= MAX_MESSAGE_BYTES:
-                self._inbox.put_nowait((name, payload))
-        except Full:  # the newest desired state matters most
-            self._inbox.get()
-            self._inbox.put((name, payload))
+        if 0 < len(payload) <= MAX_MESSAGE_BYTES and name in self._inboxes:
+            self._inboxes[name].append(payload)
 
     def _send_at_once(self) -> None:
         self._resend_at, self._patience_s = 0.0, RESEND_S[0]
 
-    def receive(self) -> list[Desired | bytes]:
-        """Desired states and packed models are returned; acknowledged events leave the outbox."""
-        found: list[Desired | bytes] = []
-        while not self._inbox.empty():
-            name, payload = self._inbox.get()
-            try:
-                if name.endswith("/model"):
-                    found.append(payload)
-                elif name.endswith("/desired"):
-                    found.append(Desired.model_validate_json(payload))
-                elif (ack := Ack.model_validate_json(payload)).stream == self._store.stream:
-                    self._acknowledge(ack.up_to)
-            except ValidationError as error:
-                log.warning("Ignored a message on %s: %s.", name, explain(error))
+    def receive(self) -> list[Desired | Ack | bytes]:
+        """What has arrived; bytes are a packed model. Acknowledged events leave the outbox."""
+        found: list[Desired | Ack | bytes] = []
+        for (name, inbox), kind in zip(self._inboxes.items(), (Desired, Ack, None), strict=True):
+            while inbox:
+                try:
+                    found.append(kind.model_validate_json(inbox.popleft()) if kind else inbox.popleft())
+                except ValidationError as error:
+                    log.warning("Ignored a message on %s: %s.", name, explain(error))
+        for message in found:
+            if isinstance(message, Ack) and message.stream == self._store.stream:
+                self._store.acknowledge(message.up_to)
+                self._send_at_once()
+            elif isinstance(message, Desired) and message.certificate:
+                self._keep_certificate(message.certificate)
         return found
 
-    def _acknowledge(self, up_to: int) -> None:
+    def _keep_certificate(self, text: str) -> None:
         try:
-            self._store.acknowledge(up_to)
-            self._send_at_once()
-        except sqlite3.Error as error:  # the batch is sent again, and the cloud ignores the repeat
-            log.warning("The outbox cannot be written: %s.", error)
+            if not self._renewed.exists() or self._renewed.read_bytes() != text.encode():
+                with replacing(self._renewed) as file:
+                    file.write(text)
+                self._use_renewed()
+        except (OSError, CellwardError) as error:
+            log.warning("The renewed certificate cannot be kept: %s", error)
 
-    def send(self) -> None:
-        now = time.monotonic()
-        if now < self._resend_at or not self._link.ready or not (rows := self._store.oldest()):
+    def _use_renewed(self) -> None:
+        try:
+            self.link.prefer_certificate(self._renewed)
+        except OSError as error:
+            log.warning("%s does not go with our key, and is not used: %s", self._renewed, error)
+
+    def send(self, now: float | None) -> None:
+        """`now` lets the cloud check our clock."""
+        if time.monotonic() < self._resend_at or not self.link.ready or not (rows := self._store.oldest()):
             return
         events = ",".join(f'{{"seq":{seq},"event":{body}}}' for seq, body in rows)
-        self._resend_at, self._patience_s = now + self._patience_s, min(2 * self._patience_s, RESEND_S[1])
-        self._link.publish(
-            topic(self._vehicle, "events"), f'{{"v":1,"stream":"{self._store.stream}","events":[{events}]}}'
+        stamp = "" if now is None else f'"sent_at":{now:.0f},'
+        self._resend_at, self._patience_s = time.monotonic() + self._patience_s, min(2 * self._patience_s, RESEND_S[1])
+        self.link.publish(
+            topic(self._vehicle, "events"), f'{{"v":1,"stream":"{self._store.stream}",{stamp}"events":[{events}]}}'
         )
 
     def close(self) -> None:
-        self._link.close()
+        self.link.close()

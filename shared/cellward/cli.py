@@ -4,6 +4,7 @@ import importlib
 import os
 import sys
 from importlib.metadata import version
+from importlib.util import find_spec
 from typing import Annotated, Any
 
 import typer
@@ -32,14 +33,15 @@ class LazyGroup(TyperGroup):
     _listing = False
 
     def list_commands(self, ctx: Any) -> list[str]:
-        return list(COMMANDS)
+        """The gateway's package holds only the agent."""
+        return [name for name, (module, _) in COMMANDS.items() if find_spec(module.partition(".")[0])]
 
     def format_help(self, ctx: Any, formatter: Any) -> None:
         self._listing = True
         super().format_help(ctx, formatter)
 
     def get_command(self, ctx: Any, cmd_name: str) -> Any:
-        if cmd_name not in COMMANDS:
+        if cmd_name not in self.list_commands(ctx):
             return None
         module, summary = COMMANDS[cmd_name]
         if self._listing:
@@ -73,6 +75,9 @@ def main() -> None:
         app(prog_name="cellward")
     except CellwardError as error:
         print(error, file=sys.stderr)
+        sys.exit(2)
+    except ModuleNotFoundError as error:
+        print(f"This needs {error.name}, which this installation lacks. Use a full one, from pip.", file=sys.stderr)
         sys.exit(2)
     except KeyboardInterrupt:
         sys.exit(130)

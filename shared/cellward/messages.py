@@ -147,7 +147,7 @@ class Measurement(Message):
     cell_c: float
     rested_s: NonNegativeFloat
     estimate_before: Soc
-    bms_before: Soc | None
+    bms_before: Soc | None = None
     capacity_ah: NonNegativeFloat
     current_offset_a: float
 

@@ -5,9 +5,9 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests.benchmarks import planning, replay
+from tests.benchmarks import agent, ingest, pages, planning, replay
 
-BENCHMARKS = {"replay": replay.measure, "planning": planning.measure}
+BENCHMARKS = {part.__name__.rpartition(".")[2]: part.measure for part in (replay, agent, planning, pages, ingest)}
 
 figures = {}
 for name in sys.argv[1:] or BENCHMARKS:

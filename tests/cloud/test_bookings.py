@@ -166,7 +166,7 @@ def test_a_proposal_moves_only_to_a_window_that_is_long_enough_and_free(office):
     [
         ("running", "parked", 7, 7, None),
         ("running", "parked", 7, 8, "has not reported"),
-        ("running", "charging", 16, 16, "of charging"),
+        ("running", "charging", 14.5, 14.5, "of charging"),
         ("aborted", "charging", 8, 8, None),
         ("aborted", "asleep", 8, 8, "not charging"),
     ],
@@ -174,6 +174,8 @@ def test_a_proposal_moves_only_to_a_window_that_is_long_enough_and_free(office):
 def test_a_vehicle_that_may_not_be_ready_is_noticed(office, state, activity, heard_h, now_h, risk):
     depot = office(policy="automatic")
     depot.plan()
+    with depot.database.write() as session:
+        session.scalars(select(Booking)).one().ready_by = NOON + 15 * HOUR
     depot.answer(state, 6)
     depot.hear(status(NOON + heard_h * HOUR, soc=0.1, activity=activity), NOON + heard_h * HOUR)
     with depot.database.write() as session:

@@ -8,6 +8,7 @@ import time
 import httpx
 import pytest
 
+from tests import soak
 from tests.services import CELLWARD, eventually, free_port, listening
 
 
@@ -82,3 +83,8 @@ def test_a_short_campaign_completes_aborts_and_finds_no_violation(cellward):
     summary = json.loads(out)
     assert (code, summary["runs"], summary["violations"]) == (0, 8, [])
     assert summary["completed"] > 0 < summary["aborted"]
+
+
+def test_a_short_soak_loses_and_doubles_nothing(cells, tmp_path):
+    counts = soak.soak(tmp_path, faults=6, seed=2, cells=cells)
+    assert soak.is_sound(counts), counts

@@ -1,22 +1,13 @@
-import sqlite3
-import subprocess
-import sys
 from dataclasses import replace
-from threading import Event
 
-import can
 import pytest
-import tomli_w
 
-from cellward import CellwardError
-from cellward.messages import Booking, Desired, Progress, Status, Trip
+from cellward.cell import parcel
+from cellward.messages import Booking, Desired, ModelReference, Progress, Status, Trip
 from cellward_depot.outfit import profile_settings
 from cellward_edge.agent import Agent
 from cellward_edge.calibrator import OwnRules
-from cellward_edge.config import AgentConfig
 from cellward_edge.profile import Profile
-from cellward_edge.service import Service, run_in_real_time
-from cellward_edge.store import Store
 from cellward_sim.spec import BUS, VehicleSpec
 from cellward_sim.vehicle import Vehicle
 
@@ -144,90 +135,55 @@ def test_the_vehicle_obeys_our_limits_so_an_aged_pack_charges_more_slowly(cells)
     assert charged_to(2.2) < charged_to(1.0) - 0.02
 
 
-@pytest.fixture
-def config(cells, tmp_path):
-    (tmp_path / "vehicle.toml").write_text(tomli_w.dumps(profile_settings(VehicleSpec(), cells / "lfp.json")))
-    return AgentConfig(vehicle="bus", profile=tmp_path / "vehicle.toml", state_dir=tmp_path / "state", transmit=True)
+def test_a_listening_agent_measures_a_full_charge_that_was_booked(cells):
+    parked = Parked(cells, replace(TOPS_UP, usual_soc=1.0, soc=0.8), transmit=False)
+    parked.agent.receive(Desired(revision=1, bookings=[BOOKING.model_copy(update={"method": "charge"})]))
+    parked.wait(7 * HOUR)
+    assert (parked.states(), parked.said) == (["accepted", "done"], [])
+    assert parked.events()[-1].measurements[0].soc == pytest.approx(parked.vehicle.soc, abs=0.015)
 
 
-class SimulatedBus(can.BusABC):
-    """A vehicle behind python-can, with a clock that moves only while the agent waits for a frame."""
-
-    def __init__(self, script):
-        super().__init__("simulated")
-        self.vehicle, self.script, self.now = Vehicle(replace(VehicleSpec(), soc=0.3, usual_soc=0.3)), script, 0.0
-        self.vehicle.world.plugged = True
-        self.waiting, self.heard, self.stepped = [], [], 0.0
-
-    def send(self, msg, timeout=None):
-        self.heard.append(msg)
-
-    def recv(self, timeout=None):
-        if not self.waiting and self.now >= self.stepped + 1:
-            self.waiting, self.heard, self.stepped = (
-                self.vehicle.step(self.now - self.stepped, self.heard),
-                [],
-                self.now,
-            )
-            self.script(self)
-        if self.waiting:
-            return self.waiting.pop()
-        self.now += timeout
-        return None
+@pytest.mark.parametrize(("soc", "methods"), [(0.05, ["rest"]), (0.5, [])])
+def test_a_listening_agent_measures_a_rest_by_itself_but_only_on_a_steep_part(cells, soc, methods):
+    parked = Parked(cells, VehicleSpec(soc=0.2 + soc, usual_soc=0.01), transmit=False)
+    world = parked.vehicle.world
+    world.key_on, world.drive_w = True, 50e3
+    parked.wait(HOUR)
+    world.key_on = False
+    parked.wait(20 * HOUR)
+    assert [event.method for event in parked.events()] == methods
+    assert all(abs(event.measurements[0].soc - parked.vehicle.soc) < 0.015 for event in parked.events())
 
 
-def test_a_hung_agent_starts_over_and_a_stopped_one_switches_off_and_loses_nothing(config):
-    service = Service(config, START)
-    service.agent.receive(Desired(revision=1, bookings=[BOOKING]))
-    service.close()
-    stopping, power_w = Event(), {}
+def test_a_published_model_is_verified_waits_for_the_calibration_and_keeps_what_was_learned(cells, lfp, nmc):
+    parked = Parked(cells, VehicleSpec(soc=0.06, usual_soc=0.05))
+    parked.agent.receive(Desired(revision=1, bookings=[BOOKING]))
+    parked.wait(900)
 
-    def script(bus):
-        power_w[round(bus.now)] = bus.vehicle.circuit.power_w
-        bus.now += 10 * (round(bus.now) == 400)
-        if bus.now > 470:
-            stopping.set()
+    def assign(version, cell):
+        packed = parcel.pack(cell)
+        reference = ModelReference(version=version, sha256=parcel.digest(packed))
+        parked.agent.receive(Desired(revision=1 + version, bookings=[BOOKING], model=reference))
+        parked.agent.models.offer(packed[:-1])
+        parked.wait(60)
+        assert parked.events(Status)[-1].model_lacking == version
+        parked.agent.models.offer(packed)
+        parked.wait(240)
+        return parked.events(Status)[-1]
 
-    with SimulatedBus(script) as bus:
-        run_in_real_time(config, bus, stopping, lambda: START + bus.now, lambda: bus.now)
-    assert [bool(power_w[second]) for second in (399, 415, 469)] == [True, False, True]
-    bus.vehicle.step(1, bus.heard)
-    assert bus.vehicle.circuit.power_w == 0
-    assert Service(config, START + 500).agent.calibrator.ledger.run.booking == BOOKING
-
-
-def test_an_alarm_can_be_cleared_without_a_cloud(cellward, config, tmp_path):
-    service = Service(config, START)
-    service.agent.calibrator.ledger.alarm = "one"
-    service.close()
-    (tmp_path / "agent.toml").write_text('vehicle = "bus"\nprofile = "vehicle.toml"\nstate_dir = "state"\n')
-    said = [cellward("agent", "clear-alarm", "--config", tmp_path / "agent.toml")[1] for _ in range(2)]
-    assert said == ["The alarm is cleared.\n", "There was no alarm.\n"]
+    assert "Version 1 was refused: its voltage" in assign(1, nmc).model_refusal
+    waiting = assign(2, lfp.changed(name="better"))
+    assert (waiting.phase, waiting.model_version, waiting.model_refusal) == ("rest", None, None)
+    parked.wait(4 * HOUR)
+    after = parked.events(Status)[-1]
+    assert (parked.states()[-1], after.model_version, after.soc_high - after.soc_low < 0.06) == ("done", 2, True)
+    restarted = Agent(parked.profile, parked.now, saved=parked.agent.snapshot(), saved_model=parked.agent.models.parcel)
+    assert restarted.monitor.pack.cell.name == "better"
 
 
-def test_a_full_disk_is_noticed_and_the_records_are_kept_until_there_is_room(config):
-    service = Service(config, START)
-    service.store._db.execute("PRAGMA max_page_count = 1")
-    service.agent.receive(Desired(revision=1, bookings=[BOOKING]))
-    service.exchange()
-    assert (service.agent.storage_failed, service.store.oldest()) == (True, [])
-    service.store._db.execute("PRAGMA max_page_count = 10000")
-    service.exchange()
-    assert (service.agent.storage_failed, len(service.store.oldest())) == (False, 1)
-
-
-def test_two_agents_cannot_share_a_state_and_a_later_format_is_left_alone(tmp_path):
-    first = Store(tmp_path / "agent.db")
-    with pytest.raises(CellwardError, match="Another agent"):
-        Store(tmp_path / "agent.db")
-    first.close()
-    sqlite3.connect(tmp_path / "agent.db").execute("PRAGMA user_version = 2").connection.close()
-    with pytest.raises(CellwardError, match="later Cellward"):
-        Store(tmp_path / "agent.db")
-
-
-def test_the_agent_loads_neither_scikit_learn_scipy_nor_the_web_stack():
-    code = "import sys, cellward.cli, cellward_edge.commands.agent; print(*sys.modules)"
-    loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
-    assert "cantools" in loaded
-    assert not loaded & {"sklearn", "scipy", "fastapi", "sqlalchemy", "matplotlib", "cellward_sim"}
+def test_the_latest_records_are_repeated_for_a_cloud_that_has_lost_them(cells):
+    parked = Parked(cells)
+    for revision, (bookings, resync) in enumerate([([BOOKING], 0), ([], 0), ([], 7), ([], 7)], 1):
+        parked.agent.receive(Desired(revision=revision, bookings=bookings, resync=resync))
+        parked.wait(60)
+    assert parked.states() == ["accepted", "cancelled", "cancelled"]

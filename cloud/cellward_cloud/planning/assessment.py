@@ -1,6 +1,6 @@
 """From a stored vehicle to its need, and to a candidate for the planner."""
 
-from cellward.calibration.plan import Situation
+from cellward.calibration.plan import METHODS, Situation
 from cellward.messages import Description, Status
 from cellward_cloud.depots import Rules
 from cellward_cloud.planning.agenda import Agenda
@@ -12,7 +12,14 @@ from cellward_cloud.schema import Vehicle
 ALARM_URGENCY = 9.0
 SILENT_AFTER_S = 6 * 3600.0  # an agent reports at least hourly, also while its vehicle sleeps
 NIGHT_COOLING_K = 6.0
-WORKSHOP_FAULTS = {"bms_fault", "isolation_fault", "current_sign_inverted", "current_stuck", "voltage_stuck"}
+WORKSHOP_FAULTS = {
+    "bms_fault",
+    "isolation_fault",
+    "current_sign_inverted",
+    "current_stuck",
+    "can_bus_fault",
+    "voltage_stuck",
+}
 
 
 def assess(vehicle: Vehicle, rules: Rules, now: float) -> Need | None:
@@ -38,8 +45,14 @@ def assess(vehicle: Vehicle, rules: Rules, now: float) -> Need | None:
 def _bar(vehicle: Vehicle, status: Status, rules: Rules, now: float) -> str | None:
     if status.alarm:
         return "Its discharge circuit did not switch off. Have it repaired, and then clear the alarm."
-    if vehicle.shadow:
-        return "Its agent only listens. Give its profile a cell model and the pack's limits, and switch transmit on."
+    abilities = (vehicle.description or {})["abilities"]
+    if vehicle.shadow and not (
+        abilities["charge_source"] == "plug" and abilities["charger_w"] and abilities["max_soc"] == 1
+    ):
+        return (
+            "Its agent only listens. Have it charged to the top and left for two hours, and it is measured. "
+            "To have that booked, state its charger in its profile."
+        )
     if now - (vehicle.report.last_contact or 0) > SILENT_AFTER_S or status.activity == "silent":
         return "It is not reporting, so it cannot be taken for idle. Check its gateway."
     if faults := WORKSHOP_FAULTS.intersection(status.faults):
@@ -57,6 +70,7 @@ def candidate(vehicle: Vehicle, need: Need, habit: Habit | None, agenda: Agenda)
     ready_soc = description.abilities.max_soc
     if habit and ready_soc == 1:  # a vehicle that could charge to the top may not be kept there
         ready_soc = min(1.0, max(habit.leaves_with_soc, habit.duty_soc))
+    ready_soc = 1.0 if vehicle.shadow else ready_soc
     cell_c = 0.0 if status.cell_c is None else status.cell_c
     ambient_c = (cell_c if status.ambient_c is None else status.ambient_c) - NIGHT_COOLING_K
     situation = Situation(
@@ -78,4 +92,5 @@ def candidate(vehicle: Vehicle, need: Need, habit: Habit | None, agenda: Agenda)
         arrival_soc,
         duty_soc,
         *agenda.of(vehicle.id),
+        methods=("charge",) if vehicle.shadow else METHODS,
     )

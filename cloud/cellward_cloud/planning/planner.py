@@ -36,6 +36,7 @@ class Candidate:
     """What its next duty needs."""
     idle: Sequence[Window] = ()
     duties: Sequence[Span] = ()
+    methods: Sequence[Method] = METHODS
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,7 @@ class Planner:
     def _with_reachable_goal(candidate: Candidate) -> Candidate:
         """Capacity is measured where the vehicle can do that; elsewhere its SOC is still worth having."""
         wished = replace(candidate.situation, measure_capacity=True)
-        if candidate.need.measure_capacity and any(isinstance(plan_for(method, wished), Plan) for method in METHODS):
+        if candidate.need.measure_capacity and any(isinstance(plan_for(m, wished), Plan) for m in candidate.methods):
             return replace(candidate, situation=wished)
         return candidate
 
@@ -117,7 +118,7 @@ class Planner:
 
     def _tonight(self, search: _Search) -> Iterator[tuple[Method, Plan | str]]:
         soc = self._soc_at(search.candidate, self._now + 2 * BIN_S, from_arrival=True)
-        return ((method, search.plan(method, soc)) for method in METHODS)
+        return ((method, search.plan(method, soc)) for method in search.candidate.methods)
 
     def _ask_forecast(self, searches: list[_Search]) -> None:
         asking: dict[float, list[_Search]] = {}
@@ -208,7 +209,9 @@ class Planner:
         tonight = dict(self._tonight(search))
         plans = [plan for plan in tonight.values() if isinstance(plan, Plan)]
         if not plans:
-            return f"It cannot be served in time: {tonight['discharge']}, and {tonight['charge']}. Change either."
+            causes = dict.fromkeys(str(tonight[method]) for method in METHODS[::-2] if method in tonight)
+            cure = "Change either." if len(causes) > 1 else "Change that."
+            return f"It cannot be served in time: {', and '.join(causes)}. {cure}"
         quickest = min(plans, key=lambda plan: plan.worst_s)
         needs = f"It needs up to {hours(quickest.worst_s + LEEWAY_S)} idle ({NAMES[quickest.method]})"
         cure = "A roster, or a calendar entry that long, would get it booked."

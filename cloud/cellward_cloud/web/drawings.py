@@ -102,10 +102,12 @@ def heat_maps(points: Sequence[SopPoint]) -> list[HeatMap]:
                 grids[number, -point.capacity_share, point.duration_s][point.temperature_c, point.soc] = power_w
     maps = []
     for (number, age, duration_s), grid in sorted(grids.items())[:MOST_MAPS]:
-        most_w = max(w for key, other in grids.items() if key[0] == number for w in other.values()) or 1
+        alike_w = [w for key, other in grids.items() if key[0] == number for w in other.values()]
+        least_w, span_w = min(alike_w), max(alike_w) - min(alike_w) or 1
         socs = _thinned({soc for _, soc in grid}, MOST_COLUMNS)
         cells = {
-            at: (power_w, min(HEAT_LEVELS - 1, int(HEAT_LEVELS * power_w / most_w))) for at, power_w in grid.items()
+            at: (power_w, min(HEAT_LEVELS - 1, int(HEAT_LEVELS * (power_w - least_w) / span_w)))
+            for at, power_w in grid.items()
         }
         rows = [(c, [cells.get((c, soc)) for soc in socs]) for c in _thinned({c for c, _ in grid}, MOST_ROWS)[::-1]]
         aged = f", aged to {-age:.0%} of its capacity" if age != -1 else ""

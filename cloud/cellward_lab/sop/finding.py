@@ -10,7 +10,7 @@ import numpy as np
 from cellward.errors import CellwardError
 from cellward.files.log import LogRow
 from cellward_lab.sop.pulse import Pulse
-from cellward_lab.sop.schedule import REST_AFTER_PULSE_S, SOAK_S, breakpoints
+from cellward_lab.sop.schedule import EMPTY_C_RATE, REST_AFTER_PULSE_S, SOAK_S, breakpoints
 from cellward_lab.sop.search import Pass
 from cellward_lab.sop.setup import CLOSEST_SOCS, LEAST_POWER, Setup, sign
 
@@ -100,8 +100,8 @@ def find_pulses(setup: Setup, planned: Pass, rows: list[LogRow], place: str) -> 
         near = [load for load in later if socs[load[0]] < soc + CLOSEST_SOCS / 4]
         rested, last = min(near, key=lambda load: abs(socs[load[0]] - soc), default=(0, 0))
         if not last or socs[rested] < soc - CLOSEST_SOCS - (found.pulses[-1].moved_soc if found.pulses else 0):
-            emptied = voltage_v[max(found.rested_at, default=0) :][socs[max(found.rested_at, default=0) :] > soc]
-            if found.pulses and not near and emptied.min(initial=math.inf) < setup.limits.v_min + AT_LIMIT_V:
+            ebbed = (voltage_v < setup.limits.v_min + AT_LIMIT_V) & (current_a < 2 * EMPTY_C_RATE * setup.capacity_ah)
+            if found.pulses and not near and (ebbed & (socs > soc))[found.rested_at[-1] :].any():
                 break
             raise CellwardError(
                 f"{place}: found no {planned.way} pulse at {soc:.0%}, with a rest before and after it. "

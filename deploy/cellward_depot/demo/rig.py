@@ -10,12 +10,18 @@ import tomli_w
 from cellward.mqtt import Broker
 from cellward_depot.demo.fleet import Member
 from cellward_depot.outfit import cell_file, profile_settings
+from cellward_edge.bus.ports import open_bus
 from cellward_edge.config import AgentConfig, BusSettings
-from cellward_edge.service import Service, open_bus, send
+from cellward_edge.service import Service
 from cellward_sim.vehicle import Vehicle
 
 READY_WITHIN = 0.03
 HYBRID_SWING_C_RATE = 0.1
+
+
+def send(bus: can.BusABC, frames: list[can.Message]) -> None:
+    for frame in frames:
+        bus.send(frame)
 
 
 def drain(bus: can.BusABC) -> list[can.Message]:

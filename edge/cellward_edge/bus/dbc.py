@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from dataclasses import dataclass, field
 from difflib import get_close_matches
 from functools import lru_cache
 from pathlib import Path
@@ -14,8 +15,9 @@ from cellward.errors import CellwardError
 from cellward.files.text import read_document
 
 _MESSAGE = re.compile(r"\s*BO_\s+(\d+)\s+(\S+?)\s*:\s*(\d+)")
-_SIGNAL = re.compile(r"\s*SG_\s+(\S+?)(\s+(?:M|m\d+M?))?\s*:\s*(.*?)\s*(\[.*\])\s*\"")
+_SIGNAL = re.compile(r"\s*SG_\s+(\S+?)(\s+(?:M|m\d+M?))?\s*:\s*(.*?)\s*(\[.*?\])\s*\"([^\"]*)")
 _ABOUT_SIGNAL = re.compile(r"\s*(?:SIG_VALTYPE_|SG_MUL_VAL_)\s+(\d+)\s+(\w+)")
+EXTENDED_FLAG = 0x8000_0000
 PROTECTION = ("Counter", "Checksum")
 
 
@@ -25,43 +27,83 @@ def _unknown(path: Path, what: str, name: str, known: Iterable[str]) -> Cellward
     return CellwardError(f'{path}: there is no {what} "{name}". {hint}')
 
 
-def load_messages(path: Path, wanted: Iterable[tuple[str, str]]) -> dict[str, Message]:
-    """Each wanted message, holding its wanted signals, its multiplexers and its protection."""
-    return _load(path, read_document(path), frozenset(wanted))
+@dataclass
+class _Block:
+    line: int
+    frame_id: str
+    length: str
+    signals: dict[str, re.Match[str]] = field(default_factory=dict)
 
 
-@lru_cache(maxsize=16)
-def _load(path: Path, text: str, wanted: frozenset[tuple[str, str]]) -> dict[str, Message]:
-    heads: dict[str, tuple[int, re.Match[str]]] = {}
-    signals: dict[str, dict[str, re.Match[str]]] = {}
-    notes, name = [], None
-    for number, line in enumerate(text.splitlines(), 1):
-        if head := _MESSAGE.match(line):
-            name = head[2] if head[2] not in heads else None
-            if name:
-                heads[name], signals[name] = (number, head), {}
-        elif line.lstrip().startswith("BO_ "):
-            name = None
-        elif name and (signal := _SIGNAL.match(line)):
-            signals[name][signal[1]] = signal
-        elif note := _ABOUT_SIGNAL.match(line):
-            notes.append((note[1], note[2], line))
-    messages = {}
-    for name in sorted({message for message, _ in wanted}):
-        if name not in heads:
-            raise _unknown(path, "message", name, heads)
-        asked = {signal for message, signal in wanted if message == name}
-        for missing in sorted(asked - set(signals[name])):
-            raise _unknown(path, f"readable signal in {name} called", missing, signals[name])
-        number, head = heads[name]
-        kept = {s: m for s, m in signals[name].items() if s in asked or s in PROTECTION or "M" in (m[2] or "")}
-        lines = ['VERSION ""', "BS_:", "BU_:", f"BO_ {head[1]} Wanted: {head[3]} Vector__XXX"]
+class Dbc:
+    """A DBC's text, split into its messages without being parsed as a whole."""
+
+    def __init__(self, path: Path, text: str) -> None:
+        self.path, self.text, self._blocks = path, text, dict[str, _Block]()
+        self._notes, self._bad_lines, block = list[tuple[str, str, str]](), list[int](), None
+        for number, line in enumerate(text.splitlines(), 1):
+            if (head := _MESSAGE.match(line)) and head[2] not in self._blocks:
+                block = self._blocks[head[2]] = _Block(number, head[1], head[3])
+            elif line.lstrip().startswith("BO_ "):
+                block = None
+                self._bad_lines.append(number)
+            elif signal := _SIGNAL.match(line):
+                if block:
+                    block.signals[signal[1]] = signal
+            elif line.lstrip().startswith("SG_ "):
+                self._bad_lines.append(number)
+            elif note := _ABOUT_SIGNAL.match(line):
+                self._notes.append((note[1], note[2], line))
+
+    @property
+    def signals(self) -> dict[str, dict[str, str]]:
+        """Each message's signals, with their units."""
+        return {name: {s: found[5] for s, found in block.signals.items()} for name, block in self._blocks.items()}
+
+    def message(self, name: str, wanted: Iterable[str]) -> Message:
+        """With the wanted signals, its multiplexers and its protection."""
+        if (block := self._blocks.get(name)) is None:
+            raise _unknown(self.path, "message", name, self._blocks)
+        asked = set(wanted)
+        for missing in sorted(asked - set(block.signals)):
+            raise _unknown(self.path, f"readable signal in {name} called", missing, block.signals)
+        kept = {s: m for s, m in block.signals.items() if s in asked or s in PROTECTION or "M" in (m[2] or "")}
+        # Some editors leave out the flag that marks an extended ID.
+        frame_id = int(block.frame_id) | EXTENDED_FLAG * (int(block.frame_id) > 0x7FF)
+        lines = ['VERSION ""', "BS_:", "BU_:", f"BO_ {frame_id} Wanted: {block.length} Vector__XXX"]
         lines += [f' SG_ {s}{m[2] or ""} : {m[3]} {m[4]} "" Vector__XXX' for s, m in kept.items()]
-        lines += [line for frame_id, signal_name, line in notes if frame_id == head[1] and signal_name in kept]
+        lines += [
+            text.replace(of, str(frame_id), 1) for of, s, text in self._notes if of == block.frame_id and s in kept
+        ]
         try:
             database = cantools.database.load_string("\n".join(lines), "dbc", strict=False)
         except (Error, ValueError) as error:
-            raise CellwardError(f"{path}, line {number}: message {name} cannot be read: {error}") from None
+            raise CellwardError(f"{self.path}, line {block.line}: message {name} cannot be read: {error}") from None
         assert isinstance(database, Database)
-        messages[name] = database.messages[0]
-    return messages
+        return database.messages[0]
+
+    def warning(self, thorough: bool = True) -> str | None:
+        """About the parts that are broken. `thorough` parses the whole file, which takes time and memory."""
+        found = f"line {', '.join(map(str, self._bad_lines[:5]))}" if self._bad_lines else None
+        if thorough and not found:
+            try:
+                cantools.database.load_string(self.text, "dbc", strict=False)
+            except (Error, ValueError) as error:
+                found = (
+                    place[0] if (place := re.search(r"line \d+", str(error))) else " ".join(str(error).split())[:100]
+                )
+        return found and f"{self.path}: a part is broken ({found}). Only the messages that are needed are loaded."
+
+
+@lru_cache(maxsize=8)
+def _split(path: Path, text: str) -> Dbc:
+    return Dbc(path, text)
+
+
+def read_dbc(path: Path) -> Dbc:
+    return _split(path, read_document(path))
+
+
+@lru_cache(maxsize=256)
+def load_message(dbc: Dbc, name: str, wanted: frozenset[str]) -> Message:
+    return dbc.message(name, wanted)

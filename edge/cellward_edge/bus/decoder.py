@@ -1,85 +1,139 @@
 """From frames to the profile's quantities, in our units and sign."""
 
 import math
+from collections import defaultdict
+from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import NamedTuple
 
 import can
+from can.typechecking import CanFilter
 from cantools.database import DecodeError
 from cantools.database.can import Message
 
 from cellward.bus import checksum
-from cellward_edge.bus.dbc import load_messages
-from cellward_edge.profile import EVERY_CELL, PACK_SIGNALS, Mapping, Profile
+from cellward_edge.bus import j1939
+from cellward_edge.bus.dbc import load_message, read_dbc
+from cellward_edge.profile import EVERY_CELL, PACK_SIGNALS, BusProfile, Mapping, Profile
 
 Key = tuple[str, int]  # a quantity, and its pack; the vehicle's own quantities have pack 0
+EVERY_BIT = 0x1FFF_FFFF
 
 
-class _Route(NamedTuple):
+class _Signal(NamedTuple):
+    name: str
+    key: Key
+    mapping: Mapping
+    largest: float
+
+
+@dataclass
+class _Route:
+    bus: str
     message: Message
+    frame_id: int
+    mask: int
     protected: bool
-    signals: list[tuple[str, Key, Mapping]]
+    signals: list[_Signal] = field(default_factory=list)
+    counter: float | None = None
 
 
-def _same_channel(wanted: int | str, found: object) -> bool:
+def same_channel(wanted: int | str, found: object) -> bool:
     """0 matches "can0" too, because formats differ in which of the two they keep."""
     return str(wanted) == str(found) or (isinstance(wanted, int) and str(found).lstrip("acnv") == str(wanted))
 
 
+def _route(name: str, bus: BusProfile, message: Message, source: int | None) -> _Route:
+    protected = bus.protected and {"Counter", "Checksum"} <= {signal.name for signal in message.signals}
+    if not (bus.j1939 and message.is_extended_frame):
+        return _Route(name, message, message.frame_id, EVERY_BIT, protected)
+    mask = j1939.group_mask(message.frame_id)
+    return _Route(name, message, message.frame_id & mask | (source or 0), mask | 0xFF * (source is not None), protected)
+
+
+def _largest(route: _Route, name: str) -> float:
+    signal = route.message.get_signal_by_name(name)
+    if route.mask == EVERY_BIT or signal.is_signed or signal.is_float or signal.scale < 0:
+        return math.inf
+    return (j1939.largest_value(signal.length) + 0.5) * signal.scale + signal.offset
+
+
+def _routes(profile: Profile) -> list[_Route]:
+    wanted, buses = defaultdict(list), profile.every_bus
+    for name, mapping in profile.signals.items():
+        for pack in range(profile.pack.count if name in (*PACK_SIGNALS, EVERY_CELL) else 1):
+            bus = mapping.bus_of(pack)
+            source = mapping.source[pack] if isinstance(mapping.source, list) else mapping.source
+            if source is None and (addresses := buses[bus].j1939):
+                source = addresses.source
+            for cell in range(profile.pack.series if "{cell}" in mapping.signal else 1):
+                message, signal = mapping.names(pack, cell)
+                wanted[bus, message, source].append((signal, (name, pack), mapping))
+    dbcs, routes = {name: read_dbc(bus.dbc) for name, bus in buses.items()}, []
+    for (bus, message, source), places in wanted.items():
+        names = frozenset(name for signal, _, mapping in places for name in (signal, mapping.index) if name)
+        routes.append(route := _route(bus, buses[bus], load_message(dbcs[bus], message, names), source))
+        route.signals = [_Signal(*place, _largest(route, place[0])) for place in places]
+    return routes
+
+
 class Decoder:
-    def __init__(self, profile: Profile, channel: int | str | None = None) -> None:
-        self.channel = channel
+    def __init__(self, profile: Profile, recorded: bool = False) -> None:
+        """A recording's frames are told apart by `log_channel`. Live ones carry their bus's name."""
         self.rejected = 0
         """Frames of ours that were corrupt, repeated or of an unknown multiplexer value."""
-        places = [
-            (mapping.names(pack, cell), (name, pack), mapping)
-            for name, mapping in profile.signals.items()
-            for pack in range(profile.pack.count if name in (*PACK_SIGNALS, EVERY_CELL) else 1)
-            for cell in range(profile.pack.series if name == EVERY_CELL else 1)
+        self._routes, self._series, buses = _routes(profile), profile.pack.series, profile.every_bus
+        self._channels = {n: bus.log_channel if recorded else n if len(buses) > 1 else None for n, bus in buses.items()}
+        self._cells_v: list[dict[object, float]] = [{} for _ in range(profile.pack.count)]
+        self._matching = lru_cache(maxsize=4096)(self._match)
+
+    def filters(self, bus: str) -> list[CanFilter]:
+        """With these the kernel spares us the frames that we would ignore."""
+        own = (route for route in self._routes if route.bus == bus)
+        return [{"can_id": r.frame_id, "can_mask": r.mask, "extended": r.message.is_extended_frame} for r in own]
+
+    def _match(self, frame_id: int, extended: bool, channel: object) -> list[_Route]:
+        return [
+            route
+            for route in self._routes
+            if frame_id & (route.mask | ~EVERY_BIT) == route.frame_id and extended == route.message.is_extended_frame
+            if (wanted := self._channels[route.bus]) is None or same_channel(wanted, channel)
         ]
-        self._series = profile.pack.series
-        self._cells_v: list[dict[tuple[int, str], float]] = [{} for _ in range(profile.pack.count)]
-        self._routes: dict[int, _Route] = {}
-        self._counters: dict[int, float] = {}
-        for name, message in load_messages(profile.dbc, (names for names, _, _ in places)).items():
-            protected = profile.protected and {"Counter", "Checksum"} <= {s.name for s in message.signals}
-            signals = [(signal, key, mapping) for (owner, signal), key, mapping in places if owner == name]
-            self._routes[message.frame_id] = _Route(message, protected, signals)
 
     def decode(self, frame: can.Message) -> list[tuple[Key, float]]:
         """What this frame says. A signal that a short frame lacks, or that is not available, is left out."""
-        route = self._routes.get(frame.arbitration_id)
-        if route is None or frame.is_error_frame or frame.is_remote_frame:
+        routes = self._matching(frame.arbitration_id, frame.is_extended_id, frame.channel)
+        if not routes or frame.is_error_frame or frame.is_remote_frame:
             return []
-        message, protected, signals = route
-        if frame.is_extended_id != message.is_extended_frame:
-            return []
-        if self.channel is not None and not _same_channel(self.channel, frame.channel):
-            return []
-        data = bytes(frame.data)
+        return [found for route in routes for found in self._values(route, frame.arbitration_id, bytes(frame.data))]
+
+    def _values(self, route: _Route, frame_id: int, data: bytes) -> list[tuple[Key, float]]:
         try:
-            if protected and (len(data) != message.length or data[-1] != checksum(frame.arbitration_id, data)):
+            if route.protected and (len(data) != route.message.length or data[-1] != checksum(frame_id, data)):
                 raise DecodeError("bad checksum")
-            decoded: dict[str, float] = message.decode_simple(data, decode_choices=False, allow_truncated=True)  # type: ignore[assignment]
-            if protected:
-                if decoded["Counter"] == self._counters.get(frame.arbitration_id):
+            decoded: dict[str, float] = route.message.decode_simple(data, decode_choices=False, allow_truncated=True)  # type: ignore[assignment]
+            if route.protected:
+                if decoded["Counter"] == route.counter:
                     raise DecodeError("repeated")
-                self._counters[frame.arbitration_id] = decoded["Counter"]
+                route.counter = decoded["Counter"]
         except (DecodeError, KeyError):
             self.rejected += 1
             return []
         found = []
-        for signal, key, mapping in signals:
-            value = decoded.get(signal, math.nan)
-            if not math.isfinite(value) or any(math.isclose(value, bad, abs_tol=1e-6) for bad in mapping.invalid):
+        for name, key, mapping, largest in route.signals:
+            value = decoded.get(name, math.nan)
+            if not -math.inf < value < largest or any(
+                math.isclose(value, bad, abs_tol=1e-6) for bad in mapping.invalid
+            ):
                 continue
             value = value * mapping.factor + mapping.offset
             if key[0] == EVERY_CELL:
-                found += self._extremes(key[1], (frame.arbitration_id, signal), value)
+                found += self._extremes(key[1], (route.frame_id, name, decoded.get(mapping.index or "")), value)
             else:
                 found.append((key, value))
         return found
 
-    def _extremes(self, pack: int, cell: tuple[int, str], voltage_v: float) -> list[tuple[Key, float]]:
+    def _extremes(self, pack: int, cell: object, voltage_v: float) -> list[tuple[Key, float]]:
         """Once every cell has been heard anew, so that one which falls silent makes them stale."""
         heard = self._cells_v[pack]
         heard[cell] = voltage_v

@@ -1,45 +1,179 @@
 """`cellward agent`."""
 
+import json
 import logging
+import os
 import signal
 import time
 from contextlib import closing
 from pathlib import Path
 from threading import Event
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
+from cellward.cell.model import Chemistry
+from cellward.errors import CellwardError
 from cellward.files.settings import read_settings
+from cellward.files.text import make_folder, replacing
+from cellward.options import AsJson
+from cellward_edge.bus.dbc import read_dbc
 from cellward_edge.bus.decoder import Decoder
+from cellward_edge.bus.ports import Ports
+from cellward_edge.bus.recordings import Recording
+from cellward_edge.clock import Clock
 from cellward_edge.config import AgentConfig
+from cellward_edge.loops import run_in_real_time, run_on_bench
 from cellward_edge.profile import read_profile
-from cellward_edge.service import Service, open_bus, run_in_real_time, run_on_bench
+from cellward_edge.service import Service
+from cellward_edge.setup import checkup
+from cellward_edge.setup.draft import draft
+from cellward_edge.setup.survey import survey
+from cellward_edge.supervision import JournalFormatter, ask_status
 
-app = typer.Typer(add_completion=False, no_args_is_help=True)
+app = typer.Typer(add_completion=False, no_args_is_help=True, help="Set up and run the agent on a vehicle.")
+CONFIG = Path("/etc/cellward/agent.toml")
+ConfigFile = Annotated[Path, typer.Option(help="The agent's TOML configuration.")]
+FIRST_CONFIG = """vehicle = "bus-01"
+profile = "vehicle.toml"
+state_dir = "state"  # on a gateway: /var/lib/cellward
+transmit = false
+
+[bus]  # on a gateway: interface = "socketcan" and channel = "can0", without file
+interface = "recording"
+file = {recording}
+
+[broker]
+host = "127.0.0.1"
+port = 1883
+"""
 
 
-@app.callback()
-def agent() -> None:
-    """Run the agent on a vehicle."""
+def _seen_from(folder: Path, path: Path) -> str:
+    relative = os.path.relpath(path, folder)
+    return str(path.absolute()) if relative.startswith("../..") else relative
 
 
 @app.command()
-def run(config: Annotated[Path, typer.Option(help="The agent's TOML configuration.")]) -> None:
+def init(
+    dbc: Annotated[Path, typer.Option(help="The vehicle's DBC.")],
+    recording: Annotated[Path, typer.Option(help="A minute of its battery's bus, best while it drives.")],
+    chemistry: Annotated[Chemistry, typer.Option(help="Of its cells; take nmc for NCA too.")],
+    capacity_ah: Annotated[float, typer.Option(min=0.1, max=1e5, help="Of the pack when new.")],
+    series: Annotated[int | None, typer.Option(min=1, max=1000, help="Cells in series. Default: a guess.")] = None,
+    folder: Annotated[Path, typer.Option("--dir", help="Where to write vehicle.toml and agent.toml.")] = Path(),
+) -> None:
+    """Draft a profile from a DBC and a short recording, and a configuration that plays that recording."""
+    profile, config = folder / "vehicle.toml", folder / "agent.toml"
+    if profile.exists():
+        raise CellwardError(f"{profile} exists. Move it away, or choose another --dir.")
+    text, doubts = draft(*survey(dbc, recording), _seen_from(folder, dbc), chemistry, capacity_ah, series)
+    make_folder(folder)
+    with replacing(profile) as file:
+        file.write(text)
+    if not config.exists():
+        with replacing(config) as file:
+            file.write(FIRST_CONFIG.format(recording=json.dumps(_seen_from(folder, recording), ensure_ascii=False)))
+    if warning := read_dbc(dbc).warning():
+        typer.echo(warning, err=True)
+    typer.echo(
+        f"{text}\nThis draft is {profile}; it has {len(doubts)} points to check. Next: cellward agent check "
+        f"--config {config}"
+    )
+
+
+@app.command()
+def check(
+    config: ConfigFile = CONFIG,
+    seconds: Annotated[float, typer.Option(min=1, max=600, help="How long to listen.")] = 10.0,
+    recording: Annotated[Path | None, typer.Option(help="Judge the signals by this, in place of the bus.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Test the configuration, the bus, each signal, the clock, the disk and the broker. Exits 1 on a fault."""
+    settings = read_settings(config, AgentConfig)
+    profile = read_profile(settings.profile)
+    findings = list(checkup.check_profile(settings, profile))
+    if recording := recording or settings.bus.file:
+        findings += checkup.check_signals(profile, Decoder(profile, recorded=True), Recording(recording).timed())
+    else:
+        try:
+            frames, of_buses = checkup.listen(settings, profile, seconds)
+            findings += [*of_buses, *(checkup.check_signals(profile, Decoder(profile), frames) if frames else ())]
+        except CellwardError as error:
+            findings.append(checkup.Finding("bus", "fault", str(error)))
+    findings += [checkup.check_disk(settings), *checkup.check_cloud_and_clock(settings)]
+    faults = sum(finding.verdict == "fault" for finding in findings)
+    if as_json:
+        typer.echo(json.dumps({"faults": faults, "findings": [finding._asdict() for finding in findings]}))
+    else:
+        typer.echo(
+            "\n".join(
+                f"{verdict.upper() if verdict == 'fault' else verdict:<6}{part}: {text}"
+                for part, verdict, text in findings
+            )
+        )
+    raise typer.Exit(1 if faults else 0)
+
+
+@app.command()
+def run(config: ConfigFile = CONFIG) -> None:
     """Read the bus, estimate, report, and carry out booked calibrations, until stopped."""
-    logging.basicConfig(level=logging.INFO, format="%(message)s")
+    handler, stopping = logging.StreamHandler(), Event()
+    handler.setFormatter(JournalFormatter())
+    logging.basicConfig(level=logging.INFO, handlers=[handler])
     logging.getLogger("can").setLevel(logging.ERROR)
     settings = read_settings(config, AgentConfig)
-    Decoder(read_profile(settings.profile))  # a mistake in a file is better news than one about the bus
-    stopping = Event()
+    profile = read_profile(settings.profile)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: stopping.set())
-    with open_bus(settings.bus) as bus:
-        (run_on_bench if settings.bus.clock == "bench" else run_in_real_time)(settings, bus, stopping)
+    with closing(Ports.open(settings, profile)) as ports:
+        for warning in filter(None, (read_dbc(bus.dbc).warning(thorough=False) for bus in profile.every_bus.values())):
+            logging.getLogger(__name__).warning(warning)
+        if settings.bus.clock == "bench":
+            run_on_bench(settings, ports, stopping)
+        else:
+            run_in_real_time(settings, ports, stopping, Clock(settings.trust_clock))
+
+
+def _in_words(known: dict[str, Any]) -> dict[str, object]:
+    lines: dict[str, object] = {"vehicle": known["vehicle"]}
+    lines["mode"] = f"shadow, because {known['shadow_reason']}" if known["shadow_reason"] else "may transmit"
+    lines["bus"] = "failed" if known["bus_failed"] else f"open; {known['rejected_frames']} frames rejected"
+    if found := known["status"]:
+        shown = "nothing" if found["bms_soc"] is None else f"{found['bms_soc']:.1%}"
+        age = f"; figures from {time.ctime(found['measured_at'])}" if found["measured_at"] else ""
+        lines["activity"] = (
+            found["activity"].replace("_", " ") + (f", calibrating: {found['phase']}" if found["phase"] else "") + age
+        )
+        lines["SOC"] = "{soc:.1%} ({soc_low:.1%} to {soc_high:.1%})".format_map(found) + f"; the BMS shows {shown}"
+        lines["capacity"] = "{capacity_ah:.1f} Ah ({capacity_low_ah:.1f} to {capacity_high_ah:.1f})".format_map(found)
+        lines["10 s limits"] = (
+            f"{found['discharge_limit_w'] / 1000:.0f} kW out, {found['charge_limit_w'] / 1000:.0f} kW in"
+        )
+        lines["model"] = f"{found['model_version'] or 'the profile’s'} {found['model_refusal'] or ''}"
+        lines["faults"] = ", ".join(found["faults"] + ["the circuit's alarm"] * bool(found["alarm"])) or "none"
+    else:
+        lines["activity"] = "no current has been heard yet"
+    lines["bookings"] = (
+        "; ".join(f"{one['method']} from {time.ctime(one['start'])}" for one in known["bookings"]) or "none"
+    )
+    lines["clock"] = "known" if known["clock_known"] else "not vouched for, so no booking starts"
+    lines["broker"] = {True: "connected", False: "not connected", None: "none"}[known["broker_connected"]]
+    lines["outbox"] = f"{known['outbox_events']} events wait, {known['dropped_events']} were dropped"
+    return lines | {"disk": "cannot be written" if known["storage_failed"] else "works"}
 
 
 @app.command()
-def clear_alarm(config: Annotated[Path, typer.Option(help="The agent's TOML configuration.")]) -> None:
+def status(config: ConfigFile = CONFIG, as_json: AsJson = False) -> None:
+    """Show what the running agent knows."""
+    answer = ask_status(read_settings(config, AgentConfig).state_dir)
+    typer.echo(
+        answer if as_json else "\n".join(f"{key:<13}{value}" for key, value in _in_words(json.loads(answer)).items())
+    )
+
+
+@app.command()
+def clear_alarm(config: ConfigFile = CONFIG) -> None:
     """Allow calibrations again on a vehicle without a cloud. Repair its circuit and stop its agent first."""
     settings = read_settings(config, AgentConfig).model_copy(update={"broker": None})
     with closing(Service(settings, time.time())) as service:

@@ -7,7 +7,6 @@ from collections.abc import Callable
 
 from cellward.calibration import duration
 from cellward.calibration.plan import choose
-from cellward.messages import Measurement
 from cellward_edge.routine import measurement
 from cellward_edge.routine.facts import Facts
 from cellward_edge.routine.interlocks import CIRCUIT_FLOWING_A, Reaction, tripped
@@ -246,34 +245,12 @@ def _rest(run: Run, facts: Facts) -> None:
         else:
             stop(run, facts, f"The measurement was refused: {refusal}.")
         return
-    for pack, reading in found.items():
-        _adopt(run, facts, pack, reading)
+    run.measurements += [measurement.adopt(monitor, pack, reading, run.phase_s) for pack, reading in found.items()]
     run.adopting, run.adopt_left_s = run.legs.pop(0).packs * ("adopt_soc" in monitor.profile.commands), ADOPT_WITHIN_S
     if run.legs and not (leg.method == "transfer" and run.legs[0].method == "charge"):
         run.enter(_first_phase(run.legs[0]))
     else:
         _go_back(run, facts)
-
-
-def _adopt(run: Run, facts: Facts, pack: int, reading: measurement.Reading) -> None:
-    monitor = facts.monitor
-    before = monitor.estimates[pack]
-    after = monitor.estimates[pack] = monitor.estimators[pack].calibrate(reading.soc, reading.error)
-    run.measurements.append(
-        Measurement(
-            pack=pack,
-            soc=reading.soc,
-            error=reading.error,
-            cell_min_v=reading.cell_min_v,
-            cell_max_v=reading.cell_max_v,
-            cell_c=facts.readings.latest("temperature_c", pack),
-            rested_s=run.phase_s,
-            estimate_before=before.soc,
-            bms_before=min(1.0, max(0.0, facts.readings.latest("bms_soc", pack))),
-            capacity_ah=after.capacity_ah,
-            current_offset_a=after.current_offset_a,
-        )
-    )
 
 
 def _go_back(run: Run, facts: Facts) -> None:

@@ -6,6 +6,8 @@ from statistics import fmean
 from cellward.calibration.duration import SHORTEST_REST_S
 from cellward.calibration.target import WORST_RESULT, required_slope_v
 from cellward.estimation.estimator import Estimator
+from cellward.messages import Measurement
+from cellward_edge.monitor import Monitor
 
 SETTLING_WINDOW_S = 600.0
 SETTLED_SOC = 0.001  # the most that the reading may still move within that window
@@ -62,3 +64,21 @@ def settled(estimator: Estimator, trace: Trace) -> bool:
     reading = read(estimator, trace)
     # On the flat part the reading never steadies, and waiting cannot help it.
     return not reading.steep or abs(reading.soc - read(estimator, earlier).soc) <= SETTLED_SOC
+
+
+def adopt(monitor: Monitor, pack: int, reading: Reading, rested_s: float) -> Measurement:
+    before, shown = monitor.estimates[pack], monitor.readings.latest("bms_soc", pack)
+    after = monitor.estimates[pack] = monitor.estimators[pack].calibrate(reading.soc, reading.error)
+    return Measurement(
+        pack=pack,
+        soc=reading.soc,
+        error=reading.error,
+        cell_min_v=reading.cell_min_v,
+        cell_max_v=reading.cell_max_v,
+        cell_c=monitor.readings.latest("temperature_c", pack),
+        rested_s=rested_s,
+        estimate_before=before.soc,
+        bms_before=min(1.0, max(0.0, shown)) if shown == shown else None,
+        capacity_ah=after.capacity_ah,
+        current_offset_a=after.current_offset_a,
+    )

@@ -134,6 +134,10 @@ class Estimator:
         """The refined SOC bound at the end of the latest rest."""
         return self._state.last_rest
 
+    @property
+    def rested_s(self) -> float:
+        return self._state.rest_s
+
     def read_rest(self, cell_voltage_v: float) -> RestReading:
         """What a cell's present voltage says of its SOC. It is rough under load, and exact after a rest."""
         state = self._state

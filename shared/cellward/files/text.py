@@ -19,6 +19,10 @@ SNIFF_BYTES = 4096
 MAX_GZIP_RATIO = 1033  # the format cannot do better
 
 
+class CutShortError(CellwardError):
+    pass
+
+
 def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
     """Bytes that are no UTF-8 come from Windows. Deciding byte by byte keeps the reader streaming."""
     assert isinstance(error, UnicodeDecodeError)
@@ -51,7 +55,7 @@ def open_binary(path: Path) -> Iterator[io.BufferedReader | gzip.GzipFile]:
         try:
             yield gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
         except (EOFError, zlib.error, gzip.BadGzipFile):
-            raise CellwardError(f"{path}: the gzip data is damaged or cut short. Copy it again.") from None
+            raise CutShortError(f"{path}: the gzip data is damaged or cut short. Copy it again.") from None
 
 
 def _decoded(binary: io.BufferedReader | gzip.GzipFile) -> TextIO:

@@ -18,6 +18,7 @@ from cellward_cloud.web.calls import Admin, Operator, Viewer
 router = APIRouter(prefix="/vehicles", tags=["Vehicles"])
 Days = Annotated[float, Query(gt=0, le=10_000)]
 MAX_SPANS = 2000
+MEASURED_WITHIN = 0.12  # of the new capacity, from low to high
 
 
 class VehicleOut(Out):
@@ -76,7 +77,7 @@ class Placement(Strict):
 def vehicle_out(vehicle: Vehicle) -> VehicleOut:
     status, description = vehicle.report.status or {}, vehicle.description or {}
     new_ah, health = description.get("new_capacity_ah"), None
-    if status and new_ah and status["capacity_high_ah"] - status["capacity_low_ah"] < 0.25 * new_ah:
+    if status and new_ah and status["capacity_high_ah"] - status["capacity_low_ah"] < MEASURED_WITHIN * new_ah:
         health = status["capacity_ah"] / new_ah
     derived = {
         "shadow_reason": description.get("shadow_reason"),

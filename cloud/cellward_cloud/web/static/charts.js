@@ -8,7 +8,7 @@ const band = (low, high, colour) => [
 ];
 const CHARTS = {
   soc: { unit: "%", range: { min: 0, max: 100 }, series: [
-    { label: "Measured", y: (p) => percent(p.soc), colour: "accent" },
+    { label: "Estimated", y: (p) => percent(p.soc), colour: "accent" },
     { label: "BMS", y: (p) => percent(p.bms_soc), colour: "lower", borderDash: [5, 3] },
     ...band((p) => percent(p.soc_low), (p) => percent(p.soc_high), "accent"),
   ] },

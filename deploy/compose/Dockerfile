@@ -1,0 +1,15 @@
+FROM python:3.11-slim
+COPY pyproject.toml requirements.lock README.md /source/
+COPY shared /source/shared
+COPY edge /source/edge
+COPY cloud /source/cloud
+COPY dbc /source/dbc
+COPY deploy/cellward_depot /source/deploy/cellward_depot
+RUN pip install --no-cache-dir --constraint /source/requirements.lock /source && rm -rf /source \
+    && useradd --system --uid 1883 --create-home cellward
+# Mosquitto's image has the same user ID, so one owner serves both of their keys.
+USER 1883
+WORKDIR /home/cellward
+ENV CELLWARD_CONFIG=/etc/cellward/cloud.toml
+ENTRYPOINT ["cellward"]
+CMD ["cloud", "serve"]

@@ -1,0 +1,46 @@
+"""The time of day on a gateway that may start without it."""
+
+import ctypes
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+CLOUD_WITHIN_S = 10.0  # more than a mobile network's delay
+_UNSYNCHRONISED = 5  # adjtimex's TIME_ERROR
+
+
+def steady() -> float:
+    """Never steps, and goes on while the gateway is suspended."""
+    return time.clock_gettime(time.CLOCK_BOOTTIME) if sys.platform == "linux" else time.monotonic()
+
+
+def kernel_is_synchronised() -> bool:
+    return bool(
+        sys.platform == "linux" and 0 <= ctypes.CDLL(None).adjtimex(ctypes.create_string_buffer(512)) < _UNSYNCHRONISED
+    )
+
+
+@dataclass
+class Clock:
+    """Bookings are in the cloud's time, so once that is heard it is followed, whatever the system's clock does."""
+
+    trusted: bool = False
+    wall: Callable[[], float] = time.time
+    steady: Callable[[], float] = steady
+    synchronised: Callable[[], bool] = kernel_is_synchronised
+    _cloud_ahead_s: float | None = None
+
+    def now(self) -> float:
+        return self.wall() if self._cloud_ahead_s is None else self.steady() + self._cloud_ahead_s
+
+    def hear(self, cloud_time: float) -> None:
+        if abs(cloud_time - self.now()) > CLOUD_WITHIN_S:
+            self._cloud_ahead_s = cloud_time - self.steady()
+        else:
+            self._cloud_ahead_s = self.now() - self.steady()
+
+    @property
+    def known(self) -> bool:
+        self.trusted = self.trusted or self._cloud_ahead_s is not None or self.synchronised()
+        return self.trusted

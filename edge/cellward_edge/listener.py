@@ -1,0 +1,54 @@
+"""Calibration by listening: measuring a rest on a steep part that the vehicle came to by itself."""
+
+import math
+
+from cellward.calibration.duration import SHORTEST_REST_S, longest_rest_s
+from cellward.messages import Measurement
+from cellward_edge.bus.readings import SLOW_STALE_S
+from cellward_edge.monitor import Monitor
+from cellward_edge.routine import measurement
+
+TRACE_EVERY_S, TRACE_POINTS = 30.0, 40
+UNSEEN_SPREAD_V = 0.01  # to each side of the mean, in a pack that does not report its cells
+TOP_SOC = 0.9
+
+
+class Listener:
+    def __init__(self, monitor: Monitor) -> None:
+        self._monitor, self._wait_s = monitor, 0.0
+        self._traces: list[measurement.Trace] = [[] for _ in monitor.watches]
+
+    def _voltages(self, pack: int) -> tuple[float, float]:
+        readings = self._monitor.readings
+        if "cell_min_v" in self._monitor.profile.quantities:
+            return readings.mean("cell_min_v", pack), readings.mean("cell_max_v", pack)
+        mean_v = readings.mean("voltage_v", pack) / self._monitor.pack.series
+        return mean_v - UNSEEN_SPREAD_V, mean_v + UNSEEN_SPREAD_V
+
+    def step(self, dt_s: float, wanted: bool, at_the_top: bool) -> list[Measurement]:
+        monitor, self._wait_s = self._monitor, self._wait_s - dt_s
+        rested_s = min(estimator.rested_s for estimator in monitor.estimators)
+        if not wanted or rested_s < SHORTEST_REST_S / 2:
+            self._traces = [[] for _ in monitor.watches]
+            return []
+        points = [(rested_s, *self._voltages(pack)) for pack in monitor.readings.packs]
+        sound = all(
+            math.isfinite(sum(point) + monitor.readings.mean("temperature_c", pack, SLOW_STALE_S))
+            and not estimate.faults
+            for pack, (point, estimate) in enumerate(zip(points, monitor.estimates, strict=True))
+        )
+        if self._wait_s > 0 or not monitor.awake or not sound:
+            return []
+        self._wait_s, long_enough = TRACE_EVERY_S, rested_s >= longest_rest_s(monitor.coldest_c)
+        # After a sleep the points before it are of another voltage, and must not be averaged with this one.
+        self._traces = [
+            [*(old for old in trace[-TRACE_POINTS:] if old[0] > rested_s - 2 * TRACE_POINTS * TRACE_EVERY_S), point]
+            for trace, point in zip(self._traces, points, strict=True)
+        ]
+        pairs = list(zip(monitor.estimators, self._traces, strict=True))
+        if not (long_enough or all(measurement.settled(*pair) for pair in pairs)):
+            return []
+        found = [measurement.read(*pair) for pair in pairs]
+        if any(reading.refusal or (at_the_top and reading.soc < TOP_SOC) for reading in found):
+            return []
+        return [measurement.adopt(monitor, pack, reading, rested_s) for pack, reading in enumerate(found)]

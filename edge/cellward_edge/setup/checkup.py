@@ -1,0 +1,210 @@
+"""Testing an installation, part by part. Each finding says what to mend. Nothing is sent on CAN."""
+
+import os
+import shutil
+import time
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from contextlib import closing
+from queue import Empty, Queue
+from threading import Event
+from typing import Literal, NamedTuple
+
+import can
+import numpy as np
+
+from cellward.cell.tables import Array
+from cellward.errors import CellwardError
+from cellward.messages import CLOCK_WITHIN_S, Ack, topic
+from cellward.mqtt import Broker, Link
+from cellward_edge.bus.dbc import read_dbc
+from cellward_edge.bus.decoder import Decoder, Key
+from cellward_edge.bus.encoder import Encoder
+from cellward_edge.bus.ports import Ports
+from cellward_edge.bus.readings import SLOW_STALE_S, STALE_S
+from cellward_edge.clock import kernel_is_synchronised
+from cellward_edge.config import AgentConfig
+from cellward_edge.profile import PACK_SIGNALS, Profile
+from cellward_edge.routine.facts import needed_signals, unmapped
+from cellward_edge.setup.draft import discharge_is_positive
+
+EVENT_BYTES = 500
+ANSWER_WITHIN_S = 5.0
+EARLIEST_TIME = 1_767_225_600.0  # 2026: no clock that says less can be right
+FAST = ("current_a", "voltage_v", "cell_min_v", "cell_max_v")
+RANGES = {"bms_soc": (0, 1.001), "speed_kmh": (0, 200), "supply_v": (6, 36), "ambient_c": (-50, 60)}
+RANGES |= dict.fromkeys(("temperature_c", "temperature_max_c"), (-45, 80))
+
+
+class Finding(NamedTuple):
+    part: str
+    verdict: Literal["ok", "note", "fault"]
+    text: str
+
+
+def check_profile(config: AgentConfig, profile: Profile) -> Iterator[Finding]:
+    profile.pack.load()
+    Decoder(profile)
+    Encoder(profile)
+    shadow = profile.shadow_reason if config.transmit else "transmit is not switched on"
+    if shadow:
+        yield Finding("profile", "fault" if config.transmit else "ok", f"The agent will only listen, because {shadow}.")
+    elif lacking := unmapped(profile):
+        yield Finding("profile", "note", f"It will give advice. To calibrate, it also needs {', '.join(lacking)}.")
+    else:
+        yield Finding("profile", "ok", "The agent may transmit and calibrate.")
+    for warning in filter(None, (read_dbc(dbc).warning() for dbc in {bus.dbc for bus in profile.every_bus.values()})):
+        yield Finding("dbc", "note", warning)
+
+
+def listen(
+    config: AgentConfig, profile: Profile, seconds: float
+) -> tuple[list[tuple[float, can.Message]], list[Finding]]:
+    began, heard = time.monotonic(), list[tuple[float, can.Message]]()
+    with closing(Ports.open(config, profile, filtered=False)) as ports:
+        while (elapsed_s := time.monotonic() - began) < seconds:
+            frames = ports.gather(lambda: began + elapsed_s + 0.05 - time.monotonic(), Event())
+            heard += [(elapsed_s, frame) for frame in frames]
+    findings = []
+    for name, port in ports.by_name.items():
+        own = [frame.is_error_frame for _, frame in heard if frame.channel == name or frame.is_error_frame]
+        if port.fault or not own or sum(own) > len(own) / 20:
+            cause = port.fault or (f"{sum(own)} error frames" if own else "no frame")
+            findings.append(
+                Finding(
+                    f"bus {name}", "fault", f"{cause}. Switch the vehicle on, and check the bit rate and the wiring."
+                )
+            )
+        else:
+            findings.append(Finding(f"bus {name}", "ok", f"{len(own) / seconds:.0f} frames a second."))
+    return heard, findings
+
+
+def _plausible(profile: Profile, name: str) -> tuple[float, float]:
+    pack = profile.pack.load()
+    low_v, high_v, most_a = pack.cell.limits.v_min - 0.2, pack.cell.limits.v_max + 0.1, 10 * pack.capacity_ah
+    known = {"current_a": (-most_a, most_a), "voltage_v": (pack.series * low_v, pack.series * high_v)}
+    return (known | RANGES | dict.fromkeys(FAST[2:], (low_v, high_v))).get(name, (-np.inf, np.inf))
+
+
+def _judge_signal(
+    profile: Profile, name: str, series: Array, span_s: float, within_s: float
+) -> tuple[Literal["ok", "note", "fault"], str]:
+    if not len(series):
+        verdict: Literal["note", "fault"] = "fault" if within_s == STALE_S or span_s > within_s else "note"
+        return verdict, "No usable value. Check its bus, its source address and `invalid`."
+    (times_s, values), (low, high) = series.T, _plausible(profile, name)
+    odd, seen = (
+        values[(values < low) | (values > high)],
+        f"{len(values) / span_s:.3g} Hz, from {values.min():.4g} to {values.max():.4g}.",
+    )
+    if len(odd) > len(values) / 2:
+        return "fault", f"{seen} That is outside {low:.4g} to {high:.4g}. Check `scale`, and `series` in [pack]."
+    if len(odd) and odd[0]:
+        mapping = profile.signals.get(name) or profile.signals["cell_v"]
+        return (
+            "fault",
+            f"{seen} Add {(odd[0] - mapping.offset) / mapping.factor:g} to its `invalid`, if that means “not "
+            "available”.",
+        )
+    if (gap_s := np.diff(times_s).max(initial=0)) > within_s:
+        return (
+            "fault" if within_s == STALE_S else "note",
+            f"{seen} It paused for {gap_s:.1f} s, and is stale after {within_s:g} s.",
+        )
+    return "ok", seen
+
+
+def check_signals(profile: Profile, decoder: Decoder, frames: Iterable[tuple[float, can.Message]]) -> Iterator[Finding]:
+    heard: dict[Key, list[tuple[float, float]]] = defaultdict(list)
+    span_s, urgent = 0.1, {*FAST[:2], *(() if profile.shadow_reason else needed_signals(profile.calibration))}
+    for span_s, frame in frames:
+        for key, value in decoder.decode(frame):
+            heard[key].append((span_s, value))
+    for name in sorted(profile.quantities):
+        for pack in range(profile.pack.count if name in PACK_SIGNALS else 1):
+            label = name + f" of pack {pack + 1}" * (profile.pack.count > 1 and name in PACK_SIGNALS)
+            series = np.array(heard[name, pack]).reshape(-1, 2)
+            yield Finding(
+                label,
+                *_judge_signal(profile, name, series, max(span_s, 0.1), STALE_S if name in urgent else SLOW_STALE_S),
+            )
+    if decoder.rejected:
+        yield Finding(
+            "frames", "note", f"{decoder.rejected} were corrupt, repeated, or of an unknown multiplexer value."
+        )
+    if heard["current_a", 0] and heard["voltage_v", 0]:
+        times_s, current_a = np.array(heard["current_a", 0]).T
+        volts, soc = (
+            np.interp(times_s, *np.array(heard[n, 0]).T) if heard[n, 0] else None for n in ("voltage_v", "bms_soc")
+        )
+        assert volts is not None
+        yield {
+            True: Finding("current's sign", "ok", "Discharge is positive."),
+            False: Finding("current's sign", "fault", "It is inverted. Change `positive` in signals.current_a."),
+            None: Finding("current's sign", "note", "Not shown. Check again while the vehicle drives or charges."),
+        }[discharge_is_positive(current_a, volts, soc)]
+
+
+def check_disk(config: AgentConfig) -> Finding:
+    folder = next(path for path in (config.state_dir.resolve(), *config.state_dir.resolve().parents) if path.exists())
+    free, needed = shutil.disk_usage(folder).free, 2 * config.outbox_events * EVENT_BYTES
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        return Finding(
+            "disk", "fault", f"{folder} cannot be written. Run this as the agent's user, or change state_dir."
+        )
+    if free < needed:
+        return Finding(
+            "disk",
+            "fault",
+            f"{free / 1e6:.0f} MB are free, and {needed / 1e6:.0f} MB are needed. Free some, or lower outbox_events.",
+        )
+    return Finding("disk", "ok", f"{free / 1e6:,.0f} MB are free in {folder}.")
+
+
+def _cloud_time(broker: Broker, vehicle: str) -> float | None:
+    """The cloud answers a batch from 1970 with its own time, and stores nothing of it."""
+    broker.require_reachable()
+    answers: Queue[bytes | None] = Queue()
+    link = Link(broker, [topic(vehicle, "ack")], lambda _, payload: answers.put(payload), lambda: answers.put(None))
+    with closing(link):
+        link.start()
+        try:
+            while (answer := answers.get(timeout=ANSWER_WITHIN_S)) is None or b'"check"' not in answer:
+                link.publish(
+                    topic(vehicle, "events"), '{"v":1,"stream":"check","sent_at":0,"events":[{"seq":1,"event":null}]}'
+                )
+        except Empty:
+            if not link.ready:
+                raise CellwardError(
+                    f"The broker at {broker} refuses us. Is the certificate expired or revoked?"
+                ) from None
+            return None
+    return Ack.model_validate_json(answer).at
+
+
+def check_cloud_and_clock(config: AgentConfig) -> Iterator[Finding]:
+    cloud_time = None
+    if config.broker is None:
+        yield Finding("broker", "note", "There is none in the configuration, so the agent runs without a cloud.")
+    else:
+        try:
+            cloud_time = _cloud_time(config.broker, config.vehicle)
+            silent = f"No cloud answers through the broker. Is it running, and is {config.vehicle} enrolled?"
+            yield (
+                Finding("broker", "ok", f"The cloud answers through {config.broker}.")
+                if cloud_time
+                else Finding("broker", "fault", silent)
+            )
+        except CellwardError as error:
+            yield Finding("broker", "fault", str(error))
+    if cloud_time:
+        off_s = time.time() - cloud_time
+        cure = " The agent follows the cloud's, but set up NTP." * (abs(off_s) > CLOCK_WITHIN_S)
+        yield Finding("clock", "note" if cure else "ok", f"It is {off_s:+.0f} s from the cloud's.{cure}")
+    elif time.time() < EARLIEST_TIME:
+        yield Finding("clock", "fault", f"It says {time.ctime()}. Set up NTP.")
+    elif config.trust_clock or kernel_is_synchronised():
+        yield Finding("clock", "ok", "It is trusted by the configuration, or synchronised.")
+    else:
+        yield Finding("clock", "note", "Nothing vouches for it, so no booking will start. Set up NTP, or trust_clock.")

@@ -1,0 +1,197 @@
+"""A first profile, from what a DBC calls its signals and what a recording shows of them."""
+
+import json
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from cellward.cell.model import Chemistry, load_cell
+from cellward.cell.tables import Array
+from cellward.errors import CellwardError
+from cellward_edge.bus import j1939
+from cellward_edge.setup.survey import Series
+
+BATTERY = "bat+(ery)?|akku|pack|hv(ess|es|bat+|sto)?|bms|bmu|ress|ess|lb|[iuv]bat+|string"
+ELSEWHERE = (
+    "lim(it)?|target|req(uest|uested)?|set(point)?|cmd|allow(ed)?|avail(able)?|obc|charger|evse|motor|inv(erter)?|dcdc|"
+    "lv|aux|phase|ac|coolant|inlet|outlet|heater|id|index|num(ber)?|flag|status|fault|error|power|range|qc|dash|pin|link|[cd]cl"
+)
+LOW, HIGH = "min(imum)?|low(est)?|l", "max(imum)?|high(est)?|h"
+CLEAR_CORRELATION, CLEAR_STEP_A, CLEAR_SOC = 0.6, 15.0, 0.002
+
+
+class Rule(NamedTuple):
+    words: str
+    unit: str
+    low: float
+    high: float
+    scales: tuple[float, ...] = (1.0,)
+    also: str = ""
+    never: str = ""
+
+
+VOLTS, HEAT = "volt(age|s)?|v|u|[uv]bat+|potential", "temp(erature)?|t"
+RULES = {
+    "current_a": Rule("cur(r|rent)?|amps?|i|ibat+", "a|amps?", -3000, 3000, never=f"{LOW}|{HIGH}|cell"),
+    "voltage_v": Rule(VOLTS, "v|volts?", 40, 1200, never=f"{LOW}|{HIGH}|cell"),
+    "bms_soc": Rule(
+        "soc|soc(disp|high\\w*)|stateofcharge", "", 0.01, 1.0, (0.01, 0.001), never="min(imum)?|max(imum)?"
+    ),
+    "cell_min_v": Rule(VOLTS, "m?v", 1.5, 4.6, (1.0, 0.001), also=LOW),
+    "cell_max_v": Rule(VOLTS, "m?v", 1.5, 4.6, (1.0, 0.001), also=HIGH),
+    "temperature_c": Rule(HEAT, "(°|º|deg)? ?c", -40, 70, also=f"{BATTERY}|cell"),
+    "speed_kmh": Rule("speed", "km/?h|kph", 0, 200, also="veh(icle)?|wheel|car"),
+}
+
+
+def _words(name: str) -> list[str]:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", name.replace("StateOfCharge", "Soc"))
+    return re.findall("[a-z]+", spaced.lower())
+
+
+def _has(words: list[str], pattern: str) -> bool:
+    return bool(pattern) and any(re.fullmatch(pattern, word) for word in words)
+
+
+@dataclass
+class Candidate:
+    series: Series
+    rule: Rule
+
+    @cached_property
+    def invalid(self) -> list[float]:
+        """The top of a signal's range usually means "not available", whether or not this recording shows it."""
+        signal, seen = self.series.signal, set(np.round(self.series.values, 6).tolist())
+        top = (1 << signal.length - signal.is_signed) - 1
+        codes = [round(raw * signal.scale + signal.offset, 6) for raw in (top, top - 1, top - 2)]
+        if self.series.source is not None or signal.is_float or signal.length < 8:
+            return []
+        return sorted(code for code in codes if code in seen or code == codes[0])
+
+    @cached_property
+    def good(self) -> tuple[Array, Array]:
+        signal, values = self.series.signal, np.array(self.series.values)
+        kept = ~np.isin(values.round(6), self.invalid) & np.isfinite(values)
+        if self.series.source is not None and not signal.is_signed:
+            kept &= values <= j1939.largest_value(signal.length) * signal.scale + signal.offset
+        return np.array(self.series.times_s)[kept], values[kept]
+
+    @cached_property
+    def scale(self) -> float | None:
+        typical = float(np.median(self.good[1])) if len(self.good[1]) else np.nan
+        return next((scale for scale in self.rule.scales if self.rule.low <= typical * scale <= self.rule.high), None)
+
+    @cached_property
+    def score(self) -> float:
+        series, rule = self.series, self.rule
+        own, around = _words(series.signal.name), _words(series.message)
+        named, in_unit = _has(own, rule.words), bool(rule.unit and re.fullmatch(rule.unit, series.unit.strip().lower()))
+        if not (named or in_unit) or _has(own, rule.never) or series.signal.length < 7 or self.scale is None:
+            return 0.0
+        if rule.also and not _has(own + around * ("cell" in rule.also), rule.also):
+            return 0.0
+        score = 2 * named + 2 * in_unit + 2 * _has(own, BATTERY) + 1.5 * _has(around, BATTERY)
+        score -= 4 * _has(own, ELSEWHERE) + 3 * series.short + _has(around, "obc|charger|evse|inv(erter)?|motor|dcdc")
+        # Of two that are named alike, the one that moves, and the finer one, is the measurement.
+        return float(score + 0.5 * (np.ptp(self.good[1]) > 0) + series.signal.length / 100 + 0.8 * _has(own, LOW))
+
+    def at(self, times_s: Array) -> Array:
+        return np.interp(times_s, *self.good) * (self.scale or 1)
+
+
+def discharge_is_positive(current_a: Array, voltage_v: Array, soc: Array | None) -> bool | None:
+    """From samples at the same moments. None if they do not show it."""
+    if np.ptp(current_a) > CLEAR_STEP_A and np.ptp(voltage_v) > 0:
+        plausible = voltage_v > 0.7 * np.median(voltage_v)  # not while the contactors are open
+        if np.ptp(current_a[plausible]) > CLEAR_STEP_A and np.ptp(voltage_v[plausible]) > 0:
+            correlation = float(np.corrcoef(current_a[plausible], voltage_v[plausible])[0, 1])
+            if abs(correlation) > CLEAR_CORRELATION:
+                return correlation < 0
+    if soc is not None and abs(soc[-1] - soc[0]) >= CLEAR_SOC and abs(current_a.mean()) > 1:
+        return bool((soc[-1] - soc[0]) * current_a.mean() < 0)
+    return None
+
+
+def choose(found: list[Series]) -> dict[str, list[Candidate]]:
+    """For each quantity the likeliest signals, best first, all on the channel that has the best of them."""
+    ranked = {
+        name: sorted((c for series in found if (c := Candidate(series, rule)).score > 1), key=lambda c: -c.score)
+        for name, rule in RULES.items()
+    }
+    for name in ("current_a", "voltage_v"):
+        if not ranked[name]:
+            raise CellwardError(f"No signal in the recording looks like the pack's {name}. Write the profile by hand.")
+
+    def fit(channel: object) -> float:
+        return sum(next((c.score for c in some if c.series.channel == channel), 0) for some in ranked.values())
+
+    channel = max((candidate.series.channel for candidate in ranked["current_a"]), key=fit)
+    return {
+        name: own or some
+        for name, some in ranked.items()
+        if (own := [c for c in some if c.series.channel == channel]) or name == "voltage_v"
+    }
+
+
+def _mapping(name: str, best: Candidate, more: dict[str, object], source: int | None) -> str:
+    keys: dict[str, object] = {"signal": best.series.name} | more
+    keys |= {"scale": best.scale} if best.scale != 1 else {}
+    keys |= {"invalid": best.invalid} if best.invalid else {}
+    keys |= {"source": best.series.source} if best.series.source not in (None, source) else {}
+    return f"{name} = {{ {', '.join(f'{key} = {json.dumps(value)}' for key, value in keys.items())} }}"
+
+
+def draft(
+    found: list[Series], channels: int, dbc: str, chemistry: Chemistry, capacity_ah: float, series: int | None
+) -> tuple[str, list[str]]:
+    """The profile's text, and what the integrator must check in it."""
+    chosen, doubts = choose(found), []
+    if ("cell_min_v" in chosen) != ("cell_max_v" in chosen):
+        chosen = {name: some for name, some in chosen.items() if not name.startswith("cell_")}
+    best = {name: some[0] for name, some in chosen.items()}
+    current, times_s = best["current_a"], best["current_a"].good[0]
+    volts, soc = best["voltage_v"].at(times_s), best["bms_soc"].at(times_s) if "bms_soc" in best else None
+    if (positive := discharge_is_positive(current.good[1], volts, soc)) is None:
+        doubts.append(
+            "The recording does not show the current's sign. Record a drive or a charge, or check `positive`."
+        )
+    if series is None:
+        cell_v = (
+            np.mean([np.median(best[n].at(times_s)) for n in ("cell_min_v", "cell_max_v")])
+            if "cell_min_v" in best
+            else None
+        )
+        usual_v = load_cell(chemistry).tables.at(25).mean_ocv_v(0.5 if soc is None else float(np.median(soc)))
+        series = round(float(np.median(volts) / (cell_v or usual_v)))
+        doubts.append(
+            f"`series = {series}` is a guess from the voltage, and one cell too many shifts the SOC. Take it from "
+            "the data sheet."
+        )
+    doubts += [
+        f"No signal looks like {name}." for name in ("bms_soc", "temperature_c", "cell_min_v") if name not in best
+    ]
+    source = next((one.series.source for one in best.values() if one.series.source is not None), None)
+    lines = [f"dbc = {json.dumps(dbc, ensure_ascii=False)}"]
+    lines += [f"log_channel = {json.dumps(current.series.channel)}"] * (channels > 1)
+    lines += ["", "[j1939]", f"source = 0x{source or 0:02X}"] * (source is not None)
+    lines += [
+        "",
+        "[pack]",
+        f'chemistry = "{chemistry}"',
+        f"series = {series}",
+        f"capacity_ah = {capacity_ah:g}",
+        "",
+        "[signals]",
+    ]
+    for name, (first, *others) in chosen.items():
+        values = first.good[1] * (first.scale or 1)
+        rivals = ", ".join(list(dict.fromkeys(c.series.name for c in others if c.series.name != first.series.name))[:3])
+        lines.append(
+            f"# From {values.min():.4g} to {values.max():.4g} in the recording." + f" Or else: {rivals}" * bool(rivals)
+        )
+        sign: dict[str, object] = {"positive": "charge" if positive is False else "discharge"}
+        lines.append(_mapping(name, first, sign if name == "current_a" else {}, source))
+    return "\n".join([*(f"# Check: {doubt}" for doubt in doubts), *lines, ""]), doubts

@@ -1,0 +1,66 @@
+"""Takes the README's picture of the demo: `make screenshot`. With a folder, it takes every page instead."""
+
+import sys
+import tempfile
+from pathlib import Path
+
+from playwright.sync_api import sync_playwright
+
+from cellward_depot.commands.demo import DAY_STEP_S, NIGHT_STEP_S, PLANNING
+from cellward_depot.demo.depot import running_depot
+from tests.services import ROOT, program
+
+DESKTOP, PHONE = {"width": 1280, "height": 800}, {"width": 390, "height": 800}
+SECTIONS = ("depots", "calendars", "webhooks", "users", "tokens", "audit", "messages", "account")
+
+
+def take(page, path, file):
+    page.goto(path)
+    page.wait_for_load_state("networkidle")
+    page.screenshot(path=file, full_page=True)
+
+
+def take_all(page, paths, folder, moment):
+    for path in paths:
+        for name, size, scheme in (("desktop", DESKTOP, "light"), ("phone", PHONE, "dark")):
+            page.set_viewport_size(size)
+            page.emulate_media(color_scheme=scheme)
+            take(page, path, folder / f"{moment}{path.replace('/', '-')}-{name}.png")
+
+
+def main(out):
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        running_depot(Path(folder), 0, print) as depot,
+        sync_playwright() as tool,
+    ):
+        page = tool.chromium.launch(executable_path=program("chromium")).new_page(
+            base_url=depot.cloud.url, viewport=DESKTOP
+        )
+        page.goto(depot.link)
+        if out:
+            take_all(page, ["/", "/fleet", "/lab", "/login"], out, "empty")
+        depot.run(PLANNING, DAY_STEP_S, lambda: None)
+        depot.plan()
+        page.goto("/")
+        for name in ("bus-01", "truck-06", "hybrid-05")[: 3 if out else 2]:
+            page.get_by_label(f"Approve {name}").click()
+            page.get_by_label(f"Cancel {name}").wait_for()
+        depot.synchronise()
+        depot.run(PLANNING + 7.5 * 3600, NIGHT_STEP_S, lambda: None)
+        depot.synchronise()
+        if not out:
+            return take(page, "/", ROOT / "docs/tonight.png")
+        take_all(page, ["/"], out, "evening")
+        depot.run(PLANNING + 18 * 3600, NIGHT_STEP_S, lambda: None)
+        depot.plan()
+        page.goto("/lab")
+        page.get_by_label("Cell model").set_input_files(Path(folder, "lfp.json"))
+        page.get_by_role("button", name="Upload").click()
+        page.wait_for_url("/lab/1")
+        paths = ["/", "/fleet", "/fleet/bus-01", "/lab", "/lab/1", *(f"/settings/{name}" for name in SECTIONS)]
+        return take_all(page, paths, out, "morning")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]) if sys.argv[1:] else None)
