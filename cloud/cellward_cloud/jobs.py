@@ -4,7 +4,6 @@ import logging
 import time
 from collections.abc import Callable
 from datetime import UTC, datetime
-from itertools import groupby
 
 from apscheduler.schedulers.background import BackgroundScheduler
 from sqlalchemy import delete, func, select, update
@@ -18,10 +17,10 @@ from cellward_cloud.imports.sources import refresh_calendars
 from cellward_cloud.leadership import Leadership
 from cellward_cloud.notify.delivery import deliver
 from cellward_cloud.planning import readiness
-from cellward_cloud.planning.drift import BASELINE_S, DRIFT_AGAIN_AFTER_S, RECENT_S, PastTrip, find_drift
+from cellward_cloud.planning.drift import mark_drift
 from cellward_cloud.planning.models import Models
 from cellward_cloud.planning.rounds import plan_depot
-from cellward_cloud.schema import Depot, Notification, SetAside, Trip, Vehicle
+from cellward_cloud.schema import Depot, Notification, SetAside
 
 PLAN_EVERY_S = 600.0
 POLL_S = 2.0
@@ -130,18 +129,4 @@ class Jobs:
         telemetry.tidy(self._database, self._clock(), self._config.detail_days, self._config.keep_days)
 
     def drift(self) -> None:
-        now, columns = self._clock(), (getattr(Trip, name) for name in PastTrip._fields)
-        query = select(Trip.vehicle, *columns).where(
-            Trip.start > now - RECENT_S - BASELINE_S, Trip.bms_swing.is_not(None)
-        )
-        with self._database.read() as session:
-            rows = session.execute(query.order_by(Trip.vehicle), execution_options={"yield_per": 10_000})
-            by_vehicle = groupby(rows, lambda row: row[0])
-            found = {name: find_drift([PastTrip(*row[1:]) for row in own], now) for name, own in by_vehicle}
-        with self._database.write() as session:
-            for name, calibrated_at, was in session.execute(
-                select(Vehicle.id, Vehicle.calibrated_at, Vehicle.drift)
-            ).all():
-                drift = found.get(name) if now - (calibrated_at or 0) > DRIFT_AGAIN_AFTER_S else None
-                if drift != was:
-                    session.execute(update(Vehicle).where(Vehicle.id == name).values(drift=drift))
+        mark_drift(self._database, self._clock())

@@ -12,6 +12,8 @@ def _leave_interrupts_to_the_parent() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
-def workers(most: int = MOST_WORKERS) -> Pool:
+def workers(most: int = MOST_WORKERS, spare_cores: int = 0) -> Pool:
     """Leaving the pool's `with` block terminates its processes."""
-    return multiprocessing.get_context("spawn").Pool(min(most, os.cpu_count() or 1), _leave_interrupts_to_the_parent)
+    return multiprocessing.get_context("spawn").Pool(
+        max(1, min(most, (os.cpu_count() or 1) - spare_cores)), _leave_interrupts_to_the_parent
+    )

@@ -22,6 +22,7 @@ from cellward_edge.routine.run import Commands
 from cellward_edge.trips import OpenTrip
 
 SAVE_EVERY_S, SAVE_SOON_S, SAVE_ASLEEP_EVERY_S = 300.0, 60.0, 3600.0
+STEERING_WIDTH, STEERING_STEP = 0.12, 0.003
 
 
 @dataclass
@@ -100,17 +101,21 @@ class Agent:
         self.calibrator.receive(desired, self._now)
 
     def tick(self, now: float, dt_s: float, frames: Iterable[can.Message]) -> list[can.Message]:
+        said = self.step(now, dt_s, (value for frame in frames for value in self.decoder.decode(frame)))
+        return self._encoder.encode(said) if self._encoder else []
+
+    def step(self, now: float, dt_s: float, heard: Iterable[tuple[Key, float]]) -> dict[Key, float]:
         """`now` is the wall clock, which may step. `dt_s` is from a clock that does not."""
         self._now = now
         self._unsaved_s += dt_s
         if not self.calibrator.ledger.run and self.models.switch():
             self.monitor.switch(self.models.pack)
             self.reporter.repeat()
-        self.monitor.readings.take(dt_s, (value for frame in frames for value in self.decoder.decode(frame)))
+        self.monitor.readings.take(dt_s, heard)
         self.monitor.step(dt_s)
         self.calibrator.step(now, dt_s, self.storage_failed)
         self.reporter.step(now, dt_s)
-        return self._encoder.encode(self._commands() | self._advice()) if self._encoder else []
+        return {} if self.shadow else self._commands() | self._advice()
 
     def farewell(self) -> list[can.Message]:
         """ "All off", so that a stopped agent's load ends at once and not with the dead man's time-out."""
@@ -133,11 +138,18 @@ class Agent:
             if estimate.faults:
                 continue
             advice |= {(name, pack): getattr(estimate, name) for name in ("soc", "soc_low", "soc_high", "capacity_ah")}
-            advice["adopt_soc", pack] = pack in adopting
+            advice["adopt_soc", pack] = pack in adopting or (not run and self._steers(pack))
             limits = estimator.limits()
             for way, by_horizon in (("discharge", limits.discharge), ("charge", limits.charge)):
                 advice |= {(f"{way}_{seconds}s_w", pack): limit.power_w for seconds, limit in by_horizon.items()}
         return advice
+
+    def _steers(self, pack: int) -> bool:
+        """Between calibrations, the BMS follows our estimate while that is the surer one, or plainly right."""
+        estimate, shown = self.monitor.estimates[pack], self.monitor.readings.mean("bms_soc", pack)
+        sure = estimate.soc_high - estimate.soc_low < STEERING_WIDTH
+        wrong = not estimate.soc_low <= shown <= estimate.soc_high
+        return self.monitor.profile.steer_bms and abs(shown - estimate.soc) > STEERING_STEP and (sure or wrong)
 
     def _step_reached(self) -> object:
         ledger = self.calibrator.ledger

@@ -116,6 +116,8 @@ class Profile(BusProfile):
     extends: Literal["cellward"] | None = None
     type: Name = "default"
     """Cell models are published to a type of vehicle."""
+    steer_bms: bool = False
+    """The BMS takes over our estimate all the time, and not only after a calibration."""
     buses: dict[Name, BusProfile] = {}
     pack: PackSettings
     sensors: Sensors = Sensors()

@@ -178,7 +178,7 @@ class Store:
         if up_to <= self._last_seq():
             self._acknowledged = max(self._acknowledged, up_to)
             return
-        # The cloud has numbers that we have not used: this disk is an older copy, and its events would pass for repeats.
+        # The cloud has numbers that we have not used: this disk is an older copy, whose events would pass for repeats.
         with self._db.atomic():
             self._set("stream", stream := uuid.uuid4().hex)
         self.stream = stream

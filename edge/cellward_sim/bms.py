@@ -2,12 +2,15 @@
 
 from random import Random
 
+import numpy as np
+
 from cellward_sim.pack import Pack
 from cellward_sim.port import Signals
 
 OFFSET_PER_K = 0.015  # the share by which the current sensor's offset moves with temperature
 CURRENT_NOISE_C, VOLTAGE_NOISE_V = 0.0005, 0.0003
 TEMPERATURE_SPREAD_K = 1.0
+REST_C_RATE, REST_S, STEEP_V_PER_POINT, EMPTY_WITHIN_V = 0.02, 3600.0, 0.005, 0.02
 FULL_WITHIN_V, FULL_C_RATE = 0.005, 0.03
 
 
@@ -16,7 +19,8 @@ class Bms:
         self._pack, self._random, spec = pack, random, pack.spec
         self.soc = min(1.0, max(0.0, pack.soc + spec.bms_error))
         self.capacity_ah = spec.capacity_ah * spec.capacity_share  # as the last workshop visit found it
-        self.current_a = 0.0
+        self.current_a = self._rested_s = 0.0
+        self._branch = 0
 
     @property
     def full(self) -> bool:
@@ -31,8 +35,27 @@ class Bms:
         self.current_a = pack.current_a * (1 + spec.current_gain_error) + (offset_c + noise_c) * spec.capacity_ah
         if connected:
             self.soc = min(1.0, max(0.0, self.soc - self.current_a * dt_s / 3600 / self.capacity_ah))
+        elif spec.masks_offset:
+            self.current_a = 0.0
+        if spec.corrects_itself:
+            self._correct(dt_s)
         if self.full:
             self.soc = 1.0
+
+    def _correct(self, dt_s: float) -> None:
+        """From the data sheet's curves, which are exact but for temperature."""
+        pack, chemistry = self._pack, self._pack.spec.chemistry
+        if abs(self.current_a) > REST_C_RATE * pack.spec.capacity_ah:
+            self._rested_s, self._branch = 0.0, -1 if self.current_a > 0 else 1
+            if self.current_a > 0 and min(pack.cell_v) < chemistry.v_min + EMPTY_WITHIN_V:
+                self.soc = 0.0
+            return
+        self._rested_s += dt_s
+        if self._rested_s - dt_s < REST_S <= self._rested_s:
+            cell_v = min(pack.cell_v) + (max(pack.cell_v) - min(pack.cell_v)) * self.soc + self._voltage_error_v()
+            soc = float(np.interp(cell_v - self._branch * chemistry.hysteresis_v, chemistry.volts, chemistry.soc))
+            if chemistry.ocv_v(soc + 0.005) - chemistry.ocv_v(soc - 0.005) >= STEEP_V_PER_POINT:
+                self.soc = soc
 
     def adopt(self, advice: Signals) -> None:
         self.soc = advice["Soc"] / 100

@@ -34,9 +34,7 @@ class Port:
         self._age_s: dict[str, float] = {}
 
     def receive(self, frames: Iterable[can.Message], dt_s: float) -> None:
-        """Take what has arrived since the last step, and drop what would lapse during the next `dt_s`."""
-        for name in self._age_s:
-            self._age_s[name] += dt_s
+        arrived = {}
         for frame in frames:
             if len(frame.data) != 8 or frame.data[-1] != checksum(frame.arbitration_id, frame.data):
                 continue
@@ -47,7 +45,15 @@ class Port:
             signals: Signals = message.decode_simple(bytes(frame.data), decode_choices=False)  # type: ignore[assignment]
             if signals["Counter"] != self._counters.get(message.name):
                 self._counters[message.name] = signals["Counter"]
-                self._heard[message.name], self._age_s[message.name] = signals, min(dt_s, 1.0)
+                arrived[message.name] = signals
+        self.take(arrived, dt_s)
+
+    def take(self, arrived: dict[str, Signals], dt_s: float) -> None:
+        """What has come since the last step. What would lapse during the next `dt_s` is dropped."""
+        self._age_s = {name: age_s + dt_s for name, age_s in self._age_s.items()} | dict.fromkeys(
+            arrived, min(dt_s, 1.0)
+        )
+        self._heard |= arrived
         self._heard = {name: signals for name, signals in self._heard.items() if self._age_s[name] <= DEAD_MAN_S}
 
     def fresh(self, name: str) -> Signals | None:

@@ -37,6 +37,10 @@ class VehicleSpec:
     current_offset_c: float = 0.001
     current_gain_error: float = 0.004
     voltage_offset_v: float = 0.001
+    masks_offset: bool = False
+    """With the contactors open the BMS sends a current of exactly 0, which hides its sensor's offset."""
+    corrects_itself: bool = False
+    """Besides at full, the BMS resets its count at empty, and after a rest on a steep part."""
     seed: int = 0
 
 

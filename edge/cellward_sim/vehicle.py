@@ -53,8 +53,16 @@ class Vehicle:
         return self.port.fresh("Command")
 
     def step(self, dt_s: float, frames: Iterable[can.Message] = ()) -> list[can.Message]:
-        self.time_s += dt_s
         self.port.receive(frames, dt_s)
+        self.advance(dt_s)
+        return [
+            self.port.frame(name, values, self.defects.stuck_signals, self.time_s)
+            for name, values in self.messages().items()
+        ]
+
+    def advance(self, dt_s: float) -> None:
+        """The physics alone, on the commands that the port holds."""
+        self.time_s += dt_s
         command, world, abilities = self.command, self.world, self.spec.abilities
         for number, bms in enumerate(self.bms, 1):
             if (advice := self.port.fresh(f"Soc{number}")) and advice["Adopt"]:
@@ -81,7 +89,6 @@ class Vehicle:
         fed = (self.contactors_closed and not self.defects.converter_failed) or offer_w > 0
         self.supply.step(self.awake, fed, dt_s)
         self.odometer_km += world.speed_kmh * dt_s / 3600
-        return self._frames() if self.awake and self.supply.soc > 0 else []
 
     def _wants_charge(self, command: Signals | None) -> bool:
         target = self.spec.usual_soc
@@ -147,7 +154,9 @@ class Vehicle:
         weakest_w = min((1000 * limits["Power30s"] for limits in advice if limits), default=float("inf"))
         return weakest_w * (1 if self.split else len(self.packs))
 
-    def _frames(self) -> list[can.Message]:
+    def messages(self) -> dict[str, Signals]:
+        if not (self.awake and self.supply.soc > 0):
+            return {}
         world, defects, circuit = self.world, self.defects, self.circuit
         messages: dict[str, Signals] = {
             "Vehicle": {
@@ -176,4 +185,4 @@ class Vehicle:
         }
         for number, bms in enumerate(self.bms, 1):
             messages |= {f"Pack{number}": bms.pack_signals(), f"Cells{number}": bms.cell_signals()}
-        return [self.port.frame(name, values, defects.stuck_signals, self.time_s) for name, values in messages.items()]
+        return messages

@@ -25,7 +25,7 @@ COMMANDS = {
     "cloud": ("cellward_cloud.commands.cloud", "Run the fleet's service."),
     "fleet": ("cellward_cloud.commands.fleet", "Do an operator's daily work through the service's API."),
     "identity": ("cellward_cloud.commands.identity", "Enrol vehicles, and renew or revoke their certificates."),
-    "sim": ("cellward_depot.commands.sim", "Run simulated vehicles and the fault campaign."),
+    "sim": ("cellward_depot.commands.sim", "Run simulated vehicles, the fault campaign and the fleet study."),
 }
 
 

@@ -1,4 +1,4 @@
-"""Vehicles that are not ours: J1929, CAN FD, several buses, and what loggers make of them."""
+"""Vehicles that are not ours: J1939, CAN FD, several buses, and what loggers make of them."""
 
 import gzip
 import json
@@ -39,7 +39,7 @@ BO_ 514 Broken: 8 X
  SG_ nonsense
 """
 PROFILE = """dbc = "truck.dbc"
-[j1929]
+[j1939]
 own_address = 0x80
 [buses.body]
 dbc = "truck.dbc"
@@ -77,7 +77,7 @@ def cell(number, millivolts, channel="body"):
     return can.Message(arbitration_id=512, is_extended_id=False, is_fd=True, data=data, channel=channel)
 
 
-def test_j1929_is_matched_by_group_and_source_whatever_the_priority(truck):
+def test_j1939_is_matched_by_group_and_source_whatever_the_priority(truck):
     decode = Decoder(truck).decode
     assert dict(decode(battery(0x18F091F4))) == pytest.approx({("current_a", 1): 50, ("voltage_v", 1): 640})
     assert [decode(battery(other)) for other in (0x0CF091F5, 0x0CF092F3)] == [[], []]
@@ -90,7 +90,7 @@ def test_cells_that_take_turns_in_an_fd_frame_are_read_from_their_own_bus(truck)
     assert dict(decode(cell(2, 3200)))["cell_min_v", 0] == pytest.approx(3.2)
 
 
-def test_commands_follow_the_profile_onto_j1929_and_into_multiplexed_fd_frames(truck):
+def test_commands_follow_the_profile_onto_j1939_and_into_multiplexed_fd_frames(truck):
     values = {"stay_awake": 1, "circuit_share": 0.5, "discharge_10s_w": 300e3, "charge_10s_w": 5e3}
     order, out, into = Encoder(truck).encode({(name, 0): value for name, value in values.items()})
     assert (order.arbitration_id, order.data.hex(), order.channel) == (0x18EFFE80, "fd32ffffffffffff", "main")
@@ -180,7 +180,7 @@ def test_init_finds_the_signals_the_source_and_the_sign(drafted):
         "voltage_v": "HVESSD1.HVESSVoltageLevel",
         "bms_soc": "HVESSD1.HVESSStateOfCharge",
     }
-    assert (profile.j1929.source, profile.signals["current_a"].positive, profile.pack.series) == (0xF3, "charge", 192)
+    assert (profile.j1939.source, profile.signals["current_a"].positive, profile.pack.series) == (0xF3, "charge", 192)
 
 
 @pytest.mark.parametrize(

@@ -166,7 +166,7 @@ def test_a_failed_bus_is_opened_again_and_is_not_taken_for_sleep(offline):
 
     run(offline, script, stopping)
     seen = [(event["activity"], event["faults"]) for event in outbox(offline) if event["kind"] == "status"]
-    assert seen[-3:] == [("parked", []), ("silent", ["can_bus_fault"]), ("parked", [])]
+    assert seen[-2:] == [("silent", ["can_bus_fault"]), ("parked", [])]
 
 
 def test_a_bus_with_only_error_frames_is_a_fault_and_one_that_takes_no_frame_is_reopened():

@@ -1,1 +1,1 @@
-"""Which vehicles need care, and when they get it. `triggers`, `drift` and `planner` are pure."""
+"""Which vehicles need care, and when they get it. `triggers` and `planner` are pure."""

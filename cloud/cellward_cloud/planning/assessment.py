@@ -68,8 +68,9 @@ def _bar(vehicle: Vehicle, status: Status, rules: Rules, now: float) -> str | No
 def candidate(vehicle: Vehicle, need: Need, habit: Habit | None, agenda: Agenda) -> Candidate:
     description, status = Description.model_validate(vehicle.description), Status.model_validate(vehicle.report.status)
     ready_soc = description.abilities.max_soc
-    if habit and ready_soc == 1:  # a vehicle that could charge to the top may not be kept there
-        ready_soc = min(1.0, max(habit.leaves_with_soc, habit.duty_soc))
+    # A vehicle that could charge to the top may not be kept there, and a generator should run no longer than it must.
+    if habit and (ready_soc == 1 or description.abilities.charge_source == "generator"):
+        ready_soc = min(ready_soc, max(habit.leaves_with_soc, habit.duty_soc))
     ready_soc = 1.0 if vehicle.shadow else ready_soc
     cell_c = 0.0 if status.cell_c is None else status.cell_c
     ambient_c = (cell_c if status.ambient_c is None else status.ambient_c) - NIGHT_COOLING_K

@@ -1,11 +1,15 @@
 """Whether a vehicle's range, as its own gauge shows it, has moved on trips that are alike."""
 
 from collections.abc import Sequence
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
+from sqlalchemy import select, update
 
 from cellward.cell.tables import Array
+from cellward_cloud.database import Database
+from cellward_cloud.schema import Trip, Vehicle
 
 RECENT_S, BASELINE_S = 14 * 86400.0, 120 * 86400.0
 DRIFT_AGAIN_AFTER_S = 60 * 86400.0  # a real loss of range stays after the calibration that measured it
@@ -79,3 +83,17 @@ def find_drift(history: Sequence[PastTrip], now: float) -> str | None:
         f"Comparable trips now take {abs(change):.0%} {'more' if change > 0 else 'less'} of the shown charge "
         "than they used to, with temperature, load, speed and route allowed for."
     )
+
+
+def mark_drift(database: Database, now: float) -> None:
+    columns = (getattr(Trip, name) for name in PastTrip._fields)
+    query = select(Trip.vehicle, *columns).where(Trip.start > now - RECENT_S - BASELINE_S, Trip.bms_swing.is_not(None))
+    with database.read() as session:
+        rows = session.execute(query.order_by(Trip.vehicle), execution_options={"yield_per": 10_000})
+        by_vehicle = groupby(rows, lambda row: row[0])
+        found = {name: find_drift([PastTrip(*row[1:]) for row in own], now) for name, own in by_vehicle}
+    with database.write() as session:
+        for name, calibrated_at, was in session.execute(select(Vehicle.id, Vehicle.calibrated_at, Vehicle.drift)).all():
+            drift = found.get(name) if now - (calibrated_at or 0) > DRIFT_AGAIN_AFTER_S else None
+            if drift != was:
+                session.execute(update(Vehicle).where(Vehicle.id == name).values(drift=drift))

@@ -9,6 +9,7 @@ from cellward_cloud.depots import Rules
 DAY_S = 86400
 TREND_DAYS, LEAST_TREND_DAYS = 10, 4
 LOOK_AHEAD_DAYS = 3.0
+BLIND_DOUBT = 0.15
 SETTLING_S = 2 * DAY_S  # after a calibration, doubt that remains is not cured by another one
 
 Trend = dict[str, list[float]]  # day → count, summed doubt, summed disagreement
@@ -40,8 +41,10 @@ def _errors(status: Status) -> tuple[float, float]:
 def add_to_trend(trend: Trend | None, status: Status) -> Trend:
     today = int(status.at // DAY_S)
     kept = {day: sums for day, sums in (trend or {}).items() if today - TREND_DAYS < int(day) <= today}
-    sums = zip(kept.get(str(today), (0, 0, 0)), (1, *_errors(status)), strict=True)
-    return kept | {str(today): [round(total + value, 5) for total, value in sums]}
+    (doubt, disagreement), (count, doubts, disagreements) = _errors(status), kept.get(str(today), (0, 0, 0))
+    if doubt > BLIND_DOUBT:  # while we know this little, our estimate says nothing about the BMS's
+        return kept
+    return kept | {str(today): [count + 1, round(doubts + doubt, 5), round(disagreements + disagreement, 5)]}
 
 
 def _days_to_limit(trend: Trend, which: int, limit: float, today: float) -> float | None:

@@ -11,6 +11,7 @@ from cellward_cloud.forecast.model import acceptable, merit
 KNOWN_HORIZON_S = 7 * 86400.0
 ROSTER_MARGIN_S = 900.0  # before a rostered duty, for the driver's checks
 MAYBE_BACK = 0.2  # a window opens once the vehicle may be back for good, to catch it before the charger does
+LEAVES_AGAIN = 0.1  # of the times that it is parked then
 
 Span = tuple[float, float]
 
@@ -62,7 +63,9 @@ def forecast_windows(starts: Array, slot_s: float, free: Array, cut: Array, duti
     if not ranked:
         return []
     first = last = best = ranked[0]
-    while first > 0 and clear[first - 1] and free[first - 1] >= MAYBE_BACK and starts[best] - starts[first] < slot_s:
+    # The vehicle begins as soon as it is parked, so a midday break must not fall into the window.
+    stays = clear & (free >= MAYBE_BACK) & (cut <= LEAVES_AGAIN * (free + cut))
+    while first > 0 and stays[first - 1] and starts[best] - starts[first] < slot_s:
         first -= 1
     while last + 1 < len(starts) and sure[last + 1] and starts[last] - starts[best] < slot_s / 2:
         last += 1

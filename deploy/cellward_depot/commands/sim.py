@@ -12,10 +12,11 @@ from typing import Annotated
 import tomli_w
 import typer
 
-from cellward.files.text import make_folder, replacing
+from cellward.files.text import make_folder, refuse_overwrite, replacing
 from cellward.mqtt import Broker
 from cellward.options import AsJson
 from cellward.progress import progress_bar
+from cellward_cloud.imports.times import DateOrder
 from cellward_depot.bench import parked
 from cellward_depot.campaign.summary import run_campaign
 from cellward_depot.outfit import cell_file, profile_settings
@@ -26,7 +27,9 @@ from cellward_sim.chemistry import CHEMISTRIES
 from cellward_sim.spec import VehicleSpec
 from cellward_sim.vehicle import Vehicle
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, help="Run simulated vehicles and the fault campaign.")
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, help="Run simulated vehicles, the fault campaign and the fleet study."
+)
 
 LOOPBACK = "127.0.0.1"
 STEP_S = 30.0
@@ -60,6 +63,39 @@ def faults(
         for violation in summary.violations:
             typer.echo("  run {run}, {kind} {detail}; faults {faults}".format_map(violation))
     raise typer.Exit(1 if summary.violations else 0)
+
+
+@app.command()
+def study(
+    vehicles: Annotated[int, typer.Option(min=1, max=1000, help="The fleet's size.")] = 20,
+    days: Annotated[int, typer.Option(min=1, max=1000, help="How long it is in service.")] = 90,
+    seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same fleet, duties and season.")] = 0,
+    trips: Annotated[Path | None, typer.Option(help="A fleet's real trips, in place of made-up duties.")] = None,
+    time_zone: Annotated[str, typer.Option(help="The depot's.")] = "Europe/Berlin",
+    date_order: Annotated[DateOrder | None, typer.Option(help="For dates like 03/04/2026.")] = None,
+    out: Annotated[Path, typer.Option(help="The report to write.")] = Path("study.html"),
+    as_json: AsJson = False,
+) -> None:
+    """Compare Cellward with simpler policies, on the same simulated vehicles, duties and sensor errors."""
+    from cellward_cloud.forecast.calendar import Calendar  # these are slow to import, and a simulated vehicle is not
+    from cellward_depot.study import fleet, report, run
+
+    refuse_overwrite(out, trips)
+    calendar = Calendar(time_zone)
+    setting = (
+        fleet.from_trips(trips, date_order, calendar, vehicles, days, seed)
+        if trips
+        else fleet.made_up(calendar, vehicles, days, seed)
+    )
+    with replacing(out) as file:
+        with progress_bar("Simulating", 1) as bar:
+            tallies = run.run_study(setting, partial(bar.show, "Simulating"))
+        figures = report.figures(setting, tallies)
+        file.write(report.report_html(setting, tallies, figures))
+    if as_json:
+        typer.echo(json.dumps({"vehicles": len(setting.members), "days": setting.days, "policies": figures}))
+    else:
+        typer.echo(f"{report.summary(figures)}\nAll of it is simulated. The report is {out}.")
 
 
 @app.command()

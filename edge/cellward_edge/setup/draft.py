@@ -125,6 +125,9 @@ def choose(found: list[Series]) -> dict[str, list[Candidate]]:
         if not ranked[name]:
             raise CellwardError(f"No signal in the recording looks like the pack's {name}. Write the profile by hand.")
 
+    beside = ranked["voltage_v"][0].series.message  # a pack's current and voltage usually travel together
+    ranked["current_a"].sort(key=lambda c: -c.score - 3 * (c.series.message == beside))
+
     def fit(channel: object) -> float:
         return sum(next((c.score for c in some if c.series.channel == channel), 0) for some in ranked.values())
 

@@ -348,7 +348,8 @@ class Estimator:
             reading = self._read(state.rest_v)
             state.last_rest = reading.refined(state.capacity.counting_bound(state.soc.soc))
             # An SOC that owes its certainty to counting cannot measure the capacity that it was counted with.
-            self._learn_capacity(reading.refined())
+            if reading.is_unambiguous:
+                self._learn_capacity(reading.refined())
         state.rest_v = None
 
     def _learn_capacity(self, rest: SocBound) -> None:
@@ -367,5 +368,7 @@ class Estimator:
         state.width = high - low
         least, most = state.capacity.interval
         offset_a = state.soc.offset_c * new_ah
-        capacities = state.capacity.share * new_ah, least * new_ah, most * new_ah
+        # Until two rests have measured it, the scale that the SOC filter has learned is the best guess.
+        share = state.capacity.share if state.capacity.pairs else min(most, max(least, 1 / state.soc.scale))
+        capacities = share * new_ah, least * new_ah, most * new_ah
         return Estimate(soc, low, high, *capacities, offset_a, state.ageing.resistance_share, self._faults)

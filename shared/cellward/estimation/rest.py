@@ -15,6 +15,7 @@ REST_S = 900.0
 RELAXATION_DOUBT = 0.5  # of the polarisation that the model says is left
 MODEL_DEVIATIONS = 2.0
 SLOPE_OVER_SOC = 0.01
+AMBIGUITY_ERRORS, AMBIGUITY_SOC = 1.5, 0.08
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,12 @@ class RestReading:
         low, high = max(0.0, self.soc - SLOPE_OVER_SOC), min(1.0, self.soc + SLOPE_OVER_SOC)
         return (self.curves.ocv_v(high, self.hysteresis) - self.curves.ocv_v(low, self.hysteresis)) / (high - low)
 
+    @property
+    def is_unambiguous(self) -> bool:
+        """False beside a plateau. The refined bound follows the local slope, and cannot see one a few millivolts away."""
+        reach_v = AMBIGUITY_ERRORS * self.error_v
+        return self._soc_at(self.ocv_v + reach_v) - self._soc_at(self.ocv_v - reach_v) < AMBIGUITY_SOC
+
     def refined(self, counting: float = math.inf) -> SocBound:
         volts = self.curves.branch_v(self.hysteresis)
         return replace(refined_bound(self.curves.soc, volts, self.ocv_v, self.error_v, counting), soc=self.soc)
@@ -66,6 +73,7 @@ def read_rest(cell: CellModel, curves: Curves, memory: Memory, voltage_v: float,
         MODEL_DEVIATIONS * point.error_rest_v,
         RELAXATION_DOUBT * left_v,
         point.hysteresis_v * memory.hysteresis_doubt,
+        point.hysteresis_v * memory.crossing_doubt,
     )
     lead = cell.lead_share(soc) * float(np.dot(curves.surface_gains, memory.lagged_a))
     return RestReading(curves, memory.hysteresis, voltage_v + left_v, error_v, lead)

@@ -1,0 +1,92 @@
+"""The policies that need no Cellward. Each is run as sensibly as a depot could run it with a timer."""
+
+import math
+from datetime import datetime, timedelta
+
+from cellward_cloud.forecast.calendar import Calendar
+from cellward_depot.study.life import Tally
+from cellward_sim.bms import REST_S
+from cellward_sim.port import own_database
+from cellward_sim.vehicle import Vehicle
+
+NOTHING = dict.fromkeys((signal.name for signal in own_database().get_message_by_name("Command").signals), 0.0)
+EVENING_H, LAST_DISCHARGE_H, NIGHT_H = 15, 10, 18  # the other two count from the first
+TARGET_SOC, SAG_V = 0.07, 0.03
+STEP_S, REFRESH_S = 60.0, 1800.0
+
+
+class LeftAlone:
+    def __init__(self, vehicle: Vehicle, number: int, calendar: Calendar) -> None:
+        self._vehicle, self._number, self._calendar = vehicle, number, calendar
+        self._command: dict[str, float] | None = None
+        self._calibrations, self._done_on = 0, 0
+
+    def acts(self) -> bool:
+        return self._command is not None
+
+    def longest_step_s(self) -> float:
+        return STEP_S if self._command and self._command["HoldCharger"] else math.inf
+
+    def _evening(self, now: float) -> tuple[datetime, float]:
+        """The evening that this moment belongs to, and the hours since it began."""
+        moment = self._calendar.local(now) - timedelta(hours=EVENING_H)
+        return moment, moment.hour + moment.minute / 60
+
+    def _decide(self, now: float, dt_s: float) -> dict[str, float] | None:
+        return None
+
+    def step(self, now: float, dt_s: float) -> None:
+        vehicle = self._vehicle
+        wanted = None if vehicle.world.key_on else self._decide(now - dt_s, dt_s)
+        self._command = NOTHING | wanted | {"StayAwake": 1} if wanted else None
+        # A load waits for the short steps that it needs.
+        given = self._command and (self._command if dt_s <= STEP_S else self._command | {"CircuitMain": 0})
+        vehicle.port.take({"Command": given} if given else {}, dt_s)
+        vehicle.advance(dt_s)
+
+    def holds_truth(self) -> bool:
+        return False
+
+    def finish(self, tally: Tally) -> None:
+        tally.calibrations = self._calibrations
+        tally.capacity_error = self._vehicle.bms[0].capacity_ah / self._vehicle.packs[0].capacity_ah - 1
+
+
+class WeeklyFullCharge(LeftAlone):
+    def _decide(self, now: float, dt_s: float) -> dict[str, float] | None:
+        vehicle, (evening, _) = self._vehicle, self._evening(now)
+        can = vehicle.world.plugged and vehicle.spec.abilities.max_soc == 1 and vehicle.spec.usual_soc < 1
+        if not can or evening.weekday() != self._number % 4 or self._done_on == evening.toordinal():
+            return None
+        if any(bms.full for bms in vehicle.bms):
+            self._calibrations, self._done_on = self._calibrations + 1, evening.toordinal()
+        return {"ChargeTo": 100, "ChargeShare": 100}
+
+
+class FixedNight(LeftAlone):
+    """From its return, so that the charger does not fill it first. It gives up at 01:00, to be charged by morning."""
+
+    _rested_s: float | None = None
+    _held_s = 0.0
+
+    def _decide(self, now: float, dt_s: float) -> dict[str, float] | None:
+        vehicle, (evening, hours) = self._vehicle, self._evening(now)
+        day, hybrid = evening.toordinal(), vehicle.spec.abilities.charge_source != "plug"
+        tonight = evening.weekday() == self._number % 4 and day // 7 % 2 == self._number // 4 % 2 and hours < NIGHT_H
+        if not tonight or not (hybrid or vehicle.world.plugged):
+            self._rested_s, self._held_s = None, 0.0
+            return None
+        if self._done_on == day or (self._rested_s is None and hours > LAST_DISCHARGE_H):
+            short = hybrid and vehicle.shown_soc < vehicle.spec.usual_soc
+            return {"ChargeTo": 100 * vehicle.spec.usual_soc, "ChargeShare": 100} if short else None
+        self._held_s += dt_s
+        if self._held_s > REFRESH_S and not hybrid:  # a trickle keeps the charging session alive
+            self._held_s = 0.0
+            return {"ChargeTo": 100, "ChargeShare": 0.5}
+        chemistry, lowest_v = vehicle.spec.chemistry, min(min(pack.cell_v) for pack in vehicle.packs)
+        if self._rested_s is None and lowest_v > chemistry.ocv_v(TARGET_SOC) - chemistry.hysteresis_v - SAG_V:
+            return {"HoldCharger": 1, "CircuitMain": 1, "CircuitBackup": 1, "CircuitShare": 100}
+        self._rested_s = (self._rested_s or 0.0) + dt_s
+        if self._rested_s > REST_S + 2 * STEP_S:
+            self._calibrations, self._done_on = self._calibrations + 1, day
+        return {"HoldCharger": 1}

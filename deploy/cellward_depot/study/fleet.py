@@ -1,0 +1,176 @@
+"""The study's vehicles, duties and weather. The report states each figure here as an assumption."""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+from pathlib import Path
+from random import Random
+from typing import Any, NamedTuple
+
+from cellward.errors import CellwardError
+from cellward_cloud.forecast.calendar import DAY_S, Calendar
+from cellward_cloud.imports.times import DateOrder
+from cellward_cloud.imports.trips import merged, read_rows
+from cellward_sim.chemistry import NMC
+from cellward_sim.spec import BUS, VehicleSpec
+
+HISTORY_DAYS = 42
+GAIN_ERROR, OFFSET_C, VOLTAGE_OFFSET_V, MASKING_SHARE = 0.01, 0.002, 0.0015, 0.3
+LATE_SHARE, EARLY_SHARE, UNUSUAL_H = 0.05, 0.02, (1.0, 3.0)
+JITTER_H = 0.3
+USUAL_KMH = 25.0  # for a real trip without a distance
+
+
+class Duty(NamedTuple):
+    start: float
+    end: float
+    distance_km: float
+
+
+@dataclass(frozen=True)
+class Kind:
+    name: str
+    abilities: dict[str, Any]
+    spec: dict[str, Any]
+    shifts_h: tuple[tuple[float, float], ...] = ((6.0, 11.0), (12.0, 17.5))
+    days_a_week: int = 6
+    daily_km: float = 105.0
+    kwh_per_km: float = 1.1
+    on_the_road: tuple[float, float] = (0.12, 0.4)
+    """It charges on the way when it shows the first SOC, up to the second."""
+
+
+DEPOT_BUS = Kind("LFP bus, kept at 85 %", {"max_soc": 1.0}, {})
+OPPORTUNITY_BUS = Kind(
+    "LFP bus, charged en route, capped at 85 %",
+    {"circuit_w": 30e3},
+    {"capacity_ah": 240, "usual_soc": 0.8},
+    ((5.5, 19.0),),
+    7,
+    230,
+    on_the_road=(0.45, 0.7),
+)
+KINDS = (
+    DEPOT_BUS,
+    OPPORTUNITY_BUS,
+    Kind("NMC bus, kept at 90 %", {"max_soc": 1.0}, {"chemistry": NMC, "series": 168, "usual_soc": 0.9}),
+    Kind(
+        "LFP hybrid, no plug",
+        {"charge_source": "generator", "charger_w": 40e3, "circuit_w": 15e3},
+        {"capacity_ah": 80, "usual_soc": 0.6},
+    ),
+    Kind(
+        "LFP truck, two packs, capped at 90 %",
+        {"max_soc": 0.9, "transfer_w": 60e3, "charger_w": 150e3},
+        {"packs": 2, "capacity_ah": 250, "usual_soc": 0.9},
+        ((7.0, 16.0),),
+        5,
+        140,
+        1.2,
+    ),
+    DEPOT_BUS,
+    Kind("LFP bus, charged full", {"max_soc": 1.0}, {"usual_soc": 1.0}),
+    OPPORTUNITY_BUS,
+    Kind(
+        "NMC truck, capped at 90 %",
+        {"max_soc": 0.9},
+        {"chemistry": NMC, "series": 168, "usual_soc": 0.9},
+        ((7.0, 16.0),),
+        5,
+        115,
+        1.2,
+    ),
+    Kind("LFP bus, capped at 85 %", {}, {}),
+)
+
+
+@dataclass(frozen=True)
+class Member:
+    id: str
+    number: int
+    kind: Kind
+    spec: VehicleSpec
+    duties: list[Duty]
+    """In order, from the weeks before the study on."""
+
+    @property
+    def pack_kwh(self) -> float:
+        spec = self.spec
+        return spec.packs * spec.series * spec.chemistry.ocv_v(0.5) * spec.capacity_ah * spec.capacity_share / 1000
+
+
+@dataclass(frozen=True)
+class Setting:
+    time_zone: str
+    start: float
+    days: int
+    members: list[Member]
+    source: str
+
+
+def ambient_c(instant: float) -> float:
+    """A Central European year: 0 °C in January and 20 in July, and 4 K either way within a day."""
+    days = instant / DAY_S
+    return 10 - 10 * math.cos(2 * math.pi * (days - 15) / 365.25) - 4 * math.cos(2 * math.pi * (days - 3 / 24))
+
+
+def _member(name: str, number: int, seed: int, start: float, duties: list[Duty]) -> Member:
+    kind, random = KINDS[number % len(KINDS)], Random(f"{seed}/{number}")
+    spec = VehicleSpec(
+        abilities=BUS.model_copy(update=kind.abilities),
+        capacity_share=random.uniform(0.88, 1.0),
+        resistance_share=random.uniform(1.0, 1.4),
+        imbalance=random.uniform(0.004, 0.02),
+        ambient_c=ambient_c(start),
+        current_offset_c=random.uniform(-OFFSET_C, OFFSET_C),
+        current_gain_error=random.uniform(-GAIN_ERROR, GAIN_ERROR),
+        voltage_offset_v=random.uniform(-VOLTAGE_OFFSET_V, VOLTAGE_OFFSET_V),
+        masks_offset=random.random() < MASKING_SHARE,
+        corrects_itself=True,
+        seed=random.getrandbits(32),
+        **kind.spec,
+    )
+    return Member(name, number, kind, replace(spec, soc=min(0.99, spec.usual_soc)), duties)
+
+
+def _duties(kind: Kind, first: datetime, days: int, random: Random) -> list[Duty]:
+    duties, hours = [], sum(end - start for start, end in kind.shifts_h)
+    for midnight in (first + timedelta(day) for day in range(-HISTORY_DAYS, days)):
+        shifts = [[hour + random.uniform(-JITTER_H, JITTER_H) for hour in shift] for shift in kind.shifts_h]
+        shifts[0][0] -= random.uniform(*UNUSUAL_H) * (random.random() < EARLY_SHARE)
+        shifts[-1][1] += random.uniform(*UNUSUAL_H) * (random.random() < LATE_SHARE)
+        kmh = kind.daily_km / hours * random.uniform(0.85, 1.15)
+        for start_h, end_h in shifts if midnight.weekday() < kind.days_a_week else ():
+            start, end = ((midnight + timedelta(minutes=round(60 * hour))).timestamp() for hour in (start_h, end_h))
+            duties.append(Duty(start, end, kmh * (end_h - start_h)))
+    return duties
+
+
+def made_up(calendar: Calendar, vehicles: int, days: int, seed: int) -> Setting:
+    first = datetime(2026, 1, 5, tzinfo=calendar.zone) + timedelta(weeks=13 * (seed % 4))
+    duties = (_duties(KINDS[n % len(KINDS)], first, days, Random(f"{seed}/{n}/duties")) for n in range(vehicles))
+    members = [_member(f"vehicle-{n + 1:02}", n, seed, first.timestamp(), own) for n, own in enumerate(duties)]
+    return Setting(calendar.time_zone, first.timestamp(), days, members, f"made-up duties, seed {seed}")
+
+
+def from_trips(path: Path, order: DateOrder | None, calendar: Calendar, vehicles: int, days: int, seed: int) -> Setting:
+    """The file's first weeks are the history, or its first third if it is short. The busiest vehicles are taken."""
+    rows, duties = merged(read_rows(path, calendar.zone, order)), defaultdict(list)
+    first, last = min(row.start for row in rows), max(row.end for row in rows)
+    begins = calendar.local(first + min(HISTORY_DAYS * DAY_S, (last - first) / 3))
+    start = begins.replace(hour=0, minute=0, second=0, microsecond=0).timestamp()
+    if not (days := min(days, int((last - start) // DAY_S))):
+        raise CellwardError(f"{path}: its trips span under two days. Give a few months.")
+    for row in rows:
+        if row.end - row.start >= 60:
+            distance_km = USUAL_KMH * (row.end - row.start) / 3600 if row.distance_km is None else row.distance_km
+            duties[row.vehicle].append(Duty(round(row.start), round(row.end), max(0.0, distance_km)))
+    busy = {
+        name: sum(start < duty.end and duty.start < start + days * DAY_S for duty in own)
+        for name, own in duties.items()
+    }
+    if not (chosen := sorted(sorted((name for name in busy if busy[name]), key=lambda name: -busy[name])[:vehicles])):
+        raise CellwardError(f"{path}: no vehicle has a trip in the {days} days from {begins:%Y-%m-%d}.")
+    members = [_member(f"vehicle-{n + 1:02}", n, seed, start, duties[name]) for n, name in enumerate(chosen)]
+    return Setting(calendar.time_zone, start, days, members, f"the trips in {path.name}, seed {seed}")

@@ -1,0 +1,61 @@
+"""The real cloud for the study: its ingest, forecast and planner on a database, with messages handed over directly."""
+
+from collections.abc import Sequence
+
+from sqlalchemy import insert, select
+
+from cellward_cloud.database import Database
+from cellward_cloud.depots import DEFAULT_DEPOT, enrol, set_rules
+from cellward_cloud.desired import desired_state
+from cellward_cloud.ingest.screening import Delivery
+from cellward_cloud.ingest.storing import store
+from cellward_cloud.planning.drift import mark_drift
+from cellward_cloud.planning.models import Models
+from cellward_cloud.planning.rounds import plan_depot
+from cellward_cloud.schema import Trip, Vehicle
+from cellward_depot.study.fleet import Setting
+from cellward_edge.agent import Agent
+
+VEHICLES_PER_SLOT, VEHICLES_PER_SPARE = 4, 10
+SOC_ERROR_LIMIT = 0.035
+DRIFT_EVERY_S = 86400.0
+
+
+class Office:
+    def __init__(self, database: Database, setting: Setting, agents: Sequence[Agent]) -> None:
+        self._database, self._models, self._drift_at = database, Models(database), setting.start
+        self._agents = {member.id: agent for member, agent in zip(setting.members, agents, strict=True)}
+        self._sent, size = dict.fromkeys(self._agents, 0), len(agents)
+        rules = {"time_zone": setting.time_zone, "policy": "automatic", "soc_error_limit": SOC_ERROR_LIMIT}
+        with database.write() as session:
+            set_rules(
+                session,
+                DEFAULT_DEPOT,
+                rules | {"at_once": -(-size // VEHICLES_PER_SLOT), "spares": -(-size // VEHICLES_PER_SPARE)},
+            )
+            for member in setting.members:
+                enrol(session, member.id, setting.start)
+                if past := [
+                    duty._asdict() | {"vehicle": member.id} for duty in member.duties if duty.end <= setting.start
+                ]:
+                    session.execute(insert(Trip), past)
+
+    def work(self, now: float) -> None:
+        deliveries = []
+        for name, agent in self._agents.items():
+            if agent.events:
+                deliveries.append(
+                    Delivery(name, "study", None, list(enumerate(agent.events, self._sent[name] + 1)), b"")
+                )
+                self._sent[name] += len(agent.events)
+            agent.mark_saved()
+        store(self._database, deliveries, now, alone=True, enrols=False)
+        if now >= self._drift_at:
+            self._drift_at += DRIFT_EVERY_S
+            mark_drift(self._database, now)
+        self._models.retrain_if_due(DEFAULT_DEPOT, now)
+        plan_depot(self._database, DEFAULT_DEPOT, self._models.current(DEFAULT_DEPOT), now)
+        with self._database.write() as session:
+            for vehicle in session.scalars(select(Vehicle).where(Vehicle.unpublished)).all():
+                self._agents[vehicle.id].receive(desired_state(session, vehicle))
+                vehicle.unpublished = False

@@ -1,0 +1,65 @@
+"""Every policy on every vehicle, on all cores."""
+
+import tempfile
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from cellward_cloud.database import Database
+from cellward_cloud.forecast.calendar import DAY_S, Calendar
+from cellward_depot.outfit import cell_file
+from cellward_depot.study.baselines import FixedNight, LeftAlone, WeeklyFullCharge
+from cellward_depot.study.fleet import Member, Setting
+from cellward_depot.study.life import Life, Tally
+from cellward_depot.study.office import Office
+from cellward_depot.study.onboard import Onboard
+from cellward_depot.workers import workers
+from cellward_sim.chemistry import CHEMISTRIES
+from cellward_sim.vehicle import Vehicle
+
+BASELINES = {"none": LeftAlone, "weekly_full_charge": WeeklyFullCharge, "fixed_night": FixedNight}
+POLICIES = (*BASELINES, "estimate_only", "cellward")
+PLAN_EVERY_S = 3 * 3600
+
+Tallies = dict[str, list[Tally]]  # by policy, in the fleet's order
+
+
+def alone(setting: Setting, cells: Path, job: tuple[str, Member]) -> Tally:
+    """Without a cloud, no vehicle depends on another."""
+    (name, member), start = job, setting.start
+    vehicle = Vehicle(member.spec)
+    onboard = None if name in BASELINES else Onboard(vehicle, cells, start)
+    life = Life(member, vehicle, onboard or BASELINES[name](vehicle, member.number, Calendar(setting.time_zone)), start)
+    for day in range(1, setting.days + 1):
+        life.advance(start + day * DAY_S)
+        if onboard:
+            onboard.agent.mark_saved()
+    return life.finish()
+
+
+def together(setting: Setting, folder: Path, show: Callable[[float], None] = lambda _: None) -> list[Tally]:
+    vehicles = [Vehicle(member.spec) for member in setting.members]
+    onboard = [Onboard(vehicle, folder, setting.start) for vehicle in vehicles]
+    lives = [Life(*each, setting.start) for each in zip(setting.members, vehicles, onboard, strict=True)]
+    with closing(Database(folder)) as database:
+        office = Office(database, setting, [one.agent for one in onboard])
+        for since_s in range(PLAN_EVERY_S, setting.days * DAY_S + 1, PLAN_EVERY_S):
+            for life in lives:
+                life.advance(setting.start + since_s)
+            office.work(setting.start + since_s)
+            show(since_s / (setting.days * DAY_S))
+    return [life.finish() for life in lives]
+
+
+def run_study(setting: Setting, show: Callable[[float], None]) -> Tallies:
+    """The fleet with its cloud is the longest part. It runs here, and its progress stands for the whole."""
+    size, jobs = len(setting.members), [(name, member) for name in POLICIES[:-1] for member in setting.members]
+    with tempfile.TemporaryDirectory() as folder:
+        with workers() as pool:
+            pool.map(partial(cell_file, folder=Path(folder)), CHEMISTRIES.values())
+        with workers(spare_cores=1) as pool:
+            others = pool.map_async(partial(alone, replace(setting, members=[]), Path(folder)), jobs, 1)
+            ours, found = together(setting, Path(folder), show), others.get()
+    return {name: [*found, *ours][at * size : (at + 1) * size] for at, name in enumerate(POLICIES)}
