@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench soak deb screenshot lock
+.PHONY: demo test lint bench soak deb screenshot schemas lock
 
 demo: .venv/ready
 	$(BIN)/cellward demo $(ARGS)
@@ -26,6 +26,9 @@ deb: .venv/ready
 
 screenshot: .venv/ready
 	$(BIN)/python -m tests.screenshots $(ARGS)
+
+schemas: .venv/ready
+	$(BIN)/python -m tests.schemas
 
 lock: .venv/ready
 	$(BIN)/pip install --quiet uv

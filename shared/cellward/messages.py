@@ -9,7 +9,7 @@ Times are seconds since 1970, UTC.
 import re
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, NonNegativeFloat, StringConstraints
+from pydantic import BaseModel, ConfigDict, Field, NonNegativeFloat, StringConstraints, field_validator
 
 from cellward.calibration.abilities import Abilities
 from cellward.calibration.battery import Battery
@@ -39,7 +39,7 @@ def vehicle_of(topic_name: str) -> str | None:
 
 
 class Message(BaseModel):
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
 
 
 class Booking(Message):
@@ -85,6 +85,12 @@ class Description(Message):
     abilities: Abilities
     battery: Battery
     new_capacity_ah: NonNegativeFloat
+
+    @field_validator("abilities", mode="before")
+    @classmethod
+    def _known_abilities(cls, given: object) -> object:
+        """In a profile an unknown key is a typing mistake. Here it is from a later agent."""
+        return {key: given[key] for key in given if key in Abilities.model_fields} if isinstance(given, dict) else given
 
 
 class Status(Message):

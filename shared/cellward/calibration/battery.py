@@ -1,18 +1,19 @@
 """As much of a vehicle's battery as planning needs. It is small, so the agent sends it to the cloud."""
 
 import numpy as np
-from pydantic import Field, NonNegativeFloat, PositiveFloat
+from pydantic import BaseModel, ConfigDict, Field, NonNegativeFloat, PositiveFloat
 
 from cellward.calibration.target import Targets, find_targets
 from cellward.cell.pack import Pack
-from cellward.files.settings import Strict
 
 CURVE_POINTS = 21
 _SOC = np.linspace(0, 1, CURVE_POINTS)
 
 
-class Battery(Strict):
+class Battery(BaseModel):
     """All packs together; they are alike and in parallel."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
     packs: int = Field(ge=1, le=4)
     capacity_low_ah: PositiveFloat

@@ -4,10 +4,10 @@ from functools import lru_cache
 from itertools import groupby
 
 import numpy as np
+from pydantic import BaseModel, ConfigDict
 
 from cellward.cell.model import CellModel
 from cellward.cell.tables import Curves
-from cellward.files.settings import Strict
 
 SLOPE_PER_SENSOR_ERROR = 5.0  # per SOC point: 10 mV for a sensor good to 2 mV, and 5 mV for 1 mV
 WORST_RESULT = 0.015  # a measurement that may be further off than this is not worth having
@@ -18,7 +18,9 @@ NARROWEST = 0.005
 _SOC = np.linspace(0, 1, 401)
 
 
-class Targets(Strict):
+class Targets(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
     steep: list[tuple[float, float]]
     """The ranges of SOC in which a rest is enough, on either branch."""
     low: float | None

@@ -54,7 +54,7 @@ class RestReading:
 
     @property
     def is_unambiguous(self) -> bool:
-        """False beside a plateau. The refined bound follows the local slope, and cannot see one a few millivolts away."""
+        """False beside a plateau, which the refined bound cannot see: it follows the local slope."""
         reach_v = AMBIGUITY_ERRORS * self.error_v
         return self._soc_at(self.ocv_v + reach_v) - self._soc_at(self.ocv_v - reach_v) < AMBIGUITY_SOC
 

@@ -1,0 +1,110 @@
+"""Whatever a release has stored or sent opens whole in this one."""
+
+import gzip
+import json
+from contextlib import closing
+from importlib.metadata import version
+
+import pytest
+
+from cellward import Estimator, Sample, load_cell, messages
+from cellward.cell import parcel
+from cellward.estimation.gains import GainTable
+from cellward_cloud import backup
+from cellward_cloud.database import Database
+from cellward_cloud.identity.authority import Authority
+from cellward_depot.outfit import profile_settings
+from cellward_edge.agent import Agent
+from cellward_edge.profile import Profile
+from cellward_edge.store import Store
+from cellward_lab.sop.search import load_search
+from cellward_sim.spec import VehicleSpec
+from tests.cloud.office import ingest
+from tests.cloud.site import Site, log_in
+from tests.stored.make import FOLDER, row_counts
+
+RELEASES = sorted(path.name for path in FOLDER.glob("[0-9]*"))
+
+
+@pytest.fixture(params=RELEASES)
+def samples(request, tmp_path):
+    for path in (FOLDER / request.param).rglob("*.gz"):
+        target = tmp_path / "samples" / path.relative_to(FOLDER / request.param).with_suffix("")
+        target.parent.mkdir(parents=True, exist_ok=True)
+        target.write_bytes(gzip.decompress(path.read_bytes()))
+    return tmp_path / "samples"
+
+
+def holds(new, old):
+    """Nothing of the old is lost or changed. Keys may have been added."""
+    if isinstance(old, dict):
+        return all(key in new and holds(new[key], value) for key, value in old.items())
+    return len(new) == len(old) and all(map(holds, new, old)) if isinstance(old, list) else new == old
+
+
+def keeps(text, path):
+    return holds(json.loads(text), json.loads(path.read_text()))
+
+
+def test_this_release_has_its_samples():
+    assert version("cellward") in RELEASES
+
+
+def test_the_labs_files_open(samples):
+    cell, search = load_cell(samples / "cell.json"), load_search(samples / "search.json")
+    assert keeps(cell.model_dump_json(), samples / "cell.json")
+    assert keeps(search.model_dump_json(), samples / "search.json")
+    assert (search.converged, search.table()) == (True, cell.sop)
+    assert parcel.unpack((samples / "model.bin").read_bytes()).sop == cell.sop
+    gains = GainTable.model_validate_json((samples / "gains.json").read_text())
+    assert keeps(gains.model_dump_json(), samples / "gains.json")
+
+
+def test_a_saved_estimator_goes_on(samples):
+    estimator = Estimator(load_cell(samples / "cell.json"), saved=(samples / "estimator.json").read_text())
+    assert keeps(estimator.save(), samples / "estimator.json")
+    assert estimator.step(Sample(3660, 30.0, 3.25, 25.0)).soc == pytest.approx(0.5, abs=0.03)
+
+
+def test_an_agent_finds_its_run_and_its_outbox(samples):
+    profile = Profile.model_validate(profile_settings(VehicleSpec(), samples / "cell.json"))
+    with closing(Store(samples / "agent.db")) as store:
+        saved, outbox = store.saved_agent(), store.oldest()
+    agent = Agent(profile, json.loads(saved)["at"] + 5, transmit=True, saved=saved)
+    assert agent.calibrator.ledger.run.booking.id == "tonight"
+    assert agent.monitor.estimators[0].estimate().soc == pytest.approx(0.2, abs=0.03)
+    assert {json.loads(body)["kind"] for _, body in outbox} == {"description", "status", "trip", "progress"}
+
+
+@pytest.mark.parametrize(
+    ("name", "model"), [("desired", messages.Desired), ("events", messages.Batch), ("ack", messages.Ack)]
+)
+def test_messages_keep_every_key(samples, name, model):
+    path = samples / f"{name}.json"
+    assert keeps(model.model_validate_json(path.read_bytes()).model_dump_json(), path)
+
+
+def test_an_old_agent_is_heard(samples, tmp_path):
+    payload = (samples / "events.json").read_bytes()
+    with closing(Database(tmp_path)) as database:
+        assert ingest(database, "old", payload)[0].up_to == len(json.loads(payload)["events"])
+        assert "set_aside" not in row_counts(database)
+
+
+@pytest.mark.parametrize("source", ["cloud.db", "backup into SQLite", "backup into PostgreSQL"])
+def test_the_clouds_data_open_whole(samples, source, request, tmp_path):
+    place = request.getfixturevalue("postgres").new_database() if "Postgre" in source else tmp_path / "restored"
+    with closing(Database(samples) if source == "cloud.db" else Database(place, revision=None)) as database:
+        if source != "cloud.db":
+            backup.restore_backup(database, samples / "backup")
+        assert keeps(json.dumps(row_counts(database)), samples / "rows.json")
+        client = Site(database).client()
+        assert log_in(client, "admin").status_code == 303
+        [booking] = client.get("/api/v1/bookings").json()["items"]
+        assert (booking["state"], booking["record"]["measurements"][0]["soc"]) == ("done", 0.07)
+        assert [client.get(page).status_code for page in ("/", "/fleet/bus-0", "/lab/1")] == [200] * 3
+
+
+def test_the_authority_knows_its_vehicles(samples):
+    found = [(one.vehicle, one.depot, one.revoked) for one in Authority(samples).vehicles()]
+    assert found == [("bus-0", "north", False), ("bus-1", "north", True)]
