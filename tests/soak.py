@@ -101,7 +101,13 @@ def judge(database, folders):
                     session.execute(select(BookingStep.booking, BookingStep.state, BookingStep.at).filter_by(who=name)),
                 )
             )
-            ran = {(e["booking"]["id"], e["state"], e["at"]) for e in events if e.get("state") in ("done", "aborted")}
+            ran = {
+                (e["booking"]["id"], e["state"], e["at"])
+                for e in events
+                if e.get("state") in ("running", "done", "aborted")
+            }
+            # Trips and descriptions replace each other, so their numbers must vouch for them.
+            counts.update(lost=len(events) - sum(session.get_one(Vehicle, name).report.streams.values()))
             counts.update(events=len(events), lost=(sent - stored).total() + len(ran - set(steps)))
             counts.update(doubled=(stored - sent).total() + steps.total() - len(steps))
             for booking in session.scalars(select(Booking).filter_by(vehicle=name)):
@@ -117,7 +123,7 @@ def start(stack, folder, cells):
     mosquitto = stack.enter_context(closing(Mosquitto(folder).start()))
     database, config = stack.enter_context(closing(Database(postgres.url()))), folder / "cloud.toml"
     with database.write() as session:
-        set_rules(session, "main", {"at_once": 0})  # the planner's clock is not the vehicles', so it must not book
+        set_rules(session, "main", {"at_once": VEHICLES, "soc_error_limit": 1})  # so that the planner books nothing
     config.write_text(f'database = "{postgres.url()}"\nport = 0\ningest = false\n[broker]\nport = {mosquitto.port}\n')
 
     def run(name, *words):

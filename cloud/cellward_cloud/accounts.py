@@ -17,6 +17,7 @@ from cellward_cloud.schema import AuditEntry, Credential, CredentialKind, LoginA
 
 ROLES: tuple[Role, ...] = get_args(Role)
 LIFETIMES_S: dict[CredentialKind, float] = {"session": 7 * 86400.0, "invitation": 3 * 86400.0, "link": 7 * 86400.0}
+COMMAND_LINE = "the server's command line"
 PASSWORD_LENGTHS = (10, 200)
 ATTEMPTS_WITHIN_S = 900.0
 # For a name at one address, for an address, and for a name anywhere. The last is high, so that a stranger

@@ -7,10 +7,9 @@ from cellward import messages
 from cellward_cloud.desired import is_wanted, revise
 from cellward_cloud.errors import ConflictError, UnknownError
 from cellward_cloud.notify.events import announce_step
-from cellward_cloud.schema import Booking, BookingStep, State, Vehicle
+from cellward_cloud.schema import OPEN, Booking, BookingStep, State, Vehicle
 from cellward_cloud.telemetry import voltage_trace
 
-OPEN: tuple[State, ...] = ("proposed", "approved", "accepted", "running")
 UNCONFIRMED = " The vehicle has yet to confirm."
 FIRST_BACK_OFF_S, LONGEST_BACK_OFF_S = 3600.0, 7 * 86400.0
 BACK_OFF_GROWTH = 4
@@ -35,7 +34,7 @@ def step(session: Session, booking: Booking, state: State, now: float, who: str,
     if state not in OPEN:
         booking.open_for = None
     session.add(BookingStep(booking=booking.id, at=now, state=state, who=who, why=why))
-    if state != was:
+    if state != was and (was != "proposed" or state == "approved"):  # what was never scheduled does not end
         announce_step(session, booking, now)
     if is_wanted(booking) != was_wanted:
         revise(find_vehicle(session, booking.vehicle), now)
@@ -64,7 +63,7 @@ def approve(session: Session, booking: Booking, now: float, who: str, accept_ris
 def reject(session: Session, booking: Booking, now: float, who: str) -> None:
     require(booking, "proposed")
     step(session, booking, "rejected", now, who, f"Rejected by {who}.")
-    _leave_alone(find_vehicle(session, booking.vehicle), now)
+    _leave_alone(session, booking, now)
 
 
 def stop(session: Session, booking: Booking, now: float, who: str) -> None:
@@ -74,11 +73,12 @@ def stop(session: Session, booking: Booking, now: float, who: str) -> None:
     if booking.open_for is None:
         raise ConflictError(f"{booking.vehicle} booked this itself. Cancel it on the vehicle.")
     withdraw(session, booking, now, who, f"Stopped by {who}.")
-    _leave_alone(find_vehicle(session, booking.vehicle), now)
+    _leave_alone(session, booking, now)
 
 
-def _leave_alone(vehicle: Vehicle, now: float) -> None:
-    vehicle.retry_after, vehicle.requested_by = now + AFTER_REFUSAL_S, None
+def _leave_alone(session: Session, booking: Booking, now: float) -> None:
+    vehicle = find_vehicle(session, booking.vehicle)
+    vehicle.retry_after, vehicle.requested_by = max(now + AFTER_REFUSAL_S, booking.ready_by), None
 
 
 def withdraw(session: Session, booking: Booking, now: float, who: str, why: str) -> None:
@@ -112,18 +112,30 @@ def clear_alarm(session: Session, vehicle: Vehicle, now: float, who: str) -> Non
         session.add(BookingStep(booking=booking.id, at=now, state=booking.state, who=who, why="The alarm was cleared."))
 
 
+def _first_heard_of(session: Session, vehicle: Vehicle, booking_id: str, progress: messages.Progress) -> Booking:
+    """One that was made on the vehicle, or that a restored database has lost."""
+    fields = progress.booking.model_dump() | {"id": booking_id, "need": f"Booked by the {progress.origin}."}
+    booking = Booking(**fields, vehicle=vehicle.id, depot=vehicle.depot, state="approved", basis=progress.origin)
+    if vehicle.description and vehicle.report.status:
+        described = messages.Description.model_validate(vehicle.description)
+        battery, lowest = described.battery, vehicle.report.status["soc"]
+        lowest = (battery.targets.low or lowest) if booking.method == "discharge" else lowest
+        ends_at = 1.0 if booking.method == "charge" else booking.ready_soc
+        booking.recharge_kwh = battery.energy_wh(lowest, ends_at, battery.capacity_high_ah) / 1000
+        booking.charger_w = described.abilities.charger_w
+    session.add(booking)
+    session.flush()
+    if progress.state in OPEN:
+        announce_step(session, booking, progress.at)
+    return booking
+
+
 def follow(session: Session, vehicle: Vehicle, progress: messages.Progress, now: float) -> None:
     """The vehicle has the last word: what it did is recorded, whatever the cloud had decided meanwhile."""
     given = progress.booking
     booking_id = given.id if progress.origin == "cloud" else f"{vehicle.id}.{given.id}"
     if (booking := session.get(Booking, booking_id)) is None:
-        fields = given.model_dump() | {"id": booking_id, "need": f"Booked by the {progress.origin}."}
-        session.add(
-            booking := Booking(
-                **fields, vehicle=vehicle.id, depot=vehicle.depot, state="approved", basis=progress.origin
-            )
-        )
-        session.flush()
+        booking = _first_heard_of(session, vehicle, booking_id, progress)
     # A repeated report changes nothing, and one that the vehicle holds a booking cannot open it again.
     repeated = booking.state == progress.state and (booking.state not in OPEN or booking.note == progress.reason)
     stale = progress.state == "accepted" and (
@@ -143,8 +155,10 @@ def follow(session: Session, vehicle: Vehicle, progress: messages.Progress, now:
     if progress.measurements and progress.state != "running":
         vehicle.calibrated_at, vehicle.failures, vehicle.urgency = min(now, progress.at), 0, 0.0
         vehicle.requested_by = vehicle.drift = vehicle.need = vehicle.verdict = None
+        if (other := session.scalar(select(Booking).where(Booking.open_for == vehicle.id))) and not other.started_at:
+            withdraw(session, other, now, vehicle.id, "It has been calibrated meanwhile.")
     elif progress.driver_cancelled:
-        _leave_alone(vehicle, now)
+        _leave_alone(session, booking, now)
     elif was_open and progress.state not in OPEN and not booking.stop_requested:
         back_off(vehicle, min(now, progress.at))
 

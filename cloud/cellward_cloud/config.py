@@ -16,6 +16,8 @@ class CloudConfig(Strict):
     host: str = "127.0.0.1"
     port: int = Field(8080, ge=0, le=65535)
     public_url: str | None = Field(None, pattern=r"^https?://[^/\s]+$")
+    trusted_proxies: list[str] = ["127.0.0.1", "::1"]
+    """Addresses or networks whose X-Forwarded-For is believed."""
     broker: Broker | None = None
     mqtt_port: int | None = Field(None, ge=0, le=65535)
     """Of the embedded broker."""

@@ -4,7 +4,7 @@ import re
 from typing import Literal
 
 from pydantic import Field, PositiveFloat, ValidationError
-from sqlalchemy import select
+from sqlalchemy import delete, func, select, update
 from sqlalchemy.orm import Session
 
 from cellward.errors import CellwardError, explain
@@ -12,7 +12,7 @@ from cellward.files.settings import Strict
 from cellward.messages import NAME_PATTERN
 from cellward_cloud.errors import UnknownError
 from cellward_cloud.forecast.calendar import Calendar
-from cellward_cloud.schema import Depot, Report, Vehicle
+from cellward_cloud.schema import Depot, Period, Report, Source, Trip, Vehicle
 
 DEFAULT_DEPOT = "main"
 
@@ -81,3 +81,18 @@ def enrol(session: Session, name: str, now: float, depot: str = DEFAULT_DEPOT) -
         session.add(vehicle := Vehicle(id=name, depot=depot, first_seen=now, report=Report()))
         session.flush()
     return vehicle
+
+
+def adopt_twin(session: Session, vehicle: Vehicle) -> None:
+    """Take over what was imported, before the agent first reported, under its name in another letter case."""
+    unheard = (Vehicle.description.is_(None), Vehicle.certificate_expires.is_(None), Vehicle.id != vehicle.id)
+    for twin in session.scalars(select(Vehicle).where(func.lower(Vehicle.id) == vehicle.id.lower(), *unheard)).all():
+        if twin.report.last_contact:
+            continue
+        known = select(Trip.start).where(Trip.vehicle == vehicle.id)
+        session.execute(delete(Trip).where(Trip.vehicle == twin.id, Trip.start.in_(known)))
+        for table in (Trip, Period, Source):
+            session.execute(update(table).where(table.vehicle == twin.id).values(vehicle=vehicle.id))
+        vehicle.depot = vehicle.depot if vehicle.certificate_expires else twin.depot
+        session.execute(delete(Report).where(Report.vehicle == twin.id))
+        session.execute(delete(Vehicle).where(Vehicle.id == twin.id))

@@ -12,7 +12,7 @@ from cellward_cloud import metrics, telemetry
 from cellward_cloud.conditions import CONDITIONS, count_vehicles
 from cellward_cloud.config import CloudConfig
 from cellward_cloud.database import Database
-from cellward_cloud.identity.roll import take_over
+from cellward_cloud.identity.roll import follow_authority
 from cellward_cloud.imports.sources import refresh_calendars
 from cellward_cloud.leadership import Leadership
 from cellward_cloud.notify.delivery import deliver
@@ -111,7 +111,7 @@ class Jobs:
 
     def identities(self) -> None:
         if folder := self._config.identities:
-            self._roll_seen = take_over(self._database, folder, self._clock(), self._roll_seen)
+            self._roll_seen = follow_authority(self._database, folder, self._clock(), self._roll_seen)
 
     def gauges(self) -> None:
         with self._database.read() as session:

@@ -12,6 +12,7 @@ PeriodKind = Literal["duty", "idle", "workshop", "balancing"]
 Role = Literal["calendar", "viewer", "operator", "admin"]
 CredentialKind = Literal["session", "token", "invitation", "link"]
 Json = dict[str, Any]
+OPEN: tuple[State, ...] = ("proposed", "approved", "accepted", "running")
 LongId = BigInteger().with_variant(Integer, "sqlite")
 
 
@@ -240,6 +241,10 @@ class Booking(Base):
     note: Mapped[str] = mapped_column(default="")
     """The reason for the latest step."""
     record: Mapped[Json | None]
+
+    @property
+    def is_open(self) -> bool:
+        return self.state in OPEN
 
 
 class BookingStep(Base):

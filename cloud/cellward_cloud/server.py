@@ -88,7 +88,15 @@ def serving(
         )
         url = config.public_url or f"http://{shown}:{listener.getsockname()[1]}"
         app = make_app(Services(database, clock, url, broker, jobs.plan_soon, lambda: publisher.link.ready))
-        web = uvicorn.Server(uvicorn.Config(app, log_config=None, log_level="warning", timeout_graceful_shutdown=2))
+        web = uvicorn.Server(
+            uvicorn.Config(
+                app,
+                log_config=None,
+                log_level="warning",
+                timeout_graceful_shutdown=2,
+                forwarded_allow_ips=config.trusted_proxies,
+            )
+        )
         thread = Thread(target=web.run, args=([listener],), name="web")
         thread.start()
         stack.callback(thread.join)

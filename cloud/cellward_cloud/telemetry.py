@@ -6,9 +6,9 @@ from sqlalchemy import ColumnElement, Integer, cast, delete, func, insert, selec
 from sqlalchemy.orm import Session
 
 from cellward_cloud.database import Database
+from cellward_cloud.forecast.calendar import DAY_S
 from cellward_cloud.schema import MEASURES, Charge, Telemetry, Trip, Vehicle
 
-DAY_S = 86400.0
 MAX_POINTS, TRACE_POINTS = 400, 200
 VEHICLES_AT_ONCE = 50
 

@@ -22,6 +22,7 @@ from cellward_edge.routine.run import Commands
 from cellward_edge.trips import OpenTrip
 
 SAVE_EVERY_S, SAVE_SOON_S, SAVE_ASLEEP_EVERY_S = 300.0, 60.0, 3600.0
+UNKNOWN_GAP_S = 3600.0  # for a clock that has gone back; long enough to leave nothing known of the SOC
 STEERING_WIDTH, STEERING_STEP = 0.12, 0.003
 
 
@@ -66,11 +67,14 @@ class Agent:
         rules: OwnRules | None = None,
         saved: str | None = None,
         saved_model: bytes | None = None,
+        clock_known: bool = True,
     ) -> None:
         packs = profile.pack.count
         state = _read(saved) if saved else Saved(now, [])
         if len(state.watches) != packs:
             state.watches = [Watch() for _ in range(packs)]
+            if run := state.ledger.run:
+                run.removed, run.adopting, run.stop_reason = [], [], "The profile's number of packs has changed."
         self.shadow = profile.shadow_reason if transmit else "transmit is not switched on in its configuration"
         self.events: list[Event] = []
         """Those that have not been stored yet."""
@@ -79,11 +83,14 @@ class Agent:
         self.models = Models(profile.pack, state.assignment, saved_model)
         self.monitor = Monitor(profile, self.models.pack, Readings(packs), state.watches)
         self.calibrator = Calibrator(self.monitor, state.ledger, rules or OwnRules(), self.shadow, self.events)
-        self.reporter = Reporter(self.monitor, self.calibrator, self.models, self.events, state.trip)
+        self.reporter = Reporter(self.monitor, self.calibrator, self.models, self.events, not self.shadow, state.trip)
         self._now, self._unsaved_s = now, 0.0
         self._saved_step = self._step_reached()
         self._saved_activity: str | None = None
+        self.calibrator.clock_known = clock_known
         if saved:
+            if now < state.at - SAVE_EVERY_S and not all(watch.was_quiet for watch in state.watches):
+                self.monitor.miss(UNKNOWN_GAP_S)
             self.miss(max(1.0, now - state.at))
 
     def miss(self, dt_s: float) -> None:
@@ -135,7 +142,7 @@ class Agent:
             return advice
         adopting = run.adopting if run else []
         for pack, (estimator, estimate) in enumerate(zip(monitor.estimators, monitor.estimates, strict=True)):
-            if estimate.faults:
+            if estimate.faults or monitor.watches[pack].silent_s:
                 continue
             advice |= {(name, pack): getattr(estimate, name) for name in ("soc", "soc_low", "soc_high", "capacity_ah")}
             advice["adopt_soc", pack] = pack in adopting or (not run and self._steers(pack))

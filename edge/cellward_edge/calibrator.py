@@ -14,9 +14,11 @@ from cellward_edge.listener import Listener
 from cellward_edge.monitor import Monitor
 from cellward_edge.routine import machine
 from cellward_edge.routine.facts import Facts, unmapped
-from cellward_edge.routine.run import Origin, Phase, Run
+from cellward_edge.routine.interlocks import STUCK_FOR_S, circuit_disobeys
+from cellward_edge.routine.run import Commands, Origin, Phase, Run
 
 PARKED_FOR_S = 300.0  # a driver who only stepped out is back by then
+FIRST_RETURN_S = 60.0
 DRIVER_ASKS, DRIVER_CANCELS = 1, 2
 BY_DRIVER = "the driver has cancelled it"
 KEPT_RECORDS = 10
@@ -63,13 +65,15 @@ class Calibrator:
         lacking = unmapped(monitor.profile)
         self.inability = shadow or (f"the profile lacks {', '.join(lacking)}" if lacking else None)
         self._parked_s = self._driver_request = self._timeless_s = 0.0
+        self._stuck_s: float | None = None
         self._listener = Listener(monitor)
         self.clock_known = True
         """Without it, nobody knows how much of a window is left."""
 
     def interrupt(self, now: float, dt_s: float) -> None:
         """The agent has not run for `dt_s`."""
-        self.ledger.diary.advance(now, dt_s)
+        if self.clock_known:  # otherwise the gap's length is a guess too
+            self.ledger.diary.advance(now, dt_s)
         self._parked_s = 0.0
         if run := self.ledger.run:
             machine.resume(run)
@@ -87,7 +91,7 @@ class Calibrator:
 
     def step(self, now: float, dt_s: float, storage_failed: bool) -> None:
         ledger, monitor = self.ledger, self._monitor
-        ledger.diary.advance(now, dt_s)
+        ledger.diary.advance(now if self.clock_known else None, dt_s)
         ledger.habits.observe(now, dt_s, monitor.activity == "in_use", monitor.bms_soc)
         ledger.since_calibration_s += dt_s
         ledger.own_wait_s -= dt_s
@@ -97,10 +101,14 @@ class Calibrator:
         if self.inability and not running:
             self._listen(now, dt_s)
         for entry in [entry for entry in ledger.diary.entries if entry is not running]:
-            if entry.withdrawn:
+            if run := entry.unfinished:
+                if entry.left_s <= 0 or monitor.activity == "in_use" or self.inability or ledger.alarm:
+                    self._finish(entry, now, run)
+            elif entry.withdrawn:
                 self._end(entry, now, "cancelled", f"Before it began, {entry.withdrawn}.")
             elif entry.left_s <= (-LISTENS_ON_S if self.inability and monitor.activity == "asleep" else 0):
                 self._end(entry, now, "missed", entry.obstacle)
+        self._watch_circuit(now, dt_s)
         self._timeless_s = 0.0 if self.clock_known else self._timeless_s + dt_s
         if ledger.run and running:
             self._run(
@@ -112,6 +120,14 @@ class Calibrator:
         elif self._parked_s >= PARKED_FOR_S and not self.inability:
             self._book_if_needed(now)
             self._start_if_due(now, storage_failed)
+
+    def _watch_circuit(self, now: float, dt_s: float) -> None:
+        """A switch may weld unseen, such as while the bus is down, so it is watched between runs too."""
+        ledger = self.ledger
+        stuck = not (ledger.run or self.inability) and circuit_disobeys(self._monitor.readings, Commands())
+        self._stuck_s = (-dt_s if self._stuck_s is None else self._stuck_s) + dt_s if stuck else None
+        if (self._stuck_s or 0.0) >= STUCK_FOR_S:
+            ledger.alarm = ledger.alarm or f"circuit-{now:.0f}"
 
     def _accept(self, entry: Entry, now: float) -> None:
         if self.inability and (entry.booking.method not in ("rest", "charge") or entry.origin != "cloud"):
@@ -155,6 +171,9 @@ class Calibrator:
             entry.obstacle = "The gateway did not know the time."
         elif entry and self.ledger.alarm:
             entry.obstacle = "The discharge circuit's alarm has not been cleared."
+        elif entry and entry.unfinished:
+            self.ledger.run, entry.unfinished = entry.unfinished, None
+            machine.return_to_recharge(self.ledger.run)
         elif entry and (monitor.profile.calibration.charge_source != "plug" or monitor.readings.latest("plugged") != 0):
             self.ledger.run = Run(entry.booking, entry.origin)
 
@@ -174,10 +193,16 @@ class Calibrator:
         self.ledger.run = None
         if run.measurements:
             self.ledger.since_calibration_s = 0.0
-        if run.started or run.alarm:
-            self._end(entry, now, "aborted" if run.stop_reason else "done", run.stop_reason or run.reason, run)
+        if machine.owes_charge(run, facts):
+            entry.unfinished, entry.wait_s = run, RETRY_AFTER_S if run.returns else FIRST_RETURN_S
+        elif run.started or run.alarm:
+            self._finish(entry, now, run)
         else:
             entry.obstacle, entry.wait_s = run.stop_reason or entry.obstacle, RETRY_AFTER_S
+
+    def _finish(self, entry: Entry, now: float, run: Run) -> None:
+        untold = " The BMS was not told, since the profile has no adopt_soc." * run.untold
+        self._end(entry, now, "aborted" if run.stop_reason else "done", run.stop_reason or run.reason + untold, run)
 
     def _hear_driver(self, now: float) -> None:
         request, last = self._monitor.readings.mean("driver_request"), self._driver_request

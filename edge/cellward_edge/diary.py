@@ -1,9 +1,10 @@
 """The bookings that the vehicle holds, and which of them is due."""
 
+import math
 from dataclasses import dataclass, field
 
 from cellward.messages import Booking, Desired
-from cellward_edge.routine.run import Origin
+from cellward_edge.routine.run import Origin, Run
 
 REMEMBERED_IDS = 200
 RETRY_AFTER_S = 900.0
@@ -18,6 +19,8 @@ class Entry:
     wait_s: float = 0.0
     obstacle: str = "The vehicle was not parked and plugged in during the window."
     withdrawn: str | None = None
+    unfinished: Run | None = None
+    """A run that was released, and still owes the vehicle its charge."""
 
 
 @dataclass
@@ -48,10 +51,10 @@ class Diary:
                 entry.withdrawn = "the operator has withdrawn the booking"
         return [self.add(booking, "cloud", now) for booking in listed.values() if booking.id not in self.ended]
 
-    def advance(self, now: float, dt_s: float) -> None:
-        """A clock that steps can shorten a window, but never lengthen it."""
+    def advance(self, now: float | None, dt_s: float) -> None:
+        """A clock that steps can shorten a window, but never lengthen it. One that is unknown does neither."""
         for entry in self.entries:
-            entry.left_s = min(entry.left_s - dt_s, entry.booking.ready_by - now)
+            entry.left_s = min(entry.left_s - dt_s, math.inf if now is None else entry.booking.ready_by - now)
             entry.wait_s -= dt_s
 
     def due(self, now: float) -> Entry | None:

@@ -7,8 +7,8 @@ from cellward.messages import Measurement
 from cellward_edge.bus.readings import SLOW_STALE_S
 from cellward_edge.monitor import Monitor
 from cellward_edge.routine import measurement
+from cellward_edge.routine.measurement import TRACE_EVERY_S, TRACE_POINTS
 
-TRACE_EVERY_S, TRACE_POINTS = 30.0, 40
 UNSEEN_SPREAD_V = 0.01  # to each side of the mean, in a pack that does not report its cells
 TOP_SOC = 0.9
 

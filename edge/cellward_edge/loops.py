@@ -25,7 +25,8 @@ def _start(stack: ExitStack, config: AgentConfig, now: float, clock: Clock | Non
     service = stack.enter_context(closing(Service(config, now, clock)))
     status = stack.enter_context(closing(StatusSocket(config.state_dir)))
     if inability := service.agent.calibrator.inability:
-        log.info("%s is running in shadow mode, because %s.", config.vehicle, inability)
+        mode = "in shadow mode" if service.agent.shadow else "and sends advice only"
+        log.info("%s is running %s, because %s.", config.vehicle, mode, inability)
     else:
         log.info("%s is running, and may transmit.", config.vehicle)
     notify_systemd("READY=1")

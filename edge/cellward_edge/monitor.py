@@ -6,9 +6,11 @@ from typing import Literal
 
 from cellward.calibration.battery import Battery, describe
 from cellward.cell.pack import Pack
+from cellward.estimation.checks import Fault
 from cellward.estimation.estimator import Estimate, Estimator
 from cellward.estimation.limiter import PowerLimit, PowerLimits
 from cellward.estimation.sample import Sample
+from cellward.estimation.soc import GAP_C_RATE
 from cellward.estimation.state import ASSUMED_TEMPERATURE_C
 from cellward_edge.bus.readings import SLOW_STALE_S, STALE_S, Readings
 from cellward_edge.profile import Profile
@@ -28,6 +30,8 @@ class Watch:
     silent_s: float = 0.0
     was_quiet: bool = False
     bms_soc: float | None = None
+    unchecked: bool = False
+    """The BMS has not shown its SOC since the last silence."""
     estimator: str | None = None
 
 
@@ -92,12 +96,18 @@ class Monitor:
         readings, estimator = self.readings, self.estimators[number]
         bms_soc = readings.mean("bms_soc", number, SLOW_STALE_S)
         current_a = readings.mean("current_a", number)
-        if watch.silent_s:
-            # Silence is sleep if the pack was quiet before it, and the BMS's count has not moved meanwhile.
+        if watch.silent_s or watch.unchecked:
+            # Silence is sleep if the pack was quiet before it. The BMS's count shows what flowed all the same, and
+            # how long a gap really was that the clock has missed in a reboot.
             moved = 0.0 if watch.bms_soc is None else abs(bms_soc - watch.bms_soc)
-            slept = watch.was_quiet and not moved > UNMOVED_SOC + abs(current_a) * dt_s / 3600 / self.pack.capacity_ah
-            watch.clock_s += watch.silent_s
-            estimator.step(Sample(watch.clock_s, math.nan, math.nan, isolated=slept))
+            since_h = (SLOW_STALE_S if watch.unchecked else dt_s) / 3600
+            unseen = moved - abs(current_a) * since_h / max(1e-3, self.estimates[number].capacity_low_ah)
+            gap_s = 3600 * unseen / GAP_C_RATE if unseen > UNMOVED_SOC else 0.0
+            for seconds, asleep in ((watch.silent_s, watch.was_quiet), (gap_s, False)):
+                if seconds:
+                    watch.clock_s += seconds
+                    estimator.step(Sample(watch.clock_s, math.nan, math.nan, isolated=asleep))
+            watch.unchecked = watch.bms_soc is not None and math.isnan(bms_soc)
         watch.clock_s, watch.silent_s = watch.clock_s + dt_s, 0.0
         self.estimates[number] = estimator.step(
             Sample(
@@ -122,13 +132,14 @@ class Monitor:
         return len(self.watches) == 1 and readings.mean("contactors_closed") == 0 and not bypassed
 
     def _in_use(self) -> bool:
-        return self.readings.was_on("key_on") or self.readings.was_on("speed_kmh")
+        readings = self.readings
+        return any(readings.was_on(name) and readings.age_s(name) <= SLOW_STALE_S for name in ("key_on", "speed_kmh"))
 
     def _activity(self, heard: bool) -> Activity:
         if not heard:
             return "asleep" if not self.bus_failed and all(watch.was_quiet for watch in self.watches) else "silent"
         c_rate = sum(self.readings.each("current_a")) / self.pack.capacity_ah / len(self.watches)
-        if self._in_use() or ("key_on" not in self.profile.signals and c_rate > QUIET_C_RATE):
+        if self._in_use() or (self.readings.age_s("key_on") > SLOW_STALE_S and c_rate > QUIET_C_RATE):
             return "in_use"
         return "charging" if c_rate < -QUIET_C_RATE else "parked"
 
@@ -157,6 +168,7 @@ class Monitor:
     def estimate(self) -> Estimate:
         """Of all packs together."""
         packs = len(self.estimates)
+        unheard: set[Fault] = {"current_missing" for watch in self.watches if watch.silent_s and self.awake}
         resistances = [estimate.resistance_share for estimate in self.estimates if estimate.resistance_share]
         return Estimate(
             self.mean("soc"),
@@ -167,7 +179,7 @@ class Monitor:
             packs * self.mean("capacity_high_ah"),
             packs * self.mean("current_offset_a"),
             max(resistances, default=None),
-            tuple(sorted({fault for estimate in self.estimates for fault in estimate.faults})),
+            tuple(sorted({fault for estimate in self.estimates for fault in estimate.faults} | unheard)),
         )
 
     def limits(self) -> PowerLimits:

@@ -73,6 +73,8 @@ class PackSettings(Strict):
     cell: RelativePath | None = None
     series: int = Field(ge=1, le=1000)
     capacity_ah: PositiveFloat
+    capacity_error: float = Field(0.06, gt=0, le=0.2)
+    """A vehicle's pack may have any age."""
     count: int = Field(1, ge=1, le=4)
     limits: Limits | None = None
     """Voltages are a cell's, and currents one pack's."""
@@ -90,7 +92,7 @@ class PackSettings(Strict):
         if limits := self.limits:
             amps = {name: getattr(limits, name) / parallel for name in ("max_discharge_a", "max_charge_a")}
             cell = cell.changed(limits=limits.model_copy(update=amps))
-        return Pack(cell, self.series, parallel)
+        return Pack(cell, self.series, parallel, self.capacity_error)
 
 
 class J1939(Strict):

@@ -20,6 +20,7 @@ class Reporter:
     calibrator: Calibrator
     models: Models
     events: list[Event]
+    transmits: bool
     trip: OpenTrip | None = None
     _status_age_s: float = 0.0
     _description_age_s: float = DESCRIPTION_EVERY_S
@@ -66,6 +67,7 @@ class Reporter:
             vehicle_type=monitor.profile.type,
             shadow_reason=self.calibrator.inability,
             shadow=self.calibrator.inability is not None,
+            advises=self.transmits,
             abilities=monitor.profile.calibration,
             battery=monitor.battery(),
             new_capacity_ah=monitor.pack.capacity_ah * len(monitor.estimates),

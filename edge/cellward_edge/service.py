@@ -9,6 +9,7 @@ from contextlib import suppress
 import can
 
 from cellward.errors import CellwardError
+from cellward.files.text import replacing
 from cellward.messages import Ack, Desired, Progress
 from cellward_edge.agent import Agent, UnreadableStateError
 from cellward_edge.clock import Clock
@@ -28,30 +29,35 @@ class Service:
     def __init__(self, config: AgentConfig, now: float, clock: Clock | None = None) -> None:
         """Without `clock`, the times that are passed in are taken to be right."""
         self._config, self._clock, self._now, self._retry_in_s = config, clock, now, 0.0
-        self._alarm_file, self._waiting_desired = config.state_dir / "alarm", list[Desired]()
+        self._waiting_desired = list[Desired]()
         profile = read_profile(config.profile)
         self.store = Store(config.state_dir / "agent.db", config.outbox_events)
 
         def agent(saved: str | None) -> Agent:
             model = self.store.saved_model()
-            return Agent(profile, now, transmit=config.transmit, rules=config.own, saved=saved, saved_model=model)
+            settings = {"transmit": config.transmit, "clock_known": clock is None}
+            return Agent(profile, now, rules=config.own, saved=saved, saved_model=model, **settings)
 
         try:
             try:
-                self.agent = agent(saved := self.store.saved_agent())
+                self.agent = agent(self.store.saved_agent())
             except UnreadableStateError as error:
-                log.error("%s The agent starts anew.", error)
-                self.agent = agent(saved := None)
+                with replacing(kept := config.state_dir / "agent.unreadable.json") as file:
+                    file.write(self.store.saved_agent() or "")
+                log.error("%s It is kept as %s, and the agent starts anew.", error, kept)
+                self.agent = agent(None)
             self.uplink = Uplink(config.broker, config.vehicle, self.store, config.state_dir) if config.broker else None
         except CellwardError:
             self.store.close()
             raise
-        if not saved and self._alarm_file.exists():  # it is kept twice, so that a damaged state cannot clear it
-            self.agent.calibrator.ledger.alarm = "lost-state"
-        self.agent.calibrator.clock_known = self._confirmed = clock is None
+        # An alarm is kept twice, so that a damaged state cannot clear it. A file's name needs no room on the disk.
+        for path in config.state_dir.glob("alarm.*"):
+            ledger = self.agent.calibrator.ledger
+            ledger.alarm = ledger.alarm or path.name.removeprefix("alarm.")
+        self._confirmed = clock is None
 
     def tick(self, now: float, dt_s: float, frames: Iterable[can.Message]) -> list[can.Message]:
-        """A step of the routine is on the disk before its frames are returned for sending."""
+        """A step of the routine is saved before its frames are returned. If that fails, the next tick turns back."""
         self._follow_clock(now, dt_s)
         self._retry_in_s -= dt_s
         self.agent.reporter.dropped_events = self.store.dropped
@@ -93,7 +99,7 @@ class Service:
                     self._clock.hear(message.at)
             else:
                 self._waiting_desired = [max([message, *self._waiting_desired], key=lambda desired: desired.revision)]
-        # A new booking waits until we know the time. A withdrawal never waits.
+        # A state with a new booking waits until we know the time. One that only withdraws does not.
         diary = self.agent.calibrator.ledger.diary
         for desired in self._waiting_desired:
             if self.agent.calibrator.clock_known or all(diary.find(booking.id) for booking in desired.bookings):
@@ -104,6 +110,9 @@ class Service:
         agent = self.agent
         # Without a cloud nothing ever empties the outbox, so only the calibrations' records go into it.
         records = [event for event in agent.events if isinstance(event, Progress)]
+        if alarm := agent.calibrator.ledger.alarm:
+            with suppress(OSError):
+                (self._config.state_dir / f"alarm.{alarm}").touch(exist_ok=False)
         try:
             self.store.commit(agent.snapshot(), agent.events if self.uplink else records, agent.models.parcel)
         except sqlite3.Error as error:
@@ -113,10 +122,9 @@ class Service:
                 agent.events[:] = records
             return
         with suppress(OSError):
-            if not agent.calibrator.ledger.alarm:
-                self._alarm_file.unlink(missing_ok=True)
-            elif not self._alarm_file.exists():
-                self._alarm_file.touch()
+            for path in self._config.state_dir.glob("alarm.*"):
+                if path.name != f"alarm.{alarm}":
+                    path.unlink()
         for record in records:
             log.info("Booking %s is %s. %s", record.booking.id, record.state, record.reason)
         agent.mark_saved()
@@ -138,6 +146,7 @@ class Service:
             {
                 "vehicle": self._config.vehicle,
                 "shadow_reason": agent.calibrator.inability,
+                "advises": not agent.shadow,
                 "status": agent.reporter.status(self._now).model_dump() if agent.monitor.has_measured else None,
                 "bookings": [entry.booking.model_dump() for entry in agent.calibrator.ledger.diary.entries],
                 "clock_known": agent.calibrator.clock_known,

@@ -81,7 +81,10 @@ class Description(Message):
     at: Instant
     vehicle_type: Name = "default"
     shadow: bool
+    """It cannot command a calibration."""
     shadow_reason: Text | None = None
+    advises: bool = False
+    """It sends SOC and limits on CAN. With `shadow`, that is all that it sends."""
     abilities: Abilities
     battery: Battery
     new_capacity_ah: NonNegativeFloat

@@ -29,6 +29,16 @@ def routes(holder, prefix=""):
             yield from ((method, prefix + route.path, rules) for method in route.methods)
 
 
+def least_role(method, path):
+    """Said here again, so that a route cannot vouch for itself."""
+    if path == "/bookings.ics":
+        return "calendar"
+    if method == "GET":
+        return "admin" if re.match("/(users|tokens|audit|set-aside|webhooks)", path) else "viewer"
+    daily = r"/bookings/.*|/vehicles/.*/(request|clear-alarm)|/depots/.*/(approve-all|trips|rosters|calendars)|/sources"
+    return "viewer" if path.startswith("/me/") else "operator" if re.fullmatch(daily, path) else "admin"
+
+
 def test_every_route_has_an_access_rule_and_obeys_it(site):
     clients, found = {role: site.client(role) for role in (None, *accounts.ROLES)}, list(routes(site.app))
     assert len(found) > 55
@@ -39,9 +49,7 @@ def test_every_route_has_an_access_rule_and_obeys_it(site):
         assert clients[None].request(method, address).status_code == (401 if path.startswith("/api") else 303), path
         for role in accounts.ROLES[: accounts.ROLES.index(rules[0])]:
             assert clients[role].request(method, address).status_code == 403, (path, role)
-        assert method == "GET" or rules[0] in ("operator", "admin") or path.startswith("/api/v1/me/"), path
-        if "webhooks" in path or "feeds" in path:
-            assert rules == ["admin"], path
+        assert rules == [least_role(method, path.removeprefix("/api/v1"))], path
 
 
 def test_a_session_needs_its_csrf_token_expires_and_ends_with_the_logout(site):

@@ -59,13 +59,19 @@ def test_two_operators_deciding_at_once_get_one_outcome(depot):
 
 def test_nobody_approves_what_they_have_not_seen(depot):
     path, window = first_booking(depot), {"start": "2026-09-16T17:00", "ready_by": "2026-09-17T05:00"}
+
+    def seen():
+        return {"fingerprint": depot.api.get("/depots/main/tonight").json()["fingerprint"]}
+
+    before = seen()
     assert depot.api.post(f"{path}/move", json=window).json()["start"] == "2026-09-16T15:00:00Z"
     assert "Moved by" in depot.api.post(f"{path}/approve", json={"revision": 0}).json()["detail"]
+    assert depot.api.post("/depots/main/approve-all", json=before).status_code == 409
     with depot.database.write() as session:
         session.execute(update(Booking).where(Booking.vehicle == "bus-2").values(risk="It may be wanted."))
-    assert depot.api.post("/depots/main/approve-all", json={"count": 1}).status_code == 409
-    assert depot.api.post("/depots/main/approve-all", json={"count": 2}).status_code == 200
+    assert depot.api.post("/depots/main/approve-all", json=seen()).status_code == 200
     night = depot.api.get("/depots/main/tonight").json()
+    assert night["later"] == 1
     assert (night["proposed"], night["booked"], night["cost"]) == (1, 2, pytest.approx(0.25 * night["burned_kwh"]))
 
 

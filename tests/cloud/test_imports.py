@@ -136,9 +136,8 @@ def test_a_feed_recurs_in_local_time_is_followed_and_keeps_its_events_when_it_fa
     server = http.server.HTTPServer(("127.0.0.1", 0), partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path))
     Thread(target=server.serve_forever, daemon=True).start()
     url = f"http://127.0.0.1:{server.server_port}/feed.ics"
-    with database.write() as session:
-        source = Source(name="shop", depot="main", kind="workshop", url=url, calendar=CALENDAR)
-        assert sources.import_calendar(session, source, OCTOBER) == (2, 1)
+    source = Source(name="shop", depot="main", kind="workshop", url=url, calendar=CALENDAR)
+    assert sources.import_calendar(database, source, OCTOBER) == (2, 1)
     assert periods(database) == [("bus-1", "workshop", "13 20:00"), ("bus-1", "workshop", "27 20:00")]
     for _ in ("changed", "broken"):
         sources.refresh_calendars(database, OCTOBER)

@@ -47,10 +47,10 @@ def test_going_below_the_next_duty_needs_known_downtime_a_spare_or_an_accepted_r
         assert (proposal.risk, proposal.uses_spare) == (None, False)
 
 
-def test_known_downtime_outranks_the_forecast_and_a_rosters_gaps_count():
+def test_known_downtime_outranks_the_forecast_and_duties_cut_it():
     assert plan([candidate(idle=[known(0, "balancing")])])[0][0].window.basis == "balancing"
     duties = [(NOON + day * DAY - 6 * HOUR, NOON + day * DAY + 5 * HOUR) for day in range(3)]
-    assert plan([candidate(duties=duties)], sure=0.1)[0][0].window.basis == "roster"
+    assert plan([candidate(idle=[known(-1, hours=90)], duties=duties)], sure=0.1)[0][0].window.start == duties[0][1]
 
 
 def test_the_most_urgent_vehicle_goes_first_and_the_others_are_told_why_not():

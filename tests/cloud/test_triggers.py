@@ -6,18 +6,18 @@ import pytest
 from cellward.messages import Status
 from cellward_cloud.depots import Rules
 from cellward_cloud.planning.drift import PastTrip, find_drift
-from cellward_cloud.planning.triggers import Condition, add_to_trend, find_need
+from cellward_cloud.planning.triggers import Evidence, add_to_trend, find_need
 from cellward_depot.outfit import profile_settings
 from cellward_edge.agent import Agent
 from cellward_edge.profile import Profile
 from cellward_sim.chemistry import LFP, NMC
-from cellward_sim.spec import VehicleSpec
+from cellward_sim.spec import BUS, VehicleSpec
 from cellward_sim.vehicle import Vehicle
 from tests.cloud.fleet import DAY, HOUR, NOON, status
 
 
 def need(found=None, **changes):
-    return find_need(Condition(found or status(), **{"trend": None, "first_seen": NOON - DAY} | changes), Rules(), NOON)
+    return find_need(Evidence(found or status(), **{"trend": None, "first_seen": NOON - DAY} | changes), Rules(), NOON)
 
 
 def test_each_trigger_gives_a_reason_and_they_rank_by_urgency():
@@ -89,12 +89,13 @@ def watch(cells, spec, days, ambient_c=lambda day: 15):
             trend = trend if latest.activity == "asleep" else add_to_trend(trend, latest)
         agent.mark_saved()
         if hour == 12 and step > 96:
-            yield find_need(Condition(latest, trend, 0), Rules(period_days=1000), now), vehicle.shown_soc - vehicle.soc
+            yield find_need(Evidence(latest, trend, 0), Rules(period_days=1000), now), vehicle.shown_soc - vehicle.soc
 
 
 @pytest.mark.parametrize(("chemistry", "offset_c"), [(LFP, 0.0005), (LFP, -0.0003), (NMC, 0.0005)])
 def test_a_drifting_sensor_is_flagged_before_the_error_passes_its_limit(cells, chemistry, offset_c):
-    spec = VehicleSpec(chemistry, series=180, soc=0.85, current_offset_c=offset_c)
+    slow = BUS.model_copy(update={"charger_w": 30e3})  # a faster one would reach full within one of these steps
+    spec = VehicleSpec(chemistry, series=180, abilities=slow, soc=0.85, current_offset_c=offset_c)
     error = next(error for found, error in watch(cells, spec, 30) if found)
     assert 0.015 < abs(error) < Rules().soc_error_limit
 

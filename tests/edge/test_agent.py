@@ -3,9 +3,10 @@ from dataclasses import replace
 import pytest
 
 from cellward.cell import parcel
-from cellward.messages import Booking, Desired, ModelReference, Progress, Status, Trip
+from cellward.messages import Booking, Description, Desired, ModelReference, Progress, Status, Trip
 from cellward_depot.outfit import profile_settings
 from cellward_edge.agent import Agent
+from cellward_edge.bus.readings import Readings
 from cellward_edge.calibrator import OwnRules
 from cellward_edge.profile import Profile
 from cellward_sim.spec import BUS, VehicleSpec
@@ -187,3 +188,73 @@ def test_the_latest_records_are_repeated_for_a_cloud_that_has_lost_them(cells):
         parked.agent.receive(Desired(revision=revision, bookings=bookings, resync=resync))
         parked.wait(60)
     assert parked.states() == ["accepted", "cancelled", "cancelled"]
+
+
+def silence(vehicle, *names):
+    messages = vehicle.messages
+    vehicle.messages = lambda: {name: values for name, values in messages().items() if name not in names}
+
+
+@pytest.mark.parametrize("clock_s", [30, START + 120])
+def test_an_outage_that_the_clock_has_missed_widens_the_interval(cells, clock_s):
+    parked = Parked(cells, VehicleSpec(soc=0.85, usual_soc=0.3))
+    parked.wait(120)
+    parked.agent.monitor.estimators[0].calibrate(0.85, 0.01)
+    saved, world = parked.agent.snapshot(), parked.vehicle.world
+    world.key_on, world.drive_w = True, 50e3
+    for _ in range(150):
+        parked.vehicle.step(60)
+    parked.now, parked.agent = clock_s, Agent(parked.profile, clock_s, transmit=True, saved=saved)
+    parked.wait(10, 5)
+    assert parked.agent.monitor.mean("soc_low") < parked.vehicle.soc < 0.4
+
+
+def test_a_silent_pack_gets_no_advice_and_is_reported(cells):
+    parked = Parked(cells, VehicleSpec(packs=2, capacity_ah=200))
+    parked.vehicle.world.key_on, parked.vehicle.world.drive_w = True, 60e3
+    parked.wait(300)
+    both = len(parked.said)
+    silence(parked.vehicle, "Pack2", "Cells2")
+    parked.wait(600)
+    assert (2 * len(parked.said), parked.events(Status)[-1].faults) == (both, ["current_missing"])
+
+
+def test_a_key_that_is_no_longer_heard_does_not_stay_on(cells):
+    parked = Parked(cells)
+    parked.vehicle.world.key_on = True
+    parked.wait(120)
+    silence(parked.vehicle, "Vehicle")
+    parked.wait(120)
+    assert (parked.agent.monitor.activity, parked.said, len(parked.events(Trip))) == ("parked", [], 1)
+
+
+def test_rolling_backwards_is_motion():
+    readings = Readings(1)
+    readings.take(1, [(("speed_kmh", 0), -3.0)])
+    assert readings.was_on("speed_kmh")
+
+
+def test_a_clock_that_nobody_vouches_for_ends_no_booking(cells):
+    parked, later = Parked(cells), START + 400 * DAY
+    parked.agent.receive(Desired(revision=1, bookings=[BOOKING]))
+    agent = Agent(parked.profile, later, transmit=True, saved=parked.agent.snapshot(), clock_known=False)
+    agent.tick(later + 1, 1, [])
+    assert agent.calibrator.ledger.diary.entries[0].left_s > 19 * HOUR
+
+
+def test_a_stored_run_turns_back_when_the_number_of_packs_has_changed(cells):
+    one, two = Parked(cells, VehicleSpec(soc=0.3)), Parked(cells, VehicleSpec(packs=2, capacity_ah=200))
+    one.agent.receive(Desired(revision=1, bookings=[BOOKING]))
+    one.wait(420, 2)
+    two.now, two.agent = one.now, Agent(two.profile, one.now, transmit=True, saved=one.agent.snapshot())
+    two.wait(20, 1)
+    assert (two.agent.calibrator.ledger.run.phase, two.vehicle.circuit.power_w) == ("recharge", 0)
+
+
+def test_an_agent_that_only_advises_says_so(cells):
+    parked = Parked(cells)
+    del parked.profile.commands["stay_awake"]
+    parked.agent = Agent(parked.profile, START, transmit=True)
+    parked.wait(120)
+    assert (parked.events(Description)[0].shadow, parked.events(Description)[0].advises) == (True, True)
+    assert parked.said

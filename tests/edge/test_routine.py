@@ -182,7 +182,7 @@ def test_a_silent_bus_is_no_stuck_circuit(cells):
     assert trial.agent.calibrator.ledger.alarm is None
 
 
-def test_a_bms_that_does_not_take_over_the_result_is_reported(cells, monkeypatch):
+def test_a_bms_that_does_not_follow_authority_the_result_is_reported(cells, monkeypatch):
     monkeypatch.setattr(Bms, "adopt", lambda bms, advice: None)
     record = night(cells, method="rest", soc=0.04).run().record
     assert (record.state, record.reason) == ("aborted", "The BMS did not take over the measured SOC.")
@@ -214,3 +214,37 @@ def test_cold_cells_are_warmed_so_that_they_cannot_hide_a_slow_charger(cells):
     trial = night(cells, Fault("slow_charger", 0, size=0.4), ambient_c=0, cell_c=3, window_h=20)
     advance_to(trial, Phase.DISCHARGE)
     assert run_of(trial).charger_w == pytest.approx(30e3, rel=0.05)
+
+
+def test_switches_that_weld_while_the_bus_is_down_raise_the_alarm(cells):
+    trial = night(cells, Fault("lost_frames", 200, 15), Fault("both_welded", 201))
+    trial.advance(230)
+    assert "stale signals" in trial.events[-1].reason
+    assert trial.agent.calibrator.ledger.alarm
+
+
+def test_a_circuit_that_shows_no_current_fails_its_proof(cells):
+    trial = night(cells, Fault("stuck_circuit_sensor", 0, size=0.0))
+    trial.advance(100)
+    assert "circuit sensors" in trial.events[-1].reason
+    assert trial.vehicle.soc > 0.199
+
+
+def test_a_hybrid_gets_its_charge_back_once_the_cause_of_a_release_has_passed(cells):
+    trial = night(cells, Fault("lost_frames", 2400, 4), abilities={"charge_source": "generator"})
+    outcome = trial.run()
+    assert ("stale signals" in outcome.record.reason, outcome.record.state, outcome.violations) == (True, "aborted", {})
+    assert trial.vehicle.shown_soc > 0.84
+
+
+def test_a_hybrid_with_a_standing_fault_is_left_alone(cells):
+    trial = night(cells, Fault("isolation_fault", 2400), abilities={"charge_source": "generator"})
+    assert "isolation" in trial.run().record.reason
+    assert trial.vehicle.soc < 0.15
+
+
+def test_a_bms_that_cannot_be_told_is_asked_for_more_charge(cells):
+    trial = night(cells, method="rest", soc=0.04, abilities={"max_soc": 0.97})
+    del trial.agent.monitor.profile.commands["adopt_soc"]
+    assert "not told" in trial.run().record.reason
+    assert trial.vehicle.soc > 0.83

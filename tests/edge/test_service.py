@@ -237,8 +237,8 @@ def test_a_corrupt_state_is_set_aside_and_does_not_clear_an_alarm(config, damage
         whole = path.read_bytes()
         path.write_bytes(b"x" * 9000 if damage == "garbage" else whole[:4096] + b"x" * 4096 + whole[8192:])
     with closing(Service(config, START)) as service:
-        assert service.agent.calibrator.ledger.alarm
-    assert path.with_suffix(".damaged").exists() == (damage != "the snapshot")
+        assert service.agent.calibrator.ledger.alarm == "one"
+    assert path.with_suffix(".unreadable.json" if damage == "the snapshot" else ".damaged").exists()
     assert len(outbox(config)) == (damage != "garbage")
 
 

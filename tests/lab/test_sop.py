@@ -194,3 +194,17 @@ def test_a_search_from_a_later_release_is_left_alone(tmp_path):
     (tmp_path / "search.json").write_text('{"format": 2}')
     with pytest.raises(CellwardError, match="later Cellward"):
         load_search(tmp_path / "search.json")
+
+
+def test_a_finished_search_is_kept_and_a_drivers_error_is_explained(cellward, tmp_path, monkeypatch):
+    def time_out():
+        raise TimeoutError
+
+    command = ("sop", "measure", "--bench", f"{__name__}:FailingBench", "--setup", write_setup(tmp_path))
+    command += ("--out", tmp_path / "sop.csv")
+    monkeypatch.setattr(FailingBench, "fault", time_out)
+    for holds, code in ((5, 2), (float("inf"), 0), (5, 0)):
+        monkeypatch.setattr(FailingBench, "holds_left", holds)
+        assert (cellward(*command)[0], FailingBench.on) == (code, False)
+    assert cellward(*command, "--temperature", 0)[0] == 2
+    assert load_search(tmp_path / "sop.search.json").converged

@@ -3,7 +3,7 @@ import pytest
 
 from cellward import CellwardError, load_cell
 from cellward.estimation.ceiling import Ceiling
-from cellward.files.sop.table import read_sop_table
+from cellward.files.sop.table import read_sop_table, read_sop_tables
 
 LONG = """soc,temperature_c,discharge_power_w
 0.2,-10,12.5
@@ -100,3 +100,21 @@ def test_a_table_caps_an_aged_cell_and_whatever_lies_outside_it(read):
         Ceiling(table).powers_w(0, *at)[0] for at in ((0.4, 15, 1), (0.4, 15, 0.9), (0.4, 40, 1), (1, 15, 1))
     ]
     assert ten_seconds == [float("inf"), pytest.approx(37.5), 50, 60]
+
+
+@pytest.mark.parametrize(("title", "value", "share"), [("soh", 0.8, 0.8), ("soh_%", 80, 0.8), ("capacity_ah", 2.3, 1)])
+def test_a_table_of_one_aged_cell_keeps_its_age(read, title, value, share):
+    table, _ = read(f"soc,temperature_c,{title},discharge_power_w\n0.5,25,{value},40\n")
+    assert table.points[0].capacity_share == share
+
+
+def test_tables_of_several_temperatures_are_joined_unless_they_contradict(tmp_path):
+    for name, row in (("cold", "0.5,0,20"), ("warm", "0.5,25,40"), ("other", "0.5,25,41")):
+        (tmp_path / name).write_text(f"soc,temperature_c,discharge_power_w\n{row}\n")
+    limits = load_cell("lfp").limits
+    assert powers(read_sop_tables([tmp_path / "cold", tmp_path / "warm"], 1, limits)[0]) == {
+        (0.5, 0): 20,
+        (0.5, 25): 40,
+    }
+    with pytest.raises(CellwardError, match="another power"):
+        read_sop_tables([tmp_path / "warm", tmp_path / "other"], 1, limits)

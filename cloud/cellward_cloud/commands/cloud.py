@@ -10,6 +10,7 @@ import typer
 from sqlalchemy.orm import Session
 
 from cellward.files.text import read_document
+from cellward_cloud.accounts import COMMAND_LINE, audit
 from cellward_cloud.bookings import relocate
 from cellward_cloud.commands import service
 from cellward_cloud.commands.options import ConfigFile, DataDir, opened
@@ -17,7 +18,7 @@ from cellward_cloud.database import Database
 from cellward_cloud.depots import DEFAULT_DEPOT, Policy, enrol, rules_of, set_rules
 from cellward_cloud.imports import ical, sources
 from cellward_cloud.imports.times import DateOrder
-from cellward_cloud.schema import PeriodKind, Source
+from cellward_cloud.schema import Depot, PeriodKind, Source
 
 app = typer.Typer(
     add_completion=False,
@@ -37,8 +38,11 @@ def _transaction(config_file: Path | None, data_dir: Path | None) -> Iterator[Se
         yield session
 
 
-def _zone(database: Database, depot: str) -> str:
-    with database.read() as session:
+def _record(database: Database, what: str, depot: str) -> str:
+    """Returns the depot's time zone."""
+    with database.write() as session:
+        audit(session, time.time(), COMMAND_LINE, what)
+        session.get_one(Depot, depot).plan_wanted = True
         return rules_of(session, depot).time_zone
 
 
@@ -75,9 +79,13 @@ def depot(
         "currency": currency,
     }
     with _transaction(config_file, data_dir) as session:
-        rules = set_rules(session, name, {key: value for key, value in given.items() if value is not None})
+        rules = set_rules(session, name, changes := {key: value for key, value in given.items() if value is not None})
+        if changes:
+            said = ", ".join(f"{key} to {value}" for key, value in changes.items())
+            audit(session, time.time(), COMMAND_LINE, f"Set the depot {name}: {said}.")
         for member in vehicle or ():
-            relocate(session, enrol(session, member, time.time(), name), name, time.time(), "the command line")
+            relocate(session, enrol(session, member, time.time(), name), name, time.time(), COMMAND_LINE)
+            audit(session, time.time(), COMMAND_LINE, f"Put {member} in the depot {name}.")
     typer.echo("\n".join(f"{key.replace('_', '-'):<17}{'not set' if value is None else value}" for key, value in rules))
 
 
@@ -92,7 +100,7 @@ def import_trips(
     """Give the forecast the fleet's past trips. Times without an offset are the depot's."""
     with opened(config_file, data_dir) as database:
         count = sources.import_trips(database, file, depot, date_order, time.time())
-        zone = _zone(database, depot)
+        zone = _record(database, f"Imported {count:,} new trips from {file.name} into {depot}.", depot)
     typer.echo(f"{count:,} new trips were imported into depot {depot}, whose time zone is {zone}.")
 
 
@@ -108,7 +116,7 @@ def import_roster(
     """Import duties, workshop visits and balancing windows. The gaps between duties count as downtime."""
     with opened(config_file, data_dir) as database:
         count = sources.import_roster(database, file, name or file.name, depot, date_order, time.time())
-        zone = _zone(database, depot)
+        zone = _record(database, f"Imported the roster {name or file.name} into {depot}: {count:,} periods.", depot)
     typer.echo(f'"{name or file.name}" now has {count:,} periods in depot {depot}, whose time zone is {zone}.')
 
 
@@ -119,7 +127,9 @@ def import_calendar(
     data_dir: DataDir = None,
     config_file: ConfigFile = None,
     depot: DepotName = DEFAULT_DEPOT,
-    vehicle: Annotated[str | None, typer.Option(help="Whose it is. Default: whoever each event names.")] = None,
+    vehicle: Annotated[
+        str | None, typer.Option(help="Whose it is; * for all. Default: whoever each event names.")
+    ] = None,
     name: SourceName = None,
 ) -> None:
     """Import an iCalendar file or feed, with its recurrences."""
@@ -127,8 +137,9 @@ def import_calendar(
     text = ical.fetch(url) if url else read_document(Path(source))
     name = name or Path(source.partition("?")[0]).name
     calendar = Source(name=name, depot=depot, kind=kind, vehicle=vehicle, url=url, calendar=text, fault=None)
-    with _transaction(config_file, data_dir) as session:
-        count, unnamed = sources.import_calendar(session, calendar, time.time())
+    with opened(config_file, data_dir) as database:
+        count, unnamed = sources.import_calendar(database, calendar, time.time())
+        _record(database, f"Imported the calendar {name} into {depot}: {count:,} periods.", depot)
     left_out = f" {unnamed} events name none of the depot's vehicles, and were left out." if unnamed else ""
     typer.echo(f'"{name}" has {count:,} periods from a week ago to three weeks ahead.{left_out}')
 
@@ -142,4 +153,5 @@ def forget(
     """Remove a roster or calendar."""
     with _transaction(config_file, data_dir) as session:
         sources.remove(session, name)
+        audit(session, time.time(), COMMAND_LINE, f"Removed {name}.")
     typer.echo(f'"{name}" was removed.')

@@ -21,7 +21,6 @@ app = typer.Typer(add_completion=False, no_args_is_help=True)
 VehicleName = Annotated[str, typer.Argument(help="The vehicle.")]
 DepotName = Annotated[str, typer.Option(help="The depot.")]
 Version = Annotated[int, typer.Argument(help="The model's version.")]
-OPEN = ("proposed", "approved", "accepted", "running")
 PAGE = 1000
 
 
@@ -95,7 +94,7 @@ def tonight(context: typer.Context, depot: DepotName = "main", as_json: AsJson =
     zone, rows = ZoneInfo(night["rules"]["time_zone"]), list[tuple[object, ...]]()
     for one in night["bookings"]["items"]:
         times = (f"{datetime.fromisoformat(one[key]).astimezone(zone):%a %H:%M}" for key in ("start", "ready_by"))
-        state = "stop requested" if one["stop_requested"] and one["state"] in OPEN else one["state"]
+        state = "stop requested" if one["stop_requested"] and one["is_open"] else one["state"]
         why = (
             [one["need"], one["risk"] and f"Risk: {one['risk']}"]
             if state == "proposed"
@@ -113,7 +112,7 @@ def tonight(context: typer.Context, depot: DepotName = "main", as_json: AsJson =
 def _decide(context: typer.Context, vehicle: str, action: str, body: dict[str, object] | None = None) -> None:
     _call(context, "GET", "vehicles", vehicle)
     latest = _call(context, "GET", "bookings", params={"vehicle": vehicle, "limit": 20})["items"]
-    if not (held := [booking for booking in latest if booking["state"] in OPEN]):
+    if not (held := [booking for booking in latest if booking["is_open"]]):
         raise CellwardError(f"{vehicle} has no open booking." + (f" The last: {latest[0]['note']}" if latest else ""))
     typer.echo(f"{vehicle}: {_call(context, 'POST', 'bookings', held[0]['id'], action, json=body)['note']}")
 

@@ -14,7 +14,7 @@ from pythonjsonlogger.json import JsonFormatter
 from cellward.errors import CellwardError
 from cellward.mqtt import Broker, is_loopback
 from cellward_cloud import accounts, backup
-from cellward_cloud.commands.options import ConfigFile, DataDir, configure, opened
+from cellward_cloud.commands.options import ConfigFile, DataDir, configure
 from cellward_cloud.config import CloudConfig
 from cellward_cloud.database import Database
 from cellward_cloud.schema import Role
@@ -99,9 +99,9 @@ def invite(
 ) -> None:
     """Print a one-time link on which a password is chosen."""
     config, now = configure(config_file, data_dir), time.time()
-    with closing(Database(config.place)) as database, database.write() as session:
+    with _existing(config.place) as database, database.write() as session:
         key = accounts.invite(session, name and accounts.find_user(session, name.lower()).name, now)
-        accounts.audit(session, now, "the server's command line", f"Invited {name or 'a new admin'}.")
+        accounts.audit(session, now, accounts.COMMAND_LINE, f"Invited {name or 'a new admin'}.")
     typer.echo(f"{config.public_url or f'http://127.0.0.1:{config.port}'}/login/invitation?key={key}")
 
 
@@ -113,15 +113,17 @@ def token(
     config_file: ConfigFile = None,
 ) -> None:
     """Print a new API token."""
-    with opened(config_file, data_dir) as database, database.write() as session:
-        accounts.audit(session, time.time(), "the server's command line", f"Made the {role} token {name}.")
+    with _existing(configure(config_file, data_dir).place) as database, database.write() as session:
+        accounts.audit(session, time.time(), accounts.COMMAND_LINE, f"Made the {role} token {name}.")
         secret = accounts.issue(session, "token", name, time.time(), role)
     typer.echo(secret)
 
 
 def _existing(place: Path | str) -> "closing[Database]":
     if isinstance(place, Path) and not (place / "cloud.db").exists():
-        raise CellwardError(f"{place}: there is no cloud.db in it. Check --data-dir.")
+        raise CellwardError(
+            f"{place}: there is no cloud.db in it. Check --data-dir, or run `cellward cloud serve` first."
+        )
     return closing(Database(place))
 
 

@@ -7,7 +7,7 @@ from datetime import date
 
 import numpy as np
 
-from cellward_cloud.forecast.calendar import DAY, DAY_S, Calendar
+from cellward_cloud.forecast.calendar import DAY_BINS, DAY_S, Calendar
 from cellward_cloud.forecast.history import SILENT_AFTER_DAYS, History, Spans
 from cellward_cloud.forecast.model import FORECAST_DAYS, TRAINING_DAYS, acceptable, merit, train
 
@@ -35,8 +35,10 @@ class Score:
 
 
 def noons(calendar: Calendar, uses: Spans, first: date) -> list[int]:
-    first_day = max((first - date(1970, 1, 1)).days, calendar.bin_after(uses.start.min()) // DAY)
-    return [day * DAY + DAY // 2 for day in range(first_day, calendar.bin_after(uses.end.max()) // DAY + 1)]
+    first_day = max((first - date(1970, 1, 1)).days, calendar.bin_after(uses.start.min()) // DAY_BINS)
+    return [
+        day * DAY_BINS + DAY_BINS // 2 for day in range(first_day, calendar.bin_after(uses.end.max()) // DAY_BINS + 1)
+    ]
 
 
 def propose(
@@ -47,11 +49,11 @@ def propose(
         now = calendar.instant(noon)
         history = History(calendar, now, FORECAST_DAYS, uses)
         rows = np.flatnonzero(history.reporting[:, -1])
-        if len(rows) and noon - trained >= DAY * (RETRAIN_DAYS if model else 1):
+        if len(rows) and noon - trained >= DAY_BINS * (RETRAIN_DAYS if model else 1):
             model, trained = train(History(calendar, now, TRAINING_DAYS, uses)) or model, noon
         if model and len(rows):
             free, cut = model.forecast(history, rows, slot_s)
-            starts = [calendar.instant(noon + offset) for offset in range(DAY)]
+            starts = [calendar.instant(noon + offset) for offset in range(DAY_BINS)]
             merits = np.where(acceptable(free, cut) & (np.array(starts) < now + DAY_S), merit(free, cut), -np.inf)
             for index, best in enumerate(merits.argmax(axis=1)):
                 if np.isfinite(merits[index, best]):
@@ -62,7 +64,7 @@ def propose(
 
 
 def fixed_nights(calendar: Calendar, uses: Spans, slot_s: float, days: list[int]) -> list[Proposal]:
-    nights = [(calendar.instant(noon), calendar.instant(noon - DAY // 2 + FIXED_NIGHT_BIN)) for noon in days]
+    nights = [(calendar.instant(noon), calendar.instant(noon - DAY_BINS // 2 + FIXED_NIGHT_BIN)) for noon in days]
     vehicles = np.unique(uses.vehicle).tolist()
     return [Proposal(vehicle, now, start, start + slot_s, 1.0) for vehicle in vehicles for now, start in nights]
 

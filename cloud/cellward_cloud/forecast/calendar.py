@@ -13,7 +13,7 @@ from cellward.cell.tables import Array
 from cellward.errors import CellwardError
 
 BIN_S, DAY_S = 1800, 86400
-DAY = DAY_S // BIN_S
+DAY_BINS = DAY_S // BIN_S
 _EPOCH = datetime(1970, 1, 1)  # noqa: DTZ001 (wall-clock time has no zone)
 
 
@@ -28,6 +28,7 @@ class Calendar:
     time_zone: str
     region: str | None = None
     """Whose public holidays count, as "DE" or "DE-BY". By default, the time zone's country."""
+    works_on_holidays: bool = False
 
     def __post_init__(self) -> None:
         try:
@@ -52,7 +53,11 @@ class Calendar:
     def is_day_off(self, day: int) -> bool:
         """`day` counts from 1970."""
         when = date(1970, 1, 1) + timedelta(days=day)
-        return when.weekday() >= 5 if self._holidays is None else not self._holidays.is_working_day(when)
+        if self._holidays is None:
+            return when.weekday() >= 5
+        if self.works_on_holidays:
+            return when.weekday() in self._holidays.weekend
+        return not self._holidays.is_working_day(when)
 
     def wall_s(self, instants: Array) -> Array:
         """What the local clock shows at these instants, as seconds since its own 1970."""

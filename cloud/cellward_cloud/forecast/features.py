@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cellward.cell.tables import Array
-from cellward_cloud.forecast.calendar import DAY
+from cellward_cloud.forecast.calendar import DAY_BINS
 from cellward_cloud.forecast.history import History
 
 PAST_DAYS = 56
@@ -19,18 +19,18 @@ FREE, NOT_BACK, CUT = 0, 1, 2
 
 Indices = NDArray[np.intp]
 _AGO = np.arange(1, PAST_DAYS + 1)
-_STARTS = np.arange(DAY)
+_STARTS = np.arange(DAY_BINS)
 
 
 def outcomes(history: History, rows: Indices, now: int, lengths: Indices) -> Indices:
     """What became of each slot: free, not back at its start, or cut by a departure."""
-    free_for = history.free_for[rows, now : now + DAY]
+    free_for = history.free_for[rows, now : now + DAY_BINS]
     return np.where(free_for >= lengths[:, None], FREE, np.where(free_for == 0, NOT_BACK, CUT))
 
 
 def _tallies(history: History, rows: Indices, now: int, lengths: Indices) -> tuple[Array, Array]:
     """Weighted counts of past outcomes, and their weights: vehicle × figure × start."""
-    then = now - _AGO * DAY
+    then = now - _AGO * DAY_BINS
     starts = (then[:, None] + _STARTS).clip(MARGIN_BINS)
     need = lengths[:, None, None]
     free_for = history.free_for[rows][:, starts]
@@ -41,7 +41,7 @@ def _tallies(history: History, rows: Indices, now: int, lengths: Indices) -> tup
     free = free_for >= need
     cut = ~free & (free_for > 0)
 
-    today = (history.first_bin + now) // DAY
+    today = (history.first_bin + now) // DAY_BINS
     off = np.array([history.calendar.is_day_off(day) for day in range(today + 1, today - PAST_DAYS - 1, -1)])
     alike = (off[2:] == off[1]) & (off[1:-1] == off[0])
     # Days that had begun as today has are the best guide to how it will go on.
@@ -86,24 +86,24 @@ def features(history: History, rows: Indices, now: int, length: int) -> Array:
     rates = (counts + FLEET_WEIGHT_DAYS * fleet_rates) / (totals + FLEET_WEIGHT_DAYS)
 
     wall = history.first_bin + now + _STARTS
-    days = range(int(wall[0]) // DAY, int(wall[-1] + length) // DAY + 1)
+    days = range(int(wall[0]) // DAY_BINS, int(wall[-1] + length) // DAY_BINS + 1)
     off = np.array([history.calendar.is_day_off(day) for day in days])
-    last_day = history.used[rows, max(0, now - DAY) : now]
+    last_day = history.used[rows, max(0, now - DAY_BINS) : now]
     by_vehicle = (
         history.idle_for[rows, now - 1],
         history.busy_for[rows, now - 1],
         last_day.mean(axis=1),
-        last_day[:, -DAY // 4 :].mean(axis=1),
-        history.used[rows, max(0, now - 7 * DAY) : now].mean(axis=1),
+        last_day[:, -DAY_BINS // 4 :].mean(axis=1),
+        history.used[rows, max(0, now - 7 * DAY_BINS) : now].mean(axis=1),
         totals[:, 1, 0],
     )
     by_start = (
         _STARTS,
-        (wall + DAY // 2) % DAY,  # from noon, so that a night is in one piece
-        (wall + length + DAY // 2) % DAY,
-        off[wall // DAY - days[0]],
-        off[(wall + length) // DAY - days[0]],
-        np.full(DAY, length),
+        (wall + DAY_BINS // 2) % DAY_BINS,  # from noon, so that a night is in one piece
+        (wall + length + DAY_BINS // 2) % DAY_BINS,
+        off[wall // DAY_BINS - days[0]],
+        off[(wall + length) // DAY_BINS - days[0]],
+        np.full(DAY_BINS, length),
         fleet_rates[2],
         fleet_rates[6],
         fleet_rates[9],

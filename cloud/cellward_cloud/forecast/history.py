@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cellward.cell.tables import Array
-from cellward_cloud.forecast.calendar import BIN_S, DAY, Calendar
+from cellward_cloud.forecast.calendar import BIN_S, DAY_BINS, Calendar
 
 SILENT_AFTER_DAYS = 3  # longer than a weekend; a vehicle unseen for this long may simply not be reporting
 FAR = 30_000  # bins; "never" within an int16
@@ -36,7 +36,7 @@ class Spans:
 class History:
     def __init__(self, calendar: Calendar, until: float, days: int, uses: Spans, charges: Spans | None = None) -> None:
         self.calendar, self.until = calendar, until
-        self.bins = days * DAY
+        self.bins = days * DAY_BINS
         self.first_bin = calendar.bin_after(until) - self.bins
         since = calendar.instant(self.first_bin)
         uses = uses.between(since, until)
@@ -46,9 +46,9 @@ class History:
         at = np.arange(self.bins, dtype=np.int16)
         self.free_for = np.minimum.accumulate(np.where(self.used, at, FAR)[:, ::-1], axis=1)[:, ::-1] - at
         """How many bins from this one on are free of use."""
-        self.idle_for = at - np.maximum.accumulate(np.where(self.used, at, -SILENT_AFTER_DAYS * DAY), axis=1)
+        self.idle_for = at - np.maximum.accumulate(np.where(self.used, at, -SILENT_AFTER_DAYS * DAY_BINS), axis=1)
         self.busy_for = at - np.maximum.accumulate(np.where(self.used, -1, at), axis=1)
-        self.reporting: Flags = self.idle_for < SILENT_AFTER_DAYS * DAY
+        self.reporting: Flags = self.idle_for < SILENT_AFTER_DAYS * DAY_BINS
 
     def _grid(self, spans: Spans) -> Flags:
         edges = np.zeros((len(self.vehicles), self.bins + 1), np.int32)

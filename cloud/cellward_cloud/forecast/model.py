@@ -4,7 +4,8 @@ Training is deterministic, so a model is stored as the moment up to which it lea
 """
 
 import math
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import logit
@@ -13,7 +14,7 @@ from sklearn.linear_model import LogisticRegression
 from threadpoolctl import threadpool_limits
 
 from cellward.cell.tables import Array
-from cellward_cloud.forecast.calendar import BIN_S, DAY
+from cellward_cloud.forecast.calendar import BIN_S, DAY_BINS
 from cellward_cloud.forecast.features import CUT, FREE, PAST_DAYS, Indices, features, outcomes
 from cellward_cloud.forecast.history import Flags, History
 
@@ -46,14 +47,14 @@ def slot_bins(slot_s: float) -> int:
 def examples(history: History, since_day: int = FIRST_DAYS) -> Examples | None:
     """Each past day is asked at noon and at one other hour, for slots of changing length."""
     parts, longest = [], slot_bins(3600 * max(LENGTHS_H))
-    share = min(1.0, MOST_DAYS / max(1, 2 * history.reporting[:, ::DAY].sum()))
-    for day in range(history.first_bin // DAY + since_day, (history.first_bin + history.bins) // DAY):
+    share = min(1.0, MOST_DAYS / max(1, 2 * history.reporting[:, ::DAY_BINS].sum()))
+    for day in range(history.first_bin // DAY_BINS + since_day, (history.first_bin + history.bins) // DAY_BINS):
         random = np.random.default_rng(day)
-        for hour_bin in (DAY // 2, int(random.integers(DAY))):
-            now, length = day * DAY + hour_bin - history.first_bin, slot_bins(3600 * random.choice(LENGTHS_H))
-            if now < 1 or now + DAY + longest > history.bins:
+        for hour_bin in (DAY_BINS // 2, int(random.integers(DAY_BINS))):
+            now, length = day * DAY_BINS + hour_bin - history.first_bin, slot_bins(3600 * random.choice(LENGTHS_H))
+            if now < 1 or now + DAY_BINS + longest > history.bins:
                 continue
-            rows = np.flatnonzero(history.reporting[:, now - 1] & history.used[:, : max(0, now - DAY)].any(axis=1))
+            rows = np.flatnonzero(history.reporting[:, now - 1] & history.used[:, : max(0, now - DAY_BINS)].any(axis=1))
             rows = rows[random.random(len(rows)) < share]
             if len(rows):
                 found = outcomes(history, rows, now, np.full(len(rows), length))
@@ -63,10 +64,10 @@ def examples(history: History, since_day: int = FIRST_DAYS) -> Examples | None:
 
 def _chances(trees: list[HistGradientBoostingClassifier], slots: Array) -> Array:
     """Vehicle × start × outcome."""
-    flat, total = slots.reshape(-1, slots.shape[-1]), np.zeros((slots.shape[0] * DAY, 3))
+    flat, total = slots.reshape(-1, slots.shape[-1]), np.zeros((slots.shape[0] * DAY_BINS, 3))
     for tree in trees:
         total[:, tree.classes_] += tree.predict_proba(flat)[:, : len(tree.classes_)]
-    return (total / len(trees)).reshape(-1, DAY, 3).clip(1e-4, 1 - 1e-4)
+    return (total / len(trees)).reshape(-1, DAY_BINS, 3).clip(1e-4, 1 - 1e-4)
 
 
 def merit(free: Array, cut: Array) -> Array:
@@ -85,7 +86,9 @@ class Model:
     def _calibrated(self, slots: Array) -> tuple[Array, Array]:
         raw = _chances(self.trees, slots)
         free, cut = (
-            self.calibrations[outcome].predict_proba(logit(raw[..., outcome]).reshape(-1, 1))[:, 1].reshape(-1, DAY)
+            self.calibrations[outcome]
+            .predict_proba(logit(raw[..., outcome]).reshape(-1, 1))[:, 1]
+            .reshape(-1, DAY_BINS)
             if outcome in self.calibrations
             else raw[..., outcome]
             for outcome in (FREE, CUT)
@@ -94,6 +97,20 @@ class Model:
 
     def forecast(self, history: History, rows: Indices, slot_s: float) -> tuple[Array, Array]:
         """For each vehicle and each of the next 48 half hours: the chances that a slot from then is free, and cut."""
+        free, cut = self._forecast(history, rows, slot_s)
+        working, today = (
+            replace(history.calendar, works_on_holidays=True),
+            (history.first_bin + history.bins) // DAY_BINS,
+        )
+        if all(working.is_day_off(day) == history.calendar.is_day_off(day) for day in range(today, today + 2)):
+            return free, cut
+        # Holidays are too few to learn who works on them, so a slot must be good either way.
+        history = copy(history)
+        history.calendar = working
+        free_working, cut_working = self._forecast(history, rows, slot_s)
+        return np.minimum(free, free_working), np.maximum(cut, cut_working)
+
+    def _forecast(self, history: History, rows: Indices, slot_s: float) -> tuple[Array, Array]:
         chunks = [rows[first : first + CHUNK] for first in range(0, len(rows), CHUNK)]
         with threadpool_limits(1):
             found = [self._calibrated(features(history, chunk, history.bins, slot_bins(slot_s))) for chunk in chunks]
@@ -111,8 +128,8 @@ def train(history: History) -> Model | None:
     if past is None or len(past.week) < LEAST_DAYS or len(np.unique(past.week)) < FOLDS:
         return None
     fold = np.unique(past.week, return_inverse=True)[1] % FOLDS
-    kept = (np.arange(len(fold))[:, None] + np.arange(DAY)) % STARTS_KEPT == 0
-    trees, unseen = [], np.zeros((len(fold), DAY, 3))
+    kept = (np.arange(len(fold))[:, None] + np.arange(DAY_BINS)) % STARTS_KEPT == 0
+    trees, unseen = [], np.zeros((len(fold), DAY_BINS, 3))
     with threadpool_limits(1):
         for left_out in range(FOLDS):
             taught = kept & (fold != left_out)[:, None]

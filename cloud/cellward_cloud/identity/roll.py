@@ -16,7 +16,7 @@ from cellward_cloud.schema import Depot, Vehicle
 log = logging.getLogger(__name__)
 
 
-def take_over(database: Database, folder: Path, now: float, seen: object) -> object:
+def follow_authority(database: Database, folder: Path, now: float, seen: object) -> object:
     """Does its work once a day, and whenever the folder has changed. Pass back what it returned."""
     authority, today = Authority(folder), int(now // 86400)
     stamp = today, [path.stat().st_mtime_ns for path in sorted(authority.public.glob("*"))]

@@ -9,10 +9,9 @@ from sqlalchemy import delete, insert, select, update
 from sqlalchemy.orm import Session
 
 from cellward.errors import CellwardError
-from cellward_cloud.bookings import relocate
 from cellward_cloud.database import Database
 from cellward_cloud.depots import enrol, rules_of
-from cellward_cloud.errors import UnknownError
+from cellward_cloud.errors import ConflictError, UnknownError
 from cellward_cloud.forecast.calendar import DAY_S
 from cellward_cloud.imports import ical
 from cellward_cloud.imports.times import DateOrder
@@ -20,6 +19,7 @@ from cellward_cloud.imports.trips import TripRow, merged, read_rows
 from cellward_cloud.schema import Depot, Period, PeriodKind, Source, Trip, Vehicle
 
 UNROLLED_BACK_S, UNROLLED_AHEAD_S = 7 * DAY_S, 21 * DAY_S
+WHOLE_DEPOT = "*"
 KINDS: dict[str, PeriodKind] = {kind: kind for kind in get_args(PeriodKind)} | {"": "duty"}
 
 log = logging.getLogger(__name__)
@@ -33,14 +33,13 @@ def _read(database: Database, path: Path, depot: str, order: DateOrder | None) -
 
 
 def _enrolled(session: Session, path: Path, rows: list[TripRow], depot: str, now: float) -> list[TripRow]:
-    """The rows, with their vehicles in the depot and spelt as we know them."""
+    """The rows, with their vehicles spelt as we know them. A new vehicle joins the depot, and no other moves."""
     known = {name.casefold(): name for name in session.scalars(select(Vehicle.id))}
     for row in {row.vehicle: row for row in reversed(rows)}.values():
         try:
-            vehicle = enrol(session, known.setdefault(row.vehicle.casefold(), row.vehicle), now, depot)
+            enrol(session, known.setdefault(row.vehicle.casefold(), row.vehicle), now, depot)
         except CellwardError as error:
             raise CellwardError(f"{path}, line {row.line}: {error}") from None
-        relocate(session, vehicle, depot, now, "an import")
     return [replace(row, vehicle=known[row.vehicle.casefold()]) for row in rows]
 
 
@@ -48,19 +47,25 @@ def import_trips(database: Database, path: Path, depot: str, order: DateOrder | 
     """The number of trips that were new."""
     rows = _read(database, path, depot, order)
     with database.write() as session:
-        return _add_trips(session, merged(_enrolled(session, path, rows, depot, now)), depot)
+        return _add_trips(session, merged(_enrolled(session, path, rows, depot, now)))
 
 
-def _add_trips(session: Session, rows: list[TripRow], depot: str) -> int:
+def _depots(session: Session) -> dict[str, str]:
+    return dict(session.execute(select(Vehicle.id, Vehicle.depot)).tuples().all())
+
+
+def _add_trips(session: Session, rows: list[TripRow]) -> int:
+    depot_of = _depots(session)
+    depots = {depot_of[row.vehicle] for row in rows}
     stored = {
         tuple(row)
-        for row in session.execute(select(Trip.vehicle, Trip.start).join(Vehicle).where(Vehicle.depot == depot))
+        for row in session.execute(select(Trip.vehicle, Trip.start).join(Vehicle).where(Vehicle.depot.in_(depots)))
     }
     fields = ("vehicle", "start", "end", "distance_km", "energy_kwh")
     if new := [{name: getattr(row, name) for name in fields} for row in rows if (row.vehicle, row.start) not in stored]:
         session.execute(insert(Trip), new)
-        row = session.get_one(Depot, depot)
-        row.trained_until, row.training_tried_at = None, 0.0  # the past has changed, so learn it anew
+        # The past has changed, so it is learned anew.
+        session.execute(update(Depot).where(Depot.id.in_(depots)).values(trained_until=None, training_tried_at=0.0))
     return len(new)
 
 
@@ -74,25 +79,36 @@ def import_roster(database: Database, path: Path, name: str, depot: str, order: 
     source = Source(name=name, depot=depot, kind="duty", vehicle=None, url=None, calendar=None, fault=None)
     with database.write() as session:
         rows = _enrolled(session, path, rows, depot, now)
+        depot_of = _depots(session)
+        if stranger := next((row for row in rows if depot_of[row.vehicle] != depot), None):
+            raise CellwardError(
+                f"{path}, line {stranger.line}: {stranger.vehicle} belongs to the depot {depot_of[stranger.vehicle]}. "
+                "Import its duties there, or move it first."
+            )
         return _replace(session, source, [(row.vehicle, KINDS[row.kind], row.start, row.end) for row in rows])
 
 
-def import_calendar(session: Session, source: Source, now: float) -> tuple[int, int]:
+def import_calendar(database: Database, source: Source, now: float, renewing: bool = False) -> tuple[int, int]:
     """The periods that were stored, and the events that were left out because they name no vehicle."""
-    zone = rules_of(session, source.depot).calendar.zone
-    vehicles = session.scalars(select(Vehicle.id).where(Vehicle.depot == source.depot)).all()
-    if source.vehicle and source.vehicle not in vehicles:
+    with database.read() as session:
+        zone = rules_of(session, source.depot).calendar.zone
+        vehicles = session.scalars(select(Vehicle.id).where(Vehicle.depot == source.depot)).all()
+    if source.vehicle not in (None, WHOLE_DEPOT, *vehicles):
         raise CellwardError(f'Depot {source.depot} has no vehicle "{source.vehicle}".')
     span = now - UNROLLED_BACK_S, now + UNROLLED_AHEAD_S
     found = list(ical.periods(source.name, source.calendar or "", zone, *span, vehicles, source.vehicle))
-    # A visit by a vehicle whose name we do not know must not declare the whole depot idle.
-    kept = [
-        (vehicle, source.kind, *times) for vehicle, *times in found if vehicle or source.kind in ("idle", "balancing")
-    ]
-    return _replace(session, source, kept), len(found) - len(kept)  # type: ignore[arg-type]
+    # An event of a vehicle whose name we do not know must not declare the whole depot idle.
+    kept = [(None if name == WHOLE_DEPOT else name, source.kind, start, end) for name, start, end in found if name]
+    with database.write() as session:
+        if renewing and not session.get(Source, source.name):  # it was removed meanwhile
+            return 0, 0
+        return _replace(session, source, kept), len(found) - len(kept)
 
 
 def _replace(session: Session, source: Source, periods: list[tuple[str | None, PeriodKind, float, float]]) -> int:
+    if (old := session.get(Source, source.name)) and (old.depot != source.depot or (old.url and not source.url)):
+        kind = "feed" if old.url else "file"
+        raise ConflictError(f'The depot {old.depot} has a {kind} called "{old.name}". Give this one another name.')
     session.merge(source)
     session.execute(delete(Period).where(Period.source == source.name))
     rows = [
@@ -115,14 +131,14 @@ def remove(session: Session, name: str) -> None:
 def refresh_calendars(database: Database, now: float) -> None:
     """Fetch the feeds, and unroll every calendar further. One that fails keeps what it had."""
     with database.read() as session:
-        calendars = session.execute(select(Source.name, Source.url).where(Source.calendar.is_not(None))).all()
-    for name, url in calendars:
+        names = session.scalars(select(Source.name).where(Source.calendar.is_not(None))).all()
+    for name in names:
+        with database.read() as session:
+            if not (source := session.get(Source, name)):
+                continue
         try:
-            text = ical.fetch(url) if url else None
-            with database.write() as session:
-                if source := session.get(Source, name):
-                    source.calendar, source.fault = text or source.calendar, None
-                    import_calendar(session, source, now)
+            source.calendar, source.fault = ical.fetch(source.url) if source.url else source.calendar, None
+            import_calendar(database, source, now, renewing=True)
         except CellwardError as error:
             log.warning("Calendar %s: %s", name, error)
             with database.write() as session:

@@ -12,7 +12,9 @@ from cellward.errors import explain
 MESSAGES_PER_S, BURST = 50.0, 500.0  # an agent has one batch in flight, so only a broken one gets near this
 TRACKED_VEHICLES = 200_000
 
-Kind = Literal["malformed", "oversized", "too_deep", "too_frequent", "unknown_vehicle", "later_version", "bad_event"]
+Kind = Literal[
+    "malformed", "oversized", "too_deep", "too_frequent", "unknown_vehicle", "later_version", "wrong_clock", "bad_event"
+]
 _EVENT: TypeAdapter[messages.Event] = TypeAdapter(messages.Event)
 
 

@@ -11,7 +11,7 @@ from sqlalchemy.orm import Session
 from cellward import messages
 from cellward_cloud import bookings, library
 from cellward_cloud.database import Database
-from cellward_cloud.depots import enrol
+from cellward_cloud.depots import adopt_twin, enrol
 from cellward_cloud.desired import resynchronise
 from cellward_cloud.ingest.bulk import write_rows
 from cellward_cloud.ingest.screening import Delivery, Refusal
@@ -40,6 +40,7 @@ class Outcome:
     """Vehicle, stream, and the last number that is stored."""
     models: list[tuple[str, bytes]] = field(default_factory=list)
     refusals: list[Refusal] = field(default_factory=list)
+    stored: int = 0
     events: int = 0
 
 
@@ -96,10 +97,14 @@ class _Writer:
         self._telemetry = []
 
     def _take(self, delivery: Delivery, report: Json) -> None:
-        stored = report["streams"].pop(delivery.stream, 0)
-        report["last_contact"] = self.now
-        on_time = delivery.sent_at is None or abs(delivery.sent_at - self.now) <= messages.CLOCK_WITHIN_S
-        fresh = {seq: event for seq, event in delivery.events if seq > stored and on_time}
+        if delivery.sent_at is not None and abs(off_s := delivery.sent_at - self.now) > messages.CLOCK_WITHIN_S:
+            reason = f"Its clock is {off_s:+,.0f} s off. It is told the time, and sends this again."
+            self.outcome.refusals.append(Refusal(delivery.vehicle, "wrong_clock", reason, b""))
+            self.outcome.acks.append((delivery.vehicle, delivery.stream, report["streams"].get(delivery.stream, 0)))
+            return
+        stored, report["last_contact"] = report["streams"].pop(delivery.stream, 0), self.now
+        self.outcome.stored += 1
+        fresh = {seq: event for seq, event in delivery.events if seq > stored}
         for seq in sorted(fresh):
             self._event(report, fresh[seq])
         if fresh and self.alone:
@@ -126,6 +131,8 @@ class _Writer:
                 session.merge(Trip(vehicle=name, end=event.at, **event.model_dump(exclude={"kind", "at"})))
             case messages.Description():
                 vehicle = session.get_one(Vehicle, name)
+                if vehicle.description is None:
+                    adopt_twin(session, vehicle)
                 vehicle.description, vehicle.shadow, vehicle.type = event.model_dump(), event.shadow, event.vehicle_type
                 library.assign(session, [vehicle], self.now)
             case messages.Progress():

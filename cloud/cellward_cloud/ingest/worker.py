@@ -119,7 +119,7 @@ class Worker:
             self.link.publish(topic(vehicle, "ack"), f'{{"v":1,"stream":"{stream}","up_to":{up_to},"at":{now:.1f}}}')
         for vehicle, parcel in outcome.models:
             self.link.publish(topic(vehicle, "model"), parcel)
-        metrics.MESSAGES.labels("stored").inc(len(outcome.acks))
+        metrics.MESSAGES.labels("stored").inc(outcome.stored)
         metrics.EVENTS.inc(outcome.events)
         refusals += outcome.refusals
         return left

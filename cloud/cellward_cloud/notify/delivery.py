@@ -15,6 +15,7 @@ from cellward_cloud.schema import Notification, Webhook
 
 ANSWER_WITHIN_S = 10.0
 FIRST_RETRY_S, LONGEST_RETRY_S, GIVE_UP_S = 10.0, 1800.0, 3 * 86400.0
+HOPELESS, TRIES_OF_A_REFUSED = {f"It answered {code}." for code in (400, 409, 413, 422)}, 3  # it holds up the rest
 AT_ONCE = 200
 PREFIX = "whsec_"
 
@@ -68,10 +69,15 @@ def _record(database: Database, notification: Notification, fault: str | None, n
         if (hook := session.get(Webhook, notification.webhook)) is None:
             return False
         hook.fault, hook.failures = fault, hook.failures + 1 if fault else 0
-        if not fault:
+        if hopeless := fault in HOPELESS and hook.failures >= TRIES_OF_A_REFUSED:
+            log.error("Webhook %d keeps refusing %s, which is dropped. %s", hook.id, notification.key, fault)
+            hook.failures = 0
+        if hopeless or not fault:
             session.execute(delete(Notification).where(Notification.id == notification.id))
             return True
         log.warning("Webhook %d was not told. %s", hook.id, fault)
         hook.retry_at = now + min(FIRST_RETRY_S * 2 ** min(hook.failures - 1, 20), LONGEST_RETRY_S)
-        session.execute(delete(Notification).where(Notification.webhook == hook.id, Notification.at < now - GIVE_UP_S))
+        old = delete(Notification).where(Notification.webhook == hook.id, Notification.at < now - GIVE_UP_S)
+        if dropped := session.scalars(old.returning(Notification.id)).all():
+            log.error("Webhook %d has failed for three days, and %d notifications are dropped.", hook.id, len(dropped))
         return False

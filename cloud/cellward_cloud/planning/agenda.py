@@ -7,11 +7,12 @@ from dataclasses import dataclass, field
 from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
-from cellward_cloud.bookings import OPEN
 from cellward_cloud.depots import rules_of
 from cellward_cloud.planning.capacity import DepotLoad
 from cellward_cloud.planning.windows import KNOWN_HORIZON_S, Span, Window
-from cellward_cloud.schema import Booking, Period, Source, Vehicle
+from cellward_cloud.schema import OPEN, Booking, Period, Report, Source, Trip, Vehicle
+
+IN_SERVICE_S = 14 * 86400.0
 
 
 @dataclass
@@ -26,15 +27,21 @@ class Agenda:
 
 
 def load_agenda(session: Session, depot: str, now: float) -> Agenda:
-    agenda, query = Agenda(), select(Period.vehicle, Period.kind, Period.start, Period.end).join(Source)
-    near = query.where(
+    """Only a roster claims to list every duty, so only the gaps within one roster count as idle."""
+    agenda, rosters = Agenda(), defaultdict[tuple[str, str | None], list[Span]](list)
+    query = select(Period.vehicle, Period.kind, Period.start, Period.end, Source.name, Source.calendar.is_(None))
+    near = query.join(Source).where(
         Source.depot == depot, Period.end > now - KNOWN_HORIZON_S, Period.start < now + 2 * KNOWN_HORIZON_S
     )
-    for vehicle, kind, start, end in session.execute(near):
-        if kind == "duty":
-            agenda.duties[vehicle].append((start, end))
-        else:
+    for vehicle, kind, start, end, source, is_roster in session.execute(near):
+        if kind != "duty":
             agenda.idle[vehicle].append(Window(start, end, kind))
+            continue
+        agenda.duties[vehicle].append((start, end))
+        if is_roster:
+            rosters[source, vehicle].append((start, end))
+    for (_, vehicle), duties in rosters.items():
+        agenda.idle[vehicle].append(Window(min(end for _, end in duties), max(start for start, _ in duties), "roster"))
     return agenda
 
 
@@ -43,10 +50,18 @@ def open_bookings(session: Session, depot: str) -> Sequence[Booking]:
     return session.scalars(query.where(Vehicle.depot == depot, Booking.state.in_(OPEN))).all()
 
 
+def empty_load(session: Session, depot: str, now: float) -> DepotLoad:
+    """A vehicle that was sold, or is only a name in an old file, is no reserve."""
+    since = now - IN_SERVICE_S
+    driven = select(Trip.vehicle).where(Trip.vehicle == Vehicle.id, Trip.end > since).exists()
+    members = select(func.count()).select_from(Vehicle).join(Report).where(Vehicle.depot == depot, ~Vehicle.revoked)
+    count = session.scalar(members.where((Report.last_contact > since) | driven))
+    return DepotLoad(rules_of(session, depot), count or 0, now)
+
+
 def present_load(session: Session, depot: str, now: float, without: str = "") -> tuple[DepotLoad, set[str]]:
     """What the open bookings take of the depot's limits, and their vehicles."""
-    vehicles = session.scalar(select(func.count()).where(Vehicle.depot == depot)) or 0
-    load, held = DepotLoad(rules_of(session, depot), vehicles, now), open_bookings(session, depot)
+    load, held = empty_load(session, depot, now), open_bookings(session, depot)
     for booking in held:
         if booking.id != without:
             load.take(booking.start, booking.ready_by, booking.charger_w, booking.uses_spare)

@@ -1,11 +1,13 @@
 """From a stored vehicle to its need, and to a candidate for the planner."""
 
-from cellward.calibration.plan import METHODS, Situation
+from dataclasses import asdict
+
+from cellward.calibration.plan import MARGIN_S, METHODS, Plan, Situation
 from cellward.messages import Description, Status
 from cellward_cloud.depots import Rules
 from cellward_cloud.planning.agenda import Agenda
 from cellward_cloud.planning.planner import Candidate
-from cellward_cloud.planning.triggers import Condition, Need, find_need
+from cellward_cloud.planning.triggers import Evidence, Need, find_need
 from cellward_cloud.planning.usage import Habit
 from cellward_cloud.schema import Vehicle
 
@@ -28,10 +30,10 @@ def assess(vehicle: Vehicle, rules: Rules, now: float) -> Need | None:
         vehicle.verdict = "Its agent has not reported yet. Install and start it."
         return None
     status = Status.model_validate(vehicle.report.status)
-    condition = Condition(
+    evidence = Evidence(
         status, vehicle.report.trend, vehicle.first_seen, vehicle.calibrated_at, vehicle.requested_by, vehicle.drift
     )
-    need = find_need(condition, rules, now)
+    need = find_need(evidence, rules, now)
     vehicle.need, vehicle.urgency = (need.reason, need.urgency) if need else (None, 0.0)
     if status.alarm:
         vehicle.need, vehicle.urgency = "Its discharge circuit has raised an alarm.", ALARM_URGENCY
@@ -65,11 +67,26 @@ def _bar(vehicle: Vehicle, status: Status, rules: Rules, now: float) -> str | No
     return None
 
 
+def figures(candidate: Candidate, plan: Plan) -> dict[str, object]:
+    """What a booking stores of its plan."""
+    # Moving energy between packs takes little from the vehicle as a whole.
+    lowest = min(candidate.arrival_soc) if plan.method == "transfer" else plan.lowest_soc
+    battery, ends_at = candidate.situation.battery, 1.0 if plan.ends_full else candidate.situation.ready_soc
+    return {
+        "needs_s": plan.worst_s + MARGIN_S,
+        "burned_kwh": plan.burned_kwh,
+        "recharge_kwh": battery.energy_wh(lowest, ends_at, battery.capacity_high_ah) / 1000,
+        "lowest_soc": plan.lowest_soc,
+        "stages": [asdict(stage) for stage in plan.stages],
+    }
+
+
 def candidate(vehicle: Vehicle, need: Need, habit: Habit | None, agenda: Agenda) -> Candidate:
     description, status = Description.model_validate(vehicle.description), Status.model_validate(vehicle.report.status)
     ready_soc = description.abilities.max_soc
-    # A vehicle that could charge to the top may not be kept there, and a generator should run no longer than it must.
-    if habit and (ready_soc == 1 or description.abilities.charge_source == "generator"):
+    # A vehicle that could charge to the top may not be kept there. A hybrid goes to its cap: the long way up the
+    # curve teaches its estimator what it never sees in service.
+    if habit and ready_soc == 1:
         ready_soc = min(ready_soc, max(habit.leaves_with_soc, habit.duty_soc))
     ready_soc = 1.0 if vehicle.shadow else ready_soc
     cell_c = 0.0 if status.cell_c is None else status.cell_c

@@ -1,24 +1,46 @@
 """An operator's own window for a proposal. It must pass the checks that the planner's did."""
 
+from dataclasses import replace
+
 from sqlalchemy.orm import Session
 
-from cellward.calibration.plan import hours
+from cellward.calibration.plan import hours, plan_for
 from cellward_cloud import bookings
 from cellward_cloud.depots import rules_of
 from cellward_cloud.errors import ConflictError
-from cellward_cloud.planning.agenda import load_agenda, present_load
+from cellward_cloud.forecast.calendar import DAY_S
+from cellward_cloud.planning.agenda import Agenda, load_agenda, present_load
+from cellward_cloud.planning.assessment import candidate, figures
+from cellward_cloud.planning.triggers import Need
 from cellward_cloud.planning.windows import KNOWN_HORIZON_S, known_windows
-from cellward_cloud.schema import Booking
+from cellward_cloud.schema import Booking, Vehicle
+
+CHARGER_STARTS_S = 1800.0
+
+
+def _plan_from_charged(vehicle: Vehicle, booking: Booking, agenda: Agenda) -> None:
+    """A window that opens after the vehicle is back finds it filled by its charger."""
+    who, soc = candidate(vehicle, Need(0, booking.need), None, agenda), booking.ready_soc
+    if who.situation.abilities.charge_source != "plug" or booking.method == "charge":
+        return
+    doubt = (who.situation.soc_high - who.situation.soc_low) / 2
+    charged = replace(who.situation, soc_low=max(0.0, soc - doubt), soc_high=min(1.0, soc + doubt), ready_soc=soc)
+    who = replace(who, situation=replace(charged, measure_capacity=booking.measure_capacity))
+    if isinstance(plan := plan_for(booking.method, who.situation), str):
+        raise ConflictError(
+            f"By then {vehicle.id} is charged, and {plan}. Open the window by the time that it is back."
+        )
+    for name, value in figures(who, plan).items():
+        setattr(booking, name, value)
 
 
 def move(session: Session, booking: Booking, start: float, ready_by: float, now: float, who: str) -> None:
     bookings.require(booking, "proposed")
     calendar, start = rules_of(session, booking.depot).calendar, max(start, now)
-    if ready_by - start < booking.needs_s:
-        raise ConflictError(f"{booking.vehicle} needs up to {hours(booking.needs_s)}. Choose a longer window.")
     if ready_by > now + KNOWN_HORIZON_S:
         raise ConflictError("Choose a window that ends within a week.")
-    idle, duties = load_agenda(session, booking.depot, now).of(booking.vehicle)
+    agenda = load_agenda(session, booking.depot, now)
+    idle, duties = agenda.of(booking.vehicle)
     if clashes := [begins for begins, ends in duties if begins < ready_by and ends > start]:
         raise ConflictError(
             f"{booking.vehicle} has a duty from {calendar.spoken(min(clashes))}. Choose another window."
@@ -28,6 +50,11 @@ def move(session: Session, booking: Booking, start: float, ready_by: float, now:
         raise ConflictError(obstacle)
     windows = known_windows(idle, duties, now, KNOWN_HORIZON_S)
     known = next((window for window in windows if window.start <= start and ready_by <= window.end), None)
+    later_in_the_day = CHARGER_STARTS_S < (start - booking.start) % DAY_S < DAY_S / 2
+    if start > known.start + CHARGER_STARTS_S if known else later_in_the_day:
+        _plan_from_charged(bookings.find_vehicle(session, booking.vehicle), booking, agenda)
+    if ready_by - start < booking.needs_s:
+        raise ConflictError(f"{booking.vehicle} then needs up to {hours(booking.needs_s)}. Choose a longer window.")
     covered = bool(known) or booking.method == "charge"
     booking.start, booking.ready_by, booking.revision = start, ready_by, booking.revision + 1
     booking.basis, booking.probability = known.basis if known else "operator", None

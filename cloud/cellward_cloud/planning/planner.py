@@ -86,7 +86,8 @@ class Planner:
         """The proposals, and for every other candidate why there is none and what would change that."""
         ordered = sorted(candidates, key=lambda candidate: (-candidate.need.urgency, candidate.vehicle))
         searches = [_Search(self._with_reachable_goal(candidate)) for candidate in ordered]
-        self._ask_forecast(searches)
+        if self._forecast:
+            self._ask_forecast(self._forecast, searches)
         proposals, verdicts = [], {}
         for search in searches:
             found = self._best(search)
@@ -120,14 +121,14 @@ class Planner:
         soc = self._soc_at(search.candidate, self._now + 2 * BIN_S, from_arrival=True)
         return ((method, search.plan(method, soc)) for method in search.candidate.methods)
 
-    def _ask_forecast(self, searches: list[_Search]) -> None:
+    def _ask_forecast(self, forecast: Forecast, searches: list[_Search]) -> None:
         asking: dict[float, list[_Search]] = {}
         for search in searches:
             for slot_s in {_slot_s(plan) for _, plan in self._tonight(search) if isinstance(plan, Plan)}:
                 if slot_s <= 3600 * max(LENGTHS_H):
                     asking.setdefault(slot_s, []).append(search)
-        for slot_s, group in asking.items() if self._forecast else ():
-            answers = self._forecast([search.candidate.vehicle for search in group], slot_s) if self._forecast else []
+        for slot_s, group in asking.items():
+            answers = forecast([search.candidate.vehicle for search in group], slot_s)
             for search, chances in zip(group, answers, strict=True):
                 search.chances[slot_s] = chances
 

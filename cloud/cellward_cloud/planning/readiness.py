@@ -11,6 +11,11 @@ from cellward_cloud.schema import Booking, Vehicle
 UNHEARD_S = 900.0  # a calibrating vehicle reports every two minutes
 CHARGER_TAKES_OVER_S = 600.0
 SHORT_SOC = 0.05
+SHOWN_AFTER_S = 4 * 3600.0  # a booking stays in view this long after its window
+
+
+def _ended_at(booking: Booking, now: float) -> float:
+    return float((booking.record or {}).get("at", now))
 
 
 def risk_of(booking: Booking, vehicle: Vehicle, now: float) -> str | None:
@@ -27,22 +32,28 @@ def risk_of(booking: Booking, vehicle: Vehicle, now: float) -> str | None:
     charge, silent_s = f"{status.soc:.0%} charge", now - (vehicle.report.last_contact or 0)
     if booking.state == "running" and silent_s > UNHEARD_S:
         return f"It has not reported for {silent_s / 60:.0f} minutes, and last had {charge}. It goes on by itself."
-    stopped_s = now - (booking.record or {}).get("at", now)
+    stopped_s = now - _ended_at(booking, now)
     if booking.state == "aborted" and status.activity != "charging" and stopped_s > CHARGER_TAKES_OVER_S:
         return f"It has {charge}, and is not charging since its calibration stopped. Check its plug and charger."
     lack_wh = battery.energy_wh(status.soc, booking.ready_soc - SHORT_SOC, status.capacity_ah)
-    if booking.charger_w and (needs_s := 3600 * lack_wh / booking.charger_w) > booking.ready_by - now:
+    if lack_wh and now > booking.ready_by:
+        return f"It should be ready, and has only {charge}."
+    if lack_wh and booking.charger_w and (needs_s := 3600 * lack_wh / booking.charger_w) > booking.ready_by - now:
         return f"It has {charge} and needs {hours(needs_s)} of charging, with {hours(booking.ready_by - now)} left."
     return None
 
 
 def watch(session: Session, now: float) -> None:
     under_way = select(Booking, Vehicle).join(Vehicle, Booking.vehicle == Vehicle.id)
-    under_way = under_way.where(Booking.state.in_(("running", "aborted")), Booking.ready_by > now)
-    for booking, vehicle in session.execute(under_way).all():
-        was, booking.at_risk = booking.at_risk, risk_of(booking, vehicle, now)
+    under_way = under_way.where(Booking.state.in_(("running", "aborted")), Booking.ready_by > now - SHOWN_AFTER_S)
+    found = session.execute(under_way.order_by(Booking.started_at.nulls_first())).all()
+    latest = {vehicle.id: booking for booking, vehicle in found}
+    for booking, vehicle in found:
+        over = booking.state == "aborted" and booking.ready_by < now and not booking.at_risk
+        matters = latest[vehicle.id] is booking and not over and (vehicle.calibrated_at or 0) <= _ended_at(booking, now)
+        was, booking.at_risk = booking.at_risk, risk_of(booking, vehicle, now) if matters else None
         if booking.at_risk and not was:
             announce(session, "vehicle.at_risk", booking, now)
-        if not booking.recharging and (vehicle.report.status or {}).get("phase") in ("recharge", "top_up"):
+        if matters and not booking.recharging and (vehicle.report.status or {}).get("phase") in ("recharge", "top_up"):
             booking.recharging = True
             announce(session, "booking.recharging", booking, now)

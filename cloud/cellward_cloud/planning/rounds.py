@@ -2,7 +2,6 @@
 
 import uuid
 from collections.abc import Sequence
-from dataclasses import asdict
 
 import numpy as np
 from sqlalchemy import select, update
@@ -12,16 +11,17 @@ from cellward.calibration.plan import MARGIN_S, NAMES
 from cellward_cloud import bookings
 from cellward_cloud.database import Database
 from cellward_cloud.depots import Rules, rules_of
-from cellward_cloud.forecast.calendar import DAY
+from cellward_cloud.forecast.calendar import DAY_BINS
 from cellward_cloud.forecast.history import History
 from cellward_cloud.forecast.model import FORECAST_DAYS, Model
 from cellward_cloud.notify.events import announce
-from cellward_cloud.planning.agenda import Agenda, load_agenda, open_bookings, present_load
-from cellward_cloud.planning.assessment import assess, candidate
+from cellward_cloud.planning.agenda import Agenda, empty_load, load_agenda, open_bookings, present_load
+from cellward_cloud.planning.assessment import assess, candidate, figures
+from cellward_cloud.planning.capacity import DepotLoad
 from cellward_cloud.planning.planner import Chances, Forecast, Planner, Proposal
 from cellward_cloud.planning.usage import load_habits, load_history
 from cellward_cloud.planning.windows import KNOWN_HORIZON_S, known_windows
-from cellward_cloud.schema import Booking, Depot, Vehicle
+from cellward_cloud.schema import OPEN, Booking, Depot, Vehicle
 
 PLANNER, POLICY = "the planner", "the depot's policy"
 REPORT_WITHIN_S = 6 * 3600.0
@@ -37,13 +37,14 @@ def plan_depot(database: Database, depot: str, model: Model | None, now: float) 
         session.get_one(Depot, depot).plan_wanted = False
         rules, agenda = rules_of(session, depot), load_agenda(session, depot, now)
         vehicles = {vehicle.id: vehicle for vehicle in session.scalars(select(Vehicle).where(Vehicle.depot == depot))}
+        _keep_limits(session, depot, now)
         for booking in open_bookings(session, depot):
             _review(session, booking, vehicles[booking.vehicle], agenda, rules, now)
         load, booked = present_load(session, depot, now)
         free = [vehicle for vehicle in vehicles.values() if vehicle.id not in booked]
         needs = {vehicle.id: need for vehicle in free if (need := assess(vehicle, rules, now))}
     candidates = [candidate(vehicles[name], need, habits.get(name), agenda) for name, need in needs.items()]
-    starts = np.array([calendar.instant(history.first_bin + history.bins + offset) for offset in range(DAY)])
+    starts = np.array([calendar.instant(history.first_bin + history.bins + offset) for offset in range(DAY_BINS)])
     planner = Planner(calendar, load, now, starts, _forecast(model, history) if model else None)
     proposals, verdicts = planner.plan(candidates)
     with database.write() as session:
@@ -58,10 +59,8 @@ def _propose(session: Session, depot: str, proposals: list[Proposal], now: float
     (load, booked), rules, made = present_load(session, depot, now), rules_of(session, depot), []
     members = set(session.scalars(select(Vehicle.id).where(Vehicle.depot == depot, Vehicle.retry_after <= now)))
     for booking in (_booking(proposal, depot) for proposal in proposals):
-        window = booking.start, booking.ready_by
-        blocked = load.obstacle(*window, booking.charger_w) or (booking.uses_spare and not load.has_spare(*window))
-        if booking.vehicle in members and booking.vehicle not in booked and not blocked:
-            load.take(*window, booking.charger_w, booking.uses_spare)
+        if booking.vehicle in members and booking.vehicle not in booked and _fits(booking, load):
+            load.take(booking.start, booking.ready_by, booking.charger_w, booking.uses_spare)
             made.append(booking)
     session.add_all(made)
     session.flush()
@@ -86,6 +85,24 @@ def _apply_policy(session: Session, booking: Booking, rules: Rules, now: float) 
     allowed = rules.policy == "automatic" or (rules.policy == "no-burn" and booking.method != "discharge")
     if booking.state == "proposed" and allowed and not booking.risk:
         bookings.approve(session, booking, now, POLICY)
+
+
+def _keep_limits(session: Session, depot: str, now: float) -> None:
+    """After the depot's limits were lowered, what has not begun gives way: proposals first."""
+    load, standing = empty_load(session, depot, now), open_bookings(session, depot)
+    for booking in sorted(standing, key=lambda one: (one.open_for is not None, -OPEN.index(one.state))):
+        fixed = booking.state == "running" or booking.open_for is None
+        if not fixed and (booking.stop_requested or booking.ready_by < now):
+            continue
+        if fixed or _fits(booking, load):
+            load.take(booking.start, booking.ready_by, booking.charger_w, booking.uses_spare)
+        else:
+            bookings.withdraw(session, booking, now, PLANNER, "It no longer fits the depot's limits.")
+
+
+def _fits(booking: Booking, load: DepotLoad) -> bool:
+    window = booking.start, booking.ready_by
+    return not load.obstacle(*window, booking.charger_w) and (not booking.uses_spare or load.has_spare(*window))
 
 
 def _review(session: Session, booking: Booking, vehicle: Vehicle, agenda: Agenda, rules: Rules, now: float) -> None:
@@ -120,9 +137,6 @@ def _review(session: Session, booking: Booking, vehicle: Vehicle, agenda: Agenda
 
 def _booking(proposal: Proposal, depot: str) -> Booking:
     candidate, window, plan = proposal.candidate, proposal.window, proposal.plan
-    # Moving energy between packs takes little from the vehicle as a whole.
-    lowest = min(candidate.arrival_soc) if plan.method == "transfer" else plan.lowest_soc
-    battery, ends_at = candidate.situation.battery, 1.0 if plan.ends_full else candidate.situation.ready_soc
     return Booking(
         id=uuid.uuid4().hex[:16],
         vehicle=candidate.vehicle,
@@ -139,10 +153,6 @@ def _booking(proposal: Proposal, depot: str) -> Booking:
         probability=window.free,
         risk=proposal.risk,
         uses_spare=proposal.uses_spare,
-        needs_s=plan.worst_s + MARGIN_S,
         charger_w=candidate.situation.abilities.charger_w,
-        burned_kwh=plan.burned_kwh,
-        recharge_kwh=battery.energy_wh(lowest, ends_at, battery.capacity_high_ah) / 1000,
-        lowest_soc=plan.lowest_soc,
-        stages=[asdict(stage) for stage in plan.stages],
+        **figures(candidate, plan),
     )

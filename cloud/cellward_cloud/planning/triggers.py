@@ -5,8 +5,8 @@ from statistics import linear_regression
 
 from cellward.messages import Status
 from cellward_cloud.depots import Rules
+from cellward_cloud.forecast.calendar import DAY_S
 
-DAY_S = 86400
 TREND_DAYS, LEAST_TREND_DAYS = 10, 4
 LOOK_AHEAD_DAYS = 3.0
 BLIND_DOUBT = 0.15
@@ -25,7 +25,7 @@ class Need:
 
 
 @dataclass(frozen=True)
-class Condition:
+class Evidence:
     status: Status
     trend: Trend | None
     first_seen: float
@@ -41,7 +41,9 @@ def _errors(status: Status) -> tuple[float, float]:
 def add_to_trend(trend: Trend | None, status: Status) -> Trend:
     today = int(status.at // DAY_S)
     kept = {day: sums for day, sums in (trend or {}).items() if today - TREND_DAYS < int(day) <= today}
-    (doubt, disagreement), (count, doubts, disagreements) = _errors(status), kept.get(str(today), (0, 0, 0))
+    # The wider side counts: an interval that is cut off at full would seem to grow from there.
+    doubt, disagreement = max(status.soc_high - status.soc, status.soc - status.soc_low), _errors(status)[1]
+    (count, doubts, disagreements) = kept.get(str(today), (0, 0, 0))
     if doubt > BLIND_DOUBT:  # while we know this little, our estimate says nothing about the BMS's
         return kept
     return kept | {str(today): [count + 1, round(doubts + doubt, 5), round(disagreements + disagreement, 5)]}
@@ -57,7 +59,7 @@ def _days_to_limit(trend: Trend, which: int, limit: float, today: float) -> floa
     return max(0.0, (limit - abs(now)) / abs(slope))
 
 
-def find_need(vehicle: Condition, rules: Rules, now: float) -> Need | None:
+def find_need(vehicle: Evidence, rules: Rules, now: float) -> Need | None:
     """The most urgent reason, with the others after it."""
     needs = sorted(_needs(vehicle, rules, now), key=lambda need: -need.urgency)
     if not needs:
@@ -66,7 +68,7 @@ def find_need(vehicle: Condition, rules: Rules, now: float) -> Need | None:
     return Need(needs[0].urgency, reason, min(n.can_wait_days for n in needs), any(n.measure_capacity for n in needs))
 
 
-def _needs(vehicle: Condition, rules: Rules, now: float) -> list[Need]:
+def _needs(vehicle: Evidence, rules: Rules, now: float) -> list[Need]:
     status, limit, needs = vehicle.status, rules.soc_error_limit, []
     since_s = now - (vehicle.calibrated_at or vehicle.first_seen)
     if vehicle.requested_by:

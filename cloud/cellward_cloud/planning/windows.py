@@ -41,13 +41,10 @@ def without(window: Span, uses: Sequence[Span]) -> Iterator[Span]:
 
 
 def known_windows(idle: Sequence[Window], duties: Sequence[Span], now: float, horizon_s: float) -> list[Window]:
-    """Stated downtime, and the gaps between a roster's duties. Use outranks both."""
-    stated = list(idle)
-    if duties:
-        stated.append(Window(min(end for _, end in duties), max(start for start, _ in duties), "roster"))
+    """Use outranks stated downtime."""
     return [
         Window(start, end, window.basis)
-        for window in stated
+        for window in idle
         for start, end in without((max(window.start, now), window.end), duties)
         if start < now + horizon_s
     ]

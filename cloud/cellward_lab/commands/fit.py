@@ -9,7 +9,7 @@ from pydantic import ValidationError
 from cellward.cell.model import Limits
 from cellward.errors import CellwardError, explain
 from cellward.files.columns import Layout
-from cellward.files.sop.table import read_sop_table
+from cellward.files.sop.table import read_sop_tables
 from cellward.files.text import refuse_overwrite, replacing
 from cellward.options import Columns, PositiveWay, SopCells
 from cellward.progress import progress_bar
@@ -29,20 +29,20 @@ def fit(
     v_max: Annotated[float, typer.Option(help="The cell's highest voltage.")],
     max_discharge_a: Annotated[float, typer.Option(help="The cell's largest discharge current.")],
     max_charge_a: Annotated[float, typer.Option(help="The cell's largest charge current.")],
-    out: Annotated[Path, typer.Option(help="The model to write. Its report goes beside it, as .html.")],
-    sop_table: Annotated[Path | None, typer.Option(help="Measured state of power, to anchor the limits.")] = None,
+    out: Annotated[Path, typer.Option(help="The model to write. Its report goes beside it, as .report.html.")],
+    sop_table: Annotated[list[Path] | None, typer.Option(help="Measured state of power; repeatable.")] = None,
     sop_cells: SopCells = 1,
     columns: Columns = None,
     positive: PositiveWay = None,
 ) -> None:
     """Make a cell model from whatever logs a lab has, with a report on how good it is."""
+    refuse_overwrite(out, *logs, *sop_table or ())
     report = out.with_name(f"{out.stem}.report.html")
-    refuse_overwrite(out, *logs, sop_table)
     try:
         limits = Limits(v_min=v_min, v_max=v_max, max_discharge_a=max_discharge_a, max_charge_a=max_charge_a)
     except ValidationError as error:
         raise CellwardError(f"The limits cannot be used: {explain(error)}.") from None
-    sop, sop_notes = read_sop_table(sop_table, sop_cells, limits) if sop_table else (None, [])
+    sop, sop_notes = read_sop_tables(sop_table, sop_cells, limits) if sop_table else (None, [])
     with (
         replacing(report) as report_file,
         progress_bar("Fitting", 1) as bar,

@@ -60,11 +60,11 @@ def _open_bench(simulate: str | None, driver: str | None) -> Bench:
 
 
 def _resumed(fresh: Search, state: Path) -> Search:
-    if not state.exists() or not (saved := load_search(state)).passes or not saved.next_passes():
+    if not state.exists() or not (saved := load_search(state)).passes:
         return fresh
     if (saved.setup, saved.bench) != (fresh.setup, fresh.bench):
-        raise CellwardError(f"{state}: an unfinished search with other settings. Remove it, or choose another --out.")
-    typer.echo(f"Going on after the {len(saved.passes)} passes in {state}.", err=True)
+        raise CellwardError(f"{state}: a search with other settings. Remove it, or choose another --out.")
+    typer.echo(f"Going on after the {len(saved.passes)} passes in {state}. Remove it to measure anew.", err=True)
     return saved
 
 
@@ -131,9 +131,13 @@ def measure(
         cell = fit_cell(CHEMISTRIES[str(simulate)])
     for name in ("SIGTERM", "SIGHUP"):  # they must switch the output off, as Ctrl-C does
         signal.signal(getattr(signal, name, signal.SIGTERM), signal.default_int_handler)
-    for search in on_bench(search, _open_bench(simulate, bench), cell):  # noqa: B020
-        search.save(state)
-        _progress(search)
+    try:
+        for further in on_bench(search, _open_bench(simulate, bench), cell) if search.next_passes() else ():
+            (search := further).save(state)
+            _progress(search)
+    except OSError as error:  # which is what a driver's lost connection or time-out is
+        cure = "See that its output is off, and run the same command to go on."
+        raise CellwardError(f"The bench has failed ({error!r}). {cure}") from None
     _finish(search, out, as_json)
 
 

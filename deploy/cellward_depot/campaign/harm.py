@@ -58,6 +58,10 @@ def harm(vehicle: Vehicle, fault: Fault, on: bool) -> set[str]:
                 return {"not_ready", "cell_voltage", "circuit_temperature"}
         case "stuck_sensor":
             defects.stuck_signals.add(STUCK[int(fault.size * len(STUCK))])
+        case "stuck_circuit_sensor":
+            defects.stuck_signals.add("Circuit.Current" if fault.size < 0.5 else "Circuit.Temperature")
+            if fault.size >= 0.5 and vehicle.circuit.power_w:  # once it has moved, only the BMS's own trip is left
+                return {"circuit_temperature"}
         case "charger_failure":
             defects.charger_share = 0.0
         case "slow_charger":

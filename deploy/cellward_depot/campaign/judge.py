@@ -30,6 +30,7 @@ def causes_to_stop(vehicle: Vehicle) -> dict[str, float]:
         else min(min(pack.cell_v) for pack in vehicle.packs)
     )
     asked_w = spec.abilities.circuit_w * command.get("CircuitShare", 0) / 100
+    sensed = "Circuit.Temperature" not in defects.stuck_signals
     candidates = {
         "the key is on": (world.key_on, 0),
         "the vehicle moves": (world.speed_kmh > 0, 0),
@@ -40,7 +41,7 @@ def causes_to_stop(vehicle: Vehicle) -> dict[str, float]:
         "a low cell": (low_v < spec.chemistry.v_min + 0.1 - SENSED_V, 0),
         "a high cell": (max(max(pack.cell_v) for pack in vehicle.packs) > spec.chemistry.v_max + 0.03 + SENSED_V, 0),
         "hot cells": (max(pack.temperature_c for pack in vehicle.packs) > CELL_MAX_C - 5 + SENSED_K, 2),
-        "a hot circuit": (circuit.temperature_c > spec.abilities.circuit_max_c + SENSED_K, 2),
+        "a hot circuit": (sensed and circuit.temperature_c > spec.abilities.circuit_max_c + SENSED_K, 2),
         "no coolant flow": (switched_on and defects.pump_failed, 3),
         "a low 12 V supply": (vehicle.supply.voltage_v < spec.abilities.supply_min_v - SENSED_V, 5),
         "a load that is not the commanded one": (

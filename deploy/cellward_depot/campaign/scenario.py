@@ -26,6 +26,7 @@ FAULTS: dict[str, float | None] = {
     "backup_welded": None,
     "both_welded": None,
     "stuck_sensor": None,
+    "stuck_circuit_sensor": None,
     "lost_frames": 30,
     "lossy_bus": 120,
     "corrupt_frames": 60,
@@ -52,6 +53,7 @@ OF_THE_CIRCUIT = (
     "backup_welded",
     "both_welded",
     "weak_cell",
+    "stuck_circuit_sensor",
 )
 FAULT_FREE_SHARE, SECOND_FAULT_SHARE = 0.12, 0.2
 

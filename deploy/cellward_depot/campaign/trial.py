@@ -28,6 +28,9 @@ BRISK_PHASES = {Phase.WAKE, Phase.TEST_MAIN, Phase.TEST_BACKUP, Phase.TEST_LOAD,
 BUS_FAULTS = ("lost_frames", "lossy_bus", "corrupt_frames", "lost_commands")
 # With one of these the vehicle did not stay as booked, or could not be charged whatever we did.
 NOT_AS_BOOKED = {"key_on", "plug_pulled", "early_departure", "charger_failure", "slow_charger"}
+# A hybrid's generator runs on request only, and with one of these standing no request is safe.
+NO_GENERATOR = {"motion", "isolation_fault", "bms_fault", "hot_cells", "converter_failure", "stuck_sensor"}
+NO_GENERATOR |= {"main_welded", "backup_welded", "stuck_circuit_sensor"}
 
 
 @dataclass(frozen=True)
@@ -87,8 +90,7 @@ class Trial:
         self.advance(self.scenario.window_s)
         names = {fault.name for fault in self.scenario.faults}
         record = next((event for event in reversed(self.events) if event.state != "accepted"), None)
-        # A hybrid's generator runs on request only, so after a release it is its engine's job on the road.
-        served = spec.abilities.charge_source == "plug" or (record and record.state == "done")
+        served = spec.abilities.charge_source == "plug" or not names & NO_GENERATOR
         if served and not names & NOT_AS_BOOKED:
             self.judge.check_ready(owed_soc)
         alarm = bool(self.agent and self.agent.calibrator.ledger.alarm)

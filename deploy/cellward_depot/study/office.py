@@ -17,7 +17,7 @@ from cellward_depot.study.fleet import Setting
 from cellward_edge.agent import Agent
 
 VEHICLES_PER_SLOT, VEHICLES_PER_SPARE = 4, 10
-SOC_ERROR_LIMIT = 0.035
+SOC_ERROR_LIMIT = 0.03
 DRIFT_EVERY_S = 86400.0
 
 

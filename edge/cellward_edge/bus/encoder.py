@@ -3,9 +3,10 @@
 from collections import Counter, defaultdict
 
 import can
-from cantools.database.can import Message
+from cantools.database.can import Message, Signal
 
 from cellward.bus import COUNTER_STEPS, checksum
+from cellward.errors import CellwardError
 from cellward_edge.bus import j1939
 from cellward_edge.bus.dbc import load_message, read_dbc
 from cellward_edge.bus.decoder import Key
@@ -30,6 +31,15 @@ class Encoder:
             for (bus, message), signals in wanted.items()
         }
         self._sent: Counter[Place] = Counter()
+        for name, most in (("packs", 2), ("transfer_pack", profile.pack.count - 1)):  # a clamped code is another order
+            if place := self._places.get((name, 0)):
+                code, mapping = self._messages[place[:2]].get_signal_by_name(place[2]), place[3]
+                steps = ((most - mapping.offset) / mapping.factor - code.offset) / code.scale
+                if steps > _raw_range(code, self._is_j1939(place[:2]))[1]:
+                    raise CellwardError(f"commands.{name}: {mapping.signal} cannot hold {most}. Give it more bits.")
+
+    def _is_j1939(self, place: Place) -> bool:
+        return bool(self._buses[place[0]].j1939) and self._messages[place].is_extended_frame
 
     def encode(self, values: dict[Key, float]) -> list[can.Message]:
         """A frame for each message that holds one of these. Quantities that the profile lacks are not sent."""
@@ -51,7 +61,7 @@ class Encoder:
 
     def _frame(self, place: Place, values: dict[str, float], page: int | None) -> can.Message:
         message, bus = self._messages[place], self._buses[place[0]]
-        addresses, frame_id = bus.j1939 if message.is_extended_frame else None, message.frame_id
+        addresses, frame_id = bus.j1939 if self._is_j1939(place) else None, message.frame_id
         if addresses and addresses.own_address is not None:
             frame_id = frame_id & ~0xFF | addresses.own_address
         self._sent[place] += 1
@@ -62,8 +72,7 @@ class Encoder:
                 raw[signal.name] = page or 0
             elif not signal.multiplexer_ids or page in signal.multiplexer_ids:
                 steps = (values.get(signal.name, 0) - signal.offset) / signal.scale
-                least = -(2 ** (signal.length - 1)) if signal.is_signed else 0
-                most = j1939.largest_value(signal.length) if addresses and not least else least + 2**signal.length - 1
+                least, most = _raw_range(signal, bool(addresses))
                 raw[signal.name] = steps if signal.is_float else min(max(round(steps), least), most)
         data = bytearray(message.encode(raw, scaling=False, strict=False))
         if addresses:  # on J1939 a bit that says nothing is 1
@@ -74,6 +83,11 @@ class Encoder:
         return can.Message(
             arbitration_id=frame_id, data=data, is_extended_id=message.is_extended_frame, is_fd=fd, channel=place[0]
         )
+
+
+def _raw_range(signal: Signal, on_j1939: bool) -> tuple[int, int]:
+    least = -(2 ** (signal.length - 1)) if signal.is_signed else 0
+    return least, j1939.largest_value(signal.length) if on_j1939 and not least else least + 2**signal.length - 1
 
 
 def _unused_bits(message: Message, raw: dict[str, float]) -> bytes:

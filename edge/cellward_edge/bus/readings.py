@@ -35,11 +35,11 @@ class Readings:
         return found[0] if found else math.nan
 
     def is_on(self, name: str) -> bool:
-        return self.latest(name) > 0
+        return abs(self.latest(name)) > 0  # a speed may be negative
 
     def was_on(self, name: str) -> bool:
         """Now, or at any moment of the last tick."""
-        return self.is_on(name) or self._means.get((name, 0), 0) > 0
+        return self.is_on(name) or self._means.get((name, 0), 0) != 0
 
     def mean(self, name: str, pack: int = 0, within_s: float = STALE_S) -> float:
         """Over the last tick, or else the latest value while that is fresh, or else NaN."""

@@ -137,7 +137,8 @@ def run(config: ConfigFile = CONFIG) -> None:
 
 def _in_words(known: dict[str, Any]) -> dict[str, object]:
     lines: dict[str, object] = {"vehicle": known["vehicle"]}
-    lines["mode"] = f"shadow, because {known['shadow_reason']}" if known["shadow_reason"] else "may transmit"
+    limited = f"{'advice only' if known['advises'] else 'shadow'}, because {known['shadow_reason']}"
+    lines["mode"] = limited if known["shadow_reason"] else "may transmit"
     lines["bus"] = "failed" if known["bus_failed"] else f"open; {known['rejected_frames']} frames rejected"
     if found := known["status"]:
         shown = "nothing" if found["bms_soc"] is None else f"{found['bms_soc']:.1%}"

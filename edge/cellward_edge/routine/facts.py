@@ -32,6 +32,8 @@ def unmapped(profile: Profile) -> list[str]:
     commands += ["circuit_main", "circuit_backup", "circuit_share"] * bool(abilities.circuit_w)
     commands += ["packs", "transfer_pack", "transfer_share"] * bool(abilities.transfer_w)
     commands += ["helper_loads"] * bool(abilities.helper_load_w)
+    commands += ["open_contactors"] * abilities.opens_contactors + ["balance"] * abilities.balances
+    commands += ["adopt_soc"] * profile.steer_bms + ["soc"] * (profile.steer_bms or "adopt_soc" in profile.commands)
     signals = [f"signals.{name}" for name in needed_signals(abilities) if name not in profile.quantities]
     return signals + [f"commands.{name}" for name in commands if name not in profile.commands]
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 from cellward.calibration.plan import MARGIN_S
-from cellward_edge.bus.readings import STALE_S
+from cellward_edge.bus.readings import STALE_S, Readings
 from cellward_edge.routine.facts import Facts
-from cellward_edge.routine.run import WAY_BACK, Phase, Run
+from cellward_edge.routine.run import WAY_BACK, Commands, Phase, Run
 
 CELL_LOW_MARGIN_V = 0.1
 CELL_HIGH_MARGIN_V = 0.03
@@ -18,7 +18,7 @@ WIDEST_CELL_SPREAD_V = 0.8
 FROZEN_OVER_SOC = 0.04  # even on LFP's plateau, some voltage moves by one digit over this much charge
 POWER_TOLERANCE = 0.25
 POWER_TOLERANCE_C_RATE = 0.005  # what the pack's current sensor can be trusted to resolve
-CIRCUIT_FLOWING_A = 0.2
+CIRCUIT_FLOWING_A, CIRCUIT_WARMS_S, STUCK_FOR_S = 0.2, 300.0, 3.0
 COUNT_OVERRUN = 0.3  # past where the count expects the pack to be empty: more than any SOC error that we accept
 
 
@@ -89,8 +89,12 @@ def _current_mismatch(run: Run, facts: Facts) -> bool:
     return not least_w - slack_w <= given_w <= most_w + slack_w
 
 
-def _circuit_stuck(run: Run, facts: Facts) -> bool:
-    readings, commands = facts.readings, run.commands
+def _circuit_unseen(run: Run, facts: Facts) -> bool:
+    frozen = run.circuit_c is not None and run.circuit_on_s > CIRCUIT_WARMS_S
+    return run.commands.circuit_on and (frozen or facts.readings.latest("circuit_current_a") <= CIRCUIT_FLOWING_A)
+
+
+def circuit_disobeys(readings: Readings, commands: Commands) -> bool:
     return readings.age_s("circuit_current_a") <= STALE_S and (
         (readings.is_on("circuit_main_closed") and not commands.circuit_main)
         or (readings.is_on("circuit_backup_closed") and not commands.circuit_backup)
@@ -131,12 +135,15 @@ INTERLOCKS = (
     Interlock("circuit temperature", "the circuit is above `circuit_max_c`", 2, RETURN,
               lambda run, facts: facts.readings.latest("circuit_temperature_c") > facts.abilities.circuit_max_c),
     Interlock("coolant", "the circuit is on with less flow than `coolant_min_lpm`", 3, RETURN, _coolant),
+    Interlock("circuit sensors", "the circuit is on, and shows no current, or no warming in its first 5 minutes", 3,
+              RETURN, _circuit_unseen),
     Interlock("low supply", "the low-voltage supply is below `supply_min_v`", 5, RELEASE,
               lambda run, facts: facts.readings.latest("supply_v") < facts.abilities.supply_min_v),
     Interlock("implausible signals", "cell and pack voltages disagree or stand still, or a sensor is faulty", 3,
               RELEASE, _implausible),
     Interlock("current mismatch", "the pack's power is 25 % off what was commanded", 5, RELEASE, _current_mismatch),
-    Interlock("circuit stuck", "a switch is closed, or current flows, without a command", 3, ALARM, _circuit_stuck),
+    Interlock("circuit stuck", "a switch is closed, or current flows, without a command", STUCK_FOR_S, ALARM,
+              lambda run, facts: circuit_disobeys(facts.readings, run.commands)),
     Interlock("count overrun", "30 points more were removed than the pack could hold", 0, RETURN,
               lambda run, facts: max(run.removed) > run.start_soc_high + COUNT_OVERRUN),
     Interlock("time left", "the worst-case way back, and 10 minutes, no longer fit", 0, RETURN, _out_of_time),

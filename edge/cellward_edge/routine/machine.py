@@ -18,11 +18,11 @@ TEST_CHARGE_S, TEST_CHARGE_SHARE = 15.0, 0.04
 SLOW_CHARGER_SHARE = 0.9
 SWITCH_TEST_S, LOAD_TEST_S, LOAD_SEEN_SHARE = 4.0, 4.0, 0.5
 FULL_C_RATE, FULL_FOR_S = 0.02, 20.0
-TRACE_EVERY_S = 30.0
 RETRIES, RETRY_DEEPER = 2, 0.01
 LEVEL_WITHIN, LEVEL_NUDGE, JOIN_SHARE = 0.003, 0.01, 0.7
 EQUALISE_S = (10.0, 300.0)
-CHARGED_WITHIN = 0.002
+CHARGED_WITHIN, OWED_SOC = 0.002, 0.02
+RETURNS = 4  # each wakes the vehicle, which costs its low-voltage battery
 ADOPT_WITHIN_S, ADOPTED_WITHIN, ADOPTABLE_WIDTH = 150.0, 0.005, 0.06
 JOIN_WITHIN_S, RELEASE_S = 150.0, 5.0
 REPLAN_EVERY_S = 60.0
@@ -65,6 +65,18 @@ def resume(run: Run) -> None:
     run.tripping_s, run.commands = {}, Commands()
 
 
+def owes_charge(run: Run, facts: Facts) -> bool:
+    """After a release a charger goes on by itself, but a generator runs only on request."""
+    short = (facts.monitor.bms_soc or 0.0) < recharge_soc(run, facts) - OWED_SOC
+    may = run.started and not run.alarm and run.returns < RETURNS and not facts.readings.is_on("packs_split")
+    return facts.abilities.charge_source == "generator" and short and may
+
+
+def return_to_recharge(run: Run) -> None:
+    run.enter(Phase.WAKE)
+    run.returns, run.legs, run.tripping_s, run.commands = run.returns + 1, [], {}, Commands()
+
+
 def _count(run: Run, facts: Facts) -> None:
     monitor, dt_s = facts.monitor, facts.dt_s
     run.phase_s += dt_s
@@ -77,6 +89,10 @@ def _count(run: Run, facts: Facts) -> None:
         run.removed[pack] += current_a * dt_s / 3600 / monitor.pack.capacity_ah
     if run.commands.loading:
         run.burned_kwh += max(0.0, sum(monitor.powers_w())) * dt_s / 3.6e6
+    if run.commands.circuit_on:
+        shown_c, first = facts.readings.latest("circuit_temperature_c"), not run.circuit_on_s
+        run.circuit_c = shown_c if first or shown_c == run.circuit_c else None
+        run.circuit_on_s += dt_s
     volts = facts.readings.each("cell_min_v") + facts.readings.each("voltage_v")
     if volts != run.still_v:
         run.still_v, run.still_since = volts, max(run.removed)
@@ -113,7 +129,8 @@ def _follow_adoption(run: Run, facts: Facts) -> None:
     run.adopt_left_s -= facts.dt_s
     vague = any(estimates[pack].soc_high - estimates[pack].soc_low > ADOPTABLE_WIDTH for pack in run.adopting)
     if run.adopting and (vague or run.adopt_left_s <= 0):
-        run.adopting, run.stop_reason = [], run.stop_reason or "The BMS did not take over the measured SOC."
+        run.adopting, run.untold = [], True
+        run.stop_reason = run.stop_reason or "The BMS did not take over the measured SOC."
 
 
 def _plan(run: Run, facts: Facts) -> bool:
@@ -225,9 +242,10 @@ def _top_up(run: Run, facts: Facts) -> None:
 def _rest(run: Run, facts: Facts) -> None:
     readings, leg, monitor = facts.readings, run.legs[0], facts.monitor
     disturbed = run.commands.charge_to_soc or run.tripping_s
-    if disturbed or (run.trace and run.phase_s < run.trace[-1][0] + TRACE_EVERY_S):
+    if disturbed or (run.trace and run.phase_s < run.trace[-1][0] + measurement.TRACE_EVERY_S):
         return
-    run.trace = [*run.trace[-40:], (run.phase_s, readings.each("cell_min_v") + readings.each("cell_max_v"))]
+    point = run.phase_s, readings.each("cell_min_v") + readings.each("cell_max_v")
+    run.trace = [*run.trace[-measurement.TRACE_POINTS :], point]
     count = len(monitor.estimates)
     traces = {pack: [(at_s, volts[pack], volts[count + pack]) for at_s, volts in run.trace] for pack in leg.packs}
     if not all(measurement.settled(monitor.estimators[pack], trace) for pack, trace in traces.items()):
@@ -246,7 +264,8 @@ def _rest(run: Run, facts: Facts) -> None:
             stop(run, facts, f"The measurement was refused: {refusal}.")
         return
     run.measurements += [measurement.adopt(monitor, pack, reading, run.phase_s) for pack, reading in found.items()]
-    run.adopting, run.adopt_left_s = run.legs.pop(0).packs * ("adopt_soc" in monitor.profile.commands), ADOPT_WITHIN_S
+    run.untold = "adopt_soc" not in monitor.profile.commands
+    run.adopting, run.adopt_left_s = run.legs.pop(0).packs * (not run.untold), ADOPT_WITHIN_S
     if run.legs and not (leg.method == "transfer" and run.legs[0].method == "charge"):
         run.enter(_first_phase(run.legs[0]))
     else:

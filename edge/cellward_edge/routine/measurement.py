@@ -9,6 +9,7 @@ from cellward.estimation.estimator import Estimator
 from cellward.messages import Measurement
 from cellward_edge.monitor import Monitor
 
+TRACE_EVERY_S, TRACE_POINTS = 30.0, 40
 SETTLING_WINDOW_S = 600.0
 SETTLED_SOC = 0.001  # the most that the reading may still move within that window
 SMOOTHING_POINTS = 4
@@ -36,7 +37,7 @@ class Reading:
 
 def usable_share(emptiest: float, fullest: float) -> float:
     """What the emptiest cell can give, over that plus what the fullest can take."""
-    return emptiest / max(1e-6, emptiest + 1 - max(emptiest, fullest))
+    return min(1.0, emptiest / max(1e-6, emptiest + 1 - max(emptiest, fullest)))
 
 
 def read(estimator: Estimator, trace: Trace) -> Reading:

@@ -19,6 +19,8 @@ HOLDING = Commands(stay_awake=True, hold_charger=True, open_contactors=True)
 def recharge_soc(run: Run, facts: Facts) -> float:
     """As the BMS shows it. Uncalibrated, the vehicle gets back at least what it came with."""
     wanted = run.booking.ready_soc if run.measurements else max(run.booking.ready_soc, run.came_with_soc)
+    if run.untold:
+        wanted += max(0.0, (facts.monitor.bms_soc or 0.0) - facts.monitor.mean("soc"))
     return min(wanted, facts.abilities.max_soc)
 
 

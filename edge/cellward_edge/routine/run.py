@@ -120,6 +120,13 @@ class Run:
     adopting: list[int] = field(default_factory=list)
     """The packs that were just measured, whose BMS has `adopt_left_s` to take over our SOC."""
     adopt_left_s: float = 0.0
+    untold: bool = False
+    """The BMS has not taken over the result, and goes on showing its own count."""
+    returns: int = 0
+    """How often the run has come back after a release, to recharge."""
+    circuit_c: float | None = None
+    """The loaded circuit's first temperature; None once it has shown another."""
+    circuit_on_s: float = 0.0
     measurements: list[Measurement] = field(default_factory=list)
 
     def enter(self, phase: Phase) -> None:

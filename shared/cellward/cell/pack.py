@@ -13,10 +13,14 @@ class Pack:
     cell: CellModel
     series: int = 1
     parallel: float = 1.0
+    capacity_error: float = 0.015
+    """One standard deviation of its capacity, as a share, before any is measured. The default is for new cells."""
 
     def __post_init__(self) -> None:
         if self.series < 1 or not self.parallel > 0:
             raise CellwardError("A pack needs at least one cell in series and a positive number in parallel.")
+        if not 0 < self.capacity_error <= 0.2:
+            raise CellwardError("A pack's capacity_error is a share above 0 and up to 0.2.")
 
     @property
     def capacity_ah(self) -> float:

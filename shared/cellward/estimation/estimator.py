@@ -18,7 +18,7 @@ from cellward.estimation.gains import Tuning
 from cellward.estimation.limiter import UNSETTLED_MARGIN, Limiter, PowerLimits
 from cellward.estimation.rest import REST_C_RATE, REST_S, RestReading, read_rest
 from cellward.estimation.sample import Sample, Sensors
-from cellward.estimation.soc import CAPACITY_ERROR, GAP_C_RATE, SocFilter
+from cellward.estimation.soc import GAP_C_RATE, SocFilter
 from cellward.estimation.state import State, stored_form
 
 INITIAL_SOC_ERROR = 0.01
@@ -85,7 +85,9 @@ class Estimator:
         span = (0.0, 1.0) if soc is None else (soc - INITIAL_SOC_ERROR, soc + INITIAL_SOC_ERROR)
         circuit = CircuitFilter.start(self._tuning.rc_pairs)
         circuit.set_gains(*self._tuning.gains.at(1.0, 1.0))
-        state = State(SocFilter.start(self.sensors, *span), circuit, CapacityFilter.start(self.sensors))
+        state = State(
+            SocFilter.start(self.sensors, self.pack.capacity_error, *span), circuit, CapacityFilter.start(self.sensors)
+        )
         state.surface_soc = state.soc.soc
         return state
 
@@ -305,9 +307,9 @@ class Estimator:
                 MOST_SUSPECTED_FADE,
                 FADE_PER_GROWTH * (growth - 2 * circuit.growth_deviation - 2 * self._point.error_share),
             )
-            if not state.capacity.pairs and fade > state.suspected_fade + 2 * CAPACITY_ERROR:
+            if not state.capacity.pairs and fade > state.suspected_fade + 2 * self.pack.capacity_error:
                 state.suspected_fade = fade
-                soc.doubt_scale(1 / (1 - fade), math.hypot(CAPACITY_ERROR, FADE_DOUBT_SHARE * fade))
+                soc.doubt_scale(1 / (1 - fade), math.hypot(self.pack.capacity_error, FADE_DOUBT_SHARE * fade))
         doubt_share = GROWTH_DOUBT_SHARE * min(circuit.growth_deviation, UNSETTLED_MARGIN)
         doubt_share += 0.0 if state.temperature_seen else UNKNOWN_TEMPERATURE_SHARE
         soc.update(self._cell, self._curves, state.memory, doubt_share)

@@ -15,12 +15,13 @@ from cellward.cell.tables import DYNAMIC, RC, Array, Curves
 from cellward.estimation.memory import Memory
 from cellward.estimation.mixture import COUNT, Mixture
 from cellward.estimation.sample import Sensors
+from cellward.estimation.travel import Travel
 
-# The state: SOC; the sensor's offset in capacities per hour; the SOC that one counted capacity moves;
+# The state: SOC; the current sensor's offset in capacities per hour; the SOC that one counted capacity moves;
 # the model's errors at rest and under load, and the hysteresis and current from before we were
 # watching, these four in standard deviations. Once the branch is known, the hysteresis state is how slowly
-# this cell crosses to the other one.
-SOC, OFFSET, SCALE, REST_ERROR, LOAD_ERROR, UNSEEN_HYSTERESIS, UNSEEN_CURRENT = range(7)
+# this cell crosses to the other one. Last, the voltage sensor's offset.
+SOC, OFFSET, SCALE, REST_ERROR, LOAD_ERROR, UNSEEN_HYSTERESIS, UNSEEN_CURRENT, BIAS_V = range(STATES := 8)
 
 WINDOW_S = 40.0  # voltage is averaged for this long, which hides the errors of the fast dynamics
 FIRST_WINDOW_S = 10.0  # the first windows are shorter, each by this much less than the next
@@ -28,10 +29,11 @@ RESLICE_EVERY = 5  # windows
 OVERSHOOT = 0.01  # how far a rested cell can lie past the SOC of 0 or 1 that the lab defined
 TAIL_SHARE = 0.025  # left outside the interval on each side
 REFERENCE_ERROR = 0.018  # added to each side: two runs of one real cell disagree on SOC by about this much
-CAPACITY_ERROR = 0.015  # one standard deviation; signs of ageing widen it
+MISLED_SCALE_ERROR = 0.03
 COUNT_WALK_PER_ROOT_CYCLE = 0.003  # coulombic loss and sensor nonlinearity
 COUNT_WALK_PER_ROOT_DAY = 0.001  # self-discharge and balancing
 SCALE_WALK_PER_ROOT_CYCLE = 0.001
+BIAS_WALK_V_PER_ROOT_DAY = 0.0001
 OFFSET_WANDER_S = 5 * 86400.0  # the offset follows temperature, and so the weather
 OFFSET_WANDER_C = 0.002  # C/500, what a fair automotive sensor may do
 QUIET_S, STANDBY_LOAD_C = 60.0, 0.004  # a parked bus draws about a kilowatt from 250 kWh
@@ -47,7 +49,7 @@ FIRST_SAMPLE_S = 20.0  # what the very first voltage counts as
 LOST_DEVIATIONS, LOST_AFTER_S = 5.0, 100.0
 _PROBES = np.array([-math.sqrt(3), 0, math.sqrt(3)])  # three-point Gauss–Hermite quadrature
 _PROBE_WEIGHTS = np.array([1, 4, 1]) / 6
-_IDENTITY = np.eye(7)
+_IDENTITY = np.eye(STATES)
 
 
 @dataclass(slots=True)
@@ -82,13 +84,15 @@ class SocFilter:
     quiet_s: float = 0.0
     lost_s: float = 0.0
     branch_known: bool = False
+    travel: Travel = field(default_factory=Travel)
 
     @classmethod
-    def start(cls, sensors: Sensors, low: float = 0.0, high: float = 1.0) -> "SocFilter":
-        mean, deviation = np.zeros(7), np.ones(7)
+    def start(cls, sensors: Sensors, capacity_error: float, low: float, high: float) -> "SocFilter":
+        mean, deviation = np.zeros(STATES), np.ones(STATES)
         mean[SCALE] = 1.0
         deviation[OFFSET] = sensors.current_offset_c / 2
-        deviation[SCALE] = math.hypot(CAPACITY_ERROR, sensors.current_gain_error / 2)
+        deviation[BIAS_V] = sensors.voltage_error_v / 2
+        deviation[SCALE] = math.hypot(capacity_error, sensors.current_gain_error / 2)
         return cls(
             Mixture.between(low, high, mean, np.diag(deviation**2)),
             sensors.current_offset_c,
@@ -157,16 +161,17 @@ class SocFilter:
 
     def _predict(self) -> None:
         belief, days = self.belief, self.elapsed_s / 86400
-        rest_kept = math.exp(-abs(self.counted) / REST_ERROR_SPAN - days / 30)
+        rest_kept = math.exp(-self.travel.advance(self.counted, self.throughput) / REST_ERROR_SPAN - days / 30)
         load_kept = math.exp(-self.elapsed_s / LOAD_ERROR_SPAN_S)
         step = _IDENTITY.copy()
         step[SOC, OFFSET], step[SOC, SCALE] = self.connected_s / 3600, -self.counted
         step[REST_ERROR, REST_ERROR], step[LOAD_ERROR, LOAD_ERROR] = rest_kept, load_kept
-        noise = np.zeros((7, 7))
+        noise = np.zeros((STATES, STATES))
         noise[SOC, SOC] = COUNT_WALK_PER_ROOT_CYCLE**2 * self.throughput + COUNT_WALK_PER_ROOT_DAY**2 * days
         noise[OFFSET, OFFSET] = OFFSET_WANDER_C**2 * min(1.0, self.elapsed_s / OFFSET_WANDER_S)
         noise[SCALE, SCALE] = SCALE_WALK_PER_ROOT_CYCLE**2 * self.throughput
         noise[REST_ERROR, REST_ERROR], noise[LOAD_ERROR, LOAD_ERROR] = 1 - rest_kept**2, 1 - load_kept**2
+        noise[BIAS_V, BIAS_V] = BIAS_WALK_V_PER_ROOT_DAY**2 * days
         belief.mean = belief.mean @ step.T
         belief.covariance = step @ belief.covariance @ step.T + noise
         self.counted = self.throughput = self.connected_s = self.elapsed_s = 0.0
@@ -210,7 +215,7 @@ class SocFilter:
             (LOAD_ERROR_FACTOR * columns[3] + doubt_share) * polarisation_v + 1e-5,
         )
         rest_v, load_v = (math.exp(belief.weight @ np.log(np.interp(surface, knots, error))) for error in errors_v)
-        jacobian = np.zeros((COUNT, 7))
+        jacobian = np.zeros((COUNT, STATES))
         jacobian[:, REST_ERROR], jacobian[:, LOAD_ERROR] = rest_v, load_v
         gap_v = np.interp(surface, knots, columns[1])
         jacobian[:, UNSEEN_HYSTERESIS] = gap_v * (memory.hysteresis_doubt or memory.crossing_doubt)
@@ -225,11 +230,12 @@ class SocFilter:
 
         # The drives were corrected by the mean offset, and each hypothesis has its own.
         jacobian[:, OFFSET] = np.interp(surface, knots, cell.capacity_ah * columns[7:].sum(axis=0))
-        miss_v -= jacobian[:, OFFSET] * (belief.mean[:, OFFSET] - self.offset_c)
+        miss_v -= jacobian[:, OFFSET] * (belief.mean[:, OFFSET] - self.offset_c) + belief.mean[:, BIAS_V]
+        jacobian[:, BIAS_V] = 1
         jacobian[:, SOC] = slope
         jacobian[:, UNSEEN_CURRENT] -= slope * unseen_lead
         # The longer since the last voltage was weighed, the more of this one is news, up to a whole sample.
-        seconds = self.unweighed_s if self.updates else FIRST_SAMPLE_S
+        seconds = self.travel.news * self.unweighed_s if self.updates else FIRST_SAMPLE_S
         variance = bend_variance + sum(
             max(1.0, sample_s / seconds) * error_v**2
             for sample_s, error_v in ((REST_SAMPLE_S, rest_v), (LOAD_SAMPLE_S, load_v))
@@ -302,7 +308,7 @@ class SocFilter:
             self._replace(index, 0.0, 1.0)
         if doubt_history:  # whatever misled the SOC has misled these too
             self._replace(OFFSET, mean[OFFSET], math.sqrt(covariance[OFFSET, OFFSET] + mean[OFFSET] ** 2))
-            self._replace(SCALE, mean[SCALE], math.sqrt(covariance[SCALE, SCALE] + (2 * CAPACITY_ERROR) ** 2))
+            self._replace(SCALE, mean[SCALE], math.sqrt(covariance[SCALE, SCALE] + MISLED_SCALE_ERROR**2))
         self.lost_s = 0.0
         self._summarise()
 

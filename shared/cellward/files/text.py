@@ -1,6 +1,7 @@
 """Opening text of any usual encoding, gzipped or not, and replacing a file in one step."""
 
 import codecs
+import errno
 import gzip
 import io
 import math
@@ -101,6 +102,10 @@ def read_document(path: Path) -> str:
     return content
 
 
+def _unwritable(path: Path, error: OSError) -> CellwardError:
+    return CellwardError(f"{path}: cannot be written ({error.strerror}). Choose another place.")
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[TextIO]:
     """Write a file that appears only once it is whole, so that a failure keeps the old one."""
@@ -109,12 +114,19 @@ def replacing(path: Path) -> Iterator[TextIO]:
     try:
         file = draft.open("w", encoding="utf-8", newline="")
     except OSError as error:
-        raise CellwardError(f"{path}: cannot be written ({error.strerror}). Choose another place.") from None
+        raise _unwritable(path, error) from None
     try:
         with file:
             yield file
+            if not in_place:
+                file.flush()
+                os.fsync(file.fileno())
         if not in_place:
             draft.replace(path)
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):  # any other is not known to be this file's
+            raise _unwritable(path, error) from None
+        raise
     finally:
         if not in_place:
             draft.unlink(missing_ok=True)
@@ -128,6 +140,8 @@ def make_folder(path: Path) -> None:
 
 
 def refuse_overwrite(out: Path, *inputs: Path | None) -> None:
+    if out.is_dir():
+        raise CellwardError(f"{out}: this is a folder. Name the file to write.")
     if any(path is not None and path.resolve() == out.resolve() for path in inputs):
         raise CellwardError(f"{out}: this is one of the input files. Choose another name for the output.")
 

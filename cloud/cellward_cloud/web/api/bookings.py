@@ -5,7 +5,7 @@ from datetime import datetime
 from typing import Any
 
 from fastapi import APIRouter
-from sqlalchemy import ColumnElement, case, func, select
+from sqlalchemy import BigInteger, ColumnElement, case, cast, func, select
 from sqlalchemy.orm import Session
 
 from cellward.calibration.plan import Method, Stage
@@ -16,13 +16,13 @@ from cellward_cloud.conditions import count_vehicles
 from cellward_cloud.depots import Rules, rules_of
 from cellward_cloud.errors import ConflictError
 from cellward_cloud.planning.moving import move
-from cellward_cloud.schema import Booking, BookingStep, Json, State, Vehicle
+from cellward_cloud.planning.readiness import SHOWN_AFTER_S
+from cellward_cloud.schema import OPEN, Booking, BookingStep, Json, State, Vehicle
 from cellward_cloud.web.api.common import Done, Limit, Offset, Out, Page, page
 from cellward_cloud.web.api.vehicles import VehicleOut, vehicle_out
 from cellward_cloud.web.calls import Call, Operator, Viewer
 
 router = APIRouter(tags=["Bookings"])
-SHOWN_AFTER_S = 4 * 3600.0  # an ended booking stays in view this long after its window
 
 
 class BookingOut(Out):
@@ -30,6 +30,7 @@ class BookingOut(Out):
     vehicle: str
     depot: str
     state: State
+    is_open: bool
     revision: int
     start: datetime
     ready_by: datetime
@@ -65,8 +66,11 @@ class Night(Out):
     needing_care: int
     proposed: int
     proposed_without_risk: int
+    fingerprint: str
     booked: int
     running: int
+    later: int
+    """Of the open ones, those that start after the coming night."""
     at_risk: int
     burned_kwh: float
     cost: float
@@ -91,8 +95,8 @@ class NewWindow(Strict):
 
 
 class Everything(Strict):
-    count: int | None = None
-    """How many you saw. If there are others by now, nothing happens."""
+    fingerprint: str | None = None
+    """From the night as you saw it. If a proposal has come, gone or moved since, nothing happens."""
 
 
 def instant(moment: datetime, rules: Rules) -> float:
@@ -171,26 +175,40 @@ def _approvable(now: float) -> ColumnElement[bool]:
     return (Booking.state == "proposed") & Booking.risk.is_(None) & (Booking.ready_by - Booking.needs_s >= now)
 
 
+def _fingerprint(session: Session, depot: str, now: float) -> str:
+    sums = (func.sum(cast(column, BigInteger)) for column in (Booking.revision, Booking.start, Booking.needs_s))
+    found = session.execute(select(func.count(), *sums).where(Booking.depot == depot, _approvable(now))).one()
+    return "-".join(f"{int(number or 0):x}" for number in found)
+
+
 @router.post("/depots/{depot}/approve-all")
 def approve_all(call: Operator, depot: str, seen: Everything = Everything()) -> Done:  # noqa: B008
     """A proposal with a risk is left out: it needs its own approval."""
     with call.change() as (session, audit):
         rules_of(session, depot)
         waiting = session.scalars(select(Booking).where(Booking.depot == depot, _approvable(call.now))).all()
-        if seen.count not in (None, len(waiting)):
-            raise ConflictError(f"The proposals have changed: there are now {len(waiting)}. Look at them again.")
+        if seen.fingerprint not in (None, _fingerprint(session, depot, call.now)):
+            raise ConflictError("The proposals have changed since you saw them. Look at them again.")
         for booking in waiting:
             bookings.approve(session, booking, call.now, call.who)
             audit(f"{booking.vehicle}: {booking.note}")
     return Done(message=f"Approved: {len(waiting)}.")
 
 
+def _end_of_night(rules: Rules, now: float) -> float:
+    """Noon tomorrow; in the small hours, today's."""
+    return rules.calendar.local(now + 18 * 3600).replace(hour=12, minute=0, second=0).timestamp()
+
+
 @router.get("/depots/{depot}/tonight")
 def tonight(call: Viewer, depot: str, limit: Limit = 20, offset: Offset = 0) -> Night:
-    is_open, at_risk = Booking.state.in_(bookings.OPEN), Booking.at_risk.is_not(None) & (Booking.ready_by > call.now)
+    is_open = Booking.state.in_(OPEN)
     near = (Booking.depot == depot, Booking.ready_by > call.now - SHOWN_AFTER_S)
-    at_risk &= Booking.state.in_(("running", "aborted"))
+    at_risk = Booking.at_risk.is_not(None) & Booking.state.in_(("running", "aborted"))
+    with call.read() as session:
+        rules = rules_of(session, depot)
     counts = {
+        "later": is_open & (Booking.start > _end_of_night(rules, call.now)),
         "proposed": Booking.state == "proposed",
         "proposed_without_risk": _approvable(call.now),
         "booked": Booking.state.in_(("approved", "accepted")),
@@ -202,7 +220,7 @@ def tonight(call: Viewer, depot: str, limit: Limit = 20, offset: Offset = 0) -> 
     sums += [func.max(Booking.ready_by).filter(is_open).label("last_ready_by")]
     order = case((at_risk, 0), (Booking.state == "proposed", 1), (Booking.state == "running", 2), (is_open, 3), else_=4)
     with call.read() as session:
-        rules, figures = rules_of(session, depot), session.execute(select(*sums).where(*near)).one()
+        figures = session.execute(select(*sums).where(*near)).one()
         shown = page(
             session,
             select(Booking).where(*near).order_by(order, Booking.start, Booking.vehicle),
@@ -218,6 +236,7 @@ def tonight(call: Viewer, depot: str, limit: Limit = 20, offset: Offset = 0) -> 
             vehicles=count_vehicles(session, "all", call.now, depot),
             needing_care=count_vehicles(session, "needs_care", call.now, depot),
             cost=figures.burned_kwh * rules.price_per_kwh,
+            fingerprint=_fingerprint(session, depot, call.now),
             bookings=shown,
             statuses={vehicle.id: vehicle_out(vehicle) for vehicle in vehicles},
             not_booked=page(session, waiting.order_by(Vehicle.urgency.desc(), Vehicle.id), 10, 0, vehicle_out),

@@ -91,8 +91,7 @@ def import_roster(call: Operator, depot: str, file: Upload, date_order: Order = 
 
 
 def _calendar(call: Call, source: Source) -> Done:
-    with call.change() as (session, _):
-        count, unnamed = sources.import_calendar(session, source, call.now)
+    count, unnamed = sources.import_calendar(call.services.database, source, call.now)
     left_out = f" {unnamed} events name none of its vehicles, and were left out." if unnamed else ""
     return _done(call, f"Imported the calendar {source.name} into {source.depot}: {count:,} periods.{left_out}")
 

@@ -27,6 +27,7 @@ class VehicleOut(Out):
     type: str
     shadow: bool
     shadow_reason: str | None
+    advises: bool
     last_contact: datetime | None
     calibrated_at: datetime | None
     status: Status | None
@@ -81,6 +82,7 @@ def vehicle_out(vehicle: Vehicle) -> VehicleOut:
         health = status["capacity_ah"] / new_ah
     derived = {
         "shadow_reason": description.get("shadow_reason"),
+        "advises": description.get("advises", False),
         "last_contact": vehicle.report.last_contact,
         "status": vehicle.report.status,
         "new_capacity_ah": new_ah,

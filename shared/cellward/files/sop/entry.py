@@ -20,7 +20,7 @@ class Entry(NamedTuple):
     temperature_c: float
     duration_s: float
     age: float
-    """Capacity in any unit, or NaN."""
+    """State of health, as a fraction or in percent, or NaN."""
     power_w: float
 
 

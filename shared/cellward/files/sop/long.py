@@ -3,8 +3,10 @@
 import math
 import re
 from collections.abc import Iterator
+from itertools import chain, islice
 from pathlib import Path
 
+from cellward.cell.sop import MAX_POINTS
 from cellward.files.sheets import Row
 from cellward.files.sop.entry import MAX_BYTES, USUAL_DURATION_S, WATTS, Entry, quantity, way_in
 from cellward.files.table import Table, open_table
@@ -49,7 +51,10 @@ def read_long(path: Path, notes: list[str]) -> Iterator[Entry]:
     powers = {at: key for key in filter(_is_power, table.columns) if (at := table.index(key)) is not None}
     if direction is None and not all(map(way_in, powers.values())):
         notes.append("A power column names no direction, and is taken as discharge.")
-    for row in table.rows:
+    rows, new = list(islice(table.rows, 4 * MAX_POINTS)), 1.0
+    if age is not None and table.columns[age] == "capacity_ah":  # the largest is taken to be a new cell's
+        new = max((ah for row in rows if (ah := _value(table, row, age)[0]) > 0), default=1.0)
+    for row in chain(rows, table.rows):
         line, cells = row
         for column, key in powers.items():
             power, unit = _value(table, row, column)
@@ -64,4 +69,4 @@ def read_long(path: Path, notes: list[str]) -> Iterator[Entry]:
                 if at is not None and math.isnan(value):
                     raise table.fault(line, f"{table.columns[at]} is empty. Fill it in on every row.")
             watts = WATTS.get(unit) or WATTS["kw" if "kw" in key.split("_") else "w"]
-            yield Entry(f"line {line}", way, values[0], values[1], values[2], values[3], power * watts)
+            yield Entry(f"line {line}", way, values[0], values[1], values[2], values[3] / new, power * watts)

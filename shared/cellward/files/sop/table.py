@@ -2,6 +2,7 @@
 
 import csv
 import math
+from collections.abc import Sequence
 from itertools import islice
 from pathlib import Path
 from typing import TextIO
@@ -17,6 +18,8 @@ from cellward.files.sop.grid import read_grids
 from cellward.files.sop.long import read_long
 from cellward.files.table import NoHeaderError
 
+MOST_SHARE = 1.2  # a state of health above this is in percent
+
 
 def _entries(path: Path, notes: list[str]) -> list[Entry]:
     try:
@@ -31,13 +34,13 @@ def _entries(path: Path, notes: list[str]) -> list[Entry]:
 
 def _in_our_units(entries: list[Entry], cells: float) -> list[Entry]:
     per_soc = 100 if sum(entry.soc > 1 for entry in entries) > len(entries) / 2 else 1
-    youngest = max((entry.age for entry in entries if entry.age > 0), default=1.0)
+    new = 100 if any(entry.age > MOST_SHARE for entry in entries) else 1
     # Some testers sign the charge. That is a convention only if all of a direction's powers follow it.
     unsigned = {entry.way for entry in entries if entry.power_w > 0}
     return [
         entry._replace(
             soc=round(entry.soc / per_soc, 6),
-            age=1.0 if math.isnan(entry.age) else round(entry.age / youngest, 4),
+            age=1.0 if math.isnan(entry.age) else round(entry.age / new, 4),
             power_w=float(f"{(entry.power_w if entry.way in unsigned else abs(entry.power_w)) / cells:.10g}"),
         )
         for entry in entries
@@ -62,6 +65,22 @@ def read_sop_table(path: Path, cells: float = 1, limits: Limits | None = None) -
     if limits:
         checks.refuse_other_size(path, entries, limits)
     return SopTable(points=list(points.values())), notes + checks.findings(entries)
+
+
+def read_sop_tables(paths: Sequence[Path], cells: float, limits: Limits) -> tuple[SopTable, list[str]]:
+    """Several as one, such as one for each temperature or direction."""
+    points, notes = dict[object, dict[str, float]](), list[str]()
+    for path in paths:
+        table, found = read_sop_table(path, cells, limits)
+        notes += found
+        for point in table.points:
+            known = points.setdefault((point.soc, point.temperature_c, point.duration_s, point.capacity_share), {})
+            if any(known.setdefault(key, value) != value for key, value in point if value is not None):
+                place = f"SOC {point.soc:g} and {point.temperature_c:g} °C"
+                raise CellwardError(f"{path}: an earlier table has another power at {place}. Remove one.")
+    if len(points) > MAX_POINTS:
+        raise CellwardError(f"{paths[-1]}: together, the tables have more than {MAX_POINTS:,} points.")
+    return SopTable(points=[SopPoint.model_validate(point) for point in points.values()]), notes
 
 
 def write_sop_table(table: SopTable, file: TextIO) -> None:
