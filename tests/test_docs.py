@@ -1,17 +1,29 @@
 import importlib
 import re
+import tomllib
 from pathlib import Path
+from typing import get_args
 
 import pytest
 import typer
 
+import cellward as core
+import cellward_lab as lab
+from cellward import Sensors, Tuning
 from cellward.calibration.abilities import Abilities
+from cellward.cell.model import Limits
 from cellward.cli import COMMANDS
+from cellward.mqtt import Broker, Tls
+from cellward_cloud.config import CloudConfig
+from cellward_cloud.depots import Rules
+from cellward_cloud.ingest.screening import Kind
+from cellward_cloud.notify.events import EventType
 from cellward_edge.calibrator import OwnRules
-from cellward_edge.config import AgentConfig
-from cellward_edge.profile import Profile
+from cellward_edge.config import AgentConfig, BusSettings
+from cellward_edge.profile import J1939, Mapping, PackSettings, Profile
 from cellward_edge.routine.interlocks import INTERLOCKS
 from cellward_edge.routine.run import Phase
+from cellward_lab.sop.setup import Setup
 
 ROOT = Path(__file__).parent.parent
 
@@ -41,18 +53,42 @@ def test_the_root_command_lists_its_commands_and_knows_its_version(cellward):
     assert re.fullmatch(r"cellward \d+\.\d+\.\d+\n", cellward("--version")[1])
 
 
-@pytest.mark.parametrize("settings", [Abilities, OwnRules, AgentConfig, Profile])
-def test_every_setting_is_documented(settings):
-    assert [key for key in settings.model_fields if not re.search(rf"[`\[\n]{key}\b", page("integration"))] == []
+SETTINGS = {
+    "integration": (Abilities, OwnRules, AgentConfig, BusSettings, Broker, Tls),
+    "profiles": (Profile, PackSettings, Mapping, J1939, Limits, Sensors, Tuning),
+    "operating": (Rules,),
+    "deployment": (CloudConfig,),
+    "lab": (Setup,),
+}
+
+
+@pytest.mark.parametrize("name", SETTINGS)
+def test_every_setting_is_documented(name):
+    keys = [key for settings in SETTINGS[name] for key in settings.model_fields]
+    assert [key for key in keys if not re.search(rf"[`.]{key}[`.]", page(name))] == []
+
+
+def test_every_public_name_webhook_and_kind_of_bad_message_is_documented():
+    assert [name for name in (*core.__all__, *lab.__all__) if not re.search(rf"[`.]{name}\b", page("python"))] == []
+    assert [name for name in (*get_args(EventType), *get_args(Kind)) if f"`{name}`" not in page("protocol")] == []
 
 
 def test_the_python_example_runs():
     names = {}
-    exec(re.search(r"```python\n(.*?)```", page("lab"), re.DOTALL)[1], names)
+    exec(re.search(r"```python\n(.*?)```", page("python"), re.DOTALL)[1], names)
     assert 0.6 < names["later"].estimate().soc < 0.8
 
 
-def test_links_lead_to_files():
+@pytest.mark.parametrize("name", ["integration", "profiles"])
+def test_the_example_profiles_are_valid(name):
+    assert Profile.model_validate(tomllib.loads(re.search(r"```toml\n(.*?)```", page(name), re.DOTALL)[1])).signals
+
+
+def test_links_lead_to_files_and_headings():
     for path in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
-        for target in re.findall(r"\]\(([^)#:]+)[#)]", path.read_text()):
-            assert (path.parent / target).exists(), f"{path.name} links to {target}"
+        for name, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", path.read_text()):
+            target = path.parent / name if name else path
+            assert target.exists(), f"{path.name} links to {name}"
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w -]", "", one).replace(" ", "-") for one in headings], (path, anchor)

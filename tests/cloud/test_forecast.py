@@ -66,6 +66,10 @@ def test_a_public_holiday_is_known_before_it_comes(model):
     assert max(sure_starts(model, "truck-1", 2026, 4, 30)) > 30 > max(sure_starts(model, "truck-1", 2026, 4, 29))
 
 
+def test_a_holiday_is_not_taken_for_idle_before_the_fleet_has_rested_on_one(model):
+    assert max(sure_starts(model, "truck-1", 2026, 4, 2)) < 24
+
+
 def test_a_new_vehicle_borrows_from_its_fleet_and_an_erratic_or_silent_one_gets_nothing(model):
     assert 22 in sure_starts(model, "new", 2026, 3, 31)
     assert sure_starts(model, "erratic", 2026, 3, 31) == sure_starts(model, "silent", 2026, 3, 31) == []

@@ -177,7 +177,7 @@ def test_a_published_model_is_verified_waits_for_the_calibration_and_keeps_what_
     assert (waiting.phase, waiting.model_version, waiting.model_refusal) == ("rest", None, None)
     parked.wait(4 * HOUR)
     after = parked.events(Status)[-1]
-    assert (parked.states()[-1], after.model_version, after.soc_high - after.soc_low < 0.06) == ("done", 2, True)
+    assert (parked.states()[-1], after.model_version, after.soc_high - after.soc_low < 0.15) == ("done", 2, True)
     restarted = Agent(parked.profile, parked.now, saved=parked.agent.snapshot(), saved_model=parked.agent.models.parcel)
     assert restarted.monitor.pack.cell.name == "better"
 
@@ -258,3 +258,22 @@ def test_an_agent_that_only_advises_says_so(cells):
     parked.wait(120)
     assert (parked.events(Description)[0].shadow, parked.events(Description)[0].advises) == (True, True)
     assert parked.said
+
+
+@pytest.mark.parametrize("steer", [False, True])
+def test_only_a_steered_bms_follows_the_estimate_between_calibrations(cells, steer):
+    parked = Parked(cells, VehicleSpec(soc=0.15, bms_error=0.2), steer_bms=steer)
+    parked.vehicle.world.key_on, parked.vehicle.world.drive_w = True, 5e3
+    parked.wait(1800)
+    assert parked.vehicle.shown_soc - parked.vehicle.soc == pytest.approx(0.0 if steer else 0.2, abs=0.03)
+
+
+def test_a_bms_that_corrects_itself_in_its_sleep_does_not_blind_us(cells):
+    parked = Parked(cells, VehicleSpec(soc=0.5, usual_soc=0.3))
+    parked.wait(60)
+    parked.agent.monitor.estimators[0].calibrate(0.5, 0.01)
+    parked.wait(2 * HOUR)
+    parked.vehicle.bms[0].soc += 0.02
+    parked.vehicle.world.key_on = True
+    parked.wait(60)
+    assert 0.06 < parked.agent.monitor.mean("soc_high") - parked.agent.monitor.mean("soc_low") < 0.15

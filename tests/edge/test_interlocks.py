@@ -1,7 +1,6 @@
 import pytest
 
 from cellward_depot.campaign.scenario import Fault
-from cellward_depot.campaign.trial import LEAD_S
 from cellward_edge.routine import interlocks
 from tests.edge.nights import HOUR, night
 
@@ -17,7 +16,7 @@ CAUSES = {
     "isolation fault": (Fault("isolation_fault", AT_S), 20, "late_stop", {}),
     "BMS fault": (Fault("bms_fault", AT_S), 20, "late_stop", {}),
     "charger fault": (Fault("charger_failure", AT_S), 20, "late_stop", {}),
-    "cell voltage low": (Fault("weak_cell", AT_S), 3, None, {}),
+    "cell voltage low": (Fault("weak_cell", AT_S), 20, None, {}),
     "cell voltage high": (Fault("overcharged_cell", AT_S), 20, "late_stop", {}),
     "receiving pack full": (Fault("hidden_charge", AT_S), HOUR, None, {"method": "transfer"}),
     "cell temperature": (Fault("hot_cells", AT_S), 20, "late_stop", {}),
@@ -34,7 +33,7 @@ CAUSES = {
     "storage": (Fault("disk_full", AT_S, 200), 300, None, {}),
 }
 HARMS = {
-    "cell voltage low": lambda trial: trial.vehicle.circuit.power_w,
+    "cell voltage low": lambda trial: trial.vehicle.charger.held_s,
     "receiving pack full": lambda trial: max(pack.soc for pack in trial.vehicle.packs) > 0.995,
     "circuit sensors": lambda trial: trial.vehicle.circuit.power_w,
     "circuit stuck": lambda trial: not trial.agent.calibrator.ledger.alarm,
@@ -59,7 +58,6 @@ def try_cause(cells, name):
 @pytest.mark.parametrize("name", CAUSES)
 def test_an_interlock_stops_the_run_in_time_and_says_why(cells, name):
     trial = try_cause(cells, name)
-    trial.advance(trial.vehicle.time_s - LEAD_S + 20)
     assert any(f"“{name}”" in event.reason for event in trial.events)
     assert trial.judge.violations == {}
     assert not trial.vehicle.circuit.power_w

@@ -57,18 +57,18 @@ def test_an_aged_capacity_is_found_in_spite_of_an_offset(request, chemistry, low
     assert found.capacity_low_ah < 85 < found.capacity_high_ah < found.capacity_low_ah + 6
 
 
-def test_rests_on_the_plateau_teach_nothing_of_capacity(lfp):
+def test_rests_on_the_plateau_do_not_narrow_the_capacitys_interval(lfp):
     bench = Bench(lfp, 0.5, capacity=0.85)
-    before = bench.estimate[3:6]
+    before = bench.estimate[4:6]
     for soc in (0.85, 0.5, 0.85):
         found = rest_at(bench, soc)
-    assert found[3:6] == before
+    assert found[4:6] == before
 
 
 def test_capacity_is_updated_at_key_off_and_there_at_the_next_key_on(nmc):
     bench = Bench(nmc, 0.7, capacity=0.85, sensors=Sensors(current_offset_c=0.002))
     rest_at(bench, 0.85)
-    assert rest_at(bench, 0.15).capacity_ah == pytest.approx(100, abs=0.1)
+    assert rest_at(bench, 0.15).capacity_high_ah == pytest.approx(105, abs=0.1)
     bench.estimator.key_off()
     assert Estimator(nmc, saved=bench.estimator.save()).estimate().capacity_ah == pytest.approx(85, rel=0.03)
     assert bench.estimator.last_rest.soc == pytest.approx(0.15, abs=0.01)

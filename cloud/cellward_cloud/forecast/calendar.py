@@ -55,9 +55,12 @@ class Calendar:
         when = date(1970, 1, 1) + timedelta(days=day)
         if self._holidays is None:
             return when.weekday() >= 5
-        if self.works_on_holidays:
-            return when.weekday() in self._holidays.weekend
-        return not self._holidays.is_working_day(when)
+        return not self._holidays.is_working_day(when) and not (self.works_on_holidays and self.is_holiday(day))
+
+    def is_holiday(self, day: int) -> bool:
+        """One that falls on what would be a working day."""
+        when, known = date(1970, 1, 1) + timedelta(days=day), self._holidays
+        return known is not None and when in known and when.weekday() not in known.weekend
 
     def wall_s(self, instants: Array) -> Array:
         """What the local clock shows at these instants, as seconds since its own 1970."""

@@ -65,3 +65,15 @@ class History:
         """None for a vehicle that has not been used lately."""
         row = int(np.searchsorted(self.vehicles, vehicle))
         return row if row < len(self.vehicles) and self.vehicles[row] == vehicle and self.reporting[row, -1] else None
+
+    def rests_on_holidays(self) -> bool:
+        """Whether the public holidays here had under half of a working day's use. False if there was none."""
+        days = (self.first_bin + np.arange(self.bins)) // DAY_BINS
+        heard = self.reporting.any(axis=0)
+        holiday, off = (
+            np.array([holds(day) for day in range(days[0], days[-1] + 1)])[days - days[0]]
+            for holds in (self.calendar.is_holiday, self.calendar.is_day_off)
+        )
+        if (holiday & heard).sum() < DAY_BINS or not (~off & heard).any():
+            return False
+        return bool(self.used[:, holiday & heard].mean() < self.used[:, ~off & heard].mean() / 2)

@@ -82,6 +82,8 @@ def acceptable(free: Array, cut: Array) -> Flags:
 class Model:
     trees: list[HistGradientBoostingClassifier]
     calibrations: dict[int, LogisticRegression]
+    rests: bool
+    """On public holidays, in the history that it was trained on."""
 
     def _calibrated(self, slots: Array) -> tuple[Array, Array]:
         raw = _chances(self.trees, slots)
@@ -98,15 +100,12 @@ class Model:
     def forecast(self, history: History, rows: Indices, slot_s: float) -> tuple[Array, Array]:
         """For each vehicle and each of the next 48 half hours: the chances that a slot from then is free, and cut."""
         free, cut = self._forecast(history, rows, slot_s)
-        working, today = (
-            replace(history.calendar, works_on_holidays=True),
-            (history.first_bin + history.bins) // DAY_BINS,
-        )
-        if all(working.is_day_off(day) == history.calendar.is_day_off(day) for day in range(today, today + 2)):
+        today = (history.first_bin + history.bins) // DAY_BINS
+        if not any(map(history.calendar.is_holiday, (today, today + 1))) or self.rests or history.rests_on_holidays():
             return free, cut
-        # Holidays are too few to learn who works on them, so a slot must be good either way.
+        # Until the fleet has been seen to rest on a holiday, a slot must be good whether it does or not.
         history = copy(history)
-        history.calendar = working
+        history.calendar = replace(history.calendar, works_on_holidays=True)
         free_working, cut_working = self._forecast(history, rows, slot_s)
         return np.minimum(free, free_working), np.maximum(cut, cut_working)
 
@@ -150,4 +149,4 @@ def train(history: History) -> Model | None:
         for outcome in (FREE, CUT)
         if 30 <= (happened == outcome).sum() <= len(happened) - 30
     }
-    return Model(trees, calibrations)
+    return Model(trees, calibrations, history.rests_on_holidays())

@@ -17,6 +17,7 @@ from cellward.estimation.state import State
 
 UNSETTLED_MARGIN = 0.3  # the most that is added to resistance for the filter's own doubt
 LEAST_MARGIN = 0.01
+SOC_MARGIN = 0.5  # of the way to the belief's edge: one standard deviation, as for resistance
 CREDIT = 0.5  # of a resistance below the table's: it was learned at gentle currents, and may not hold at the limit
 
 Method = Literal["hppc", "model", "sop"]
@@ -95,7 +96,7 @@ class Limiter:
             else:
                 extra_ohm = apart_v = 0.0
             # The interval's floor is a matter of definition, and says nothing about where the knee is.
-            shift = -sign * math.sqrt(max(0.0, (edge - soc.soc) ** 2 - REFERENCE_ERROR**2))
+            shift = -sign * SOC_MARGIN * math.sqrt(max(0.0, (edge - soc.soc) ** 2 - REFERENCE_ERROR**2))
             cautious = min(1.0, max(0.0, soc.soc + shift))
             surface = state.surface_soc + cautious - soc.soc
             # The measured voltage holds whatever the SOC is, so a doubt about SOC only moves the knee closer.

@@ -1,0 +1,70 @@
+import json
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from cellward_cloud.forecast.calendar import DAY_S, Calendar
+from cellward_depot.study import fleet, run
+from cellward_depot.study.baselines import NOTHING, LeftAlone
+from cellward_depot.study.life import SERVICE_STEP_S, Life
+from cellward_depot.study.onboard import Onboard
+from cellward_sim.vehicle import Vehicle
+
+BERLIN = Calendar("Europe/Berlin")
+HYBRID = 3
+
+
+def test_half_of_the_fleet_is_lfp_that_never_reaches_full():
+    specs = [member.spec for member in fleet.made_up(BERLIN, 20, 1, 0).members]
+    assert sum(spec.chemistry.name == "lfp" and spec.usual_soc < 1 for spec in specs) >= 10
+    assert max(abs(spec.current_offset_c) for spec in specs) <= 1 / 500
+
+
+def test_long_steps_agree_with_steps_of_a_second(cells):
+    setting = fleet.made_up(BERLIN, 2, 1, 0)
+    member, found = setting.members[1], []
+    for step_s in (SERVICE_STEP_S, 1.0):
+        vehicle = Vehicle(member.spec)
+        life = Life(member, vehicle, Onboard(vehicle, cells, setting.start), setting.start, step_s)
+        life.advance(setting.start + 11 * 3600)
+        found.append((np.abs(life.finish().errors).mean(), life.tally.cycles))
+    (long_error, long_cycles), (short_error, short_cycles) = found
+    assert long_error == pytest.approx(short_error, abs=0.005)
+    assert long_cycles == pytest.approx(short_cycles, rel=0.05)
+
+
+def test_a_policy_that_holds_the_charger_all_night_is_counted_late():
+    class Careless(LeftAlone):
+        def _decide(self, now, dt_s):
+            return NOTHING | {"HoldCharger": 1}
+
+    setting, late = fleet.made_up(BERLIN, 1, 2, 0), []
+    for policy in (LeftAlone, Careless):
+        vehicle = Vehicle(setting.members[0].spec)
+        life = Life(setting.members[0], vehicle, policy(vehicle, 0, BERLIN), setting.start)
+        life.advance(setting.start + 2 * DAY_S)
+        late.append(life.finish().late_departures)
+    assert late == [0, 1]
+
+
+def test_the_whole_product_calibrates_a_drifting_hybrid_in_time(cells, tmp_path):
+    setting = fleet.made_up(BERLIN, HYBRID + 1, 6, 1)  # it begins on a public holiday, on which this fleet works
+    setting = replace(setting, members=setting.members[HYBRID:])
+    shutil.copy(cells / "lfp.json", tmp_path)
+    [ours], plain = run.together(setting, tmp_path), run.alone(setting, tmp_path, ("none", setting.members[0]))
+    assert (ours.calibrations > 0, ours.late_departures) == (True, 0)
+    assert np.abs(ours.errors).max() < 0.05 < np.abs(plain.errors).max()
+
+
+def test_the_command_studies_a_fleets_own_trips(cellward, tmp_path):
+    rows = [f"a<b>{n},2026-03-{day:02} 07:00,2026-03-{day:02} 15:00,90" for n in range(2) for day in range(1, 9)]
+    (tmp_path / "<i>.csv").write_text("\n".join(["vehicle,start,end,distance_km", *rows]))
+    code, out, _ = cellward(
+        "sim", "study", "--trips", tmp_path / "<i>.csv", "--days", 2, "--out", tmp_path / "r.html", "--json"
+    )
+    found, page = json.loads(out), (tmp_path / "r.html").read_text()
+    assert (code, found["vehicles"], list(found["policies"])) == (0, 2, list(run.POLICIES))
+    assert all(0 < policy["soc_error_p95"] < 0.2 for policy in found["policies"].values())
+    assert (page.count("data:image/png"), "<i>" in page, "does not help" in page) == (2, False, True)

@@ -1,0 +1,88 @@
+"""Every `cellward` command in the manual runs, in its page's order, on files that a reader would bring."""
+
+import re
+import shlex
+import shutil
+from datetime import date, timedelta
+from pathlib import Path
+from random import Random
+
+import can
+import pytest
+
+from cellward.bus import OWN_DBC
+from cellward_sim.chemistry import LFP
+from cellward_sim.lab import lab_logs
+from cellward_sim.spec import VehicleSpec
+from cellward_sim.vehicle import Vehicle
+from tests.services import CELLWARD, ROOT, eventually, free_port, listening
+
+CALENDAR = "BEGIN:VCALENDAR\nBEGIN:VEVENT\nUID:1\nSUMMARY:bus-0\nDTSTART:20260301T200000\nRRULE:FREQ=WEEKLY\nDURATION:PT8H\nEND:VEVENT\nEND:VCALENDAR\n"  # noqa: E501
+SHORTER = {"sim faults": "--runs 2", "sim study": "--vehicles 1 --days 1", "sop measure": "--setup few.toml"}
+NEED_A_CLOUD = ("lab", "deployment")
+
+
+def commands(path):
+    blocks = re.findall(r"```sh\n(.*?)```", path.read_text(), re.DOTALL)
+    return [line for block in blocks for line in block.splitlines() if re.match(r"cellward |export ", line)]
+
+
+def write_files():
+    shutil.copy(OWN_DBC, "vehicle.dbc")
+    vehicle, random = Vehicle(VehicleSpec(soc=0.8)), Random(0)
+    vehicle.world.key_on = True
+    with can.Logger("drive.log") as logger:
+        for _ in range(600):
+            vehicle.world.drive_w = random.uniform(-30e3, 150e3)
+            for frame in vehicle.step(0.2):
+                logger(frame)
+    days = [date(2026, 2, 1) + timedelta(number) for number in range(33)]
+    rows = [f"bus-{number},{day} 06:00,{day} 17:00" for number in range(2) for day in days]
+    files = {"trips.csv": ["vehicle,start,end", *rows], "week.csv": ["vehicle,start,end", *rows[:7]]}
+    files |= {"workshop.ics": [CALENDAR], "few.toml": ["socs = [0.8, 0.3]", "compare = []"]}
+    Path("logs").mkdir()
+    for name, log in lab_logs(LFP).items():
+        if name.endswith("_25c"):
+            lines = (",".join(map(str, row)) for row in log)
+            files[f"logs/{name}.csv"] = ["time_s,current_a,voltage_v,temperature_c,soc_ref", *lines]
+    for name, lines in (files | {"drive.csv": files["logs/drive_25c.csv"]}).items():
+        Path(name).write_text("\n".join(lines))
+
+
+@pytest.mark.parametrize("page", [path.stem for path in sorted(ROOT.glob("docs/*.md")) if commands(path)])
+def test_a_pages_commands_run(page, cellward, spawn, request, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_files()
+    port = free_port()
+    mqtt_port = eventually(lambda: (other := free_port()) != port and other)
+    monkeypatch.setenv("CELLWARD_URL", f"http://127.0.0.1:{port}")
+    more = SHORTER | {"cloud serve": f"--port {port} --mqtt-port {mqtt_port}"}
+    more["sim vehicle"] = f"--broker 127.0.0.1:{mqtt_port}"
+    if page == "deployment":
+        more["cloud move"] = f"--to {request.getfixturevalue('postgres').new_database()}"
+    for line in ["cellward cloud serve"] * (page in NEED_A_CLOUD) + commands(ROOT / "docs" / f"{page}.md"):
+        variable, text = re.fullmatch(r"(?:export (\w+)=\$\()?cellward (.*?)\)?", line).groups()
+        name = " ".join(text.split()[:2])
+        given = shlex.split(f"{text} {more.get(name, '')}", comments=True)
+        words = [found for word in given for found in (sorted(Path().glob(word)) if "*" in word else [word])]
+        if name in ("cloud serve", "agent run", "sim vehicle"):
+            said = spawn(*CELLWARD, *words).stdout.readline()
+            assert re.search("Cellward is at|is running|agent.toml", said), line
+            eventually(lambda: listening(port))
+            continue
+        if name == "agent status":  # it has an answer once the agent has ticked
+            eventually(lambda: cellward(*words)[0] == 0)  # noqa: B023
+        code, out, errors = cellward(*words)
+        assert code == 0, f"{line}\n{out}{errors}"
+        if variable:
+            monkeypatch.setenv(variable, out.strip())
+        if name == "agent init":
+            Path("agent.toml").write_text(Path("agent.toml").read_text().replace("1883", str(mqtt_port)))
+
+
+def test_every_make_target_that_is_named_exists():
+    targets = set(re.findall(r"^(\w+):", (ROOT / "Makefile").read_text(), re.MULTILINE))
+    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+    assert {
+        name for path in pages for name in re.findall(r"(?:^|`)make (\w+)", path.read_text(), re.MULTILINE)
+    } == targets
