@@ -129,7 +129,8 @@ class Vehicle:
         pick = max if power_w > 0 else min
         serving = [pick(packs, key=lambda pack: pack.soc)] if self.split else packs
         amps = share_power(serving, power_w, dt_s) if power_w or len(serving) > 1 else [0.0]
-        if power_w < 0 or drive_w > 0:  # the charger and the drive respect the cells; a resistor does not
+        driving = world.key_on and world.drive_w > 0
+        if power_w < 0 or driving:  # the charger and a vehicle in use respect the cells; a resistor does not
             kept = min(
                 pack.within_limits_a(a, dt_s) / a if a * power_w > 0 else 1
                 for pack, a in zip(serving, amps, strict=True)
