@@ -165,6 +165,16 @@ def test_the_judge_notices_a_skipped_proof(cells, monkeypatch):
     assert "main switch" in trial.judge.violations["unproven"]
 
 
+def test_levelling_by_a_wrong_count_stops_short_of_filling_a_pack(cells):
+    trial = night(cells, method="transfer", chemistry=NMC, series=168, soc=0.39)
+    trial.advance(advance_to(trial, Phase.LEVEL) + 120)
+    for cell in min(trial.vehicle.packs, key=lambda pack: pack.soc).cells:
+        cell.soc = 0.9
+    trial.advance(trial.vehicle.time_s + HOUR)
+    assert "“cell voltage high”" in trial.events[-1].reason
+    assert trial.judge.violations == {}
+
+
 def test_the_judge_notices_packs_that_are_joined_unlevelled(cells, monkeypatch):
     monkeypatch.setitem(machine._PHASES, Phase.LEVEL, lambda run, facts: run.enter(Phase.JOIN))
     assert "packs_joined" in night(cells, method="transfer").run().violations

@@ -30,6 +30,21 @@ def test_the_cell_can_hold_its_limits_and_not_much_more(nmc, soc, resistance, te
             assert not bench.can_hold(1.35 * power_w, seconds)
 
 
+@pytest.mark.parametrize(("was", "swapped", "way", "sign"), [(0.2, 0.95, "charge", -1), (0.9, 0.06, "discharge", 1)])
+def test_the_limits_follow_the_voltage_of_a_swapped_pack_before_and_after_its_soc_is_found(
+    nmc, was, swapped, way, sign
+):
+    bench = Bench(nmc, was, initial_soc=was)
+    bench.drive(600, mean_c=0.0)
+    bench.hold(0.0, 600, 1)
+    bench.cell.soc = swapped
+    for seconds in (10, 600):
+        bench.hold(0.05, seconds, 1)
+        power_w = sign * getattr(bench.estimator.limits(), way)[2].power_w
+        assert bench.can_hold(0.9 * power_w, 2)
+    assert not bench.can_hold(2 * power_w, 2)
+
+
 @pytest.mark.parametrize(
     ("soc", "temperature_c", "limits", "way", "binding"),
     [

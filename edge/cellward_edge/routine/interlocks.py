@@ -53,6 +53,12 @@ def _cell_low(run: Run, facts: Facts) -> bool:
     return run.commands.loading and low_v < facts.limits.v_min + CELL_LOW_MARGIN_V
 
 
+def _cell_high(run: Run, facts: Facts) -> bool:
+    """Levelling goes by the count, and no charger's own regulation stands between the converter and the cells."""
+    margin_v = -CELL_HIGH_MARGIN_V if run.phase is Phase.LEVEL else CELL_HIGH_MARGIN_V
+    return max(facts.readings.each("cell_max_v")) > facts.limits.v_max + margin_v
+
+
 def _receiver_full(run: Run, facts: Facts) -> bool:
     high_v = max(facts.readings.each("cell_max_v"))
     return run.phase is Phase.MOVE and high_v > facts.limits.v_max - RECEIVER_MARGIN_V
@@ -126,8 +132,8 @@ INTERLOCKS = (
     Interlock("BMS fault", "the BMS reports one", 0, RELEASE, _signal("bms_fault")),
     Interlock("charger fault", "the charger reports one", 5, RELEASE, _signal("charger_fault")),
     Interlock("cell voltage low", "under load, a cell is within 0.1 V of its minimum", 0, RELEASE, _cell_low),
-    Interlock("cell voltage high", "a cell is 0.03 V over its maximum", 0, RELEASE,
-              lambda run, facts: max(facts.readings.each("cell_max_v")) > facts.limits.v_max + CELL_HIGH_MARGIN_V),
+    Interlock("cell voltage high", "a cell is 0.03 V over its maximum, or within 0.03 V of it while packs are levelled",
+              0, RELEASE, _cell_high),
     Interlock("receiving pack full", "while energy moves, a cell is within 0.1 V of its maximum", 0, RETURN,
               _receiver_full),
     Interlock("cell temperature", "a cell is within 5 K of its maximum, or below its minimum", 2, RELEASE,

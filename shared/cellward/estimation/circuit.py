@@ -33,6 +33,7 @@ LONGEST_WALK_S = 600.0  # a parked cell does not change as a working one does
 NOISE_V, NOISE_SHARE = 0.002, 0.05  # the share is of the instant voltage drop
 OCV_CHANGE_DOUBT = 1.0  # where the curve is steep, a small error of SOC moves it as much as a step does
 OUTLIER_DEVIATIONS = 3.0
+ASTRAY_DEVIATIONS, ASTRAY_FOR_S = 10.0, 3.0  # longer than any lag between a BMS's current and its voltage
 GROWTH_RANGE = (-0.7, 9.0)
 MAX_LOG_RATIO = 1.5
 SETTLED_DEVIATION = 0.1
@@ -58,6 +59,7 @@ class CircuitFilter:
     walk_variance: StoredArray
     noise_factor: float = 1.0
     ocv_v: float = 0.0
+    astray_s: float = 0.0
 
     @classmethod
     def start(cls, pairs: int) -> "CircuitFilter":
@@ -121,7 +123,13 @@ class CircuitFilter:
         cross = covariance.dot(jacobian)
         miss_v = unexplained_v - drop_v
         noise = self.noise_factor * (NOISE_V**2 + point.error_rest_v**2 + (NOISE_SHARE * ref_ohm * current_a) ** 2)
-        expected = max(float(cross.dot(jacobian)) + noise, (miss_v / OUTLIER_DEVIATIONS) ** 2)
+        expected = float(cross.dot(jacobian)) + noise
+        self.astray_s = self.astray_s + dt_s if miss_v * miss_v > ASTRAY_DEVIATIONS**2 * expected else 0.0
+        if self.astray_s >= ASTRAY_FOR_S:  # what lasts is no outlier, and the limits must follow the real voltage
+            x[OFFSET] -= miss_v
+            covariance[OFFSET, OFFSET] += miss_v * miss_v
+            return
+        expected = max(expected, (miss_v / OUTLIER_DEVIATIONS) ** 2)
         covariance -= (cross / expected)[:, None].dot(cross[None, :])
         pull = miss_v / expected
         self.state = x = [value + pull * share for value, share in zip(x, cross.tolist())]
