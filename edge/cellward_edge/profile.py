@@ -1,6 +1,7 @@
 """A vehicle profile: which signals mean what, which pack they describe, and what the vehicle can do."""
 
 import tomllib
+from collections.abc import Callable, Iterable
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -26,6 +27,12 @@ PACK_SIGNALS = (
     "temperature_max_c",
 )
 EVERY_CELL = "cell_v"
+# The quantities that may be mapped to many signals at once, and what each then gives.
+EXTREMES: dict[str, dict[str, Callable[[Iterable[float]], float]]] = {
+    EVERY_CELL: {"cell_min_v": min, "cell_max_v": max},
+    "temperature_c": {"temperature_c": min},
+    "temperature_max_c": {"temperature_max_c": max},
+}
 MAIN_BUS = "main"
 Address = Annotated[int, Field(ge=0, le=253)]
 _OWN = tomllib.loads(OWN_PROFILE.read_text(encoding="utf-8"))  # it maps every other name that we know
@@ -55,6 +62,10 @@ class Mapping(Strict):
 
     def bus_of(self, pack: int) -> str:
         return self.bus.replace("{pack}", str(pack + 1))
+
+    @property
+    def is_many(self) -> bool:
+        return "{cell}" in self.signal or "*" in self.signal
 
     @property
     def per_pack(self) -> bool:
@@ -149,8 +160,11 @@ class Profile(BusProfile):
                 raise ValueError(f'"signals.{name}" is missing')
             if self.pack.count > 1 and not self.signals[name].per_pack:
                 raise ValueError(f'with several packs, signals.{name} needs "{{pack}}", or a source for each')
-        if (cells := self.signals.get(EVERY_CELL)) and "{cell}" not in cells.signal and not cells.index:
-            raise ValueError(f'signals.{EVERY_CELL} needs "{{cell}}" for the number of each cell, or an index')
+        if (cells := self.signals.get(EVERY_CELL)) and not (cells.is_many or cells.index):
+            raise ValueError(f'signals.{EVERY_CELL} needs "{{cell}}" or "*" in its name, or an index')
+        for name, mapping in (*self.signals.items(), *self.commands.items()):
+            if mapping.is_many and name not in EXTREMES:
+                raise ValueError(f'{name} is one signal; "{{cell}}" and "*" are for {", ".join(EXTREMES)}')
         return self
 
     @model_validator(mode="after")
@@ -172,8 +186,7 @@ class Profile(BusProfile):
     @property
     def quantities(self) -> set[str]:
         """What the decoder gives. Every cell's voltage becomes the two extremes."""
-        extremes = {"cell_min_v", "cell_max_v"} if EVERY_CELL in self.signals else set()
-        return set(self.signals) - {EVERY_CELL} | extremes
+        return {own for name in self.signals for own in EXTREMES.get(name, [name])}
 
     @property
     def shadow_reason(self) -> str | None:

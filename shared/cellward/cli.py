@@ -45,13 +45,20 @@ class LazyGroup(TyperGroup):
             return None
         module, summary = COMMANDS[cmd_name]
         if self._listing:
-            return TyperCommand(cmd_name, help=summary)
-        command = typer.main.get_command(importlib.import_module(module).app)
+            return TyperCommand(cmd_name, short_help=summary)
+        commands = importlib.import_module(module).app
+        commands.rich_markup_mode = None
+        command = typer.main.get_command(commands)
         command.name = cmd_name
+        for own in command.commands.values() if isinstance(command, TyperGroup) else ():
+            own.short_help = own.help  # or the list would cut it off
         return command
 
 
-app = typer.Typer(cls=LazyGroup, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+# Typer's rich help shows each flag as if it took a value.
+app = typer.Typer(
+    cls=LazyGroup, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+)
 
 
 def _print_version(asked: bool) -> None:

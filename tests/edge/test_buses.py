@@ -211,3 +211,81 @@ def test_check_names_a_silent_bus_and_a_broker_that_is_not_there(cellward, draft
         config.write_text(config.read_text().partition("[bus]")[0] + more)
         out = cellward("agent", "check", "--config", config, "--seconds", 1)[1]
     assert ("FAULT bus main: no frame" in out, "FAULT broker: " in out, "ok    disk" in out) == (True, True, True)
+
+
+MODULES = """BO_ 16 Pack: 4 X
+ SG_ PackVoltage : 0|16@1+ (0.1,0) [0|0] "V" X
+ SG_ PackCurrent : 16|16@1- (0.1,0) [0|0] "A" X
+BO_ 17 Heat: 3 X
+ SG_ Page M : 0|8@1+ (1,0) [0|0] "" X
+ SG_ Front m0 : 8|8@1- (1,0) [0|0] "C" X
+ SG_ Rear m1 : 8|8@1- (1,0) [0|0] "C" X
+ SG_ Misplaced m2 : 20|32@1+ (1,0) [0|0] "" X
+ SG_ Key : 16|1@1+ (1,0) [0|0] "" X
+""" + "".join(
+    f'BO_ {32 + module} Module{module}: 8 X\n SG_ Bank M : 0|8@1+ (1,0) [0|0] "" X\n'
+    + "".join(
+        f' SG_ U_{bank}{place}_mV m{bank} : {8 + 16 * at}|16@1+ (1,0) [0|0] "mV" X\n'
+        for bank in range(3)
+        for at, place in enumerate("ABC")
+    )
+    for module in range(2)
+)
+
+
+def frame(frame_id, layout, *values, **more):
+    return can.Message(arbitration_id=frame_id, is_extended_id=False, data=struct.pack(layout, *values), **more)
+
+
+def modules(**more):
+    return [frame(32 + m, "<BHHHx", b, 3300 + m, 3290, 3300 + 10 * b, **more) for m in range(2) for b in range(3)]
+
+
+def decoder(tmp_path, signals, series=18):
+    (tmp_path / "van.dbc").write_text(MODULES)
+    (tmp_path / "van.toml").write_text(
+        f'dbc = "van.dbc"\npack = {{ chemistry = "lfp", series = {series}, capacity_ah = 100 }}\n[signals]\n'
+        f'current_a.signal = "Pack.PackCurrent"\nvoltage_v.signal = "Pack.PackVoltage"\n{signals}'
+    )
+    return Decoder(read_profile(tmp_path / "van.toml"))
+
+
+def test_a_page_that_the_profile_does_not_need_is_no_bad_frame_and_its_other_signals_count(tmp_path):
+    van = decoder(tmp_path, 'temperature_c.signal = "Heat.Front"\nkey_on.signal = "Heat.Key"')
+    assert (van.decode(frame(17, "<BbB", 1, 30, 1)), van.rejected) == ([(("key_on", 0), 1)], 0)
+    assert (van.decode(frame(17, "<BbB", 9, 30, 1)), van.rejected) == ([], 1)
+
+
+def test_a_star_gathers_cells_and_sensors_whatever_they_are_called(tmp_path):
+    heat = 'temperature_c.signal = "Heat.*r*"\ntemperature_max_c.signal = "Heat.*r*"\n'
+    van = decoder(tmp_path, heat + 'cell_v = { signal = "Module*.U_*", scale = 0.001 }')
+    *early, last = map(van.decode, modules())
+    assert (early, dict(last)) == ([[]] * 5, pytest.approx({("cell_min_v", 0): 3.29, ("cell_max_v", 0): 3.32}))
+    assert van.decode(frame(17, "<BbB", 0, -3, 0)) == []
+    assert dict(van.decode(frame(17, "<BbB", 1, 8, 0))) == {("temperature_c", 0): -3, ("temperature_max_c", 0): 8}
+
+
+@pytest.mark.parametrize(
+    ("signals", "said"),
+    [
+        ('cell_v.signal = "Module0.U_*"', "matches 9 signals, but the pack has 18 cells"),
+        ('cell_v.signal = "Module*.V_*"', "no signal matches"),
+        ('key_on.signal = "Heat.*"', "key_on is one signal"),
+    ],
+)
+def test_a_star_that_cannot_serve_is_named(tmp_path, signals, said):
+    with pytest.raises(CellwardError, match=said):
+        decoder(tmp_path, signals)
+
+
+def test_init_counts_the_cells_that_add_up_to_the_pack(cellward, tmp_path):
+    (tmp_path / "van.dbc").write_text(MODULES)
+    with can.Logger(tmp_path / "van.log") as logger:
+        for second in range(1, 9):
+            for sent in (frame(16, "<Hh", 594, 50 * second, timestamp=second), *modules(timestamp=second)):
+                logger(sent)
+    inputs = ("--dbc", tmp_path / "van.dbc", "--recording", tmp_path / "van.log", "--dir", tmp_path)
+    assert "is a guess" not in cellward("agent", "init", *inputs, "--chemistry", "lfp", "--capacity-ah", 100)[1]
+    profile = read_profile(tmp_path / "vehicle.toml")
+    cells = profile.signals["cell_v"]
+    assert (profile.pack.series, cells.signal, cells.scale) == (18, "Module*.U_*_mV", 0.001)

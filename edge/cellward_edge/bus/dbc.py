@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from difflib import get_close_matches
+from fnmatch import fnmatchcase
 from functools import lru_cache
 from pathlib import Path
 
@@ -59,6 +60,20 @@ class Dbc:
     def signals(self) -> dict[str, dict[str, str]]:
         """Each message's signals, with their units."""
         return {name: {s: found[5] for s, found in block.signals.items()} for name, block in self._blocks.items()}
+
+    def matching(self, message: str, signal: str) -> list[tuple[str, str]]:
+        """The signals that these names mean, in which * stands for any text."""
+        if "*" not in message + signal:
+            return [(message, signal)]
+        blocks = ((name, block) for name, block in self._blocks.items() if fnmatchcase(name, message))
+        if found := [(name, own) for name, block in blocks for own in block.signals if fnmatchcase(own, signal)]:
+            return found
+        raise CellwardError(f'{self.path}: no signal matches "{message}.{signal}". Check the name in the profile.')
+
+    def pages(self, message: str) -> set[str]:
+        """A signal of each multiplexer value. A frame of a page with no loaded signal would pass for a corrupt one."""
+        signals = self._blocks[message].signals if message in self._blocks else {}
+        return set({found[2].strip(): name for name, found in signals.items() if found[2]}.values())
 
     def message(self, name: str, wanted: Iterable[str]) -> Message:
         """With the wanted signals, its multiplexers and its protection."""

@@ -12,9 +12,10 @@ from cantools.database import DecodeError
 from cantools.database.can import Message
 
 from cellward.bus import checksum
+from cellward.errors import CellwardError
 from cellward_edge.bus import j1939
 from cellward_edge.bus.dbc import load_message, read_dbc
-from cellward_edge.profile import EVERY_CELL, PACK_SIGNALS, BusProfile, Mapping, Profile
+from cellward_edge.profile import EVERY_CELL, EXTREMES, PACK_SIGNALS, BusProfile, Mapping, Profile
 
 Key = tuple[str, int]  # a quantity, and its pack; the vehicle's own quantities have pack 0
 EVERY_BIT = 0x1FFF_FFFF
@@ -24,6 +25,8 @@ class _Signal(NamedTuple):
     name: str
     key: Key
     mapping: Mapping
+    group: int
+    """How many cells or sensors make up the quantity."""
     largest: float
 
 
@@ -60,18 +63,26 @@ def _largest(route: _Route, name: str) -> float:
 
 def _routes(profile: Profile) -> list[_Route]:
     wanted, buses = defaultdict(list), profile.every_bus
+    dbcs, routes = {name: read_dbc(bus.dbc) for name, bus in buses.items()}, []
     for name, mapping in profile.signals.items():
         for pack in range(profile.pack.count if name in (*PACK_SIGNALS, EVERY_CELL) else 1):
             bus = mapping.bus_of(pack)
             source = mapping.source[pack] if isinstance(mapping.source, list) else mapping.source
             if source is None and (addresses := buses[bus].j1939):
                 source = addresses.source
-            for cell in range(profile.pack.series if "{cell}" in mapping.signal else 1):
-                message, signal = mapping.names(pack, cell)
-                wanted[bus, message, source].append((signal, (name, pack), mapping))
-    dbcs, routes = {name: read_dbc(bus.dbc) for name, bus in buses.items()}, []
+            cells = range(profile.pack.series if "{cell}" in mapping.signal else 1)
+            found = [names for cell in cells for names in dbcs[bus].matching(*mapping.names(pack, cell))]
+            if name == EVERY_CELL and not mapping.index and len(found) < profile.pack.series:
+                raise CellwardError(
+                    f'{dbcs[bus].path}: "{mapping.signal}" matches {len(found)} signals, but the pack has '
+                    f"{profile.pack.series} cells in series. Check both in the profile."
+                )
+            group = profile.pack.series if name == EVERY_CELL else len(found)
+            for message, signal in found:
+                wanted[bus, message, source].append((signal, (name, pack), mapping, group))
     for (bus, message, source), places in wanted.items():
-        names = frozenset(name for signal, _, mapping in places for name in (signal, mapping.index) if name)
+        names = frozenset(name for signal, _, mapping, _ in places for name in (signal, mapping.index) if name)
+        names |= dbcs[bus].pages(message)
         routes.append(route := _route(bus, buses[bus], load_message(dbcs[bus], message, names), source))
         route.signals = [_Signal(*place, _largest(route, place[0])) for place in places]
     return routes
@@ -82,9 +93,9 @@ class Decoder:
         """A recording's frames are told apart by `log_channel`. Live ones carry their bus's name."""
         self.rejected = 0
         """Frames of ours that were corrupt, repeated or of an unknown multiplexer value."""
-        self._routes, self._series, buses = _routes(profile), profile.pack.series, profile.every_bus
+        self._routes, buses = _routes(profile), profile.every_bus
         self._channels = {n: bus.log_channel if recorded else n if len(buses) > 1 else None for n, bus in buses.items()}
-        self._cells_v: list[dict[object, float]] = [{} for _ in range(profile.pack.count)]
+        self._heard: dict[Key, dict[object, float]] = defaultdict(dict)
         self._matching = lru_cache(maxsize=4096)(self._match)
 
     def filters(self, bus: str) -> list[CanFilter]:
@@ -120,24 +131,24 @@ class Decoder:
             self.rejected += 1
             return []
         found = []
-        for name, key, mapping, largest in route.signals:
+        for name, key, mapping, group, largest in route.signals:
             value = decoded.get(name, math.nan)
             if not -math.inf < value < largest or any(
                 math.isclose(value, bad, abs_tol=1e-6) for bad in mapping.invalid
             ):
                 continue
             value = value * mapping.factor + mapping.offset
-            if key[0] == EVERY_CELL:
-                found += self._extremes(key[1], (route.frame_id, name, decoded.get(mapping.index or "")), value)
+            if group > 1 or key[0] == EVERY_CELL:
+                found += self._extremes(key, group, (route.frame_id, name, decoded.get(mapping.index or "")), value)
             else:
                 found.append((key, value))
         return found
 
-    def _extremes(self, pack: int, cell: object, voltage_v: float) -> list[tuple[Key, float]]:
-        """Once every cell has been heard anew, so that one which falls silent makes them stale."""
-        heard = self._cells_v[pack]
-        heard[cell] = voltage_v
-        if len(heard) < self._series:
+    def _extremes(self, key: Key, group: int, member: object, value: float) -> list[tuple[Key, float]]:
+        """Once every cell or sensor has been heard anew, so that one which falls silent makes them stale."""
+        (name, pack), heard = key, self._heard[key]
+        heard[member] = value
+        if len(heard) < group:
             return []
-        self._cells_v[pack] = {}
-        return [(("cell_min_v", pack), min(heard.values())), (("cell_max_v", pack), max(heard.values()))]
+        del self._heard[key]
+        return [((own, pack), pick(heard.values())) for own, pick in EXTREMES[name].items()]

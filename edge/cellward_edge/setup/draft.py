@@ -3,7 +3,9 @@
 import json
 import re
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 from functools import cached_property
+from os.path import commonprefix
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +47,8 @@ RULES = {
     "temperature_c": Rule(HEAT, "(°|º|deg)? ?c", -40, 70, also=f"{BATTERY}|cell"),
     "speed_kmh": Rule("speed", "km/?h|kph", 0, 200, also="veh(icle)?|wheel|car"),
 }
+ANY_CELL = Rule(VOLTS, "m?v", 1.5, 4.6, (1.0, 0.001), never=f"{LOW}|{HIGH}|avg|average|mean")
+CELLS_ADD_UP_WITHIN = 0.01
 
 
 def _words(name: str) -> list[str]:
@@ -139,6 +143,25 @@ def choose(found: list[Series]) -> dict[str, list[Candidate]]:
     }
 
 
+def _pattern(names: list[str]) -> str:
+    if len(set(names)) == 1:
+        return names[0]
+    start = commonprefix(names)  # noqa: RUF071  (of characters, not of paths)
+    end = commonprefix([name[len(start) :][::-1] for name in names])[::-1]  # noqa: RUF071
+    return f"{start}*{end}"
+
+
+def every_cell(found: list[Series], pack: Candidate) -> tuple[str, list[Candidate]] | None:
+    """A name that matches each cell's own voltage and nothing else, if they add up to the pack's."""
+    near = [series for series in found if series.channel == pack.series.channel]
+    cells = [candidate for series in near if (candidate := Candidate(series, ANY_CELL)).score > 1]
+    total_v = sum(float(np.median(cell.good[1])) * (cell.scale or 1) for cell in cells)
+    if abs(total_v / np.median(pack.good[1]) - 1) > CELLS_ADD_UP_WITHIN:
+        return None
+    name = f"{_pattern([c.series.message for c in cells])}.{_pattern([c.series.signal.name for c in cells])}"
+    return (name, cells) if sum(fnmatchcase(series.name, name) for series in near) == len(cells) else None
+
+
 def _mapping(name: str, best: Candidate, more: dict[str, object], source: int | None) -> str:
     keys: dict[str, object] = {"signal": best.series.name} | more
     keys |= {"scale": best.scale} if best.scale != 1 else {}
@@ -161,6 +184,9 @@ def draft(
         doubts.append(
             "The recording does not show the current's sign. Record a drive or a charge, or check `positive`."
         )
+    cells = None if "cell_min_v" in best else every_cell(found, best["voltage_v"])
+    if series is None and cells:
+        series = len(cells[1])
     if series is None:
         cell_v = (
             np.mean([np.median(best[n].at(times_s)) for n in ("cell_min_v", "cell_max_v")])
@@ -173,9 +199,8 @@ def draft(
             f"`series = {series}` is a guess from the voltage, and one cell too many shifts the SOC. Take it from "
             "the data sheet."
         )
-    doubts += [
-        f"No signal looks like {name}." for name in ("bms_soc", "temperature_c", "cell_min_v") if name not in best
-    ]
+    wanted = ["bms_soc", "temperature_c"] + ["cell_min_v"] * (not cells)
+    doubts += [f"No signal looks like {name}." for name in wanted if name not in best]
     source = next((one.series.source for one in best.values() if one.series.source is not None), None)
     lines = [f"dbc = {json.dumps(dbc, ensure_ascii=False)}"]
     lines += [f"log_channel = {json.dumps(current.series.channel)}"] * (channels > 1)
@@ -197,4 +222,7 @@ def draft(
         )
         sign: dict[str, object] = {"positive": "charge" if positive is False else "discharge"}
         lines.append(_mapping(name, first, sign if name == "current_a" else {}, source))
+    if cells:
+        lines.append(f"# {len(cells[1])} cells, whose voltages add up to the pack's.")
+        lines.append(_mapping("cell_v", cells[1][0], {"signal": cells[0]}, source))
     return "\n".join([*(f"# Check: {doubt}" for doubt in doubts), *lines, ""]), doubts
