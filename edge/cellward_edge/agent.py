@@ -167,7 +167,7 @@ class Agent:
         """At once after each step of a calibration; otherwise seldom, to spare the flash."""
         if self._step_reached() != self._saved_step or any(isinstance(event, Progress) for event in self.events):
             return True
-        if self.calibrator.ledger.run and self.events:  # an operator may be watching
+        if self.events and (self.calibrator.ledger.run or self.models.lacking):  # somebody may be watching
             return True
         if self.events and self._saved_activity is None:  # a new installation shows up at once
             return True

@@ -18,6 +18,7 @@ from cellward_edge.profile import Profile
 QUIET_C_RATE = 0.02  # a parked vehicle draws less, and a charging or moving one more
 UNMOVED_SOC = 0.003  # the BMS's SOC may move this much over a silence in which nothing flowed
 CIRCUIT_IDLE_A = 0.1
+LONGEST_HALT_S = 300.0  # without the key's signal, a red light or a descent must not end a trip
 
 Activity = Literal["in_use", "parked", "charging", "asleep", "silent"]
 
@@ -47,6 +48,7 @@ class Monitor:
     activity: Activity = "silent"
     bus_failed: bool = False
     """We cannot hear the vehicle, so its silence says nothing."""
+    _halted_s: float = math.inf
 
     def __post_init__(self) -> None:
         sensors, tuning = self.profile.sensors, self.profile.tuning
@@ -87,7 +89,7 @@ class Monitor:
             else:
                 self._feed(number, watch, dt_s)
                 heard = True
-        self.activity = self._activity(heard)
+        self.activity = self._activity(heard, dt_s)
         if was != self.activity and (was == "in_use" or self.activity == "asleep"):
             for estimator in self.estimators:
                 estimator.key_off()
@@ -135,11 +137,16 @@ class Monitor:
         readings = self.readings
         return any(readings.was_on(name) and readings.age_s(name) <= SLOW_STALE_S for name in ("key_on", "speed_kmh"))
 
-    def _activity(self, heard: bool) -> Activity:
+    def _activity(self, heard: bool, dt_s: float) -> Activity:
+        self._halted_s += dt_s
         if not heard:
             return "asleep" if not self.bus_failed and all(watch.was_quiet for watch in self.watches) else "silent"
         c_rate = sum(self.readings.each("current_a")) / self.pack.capacity_ah / len(self.watches)
-        if self._in_use() or (self.readings.age_s("key_on") > SLOW_STALE_S and c_rate > QUIET_C_RATE):
+        if self.readings.age_s("key_on") <= SLOW_STALE_S:
+            self._halted_s = math.inf
+        elif self._in_use() or c_rate > QUIET_C_RATE:
+            self._halted_s = 0.0
+        if self._in_use() or self._halted_s < LONGEST_HALT_S:
             return "in_use"
         return "charging" if c_rate < -QUIET_C_RATE else "parked"
 

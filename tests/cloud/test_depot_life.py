@@ -162,6 +162,7 @@ def test_charge_management_hears_of_a_drivers_booking_but_not_of_a_lapsed_propos
 
 def test_a_batch_by_a_wrong_clock_is_no_contact(depot):
     ingest(depot.database, "bus-0", batch(status(), sent_at=NOON), now=NOON + HOUR)
+    ingest(depot.database, "bus-0", batch(status(), sent_at=0), now=NOON + HOUR)  # only asks for the time
     with depot.database.read() as session:
         assert session.get_one(Vehicle, "bus-0").report.last_contact == NOON
         assert session.scalars(select(SetAside.kind)).all() == ["wrong_clock"]

@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import pytest
 
+from cellward.bus import OWN_DBC
 from cellward.cell import parcel
 from cellward.messages import Booking, Description, Desired, ModelReference, Progress, Status, Trip
 from cellward_depot.outfit import profile_settings
@@ -226,6 +227,17 @@ def test_a_key_that_is_no_longer_heard_does_not_stay_on(cells):
     silence(parked.vehicle, "Vehicle")
     parked.wait(120)
     assert (parked.agent.monitor.activity, parked.said, len(parked.events(Trip))) == ("parked", [], 1)
+
+
+def test_without_the_keys_signal_halts_and_descents_do_not_end_a_trip(cells):
+    signals = {"current_a": {"signal": "Pack1.Current"}, "voltage_v": {"signal": "Pack1.Voltage"}}
+    bus = Parked(cells, transmit=False, extends=None, dbc=OWN_DBC, signals=signals)
+    bus.vehicle.world.plugged, bus.vehicle.world.key_on = False, True
+    for bus.vehicle.world.drive_w in (80e3, 0.0, 80e3, -40e3, 80e3, 0.0):
+        bus.wait(120, 10)
+    assert ([status.activity for status in bus.events(Status)], bus.events(Trip)) == (["in_use"] * 3, [])
+    bus.wait(300, 10)
+    assert (bus.agent.monitor.activity, len(bus.events(Trip))) == ("parked", 1)
 
 
 def test_rolling_backwards_is_motion():

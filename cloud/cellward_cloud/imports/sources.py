@@ -51,7 +51,7 @@ def import_trips(database: Database, path: Path, depot: str, order: DateOrder | 
 
 
 def _depots(session: Session) -> dict[str, str]:
-    return dict(session.execute(select(Vehicle.id, Vehicle.depot)).tuples().all())
+    return dict(session.execute(select(Vehicle.id, Vehicle.depot)).all())
 
 
 def _add_trips(session: Session, rows: list[TripRow]) -> int:

@@ -98,8 +98,9 @@ class _Writer:
 
     def _take(self, delivery: Delivery, report: Json) -> None:
         if delivery.sent_at is not None and abs(off_s := delivery.sent_at - self.now) > messages.CLOCK_WITHIN_S:
-            reason = f"Its clock is {off_s:+,.0f} s off. It is told the time, and sends this again."
-            self.outcome.refusals.append(Refusal(delivery.vehicle, "wrong_clock", reason, b""))
+            if delivery.sent_at:  # 0 only asks for the time, as `agent check` does
+                reason = f"Its clock is {off_s:+,.0f} s off. It is told the time, and sends this again."
+                self.outcome.refusals.append(Refusal(delivery.vehicle, "wrong_clock", reason, b""))
             self.outcome.acks.append((delivery.vehicle, delivery.stream, report["streams"].get(delivery.stream, 0)))
             return
         stored, report["last_contact"] = report["streams"].pop(delivery.stream, 0), self.now

@@ -151,7 +151,9 @@ def _in_words(known: dict[str, Any]) -> dict[str, object]:
         lines["10 s limits"] = (
             f"{found['discharge_limit_w'] / 1000:.0f} kW out, {found['charge_limit_w'] / 1000:.0f} kW in"
         )
-        lines["model"] = f"{found['model_version'] or 'the profile’s'} {found['model_refusal'] or ''}"
+        model = f"version {found['model_version']}" if found["model_version"] else "the profile's own"
+        waiting = found["model_lacking"] and f"Version {found['model_lacking']} is on its way."
+        lines["model"] = ". ".join(filter(None, (model, found["model_refusal"] or waiting)))
         lines["faults"] = ", ".join(found["faults"] + ["the circuit's alarm"] * bool(found["alarm"])) or "none"
     else:
         lines["activity"] = "no current has been heard yet"

@@ -199,9 +199,9 @@ def check_cloud_and_clock(config: AgentConfig) -> Iterator[Finding]:
         except CellwardError as error:
             yield Finding("broker", "fault", str(error))
     if cloud_time:
-        off_s = time.time() - cloud_time
+        off_s = round(time.time() - cloud_time)
         cure = " The agent follows the cloud's, but set up NTP." * (abs(off_s) > CLOCK_WITHIN_S)
-        yield Finding("clock", "note" if cure else "ok", f"It is {off_s:+.0f} s from the cloud's.{cure}")
+        yield Finding("clock", "note" if cure else "ok", f"It is {off_s:+} s from the cloud's.{cure}")
     elif time.time() < EARLIEST_TIME:
         yield Finding("clock", "fault", f"It says {time.ctime()}. Set up NTP.")
     elif config.trust_clock or kernel_is_synchronised():

@@ -23,9 +23,9 @@ class Targets(BaseModel):
 
     steep: list[tuple[float, float]]
     """The ranges of SOC in which a rest is enough, on either branch."""
-    low: float | None
+    low: float | None = None
     """Where a discharge stops; None if the curve has no usable lower steep part."""
-    top: float | None
+    top: float | None = None
     """Where the upper steep part begins; None if it has none."""
 
     def holds(self, soc_low: float, soc_high: float) -> bool:
