@@ -90,6 +90,11 @@ class PackSettings(Strict):
     limits: Limits | None = None
     """Voltages are a cell's, and currents one pack's."""
 
+    @field_validator("chemistry", mode="before")
+    @classmethod
+    def _any_case(cls, given: object) -> object:
+        return given.lower() if isinstance(given, str) else given
+
     @model_validator(mode="after")
     def _one_model(self) -> Self:
         if (self.chemistry is None) == (self.cell is None):

@@ -1,6 +1,7 @@
 """The root command. Each subcommand is imported only when it is run, so the agent stays small."""
 
 import importlib
+import io
 import os
 import sys
 from importlib.metadata import version
@@ -78,6 +79,8 @@ def root(
 
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # our matrices are small; threads only cost memory
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a terminal's encoding may lack a character of a name or a unit
     try:
         app(prog_name="cellward")
     except CellwardError as error:

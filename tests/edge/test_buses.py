@@ -244,7 +244,7 @@ def modules(**more):
 def decoder(tmp_path, signals, series=18):
     (tmp_path / "van.dbc").write_text(MODULES)
     (tmp_path / "van.toml").write_text(
-        f'dbc = "van.dbc"\npack = {{ chemistry = "lfp", series = {series}, capacity_ah = 100 }}\n[signals]\n'
+        f'dbc = "van.dbc"\npack = {{ chemistry = "LFP", series = {series}, capacity_ah = 100 }}\n[signals]\n'
         f'current_a.signal = "Pack.PackCurrent"\nvoltage_v.signal = "Pack.PackVoltage"\n{signals}'
     )
     return Decoder(read_profile(tmp_path / "van.toml"))

@@ -75,7 +75,7 @@ class Depot:
     def synchronise(self) -> None:
         def in_step() -> bool:
             with self.cloud.database.read() as session:
-                revisions = dict(session.execute(select(Vehicle.id, Vehicle.revision)).tuples().all())
+                revisions = dict(session.execute(select(Vehicle.id, Vehicle.revision)).all())
             return not any(
                 rig.service.store.oldest()
                 or max(0, rig.service.agent.calibrator.ledger.diary.revision) < revisions[rig.member.id]
