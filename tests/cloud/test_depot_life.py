@@ -81,7 +81,7 @@ def test_an_import_into_one_depot_takes_nothing_from_another(depot):
 
 def test_an_agent_takes_over_what_was_imported_in_another_letter_case(depot):
     upload(depot, "main/rosters", trip("BUS-7", NOON))
-    upload(depot, "main/trips", trip("BUS-7"))
+    upload(depot, "main/trips", trip("Bus 7"))
     ingest(depot.database, "bus-7", batch(description(), status()))
     assert ([vehicle.id for vehicle in depot.all(Vehicle)], len(agenda(depot, "bus-7")[1])) == (["bus-0", "bus-7"], 1)
 

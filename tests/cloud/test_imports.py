@@ -8,7 +8,7 @@ import pytest
 from sqlalchemy import select
 
 from cellward import CellwardError
-from cellward_cloud.imports import sources
+from cellward_cloud.imports import ical, sources
 from cellward_cloud.imports.trips import merged, read_rows
 from cellward_cloud.schema import Period, Source, Trip, Vehicle
 from tests.cloud.fleet import HOUR, NOON, populate
@@ -91,6 +91,13 @@ def test_an_ambiguous_date_can_be_settled(tmp_path):
     assert read(tmp_path, "a;03/04/2026 10:00;03/04/2026 11:00", order="day-first") == read(
         tmp_path, "a;2026-04-03 10:00;2026-04-03 11:00"
     )
+
+
+@pytest.mark.parametrize(("summary", "vehicle"), [("Bus 1: brakes", "bus-1"), ("Wash bus, 1 hour", None)])
+def test_an_event_may_name_its_vehicle_with_a_space(summary, vehicle):
+    text = CALENDAR.replace("Inspection of BUS-1.", summary)
+    found = ical.periods("a.ics", text, BERLIN, OCTOBER, OCTOBER + 48 * HOUR, ["bus-1"], None)
+    assert [name for name, _, _ in found] == [vehicle]
 
 
 def test_an_import_can_be_repeated_and_a_refused_file_changes_nothing(cellward, database, tmp_path):

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from datetime import date, datetime, time
+from itertools import pairwise
 from typing import Any
 from zoneinfo import ZoneInfo
 
@@ -75,7 +76,8 @@ def periods(
     for event in _occurrences(name, text, zone, since, until):
         if str(event.get("STATUS", "")).upper() == "CANCELLED":
             continue
-        words = " ".join(str(event.get(field, "")) for field in ("SUMMARY", "LOCATION", "RESOURCES"))
-        named = {by_key.get(word.strip(".")) for word in re.findall(r"[\w.-]+", words.casefold())} - {None}
+        said = " , ".join(str(event.get(field, "")) for field in ("SUMMARY", "LOCATION", "RESOURCES"))
+        words = [word.strip(".") for word in re.findall(r"[\w.-]+|\S", said.casefold())]
+        named = {by_key.get(word) for word in (*words, *map("-".join, pairwise(words)))} - {None}
         for vehicle in [only] if only else named or [None]:
             yield vehicle, _instant(event.start, zone), _instant(event.end, zone)

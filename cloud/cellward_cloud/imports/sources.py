@@ -35,12 +35,14 @@ def _read(database: Database, path: Path, depot: str, order: DateOrder | None) -
 def _enrolled(session: Session, path: Path, rows: list[TripRow], depot: str, now: float) -> list[TripRow]:
     """The rows, with their vehicles spelt as we know them. A new vehicle joins the depot, and no other moves."""
     known = {name.casefold(): name for name in session.scalars(select(Vehicle.id))}
-    for row in {row.vehicle: row for row in reversed(rows)}.values():
+    spelt = {}
+    for row in sorted({row.vehicle: row for row in reversed(rows)}.values(), key=lambda first: first.line):
+        name = row.vehicle.replace(" - ", "-").replace(" ", "-")
         try:
-            enrol(session, known.setdefault(row.vehicle.casefold(), row.vehicle), now, depot)
+            spelt[row.vehicle] = enrol(session, known.setdefault(name.casefold(), name), now, depot).id
         except CellwardError as error:
             raise CellwardError(f"{path}, line {row.line}: {error}") from None
-    return [replace(row, vehicle=known[row.vehicle.casefold()]) for row in rows]
+    return [replace(row, vehicle=spelt[row.vehicle]) for row in rows]
 
 
 def import_trips(database: Database, path: Path, depot: str, order: DateOrder | None, now: float) -> int:
