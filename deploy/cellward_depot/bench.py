@@ -3,7 +3,7 @@
 import re
 import socket
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 import can
@@ -55,11 +55,14 @@ class Relay:
         return None
 
 
-def parked(vehicle: Vehicle, listener: socket.socket, now: float, step_s: float) -> Iterator[float]:
-    """Step the vehicle with whichever agent connects, yielding the time after each step."""
+def parked(vehicle: Vehicle, listener: socket.socket, now: float, step_s: Callable[[float], float]) -> Iterator[float]:
+    """Step the vehicle with whichever agent connects, yielding the time after each step, which `step_s` sizes."""
     commands: list[can.Message] | None = None
     while True:
         with listener.accept()[0] as connection, suppress(ConnectionError):
             relay = Relay(connection)
-            while (commands := relay.tick(vehicle.step(step_s, commands or []), now := now + step_s)) is not None:
+            while True:
+                now += (dt_s := step_s(now))
+                if (commands := relay.tick(vehicle.step(dt_s, commands or []), now)) is None:
+                    break
                 yield now

@@ -115,7 +115,7 @@ def month(folder):
             [*CELLWARD, "agent", "run", "--config", folder / "agent.toml"], stderr=subprocess.DEVNULL
         )
         try:
-            for _ in parked(vehicle, listener, time.time(), STEP_S):
+            for _ in parked(vehicle, listener, time.time(), lambda _: STEP_S):
                 world, day = vehicle.world, vehicle.time_s / DAY
                 world.key_on = day % 1 < 16 / 24
                 world.plugged, world.speed_kmh, world.drive_w = (

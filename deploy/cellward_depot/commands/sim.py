@@ -34,6 +34,7 @@ app = typer.Typer(
 LOOPBACK = "127.0.0.1"
 STEP_S = 30.0
 REPORT_EVERY_S = 1800.0
+STOOD_S = 600.0  # before the start, so that a booking can begin at once
 
 
 @app.command()
@@ -121,7 +122,7 @@ def vehicle(
     name: Annotated[str, typer.Option(help="The vehicle's name in the cloud.")] = "bus-01",
     broker: Annotated[str, typer.Option(help="The HOST:PORT to put into agent.toml.")] = "127.0.0.1:1883",
     soc: Annotated[float, typer.Option(min=0.02, max=0.85, help="Its true SOC.")] = 0.4,
-    speed: Annotated[float, typer.Option(min=1, help="Simulated seconds per real second, at most.")] = 120.0,
+    speed: Annotated[float, typer.Option(min=1, help="Simulated seconds per real second, in a calibration.")] = 120.0,
 ) -> None:
     """Stand in for a parked LFP bus whose BMS is 10 points high, for `cellward agent run` to connect to."""
     spec, address = replace(VehicleSpec(), soc=soc, bms_error=0.1, usual_soc=soc + 0.1), Broker.parse(broker)
@@ -143,9 +144,20 @@ def vehicle(
         }
         (folder / "agent.toml").write_text(tomli_w.dumps(config), "utf-8")
         typer.echo(f"Waiting for: cellward agent run --config {folder / 'agent.toml'}")
-        for step, _ in enumerate(parked(simulated, listener, time.time(), STEP_S)):
-            time.sleep(STEP_S / speed)
-            if step * STEP_S % REPORT_EVERY_S == 0:
-                typer.echo(
-                    f"{simulated.time_s / 3600:5.1f} h: true SOC {simulated.soc:.1%}, shown {simulated.shown_soc:.1%}"
-                )
+        _keep_pace(simulated, listener, speed)
+
+
+def _keep_pace(simulated: Vehicle, listener: socket.socket, speed: float) -> None:
+    """An idle vehicle keeps the cloud's time, or each booking would be over when it arrived."""
+
+    def is_hurried(now: float) -> bool:
+        return bool(simulated.command or simulated.charging_w) or now < time.time() - STEP_S
+
+    report_at_s = 0.0
+    for now in parked(simulated, listener, time.time() - STOOD_S, lambda now: STEP_S if is_hurried(now) else 1.0):
+        time.sleep(STEP_S / speed if is_hurried(now) else 1.0)
+        if simulated.time_s >= report_at_s:
+            report_at_s += REPORT_EVERY_S
+            typer.echo(
+                f"{simulated.time_s / 3600:5.1f} h: true SOC {simulated.soc:.1%}, shown {simulated.shown_soc:.1%}"
+            )

@@ -55,8 +55,10 @@ def _cell_low(run: Run, facts: Facts) -> bool:
 
 def _cell_high(run: Run, facts: Facts) -> bool:
     """Levelling goes by the count, and no charger's own regulation stands between the converter and the cells."""
-    margin_v = -CELL_HIGH_MARGIN_V if run.phase is Phase.LEVEL else CELL_HIGH_MARGIN_V
-    return max(facts.readings.each("cell_max_v")) > facts.limits.v_max + margin_v
+    highs_v, v_max = facts.readings.each("cell_max_v"), facts.limits.v_max
+    receiving_v = max((high_v for pack, high_v in enumerate(highs_v) if pack != run.commands.transfer_pack), default=0)
+    overfilled = run.phase is Phase.LEVEL and receiving_v > v_max - RECEIVER_MARGIN_V
+    return overfilled or max(highs_v) > v_max + CELL_HIGH_MARGIN_V
 
 
 def _receiver_full(run: Run, facts: Facts) -> bool:
@@ -132,7 +134,7 @@ INTERLOCKS = (
     Interlock("BMS fault", "the BMS reports one", 0, RELEASE, _signal("bms_fault")),
     Interlock("charger fault", "the charger reports one", 5, RELEASE, _signal("charger_fault")),
     Interlock("cell voltage low", "under load, a cell is within 0.1 V of its minimum", 0, RELEASE, _cell_low),
-    Interlock("cell voltage high", "a cell is 0.03 V over its maximum, or within 0.03 V of it while packs are levelled",
+    Interlock("cell voltage high", "a cell is 0.03 V over its maximum, or levelling has filled it to within 0.1 V",
               0, RELEASE, _cell_high),
     Interlock("receiving pack full", "while energy moves, a cell is within 0.1 V of its maximum", 0, RETURN,
               _receiver_full),
