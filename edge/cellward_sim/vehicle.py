@@ -138,6 +138,10 @@ class Vehicle:
             amps = [a * kept for a in amps]
             self.charging_w *= kept
             self.unmet_wh += max(0.0, drive_w) * (1 - kept) * dt_s / 3600
+        elif min(amps) < 0:  # nor does a BMS let one pack overcharge the other
+            allowed = [pack.within_limits_a(a, dt_s) if a < 0 else a for pack, a in zip(serving, amps, strict=True)]
+            spared = (sum(allowed) - sum(amps)) / max(1e-9, sum(a for a in amps if a > 0))
+            amps = [a * (1 - spared) if a > 0 else a for a in allowed]
         by_pack = dict(zip(serving, amps, strict=True))
         share = command["TransferShare"] / 100 if command and self.split else 0.0
         self.transfer_w = share * self.spec.abilities.transfer_w
