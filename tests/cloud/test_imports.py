@@ -105,7 +105,7 @@ def test_an_import_can_be_repeated_and_a_refused_file_changes_nothing(cellward, 
     assert "Europe/Berlin" in cellward("cloud", "depot", "--time-zone", "Europe/Berlin", *where)[1]
     assert cellward("cloud", "depot", "--time-zone", "Berlin", *where)[0] == 2
     trips.write_text("vehicle,start,end\na,2026-03-25 18:30,2026-03-25 19:30\n")
-    assert [cellward("cloud", "import-trips", trips, *where)[1][0] for _ in range(2)] == ["1", "0"]
+    assert [cellward("cloud", "import-trips", trips, *where)[1].split()[1] for _ in range(2)] == ["1", "0"]
     trips.write_text("vehicle,start,end\nb,2026-03-26 18:30,2026-03-26 19:30\nc/#,2026-03-26 18:30,2026-03-26 19:30\n")
     assert "line 3" in cellward("cloud", "import-trips", trips, *where)[2]
     with database.read() as session:

@@ -186,7 +186,7 @@ def test_an_empty_installation_says_what_to_do_and_is_set_up_on_a_phone(browser,
         }
         page.get_by_label("File of trips").set_input_files(trips)
         page.get_by_role("button", name="Import trips").click()
-        expect(page.get_by_role("status")).to_contain_text("1 new trips from <b>.csv")
+        expect(page.get_by_role("status")).to_contain_text("1 new trip from <b>.csv")
         page.goto("/settings/tokens")
         page.get_by_label("What uses it").fill("script")
         page.get_by_role("button", name="Make the token").click()

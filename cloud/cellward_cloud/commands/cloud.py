@@ -17,6 +17,7 @@ from cellward_cloud.commands.options import ConfigFile, DataDir, opened
 from cellward_cloud.database import Database
 from cellward_cloud.depots import DEFAULT_DEPOT, Policy, enrol, rules_of, set_rules
 from cellward_cloud.imports import ical, sources
+from cellward_cloud.imports.sources import counted, left_out
 from cellward_cloud.imports.times import DateOrder
 from cellward_cloud.schema import Depot, PeriodKind, Source
 
@@ -100,8 +101,8 @@ def import_trips(
     """Give the forecast the fleet's past trips. Times without an offset are the depot's."""
     with opened(config_file, data_dir) as database:
         count = sources.import_trips(database, file, depot, date_order, time.time())
-        zone = _record(database, f"Imported {count:,} new trips from {file.name} into {depot}.", depot)
-    typer.echo(f"{count:,} new trips were imported into depot {depot}, whose time zone is {zone}.")
+        zone = _record(database, f"Imported {counted(count, 'new trip')} from {file.name} into {depot}.", depot)
+    typer.echo(f"Imported {counted(count, 'new trip')} into depot {depot}, whose time zone is {zone}.")
 
 
 @app.command()
@@ -116,8 +117,10 @@ def import_roster(
     """Import duties, workshop visits and balancing windows. The gaps between duties count as downtime."""
     with opened(config_file, data_dir) as database:
         count = sources.import_roster(database, file, name or file.name, depot, date_order, time.time())
-        zone = _record(database, f"Imported the roster {name or file.name} into {depot}: {count:,} periods.", depot)
-    typer.echo(f'"{name or file.name}" now has {count:,} periods in depot {depot}, whose time zone is {zone}.')
+        zone = _record(
+            database, f"Imported the roster {name or file.name} into {depot}: {counted(count, 'period')}.", depot
+        )
+    typer.echo(f'"{name or file.name}" now has {counted(count, "period")} in depot {depot}, whose time zone is {zone}.')
 
 
 @app.command()
@@ -139,9 +142,8 @@ def import_calendar(
     calendar = Source(name=name, depot=depot, kind=kind, vehicle=vehicle, url=url, calendar=text, fault=None)
     with opened(config_file, data_dir) as database:
         count, unnamed = sources.import_calendar(database, calendar, time.time())
-        _record(database, f"Imported the calendar {name} into {depot}: {count:,} periods.", depot)
-    left_out = f" {unnamed} events name none of the depot's vehicles, and were left out." if unnamed else ""
-    typer.echo(f'"{name}" has {count:,} periods from a week ago to three weeks ahead.{left_out}')
+        _record(database, f"Imported the calendar {name} into {depot}: {counted(count, 'period')}.", depot)
+    typer.echo(f'"{name}" has {counted(count, "period")} from a week ago to three weeks ahead.{left_out(unnamed)}')
 
 
 @app.command()

@@ -25,6 +25,14 @@ KINDS: dict[str, PeriodKind] = {kind: kind for kind in get_args(PeriodKind)} | {
 log = logging.getLogger(__name__)
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def left_out(events: int) -> str:
+    return f" Left out, for naming no vehicle of the depot: {counted(events, 'event')}." if events else ""
+
+
 def _read(database: Database, path: Path, depot: str, order: DateOrder | None) -> list[TripRow]:
     """Outside any transaction, since a long file takes a while."""
     with database.read() as session:

@@ -12,6 +12,7 @@ from cellward.files.settings import Strict
 from cellward.files.text import read_document
 from cellward_cloud.depots import Rules, rules_of, set_rules
 from cellward_cloud.imports import ical, sources
+from cellward_cloud.imports.sources import counted, left_out
 from cellward_cloud.imports.times import DateOrder
 from cellward_cloud.schema import Depot, Period, PeriodKind, Source
 from cellward_cloud.web.api.common import Address, Done, Label, Limit, Offset, Out, Page, name_of, on_disk, page
@@ -79,7 +80,7 @@ def change_depot(call: Admin, depot: str, rules: Rules) -> Done:
 def import_trips(call: Operator, depot: str, file: Upload, date_order: Order = None) -> Done:
     with on_disk(file) as path:
         count = sources.import_trips(call.services.database, _chosen(path), depot, date_order, call.now)
-    return _done(call, f"Imported {count:,} new trips from {name_of(file)} into {depot}.")
+    return _done(call, f"Imported {counted(count, 'new trip')} from {name_of(file)} into {depot}.")
 
 
 @router.post("/depots/{depot}/rosters")
@@ -87,13 +88,14 @@ def import_roster(call: Operator, depot: str, file: Upload, date_order: Order = 
     """It replaces the one of the same file name."""
     with on_disk(file) as path:
         count = sources.import_roster(call.services.database, _chosen(path), name_of(file), depot, date_order, call.now)
-    return _done(call, f"Imported the roster {name_of(file)} into {depot}: {count:,} periods.")
+    return _done(call, f"Imported the roster {name_of(file)} into {depot}: {counted(count, 'period')}.")
 
 
 def _calendar(call: Call, source: Source) -> Done:
     count, unnamed = sources.import_calendar(call.services.database, source, call.now)
-    left_out = f" {unnamed} events name none of its vehicles, and were left out." if unnamed else ""
-    return _done(call, f"Imported the calendar {source.name} into {source.depot}: {count:,} periods.{left_out}")
+    return _done(
+        call, f"Imported the calendar {source.name} into {source.depot}: {counted(count, 'period')}.{left_out(unnamed)}"
+    )
 
 
 @router.post("/depots/{depot}/calendars")
