@@ -9,7 +9,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from cellward.errors import CellwardError, explain
 from cellward.estimation.state import stored_form
-from cellward.messages import Desired, Event, Progress
+from cellward.messages import Desired, Event, Progress, Status
 from cellward_edge.bus.decoder import Decoder, Key
 from cellward_edge.bus.encoder import Encoder
 from cellward_edge.bus.readings import Readings
@@ -87,6 +87,7 @@ class Agent:
         self._now, self._unsaved_s = now, 0.0
         self._saved_step = self._step_reached()
         self._saved_activity: str | None = None
+        self._confirmed_revision = 0
         self.calibrator.clock_known = clock_known
         if saved:
             if now < state.at - SAVE_EVERY_S and not all(watch.was_quiet for watch in state.watches):
@@ -162,10 +163,14 @@ class Agent:
         ledger = self.calibrator.ledger
         return ledger.run and ledger.run.phase, ledger.diary.revision, ledger.alarm, self.models.assignment.in_use
 
+    def _is_awaited(self, event: Event) -> bool:
+        """The first status with a new revision is what confirms a stop or a cleared alarm to the operator."""
+        return isinstance(event, Progress) or (isinstance(event, Status) and event.revision > self._confirmed_revision)
+
     @property
     def should_save(self) -> bool:
         """At once after each step of a calibration; otherwise seldom, to spare the flash."""
-        if self._step_reached() != self._saved_step or any(isinstance(event, Progress) for event in self.events):
+        if self._step_reached() != self._saved_step or any(map(self._is_awaited, self.events)):
             return True
         if self.events and (self.calibrator.ledger.run or self.models.lacking):  # somebody may be watching
             return True
@@ -181,6 +186,8 @@ class Agent:
         return _SAVED.dump_json(state).decode()
 
     def mark_saved(self) -> None:
+        revisions = (event.revision for event in self.events if isinstance(event, Status))
+        self._confirmed_revision = max(revisions, default=self._confirmed_revision)
         self.events.clear()
         self._saved_activity = self.monitor.activity if self.monitor.has_measured else None
         self._unsaved_s, self._saved_step, self.storage_failed = 0.0, self._step_reached(), False

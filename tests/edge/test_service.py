@@ -288,6 +288,18 @@ def test_a_sleeping_vehicle_writes_to_the_flash_about_once_an_hour(config, monke
     assert 10 <= len(writes) <= 22
 
 
+def test_a_sleeping_vehicle_confirms_a_new_state_at_once(offline):
+    vehicle = Vehicle(VehicleSpec())
+    with closing(Service(offline, START)) as service:
+        for minute in range(20):
+            service.tick(START + 60 * minute, 60, vehicle.step(60))
+        service.agent.receive(Desired(revision=7, bookings=[]))
+        service.save()  # as between two ticks, before any status can name the revision
+        waiting = service.store.waiting
+        service.tick(START + 1141, 1, vehicle.step(1))
+        assert (service.agent.monitor.activity, service.store.waiting) == ("asleep", waiting + 1)
+
+
 def test_the_service_tells_systemd_and_answers_the_status_command(cellward, config, spawn, tmp_path):
     vehicle, folder = Vehicle(VehicleSpec()), tmp_path / ("long" * 30)
     with can.Logger(tmp_path / "parked.log") as logger:
