@@ -88,7 +88,7 @@ def _bars(found: Figures) -> Figure:
             list(NAMES.values()), [factor * (value or 0) for value in values], color=list(COLOURS.values())
         )
         labels = [
-            "has none" if v is None else f"{factor * v:,.{0 if abs(factor * v) >= 100 or isinstance(v, int) else 1}f}"
+            "has none" if v is None else f"{factor * v:z,.{0 if abs(factor * v) >= 100 or isinstance(v, int) else 1}f}"
             for v in values
         ]
         axis.bar_label(bars, labels, padding=3)
