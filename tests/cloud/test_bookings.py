@@ -73,6 +73,14 @@ def test_an_unapproved_proposal_expires_and_comes_again_for_another_night(office
     assert depot.plan(24) == ["missed", "proposed"]
 
 
+@pytest.mark.parametrize(("policy", "why"), [("manual", "Nobody approved"), ("automatic", "without word")])
+def test_after_an_outage_a_missed_booking_has_its_true_cause(office, policy, why):
+    depot = office(policy=policy)
+    depot.plan()
+    assert depot.plan(30, "asleep")[0] == "missed"
+    assert why in next(step.why for step in depot.all(BookingStep) if step.state == "missed")
+
+
 def test_a_stop_stays_requested_until_the_vehicle_confirms_it(office):
     depot = office(policy="automatic")
     depot.plan()

@@ -109,7 +109,8 @@ def _review(session: Session, booking: Booking, vehicle: Vehicle, agenda: Agenda
     """End what can no longer happen as it was booked, so that it is planned again."""
     idle, duties = agenda.of(vehicle.id)
     too_late, start = now > booking.ready_by - booking.needs_s, max(now, booking.start)
-    if now > booking.ready_by + REPORT_WITHIN_S or (booking.state == "approved" and now > booking.ready_by):
+    word_due_at = booking.ready_by + (0.0 if booking.state == "approved" else REPORT_WITHIN_S)
+    if booking.state != "proposed" and now > word_due_at:
         bookings.step(session, booking, "missed", now, PLANNER, "The window has ended without word from the vehicle.")
         bookings.back_off(vehicle, now)
     elif booking.open_for is None or booking.stop_requested:
