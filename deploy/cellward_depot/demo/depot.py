@@ -86,14 +86,17 @@ class Depot:
             rig.service.save()
         self._wait("the vehicles and the cloud to hear each other", in_step)
 
-    def plan(self) -> None:
+    def await_planner(self) -> None:
         def planned() -> bool:
             with self.cloud.database.read() as session:
                 return session.get_one(DepotRow, DEFAULT_DEPOT).planned_at >= self.clock.now
 
+        self._wait("the planner", planned)
+
+    def plan(self) -> None:
         self.synchronise()
         self.cloud.jobs.plan_soon()
-        self._wait("the planner", planned)
+        self.await_planner()
         self.synchronise()
 
     def approve_by_policy(self) -> None:
@@ -154,5 +157,7 @@ def running_depot(folder: Path, port: int, announce: Callable[[str], None]) -> I
         announce("Fitting cell models to simulated lab tests, and learning six weeks of trips.")
         with workers(len(CHEMISTRIES)) as pool:
             pool.map(partial(cell_file, folder=folder), CHEMISTRIES.values())
-        rigs = [stack.enter_context(closing(Rig(member, folder, cloud.broker, START, DAYS))) for member in FLEET]
-        yield Depot(cloud, clock, rigs, link)
+        depot = Depot(cloud, clock, [], link)
+        depot.await_planner()  # or its first round may fall into the running day, and propose the wrong night
+        depot.rigs = [stack.enter_context(closing(Rig(member, folder, cloud.broker, START, DAYS))) for member in FLEET]
+        yield depot
