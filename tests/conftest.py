@@ -31,6 +31,12 @@ def cells(tmp_path_factory, worker_id):
     return folder
 
 
+@pytest.fixture
+def fitted(cells, monkeypatch):
+    """The demo and the simulations take those models, in any process, and skip their own fit."""
+    monkeypatch.setenv("CELLWARD_TEST_CELLS", str(cells))
+
+
 @pytest.fixture(scope="session")
 def lfp(cells):
     return load_cell(cells / "lfp.json")

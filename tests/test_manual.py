@@ -49,6 +49,7 @@ def write_files():
         Path(name).write_text("\n".join(lines))
 
 
+@pytest.mark.usefixtures("fitted")
 @pytest.mark.parametrize("page", [path.stem for path in sorted(ROOT.glob("docs/*.md")) if commands(path)])
 def test_a_pages_commands_run(page, cellward, spawn, request, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -1,6 +1,5 @@
 import json
 import os
-import shutil
 import signal
 import subprocess
 import time
@@ -11,8 +10,10 @@ import pytest
 from tests import soak
 from tests.services import CELLWARD, eventually, free_port, listening
 
+pytestmark = pytest.mark.usefixtures("fitted")
 
-def test_a_booking_is_done_by_separate_processes_through_a_mosquitto_that_restarts(cells, mosquitto, spawn, tmp_path):
+
+def test_a_booking_is_done_by_separate_processes_through_a_mosquitto_that_restarts(mosquitto, spawn, tmp_path):
     port, data = free_port(), ("--data-dir", tmp_path / "cloud")
     address = f"127.0.0.1:{mosquitto.port}"
     (tmp_path / "roster.csv").write_text(
@@ -20,7 +21,6 @@ def test_a_booking_is_done_by_separate_processes_through_a_mosquitto_that_restar
     )
     subprocess.run([*CELLWARD, "cloud", "import-roster", tmp_path / "roster.csv", *data], check=True)
     cloud = spawn(*CELLWARD, "cloud", "serve", "--port", port, "--broker", address, *data)
-    shutil.copy(cells / "lfp.json", tmp_path)
     vehicle = spawn(*CELLWARD, "sim", "vehicle", "--dir", tmp_path, "--broker", address, "--soc", 0.2, "--speed", 900)
     assert "agent.toml" in vehicle.stdout.readline()
     eventually(lambda: listening(port))

@@ -58,6 +58,7 @@ def test_the_whole_product_calibrates_a_drifting_hybrid_in_time(cells, tmp_path)
     assert np.abs(ours.errors).max() < 0.05 < np.abs(plain.errors).max()
 
 
+@pytest.mark.usefixtures("fitted")
 def test_the_command_studies_a_fleets_own_trips(cellward, tmp_path):
     rows = [f"a<b>{n},2026-03-{day:02} 07:00,2026-03-{day:02} 15:00,90" for n in range(2) for day in range(1, 9)]
     (tmp_path / "<i>.csv").write_text("\n".join(["vehicle,start,end,distance_km", *rows]))
