@@ -118,7 +118,7 @@ def judge(database, folders):
     return counts
 
 
-def start(stack, folder, cells):
+def start(stack, folder):
     postgres = stack.enter_context(closing(Postgres(durable=True).start()))
     mosquitto = stack.enter_context(closing(Mosquitto(folder).start()))
     database, config = stack.enter_context(closing(Database(postgres.url()))), folder / "cloud.toml"
@@ -140,7 +140,7 @@ def start(stack, folder, cells):
         Store(own / "state/agent.db").close()
         with closing(sqlite3.connect(own / "state/agent.db")) as agent:
             agent.executescript(COPY)
-        shutil.copy(cell_file(LFP, cells or folder), own)
+        shutil.copy(cell_file(LFP, folder), own)
         place = ("--dir", own, "--name", name, "--broker", f"127.0.0.1:{mosquitto.port}")
         vehicles.append(run(f"{name}-simulator", "sim", "vehicle", *place, "--soc", 0.12, "--speed", SPEED))
     for name, own in folders.items():
@@ -149,10 +149,10 @@ def start(stack, folder, cells):
     return database, parts, folders, vehicles
 
 
-def soak(folder, faults, seed, cells=None):
+def soak(folder, faults, seed):
     random, harmed = Random(seed), Counter()
     with ExitStack() as stack:
-        database, parts, folders, vehicles = start(stack, folder, cells)
+        database, parts, folders, vehicles = start(stack, folder)
 
         def tend(seconds, book=True):
             until = time.monotonic() + seconds

@@ -1,6 +1,5 @@
 """The console in a real browser, with the real cloud, a real agent and a simulated bus behind it."""
 
-import shutil
 from contextlib import closing, contextmanager
 from dataclasses import replace
 
@@ -38,9 +37,8 @@ def empty(tmp_path):
 
 
 @pytest.fixture
-def depot(empty, cells, tmp_path):
+def depot(empty, fitted, tmp_path):
     """A parked bus whose BMS shows ten points too much, with a proposal for tonight."""
-    shutil.copy(cells / "lfp.json", tmp_path)
     spec = replace(VehicleSpec(), soc=0.2, bms_error=0.1, usual_soc=0.3)
     (tmp_path / "idle.csv").write_text(f"vehicle,start,end,kind\nbus-01,{EVENING},{EVENING + 30 * HOUR},idle\n")
     with empty.cloud.database.write() as session:

@@ -2,7 +2,6 @@
 
 import json
 import os
-import shutil
 import subprocess
 import sys
 from contextlib import ExitStack, closing
@@ -182,7 +181,8 @@ def test_the_clouds_units_verify_and_a_misspelt_one_would_not(name, tmp_path):
     assert verify(tmp_path / "bad" / name, tmp_path, sys.executable).returncode != 0
 
 
-def test_the_package_holds_only_the_agent_and_runs_it(cells, spawn, tmp_path):
+@pytest.mark.usefixtures("fitted")
+def test_the_package_holds_only_the_agent_and_runs_it(spawn, tmp_path):
     dpkg_deb, root = program("dpkg-deb"), tmp_path / "root"
     program(f"python3.{sys.version_info.minor}")
     subprocess.run(
@@ -196,7 +196,6 @@ def test_the_package_holds_only_the_agent_and_runs_it(cells, spawn, tmp_path):
     assert (checked.returncode, checked.stderr) == (0, "")
     assert "downtime" not in subprocess.check_output([command, "--help"], text=True)
 
-    shutil.copy(cells / "lfp.json", tmp_path)
     vehicle = spawn(
         sys.executable, "-m", "cellward", "sim", "vehicle", "--dir", tmp_path, "--broker", f"127.0.0.1:{free_port()}"
     )

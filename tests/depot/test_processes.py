@@ -85,6 +85,6 @@ def test_a_short_campaign_completes_aborts_and_finds_no_violation(cellward):
     assert summary["completed"] > 0 < summary["aborted"]
 
 
-def test_a_short_soak_loses_and_doubles_nothing(cells, tmp_path):
-    counts = soak.soak(tmp_path, faults=6, seed=2, cells=cells)
+def test_a_short_soak_loses_and_doubles_nothing(tmp_path):
+    counts = soak.soak(tmp_path, faults=6, seed=2)
     assert soak.is_sound(counts), counts

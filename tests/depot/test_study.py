@@ -1,5 +1,4 @@
 import json
-import shutil
 from dataclasses import replace
 
 import numpy as np
@@ -49,10 +48,10 @@ def test_a_policy_that_holds_the_charger_all_night_is_counted_late():
     assert late == [0, 1]
 
 
-def test_the_whole_product_calibrates_a_drifting_hybrid_in_time(cells, tmp_path):
+@pytest.mark.usefixtures("fitted")
+def test_the_whole_product_calibrates_a_drifting_hybrid_in_time(tmp_path):
     setting = fleet.made_up(BERLIN, HYBRID + 1, 6, 1)  # it begins on a public holiday, on which this fleet works
     setting = replace(setting, members=setting.members[HYBRID:])
-    shutil.copy(cells / "lfp.json", tmp_path)
     [ours], plain = run.together(setting, tmp_path), run.alone(setting, tmp_path, ("none", setting.members[0]))
     assert (ours.calibrations > 0, ours.late_departures) == (True, 0)
     assert np.abs(ours.errors).max() < 0.05 < np.abs(plain.errors).max()
