@@ -12,8 +12,8 @@ from statistics import fmean
 
 from cellward.cell.model import CellModel
 from cellward.estimation.estimator import Estimator
-from cellward.estimation.gains import GainTable, Tuning
-from cellward.estimation.sample import Sample
+from cellward.estimation.power.gains import GainTable, Tuning
+from cellward.estimation.signals.sample import Sample
 from cellward_sim.cell import Cell
 from cellward_sim.chemistry import Chemistry
 

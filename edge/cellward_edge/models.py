@@ -10,7 +10,7 @@ from cellward.cell.model import CellModel
 from cellward.cell.pack import Pack
 from cellward.errors import CellwardError
 from cellward.estimation.estimator import Estimator
-from cellward.estimation.sample import Sample
+from cellward.estimation.signals.sample import Sample
 from cellward.messages import ModelReference
 from cellward_edge.profile import PackSettings
 

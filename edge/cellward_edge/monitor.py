@@ -6,11 +6,11 @@ from typing import Literal
 
 from cellward.calibration.battery import Battery, describe
 from cellward.cell.pack import Pack
-from cellward.estimation.checks import Fault
 from cellward.estimation.estimator import Estimate, Estimator
-from cellward.estimation.limiter import PowerLimit, PowerLimits
-from cellward.estimation.sample import Sample
-from cellward.estimation.soc import GAP_C_RATE
+from cellward.estimation.power.limits import PowerLimit, PowerLimits
+from cellward.estimation.signals.faults import Fault
+from cellward.estimation.signals.sample import Sample
+from cellward.estimation.soc.filter import GAP_C_RATE
 from cellward.estimation.state import ASSUMED_TEMPERATURE_C
 from cellward_edge.bus.readings import SLOW_STALE_S, STALE_S, Readings
 from cellward_edge.profile import Profile

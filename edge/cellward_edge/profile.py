@@ -12,8 +12,8 @@ from cellward.bus import OWN_DBC, OWN_PROFILE
 from cellward.calibration.abilities import Abilities
 from cellward.cell.model import CellModel, Chemistry, Limits, load_cell
 from cellward.cell.pack import Pack
-from cellward.estimation.gains import Tuning
-from cellward.estimation.sample import Sensors
+from cellward.estimation.power.gains import Tuning
+from cellward.estimation.signals.sample import Sensors
 from cellward.files.settings import RelativePath, Strict, read_settings
 from cellward.messages import Name
 

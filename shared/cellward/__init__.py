@@ -8,9 +8,9 @@ if TYPE_CHECKING:
     from cellward.cell.pack import Pack
     from cellward.errors import CellwardError
     from cellward.estimation.estimator import Estimate, Estimator
-    from cellward.estimation.gains import Tuning
-    from cellward.estimation.limiter import PowerLimits
-    from cellward.estimation.sample import Sample, Sensors
+    from cellward.estimation.power.gains import Tuning
+    from cellward.estimation.power.limits import PowerLimits
+    from cellward.estimation.signals.sample import Sample, Sensors
 
 __all__ = [
     "CellModel",

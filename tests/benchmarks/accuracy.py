@@ -15,8 +15,8 @@ import numpy as np
 
 from cellward import Estimator, Pack, Sample
 from cellward.cell.model import Limits
-from cellward.estimation.bound import slope_bound
-from cellward.estimation.hppc import hppc_limits_w
+from cellward.estimation.capacity.bound import slope_bound
+from cellward.estimation.power.hppc import hppc_limits_w
 from cellward.files.sop.table import read_sop_table
 from cellward_lab.fitting.fit import fit_logs
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from cellward import Estimator, Sensors
-from cellward.estimation.bound import SocBound, counting_bound, refined_bound, slope_bound, spread_bound
-from cellward.estimation.capacity import pair_capacity
+from cellward.estimation.capacity.bound import SocBound, counting_bound, refined_bound, slope_bound, spread_bound
+from cellward.estimation.capacity.filter import pair_capacity
 from tests.shared.bench import Bench
 
 SOCS = np.array([53.3333, 56, 58, 60, 62, 63]) / 100

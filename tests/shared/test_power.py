@@ -2,8 +2,8 @@ import pytest
 
 from cellward import Estimator, Pack, Sample, Tuning
 from cellward.cell.sop import SopPoint, SopTable
-from cellward.estimation.gains import Ageing, GainTable, life_index
-from cellward.estimation.hppc import hppc_limits_w
+from cellward.estimation.power.gains import Ageing, GainTable, life_index
+from cellward.estimation.power.hppc import hppc_limits_w
 from tests.shared.bench import Bench
 
 

@@ -2,7 +2,7 @@ import openpyxl
 import pytest
 
 from cellward import CellwardError, load_cell
-from cellward.estimation.ceiling import Ceiling
+from cellward.estimation.power.lab_ceiling import Ceiling
 from cellward.files.sop.table import read_sop_table, read_sop_tables
 
 LONG = """soc,temperature_c,discharge_power_w

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from cellward import Estimator, Sample, load_cell, messages
 from cellward.cell.model import Limits
-from cellward.estimation.gains import default_gain_table
+from cellward.estimation.power.gains import default_gain_table
 from cellward_cloud import accounts, backup, library
 from cellward_cloud.database import Database
 from cellward_cloud.identity.authority import Authority

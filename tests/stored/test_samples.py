@@ -9,7 +9,7 @@ import pytest
 
 from cellward import Estimator, Sample, load_cell, messages
 from cellward.cell import parcel
-from cellward.estimation.gains import GainTable
+from cellward.estimation.power.gains import GainTable
 from cellward_cloud import backup
 from cellward_cloud.database import Database
 from cellward_cloud.identity.authority import Authority

@@ -2,7 +2,7 @@
 
 from cellward.cell.model import CellModel
 from cellward.estimation.estimator import Estimator
-from cellward.estimation.sample import Sample
+from cellward.estimation.signals.sample import Sample
 from cellward_lab.sop.finding import Found
 from cellward_lab.sop.pulse import limiting_power_w
 from cellward_lab.sop.search import Pass

@@ -11,10 +11,10 @@ import typer
 
 from cellward.cell.model import load_cell
 from cellward.errors import CellwardError
-from cellward.estimation.checks import ADVICE, Fault
 from cellward.estimation.estimator import Estimate, Estimator
-from cellward.estimation.limiter import PowerLimits
-from cellward.estimation.sample import Sample
+from cellward.estimation.power.limits import PowerLimits
+from cellward.estimation.signals.faults import ADVICE, Fault
+from cellward.estimation.signals.sample import Sample
 from cellward.files.columns import Layout
 from cellward.files.log import read_log
 from cellward.files.text import refuse_overwrite, replacing

@@ -10,15 +10,15 @@ from cellward.cell.model import CellModel
 from cellward.cell.pack import Pack
 from cellward.cell.tables import Point
 from cellward.errors import CellwardError, explain
-from cellward.estimation.bound import SocBound
-from cellward.estimation.capacity import CapacityFilter
-from cellward.estimation.checks import Fault
-from cellward.estimation.circuit import GROWTH, CircuitFilter, reference_ohm
-from cellward.estimation.gains import Tuning
-from cellward.estimation.limiter import UNSETTLED_MARGIN, Limiter, PowerLimits
-from cellward.estimation.rest import REST_C_RATE, REST_S, RestReading, read_rest
-from cellward.estimation.sample import Sample, Sensors
-from cellward.estimation.soc import GAP_C_RATE, SocFilter
+from cellward.estimation.capacity.bound import SocBound
+from cellward.estimation.capacity.filter import CapacityFilter
+from cellward.estimation.capacity.rest import REST_C_RATE, REST_S, RestReading, read_rest
+from cellward.estimation.power.circuit import GROWTH, CircuitFilter, reference_ohm
+from cellward.estimation.power.gains import Tuning
+from cellward.estimation.power.limits import UNSETTLED_MARGIN, Limiter, PowerLimits
+from cellward.estimation.signals.faults import Fault
+from cellward.estimation.signals.sample import Sample, Sensors
+from cellward.estimation.soc.filter import GAP_C_RATE, SocFilter
 from cellward.estimation.state import State, stored_form
 
 INITIAL_SOC_ERROR = 0.01

@@ -6,14 +6,14 @@ from typing import Literal
 
 from pydantic import TypeAdapter
 
-from cellward.estimation.bound import SocBound
-from cellward.estimation.capacity import CapacityFilter
-from cellward.estimation.checks import SensorChecks
-from cellward.estimation.circuit import CircuitFilter
-from cellward.estimation.gains import Ageing
-from cellward.estimation.imbalance import Imbalance
-from cellward.estimation.memory import Memory
-from cellward.estimation.soc import SocFilter
+from cellward.estimation.capacity.bound import SocBound
+from cellward.estimation.capacity.filter import CapacityFilter
+from cellward.estimation.power.circuit import CircuitFilter
+from cellward.estimation.power.gains import Ageing
+from cellward.estimation.power.imbalance import Imbalance
+from cellward.estimation.signals.faults import SensorChecks
+from cellward.estimation.soc.filter import SocFilter
+from cellward.estimation.soc.unseen_history import Memory
 
 ASSUMED_TEMPERATURE_C = 25.0
 

@@ -13,7 +13,7 @@ from cellward.cell import parcel as parcels
 from cellward.cell.model import Limits
 from cellward.cell.pack import Pack
 from cellward.cell.sop import SopPoint
-from cellward.estimation.hppc import hppc_limits_w
+from cellward.estimation.power.hppc import hppc_limits_w
 from cellward.files.settings import Strict
 from cellward.messages import Name
 from cellward_cloud import library

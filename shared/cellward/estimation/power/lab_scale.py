@@ -13,8 +13,8 @@ from cellward.cell.history import TIME_CONSTANTS_S, decays
 from cellward.cell.model import CellModel
 from cellward.cell.sop import SopPoint
 from cellward.cell.tables import Array
-from cellward.estimation.circuit import table_pairs
-from cellward.estimation.power import HORIZONS_S, Capability, Cell
+from cellward.estimation.power.circuit import table_pairs
+from cellward.estimation.power.pulse import HORIZONS_S, Capability, Cell
 
 MAX_RATIO = 1.3  # a larger one means that the model is far off there, and then the lesser figure is safer
 # A lab discharges to each point and pauses before the pulse. Tables do not say at what rate or for how

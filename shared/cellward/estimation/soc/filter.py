@@ -12,10 +12,10 @@ import numpy as np
 
 from cellward.cell.model import CellModel
 from cellward.cell.tables import DYNAMIC, RC, Array, Curves
-from cellward.estimation.memory import Memory
-from cellward.estimation.mixture import COUNT, Mixture
-from cellward.estimation.sample import Sensors
-from cellward.estimation.travel import Travel
+from cellward.estimation.signals.sample import Sensors
+from cellward.estimation.soc.mixture import COUNT, Mixture
+from cellward.estimation.soc.swing import Travel
+from cellward.estimation.soc.unseen_history import Memory
 
 # The state: SOC; the current sensor's offset in capacities per hour; the SOC that one counted capacity moves;
 # the model's errors at rest and under load, and the hysteresis and current from before we were

@@ -6,13 +6,13 @@ from typing import Literal, NamedTuple
 
 from cellward.cell.pack import Pack
 from cellward.cell.tables import Curves, Point
-from cellward.estimation.anchor import Anchor
-from cellward.estimation.ceiling import Ceiling
-from cellward.estimation.circuit import GROWTH, OFFSET, reference_ohm
-from cellward.estimation.hppc import hppc_limits_w
-from cellward.estimation.imbalance import PRIOR_SHARE, PRIOR_V
-from cellward.estimation.power import HORIZONS_S, Binding, Capability, Cell, Limit
-from cellward.estimation.soc import REFERENCE_ERROR
+from cellward.estimation.power.circuit import GROWTH, OFFSET, reference_ohm
+from cellward.estimation.power.hppc import hppc_limits_w
+from cellward.estimation.power.imbalance import PRIOR_SHARE, PRIOR_V
+from cellward.estimation.power.lab_ceiling import Ceiling
+from cellward.estimation.power.lab_scale import Anchor
+from cellward.estimation.power.pulse import HORIZONS_S, Binding, Capability, Cell, Limit
+from cellward.estimation.soc.filter import REFERENCE_ERROR
 from cellward.estimation.state import State
 
 UNSETTLED_MARGIN = 0.3  # the most that is added to resistance for the filter's own doubt

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cellward.estimation.arrays import StoredArray
-from cellward.estimation.bound import SocBound, counting_bound
-from cellward.estimation.sample import Sensors
+from cellward.estimation.capacity.bound import SocBound, counting_bound
+from cellward.estimation.signals.sample import Sensors
 
 START_DEVIATION = 0.10  # of the new capacity: nothing says how old the pack is
 FADE_PER_ROOT_DAY = 0.0008  # about 3 % in a year, as two deviations

@@ -7,8 +7,8 @@ import numpy as np
 
 from cellward.cell.model import CellModel
 from cellward.cell.tables import Curves
-from cellward.estimation.bound import SocBound, refined_bound
-from cellward.estimation.memory import Memory
+from cellward.estimation.capacity.bound import SocBound, refined_bound
+from cellward.estimation.soc.unseen_history import Memory
 
 REST_C_RATE = 0.03  # below this, auxiliaries and a sensor's offset do not count as use
 REST_S = 900.0

@@ -56,7 +56,7 @@ class GainTable(Strict):
 
 @cache
 def default_gain_table() -> GainTable:
-    return GainTable.model_validate_json((files("cellward.estimation") / "gains.json").read_bytes())
+    return GainTable.model_validate_json((files("cellward.estimation.power") / "gains.json").read_bytes())
 
 
 class Tuning(Strict):

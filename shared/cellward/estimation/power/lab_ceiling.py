@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from cellward.cell.sop import WAYS, SopTable
-from cellward.estimation.power import HORIZONS_S
+from cellward.estimation.power.pulse import HORIZONS_S
 
 SELF_HEATING_K = 3.0  # a table names the chamber's temperature, and the cell in it was warmer
 AGED_BY = 0.01

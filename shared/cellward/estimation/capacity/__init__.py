@@ -1,0 +1,1 @@
+"""Capacity from pairs of anchors, and reading a rested voltage."""

@@ -1,0 +1,1 @@
+"""State of charge of a cell that matches its model."""
