@@ -2,7 +2,7 @@ import openpyxl
 import pytest
 
 from cellward import CellwardError, load_cell
-from cellward.estimation.power.lab_ceiling import Ceiling
+from cellward.estimation.power.lab_ceiling import LabCeiling
 from cellward.files.sop.table import read_sop_table, read_sop_tables
 
 LONG = """soc,temperature_c,discharge_power_w
@@ -97,7 +97,7 @@ def test_a_table_caps_an_aged_cell_and_whatever_lies_outside_it(read):
     table, _ = read("\n".join(["soc,temperature_c,capacity_ah,discharge_power_w", *rows]))
     assert len(table.youngest) == len(POWERS)
     ten_seconds = [
-        Ceiling(table).powers_w(0, *at)[0] for at in ((0.4, 15, 1), (0.4, 15, 0.9), (0.4, 40, 1), (1, 15, 1))
+        LabCeiling(table).powers_w(0, *at)[0] for at in ((0.4, 15, 1), (0.4, 15, 0.9), (0.4, 40, 1), (1, 15, 1))
     ]
     assert ten_seconds == [float("inf"), pytest.approx(37.5), 50, 60]
 

@@ -13,7 +13,7 @@ from cellward.estimation.power.gains import Ageing
 from cellward.estimation.power.imbalance import Imbalance
 from cellward.estimation.signals.faults import SensorChecks
 from cellward.estimation.soc.filter import SocFilter
-from cellward.estimation.soc.unseen_history import Memory
+from cellward.estimation.soc.unseen_history import History
 
 ASSUMED_TEMPERATURE_C = 25.0
 
@@ -26,7 +26,7 @@ class State:
     circuit: CircuitFilter
     capacity: CapacityFilter
     format: Literal[1] = 1
-    memory: Memory = field(default_factory=Memory)
+    memory: History = field(default_factory=History)
     checks: SensorChecks = field(default_factory=SensorChecks)
     ageing: Ageing = field(default_factory=Ageing)
     low_cell: Imbalance = field(default_factory=Imbalance)

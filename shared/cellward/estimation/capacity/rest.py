@@ -8,7 +8,7 @@ import numpy as np
 from cellward.cell.model import CellModel
 from cellward.cell.tables import Curves
 from cellward.estimation.capacity.bound import SocBound, refined_bound
-from cellward.estimation.soc.unseen_history import Memory
+from cellward.estimation.soc.unseen_history import History
 
 REST_C_RATE = 0.03  # below this, auxiliaries and a sensor's offset do not count as use
 REST_S = 900.0
@@ -63,7 +63,7 @@ class RestReading:
         return replace(refined_bound(self.curves.soc, volts, self.ocv_v, self.error_v, counting), soc=self.soc)
 
 
-def read_rest(cell: CellModel, curves: Curves, memory: Memory, voltage_v: float, sensor_error_v: float) -> RestReading:
+def read_rest(cell: CellModel, curves: Curves, memory: History, voltage_v: float, sensor_error_v: float) -> RestReading:
     """`voltage_v` is with no current flowing. The relaxation that is still to come is allowed for."""
     soc = curves.soc_at(voltage_v, memory.hysteresis)
     point = curves.at(soc)

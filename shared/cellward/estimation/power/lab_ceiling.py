@@ -27,7 +27,7 @@ def _covers(sheet: Sheet, soc: float, temperature_c: float) -> bool:
     return min(sheet) <= temperature_c <= max(sheet) + SELF_HEATING_K and nearest[0][0] <= soc <= nearest[-1][0]
 
 
-class Ceiling:
+class LabCeiling:
     def __init__(self, table: SopTable) -> None:
         # For each direction: duration → capacity share → sheet
         self._sheets = [defaultdict[float, dict[float, Sheet]](dict) for _ in WAYS]

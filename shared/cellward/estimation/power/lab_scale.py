@@ -61,7 +61,7 @@ def _between(value: float, knots: list[float], rows: list[Array]) -> Array:
     return row if knots[0] <= value <= knots[-1] else np.minimum(row, 1.0)
 
 
-class Anchor:
+class LabScale:
     def __init__(self, cell: CellModel, points: list[SopPoint], c_rates: tuple[float, ...] = LAB_C_RATES) -> None:
         capability = Capability(cell)
         ordered = sorted(points, key=lambda point: (point.duration_s, point.temperature_c))

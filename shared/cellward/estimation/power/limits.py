@@ -9,8 +9,8 @@ from cellward.cell.tables import Curves, Point
 from cellward.estimation.power.circuit import GROWTH, OFFSET, reference_ohm
 from cellward.estimation.power.hppc import hppc_limits_w
 from cellward.estimation.power.imbalance import PRIOR_SHARE, PRIOR_V
-from cellward.estimation.power.lab_ceiling import Ceiling
-from cellward.estimation.power.lab_scale import Anchor
+from cellward.estimation.power.lab_ceiling import LabCeiling
+from cellward.estimation.power.lab_scale import LabScale
 from cellward.estimation.power.pulse import HORIZONS_S, Binding, Capability, Cell, Limit
 from cellward.estimation.soc.filter import REFERENCE_ERROR
 from cellward.estimation.state import State
@@ -39,14 +39,14 @@ class PowerLimits(NamedTuple):
 class Limiter:
     def __init__(self, pack: Pack, sensor_error_v: float) -> None:
         self._pack, self._capability = pack, Capability(pack.cell)
-        self._sensor_error_v, self._anchor = sensor_error_v, None
+        self._sensor_error_v, self._lab_scale = sensor_error_v, None
         self._cells = pack.series * pack.parallel
         self._method: Method = "sop" if pack.cell.sop else "model"
-        self._ceiling = Ceiling(pack.cell.sop) if pack.cell.sop else None
+        self._ceiling = LabCeiling(pack.cell.sop) if pack.cell.sop else None
         if pack.cell.sop:
-            self._anchor = Anchor(pack.cell, pack.cell.sop.youngest)
+            self._lab_scale = LabScale(pack.cell, pack.cell.sop.youngest)
         elif pack.cell.pulse_power:
-            self._anchor = Anchor(pack.cell, pack.cell.pulse_power.points, c_rates=(0.0,))
+            self._lab_scale = LabScale(pack.cell, pack.cell.pulse_power.points, c_rates=(0.0,))
 
     def limits(self, state: State, curves: Curves, point: Point, all_horizons: bool) -> PowerLimits:
         pack, circuit = self._pack, state.circuit
@@ -62,7 +62,7 @@ class Limiter:
         )
 
     def _finish(self, way: int, limits: list[Limit], cell: Cell, cap_w: float, state: State) -> dict[int, PowerLimit]:
-        ratios = self._anchor.ratios(way, cell.surface_soc, cell.temperature_c) if self._anchor else _UNANCHORED
+        ratios = self._lab_scale.ratios(way, cell.surface_soc, cell.temperature_c) if self._lab_scale else _UNSCALED
         found = []
         for (power_w, binding), ratio in zip(limits, ratios):
             # A measured power can raise a limit only where the model's voltage was the reason for it.
@@ -115,4 +115,4 @@ class Limiter:
 
 
 _WATTS = itemgetter(0)
-_UNANCHORED = [1.0] * len(HORIZONS_S)
+_UNSCALED = [1.0] * len(HORIZONS_S)

@@ -14,8 +14,8 @@ from cellward.cell.model import CellModel
 from cellward.cell.tables import DYNAMIC, RC, Array, Curves
 from cellward.estimation.signals.sample import Sensors
 from cellward.estimation.soc.mixture import COUNT, Mixture
-from cellward.estimation.soc.swing import Travel
-from cellward.estimation.soc.unseen_history import Memory
+from cellward.estimation.soc.swing import Swing
+from cellward.estimation.soc.unseen_history import History
 
 # The state: SOC; the current sensor's offset in capacities per hour; the SOC that one counted capacity moves;
 # the model's errors at rest and under load, and the hysteresis and current from before we were
@@ -84,7 +84,7 @@ class SocFilter:
     quiet_s: float = 0.0
     lost_s: float = 0.0
     branch_known: bool = False
-    travel: Travel = field(default_factory=Travel)
+    travel: Swing = field(default_factory=Swing)
 
     @classmethod
     def start(cls, sensors: Sensors, capacity_error: float, low: float, high: float) -> "SocFilter":
@@ -130,7 +130,7 @@ class SocFilter:
             return True
         return self.window.seconds > 0 and self.elapsed_s >= FIRST_WINDOW_S * self.updates
 
-    def update(self, cell: CellModel, curves: Curves, memory: Memory, doubt_share: float) -> None:
+    def update(self, cell: CellModel, curves: Curves, memory: History, doubt_share: float) -> None:
         """Weigh the voltage that has been collected, if any."""
         window, self.window = self.window, Window()
         ahead = self.scale * (self.counted - window.counted / window.seconds) if window.seconds else 0.0
@@ -180,7 +180,7 @@ class SocFilter:
         self,
         cell: CellModel,
         curves: Curves,
-        memory: Memory,
+        memory: History,
         window: Window,
         ahead: float,
         doubt_share: float,

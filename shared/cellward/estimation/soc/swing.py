@@ -11,7 +11,7 @@ LEAST_NEWS = 0.03
 
 
 @dataclass(slots=True)
-class Travel:
+class Swing:
     from_place: float = 0.0
     share: float = 1.0
     """Of the latest throughput, the part that left its place."""

@@ -10,7 +10,7 @@ CROSSING_DOUBT = 0.5
 
 
 @dataclass(slots=True)
-class Memory:
+class History:
     lagged_a: list[float] = field(default_factory=lambda: [0.0] * len(TIME_CONSTANTS_S))
     seen_s: float = 0.0
     """For how long the current has been known. What flowed before that is missing from `lagged_a`."""
