@@ -14,11 +14,16 @@ REST_C_RATE, REST_S, STEEP_V_PER_POINT, EMPTY_WITHIN_V = 0.02, 3600.0, 0.005, 0.
 FULL_WITHIN_V, FULL_C_RATE = 0.005, 0.03
 
 
+def _in_steps(value: float, step: float) -> float:
+    return step * round(value / step) if step else value
+
+
 class Bms:
     def __init__(self, pack: Pack, random: Random) -> None:
         self._pack, self._random, spec = pack, random, pack.spec
         self.soc = min(1.0, max(0.0, pack.soc + spec.bms_error))
-        self.capacity_ah = spec.capacity_ah * spec.capacity_share  # as the last workshop visit found it
+        found_share = spec.capacity_share * (1 - spec.lithium_lost)  # at the last workshop visit
+        self.capacity_ah = spec.capacity_ah * (1.0 if spec.stale_capacity else found_share)
         self.current_a = self._rested_s = 0.0
         self._branch = 0
 
@@ -62,7 +67,12 @@ class Bms:
 
     def pack_signals(self) -> Signals:
         voltage_v = self._pack.voltage_v + self._pack.spec.series * self._voltage_error_v() / 2
-        return {"Current": self.current_a, "Voltage": voltage_v, "Soc": 100 * self.soc}
+        current_a, spec = self.current_a, self._pack.spec
+        return {
+            "Current": _in_steps(current_a, spec.current_step_a),
+            "Voltage": _in_steps(voltage_v, spec.voltage_step_v),
+            "Soc": 100 * self.soc,
+        }
 
     def cell_signals(self) -> Signals:
         pack = self._pack

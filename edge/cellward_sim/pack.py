@@ -4,7 +4,9 @@ import math
 from random import Random
 
 from cellward_sim.cell import Cell
+from cellward_sim.chemistry import Chemistry
 from cellward_sim.spec import VehicleSpec
+from cellward_sim.variation import reshaped, without_lithium
 
 HEAT_CAPACITY_J_PER_K_AH = 25.0  # of a cell with its share of the housing
 CHILLED_ABOVE_C, CHILLER_TIME_S = 35.0, 1200.0
@@ -17,11 +19,12 @@ class Pack:
 
     def __init__(self, spec: VehicleSpec, random: Random) -> None:
         self.spec = spec
+        self.lithium_lost = spec.lithium_lost
         imbalance = spec.imbalance * random.uniform(0.5, 1)
-        usable_ah = spec.capacity_ah * spec.capacity_share * random.uniform(0.997, 1.003)
+        usable_ah = spec.capacity_ah * spec.capacity_share * (1 - spec.lithium_lost) * random.uniform(0.997, 1.003)
         cell_ah, low_soc = usable_ah / (1 - imbalance), spec.soc * (1 - imbalance)
         self.cells = [
-            Cell(spec.chemistry, cell_ah * size, soc, spec.capacity_ah, spec.resistance_share * resistance)
+            Cell(self._curve(), cell_ah * size, soc, spec.capacity_ah, spec.resistance_share * resistance)
             for size, soc, resistance in (
                 (1.0, low_soc, 1.08),
                 (1.003, low_soc + imbalance / 2, 1.0),
@@ -31,6 +34,19 @@ class Pack:
         self.temperature_c = spec.ambient_c if spec.cell_c is None else spec.cell_c
         self.current_a = 0.0
         self.cell_v = [cell.voltage_after_v(0.0, 0.0, self.temperature_c) for cell in self.cells]
+
+    def _curve(self) -> Chemistry:
+        spec = self.spec
+        return without_lithium(
+            reshaped(spec.chemistry, spec.curve_shift, spec.curve_offset_v), round(self.lithium_lost, 3)
+        )
+
+    def lose_lithium(self, share: float) -> None:
+        """`share` is of the capacity when new."""
+        kept = (1 - self.lithium_lost - share) / (1 - self.lithium_lost)
+        self.lithium_lost += share
+        for cell in self.cells:
+            cell.chemistry, cell.capacity_ah = self._curve(), kept * cell.capacity_ah
 
     @property
     def capacity_ah(self) -> float:
@@ -80,7 +96,7 @@ class Pack:
         if balancing and self.cells[2].soc > self.cells[1].soc:
             self.cells[2].soc -= BLEED_C_RATE * dt_s / 3600
         self.cell_v = [cell.step(current_a, dt_s, self.temperature_c) for cell in self.cells]
-        heat_w = abs(current_a * (self.spec.chemistry.ocv_v(self.cells[1].soc) - self.cell_v[1]))
+        heat_w = abs(current_a * (self.cells[1].chemistry.ocv_v(self.cells[1].soc) - self.cell_v[1]))
         warmed_c = self.temperature_c + dt_s * (
             heat_w / (HEAT_CAPACITY_J_PER_K_AH * self.spec.capacity_ah) + heating_k_per_h / 3600
         )

@@ -30,6 +30,11 @@ class VehicleSpec:
     soc: float = 0.6
     bms_error: float = 0.0
     capacity_share: float = 1.0
+    lithium_lost: float = 0.0
+    """A further loss of capacity, as a share, which also changes the curve."""
+    curve_shift: float = 0.0
+    """How far the middle of the cells' curve lies from the data sheet's, in SOC, and `curve_offset_v` in volts."""
+    curve_offset_v: float = 0.0
     resistance_share: float = 1.0
     imbalance: float = 0.01
     ambient_c: float = 15.0
@@ -37,6 +42,11 @@ class VehicleSpec:
     current_offset_c: float = 0.001
     current_gain_error: float = 0.004
     voltage_offset_v: float = 0.001
+    current_step_a: float = 0.0
+    voltage_step_v: float = 0.0
+    """The steps in which the BMS sends the pack's current and voltage, if they are coarser than the DBC's."""
+    stale_capacity: bool = False
+    """The BMS counts with the nameplate."""
     masks_offset: bool = False
     """With the contactors open the BMS sends a current of exactly 0, which hides its sensor's offset."""
     corrects_itself: bool = False

@@ -5,8 +5,9 @@ import pytest
 from cellward_edge.bus.encoder import Encoder
 from cellward_edge.profile import Profile
 from cellward_sim.cell import Cell
-from cellward_sim.chemistry import LFP
+from cellward_sim.chemistry import LFP, NMC
 from cellward_sim.spec import VehicleSpec
+from cellward_sim.variation import reshaped, without_lithium
 from cellward_sim.vehicle import Vehicle
 
 BURN = {"stay_awake": 1, "hold_charger": 1, "circuit_main": 1, "circuit_backup": 1, "circuit_share": 1}
@@ -97,3 +98,16 @@ def test_cells_differ_and_use_warms_the_pack():
         vehicle.step(60)
     assert vehicle.packs[0].temperature_c > 18
     assert max(vehicle.packs[0].cell_v) - min(vehicle.packs[0].cell_v) > 0.005
+
+
+@pytest.mark.parametrize("chemistry", [LFP, NMC])
+def test_a_varied_curve_keeps_its_ends_and_differs_between_them(chemistry):
+    for varied in (reshaped(chemistry, 0.0, 0.03), reshaped(chemistry, -0.12, 0.0), without_lithium(chemistry, 0.3)):
+        assert [varied.ocv_v(end) for end in (0, 1)] == pytest.approx(
+            [chemistry.ocv_v(end) for end in (0, 1)], abs=0.002
+        )
+        assert max(abs(varied.ocv_v(z / 10) - chemistry.ocv_v(z / 10)) for z in range(2, 9)) > 0.02
+
+
+def test_lost_lithium_leaves_lfps_lower_curve_where_it_was_in_ah():
+    assert without_lithium(LFP, 0.25).ocv_v(0.4) == pytest.approx(LFP.ocv_v(0.3), abs=0.002)

@@ -1,0 +1,30 @@
+"""Plain working days for a simulated vehicle: two shifts in town, and a night at the plug."""
+
+from collections.abc import Iterator
+from random import Random
+
+from cellward_sim.vehicle import Vehicle
+
+DAY_S = 86400.0
+SHIFTS_H = ((6.0, 10.0), (12.0, 16.0))
+PLUGGED_FROM_H = 19.0
+ASLEEP_STEP_S = 900.0
+KWH_PER_KM_AND_PACK_KWH = 0.004
+NEW_POWER_EVERY_S = 15.0
+LOWEST_SOC = 0.12  # the driver turns back
+
+
+def working_days(vehicle: Vehicle, days: int, daily_soc: float, step_s: float, seed: int = 0) -> Iterator[float]:
+    """Sets the vehicle's surroundings, and gives the length of the step that the caller is to take."""
+    random, world, spec = Random(seed), vehicle.world, vehicle.spec
+    pack_wh = spec.packs * spec.series * spec.chemistry.ocv_v(0.5) * vehicle.packs[0].capacity_ah
+    for _ in range(days):
+        midnight_s = DAY_S * (vehicle.time_s // DAY_S)
+        mean_w = pack_wh * daily_soc * random.uniform(0.7, 1.25) / sum(end - start for start, end in SHIFTS_H)
+        while (hour := (vehicle.time_s - midnight_s) / 3600) < 24:
+            world.key_on = any(start <= hour < end for start, end in SHIFTS_H) and vehicle.soc > LOWEST_SOC
+            world.plugged = not SHIFTS_H[0][0] <= hour < PLUGGED_FROM_H
+            world.speed_kmh = world.key_on * mean_w / pack_wh / KWH_PER_KM_AND_PACK_KWH
+            if random.random() < step_s / NEW_POWER_EVERY_S:
+                world.drive_w = mean_w * (1 + 3 * random.uniform(-1, 1))
+            yield step_s if vehicle.awake or world.key_on else ASLEEP_STEP_S - vehicle.time_s % ASLEEP_STEP_S

@@ -1,0 +1,43 @@
+"""A telematics logger. It takes samples and not means, sleeps with the vehicle, and loses some of its data."""
+
+import math
+from dataclasses import dataclass, field
+from random import Random
+
+from cellward_sim.vehicle import Vehicle
+
+OUTAGE_S = (120.0, 3600.0)
+
+
+@dataclass
+class Logger:
+    every_s: float = 20.0
+    outages_per_day: float = 0.0
+    """Of a day awake."""
+    missing_cell_share: float = 0.0
+    """How often the lowest or the highest cell is not available."""
+    random: Random = field(default_factory=lambda: Random(0))
+    _next_s: float = 0.0
+
+    def row(self, vehicle: Vehicle) -> dict[str, float] | None:
+        """A pack log's row for the first pack, if one is due."""
+        if not vehicle.awake or vehicle.time_s < self._next_s:
+            return None
+        self._next_s = vehicle.time_s + self.every_s
+        if self.random.random() < self.outages_per_day * self.every_s / 86400:
+            self._next_s += self.random.uniform(*OUTAGE_S)
+        pack, cells = vehicle.bms[0].pack_signals(), vehicle.bms[0].cell_signals()
+        low_v, high_v = (
+            math.nan if self.random.random() < self.missing_cell_share else round(cells[name], 3)
+            for name in ("VoltageMin", "VoltageMax")
+        )
+        return {
+            "time_s": vehicle.time_s,
+            "current_a": round(pack["Current"], 1),
+            "voltage_v": round(pack["Voltage"], 1),
+            "temperature_c": round(cells["TemperatureMin"]),
+            "cell_min_v": low_v,
+            "cell_max_v": high_v,
+            "bms_soc": round(pack["Soc"]) / 100,
+            "odometer_km": round(vehicle.odometer_km, 1),
+        }

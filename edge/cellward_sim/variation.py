@@ -1,0 +1,47 @@
+"""Cells that differ from their data sheet: another maker's curve, and one that has lost lithium."""
+
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from cellward_sim.chemistry import LFP, Chemistry
+
+_SOC = np.unique(np.r_[np.linspace(0, 0.1, 21), np.linspace(0.1, 0.95, 86), np.linspace(0.95, 1, 21)].round(4))
+GRAPHITE_FULL_SOC = 0.95  # up to here, all of LFP's shape is its anode's
+GRAPHITE_SHARE = {"lfp": 1.0, "nmc": 0.6}
+
+
+def _volts(chemistry: Chemistry, socs: np.ndarray) -> np.ndarray:
+    return np.array([chemistry.ocv_v(soc) for soc in socs])
+
+
+def _with_curve(chemistry: Chemistry, volts: np.ndarray) -> Chemistry:
+    rising = np.maximum.accumulate(volts) + 1e-4 * _SOC
+    return replace(chemistry, soc=tuple(_SOC.tolist()), volts=tuple(rising.tolist()))
+
+
+@lru_cache(maxsize=64)
+def reshaped(chemistry: Chemistry, shift: float, offset_v: float) -> Chemistry:
+    """The middle of the curve moves by `shift` of SOC and by `offset_v`. Empty and full stay where they are."""
+    if not shift and not offset_v:
+        return chemistry
+    bulge, inside = np.sin(np.pi * _SOC) ** 2, np.interp(_SOC, (0, 0.03, 0.9, 1), (0, 1, 1, 0))
+    return _with_curve(chemistry, _volts(chemistry, _SOC - shift * bulge) + offset_v * inside)
+
+
+@lru_cache(maxsize=64)
+def without_lithium(chemistry: Chemistry, lost: float) -> Chemistry:
+    """Both electrodes keep their size, but the anode is emptier at each state of the cathode. `lost` is of new."""
+    if not lost:
+        return chemistry
+
+    def anode_v(filled: np.ndarray) -> np.ndarray:
+        below_v = LFP.ocv_v(GRAPHITE_FULL_SOC) - _volts(LFP, np.minimum(filled, GRAPHITE_FULL_SOC))
+        return np.asarray(GRAPHITE_SHARE[chemistry.name] * below_v)
+
+    filled = np.linspace(-0.05, 1.02 - lost, 1500)
+    cathode_v = _volts(chemistry, filled + lost) + anode_v(filled + lost)
+    volts = np.maximum.accumulate(cathode_v - anode_v(filled))
+    empty, full = np.interp([chemistry.volts[0], chemistry.volts[-1]], volts, filled)
+    return _with_curve(chemistry, np.interp(empty + (full - empty) * _SOC, filled, volts))
