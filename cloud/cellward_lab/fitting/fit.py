@@ -21,6 +21,7 @@ HPPC_PULSE_S = 10.0
 HPPC_C_RATE = 1.0
 LOWEST_OCV_V = 0.5  # where the curve is continued below empty
 MIN_R0_OHM_AH = 1e-3  # a tenth of the best power cells'
+LEAST_DISCHARGE = 0.05  # of the capacity
 MIN_STEP_C_RATE = 0.2
 USUAL_COLD_GROWTH_PER_K = 0.025
 
@@ -49,6 +50,8 @@ def fit_runs(runs: list[Run], limits: Limits, name: str, progress: Progress, not
     runs, capacity_ah = place(runs, limits, notes)
     if not runs:
         raise CellwardError("No log could be placed in SOC. Add one that reaches full or empty, or a soc_ref.")
+    if max(float(run.current_a.clip(0) @ run.dt_s) for run in runs) / 3600 < LEAST_DISCHARGE * capacity_ah:
+        raise CellwardError("These logs only charge the cell. Add one that discharges it, such as a drive cycle.")
     runs.sort(key=lambda run: (run.temperature_c.mean(), len(run.soc), run.soc.mean()))  # names must not matter
     dynamic = [number for number, run in enumerate(runs) if not is_slow(run, capacity_ah)]
     if not dynamic:

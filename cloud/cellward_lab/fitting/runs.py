@@ -22,6 +22,8 @@ END_WITHIN_V = 0.03
 END_C_RATE = 0.1  # at a higher current the voltage limit comes before the true end
 STEEP_V_PER_SOC = 0.5  # a rested voltage on such a slope places a log to about a point
 MIN_SOC_SPAN = 0.05
+CLEAR_STEP, ANSWER_V, ENOUGH_ANSWERS = 0.2, 0.002, 6  # the first is a share of the largest current
+TREND_V = 0.1
 
 
 @dataclass(frozen=True)
@@ -91,13 +93,22 @@ def _check(path: Path, run: Run, limits: Limits) -> None:
         )
     if not (-60 < run.temperature_c.min() <= run.temperature_c.max() < 100):
         raise CellwardError(f"{path}: temperature_c leaves −60 to 100. Check its unit, and empty bad readings.")
-    steps_a, steps_v = np.diff(run.current_a), np.nan_to_num(np.diff(run.voltage_v))
-    if np.abs(steps_a).max() > 0.2 * np.abs(run.current_a).max():
-        inverted = steps_a @ steps_v > 0
-    else:
-        inverted = run.current_a[1:] @ steps_v > 0.1 * np.abs(run.current_a).mean()
-    if inverted:
+    if _is_inverted(run):
         raise CellwardError(f"{path}: the voltage rises with the current. Make discharge positive in current_a.")
+
+
+def _is_inverted(run: Run) -> bool:
+    """By the voltage's answer to clear steps of current, or else by its way over the whole run.
+
+    In a taper the charger holds the voltage, or lets it creep up, while the current falls. Those are no answers.
+    """
+    steps_a, steps_v = np.diff(run.current_a), np.nan_to_num(np.diff(run.voltage_v))
+    answered = (np.abs(steps_a) > CLEAR_STEP * np.abs(run.current_a).max()) & (np.abs(steps_v) > ANSWER_V)
+    answers, wrong = int(answered.sum()), int((steps_a[answered] * steps_v[answered] > 0).sum())
+    trend_v = float(run.current_a[1:] @ steps_v) / max(1e-9, float(np.abs(run.current_a).mean()))
+    if answers >= ENOUGH_ANSWERS:
+        return wrong > answers / 2
+    return trend_v > TREND_V or (trend_v > -TREND_V and wrong > answers / 2)
 
 
 def place(runs: list[Run], limits: Limits, notes: list[str]) -> tuple[list[Run], float]:
