@@ -64,7 +64,7 @@ def _places(columns: dict[str, Column]) -> list[tuple[int | None, float]]:
 def _tidy(table: Table, columns: dict[str, Column]) -> Iterator[LogRow]:
     number, places = table.number, _places(columns)
     for row in table.rows:
-        yield LogRow(*[math.nan if index is None else number(row, index) * unit for index, unit in places])
+        yield LogRow._make([math.nan if index is None else number(row, index) * unit for index, unit in places])
 
 
 def _exported(table: Table, columns: dict[str, Column]) -> Iterator[tuple[LogRow, int]]:

@@ -2,7 +2,7 @@
 
 import tomllib
 from pathlib import Path
-from typing import Annotated, TypeVar
+from typing import Annotated, Any, TypeVar
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError, ValidationInfo
 
@@ -24,12 +24,17 @@ RelativePath = Annotated[Path, AfterValidator(_beside_its_file)]
 Settings = TypeVar("Settings", bound=BaseModel)
 
 
-def read_settings(path: Path, model: type[Settings]) -> Settings:
+def read_toml(path: Path) -> dict[str, Any]:
     try:
-        return model.model_validate(tomllib.loads(read_document(path)), context={"folder": path.parent})
+        return tomllib.loads(read_document(path))
     except tomllib.TOMLDecodeError as error:
         raise CellwardError(f"{path}: not valid TOML: {error}.") from None
     except RecursionError:
         raise CellwardError(f"{path}: nested too deeply to be a settings file.") from None
+
+
+def read_settings(path: Path, model: type[Settings]) -> Settings:
+    try:
+        return model.model_validate(read_toml(path), context={"folder": path.parent})
     except ValidationError as error:
         raise CellwardError(f"{path}: {explain(error)}.") from None

@@ -58,6 +58,16 @@ class Table:
                 line, f'{self.columns[index]} "{cells[index][:40]}" {error}. Write it like 1234.5.'
             ) from None
 
+    def numbers(self, row: Row, positions: list[int]) -> list[float]:
+        """The same for several cells, and quicker."""
+        if self.decimal != ",":
+            cells = row[1]
+            try:
+                return [float(cells[at] or "nan") for at in positions]
+            except ValueError:
+                pass
+        return [self.number(row, at) for at in positions]
+
 
 def has_columns(*needed: Collection[str]) -> IsHeader:
     """A header test: one name of each group must be there."""

@@ -1,0 +1,1 @@
+"""Pack logs: what a telematics portal exports of a whole pack."""

@@ -1,0 +1,163 @@
+"""Proposing the `[log]` table for an export, from its titles and from what its first rows hold."""
+
+import json
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import islice, pairwise
+from pathlib import Path
+from statistics import median
+
+from cellward.errors import CellwardError
+from cellward.files.pack.clock import Dates
+from cellward.files.pack.mapping import NEEDED, QUANTITIES, LogColumn, LogMapping, Quantity
+from cellward.files.polarity import find_polarity
+from cellward.files.sheets import Row
+from cellward.files.table import Table, open_table
+
+ROWS = 5000
+_LOW, _HIGH, _VOLTS, _HEAT = "(?=.*(min|lowest))", "(?=.*(max|highest))", "(volt|spannung|_m?v$)", "(?=.*temp)"
+# On a title's key. The first title that fits is taken, and no title twice, so the more special come first.
+TITLES: dict[Quantity, str] = {
+    "cell_min_v": rf"{_LOW}(?!.*(limit|temp))(.*{_VOLTS}|.*cell)",
+    "cell_max_v": rf"{_HIGH}(?!.*(limit|temp))(.*{_VOLTS}|.*cell)",
+    "temperature_max_c": rf"{_HEAT}{_HIGH}(?!.*(motor|ambient|outside))",
+    "temperature_c": rf"{_HEAT}(?!.*(motor|ambient|outside|air|cabin|coolant|inverter))",
+    "bms_soc": r"(?!.*(ref|min|max|target))(.*soc|.*state_?of_?charge|.*ladezustand)",
+    "odometer_km": r".*(odo|mile|total_?dist|kilometer)(?!.*per)",
+    "speed_kmh": r"(?!.*(motor|engine|fan)).*(speed|geschwindigkeit)",
+    "current_a": r"(?!.*(limit|max|min|motor)).*(current|strom|amps)",
+    "voltage_v": rf"(?!.*(limit|cell|motor|12|24|aux|lv_|supply)).*{_VOLTS}",
+    "time_s": r".*(time|date|zeit)",
+}
+NOT_AVAILABLE = (65535.0, 65534.0, 6553.5, 655.35, 65.535, 4294967295.0, -32768.0, 32767.0, -999.0, -9999.0)
+BYTE_NOT_AVAILABLE = (254.0, 255.0)
+SURELY_MILLIVOLTS, MILLISECOND_STEPS = 100.0, 500.0
+PACKED_TIMES = ("%Y%m%d%H%M%S", "%y%m%d%H%M%S", "%m%d%H%M%S")
+KM_PER_MILE = 1.609344
+
+
+@dataclass(frozen=True)
+class Proposal:
+    mapping: LogMapping
+    unused: list[str]
+    series: int | None
+    chemistry: str | None
+    """These two follow from the cells' voltage, if the log has it."""
+
+    @property
+    def is_of_a_pack(self) -> bool:
+        return bool(self.mapping.keys() & {"bms_soc", "cell_min_v", "cell_max_v", "odometer_km", "speed_kmh"})
+
+    def as_toml(self) -> str:
+        """A whole profile, but for what only the nameplate says."""
+        lines = [
+            "[pack]",
+            f'chemistry = "{self.chemistry}"  # from the cells\' voltage'
+            if self.chemistry
+            else '# chemistry = "lfp" or "nmc"',
+            f"series = {self.series}  # the pack's voltage over the cells'"
+            if self.series
+            else "# series = the cells in series",
+            "# capacity_ah = the nameplate's",
+        ]
+        entries = [
+            f"{quantity} = {_inline(stated)}"
+            for quantity, column in self.mapping.items()
+            if (stated := column.model_dump(exclude_defaults=True)) != {"column": quantity}
+        ]
+        return "\n".join(lines + ["", "[log]", *entries] * bool(entries))
+
+
+def _inline(table: dict[str, object]) -> str:
+    return "{ " + ", ".join(f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in table.items()) + " }"
+
+
+def _places(keys: list[str]) -> dict[Quantity, int]:
+    found = {quantity: keys.index(quantity) for quantity in QUANTITIES if quantity in keys}
+    for quantity, pattern in TITLES.items():
+        fitting = (at for at, key in enumerate(keys) if at not in found.values() and re.match(pattern, key[:80]))
+        if quantity not in found and (at := next(fitting, None)) is not None:
+            found[quantity] = at
+    return found
+
+
+def _numbers(table: Table, rows: list[Row], at: int) -> list[float]:
+    def number(row: Row) -> float:
+        try:
+            return table.number(row, at)
+        except CellwardError:
+            return math.nan
+
+    return list(map(number, rows))
+
+
+def _usual(values: Sequence[float]) -> float:
+    return median([value for value in values if math.isfinite(value) and value] or [math.nan])
+
+
+def _column(quantity: Quantity, key: str, values: list[float]) -> LogColumn:
+    codes = NOT_AVAILABLE + BYTE_NOT_AVAILABLE * (quantity == "bms_soc" or "temperature" in quantity)
+    invalid = [] if quantity == "odometer_km" else sorted(set(values) & set(codes))
+    valid, scale, offset = [value for value in values if value not in invalid], 1.0, 0.0
+    if quantity == "bms_soc" and any(value > 1.5 for value in valid):
+        scale = 0.01
+    elif key.endswith(("_mv", "_ma")) or ("cell" in quantity and _usual(valid) > SURELY_MILLIVOLTS):
+        scale = 0.001
+    elif key.endswith(("_mi", "_miles", "_mph")):
+        scale = KM_PER_MILE
+    elif quantity == "odometer_km" and key.endswith("_m"):
+        scale = 0.001
+    elif "temperature" in quantity and key.endswith(("_f", "_degf")):
+        scale, offset = 0.55556, -17.778
+    return LogColumn(column=key, scale=scale, offset=offset, invalid=invalid)
+
+
+def _time_column(key: str, cells: list[str], values: list[float]) -> LogColumn:
+    """A date that is packed into one number never has 60 or more where its seconds and minutes stand."""
+    if len(set(cells)) > 20 and all(cell.strip().isdigit() for cell in cells):
+        for pattern in PACKED_TIMES:
+            dates, digits = Dates(pattern), 14 - 2 * PACKED_TIMES.index(pattern)
+            try:
+                if all(digits - 1 <= len(cell.strip()) <= digits and dates.seconds(cell) is not None for cell in cells):
+                    return LogColumn(column=key, format=pattern)
+            except ValueError:
+                continue
+    in_ms = key.endswith("_ms") or (
+        _usual([b - a for a, b in pairwise(values)]) >= MILLISECOND_STEPS and _usual(values) > 1e11
+    )
+    return LogColumn(column=key, scale=0.001 if in_ms else 1.0)
+
+
+def propose(path: Path) -> Proposal:
+    """Raises NoHeaderError if the file has nothing like a time, a current and a voltage."""
+    table = open_table(path, lambda keys: set(NEEDED) <= _places(keys).keys(), "a time, a current and a voltage")
+    rows, places = list(islice(table.rows, ROWS)), _places(table.columns)
+    mapping: LogMapping = {}
+    read: dict[Quantity, list[float]] = {}
+    for quantity in (quantity for quantity in QUANTITIES if quantity in places):
+        key, values = table.columns[places[quantity]], _numbers(table, rows, places[quantity])
+        if quantity == "time_s":
+            mapping[quantity] = _time_column(key, [cells[places[quantity]] for _, cells in rows], values)
+        else:
+            mapping[quantity] = column = _column(quantity, key, values)
+            read[quantity] = [math.nan if value in column.invalid else value * column.scale for value in values]
+    polarity = find_polarity(
+        [(amps, volts, 0) for amps, volts in zip(read["current_a"], read["voltage_v"], strict=True)]
+    )
+    if polarity and polarity.factor < 0:
+        mapping["current_a"] = mapping["current_a"].model_copy(update={"positive": "charge"})
+    unused = [key for at, key in enumerate(table.columns) if key and at not in places.values()]
+    return Proposal(mapping, unused, *_cells(read))
+
+
+def _cells(read: dict[Quantity, list[float]]) -> tuple[int | None, str | None]:
+    """The mean cell lies between the lowest and the highest. Only LFP spends its time below 3.45 V."""
+    extremes = [read[quantity] for quantity in QUANTITIES if "cell" in quantity and quantity in read]
+    ratios = [
+        _usual([pack_v / v for pack_v, v in zip(read["voltage_v"], cell, strict=True) if v > 0]) for cell in extremes
+    ]
+    if not extremes or not 0.5 < sum(ratios) / len(ratios) < 1000:
+        return None, None
+    return round(sum(ratios) / len(ratios)), "lfp" if _usual(extremes[0]) < 3.45 else "nmc"
