@@ -1,0 +1,76 @@
+"""What we foretold at each anchor, what the BMS showed, and what was found. It earns and loses trust."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from cellward.estimation.capacity.bound import Factor, SocBound
+
+KEPT_ANCHORS = 30
+HITS_FOR_TRUST = 2
+TELLING_WIDTH = 0.2  # an interval wider than this holds nearly anything, so it earns nothing
+TELLING_THROUGHPUT = 0.2  # capacities since the last anchor; foretelling less than that is no feat
+SAME_STATE_THROUGHPUT = 0.03  # such as a rest after a full charge, which is no second anchor
+TRUST_LASTS_S = 45 * 86400.0  # a season changes sensors and cells more than we have seen them change
+
+Kind = Literal["full_charge", "rest", "calibration"]
+
+
+@dataclass(frozen=True, slots=True)
+class Anchor:
+    """A moment at which the SOC was known without counting."""
+
+    time_s: float
+    kind: Kind
+    soc: float
+    error: float
+    factor: Factor
+    """What set that error."""
+    foretold: float
+    """Not clipped: a count that has run ahead foretells more than 1."""
+    foretold_low: float
+    foretold_high: float
+    bms_soc: float | None
+    """What it showed before it could correct itself, counted on to this moment."""
+
+    @property
+    def held(self) -> bool:
+        return self.foretold_low - self.error <= self.soc <= self.foretold_high + self.error
+
+
+@dataclass(slots=True)
+class TrackRecord:
+    anchors: list[Anchor] = field(default_factory=list)
+    """The latest, oldest first."""
+    count: int = 0
+    misses: int = 0
+    streak: int = 0
+    """Telling hits since the last miss."""
+    since_s: float = 0.0
+    throughput: float = 0.0
+    packs: int = 1
+    """How many the vehicle has had, by our count. The rest is of the last."""
+
+    @property
+    def trusted_for_s(self) -> float:
+        """How much longer, if no anchor comes. 0 while we are not trusted."""
+        return max(0.0, TRUST_LASTS_S - self.since_s) if self.streak >= HITS_FOR_TRUST else 0.0
+
+    def advance(self, dt_s: float, soc_change: float) -> None:
+        self.since_s += dt_s
+        self.throughput += abs(soc_change)
+
+    def add(
+        self, time_s: float, kind: Kind, found: SocBound, foretold: tuple[float, float, float], bms_soc: float | None
+    ) -> None:
+        anchor = Anchor(time_s, kind, found.soc, 2 * found.deviation, found.factor, *foretold, bms_soc)
+        if anchor.held and self.anchors and self.throughput < SAME_STATE_THROUGHPUT:
+            return
+        self.anchors, self.count = [*self.anchors[1 - KEPT_ANCHORS :], anchor], self.count + 1
+        if not anchor.held:
+            self.misses, self.streak = self.misses + 1, 0
+        elif anchor.foretold_high - anchor.foretold_low <= TELLING_WIDTH and self.throughput >= TELLING_THROUGHPUT:
+            self.streak += 1
+        self.since_s = self.throughput = 0.0
+
+    def for_another_pack(self) -> "TrackRecord":
+        return TrackRecord(packs=self.packs + 1)
