@@ -2,6 +2,7 @@
 
 Each trial drives a cell whose resistance steps up by a tenth half-way. Its score is the RMS relative
 error of the learned resistance, so too much gain loses by oscillating and too little by lagging.
+A table's entry has to serve all that service brings, so each score is a mean over `CONDITIONS`.
 """
 
 import math
@@ -9,6 +10,7 @@ from dataclasses import dataclass
 from itertools import product
 from random import Random
 from statistics import fmean
+from typing import NamedTuple
 
 from cellward.cell.model import CellModel
 from cellward.estimation.estimator import Estimator
@@ -17,11 +19,28 @@ from cellward.estimation.signals.sample import Sample
 from cellward_sim.cell import Cell
 from cellward_sim.chemistry import Chemistry
 
-CAPACITIES, RESISTANCES = [0.8, 0.9, 1.0], [1.0, 1.5, 2.0]
-FACTORS = list(product((0.25, 1.0, 4.0, 16.0), (0.25, 1.0, 4.0)))
-SECONDS, SETTLING_S, STEP = 1500, 100, 1.1
-NOISE_V, NOISE_C = 0.001, 0.005
+CAPACITIES, RESISTANCES = [0.6, 0.8, 1.0], [1.0, 2.0, 3.0]
+FACTORS = list(product((0.25, 1.0, 4.0), (0.25, 1.0, 4.0, 16.0)))
+FIXED, CLEARLY_BETTER = (1.0, 1.0), 0.95
+ROWS, SETTLING_ROWS, STEP = 900, 100, 1.1
 TRAINING_SEEDS, CHECKING_SEEDS = (1,), (2, 3)
+
+
+class Condition(NamedTuple):
+    temperature_c: float
+    noise_v: float
+    noise_c: float
+    step_v: float
+    """The resolution of a cell's voltage. 10 mV is a pack of 100 cells in steps of 1 V."""
+    row_s: int
+
+
+CONDITIONS = (
+    Condition(25.0, 0.001, 0.005, 0.0001, 1),
+    Condition(0.0, 0.001, 0.005, 0.001, 1),
+    Condition(25.0, 0.003, 0.02, 0.01, 1),
+    Condition(15.0, 0.001, 0.005, 0.001, 10),
+)
 
 Age = tuple[float, float]  # capacity and resistance, as shares of new
 Factors = tuple[float, float]
@@ -32,42 +51,48 @@ class Sweep:
     cells: list[tuple[Chemistry, CellModel]]
 
     def error(self, age: Age, factors: Factors, seeds: tuple[int, ...]) -> float:
-        return fmean(_trial(*cell, age, factors, Random(seed)) for cell in self.cells for seed in seeds)
+        trials = product(self.cells, CONDITIONS, seeds)
+        return fmean(_trial(*cell, age, factors, condition, Random(seed)) for cell, condition, seed in trials)
 
     def best(self, age: Age) -> Factors:
-        return min(FACTORS, key=lambda factors: self.error(age, factors, TRAINING_SEEDS))
-
-    def helps(self, table: GainTable, age: Age) -> bool:
-        return self.error(age, table.at(*age), TRAINING_SEEDS) < self.error(age, (1.0, 1.0), TRAINING_SEEDS)
+        """A cell of a new one's resistance keeps the filter's base gains, which were chosen on real new cells."""
+        if age[1] == 1:
+            return FIXED
+        errors = {factors: self.error(age, factors, TRAINING_SEEDS) for factors in FACTORS}
+        best = min(errors, key=errors.__getitem__)
+        return best if errors[best] < CLEARLY_BETTER * errors[FIXED] else FIXED
 
     def check(self, table: GainTable, age: Age) -> tuple[float, float]:
         """The error with fixed gains and with the table, on drives that the sweep did not see."""
-        return self.error(age, (1.0, 1.0), CHECKING_SEEDS), self.error(age, table.at(*age), CHECKING_SEEDS)
+        return self.error(age, FIXED, CHECKING_SEEDS), self.error(age, table.at(*age), CHECKING_SEEDS)
 
 
 def table_from(best: dict[Age, Factors]) -> GainTable:
-    """Relative to the new cell's best, because the filter's base gains were chosen on real new cells."""
-    process, noise = best[1.0, 1.0]
-    factors = [[(best[c, r][0] / process, best[c, r][1] / noise) for r in RESISTANCES] for c in CAPACITIES]
+    factors = [[best[capacity, resistance] for resistance in RESISTANCES] for capacity in CAPACITIES]
     return GainTable(capacity=CAPACITIES, resistance=RESISTANCES, factors=factors)
 
 
-def _instant_ohm(cell: Cell) -> float:
-    return (cell.voltage_after_v(0, 0, 25) - cell.voltage_after_v(cell.rated_ah, 0, 25)) / cell.rated_ah
+def _instant_ohm(cell: Cell, temperature_c: float) -> float:
+    rested_v, loaded_v = (cell.voltage_after_v(amps, 0, temperature_c) for amps in (0, cell.rated_ah))
+    return (rested_v - loaded_v) / cell.rated_ah
 
 
-def _trial(chemistry: Chemistry, model: CellModel, age: Age, factors: Factors, random: Random) -> float:
-    rated_ah = model.capacity_ah
-    cell = Cell(chemistry, age[0] * rated_ah, 0.9, rated_ah, resistance_share=age[1])
-    new_ohm = _instant_ohm(Cell(chemistry, rated_ah, 0.9, rated_ah))
-    estimator = Estimator(model, initial_soc=0.9, tuning=Tuning(gains=GainTable(factors=[[factors]])))
+def _trial(
+    chemistry: Chemistry, model: CellModel, age: Age, factors: Factors, condition: Condition, random: Random
+) -> float:
+    rated_ah, (temperature_c, noise_v, noise_c, step_v, row_s) = model.capacity_ah, condition
+    cell = Cell(chemistry, age[0] * rated_ah, 0.7, rated_ah, resistance_share=age[1])
+    new_ohm = _instant_ohm(Cell(chemistry, rated_ah, 0.7, rated_ah), temperature_c)
+    estimator = Estimator(model, initial_soc=0.7, tuning=Tuning(gains=GainTable(factors=[[factors]])))
     squares, current_a = [], 0.0
-    for second in range(SECONDS):
-        cell.resistance_share = age[1] * (STEP if second > SECONDS / 2 else 1)
-        if random.random() < 0.12:
-            current_a = rated_ah * random.uniform(-0.8, 1.4)
-        voltage_v = cell.step(current_a, 1, 25) + random.gauss(0, NOISE_V)
-        estimator.step(Sample(second, current_a + random.gauss(0, NOISE_C * rated_ah), voltage_v, 25.0))
-        if second > SETTLING_S:
-            squares.append((estimator.present_resistance_share * new_ohm / _instant_ohm(cell) - 1) ** 2)
+    for row in range(ROWS):
+        cell.resistance_share = age[1] * (STEP if row > ROWS / 2 else 1)
+        for _ in range(row_s):  # a row is a sample, and the current changes between two of them
+            if random.random() < 0.12:
+                current_a = rated_ah * (random.uniform(-0.7, 0.7) + cell.soc - 0.5)
+            voltage_v = cell.step(current_a, 1, temperature_c)
+        voltage_v = step_v * round(random.gauss(voltage_v, noise_v) / step_v)
+        estimator.step(Sample(row * row_s, random.gauss(current_a, noise_c * rated_ah), voltage_v, temperature_c))
+        if row > SETTLING_ROWS:
+            squares.append((estimator.present_resistance_share * new_ohm / _instant_ohm(cell, temperature_c) - 1) ** 2)
     return math.sqrt(fmean(squares))

@@ -111,6 +111,20 @@ def test_the_sweep_punishes_too_much_gain_and_too_little(nmc):
     assert errors[1] < min(errors[0], errors[2])
 
 
-def test_the_gain_table_is_relative_to_the_new_cell():
-    table = table_from({(c, r): (4 * r, 0.25) for c in CAPACITIES for r in RESISTANCES})
-    assert (*table.at(1, 1), *table.at(0.8, 2)) == pytest.approx((1, 1, 2, 1))
+def test_a_cell_as_good_as_new_keeps_the_base_gains_and_the_table_holds_what_was_best():
+    assert Sweep([]).best((0.8, 1.0)) == (1, 1)
+    table = table_from({(c, r): (r, 1 / c) for c in CAPACITIES for r in RESISTANCES})
+    assert table.at(0.8, 2) == pytest.approx((2, 1.25))
+
+
+def tapered_charge():
+    """CC-CV in steps of current, with a voltage that creeps up by a digit at each."""
+    amps = np.r_[np.full(100, -50.0), np.repeat([-35.0, -20.0, -5.0], 10)]
+    volts = np.r_[np.linspace(3.0, 4.199, 100), np.repeat([4.1995, 4.2, 4.2005], 10)]
+    return np.column_stack([60 * np.arange(130), amps, volts, np.full(130, 25.0)])
+
+
+def test_a_taper_is_no_wrong_sign_but_a_charge_alone_is_no_model(cellward, tmp_path):
+    rows, out = tapered_charge(), ("--out", tmp_path / "cell.json")
+    assert "only charge" in cellward("fit", save(tmp_path / "a.csv", rows), *LIMITS, *out)[2]
+    assert "rises with the current" in cellward("fit", save(tmp_path / "b.csv", rows * [1, -1, 1, 1]), *LIMITS, *out)[2]

@@ -105,9 +105,7 @@ def gains(out: Annotated[Path, typer.Option(help="The gain table to write, as JS
     ages, chemistries = list(product(CAPACITIES, RESISTANCES)), list(CHEMISTRIES.values())
     with replacing(out) as file, workers() as pool:
         sweep = Sweep(list(zip(chemistries, pool.map(fit_cell, chemistries), strict=True)))
-        best = dict(zip(ages, pool.map(sweep.best, ages), strict=True))
-        helps = dict(zip(ages, pool.map(partial(sweep.helps, table_from(best)), ages), strict=True))
-        table = table_from({age: best[age] if helps[age] else best[1.0, 1.0] for age in ages})
+        table = table_from(dict(zip(ages, pool.map(sweep.best, ages), strict=True)))
         file.write(table.model_dump_json(exclude_none=True) + "\n")
         errors = pool.map(partial(sweep.check, table), ages)
     typer.echo("capacity  resistance  process  noise  error with fixed gains  with the table")
