@@ -8,7 +8,7 @@ import can
 from pydantic import TypeAdapter, ValidationError
 
 from cellward.errors import CellwardError, explain
-from cellward.estimation.state import stored_form
+from cellward.estimation.state import LaterFormatError, read_state
 from cellward.messages import Desired, Event, Progress, Status
 from cellward_edge.bus.decoder import Decoder, Key
 from cellward_edge.bus.encoder import Encoder
@@ -23,7 +23,6 @@ from cellward_edge.trips import OpenTrip
 
 SAVE_EVERY_S, SAVE_SOON_S, SAVE_ASLEEP_EVERY_S = 300.0, 60.0, 3600.0
 UNKNOWN_GAP_S = 3600.0  # for a clock that has gone back; long enough to leave nothing known of the SOC
-STEERING_WIDTH, STEERING_STEP = 0.12, 0.003
 
 
 @dataclass
@@ -49,11 +48,15 @@ def _read(saved: str) -> Saved:
         state = _SAVED.validate_json(saved)
         for watch in state.watches:
             if watch.estimator:
-                stored_form().validate_json(watch.estimator)
+                read_state(watch.estimator)
     except ValidationError as error:
         if any(fault["loc"] == ("format",) and isinstance(fault["input"], int) for fault in error.errors()):
             raise CellwardError("The agent's saved state is from a later Cellward. Upgrade this one.") from None
         raise UnreadableStateError(f"The agent's saved state cannot be read: {explain(error)}.") from None
+    except LaterFormatError:
+        raise
+    except CellwardError as error:
+        raise UnreadableStateError(str(error)) from None
     return state
 
 
@@ -146,18 +149,18 @@ class Agent:
             if estimate.faults or monitor.watches[pack].silent_s:
                 continue
             advice |= {(name, pack): getattr(estimate, name) for name in ("soc", "soc_low", "soc_high", "capacity_ah")}
-            advice["adopt_soc", pack] = pack in adopting or (not run and self._steers(pack))
+            steered = None if run else self._steered_soc(pack)
+            advice["adopt_soc", pack] = pack in adopting or steered is not None
+            advice["soc", pack] = estimate.soc if steered is None else steered
             limits = estimator.limits()
             for way, by_horizon in (("discharge", limits.discharge), ("charge", limits.charge)):
                 advice |= {(f"{way}_{seconds}s_w", pack): limit.power_w for seconds, limit in by_horizon.items()}
         return advice
 
-    def _steers(self, pack: int) -> bool:
-        """Between calibrations, the BMS follows our estimate while that is the surer one, or plainly right."""
-        estimate, shown = self.monitor.estimates[pack], self.monitor.readings.mean("bms_soc", pack)
-        sure = estimate.soc_high - estimate.soc_low < STEERING_WIDTH
-        wrong = not estimate.soc_low <= shown <= estimate.soc_high
-        return self.monitor.profile.steer_bms and abs(shown - estimate.soc) > STEERING_STEP and (sure or wrong)
+    def _steered_soc(self, pack: int) -> float | None:
+        """Between calibrations, a BMS is corrected only as far as the track record allows."""
+        shown = self.monitor.readings.mean("bms_soc", pack)
+        return self.monitor.estimators[pack].advised_soc(shown) if self.monitor.profile.steer_bms else None
 
     def _step_reached(self) -> object:
         ledger = self.calibrator.ledger

@@ -222,7 +222,10 @@ class Calibrator:
         doubt = (monitor.mean("soc_high") - monitor.mean("soc_low")) / 2
         disagreement = 0.0 if monitor.bms_soc is None else abs(monitor.bms_soc - monitor.mean("soc"))
         overdue = ledger.since_calibration_s > rules.period_days * 86400
-        needed = max(doubt, disagreement) > rules.soc_error_limit or overdue or monitor.readings.is_on("soc_fault")
+        wrong = disagreement > max(rules.soc_error_limit, doubt)
+        needed = (
+            wrong or monitor.curable_doubt > rules.soc_error_limit or overdue or monitor.readings.is_on("soc_fault")
+        )
         if needed and (until := ledger.habits.idle_until(now)) and until > now + 3 * 3600:
             ledger.own_wait_s = OWN_ATTEMPT_EVERY_S
             self._book(now, until, "vehicle")

@@ -6,17 +6,17 @@ from typing import Literal
 
 from cellward.calibration.battery import Battery, describe
 from cellward.cell.pack import Pack
-from cellward.estimation.estimator import Estimate, Estimator
+from cellward.estimation.estimate import Estimate
+from cellward.estimation.estimator import Estimator
 from cellward.estimation.power.limits import PowerLimit, PowerLimits
 from cellward.estimation.signals.faults import Fault
 from cellward.estimation.signals.sample import Sample
-from cellward.estimation.soc.filter import GAP_C_RATE
-from cellward.estimation.state import ASSUMED_TEMPERATURE_C
+from cellward.estimation.signals.screening import ASSUMED_TEMPERATURE_C
+from cellward.estimation.signals.silence import QUIET_C_RATE
 from cellward_edge.bus.readings import SLOW_STALE_S, STALE_S, Readings
 from cellward_edge.profile import Profile
 
-QUIET_C_RATE = 0.02  # a parked vehicle draws less, and a charging or moving one more
-UNMOVED_SOC = 0.003  # the BMS's SOC may move this much over a silence in which nothing flowed
+MOMENT_S = 0.001
 CIRCUIT_IDLE_A = 0.1
 LONGEST_HALT_S = 300.0  # without the key's signal, a red light or a descent must not end a trip
 
@@ -31,8 +31,10 @@ class Watch:
     silent_s: float = 0.0
     was_quiet: bool = False
     bms_soc: float | None = None
-    unchecked: bool = False
-    """The BMS has not shown its SOC since the last silence."""
+    awake_s: float = 0.0
+    deaf: bool = False
+    """We could not hear the bus in this silence, and no BMS's count can say afterwards what flowed."""
+    reported_anchors: int = 0
     estimator: str | None = None
 
 
@@ -84,8 +86,8 @@ class Monitor:
         for number, watch in enumerate(self.watches):
             if self.readings.age_s("current_a", number) > STALE_S:
                 watch.silent_s += dt_s
-                # Afterwards, only the BMS's count could show that nothing flowed meanwhile.
-                watch.was_quiet &= not (self.bus_failed and watch.bms_soc is None)
+                watch.deaf |= self.bus_failed and watch.bms_soc is None
+                watch.was_quiet &= not watch.deaf
             else:
                 self._feed(number, watch, dt_s)
                 heard = True
@@ -96,36 +98,34 @@ class Monitor:
 
     def _feed(self, number: int, watch: Watch, dt_s: float) -> None:
         readings, estimator = self.readings, self.estimators[number]
-        bms_soc = readings.mean("bms_soc", number, SLOW_STALE_S)
-        current_a = readings.mean("current_a", number)
-        if watch.silent_s or watch.unchecked:
-            # Silence is sleep if the pack was quiet before it. The BMS's count shows what flowed all the same, and
-            # how long a gap really was that the clock has missed in a reboot.
-            moved = 0.0 if watch.bms_soc is None else abs(bms_soc - watch.bms_soc)
-            since_h = (SLOW_STALE_S if watch.unchecked else dt_s) / 3600
-            unseen = moved - abs(current_a) * since_h / max(1e-3, self.estimates[number].capacity_low_ah)
-            gap_s = 3600 * unseen / GAP_C_RATE if unseen > UNMOVED_SOC else 0.0
-            for seconds, asleep in ((watch.silent_s, watch.was_quiet), (gap_s, False)):
-                if seconds:
-                    watch.clock_s += seconds
-                    estimator.step(Sample(watch.clock_s, math.nan, math.nan, isolated=asleep))
-            watch.unchecked = watch.bms_soc is not None and math.isnan(bms_soc)
-        watch.clock_s, watch.silent_s = watch.clock_s + dt_s, 0.0
-        self.estimates[number] = estimator.step(
-            Sample(
-                watch.clock_s,
-                current_a,
-                readings.mean("voltage_v", number),
-                readings.mean("temperature_c", number, SLOW_STALE_S),
-                readings.mean("cell_min_v", number),
-                readings.mean("cell_max_v", number),
-                readings.mean("temperature_max_c", number, SLOW_STALE_S),
-                self._isolated(),
-            )
-        )
+        bms_soc, current_a = readings.mean("bms_soc", number, SLOW_STALE_S), readings.mean("current_a", number)
+        if watch.deaf:
+            watch.clock_s, watch.silent_s, watch.deaf = watch.clock_s + watch.silent_s, 0.0, False
+            estimator.step(Sample(watch.clock_s, math.nan, math.nan))
+        watch.awake_s = dt_s if watch.silent_s else watch.awake_s + dt_s
+        watch.clock_s += watch.silent_s + dt_s
+        self.estimates[number] = estimator.step(self.sample(number, watch.clock_s))
+        watch.silent_s = 0.0
         watch.was_quiet = abs(current_a) < QUIET_C_RATE * self.pack.capacity_ah and not self._in_use()
         if not math.isnan(bms_soc):
             watch.bms_soc = readings.latest("bms_soc", number)
+
+    def sample(self, pack: int, time_s: float) -> Sample:
+        readings, watch = self.readings, self.watches[pack]
+        fresh_s = min(SLOW_STALE_S, watch.awake_s - MOMENT_S)  # what was heard before a silence is no witness of it
+        return Sample(
+            time_s,
+            readings.mean("current_a", pack),
+            readings.mean("voltage_v", pack),
+            readings.mean("temperature_c", pack, SLOW_STALE_S),
+            readings.mean("cell_min_v", pack),
+            readings.mean("cell_max_v", pack),
+            readings.mean("temperature_max_c", pack, SLOW_STALE_S),
+            self._isolated(),
+            readings.mean("bms_soc", pack, fresh_s),
+            readings.mean("odometer_km", 0, fresh_s),
+            watch.silent_s,
+        )
 
     def _isolated(self) -> bool:
         """Parallel packs exchange current even with the traction contactors open, and the circuit bypasses them."""
@@ -159,6 +159,20 @@ class Monitor:
     def bms_soc(self) -> float | None:
         known = [watch.bms_soc for watch in self.watches if watch.bms_soc is not None]
         return min(1.0, max(0.0, sum(known) / len(known))) if known else None
+
+    @property
+    def curable_doubt(self) -> float:
+        return sum(estimator.curable_doubt for estimator in self.estimators) / len(self.estimators)
+
+    def advised_soc(self) -> float | None:
+        """What the vehicle would show if each pack's BMS took our advice; None if there is none."""
+        shown = [watch.bms_soc for watch in self.watches if watch.bms_soc is not None]
+        if len(shown) < len(self.watches):
+            return None
+        advice = [estimator.advised_soc(own) for estimator, own in zip(self.estimators, shown, strict=True)]
+        if all(advised is None for advised in advice):
+            return None
+        return sum(own if advised is None else advised for own, advised in zip(shown, advice, strict=True)) / len(shown)
 
     @property
     def coldest_c(self) -> float:
@@ -202,6 +216,5 @@ class Monitor:
 
     def battery(self) -> Battery:
         capacities_ah = self.mean("capacity_low_ah"), self.mean("capacity_high_ah")
-        return describe(
-            self.pack, len(self.watches), capacities_ah, self.profile.sensors.voltage_error_v, self.coldest_c
-        )
+        curves, error_v = self.estimators[0].curves(round(self.coldest_c)), self.profile.sensors.voltage_error_v
+        return describe(self.pack, curves, len(self.watches), capacities_ah, error_v)

@@ -14,7 +14,8 @@ from cellward.cell.model import CellModel, Chemistry, Limits, load_cell
 from cellward.cell.pack import Pack
 from cellward.estimation.power.gains import Tuning
 from cellward.estimation.signals.sample import Sensors
-from cellward.files.settings import RelativePath, Strict, read_settings
+from cellward.files.pack.mapping import LogMapping
+from cellward.files.settings import RelativePath, Strict, read_settings, read_toml
 from cellward.messages import Name
 
 PACK_SIGNALS = (
@@ -101,14 +102,14 @@ class PackSettings(Strict):
             raise ValueError('give either chemistry ("lfp" or "nmc") or cell (a file from `cellward fit`)')
         return self
 
-    def load(self, published: CellModel | None = None) -> Pack:
-        """Whatever model is published, the profile's limits hold."""
+    def load(self, published: CellModel | None = None, together: bool = False) -> Pack:
+        """Whatever model is published, the profile's limits hold. `together` takes all packs as one."""
         cell = published or load_cell(self.cell or str(self.chemistry))
         parallel = self.capacity_ah / cell.capacity_ah
         if limits := self.limits:
             amps = {name: getattr(limits, name) / parallel for name in ("max_discharge_a", "max_charge_a")}
             cell = cell.changed(limits=limits.model_copy(update=amps))
-        return Pack(cell, self.series, parallel, self.capacity_error)
+        return Pack(cell, self.series, parallel * (self.count if together else 1), self.capacity_error)
 
 
 class J1939(Strict):
@@ -128,7 +129,16 @@ class BusProfile(Strict):
     """Messages with signals named Counter and Checksum are checked, and sent, as in our own DBC."""
 
 
-class Profile(BusProfile):
+class PackProfile(Strict):
+    """All that a pack log needs."""
+
+    pack: PackSettings
+    sensors: Sensors = Sensors()
+    tuning: Tuning = Field(default_factory=Tuning)
+    log: LogMapping = {}
+
+
+class Profile(PackProfile, BusProfile):
     """Its own bus keys are the main bus's."""
 
     extends: Literal["cellward"] | None = None
@@ -137,9 +147,6 @@ class Profile(BusProfile):
     steer_bms: bool = False
     """The BMS takes over our estimate all the time, and not only after a calibration."""
     buses: dict[Name, BusProfile] = {}
-    pack: PackSettings
-    sensors: Sensors = Sensors()
-    tuning: Tuning = Field(default_factory=Tuning)
     calibration: Abilities = Abilities()
     signals: dict[str, Mapping]
     commands: dict[str, Mapping] = {}
@@ -205,3 +212,9 @@ class Profile(BusProfile):
 
 def read_profile(path: Path) -> Profile:
     return read_settings(path, Profile)
+
+
+def read_any_profile(path: Path) -> PackProfile:
+    """One that says nothing of a bus is for pack logs alone."""
+    has_bus = read_toml(path).keys() & (Profile.model_fields.keys() - PackProfile.model_fields.keys())
+    return read_settings(path, Profile if has_bus else PackProfile)

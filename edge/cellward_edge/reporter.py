@@ -1,8 +1,9 @@
 """What the vehicle tells the cloud of itself, and when."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
 
-from cellward.messages import Description, Event, Status
+from cellward.messages import AnchorReport, Description, Event, Status
 from cellward_edge.calibrator import Calibrator
 from cellward_edge.models import Models
 from cellward_edge.monitor import Monitor
@@ -11,6 +12,7 @@ from cellward_edge.trips import OpenTrip, known
 STATUS_EVERY_S = {"in_use": 300.0, "charging": 300.0, "parked": 900.0, "asleep": 3600.0, "silent": 3600.0}
 CALIBRATING_STATUS_EVERY_S = 120.0
 DESCRIPTION_EVERY_S = 86400.0
+MOST_NEW_ANCHORS = 4  # of each pack
 REPORTED_FAULTS = ("soc_fault", "bms_fault", "isolation_fault")
 
 
@@ -47,9 +49,27 @@ class Reporter:
         phase, refusal = ledger.run and ledger.run.phase, self.models.assignment.refusal
         news = monitor.activity, phase, ledger.alarm, ledger.diary.revision, refusal, monitor.bus_failed
         every_s = CALIBRATING_STATUS_EVERY_S if ledger.run else STATUS_EVERY_S[monitor.activity]
-        if news != self._last or self._status_age_s >= every_s:
+        anchors = self._new_anchors(now)
+        if anchors or news != self._last or self._status_age_s >= every_s:
             self._last, self._status_age_s = news, 0.0
-            self.events.append(self.status(now))
+            self.events.append(self.status(now, anchors))
+
+    def _new_anchors(self, now: float) -> list[AnchorReport]:
+        found = []
+        for pack, (estimator, watch) in enumerate(zip(self.monitor.estimators, self.monitor.watches, strict=True)):
+            record = estimator.track_record
+            if record.count != watch.reported_anchors:
+                began = now - watch.silent_s - estimator.time_s
+                for anchor in record.anchors[-max(1, min(MOST_NEW_ANCHORS, record.count - watch.reported_anchors)) :]:
+                    figures = {
+                        name: round(value, 4) if isinstance(value, float) else value
+                        for name, value in asdict(anchor).items()
+                    }
+                    found.append(
+                        AnchorReport(at=max(0, round(began + anchor.time_s)), pack=pack, held=anchor.held, **figures)
+                    )
+                watch.reported_anchors = record.count
+        return found
 
     def _follow_trip(self, now: float, dt_s: float) -> None:
         # A bus that falls silent on the way does not end the trip: the vehicle is not known to be idle.
@@ -73,9 +93,10 @@ class Reporter:
             new_capacity_ah=monitor.pack.capacity_ah * len(monitor.estimates),
         )
 
-    def status(self, now: float) -> Status:
+    def status(self, now: float, anchors: Sequence[AnchorReport] = ()) -> Status:
         monitor, ledger, readings = self.monitor, self.calibrator.ledger, self.monitor.readings
         estimate, limits = monitor.estimate(), monitor.limits()
+        imbalances_ah = [ah for estimator in monitor.estimators if (ah := estimator.imbalance_ah) is not None]
         return Status(
             at=now,
             measured_at=None if monitor.awake else max(0, round(now - min(w.silent_s for w in monitor.watches))),
@@ -105,4 +126,11 @@ class Reporter:
             model_version=in_use.version if (in_use := self.models.assignment.in_use) else None,
             model_lacking=lacking.version if (lacking := self.models.lacking) else None,
             model_refusal=self.models.assignment.refusal,
+            advised_soc=None if (advised := monitor.advised_soc()) is None else round(advised, 4),
+            trusted_for_s=round(min(estimator.track_record.trusted_for_s for estimator in monitor.estimators)),
+            curable_doubt=round(monitor.curable_doubt, 4),
+            capacity_measured=all(estimator.capacity_measured for estimator in monitor.estimators),
+            imbalance_ah=round(max(imbalances_ah), 2) if imbalances_ah else None,
+            cell_max_v=known(round(max(readings.each("cell_max_v")), 4)),
+            anchors=list(anchors),
         )

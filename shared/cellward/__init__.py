@@ -7,7 +7,8 @@ if TYPE_CHECKING:
     from cellward.cell.model import CellModel, load_cell
     from cellward.cell.pack import Pack
     from cellward.errors import CellwardError
-    from cellward.estimation.estimator import Estimate, Estimator
+    from cellward.estimation.estimate import Estimate
+    from cellward.estimation.estimator import Estimator
     from cellward.estimation.power.gains import Tuning
     from cellward.estimation.power.limits import PowerLimits
     from cellward.estimation.signals.sample import Sample, Sensors

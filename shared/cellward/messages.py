@@ -96,6 +96,24 @@ class Description(Message):
         return {key: given[key] for key in given if key in Abilities.model_fields} if isinstance(given, dict) else given
 
 
+class AnchorReport(Message):
+    """A moment at which a pack's SOC was known without counting, and what had been said of it just before."""
+
+    at: Instant
+    pack: Count
+    kind: Literal["full_charge", "rest", "calibration"]
+    soc: Soc
+    error: NonNegativeFloat
+    factor: Name
+    """What set that error: one of the four factors of a rest's bound, or `stated`."""
+    foretold: float
+    """Not clipped: a count that has run ahead foretells more than 1. Likewise `bms_soc`."""
+    foretold_low: float
+    foretold_high: float
+    bms_soc: float | None = None
+    held: bool
+
+
 class Status(Message):
     kind: Literal["status"] = "status"
     at: Instant
@@ -128,6 +146,18 @@ class Status(Message):
     model_refusal: Text | None = None
     dropped_events: Count = 0
     """How many this stream's full outbox has dropped so far."""
+    advised_soc: Soc | None = None
+    """What the vehicle should show, while we are trusted and its own SOC lies outside our interval."""
+    trusted_for_s: NonNegativeFloat | None = None
+    """How long our track record still holds without a further anchor; 0 if it has not earned trust."""
+    curable_doubt: Soc | None = None
+    """The part of the interval's half-width that an anchor would remove. The rest is doubt about the capacity."""
+    capacity_measured: bool | None = None
+    """Between anchors. Otherwise it is judged from the voltage curve and the nameplate."""
+    imbalance_ah: NonNegativeFloat | None = None
+    cell_max_v: float | None = None
+    anchors: list[AnchorReport] = Field([], max_length=20)
+    """Those since the last status."""
 
 
 class Trip(Message):

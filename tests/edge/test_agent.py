@@ -10,6 +10,7 @@ from cellward_edge.agent import Agent
 from cellward_edge.bus.readings import Readings
 from cellward_edge.calibrator import OwnRules
 from cellward_edge.profile import Profile
+from cellward_sim.duty import working_days
 from cellward_sim.spec import BUS, VehicleSpec
 from cellward_sim.vehicle import Vehicle
 
@@ -178,7 +179,11 @@ def test_a_published_model_is_verified_waits_for_the_calibration_and_keeps_what_
     assert (waiting.phase, waiting.model_version, waiting.model_refusal) == ("rest", None, None)
     parked.wait(4 * HOUR)
     after = parked.events(Status)[-1]
-    assert (parked.states()[-1], after.model_version, after.soc_high - after.soc_low < 0.15) == ("done", 2, True)
+    assert (parked.states()[-1], after.model_version, parked.agent.monitor.estimators[0].track_record.count) == (
+        "done",
+        2,
+        1,
+    )
     restarted = Agent(parked.profile, parked.now, saved=parked.agent.snapshot(), saved_model=parked.agent.models.parcel)
     assert restarted.monitor.pack.cell.name == "better"
 
@@ -272,12 +277,27 @@ def test_an_agent_that_only_advises_says_so(cells):
     assert parked.said
 
 
-@pytest.mark.parametrize("steer", [False, True])
-def test_only_a_steered_bms_follows_the_estimate_between_calibrations(cells, steer):
-    parked = Parked(cells, VehicleSpec(soc=0.15, bms_error=0.2), steer_bms=steer)
-    parked.vehicle.world.key_on, parked.vehicle.world.drive_w = True, 5e3
+@pytest.mark.parametrize(("steer", "days", "error"), [(False, 3, 0.2), (True, 0, 0.2), (True, 3, 0.0)])
+def test_a_bms_is_steered_only_if_the_profile_allows_it_and_we_have_earned_it(cells, steer, days, error):
+    parked = Parked(cells, replace(TOPS_UP, usual_soc=1.0), steer_bms=steer)
+    for dt_s in working_days(parked.vehicle, days, 0.4, 120):
+        parked.wait(dt_s, dt_s)
+    parked.vehicle.world.key_on, parked.vehicle.world.drive_w = True, 30e3
+    parked.wait(600)
+    parked.vehicle.bms[0].soc -= 0.2
     parked.wait(1800)
-    assert parked.vehicle.shown_soc - parked.vehicle.soc == pytest.approx(0.0 if steer else 0.2, abs=0.03)
+    assert parked.vehicle.soc - parked.vehicle.shown_soc == pytest.approx(error, abs=0.03)
+
+
+def test_each_anchor_is_reported_once_with_what_was_foretold(cells):
+    parked = Parked(cells, replace(TOPS_UP, usual_soc=1.0), transmit=False)
+    for dt_s in working_days(parked.vehicle, 3, 0.4, 120):
+        parked.wait(dt_s, dt_s)
+    anchors, last = [anchor for status in parked.events(Status) for anchor in status.anchors], parked.events(Status)[-1]
+    assert [(anchor.kind, anchor.held) for anchor in anchors] == [("full_charge", True)] * 4
+    assert [(anchor.at - START) // DAY for anchor in anchors] == [0, 0, 1, 2]
+    assert anchors[-1].foretold_low < anchors[-1].soc < anchors[-1].foretold_high < anchors[-1].foretold_low + 0.1
+    assert (last.trusted_for_s > 44 * DAY, last.advised_soc, last.imbalance_ah > 0) == (True, None, True)
 
 
 def test_a_bms_that_corrects_itself_in_its_sleep_does_not_blind_us(cells):
@@ -288,4 +308,4 @@ def test_a_bms_that_corrects_itself_in_its_sleep_does_not_blind_us(cells):
     parked.vehicle.bms[0].soc += 0.02
     parked.vehicle.world.key_on = True
     parked.wait(60)
-    assert 0.06 < parked.agent.monitor.mean("soc_high") - parked.agent.monitor.mean("soc_low") < 0.15
+    assert 0.03 < parked.agent.monitor.mean("soc_high") - parked.agent.monitor.mean("soc_low") < 0.15

@@ -170,7 +170,7 @@ def test_the_plan_gives_the_method_its_durations_and_the_circuit_that_is_needed(
     plan = json.loads(cellward(*words, "--json")[1])
     assert plan["method"] == "discharge"
     assert 3 * 3600 < plan["best_s"] < plan["worst_s"] < 10 * 3600
-    assert "needs a circuit of 15." in cellward(*words)[1]
+    assert "needs a circuit of 16." in cellward(*words)[1]
 
 
 def test_a_bus_that_cannot_be_opened_gets_one_message(cellward, car, tmp_path):

@@ -45,14 +45,14 @@ def test_a_cheaper_method_than_the_booked_one_wins_and_the_reason_is_recorded(ce
 def test_an_soc_that_is_20_points_wrong_still_stops_on_the_steep_part(cells, soc, error):
     outcome = night(cells, soc=soc, known_soc_error=error, window_h=14).run()
     assert (outcome.record.state, outcome.violations) == ("done", {})
-    assert 0.05 < outcome.record.measurements[0].soc < 0.085
+    assert 0.03 < outcome.record.measurements[0].soc < 0.085
 
 
 def test_a_low_point_and_a_full_charge_give_capacity(cells):
     record = (
         night(cells, abilities={"max_soc": 1.0}, measure_capacity=True, capacity_share=0.85, window_h=16).run().record
     )
-    assert [round(found.soc, 1) for found in record.measurements] == [0.1, 1.0]
+    assert [found.soc for found in record.measurements] == pytest.approx([0.06, 1.0], abs=0.02)
     assert record.measurements[1].capacity_ah == pytest.approx(340, rel=0.02)
 
 

@@ -21,14 +21,18 @@ def test_the_slope_threshold_follows_the_sensor():
 
 
 def test_the_target_is_on_the_steep_part_and_no_deeper_than_needed(lfp, nmc):
-    assert 0.06 < find_targets(lfp, 0.002, 25).low < 0.08
-    assert find_targets(lfp, 0.005, 25).low < find_targets(lfp, 0.002, 25).low < find_targets(nmc, 0.002, 25).low
-    assert not find_targets(lfp, 0.002, 25).holds(0.4, 0.5)
-    assert find_targets(nmc, 0.001, 25).holds(0.55, 0.8)
+    assert 0.06 < find_targets(lfp.tables.at(25), 0.002).low < 0.08
+    assert (
+        find_targets(lfp.tables.at(25), 0.005).low
+        < find_targets(lfp.tables.at(25), 0.002).low
+        < find_targets(nmc.tables.at(25), 0.002).low
+    )
+    assert not find_targets(lfp.tables.at(25), 0.002).holds(0.4, 0.5)
+    assert find_targets(nmc.tables.at(25), 0.001).holds(0.55, 0.8)
 
 
 def test_the_real_lfp_cell_is_steep_only_near_empty():
-    assert 0.02 < find_targets(load_cell("lfp"), 0.002, 25).low < 0.09
+    assert 0.02 < find_targets(load_cell("lfp").tables.at(25), 0.002).low < 0.09
 
 
 @pytest.mark.parametrize(

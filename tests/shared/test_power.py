@@ -135,3 +135,27 @@ def test_gain_factors_change_only_once_per_interval():
     assert {day: factors for day, factors in enumerate(found, 1) if factors} == dict.fromkeys(
         (91, 182), pytest.approx((9, 4))
     )
+
+
+def test_another_gain_table_changes_the_filter(nmc):
+    def followed_share(factors):
+        bench = Bench(nmc, 0.8, tuning=Tuning(gains=GainTable(factors=[[factors]])))
+        bench.drive(400, mean_c=0.0)
+        before, bench.cell.resistance_share = bench.estimator.present_resistance_share, 1.15
+        bench.drive(100, mean_c=0.0)
+        return bench.estimator.present_resistance_share - before
+
+    assert followed_share((1, 1)) + 0.03 < followed_share((100, 1)) < 0.2
+
+
+def test_learned_capacity_reaches_the_limit_without_an_sop_table(nmc):
+    def limit_w(capacity):
+        bench = Bench(with_limits(nmc, soc_min=0.29).changed(pulse_power=None), 0.7, capacity=capacity)
+        for soc in (0.9, 0.15, 0.9, 0.3):
+            bench.go_to(soc)
+            bench.hold(0, 7200, 120)
+        bench.estimator.calibrate(0.3, 0.002)
+        return bench.estimator.limits().discharge[30]
+
+    assert limit_w(0.7).binding == limit_w(1.0).binding == "soc"
+    assert limit_w(0.7).power_w == pytest.approx(0.7 * limit_w(1.0).power_w, rel=0.08)

@@ -7,7 +7,7 @@ from importlib.metadata import version
 
 import pytest
 
-from cellward import Estimator, Sample, load_cell, messages
+from cellward import Estimator, Pack, Sample, load_cell, messages
 from cellward.cell import parcel
 from cellward.estimation.power.gains import GainTable
 from cellward_cloud import backup
@@ -62,8 +62,22 @@ def test_the_labs_files_open(samples):
 
 def test_a_saved_estimator_goes_on(samples):
     estimator = Estimator(load_cell(samples / "cell.json"), saved=(samples / "estimator.json").read_text())
-    assert keeps(estimator.save(), samples / "estimator.json")
+    old, new = json.loads((samples / "estimator.json").read_text()), json.loads(estimator.save())
+    if old["format"] == 1:
+        new |= new["power"] | new["signals"] | {"memory": new["history"], "format": 1}
+        new |= {"rest_s": new["rest"]["seconds"], "rest_v": new["rest"]["voltage_v"], "last_rest": new["rest"]["last"]}
+        new |= {"zero_s": old["zero_s"], "zero_as": old["zero_as"], "suspected_fade": new["soc"]["suspected_fade"]}
+    assert holds(new, old)
     assert estimator.step(Sample(3660, 30.0, 3.25, 25.0)).soc == pytest.approx(0.5, abs=0.03)
+
+
+def test_a_pack_that_now_learns_starts_from_what_its_saved_estimator_knew(samples):
+    cell, saved = load_cell(samples / "cell.json"), (samples / "estimator.json").read_text()
+    was, now = (Estimator(battery, saved=saved).estimate() for battery in (cell, Pack(cell)))
+    assert now.soc == pytest.approx(was.soc, abs=0.01)
+    assert now.capacity_ah == pytest.approx(was.capacity_ah, rel=0.01)
+    assert now.resistance_share == was.resistance_share
+    assert now.soc_high - now.soc_low > was.soc_high - was.soc_low
 
 
 def test_an_agent_finds_its_run_and_its_outbox(samples):

@@ -1,6 +1,6 @@
 """The demo's vehicles and their working days. Each shows one way that a night can go."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from random import Random
 from typing import Any
@@ -52,8 +52,10 @@ FLEET = (
     Member("bus-01", _spec(1, 0.11, {}, current_offset_c=-0.0004), daily_soc=0.45),
     Member("bus-02", _spec(2, -0.08, {"max_soc": 1.0, "circuit_w": 0.0}, current_offset_c=0.0004)),
     Member(
-        "bus-03",
-        _spec(3, 0.0, {}, chemistry=NMC, series=168, current_offset_c=0.0001, current_gain_error=0.001),
+        "bus-03",  # charged full every night, which is all the calibration that it needs
+        replace(
+            _spec(3, 0.0, {"max_soc": 1.0}, chemistry=NMC, series=168, current_offset_c=0.0001), soc=0.97, usual_soc=1
+        ),
     ),
     Member("bus-04", _spec(4, 0.09, {"circuit_w": 2000.0}, current_offset_c=-0.0003), daily_soc=0.45),
     Member(

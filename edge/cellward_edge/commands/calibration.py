@@ -11,6 +11,7 @@ import typer
 from cellward.calibration.battery import describe
 from cellward.calibration.plan import NAMES, Situation, choose, hours, needed_circuit_w
 from cellward.errors import CellwardError
+from cellward.estimation.estimator import Estimator
 from cellward.options import AsJson
 from cellward_edge.profile import read_profile
 
@@ -40,7 +41,8 @@ def plan(
     profile = read_profile(vehicle)
     pack, abilities = profile.pack.load(), profile.calibration
     capacities_ah = pack.capacity_ah * (1 - CAPACITY_DOUBT), pack.capacity_ah * (1 + CAPACITY_DOUBT)
-    battery = describe(pack, profile.pack.count, capacities_ah, profile.sensors.voltage_error_v, temperature)
+    curves = Estimator(pack, initial_soc=soc).curves(temperature)  # as an agent has them before it has learned
+    battery = describe(pack, curves, profile.pack.count, capacities_ah, profile.sensors.voltage_error_v)
     interval = max(0.0, soc - soc_error), min(1.0, soc + soc_error)
     situation = Situation(
         battery, abilities, *interval, min(ready_soc, abilities.max_soc), temperature, temperature, capacity

@@ -5,7 +5,7 @@ import math
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -13,10 +13,16 @@ from cellward.cell.sop import WAYS
 from cellward.errors import CellwardError
 from cellward.files.columns import Layout
 from cellward.files.log import read_log
+from cellward.files.pack.log import PackLog
+from cellward.files.pack.proposal import Proposal, propose
 from cellward.files.sop.entry import MAX_BYTES
 from cellward.files.sop.table import read_sop_table
 from cellward.files.table import NoHeaderError
 from cellward.options import AsJson, Columns, PositiveWay
+from cellward_edge.offline.sources import open_vehicle_file
+
+if TYPE_CHECKING:
+    from cellward_edge.offline.playback import Playback
 
 app = typer.Typer(add_completion=False)
 
@@ -55,11 +61,24 @@ def _log(path: Path, layout: Layout) -> Figures:
     return {"rows": rows, "duration_s": duration_s, "net_discharge_ah": charge_as / 3600} | extremes.figures()
 
 
-def _recording(path: Path, vehicle: Path) -> Figures:
-    from cellward_edge.playback import Playback  # python-can is slow to import, and a table does not need it
-    from cellward_edge.profile import read_profile
+def _pack_log(log: PackLog) -> Figures:
+    extremes, rows, silences, duration_s, silent_s, charge_as, last_s = Extremes(), 0, 0, 0.0, 0.0, 0.0, math.nan
+    bms_soc = None
+    for row in log:
+        rows += 1
+        for name in ("current_a", "voltage_v", "temperature_c"):
+            extremes.add(name, getattr(row, name))
+        bms_soc = row.bms_soc if 0 <= row.bms_soc <= 1 else bms_soc
+        if math.isfinite(row.time_s):
+            dt_s, last_s = row.time_s - last_s if row.time_s > last_s else 0.0, row.time_s
+            duration_s, silent_s, silences = duration_s + dt_s, silent_s + row.silent_s, silences + bool(row.silent_s)
+            charge_as += row.current_a * (dt_s - row.silent_s) if math.isfinite(row.current_a) else 0.0
+    figures: Figures = {"rows": rows, "duration_s": duration_s, "net_discharge_ah": charge_as / 3600}
+    return figures | extremes.figures() | {"bms_soc_last": bms_soc, "silences": silences, "silent_s": silent_s}
 
-    playback, extremes, charge_as = Playback(path, read_profile(vehicle)), Extremes(), 0.0
+
+def _recording(playback: "Playback") -> Figures:
+    extremes, charge_as = Extremes(), 0.0
     currents: dict[int, tuple[float, float]] = {}
     bms_socs: dict[int, float] = {}
     for time_s, found in playback.values():
@@ -102,22 +121,42 @@ def _table(path: Path, layout: Layout) -> Figures:
         ) from None
 
 
+def _proposal(path: Path) -> Proposal | None:
+    """For a pack's log, which has columns that no cycler's has."""
+    with suppress(NoHeaderError):
+        if (proposal := propose(path)).is_of_a_pack:
+            return proposal
+    return None
+
+
 @app.command()
 def inspect(
-    file: Annotated[Path, typer.Argument(help="A tidy log, a cycler's export, a CAN recording or an SOP table.")],
-    vehicle: Annotated[Path | None, typer.Option(help="For a CAN recording: the vehicle's profile.")] = None,
+    file: Annotated[Path, typer.Argument(help="A pack's or a cell's log, a CAN recording or an SOP table.")],
+    vehicle: Annotated[Path | None, typer.Option(help="For a CAN recording or a pack's log: the profile.")] = None,
     columns: Columns = None,
     positive: PositiveWay = None,
     as_json: AsJson = False,
 ) -> None:
     """Summarise a file, to see that Cellward reads it as you do. Discharge is positive."""
-    figures = _recording(file, vehicle) if vehicle else _table(file, Layout.parse(columns, positive))
+    proposal = None if vehicle or columns else _proposal(file)
+    if vehicle:
+        opened, _ = open_vehicle_file(file, vehicle)
+        figures = _pack_log(opened) if isinstance(opened, PackLog) else _recording(opened)
+    elif proposal:
+        figures = _pack_log(PackLog(file, proposal.mapping))
+    else:
+        figures = _table(file, Layout.parse(columns, positive))
     if not all(value is None or math.isfinite(value) for value in figures.values()):
         raise CellwardError(f"{file}: its numbers are too large to be measurements. Check their units.")
     figures = {name: value and type(value)(f"{value:.10g}") for name, value in figures.items()}
     if as_json:
-        typer.echo(json.dumps(figures))
+        typer.echo(json.dumps(figures | ({"profile": proposal.as_toml()} if proposal else {})))
     else:
         typer.echo(
             "\n".join(f"{name:<22} {'none' if value is None else f'{value:g}'}" for name, value in figures.items())
         )
+    if proposal and not as_json:
+        unused = f" Not used: {', '.join(proposal.unused)}." * bool(proposal.unused)
+        typer.echo(f"\n# This is a pack's log, and was read as below.{unused}")
+        typer.echo("# Check it, complete [pack], and save it as vehicle.toml for `cellward replay --vehicle`.")
+        typer.echo(proposal.as_toml())

@@ -223,6 +223,7 @@ def _unload(run: Run, facts: Facts) -> None:
     """Until the weakest cell's own voltage says that it is on the steep part, wherever the count is."""
     leg, estimators = run.legs[0], facts.monitor.estimators
     socs = [estimators[pack].read_rest(facts.readings.latest("cell_min_v", pack)).soc for pack in leg.packs]
+    run.target_soc = facts.monitor.battery().targets.low or run.target_soc  # the curve is still being learned
     if min(socs) <= run.target_soc - leg.deeper:
         run.enter(Phase.REST)
 

@@ -27,6 +27,8 @@ class Reading:
     steep: bool
     cell_min_v: float
     cell_max_v: float
+    learned: bool
+    """It was read on the pack's own curve, so it says nothing that the estimator did not know."""
 
     @property
     def refusal(self) -> str | None:
@@ -54,7 +56,7 @@ def read(estimator: Estimator, trace: Trace) -> Reading:
     soc = min(max(soc, least), most)
     deciding = emptiest if soc < 0.5 else fullest
     steep = deciding.slope_v >= SLOPE_SLACK * required_slope_v(estimator.sensors.voltage_error_v)
-    return Reading(soc, max(LEAST_ERROR, soc - least, most - soc), steep, low_v, high_v)
+    return Reading(soc, max(LEAST_ERROR, soc - least, most - soc), steep, low_v, high_v, deciding.learned)
 
 
 def settled(estimator: Estimator, trace: Trace) -> bool:
@@ -69,7 +71,9 @@ def settled(estimator: Estimator, trace: Trace) -> bool:
 
 def adopt(monitor: Monitor, pack: int, reading: Reading, rested_s: float) -> Measurement:
     before, shown = monitor.estimates[pack], monitor.readings.latest("bms_soc", pack)
-    after = monitor.estimates[pack] = monitor.estimators[pack].calibrate(reading.soc, reading.error)
+    if not reading.learned:
+        monitor.estimates[pack] = monitor.estimators[pack].calibrate(reading.soc, reading.error)
+    after = monitor.estimates[pack]
     return Measurement(
         pack=pack,
         soc=reading.soc,

@@ -19,8 +19,8 @@ HOLDING = Commands(stay_awake=True, hold_charger=True, open_contactors=True)
 def recharge_soc(run: Run, facts: Facts) -> float:
     """As the BMS shows it. Uncalibrated, the vehicle gets back at least what it came with."""
     wanted = run.booking.ready_soc if run.measurements else max(run.booking.ready_soc, run.came_with_soc)
-    if run.untold:
-        wanted += max(0.0, (facts.monitor.bms_soc or 0.0) - facts.monitor.mean("soc"))
+    if run.untold:  # it goes on showing too much by what was measured
+        wanted += max([0.0, *((found.bms_before or 0.0) - found.soc for found in run.measurements[-1:])])
     return min(wanted, facts.abilities.max_soc)
 
 

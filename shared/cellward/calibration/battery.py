@@ -5,6 +5,7 @@ from pydantic import BaseModel, ConfigDict, Field, NonNegativeFloat, PositiveFlo
 
 from cellward.calibration.target import Targets, find_targets
 from cellward.cell.pack import Pack
+from cellward.cell.tables import Curves
 
 CURVE_POINTS = 21
 _SOC = np.linspace(0, 1, CURVE_POINTS)
@@ -40,10 +41,9 @@ _MIDDLES = (np.arange(20) + 0.5) / 20
 
 
 def describe(
-    pack: Pack, packs: int, capacity_ah: tuple[float, float], sensor_error_v: float, temperature_c: float
+    pack: Pack, curves: Curves, packs: int, capacity_ah: tuple[float, float], sensor_error_v: float
 ) -> Battery:
     """`capacity_ah` is the lowest and highest that one pack may have."""
-    curves = pack.cell.tables.at(temperature_c)
     middle = curves.at(0.5)
     return Battery(
         packs=packs,
@@ -53,5 +53,5 @@ def describe(
         resistance_ohm=round(
             (middle.hppc_discharge_ohm + sum(middle.rc_ohm[2:])) * pack.series / pack.parallel / packs, 5
         ),
-        targets=find_targets(pack.cell, sensor_error_v, temperature_c),
+        targets=find_targets(curves, sensor_error_v),
     )

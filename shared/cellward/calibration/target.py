@@ -6,7 +6,6 @@ from itertools import groupby
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
-from cellward.cell.model import CellModel
 from cellward.cell.tables import Curves
 
 SLOPE_PER_SENSOR_ERROR = 5.0  # per SOC point: 10 mV for a sensor good to 2 mV, and 5 mV for 1 mV
@@ -54,12 +53,8 @@ def _ranges(steep: list[bool]) -> list[tuple[float, float]]:
     return [(round(run[0], 4), round(run[-1], 4)) for run in runs if run[-1] - run[0] >= NARROWEST]
 
 
-def find_targets(cell: CellModel, sensor_error_v: float, temperature_c: float) -> Targets:
-    return _targets(cell.tables.at(round(temperature_c)), sensor_error_v)
-
-
-@lru_cache(maxsize=64)
-def _targets(curves: Curves, sensor_error_v: float) -> Targets:
+@lru_cache(maxsize=16)
+def find_targets(curves: Curves, sensor_error_v: float) -> Targets:
     down, up = (_is_steep(curves, sensor_error_v, branch) for branch in (-1.0, 1.0))
     wide = [(start, end) for start, end in _ranges(down) if end - start >= NARROWEST_TARGET and start < HIGHEST_TARGET]
     lows = [max(end - DEPTH_MARGIN, (start + end) / 2) for start, end in wide]

@@ -8,12 +8,13 @@ OCV and M are the mean and half the gap of the two branches. `history.py` gives 
 the lagged currents x_k and the surface SOC.
 """
 
+import hashlib
 import json
 from functools import cache, cached_property
 from importlib.resources import files
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, get_args
 
 from pydantic import Field, PositiveFloat, ValidationError, model_validator
 
@@ -106,6 +107,16 @@ class CellModel(Strict):
 
     def lead_share(self, soc: float) -> float:
         return 1 + (self.diffusion_share_full - 1) * soc**self.diffusion_fade_power
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Of the curve alone, which limits and measured power leave as it is."""
+        return hashlib.sha256(repr((self.soc, self.ocv_discharge_v)).encode()).hexdigest()[:16]
+
+    @cached_property
+    def is_built_in(self) -> bool:
+        """It stands for a chemistry, and was fitted to one maker's cell."""
+        return self.name in get_args(Chemistry) and self.fingerprint == _built_in(self.name).fingerprint
 
     @cached_property
     def tables(self) -> Tables:

@@ -15,6 +15,8 @@ class Pack:
     parallel: float = 1.0
     capacity_error: float = 0.015
     """One standard deviation of its capacity, as a share, before any is measured. The default is for new cells."""
+    matches_model: bool = False
+    """The model was fitted to these very cells. Otherwise it is only where learning starts."""
 
     def __post_init__(self) -> None:
         if self.series < 1 or not self.parallel > 0:

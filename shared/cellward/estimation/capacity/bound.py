@@ -8,8 +8,9 @@ import numpy as np
 
 from cellward.cell.tables import Array
 
-Factor = Literal["physical", "counting", "spread", "slope"]
+Factor = Literal["physical", "counting", "spread", "slope", "stated"]  # the last is not read from a rest
 
+BOUND_TO_DEVIATION = 1.25  # the refined bound is a mean error, and this makes it a standard one
 FINEST_GRID_V, COARSEST_GRID_V = 1e-5, 1e-3
 GRID_SOC_STEP = 0.002  # on the flattest slope, neighbouring grid voltages are at most this far apart
 
@@ -22,9 +23,24 @@ class SocBound:
     below_factor: Factor
     above_factor: Factor
 
+    @classmethod
+    def stated(cls, soc: float, error: float) -> "SocBound":
+        """From a measurement that is good to ±`error`."""
+        mean_error = error / 2 / BOUND_TO_DEVIATION
+        return cls(soc, mean_error, mean_error, "stated", "stated")
+
     @property
     def envelope(self) -> float:
         return max(self.below, self.above)
+
+    @property
+    def factor(self) -> Factor:
+        """The one that set the envelope."""
+        return self.below_factor if self.below >= self.above else self.above_factor
+
+    @property
+    def deviation(self) -> float:
+        return BOUND_TO_DEVIATION * self.envelope
 
 
 def counting_bound(

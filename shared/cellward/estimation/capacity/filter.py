@@ -6,19 +6,20 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cellward.estimation.arrays import StoredArray
-from cellward.estimation.capacity.bound import SocBound, counting_bound
+from cellward.estimation.capacity.bound import BOUND_TO_DEVIATION, SocBound, counting_bound
 from cellward.estimation.signals.sample import Sensors
 
-START_DEVIATION = 0.10  # of the new capacity: nothing says how old the pack is
+START_DEVIATION = 0.25  # of the new capacity: nothing says how old the pack is
 FADE_PER_ROOT_DAY = 0.0008  # about 3 % in a year, as two deviations
+FADE_PER_YEAR = 0.025  # over a long wait fade is a trend, not a walk; one deviation
 MIN_SOC_SPAN = 0.15
 GOOD_REST = 0.02  # the widest envelope from which a rest voltage may restart the count
-BOUND_TO_DEVIATION = 1.25  # the refined bound is a mean error, and this makes it a standard one
 DEVIATIONS_REPORTED = 2.5
 SHARED_ERROR = 0.6  # of the best pair's uncertainty: curve errors repeat, and do not average out
 SHAPE_ERROR_PER_FADE = 0.04  # an aged cell's curve is no longer the new one's
 SURPRISE_DEVIATIONS = 3.0
 PLAUSIBLE = (0.4, 1.3)
+COUNT_ERROR = 0.002  # of the charge, beside what gain and offset do
 
 
 def pair_capacity(charge: float, charge_error: float, first: SocBound, second: SocBound) -> tuple[float, float]:
@@ -45,7 +46,7 @@ class CapacityFilter:
     elapsed_h: float = 0.0
     best_deviation: float = START_DEVIATION
     pairs: int = 0
-    interval: list[float] = field(default_factory=lambda: [0.7, 1.05])
+    interval: list[float] = field(default_factory=lambda: [0.5, 1.05])
 
     @classmethod
     def start(cls, sensors: Sensors) -> "CapacityFilter":
@@ -99,18 +100,30 @@ class CapacityFilter:
             return False
         anchor = self.anchor
         spanned = anchor is not None and abs(anchor.soc - rest.soc) >= MIN_SOC_SPAN
-        learned = anchor is not None and spanned and self._blend(anchor, rest)
+        learned = False
+        if anchor and spanned:
+            learned = self.blend(anchor, rest, self.counted, COUNT_ERROR * self.counted, connected_h=self.connected_h)
         if anchor is None or spanned or rest.envelope <= self.counting_bound(rest.soc):
             self.covariance[0, 0] += FADE_PER_ROOT_DAY**2 * self.elapsed_h / 24
             self.anchor, self.counted, self.connected_h, self.elapsed_h = rest, 0.0, 0.0, 0.0
         return learned
 
-    def _blend(self, first: SocBound, second: SocBound) -> bool:
+    def blend(
+        self,
+        first: SocBound,
+        second: SocBound,
+        charge: float,
+        charge_error: float,
+        connected_h: float = 0.0,
+        waited_h: float = 0.0,
+    ) -> bool:
+        """`charge` holds the sensor's offset of `connected_h`. The last pair was blended `waited_h` ago."""
         span = first.soc - second.soc
-        if self.counted * span <= 0:
+        if charge * span <= 0:
             return False
-        capacity, uncertainty = pair_capacity(self.counted, 0.002 * self.counted, first, second)
-        jacobian = np.array([1.0, self.connected_h / span])
+        self.covariance[0, 0] += FADE_PER_ROOT_DAY**2 * waited_h / 24 + (FADE_PER_YEAR * waited_h / 8760) ** 2
+        capacity, uncertainty = pair_capacity(charge, charge_error, first, second)
+        jacobian = np.array([1.0, connected_h / span])
         miss, deviation = capacity - float(jacobian @ self.mean), BOUND_TO_DEVIATION * uncertainty
         if not PLAUSIBLE[0] < self.share + miss < PLAUSIBLE[1]:
             return False

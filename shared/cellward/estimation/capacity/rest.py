@@ -12,10 +12,38 @@ from cellward.estimation.soc.unseen_history import History
 
 REST_C_RATE = 0.03  # below this, auxiliaries and a sensor's offset do not count as use
 REST_S = 900.0
+SMOOTHING_S = 60.0
 RELAXATION_DOUBT = 0.5  # of the polarisation that the model says is left
 MODEL_DEVIATIONS = 2.0
 SLOPE_OVER_SOC = 0.01
+CLEARLY_SURER = 0.8
 AMBIGUITY_ERRORS, AMBIGUITY_SOC = 1.5, 0.08
+
+
+@dataclass(slots=True)
+class Rest:
+    """The present rest, and what the last one gave."""
+
+    seconds: float = 0.0
+    voltage_v: float | None = None
+    """Smoothed, with no current flowing."""
+    last: SocBound | None = None
+
+    def observe(self, dt_s: float, unloaded_v: float) -> None:
+        self.seconds += dt_s
+        if math.isnan(unloaded_v):  # the last voltage no longer belongs to the cell's present relaxation
+            self.voltage_v = None
+        else:
+            last_v = unloaded_v if self.voltage_v is None else self.voltage_v
+            self.voltage_v = last_v + min(1.0, dt_s / SMOOTHING_S) * (unloaded_v - last_v)
+
+    def take(self) -> float | None:
+        """The voltage, once, if the rest has been long enough."""
+        voltage_v, self.voltage_v = self.voltage_v, None
+        return voltage_v if self.seconds >= REST_S else None
+
+    def end(self) -> None:
+        self.seconds, self.voltage_v = 0.0, None
 
 
 @dataclass(frozen=True)
@@ -28,6 +56,12 @@ class RestReading:
     error_v: float
     lead: float
     """How far the cell's mean SOC still lies above its surface's."""
+    learned: bool = False
+    """It was read on the pack's own curve, and so is no independent witness of the count that laid that down."""
+
+    def or_learned(self, other: "RestReading") -> "RestReading":
+        """`other` is the same voltage on the pack's own curve. It is preferred only where the model is much vaguer."""
+        return replace(other, learned=True) if other.high - other.low < CLEARLY_SURER * (self.high - self.low) else self
 
     def _soc_at(self, ocv_v: float) -> float:
         surface = float(np.interp(ocv_v, self.curves.branch_v(self.hysteresis), self.curves.soc))

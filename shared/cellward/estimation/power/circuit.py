@@ -23,11 +23,12 @@ from cellward.cell.tables import Point
 from cellward.estimation.arrays import StoredArray
 
 OFFSET, GROWTH, FIRST_PAIR = 0, 1, 2
+PAIRS_AT = (2, 5)
 START_DEVIATIONS = (0.05, 0.5)
 PAIR_START_DEVIATIONS = (0.02, 0.3, 0.2)
 # Random walks per root second. Resistance may move by a few percent in a quarter of an hour, as the
 # cell passes through parts of its tables that are wrong in different ways.
-WALKS = (1e-3, 5e-4)
+WALKS = (1e-3, 3e-4)
 PAIR_WALKS = (1e-4, 3e-3, 1e-3)
 LONGEST_WALK_S = 600.0  # a parked cell does not change as a working one does
 NOISE_V, NOISE_SHARE = 0.002, 0.05  # the share is of the instant voltage drop
@@ -36,6 +37,7 @@ OUTLIER_DEVIATIONS = 3.0
 ASTRAY_DEVIATIONS, ASTRAY_FOR_S = 10.0, 3.0  # longer than any lag between a BMS's current and its voltage
 GROWTH_RANGE = (-0.7, 9.0)
 MAX_LOG_RATIO = 1.5
+FORETOLD_V, CORRECTED_EVERY_S = 0.002, 5.0
 SETTLED_DEVIATION = 0.1
 
 
@@ -60,6 +62,9 @@ class CircuitFilter:
     noise_factor: float = 1.0
     ocv_v: float = 0.0
     astray_s: float = 0.0
+    uncorrected_s: float = 0.0
+    instant_v: float = 0.0
+    """The instant drop at the last correction."""
 
     @classmethod
     def start(cls, pairs: int) -> "CircuitFilter":
@@ -100,13 +105,26 @@ class CircuitFilter:
 
     def step(self, dt_s: float, current_a: float, point: Point, ref_ohm: float, unexplained_v: float) -> None:
         """`unexplained_v` is the drop that is left for the pairs and the growth; NaN only moves time on."""
-        x, size = self.state, len(self.state)
-        transition = _IDENTITY[size].copy()
-        drop_v = x[GROWTH] * ref_ohm * current_a - x[OFFSET]
-        for at, (volts, ohm, tau_s) in zip((2, 5), self.pairs(point)):
-            kept, settled_v = math.exp(-dt_s / tau_s), ohm * current_a
-            x[at] = settled_v + kept * (volts - settled_v)
+        x, pairs, drop_v = self.state, self.pairs(point), 0.0
+        for at, (volts, ohm, tau_s) in zip(PAIRS_AT, pairs):
+            x[at] = ohm * current_a + math.exp(-dt_s / tau_s) * (volts - ohm * current_a)
             drop_v += x[at]
+        instant_v = ref_ohm * current_a
+        miss_v = unexplained_v - (drop_v + x[GROWTH] * instant_v - x[OFFSET])
+        self.uncorrected_s += dt_s
+        as_foretold = -FORETOLD_V < miss_v < FORETOLD_V and -FORETOLD_V < instant_v - self.instant_v < FORETOLD_V
+        if as_foretold and self.uncorrected_s < CORRECTED_EVERY_S:
+            return  # the same current, and the voltage that was expected of it: there is nothing to learn
+        # The samples that were passed over have confirmed the state, so a change starts from a sure one.
+        self._predict(self.uncorrected_s if as_foretold else dt_s, current_a, point, pairs)
+        self.uncorrected_s, self.instant_v = 0.0, instant_v
+        if miss_v == miss_v:
+            self._correct(dt_s, miss_v, instant_v, point)
+
+    def _predict(self, dt_s: float, current_a: float, point: Point, pairs: list[tuple[float, float, float]]) -> None:
+        transition = _IDENTITY[len(self.state)].copy()
+        for at, (volts, ohm, tau_s) in zip(PAIRS_AT, pairs):
+            kept, settled_v = math.exp(-dt_s / tau_s), ohm * current_a
             transition[at, at] = kept
             transition[at, at + 1] = (1 - kept) * settled_v
             transition[at, at + 2] = kept * dt_s / tau_s * (volts - settled_v)
@@ -116,13 +134,13 @@ class CircuitFilter:
         if (moved_v := abs(point.ocv_v - self.ocv_v)) > WALKS[OFFSET] / 4:
             covariance[OFFSET, OFFSET] += (OCV_CHANGE_DOUBT * moved_v) ** 2
         self.covariance, self.ocv_v = covariance, point.ocv_v
-        if unexplained_v != unexplained_v:
-            return
+
+    def _correct(self, dt_s: float, miss_v: float, instant_v: float, point: Point) -> None:
+        x, covariance, size = self.state, self.covariance, len(self.state)
         jacobian = _JACOBIAN[size].copy()
-        jacobian[GROWTH] = ref_ohm * current_a
+        jacobian[GROWTH] = instant_v
         cross = covariance.dot(jacobian)
-        miss_v = unexplained_v - drop_v
-        noise = self.noise_factor * (NOISE_V**2 + point.error_rest_v**2 + (NOISE_SHARE * ref_ohm * current_a) ** 2)
+        noise = self.noise_factor * (NOISE_V**2 + point.error_rest_v**2 + (NOISE_SHARE * instant_v) ** 2)
         expected = float(cross.dot(jacobian)) + noise
         self.astray_s = self.astray_s + dt_s if miss_v * miss_v > ASTRAY_DEVIATIONS**2 * expected else 0.0
         if self.astray_s >= ASTRAY_FOR_S:  # what lasts is no outlier, and the limits must follow the real voltage
@@ -136,7 +154,7 @@ class CircuitFilter:
         if not GROWTH_RANGE[0] < x[GROWTH] < GROWTH_RANGE[1]:
             x[GROWTH] = min(max(x[GROWTH], GROWTH_RANGE[0]), GROWTH_RANGE[1])
         for at in _RATIOS[size]:
-            if abs(x[at]) > MAX_LOG_RATIO:
+            if not -MAX_LOG_RATIO < x[at] < MAX_LOG_RATIO:
                 x[at] = math.copysign(MAX_LOG_RATIO, x[at])
 
 

@@ -18,8 +18,8 @@ class Imbalance:
     covariance: float = 0.0
 
     def observe(self, dt_s: float, c_rate: float, shortfall_v: float) -> None:
-        share = min(0.5, dt_s / MEMORY_S)
-        apart_c, apart_v = max(0.0, c_rate) - self.mean_c, shortfall_v - self.mean_v
+        share = dt_s / MEMORY_S if dt_s < MEMORY_S / 2 else 0.5
+        apart_c, apart_v = (c_rate if c_rate > 0 else 0.0) - self.mean_c, shortfall_v - self.mean_v
         self.mean_c += share * apart_c
         self.mean_v += share * apart_v
         self.variance = (1 - share) * (self.variance + share * apart_c * apart_c)
@@ -27,4 +27,5 @@ class Imbalance:
 
     def volts_per_c(self, typical_v_per_c: float) -> float:
         prior = PRIOR_C_RATE**2
-        return max(0.0, (self.covariance + prior * PRIOR_SHARE * typical_v_per_c) / (self.variance + prior))
+        slope = (self.covariance + prior * PRIOR_SHARE * typical_v_per_c) / (self.variance + prior)
+        return slope if slope > 0 else 0.0

@@ -6,19 +6,24 @@ from typing import Literal, NamedTuple
 
 from cellward.cell.pack import Pack
 from cellward.cell.tables import Curves, Point
+from cellward.estimation.learning.tracker import Tracker
 from cellward.estimation.power.circuit import GROWTH, OFFSET, reference_ohm
 from cellward.estimation.power.hppc import hppc_limits_w
-from cellward.estimation.power.imbalance import PRIOR_SHARE, PRIOR_V
+from cellward.estimation.power.imbalance import PRIOR_SHARE, PRIOR_V, Imbalance
 from cellward.estimation.power.lab_ceiling import LabCeiling
 from cellward.estimation.power.lab_scale import LabScale
-from cellward.estimation.power.pulse import HORIZONS_S, Binding, Capability, Cell, Limit
+from cellward.estimation.power.pack_circuit import PackCircuit
+from cellward.estimation.power.pulse import CHARGE, DISCHARGE, HORIZONS_S, Binding, Capability, Cell, Limit
+from cellward.estimation.signals.screening import Screening
 from cellward.estimation.soc.filter import REFERENCE_ERROR
-from cellward.estimation.state import State
+from cellward.estimation.soc.unseen_history import History
 
 UNSETTLED_MARGIN = 0.3  # the most that is added to resistance for the filter's own doubt
 LEAST_MARGIN = 0.01
 SOC_MARGIN = 0.5  # of the way to the belief's edge: one standard deviation, as for resistance
 CREDIT = 0.5  # of a resistance below the table's: it was learned at gentle currents, and may not hold at the limit
+
+USUAL_HORIZON_S = HORIZONS_S[:1]
 
 Method = Literal["hppc", "model", "sop"]
 
@@ -36,9 +41,13 @@ class PowerLimits(NamedTuple):
     method: Method
 
 
+# SOC, surface SOC, current, the voltage beyond the model's, added and reference resistance, and the model's OCV
+MeanCell = tuple[float, float, float, float, float, float, float]
+
+
 class Limiter:
     def __init__(self, pack: Pack, sensor_error_v: float) -> None:
-        self._pack, self._capability = pack, Capability(pack.cell)
+        self._pack, self._cell, self._capability = pack, pack.cell, Capability(pack.cell)
         self._sensor_error_v, self._lab_scale = sensor_error_v, None
         self._cells = pack.series * pack.parallel
         self._method: Method = "sop" if pack.cell.sop else "model"
@@ -48,20 +57,70 @@ class Limiter:
         elif pack.cell.pulse_power:
             self._lab_scale = LabScale(pack.cell, pack.cell.pulse_power.points, c_rates=(0.0,))
 
-    def limits(self, state: State, curves: Curves, point: Point, all_horizons: bool) -> PowerLimits:
-        pack, circuit = self._pack, state.circuit
-        weakest, horizons_s = self._weakest(state, curves, point), HORIZONS_S if all_horizons else HORIZONS_S[:1]
-        ways = self._capability.limits(curves, point, weakest, circuit.pairs(point), state.memory.lagged_a, horizons_s)
-        method, caps_w = self._method, (math.inf, math.inf)
-        if not (state.voltage_seen and circuit.settled):
-            method, caps_w = "hppc", hppc_limits_w(pack, (cell.soc for cell in weakest), state.temperature_c)
+    def limits(
+        self,
+        power: PackCircuit,
+        signals: Screening,
+        history: History,
+        tracker: Tracker,
+        curves: Curves,
+        point: Point,
+        all_horizons: bool,
+    ) -> PowerLimits:
+        cell, circuit, share, belief = self._cell, power.circuit, tracker.capacity.share, tracker.belief
+        ref_ohm, growth = reference_ohm(point, cell.transfer_a, cell.capacity_ah), circuit.state[GROWTH]
+        doubt = circuit.growth_deviation
+        margin = (doubt if doubt < UNSETTLED_MARGIN else UNSETTLED_MARGIN) + LEAST_MARGIN
+        aged_ohm = ((growth if growth > 0 else CREDIT * growth) + margin) * ref_ohm
+        offset_v = history.hysteresis * point.hysteresis_v + circuit.state[OFFSET]
+        mean = belief.soc, power.surface_soc, power.current_a, offset_v, aged_ohm, ref_ohm, point.ocv_v
+        out = self._weakest(DISCHARGE, mean, belief.soc - belief.low, power.low_cell, signals.below_v, signals, curves)
+        into = self._weakest(CHARGE, mean, belief.high - belief.soc, power.high_cell, signals.above_v, signals, curves)
+        horizons_s, pairs = HORIZONS_S if all_horizons else USUAL_HORIZON_S, circuit.pairs(point)
+        discharge, charge = self._capability.limits(
+            curves, point, (out, into), pairs, history.lagged_a, horizons_s, share
+        )
+        method, out_cap_w, in_cap_w = self._method, math.inf, math.inf
+        if not (signals.voltage_seen and circuit.settled):
+            method, (out_cap_w, in_cap_w) = (
+                "hppc",
+                hppc_limits_w(self._pack, (out.soc, into.soc), signals.temperature_c),
+            )
         return PowerLimits(
-            self._finish(0, ways[0], weakest[0], caps_w[0], state),
-            self._finish(1, ways[1], weakest[1], caps_w[1], state),
-            method,
+            self._finish(0, discharge, out, out_cap_w, share), self._finish(1, charge, into, in_cap_w, share), method
         )
 
-    def _finish(self, way: int, limits: list[Limit], cell: Cell, cap_w: float, state: State) -> dict[int, PowerLimit]:
+    def _weakest(
+        self,
+        sign: int,
+        mean: MeanCell,
+        soc_doubt: float,
+        imbalance: Imbalance,
+        apart_v: float | None,
+        signals: Screening,
+        curves: Curves,
+    ) -> Cell:
+        """For one direction. `apart_v` is how far that cell now lies from the mean, if the pack reports it."""
+        soc, surface, current_a, offset_v, aged_ohm, ref_ohm, ocv_v = mean
+        if apart_v is not None:
+            extra_ohm = imbalance.volts_per_c(ref_ohm * self._cell.capacity_ah) / self._cell.capacity_ah
+            apart_v -= extra_ohm * sign * current_a if sign * current_a > 0 else 0.0
+            apart_v = apart_v if apart_v > 0 else 0.0
+        elif self._pack.series > 1:
+            extra_ohm, apart_v = PRIOR_SHARE * ref_ohm, PRIOR_V
+        else:
+            extra_ohm = apart_v = 0.0
+        # The interval's floor is a matter of definition, and says nothing about where the knee is.
+        variance = soc_doubt * soc_doubt - REFERENCE_ERROR**2
+        cautious = soc - sign * SOC_MARGIN * math.sqrt(variance) if variance > 0 else soc
+        cautious = 0.0 if cautious < 0 else 1.0 if cautious > 1 else cautious
+        surface += cautious - soc
+        # The measured voltage holds whatever the SOC is, so a doubt about SOC only moves the knee closer.
+        held_v = ocv_v - curves.mean_ocv_v(surface) if signals.voltage_seen else 0.0
+        offset_v += held_v - sign * (apart_v + self._sensor_error_v)
+        return Cell(cautious, surface, offset_v, aged_ohm + extra_ohm, signals.temperature_c, signals.hottest_c)
+
+    def _finish(self, way: int, limits: list[Limit], cell: Cell, cap_w: float, share: float) -> dict[int, PowerLimit]:
         ratios = self._lab_scale.ratios(way, cell.surface_soc, cell.temperature_c) if self._lab_scale else _UNSCALED
         found = []
         for (power_w, binding), ratio in zip(limits, ratios):
@@ -69,49 +128,12 @@ class Limiter:
             power_w *= self._cells * (ratio if ratio < 1 or binding == "voltage" else 1.0)
             found.append(PowerLimit(power_w, binding) if power_w <= cap_w else PowerLimit(cap_w, "voltage"))
         if self._ceiling:
-            ceilings_w = self._ceiling.powers_w(way, cell.soc, cell.temperature_c, state.capacity.share)
+            ceilings_w = self._ceiling.powers_w(way, cell.soc, cell.temperature_c, share)
             found = [PowerLimit(min(w, self._cells * most_w), by) for (w, by), most_w in zip(found, ceilings_w)]
         if len(found) == 1:
             return {10: found[0]}
         usual, short, long = found  # what can be held for a time can be held for a shorter one
         return {2: max(usual, short, key=_WATTS), 10: usual, 30: min(long, usual, key=_WATTS)}
-
-    def _weakest(self, state: State, curves: Curves, point: Point) -> tuple[Cell, Cell]:
-        cell, soc, circuit = self._pack.cell, state.soc, state.circuit
-        ref_ohm = reference_ohm(point, cell.transfer_a, cell.capacity_ah)
-        growth = circuit.state[GROWTH]
-        share = growth if growth > 0 else CREDIT * growth
-        share += min(UNSETTLED_MARGIN, circuit.growth_deviation) + LEAST_MARGIN
-        offset_v = state.memory.hysteresis * point.hysteresis_v + circuit.state[OFFSET]
-        found = []
-        for sign, edge, imbalance, apart_v in (
-            (1, soc.low, state.low_cell, state.below_v),
-            (-1, soc.high, state.high_cell, state.above_v),
-        ):
-            if apart_v is not None:
-                extra_ohm = imbalance.volts_per_c(ref_ohm * cell.capacity_ah) / cell.capacity_ah
-                apart_v = max(0.0, apart_v - extra_ohm * max(0.0, sign * state.current_a))
-            elif self._pack.series > 1:
-                extra_ohm, apart_v = PRIOR_SHARE * ref_ohm, PRIOR_V
-            else:
-                extra_ohm = apart_v = 0.0
-            # The interval's floor is a matter of definition, and says nothing about where the knee is.
-            shift = -sign * SOC_MARGIN * math.sqrt(max(0.0, (edge - soc.soc) ** 2 - REFERENCE_ERROR**2))
-            cautious = min(1.0, max(0.0, soc.soc + shift))
-            surface = state.surface_soc + cautious - soc.soc
-            # The measured voltage holds whatever the SOC is, so a doubt about SOC only moves the knee closer.
-            held_v = (point.ocv_v - curves.mean_ocv_v(surface)) if state.voltage_seen else 0.0
-            found.append(
-                Cell(
-                    cautious,
-                    surface,
-                    offset_v + held_v - sign * (apart_v + self._sensor_error_v),
-                    share * ref_ohm + extra_ohm,
-                    state.temperature_c,
-                    state.hottest_c,
-                )
-            )
-        return found[0], found[1]
 
 
 _WATTS = itemgetter(0)

@@ -3,7 +3,7 @@
 import math
 from bisect import bisect
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -17,6 +17,8 @@ DISCHARGE, CHARGE = 1, -1
 HEAT_CAPACITY_J_PER_K_AH = 15.0  # the low end for lithium-ion cells, which is the cautious one
 TEMPERATURE_RAMP_K = 5.0  # power fades over this band inside a temperature limit, so that it never jumps
 END_C_RATE = 0.2
+# Near empty the pairs learn the depletion that a discharge meets. A charge relieves it, and meets only this share.
+DEPLETED_BELOW_SOC, DEPLETED_SHARE = 0.45, 0.4
 TOLERANCE_V = 0.004
 MAX_ITERATIONS = 12
 
@@ -39,11 +41,11 @@ class Cell(NamedTuple):
 class _Pulse:
     """The tables' voltage at the end of a pulse of one length from rest, over the surface SOC reached."""
 
-    def __init__(self, cell: CellModel, curves: Curves, duration_s: float) -> None:
+    def __init__(self, cell: CellModel, curves: Curves, duration_s: float, capacity_share: float) -> None:
         self.duration_s = duration_s
         self.kept = decays(duration_s)
         reached = 1 - np.array(self.kept)
-        self.soc_per_a = duration_s / 3600 / cell.capacity_ah
+        self.soc_per_a = duration_s / 3600 / (capacity_share * cell.capacity_ah)
         self.lead_per_a = float(reached @ curves.surface_gains)
         self.lead_gains = [gain * kept for gain, kept in zip(curves.surface_gains, self.kept, strict=True)]
         columns = curves.columns
@@ -59,7 +61,7 @@ class _Pulse:
 class Capability:
     def __init__(self, cell: CellModel) -> None:
         self._cell = cell
-        self._pulses = lru_cache(maxsize=32)(lambda curves, duration_s: _Pulse(cell, curves, duration_s))
+        self._pulses = lru_cache(maxsize=32)(partial(_Pulse, cell))
 
     def limits(
         self,
@@ -69,15 +71,17 @@ class Capability:
         pairs: Sequence[tuple[float, float, float]],
         lagged_a: Sequence[float],
         horizons_s: Sequence[float],
+        capacity_share: float = 1.0,
     ) -> tuple[list[Limit], list[Limit]]:
         """One cell's discharge and charge limits for each horizon. `pairs` are the learned RC pairs."""
         out, into = weakest
         x1, x2, x3, x4, x5 = lagged_a
         slow3_v, slow4_v, slow5_v = point.r3_ohm * x3, point.r4_ohm * x4, point.r5_ohm * x5
-        now_v = slow3_v + slow4_v + slow5_v + sum([pair[0] for pair in pairs])
+        now_v = slow3_v + slow4_v + slow5_v + pairs[0][0] + (pairs[1][0] if len(pairs) > 1 else 0.0)
         discharge, charge = [], []
+        relieved = 1.0 if into.soc > DEPLETED_BELOW_SOC else max(DEPLETED_SHARE, into.soc / DEPLETED_BELOW_SOC)
         for horizon_s in horizons_s:
-            pulse = self._pulses(curves, horizon_s)
+            pulse = self._pulses(curves, horizon_s, round(capacity_share, 2))
             kept, (g1, g2, g3, g4, g5) = pulse.kept, pulse.lead_gains
             left_v = slow3_v * kept[2] + slow4_v * kept[3] + slow5_v * kept[4]
             learned_ohm = -point.r1_ohm * (1 - kept[0]) - point.r2_ohm * (1 - kept[1])
@@ -87,7 +91,7 @@ class Capability:
                 learned_ohm += ohm * (1 - share)
             lead = g1 * x1 + g2 * x2 + g3 * x3 + g4 * x4 + g5 * x5
             discharge.append(self._limit(pulse, point, DISCHARGE, out, lead, left_v, now_v, learned_ohm))
-            charge.append(self._limit(pulse, point, CHARGE, into, lead, left_v, now_v, learned_ohm))
+            charge.append(self._limit(pulse, point, CHARGE, into, lead, left_v, now_v, learned_ohm * relieved))
         return discharge, charge
 
     def _limit(
@@ -118,10 +122,10 @@ class Capability:
             if allowed_a < amps:
                 amps, binding = allowed_a, "temperature"
         # Full and empty are defined by voltage, so an SOC error must not stop a cell short of them.
-        at_true_end = limits.soc_min == 0 if sign > 0 else limits.soc_max == 1
-        room_a = max(room / pulse.soc_per_a, END_C_RATE * model.capacity_ah * at_true_end)
-        if room_a < amps:
-            amps, binding = room_a, "soc"
+        if room < amps * pulse.soc_per_a:
+            at_true_end = limits.soc_min == 0 if sign > 0 else limits.soc_max == 1
+            if (room_a := max(room / pulse.soc_per_a, END_C_RATE * model.capacity_ah * at_true_end)) < amps:
+                amps, binding = room_a, "soc"
         if amps <= 0:
             return 0.0, binding
 

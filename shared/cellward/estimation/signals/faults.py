@@ -1,5 +1,6 @@
 """Noticing sensors that lie: stuck values, and a current with the wrong sign."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -25,6 +26,8 @@ ADVICE: dict[Fault, str] = {
 }
 
 CLEAR_STEP_V = 0.008  # a response that any cell-voltage sensor resolves
+PACK_RESOLUTIONS_V, COARSEST_CELL_V = (2.0, 1.0, 0.5, 0.25, 0.1), 0.025  # what vehicles round their pack's voltage to
+RESOLVED_STEPS = 3.0  # the pack's resistance may be a third of its model's
 STUCK_VOLTAGE_STEPS = 2  # one may be chance
 STUCK_VOLTAGE_SOC = 0.25  # even LFP moves by a millivolt over this much charge
 STUCK_CURRENT_STEP_V = 0.02
@@ -32,6 +35,13 @@ STUCK_CURRENT_REVERSALS = 3  # a steady current moves the voltage one way only
 SIGN_EVIDENCE, SIGN_MEMORY = 2.5, 6.0  # in clear steps
 SIGN_TREND_SOC, SIGN_TREND_V = 0.05, 0.003
 STEP_WITHIN_S = 120.0
+
+
+def _resolution_v(voltage_v: float, series: int) -> float:
+    """A value that stands still shows the coarsest steps in which its sensor may count. Both are one cell's."""
+    pack_v = voltage_v * series
+    fitting = (step_v for step_v in PACK_RESOLUTIONS_V if abs(math.remainder(pack_v, step_v)) < 1e-6)
+    return next((step_v / series for step_v in fitting if step_v / series <= COARSEST_CELL_V), 0.0)
 
 
 @dataclass(slots=True)
@@ -46,12 +56,15 @@ class SensorChecks:
     trend_soc: float = 0.0
     trend_v: float = 0.0
 
-    def observe(self, dt_s: float, current_a: float, voltage_v: float, ohm: float, soc_change: float) -> None:
+    def observe(
+        self, dt_s: float, current_a: float, voltage_v: float, ohm: float, soc_change: float, series: int
+    ) -> None:
         """One cell's values. `soc_change` is 0 where a steady voltage is expected, as at the charge limit."""
         if self.current_a is not None:
             expected_v, step_v = (self.current_a - current_a) * ohm, voltage_v - self.voltage_v
             if step_v == 0:
-                self.unanswered_steps += abs(expected_v) > CLEAR_STEP_V
+                if abs(expected_v) > CLEAR_STEP_V and (soc_change or current_a >= 0):
+                    self.unanswered_steps += abs(expected_v) > RESOLVED_STEPS * _resolution_v(voltage_v, series)
                 self.unanswered_soc += soc_change
             else:
                 self.unanswered_steps, self.unanswered_soc = 0, 0.0

@@ -24,6 +24,10 @@ class Sample(NamedTuple):
     temperature_max_c: float = math.nan
     isolated: bool = False
     """No current could flow, so what the sensor shows, if anything, is its offset."""
+    bms_soc: float = math.nan
+    odometer_km: float = math.nan
+    silent_s: float = 0.0
+    """The first part of the interval, in which nothing was heard: the vehicle slept, or its data were lost."""
 
 
 class Sensors(Strict):

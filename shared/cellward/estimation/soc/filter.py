@@ -29,6 +29,7 @@ RESLICE_EVERY = 5  # windows
 OVERSHOOT = 0.01  # how far a rested cell can lie past the SOC of 0 or 1 that the lab defined
 TAIL_SHARE = 0.025  # left outside the interval on each side
 REFERENCE_ERROR = 0.018  # added to each side: two runs of one real cell disagree on SOC by about this much
+ERROR_PER_K, TEMPERATURE_LAG_S = 0.002, 3600.0  # a cell that warms or cools is not at the temperature of its sensor
 MISLED_SCALE_ERROR = 0.03
 COUNT_WALK_PER_ROOT_CYCLE = 0.003  # coulombic loss and sensor nonlinearity
 COUNT_WALK_PER_ROOT_DAY = 0.001  # self-discharge and balancing
@@ -84,6 +85,10 @@ class SocFilter:
     quiet_s: float = 0.0
     lost_s: float = 0.0
     branch_known: bool = False
+    lagged_c: float | None = None
+    warming_k: float = 0.0
+    suspected_fade: float = 0.0
+    """From the growth of resistance, before any capacity has been measured."""
     travel: Swing = field(default_factory=Swing)
 
     @classmethod
@@ -255,8 +260,13 @@ class SocFilter:
         belief = self.belief
         self.soc, self.offset_c, self.scale = (belief.weight @ belief.mean[:, :3]).tolist()
         low, high = belief.quantiles((TAIL_SHARE, 1 - TAIL_SHARE))
-        self.low = self.soc - math.hypot(self.soc - low, REFERENCE_ERROR)
-        self.high = self.soc + math.hypot(high - self.soc, REFERENCE_ERROR)
+        self.low = self.soc - math.hypot(self.soc - low, REFERENCE_ERROR, ERROR_PER_K * self.warming_k)
+        self.high = self.soc + math.hypot(high - self.soc, REFERENCE_ERROR, ERROR_PER_K * self.warming_k)
+
+    def follow_temperature(self, temperature_c: float) -> None:
+        lagged_c = temperature_c if self.lagged_c is None else self.lagged_c
+        self.warming_k = (temperature_c - lagged_c) * math.exp(-self.elapsed_s / TEMPERATURE_LAG_S)
+        self.lagged_c = temperature_c - self.warming_k
 
     def _observe(self, index: int, value: float, deviation: float) -> None:
         self._predict()
@@ -310,6 +320,11 @@ class SocFilter:
             self._replace(OFFSET, mean[OFFSET], math.sqrt(covariance[OFFSET, OFFSET] + mean[OFFSET] ** 2))
             self._replace(SCALE, mean[SCALE], math.sqrt(covariance[SCALE, SCALE] + MISLED_SCALE_ERROR**2))
         self.lost_s = 0.0
+        self._summarise()
+
+    def doubt(self, deviation: float) -> None:
+        self._predict()
+        self.belief.covariance[:, SOC, SOC] += deviation**2
         self._summarise()
 
     def miss(self, dt_s: float, unseen_s: float) -> None:

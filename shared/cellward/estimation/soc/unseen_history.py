@@ -40,8 +40,18 @@ class History:
         lags = zip(self.lagged_a, decays(dt_s))
         self.lagged_a = [current_a + kept * (lagged - current_a) for lagged, kept in lags]
         self.seen_s += dt_s
-        self.hysteresis_low = next_hysteresis(self.hysteresis_low, soc_change, hysteresis_width)
-        self.hysteresis_high = next_hysteresis(self.hysteresis_high, soc_change, hysteresis_width)
+        low, high, slow = self.hysteresis_low, self.hysteresis_high, self.hysteresis_slow
+        self.hysteresis_low = next_hysteresis(low, soc_change, hysteresis_width)
+        self.hysteresis_high = (
+            self.hysteresis_low if low == high else next_hysteresis(high, soc_change, hysteresis_width)
+        )
+        slow_width = hysteresis_width if hysteresis_width > SLOW_CROSSING else SLOW_CROSSING
+        self.hysteresis_slow = next_hysteresis(slow, soc_change, slow_width)
+
+    def bridge(self, soc_change: float, doubt: float, hysteresis_width: float) -> None:
+        """A change of SOC that was not seen, and is known only to within ±`doubt`."""
+        self.hysteresis_low = next_hysteresis(self.hysteresis_low, soc_change - doubt, hysteresis_width)
+        self.hysteresis_high = next_hysteresis(self.hysteresis_high, soc_change + doubt, hysteresis_width)
         self.hysteresis_slow = next_hysteresis(self.hysteresis_slow, soc_change, max(hysteresis_width, SLOW_CROSSING))
 
     def miss(self, dt_s: float, largest_soc_change: float, hysteresis_width: float) -> None:

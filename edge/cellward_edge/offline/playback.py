@@ -35,18 +35,20 @@ class Playback:
                     "Check that the recording is of the battery's bus, and the profile's log_channel."
                 )
 
-    def seconds(self, initial_soc: float | None) -> Iterator[tuple[float, Monitor]]:
-        """The monitor at the end of each second. Of a long silence, only the first hour is given."""
+    def monitor(self, initial_soc: float | None) -> Monitor:
         count = self.profile.pack.count
         watches = [Watch() for _ in range(count)]
-        monitor = Monitor(self.profile, self.profile.pack.load(), Readings(count), watches, initial_soc)
+        return Monitor(self.profile, self.profile.pack.load(), Readings(count), watches, initial_soc)
+
+    def seconds(self, monitor: Monitor) -> Iterator[float]:
+        """Step the monitor, and give the end of each second. Of a long silence, only the first hour is given."""
         second, heard = 1, list[tuple[Key, float]]()
 
-        def tick(dt_s: float) -> tuple[float, Monitor]:
+        def tick(dt_s: float) -> float:
             monitor.readings.take(dt_s, heard)
             monitor.step(dt_s)
             heard.clear()
-            return second, monitor
+            return second
 
         for time_s, found in self.values():
             first = second

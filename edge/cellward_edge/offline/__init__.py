@@ -1,0 +1,1 @@
+"""Replay of recordings and logs, away from any vehicle."""

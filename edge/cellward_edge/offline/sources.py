@@ -1,0 +1,99 @@
+"""A cell's log, a pack's log or a CAN recording, each as the estimator's steps through it."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from cellward.cell.model import load_cell
+from cellward.estimation.estimate import Estimate
+from cellward.estimation.estimator import Estimator
+from cellward.estimation.power.limits import PowerLimits
+from cellward.estimation.signals.sample import Sample
+from cellward.files.columns import Layout
+from cellward.files.log import read_log
+from cellward.files.pack.log import PackLog
+from cellward.files.table import NoHeaderError
+from cellward_edge.profile import PackProfile, Profile, read_any_profile
+
+if TYPE_CHECKING:
+    from cellward_edge.offline.playback import Playback
+
+TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".xlsx", ".csv.gz", ".tsv.gz", ".txt.gz")
+
+Step = tuple[Sample, Estimate, PowerLimits, float | None]  # the last is the SOC that the BMS is advised of
+
+
+@dataclass
+class Source:
+    steps: Iterator[Step]
+    estimators: list[Estimator]
+    """One for each pack."""
+    notes: list[str] = field(default_factory=list)
+    """Complete once the steps have ended."""
+
+
+def from_cell_log(path: Path, layout: Layout, cell: Path, initial_soc: float | None, all_horizons: bool) -> Source:
+    estimator = Estimator(load_cell(cell), initial_soc=initial_soc)
+
+    samples = (Sample(*row[:4]) for row in read_log(path, layout))
+    return Source(_steps(samples, estimator, all_horizons), [estimator])
+
+
+def open_vehicle_file(path: Path, vehicle: Path) -> tuple["PackLog | Playback", PackProfile]:
+    """A profile that has signals may come with either kind of file, and the file's header tells which."""
+    profile = read_any_profile(vehicle)
+    if not isinstance(profile, Profile):
+        return PackLog(path, profile.log), profile
+    if path.name.lower().endswith(TABLE_ENDINGS):
+        try:
+            return PackLog(path, profile.log), profile
+        except NoHeaderError:
+            if profile.log and path.suffix.lower() == ".xlsx":
+                raise
+    from cellward_edge.offline.playback import Playback  # python-can is slow to import, and a log does not need it
+
+    return Playback(path, profile), profile
+
+
+def from_vehicle(path: Path, vehicle: Path, initial_soc: float | None, all_horizons: bool) -> Source:
+    file, profile = open_vehicle_file(path, vehicle)
+    if isinstance(file, PackLog):
+        notes = [f"{path}: not used: {', '.join(file.unused)}."] if file.unused else []
+        pack = profile.pack.load(together=True)
+        estimator = Estimator(pack, initial_soc=initial_soc, sensors=profile.sensors, tuning=profile.tuning)
+        return Source(_steps(_pack_samples(file), estimator, all_horizons), [estimator], notes)
+    return _from_recording(file, initial_soc)
+
+
+def _pack_samples(log: PackLog) -> Iterator[Sample]:
+    for time_s, amps, volts, coldest_c, low_v, high_v, hottest_c, bms_soc, odometer_km, _, silent_s in log:
+        yield Sample(time_s, amps, volts, coldest_c, low_v, high_v, hottest_c, False, bms_soc, odometer_km, silent_s)
+
+
+def _steps(samples: Iterator[Sample], estimator: Estimator, all_horizons: bool) -> Iterator[Step]:
+    limits = estimator.limits(all_horizons)
+    for sample in samples:
+        estimate, shown = estimator.step(sample), sample.bms_soc
+        if not estimator.steady:
+            limits = estimator.limits(all_horizons)
+        outside = shown < estimate.soc_low or shown > estimate.soc_high
+        yield sample, estimate, limits, estimator.advised_soc(shown) if outside else None
+
+
+def _from_recording(playback: "Playback", initial_soc: float | None) -> Source:
+    monitor = playback.monitor(initial_soc)
+    notes: list[str] = []
+
+    def steps() -> Iterator[Step]:
+        for time_s in playback.seconds(monitor):
+            each = [monitor.sample(pack, time_s) for pack in monitor.readings.packs]
+            whole = each[0]._replace(
+                current_a=sum(sample.current_a for sample in each),
+                bms_soc=math.nan if monitor.bms_soc is None or not monitor.awake else monitor.bms_soc,
+            )
+            yield whole, monitor.estimate(), monitor.limits(), monitor.advised_soc()
+        notes.extend(playback.warnings())
+
+    return Source(steps(), monitor.estimators, notes)

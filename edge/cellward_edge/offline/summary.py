@@ -1,0 +1,180 @@
+"""A vehicle's replay in figures, and in plain words."""
+
+import math
+from dataclasses import asdict, dataclass
+from itertools import pairwise
+from statistics import fmean
+from typing import Any
+
+from cellward.estimation.estimate import Estimate
+from cellward.estimation.learning.track_record import HITS_FOR_TRUST, Anchor
+from cellward_edge.offline.tally import Tally
+
+DAY_S = 86400.0
+LEAST_COMPARED_S = 3600.0
+WELL_SEEN = (0.15, 0.85)  # a curve that spans this leaves nothing worth a mention
+
+
+def _rms(errors: list[float]) -> float | None:
+    return math.sqrt(fmean(error**2 for error in errors)) if errors else None
+
+
+def _points(share: float) -> str:
+    return f"{100 * abs(share):.1f} points"
+
+
+def _times(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _lasting(seconds: float) -> str:
+    unit, size = next(
+        (unit, size) for unit, size in (("days", DAY_S), ("h", 3600), ("min", 60), ("s", 0)) if seconds >= 2 * size
+    )
+    return f"{seconds / (size or 1):.3g} {unit}"
+
+
+@dataclass
+class Summary:
+    tally: Tally
+    estimate: Estimate
+
+    def __post_init__(self) -> None:
+        self._estimator = self.tally.estimators[0]
+        self._learned, self._record = self._estimator.learned(), self._estimator.track_record
+        self._nameplate_ah = self._estimator.pack.capacity_ah * len(self.tally.estimators)
+        self._full_at_s = [anchor.time_s for anchor in self.tally.anchors if anchor.kind == "full_charge"]
+        self._bms_errors = [a.bms_soc - a.soc for a in self.tally.anchors if a.bms_soc is not None]
+        # Before the first anchor we had only the BMS's word.
+        self._tested: list[Anchor] = self.tally.anchors[1:]
+
+    def figures(self) -> dict[str, Any]:
+        tally, learned, rest = self.tally, self._learned, self._estimator.last_rest
+        return {
+            "rows": tally.rows,
+            "duration_s": tally.last_s - tally.first_s,
+            **{name: getattr(self.estimate, name) for name in Estimate._fields[:7]},
+            "capacity_source": learned.capacity_source,
+            "bms_capacity_ah": learned.bms_capacity_ah and learned.bms_capacity_ah * len(tally.estimators),
+            "bms_error_at_anchors": _rms(self._bms_errors),
+            "error_at_anchors": _rms([anchor.foretold - anchor.soc for anchor in self._tested]),
+            "bms_apart": math.sqrt(tally.squared_apart / tally.compared_s) if tally.compared_s else None,
+            "full_charges": len(self._full_at_s),
+            "trusted_for_s": self._record.trusted_for_s,
+            "imbalance_ah": self._estimator.imbalance_ah,
+            "spread": learned.spread and asdict(learned.spread),
+            "last_rest": rest and asdict(rest),
+            "anchors": [asdict(anchor) | {"held": anchor.held} for anchor in tally.anchors],
+            "not_learned": self._not_learned(),
+        }
+
+    def paragraphs(self) -> dict[str, str]:
+        found = {
+            "The BMS": self._bms(),
+            "Our record": self._ours(),
+            "Capacity": self._capacity(),
+            "Imbalance": self._imbalance(),
+            "Full charges": self._full_charges(),
+            "Last rest": self._last_rest(),
+            "Not yet learned": " ".join(self._not_learned()),
+        }
+        return {label: text for label, text in found.items() if text}
+
+    def _bms(self) -> str:
+        tally, errors, said = self.tally, self._bms_errors, []
+        if not tally.bms_s:
+            return "The file does not give its SOC."
+        if errors:
+            worst = max(errors, key=abs)
+            said.append(
+                f"At {_times(len(errors), 'anchor')}, where the SOC is known, it was {_points(_rms(errors) or 0)} off "
+                f"(RMS), and at worst {_points(worst)} too {'high' if worst > 0 else 'low'}."
+            )
+        if tally.compared_s >= LEAST_COMPARED_S:
+            apart, furthest = math.sqrt(tally.squared_apart / tally.compared_s), tally.furthest_apart
+            said.append(
+                f"In service it lay {_points(apart)} from our estimate (RMS), and at most {_points(furthest)} "
+                f"{'above' if furthest > 0 else 'below'}."
+            )
+        if not said:
+            return "How wrong it has been cannot be said yet."
+        share = tally.advised_s / tally.bms_s
+        corrected = f"{share:.0%} of the time" if share >= 0.01 else "less than 1% of the time"
+        return " ".join(
+            [*said, f"We would have corrected it {corrected}." if share else "We would have left it alone."]
+        )
+
+    def _ours(self) -> str:
+        if not self._tested:
+            return ""
+        held, error = sum(a.held for a in self._tested), _rms([a.foretold - a.soc for a in self._tested]) or 0.0
+        said = (
+            f"After the first anchor we foretold {len(self._tested):,} more to within {_points(error)} (RMS), "
+            f"and our interval held at {held}."
+        )
+        if trusted_s := self._record.trusted_for_s:
+            said += f" That earns the right to advise the BMS, for {_lasting(trusted_s)} without a further anchor."
+        return said
+
+    def _capacity(self) -> str:
+        estimate, learned = self.estimate, self._learned
+        source = {
+            "anchors": f"It was measured between anchors, {_times(learned.capacity_pairs, 'time')}.",
+            "curve": "It is judged from the shape of the voltage curve.",
+            "nameplate": "That is little more than a guess from the nameplate.",
+        }[learned.capacity_source]
+        bms_ah = self.figures()["bms_capacity_ah"]
+        return (
+            f"{estimate.capacity_ah:.4g} Ah ({estimate.capacity_low_ah:.4g} to {estimate.capacity_high_ah:.4g}), "
+            f"{estimate.capacity_ah / self._nameplate_ah:.0%} of the nameplate. {source}"
+        ) + (f" The BMS counts with about {bms_ah:.3g} Ah." if bms_ah else "")
+
+    def _imbalance(self) -> str:
+        tally, spread, said = self.tally, self._learned.spread, []
+        if spread and self._estimator.imbalance_ah is not None:
+            end = "full" if spread.at == "top" else "empty"
+            said.append(
+                f"{'At least' if spread.at_least else 'About'} {self._estimator.imbalance_ah:.2g} Ah, or "
+                f"{spread.share:.1%} of the capacity. At the last anchor near {end} "
+                f"the lowest cell had {spread.lowest_v:.3f} V, and the highest {spread.highest_v:.3f} V."
+            )
+        if math.isfinite(tally.lowest_cell_v + tally.highest_cell_v):
+            said.append(
+                f"In the whole file, cells lay between {tally.lowest_cell_v:.3f} and {tally.highest_cell_v:.3f} V."
+            )
+        return " ".join(said)
+
+    def _full_charges(self) -> str:
+        if not (times_s := self._full_at_s):
+            return "None."
+        now_s = self._estimator.time_s
+        longest_s = max(later - earlier for earlier, later in pairwise([*times_s, now_s]))
+        return (
+            f"{len(times_s):,}. The last was {_lasting(now_s - times_s[-1])} before the end, and the longest time "
+            f"without one was {_lasting(longest_s)}."
+        )
+
+    def _last_rest(self) -> str:
+        if (rest := self._estimator.last_rest) is None:
+            return ""
+        return (
+            f"Its voltage gave {rest.soc:.1%}, with a mean error of {_points(rest.below)} below (set by the "
+            f"{rest.below_factor} factor) and {_points(rest.above)} above ({rest.above_factor})."
+        )
+
+    def _not_learned(self) -> list[str]:
+        learned, tally, lacks = self._learned, self.tally, []
+        if not tally.anchors:
+            lacks.append("The SOC has never been known: one full charge would anchor it.")
+        if learned.capacity_source != "anchors":
+            lacks.append("Capacity has not been measured: that takes a rest near empty and a full charge.")
+        lowest, highest = (learned.curve[0][0], learned.curve[-1][0]) if learned.curve else (1.0, 0.0)
+        if highest <= lowest:
+            lacks.append("Nothing has been seen of the voltage curve.")
+        elif lowest > WELL_SEEN[0] or highest < WELL_SEEN[1]:
+            lacks.append(f"The curve has been seen only from {max(0, lowest):.0%} to {min(1, highest):.0%}.")
+        if learned.spread is None:
+            lacks.append("Imbalance needs the lowest and the highest cell at an anchor.")
+        if not self._record.trusted_for_s:
+            lacks.append(f"The BMS gets no advice until we have foretold {HITS_FOR_TRUST} anchors in a row.")
+        return lacks

@@ -1,0 +1,93 @@
+"""The circuit filter in its place: the mean cell's polarisation and ageing, and what the weakest cells lack."""
+
+import math
+from dataclasses import dataclass, field
+
+from cellward.cell.model import CellModel
+from cellward.cell.tables import Curves, Point
+from cellward.estimation.learning.tracker import Resistance
+from cellward.estimation.power.circuit import CORRECTED_EVERY_S, FORETOLD_V, GROWTH, CircuitFilter, reference_ohm
+from cellward.estimation.power.gains import Ageing, Tuning
+from cellward.estimation.power.imbalance import Imbalance
+from cellward.estimation.signals.screening import Measured, Screening
+from cellward.estimation.soc.unseen_history import History
+
+AGED_PAST_GROWTH = 0.05  # with the model's own error; less growth than that is not put down to age
+
+
+@dataclass(slots=True)
+class PackCircuit:
+    """Currents and voltages here are one cell's."""
+
+    circuit: CircuitFilter
+    ageing: Ageing = field(default_factory=Ageing)
+    low_cell: Imbalance = field(default_factory=Imbalance)
+    high_cell: Imbalance = field(default_factory=Imbalance)
+    current_a: float = 0.0
+    surface_soc: float = 0.5
+    unrecorded_s: float = 0.0
+    """Since `ageing` was last told the resistance."""
+
+    def locate(self, cell: CellModel, curves: Curves, soc: float, history: History) -> Point:
+        """The model's tables at the particles' surface."""
+        soc = 0.0 if soc < 0 else 1.0 if soc > 1 else soc
+        (g1, g2, g3, g4, g5), (x1, x2, x3, x4, x5) = curves.surface_gains, history.lagged_a
+        self.surface_soc = soc - cell.lead_share(soc) * (g1 * x1 + g2 * x2 + g3 * x3 + g4 * x4 + g5 * x5)
+        return curves.at(self.surface_soc)
+
+    def goes_on_steadily(self, current_a: float, dt_s: float, point: Point) -> bool:
+        """Then the surface has not moved enough to look the tables up again."""
+        same_current = -FORETOLD_V < (current_a - self.current_a) * point.hppc_discharge_ohm < FORETOLD_V
+        return same_current and 0 < self.circuit.uncorrected_s < CORRECTED_EVERY_S - dt_s
+
+    def step(self, now: Measured, signals: Screening, history: History, cell: CellModel, point: Point) -> float:
+        """Returns the voltage that age adds to the model's instant drop."""
+        (dt_s, current_a, voltage_v, _, _), lagged_a = now, history.lagged_a
+        self.current_a = current_a
+        self.unrecorded_s += dt_s
+        ref_ohm = reference_ohm(point, cell.transfer_a, cell.capacity_ah)
+        slow_v = point.r3_ohm * lagged_a[2] + point.r4_ohm * lagged_a[3] + point.r5_ohm * lagged_a[4]
+        instant_v = point.r0_ohm * current_a + point.transfer_v * math.asinh(current_a / cell.transfer_a)
+        unexplained_v = point.ocv_v + history.hysteresis * point.hysteresis_v - slow_v - instant_v - voltage_v
+        since_s = self.circuit.uncorrected_s + dt_s
+        self.circuit.step(dt_s, current_a, point, ref_ohm, unexplained_v)
+        if not self.circuit.uncorrected_s:
+            if signals.below_v is not None and not signals.below_age_s:
+                self.low_cell.observe(since_s, current_a / cell.capacity_ah, signals.below_v)
+            if signals.above_v is not None and not signals.above_age_s:
+                self.high_cell.observe(since_s, -current_a / cell.capacity_ah, signals.above_v)
+        return self._aged_share(point) * ref_ohm * current_a
+
+    def miss(self, dt_s: float, point: Point) -> None:
+        self.circuit.step(dt_s, 0.0, point, 0.0, math.nan)
+        self.current_a = 0.0
+
+    def _aged_share(self, point: Point) -> float:
+        """The growth of resistance, where it is too large to be the model's own error."""
+        growth = self.circuit.state[GROWTH]
+        if growth <= AGED_PAST_GROWTH:
+            return 0.0
+        doubt = AGED_PAST_GROWTH + point.error_share + self.circuit.growth_deviation
+        return growth * min(1.0, growth / doubt - 1) if growth > doubt else 0.0
+
+    def instant_drop_v(self, cell: CellModel, point: Point) -> float:
+        ohm = point.r0_ohm + self._aged_share(point) * reference_ohm(point, cell.transfer_a, cell.capacity_ah)
+        return ohm * self.current_a + point.transfer_v * math.asinh(self.current_a / cell.transfer_a)
+
+    def steady_ohm(self, point: Point) -> float:
+        """To a charge that lasts."""
+        return (point.hppc_charge_ohm + sum(point.rc_ohm[2:])) * (1 + self._aged_share(point))
+
+    def resistance(self, point: Point, resting: bool) -> Resistance:
+        circuit = self.circuit
+        settled = circuit.settled and not resting
+        return Resistance(circuit.state[GROWTH], circuit.growth_deviation, settled, point.error_share)
+
+    def follow_ageing(
+        self, tuning: Tuning, resistance: Resistance, soc: float, temperature_c: float, capacity_share: float
+    ) -> None:
+        dt_s, self.unrecorded_s = self.unrecorded_s, 0.0
+        if resistance.settled:
+            self.ageing.observe(tuning, dt_s, soc, temperature_c, 1 + resistance.growth)
+        if factors := self.ageing.due_factors(tuning, dt_s, capacity_share):
+            self.circuit.set_gains(*factors)
