@@ -76,9 +76,10 @@ def test_a_real_loss_of_range_triggers_within_weeks():
 
 
 def watch(cells, spec, days, ambient_c=lambda day: 15):
-    """The real agent on a bus that is charged every night. Yields each noon's need and true error."""
+    """The real agent on a bus charged every night, calibrated once. Yields each noon's need and true error."""
     vehicle, random = Vehicle(spec), Random(spec.seed)
     agent = Agent(Profile.model_validate(profile_settings(spec, cells / f"{spec.chemistry.name}.json")), 0)
+    agent.monitor.estimators[0].calibrate(vehicle.soc, 0.005)
     world, trend, latest = vehicle.world, None, None
     for step in range(days * 48):
         now, hour = 1800 * (step + 1), step / 2 % 24
@@ -106,3 +107,22 @@ def test_a_healthy_vehicle_is_left_alone_from_summer_into_winter(cells, chemistr
     noons = list(watch(cells, spec, 60, lambda day: season_c(182 + 3 * day)))
     assert max(abs(error) for _, error in noons) < 0.03
     assert not any(found for found, _ in noons)
+
+
+def test_a_pack_that_was_never_anchored_needs_one_calibration_but_doubt_about_its_capacity_asks_for_no_more():
+    def need(curable_doubt):
+        unsure = Status(
+            at=0,
+            activity="parked",
+            soc=0.8,
+            soc_low=0.73,
+            soc_high=0.88,
+            curable_doubt=curable_doubt,
+            **dict.fromkeys(("capacity_ah", "capacity_low_ah", "capacity_high_ah"), 400),
+            **dict.fromkeys(("discharge_limit_w", "charge_limit_w"), 0),
+        )
+        return find_need(Evidence(unsure, None, 0), Rules(), 0)
+
+    assert "only known to lie" in need(0.08).reason
+    assert need(None) == need(0.08)
+    assert need(0.02) is None

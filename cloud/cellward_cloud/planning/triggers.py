@@ -43,6 +43,8 @@ def add_to_trend(trend: Trend | None, status: Status) -> Trend:
     kept = {day: sums for day, sums in (trend or {}).items() if today - TREND_DAYS < int(day) <= today}
     # The wider side counts: an interval that is cut off at full would seem to grow from there.
     doubt, disagreement = max(status.soc_high - status.soc, status.soc - status.soc_low), _errors(status)[1]
+    if doubt <= BLIND_DOUBT and status.curable_doubt is not None:
+        doubt = status.curable_doubt
     (count, doubts, disagreements) = kept.get(str(today), (0, 0, 0))
     if doubt > BLIND_DOUBT:  # while we know this little, our estimate says nothing about the BMS's
         return kept
@@ -82,7 +84,7 @@ def _needs(vehicle: Evidence, rules: Rules, now: float) -> list[Need]:
     if abs(disagreement) > max(limit, doubt):
         reason = f"The vehicle shows {status.bms_soc:.0%}, but the battery behaves like {status.soc:.0%}."
         needs.append(Need(3 + abs(disagreement), reason))
-    elif doubt > limit:
+    elif (doubt if status.curable_doubt is None else min(doubt, status.curable_doubt)) > limit:
         needs.append(
             Need(
                 3 + doubt,
