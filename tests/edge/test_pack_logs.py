@@ -1,0 +1,125 @@
+"""A fleet's own export, from `inspect` to `replay`."""
+
+import csv
+import json
+import math
+from datetime import datetime, timedelta
+
+import openpyxl
+import pytest
+
+from cellward_sim.duty import working_days
+from cellward_sim.logger import Logger
+from cellward_sim.vehicle import Vehicle
+from tests.shared.service import CHARGED_FULL
+
+PACK = '[pack]\nchemistry = "lfp"\nseries = 192\ncapacity_ah = 400\n'
+NEW_YEARS_EVE = datetime(2025, 12, 31)  # noqa: DTZ001
+
+
+@pytest.fixture(scope="module")
+def rows():
+    vehicle, logger, found = Vehicle(CHARGED_FULL), Logger(30, missing_cell_share=0.3), []
+    for dt_s in working_days(vehicle, 4, 0.55, 30):
+        vehicle.advance(dt_s)
+        found += filter(None, [logger.row(vehicle)])
+    return found
+
+
+def written(path, rows, **dialect):
+    with path.open("w", newline="") as file:
+        writer = csv.DictWriter(file, rows[0], **dialect)
+        writer.writeheader()
+        writer.writerows({key: "" if value != value else value for key, value in row.items()} for row in rows)
+    return path
+
+
+def exported(row, time):
+    """Other titles, units and sign, and a code for what is not available."""
+    low_mv, high_mv = (
+        65535 if math.isnan(row[name]) else round(1000 * row[name]) for name in ("cell_min_v", "cell_max_v")
+    )
+    return {
+        "Timestamp": time(NEW_YEARS_EVE + timedelta(seconds=row["time_s"])),
+        "Motor temp": 60,
+        "HV current": -row["current_a"],
+        "HV voltage": row["voltage_v"],
+        "Cell voltage min": low_mv,
+        "Cell voltage max": high_mv,
+        "Battery temp": row["temperature_c"],
+        "SOC": round(100 * row["bms_soc"]),
+        "Total mileage": row["odometer_km"],
+    }
+
+
+@pytest.fixture
+def profile(tmp_path):
+    (tmp_path / "vehicle.toml").write_text(PACK)
+    return tmp_path / "vehicle.toml"
+
+
+def test_a_nameplate_and_a_log_give_a_row_for_each_row_a_summary_and_a_picture(cellward, tmp_path, rows, profile):
+    log, out = written(tmp_path / "bus.csv", rows), tmp_path / "out.csv"
+    code, said, _ = cellward("replay", log, "--vehicle", profile, "--out", out, "--plot")
+    estimates, said = list(csv.DictReader(out.open())), " ".join(said.split())
+    assert (code, len(estimates), {row["advised_soc"] for row in estimates}) == (0, len(rows), {""})
+    for words in ("The BMS At 5 anchors", "left it alone", "Full charges 5.", "Imbalance A", "Capacity has not been"):
+        assert words in said
+    assert (tmp_path / "out.png").stat().st_size > 50_000
+
+
+def test_a_bms_that_goes_wrong_gets_advice(cellward, tmp_path, rows, profile):
+    wrong = [row | {"bms_soc": max(0, row["bms_soc"] - 0.2)} if row["time_s"] > 3.3 * 86400 else row for row in rows]
+    cellward("replay", written(tmp_path / "bus.csv", wrong), "--vehicle", profile, "--out", tmp_path / "out.csv")
+    advised = [row for row in csv.DictReader((tmp_path / "out.csv").open()) if row["advised_soc"]]
+    assert 3.3 * 86400 < float(advised[0]["time_s"]) < 3.31 * 86400
+    assert all(float(row["soc_low"]) <= float(row["advised_soc"]) <= float(row["soc"]) for row in advised)
+
+
+@pytest.mark.parametrize(
+    ("name", "time"),
+    [
+        ("packed.xlsx", lambda moment: int(f"{moment:%m%d%H%M%S}")),
+        ("iso.csv", lambda moment: f"{moment.isoformat()}+01:00"),
+    ],
+)
+def test_an_export_works_through_the_profile_that_inspect_proposes(cellward, tmp_path, rows, profile, name, time):
+    expected = json.loads(cellward("replay", written(tmp_path / "bus.csv", rows), "--vehicle", profile, "--json")[1])
+    export, theirs = tmp_path / name, [exported(row, time) for row in rows]
+    if name.endswith("xlsx"):
+        book = openpyxl.Workbook()
+        for row in [list(theirs[0]), *(list(row.values()) for row in theirs)]:
+            book.active.append(row)
+        book.save(export)
+    else:
+        written(export, theirs, delimiter=";")
+    code, _, refusal = cellward("replay", export, "--vehicle", profile)
+    assert (code, f"cellward inspect {name}" in refusal) == (2, True)
+
+    proposed = json.loads(cellward("inspect", export, "--json")[1])["profile"]
+    profile.write_text(proposed.replace("# capacity_ah = the nameplate's", "capacity_ah = 400"))
+    _, said, notes = cellward("replay", export, "--vehicle", profile, "--json")
+    assert "not used: motor_temp" in notes
+    for figure in ("soc", "capacity_ah", "full_charges", "imbalance_ah", "duration_s"):
+        assert json.loads(said)[figure] == pytest.approx(expected[figure], rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("change", "cure"),
+    [
+        (lambda rows: [row | {"current_a": -row["current_a"]} for row in rows], 'positive = "charge"'),
+        (lambda rows: rows[::-1], "oldest first"),
+        (lambda rows: [row | {"voltage_v": row["voltage_v"] / 2} for row in rows], "cells in series"),
+        (lambda rows: [*rows[:5], rows[5] | {"current_a": "lots"}], 'line 7: current_a "lots"'),
+    ],
+)
+def test_a_log_that_was_misread_is_refused_and_nothing_is_written(cellward, tmp_path, rows, profile, change, cure):
+    log = written(tmp_path / "bus.csv", change(rows[:1500]))
+    code, _, said = cellward("replay", log, "--vehicle", profile, "--out", tmp_path / "out.csv")
+    assert (code, cure in said, (tmp_path / "out.csv").exists()) == (2, True, False)
+
+
+def test_inspect_counts_no_charge_in_a_silence(cellward, tmp_path, profile):
+    rows = [{"time_s": time_s, "current_a": 36, "voltage_v": 630} for time_s in (0, 10, 20, 30, 3630, 3640)]
+    shown = json.loads(cellward("inspect", written(tmp_path / "bus.csv", rows), "--vehicle", profile, "--json")[1])
+    assert (shown["silences"], shown["silent_s"], shown["net_discharge_ah"]) == (1, 3590, pytest.approx(0.5))
