@@ -5,9 +5,9 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests.benchmarks import agent, ingest, pages, planning, replay
+from tests.benchmarks import agent, ingest, pages, planning, replay, year
 
-BENCHMARKS = {part.__name__.rpartition(".")[2]: part.measure for part in (replay, agent, planning, pages, ingest)}
+BENCHMARKS = {part.__name__.rpartition(".")[2]: part.measure for part in (replay, year, agent, planning, pages, ingest)}
 
 figures = {}
 for name in sys.argv[1:] or BENCHMARKS:

@@ -1,6 +1,7 @@
 """`cellward replay` per sample, beside one predict and update of filterpy's 7-state UKF."""
 
 import contextlib
+import csv
 import io
 import os
 import subprocess
@@ -15,9 +16,13 @@ from cellward_depot.outfit import cell_file
 from cellward_edge.commands.replay import replay
 from cellward_sim.cell import Cell
 from cellward_sim.chemistry import LFP
+from cellward_sim.duty import working_days
 from cellward_sim.lab import CAPACITY_AH
+from cellward_sim.logger import Logger
+from cellward_sim.spec import BUS, VehicleSpec
+from cellward_sim.vehicle import Vehicle
 
-ROWS, ROUNDS = 20_000, 5
+ROWS, PACK_ROWS, ROUNDS = 20_000, 80_000, 5
 
 
 def write_log(path, rows):
@@ -34,6 +39,27 @@ def write_log(path, rows):
     return path
 
 
+def write_pack_log(path, rows):
+    """A new installation's first working days at 1 Hz, when it has the most to learn."""
+    spec = VehicleSpec(abilities=BUS.model_copy(update={"max_soc": 1.0}), usual_soc=1.0, curve_shift=-0.08)
+    vehicle, logger = Vehicle(spec), Logger(every_s=1.0)
+    with path.open("w") as file:
+        writer = None
+        for dt_s in working_days(vehicle, 100, 0.55, 1.0):
+            vehicle.advance(dt_s)
+            if row := logger.row(vehicle):
+                writer = writer or _with_header(csv.DictWriter(file, row))
+                writer.writerow(row)
+                if not (rows := rows - 1):
+                    return path
+    raise AssertionError("the days ended")
+
+
+def _with_header(writer):
+    writer.writeheader()
+    return writer
+
+
 def ukf_s(steps=2000):
     """With the cheapest possible model functions, so the comparison favours filterpy."""
     points = MerweScaledSigmaPoints(7, alpha=0.1, beta=2, kappa=0)
@@ -45,10 +71,10 @@ def ukf_s(steps=2000):
     return (time.process_time() - began) / steps
 
 
-def replay_s(log, cell, rows, **options):
+def replay_s(log, rows, **options):
     began = time.process_time()
     with contextlib.redirect_stdout(io.StringIO()):
-        replay(log, log.with_name("out.csv"), cell, **options)
+        replay(log, log.with_name("out.csv"), **options)
     return (time.process_time() - began) / rows
 
 
@@ -75,17 +101,25 @@ def peak_mib(log, cell):
 def measure(folder):
     cell = cell_file(LFP, folder)
     short, long = write_log(folder / "short.csv", ROWS), write_log(folder / "long.csv", 10 * ROWS)
-    # In turns, so that a busy moment of the machine weighs on both alike.
+    pack_log, profile = write_pack_log(folder / "pack.csv", PACK_ROWS), folder / "pack.toml"
+    profile.write_text('[pack]\nchemistry = "lfp"\nseries = 192\ncapacity_ah = 400\n')
+    # In turns, so that a busy moment of the machine weighs on all alike.
     rounds = [
-        (replay_s(short, cell, ROWS), ukf_s(6000), replay_s(short, cell, ROWS, all_horizons=True))
+        (
+            replay_s(short, ROWS, cell=cell),
+            ukf_s(6000),
+            replay_s(pack_log, PACK_ROWS, vehicle=profile),
+            replay_s(short, ROWS, cell=cell, all_horizons=True),
+        )
         for _ in range(ROUNDS)
     ]
-    ours_s, theirs_s, all_s = np.array(rounds).T
+    cell_s, theirs_s, pack_s, all_s = np.array(rounds).T
     return {
-        "replay_us_per_sample": 1e6 * np.median(ours_s),
+        "replay_us_per_sample": 1e6 * np.median(pack_s),
         "ukf_us_per_step": 1e6 * np.median(theirs_s),
-        "replay_over_ukf": np.median(ours_s / theirs_s),
+        "replay_over_ukf": np.median(pack_s / theirs_s),
+        "replay_cell_over_ukf": np.median(cell_s / theirs_s),
         "replay_all_horizons_over_ukf": np.median(all_s / theirs_s),
-        "replay_10x_time": 10 * replay_s(long, cell, 10 * ROWS) / np.median(ours_s),
+        "replay_10x_time": 10 * replay_s(long, 10 * ROWS, cell=cell) / np.median(cell_s),
         "replay_10x_memory": peak_mib(long, cell) / peak_mib(short, cell),
     }
