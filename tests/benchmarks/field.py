@@ -88,7 +88,7 @@ def main(root):
     jobs = [job for job in jobs if not job[1] or "capped" in json.loads((job[0] / "facts.json").read_text())["targets"]]
     print("set, RMSE, the BMS's, the BMS's with our advice, coverage %, width, capacity with its low and high end")
     with workers() as pool:
-        for figures in pool.map(run, *zip(*jobs, strict=True)):
+        for figures in pool.starmap(run, jobs, 1):
             print(*figures, sep=", ")
 
 

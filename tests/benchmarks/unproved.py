@@ -52,8 +52,8 @@ def run(seed, cells):
 def main(first_seed, count):
     seeds = range(first_seed, first_seed + count)
     with TemporaryDirectory() as folder, workers() as pool:
-        list(pool.map(cell_file, (LFP, NMC), [Path(folder)] * 2))
-        results = list(pool.map(run, seeds, [Path(folder)] * count))
+        pool.starmap(cell_file, [(LFP, Path(folder)), (NMC, Path(folder))])
+        results = pool.starmap(run, [(seed, Path(folder)) for seed in seeds], 1)
     print("life, packs, RMSE, the BMS's, coverage %, width, capacity intervals that hold, packs harmed by advice")
     for life in LIVES:
         if len(rows := np.array([figures for own, figures in results if own == life])):

@@ -76,10 +76,9 @@ def test_a_real_loss_of_range_triggers_within_weeks():
 
 
 def watch(cells, spec, days, ambient_c=lambda day: 15):
-    """The real agent on a bus charged every night, calibrated once. Yields each noon's need and true error."""
+    """The real agent on a bus that is calibrated in its first days. Yields each noon's need and true error."""
     vehicle, random = Vehicle(spec), Random(spec.seed)
     agent = Agent(Profile.model_validate(profile_settings(spec, cells / f"{spec.chemistry.name}.json")), 0)
-    agent.monitor.estimators[0].calibrate(vehicle.soc, 0.005)
     world, trend, latest = vehicle.world, None, None
     for step in range(days * 48):
         now, hour = 1800 * (step + 1), step / 2 % 24
@@ -89,7 +88,10 @@ def watch(cells, spec, days, ambient_c=lambda day: 15):
         for latest in (event for event in agent.events if isinstance(event, Status)):
             trend = trend if latest.activity == "asleep" else add_to_trend(trend, latest)
         agent.mark_saved()
-        if hour == 12 and step > 96:
+        if step in (10, 4 * 48 + 10):
+            agent.monitor.estimators[0].calibrate(min(1.0, vehicle.soc), 0.005)
+            vehicle.bms[0].soc, trend = vehicle.soc, None
+        if hour == 12 and step > 5 * 48:
             yield find_need(Evidence(latest, trend, 0), Rules(period_days=1000), now), vehicle.shown_soc - vehicle.soc
 
 
