@@ -13,6 +13,7 @@ from cellward import Sensors, Tuning
 from cellward.calibration.abilities import Abilities
 from cellward.cell.model import Limits
 from cellward.cli import COMMANDS
+from cellward.files.pack.mapping import LogColumn
 from cellward.mqtt import Broker, Tls
 from cellward_cloud.config import CloudConfig
 from cellward_cloud.depots import Rules
@@ -56,6 +57,7 @@ def test_the_root_command_lists_its_commands_and_knows_its_version(cellward):
 SETTINGS = {
     "integration": (Abilities, OwnRules, AgentConfig, BusSettings, Broker, Tls),
     "profiles": (Profile, PackSettings, Mapping, J1939, Limits, Sensors, Tuning),
+    "replay": (LogColumn,),
     "operating": (Rules,),
     "deployment": (CloudConfig,),
     "lab": (Setup,),

@@ -8,6 +8,7 @@ from pathlib import Path
 from random import Random
 
 import can
+import openpyxl
 import pytest
 
 from cellward.bus import OWN_DBC
@@ -40,6 +41,14 @@ def write_files():
     rows = [f"bus-{number},{day} 06:00,{day} 17:00" for number in range(2) for day in days]
     files = {"trips.csv": ["vehicle,start,end", *rows], "week.csv": ["vehicle,start,end", *rows[:7]]}
     files |= {"workshop.ics": [CALENDAR], "few.toml": ["socs = [0.8, 0.3]", "compare = []"]}
+    export = openpyxl.Workbook()
+    export.active.append(["time", "hv_current", "hv_voltage", "bcell_minVoltage", "bcell_soc"])
+    for second in range(50):
+        export.active.append([401023400 + second, 20 * (second % 3), 513 - 0.4 * (second % 3), 3.28, 50])
+    export.save("export.xlsx")
+    Path("vehicle.toml").write_text(
+        re.search(r"```toml\n(.*?)```", (ROOT / "docs/replay.md").read_text(), re.DOTALL)[1]
+    )
     Path("logs").mkdir()
     for name, log in lab_logs(LFP).items():
         if name.endswith("_25c"):
@@ -54,6 +63,8 @@ def write_files():
 def test_a_pages_commands_run(page, cellward, spawn, request, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_files()
+    if page != "replay":
+        Path("vehicle.toml").unlink()
     port = free_port()
     mqtt_port = eventually(lambda: (other := free_port()) != port and other)
     monkeypatch.setenv("CELLWARD_URL", f"http://127.0.0.1:{port}")
