@@ -5,11 +5,11 @@ from typing import Any, Literal, get_args
 from sqlalchemy import Select, func, or_, select
 from sqlalchemy.orm import Session
 
-from cellward_cloud.planning.assessment import SILENT_AFTER_S
 from cellward_cloud.schema import Report, Vehicle
 
 Condition = Literal["all", "needs_care", "silent", "shadow", "certificate"]
 CONDITIONS: tuple[Condition, ...] = get_args(Condition)
+SILENT_AFTER_S = 6 * 3600.0  # an agent reports at least hourly, also while its vehicle sleeps
 CERTIFICATE_WARNING_S = 60 * 86400.0
 
 

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from threading import Thread
 
-from prometheus_client import CONTENT_TYPE_LATEST, Counter, Gauge, Histogram, generate_latest
+from prometheus_client import CONTENT_TYPE_LATEST, Counter, Gauge, generate_latest
 from sqlalchemy import select
 from sqlalchemy.exc import DBAPIError
 
@@ -13,10 +13,6 @@ from cellward.errors import CellwardError
 from cellward.mqtt import Link
 from cellward_cloud.database import Database
 
-MESSAGES = Counter("cellward_messages", "Batches from vehicles, by what became of them.", ["outcome"])
-EVENTS = Counter("cellward_events_stored", "Events that were stored.")
-INBOX = Gauge("cellward_inbox_messages", "Batches that wait in this worker.")
-WRITE_SECONDS = Histogram("cellward_write_seconds", "The time to store a group of batches.")
 LEADER = Gauge("cellward_leader", "1 in the process that runs the jobs.")
 JOB_FAILURES = Counter("cellward_job_failures", "Runs of a job that failed.", ["job"])
 JOB_DONE = Gauge("cellward_job_done_timestamp_seconds", "When a job last ended well.", ["job"])

@@ -13,9 +13,10 @@ from cellward.messages import Desired, Event, Progress, Status
 from cellward_edge.bus.decoder import Decoder, Key
 from cellward_edge.bus.encoder import Encoder
 from cellward_edge.bus.readings import Readings
-from cellward_edge.calibrator import Calibrator, Ledger, OwnRules
+from cellward_edge.calibrator import Calibrator, Ledger
 from cellward_edge.models import Assignment, Models
 from cellward_edge.monitor import Monitor, Watch
+from cellward_edge.own_rules import OwnRules
 from cellward_edge.profile import Profile
 from cellward_edge.reporter import Reporter
 from cellward_edge.routine.run import Commands

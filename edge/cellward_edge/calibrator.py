@@ -3,15 +3,13 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
-from pydantic import PositiveFloat
-
 from cellward.calibration.plan import Method
-from cellward.files.settings import Strict
-from cellward.messages import Booking, Desired, Event, Progress, Soc
+from cellward.messages import Booking, Desired, Event, Progress
 from cellward_edge.diary import RETRY_AFTER_S, Diary, Entry
 from cellward_edge.habits import Habits
 from cellward_edge.listener import Listener
 from cellward_edge.monitor import Monitor
+from cellward_edge.own_rules import OwnRules
 from cellward_edge.routine import machine
 from cellward_edge.routine.facts import Facts, unmapped
 from cellward_edge.routine.interlocks import STUCK_FOR_S, circuit_disobeys
@@ -28,19 +26,6 @@ LISTENS_ON_S = 5 * 3600.0  # past a window: a sleeping BMS shows its rested volt
 OWN_ATTEMPT_EVERY_S = 20 * 3600.0
 
 Outcome = Literal["accepted", "running", "done", "aborted", "missed", "cancelled"]
-
-
-class OwnRules(Strict):
-    """For the calibrations that the vehicle books itself: for its driver, or without a cloud."""
-
-    autonomous: bool = False
-    method: Method = "charge"
-    """The most costly one allowed. The default never leaves the vehicle with less charge than it came with."""
-    ready_soc: Soc | None = None
-    """By default, what the vehicle has lately left with."""
-    soc_error_limit: PositiveFloat = 0.04
-    period_days: PositiveFloat = 60.0
-    driver_window_h: PositiveFloat = 8.0
 
 
 @dataclass

@@ -10,8 +10,8 @@ from sqlalchemy.exc import DBAPIError, InterfaceError, OperationalError
 
 from cellward.messages import MAX_MESSAGE_BYTES, topic, vehicle_of
 from cellward.mqtt import Broker, Link
-from cellward_cloud import metrics
 from cellward_cloud.database import Database
+from cellward_cloud.ingest import metrics
 from cellward_cloud.ingest.screening import Delivery, Refusal, Throttle, screen
 from cellward_cloud.ingest.storing import KEPT_CONTENT_BYTES, set_aside, store
 

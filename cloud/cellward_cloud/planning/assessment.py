@@ -4,6 +4,7 @@ from dataclasses import asdict
 
 from cellward.calibration.plan import MARGIN_S, METHODS, Plan, Situation
 from cellward.messages import Description, Status
+from cellward_cloud.conditions import SILENT_AFTER_S
 from cellward_cloud.depots import Rules
 from cellward_cloud.planning.agenda import Agenda
 from cellward_cloud.planning.planner import Candidate
@@ -12,7 +13,6 @@ from cellward_cloud.planning.usage import Habit
 from cellward_cloud.schema import Vehicle
 
 ALARM_URGENCY = 9.0
-SILENT_AFTER_S = 6 * 3600.0  # an agent reports at least hourly, also while its vehicle sleeps
 NIGHT_COOLING_K = 6.0
 WORKSHOP_FAULTS = {
     "bms_fault",

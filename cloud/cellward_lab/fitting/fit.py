@@ -8,8 +8,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from cellward.cell.history import TIME_CONSTANTS_S, surface_gains
-from cellward.cell.model import CellModel, Grid, Limits
-from cellward.cell.tables import Array
+from cellward.cell.model import CellModel, Limits
+from cellward.cell.tables import Array, Grid
 from cellward.errors import CellwardError
 from cellward.files.columns import Layout
 from cellward_lab.fitting.circuit import MIN_SLOPE_V, SOC, STAGES, CircuitFit, Shape, Solution

@@ -10,6 +10,7 @@ the lagged currents x_k and the surface SOC.
 
 import hashlib
 import json
+from dataclasses import fields
 from functools import cache, cached_property
 from importlib.resources import files
 from itertools import pairwise
@@ -19,14 +20,13 @@ from typing import Any, Literal, Self, get_args
 from pydantic import Field, PositiveFloat, ValidationError, model_validator
 
 from cellward.cell.sop import SopTable
-from cellward.cell.tables import Tables
+from cellward.cell.tables import Fitted, Grid, Tables
 from cellward.errors import CellwardError, explain
 from cellward.files.settings import Strict
 from cellward.files.text import read_document, replacing
 
 FORMAT = 1
 Chemistry = Literal["lfp", "nmc"]
-Grid = list[list[float]]  # a row per temperature, a column per SOC
 
 
 class Limits(Strict):
@@ -120,16 +120,16 @@ class CellModel(Strict):
 
     @cached_property
     def tables(self) -> Tables:
-        return Tables(self)
+        return Tables(Fitted(*(getattr(self, field.name) for field in fields(Fitted))))
 
     def __getstate__(self) -> dict[str, Any]:
         """The look-up tables are made again on the other side."""
         state = super().__getstate__()
         return state | {"__dict__": {name: getattr(self, name) for name in CellModel.model_fields}}
 
-    def changed(self, **fields: object) -> "CellModel":
+    def changed(self, **changes: object) -> "CellModel":
         """A checked copy. Unlike `model_copy`, it does not inherit this model's look-up tables."""
-        return CellModel.model_validate({name: getattr(self, name) for name in CellModel.model_fields} | fields)
+        return CellModel.model_validate({name: getattr(self, name) for name in CellModel.model_fields} | changes)
 
     def save(self, path: Path | str) -> None:
         with replacing(Path(path)) as file:

@@ -1,18 +1,17 @@
 """Fast look-ups in a cell model."""
 
 from bisect import bisect
+from dataclasses import dataclass
 from functools import lru_cache
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cellward.cell.history import surface_gains
 
-if TYPE_CHECKING:
-    from cellward.cell.model import CellModel
-
 Array = NDArray[np.float64]
+Grid = list[list[float]]  # a row per temperature, a column per SOC
 
 STEPS_PER_KELVIN = 2  # resistance moves by about 1 % within one step
 COLD_GROWTH_PER_K = 0.08  # below the model's range; the steepest growth seen in real cells is about 0.06
@@ -86,8 +85,27 @@ class Curves:
         return min(1.0, max(0.0, float(np.interp(ocv_v, self.branch_v(hysteresis), self.soc))))
 
 
+@dataclass(frozen=True)
+class Fitted:
+    """The tables of a cell model, under its own names."""
+
+    capacity_ah: float
+    soc: list[float]
+    temperature_c: list[float]
+    diffusion_s: list[float]
+    ocv_discharge_v: Grid
+    ocv_charge_v: Grid
+    error_rest_v: Grid
+    error_share: Grid
+    hppc_discharge_ohm: Grid
+    hppc_charge_ohm: Grid
+    transfer_v: Grid
+    r0_ohm: Grid
+    rc_ohm: list[Grid]
+
+
 class Tables:
-    def __init__(self, cell: "CellModel") -> None:
+    def __init__(self, cell: Fitted) -> None:
         self._cell = cell
         down, up = np.array(cell.ocv_discharge_v), np.array(cell.ocv_charge_v)
         others = [cell.error_rest_v, cell.error_share, cell.hppc_discharge_ohm, cell.hppc_charge_ohm]

@@ -1,0 +1,20 @@
+"""The `[own]` table of the agent's configuration."""
+
+from pydantic import PositiveFloat
+
+from cellward.calibration.plan import Method
+from cellward.files.settings import Strict
+from cellward.messages import Soc
+
+
+class OwnRules(Strict):
+    """For the calibrations that the vehicle books itself: for its driver, or without a cloud."""
+
+    autonomous: bool = False
+    method: Method = "charge"
+    """The most costly one allowed. The default never leaves the vehicle with less charge than it came with."""
+    ready_soc: Soc | None = None
+    """By default, what the vehicle has lately left with."""
+    soc_error_limit: PositiveFloat = 0.04
+    period_days: PositiveFloat = 60.0
+    driver_window_h: PositiveFloat = 8.0
