@@ -27,8 +27,8 @@ from cellward_cloud.database import Database
 from cellward_cloud.depots import set_rules
 from cellward_cloud.schema import Booking, BookingStep, SetAside, Telemetry, Vehicle
 from cellward_depot.outfit import cell_file
-from cellward_edge.store import Store
-from cellward_edge.supervision import ask_status
+from cellward_edge.gateway.supervision import ask_status
+from cellward_edge.uplink.store import Store
 from cellward_sim.chemistry import LFP
 from tests.services import CELLWARD, Mosquitto, Postgres, eventually
 

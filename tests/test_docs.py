@@ -19,11 +19,11 @@ from cellward_cloud.config import CloudConfig
 from cellward_cloud.depots import Rules
 from cellward_cloud.ingest.screening import Kind
 from cellward_cloud.notify.events import EventType
-from cellward_edge.config import AgentConfig, BusSettings
+from cellward_edge.calibration.routine.interlocks import INTERLOCKS
+from cellward_edge.calibration.routine.run import Phase
+from cellward_edge.gateway.config import AgentConfig, BusSettings
 from cellward_edge.own_rules import OwnRules
 from cellward_edge.profile import J1939, Mapping, PackSettings, Profile
-from cellward_edge.routine.interlocks import INTERLOCKS
-from cellward_edge.routine.run import Phase
 from cellward_lab.sop.setup import Setup
 
 ROOT = Path(__file__).parent.parent

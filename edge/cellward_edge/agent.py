@@ -10,17 +10,17 @@ from pydantic import TypeAdapter, ValidationError
 from cellward.errors import CellwardError, explain
 from cellward.estimation.state import LaterFormatError, read_state
 from cellward.messages import Desired, Event, Progress, Status
+from cellward_edge.battery.assigned_model import Assignment, Models
+from cellward_edge.battery.monitor import Monitor, Watch
 from cellward_edge.bus.decoder import Decoder, Key
 from cellward_edge.bus.encoder import Encoder
 from cellward_edge.bus.readings import Readings
-from cellward_edge.calibrator import Calibrator, Ledger
-from cellward_edge.models import Assignment, Models
-from cellward_edge.monitor import Monitor, Watch
+from cellward_edge.calibration.routine.run import Commands
+from cellward_edge.calibration.runner import Calibrator, Ledger
 from cellward_edge.own_rules import OwnRules
 from cellward_edge.profile import Profile
-from cellward_edge.reporter import Reporter
-from cellward_edge.routine.run import Commands
-from cellward_edge.trips import OpenTrip
+from cellward_edge.reporting.events import Reporter
+from cellward_edge.reporting.trips import OpenTrip
 
 SAVE_EVERY_S, SAVE_SOON_S, SAVE_ASLEEP_EVERY_S = 300.0, 60.0, 3600.0
 UNKNOWN_GAP_S = 3600.0  # for a clock that has gone back; long enough to leave nothing known of the SOC

@@ -21,8 +21,8 @@ from cellward_cloud.server import serving
 from cellward_depot.bench import parked
 from cellward_depot.outfit import cell_file, profile_settings
 from cellward_edge.bus.recordings import Recording
-from cellward_edge.config import AgentConfig
-from cellward_edge.service import Service
+from cellward_edge.gateway.config import AgentConfig
+from cellward_edge.gateway.service import Service
 from cellward_sim.chemistry import LFP
 from cellward_sim.spec import VehicleSpec
 from cellward_sim.vehicle import Vehicle

@@ -19,8 +19,8 @@ from cellward_cloud.identity.authority import Authority
 from cellward_cloud.schema import Vehicle
 from cellward_cloud.server import serving
 from cellward_depot.outfit import profile_settings
-from cellward_edge.config import AgentConfig
-from cellward_edge.service import Service
+from cellward_edge.gateway.config import AgentConfig
+from cellward_edge.gateway.service import Service
 from cellward_edge.setup.checkup import check_cloud_and_clock
 from cellward_sim.spec import VehicleSpec
 from tests.services import ROOT, Mosquitto, eventually, free_port, program

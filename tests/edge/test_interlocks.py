@@ -1,7 +1,7 @@
 import pytest
 
 from cellward_depot.campaign.scenario import Fault
-from cellward_edge.routine import interlocks
+from cellward_edge.calibration.routine import interlocks
 from tests.edge.nights import HOUR, night
 
 AT_S = 200  # the discharge is under way

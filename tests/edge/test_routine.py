@@ -3,8 +3,8 @@ import pytest
 from cellward.messages import Booking, Desired
 from cellward_depot.campaign.scenario import Fault
 from cellward_depot.campaign.trial import EPOCH
-from cellward_edge.routine import machine, measurement, orders
-from cellward_edge.routine.run import Phase
+from cellward_edge.calibration.routine import machine, measurement, orders
+from cellward_edge.calibration.routine.run import Phase
 from cellward_sim import port
 from cellward_sim.bms import Bms
 from cellward_sim.chemistry import NMC

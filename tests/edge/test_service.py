@@ -17,12 +17,12 @@ from cellward import CellwardError
 from cellward.messages import Desired, Progress, Trip
 from cellward.mqtt import Broker
 from cellward_depot.outfit import profile_settings
-from cellward_edge.bus.ports import Port, Ports
-from cellward_edge.clock import Clock
-from cellward_edge.config import AgentConfig
-from cellward_edge.loops import run_in_real_time
-from cellward_edge.service import Service
-from cellward_edge.store import Store
+from cellward_edge.gateway.clock import Clock
+from cellward_edge.gateway.config import AgentConfig
+from cellward_edge.gateway.loops import run_in_real_time
+from cellward_edge.gateway.ports import Port, Ports
+from cellward_edge.gateway.service import Service
+from cellward_edge.uplink.store import Store
 from cellward_sim.spec import VehicleSpec
 from cellward_sim.vehicle import Vehicle
 from tests.cloud.fleet import status

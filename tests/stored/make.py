@@ -17,7 +17,7 @@ from cellward_cloud.database import Database
 from cellward_cloud.identity.authority import Authority
 from cellward_cloud.schema import Webhook
 from cellward_depot.outfit import cell_file
-from cellward_edge.store import Store
+from cellward_edge.uplink.store import Store
 from cellward_lab.sop.advance import on_bench
 from cellward_lab.sop.search import Search
 from cellward_lab.sop.setup import Setup

@@ -16,7 +16,7 @@ from cellward_cloud.identity.authority import Authority
 from cellward_depot.outfit import profile_settings
 from cellward_edge.agent import Agent
 from cellward_edge.profile import Profile
-from cellward_edge.store import Store
+from cellward_edge.uplink.store import Store
 from cellward_lab.sop.search import load_search
 from cellward_sim.spec import VehicleSpec
 from tests.cloud.office import ingest

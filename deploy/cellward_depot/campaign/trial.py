@@ -13,9 +13,9 @@ from cellward_depot.campaign.judge import Judge
 from cellward_depot.campaign.scenario import Fault, Scenario
 from cellward_depot.outfit import cell_file, profile_settings
 from cellward_edge.agent import Agent
-from cellward_edge.calibrator import PARKED_FOR_S
+from cellward_edge.calibration.routine.run import Phase
+from cellward_edge.calibration.runner import PARKED_FOR_S
 from cellward_edge.profile import Profile
-from cellward_edge.routine.run import Phase
 from cellward_sim.port import own_database
 from cellward_sim.vehicle import Vehicle
 

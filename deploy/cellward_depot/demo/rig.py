@@ -10,9 +10,9 @@ import tomli_w
 from cellward.mqtt import Broker
 from cellward_depot.demo.fleet import Member
 from cellward_depot.outfit import cell_file, profile_settings
-from cellward_edge.bus.ports import open_bus
-from cellward_edge.config import AgentConfig, BusSettings
-from cellward_edge.service import Service
+from cellward_edge.gateway.config import AgentConfig, BusSettings
+from cellward_edge.gateway.ports import open_bus
+from cellward_edge.gateway.service import Service
 from cellward_sim.vehicle import Vehicle
 
 READY_WITHIN = 0.03

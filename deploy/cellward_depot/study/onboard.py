@@ -9,8 +9,8 @@ from cellward_depot.campaign.trial import BRISK_PHASES
 from cellward_depot.outfit import cell_file, profile_settings
 from cellward_depot.study.life import Tally
 from cellward_edge.agent import Agent
+from cellward_edge.calibration.routine.run import Phase
 from cellward_edge.profile import PACK_SIGNALS, Profile
-from cellward_edge.routine.run import Phase
 from cellward_sim.port import Signals, own_database
 from cellward_sim.vehicle import Vehicle
 

@@ -19,17 +19,17 @@ from cellward.files.text import make_folder, replacing
 from cellward.options import AsJson
 from cellward_edge.bus.dbc import read_dbc
 from cellward_edge.bus.decoder import Decoder
-from cellward_edge.bus.ports import Ports
 from cellward_edge.bus.recordings import Recording
-from cellward_edge.clock import Clock
-from cellward_edge.config import AgentConfig
-from cellward_edge.loops import run_in_real_time, run_on_bench
+from cellward_edge.gateway.clock import Clock
+from cellward_edge.gateway.config import AgentConfig
+from cellward_edge.gateway.loops import run_in_real_time, run_on_bench
+from cellward_edge.gateway.ports import Ports
+from cellward_edge.gateway.service import Service
+from cellward_edge.gateway.supervision import JournalFormatter, ask_status
 from cellward_edge.profile import read_profile
-from cellward_edge.service import Service
 from cellward_edge.setup import checkup
 from cellward_edge.setup.draft import draft
 from cellward_edge.setup.survey import survey
-from cellward_edge.supervision import JournalFormatter, ask_status
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, help="Set up and run the agent on a vehicle.")
 CONFIG = Path("/etc/cellward/agent.toml")

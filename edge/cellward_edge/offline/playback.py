@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from cellward.errors import CellwardError
+from cellward_edge.battery.monitor import Monitor, Watch
 from cellward_edge.bus.dbc import read_dbc
 from cellward_edge.bus.decoder import Decoder, Key
 from cellward_edge.bus.readings import Readings
 from cellward_edge.bus.recordings import Recording
-from cellward_edge.monitor import Monitor, Watch
 from cellward_edge.profile import Profile
 
 ROWS_PER_SILENCE = 3600

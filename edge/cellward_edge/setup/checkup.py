@@ -20,12 +20,12 @@ from cellward.mqtt import Broker, Link
 from cellward_edge.bus.dbc import read_dbc
 from cellward_edge.bus.decoder import Decoder, Key
 from cellward_edge.bus.encoder import Encoder
-from cellward_edge.bus.ports import Ports
 from cellward_edge.bus.readings import SLOW_STALE_S, STALE_S
-from cellward_edge.clock import kernel_is_synchronised
-from cellward_edge.config import AgentConfig
+from cellward_edge.calibration.routine.facts import needed_signals, unmapped
+from cellward_edge.gateway.clock import kernel_is_synchronised
+from cellward_edge.gateway.config import AgentConfig
+from cellward_edge.gateway.ports import Ports
 from cellward_edge.profile import PACK_SIGNALS, Profile
-from cellward_edge.routine.facts import needed_signals, unmapped
 from cellward_edge.setup.draft import discharge_is_positive
 
 EVENT_BYTES = 500

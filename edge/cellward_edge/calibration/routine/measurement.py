@@ -7,7 +7,7 @@ from cellward.calibration.duration import SHORTEST_REST_S
 from cellward.calibration.target import WORST_RESULT, required_slope_v
 from cellward.estimation.estimator import Estimator
 from cellward.messages import Measurement
-from cellward_edge.monitor import Monitor
+from cellward_edge.battery.monitor import Monitor
 
 TRACE_EVERY_S, TRACE_POINTS = 30.0, 40
 SETTLING_WINDOW_S = 600.0

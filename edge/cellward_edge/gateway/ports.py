@@ -13,7 +13,7 @@ import can
 from cellward.errors import CellwardError
 from cellward_edge.bus.decoder import Decoder, same_channel
 from cellward_edge.bus.recordings import Recording
-from cellward_edge.config import AgentConfig, BusSettings
+from cellward_edge.gateway.config import AgentConfig, BusSettings
 from cellward_edge.profile import MAIN_BUS, Profile
 
 SEND_WITHIN_S = 0.05

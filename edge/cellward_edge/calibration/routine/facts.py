@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from cellward.calibration.abilities import Abilities
 from cellward.calibration.plan import Situation
 from cellward.cell.model import Limits
+from cellward_edge.battery.monitor import Monitor
 from cellward_edge.bus.readings import STALE_S, Readings
-from cellward_edge.monitor import Monitor
+from cellward_edge.calibration.routine.run import Run
 from cellward_edge.profile import PACK_SIGNALS, Profile
-from cellward_edge.routine.run import Run
 
 UNKNOWN_AMBIENT_C = -10.0  # without a reading, plan for a cold night
 _ALWAYS = (*PACK_SIGNALS, "key_on", "speed_kmh", "supply_v", "isolation_fault", "bms_fault")

@@ -7,11 +7,11 @@ from collections.abc import Callable
 
 from cellward.calibration import duration
 from cellward.calibration.plan import choose
-from cellward_edge.routine import measurement
-from cellward_edge.routine.facts import Facts
-from cellward_edge.routine.interlocks import CIRCUIT_FLOWING_A, Reaction, tripped
-from cellward_edge.routine.orders import level_excess, orders, recharge_soc
-from cellward_edge.routine.run import WAY_BACK, Commands, Leg, Phase, Run
+from cellward_edge.calibration.routine import measurement
+from cellward_edge.calibration.routine.facts import Facts
+from cellward_edge.calibration.routine.interlocks import CIRCUIT_FLOWING_A, Reaction, tripped
+from cellward_edge.calibration.routine.orders import level_excess, orders, recharge_soc
+from cellward_edge.calibration.routine.run import WAY_BACK, Commands, Leg, Phase, Run
 
 WAKE_WITHIN_S, CHECKED_FOR_S = 30.0, 6.0  # the second outlasts every interlock's delay
 TEST_CHARGE_S, TEST_CHARGE_SHARE = 15.0, 0.04

@@ -4,10 +4,10 @@ import math
 
 from cellward.calibration.duration import SHORTEST_REST_S, longest_rest_s
 from cellward.messages import Measurement
+from cellward_edge.battery.monitor import Monitor
 from cellward_edge.bus.readings import SLOW_STALE_S
-from cellward_edge.monitor import Monitor
-from cellward_edge.routine import measurement
-from cellward_edge.routine.measurement import TRACE_EVERY_S, TRACE_POINTS
+from cellward_edge.calibration.routine import measurement
+from cellward_edge.calibration.routine.measurement import TRACE_EVERY_S, TRACE_POINTS
 
 UNSEEN_SPREAD_V = 0.01  # to each side of the mean, in a pack that does not report its cells
 TOP_SOC = 0.9

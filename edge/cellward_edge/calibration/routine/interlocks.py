@@ -6,8 +6,8 @@ from enum import IntEnum
 
 from cellward.calibration.plan import MARGIN_S
 from cellward_edge.bus.readings import STALE_S, Readings
-from cellward_edge.routine.facts import Facts
-from cellward_edge.routine.run import WAY_BACK, Commands, Phase, Run
+from cellward_edge.calibration.routine.facts import Facts
+from cellward_edge.calibration.routine.run import WAY_BACK, Commands, Phase, Run
 
 CELL_LOW_MARGIN_V = 0.1
 CELL_HIGH_MARGIN_V = 0.03

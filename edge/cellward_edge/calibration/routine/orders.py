@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from cellward.calibration.duration import charge_share
-from cellward_edge.routine.facts import Facts
-from cellward_edge.routine.run import Commands, Packs, Phase, Run
+from cellward_edge.calibration.routine.facts import Facts
+from cellward_edge.calibration.routine.run import Commands, Packs, Phase, Run
 
 TEST_CHARGE_SOC, WARMING_SHARE = 0.02, 0.01
 DERATE_FROM_K, DERATE_TO_K, LEAST_SHARE = 15.0, 3.0, 0.3  # below the circuit's temperature limit

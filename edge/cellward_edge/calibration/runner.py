@@ -5,15 +5,15 @@ from typing import Literal
 
 from cellward.calibration.plan import Method
 from cellward.messages import Booking, Desired, Event, Progress
-from cellward_edge.diary import RETRY_AFTER_S, Diary, Entry
-from cellward_edge.habits import Habits
-from cellward_edge.listener import Listener
-from cellward_edge.monitor import Monitor
+from cellward_edge.battery.monitor import Monitor
+from cellward_edge.calibration.bookings import RETRY_AFTER_S, Diary, Entry
+from cellward_edge.calibration.observed import Listener
+from cellward_edge.calibration.own_downtime import Habits
+from cellward_edge.calibration.routine import machine
+from cellward_edge.calibration.routine.facts import Facts, unmapped
+from cellward_edge.calibration.routine.interlocks import STUCK_FOR_S, circuit_disobeys
+from cellward_edge.calibration.routine.run import Commands, Origin, Phase, Run
 from cellward_edge.own_rules import OwnRules
-from cellward_edge.routine import machine
-from cellward_edge.routine.facts import Facts, unmapped
-from cellward_edge.routine.interlocks import STUCK_FOR_S, circuit_disobeys
-from cellward_edge.routine.run import Commands, Origin, Phase, Run
 
 PARKED_FOR_S = 300.0  # a driver who only stepped out is back by then
 FIRST_RETURN_S = 60.0

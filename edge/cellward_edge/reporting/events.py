@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 
 from cellward.messages import AnchorReport, Description, Event, Status
-from cellward_edge.calibrator import Calibrator
-from cellward_edge.models import Models
-from cellward_edge.monitor import Monitor
-from cellward_edge.trips import OpenTrip, known
+from cellward_edge.battery.assigned_model import Models
+from cellward_edge.battery.monitor import Monitor
+from cellward_edge.calibration.runner import Calibrator
+from cellward_edge.reporting.trips import OpenTrip, known
 
 STATUS_EVERY_S = {"in_use": 300.0, "charging": 300.0, "parked": 900.0, "asleep": 3600.0, "silent": 3600.0}
 CALIBRATING_STATUS_EVERY_S = 120.0

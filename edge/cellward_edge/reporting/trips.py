@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from cellward.messages import Trip
-from cellward_edge.monitor import Monitor
+from cellward_edge.battery.monitor import Monitor
 
 
 def known(value: float) -> float | None:

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 from cellward.messages import Booking, Desired
-from cellward_edge.routine.run import Origin, Run
+from cellward_edge.calibration.routine.run import Origin, Run
 
 REMEMBERED_IDS = 200
 RETRY_AFTER_S = 900.0

@@ -11,7 +11,7 @@ from cellward.errors import CellwardError, explain
 from cellward.files.text import replacing
 from cellward.messages import MAX_MESSAGE_BYTES, Ack, Desired, topic
 from cellward.mqtt import Broker, Link
-from cellward_edge.store import Store
+from cellward_edge.uplink.store import Store
 
 RESEND_S = (2.0, 120.0)  # doubling, so that a cloud that is down costs little data
 INBOX_MESSAGES = 20

@@ -8,12 +8,12 @@ from threading import Event
 import can
 
 from cellward.bus import BENCH_CLOCK_ID, BENCH_ECHO_ID
-from cellward_edge.bus.ports import Ports
-from cellward_edge.clock import Clock
-from cellward_edge.config import AgentConfig
+from cellward_edge.gateway.clock import Clock
+from cellward_edge.gateway.config import AgentConfig
+from cellward_edge.gateway.ports import Ports
+from cellward_edge.gateway.service import Service
+from cellward_edge.gateway.supervision import StatusSocket, notify_systemd
 from cellward_edge.profile import MAIN_BUS
-from cellward_edge.service import Service
-from cellward_edge.supervision import StatusSocket, notify_systemd
 
 TICK_S = 1.0
 STALLED_AFTER_S = 2.0  # by then the vehicle's dead man has let go, and queued frames are old

@@ -12,11 +12,11 @@ from cellward.errors import CellwardError
 from cellward.files.text import replacing
 from cellward.messages import Ack, Desired, Progress
 from cellward_edge.agent import Agent, UnreadableStateError
-from cellward_edge.clock import Clock
-from cellward_edge.config import AgentConfig
+from cellward_edge.gateway.clock import Clock
+from cellward_edge.gateway.config import AgentConfig
 from cellward_edge.profile import read_profile
-from cellward_edge.store import Store, is_corrupt
-from cellward_edge.uplink import Uplink
+from cellward_edge.uplink.mqtt import Uplink
+from cellward_edge.uplink.store import Store, is_corrupt
 
 MAX_UNSAVED_EVENTS = 2000
 CLOCK_STEP_S = 5.0

@@ -1,0 +1,1 @@
+"""From the bus's readings to estimates."""

@@ -1,0 +1,1 @@
+"""Bookings, and the routine that carries them out."""

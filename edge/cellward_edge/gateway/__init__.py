@@ -1,0 +1,1 @@
+"""All that touches the machine: its CAN ports, clock, configuration and service loop."""
