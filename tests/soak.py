@@ -22,10 +22,10 @@ from sqlalchemy import select
 from sqlalchemy.exc import DBAPIError
 
 from cellward import CellwardError
-from cellward_cloud import bookings
-from cellward_cloud.database import Database
-from cellward_cloud.depots import set_rules
-from cellward_cloud.schema import Booking, BookingStep, SetAside, Telemetry, Vehicle
+from cellward_cloud.fleet import bookings
+from cellward_cloud.fleet.depots import set_rules
+from cellward_cloud.storage.database import Database
+from cellward_cloud.storage.schema import Booking, BookingStep, SetAside, Telemetry, Vehicle
 from cellward_depot.outfit import cell_file
 from cellward_edge.gateway.supervision import ask_status
 from cellward_edge.uplink.store import Store

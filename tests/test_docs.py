@@ -16,7 +16,7 @@ from cellward.cli import COMMANDS
 from cellward.files.pack.mapping import LogColumn
 from cellward.mqtt import Broker, Tls
 from cellward_cloud.config import CloudConfig
-from cellward_cloud.depots import Rules
+from cellward_cloud.fleet.depots import Rules
 from cellward_cloud.ingest.screening import Kind
 from cellward_cloud.notify.events import EventType
 from cellward_edge.calibration.routine.interlocks import INTERLOCKS

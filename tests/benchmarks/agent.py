@@ -17,7 +17,7 @@ import tomli_w
 from cellward.bus import OWN_DBC
 from cellward.mqtt import Broker
 from cellward_cloud.config import CloudConfig
-from cellward_cloud.server import serving
+from cellward_cloud.service.server import serving
 from cellward_depot.bench import parked
 from cellward_depot.outfit import cell_file, profile_settings
 from cellward_edge.bus.recordings import Recording

@@ -10,8 +10,8 @@ from statistics import median
 
 from sqlalchemy import func, select
 
-from cellward_cloud.database import Database
-from cellward_cloud.schema import Telemetry
+from cellward_cloud.storage.database import Database
+from cellward_cloud.storage.schema import Telemetry
 from tests.benchmarks.agent import resident_mib
 from tests.cloud.fleet import populate, status
 from tests.services import CELLWARD, ROOT, Mosquitto, Postgres

@@ -6,10 +6,10 @@ from statistics import median
 
 from sqlalchemy import insert
 
-from cellward_cloud import telemetry
-from cellward_cloud.database import Database
+from cellward_cloud.fleet import statuses as telemetry
 from cellward_cloud.planning.rounds import plan_depot
-from cellward_cloud.schema import MEASURES, Period, Source, Telemetry
+from cellward_cloud.storage.database import Database
+from cellward_cloud.storage.schema import MEASURES, Period, Source, Telemetry
 from tests.cloud.fleet import HOUR, NOON, populate, status
 from tests.cloud.site import Site
 

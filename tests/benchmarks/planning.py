@@ -5,10 +5,10 @@ from contextlib import closing
 
 from sqlalchemy import func, select
 
-from cellward_cloud.database import Database
-from cellward_cloud.planning.models import Models
+from cellward_cloud.planning.retraining import Models
 from cellward_cloud.planning.rounds import plan_depot
-from cellward_cloud.schema import Booking
+from cellward_cloud.storage.database import Database
+from cellward_cloud.storage.schema import Booking
 from tests.cloud.fleet import NOON, populate
 
 IN_NEED_EVERY = 4  # a quarter of the fleet at once is far more than a night ever has

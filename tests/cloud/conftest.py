@@ -2,7 +2,7 @@ from contextlib import closing
 
 import pytest
 
-from cellward_cloud.database import Database
+from cellward_cloud.storage.database import Database
 from tests.cloud.office import Office
 
 

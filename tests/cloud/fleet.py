@@ -9,8 +9,8 @@ from sqlalchemy import insert
 from cellward.calibration.battery import Battery
 from cellward.calibration.target import Targets
 from cellward.messages import Description, Status
-from cellward_cloud.depots import set_rules
-from cellward_cloud.schema import Report, Trip, Vehicle
+from cellward_cloud.fleet.depots import set_rules
+from cellward_cloud.storage.schema import Report, Trip, Vehicle
 from cellward_sim.spec import BUS
 
 HOUR, DAY = 3600, 86400

@@ -4,11 +4,11 @@ from sqlalchemy import select
 
 from cellward import messages
 from cellward.mqtt import Broker
-from cellward_cloud.desired import desired_state
+from cellward_cloud.fleet.desired import desired_state
 from cellward_cloud.imports.sources import import_roster
 from cellward_cloud.ingest.worker import Worker
 from cellward_cloud.planning.rounds import plan_depot
-from cellward_cloud.schema import Booking, Vehicle
+from cellward_cloud.storage.schema import Booking, Vehicle
 from tests.cloud.fleet import DAY, HOUR, NOON, populate, status
 
 MEASURED = messages.Measurement(

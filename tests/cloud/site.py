@@ -5,7 +5,7 @@ import re
 from starlette.testclient import TestClient
 
 from cellward.mqtt import Broker
-from cellward_cloud import accounts
+from cellward_cloud.identity import accounts
 from cellward_cloud.web.app import make_app
 from cellward_cloud.web.calls import Services
 from tests.cloud.fleet import NOON

@@ -4,8 +4,9 @@ import pytest
 from fastapi.routing import APIRoute
 from sqlalchemy import select
 
-from cellward_cloud import accounts, backup
-from cellward_cloud.schema import AuditEntry
+from cellward_cloud.identity import accounts
+from cellward_cloud.storage import backup
+from cellward_cloud.storage.schema import AuditEntry
 from cellward_cloud.web.calls import Needs
 from cellward_cloud.web.guard import PUBLIC
 from tests.cloud.fleet import DAY

@@ -4,14 +4,14 @@ from contextlib import closing
 import pytest
 from sqlalchemy import select
 
-from cellward_cloud import bookings
-from cellward_cloud.database import Database
-from cellward_cloud.depots import set_rules
 from cellward_cloud.errors import ConflictError
+from cellward_cloud.fleet import bookings
+from cellward_cloud.fleet.depots import set_rules
 from cellward_cloud.planning.moving import move
 from cellward_cloud.planning.readiness import watch
 from cellward_cloud.planning.rounds import plan_depot
-from cellward_cloud.schema import Booking, BookingStep, Vehicle
+from cellward_cloud.storage.database import Database
+from cellward_cloud.storage.schema import Booking, BookingStep, Vehicle
 from tests.cloud.fleet import DAY, HOUR, NOON, description, status
 from tests.cloud.office import MEASURED
 

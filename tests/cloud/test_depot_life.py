@@ -7,11 +7,11 @@ import pytest
 from sqlalchemy import select
 
 from cellward import messages
-from cellward_cloud import bookings
-from cellward_cloud.depots import set_rules
-from cellward_cloud.planning.agenda import load_agenda
+from cellward_cloud.fleet import bookings
+from cellward_cloud.fleet.depots import set_rules
+from cellward_cloud.planning.commitments import load_agenda
 from cellward_cloud.planning.readiness import watch
-from cellward_cloud.schema import Booking, Notification, SetAside, Vehicle, Webhook
+from cellward_cloud.storage.schema import Booking, Notification, SetAside, Vehicle, Webhook
 from tests.cloud.fleet import DAY, HOUR, NOON, description, status
 from tests.cloud.office import MEASURED, Office, ingest
 from tests.cloud.site import Site

@@ -10,9 +10,9 @@ from sqlalchemy import update
 from cellward_cloud.forecast.calendar import Calendar
 from cellward_cloud.forecast.history import History, Spans
 from cellward_cloud.forecast.model import FORECAST_DAYS, TRAINING_DAYS, acceptable, train
-from cellward_cloud.planning import models
-from cellward_cloud.planning.models import Models
-from cellward_cloud.schema import Depot, Trip
+from cellward_cloud.planning import retraining as models
+from cellward_cloud.planning.retraining import Models
+from cellward_cloud.storage.schema import Depot, Trip
 from tests.cloud.fleet import DAY, HOUR, NOON, populate
 
 BERLIN = Calendar("Europe/Berlin")

@@ -10,7 +10,7 @@ from sqlalchemy import select
 from cellward import CellwardError
 from cellward_cloud.imports import ical, sources
 from cellward_cloud.imports.trips import merged, read_rows
-from cellward_cloud.schema import Period, Source, Trip, Vehicle
+from cellward_cloud.storage.schema import Period, Source, Trip, Vehicle
 from tests.cloud.fleet import HOUR, NOON, populate
 
 BERLIN = ZoneInfo("Europe/Berlin")

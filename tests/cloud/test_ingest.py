@@ -4,10 +4,10 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from sqlalchemy import func, select
 
-from cellward_cloud import bookings
+from cellward_cloud.fleet import bookings
 from cellward_cloud.ingest.screening import Throttle
 from cellward_cloud.ingest.worker import INBOX_BYTES, Inbox
-from cellward_cloud.schema import Booking, BookingStep, Charge, SetAside, Telemetry, Vehicle
+from cellward_cloud.storage.schema import Booking, BookingStep, Charge, SetAside, Telemetry, Vehicle
 from tests.cloud.fleet import HOUR, NOON, populate, status
 from tests.cloud.office import MEASURED, ingest
 

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cellward.calibration.plan import MARGIN_S, Situation
-from cellward_cloud.depots import Rules
-from cellward_cloud.planning.capacity import DepotLoad
+from cellward_cloud.fleet.depots import Rules
+from cellward_cloud.planning.depot_load import DepotLoad
 from cellward_cloud.planning.planner import Candidate, Planner
 from cellward_cloud.planning.triggers import Need
 from cellward_cloud.planning.windows import Window

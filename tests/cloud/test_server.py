@@ -7,9 +7,9 @@ import pytest
 
 from cellward import CellwardError
 from cellward.mqtt import Broker
-from cellward_cloud import accounts
 from cellward_cloud.config import CloudConfig
-from cellward_cloud.server import serving
+from cellward_cloud.identity import accounts
+from cellward_cloud.service.server import serving
 from tests.cloud.fleet import NOON, populate
 from tests.cloud.site import log_in
 from tests.services import CELLWARD, eventually, free_port

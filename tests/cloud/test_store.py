@@ -7,10 +7,12 @@ from alembic.migration import MigrationContext
 from sqlalchemy import func, insert, select, text
 
 from cellward import CellwardError
-from cellward_cloud import accounts, backup, telemetry
-from cellward_cloud.database import Database
-from cellward_cloud.leadership import Leadership
-from cellward_cloud.schema import MEASURES, AuditEntry, Base, Booking, Telemetry, Trip
+from cellward_cloud.fleet import statuses as telemetry
+from cellward_cloud.identity import accounts
+from cellward_cloud.storage import backup
+from cellward_cloud.storage.database import Database
+from cellward_cloud.storage.leadership import Leadership
+from cellward_cloud.storage.schema import MEASURES, AuditEntry, Base, Booking, Telemetry, Trip
 from tests.cloud.fleet import DAY, NOON, status
 from tests.cloud.office import MEASURED, ingest
 from tests.services import eventually

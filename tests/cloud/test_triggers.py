@@ -4,8 +4,8 @@ from random import Random
 import pytest
 
 from cellward.messages import Status
-from cellward_cloud.depots import Rules
-from cellward_cloud.planning.drift import PastTrip, find_drift
+from cellward_cloud.fleet.depots import Rules
+from cellward_cloud.planning.range_drift import PastTrip, find_drift
 from cellward_cloud.planning.triggers import Evidence, add_to_trend, find_need
 from cellward_depot.outfit import profile_settings
 from cellward_edge.agent import Agent

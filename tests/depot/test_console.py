@@ -8,10 +8,10 @@ from axe_playwright_python.sync_playwright import Axe
 from playwright.sync_api import expect
 
 from cellward_cloud.config import CloudConfig
-from cellward_cloud.depots import set_rules
+from cellward_cloud.fleet.depots import set_rules
 from cellward_cloud.imports.sources import import_roster
-from cellward_cloud.schema import Vehicle
-from cellward_cloud.server import serving
+from cellward_cloud.service.server import serving
+from cellward_cloud.storage.schema import Vehicle
 from cellward_depot.demo.depot import Clock, Depot
 from cellward_depot.demo.fleet import FIRST_DAY, TIME_ZONE, Member
 from cellward_depot.demo.rig import Rig

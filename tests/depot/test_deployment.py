@@ -16,8 +16,8 @@ from cellward.messages import topic
 from cellward.mqtt import Broker, Link, Tls
 from cellward_cloud.config import CloudConfig
 from cellward_cloud.identity.authority import Authority
-from cellward_cloud.schema import Vehicle
-from cellward_cloud.server import serving
+from cellward_cloud.service.server import serving
+from cellward_cloud.storage.schema import Vehicle
 from cellward_depot.outfit import profile_settings
 from cellward_edge.gateway.config import AgentConfig
 from cellward_edge.gateway.service import Service

@@ -12,10 +12,12 @@ from pathlib import Path
 from cellward import Estimator, Sample, load_cell, messages
 from cellward.cell.model import Limits
 from cellward.estimation.power.gains import default_gain_table
-from cellward_cloud import accounts, backup, library
-from cellward_cloud.database import Database
+from cellward_cloud.fleet import cell_models as library
+from cellward_cloud.identity import accounts
 from cellward_cloud.identity.authority import Authority
-from cellward_cloud.schema import Webhook
+from cellward_cloud.storage import backup
+from cellward_cloud.storage.database import Database
+from cellward_cloud.storage.schema import Webhook
 from cellward_depot.outfit import cell_file
 from cellward_edge.uplink.store import Store
 from cellward_lab.sop.advance import on_bench

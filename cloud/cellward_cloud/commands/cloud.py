@@ -10,16 +10,16 @@ import typer
 from sqlalchemy.orm import Session
 
 from cellward.files.text import read_document
-from cellward_cloud.accounts import COMMAND_LINE, audit
-from cellward_cloud.bookings import relocate
 from cellward_cloud.commands import service
 from cellward_cloud.commands.options import ConfigFile, DataDir, opened
-from cellward_cloud.database import Database
-from cellward_cloud.depots import DEFAULT_DEPOT, Policy, enrol, rules_of, set_rules
+from cellward_cloud.fleet.bookings import relocate
+from cellward_cloud.fleet.depots import DEFAULT_DEPOT, Policy, enrol, rules_of, set_rules
+from cellward_cloud.identity.accounts import COMMAND_LINE, audit
 from cellward_cloud.imports import ical, sources
 from cellward_cloud.imports.sources import counted, left_out
 from cellward_cloud.imports.times import DateOrder
-from cellward_cloud.schema import Depot, PeriodKind, Source
+from cellward_cloud.storage.database import Database
+from cellward_cloud.storage.schema import Depot, PeriodKind, Source
 
 app = typer.Typer(
     add_completion=False,

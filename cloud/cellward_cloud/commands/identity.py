@@ -12,7 +12,7 @@ from cryptography import x509
 from cellward.errors import CellwardError
 from cellward.files.text import read_document, replacing
 from cellward.options import AsJson
-from cellward_cloud.depots import DEFAULT_DEPOT, check_name
+from cellward_cloud.fleet.depots import DEFAULT_DEPOT, check_name
 from cellward_cloud.identity.authority import VEHICLE_DAYS, Authority, Issued
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, help="Enrol vehicles, and look after their certificates.")

@@ -8,7 +8,7 @@ import typer
 
 from cellward.files.settings import read_settings
 from cellward_cloud.config import CloudConfig
-from cellward_cloud.database import Database
+from cellward_cloud.storage.database import Database
 
 ConfigFile = Annotated[
     Path | None, typer.Option("--config", envvar="CELLWARD_CONFIG", help="The cloud's TOML configuration.")

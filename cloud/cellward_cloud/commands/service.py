@@ -13,11 +13,12 @@ from pythonjsonlogger.json import JsonFormatter
 
 from cellward.errors import CellwardError
 from cellward.mqtt import Broker, is_loopback
-from cellward_cloud import accounts, backup
 from cellward_cloud.commands.options import ConfigFile, DataDir, configure
 from cellward_cloud.config import CloudConfig
-from cellward_cloud.database import Database
-from cellward_cloud.schema import Role
+from cellward_cloud.identity import accounts
+from cellward_cloud.storage import backup
+from cellward_cloud.storage.database import Database
+from cellward_cloud.storage.schema import Role
 
 app = typer.Typer()
 BrokerAddress = Annotated[str | None, typer.Option("--broker", help="An MQTT broker's HOST:PORT.")]
@@ -58,7 +59,7 @@ def serve(
     config_file: ConfigFile = None,
 ) -> None:
     """Ingest, plan, and serve the console and the API, until stopped."""
-    from cellward_cloud.server import serving  # scikit-learn is slow to import
+    from cellward_cloud.service.server import serving  # scikit-learn is slow to import
 
     flags = {"port": port, "host": host, "mqtt_port": mqtt_port, "metrics_port": metrics_port}
     config = configure(config_file, data_dir, broker=broker and Broker.parse(broker), **flags)
@@ -83,7 +84,7 @@ def ingest(
     config_file: ConfigFile = None,
 ) -> None:
     """Run one more ingest worker, until stopped."""
-    from cellward_cloud.ingest.service import ingesting
+    from cellward_cloud.service.ingest_process import ingesting
 
     config = configure(config_file, data_dir, broker=broker and Broker.parse(broker))
     stopping = _until_stopped(config)

@@ -9,14 +9,14 @@ from sqlalchemy import delete, insert, select, update
 from sqlalchemy.orm import Session
 
 from cellward.errors import CellwardError
-from cellward_cloud.database import Database
-from cellward_cloud.depots import enrol, rules_of
 from cellward_cloud.errors import ConflictError, UnknownError
+from cellward_cloud.fleet.depots import enrol, rules_of
 from cellward_cloud.forecast.calendar import DAY_S
 from cellward_cloud.imports import ical
 from cellward_cloud.imports.times import DateOrder
 from cellward_cloud.imports.trips import TripRow, merged, read_rows
-from cellward_cloud.schema import Depot, Period, PeriodKind, Source, Trip, Vehicle
+from cellward_cloud.storage.database import Database
+from cellward_cloud.storage.schema import Depot, Period, PeriodKind, Source, Trip, Vehicle
 
 UNROLLED_BACK_S, UNROLLED_AHEAD_S = 7 * DAY_S, 21 * DAY_S
 WHOLE_DEPOT = "*"

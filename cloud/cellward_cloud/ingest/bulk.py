@@ -8,7 +8,7 @@ from pydantic_core import to_json
 from sqlalchemy import JSON, Text, TextClause, text
 from sqlalchemy.orm import Session
 
-from cellward_cloud.schema import Base
+from cellward_cloud.storage.schema import Base
 
 
 def _source(postgresql: bool, table: str, columns: tuple[str, ...]) -> str:

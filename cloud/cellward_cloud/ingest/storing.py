@@ -9,14 +9,15 @@ from sqlalchemy import Text, cast, insert, select
 from sqlalchemy.orm import Session
 
 from cellward import messages
-from cellward_cloud import bookings, library
-from cellward_cloud.database import Database
-from cellward_cloud.depots import adopt_twin, enrol
-from cellward_cloud.desired import resynchronise
+from cellward_cloud.fleet import bookings
+from cellward_cloud.fleet import cell_models as library
+from cellward_cloud.fleet.depots import adopt_twin, enrol
+from cellward_cloud.fleet.desired import resynchronise
 from cellward_cloud.ingest.bulk import write_rows
 from cellward_cloud.ingest.screening import Delivery, Refusal
 from cellward_cloud.planning.triggers import add_to_trend
-from cellward_cloud.schema import MEASURES, Booking, CellModel, Charge, Json, Report, SetAside, Trip, Vehicle
+from cellward_cloud.storage.database import Database
+from cellward_cloud.storage.schema import MEASURES, Booking, CellModel, Charge, Json, Report, SetAside, Trip, Vehicle
 
 KEPT_STREAMS = 8
 KEPT_CONTENT_BYTES = 8000

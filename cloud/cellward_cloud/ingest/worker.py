@@ -10,10 +10,10 @@ from sqlalchemy.exc import DBAPIError, InterfaceError, OperationalError
 
 from cellward.messages import MAX_MESSAGE_BYTES, topic, vehicle_of
 from cellward.mqtt import Broker, Link
-from cellward_cloud.database import Database
 from cellward_cloud.ingest import metrics
 from cellward_cloud.ingest.screening import Delivery, Refusal, Throttle, screen
 from cellward_cloud.ingest.storing import KEPT_CONTENT_BYTES, set_aside, store
+from cellward_cloud.storage.database import Database
 
 INBOX_MESSAGES, INBOX_BYTES = 5000, 20_000_000
 GROUP_MESSAGES, GROUP_BYTES, ALONE_MESSAGES = 1000, 1_000_000, 50

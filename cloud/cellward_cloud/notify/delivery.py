@@ -10,8 +10,8 @@ import httpx
 from sqlalchemy import delete, select
 
 from cellward.errors import CellwardError
-from cellward_cloud.database import Database
-from cellward_cloud.schema import Notification, Webhook
+from cellward_cloud.storage.database import Database
+from cellward_cloud.storage.schema import Notification, Webhook
 
 ANSWER_WITHIN_S = 10.0
 FIRST_RETRY_S, LONGEST_RETRY_S, GIVE_UP_S = 10.0, 1800.0, 3 * 86400.0

@@ -8,7 +8,7 @@ from typing import Literal
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cellward_cloud.schema import Booking, Json, Notification, State, Webhook
+from cellward_cloud.storage.schema import Booking, Json, Notification, State, Webhook
 
 EventType = Literal[
     "approval.wanted",

@@ -4,13 +4,13 @@ from dataclasses import asdict
 
 from cellward.calibration.plan import MARGIN_S, METHODS, Plan, Situation
 from cellward.messages import Description, Status
-from cellward_cloud.conditions import SILENT_AFTER_S
-from cellward_cloud.depots import Rules
-from cellward_cloud.planning.agenda import Agenda
+from cellward_cloud.fleet.conditions import SILENT_AFTER_S
+from cellward_cloud.fleet.depots import Rules
+from cellward_cloud.planning.commitments import Agenda
 from cellward_cloud.planning.planner import Candidate
 from cellward_cloud.planning.triggers import Evidence, Need, find_need
 from cellward_cloud.planning.usage import Habit
-from cellward_cloud.schema import Vehicle
+from cellward_cloud.storage.schema import Vehicle
 
 ALARM_URGENCY = 9.0
 NIGHT_COOLING_K = 6.0

@@ -5,15 +5,15 @@ from dataclasses import replace
 from sqlalchemy.orm import Session
 
 from cellward.calibration.plan import hours, plan_for
-from cellward_cloud import bookings
-from cellward_cloud.depots import rules_of
 from cellward_cloud.errors import ConflictError
+from cellward_cloud.fleet import bookings
+from cellward_cloud.fleet.depots import rules_of
 from cellward_cloud.forecast.calendar import DAY_S
-from cellward_cloud.planning.agenda import Agenda, load_agenda, present_load
 from cellward_cloud.planning.assessment import candidate, figures
+from cellward_cloud.planning.commitments import Agenda, load_agenda, present_load
 from cellward_cloud.planning.triggers import Need
 from cellward_cloud.planning.windows import KNOWN_HORIZON_S, known_windows
-from cellward_cloud.schema import Booking, Vehicle
+from cellward_cloud.storage.schema import Booking, Vehicle
 
 CHARGER_STARTS_S = 1800.0
 

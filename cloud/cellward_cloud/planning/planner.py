@@ -8,7 +8,7 @@ from cellward.calibration.plan import MARGIN_S, METHODS, NAMES, Method, Plan, Si
 from cellward.cell.tables import Array
 from cellward_cloud.forecast.calendar import BIN_S, DAY_S, Calendar
 from cellward_cloud.forecast.model import LENGTHS_H, SURE_ENOUGH
-from cellward_cloud.planning.capacity import DepotLoad
+from cellward_cloud.planning.depot_load import DepotLoad
 from cellward_cloud.planning.triggers import Need
 from cellward_cloud.planning.windows import KNOWN_HORIZON_S, Span, Window, forecast_windows, known_windows
 

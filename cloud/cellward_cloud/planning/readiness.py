@@ -6,7 +6,7 @@ from sqlalchemy.orm import Session
 from cellward.calibration.plan import hours
 from cellward.messages import Description, Status
 from cellward_cloud.notify.events import announce
-from cellward_cloud.schema import Booking, Vehicle
+from cellward_cloud.storage.schema import Booking, Vehicle
 
 UNHEARD_S = 900.0  # a calibrating vehicle reports every two minutes
 CHARGER_TAKES_OVER_S = 600.0

@@ -8,20 +8,20 @@ from sqlalchemy import select, update
 from sqlalchemy.orm import Session
 
 from cellward.calibration.plan import MARGIN_S, NAMES
-from cellward_cloud import bookings
-from cellward_cloud.database import Database
-from cellward_cloud.depots import Rules, rules_of
+from cellward_cloud.fleet import bookings
+from cellward_cloud.fleet.depots import Rules, rules_of
 from cellward_cloud.forecast.calendar import DAY_BINS
 from cellward_cloud.forecast.history import History
 from cellward_cloud.forecast.model import FORECAST_DAYS, Model
 from cellward_cloud.notify.events import announce
-from cellward_cloud.planning.agenda import Agenda, empty_load, load_agenda, open_bookings, present_load
 from cellward_cloud.planning.assessment import assess, candidate, figures
-from cellward_cloud.planning.capacity import DepotLoad
+from cellward_cloud.planning.commitments import Agenda, empty_load, load_agenda, open_bookings, present_load
+from cellward_cloud.planning.depot_load import DepotLoad
 from cellward_cloud.planning.planner import Chances, Forecast, Planner, Proposal
 from cellward_cloud.planning.usage import load_habits, load_history
 from cellward_cloud.planning.windows import KNOWN_HORIZON_S, known_windows
-from cellward_cloud.schema import OPEN, Booking, Depot, Vehicle
+from cellward_cloud.storage.database import Database
+from cellward_cloud.storage.schema import OPEN, Booking, Depot, Vehicle
 
 PLANNER, POLICY = "the planner", "the depot's policy"
 REPORT_WITHIN_S = 6 * 3600.0

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from statistics import linear_regression
 
 from cellward.messages import Status
-from cellward_cloud.depots import Rules
+from cellward_cloud.fleet.depots import Rules
 from cellward_cloud.forecast.calendar import DAY_S
 
 TREND_DAYS, LEAST_TREND_DAYS = 10, 4

@@ -11,7 +11,7 @@ from sqlalchemy.orm import Session
 
 from cellward_cloud.forecast.calendar import DAY_S, Calendar
 from cellward_cloud.forecast.history import History, Spans
-from cellward_cloud.schema import Charge, Report, Trip, Vehicle
+from cellward_cloud.storage.schema import Charge, Report, Trip, Vehicle
 
 HABIT_DAYS = 28
 NIGHT_ENDS_S = 4 * 3600  # a trip that ends before this belongs to the day before

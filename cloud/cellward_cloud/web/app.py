@@ -11,8 +11,8 @@ from starlette.exceptions import HTTPException
 from starlette.middleware.sessions import SessionMiddleware
 
 from cellward.errors import CellwardError
-from cellward_cloud import accounts
 from cellward_cloud.errors import ConflictError, ForbiddenError, TooOftenError, UnknownError
+from cellward_cloud.identity import accounts
 from cellward_cloud.web import assets, login, pages
 from cellward_cloud.web.api import access, bookings, depots, exports, models, vehicles, webhooks
 from cellward_cloud.web.calls import Services, Viewer

@@ -9,11 +9,11 @@ from fastapi import Depends, Request
 from sqlalchemy.orm import Session
 
 from cellward.mqtt import Broker
-from cellward_cloud import accounts
-from cellward_cloud.accounts import Caller
-from cellward_cloud.database import Database
 from cellward_cloud.errors import ForbiddenError
-from cellward_cloud.schema import Role
+from cellward_cloud.identity import accounts
+from cellward_cloud.identity.accounts import Caller
+from cellward_cloud.storage.database import Database
+from cellward_cloud.storage.schema import Role
 
 
 @dataclass(frozen=True)

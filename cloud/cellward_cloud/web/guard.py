@@ -9,8 +9,8 @@ from starlette.concurrency import run_in_threadpool
 from starlette.datastructures import MutableHeaders
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from cellward_cloud import accounts
-from cellward_cloud.accounts import Caller
+from cellward_cloud.identity import accounts
+from cellward_cloud.identity.accounts import Caller
 from cellward_cloud.web.calls import Services
 
 PUBLIC = ("/healthz", "/login", "/login/invitation", "/login/link", "/login/console.css", "/login/icon.svg")

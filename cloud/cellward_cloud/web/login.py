@@ -8,8 +8,8 @@ from fastapi import APIRouter, Form, Query, Request, Response
 from fastapi.responses import RedirectResponse
 
 from cellward.errors import CellwardError
-from cellward_cloud import accounts
 from cellward_cloud.errors import ForbiddenError, TooOftenError
+from cellward_cloud.identity import accounts
 from cellward_cloud.web.calls import Services
 from cellward_cloud.web.guard import csrf_matches
 from cellward_cloud.web.rendering import render

@@ -6,11 +6,11 @@ from zoneinfo import available_timezones
 from fastapi import APIRouter, Query, Response
 from sqlalchemy import func, select
 
-from cellward_cloud.conditions import Condition, count_vehicles
-from cellward_cloud.depots import DEFAULT_DEPOT, calendars
+from cellward_cloud.fleet.conditions import Condition, count_vehicles
+from cellward_cloud.fleet.depots import DEFAULT_DEPOT, calendars
 from cellward_cloud.forecast.calendar import Calendar
 from cellward_cloud.notify.events import EventType
-from cellward_cloud.schema import Booking, Trip, Vehicle
+from cellward_cloud.storage.schema import Booking, Trip, Vehicle
 from cellward_cloud.web import drawings
 from cellward_cloud.web.api import access, bookings, depots, models, vehicles, webhooks
 from cellward_cloud.web.api.common import Number, Offset

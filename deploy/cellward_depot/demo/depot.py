@@ -10,14 +10,14 @@ from pathlib import Path
 from sqlalchemy import select
 
 from cellward.errors import CellwardError
-from cellward_cloud import accounts
 from cellward_cloud.config import CloudConfig
-from cellward_cloud.database import Database
-from cellward_cloud.depots import DEFAULT_DEPOT, set_rules
+from cellward_cloud.fleet.depots import DEFAULT_DEPOT, set_rules
+from cellward_cloud.identity import accounts
 from cellward_cloud.imports.sources import import_trips
-from cellward_cloud.schema import Booking, Vehicle
-from cellward_cloud.schema import Depot as DepotRow
-from cellward_cloud.server import Cloud, serving
+from cellward_cloud.service.server import Cloud, serving
+from cellward_cloud.storage.database import Database
+from cellward_cloud.storage.schema import Booking, Vehicle
+from cellward_cloud.storage.schema import Depot as DepotRow
 from cellward_depot.demo.fleet import FIRST_DAY, FLEET, HISTORY_DAYS, TIME_ZONE
 from cellward_depot.demo.rig import Rig
 from cellward_depot.outfit import cell_file

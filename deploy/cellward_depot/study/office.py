@@ -4,15 +4,15 @@ from collections.abc import Sequence
 
 from sqlalchemy import insert, select
 
-from cellward_cloud.database import Database
-from cellward_cloud.depots import DEFAULT_DEPOT, enrol, set_rules
-from cellward_cloud.desired import desired_state
+from cellward_cloud.fleet.depots import DEFAULT_DEPOT, enrol, set_rules
+from cellward_cloud.fleet.desired import desired_state
 from cellward_cloud.ingest.screening import Delivery
 from cellward_cloud.ingest.storing import store
-from cellward_cloud.planning.drift import mark_drift
-from cellward_cloud.planning.models import Models
+from cellward_cloud.planning.range_drift import mark_drift
+from cellward_cloud.planning.retraining import Models
 from cellward_cloud.planning.rounds import plan_depot
-from cellward_cloud.schema import Trip, Vehicle
+from cellward_cloud.storage.database import Database
+from cellward_cloud.storage.schema import Trip, Vehicle
 from cellward_depot.study.fleet import Setting
 from cellward_edge.agent import Agent
 

@@ -7,8 +7,8 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from cellward_cloud.database import Database
 from cellward_cloud.forecast.calendar import DAY_S, Calendar
+from cellward_cloud.storage.database import Database
 from cellward_depot.outfit import cell_file
 from cellward_depot.study.baselines import FixedNight, LeftAlone, WeeklyFullCharge
 from cellward_depot.study.fleet import Member, Setting

@@ -9,9 +9,9 @@ from sqlalchemy import select
 
 from cellward.errors import CellwardError
 from cellward.files.settings import Strict
-from cellward_cloud import accounts
 from cellward_cloud.errors import ConflictError, UnknownError
-from cellward_cloud.schema import AuditEntry, Credential, Role, SetAside, User
+from cellward_cloud.identity import accounts
+from cellward_cloud.storage.schema import AuditEntry, Credential, Role, SetAside, User
 from cellward_cloud.web.api.common import Done, Label, Limit, Number, Offset, Out, Page, Shown, page
 from cellward_cloud.web.calls import Admin, Call, Viewer
 

@@ -11,13 +11,13 @@ from sqlalchemy.orm import Session
 from cellward.calibration.plan import Method, Stage
 from cellward.errors import CellwardError
 from cellward.files.settings import Strict
-from cellward_cloud import bookings
-from cellward_cloud.conditions import count_vehicles
-from cellward_cloud.depots import Rules, rules_of
 from cellward_cloud.errors import ConflictError
+from cellward_cloud.fleet import bookings
+from cellward_cloud.fleet.conditions import count_vehicles
+from cellward_cloud.fleet.depots import Rules, rules_of
 from cellward_cloud.planning.moving import move
 from cellward_cloud.planning.readiness import SHOWN_AFTER_S
-from cellward_cloud.schema import OPEN, Booking, BookingStep, Json, State, Vehicle
+from cellward_cloud.storage.schema import OPEN, Booking, BookingStep, Json, State, Vehicle
 from cellward_cloud.web.api.common import Done, Limit, Offset, Out, Page, page
 from cellward_cloud.web.api.vehicles import VehicleOut, vehicle_out
 from cellward_cloud.web.calls import Call, Operator, Viewer

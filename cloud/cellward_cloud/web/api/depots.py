@@ -10,11 +10,11 @@ from sqlalchemy.orm import Session
 from cellward.errors import CellwardError
 from cellward.files.settings import Strict
 from cellward.files.text import read_document
-from cellward_cloud.depots import Rules, rules_of, set_rules
+from cellward_cloud.fleet.depots import Rules, rules_of, set_rules
 from cellward_cloud.imports import ical, sources
 from cellward_cloud.imports.sources import counted, left_out
 from cellward_cloud.imports.times import DateOrder
-from cellward_cloud.schema import Depot, Period, PeriodKind, Source
+from cellward_cloud.storage.schema import Depot, Period, PeriodKind, Source
 from cellward_cloud.web.api.common import Address, Done, Label, Limit, Offset, Out, Page, name_of, on_disk, page
 from cellward_cloud.web.calls import Admin, Call, Operator, Viewer
 

@@ -11,10 +11,10 @@ from sqlalchemy import select
 
 from cellward.calibration.plan import NAMES
 from cellward.files.text import as_text_cell
-from cellward_cloud.conditions import Condition
-from cellward_cloud.depots import calendars
+from cellward_cloud.fleet.conditions import Condition
+from cellward_cloud.fleet.depots import calendars
 from cellward_cloud.forecast.calendar import Calendar
-from cellward_cloud.schema import Booking
+from cellward_cloud.storage.schema import Booking
 from cellward_cloud.web.api.vehicles import matching, vehicle_out
 from cellward_cloud.web.calls import Subscriber, Viewer
 

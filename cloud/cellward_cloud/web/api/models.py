@@ -16,8 +16,8 @@ from cellward.cell.sop import SopPoint
 from cellward.estimation.power.hppc import hppc_limits_w
 from cellward.files.settings import Strict
 from cellward.messages import Name
-from cellward_cloud import library
-from cellward_cloud.schema import CellModel, Report, Vehicle
+from cellward_cloud.fleet import cell_models as library
+from cellward_cloud.storage.schema import CellModel, Report, Vehicle
 from cellward_cloud.web.api.common import Done, Label, Limit, Number, Offset, Out, Page, on_disk, page
 from cellward_cloud.web.calls import Admin, Viewer
 

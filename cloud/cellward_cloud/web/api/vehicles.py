@@ -8,10 +8,11 @@ from sqlalchemy import Select, select
 
 from cellward.files.settings import Strict
 from cellward.messages import Name, Status
-from cellward_cloud import bookings, telemetry
-from cellward_cloud.conditions import Condition, having
-from cellward_cloud.depots import rules_of
-from cellward_cloud.schema import Charge, Trip, Vehicle
+from cellward_cloud.fleet import bookings
+from cellward_cloud.fleet import statuses as telemetry
+from cellward_cloud.fleet.conditions import Condition, having
+from cellward_cloud.fleet.depots import rules_of
+from cellward_cloud.storage.schema import Charge, Trip, Vehicle
 from cellward_cloud.web.api.common import Done, Limit, Offset, Out, Page, page
 from cellward_cloud.web.calls import Admin, Operator, Viewer
 

@@ -7,11 +7,11 @@ from sqlalchemy.orm import Session
 
 from cellward.files.settings import Strict
 from cellward.messages import Name
-from cellward_cloud.depots import rules_of
 from cellward_cloud.errors import UnknownError
+from cellward_cloud.fleet.depots import rules_of
 from cellward_cloud.notify import delivery
 from cellward_cloud.notify.events import EventType, queue
-from cellward_cloud.schema import Notification, Webhook
+from cellward_cloud.storage.schema import Notification, Webhook
 from cellward_cloud.web.api.common import Address, Done, Limit, Number, Offset, Out, Page, Shown, page
 from cellward_cloud.web.calls import Admin
 

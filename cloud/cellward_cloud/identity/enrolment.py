@@ -5,13 +5,13 @@ from pathlib import Path
 
 from sqlalchemy import select
 
-from cellward_cloud.conditions import CERTIFICATE_WARNING_S
-from cellward_cloud.database import Database
-from cellward_cloud.depots import enrol, set_rules
-from cellward_cloud.desired import revise
+from cellward_cloud.fleet.conditions import CERTIFICATE_WARNING_S
+from cellward_cloud.fleet.depots import enrol, set_rules
+from cellward_cloud.fleet.desired import revise
 from cellward_cloud.identity.authority import PEM, Authority
 from cellward_cloud.notify.events import iso, tell
-from cellward_cloud.schema import Depot, Vehicle
+from cellward_cloud.storage.database import Database
+from cellward_cloud.storage.schema import Depot, Vehicle
 
 log = logging.getLogger(__name__)
 

@@ -5,7 +5,7 @@ from typing import Any, Literal, get_args
 from sqlalchemy import Select, func, or_, select
 from sqlalchemy.orm import Session
 
-from cellward_cloud.schema import Report, Vehicle
+from cellward_cloud.storage.schema import Report, Vehicle
 
 Condition = Literal["all", "needs_care", "silent", "shadow", "certificate"]
 CONDITIONS: tuple[Condition, ...] = get_args(Condition)

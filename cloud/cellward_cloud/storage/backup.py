@@ -14,7 +14,7 @@ from sqlalchemy.exc import StatementError
 from sqlalchemy.orm import Session
 
 from cellward.errors import CellwardError
-from cellward_cloud.database import Database
+from cellward_cloud.storage.database import Database
 
 FORMAT = 1
 ROWS_PER_LINE = 1000

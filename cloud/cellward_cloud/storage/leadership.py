@@ -9,7 +9,7 @@ from threading import Lock
 from sqlalchemy import Connection, func, select
 from sqlalchemy.exc import DBAPIError
 
-from cellward_cloud.database import LEADERS_LOCK, Database
+from cellward_cloud.storage.database import LEADERS_LOCK, Database
 
 log = logging.getLogger(__name__)
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
-from cellward_cloud.depots import rules_of
-from cellward_cloud.planning.capacity import DepotLoad
+from cellward_cloud.fleet.depots import rules_of
+from cellward_cloud.planning.depot_load import DepotLoad
 from cellward_cloud.planning.windows import KNOWN_HORIZON_S, Span, Window
-from cellward_cloud.schema import OPEN, Booking, Period, Report, Source, Trip, Vehicle
+from cellward_cloud.storage.schema import OPEN, Booking, Period, Report, Source, Trip, Vehicle
 
 IN_SERVICE_S = 14 * 86400.0
 

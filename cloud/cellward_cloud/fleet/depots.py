@@ -12,7 +12,7 @@ from cellward.files.settings import Strict
 from cellward.messages import NAME_PATTERN
 from cellward_cloud.errors import UnknownError
 from cellward_cloud.forecast.calendar import Calendar
-from cellward_cloud.schema import Depot, Period, Report, Source, Trip, Vehicle
+from cellward_cloud.storage.schema import Depot, Period, Report, Source, Trip, Vehicle
 
 DEFAULT_DEPOT = "main"
 

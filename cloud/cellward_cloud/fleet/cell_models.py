@@ -13,10 +13,10 @@ from cellward.errors import CellwardError
 from cellward.estimation.estimator import Estimator
 from cellward.files.sop.table import read_sop_table
 from cellward.messages import MAX_MESSAGE_BYTES
-from cellward_cloud.depots import check_name
-from cellward_cloud.desired import revise
 from cellward_cloud.errors import ConflictError, UnknownError
-from cellward_cloud.schema import CellModel, Rollout, Vehicle
+from cellward_cloud.fleet.depots import check_name
+from cellward_cloud.fleet.desired import revise
+from cellward_cloud.storage.schema import CellModel, Rollout, Vehicle
 
 
 def find_model(session: Session, version: int) -> CellModel:

@@ -4,11 +4,11 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from cellward import messages
-from cellward_cloud.desired import is_wanted, revise
 from cellward_cloud.errors import ConflictError, UnknownError
+from cellward_cloud.fleet.desired import is_wanted, revise
+from cellward_cloud.fleet.statuses import voltage_trace
 from cellward_cloud.notify.events import announce_step
-from cellward_cloud.schema import OPEN, Booking, BookingStep, State, Vehicle
-from cellward_cloud.telemetry import voltage_trace
+from cellward_cloud.storage.schema import OPEN, Booking, BookingStep, State, Vehicle
 
 UNCONFIRMED = " The vehicle has yet to confirm."
 FIRST_BACK_OFF_S, LONGEST_BACK_OFF_S = 3600.0, 7 * 86400.0

@@ -6,9 +6,9 @@ from contextlib import ExitStack, closing, contextmanager
 
 from cellward.errors import CellwardError
 from cellward_cloud.config import CloudConfig
-from cellward_cloud.database import Database
 from cellward_cloud.ingest.worker import Worker
-from cellward_cloud.metrics import serving_metrics
+from cellward_cloud.service.metrics import serving_metrics
+from cellward_cloud.storage.database import Database
 
 
 @contextmanager

@@ -11,9 +11,9 @@ from sqlalchemy import delete, func, select
 from sqlalchemy.orm import Session
 
 from cellward.errors import CellwardError
-from cellward_cloud.database import Database
 from cellward_cloud.errors import ConflictError, ForbiddenError, TooOftenError, UnknownError
-from cellward_cloud.schema import AuditEntry, Credential, CredentialKind, LoginAttempt, Role, Secret, User
+from cellward_cloud.storage.database import Database
+from cellward_cloud.storage.schema import AuditEntry, Credential, CredentialKind, LoginAttempt, Role, Secret, User
 
 ROLES: tuple[Role, ...] = get_args(Role)
 LIFETIMES_S: dict[CredentialKind, float] = {"session": 7 * 86400.0, "invitation": 3 * 86400.0, "link": 7 * 86400.0}

@@ -4,7 +4,7 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from cellward import messages
-from cellward_cloud.schema import Booking, CellModel, Vehicle
+from cellward_cloud.storage.schema import Booking, CellModel, Vehicle
 
 
 def is_wanted(booking: Booking) -> bool:

@@ -3,13 +3,13 @@
 import logging
 from threading import Lock
 
-from cellward_cloud.database import Database
-from cellward_cloud.depots import rules_of
+from cellward_cloud.fleet.depots import rules_of
 from cellward_cloud.forecast.calendar import DAY_S
 from cellward_cloud.forecast.history import History
 from cellward_cloud.forecast.model import FORECAST_DAYS, TRAINING_DAYS, Model, examples, train
 from cellward_cloud.planning.usage import load_history
-from cellward_cloud.schema import Depot
+from cellward_cloud.storage.database import Database
+from cellward_cloud.storage.schema import Depot
 
 RETRAIN_S = 7 * DAY_S
 JUDGED_ON_DAYS = 7

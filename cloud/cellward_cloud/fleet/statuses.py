@@ -5,9 +5,9 @@ from typing import Any
 from sqlalchemy import ColumnElement, Integer, cast, delete, func, insert, select
 from sqlalchemy.orm import Session
 
-from cellward_cloud.database import Database
 from cellward_cloud.forecast.calendar import DAY_S
-from cellward_cloud.schema import MEASURES, Charge, Telemetry, Trip, Vehicle
+from cellward_cloud.storage.database import Database
+from cellward_cloud.storage.schema import MEASURES, Charge, Telemetry, Trip, Vehicle
 
 MAX_POINTS, TRACE_POINTS = 400, 200
 VEHICLES_AT_ONCE = 50

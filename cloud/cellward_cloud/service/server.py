@@ -15,12 +15,12 @@ from cellward.errors import CellwardError
 from cellward.messages import MAX_MESSAGE_BYTES
 from cellward.mqtt import Broker
 from cellward_cloud.config import CloudConfig
-from cellward_cloud.database import Database
 from cellward_cloud.ingest.worker import Worker
-from cellward_cloud.jobs import PLAN_EVERY_S, Jobs
-from cellward_cloud.leadership import Leadership
-from cellward_cloud.metrics import serving_metrics
-from cellward_cloud.publisher import Publisher
+from cellward_cloud.service.jobs import PLAN_EVERY_S, Jobs
+from cellward_cloud.service.metrics import serving_metrics
+from cellward_cloud.service.publisher import Publisher
+from cellward_cloud.storage.database import Database
+from cellward_cloud.storage.leadership import Leadership
 from cellward_cloud.web.app import make_app
 from cellward_cloud.web.calls import Services
 

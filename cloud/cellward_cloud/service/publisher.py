@@ -8,10 +8,10 @@ from sqlalchemy import BigInteger, cast, func, select, update
 
 from cellward.messages import topic
 from cellward.mqtt import Broker, Link
-from cellward_cloud.database import Database
-from cellward_cloud.desired import desired_state
-from cellward_cloud.leadership import Leadership
-from cellward_cloud.schema import Report, Vehicle
+from cellward_cloud.fleet.desired import desired_state
+from cellward_cloud.storage.database import Database
+from cellward_cloud.storage.leadership import Leadership
+from cellward_cloud.storage.schema import Report, Vehicle
 
 POLL_S, AFTER_A_FAULT_S, REMIND_EVERY_S = 0.2, 2.0, 60.0
 PUBLISHED_AT_ONCE = 200

@@ -8,8 +8,8 @@ import numpy as np
 from sqlalchemy import select, update
 
 from cellward.cell.tables import Array
-from cellward_cloud.database import Database
-from cellward_cloud.schema import Trip, Vehicle
+from cellward_cloud.storage.database import Database
+from cellward_cloud.storage.schema import Trip, Vehicle
 
 RECENT_S, BASELINE_S = 14 * 86400.0, 120 * 86400.0
 DRIFT_AGAIN_AFTER_S = 60 * 86400.0  # a real loss of range stays after the calibration that measured it

@@ -74,7 +74,7 @@ class Database:
 
     def migrate(self, session: Session, revision: str) -> None:
         config = Config()
-        config.set_main_option("script_location", "cellward_cloud:migrations")
+        config.set_main_option("script_location", "cellward_cloud.storage:migrations")
         config.attributes["connection"] = session.connection()
         try:
             command.upgrade(config, revision)

@@ -11,7 +11,7 @@ from sqlalchemy.exc import DBAPIError
 
 from cellward.errors import CellwardError
 from cellward.mqtt import Link
-from cellward_cloud.database import Database
+from cellward_cloud.storage.database import Database
 
 LEADER = Gauge("cellward_leader", "1 in the process that runs the jobs.")
 JOB_FAILURES = Counter("cellward_job_failures", "Runs of a job that failed.", ["job"])

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from cellward_cloud.depots import Rules
+from cellward_cloud.fleet.depots import Rules
 
 STEP_S = 900
 HORIZON_S = 12 * 86400

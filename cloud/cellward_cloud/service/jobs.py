@@ -8,19 +8,20 @@ from datetime import UTC, datetime
 from apscheduler.schedulers.background import BackgroundScheduler
 from sqlalchemy import delete, func, select, update
 
-from cellward_cloud import metrics, telemetry
-from cellward_cloud.conditions import CONDITIONS, count_vehicles
 from cellward_cloud.config import CloudConfig
-from cellward_cloud.database import Database
-from cellward_cloud.identity.roll import follow_authority
+from cellward_cloud.fleet import statuses as telemetry
+from cellward_cloud.fleet.conditions import CONDITIONS, count_vehicles
+from cellward_cloud.identity.enrolment import follow_authority
 from cellward_cloud.imports.sources import refresh_calendars
-from cellward_cloud.leadership import Leadership
 from cellward_cloud.notify.delivery import deliver
 from cellward_cloud.planning import readiness
-from cellward_cloud.planning.drift import mark_drift
-from cellward_cloud.planning.models import Models
+from cellward_cloud.planning.range_drift import mark_drift
+from cellward_cloud.planning.retraining import Models
 from cellward_cloud.planning.rounds import plan_depot
-from cellward_cloud.schema import Depot, Notification, SetAside
+from cellward_cloud.service import metrics
+from cellward_cloud.storage.database import Database
+from cellward_cloud.storage.leadership import Leadership
+from cellward_cloud.storage.schema import Depot, Notification, SetAside
 
 PLAN_EVERY_S = 600.0
 POLL_S = 2.0

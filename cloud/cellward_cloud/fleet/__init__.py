@@ -1,0 +1,1 @@
+"""What is known of depots and vehicles, and a booking's life cycle."""

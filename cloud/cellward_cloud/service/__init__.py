@@ -1,0 +1,1 @@
+"""The running process: its server, jobs, metrics and publisher."""
