@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from cellward import load_cell
-from cellward_depot.outfit import cell_file
+from cellward_depot.profiles import cell_file
 from cellward_depot.workers import workers
 from cellward_sim.chemistry import LFP, NMC
 from cellward_sim.logger import Logger

@@ -7,7 +7,7 @@ from cellward.messages import Status
 from cellward_cloud.fleet.depots import Rules
 from cellward_cloud.planning.range_drift import PastTrip, find_drift
 from cellward_cloud.planning.triggers import Evidence, add_to_trend, find_need
-from cellward_depot.outfit import profile_settings
+from cellward_depot.profiles import profile_settings
 from cellward_edge.agent import Agent
 from cellward_edge.profile import Profile
 from cellward_sim.chemistry import LFP, NMC

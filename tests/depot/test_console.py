@@ -14,7 +14,7 @@ from cellward_cloud.service.server import serving
 from cellward_cloud.storage.schema import Vehicle
 from cellward_depot.demo.depot import Clock, Depot
 from cellward_depot.demo.fleet import FIRST_DAY, TIME_ZONE, Member
-from cellward_depot.demo.rig import Rig
+from cellward_depot.demo.vehicle import Rig
 from cellward_sim.spec import VehicleSpec
 from tests.cloud.site import PASSWORD, add_user
 from tests.services import eventually

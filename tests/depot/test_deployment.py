@@ -18,7 +18,7 @@ from cellward_cloud.config import CloudConfig
 from cellward_cloud.identity.authority import Authority
 from cellward_cloud.service.server import serving
 from cellward_cloud.storage.schema import Vehicle
-from cellward_depot.outfit import profile_settings
+from cellward_depot.profiles import profile_settings
 from cellward_edge.gateway.config import AgentConfig
 from cellward_edge.gateway.service import Service
 from cellward_edge.setup.checkup import check_cloud_and_clock

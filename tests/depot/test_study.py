@@ -7,8 +7,8 @@ import pytest
 from cellward_cloud.forecast.calendar import DAY_S, Calendar
 from cellward_depot.study import fleet, run
 from cellward_depot.study.baselines import NOTHING, LeftAlone
-from cellward_depot.study.life import SERVICE_STEP_S, Life
-from cellward_depot.study.onboard import Onboard
+from cellward_depot.study.service import SERVICE_STEP_S, Life
+from cellward_depot.study.with_agent import Onboard
 from cellward_sim.vehicle import Vehicle
 
 BERLIN = Calendar("Europe/Berlin")

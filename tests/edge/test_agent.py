@@ -3,9 +3,9 @@ from dataclasses import replace
 import pytest
 
 from cellward.bus import OWN_DBC
-from cellward.cell import parcel
+from cellward.cell import compressed as parcel
 from cellward.messages import Booking, Description, Desired, ModelReference, Progress, Status, Trip
-from cellward_depot.outfit import profile_settings
+from cellward_depot.profiles import profile_settings
 from cellward_edge.agent import Agent
 from cellward_edge.bus.readings import Readings
 from cellward_edge.own_rules import OwnRules

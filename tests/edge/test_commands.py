@@ -6,7 +6,7 @@ import can
 import pytest
 import tomli_w
 
-from cellward_depot.outfit import profile_settings
+from cellward_depot.profiles import profile_settings
 from cellward_edge.bus.decoder import Decoder
 from cellward_edge.profile import Profile, read_profile
 from cellward_sim.spec import VehicleSpec

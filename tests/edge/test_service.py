@@ -16,7 +16,7 @@ import tomli_w
 from cellward import CellwardError
 from cellward.messages import Desired, Progress, Trip
 from cellward.mqtt import Broker
-from cellward_depot.outfit import profile_settings
+from cellward_depot.profiles import profile_settings
 from cellward_edge.gateway.clock import Clock
 from cellward_edge.gateway.config import AgentConfig
 from cellward_edge.gateway.loops import run_in_real_time

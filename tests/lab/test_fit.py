@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from cellward import CellwardError, load_cell
-from cellward_depot.outfit import limits_of
+from cellward_depot.profiles import limits_of
 from cellward_lab.fitting.pulses import pulse_power
 from cellward_lab.fitting.runs import Run, place
 from cellward_lab.gain_sweep import CAPACITIES, RESISTANCES, Sweep, table_from

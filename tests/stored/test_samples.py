@@ -8,12 +8,12 @@ from importlib.metadata import version
 import pytest
 
 from cellward import Estimator, Pack, Sample, load_cell, messages
-from cellward.cell import parcel
+from cellward.cell import compressed as parcel
 from cellward.estimation.power.gains import GainTable
 from cellward_cloud.identity.authority import Authority
 from cellward_cloud.storage import backup
 from cellward_cloud.storage.database import Database
-from cellward_depot.outfit import profile_settings
+from cellward_depot.profiles import profile_settings
 from cellward_edge.agent import Agent
 from cellward_edge.profile import Profile
 from cellward_edge.uplink.store import Store

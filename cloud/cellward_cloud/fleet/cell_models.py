@@ -6,7 +6,7 @@ from pathlib import Path
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cellward.cell import parcel as parcels
+from cellward.cell import compressed as parcels
 from cellward.cell.model import CellModel as Cell
 from cellward.cell.model import load_cell
 from cellward.errors import CellwardError

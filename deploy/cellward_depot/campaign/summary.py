@@ -9,7 +9,7 @@ from pathlib import Path
 
 from cellward_depot.campaign.scenario import Scenario, draw
 from cellward_depot.campaign.trial import Outcome, Trial
-from cellward_depot.outfit import cell_file
+from cellward_depot.profiles import cell_file
 from cellward_depot.workers import workers
 from cellward_sim.chemistry import CHEMISTRIES
 

@@ -8,10 +8,10 @@ import can
 
 from cellward.estimation.estimator import Estimator
 from cellward.messages import Booking, Desired, Progress
-from cellward_depot.campaign.harm import harm
+from cellward_depot.campaign.injection import harm
 from cellward_depot.campaign.judge import Judge
 from cellward_depot.campaign.scenario import Fault, Scenario
-from cellward_depot.outfit import cell_file, profile_settings
+from cellward_depot.profiles import cell_file, profile_settings
 from cellward_edge.agent import Agent
 from cellward_edge.calibration.routine.run import Phase
 from cellward_edge.calibration.runner import PARKED_FOR_S

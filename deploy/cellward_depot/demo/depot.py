@@ -19,8 +19,8 @@ from cellward_cloud.storage.database import Database
 from cellward_cloud.storage.schema import Booking, Vehicle
 from cellward_cloud.storage.schema import Depot as DepotRow
 from cellward_depot.demo.fleet import FIRST_DAY, FLEET, HISTORY_DAYS, TIME_ZONE
-from cellward_depot.demo.rig import Rig
-from cellward_depot.outfit import cell_file
+from cellward_depot.demo.vehicle import Rig
+from cellward_depot.profiles import cell_file
 from cellward_depot.workers import workers
 from cellward_sim.chemistry import CHEMISTRIES
 

@@ -4,7 +4,7 @@ import math
 from datetime import datetime, timedelta
 
 from cellward_cloud.forecast.calendar import Calendar
-from cellward_depot.study.life import Tally
+from cellward_depot.study.service import Tally
 from cellward_sim.bms import REST_S
 from cellward_sim.port import own_database
 from cellward_sim.vehicle import Vehicle

@@ -9,10 +9,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from cellward.cell.tables import Array
-from cellward_depot.study import fleet, life, office
+from cellward_depot.study import cloud as office
+from cellward_depot.study import fleet
+from cellward_depot.study import service as life
 from cellward_depot.study.fleet import Setting
-from cellward_depot.study.life import Tally
 from cellward_depot.study.run import BASELINES, POLICIES, Tallies
+from cellward_depot.study.service import Tally
 from cellward_lab.html import render
 
 NAMES = dict(zip(POLICIES, ("None", "Weekly full charge", "Fixed night", "Estimate only", "Cellward"), strict=True))

@@ -9,12 +9,12 @@ from pathlib import Path
 
 from cellward_cloud.forecast.calendar import DAY_S, Calendar
 from cellward_cloud.storage.database import Database
-from cellward_depot.outfit import cell_file
+from cellward_depot.profiles import cell_file
 from cellward_depot.study.baselines import FixedNight, LeftAlone, WeeklyFullCharge
+from cellward_depot.study.cloud import Office
 from cellward_depot.study.fleet import Member, Setting
-from cellward_depot.study.life import Life, Tally
-from cellward_depot.study.office import Office
-from cellward_depot.study.onboard import Onboard
+from cellward_depot.study.service import Life, Tally
+from cellward_depot.study.with_agent import Onboard
 from cellward_depot.workers import workers
 from cellward_sim.chemistry import CHEMISTRIES
 from cellward_sim.vehicle import Vehicle

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellward.cell import parcel as parcels
+from cellward.cell import compressed as parcels
 from cellward.cell.model import CellModel
 from cellward.cell.pack import Pack
 from cellward.errors import CellwardError

@@ -9,7 +9,7 @@ from pydantic import Field
 from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
-from cellward.cell import parcel as parcels
+from cellward.cell import compressed as parcels
 from cellward.cell.model import Limits
 from cellward.cell.pack import Pack
 from cellward.cell.sop import SopPoint
