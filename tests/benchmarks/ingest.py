@@ -13,7 +13,7 @@ from sqlalchemy import func, select
 from cellward_cloud.storage.database import Database
 from cellward_cloud.storage.schema import Telemetry
 from tests.benchmarks.agent import resident_mib
-from tests.cloud.fleet import populate, status
+from tests.cloud.made_up_depot import populate, status
 from tests.services import CELLWARD, ROOT, Mosquitto, Postgres
 
 VEHICLES, IN_FLIGHT, ROUNDS = 10_000, 3000, 3

@@ -10,8 +10,8 @@ from cellward_cloud.fleet import statuses as telemetry
 from cellward_cloud.planning.rounds import plan_depot
 from cellward_cloud.storage.database import Database
 from cellward_cloud.storage.schema import MEASURES, Period, Source, Telemetry
-from tests.cloud.fleet import HOUR, NOON, populate, status
-from tests.cloud.site import Site
+from tests.cloud.made_up_depot import HOUR, NOON, populate, status
+from tests.cloud.web.site import Site
 
 IN_NEED_EVERY, ROUNDS = 10, 40
 

@@ -9,7 +9,7 @@ from cellward_cloud.planning.retraining import Models
 from cellward_cloud.planning.rounds import plan_depot
 from cellward_cloud.storage.database import Database
 from cellward_cloud.storage.schema import Booking
-from tests.cloud.fleet import NOON, populate
+from tests.cloud.made_up_depot import NOON, populate
 
 IN_NEED_EVERY = 4  # a quarter of the fleet at once is far more than a night ever has
 

@@ -12,7 +12,7 @@ from cellward_depot.profiles import cell_file
 from cellward_depot.workers import workers
 from cellward_sim.chemistry import LFP, NMC
 from cellward_sim.logger import Logger
-from tests.shared.service import Service
+from tests.shared.estimation.service import Service
 
 LIVES = ("full every night", "capped after four days", "calibrated, then capped", "always capped")
 

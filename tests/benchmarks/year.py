@@ -6,7 +6,7 @@ import tracemalloc
 from cellward import Estimator, load_cell
 from cellward_sim.duty import working_days
 from cellward_sim.logger import Logger
-from tests.shared.service import Service
+from tests.shared.estimation.service import Service
 
 MONTH_DAYS, MONTHS, ROW_S = 30, 12, 60.0
 

@@ -3,7 +3,7 @@ from contextlib import closing
 import pytest
 
 from cellward_cloud.storage.database import Database
-from tests.cloud.office import Office
+from tests.cloud.delivery import Office
 
 
 @pytest.fixture

@@ -16,7 +16,7 @@ from cellward_depot.demo.depot import Clock, Depot
 from cellward_depot.demo.fleet import FIRST_DAY, TIME_ZONE, Member
 from cellward_depot.demo.vehicle import Rig
 from cellward_sim.spec import VehicleSpec
-from tests.cloud.site import PASSWORD, add_user
+from tests.cloud.web.site import PASSWORD, add_user
 from tests.services import eventually
 
 HOUR = 3600

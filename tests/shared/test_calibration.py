@@ -6,7 +6,7 @@ from cellward import load_cell
 from cellward.calibration.plan import Situation, choose, needed_circuit_w, plan_for
 from cellward.calibration.target import find_targets, required_slope_v
 from cellward_sim.spec import BUS
-from tests.cloud.fleet import BATTERY
+from tests.cloud.made_up_depot import BATTERY
 
 
 def situation(soc=0.4, packs=1, temperature_c=20, **abilities):

@@ -6,7 +6,7 @@ import pytest
 from cellward.cell.model import CellModel
 from cellward.messages import Ack, Batch, Desired, Numbered
 from tests import schemas
-from tests.cloud.fleet import description, status
+from tests.cloud.made_up_depot import description, status
 
 
 @pytest.mark.parametrize("channel", schemas.MESSAGES)

@@ -25,10 +25,10 @@ from cellward_lab.sop.search import Search
 from cellward_lab.sop.setup import Setup
 from cellward_lab.sop.simulated import SimulatedBench
 from cellward_sim.chemistry import LFP
-from tests.cloud.fleet import NOON
-from tests.cloud.office import MEASURED, Office, ingest
-from tests.cloud.site import add_user
-from tests.edge.nights import advance_to, night
+from tests.cloud.delivery import MEASURED, Office, ingest
+from tests.cloud.made_up_depot import NOON
+from tests.cloud.web.site import add_user
+from tests.edge.calibration.nights import advance_to, night
 
 FOLDER = Path(__file__).parent
 TRIP = messages.Trip(at=NOON, start=NOON - 3600, distance_km=20, energy_kwh=24, start_soc=0.8, end_soc=0.7)

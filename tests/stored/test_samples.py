@@ -19,8 +19,8 @@ from cellward_edge.profile import Profile
 from cellward_edge.uplink.store import Store
 from cellward_lab.sop.search import load_search
 from cellward_sim.spec import VehicleSpec
-from tests.cloud.office import ingest
-from tests.cloud.site import Site, log_in
+from tests.cloud.delivery import ingest
+from tests.cloud.web.site import Site, log_in
 from tests.stored.make import FOLDER, row_counts
 
 RELEASES = sorted(path.name for path in FOLDER.glob("[0-9]*"))

@@ -2,7 +2,7 @@ import pytest
 
 from cellward_depot.campaign.scenario import Fault
 from cellward_edge.calibration.routine import interlocks
-from tests.edge.nights import HOUR, night
+from tests.edge.calibration.nights import HOUR, night
 
 AT_S = 200  # the discharge is under way
 

@@ -13,7 +13,7 @@ from cellward_edge.profile import Profile
 from cellward_sim.chemistry import LFP, NMC
 from cellward_sim.spec import BUS, VehicleSpec
 from cellward_sim.vehicle import Vehicle
-from tests.cloud.fleet import DAY, HOUR, NOON, status
+from tests.cloud.made_up_depot import DAY, HOUR, NOON, status
 
 
 def need(found=None, **changes):

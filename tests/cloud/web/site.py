@@ -8,7 +8,7 @@ from cellward.mqtt import Broker
 from cellward_cloud.identity import accounts
 from cellward_cloud.web.app import make_app
 from cellward_cloud.web.calls import Services
-from tests.cloud.fleet import NOON
+from tests.cloud.made_up_depot import NOON
 
 PASSWORD = "correct horse"
 

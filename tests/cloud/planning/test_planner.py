@@ -11,7 +11,7 @@ from cellward_cloud.planning.planner import Candidate, Planner
 from cellward_cloud.planning.triggers import Need
 from cellward_cloud.planning.windows import Window
 from cellward_sim.spec import BUS
-from tests.cloud.fleet import BATTERY, DAY, HOUR, NOON
+from tests.cloud.made_up_depot import BATTERY, DAY, HOUR, NOON
 
 URGENT = Need(3.1, "It drifts.")
 

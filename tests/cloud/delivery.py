@@ -9,7 +9,7 @@ from cellward_cloud.imports.sources import import_roster
 from cellward_cloud.ingest.worker import Worker
 from cellward_cloud.planning.rounds import plan_depot
 from cellward_cloud.storage.schema import Booking, Vehicle
-from tests.cloud.fleet import DAY, HOUR, NOON, populate, status
+from tests.cloud.made_up_depot import DAY, HOUR, NOON, populate, status
 
 MEASURED = messages.Measurement(
     pack=0, soc=0.07, error=0.005, cell_min_v=3.1, cell_max_v=3.2, cell_c=20, rested_s=1800,

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cellward import CellwardError, Estimator, Sample, Tuning
-from tests.shared.bench import Bench, width
+from tests.shared.estimation.bench import Bench, width
 
 
 def test_a_blind_start_on_a_sloped_curve_finds_the_soc(nmc):

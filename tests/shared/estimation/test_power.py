@@ -4,7 +4,7 @@ from cellward import Estimator, Pack, Sample, Tuning
 from cellward.cell.sop import SopPoint, SopTable
 from cellward.estimation.power.gains import Ageing, GainTable, life_index
 from cellward.estimation.power.hppc import hppc_limits_w
-from tests.shared.bench import Bench
+from tests.shared.estimation.bench import Bench
 
 
 def with_limits(model, **limits):

@@ -13,7 +13,7 @@ from cellward_cloud.forecast.model import FORECAST_DAYS, TRAINING_DAYS, acceptab
 from cellward_cloud.planning import retraining as models
 from cellward_cloud.planning.retraining import Models
 from cellward_cloud.storage.schema import Depot, Trip
-from tests.cloud.fleet import DAY, HOUR, NOON, populate
+from tests.cloud.made_up_depot import DAY, HOUR, NOON, populate
 
 BERLIN = Calendar("Europe/Berlin")
 

@@ -18,7 +18,7 @@ from sqlalchemy import update
 from cellward import load_cell
 from cellward_cloud.notify.delivery import deliver
 from cellward_cloud.storage.schema import Booking, Vehicle
-from tests.cloud.site import Site
+from tests.cloud.web.site import Site
 
 TABLE = b"soc,temperature_c,discharge_power_w\n0.2,25,20\n0.5,25,25\n0.7,25,28\n"
 

@@ -11,7 +11,7 @@ import pytest
 from cellward_sim.duty import working_days
 from cellward_sim.logger import Logger
 from cellward_sim.vehicle import Vehicle
-from tests.shared.service import CHARGED_FULL
+from tests.shared.estimation.service import CHARGED_FULL
 
 PACK = '[pack]\nchemistry = "lfp"\nseries = 192\ncapacity_ah = 400\n'
 NEW_YEARS_EVE = datetime(2025, 12, 31)  # noqa: DTZ001

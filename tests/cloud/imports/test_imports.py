@@ -11,7 +11,7 @@ from cellward import CellwardError
 from cellward_cloud.imports import ical, sources
 from cellward_cloud.imports.trips import merged, read_rows
 from cellward_cloud.storage.schema import Period, Source, Trip, Vehicle
-from tests.cloud.fleet import HOUR, NOON, populate
+from tests.cloud.made_up_depot import HOUR, NOON, populate
 
 BERLIN = ZoneInfo("Europe/Berlin")
 START = datetime(2026, 3, 25, 18, 30, tzinfo=BERLIN).timestamp()

@@ -9,8 +9,8 @@ from cellward_cloud.storage import backup
 from cellward_cloud.storage.schema import AuditEntry
 from cellward_cloud.web.calls import Needs
 from cellward_cloud.web.guard import PUBLIC
-from tests.cloud.fleet import DAY
-from tests.cloud.site import PASSWORD, Site, add_user, csrf_of, log_in
+from tests.cloud.made_up_depot import DAY
+from tests.cloud.web.site import PASSWORD, Site, add_user, csrf_of, log_in
 
 
 @pytest.fixture

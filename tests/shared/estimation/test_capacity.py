@@ -4,7 +4,7 @@ import pytest
 from cellward import Estimator, Sensors
 from cellward.estimation.capacity.bound import SocBound, counting_bound, refined_bound, slope_bound, spread_bound
 from cellward.estimation.capacity.filter import pair_capacity
-from tests.shared.bench import Bench
+from tests.shared.estimation.bench import Bench
 
 SOCS = np.array([53.3333, 56, 58, 60, 62, 63]) / 100
 VOLTS = np.array([3.308, 3.309, 3.310, 3.313, 3.327, 3.3335])

@@ -25,7 +25,7 @@ from cellward_edge.gateway.service import Service
 from cellward_edge.uplink.store import Store
 from cellward_sim.spec import VehicleSpec
 from cellward_sim.vehicle import Vehicle
-from tests.cloud.fleet import status
+from tests.cloud.made_up_depot import status
 from tests.edge.test_agent import BOOKING, START
 from tests.services import CELLWARD, free_port
 

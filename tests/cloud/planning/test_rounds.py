@@ -12,10 +12,10 @@ from cellward_cloud.fleet.depots import set_rules
 from cellward_cloud.planning.commitments import load_agenda
 from cellward_cloud.planning.readiness import watch
 from cellward_cloud.storage.schema import Booking, Notification, SetAside, Vehicle, Webhook
-from tests.cloud.fleet import DAY, HOUR, NOON, description, status
-from tests.cloud.office import MEASURED, Office, ingest
-from tests.cloud.site import Site
-from tests.cloud.test_ingest import batch
+from tests.cloud.delivery import MEASURED, Office, ingest
+from tests.cloud.ingest.test_ingest import batch
+from tests.cloud.made_up_depot import DAY, HOUR, NOON, description, status
+from tests.cloud.web.site import Site
 
 OWN = messages.Booking(id="own", start=NOON, ready_by=NOON + 9 * HOUR, ready_soc=0.8, method="discharge")
 

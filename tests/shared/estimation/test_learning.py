@@ -14,8 +14,8 @@ from cellward.estimation.learning.track_record import TRUST_LASTS_S
 from cellward_sim.chemistry import NMC
 from cellward_sim.logger import Logger
 from cellward_sim.pack import Pack as SimulatedPack
-from tests.shared.service import Service, pack_of
-from tests.shared.test_soc import as_samples, histories
+from tests.shared.estimation.service import Service, pack_of
+from tests.shared.estimation.test_soc import as_samples, histories
 
 OTHER_LFP = {"curve_shift": -0.12, "curve_offset_v": 0.02, "resistance_share": 2.0}
 OTHER_NMC = {"chemistry": NMC, "series": 168, "curve_shift": 0.06, "curve_offset_v": -0.03, "voltage_step_v": 1.0}

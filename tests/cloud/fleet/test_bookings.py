@@ -12,8 +12,8 @@ from cellward_cloud.planning.readiness import watch
 from cellward_cloud.planning.rounds import plan_depot
 from cellward_cloud.storage.database import Database
 from cellward_cloud.storage.schema import Booking, BookingStep, Vehicle
-from tests.cloud.fleet import DAY, HOUR, NOON, description, status
-from tests.cloud.office import MEASURED
+from tests.cloud.delivery import MEASURED
+from tests.cloud.made_up_depot import DAY, HOUR, NOON, description, status
 
 
 def test_a_booking_goes_through_its_life_cycle_with_who_and_why(office):

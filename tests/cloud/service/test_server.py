@@ -10,8 +10,8 @@ from cellward.mqtt import Broker
 from cellward_cloud.config import CloudConfig
 from cellward_cloud.identity import accounts
 from cellward_cloud.service.server import serving
-from tests.cloud.fleet import NOON, populate
-from tests.cloud.site import log_in
+from tests.cloud.made_up_depot import NOON, populate
+from tests.cloud.web.site import log_in
 from tests.services import CELLWARD, eventually, free_port
 
 

@@ -9,7 +9,7 @@ from cellward_sim import port
 from cellward_sim.bms import Bms
 from cellward_sim.chemistry import NMC
 from cellward_sim.vehicle import Vehicle
-from tests.edge.nights import HOUR, advance_to, night, run_of
+from tests.edge.calibration.nights import HOUR, advance_to, night, run_of
 
 
 @pytest.mark.parametrize(

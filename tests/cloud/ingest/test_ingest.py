@@ -8,8 +8,8 @@ from cellward_cloud.fleet import bookings
 from cellward_cloud.ingest.screening import Throttle
 from cellward_cloud.ingest.worker import INBOX_BYTES, Inbox
 from cellward_cloud.storage.schema import Booking, BookingStep, Charge, SetAside, Telemetry, Vehicle
-from tests.cloud.fleet import HOUR, NOON, populate, status
-from tests.cloud.office import MEASURED, ingest
+from tests.cloud.delivery import MEASURED, ingest
+from tests.cloud.made_up_depot import HOUR, NOON, populate, status
 
 
 def batch(*events, first=1, **more):

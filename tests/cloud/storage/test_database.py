@@ -13,8 +13,8 @@ from cellward_cloud.storage import backup
 from cellward_cloud.storage.database import Database
 from cellward_cloud.storage.leadership import Leadership
 from cellward_cloud.storage.schema import MEASURES, AuditEntry, Base, Booking, Telemetry, Trip
-from tests.cloud.fleet import DAY, NOON, status
-from tests.cloud.office import MEASURED, ingest
+from tests.cloud.delivery import MEASURED, ingest
+from tests.cloud.made_up_depot import DAY, NOON, status
 from tests.services import eventually
 
 
