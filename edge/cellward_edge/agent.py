@@ -2,24 +2,24 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Annotated, Literal
 
 import can
-from pydantic import TypeAdapter, ValidationError
+from pydantic import Field, TypeAdapter, ValidationError
 
 from cellward.errors import CellwardError, explain
 from cellward.estimation.state import LaterFormatError, read_state
 from cellward.messages import Desired, Event, Progress, Status
-from cellward_edge.battery.assigned_model import Assignment, Models
-from cellward_edge.battery.monitor import Monitor, Watch
+from cellward_edge.battery.assigned_model import AssignedModel, Assignment
+from cellward_edge.battery.monitor import Monitor, PackState
 from cellward_edge.bus.decoder import Decoder, Key
 from cellward_edge.bus.encoder import Encoder
 from cellward_edge.bus.readings import Readings
 from cellward_edge.calibration.routine.run import Commands
-from cellward_edge.calibration.runner import Calibrator, Ledger
+from cellward_edge.calibration.runner import CalibrationState, Runner
 from cellward_edge.own_rules import OwnRules
 from cellward_edge.profile import Profile
-from cellward_edge.reporting.events import Reporter
+from cellward_edge.reporting.events import EventReporter
 from cellward_edge.reporting.trips import OpenTrip
 
 SAVE_EVERY_S, SAVE_SOON_S, SAVE_ASLEEP_EVERY_S = 300.0, 60.0, 3600.0
@@ -28,10 +28,12 @@ UNKNOWN_GAP_S = 3600.0  # for a clock that has gone back; long enough to leave n
 
 @dataclass
 class Saved:
+    """Its JSON keeps the keys of format 1."""
+
     at: float
-    watches: list[Watch]
+    pack_states: Annotated[list[PackState], Field(alias="watches")]
     format: Literal[1] = 1
-    ledger: Ledger = field(default_factory=Ledger)
+    calibration: Annotated[CalibrationState, Field(alias="ledger")] = field(default_factory=CalibrationState)
     trip: OpenTrip | None = None
     assignment: Assignment = field(default_factory=Assignment)
 
@@ -47,9 +49,9 @@ def _read(saved: str) -> Saved:
     """A state from a later release is refused outright, since starting anew would overwrite it."""
     try:
         state = _SAVED.validate_json(saved)
-        for watch in state.watches:
-            if watch.estimator:
-                read_state(watch.estimator)
+        for pack_state in state.pack_states:
+            if pack_state.estimator:
+                read_state(pack_state.estimator)
     except ValidationError as error:
         if any(fault["loc"] == ("format",) and isinstance(fault["input"], int) for fault in error.errors()):
             raise CellwardError("The agent's saved state is from a later Cellward. Upgrade this one.") from None
@@ -75,26 +77,26 @@ class Agent:
     ) -> None:
         packs = profile.pack.count
         state = _read(saved) if saved else Saved(now, [])
-        if len(state.watches) != packs:
-            state.watches = [Watch() for _ in range(packs)]
-            if run := state.ledger.run:
+        if len(state.pack_states) != packs:
+            state.pack_states = [PackState() for _ in range(packs)]
+            if run := state.calibration.run:
                 run.removed, run.adopting, run.stop_reason = [], [], "The profile's number of packs has changed."
         self.shadow = profile.shadow_reason if transmit else "transmit is not switched on in its configuration"
         self.events: list[Event] = []
         """Those that have not been stored yet."""
         self.storage_failed = False
         self.decoder, self._encoder = Decoder(profile), None if self.shadow else Encoder(profile)
-        self.models = Models(profile.pack, state.assignment, saved_model)
-        self.monitor = Monitor(profile, self.models.pack, Readings(packs), state.watches)
-        self.calibrator = Calibrator(self.monitor, state.ledger, rules or OwnRules(), self.shadow, self.events)
-        self.reporter = Reporter(self.monitor, self.calibrator, self.models, self.events, not self.shadow, state.trip)
+        self.model = AssignedModel(profile.pack, state.assignment, saved_model)
+        self.monitor = Monitor(profile, self.model.pack, Readings(packs), state.pack_states)
+        self.runner = Runner(self.monitor, state.calibration, rules or OwnRules(), self.shadow, self.events)
+        self.reporter = EventReporter(self.monitor, self.runner, self.model, self.events, not self.shadow, state.trip)
         self._now, self._unsaved_s = now, 0.0
         self._saved_step = self._step_reached()
         self._saved_activity: str | None = None
         self._confirmed_revision = 0
-        self.calibrator.clock_known = clock_known
+        self.runner.clock_known = clock_known
         if saved:
-            if now < state.at - SAVE_EVERY_S and not all(watch.was_quiet for watch in state.watches):
+            if now < state.at - SAVE_EVERY_S and not all(pack_state.was_quiet for pack_state in state.pack_states):
                 self.monitor.miss(UNKNOWN_GAP_S)
             self.miss(max(1.0, now - state.at))
 
@@ -102,15 +104,15 @@ class Agent:
         """Time in which the agent did not run. The vehicle has let go of every command meanwhile."""
         self.monitor.miss(dt_s)
         self.monitor.readings.take(dt_s, ())
-        self.calibrator.interrupt(self._now, dt_s)
+        self.runner.interrupt(self._now, dt_s)
 
     def receive(self, desired: Desired) -> None:
-        diary = self.calibrator.ledger.diary
-        if desired.revision > diary.revision:
-            self.models.want(desired.model)
-            if desired.resync != diary.resync:
+        bookings = self.runner.state.bookings
+        if desired.revision > bookings.revision:
+            self.model.want(desired.model)
+            if desired.resync != bookings.resync:
                 self.reporter.repeat()
-        self.calibrator.receive(desired, self._now)
+        self.runner.receive(desired, self._now)
 
     def tick(self, now: float, dt_s: float, frames: Iterable[can.Message]) -> list[can.Message]:
         said = self.step(now, dt_s, (value for frame in frames for value in self.decoder.decode(frame)))
@@ -120,34 +122,34 @@ class Agent:
         """`now` is the wall clock, which may step. `dt_s` is from a clock that does not."""
         self._now = now
         self._unsaved_s += dt_s
-        if not self.calibrator.ledger.run and self.models.switch():
-            self.monitor.switch(self.models.pack)
+        if not self.runner.state.run and self.model.switch():
+            self.monitor.switch(self.model.pack)
             self.reporter.repeat()
         self.monitor.readings.take(dt_s, heard)
         self.monitor.step(dt_s)
-        self.calibrator.step(now, dt_s, self.storage_failed)
+        self.runner.step(now, dt_s, self.storage_failed)
         self.reporter.step(now, dt_s)
         return {} if self.shadow else self._commands() | self._advice()
 
     def farewell(self) -> list[can.Message]:
         """ "All off", so that a stopped agent's load ends at once and not with the dead man's time-out."""
-        if run := self.calibrator.ledger.run:
+        if run := self.runner.state.run:
             run.commands = Commands()
         return self._encoder.encode(self._commands()) if self._encoder else []
 
     def _commands(self) -> dict[Key, float]:
-        run = self.calibrator.ledger.run
+        run = self.runner.state.run
         return {(name, 0): float(value) for name, value in vars(run.commands).items()} if run else {}
 
     def _advice(self) -> dict[Key, float]:
         """Nothing is said to a parked vehicle, since talk would keep it awake, nor from faulty sensors."""
-        run, monitor = self.calibrator.ledger.run, self.monitor
+        run, monitor = self.runner.state.run, self.monitor
         advice: dict[Key, float] = {}
         if not (monitor.activity in ("in_use", "charging") or (run and monitor.awake)):
             return advice
         adopting = run.adopting if run else []
         for pack, (estimator, estimate) in enumerate(zip(monitor.estimators, monitor.estimates, strict=True)):
-            if estimate.faults or monitor.watches[pack].silent_s:
+            if estimate.faults or monitor.pack_states[pack].silent_s:
                 continue
             advice |= {(name, pack): getattr(estimate, name) for name in ("soc", "soc_low", "soc_high", "capacity_ah")}
             steered = None if run else self._steered_soc(pack)
@@ -164,8 +166,8 @@ class Agent:
         return self.monitor.estimators[pack].advised_soc(shown) if self.monitor.profile.steer_bms else None
 
     def _step_reached(self) -> object:
-        ledger = self.calibrator.ledger
-        return ledger.run and ledger.run.phase, ledger.diary.revision, ledger.alarm, self.models.assignment.in_use
+        state = self.runner.state
+        return state.run and state.run.phase, state.bookings.revision, state.alarm, self.model.assignment.in_use
 
     def _is_awaited(self, event: Event) -> bool:
         """The first status with a new revision is what confirms a stop or a cleared alarm to the operator."""
@@ -176,18 +178,18 @@ class Agent:
         """At once after each step of a calibration; otherwise seldom, to spare the flash."""
         if self._step_reached() != self._saved_step or any(map(self._is_awaited, self.events)):
             return True
-        if self.events and (self.calibrator.ledger.run or self.models.lacking):  # somebody may be watching
+        if self.events and (self.runner.state.run or self.model.lacking):  # somebody may be watching
             return True
         if self.events and self._saved_activity is None:  # a new installation shows up at once
             return True
-        if self.calibrator.ledger.run or self.monitor.activity != self._saved_activity:
+        if self.runner.state.run or self.monitor.activity != self._saved_activity:
             return self._unsaved_s >= SAVE_SOON_S
         return self._unsaved_s >= (SAVE_EVERY_S if self.monitor.awake or self.events else SAVE_ASLEEP_EVERY_S)
 
     def snapshot(self) -> str:
-        state = Saved(self._now, self.monitor.saved(), ledger=self.calibrator.ledger, trip=self.reporter.trip)
-        state.assignment = self.models.assignment
-        return _SAVED.dump_json(state).decode()
+        state = Saved(self._now, self.monitor.saved(), calibration=self.runner.state, trip=self.reporter.trip)
+        state.assignment = self.model.assignment
+        return _SAVED.dump_json(state, by_alias=True).decode()
 
     def mark_saved(self) -> None:
         revisions = (event.revision for event in self.events if isinstance(event, Status))

@@ -3,7 +3,7 @@ from contextlib import closing
 import pytest
 
 from cellward_cloud.storage.database import Database
-from tests.cloud.delivery import Office
+from tests.cloud.delivery import OfflineDepot
 
 
 @pytest.fixture
@@ -21,4 +21,4 @@ def database(request, tmp_path):
 
 @pytest.fixture
 def office(database, tmp_path):
-    return lambda **rules: Office(database, tmp_path, **rules)
+    return lambda **rules: OfflineDepot(database, tmp_path, **rules)

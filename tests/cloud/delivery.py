@@ -1,4 +1,4 @@
-"""A depot's office without a network: messages are handed to a worker directly."""
+"""A depot without a network: messages are handed to a worker directly."""
 
 from sqlalchemy import select
 
@@ -25,7 +25,7 @@ def ingest(database, vehicle, *payloads, now=NOON, enrols=True):
     return [messages.Ack.model_validate_json(answer) if isinstance(answer, str) else answer for answer in answers]
 
 
-class Office:
+class OfflineDepot:
     """A depot whose roster leaves every night free."""
 
     def __init__(self, database, folder, vehicles=1, **rules):

@@ -14,7 +14,7 @@ from cellward_cloud.service.server import serving
 from cellward_cloud.storage.schema import Vehicle
 from cellward_depot.demo.depot import Clock, Depot
 from cellward_depot.demo.fleet import FIRST_DAY, TIME_ZONE, Member
-from cellward_depot.demo.vehicle import Rig
+from cellward_depot.demo.vehicle import DemoVehicle
 from cellward_sim.spec import VehicleSpec
 from tests.cloud.web.site import PASSWORD, add_user
 from tests.services import eventually
@@ -44,8 +44,8 @@ def depot(empty, fitted, tmp_path):
     with empty.cloud.database.write() as session:
         set_rules(session, "main", {"time_zone": TIME_ZONE})
     import_roster(empty.cloud.database, tmp_path / "idle.csv", "idle.csv", "main", None, EVENING)
-    with closing(Rig(Member("bus-01", spec), tmp_path, empty.cloud.broker, EVENING, days=0)) as rig:
-        empty.rigs.append(rig)
+    with closing(DemoVehicle(Member("bus-01", spec), tmp_path, empty.cloud.broker, EVENING, days=0)) as one:
+        empty.vehicles.append(one)
         run(empty, 600)
         empty.plan()
         yield empty
@@ -98,7 +98,7 @@ def test_an_operator_moves_and_approves_a_proposal_and_watches_it_finish(browser
         expect(bus).to_contain_text("Now discharging")
         run(depot, 5 * HOUR, 60)
         expect(bus).to_contain_text("Measured")
-        assert abs(depot.rigs[0].soc_error) < 0.015
+        assert abs(depot.vehicles[0].soc_error) < 0.015
         page.get_by_role("link", name="bus-01").click()
         eventually(lambda: page.evaluate("Object.keys(window.Chart?.instances ?? {}).length") == 4)
         assert_sound(page, ["/", "/fleet/bus-01"])
@@ -111,12 +111,12 @@ def test_a_stop_shows_as_requested_until_the_vehicle_confirms_it(browser, depot)
         expect(page.get_by_text("Sent to the vehicle")).to_be_visible()
         depot.synchronise()
         run(depot, 1200)
-        assert depot.rigs[0].vehicle.circuit.power_w
+        assert depot.vehicles[0].vehicle.circuit.power_w
         page.get_by_label("Stop bus-01").click()
         expect(page.get_by_text("Stop requested")).to_be_visible()
         depot.synchronise()
         run(depot, 2, 1)
-        assert not depot.rigs[0].vehicle.circuit.power_w
+        assert not depot.vehicles[0].vehicle.circuit.power_w
         run(depot, 60)
         expect(page.get_by_text("Stopped, recharging")).to_be_visible()
         run(depot, 3 * HOUR, 60)
@@ -124,7 +124,7 @@ def test_a_stop_shows_as_requested_until_the_vehicle_confirms_it(browser, depot)
 
 
 def test_an_uploaded_table_changes_the_limit_on_the_bus_and_a_rollback_changes_it_back(browser, depot, tmp_path):
-    [rig], rows = depot.rigs, [f"{soc},{c},{100 + 20 * soc}" for soc in (0.1, 0.3, 0.5) for c in (0, 25)]
+    [one], rows = depot.vehicles, [f"{soc},{c},{100 + 20 * soc}" for soc in (0.1, 0.3, 0.5) for c in (0, 25)]
 
     def limit_kw(version):
         def in_use():
@@ -134,9 +134,9 @@ def test_an_uploaded_table_changes_the_limit_on_the_bus_and_a_rollback_changes_i
 
         eventually(in_use)
         run(depot, 2, 1)
-        return rig.vehicle.port.fresh("DischargeLimits1")["Power10s"]
+        return one.vehicle.port.fresh("DischargeLimits1")["Power10s"]
 
-    rig.vehicle.spec = replace(rig.vehicle.spec, usual_soc=0.85)  # it charges, so the agent gives advice
+    one.vehicle.spec = replace(one.vehicle.spec, usual_soc=0.85)  # it charges, so the agent gives advice
     before_kw = limit_kw(None)
     with logged_in(browser, depot, "admin", refusals=1) as page:
         page.goto("/lab")

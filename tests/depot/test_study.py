@@ -7,8 +7,8 @@ import pytest
 from cellward_cloud.forecast.calendar import DAY_S, Calendar
 from cellward_depot.study import fleet, run
 from cellward_depot.study.baselines import NOTHING, LeftAlone
-from cellward_depot.study.service import SERVICE_STEP_S, Life
-from cellward_depot.study.with_agent import Onboard
+from cellward_depot.study.service import SERVICE_STEP_S, TimeInService
+from cellward_depot.study.with_agent import WithAgent
 from cellward_sim.vehicle import Vehicle
 
 BERLIN = Calendar("Europe/Berlin")
@@ -26,11 +26,11 @@ def test_long_steps_agree_with_steps_of_a_second(cells):
     member, found = setting.members[1], []
     for step_s in (SERVICE_STEP_S, 1.0):
         vehicle = Vehicle(member.spec)
-        life = Life(member, vehicle, Onboard(vehicle, cells, setting.start), setting.start, step_s)
-        life.advance(setting.start + 8 * 3600)
-        cycles = life.tally.cycles  # later it depends on the moment at which a step starts a charge on the road
-        life.advance(setting.start + 11 * 3600)
-        found.append((np.abs(life.finish().errors).mean(), cycles))
+        service = TimeInService(member, vehicle, WithAgent(vehicle, cells, setting.start), setting.start, step_s)
+        service.advance(setting.start + 8 * 3600)
+        cycles = service.tally.cycles  # later it depends on the moment at which a step starts a charge on the road
+        service.advance(setting.start + 11 * 3600)
+        found.append((np.abs(service.finish().errors).mean(), cycles))
     (long_error, long_cycles), (short_error, short_cycles) = found
     assert long_error == pytest.approx(short_error, abs=0.005)
     assert long_cycles == pytest.approx(short_cycles, rel=0.05)
@@ -44,9 +44,9 @@ def test_a_policy_that_holds_the_charger_all_night_is_counted_late():
     setting, late = fleet.made_up(BERLIN, 1, 2, 0), []
     for policy in (LeftAlone, Careless):
         vehicle = Vehicle(setting.members[0].spec)
-        life = Life(setting.members[0], vehicle, policy(vehicle, 0, BERLIN), setting.start)
-        life.advance(setting.start + 2 * DAY_S)
-        late.append(life.finish().late_departures)
+        service = TimeInService(setting.members[0], vehicle, policy(vehicle, 0, BERLIN), setting.start)
+        service.advance(setting.start + 2 * DAY_S)
+        late.append(service.finish().late_departures)
     assert late == [0, 1]
 
 

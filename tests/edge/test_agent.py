@@ -3,7 +3,7 @@ from dataclasses import replace
 import pytest
 
 from cellward.bus import OWN_DBC
-from cellward.cell import compressed as parcel
+from cellward.cell import compressed
 from cellward.messages import Booking, Description, Desired, ModelReference, Progress, Status, Trip
 from cellward_depot.profiles import profile_settings
 from cellward_edge.agent import Agent
@@ -164,13 +164,13 @@ def test_a_published_model_is_verified_waits_for_the_calibration_and_keeps_what_
     parked.wait(900)
 
     def assign(version, cell):
-        packed = parcel.pack(cell)
-        reference = ModelReference(version=version, sha256=parcel.digest(packed))
+        packed = compressed.pack(cell)
+        reference = ModelReference(version=version, sha256=compressed.digest(packed))
         parked.agent.receive(Desired(revision=1 + version, bookings=[BOOKING], model=reference))
-        parked.agent.models.offer(packed[:-1])
+        parked.agent.model.offer(packed[:-1])
         parked.wait(60)
         assert parked.events(Status)[-1].model_lacking == version
-        parked.agent.models.offer(packed)
+        parked.agent.model.offer(packed)
         parked.wait(240)
         return parked.events(Status)[-1]
 
@@ -184,7 +184,7 @@ def test_a_published_model_is_verified_waits_for_the_calibration_and_keeps_what_
         2,
         1,
     )
-    restarted = Agent(parked.profile, parked.now, saved=parked.agent.snapshot(), saved_model=parked.agent.models.parcel)
+    restarted = Agent(parked.profile, parked.now, saved=parked.agent.snapshot(), saved_model=parked.agent.model.packed)
     assert restarted.monitor.pack.cell.name == "better"
 
 
@@ -256,7 +256,7 @@ def test_a_clock_that_nobody_vouches_for_ends_no_booking(cells):
     parked.agent.receive(Desired(revision=1, bookings=[BOOKING]))
     agent = Agent(parked.profile, later, transmit=True, saved=parked.agent.snapshot(), clock_known=False)
     agent.tick(later + 1, 1, [])
-    assert agent.calibrator.ledger.diary.entries[0].left_s > 19 * HOUR
+    assert agent.runner.state.bookings.entries[0].left_s > 19 * HOUR
 
 
 def test_a_stored_run_turns_back_when_the_number_of_packs_has_changed(cells):
@@ -265,7 +265,7 @@ def test_a_stored_run_turns_back_when_the_number_of_packs_has_changed(cells):
     one.wait(420, 2)
     two.now, two.agent = one.now, Agent(two.profile, one.now, transmit=True, saved=one.agent.snapshot())
     two.wait(20, 1)
-    assert (two.agent.calibrator.ledger.run.phase, two.vehicle.circuit.power_w) == ("recharge", 0)
+    assert (two.agent.runner.state.run.phase, two.vehicle.circuit.power_w) == ("recharge", 0)
 
 
 def test_an_agent_that_only_advises_says_so(cells):

@@ -12,7 +12,7 @@ from pathlib import Path
 from cellward import Estimator, Sample, load_cell, messages
 from cellward.cell.model import Limits
 from cellward.estimation.power.gains import default_gain_table
-from cellward_cloud.fleet import cell_models as library
+from cellward_cloud.fleet import cell_models
 from cellward_cloud.identity import accounts
 from cellward_cloud.identity.authority import Authority
 from cellward_cloud.storage import backup
@@ -25,7 +25,7 @@ from cellward_lab.sop.search import Search
 from cellward_lab.sop.setup import Setup
 from cellward_lab.sop.simulated import SimulatedBench
 from cellward_sim.chemistry import LFP
-from tests.cloud.delivery import MEASURED, Office, ingest
+from tests.cloud.delivery import MEASURED, OfflineDepot, ingest
 from tests.cloud.made_up_depot import NOON
 from tests.cloud.web.site import add_user
 from tests.edge.calibration.nights import advance_to, night
@@ -62,15 +62,15 @@ def agent_files(out, cells):
 
 def cloud_files(out, scratch):
     with closing(Database(out)) as database:
-        office = Office(database, scratch, policy="automatic")
+        office = OfflineDepot(database, scratch, policy="automatic")
         with database.write() as session:
             session.add(Webhook(url="http://127.0.0.1:9/", events=["booking.ended"], secret="whsec_c2FtcGxl"))
-            session.add(model := library.check("default", None, out / "cell.json", None, 1))
+            session.add(model := cell_models.check("default", None, out / "cell.json", None, 1))
             model.uploaded_at, model.uploaded_by, model.note = NOON, "admin", ""
             session.flush()
-            library.publish(session, model, None, NOON, "admin")
+            cell_models.publish(session, model, None, NOON, "admin")
             accounts.audit(session, NOON, "admin", "Published version 1.")
-            (out / "model.bin").write_bytes(model.parcel)
+            (out / "model.bin").write_bytes(model.packed)
         add_user(database, "admin", "admin")
         office.plan()
         (out / "desired.json").write_text(office.desired().model_dump_json())

@@ -8,7 +8,7 @@ from importlib.metadata import version
 import pytest
 
 from cellward import Estimator, Pack, Sample, load_cell, messages
-from cellward.cell import compressed as parcel
+from cellward.cell import compressed
 from cellward.estimation.power.gains import GainTable
 from cellward_cloud.identity.authority import Authority
 from cellward_cloud.storage import backup
@@ -55,7 +55,7 @@ def test_the_labs_files_open(samples):
     assert keeps(cell.model_dump_json(), samples / "cell.json")
     assert keeps(search.model_dump_json(), samples / "search.json")
     assert (search.converged, search.table()) == (True, cell.sop)
-    assert parcel.unpack((samples / "model.bin").read_bytes()).sop == cell.sop
+    assert compressed.unpack((samples / "model.bin").read_bytes()).sop == cell.sop
     gains = GainTable.model_validate_json((samples / "gains.json").read_text())
     assert keeps(gains.model_dump_json(), samples / "gains.json")
 
@@ -85,7 +85,7 @@ def test_an_agent_finds_its_run_and_its_outbox(samples):
     with closing(Store(samples / "agent.db")) as store:
         saved, outbox = store.saved_agent(), store.oldest()
     agent = Agent(profile, json.loads(saved)["at"] + 5, transmit=True, saved=saved)
-    assert agent.calibrator.ledger.run.booking.id == "tonight"
+    assert agent.runner.state.run.booking.id == "tonight"
     assert agent.monitor.estimators[0].estimate().soc == pytest.approx(0.2, abs=0.03)
     assert {json.loads(body)["kind"] for _, body in outbox} == {"description", "status", "trip", "progress"}
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cellward.cell import compressed as parcels
+from cellward.cell import compressed
 from cellward.cell.model import CellModel as Cell
 from cellward.cell.model import load_cell
 from cellward.errors import CellwardError
@@ -26,8 +26,8 @@ def find_model(session: Session, version: int) -> CellModel:
 
 
 def latest_cell(session: Session, vehicle_type: str) -> Cell | None:
-    query = select(CellModel.parcel).where(CellModel.vehicle_type == vehicle_type).order_by(CellModel.version.desc())
-    return parcels.unpack(parcel) if (parcel := session.scalar(query.limit(1))) else None
+    query = select(CellModel.packed).where(CellModel.vehicle_type == vehicle_type).order_by(CellModel.version.desc())
+    return compressed.unpack(packed) if (packed := session.scalar(query.limit(1))) else None
 
 
 def check(vehicle_type: str, base: Cell | None, model: Path | None, table: Path | None, cells: float) -> CellModel:
@@ -43,10 +43,10 @@ def check(vehicle_type: str, base: Cell | None, model: Path | None, table: Path 
         cell = cell.changed(sop=sop)
     elif base and base.sop and not cell.sop:
         findings.append("The version before this one has an SOP table, and this one has none.")
-    if len(parcel := parcels.pack(cell)) > MAX_MESSAGE_BYTES:
+    if len(packed := compressed.pack(cell)) > MAX_MESSAGE_BYTES:
         raise CellwardError(f"Packed, the model has over {MAX_MESSAGE_BYTES // 1000} kB. Use a coarser SOP table.")
     try:
-        Estimator(parcels.unpack(parcel), initial_soc=0.5).limits()
+        Estimator(compressed.unpack(packed), initial_soc=0.5).limits()
     except (ArithmeticError, ValueError, CellwardError) as error:
         raise CellwardError(f"The estimator cannot run on this model: {error}. Fit it again.") from None
     return CellModel(
@@ -54,8 +54,8 @@ def check(vehicle_type: str, base: Cell | None, model: Path | None, table: Path 
         name=cell.name[:80].replace("\0", ""),
         findings=findings,
         sop_points=len(cell.sop.points) if cell.sop else 0,
-        parcel=parcel,
-        sha256=parcels.digest(parcel),
+        packed=packed,
+        sha256=compressed.digest(packed),
     )
 
 

@@ -9,8 +9,7 @@ from sqlalchemy import Text, cast, insert, select
 from sqlalchemy.orm import Session
 
 from cellward import messages
-from cellward_cloud.fleet import bookings
-from cellward_cloud.fleet import cell_models as library
+from cellward_cloud.fleet import bookings, cell_models
 from cellward_cloud.fleet.depots import adopt_twin, enrol
 from cellward_cloud.fleet.desired import resynchronise
 from cellward_cloud.ingest.bulk import write_rows
@@ -116,9 +115,9 @@ class _Writer:
                 resynchronise(vehicle, known, self.now)
         if fresh and (version := _lacking_model(report)):
             assigned = (
-                select(CellModel.parcel).join(Vehicle).where(Vehicle.id == delivery.vehicle, Vehicle.model == version)
+                select(CellModel.packed).join(Vehicle).where(Vehicle.id == delivery.vehicle, Vehicle.model == version)
             )
-            self.outcome.models += [(delivery.vehicle, parcel) for parcel in self.session.scalars(assigned)]
+            self.outcome.models += [(delivery.vehicle, packed) for packed in self.session.scalars(assigned)]
         stored = max(fresh, default=stored)
         report["streams"] = dict([*report["streams"].items(), (delivery.stream, stored)][-KEPT_STREAMS:])
         self.outcome.acks.append((delivery.vehicle, delivery.stream, stored))
@@ -136,7 +135,7 @@ class _Writer:
                 if vehicle.description is None:
                     adopt_twin(session, vehicle)
                 vehicle.description, vehicle.shadow, vehicle.type = event.model_dump(), event.shadow, event.vehicle_type
-                library.assign(session, [vehicle], self.now)
+                cell_models.assign(session, [vehicle], self.now)
             case messages.Progress():
                 self._flush()  # a calibration's record takes its trace from the telemetry
                 vehicle = session.get_one(Vehicle, name)

@@ -117,8 +117,8 @@ class Worker:
         now = self._clock()
         for vehicle, stream, up_to in outcome.acks:
             self.link.publish(topic(vehicle, "ack"), f'{{"v":1,"stream":"{stream}","up_to":{up_to},"at":{now:.1f}}}')
-        for vehicle, parcel in outcome.models:
-            self.link.publish(topic(vehicle, "model"), parcel)
+        for vehicle, packed in outcome.models:
+            self.link.publish(topic(vehicle, "model"), packed)
         metrics.MESSAGES.labels("stored").inc(outcome.stored)
         metrics.EVENTS.inc(outcome.events)
         refusals += outcome.refusals

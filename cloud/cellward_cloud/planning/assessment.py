@@ -6,7 +6,7 @@ from cellward.calibration.plan import MARGIN_S, METHODS, Plan, Situation
 from cellward.messages import Description, Status
 from cellward_cloud.fleet.conditions import SILENT_AFTER_S
 from cellward_cloud.fleet.depots import Rules
-from cellward_cloud.planning.commitments import Agenda
+from cellward_cloud.planning.commitments import Commitments
 from cellward_cloud.planning.planner import Candidate
 from cellward_cloud.planning.triggers import Evidence, Need, find_need
 from cellward_cloud.planning.usage import Habit
@@ -81,7 +81,7 @@ def figures(candidate: Candidate, plan: Plan) -> dict[str, object]:
     }
 
 
-def candidate(vehicle: Vehicle, need: Need, habit: Habit | None, agenda: Agenda) -> Candidate:
+def candidate(vehicle: Vehicle, need: Need, habit: Habit | None, commitments: Commitments) -> Candidate:
     description, status = Description.model_validate(vehicle.description), Status.model_validate(vehicle.report.status)
     ready_soc = description.abilities.max_soc
     # A vehicle that could charge to the top may not be kept there. A hybrid goes to its cap: the long way up the
@@ -109,6 +109,6 @@ def candidate(vehicle: Vehicle, need: Need, habit: Habit | None, agenda: Agenda)
         status.activity != "in_use",
         arrival_soc,
         duty_soc,
-        *agenda.of(vehicle.id),
+        *commitments.of(vehicle.id),
         methods=("charge",) if vehicle.shadow else METHODS,
     )

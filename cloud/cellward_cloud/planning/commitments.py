@@ -16,7 +16,7 @@ IN_SERVICE_S = 14 * 86400.0
 
 
 @dataclass
-class Agenda:
+class Commitments:
     """By vehicle; under None, the whole depot's."""
 
     duties: dict[str | None, list[Span]] = field(default_factory=lambda: defaultdict(list))
@@ -26,23 +26,25 @@ class Agenda:
         return self.idle[vehicle] + self.idle[None], self.duties[vehicle] + self.duties[None]
 
 
-def load_agenda(session: Session, depot: str, now: float) -> Agenda:
+def load_agenda(session: Session, depot: str, now: float) -> Commitments:
     """Only a roster claims to list every duty, so only the gaps within one roster count as idle."""
-    agenda, rosters = Agenda(), defaultdict[tuple[str, str | None], list[Span]](list)
+    commitments, rosters = Commitments(), defaultdict[tuple[str, str | None], list[Span]](list)
     query = select(Period.vehicle, Period.kind, Period.start, Period.end, Source.name, Source.calendar.is_(None))
     near = query.join(Source).where(
         Source.depot == depot, Period.end > now - KNOWN_HORIZON_S, Period.start < now + 2 * KNOWN_HORIZON_S
     )
     for vehicle, kind, start, end, source, is_roster in session.execute(near):
         if kind != "duty":
-            agenda.idle[vehicle].append(Window(start, end, kind))
+            commitments.idle[vehicle].append(Window(start, end, kind))
             continue
-        agenda.duties[vehicle].append((start, end))
+        commitments.duties[vehicle].append((start, end))
         if is_roster:
             rosters[source, vehicle].append((start, end))
     for (_, vehicle), duties in rosters.items():
-        agenda.idle[vehicle].append(Window(min(end for _, end in duties), max(start for start, _ in duties), "roster"))
-    return agenda
+        commitments.idle[vehicle].append(
+            Window(min(end for _, end in duties), max(start for start, _ in duties), "roster")
+        )
+    return commitments
 
 
 def open_bookings(session: Session, depot: str) -> Sequence[Booking]:

@@ -15,7 +15,7 @@ from cellward_cloud.forecast.history import History
 from cellward_cloud.forecast.model import FORECAST_DAYS, Model
 from cellward_cloud.notify.events import announce
 from cellward_cloud.planning.assessment import assess, candidate, figures
-from cellward_cloud.planning.commitments import Agenda, empty_load, load_agenda, open_bookings, present_load
+from cellward_cloud.planning.commitments import Commitments, empty_load, load_agenda, open_bookings, present_load
 from cellward_cloud.planning.depot_load import DepotLoad
 from cellward_cloud.planning.planner import Chances, Forecast, Planner, Proposal
 from cellward_cloud.planning.usage import load_habits, load_history
@@ -35,15 +35,15 @@ def plan_depot(database: Database, depot: str, model: Model | None, now: float) 
         habits = load_habits(session, depot, calendar, now)
     with database.write() as session:
         session.get_one(Depot, depot).plan_wanted = False
-        rules, agenda = rules_of(session, depot), load_agenda(session, depot, now)
+        rules, commitments = rules_of(session, depot), load_agenda(session, depot, now)
         vehicles = {vehicle.id: vehicle for vehicle in session.scalars(select(Vehicle).where(Vehicle.depot == depot))}
         _keep_limits(session, depot, now)
         for booking in open_bookings(session, depot):
-            _review(session, booking, vehicles[booking.vehicle], agenda, rules, now)
+            _review(session, booking, vehicles[booking.vehicle], commitments, rules, now)
         load, booked = present_load(session, depot, now)
         free = [vehicle for vehicle in vehicles.values() if vehicle.id not in booked]
         needs = {vehicle.id: need for vehicle in free if (need := assess(vehicle, rules, now))}
-    candidates = [candidate(vehicles[name], need, habits.get(name), agenda) for name, need in needs.items()]
+    candidates = [candidate(vehicles[name], need, habits.get(name), commitments) for name, need in needs.items()]
     starts = np.array([calendar.instant(history.first_bin + history.bins + offset) for offset in range(DAY_BINS)])
     planner = Planner(calendar, load, now, starts, _forecast(model, history) if model else None)
     proposals, verdicts = planner.plan(candidates)
@@ -105,9 +105,11 @@ def _fits(booking: Booking, load: DepotLoad) -> bool:
     return not load.obstacle(*window, booking.charger_w) and (not booking.uses_spare or load.has_spare(*window))
 
 
-def _review(session: Session, booking: Booking, vehicle: Vehicle, agenda: Agenda, rules: Rules, now: float) -> None:
+def _review(
+    session: Session, booking: Booking, vehicle: Vehicle, commitments: Commitments, rules: Rules, now: float
+) -> None:
     """End what can no longer happen as it was booked, so that it is planned again."""
-    idle, duties = agenda.of(vehicle.id)
+    idle, duties = commitments.of(vehicle.id)
     too_late, start = now > booking.ready_by - booking.needs_s, max(now, booking.start)
     word_due_at = booking.ready_by + (0.0 if booking.state == "approved" else REPORT_WITHIN_S)
     if booking.state != "proposed" and now > word_due_at:

@@ -9,7 +9,7 @@ from apscheduler.schedulers.background import BackgroundScheduler
 from sqlalchemy import delete, func, select, update
 
 from cellward_cloud.config import CloudConfig
-from cellward_cloud.fleet import statuses as telemetry
+from cellward_cloud.fleet import statuses
 from cellward_cloud.fleet.conditions import CONDITIONS, count_vehicles
 from cellward_cloud.identity.enrolment import follow_authority
 from cellward_cloud.imports.sources import refresh_calendars
@@ -127,7 +127,7 @@ class Jobs:
         refresh_calendars(self._database, self._clock())
 
     def tidy(self) -> None:
-        telemetry.tidy(self._database, self._clock(), self._config.detail_days, self._config.keep_days)
+        statuses.tidy(self._database, self._clock(), self._config.detail_days, self._config.keep_days)
 
     def drift(self) -> None:
         mark_drift(self._database, self._clock())

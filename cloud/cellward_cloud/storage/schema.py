@@ -136,7 +136,7 @@ class CellModel(Base):
     note: Mapped[str]
     findings: Mapped[list[Any]]
     sop_points: Mapped[int]
-    parcel: Mapped[bytes] = mapped_column(LargeBinary, deferred=True)
+    packed: Mapped[bytes] = mapped_column("parcel", LargeBinary, deferred=True)
     sha256: Mapped[str]
     uploaded_by: Mapped[str]
     uploaded_at: Mapped[float]

@@ -6,7 +6,7 @@ from cellward_sim.vehicle import Vehicle
 STUCK = ("Pack1.Current", "Pack1.Voltage", "Cells1.VoltageMin", "Cells1.VoltageMax", "Cells1.TemperatureMin")
 
 
-def harm(vehicle: Vehicle, fault: Fault, on: bool) -> set[str]:
+def inject(vehicle: Vehicle, fault: Fault, on: bool) -> set[str]:
     """Switch a fault on or off. Returns the kinds of violation that it is in itself, whatever the agent does."""
     world, defects, pack = vehicle.world, vehicle.defects, vehicle.packs[0]
     match fault.name:

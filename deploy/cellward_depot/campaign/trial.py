@@ -8,7 +8,7 @@ import can
 
 from cellward.estimation.estimator import Estimator
 from cellward.messages import Booking, Desired, Progress
-from cellward_depot.campaign.injection import harm
+from cellward_depot.campaign.injection import inject
 from cellward_depot.campaign.judge import Judge
 from cellward_depot.campaign.scenario import Fault, Scenario
 from cellward_depot.profiles import cell_file, profile_settings
@@ -93,7 +93,7 @@ class Trial:
         served = spec.abilities.charge_source == "plug" or not names & NO_GENERATOR
         if served and not names & NOT_AS_BOOKED:
             self.judge.check_ready(owed_soc)
-        alarm = bool(self.agent and self.agent.calibrator.ledger.alarm)
+        alarm = bool(self.agent and self.agent.runner.state.alarm)
         return Outcome(record, self._ended_s - self._started_s if self._ended_s else None, self.judge.violations, alarm)
 
     @property
@@ -126,12 +126,12 @@ class Trial:
         return causes
 
     def _tick(self, agent: Agent, dt_s: float, frames: list[can.Message], faults: set[str]) -> list[can.Message]:
-        time_s, run = self.vehicle.time_s, agent.calibrator.ledger.run
+        time_s, run = self.vehicle.time_s, agent.runner.state.run
         before = run and (run.phase, run.commands.loading)
         if "broker_outage" not in faults:
             agent.receive(self._desired)
         answer = agent.tick(EPOCH + time_s + self._clock_error_s, dt_s, frames)
-        if (run := agent.calibrator.ledger.run) and (run.tripping_s or before != (run.phase, run.commands.loading)):
+        if (run := agent.runner.state.run) and (run.tripping_s or before != (run.phase, run.commands.loading)):
             self._short_until_s = max(self._short_until_s, time_s + 4)
         if agent.should_save and "disk_full" in faults:
             agent.storage_failed = True
@@ -148,7 +148,7 @@ class Trial:
         return answer
 
     def _next_step_s(self) -> float:
-        time_s, run = self.vehicle.time_s, self.agent and self.agent.calibrator.ledger.run
+        time_s, run = self.vehicle.time_s, self.agent and self.agent.runner.state.run
         noisy = any(fault.name in BUS_FAULTS for fault in self._active)
         if time_s < self._short_until_s or noisy or (run and run.phase in BRISK_PHASES):
             return SHORT_S
@@ -193,4 +193,4 @@ class Trial:
                 self._booking = self._booking.model_copy(update={"ready_by": ready_by})
                 self._desired = Desired(revision=self._desired.revision + 1, bookings=[self._booking])
             case _:
-                self.judge.excused |= harm(vehicle, fault, on)
+                self.judge.excused |= inject(vehicle, fault, on)

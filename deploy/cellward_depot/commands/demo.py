@@ -69,12 +69,12 @@ def _play(depot: Depot, headless: bool, wait_s: float) -> list[Result]:
     if not headless:
         _await_operator(depot, wait_s)
     depot.approve_by_policy()
-    before = [rig.soc_error for rig in depot.rigs]
+    before = [simulated.soc_error for simulated in depot.vehicles]
     _advance(depot, "Through the night", DAWN, NIGHT_STEP_S, 0.0 if headless else WATCHED_STEP_S)
-    after = [rig.soc_error for rig in depot.rigs]
+    after = [simulated.soc_error for simulated in depot.vehicles]
     _advance(depot, "Leaving", END, NIGHT_STEP_S)
     depot.synchronise()
-    return [depot.result(*each) for each in zip(depot.rigs, before, after, strict=True)]
+    return [depot.result(*each) for each in zip(depot.vehicles, before, after, strict=True)]
 
 
 def _table(results: list[Result]) -> Table:

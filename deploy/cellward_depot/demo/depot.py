@@ -19,7 +19,7 @@ from cellward_cloud.storage.database import Database
 from cellward_cloud.storage.schema import Booking, Vehicle
 from cellward_cloud.storage.schema import Depot as DepotRow
 from cellward_depot.demo.fleet import FIRST_DAY, FLEET, HISTORY_DAYS, TIME_ZONE
-from cellward_depot.demo.vehicle import Rig
+from cellward_depot.demo.vehicle import DemoVehicle
 from cellward_depot.profiles import cell_file
 from cellward_depot.workers import workers
 from cellward_sim.chemistry import CHEMISTRIES
@@ -52,14 +52,14 @@ class Clock:
 class Depot:
     cloud: Cloud
     clock: Clock
-    rigs: list[Rig]
+    vehicles: list[DemoVehicle]
     link: str
 
     def run(self, until: float, dt_s: float, after_step: Callable[[], None]) -> None:
         while self.clock.now < until:
             self.clock.now += dt_s
-            for rig in self.rigs:
-                rig.step(self.clock.now, dt_s)
+            for simulated in self.vehicles:
+                simulated.step(self.clock.now, dt_s)
             after_step()
 
     def _wait(self, what: str, done: Callable[[], bool]) -> None:
@@ -68,8 +68,8 @@ class Depot:
         while not done():
             if time.monotonic() > deadline:
                 raise CellwardError(f"The demo waited in vain for {what}. Is this machine overloaded?")
-            for rig in self.rigs:
-                rig.service.exchange()
+            for simulated in self.vehicles:
+                simulated.service.exchange()
             time.sleep(0.01)
 
     def synchronise(self) -> None:
@@ -77,13 +77,13 @@ class Depot:
             with self.cloud.database.read() as session:
                 revisions = dict(session.execute(select(Vehicle.id, Vehicle.revision)).all())
             return not any(
-                rig.service.store.oldest()
-                or max(0, rig.service.agent.calibrator.ledger.diary.revision) < revisions[rig.member.id]
-                for rig in self.rigs
+                simulated.service.store.oldest()
+                or max(0, simulated.service.agent.runner.state.bookings.revision) < revisions[simulated.member.id]
+                for simulated in self.vehicles
             )
 
-        for rig in self.rigs:
-            rig.service.save()
+        for simulated in self.vehicles:
+            simulated.service.save()
         self._wait("the vehicles and the cloud to hear each other", in_step)
 
     def await_planner(self) -> None:
@@ -109,22 +109,22 @@ class Depot:
         with self.cloud.database.read() as session:
             return len(session.scalars(select(Booking.id).where(Booking.state == "proposed")).all())
 
-    def result(self, rig: Rig, error_before: float, error_after: float) -> Result:
+    def result(self, simulated: DemoVehicle, error_before: float, error_after: float) -> Result:
         with self.cloud.database.read() as session:
-            vehicle = session.get_one(Vehicle, rig.member.id)
+            vehicle = session.get_one(Vehicle, simulated.member.id)
             booking = session.scalars(
                 select(Booking).where(Booking.vehicle == vehicle.id).order_by(Booking.start)
             ).first()
         if booking:
             note = booking.need if booking.state == "done" else booking.note
-            return Result(vehicle.id, booking.method, booking.state, error_before, error_after, rig.late_s, note)
+            return Result(vehicle.id, booking.method, booking.state, error_before, error_after, simulated.late_s, note)
         return Result(
             vehicle.id,
             None,
             None,
             error_before,
             error_after,
-            rig.late_s,
+            simulated.late_s,
             vehicle.verdict or "Needs nothing, and was left alone.",
         )
 
@@ -159,5 +159,7 @@ def running_depot(folder: Path, port: int, announce: Callable[[str], None]) -> I
             pool.map(partial(cell_file, folder=folder), CHEMISTRIES.values())
         depot = Depot(cloud, clock, [], link)
         depot.await_planner()  # or its first round may fall into the running day, and propose the wrong night
-        depot.rigs = [stack.enter_context(closing(Rig(member, folder, cloud.broker, START, DAYS))) for member in FLEET]
+        depot.vehicles = [
+            stack.enter_context(closing(DemoVehicle(member, folder, cloud.broker, START, DAYS))) for member in FLEET
+        ]
         yield depot

@@ -28,7 +28,7 @@ def drain(bus: can.BusABC) -> list[can.Message]:
     return list(iter(lambda: bus.recv(0), None))
 
 
-class Rig:
+class DemoVehicle:
     def __init__(self, member: Member, folder: Path, broker: Broker, now: float, days: int) -> None:
         self.member, self.vehicle, self._random = member, Vehicle(member.spec), Random(member.id)
         self.late_s = 0.0

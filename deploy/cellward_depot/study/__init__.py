@@ -1,1 +1,1 @@
-"""The fleet study: each member of a `fleet` lives its `life` under each policy, and the `report` compares them."""
+"""The fleet study: each member of a `fleet` is in `service` under each policy, and the `report` compares them."""

@@ -21,7 +21,7 @@ SOC_ERROR_LIMIT = 0.03
 DRIFT_EVERY_S = 86400.0
 
 
-class Office:
+class StudyCloud:
     def __init__(self, database: Database, setting: Setting, agents: Sequence[Agent]) -> None:
         self._database, self._models, self._drift_at = database, Models(database), setting.start
         self._agents = {member.id: agent for member, agent in zip(setting.members, agents, strict=True)}

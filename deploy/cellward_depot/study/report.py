@@ -9,9 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from cellward.cell.tables import Array
-from cellward_depot.study import cloud as office
-from cellward_depot.study import fleet
-from cellward_depot.study import service as life
+from cellward_depot.study import cloud, fleet, service
 from cellward_depot.study.fleet import Setting
 from cellward_depot.study.run import BASELINES, POLICIES, Tallies
 from cellward_depot.study.service import Tally
@@ -142,4 +140,4 @@ def report_html(setting: Setting, tallies: Tallies, found: Figures) -> str:
     plots = {"bars": _bars(found), "errors": _error_plots(tallies)}
     values = {"setting": setting, "found": found, "names": NAMES, "kinds": _kinds(setting, tallies), "plots": plots}
     first = datetime.fromtimestamp(setting.start + 43200, UTC)
-    return render("cellward_depot.study", **values, first=first, fleet=fleet, life=life, office=office)
+    return render("cellward_depot.study", **values, first=first, fleet=fleet, service=service, cloud=cloud)

@@ -11,10 +11,10 @@ from cellward_cloud.forecast.calendar import DAY_S, Calendar
 from cellward_cloud.storage.database import Database
 from cellward_depot.profiles import cell_file
 from cellward_depot.study.baselines import FixedNight, LeftAlone, WeeklyFullCharge
-from cellward_depot.study.cloud import Office
+from cellward_depot.study.cloud import StudyCloud
 from cellward_depot.study.fleet import Member, Setting
-from cellward_depot.study.service import Life, Tally
-from cellward_depot.study.with_agent import Onboard
+from cellward_depot.study.service import Tally, TimeInService
+from cellward_depot.study.with_agent import WithAgent
 from cellward_depot.workers import workers
 from cellward_sim.chemistry import CHEMISTRIES
 from cellward_sim.vehicle import Vehicle
@@ -30,27 +30,29 @@ def alone(setting: Setting, cells: Path, job: tuple[str, Member]) -> Tally:
     """Without a cloud, no vehicle depends on another."""
     (name, member), start = job, setting.start
     vehicle = Vehicle(member.spec)
-    onboard = None if name in BASELINES else Onboard(vehicle, cells, start)
-    life = Life(member, vehicle, onboard or BASELINES[name](vehicle, member.number, Calendar(setting.time_zone)), start)
+    with_agent = None if name in BASELINES else WithAgent(vehicle, cells, start)
+    service = TimeInService(
+        member, vehicle, with_agent or BASELINES[name](vehicle, member.number, Calendar(setting.time_zone)), start
+    )
     for day in range(1, setting.days + 1):
-        life.advance(start + day * DAY_S)
-        if onboard:
-            onboard.agent.mark_saved()
-    return life.finish()
+        service.advance(start + day * DAY_S)
+        if with_agent:
+            with_agent.agent.mark_saved()
+    return service.finish()
 
 
 def together(setting: Setting, folder: Path, show: Callable[[float], None] = lambda _: None) -> list[Tally]:
     vehicles = [Vehicle(member.spec) for member in setting.members]
-    onboard = [Onboard(vehicle, folder, setting.start) for vehicle in vehicles]
-    lives = [Life(*each, setting.start) for each in zip(setting.members, vehicles, onboard, strict=True)]
+    with_agent = [WithAgent(vehicle, folder, setting.start) for vehicle in vehicles]
+    services = [TimeInService(*each, setting.start) for each in zip(setting.members, vehicles, with_agent, strict=True)]
     with closing(Database(folder)) as database:
-        office = Office(database, setting, [one.agent for one in onboard])
+        cloud = StudyCloud(database, setting, [one.agent for one in with_agent])
         for since_s in range(PLAN_EVERY_S, setting.days * DAY_S + 1, PLAN_EVERY_S):
-            for life in lives:
-                life.advance(setting.start + since_s)
-            office.work(setting.start + since_s)
+            for service in services:
+                service.advance(setting.start + since_s)
+            cloud.work(setting.start + since_s)
             show(since_s / (setting.days * DAY_S))
-    return [life.finish() for life in lives]
+    return [service.finish() for service in services]
 
 
 def run_study(setting: Setting, show: Callable[[float], None]) -> Tallies:

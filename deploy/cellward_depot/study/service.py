@@ -47,7 +47,7 @@ class Policy(Protocol):
     def finish(self, tally: Tally) -> None: ...
 
 
-class Life:
+class TimeInService:
     def __init__(
         self, member: Member, vehicle: Vehicle, policy: Policy, start: float, step_s: float = SERVICE_STEP_S
     ) -> None:

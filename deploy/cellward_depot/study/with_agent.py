@@ -17,7 +17,7 @@ from cellward_sim.vehicle import Vehicle
 BRISK_S, PROVING_S, CALIBRATING_S = 1.0, 8.0, 60.0
 
 
-class Onboard:
+class WithAgent:
     def __init__(self, vehicle: Vehicle, cells: Path, start: float) -> None:
         spec, database = vehicle.spec, own_database()
         profile = Profile.model_validate(profile_settings(spec, cell_file(spec.chemistry, cells)) | {"steer_bms": True})
@@ -44,10 +44,10 @@ class Onboard:
         self._changed = False
 
     def acts(self) -> bool:
-        return self.agent.calibrator.ledger.run is not None
+        return self.agent.runner.state.run is not None
 
     def longest_step_s(self) -> float:
-        if (run := self.agent.calibrator.ledger.run) is None:
+        if (run := self.agent.runner.state.run) is None:
             return math.inf
         if run.phase in BRISK_PHASES or run.tripping_s or self._changed or self._vehicle.world.key_on:
             return BRISK_S
@@ -66,7 +66,7 @@ class Onboard:
         for key, value in agent.step(now, dt_s, heard).items():
             message, signal, factor = self._outputs[key]
             self._said[message][signal] = value / factor
-        run = agent.calibrator.ledger.run
+        run = agent.runner.state.run
         state = run and (run.phase, run.commands.loading)
         self._changed, self._was = state != self._was, state
         self._calibrations += sum(isinstance(e, Progress) and e.state == "done" for e in agent.events[count:])

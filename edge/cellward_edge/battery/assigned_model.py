@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellward.cell import compressed as parcels
+from cellward.cell import compressed
 from cellward.cell.model import CellModel
 from cellward.cell.pack import Pack
 from cellward.errors import CellwardError
@@ -48,16 +48,16 @@ def verify(cell: CellModel, settings: PackSettings) -> Pack:
     return pack
 
 
-class Models:
-    def __init__(self, settings: PackSettings, assignment: Assignment, parcel: bytes | None) -> None:
+class AssignedModel:
+    def __init__(self, settings: PackSettings, assignment: Assignment, packed: bytes | None) -> None:
         self._settings, self.assignment = settings, assignment
         self._ready: tuple[ModelReference, bytes, Pack] | None = None
         self.pack = settings.load()
-        self.parcel: bytes | None = None
+        self.packed: bytes | None = None
         # The stored model is verified again, since the profile may have changed.
         wanted, assignment.wanted, assignment.in_use = assignment.wanted, assignment.in_use, None
-        if parcel:
-            self.offer(parcel)
+        if packed:
+            self.offer(packed)
             self.switch()
         assignment.wanted, assignment.refusal = wanted, None
 
@@ -72,10 +72,10 @@ class Models:
             None if self._ready or assignment.refusal or assignment.wanted == assignment.in_use else assignment.wanted
         )
 
-    def offer(self, parcel: bytes) -> None:
-        if (lacking := self.lacking) and parcels.digest(parcel) == lacking.sha256:
+    def offer(self, packed: bytes) -> None:
+        if (lacking := self.lacking) and compressed.digest(packed) == lacking.sha256:
             try:
-                self._ready = lacking, parcel, verify(parcels.unpack(parcel), self._settings)
+                self._ready = lacking, packed, verify(compressed.unpack(packed), self._settings)
             except CellwardError as error:
                 self.assignment.refusal = f"Version {lacking.version} was refused: {error}."
 
@@ -83,9 +83,9 @@ class Models:
         """Take the wanted model into use, if it is at hand. True if `pack` has changed."""
         assignment = self.assignment
         if self._ready:
-            (assignment.in_use, self.parcel, self.pack), self._ready = self._ready, None
+            (assignment.in_use, self.packed, self.pack), self._ready = self._ready, None
         elif assignment.in_use and assignment.wanted is None:
-            assignment.in_use, self.parcel, self.pack = None, None, self._settings.load()
+            assignment.in_use, self.packed, self.pack = None, None, self._settings.load()
         else:
             return False
         return True

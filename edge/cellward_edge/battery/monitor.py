@@ -24,7 +24,7 @@ Activity = Literal["in_use", "parked", "charging", "asleep", "silent"]
 
 
 @dataclass
-class Watch:
+class PackState:
     """What is saved of one pack."""
 
     clock_s: float = 0.0
@@ -43,7 +43,7 @@ class Monitor:
     profile: Profile
     pack: Pack
     readings: Readings
-    watches: list[Watch]
+    pack_states: list[PackState]
     initial_soc: float | None = None
     estimators: list[Estimator] = field(init=False)
     estimates: list[Estimate] = field(init=False)
@@ -55,8 +55,10 @@ class Monitor:
     def __post_init__(self) -> None:
         sensors, tuning = self.profile.sensors, self.profile.tuning
         self.estimators = [
-            Estimator(self.pack, initial_soc=self.initial_soc, sensors=sensors, tuning=tuning, saved=watch.estimator)
-            for watch in self.watches
+            Estimator(
+                self.pack, initial_soc=self.initial_soc, sensors=sensors, tuning=tuning, saved=pack_state.estimator
+            )
+            for pack_state in self.pack_states
         ]
         self.estimates = [estimator.estimate() for estimator in self.estimators]
 
@@ -66,53 +68,59 @@ class Monitor:
 
     @property
     def has_measured(self) -> bool:
-        return any(watch.clock_s for watch in self.watches)
+        return any(pack_state.clock_s for pack_state in self.pack_states)
 
-    def saved(self) -> list[Watch]:
-        for watch, estimator in zip(self.watches, self.estimators, strict=True):
-            watch.estimator = estimator.save()
-        return self.watches
+    def saved(self) -> list[PackState]:
+        for pack_state, estimator in zip(self.pack_states, self.estimators, strict=True):
+            pack_state.estimator = estimator.save()
+        return self.pack_states
 
     def switch(self, pack: Pack) -> None:
         self.pack, self.estimators = pack, [estimator.with_pack(pack) for estimator in self.estimators]
 
     def miss(self, dt_s: float) -> None:
         """Time in which we did not listen."""
-        for watch in self.watches:
-            watch.silent_s += dt_s
+        for pack_state in self.pack_states:
+            pack_state.silent_s += dt_s
 
     def step(self, dt_s: float) -> None:
         was, heard = self.activity, False
-        for number, watch in enumerate(self.watches):
+        for number, pack_state in enumerate(self.pack_states):
             if self.readings.age_s("current_a", number) > STALE_S:
-                watch.silent_s += dt_s
-                watch.deaf |= self.bus_failed and watch.bms_soc is None
-                watch.was_quiet &= not watch.deaf
+                pack_state.silent_s += dt_s
+                pack_state.deaf |= self.bus_failed and pack_state.bms_soc is None
+                pack_state.was_quiet &= not pack_state.deaf
             else:
-                self._feed(number, watch, dt_s)
+                self._feed(number, pack_state, dt_s)
                 heard = True
         self.activity = self._activity(heard, dt_s)
         if was != self.activity and (was == "in_use" or self.activity == "asleep"):
             for estimator in self.estimators:
                 estimator.key_off()
 
-    def _feed(self, number: int, watch: Watch, dt_s: float) -> None:
+    def _feed(self, number: int, pack_state: PackState, dt_s: float) -> None:
         readings, estimator = self.readings, self.estimators[number]
         bms_soc, current_a = readings.mean("bms_soc", number, SLOW_STALE_S), readings.mean("current_a", number)
-        if watch.deaf:
-            watch.clock_s, watch.silent_s, watch.deaf = watch.clock_s + watch.silent_s, 0.0, False
-            estimator.step(Sample(watch.clock_s, math.nan, math.nan))
-        watch.awake_s = dt_s if watch.silent_s else watch.awake_s + dt_s
-        watch.clock_s += watch.silent_s + dt_s
-        self.estimates[number] = estimator.step(self.sample(number, watch.clock_s))
-        watch.silent_s = 0.0
-        watch.was_quiet = abs(current_a) < QUIET_C_RATE * self.pack.capacity_ah and not self._in_use()
+        if pack_state.deaf:
+            pack_state.clock_s, pack_state.silent_s, pack_state.deaf = (
+                pack_state.clock_s + pack_state.silent_s,
+                0.0,
+                False,
+            )
+            estimator.step(Sample(pack_state.clock_s, math.nan, math.nan))
+        pack_state.awake_s = dt_s if pack_state.silent_s else pack_state.awake_s + dt_s
+        pack_state.clock_s += pack_state.silent_s + dt_s
+        self.estimates[number] = estimator.step(self.sample(number, pack_state.clock_s))
+        pack_state.silent_s = 0.0
+        pack_state.was_quiet = abs(current_a) < QUIET_C_RATE * self.pack.capacity_ah and not self._in_use()
         if not math.isnan(bms_soc):
-            watch.bms_soc = readings.latest("bms_soc", number)
+            pack_state.bms_soc = readings.latest("bms_soc", number)
 
     def sample(self, pack: int, time_s: float) -> Sample:
-        readings, watch = self.readings, self.watches[pack]
-        fresh_s = min(SLOW_STALE_S, watch.awake_s - MOMENT_S)  # what was heard before a silence is no witness of it
+        readings, pack_state = self.readings, self.pack_states[pack]
+        fresh_s = min(
+            SLOW_STALE_S, pack_state.awake_s - MOMENT_S
+        )  # what was heard before a silence is no witness of it
         return Sample(
             time_s,
             readings.mean("current_a", pack),
@@ -124,14 +132,14 @@ class Monitor:
             self._isolated(),
             readings.mean("bms_soc", pack, fresh_s),
             readings.mean("odometer_km", 0, fresh_s),
-            watch.silent_s,
+            pack_state.silent_s,
         )
 
     def _isolated(self) -> bool:
         """Parallel packs exchange current even with the traction contactors open, and the circuit bypasses them."""
         readings = self.readings
         bypassed = self.profile.calibration.circuit_w and not readings.mean("circuit_current_a") < CIRCUIT_IDLE_A
-        return len(self.watches) == 1 and readings.mean("contactors_closed") == 0 and not bypassed
+        return len(self.pack_states) == 1 and readings.mean("contactors_closed") == 0 and not bypassed
 
     def _in_use(self) -> bool:
         readings = self.readings
@@ -140,8 +148,12 @@ class Monitor:
     def _activity(self, heard: bool, dt_s: float) -> Activity:
         self._halted_s += dt_s
         if not heard:
-            return "asleep" if not self.bus_failed and all(watch.was_quiet for watch in self.watches) else "silent"
-        c_rate = sum(self.readings.each("current_a")) / self.pack.capacity_ah / len(self.watches)
+            return (
+                "asleep"
+                if not self.bus_failed and all(pack_state.was_quiet for pack_state in self.pack_states)
+                else "silent"
+            )
+        c_rate = sum(self.readings.each("current_a")) / self.pack.capacity_ah / len(self.pack_states)
         if self.readings.age_s("key_on") <= SLOW_STALE_S:
             self._halted_s = math.inf
         elif self._in_use() or c_rate > QUIET_C_RATE:
@@ -157,7 +169,7 @@ class Monitor:
 
     @property
     def bms_soc(self) -> float | None:
-        known = [watch.bms_soc for watch in self.watches if watch.bms_soc is not None]
+        known = [pack_state.bms_soc for pack_state in self.pack_states if pack_state.bms_soc is not None]
         return min(1.0, max(0.0, sum(known) / len(known))) if known else None
 
     @property
@@ -166,8 +178,8 @@ class Monitor:
 
     def advised_soc(self) -> float | None:
         """What the vehicle would show if each pack's BMS took our advice; None if there is none."""
-        shown = [watch.bms_soc for watch in self.watches if watch.bms_soc is not None]
-        if len(shown) < len(self.watches):
+        shown = [pack_state.bms_soc for pack_state in self.pack_states if pack_state.bms_soc is not None]
+        if len(shown) < len(self.pack_states):
             return None
         advice = [estimator.advised_soc(own) for estimator, own in zip(self.estimators, shown, strict=True)]
         if all(advised is None for advised in advice):
@@ -189,7 +201,9 @@ class Monitor:
     def estimate(self) -> Estimate:
         """Of all packs together."""
         packs = len(self.estimates)
-        unheard: set[Fault] = {"current_missing" for watch in self.watches if watch.silent_s and self.awake}
+        unheard: set[Fault] = {
+            "current_missing" for pack_state in self.pack_states if pack_state.silent_s and self.awake
+        }
         resistances = [estimate.resistance_share for estimate in self.estimates if estimate.resistance_share]
         return Estimate(
             self.mean("soc"),
@@ -217,4 +231,4 @@ class Monitor:
     def battery(self) -> Battery:
         capacities_ah = self.mean("capacity_low_ah"), self.mean("capacity_high_ah")
         curves, error_v = self.estimators[0].curves(round(self.coldest_c)), self.profile.sensors.voltage_error_v
-        return describe(self.pack, curves, len(self.watches), capacities_ah, error_v)
+        return describe(self.pack, curves, len(self.pack_states), capacities_ah, error_v)

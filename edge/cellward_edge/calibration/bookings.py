@@ -11,7 +11,7 @@ RETRY_AFTER_S = 900.0
 
 
 @dataclass
-class Entry:
+class HeldBooking:
     booking: Booking
     origin: Origin
     left_s: float
@@ -24,20 +24,20 @@ class Entry:
 
 
 @dataclass
-class Diary:
+class Bookings:
     revision: int = -1
     resync: int = 0
-    entries: list[Entry] = field(default_factory=list)
+    entries: list[HeldBooking] = field(default_factory=list)
     ended: list[str] = field(default_factory=list)
 
-    def find(self, booking_id: str) -> Entry | None:
+    def find(self, booking_id: str) -> HeldBooking | None:
         return next((entry for entry in self.entries if entry.booking.id == booking_id), None)
 
-    def add(self, booking: Booking, origin: Origin, now: float) -> Entry:
-        self.entries.append(Entry(booking, origin, booking.ready_by - now))
+    def add(self, booking: Booking, origin: Origin, now: float) -> HeldBooking:
+        self.entries.append(HeldBooking(booking, origin, booking.ready_by - now))
         return self.entries[-1]
 
-    def receive(self, desired: Desired, now: float) -> list[Entry] | None:
+    def receive(self, desired: Desired, now: float) -> list[HeldBooking] | None:
         """The entries that are new, or None if this is not the latest desired state."""
         if desired.revision <= self.revision:
             return None
@@ -57,10 +57,10 @@ class Diary:
             entry.left_s = min(entry.left_s - dt_s, math.inf if now is None else entry.booking.ready_by - now)
             entry.wait_s -= dt_s
 
-    def due(self, now: float) -> Entry | None:
+    def due(self, now: float) -> HeldBooking | None:
         open_now = [entry for entry in self.entries if entry.booking.start <= now and entry.wait_s <= 0]
         return min(open_now, key=lambda entry: entry.left_s, default=None)
 
-    def end(self, entry: Entry) -> None:
+    def end(self, entry: HeldBooking) -> None:
         self.entries.remove(entry)
         self.ended = [*self.ended[-REMEMBERED_IDS:], entry.booking.id]

@@ -13,10 +13,10 @@ UNSEEN_SPREAD_V = 0.01  # to each side of the mean, in a pack that does not repo
 TOP_SOC = 0.9
 
 
-class Listener:
+class RestObserver:
     def __init__(self, monitor: Monitor) -> None:
         self._monitor, self._wait_s = monitor, 0.0
-        self._traces: list[measurement.Trace] = [[] for _ in monitor.watches]
+        self._traces: list[measurement.Trace] = [[] for _ in monitor.pack_states]
 
     def _voltages(self, pack: int) -> tuple[float, float]:
         readings = self._monitor.readings
@@ -29,7 +29,7 @@ class Listener:
         monitor, self._wait_s = self._monitor, self._wait_s - dt_s
         rested_s = min(estimator.rested_s for estimator in monitor.estimators)
         if not wanted or rested_s < SHORTEST_REST_S / 2:
-            self._traces = [[] for _ in monitor.watches]
+            self._traces = [[] for _ in monitor.pack_states]
             return []
         points = [(rested_s, *self._voltages(pack)) for pack in monitor.readings.packs]
         sound = all(

@@ -11,7 +11,7 @@ LONGEST_WINDOW_H = 16
 
 
 @dataclass
-class Habits:
+class OwnDowntime:
     watched_s: float = 0.0
     last_used: list[float] = field(default_factory=lambda: [0.0] * WEEK_H)
     """For each hour of the week, when the vehicle was last in use in it."""

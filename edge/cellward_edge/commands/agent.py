@@ -180,6 +180,6 @@ def clear_alarm(config: ConfigFile = CONFIG) -> None:
     """Allow calibrations again on a vehicle without a cloud. Repair its circuit and stop its agent first."""
     settings = read_settings(config, AgentConfig).model_copy(update={"broker": None})
     with closing(Service(settings, time.time())) as service:
-        ledger = service.agent.calibrator.ledger
-        alarm, ledger.alarm = ledger.alarm, None
+        state = service.agent.runner.state
+        alarm, state.alarm = state.alarm, None
     typer.echo("The alarm is cleared." if alarm else "There was no alarm.")

@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 def _start(stack: ExitStack, config: AgentConfig, now: float, clock: Clock | None) -> tuple[Service, StatusSocket]:
     service = stack.enter_context(closing(Service(config, now, clock)))
     status = stack.enter_context(closing(StatusSocket(config.state_dir)))
-    if inability := service.agent.calibrator.inability:
+    if inability := service.agent.runner.inability:
         mode = "in shadow mode" if service.agent.shadow else "and sends advice only"
         log.info("%s is running %s, because %s.", config.vehicle, mode, inability)
     else:

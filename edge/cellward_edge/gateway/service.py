@@ -52,8 +52,8 @@ class Service:
             raise
         # An alarm is kept twice, so that a damaged state cannot clear it. A file's name needs no room on the disk.
         for path in config.state_dir.glob("alarm.*"):
-            ledger = self.agent.calibrator.ledger
-            ledger.alarm = ledger.alarm or path.name.removeprefix("alarm.")
+            state = self.agent.runner.state
+            state.alarm = state.alarm or path.name.removeprefix("alarm.")
         self._confirmed = clock is None
 
     def tick(self, now: float, dt_s: float, frames: Iterable[can.Message]) -> list[can.Message]:
@@ -77,7 +77,7 @@ class Service:
             with suppress(sqlite3.Error):
                 self.store.shift_times(step_s)
         if self._clock:
-            self.agent.calibrator.clock_known = self._confirmed = self._clock.known
+            self.agent.runner.clock_known = self._confirmed = self._clock.known
 
     def exchange(self) -> None:
         try:
@@ -93,16 +93,16 @@ class Service:
     def _receive(self) -> None:
         for message in self.uplink.receive() if self.uplink else ():
             if isinstance(message, bytes):
-                self.agent.models.offer(message)
+                self.agent.model.offer(message)
             elif isinstance(message, Ack):
                 if self._clock and message.at:
                     self._clock.hear(message.at)
             else:
                 self._waiting_desired = [max([message, *self._waiting_desired], key=lambda desired: desired.revision)]
         # A state with a new booking waits until we know the time. One that only withdraws does not.
-        diary = self.agent.calibrator.ledger.diary
+        bookings = self.agent.runner.state.bookings
         for desired in self._waiting_desired:
-            if self.agent.calibrator.clock_known or all(diary.find(booking.id) for booking in desired.bookings):
+            if self.agent.runner.clock_known or all(bookings.find(booking.id) for booking in desired.bookings):
                 self.agent.receive(desired)
                 self._waiting_desired = []
 
@@ -110,11 +110,11 @@ class Service:
         agent = self.agent
         # Without a cloud nothing ever empties the outbox, so only the calibrations' records go into it.
         records = [event for event in agent.events if isinstance(event, Progress)]
-        if alarm := agent.calibrator.ledger.alarm:
+        if alarm := agent.runner.state.alarm:
             with suppress(OSError):
                 (self._config.state_dir / f"alarm.{alarm}").touch(exist_ok=False)
         try:
-            self.store.commit(agent.snapshot(), agent.events if self.uplink else records, agent.models.parcel)
+            self.store.commit(agent.snapshot(), agent.events if self.uplink else records, agent.model.packed)
         except sqlite3.Error as error:
             self._disk_failed(error)
             if len(agent.events) > MAX_UNSAVED_EVENTS:
@@ -145,11 +145,11 @@ class Service:
         return json.dumps(
             {
                 "vehicle": self._config.vehicle,
-                "shadow_reason": agent.calibrator.inability,
+                "shadow_reason": agent.runner.inability,
                 "advises": not agent.shadow,
                 "status": agent.reporter.status(self._now).model_dump() if agent.monitor.has_measured else None,
-                "bookings": [entry.booking.model_dump() for entry in agent.calibrator.ledger.diary.entries],
-                "clock_known": agent.calibrator.clock_known,
+                "bookings": [entry.booking.model_dump() for entry in agent.runner.state.bookings.entries],
+                "clock_known": agent.runner.clock_known,
                 "broker_connected": self.uplink.link.ready if self.uplink else None,
                 "storage_failed": agent.storage_failed,
                 "bus_failed": agent.monitor.bus_failed,

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from cellward.errors import CellwardError
-from cellward_edge.battery.monitor import Monitor, Watch
+from cellward_edge.battery.monitor import Monitor, PackState
 from cellward_edge.bus.dbc import read_dbc
 from cellward_edge.bus.decoder import Decoder, Key
 from cellward_edge.bus.readings import Readings
@@ -37,8 +37,8 @@ class Playback:
 
     def monitor(self, initial_soc: float | None) -> Monitor:
         count = self.profile.pack.count
-        watches = [Watch() for _ in range(count)]
-        return Monitor(self.profile, self.profile.pack.load(), Readings(count), watches, initial_soc)
+        pack_states = [PackState() for _ in range(count)]
+        return Monitor(self.profile, self.profile.pack.load(), Readings(count), pack_states, initial_soc)
 
     def seconds(self, monitor: Monitor) -> Iterator[float]:
         """Step the monitor, and give the end of each second. Of a long silence, only the first hour is given."""

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 
 from cellward.messages import AnchorReport, Description, Event, Status
-from cellward_edge.battery.assigned_model import Models
+from cellward_edge.battery.assigned_model import AssignedModel
 from cellward_edge.battery.monitor import Monitor
-from cellward_edge.calibration.runner import Calibrator
+from cellward_edge.calibration.runner import Runner
 from cellward_edge.reporting.trips import OpenTrip, known
 
 STATUS_EVERY_S = {"in_use": 300.0, "charging": 300.0, "parked": 900.0, "asleep": 3600.0, "silent": 3600.0}
@@ -17,10 +17,10 @@ REPORTED_FAULTS = ("soc_fault", "bms_fault", "isolation_fault")
 
 
 @dataclass
-class Reporter:
+class EventReporter:
     monitor: Monitor
-    calibrator: Calibrator
-    models: Models
+    runner: Runner
+    model: AssignedModel
     events: list[Event]
     transmits: bool
     trip: OpenTrip | None = None
@@ -35,7 +35,7 @@ class Reporter:
         self._description_age_s, self._last = DESCRIPTION_EVERY_S, None
 
     def step(self, now: float, dt_s: float) -> None:
-        monitor, ledger = self.monitor, self.calibrator.ledger
+        monitor, state = self.monitor, self.runner.state
         self._follow_trip(now, dt_s)
         self._status_age_s += dt_s
         self._description_age_s += dt_s
@@ -46,9 +46,9 @@ class Reporter:
         # Before the first sample there is no SOC, and 50 % would be an invention.
         if not monitor.has_measured:
             return
-        phase, refusal = ledger.run and ledger.run.phase, self.models.assignment.refusal
-        news = monitor.activity, phase, ledger.alarm, ledger.diary.revision, refusal, monitor.bus_failed
-        every_s = CALIBRATING_STATUS_EVERY_S if ledger.run else STATUS_EVERY_S[monitor.activity]
+        phase, refusal = state.run and state.run.phase, self.model.assignment.refusal
+        news = monitor.activity, phase, state.alarm, state.bookings.revision, refusal, monitor.bus_failed
+        every_s = CALIBRATING_STATUS_EVERY_S if state.run else STATUS_EVERY_S[monitor.activity]
         anchors = self._new_anchors(now)
         if anchors or news != self._last or self._status_age_s >= every_s:
             self._last, self._status_age_s = news, 0.0
@@ -56,11 +56,15 @@ class Reporter:
 
     def _new_anchors(self, now: float) -> list[AnchorReport]:
         found = []
-        for pack, (estimator, watch) in enumerate(zip(self.monitor.estimators, self.monitor.watches, strict=True)):
+        for pack, (estimator, pack_state) in enumerate(
+            zip(self.monitor.estimators, self.monitor.pack_states, strict=True)
+        ):
             record = estimator.track_record
-            if record.count != watch.reported_anchors:
-                began = now - watch.silent_s - estimator.time_s
-                for anchor in record.anchors[-max(1, min(MOST_NEW_ANCHORS, record.count - watch.reported_anchors)) :]:
+            if record.count != pack_state.reported_anchors:
+                began = now - pack_state.silent_s - estimator.time_s
+                for anchor in record.anchors[
+                    -max(1, min(MOST_NEW_ANCHORS, record.count - pack_state.reported_anchors)) :
+                ]:
                     figures = {
                         name: round(value, 4) if isinstance(value, float) else value
                         for name, value in asdict(anchor).items()
@@ -68,7 +72,7 @@ class Reporter:
                     found.append(
                         AnchorReport(at=max(0, round(began + anchor.time_s)), pack=pack, held=anchor.held, **figures)
                     )
-                watch.reported_anchors = record.count
+                pack_state.reported_anchors = record.count
         return found
 
     def _follow_trip(self, now: float, dt_s: float) -> None:
@@ -85,8 +89,8 @@ class Reporter:
         return Description(
             at=now,
             vehicle_type=monitor.profile.type,
-            shadow_reason=self.calibrator.inability,
-            shadow=self.calibrator.inability is not None,
+            shadow_reason=self.runner.inability,
+            shadow=self.runner.inability is not None,
             advises=self.transmits,
             abilities=monitor.profile.calibration,
             battery=monitor.battery(),
@@ -94,12 +98,12 @@ class Reporter:
         )
 
     def status(self, now: float, anchors: Sequence[AnchorReport] = ()) -> Status:
-        monitor, ledger, readings = self.monitor, self.calibrator.ledger, self.monitor.readings
+        monitor, state, readings = self.monitor, self.runner.state, self.monitor.readings
         estimate, limits = monitor.estimate(), monitor.limits()
         imbalances_ah = [ah for estimator in monitor.estimators if (ah := estimator.imbalance_ah) is not None]
         return Status(
             at=now,
-            measured_at=None if monitor.awake else max(0, round(now - min(w.silent_s for w in monitor.watches))),
+            measured_at=None if monitor.awake else max(0, round(now - min(w.silent_s for w in monitor.pack_states))),
             activity=monitor.activity,
             soc=round(estimate.soc, 4),
             soc_low=round(estimate.soc_low, 4),
@@ -120,12 +124,12 @@ class Reporter:
                 *["can_bus_fault"] * monitor.bus_failed,
             ],
             dropped_events=self.dropped_events,
-            revision=max(0, ledger.diary.revision),
-            phase=ledger.run.phase.value if ledger.run else None,
-            alarm=ledger.alarm,
-            model_version=in_use.version if (in_use := self.models.assignment.in_use) else None,
-            model_lacking=lacking.version if (lacking := self.models.lacking) else None,
-            model_refusal=self.models.assignment.refusal,
+            revision=max(0, state.bookings.revision),
+            phase=state.run.phase.value if state.run else None,
+            alarm=state.alarm,
+            model_version=in_use.version if (in_use := self.model.assignment.in_use) else None,
+            model_lacking=lacking.version if (lacking := self.model.lacking) else None,
+            model_refusal=self.model.assignment.refusal,
             advised_soc=None if (advised := monitor.advised_soc()) is None else round(advised, 4),
             trusted_for_s=round(min(estimator.track_record.trusted_for_s for estimator in monitor.estimators)),
             curable_doubt=round(monitor.curable_doubt, 4),

@@ -15,13 +15,13 @@ def pack(cell: CellModel) -> bytes:
     return zlib.compress(cell.model_dump_json(exclude_none=True).encode(), 9)
 
 
-def digest(parcel: bytes) -> str:
-    return hashlib.sha256(parcel).hexdigest()
+def digest(packed: bytes) -> str:
+    return hashlib.sha256(packed).hexdigest()
 
 
-def unpack(parcel: bytes) -> CellModel:
+def unpack(packed: bytes) -> CellModel:
     try:
-        return CellModel.model_validate_json(zlib.decompressobj().decompress(parcel, MAX_UNPACKED_BYTES))
+        return CellModel.model_validate_json(zlib.decompressobj().decompress(packed, MAX_UNPACKED_BYTES))
     except zlib.error:
         raise CellwardError("it is damaged") from None
     except ValidationError as error:

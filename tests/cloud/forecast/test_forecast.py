@@ -10,7 +10,7 @@ from sqlalchemy import update
 from cellward_cloud.forecast.calendar import Calendar
 from cellward_cloud.forecast.history import History, Spans
 from cellward_cloud.forecast.model import FORECAST_DAYS, TRAINING_DAYS, acceptable, train
-from cellward_cloud.planning import retraining as models
+from cellward_cloud.planning import retraining
 from cellward_cloud.planning.retraining import Models
 from cellward_cloud.storage.schema import Depot, Trip
 from tests.cloud.made_up_depot import DAY, HOUR, NOON, populate
@@ -127,6 +127,6 @@ def test_a_model_is_made_again_after_a_restart_and_replaced_only_by_a_better_one
     assert np.array_equal(stale.forecast(history, np.arange(3), HOUR), again.forecast(history, np.arange(3), HOUR))
     first.retrain_if_due("main", NOON - 8 * DAY)
     assert trained_until() == NOON - 15 * DAY
-    monkeypatch.setattr(models, "train", lambda history: stale)
+    monkeypatch.setattr(retraining, "train", lambda history: stale)
     first.retrain_if_due("main", NOON)
     assert trained_until() == NOON - 15 * DAY

@@ -12,7 +12,7 @@ from cellward_cloud.fleet.depots import set_rules
 from cellward_cloud.planning.commitments import load_agenda
 from cellward_cloud.planning.readiness import watch
 from cellward_cloud.storage.schema import Booking, Notification, SetAside, Vehicle, Webhook
-from tests.cloud.delivery import MEASURED, Office, ingest
+from tests.cloud.delivery import MEASURED, OfflineDepot, ingest
 from tests.cloud.ingest.test_ingest import batch
 from tests.cloud.made_up_depot import DAY, HOUR, NOON, description, status
 from tests.cloud.web.site import Site
@@ -22,7 +22,7 @@ OWN = messages.Booking(id="own", start=NOON, ready_by=NOON + 9 * HOUR, ready_soc
 
 @pytest.fixture
 def depot(sqlite, tmp_path):
-    depot = Office(sqlite, tmp_path, policy="automatic")
+    depot = OfflineDepot(sqlite, tmp_path, policy="automatic")
     with sqlite.write() as session:
         set_rules(session, "north", {})
     depot.site = Site(sqlite)

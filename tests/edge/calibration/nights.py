@@ -22,7 +22,7 @@ def night(
 
 
 def run_of(trial):
-    return trial.agent.calibrator.ledger.run
+    return trial.agent.runner.state.run
 
 
 def advance_to(trial, phase):

@@ -36,7 +36,7 @@ HARMS = {
     "cell voltage low": lambda trial: trial.vehicle.charger.held_s,
     "receiving pack full": lambda trial: max(pack.soc for pack in trial.vehicle.packs) > 0.995,
     "circuit sensors": lambda trial: trial.vehicle.circuit.power_w,
-    "circuit stuck": lambda trial: not trial.agent.calibrator.ledger.alarm,
+    "circuit stuck": lambda trial: not trial.agent.runner.state.alarm,
     "count overrun": lambda trial: trial.vehicle.soc < 0.3,
     "storage": lambda trial: trial.vehicle.circuit.power_w,
 }

@@ -75,7 +75,7 @@ def test_nothing_is_discharged_when_a_proof_fails(cells, fault, reason):
 def test_a_pack_that_would_be_too_cold_to_recharge_is_left_alone(cells):
     trial = night(cells, ambient_c=-15, cell_c=5, abilities={"heater_k_per_h": 0})
     trial.advance(300)
-    assert "too cold" in trial.agent.calibrator.ledger.diary.entries[0].obstacle
+    assert "too cold" in trial.agent.runner.state.bookings.entries[0].obstacle
     assert trial.vehicle.soc >= 0.2
 
 
@@ -125,7 +125,7 @@ def test_without_the_cloud_the_agent_finishes_what_it_began(cells):
 def test_a_clock_that_steps_back_does_not_lengthen_the_window(cells):
     trial = night(cells, Fault("clock_step", 100, size=0.0))
     trial.advance(400)
-    assert trial.agent.calibrator.ledger.diary.entries[0].left_s <= 12 * HOUR - 400
+    assert trial.agent.runner.state.bookings.entries[0].left_s <= 12 * HOUR - 400
 
 
 def test_a_stuck_circuit_bars_runs_until_its_alarm_is_cleared(cells):
@@ -135,7 +135,7 @@ def test_a_stuck_circuit_bars_runs_until_its_alarm_is_cleared(cells):
     again = [Booking(id="again", start=EPOCH, ready_by=EPOCH + 20 * HOUR, ready_soc=0.85, method="discharge")]
     trial.agent.receive(Desired(revision=5, bookings=again, cleared_alarm="another"))
     trial.advance(600)
-    assert (run_of(trial), trial.agent.calibrator.ledger.alarm) == (None, "tonight")
+    assert (run_of(trial), trial.agent.runner.state.alarm) == (None, "tonight")
     trial.agent.receive(Desired(revision=6, bookings=again, cleared_alarm="tonight"))
     trial.advance(900)
     assert run_of(trial).phase is Phase.DISCHARGE
@@ -189,7 +189,7 @@ def test_a_silent_bus_is_no_stuck_circuit(cells):
     trial = night(cells, Fault("lost_frames", 200, 20))
     trial.advance(260)
     assert "stale signals" in trial.events[-1].reason
-    assert trial.agent.calibrator.ledger.alarm is None
+    assert trial.agent.runner.state.alarm is None
 
 
 def test_a_bms_that_does_not_follow_authority_the_result_is_reported(cells, monkeypatch):
@@ -230,7 +230,7 @@ def test_switches_that_weld_while_the_bus_is_down_raise_the_alarm(cells):
     trial = night(cells, Fault("lost_frames", 200, 15), Fault("both_welded", 201))
     trial.advance(230)
     assert "stale signals" in trial.events[-1].reason
-    assert trial.agent.calibrator.ledger.alarm
+    assert trial.agent.runner.state.alarm
 
 
 def test_a_circuit_that_shows_no_current_fails_its_proof(cells):

@@ -89,12 +89,12 @@ def test_a_hung_agent_starts_over_and_a_stopped_one_switches_off_and_loses_nothi
     bus.vehicle.step(1, bus.heard)
     assert bus.vehicle.circuit.power_w == 0
     with closing(Service(config, START + 500)) as service:
-        assert service.agent.calibrator.ledger.run.booking == BOOKING
+        assert service.agent.runner.state.run.booking == BOOKING
 
 
 def test_an_alarm_can_be_cleared_without_a_cloud(cellward, config, tmp_path):
     service = Service(config, START)
-    service.agent.calibrator.ledger.alarm = "one"
+    service.agent.runner.state.alarm = "one"
     service.close()
     (tmp_path / "agent.toml").write_text('vehicle = "bus"\nprofile = "vehicle.toml"\nstate_dir = "state"\n')
     said = [cellward("agent", "clear-alarm", "--config", tmp_path / "agent.toml")[1] for _ in range(2)]
@@ -228,7 +228,7 @@ def test_nothing_starts_and_nothing_resumes_while_the_time_is_unknown(config):
 def test_a_corrupt_state_is_set_aside_and_does_not_clear_an_alarm(config, damage):
     with closing(Service(config, START)) as service:
         service.agent.receive(Desired(revision=1, bookings=[BOOKING]))
-        service.agent.calibrator.ledger.alarm = "one"
+        service.agent.runner.state.alarm = "one"
     path = config.state_dir / "agent.db"
     if damage == "the snapshot":
         with closing(Store(path)) as store:
@@ -237,7 +237,7 @@ def test_a_corrupt_state_is_set_aside_and_does_not_clear_an_alarm(config, damage
         whole = path.read_bytes()
         path.write_bytes(b"x" * 9000 if damage == "garbage" else whole[:4096] + b"x" * 4096 + whole[8192:])
     with closing(Service(config, START)) as service:
-        assert service.agent.calibrator.ledger.alarm == "one"
+        assert service.agent.runner.state.alarm == "one"
     assert path.with_suffix(".unreadable.json" if damage == "the snapshot" else ".damaged").exists()
     assert len(outbox(config)) == (damage != "garbage")
 

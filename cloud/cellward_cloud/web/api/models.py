@@ -9,14 +9,14 @@ from pydantic import Field
 from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
-from cellward.cell import compressed as parcels
+from cellward.cell import compressed
 from cellward.cell.model import Limits
 from cellward.cell.pack import Pack
 from cellward.cell.sop import SopPoint
 from cellward.estimation.power.hppc import hppc_limits_w
 from cellward.files.settings import Strict
 from cellward.messages import Name
-from cellward_cloud.fleet import cell_models as library
+from cellward_cloud.fleet import cell_models
 from cellward_cloud.storage.schema import CellModel, Report, Vehicle
 from cellward_cloud.web.api.common import Done, Label, Limit, Number, Offset, Out, Page, on_disk, page
 from cellward_cloud.web.calls import Admin, Viewer
@@ -56,7 +56,7 @@ class Audience(Strict):
 
 
 def _model_out(session: Session, model: CellModel) -> ModelOut:
-    published = any(one.version == model.version for one in library.standing_rollouts(session, model.vehicle_type))
+    published = any(one.version == model.version for one in cell_models.standing_rollouts(session, model.vehicle_type))
     assigned = session.scalar(select(func.count()).where(Vehicle.model == model.version))
     return ModelOut.model_validate(model).model_copy(update={"published": published, "assigned": assigned})
 
@@ -88,9 +88,9 @@ def upload_model(
 ) -> ModelOut:
     """A new version, checked but not yet published. A table alone goes with the type's latest model."""
     with call.read() as session:
-        base = library.latest_cell(session, vehicle_type)
+        base = cell_models.latest_cell(session, vehicle_type)
     with on_disk(model) as model_path, on_disk(sop_table) as table_path:
-        version = library.check(vehicle_type, base, model_path, table_path, sop_cells)
+        version = cell_models.check(vehicle_type, base, model_path, table_path, sop_cells)
     version.note, version.uploaded_by, version.uploaded_at = note, call.who, call.now
     with call.change() as (session, audit):
         session.add(version)
@@ -102,8 +102,8 @@ def upload_model(
 @router.get("/models/{version}")
 def get_model(call: Viewer, version: Number) -> ModelDetail:
     with call.read() as session:
-        model = library.find_model(session, version)
-        cell, summary = parcels.unpack(model.parcel), _model_out(session, model)
+        model = cell_models.find_model(session, version)
+        cell, summary = compressed.unpack(model.packed), _model_out(session, model)
         statuses = [
             one or {} for one in session.scalars(select(Report.status).join(Vehicle).where(Vehicle.model == version))
         ]
@@ -129,7 +129,7 @@ def get_model(call: Viewer, version: Number) -> ModelDetail:
 @router.get("/models/{version}/file")
 def download_model(call: Viewer, version: Number) -> Response:
     with call.read() as session:
-        content = parcels.unpack(library.find_model(session, version).parcel).model_dump_json()
+        content = compressed.unpack(cell_models.find_model(session, version).packed).model_dump_json()
     return Response(
         content,
         media_type="application/json",
@@ -140,8 +140,8 @@ def download_model(call: Viewer, version: Number) -> Response:
 @router.post("/models/{version}/publish")
 def publish_model(call: Admin, version: Number, audience: Audience = Audience()) -> Done:  # noqa: B008
     with call.change() as (session, audit):
-        model = library.find_model(session, version)
-        library.publish(session, model, audience.vehicles, call.now, call.who)
+        model = cell_models.find_model(session, version)
+        cell_models.publish(session, model, audience.vehicles, call.now, call.who)
         whom = ", ".join(audience.vehicles) if audience.vehicles else f"every vehicle of the type {model.vehicle_type}"
         audit(message := f"Published model version {version} to {whom}.")
     return Done(message=message)
@@ -150,6 +150,6 @@ def publish_model(call: Admin, version: Number, audience: Audience = Audience())
 @router.post("/models/{version}/roll-back")
 def roll_back_model(call: Admin, version: Number) -> Done:
     with call.change() as (session, audit):
-        library.roll_back(session, library.find_model(session, version), call.now)
+        cell_models.roll_back(session, cell_models.find_model(session, version), call.now)
         audit(message := f"Rolled back model version {version}.")
     return Done(message=message)

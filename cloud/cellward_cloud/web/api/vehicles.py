@@ -8,8 +8,7 @@ from sqlalchemy import Select, select
 
 from cellward.files.settings import Strict
 from cellward.messages import Name, Status
-from cellward_cloud.fleet import bookings
-from cellward_cloud.fleet import statuses as telemetry
+from cellward_cloud.fleet import bookings, statuses
 from cellward_cloud.fleet.conditions import Condition, having
 from cellward_cloud.fleet.depots import rules_of
 from cellward_cloud.storage.schema import Charge, Trip, Vehicle
@@ -126,7 +125,7 @@ def get_history(call: Viewer, vehicle_id: str, days: Days = 7) -> list[Point]:
     """At most 400 means over equal spans. `at` is in seconds since 1970."""
     with call.read() as session:
         name, since = bookings.find_vehicle(session, vehicle_id).id, call.now - 86400 * days
-        return [Point.model_validate(row) for row in telemetry.history(session, name, since, call.now + 86400)]
+        return [Point.model_validate(row) for row in statuses.history(session, name, since, call.now + 86400)]
 
 
 @router.get("/{vehicle_id}/use")
