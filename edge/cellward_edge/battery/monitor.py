@@ -1,41 +1,22 @@
-"""An estimator for each pack, fed from the bus, through the vehicle's sleep and the bus's gaps."""
+"""An estimator for each pack, and what they say together."""
 
 import math
 from dataclasses import dataclass, field
-from typing import Literal
 
 from cellward.calibration.battery import Battery, describe
 from cellward.cell.pack import Pack
 from cellward.estimation.estimate import Estimate
 from cellward.estimation.estimator import Estimator
-from cellward.estimation.power.limits import PowerLimit, PowerLimits
-from cellward.estimation.signals.faults import Fault
+from cellward.estimation.power.limits import PowerLimits
 from cellward.estimation.signals.sample import Sample
 from cellward.estimation.signals.screening import ASSUMED_TEMPERATURE_C
-from cellward.estimation.signals.silence import QUIET_C_RATE
-from cellward_edge.bus.readings import SLOW_STALE_S, STALE_S, Readings
+from cellward_edge.battery.activity import Activity, ActivityDetector
+from cellward_edge.battery.feed import PackState
+from cellward_edge.battery.parallel import combined_estimate, combined_limits
+from cellward_edge.bus.readings import STALE_S, Readings
 from cellward_edge.profile import Profile
 
-MOMENT_S = 0.001
 CIRCUIT_IDLE_A = 0.1
-LONGEST_HALT_S = 300.0  # without the key's signal, a red light or a descent must not end a trip
-
-Activity = Literal["in_use", "parked", "charging", "asleep", "silent"]
-
-
-@dataclass
-class PackState:
-    """What is saved of one pack."""
-
-    clock_s: float = 0.0
-    silent_s: float = 0.0
-    was_quiet: bool = False
-    bms_soc: float | None = None
-    awake_s: float = 0.0
-    deaf: bool = False
-    """We could not hear the bus in this silence, and no BMS's count can say afterwards what flowed."""
-    reported_anchors: int = 0
-    estimator: str | None = None
 
 
 @dataclass
@@ -50,7 +31,7 @@ class Monitor:
     activity: Activity = "silent"
     bus_failed: bool = False
     """We cannot hear the vehicle, so its silence says nothing."""
-    _halted_s: float = math.inf
+    _detector: ActivityDetector = field(default_factory=ActivityDetector)
 
     def __post_init__(self) -> None:
         sensors, tuning = self.profile.sensors, self.profile.tuning
@@ -84,83 +65,31 @@ class Monitor:
             pack_state.silent_s += dt_s
 
     def step(self, dt_s: float) -> None:
-        was, heard = self.activity, False
-        for number, pack_state in enumerate(self.pack_states):
-            if self.readings.age_s("current_a", number) > STALE_S:
-                pack_state.silent_s += dt_s
-                pack_state.deaf |= self.bus_failed and pack_state.bms_soc is None
-                pack_state.was_quiet &= not pack_state.deaf
+        readings, was, heard = self.readings, self.activity, False
+        for pack, pack_state in enumerate(self.pack_states):
+            if readings.age_s("current_a", pack) > STALE_S:
+                pack_state.miss(dt_s, self.bus_failed)
             else:
-                self._feed(number, pack_state, dt_s)
+                self.estimates[pack] = pack_state.feed(self.estimators[pack], readings, pack, dt_s, self._isolated())
                 heard = True
-        self.activity = self._activity(heard, dt_s)
+        if heard:
+            c_rate = sum(readings.each("current_a")) / self.pack.capacity_ah / len(self.pack_states)
+            self.activity = self._detector.heard(dt_s, readings, c_rate)
+        else:
+            were_quiet = all(pack_state.was_quiet for pack_state in self.pack_states)
+            self.activity = self._detector.unheard(dt_s, may_sleep=were_quiet and not self.bus_failed)
         if was != self.activity and (was == "in_use" or self.activity == "asleep"):
             for estimator in self.estimators:
                 estimator.key_off()
 
-    def _feed(self, number: int, pack_state: PackState, dt_s: float) -> None:
-        readings, estimator = self.readings, self.estimators[number]
-        bms_soc, current_a = readings.mean("bms_soc", number, SLOW_STALE_S), readings.mean("current_a", number)
-        if pack_state.deaf:
-            pack_state.clock_s, pack_state.silent_s, pack_state.deaf = (
-                pack_state.clock_s + pack_state.silent_s,
-                0.0,
-                False,
-            )
-            estimator.step(Sample(pack_state.clock_s, math.nan, math.nan))
-        pack_state.awake_s = dt_s if pack_state.silent_s else pack_state.awake_s + dt_s
-        pack_state.clock_s += pack_state.silent_s + dt_s
-        self.estimates[number] = estimator.step(self.sample(number, pack_state.clock_s))
-        pack_state.silent_s = 0.0
-        pack_state.was_quiet = abs(current_a) < QUIET_C_RATE * self.pack.capacity_ah and not self._in_use()
-        if not math.isnan(bms_soc):
-            pack_state.bms_soc = readings.latest("bms_soc", number)
-
     def sample(self, pack: int, time_s: float) -> Sample:
-        readings, pack_state = self.readings, self.pack_states[pack]
-        fresh_s = min(
-            SLOW_STALE_S, pack_state.awake_s - MOMENT_S
-        )  # what was heard before a silence is no witness of it
-        return Sample(
-            time_s,
-            readings.mean("current_a", pack),
-            readings.mean("voltage_v", pack),
-            readings.mean("temperature_c", pack, SLOW_STALE_S),
-            readings.mean("cell_min_v", pack),
-            readings.mean("cell_max_v", pack),
-            readings.mean("temperature_max_c", pack, SLOW_STALE_S),
-            self._isolated(),
-            readings.mean("bms_soc", pack, fresh_s),
-            readings.mean("odometer_km", 0, fresh_s),
-            pack_state.silent_s,
-        )
+        return self.pack_states[pack].sample(self.readings, pack, time_s, self._isolated())
 
     def _isolated(self) -> bool:
         """Parallel packs exchange current even with the traction contactors open, and the circuit bypasses them."""
         readings = self.readings
         bypassed = self.profile.calibration.circuit_w and not readings.mean("circuit_current_a") < CIRCUIT_IDLE_A
         return len(self.pack_states) == 1 and readings.mean("contactors_closed") == 0 and not bypassed
-
-    def _in_use(self) -> bool:
-        readings = self.readings
-        return any(readings.was_on(name) and readings.age_s(name) <= SLOW_STALE_S for name in ("key_on", "speed_kmh"))
-
-    def _activity(self, heard: bool, dt_s: float) -> Activity:
-        self._halted_s += dt_s
-        if not heard:
-            return (
-                "asleep"
-                if not self.bus_failed and all(pack_state.was_quiet for pack_state in self.pack_states)
-                else "silent"
-            )
-        c_rate = sum(self.readings.each("current_a")) / self.pack.capacity_ah / len(self.pack_states)
-        if self.readings.age_s("key_on") <= SLOW_STALE_S:
-            self._halted_s = math.inf
-        elif self._in_use() or c_rate > QUIET_C_RATE:
-            self._halted_s = 0.0
-        if self._in_use() or self._halted_s < LONGEST_HALT_S:
-            return "in_use"
-        return "charging" if c_rate < -QUIET_C_RATE else "parked"
 
     def mean(self, name: str) -> float:
         """Of one field of the estimates, over the packs."""
@@ -188,7 +117,7 @@ class Monitor:
 
     @property
     def coldest_c(self) -> float:
-        return min((c for c in self.readings.each("temperature_c") if c == c), default=ASSUMED_TEMPERATURE_C)
+        return min((c for c in self.readings.each("temperature_c") if not math.isnan(c)), default=ASSUMED_TEMPERATURE_C)
 
     def powers_w(self) -> list[float]:
         """What each pack gives now, with its sensor's learned offset taken off."""
@@ -200,33 +129,11 @@ class Monitor:
 
     def estimate(self) -> Estimate:
         """Of all packs together."""
-        packs = len(self.estimates)
-        unheard: set[Fault] = {
-            "current_missing" for pack_state in self.pack_states if pack_state.silent_s and self.awake
-        }
-        resistances = [estimate.resistance_share for estimate in self.estimates if estimate.resistance_share]
-        return Estimate(
-            self.mean("soc"),
-            self.mean("soc_low"),
-            self.mean("soc_high"),
-            packs * self.mean("capacity_ah"),
-            packs * self.mean("capacity_low_ah"),
-            packs * self.mean("capacity_high_ah"),
-            packs * self.mean("current_offset_a"),
-            max(resistances, default=None),
-            tuple(sorted({fault for estimate in self.estimates for fault in estimate.faults} | unheard)),
-        )
+        unheard = self.awake and any(pack_state.silent_s for pack_state in self.pack_states)
+        return combined_estimate(self.estimates, {"current_missing"} if unheard else set())
 
     def limits(self) -> PowerLimits:
-        """Of all packs in parallel, which the weakest pack sets."""
-        each = [estimator.limits() for estimator in self.estimators]
-
-        def together(ways: list[dict[int, PowerLimit]]) -> dict[int, PowerLimit]:
-            weakest = {seconds: min(way[seconds] for way in ways) for seconds in ways[0]}
-            return {seconds: PowerLimit(len(each) * watts, binding) for seconds, (watts, binding) in weakest.items()}
-
-        method = min(limits.method for limits in each)
-        return PowerLimits(together([x.discharge for x in each]), together([x.charge for x in each]), method)
+        return combined_limits([estimator.limits() for estimator in self.estimators])
 
     def battery(self) -> Battery:
         capacities_ah = self.mean("capacity_low_ah"), self.mean("capacity_high_ah")

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from cellward.errors import CellwardError
-from cellward_edge.battery.monitor import Monitor, PackState
+from cellward_edge.battery.feed import PackState
+from cellward_edge.battery.monitor import Monitor
 from cellward_edge.bus.dbc import read_dbc
 from cellward_edge.bus.decoder import Decoder, Key
 from cellward_edge.bus.readings import Readings

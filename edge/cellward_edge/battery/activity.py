@@ -1,0 +1,35 @@
+"""Whether the vehicle is in use, parked, charging, asleep, or not heard when it should be."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+from cellward.estimation.signals.silence import QUIET_C_RATE
+from cellward_edge.bus.readings import SLOW_STALE_S, Readings
+
+LONGEST_HALT_S = 300.0  # without the key's signal, a red light or a descent must not end a trip
+
+Activity = Literal["in_use", "parked", "charging", "asleep", "silent"]
+
+
+def is_in_use(readings: Readings) -> bool:
+    return any(readings.was_on(name) and readings.age_s(name) <= SLOW_STALE_S for name in ("key_on", "speed_kmh"))
+
+
+@dataclass
+class ActivityDetector:
+    halted_s: float = math.inf
+
+    def unheard(self, dt_s: float, may_sleep: bool) -> Activity:
+        self.halted_s += dt_s
+        return "asleep" if may_sleep else "silent"
+
+    def heard(self, dt_s: float, readings: Readings, c_rate: float) -> Activity:
+        self.halted_s += dt_s
+        if readings.age_s("key_on") <= SLOW_STALE_S:
+            self.halted_s = math.inf
+        elif is_in_use(readings) or c_rate > QUIET_C_RATE:
+            self.halted_s = 0.0
+        if is_in_use(readings) or self.halted_s < LONGEST_HALT_S:
+            return "in_use"
+        return "charging" if c_rate < -QUIET_C_RATE else "parked"

@@ -1,0 +1,64 @@
+"""From the bus's readings to one pack's samples, through the vehicle's sleep and the bus's gaps."""
+
+import math
+from dataclasses import dataclass
+
+from cellward.estimation.estimate import Estimate
+from cellward.estimation.estimator import Estimator
+from cellward.estimation.signals.sample import Sample
+from cellward.estimation.signals.silence import QUIET_C_RATE
+from cellward_edge.battery.activity import is_in_use
+from cellward_edge.bus.readings import SLOW_STALE_S, Readings
+
+MOMENT_S = 0.001
+
+
+@dataclass
+class PackState:
+    """What is saved of one pack."""
+
+    clock_s: float = 0.0
+    silent_s: float = 0.0
+    was_quiet: bool = False
+    bms_soc: float | None = None
+    awake_s: float = 0.0
+    deaf: bool = False
+    """We could not hear the bus in this silence, and no BMS's count can say afterwards what flowed."""
+    reported_anchors: int = 0
+    estimator: str | None = None
+
+    def miss(self, dt_s: float, bus_failed: bool) -> None:
+        self.silent_s += dt_s
+        self.deaf |= bus_failed and self.bms_soc is None
+        self.was_quiet &= not self.deaf
+
+    def feed(self, estimator: Estimator, readings: Readings, pack: int, dt_s: float, isolated: bool) -> Estimate:
+        if self.deaf:
+            self.clock_s += self.silent_s
+            self.silent_s, self.deaf = 0.0, False
+            estimator.step(Sample(self.clock_s, math.nan, math.nan))
+        self.awake_s = dt_s if self.silent_s else self.awake_s + dt_s
+        self.clock_s += self.silent_s + dt_s
+        sample = self.sample(readings, pack, self.clock_s, isolated)
+        self.silent_s = 0.0
+        self.was_quiet = abs(sample.current_a) < QUIET_C_RATE * estimator.pack.capacity_ah and not is_in_use(readings)
+        if not math.isnan(readings.mean("bms_soc", pack, SLOW_STALE_S)):
+            self.bms_soc = readings.latest("bms_soc", pack)
+        return estimator.step(sample)
+
+    def sample(self, readings: Readings, pack: int, time_s: float, isolated: bool) -> Sample:
+        # What was heard before a silence is no witness of it.
+        fresh_s = min(SLOW_STALE_S, self.awake_s - MOMENT_S)
+        return Sample(
+            time_s,
+            readings.mean("current_a", pack),
+            readings.mean("voltage_v", pack),
+            readings.mean("temperature_c", pack, SLOW_STALE_S),
+            readings.mean("cell_min_v", pack),
+            readings.mean("cell_max_v", pack),
+            readings.mean("temperature_max_c", pack, SLOW_STALE_S),
+            isolated,
+            readings.mean("bms_soc", pack, fresh_s),
+            readings.mean("odometer_km", 0, fresh_s),
+            self.silent_s,
+        )
