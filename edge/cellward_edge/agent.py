@@ -11,12 +11,14 @@ from cellward.errors import CellwardError, explain
 from cellward.estimation.state import LaterFormatError, read_state
 from cellward.messages import Desired, Event, Progress, Status
 from cellward_edge.battery.assigned_model import AssignedModel, Assignment
-from cellward_edge.battery.monitor import Monitor, PackState
+from cellward_edge.battery.feed import PackState
+from cellward_edge.battery.monitor import Monitor
 from cellward_edge.bus.decoder import Decoder, Key
 from cellward_edge.bus.encoder import Encoder
 from cellward_edge.bus.readings import Readings
 from cellward_edge.calibration.routine.run import Commands
-from cellward_edge.calibration.runner import CalibrationState, Runner
+from cellward_edge.calibration.runner import Runner
+from cellward_edge.calibration.state import CalibrationState
 from cellward_edge.own_rules import OwnRules
 from cellward_edge.profile import Profile
 from cellward_edge.reporting.events import EventReporter

@@ -8,6 +8,7 @@ from cellward_edge.calibration.routine.run import Origin, Run
 
 REMEMBERED_IDS = 200
 RETRY_AFTER_S = 900.0
+BY_DRIVER = "the driver has cancelled it"
 
 
 @dataclass

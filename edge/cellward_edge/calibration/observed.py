@@ -3,19 +3,24 @@
 import math
 
 from cellward.calibration.duration import SHORTEST_REST_S, longest_rest_s
-from cellward.messages import Measurement
+from cellward.calibration.plan import Method
+from cellward.messages import Booking, Measurement
 from cellward_edge.battery.monitor import Monitor
 from cellward_edge.bus.readings import SLOW_STALE_S
+from cellward_edge.calibration.progress import ProgressLog
 from cellward_edge.calibration.routine import measurement
 from cellward_edge.calibration.routine.measurement import TRACE_EVERY_S, TRACE_POINTS
+from cellward_edge.calibration.routine.run import Run
+from cellward_edge.calibration.state import CalibrationState
 
 UNSEEN_SPREAD_V = 0.01  # to each side of the mean, in a pack that does not report its cells
-TOP_SOC = 0.9
+TOP_SOC, CHARGED_ABOVE_SOC = 0.9, 0.95
+UNBOOKED_EVERY_S = 7 * 86400.0
 
 
 class RestObserver:
-    def __init__(self, monitor: Monitor) -> None:
-        self._monitor, self._wait_s = monitor, 0.0
+    def __init__(self, monitor: Monitor, state: CalibrationState, log: ProgressLog) -> None:
+        self._monitor, self._state, self._log, self._wait_s = monitor, state, log, 0.0
         self._traces: list[measurement.Trace] = [[] for _ in monitor.pack_states]
 
     def _voltages(self, pack: int) -> tuple[float, float]:
@@ -25,7 +30,24 @@ class RestObserver:
         mean_v = readings.mean("voltage_v", pack) / self._monitor.pack.series
         return mean_v - UNSEEN_SPREAD_V, mean_v + UNSEEN_SPREAD_V
 
-    def step(self, dt_s: float, wanted: bool, at_the_top: bool) -> list[Measurement]:
+    def step(self, now: float, dt_s: float) -> None:
+        """An agent that cannot command still measures any rest on a steep part, booked or not."""
+        state, held = self._state, self._state.bookings.due(now)
+        wanted = held is not None or not state.records or state.since_calibration_s > UNBOOKED_EVERY_S
+        found = self._measure(dt_s, wanted, at_the_top=held is not None and held.booking.method == "charge")
+        if not found:
+            return
+        first = found[0]
+        method: Method = "charge" if first.soc > CHARGED_ABOVE_SOC else "rest"
+        if held is None:
+            start = max(0, now - first.rested_s)
+            booking = Booking(id=f"vehicle-{now:.0f}", start=start, ready_by=now, ready_soc=first.soc, method=method)
+            held = state.bookings.add(booking, "vehicle", now)
+        state.since_calibration_s = 0.0
+        run = Run(held.booking, held.origin, method=method, measurements=found)
+        self._log.end(held, now, "done", "Measured in a rest. The agent only listens, so the BMS was not told.", run)
+
+    def _measure(self, dt_s: float, wanted: bool, at_the_top: bool) -> list[Measurement]:
         monitor, self._wait_s = self._monitor, self._wait_s - dt_s
         rested_s = min(estimator.rested_s for estimator in monitor.estimators)
         if not wanted or rested_s < SHORTEST_REST_S / 2:

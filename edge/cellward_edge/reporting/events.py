@@ -1,18 +1,18 @@
 """What the vehicle tells the cloud of itself, and when."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 from cellward.messages import AnchorReport, Description, Event, Status
 from cellward_edge.battery.assigned_model import AssignedModel
 from cellward_edge.battery.monitor import Monitor
 from cellward_edge.calibration.runner import Runner
+from cellward_edge.reporting.anchors import new_anchors
 from cellward_edge.reporting.trips import OpenTrip, known
 
 STATUS_EVERY_S = {"in_use": 300.0, "charging": 300.0, "parked": 900.0, "asleep": 3600.0, "silent": 3600.0}
 CALIBRATING_STATUS_EVERY_S = 120.0
 DESCRIPTION_EVERY_S = 86400.0
-MOST_NEW_ANCHORS = 4  # of each pack
 REPORTED_FAULTS = ("soc_fault", "bms_fault", "isolation_fault")
 
 
@@ -49,31 +49,10 @@ class EventReporter:
         phase, refusal = state.run and state.run.phase, self.model.assignment.refusal
         news = monitor.activity, phase, state.alarm, state.bookings.revision, refusal, monitor.bus_failed
         every_s = CALIBRATING_STATUS_EVERY_S if state.run else STATUS_EVERY_S[monitor.activity]
-        anchors = self._new_anchors(now)
+        anchors = new_anchors(monitor, now)
         if anchors or news != self._last or self._status_age_s >= every_s:
             self._last, self._status_age_s = news, 0.0
             self.events.append(self.status(now, anchors))
-
-    def _new_anchors(self, now: float) -> list[AnchorReport]:
-        found = []
-        for pack, (estimator, pack_state) in enumerate(
-            zip(self.monitor.estimators, self.monitor.pack_states, strict=True)
-        ):
-            record = estimator.track_record
-            if record.count != pack_state.reported_anchors:
-                began = now - pack_state.silent_s - estimator.time_s
-                for anchor in record.anchors[
-                    -max(1, min(MOST_NEW_ANCHORS, record.count - pack_state.reported_anchors)) :
-                ]:
-                    figures = {
-                        name: round(value, 4) if isinstance(value, float) else value
-                        for name, value in asdict(anchor).items()
-                    }
-                    found.append(
-                        AnchorReport(at=max(0, round(began + anchor.time_s)), pack=pack, held=anchor.held, **figures)
-                    )
-                pack_state.reported_anchors = record.count
-        return found
 
     def _follow_trip(self, now: float, dt_s: float) -> None:
         # A bus that falls silent on the way does not end the trip: the vehicle is not known to be idle.

@@ -1,0 +1,64 @@
+"""The bookings that the vehicle makes itself: at its driver's request, or because it needs one and has no cloud."""
+
+import math
+from dataclasses import dataclass
+
+from cellward.messages import Booking
+from cellward_edge.battery.monitor import Monitor
+from cellward_edge.calibration.bookings import BY_DRIVER, HeldBooking
+from cellward_edge.calibration.routine.run import Origin
+from cellward_edge.calibration.state import CalibrationState
+from cellward_edge.own_rules import OwnRules
+
+DRIVER_ASKS, DRIVER_CANCELS = 1, 2
+CANCELLED_AHEAD_S = 86400.0  # a driver speaks for tonight, and not for next week
+ATTEMPT_EVERY_S, SHORTEST_WINDOW_S = 20 * 3600.0, 3 * 3600.0
+
+
+@dataclass
+class OwnBookings:
+    monitor: Monitor
+    state: CalibrationState
+    rules: OwnRules
+    _request: float = 0.0
+
+    def hear_driver(self, now: float) -> HeldBooking | None:
+        readings, bookings, last = self.monitor.readings, self.state.bookings, self._request
+        self._request = 0.0 if math.isnan(readings.mean("driver_request")) else readings.latest("driver_request")
+        if self._request == last:
+            return None
+        if self._request == DRIVER_CANCELS:
+            for held in bookings.entries:
+                if held.booking.start <= now + CANCELLED_AHEAD_S:
+                    held.withdrawn = BY_DRIVER
+        elif self._request == DRIVER_ASKS and not bookings.due(now):
+            return self._book(now, now + 3600 * self.rules.driver_window_h, "driver")
+        return None
+
+    def book_if_needed(self, now: float) -> HeldBooking | None:
+        state = self.state
+        if not self.rules.autonomous or state.bookings.entries or state.own_wait_s > 0 or not self._is_needed():
+            return None
+        until = state.downtime.idle_until(now)
+        if until is None or until <= now + SHORTEST_WINDOW_S:
+            return None
+        state.own_wait_s = ATTEMPT_EVERY_S
+        return self._book(now, until, "vehicle")
+
+    def _is_needed(self) -> bool:
+        monitor, limit = self.monitor, self.rules.soc_error_limit
+        doubt = (monitor.mean("soc_high") - monitor.mean("soc_low")) / 2
+        wrong = monitor.bms_soc is not None and abs(monitor.bms_soc - monitor.mean("soc")) > max(limit, doubt)
+        overdue = self.state.since_calibration_s > self.rules.period_days * 86400
+        return wrong or monitor.curable_doubt > limit or overdue or monitor.readings.is_on("soc_fault")
+
+    def _book(self, now: float, until: float, origin: Origin) -> HeldBooking:
+        usual_soc = max([self.monitor.bms_soc or 0.0, *self.state.downtime.fullest.values()])
+        booking = Booking(
+            id=f"{origin}-{now:.0f}",
+            start=now,
+            ready_by=until,
+            ready_soc=self.rules.ready_soc or usual_soc,
+            method=self.rules.method,
+        )
+        return self.state.bookings.add(booking, origin, now)

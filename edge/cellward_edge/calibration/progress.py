@@ -1,0 +1,49 @@
+"""Telling the cloud of each step in a booking's life cycle."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from cellward.messages import Event, Progress
+from cellward_edge.calibration.bookings import BY_DRIVER, HeldBooking
+from cellward_edge.calibration.routine.run import Run
+from cellward_edge.calibration.state import CalibrationState
+
+KEPT_RECORDS = 10
+
+Outcome = Literal["accepted", "running", "done", "aborted", "missed", "cancelled"]
+
+
+@dataclass
+class ProgressLog:
+    state: CalibrationState
+    events: list[Event]
+
+    def report(self, held: HeldBooking, now: float, outcome: Outcome, reason: str, run: Run | None = None) -> None:
+        progress = Progress(
+            at=now,
+            booking=held.booking,
+            state=outcome,
+            origin=held.origin,
+            reason=reason,
+            driver_cancelled=held.withdrawn == BY_DRIVER,
+        )
+        if run:
+            record = {name: getattr(run, name) for name in ("method", "best_s", "worst_s", "burned_kwh")}
+            progress = progress.model_copy(update=record | {"measurements": list(run.measurements)})
+        others = [record for record in self.state.records if record.booking.id != held.booking.id]
+        self.state.records = [*others[1 - KEPT_RECORDS :], progress]
+        self.events.append(progress)
+
+    def end(self, held: HeldBooking, now: float, outcome: Outcome, reason: str, run: Run | None = None) -> None:
+        self.state.bookings.end(held)
+        self.report(held, now, outcome, reason, run)
+
+    def finish(self, held: HeldBooking, now: float, run: Run) -> None:
+        if run.stop_reason:
+            self.end(held, now, "aborted", run.stop_reason, run)
+        else:
+            untold = " The BMS was not told, since the profile has no adopt_soc." if run.untold else ""
+            self.end(held, now, "done", run.reason + untold, run)
+
+    def repeat(self) -> None:
+        self.events += self.state.records

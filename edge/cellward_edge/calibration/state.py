@@ -1,0 +1,25 @@
+"""What is saved of the vehicle's calibrations."""
+
+from dataclasses import dataclass, field
+from typing import Annotated
+
+from pydantic import Field
+
+from cellward.messages import Progress
+from cellward_edge.calibration.bookings import Bookings
+from cellward_edge.calibration.own_downtime import OwnDowntime
+from cellward_edge.calibration.routine.run import Run
+
+
+@dataclass
+class CalibrationState:
+    """Its JSON keeps the keys of format 1."""
+
+    bookings: Annotated[Bookings, Field(alias="diary")] = field(default_factory=Bookings)
+    downtime: Annotated[OwnDowntime, Field(alias="habits")] = field(default_factory=OwnDowntime)
+    run: Run | None = None
+    alarm: str | None = None
+    records: list[Progress] = field(default_factory=list)
+    """The last word on each of the latest bookings, for a cloud that has lost it."""
+    since_calibration_s: float = 0.0
+    own_wait_s: float = 0.0
