@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, settings
 from playwright.sync_api import sync_playwright
 
 from cellward.cell.model import load_cell
-from cellward_depot.profiles import cell_file
+from cellward_depot.cells import cell_file
 from cellward_sim.chemistry import LFP, NMC
 from tests.services import Mosquitto, Postgres, program
 

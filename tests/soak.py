@@ -26,7 +26,7 @@ from cellward_cloud.fleet import bookings
 from cellward_cloud.fleet.depots import set_rules
 from cellward_cloud.storage.database import Database
 from cellward_cloud.storage.schema import Booking, BookingStep, SetAside, Telemetry, Vehicle
-from cellward_depot.profiles import cell_file
+from cellward_depot.cells import cell_file
 from cellward_edge.gateway.supervision import ask_status
 from cellward_edge.uplink.store import Store
 from cellward_sim.chemistry import LFP

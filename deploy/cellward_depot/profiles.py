@@ -1,23 +1,11 @@
-"""What an integrator would prepare for a simulated vehicle: a fitted cell model and a profile."""
+"""The profile that an integrator would write for a simulated vehicle."""
 
-import os
 from pathlib import Path
 
-from cellward.cell.model import load_cell
-from cellward_lab.simulated_cells import fit_cell, limits_of
-from cellward_sim.chemistry import Chemistry
+from cellward_lab.simulated_cells import limits_of
 from cellward_sim.spec import VehicleSpec
 
 SENSOR_OFFSET_C = 0.003
-
-
-def cell_file(chemistry: Chemistry, folder: Path) -> Path:
-    """The fitted model in `folder`, made if it is not there. The tests share one fit through `CELLWARD_TEST_CELLS`."""
-    path = folder / f"{chemistry.name}.json"
-    if not path.exists():
-        fitted = os.environ.get("CELLWARD_TEST_CELLS")
-        (load_cell(Path(fitted, path.name)) if fitted else fit_cell(chemistry)).save(path)
-    return path
 
 
 def profile_settings(spec: VehicleSpec, cell: Path) -> dict[str, object]:

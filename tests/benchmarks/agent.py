@@ -18,7 +18,8 @@ from cellward.bus import OWN_DBC
 from cellward.mqtt import Broker
 from cellward_cloud.config import CloudConfig
 from cellward_cloud.service.server import serving
-from cellward_depot.profiles import cell_file, profile_settings
+from cellward_depot.cells import cell_file
+from cellward_depot.profiles import profile_settings
 from cellward_depot.socketcand import parked
 from cellward_edge.bus.recordings import Recording
 from cellward_edge.gateway.config import AgentConfig

@@ -12,7 +12,7 @@ from random import Random
 import numpy as np
 from filterpy.kalman import MerweScaledSigmaPoints, UnscentedKalmanFilter
 
-from cellward_depot.profiles import cell_file
+from cellward_depot.cells import cell_file
 from cellward_edge.commands.replay import replay
 from cellward_sim.cell import Cell
 from cellward_sim.chemistry import LFP

@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from cellward import load_cell
-from cellward_depot.profiles import cell_file
+from cellward_depot.cells import cell_file, prepare_cells
 from cellward_depot.workers import workers
 from cellward_sim.chemistry import LFP, NMC
 from cellward_sim.logger import Logger
@@ -52,7 +52,7 @@ def run(seed, cells):
 def main(first_seed, count):
     seeds = range(first_seed, first_seed + count)
     with TemporaryDirectory() as folder, workers() as pool:
-        pool.starmap(cell_file, [(LFP, Path(folder)), (NMC, Path(folder))])
+        prepare_cells(Path(folder))
         results = pool.starmap(run, [(seed, Path(folder)) for seed in seeds], 1)
     print("life, packs, RMSE, the BMS's, coverage %, width, capacity intervals that hold, packs harmed by advice")
     for life in LIVES:

@@ -18,7 +18,7 @@ from cellward_cloud.identity.authority import Authority
 from cellward_cloud.storage import backup
 from cellward_cloud.storage.database import Database
 from cellward_cloud.storage.schema import Webhook
-from cellward_depot.profiles import cell_file
+from cellward_depot.cells import cell_file
 from cellward_edge.uplink.store import Store
 from cellward_lab.sop.advance import on_bench
 from cellward_lab.sop.search import Search

@@ -9,9 +9,8 @@ from pathlib import Path
 
 from cellward_depot.campaign.scenario import Scenario, draw
 from cellward_depot.campaign.trial import Outcome, Trial
-from cellward_depot.profiles import cell_file
+from cellward_depot.cells import prepare_cells
 from cellward_depot.workers import workers
-from cellward_sim.chemistry import CHEMISTRIES
 
 
 @dataclass
@@ -54,7 +53,7 @@ def _try(scenario: Scenario, cells: Path) -> Outcome:
 def run_campaign(runs: int, seed: int, with_faults: bool, advance: Callable[[], None]) -> Summary:
     summary, scenarios = Summary(), [draw(seed, number, with_faults) for number in range(runs)]
     with tempfile.TemporaryDirectory() as folder, workers() as pool:
-        pool.map(partial(cell_file, folder=Path(folder)), CHEMISTRIES.values())
+        prepare_cells(Path(folder))
         for number, outcome in enumerate(pool.imap(partial(_try, cells=Path(folder)), scenarios)):
             summary.add(number, scenarios[number], outcome)
             advance()

@@ -11,7 +11,8 @@ from cellward.messages import Booking, Desired, Progress
 from cellward_depot.campaign.injection import inject
 from cellward_depot.campaign.judge import Judge
 from cellward_depot.campaign.scenario import Fault, Scenario
-from cellward_depot.profiles import cell_file, profile_settings
+from cellward_depot.cells import cell_file
+from cellward_depot.profiles import profile_settings
 from cellward_edge.agent import Agent
 from cellward_edge.calibration.routine.run import Phase
 from cellward_edge.calibration.runner import PARKED_FOR_S

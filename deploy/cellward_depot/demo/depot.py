@@ -4,7 +4,6 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 
 from sqlalchemy import select
@@ -18,11 +17,9 @@ from cellward_cloud.service.server import Cloud, serving
 from cellward_cloud.storage.database import Database
 from cellward_cloud.storage.schema import Booking, Vehicle
 from cellward_cloud.storage.schema import Depot as DepotRow
+from cellward_depot.cells import prepare_cells
 from cellward_depot.demo.fleet import FIRST_DAY, FLEET, HISTORY_DAYS, TIME_ZONE
 from cellward_depot.demo.vehicle import DemoVehicle
-from cellward_depot.profiles import cell_file
-from cellward_depot.workers import workers
-from cellward_sim.chemistry import CHEMISTRIES
 
 START = FIRST_DAY.timestamp() + 5 * 3600
 DAYS = 3
@@ -155,8 +152,7 @@ def running_depot(folder: Path, port: int, announce: Callable[[str], None]) -> I
         link = f"{cloud.url}/login/link?key={key}"
         announce(f"The depot's console is at {link}")
         announce("Fitting cell models to simulated lab tests, and learning six weeks of trips.")
-        with workers(len(CHEMISTRIES)) as pool:
-            pool.map(partial(cell_file, folder=folder), CHEMISTRIES.values())
+        prepare_cells(folder)
         depot = Depot(cloud, clock, [], link)
         depot.await_planner()  # or its first round may fall into the running day, and propose the wrong night
         depot.vehicles = [

@@ -8,8 +8,9 @@ import can
 import tomli_w
 
 from cellward.mqtt import Broker
+from cellward_depot.cells import cell_file
 from cellward_depot.demo.fleet import Member
-from cellward_depot.profiles import cell_file, profile_settings
+from cellward_depot.profiles import profile_settings
 from cellward_edge.gateway.config import AgentConfig, BusSettings
 from cellward_edge.gateway.ports import open_bus
 from cellward_edge.gateway.service import Service

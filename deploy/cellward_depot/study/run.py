@@ -9,14 +9,13 @@ from pathlib import Path
 
 from cellward_cloud.forecast.calendar import DAY_S, Calendar
 from cellward_cloud.storage.database import Database
-from cellward_depot.profiles import cell_file
+from cellward_depot.cells import prepare_cells
 from cellward_depot.study.baselines import FixedNight, LeftAlone, WeeklyFullCharge
 from cellward_depot.study.cloud import StudyCloud
 from cellward_depot.study.fleet import Member, Setting
 from cellward_depot.study.service import Tally, TimeInService
 from cellward_depot.study.with_agent import WithAgent
 from cellward_depot.workers import workers
-from cellward_sim.chemistry import CHEMISTRIES
 from cellward_sim.vehicle import Vehicle
 
 BASELINES = {"none": LeftAlone, "weekly_full_charge": WeeklyFullCharge, "fixed_night": FixedNight}
@@ -59,8 +58,7 @@ def run_study(setting: Setting, show: Callable[[float], None]) -> Tallies:
     """The fleet with its cloud is the longest part. It runs here, and its progress stands for the whole."""
     size, jobs = len(setting.members), [(name, member) for name in POLICIES[:-1] for member in setting.members]
     with tempfile.TemporaryDirectory() as folder:
-        with workers() as pool:
-            pool.map(partial(cell_file, folder=Path(folder)), CHEMISTRIES.values())
+        prepare_cells(Path(folder))
         with workers(spare_cores=1) as pool:
             others = pool.map_async(partial(alone, replace(setting, members=[]), Path(folder)), jobs, 1)
             ours, found = together(setting, Path(folder), show), others.get()

@@ -6,7 +6,8 @@ from pathlib import Path
 
 from cellward.messages import Progress
 from cellward_depot.campaign.trial import BRISK_PHASES
-from cellward_depot.profiles import cell_file, profile_settings
+from cellward_depot.cells import cell_file
+from cellward_depot.profiles import profile_settings
 from cellward_depot.study.service import Tally
 from cellward_edge.agent import Agent
 from cellward_edge.calibration.routine.run import Phase
