@@ -15,9 +15,9 @@ import numpy as np
 
 from cellward import Estimator, Pack, Sample
 from cellward.cell.model import Limits
+from cellward.cell.sop_files.table import read_sop_table
 from cellward.estimation.capacity.bound import slope_bound
 from cellward.estimation.power.hppc import hppc_limits_w
-from cellward.files.sop.table import read_sop_table
 from cellward_lab.fitting.fit import fit_logs
 
 SENSORS = ("time_s", "current_a", "voltage_v", "temperature_c")

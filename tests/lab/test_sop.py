@@ -6,7 +6,7 @@ import pytest
 
 from cellward import CellwardError
 from cellward.cell.model import Limits
-from cellward.files.sop.table import read_sop_table
+from cellward.cell.sop_files.table import read_sop_table
 from cellward_lab.sop import pybamm_bench
 from cellward_lab.sop.advance import on_bench
 from cellward_lab.sop.bench import Reading, Runner, Setpoint

@@ -9,9 +9,9 @@ from sqlalchemy.orm import Session
 from cellward.cell import compressed
 from cellward.cell.model import CellModel as Cell
 from cellward.cell.model import load_cell
+from cellward.cell.sop_files.table import read_sop_table
 from cellward.errors import CellwardError
 from cellward.estimation.estimator import Estimator
-from cellward.files.sop.table import read_sop_table
 from cellward.messages import MAX_MESSAGE_BYTES
 from cellward_cloud.errors import ConflictError, UnknownError
 from cellward_cloud.fleet.depots import check_name

@@ -7,9 +7,9 @@ import typer
 from pydantic import ValidationError
 
 from cellward.cell.model import Limits
+from cellward.cell.sop_files.table import read_sop_tables
 from cellward.errors import CellwardError, explain
 from cellward.files.columns import Layout
-from cellward.files.sop.table import read_sop_tables
 from cellward.files.text import refuse_overwrite, replacing
 from cellward.options import Columns, PositiveWay, SopCells
 from cellward.progress import progress_bar

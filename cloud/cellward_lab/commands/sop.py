@@ -9,9 +9,9 @@ from typing import Annotated, Any, Literal, get_args
 import typer
 
 from cellward.cell.model import CellModel, load_cell
+from cellward.cell.sop_files.table import write_sop_table
 from cellward.errors import CellwardError
 from cellward.files.columns import Layout
-from cellward.files.sop.table import write_sop_table
 from cellward.files.text import make_folder, refuse_overwrite, replacing
 from cellward.options import AsJson, Columns, PositiveWay
 from cellward_lab.simulated_cells import fit_cell, limits_of

@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from cellward.cell.sop import WAYS
+from cellward.cell.sop_files.entry import MAX_BYTES
+from cellward.cell.sop_files.table import read_sop_table
 from cellward.errors import CellwardError
 from cellward.files.columns import Layout
 from cellward.files.log import read_log
 from cellward.files.pack.log import PackLog
 from cellward.files.pack.proposal import Proposal, propose
-from cellward.files.sop.entry import MAX_BYTES
-from cellward.files.sop.table import read_sop_table
 from cellward.files.table import NoHeaderError
 from cellward.options import AsJson, Columns, PositiveWay
 from cellward_edge.offline.sources import open_vehicle_file

@@ -11,11 +11,11 @@ from pydantic import ValidationError
 
 from cellward.cell.model import Limits
 from cellward.cell.sop import MAX_POINTS, SopPoint, SopTable
+from cellward.cell.sop_files import checks
+from cellward.cell.sop_files.entry import Entry
+from cellward.cell.sop_files.grid import read_grids
+from cellward.cell.sop_files.long import read_long
 from cellward.errors import CellwardError, explain
-from cellward.files.sop import checks
-from cellward.files.sop.entry import Entry
-from cellward.files.sop.grid import read_grids
-from cellward.files.sop.long import read_long
 from cellward.files.table import NoHeaderError
 
 MOST_SHARE = 1.2  # a state of health above this is in percent

@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from cellward.cell.sop_files.entry import MAX_BYTES, USUAL_DURATION_S, WATTS, Entry, quantity, way_in
 from cellward.errors import CellwardError
 from cellward.files.numbers import decimal_mark
 from cellward.files.sheets import HEADER_WITHIN_LINES, Row, Sheet, sheets
-from cellward.files.sop.entry import MAX_BYTES, USUAL_DURATION_S, WATTS, Entry, quantity, way_in
 
 HOTTEST_C = 70.0  # an axis that goes higher is SOC in percent
 

@@ -2,8 +2,8 @@ import openpyxl
 import pytest
 
 from cellward import CellwardError, load_cell
+from cellward.cell.sop_files.table import read_sop_table, read_sop_tables
 from cellward.estimation.power.lab_ceiling import LabCeiling
-from cellward.files.sop.table import read_sop_table, read_sop_tables
 
 LONG = """soc,temperature_c,discharge_power_w
 0.2,-10,12.5

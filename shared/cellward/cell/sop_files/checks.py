@@ -6,8 +6,8 @@ from itertools import pairwise
 from pathlib import Path
 
 from cellward.cell.model import Limits
+from cellward.cell.sop_files.entry import Entry
 from cellward.errors import CellwardError
-from cellward.files.sop.entry import Entry
 
 SLIPPED = 5.0  # times both neighbours; a lost decimal mark makes ten
 OUTLYING = 1.25

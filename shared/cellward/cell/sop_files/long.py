@@ -7,8 +7,8 @@ from itertools import chain, islice
 from pathlib import Path
 
 from cellward.cell.sop import MAX_POINTS
+from cellward.cell.sop_files.entry import MAX_BYTES, USUAL_DURATION_S, WATTS, Entry, quantity, way_in
 from cellward.files.sheets import Row
-from cellward.files.sop.entry import MAX_BYTES, USUAL_DURATION_S, WATTS, Entry, quantity, way_in
 from cellward.files.table import Table, open_table
 
 SOC = ("soc", "soc_%", "soc_pct", "soc_percent", "state_of_charge", "state_of_charge_%")
