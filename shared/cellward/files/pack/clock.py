@@ -1,17 +1,26 @@
-"""A pack log's time as seconds, and which of its steps are silences."""
+"""A pack log's time as seconds, which of its rows are repeated, and which of its steps are silences."""
 
+import math
 import re
 from collections import deque
 from contextlib import suppress
 from datetime import UTC, datetime
+from itertools import pairwise
 from statistics import median
 
 from cellward.files.elapsed import Elapsed
+from cellward.files.pack.mapping import LogColumn
 
 SILENT_AFTER_S, SILENT_AFTER_STEPS = 60.0, 3
 USUAL_OF_STEPS, LONGEST_USUAL_S = 15, 600.0
 LEAP_YEAR = 2000  # for a time without a year, so that 29 February can be read
-HALF_A_YEAR_S = 183 * 86400
+DAY_S = 86400.0
+HALF_A_YEAR_S = 183 * DAY_S
+PACKED_TIMES = {"%Y%m%d%H%M%S": 14, "%y%m%d%H%M%S": 12, "%m%d%H%M%S": 10}  # and their digits
+EPOCH_MS, MILLISECOND_STEPS = 1e11, 100.0
+SPREADSHEET_DAYS, DAY_STEPS = (30_000, 80_000), 0.005  # the years 1982 to 2119, and rows under 7 min apart
+LATE_ROW_S = 600.0  # a longer step back to an unknown row is a clock that was set back
+REMEMBERED_ROWS = 100_000
 
 
 class Dates:
@@ -46,6 +55,49 @@ class Dates:
 
 def _timestamp(moment: datetime) -> float:
     return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+
+
+def time_column(key: str, cells: list[str], values: list[float]) -> LogColumn:
+    """How a time is written, judged from its first cells and the numbers that they hold."""
+    if pattern := next((pattern for pattern in PACKED_TIMES if _is_packed(cells, pattern)), None):
+        return LogColumn(column=key, format=pattern)
+    times = [value for value in values if math.isfinite(value)]
+    steps = [abs(later - earlier) for earlier, later in pairwise(times) if later != earlier]
+    time, step = (median(times), median(steps)) if steps else (math.nan, math.nan)
+    if key.endswith("_ms") or (time > EPOCH_MS and step >= MILLISECOND_STEPS):
+        return LogColumn(column=key, scale=0.001)
+    in_days = SPREADSHEET_DAYS[0] < time < SPREADSHEET_DAYS[1] and step < DAY_STEPS
+    return LogColumn(column=key, scale=DAY_S if in_days else 1.0)
+
+
+def _is_packed(cells: list[str], pattern: str) -> bool:
+    """A date that is packed into one number never has 60 or more where its seconds and minutes stand."""
+    digits, dates = PACKED_TIMES[pattern], Dates(pattern)
+    if len(set(cells)) <= 20 or not all(re.fullmatch(rf"\s*\d{{{digits - 1},{digits}}}\s*", cell) for cell in cells):
+        return False
+    try:
+        for cell in cells:
+            dates.seconds(cell)
+    except ValueError:
+        return False
+    return True
+
+
+class Repeats:
+    """Exports overlap, and a row may arrive late. Neither may be counted a second time."""
+
+    def __init__(self) -> None:
+        self._recent: set[int] = set()
+        self._older: set[int] = set()
+
+    def is_repeat(self, step_s: float, cells: tuple[str, ...]) -> bool:
+        key = hash(cells)
+        if step_s <= 0 and (step_s > -LATE_ROW_S or key in self._recent or key in self._older):
+            return True
+        if len(self._recent) >= REMEMBERED_ROWS:
+            self._older, self._recent = self._recent, set()
+        self._recent.add(key)
+        return False
 
 
 class Steps:

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cellward.errors import CellwardError
-from cellward.files.pack.clock import Dates, Steps
-from cellward.files.pack.mapping import NEEDED, QUANTITIES, LogColumn, LogMapping
+from cellward.files.pack.clock import Dates, Repeats, Steps, time_column
+from cellward.files.pack.mapping import NEEDED, QUANTITIES, LogColumn, LogMapping, Quantity
 from cellward.files.sheets import Row
 from cellward.files.table import SAMPLED_ROWS, column_key, open_table
 
@@ -37,29 +37,43 @@ class PackLog:
     """A column that `mapping` does not name is found under its quantity's own name."""
 
     def __init__(self, path: Path, mapping: LogMapping) -> None:
-        keys = {
-            quantity: column_key(mapping[quantity].column) if quantity in mapping else quantity
-            for quantity in QUANTITIES
-        }
-        wanted = [keys[quantity] for quantity in QUANTITIES if quantity in NEEDED or quantity in mapping]
+        named = {quantity: column_key(entry.column) for quantity, entry in mapping.items() if entry.column}
+        keys = {quantity: named.get(quantity, quantity) for quantity in QUANTITIES}
+        wanted = [keys[quantity] for quantity in NEEDED]
         cure = f"`cellward inspect {path.name}` proposes a [log] table for the profile, which names the columns."
         self._table = table = open_table(path, lambda found: set(wanted) <= set(found), ", ".join(wanted), cure)
         self._start = list(islice(table.rows, SAMPLED_ROWS))
         if not self._start:
             raise CellwardError(f"{path}: there are no rows under the header.")
         self._places = {quantity: at for quantity, key in keys.items() if (at := table.index(key)) is not None}
-        self._columns = {quantity: mapping.get(quantity) or LogColumn(column=quantity) for quantity in self._places}
-        if "bms_soc" in self._places and "bms_soc" not in mapping and self._is_percent(self._places["bms_soc"]):
-            self._columns["bms_soc"] = LogColumn(column="bms_soc", scale=0.01)
+        if lacking := next((quantity for quantity in mapping if quantity not in self._places), None):
+            raise CellwardError(
+                f'{path}: there is no column "{keys[lacking]}", which the profile names for {lacking}. '
+                f"It has: {', '.join(table.columns)[:600]}."
+            )
+        self._columns = {quantity: self._column(quantity, mapping.get(quantity)) for quantity in self._places}
         self.unused = [key for at, key in enumerate(table.columns) if key and at not in self._places.values()]
 
-    def _is_percent(self, at: int) -> bool:
-        return any(SURELY_PERCENT < self._table.number(row, at) <= 100 for row in self._start)
+    def _column(self, quantity: Quantity, stated: LogColumn | None) -> LogColumn:
+        """Where the profile is silent on the unit of the time or the SOC, the first rows tell it."""
+        column, at = stated or LogColumn(), self._places[quantity]
+        if quantity not in ("time_s", "bms_soc") or column.model_fields_set & {"scale", "offset", "format"}:
+            return column
+        cells = [cells[at] for _, cells in self._start]
+        if any(":" in cell for cell in cells):
+            return column
+        values = [self._table.number(row, at) for row in self._start]
+        if quantity == "time_s":
+            return time_column(self._table.columns[at], cells, values)
+        is_percent = any(SURELY_PERCENT < value <= 100 for value in values)
+        return column.model_copy(update={"scale": 0.01}) if is_percent else column
 
     def _clock(self) -> Callable[[Row], float]:
         table, at, column = self._table, self._places["time_s"], self._columns["time_s"]
         if not column.format and not any(":" in cells[at] for _, cells in self._start):
-            return lambda row: table.number(row, at) * column.scale
+            if column.scale == 1:
+                return lambda row: table.number(row, at)
+            return lambda row: round(table.number(row, at) * column.scale, 3)
         dates = Dates(column.format)
 
         def seconds(row: Row) -> float:
@@ -83,8 +97,11 @@ class PackLog:
         ]
         # A quantity that the log lacks is taken from the NaN that is put at the end of each row.
         in_order = itemgetter(*(measured.index(name) if name in measured else -1 for name in QUANTITIES[1:]))
+        repeats, telling = Repeats(), itemgetter(*(self._places[quantity] for quantity in NEEDED))
         for row in chain(self._start, table.rows):
             numbers, time_s = table.numbers(row, positions), clock(row)
+            if repeats.is_repeat(time_s - last_s, telling(row[1])):
+                time_s = last_s
             for at, factor, offset, invalid in converted:
                 numbers[at] = math.nan if numbers[at] in invalid else numbers[at] * factor + offset
             numbers.append(math.nan)

@@ -5,12 +5,12 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import islice, pairwise
+from itertools import islice
 from pathlib import Path
 from statistics import median
 
 from cellward.errors import CellwardError
-from cellward.files.pack.clock import Dates
+from cellward.files.pack.clock import time_column
 from cellward.files.pack.mapping import NEEDED, QUANTITIES, LogColumn, LogMapping, Quantity
 from cellward.files.polarity import find_polarity
 from cellward.files.sheets import Row
@@ -33,8 +33,7 @@ TITLES: dict[Quantity, str] = {
 }
 NOT_AVAILABLE = (65535.0, 65534.0, 6553.5, 655.35, 65.535, 4294967295.0, -32768.0, 32767.0, -999.0, -9999.0)
 BYTE_NOT_AVAILABLE = (254.0, 255.0)
-SURELY_MILLIVOLTS, MILLISECOND_STEPS = 100.0, 500.0
-PACKED_TIMES = ("%Y%m%d%H%M%S", "%y%m%d%H%M%S", "%m%d%H%M%S")
+SURELY_MILLIVOLTS = 100.0
 KM_PER_MILE = 1.609344
 
 
@@ -114,22 +113,6 @@ def _column(quantity: Quantity, key: str, values: list[float]) -> LogColumn:
     return LogColumn(column=key, scale=scale, offset=offset, invalid=invalid)
 
 
-def _time_column(key: str, cells: list[str], values: list[float]) -> LogColumn:
-    """A date that is packed into one number never has 60 or more where its seconds and minutes stand."""
-    if len(set(cells)) > 20 and all(cell.strip().isdigit() for cell in cells):
-        for pattern in PACKED_TIMES:
-            dates, digits = Dates(pattern), 14 - 2 * PACKED_TIMES.index(pattern)
-            try:
-                if all(digits - 1 <= len(cell.strip()) <= digits and dates.seconds(cell) is not None for cell in cells):
-                    return LogColumn(column=key, format=pattern)
-            except ValueError:
-                continue
-    in_ms = key.endswith("_ms") or (
-        _usual([b - a for a, b in pairwise(values)]) >= MILLISECOND_STEPS and _usual(values) > 1e11
-    )
-    return LogColumn(column=key, scale=0.001 if in_ms else 1.0)
-
-
 def propose(path: Path) -> Proposal:
     """Raises NoHeaderError if the file has nothing like a time, a current and a voltage."""
     table = open_table(path, lambda keys: set(NEEDED) <= _places(keys).keys(), "a time, a current and a voltage")
@@ -139,7 +122,7 @@ def propose(path: Path) -> Proposal:
     for quantity in (quantity for quantity in QUANTITIES if quantity in places):
         key, values = table.columns[places[quantity]], _numbers(table, rows, places[quantity])
         if quantity == "time_s":
-            mapping[quantity] = _time_column(key, [cells[places[quantity]] for _, cells in rows], values)
+            mapping[quantity] = time_column(key, [cells[places[quantity]] for _, cells in rows], values)
         else:
             mapping[quantity] = column = _column(quantity, key, values)
             read[quantity] = [math.nan if value in column.invalid else value * column.scale for value in values]
