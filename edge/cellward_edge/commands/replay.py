@@ -24,8 +24,11 @@ app = typer.Typer(add_completion=False)
 LABEL_WIDTH, WIDEST = 17, 110
 # With one of these in most of its rows, a vehicle's file was misread, and no estimate from it means anything.
 MISREAD: dict[Fault, str] = {
-    "current_sign_inverted": 'its voltage rises with the current. In the profile, give current_a positive = "charge"',
-    "time_not_advancing": "its time stands still or runs backwards. Sort the rows by time, oldest first",
+    "current_sign_inverted": (
+        'its voltage rises with the current. In the profile, give current_a positive = "charge", '
+        "or take that out if it is there"
+    ),
+    "time_not_advancing": "its time stands still or runs backwards. Export it with seconds, and sort it oldest first",
 }
 MISREAD_SHARE, MISREAD_ROWS = 0.5, 100
 
@@ -66,6 +69,8 @@ def replay(
     if cell and not vehicle:
         source = from_cell_log(log, Layout.parse(columns, positive), cell, initial_soc, all_horizons)
     elif vehicle and not cell:
+        if columns or positive:
+            raise CellwardError(f"--column and --positive are for a cell's log. Name columns under [log] in {vehicle}.")
         source = from_vehicle(log, vehicle, initial_soc, all_horizons)
     else:
         raise CellwardError("Give either --vehicle for a pack's log or a CAN recording, or --cell for one cell's log.")

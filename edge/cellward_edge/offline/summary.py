@@ -6,12 +6,20 @@ from itertools import pairwise
 from statistics import fmean
 from typing import Any
 
+from cellward.estimation.capacity.bound import Factor
 from cellward.estimation.estimate import Estimate
 from cellward.estimation.learning.track_record import HITS_FOR_TRUST, Anchor
 from cellward_edge.offline.tally import Tally
 
 DAY_S = 86400.0
 LEAST_COMPARED_S = 3600.0
+FACTORS: dict[Factor, str] = {
+    "physical": "the whole range, for the voltage says nothing there",
+    "counting": "the charge counted since a better rest",
+    "spread": "the spread of SOCs that the voltage's error allows",
+    "slope": "the slope of the voltage curve",
+    "stated": "the measurement",
+}
 WELL_SEEN = (0.15, 0.85)  # a curve that spans this leaves nothing worth a mention
 
 
@@ -66,10 +74,12 @@ class Summary:
             "last_rest": rest and asdict(rest),
             "anchors": [asdict(anchor) | {"held": anchor.held} for anchor in tally.anchors],
             "not_learned": self._not_learned(),
+            "doubts": tally.doubts.found(),
         }
 
     def paragraphs(self) -> dict[str, str]:
         found = {
+            "Check first": " ".join(self.tally.doubts.found()),
             "The BMS": self._bms(),
             "Our record": self._ours(),
             "Capacity": self._capacity(),
@@ -113,14 +123,14 @@ class Summary:
             f"and our interval held at {held}."
         )
         if trusted_s := self._record.trusted_for_s:
-            said += f" That earns the right to advise the BMS, for {_lasting(trusted_s)} without a further anchor."
+            said += f" So we would correct a BMS that left our interval, for the next {_lasting(trusted_s)} at least."
         return said
 
     def _capacity(self) -> str:
         estimate, learned = self.estimate, self._learned
         source = {
             "anchors": f"It was measured between anchors, {_times(learned.capacity_pairs, 'time')}.",
-            "curve": "It is judged from the shape of the voltage curve.",
+            "curve": "That is estimated from the shape of the voltage curve, and not yet measured.",
             "nameplate": "That is little more than a guess from the nameplate.",
         }[learned.capacity_source]
         bms_ah = self.figures()["bms_capacity_ah"]
@@ -158,8 +168,8 @@ class Summary:
         if (rest := self._estimator.last_rest) is None:
             return ""
         return (
-            f"Its voltage gave {rest.soc:.1%}, with a mean error of {_points(rest.below)} below (set by the "
-            f"{rest.below_factor} factor) and {_points(rest.above)} above ({rest.above_factor})."
+            f"When the pack last stood, its voltage alone gave an SOC of {rest.soc:.1%}, typically off by up to "
+            f"{_points(rest.envelope)}. That bound was set by {FACTORS[rest.factor]}."
         )
 
     def _not_learned(self) -> list[str]:
@@ -167,7 +177,7 @@ class Summary:
         if not tally.anchors:
             lacks.append("The SOC has never been known: one full charge would anchor it.")
         if learned.capacity_source != "anchors":
-            lacks.append("Capacity has not been measured: that takes a rest near empty and a full charge.")
+            lacks.append("Capacity has not been measured: a rest near empty and a full charge would narrow it.")
         lowest, highest = (learned.curve[0][0], learned.curve[-1][0]) if learned.curve else (1.0, 0.0)
         if highest <= lowest:
             lacks.append("Nothing has been seen of the voltage curve.")

@@ -7,11 +7,12 @@ from dataclasses import dataclass, field
 from cellward.estimation.estimator import Estimator
 from cellward.estimation.learning.track_record import Anchor
 from cellward.estimation.signals.faults import Fault
+from cellward_edge.offline.doubts import CELL_RANGE_V, Doubts
 from cellward_edge.offline.sources import Step
 
 LONGEST_WEIGHT_S = 60.0  # a row after a silence stands for no more time than any other
 SURE_WIDTH = 0.15  # while our own interval is wider, we cannot say how wrong the BMS is
-CELL_RANGE_V = (1.0, 5.0)
+FIRST_ROWS, THEN_EVERY = 200, 31  # which rows are looked at for doubts
 
 
 @dataclass
@@ -33,11 +34,16 @@ class Tally:
     lowest_cell_v: float = math.inf
     highest_cell_v: float = -math.inf
 
+    def __post_init__(self) -> None:
+        self.doubts = Doubts(self.estimators[0])
+
     def add(self, step: Step) -> None:
         sample, estimate, _, advised_soc = step
         time_s, last_s, self.rows = sample.time_s, self.last_s, self.rows + 1
         if time_s - time_s == 0:
             self.first_s, self.last_s = self.first_s if last_s == last_s else time_s, time_s
+        if self.rows < FIRST_ROWS or self.rows % THEN_EVERY == 0:
+            self.doubts.add(sample, time_s - last_s)
         if not self.voltage_fits:
             self.voltage_fits = not math.isnan(sample.voltage_v) and "voltage_missing" not in estimate.faults
         for fault in estimate.faults:

@@ -80,6 +80,8 @@ def test_a_bms_that_goes_wrong_gets_advice(cellward, tmp_path, rows, profile):
     ("name", "time"),
     [
         ("packed.xlsx", lambda moment: int(f"{moment:%m%d%H%M%S}")),
+        ("days.csv", lambda moment: 46022 + (moment - NEW_YEARS_EVE) / timedelta(days=1)),
+        ("ms.csv", lambda moment: 1767139200000 + (moment - NEW_YEARS_EVE) // timedelta(milliseconds=1)),
         ("iso.csv", lambda moment: f"{moment.isoformat()}+01:00"),
     ],
 )
@@ -123,3 +125,61 @@ def test_inspect_counts_no_charge_in_a_silence(cellward, tmp_path, profile):
     rows = [{"time_s": time_s, "current_a": 36, "voltage_v": 630} for time_s in (0, 10, 20, 30, 3630, 3640)]
     shown = json.loads(cellward("inspect", written(tmp_path / "bus.csv", rows), "--vehicle", profile, "--json")[1])
     assert (shown["silences"], shown["silent_s"], shown["net_discharge_ah"]) == (1, 3590, pytest.approx(0.5))
+
+
+def figures(cellward, log, profile):
+    return json.loads(cellward("replay", log, "--vehicle", profile, "--json")[1])
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda rows: rows[:900] + rows[500:],
+        lambda rows: [*rows[:905], rows[903] | {"current_a": 0}, *rows[905:]],
+        lambda rows: [row | {"time_s": 1767139200000 + 1000 * row["time_s"]} for row in rows],
+        lambda rows: [row | {"time_s": 46022 + row["time_s"] / 86400} for row in rows],
+    ],
+    ids=["overlapping exports", "a late row", "milliseconds", "a spreadsheet's days"],
+)
+def test_the_same_drive_gives_the_same_charge(cellward, tmp_path, rows, profile, change):
+    clean, changed = (
+        json.loads(cellward("inspect", written(tmp_path / "bus.csv", each), "--vehicle", profile, "--json")[1])
+        for each in (rows[:1200], change(rows[:1200]))
+    )
+    for figure in ("duration_s", "net_discharge_ah"):
+        assert changed[figure] == pytest.approx(clean[figure], rel=1e-5)
+
+
+def test_a_clock_that_is_set_back_loses_only_one_row(cellward, tmp_path, rows, profile):
+    winter = rows[:900] + [row | {"time_s": row["time_s"] - 3600} for row in rows[900:1200]]
+    assert ": 1 rows, from" in cellward("replay", written(tmp_path / "bus.csv", winter), "--vehicle", profile)[2]
+
+
+@pytest.mark.parametrize(
+    ("pack", "every", "doubt"),
+    [
+        (PACK, 1, None),
+        (PACK.replace("192", "184"), 1, "about 192 times a cell's"),
+        (PACK.replace("lfp", "nmc"), 1, "unlike NMC"),
+        (PACK.replace("400", "200"), 1, "Check capacity_ah"),
+        (PACK.replace("400", "900"), 1, "Check capacity_ah"),
+        (PACK + "[log]\nbms_soc = { scale = 100 }", 1, "bms_soc is usually"),
+        (PACK + "[log]\ncell_min_v = { scale = 1000 }", 1, "cell_min_v is usually"),
+        (PACK + '[log]\ncell_min_v = "cell_max_v"\ncell_max_v = "cell_min_v"', 1, "Swap them"),
+        (PACK, 6, "180 s apart"),
+    ],
+)
+def test_a_profile_that_does_not_fit_is_doubted(cellward, tmp_path, rows, profile, pack, every, doubt):
+    profile.write_text(pack)
+    doubts = figures(cellward, written(tmp_path / "bus.csv", rows[::every]), profile)["doubts"]
+    assert doubt in " ".join(doubts) if doubt else not doubts
+
+
+@pytest.mark.parametrize(
+    ("entry", "words"),
+    [('bms_soc = "sco"', 'no column "sco"'), ('time_s = { format = "%m%d%H%m%S" }', "%M the minute")],
+)
+def test_a_slip_in_the_mapping_is_named(cellward, tmp_path, rows, profile, entry, words):
+    profile.write_text(f"{PACK}[log]\n{entry}")
+    code, _, said = cellward("replay", written(tmp_path / "bus.csv", rows[:50]), "--vehicle", profile)
+    assert (code, words in said) == (2, True)

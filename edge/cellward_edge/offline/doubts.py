@@ -1,0 +1,85 @@
+"""Signs that a profile does not fit the file. The estimates then look as sure as ever, and are wrong."""
+
+import math
+from collections import deque
+from statistics import median
+
+from cellward.estimation.estimator import Estimator
+from cellward.estimation.signals.sample import Sample
+
+KEPT_ROWS, LEAST_ROWS = 2000, 20
+CELL_RANGE_V = (1.0, 5.0)
+LFP_BELOW_V, NMC_ABOVE_V = 3.4, 3.55  # a cell's usual voltage
+LFP_ENDS_BELOW_V = 3.9
+SERIES_ERROR = 0.02
+USUAL_CAPACITY, USUAL_BMS_CAPACITY = (0.5, 1.12), (0.55, 1.25)  # over the nameplate's
+LONGEST_USUAL_STEP_S = 65.0
+
+
+def _usual(values: list[float]) -> float:
+    """NaN if there are too few to tell."""
+    given = [value for value in values if math.isfinite(value) and value]
+    return median(given) if len(given) >= LEAST_ROWS else math.nan
+
+
+class Doubts:
+    """Judged from a spread of the file's rows, and from what was learned."""
+
+    def __init__(self, estimator: Estimator) -> None:
+        self._estimator = estimator
+        self._samples: deque[Sample] = deque(maxlen=KEPT_ROWS)
+        self._steps_s: deque[float] = deque(maxlen=KEPT_ROWS)
+
+    def add(self, sample: Sample, step_s: float) -> None:
+        self._samples.append(sample)
+        self._steps_s.append(step_s)
+
+    def found(self) -> list[str]:
+        checks = (self._cells, self._chemistry, self._capacity, self._bms_soc, self._row_rate)
+        return [doubt for check in checks if (doubt := check())]
+
+    def _cells(self) -> str | None:
+        lowest_v = _usual([sample.cell_min_v for sample in self._samples])
+        highest_v = _usual([sample.cell_max_v for sample in self._samples])
+        for name, usual_v in (("cell_min_v", lowest_v), ("cell_max_v", highest_v)):
+            if usual_v < CELL_RANGE_V[0] or usual_v > CELL_RANGE_V[1]:
+                return f"{name} is usually {usual_v:g}, and was not used. Check its scale and its invalid values."
+        if _usual([sample.cell_max_v - sample.cell_min_v for sample in self._samples]) < 0:
+            return "cell_min_v lies above cell_max_v, and they were not used. Swap them."
+        series = self._estimator.pack.series
+        most = _usual([sample.voltage_v / sample.cell_min_v for sample in self._samples if sample.cell_min_v])
+        least = _usual([sample.voltage_v / sample.cell_max_v for sample in self._samples if sample.cell_max_v])
+        if most < series * (1 - SERIES_ERROR) or least > series * (1 + SERIES_ERROR):
+            shown = median(ratio for ratio in (least, most) if math.isfinite(ratio))
+            return f"The pack's voltage is about {shown:.0f} times a cell's, but the profile has series = {series}."
+        return None
+
+    def _chemistry(self) -> str | None:
+        pack = self._estimator.pack
+        cell_v = _usual([sample.voltage_v for sample in self._samples]) / pack.series
+        is_lfp = pack.cell.limits.v_max < LFP_ENDS_BELOW_V
+        if cell_v > NMC_ABOVE_V if is_lfp else cell_v < LFP_BELOW_V:
+            name = "LFP" if is_lfp else "NMC"
+            return f"The mean cell usually has {cell_v:.2f} V, which is unlike {name}. Check chemistry and series."
+        return None
+
+    def _capacity(self) -> str | None:
+        nameplate_ah, bms_ah = self._estimator.pack.capacity_ah, self._estimator.learned().bms_capacity_ah
+        share = self._estimator.estimate().capacity_ah / nameplate_ah
+        cure = "Check capacity_ah, and the current's unit."
+        if not USUAL_CAPACITY[0] <= share <= USUAL_CAPACITY[1]:
+            return f"The capacity comes out at {share:.0%} of the nameplate, the end of what can be found. {cure}"
+        if bms_ah and not USUAL_BMS_CAPACITY[0] <= bms_ah / nameplate_ah <= USUAL_BMS_CAPACITY[1]:
+            return f"The BMS counts with {bms_ah / nameplate_ah:.0%} of the nameplate. {cure}"
+        return None
+
+    def _bms_soc(self) -> str | None:
+        usual = _usual([sample.bms_soc for sample in self._samples])
+        if usual > 1 or usual < 0.011:
+            return f"bms_soc is usually {usual:g}, where 1 is full. Check its scale."
+        return None
+
+    def _row_rate(self) -> str | None:
+        if (step_s := _usual(list(self._steps_s))) > LONGEST_USUAL_STEP_S:
+            return f"Rows are {step_s:.0f} s apart. Past 30 s, the charge between them is a guess. Export them faster."
+        return None
