@@ -1,1 +1,1 @@
-"""Certificates: the `authority` issues them in a folder of its own, and the `roll` tells the cloud of them."""
+"""Who may do what: people's `accounts`, the `authority` that issues certificates, and a vehicle's `enrolment`."""
