@@ -22,7 +22,7 @@ from cellward_cloud.notify.events import EventType
 from cellward_edge.calibration.routine.interlocks import INTERLOCKS
 from cellward_edge.calibration.routine.run import Phase
 from cellward_edge.gateway.config import AgentConfig, BusSettings
-from cellward_edge.own_rules import OwnRules
+from cellward_edge.own_booking_rules import OwnRules
 from cellward_edge.profile import J1939, Mapping, PackSettings, Profile
 from cellward_lab.sop.setup import Setup
 

@@ -19,7 +19,7 @@ from cellward_edge.bus.readings import Readings
 from cellward_edge.calibration.routine.run import Commands
 from cellward_edge.calibration.runner import Runner
 from cellward_edge.calibration.state import CalibrationState
-from cellward_edge.own_rules import OwnRules
+from cellward_edge.own_booking_rules import OwnRules
 from cellward_edge.profile import Profile
 from cellward_edge.reporting.events import EventReporter
 from cellward_edge.reporting.trips import OpenTrip

@@ -4,7 +4,7 @@ from sqlalchemy import select
 
 from cellward import messages
 from cellward.mqtt import Broker
-from cellward_cloud.fleet.desired import desired_state
+from cellward_cloud.fleet.desired_state import desired_state
 from cellward_cloud.imports.sources import import_roster
 from cellward_cloud.ingest.worker import Worker
 from cellward_cloud.planning.rounds import plan_depot

@@ -8,7 +8,7 @@ from cellward.messages import Booking, Description, Desired, ModelReference, Pro
 from cellward_depot.profiles import profile_settings
 from cellward_edge.agent import Agent
 from cellward_edge.bus.readings import Readings
-from cellward_edge.own_rules import OwnRules
+from cellward_edge.own_booking_rules import OwnRules
 from cellward_edge.profile import Profile
 from cellward_sim.duty import working_days
 from cellward_sim.spec import BUS, VehicleSpec

@@ -5,7 +5,7 @@ from sqlalchemy.orm import Session
 
 from cellward import messages
 from cellward_cloud.errors import ConflictError, UnknownError
-from cellward_cloud.fleet.desired import is_wanted, revise
+from cellward_cloud.fleet.desired_state import is_wanted, revise
 from cellward_cloud.fleet.statuses import voltage_trace
 from cellward_cloud.notify.events import announce_step
 from cellward_cloud.storage.schema import OPEN, Booking, BookingStep, State, Vehicle

@@ -15,7 +15,7 @@ from cellward.estimation.estimator import Estimator
 from cellward.messages import MAX_MESSAGE_BYTES
 from cellward_cloud.errors import ConflictError, UnknownError
 from cellward_cloud.fleet.depots import check_name
-from cellward_cloud.fleet.desired import revise
+from cellward_cloud.fleet.desired_state import revise
 from cellward_cloud.storage.schema import CellModel, Rollout, Vehicle
 
 

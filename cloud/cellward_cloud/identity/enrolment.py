@@ -7,7 +7,7 @@ from sqlalchemy import select
 
 from cellward_cloud.fleet.conditions import CERTIFICATE_WARNING_S
 from cellward_cloud.fleet.depots import enrol, set_rules
-from cellward_cloud.fleet.desired import revise
+from cellward_cloud.fleet.desired_state import revise
 from cellward_cloud.identity.authority import PEM, Authority
 from cellward_cloud.notify.events import iso, tell
 from cellward_cloud.storage.database import Database

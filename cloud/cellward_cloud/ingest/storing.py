@@ -11,7 +11,7 @@ from sqlalchemy.orm import Session
 from cellward import messages
 from cellward_cloud.fleet import bookings, cell_models
 from cellward_cloud.fleet.depots import adopt_twin, enrol
-from cellward_cloud.fleet.desired import resynchronise
+from cellward_cloud.fleet.desired_state import resynchronise
 from cellward_cloud.ingest.bulk import write_rows
 from cellward_cloud.ingest.screening import Delivery, Refusal
 from cellward_cloud.planning.triggers import add_to_trend

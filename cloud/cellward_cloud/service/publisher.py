@@ -8,7 +8,7 @@ from sqlalchemy import BigInteger, cast, func, select, update
 
 from cellward.messages import topic
 from cellward.mqtt import Broker, Link
-from cellward_cloud.fleet.desired import desired_state
+from cellward_cloud.fleet.desired_state import desired_state
 from cellward_cloud.storage.database import Database
 from cellward_cloud.storage.leadership import Leadership
 from cellward_cloud.storage.schema import Report, Vehicle

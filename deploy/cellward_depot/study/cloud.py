@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from sqlalchemy import insert, select
 
 from cellward_cloud.fleet.depots import DEFAULT_DEPOT, enrol, set_rules
-from cellward_cloud.fleet.desired import desired_state
+from cellward_cloud.fleet.desired_state import desired_state
 from cellward_cloud.ingest.screening import Delivery
 from cellward_cloud.ingest.storing import store
 from cellward_cloud.planning.range_drift import mark_drift

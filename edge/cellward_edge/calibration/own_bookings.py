@@ -8,7 +8,7 @@ from cellward_edge.battery.monitor import Monitor
 from cellward_edge.calibration.bookings import BY_DRIVER, HeldBooking
 from cellward_edge.calibration.routine.run import Origin
 from cellward_edge.calibration.state import CalibrationState
-from cellward_edge.own_rules import OwnRules
+from cellward_edge.own_booking_rules import OwnRules
 
 DRIVER_ASKS, DRIVER_CANCELS = 1, 2
 CANCELLED_AHEAD_S = 86400.0  # a driver speaks for tonight, and not for next week

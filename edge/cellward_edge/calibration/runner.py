@@ -11,7 +11,7 @@ from cellward_edge.calibration.routine.facts import Facts, unmapped
 from cellward_edge.calibration.routine.interlocks import STUCK_FOR_S, circuit_disobeys
 from cellward_edge.calibration.routine.run import Commands, Phase, Run
 from cellward_edge.calibration.state import CalibrationState
-from cellward_edge.own_rules import OwnRules
+from cellward_edge.own_booking_rules import OwnRules
 
 PARKED_FOR_S = 300.0  # a driver who only stepped out is back by then
 FIRST_RETURN_S = 60.0

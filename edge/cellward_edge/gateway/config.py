@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 from cellward.files.settings import RelativePath, Strict
 from cellward.messages import Name
 from cellward.mqtt import Broker
-from cellward_edge.own_rules import OwnRules
+from cellward_edge.own_booking_rules import OwnRules
 
 
 class BusSettings(Strict):

@@ -7,8 +7,8 @@ from sqlalchemy import select
 from cellward_cloud.errors import ConflictError
 from cellward_cloud.fleet import bookings
 from cellward_cloud.fleet.depots import set_rules
-from cellward_cloud.planning.moving import move
 from cellward_cloud.planning.readiness import watch
+from cellward_cloud.planning.rescheduling import move
 from cellward_cloud.planning.rounds import plan_depot
 from cellward_cloud.storage.database import Database
 from cellward_cloud.storage.schema import Booking, BookingStep, Vehicle

@@ -15,8 +15,8 @@ from cellward_cloud.errors import ConflictError
 from cellward_cloud.fleet import bookings
 from cellward_cloud.fleet.conditions import count_vehicles
 from cellward_cloud.fleet.depots import Rules, rules_of
-from cellward_cloud.planning.moving import move
 from cellward_cloud.planning.readiness import SHOWN_AFTER_S
+from cellward_cloud.planning.rescheduling import move
 from cellward_cloud.storage.schema import OPEN, Booking, BookingStep, Json, State, Vehicle
 from cellward_cloud.web.api.common import Done, Limit, Offset, Out, Page, page
 from cellward_cloud.web.api.vehicles import VehicleOut, vehicle_out
