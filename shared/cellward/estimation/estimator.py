@@ -254,7 +254,10 @@ class Estimator:
         point = curves.at(curves.soc_at(cell_voltage_v, state.history.hysteresis))
         unloaded_v = cell_voltage_v + state.power.instant_drop_v(self._cell, point)
         reading = self._read(curves, unloaded_v)
-        return reading if curves is self._curves else reading.or_learned(self._read(self._curves, unloaded_v))
+        # Until an anchor has placed it, the learned curve only repeats the SOC that we started from.
+        if curves is self._curves or not state.record.anchors:
+            return reading
+        return reading.or_learned(self._read(self._curves, unloaded_v))
 
     def _read(self, curves: Curves, unloaded_v: float) -> RestReading:
         return read_rest(self._cell, curves, self._state.history, unloaded_v, self.sensors.voltage_error_v)

@@ -1,8 +1,8 @@
 import pytest
 
 from cellward.messages import Booking, Desired
-from cellward_depot.campaign.scenario import Fault
-from cellward_depot.campaign.trial import EPOCH
+from cellward_depot.campaign.scenario import Fault, draw
+from cellward_depot.campaign.trial import EPOCH, Trial
 from cellward_edge.calibration.routine import machine, measurement, orders
 from cellward_edge.calibration.routine.run import Phase
 from cellward_sim import port
@@ -258,3 +258,10 @@ def test_a_bms_that_cannot_be_told_is_asked_for_more_charge(cells):
     del trial.agent.monitor.profile.commands["adopt_soc"]
     assert "not told" in trial.run().record.reason
     assert trial.vehicle.soc > 0.83
+
+
+@pytest.mark.parametrize("drawn", [(0, 133), (4, 99)], ids=["a curve placed too high", "a capacity far too low"])
+def test_what_was_learned_from_a_wrong_start_does_not_reach_the_result(cells, drawn):
+    scenario = draw(*drawn)
+    assert scenario.known_soc_error == 0.2
+    assert Trial(scenario, cells).run().violations == {}

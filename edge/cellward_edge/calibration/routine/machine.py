@@ -253,7 +253,7 @@ def _rest(run: Run, facts: Facts) -> None:
         if run.phase_s > duration.longest_rest_s(monitor.coldest_c):
             stop(run, facts, "The voltage did not settle.")
         return
-    found = {pack: measurement.read(monitor.estimators[pack], trace) for pack, trace in traces.items()}
+    found = {pack: measurement.read_finally(monitor.estimators[pack], trace) for pack, trace in traces.items()}
     if refusal := next((reading.refusal for reading in found.values() if reading.refusal), None):
         if leg.method in ("discharge", "transfer") and leg.tries < RETRIES:
             leg.tries, leg.deeper = (

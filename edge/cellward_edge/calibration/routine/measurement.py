@@ -16,6 +16,7 @@ SMOOTHING_POINTS = 4
 SLOPE_SLACK = 0.8  # so that a rest at the very edge of a steep part is not refused
 CELL_SPREAD_SOC = 0.1  # a cell whose own voltage is on the flat part is taken to be within this of the other
 LEAST_ERROR = 0.005
+OVERTURNED_CAPACITY = 0.15
 
 Trace = list[tuple[float, float, float]]  # time, lowest and highest cell voltage
 
@@ -43,7 +44,7 @@ def usable_share(emptiest: float, fullest: float) -> float:
 
 
 def read(estimator: Estimator, trace: Trace) -> Reading:
-    """From the end of the trace. Our own SOC estimate has no say in it."""
+    """From the end of the trace. Our own SOC estimate has no say in the result, and can only add to its error."""
     low_v, high_v = (fmean(point[side] for point in trace[-SMOOTHING_POINTS:]) for side in (1, 2))
     emptiest, fullest = estimator.read_rest(low_v), estimator.read_rest(high_v)
     soc = usable_share(emptiest.soc, fullest.soc)
@@ -56,7 +57,21 @@ def read(estimator: Estimator, trace: Trace) -> Reading:
     soc = min(max(soc, least), most)
     deciding = emptiest if soc < 0.5 else fullest
     steep = deciding.slope_v >= SLOPE_SLACK * required_slope_v(estimator.sensors.voltage_error_v)
-    return Reading(soc, max(LEAST_ERROR, soc - least, most - soc), steep, low_v, high_v, deciding.learned)
+    error = max(LEAST_ERROR, soc - least, most - soc)
+    if deciding.learned:  # the BMS would be told our estimate, which such a reading can only confirm
+        error += abs(estimator.estimate().soc - soc)
+    return Reading(soc, error, steep, low_v, high_v, deciding.learned)
+
+
+def read_finally(estimator: Estimator, trace: Trace) -> Reading:
+    """A knee is read with the capacity that we believe. If the reading would overturn that, it is read again."""
+    first = read(estimator, trace)
+    if first.learned or first.refusal:
+        return first
+    corrected = estimator.with_pack(estimator.pack)
+    change = corrected.calibrate(first.soc, first.error).capacity_ah / estimator.estimate().capacity_ah - 1
+    second = read(corrected, trace)
+    return second if abs(change) > OVERTURNED_CAPACITY and not second.learned else first
 
 
 def settled(estimator: Estimator, trace: Trace) -> bool:
