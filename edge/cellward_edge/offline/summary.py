@@ -123,7 +123,7 @@ class Summary:
             f"and our interval held at {held}."
         )
         if trusted_s := self._record.trusted_for_s:
-            said += f" So we would correct a BMS that left our interval, for the next {_lasting(trusted_s)} at least."
+            said += f" So we would correct a BMS outside our interval, for {_lasting(trusted_s)} without a new anchor."
         return said
 
     def _capacity(self) -> str:
