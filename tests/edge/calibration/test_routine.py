@@ -17,6 +17,7 @@ from tests.edge.calibration.nights import HOUR, advance_to, night, run_of
     [
         ("rest", {"soc": 0.04}),
         ("charge", {"soc": 0.7}),
+        ("charge", {"chemistry": NMC, "series": 168, "soc": 0.7}),
         ("transfer", {}),
         ("discharge", {}),
         ("discharge", {"chemistry": NMC, "series": 168, "soc": 0.3, "abilities": {"charge_source": "generator"}}),

@@ -12,6 +12,7 @@ from cellward.estimation.learning.shape import Shape
 # share of the distance to the nearer end. A built-in model is of another maker's cell.
 UNPROVED_FLAT_V, UNPROVED_SLOPED_V = 0.008, 0.012
 UNPROVED_SHARE, UNPROVED_BUILT_IN_SHARE = 0.05, 0.2
+PINNED_AT_THE_TOP_SOC, PINNED_SHARE = (0.9, 0.97), 0.25
 MOST_CAPACITY_DOUBT = 0.08  # more would only send a calibration deeper, and near empty it is worth under a point
 LEARNED_FROM_SOC = (0.08, 0.16)  # below, the knee is too sharp for the knots, and the model is the better guide
 LEARNED_BEYOND = 0.05  # of SOC past the last knot, over which the learned curve runs back into the model's
@@ -53,7 +54,10 @@ def for_age(shape: Shape, placement: Placement, built_in: bool) -> Correction:
     capacity_doubt = min(MOST_CAPACITY_DOUBT, (placement.share_high - placement.share_low) / placement.share / 6)
     share = np.hypot(UNPROVED_BUILT_IN_SHARE if built_in else UNPROVED_SHARE, capacity_doubt)
     sideways_v = share * np.minimum(np.abs(soc), np.abs(1 - soc)) * _slopes(soc, volts)
-    error_v = np.hypot(UNPROVED_FLAT_V if shape.flat else UNPROVED_SLOPED_V, sideways_v)
+    upright_v = np.full(len(soc), UNPROVED_FLAT_V if shape.flat else UNPROVED_SLOPED_V)
+    if not (shape.flat or built_in):  # full is where the charger's voltage puts it, in the lab and on the road
+        upright_v *= np.interp(soc, PINNED_AT_THE_TOP_SOC, (1, PINNED_SHARE))
+    error_v = np.hypot(upright_v, sideways_v)
     return Correction((volts - shape.volts).round(5).tolist(), error_v.round(5).tolist())
 
 
