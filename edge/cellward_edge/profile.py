@@ -14,6 +14,7 @@ from cellward.cell.model import CellModel, Chemistry, Limits, load_cell
 from cellward.cell.pack import Pack
 from cellward.estimation.power.gains import Tuning
 from cellward.estimation.signals.sample import Sensors
+from cellward.files.conversion import Conversion
 from cellward.files.pack.mapping import LogMapping
 from cellward.files.settings import RelativePath, Strict, read_settings, read_toml
 from cellward.messages import Name
@@ -39,23 +40,14 @@ Address = Annotated[int, Field(ge=0, le=253)]
 _OWN = tomllib.loads(OWN_PROFILE.read_text(encoding="utf-8"))  # it maps every other name that we know
 
 
-class Mapping(Strict):
+class Mapping(Conversion):
     signal: str = Field(pattern=r"^[^.\s]+\.[^.\s]+$")
     """As "Message.Signal"."""
-    scale: float = 1.0
-    offset: float = 0.0
-    positive: Literal["discharge", "charge"] = "discharge"
-    invalid: list[float] = []
-    """Values that mean "not available", as the DBC decodes them."""
     bus: str = MAIN_BUS
     source: Address | list[Address] | None = None
     """On J1939: the sender, or one for each pack. By default the bus's."""
     index: str | None = None
     """For cells that take turns in one signal: the signal of the same message that numbers them."""
-
-    @property
-    def factor(self) -> float:
-        return -self.scale if self.positive == "charge" else self.scale
 
     def names(self, pack: int, cell: int = 0) -> tuple[str, str]:
         message, signal = self.signal.replace("{pack}", str(pack + 1)).replace("{cell}", str(cell + 1)).split(".")
@@ -71,13 +63,6 @@ class Mapping(Strict):
     @property
     def per_pack(self) -> bool:
         return "{pack}" in self.signal + self.bus or isinstance(self.source, list)
-
-    @field_validator("scale")
-    @classmethod
-    def _not_zero(cls, scale: float) -> float:
-        if scale == 0:
-            raise ValueError("cannot be 0")
-        return scale
 
 
 class PackSettings(Strict):

@@ -9,11 +9,9 @@ from typing import NamedTuple
 
 from cellward.errors import CellwardError
 from cellward.files.pack.clock import Dates, Repeats, Steps, time_column
-from cellward.files.pack.mapping import NEEDED, QUANTITIES, LogColumn, LogMapping, Quantity
+from cellward.files.pack.mapping import NEEDED, QUANTITIES, SURELY_PERCENT, LogColumn, LogMapping, Quantity
 from cellward.files.sheets import Row
 from cellward.files.table import SAMPLED_ROWS, column_key, open_table
-
-SURELY_PERCENT = 1.5
 
 
 class PackRow(NamedTuple):

@@ -6,8 +6,7 @@ from typing import Literal, get_args
 
 from pydantic import Field, field_validator, model_validator
 
-from cellward.files.columns import Positive
-from cellward.files.settings import Strict
+from cellward.files.conversion import Conversion
 
 Quantity = Literal[
     "time_s",
@@ -23,22 +22,14 @@ Quantity = Literal[
 ]
 QUANTITIES: tuple[Quantity, ...] = get_args(Quantity)
 NEEDED = QUANTITIES[:3]
+SURELY_PERCENT = 1.5  # an SOC above this is no fraction
 
 
-class LogColumn(Strict):
+class LogColumn(Conversion):
     column: str = ""
     """By default the quantity's own name."""
-    scale: float = 1.0
-    offset: float = 0.0
-    positive: Positive = "discharge"
-    invalid: list[float] = []
-    """Values that mean "not available", as the file has them."""
     format: str | None = Field(None, pattern="%")
     """Of a date and time, in strptime's terms."""
-
-    @property
-    def factor(self) -> float:
-        return -self.scale if self.positive == "charge" else self.scale
 
     @model_validator(mode="before")
     @classmethod
@@ -53,13 +44,6 @@ class LogColumn(Strict):
         except (ValueError, re.error):
             raise ValueError("has a code that is unknown or stands twice; %m is the month, and %M the minute") from None
         return pattern
-
-    @field_validator("scale")
-    @classmethod
-    def _not_zero(cls, scale: float) -> float:
-        if scale == 0:
-            raise ValueError("cannot be 0")
-        return scale
 
 
 LogMapping = dict[Quantity, LogColumn]

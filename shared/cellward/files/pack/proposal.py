@@ -11,7 +11,7 @@ from statistics import median
 
 from cellward.errors import CellwardError
 from cellward.files.pack.clock import time_column
-from cellward.files.pack.mapping import NEEDED, QUANTITIES, LogColumn, LogMapping, Quantity
+from cellward.files.pack.mapping import NEEDED, QUANTITIES, SURELY_PERCENT, LogColumn, LogMapping, Quantity
 from cellward.files.polarity import find_polarity
 from cellward.files.sheets import Row
 from cellward.files.table import Table, open_table
@@ -64,7 +64,7 @@ class Proposal:
         entries = [
             f"{quantity} = {_inline(stated)}"
             for quantity, column in self.mapping.items()
-            if (stated := column.model_dump(exclude_defaults=True)) != {"column": quantity}
+            if (stated := {"column": column.column} | column.model_dump(exclude_defaults=True)) != {"column": quantity}
         ]
         return "\n".join(lines + ["", "[log]", *entries] * bool(entries))
 
@@ -100,7 +100,7 @@ def _column(quantity: Quantity, key: str, values: list[float]) -> LogColumn:
     codes = NOT_AVAILABLE + BYTE_NOT_AVAILABLE * (quantity == "bms_soc" or "temperature" in quantity)
     invalid = [] if quantity == "odometer_km" else sorted(set(values) & set(codes))
     valid, scale, offset = [value for value in values if value not in invalid], 1.0, 0.0
-    if quantity == "bms_soc" and any(value > 1.5 for value in valid):
+    if quantity == "bms_soc" and any(value > SURELY_PERCENT for value in valid):
         scale = 0.01
     elif key.endswith(("_mv", "_ma")) or ("cell" in quantity and _usual(valid) > SURELY_MILLIVOLTS):
         scale = 0.001
