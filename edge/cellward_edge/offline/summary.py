@@ -51,6 +51,7 @@ class Summary:
         self._estimator = self.tally.estimators[0]
         self._learned, self._record = self._estimator.learned(), self._estimator.track_record
         self._nameplate_ah = self._estimator.pack.capacity_ah * len(self.tally.estimators)
+        self._bms_ah = self._learned.bms_capacity_ah and self._learned.bms_capacity_ah * len(self.tally.estimators)
         self._full_at_s = [anchor.time_s for anchor in self.tally.anchors if anchor.kind == "full_charge"]
         self._bms_errors = [a.bms_soc - a.soc for a in self.tally.anchors if a.bms_soc is not None]
         # Before the first anchor we had only the BMS's word.
@@ -63,7 +64,7 @@ class Summary:
             "duration_s": tally.last_s - tally.first_s,
             **{name: getattr(self.estimate, name) for name in Estimate._fields[:7]},
             "capacity_source": learned.capacity_source,
-            "bms_capacity_ah": learned.bms_capacity_ah and learned.bms_capacity_ah * len(tally.estimators),
+            "bms_capacity_ah": self._bms_ah,
             "bms_error_at_anchors": _rms(self._bms_errors),
             "error_at_anchors": _rms([anchor.foretold - anchor.soc for anchor in self._tested]),
             "bms_apart": math.sqrt(tally.squared_apart / tally.compared_s) if tally.compared_s else None,
@@ -133,11 +134,10 @@ class Summary:
             "curve": "That is estimated from the shape of the voltage curve, and not yet measured.",
             "nameplate": "That is little more than a guess from the nameplate.",
         }[learned.capacity_source]
-        bms_ah = self.figures()["bms_capacity_ah"]
         return (
             f"{estimate.capacity_ah:.4g} Ah ({estimate.capacity_low_ah:.4g} to {estimate.capacity_high_ah:.4g}), "
             f"{estimate.capacity_ah / self._nameplate_ah:.0%} of the nameplate. {source}"
-        ) + (f" The BMS counts with about {bms_ah:.3g} Ah." if bms_ah else "")
+        ) + (f" The BMS counts with about {self._bms_ah:.3g} Ah." if self._bms_ah else "")
 
     def _imbalance(self) -> str:
         tally, spread, said = self.tally, self._learned.spread, []
