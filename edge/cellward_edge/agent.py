@@ -89,7 +89,7 @@ class Agent:
         self.storage_failed = False
         self.decoder, self._encoder = Decoder(profile), None if self.shadow else Encoder(profile)
         self.model = AssignedModel(profile.pack, state.assignment, saved_model)
-        self.monitor = Monitor(profile, self.model.pack, Readings(packs), state.pack_states)
+        self.monitor = Monitor(profile, self.model.pack, Readings(packs, self.decoder.periods_s), state.pack_states)
         self.runner = Runner(self.monitor, state.calibration, rules or OwnRules(), self.shadow, self.events)
         self.reporter = EventReporter(self.monitor, self.runner, self.model, self.events, not self.shadow, state.trip)
         self._now, self._unsaved_s = now, 0.0

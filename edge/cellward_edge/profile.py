@@ -29,6 +29,9 @@ PACK_SIGNALS = (
     "temperature_max_c",
 )
 EVERY_CELL = "cell_v"
+LIMITS = tuple(f"{way}_{seconds}s_w" for way in ("discharge", "charge") for seconds in (2, 10, 30))
+ADVICE = ("soc", "soc_low", "soc_high", "capacity_ah", *LIMITS)  # all else in [commands] is a command
+CHOICES = ("driver_request", "packs", "transfer_pack")  # each value names a thing, so none of them is an error
 # The quantities that may be mapped to many signals at once, and what each then gives.
 EXTREMES: dict[str, dict[str, Callable[[Iterable[float]], float]]] = {
     EVERY_CELL: {"cell_min_v": min, "cell_max_v": max},
@@ -48,6 +51,8 @@ class Mapping(Conversion):
     """On J1939: the sender, or one for each pack. By default the bus's."""
     index: str | None = None
     """For cells that take turns in one signal: the signal of the same message that numbers them."""
+    period_s: float | None = Field(None, gt=0, le=3600)
+    """How often the value is renewed. By default the DBC's cycle time says."""
 
     def names(self, pack: int, cell: int = 0) -> tuple[str, str]:
         message, signal = self.signal.replace("{pack}", str(pack + 1)).replace("{cell}", str(cell + 1)).split(".")

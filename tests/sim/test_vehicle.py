@@ -43,9 +43,9 @@ def test_the_bms_drifts_and_adopts_only_a_calibrated_soc(say):
     vehicle = Vehicle(VehicleSpec(current_offset_c=0.002, ambient_c=25))
     vehicle.world.key_on = True
     for _ in range(10):
-        vehicle.step(3600, say(soc=0.3))
+        vehicle.step(3600, say(soc_low=0.2, soc_high=0.4, capacity_ah=400, soc=0.3))
     assert vehicle.shown_soc - vehicle.soc == pytest.approx(-0.02, abs=0.002)
-    vehicle.step(1, say(soc=0.3, adopt_soc=1))
+    vehicle.step(1, say(soc_low=0.2, soc_high=0.4, capacity_ah=400, soc=0.3, adopt_soc=1))
     assert vehicle.shown_soc == pytest.approx(0.3, abs=1e-4)
 
 
@@ -87,7 +87,7 @@ def test_open_contactors_drain_the_supply_and_a_held_session_times_out(say):
 
 def test_the_vehicle_obeys_advised_limits(say):
     vehicle = plugged()
-    vehicle.step(1, say(charge_30s_w=30_000))
+    vehicle.step(1, say(charge_2s_w=50_000, charge_10s_w=40_000, charge_30s_w=30_000))
     assert vehicle.charging_w == 30_000
 
 

@@ -13,7 +13,7 @@ from cellward.estimation.signals.screening import ASSUMED_TEMPERATURE_C
 from cellward_edge.battery.activity import Activity, ActivityDetector
 from cellward_edge.battery.feed import PackState
 from cellward_edge.battery.parallel import combined_estimate, combined_limits
-from cellward_edge.bus.readings import STALE_S, Readings
+from cellward_edge.bus.readings import Readings
 from cellward_edge.profile import Profile
 
 CIRCUIT_IDLE_A = 0.1
@@ -67,7 +67,7 @@ class Monitor:
     def step(self, dt_s: float) -> None:
         readings, was, heard = self.readings, self.activity, False
         for pack, pack_state in enumerate(self.pack_states):
-            if readings.age_s("current_a", pack) > STALE_S:
+            if not readings.is_fresh("current_a", pack):
                 pack_state.miss(dt_s, self.bus_failed)
             else:
                 self.estimates[pack] = pack_state.feed(self.estimators[pack], readings, pack, dt_s, self._isolated())

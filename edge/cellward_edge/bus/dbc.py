@@ -18,6 +18,9 @@ from cellward.files.text import read_document
 _MESSAGE = re.compile(r"\s*BO_\s+(\d+)\s+(\S+?)\s*:\s*(\d+)")
 _SIGNAL = re.compile(r"\s*SG_\s+(\S+?)(\s+(?:M|m\d+M?))?\s*:\s*(.*?)\s*(\[.*?\])\s*\"([^\"]*)")
 _ABOUT_SIGNAL = re.compile(r"\s*(?:SIG_VALTYPE_|SG_MUL_VAL_)\s+(\d+)\s+(\w+)")
+_CYCLE_TIME = re.compile(r'\s*BA_\s+"GenMsgCycleTime"\s+BO_\s+(\d+)\s+(\d+)')
+_VALUE_NAMES = re.compile(r"\s*VAL_\s+(\d+)\s+(\w+)\s(.*)")
+_NOT_AVAILABLE = re.compile(r'(-?\d+)\s+"[^"]*?(?:(?<![a-z])(?:SNA|N/A)(?![a-z])|not[ _]?available|unavailable)', re.I)
 EXTENDED_FLAG = 0x8000_0000
 PROTECTION = ("Counter", "Checksum")
 
@@ -42,6 +45,7 @@ class Dbc:
     def __init__(self, path: Path, text: str) -> None:
         self.path, self.text, self._blocks = path, text, dict[str, _Block]()
         self._notes, self._bad_lines, block = list[tuple[str, str, str]](), list[int](), None
+        self._cycles_s, self._value_names = dict[str, float](), dict[tuple[str, str], str]()
         for number, line in enumerate(text.splitlines(), 1):
             if (head := _MESSAGE.match(line)) and head[2] not in self._blocks:
                 block = self._blocks[head[2]] = _Block(number, head[1], head[3])
@@ -55,11 +59,27 @@ class Dbc:
                 self._bad_lines.append(number)
             elif note := _ABOUT_SIGNAL.match(line):
                 self._notes.append((note[1], note[2], line))
+            elif cycle := _CYCLE_TIME.match(line):
+                self._cycles_s[cycle[1]] = int(cycle[2]) / 1000
+            elif names := _VALUE_NAMES.match(line):
+                self._value_names[names[1], names[2]] = names[3]
 
     @property
     def signals(self) -> dict[str, dict[str, str]]:
         """Each message's signals, with their units."""
         return {name: {s: found[5] for s, found in block.signals.items()} for name, block in self._blocks.items()}
+
+    def period_s(self, message: str, signal: str) -> float:
+        """How often the signal comes round, with its message's pages sent in turn. 0 if the DBC does not say."""
+        block = self._blocks[message]
+        page = (block.signals[signal][2] or "").strip()
+        pages = {(found[2] or "").strip() for found in block.signals.values()} - {"", "M"}
+        return self._cycles_s.get(block.frame_id, 0.0) * (len(pages) if page in pages else 1)
+
+    def not_available(self, message: str, signal: str) -> int | None:
+        """The raw value that the signal's table names so."""
+        found = _NOT_AVAILABLE.search(self._value_names.get((self._blocks[message].frame_id, signal), ""))
+        return int(found[1]) if found else None
 
     def matching(self, message: str, signal: str) -> list[tuple[str, str]]:
         """The signals that these names mean, in which * stands for any text."""

@@ -15,7 +15,7 @@ from cellward.bus import checksum
 from cellward.errors import CellwardError
 from cellward_edge.bus import j1939
 from cellward_edge.bus.dbc import load_message, read_dbc
-from cellward_edge.profile import EVERY_CELL, EXTREMES, PACK_SIGNALS, BusProfile, Mapping, Profile
+from cellward_edge.profile import CHOICES, EVERY_CELL, EXTREMES, PACK_SIGNALS, BusProfile, Mapping, Profile
 
 Key = tuple[str, int]  # a quantity, and its pack; the vehicle's own quantities have pack 0
 EVERY_BIT = 0x1FFF_FFFF
@@ -28,6 +28,7 @@ class _Signal(NamedTuple):
     group: int
     """How many cells or sensors make up the quantity."""
     largest: float
+    period_s: float
 
 
 @dataclass
@@ -37,6 +38,7 @@ class _Route:
     frame_id: int
     mask: int
     protected: bool
+    destinations: set[int] | None = None
     signals: list[_Signal] = field(default_factory=list)
     counter: float | None = None
 
@@ -51,14 +53,16 @@ def _route(name: str, bus: BusProfile, message: Message, source: int | None) -> 
     if not (bus.j1939 and message.is_extended_frame):
         return _Route(name, message, message.frame_id, EVERY_BIT, protected)
     mask = j1939.group_mask(message.frame_id)
-    return _Route(name, message, message.frame_id & mask | (source or 0), mask | 0xFF * (source is not None), protected)
+    frame_id, mask = message.frame_id & mask | (source or 0), mask | j1939.ADDRESS_BITS * (source is not None)
+    destinations = j1939.destinations_read(message.frame_id, bus.j1939.own_address)
+    return _Route(name, message, frame_id, mask, protected, destinations)
 
 
-def _largest(route: _Route, name: str) -> float:
+def _largest(route: _Route, name: str, quantity: str) -> float:
     signal = route.message.get_signal_by_name(name)
     if route.mask == EVERY_BIT or signal.is_signed or signal.is_float or signal.scale < 0:
         return math.inf
-    return (j1939.largest_value(signal.length) + 0.5) * signal.scale + signal.offset
+    return (j1939.largest_value(signal.length, quantity in CHOICES) + 0.5) * signal.scale + signal.offset
 
 
 def _routes(profile: Profile) -> list[_Route]:
@@ -84,7 +88,10 @@ def _routes(profile: Profile) -> list[_Route]:
         names = frozenset(name for signal, _, mapping, _ in places for name in (signal, mapping.index) if name)
         names |= dbcs[bus].pages(message)
         routes.append(route := _route(bus, buses[bus], load_message(dbcs[bus], message, names), source))
-        route.signals = [_Signal(*place, _largest(route, place[0])) for place in places]
+        for signal, key, mapping, group in places:
+            turns = math.ceil(group / sum(place[1] == key for place in places)) if mapping.index else 1
+            period_s = mapping.period_s or turns * dbcs[bus].period_s(message, signal)
+            route.signals.append(_Signal(signal, key, mapping, group, _largest(route, signal, key[0]), period_s))
     return routes
 
 
@@ -98,6 +105,15 @@ class Decoder:
         self._heard: dict[Key, dict[object, float]] = defaultdict(dict)
         self._matching = lru_cache(maxsize=4096)(self._match)
 
+    @property
+    def periods_s(self) -> dict[str, float]:
+        """How often each quantity is renewed, in its slowest pack. 0 where neither the profile nor the DBC says."""
+        periods_s: dict[str, float] = {}
+        for signal in (signal for route in self._routes for signal in route.signals):
+            for name in EXTREMES.get(signal.key[0], [signal.key[0]]):
+                periods_s[name] = max(periods_s.get(name, 0.0), signal.period_s)
+        return periods_s
+
     def filters(self, bus: str) -> list[CanFilter]:
         """With these the kernel spares us the frames that we would ignore."""
         own = (route for route in self._routes if route.bus == bus)
@@ -108,6 +124,7 @@ class Decoder:
             route
             for route in self._routes
             if frame_id & (route.mask | ~EVERY_BIT) == route.frame_id and extended == route.message.is_extended_frame
+            if route.destinations is None or j1939.destination(frame_id) in route.destinations
             if (wanted := self._channels[route.bus]) is None or same_channel(wanted, channel)
         ]
 
@@ -131,7 +148,7 @@ class Decoder:
             self.rejected += 1
             return []
         found = []
-        for name, key, mapping, group, largest in route.signals:
+        for name, key, mapping, group, largest, _ in route.signals:
             value = decoded.get(name, math.nan)
             if not -math.inf < value < largest or any(
                 math.isclose(value, bad, abs_tol=1e-6) for bad in mapping.invalid

@@ -1,15 +1,35 @@
 """What J1939 adds to CAN: an ID holds a parameter group and addresses, and the top values of a signal are codes."""
 
 FIRST_BROADCAST_FORMAT = 240  # below it, the next byte is a destination and no part of the group's number
+EVERYONE, NOBODY = 0xFF, 0xFE  # a DBC that leaves an address open has the second
+ADDRESS_BITS = 0xFF
+
+
+def _is_addressed(frame_id: int) -> bool:
+    return frame_id >> 16 & 0xFF < FIRST_BROADCAST_FORMAT
 
 
 def group_mask(frame_id: int) -> int:
     """The bits of this ID that are its parameter group number."""
-    return 0x03FF_FF00 if frame_id >> 16 & 0xFF >= FIRST_BROADCAST_FORMAT else 0x03FF_0000
+    return 0x03FF_0000 if _is_addressed(frame_id) else 0x03FF_FF00
 
 
-def largest_value(bits: int) -> int:
-    """Raw values above this mean "error" or "not available"."""
+def destination(frame_id: int) -> int:
+    return frame_id >> 8 & ADDRESS_BITS if _is_addressed(frame_id) else EVERYONE
+
+
+def destinations_read(described_id: int, own_address: int | None) -> set[int] | None:
+    """One group may carry other things to another node. None if neither the DBC nor the profile names one."""
+    named = {destination(described_id), own_address} - {NOBODY}
+    return {address for address in named if address is not None} | {EVERYONE} if named != {None} else None
+
+
+def not_available(bits: int) -> int:
+    return (1 << bits) - 1
+
+
+def largest_value(bits: int, is_choice: bool = False) -> int:
+    """Raw values above this mean "error" or "not available". A choice among named things has no error value."""
     if bits >= 8:
         return (0xFB << bits - 8) - 1
-    return (1 << bits) - 3 if bits > 1 else 1
+    return not_available(bits) - (1 if is_choice else 2) if bits > 1 else 1

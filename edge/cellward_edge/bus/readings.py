@@ -1,17 +1,19 @@
 """What the bus has said: each quantity's latest value, its age, and its mean over the last tick."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from cellward_edge.bus.decoder import Key
 
-STALE_S = 2.5  # two lost frames at the slowest rate that a fast signal may have
-SLOW_STALE_S = 30.0  # for temperatures and the BMS's SOC, where they only feed estimates
+USUAL_PERIOD_S = 1.0  # the agent's tick: what is faster, or of unknown period, counts as this
+STALE_PERIODS = 2.5  # two lost frames
+SLOW_STALE_S = 30.0  # nothing is fresh for longer, and temperatures and the BMS's SOC feed estimates for as long
 
 
 class Readings:
-    def __init__(self, packs: int) -> None:
+    def __init__(self, packs: int, periods_s: Mapping[str, float] | None = None) -> None:
         self.packs = range(packs)
+        self._periods_s = {name: max(USUAL_PERIOD_S, period_s) for name, period_s in (periods_s or {}).items()}
         self._clock_s = 0.0
         self._latest: dict[Key, tuple[float, float]] = {}
         self._means: dict[Key, float] = {}
@@ -29,6 +31,15 @@ class Readings:
         found = self._latest.get((name, pack))
         return self._clock_s - found[1] if found else math.inf
 
+    def period_s(self, name: str) -> float:
+        return self._periods_s.get(name, USUAL_PERIOD_S)
+
+    def stale_after_s(self, name: str) -> float:
+        return min(SLOW_STALE_S, STALE_PERIODS * self.period_s(name))
+
+    def is_fresh(self, name: str, pack: int = 0) -> bool:
+        return self.age_s(name, pack) <= self.stale_after_s(name)
+
     def latest(self, name: str, pack: int = 0) -> float:
         """However old it is; NaN if it was never heard."""
         found = self._latest.get((name, pack))
@@ -41,11 +52,12 @@ class Readings:
         """Now, or at any moment of the last tick."""
         return self.is_on(name) or self._means.get((name, 0), 0) != 0
 
-    def mean(self, name: str, pack: int = 0, within_s: float = STALE_S) -> float:
+    def mean(self, name: str, pack: int = 0, within_s: float | None = None) -> float:
         """Over the last tick, or else the latest value while that is fresh, or else NaN."""
         if (mean := self._means.get((name, pack))) is not None:
             return mean
-        return self.latest(name, pack) if self.age_s(name, pack) <= within_s else math.nan
+        fresh = self.is_fresh(name, pack) if within_s is None else self.age_s(name, pack) <= within_s
+        return self.latest(name, pack) if fresh else math.nan
 
     def each(self, name: str) -> list[float]:
         return [self.latest(name, pack) for pack in self.packs]

@@ -39,7 +39,8 @@ class Playback:
     def monitor(self, initial_soc: float | None) -> Monitor:
         count = self.profile.pack.count
         pack_states = [PackState() for _ in range(count)]
-        return Monitor(self.profile, self.profile.pack.load(), Readings(count), pack_states, initial_soc)
+        readings = Readings(count, self.decoder.periods_s)
+        return Monitor(self.profile, self.profile.pack.load(), readings, pack_states, initial_soc)
 
     def seconds(self, monitor: Monitor) -> Iterator[float]:
         """Step the monitor, and give the end of each second. Of a long silence, only the first hour is given."""

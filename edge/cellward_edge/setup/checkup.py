@@ -20,7 +20,7 @@ from cellward.mqtt import Broker, Link
 from cellward_edge.bus.dbc import read_dbc
 from cellward_edge.bus.decoder import Decoder, Key
 from cellward_edge.bus.encoder import Encoder
-from cellward_edge.bus.readings import SLOW_STALE_S, STALE_S
+from cellward_edge.bus.readings import SLOW_STALE_S, Readings
 from cellward_edge.calibration.routine.facts import needed_signals, unmapped
 from cellward_edge.gateway.clock import kernel_is_synchronised
 from cellward_edge.gateway.config import AgentConfig
@@ -45,7 +45,8 @@ class Finding(NamedTuple):
 def check_profile(config: AgentConfig, profile: Profile) -> Iterator[Finding]:
     profile.pack.load()
     Decoder(profile)
-    Encoder(profile)
+    for warning in Encoder(profile).never_sent():
+        yield Finding("commands", "fault" if config.transmit else "note", warning)
     shadow = profile.shadow_reason if config.transmit else "transmit is not switched on"
     if shadow:
         yield Finding("profile", "fault" if config.transmit else "ok", f"The agent will only listen, because {shadow}.")
@@ -88,10 +89,10 @@ def _plausible(profile: Profile, name: str) -> tuple[float, float]:
 
 
 def _judge_signal(
-    profile: Profile, name: str, series: Array, span_s: float, within_s: float
+    profile: Profile, name: str, series: Array, span_s: float, within_s: float, urgent: bool
 ) -> tuple[Literal["ok", "note", "fault"], str]:
     if not len(series):
-        verdict: Literal["note", "fault"] = "fault" if within_s == STALE_S or span_s > within_s else "note"
+        verdict: Literal["note", "fault"] = "fault" if urgent or span_s > within_s else "note"
         return verdict, "No usable value. Check its bus, its source address and `invalid`."
     (times_s, values), (low, high) = series.T, _plausible(profile, name)
     odd, seen = (
@@ -109,8 +110,9 @@ def _judge_signal(
         )
     if (gap_s := np.diff(times_s).max(initial=0)) > within_s:
         return (
-            "fault" if within_s == STALE_S else "note",
-            f"{seen} It paused for {gap_s:.1f} s, and is stale after {within_s:g} s.",
+            "fault" if urgent else "note",
+            f"{seen} It paused for {gap_s:.1f} s, and is stale after {within_s:g} s. If it is sent that seldom, give "
+            "its `period_s`.",
         )
     return "ok", seen
 
@@ -121,14 +123,13 @@ def check_signals(profile: Profile, decoder: Decoder, frames: Iterable[tuple[flo
     for span_s, frame in frames:
         for key, value in decoder.decode(frame):
             heard[key].append((span_s, value))
+    readings = Readings(profile.pack.count, decoder.periods_s)
     for name in sorted(profile.quantities):
+        within_s = readings.stale_after_s(name) if name in urgent else SLOW_STALE_S
         for pack in range(profile.pack.count if name in PACK_SIGNALS else 1):
             label = name + f" of pack {pack + 1}" * (profile.pack.count > 1 and name in PACK_SIGNALS)
             series = np.array(heard[name, pack]).reshape(-1, 2)
-            yield Finding(
-                label,
-                *_judge_signal(profile, name, series, max(span_s, 0.1), STALE_S if name in urgent else SLOW_STALE_S),
-            )
+            yield Finding(label, *_judge_signal(profile, name, series, max(span_s, 0.1), within_s, name in urgent))
     if decoder.rejected:
         yield Finding(
             "frames", "note", f"{decoder.rejected} were corrupt, repeated, or of an unknown multiplexer value."

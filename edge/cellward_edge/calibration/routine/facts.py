@@ -7,7 +7,7 @@ from cellward.calibration.abilities import Abilities
 from cellward.calibration.plan import Situation
 from cellward.cell.model import Limits
 from cellward_edge.battery.monitor import Monitor
-from cellward_edge.bus.readings import STALE_S, Readings
+from cellward_edge.bus.readings import Readings
 from cellward_edge.calibration.routine.run import Run
 from cellward_edge.profile import PACK_SIGNALS, Profile
 
@@ -65,7 +65,7 @@ class Facts:
         return [
             name
             for name in needed_signals(self.abilities)
-            if any(readings.age_s(name, pack) > STALE_S for pack in (readings.packs if name in PACK_SIGNALS else (0,)))
+            if not all(readings.is_fresh(name, pack) for pack in (readings.packs if name in PACK_SIGNALS else (0,)))
         ]
 
     def situation(self, run: Run) -> Situation:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 from cellward.calibration.plan import MARGIN_S
-from cellward_edge.bus.readings import STALE_S, Readings
+from cellward_edge.bus.readings import Readings
 from cellward_edge.calibration.routine.facts import Facts
 from cellward_edge.calibration.routine.run import WAY_BACK, Commands, Phase, Run
 
@@ -103,7 +103,7 @@ def _circuit_unseen(run: Run, facts: Facts) -> bool:
 
 
 def circuit_disobeys(readings: Readings, commands: Commands) -> bool:
-    return readings.age_s("circuit_current_a") <= STALE_S and (
+    return readings.is_fresh("circuit_current_a") and (
         (readings.is_on("circuit_main_closed") and not commands.circuit_main)
         or (readings.is_on("circuit_backup_closed") and not commands.circuit_backup)
         or (readings.latest("circuit_current_a") > CIRCUIT_FLOWING_A and not commands.circuit_on)
