@@ -1,11 +1,14 @@
 """The profile that an integrator would write for a simulated vehicle."""
 
+import tomllib
 from pathlib import Path
 
+from cellward.bus import OWN_PROFILE
 from cellward_lab.simulated_cells import limits_of
 from cellward_sim.spec import VehicleSpec
 
 SENSOR_OFFSET_C = 0.003
+TEMPERATURES_IN_THE_DBC_S = 5.0
 
 
 def profile_settings(spec: VehicleSpec, cell: Path) -> dict[str, object]:
@@ -22,4 +25,17 @@ def profile_settings(spec: VehicleSpec, cell: Path) -> dict[str, object]:
         },
         "sensors": {"current_offset_c": SENSOR_OFFSET_C},
         "calibration": spec.abilities.model_dump(exclude_defaults=True),
-    }
+    } | ({"signals": slow} if (slow := _slow_signals(spec)) else {})
+
+
+def _slow_signals(spec: VehicleSpec) -> dict[str, object]:
+    """The mappings whose period is not the DBC's, and temperatures that have a message of their own."""
+    mappings: dict[str, object] = {}
+    for name, mapping in tomllib.loads(OWN_PROFILE.read_text("utf-8"))["signals"].items() if spec.periods_s else ():
+        message, signal = mapping["signal"].replace("{pack}", "").split(".")
+        if signal.startswith("TemperatureM") and (period_s := spec.periods_s.get("Temperatures")):
+            stated = {} if period_s == TEMPERATURES_IN_THE_DBC_S else {"period_s": period_s}
+            mappings[name] = {"signal": f"Temperatures{{pack}}.{signal}"} | stated
+        elif period_s := spec.periods_s.get(message):
+            mappings[name] = mapping | {"period_s": period_s}
+    return mappings

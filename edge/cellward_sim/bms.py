@@ -21,11 +21,14 @@ def _in_steps(value: float, step: float) -> float:
 class Bms:
     def __init__(self, pack: Pack, random: Random) -> None:
         self._pack, self._random, spec = pack, random, pack.spec
-        self.soc = min(1.0, max(0.0, pack.soc + spec.bms_error))
+        self.soc = self.unaided_soc = min(1.0, max(0.0, pack.soc + spec.bms_error))
+        """The second is what it would show if it had never been told anything."""
         found_share = spec.capacity_share * (1 - spec.lithium_lost)  # at the last workshop visit
         self.capacity_ah = spec.capacity_ah * (1.0 if spec.stale_capacity else found_share)
         self.current_a = self._rested_s = 0.0
         self._branch = 0
+        self.sensor_drift_a = self.count_drift_per_h = 0.0
+        """Faults: an offset that its current sensor has gained, and how fast its count runs away by itself."""
 
     @property
     def full(self) -> bool:
@@ -38,14 +41,16 @@ class Bms:
         offset_c = spec.current_offset_c * (1 + OFFSET_PER_K * (pack.temperature_c - 25))
         noise_c = self._random.gauss(0, CURRENT_NOISE_C / max(1.0, dt_s) ** 0.5)
         self.current_a = pack.current_a * (1 + spec.current_gain_error) + (offset_c + noise_c) * spec.capacity_ah
+        self.current_a += self.sensor_drift_a
         if connected:
-            self.soc = min(1.0, max(0.0, self.soc - self.current_a * dt_s / 3600 / self.capacity_ah))
+            change = (self.count_drift_per_h - self.current_a / self.capacity_ah) * dt_s / 3600
+            self.soc, self.unaided_soc = (min(1.0, max(0.0, soc + change)) for soc in (self.soc, self.unaided_soc))
         elif spec.masks_offset:
             self.current_a = 0.0
         if spec.corrects_itself:
             self._correct(dt_s)
         if self.full:
-            self.soc = 1.0
+            self.soc = self.unaided_soc = 1.0
 
     def _correct(self, dt_s: float) -> None:
         """From the data sheet's curves, which are exact but for temperature."""
@@ -53,14 +58,14 @@ class Bms:
         if abs(self.current_a) > REST_C_RATE * pack.spec.capacity_ah:
             self._rested_s, self._branch = 0.0, -1 if self.current_a > 0 else 1
             if self.current_a > 0 and min(pack.cell_v) < chemistry.v_min + EMPTY_WITHIN_V:
-                self.soc = 0.0
+                self.soc = self.unaided_soc = 0.0
             return
         self._rested_s += dt_s
         if self._rested_s - dt_s < REST_S <= self._rested_s:
             cell_v = min(pack.cell_v) + (max(pack.cell_v) - min(pack.cell_v)) * self.soc + self._voltage_error_v()
             soc = float(np.interp(cell_v - self._branch * chemistry.hysteresis_v, chemistry.volts, chemistry.soc))
             if chemistry.ocv_v(soc + 0.005) - chemistry.ocv_v(soc - 0.005) >= STEEP_V_PER_POINT:
-                self.soc = soc
+                self.soc = self.unaided_soc = soc
 
     def adopt(self, advice: Signals) -> None:
         self.soc = advice["Soc"] / 100

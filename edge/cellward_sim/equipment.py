@@ -31,8 +31,8 @@ class Circuit:
     ) -> None:
         main, backup = (bool(command and command[name]) for name in ("CircuitMain", "CircuitBackup"))
         self.tripped = backup and (self.tripped or undervoltage or self.temperature_c > CIRCUIT_TRIP_C)
-        self.main_closed = main or defects.main_welded
-        self.backup_closed = (backup and not self.tripped) or defects.backup_welded
+        self.main_closed = (main and not defects.main_dead) or defects.main_welded
+        self.backup_closed = (backup and not (self.tripped or defects.backup_dead)) or defects.backup_welded
         share = command["CircuitShare"] / 100 if command and main and not defects.main_welded else 1.0
         load = share * defects.circuit_gain if self.main_closed and self.backup_closed else 0.0
         self.power_w = load * self.rated_w

@@ -51,6 +51,8 @@ class VehicleSpec:
     """With the contactors open the BMS sends a current of exactly 0, which hides its sensor's offset."""
     corrects_itself: bool = False
     """Besides at full, the BMS resets its count at empty, and after a rest on a steep part."""
+    periods_s: dict[str, float] = field(default_factory=dict)
+    """Of the messages that are sent seldom, by their name without a number. Only then is `Temperatures` sent."""
     seed: int = 0
 
 
@@ -64,6 +66,8 @@ class Surroundings:
     mass_kg: float = 15_000.0
     route: int = 0
     driver_request: int = 0
+    charge_to_full: bool = False
+    """The depot has lifted the vehicle's usual limit."""
 
 
 @dataclass(slots=True)
@@ -78,7 +82,20 @@ class Defects:
     """Times the circuit's usual temperature rise."""
     circuit_gain: float = 1.0
     """Times the power that the circuit was asked for."""
+    main_dead: bool = False
+    """It does not close. Likewise `backup_dead`, and the traction contactors with `contactors_dead`."""
+    backup_dead: bool = False
+    contactors_dead: bool = False
+    split_dead: bool = False
+    join_dead: bool = False
+    transfer_dead: bool = False
+    heater_dead: bool = False
+    drain_w: float = 0.0
+    """A load that nobody commands, such as a cab heater that stays on."""
     converter_failed: bool = False
     charger_share: float = 1.0
     stuck_signals: set[str] = field(default_factory=set)
     """As "Message.Signal"."""
+    drifting_signals: dict[str, float] = field(default_factory=dict)
+    """By how much each moves in an hour, in its unit on the bus."""
+    silent_messages: set[str] = field(default_factory=set)

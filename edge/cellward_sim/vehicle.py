@@ -39,6 +39,7 @@ class Vehicle:
         self.unmet_wh = 0.0
         """Driving energy that the battery could not give."""
         self._charged = self._topped = False
+        self._sent_s, self._drift = dict[str, float](), dict[str, float]()
 
     @property
     def soc(self) -> float:
@@ -49,26 +50,56 @@ class Vehicle:
         return sum(bms.soc for bms in self.bms) / len(self.bms)
 
     @property
+    def unaided_soc(self) -> float:
+        return sum(bms.unaided_soc for bms in self.bms) / len(self.bms)
+
+    @property
     def command(self) -> Signals | None:
         return self.port.fresh("Command")
 
     def step(self, dt_s: float, frames: Iterable[can.Message] = ()) -> list[can.Message]:
         self.port.receive(frames, dt_s)
         self.advance(dt_s)
+        due = (item for item in self.messages().items() if self._is_due(item[0]))
         return [
-            self.port.frame(name, values, self.defects.stuck_signals, self.time_s)
-            for name, values in self.messages().items()
+            self.port.frame(name, self._drifted(name, values), self.defects.stuck_signals, self.time_s)
+            for name, values in due
         ]
+
+    def _is_due(self, name: str) -> bool:
+        period_s = self.spec.periods_s.get(name.rstrip("1234"), 0.0)
+        if name in self.defects.silent_messages or self.time_s < self._sent_s.get(name, -period_s) + period_s:
+            return False
+        self._sent_s[name] = self.time_s
+        return True
+
+    def _drifted(self, name: str, values: Signals) -> Signals:
+        return {signal: value + self._drift.get(f"{name}.{signal}", 0.0) for signal, value in values.items()}
+
+    def _let_drift(self, dt_s: float) -> None:
+        """A current sensor and a count drift inside the BMS, which believes them. Other signals drift on their way."""
+        for name, per_h in self.defects.drifting_signals.items():
+            message, signal = name.split(".")
+            if signal == "Current" and message.startswith("Pack"):
+                self.bms[int(message[-1]) - 1].sensor_drift_a += per_h * dt_s / 3600
+            elif signal == "Soc":
+                self.bms[int(message[-1]) - 1].count_drift_per_h = per_h / 100
+            else:
+                self._drift[name] = self._drift.get(name, 0.0) + per_h * dt_s / 3600
 
     def advance(self, dt_s: float) -> None:
         """The physics alone, on the commands that the port holds."""
         self.time_s += dt_s
+        self._let_drift(dt_s)
         command, world, abilities = self.command, self.world, self.spec.abilities
         for number, bms in enumerate(self.bms, 1):
             if (advice := self.port.fresh(f"Soc{number}")) and advice["Adopt"]:
                 bms.adopt(advice)
         offer_w = self.charger.offer_w(command, world.plugged, self.defects, dt_s)
-        if world.key_on or not self._wants_charge(command):
+        barred = (
+            self.defects.isolation or self.defects.bms or (self.defects.contactors_dead and not self.contactors_closed)
+        )
+        if world.key_on or barred or not self._wants_charge(command):
             offer_w = 0.0
         self._switch(command, offer_w > 0, dt_s)
         weakest_v = min(min(pack.cell_v) for pack in self.packs)
@@ -77,11 +108,15 @@ class Vehicle:
         helping = command and command["HelperLoads"] and self.contactors_closed
         self.helper_w = abilities.helper_load_w if helping else 0.0
         coldest_c = min(pack.temperature_c for pack in self.packs)
-        heating = (offer_w > 0 or world.key_on) and coldest_c < abilities.charge_full_c
+        heating = (offer_w > 0 or world.key_on) and coldest_c < abilities.charge_full_c and not self.defects.heater_dead
         currents_a = self._currents_a(
             command, min(offer_w, abilities.charger_w * self.charger.accepted_share(coldest_c)), dt_s
         )
-        connected = self.contactors_closed or bool(self.circuit.power_w or self.transfer_w) or len(self.packs) > 1
+        connected = (
+            self.contactors_closed
+            or bool(self.circuit.power_w or self.transfer_w or self.defects.drain_w)
+            or len(self.packs) > 1
+        )
         for pack, bms, current_a in zip(self.packs, self.bms, currents_a, strict=True):
             balancing = bool(command and command["Balance"])
             pack.step(current_a, dt_s, world.ambient_c, abilities.heater_k_per_h * heating, balancing)
@@ -91,7 +126,7 @@ class Vehicle:
         self.odometer_km += world.speed_kmh * dt_s / 3600
 
     def _wants_charge(self, command: Signals | None) -> bool:
-        target = self.spec.usual_soc
+        target = 1.0 if self.world.charge_to_full else self.spec.usual_soc
         if command and command["ChargeTo"]:
             target, self._charged = (
                 min(command["ChargeTo"] / 100, self.spec.abilities.max_soc + TEST_CHARGE_ALLOWANCE),
@@ -111,19 +146,24 @@ class Vehicle:
         self.awake = bool(stirred) or self.idle_s < SLEEP_AFTER_S
         self.idle_s = 0.0 if stirred else self.idle_s + dt_s
         opened = command and command["OpenContactors"] and self.spec.abilities.opens_contactors
-        self.contactors_closed = needed or (kept and not opened)
+        can_close = self.contactors_closed or not self.defects.contactors_dead
+        self.contactors_closed = can_close and (needed or (kept and not opened))
         asked = command["Packs"] if command else 0
         apart_v = max(pack.voltage_v for pack in self.packs) - min(pack.voltage_v for pack in self.packs)
         if asked == SPLIT:
-            self.split = len(self.packs) > 1
-        elif self.split and (asked == JOIN or apart_v < self.spec.abilities.join_within_v / 2):
+            self.split = len(self.packs) > 1 and (self.split or not self.defects.split_dead)
+        elif (
+            self.split
+            and not self.defects.join_dead
+            and (asked == JOIN or apart_v < self.spec.abilities.join_within_v / 2)
+        ):
             self.split, self.joined_across_v = False, max(self.joined_across_v, apart_v)
 
     def _currents_a(self, command: Signals | None, offer_w: float, dt_s: float) -> list[float]:
         packs, world = self.packs, self.world
         self.charging_w = min(offer_w, self._advised_w("Charge"))
         drive_w = min(max(world.drive_w, -self._advised_w("Charge")), self._advised_w("Discharge")) * world.key_on
-        power_w = drive_w + self.circuit.power_w + self.helper_w - self.charging_w
+        power_w = drive_w + self.circuit.power_w + self.helper_w + self.defects.drain_w - self.charging_w
         power_w += STANDBY_W * (self.contactors_closed and not self.charging_w)
         # Split packs serve one at a time, the one that brings them closer together.
         pick = max if power_w > 0 else min
@@ -143,7 +183,7 @@ class Vehicle:
             spared = (sum(allowed) - sum(amps)) / max(1e-9, sum(a for a in amps if a > 0))
             amps = [a * (1 - spared) if a > 0 else a for a in allowed]
         by_pack = dict(zip(serving, amps, strict=True))
-        share = command["TransferShare"] / 100 if command and self.split else 0.0
+        share = command["TransferShare"] / 100 if command and self.split and not self.defects.transfer_dead else 0.0
         self.transfer_w = share * self.spec.abilities.transfer_w
         currents_a = [by_pack.get(pack, 0.0) for pack in packs]
         if command and self.transfer_w:
@@ -190,4 +230,7 @@ class Vehicle:
         }
         for number, bms in enumerate(self.bms, 1):
             messages |= {f"Pack{number}": bms.pack_signals(), f"Cells{number}": bms.cell_signals()}
+            if "Temperatures" in self.spec.periods_s:
+                cells = messages[f"Cells{number}"]
+                messages[f"Temperatures{number}"] = {name: cells[name] for name in cells if "Temperature" in name}
         return messages
