@@ -54,6 +54,24 @@ class Booking(Message):
     measure_capacity: bool = False
 
 
+class Answer(Message):
+    token: Count
+    stands: bool
+
+
+class Question(Message):
+    """Whether a booking may begin now. A vehicle asks before it starts one that lowers its charge."""
+
+    token: Count
+    """New with each asking, so that a late answer cannot pass for a fresh one."""
+    booking: Booking
+
+    def answer(self, wanted: list[Booking], now: float) -> Answer:
+        """By the cloud's bookings and the cloud's clock."""
+        is_open = self.booking.start - CLOCK_WITHIN_S <= now < self.booking.ready_by
+        return Answer(token=self.token, stands=is_open and self.booking in wanted)
+
+
 class ModelReference(Message):
     version: Count
     sha256: str = Field(pattern="^[0-9a-f]{64}$")
@@ -85,6 +103,8 @@ class Description(Message):
     shadow_reason: Text | None = None
     advises: bool = False
     """It sends SOC and limits on CAN. With `shadow`, that is all that it sends."""
+    supervised: bool = False
+    """What it sends passes a supervisor. An agent that transmits without one is due for an upgrade."""
     abilities: Abilities
     battery: Battery
     new_capacity_ah: NonNegativeFloat
@@ -139,15 +159,22 @@ class Status(Message):
     phase: Name | None = None
     alarm: Name | None = None
     """The name of the standing alarm, by which an operator clears it."""
+    alarm_reason: Text | None = None
+    question: Question | None = None
+    """The acknowledgement answers it."""
     model_version: Count | None = None
     """Of the published model that is in use."""
     model_lacking: Count | None = None
     """The version that is assigned and has not arrived; the cloud answers on `model`."""
+    model_on_trial: Count | None = None
+    """The version that runs beside the one in use, until it has done as well on this pack."""
     model_refusal: Text | None = None
     dropped_events: Count = 0
     """How many this stream's full outbox has dropped so far."""
     advised_soc: Soc | None = None
     """What the vehicle should show, while we are trusted and its own SOC lies outside our interval."""
+    steered_by: float | None = None
+    """How far we have moved the SOC that the vehicle shows, since its BMS was last calibrated or full."""
     trusted_for_s: NonNegativeFloat | None = None
     """How long our track record still holds without a further anchor; 0 if it has not earned trust."""
     curable_doubt: Soc | None = None
@@ -231,3 +258,5 @@ class Ack(Message):
     up_to: Count
     at: Instant | None = None
     """By the cloud's clock."""
+    answer: Answer | None = None
+    """To the question in the vehicle's latest status."""

@@ -5,12 +5,24 @@ from typing import Any, Literal, get_args
 from sqlalchemy import Select, func, or_, select
 from sqlalchemy.orm import Session
 
+from cellward.messages import Status
 from cellward_cloud.storage.schema import Report, Vehicle
 
 Condition = Literal["all", "needs_care", "silent", "shadow", "certificate"]
 CONDITIONS: tuple[Condition, ...] = get_args(Condition)
 SILENT_AFTER_S = 6 * 3600.0  # an agent reports at least hourly, also while its vehicle sleeps
 CERTIFICATE_WARNING_S = 60 * 86400.0
+
+
+def alarm_cause(status: Status) -> str:
+    """An agent that gives no reason has only the one alarm."""
+    return status.alarm_reason or "Its discharge circuit did not switch off."
+
+
+def is_due_for_upgrade(vehicle: Vehicle) -> bool:
+    """Its agent transmits, and has no supervisor."""
+    described = vehicle.description
+    return bool(described and (described.get("advises") or not described["shadow"]) and not described.get("supervised"))
 
 
 def having(query: Select[*tuple[Any, ...]], condition: Condition, now: float) -> Select[*tuple[Any, ...]]:

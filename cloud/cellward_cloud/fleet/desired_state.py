@@ -23,12 +23,16 @@ def resynchronise(vehicle: Vehicle, known_revision: int, now: float) -> None:
     vehicle.resync = vehicle.revision
 
 
+def wanted_bookings(session: Session, vehicle_id: str) -> list[messages.Booking]:
+    held = session.scalars(select(Booking).where(Booking.open_for == vehicle_id))
+    return [messages.Booking.model_validate(one, from_attributes=True) for one in held if is_wanted(one)]
+
+
 def desired_state(session: Session, vehicle: Vehicle) -> messages.Desired:
-    held = session.scalars(select(Booking).where(Booking.open_for == vehicle.id))
     model = session.get(CellModel, vehicle.model) if vehicle.model else None
     return messages.Desired(
         revision=vehicle.revision,
-        bookings=[messages.Booking.model_validate(one, from_attributes=True) for one in held if is_wanted(one)],
+        bookings=wanted_bookings(session, vehicle.id),
         cleared_alarm=vehicle.cleared_alarm,
         model=messages.ModelReference.model_validate(model, from_attributes=True) if model else None,
         resync=vehicle.resync,

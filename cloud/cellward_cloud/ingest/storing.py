@@ -11,7 +11,7 @@ from sqlalchemy.orm import Session
 from cellward import messages
 from cellward_cloud.fleet import bookings, cell_models
 from cellward_cloud.fleet.depots import adopt_twin, enrol
-from cellward_cloud.fleet.desired_state import resynchronise
+from cellward_cloud.fleet.desired_state import resynchronise, wanted_bookings
 from cellward_cloud.ingest.bulk import write_rows
 from cellward_cloud.ingest.screening import Delivery, Refusal
 from cellward_cloud.planning.triggers import add_to_trend
@@ -36,8 +36,8 @@ _LOCKED = (
 
 @dataclass
 class Outcome:
-    acks: list[tuple[str, str, int]] = field(default_factory=list)
-    """Vehicle, stream, and the last number that is stored."""
+    acks: list[tuple[str, str, int, messages.Answer | None]] = field(default_factory=list)
+    """Vehicle, stream, the last number that is stored, and the answer to the vehicle's question."""
     models: list[tuple[str, bytes]] = field(default_factory=list)
     refusals: list[Refusal] = field(default_factory=list)
     stored: int = 0
@@ -101,7 +101,8 @@ class _Writer:
             if delivery.sent_at:  # 0 only asks for the time, as `agent check` does
                 reason = f"Its clock is {off_s:+,.0f} s off. It is told the time, and sends this again."
                 self.outcome.refusals.append(Refusal(delivery.vehicle, "wrong_clock", reason, b""))
-            self.outcome.acks.append((delivery.vehicle, delivery.stream, report["streams"].get(delivery.stream, 0)))
+            stored = report["streams"].get(delivery.stream, 0)
+            self.outcome.acks.append((delivery.vehicle, delivery.stream, stored, None))
             return
         stored, report["last_contact"] = report["streams"].pop(delivery.stream, 0), self.now
         self.outcome.stored += 1
@@ -120,8 +121,16 @@ class _Writer:
             self.outcome.models += [(delivery.vehicle, packed) for packed in self.session.scalars(assigned)]
         stored = max(fresh, default=stored)
         report["streams"] = dict([*report["streams"].items(), (delivery.stream, stored)][-KEPT_STREAMS:])
-        self.outcome.acks.append((delivery.vehicle, delivery.stream, stored))
+        self.outcome.acks.append((delivery.vehicle, delivery.stream, stored, self._answer(report)))
         self.outcome.events += len(fresh)
+
+    def _answer(self, report: Json) -> messages.Answer | None:
+        """Also for a batch that is sent again, since the first answer may have been lost."""
+        if asked := (report["status"] or {}).get("question"):
+            return messages.Question.model_validate(asked).answer(
+                wanted_bookings(self.session, report["vehicle"]), self.now
+            )
+        return None
 
     def _event(self, report: Json, event: messages.Event | Refusal) -> None:
         session, name = self.session, report["vehicle"]

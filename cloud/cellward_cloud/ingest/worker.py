@@ -115,8 +115,10 @@ class Worker:
             refusals.append(Refusal(deliveries[0].vehicle, "malformed", reason, deliveries[0].payload))
             return []
         now = self._clock()
-        for vehicle, stream, up_to in outcome.acks:
-            self.link.publish(topic(vehicle, "ack"), f'{{"v":1,"stream":"{stream}","up_to":{up_to},"at":{now:.1f}}}')
+        for vehicle, stream, up_to, answer in outcome.acks:
+            answered = f',"answer":{answer.model_dump_json()}' if answer else ""
+            ack = f'{{"v":1,"stream":"{stream}","up_to":{up_to},"at":{now:.1f}{answered}}}'
+            self.link.publish(topic(vehicle, "ack"), ack)
         for vehicle, packed in outcome.models:
             self.link.publish(topic(vehicle, "model"), packed)
         metrics.MESSAGES.labels("stored").inc(outcome.stored)

@@ -4,7 +4,7 @@ from dataclasses import asdict
 
 from cellward.calibration.plan import MARGIN_S, METHODS, Plan, Situation
 from cellward.messages import Description, Status
-from cellward_cloud.fleet.conditions import SILENT_AFTER_S
+from cellward_cloud.fleet.conditions import SILENT_AFTER_S, alarm_cause
 from cellward_cloud.fleet.depots import Rules
 from cellward_cloud.planning.commitments import Commitments
 from cellward_cloud.planning.planner import Candidate
@@ -36,7 +36,7 @@ def assess(vehicle: Vehicle, rules: Rules, now: float) -> Need | None:
     need = find_need(evidence, rules, now)
     vehicle.need, vehicle.urgency = (need.reason, need.urgency) if need else (None, 0.0)
     if status.alarm:
-        vehicle.need, vehicle.urgency = "Its discharge circuit has raised an alarm.", ALARM_URGENCY
+        vehicle.need, vehicle.urgency = "It has raised an alarm.", ALARM_URGENCY
     bar = _bar(vehicle, status, rules, now) if need or status.alarm else None
     if need is None or bar:
         vehicle.verdict = bar
@@ -46,7 +46,7 @@ def assess(vehicle: Vehicle, rules: Rules, now: float) -> Need | None:
 
 def _bar(vehicle: Vehicle, status: Status, rules: Rules, now: float) -> str | None:
     if status.alarm:
-        return "Its discharge circuit did not switch off. Have it repaired, and then clear the alarm."
+        return f"{alarm_cause(status)} Have it repaired, and then clear the alarm."
     abilities = (vehicle.description or {})["abilities"]
     if vehicle.shadow and not (
         abilities["charge_source"] == "plug" and abilities["charger_w"] and abilities["max_soc"] == 1

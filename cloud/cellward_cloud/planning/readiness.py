@@ -5,12 +5,14 @@ from sqlalchemy.orm import Session
 
 from cellward.calibration.plan import hours
 from cellward.messages import Description, Status
+from cellward_cloud.fleet.conditions import alarm_cause
 from cellward_cloud.notify.events import announce
 from cellward_cloud.storage.schema import Booking, Vehicle
 
 UNHEARD_S = 900.0  # a calibrating vehicle reports every two minutes
 CHARGER_TAKES_OVER_S = 600.0
 SHORT_SOC = 0.05
+WATCHED = ("accepted", "running", "aborted")  # a fault may latch before the run begins
 SHOWN_AFTER_S = 4 * 3600.0  # a booking stays in view this long after its window
 
 
@@ -26,7 +28,9 @@ def risk_of(booking: Booking, vehicle: Vehicle, now: float) -> str | None:
         Description.model_validate(vehicle.description).battery,
     )
     if status.alarm:
-        return "Its discharge circuit did not switch off. Send someone to it now."
+        return f"{alarm_cause(status)} Send someone to it now."
+    if booking.state == "accepted":
+        return None
     if status.activity == "in_use" or (booking.state == "aborted" and status.soc > booking.ready_soc - SHORT_SOC):
         return None
     charge, silent_s = f"{status.soc:.0%} charge", now - (vehicle.report.last_contact or 0)
@@ -45,7 +49,7 @@ def risk_of(booking: Booking, vehicle: Vehicle, now: float) -> str | None:
 
 def watch(session: Session, now: float) -> None:
     under_way = select(Booking, Vehicle).join(Vehicle, Booking.vehicle == Vehicle.id)
-    under_way = under_way.where(Booking.state.in_(("running", "aborted")), Booking.ready_by > now - SHOWN_AFTER_S)
+    under_way = under_way.where(Booking.state.in_(WATCHED), Booking.ready_by > now - SHOWN_AFTER_S)
     found = session.execute(under_way.order_by(Booking.started_at.nulls_first())).all()
     latest = {vehicle.id: booking for booking, vehicle in found}
     for booking, vehicle in found:

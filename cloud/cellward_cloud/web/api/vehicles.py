@@ -9,7 +9,7 @@ from sqlalchemy import Select, select
 from cellward.files.settings import Strict
 from cellward.messages import Name, Status
 from cellward_cloud.fleet import bookings, statuses
-from cellward_cloud.fleet.conditions import Condition, having
+from cellward_cloud.fleet.conditions import Condition, having, is_due_for_upgrade
 from cellward_cloud.fleet.depots import rules_of
 from cellward_cloud.storage.schema import Charge, Trip, Vehicle
 from cellward_cloud.web.api.common import Done, Limit, Offset, Out, Page, page
@@ -39,6 +39,8 @@ class VehicleOut(Out):
     verdict: str | None
     requested_by: str | None
     alarm: bool
+    upgrade_due: bool
+    """Its agent transmits, and is of a release without a supervisor."""
     model: int | None
     """The version that is assigned; `status` has the one in use."""
     certificate_expires: datetime | None
@@ -88,6 +90,7 @@ def vehicle_out(vehicle: Vehicle) -> VehicleOut:
         "new_capacity_ah": new_ah,
         "state_of_health": health,
         "alarm": status.get("alarm") not in (None, vehicle.cleared_alarm),
+        "upgrade_due": is_due_for_upgrade(vehicle),
     }
     return VehicleOut.model_validate(
         {n: derived[n] if n in derived else getattr(vehicle, n) for n in VehicleOut.model_fields}
