@@ -1,0 +1,144 @@
+"""Every reason to take commands away, in one table. docs/safety.md repeats it, and a test keeps the two alike."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import IntEnum
+
+from cellward_edge.supervisor.scene import Scene
+from cellward_edge.supervisor.signals import stale_signals
+
+CELL_LOW_MARGIN_V = RECEIVER_MARGIN_V = 0.1
+CELL_HIGH_MARGIN_V, CELL_PAST_LIMIT_V = 0.03, 0.05
+CELL_HOT_MARGIN_K = 5.0
+POWER_TOLERANCE = 0.25
+CIRCUIT_FLOWING_A, CIRCUIT_WARMS_S = 0.2, 300.0
+
+
+class Reaction(IntEnum):
+    RETURN = 1
+    """That load stays off. The packs are levelled, and the vehicle is charged."""
+    RELEASE = 2
+    """Let go of everything at once. The vehicle's own charging takes over."""
+    LATCH = 3
+    """Release, raise the alarm, and command nothing more until an operator clears it."""
+
+
+@dataclass(frozen=True)
+class Interlock:
+    name: str
+    threshold: str
+    delay_s: float
+    reaction: Reaction
+    trips: Callable[[Scene], bool]
+    compares: bool = False
+    """Signals that come at different moments, so the slowest one's period adds to the delay."""
+
+
+def _is_on(name: str) -> Callable[[Scene], bool]:
+    return lambda scene: scene.readings.was_on(name)
+
+
+def _plug_pulled(scene: Scene) -> bool:
+    return scene.abilities.charge_source == "plug" and not scene.readings.is_on("plugged")
+
+
+def _cell_low(scene: Scene) -> bool:
+    return any(low_v < scene.limits.v_min + CELL_LOW_MARGIN_V for low_v in scene.of(scene.giving, "cell_min_v"))
+
+
+def _cell_high(scene: Scene) -> bool:
+    return any(high_v > scene.limits.v_max + CELL_HIGH_MARGIN_V for high_v in scene.readings.each("cell_max_v"))
+
+
+def _receiver_full(scene: Scene) -> bool:
+    """No charger's own regulation stands between the converter and the cells."""
+    return any(high_v > scene.limits.v_max - RECEIVER_MARGIN_V for high_v in scene.of(scene.receiving, "cell_max_v"))
+
+
+def _cell_temperature(scene: Scene) -> bool:
+    coldest_c, hottest_c = scene.limits.temperature_min_c, scene.limits.temperature_max_c - CELL_HOT_MARGIN_K
+    return not all(coldest_c <= cell_c <= hottest_c for cell_c in scene.temperatures_c)
+
+
+def _cell_past_limit(scene: Scene) -> bool:
+    readings, limits = scene.readings, scene.limits
+    return (
+        any(low_v < limits.v_min - CELL_PAST_LIMIT_V for low_v in readings.each("cell_min_v"))
+        or any(high_v > limits.v_max + CELL_PAST_LIMIT_V for high_v in readings.each("cell_max_v"))
+        or any(cell_c > limits.temperature_max_c for cell_c in scene.temperatures_c)
+    )
+
+
+def _current_mismatch(scene: Scene) -> bool:
+    abilities, sent, packs = scene.abilities, scene.sent, scene.giving or scene.packs
+    volts = scene.of(packs, "voltage_v")
+    given_w = sum(amps * pack_v for amps, pack_v in zip(scene.of(packs, "current_a"), volts, strict=True))
+    slack_w = POWER_TOLERANCE * scene.commanded_w + scene.current_error_c * packs[0].capacity_ah * sum(volts)
+    charger_w = 0.0 if sent.hold_charger else (sent.charge_share or 1) * abilities.charger_w
+    least_w, most_w = scene.commanded_w - (1 + POWER_TOLERANCE) * charger_w, scene.commanded_w + abilities.standby_w
+    return not least_w - slack_w <= given_w <= most_w + slack_w
+
+
+def _circuit_unseen(scene: Scene) -> bool:
+    never_warmed = scene.circuit_c is not None and scene.circuit_s > CIRCUIT_WARMS_S
+    return scene.sent.circuit_on and (never_warmed or scene.readings.latest("circuit_current_a") <= CIRCUIT_FLOWING_A)
+
+
+def circuit_disobeys(scene: Scene) -> bool:
+    readings, sent = scene.readings, scene.sent
+    return readings.is_fresh("circuit_current_a") and (
+        (readings.is_on("circuit_main_closed") and not sent.circuit_main)
+        or (readings.is_on("circuit_backup_closed") and not sent.circuit_backup)
+        or (readings.latest("circuit_current_a") > CIRCUIT_FLOWING_A and not sent.circuit_on)
+    )
+
+
+def _coolant(scene: Scene) -> bool:
+    return scene.sent.circuit_on and scene.readings.latest("coolant_lpm") < scene.abilities.coolant_min_lpm
+
+
+RETURN, RELEASE, LATCH = Reaction
+# fmt: off
+INTERLOCKS = (
+    Interlock("isolation fault", "the vehicle reports one", 0, LATCH, _is_on("isolation_fault")),
+    Interlock("BMS fault", "the BMS reports one", 0, LATCH, _is_on("bms_fault")),
+    Interlock("cell voltage low", "our load has brought a cell to within 0.1 V of its minimum", 0, LATCH, _cell_low),
+    Interlock("cell past its limit", "a cell is 0.05 V beyond its voltage limits, or above its temperature limit", 3,
+              LATCH, _cell_past_limit),
+    Interlock("circuit stuck", "a switch is closed, or current flows, without a command", 3, LATCH, circuit_disobeys,
+              compares=True),
+    Interlock("key on", "the key is on", 0, RELEASE, _is_on("key_on")),
+    Interlock("motion", "the vehicle moves", 0, RELEASE, _is_on("speed_kmh")),
+    Interlock("stale signals", "a watched signal has been missing for 2.5 of its periods", 0, RELEASE,
+              lambda scene: bool(stale_signals(scene.readings, scene.abilities))),
+    Interlock("plug pulled", "the plug is out", 0, RELEASE, _plug_pulled),
+    Interlock("charger fault", "the charger reports one", 5, RELEASE, _is_on("charger_fault")),
+    Interlock("cell voltage high", "a cell is 0.03 V over its maximum", 0, RELEASE, _cell_high),
+    Interlock("cell temperature", "a cell is within 5 K of its maximum, or below its minimum", 2, RELEASE,
+              _cell_temperature),
+    Interlock("low supply", "the low-voltage supply is below `supply_min_v`", 5, RELEASE,
+              lambda scene: scene.readings.latest("supply_v") < scene.abilities.supply_min_v),
+    Interlock("voltages disagree", "under load, a pack's voltage does not fit its lowest and highest cell", 3, RELEASE,
+              lambda scene: scene.sent.loading and any(pack.disagrees for pack in scene.packs), compares=True),
+    Interlock("frozen cell signal", "under load, a cell's voltage stands still while its pack's voltage or count moves",
+              3, RELEASE, lambda scene: scene.sent.loading and any(pack.is_frozen for pack in scene.packs),
+              compares=True),
+    Interlock("current mismatch", "the pack's power is 25 % off what was commanded", 5, RELEASE, _current_mismatch,
+              compares=True),
+    Interlock("hold budget", "the charger is held, and the time that was set aside to recharge has begun", 0, RELEASE,
+              lambda scene: scene.sent.holding and scene.left_s < scene.budget.recharge_s),
+    Interlock("receiving pack full", "while energy moves, a receiving cell is within 0.1 V of its maximum", 0, RETURN,
+              _receiver_full),
+    Interlock("circuit temperature", "the circuit is above `circuit_max_c`", 2, RETURN,
+              lambda scene: scene.readings.latest("circuit_temperature_c") > scene.abilities.circuit_max_c),
+    Interlock("coolant", "the circuit is on with less flow than `coolant_min_lpm`", 3, RETURN, _coolant),
+    Interlock("circuit sensors", "the circuit is on, and shows no current, or no warming in its first 5 minutes", 3,
+              RETURN, _circuit_unseen),
+    Interlock("charge budget", "more was taken from a pack than it could have held", 0, RETURN,
+              lambda scene: any(pack.taken > scene.budget.charge for pack in scene.giving)),
+    Interlock("energy budget", "more energy was commanded than the packs could have held", 0, RETURN,
+              lambda scene: scene.sent.loading and scene.energy_wh > scene.budget.energy_wh),
+    Interlock("time budget", "a load has been on for longer than that energy can take", 0, RETURN,
+              lambda scene: scene.sent.loading and scene.load_s > scene.budget.load_s),
+)
+# fmt: on

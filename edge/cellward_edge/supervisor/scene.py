@@ -1,0 +1,66 @@
+"""All that an interlock may look at."""
+
+import math
+from dataclasses import dataclass, field
+
+from cellward.calibration.abilities import Abilities
+from cellward.cell.model import Limits
+from cellward_edge.bus.readings import Readings
+from cellward_edge.supervisor.budgets import Budget
+from cellward_edge.supervisor.commands import Commands
+from cellward_edge.supervisor.witness import PackWitness
+
+
+@dataclass
+class Scene:
+    readings: Readings
+    abilities: Abilities
+    limits: Limits
+    current_error_c: float
+    """What the packs' current sensors can be trusted to resolve."""
+    packs: list[PackWitness]
+    sent: Commands = field(default_factory=Commands)
+    budget: Budget = field(default_factory=Budget)
+    left_s: float = math.inf
+    """Until the vehicle must be ready."""
+    load_s: float = 0.0
+    energy_wh: float = 0.0
+    circuit_s: float = 0.0
+    circuit_c: float | None = None
+    """The loaded circuit's first temperature; None once it has shown another."""
+
+    def advance(self, dt_s: float, left_s: float) -> None:
+        self.left_s = left_s
+        for pack in self.packs:
+            pack.follow(self.readings, dt_s)
+        self.load_s += dt_s * self.sent.loading
+        self.energy_wh += self.commanded_w * dt_s / 3600
+        if self.sent.circuit_on:
+            shown_c = self.readings.latest("circuit_temperature_c")
+            self.circuit_c = shown_c if not self.circuit_s or shown_c == self.circuit_c else None
+            self.circuit_s += dt_s
+
+    @property
+    def commanded_w(self) -> float:
+        sent, abilities = self.sent, self.abilities
+        circuit_w = sent.circuit_on * sent.circuit_share * abilities.circuit_w
+        return circuit_w + sent.helper_loads * abilities.helper_load_w + sent.transfer_share * abilities.transfer_w
+
+    @property
+    def giving(self) -> list[PackWitness]:
+        """The packs that our load empties."""
+        if self.sent.transfer_share:
+            return [self.packs[self.sent.transfer_pack]]
+        return self.packs if self.sent.loading else []
+
+    @property
+    def receiving(self) -> list[PackWitness]:
+        return [pack for pack in self.packs if self.sent.transfer_share and pack.pack != self.sent.transfer_pack]
+
+    def of(self, packs: list[PackWitness], name: str) -> list[float]:
+        return [self.readings.latest(name, pack.pack) for pack in packs]
+
+    @property
+    def temperatures_c(self) -> list[float]:
+        """Both ends, so that one which sticks does not hide the other."""
+        return self.readings.each("temperature_c") + self.readings.each("temperature_max_c")

@@ -1,0 +1,89 @@
+"""Each tick: `watch` the interlocks, let the routine decide, then `permit` what is left of its commands."""
+
+import math
+from dataclasses import replace
+
+from cellward_edge.bus.readings import USUAL_PERIOD_S, Readings
+from cellward_edge.profile import Profile
+from cellward_edge.supervisor import interlocks
+from cellward_edge.supervisor.budgets import Budget, Night
+from cellward_edge.supervisor.commands import Commands
+from cellward_edge.supervisor.interlocks import Interlock, Reaction
+from cellward_edge.supervisor.scene import Scene
+from cellward_edge.supervisor.signals import stale_signals, usable
+from cellward_edge.supervisor.witness import PackWitness
+
+UNSTATED_OFFSET_C, CURRENT_NOISE_C = 0.008, 0.003
+_COMPARED = ("current_a", "voltage_v", "cell_min_v", "cell_max_v", "circuit_current_a")
+
+
+class Supervisor:
+    """Of one run, or of the time between two."""
+
+    def __init__(self, profile: Profile, readings: Readings, night: Night) -> None:
+        pack, sensors = profile.pack, profile.sensors
+        offset_c = sensors.current_offset_c if "current_offset_c" in sensors.model_fields_set else UNSTATED_OFFSET_C
+        self.scene = Scene(
+            readings,
+            usable(readings, profile.calibration),
+            pack.limits or pack.load().cell.limits,
+            offset_c + CURRENT_NOISE_C,
+            [PackWitness(number, pack.series, pack.capacity_ah) for number in readings.packs],
+        )
+        self.holding_s: dict[str, float] = {}
+        """For how long each interlock's condition has held."""
+        self.heard = False
+        """Every watched signal has been fresh. Until then the vehicle may only be woken."""
+        self._night, self._released = night, False
+        self._circuit_barred, self._barred_givers = False, set[int]()
+        self._lag_s = max(map(readings.period_s, _COMPARED)) - USUAL_PERIOD_S
+
+    def grant(self, budget: Budget) -> None:
+        """Only the first counts, so that nothing can be extended while it runs."""
+        if self.scene.budget == Budget():
+            self.scene.budget = budget
+
+    def watch(self, dt_s: float, left_s: float) -> Interlock | None:
+        """The gravest interlock whose delay has run out."""
+        scene = self.scene
+        scene.advance(dt_s, left_s)
+        self.heard = self.heard or not stale_signals(scene.readings, scene.abilities)
+        lock = self._due([one for one in interlocks.INTERLOCKS if self.heard or one.reaction is Reaction.LATCH], dt_s)
+        if lock:
+            self._released |= lock.reaction >= Reaction.RELEASE
+            self._circuit_barred = True
+            self._barred_givers |= {pack.pack for pack in scene.giving}
+        return lock
+
+    def watch_idle(self, dt_s: float, on_duty: bool) -> Interlock | None:
+        """Between runs. A switch may weld unseen, so it is always watched. Other faults are ours in a booked night."""
+        latches = [lock for lock in interlocks.INTERLOCKS if lock.reaction is Reaction.LATCH]
+        return self._due([lock for lock in latches if on_duty or lock.trips is interlocks.circuit_disobeys], dt_s)
+
+    def _due(self, locks: list[Interlock], dt_s: float) -> Interlock | None:
+        holding = [lock for lock in locks if lock.trips(self.scene)]
+        self.holding_s = {lock.name: self.holding_s.get(lock.name, -dt_s) + dt_s for lock in holding}
+        due = [lock for lock in holding if self.holding_s[lock.name] >= lock.delay_s + self._lag_s * lock.compares]
+        return max(due, key=lambda lock: lock.reaction, default=None)
+
+    def permit(self, wanted: Commands) -> Commands:
+        before, night = self.scene.sent, self._night
+        self._released |= wanted.stay_awake and not before.stay_awake and night.wake_ups_left <= 0
+        allowed = self._without_the_forbidden(wanted)
+        if before.closes_contactors and not night.may_open_contactors:
+            allowed = replace(allowed, open_contactors=False)
+        if allowed.stay_awake and not before.stay_awake:
+            night.wake()
+        night.closings += allowed.closes_contactors and not before.closes_contactors
+        self.scene.sent = allowed
+        return allowed
+
+    def _without_the_forbidden(self, wanted: Commands) -> Commands:
+        unbudgeted = math.isinf(self.scene.budget.recharge_s) and (wanted.loading or wanted.holding)
+        if self._released:
+            return Commands()
+        if unbudgeted or not self.heard:
+            return Commands(wanted.stay_awake, wanted.open_contactors)
+        if self._circuit_barred:
+            wanted = replace(wanted, circuit_main=False, circuit_backup=False, circuit_share=0.0, helper_loads=False)
+        return replace(wanted, transfer_share=0.0) if wanted.transfer_pack in self._barred_givers else wanted
