@@ -75,6 +75,7 @@ class FullChargeDetector:
     peak_v: float = 0.0
     top_s: float = 0.0
     risen: bool = False
+    since_rise: float = 0.0
     top_c: float | None = None
     """The current when the voltage was last at the top."""
     since_top: float = 0.0
@@ -109,7 +110,9 @@ class FullChargeDetector:
             return False
         if not top.flat:
             return charge_c <= SLOPED_TAPERED_C_RATE and highest_v > self.peak_v - HELD_WITHIN_V
-        self.risen = self.risen or (highest_v - self.trailing_v > KNEE_RISE_V and self.charged > KNEE_WITHIN)
+        rising = highest_v - self.trailing_v > KNEE_RISE_V and self.charged > KNEE_WITHIN
+        self.since_rise = 0.0 if rising else self.since_rise + charge
+        self.risen = rising or (self.risen and self.since_rise < KNEE_WITHIN)  # or it was the step between the plateaus
         return self.risen or charge_c <= TAPERED_C_RATE
 
     def _end(self) -> FullCharge | None:
