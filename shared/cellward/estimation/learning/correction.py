@@ -14,6 +14,9 @@ UNPROVED_FLAT_V, UNPROVED_SLOPED_V = 0.008, 0.012
 UNPROVED_SHARE, UNPROVED_BUILT_IN_SHARE = 0.05, 0.2
 PINNED_AT_THE_TOP_SOC, PINNED_SHARE = (0.9, 0.97), 0.25
 MOST_CAPACITY_DOUBT = 0.08  # more would only send a calibration deeper, and near empty it is worth under a point
+# Lost lithium can move a nickel-rich knee towards empty by twice this much SOC, where other fade leaves it alone. So
+# it is read from the middle, which errs to the safe side. The figures are from simulated ageing.
+KNEE_SHIFT, KNEE_SHIFTED_AT_FADE = 0.008, 0.14
 LEARNED_FROM_SOC = (0.08, 0.16)  # below, the knee is too sharp for the knots, and the model is the better guide
 LEARNED_BEYOND = 0.05  # of SOC past the last knot, over which the learned curve runs back into the model's
 LEAST_SLOPE_V = 0.002
@@ -58,6 +61,10 @@ def for_age(shape: Shape, placement: Placement, built_in: bool) -> Correction:
     if not (shape.flat or built_in):  # full is where the charger's voltage puts it, in the lab and on the road
         upright_v *= np.interp(soc, PINNED_AT_THE_TOP_SOC, (1, PINNED_SHARE))
     error_v = np.hypot(upright_v, sideways_v)
+    if not shape.flat:
+        may_have_aged = min(1.0, max(0.0, 1 - placement.share_low) / KNEE_SHIFTED_AT_FADE)
+        shifted_v = np.interp(soc, LEARNED_FROM_SOC, (KNEE_SHIFT * may_have_aged, 0)) * _slopes(soc, volts)
+        volts, error_v = volts + shifted_v, np.hypot(error_v, shifted_v / 2)
     return Correction((volts - shape.volts).round(5).tolist(), error_v.round(5).tolist())
 
 
