@@ -1,7 +1,8 @@
-"""The cell model that the cloud has assigned: waiting for it, verifying it, and knowing which one is in use."""
+"""The cell model that the cloud has assigned: waiting for it, verifying it, trying it, and taking it into use."""
 
 import math
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from cellward.errors import CellwardError
 from cellward.estimation.estimator import Estimator
 from cellward.estimation.signals.sample import Sample
 from cellward.messages import ModelReference
+from cellward_edge.battery.model_trial import Score
+from cellward_edge.battery.monitor import Monitor
 from cellward_edge.profile import PackSettings
 
 SAME_CHEMISTRY_V = 0.15  # nickel-rich cells lie within this of each other, and LFP far from all of them
@@ -26,6 +29,10 @@ class Assignment:
     wanted: ModelReference | None = None
     in_use: ModelReference | None = None
     refusal: str | None = None
+    scores: list[Score] = field(default_factory=list)
+    """Of the wanted model's trial."""
+    failed: bool = False
+    """In that trial. Any other refusal is looked at again after a restart."""
 
 
 def verify(cell: CellModel, settings: PackSettings) -> Pack:
@@ -49,43 +56,67 @@ def verify(cell: CellModel, settings: PackSettings) -> Pack:
 
 
 class AssignedModel:
-    def __init__(self, settings: PackSettings, assignment: Assignment, packed: bytes | None) -> None:
+    def __init__(
+        self, settings: PackSettings, assignment: Assignment, packed: bytes | None, on_trial: bytes | None = None
+    ) -> None:
         self._settings, self.assignment = settings, assignment
-        self._ready: tuple[ModelReference, bytes, Pack] | None = None
+        self._rival: Pack | None = None
         self.pack = settings.load()
         self.packed: bytes | None = None
-        # The stored model is verified again, since the profile may have changed.
-        wanted, assignment.wanted, assignment.in_use = assignment.wanted, assignment.in_use, None
-        if packed:
-            self.offer(packed)
-            self.switch()
-        assignment.wanted, assignment.refusal = wanted, None
+        self.on_trial: bytes | None = None
+        # The stored models are verified again, since the profile may have changed.
+        if packed and assignment.in_use and compressed.digest(packed) == assignment.in_use.sha256:
+            with suppress(CellwardError):
+                self.pack, self.packed = verify(compressed.unpack(packed), settings), packed
+        assignment.in_use = assignment.in_use if self.packed else None
+        assignment.refusal = assignment.refusal if assignment.failed else None
+        if on_trial:
+            self.offer(on_trial)
+        if not self.on_trial:
+            assignment.scores = []
 
     def want(self, reference: ModelReference | None) -> None:
-        if reference != self.assignment.wanted:
-            self.assignment.wanted, self.assignment.refusal, self._ready = reference, None, None
+        assignment = self.assignment
+        if reference != assignment.wanted:
+            assignment.wanted, assignment.refusal, assignment.failed = reference, None, False
+            self._end_trial()
 
     @property
     def lacking(self) -> ModelReference | None:
         assignment = self.assignment
-        return (
-            None if self._ready or assignment.refusal or assignment.wanted == assignment.in_use else assignment.wanted
-        )
+        settled = self.on_trial or assignment.refusal or assignment.wanted == assignment.in_use
+        return None if settled else assignment.wanted
 
     def offer(self, packed: bytes) -> None:
         if (lacking := self.lacking) and compressed.digest(packed) == lacking.sha256:
             try:
-                self._ready = lacking, packed, verify(compressed.unpack(packed), self._settings)
+                self._rival, self.on_trial = verify(compressed.unpack(packed), self._settings), packed
             except CellwardError as error:
                 self.assignment.refusal = f"Version {lacking.version} was refused: {error}."
 
-    def switch(self) -> bool:
-        """Take the wanted model into use, if it is at hand. True if `pack` has changed."""
-        assignment = self.assignment
-        if self._ready:
-            (assignment.in_use, self.packed, self.pack), self._ready = self._ready, None
-        elif assignment.in_use and assignment.wanted is None:
-            assignment.in_use, self.packed, self.pack = None, None, self._settings.load()
+    def follow(self, monitor: Monitor, may_switch: bool) -> bool:
+        """Begin or end the monitor's trial. True if there is news for the cloud."""
+        assignment, trials = self.assignment, monitor.trials
+        if trials and not assignment.scores:
+            monitor.trials = []
+        elif self._rival and not trials:
+            monitor.begin_trial(self._rival, assignment.scores)
+        elif assignment.wanted and (failed := next((trial for trial in trials if trial.has_failed), None)):
+            assignment.refusal = f"Version {assignment.wanted.version} was refused: {failed.objection}."
+            assignment.failed, monitor.trials = True, []
+            self._end_trial()
+        elif may_switch and self._rival and not any(trial.objection for trial in trials):
+            self._use(monitor, self._rival, self.on_trial)
+        elif may_switch and assignment.in_use and assignment.wanted is None:
+            self._use(monitor, self._settings.load(), None)
         else:
             return False
         return True
+
+    def _use(self, monitor: Monitor, pack: Pack, packed: bytes | None) -> None:
+        self.assignment.in_use, self.pack, self.packed = self.assignment.wanted, pack, packed
+        monitor.switch(pack)
+        self._end_trial()
+
+    def _end_trial(self) -> None:
+        self._rival, self.on_trial, self.assignment.scores = None, None, []

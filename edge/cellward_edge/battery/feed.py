@@ -1,13 +1,13 @@
 """From the bus's readings to one pack's samples, through the vehicle's sleep and the bus's gaps."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from cellward.estimation.estimate import Estimate
-from cellward.estimation.estimator import Estimator
 from cellward.estimation.signals.sample import Sample
 from cellward.estimation.signals.silence import QUIET_C_RATE
 from cellward_edge.battery.activity import is_in_use
+from cellward_edge.battery.misgiving import Misgiving
+from cellward_edge.battery.steering import SteeredGauge
 from cellward_edge.bus.readings import SLOW_STALE_S, Readings
 
 MOMENT_S = 0.001
@@ -25,6 +25,10 @@ class PackState:
     deaf: bool = False
     """We could not hear the bus in this silence, and no BMS's count can say afterwards what flowed."""
     reported_anchors: int = 0
+    gauge: SteeredGauge = field(default_factory=SteeredGauge)
+    gauge_slept: bool = False
+    """It has not been heard since the last silence."""
+    misgiving: Misgiving = field(default_factory=Misgiving)
     estimator: str | None = None
 
     def miss(self, dt_s: float, bus_failed: bool) -> None:
@@ -32,19 +36,33 @@ class PackState:
         self.deaf |= bus_failed and self.bms_soc is None
         self.was_quiet &= not self.deaf
 
-    def feed(self, estimator: Estimator, readings: Readings, pack: int, dt_s: float, isolated: bool) -> Estimate:
+    def samples(self, readings: Readings, pack: int, dt_s: float, capacity_ah: float, isolated: bool) -> list[Sample]:
+        """Of a tick in which the pack was heard."""
+        samples = []
+        self.gauge_slept |= self.silent_s > 0
         if self.deaf:
             self.clock_s += self.silent_s
             self.silent_s, self.deaf = 0.0, False
-            estimator.step(Sample(self.clock_s, math.nan, math.nan))
+            samples.append(Sample(self.clock_s, math.nan, math.nan))
         self.awake_s = dt_s if self.silent_s else self.awake_s + dt_s
         self.clock_s += self.silent_s + dt_s
-        sample = self.sample(readings, pack, self.clock_s, isolated)
-        self.silent_s = 0.0
-        self.was_quiet = abs(sample.current_a) < QUIET_C_RATE * estimator.pack.capacity_ah and not is_in_use(readings)
-        if not math.isnan(readings.mean("bms_soc", pack, SLOW_STALE_S)):
+        current_a = readings.mean("current_a", pack)
+        if readings.age_s("bms_soc", pack) < min(SLOW_STALE_S, self.awake_s):
             self.bms_soc = readings.latest("bms_soc", pack)
-        return estimator.step(sample)
+            self.gauge.hear(self.bms_soc, current_a * dt_s / 3600 / capacity_ah, dt_s, self.gauge_slept)
+            self.gauge_slept = False
+        samples.append(self.sample(readings, pack, self.clock_s, isolated))
+        self.silent_s = 0.0
+        self.was_quiet = abs(current_a) < QUIET_C_RATE * capacity_ah and not is_in_use(readings)
+        return samples
+
+    @property
+    def own_soc(self) -> float | None:
+        return None if self.bms_soc is None else self._own_soc(self.bms_soc)
+
+    def _own_soc(self, shown: float) -> float:
+        """What the BMS would show without our steering. Only that is evidence."""
+        return shown - self.gauge.offset
 
     def sample(self, readings: Readings, pack: int, time_s: float, isolated: bool) -> Sample:
         # What was heard before a silence is no witness of it.
@@ -58,7 +76,7 @@ class PackState:
             readings.mean("cell_max_v", pack),
             readings.mean("temperature_max_c", pack, SLOW_STALE_S),
             isolated,
-            readings.mean("bms_soc", pack, fresh_s),
+            self._own_soc(readings.mean("bms_soc", pack, fresh_s)),
             readings.mean("odometer_km", 0, fresh_s),
             self.silent_s,
         )

@@ -2,17 +2,21 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import partial, reduce
 
 from cellward.calibration.battery import Battery, describe
 from cellward.cell.pack import Pack
 from cellward.estimation.estimate import Estimate
 from cellward.estimation.estimator import Estimator
+from cellward.estimation.learning.advice import advised_soc
 from cellward.estimation.power.limits import PowerLimits
+from cellward.estimation.signals.bms import FREE_RANGE
 from cellward.estimation.signals.sample import Sample
 from cellward.estimation.signals.screening import ASSUMED_TEMPERATURE_C
 from cellward_edge.battery.activity import Activity, ActivityDetector
 from cellward_edge.battery.feed import PackState
-from cellward_edge.battery.parallel import combined_estimate, combined_limits
+from cellward_edge.battery.model_trial import ModelTrial, Score
+from cellward_edge.battery.parallel import combined_estimate, combined_limits, lower_limits
 from cellward_edge.bus.readings import Readings
 from cellward_edge.profile import Profile
 
@@ -28,6 +32,8 @@ class Monitor:
     initial_soc: float | None = None
     estimators: list[Estimator] = field(init=False)
     estimates: list[Estimate] = field(init=False)
+    trials: list[ModelTrial] = field(default_factory=list)
+    """One for each pack, while a published model is on trial."""
     activity: Activity = "silent"
     bus_failed: bool = False
     """We cannot hear the vehicle, so its silence says nothing."""
@@ -54,10 +60,35 @@ class Monitor:
     def saved(self) -> list[PackState]:
         for pack_state, estimator in zip(self.pack_states, self.estimators, strict=True):
             pack_state.estimator = estimator.save()
+        for trial in self.trials:
+            trial.score.rival = trial.rival.save()
         return self.pack_states
+
+    def begin_trial(self, pack: Pack, scores: list[Score]) -> None:
+        """`scores` is filled, unless it holds those of a trial that a restart has interrupted."""
+        if len(scores) != len(self.estimators):
+            scores[:] = [Score(estimator.time_s) for estimator in self.estimators]
+        restored = partial(Estimator, pack, sensors=self.profile.sensors, tuning=self.profile.tuning)
+        self.trials = [
+            ModelTrial(own, restored(saved=score.rival) if score.rival else own.with_pack(pack), score)
+            for own, score in zip(self.estimators, scores, strict=True)
+        ]
+
+    def _with_rival(self, pack: int) -> list[Estimator]:
+        return [self.estimators[pack], *(trial.rival for trial in self.trials[pack : pack + 1])]
+
+    def calibrate(self, pack: int, soc: float, error: float) -> None:
+        self.estimates[pack], *_ = [estimator.calibrate(soc, error) for estimator in self._with_rival(pack)]
+
+    def bms_was_set(self, pack: int) -> None:
+        """To a measured SOC, which is its own from now on."""
+        self.pack_states[pack].gauge.offset = 0.0
+        for estimator in self._with_rival(pack):
+            estimator.bms_was_set()
 
     def switch(self, pack: Pack) -> None:
         self.pack, self.estimators = pack, [estimator.with_pack(pack) for estimator in self.estimators]
+        self.trials = []
 
     def miss(self, dt_s: float) -> None:
         """Time in which we did not listen."""
@@ -70,7 +101,7 @@ class Monitor:
             if not readings.is_fresh("current_a", pack):
                 pack_state.miss(dt_s, self.bus_failed)
             else:
-                self.estimates[pack] = pack_state.feed(self.estimators[pack], readings, pack, dt_s, self._isolated())
+                self._feed(pack, dt_s)
                 heard = True
         if heard:
             c_rate = sum(readings.each("current_a")) / self.pack.capacity_ah / len(self.pack_states)
@@ -79,8 +110,23 @@ class Monitor:
             were_quiet = all(pack_state.was_quiet for pack_state in self.pack_states)
             self.activity = self._detector.unheard(dt_s, may_sleep=were_quiet and not self.bus_failed)
         if was != self.activity and (was == "in_use" or self.activity == "asleep"):
-            for estimator in self.estimators:
+            for estimator in (*self.estimators, *(trial.rival for trial in self.trials)):
                 estimator.key_off()
+
+    def _feed(self, pack: int, dt_s: float) -> None:
+        pack_state, was = self.pack_states[pack], self.pack_states[pack].own_soc
+        samples = pack_state.samples(self.readings, pack, dt_s, self.pack.capacity_ah, self._isolated())
+        for sample in samples:
+            self.estimates[pack], *_ = [estimator.step(sample) for estimator in self._with_rival(pack)]
+        mean_v, estimate = sample.voltage_v / self.pack.series, self.estimates[pack]
+        if self.trials and not estimate.faults:
+            self.trials[pack].compare(mean_v)
+        if was is not None and pack_state.own_soc is not None and not sample.silent_s:
+            counted = sample.current_a * dt_s / 3600 / estimate.capacity_ah
+            at_an_end = not FREE_RANGE[0] < was < FREE_RANGE[1]
+            own_fall, outside_v = was - pack_state.own_soc, max(sample.cell_min_v - mean_v, mean_v - sample.cell_max_v)
+            anchors = self.estimators[pack].track_record.count
+            pack_state.misgiving.observe(dt_s, counted if at_an_end else own_fall, counted, outside_v, anchors)
 
     def sample(self, pack: int, time_s: float) -> Sample:
         return self.pack_states[pack].sample(self.readings, pack, time_s, self._isolated())
@@ -105,15 +151,22 @@ class Monitor:
     def curable_doubt(self) -> float:
         return sum(estimator.curable_doubt for estimator in self.estimators) / len(self.estimators)
 
+    @property
+    def own_soc(self) -> float | None:
+        """What the vehicle would show without our steering."""
+        own = [pack_state.own_soc for pack_state in self.pack_states if pack_state.own_soc is not None]
+        return sum(own) / len(own) if len(own) == len(self.pack_states) else None
+
     def advised_soc(self) -> float | None:
-        """What the vehicle would show if each pack's BMS took our advice; None if there is none."""
-        shown = [pack_state.bms_soc for pack_state in self.pack_states if pack_state.bms_soc is not None]
-        if len(shown) < len(self.pack_states):
+        """For the vehicle as a whole, since its packs' errors may cancel. Every pack must have earned it."""
+        earned = all(
+            estimator.track_record.trusted_for_s
+            and not (estimate.faults or pack_state.misgiving.stands(estimator.track_record.count))
+            for estimator, estimate, pack_state in zip(self.estimators, self.estimates, self.pack_states, strict=True)
+        )
+        if not earned or (own := self.own_soc) is None:
             return None
-        advice = [estimator.advised_soc(own) for estimator, own in zip(self.estimators, shown, strict=True)]
-        if all(advised is None for advised in advice):
-            return None
-        return sum(own if advised is None else advised for own, advised in zip(shown, advice, strict=True)) / len(shown)
+        return advised_soc(own, self.mean("soc"), self.mean("soc_low"), self.mean("soc_high"))
 
     @property
     def coldest_c(self) -> float:
@@ -133,7 +186,12 @@ class Monitor:
         return combined_estimate(self.estimates, {"current_missing"} if unheard else set())
 
     def limits(self) -> PowerLimits:
-        return combined_limits([estimator.limits() for estimator in self.estimators])
+        return combined_limits([self.pack_limits(pack) for pack in self.readings.packs])
+
+    def pack_limits(self, pack: int) -> PowerLimits:
+        """A model on trial cannot raise them. It can lower them, unless it has another curve, which may be wrong."""
+        alike = (one for one in self._with_rival(pack) if one.pack.cell.fingerprint == self.pack.cell.fingerprint)
+        return reduce(lower_limits, (estimator.limits() for estimator in alike))
 
     def battery(self) -> Battery:
         capacities_ah = self.mean("capacity_low_ah"), self.mean("capacity_high_ah")

@@ -31,3 +31,12 @@ def combined_limits(each: Sequence[PowerLimits]) -> PowerLimits:
 
     discharge, charge = together([limits.discharge for limits in each]), together([limits.charge for limits in each])
     return PowerLimits(discharge, charge, min(limits.method for limits in each))
+
+
+def lower_limits(first: PowerLimits, second: PowerLimits) -> PowerLimits:
+    """Of one pack, by two models."""
+
+    def lower(ours: dict[int, PowerLimit], theirs: dict[int, PowerLimit]) -> dict[int, PowerLimit]:
+        return {seconds: min(own, theirs[seconds]) for seconds, own in ours.items()}
+
+    return PowerLimits(lower(first.discharge, second.discharge), lower(first.charge, second.charge), first.method)

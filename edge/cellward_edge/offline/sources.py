@@ -15,6 +15,7 @@ from cellward.files.columns import Layout
 from cellward.files.log import read_log
 from cellward.files.pack.log import PackLog
 from cellward.files.table import NoHeaderError
+from cellward_edge.battery.steering import ObedientGauge
 from cellward_edge.profile import PackProfile, Profile, read_any_profile
 
 if TYPE_CHECKING:
@@ -73,13 +74,16 @@ def _pack_samples(log: PackLog) -> Iterator[Sample]:
 
 
 def _steps(samples: Iterator[Sample], estimator: Estimator, all_horizons: bool) -> Iterator[Step]:
-    limits = estimator.limits(all_horizons)
+    limits, gauge = estimator.limits(all_horizons), ObedientGauge()
     for sample in samples:
+        before_s = estimator.time_s
         estimate, shown = estimator.step(sample), sample.bms_soc
         if not estimator.steady:
             limits = estimator.limits(all_horizons)
         outside = shown < estimate.soc_low or shown > estimate.soc_high
-        yield sample, estimate, limits, estimator.advised_soc(shown) if outside else None
+        advised = estimator.advised_soc(shown) if outside else None
+        heard_s = max(0.0, estimator.time_s - before_s - sample.silent_s)
+        yield sample, estimate, limits, gauge.follow(shown, advised, heard_s, sample.silent_s > 0)
 
 
 def _from_recording(playback: "Playback", initial_soc: float | None) -> Source:
@@ -87,13 +91,20 @@ def _from_recording(playback: "Playback", initial_soc: float | None) -> Source:
     notes: list[str] = []
 
     def steps() -> Iterator[Step]:
+        gauge, silent = ObedientGauge(), False
         for time_s in playback.seconds(monitor):
             each = [monitor.sample(pack, time_s) for pack in monitor.readings.packs]
             whole = each[0]._replace(
                 current_a=sum(sample.current_a for sample in each),
                 bms_soc=math.nan if monitor.bms_soc is None or not monitor.awake else monitor.bms_soc,
             )
-            yield whole, monitor.estimate(), monitor.limits(), monitor.advised_soc()
+            yield (
+                whole,
+                monitor.estimate(),
+                monitor.limits(),
+                gauge.follow(whole.bms_soc, monitor.advised_soc(), 1, silent),
+            )
+            silent = math.isnan(whole.bms_soc)
         notes.extend(playback.warnings())
 
     return Source(steps(), monitor.estimators, notes)

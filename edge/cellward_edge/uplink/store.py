@@ -20,6 +20,7 @@ if _hidden:
     del sys.modules["pandas"]
 
 FORMAT = 1
+IN_USE, ON_TRIAL = "model", "model_on_trial"
 THIN_TO = 0.9  # of the limit, so that thinning is rare
 # What a full outbox gives up, in this order. A booking's progress is not among them.
 _EXPENDABLE = ("kind = 'status'", "kind = 'description'", "kind = 'calibrating'", "kind = 'trip'")
@@ -72,7 +73,8 @@ class Store:
                 self._set("stream", uuid.uuid4().hex)
                 db.execute(f"PRAGMA user_version = {FORMAT}")
         self.stream, self.dropped = str(self._value("stream")), int(self._value("dropped") or 0)
-        self._acknowledged, self._first_of_this_start, self._model = 0, self._last_seq() + 1, self.saved_model()
+        self._acknowledged, self._first_of_this_start = 0, self._last_seq() + 1
+        self._models = {key: self.saved_model(key) for key in (IN_USE, ON_TRIAL)}
 
     def start_anew(self, cause: object) -> None:
         """Set a damaged file aside, and carry over the calibration records that can still be read."""
@@ -112,28 +114,32 @@ class Store:
     def saved_agent(self) -> str | None:
         return self._value("agent")
 
-    def saved_model(self) -> bytes | None:
+    def saved_model(self, key: str = IN_USE) -> bytes | None:
         with suppress(ValueError):
-            return bytes.fromhex(self._value("model") or "") or None
+            return bytes.fromhex(self._value(key) or "") or None
         return None
 
     @property
     def waiting(self) -> int:
         return int(self._db.execute("SELECT count(*) FROM outbox WHERE seq > ?", [self._acknowledged]).fetchone()[0])
 
-    def commit(self, snapshot: str, events: Sequence[Event], model: bytes | None = None) -> None:
+    def commit(
+        self, snapshot: str, events: Sequence[Event], model: bytes | None = None, on_trial: bytes | None = None
+    ) -> None:
         """The one write: the state, the new events, and the removal of those that the cloud has."""
         rows = [
             ("calibrating" if getattr(e, "phase", None) else e.kind, e.model_dump_json(exclude_none=True))
             for e in events
         ]
+        models = {IN_USE: model, ON_TRIAL: on_trial}
         with self._db.atomic():
             self._db.execute("DELETE FROM outbox WHERE seq <= ?", [self._acknowledged])
             self._set("agent", snapshot)
-            if model != self._model:
-                self._set("model", (model or b"").hex())
+            for key, packed in models.items():
+                if packed != self._models[key]:
+                    self._set(key, (packed or b"").hex())
             self._db.conn.executemany("INSERT INTO outbox (kind, body) VALUES (?, ?)", rows)
-        self._model = model
+        self._models = models
         if rows and self.waiting > self._most_events:
             with suppress(sqlite3.Error):  # the events are safe, so the commit must not seem to have failed
                 self.thin(int(THIN_TO * self._most_events))

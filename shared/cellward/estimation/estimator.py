@@ -251,13 +251,22 @@ class Estimator:
     def read_rest(self, cell_voltage_v: float) -> RestReading:
         """What a cell's present voltage says of its SOC. It is rough under load, and exact after a rest."""
         state, curves = self._state, self._tracker.model_curves(self._state.signals.temperature_c)
-        point = curves.at(curves.soc_at(cell_voltage_v, state.history.hysteresis))
-        unloaded_v = cell_voltage_v + state.power.instant_drop_v(self._cell, point)
+        unloaded_v = self._unloaded_v(curves, cell_voltage_v)
         reading = self._read(curves, unloaded_v)
         # Until an anchor has placed it, the learned curve only repeats the SOC that we started from.
         if curves is self._curves or not state.record.anchors:
             return reading
         return reading.or_learned(self._read(self._curves, unloaded_v))
+
+    def model_miss_v(self, cell_voltage_v: float, soc: float) -> float:
+        """How far a cell's present voltage lies above the model's at this SOC, without the learned curve."""
+        curves = self._tracker.model_curves(self._state.signals.temperature_c)
+        reading = self._read(curves, self._unloaded_v(curves, cell_voltage_v))
+        return reading.ocv_v - curves.ocv_v(soc - reading.lead, reading.hysteresis)
+
+    def _unloaded_v(self, curves: Curves, cell_voltage_v: float) -> float:
+        point = curves.at(curves.soc_at(cell_voltage_v, self._state.history.hysteresis))
+        return cell_voltage_v + self._state.power.instant_drop_v(self._cell, point)
 
     def _read(self, curves: Curves, unloaded_v: float) -> RestReading:
         return read_rest(self._cell, curves, self._state.history, unloaded_v, self.sensors.voltage_error_v)
@@ -290,6 +299,10 @@ class Estimator:
         if not self._state.record.trusted_for_s or self._faults:
             return None
         return advised_soc(bms_soc, *self.estimate()[:3])
+
+    def bms_was_set(self) -> None:
+        """From outside, so its step says nothing of the charge or of its capacity."""
+        self._state.bms.lose_count()
 
     @property
     def track_record(self) -> TrackRecord:

@@ -1,0 +1,38 @@
+"""Signs that a pack's estimate rests on a sensor that lies. The track record would only learn it at the next anchor."""
+
+import math
+from dataclasses import dataclass
+
+MEMORY_S = 3600.0
+COUNTS_AGREE, COUNTS_AGREE_SHARE = 0.03, 0.4  # the second is of the charge that flowed, for a capacity that is stale
+LARGEST_PART = 0.02  # a BMS that corrects itself does so at once, and that is no sign
+VOLTAGES_AGREE_V, SMOOTHING_S = 0.015, 60.0
+OFFSET_MEMORY_S = 7 * 86400.0
+
+
+@dataclass(slots=True)
+class Misgiving:
+    counts_apart: float = 0.0
+    """The BMS's own SOC against our count, of late."""
+    flowed: float = 0.0
+    outside_v: float = 0.0
+    """Smoothed."""
+    sensors_apart_v: float = 0.0
+    """The most that this has been of late. The pack's and the cells' sensors differ by at least as much."""
+    since_anchor: int | None = None
+    """How many anchors there had been at the last sign."""
+
+    def observe(self, dt_s: float, own_fall: float, counted_fall: float, outside_v: float, anchors: int) -> None:
+        """`outside_v` is how far the mean cell lies outside the lowest and the highest."""
+        kept = math.exp(-dt_s / MEMORY_S)
+        self.counts_apart = kept * self.counts_apart + min(LARGEST_PART, max(-LARGEST_PART, own_fall - counted_fall))
+        self.flowed = kept * self.flowed + abs(counted_fall)
+        if math.isfinite(outside_v):
+            self.outside_v += (outside_v - self.outside_v) * dt_s / (dt_s + SMOOTHING_S)
+        self.sensors_apart_v = max(self.outside_v, self.sensors_apart_v * math.exp(-dt_s / OFFSET_MEMORY_S))
+        miscounts = abs(self.counts_apart) > COUNTS_AGREE + COUNTS_AGREE_SHARE * self.flowed
+        if miscounts or self.outside_v > VOLTAGES_AGREE_V:
+            self.since_anchor = anchors
+
+    def stands(self, anchors: int) -> bool:
+        return self.since_anchor == anchors

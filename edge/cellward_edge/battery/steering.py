@@ -1,0 +1,100 @@
+"""Moving the SOC that a vehicle shows towards our advice, in small steps that can be taken back.
+
+`offset` is the sum of the steps: what the BMS shows, less what it would show without us.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+
+class Pace(NamedTuple):
+    step: float
+    per_hour: float
+    in_all: float
+
+
+# Upwards is tighter, since a gauge that shows too much is what strands a vehicle.
+UP, DOWN = Pace(0.0025, 0.06, 0.15), Pace(0.005, 0.12, 0.5)
+BACK = Pace(0.005, 0.3, math.inf)  # towards the BMS's own SOC, for which we need no trust
+LEAST_STEP = 0.002
+COARSEST_DIGIT = 0.01
+OWN_JUMP = 0.02  # beyond the count: the BMS has corrected itself, which undoes our steps
+COUNT_DOUBT = 0.3  # the BMS counts with a capacity of its own
+AT_FULL = 0.995
+TAKEN_SHARE, TAKEN_WITHIN_S = 0.25, 30.0  # of a step, that the gauge must show for it to count
+
+
+@dataclass(slots=True)
+class Steering:
+    offset: float = 0.0
+    waited_s: float = 0.0
+
+    def next_step(self, wanted: float, dt_s: float, digit: float = 0.0) -> float:
+        """Towards the `wanted` offset, which is 0 without advice. A step is at least one `digit` of the gauge."""
+        wanted = min(UP.in_all, max(-DOWN.in_all, wanted))
+        gap = wanted - self.offset
+        pace = BACK if gap * self.offset < 0 else UP if gap > 0 else DOWN
+        size = min(max(pace.step, digit), abs(self.offset) if pace is BACK else math.inf)
+        self.waited_s += dt_s
+        if abs(gap) < (max(LEAST_STEP, digit) if wanted else 1e-9) or self.waited_s < 3600 * size / pace.per_hour:
+            return 0.0
+        self.waited_s = 0.0
+        return math.copysign(min(size, abs(gap)), gap)
+
+
+@dataclass(slots=True)
+class ObedientGauge(Steering):
+    """For a replay: the BMS that was logged, had it taken every step."""
+
+    own: float = math.nan
+
+    def follow(self, own: float, advised: float | None, dt_s: float, silent: bool) -> float | None:
+        """What it would show; None while that is its own SOC."""
+        if math.isnan(own):
+            return None
+        if abs(own - self.own) > OWN_JUMP + COARSEST_DIGIT and (own >= AT_FULL or not silent):
+            self.offset = 0.0
+        self.own = own
+        self.offset += self.next_step(0.0 if advised is None else advised - own, dt_s)
+        return min(1.0, max(0.0, own + self.offset)) if self.offset else None
+
+
+@dataclass(slots=True)
+class SteeredGauge(Steering):
+    """A real BMS. A step counts once the gauge has shown it."""
+
+    shown: float | None = None
+    fallen: float = 0.0
+    """By the count, since the gauge last changed."""
+    digit: float = COARSEST_DIGIT
+    """Its smallest change so far."""
+    told: float = 0.0
+    told_s: float = 0.0
+    follows: bool = True
+    """False from a step that it did not show, until it moves again."""
+
+    def hear(self, shown: float, fall: float, dt_s: float, after_silence: bool) -> None:
+        self.fallen += fall
+        self.told_s += dt_s
+        if self.shown is not None and shown != self.shown:
+            unexplained = shown - self.shown + self.fallen
+            self.digit, self.follows = min(self.digit, abs(shown - self.shown)), True
+            least = TAKEN_SHARE * abs(self.told) - COUNT_DOUBT * abs(self.fallen)
+            if self.told and (after_silence or unexplained * math.copysign(1, self.told) > least):
+                self.offset, self.told = self.offset + self.told, 0.0
+            if abs(unexplained) > OWN_JUMP + self.digit and not after_silence:
+                self.offset = 0.0
+        if shown != self.shown:
+            self.shown, self.fallen = shown, 0.0
+        if self.told and self.told_s > TAKEN_WITHIN_S:
+            self.told, self.follows = 0.0, False
+        # A gauge that reaches 100 % starts afresh, and no BMS's own SOC lies outside 0 to 1.
+        self.offset = 0.0 if shown >= AT_FULL else min(shown, max(shown - 1, self.offset))
+
+    def tell(self, wanted: float, dt_s: float) -> float | None:
+        """The SOC to send now, if any. A gauge that stands still may be stuck, and a step from it would be a jump."""
+        if self.shown is None or self.told or not self.follows or abs(self.fallen) > self.digit + LEAST_STEP:
+            return None
+        self.told, self.told_s = self.next_step(wanted, dt_s, self.digit), 0.0
+        return min(1.0, max(0.0, self.shown + self.told)) if self.told else None
