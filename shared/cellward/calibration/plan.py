@@ -17,6 +17,7 @@ NAMES: dict[Method, str] = {
     "transfer": "move energy between packs",
     "discharge": "discharge",
 }
+NO_METHOD = "No method serves"
 MARGIN_S = 1200.0  # between the worst case and the time when the vehicle must be ready
 RECEIVER_MAX_SOC = 0.95
 STOP_DOUBT = 0.02  # a stop by voltage lands within this of the target
@@ -73,7 +74,7 @@ class Choice:
     def reason(self) -> str:
         others = "; ".join(f"{NAMES[method]}: {why}" for method, why in self.passed_over.items())
         if self.plan is None:
-            return f"No method serves ({others})."
+            return f"{NO_METHOD} ({others})."
         return f"Cheapest method that serves: {NAMES[self.plan.method]}" + (f" ({others})." if others else ".")
 
 
@@ -199,6 +200,8 @@ def _stages(method: Method, situation: Situation, case: Case) -> list[tuple[str,
             stages.append(("level the packs", duration.transfer_s(case, depth * (1.05 if case.worst else 0.5))))
             soc -= 2 * (1 - duration.TRANSFER_EFFICIENCY) * depth * case.worst
     elif method == "rest":
+        if duration.needs_warming(case.abilities, case.cell_c):
+            stages.append(("prove the way back", duration.warming_s(case)))
         rest()
     if method == "charge" or situation.measure_capacity:
         stages.append(("charge to the top", duration.charge_s(case, min(soc, 0.999), 1.0, elapsed_s())))

@@ -1,1 +1,1 @@
-"""The calibration routine. Read `run.py`, `interlocks.py` and `machine.py`, in that order."""
+"""The calibration routine. Read `run.py`, `phases.py` and `machine.py`, in that order."""

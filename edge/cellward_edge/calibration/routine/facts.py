@@ -6,41 +6,19 @@ from dataclasses import dataclass
 from cellward.calibration.abilities import Abilities
 from cellward.calibration.plan import Situation
 from cellward.cell.model import Limits
+from cellward.estimation.capacity.rest import REST_C_RATE
 from cellward_edge.battery.monitor import Monitor
 from cellward_edge.bus.readings import Readings
 from cellward_edge.calibration.routine.run import Run
-from cellward_edge.profile import PACK_SIGNALS, Profile
+from cellward_edge.supervisor.supervisor import Supervisor
 
 UNKNOWN_AMBIENT_C = -10.0  # without a reading, plan for a cold night
-_ALWAYS = (*PACK_SIGNALS, "key_on", "speed_kmh", "supply_v", "isolation_fault", "bms_fault")
-_CIRCUIT = ("circuit_main_closed", "circuit_backup_closed", "circuit_current_a", "circuit_temperature_c")
-
-
-def needed_signals(abilities: Abilities) -> list[str]:
-    """What the interlocks watch on a vehicle with these abilities."""
-    names = [*_ALWAYS]
-    names += ["plugged", "charger_fault"] * (abilities.charge_source == "plug")
-    names += _CIRCUIT * bool(abilities.circuit_w)
-    names += ["coolant_lpm"] * bool(abilities.circuit_w and abilities.coolant_min_lpm)
-    return names + ["packs_split"] * bool(abilities.transfer_w)
-
-
-def unmapped(profile: Profile) -> list[str]:
-    """The signals and commands that the profile's abilities need, and that it lacks."""
-    abilities, commands = profile.calibration, ["stay_awake"]
-    commands += ["hold_charger", "charge_to_soc", "charge_share"] * (abilities.charge_source != "none")
-    commands += ["circuit_main", "circuit_backup", "circuit_share"] * bool(abilities.circuit_w)
-    commands += ["packs", "transfer_pack", "transfer_share"] * bool(abilities.transfer_w)
-    commands += ["helper_loads"] * bool(abilities.helper_load_w)
-    commands += ["open_contactors"] * abilities.opens_contactors + ["balance"] * abilities.balances
-    commands += ["adopt_soc"] * profile.steer_bms + ["soc"] * (profile.steer_bms or "adopt_soc" in profile.commands)
-    signals = [f"signals.{name}" for name in needed_signals(abilities) if name not in profile.quantities]
-    return signals + [f"commands.{name}" for name in commands if name not in profile.commands]
 
 
 @dataclass
 class Facts:
     monitor: Monitor
+    supervisor: Supervisor
     dt_s: float
     left_s: float
     """Until the vehicle must be ready."""
@@ -54,19 +32,24 @@ class Facts:
 
     @property
     def abilities(self) -> Abilities:
-        return self.monitor.profile.calibration
+        return self.supervisor.scene.abilities
 
     @property
     def limits(self) -> Limits:
-        return self.monitor.pack.cell.limits
+        return self.supervisor.scene.limits
 
-    def stale_signals(self) -> list[str]:
-        readings = self.readings
-        return [
-            name
-            for name in needed_signals(self.abilities)
-            if not all(readings.is_fresh(name, pack) for pack in (readings.packs if name in PACK_SIGNALS else (0,)))
-        ]
+    @property
+    def in_doubt(self) -> bool:
+        """An interlock's condition holds, and its delay is running."""
+        return bool(self.supervisor.holding_s)
+
+    @property
+    def c_rates(self) -> list[float]:
+        return [current_a / self.monitor.pack.capacity_ah for current_a in self.readings.each("current_a")]
+
+    @property
+    def is_quiet(self) -> bool:
+        return all(abs(c_rate) < REST_C_RATE for c_rate in self.c_rates)
 
     def situation(self, run: Run) -> Situation:
         monitor, ambient_c = self.monitor, self.readings.latest("ambient_c")

@@ -1,7 +1,9 @@
 """Reading a rested pack's SOC from its emptiest and fullest cell."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from statistics import fmean
+from typing import NamedTuple
 
 from cellward.calibration.duration import SHORTEST_REST_S
 from cellward.calibration.target import WORST_RESULT, required_slope_v
@@ -15,10 +17,22 @@ SETTLED_SOC = 0.001  # the most that the reading may still move within that wind
 SMOOTHING_POINTS = 4
 SLOPE_SLACK = 0.8  # so that a rest at the very edge of a steep part is not refused
 CELL_SPREAD_SOC = 0.1  # a cell whose own voltage is on the flat part is taken to be within this of the other
+MOST_CELLS_APART = 0.2  # more is likelier a signal that lies
+ERROR_PER_DISAGREEMENT = 2.5  # two sensors may share a part of their error, and the cells' spread hides another
 LEAST_ERROR = 0.005
 OVERTURNED_CAPACITY = 0.15
+UNSEEN_SPREAD_V = 0.01  # to each side of the mean, in a pack that does not report its cells
 
-Trace = list[tuple[float, float, float]]  # time, lowest and highest cell voltage
+
+class RestPoint(NamedTuple):
+    rested_s: float
+    low_v: float
+    high_v: float
+    sensor_error_v: float
+    """What the sensors have shown of their error, beyond the profile's word."""
+
+
+Trace = list[RestPoint]
 
 
 @dataclass(frozen=True)
@@ -26,6 +40,8 @@ class Reading:
     soc: float
     error: float
     steep: bool
+    cells_apart: float
+    """The least that may lie between the emptiest and the fullest cell."""
     cell_min_v: float
     cell_max_v: float
     learned: bool
@@ -33,9 +49,20 @@ class Reading:
 
     @property
     def refusal(self) -> str | None:
+        if self.cells_apart > MOST_CELLS_APART:
+            return f"the cells' voltages put them {100 * self.cells_apart:.0f} points apart"
         if not self.steep:
             return "the rested voltage is not on a steep part of the curve"
         return f"the result could be {100 * self.error:.1f} points off" if self.error > WORST_RESULT else None
+
+
+def point(monitor: Monitor, pack: int, rested_s: float) -> RestPoint:
+    readings = monitor.readings
+    mean_v = readings.mean("voltage_v", pack) / monitor.pack.series
+    if "cell_min_v" not in monitor.profile.quantities:
+        return RestPoint(rested_s, mean_v - UNSEEN_SPREAD_V, mean_v + UNSEEN_SPREAD_V, 0.0)
+    error_v = ERROR_PER_DISAGREEMENT * monitor.pack_states[pack].misgiving.sensors_apart_v
+    return RestPoint(rested_s, readings.mean("cell_min_v", pack), readings.mean("cell_max_v", pack), error_v)
 
 
 def usable_share(emptiest: float, fullest: float) -> float:
@@ -45,8 +72,9 @@ def usable_share(emptiest: float, fullest: float) -> float:
 
 def read(estimator: Estimator, trace: Trace) -> Reading:
     """From the end of the trace. Our own SOC estimate has no say in the result, and can only add to its error."""
-    low_v, high_v = (fmean(point[side] for point in trace[-SMOOTHING_POINTS:]) for side in (1, 2))
-    emptiest, fullest = estimator.read_rest(low_v), estimator.read_rest(high_v)
+    _, low_v, high_v, shown_v = map(fmean, zip(*trace[-SMOOTHING_POINTS:], strict=True))
+    cells = estimator.read_rest(low_v), estimator.read_rest(high_v)
+    emptiest, fullest = (replace(cell, error_v=math.hypot(cell.error_v, shown_v)) for cell in cells)
     soc = usable_share(emptiest.soc, fullest.soc)
     if soc < 0.5:
         least = usable_share(emptiest.low, max(emptiest.low, fullest.low))
@@ -60,7 +88,7 @@ def read(estimator: Estimator, trace: Trace) -> Reading:
     error = max(LEAST_ERROR, soc - least, most - soc)
     if deciding.learned:  # the BMS would be told our estimate, which such a reading can only confirm
         error += abs(estimator.estimate().soc - soc)
-    return Reading(soc, error, steep, low_v, high_v, deciding.learned)
+    return Reading(soc, error, steep, fullest.low - emptiest.high, low_v, high_v, deciding.learned)
 
 
 def read_finally(estimator: Estimator, trace: Trace) -> Reading:
@@ -75,8 +103,8 @@ def read_finally(estimator: Estimator, trace: Trace) -> Reading:
 
 
 def settled(estimator: Estimator, trace: Trace) -> bool:
-    now_s = trace[-1][0]
-    earlier = [point for point in trace if point[0] <= now_s - SETTLING_WINDOW_S]
+    now_s = trace[-1].rested_s
+    earlier = [one for one in trace if one.rested_s <= now_s - SETTLING_WINDOW_S]
     if now_s < SHORTEST_REST_S or not earlier:
         return False
     reading = read(estimator, trace)
@@ -87,7 +115,7 @@ def settled(estimator: Estimator, trace: Trace) -> bool:
 def adopt(monitor: Monitor, pack: int, reading: Reading, rested_s: float) -> Measurement:
     before, shown = monitor.estimates[pack], monitor.readings.latest("bms_soc", pack)
     if not reading.learned:
-        monitor.estimates[pack] = monitor.estimators[pack].calibrate(reading.soc, reading.error)
+        monitor.calibrate(pack, reading.soc, reading.error)
     after = monitor.estimates[pack]
     return Measurement(
         pack=pack,

@@ -1,0 +1,124 @@
+"""The phases that bring a pack to a steep part of its curve, and measure it there."""
+
+from dataclasses import dataclass, field, replace
+
+from cellward_edge.calibration.routine import measurement
+from cellward_edge.calibration.routine.facts import Facts
+from cellward_edge.calibration.routine.run import FIRST_PHASE, Phase, Run
+from cellward_edge.calibration.routine.stage import (
+    FLOWING_SHARE,
+    HOLDING,
+    Charging,
+    Moving,
+    Next,
+    Stage,
+    Stop,
+    cell_taper,
+    charging,
+    ramp,
+)
+from cellward_edge.calibration.routine.way_back import go_back
+from cellward_edge.supervisor.commands import Commands, Packs
+
+DERATE_FROM_K, DERATE_TO_K = 15.0, 3.0  # below the circuit's temperature limit
+FULL_C_RATE, FULL_FOR_S = 0.02, 20.0
+RETRIES, RETRY_DEEPER = 2, 0.01
+ADOPT_WITHIN_S = 150.0
+
+
+def _rest_once_steep(run: Run, facts: Facts) -> Next:
+    """The weakest cell's own voltage says when, wherever the count is."""
+    leg, estimators = run.legs[0], facts.monitor.estimators
+    socs = [estimators[pack].read_rest(facts.readings.latest("cell_min_v", pack)).soc for pack in leg.packs]
+    run.target_soc = facts.monitor.battery().targets.low or run.target_soc  # the curve is still being learned
+    return Phase.REST if min(socs) <= run.target_soc - leg.deeper else None
+
+
+class Discharging(Stage):
+    def orders(self, run: Run, facts: Facts) -> Commands:
+        abilities, taper = facts.abilities, cell_taper(facts, min(facts.readings.each("cell_min_v")))
+        cool_k = abilities.circuit_max_c - facts.readings.latest("circuit_temperature_c")
+        share = min(taper, ramp(cool_k, DERATE_TO_K, DERATE_FROM_K))
+        on = replace(HOLDING, circuit_main=True, circuit_backup=True, circuit_share=share)
+        return replace(on, helper_loads=bool(abilities.helper_load_w) and taper == 1, balance=abilities.balances)
+
+    def proves(self, run: Run, facts: Facts) -> bool:
+        return sum(facts.monitor.powers_w()) > FLOWING_SHARE * facts.supervisor.scene.commanded_w > 0
+
+    def advance(self, run: Run, facts: Facts) -> Next:
+        return _rest_once_steep(run, facts)
+
+
+class Emptying(Moving):
+    def orders(self, run: Run, facts: Facts) -> Commands:
+        return self.from_pack(run.legs[0].packs[0], facts)
+
+    def advance(self, run: Run, facts: Facts) -> Next:
+        return _rest_once_steep(run, facts)
+
+
+@dataclass
+class ToppingUp(Charging):
+    full_s: float = 0.0
+
+    def orders(self, run: Run, facts: Facts) -> Commands:
+        return replace(charging(1.0), balance=facts.abilities.balances)
+
+    def advance(self, run: Run, facts: Facts) -> Next:
+        monitor = facts.monitor
+        ebbed = -sum(facts.c_rates) < FULL_C_RATE * len(monitor.estimates)
+        full = ebbed and any(
+            estimator.read_rest(cell_v).soc >= (monitor.battery().targets.top or 1.0)
+            for estimator, cell_v in zip(monitor.estimators, facts.readings.each("cell_max_v"), strict=True)
+        )
+        self.full_s = self.full_s + facts.dt_s if full else 0.0
+        return Phase.REST if self.full_s >= FULL_FOR_S else None
+
+
+@dataclass
+class Resting(Stage):
+    traces: dict[int, measurement.Trace] = field(default_factory=dict)
+    """Of each pack that is to be measured."""
+    next_point_s: float = 0.0
+
+    def orders(self, run: Run, facts: Facts) -> Commands:
+        method = run.legs[0].method  # a full pack's charger is off already, and a refresh would disturb it
+        packs = Packs.SPLIT if method == "transfer" else Packs.FREE
+        return replace(HOLDING, packs=packs, hold_charger=method != "charge")
+
+    def proves(self, run: Run, facts: Facts) -> bool:
+        return facts.is_quiet and not facts.in_doubt and not facts.supervisor.scene.sent.charge_to_soc
+
+    def advance(self, run: Run, facts: Facts) -> Next:
+        monitor = facts.monitor
+        if not self.proved_s or self.elapsed_s < self.next_point_s:
+            return None
+        self.next_point_s = self.elapsed_s + measurement.TRACE_EVERY_S
+        for pack in run.legs[0].packs:
+            earlier = self.traces.get(pack, [])[-measurement.TRACE_POINTS :]
+            self.traces[pack] = [*earlier, measurement.point(monitor, pack, self.elapsed_s)]
+        if not all(measurement.settled(monitor.estimators[pack], trace) for pack, trace in self.traces.items()):
+            return None
+        witnesses = [facts.supervisor.scene.packs[pack] for pack in self.traces]
+        if any(witness.is_frozen or witness.disagrees for witness in witnesses):
+            return Stop("The measurement was refused: the cells' voltages do not follow the pack's.")
+        found = {pack: measurement.read_finally(monitor.estimators[pack], trace) for pack, trace in self.traces.items()}
+        refusal = next((reading.refusal for reading in found.values() if reading.refusal), None)
+        return self._try_deeper(run, refusal) if refusal else self._take(run, facts, found)
+
+    def _try_deeper(self, run: Run, refusal: str) -> Next:
+        leg = run.legs[0]
+        if leg.method not in ("discharge", "transfer") or leg.tries >= RETRIES:
+            return Stop(f"The measurement was refused: {refusal}.")
+        leg.deeper += min(RETRY_DEEPER * 2**leg.tries, run.target_soc / 4)
+        leg.tries += 1
+        return FIRST_PHASE[leg.method]
+
+    def _take(self, run: Run, facts: Facts, found: dict[int, measurement.Reading]) -> Next:
+        monitor, leg = facts.monitor, run.legs.pop(0)
+        run.measurements += [measurement.adopt(monitor, pack, one, self.elapsed_s) for pack, one in found.items()]
+        run.untold = "adopt_soc" not in monitor.profile.commands
+        run.adopting, run.adopt_left_s = [] if run.untold else list(leg.packs), ADOPT_WITHIN_S
+        if run.legs and not (leg.method == "transfer" and run.legs[0].method == "charge"):
+            return FIRST_PHASE[run.legs[0].method]
+        return go_back(run, facts)

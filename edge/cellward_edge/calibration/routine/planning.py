@@ -1,0 +1,56 @@
+"""Choosing a run's method, fixing its budget, and knowing how long the way back would take."""
+
+from cellward.calibration import duration
+from cellward.calibration.plan import choose
+from cellward_edge.calibration.routine.facts import Facts
+from cellward_edge.calibration.routine.run import Leg, Run
+from cellward_edge.calibration.routine.stage import Stop
+from cellward_edge.supervisor.budgets import Budget
+
+UNKNOWN_CHARGE = 0.25  # past where the estimate expects a pack to be empty: more than any SOC error that we accept
+MOST_CHARGE = 1.1
+SLOWEST_LOAD_SHARE = 0.6  # of the rated power, over a whole run
+
+
+def plan(run: Run, facts: Facts) -> Stop | None:
+    """Choose the cheapest method that fits the time left."""
+    choice = choose(facts.situation(run), facts.left_s, up_to=run.booking.method)
+    if (found := choice.plan) is None:
+        return Stop(choice.reason)
+    packs = list(facts.readings.packs)
+    run.legs = [Leg("transfer", [pack]) for pack in packs] if found.method == "transfer" else [Leg(found.method, packs)]
+    if found.ends_full and found.method != "charge":
+        run.legs.append(Leg("charge", packs))
+    if run.method != found.method:
+        run.method, run.reason, run.best_s, run.worst_s = found.method, choice.reason, found.best_s, found.worst_s
+    return None
+
+
+def budget(run: Run, facts: Facts) -> Budget:
+    """For any method that the booking allows, since the test charge may change the plan."""
+    situation, abilities = facts.situation(run), facts.abilities
+    battery, moves = situation.battery, run.method == "transfer"
+    depth = min(MOST_CHARGE, situation.soc_high + UNKNOWN_CHARGE)
+    charge = depth * battery.capacity_high_ah / battery.packs / facts.monitor.pack.capacity_ah
+    energy_wh = battery.energy_wh(0.0, depth, battery.capacity_high_ah) * (2 if moves else 1)  # there and back
+    rated_w = abilities.transfer_w if moves else abilities.circuit_w + abilities.helper_load_w
+    lowest_soc = 0.0 if run.method == "discharge" else situation.soc_low
+    load_s = 3600 * energy_wh / (SLOWEST_LOAD_SHARE * rated_w) if rated_w else 0.0
+    return Budget(charge, load_s, energy_wh, _recharge_s(run, facts, lowest_soc, 0.0))
+
+
+def _recharge_s(run: Run, facts: Facts, soc: float, parked_s: float) -> float:
+    situation = facts.situation(run)
+    if not situation.abilities.charger_w:
+        return 0.0
+    charge_s = duration.charge_s(situation.case(worst=True), max(0.0, soc), situation.ready_soc, parked_s)
+    return min(charge_s, duration.LONGEST_CHARGE_S)
+
+
+def way_back_s(run: Run, facts: Facts) -> float:
+    """The worst-case time to be ready, if we turned back now."""
+    # The estimate may have been wrong from the start, so the count from the start has a say too.
+    soc = min(facts.monitor.mean("soc_low"), run.start_soc_low - sum(run.removed) / len(run.removed))
+    case = facts.situation(run).case(worst=True)
+    level_s = duration.transfer_s(case, max(run.level_excess)) if run.method == "transfer" else 0.0
+    return level_s + _recharge_s(run, facts, soc, level_s)

@@ -1,0 +1,128 @@
+"""The phases that prove the vehicle, its way back and its circuit, before any charge is taken."""
+
+from dataclasses import dataclass, replace
+
+from cellward.calibration import duration
+from cellward_edge.calibration.routine import planning
+from cellward_edge.calibration.routine.facts import Facts
+from cellward_edge.calibration.routine.run import FIRST_PHASE, Phase, Run
+from cellward_edge.calibration.routine.stage import (
+    FLOWING_SHARE,
+    HOLDING,
+    Heating,
+    Next,
+    Stage,
+    Stop,
+    a_little_more,
+    charging,
+)
+from cellward_edge.calibration.routine.way_back import go_back
+from cellward_edge.supervisor.commands import Commands
+from cellward_edge.supervisor.interlocks import CIRCUIT_FLOWING_A
+
+CHECKED_FOR_S = 6.0  # it outlasts every interlock's delay
+WARMING_SHARE = 0.01
+TEST_CHARGE_S, TEST_CHARGE_SHARE = 15.0, 0.04
+SLOW_CHARGER_SHARE = 0.9
+SWITCH_TEST_S = LOAD_TEST_S = 4.0
+
+
+class Waking(Stage):
+    def orders(self, run: Run, facts: Facts) -> Commands:
+        """Contactors that are open stay open, since a sleeping vehicle may have a fault that we have not heard of."""
+        closed = facts.readings.mean("contactors_closed") > 0 or facts.monitor.activity == "charging"
+        return Commands(stay_awake=True, open_contactors=not closed)
+
+    def proves(self, run: Run, facts: Facts) -> bool:
+        return facts.supervisor.heard and not facts.in_doubt
+
+    def advance(self, run: Run, facts: Facts) -> Next:
+        monitor, apart = facts.monitor, facts.readings.is_on("packs_split")
+        if self.proved_s < CHECKED_FOR_S:
+            return None
+        if run.started and (not run.legs or run.measurements or apart):
+            if run.legs:
+                run.stop_reason = run.stop_reason or "The agent restarted, and the run could not go on."
+            facts.supervisor.grant(planning.budget(run, facts))
+            return go_back(run, facts)
+        if apart:
+            return Stop("The packs are not connected to each other.")
+        if faults := monitor.estimate().faults:
+            return Stop(f"A sensor cannot be believed ({', '.join(faults).replace('_', ' ')}).")
+        if refusal := planning.plan(run, facts):
+            return refusal
+        run.start_soc_low, run.came_with_soc = monitor.mean("soc_low"), max(run.came_with_soc, monitor.bms_soc or 0.0)
+        run.started, run.removed = True, [0.0] * len(run.removed)
+        facts.supervisor.grant(planning.budget(run, facts))
+        return Phase.TOP_UP if run.method == "charge" else Phase.WARM
+
+
+class Warming(Heating):
+    """Cold cells would hide a slow charger from the test, and the recharge counts on their heater."""
+
+    def orders(self, run: Run, facts: Facts) -> Commands:
+        if not duration.needs_warming(facts.abilities, facts.monitor.coldest_c):
+            return HOLDING if run.method == "rest" else charging(a_little_more(facts))
+        return replace(charging(a_little_more(facts)), charge_share=WARMING_SHARE)  # a request to charge heats the pack
+
+    def proves(self, run: Run, facts: Facts) -> bool:
+        return self.has_warmed(facts)
+
+    def advance(self, run: Run, facts: Facts) -> Next:
+        if duration.needs_warming(facts.abilities, facts.monitor.coldest_c):
+            return None
+        return Phase.REST if run.method == "rest" else Phase.TEST_CHARGE
+
+
+class TestingCharge(Stage):
+    def orders(self, run: Run, facts: Facts) -> Commands:
+        return charging(a_little_more(facts))
+
+    def proves(self, run: Run, facts: Facts) -> bool:
+        return -sum(facts.monitor.powers_w()) > TEST_CHARGE_SHARE * facts.abilities.charger_w
+
+    def advance(self, run: Run, facts: Facts) -> Next:
+        if self.proved_s < TEST_CHARGE_S:
+            return None
+        rated_w, taken_w = facts.abilities.charger_w, -sum(facts.monitor.powers_w())
+        run.charger_w = rated_w if taken_w >= SLOW_CHARGER_SHARE * rated_w else taken_w
+        if refusal := planning.plan(run, facts):
+            return refusal
+        run.target_soc = facts.monitor.battery().targets.low or 0.0
+        return Phase.TEST_MAIN if run.method == "discharge" else FIRST_PHASE[run.legs[0].method]
+
+
+class TestingSwitch(Stage):
+    """With one switch closed alone, no current may flow: that proves the other one."""
+
+    def orders(self, run: Run, facts: Facts) -> Commands:
+        return replace(
+            HOLDING, circuit_main=run.phase is Phase.TEST_MAIN, circuit_backup=run.phase is Phase.TEST_BACKUP
+        )
+
+    def proves(self, run: Run, facts: Facts) -> bool:
+        closed = facts.readings.is_on(
+            "circuit_main_closed" if run.phase is Phase.TEST_MAIN else "circuit_backup_closed"
+        )
+        return closed and facts.readings.latest("circuit_current_a") <= CIRCUIT_FLOWING_A and not facts.in_doubt
+
+    def advance(self, run: Run, facts: Facts) -> Next:
+        if self.proved_s < SWITCH_TEST_S:
+            return None
+        return Phase.TEST_BACKUP if run.phase is Phase.TEST_MAIN else Phase.TEST_LOAD
+
+
+@dataclass
+class TestingLoad(Stage):
+    idle_w: float | None = None
+
+    def orders(self, run: Run, facts: Facts) -> Commands:
+        self.idle_w = sum(facts.monitor.powers_w()) if self.idle_w is None else self.idle_w
+        return replace(HOLDING, circuit_main=True, circuit_backup=True, circuit_share=1.0)
+
+    def proves(self, run: Run, facts: Facts) -> bool:
+        seen_w = sum(facts.monitor.powers_w()) - (self.idle_w or 0.0)
+        return seen_w >= FLOWING_SHARE * facts.abilities.circuit_w and not facts.in_doubt
+
+    def advance(self, run: Run, facts: Facts) -> Next:
+        return Phase.DISCHARGE if self.proved_s >= LOAD_TEST_S else None

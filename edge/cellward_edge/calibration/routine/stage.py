@@ -1,0 +1,104 @@
+"""What every phase is: its own data, its orders, a sign that it gets on, and the way out of it."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from cellward.calibration.duration import charge_share
+from cellward_edge.calibration.routine.facts import Facts
+from cellward_edge.calibration.routine.run import Phase, Run
+from cellward_edge.supervisor.commands import Commands, Packs
+from cellward_edge.supervisor.interlocks import Reaction
+
+TEST_CHARGE_SOC = 0.02
+TAPER_FROM_V, TAPER_TO_V, LEAST_SHARE = 0.3, 0.15, 0.3  # above the cells' minimum
+RECEIVER_SHARE = 0.8  # of the receiving pack's 30 s limit
+FLOWING_SHARE = 0.5  # of what was commanded
+CHARGING_C_RATE = 0.008  # beyond a current sensor's offset
+WARMER_BY_K = 0.5
+
+HOLDING = Commands(stay_awake=True, hold_charger=True, open_contactors=True)
+
+
+class Stop(NamedTuple):
+    reason: str
+    reaction: Reaction = Reaction.RETURN
+
+
+Next = Phase | Stop | None
+
+
+@dataclass
+class Stage(ABC):
+    """A phase's data. It is never stored, since a restart proves everything again."""
+
+    elapsed_s: float = 0.0
+    proved_s: float = 0.0
+    """For how long `proves` has held without a break."""
+    stalled_s: float = 0.0
+    """For how long it has not."""
+
+    def spend(self, dt_s: float, proved: bool) -> None:
+        self.elapsed_s += dt_s
+        self.proved_s, self.stalled_s = (self.proved_s + dt_s, 0.0) if proved else (0.0, self.stalled_s + dt_s)
+
+    @abstractmethod
+    def orders(self, run: Run, facts: Facts) -> Commands: ...
+
+    @abstractmethod
+    def proves(self, run: Run, facts: Facts) -> bool:
+        """The vehicle shows that the phase is getting on."""
+
+    @abstractmethod
+    def advance(self, run: Run, facts: Facts) -> Next: ...
+
+
+@dataclass
+class Heating(Stage):
+    """A phase that the pack's heater serves."""
+
+    warmest_c: float | None = None
+
+    def has_warmed(self, facts: Facts) -> bool:
+        cell_c = facts.monitor.coldest_c
+        warmed = self.warmest_c is None or cell_c >= self.warmest_c + WARMER_BY_K
+        self.warmest_c = cell_c if warmed else self.warmest_c
+        return warmed
+
+
+class Charging(Heating):
+    def proves(self, run: Run, facts: Facts) -> bool:
+        return self.has_warmed(facts) or min(facts.c_rates) < -CHARGING_C_RATE
+
+
+class Moving(Stage):
+    def proves(self, run: Run, facts: Facts) -> bool:
+        scene = facts.supervisor.scene
+        return facts.monitor.powers_w()[scene.sent.transfer_pack] > FLOWING_SHARE * scene.commanded_w > 0
+
+    def from_pack(self, giver: int, facts: Facts) -> Commands:
+        abilities, monitor = facts.abilities, facts.monitor
+        receivers = [estimator for number, estimator in enumerate(monitor.estimators) if number != giver]
+        accepted_w = min(
+            RECEIVER_SHARE * len(receivers) * min(receiver.limits().charge[30].power_w for receiver in receivers),
+            abilities.charger_w * charge_share(abilities, monitor.coldest_c),
+        )
+        share = min(cell_taper(facts, facts.readings.latest("cell_min_v", giver)), accepted_w / abilities.transfer_w)
+        share = round(share, 2) * facts.readings.is_on("packs_split")
+        return replace(HOLDING, packs=Packs.SPLIT, transfer_pack=giver, transfer_share=share)
+
+
+def a_little_more(facts: Facts) -> float:
+    return min(1.0, (facts.monitor.bms_soc or 0.0) + TEST_CHARGE_SOC)
+
+
+def charging(to_soc: float) -> Commands:
+    return Commands(stay_awake=True, charge_to_soc=to_soc, charge_share=1.0)
+
+
+def ramp(value: float, low: float, high: float) -> float:
+    return round(min(1.0, max(LEAST_SHARE, LEAST_SHARE + (1 - LEAST_SHARE) * (value - low) / (high - low))), 2)
+
+
+def cell_taper(facts: Facts, cell_v: float) -> float:
+    return ramp(cell_v - facts.limits.v_min, TAPER_TO_V, TAPER_FROM_V)

@@ -1,0 +1,97 @@
+"""The phases that give the vehicle back: level and join its packs, charge it, and let go."""
+
+from dataclasses import replace
+
+from cellward_edge.calibration.routine.facts import Facts
+from cellward_edge.calibration.routine.run import Phase, Run
+from cellward_edge.calibration.routine.stage import HOLDING, Charging, Moving, Next, Stage, charging
+from cellward_edge.supervisor.commands import Commands, Packs
+from cellward_edge.supervisor.interlocks import circuit_disobeys
+
+LEVEL_WITHIN, LEVEL_NUDGE, JOIN_SHARE = 0.003, 0.02, 0.7
+EQUALISE_S = (10.0, 300.0)
+CHARGED_WITHIN = 0.002
+
+
+def go_back(run: Run, facts: Facts) -> Phase:
+    if facts.readings.is_on("packs_split") and facts.abilities.transfer_w:
+        return Phase.LEVEL
+    return Phase.TOP_UP if run.legs and not run.stop_reason else Phase.RECHARGE  # a full charge measures capacity
+
+
+def recharge_soc(run: Run, facts: Facts) -> float:
+    """As the BMS shows it. Uncalibrated, the vehicle gets back at least what it came with."""
+    wanted = run.booking.ready_soc if run.measurements else max(run.booking.ready_soc, run.came_with_soc)
+    if run.untold:  # it goes on showing too much by what was measured
+        wanted += max([0.0, *((found.bms_before or 0.0) - found.soc for found in run.measurements[-1:])])
+    return min(wanted, facts.abilities.max_soc)
+
+
+def _are_close(facts: Facts) -> bool:
+    volts = facts.readings.each("voltage_v")
+    return max(volts) - min(volts) <= JOIN_SHARE * facts.abilities.join_within_v
+
+
+class Levelling(Moving):
+    def orders(self, run: Run, facts: Facts) -> Commands:
+        return self.from_pack(run.level_excess.index(max(run.level_excess)), facts)
+
+    def advance(self, run: Run, facts: Facts) -> Next:
+        pack_wh = facts.monitor.pack.capacity_ah * min(facts.readings.each("voltage_v"))
+        moved_per_tick = facts.abilities.transfer_w * facts.dt_s / 3600 / pack_wh
+        return Phase.EQUALISE if max(run.level_excess) < max(LEVEL_WITHIN, moved_per_tick) else None
+
+
+class Equalising(Stage):
+    """The count has levelled the packs. Only their voltages, with nothing flowing, may join them."""
+
+    def orders(self, run: Run, facts: Facts) -> Commands:
+        return replace(HOLDING, packs=Packs.SPLIT)
+
+    def proves(self, run: Run, facts: Facts) -> bool:
+        return facts.is_quiet
+
+    def advance(self, run: Run, facts: Facts) -> Next:
+        if self.proved_s >= EQUALISE_S[0] and _are_close(facts):
+            return Phase.JOIN
+        if self.proved_s < EQUALISE_S[1]:
+            return None
+        volts = facts.readings.each("voltage_v")
+        run.level_bias[volts.index(max(volts))] -= LEVEL_NUDGE
+        return Phase.LEVEL
+
+
+class Joining(Stage):
+    def orders(self, run: Run, facts: Facts) -> Commands:
+        return replace(HOLDING, packs=Packs.JOIN)
+
+    def proves(self, run: Run, facts: Facts) -> bool:
+        return not facts.readings.is_on("packs_split")
+
+    def advance(self, run: Run, facts: Facts) -> Next:
+        if self.proved_s:
+            return go_back(run, facts)
+        return None if _are_close(facts) else Phase.EQUALISE
+
+
+class Recharging(Charging):
+    def orders(self, run: Run, facts: Facts) -> Commands:
+        return charging(recharge_soc(run, facts))
+
+    def advance(self, run: Run, facts: Facts) -> Next:
+        charged = (facts.monitor.bms_soc or 0.0) >= recharge_soc(run, facts) - CHARGED_WITHIN
+        return Phase.RELEASE if (charged or facts.abilities.charge_source == "none") and not run.adopting else None
+
+
+class Releasing(Stage):
+    """It lasts long enough to send "all off", and to see whether the circuit obeys."""
+
+    def orders(self, run: Run, facts: Facts) -> Commands:
+        return Commands()
+
+    def proves(self, run: Run, facts: Facts) -> bool:
+        heard = not facts.abilities.circuit_w or facts.readings.is_fresh("circuit_current_a")
+        return heard and not circuit_disobeys(facts.supervisor.scene)
+
+    def advance(self, run: Run, facts: Facts) -> Next:
+        return None
