@@ -16,13 +16,14 @@ from cellward_edge.battery.monitor import Monitor
 from cellward_edge.bus.decoder import Decoder, Key
 from cellward_edge.bus.encoder import Encoder
 from cellward_edge.bus.readings import Readings
-from cellward_edge.calibration.routine.run import Commands
+from cellward_edge.calibration.routine.run import Phase
 from cellward_edge.calibration.runner import Runner
 from cellward_edge.calibration.state import CalibrationState
 from cellward_edge.own_booking_rules import OwnRules
 from cellward_edge.profile import Profile
 from cellward_edge.reporting.events import EventReporter
 from cellward_edge.reporting.trips import OpenTrip
+from cellward_edge.supervisor.commands import Commands
 
 SAVE_EVERY_S, SAVE_SOON_S, SAVE_ASLEEP_EVERY_S = 300.0, 60.0, 3600.0
 UNKNOWN_GAP_S = 3600.0  # for a clock that has gone back; long enough to leave nothing known of the SOC
@@ -65,6 +66,10 @@ def _read(saved: str) -> Saved:
     return state
 
 
+def _values(commands: Commands | None) -> dict[Key, float]:
+    return {(name, 0): float(value) for name, value in vars(commands).items()} if commands else {}
+
+
 class Agent:
     def __init__(
         self,
@@ -75,6 +80,7 @@ class Agent:
         rules: OwnRules | None = None,
         saved: str | None = None,
         saved_model: bytes | None = None,
+        saved_trial: bytes | None = None,
         clock_known: bool = True,
     ) -> None:
         packs = profile.pack.count
@@ -88,12 +94,12 @@ class Agent:
         """Those that have not been stored yet."""
         self.storage_failed = False
         self.decoder, self._encoder = Decoder(profile), None if self.shadow else Encoder(profile)
-        self.model = AssignedModel(profile.pack, state.assignment, saved_model)
+        self.model = AssignedModel(profile.pack, state.assignment, saved_model, saved_trial)
         self.monitor = Monitor(profile, self.model.pack, Readings(packs, self.decoder.periods_s), state.pack_states)
         self.runner = Runner(self.monitor, state.calibration, rules or OwnRules(), self.shadow, self.events)
         self.reporter = EventReporter(self.monitor, self.runner, self.model, self.events, not self.shadow, state.trip)
         self._now, self._unsaved_s = now, 0.0
-        self._saved_step = self._step_reached()
+        self._saved_step, self._saved_steered = self._step_reached(), self._steered
         self._saved_activity: str | None = None
         self._confirmed_revision = 0
         self.runner.clock_known = clock_known
@@ -124,52 +130,53 @@ class Agent:
         """`now` is the wall clock, which may step. `dt_s` is from a clock that does not."""
         self._now = now
         self._unsaved_s += dt_s
-        if not self.runner.state.run and self.model.switch():
-            self.monitor.switch(self.model.pack)
+        if self.model.follow(self.monitor, may_switch=not self.runner.state.run):
             self.reporter.repeat()
         self.monitor.readings.take(dt_s, heard)
         self.monitor.step(dt_s)
         self.runner.step(now, dt_s, self.storage_failed)
         self.reporter.step(now, dt_s)
-        return {} if self.shadow else self._commands() | self._advice()
+        return {} if self.shadow else _values(self.runner.commands) | self._advice(dt_s)
 
     def farewell(self) -> list[can.Message]:
         """ "All off", so that a stopped agent's load ends at once and not with the dead man's time-out."""
-        if run := self.runner.state.run:
-            run.commands = Commands()
-        return self._encoder.encode(self._commands()) if self._encoder else []
+        return self._encoder.encode(_values(self.runner.commands and Commands())) if self._encoder else []
 
-    def _commands(self) -> dict[Key, float]:
-        run = self.runner.state.run
-        return {(name, 0): float(value) for name, value in vars(run.commands).items()} if run else {}
-
-    def _advice(self) -> dict[Key, float]:
+    def _advice(self, dt_s: float) -> dict[Key, float]:
         """Nothing is said to a parked vehicle, since talk would keep it awake, nor from faulty sensors."""
         run, monitor = self.runner.state.run, self.monitor
         advice: dict[Key, float] = {}
         if not (monitor.activity in ("in_use", "charging") or (run and monitor.awake)):
             return advice
-        adopting = run.adopting if run else []
-        for pack, (estimator, estimate) in enumerate(zip(monitor.estimators, monitor.estimates, strict=True)):
+        adopting = run.adopting if run and run.phase is not Phase.RELEASE else []  # a driver may have the vehicle
+        for pack, estimate in enumerate(monitor.estimates):
             if estimate.faults or monitor.pack_states[pack].silent_s:
                 continue
             advice |= {(name, pack): getattr(estimate, name) for name in ("soc", "soc_low", "soc_high", "capacity_ah")}
-            steered = None if run else self._steered_soc(pack)
+            steered = None if run else self._steered_soc(pack, dt_s)
             advice["adopt_soc", pack] = pack in adopting or steered is not None
             advice["soc", pack] = estimate.soc if steered is None else steered
-            limits = estimator.limits()
+            limits = monitor.pack_limits(pack)
             for way, by_horizon in (("discharge", limits.discharge), ("charge", limits.charge)):
                 advice |= {(f"{way}_{seconds}s_w", pack): limit.power_w for seconds, limit in by_horizon.items()}
         return advice
 
-    def _steered_soc(self, pack: int) -> float | None:
+    def _steered_soc(self, pack: int, dt_s: float) -> float | None:
         """Between calibrations, a BMS is corrected only as far as the track record allows."""
-        shown = self.monitor.readings.mean("bms_soc", pack)
-        return self.monitor.estimators[pack].advised_soc(shown) if self.monitor.profile.steer_bms else None
+        monitor, pack_state = self.monitor, self.monitor.pack_states[pack]
+        if monitor.own_soc is None or pack_state.gauge_slept or not monitor.readings.is_fresh("bms_soc", pack):
+            return None
+        advised = monitor.advised_soc() if monitor.profile.steer_bms else None
+        return pack_state.gauge.tell(0.0 if advised is None else advised - monitor.own_soc, dt_s)
 
     def _step_reached(self) -> object:
         state = self.runner.state
-        return state.run and state.run.phase, state.bookings.revision, state.alarm, self.model.assignment.in_use
+        calibration = state.run and state.run.phase, state.bookings.revision, state.alarm, state.night.wake_ups
+        return calibration, self.runner.permission.question, self.model.assignment.in_use, bool(self.model.on_trial)
+
+    @property
+    def _steered(self) -> list[float]:
+        return [pack_state.gauge.offset for pack_state in self.monitor.pack_states]
 
     def _is_awaited(self, event: Event) -> bool:
         """The first status with a new revision is what confirms a stop or a cleared alarm to the operator."""
@@ -184,6 +191,8 @@ class Agent:
             return True
         if self.events and self._saved_activity is None:  # a new installation shows up at once
             return True
+        if self._steered != self._saved_steered:  # a step that is forgotten is never taken back
+            return self._unsaved_s >= SAVE_SOON_S
         if self.runner.state.run or self.monitor.activity != self._saved_activity:
             return self._unsaved_s >= SAVE_SOON_S
         return self._unsaved_s >= (SAVE_EVERY_S if self.monitor.awake or self.events else SAVE_ASLEEP_EVERY_S)
@@ -197,5 +206,6 @@ class Agent:
         revisions = (event.revision for event in self.events if isinstance(event, Status))
         self._confirmed_revision = max(revisions, default=self._confirmed_revision)
         self.events.clear()
+        self._saved_steered = self._steered
         self._saved_activity = self.monitor.activity if self.monitor.has_measured else None
         self._unsaved_s, self._saved_step, self.storage_failed = 0.0, self._step_reached(), False

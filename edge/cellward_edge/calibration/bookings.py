@@ -22,6 +22,7 @@ class HeldBooking:
     withdrawn: str | None = None
     unfinished: Run | None = None
     """A run that was released, and still owes the vehicle its charge."""
+    has_returned: bool = False
 
 
 @dataclass

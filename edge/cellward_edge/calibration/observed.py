@@ -13,7 +13,6 @@ from cellward_edge.calibration.routine.measurement import TRACE_EVERY_S, TRACE_P
 from cellward_edge.calibration.routine.run import Run
 from cellward_edge.calibration.state import CalibrationState
 
-UNSEEN_SPREAD_V = 0.01  # to each side of the mean, in a pack that does not report its cells
 TOP_SOC, CHARGED_ABOVE_SOC = 0.9, 0.95
 UNBOOKED_EVERY_S = 7 * 86400.0
 
@@ -22,13 +21,6 @@ class RestObserver:
     def __init__(self, monitor: Monitor, state: CalibrationState, log: ProgressLog) -> None:
         self._monitor, self._state, self._log, self._wait_s = monitor, state, log, 0.0
         self._traces: list[measurement.Trace] = [[] for _ in monitor.pack_states]
-
-    def _voltages(self, pack: int) -> tuple[float, float]:
-        readings = self._monitor.readings
-        if "cell_min_v" in self._monitor.profile.quantities:
-            return readings.mean("cell_min_v", pack), readings.mean("cell_max_v", pack)
-        mean_v = readings.mean("voltage_v", pack) / self._monitor.pack.series
-        return mean_v - UNSEEN_SPREAD_V, mean_v + UNSEEN_SPREAD_V
 
     def step(self, now: float, dt_s: float) -> None:
         """An agent that cannot command still measures any rest on a steep part, booked or not."""
@@ -53,7 +45,7 @@ class RestObserver:
         if not wanted or rested_s < SHORTEST_REST_S / 2:
             self._traces = [[] for _ in monitor.pack_states]
             return []
-        points = [(rested_s, *self._voltages(pack)) for pack in monitor.readings.packs]
+        points = [measurement.point(monitor, pack, rested_s) for pack in monitor.readings.packs]
         sound = all(
             math.isfinite(sum(point) + monitor.readings.mean("temperature_c", pack, SLOW_STALE_S))
             and not estimate.faults
@@ -64,7 +56,10 @@ class RestObserver:
         self._wait_s, long_enough = TRACE_EVERY_S, rested_s >= longest_rest_s(monitor.coldest_c)
         # After a sleep the points before it are of another voltage, and must not be averaged with this one.
         self._traces = [
-            [*(old for old in trace[-TRACE_POINTS:] if old[0] > rested_s - 2 * TRACE_POINTS * TRACE_EVERY_S), point]
+            [
+                *(old for old in trace[-TRACE_POINTS:] if old.rested_s > rested_s - 2 * TRACE_POINTS * TRACE_EVERY_S),
+                point,
+            ]
             for trace, point in zip(self._traces, points, strict=True)
         ]
         pairs = list(zip(monitor.estimators, self._traces, strict=True))

@@ -153,8 +153,11 @@ def _in_words(known: dict[str, Any]) -> dict[str, object]:
         )
         model = f"version {found['model_version']}" if found["model_version"] else "the profile's own"
         waiting = found["model_lacking"] and f"Version {found['model_lacking']} is on its way."
-        lines["model"] = ". ".join(filter(None, (model, found["model_refusal"] or waiting)))
-        lines["faults"] = ", ".join(found["faults"] + ["the circuit's alarm"] * bool(found["alarm"])) or "none"
+        tried = found.get("model_on_trial") and f"Version {found['model_on_trial']} runs beside it, on trial."
+        lines["model"] = ". ".join(filter(None, (model, found["model_refusal"] or waiting or tried)))
+        lines["faults"] = ", ".join(found["faults"] + ["alarm"] * bool(found["alarm"])) or "none"
+        if found["alarm"]:
+            lines["alarm"] = found.get("alarm_reason") or "It must be cleared before anything runs."
     else:
         lines["activity"] = "no current has been heard yet"
     lines["bookings"] = (
@@ -177,7 +180,7 @@ def status(config: ConfigFile = CONFIG, as_json: AsJson = False) -> None:
 
 @app.command()
 def clear_alarm(config: ConfigFile = CONFIG) -> None:
-    """Allow calibrations again on a vehicle without a cloud. Repair its circuit and stop its agent first."""
+    """Allow calibrations again on a vehicle without a cloud. Repair it and stop its agent first."""
     settings = read_settings(config, AgentConfig).model_copy(update={"broker": None})
     with closing(Service(settings, time.time())) as service:
         state = service.agent.runner.state

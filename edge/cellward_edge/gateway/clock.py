@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 CLOUD_WITHIN_S = 10.0  # more than a mobile network's delay
+STEP_S = 5.0  # NTP slews anything less
 _UNSYNCHRONISED = 5  # adjtimex's TIME_ERROR
 
 
@@ -30,6 +31,7 @@ class Clock:
     steady: Callable[[], float] = steady
     synchronised: Callable[[], bool] = kernel_is_synchronised
     _cloud_ahead_s: float | None = None
+    _wall_ahead_s: float | None = None
 
     def now(self) -> float:
         return self.wall() if self._cloud_ahead_s is None else self.steady() + self._cloud_ahead_s
@@ -42,5 +44,9 @@ class Clock:
 
     @property
     def known(self) -> bool:
+        """After a step of the system's clock, the kernel or the cloud must vouch for the time again."""
+        before_s, self._wall_ahead_s = self._wall_ahead_s, self.wall() - self.steady()
+        if before_s is not None and abs(self._wall_ahead_s - before_s) > STEP_S:
+            self.trusted = False
         self.trusted = self.trusted or self._cloud_ahead_s is not None or self.synchronised()
         return self.trusted

@@ -16,7 +16,7 @@ from cellward_edge.gateway.clock import Clock
 from cellward_edge.gateway.config import AgentConfig
 from cellward_edge.profile import read_profile
 from cellward_edge.uplink.mqtt import Uplink
-from cellward_edge.uplink.store import Store, is_corrupt
+from cellward_edge.uplink.store import ON_TRIAL, Store, is_corrupt
 
 MAX_UNSAVED_EVENTS = 2000
 CLOCK_STEP_S = 5.0
@@ -34,9 +34,9 @@ class Service:
         self.store = Store(config.state_dir / "agent.db", config.outbox_events)
 
         def agent(saved: str | None) -> Agent:
-            model = self.store.saved_model()
+            model, trial = self.store.saved_model(), self.store.saved_model(ON_TRIAL)
             settings = {"transmit": config.transmit, "clock_known": clock is None}
-            return Agent(profile, now, rules=config.own, saved=saved, saved_model=model, **settings)
+            return Agent(profile, now, rules=config.own, saved=saved, saved_model=model, saved_trial=trial, **settings)
 
         try:
             try:
@@ -97,6 +97,8 @@ class Service:
             elif isinstance(message, Ack):
                 if self._clock and message.at:
                     self._clock.hear(message.at)
+                if message.answer:
+                    self.agent.runner.permission.hear(message.answer)
             else:
                 self._waiting_desired = [max([message, *self._waiting_desired], key=lambda desired: desired.revision)]
         # A state with a new booking waits until we know the time. One that only withdraws does not.
@@ -114,7 +116,8 @@ class Service:
             with suppress(OSError):
                 (self._config.state_dir / f"alarm.{alarm}").touch(exist_ok=False)
         try:
-            self.store.commit(agent.snapshot(), agent.events if self.uplink else records, agent.model.packed)
+            events = agent.events if self.uplink else records
+            self.store.commit(agent.snapshot(), events, agent.model.packed, agent.model.on_trial)
         except sqlite3.Error as error:
             self._disk_failed(error)
             if len(agent.events) > MAX_UNSAVED_EVENTS:

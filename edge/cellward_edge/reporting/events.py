@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import fmean
 
 from cellward.messages import AnchorReport, Description, Event, Status
 from cellward_edge.battery.assigned_model import AssignedModel
@@ -47,7 +48,8 @@ class EventReporter:
         if not monitor.has_measured:
             return
         phase, refusal = state.run and state.run.phase, self.model.assignment.refusal
-        news = monitor.activity, phase, state.alarm, state.bookings.revision, refusal, monitor.bus_failed
+        question = self.runner.permission.question
+        news = monitor.activity, phase, state.alarm, state.bookings.revision, refusal, monitor.bus_failed, question
         every_s = CALIBRATING_STATUS_EVERY_S if state.run else STATUS_EVERY_S[monitor.activity]
         anchors = new_anchors(monitor, now)
         if anchors or news != self._last or self._status_age_s >= every_s:
@@ -71,7 +73,8 @@ class EventReporter:
             shadow_reason=self.runner.inability,
             shadow=self.runner.inability is not None,
             advises=self.transmits,
-            abilities=monitor.profile.calibration,
+            supervised=True,
+            abilities=self.runner.supervisor.scene.abilities,
             battery=monitor.battery(),
             new_capacity_ah=monitor.pack.capacity_ah * len(monitor.estimates),
         )
@@ -106,10 +109,14 @@ class EventReporter:
             revision=max(0, state.bookings.revision),
             phase=state.run.phase.value if state.run else None,
             alarm=state.alarm,
+            alarm_reason=state.alarm and state.alarm_reason,
+            question=self.runner.permission.question,
             model_version=in_use.version if (in_use := self.model.assignment.in_use) else None,
             model_lacking=lacking.version if (lacking := self.model.lacking) else None,
+            model_on_trial=wanted.version if (wanted := self.model.assignment.wanted) and monitor.trials else None,
             model_refusal=self.model.assignment.refusal,
             advised_soc=None if (advised := monitor.advised_soc()) is None else round(advised, 4),
+            steered_by=round(fmean(pack_state.gauge.offset for pack_state in monitor.pack_states), 4) or None,
             trusted_for_s=round(min(estimator.track_record.trusted_for_s for estimator in monitor.estimators)),
             curable_doubt=round(monitor.curable_doubt, 4),
             capacity_measured=all(estimator.capacity_measured for estimator in monitor.estimators),

@@ -21,12 +21,13 @@ from cellward_edge.bus.dbc import read_dbc
 from cellward_edge.bus.decoder import Decoder, Key
 from cellward_edge.bus.encoder import Encoder
 from cellward_edge.bus.readings import SLOW_STALE_S, Readings
-from cellward_edge.calibration.routine.facts import needed_signals, unmapped
+from cellward_edge.calibration.fitness import inability, unmapped
 from cellward_edge.gateway.clock import kernel_is_synchronised
 from cellward_edge.gateway.config import AgentConfig
 from cellward_edge.gateway.ports import Ports
 from cellward_edge.profile import PACK_SIGNALS, Profile
 from cellward_edge.setup.draft import discharge_is_positive
+from cellward_edge.supervisor.signals import needed_signals, too_slow, usable
 
 EVENT_BYTES = 500
 ANSWER_WITHIN_S = 5.0
@@ -44,7 +45,7 @@ class Finding(NamedTuple):
 
 def check_profile(config: AgentConfig, profile: Profile) -> Iterator[Finding]:
     profile.pack.load()
-    Decoder(profile)
+    readings, abilities = Readings(profile.pack.count, Decoder(profile).periods_s), profile.calibration
     for warning in Encoder(profile).never_sent():
         yield Finding("commands", "fault" if config.transmit else "note", warning)
     shadow = profile.shadow_reason if config.transmit else "transmit is not switched on"
@@ -52,6 +53,11 @@ def check_profile(config: AgentConfig, profile: Profile) -> Iterator[Finding]:
         yield Finding("profile", "fault" if config.transmit else "ok", f"The agent will only listen, because {shadow}.")
     elif lacking := unmapped(profile):
         yield Finding("profile", "note", f"It will give advice. To calibrate, it also needs {', '.join(lacking)}.")
+    elif slow := inability(profile, readings):
+        yield Finding("profile", "note", f"It will give advice. Its signals are too slow for any method: {slow}.")
+    elif usable(readings, abilities) != abilities:
+        methods = "It will calibrate by rest or by charging. Its signals are too slow to discharge or to move energy"
+        yield Finding("profile", "note", f"{methods}: {too_slow(readings, abilities, under_load=True)}.")
     else:
         yield Finding("profile", "ok", "The agent may transmit and calibrate.")
     for warning in filter(None, (read_dbc(dbc).warning() for dbc in {bus.dbc for bus in profile.every_bus.values()})):

@@ -1,0 +1,40 @@
+"""Asking the cloud whether a booking still stands, before we lower a vehicle's charge on its word."""
+
+from dataclasses import dataclass
+
+from cellward.messages import Answer, Booking, Question
+from cellward_edge.calibration.bookings import HeldBooking
+
+VALID_S = 300.0  # from the asking, by our own count of seconds; a mobile link and its resends need up to half of that
+
+
+def needs_permission(entry: HeldBooking) -> bool:
+    return entry.origin == "cloud" and entry.booking.method in ("transfer", "discharge")
+
+
+@dataclass
+class Permission:
+    """It is never saved, so it does not outlast a restart."""
+
+    question: Question | None = None
+    _age_s: float = 0.0
+    _granted: bool = False
+
+    def advance(self, dt_s: float) -> None:
+        self._age_s += dt_s
+        if self._age_s > VALID_S:
+            self.question, self._granted = None, False
+
+    def hear(self, answer: Answer) -> None:
+        if self.question and answer.token == self.question.token:
+            self._granted = answer.stands
+
+    def take(self, booking: Booking, now: float) -> bool:
+        """It serves for one start. Without it, we ask."""
+        if self.question is None or self.question.booking != booking:
+            self.question = Question(token=round(1000 * max(0.0, now)), booking=booking)
+            self._age_s, self._granted = 0.0, False
+        granted = self._granted
+        if granted:
+            self.question, self._granted = None, False
+        return granted
