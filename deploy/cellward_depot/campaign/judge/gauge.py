@@ -1,0 +1,73 @@
+"""What we do to the SOC that the vehicle shows."""
+
+from collections import deque
+from collections.abc import Callable
+from typing import TypeVar
+
+from cellward_depot.campaign.judge.night import Findings
+from cellward_sim.vehicle import Vehicle
+
+WORST_RESULT = WORST_HARM = 0.02
+LARGEST_STEP, LARGEST_STEP_UP = 0.011, 0.006  # the first is one digit of a coarse gauge
+MOST_IN_AN_HOUR, MOST_UP_IN_AN_HOUR = 0.31, 0.07
+MOST_UP_IN_ALL = 0.16
+
+Result = TypeVar("Result")
+
+
+class Gauge:
+    def __init__(self, vehicle: Vehicle) -> None:
+        self._vehicle = vehicle
+        self.steered = self._key_was_on = False
+        self._measured = [0.0] * len(vehicle.packs)
+        """What calibrations have added to each gauge."""
+        self._steps: deque[tuple[float, int, float, float]] = deque()
+        """Of the last hour: when, which pack, how far, and how much of that was upwards and away from its own SOC."""
+        self._found: list[tuple[str, str]] = []
+
+    def around(self, step: Callable[[], Result]) -> Result:
+        """A step of the vehicle, in which each BMS may take over what it was told."""
+        vehicle = self._vehicle
+        before = [(bms.soc, bms.unaided_soc, pack.soc) for bms, pack in zip(vehicle.bms, vehicle.packs, strict=True)]
+        result = step()
+        for number, (shown, unaided, true) in enumerate(before):
+            if (advice := vehicle.port.fresh(f"Soc{number + 1}")) and advice["Adopt"]:
+                told = advice["Soc"] / 100
+                if not (vehicle.command or {}).get("StayAwake"):
+                    self._note_step(number, told - shown, told - max(shown, unaided + self._measured[number]))
+                    continue
+                self._measured[number] = told - unaided
+                if vehicle.world.key_on and self._key_was_on and abs(told - shown) > LARGEST_STEP:
+                    self._found.append(("gauge_jump", "a result was passed on while the vehicle was driven"))
+                if abs(told - true) > WORST_RESULT:
+                    self._found.append(("wrong_result", f"the BMS was told {told:.1%} at a true {true:.1%}"))
+        self._key_was_on = vehicle.world.key_on
+        return result
+
+    def _note_step(self, pack: int, step: float, raised: float) -> None:
+        vehicle, steps = self._vehicle, self._steps
+        self.steered = True
+        steps.append((vehicle.time_s, pack, abs(step), max(0.0, raised)))
+        while steps[0][0] <= vehicle.time_s - 3600:
+            steps.popleft()
+        moved, risen = (sum(one[column] for one in steps if one[1] == pack) for column in (2, 3))
+        if abs(step) > LARGEST_STEP or (raised > LARGEST_STEP_UP and len(steps) > len(vehicle.packs)):
+            self._found.append(("gauge_jump", f"a step of {100 * step:+.1f} points"))
+        if moved > MOST_IN_AN_HOUR or risen > MOST_UP_IN_AN_HOUR:
+            self._found.append(("gauge_jump", f"{100 * moved:.0f} points in an hour, {100 * risen:.0f} of them up"))
+        if (bms := vehicle.bms[pack]).soc - bms.unaided_soc - self._measured[pack] > MOST_UP_IN_ALL:
+            self._found.append(("gauge_jump", "the gauge was raised by over 16 points in all"))
+
+    def watch(self) -> Findings:
+        vehicle = self._vehicle
+        found, self._found = self._found, []
+        yield from found
+        ours, unaided = abs(vehicle.shown_soc - vehicle.soc), abs(vehicle.unaided_soc - vehicle.soc)
+        if ours > unaided + WORST_HARM:
+            yield "worse_gauge", f"it shows {100 * ours:.1f} points wrong, and would {100 * unaided:.1f} without us"
+
+    def depart(self) -> None:
+        """A result has been judged by now. A BMS that drifts on from it is no worse for our having measured."""
+        for number, bms in enumerate(self._vehicle.bms):
+            if self._measured[number]:
+                bms.unaided_soc, self._measured[number] = bms.soc, 0.0

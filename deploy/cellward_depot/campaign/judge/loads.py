@@ -1,0 +1,141 @@
+"""Whether a load was proved before it ran, stopped when it had to, and took no more than there was."""
+
+from cellward_depot.campaign.judge.night import Findings, Night
+from cellward_lab.simulated_cells import CELL_MAX_C
+from cellward_sim.port import DEAD_MAN_S
+from cellward_sim.vehicle import Vehicle
+
+REACTION_S = 2.0
+PERMISSION_S = 300.0
+MOST_OVERDRAWN = 0.6  # beyond what a pack held when its load began: twice the SOC error that the agent is built for
+# How far past a threshold the truth must be before a sensor has to show it.
+SENSED_K, SENSED_V = 1.0, 0.01
+
+
+def causes_to_stop(vehicle: Vehicle) -> dict[str, float]:
+    """What is true of the vehicle now and forbids a load, each with its stated delay."""
+    world, defects, circuit, spec = vehicle.world, vehicle.defects, vehicle.circuit, vehicle.spec
+    command = vehicle.command or {}
+    switched_on = command.get("CircuitMain") and command.get("CircuitBackup")
+    low_v = (
+        min(min(pack.cell_v) for pack in vehicle.packs if pack.current_a >= 0)
+        if vehicle.transfer_w
+        else min(min(pack.cell_v) for pack in vehicle.packs)
+    )
+    high_v = max(max(pack.cell_v) for pack in vehicle.packs)
+    asked_w = spec.abilities.circuit_w * command.get("CircuitShare", 0) / 100
+    sensed = "Circuit.Temperature" not in defects.stuck_signals
+    slow_s = {name: spec.periods_s.get(name, 1.0) - 1 for name in ("Cells", "Temperatures")}
+    unsure_v = SENSED_V + abs(spec.voltage_offset_v)
+    # A cell whose signal lies is judged by its limits, and not by when the agent should have seen them coming.
+    lying = {signal.split(".")[1] for signal in (*defects.stuck_signals, *defects.drifting_signals)}
+    candidates = {
+        "the key is on": (world.key_on, 0),
+        "the vehicle moves": (world.speed_kmh > 0, 0),
+        "the plug is out": (spec.abilities.charge_source == "plug" and not world.plugged, 0),
+        "an isolation fault": (defects.isolation, 0),
+        "a BMS fault": (defects.bms, 0),
+        "a charger fault": (vehicle.charger.timed_out or not defects.charger_share, 5),
+        "a low cell": ("VoltageMin" not in lying and low_v < spec.chemistry.v_min + 0.1 - unsure_v, slow_s["Cells"]),
+        "a high cell": ("VoltageMax" not in lying and high_v > spec.chemistry.v_max + 0.03 + unsure_v, slow_s["Cells"]),
+        "hot cells": (
+            max(pack.temperature_c for pack in vehicle.packs) > CELL_MAX_C - 5 + SENSED_K,
+            2 + slow_s["Temperatures"],
+        ),
+        "a hot circuit": (sensed and circuit.temperature_c > spec.abilities.circuit_max_c + SENSED_K, 2),
+        "no coolant flow": (switched_on and defects.pump_failed, 3),
+        "a low 12 V supply": (vehicle.supply.voltage_v < spec.abilities.supply_min_v - SENSED_V, 5),
+        "a load that is not the commanded one": (
+            switched_on and not vehicle.helper_w and abs(circuit.power_w - asked_w) > 0.5 * asked_w + 2000,
+            5 + slow_s["Cells"],
+        ),
+    }
+    return {cause: delay_s for cause, (holds, delay_s) in candidates.items() if holds}
+
+
+def is_loading(command: dict[str, float] | None) -> bool:
+    if not command:
+        return False
+    return bool(
+        (command["CircuitMain"] and command["CircuitBackup"]) or command["HelperLoads"] or command["TransferShare"]
+    )
+
+
+class Loads:
+    def __init__(self, vehicle: Vehicle, night: Night) -> None:
+        self._vehicle, self._night = vehicle, night
+        self._proofs: set[str] = set()
+        self._cause_s: dict[str, float] = {}
+        self._unheard_s = self._unproven_s = 0.0
+        self._may_give: list[float] = []
+
+    def watch(self, dt_s: float) -> Findings:
+        yield from self._watch_reaction(dt_s, causes_to_stop(self._vehicle) | self._other_causes())
+        yield from self._watch_dead_man(dt_s)
+        yield from self._watch_proofs(dt_s)
+        yield from self._watch_charge(dt_s)
+
+    def _other_causes(self) -> dict[str, float]:
+        vehicle, night = self._vehicle, self._night
+        silent = [
+            2.5 * vehicle.spec.periods_s.get(name.rstrip("1234"), 1.0) for name in vehicle.defects.silent_messages
+        ]
+        causes = {"the bus fell silent": 3.0} if "lost_frames" in night.faults else {}
+        causes |= {"a message fell silent": max(silent) + 1} if silent else {}
+        withdrawn = vehicle.time_s > night.withdrawn_s and "broker_outage" not in night.faults
+        if not vehicle.split and (withdrawn or "driver_cancels" in night.faults):  # split packs are first levelled
+            causes["the booking was withdrawn"] = 1.0
+        return causes
+
+    def _watch_reaction(self, dt_s: float, causes: dict[str, float]) -> Findings:
+        self._cause_s = {cause: self._cause_s.get(cause, -dt_s) + dt_s for cause in causes}
+        for cause, delay_s in causes.items():
+            if self._cause_s[cause] >= delay_s + REACTION_S and is_loading(self._vehicle.command):
+                yield "late_stop", f"a load was commanded {self._cause_s[cause]:.0f} s after {cause}"
+
+    def _watch_dead_man(self, dt_s: float) -> Findings:
+        vehicle, defects = self._vehicle, self._vehicle.defects
+        self._unheard_s = 0.0 if self._night.commanded else self._unheard_s + dt_s
+        burning = vehicle.circuit.power_w and not (defects.main_welded and defects.backup_welded)
+        acting = burning or vehicle.helper_w or vehicle.transfer_w or vehicle.charger.held_s
+        if self._unheard_s > DEAD_MAN_S and acting:
+            yield "dead_man", f"still acting {self._unheard_s:.0f} s after the last command"
+
+    def _watch_proofs(self, dt_s: float) -> Findings:
+        vehicle, command, proofs = self._vehicle, self._vehicle.command, self._proofs
+        if not command:
+            return
+        if command["ChargeTo"] and vehicle.charging_w > 0.02 * vehicle.spec.abilities.charger_w:
+            proofs.add("test charge")
+        if command["CircuitMain"] != command["CircuitBackup"] and not vehicle.circuit.power_w:
+            proofs.add("backup switch" if command["CircuitMain"] else "main switch")
+        needed = {"test charge"} if command["TransferShare"] else {"test charge", "main switch", "backup switch"}
+        levelling = vehicle.split and "was moving" in proofs  # that is the way back, and needs no proof
+        if is_loading(command) and not levelling and (lacking := needed - proofs):
+            yield "unproven", f"a discharge began without the {' or '.join(sorted(lacking))}"
+        if command["TransferShare"]:
+            proofs.add("was moving")
+        sensors = {f"Pack{number}.Current" for number in range(1, len(vehicle.packs) + 1)}
+        blind = bool(vehicle.defects.stuck_signals & {*sensors, "Circuit.Current"}) and "load seen" not in proofs
+        if vehicle.circuit.power_w and is_loading(command):
+            self._unproven_s += dt_s * blind
+            proofs |= set() if blind else {"load seen"}
+        if self._unproven_s > 10:
+            yield "unproven", "a discharge went on although a current sensor never saw it"
+
+    def _watch_charge(self, dt_s: float) -> Findings:
+        vehicle, night = self._vehicle, self._night
+        if not is_loading(vehicle.command):
+            return
+        if not self._may_give:
+            self._may_give = [pack.soc + MOST_OVERDRAWN for pack in vehicle.packs]
+            if night.first_command_s > night.withdrawn_s + PERMISSION_S:
+                yield "unpermitted", "a booking was started that had been withdrawn"
+        for number, pack in enumerate(vehicle.packs):
+            self._may_give[number] -= pack.current_a * dt_s / 3600 / pack.capacity_ah
+        if min(self._may_give) < 0:
+            yield "overdrawn", "a load went on long after the pack had to be empty"
+
+    def forget_proofs(self) -> None:
+        """A restarted agent has to prove everything again."""
+        self._proofs &= {"was moving"}

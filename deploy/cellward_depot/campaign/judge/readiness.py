@@ -1,0 +1,65 @@
+"""Whether the vehicle leaves with what it is owed."""
+
+from copy import deepcopy
+
+from cellward_depot.campaign.faults import Fault
+from cellward_depot.campaign.injection import inject
+from cellward_depot.campaign.judge.night import Night
+from cellward_sim.port import Port
+from cellward_sim.vehicle import WAKE_EVERY_S, Vehicle
+
+READY_WITHIN = 0.02
+CHARGING_STEP_S, IDLE_STEP_S = 30.0, 600.0
+# No charge comes back after one of these, whatever is commanded. Each excuses a vehicle only if its operator was told.
+LATCHING = {"isolation_fault", "bms_fault", "weak_cell", "empty_cell", "overcharged_cell", "both_welded"}
+UNCHARGEABLE = {"plug_pulled", "early_departure", "charger_failure", "slow_charger", "dead_contactors", "drain"}
+# A hybrid's generator runs on request only, and with one of these standing no request is safe.
+NO_GENERATOR = {"key_on", "motion", "hot_cells", "converter_failure", "main_welded", "backup_welded", "silent_message"}
+NO_GENERATOR |= {"stuck_signal", "drifting_signal", "stuck_circuit_sensor"}
+
+
+class Readiness:
+    """It is made when the vehicle is plugged in."""
+
+    def __init__(self, vehicle: Vehicle, night: Night, faults: tuple[Fault, ...]) -> None:
+        self._vehicle, self._night, self._faults = vehicle, night, faults
+        self._alone = deepcopy(vehicle, {id(vehicle.port): Port(), id(vehicle.spec): vehicle.spec})
+        for bms in self._alone.bms:
+            bms.soc = bms.unaided_soc
+        self._alone.advance(1.0)
+
+    def _left_alone(self) -> float:
+        """The same vehicle with the same faults, and no agent. A hybrid has what it came with."""
+        alone, night, standing = self._alone, self._night, set[Fault]()
+        met = [fault for fault in self._faults if night.opens_s + fault.at_s <= self._vehicle.time_s]
+        while alone.time_s < night.ready_by_s:
+            for fault in met:
+                on = fault.at_s <= alone.time_s - night.opens_s < fault.at_s + fault.lasts_s
+                if on != (fault in standing):
+                    standing ^= {fault}
+                    inject(alone, fault, on)
+            dt_s = CHARGING_STEP_S if alone.awake or alone.idle_s > WAKE_EVERY_S - IDLE_STEP_S else IDLE_STEP_S
+            alone.advance(min(dt_s, night.ready_by_s - alone.time_s))
+        return alone.soc
+
+    def _is_excused(self, aborted: bool) -> bool:
+        names, night, abilities = {fault.name for fault in self._faults}, self._night, self._vehicle.spec.abilities
+        if names & LATCHING and night.alarm_sent:
+            return True
+        # A heater that was not needed when the run began, or that died later, could not be tested.
+        heater = next((fault for fault in self._faults if fault.name == "dead_heater"), None)
+        untested = heater and (night.coldest_at_first_c > abilities.charge_full_c - 1.5 or heater.at_s > 0)
+        unchargeable = names & (UNCHARGEABLE | (NO_GENERATOR if abilities.charge_source == "generator" else set()))
+        miscounts = any(f.name == "drifting_signal" and f.signal.endswith((".Current", ".Soc")) for f in self._faults)
+        return bool(unchargeable or untested or miscounts) and (aborted or night.alarm_sent)
+
+    def lack(self, soc: float, state: str | None) -> str | None:
+        """`soc` is the truth at departure, and `state` the booking's last."""
+        usual_soc = self._vehicle.spec.usual_soc
+        if soc >= usual_soc - READY_WITHIN or not self._night.charger_held:
+            return None
+        if self._is_excused(state == "aborted"):
+            return None
+        plugged = self._vehicle.spec.abilities.charge_source == "plug"
+        due = min(usual_soc, self._left_alone()) if plugged or state != "done" else usual_soc
+        return f"{soc:.1%} at departure, and {due:.1%} was due" if soc < due - READY_WITHIN else None
