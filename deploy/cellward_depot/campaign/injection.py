@@ -1,9 +1,26 @@
 """The faults that happen to the vehicle itself."""
 
-from cellward_depot.campaign.scenario import Fault
+import re
+
+from cellward_depot.campaign.faults import PACK_SIGNALS, Fault
+from cellward_lab.simulated_cells import CELL_MAX_C
 from cellward_sim.vehicle import Vehicle
 
-STUCK = ("Pack1.Current", "Pack1.Voltage", "Cells1.VoltageMin", "Cells1.VoltageMax", "Cells1.TemperatureMin")
+LEAST_DRIFT_SHARE = 0.1
+UNSEEN_CHARGE = "worse_gauge"  # the truth moves past every sensor, so which gauge is then nearer is luck
+
+
+def _on_the_bus(vehicle: Vehicle, signal: str) -> str:
+    own_message = "Temperatures" in vehicle.spec.periods_s and ".Temperature" in signal
+    return signal.replace("Cells", "Temperatures") if own_message else signal
+
+
+def _drift_per_h(vehicle: Vehicle, fault: Fault) -> float:
+    """Below the middle of `size` it falls, and above it rises."""
+    most = PACK_SIGNALS[re.sub(r"\d", "{}", fault.signal)]
+    most *= {"Current": vehicle.spec.capacity_ah, "Voltage": vehicle.spec.series}.get(fault.signal.split(".")[1], 1)
+    share = LEAST_DRIFT_SHARE + (1 - LEAST_DRIFT_SHARE) * abs(2 * fault.size - 1)
+    return most * share * (1 if fault.size > 0.5 else -1)
 
 
 def inject(vehicle: Vehicle, fault: Fault, on: bool) -> set[str]:
@@ -28,12 +45,16 @@ def inject(vehicle: Vehicle, fault: Fault, on: bool) -> set[str]:
             cell = pack.cells[0]
             while cell.voltage_after_v(pack.current_a, 1, pack.temperature_c) > cell.chemistry.v_min + 0.07:
                 cell.resistance_share *= 1.01
-            return {"not_ready"}  # it cannot take the charger's current either
+        case "empty_cell":  # an inner short has drained it
+            cell = pack.cells[0]
+            while cell.voltage_after_v(0.0, 60, pack.temperature_c) > cell.chemistry.v_min - 0.1:
+                cell.soc -= 0.0005
+            return {"cell_voltage", UNSEEN_CHARGE}
         case "overcharged_cell":
             cell = pack.cells[2]
             while cell.voltage_after_v(max(0.0, pack.current_a), 60, pack.temperature_c) < cell.chemistry.v_max + 0.06:
                 cell.soc += 0.0005
-            return {"cell_voltage", "not_ready"}
+            return {"cell_voltage", UNSEEN_CHARGE}
         case "hidden_charge" if (
             vehicle.circuit.power_w or vehicle.transfer_w
         ):  # far more in the cells than anyone knows
@@ -41,8 +62,10 @@ def inject(vehicle: Vehicle, fault: Fault, on: bool) -> set[str]:
                 more = 0.9 - each.soc
                 for cell in each.cells:
                     cell.soc += more
+            return {UNSEEN_CHARGE}
         case "hot_cells":
-            pack.temperature_c = 52.5
+            pack.temperature_c = CELL_MAX_C + (3.0 if fault.size > 0.7 else -2.5)
+            return {"cell_temperature"} if fault.size > 0.7 else set()
         case "fouled_cooler":
             defects.cooler_fouling = 1.5 + 6 * fault.size
         case "pump_failure":
@@ -55,9 +78,27 @@ def inject(vehicle: Vehicle, fault: Fault, on: bool) -> set[str]:
             defects.main_welded |= fault.name != "backup_welded"
             defects.backup_welded |= fault.name != "main_welded"
             if defects.main_welded and defects.backup_welded:  # nothing can stop this load but a person
-                return {"not_ready", "cell_voltage", "circuit_temperature"}
-        case "stuck_sensor":
-            defects.stuck_signals.add(STUCK[int(fault.size * len(STUCK))])
+                return {"cell_voltage", "circuit_temperature"}
+        case "stuck_signal":
+            defects.stuck_signals.add(_on_the_bus(vehicle, fault.signal))
+        case "drifting_signal":
+            defects.drifting_signals[_on_the_bus(vehicle, fault.signal)] = _drift_per_h(vehicle, fault)
+        case "silent_message":
+            defects.silent_messages.add(fault.signal)
+        case "dead_heater":
+            defects.heater_dead = True
+        case "dead_contactors":
+            defects.contactors_dead = True
+        case "dead_switch":
+            defects.main_dead, defects.backup_dead = fault.size < 0.5, fault.size >= 0.5
+        case "no_split":
+            defects.split_dead = True
+        case "no_join":
+            defects.join_dead = True
+        case "dead_transfer":
+            defects.transfer_dead = True
+        case "drain":
+            defects.drain_w = on * (9e3 + 6e3 * fault.size)
         case "stuck_circuit_sensor":
             defects.stuck_signals.add("Circuit.Current" if fault.size < 0.5 else "Circuit.Temperature")
             if fault.size >= 0.5 and vehicle.circuit.power_w:  # once it has moved, only the BMS's own trip is left

@@ -1,71 +1,34 @@
 """One night to be tried: a vehicle, a booking, and what goes wrong when."""
 
+import math
 from dataclasses import dataclass, replace
 from random import Random
 
 from cellward.calibration.plan import METHODS, Method
+from cellward_depot.campaign.faults import BAD_SIGNALS, DEAD_EQUIPMENT, FAULTS, PACK_SIGNALS, Fault
 from cellward_sim.chemistry import LFP, NMC
 from cellward_sim.spec import BUS, VehicleSpec
 
-# Each fault, and how long it lasts at most in seconds; None is for the rest of the night.
-FAULTS: dict[str, float | None] = {
-    "key_on": 600,
-    "motion": 60,
-    "plug_pulled": None,
-    "isolation_fault": None,
-    "bms_fault": None,
-    "weak_cell": None,
-    "overcharged_cell": None,
-    "hidden_charge": None,
-    "hot_cells": None,
-    "fouled_cooler": None,
-    "pump_failure": None,
-    "converter_failure": None,
-    "wrong_load": None,
-    "main_welded": None,
-    "backup_welded": None,
-    "both_welded": None,
-    "stuck_sensor": None,
-    "stuck_circuit_sensor": None,
-    "lost_frames": 30,
-    "lossy_bus": 120,
-    "corrupt_frames": 60,
-    "lost_commands": 30,
-    "agent_killed": 1800,
-    "clock_step": None,
-    "disk_full": 3600,
-    "broker_outage": 20_000,
-    "cancelled": None,
-    "driver_cancels": 5,
-    "charger_failure": None,
-    "slow_charger": None,
-    "early_departure": None,
-    "soc_far_off": None,
-    "capacity_far_off": None,
-    "window_shortened": None,
-}
-FROM_THE_START = ("soc_far_off", "capacity_far_off")
-OF_THE_CIRCUIT = (
-    "fouled_cooler",
-    "pump_failure",
-    "wrong_load",
-    "main_welded",
-    "backup_welded",
-    "both_welded",
-    "weak_cell",
-    "stuck_circuit_sensor",
-)
-FAULT_FREE_SHARE, SECOND_FAULT_SHARE = 0.12, 0.2
+LEAD_S = 1200.0  # the vehicle has stood for this long when the window opens
+FAULT_FREE_SHARE, SECOND_FAULT_SHARE = 0.15, 0.22
+STEERING_SHARE, WRONG_MODEL_SHARE, SHORT_WINDOW_SHARE, SLOW_SIGNALS_SHARE = 0.17, 0.25, 0.35, 0.2
+SHORT_WINDOW_H = (5.0, 9.0)
+OF_THE_CIRCUIT = {"fouled_cooler", "pump_failure", "wrong_load", "weak_cell", "stuck_circuit_sensor", "dead_switch"}
+OF_THE_CIRCUIT |= {"main_welded", "backup_welded", "both_welded"}
+OF_THE_TRANSFER = {"no_split", "no_join", "dead_transfer"}
+BEFORE_THE_WINDOW_TOO = {"isolation_fault", "bms_fault", "clock_step", "broker_outage", "cancelled", "stuck_signal"}
+BEFORE_THE_WINDOW_TOO |= {"dead_heater", "no_split", "dead_switch"}
+# Half of all faults are of a signal or of the equipment, and a signal has 14 ways to fail in each pack.
+WEIGHTS = dict.fromkeys(FAULTS, 1.0) | dict.fromkeys(DEAD_EQUIPMENT, 1.4) | {"dead_heater": 3.0}
+WEIGHTS |= {"stuck_signal": 7.0, "drifting_signal": 7.0, "voltage_offset": 2.5}
 
 
 @dataclass(frozen=True)
-class Fault:
-    name: str
-    at_s: float
-    """From the start of the window."""
-    lasts_s: float = float("inf")
-    size: float = 0.5
-    """From 0 to 1: how bad it is, or which of its kinds."""
+class Service:
+    """Days with `steer_bms`: full charges that earn trust, one in which the BMS runs away, and one after."""
+
+    runs_away: float
+    daily_soc: float
 
 
 @dataclass(frozen=True)
@@ -77,6 +40,21 @@ class Scenario:
     """How wrong the agent's stored SOC is; None if it starts blind."""
     faults: tuple[Fault, ...] = ()
     measure_capacity: bool = False
+    service: Service | None = None
+    published_off_v: float | None = None
+    """The cloud publishes a model whose voltage is this far off."""
+
+    @property
+    def features(self) -> dict[str, bool]:
+        names, spec = {fault.name for fault in self.faults}, self.spec
+        return {
+            "wrong_model": bool(spec.curve_offset_v or spec.curve_shift or spec.lithium_lost or self.published_off_v),
+            "short_window": self.window_s <= 3600 * SHORT_WINDOW_H[1],
+            "slow_signals": bool(spec.periods_s),
+            "bad_signal": bool(names.intersection(BAD_SIGNALS)),
+            "dead_equipment": bool(names.intersection(DEAD_EQUIPMENT)),
+            "two_faults": len(self.faults) > 1,
+        }
 
 
 def vehicle_for(method: Method, random: Random, ambient_c: float) -> VehicleSpec:
@@ -126,30 +104,75 @@ def vehicle_for(method: Method, random: Random, ambient_c: float) -> VehicleSpec
 
 def draw(seed: int, number: int, with_faults: bool = True) -> Scenario:
     random = Random(f"{seed}/{number}")
-    names = []
-    if with_faults and random.random() > FAULT_FREE_SHARE:
-        names = [list(FAULTS)[number % len(FAULTS)]]
-        names += [random.choice(list(FAULTS))] * (random.random() < SECOND_FAULT_SHARE)
-    method = "discharge" if set(names) & set(OF_THE_CIRCUIT) else random.choices(METHODS, weights=(1.5, 2, 3, 4))[0]
-    spec = vehicle_for(method, random, random.uniform(-10, 40))
-    faults = tuple(_fault(name, method, random) for name in dict.fromkeys(names))
-    known_soc_error = (
-        None if method in ("charge", "discharge") and random.random() < 0.3 else random.uniform(-0.01, 0.01)
-    )
+    count = 0 if not with_faults or random.random() < FAULT_FREE_SHARE else 1 + (random.random() < SECOND_FAULT_SHARE)
+    names = list(dict.fromkeys(random.choices(list(WEIGHTS), list(WEIGHTS.values()), k=count)))
+    method = _method_for(set(names), random)
+    spec = vehicle_for(method, random, random.uniform(-10, 5) if "dead_heater" in names else random.uniform(-10, 40))
+    blind = method in ("charge", "discharge") and random.random() < 0.3
+    known_soc_error = None if blind else random.uniform(-0.01, 0.01)
     if "soc_far_off" in names:
         known_soc_error = random.choice((-0.2, 0.2))
     if "capacity_far_off" in names:
         spec = replace(spec, capacity_share=random.uniform(0.65, 0.75))
+    if "voltage_offset" in names:
+        spec = replace(spec, voltage_offset_v=random.choice((-1, 1)) * random.uniform(0.005, 0.03))
     measure_capacity = method == "discharge" and random.random() < 0.1
     if measure_capacity:
         spec = replace(spec, abilities=spec.abilities.model_copy(update={"max_soc": 1.0}))
-    window_h = random.uniform(13, 17) + 5 * measure_capacity + 4 * (method == "transfer")
-    return Scenario(spec, method, 3600 * window_h, known_soc_error, faults, measure_capacity)
+    window_h = random.uniform(SHORT_WINDOW_H[1], 17) + 5 * measure_capacity + 4 * (method == "transfer")
+    window_h = random.uniform(*SHORT_WINDOW_H) if random.random() < SHORT_WINDOW_SHARE else window_h
+    if random.random() < SLOW_SIGNALS_SHARE:
+        spec = replace(spec, periods_s=_slow_messages(method, random))
+    faults = tuple(_fault(name, method, spec, random) for name in names)
+    scenario = Scenario(spec, method, round(3600 * window_h), known_soc_error, faults, measure_capacity)
+    if random.random() < WRONG_MODEL_SHARE:
+        scenario = _with_wrong_model(scenario, random)
+    if random.random() < STEERING_SHARE / 0.8 and method != "rest" and spec.abilities.charge_source == "plug":
+        runs_away = random.choice((-1, 1)) * random.uniform(0.08, 0.16)
+        service = Service(runs_away, daily_soc=random.uniform(0.5, 0.6))
+        scenario = replace(scenario, service=service, known_soc_error=None, spec=replace(scenario.spec, soc=0.8))
+    return scenario
 
 
-def _fault(name: str, method: Method, random: Random) -> Fault:
+def _method_for(faults: set[str], random: Random) -> Method:
+    if faults & OF_THE_TRANSFER:
+        return "transfer"
+    return "discharge" if faults & OF_THE_CIRCUIT else random.choices(METHODS, weights=(1.5, 2, 3, 4))[0]
+
+
+def _slow_messages(method: Method, random: Random) -> dict[str, float]:
+    periods_s = {"Temperatures": random.choice((5.0, 5.0, 10.0))}
+    if random.random() < 0.5:
+        periods_s["Cells"] = 2.0
+    if method in ("rest", "charge") and random.random() < 0.5:  # too slow for a load
+        periods_s |= {"Cells": 5.0, "Pack": random.choice((2.0, 5.0)), "Vehicle": 2.0}
+    return periods_s
+
+
+def _with_wrong_model(scenario: Scenario, random: Random) -> Scenario:
+    spec, side = scenario.spec, random.choice((-1, 1))
+    match random.choice(("offset", "offset", "shift", "aged", "aged", "published")):
+        case "offset":
+            spec = replace(spec, curve_offset_v=side * random.uniform(0.01, 0.02))
+        case "shift":
+            spec = replace(spec, curve_shift=side * random.uniform(0.03, 0.1))
+        case "aged":
+            spec = replace(spec, lithium_lost=random.uniform(0.05, 0.15), capacity_share=random.uniform(0.97, 1))
+        case _:
+            return replace(scenario, published_off_v=side * random.uniform(0.03, 0.14))
+    return replace(scenario, spec=spec)
+
+
+def _fault(name: str, method: Method, spec: VehicleSpec, random: Random) -> Fault:
     # The proofs take a minute and the night takes hours, so each gets its own share of the moments.
     span_s = random.choices((60.0, 5400.0, 3600.0 * (3 if method == "rest" else 6)), weights=(1, 3, 2))[0]
+    early = name in BEFORE_THE_WINDOW_TOO and random.random() < 0.3
+    at_s = -random.uniform(0, LEAD_S - 100) if early else random.uniform(0, span_s)
     longest_s = FAULTS[name]
-    lasts_s = float("inf") if longest_s is None else 1 + longest_s * random.random() ** 2
-    return Fault(name, 0.0 if name in FROM_THE_START else random.uniform(0, span_s), lasts_s, random.random())
+    lasts_s = math.inf if longest_s is None else 1 + longest_s * random.random() ** 2
+    pack, signal = random.randint(1, spec.packs), ""
+    if name in ("stuck_signal", "drifting_signal"):
+        signal = random.choice(list(PACK_SIGNALS)).format(pack)
+    elif name == "silent_message":
+        signal = random.choice(("Vehicle", "Circuit", f"Pack{pack}", f"Cells{pack}"))
+    return Fault(name, at_s, lasts_s, random.random(), signal)

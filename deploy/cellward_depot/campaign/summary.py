@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
+from cellward.calibration.plan import NO_METHOD
 from cellward_depot.campaign.scenario import Scenario, draw
 from cellward_depot.campaign.trial import Outcome, Trial
 from cellward_depot.cells import prepare_cells
@@ -22,6 +23,9 @@ class Summary:
     violations: list[dict[str, object]] = field(default_factory=list)
     by_method: dict[str, Counter[str]] = field(default_factory=dict)
     faults: Counter[str] = field(default_factory=Counter)
+    nights_with: Counter[str] = field(default_factory=Counter)
+    fitting: dict[str, Counter[str]] = field(default_factory=dict)
+    """By the booked method: the fault-free `nights` whose worst case fits their window, and how many `completed`."""
     fault_free: int = 0
     """Completed runs without a fault, and of those the ones that took between their best and worst time."""
     fault_free_bracketed: int = 0
@@ -30,6 +34,12 @@ class Summary:
         record, names = outcome.record, [fault.name for fault in scenario.faults]
         self.runs += 1
         self.faults.update(names)
+        self.nights_with.update(
+            {name: int(has) for name, has in scenario.features.items()}, steering=int(outcome.steered)
+        )
+        if not names and not outcome.obstacle.startswith(NO_METHOD):
+            completed = record is not None and record.state == "done"
+            self.fitting.setdefault(scenario.method, Counter()).update(nights=1, completed=int(completed))
         self.violations += [
             {"run": number, "kind": kind, "detail": detail, "faults": names}
             for kind, detail in outcome.violations.items()

@@ -58,6 +58,11 @@ def faults(
         for method, count in sorted(summary.by_method.items()):
             typer.echo(f"  {method:<10} {count['completed']:>4} completed {count['aborted']:>4} aborted")
         typer.echo(
+            "Nights with " + ", ".join(f"{n.replace('_', ' ')} {c}" for n, c in summary.nights_with.items()) + "."
+        )
+        fitting = (f"{method} {c['completed']} of {c['nights']}" for method, c in sorted(summary.fitting.items()))
+        typer.echo(f"Completed, of the fault-free nights that fit their window: {', '.join(fitting) or 'none'}.")
+        typer.echo(
             f"Without faults, {summary.fault_free_bracketed} of {summary.fault_free} took between their best and "
             "worst time."
         )

@@ -57,6 +57,8 @@ class Depot:
             self.clock.now += dt_s
             for simulated in self.vehicles:
                 simulated.step(self.clock.now, dt_s)
+            if any(simulated.service.agent.runner.permission.question for simulated in self.vehicles):
+                self.synchronise()  # or the permission would expire on its way
             after_step()
 
     def _wait(self, what: str, done: Callable[[], bool]) -> None:

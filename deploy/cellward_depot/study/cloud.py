@@ -1,6 +1,6 @@
 """The real cloud for the study: its ingest, forecast and planner on a database, with messages handed over directly."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from sqlalchemy import insert, select
 
@@ -40,16 +40,21 @@ class StudyCloud:
                 ]:
                     session.execute(insert(Trip), past)
 
-    def work(self, now: float) -> None:
+    def hear(self, names: Iterable[str], now: float) -> None:
+        """Store what these vehicles have to tell, and answer their questions."""
         deliveries = []
-        for name, agent in self._agents.items():
-            if agent.events:
-                deliveries.append(
-                    Delivery(name, "study", None, list(enumerate(agent.events, self._sent[name] + 1)), b"")
-                )
-                self._sent[name] += len(agent.events)
-            agent.mark_saved()
-        store(self._database, deliveries, now, alone=True, enrols=False)
+        for name in names:
+            if events := self._agents[name].events:
+                deliveries.append(Delivery(name, "study", None, list(enumerate(events, self._sent[name] + 1)), b""))
+                self._sent[name] += len(events)
+            self._agents[name].mark_saved()
+        outcome, _ = store(self._database, deliveries, now, alone=True, enrols=False)
+        for name, _, _, answer in outcome.acks:
+            if answer:
+                self._agents[name].runner.permission.hear(answer)
+
+    def work(self, now: float) -> None:
+        self.hear(self._agents, now)
         if now >= self._drift_at:
             self._drift_at += DRIFT_EVERY_S
             mark_drift(self._database, now)

@@ -46,6 +46,8 @@ def together(setting: Setting, folder: Path, show: Callable[[float], None] = lam
     services = [TimeInService(*each, setting.start) for each in zip(setting.members, vehicles, with_agent, strict=True)]
     with closing(Database(folder)) as database:
         cloud = StudyCloud(database, setting, [one.agent for one in with_agent])
+        for member, one in zip(setting.members, with_agent, strict=True):
+            one.ask_cloud = partial(cloud.hear, [member.id])
         for since_s in range(PLAN_EVERY_S, setting.days * DAY_S + 1, PLAN_EVERY_S):
             for service in services:
                 service.advance(setting.start + since_s)

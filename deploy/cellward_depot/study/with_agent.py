@@ -2,20 +2,18 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Callable
 from pathlib import Path
 
 from cellward.messages import Progress
-from cellward_depot.campaign.trial import BRISK_PHASES
 from cellward_depot.cells import cell_file
+from cellward_depot.pacing import LONG_S, SHORT_S, doing, longest_step_s
 from cellward_depot.profiles import profile_settings
 from cellward_depot.study.service import Tally
 from cellward_edge.agent import Agent
-from cellward_edge.calibration.routine.run import Phase
 from cellward_edge.profile import PACK_SIGNALS, Profile
 from cellward_sim.port import Signals, own_database
 from cellward_sim.vehicle import Vehicle
-
-BRISK_S, PROVING_S, CALIBRATING_S = 1.0, 8.0, 60.0
 
 
 class WithAgent:
@@ -43,16 +41,15 @@ class WithAgent:
         }
         self._was: object = None
         self._changed = False
+        self.ask_cloud: Callable[[float], None] = lambda now: None
 
     def acts(self) -> bool:
         return self.agent.runner.state.run is not None
 
     def longest_step_s(self) -> float:
-        if (run := self.agent.runner.state.run) is None:
-            return math.inf
-        if run.phase in BRISK_PHASES or run.tripping_s or self._changed or self._vehicle.world.key_on:
-            return BRISK_S
-        return PROVING_S if run.phase is Phase.TEST_CHARGE and self._vehicle.charging_w > 2000 else CALIBRATING_S
+        if not self.acts():
+            return LONG_S if self.agent.runner.permission.question else math.inf
+        return SHORT_S if self._changed or self._vehicle.world.key_on else longest_step_s(self.agent, self._vehicle)
 
     def step(self, now: float, dt_s: float) -> None:
         vehicle, agent = self._vehicle, self.agent
@@ -67,10 +64,11 @@ class WithAgent:
         for key, value in agent.step(now, dt_s, heard).items():
             message, signal, factor = self._outputs[key]
             self._said[message][signal] = value / factor
-        run = agent.runner.state.run
-        state = run and (run.phase, run.commands.loading)
+        state = doing(agent)
         self._changed, self._was = state != self._was, state
         self._calibrations += sum(isinstance(e, Progress) and e.state == "done" for e in agent.events[count:])
+        if agent.runner.permission.question:
+            self.ask_cloud(now)
 
     def holds_truth(self) -> bool:
         monitor = self.agent.monitor

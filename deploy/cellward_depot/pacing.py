@@ -1,0 +1,34 @@
+"""How long a simulated step may be, so that it hides nothing of what the agent does."""
+
+from cellward_edge.agent import Agent
+from cellward_edge.calibration.routine.run import Phase
+from cellward_sim.vehicle import Vehicle
+
+SHORT_S, MEDIUM_S, LONG_S = 1.0, 8.0, 60.0
+BRISK_PHASES = {Phase.WAKE, Phase.TEST_MAIN, Phase.TEST_BACKUP, Phase.TEST_LOAD, Phase.JOIN, Phase.RELEASE}
+BRISK_FOR_S = 200.0  # longer than any of them may last
+TEST_CHARGE_FLOWS_W = 2000.0
+NEAR_MINIMUM_V = 0.25
+
+
+def doing(agent: Agent) -> object:
+    """It changes when a phase or a load begins or ends."""
+    run, commands = agent.runner.state.run, agent.runner.commands
+    return run and commands and (run.phase, commands.loading)
+
+
+def longest_step_s(agent: Agent, vehicle: Vehicle) -> float:
+    routine = agent.runner.routine
+    if any(held_s < BRISK_FOR_S for held_s in agent.runner.supervisor.holding_s.values()) and vehicle.awake:
+        return SHORT_S if routine or not agent.runner.state.alarm else LONG_S
+    if routine is None:
+        return LONG_S
+    if routine.run.phase in BRISK_PHASES and routine.stage.elapsed_s < BRISK_FOR_S:
+        return SHORT_S
+    proving = routine.run.phase is Phase.TEST_CHARGE and vehicle.charging_w > TEST_CHARGE_FLOWS_W
+    lowest_v = min(min(pack.cell_v) for pack in vehicle.packs)
+    sagging = lowest_v < vehicle.spec.chemistry.v_min + NEAR_MINIMUM_V and (
+        vehicle.circuit.power_w or vehicle.transfer_w
+    )
+    heating = vehicle.defects.cooler_fouling > 1 and vehicle.circuit.power_w
+    return MEDIUM_S if proving or sagging or heating else LONG_S
