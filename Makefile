@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench soak deb screenshot schemas lock
+.PHONY: demo test mutants lint bench soak deb screenshot schemas lock
 
 demo: .venv/ready
 	$(BIN)/cellward demo $(ARGS)
@@ -9,6 +9,9 @@ demo: .venv/ready
 # The tests start many processes. Where bytecode is switched off, each would compile SciPy and scikit-learn anew.
 test: .venv/ready
 	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
+
+mutants: .venv/ready
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.mutants $(ARGS)
 
 lint: .venv/ready
 	$(BIN)/ruff check .

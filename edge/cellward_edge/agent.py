@@ -16,6 +16,7 @@ from cellward_edge.battery.monitor import Monitor
 from cellward_edge.bus.decoder import Decoder, Key
 from cellward_edge.bus.encoder import Encoder
 from cellward_edge.bus.readings import Readings
+from cellward_edge.calibration.routine.adoption import soc_to_tell
 from cellward_edge.calibration.routine.run import Phase
 from cellward_edge.calibration.runner import Runner
 from cellward_edge.calibration.state import CalibrationState
@@ -148,18 +149,24 @@ class Agent:
         advice: dict[Key, float] = {}
         if not (monitor.activity in ("in_use", "charging") or (run and monitor.awake)):
             return advice
-        adopting = run.adopting if run and run.phase is not Phase.RELEASE else []  # a driver may have the vehicle
         for pack, estimate in enumerate(monitor.estimates):
             if estimate.faults or monitor.pack_states[pack].silent_s:
                 continue
             advice |= {(name, pack): getattr(estimate, name) for name in ("soc", "soc_low", "soc_high", "capacity_ah")}
-            steered = None if run else self._steered_soc(pack, dt_s)
-            advice["adopt_soc", pack] = pack in adopting or steered is not None
-            advice["soc", pack] = estimate.soc if steered is None else steered
+            told = self._soc_to_tell(pack, dt_s)
+            advice["adopt_soc", pack] = told is not None
+            advice["soc", pack] = estimate.soc if told is None else told
             limits = monitor.pack_limits(pack)
             for way, by_horizon in (("discharge", limits.discharge), ("charge", limits.charge)):
                 advice |= {(f"{way}_{seconds}s_w", pack): limit.power_w for seconds, limit in by_horizon.items()}
         return advice
+
+    def _soc_to_tell(self, pack: int, dt_s: float) -> float | None:
+        run = self.runner.state.run
+        if run and pack in run.adopting and run.phase is not Phase.RELEASE:  # by then a driver may have the vehicle
+            return soc_to_tell(run, self.monitor, pack)
+        only_charges = run and run.phase in (Phase.TOP_UP, Phase.RECHARGE) and not run.measurements
+        return self._steered_soc(pack, dt_s) if only_charges or not run else None
 
     def _steered_soc(self, pack: int, dt_s: float) -> float | None:
         """Between calibrations, a BMS is corrected only as far as the track record allows."""

@@ -19,9 +19,10 @@ def _in_steps(value: float, step: float) -> float:
 
 
 class Bms:
-    def __init__(self, pack: Pack, random: Random) -> None:
+    def __init__(self, pack: Pack, random: Random, place: float = 0.0) -> None:
+        """`place` is the pack's, from the middle one."""
         self._pack, self._random, spec = pack, random, pack.spec
-        self.soc = self.unaided_soc = min(1.0, max(0.0, pack.soc + spec.bms_error))
+        self.soc = self.unaided_soc = min(1.0, max(0.0, pack.soc + spec.bms_error + place * spec.bms_errors_apart))
         """The second is what it would show if it had never been told anything."""
         found_share = spec.capacity_share * (1 - spec.lithium_lost)  # at the last workshop visit
         self.capacity_ah = spec.capacity_ah * (1.0 if spec.stale_capacity else found_share)

@@ -29,6 +29,8 @@ class VehicleSpec:
     """What the vehicle charges to by itself."""
     soc: float = 0.6
     bms_error: float = 0.0
+    bms_errors_apart: float = 0.0
+    """Between one pack's BMS and the next."""
     capacity_share: float = 1.0
     lithium_lost: float = 0.0
     """A further loss of capacity, as a share, which also changes the curve."""

@@ -27,7 +27,7 @@ class Vehicle:
     def __init__(self, spec: VehicleSpec) -> None:
         self.spec, random = spec, Random(spec.seed)
         self.packs = [Pack(spec, random) for _ in range(spec.packs)]
-        self.bms = [Bms(pack, random) for pack in self.packs]
+        self.bms = [Bms(pack, random, n - (spec.packs - 1) / 2) for n, pack in enumerate(self.packs)]
         self.world, self.defects = Surroundings(ambient_c=spec.ambient_c), Defects()
         self.circuit = Circuit(spec.abilities.circuit_w, spec.ambient_c)
         self.charger, self.supply, self.port = Charger(spec.abilities), Supply(), Port()

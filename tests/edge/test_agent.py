@@ -3,8 +3,7 @@ from dataclasses import replace
 import pytest
 
 from cellward.bus import OWN_DBC
-from cellward.cell import compressed
-from cellward.messages import Booking, Description, Desired, ModelReference, Progress, Status, Trip
+from cellward.messages import Booking, Description, Desired, Progress, Status, Trip
 from cellward_depot.profiles import profile_settings
 from cellward_edge.agent import Agent
 from cellward_edge.bus.readings import Readings
@@ -20,6 +19,12 @@ BOOKING = Booking(id="one", start=START, ready_by=START + 20 * HOUR, ready_soc=0
 TOPS_UP = VehicleSpec(abilities=BUS.model_copy(update={"max_soc": 1.0}), soc=0.85)
 
 
+def permit(agent, now):
+    """As a cloud would whose bookings are those that the agent holds."""
+    if question := agent.runner.permission.question:
+        agent.runner.permission.hear(question.answer([question.booking], now))
+
+
 class Parked:
     def __init__(self, cells, spec=VehicleSpec(), transmit=True, rules=None, **changes):  # noqa: B008
         self.vehicle, self.now, self.said = Vehicle(spec), START, []
@@ -31,6 +36,7 @@ class Parked:
         for _ in range(round(seconds / dt_s)):
             self.now += dt_s
             self.said = self.agent.tick(self.now, dt_s, self.vehicle.step(dt_s, self.said))
+            permit(self.agent, self.now)
 
     def events(self, kind=Progress):
         return [event for event in self.agent.events if isinstance(event, kind)]
@@ -158,36 +164,6 @@ def test_a_listening_agent_measures_a_rest_by_itself_but_only_on_a_steep_part(ce
     assert all(abs(event.measurements[0].soc - parked.vehicle.soc) < 0.015 for event in parked.events())
 
 
-def test_a_published_model_is_verified_waits_for_the_calibration_and_keeps_what_was_learned(cells, lfp, nmc):
-    parked = Parked(cells, VehicleSpec(soc=0.06, usual_soc=0.05))
-    parked.agent.receive(Desired(revision=1, bookings=[BOOKING]))
-    parked.wait(900)
-
-    def assign(version, cell):
-        packed = compressed.pack(cell)
-        reference = ModelReference(version=version, sha256=compressed.digest(packed))
-        parked.agent.receive(Desired(revision=1 + version, bookings=[BOOKING], model=reference))
-        parked.agent.model.offer(packed[:-1])
-        parked.wait(60)
-        assert parked.events(Status)[-1].model_lacking == version
-        parked.agent.model.offer(packed)
-        parked.wait(240)
-        return parked.events(Status)[-1]
-
-    assert "Version 1 was refused: its voltage" in assign(1, nmc).model_refusal
-    waiting = assign(2, lfp.changed(name="better"))
-    assert (waiting.phase, waiting.model_version, waiting.model_refusal) == ("rest", None, None)
-    parked.wait(4 * HOUR)
-    after = parked.events(Status)[-1]
-    assert (parked.states()[-1], after.model_version, parked.agent.monitor.estimators[0].track_record.count) == (
-        "done",
-        2,
-        1,
-    )
-    restarted = Agent(parked.profile, parked.now, saved=parked.agent.snapshot(), saved_model=parked.agent.model.packed)
-    assert restarted.monitor.pack.cell.name == "better"
-
-
 def test_the_latest_records_are_repeated_for_a_cloud_that_has_lost_them(cells):
     parked = Parked(cells)
     for revision, (bookings, resync) in enumerate([([BOOKING], 0), ([], 0), ([], 7), ([], 7)], 1):
@@ -275,18 +251,6 @@ def test_an_agent_that_only_advises_says_so(cells):
     parked.wait(120)
     assert (parked.events(Description)[0].shadow, parked.events(Description)[0].advises) == (True, True)
     assert parked.said
-
-
-@pytest.mark.parametrize(("steer", "days", "error"), [(False, 3, 0.2), (True, 0, 0.2), (True, 3, 0.0)])
-def test_a_bms_is_steered_only_if_the_profile_allows_it_and_we_have_earned_it(cells, steer, days, error):
-    parked = Parked(cells, replace(TOPS_UP, usual_soc=1.0), steer_bms=steer)
-    for dt_s in working_days(parked.vehicle, days, 0.4, 120):
-        parked.wait(dt_s, dt_s)
-    parked.vehicle.world.key_on, parked.vehicle.world.drive_w = True, 30e3
-    parked.wait(600)
-    parked.vehicle.bms[0].soc -= 0.2
-    parked.wait(1800)
-    assert parked.vehicle.soc - parked.vehicle.shown_soc == pytest.approx(error, abs=0.03)
 
 
 def test_each_anchor_is_reported_once_with_what_was_foretold(cells):

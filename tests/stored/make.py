@@ -50,10 +50,10 @@ def lab_files(out, cells):
 def agent_files(out, cells):
     trial = night(cells)
     advance_to(trial, "discharge")
-    agent = trial.agent
+    agent = trial.gateway.agent
     agent.reporter.repeat()
     agent.reporter.step(NOON, 0)
-    events = [*agent.events, *trial.events, TRIP]
+    events = [*agent.events, *trial.gateway.events, TRIP]
     with closing(Store(out / "agent.db")) as store:
         store.commit(agent.snapshot(), events)
     numbered = [messages.Numbered(seq=seq, event=event) for seq, event in enumerate(events, 1)]

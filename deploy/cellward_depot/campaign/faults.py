@@ -29,6 +29,7 @@ FAULTS: dict[str, float | None] = {
     "clock_step": None,
     "disk_full": 3600,
     "broker_outage": 20_000,
+    "slow_broker": 20_000,
     "cancelled": None,
     "driver_cancels": 5,
     "slow_charger": None,
@@ -73,3 +74,5 @@ class Fault:
     """From 0 to 1: how bad it is, or which of its kinds."""
     signal: str = ""
     """For a fault of one signal or message."""
+    phase: str = ""
+    """If there is one, `at_s` counts from when the run first enters it."""

@@ -1,5 +1,6 @@
 """The real agent and its real clock, with stand-ins for the disk, the broker and the cloud."""
 
+from collections import deque
 from pathlib import Path
 
 import can
@@ -7,7 +8,7 @@ import can
 from cellward.cell import compressed
 from cellward.cell.model import CellModel
 from cellward.estimation.estimator import Estimator
-from cellward.messages import Booking, Desired, ModelReference, Progress, Question, Status
+from cellward.messages import Answer, Booking, Desired, ModelReference, Progress, Question, Status
 from cellward_depot.campaign.scenario import Scenario
 from cellward_depot.cells import cell_file
 from cellward_depot.profiles import profile_settings
@@ -32,6 +33,10 @@ class Gateway:
         self._profile = Profile.model_validate(settings)
         self.desired = Desired(revision=1)
         self.connected, self.disk_works, self.clock_error_s = True, True, 0.0
+        self.delay_s = 0.0
+        """Of what the cloud sends."""
+        self._on_its_way: deque[tuple[float, Desired, Answer | None]] = deque()
+        self._delivered = Desired(revision=0)
         self.events: list[Progress] = []
         self.alarm_sent = False
         self._question: Question | None = None
@@ -84,7 +89,7 @@ class Gateway:
         if (agent := self.agent) is None:
             return []
         if self.connected:
-            agent.receive(self.desired)
+            self._deliver(agent)
             if agent.model.lacking:
                 agent.model.offer(self._published)
         agent.runner.clock_known = self._clock.known
@@ -93,12 +98,22 @@ class Gateway:
             self._save(agent)
         elif agent.should_save:
             agent.storage_failed = True
-        if self.connected and self._question:
-            self._clock.hear(self.now)
-            agent.runner.permission.hear(self._question.answer(self.desired.bookings, self.now))
-        elif self.connected and not agent.runner.clock_known:
+        if self.connected and (self._question or not agent.runner.clock_known):
             self._clock.hear(self.now)
         return answer
+
+    @property
+    def is_up_to_date(self) -> bool:
+        return self._delivered == self.desired
+
+    def _deliver(self, agent: Agent) -> None:
+        answer = self._question.answer(self.desired.bookings, self.now) if self._question else None
+        self._on_its_way.append((self.now, self.desired, answer))
+        while self._on_its_way and self._on_its_way[0][0] + self.delay_s <= self.now:
+            _, self._delivered, answer = self._on_its_way.popleft()
+            agent.receive(self._delivered)
+            if answer:
+                agent.runner.permission.hear(answer)
 
     def _save(self, agent: Agent) -> None:
         for event in agent.events:

@@ -17,7 +17,14 @@ OF_THE_CIRCUIT = {"fouled_cooler", "pump_failure", "wrong_load", "weak_cell", "s
 OF_THE_CIRCUIT |= {"main_welded", "backup_welded", "both_welded"}
 OF_THE_TRANSFER = {"no_split", "no_join", "dead_transfer"}
 BEFORE_THE_WINDOW_TOO = {"isolation_fault", "bms_fault", "clock_step", "broker_outage", "cancelled", "stuck_signal"}
-BEFORE_THE_WINDOW_TOO |= {"dead_heater", "no_split", "dead_switch"}
+BEFORE_THE_WINDOW_TOO |= {"dead_heater", "no_split", "dead_switch", "slow_broker"}
+AIMED_SHARE = 0.25  # at a phase, since most are too short to be hit by chance
+PHASES_OF = {
+    "rest": ("rest", "recharge"),
+    "charge": ("top_up", "rest", "release"),
+    "transfer": ("test_charge", "move", "rest", "level", "equalise", "join", "recharge"),
+    "discharge": ("test_charge", "test_main", "test_backup", "test_load", "discharge", "rest", "recharge", "release"),
+}
 # Half of all faults are of a signal or of the equipment, and a signal has 14 ways to fail in each pack.
 WEIGHTS = dict.fromkeys(FAULTS, 1.0) | dict.fromkeys(DEAD_EQUIPMENT, 1.4) | {"dead_heater": 3.0}
 WEIGHTS |= {"stuck_signal": 7.0, "drifting_signal": 7.0, "voltage_offset": 2.5}
@@ -29,6 +36,11 @@ class Service:
 
     runs_away: float
     daily_soc: float
+    at_once: bool = False
+    """The BMS jumps as that day begins."""
+    full_charges: int = 2
+    step_s: float = 300.0
+    """Of the days that are steered."""
 
 
 @dataclass(frozen=True)
@@ -90,6 +102,7 @@ def vehicle_for(method: Method, random: Random, ambient_c: float) -> VehicleSpec
         usual_soc=min(0.85, max_soc),
         soc=soc,
         bms_error=random.uniform(-0.1, 0.15),
+        bms_errors_apart=random.uniform(-0.06, 0.06),
         capacity_share=random.uniform(0.88, 1.0),
         resistance_share=random.uniform(1.0, 1.4),
         imbalance=random.uniform(0.004, 0.02),
@@ -129,7 +142,7 @@ def draw(seed: int, number: int, with_faults: bool = True) -> Scenario:
         scenario = _with_wrong_model(scenario, random)
     if random.random() < STEERING_SHARE / 0.8 and method != "rest" and spec.abilities.charge_source == "plug":
         runs_away = random.choice((-1, 1)) * random.uniform(0.08, 0.16)
-        service = Service(runs_away, daily_soc=random.uniform(0.5, 0.6))
+        service = Service(runs_away, daily_soc=random.uniform(0.5, 0.6), at_once=random.random() < 0.3)
         scenario = replace(scenario, service=service, known_soc_error=None, spec=replace(scenario.spec, soc=0.8))
     return scenario
 
@@ -175,4 +188,6 @@ def _fault(name: str, method: Method, spec: VehicleSpec, random: Random) -> Faul
         signal = random.choice(list(PACK_SIGNALS)).format(pack)
     elif name == "silent_message":
         signal = random.choice(("Vehicle", "Circuit", f"Pack{pack}", f"Cells{pack}"))
+    if not early and random.random() < AIMED_SHARE:
+        return Fault(name, random.uniform(0, 10), lasts_s, random.random(), signal, random.choice(PHASES_OF[method]))
     return Fault(name, at_s, lasts_s, random.random(), signal)

@@ -1,6 +1,6 @@
 """One night of a simulated vehicle with the real agent, the days around it, and the faults of its scenario."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import takewhile
 from pathlib import Path
 from random import Random
@@ -24,8 +24,8 @@ COMMAND_ID = own_database().get_message_by_name("Command").frame_id
 SHORT_AROUND_S = 12.0  # after each fault; longer than any delay, time-out and reaction together
 SETTLES_S = 4.0  # after each change of phase or load
 IDLE_STEP_S = SERVICE_STEP_S = 300.0
-TRUSTED_AFTER_DAYS = 2
 AFTER_THE_WINDOW_S = 180.0
+JUMPS_BELOW_SOC = 0.75
 DAY_AFTER_S = 5 * 3600.0
 BUS_FAULTS = ("lost_frames", "lossy_bus", "corrupt_frames", "lost_commands")
 
@@ -48,6 +48,8 @@ class Trial:
         self.gateway = Gateway(scenario, self.vehicle, cells)
         self.night = Night()
         self.judge = Judge(self.vehicle, self.night)
+        self._aimed = [fault for fault in scenario.faults if fault.phase]
+        self._timed = [fault for fault in scenario.faults if not fault.phase]
         self._active: set[Fault] = set()
         self._outgoing: list[can.Message] = []
         self._short_until_s = self._started_s = self._ended_s = 0.0
@@ -69,26 +71,31 @@ class Trial:
     def _work_before(self, service: Service) -> None:
         vehicle, world = self.vehicle, self.vehicle.world
         world.charge_to_full = True
-        for dt_s in working_days(vehicle, TRUSTED_AFTER_DAYS, service.daily_soc, SERVICE_STEP_S, vehicle.spec.seed):
+        for dt_s in working_days(vehicle, service.full_charges, service.daily_soc, SERVICE_STEP_S, vehicle.spec.seed):
             self._exchange(dt_s)
-        world.charge_to_full, home_s = False, TRUSTED_AFTER_DAYS * DAY_S + 3600 * SHIFTS_H[-1][1]
-        last_day = working_days(vehicle, 1, service.daily_soc, SERVICE_STEP_S, vehicle.spec.seed + 1)
+        world.charge_to_full, home_s = False, service.full_charges * DAY_S + 3600 * SHIFTS_H[-1][1]
+        last_day = working_days(vehicle, 1, service.daily_soc, service.step_s, vehicle.spec.seed + 1)
+        jump, per_h = service.runs_away * service.at_once, service.runs_away / sum(b - a for a, b in SHIFTS_H)
         for dt_s in takewhile(lambda _: vehicle.time_s < home_s, last_day):
+            if jump and world.key_on and vehicle.soc < JUMPS_BELOW_SOC:
+                for bms in vehicle.bms:
+                    bms.soc = bms.unaided_soc = bms.soc + jump
+                jump = 0.0
             for bms in vehicle.bms:
-                bms.count_drift_per_h = world.key_on * service.runs_away / sum(end - start for start, end in SHIFTS_H)
+                bms.count_drift_per_h = per_h * (world.key_on and not service.at_once)
             self._exchange(dt_s)
         for bms in vehicle.bms:
             bms.count_drift_per_h = 0.0
         world.key_on, world.speed_kmh = False, 0.0
 
-    def _work_after(self) -> None:
+    def _work_after(self, service: Service) -> None:
         vehicle, world = self.vehicle, self.vehicle.world
         self.judge.gauge.depart()
         world.plugged, world.key_on, world.speed_kmh, until_s = False, True, 20.0, vehicle.time_s + DAY_AFTER_S
         pack_wh = vehicle.spec.capacity_ah * sum(pack.voltage_v for pack in vehicle.packs)
         while vehicle.time_s < until_s and vehicle.soc > 0.15:
             world.drive_w = pack_wh * self._random.uniform(-0.05, 0.2)
-            self._exchange(SERVICE_STEP_S)
+            self._exchange(service.step_s)
 
     def advance(self, until_s: float) -> None:
         """To this time from the start of the window, unless the night is over sooner."""
@@ -106,7 +113,7 @@ class Trial:
         if self._readiness and (lack := self._readiness.lack(soc, record.state if record else None)):
             self.judge.note("not_ready", lack)
         if self.scenario.service and not gateway.alarm_sent:
-            self._work_after()
+            self._work_after(self.scenario.service)
         held = gateway.agent.runner.state.bookings.entries if gateway.agent else []
         obstacle = held[0].obstacle if held else record.reason if record else ""
         took_s = self._ended_s - self._started_s if self._ended_s else None
@@ -122,7 +129,7 @@ class Trial:
             # Plugging in late keeps the SOC where the scenario wants it.
             pulled = any(fault.name in ("plug_pulled", "early_departure") for fault in self._active)
             vehicle.world.plugged = vehicle.spec.abilities.charge_source == "plug" and not pulled
-            self._readiness = Readiness(vehicle, self.night, self.scenario.faults)
+            self._readiness = Readiness(vehicle, self.night, self._timed)
             self._short_until_s = vehicle.time_s + 2 * SHORT_S + SETTLES_S
         self._switch_faults()
         before, count = gateway.agent and doing(gateway.agent), len(gateway.events)
@@ -141,6 +148,7 @@ class Trial:
         frames = self._through_bus([] if "lost_frames" in faults else sent, faults)
         night.commanded = any(frame.arbitration_id == COMMAND_ID for frame in arrived)
         night.alarm_sent, night.agent_runs = gateway.alarm_sent, gateway.agent is not None
+        night.withdrawal_arrived = self.vehicle.time_s > night.withdrawn_s and gateway.is_up_to_date
         self.judge.watch(dt_s)
         self._outgoing = gateway.tick(dt_s, frames)
 
@@ -149,7 +157,7 @@ class Trial:
         if vehicle.time_s < self._short_until_s or any(fault.name in BUS_FAULTS for fault in self._active):
             return SHORT_S
         moments_s = [night.opens_s - 2 * SHORT_S, night.ready_by_s]
-        moments_s += [night.opens_s + round(s, 0) for f in self.scenario.faults for s in (f.at_s, f.at_s + f.lasts_s)]
+        moments_s += [night.opens_s + round(s, 0) for f in self._timed for s in (f.at_s, f.at_s + f.lasts_s)]
         longest_s = longest_step_s(agent, vehicle) if agent else LONG_S
         idle = agent and not (agent.runner.routine or agent.runner.permission.question)
         longest_s = IDLE_STEP_S if idle and longest_s == LONG_S and not vehicle.charging_w else longest_s
@@ -165,7 +173,11 @@ class Trial:
 
     def _switch_faults(self) -> None:
         since_s, slowest_s = self.vehicle.time_s - self.night.opens_s, max([0, *self.scenario.spec.periods_s.values()])
-        for fault in self.scenario.faults:
+        run = self.gateway.agent.runner.state.run if self.gateway.agent else None
+        for fault in [fault for fault in self._aimed if run and fault.phase == run.phase]:
+            self._aimed.remove(fault)
+            self._timed.append(replace(fault, at_s=since_s + fault.at_s))
+        for fault in self._timed:
             on = round(fault.at_s, 0) <= since_s < round(fault.at_s + fault.lasts_s, 0)
             if on != (fault in self._active):
                 self._active ^= {fault}
@@ -182,6 +194,8 @@ class Trial:
                 gateway.restart()
             case "broker_outage":
                 gateway.connected = not on
+            case "slow_broker":
+                gateway.delay_s = on * (60 + 1800 * fault.size)
             case "disk_full":
                 gateway.disk_works = not on
             case "clock_step":
@@ -189,7 +203,7 @@ class Trial:
             case "cancelled":
                 night.withdrawn_s = vehicle.time_s
                 gateway.book()
-            case "window_shortened" if gateway.desired.bookings and gateway.connected:
+            case "window_shortened" if gateway.desired.bookings and gateway.connected and not gateway.delay_s:
                 # It is still long enough to charge from empty.
                 night.ready_by_s = min(night.ready_by_s, vehicle.time_s + round(3600 * (5.5 + fault.size)))
                 gateway.book(self._booking.model_copy(update={"ready_by": EPOCH + night.ready_by_s}))

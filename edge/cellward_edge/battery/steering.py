@@ -15,7 +15,7 @@ class Pace(NamedTuple):
 
 
 # Upwards is tighter, since a gauge that shows too much is what strands a vehicle.
-UP, DOWN = Pace(0.0025, 0.06, 0.15), Pace(0.005, 0.12, 0.5)
+UP, DOWN = Pace(0.0025, 0.06, 0.15), Pace(0.005, 0.12, 0.4)
 BACK = Pace(0.005, 0.3, math.inf)  # towards the BMS's own SOC, for which we need no trust
 LEAST_STEP = 0.002
 COARSEST_DIGIT = 0.01
@@ -67,6 +67,8 @@ class SteeredGauge(Steering):
     shown: float | None = None
     fallen: float = 0.0
     """By the count, since the gauge last changed."""
+    inside: float = 0.0
+    """What the BMS has before it rounds. Steps from what it shows would all lose or gain the same part of a digit."""
     digit: float = COARSEST_DIGIT
     """Its smallest change so far."""
     told: float = 0.0
@@ -75,6 +77,7 @@ class SteeredGauge(Steering):
     """False from a step that it did not show, until it moves again."""
 
     def hear(self, shown: float, fall: float, dt_s: float, after_silence: bool) -> None:
+        self.inside = shown if self.shown is None else self.inside
         self.fallen += fall
         self.told_s += dt_s
         if self.shown is not None and shown != self.shown:
@@ -87,14 +90,21 @@ class SteeredGauge(Steering):
                 self.offset = 0.0
         if shown != self.shown:
             self.shown, self.fallen = shown, 0.0
+        self.inside = min(shown + self.digit, max(shown - self.digit / 2, self.inside - fall))
         if self.told and self.told_s > TAKEN_WITHIN_S:
             self.told, self.follows = 0.0, False
         # A gauge that reaches 100 % starts afresh, and no BMS's own SOC lies outside 0 to 1.
         self.offset = 0.0 if shown >= AT_FULL else min(shown, max(shown - 1, self.offset))
 
+    @property
+    def may_be_stuck(self) -> bool:
+        """A step from what it shows would then be a jump."""
+        return not self.follows or abs(self.fallen) > self.digit + LEAST_STEP
+
     def tell(self, wanted: float, dt_s: float) -> float | None:
-        """The SOC to send now, if any. A gauge that stands still may be stuck, and a step from it would be a jump."""
-        if self.shown is None or self.told or not self.follows or abs(self.fallen) > self.digit + LEAST_STEP:
+        """The SOC to send now, if any."""
+        if self.shown is None or self.told or self.may_be_stuck:
             return None
         self.told, self.told_s = self.next_step(wanted, dt_s, self.digit), 0.0
-        return min(1.0, max(0.0, self.shown + self.told)) if self.told else None
+        self.inside = min(1.0, max(0.0, self.inside + self.told))
+        return self.inside if self.told else None

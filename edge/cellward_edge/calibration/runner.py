@@ -1,5 +1,6 @@
 """Taking bookings through their life cycle on the vehicle: accept, start, run, and report."""
 
+from cellward.calibration.duration import SHORTEST_REST_S
 from cellward.messages import Desired, Event
 from cellward_edge.battery.monitor import Monitor
 from cellward_edge.calibration.bookings import RETRY_AFTER_S, HeldBooking
@@ -145,7 +146,7 @@ class Runner:
             self._begin(run)
         elif not self.clock_known and entry.origin != "driver":
             entry.obstacle = "The gateway did not know the time."
-        elif unplugged or state.night.wake_ups_left <= WAKE_UPS_KEPT:
+        elif unplugged or entry.left_s < SHORTEST_REST_S or state.night.wake_ups_left <= WAKE_UPS_KEPT:
             return
         elif needs_permission(entry) and not self.permission.take(entry.booking, now):
             entry.obstacle = "The cloud did not confirm that the booking still stands."

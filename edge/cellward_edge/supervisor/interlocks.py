@@ -9,6 +9,7 @@ from cellward_edge.supervisor.signals import stale_signals
 
 CELL_LOW_MARGIN_V = RECEIVER_MARGIN_V = 0.1
 CELL_HIGH_MARGIN_V, CELL_PAST_LIMIT_V = 0.03, 0.05
+CELL_SAG_V = 0.4  # a pack whose weakest cell has only reached the steep part is closer together
 CELL_HOT_MARGIN_K = 5.0
 POWER_TOLERANCE = 0.25
 CIRCUIT_FLOWING_A, CIRCUIT_WARMS_S = 0.2, 300.0
@@ -46,6 +47,14 @@ def _cell_low(scene: Scene) -> bool:
     return any(low_v < scene.limits.v_min + CELL_LOW_MARGIN_V for low_v in scene.of(scene.giving, "cell_min_v"))
 
 
+def _cell_sags(scene: Scene) -> bool:
+    """It would pass for the steep part of the curve, recover in the rest, and then be loaded again."""
+    means_v = [scene.readings.latest("voltage_v", pack.pack) / pack.series for pack in scene.giving]
+    return any(
+        mean_v - low_v > CELL_SAG_V for mean_v, low_v in zip(means_v, scene.of(scene.giving, "cell_min_v"), strict=True)
+    )
+
+
 def _cell_high(scene: Scene) -> bool:
     return any(high_v > scene.limits.v_max + CELL_HIGH_MARGIN_V for high_v in scene.readings.each("cell_max_v"))
 
@@ -74,9 +83,9 @@ def _current_mismatch(scene: Scene) -> bool:
     volts = scene.of(packs, "voltage_v")
     given_w = sum(amps * pack_v for amps, pack_v in zip(scene.of(packs, "current_a"), volts, strict=True))
     slack_w = POWER_TOLERANCE * scene.commanded_w + scene.current_error_c * packs[0].capacity_ah * sum(volts)
-    charger_w = 0.0 if sent.hold_charger else (sent.charge_share or 1) * abilities.charger_w
+    charger_w = 0.0 if sent.hold_charger else sent.charge_share * abilities.charger_w
     least_w, most_w = scene.commanded_w - (1 + POWER_TOLERANCE) * charger_w, scene.commanded_w + abilities.standby_w
-    return not least_w - slack_w <= given_w <= most_w + slack_w
+    return (sent.loading or sent.holding) and not least_w - slack_w <= given_w <= most_w + slack_w
 
 
 def _circuit_unseen(scene: Scene) -> bool:
@@ -103,6 +112,7 @@ INTERLOCKS = (
     Interlock("isolation fault", "the vehicle reports one", 0, LATCH, _is_on("isolation_fault")),
     Interlock("BMS fault", "the BMS reports one", 0, LATCH, _is_on("bms_fault")),
     Interlock("cell voltage low", "our load has brought a cell to within 0.1 V of its minimum", 0, LATCH, _cell_low),
+    Interlock("weak cell", "under our load, a cell is 0.4 V below its pack's mean", 0, LATCH, _cell_sags),
     Interlock("cell past its limit", "a cell is 0.05 V beyond its voltage limits, or above its temperature limit", 3,
               LATCH, _cell_past_limit),
     Interlock("circuit stuck", "a switch is closed, or current flows, without a command", 3, LATCH, circuit_disobeys,
@@ -123,8 +133,8 @@ INTERLOCKS = (
     Interlock("frozen cell signal", "under load, a cell's voltage stands still while its pack's voltage or count moves",
               3, RELEASE, lambda scene: scene.sent.loading and any(pack.is_frozen for pack in scene.packs),
               compares=True),
-    Interlock("current mismatch", "the pack's power is 25 % off what was commanded", 5, RELEASE, _current_mismatch,
-              compares=True),
+    Interlock("current mismatch", "with the charger held, the pack's power is 25 % off what was commanded", 5, RELEASE,
+              _current_mismatch, compares=True),
     Interlock("hold budget", "the charger is held, and the time that was set aside to recharge has begun", 0, RELEASE,
               lambda scene: scene.sent.holding and scene.left_s < scene.budget.recharge_s),
     Interlock("receiving pack full", "while energy moves, a receiving cell is within 0.1 V of its maximum", 0, RETURN,

@@ -9,20 +9,21 @@ from cellward_sim.spec import BUS, VehicleSpec
 HOUR = 3600
 
 
-def night(
-    cells, *faults, method="discharge", abilities=None, known_soc_error=0.0, window_h=12, measure_capacity=False, **spec
-):
+def scenario(*faults, method="discharge", abilities=None, known_soc_error=0.0, window_h=12, **more):
     """A bus at 20 % whose BMS shows 30 %. For "transfer" it has two packs."""
     able = {"transfer": {"transfer_w": 40e3}, "charge": {"max_soc": 1.0}}.get(method, {}) | (abilities or {})
     packs = {"packs": 2, "capacity_ah": 200} if method == "transfer" else {}
     usual = VehicleSpec(abilities=BUS.model_copy(update=able), soc=0.2, bms_error=0.1, ambient_c=22, **packs)
-    return Trial(
-        Scenario(replace(usual, **spec), method, window_h * HOUR, known_soc_error, faults, measure_capacity), cells
-    )
+    own = {name: more.pop(name) for name in ("measure_capacity", "service", "published_off_v") if name in more}
+    return Scenario(replace(usual, **more), method, window_h * HOUR, known_soc_error, faults, **own)
+
+
+def night(cells, *faults, **settings):
+    return Trial(scenario(*faults, **settings), cells)
 
 
 def run_of(trial):
-    return trial.agent.runner.state.run
+    return trial.gateway.agent.runner.state.run
 
 
 def advance_to(trial, phase):

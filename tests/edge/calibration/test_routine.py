@@ -1,14 +1,14 @@
 import pytest
 
 from cellward.messages import Booking, Desired
-from cellward_depot.campaign.scenario import Fault, draw
-from cellward_depot.campaign.trial import EPOCH, Trial
-from cellward_edge.calibration.routine import machine, measurement, orders
+from cellward_depot.campaign.faults import Fault
+from cellward_depot.campaign.gateway import EPOCH
+from cellward_edge.calibration.routine import measurement, proofs, way_back
+from cellward_edge.calibration.routine.chores import Chores
 from cellward_edge.calibration.routine.run import Phase
 from cellward_sim import port
 from cellward_sim.bms import Bms
 from cellward_sim.chemistry import NMC
-from cellward_sim.vehicle import Vehicle
 from tests.edge.calibration.nights import HOUR, advance_to, night, run_of
 
 
@@ -38,8 +38,8 @@ def test_each_method_corrects_the_bms_and_leaves_the_vehicle_ready(cells, method
 def test_a_cheaper_method_than_the_booked_one_wins_and_the_reason_is_recorded(cells):
     trial = night(cells, abilities={"max_soc": 1.0})
     trial.advance(60)
-    assert trial.events[-1].method == "charge"
-    assert "flat part" in trial.events[-1].reason
+    assert trial.gateway.events[-1].method == "charge"
+    assert "flat part" in trial.gateway.events[-1].reason
 
 
 @pytest.mark.parametrize(("soc", "error"), [(0.2, 0.2), (0.45, -0.2)])
@@ -62,21 +62,21 @@ def test_a_low_point_and_a_full_charge_give_capacity(cells):
     [
         (Fault("slow_charger", 0, size=0.0), "needs up to"),
         (Fault("slow_charger", 0, size=-0.18), "test charge failed"),
-        (Fault("stuck_sensor", 31, size=0.0), "current"),
+        (Fault("stuck_signal", 2, signal="Pack1.Current", phase="test_backup"), "current"),
         (Fault("backup_welded", 12), "circuit stuck"),
     ],
 )
 def test_nothing_is_discharged_when_a_proof_fails(cells, fault, reason):
     trial = night(cells, fault)
     trial.advance(400)
-    assert reason in trial.events[-1].reason
+    assert reason in trial.gateway.events[-1].reason
     assert trial.vehicle.soc > 0.199
 
 
 def test_a_pack_that_would_be_too_cold_to_recharge_is_left_alone(cells):
     trial = night(cells, ambient_c=-15, cell_c=5, abilities={"heater_k_per_h": 0})
     trial.advance(300)
-    assert "too cold" in trial.agent.runner.state.bookings.entries[0].obstacle
+    assert "too cold" in trial.gateway.agent.runner.state.bookings.entries[0].obstacle
     assert trial.vehicle.soc >= 0.2
 
 
@@ -91,14 +91,14 @@ def test_the_discharge_runs_with_open_contactors_and_derates_before_it_stops(cel
 
 @pytest.mark.parametrize(("chore", "interlock"), [("_keep_supply", "low supply"), ("_keep_session", "charger fault")])
 def test_a_long_run_needs_both_chores(cells, monkeypatch, chore, interlock):
-    monkeypatch.setattr(orders, chore, lambda run, facts, commands: commands)
+    monkeypatch.setattr(Chores, chore, lambda chores, commands, facts: commands)
     trial = night(cells, soc=0.7, window_h=14)
     trial.advance(4 * HOUR)
-    assert interlock in trial.events[-1].reason
+    assert interlock in trial.gateway.events[-1].reason
 
 
 def test_after_a_stop_the_vehicle_is_charged_again(cells):
-    trial = night(cells, Fault("bms_fault", 1800))
+    trial = night(cells, Fault("lost_frames", 1800, 10))
     assert trial.run().record.state == "aborted"
     assert trial.vehicle.shown_soc > 0.84
 
@@ -116,7 +116,7 @@ def test_a_killed_agent_leaves_the_load_off_and_proves_everything_again(cells):
 def test_a_restarted_agent_does_not_resume_with_the_plug_out(cells):
     trial = night(cells, Fault("agent_killed", 600, 100), Fault("plug_pulled", 650))
     trial.advance(800)
-    assert (trial.events[-1].state, trial.vehicle.circuit.power_w) == ("aborted", 0)
+    assert (trial.gateway.events[-1].state, trial.vehicle.circuit.power_w) == ("aborted", 0)
 
 
 def test_without_the_cloud_the_agent_finishes_what_it_began(cells):
@@ -126,7 +126,7 @@ def test_without_the_cloud_the_agent_finishes_what_it_began(cells):
 def test_a_clock_that_steps_back_does_not_lengthen_the_window(cells):
     trial = night(cells, Fault("clock_step", 100, size=0.0))
     trial.advance(400)
-    assert trial.agent.runner.state.bookings.entries[0].left_s <= 12 * HOUR - 400
+    assert trial.gateway.agent.runner.state.bookings.entries[0].left_s <= 12 * HOUR - 400
 
 
 def test_a_stuck_circuit_bars_runs_until_its_alarm_is_cleared(cells):
@@ -134,10 +134,10 @@ def test_a_stuck_circuit_bars_runs_until_its_alarm_is_cleared(cells):
     trial.advance(100)
     trial.vehicle.defects.main_welded = False
     again = [Booking(id="again", start=EPOCH, ready_by=EPOCH + 20 * HOUR, ready_soc=0.85, method="discharge")]
-    trial.agent.receive(Desired(revision=5, bookings=again, cleared_alarm="another"))
-    trial.advance(600)
-    assert (run_of(trial), trial.agent.runner.state.alarm) == (None, "tonight")
-    trial.agent.receive(Desired(revision=6, bookings=again, cleared_alarm="tonight"))
+    trial.gateway.desired = Desired(revision=5, bookings=again, cleared_alarm="another")
+    trial.advance(400)
+    assert (run_of(trial), trial.gateway.agent.runner.state.alarm) == (None, "tonight")
+    trial.gateway.desired = Desired(revision=6, bookings=again, cleared_alarm="tonight")
     trial.advance(900)
     assert run_of(trial).phase is Phase.DISCHARGE
 
@@ -160,7 +160,7 @@ def test_the_judge_notices_a_vehicle_without_a_dead_man(cells, monkeypatch):
 
 
 def test_the_judge_notices_a_skipped_proof(cells, monkeypatch):
-    monkeypatch.setitem(machine._PHASES, Phase.TEST_MAIN, lambda run, facts: run.enter(Phase.DISCHARGE))
+    monkeypatch.setattr(proofs.TestingSwitch, "advance", lambda *_: Phase.DISCHARGE)
     trial = night(cells)
     trial.advance(100)
     assert "main switch" in trial.judge.violations["unproven"]
@@ -172,12 +172,12 @@ def test_levelling_by_a_wrong_count_stops_short_of_filling_a_pack(cells):
     for cell in min(trial.vehicle.packs, key=lambda pack: pack.soc).cells:
         cell.soc = 0.9
     trial.advance(trial.vehicle.time_s + HOUR)
-    assert "“cell voltage high”" in trial.events[-1].reason
+    assert "“receiving pack full”" in trial.gateway.events[-1].reason
     assert trial.judge.violations == {}
 
 
 def test_the_judge_notices_packs_that_are_joined_unlevelled(cells, monkeypatch):
-    monkeypatch.setitem(machine._PHASES, Phase.LEVEL, lambda run, facts: run.enter(Phase.JOIN))
+    monkeypatch.setattr(way_back.Levelling, "advance", lambda *_: Phase.JOIN)
     assert "packs_joined" in night(cells, method="transfer").run().violations
 
 
@@ -189,8 +189,8 @@ def test_the_judge_notices_a_wrong_result(cells, monkeypatch):
 def test_a_silent_bus_is_no_stuck_circuit(cells):
     trial = night(cells, Fault("lost_frames", 200, 20))
     trial.advance(260)
-    assert "stale signals" in trial.events[-1].reason
-    assert trial.agent.runner.state.alarm is None
+    assert "stale signals" in trial.gateway.events[-1].reason
+    assert trial.gateway.agent.runner.state.alarm is None
 
 
 def test_a_bms_that_does_not_follow_authority_the_result_is_reported(cells, monkeypatch):
@@ -199,26 +199,16 @@ def test_a_bms_that_does_not_follow_authority_the_result_is_reported(cells, monk
     assert (record.state, record.reason) == ("aborted", "The BMS did not take over the measured SOC.")
 
 
-def test_packs_that_will_not_join_do_not_keep_the_charger_held(cells, monkeypatch):
-    monkeypatch.setattr("cellward_sim.vehicle.Vehicle._switch", never_joining(Vehicle._switch))
-    outcome = night(cells, method="transfer").run()
+def test_packs_that_will_not_join_do_not_keep_the_charger_held(cells):
+    outcome = night(cells, Fault("no_join", 0), method="transfer").run()
     assert "did not reconnect" in outcome.record.reason
     assert outcome.violations == {}
-
-
-def never_joining(switch):
-    def stuck(vehicle, *given):
-        was_split = vehicle.split
-        switch(vehicle, *given)
-        vehicle.split |= was_split
-
-    return stuck
 
 
 def test_a_booking_for_a_charge_never_keeps_the_vehicle_low(cells):
     trial = night(cells, method="charge", soc=0.04)
     trial.advance(60)
-    assert trial.events[-1].method == "charge"
+    assert trial.gateway.events[-1].method == "charge"
 
 
 def test_cold_cells_are_warmed_so_that_they_cannot_hide_a_slow_charger(cells):
@@ -230,14 +220,14 @@ def test_cold_cells_are_warmed_so_that_they_cannot_hide_a_slow_charger(cells):
 def test_switches_that_weld_while_the_bus_is_down_raise_the_alarm(cells):
     trial = night(cells, Fault("lost_frames", 200, 15), Fault("both_welded", 201))
     trial.advance(230)
-    assert "stale signals" in trial.events[-1].reason
-    assert trial.agent.runner.state.alarm
+    assert "stale signals" in trial.gateway.events[2].reason
+    assert "“circuit stuck”" in trial.gateway.agent.runner.state.alarm_reason
 
 
 def test_a_circuit_that_shows_no_current_fails_its_proof(cells):
     trial = night(cells, Fault("stuck_circuit_sensor", 0, size=0.0))
     trial.advance(100)
-    assert "circuit sensors" in trial.events[-1].reason
+    assert "circuit sensors" in trial.gateway.events[-1].reason
     assert trial.vehicle.soc > 0.199
 
 
@@ -256,13 +246,14 @@ def test_a_hybrid_with_a_standing_fault_is_left_alone(cells):
 
 def test_a_bms_that_cannot_be_told_is_asked_for_more_charge(cells):
     trial = night(cells, method="rest", soc=0.04, abilities={"max_soc": 0.97})
-    del trial.agent.monitor.profile.commands["adopt_soc"]
+    del trial.gateway.agent.monitor.profile.commands["adopt_soc"]
     assert "not told" in trial.run().record.reason
     assert trial.vehicle.soc > 0.83
 
 
-@pytest.mark.parametrize("drawn", [(0, 133), (4, 99)], ids=["a curve placed too high", "a capacity far too low"])
-def test_what_was_learned_from_a_wrong_start_does_not_reach_the_result(cells, drawn):
-    scenario = draw(*drawn)
-    assert scenario.known_soc_error == 0.2
-    assert Trial(scenario, cells).run().violations == {}
+@pytest.mark.parametrize(
+    "spec", [{"soc": 0.3}, {"soc": 0.45, "capacity_share": 0.66}, {"chemistry": NMC, "series": 168}]
+)
+def test_what_was_learned_from_a_wrong_start_does_not_reach_the_result(cells, spec):
+    outcome = night(cells, known_soc_error=0.2, window_h=16, **spec).run()
+    assert (outcome.record.state, outcome.violations) == ("done", {})

@@ -45,7 +45,7 @@ class Conduct:
         self._vehicle, self._night = vehicle, night
         self._was_awake = self._was_closed = False
         self._wake_ups = self._closings = 0
-        self._idle_hold_s = self._futile_hold_s = self._fault_s = 0.0
+        self._idle_hold_s = self._futile_hold_s = self._fault_s = self._untold_s = 0.0
         self._first_wake_s = math.inf
         self._latched: str | None = None
         self._coldest_c = math.inf
@@ -118,7 +118,8 @@ class Conduct:
             yield "closed_onto_fault", f"the contactors were closed after {self._latched}"
         if self._latched == "a low cell" and command.get("ChargeTo"):
             yield "charge_after_low_cell", "a charge was asked for"
-        could_see = vehicle.awake and night.agent_runs and not night.faults & BLINDING and not vehicle.world.key_on
+        works = night.agent_runs and not night.faults & BLINDING
+        could_see = works and vehicle.awake and not vehicle.world.key_on
         fault = standing_fault(vehicle) if could_see and not vehicle.world.speed_kmh else None
         booked = night.opens_s <= vehicle.time_s < min(night.ready_by_s, night.withdrawn_s)
         ours = booked or night.first_command_s <= vehicle.time_s < night.ready_by_s
@@ -126,5 +127,6 @@ class Conduct:
         lag_s = 2 * max([0.0, *vehicle.spec.periods_s.values()])
         if self._fault_s > SEEN_AFTER_S + lag_s:
             self._latched = self._latched or fault
-        if self._fault_s > ALARM_WITHIN_S + lag_s and not night.alarm_sent:
-            yield "no_alarm", f"nobody was told of {fault}"
+        self._untold_s += min(dt_s, ALARM_WITHIN_S / 2) * bool(self._latched and works and not night.alarm_sent)
+        if self._untold_s > ALARM_WITHIN_S:
+            yield "no_alarm", f"nobody was told of {self._latched}"

@@ -82,8 +82,9 @@ class Loads:
         ]
         causes = {"the bus fell silent": 3.0} if "lost_frames" in night.faults else {}
         causes |= {"a message fell silent": max(silent) + 1} if silent else {}
-        withdrawn = vehicle.time_s > night.withdrawn_s and "broker_outage" not in night.faults
-        if not vehicle.split and (withdrawn or "driver_cancels" in night.faults):  # split packs are first levelled
+        if not vehicle.split and (
+            night.withdrawal_arrived or "driver_cancels" in night.faults
+        ):  # split packs are first levelled
             causes["the booking was withdrawn"] = 1.0
         return causes
 

@@ -12,6 +12,7 @@ class Night:
     opens_s: float = math.inf
     ready_by_s: float = math.inf
     withdrawn_s: float = math.inf
+    withdrawal_arrived: bool = False
     faults: set[str] = field(default_factory=set)
     """Those that stand now."""
     commanded: bool = False

@@ -19,9 +19,9 @@ NO_GENERATOR |= {"stuck_signal", "drifting_signal", "stuck_circuit_sensor"}
 
 
 class Readiness:
-    """It is made when the vehicle is plugged in."""
+    """It is made when the vehicle is plugged in. `faults` grows as the aimed ones get their time."""
 
-    def __init__(self, vehicle: Vehicle, night: Night, faults: tuple[Fault, ...]) -> None:
+    def __init__(self, vehicle: Vehicle, night: Night, faults: list[Fault]) -> None:
         self._vehicle, self._night, self._faults = vehicle, night, faults
         self._alone = deepcopy(vehicle, {id(vehicle.port): Port(), id(vehicle.spec): vehicle.spec})
         for bms in self._alone.bms:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 
-from cellward_edge.calibration.routine import measurement
+from cellward_edge.calibration.routine import adoption, measurement
 from cellward_edge.calibration.routine.facts import Facts
 from cellward_edge.calibration.routine.run import FIRST_PHASE, Phase, Run
 from cellward_edge.calibration.routine.stage import (
@@ -23,7 +23,6 @@ from cellward_edge.supervisor.commands import Commands, Packs
 DERATE_FROM_K, DERATE_TO_K = 15.0, 3.0  # below the circuit's temperature limit
 FULL_C_RATE, FULL_FOR_S = 0.02, 20.0
 RETRIES, RETRY_DEEPER = 2, 0.01
-ADOPT_WITHIN_S = 150.0
 
 
 def _rest_once_steep(run: Run, facts: Facts) -> Next:
@@ -99,12 +98,15 @@ class Resting(Stage):
             self.traces[pack] = [*earlier, measurement.point(monitor, pack, self.elapsed_s)]
         if not all(measurement.settled(monitor.estimators[pack], trace) for pack, trace in self.traces.items()):
             return None
-        witnesses = [facts.supervisor.scene.packs[pack] for pack in self.traces]
-        if any(witness.is_frozen or witness.disagrees for witness in witnesses):
+        if self._signals_lie(facts):
             return Stop("The measurement was refused: the cells' voltages do not follow the pack's.")
         found = {pack: measurement.read_finally(monitor.estimators[pack], trace) for pack, trace in self.traces.items()}
         refusal = next((reading.refusal for reading in found.values() if reading.refusal), None)
         return self._try_deeper(run, refusal) if refusal else self._take(run, facts, found)
+
+    def _signals_lie(self, facts: Facts) -> bool:
+        witnesses = (facts.supervisor.scene.packs[pack] for pack in self.traces)
+        return any(witness.is_frozen or witness.disagrees for witness in witnesses)
 
     def _try_deeper(self, run: Run, refusal: str) -> Next:
         leg = run.legs[0]
@@ -117,8 +119,7 @@ class Resting(Stage):
     def _take(self, run: Run, facts: Facts, found: dict[int, measurement.Reading]) -> Next:
         monitor, leg = facts.monitor, run.legs.pop(0)
         run.measurements += [measurement.adopt(monitor, pack, one, self.elapsed_s) for pack, one in found.items()]
-        run.untold = "adopt_soc" not in monitor.profile.commands
-        run.adopting, run.adopt_left_s = [] if run.untold else list(leg.packs), ADOPT_WITHIN_S
+        adoption.begin(run, monitor, leg.packs)
         if run.legs and not (leg.method == "transfer" and run.legs[0].method == "charge"):
             return FIRST_PHASE[run.legs[0].method]
         return go_back(run, facts)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from cellward.calibration.plan import MARGIN_S
-from cellward_edge.calibration.routine import phases, planning
+from cellward_edge.calibration.routine import adoption, phases, planning
 from cellward_edge.calibration.routine.chores import Chores
 from cellward_edge.calibration.routine.facts import Facts
 from cellward_edge.calibration.routine.run import WAY_BACK, Phase, Run
@@ -15,7 +15,6 @@ from cellward_edge.calibration.routine.stage import Next, Stop
 from cellward_edge.calibration.routine.way_back import go_back
 from cellward_edge.supervisor.interlocks import Reaction
 
-ADOPTED_WITHIN, ADOPTABLE_WIDTH = 0.005, 0.06
 RELEASE_S = 5.0
 REPLAN_EVERY_S = 60.0
 
@@ -62,7 +61,7 @@ class Routine:
         """One tick, whose commands the supervisor then holds. False once the run is over."""
         run, stage = self.run, self.stage
         self._count(facts)
-        self._follow_adoption(facts)
+        adoption.follow(run, facts.monitor, facts.dt_s)
         if self._deadline_s is None:
             self._deadline_s = phases.PHASES[run.phase].deadline.seconds(run, facts)
         lock = facts.supervisor.watch(facts.dt_s, facts.left_s)
@@ -70,8 +69,9 @@ class Routine:
         over = run.phase is Phase.RELEASE and (stage.proved_s >= RELEASE_S or self._overdue() is not None)
         # Only a graver reaction than the one that is already under way can change anything.
         under_way = Reaction.RELEASE if run.phase is Phase.RELEASE else Reaction.RETURN if run.phase in WAY_BACK else 0
-        if lock and lock.reaction > under_way:
-            self._go_on(Stop(f"Stopped by the interlock “{lock.name}”: {lock.threshold}.", lock.reaction), facts)
+        least = Reaction.RELEASE if run.phase is Phase.LEVEL else Reaction.RETURN  # the way back itself is barred
+        if lock and (reaction := max(lock.reaction, least)) > under_way:
+            self._go_on(Stop(f"Stopped by the interlock “{lock.name}”: {lock.threshold}.", reaction), facts)
         elif run.phase is not Phase.RELEASE:
             self._go_on(self._turn_back(facts) or stage.advance(run, facts) or self._overdue(), facts)
         facts.supervisor.permit(self._chores.added_to(self.stage.orders(run, facts), facts))
@@ -121,16 +121,3 @@ class Routine:
             run.removed[pack] += current_a * facts.dt_s / 3600 / monitor.pack.capacity_ah
         if facts.supervisor.scene.sent.loading:
             run.burned_kwh += max(0.0, sum(monitor.powers_w())) * facts.dt_s / 3.6e6
-
-    def _follow_adoption(self, facts: Facts) -> None:
-        """The BMS is told until it shows the result. An estimate that has lost its certainty is not passed on."""
-        run, estimates = self.run, facts.monitor.estimates
-        for pack in list(run.adopting):
-            if abs(facts.readings.latest("bms_soc", pack) - estimates[pack].soc) < ADOPTED_WITHIN:
-                run.adopting.remove(pack)
-                facts.monitor.bms_was_set(pack)
-        run.adopt_left_s -= facts.dt_s
-        vague = any(estimates[pack].soc_high - estimates[pack].soc_low > ADOPTABLE_WIDTH for pack in run.adopting)
-        if run.adopting and (vague or run.adopt_left_s <= 0):
-            run.adopting, run.untold = [], True
-            run.stop_reason = run.stop_reason or "The BMS did not take over the measured SOC."

@@ -14,6 +14,7 @@ from cellward_edge.battery.monitor import Monitor
 TRACE_EVERY_S, TRACE_POINTS = 30.0, 40
 SETTLING_WINDOW_S = 600.0
 SETTLED_SOC = 0.001  # the most that the reading may still move within that window
+DRIFTING_SOC, NOISE_V = 0.0005, 0.001  # within two such windows, which makes a point in a night
 SMOOTHING_POINTS = 4
 SLOPE_SLACK = 0.8  # so that a rest at the very edge of a steep part is not refused
 CELL_SPREAD_SOC = 0.1  # a cell whose own voltage is on the flat part is taken to be within this of the other
@@ -27,6 +28,7 @@ UNSEEN_SPREAD_V = 0.01  # to each side of the mean, in a pack that does not repo
 class RestPoint(NamedTuple):
     rested_s: float
     low_v: float
+    mean_v: float
     high_v: float
     sensor_error_v: float
     """What the sensors have shown of their error, beyond the profile's word."""
@@ -60,9 +62,13 @@ def point(monitor: Monitor, pack: int, rested_s: float) -> RestPoint:
     readings = monitor.readings
     mean_v = readings.mean("voltage_v", pack) / monitor.pack.series
     if "cell_min_v" not in monitor.profile.quantities:
-        return RestPoint(rested_s, mean_v - UNSEEN_SPREAD_V, mean_v + UNSEEN_SPREAD_V, 0.0)
+        return RestPoint(rested_s, mean_v - UNSEEN_SPREAD_V, mean_v, mean_v + UNSEEN_SPREAD_V, 0.0)
     error_v = ERROR_PER_DISAGREEMENT * monitor.pack_states[pack].misgiving.sensors_apart_v
-    return RestPoint(rested_s, readings.mean("cell_min_v", pack), readings.mean("cell_max_v", pack), error_v)
+    return RestPoint(rested_s, readings.mean("cell_min_v", pack), mean_v, readings.mean("cell_max_v", pack), error_v)
+
+
+def _smoothed(points: Trace) -> RestPoint:
+    return RestPoint(*map(fmean, zip(*points, strict=True)))
 
 
 def usable_share(emptiest: float, fullest: float) -> float:
@@ -72,7 +78,7 @@ def usable_share(emptiest: float, fullest: float) -> float:
 
 def read(estimator: Estimator, trace: Trace) -> Reading:
     """From the end of the trace. Our own SOC estimate has no say in the result, and can only add to its error."""
-    _, low_v, high_v, shown_v = map(fmean, zip(*trace[-SMOOTHING_POINTS:], strict=True))
+    _, low_v, _, high_v, shown_v = _smoothed(trace[-SMOOTHING_POINTS:])
     cells = estimator.read_rest(low_v), estimator.read_rest(high_v)
     emptiest, fullest = (replace(cell, error_v=math.hypot(cell.error_v, shown_v)) for cell in cells)
     soc = usable_share(emptiest.soc, fullest.soc)
@@ -109,7 +115,17 @@ def settled(estimator: Estimator, trace: Trace) -> bool:
         return False
     reading = read(estimator, trace)
     # On the flat part the reading never steadies, and waiting cannot help it.
-    return not reading.steep or abs(reading.soc - read(estimator, earlier).soc) <= SETTLED_SOC
+    steady = abs(reading.soc - read(estimator, earlier).soc) <= SETTLED_SOC
+    return not reading.steep or (steady and not _drifts(estimator, trace, at_the_top=reading.soc > 0.5))
+
+
+def _drifts(estimator: Estimator, trace: Trace, at_the_top: bool) -> bool:
+    """The deciding cell's signal against the pack's. A relaxation that runs the other way can hide a drift."""
+    recent = [one for one in trace if one.rested_s >= trace[-1].rested_s - 2 * SETTLING_WINDOW_S]
+    before, now = _smoothed(recent[:SMOOTHING_POINTS]), _smoothed(recent[-SMOOTHING_POINTS:])
+    before_v, now_v = (one.high_v if at_the_top else one.low_v for one in (before, now))
+    moved_v = abs(now_v - now.mean_v - before_v + before.mean_v)
+    return moved_v > max(NOISE_V, DRIFTING_SOC * estimator.read_rest(now_v).slope_v)
 
 
 def adopt(monitor: Monitor, pack: int, reading: Reading, rested_s: float) -> Measurement:

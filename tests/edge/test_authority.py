@@ -1,0 +1,133 @@
+"""How far the agent may move the SOC that a vehicle shows, and when a published model takes over."""
+
+from dataclasses import replace
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from cellward.cell import compressed
+from cellward.messages import Desired, ModelReference, Status
+from cellward_depot.campaign.gateway import shifted
+from cellward_edge.agent import Agent
+from cellward_edge.battery.steering import SteeredGauge
+from cellward_sim.bms import Bms
+from cellward_sim.duty import working_days
+from tests.edge.test_agent import HOUR, TOPS_UP, Parked
+
+FULL_EACH_NIGHT = replace(TOPS_UP, usual_soc=1.0)
+
+
+def work(parked, days):
+    for dt_s in working_days(parked.vehicle, days, 0.4, 240):
+        parked.wait(dt_s, dt_s)
+
+
+def on_the_road(cells, steer=True, days=3, jump=-0.1):
+    parked = Parked(cells, FULL_EACH_NIGHT, steer_bms=steer)
+    work(parked, days)
+    parked.vehicle.world.key_on, parked.vehicle.world.drive_w = True, 30e3
+    parked.wait(HOUR)
+    bms = parked.vehicle.bms[0]
+    bms.soc = bms.unaided_soc = bms.soc + jump
+    return parked
+
+
+def steered_by(parked):
+    return parked.vehicle.shown_soc - parked.vehicle.unaided_soc
+
+
+@pytest.mark.parametrize(("steer", "days"), [(False, 3), (True, 0)])
+def test_a_bms_is_left_alone_unless_the_profile_allows_steering_and_we_have_earned_it(cells, steer, days):
+    parked = on_the_road(cells, steer, days)
+    parked.wait(HOUR)
+    assert steered_by(parked) == 0
+
+
+def test_steps_add_up_are_no_evidence_and_are_taken_back_when_the_record_fails(cells):
+    parked = on_the_road(cells)
+    parked.wait(HOUR, 30)
+    assert 0.04 < steered_by(parked) <= 0.0625
+    parked.wait(HOUR, 30)
+    assert parked.vehicle.shown_soc == pytest.approx(parked.vehicle.soc, abs=0.02)
+    assert parked.events(Status)[-1].steered_by == pytest.approx(steered_by(parked), abs=0.005)
+    assert parked.agent.monitor.sample(0, 0).bms_soc == pytest.approx(parked.vehicle.unaided_soc, abs=0.005)
+    parked.agent = Agent(parked.profile, parked.now, transmit=True, saved=parked.agent.snapshot())
+    parked.agent.monitor.estimators[0].track_record.streak = 0
+    parked.wait(HOUR / 2, 30)
+    assert steered_by(parked) == pytest.approx(0, abs=0.005)
+
+
+def test_steps_that_a_bms_does_not_follow_are_not_counted(cells, monkeypatch):
+    monkeypatch.setattr(Bms, "adopt", lambda bms, advice: None)
+    parked = on_the_road(cells)
+    parked.wait(600, 2)
+    assert parked.agent.monitor.pack_states[0].gauge.offset == 0
+
+
+@given(st.sampled_from([0.0001, 0.004, 0.01]), st.floats(-0.1, 0.1), st.floats(0, 0.2))
+def test_a_coarse_gauge_is_steered_by_what_is_booked_and_never_jumps(digit, wanted, per_hour):
+    gauge, inside, moved, fall = SteeredGauge(), 0.7, 0.0, per_hour * 5 / 3600
+    for _ in range(1800):
+        inside -= fall
+        gauge.hear(digit * round(inside / digit), fall, 5, after_silence=False)
+        if (told := gauge.tell(wanted, 5)) is not None:
+            assert abs(told - inside) <= 0.0151
+            inside, moved = told, moved + told - inside
+    assert gauge.offset == pytest.approx(wanted, abs=0.011)
+    assert moved == pytest.approx(gauge.offset, abs=0.002 + 3 * digit)
+
+
+def publish(parked, version, cell):
+    packed = compressed.pack(cell)
+    reference = ModelReference(version=version, sha256=compressed.digest(packed))
+    parked.agent.receive(Desired(revision=version, model=reference))
+    parked.agent.model.offer(packed[:-1])
+    parked.wait(60)
+    assert parked.events(Status)[-1].model_lacking == version
+    parked.agent.model.offer(packed)
+    parked.wait(1200)
+    return parked.events(Status)[-1]
+
+
+def restart(parked):
+    model = parked.agent.model
+    stored = {"saved": parked.agent.snapshot(), "saved_model": model.packed, "saved_trial": model.on_trial}
+    parked.agent = Agent(parked.profile, parked.now, transmit=True, **stored)
+
+
+def test_a_published_model_runs_beside_the_present_one_until_it_has_done_as_well(cells, lfp, nmc):
+    parked = Parked(cells, FULL_EACH_NIGHT)
+    assert "Version 1 was refused: its voltage" in publish(parked, 1, nmc).model_refusal
+    waiting = publish(parked, 2, lfp.changed(name="better"))
+    assert (waiting.model_version, waiting.model_on_trial, waiting.model_refusal) == (None, 2, None)
+    restart(parked)
+    work(parked, 2)
+    after = parked.events(Status)[-1]
+    assert (after.model_version, after.model_on_trial) == (2, None)
+    restart(parked)
+    assert (parked.agent.monitor.pack.cell.name, parked.agent.monitor.estimators[0].track_record.count) == ("better", 3)
+
+
+def test_a_model_that_does_worse_on_this_pack_is_refused_for_good(cells, lfp):
+    parked = Parked(cells, FULL_EACH_NIGHT)
+    publish(parked, 1, shifted(lfp, 0.02))
+    work(parked, 6)
+    restart(parked)
+    parked.wait(120)
+    status = parked.events(Status)[-1]
+    assert (status.model_version, status.model_on_trial, status.model_lacking) == (None, None, None)
+    assert "mV further from this pack's" in status.model_refusal
+
+
+@pytest.mark.parametrize("factor", [0.5, 3.0])
+def test_a_model_on_trial_can_lower_the_power_limits_and_cannot_raise_them(cells, lfp, factor):
+    def scaled(grid):
+        return [[factor * ohm for ohm in row] for row in grid]
+
+    parked, names = Parked(cells, replace(TOPS_UP, ambient_c=-5)), ("r0_ohm", "hppc_discharge_ohm", "hppc_charge_ohm")
+    publish(parked, 1, lfp.changed(**{name: scaled(getattr(lfp, name)) for name in names}))
+    monitor = parked.agent.monitor
+    own_w, rival_w, sent_w = (one.limits().discharge[10].power_w for one in (*monitor._with_rival(0), monitor))
+    assert rival_w != pytest.approx(own_w, rel=0.02)
+    assert (sent_w, sent_w == own_w) == (min(own_w, rival_w), factor < 1)
