@@ -127,12 +127,12 @@ def test_an_uploaded_table_changes_the_limit_on_the_bus_and_a_rollback_changes_i
     [one], rows = depot.vehicles, [f"{soc},{c},{100 + 20 * soc}" for soc in (0.1, 0.3, 0.5) for c in (0, 25)]
 
     def limit_kw(version):
-        def in_use():
+        def on_trial():
             run(depot, 2, 1)
             with depot.cloud.database.read() as session:
-                return session.get_one(Vehicle, "bus-01").report.status["model_version"] == version
+                return session.get_one(Vehicle, "bus-01").report.status["model_on_trial"] == version
 
-        eventually(in_use)
+        eventually(on_trial)
         run(depot, 2, 1)
         return one.vehicle.port.fresh("DischargeLimits1")["Power10s"]
 
@@ -150,7 +150,7 @@ def test_an_uploaded_table_changes_the_limit_on_the_bus_and_a_rollback_changes_i
         expect(page.get_by_role("cell", name="106").first).to_be_visible()
         page.get_by_role("button", name="Publish to all").click()
         assert limit_kw(1) == pytest.approx(0.104 * 192 * 4, rel=0.15)
-        expect(page.get_by_text("in use on 1")).to_be_visible()
+        expect(page.get_by_text("on trial on 1, and in use on 0")).to_be_visible()
         assert_sound(page, ["/lab", "/lab/1"])
         page.get_by_role("button", name="Roll back").click()
         assert limit_kw(None) == pytest.approx(before_kw, rel=0.1)

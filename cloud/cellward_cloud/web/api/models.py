@@ -46,6 +46,7 @@ class ModelDetail(ModelOut):
     points: list[SopPoint]
     """The SOP table, or without one the model's own HPPC limits."""
     in_use: int
+    on_trial: int
     refusals: dict[str, int]
     of_type: int
 
@@ -121,6 +122,7 @@ def get_model(call: Viewer, version: Number) -> ModelDetail:
         limits=cell.limits,
         points=cell.sop.points if cell.sop else list(modelled),
         in_use=sum(status.get("model_version") == version for status in statuses),
+        on_trial=sum(status.get("model_on_trial") == version for status in statuses),
         refusals=Counter(status["model_refusal"] for status in statuses if status.get("model_refusal")),
         of_type=of_type,
     )
