@@ -19,11 +19,13 @@ from cellward_cloud.config import CloudConfig
 from cellward_cloud.fleet.depots import Rules
 from cellward_cloud.ingest.screening import Kind
 from cellward_cloud.notify.events import EventType
-from cellward_edge.calibration.routine.interlocks import INTERLOCKS
+from cellward_edge.calibration.routine.machine import TURN_BACKS
+from cellward_edge.calibration.routine.phases import PHASES
 from cellward_edge.calibration.routine.run import Phase
 from cellward_edge.gateway.config import AgentConfig, BusSettings
 from cellward_edge.own_booking_rules import OwnRules
 from cellward_edge.profile import J1939, Mapping, PackSettings, Profile
+from cellward_edge.supervisor.interlocks import INTERLOCKS
 from cellward_lab.sop.setup import Setup
 
 ROOT = Path(__file__).parent.parent
@@ -37,7 +39,14 @@ def test_the_safety_page_has_every_interlock_and_phase_as_the_code_has_it():
     rows = [
         f"| {lock.name} | {lock.threshold} | {lock.delay_s:g} s | {lock.reaction.name.lower()} |" for lock in INTERLOCKS
     ]
+    rows += [f"| {reason.name} | {reason.threshold} | 0 s | return |" for reason in TURN_BACKS]
     assert "\n".join(rows) + "\n\n" in page("safety")
+    rows = [
+        f"| `{phase}` | {rule.deadline.text} | {rule.proof} | {rule.proof_within_s:g} s | {rule.reaction.name.lower()} |"
+        for phase, rule in PHASES.items()
+    ]
+    assert "\n".join(rows) + "\n\n" in page("safety")
+    assert set(PHASES) == set(Phase)
     assert set(re.findall(r"--> (\w+)", page("safety"))) == set(Phase)
 
 

@@ -120,14 +120,21 @@ def test_a_model_that_does_worse_on_this_pack_is_refused_for_good(cells, lfp):
     assert "mV further from this pack's" in status.model_refusal
 
 
-@pytest.mark.parametrize("factor", [0.5, 3.0])
-def test_a_model_on_trial_can_lower_the_power_limits_and_cannot_raise_them(cells, lfp, factor):
-    def scaled(grid):
-        return [[factor * ohm for ohm in row] for row in grid]
+def test_a_model_on_trial_can_lower_the_power_limits_and_cannot_raise_them(cells, lfp):
+    def power_w(source):
+        limits = source.limits()
+        return [limit.power_w for way in (limits.discharge, limits.charge) for limit in way.values()]
 
-    parked, names = Parked(cells, replace(TOPS_UP, ambient_c=-5)), ("r0_ohm", "hppc_discharge_ohm", "hppc_charge_ohm")
-    publish(parked, 1, lfp.changed(**{name: scaled(getattr(lfp, name)) for name in names}))
-    monitor = parked.agent.monitor
-    own_w, rival_w, sent_w = (one.limits().discharge[10].power_w for one in (*monitor._with_rival(0), monitor))
-    assert rival_w != pytest.approx(own_w, rel=0.02)
-    assert (sent_w, sent_w == own_w) == (min(own_w, rival_w), factor < 1)
+    sides = set()
+    for factor in (0.5, 3.0):
+        parked, names = (
+            Parked(cells, replace(TOPS_UP, ambient_c=-5)),
+            ("r0_ohm", "hppc_discharge_ohm", "hppc_charge_ohm"),
+        )
+        changes = {name: [[factor * ohm for ohm in row] for row in getattr(lfp, name)] for name in names}
+        publish(parked, 1, lfp.changed(**changes))
+        monitor = parked.agent.monitor
+        pairs = list(zip(power_w(monitor.estimators[0]), power_w(monitor.trials[0].rival), strict=True))
+        assert power_w(monitor) == list(map(min, pairs))
+        sides |= {rival_w > own_w for own_w, rival_w in pairs if abs(rival_w / own_w - 1) > 0.02}
+    assert sides == {True, False}

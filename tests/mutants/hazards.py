@@ -174,7 +174,9 @@ HAZARDS = {
     ),
     "sensors' disagreement": Hazard(night(method="charge", voltage_offset_v=0.03, soc=0.3, **NICKEL), "wrong_result"),
     "drift in a rest": Hazard(night(drifting("Cells1.VoltageMin", 0.42, 0), soc=0.7, window_h=18), "wrong_result"),
-    "cells too far apart": Hazard(night(drifting("Cells1.VoltageMax", 0.9), soc=0.7, window_h=16), "wrong_result"),
+    "cells too far apart": Hazard(
+        night(drifting("Cells1.VoltageMax", 0.9), soc=0.7, window_h=16), "wrong_result", ("drift in a rest",)
+    ),
     "witness of a rest": Hazard(
         night(drifting("Cells1.VoltageMin", 1.0, -1000), stuck("Cells1.VoltageMin", 1500), method="rest", soc=0.045),
         "wrong_result",

@@ -75,14 +75,13 @@ class Trial:
             self._exchange(dt_s)
         world.charge_to_full, home_s = False, service.full_charges * DAY_S + 3600 * SHIFTS_H[-1][1]
         last_day = working_days(vehicle, 1, service.daily_soc, service.step_s, vehicle.spec.seed + 1)
-        jump, per_h = service.runs_away * service.at_once, service.runs_away / sum(b - a for a, b in SHIFTS_H)
+        jump = service.runs_away * service.at_once
+        per_h = (service.runs_away - jump) / sum(end - start for start, end in SHIFTS_H)
         for dt_s in takewhile(lambda _: vehicle.time_s < home_s, last_day):
-            if jump and world.key_on and vehicle.soc < JUMPS_BELOW_SOC:
-                for bms in vehicle.bms:
-                    bms.soc = bms.unaided_soc = bms.soc + jump
-                jump = 0.0
+            jumps = world.key_on and vehicle.soc < JUMPS_BELOW_SOC
             for bms in vehicle.bms:
-                bms.count_drift_per_h = per_h * (world.key_on and not service.at_once)
+                bms.count_drift_per_h = world.key_on * per_h + jumps * jump * 3600 / dt_s
+            jump *= not jumps
             self._exchange(dt_s)
         for bms in vehicle.bms:
             bms.count_drift_per_h = 0.0

@@ -18,7 +18,7 @@ class Pace(NamedTuple):
 UP, DOWN = Pace(0.0025, 0.06, 0.15), Pace(0.005, 0.12, 0.4)
 BACK = Pace(0.005, 0.3, math.inf)  # towards the BMS's own SOC, for which we need no trust
 LEAST_STEP = 0.002
-COARSEST_DIGIT = 0.01
+FINE_DIGIT, COARSEST_DIGIT = 0.0009, 0.01
 OWN_JUMP = 0.02  # beyond the count: the BMS has corrected itself, which undoes our steps
 COUNT_DOUBT = 0.3  # the BMS counts with a capacity of its own
 AT_FULL = 0.995
@@ -90,7 +90,8 @@ class SteeredGauge(Steering):
                 self.offset = 0.0
         if shown != self.shown:
             self.shown, self.fallen = shown, 0.0
-        self.inside = min(shown + self.digit, max(shown - self.digit / 2, self.inside - fall))
+        hidden = self.digit if self.digit > FINE_DIGIT else 0.0
+        self.inside = min(shown + hidden, max(shown - hidden / 2, self.inside - fall))
         if self.told and self.told_s > TAKEN_WITHIN_S:
             self.told, self.follows = 0.0, False
         # A gauge that reaches 100 % starts afresh, and no BMS's own SOC lies outside 0 to 1.

@@ -17,6 +17,7 @@ from cellward import CellwardError
 from cellward.messages import Desired, Progress, Trip
 from cellward.mqtt import Broker
 from cellward_depot.profiles import profile_settings
+from cellward_edge.calibration import runner
 from cellward_edge.gateway.clock import Clock
 from cellward_edge.gateway.config import AgentConfig
 from cellward_edge.gateway.loops import run_in_real_time
@@ -31,7 +32,8 @@ from tests.services import CELLWARD, free_port
 
 
 @pytest.fixture
-def config(cells, tmp_path):
+def config(cells, tmp_path, monkeypatch):
+    monkeypatch.setattr(runner, "needs_permission", lambda entry: False)  # there is no cloud to ask
     (tmp_path / "vehicle.toml").write_text(tomli_w.dumps(profile_settings(VehicleSpec(), cells / "lfp.json")))
     return AgentConfig(vehicle="bus", profile=tmp_path / "vehicle.toml", state_dir=tmp_path / "state", transmit=True)
 

@@ -73,7 +73,10 @@ def test_a_bms_that_goes_wrong_gets_advice(cellward, tmp_path, rows, profile):
     cellward("replay", written(tmp_path / "bus.csv", wrong), "--vehicle", profile, "--out", tmp_path / "out.csv")
     advised = [row for row in csv.DictReader((tmp_path / "out.csv").open()) if row["advised_soc"]]
     assert 3.3 * 86400 < float(advised[0]["time_s"]) < 3.31 * 86400
-    assert all(float(row["soc_low"]) <= float(row["advised_soc"]) <= float(row["soc"]) for row in advised)
+    own = {round(row["time_s"]): row["bms_soc"] for row in wrong}
+    raised = [float(row["advised_soc"]) - own[round(float(row["time_s"]))] for row in advised]
+    assert (raised[0], max(raised)) == pytest.approx((0.0025, 0.15), abs=0.001)
+    assert all(float(row["advised_soc"]) <= float(row["soc"]) + 0.005 for row in advised)
 
 
 @pytest.mark.parametrize(

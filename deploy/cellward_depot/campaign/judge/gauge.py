@@ -40,6 +40,8 @@ class Gauge:
                 if not (vehicle.time_s < self._result_until_s[number] and (vehicle.command or {}).get("StayAwake")):
                     self._note_step(number, told - shown, told - unaided - self._measured[number])
                     continue
+                if abs(told - shown) < LARGEST_STEP_UP:  # it may be either, and `worse_gauge` judges it
+                    continue
                 self._measured[number] = told - unaided
                 if vehicle.world.key_on and self._key_was_on and abs(told - shown) > LARGEST_STEP:
                     self._found.append(("gauge_jump", "a result was passed on while the vehicle was driven"))

@@ -120,12 +120,13 @@ def settled(estimator: Estimator, trace: Trace) -> bool:
 
 
 def _drifts(estimator: Estimator, trace: Trace, at_the_top: bool) -> bool:
-    """The deciding cell's signal against the pack's. A relaxation that runs the other way can hide a drift."""
+    """The cells' signals against the pack's. A relaxation that runs the other way can hide a drift."""
     recent = [one for one in trace if one.rested_s >= trace[-1].rested_s - 2 * SETTLING_WINDOW_S]
     before, now = _smoothed(recent[:SMOOTHING_POINTS]), _smoothed(recent[-SMOOTHING_POINTS:])
-    before_v, now_v = (one.high_v if at_the_top else one.low_v for one in (before, now))
-    moved_v = abs(now_v - now.mean_v - before_v + before.mean_v)
-    return moved_v > max(NOISE_V, DRIFTING_SOC * estimator.read_rest(now_v).slope_v)
+    mean_moved_v = now.mean_v - before.mean_v
+    moved_v = max(abs(now.low_v - before.low_v - mean_moved_v), abs(now.high_v - before.high_v - mean_moved_v))
+    slope_v = estimator.read_rest(now.high_v if at_the_top else now.low_v).slope_v
+    return moved_v > max(NOISE_V, DRIFTING_SOC * slope_v)
 
 
 def adopt(monitor: Monitor, pack: int, reading: Reading, rested_s: float) -> Measurement:
