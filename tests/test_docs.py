@@ -42,8 +42,8 @@ def test_the_safety_page_has_every_interlock_and_phase_as_the_code_has_it():
     rows += [f"| {reason.name} | {reason.threshold} | 0 s | return |" for reason in TURN_BACKS]
     assert "\n".join(rows) + "\n\n" in page("safety")
     rows = [
-        f"| `{phase}` | {rule.deadline.text} | {rule.proof} | {rule.proof_within_s:g} s | {rule.reaction.name.lower()} |"
-        for phase, rule in PHASES.items()
+        f"| `{phase}` | {one.deadline.text} | {one.proof} | {one.proof_within_s:g} s | {one.reaction.name.lower()} |"
+        for phase, one in PHASES.items()
     ]
     assert "\n".join(rows) + "\n\n" in page("safety")
     assert set(PHASES) == set(Phase)

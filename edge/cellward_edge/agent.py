@@ -10,14 +10,13 @@ from pydantic import Field, TypeAdapter, ValidationError
 from cellward.errors import CellwardError, explain
 from cellward.estimation.state import LaterFormatError, read_state
 from cellward.messages import Desired, Event, Progress, Status
+from cellward_edge.advice import advice
 from cellward_edge.battery.assigned_model import AssignedModel, Assignment
 from cellward_edge.battery.feed import PackState
 from cellward_edge.battery.monitor import Monitor
 from cellward_edge.bus.decoder import Decoder, Key
 from cellward_edge.bus.encoder import Encoder
 from cellward_edge.bus.readings import Readings
-from cellward_edge.calibration.routine.adoption import soc_to_tell
-from cellward_edge.calibration.routine.run import Phase
 from cellward_edge.calibration.runner import Runner
 from cellward_edge.calibration.state import CalibrationState
 from cellward_edge.own_booking_rules import OwnRules
@@ -137,44 +136,11 @@ class Agent:
         self.monitor.step(dt_s)
         self.runner.step(now, dt_s, self.storage_failed)
         self.reporter.step(now, dt_s)
-        return {} if self.shadow else _values(self.runner.commands) | self._advice(dt_s)
+        return {} if self.shadow else _values(self.runner.commands) | advice(self.monitor, self.runner.state.run, dt_s)
 
     def farewell(self) -> list[can.Message]:
         """ "All off", so that a stopped agent's load ends at once and not with the dead man's time-out."""
         return self._encoder.encode(_values(self.runner.commands and Commands())) if self._encoder else []
-
-    def _advice(self, dt_s: float) -> dict[Key, float]:
-        """Nothing is said to a parked vehicle, since talk would keep it awake, nor from faulty sensors."""
-        run, monitor = self.runner.state.run, self.monitor
-        advice: dict[Key, float] = {}
-        if not (monitor.activity in ("in_use", "charging") or (run and monitor.awake)):
-            return advice
-        for pack, estimate in enumerate(monitor.estimates):
-            if estimate.faults or monitor.pack_states[pack].silent_s:
-                continue
-            advice |= {(name, pack): getattr(estimate, name) for name in ("soc", "soc_low", "soc_high", "capacity_ah")}
-            told = self._soc_to_tell(pack, dt_s)
-            advice["adopt_soc", pack] = told is not None
-            advice["soc", pack] = estimate.soc if told is None else told
-            limits = monitor.pack_limits(pack)
-            for way, by_horizon in (("discharge", limits.discharge), ("charge", limits.charge)):
-                advice |= {(f"{way}_{seconds}s_w", pack): limit.power_w for seconds, limit in by_horizon.items()}
-        return advice
-
-    def _soc_to_tell(self, pack: int, dt_s: float) -> float | None:
-        run = self.runner.state.run
-        if run and pack in run.adopting and run.phase is not Phase.RELEASE:  # by then a driver may have the vehicle
-            return soc_to_tell(run, self.monitor, pack)
-        only_charges = run and run.phase in (Phase.TOP_UP, Phase.RECHARGE) and not run.measurements
-        return self._steered_soc(pack, dt_s) if only_charges or not run else None
-
-    def _steered_soc(self, pack: int, dt_s: float) -> float | None:
-        """Between calibrations, a BMS is corrected only as far as the track record allows."""
-        monitor, pack_state = self.monitor, self.monitor.pack_states[pack]
-        if monitor.own_soc is None or pack_state.gauge_slept or not monitor.readings.is_fresh("bms_soc", pack):
-            return None
-        advised = monitor.advised_soc() if monitor.profile.steer_bms else None
-        return pack_state.gauge.tell(0.0 if advised is None else advised - monitor.own_soc, dt_s)
 
     def _step_reached(self) -> object:
         state = self.runner.state

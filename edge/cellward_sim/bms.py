@@ -28,8 +28,8 @@ class Bms:
         self.capacity_ah = spec.capacity_ah * (1.0 if spec.stale_capacity else found_share)
         self.current_a = self._rested_s = 0.0
         self._branch = 0
-        self.sensor_drift_a = self.count_drift_per_h = 0.0
-        """Faults: an offset that its current sensor has gained, and how fast its count runs away by itself."""
+        self.sensor_drift_a = self.count_drift_per_h = self.resets_by = 0.0
+        """Faults: an offset that its current sensor has gained, how fast its count runs away, and a wrong reset."""
 
     @property
     def full(self) -> bool:
@@ -48,6 +48,9 @@ class Bms:
             self.soc, self.unaided_soc = (min(1.0, max(0.0, soc + change)) for soc in (self.soc, self.unaided_soc))
         elif spec.masks_offset:
             self.current_a = 0.0
+        if self.resets_by:
+            self.soc = self.unaided_soc = min(1.0, max(0.0, self.unaided_soc + self.resets_by))
+            self.resets_by = 0.0
         if spec.corrects_itself:
             self._correct(dt_s)
         if self.full:

@@ -126,9 +126,9 @@ def test_a_model_on_trial_can_lower_the_power_limits_and_cannot_raise_them(cells
         return [limit.power_w for way in (limits.discharge, limits.charge) for limit in way.values()]
 
     sides = set()
-    for factor in (0.5, 3.0):
+    for factor in (0.7, 2.0):
         parked, names = (
-            Parked(cells, replace(TOPS_UP, ambient_c=-5)),
+            Parked(cells, replace(TOPS_UP, ambient_c=-10, soc=0.15, usual_soc=0.1)),
             ("r0_ohm", "hppc_discharge_ohm", "hppc_charge_ohm"),
         )
         changes = {name: [[factor * ohm for ohm in row] for row in getattr(lfp, name)] for name in names}
@@ -136,5 +136,5 @@ def test_a_model_on_trial_can_lower_the_power_limits_and_cannot_raise_them(cells
         monitor = parked.agent.monitor
         pairs = list(zip(power_w(monitor.estimators[0]), power_w(monitor.trials[0].rival), strict=True))
         assert power_w(monitor) == list(map(min, pairs))
-        sides |= {rival_w > own_w for own_w, rival_w in pairs if abs(rival_w / own_w - 1) > 0.02}
+        sides |= {rival_w > own_w for own_w, rival_w in pairs if abs(rival_w - own_w) > 0.02 * own_w}
     assert sides == {True, False}

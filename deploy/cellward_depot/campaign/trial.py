@@ -80,7 +80,7 @@ class Trial:
         for dt_s in takewhile(lambda _: vehicle.time_s < home_s, last_day):
             jumps = world.key_on and vehicle.soc < JUMPS_BELOW_SOC
             for bms in vehicle.bms:
-                bms.count_drift_per_h = world.key_on * per_h + jumps * jump * 3600 / dt_s
+                bms.count_drift_per_h, bms.resets_by = world.key_on * per_h, jumps * jump
             jump *= not jumps
             self._exchange(dt_s)
         for bms in vehicle.bms:

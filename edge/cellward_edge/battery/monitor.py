@@ -157,12 +157,14 @@ class Monitor:
         own = [pack_state.own_soc for pack_state in self.pack_states if pack_state.own_soc is not None]
         return sum(own) / len(own) if len(own) == len(self.pack_states) else None
 
+    def has_misgiving(self, pack: int) -> bool:
+        return self.pack_states[pack].misgiving.stands(self.estimators[pack].track_record.count)
+
     def advised_soc(self) -> float | None:
         """For the vehicle as a whole, since its packs' errors may cancel. Every pack must have earned it."""
         earned = all(
-            estimator.track_record.trusted_for_s
-            and not (estimate.faults or pack_state.misgiving.stands(estimator.track_record.count))
-            for estimator, estimate, pack_state in zip(self.estimators, self.estimates, self.pack_states, strict=True)
+            estimator.track_record.trusted_for_s and not (self.estimates[pack].faults or self.has_misgiving(pack))
+            for pack, estimator in enumerate(self.estimators)
         )
         if not earned or (own := self.own_soc) is None:
             return None

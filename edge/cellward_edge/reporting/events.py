@@ -103,6 +103,7 @@ class EventReporter:
             faults=[
                 *estimate.faults,
                 *filter(readings.is_on, REPORTED_FAULTS),
+                *["sensors_disagree"] * any(map(monitor.has_misgiving, readings.packs)),
                 *["can_bus_fault"] * monitor.bus_failed,
             ],
             dropped_events=self.dropped_events,

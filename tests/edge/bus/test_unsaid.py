@@ -4,10 +4,14 @@ import can
 import pytest
 
 from cellward import CellwardError
+from cellward_depot.profiles import profile_settings
 from cellward_edge.bus.decoder import Decoder
 from cellward_edge.bus.encoder import Encoder
 from cellward_edge.bus.readings import Readings
+from cellward_edge.gateway.config import AgentConfig
 from cellward_edge.profile import Profile
+from cellward_edge.setup.checkup import check_profile
+from cellward_sim.spec import VehicleSpec
 
 DBC = """BO_ 16 Pack: 8 X
  SG_ Volts : 0|16@1+ (0.1,0) [0|0] "V" X
@@ -122,3 +126,20 @@ def test_a_signal_is_stale_by_its_own_period_from_the_dbc_or_the_profile(profile
     readings.take(1, [(("current_a", 0), 1.0), (("temperature_c", 0), 20.0)])
     readings.take(12, [])
     assert (readings.is_fresh("current_a"), readings.mean("temperature_c")) == (False, 20)
+
+
+@pytest.mark.parametrize(
+    ("periods_s", "said"),
+    [
+        ({"Temperatures": 5.0}, "may transmit and calibrate"),
+        (
+            {"Cells": 5.0},
+            "too slow to discharge or to move energy: cell_min_v comes every 5 s, and is needed every 2 s",
+        ),
+        ({"Temperatures": 20.0}, "too slow for any method: temperature_c comes every 20 s"),
+    ],
+)
+def test_check_says_for_which_methods_a_vehicle_is_too_slow(cells, tmp_path, periods_s, said):
+    vehicle = Profile.model_validate(profile_settings(VehicleSpec(periods_s=periods_s), cells / "lfp.json"))
+    [finding] = check_profile(AgentConfig(vehicle="bus", profile=tmp_path, state_dir=tmp_path, transmit=True), vehicle)
+    assert said in finding.text

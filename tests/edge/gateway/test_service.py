@@ -322,3 +322,16 @@ def test_the_service_tells_systemd_and_answers_the_status_command(cellward, conf
     assert "the BMS shows 60.0%" in cellward(*ask)[1]
     agent.terminate()
     assert agent.communicate()[0].startswith("<6>bus is running in shadow mode")
+
+
+@pytest.mark.parametrize("voucher", ["nobody", "the kernel", "the cloud"])
+def test_a_trusted_clock_that_steps_must_be_vouched_for_again(voucher):
+    wall, synchronised = [START], [False]
+    clock = Clock(True, lambda: wall[0], lambda: 0.0, lambda: synchronised[0])
+    assert clock.known
+    wall[0] += 8 * 3600
+    assert not clock.known
+    synchronised[0] = voucher == "the kernel"
+    if voucher == "the cloud":
+        clock.hear(START)
+    assert (clock.known, clock.now() == START) == (voucher != "nobody", voucher == "the cloud")

@@ -1,0 +1,40 @@
+"""What the BMS is told of SOC, capacity and power limits."""
+
+from cellward_edge.battery.monitor import Monitor
+from cellward_edge.bus.decoder import Key
+from cellward_edge.calibration.routine.adoption import soc_to_tell
+from cellward_edge.calibration.routine.run import Phase, Run
+
+
+def advice(monitor: Monitor, run: Run | None, dt_s: float) -> dict[Key, float]:
+    """Nothing is said to a parked vehicle, since talk would keep it awake, nor from faulty sensors."""
+    said: dict[Key, float] = {}
+    if not (monitor.activity in ("in_use", "charging") or (run and monitor.awake)):
+        return said
+    for pack, estimate in enumerate(monitor.estimates):
+        if estimate.faults or monitor.pack_states[pack].silent_s:
+            continue
+        told = _soc_to_take_over(monitor, run, pack, dt_s)
+        said |= {(name, pack): getattr(estimate, name) for name in ("soc_low", "soc_high", "capacity_ah")}
+        said["adopt_soc", pack], said["soc", pack] = told is not None, estimate.soc if told is None else told
+        if not monitor.has_misgiving(pack):  # limits from a wrong SOC could stop the charger, or the drive
+            limits = monitor.pack_limits(pack)
+            for way, by_horizon in (("discharge", limits.discharge), ("charge", limits.charge)):
+                said |= {(f"{way}_{seconds}s_w", pack): limit.power_w for seconds, limit in by_horizon.items()}
+    return said
+
+
+def _soc_to_take_over(monitor: Monitor, run: Run | None, pack: int, dt_s: float) -> float | None:
+    if run and pack in run.adopting and run.phase is not Phase.RELEASE:  # by then a driver may have the vehicle
+        return soc_to_tell(run, monitor, pack)
+    only_charges = run and run.phase in (Phase.TOP_UP, Phase.RECHARGE) and not run.measurements
+    return _steered_soc(monitor, pack, dt_s) if only_charges or not run else None
+
+
+def _steered_soc(monitor: Monitor, pack: int, dt_s: float) -> float | None:
+    """Between calibrations, a BMS is corrected only as far as the track record allows."""
+    pack_state, own = monitor.pack_states[pack], monitor.own_soc
+    if own is None or pack_state.gauge_slept or not monitor.readings.is_fresh("bms_soc", pack):
+        return None
+    advised = monitor.advised_soc() if monitor.profile.steer_bms else None
+    return pack_state.gauge.tell(0.0 if advised is None else advised - own, dt_s)
