@@ -9,8 +9,10 @@ import cantools
 from cantools.database.can import Database
 
 from cellward.bus import COUNTER_STEPS, OWN_DBC, checksum
+from cellward_sim.spec import Defects
 
 DEAD_MAN_S = 2.0
+FLICKER_V = 0.001
 
 Signals = dict[str, float]
 
@@ -59,16 +61,18 @@ class Port:
     def fresh(self, name: str) -> Signals | None:
         return self._heard.get(name)
 
-    def frame(self, name: str, signals: Signals, stuck: set[str], time_s: float) -> can.Message:
+    def frame(self, name: str, signals: Signals, defects: Defects, time_s: float) -> can.Message:
         message = self._database.get_message_by_name(name)
         self._sent[name] += 1
         values: Signals = {"Counter": self._sent[name] % COUNTER_STEPS, "Checksum": 0}
         for signal in message.signals:
             if signal.name in signals:
                 key = f"{name}.{signal.name}"
-                if key not in stuck or key not in self._last:
+                if key not in defects.stuck_signals or key not in self._last:
                     self._last[key] = min(max(signals[signal.name], signal.minimum or 0), signal.maximum or 0)
                 values[signal.name] = self._last[key]
+                if defects.flickers and key in defects.stuck_signals and signal.name.startswith("VoltageM"):
+                    values[signal.name] += FLICKER_V * (self._sent[name] % 2)
         data = bytearray(message.encode(values, strict=False))
         data[-1] = checksum(message.frame_id, data)
         return can.Message(timestamp=time_s, arbitration_id=message.frame_id, data=data, is_extended_id=False)

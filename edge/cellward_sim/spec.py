@@ -98,6 +98,8 @@ class Defects:
     charger_share: float = 1.0
     stuck_signals: set[str] = field(default_factory=set)
     """As "Message.Signal"."""
+    flickers: bool = False
+    """A stuck cell voltage goes on changing in its last digits."""
     drifting_signals: dict[str, float] = field(default_factory=dict)
     """By how much each moves in an hour, in its unit on the bus."""
     silent_messages: set[str] = field(default_factory=set)

@@ -61,10 +61,7 @@ class Vehicle:
         self.port.receive(frames, dt_s)
         self.advance(dt_s)
         due = (item for item in self.messages().items() if self._is_due(item[0]))
-        return [
-            self.port.frame(name, self._drifted(name, values), self.defects.stuck_signals, self.time_s)
-            for name, values in due
-        ]
+        return [self.port.frame(name, self._drifted(name, values), self.defects, self.time_s) for name, values in due]
 
     def _is_due(self, name: str) -> bool:
         period_s = self.spec.periods_s.get(name.rstrip("1234"), 0.0)

@@ -27,7 +27,7 @@ from cellward_edge.gateway.config import AgentConfig
 from cellward_edge.gateway.ports import Ports
 from cellward_edge.profile import PACK_SIGNALS, Profile
 from cellward_edge.setup.draft import discharge_is_positive
-from cellward_edge.supervisor.signals import needed_signals, too_slow, usable
+from cellward_edge.supervisor.signals import needed_signals, too_slow
 
 EVENT_BYTES = 500
 ANSWER_WITHIN_S = 5.0
@@ -55,9 +55,9 @@ def check_profile(config: AgentConfig, profile: Profile) -> Iterator[Finding]:
         yield Finding("profile", "note", f"It will give advice. To calibrate, it also needs {', '.join(lacking)}.")
     elif slow := inability(profile, readings):
         yield Finding("profile", "note", f"It will give advice. Its signals are too slow for any method: {slow}.")
-    elif usable(readings, abilities) != abilities:
+    elif (abilities.circuit_w or abilities.transfer_w) and (slow := too_slow(readings, abilities, under_load=True)):
         methods = "It will calibrate by rest or by charging. Its signals are too slow to discharge or to move energy"
-        yield Finding("profile", "note", f"{methods}: {too_slow(readings, abilities, under_load=True)}.")
+        yield Finding("profile", "note", f"{methods}: {slow}.")
     else:
         yield Finding("profile", "ok", "The agent may transmit and calibrate.")
     for warning in filter(None, (read_dbc(dbc).warning() for dbc in {bus.dbc for bus in profile.every_bus.values()})):

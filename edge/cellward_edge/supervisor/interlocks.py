@@ -33,10 +33,16 @@ class Interlock:
     trips: Callable[[Scene], bool]
     compares: bool = False
     """Signals that come at different moments, so the slowest one's period adds to the delay."""
+    at_once: bool = False
+    """It is watched while other signals are still missing, as every latch is."""
 
 
 def _is_on(name: str) -> Callable[[Scene], bool]:
     return lambda scene: scene.readings.was_on(name)
+
+
+def _is_on_now(name: str) -> Callable[[Scene], bool]:
+    return lambda scene: scene.readings.is_fresh(name) and scene.readings.was_on(name)
 
 
 def _plug_pulled(scene: Scene) -> bool:
@@ -117,8 +123,8 @@ INTERLOCKS = (
               LATCH, _cell_past_limit),
     Interlock("circuit stuck", "a switch is closed, or current flows, without a command", 3, LATCH, circuit_disobeys,
               compares=True),
-    Interlock("key on", "the key is on", 0, RELEASE, _is_on("key_on")),
-    Interlock("motion", "the vehicle moves", 0, RELEASE, _is_on("speed_kmh")),
+    Interlock("key on", "the key is on", 0, RELEASE, _is_on_now("key_on"), at_once=True),
+    Interlock("motion", "the vehicle moves", 0, RELEASE, _is_on_now("speed_kmh"), at_once=True),
     Interlock("stale signals", "a watched signal has been missing for 2.5 of its periods", 0, RELEASE,
               lambda scene: bool(stale_signals(scene.readings, scene.abilities))),
     Interlock("plug pulled", "the plug is out", 0, RELEASE, _plug_pulled),

@@ -46,5 +46,7 @@ def too_slow(readings: Readings, abilities: Abilities, under_load: bool) -> str 
 
 def usable(readings: Readings, abilities: Abilities) -> Abilities:
     """A vehicle whose signals are too slow to guard a load counts as having none."""
+    if len(readings.packs) == 1:
+        abilities = abilities.model_copy(update={"transfer_w": 0.0})
     no_loads = {"circuit_w": 0.0, "helper_load_w": 0.0, "transfer_w": 0.0}
     return abilities.model_copy(update=no_loads) if too_slow(readings, abilities, under_load=True) else abilities

@@ -48,8 +48,8 @@ class Supervisor:
         scene = self.scene
         scene.advance(dt_s, left_s)
         self.heard = self.heard or not stale_signals(scene.readings, scene.abilities)
-        lock = self._due([one for one in interlocks.INTERLOCKS if self.heard or one.reaction is Reaction.LATCH], dt_s)
-        if lock:
+        watched = [one for one in interlocks.INTERLOCKS if self.heard or one.at_once or one.reaction is Reaction.LATCH]
+        if lock := self._due(watched, dt_s):
             self._released |= lock.reaction >= Reaction.RELEASE
             self._circuit_barred = True
             self._barred_givers |= {pack.pack for pack in scene.giving}
