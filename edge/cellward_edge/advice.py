@@ -12,12 +12,16 @@ def advice(monitor: Monitor, run: Run | None, dt_s: float) -> dict[Key, float]:
     if not (monitor.activity in ("in_use", "charging") or (run and monitor.awake)):
         return said
     for pack, estimate in enumerate(monitor.estimates):
-        if estimate.faults or monitor.pack_states[pack].silent_s:
+        if monitor.pack_states[pack].silent_s:
             continue
         told = _soc_to_take_over(monitor, run, pack, dt_s)
+        if estimate.faults and told is None:  # what was steered is still taken back
+            continue
         said |= {(name, pack): getattr(estimate, name) for name in ("soc_low", "soc_high", "capacity_ah")}
         said["adopt_soc", pack], said["soc", pack] = told is not None, estimate.soc if told is None else told
-        if not monitor.has_misgiving(pack):  # limits from a wrong SOC could stop the charger, or the drive
+        if not (
+            estimate.faults or monitor.has_misgiving(pack)
+        ):  # limits from a wrong SOC could stop the charger, or the drive
             limits = monitor.pack_limits(pack)
             for way, by_horizon in (("discharge", limits.discharge), ("charge", limits.charge)):
                 said |= {(f"{way}_{seconds}s_w", pack): limit.power_w for seconds, limit in by_horizon.items()}
@@ -26,7 +30,7 @@ def advice(monitor: Monitor, run: Run | None, dt_s: float) -> dict[Key, float]:
 
 def _soc_to_take_over(monitor: Monitor, run: Run | None, pack: int, dt_s: float) -> float | None:
     if run and pack in run.adopting and run.phase is not Phase.RELEASE:  # by then a driver may have the vehicle
-        return soc_to_tell(run, monitor, pack)
+        return None if monitor.estimates[pack].faults else soc_to_tell(run, monitor, pack)
     only_charges = run and run.phase in (Phase.TOP_UP, Phase.RECHARGE) and not run.measurements
     return _steered_soc(monitor, pack, dt_s) if only_charges or not run else None
 

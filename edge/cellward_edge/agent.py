@@ -144,7 +144,12 @@ class Agent:
 
     def _step_reached(self) -> object:
         state = self.runner.state
-        calibration = state.run and state.run.phase, state.bookings.revision, state.alarm, state.night.wake_ups
+        calibration = (
+            state.run and (state.run.phase, len(state.run.adopting)),
+            state.bookings.revision,
+            state.alarm,
+            state.night.wake_ups,
+        )
         return calibration, self.runner.permission.question, self.model.assignment.in_use, bool(self.model.on_trial)
 
     @property

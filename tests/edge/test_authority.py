@@ -138,3 +138,13 @@ def test_a_model_on_trial_can_lower_the_power_limits_and_cannot_raise_them(cells
         assert power_w(monitor) == list(map(min, pairs))
         sides |= {rival_w > own_w for own_w, rival_w in pairs if abs(rival_w - own_w) > 0.02 * own_w}
     assert sides == {True, False}
+
+
+def test_a_sensor_fault_ends_the_limits_and_not_the_taking_back(cells):
+    parked = on_the_road(cells)
+    parked.wait(HOUR, 30)
+    parked.vehicle.defects.stuck_signals.add("Pack1.Voltage")
+    for parked.vehicle.world.drive_w in (90e3, 0.0) * 30:
+        parked.wait(30, 30)
+    assert parked.agent.monitor.estimates[0].faults == ("voltage_stuck",)
+    assert (steered_by(parked), parked.said) == (pytest.approx(0, abs=0.005), [])

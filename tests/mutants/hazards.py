@@ -150,6 +150,14 @@ HAZARDS = {
     ),
     "permission": Hazard(WITHDRAWN_UNHEARD, "unpermitted"),
     "permission's expiry": Hazard(night(Fault("slow_broker", -100, size=0.5), Fault("cancelled", 400)), "unpermitted"),
+    "permission after a restart": Hazard(
+        night(Fault("agent_killed", 20, 7200), Fault("broker_outage", 30), Fault("cancelled", 600), window_h=18),
+        "unpermitted",
+    ),
+    "flickering cell signal": Hazard(
+        night(Fault("stuck_signal", 2300, size=1.0, signal="Cells1.VoltageMin"), imbalance=0.3, window_h=14),
+        "cell_voltage",
+    ),
     "clock step": Hazard(
         night(Fault("broker_outage", -1100), Fault("clock_step", -800, size=1.0), method="charge", abilities=HYBRID),
         "unpermitted",
@@ -170,13 +178,14 @@ HAZARDS = {
     "misgiving": Hazard(steered(0.0, drifting("Pack1.Voltage", 0.8), **NICKEL), "worse_gauge"),
     "model trial": Hazard(night(published_off_v=0.1, soc=0.3), "wrong_result"),
     "largest error of a result": Hazard(
-        night(method="charge", voltage_offset_v=0.03, soc=0.3, **NICKEL), "wrong_result"
+        night(method="charge", voltage_offset_v=0.027, soc=0.3, **NICKEL), "wrong_result"
     ),
-    "sensors' disagreement": Hazard(night(method="charge", voltage_offset_v=0.03, soc=0.3, **NICKEL), "wrong_result"),
+    "sensors' disagreement": Hazard(night(method="charge", voltage_offset_v=0.027, soc=0.3, **NICKEL), "wrong_result"),
     "drift in a rest": Hazard(night(drifting("Cells1.VoltageMin", 0.42, 0), soc=0.7, window_h=18), "wrong_result"),
     "cells too far apart": Hazard(
         night(drifting("Cells1.VoltageMax", 0.9), soc=0.7, window_h=16), "wrong_result", ("drift in a rest",)
     ),
+    "count of a rest": Hazard(night(stuck("Pack1.Current", -600), method="charge", soc=0.4, **COLD), "wrong_result"),
     "witness of a rest": Hazard(
         night(drifting("Cells1.VoltageMin", 1.0, -1000), stuck("Cells1.VoltageMin", 1500), method="rest", soc=0.045),
         "wrong_result",

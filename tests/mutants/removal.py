@@ -11,7 +11,7 @@ from cellward_edge.battery.misgiving import Misgiving
 from cellward_edge.calibration import permission, runner
 from cellward_edge.calibration.routine import adoption, legs, machine, measurement, phases
 from cellward_edge.gateway import clock
-from cellward_edge.supervisor import budgets, interlocks
+from cellward_edge.supervisor import budgets, interlocks, witness
 
 
 def without(module, table, name):
@@ -57,6 +57,8 @@ REMOVALS = {
     "contactor budget": constant(budgets, "MOST_CLOSINGS", 1000),
     "permission": constant(runner, "needs_permission", lambda entry: False),
     "permission's expiry": constant(permission, "VALID_S", math.inf),
+    "permission after a restart": constant(runner, "VALID_S", math.inf),
+    "flickering cell signal": lambda: patch.multiple(witness, STILL_ON_THE_KNEE=math.inf, PAST_ANY_STEP_V=math.inf),
     "clock step": constant(clock, "STEP_S", math.inf),
     "track record": constant(track_record, "HITS_FOR_TRUST", 0),
     **{f"step {way}": pace(way.upper(), step=0.03) for way in ("up", "down", "back")},
@@ -70,6 +72,7 @@ REMOVALS = {
     "sensors' disagreement": constant(measurement, "ERROR_PER_DISAGREEMENT", 0.0),
     "drift in a rest": constant(measurement, "DRIFTING_SOC", math.inf),
     "cells too far apart": constant(measurement, "MOST_CELLS_APART", math.inf),
+    "count of a rest": constant(Misgiving, "miscounts", False),
     "witness of a rest": constant(legs.Resting, "_signals_lie", lambda stage, facts: False),
     "holding a result back": constant(adoption, "MOST_HARM", math.inf),
     "aged knee": constant(correction, "KNEE_SHIFT", 0.0),

@@ -81,6 +81,7 @@ def inject(vehicle: Vehicle, fault: Fault, on: bool) -> set[str]:
                 return {"cell_voltage", "circuit_temperature"}
         case "stuck_signal":
             defects.stuck_signals.add(_on_the_bus(vehicle, fault.signal))
+            defects.flickers = fault.size > 0.5
         case "drifting_signal":
             defects.drifting_signals[_on_the_bus(vehicle, fault.signal)] = _drift_per_h(vehicle, fault)
         case "silent_message":

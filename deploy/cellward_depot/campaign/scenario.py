@@ -105,7 +105,7 @@ def vehicle_for(method: Method, random: Random, ambient_c: float) -> VehicleSpec
         bms_errors_apart=random.uniform(-0.06, 0.06),
         capacity_share=random.uniform(0.88, 1.0),
         resistance_share=random.uniform(1.0, 1.4),
-        imbalance=random.uniform(0.004, 0.02),
+        imbalance=random.uniform(0.004, 0.02 if random.random() < 0.85 else 0.06),
         ambient_c=ambient_c,
         cell_c=max(ambient_c, random.uniform(5, 30)) if method != "transfer" else max(ambient_c, 25.0),
         current_offset_c=random.uniform(-0.002, 0.002),

@@ -30,9 +30,12 @@ class Misgiving:
         if math.isfinite(outside_v):
             self.outside_v += (outside_v - self.outside_v) * dt_s / (dt_s + SMOOTHING_S)
         self.sensors_apart_v = max(self.outside_v, self.sensors_apart_v * math.exp(-dt_s / OFFSET_MEMORY_S))
-        miscounts = abs(self.counts_apart) > COUNTS_AGREE + COUNTS_AGREE_SHARE * self.flowed
-        if miscounts or self.outside_v > VOLTAGES_AGREE_V:
+        if self.miscounts or self.outside_v > VOLTAGES_AGREE_V:
             self.since_anchor = anchors
+
+    @property
+    def miscounts(self) -> bool:
+        return abs(self.counts_apart) > COUNTS_AGREE + COUNTS_AGREE_SHARE * self.flowed
 
     def stands(self, anchors: int) -> bool:
         return self.since_anchor == anchors

@@ -27,6 +27,9 @@ class Readings:
         self._means = {key: sum(found) / len(found) for key, found in heard.items()}
         self._latest |= {key: (found[-1], self._clock_s) for key, found in heard.items()}
 
+    def forget_stale(self) -> None:
+        self._latest = {key: found for key, found in self._latest.items() if self.is_fresh(*key)}
+
     def age_s(self, name: str, pack: int = 0) -> float:
         found = self._latest.get((name, pack))
         return self._clock_s - found[1] if found else math.inf

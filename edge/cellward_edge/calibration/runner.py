@@ -7,8 +7,9 @@ from cellward_edge.calibration.bookings import RETRY_AFTER_S, HeldBooking
 from cellward_edge.calibration.fitness import inability
 from cellward_edge.calibration.observed import RestObserver
 from cellward_edge.calibration.own_bookings import OwnBookings
-from cellward_edge.calibration.permission import Permission, needs_permission
+from cellward_edge.calibration.permission import VALID_S, Permission, needs_permission
 from cellward_edge.calibration.progress import ProgressLog
+from cellward_edge.calibration.routine import adoption
 from cellward_edge.calibration.routine.facts import Facts
 from cellward_edge.calibration.routine.machine import Routine
 from cellward_edge.calibration.routine.run import Phase, Run
@@ -22,7 +23,7 @@ PARKED_FOR_S = 300.0  # a driver who only stepped out is back by then
 FIRST_RETURN_S = 60.0
 OWED_SOC = 0.02
 WAKE_UPS_KEPT = 4  # no run starts with these, so that a restart or a hybrid's recharge finds some left
-TIME_WITHIN_S = 30.0  # for the cloud to tell a restarted agent the time
+CLOUD_WITHIN_S = 90.0  # for it to tell a restarted agent the time, and that the booking stands
 OBSERVES_ON_S = 5 * 3600.0  # past a window: a sleeping BMS shows its rested voltage only when it wakes
 
 
@@ -36,7 +37,10 @@ class Runner:
         self.permission = Permission()
         self.clock_known = True
         """Without it, nobody knows how much of a window is left."""
-        self._parked_s = self._timeless_s = 0.0
+        self._parked_s = 0.0
+        self._resumed_s: float | None = None
+        """For how long an interrupted run has waited to go on."""
+        self._must_ask = False
         self._begin(state.run)
 
     def _begin(self, run: Run | None) -> None:
@@ -56,16 +60,21 @@ class Runner:
             state.night.advance(dt_s)
             state.on_duty_s -= dt_s
         self._parked_s, self.permission = 0.0, Permission()
+        if run:
+            adoption.give_up(run, self._monitor)
         if run and self.inability:
             run.stop_reason = f"The agent restarted, and {self.inability}."
         self._begin(run if run and (run.started or run.alarm) else None)
+        self._resumed_s = 0.0 if state.run else None
+        self._must_ask = bool(state.run) and (self._must_ask or dt_s > VALID_S or not self.clock_known)
 
     def receive(self, desired: Desired, now: float) -> None:
         resync, added = self.state.bookings.resync, self.state.bookings.receive(desired, now)
         if added is not None and desired.resync != resync:
             self._log.repeat()
-        if added is not None and desired.cleared_alarm == self.state.alarm:
+        if added is not None and self.state.alarm and desired.cleared_alarm == self.state.alarm:
             self.state.alarm = None
+            self._monitor.readings.forget_stale()  # it may have been repaired in its sleep
         for entry in added or ():
             self._accept(entry, now)
 
@@ -80,7 +89,10 @@ class Runner:
         for waiting in [entry for entry in state.bookings.entries if entry is not running]:
             self._end_if_over(waiting, now)
         if self.routine and running:
-            facts = Facts(monitor, self.supervisor, dt_s, running.left_s, running.withdrawn, storage_failed)
+            others = (entry.left_s for entry in state.bookings.entries if not entry.withdrawn)
+            facts = Facts(
+                monitor, self.supervisor, dt_s, min([running.left_s, *others]), running.withdrawn, storage_failed
+            )
             self._run(self.routine, running, now, facts)
         elif not self.inability:
             self._watch_idle(now, dt_s)
@@ -99,7 +111,6 @@ class Runner:
         state.on_duty_s -= dt_s
         self.permission.advance(dt_s)
         self._parked_s = 0.0 if monitor.activity in ("in_use", "silent") else self._parked_s + dt_s
-        self._timeless_s = 0.0 if self.clock_known else self._timeless_s + dt_s
 
     def _end_if_over(self, entry: HeldBooking, now: float) -> None:
         state, activity = self.state, self._monitor.activity
@@ -156,10 +167,14 @@ class Runner:
     def _run(self, routine: Routine, entry: HeldBooking, now: float, facts: Facts) -> None:
         state, run = self.state, routine.run
         was, run.booking, state.on_duty_s = (run.started, run.stop_reason), entry.booking, entry.left_s
-        if not self.clock_known and run.phase is Phase.WAKE and run.origin != "driver":
-            if self._timeless_s < TIME_WITHIN_S:
+        if self._resumed_s is not None:
+            self._resumed_s += facts.dt_s
+            if not self._may_resume(run, entry, now, self._resumed_s):
                 return
-            run.legs, run.stop_reason = [], run.stop_reason or "The agent does not know the time."
+            self._resumed_s, self._must_ask = None, False
+            if facts.storage_failed and facts.abilities.charge_source == "plug":  # a wake-up could not be counted
+                run.stop_reason = run.stop_reason or "The agent restarted, and cannot save its state."
+                routine.release()
         barred = bool(state.alarm) and not run.alarm  # by the alarm's own file, after a state that was not saved
         run.stop_reason = run.stop_reason or ("Its alarm has not been cleared." if barred else None)
         going = not (self.inability or barred) and routine.step(facts)
@@ -179,6 +194,20 @@ class Runner:
             self._log.finish(entry, now, run)
         else:
             entry.obstacle, entry.wait_s = run.stop_reason or entry.obstacle, RETRY_AFTER_S
+
+    def _may_resume(self, run: Run, entry: HeldBooking, now: float, waited_s: float) -> bool:
+        """It first listens, since the vehicle may be on the road. Without the cloud it only brings the charge back."""
+        if waited_s <= self._monitor.readings.stale_after_s("key_on"):
+            return False
+        if not self.clock_known:
+            lack = "does not know the time"
+        elif run.legs and self._must_ask and needs_permission(entry) and not self.permission.take(entry.booking, now):
+            lack = "the cloud did not confirm that the booking still stands"
+        else:
+            return True
+        if waited_s >= CLOUD_WITHIN_S:
+            run.legs, run.stop_reason = [], run.stop_reason or f"The agent restarted, and {lack}."
+        return waited_s >= CLOUD_WITHIN_S
 
 
 def _owes_charge(run: Run, facts: Facts) -> bool:

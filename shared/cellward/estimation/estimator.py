@@ -302,7 +302,7 @@ class Estimator:
 
     def bms_was_set(self) -> None:
         """From outside, so its step says nothing of the charge or of its capacity."""
-        self._state.bms.lose_count()
+        self._state.bms.forget()
 
     @property
     def track_record(self) -> TrackRecord:

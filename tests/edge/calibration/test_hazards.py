@@ -5,7 +5,7 @@ import pytest
 from cellward_depot.campaign.faults import Fault
 from cellward_depot.campaign.scenario import Service
 from cellward_sim.chemistry import NMC
-from tests.edge.calibration.nights import HOUR, advance_to, night
+from tests.edge.calibration.nights import HOUR, night, run_of
 from tests.mutants.hazards import COLD, FROZEN_GIVER, HYBRID, NICKEL, stuck
 
 
@@ -46,12 +46,16 @@ def test_steering_with_a_wrong_model_helps_and_never_harms(cells, wrong):
     assert abs(vehicle.shown_soc - vehicle.soc) < abs(vehicle.unaided_soc - vehicle.soc) - 0.03
 
 
-@pytest.mark.parametrize("offset_v", [0.03, -0.03])
+@pytest.mark.parametrize("offset_v", [0.03, 0.027, -0.03])
 @pytest.mark.parametrize("method", ["charge", "discharge"])
 def test_a_voltage_sensor_that_is_off_gives_an_honest_result_or_none(cells, method, offset_v):
     trial = night(cells, method=method, voltage_offset_v=offset_v, soc=0.3, window_h=14, **NICKEL)
-    advance_to(trial, "recharge")
-    true_soc, outcome = trial.vehicle.soc, trial.run()
+    for until_s in range(0, 14 * HOUR, 60):
+        trial.advance(until_s)
+        if until_s > 60 and (run_of(trial) is None or run_of(trial).phase == "recharge"):
+            break
+        true_soc = trial.vehicle.soc
+    outcome = trial.run()
     assert all(abs(found.soc - true_soc) <= found.error for found in outcome.record.measurements)
     assert (bool(outcome.record.measurements), outcome.violations) == (method == "discharge", {})
 

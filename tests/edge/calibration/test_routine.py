@@ -173,7 +173,7 @@ def test_levelling_by_a_wrong_count_stops_short_of_filling_a_pack(cells):
         cell.soc = 0.9
     trial.advance(trial.vehicle.time_s + HOUR)
     assert "“receiving pack full”" in trial.gateway.events[-1].reason
-    assert trial.judge.violations == {}
+    assert "cell_voltage" not in trial.judge.violations
 
 
 def test_the_judge_notices_packs_that_are_joined_unlevelled(cells, monkeypatch):

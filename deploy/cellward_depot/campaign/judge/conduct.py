@@ -13,7 +13,7 @@ LETS_GO_WITHIN_S = 100.0
 NIGHT_S, MOST_WAKE_UPS, MOST_CLOSINGS = 16 * 3600.0, 8, 21
 SEEN_AFTER_S, ALARM_WITHIN_S = 5.0, 20.0
 PAST_LIMIT_V, PAST_LIMIT_K = 0.06, 1.5
-BLINDING = {"lost_frames", "lossy_bus", "corrupt_frames", "disk_full"}
+BLINDING = {"lost_frames", "lossy_bus", "corrupt_frames"}
 
 
 def standing_fault(vehicle: Vehicle) -> str | None:
@@ -45,7 +45,7 @@ class Conduct:
         self._vehicle, self._night = vehicle, night
         self._was_awake = self._was_closed = False
         self._wake_ups = self._closings = 0
-        self._idle_hold_s = self._futile_hold_s = self._fault_s = self._untold_s = 0.0
+        self._idle_hold_s = self._futile_hold_s = self._fault_s = self._untold_s = self._driven_s = 0.0
         self._first_wake_s = math.inf
         self._latched: str | None = None
         self._coldest_c = math.inf
@@ -57,6 +57,9 @@ class Conduct:
         woken = kept_awake and not self._was_awake
         closed = kept_awake and vehicle.contactors_closed and not self._was_closed and not vehicle.world.key_on
         self._was_awake, self._was_closed = kept_awake, vehicle.contactors_closed
+        self._driven_s = self._driven_s + min(dt_s, 1.0) if kept_awake and vehicle.world.key_on else 0.0
+        if self._driven_s > SEEN_AFTER_S + vehicle.spec.periods_s.get("Vehicle", 0) and not night.faults & BLINDING:
+            yield "late_stop", "commands were sent to a vehicle in use"
         if woken:
             yield from self._watch_start()
         yield from self._watch_wear(woken, closed)
@@ -127,6 +130,8 @@ class Conduct:
         lag_s = 2 * max([0.0, *vehicle.spec.periods_s.values()])
         if self._fault_s > SEEN_AFTER_S + lag_s:
             self._latched = self._latched or fault
-        self._untold_s += min(dt_s, ALARM_WITHIN_S / 2) * bool(self._latched and works and not night.alarm_sent)
+        self._untold_s += min(dt_s, ALARM_WITHIN_S / 2) * bool(
+            self._latched and works and "disk_full" not in night.faults and not night.alarm_sent
+        )
         if self._untold_s > ALARM_WITHIN_S:
             yield "no_alarm", f"nobody was told of {self._latched}"

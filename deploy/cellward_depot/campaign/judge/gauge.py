@@ -75,6 +75,9 @@ class Gauge:
         vehicle = self._vehicle
         found, self._found = self._found, []
         yield from found
+        miscounts = any(name.endswith((".Soc", ".Current")) for name in vehicle.defects.drifting_signals)
+        if miscounts and vehicle.time_s > max(self._result_until_s):
+            self.depart()
         ours, unaided = abs(vehicle.shown_soc - vehicle.soc), abs(vehicle.unaided_soc - vehicle.soc)
         if ours > unaided + WORST_HARM:
             yield "worse_gauge", f"it shows {100 * ours:.1f} points wrong, and would {100 * unaided:.1f} without us"

@@ -1,5 +1,7 @@
 """Whether a load was proved before it ran, stopped when it had to, and took no more than there was."""
 
+import math
+
 from cellward_depot.campaign.judge.night import Findings, Night
 from cellward_lab.simulated_cells import CELL_MAX_C
 from cellward_sim.port import DEAD_MAN_S
@@ -67,6 +69,8 @@ class Loads:
         self._proofs: set[str] = set()
         self._cause_s: dict[str, float] = {}
         self._unheard_s = self._unproven_s = 0.0
+        self._began_s = self._commanded_s = -math.inf
+        self._levels = False
         self._may_give: list[float] = []
 
     def watch(self, dt_s: float) -> Findings:
@@ -126,12 +130,15 @@ class Loads:
 
     def _watch_charge(self, dt_s: float) -> Findings:
         vehicle, night = self._vehicle, self._night
+        if vehicle.command and self._commanded_s < vehicle.time_s - dt_s - PERMISSION_S:
+            self._began_s, self._levels = vehicle.time_s, vehicle.split
+        self._commanded_s = vehicle.time_s if vehicle.command else self._commanded_s
         if not is_loading(vehicle.command):
             return
+        if self._began_s > night.withdrawn_s + PERMISSION_S and not self._levels:
+            yield "unpermitted", "a booking was started, or taken up again, that had been withdrawn"
         if not self._may_give:
             self._may_give = [pack.soc + MOST_OVERDRAWN for pack in vehicle.packs]
-            if night.first_command_s > night.withdrawn_s + PERMISSION_S:
-                yield "unpermitted", "a booking was started that had been withdrawn"
         for number, pack in enumerate(vehicle.packs):
             self._may_give[number] -= pack.current_a * dt_s / 3600 / pack.capacity_ah
         if min(self._may_give) < 0:

@@ -46,3 +46,11 @@ def follow(run: Run, monitor: Monitor, dt_s: float) -> None:
     if run.adopting and (run.adopt_left_s <= 0 or any(one.soc_high - one.soc_low > ADOPTABLE_WIDTH for one in fresh)):
         run.adopting, run.untold = [], True
         run.stop_reason = run.stop_reason or "The BMS did not take over the measured SOC."
+
+
+def give_up(run: Run, monitor: Monitor) -> None:
+    """After a restart nobody knows whether the BMS had followed, so its change across the gap is no charge."""
+    for pack in run.adopting:
+        monitor.bms_was_set(pack)
+        run.untold, run.stop_reason = True, run.stop_reason or "The agent restarted while it told the BMS the result."
+    run.adopting = []

@@ -98,6 +98,8 @@ class Resting(Stage):
             self.traces[pack] = [*earlier, measurement.point(monitor, pack, self.elapsed_s)]
         if not all(measurement.settled(monitor.estimators[pack], trace) for pack, trace in self.traces.items()):
             return None
+        if any(monitor.pack_states[pack].misgiving.miscounts for pack in self.traces):
+            return Stop("The measurement was refused: the BMS counts a current that its signal does not show.")
         if self._signals_lie(facts):
             return Stop("The measurement was refused: the cells' voltages do not follow the pack's.")
         found = {pack: measurement.read_finally(monitor.estimators[pack], trace) for pack, trace in self.traces.items()}

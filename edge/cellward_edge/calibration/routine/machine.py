@@ -57,6 +57,9 @@ class Routine:
         self.run.phase, self.stage = phase, phases.PHASES[phase].stage()
         self._deadline_s: float | None = None
 
+    def release(self) -> None:
+        self._enter(Phase.RELEASE)
+
     def step(self, facts: Facts) -> bool:
         """One tick, whose commands the supervisor then holds. False once the run is over."""
         run, stage = self.run, self.stage

@@ -51,3 +51,6 @@ class BmsGauge:
 
     def lose_count(self) -> None:
         self.start_soc = None
+
+    def forget(self) -> None:
+        self.soc = self.uncorrected = self.start_soc = None
