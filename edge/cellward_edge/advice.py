@@ -1,5 +1,7 @@
 """What the BMS is told of SOC, capacity and power limits."""
 
+from statistics import median
+
 from cellward_edge.battery.monitor import Monitor
 from cellward_edge.bus.decoder import Key
 from cellward_edge.calibration.routine.adoption import soc_to_tell
@@ -7,21 +9,18 @@ from cellward_edge.calibration.routine.run import Phase, Run
 
 
 def advice(monitor: Monitor, run: Run | None, dt_s: float) -> dict[Key, float]:
-    """Nothing is said to a parked vehicle, since talk would keep it awake, nor from faulty sensors."""
+    """Talk would keep a parked vehicle awake, and faulty sensors mislead. Then steering is only taken back."""
     said: dict[Key, float] = {}
-    if not (monitor.activity in ("in_use", "charging") or (run and monitor.awake)):
-        return said
     for pack, estimate in enumerate(monitor.estimates):
-        if monitor.pack_states[pack].silent_s:
+        if monitor.pack_states[pack].silent_s or not monitor.awake:
             continue
         told = _soc_to_take_over(monitor, run, pack, dt_s)
-        if estimate.faults and told is None:  # what was steered is still taken back
+        quiet = estimate.faults or (monitor.activity == "parked" and not run)
+        if quiet and told is None:
             continue
         said |= {(name, pack): getattr(estimate, name) for name in ("soc_low", "soc_high", "capacity_ah")}
         said["adopt_soc", pack], said["soc", pack] = told is not None, estimate.soc if told is None else told
-        if not (
-            estimate.faults or monitor.has_misgiving(pack)
-        ):  # limits from a wrong SOC could stop the charger, or the drive
+        if not (quiet or monitor.has_misgiving(pack)):  # limits from a wrong SOC could stop the charger, or the drive
             limits = monitor.pack_limits(pack)
             for way, by_horizon in (("discharge", limits.discharge), ("charge", limits.charge)):
                 said |= {(f"{way}_{seconds}s_w", pack): limit.power_w for seconds, limit in by_horizon.items()}
@@ -32,7 +31,7 @@ def _soc_to_take_over(monitor: Monitor, run: Run | None, pack: int, dt_s: float)
     if run and pack in run.adopting and run.phase is not Phase.RELEASE:  # by then a driver may have the vehicle
         return None if monitor.estimates[pack].faults else soc_to_tell(run, monitor, pack)
     only_charges = run and run.phase in (Phase.TOP_UP, Phase.RECHARGE) and not run.measurements
-    return _steered_soc(monitor, pack, dt_s) if only_charges or not run else None
+    return _steered_soc(monitor, pack, dt_s) if (only_charges and monitor.activity == "charging") or not run else None
 
 
 def _steered_soc(monitor: Monitor, pack: int, dt_s: float) -> float | None:
@@ -41,4 +40,7 @@ def _steered_soc(monitor: Monitor, pack: int, dt_s: float) -> float | None:
     if own is None or pack_state.gauge_slept or not monitor.readings.is_fresh("bms_soc", pack):
         return None
     advised = monitor.advised_soc() if monitor.profile.steer_bms else None
-    return pack_state.gauge.tell(0.0 if advised is None else advised - own, dt_s)
+    wanted = 0.0 if advised is None else advised - own
+    if monitor.activity == "parked":
+        wanted = median((0.0, wanted, pack_state.gauge.offset))
+    return pack_state.gauge.tell(wanted, dt_s)

@@ -185,7 +185,7 @@ HAZARDS = {
     "cells too far apart": Hazard(
         night(drifting("Cells1.VoltageMax", 0.9), soc=0.7, window_h=16), "wrong_result", ("drift in a rest",)
     ),
-    "count of a rest": Hazard(night(stuck("Pack1.Current", -600), method="charge", soc=0.4, **COLD), "wrong_result"),
+    "count of a rest": Hazard(night(stuck("Pack1.Current", -600), method="charge", soc=0.4, **COLD), "worse_gauge"),
     "witness of a rest": Hazard(
         night(drifting("Cells1.VoltageMin", 1.0, -1000), stuck("Cells1.VoltageMin", 1500), method="rest", soc=0.045),
         "wrong_result",

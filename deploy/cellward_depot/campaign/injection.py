@@ -78,7 +78,7 @@ def inject(vehicle: Vehicle, fault: Fault, on: bool) -> set[str]:
             defects.main_welded |= fault.name != "backup_welded"
             defects.backup_welded |= fault.name != "main_welded"
             if defects.main_welded and defects.backup_welded:  # nothing can stop this load but a person
-                return {"cell_voltage", "circuit_temperature"}
+                return {"cell_voltage", "circuit_temperature", UNSEEN_CHARGE}
         case "stuck_signal":
             defects.stuck_signals.add(_on_the_bus(vehicle, fault.signal))
             defects.flickers = fault.size > 0.5

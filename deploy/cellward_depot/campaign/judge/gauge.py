@@ -13,6 +13,7 @@ LARGEST_STEP, LARGEST_STEP_UP = 0.011, 0.006  # the first is one digit of a coar
 MOST_IN_AN_HOUR, MOST_UP_IN_AN_HOUR, MOST_DOWN_IN_AN_HOUR = 0.31, 0.07, 0.13
 MOST_UP_IN_ALL, MOST_DOWN_IN_ALL = 0.16, 0.41
 RESTING_C_RATE, RESTED_S, RESULT_WITHIN_S = 0.04, 20.0, 240.0
+TRICKLE_W = 3500.0
 
 Result = TypeVar("Result")
 
@@ -33,14 +34,14 @@ class Gauge:
         """A step of the vehicle, in which each BMS may take over what it was told."""
         vehicle = self._vehicle
         before = [(bms.soc, bms.unaided_soc, pack.soc) for bms, pack in zip(vehicle.bms, vehicle.packs, strict=True)]
-        result = step()
+        was_charging, result = vehicle.charging_w > TRICKLE_W, step()
         for number, (shown, unaided, true) in enumerate(before):
             if (advice := vehicle.port.fresh(f"Soc{number + 1}")) and advice["Adopt"]:
                 told = advice["Soc"] / 100
                 if not (vehicle.time_s < self._result_until_s[number] and (vehicle.command or {}).get("StayAwake")):
                     self._note_step(number, told - shown, told - unaided - self._measured[number])
                     continue
-                if abs(told - shown) < LARGEST_STEP_UP:  # it may be either, and `worse_gauge` judges it
+                if was_charging and abs(told - shown) < LARGEST_STEP_UP:  # it may be either; `worse_gauge` judges it
                     continue
                 self._measured[number] = told - unaided
                 if vehicle.world.key_on and self._key_was_on and abs(told - shown) > LARGEST_STEP:

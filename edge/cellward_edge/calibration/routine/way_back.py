@@ -4,13 +4,13 @@ from dataclasses import replace
 
 from cellward_edge.calibration.routine.facts import Facts
 from cellward_edge.calibration.routine.run import Phase, Run
-from cellward_edge.calibration.routine.stage import HOLDING, Charging, Moving, Next, Stage, charging
+from cellward_edge.calibration.routine.stage import HOLDING, Charging, Moving, Next, Stage, Stop, charging
 from cellward_edge.supervisor.commands import Commands, Packs
-from cellward_edge.supervisor.interlocks import circuit_disobeys
+from cellward_edge.supervisor.interlocks import Reaction, circuit_disobeys
 
 LEVEL_WITHIN, LEVEL_NUDGE, JOIN_SHARE = 0.003, 0.02, 0.7
 EQUALISE_S = (10.0, 300.0)
-CHARGED_WITHIN = 0.002
+CHARGED_WITHIN, RUN_AHEAD = 0.002, 0.02
 
 
 def go_back(run: Run, facts: Facts) -> Phase:
@@ -80,7 +80,13 @@ class Recharging(Charging):
 
     def advance(self, run: Run, facts: Facts) -> Next:
         charged = (facts.monitor.bms_soc or 0.0) >= recharge_soc(run, facts) - CHARGED_WITHIN
-        return Phase.RELEASE if (charged or facts.abilities.charge_source == "none") and not run.adopting else None
+        if run.adopting or not (charged or facts.abilities.charge_source == "none"):
+            return None
+        shown, estimate = facts.monitor.bms_soc or 0.0, facts.monitor.estimate()
+        ahead = shown - estimate.soc
+        if run.measurements and not run.untold and ahead > RUN_AHEAD and shown > estimate.soc_high:
+            return Stop(f"Since the result, the BMS has run {100 * ahead:.0f} points ahead of us.", Reaction.RELEASE)
+        return Phase.RELEASE
 
 
 class Releasing(Stage):
