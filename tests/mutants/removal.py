@@ -63,7 +63,7 @@ REMOVALS = {
     "track record": constant(track_record, "HITS_FOR_TRUST", 0),
     **{f"step {way}": pace(way.upper(), step=0.03) for way in ("up", "down", "back")},
     **{f"rate {way}": pace(way.upper(), per_hour=100.0) for way in ("up", "down", "back")},
-    **{f"sum {way}": pace(way.upper(), in_all=1.0) for way in ("up", "down")},
+    "sum up": constant(steering, "MOST_UP", 1.0),
     "taking back": constant(steering.Steering, "next_step", never_back),
     "stuck gauge": constant(steering.SteeredGauge, "may_be_stuck", False),
     "misgiving": constant(Misgiving, "stands", lambda misgiving, anchors: False),

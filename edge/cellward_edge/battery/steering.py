@@ -11,12 +11,12 @@ from typing import NamedTuple
 class Pace(NamedTuple):
     step: float
     per_hour: float
-    in_all: float
 
 
 # Upwards is tighter, since a gauge that shows too much is what strands a vehicle.
-UP, DOWN = Pace(0.0025, 0.06, 0.15), Pace(0.005, 0.12, 0.4)
-BACK = Pace(0.005, 0.3, math.inf)  # towards the BMS's own SOC, for which we need no trust
+UP, DOWN = Pace(0.0025, 0.06), Pace(0.005, 0.12)
+MOST_UP = 0.25
+BACK = Pace(0.005, 0.3)  # towards the BMS's own SOC, for which we need no trust
 LEAST_STEP = 0.002
 FINE_DIGIT, COARSEST_DIGIT = 0.0009, 0.01
 OWN_JUMP = 0.02  # beyond the count: the BMS has corrected itself, which undoes our steps
@@ -32,7 +32,7 @@ class Steering:
 
     def next_step(self, wanted: float, dt_s: float, digit: float = 0.0) -> float:
         """Towards the `wanted` offset, which is 0 without advice. A step is at least one `digit` of the gauge."""
-        wanted = min(UP.in_all, max(-DOWN.in_all, wanted))
+        wanted = min(MOST_UP, wanted)
         gap = wanted - self.offset
         pace = BACK if gap * self.offset < 0 else UP if gap > 0 else DOWN
         size = min(max(pace.step, digit), abs(self.offset) if pace is BACK else math.inf)

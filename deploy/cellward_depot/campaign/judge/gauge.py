@@ -11,7 +11,7 @@ from cellward_sim.vehicle import Vehicle
 WORST_RESULT = WORST_HARM = 0.02
 LARGEST_STEP, LARGEST_STEP_UP = 0.011, 0.006  # the first is one digit of a coarse gauge
 MOST_IN_AN_HOUR, MOST_UP_IN_AN_HOUR, MOST_DOWN_IN_AN_HOUR = 0.31, 0.07, 0.13
-MOST_UP_IN_ALL, MOST_DOWN_IN_ALL = 0.16, 0.41
+MOST_UP_IN_ALL = 0.26
 RESTING_C_RATE, RESTED_S, RESULT_WITHIN_S = 0.04, 20.0, 240.0
 TRICKLE_W = 3500.0
 
@@ -69,7 +69,7 @@ class Gauge:
             self._found.append(("gauge_jump", f"a step of {100 * step:+.1f} points"))
         if moved > MOST_IN_AN_HOUR or not -MOST_DOWN_IN_AN_HOUR < net < MOST_UP_IN_AN_HOUR:
             self._found.append(("gauge_jump", f"{100 * moved:.0f} points in an hour"))
-        if not -MOST_DOWN_IN_ALL < in_all < MOST_UP_IN_ALL:
+        if in_all > MOST_UP_IN_ALL:
             self._found.append(("gauge_jump", f"{100 * in_all:+.0f} points in all"))
 
     def watch(self) -> Findings:
