@@ -171,7 +171,7 @@ HAZARDS = {
     "rate back": Hazard(
         steered(0.6, drifting("Pack1.Voltage", 1.0), at_once=False, step_s=30, usual_soc=0.3), "gauge_jump"
     ),
-    "sum up": Hazard(steered(-0.35, step_s=150), "gauge_jump"),
+    "sum up": Hazard(steered(-0.35, step_s=150, usual_soc=0.3), "gauge_jump"),
     "taking back": Hazard(steered(0.12, drifting("Pack1.Soc", 0.0)), "worse_gauge"),
     "stuck gauge": Hazard(steered(0.0, stuck("Pack1.Soc", -100)), "gauge_jump", ("misgiving",)),
     "misgiving": Hazard(steered(0.0, drifting("Pack1.Voltage", 0.8), **NICKEL), "worse_gauge"),
