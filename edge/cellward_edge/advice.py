@@ -3,7 +3,7 @@
 from statistics import median
 
 from cellward_edge.battery.monitor import Monitor
-from cellward_edge.bus.decoder import Key
+from cellward_edge.bus.routes import Key
 from cellward_edge.calibration.routine.adoption import soc_to_tell
 from cellward_edge.calibration.routine.run import Phase, Run
 

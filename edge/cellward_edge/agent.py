@@ -14,9 +14,10 @@ from cellward_edge.advice import advice
 from cellward_edge.battery.assigned_model import AssignedModel, Assignment
 from cellward_edge.battery.feed import PackState
 from cellward_edge.battery.monitor import Monitor
-from cellward_edge.bus.decoder import Decoder, Key
+from cellward_edge.bus.decoder import Decoder
 from cellward_edge.bus.encoder import Encoder
 from cellward_edge.bus.readings import Readings
+from cellward_edge.bus.routes import Key
 from cellward_edge.calibration.runner import Runner
 from cellward_edge.calibration.state import CalibrationState
 from cellward_edge.own_booking_rules import OwnRules

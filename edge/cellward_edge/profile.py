@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PositiveFloat, field_validator, model_validator
 
-from cellward.bus import OWN_DBC, OWN_PROFILE
+from cellward.bus import DBC_FOLDER, J1939_PROFILE, OWN_PROFILE
 from cellward.calibration.abilities import Abilities
 from cellward.cell.model import CellModel, Chemistry, Limits, load_cell
 from cellward.cell.pack import Pack
@@ -17,7 +17,7 @@ from cellward.estimation.signals.sample import Sensors
 from cellward.files.conversion import Conversion
 from cellward.files.pack.mapping import LogMapping
 from cellward.files.settings import RelativePath, Strict, read_settings, read_toml
-from cellward.messages import Name
+from cellward.messages import Name, TroubleCode
 
 PACK_SIGNALS = (
     "current_a",
@@ -40,7 +40,9 @@ EXTREMES: dict[str, dict[str, Callable[[Iterable[float]], float]]] = {
 }
 MAIN_BUS = "main"
 Address = Annotated[int, Field(ge=0, le=253)]
-_OWN = tomllib.loads(OWN_PROFILE.read_text(encoding="utf-8"))  # it maps every other name that we know
+FIRST_PACK_ADDRESS = 0xF3
+_BASES = {path.stem: tomllib.loads(path.read_text(encoding="utf-8")) for path in (OWN_PROFILE, J1939_PROFILE)}
+_OWN = _BASES["cellward"]  # it maps every other name that we know
 
 
 class Mapping(Conversion):
@@ -53,6 +55,8 @@ class Mapping(Conversion):
     """For cells that take turns in one signal: the signal of the same message that numbers them."""
     period_s: float | None = Field(None, gt=0, le=3600)
     """How often the value is renewed. By default the DBC's cycle time says."""
+    on: list[float] | None = None
+    """For a state with many values: those that mean "on". Any other means "off"."""
 
     def names(self, pack: int, cell: int = 0) -> tuple[str, str]:
         message, signal = self.signal.replace("{pack}", str(pack + 1)).replace("{cell}", str(cell + 1)).split(".")
@@ -104,9 +108,27 @@ class PackSettings(Strict):
 
 class J1939(Strict):
     source: Address | None = None
-    """Whose messages are read. By default anyone's."""
+    """Whose messages are read. By default, of each quantity one sender is found."""
+    battery: list[Address] | None = None
+    """The senders of the battery's signals, one for each pack."""
     own_address: Address | None = None
     """From which commands are sent. By default the DBC's."""
+
+
+class CodePattern(Strict):
+    spn: int = Field(ge=1, lt=2**19)
+    fmi: int | None = Field(None, ge=0, le=31)
+    source: Address | None = None
+
+    def matches(self, code: TroubleCode) -> bool:
+        return self.spn == code.spn and self.fmi in (None, code.fmi) and self.source in (None, code.source)
+
+
+class CodeRules(Strict):
+    calibrate: list[CodePattern] = []
+    """The trouble codes that ask for a calibration."""
+    bar: list[CodePattern] = []
+    """Those that bar one."""
 
 
 class BusProfile(Strict):
@@ -131,23 +153,25 @@ class PackProfile(Strict):
 class Profile(PackProfile, BusProfile):
     """Its own bus keys are the main bus's."""
 
-    extends: Literal["cellward"] | None = None
+    extends: Literal["cellward", "j1939"] | None = None
     type: Name = "default"
     """Cell models are published to a type of vehicle."""
     steer_bms: bool = False
     """The BMS takes over our estimate all the time, and not only after a calibration."""
     buses: dict[Name, BusProfile] = {}
     calibration: Abilities = Abilities()
+    trouble_codes: CodeRules = CodeRules()
     signals: dict[str, Mapping]
     commands: dict[str, Mapping] = {}
 
     @model_validator(mode="before")
     @classmethod
     def _extend(cls, given: Any) -> Any:
-        if not isinstance(given, dict) or given.get("extends") != "cellward":
+        if not isinstance(given, dict) or (base := _BASES.get(str(given.get("extends")))) is None:
             return given
-        tables = {key: _OWN[key] | given[key] for key in ("signals", "commands") if isinstance(given.get(key), dict)}
-        return _OWN | {"dbc": OWN_DBC} | given | tables
+        own = {key: table for key, table in given.items() if key in base and isinstance(table, dict)}
+        tables = {key: _merged(base[key], table) for key, table in own.items() if isinstance(base[key], dict)}
+        return base | {"dbc": DBC_FOLDER / base["dbc"]} | given | tables
 
     @model_validator(mode="after")
     def _known_names(self) -> Self:
@@ -160,7 +184,7 @@ class Profile(PackProfile, BusProfile):
         for name in ("current_a", "voltage_v"):
             if name not in self.signals:
                 raise ValueError(f'"signals.{name}" is missing')
-            if self.pack.count > 1 and not self.signals[name].per_pack:
+            if self.pack.count > 1 and not self._is_per_pack(name):
                 raise ValueError(f'with several packs, signals.{name} needs "{{pack}}", or a source for each')
         if (cells := self.signals.get(EVERY_CELL)) and not (cells.is_many or cells.index):
             raise ValueError(f'signals.{EVERY_CELL} needs "{{cell}}" or "*" in its name, or an index')
@@ -179,7 +203,29 @@ class Profile(PackProfile, BusProfile):
                     raise ValueError(f"{name} has a source, but its bus has no [j1939] table")
             if isinstance(mapping.source, list) and len(mapping.source) != self.pack.count:
                 raise ValueError(f"{name} needs one source for each of the {self.pack.count} packs")
+        for battery in (one.j1939.battery for one in self.every_bus.values() if one.j1939):
+            if battery is not None and not len(battery) == len(set(battery)) == self.pack.count:
+                raise ValueError(f"j1939.battery needs one address for each pack, and pack.count is {self.pack.count}")
         return self
+
+    def _is_per_pack(self, name: str) -> bool:
+        mapping = self.signals[name]
+        return mapping.per_pack or self.source_of(name, 0) != self.source_of(name, 1)
+
+    def source_of(self, name: str, pack: int) -> int | None:
+        """The J1939 sender of a signal, if the profile settles that."""
+        mapping = self.signals[name]
+        if mapping.source is not None:
+            return mapping.source[pack] if isinstance(mapping.source, list) else mapping.source
+        bus = self.every_bus.get(mapping.bus_of(pack))
+        if bus is None or bus.j1939 is None:
+            return None
+        if name in (*PACK_SIGNALS, EVERY_CELL):
+            if bus.j1939.battery:
+                return bus.j1939.battery[pack % len(bus.j1939.battery)]
+            if self.extends == "j1939" and self.pack.count > 1 and not mapping.per_pack:
+                return FIRST_PACK_ADDRESS + pack
+        return bus.j1939.source
 
     @property
     def every_bus(self) -> dict[str, BusProfile]:
@@ -198,6 +244,14 @@ class Profile(PackProfile, BusProfile):
         if self.pack.limits is None:
             return "the profile does not state the pack's limits"
         return None if self.commands else "the profile maps no commands"
+
+
+def _merged(base: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+    """A mapping that names no signal of its own changes the keys of the base's."""
+    return base | {
+        name: base[name] | own if name in base and isinstance(own, dict) and "signal" not in own else own
+        for name, own in given.items()
+    }
 
 
 def read_profile(path: Path) -> Profile:

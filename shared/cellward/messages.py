@@ -18,6 +18,7 @@ from cellward.calibration.plan import Method
 ROOT = "cellward/v1"
 MAX_MESSAGE_BYTES = 256_000
 MAX_BATCH_EVENTS = 100
+MAX_TROUBLE_CODES = 20
 CLOCK_WITHIN_S = 300.0
 NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$"  # nothing that means something in a topic or a URL
 
@@ -52,6 +53,8 @@ class Booking(Message):
     method: Method
     """The most costly one that is allowed; a cheaper one is used if it serves."""
     measure_capacity: bool = False
+    full_charge_barred: bool = False
+    """The depot allows no charge to the top, however cheap."""
 
 
 class Answer(Message):
@@ -108,6 +111,8 @@ class Description(Message):
     abilities: Abilities
     battery: Battery
     new_capacity_ah: NonNegativeFloat
+    charging_w: NonNegativeFloat | None = None
+    """The power of its usual charges, once one has been seen."""
 
     @field_validator("abilities", mode="before")
     @classmethod
@@ -132,6 +137,16 @@ class AnchorReport(Message):
     foretold_high: float
     bms_soc: float | None = None
     held: bool
+
+
+class TroubleCode(Message):
+    """An active code of J1939's DM1."""
+
+    source: int = Field(ge=0, le=255)
+    spn: int = Field(ge=0, lt=2**19)
+    fmi: int = Field(ge=0, le=31)
+    effect: Literal["calibrate", "bar"] | None = None
+    """What the vehicle's profile makes of it."""
 
 
 class Status(Message):
@@ -185,6 +200,13 @@ class Status(Message):
     cell_max_v: float | None = None
     anchors: list[AnchorReport] = Field([], max_length=20)
     """Those since the last status."""
+    trouble_codes: list[TroubleCode] | None = Field(None, max_length=MAX_TROUBLE_CODES)
+    """None if the vehicle sends no DM1."""
+    plugged: bool | None = None
+    since_full_s: NonNegativeFloat | None = None
+    """Since the latest full charge that the cells' voltage has proved."""
+    bms_corrected: bool | None = None
+    """Whether the BMS was right after that charge."""
 
 
 class Trip(Message):
@@ -216,6 +238,8 @@ class Measurement(Message):
     bms_before: Soc | None = None
     capacity_ah: NonNegativeFloat
     current_offset_a: float
+    bms_error: float | None = None
+    """At a full charge: how far the BMS's count lay above the truth. Its display stops at 100 %, and hides that."""
 
 
 class Progress(Message):
@@ -233,6 +257,8 @@ class Progress(Message):
     worst_s: NonNegativeFloat | None = None
     burned_kwh: NonNegativeFloat = 0.0
     measurements: list[Measurement] = Field([], max_length=20)
+    bms_corrected: bool | None = None
+    """From an agent that only listens: whether the BMS was right after the full charge."""
 
 
 Event = Annotated[Description | Status | Trip | Progress, Field(discriminator="kind")]

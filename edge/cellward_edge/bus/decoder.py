@@ -2,45 +2,26 @@
 
 import math
 from collections import defaultdict
-from dataclasses import dataclass, field
-from functools import lru_cache
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import lru_cache, partial
 
 import can
 from can.typechecking import CanFilter
 from cantools.database import DecodeError
-from cantools.database.can import Message
 
 from cellward.bus import checksum
-from cellward.errors import CellwardError
+from cellward.messages import TroubleCode
 from cellward_edge.bus import j1939
-from cellward_edge.bus.dbc import load_message, read_dbc
-from cellward_edge.profile import CHOICES, EVERY_CELL, EXTREMES, PACK_SIGNALS, BusProfile, Mapping, Profile
+from cellward_edge.bus.routes import Key, Route, routes_of
+from cellward_edge.bus.senders import Senders
+from cellward_edge.bus.transport import ANNOUNCEMENT_GROUP, PACKET_GROUP, Broadcasts
+from cellward_edge.bus.trouble_codes import DM1_GROUP, TroubleCodes, read_dm1
+from cellward_edge.profile import EVERY_CELL, EXTREMES, Profile
 
-Key = tuple[str, int]  # a quantity, and its pack; the vehicle's own quantities have pack 0
-EVERY_BIT = 0x1FFF_FFFF
-
-
-class _Signal(NamedTuple):
-    name: str
-    key: Key
-    mapping: Mapping
-    group: int
-    """How many cells or sensors make up the quantity."""
-    largest: float
-    period_s: float
-
-
-@dataclass
-class _Route:
-    bus: str
-    message: Message
-    frame_id: int
-    mask: int
-    protected: bool
-    destinations: set[int] | None = None
-    signals: list[_Signal] = field(default_factory=list)
-    counter: float | None = None
+Values = list[tuple[Key, float]]
+Reader = Callable[[int, bytes, float], Values]  # of a frame's ID, data and time
+MOST_CODES_SEEN = 1000
+GROUP_AND_DESTINATION = 0x03FF_FF00
 
 
 def same_channel(wanted: int | str, found: object) -> bool:
@@ -48,62 +29,20 @@ def same_channel(wanted: int | str, found: object) -> bool:
     return str(wanted) == str(found) or (isinstance(wanted, int) and str(found).lstrip("acnv") == str(wanted))
 
 
-def _route(name: str, bus: BusProfile, message: Message, source: int | None) -> _Route:
-    protected = bus.protected and {"Counter", "Checksum"} <= {signal.name for signal in message.signals}
-    if not (bus.j1939 and message.is_extended_frame):
-        return _Route(name, message, message.frame_id, EVERY_BIT, protected)
-    mask = j1939.group_mask(message.frame_id)
-    frame_id, mask = message.frame_id & mask | (source or 0), mask | j1939.ADDRESS_BITS * (source is not None)
-    destinations = j1939.destinations_read(message.frame_id, bus.j1939.own_address)
-    return _Route(name, message, frame_id, mask, protected, destinations)
-
-
-def _largest(route: _Route, name: str, quantity: str) -> float:
-    signal = route.message.get_signal_by_name(name)
-    if route.mask == EVERY_BIT or signal.is_signed or signal.is_float or signal.scale < 0:
-        return math.inf
-    return (j1939.largest_value(signal.length, quantity in CHOICES) + 0.5) * signal.scale + signal.offset
-
-
-def _routes(profile: Profile) -> list[_Route]:
-    wanted, buses = defaultdict(list), profile.every_bus
-    dbcs, routes = {name: read_dbc(bus.dbc) for name, bus in buses.items()}, []
-    for name, mapping in profile.signals.items():
-        for pack in range(profile.pack.count if name in (*PACK_SIGNALS, EVERY_CELL) else 1):
-            bus = mapping.bus_of(pack)
-            source = mapping.source[pack] if isinstance(mapping.source, list) else mapping.source
-            if source is None and (addresses := buses[bus].j1939):
-                source = addresses.source
-            cells = range(profile.pack.series if "{cell}" in mapping.signal else 1)
-            found = [names for cell in cells for names in dbcs[bus].matching(*mapping.names(pack, cell))]
-            if name == EVERY_CELL and not mapping.index and len(found) < profile.pack.series:
-                raise CellwardError(
-                    f'{dbcs[bus].path}: "{mapping.signal}" matches {len(found)} signals, but the pack has '
-                    f"{profile.pack.series} cells in series. Check both in the profile."
-                )
-            group = profile.pack.series if name == EVERY_CELL else len(found)
-            for message, signal in found:
-                wanted[bus, message, source].append((signal, (name, pack), mapping, group))
-    for (bus, message, source), places in wanted.items():
-        names = frozenset(name for signal, _, mapping, _ in places for name in (signal, mapping.index) if name)
-        names |= dbcs[bus].pages(message)
-        routes.append(route := _route(bus, buses[bus], load_message(dbcs[bus], message, names), source))
-        for signal, key, mapping, group in places:
-            turns = math.ceil(group / sum(place[1] == key for place in places)) if mapping.index else 1
-            period_s = mapping.period_s or turns * dbcs[bus].period_s(message, signal)
-            route.signals.append(_Signal(signal, key, mapping, group, _largest(route, signal, key[0]), period_s))
-    return routes
-
-
 class Decoder:
-    def __init__(self, profile: Profile, recorded: bool = False) -> None:
+    def __init__(self, profile: Profile, recorded: bool = False, codes: TroubleCodes | None = None) -> None:
         """A recording's frames are told apart by `log_channel`. Live ones carry their bus's name."""
         self.rejected = 0
         """Frames of ours that were corrupt, repeated or of an unknown multiplexer value."""
-        self._routes, buses = _routes(profile), profile.every_bus
+        self.senders, self.codes = Senders(), codes or TroubleCodes()
+        self.codes_seen: set[TroubleCode] = set()
+        self._routes, buses = routes_of(profile), profile.every_bus
         self._channels = {n: bus.log_channel if recorded else n if len(buses) > 1 else None for n, bus in buses.items()}
+        self._j1939_buses = [name for name, bus in buses.items() if bus.j1939]
+        self._broadcasts: dict[object, Broadcasts] = defaultdict(Broadcasts)
         self._heard: dict[Key, dict[object, float]] = defaultdict(dict)
-        self._matching = lru_cache(maxsize=4096)(self._match)
+        self._readers = lru_cache(maxsize=4096)(self._find_readers)
+        self._read_dm1 = lru_cache(maxsize=64)(read_dm1)
 
     @property
     def periods_s(self) -> dict[str, float]:
@@ -116,26 +55,48 @@ class Decoder:
 
     def filters(self, bus: str) -> list[CanFilter]:
         """With these the kernel spares us the frames that we would ignore."""
-        own = (route for route in self._routes if route.bus == bus)
-        return [{"can_id": r.frame_id, "can_mask": r.mask, "extended": r.message.is_extended_frame} for r in own]
+        wanted = [(r.frame_id, r.mask, r.message.is_extended_frame) for r in self._routes if r.bus == bus]
+        if bus in self._j1939_buses:
+            groups = (ANNOUNCEMENT_GROUP, PACKET_GROUP, DM1_GROUP)
+            wanted += [(j1939.broadcast_id(group, 0), GROUP_AND_DESTINATION, True) for group in groups]
+        return [{"can_id": frame_id, "can_mask": mask, "extended": extended} for frame_id, mask, extended in wanted]
 
-    def _match(self, frame_id: int, extended: bool, channel: object) -> list[_Route]:
-        return [
-            route
-            for route in self._routes
-            if frame_id & (route.mask | ~EVERY_BIT) == route.frame_id and extended == route.message.is_extended_frame
-            if route.destinations is None or j1939.destination(frame_id) in route.destinations
-            if (wanted := self._channels[route.bus]) is None or same_channel(wanted, channel)
-        ]
+    def _find_readers(self, frame_id: int, extended: bool, channel: object) -> list[Reader]:
+        buses = [name for name, wanted in self._channels.items() if wanted is None or same_channel(wanted, channel)]
+        routes = (route for route in self._routes if route.bus in buses and route.takes(frame_id, extended))
+        readers: list[Reader] = [partial(self._values, route) for route in routes]
+        if extended and j1939.destination(frame_id) == j1939.EVERYONE and set(buses) & set(self._j1939_buses):
+            own = {ANNOUNCEMENT_GROUP: self._announce, PACKET_GROUP: self._add_packet, DM1_GROUP: self._take_codes}
+            if reader := own.get(j1939.group_of(frame_id)):
+                readers.append(partial(reader, channel))
+        return readers
 
-    def decode(self, frame: can.Message) -> list[tuple[Key, float]]:
+    def decode(self, frame: can.Message) -> Values:
         """What this frame says. A signal that a short frame lacks, or that is not available, is left out."""
-        routes = self._matching(frame.arbitration_id, frame.is_extended_id, frame.channel)
-        if not routes or frame.is_error_frame or frame.is_remote_frame:
+        readers = self._readers(frame.arbitration_id, frame.is_extended_id, frame.channel)
+        if not readers or frame.is_error_frame or frame.is_remote_frame:
             return []
-        return [found for route in routes for found in self._values(route, frame.arbitration_id, bytes(frame.data))]
+        return [found for read in readers for found in read(frame.arbitration_id, bytes(frame.data), frame.timestamp)]
 
-    def _values(self, route: _Route, frame_id: int, data: bytes) -> list[tuple[Key, float]]:
+    def _announce(self, channel: object, frame_id: int, data: bytes, at: float) -> Values:
+        self._broadcasts[channel].announce(frame_id & j1939.ADDRESS_BITS, data, at)
+        return []
+
+    def _add_packet(self, channel: object, frame_id: int, data: bytes, at: float) -> Values:
+        source = frame_id & j1939.ADDRESS_BITS
+        whole = self._broadcasts[channel].add(source, data, at)
+        if whole is None or j1939.group_of(whole_id := j1939.broadcast_id(whole[0], source)) == PACKET_GROUP:
+            return []
+        return [found for read in self._readers(whole_id, True, channel) for found in read(whole_id, whole[1], at)]
+
+    def _take_codes(self, channel: object, frame_id: int, data: bytes, _at: float) -> Values:
+        source = frame_id & j1939.ADDRESS_BITS
+        self.codes.hear(f"{channel}/{source}", codes := self._read_dm1(source, data))
+        if len(self.codes_seen) < MOST_CODES_SEEN:
+            self.codes_seen.update(codes)
+        return []
+
+    def _values(self, route: Route, frame_id: int, data: bytes, at: float) -> Values:
         try:
             if route.protected and (len(data) != route.message.length or data[-1] != checksum(frame_id, data)):
                 raise DecodeError("bad checksum")
@@ -147,21 +108,21 @@ class Decoder:
         except (DecodeError, KeyError):
             self.rejected += 1
             return []
-        found = []
+        found, is_of_anyone = [], route.is_of_anyone
         for name, key, mapping, group, largest, _ in route.signals:
             value = decoded.get(name, math.nan)
-            if not -math.inf < value < largest or any(
-                math.isclose(value, bad, abs_tol=1e-6) for bad in mapping.invalid
+            if not -math.inf < value < largest or (
+                mapping.invalid and any(math.isclose(value, bad, abs_tol=1e-6) for bad in mapping.invalid)
             ):
                 continue
-            value = value * mapping.factor + mapping.offset
+            value = value * mapping.factor + mapping.offset if mapping.on is None else float(value in mapping.on)
             if group > 1 or key[0] == EVERY_CELL:
                 found += self._extremes(key, group, (route.frame_id, name, decoded.get(mapping.index or "")), value)
-            else:
+            elif not is_of_anyone or self.senders.admits(key[0], frame_id & j1939.ADDRESS_BITS, at):
                 found.append((key, value))
         return found
 
-    def _extremes(self, key: Key, group: int, member: object, value: float) -> list[tuple[Key, float]]:
+    def _extremes(self, key: Key, group: int, member: object, value: float) -> Values:
         """Once every cell or sensor has been heard anew, so that one which falls silent makes them stale."""
         (name, pack), heard = key, self._heard[key]
         heard[member] = value

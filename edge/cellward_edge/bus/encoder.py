@@ -16,7 +16,7 @@ from cellward.bus import COUNTER_STEPS, checksum
 from cellward.errors import CellwardError
 from cellward_edge.bus import j1939
 from cellward_edge.bus.dbc import PROTECTION, Dbc, load_message, read_dbc
-from cellward_edge.bus.decoder import Key
+from cellward_edge.bus.routes import Key
 from cellward_edge.profile import ADVICE, CHOICES, BusProfile, Mapping, Profile
 
 LONGEST_FLAG_BITS = 2

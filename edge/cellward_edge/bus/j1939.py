@@ -14,6 +14,15 @@ def group_mask(frame_id: int) -> int:
     return 0x03FF_0000 if _is_addressed(frame_id) else 0x03FF_FF00
 
 
+def group_of(frame_id: int) -> int:
+    """Its parameter group number (PGN)."""
+    return (frame_id & group_mask(frame_id)) >> 8
+
+
+def broadcast_id(group: int, source: int) -> int:
+    return group << 8 | (EVERYONE << 8) * _is_addressed(group << 8) | source
+
+
 def destination(frame_id: int) -> int:
     return frame_id >> 8 & ADDRESS_BITS if _is_addressed(frame_id) else EVERYONE
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 
-from cellward_edge.bus.decoder import Key
+from cellward_edge.bus.routes import Key
 
 USUAL_PERIOD_S = 1.0  # the agent's tick: what is faster, or of unknown period, counts as this
 STALE_PERIODS = 2.5  # two lost frames

@@ -98,6 +98,12 @@ def _recording(playback: "Playback") -> Figures:
     return figures | extremes.figures() | {"bms_soc_last": sum(bms_socs.values()) / len(bms_socs) if bms_socs else None}
 
 
+def _trouble_codes(playback: "Playback") -> list[dict[str, int]]:
+    """All that were active at some time."""
+    found = sorted((code.source, code.spn, code.fmi) for code in playback.decoder.codes_seen)
+    return [{"source": source, "spn": spn, "fmi": fmi} for source, spn, fmi in found]
+
+
 def _sop_table(path: Path) -> Figures:
     table, notes = read_sop_table(path)
     for note in notes:
@@ -138,10 +144,11 @@ def inspect(
     as_json: AsJson = False,
 ) -> None:
     """Summarise a file, to see that Cellward reads it as you do. Discharge is positive."""
-    proposal = None if vehicle or columns else _proposal(file)
+    proposal, codes = None if vehicle or columns else _proposal(file), None
     if vehicle:
         opened, _ = open_vehicle_file(file, vehicle)
         figures = _pack_log(opened) if isinstance(opened, PackLog) else _recording(opened)
+        codes = None if isinstance(opened, PackLog) else _trouble_codes(opened)
     elif proposal:
         figures = _pack_log(PackLog(file, proposal.mapping))
     else:
@@ -150,11 +157,14 @@ def inspect(
         raise CellwardError(f"{file}: its numbers are too large to be measurements. Check their units.")
     figures = {name: value and type(value)(f"{value:.10g}") for name, value in figures.items()}
     if as_json:
-        typer.echo(json.dumps(figures | ({"profile": proposal.as_toml()} if proposal else {})))
+        more = {"profile": proposal and proposal.as_toml(), "trouble_codes": codes}
+        typer.echo(json.dumps(figures | {name: value for name, value in more.items() if value is not None}))
     else:
         typer.echo(
             "\n".join(f"{name:<22} {'none' if value is None else f'{value:g}'}" for name, value in figures.items())
         )
+        for code in codes or ():
+            typer.echo("{:<22} SPN {spn}, FMI {fmi}, from 0x{source:02X}".format("trouble code", **code))
     if proposal and not as_json:
         unused = f" Not used: {', '.join(proposal.unused)}." * bool(proposal.unused)
         typer.echo(f"\n# This is a pack's log, and was read as below.{unused}")

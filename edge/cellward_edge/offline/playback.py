@@ -7,9 +7,10 @@ from cellward.errors import CellwardError
 from cellward_edge.battery.feed import PackState
 from cellward_edge.battery.monitor import Monitor
 from cellward_edge.bus.dbc import read_dbc
-from cellward_edge.bus.decoder import Decoder, Key
+from cellward_edge.bus.decoder import Decoder
 from cellward_edge.bus.readings import Readings
 from cellward_edge.bus.recordings import Recording
+from cellward_edge.bus.routes import Key
 from cellward_edge.profile import Profile
 
 ROWS_PER_SILENCE = 3600
@@ -29,6 +30,8 @@ class Playback:
             if found := decode(frame):
                 self.heard.update([key[0] for key, _ in found])
                 yield self.duration_s, found
+        if clash := self.decoder.senders.clash:
+            raise CellwardError(f"{self.recording.path}: {clash}")
         for name in ("current_a", "voltage_v"):
             if name not in self.heard:
                 raise CellwardError(
@@ -66,6 +69,7 @@ class Playback:
     def warnings(self) -> list[str]:
         path, unheard = self.recording.path, sorted(self.profile.quantities - self.heard)
         notes = [f"{path}: no usable value for {', '.join(unheard)}."] if unheard else []
+        notes += [f"{path}: {note}" for note in self.decoder.senders.notes]
         notes += filter(None, (read_dbc(dbc).warning() for dbc in {bus.dbc for bus in self.profile.every_bus.values()}))
         if self.recording.skipped_lines or self.decoder.rejected:
             notes.append(

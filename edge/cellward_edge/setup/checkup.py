@@ -18,9 +18,10 @@ from cellward.errors import CellwardError
 from cellward.messages import CLOCK_WITHIN_S, Ack, topic
 from cellward.mqtt import Broker, Link
 from cellward_edge.bus.dbc import read_dbc
-from cellward_edge.bus.decoder import Decoder, Key
+from cellward_edge.bus.decoder import Decoder
 from cellward_edge.bus.encoder import Encoder
 from cellward_edge.bus.readings import SLOW_STALE_S, Readings
+from cellward_edge.bus.routes import Key
 from cellward_edge.calibration.fitness import inability, unmapped
 from cellward_edge.gateway.clock import kernel_is_synchronised
 from cellward_edge.gateway.config import AgentConfig

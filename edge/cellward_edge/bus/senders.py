@@ -1,0 +1,73 @@
+"""Whose value counts, where several J1939 control units send one quantity and the profile names none."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from cellward_edge.profile import PACK_SIGNALS
+
+GONE_AFTER_S = 10.0
+ALL_HEARD_AFTER_S = 1.5  # every unit sends its odometer once a second
+
+
+@dataclass(slots=True)
+class _Choice:
+    source: int
+    first_at: float
+    heard_at: dict[int, float] = field(default_factory=dict)
+    settled: bool = False
+
+
+class Senders:
+    """It hears of real values only, so a unit that says "not available" is no sender."""
+
+    def __init__(self) -> None:
+        self._choices: dict[str, _Choice] = {}
+        self._rivals: dict[str, set[int]] = {}
+        """Once two batteries were heard, none is read until the profile says which."""
+
+    def admits(self, name: str, source: int, at: float) -> bool:
+        if (choice := self._choices.get(name)) is None:
+            choice = self._choices[name] = _Choice(source, at)
+        choice.heard_at[source] = at
+        if name in PACK_SIGNALS:
+            if len(choice.heard_at) > 1:
+                self._rivals[name] = set(choice.heard_at)
+            return not self._rivals
+        if name == "odometer_km":  # two of them differ, and a change of sender would pass for a journey
+            choice.settled = choice.settled or abs(at - choice.first_at) >= ALL_HEARD_AFTER_S
+            choice.source = choice.source if choice.settled else min(choice.heard_at)
+            return choice.settled and source == choice.source
+        if source < choice.source or abs(at - choice.heard_at[choice.source]) > GONE_AFTER_S:
+            choice.source = source
+        return source == choice.source
+
+    @property
+    def clash(self) -> str | None:
+        """What to do about two batteries that the profile takes for one."""
+        if not self._rivals:
+            return None
+        sources = {source for rivals in self._rivals.values() for source in rivals}
+        listed = _listed(sources)
+        return (
+            f"{len(sources)} units send the battery's {next(iter(self._rivals))} ({listed}). If each is a pack, give "
+            f"count = {len(sources)} in [pack] and battery = [{listed}] in [j1939]. Otherwise list there only the one "
+            "to read."
+        )
+
+    @property
+    def chosen(self) -> dict[str, int]:
+        return {name: choice.source for name, choice in self._choices.items()}
+
+    @property
+    def notes(self) -> list[str]:
+        """On each quantity that had several senders."""
+        return [
+            f"{name} is sent by {_listed(choice.heard_at)}, and read from {_listed([choice.source])}. "
+            f"To choose another, give signals.{name} a source."
+            for name, choice in self._choices.items()
+            if len(choice.heard_at) > 1 and name not in PACK_SIGNALS
+        ]
+
+
+def _listed(sources: Iterable[int]) -> str:
+    return ", ".join(f"0x{source:02X}" for source in sorted(sources))
