@@ -9,6 +9,7 @@ from cellward.cell.pack import Pack
 from cellward.estimation.estimate import Estimate
 from cellward.estimation.estimator import Estimator
 from cellward.estimation.learning.advice import advised_soc
+from cellward.estimation.learning.full_charge import ENDED_FOR_S
 from cellward.estimation.power.limits import PowerLimits
 from cellward.estimation.signals.bms import FREE_RANGE
 from cellward.estimation.signals.sample import Sample
@@ -97,9 +98,9 @@ class Monitor:
 
     def step(self, dt_s: float) -> None:
         readings, was, heard = self.readings, self.activity, False
-        for pack, pack_state in enumerate(self.pack_states):
+        for pack in readings.packs:
             if not readings.is_fresh("current_a", pack):
-                pack_state.miss(dt_s, self.bus_failed)
+                self._miss(pack, dt_s)
             else:
                 self._feed(pack, dt_s)
                 heard = True
@@ -112,6 +113,15 @@ class Monitor:
         if was != self.activity and (was == "in_use" or self.activity == "asleep"):
             for estimator in (*self.estimators, *(trial.rival for trial in self.trials)):
                 estimator.key_off()
+
+    def _miss(self, pack: int, dt_s: float) -> None:
+        """Many a bus sleeps as soon as its charge ends, and the proof must not wait for the morning."""
+        pack_state = self.pack_states[pack]
+        pack_state.miss(dt_s, self.bus_failed)
+        if pack_state.silent_s >= ENDED_FOR_S and not self.bus_failed:
+            was_full, *_ = [estimator.fall_silent() for estimator in self._with_rival(pack)]
+            if was_full:
+                pack_state.was_quiet, self.estimates[pack] = True, self.estimators[pack].estimate()
 
     def _feed(self, pack: int, dt_s: float) -> None:
         pack_state, was = self.pack_states[pack], self.pack_states[pack].own_soc

@@ -13,7 +13,7 @@ from cellward.estimation.learning.advice import advised_soc
 from cellward.estimation.learning.full_charge import FullCharge, Top
 from cellward.estimation.learning.progress import Learned, learned_of
 from cellward.estimation.learning.spread import spread_at
-from cellward.estimation.learning.track_record import Kind, TrackRecord
+from cellward.estimation.learning.track_record import Anchor, Kind, TrackRecord
 from cellward.estimation.power.circuit import GROWTH
 from cellward.estimation.power.gains import Tuning
 from cellward.estimation.power.limits import Limiter, PowerLimits
@@ -51,6 +51,7 @@ class Estimator:
         self._cell, self._bounds, self._top = pack.cell, Bounds(pack), Top.of(pack.cell)
         self._limiter = Limiter(pack, self.sensors.voltage_error_v)
         self._faults: tuple[Fault, ...] = ()
+        self._full_charge: Anchor | None = None
         if saved is None:
             self._begin(new_state(pack, self.sensors, self._tuning, initial_soc))
         else:
@@ -114,7 +115,7 @@ class Estimator:
         if tracker.collect(now, signals, history, aged_drop_v):
             self._update(resting)
         if state.knowledge and (full := state.charge.observe(now, signals, cell.capacity_ah, self._top)):
-            self._take_full_charge(full)
+            self._anchor_at_full(full)
 
     def _update(self, resting: bool) -> None:
         state, tracker = self._state, self._tracker
@@ -184,11 +185,26 @@ class Estimator:
             if reading.is_unambiguous and tracker.rest(bound):
                 self._note("rest", bound, foretold, state.signals.extremes_v(rested_v, bound.soc))
 
-    def _take_full_charge(self, full: FullCharge) -> None:
+    def _anchor_at_full(self, full: FullCharge) -> None:
         depth, deviation = full.depth(self._top, self._state.power.steady_ohm(self._point) * self._cell.capacity_ah)
         soc, error, foretold = 1 - depth / self._tracker.capacity.share, 2 * deviation, self._foretold()
         self._tracker.calibrate(soc, error)
-        self._note("full_charge", SocBound.stated(soc, error), foretold, full.extremes_v, full.ago_s)
+        found = SocBound.stated(soc, error)
+        self._full_charge = self._note("full_charge", found, foretold, full.extremes_v, full.ago_s)
+
+    def fall_silent(self) -> bool:
+        """For a bus that has been quiet for a minute. True if that has ended a full charge."""
+        if self._state.charge.top_c is None:
+            return False
+        self._state.silence.expect_sleep()
+        if full := self._state.charge.end():
+            self._anchor_at_full(full)
+        return full is not None
+
+    def take_full_charge(self) -> Anchor | None:
+        """The latest, once."""
+        found, self._full_charge = self._full_charge, None
+        return found
 
     def calibrate(self, soc: float, error: float) -> Estimate:
         """Adopt an SOC that was measured to within ±`error`."""
@@ -212,13 +228,14 @@ class Estimator:
         foretold: tuple[float, float, float],
         extremes_v: tuple[float, float] | None,
         ago_s: float = 0.0,
-    ) -> None:
+    ) -> Anchor:
         state, time_s = self._state, self.time_s - ago_s
-        state.record.add(time_s, kind, found, foretold, state.bms.take_uncorrected())
+        anchor = state.record.add(time_s, kind, found, foretold, state.bms.take_uncorrected())
         self._relocate()
         state.power.circuit.rebase(self._point)
         if extremes_v:
             state.spread = spread_at(time_s, self._curves, *extremes_v, found.soc)
+        return anchor
 
     def _report(self, may_narrow: bool, doubt: float = 0.0) -> Estimate:
         state, belief, new_ah = self._state, self._tracker.belief, self.pack.capacity_ah

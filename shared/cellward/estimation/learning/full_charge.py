@@ -19,6 +19,7 @@ ENDED_FOR_S = 60.0  # a stepped charger pauses for less
 LEAST_CHARGE, LEAST_CHARGE_S = 0.01, 240.0  # more than braking gives
 KNEE_ABOVE_PLATEAU_V = 0.11  # over the model's rested upper plateau
 KNEE_RISE_V, KNEE_WITHIN = 0.025, 0.05  # a cold or fast charge is high all along; only the knee rises like this
+SETTLED_AFTER_S, STEEP_RISE_V = 120.0, 0.08  # a short top-up must rise this much after its first polarisation
 TOP_WITHIN_V = 0.035  # of the cell's voltage limit
 TAPERED_C_RATE, SLOPED_TAPERED_C_RATE = 0.04, 0.055
 TAPERED_FOR_S, HELD_WITHIN_V = 120.0, 0.02  # a taper lasts, and holds the voltage; a charger that switches off does not
@@ -72,6 +73,9 @@ class FullChargeDetector:
     trailing_v: float = 0.0
     """The highest cell's voltage, lagged over the charge that passes."""
     trailing_c: float = 0.0
+    settled_v: float = 0.0
+    """The highest cell's voltage when the present current had flowed for two minutes."""
+    steady_s: float = 0.0
     peak_v: float = 0.0
     top_s: float = 0.0
     risen: bool = False
@@ -90,18 +94,21 @@ class FullChargeDetector:
         self.since_top += charge
         if charge_c < CHARGING_C_RATE:
             self.ended_s += now.dt_s
-            return self._end() if self.ended_s >= ENDED_FOR_S or charge_c < -DRIVING_C_RATE else None
+            return self.end() if self.ended_s >= ENDED_FOR_S or charge_c < -DRIVING_C_RATE else None
         self.charged, self.charging_s, self.ended_s = self.charged + charge, self.charging_s + now.dt_s, 0.0
         highest_v = now.voltage_v + (signals.above_v or 0.0)
-        if highest_v == highest_v and self._is_at_the_top(charge, charge_c, highest_v, top):
+        if highest_v == highest_v and self._is_at_the_top(now.dt_s, charge_c, highest_v, top):
             self.top_c, self.since_top, self.top_s = charge_c, 0.0, self.top_s + min(now.dt_s, TAPERED_FOR_S / 2)
             if signals.below_v is not None and signals.above_v is not None:
                 self.extremes_v = min(highest_v, now.voltage_v - signals.below_v), highest_v
         return None
 
-    def _is_at_the_top(self, charge: float, charge_c: float, highest_v: float, top: Top) -> bool:
+    def _is_at_the_top(self, dt_s: float, charge_c: float, highest_v: float, top: Top) -> bool:
         if not self.trailing_v or charge_c > MORE_CURRENT * self.trailing_c:  # that, and not the knee, raised it
-            self.trailing_v, self.trailing_c = highest_v, charge_c
+            self.trailing_v, self.trailing_c, self.steady_s = highest_v, charge_c, 0.0
+        if self.steady_s < SETTLED_AFTER_S:
+            self.settled_v, self.steady_s = highest_v, self.steady_s + dt_s
+        charge = charge_c * dt_s / 3600
         share = charge / (charge + KNEE_WITHIN)
         self.trailing_v += share * (highest_v - self.trailing_v)
         self.trailing_c += share * (charge_c - self.trailing_c)
@@ -110,12 +117,13 @@ class FullChargeDetector:
             return False
         if not top.flat:
             return charge_c <= SLOPED_TAPERED_C_RATE and highest_v > self.peak_v - HELD_WITHIN_V
-        rising = highest_v - self.trailing_v > KNEE_RISE_V and self.charged > KNEE_WITHIN
+        steep = highest_v - max(self.settled_v, top.knee_v) > STEEP_RISE_V
+        rising = highest_v - self.trailing_v > KNEE_RISE_V and (self.charged > KNEE_WITHIN or steep)
         self.since_rise = 0.0 if rising else self.since_rise + charge
         self.risen = rising or (self.risen and self.since_rise < KNEE_WITHIN)  # or it was the step between the plateaus
         return self.risen or charge_c <= TAPERED_C_RATE
 
-    def _end(self) -> FullCharge | None:
+    def end(self) -> FullCharge | None:
         found = None
         real = self.charged >= LEAST_CHARGE and self.charging_s >= LEAST_CHARGE_S
         real = real and (self.risen or self.top_s >= TAPERED_FOR_S)

@@ -61,16 +61,17 @@ class TrackRecord:
 
     def add(
         self, time_s: float, kind: Kind, found: SocBound, foretold: tuple[float, float, float], bms_soc: float | None
-    ) -> None:
+    ) -> Anchor:
         anchor = Anchor(time_s, kind, found.soc, 2 * found.deviation, found.factor, *foretold, bms_soc)
         if anchor.held and self.anchors and self.throughput < SAME_STATE_THROUGHPUT:
-            return
+            return anchor
         self.anchors, self.count = [*self.anchors[1 - KEPT_ANCHORS :], anchor], self.count + 1
         if not anchor.held:
             self.misses, self.streak = self.misses + 1, 0
         elif anchor.foretold_high - anchor.foretold_low <= TELLING_WIDTH and self.throughput >= TELLING_THROUGHPUT:
             self.streak += 1
         self.since_s = self.throughput = 0.0
+        return anchor
 
     def for_another_pack(self) -> "TrackRecord":
         return TrackRecord(packs=self.packs + 1)
