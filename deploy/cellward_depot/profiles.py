@@ -13,6 +13,9 @@ TEMPERATURES_IN_THE_DBC_S = 5.0
 
 def profile_settings(spec: VehicleSpec, cell: Path) -> dict[str, object]:
     """Only what a data sheet would say: nothing of this vehicle's wear or sensor errors."""
+    if spec.stock:
+        pack = {"chemistry": spec.chemistry.name, "series": spec.series, "capacity_ah": spec.capacity_ah}
+        return {"extends": "j1939", "pack": pack | {"count": spec.packs}}
     limits = limits_of(spec.chemistry, spec.capacity_ah).model_dump(exclude_defaults=True)
     return {
         "extends": "cellward",

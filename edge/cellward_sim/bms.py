@@ -53,7 +53,7 @@ class Bms:
             self.resets_by = 0.0
         if spec.corrects_itself:
             self._correct(dt_s)
-        if self.full:
+        if self.full and spec.corrects_at_full:
             self.soc = self.unaided_soc = 1.0
 
     def _correct(self, dt_s: float) -> None:

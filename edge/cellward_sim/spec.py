@@ -15,6 +15,8 @@ BUS = Abilities(
     heater_k_per_h=8,
 )
 
+STOCK = Abilities(charge_source="plug", charger_w=100_000, heater_k_per_h=8)
+
 
 @dataclass(frozen=True)
 class VehicleSpec:
@@ -53,8 +55,14 @@ class VehicleSpec:
     """With the contactors open the BMS sends a current of exactly 0, which hides its sensor's offset."""
     corrects_itself: bool = False
     """Besides at full, the BMS resets its count at empty, and after a rest on a steep part."""
+    corrects_at_full: bool = True
+    stops_at_shown_full: bool = False
+    """Its charge ends when the BMS shows 100 %, whatever the cells say."""
+    sleeps_after_s: float = 120.0
     periods_s: dict[str, float] = field(default_factory=dict)
     """Of the messages that are sent seldom, by their name without a number. Only then is `Temperatures` sent."""
+    stock: bool = False
+    """As it is sold: it speaks J1939, and takes no command."""
     seed: int = 0
 
 
@@ -103,3 +111,5 @@ class Defects:
     drifting_signals: dict[str, float] = field(default_factory=dict)
     """By how much each moves in an hour, in its unit on the bus."""
     silent_messages: set[str] = field(default_factory=set)
+    trouble_codes: list[tuple[int, int]] = field(default_factory=list)
+    """The SPN and FMI of each, on J1939."""

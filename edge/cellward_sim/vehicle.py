@@ -5,13 +5,13 @@ from random import Random
 
 import can
 
+from cellward_sim import j1939
 from cellward_sim.bms import Bms
 from cellward_sim.equipment import Charger, Circuit, Supply
 from cellward_sim.pack import Pack, share_power
 from cellward_sim.port import Port, Signals
 from cellward_sim.spec import Defects, Surroundings, VehicleSpec
 
-SLEEP_AFTER_S = 120.0
 WAKE_EVERY_S = 4 * 3600.0  # a parked BMS looks at its cells now and then
 STANDBY_W = 300.0
 TRANSFER_EFFICIENCY = 0.95
@@ -38,7 +38,8 @@ class Vehicle:
         """The largest voltage difference at which packs were ever connected."""
         self.unmet_wh = 0.0
         """Driving energy that the battery could not give."""
-        self._charged = self._topped = False
+        self._charged = False
+        self._topped_at: float | None = None
         self._sent_s, self._drift = dict[str, float](), dict[str, float]()
 
     @property
@@ -58,8 +59,11 @@ class Vehicle:
         return self.port.fresh("Command")
 
     def step(self, dt_s: float, frames: Iterable[can.Message] = ()) -> list[can.Message]:
-        self.port.receive(frames, dt_s)
+        self.port.receive(() if self.spec.stock else frames, dt_s)
         self.advance(dt_s)
+        if self.spec.stock:
+            said = self.bms, self.world, self.odometer_km, self.defects.trouble_codes, self.time_s
+            return j1939.frames(*said) if self.awake and self.supply.soc > 0 else []
         due = (item for item in self.messages().items() if self._is_due(item[0]))
         return [self.port.frame(name, self._drifted(name, values), self.defects, self.time_s) for name, values in due]
 
@@ -129,8 +133,11 @@ class Vehicle:
                 min(command["ChargeTo"] / 100, self.spec.abilities.max_soc + TEST_CHARGE_ALLOWANCE),
                 False,
             )
-        self._topped = any(bms.full for bms in self.bms) or (self._topped and self.shown_soc > 1 - RECHARGE_BELOW)
-        if self._topped or (target < 1 and self.shown_soc >= target):
+        if any(bms.full for bms in self.bms) or (self.spec.stops_at_shown_full and self.shown_soc >= 1):
+            self._topped_at = 1.0 if self.spec.corrects_at_full else self.shown_soc
+        elif self._topped_at and self.shown_soc <= self._topped_at - RECHARGE_BELOW:
+            self._topped_at = None
+        if self._topped_at or (target < 1 and self.shown_soc >= target):
             self._charged = True
         elif self.shown_soc < target - RECHARGE_BELOW or target >= 1:
             self._charged = False
@@ -140,7 +147,7 @@ class Vehicle:
         needed = self.world.key_on or charging
         kept = bool(command and command["StayAwake"])
         stirred = needed or kept or self.world.driver_request or self.idle_s > WAKE_EVERY_S
-        self.awake = bool(stirred) or self.idle_s < SLEEP_AFTER_S
+        self.awake = bool(stirred) or self.idle_s < self.spec.sleeps_after_s
         self.idle_s = 0.0 if stirred else self.idle_s + dt_s
         opened = command and command["OpenContactors"] and self.spec.abilities.opens_contactors
         can_close = self.contactors_closed or not self.defects.contactors_dead
