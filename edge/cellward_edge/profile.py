@@ -40,7 +40,7 @@ EXTREMES: dict[str, dict[str, Callable[[Iterable[float]], float]]] = {
 }
 MAIN_BUS = "main"
 Address = Annotated[int, Field(ge=0, le=253)]
-FIRST_PACK_ADDRESS = 0xF3
+FIRST_PACK_ADDRESS, MOST_PACKS = 0xF3, 4
 _BASES = {path.stem: tomllib.loads(path.read_text(encoding="utf-8")) for path in (OWN_PROFILE, J1939_PROFILE)}
 _OWN = _BASES["cellward"]  # it maps every other name that we know
 
@@ -81,7 +81,7 @@ class PackSettings(Strict):
     capacity_ah: PositiveFloat
     capacity_error: float = Field(0.06, gt=0, le=0.2)
     """A vehicle's pack may have any age."""
-    count: int = Field(1, ge=1, le=4)
+    count: int = Field(1, ge=1, le=MOST_PACKS)
     limits: Limits | None = None
     """Voltages are a cell's, and currents one pack's."""
 

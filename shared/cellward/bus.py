@@ -8,6 +8,7 @@ _PACKAGE = Path(__file__).parent
 DBC_FOLDER = _PACKAGE / "dbc" if (_PACKAGE / "dbc").is_dir() else _PACKAGE.parent.parent / "dbc"
 OWN_DBC = DBC_FOLDER / "cellward.dbc"
 OWN_PROFILE = DBC_FOLDER / "cellward.toml"
+J1939_DBC = DBC_FOLDER / "j1939.dbc"
 J1939_PROFILE = DBC_FOLDER / "j1939.toml"
 
 # A test bench that runs faster than real time ends each step with its clock, and waits for the echo.

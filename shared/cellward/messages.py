@@ -148,6 +148,9 @@ class TroubleCode(Message):
     effect: Literal["calibrate", "bar"] | None = None
     """What the vehicle's profile makes of it."""
 
+    def __str__(self) -> str:
+        return f"SPN {self.spn}, FMI {self.fmi}, from 0x{self.source:02X}"
+
 
 class Status(Message):
     kind: Literal["status"] = "status"

@@ -118,7 +118,7 @@ class Decoder:
             value = value * mapping.factor + mapping.offset if mapping.on is None else float(value in mapping.on)
             if group > 1 or key[0] == EVERY_CELL:
                 found += self._extremes(key, group, (route.frame_id, name, decoded.get(mapping.index or "")), value)
-            elif not is_of_anyone or self.senders.admits(key[0], frame_id & j1939.ADDRESS_BITS, at):
+            elif not is_of_anyone or self.senders.admits(key, frame_id & j1939.ADDRESS_BITS, at):
                 found.append((key, value))
         return found
 

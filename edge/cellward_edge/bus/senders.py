@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
+from cellward_edge.bus.routes import Key
 from cellward_edge.profile import PACK_SIGNALS
 
 GONE_AFTER_S = 10.0
@@ -21,14 +22,14 @@ class Senders:
     """It hears of real values only, so a unit that says "not available" is no sender."""
 
     def __init__(self) -> None:
-        self._choices: dict[str, _Choice] = {}
+        self._choices: dict[Key, _Choice] = {}
         self._rivals: dict[str, set[int]] = {}
         """Once two batteries were heard, none is read until the profile says which."""
 
-    def admits(self, name: str, source: int, at: float) -> bool:
-        if (choice := self._choices.get(name)) is None:
-            choice = self._choices[name] = _Choice(source, at)
-        choice.heard_at[source] = at
+    def admits(self, key: Key, source: int, at: float) -> bool:
+        if (choice := self._choices.get(key)) is None:
+            choice = self._choices[key] = _Choice(source, at)
+        choice.heard_at[source], name = at, key[0]
         if name in PACK_SIGNALS:
             if len(choice.heard_at) > 1:
                 self._rivals[name] = set(choice.heard_at)
@@ -47,27 +48,22 @@ class Senders:
         if not self._rivals:
             return None
         sources = {source for rivals in self._rivals.values() for source in rivals}
-        listed = _listed(sources)
         return (
-            f"{len(sources)} units send the battery's {next(iter(self._rivals))} ({listed}). If each is a pack, give "
-            f"count = {len(sources)} in [pack] and battery = [{listed}] in [j1939]. Otherwise list there only the one "
-            "to read."
+            f"{listed(sources)} each send the battery's {next(iter(self._rivals))}. If each is a pack, give "
+            f"count = {len(sources)} in [pack] and battery = [{listed(sources)}] in [j1939]. Otherwise list there "
+            "only the one to read."
         )
-
-    @property
-    def chosen(self) -> dict[str, int]:
-        return {name: choice.source for name, choice in self._choices.items()}
 
     @property
     def notes(self) -> list[str]:
         """On each quantity that had several senders."""
         return [
-            f"{name} is sent by {_listed(choice.heard_at)}, and read from {_listed([choice.source])}. "
+            f"{name} is sent by {listed(choice.heard_at)}, and read from {listed([choice.source])}. "
             f"To choose another, give signals.{name} a source."
-            for name, choice in self._choices.items()
+            for (name, _), choice in self._choices.items()
             if len(choice.heard_at) > 1 and name not in PACK_SIGNALS
         ]
 
 
-def _listed(sources: Iterable[int]) -> str:
+def listed(sources: Iterable[int]) -> str:
     return ", ".join(f"0x{source:02X}" for source in sorted(sources))

@@ -1,5 +1,6 @@
 """The active trouble codes of a J1939 vehicle, from each control unit's DM1."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from cellward.messages import TroubleCode
@@ -44,6 +45,10 @@ class TroubleCodes:
         found = [_judged(code, rules) for unit in self.units.values() for code in unit.codes]
         found.sort(key=lambda code: (code.effect or "none", code.source, code.spn, code.fmi))
         return found if self.units else None
+
+
+def bar_of(codes: Iterable[TroubleCode]) -> str | None:
+    return next((f"the vehicle reports {code}" for code in codes if code.effect == "bar"), None)
 
 
 def _judged(code: TroubleCode, rules: CodeRules) -> TroubleCode:

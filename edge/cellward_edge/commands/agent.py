@@ -3,6 +3,7 @@
 import json
 import logging
 import os
+import re
 import signal
 import time
 from contextlib import closing
@@ -16,6 +17,7 @@ from cellward.cell.model import Chemistry
 from cellward.errors import CellwardError
 from cellward.files.settings import read_settings
 from cellward.files.text import make_folder, replacing
+from cellward.messages import NAME_PATTERN, TroubleCode
 from cellward.options import AsJson
 from cellward_edge.bus.dbc import read_dbc
 from cellward_edge.bus.decoder import Decoder
@@ -29,12 +31,13 @@ from cellward_edge.gateway.supervision import JournalFormatter, ask_status
 from cellward_edge.profile import read_profile
 from cellward_edge.setup import checkup
 from cellward_edge.setup.draft import draft
+from cellward_edge.setup.standard_bus import draft_standard
 from cellward_edge.setup.survey import survey
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, help="Set up and run the agent on a vehicle.")
 CONFIG = Path("/etc/cellward/agent.toml")
 ConfigFile = Annotated[Path, typer.Option(help="The agent's TOML configuration.")]
-FIRST_CONFIG = """vehicle = "bus-01"
+FIRST_CONFIG = """vehicle = "{name}"
 profile = "vehicle.toml"
 state_dir = "state"  # on a gateway: /var/lib/cellward
 transmit = false
@@ -56,25 +59,32 @@ def _seen_from(folder: Path, path: Path) -> str:
 
 @app.command()
 def init(
-    dbc: Annotated[Path, typer.Option(help="The vehicle's DBC.")],
     recording: Annotated[Path, typer.Option(help="A minute of its battery's bus, best while it drives.")],
     chemistry: Annotated[Chemistry, typer.Option(help="Of its cells; take nmc for NCA too.")],
     capacity_ah: Annotated[float, typer.Option(min=0.1, max=1e5, help="Of the pack when new.")],
+    dbc: Annotated[Path | None, typer.Option(help="The vehicle's DBC. Standard J1939 needs none.")] = None,
+    name: Annotated[str, typer.Option(help="The vehicle's name in the cloud.")] = "bus-01",
     series: Annotated[int | None, typer.Option(min=1, max=1000, help="Cells in series. Default: a guess.")] = None,
     folder: Annotated[Path, typer.Option("--dir", help="Where to write vehicle.toml and agent.toml.")] = Path(),
 ) -> None:
-    """Draft a profile from a DBC and a short recording, and a configuration that plays that recording."""
+    """Draft a profile from a short recording, and a configuration that plays that recording."""
     profile, config = folder / "vehicle.toml", folder / "agent.toml"
     if profile.exists():
         raise CellwardError(f"{profile} exists. Move it away, or choose another --dir.")
-    text, doubts = draft(*survey(dbc, recording), _seen_from(folder, dbc), chemistry, capacity_ah, series)
+    if not re.fullmatch(NAME_PATTERN, name):
+        raise CellwardError(f'"{name[:80]}" cannot name a vehicle. Use up to 64 letters, digits, "-", "_" and ".".')
+    if dbc:
+        text, doubts = draft(*survey(dbc, recording), _seen_from(folder, dbc), chemistry, capacity_ah, series)
+    else:
+        text, doubts = draft_standard(recording, chemistry, capacity_ah, series)
     make_folder(folder)
     with replacing(profile) as file:
         file.write(text)
     if not config.exists():
         with replacing(config) as file:
-            file.write(FIRST_CONFIG.format(recording=json.dumps(_seen_from(folder, recording), ensure_ascii=False)))
-    if warning := read_dbc(dbc).warning():
+            played = json.dumps(_seen_from(folder, recording), ensure_ascii=False)
+            file.write(FIRST_CONFIG.format(name=name, recording=played))
+    if dbc and (warning := read_dbc(dbc).warning()):
         typer.echo(warning, err=True)
     typer.echo(
         f"{text}\nThis draft is {profile}; it has {len(doubts)} points to check. Next: cellward agent check "
@@ -140,6 +150,8 @@ def _in_words(known: dict[str, Any]) -> dict[str, object]:
     limited = f"{'advice only' if known['advises'] else 'shadow'}, because {known['shadow_reason']}"
     lines["mode"] = limited if known["shadow_reason"] else "may transmit"
     lines["bus"] = "failed" if known["bus_failed"] else f"open; {known['rejected_frames']} frames rejected"
+    if known.get("senders"):
+        lines["senders"] = " ".join(known["senders"])
     if found := known["status"]:
         shown = "nothing" if found["bms_soc"] is None else f"{found['bms_soc']:.1%}"
         age = f"; figures from {time.ctime(found['measured_at'])}" if found["measured_at"] else ""
@@ -156,6 +168,8 @@ def _in_words(known: dict[str, Any]) -> dict[str, object]:
         tried = found.get("model_on_trial") and f"Version {found['model_on_trial']} runs beside it, on trial."
         lines["model"] = ". ".join(filter(None, (model, found["model_refusal"] or waiting or tried)))
         lines["faults"] = ", ".join(found["faults"] + ["alarm"] * bool(found["alarm"])) or "none"
+        if codes := found.get("trouble_codes"):
+            lines["trouble codes"] = "; ".join(str(TroubleCode(**code)) for code in codes)
         if found["alarm"]:
             lines["alarm"] = found.get("alarm_reason") or "It must be cleared before anything runs."
     else:
@@ -174,7 +188,7 @@ def status(config: ConfigFile = CONFIG, as_json: AsJson = False) -> None:
     """Show what the running agent knows."""
     answer = ask_status(read_settings(config, AgentConfig).state_dir)
     typer.echo(
-        answer if as_json else "\n".join(f"{key:<13}{value}" for key, value in _in_words(json.loads(answer)).items())
+        answer if as_json else "\n".join(f"{key:<14}{value}" for key, value in _in_words(json.loads(answer)).items())
     )
 
 

@@ -18,6 +18,7 @@ from cellward.files.log import read_log
 from cellward.files.pack.log import PackLog
 from cellward.files.pack.proposal import Proposal, propose
 from cellward.files.table import NoHeaderError
+from cellward.messages import TroubleCode
 from cellward.options import AsJson, Columns, PositiveWay
 from cellward_edge.offline.sources import open_vehicle_file
 
@@ -98,10 +99,9 @@ def _recording(playback: "Playback") -> Figures:
     return figures | extremes.figures() | {"bms_soc_last": sum(bms_socs.values()) / len(bms_socs) if bms_socs else None}
 
 
-def _trouble_codes(playback: "Playback") -> list[dict[str, int]]:
+def _trouble_codes(playback: "Playback") -> list[TroubleCode]:
     """All that were active at some time."""
-    found = sorted((code.source, code.spn, code.fmi) for code in playback.decoder.codes_seen)
-    return [{"source": source, "spn": spn, "fmi": fmi} for source, spn, fmi in found]
+    return sorted(playback.decoder.codes_seen, key=lambda code: (code.source, code.spn, code.fmi))
 
 
 def _sop_table(path: Path) -> Figures:
@@ -157,14 +157,15 @@ def inspect(
         raise CellwardError(f"{file}: its numbers are too large to be measurements. Check their units.")
     figures = {name: value and type(value)(f"{value:.10g}") for name, value in figures.items()}
     if as_json:
-        more = {"profile": proposal and proposal.as_toml(), "trouble_codes": codes}
+        listed = None if codes is None else [code.model_dump(exclude={"effect"}) for code in codes]
+        more = {"profile": proposal and proposal.as_toml(), "trouble_codes": listed}
         typer.echo(json.dumps(figures | {name: value for name, value in more.items() if value is not None}))
     else:
         typer.echo(
             "\n".join(f"{name:<22} {'none' if value is None else f'{value:g}'}" for name, value in figures.items())
         )
         for code in codes or ():
-            typer.echo("{:<22} SPN {spn}, FMI {fmi}, from 0x{source:02X}".format("trouble code", **code))
+            typer.echo(f"{'trouble code':<22} {code}")
     if proposal and not as_json:
         unused = f" Not used: {', '.join(proposal.unused)}." * bool(proposal.unused)
         typer.echo(f"\n# This is a pack's log, and was read as below.{unused}")

@@ -131,12 +131,21 @@ def check_signals(profile: Profile, decoder: Decoder, frames: Iterable[tuple[flo
         for key, value in decoder.decode(frame):
             heard[key].append((span_s, value))
     readings = Readings(profile.pack.count, decoder.periods_s)
+    if clash := decoder.senders.clash:
+        yield Finding("senders", "fault", clash)
+        return
     for name in sorted(profile.quantities):
+        if profile.extends == "j1939" and name not in urgent and not heard[name, 0]:
+            yield Finding(name, "note", "This vehicle does not send it, and the agent does without.")
+            continue
         within_s = readings.stale_after_s(name) if name in urgent else SLOW_STALE_S
         for pack in range(profile.pack.count if name in PACK_SIGNALS else 1):
             label = name + f" of pack {pack + 1}" * (profile.pack.count > 1 and name in PACK_SIGNALS)
             series = np.array(heard[name, pack]).reshape(-1, 2)
             yield Finding(label, *_judge_signal(profile, name, series, max(span_s, 0.1), within_s, name in urgent))
+    yield from (Finding("senders", "note", note) for note in decoder.senders.notes)
+    for code in decoder.codes.active(profile.trouble_codes) or ():
+        yield Finding("trouble code", "note", f"{code}.")
     if decoder.rejected:
         yield Finding(
             "frames", "note", f"{decoder.rejected} were corrupt, repeated, or of an unknown multiplexer value."

@@ -170,6 +170,25 @@ def _mapping(name: str, best: Candidate, more: dict[str, object], source: int | 
     return f"{name} = {{ {', '.join(f'{key} = {json.dumps(value)}' for key, value in keys.items())} }}"
 
 
+def guess_series(best: dict[str, Candidate], chemistry: Chemistry, doubts: list[str]) -> int:
+    times_s = best["current_a"].good[0]
+    if "cell_min_v" in best and "cell_max_v" in best:
+        cell_v = float(np.mean([np.median(best[name].at(times_s)) for name in ("cell_min_v", "cell_max_v")]))
+    else:
+        soc = float(np.median(best["bms_soc"].at(times_s))) if "bms_soc" in best else 0.5
+        cell_v = load_cell(chemistry).tables.at(25).mean_ocv_v(soc)
+    series = round(float(np.median(best["voltage_v"].at(times_s))) / cell_v)
+    doubts.append(
+        f"`series = {series}` is a guess from the voltage, and one cell too many shifts the SOC. Take it from "
+        "the data sheet."
+    )
+    return series
+
+
+def pack_table(chemistry: Chemistry, series: int, capacity_ah: float) -> list[str]:
+    return ["", "[pack]", f'chemistry = "{chemistry}"', f"series = {series}", f"capacity_ah = {capacity_ah:g}"]
+
+
 def draft(
     found: list[Series], channels: int, dbc: str, chemistry: Chemistry, capacity_ah: float, series: int | None
 ) -> tuple[str, list[str]]:
@@ -187,33 +206,14 @@ def draft(
     cells = None if "cell_min_v" in best else every_cell(found, best["voltage_v"])
     if series is None and cells:
         series = len(cells[1])
-    if series is None:
-        cell_v = (
-            np.mean([np.median(best[n].at(times_s)) for n in ("cell_min_v", "cell_max_v")])
-            if "cell_min_v" in best
-            else None
-        )
-        usual_v = load_cell(chemistry).tables.at(25).mean_ocv_v(0.5 if soc is None else float(np.median(soc)))
-        series = round(float(np.median(volts) / (cell_v or usual_v)))
-        doubts.append(
-            f"`series = {series}` is a guess from the voltage, and one cell too many shifts the SOC. Take it from "
-            "the data sheet."
-        )
+    series = series or guess_series(best, chemistry, doubts)
     wanted = ["bms_soc", "temperature_c"] + ["cell_min_v"] * (not cells)
     doubts += [f"No signal looks like {name}." for name in wanted if name not in best]
     source = next((one.series.source for one in best.values() if one.series.source is not None), None)
     lines = [f"dbc = {json.dumps(dbc, ensure_ascii=False)}"]
     lines += [f"log_channel = {json.dumps(current.series.channel)}"] * (channels > 1)
     lines += ["", "[j1939]", f"source = 0x{source or 0:02X}"] * (source is not None)
-    lines += [
-        "",
-        "[pack]",
-        f'chemistry = "{chemistry}"',
-        f"series = {series}",
-        f"capacity_ah = {capacity_ah:g}",
-        "",
-        "[signals]",
-    ]
+    lines += [*pack_table(chemistry, series, capacity_ah), "", "[signals]"]
     for name, (first, *others) in chosen.items():
         values = first.good[1] * (first.scale or 1)
         rivals = ", ".join(list(dict.fromkeys(c.series.name for c in others if c.series.name != first.series.name))[:3])

@@ -17,6 +17,10 @@ from cellward_edge.bus.recordings import Recording
 MOST_FRAMES, MOST_VALUES, APART_S = 500_000, 3000, 0.05
 
 
+class NoKnownFrameError(CellwardError):
+    pass
+
+
 @dataclass
 class Series:
     """One signal, from one sender on one channel."""
@@ -73,5 +77,5 @@ def survey(dbc_path: Path, recording: Path) -> tuple[list[Series], int]:
                         series.values.append(float(value))  # type: ignore[arg-type]
                         series.short |= len(frame.data) != message.length
     if not found:
-        raise CellwardError(f"{recording}: none of its frames is in {dbc_path}. Are both of the battery's bus?")
+        raise NoKnownFrameError(f"{recording}: none of its frames is in {dbc_path}. Are both of the battery's bus?")
     return list(found.values()), len(channels)

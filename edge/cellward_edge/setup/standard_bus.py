@@ -1,0 +1,112 @@
+"""A first profile for a bus that carries J1939's standard battery messages, which needs no DBC."""
+
+import json
+from collections import defaultdict
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from cellward.bus import J1939_DBC, J1939_PROFILE
+from cellward.cell.model import Chemistry
+from cellward.errors import CellwardError
+from cellward.files.settings import read_toml
+from cellward_edge.bus.senders import listed
+from cellward_edge.profile import FIRST_PACK_ADDRESS, MOST_PACKS, PACK_SIGNALS
+from cellward_edge.setup.draft import RULES, Candidate, discharge_is_positive, guess_series, pack_table
+from cellward_edge.setup.survey import NoKnownFrameError, Series, survey
+
+Heard = dict[str, dict[int, Candidate]]  # by signal and sender, where it has real values
+FMS_SOC = "HSS2.RemainingCharge"
+CHARGING = 'positive = "charge"'
+CONVERSIONS = {"current_a": f", {CHARGING}", "bms_soc": ", scale = 0.01"}
+WANTED = ("bms_soc", "temperature_c", "cell_min_v", "speed_kmh")
+PACK_ADDRESSES = range(FIRST_PACK_ADDRESS, FIRST_PACK_ADDRESS + MOST_PACKS)
+
+
+def _real(found: list[Series], signals: dict[str, str]) -> Heard:
+    """On the channel that has the battery's current."""
+    rules = {signal.partition(".")[2]: RULES[name] for name, signal in signals.items() if name in RULES}
+    candidates = (Candidate(series, rules.get(series.signal.name, RULES["bms_soc"])) for series in found)
+    real = [one for one in candidates if len(one.good[1])]
+    channel = next((one.series.channel for one in real if one.series.signal.name == "Current"), None)
+    heard: Heard = defaultdict(dict)
+    for one in real:
+        if one.series.channel == channel and one.series.source is not None:
+            heard[one.series.name][one.series.source] = one
+    return heard
+
+
+@dataclass
+class _Draft:
+    heard: Heard
+    signals: dict[str, str]
+    """The signal of each quantity; with several packs, the first one's."""
+    battery: list[int] = field(default_factory=list)
+    count: int = 1
+    tables: list[str] = field(default_factory=list)
+    mappings: dict[str, str] = field(default_factory=dict)
+    """The keys that differ from the standard profile's."""
+    doubts: list[str] = field(default_factory=list)
+
+    def best(self, name: str) -> Candidate | None:
+        senders = self.heard[self.signals[name]]
+        own = [source for source in senders if source in self.battery] if name in PACK_SIGNALS else []
+        return senders[min(own or senders)] if senders else None
+
+    def find_battery(self) -> None:
+        senders = sorted(self.heard[self.signals["current_a"]])
+        # A system's own figures, beside those of its packs, would count the current twice.
+        self.battery = [source for source in senders if source not in PACK_ADDRESSES][:1] or senders
+        self.count = len(self.battery) or sum(bool(self.heard[f"Pack{n + 1}D1.Current"]) for n in range(MOST_PACKS))
+        if len(senders) > 1:
+            self.tables += ["", "[j1939]", f"battery = [{listed(self.battery)}]"]
+            what = f"{self.count} packs in parallel, each of capacity_ah" if self.count > 1 else "the whole battery"
+            self.doubts.append(f"{listed(senders)} send a battery's current. {listed(self.battery)} is read as {what}.")
+        for name in PACK_SIGNALS if not senders else ():  # each pack has parameter groups of its own
+            signal = self.signals[name].replace("HVESS", "Pack{pack}")
+            self.signals[name] = signal.replace("{pack}", "1")
+            self.mappings[name] = f'signal = "{signal}"' + CONVERSIONS.get(name, "")
+
+    def choose_senders(self) -> None:
+        if not self.best("bms_soc") and self.heard[FMS_SOC] and self.count == 1:
+            self.signals["bms_soc"] = FMS_SOC
+            self.mappings["bms_soc"] = f'signal = "{FMS_SOC}", scale = 0.01, source = 0x{min(self.heard[FMS_SOC]):02X}'
+        for name, signal in self.signals.items():
+            if name not in PACK_SIGNALS and len(senders := self.heard[signal]) > 1:
+                self.mappings[name] = f"source = 0x{min(senders):02X}"
+                self.doubts.append(f"{name} is sent by {listed(senders)}, and read from the first.")
+
+    def check_sign(self, best: dict[str, Candidate]) -> None:
+        times_s, current_a = best["current_a"].good
+        soc = best["bms_soc"].at(times_s) if "bms_soc" in best else None
+        if (positive := discharge_is_positive(current_a, best["voltage_v"].at(times_s), soc)) is None:
+            self.doubts.append("The recording does not show the current's sign, so the standard's is assumed.")
+        elif positive:
+            self.mappings["current_a"] = self.mappings.get("current_a", CHARGING).replace('"charge"', '"discharge"')
+            self.doubts.append("The current is positive when discharging, against the standard.")
+
+
+def draft_standard(
+    recording: Path, chemistry: Chemistry, capacity_ah: float, series: int | None
+) -> tuple[str, list[str]]:
+    """The profile's text, and what the integrator must check in it."""
+    try:
+        found, channels = survey(J1939_DBC, recording)
+    except NoKnownFrameError:
+        found, channels = [], 0
+    standard = {name: mapping["signal"] for name, mapping in read_toml(J1939_PROFILE)["signals"].items()}
+    draft = _Draft(_real(found, standard), standard)
+    draft.find_battery()
+    draft.choose_senders()
+    best = {name: one for name in standard if (one := draft.best(name))}
+    if "current_a" not in best or "voltage_v" not in best:
+        raise CellwardError(
+            f"{recording}: it has no current and voltage in J1939's standard battery messages (HVESSD1). "
+            "Give the vehicle's DBC with --dbc, or record the battery's bus."
+        )
+    draft.check_sign(best)
+    draft.doubts += [f"The vehicle does not send {name}." for name in WANTED if name not in best]
+    lines = ['extends = "j1939"', *[f"log_channel = {json.dumps(best['current_a'].series.channel)}"] * (channels > 1)]
+    lines += [*draft.tables, *pack_table(chemistry, series or guess_series(best, chemistry, draft.doubts), capacity_ah)]
+    lines += [f"count = {draft.count}"] * (draft.count > 1) + ["", "[signals]"] * bool(draft.mappings)
+    lines += [f"{name} = {{ {keys} }}" for name, keys in draft.mappings.items()]
+    return "\n".join([*(f"# Check: {doubt}" for doubt in draft.doubts), *lines, ""]), draft.doubts
