@@ -12,12 +12,14 @@ from cellward.estimation.state import LaterFormatError, read_state
 from cellward.messages import Desired, Event, Progress, Status
 from cellward_edge.advice import advice
 from cellward_edge.battery.assigned_model import AssignedModel, Assignment
+from cellward_edge.battery.charging_power import ChargingPower
 from cellward_edge.battery.feed import PackState
 from cellward_edge.battery.monitor import Monitor
 from cellward_edge.bus.decoder import Decoder
 from cellward_edge.bus.encoder import Encoder
 from cellward_edge.bus.readings import Readings
 from cellward_edge.bus.routes import Key
+from cellward_edge.bus.trouble_codes import TroubleCodes, bar_of
 from cellward_edge.calibration.runner import Runner
 from cellward_edge.calibration.state import CalibrationState
 from cellward_edge.own_booking_rules import OwnRules
@@ -40,6 +42,8 @@ class Saved:
     calibration: Annotated[CalibrationState, Field(alias="ledger")] = field(default_factory=CalibrationState)
     trip: OpenTrip | None = None
     assignment: Assignment = field(default_factory=Assignment)
+    codes: TroubleCodes = field(default_factory=TroubleCodes)
+    charging: ChargingPower = field(default_factory=ChargingPower)
 
 
 _SAVED = TypeAdapter(Saved)
@@ -94,11 +98,20 @@ class Agent:
         self.events: list[Event] = []
         """Those that have not been stored yet."""
         self.storage_failed = False
-        self.decoder, self._encoder = Decoder(profile), None if self.shadow else Encoder(profile)
+        self.decoder, self._encoder = Decoder(profile, codes=state.codes), None if self.shadow else Encoder(profile)
         self.model = AssignedModel(profile.pack, state.assignment, saved_model, saved_trial)
         self.monitor = Monitor(profile, self.model.pack, Readings(packs, self.decoder.periods_s), state.pack_states)
         self.runner = Runner(self.monitor, state.calibration, rules or OwnRules(), self.shadow, self.events)
-        self.reporter = EventReporter(self.monitor, self.runner, self.model, self.events, not self.shadow, state.trip)
+        self.reporter = EventReporter(
+            self.monitor,
+            self.runner,
+            self.model,
+            self.decoder,
+            self.events,
+            not self.shadow,
+            state.charging,
+            state.trip,
+        )
         self._now, self._unsaved_s = now, 0.0
         self._saved_step, self._saved_steered = self._step_reached(), self._steered
         self._saved_activity: str | None = None
@@ -135,6 +148,9 @@ class Agent:
             self.reporter.repeat()
         self.monitor.readings.take(dt_s, heard)
         self.monitor.step(dt_s)
+        self.decoder.codes.age(dt_s * self.monitor.awake)
+        self.reporter.codes = self.decoder.codes.active(self.monitor.profile.trouble_codes)
+        self.runner.bar = bar_of(self.reporter.codes or ())
         self.runner.step(now, dt_s, self.storage_failed)
         self.reporter.step(now, dt_s)
         return {} if self.shadow else _values(self.runner.commands) | advice(self.monitor, self.runner.state.run, dt_s)
@@ -178,7 +194,8 @@ class Agent:
 
     def snapshot(self) -> str:
         state = Saved(self._now, self.monitor.saved(), calibration=self.runner.state, trip=self.reporter.trip)
-        state.assignment = self.model.assignment
+        state.assignment, state.codes = self.model.assignment, self.decoder.codes
+        state.charging = self.reporter.charging
         return _SAVED.dump_json(state, by_alias=True).decode()
 
     def mark_saved(self) -> None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from cellward.messages import Booking, Desired
 from cellward_edge.calibration.routine.run import Origin, Run
+from cellward_edge.calibration.shortfall import SeenCharge
 
 REMEMBERED_IDS = 200
 RETRY_AFTER_S = 900.0
@@ -23,6 +24,8 @@ class HeldBooking:
     unfinished: Run | None = None
     """A run that was released, and still owes the vehicle its charge."""
     has_returned: bool = False
+    seen: SeenCharge = field(default_factory=SeenCharge)
+    """Where the depot charges."""
 
 
 @dataclass

@@ -7,13 +7,14 @@ from cellward.calibration.plan import Method
 from cellward.messages import Booking, Measurement
 from cellward_edge.battery.monitor import Monitor
 from cellward_edge.bus.readings import SLOW_STALE_S
+from cellward_edge.calibration.full_charges import is_right
 from cellward_edge.calibration.progress import ProgressLog
 from cellward_edge.calibration.routine import measurement
 from cellward_edge.calibration.routine.measurement import TRACE_EVERY_S, TRACE_POINTS
 from cellward_edge.calibration.routine.run import Run
 from cellward_edge.calibration.state import CalibrationState
 
-TOP_SOC, CHARGED_ABOVE_SOC = 0.9, 0.95
+TOP_SOC = 0.95
 UNBOOKED_EVERY_S = 7 * 86400.0
 
 
@@ -30,14 +31,19 @@ class RestObserver:
         if not found:
             return
         first = found[0]
-        method: Method = "charge" if first.soc > CHARGED_ABOVE_SOC else "rest"
+        method: Method = "charge" if first.soc >= TOP_SOC else "rest"
         if held is None:
             start = max(0, now - first.rested_s)
             booking = Booking(id=f"vehicle-{now:.0f}", start=start, ready_by=now, ready_soc=first.soc, method=method)
             held = state.bookings.add(booking, "vehicle", now)
         state.since_calibration_s = 0.0
         run = Run(held.booking, held.origin, method=method, measurements=found)
-        self._log.end(held, now, "done", "Measured in a rest. The agent only listens, so the BMS was not told.", run)
+        corrected = None
+        if method == "charge":
+            shown = [is_right(one.bms_before - one.soc, one.error) for one in found if one.bms_before is not None]
+            state.full_charges.note(first.rested_s, corrected := all(shown) if shown else None)
+        reason = "Measured in a rest. The agent only listens, so the BMS was not told."
+        self._log.end(held, now, "done", reason, run, corrected)
 
     def _measure(self, dt_s: float, wanted: bool, at_the_top: bool) -> list[Measurement]:
         monitor, self._wait_s = self._monitor, self._wait_s - dt_s

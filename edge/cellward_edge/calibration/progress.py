@@ -18,7 +18,15 @@ class ProgressLog:
     state: CalibrationState
     events: list[Event]
 
-    def report(self, held: HeldBooking, now: float, outcome: Outcome, reason: str, run: Run | None = None) -> None:
+    def report(
+        self,
+        held: HeldBooking,
+        now: float,
+        outcome: Outcome,
+        reason: str,
+        run: Run | None = None,
+        bms_corrected: bool | None = None,
+    ) -> None:
         progress = Progress(
             at=now,
             booking=held.booking,
@@ -26,6 +34,7 @@ class ProgressLog:
             origin=held.origin,
             reason=reason,
             driver_cancelled=held.withdrawn == BY_DRIVER,
+            bms_corrected=bms_corrected,
         )
         if run:
             record = {name: getattr(run, name) for name in ("method", "best_s", "worst_s", "burned_kwh")}
@@ -34,9 +43,17 @@ class ProgressLog:
         self.state.records = [*others[1 - KEPT_RECORDS :], progress]
         self.events.append(progress)
 
-    def end(self, held: HeldBooking, now: float, outcome: Outcome, reason: str, run: Run | None = None) -> None:
+    def end(
+        self,
+        held: HeldBooking,
+        now: float,
+        outcome: Outcome,
+        reason: str,
+        run: Run | None = None,
+        bms_corrected: bool | None = None,
+    ) -> None:
         self.state.bookings.end(held)
-        self.report(held, now, outcome, reason, run)
+        self.report(held, now, outcome, reason, run, bms_corrected)
 
     def finish(self, held: HeldBooking, now: float, run: Run) -> None:
         if run.stop_reason:

@@ -5,7 +5,7 @@ from cellward.messages import Desired, Event
 from cellward_edge.battery.monitor import Monitor
 from cellward_edge.calibration.bookings import RETRY_AFTER_S, HeldBooking
 from cellward_edge.calibration.fitness import inability
-from cellward_edge.calibration.observed import RestObserver
+from cellward_edge.calibration.listening import Listener
 from cellward_edge.calibration.own_bookings import OwnBookings
 from cellward_edge.calibration.permission import VALID_S, Permission, needs_permission
 from cellward_edge.calibration.progress import ProgressLog
@@ -24,7 +24,6 @@ FIRST_RETURN_S = 60.0
 OWED_SOC = 0.02
 WAKE_UPS_KEPT = 4  # no run starts with these, so that a restart or a hybrid's recharge finds some left
 CLOUD_WITHIN_S = 90.0  # for it to tell a restarted agent the time, and that the booking stands
-OBSERVES_ON_S = 5 * 3600.0  # past a window: a sleeping BMS shows its rested voltage only when it wakes
 
 
 class Runner:
@@ -32,9 +31,11 @@ class Runner:
         self, monitor: Monitor, state: CalibrationState, rules: OwnRules, shadow: str | None, events: list[Event]
     ) -> None:
         self.state, self._monitor, self._log = state, monitor, ProgressLog(state, events)
-        self._own, self._observer = OwnBookings(monitor, state, rules), RestObserver(monitor, state, self._log)
+        self._own, self._listener = OwnBookings(monitor, state, rules), Listener(monitor, state, self._log)
         self.inability = shadow or inability(monitor.profile, monitor.readings)
         self.permission = Permission()
+        self.bar: str | None = None
+        """Why the vehicle's trouble codes allow no calibration."""
         self.clock_known = True
         """Without it, nobody knows how much of a window is left."""
         self._parked_s = 0.0
@@ -59,6 +60,7 @@ class Runner:
             state.bookings.advance(now, dt_s)
             state.night.advance(dt_s)
             state.on_duty_s -= dt_s
+            state.full_charges.advance(dt_s)
         self._parked_s, self.permission = 0.0, Permission()
         if run:
             adoption.give_up(run, self._monitor)
@@ -84,15 +86,15 @@ class Runner:
         if asked := self._own.hear_driver(now):
             self._accept(asked, now)
         running = state.bookings.find(state.run.booking.id) if state.run else None
+        full_charge = state.full_charges.observe(monitor, dt_s)
         if self.inability and not running:
-            self._observer.step(now, dt_s)
+            self._listener.step(now, dt_s, full_charge)
         for waiting in [entry for entry in state.bookings.entries if entry is not running]:
             self._end_if_over(waiting, now)
         if self.routine and running:
             others = (entry.left_s for entry in state.bookings.entries if not entry.withdrawn)
-            facts = Facts(
-                monitor, self.supervisor, dt_s, min([running.left_s, *others]), running.withdrawn, storage_failed
-            )
+            left_s, withdrawn = min([running.left_s, *others]), running.withdrawn or self.bar
+            facts = Facts(monitor, self.supervisor, dt_s, left_s, withdrawn, storage_failed)
             self._run(self.routine, running, now, facts)
         elif not self.inability:
             self._watch_idle(now, dt_s)
@@ -114,14 +116,16 @@ class Runner:
 
     def _end_if_over(self, entry: HeldBooking, now: float) -> None:
         state, activity = self.state, self._monitor.activity
-        grace_s = OBSERVES_ON_S if self.inability and activity == "asleep" else 0.0
         if run := entry.unfinished:
             barred = self.inability or state.alarm or state.night.wake_ups_left <= 0
             if entry.left_s <= 0 or activity == "in_use" or barred:
                 self._log.finish(entry, now, run)
         elif entry.withdrawn:
-            self._log.end(entry, now, "cancelled", f"Before it began, {entry.withdrawn}.")
-        elif entry.left_s <= -grace_s:
+            when = "While the depot charged it" if entry.seen.charged else "Before it began"
+            self._log.end(entry, now, "cancelled", f"{when}, {entry.withdrawn}.")
+        elif self.inability:
+            self._listener.end_if_over(entry, now)
+        elif entry.left_s <= 0:
             self._log.end(entry, now, "missed", entry.obstacle)
 
     def _watch_idle(self, now: float, dt_s: float) -> None:
@@ -139,8 +143,6 @@ class Runner:
         elif entry.left_s <= 0:
             self._log.end(entry, now, "missed", "The window had ended when the booking arrived.")
         else:
-            if self.inability:
-                entry.obstacle = "The agent only listens, and the vehicle was not charged to the top and left to rest."
             self._log.report(entry, now, "accepted", "The vehicle holds the booking.")
 
     def _start_if_due(self, now: float, storage_failed: bool) -> None:
@@ -155,6 +157,8 @@ class Runner:
         elif run := entry.unfinished:
             run.phase, run.legs, entry.unfinished = Phase.WAKE, [], None
             self._begin(run)
+        elif self.bar:
+            entry.obstacle = f"It did not begin, because {self.bar}."
         elif not self.clock_known and entry.origin != "driver":
             entry.obstacle = "The gateway did not know the time."
         elif unplugged or entry.left_s < SHORTEST_REST_S or state.night.wake_ups_left <= WAKE_UPS_KEPT:

@@ -7,6 +7,7 @@ from pydantic import Field
 
 from cellward.messages import Progress
 from cellward_edge.calibration.bookings import Bookings
+from cellward_edge.calibration.full_charges import FullCharges
 from cellward_edge.calibration.own_downtime import OwnDowntime
 from cellward_edge.calibration.routine.run import Run
 from cellward_edge.supervisor.budgets import Night
@@ -29,3 +30,4 @@ class CalibrationState:
     """The last word on each of the latest bookings, for a cloud that has lost it."""
     since_calibration_s: float = 0.0
     own_wait_s: float = 0.0
+    full_charges: FullCharges = field(default_factory=FullCharges)

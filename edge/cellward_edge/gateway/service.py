@@ -30,6 +30,7 @@ class Service:
         """Without `clock`, the times that are passed in are taken to be right."""
         self._config, self._clock, self._now, self._retry_in_s = config, clock, now, 0.0
         self._waiting_desired = list[Desired]()
+        self._clash: str | None = None
         profile = read_profile(config.profile)
         self.store = Store(config.state_dir / "agent.db", config.outbox_events)
 
@@ -62,6 +63,9 @@ class Service:
         self._retry_in_s -= dt_s
         self.agent.reporter.dropped_events = self.store.dropped
         answer = self.agent.tick(now, dt_s, frames)
+        if (clash := self.agent.decoder.senders.clash) != self._clash:
+            self._clash = clash
+            log.error("The battery is not read. %s", clash)
         self.exchange()
         return answer
 
@@ -159,6 +163,7 @@ class Service:
                 "outbox_events": waiting,
                 "dropped_events": self.store.dropped,
                 "rejected_frames": agent.decoder.rejected,
+                "senders": [*filter(None, [self._clash]), *agent.decoder.senders.notes],
             }
         )
 

@@ -1,18 +1,22 @@
 """What the vehicle tells the cloud of itself, and when."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import fmean
 
-from cellward.messages import AnchorReport, Description, Event, Status
+from cellward.messages import MAX_TROUBLE_CODES, AnchorReport, Description, Event, Status, TroubleCode
 from cellward_edge.battery.assigned_model import AssignedModel
+from cellward_edge.battery.charging_power import ChargingPower
 from cellward_edge.battery.monitor import Monitor
+from cellward_edge.bus.decoder import Decoder
 from cellward_edge.calibration.runner import Runner
 from cellward_edge.reporting.anchors import new_anchors
 from cellward_edge.reporting.trips import OpenTrip, known
 
 STATUS_EVERY_S = {"in_use": 300.0, "charging": 300.0, "parked": 900.0, "asleep": 3600.0, "silent": 3600.0}
 CALIBRATING_STATUS_EVERY_S = 120.0
+CODES_AT_MOST_EVERY_S = 120.0
 DESCRIPTION_EVERY_S = 86400.0
 REPORTED_FAULTS = ("soc_fault", "bms_fault", "isolation_fault")
 
@@ -22,13 +26,18 @@ class EventReporter:
     monitor: Monitor
     runner: Runner
     model: AssignedModel
+    decoder: Decoder
     events: list[Event]
     transmits: bool
+    charging: ChargingPower
     trip: OpenTrip | None = None
+    codes: list[TroubleCode] | None = None
     _status_age_s: float = 0.0
     _description_age_s: float = DESCRIPTION_EVERY_S
     _last: object = None
     _described: bool = False
+    _since_full_s: float = math.inf
+    _told_codes: list[TroubleCode] | None = None
     dropped_events: int = 0
 
     def repeat(self) -> None:
@@ -38,6 +47,9 @@ class EventReporter:
     def step(self, now: float, dt_s: float) -> None:
         monitor, state = self.monitor, self.runner.state
         self._follow_trip(now, dt_s)
+        usual_w = self.charging.usual_w
+        self.charging.observe(monitor, dt_s)
+        self._described &= self.charging.usual_w == usual_w
         self._status_age_s += dt_s
         self._description_age_s += dt_s
         if (monitor.awake and not self._described) or self._description_age_s >= DESCRIPTION_EVERY_S:
@@ -50,10 +62,15 @@ class EventReporter:
         phase, refusal = state.run and state.run.phase, self.model.assignment.refusal
         question = self.runner.permission.question
         news = monitor.activity, phase, state.alarm, state.bookings.revision, refusal, monitor.bus_failed, question
+        since_full_s = state.full_charges.since_s
+        is_newly_full = since_full_s is not None and since_full_s < self._since_full_s
+        self._since_full_s = math.inf if since_full_s is None else since_full_s
+        # A code that comes and goes every second must not fill the uplink.
+        has_other_codes = self.codes != self._told_codes and self._status_age_s >= CODES_AT_MOST_EVERY_S
         every_s = CALIBRATING_STATUS_EVERY_S if state.run else STATUS_EVERY_S[monitor.activity]
         anchors = new_anchors(monitor, now)
-        if anchors or news != self._last or self._status_age_s >= every_s:
-            self._last, self._status_age_s = news, 0.0
+        if anchors or is_newly_full or has_other_codes or news != self._last or self._status_age_s >= every_s:
+            self._last, self._status_age_s, self._told_codes = news, 0.0, self.codes
             self.events.append(self.status(now, anchors))
 
     def _follow_trip(self, now: float, dt_s: float) -> None:
@@ -77,6 +94,7 @@ class EventReporter:
             abilities=self.runner.supervisor.scene.abilities,
             battery=monitor.battery(),
             new_capacity_ah=monitor.pack.capacity_ah * len(monitor.estimates),
+            charging_w=self.charging.usual_w,
         )
 
     def status(self, now: float, anchors: Sequence[AnchorReport] = ()) -> Status:
@@ -105,6 +123,7 @@ class EventReporter:
                 *filter(readings.is_on, REPORTED_FAULTS),
                 *["sensors_disagree"] * any(map(monitor.has_misgiving, readings.packs)),
                 *["can_bus_fault"] * monitor.bus_failed,
+                *["several_batteries"] * bool(self.decoder.senders.clash),
             ],
             dropped_events=self.dropped_events,
             revision=max(0, state.bookings.revision),
@@ -124,4 +143,8 @@ class EventReporter:
             imbalance_ah=round(max(imbalances_ah), 2) if imbalances_ah else None,
             cell_max_v=known(round(max(readings.each("cell_max_v")), 4)),
             anchors=list(anchors),
+            trouble_codes=self.codes and self.codes[:MAX_TROUBLE_CODES],
+            plugged=None if math.isnan(plug := readings.latest("plugged")) else bool(plug),
+            since_full_s=state.full_charges.since_s and round(state.full_charges.since_s),
+            bms_corrected=state.full_charges.bms_corrected,
         )

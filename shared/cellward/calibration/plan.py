@@ -34,6 +34,9 @@ class Situation:
     cell_c: float
     ambient_c: float
     measure_capacity: bool = False
+    full_charge_barred: bool = False
+    balance_s: float | None = None
+    """For a vehicle that the depot charges: its time at the top, in place of a rest."""
 
     def case(self, worst: bool) -> Case:
         return Case(worst, self.battery, self.abilities, self.cell_c, self.ambient_c)
@@ -150,6 +153,8 @@ def _obstacle(method: Method, situation: Situation) -> str | None:
     if not charges and (method != "rest" or situation.measure_capacity):
         return "the vehicle cannot be charged on request"
     if method == "charge" or situation.measure_capacity:
+        if situation.full_charge_barred:
+            return "the depot bars full charges for its type"
         if targets.top is None:
             return "the curve has no steep part at the top"
         if abilities.max_soc < 1:
@@ -205,7 +210,10 @@ def _stages(method: Method, situation: Situation, case: Case) -> list[tuple[str,
         rest()
     if method == "charge" or situation.measure_capacity:
         stages.append(("charge to the top", duration.charge_s(case, min(soc, 0.999), 1.0, elapsed_s())))
-        rest()
+        if situation.balance_s is None:
+            rest()
+        else:
+            stages.append(("balance", situation.balance_s))
     elif situation.abilities.charge_source != "none":
         stages.append(("recharge", duration.charge_s(case, soc, situation.ready_soc, elapsed_s())))
     return stages

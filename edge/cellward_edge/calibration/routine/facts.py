@@ -62,4 +62,5 @@ class Facts:
             monitor.coldest_c,
             UNKNOWN_AMBIENT_C if math.isnan(ambient_c) else ambient_c,
             run.booking.measure_capacity,
+            run.booking.full_charge_barred,
         )

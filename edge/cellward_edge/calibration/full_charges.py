@@ -1,0 +1,85 @@
+"""Recognising that the vehicle was charged full, and whether its BMS corrected itself there."""
+
+import math
+from dataclasses import dataclass, field
+
+from cellward.estimation.learning.track_record import Anchor
+from cellward.estimation.signals.screening import ASSUMED_TEMPERATURE_C
+from cellward.messages import Measurement
+from cellward_edge.battery.monitor import Monitor
+
+RIGHT_WITHIN = 0.015  # beyond the anchor's own error: a gauge in whole percent, and the cells' spread
+BMS_DECIDES_WITHIN_S = 300.0  # of being heard after the charge; some correct themselves only when they next wake
+LONGEST_WAIT_S = 5 * 3600.0
+PACKS_WITHIN_S = 3600.0  # packs that are full further apart were not full together
+
+
+def is_right(bms_error: float, error: float) -> bool:
+    return abs(bms_error) <= error + RIGHT_WITHIN
+
+
+@dataclass
+class FullCharges:
+    since_s: float | None = None
+    """Since the latest."""
+    bms_corrected: bool | None = None
+    found: dict[int, Measurement] = field(default_factory=dict)
+    """By pack, until every pack is full and the BMS has had its chance."""
+    waited_s: float = 0.0
+    heard_s: float = 0.0
+
+    def advance(self, dt_s: float) -> None:
+        self.since_s = None if self.since_s is None else self.since_s + dt_s
+        self.waited_s = self.waited_s + dt_s if self.found else 0.0
+
+    def observe(self, monitor: Monitor, dt_s: float) -> list[Measurement]:
+        """A full charge's measurements, once it is known what the BMS made of it."""
+        self.advance(dt_s)
+        for pack, estimator in enumerate(monitor.estimators):
+            if anchor := estimator.take_full_charge():
+                self.found.setdefault(pack, _measurement(monitor, pack, anchor))
+        if len(self.found) < len(monitor.estimators):
+            self.found, self.heard_s = self.found if self.waited_s < PACKS_WITHIN_S else {}, 0.0
+            return []
+        self.heard_s += dt_s * monitor.awake
+        corrected = self._is_bms_right(monitor)
+        if corrected is False and self.heard_s < BMS_DECIDES_WITHIN_S and self.waited_s < LONGEST_WAIT_S:
+            return []
+        found, self.found = [self.found[pack] for pack in sorted(self.found)], {}
+        self.note(self.waited_s, corrected)
+        return found
+
+    def note(self, ago_s: float, bms_corrected: bool | None) -> None:
+        self.since_s, self.bms_corrected = ago_s, bms_corrected
+
+    def _is_bms_right(self, monitor: Monitor) -> bool | None:
+        """Against our estimate, which has counted on from the anchor."""
+        verdicts = [
+            None if state.bms_soc is None else is_right(state.bms_soc - estimate.soc, self.found[pack].error)
+            for pack, (state, estimate) in enumerate(zip(monitor.pack_states, monitor.estimates, strict=True))
+        ]
+        return None if None in verdicts else all(verdicts)
+
+
+def _measurement(monitor: Monitor, pack: int, anchor: Anchor) -> Measurement:
+    def latest(name: str, otherwise: float) -> float:
+        return value if math.isfinite(value := monitor.readings.latest(name, pack)) else otherwise
+
+    def clipped(soc: float) -> float:
+        return min(1.0, max(0.0, soc))
+
+    estimate, mean_v = monitor.estimates[pack], latest("voltage_v", 0.0) / monitor.pack.series
+    return Measurement(
+        pack=pack,
+        soc=clipped(anchor.soc),
+        error=anchor.error,
+        cell_min_v=latest("cell_min_v", mean_v),
+        cell_max_v=latest("cell_max_v", mean_v),
+        cell_c=latest("temperature_c", ASSUMED_TEMPERATURE_C),
+        rested_s=0.0,
+        estimate_before=clipped(anchor.foretold),
+        bms_before=None if anchor.bms_soc is None else clipped(anchor.bms_soc),
+        bms_error=None if anchor.bms_soc is None else anchor.bms_soc - anchor.soc,
+        capacity_ah=estimate.capacity_ah,
+        current_offset_a=estimate.current_offset_a,
+    )

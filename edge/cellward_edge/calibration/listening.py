@@ -1,0 +1,73 @@
+"""The bookings of an agent that commands nothing: the depot charges, and we say what came of it."""
+
+from statistics import fmean
+
+from cellward.estimation.signals.bms import AT_FULL
+from cellward.messages import Measurement
+from cellward_edge.battery.monitor import Monitor
+from cellward_edge.calibration.bookings import HeldBooking
+from cellward_edge.calibration.observed import RestObserver
+from cellward_edge.calibration.progress import ProgressLog
+from cellward_edge.calibration.routine.run import Run
+from cellward_edge.calibration.state import CalibrationState
+
+OBSERVES_ON_S = 5 * 3600.0  # past a window, for a charge that goes on, or a bus that tells only when it wakes
+SETTLED_AFTER_S = 90.0  # of being awake and not charging; a full charge is recognised within that
+
+
+class Listener:
+    def __init__(self, monitor: Monitor, state: CalibrationState, log: ProgressLog) -> None:
+        self._monitor, self._state, self._log = monitor, state, log
+        self._rests, self._awake_s, self._idle_s = RestObserver(monitor, state, log), 0.0, 0.0
+
+    def step(self, now: float, dt_s: float, full_charge: list[Measurement]) -> None:
+        state, monitor = self._state, self._monitor
+        self._awake_s = self._awake_s + dt_s if monitor.awake else 0.0
+        self._idle_s = 0.0 if monitor.activity == "charging" else self._idle_s + dt_s
+        if full_charge:
+            state.since_calibration_s = 0.0
+            for held in [entry for entry in state.bookings.entries if not entry.withdrawn]:
+                run = Run(held.booking, held.origin, method="charge", measurements=full_charge)
+                corrected = state.full_charges.bms_corrected
+                self._log.end(held, now, "done", self._result(full_charge, corrected), run, corrected)
+        elif not state.full_charges.found:
+            self._rests.step(now, dt_s)
+        if (due := state.bookings.due(now)) and due.booking.method == "charge" and not due.withdrawn:
+            self._follow(due, now)
+
+    def _follow(self, held: HeldBooking, now: float) -> None:
+        had_charged = held.seen.charged
+        if self._monitor.has_measured:
+            held.seen.observe(self._monitor)
+        if held.seen.charged and not had_charged:
+            self._log.report(held, now, "running", "The depot is charging it.")
+
+    def end_if_over(self, held: HeldBooking, now: float) -> None:
+        """Not before the window has ended, since a charger that pauses may go on."""
+        if held.left_s > 0 or self._state.full_charges.found:
+            return
+        # One that shows full may have been topped up too briefly to prove it, and its rested voltage will.
+        stop_was_seen = held.seen.charged and held.seen.end != "unheard" and (held.seen.shown or 0) < AT_FULL
+        is_known = self._idle_s >= SETTLED_AFTER_S and (stop_was_seen or self._awake_s >= SETTLED_AFTER_S)
+        if not is_known and held.left_s > -OBSERVES_ON_S:
+            return
+        if held.booking.method != "charge":
+            self._log.end(held, now, "missed", "The vehicle did not rest on a steep part of its curve.")
+        elif not self._monitor.has_measured:
+            self._log.end(held, now, "missed", "The vehicle's bus was never heard.")
+        else:
+            self._log.end(held, now, "aborted" if held.seen.charged else "missed", held.seen.reason)
+
+    def _result(self, found: list[Measurement], corrected: bool | None) -> str:
+        errors = [one.bms_error for one in found if one.bms_error is not None]
+        if corrected is None or not errors:
+            return "It was charged full. Its BMS's SOC is not known."
+        if not corrected:
+            shown = " and ".join(f"{state.bms_soc:.0%}" for state in self._monitor.pack_states)
+            who = "the BMS did not correct itself" if len(found) == 1 else "not every pack's BMS corrected itself"
+            return f"It was charged full, but {who}: it shows {shown} at {self._monitor.mean('soc'):.0%}."
+        points = 100 * fmean(errors)
+        if abs(points) < 1:
+            return "It was charged full, and the BMS was right."
+        way = "high" if points > 0 else "low"
+        return f"It was charged full, and the BMS corrected itself. It had been {abs(points):.1f} points too {way}."
