@@ -3,7 +3,7 @@ from dataclasses import replace
 import pytest
 
 from cellward.bus import OWN_DBC
-from cellward.messages import Booking, Description, Desired, Progress, Status, Trip
+from cellward.messages import Booking, Description, Desired, Progress, Status, Trip, TroubleCode
 from cellward_depot.profiles import profile_settings
 from cellward_edge.agent import Agent
 from cellward_edge.bus.readings import Readings
@@ -148,7 +148,7 @@ def test_a_listening_agent_measures_a_full_charge_that_was_booked(cells):
     parked = Parked(cells, replace(TOPS_UP, usual_soc=1.0, soc=0.8), transmit=False)
     parked.agent.receive(Desired(revision=1, bookings=[BOOKING.model_copy(update={"method": "charge"})]))
     parked.wait(7 * HOUR)
-    assert (parked.states(), parked.said) == (["accepted", "done"], [])
+    assert (parked.states(), parked.said) == (["accepted", "running", "done"], [])
     assert parked.events()[-1].measurements[0].soc == pytest.approx(parked.vehicle.soc, abs=0.015)
 
 
@@ -273,3 +273,15 @@ def test_a_bms_that_corrects_itself_in_its_sleep_does_not_blind_us(cells):
     parked.vehicle.world.key_on = True
     parked.wait(60)
     assert 0.03 < parked.agent.monitor.mean("soc_high") - parked.agent.monitor.mean("soc_low") < 0.15
+
+
+def test_a_barring_trouble_code_keeps_a_calibration_from_starting_and_turns_one_back(cells):
+    barring = [TroubleCode(source=0xF3, spn=8075, fmi=0)]
+    for waited_s, last in ((0, "missed"), (HOUR, "aborted")):
+        parked = Parked(cells, trouble_codes={"bar": [{"spn": 8075}]})
+        parked.agent.receive(Desired(revision=1, bookings=[BOOKING]))
+        parked.wait(waited_s)
+        for _ in range(20 * 60 + 1):
+            parked.agent.decoder.codes.hear("battery", barring)
+            parked.wait(60)
+        assert (parked.states()[-1], "SPN 8075" in parked.events()[-1].reason) == (last, True)
