@@ -17,7 +17,7 @@ from cellward.files.pack.mapping import LogColumn
 from cellward.mqtt import Broker, Tls
 from cellward_cloud.config import CloudConfig
 from cellward_cloud.fleet.depots import Rules
-from cellward_cloud.ingest.screening import Kind
+from cellward_cloud.fleet.set_aside import Kind
 from cellward_cloud.notify.events import EventType
 from cellward_edge.calibration.routine.machine import TURN_BACKS
 from cellward_edge.calibration.routine.phases import PHASES

@@ -1,28 +1,16 @@
 """Telling a batch that can be stored from one that must be set aside, before the database is touched."""
 
 import json
-from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from dataclasses import dataclass
+from typing import Any, Literal
 
 from pydantic import Field, TypeAdapter, ValidationError
 
 from cellward import messages
 from cellward.errors import explain
+from cellward_cloud.fleet.set_aside import Kind, Refusal
 
-MESSAGES_PER_S, BURST = 50.0, 500.0  # an agent has one batch in flight, so only a broken one gets near this
-TRACKED_VEHICLES = 200_000
-
-Kind = Literal[
-    "malformed", "oversized", "too_deep", "too_frequent", "unknown_vehicle", "later_version", "wrong_clock", "bad_event"
-]
 _EVENT: TypeAdapter[messages.Event] = TypeAdapter(messages.Event)
-
-
-class Refusal(NamedTuple):
-    vehicle: str
-    kind: Kind
-    reason: str
-    content: bytes
 
 
 @dataclass(slots=True)
@@ -79,21 +67,3 @@ def screen(vehicle: str, payload: bytes) -> Delivery | Refusal:
         return _refusal(vehicle, payload, error)
     events = [(numbered.seq, _event(vehicle, numbered)) for numbered in envelope.events]
     return Delivery(vehicle, envelope.stream, envelope.sent_at, events, payload)
-
-
-@dataclass
-class Throttle:
-    """A token bucket for each key, kept as the time at which it is full again."""
-
-    per_s: float = MESSAGES_PER_S
-    burst: float = BURST
-    _full_at: dict[object, float] = field(default_factory=dict)
-
-    def allows(self, key: object, now: float) -> bool:
-        full_at = max(now, self._full_at.get(key, now)) + 1 / self.per_s
-        if full_at - now > self.burst / self.per_s + 1e-6:
-            return False
-        if len(self._full_at) >= TRACKED_VEHICLES:
-            self._full_at.clear()
-        self._full_at[key] = full_at
-        return True

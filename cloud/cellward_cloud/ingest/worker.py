@@ -10,14 +10,16 @@ from sqlalchemy.exc import DBAPIError, InterfaceError, OperationalError
 
 from cellward.messages import MAX_MESSAGE_BYTES, topic, vehicle_of
 from cellward.mqtt import Broker, Link
+from cellward_cloud.fleet.set_aside import KEPT_CONTENT_BYTES, Refusal, Throttle, set_aside
 from cellward_cloud.ingest import metrics
-from cellward_cloud.ingest.screening import Delivery, Refusal, Throttle, screen
-from cellward_cloud.ingest.storing import KEPT_CONTENT_BYTES, set_aside, store
+from cellward_cloud.ingest.screening import Delivery, screen
+from cellward_cloud.ingest.storing import store
 from cellward_cloud.storage.database import Database
 
 INBOX_MESSAGES, INBOX_BYTES = 5000, 20_000_000
 GROUP_MESSAGES, GROUP_BYTES, ALONE_MESSAGES = 1000, 1_000_000, 50
 IDLE_S = 0.02
+MESSAGES_PER_S, BURST = 50.0, 500.0  # an agent has one batch in flight, so only a broken one gets near this
 SET_ASIDE_PER_S, SET_ASIDE_BURST = 0.1, 5.0  # for each vehicle and kind; the metrics count them all
 SHARED = "$share/ingest/"
 
@@ -55,7 +57,7 @@ class Worker:
     ) -> None:
         self._database, self._clock, self._enrols = database, clock, enrols
         self._inbox, self._stopping = Inbox(), Event()
-        self._rate, self._complaints = Throttle(), Throttle(SET_ASIDE_PER_S, SET_ASIDE_BURST)
+        self._rate, self._complaints = Throttle(MESSAGES_PER_S, BURST), Throttle(SET_ASIDE_PER_S, SET_ASIDE_BURST)
         self._flood, self._all_complaints = Throttle(SET_ASIDE_PER_S, 1), Throttle(10, 200)
         self.link = Link(broker, [SHARED * shared + topic("+", "events")], self._queue)
         self._thread = Thread(target=self._work, name="ingest")

@@ -5,7 +5,7 @@ import pytest
 from sqlalchemy import func, select
 
 from cellward_cloud.fleet import bookings
-from cellward_cloud.ingest.screening import Throttle
+from cellward_cloud.fleet.set_aside import Throttle
 from cellward_cloud.ingest.worker import INBOX_BYTES, Inbox
 from cellward_cloud.storage.schema import Booking, BookingStep, Charge, SetAside, Telemetry, Vehicle
 from tests.cloud.delivery import MEASURED, ingest

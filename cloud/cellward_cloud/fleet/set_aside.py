@@ -1,0 +1,57 @@
+"""Messages that cannot be used are kept for a look, and a sender that floods us is held to a rate."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+from sqlalchemy import insert
+from sqlalchemy.orm import Session
+
+from cellward_cloud.storage.schema import SetAside
+
+KEPT_CONTENT_BYTES = 8000
+TRACKED_SENDERS = 200_000
+
+Kind = Literal[
+    "malformed", "oversized", "too_deep", "too_frequent", "unknown_vehicle", "later_version", "wrong_clock", "bad_event"
+]
+
+
+class Refusal(NamedTuple):
+    vehicle: str
+    kind: Kind
+    reason: str
+    content: bytes
+
+
+def set_aside(session: Session, refusals: Sequence[Refusal], now: float) -> None:
+    rows = [
+        {
+            "at": now,
+            "vehicle": name[:80],
+            "kind": kind,
+            "reason": reason[:500].replace("\0", ""),
+            "content": content[:KEPT_CONTENT_BYTES],
+        }
+        for name, kind, reason, content in refusals
+    ]
+    if rows:
+        session.execute(insert(SetAside), rows)
+
+
+@dataclass
+class Throttle:
+    """A token bucket for each key, kept as the time at which it is full again."""
+
+    per_s: float
+    burst: float
+    _full_at: dict[object, float] = field(default_factory=dict)
+
+    def allows(self, key: object, now: float) -> bool:
+        full_at = max(now, self._full_at.get(key, now)) + 1 / self.per_s
+        if full_at - now > self.burst / self.per_s + 1e-6:
+            return False
+        if len(self._full_at) >= TRACKED_SENDERS:
+            self._full_at.clear()
+        self._full_at[key] = full_at
+        return True
