@@ -25,6 +25,7 @@ NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$"  # nothing that means someth
 Name = Annotated[str, StringConstraints(pattern=NAME_PATTERN)]
 Text = Annotated[str, StringConstraints(max_length=2000, pattern=r"^[^\x00]*$")]
 Soc = Annotated[float, Field(ge=0, le=1)]
+Unclipped = Annotated[float, Field(gt=-1e6, lt=1e6)]
 Instant = Annotated[float, Field(ge=0, lt=1e10)]
 Count = Annotated[int, Field(ge=0, lt=2**62)]
 Channel = Literal["desired", "events", "ack", "model"]
@@ -131,11 +132,11 @@ class AnchorReport(Message):
     error: NonNegativeFloat
     factor: Name
     """What set that error: one of the four factors of a rest's bound, or `stated`."""
-    foretold: float
+    foretold: Unclipped
     """Not clipped: a count that has run ahead foretells more than 1. Likewise `bms_soc`."""
-    foretold_low: float
-    foretold_high: float
-    bms_soc: float | None = None
+    foretold_low: Unclipped
+    foretold_high: Unclipped
+    bms_soc: Unclipped | None = None
     held: bool
 
 

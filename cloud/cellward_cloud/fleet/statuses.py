@@ -7,7 +7,7 @@ from sqlalchemy.orm import Session
 
 from cellward_cloud.forecast.calendar import DAY_S
 from cellward_cloud.storage.database import Database
-from cellward_cloud.storage.schema import MEASURES, Charge, Telemetry, Trip, Vehicle
+from cellward_cloud.storage.schema import MEASURES, Anchor, Charge, Telemetry, Trip, Vehicle
 
 MAX_POINTS, TRACE_POINTS = 400, 200
 VEHICLES_AT_ONCE = 50
@@ -58,3 +58,4 @@ def tidy(database: Database, now: float, detail_days: float, keep_days: float) -
             session.execute(delete(Telemetry).where(Telemetry.vehicle.in_(some), Telemetry.at < keep_from))
             for table in (Trip, Charge):
                 session.execute(delete(table).where(table.vehicle.in_(some), table.start < keep_from))
+            session.execute(delete(Anchor).where(Anchor.vehicle.in_(some), Anchor.at < keep_from))

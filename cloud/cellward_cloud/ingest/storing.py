@@ -1,25 +1,36 @@
 """Storing batches: each event once, and acknowledged only after the commit."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from pydantic_core import from_json
-from sqlalchemy import Text, cast, insert, select
+from sqlalchemy import Text, cast, select
 from sqlalchemy.orm import Session
 
 from cellward import messages
 from cellward_cloud.fleet import bookings, cell_models
 from cellward_cloud.fleet.depots import adopt_twin, enrol
 from cellward_cloud.fleet.desired_state import resynchronise, wanted_bookings
+from cellward_cloud.fleet.set_aside import Refusal, set_aside
 from cellward_cloud.ingest.bulk import write_rows
-from cellward_cloud.ingest.screening import Delivery, Refusal
+from cellward_cloud.ingest.screening import Delivery
 from cellward_cloud.planning.triggers import add_to_trend
 from cellward_cloud.storage.database import Database
-from cellward_cloud.storage.schema import MEASURES, Booking, CellModel, Charge, Json, Report, SetAside, Trip, Vehicle
+from cellward_cloud.storage.schema import (
+    MEASURES,
+    Anchor,
+    Booking,
+    CellModel,
+    Charge,
+    Json,
+    Report,
+    Trip,
+    Vehicle,
+)
 
 KEPT_STREAMS = 8
-KEPT_CONTENT_BYTES = 8000
 _TELEMETRY = ("vehicle", "at", "phase", *MEASURES)
 _REPORT = ("vehicle", "last_contact", "streams", "status", "trend", "in_use_since", "charging_since")
 _LOCKED = (
@@ -42,21 +53,6 @@ class Outcome:
     refusals: list[Refusal] = field(default_factory=list)
     stored: int = 0
     events: int = 0
-
-
-def set_aside(session: Session, refusals: Sequence[Refusal], now: float) -> None:
-    rows = [
-        {
-            "at": now,
-            "vehicle": name[:80],
-            "kind": kind,
-            "reason": reason[:500].replace("\0", ""),
-            "content": content[:KEPT_CONTENT_BYTES],
-        }
-        for name, kind, reason, content in refusals
-    ]
-    if rows:
-        session.execute(insert(SetAside), rows)
 
 
 @dataclass
@@ -156,7 +152,11 @@ class _Writer:
                 set_aside(session, [event], self.now)
 
     def _status(self, report: Json, status: messages.Status) -> None:
+        if status.since_full_s is not None and status.since_full_s < _since_full_s(report):
+            report["trend"] = None
         report["status"] = vars(status)
+        for anchor in status.anchors:
+            self.session.merge(Anchor(vehicle=report["vehicle"], **anchor.model_dump(exclude={"factor"})))
         self._telemetry.append(
             {name: report["status"][name] for name in _TELEMETRY[1:]} | {"vehicle": report["vehicle"]}
         )
@@ -185,6 +185,11 @@ def _report(row: Any) -> Json:
 
 def _revision_of(report: Json) -> int:
     return int((report["status"] or {}).get("revision", 0))
+
+
+def _since_full_s(report: Json) -> float:
+    since_s: float | None = (report["status"] or {}).get("since_full_s")
+    return math.inf if since_s is None else since_s
 
 
 def _lacking_model(report: Json) -> int | None:

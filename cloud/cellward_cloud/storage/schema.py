@@ -2,7 +2,7 @@
 
 from typing import Any, ClassVar, Literal
 
-from sqlalchemy import JSON, BigInteger, Double, ForeignKey, Index, Integer, LargeBinary, String, Text
+from sqlalchemy import JSON, BigInteger, Double, ForeignKey, Index, Integer, LargeBinary, String, Text, false
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column, relationship
 
 from cellward.calibration.plan import Method
@@ -11,6 +11,7 @@ State = Literal["proposed", "approved", "accepted", "running", "done", "aborted"
 PeriodKind = Literal["duty", "idle", "workshop", "balancing"]
 Role = Literal["calendar", "viewer", "operator", "admin"]
 CredentialKind = Literal["session", "token", "invitation", "link"]
+RequestState = Literal["asked", "taken", "dropped", "refused"]
 Json = dict[str, Any]
 OPEN: tuple[State, ...] = ("proposed", "approved", "accepted", "running")
 LongId = BigInteger().with_variant(Integer, "sqlite")
@@ -27,6 +28,7 @@ class Base(DeclarativeBase):
         State: String(16),
         Method: String(16),
         PeriodKind: String(16),
+        RequestState: String(16),
     }
 
 
@@ -65,6 +67,11 @@ class Vehicle(Base):
     description: Mapped[Json | None]
     shadow: Mapped[bool] = mapped_column(default=False)
     calibrated_at: Mapped[float | None]
+    full_at: Mapped[float | None]
+    """Its latest full charge that was proved."""
+    full_due_at: Mapped[float | None]
+    bms_corrected: Mapped[bool | None]
+    """Whether its BMS was right after that charge."""
     requested_by: Mapped[str | None]
     drift: Mapped[str | None]
     need: Mapped[str | None]
@@ -178,6 +185,48 @@ class Charge(Base):
     end: Mapped[float]
 
 
+class Anchor(Base):
+    """A moment at which a pack's SOC was known without counting, and what had been said of it."""
+
+    __tablename__ = "anchors"
+    vehicle: Mapped[str] = mapped_column(ForeignKey("vehicles.id"), primary_key=True)
+    at: Mapped[float] = mapped_column(primary_key=True)
+    pack: Mapped[int] = mapped_column(BigInteger, primary_key=True)
+    kind: Mapped[str]
+    soc: Mapped[float]
+    error: Mapped[float]
+    foretold: Mapped[float]
+    foretold_low: Mapped[float]
+    foretold_high: Mapped[float]
+    bms_soc: Mapped[float | None]
+    held: Mapped[bool]
+
+
+class ChargingLink(Base):
+    """A depot's link to its charging management system."""
+
+    __tablename__ = "charging_links"
+    depot: Mapped[str] = mapped_column(ForeignKey("depots.id"), primary_key=True)
+    settings: Mapped[Json]
+    heard_at: Mapped[float | None]
+    fault: Mapped[str | None]
+    strangers: Mapped[list[Any]] = mapped_column(default=list)
+    """Some of the vehicles that it names and we do not know."""
+
+
+class Plug(Base):
+    """A vehicle at a charging point, as the charging system last told it."""
+
+    __tablename__ = "plugs"
+    depot: Mapped[str] = mapped_column(ForeignKey("charging_links.depot", ondelete="CASCADE"), primary_key=True)
+    vehicle: Mapped[str] = mapped_column(primary_key=True)
+    point: Mapped[str]
+    status: Mapped[str | None]
+    ends_at: Mapped[float | None]
+    held_by: Mapped[str | None]
+    """Another upstream system, which has a request for it."""
+
+
 class Source(Base):
     """A roster or calendar. Importing one again under the same name replaces its periods."""
 
@@ -241,6 +290,13 @@ class Booking(Base):
     note: Mapped[str] = mapped_column(default="")
     """The reason for the latest step."""
     record: Mapped[Json | None]
+    full_charge_barred: Mapped[bool] = mapped_column(default=False, server_default=false())
+    by_depot: Mapped[bool] = mapped_column(default=False, server_default=false())
+    """A full charge of a vehicle that only listens. Its window is that of the top-up."""
+    request: Mapped[RequestState | None]
+    """With the depot's charging system."""
+    by_hand: Mapped[str | None]
+    """Why it is on the night shift's list. It stays there, since the limit may have been raised."""
 
     @property
     def is_open(self) -> bool:
