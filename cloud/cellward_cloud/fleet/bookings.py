@@ -13,6 +13,7 @@ from cellward_cloud.storage.schema import OPEN, Booking, BookingStep, State, Veh
 UNCONFIRMED = " The vehicle has yet to confirm."
 FIRST_BACK_OFF_S, LONGEST_BACK_OFF_S = 3600.0, 7 * 86400.0
 BACK_OFF_GROWTH = 4
+SAME_CHARGE_S = 600.0  # a full charge is told by its age, so its time wanders
 AFTER_REFUSAL_S = 20 * 3600.0  # an operator who said no is not asked again for the same night
 
 
@@ -123,6 +124,7 @@ def _first_heard_of(session: Session, vehicle: Vehicle, booking_id: str, progres
         ends_at = 1.0 if booking.method == "charge" else booking.ready_soc
         booking.recharge_kwh = battery.energy_wh(lowest, ends_at, battery.capacity_high_ah) / 1000
         booking.charger_w = described.abilities.charger_w
+        booking.by_depot = described.shadow and booking.method == "charge" and progress.origin == "cloud"
     session.add(booking)
     session.flush()
     if progress.state in OPEN:
@@ -153,14 +155,32 @@ def follow(session: Session, vehicle: Vehicle, progress: messages.Progress, now:
     was_open = booking.state in OPEN
     step(session, booking, progress.state, progress.at, vehicle.id, progress.reason)
     if progress.measurements and progress.state != "running":
-        vehicle.calibrated_at, vehicle.failures, vehicle.urgency = min(now, progress.at), 0, 0.0
-        vehicle.requested_by = vehicle.drift = vehicle.need = vehicle.verdict = None
-        if (other := session.scalar(select(Booking).where(Booking.open_for == vehicle.id))) and not other.started_at:
-            withdraw(session, other, now, vehicle.id, "It has been calibrated meanwhile.")
+        _close_need(session, vehicle, min(now, progress.at), now, "It has been calibrated meanwhile.")
+        if progress.method == "charge":
+            vehicle.full_at, vehicle.full_due_at = vehicle.calibrated_at, None
+            vehicle.bms_corrected = progress.bms_corrected
     elif progress.driver_cancelled:
         _leave_alone(session, booking, now)
     elif was_open and progress.state not in OPEN and not booking.stop_requested:
         back_off(vehicle, min(now, progress.at))
+
+
+def _close_need(session: Session, vehicle: Vehicle, at: float, now: float, why: str) -> None:
+    vehicle.calibrated_at, vehicle.failures, vehicle.urgency = at, 0, 0.0
+    vehicle.requested_by = vehicle.drift = vehicle.need = vehicle.verdict = None
+    if (other := session.scalar(select(Booking).where(Booking.open_for == vehicle.id))) and not other.started_at:
+        withdraw(session, other, now, vehicle.id, why)
+
+
+def note_full_charge(session: Session, vehicle: Vehicle, now: float) -> None:
+    """One that the vehicle's status tells of. If it only listens, no booking could have done more."""
+    status = vehicle.report.status or {}
+    if status.get("since_full_s") is None:
+        return
+    if (at := min(now, status["at"] - status["since_full_s"])) > (vehicle.full_at or 0) + SAME_CHARGE_S:
+        vehicle.full_at, vehicle.bms_corrected = at, status.get("bms_corrected")
+        if vehicle.shadow and at > (vehicle.calibrated_at or 0):
+            _close_need(session, vehicle, at, now, "It has been charged full meanwhile.")
 
 
 def confirm(session: Session, vehicle: Vehicle, revision: int, now: float) -> None:

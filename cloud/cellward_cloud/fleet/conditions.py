@@ -8,7 +8,7 @@ from sqlalchemy.orm import Session
 from cellward.messages import Status
 from cellward_cloud.storage.schema import Report, Vehicle
 
-Condition = Literal["all", "needs_care", "silent", "shadow", "certificate"]
+Condition = Literal["all", "needs_care", "silent", "shadow", "certificate", "overdue"]
 CONDITIONS: tuple[Condition, ...] = get_args(Condition)
 SILENT_AFTER_S = 6 * 3600.0  # an agent reports at least hourly, also while its vehicle sleeps
 CERTIFICATE_WARNING_S = 60 * 86400.0
@@ -38,6 +38,8 @@ def having(query: Select[*tuple[Any, ...]], condition: Condition, now: float) ->
             return query.where(Vehicle.shadow)
         case "certificate":
             return query.where(Vehicle.certificate_expires < now + CERTIFICATE_WARNING_S, ~Vehicle.revoked)
+        case "overdue":
+            return query.where(Vehicle.full_due_at < now)
 
 
 def count_vehicles(session: Session, condition: Condition, now: float, depot: str | None = None) -> int:

@@ -3,13 +3,13 @@
 import re
 from typing import Literal
 
-from pydantic import Field, PositiveFloat, ValidationError
+from pydantic import Field, PositiveFloat, ValidationError, field_validator
 from sqlalchemy import delete, func, select, update
 from sqlalchemy.orm import Session
 
 from cellward.errors import CellwardError, explain
 from cellward.files.settings import Strict
-from cellward.messages import NAME_PATTERN
+from cellward.messages import NAME_PATTERN, Name
 from cellward_cloud.errors import UnknownError
 from cellward_cloud.forecast.calendar import Calendar
 from cellward_cloud.storage.schema import Depot, Period, Report, Source, Trip, Vehicle
@@ -32,8 +32,20 @@ class Rules(Strict):
     """Vehicles at hand to take over the duty of one that is found discharged."""
     soc_error_limit: float = Field(0.05, gt=0, le=1)
     period_days: PositiveFloat = 90.0
+    full_charge_days: float | None = Field(None, ge=1, le=3650)
+    """The longest time between full charges, as the maker requires."""
+    no_full_charge_types: list[Name] = Field([], max_length=200)
+    charger_kw: float | None = Field(None, ge=1, le=10_000)
+    """Of one charger, for a vehicle that only listens and has not been seen charging."""
+    balance_h: float = Field(1.0, ge=0, le=24)
+    """For which such a vehicle stays plugged in at the top."""
     price_per_kwh: float = Field(0.25, ge=0, le=1e6)
     currency: str = Field("EUR", pattern=r"^[^\s\x00]{1,5}$")
+
+    @field_validator("no_full_charge_types", mode="before")
+    @classmethod
+    def _empty_field(cls, given: object) -> object:
+        return [] if given is None else given
 
     @property
     def calendar(self) -> Calendar:

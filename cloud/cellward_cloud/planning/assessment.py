@@ -6,6 +6,7 @@ from cellward.calibration.plan import MARGIN_S, METHODS, Plan, Situation
 from cellward.messages import Description, Status
 from cellward_cloud.fleet.conditions import SILENT_AFTER_S, alarm_cause
 from cellward_cloud.fleet.depots import Rules
+from cellward_cloud.planning import full_charges
 from cellward_cloud.planning.commitments import Commitments
 from cellward_cloud.planning.planner import Candidate
 from cellward_cloud.planning.triggers import Evidence, Need, find_need
@@ -14,6 +15,8 @@ from cellward_cloud.storage.schema import Vehicle
 
 ALARM_URGENCY = 9.0
 NIGHT_COOLING_K = 6.0
+LOW_ARRIVAL_SOC = 0.3
+TRY_AGAIN_AFTER_S = 14 * 86400.0
 WORKSHOP_FAULTS = {
     "bms_fault",
     "isolation_fault",
@@ -30,31 +33,30 @@ def assess(vehicle: Vehicle, rules: Rules, now: float) -> Need | None:
         vehicle.verdict = "Its agent has not reported yet. Install and start it."
         return None
     status = Status.model_validate(vehicle.report.status)
-    evidence = Evidence(
-        status, vehicle.report.trend, vehicle.first_seen, vehicle.calibrated_at, vehicle.requested_by, vehicle.drift
-    )
+    history = vehicle.first_seen, vehicle.calibrated_at, vehicle.requested_by, vehicle.drift
+    evidence = Evidence(status, vehicle.report.trend, *history, vehicle.full_at, vehicle.full_due_at)
     need = find_need(evidence, rules, now)
     vehicle.need, vehicle.urgency = (need.reason, need.urgency) if need else (None, 0.0)
     if status.alarm:
         vehicle.need, vehicle.urgency = "It has raised an alarm.", ALARM_URGENCY
-    bar = _bar(vehicle, status, rules, now) if need or status.alarm else None
+    bar = _bar(vehicle, status, need, rules, now) if need or status.alarm else None
     if need is None or bar:
         vehicle.verdict = bar
         return None
     return need
 
 
-def _bar(vehicle: Vehicle, status: Status, rules: Rules, now: float) -> str | None:
+def _bar(vehicle: Vehicle, status: Status, need: Need | None, rules: Rules, now: float) -> str | None:
     if status.alarm:
         return f"{alarm_cause(status)} Have it repaired, and then clear the alarm."
-    abilities = (vehicle.description or {})["abilities"]
-    if vehicle.shadow and not (
-        abilities["charge_source"] == "plug" and abilities["charger_w"] and abilities["max_soc"] == 1
-    ):
+    if vehicle.shadow and (why := _bar_of_a_listener(vehicle, need, rules, now)):
+        return why
+    if "several_batteries" in status.faults:
         return (
-            "Its agent only listens. Have it charged to the top and left for two hours, and it is measured. "
-            "To have that booked, state its charger in its profile."
+            "Its bus has more batteries than its profile. `cellward agent status` on its gateway says what to change."
         )
+    if barring := [str(code) for code in status.trouble_codes or () if code.effect == "bar"]:
+        return f"It reports a trouble code that bars a calibration ({barring[0]}). Have the workshop mend that first."
     if now - (vehicle.report.last_contact or 0) > SILENT_AFTER_S or status.activity == "silent":
         return "It is not reporting, so it cannot be taken for idle. Check its gateway."
     if faults := WORKSHOP_FAULTS.intersection(status.faults):
@@ -64,6 +66,20 @@ def _bar(vehicle: Vehicle, status: Status, rules: Rules, now: float) -> str | No
             f"Its last booking came to nothing, so it waits until {rules.calendar.spoken(vehicle.retry_after)}. "
             "Request a calibration to skip the wait."
         )
+    return None
+
+
+def _bar_of_a_listener(vehicle: Vehicle, need: Need | None, rules: Rules, now: float) -> str | None:
+    if why := full_charges.obstacle(vehicle, rules):
+        return f"Its agent only listens, so it takes a full charge to correct its BMS, but {why}."
+    if full_charges.depots_charger(Description.model_validate(vehicle.description), rules) is None:
+        return (
+            "Its agent only listens, and has not seen it charge yet. It is booked after its first charge, or once the "
+            "depot's charger power is set."
+        )
+    in_vain = vehicle.bms_corrected is False and now - (vehicle.full_at or 0) < TRY_AGAIN_AFTER_S
+    if in_vain and not (vehicle.requested_by or (need and need.full_charge)):
+        return "Its BMS did not correct itself at its last full charge, so another would not help. Tell the workshop."
     return None
 
 
@@ -81,27 +97,32 @@ def figures(candidate: Candidate, plan: Plan) -> dict[str, object]:
     }
 
 
-def candidate(vehicle: Vehicle, need: Need, habit: Habit | None, commitments: Commitments) -> Candidate:
+def candidate(vehicle: Vehicle, need: Need, habit: Habit | None, commitments: Commitments, rules: Rules) -> Candidate:
     description, status = Description.model_validate(vehicle.description), Status.model_validate(vehicle.report.status)
     ready_soc = description.abilities.max_soc
     # A vehicle that could charge to the top may not be kept there. A hybrid goes to its cap: the long way up the
     # curve teaches its estimator what it never sees in service.
     if habit and ready_soc == 1:
         ready_soc = min(ready_soc, max(habit.leaves_with_soc, habit.duty_soc))
-    ready_soc = 1.0 if vehicle.shadow else ready_soc
+    only_full = vehicle.shadow or need.full_charge
+    ready_soc = 1.0 if only_full else ready_soc
     cell_c = 0.0 if status.cell_c is None else status.cell_c
     ambient_c = (cell_c if status.ambient_c is None else status.ambient_c) - NIGHT_COOLING_K
     situation = Situation(
         description.battery,
-        description.abilities,
+        (vehicle.shadow and full_charges.depots_charger(description, rules)) or description.abilities,
         status.soc_low,
         status.soc_high,
         ready_soc,
         cell_c,
         ambient_c,
+        full_charge_barred=vehicle.type in rules.no_full_charge_types,
+        balance_s=3600 * rules.balance_h if vehicle.shadow else None,
     )
-    # Of a vehicle with no habits yet, assume the worst: it comes back full and needs all of it.
-    arrival_soc, duty_soc = (habit.arrival_soc, habit.duty_soc) if habit else ([ready_soc] * 7, ready_soc)
+    # Of a vehicle with no habits yet, assume the worst: it needs all its charge, and comes back full if it is to be
+    # discharged, and low if it is to be charged.
+    unknown_soc = min(status.soc, LOW_ARRIVAL_SOC) if only_full else ready_soc
+    arrival_soc, duty_soc = (habit.arrival_soc, habit.duty_soc) if habit else ([unknown_soc] * 7, ready_soc)
     return Candidate(
         vehicle.id,
         need,
@@ -110,5 +131,6 @@ def candidate(vehicle: Vehicle, need: Need, habit: Habit | None, commitments: Co
         arrival_soc,
         duty_soc,
         *commitments.of(vehicle.id),
-        methods=("charge",) if vehicle.shadow else METHODS,
+        methods=("charge",) if only_full else METHODS,
+        usual_soc=habit.lately_leaves_with_soc if habit else 0.0,
     )

@@ -15,6 +15,7 @@ from cellward_cloud.planning.windows import KNOWN_HORIZON_S, Span, Window, forec
 URGENT_HORIZON_S = 1.5 * DAY_S  # for a need that cannot wait, a later window counts only if there is no earlier one
 SLACK_S = 3 * 3600.0  # the most of a long known downtime that is held beyond the worst case
 LEEWAY_S = MARGIN_S + 900.0  # the vehicle checks its own margin again after parking, waking and testing
+LONGEST_FULL_S = 4 * 3600  # how much earlier than need be a crowded depot may charge a vehicle full
 SAME_WASTE_KWH = 5.0
 WORTH_WAITING = 0.7  # a later night is waited for if it burns less than this share of tonight's
 
@@ -37,6 +38,12 @@ class Candidate:
     idle: Sequence[Window] = ()
     duties: Sequence[Span] = ()
     methods: Sequence[Method] = METHODS
+    usual_soc: float = 0.0
+    """Where its ordinary charge ends."""
+
+    @property
+    def by_depot(self) -> bool:
+        return self.situation.balance_s is not None
 
 
 @dataclass(frozen=True)
@@ -111,7 +118,7 @@ class Planner:
         situation = candidate.situation
         if candidate.parked and start <= self._now + BIN_S:
             return (situation.soc_low + situation.soc_high) / 2
-        if not from_arrival and situation.abilities.charge_source == "plug":
+        if not from_arrival and situation.abilities.charge_source == "plug" and not candidate.by_depot:
             return situation.ready_soc
         return candidate.arrival_soc[
             self._calendar.local(start - 6 * 3600).weekday()
@@ -137,7 +144,8 @@ class Planner:
         known = known_windows(candidate.idle, candidate.duties, self._now, KNOWN_HORIZON_S)
         for method, tonight in self._tonight(search):
             for window in known:
-                yield from self._within_known(search, method, window)
+                within = self._at_the_end_of_known if candidate.by_depot else self._within_known
+                yield from within(search, method, window)
             if isinstance(tonight, Plan) and (chances := search.chances.get(_slot_s(tonight))):
                 for window in forecast_windows(self._starts, _slot_s(tonight), *chances, candidate.duties):
                     plan = search.plan(method, self._soc_at(candidate, window.start, window.from_arrival))
@@ -150,6 +158,22 @@ class Planner:
             if isinstance(plan, Plan) and (end := start + plan.worst_s + LEEWAY_S) <= known.end:
                 for slack_s in (SLACK_S, 0.0):
                     yield Window(start, min(known.end, end + slack_s), known.basis), plan
+
+    def _at_the_end_of_known(self, search: _Search, method: Method, known: Window) -> Iterator[tuple[Window, Plan]]:
+        """As late as can be, and then earlier, for a crowded depot."""
+        plan = search.plan(method, self._soc_at(search.candidate, known.start, from_arrival=True))
+        for earlier_s in range(0, LONGEST_FULL_S + 1, 2 * BIN_S):
+            end = min(known.end, self._now + KNOWN_HORIZON_S) - earlier_s
+            if isinstance(plan, Plan) and known.start + plan.worst_s + LEEWAY_S <= end:
+                yield Window(known.start, end, known.basis), plan
+
+    @staticmethod
+    def _top_up(search: _Search, window: Window, whole: Plan) -> tuple[Window, Plan]:
+        """The whole charge fits the window. Its ordinary part is left alone, and the rest is booked at the end."""
+        plan = search.plan("charge", search.candidate.usual_soc)
+        plan = plan if isinstance(plan, Plan) and plan.worst_s < whole.worst_s else whole
+        start = (window.end - plan.worst_s - LEEWAY_S) // BIN_S * BIN_S
+        return replace(window, start=max(window.start, start)), plan
 
     def _best(self, search: _Search) -> Proposal | str:
         candidate, obstacle = search.candidate, None
@@ -167,7 +191,8 @@ class Planner:
                 (window.start - self._now) // DAY_S,
             )
 
-        for window, plan in sorted(self._options(search), key=cost):
+        for option in sorted(self._options(search), key=cost):
+            window, plan = self._top_up(search, *option) if candidate.by_depot else option
             blocked = self._load.obstacle(window.start, window.end, candidate.situation.abilities.charger_w)
             if not blocked:
                 return self._better_night(search, window, plan) or self._proposal(candidate, window, plan)

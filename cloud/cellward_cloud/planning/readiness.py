@@ -50,6 +50,7 @@ def risk_of(booking: Booking, vehicle: Vehicle, now: float) -> str | None:
 def watch(session: Session, now: float) -> None:
     under_way = select(Booking, Vehicle).join(Vehicle, Booking.vehicle == Vehicle.id)
     under_way = under_way.where(Booking.state.in_(WATCHED), Booking.ready_by > now - SHOWN_AFTER_S)
+    under_way = under_way.where(~Booking.by_depot)  # a top-up that fails takes nothing from the vehicle
     found = session.execute(under_way.order_by(Booking.started_at.nulls_first())).all()
     latest = {vehicle.id: booking for booking, vehicle in found}
     for booking, vehicle in found:

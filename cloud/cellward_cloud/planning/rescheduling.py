@@ -7,7 +7,7 @@ from sqlalchemy.orm import Session
 from cellward.calibration.plan import hours, plan_for
 from cellward_cloud.errors import ConflictError
 from cellward_cloud.fleet import bookings
-from cellward_cloud.fleet.depots import rules_of
+from cellward_cloud.fleet.depots import Rules, rules_of
 from cellward_cloud.forecast.calendar import DAY_S
 from cellward_cloud.planning.assessment import candidate, figures
 from cellward_cloud.planning.commitments import Commitments, load_agenda, present_load
@@ -18,9 +18,9 @@ from cellward_cloud.storage.schema import Booking, Vehicle
 CHARGER_STARTS_S = 1800.0
 
 
-def _plan_from_charged(vehicle: Vehicle, booking: Booking, commitments: Commitments) -> None:
+def _plan_from_charged(vehicle: Vehicle, booking: Booking, commitments: Commitments, rules: Rules) -> None:
     """A window that opens after the vehicle is back finds it filled by its charger."""
-    who, soc = candidate(vehicle, Need(0, booking.need), None, commitments), booking.ready_soc
+    who, soc = candidate(vehicle, Need(0, booking.need), None, commitments, rules), booking.ready_soc
     if who.situation.abilities.charge_source != "plug" or booking.method == "charge":
         return
     doubt = (who.situation.soc_high - who.situation.soc_low) / 2
@@ -36,7 +36,8 @@ def _plan_from_charged(vehicle: Vehicle, booking: Booking, commitments: Commitme
 
 def move(session: Session, booking: Booking, start: float, ready_by: float, now: float, who: str) -> None:
     bookings.require(booking, "proposed")
-    calendar, start = rules_of(session, booking.depot).calendar, max(start, now)
+    rules = rules_of(session, booking.depot)
+    calendar, start = rules.calendar, max(start, now)
     if ready_by > now + KNOWN_HORIZON_S:
         raise ConflictError("Choose a window that ends within a week.")
     commitments = load_agenda(session, booking.depot, now)
@@ -52,7 +53,7 @@ def move(session: Session, booking: Booking, start: float, ready_by: float, now:
     known = next((window for window in windows if window.start <= start and ready_by <= window.end), None)
     later_in_the_day = CHARGER_STARTS_S < (start - booking.start) % DAY_S < DAY_S / 2
     if start > known.start + CHARGER_STARTS_S if known else later_in_the_day:
-        _plan_from_charged(bookings.find_vehicle(session, booking.vehicle), booking, commitments)
+        _plan_from_charged(bookings.find_vehicle(session, booking.vehicle), booking, commitments, rules)
     if ready_by - start < booking.needs_s:
         raise ConflictError(f"{booking.vehicle} then needs up to {hours(booking.needs_s)}. Choose a longer window.")
     covered = bool(known) or booking.method == "charge"

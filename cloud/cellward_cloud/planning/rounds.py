@@ -14,6 +14,7 @@ from cellward_cloud.forecast.calendar import DAY_BINS
 from cellward_cloud.forecast.history import History
 from cellward_cloud.forecast.model import FORECAST_DAYS, Model
 from cellward_cloud.notify.events import announce
+from cellward_cloud.planning import full_charges
 from cellward_cloud.planning.assessment import assess, candidate, figures
 from cellward_cloud.planning.commitments import Commitments, empty_load, load_agenda, open_bookings, present_load
 from cellward_cloud.planning.depot_load import DepotLoad
@@ -21,7 +22,7 @@ from cellward_cloud.planning.planner import Chances, Forecast, Planner, Proposal
 from cellward_cloud.planning.usage import load_habits, load_history
 from cellward_cloud.planning.windows import KNOWN_HORIZON_S, known_windows
 from cellward_cloud.storage.database import Database
-from cellward_cloud.storage.schema import OPEN, Booking, Depot, Vehicle
+from cellward_cloud.storage.schema import OPEN, Booking, Depot, Json, Vehicle
 
 PLANNER, POLICY = "the planner", "the depot's policy"
 REPORT_WITHIN_S = 6 * 3600.0
@@ -37,13 +38,16 @@ def plan_depot(database: Database, depot: str, model: Model | None, now: float) 
         session.get_one(Depot, depot).plan_wanted = False
         rules, commitments = rules_of(session, depot), load_agenda(session, depot, now)
         vehicles = {vehicle.id: vehicle for vehicle in session.scalars(select(Vehicle).where(Vehicle.depot == depot))}
+        for vehicle in vehicles.values():
+            bookings.note_full_charge(session, vehicle, now)
+            vehicle.full_due_at = full_charges.due_at(vehicle, rules)
         _keep_limits(session, depot, now)
         for booking in open_bookings(session, depot):
             _review(session, booking, vehicles[booking.vehicle], commitments, rules, now)
         load, booked = present_load(session, depot, now)
         free = [vehicle for vehicle in vehicles.values() if vehicle.id not in booked]
         needs = {vehicle.id: need for vehicle in free if (need := assess(vehicle, rules, now))}
-    candidates = [candidate(vehicles[name], need, habits.get(name), commitments) for name, need in needs.items()]
+    candidates = [candidate(vehicles[name], need, habits.get(name), commitments, rules) for name, need in needs.items()]
     starts = np.array([calendar.instant(history.first_bin + history.bins + offset) for offset in range(DAY_BINS)])
     planner = Planner(calendar, load, now, starts, _forecast(model, history) if model else None)
     proposals, verdicts = planner.plan(candidates)
@@ -120,6 +124,10 @@ def _review(
     elif booking.state == "proposed" and too_late:
         bookings.step(session, booking, "missed", now, PLANNER, "Nobody approved it in time.")
         vehicle.retry_after = booking.ready_by
+    elif vehicle.type in rules.no_full_charge_types and _may_charge_full(booking):
+        bookings.withdraw(session, booking, now, PLANNER, "The depot now bars full charges for its type.")
+    elif booking.by_depot and any(code.get("effect") == "bar" for code in _trouble_codes(vehicle)):
+        bookings.withdraw(session, booking, now, PLANNER, "The vehicle reports a trouble code that bars it.")
     elif any(duty_start < booking.ready_by and duty_end > start for duty_start, duty_end in duties):
         bookings.withdraw(session, booking, now, PLANNER, "A duty now falls into the window.")
     elif (
@@ -138,6 +146,17 @@ def _review(
         _apply_policy(session, booking, rules, now)
 
 
+def _may_charge_full(booking: Booking) -> bool:
+    """Until it runs, the vehicle may still choose that as the cheaper method."""
+    return not booking.full_charge_barred and (
+        booking.state != "running" or booking.method == "charge" or booking.measure_capacity
+    )
+
+
+def _trouble_codes(vehicle: Vehicle) -> list[Json]:
+    return (vehicle.report.status or {}).get("trouble_codes") or []
+
+
 def _booking(proposal: Proposal, depot: str) -> Booking:
     candidate, window, plan = proposal.candidate, proposal.window, proposal.plan
     return Booking(
@@ -151,6 +170,8 @@ def _booking(proposal: Proposal, depot: str) -> Booking:
         ready_soc=candidate.situation.ready_soc,
         method=plan.method,
         measure_capacity=proposal.measure_capacity,
+        full_charge_barred=candidate.situation.full_charge_barred,
+        by_depot=candidate.by_depot,
         need=candidate.need.reason,
         basis=window.basis,
         probability=window.free,

@@ -9,6 +9,7 @@ from cellward_cloud.forecast.calendar import DAY_S
 
 TREND_DAYS, LEAST_TREND_DAYS = 10, 4
 LOOK_AHEAD_DAYS = 3.0
+FULL_CHARGE_AHEAD_DAYS = 1.5  # so that there is a night before it is overdue
 BLIND_DOUBT = 0.15
 SETTLING_S = 2 * DAY_S  # after a calibration, doubt that remains is not cured by another one
 
@@ -22,6 +23,8 @@ class Need:
     reason: str
     can_wait_days: float = 0.0
     measure_capacity: bool = False
+    full_charge: bool = False
+    """No other method serves."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,8 @@ class Evidence:
     calibrated_at: float | None = None
     requested_by: str | None = None
     drift: str | None = None
+    full_at: float | None = None
+    full_due_at: float | None = None
 
 
 def _errors(status: Status) -> tuple[float, float]:
@@ -67,11 +72,28 @@ def find_need(vehicle: Evidence, rules: Rules, now: float) -> Need | None:
     if not needs:
         return None
     reason = " ".join(need.reason for need in needs)
-    return Need(needs[0].urgency, reason, min(n.can_wait_days for n in needs), any(n.measure_capacity for n in needs))
+    capacity, full = any(need.measure_capacity for need in needs), any(need.full_charge for need in needs)
+    return Need(needs[0].urgency, reason, min(need.can_wait_days for need in needs), capacity, full)
+
+
+def _full_charge_need(vehicle: Evidence, rules: Rules, now: float) -> list[Need]:
+    if vehicle.full_due_at is None or rules.full_charge_days is None:
+        return []
+    left_days = (vehicle.full_due_at - now) / DAY_S
+    if left_days > min(FULL_CHARGE_AHEAD_DAYS, rules.full_charge_days / 2):
+        return []
+    days = (now - (vehicle.full_at or vehicle.first_seen)) / DAY_S
+    seen = (
+        f"Its last full charge was {days:.0f} days ago"
+        if vehicle.full_at
+        else f"No full charge was seen in {days:.0f} days"
+    )
+    reason = f"{seen}, and the depot allows {rules.full_charge_days:g}."
+    return [Need(2.0 if left_days > 0 else 2.9, reason, max(0.0, left_days), full_charge=True)]
 
 
 def _needs(vehicle: Evidence, rules: Rules, now: float) -> list[Need]:
-    status, limit, needs = vehicle.status, rules.soc_error_limit, []
+    status, limit, needs = vehicle.status, rules.soc_error_limit, _full_charge_need(vehicle, rules, now)
     since_s = now - (vehicle.calibrated_at or vehicle.first_seen)
     if vehicle.requested_by:
         needs.append(Need(4.5, f"Requested by {vehicle.requested_by}."))
@@ -79,6 +101,8 @@ def _needs(vehicle: Evidence, rules: Rules, now: float) -> list[Need]:
         return needs
     if "soc_fault" in status.faults:
         needs.append(Need(5.0, "The BMS reports a fault code about its state of charge."))
+    if asking := [str(code) for code in status.trouble_codes or () if code.effect == "calibrate"]:
+        needs.append(Need(5.0, f"It reports a trouble code that asks for a calibration ({asking[0]})."))
     doubt, disagreement = _errors(status)
     # Within our own interval the BMS may be right and we wrong; then it is the doubt that counts.
     if abs(disagreement) > max(limit, doubt):
@@ -102,6 +126,7 @@ def _needs(vehicle: Evidence, rules: Rules, now: float) -> list[Need]:
                 needs.append(Need(2 + 1 / (2 + days), reason.replace("1 days", "a day"), days))
     if vehicle.drift:
         needs.append(Need(1.5, vehicle.drift, 7.0, measure_capacity=True))
+    since_s = min(since_s, now - (vehicle.full_at or 0))  # a BMS sets itself at full
     if since_s > rules.period_days * DAY_S:
         needs.append(Need(1.0, f"It has not been calibrated for {since_s / DAY_S:.0f} days.", 7.0))
     return needs

@@ -13,7 +13,7 @@ from cellward_cloud.forecast.calendar import DAY_S, Calendar
 from cellward_cloud.forecast.history import History, Spans
 from cellward_cloud.storage.schema import Charge, Report, Trip, Vehicle
 
-HABIT_DAYS = 28
+HABIT_DAYS, LATELY_DAYS = 28, 3
 NIGHT_ENDS_S = 4 * 3600  # a trip that ends before this belongs to the day before
 DUTY_RESERVE = 0.1
 
@@ -40,6 +40,8 @@ class Habit:
     """The highest that it lately came back with, on each weekday."""
     duty_soc: float
     leaves_with_soc: float
+    lately_leaves_with_soc: float
+    """The least of its last days: where its ordinary charge ends."""
 
 
 def load_habits(session: Session, depot: str, calendar: Calendar, now: float) -> dict[str, Habit]:
@@ -61,5 +63,6 @@ def load_habits(session: Session, depot: str, calendar: Calendar, now: float) ->
             [max(socs, default=usual) for socs in weekdays],
             min(1.0, duty),
             max(first for first, _, _ in seen.values()),
+            min(first for first, _, _ in list(seen.values())[-LATELY_DAYS:]),
         )
     return habits
