@@ -19,6 +19,8 @@ EventType = Literal[
     "booking.started",
     "booking.recharging",
     "booking.ended",
+    "booking.by_hand",
+    "soc.updated",
 ]
 _ON_ENTERING: dict[State, tuple[EventType, ...]] = {
     "approved": ("booking.scheduled",),
@@ -51,6 +53,7 @@ def tell(session: Session, event: EventType, data: Json, now: float) -> None:
 def announce(session: Session, event: EventType, booking: Booking, now: float) -> None:
     times = {"start": iso(booking.start), "ready_by": iso(booking.ready_by)}
     told = {name: getattr(booking, name) for name in _TOLD} | {"recharge_kwh": round(booking.recharge_kwh, 1)}
+    told |= {"by_depot": booking.by_depot, "by_hand": booking.by_hand}
     tell(session, event, told | times, now)
 
 

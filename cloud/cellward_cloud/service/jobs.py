@@ -9,8 +9,9 @@ from apscheduler.schedulers.background import BackgroundScheduler
 from sqlalchemy import delete, func, select, update
 
 from cellward_cloud.config import CloudConfig
-from cellward_cloud.fleet import statuses
+from cellward_cloud.fleet import statuses, work_list
 from cellward_cloud.fleet.conditions import CONDITIONS, count_vehicles
+from cellward_cloud.fleet.dispatch import tell_dispatch
 from cellward_cloud.identity.enrolment import follow_authority
 from cellward_cloud.imports.sources import refresh_calendars
 from cellward_cloud.notify.delivery import deliver
@@ -24,6 +25,7 @@ from cellward_cloud.storage.leadership import Leadership
 from cellward_cloud.storage.schema import Depot, Notification, SetAside
 
 PLAN_EVERY_S = 600.0
+DISPATCH_EVERY_S = 300.0  # as often as a vehicle in service reports
 POLL_S = 2.0
 KEPT_SET_ASIDE = 10_000
 
@@ -50,6 +52,7 @@ class Jobs:
             (self.plan, 0),
             (self.notify, 0),
             (self.watch, 10),
+            (self.dispatch, DISPATCH_EVERY_S),
             (self.identities, 10),
             (self.gauges, 60),
             (self.calendars, 1800),
@@ -109,6 +112,11 @@ class Jobs:
     def watch(self) -> None:
         with self._database.write() as session:
             readiness.watch(session, self._clock())
+            work_list.watch(session, self._clock())
+
+    def dispatch(self) -> None:
+        with self._database.write(alone=False) as session:
+            tell_dispatch(session, self._clock())
 
     def identities(self) -> None:
         if folder := self._config.identities:

@@ -1,0 +1,87 @@
+"""Our SOC for dispatch, with all that is needed to judge it: its interval, its age and its track record."""
+
+import math
+from collections.abc import Sequence
+from datetime import UTC, datetime
+
+from pydantic import BaseModel
+from sqlalchemy import func, select
+from sqlalchemy.orm import Session
+
+from cellward_cloud.notify.events import queue
+from cellward_cloud.storage.schema import Anchor, Notification, Vehicle, Webhook
+
+RECORD_DAYS = 90
+VEHICLES_AT_ONCE = 500
+
+
+class TrackRecord(BaseModel):
+    """Of the last 90 days' anchors: the moments at which the SOC was known without counting."""
+
+    anchors: int = 0
+    held: int = 0
+    """How many lay within our interval."""
+    our_error: float | None = None
+    """RMS. Likewise `bms_error`."""
+    bms_error: float | None = None
+    last_at: datetime | None = None
+
+
+class DispatchSoc(BaseModel):
+    vehicle: str
+    depot: str
+    soc: float | None = None
+    """None, like the other figures, until the vehicle has reported."""
+    soc_low: float | None = None
+    soc_high: float | None = None
+    bms_soc: float | None = None
+    activity: str | None = None
+    measured_at: datetime | None = None
+    age_s: float | None = None
+    trusted: bool = False
+    """It has foretold its latest anchors, those are recent, and no signal is in doubt."""
+    track_record: TrackRecord
+
+
+def _root(mean_square: float | None) -> float | None:
+    return None if mean_square is None else round(math.sqrt(mean_square), 4)
+
+
+def track_records(session: Session, vehicles: Sequence[str], now: float) -> dict[str, TrackRecord]:
+    ours, theirs = Anchor.foretold - Anchor.soc, Anchor.bms_soc - Anchor.soc
+    sums = func.count(), func.count().filter(Anchor.held), func.avg(ours * ours), func.avg(theirs * theirs)
+    query = select(Anchor.vehicle, *sums, func.max(Anchor.at)).group_by(Anchor.vehicle)
+    rows = session.execute(query.where(Anchor.vehicle.in_(vehicles), Anchor.at > now - RECORD_DAYS * 86400))
+    return {
+        name: TrackRecord(anchors=count, held=held, our_error=_root(own), bms_error=_root(bms), last_at=last_at)
+        for name, count, held, own, bms, last_at in rows
+    }
+
+
+def _soc(vehicle: Vehicle, record: TrackRecord, now: float) -> DispatchSoc:
+    known = DispatchSoc(vehicle=vehicle.id, depot=vehicle.depot, track_record=record)
+    if (status := vehicle.report.status) is None:
+        return known
+    measured_at = status.get("measured_at") or status["at"]
+    age_s = max(0, round(now - measured_at))
+    figures = {name: status.get(name) for name in ("soc", "soc_low", "soc_high", "bms_soc", "activity")}
+    trusted = (status.get("trusted_for_s") or 0) > age_s and not status.get("faults")
+    when = {"measured_at": datetime.fromtimestamp(round(measured_at), UTC), "age_s": age_s}
+    return known.model_copy(update=figures | when | {"trusted": trusted})
+
+
+def socs(session: Session, vehicles: Sequence[Vehicle], now: float) -> list[DispatchSoc]:
+    records = track_records(session, [vehicle.id for vehicle in vehicles], now)
+    return [_soc(vehicle, records.get(vehicle.id, TrackRecord()), now) for vehicle in vehicles]
+
+
+def tell_dispatch(session: Session, now: float) -> None:
+    """A webhook that is behind is passed over: an old SOC is worth nothing, and would hold up the rest."""
+    behind = select(Notification.webhook)
+    for hook in session.scalars(select(Webhook).where(Webhook.id.not_in(behind))).all():
+        if "soc.updated" in hook.events:
+            own = select(Vehicle).where(Vehicle.description.is_not(None)).order_by(Vehicle.id)
+            vehicles = session.scalars(own.where(Vehicle.depot == hook.depot) if hook.depot else own).all()
+            for first in range(0, len(vehicles), VEHICLES_AT_ONCE):
+                found = socs(session, vehicles[first : first + VEHICLES_AT_ONCE], now)
+                queue(session, hook, "soc.updated", {"vehicles": [one.model_dump(mode="json") for one in found]}, now)

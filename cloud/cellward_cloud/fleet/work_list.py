@@ -1,0 +1,63 @@
+"""The full charges that people must see to, because no charging system does."""
+
+from collections.abc import Sequence
+
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from cellward_cloud.fleet.charging_links import is_up
+from cellward_cloud.notify.events import announce
+from cellward_cloud.storage.schema import Booking, BookingStep, ChargingLink, Plug
+
+APPROVED = ("approved", "accepted", "running")
+LISTED_AHEAD_S, LISTED_AFTER_S = 36 * 3600.0, 6 * 3600.0  # afterwards, for whoever sets the limit back
+HELD_COUNTS_S = 12 * 3600.0  # before the start; a system that holds the bus then will hold it that night
+DOWN_COUNTS_S, TAKEN_WITHIN_S = 3600.0, 600.0
+NO_LINK = "The depot has no link to a charging system."
+WHO = "the charging link"
+
+
+def is_to_do(booking: Booking) -> bool:
+    return booking.state in APPROVED and not booking.stop_requested
+
+
+def listed(session: Session, depot: str, now: float) -> Sequence[Booking]:
+    """What was ever approved stays listed, since the limit may have been raised for it."""
+    was_approved = select(BookingStep.id).where(BookingStep.booking == Booking.id, BookingStep.state.in_(APPROVED))
+    near = Booking.ready_by > now - LISTED_AFTER_S, Booking.start < now + LISTED_AHEAD_S
+    query = select(Booking).where(Booking.depot == depot, Booking.by_depot, *near, was_approved.exists())
+    return session.scalars(query.order_by(Booking.start, Booking.vehicle)).all()
+
+
+def log(session: Session, booking: Booking, now: float, what: str) -> None:
+    session.add(BookingStep(booking=booking.id, at=now, state=booking.state, who=WHO, why=what))
+
+
+def hand_over(session: Session, booking: Booking, now: float, why: str) -> None:
+    if booking.by_hand is None and is_to_do(booking):
+        booking.by_hand = why
+        log(session, booking, now, f"On the night shift's list. {why}")
+        announce(session, "booking.by_hand", booking, now)
+
+
+def _why_by_hand(booking: Booking, link: ChargingLink | None, plug: Plug | None, now: float) -> str | None:
+    if link is None:
+        return NO_LINK
+    if booking.request == "taken":
+        return None
+    if not is_up(link, now):
+        is_starting = link.heard_at is None and link.fault is None and now < booking.start + TAKEN_WITHIN_S
+        return None if is_starting or now < booking.start - DOWN_COUNTS_S else "The charging system cannot be reached."
+    if plug and plug.held_by and now > booking.start - HELD_COUNTS_S:
+        return f"Another system ({plug.held_by}) holds it, so the charging system may drop our request."
+    if now > booking.start + TAKEN_WITHIN_S:
+        return "The charging system has not taken the request." if plug else "It is at no charging point. Plug it in."
+    return None
+
+
+def watch(session: Session, now: float) -> None:
+    waiting = select(Booking).where(Booking.by_depot, Booking.state.in_(APPROVED), Booking.by_hand.is_(None))
+    for booking in session.scalars(waiting.where(Booking.ready_by > now)).all():
+        link, plug = session.get(ChargingLink, booking.depot), session.get(Plug, (booking.depot, booking.vehicle))
+        if why := _why_by_hand(booking, link, plug, now):
+            hand_over(session, booking, now, why)
