@@ -14,6 +14,9 @@ import uvicorn
 from cellward.errors import CellwardError
 from cellward.messages import MAX_MESSAGE_BYTES
 from cellward.mqtt import Broker
+from cellward_cloud.charging.connection import probe
+from cellward_cloud.charging.link import Surroundings
+from cellward_cloud.charging.links import Links
 from cellward_cloud.config import CloudConfig
 from cellward_cloud.ingest.worker import Worker
 from cellward_cloud.service.jobs import PLAN_EVERY_S, Jobs
@@ -76,7 +79,8 @@ def serving(
             Jobs(database, config, leadership, clock, plan_every_s),
         )
         workers = [Worker(database, broker, clock, not config.identities, bool(config.broker))] if config.ingest else []
-        parts: list[Worker | Publisher | Jobs] = [*workers, publisher, jobs]
+        charging = Links(Surroundings(database, clock, leadership.held))
+        parts: list[Worker | Publisher | Jobs | Links] = [*workers, publisher, jobs, charging]
         for part in parts:
             stack.callback(part.stop)
             part.start()
@@ -87,7 +91,7 @@ def serving(
             LOOPBACK if config.host in ("0.0.0.0", "::") else f"[{config.host}]" if ":" in config.host else config.host
         )
         url = config.public_url or f"http://{shown}:{listener.getsockname()[1]}"
-        app = make_app(Services(database, clock, url, broker, jobs.plan_soon, lambda: publisher.link.ready))
+        app = make_app(Services(database, clock, url, broker, jobs.plan_soon, lambda: publisher.link.ready, probe))
         web = uvicorn.Server(
             uvicorn.Config(
                 app,

@@ -1,0 +1,183 @@
+"""One depot's link, kept up. All that it must remember is in the database, so it may be cut at any moment."""
+
+import logging
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from threading import Event, Thread
+from time import monotonic
+
+from sqlalchemy import update
+from sqlalchemy.exc import SQLAlchemyError
+
+from cellward_cloud.charging import requests, vdv463
+from cellward_cloud.charging.connection import (
+    ANSWER_WITHIN_S,
+    SHARED_ID,
+    Connection,
+    LinkError,
+    OversizedError,
+    check_boot,
+    connected,
+)
+from cellward_cloud.charging.plugs import Plugs
+from cellward_cloud.charging.requests import Follower, Requests
+from cellward_cloud.charging.vdv463 import BadMessageError, Information, Message, Type
+from cellward_cloud.fleet.charging_links import UP_FOR_S, LinkSettings
+from cellward_cloud.fleet.set_aside import Refusal, Throttle, set_aside
+from cellward_cloud.storage.database import Database
+from cellward_cloud.storage.schema import ChargingLink
+
+POLL_S = 0.5
+FIRST_RETRY_S, LONGEST_RETRY_S = 0.5, 30.0
+MESSAGES_PER_S, BURST = 50.0, 2000.0
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    database: Database
+    clock: Callable[[], float]
+    leads: Callable[[], bool]
+
+
+class _Conversation:
+    """On one connection."""
+
+    def __init__(self, link: "Link", connection: Connection) -> None:
+        self._link, self._connection, self._database, self._clock = (
+            link,
+            connection,
+            link.around.database,
+            link.around.clock,
+        )
+        self._plugs, self._follower = Plugs(link.depot, link.settings), Follower(link.settings)
+        self._awaited: str | None = connection.boot()
+        self._asked_at = self._informed_at = monotonic()
+        self._sent: Requests | None = None
+        self._booted = self.informed = False
+        self._look_at, self._rate = -math.inf, Throttle(MESSAGES_PER_S, BURST)
+
+    def step(self) -> None:
+        if (text := self._connection.receive(POLL_S)) is not None:
+            if not self._rate.allows(None, monotonic()):
+                raise LinkError("It sends far more often than a charging system does.")
+            try:
+                self._take(Message.read(text))
+            except BadMessageError as error:
+                self._link.set_aside(Refusal(self._link.name, "malformed", str(error), _as_bytes(text)))
+        if self._awaited and monotonic() > self._asked_at + ANSWER_WITHIN_S:
+            raise LinkError(f"It has not answered us in {ANSWER_WITHIN_S:.0f} s.")
+        if monotonic() > self._informed_at + UP_FOR_S:
+            raise LinkError(f"It has told nothing of its charging points for {UP_FOR_S:.0f} s.")
+        if self._booted and self.informed and not self._awaited and monotonic() >= self._look_at:
+            self._send_list_if_changed()
+
+    def _take(self, message: Message) -> None:
+        if message.type == Type.REQUEST:
+            self._learn(self._connection.answer(message))
+        elif message.id != self._awaited:
+            return
+        elif not self._booted:
+            check_boot(message, self._link.settings.presystem_id)
+            self._booted, self._awaited = True, None
+        else:
+            self._note_answer(message)
+        self._look_at = -math.inf
+
+    def _learn(self, information: Information) -> None:
+        if information.shares_our_id:
+            raise LinkError(SHARED_ID)
+        self.informed, self._informed_at, now = True, monotonic(), self._clock()
+        with self._database.write(alone=False) as session:
+            self._plugs.store(session, information, now)
+            bookings = requests.wanted(session, self._link.depot, now)
+        # A system that has lost our list, as after its restart, has dropped nothing until it was sent it again.
+        if self._sent is not None and (changes := self._follower.changes(bookings, information)):
+            with self._database.write() as session:
+                self._follower.record(session, changes, now)
+
+    def _note_answer(self, answer: Message) -> None:
+        self._awaited = None
+        with self._database.write() as session:
+            if answer.type == Type.CONFIRMATION:
+                requests.note_confirmed(session, self._sent or {}, self._clock())
+            else:
+                requests.note_refused(session, self._sent or {}, answer.complaint, self._clock())
+
+    def _send_list_if_changed(self) -> None:
+        self._look_at = monotonic() + POLL_S
+        with self._database.read() as session:
+            wanted = requests.next_list(requests.wanted(session, self._link.depot, self._clock()), self._link.settings)
+        if wanted != self._sent and self._link.around.leads():
+            self._send(wanted)
+
+    def _send(self, wanted: Requests) -> None:
+        message = Message.request(vdv463.REQUESTS, {"chargingRequestList": list(wanted.values())})
+        self._awaited, self._asked_at, self._sent = self._connection.send(message), monotonic(), wanted
+
+    def withdraw_all(self) -> None:
+        if self._sent:
+            self._send({})
+            self._connection.receive(POLL_S)
+
+
+def _as_bytes(text: str | bytes) -> bytes:
+    return text.encode(errors="replace") if isinstance(text, str) else text
+
+
+class Link:
+    def __init__(self, depot: str, settings: LinkSettings, around: Surroundings) -> None:
+        self.depot, self.settings, self.around, self.name = depot, settings, around, f"the charging system of {depot}"
+        self._stopping, self._withdrawing, self._fault = Event(), False, ""
+        self._complaints = Throttle(0.1, 5)
+        self._thread = Thread(target=self._work, name=f"charging-{depot}")
+
+    def start(self) -> None:
+        self._thread.start()
+
+    def stop(self, withdraw: bool = False) -> None:
+        """Without `withdraw` our requests stand, for whichever process holds the link next."""
+        self._withdrawing = withdraw
+        self._stopping.set()
+        self._thread.join()
+
+    def _work(self) -> None:
+        wait_s = 0.0
+        while not self._stopping.wait(wait_s):
+            began = monotonic()
+            try:
+                self._converse()
+            except LinkError as error:
+                if isinstance(error, OversizedError):
+                    self.set_aside(Refusal(self.name, "oversized", str(error), b""))
+                self._fail(str(error))
+            except Exception as error:  # the database may be back in a moment
+                log.exception("The link to %s has failed.", self.name)
+                self._fail(f"The link has failed ({type(error).__name__}). The service's log says more.")
+            held = monotonic() - began > LONGEST_RETRY_S
+            wait_s = FIRST_RETRY_S if held else min(LONGEST_RETRY_S, max(FIRST_RETRY_S, 2 * wait_s))
+
+    def _converse(self) -> None:
+        with connected(self.settings, self.around.clock) as connection:
+            conversation = _Conversation(self, connection)
+            while not self._stopping.is_set():
+                conversation.step()
+                self._fault = "" if conversation.informed else self._fault
+            if self._withdrawing:
+                conversation.withdraw_all()
+
+    def _fail(self, fault: str) -> None:
+        if fault != self._fault:
+            log.warning("The link to %s is down, and is tried again. %s", self.name, fault)
+        self._fault = fault
+        with suppress(SQLAlchemyError), self.around.database.write(alone=False) as session:
+            session.execute(update(ChargingLink).where(ChargingLink.depot == self.depot).values(fault=fault))
+
+    def set_aside(self, refusal: Refusal) -> None:
+        if self._complaints.allows(refusal.kind, monotonic()):
+            log.warning("A message from %s was set aside: %s", self.name, refusal.reason)
+            with suppress(SQLAlchemyError), self.around.database.write(alone=False) as session:
+                set_aside(session, [refusal], self.around.clock())

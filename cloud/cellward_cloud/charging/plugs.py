@@ -1,0 +1,47 @@
+"""Keeping what a charging system reports of who is plugged in. Only what has changed is written."""
+
+from sqlalchemy import delete, insert, select, update
+from sqlalchemy.orm import Session
+
+from cellward_cloud.charging.vdv463 import Information
+from cellward_cloud.fleet.charging_links import LinkSettings
+from cellward_cloud.storage.schema import ChargingLink, Json, Plug, Vehicle
+
+END_STEP_S = 300  # a predicted end wanders with every report
+LATEST_END = 1e10
+KEPT_STRANGERS = 50
+
+
+class Plugs:
+    def __init__(self, depot: str, settings: LinkSettings) -> None:
+        self._depot, self._settings = depot, settings
+        self._stored: dict[str, Json] | None = None
+
+    def store(self, session: Session, information: Information, now: float) -> None:
+        depot, settings = self._depot, self._settings
+        members = session.scalars(select(Vehicle.id).where(Vehicle.depot == depot)).all()
+        # A vehicle that was given an ID has it, even if that is another one's own name.
+        ours = {settings.their_id(name): name for name in sorted(members, key=settings.vehicle_ids.__contains__)}
+        strangers = sorted(information.plugged.keys() - ours.keys())[:KEPT_STRANGERS]
+        heard = update(ChargingLink).where(ChargingLink.depot == depot)
+        session.execute(heard.values(heard_at=now, fault=None, strangers=strangers))
+        rows: dict[str, Json] = {
+            ours[their_id]: {
+                "depot": depot,
+                "vehicle": ours[their_id],
+                "point": point,
+                "status": status,
+                "ends_at": round(end / END_STEP_S) * END_STEP_S if end and 0 < end < LATEST_END else None,
+                "held_by": information.held_by.get(their_id),
+            }
+            for their_id, (point, status, end, _) in information.plugged.items()
+            if their_id in ours
+        }
+        own, stored = delete(Plug).where(Plug.depot == depot), self._stored or {}
+        if self._stored is None:
+            session.execute(own)
+        elif gone := [name for name, row in stored.items() if rows.get(name) != row]:
+            session.execute(own.where(Plug.vehicle.in_(gone)), execution_options={"synchronize_session": False})
+        if new := [row for name, row in rows.items() if stored.get(name) != row]:
+            session.connection().execute(insert(Plug), new)
+        self._stored = rows

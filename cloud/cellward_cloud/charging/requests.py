@@ -1,0 +1,107 @@
+"""What we ask of the charging system, and what became of it. Its word never ends a booking: only the vehicle's does."""
+
+from collections import Counter
+from collections.abc import Collection
+
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from cellward.calibration.plan import MARGIN_S
+from cellward_cloud.charging.vdv463 import Information, full_charge_request
+from cellward_cloud.fleet import work_list
+from cellward_cloud.fleet.charging_links import LinkSettings
+from cellward_cloud.storage.schema import Booking, RequestState
+
+DROPPED_AFTER_REPORTS = 3  # the first may have been written before our list arrived
+FINISHED_PERCENT = 99
+Requests = dict[str, dict[str, object]]  # by booking
+
+
+def _balance_s(booking: Booking) -> float:
+    return float(sum(stage["worst_s"] for stage in booking.stages if stage["name"] == "balance"))
+
+
+def _is_wanted(booking: Booking, now: float) -> bool:
+    """One that is done stands while the cells balance."""
+    if booking.state == "done":
+        return booking.request is not None and now < (booking.record or {}).get("at", 0) + _balance_s(booking)
+    return work_list.is_to_do(booking)
+
+
+def wanted(session: Session, depot: str, now: float) -> list[Booking]:
+    """Not before the top-up is due: a system that knew of the later target might put off the whole charge."""
+    due = select(Booking).where(Booking.depot == depot, Booking.ready_by > now, Booking.start <= now, Booking.by_depot)
+    found = session.scalars(due.order_by(Booking.start, Booking.id))
+    latest = {one.vehicle: one for one in found if one.request not in ("dropped", "refused") and _is_wanted(one, now)}
+    return list(latest.values())
+
+
+def next_list(bookings: list[Booking], settings: LinkSettings) -> Requests:
+    """With one new request at most, so that a refusal of the list tells which one the system cannot take."""
+    first_new = next((booking for booking in bookings if booking.request is None), None)
+    return {
+        booking.id: full_charge_request(
+            booking.id,
+            settings.their_id(booking.vehicle),
+            booking.start,
+            max(booking.start + MARGIN_S, booking.ready_by - MARGIN_S - _balance_s(booking)),
+        )
+        for booking in bookings
+        if booking.request or booking is first_new
+    }
+
+
+def _change(session: Session, booking: Booking, state: RequestState, now: float, what: str) -> None:
+    booking.request = state
+    work_list.log(session, booking, now, what)
+    if state in ("dropped", "refused"):
+        work_list.hand_over(session, booking, now, what)
+
+
+def _find(session: Session, ids: Collection[str]) -> list[Booking]:
+    return list(session.scalars(select(Booking).where(Booking.id.in_(ids))))
+
+
+def note_confirmed(session: Session, sent: Requests, now: float) -> None:
+    for booking in _find(session, sent):
+        if booking.request is None:
+            _change(session, booking, "asked", now, "The charging system was asked for a full charge.")
+
+
+def note_refused(session: Session, sent: Requests, complaint: str, now: float) -> None:
+    bookings = _find(session, sent)
+    for booking in [booking for booking in bookings if booking.request is None] or bookings:
+        _change(session, booking, "refused", now, f"The charging system refused the request ({complaint}).")
+
+
+class Follower:
+    """A confirmation only says that a list has arrived. Whether a request stands, the system's reports show."""
+
+    def __init__(self, settings: LinkSettings) -> None:
+        self._settings, self._absent = settings, Counter[str]()
+
+    def changes(self, bookings: list[Booking], information: Information) -> dict[str, tuple[RequestState, str]]:
+        found, absent = dict[str, tuple[RequestState, str]](), Counter[str]()
+        for booking in (one for one in bookings if one.request and work_list.is_to_do(one)):
+            their_id = self._settings.their_id(booking.vehicle)
+            at_point = information.plugged.get(their_id)
+            if booking.id in information.bookings:
+                if booking.request != "taken":
+                    found[booking.id] = "taken", "The charging system has taken the request."
+            elif at_point is None or (booking.request == "asked" or (at_point.percent or 0) < FINISHED_PERCENT):
+                absent[booking.id] = self._absent[booking.id] + 1
+            if absent[booking.id] < DROPPED_AFTER_REPORTS:
+                continue
+            if at_point:
+                holder = f" Another system ({name}) holds it." if (name := information.held_by.get(their_id)) else ""
+                found[booking.id] = "dropped", f"The charging system has dropped the request.{holder}"
+            elif booking.request == "taken":
+                found[booking.id] = "asked", "The vehicle has left its charging point."
+        self._absent = absent
+        return found
+
+    @staticmethod
+    def record(session: Session, changes: dict[str, tuple[RequestState, str]], now: float) -> None:
+        for booking in _find(session, changes):
+            state, what = changes[booking.id]
+            _change(session, booking, state, now, what)
