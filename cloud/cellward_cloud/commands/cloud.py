@@ -10,7 +10,7 @@ import typer
 from sqlalchemy.orm import Session
 
 from cellward.files.text import read_document
-from cellward_cloud.commands import service
+from cellward_cloud.commands import charging, service
 from cellward_cloud.commands.options import ConfigFile, DataDir, opened
 from cellward_cloud.fleet.bookings import relocate
 from cellward_cloud.fleet.depots import DEFAULT_DEPOT, Policy, enrol, rules_of, set_rules
@@ -28,6 +28,7 @@ app = typer.Typer(
 )
 
 app.add_typer(service.app)
+app.add_typer(charging.app)
 DepotName = Annotated[str, typer.Option(help="The depot that these vehicles belong to.")]
 Order = Annotated[DateOrder | None, typer.Option(help="For dates like 03/04/2026.")]
 SourceName = Annotated[str | None, typer.Option(help="Importing under the same name replaces. Default: the file's.")]
@@ -61,6 +62,16 @@ def depot(
     spares: Annotated[int | None, typer.Option(help="Vehicles at hand to take over a duty.")] = None,
     soc_error_limit: Annotated[float | None, typer.Option(help="As a fraction; more triggers a calibration.")] = None,
     period_days: Annotated[float | None, typer.Option(help="The longest time between calibrations.")] = None,
+    full_charge_days: Annotated[
+        float | None, typer.Option(help="The longest time between full charges; 0 for none.")
+    ] = None,
+    no_full_charge_types: Annotated[
+        str | None, typer.Option(help='Types of vehicle that are never charged full, with commas; "" for none.')
+    ] = None,
+    charger_kw: Annotated[
+        float | None, typer.Option(help="Of one charger, until a vehicle was seen to charge.")
+    ] = None,
+    balance_h: Annotated[float | None, typer.Option(help="Plugged in, after a full charge by the depot.")] = None,
     price_per_kwh: Annotated[float | None, typer.Option(help="For the cost of a proposal.")] = None,
     currency: Annotated[str | None, typer.Option(help="Of that price.")] = None,
     vehicle: Annotated[list[str] | None, typer.Option(help="Put this vehicle in the depot; repeatable.")] = None,
@@ -76,18 +87,27 @@ def depot(
         "spares": spares,
         "soc_error_limit": soc_error_limit,
         "period_days": period_days,
+        "charger_kw": charger_kw,
+        "balance_h": balance_h,
         "price_per_kwh": price_per_kwh,
         "currency": currency,
     }
+    changes = {key: value for key, value in given.items() if value is not None}
+    if full_charge_days is not None:
+        changes["full_charge_days"] = full_charge_days or None
+    if no_full_charge_types is not None:
+        changes["no_full_charge_types"] = no_full_charge_types.replace(",", " ").split()
     with _transaction(config_file, data_dir) as session:
-        rules = set_rules(session, name, changes := {key: value for key, value in given.items() if value is not None})
+        rules = set_rules(session, name, changes)
         if changes:
             said = ", ".join(f"{key} to {value}" for key, value in changes.items())
             audit(session, time.time(), COMMAND_LINE, f"Set the depot {name}: {said}.")
         for member in vehicle or ():
             relocate(session, enrol(session, member, time.time(), name), name, time.time(), COMMAND_LINE)
             audit(session, time.time(), COMMAND_LINE, f"Put {member} in the depot {name}.")
-    typer.echo("\n".join(f"{key.replace('_', '-'):<17}{'not set' if value is None else value}" for key, value in rules))
+    for key, value in rules:
+        shown = ", ".join(value) or None if isinstance(value, list) else value
+        typer.echo(f"{key.replace('_', '-'):<22}{'not set' if shown is None else shown}")
 
 
 @app.command()

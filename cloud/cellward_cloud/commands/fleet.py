@@ -109,6 +109,27 @@ def tonight(context: typer.Context, depot: DepotName = "main", as_json: AsJson =
     )
 
 
+@app.command()
+def work_list(context: typer.Context, depot: DepotName = "main", as_json: AsJson = False) -> None:
+    """Show the full charges that the depot carries out, in the depot's time."""
+    work = _call(context, "GET", "depots", depot, "work-list")
+    if as_json:
+        return typer.echo(json.dumps(work))
+    zone, rows = ZoneInfo(work["time_zone"]), list[tuple[object, ...]]()
+    for one in work["items"]:
+        times = (
+            f"{datetime.fromisoformat(one[k]).astimezone(zone):%a %H:%M}" for k in ("raise_limit_at", "plugged_until")
+        )
+        who = (
+            f"By hand; then set the limit back. {one['by_hand']}" if one["by_hand"] else "Left to the charging system."
+        )
+        ended = one["note"] + " Set the limit back, if it was raised." * bool(one["by_hand"])
+        rows.append((one["vehicle"], *times, who if one["to_do"] else ended))
+    if not rows:
+        return typer.echo("No full charge is approved for the next 36 hours.")
+    return _table(("Vehicle", "Limit to 100 % from", "Plugged in until", "What"), rows)
+
+
 def _decide(context: typer.Context, vehicle: str, action: str, body: dict[str, object] | None = None) -> None:
     _call(context, "GET", "vehicles", vehicle)
     latest = _call(context, "GET", "bookings", params={"vehicle": vehicle, "limit": 20})["items"]

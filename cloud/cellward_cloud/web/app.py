@@ -14,13 +14,15 @@ from cellward.errors import CellwardError
 from cellward_cloud.errors import ConflictError, ForbiddenError, TooOftenError, UnknownError
 from cellward_cloud.identity import accounts
 from cellward_cloud.web import assets, login, pages
-from cellward_cloud.web.api import access, bookings, depots, exports, models, vehicles, webhooks
+from cellward_cloud.web.api import access, bookings, charging, depots, dispatch, exports, models, vehicles, webhooks
 from cellward_cloud.web.calls import Services, Viewer
 from cellward_cloud.web.guard import Guard
 from cellward_cloud.web.rendering import render
 
 API = "/api/v1"
-API_ROUTERS = [part.router for part in (exports, vehicles, bookings, models, depots, webhooks, access)]
+API_ROUTERS = [
+    part.router for part in (exports, vehicles, dispatch, bookings, charging, models, depots, webhooks, access)
+]
 STATUSES = {UnknownError: 404, ConflictError: 409, ForbiddenError: 403, TooOftenError: 429}
 
 

@@ -10,6 +10,7 @@ from sqlalchemy.orm import Session
 
 from cellward.mqtt import Broker
 from cellward_cloud.errors import ForbiddenError
+from cellward_cloud.fleet.charging_links import LinkSettings
 from cellward_cloud.identity import accounts
 from cellward_cloud.identity.accounts import Caller
 from cellward_cloud.storage.database import Database
@@ -24,6 +25,7 @@ class Services:
     broker: Broker
     plan_soon: Callable[[], None]
     connected: Callable[[], bool]
+    probe_link: Callable[[LinkSettings, list[str], Callable[[], float]], str]
 
 
 @dataclass(frozen=True)

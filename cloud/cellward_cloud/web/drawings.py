@@ -15,7 +15,13 @@ HOUR_S = 3600
 SHORTEST_H, LONGEST_H = 12, 48
 HEAT_LEVELS = 8
 MOST_MAPS, MOST_COLUMNS, MOST_ROWS = 12, 40, 30
-STAGE_KINDS = {"discharge": "lower", "move energy": "lower", "rest and measure": "rest", "level the packs": "lower"}
+STAGE_KINDS = {
+    "discharge": "lower",
+    "move energy": "lower",
+    "rest and measure": "rest",
+    "level the packs": "lower",
+    "balance": "rest",
+}
 
 
 class Bar(NamedTuple):

@@ -1,25 +1,27 @@
 """The console's pages."""
 
+from contextlib import suppress
 from typing import Annotated, Literal, get_args
 from zoneinfo import available_timezones
 
 from fastapi import APIRouter, Query, Response
 from sqlalchemy import func, select
 
+from cellward_cloud.errors import UnknownError
 from cellward_cloud.fleet.conditions import Condition, count_vehicles
 from cellward_cloud.fleet.depots import DEFAULT_DEPOT, calendars
 from cellward_cloud.forecast.calendar import Calendar
 from cellward_cloud.notify.events import EventType
 from cellward_cloud.storage.schema import Booking, Trip, Vehicle
 from cellward_cloud.web import drawings
-from cellward_cloud.web.api import access, bookings, depots, models, vehicles, webhooks
+from cellward_cloud.web.api import access, bookings, charging, depots, models, vehicles, webhooks
 from cellward_cloud.web.api.common import Number, Offset
 from cellward_cloud.web.calls import Call, Viewer
 from cellward_cloud.web.rendering import render
 
 router = APIRouter()
 ROWS, CALIBRATIONS = 50, 10
-Section = Literal["depots", "calendars", "webhooks", "users", "tokens", "audit", "messages", "account"]
+Section = Literal["depots", "calendars", "charging", "webhooks", "users", "tokens", "audit", "messages", "account"]
 
 
 def _zones(call: Call) -> dict[str, Calendar]:
@@ -45,6 +47,7 @@ def tonight(call: Viewer, depot: str = "", offset: Offset = 0) -> Response:
     night = bookings.tonight(call, _depot(call, depot, zones), offset=offset)
     with call.read() as session:
         certificates = count_vehicles(session, "certificate", call.now)
+        overdue = count_vehicles(session, "overdue", call.now, night.depot)
         has_trips = session.scalar(select(Trip.start).limit(1)) is not None
         heard = session.scalar(select(Vehicle.id).where(Vehicle.description.is_not(None)).limit(1)) is not None
     return render(
@@ -56,10 +59,19 @@ def tonight(call: Viewer, depot: str = "", offset: Offset = 0) -> Response:
         axis=drawings.Axis.around(night.bookings.items, call.now),
         failing=[source for source in depots.list_sources(call).items if source.fault],
         certificates=certificates,
+        overdue=overdue,
+        work=charging.get_work_list(call, night.depot),
         has_trips=has_trips,
         heard=heard,
         services=call.services,
     )
+
+
+@router.get("/work-list")
+def work_list(call: Viewer, depot: str = "") -> Response:
+    zones = _zones(call)
+    work = charging.get_work_list(call, _depot(call, depot, zones))
+    return render(call.request, "work_list.html", work=work, zones=zones, calendar=zones[work.depot])
 
 
 @router.get("/fleet")
@@ -110,6 +122,12 @@ def model(call: Viewer, version: Number) -> Response:
     return render(call.request, "model.html", model=found, maps=drawings.heat_maps(found.points))
 
 
+def _link(call: Viewer, depot: str) -> charging.LinkOut | None:
+    with suppress(UnknownError):
+        return charging.get_link(call, depot)
+    return None
+
+
 @router.get("/settings")
 def first_settings(call: Viewer, depot: str = "") -> Response:
     return settings(call, "depots", depot)
@@ -140,4 +158,5 @@ def settings(call: Viewer, section: Section, depot: str = "", offset: Offset = 0
         found=listings[section](call, ROWS, offset) if section in listings else None,
         time_zones=sorted(available_timezones()) if section == "depots" else (),
         event_types=get_args(EventType),
+        charging_link=_link(call, night.depot) if section == "charging" else None,
     )

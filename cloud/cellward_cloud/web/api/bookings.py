@@ -17,7 +17,7 @@ from cellward_cloud.fleet.conditions import count_vehicles
 from cellward_cloud.fleet.depots import Rules, rules_of
 from cellward_cloud.planning.readiness import SHOWN_AFTER_S
 from cellward_cloud.planning.rescheduling import move
-from cellward_cloud.storage.schema import OPEN, Booking, BookingStep, Json, State, Vehicle
+from cellward_cloud.storage.schema import OPEN, Booking, BookingStep, Json, RequestState, State, Vehicle
 from cellward_cloud.web.api.common import Done, Limit, Offset, Out, Page, page
 from cellward_cloud.web.api.vehicles import VehicleOut, vehicle_out
 from cellward_cloud.web.calls import Call, Operator, Viewer
@@ -50,6 +50,11 @@ class BookingOut(Out):
     stop_requested: bool
     note: str
     record: Json | None
+    by_depot: bool
+    """A full charge of a vehicle that only listens. Its window is that of the top-up."""
+    request: RequestState | None
+    """With the charging system."""
+    by_hand: str | None
 
 
 class StepOut(Out):

@@ -31,10 +31,11 @@ VEHICLE_COLUMNS = (
         "model_version",
         "need",
         "verdict",
+        "full_at",
     ),
 )
 BOOKING_COLUMNS = ("id", "vehicle", "depot", "state", "method", "start", "ready_by", "burned_kwh", "need", "note")
-_TIMES = ("start", "ready_by", "calibrated_at", "last_contact")
+_TIMES = ("start", "ready_by", "calibrated_at", "last_contact", "full_at")
 
 
 def _cell(name: str, value: object, calendar: Calendar) -> object:

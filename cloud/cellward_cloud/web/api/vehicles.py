@@ -30,6 +30,8 @@ class VehicleOut(Out):
     advises: bool
     last_contact: datetime | None
     calibrated_at: datetime | None
+    full_at: datetime | None
+    full_due_at: datetime | None
     status: Status | None
     new_capacity_ah: float | None
     state_of_health: float | None

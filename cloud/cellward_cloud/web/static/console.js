@@ -1,4 +1,5 @@
-// A form with data-call="METHOD /path" is sent to the API. A part with data-live is kept current.
+// A form with data-call="METHOD /path" is sent to the API; a button with one of its own only asks.
+// A part with data-live is kept current.
 const REFRESH_MS = 2500;
 const TOAST_MS = 6000;
 const csrf = document.querySelector("meta[name=csrf]").content;
@@ -14,8 +15,15 @@ function toast(text, bad = false) {
   toastTimer = setTimeout(() => (box.textContent = ""), bad ? 3 * TOAST_MS : TOAST_MS);
 }
 
+// "name = value", or two cells of a spreadsheet. A line with one part gets an empty value, which the server refuses.
+function pair(line) {
+  const [, name, value] = line.trim().match(/^([^\s=,;]*)[\s=,;]*(.*)$/);
+  return [name, value];
+}
+
 function valueOf(field) {
   if (field.type === "checkbox") return field.checked;
+  if ("pairs" in field.dataset) return Object.fromEntries(field.value.split("\n").filter((line) => line.trim()).map(pair));
   if (field.value === "") return null;
   if ("list" in field.dataset) return field.value.split(/[\s,;]+/).filter(Boolean);
   const numeric = field.type === "number" || "number" in field.dataset;
@@ -36,8 +44,8 @@ function valuesOf(form) {
 
 const filled = (template, values) => template.replace(/\{(\w+)\}/g, (_, name) => encodeURIComponent(values[name]));
 
-function request(form) {
-  const [method, path] = form.dataset.call.split(" ");
+function request(form, call) {
+  const [method, path] = call.split(" ");
   const values = valuesOf(form);
   const headers = { "X-CSRF-Token": csrf };
   let body;
@@ -53,7 +61,11 @@ function request(form) {
 
 function showProblem(form, text) {
   if (!form.querySelector(".fields, label") || !form.isConnected) return toast(text, true);
-  const notice = Object.assign(document.createElement("p"), { className: "notice bad", textContent: text, role: "alert" });
+  showNotice(form, text, "bad");
+}
+
+function showNotice(form, text, tone = "") {
+  const notice = Object.assign(document.createElement("p"), { className: `notice ${tone}`, textContent: text, role: "alert" });
   form.append(notice);
   notice.scrollIntoView({ block: "nearest" });
 }
@@ -62,7 +74,7 @@ async function submit(form, button) {
   if (form.ariaBusy || (form.dataset.confirm && !confirm(form.dataset.confirm))) return;
   form.querySelector("[role=alert]")?.remove();
   form.ariaBusy = "true";
-  const response = await request(form).catch(() => null);
+  const response = await request(form, button?.dataset.call ?? form.dataset.call).catch(() => null);
   const answer = (await response?.json().catch(() => null)) ?? { detail: "The service did not answer. Check whether it was done." };
   form.ariaBusy = null;
   if (response?.status === 401) return location.reload();
@@ -70,6 +82,7 @@ async function submit(form, button) {
     showProblem(form, answer.detail);
     return refresh();
   }
+  if (button?.dataset.call) return showNotice(form, answer.message);
   if (form.dataset.then) return location.assign(filled(form.dataset.then, { ...valuesOf(form), ...answer }));
   form.closest("dialog")?.close();
   if (form.dataset.call.startsWith("POST")) form.reset();
@@ -136,6 +149,9 @@ document.addEventListener("submit", (event) => {
   event.preventDefault();
   submit(event.target, event.submitter);
 });
-document.addEventListener("click", (event) => document.getElementById(event.target.dataset.opens)?.showModal());
+document.addEventListener("click", ({ target }) => {
+  document.getElementById(target.dataset.opens)?.showModal();
+  if ("prints" in target.dataset) print();
+});
 for (const part of document.querySelectorAll("[data-live]")) served.set(part, part.innerHTML);
 setTimeout(keepCurrent, REFRESH_MS);
