@@ -35,12 +35,12 @@ class Relay:
 
     def tick(self, frames: list[can.Message], now: float) -> list[can.Message] | None:
         """Send a step's frames and the clock, and collect the answer. None once the agent has gone."""
-        packets = [(frame.arbitration_id, bytes(frame.data)) for frame in frames] + [
-            (BENCH_CLOCK_ID, struct.pack("<d", now))
-        ]
-        self._connection.sendall(
-            "".join(f"< frame {id_:03X} {now:.6f} {data.hex().upper()} >" for id_, data in packets).encode()
+        clock = can.Message(arbitration_id=BENCH_CLOCK_ID, data=struct.pack("<d", now), is_extended_id=False)
+        packets = (
+            f"< frame {one.arbitration_id:0{8 if one.is_extended_id else 3}X} {now:.6f} {one.data.hex().upper()} >"
+            for one in (*frames, clock)
         )
+        self._connection.sendall("".join(packets).encode())
         answer: list[can.Message] = []
         for _, frame_id, _, *data in self._packets:
             if int(frame_id, 16) == BENCH_ECHO_ID:

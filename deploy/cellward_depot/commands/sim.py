@@ -3,6 +3,8 @@
 import json
 import socket
 import time
+from collections.abc import Iterator
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import partial
 from itertools import product
@@ -12,6 +14,7 @@ from typing import Annotated
 import tomli_w
 import typer
 
+from cellward.errors import CellwardError
 from cellward.files.text import make_folder, refuse_overwrite, replacing
 from cellward.mqtt import Broker
 from cellward.options import AsJson
@@ -24,8 +27,9 @@ from cellward_depot.socketcand import parked
 from cellward_depot.workers import workers
 from cellward_lab.gain_sweep import CAPACITIES, RESISTANCES, Sweep, table_from
 from cellward_lab.simulated_cells import fit_cell
+from cellward_sim.charging_system import ChargingSystem
 from cellward_sim.chemistry import CHEMISTRIES
-from cellward_sim.spec import VehicleSpec
+from cellward_sim.spec import STOCK, VehicleSpec
 from cellward_sim.vehicle import Vehicle
 
 app = typer.Typer(
@@ -127,31 +131,47 @@ def vehicle(
     broker: Annotated[str, typer.Option(help="The HOST:PORT to put into agent.toml.")] = "127.0.0.1:1883",
     soc: Annotated[float, typer.Option(min=0.02, max=0.85, help="Its true SOC.")] = 0.4,
     speed: Annotated[float, typer.Option(min=1, help="Simulated seconds per real second, in a calibration.")] = 120.0,
+    stock: Annotated[
+        bool, typer.Option("--stock", help="As it is sold: J1939, and a charging system beside it.")
+    ] = False,
+    can_port: Annotated[int, typer.Option(min=0, max=65535, help="For its CAN bus. 0 is any free one.")] = 0,
+    charging_port: Annotated[int, typer.Option(min=0, max=65535, help="For that charging system.")] = 0,
 ) -> None:
     """Stand in for a parked LFP bus whose BMS is 10 points high, for `cellward agent run` to connect to."""
     spec, address = replace(VehicleSpec(), soc=soc, bms_error=0.1, usual_soc=soc + 0.1), Broker.parse(broker)
-    make_folder(folder)
-    cell = Path(cell_file(spec.chemistry, folder).name)
-    (folder / "vehicle.toml").write_text(tomli_w.dumps(profile_settings(spec, cell)), "utf-8")
-    simulated = Vehicle(spec)
+    simulated = Vehicle(replace(spec, stock=True, abilities=STOCK) if stock else spec)
     simulated.world.plugged = True
-    with socket.create_server((LOOPBACK, 0)) as listener:
+    make_folder(folder)
+    cell = Path() if stock else Path(cell_file(spec.chemistry, folder).name)
+    (folder / "vehicle.toml").write_text(tomli_w.dumps(profile_settings(simulated.spec, cell)), "utf-8")
+    with ExitStack() as stack:
+        try:
+            listener = stack.enter_context(socket.create_server((LOOPBACK, can_port)))
+            charging = (
+                stack.enter_context(closing(ChargingSystem(time.time, charging_port, every_s=2))) if stock else None
+            )
+        except OSError as error:
+            raise CellwardError(f"{error.strerror}. Choose another --can-port or --charging-port.") from None
         options = {"host": LOOPBACK, "port": listener.getsockname()[1], "tcp_tune": True}
         bus = {"interface": "socketcand", "channel": "sim", "clock": "bench", "options": options}
         config = {
             "vehicle": name,
             "profile": "vehicle.toml",
             "state_dir": "state",
-            "transmit": True,
+            "transmit": not stock,
             "bus": bus,
             "broker": address.model_dump(include={"host", "port"}),
         }
         (folder / "agent.toml").write_text(tomli_w.dumps(config), "utf-8")
         typer.echo(f"Waiting for: cellward agent run --config {folder / 'agent.toml'}")
-        _keep_pace(simulated, listener, speed)
+        if charging:
+            typer.echo(f"To let the cloud ask for its full charges: cellward cloud charging-link {charging.url}")
+        for _ in _keep_pace(simulated, listener, speed):
+            if charging:
+                charging.serve_vehicle(name, simulated)
 
 
-def _keep_pace(simulated: Vehicle, listener: socket.socket, speed: float) -> None:
+def _keep_pace(simulated: Vehicle, listener: socket.socket, speed: float) -> Iterator[None]:
     """An idle vehicle keeps the cloud's time, or each booking would be over when it arrived."""
 
     def is_hurried(now: float) -> bool:
@@ -165,3 +185,4 @@ def _keep_pace(simulated: Vehicle, listener: socket.socket, speed: float) -> Non
             typer.echo(
                 f"{simulated.time_s / 3600:5.1f} h: true SOC {simulated.soc:.1%}, shown {simulated.shown_soc:.1%}"
             )
+        yield

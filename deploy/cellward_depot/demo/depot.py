@@ -9,7 +9,9 @@ from pathlib import Path
 from sqlalchemy import select
 
 from cellward.errors import CellwardError
+from cellward_cloud.charging import requests
 from cellward_cloud.config import CloudConfig
+from cellward_cloud.fleet.charging_links import set_link
 from cellward_cloud.fleet.depots import DEFAULT_DEPOT, set_rules
 from cellward_cloud.identity import accounts
 from cellward_cloud.imports.sources import import_trips
@@ -20,9 +22,11 @@ from cellward_cloud.storage.schema import Depot as DepotRow
 from cellward_depot.cells import prepare_cells
 from cellward_depot.demo.fleet import FIRST_DAY, FLEET, HISTORY_DAYS, TIME_ZONE
 from cellward_depot.demo.vehicle import DemoVehicle
+from cellward_sim.charging_system import ChargingSystem
 
 START = FIRST_DAY.timestamp() + 5 * 3600
 DAYS = 3
+INFORM_EVERY_S = 120.0
 PATIENCE_S = 120.0
 PLAN_ONLY_ON_REQUEST_S = 1e6  # the scheduler's clock is the real one, so the demo tells it when
 
@@ -35,6 +39,7 @@ class Result:
     soc_error_before: float
     soc_error_after: float
     late_s: float
+    frames_sent: int
     note: str
 
 
@@ -51,6 +56,8 @@ class Depot:
     clock: Clock
     vehicles: list[DemoVehicle]
     link: str
+    charging: ChargingSystem
+    _informed_at: float = 0.0
 
     def run(self, until: float, dt_s: float, after_step: Callable[[], None]) -> None:
         while self.clock.now < until:
@@ -59,7 +66,26 @@ class Depot:
                 simulated.step(self.clock.now, dt_s)
             if any(simulated.service.agent.runner.permission.question for simulated in self.vehicles):
                 self.synchronise()  # or the permission would expire on its way
+            self._follow_charging()
             after_step()
+
+    def _follow_charging(self) -> None:
+        stock = [simulated for simulated in self.vehicles if simulated.member.spec.stock]
+        for simulated in stock:
+            self.charging.serve_vehicle(simulated.member.id, simulated.vehicle)
+        if self.clock.now < self._informed_at + INFORM_EVERY_S:
+            return
+        self._informed_at = self.clock.now
+        self.charging.inform()
+
+        def in_step() -> bool:
+            with self.cloud.database.read() as session:
+                wanted = {booking.vehicle for booking in requests.wanted(session, DEFAULT_DEPOT, self.clock.now)}
+            return (
+                bool(self.charging.clients) and not self.charging.unconfirmed and wanted == set(self.charging.requests)
+            )
+
+        self._wait("the charging system and the cloud to hear each other", in_step)
 
     def _wait(self, what: str, done: Callable[[], bool]) -> None:
         """Simulated time stands still until the real network has caught up."""
@@ -114,21 +140,14 @@ class Depot:
             booking = session.scalars(
                 select(Booking).where(Booking.vehicle == vehicle.id).order_by(Booking.start)
             ).first()
+        figures = error_before, error_after, simulated.late_s, simulated.frames_sent
         if booking:
             note = booking.need if booking.state == "done" else booking.note
-            return Result(vehicle.id, booking.method, booking.state, error_before, error_after, simulated.late_s, note)
-        return Result(
-            vehicle.id,
-            None,
-            None,
-            error_before,
-            error_after,
-            simulated.late_s,
-            vehicle.verdict or "Needs nothing, and was left alone.",
-        )
+            return Result(vehicle.id, booking.method, booking.state, *figures, note)
+        return Result(vehicle.id, None, None, *figures, vehicle.verdict or "Needs nothing, and was left alone.")
 
 
-def _found_depot(folder: Path) -> str:
+def _found_depot(folder: Path, charging_url: str) -> str:
     """Returns the key of a link that logs in."""
     trips = [
         f"{m.id},{start:.0f},{end:.0f}\n"
@@ -139,23 +158,28 @@ def _found_depot(folder: Path) -> str:
     (folder / "trips.csv").write_text("".join(["vehicle,start,end\n", *trips]), "utf-8")
     with closing(Database(folder)) as database:
         with database.write() as session:
-            set_rules(session, DEFAULT_DEPOT, {"time_zone": TIME_ZONE, "at_once": 4, "spares": 3})
+            set_rules(session, DEFAULT_DEPOT, {"time_zone": TIME_ZONE, "at_once": 6, "spares": 3})
+            set_link(session, DEFAULT_DEPOT, {"url": charging_url})
             key = accounts.issue(session, "link", accounts.add_user(session, "demo", "admin").name, START)
         import_trips(database, folder / "trips.csv", DEFAULT_DEPOT, None, START)
     return key
 
 
 @contextmanager
-def running_depot(folder: Path, port: int, announce: Callable[[str], None]) -> Iterator[Depot]:
+def running_depot(
+    folder: Path, port: int, announce: Callable[[str], None], log: Callable[[str], object] = lambda _: None
+) -> Iterator[Depot]:
+    """`log` is given each VDV 463 message."""
     clock, config = Clock(), CloudConfig(data_dir=folder, port=port, mqtt_port=0)
-    key = _found_depot(folder)
     with ExitStack() as stack:
+        charging = stack.enter_context(closing(ChargingSystem(clock, log=log)))
+        key = _found_depot(folder, charging.url)
         cloud = stack.enter_context(serving(config, clock, PLAN_ONLY_ON_REQUEST_S))
         link = f"{cloud.url}/login/link?key={key}"
         announce(f"The depot's console is at {link}")
         announce("Fitting cell models to simulated lab tests, and learning six weeks of trips.")
         prepare_cells(folder)
-        depot = Depot(cloud, clock, [], link)
+        depot = Depot(cloud, clock, [], link, charging)
         depot.await_planner()  # or its first round may fall into the running day, and propose the wrong night
         depot.vehicles = [
             stack.enter_context(closing(DemoVehicle(member, folder, cloud.broker, START, DAYS))) for member in FLEET

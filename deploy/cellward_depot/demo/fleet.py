@@ -7,7 +7,7 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 from cellward_sim.chemistry import NMC
-from cellward_sim.spec import BUS, VehicleSpec
+from cellward_sim.spec import BUS, STOCK, VehicleSpec
 
 TIME_ZONE = "Europe/Berlin"
 FIRST_DAY = datetime(2026, 6, 15, tzinfo=ZoneInfo(TIME_ZONE))  # a Monday; a fixed one, so every run is alike
@@ -48,6 +48,11 @@ def _spec(seed: int, bms_error: float, abilities: dict[str, object], **changes: 
     )
 
 
+def _stock(seed: int, bms_error: float, **changes: Any) -> VehicleSpec:
+    """As it is sold: it speaks J1939, and the depot's charging system charges it."""
+    return replace(_spec(seed, bms_error, {}, **changes), abilities=STOCK, stock=True)
+
+
 FLEET = (
     Member("bus-01", _spec(1, 0.11, {}, current_offset_c=-0.0004), daily_soc=0.45),
     Member("bus-02", _spec(2, -0.08, {"max_soc": 1.0, "circuit_w": 0.0}, current_offset_c=0.0004)),
@@ -81,4 +86,6 @@ FLEET = (
         ),
         shifts_h=((7.5, 14.5),),
     ),
+    Member("bus-07", _stock(7, 0.1, current_offset_c=-0.0004), daily_soc=0.45),
+    Member("bus-08", _stock(8, -0.08, current_offset_c=0.0004, sleeps_after_s=30)),
 )

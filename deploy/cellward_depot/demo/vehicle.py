@@ -32,7 +32,7 @@ def drain(bus: can.BusABC) -> list[can.Message]:
 class DemoVehicle:
     def __init__(self, member: Member, folder: Path, broker: Broker, now: float, days: int) -> None:
         self.member, self.vehicle, self._random = member, Vehicle(member.spec), Random(member.id)
-        self.late_s = 0.0
+        self.late_s, self.frames_sent = 0.0, 0
         self._shifts = [shift for day in range(days) for shift in member.shifts(day)]
         self._least_soc = min(member.spec.soc, member.spec.usual_soc) - READY_WITHIN
         profile = folder / f"{member.id}.toml"
@@ -44,12 +44,12 @@ class DemoVehicle:
             vehicle=member.id,
             profile=profile,
             state_dir=folder / member.id,
-            transmit=True,
+            transmit=not member.spec.stock,
             bus=bus,
             broker=broker,
         )
         self.service = Service(config, now)
-        self._vehicle_bus, self._agent_bus = open_bus(bus), open_bus(bus)
+        self._vehicle_bus, self._agent_bus = open_bus(bus, preserve_timestamps=True), open_bus(bus)
 
     @property
     def soc_error(self) -> float:
@@ -58,7 +58,9 @@ class DemoVehicle:
     def step(self, now: float, dt_s: float) -> None:
         """Through the interval that ends at `now`."""
         self._drive(now - dt_s, dt_s)
-        send(self._vehicle_bus, self.vehicle.step(dt_s, drain(self._vehicle_bus)))
+        heard = drain(self._vehicle_bus)
+        self.frames_sent += len(heard)
+        send(self._vehicle_bus, self.vehicle.step(dt_s, heard))
         send(self._agent_bus, self.service.tick(now, dt_s, drain(self._agent_bus)))
 
     def _drive(self, now: float, dt_s: float) -> None:
