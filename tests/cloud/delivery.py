@@ -1,6 +1,6 @@
 """A depot without a network: messages are handed to a worker directly."""
 
-from sqlalchemy import select
+from sqlalchemy import select, update
 
 from cellward import messages
 from cellward.mqtt import Broker
@@ -9,7 +9,7 @@ from cellward_cloud.imports.sources import import_roster
 from cellward_cloud.ingest.worker import Worker
 from cellward_cloud.planning.rounds import plan_depot
 from cellward_cloud.storage.schema import Booking, Vehicle
-from tests.cloud.made_up_depot import DAY, HOUR, NOON, populate, status
+from tests.cloud.made_up_depot import DAY, HOUR, NOON, listener, populate, status
 
 MEASURED = messages.Measurement(
     pack=0, soc=0.07, error=0.005, cell_min_v=3.1, cell_max_v=3.2, cell_c=20, rested_s=1800,
@@ -38,6 +38,11 @@ class OfflineDepot:
         rows = [f"bus-{n},{start:.0f},{end:.0f}" for n in range(self.vehicles) for start, end in (*days, *extra)]
         (self.folder / "roster.csv").write_text("\n".join(["vehicle,start,end", *rows]))
         import_roster(self.database, self.folder / "roster.csv", "roster", "main", None, NOON)
+
+    def listen_only(self, **changes):
+        with self.database.write() as session:
+            session.execute(update(Vehicle).values(shadow=True, description=listener(**changes).model_dump()))
+        return self
 
     def hear(self, event, now=NOON):
         self.seq += 1

@@ -6,6 +6,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from sqlalchemy import insert
 
+from cellward.calibration.abilities import Abilities
 from cellward.calibration.battery import Battery
 from cellward.calibration.target import Targets
 from cellward.messages import Description, Status
@@ -46,6 +47,11 @@ def description(shadow=False, **abilities):
         battery=BATTERY,
         new_capacity_ah=400,
     )
+
+
+def listener(charging_w=100e3, **changes):
+    """The description of a vehicle as it is sold, whose profile is its nameplate."""
+    return description(shadow=True).model_copy(update={"abilities": Abilities(), "charging_w": charging_w} | changes)
 
 
 def populate(database, vehicles, days=0, in_need_every=1, **rules):

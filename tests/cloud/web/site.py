@@ -5,6 +5,7 @@ import re
 from starlette.testclient import TestClient
 
 from cellward.mqtt import Broker
+from cellward_cloud.charging.connection import probe
 from cellward_cloud.identity import accounts
 from cellward_cloud.web.app import make_app
 from cellward_cloud.web.calls import Services
@@ -17,7 +18,7 @@ class Site:
     def __init__(self, database):
         self.database, self.now = database, NOON
         self.app = make_app(
-            Services(database, lambda: self.now, "http://testserver", Broker(), lambda: None, lambda: True)
+            Services(database, lambda: self.now, "http://testserver", Broker(), lambda: None, lambda: True, probe)
         )
 
     def token(self, role):
