@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Annotated, Literal
 
 import can
@@ -137,7 +138,7 @@ class Agent:
         self.runner.receive(desired, self._now)
 
     def tick(self, now: float, dt_s: float, frames: Iterable[can.Message]) -> list[can.Message]:
-        said = self.step(now, dt_s, (value for frame in frames for value in self.decoder.decode(frame)))
+        said = self.step(now, dt_s, chain.from_iterable(map(self.decoder.decode, frames)))
         return self._encoder.encode(said) if self._encoder else []
 
     def step(self, now: float, dt_s: float, heard: Iterable[tuple[Key, float]]) -> dict[Key, float]:

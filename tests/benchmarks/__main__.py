@@ -5,15 +5,17 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests.benchmarks import agent, ingest, pages, planning, replay, year
+from tests.benchmarks import agent, charging, ingest, pages, planning, replay, year
 
-BENCHMARKS = {part.__name__.rpartition(".")[2]: part.measure for part in (replay, year, agent, planning, pages, ingest)}
+PARTS = replay, year, agent, planning, pages, ingest, charging
+BENCHMARKS = {part.__name__.rpartition(".")[2]: part.measure for part in PARTS}
 
-figures = {}
-for name in sys.argv[1:] or BENCHMARKS:
-    with tempfile.TemporaryDirectory() as folder:
-        for key, value in BENCHMARKS[name](Path(folder)).items():
-            figures[key] = round(value, 3)
-            print(f"{key:<32}{figures[key]}", flush=True)
-Path("build").mkdir(exist_ok=True)
-Path("build/bench.json").write_text(json.dumps(figures, indent=2) + "\n")
+if __name__ == "__main__":
+    figures = {}
+    for name in sys.argv[1:] or BENCHMARKS:
+        with tempfile.TemporaryDirectory() as folder:
+            for key, value in BENCHMARKS[name](Path(folder)).items():
+                figures[key] = round(value, 3)
+                print(f"{key:<32}{figures[key]}", flush=True)
+    Path("build").mkdir(exist_ok=True)
+    Path("build/bench.json").write_text(json.dumps(figures, indent=2) + "\n")

@@ -14,7 +14,7 @@ import can
 import cantools
 import tomli_w
 
-from cellward.bus import OWN_DBC
+from cellward.bus import J1939_DBC, OWN_DBC
 from cellward.mqtt import Broker
 from cellward_cloud.config import CloudConfig
 from cellward_cloud.service.server import serving
@@ -25,7 +25,7 @@ from cellward_edge.bus.recordings import Recording
 from cellward_edge.gateway.config import AgentConfig
 from cellward_edge.gateway.service import Service
 from cellward_sim.chemistry import LFP
-from cellward_sim.spec import VehicleSpec
+from cellward_sim.spec import STOCK, VehicleSpec
 from cellward_sim.vehicle import Vehicle
 from tests.services import CELLWARD, Mosquitto
 
@@ -36,38 +36,57 @@ OVERHEAD_BYTES = 22 + 2 * 52
 KEEPALIVE_BYTES = DAY / 120 * 2 * (2 + OVERHEAD_BYTES)
 
 
-def write_recording(folder):
-    """Our five messages at 20 Hz, among forty of other units: 900 frames a second, as on a real battery bus."""
+def write_recording(folder, spec):
+    """The vehicle's messages at 20 Hz, among forty of other units: 900 frames a second or more, as on a real bus.
+
+    A stock vehicle also broadcasts six trouble codes without a pause, in five frames.
+    """
+    first_id = 0x18FF0021 if spec.stock else 0x500
+    other_ids = [first_id + (number << 8 * spec.stock) for number in range(OTHER_MESSAGES)]
     signals = "".join(f' SG_ S{n} : {16 * n}|16@1+ (0.1,0) [0|0] "" X\n' for n in range(4))
-    others = "".join(f"BO_ {0x500 + n} Other{n}: 8 X\n{signals}\n" for n in range(OTHER_MESSAGES))
-    (folder / "bus.dbc").write_text(OWN_DBC.read_text().replace("BO_ ", others + "BO_ ", 1))
-    vehicle, random = Vehicle(VehicleSpec()), Random(0)
-    vehicle.world.key_on = True
+    others = "".join(f"BO_ {one | spec.stock << 31} Other{one}: 8 X\n{signals}\n" for one in other_ids)
+    (folder / "bus.dbc").write_text(
+        (J1939_DBC if spec.stock else OWN_DBC).read_text().replace("BO_ ", others + "BO_ ", 1)
+    )
+    vehicle, random = Vehicle(spec), Random(0)
+    vehicle.world.key_on, vehicle.defects.trouble_codes = True, [(spn, 1) for spn in range(100, 106)]
     with can.Logger(folder / "drive.log") as logger:
         for _ in range(20 * SECONDS):
             vehicle.world.drive_w = random.uniform(-50e3, 150e3)
             own = vehicle.step(0.05)
-            for frame_id in range(0x500, 0x500 + OTHER_MESSAGES):
-                own.append(can.Message(vehicle.time_s, frame_id, is_extended_id=False, data=random.randbytes(8)))
+            for frame_id in other_ids:
+                own.append(can.Message(vehicle.time_s, frame_id, is_extended_id=spec.stock, data=random.randbytes(8)))
             for frame in own:
                 logger(frame)
 
 
-def bare_s(folder):
-    database, began = cantools.database.load_file(folder / "bus.dbc"), time.process_time()
+def bare_s(folder, stock):
+    """It does not put broadcasts together."""
+    database = cantools.database.load_file(folder / "bus.dbc", frame_id_mask=0x03FFFF00 if stock else None)
+    began = time.process_time()
     for frame in can.LogReader(folder / "drive.log"):
-        database.decode_message(frame.arbitration_id, frame.data)
+        try:  # noqa: SIM105  (suppress would slow the rival)
+            database.decode_message(frame.arbitration_id, frame.data)
+        except KeyError:
+            pass
     return time.process_time() - began
 
 
-def agent_s(folder, number):
-    config = AgentConfig(vehicle="bus", profile=folder / "vehicle.toml", state_dir=folder / str(number), transmit=True)
+def agent_s(folder, name, stock):
+    config = AgentConfig(vehicle="bus", profile=folder / "vehicle.toml", state_dir=folder / name, transmit=True)
     with closing(Service(config, 0.0)) as service:
         began = time.process_time()
         for second, frames in enumerate(Recording(folder / "drive.log").seconds(), 1):
             advice = service.tick(second, 1.0, frames)
-        assert advice, "an agent that estimates nothing would be quick"
-        return time.process_time() - began
+        spent_s, status = time.process_time() - began, service.agent.reporter.status(second)
+        assert len(status.trouble_codes) == 6 if stock else advice, "an agent that reads nothing would be quick"
+        return spent_s
+
+
+def over_bare(folder, spec):
+    write_recording(folder, spec)
+    (folder / "vehicle.toml").write_text(tomli_w.dumps(profile_settings(spec, cell_file(LFP, folder))))
+    return median(bare_s(folder, spec.stock) / agent_s(folder, f"{spec.stock}{n}", spec.stock) for n in range(ROUNDS))
 
 
 class Meter:
@@ -138,8 +157,5 @@ def month(folder):
 
 
 def measure(folder):
-    write_recording(folder)
-    (folder / "vehicle.toml").write_text(tomli_w.dumps(profile_settings(VehicleSpec(), cell_file(LFP, folder))))
-    return {"can_over_bare": median(bare_s(folder) / agent_s(folder, number) for number in range(ROUNDS))} | month(
-        folder
-    )
+    stock = over_bare(folder, VehicleSpec(stock=True, abilities=STOCK))
+    return {"can_over_bare": stock, "can_advising_over_bare": over_bare(folder, VehicleSpec())} | month(folder)

@@ -76,7 +76,10 @@ class Decoder:
         readers = self._readers(frame.arbitration_id, frame.is_extended_id, frame.channel)
         if not readers or frame.is_error_frame or frame.is_remote_frame:
             return []
-        return [found for read in readers for found in read(frame.arbitration_id, bytes(frame.data), frame.timestamp)]
+        values: Values = []
+        for read in readers:
+            values += read(frame.arbitration_id, bytes(frame.data), frame.timestamp)
+        return values
 
     def _announce(self, channel: object, frame_id: int, data: bytes, at: float) -> Values:
         self._broadcasts[channel].announce(frame_id & j1939.ADDRESS_BITS, data, at)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator
-from itertools import chain, groupby, islice, takewhile
+from itertools import chain, islice, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -27,21 +27,20 @@ _CRTD = re.compile(r"[\d.]+ \d?([RT](11|29)|C[A-Z]{2}) ")
 
 
 def _frame(time_s: float, channel: int | str, frame_id: str, extended: bool, data: bytes) -> can.Message:
-    return can.Message(
-        timestamp=time_s,
-        arbitration_id=int(frame_id, 16),
-        is_extended_id=extended,
-        channel=channel,
-        data=data,
-    )
+    return can.Message(time_s, int(frame_id, 16), extended, channel=channel, data=data)
 
 
 def _candump(line: str) -> can.Message | None:
+    """The commonest format by far, so it spares itself every call and keyword that it can."""
     found = _CANDUMP.match(line)
     if not found:
         raise ValueError(line)
     time_s, channel, frame_id, kind, data = found.groups()
-    return None if kind == "R" else _frame(float(time_s), channel, frame_id, len(frame_id) > 3, bytes.fromhex(data))
+    if kind == "R":
+        return None
+    return can.Message(
+        float(time_s), int(frame_id, 16), len(frame_id) > 3, False, False, channel, None, bytearray.fromhex(data)
+    )
 
 
 def _candump_columns(line: str) -> can.Message | None:
@@ -112,7 +111,14 @@ class Recording:
 
     def seconds(self) -> Iterator[list[can.Message]]:
         """The frames of each second that has any."""
-        return ([frame for _, frame in own] for _, own in groupby(self.timed(), lambda timed: int(timed[0])))
+        frames, ends_s = list[can.Message](), 1
+        for time_s, frame in self.timed():
+            if time_s >= ends_s:
+                yield frames
+                frames, ends_s = [], int(time_s) + 1
+            frames.append(frame)
+        if frames:
+            yield frames
 
     def _lines(self) -> Iterator[str]:
         try:
@@ -141,7 +147,7 @@ class Recording:
     def _read(self, reader: LineReader, source: Iterator[str]) -> Iterator[can.Message]:
         for line in source:
             try:
-                if frame := reader(line):
+                if (frame := reader(line)) is not None:
                     yield frame
             except (ValueError, IndexError):
                 self.skipped_lines += bool(line.strip())
