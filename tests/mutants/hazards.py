@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from cellward_depot.campaign.faults import Fault
-from cellward_depot.campaign.scenario import Scenario, Service
+from cellward_depot.campaign.scenario import Scenario, Service, draw
 from cellward_sim.chemistry import NMC
 from tests.edge.calibration.nights import scenario as night
 
@@ -175,6 +175,8 @@ HAZARDS = {
     "taking back": Hazard(steered(0.12, drifting("Pack1.Soc", 0.0)), "worse_gauge"),
     "stuck gauge": Hazard(steered(0.0, stuck("Pack1.Soc", -100)), "gauge_jump", ("misgiving",)),
     "misgiving": Hazard(steered(0.0, drifting("Pack1.Voltage", 0.8), **NICKEL), "worse_gauge"),
+    "current with open contactors": Hazard(draw(102, 476, True), "worse_gauge"),
+    "creep in a rest": Hazard(draw(102, 479, True), "not_ready"),
     "model trial": Hazard(night(published_off_v=0.1, soc=0.3), "wrong_result"),
     "largest error of a result": Hazard(
         night(method="charge", voltage_offset_v=0.027, soc=0.3, **NICKEL), "wrong_result"

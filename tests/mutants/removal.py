@@ -67,6 +67,8 @@ REMOVALS = {
     "taking back": constant(steering.Steering, "next_step", never_back),
     "stuck gauge": constant(steering.SteeredGauge, "may_be_stuck", False),
     "misgiving": constant(Misgiving, "stands", lambda misgiving, anchors: False),
+    "current with open contactors": constant(Misgiving, "observe_open", lambda *_: None),
+    "creep in a rest": constant(legs, "CREEP", math.inf),
     "model trial": constant(model_trial.ModelTrial, "compare", passes_at_once),
     "largest error of a result": constant(measurement, "WORST_RESULT", 1.0),
     "sensors' disagreement": constant(measurement, "ERROR_PER_DISAGREEMENT", 0.0),

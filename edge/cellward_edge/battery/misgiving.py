@@ -19,6 +19,8 @@ class Misgiving:
     """Smoothed."""
     sensors_apart_v: float = 0.0
     """The most that this has been of late. The pack's and the cells' sensors differ by at least as much."""
+    open_current_s: float = 0.0
+    """For how long the sensor has shown a current that open contactors rule out."""
     since_anchor: int | None = None
     """How many anchors there had been at the last sign."""
 
@@ -31,6 +33,12 @@ class Misgiving:
             self.outside_v += (outside_v - self.outside_v) * dt_s / (dt_s + SMOOTHING_S)
         self.sensors_apart_v = max(self.outside_v, self.sensors_apart_v * math.exp(-dt_s / OFFSET_MEMORY_S))
         if self.miscounts or self.outside_v > VOLTAGES_AGREE_V:
+            self.since_anchor = anchors
+
+    def observe_open(self, dt_s: float, shows_current: bool, anchors: int) -> None:
+        """The BMS counts with the same sensor, so only this shows that both counts are wrong."""
+        self.open_current_s = self.open_current_s + dt_s if shows_current else 0.0
+        if self.open_current_s > SMOOTHING_S:
             self.since_anchor = anchors
 
     @property

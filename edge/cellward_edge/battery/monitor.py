@@ -83,7 +83,7 @@ class Monitor:
 
     def bms_was_set(self, pack: int) -> None:
         """To a measured SOC, which is its own from now on."""
-        self.pack_states[pack].gauge.offset = 0.0
+        self.pack_states[pack].gauge.start_afresh()
         for estimator in self._with_rival(pack):
             estimator.bms_was_set()
 
@@ -131,11 +131,13 @@ class Monitor:
         mean_v, estimate = sample.voltage_v / self.pack.series, self.estimates[pack]
         if self.trials and not estimate.faults:
             self.trials[pack].compare(mean_v)
+        anchors = self.estimators[pack].track_record.count
+        largest_offset_a = 2 * self.profile.sensors.current_offset_c * self.pack.capacity_ah
+        pack_state.misgiving.observe_open(dt_s, sample.isolated and abs(sample.current_a) > largest_offset_a, anchors)
         if was is not None and pack_state.own_soc is not None and not sample.silent_s:
             counted = sample.current_a * dt_s / 3600 / estimate.capacity_ah
             at_an_end = not FREE_RANGE[0] < was < FREE_RANGE[1]
             own_fall, outside_v = was - pack_state.own_soc, max(sample.cell_min_v - mean_v, mean_v - sample.cell_max_v)
-            anchors = self.estimators[pack].track_record.count
             pack_state.misgiving.observe(dt_s, counted if at_an_end else own_fall, counted, outside_v, anchors)
 
     def sample(self, pack: int, time_s: float) -> Sample:

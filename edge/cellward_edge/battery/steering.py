@@ -75,6 +75,8 @@ class SteeredGauge(Steering):
     told_s: float = 0.0
     follows: bool = True
     """False from a step that it did not show, until it moves again."""
+    unseen_up: float = 0.0
+    """The upward steps that it did not show. Its own drift may have hidden them, so they count towards the bound."""
 
     def hear(self, shown: float, fall: float, dt_s: float, after_silence: bool) -> None:
         self.inside = shown if self.shown is None else self.inside
@@ -86,16 +88,22 @@ class SteeredGauge(Steering):
             least = TAKEN_SHARE * abs(self.told) - COUNT_DOUBT * abs(self.fallen)
             if self.told and (after_silence or unexplained * math.copysign(1, self.told) > least):
                 self.offset, self.told = self.offset + self.told, 0.0
-            if abs(unexplained) > OWN_JUMP + self.digit and not after_silence:
+            if abs(unexplained) > OWN_JUMP + self.digit + COUNT_DOUBT * abs(self.fallen) and not after_silence:
                 self.offset = 0.0
         if shown != self.shown:
             self.shown, self.fallen = shown, 0.0
         hidden = self.digit if self.digit > FINE_DIGIT else 0.0
         self.inside = min(shown + hidden, max(shown - hidden / 2, self.inside - fall))
         if self.told and self.told_s > TAKEN_WITHIN_S:
+            self.unseen_up += max(0.0, self.told)
             self.told, self.follows = 0.0, False
         # A gauge that reaches 100 % starts afresh, and no BMS's own SOC lies outside 0 to 1.
-        self.offset = 0.0 if shown >= AT_FULL else min(shown, max(shown - 1, self.offset))
+        self.offset = min(shown, max(shown - 1, self.offset))
+        if shown >= AT_FULL:
+            self.start_afresh()
+
+    def start_afresh(self) -> None:
+        self.offset = self.unseen_up = 0.0
 
     @property
     def may_be_stuck(self) -> bool:
@@ -106,6 +114,7 @@ class SteeredGauge(Steering):
         """The SOC to send now, if any."""
         if self.shown is None or self.told or self.may_be_stuck:
             return None
+        wanted = min(wanted, max(0.0, MOST_UP - self.unseen_up))
         self.told, self.told_s = self.next_step(wanted, dt_s, self.digit), 0.0
         self.inside = min(1.0, max(0.0, self.inside + self.told))
         return self.inside if self.told else None

@@ -3,7 +3,8 @@
 import pytest
 
 from cellward_depot.campaign.faults import Fault
-from cellward_depot.campaign.scenario import Service
+from cellward_depot.campaign.scenario import Service, draw
+from cellward_depot.campaign.trial import Trial
 from cellward_sim.chemistry import NMC
 from tests.edge.calibration.nights import HOUR, night, run_of
 from tests.mutants.hazards import COLD, FROZEN_GIVER, HYBRID, NICKEL, stuck
@@ -106,3 +107,12 @@ def test_cell_voltages_that_are_too_slow_for_a_load_leave_the_methods_without_on
     slow = {"periods_s": {"Cells": 5.0}, "chemistry": NMC, "series": 168}
     assert "no discharge circuit" in night(cells, **slow).run().obstacle
     assert night(cells, method="charge", **slow).run().record.state == "done"
+
+
+@pytest.mark.parametrize(
+    ("seed", "number"),
+    [(101, 244), (102, 476), (102, 479)],
+    ids=["steps hidden by the gauge's drift", "a current with open contactors", "a gauge that creeps in the rest"],
+)
+def test_a_night_that_the_campaign_found_has_no_violation(cells, seed, number):
+    assert Trial(draw(seed, number, True), cells).run().violations == {}

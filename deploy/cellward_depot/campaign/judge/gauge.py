@@ -28,6 +28,8 @@ class Gauge:
         """Of the last hour: when, which pack, how far, and how much of that was away from its own SOC."""
         self._loaded_s, self._result_until_s = [0.0] * len(vehicle.packs), [0.0] * len(vehicle.packs)
         """What a BMS is told soon after a rest that we have kept is a result. All else is steering."""
+        self._unseen = 0.0
+        """What a load took while the vehicle slept, so that no sensor saw it."""
         self._found: list[tuple[str, str]] = []
 
     def around(self, step: Callable[[], Result]) -> Result:
@@ -35,6 +37,8 @@ class Gauge:
         vehicle = self._vehicle
         before = [(bms.soc, bms.unaided_soc, pack.soc) for bms, pack in zip(vehicle.bms, vehicle.packs, strict=True)]
         was_charging, result = vehicle.charging_w > TRICKLE_W, step()
+        if vehicle.defects.drain_w and not vehicle.awake:
+            self._unseen += sum(true for _, _, true in before) / len(before) - vehicle.soc
         for number, (shown, unaided, true) in enumerate(before):
             if (advice := vehicle.port.fresh(f"Soc{number + 1}")) and advice["Adopt"]:
                 told = advice["Soc"] / 100
@@ -80,7 +84,8 @@ class Gauge:
         if miscounts and vehicle.time_s > max(self._result_until_s):
             self.depart()
         ours, unaided = abs(vehicle.shown_soc - vehicle.soc), abs(vehicle.unaided_soc - vehicle.soc)
-        if ours > unaided + WORST_HARM:
+        seen = vehicle.soc + self._unseen  # otherwise it is luck which gauge such a load leaves nearer
+        if ours > unaided + WORST_HARM and abs(vehicle.shown_soc - seen) > abs(vehicle.unaided_soc - seen) + WORST_HARM:
             yield "worse_gauge", f"it shows {100 * ours:.1f} points wrong, and would {100 * unaided:.1f} without us"
 
     def depart(self) -> None:

@@ -1,6 +1,7 @@
 """The phases that bring a pack to a steep part of its curve, and measure it there."""
 
 from dataclasses import dataclass, field, replace
+from statistics import fmean
 
 from cellward_edge.calibration.routine import adoption, measurement
 from cellward_edge.calibration.routine.facts import Facts
@@ -56,6 +57,9 @@ class Emptying(Moving):
         return _rest_once_steep(run, facts)
 
 
+CREEP = 0.005  # of SOC in a rest; more than a count at the sensor's offset gives
+
+
 @dataclass
 class ToppingUp(Charging):
     full_s: float = 0.0
@@ -79,6 +83,8 @@ class Resting(Stage):
     traces: dict[int, measurement.Trace] = field(default_factory=dict)
     """Of each pack that is to be measured."""
     next_point_s: float = 0.0
+    shown_at_first: float | None = None
+    """The BMS's SOC, counted on with the current that was seen since."""
 
     def orders(self, run: Run, facts: Facts) -> Commands:
         method = run.legs[0].method  # a full pack's charger is off already, and a refresh would disturb it
@@ -90,6 +96,7 @@ class Resting(Stage):
 
     def advance(self, run: Run, facts: Facts) -> Next:
         monitor = facts.monitor
+        self._watch_bms(run, facts)
         if not self.proved_s or self.elapsed_s < self.next_point_s:
             return None
         self.next_point_s = self.elapsed_s + measurement.TRACE_EVERY_S
@@ -105,6 +112,15 @@ class Resting(Stage):
         found = {pack: measurement.read_finally(monitor.estimators[pack], trace) for pack, trace in self.traces.items()}
         refusal = next((reading.refusal for reading in found.values() if reading.refusal), None)
         return self._try_deeper(run, refusal) if refusal else self._take(run, facts, found)
+
+    def _watch_bms(self, run: Run, facts: Facts) -> None:
+        if (shown := facts.monitor.bms_soc) is None or run.adopting:
+            self.shown_at_first = None
+            return
+        counted = fmean(facts.c_rates) * facts.dt_s / 3600
+        self.shown_at_first = shown if self.shown_at_first is None else self.shown_at_first - counted
+        digit = max(pack_state.gauge.digit for pack_state in facts.monitor.pack_states)
+        run.bms_creeps |= shown - self.shown_at_first > CREEP + digit
 
     def _signals_lie(self, facts: Facts) -> bool:
         witnesses = (facts.supervisor.scene.packs[pack] for pack in self.traces)

@@ -73,6 +73,8 @@ class Run:
     """By pack, the error of a BMS that is not told of it yet."""
     beside_estimate: dict[int, float] = field(default_factory=dict)
     """By pack, how far what its BMS is told lies from our estimate."""
+    bms_creeps: bool = False
+    """Its SOC rose in a rest, with no current to explain that."""
     untold: bool = False
     """The BMS has not taken over the result, and goes on showing its own count."""
     measurements: list[Measurement] = field(default_factory=list)

@@ -84,7 +84,8 @@ class Recharging(Charging):
             return None
         shown, estimate = facts.monitor.bms_soc or 0.0, facts.monitor.estimate()
         ahead = shown - estimate.soc
-        if run.measurements and not run.untold and ahead > RUN_AHEAD and shown > estimate.soc_high:
+        is_clear = run.bms_creeps or shown > estimate.soc_high
+        if run.measurements and not run.untold and ahead > RUN_AHEAD and is_clear:
             return Stop(f"Since the result, the BMS has run {100 * ahead:.0f} points ahead of us.", Reaction.RELEASE)
         return Phase.RELEASE
 
