@@ -29,6 +29,21 @@ def same_channel(wanted: int | str, found: object) -> bool:
     return str(wanted) == str(found) or (isinstance(wanted, int) and str(found).lstrip("acnv") == str(wanted))
 
 
+def _decoded(route: Route, frame_id: int, data: bytes) -> dict[str, float]:
+    if route.protected:
+        if len(data) != route.message.length or data[-1] != checksum(frame_id, data):
+            raise DecodeError("bad checksum")
+    elif (latest := route.latest.get(frame_id)) and latest[0] == data:
+        return latest[1]
+    decoded: dict[str, float] = route.message.decode_simple(data, decode_choices=False, allow_truncated=True)  # type: ignore[assignment]
+    if route.protected:
+        if decoded["Counter"] == route.counter:
+            raise DecodeError("repeated")
+        route.counter = decoded["Counter"]
+    route.latest[frame_id] = data, decoded
+    return decoded
+
+
 class Decoder:
     def __init__(self, profile: Profile, recorded: bool = False, codes: TroubleCodes | None = None) -> None:
         """A recording's frames are told apart by `log_channel`. Live ones carry their bus's name."""
@@ -101,13 +116,7 @@ class Decoder:
 
     def _values(self, route: Route, frame_id: int, data: bytes, at: float) -> Values:
         try:
-            if route.protected and (len(data) != route.message.length or data[-1] != checksum(frame_id, data)):
-                raise DecodeError("bad checksum")
-            decoded: dict[str, float] = route.message.decode_simple(data, decode_choices=False, allow_truncated=True)  # type: ignore[assignment]
-            if route.protected:
-                if decoded["Counter"] == route.counter:
-                    raise DecodeError("repeated")
-                route.counter = decoded["Counter"]
+            decoded = _decoded(route, frame_id, data)
         except (DecodeError, KeyError):
             self.rejected += 1
             return []

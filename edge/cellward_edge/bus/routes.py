@@ -36,6 +36,8 @@ class Route:
     destinations: set[int] | None = None
     signals: list[Signal] = field(default_factory=list)
     counter: float | None = None
+    latest: dict[int, tuple[bytes, dict[str, float]]] = field(default_factory=dict)
+    """By ID, the last data and what it decoded to. Most frames repeat the one before."""
 
     @property
     def is_of_anyone(self) -> bool:
