@@ -11,7 +11,7 @@ from cellward_depot.demo.depot import running_depot
 from tests.services import ROOT, program
 
 DESKTOP, PHONE = {"width": 1280, "height": 800}, {"width": 390, "height": 800}
-SECTIONS = ("depots", "calendars", "webhooks", "users", "tokens", "audit", "messages", "account")
+SECTIONS = ("depots", "calendars", "charging", "webhooks", "users", "tokens", "audit", "messages", "account")
 
 
 def take(page, path, file):
@@ -43,7 +43,7 @@ def main(out):
         depot.run(PLANNING, DAY_STEP_S, lambda: None)
         depot.plan()
         page.goto("/")
-        for name in ("bus-01", "truck-06", "hybrid-05")[: 3 if out else 2]:
+        for name in ("bus-01", "truck-06", "bus-07", "hybrid-05")[: 4 if out else 3]:
             page.get_by_label(f"Approve {name}").click()
             page.get_by_label(f"Cancel {name}").wait_for()
         depot.synchronise()
@@ -51,14 +51,22 @@ def main(out):
         depot.synchronise()
         if not out:
             return take(page, "/", ROOT / "docs/tonight.png")
-        take_all(page, ["/"], out, "evening")
+        take_all(page, ["/", "/work-list"], out, "evening")
         depot.run(PLANNING + 18 * 3600, NIGHT_STEP_S, lambda: None)
         depot.plan()
         page.goto("/lab")
         page.get_by_label("Cell model").set_input_files(Path(folder, "lfp.json"))
         page.get_by_role("button", name="Upload").click()
         page.wait_for_url("/lab/1")
-        paths = ["/", "/fleet", "/fleet/bus-01", "/lab", "/lab/1", *(f"/settings/{name}" for name in SECTIONS)]
+        paths = [
+            "/",
+            "/fleet",
+            "/fleet/bus-01",
+            "/fleet/bus-07",
+            "/lab",
+            "/lab/1",
+            *(f"/settings/{name}" for name in SECTIONS),
+        ]
         return take_all(page, paths, out, "morning")
 
 

@@ -16,6 +16,7 @@ from cellward.cli import COMMANDS
 from cellward.files.pack.mapping import LogColumn
 from cellward.mqtt import Broker, Tls
 from cellward_cloud.config import CloudConfig
+from cellward_cloud.fleet.charging_links import LinkSettings
 from cellward_cloud.fleet.depots import Rules
 from cellward_cloud.fleet.set_aside import Kind
 from cellward_cloud.notify.events import EventType
@@ -24,7 +25,7 @@ from cellward_edge.calibration.routine.phases import PHASES
 from cellward_edge.calibration.routine.run import Phase
 from cellward_edge.gateway.config import AgentConfig, BusSettings
 from cellward_edge.own_booking_rules import OwnRules
-from cellward_edge.profile import J1939, Mapping, PackSettings, Profile
+from cellward_edge.profile import J1939, CodePattern, CodeRules, Mapping, PackSettings, Profile
 from cellward_edge.supervisor.interlocks import INTERLOCKS
 from cellward_lab.sop.setup import Setup
 
@@ -65,7 +66,8 @@ def test_the_root_command_lists_its_commands_and_knows_its_version(cellward):
 
 SETTINGS = {
     "integration": (Abilities, OwnRules, AgentConfig, BusSettings, Broker, Tls),
-    "profiles": (Profile, PackSettings, Mapping, J1939, Limits, Sensors, Tuning),
+    "profiles": (Profile, PackSettings, Mapping, J1939, CodeRules, CodePattern, Limits, Sensors, Tuning),
+    "full-charges": (LinkSettings,),
     "replay": (LogColumn,),
     "operating": (Rules,),
     "deployment": (CloudConfig,),
@@ -90,7 +92,7 @@ def test_the_python_example_runs():
     assert 0.6 < names["later"].estimate().soc < 0.8
 
 
-@pytest.mark.parametrize("name", ["integration", "profiles"])
+@pytest.mark.parametrize("name", ["integration", "profiles", "full-charges"])
 def test_the_example_profiles_are_valid(name):
     assert Profile.model_validate(tomllib.loads(re.search(r"```toml\n(.*?)```", page(name), re.DOTALL)[1])).signals
 

@@ -3,7 +3,7 @@
 import re
 import shlex
 import shutil
-from datetime import date, timedelta
+from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
 from random import Random
 
@@ -16,6 +16,7 @@ from cellward_sim.chemistry import LFP
 from cellward_sim.lab import lab_logs
 from cellward_sim.spec import VehicleSpec
 from cellward_sim.vehicle import Vehicle
+from tests.edge.bus.test_j1939 import record
 from tests.services import CELLWARD, ROOT, eventually, free_port, listening
 
 CALENDAR = "BEGIN:VCALENDAR\nBEGIN:VEVENT\nUID:1\nSUMMARY:bus-0\nDTSTART:20260301T200000\nRRULE:FREQ=WEEKLY\nDURATION:PT8H\nEND:VEVENT\nEND:VCALENDAR\n"  # noqa: E501
@@ -37,6 +38,11 @@ def write_files():
             vehicle.world.drive_w = random.uniform(-30e3, 150e3)
             for frame in vehicle.step(0.2):
                 logger(frame)
+    record("bus.log")
+    duties = [
+        f"bus-01,{day} 06:00,{day} 18:00" for n in range(-1, 4) if (day := datetime.now(UTC).date() + timedelta(n))
+    ]
+    Path("duties.csv").write_text("\n".join(["vehicle,start,end", *duties]))
     days = [date(2026, 2, 1) + timedelta(number) for number in range(33)]
     rows = [f"bus-{number},{day} 06:00,{day} 17:00" for number in range(2) for day in days]
     files = {"trips.csv": ["vehicle,start,end", *rows], "week.csv": ["vehicle,start,end", *rows[:7]]}
@@ -84,7 +90,10 @@ def test_a_pages_commands_run(page, cellward, spawn, request, tmp_path, monkeypa
             continue
         if name == "agent status":  # it has an answer once the agent has ticked
             eventually(lambda: cellward(*words)[0] == 0)  # noqa: B023
+        if (page, name) == ("full-charges", "fleet tonight"):
+            eventually(lambda: "proposed" in cellward(*words)[1])  # noqa: B023
         code, out, errors = cellward(*words)
+        assert name != "fleet work-list" or "bus-01" in out
         assert code == 0, f"{line}\n{out}{errors}"
         if variable:
             monkeypatch.setenv(variable, out.strip())

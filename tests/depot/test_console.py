@@ -15,14 +15,15 @@ from cellward_cloud.storage.schema import Vehicle
 from cellward_depot.demo.depot import Clock, Depot
 from cellward_depot.demo.fleet import FIRST_DAY, TIME_ZONE, Member
 from cellward_depot.demo.vehicle import DemoVehicle
-from cellward_sim.spec import VehicleSpec
+from cellward_sim.charging_system import Charge, ChargingSystem
+from cellward_sim.spec import STOCK, VehicleSpec
 from tests.cloud.web.site import PASSWORD, add_user
 from tests.services import eventually
 
 HOUR = 3600
 EVENING = FIRST_DAY.timestamp() + 17 * HOUR
-SETTINGS = ("depots", "calendars", "webhooks", "users", "tokens", "audit", "messages", "account")
-PAGES = ("/", "/fleet", "/lab", *(f"/settings/{section}" for section in SETTINGS))
+SETTINGS = ("depots", "calendars", "charging", "webhooks", "users", "tokens", "audit", "messages", "account")
+PAGES = ("/", "/work-list", "/fleet", "/lab", *(f"/settings/{section}" for section in SETTINGS))
 expect.set_options(timeout=30_000)
 
 
@@ -30,10 +31,13 @@ expect.set_options(timeout=30_000)
 def empty(tmp_path):
     clock = Clock()
     clock.now = EVENING
-    with serving(CloudConfig(data_dir=tmp_path, port=0, mqtt_port=0), clock) as cloud:
+    with (
+        closing(ChargingSystem(clock, every_s=0.3)) as charging,
+        serving(CloudConfig(data_dir=tmp_path, port=0, mqtt_port=0), clock) as cloud,
+    ):
         for role in ("viewer", "operator", "admin"):
             add_user(cloud.database, role, role)
-        yield Depot(cloud, clock, [], cloud.url)
+        yield Depot(cloud, clock, [], cloud.url, charging)
 
 
 @pytest.fixture
@@ -191,3 +195,44 @@ def test_an_empty_installation_says_what_to_do_and_is_set_up_on_a_phone(browser,
         assert page.get_by_role("dialog").get_by_role("textbox").input_value().startswith("cw_")
         page.goto("/")
         expect(page.get_by_role("heading", level=1)).to_contain_text("Tuesday 00:00")
+
+
+def test_the_night_shift_charges_a_stock_bus_from_its_list_and_an_admin_then_links_the_charging_system(
+    browser, empty, fitted, tmp_path
+):
+    spec = VehicleSpec(stock=True, abilities=STOCK, soc=0.5, bms_error=-0.1)
+    (tmp_path / "idle.csv").write_text(f"vehicle,start,end,kind\nbus-01,{EVENING},{EVENING + 9 * HOUR},idle\n")
+    import_roster(empty.cloud.database, tmp_path / "idle.csv", "idle.csv", "main", None, EVENING)
+    with (
+        closing(DemoVehicle(Member("bus-01", spec), tmp_path, empty.cloud.broker, EVENING, days=0)) as one,
+        logged_in(browser, empty, "admin", refusals=1, viewport={"width": 360, "height": 740}) as page,
+    ):
+        empty.vehicles.append(one)
+        run(empty, 2 * HOUR, 60)
+        page.goto("/fleet/bus-01")
+        page.get_by_label("Request a full charge").click()
+        expect(page.get_by_role("status")).to_contain_text("requested")
+        page.goto("/")
+        page.get_by_label("Approve bus-01").click()
+        page.get_by_role("link", name="Work list (1 by hand)").click()
+        expect(page.get_by_role("article", name="bus-01")).to_contain_text("raise its limit to 100 %")
+        assert_sound(page, ["/", "/work-list"])
+        empty.synchronise()
+        run(empty, 4 * HOUR, 60)
+        one.vehicle.world.charge_to_full = True
+        run(empty, HOUR, 30)
+        expect(page.get_by_role("article", name="bus-01")).to_contain_text("the BMS corrected itself")
+        assert (one.frames_sent, one.soc_error) == (0, pytest.approx(0, abs=0.015))
+
+        empty.charging.plugged["VIN 7"] = Charge(100)
+        page.goto("/settings/charging")
+        page.get_by_label("Address").fill(empty.charging.url.replace("ws:", "http:"))
+        page.get_by_role("button", name="Test").click()
+        expect(page.get_by_role("alert").filter(has_text="wss://")).to_be_visible()
+        page.get_by_label("Address").fill(empty.charging.url)
+        page.get_by_role("button", name="Test").click()
+        expect(page.get_by_text("Not known here: VIN 7")).to_be_visible()
+        page.get_by_label("Vehicle IDs").fill("bus-01 = VIN 7\n")
+        page.get_by_role("button", name="Save").click()
+        expect(page.get_by_text("Of our vehicles, 1 plugged in")).to_be_visible()
+        assert_sound(page, ["/settings/charging"])

@@ -56,7 +56,15 @@ def test_the_demo_calibrates_a_depot_and_nobody_leaves_late():
     done = subprocess.run([*CELLWARD, "demo", "--headless", "--json"], capture_output=True, text=True, check=True)
     vehicles = {vehicle["id"]: vehicle for vehicle in json.loads(done.stdout)["vehicles"]}
     calibrated = [vehicle for vehicle in vehicles.values() if vehicle["booking_state"] == "done"]
-    assert [vehicle["method"] for vehicle in calibrated] == ["discharge", "charge", "discharge", "transfer"]
+    assert [vehicle["method"] for vehicle in calibrated] == [
+        "discharge",
+        "charge",
+        "discharge",
+        "transfer",
+        "charge",
+        "charge",
+    ]
+    assert [name for name, vehicle in vehicles.items() if not vehicle["frames_sent"]] == ["bus-07", "bus-08"]
     assert all(abs(vehicle["soc_error_after"]) < 0.015 for vehicle in calibrated)
     assert vehicles["bus-01"]["soc_error_before"] > 0.08
     assert "Needs nothing" in vehicles["bus-03"]["note"]

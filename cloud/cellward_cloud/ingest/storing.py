@@ -24,6 +24,7 @@ from cellward_cloud.storage.schema import (
     Booking,
     CellModel,
     Charge,
+    Depot,
     Json,
     Report,
     Trip,
@@ -139,6 +140,8 @@ class _Writer:
                 vehicle = session.get_one(Vehicle, name)
                 if vehicle.description is None:
                     adopt_twin(session, vehicle)
+                if report["status"] is None:  # whoever has just installed it is watching
+                    session.get_one(Depot, vehicle.depot).plan_wanted = True
                 vehicle.description, vehicle.shadow, vehicle.type = event.model_dump(), event.shadow, event.vehicle_type
                 cell_models.assign(session, [vehicle], self.now)
             case messages.Progress():

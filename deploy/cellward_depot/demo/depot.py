@@ -57,6 +57,8 @@ class Depot:
     vehicles: list[DemoVehicle]
     link: str
     charging: ChargingSystem
+    linked: bool = False
+    """Whether the charging system looks after the stock vehicles."""
     _informed_at: float = 0.0
 
     def run(self, until: float, dt_s: float, after_step: Callable[[], None]) -> None:
@@ -66,7 +68,8 @@ class Depot:
                 simulated.step(self.clock.now, dt_s)
             if any(simulated.service.agent.runner.permission.question for simulated in self.vehicles):
                 self.synchronise()  # or the permission would expire on its way
-            self._follow_charging()
+            if self.linked:
+                self._follow_charging()
             after_step()
 
     def _follow_charging(self) -> None:
@@ -179,7 +182,7 @@ def running_depot(
         announce(f"The depot's console is at {link}")
         announce("Fitting cell models to simulated lab tests, and learning six weeks of trips.")
         prepare_cells(folder)
-        depot = Depot(cloud, clock, [], link, charging)
+        depot = Depot(cloud, clock, [], link, charging, linked=True)
         depot.await_planner()  # or its first round may fall into the running day, and propose the wrong night
         depot.vehicles = [
             stack.enter_context(closing(DemoVehicle(member, folder, cloud.broker, START, DAYS))) for member in FLEET

@@ -87,8 +87,7 @@ def init(
     if dbc and (warning := read_dbc(dbc).warning()):
         typer.echo(warning, err=True)
     typer.echo(
-        f"{text}\nThis draft is {profile}; it has {len(doubts)} points to check. Next: cellward agent check "
-        f"--config {config}"
+        f"{text}\nThis draft is {profile}; points to check: {len(doubts)}. Next: cellward agent check --config {config}"
     )
 
 
