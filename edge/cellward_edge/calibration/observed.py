@@ -43,6 +43,9 @@ class RestObserver:
             shown = [is_right(one.bms_before - one.soc, one.error) for one in found if one.bms_before is not None]
             state.full_charges.note(first.rested_s, corrected := all(shown) if shown else None)
         reason = "Measured in a rest. The agent only listens, so the BMS was not told."
+        if corrected is not None:
+            bms = "was right" if corrected else "did not correct itself"
+            reason = f"It was full, as its rested voltage shows, and the BMS {bms}."
         self._log.end(held, now, "done", reason, run, corrected)
 
     def _measure(self, dt_s: float, wanted: bool, at_the_top: bool) -> list[Measurement]:

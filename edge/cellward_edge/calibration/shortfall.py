@@ -73,7 +73,8 @@ class SeenCharge:
             cell = "" if self.cell_max_v is None else f" The highest cell had {self.cell_max_v:.3f} V."
             return (
                 f"The BMS showed full, but the cells were not seen to reach the top.{cell} The charger may stop at "
-                "the shown SOC: let it charge until the vehicle ends the charge."
+                "the shown SOC: let it charge until the vehicle ends the charge. If its maker ends it at this voltage, "
+                "give that as v_max in the profile's pack.limits."
             )
         if math.isfinite(shown) and abs(shown - LIMIT_STEP * round(shown / LIMIT_STEP)) <= AT_A_LIMIT:
             return f"A limit of {LIMIT_STEP * round(shown / LIMIT_STEP):.0%} seems to have been in force."

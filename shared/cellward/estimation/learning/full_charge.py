@@ -43,6 +43,11 @@ class Top(NamedTuple):
             return cls(True, min(limit_v, float(shape.ocv_v(PLATEAU_ENDS_SOC)) + KNEE_ABOVE_PLATEAU_V))
         return cls(False, max(limit_v, float(shape.ocv_v(1.0)) - TOP_WITHIN_V))
 
+    def at_more_current(self, voltage_v: float, was_c: float, now_c: float) -> float:
+        """What the plateau would show now. In a cold cell, a little more current raises it as much as the knee does."""
+        polarisation_v = max(0.0, voltage_v - (self.knee_v - KNEE_ABOVE_PLATEAU_V))
+        return voltage_v + polarisation_v * max(0.0, now_c / was_c - 1) if was_c else voltage_v
+
 
 class FullCharge(NamedTuple):
     end_c: float
@@ -75,6 +80,7 @@ class FullChargeDetector:
     trailing_c: float = 0.0
     settled_v: float = 0.0
     """The highest cell's voltage when the present current had flowed for two minutes."""
+    settled_c: float = 0.0
     steady_s: float = 0.0
     peak_v: float = 0.0
     top_s: float = 0.0
@@ -107,7 +113,7 @@ class FullChargeDetector:
         if not self.trailing_v or charge_c > MORE_CURRENT * self.trailing_c:  # that, and not the knee, raised it
             self.trailing_v, self.trailing_c, self.steady_s = highest_v, charge_c, 0.0
         if self.steady_s < SETTLED_AFTER_S:
-            self.settled_v, self.steady_s = highest_v, self.steady_s + dt_s
+            self.settled_v, self.settled_c, self.steady_s = highest_v, charge_c, self.steady_s + dt_s
         charge = charge_c * dt_s / 3600
         share = charge / (charge + KNEE_WITHIN)
         self.trailing_v += share * (highest_v - self.trailing_v)
@@ -117,8 +123,11 @@ class FullChargeDetector:
             return False
         if not top.flat:
             return charge_c <= SLOPED_TAPERED_C_RATE and highest_v > self.peak_v - HELD_WITHIN_V
-        steep = highest_v - max(self.settled_v, top.knee_v) > STEEP_RISE_V
-        rising = highest_v - self.trailing_v > KNEE_RISE_V and (self.charged > KNEE_WITHIN or steep)
+        steep = (
+            highest_v - max(top.at_more_current(self.settled_v, self.settled_c, charge_c), top.knee_v) > STEEP_RISE_V
+        )
+        rise_v = highest_v - top.at_more_current(self.trailing_v, self.trailing_c, charge_c)
+        rising = rise_v > KNEE_RISE_V and (self.charged > KNEE_WITHIN or steep)
         self.since_rise = 0.0 if rising else self.since_rise + charge
         self.risen = rising or (self.risen and self.since_rise < KNEE_WITHIN)  # or it was the step between the plateaus
         return self.risen or charge_c <= TAPERED_C_RATE
