@@ -5,6 +5,8 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
+
 from cellward.bus import J1939_DBC, J1939_PROFILE
 from cellward.cell.model import Chemistry
 from cellward.errors import CellwardError
@@ -18,6 +20,7 @@ Heard = dict[str, dict[int, Candidate]]  # by signal and sender, where it has re
 FMS_SOC = "HSS2.RemainingCharge"
 CHARGING = 'positive = "charge"'
 CONVERSIONS = {"current_a": f", {CHARGING}", "bms_soc": ", scale = 0.01"}
+SUM_WITHIN, SUM_WITHIN_A = 0.25, 2.0
 WANTED = ("bms_soc", "temperature_c", "cell_min_v", "speed_kmh")
 PACK_ADDRESSES = range(FIRST_PACK_ADDRESS, FIRST_PACK_ADDRESS + MOST_PACKS)
 
@@ -52,15 +55,30 @@ class _Draft:
         own = [source for source in senders if source in self.battery] if name in PACK_SIGNALS else []
         return senders[min(own or senders)] if senders else None
 
+    def _is_sum_of_the_others(self, source: int) -> bool:
+        """A system's own figures, beside those of its packs, would count the current twice."""
+        senders = self.heard[self.signals["current_a"]]
+        others, (times_s, own_a) = senders.keys() - {source}, senders[source].good
+        if not others or source in PACK_ADDRESSES or (len(others) == 1 and not others <= set(PACK_ADDRESSES)):
+            return False  # two that carry the same current may be two packs
+        sum_a = sum(senders[other].at(times_s) for other in others)
+        return bool(np.abs(own_a - sum_a).mean() <= SUM_WITHIN * np.abs(own_a).mean() + SUM_WITHIN_A)
+
     def find_battery(self) -> None:
         senders = sorted(self.heard[self.signals["current_a"]])
-        # A system's own figures, beside those of its packs, would count the current twice.
-        self.battery = [source for source in senders if source not in PACK_ADDRESSES][:1] or senders
+        self.battery = [source for source in senders if self._is_sum_of_the_others(source)][:1] or senders
+        if len(self.battery) > MOST_PACKS:
+            raise CellwardError(
+                f"{listed(senders)} each send a pack's current, and at most {MOST_PACKS} packs can be read."
+            )
         self.count = len(self.battery) or sum(bool(self.heard[f"Pack{n + 1}D1.Current"]) for n in range(MOST_PACKS))
         if len(senders) > 1:
             self.tables += ["", "[j1939]", f"battery = [{listed(self.battery)}]"]
             what = f"{self.count} packs in parallel, each of capacity_ah" if self.count > 1 else "the whole battery"
-            self.doubts.append(f"{listed(senders)} send a battery's current. {listed(self.battery)} is read as {what}.")
+            self.doubts.append(
+                f"{listed(senders)} send a battery's current. {listed(self.battery)} is read as {what}. "
+                "If that is wrong, change battery and count."
+            )
         for name in PACK_SIGNALS if not senders else ():  # each pack has parameter groups of its own
             signal = self.signals[name].replace("HVESS", "Pack{pack}")
             self.signals[name] = signal.replace("{pack}", "1")

@@ -248,3 +248,21 @@ def test_init_asks_for_a_dbc_if_the_bus_is_not_standard(cellward, tmp_path):
     words = "--recording", tmp_path / "bus.log", "--chemistry", "lfp", "--capacity-ah", 400, "--dir", tmp_path
     code, _, errors = cellward("agent", "init", *words)
     assert (code, "--dbc" in errors) == (2, True)
+
+
+@pytest.mark.parametrize(
+    ("shares", "read"),
+    [
+        ({0x5B: 2, 0xF3: 1, 0xF4: 1}, [0x5B]),
+        ({0x5B: 1, 0x5C: 1}, [0x5B, 0x5C]),
+        (dict.fromkeys(range(0xF3, 0xF8), 1), None),
+    ],
+)
+def test_init_takes_a_sender_for_the_whole_battery_only_if_it_carries_the_sum(cellward, tmp_path, shares, read):
+    with can.Logger(tmp_path / "bus.log") as logger:
+        for second in range(1, 20):
+            for source, share in shares.items():
+                logger(battery(source, -5.0 * second * share, second))
+    words = "--recording", tmp_path / "bus.log", "--chemistry", "lfp", "--capacity-ah", 400, "--dir", tmp_path
+    assert cellward("agent", "init", *words)[0] == (0 if read else 2)
+    assert read is None or read_profile(tmp_path / "vehicle.toml").j1939.battery == read
