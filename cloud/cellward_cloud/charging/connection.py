@@ -3,7 +3,7 @@
 import ssl
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketException
 from websockets.frames import CloseCode
@@ -76,7 +76,7 @@ def _cause(error: Exception) -> LinkError:
         case ConnectionClosed():
             return LinkError("The connection was closed.")
         case InvalidStatus(response=response) if response.status_code in (401, 403):
-            return LinkError("It refuses the user or the password.")
+            return LinkError(f"It refuses us ({response.status_code}). Check the user, the password and the address.")
         case ssl.SSLCertVerificationError():
             return LinkError(
                 f"Its certificate is not trusted ({error.verify_message}). Give the authority that signed it."
@@ -116,11 +116,12 @@ def probe(settings: LinkSettings, vehicles: list[str], clock: Callable[[], float
         boot_id, information = connection.boot(), None
         deadline, accepted = time.monotonic() + INFORMED_WITHIN_S, False
         while not (accepted and information) and (text := connection.receive(deadline - time.monotonic())):
-            if (message := Message.read(text)).type == Type.REQUEST:
-                information = connection.answer(message)
-            elif message.id == boot_id:
-                check_boot(message, settings.presystem_id)
-                accepted = True
+            with suppress(BadMessageError):  # as the running link sets it aside
+                if (message := Message.read(text)).type == Type.REQUEST:
+                    information = connection.answer(message)
+                elif message.id == boot_id:
+                    check_boot(message, settings.presystem_id)
+                    accepted = True
             if time.monotonic() > deadline:
                 break
     if not (accepted and information):
@@ -130,5 +131,7 @@ def probe(settings: LinkSettings, vehicles: list[str], clock: Callable[[], float
         raise LinkError(SHARED_ID)
     strangers = sorted(information.plugged.keys() - set(map(settings.their_id, vehicles)))
     unknown = f" Not known here: {', '.join(strangers[:10])}{', …' * (len(strangers) > 10)}. Map their IDs."
+    typos = sorted(settings.vehicle_ids.keys() - set(vehicles))
     count, unknown = len(information.plugged), unknown * bool(strangers)
+    unknown += f" Mapped, but no vehicle of this depot: {', '.join(typos[:10])}." * bool(typos)
     return f"The link works. Vehicles plugged in: {count}, of which {count - len(strangers)} are ours.{unknown}"

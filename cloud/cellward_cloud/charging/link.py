@@ -57,7 +57,7 @@ class _Conversation:
         self._awaited: str | None = connection.boot()
         self._asked_at = self._informed_at = monotonic()
         self._sent: Requests | None = None
-        self._booted = self.informed = False
+        self._booted = self._informed = self.is_settled = False
         self._look_at, self._rate = -math.inf, Throttle(MESSAGES_PER_S, BURST)
 
     def step(self) -> None:
@@ -72,7 +72,7 @@ class _Conversation:
             raise LinkError(f"It has not answered us in {ANSWER_WITHIN_S:.0f} s.")
         if monotonic() > self._informed_at + UP_FOR_S:
             raise LinkError(f"It has told nothing of its charging points for {UP_FOR_S:.0f} s.")
-        if self._booted and self.informed and not self._awaited and monotonic() >= self._look_at:
+        if self._booted and self._informed and not self._awaited and monotonic() >= self._look_at:
             self._send_list_if_changed()
 
     def _take(self, message: Message) -> None:
@@ -90,7 +90,7 @@ class _Conversation:
     def _learn(self, information: Information) -> None:
         if information.shares_our_id:
             raise LinkError(SHARED_ID)
-        self.informed, self._informed_at, now = True, monotonic(), self._clock()
+        self._informed, self._informed_at, now = True, monotonic(), self._clock()
         with self._database.write(alone=False) as session:
             self._plugs.store(session, information, now)
             bookings = requests.wanted(session, self._link.depot, now)
@@ -103,9 +103,10 @@ class _Conversation:
         self._awaited = None
         with self._database.write() as session:
             if answer.type == Type.CONFIRMATION:
+                self.is_settled = True
                 requests.note_confirmed(session, self._sent or {}, self._clock())
-            else:
-                requests.note_refused(session, self._sent or {}, answer.complaint, self._clock())
+            elif not requests.note_refused(session, self._sent or {}, answer.complaint, self._clock()) and self._sent:
+                raise LinkError(f"It refuses our list ({answer.complaint}).")
 
     def _send_list_if_changed(self) -> None:
         self._look_at = monotonic() + POLL_S
@@ -165,7 +166,7 @@ class Link:
             conversation = _Conversation(self, connection)
             while not self._stopping.is_set():
                 conversation.step()
-                self._fault = "" if conversation.informed else self._fault
+                self._fault = "" if conversation.is_settled else self._fault
             if self._withdrawing:
                 conversation.withdraw_all()
 

@@ -14,17 +14,14 @@ from cellward_cloud.storage.schema import Booking, RequestState
 
 DROPPED_AFTER_REPORTS = 3  # the first may have been written before our list arrived
 FINISHED_PERCENT = 99
+NOT_SHOWN = "The charging system confirmed the request, but its reports do not show it."
 Requests = dict[str, dict[str, object]]  # by booking
-
-
-def _balance_s(booking: Booking) -> float:
-    return float(sum(stage["worst_s"] for stage in booking.stages if stage["name"] == "balance"))
 
 
 def _is_wanted(booking: Booking, now: float) -> bool:
     """One that is done stands while the cells balance."""
     if booking.state == "done":
-        return booking.request is not None and now < (booking.record or {}).get("at", 0) + _balance_s(booking)
+        return booking.request is not None and now < work_list.plugged_until(booking)
     return work_list.is_to_do(booking)
 
 
@@ -44,7 +41,7 @@ def next_list(bookings: list[Booking], settings: LinkSettings) -> Requests:
             booking.id,
             settings.their_id(booking.vehicle),
             booking.start,
-            max(booking.start + MARGIN_S, booking.ready_by - MARGIN_S - _balance_s(booking)),
+            max(booking.start + MARGIN_S, booking.ready_by - MARGIN_S - work_list.balance_s(booking)),
         )
         for booking in bookings
         if booking.request or booking is first_new
@@ -54,7 +51,7 @@ def next_list(bookings: list[Booking], settings: LinkSettings) -> Requests:
 def _change(session: Session, booking: Booking, state: RequestState, now: float, what: str) -> None:
     booking.request = state
     work_list.log(session, booking, now, what)
-    if state in ("dropped", "refused"):
+    if state in ("dropped", "refused") or what == NOT_SHOWN:
         work_list.hand_over(session, booking, now, what)
 
 
@@ -68,10 +65,12 @@ def note_confirmed(session: Session, sent: Requests, now: float) -> None:
             _change(session, booking, "asked", now, "The charging system was asked for a full charge.")
 
 
-def note_refused(session: Session, sent: Requests, complaint: str, now: float) -> None:
-    bookings = _find(session, sent)
-    for booking in [booking for booking in bookings if booking.request is None] or bookings:
+def note_refused(session: Session, sent: Requests, complaint: str, now: float) -> bool:
+    """False if the list had no new request to blame. Those that stood before are not given up for one error."""
+    new = [booking for booking in _find(session, sent) if booking.request is None]
+    for booking in new:
         _change(session, booking, "refused", now, f"The charging system refused the request ({complaint}).")
+    return bool(new)
 
 
 class Follower:
@@ -92,11 +91,12 @@ class Follower:
                 absent[booking.id] = self._absent[booking.id] + 1
             if absent[booking.id] < DROPPED_AFTER_REPORTS:
                 continue
-            if at_point:
-                holder = f" Another system ({name}) holds it." if (name := information.held_by.get(their_id)) else ""
-                found[booking.id] = "dropped", f"The charging system has dropped the request.{holder}"
-            elif booking.request == "taken":
-                found[booking.id] = "asked", "The vehicle has left its charging point."
+            if holder := information.held_by.get(their_id):
+                what = f"The charging system has dropped the request. Another system ({holder}) holds it."
+                found[booking.id] = "dropped", what
+            elif booking.request == "taken" or (at_point and not booking.by_hand):
+                # It stays in our list, since a system need not repeat a request's ID in its reports.
+                found[booking.id] = "asked", NOT_SHOWN if at_point else "The vehicle has left its charging point."
         self._absent = absent
         return found
 

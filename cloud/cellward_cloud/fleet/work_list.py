@@ -13,7 +13,9 @@ APPROVED = ("approved", "accepted", "running")
 LISTED_AHEAD_S, LISTED_AFTER_S = 36 * 3600.0, 6 * 3600.0  # afterwards, for whoever sets the limit back
 HELD_COUNTS_S = 12 * 3600.0  # before the start; a system that holds the bus then will hold it that night
 DOWN_COUNTS_S, TAKEN_WITHIN_S = 3600.0, 600.0
-NO_LINK = "The depot has no link to a charging system."
+RAISED_EARLY_S = 12 * 3600.0
+CANNOT_CHARGE = ("Faulted", "ChargingRejectedTechnically")
+NO_LINK = "No charging system was linked when it was booked."
 WHO = "the charging link"
 
 
@@ -26,7 +28,20 @@ def listed(session: Session, depot: str, now: float) -> Sequence[Booking]:
     was_approved = select(BookingStep.id).where(BookingStep.booking == Booking.id, BookingStep.state.in_(APPROVED))
     near = Booking.ready_by > now - LISTED_AFTER_S, Booking.start < now + LISTED_AHEAD_S
     query = select(Booking).where(Booking.depot == depot, Booking.by_depot, *near, was_approved.exists())
-    return session.scalars(query.order_by(Booking.start, Booking.vehicle)).all()
+    found = session.scalars(query.order_by(Booking.start, Booking.vehicle)).all()
+    # An order to set a limit back must not undo the one to raise it for a booking that is under way, or soon will be.
+    raised = {one.vehicle for one in found if is_to_do(one) and one.by_hand and one.start < now + RAISED_EARLY_S}
+    return [one for one in found if is_to_do(one) or one.vehicle not in raised]
+
+
+def balance_s(booking: Booking) -> float:
+    return float(sum(stage["worst_s"] for stage in booking.stages if stage["name"] == "balance"))
+
+
+def plugged_until(booking: Booking) -> float:
+    """One that is done, perhaps long before its window, has only to balance."""
+    full_at = (booking.record or {}).get("at") if booking.state == "done" else None
+    return booking.ready_by if full_at is None else min(booking.ready_by, float(full_at) + balance_s(booking))
 
 
 def log(session: Session, booking: Booking, now: float, what: str) -> None:
@@ -43,16 +58,20 @@ def hand_over(session: Session, booking: Booking, now: float, why: str) -> None:
 def _why_by_hand(booking: Booking, link: ChargingLink | None, plug: Plug | None, now: float) -> str | None:
     if link is None:
         return NO_LINK
-    if booking.request == "taken":
-        return None
+    is_taken, is_due = booking.request == "taken", now > booking.start + TAKEN_WITHIN_S
     if not is_up(link, now):
-        is_starting = link.heard_at is None and link.fault is None and now < booking.start + TAKEN_WITHIN_S
-        return None if is_starting or now < booking.start - DOWN_COUNTS_S else "The charging system cannot be reached."
+        is_starting = link.heard_at is None and link.fault is None and not is_due
+        matters = not (is_taken or is_starting) and now > booking.start - DOWN_COUNTS_S
+        return "The charging system cannot be reached." if matters else None
+    if is_due and plug is None:
+        return "It is at no charging point. Plug it in."
+    if is_due and plug and plug.status in CANNOT_CHARGE:
+        return f"Its charging point ({plug.point}) cannot charge it. Try another."
+    if is_taken:
+        return None
     if plug and plug.held_by and now > booking.start - HELD_COUNTS_S:
         return f"Another system ({plug.held_by}) holds it, so the charging system may drop our request."
-    if now > booking.start + TAKEN_WITHIN_S:
-        return "The charging system has not taken the request." if plug else "It is at no charging point. Plug it in."
-    return None
+    return "The charging system has not taken the request." if is_due else None
 
 
 def watch(session: Session, now: float) -> None:

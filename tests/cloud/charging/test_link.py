@@ -287,7 +287,7 @@ def test_the_test_checks_the_certificate_and_the_login_and_sends_no_list(yard, c
     for changes, words in (
         ({}, "Give its password again"),
         ({"password": LOGIN[1]}, "certificate is not trusted"),
-        ({"password": "wrong", "ca": ca}, "refuses the user or the password"),
+        ({"password": "wrong", "ca": ca}, "Check the user, the password"),
         ({"password": LOGIN[1], "ca": ca}, "plugged in: 3, of which 2 are ours. Not known here: a stranger."),
     ):
         assert words in admin.post(f"{URL}/test", json={"url": secure.url} | changes).text
@@ -314,3 +314,28 @@ def test_the_test_checks_the_certificate_and_the_login_and_sends_no_list(yard, c
 def test_settings_that_cannot_work_are_refused(cellward, tmp_path, words, cause):
     code, _, errors = cellward("cloud", "charging-link", "--data-dir", tmp_path, *words)
     assert (code, cause in errors, "secret" in errors) == (2, True, False)
+
+
+def test_a_request_that_was_taken_goes_on_the_work_list_if_its_point_cannot_charge(yard):
+    yard.site.now = yard.start
+    end = yard.process()
+    yard.until(["taken", "taken"])
+    end()
+    yard.site.now += 900
+    with yard.database.write() as session:
+        session.get_one(Plug, ("main", "bus-0")).status = "Faulted"
+        session.get_one(ChargingLink, "main").heard_at = yard.site.now
+    assert yard.by_hand() == ["Its charging point (point-1) cannot charge it. Try another.", None]
+
+
+def test_neither_a_passing_error_nor_reports_without_our_ids_cost_a_standing_request(yard, monkeypatch):
+    yard.site.now = yard.start
+    yard.process()
+    yard.until(["taken", "taken"])
+    yard.system.unknown_vehicles = {"bus-0"}
+    yard.system.hang_up()
+    eventually(lambda: len(yard.sent("BootNotification")) > 2)
+    yard.system.unknown_vehicles, point = set(), yard.system._point
+    monkeypatch.setattr(yard.system, "_point", lambda *given: point(*given) | {"chargingProcessInfo": None})
+    yard.until(["asked", "asked"])
+    assert (all(yard.by_hand()), len(yard.system.requests), len(yard.sent()[-1]["chargingRequestList"])) == (True, 2, 2)
