@@ -45,6 +45,8 @@ class Saved:
     assignment: Assignment = field(default_factory=Assignment)
     codes: TroubleCodes = field(default_factory=TroubleCodes)
     charging: ChargingPower = field(default_factory=ChargingPower)
+    pack_swapped_at: float | None = None
+    """The latest swap that we have acted on."""
 
 
 _SAVED = TypeAdapter(Saved)
@@ -117,6 +119,7 @@ class Agent:
         self._saved_step, self._saved_steered = self._step_reached(), self._steered
         self._saved_activity: str | None = None
         self._confirmed_revision = 0
+        self._pack_swapped_at = state.pack_swapped_at
         self.runner.clock_known = clock_known
         if saved:
             if now < state.at - SAVE_EVERY_S and not all(pack_state.was_quiet for pack_state in state.pack_states):
@@ -133,9 +136,18 @@ class Agent:
         bookings = self.runner.state.bookings
         if desired.revision > bookings.revision:
             self.model.want(desired.model)
+            self._follow_swap(desired.pack_swapped_at)
             if desired.resync != bookings.resync:
                 self.reporter.repeat()
         self.runner.receive(desired, self._now)
+
+    def _follow_swap(self, swapped_at: float | None) -> None:
+        if swapped_at and swapped_at != self._pack_swapped_at:
+            self._pack_swapped_at = swapped_at
+            self.monitor.forget_packs(older_than_s=self._now - swapped_at)
+            self.reporter.repeat()
+            if run := self.runner.state.run:
+                run.stop_reason = run.stop_reason or "The pack was recorded as swapped."
 
     def tick(self, now: float, dt_s: float, frames: Iterable[can.Message]) -> list[can.Message]:
         said = self.step(now, dt_s, chain.from_iterable(map(self.decoder.decode, frames)))
@@ -196,7 +208,7 @@ class Agent:
     def snapshot(self) -> str:
         state = Saved(self._now, self.monitor.saved(), calibration=self.runner.state, trip=self.reporter.trip)
         state.assignment, state.codes = self.model.assignment, self.decoder.codes
-        state.charging = self.reporter.charging
+        state.charging, state.pack_swapped_at = self.reporter.charging, self._pack_swapped_at
         return _SAVED.dump_json(state, by_alias=True).decode()
 
     def mark_saved(self) -> None:

@@ -94,6 +94,14 @@ class Desired(Message):
     """A new value says that the cloud may have lost events, and asks for the latest records again."""
     certificate: Text | None = None
     """The vehicle's renewed one, for the key that it has."""
+    pack_swapped_at: Instant | None = None
+    """What the agent had learned before this time is of another pack."""
+
+
+class CellLimits(Message):
+    v_min: float
+    v_max: float
+    temperature_max_c: float
 
 
 class Description(Message):
@@ -114,6 +122,7 @@ class Description(Message):
     new_capacity_ah: NonNegativeFloat
     charging_w: NonNegativeFloat | None = None
     """The power of its usual charges, once one has been seen."""
+    cell_limits: CellLimits | None = None
 
     @field_validator("abilities", mode="before")
     @classmethod
@@ -151,6 +160,14 @@ class TroubleCode(Message):
 
     def __str__(self) -> str:
         return f"SPN {self.spn}, FMI {self.fmi}, from 0x{self.source:02X}"
+
+
+class Extremes(Message):
+    """What the cells reached since the last status, for more than a moment."""
+
+    cell_min_v: float | None = None
+    cell_max_v: float | None = None
+    cell_max_c: float | None = None
 
 
 class Status(Message):
@@ -207,6 +224,9 @@ class Status(Message):
     trouble_codes: list[TroubleCode] | None = Field(None, max_length=MAX_TROUBLE_CODES)
     """None if the vehicle sends no DM1."""
     plugged: bool | None = None
+    charging_w: NonNegativeFloat | None = None
+    """While it charges."""
+    extremes: Extremes | None = None
     since_full_s: NonNegativeFloat | None = None
     """Since the latest full charge that the cells' voltage has proved."""
     bms_corrected: bool | None = None

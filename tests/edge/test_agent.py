@@ -285,3 +285,21 @@ def test_a_barring_trouble_code_keeps_a_calibration_from_starting_and_turns_one_
             parked.agent.decoder.codes.hear("battery", barring)
             parked.wait(60)
         assert (parked.states()[-1], "SPN 8075" in parked.events()[-1].reason) == (last, True)
+
+
+def test_a_dip_between_statuses_is_reported_and_a_single_torn_value_is_not(cells):
+    parked = Parked(cells, transmit=False)
+    for second, low_v in enumerate([3.3] * 5 + [0.6] + [3.3] * 5 + [2.6] * 4 + [3.3] * 5):
+        parked.agent.step(
+            START + second, 1, [(("current_a", 0), 0), (("voltage_v", 0), 634), (("cell_min_v", 0), low_v)]
+        )
+    assert parked.agent.reporter.status(START).extremes.cell_min_v == 2.6
+
+
+@pytest.mark.parametrize(("ago_s", "packs"), [(HOUR, 2), (9 * HOUR, 1)])
+def test_a_recorded_swap_makes_the_agent_forget_the_old_pack_once(cells, ago_s, packs):
+    parked = Parked(cells, transmit=False)
+    parked.wait(2 * HOUR)
+    for revision in (1, 2):
+        parked.agent.receive(Desired(revision=revision, pack_swapped_at=parked.now - ago_s))
+    assert parked.agent.monitor.estimators[0].track_record.packs == packs

@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from statistics import fmean
 
-from cellward.messages import MAX_TROUBLE_CODES, AnchorReport, Description, Event, Status, TroubleCode
+from cellward.messages import MAX_TROUBLE_CODES, AnchorReport, CellLimits, Description, Event, Status, TroubleCode
 from cellward_edge.battery.assigned_model import AssignedModel
 from cellward_edge.battery.charging_power import ChargingPower
 from cellward_edge.battery.monitor import Monitor
 from cellward_edge.bus.decoder import Decoder
 from cellward_edge.calibration.runner import Runner
 from cellward_edge.reporting.anchors import new_anchors
+from cellward_edge.reporting.extremes import ExtremeKeeper
 from cellward_edge.reporting.trips import OpenTrip, known
 
 STATUS_EVERY_S = {"in_use": 300.0, "charging": 300.0, "parked": 900.0, "asleep": 3600.0, "silent": 3600.0}
@@ -38,6 +39,7 @@ class EventReporter:
     _described: bool = False
     _since_full_s: float = math.inf
     _told_codes: list[TroubleCode] | None = None
+    _extremes: ExtremeKeeper = field(default_factory=ExtremeKeeper)
     dropped_events: int = 0
 
     def repeat(self) -> None:
@@ -47,6 +49,8 @@ class EventReporter:
     def step(self, now: float, dt_s: float) -> None:
         monitor, state = self.monitor, self.runner.state
         self._follow_trip(now, dt_s)
+        if monitor.awake:
+            self._extremes.observe(monitor.readings, dt_s)
         usual_w = self.charging.usual_w
         self.charging.observe(monitor, dt_s)
         self._described &= self.charging.usual_w == usual_w
@@ -61,7 +65,16 @@ class EventReporter:
             return
         phase, refusal = state.run and state.run.phase, self.model.assignment.refusal
         question = self.runner.permission.question
-        news = monitor.activity, phase, state.alarm, state.bookings.revision, refusal, monitor.bus_failed, question
+        news = (
+            monitor.activity,
+            phase,
+            state.alarm,
+            state.bookings.revision,
+            refusal,
+            monitor.bus_failed,
+            question,
+            monitor.readings.is_on("plugged"),
+        )
         since_full_s = state.full_charges.since_s
         is_newly_full = since_full_s is not None and since_full_s < self._since_full_s
         self._since_full_s = math.inf if since_full_s is None else since_full_s
@@ -72,6 +85,7 @@ class EventReporter:
         if anchors or is_newly_full or has_other_codes or news != self._last or self._status_age_s >= every_s:
             self._last, self._status_age_s, self._told_codes = news, 0.0, self.codes
             self.events.append(self.status(now, anchors))
+            self._extremes.begin_anew()
 
     def _follow_trip(self, now: float, dt_s: float) -> None:
         # A bus that falls silent on the way does not end the trip: the vehicle is not known to be idle.
@@ -95,6 +109,7 @@ class EventReporter:
             battery=monitor.battery(),
             new_capacity_ah=monitor.pack.capacity_ah * len(monitor.estimates),
             charging_w=self.charging.usual_w,
+            cell_limits=CellLimits.model_validate(monitor.pack.cell.limits, from_attributes=True),
         )
 
     def status(self, now: float, anchors: Sequence[AnchorReport] = ()) -> Status:
@@ -145,6 +160,8 @@ class EventReporter:
             anchors=list(anchors),
             trouble_codes=self.codes and self.codes[:MAX_TROUBLE_CODES],
             plugged=None if math.isnan(plug := readings.latest("plugged")) else bool(plug),
+            charging_w=known(max(0.0, -round(sum(monitor.powers_w()), -2))) if monitor.activity == "charging" else None,
+            extremes=self._extremes.peek(),
             since_full_s=state.full_charges.since_s and round(state.full_charges.since_s),
             bms_corrected=state.full_charges.bms_corrected,
         )
