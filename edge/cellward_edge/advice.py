@@ -7,6 +7,8 @@ from cellward_edge.bus.routes import Key
 from cellward_edge.calibration.routine.adoption import soc_to_tell
 from cellward_edge.calibration.routine.run import Phase, Run
 
+NEARLY_FULL = 0.98
+
 
 def advice(monitor: Monitor, run: Run | None, dt_s: float) -> dict[Key, float]:
     """Talk would keep a parked vehicle awake, and faulty sensors mislead. Then steering is only taken back."""
@@ -41,6 +43,7 @@ def _steered_soc(monitor: Monitor, pack: int, dt_s: float) -> float | None:
         return None
     advised = monitor.advised_soc() if monitor.profile.steer_bms else None
     wanted = 0.0 if advised is None else advised - own
-    if monitor.activity == "parked":
+    is_nearly_full = monitor.activity == "charging" and monitor.mean("soc") > NEARLY_FULL  # the BMS is about to reset
+    if monitor.activity == "parked" or is_nearly_full:
         wanted = median((0.0, wanted, pack_state.gauge.offset))
     return pack_state.gauge.tell(wanted, dt_s)

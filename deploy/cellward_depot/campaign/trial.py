@@ -58,6 +58,8 @@ class Trial:
         self.night.opens_s = self.vehicle.time_s + LEAD_S
         self.night.ready_by_s = self.night.opens_s + scenario.window_s
         self._readiness: Readiness | None = None
+        self._left_with: float | None = None
+        """The SOC, if it was driven off before the window ended."""
         self._booking = Booking(
             id="tonight",
             start=EPOCH + self.night.opens_s,
@@ -105,7 +107,7 @@ class Trial:
     def run(self) -> Outcome:
         gateway, vehicle = self.gateway, self.vehicle
         self.advance(self.scenario.window_s)
-        soc = vehicle.soc
+        soc = vehicle.soc if self._left_with is None else self._left_with
         while vehicle.time_s < self.night.ready_by_s + AFTER_THE_WINDOW_S and not self._is_quiet():
             self._step()
         record = next((event for event in reversed(gateway.events) if event.state != "accepted"), None)
@@ -185,6 +187,8 @@ class Trial:
 
     def _inject(self, fault: Fault, on: bool) -> None:
         vehicle, gateway, night = self.vehicle, self.gateway, self.night
+        if fault.name == "early_departure":
+            self._left_with = vehicle.soc
         match fault.name:
             case "agent_killed" if on:
                 gateway.kill()

@@ -11,6 +11,7 @@ from cellward_edge.battery.steering import SteeredGauge
 from cellward_edge.bus.readings import SLOW_STALE_S, Readings
 
 MOMENT_S = 0.001
+STOOD_WITHIN_KM = 3.0  # no such drive takes two points
 
 
 @dataclass
@@ -28,6 +29,8 @@ class PackState:
     gauge: SteeredGauge = field(default_factory=SteeredGauge)
     gauge_slept: bool = False
     """It has not been heard since the last silence."""
+    odometer_km: float | None = None
+    """When the gauge was last heard."""
     misgiving: Misgiving = field(default_factory=Misgiving)
     estimator: str | None = None
 
@@ -49,7 +52,10 @@ class PackState:
         current_a = readings.mean("current_a", pack)
         if readings.age_s("bms_soc", pack) < min(SLOW_STALE_S, self.awake_s):
             self.bms_soc = readings.latest("bms_soc", pack)
-            self.gauge.hear(self.bms_soc, current_a * dt_s / 3600 / capacity_ah, dt_s, self.gauge_slept)
+            odometer_km = readings.mean("odometer_km", 0, min(SLOW_STALE_S, self.awake_s))
+            stood = self.odometer_km is not None and abs(odometer_km - self.odometer_km) < STOOD_WITHIN_KM
+            self.odometer_km = odometer_km if math.isfinite(odometer_km) else self.odometer_km
+            self.gauge.hear(self.bms_soc, current_a * dt_s / 3600 / capacity_ah, dt_s, self.gauge_slept, stood)
             self.gauge_slept = False
         samples.append(self.sample(readings, pack, self.clock_s, isolated))
         self.silent_s = 0.0

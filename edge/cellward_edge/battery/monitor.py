@@ -91,6 +91,14 @@ class Monitor:
         self.pack, self.estimators = pack, [estimator.with_pack(pack) for estimator in self.estimators]
         self.trials = []
 
+    def forget_packs(self, older_than_s: float) -> None:
+        """Others have taken their place. An estimator that began after that keeps what it has learned."""
+        for pack, pack_state in enumerate(self.pack_states):
+            if pack_state.clock_s + pack_state.silent_s > older_than_s:
+                for estimator in self._with_rival(pack):
+                    estimator.start_again()
+                self.estimates[pack] = self.estimators[pack].estimate()
+
     def miss(self, dt_s: float) -> None:
         """Time in which we did not listen."""
         for pack_state in self.pack_states:
@@ -168,6 +176,11 @@ class Monitor:
         """What the vehicle would show without our steering."""
         own = [pack_state.own_soc for pack_state in self.pack_states if pack_state.own_soc is not None]
         return sum(own) / len(own) if len(own) == len(self.pack_states) else None
+
+    def doubt_sensors(self) -> None:
+        """Until each pack's next anchor."""
+        for pack_state, estimator in zip(self.pack_states, self.estimators, strict=True):
+            pack_state.misgiving.since_anchor = estimator.track_record.count
 
     def has_misgiving(self, pack: int) -> bool:
         return self.pack_states[pack].misgiving.stands(self.estimators[pack].track_record.count)

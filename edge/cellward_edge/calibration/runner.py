@@ -22,6 +22,7 @@ from cellward_edge.supervisor.supervisor import Supervisor
 PARKED_FOR_S = 300.0  # a driver who only stepped out is back by then
 FIRST_RETURN_S = 60.0
 OWED_SOC = 0.02
+OF_THE_SENSORS = ("current mismatch", "voltages disagree")  # the interlocks that may mean that one of them lies
 WAKE_UPS_KEPT = 4  # no run starts with these, so that a restart or a hybrid's recharge finds some left
 CLOUD_WITHIN_S = 90.0  # for it to tell a restarted agent the time, and that the booking stands
 
@@ -189,6 +190,8 @@ class Runner:
                 self._log.report(entry, now, "running", run.stop_reason or run.reason, run)
             return
         self._begin(None)
+        if any(f"“{name}”" in (run.stop_reason or "") for name in OF_THE_SENSORS) and not run.measurements:
+            self._monitor.doubt_sensors()
         if run.measurements:
             state.since_calibration_s = 0.0
         if _owes_charge(run, facts):

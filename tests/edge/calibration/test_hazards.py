@@ -111,8 +111,15 @@ def test_cell_voltages_that_are_too_slow_for_a_load_leave_the_methods_without_on
 
 @pytest.mark.parametrize(
     ("seed", "number"),
-    [(101, 244), (102, 476), (102, 479)],
-    ids=["steps hidden by the gauge's drift", "a current with open contactors", "a gauge that creeps in the rest"],
+    [(101, 244), (102, 476), (102, 479), (201, 631), (202, 100), (202, 573)],
+    ids=[
+        "steps hidden by the gauge's drift",
+        "a current with open contactors",
+        "a gauge that creeps in the rest",
+        "steps back hidden by a stuck current",
+        "one gauge of two that runs ahead",
+        "a gauge that falls in its sleep",
+    ],
 )
 def test_a_night_that_the_campaign_found_has_no_violation(cells, seed, number):
     assert Trial(draw(seed, number, True), cells).run().violations == {}

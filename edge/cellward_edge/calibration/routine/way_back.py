@@ -84,7 +84,8 @@ class Recharging(Charging):
             return None
         shown, estimate = facts.monitor.bms_soc or 0.0, facts.monitor.estimate()
         ahead = shown - estimate.soc
-        is_clear = run.bms_creeps or shown > estimate.soc_high
+        packs = zip(facts.monitor.pack_states, facts.monitor.estimates, strict=True)
+        is_clear = run.bms_creeps or any((state.bms_soc or 0.0) > own.soc_high for state, own in packs)
         if run.measurements and not run.untold and ahead > RUN_AHEAD and is_clear:
             return Stop(f"Since the result, the BMS has run {100 * ahead:.0f} points ahead of us.", Reaction.RELEASE)
         return Phase.RELEASE
