@@ -87,15 +87,19 @@ class Database:
             yield session
 
     @contextmanager
-    def write(self, alone: bool = True) -> Iterator[Session]:
+    def write(self, alone: bool = True, dry_run: bool = False) -> Iterator[Session]:
         """One transaction. Taking the writers' lock first makes each read-then-write atomic, between processes too.
 
         Without `alone`, PostgreSQL runs it beside the others, and it has to lock the rows that it reads.
+        With `dry_run`, it is rolled back at its end.
         """
         with Session(self._writer, expire_on_commit=False) as session, session.begin():
             if self.is_postgresql and alone:
                 session.execute(select(func.pg_advisory_xact_lock(WRITERS_LOCK)))
             yield session
+            if dry_run:
+                session.expunge_all()  # so that what it has made can still be read
+                session.rollback()
 
     def close(self) -> None:
         self.engine.dispose()

@@ -3,15 +3,19 @@
 from typing import Any, ClassVar, Literal
 
 from sqlalchemy import JSON, BigInteger, Double, ForeignKey, Index, Integer, LargeBinary, String, Text, false
+from sqlalchemy.engine.default import DefaultExecutionContext
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column, relationship
 
 from cellward.calibration.plan import Method
+from cellward_cloud.storage.names import sort_key
 
 State = Literal["proposed", "approved", "accepted", "running", "done", "aborted", "rejected", "cancelled", "missed"]
 PeriodKind = Literal["duty", "idle", "workshop", "balancing"]
 Role = Literal["calendar", "viewer", "operator", "admin"]
 CredentialKind = Literal["session", "token", "invitation", "link"]
 RequestState = Literal["asked", "taken", "dropped", "refused"]
+Level = Literal["act", "watch", "unknown", "ok"]
+Ready = Literal["yes", "expected", "tight", "no", "unknown"]
 Json = dict[str, Any]
 OPEN: tuple[State, ...] = ("proposed", "approved", "accepted", "running")
 LongId = BigInteger().with_variant(Integer, "sqlite")
@@ -29,6 +33,8 @@ class Base(DeclarativeBase):
         Method: String(16),
         PeriodKind: String(16),
         RequestState: String(16),
+        Level: String(16),
+        Ready: String(16),
     }
 
 
@@ -56,6 +62,14 @@ class Report(Base):
     """Daily sums of the SOC's doubt and of its disagreement with the BMS, since the last calibration."""
     in_use_since: Mapped[float | None]
     charging_since: Mapped[float | None]
+    today: Mapped[Json | None]
+    """The battery's day so far, and its latest extremes."""
+    statuses: Mapped[int] = mapped_column(BigInteger, default=0, server_default="0")
+    """Counts them, so that a verdict knows whether it is of the latest."""
+
+
+def _own_sort_key(context: DefaultExecutionContext) -> str:
+    return sort_key(context.get_current_parameters()["id"])  # type: ignore[no-untyped-call]
 
 
 class Vehicle(Base):
@@ -78,6 +92,8 @@ class Vehicle(Base):
     urgency: Mapped[float] = mapped_column(default=0.0)
     verdict: Mapped[str | None]
     """Why it is not booked, and what would change that."""
+    no_window: Mapped[str | None]
+    """Why the last round of planning found none for it."""
     failures: Mapped[int] = mapped_column(default=0)
     retry_after: Mapped[float] = mapped_column(default=0.0)
     cleared_alarm: Mapped[str | None]
@@ -88,11 +104,156 @@ class Vehicle(Base):
     resync: Mapped[int] = mapped_column(BigInteger, default=0)
     revision: Mapped[int] = mapped_column(BigInteger, default=0)
     unpublished: Mapped[bool] = mapped_column(default=False, index=True)
+    display_name: Mapped[str | None]
+    sort_key: Mapped[str] = mapped_column(default=_own_sort_key, server_default="", index=True)
+    retired_at: Mapped[float | None]
+    pack_swapped_at: Mapped[float | None]
+    pack_known_from: Mapped[float | None]
+    """When the swap was recorded. Until then the agent went on from what it knew of the old pack."""
+    # The last verdict, by which vehicles are sorted and counted. One that is shown is always made anew.
+    judged_until: Mapped[float] = mapped_column(default=0.0, server_default="0")
+    judged_statuses: Mapped[int] = mapped_column(BigInteger, default=0, server_default="0")
+    level: Mapped[Level | None]
+    ready: Mapped[Ready | None]
+    priority: Mapped[float] = mapped_column(default=0.0, server_default="0")
+    soc: Mapped[float | None]
+    margin_kwh: Mapped[float | None]
+    health: Mapped[float | None]
+    fade: Mapped[float | None]
+    imbalance: Mapped[float | None]
+    concern: Mapped[float | None]
+    marks: Mapped[list[Any] | None]
+    """How its battery stands out from its type."""
     report: Mapped[Report] = relationship(lazy="joined", innerjoin=True)
 
 
-Index("ix_vehicles_most_urgent", Vehicle.urgency.desc(), Vehicle.id)
-Index("ix_vehicles_depot_most_urgent", Vehicle.depot, Vehicle.urgency.desc(), Vehicle.id)
+Index("ix_vehicles_most_urgent", Vehicle.priority.desc(), Vehicle.sort_key)
+# It covers what a depot's pages count, so that they need not read the vehicles' wide rows.
+Index(
+    "ix_vehicles_counted",
+    *(
+        getattr(Vehicle, n)
+        for n in (
+            "depot",
+            "retired_at",
+            "ready",
+            "level",
+            "urgency",
+            "full_due_at",
+            "judged_until",
+            "judged_statuses",
+            "id",
+        )
+    ),
+)
+Index("ix_reports_counted", Report.vehicle, Report.statuses)
+
+
+class Alias(Base):
+    """Another spelling of a vehicle, in lower case."""
+
+    __tablename__ = "aliases"
+    name: Mapped[str] = mapped_column(primary_key=True)
+    vehicle: Mapped[str] = mapped_column(ForeignKey("vehicles.id"), index=True)
+
+
+class Summary(Base):
+    """What takes long to work out of a vehicle's history. It may be deleted at any time."""
+
+    __tablename__ = "summaries"
+    vehicle: Mapped[str] = mapped_column(ForeignKey("vehicles.id"), primary_key=True)
+    at: Mapped[float]
+    content: Mapped[str]
+
+
+class BatteryDay(Base):
+    """A day of a vehicle's battery, by UTC."""
+
+    __tablename__ = "battery_days"
+    vehicle: Mapped[str] = mapped_column(ForeignKey("vehicles.id"), primary_key=True)
+    day: Mapped[int] = mapped_column(primary_key=True, autoincrement=False)
+    capacity_ah: Mapped[float]
+    capacity_low_ah: Mapped[float]
+    capacity_high_ah: Mapped[float]
+    resistance_share: Mapped[float | None]
+    imbalance_ah: Mapped[float | None]
+    spread_v: Mapped[float | None]
+    """From the lowest cell to the highest: the mean in service, away from both ends of the SOC."""
+    cell_min_v: Mapped[float | None]
+    cell_max_v: Mapped[float | None]
+    cell_min_c: Mapped[float | None]
+    cell_max_c: Mapped[float | None]
+
+
+class DutyForecast(Base):
+    """What was said of a duty the evening before, and what came of it."""
+
+    __tablename__ = "duty_forecasts"
+    vehicle: Mapped[str] = mapped_column(ForeignKey("vehicles.id"), primary_key=True)
+    start: Mapped[float] = mapped_column(primary_key=True, index=True)
+    ready: Mapped[Ready]
+    need_high_kwh: Mapped[float]
+    took_kwh: Mapped[float | None]
+    ran_short: Mapped[bool | None]
+
+
+class Alert(Base):
+    __tablename__ = "alerts"
+    id: Mapped[int] = mapped_column(LongId, primary_key=True)
+    vehicle: Mapped[str] = mapped_column(ForeignKey("vehicles.id"), index=True)
+    kind: Mapped[str]
+    open_for: Mapped[str | None] = mapped_column(unique=True)
+    """The vehicle and the kind, while it is open, so that the database refuses a second one."""
+    urgent: Mapped[bool]
+    text: Mapped[str]
+    opened_at: Mapped[float]
+    absent_since: Mapped[float | None]
+    acknowledged_at: Mapped[float | None]
+    acknowledged_by: Mapped[str | None]
+    cleared_at: Mapped[float | None] = mapped_column(index=True)
+
+
+class Recipient(Base):
+    """Of alerts by e-mail."""
+
+    __tablename__ = "recipients"
+    id: Mapped[int] = mapped_column(primary_key=True)
+    address: Mapped[str]
+    depot: Mapped[str | None]
+    at_once: Mapped[bool]
+    summaries: Mapped[bool]
+    summarised_at: Mapped[float]
+
+
+class Mail(Base):
+    """One that has yet to reach the mail server."""
+
+    __tablename__ = "mails"
+    id: Mapped[int] = mapped_column(LongId, primary_key=True)
+    recipient: Mapped[int] = mapped_column(ForeignKey("recipients.id", ondelete="CASCADE"), index=True)
+    key: Mapped[str]
+    at: Mapped[float]
+    subject: Mapped[str]
+    body: Mapped[str]
+    failures: Mapped[int] = mapped_column(default=0)
+    retry_at: Mapped[float] = mapped_column(default=0.0)
+    fault: Mapped[str | None]
+
+
+class Import(Base):
+    """What an import did, and what is needed to undo it."""
+
+    __tablename__ = "imports"
+    id: Mapped[int] = mapped_column(primary_key=True)
+    at: Mapped[float]
+    who: Mapped[str]
+    depot: Mapped[str]
+    kind: Mapped[str]
+    name: Mapped[str]
+    report: Mapped[Json]
+    replaced: Mapped[Json | None] = mapped_column(deferred=True)
+    """The roster or calendar of that name as it was before."""
+    undone_at: Mapped[float | None]
 
 
 class Telemetry(Base):
@@ -176,6 +337,8 @@ class Trip(Base):
     ambient_c: Mapped[float | None]
     mass_kg: Mapped[float | None]
     route: Mapped[str | None]
+    imported: Mapped[int | None]
+    """By which import."""
 
 
 class Charge(Base):
@@ -246,7 +409,7 @@ class Period(Base):
     __tablename__ = "periods"
     id: Mapped[int] = mapped_column(primary_key=True)
     source: Mapped[str] = mapped_column(ForeignKey("sources.name"), index=True)
-    vehicle: Mapped[str | None]
+    vehicle: Mapped[str | None] = mapped_column(index=True)
     kind: Mapped[PeriodKind]
     start: Mapped[float]
     end: Mapped[float]
