@@ -10,10 +10,11 @@ from sqlalchemy import Text, cast, select
 from sqlalchemy.orm import Session
 
 from cellward import messages
-from cellward_cloud.fleet import bookings, cell_models
-from cellward_cloud.fleet.depots import adopt_twin, enrol
+from cellward_cloud.fleet import battery_days, bookings, cell_models
+from cellward_cloud.fleet.depots import enrol
 from cellward_cloud.fleet.desired_state import resynchronise, wanted_bookings
 from cellward_cloud.fleet.set_aside import Refusal, set_aside
+from cellward_cloud.fleet.vehicle_life import adopt_twins
 from cellward_cloud.ingest.bulk import write_rows
 from cellward_cloud.ingest.screening import Delivery
 from cellward_cloud.planning.triggers import add_to_trend
@@ -33,12 +34,22 @@ from cellward_cloud.storage.schema import (
 
 KEPT_STREAMS = 8
 _TELEMETRY = ("vehicle", "at", "phase", *MEASURES)
-_REPORT = ("vehicle", "last_contact", "streams", "status", "trend", "in_use_since", "charging_since")
+_REPORT = (
+    "vehicle",
+    "last_contact",
+    "streams",
+    "status",
+    "trend",
+    "in_use_since",
+    "charging_since",
+    "today",
+    "statuses",
+)
 _LOCKED = (
     select(
         Report.vehicle,
-        *(cast(column, Text) for column in (Report.streams, Report.status, Report.trend)),
-        *(Report.in_use_since, Report.charging_since, Vehicle.revision, Vehicle.revoked),
+        *(cast(column, Text) for column in (Report.streams, Report.status, Report.trend, Report.today)),
+        *(Report.in_use_since, Report.charging_since, Report.statuses, Vehicle.revision, Vehicle.revoked),
     )
     .join(Vehicle)
     .order_by(Report.vehicle)  # workers that lock in one order cannot deadlock
@@ -139,10 +150,11 @@ class _Writer:
             case messages.Description():
                 vehicle = session.get_one(Vehicle, name)
                 if vehicle.description is None:
-                    adopt_twin(session, vehicle)
+                    adopt_twins(session, vehicle)
                 if report["status"] is None:  # whoever has just installed it is watching
                     session.get_one(Depot, vehicle.depot).plan_wanted = True
                 vehicle.description, vehicle.shadow, vehicle.type = event.model_dump(), event.shadow, event.vehicle_type
+                vehicle.judged_until = 0.0
                 cell_models.assign(session, [vehicle], self.now)
             case messages.Progress():
                 self._flush()  # a calibration's record takes its trace from the telemetry
@@ -157,7 +169,10 @@ class _Writer:
     def _status(self, report: Json, status: messages.Status) -> None:
         if status.since_full_s is not None and status.since_full_s < _since_full_s(report):
             report["trend"] = None
-        report["status"] = vars(status)
+        report["status"], report["statuses"] = vars(status), report["statuses"] + 1
+        report["today"], ended = battery_days.add_status(report["today"], status)
+        if ended:
+            self.session.merge(battery_days.as_row(report["vehicle"], ended))
         for anchor in status.anchors:
             self.session.merge(Anchor(vehicle=report["vehicle"], **anchor.model_dump(exclude={"factor"})))
         self._telemetry.append(
@@ -175,15 +190,10 @@ class _Writer:
 
 
 def _report(row: Any) -> Json:
-    streams, status, trend = (from_json(text) if text else None for text in row[1:4])
-    kept = {
-        "streams": streams or {},
-        "status": status,
-        "trend": trend,
-        "in_use_since": row[4],
-        "charging_since": row[5],
-    }
-    return {"vehicle": row[0], "revision": row[6], **kept}
+    streams, status, trend, today = (from_json(text) if text else None for text in row[1:5])
+    kept = {"streams": streams or {}, "status": status, "trend": trend, "today": today}
+    plain = ("in_use_since", "charging_since", "statuses", "revision")
+    return {"vehicle": row[0], **kept, **dict(zip(plain, row[5:9], strict=True))}
 
 
 def _revision_of(report: Json) -> int:

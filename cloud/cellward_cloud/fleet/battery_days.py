@@ -1,0 +1,65 @@
+"""A battery's day, added up from its statuses as they come, and its extremes of the last 24 hours."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from cellward.messages import Status
+from cellward_cloud.storage.schema import BatteryDay, Json
+
+DAY_S = 86400
+SPREAD_WITHIN_SOC = (0.2, 0.9)  # at the ends even like cells part
+PLAUSIBLE_V, PLAUSIBLE_C = (0.5, 6.0), (-60.0, 150.0)  # outside lie the codes for "not available"
+LARGEST = 1e9
+_LATEST = ("capacity_ah", "capacity_low_ah", "capacity_high_ah", "resistance_share", "imbalance_ah")
+_LOWS = ("cell_min_v", "cell_min_c")
+
+
+def readings(status: Status) -> Iterator[tuple[str, float]]:
+    """The cells' voltages and temperatures that can be believed, under the extreme that each may be."""
+    found = [("cell_min_v", status.cell_min_v), ("cell_max_v", status.cell_max_v)]
+    found += [("cell_min_c", status.cell_c), ("cell_max_c", status.cell_c)]
+    if status.extremes:  # unlike a single reading, these have lasted
+        found = [found[2], *vars(status.extremes).items()]
+    for name, value in found:
+        low, high = PLAUSIBLE_V if name.endswith("_v") else PLAUSIBLE_C
+        if value is not None and low < value < high:
+            yield name, value
+
+
+def _is_worse(name: str, value: float, than: float | None) -> bool:
+    return than is None or (value < than if name in _LOWS else value > than)
+
+
+def add_status(today: Json | None, status: Status) -> tuple[Json, Json | None]:
+    """The day so far, and the one that this status has ended, if any."""
+    day, ended = int(status.at // DAY_S), None
+    if today is None or day != today["day"]:
+        ended, today = today, {"day": day, "spreads": [0, 0.0], "recent": today["recent"] if today else {}}
+    for name in _LATEST:
+        today[name] = None if (value := getattr(status, name)) is None else min(value, LARGEST)
+    today["best_low_ah"] = max(today.get("best_low_ah", 0.0), today["capacity_low_ah"])
+    if status.activity in ("asleep", "silent") and not status.extremes and today["recent"]:
+        return today, ended  # its figures are old ones
+    found: dict[str, Any] = dict(readings(status))
+    for name, value in found.items():
+        today[name] = value if _is_worse(name, value, today.get(name)) else today[name]
+        worst, at = today["recent"].get(name, (None, 0))
+        if _is_worse(name, value, worst) or abs(status.at - at) > DAY_S:
+            today["recent"][name] = value, status.at
+    low_v, high_v = status.cell_min_v, status.cell_max_v
+    in_service = status.activity == "in_use" and SPREAD_WITHIN_SOC[0] < status.soc < SPREAD_WITHIN_SOC[1]
+    if in_service and low_v and high_v and PLAUSIBLE_V[0] < low_v <= high_v < PLAUSIBLE_V[1]:
+        today["spreads"] = today["spreads"][0] + 1, round(today["spreads"][1] + high_v - low_v, 4)
+    return today, ended
+
+
+def as_row(vehicle: str, day: Json) -> BatteryDay:
+    count, total_v = day["spreads"]
+    kept = {name: value for name, value in day.items() if name in BatteryDay.__table__.columns}
+    return BatteryDay(vehicle=vehicle, spread_v=total_v / count if count else None, **kept)
+
+
+def recent(today: Json | None, name: str, now: float) -> tuple[float, float] | None:
+    """The extreme of the 24 hours up to `now`, and when it was."""
+    value, at = (today or {"recent": {}})["recent"].get(name, (None, 0))
+    return (value, at) if value is not None and now - at <= DAY_S else None

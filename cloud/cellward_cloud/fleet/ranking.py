@@ -1,0 +1,76 @@
+"""Which batteries stand out from their type, and in what."""
+
+from collections.abc import Callable, Mapping
+from statistics import median
+from typing import NamedTuple
+
+from cellward_cloud.fleet.health import Health
+
+LEAST_PEERS = 4
+STANDS_OUT = 3.0  # robust standard deviations
+MAD_TO_DEVIATION = 1.4826
+
+
+class Sign(NamedTuple):
+    value: Callable[[Health], float | None]
+    """Larger is worse."""
+    least_deviation: Callable[[Health], float]
+    """A uniform fleet must not make a trifle stand out."""
+    words: Callable[[float, float], str]
+    """Of its value and its type's."""
+
+
+SIGNS = (
+    # Packs of one type differ in age, so a low health says less than the other signs.
+    Sign(
+        lambda one: -one.health if one.measured else None,
+        lambda _: 0.05,
+        lambda own, usual: f"Its health is {-own:.0%}, and its type's {-usual:.0%}.",
+    ),
+    Sign(
+        lambda one: one.fade_per_year,
+        lambda one: max(0.01, (one.fade_doubt or 0) / STANDS_OUT),
+        lambda own, usual: f"It fades by {100 * own:.0f} points a year, and its type by {100 * max(0, usual):.0f}.",
+    ),
+    Sign(
+        lambda one: one.imbalance,
+        lambda _: 0.01,
+        lambda own, usual: f"Its cells are {own:.1%} of the capacity apart, and its type's {usual:.1%}.",
+    ),
+    Sign(
+        lambda one: one.spread_v,
+        lambda _: 0.005,
+        lambda own, usual: f"In service its cells are {1000 * own:.0f} mV apart, and its type's {1000 * usual:.0f}.",
+    ),
+    Sign(
+        lambda one: one.resistance_share,
+        lambda _: 0.15,
+        lambda own, usual: f"Its resistance is {own:.0%} of a new pack's, and its type's {usual:.0%}.",
+    ),
+    Sign(
+        lambda one: one.usual_max_c,
+        lambda _: 3.0,
+        lambda own, usual: f"Its cells reach {own:.0f} °C on a usual day, and its type's {usual:.0f} °C.",
+    ),
+)
+
+
+def rank(of_a_type: Mapping[str, Health]) -> dict[str, tuple[float | None, list[str]]]:
+    """For each vehicle, by how many deviations its worst sign exceeds its type's, and the signs that stand out.
+
+    The first is None where too few vehicles have any sign in common with it.
+    """
+    excesses: dict[str, list[tuple[float, str]]] = {name: [] for name in of_a_type}
+    for sign in SIGNS:
+        values = {name: value for name, one in of_a_type.items() if (value := sign.value(one)) is not None}
+        if len(values) < LEAST_PEERS:
+            continue
+        usual = median(values.values())
+        deviation = MAD_TO_DEVIATION * median(abs(value - usual) for value in values.values())
+        for name, value in values.items():
+            excess = (value - usual) / max(deviation, sign.least_deviation(of_a_type[name]))
+            excesses[name].append((excess, sign.words(value, usual) if excess > STANDS_OUT else ""))
+    return {
+        name: (max(found)[0] if found else None, [words for _, words in sorted(found, reverse=True) if words])
+        for name, found in excesses.items()
+    }
