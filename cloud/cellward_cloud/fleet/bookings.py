@@ -8,7 +8,7 @@ from cellward_cloud.errors import ConflictError, UnknownError
 from cellward_cloud.fleet.desired_state import is_wanted, revise
 from cellward_cloud.fleet.statuses import voltage_trace
 from cellward_cloud.notify.events import announce_step
-from cellward_cloud.storage.schema import OPEN, Booking, BookingStep, State, Vehicle
+from cellward_cloud.storage.schema import OPEN, Booking, BookingStep, Depot, State, Vehicle
 
 UNCONFIRMED = " The vehicle has yet to confirm."
 FIRST_BACK_OFF_S, LONGEST_BACK_OFF_S = 3600.0, 7 * 86400.0
@@ -32,6 +32,7 @@ def find_vehicle(session: Session, vehicle_id: str) -> Vehicle:
 def step(session: Session, booking: Booking, state: State, now: float, who: str, why: str) -> None:
     was, was_wanted = booking.state, is_wanted(booking)
     booking.state, booking.note = state, why
+    find_vehicle(session, booking.vehicle).judged_until = 0.0
     if state not in OPEN:
         booking.open_for = None
     session.add(BookingStep(booking=booking.id, at=now, state=state, who=who, why=why))
@@ -80,6 +81,7 @@ def stop(session: Session, booking: Booking, now: float, who: str) -> None:
 def _leave_alone(session: Session, booking: Booking, now: float) -> None:
     vehicle = find_vehicle(session, booking.vehicle)
     vehicle.retry_after, vehicle.requested_by = max(now + AFTER_REFUSAL_S, booking.ready_by), None
+    session.get_one(Depot, booking.depot).plan_wanted = True  # another vehicle may take its place
 
 
 def withdraw(session: Session, booking: Booking, now: float, who: str, why: str) -> None:
@@ -95,13 +97,16 @@ def withdraw(session: Session, booking: Booking, now: float, who: str, why: str)
 def relocate(session: Session, vehicle: Vehicle, depot: str, now: float, who: str) -> None:
     """What was booked under the old depot's limits is withdrawn."""
     if vehicle.depot != depot:
-        vehicle.depot = depot
+        vehicle.depot, vehicle.judged_until = depot, 0.0
         for booking in session.scalars(select(Booking).where(Booking.open_for == vehicle.id)).all():
             withdraw(session, booking, now, who, "The vehicle has moved to another depot.")
 
 
 def request(vehicle: Vehicle, who: str) -> None:
-    vehicle.requested_by, vehicle.retry_after = who, 0.0
+    if vehicle.retired_at:
+        raise ConflictError(f"{vehicle.id} is retired. Put it back in service first.")
+    vehicle.requested_by, vehicle.retry_after, vehicle.judged_until = who, 0.0, 0.0
+    vehicle.no_window = None
 
 
 def clear_alarm(session: Session, vehicle: Vehicle, now: float, who: str) -> None:

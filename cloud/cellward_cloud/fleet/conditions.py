@@ -8,8 +8,11 @@ from sqlalchemy.orm import Session
 from cellward.messages import Status
 from cellward_cloud.storage.schema import Report, Vehicle
 
-Condition = Literal["all", "needs_care", "silent", "shadow", "certificate", "overdue"]
+Condition = Literal[
+    "all", "needs_care", "silent", "shadow", "certificate", "overdue", "not_ready", "attention", "retired"
+]
 CONDITIONS: tuple[Condition, ...] = get_args(Condition)
+DOUBTFUL = ("no", "tight", "unknown")  # for its next duty
 SILENT_AFTER_S = 6 * 3600.0  # an agent reports at least hourly, also while its vehicle sleeps
 CERTIFICATE_WARNING_S = 60 * 86400.0
 
@@ -26,9 +29,14 @@ def is_due_for_upgrade(vehicle: Vehicle) -> bool:
 
 
 def having(query: Select[*tuple[Any, ...]], condition: Condition, now: float) -> Select[*tuple[Any, ...]]:
+    query = query.where(Vehicle.retired_at.is_not(None) if condition == "retired" else Vehicle.retired_at.is_(None))
     match condition:
-        case "all":
+        case "all" | "retired":
             return query
+        case "not_ready":
+            return query.where(Vehicle.ready.in_(DOUBTFUL) | Vehicle.ready.is_(None))
+        case "attention":
+            return query.where(Vehicle.level.in_(("act", "watch")))
         case "needs_care":
             return query.where(Vehicle.urgency > 0)
         case "silent":

@@ -4,7 +4,7 @@ import re
 from typing import Literal
 
 from pydantic import Field, PositiveFloat, ValidationError, field_validator
-from sqlalchemy import delete, func, select, update
+from sqlalchemy import select, update
 from sqlalchemy.orm import Session
 
 from cellward.errors import CellwardError, explain
@@ -12,9 +12,11 @@ from cellward.files.settings import Strict
 from cellward.messages import NAME_PATTERN, Name
 from cellward_cloud.errors import UnknownError
 from cellward_cloud.forecast.calendar import Calendar
-from cellward_cloud.storage.schema import Depot, Period, Report, Source, Trip, Vehicle
+from cellward_cloud.storage.schema import Depot, Report, Vehicle
 
 DEFAULT_DEPOT = "main"
+
+_CLOCK = r"^([01][0-9]|2[0-3]):[0-5][0-9]$"
 
 Policy = Literal["manual", "no-burn", "automatic"]
 
@@ -39,6 +41,11 @@ class Rules(Strict):
     """Of one charger, for a vehicle that only listens and has not been seen charging."""
     balance_h: float = Field(1.0, ge=0, le=24)
     """For which such a vehicle stays plugged in at the top."""
+    duty_reserve: float = Field(0.05, ge=0, le=0.5)
+    """The SOC with which a vehicle must come back."""
+    warranty_health: float = Field(0.7, ge=0.1, le=1)
+    morning_summary: str = Field("05:00", pattern=_CLOCK)
+    evening_summary: str = Field("20:00", pattern=_CLOCK)
     price_per_kwh: float = Field(0.25, ge=0, le=1e6)
     currency: str = Field("EUR", pattern=r"^[^\s\x00]{1,5}$")
 
@@ -69,6 +76,7 @@ def set_rules(session: Session, name: str, changes: dict[str, object]) -> Rules:
     depot.rules = rules.model_dump()
     session.add(depot)
     session.flush()
+    reconsider(session, name)
     return rules
 
 
@@ -95,16 +103,7 @@ def enrol(session: Session, name: str, now: float, depot: str = DEFAULT_DEPOT) -
     return vehicle
 
 
-def adopt_twin(session: Session, vehicle: Vehicle) -> None:
-    """Take over what was imported, before the agent first reported, under its name in another letter case."""
-    unheard = (Vehicle.description.is_(None), Vehicle.certificate_expires.is_(None), Vehicle.id != vehicle.id)
-    for twin in session.scalars(select(Vehicle).where(func.lower(Vehicle.id) == vehicle.id.lower(), *unheard)).all():
-        if twin.report.last_contact:
-            continue
-        known = select(Trip.start).where(Trip.vehicle == vehicle.id)
-        session.execute(delete(Trip).where(Trip.vehicle == twin.id, Trip.start.in_(known)))
-        for table in (Trip, Period, Source):
-            session.execute(update(table).where(table.vehicle == twin.id).values(vehicle=vehicle.id))
-        vehicle.depot = vehicle.depot if vehicle.certificate_expires else twin.depot
-        session.execute(delete(Report).where(Report.vehicle == twin.id))
-        session.execute(delete(Vehicle).where(Vehicle.id == twin.id))
+def reconsider(session: Session, depot: str) -> None:
+    """Something has changed that any of the depot's verdicts and bookings may rest on."""
+    session.execute(update(Vehicle).where(Vehicle.depot == depot).values(judged_until=0.0))
+    session.get_one(Depot, depot).plan_wanted = True

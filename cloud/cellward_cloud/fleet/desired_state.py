@@ -14,6 +14,7 @@ def is_wanted(booking: Booking) -> bool:
 def revise(vehicle: Vehicle, now: float) -> None:
     # Counting from the clock keeps revisions rising even when the database comes from a backup.
     vehicle.revision, vehicle.unpublished = max(vehicle.revision + 1, int(now * 1000)), True
+    vehicle.judged_until = 0.0
 
 
 def resynchronise(vehicle: Vehicle, known_revision: int, now: float) -> None:
@@ -37,4 +38,5 @@ def desired_state(session: Session, vehicle: Vehicle) -> messages.Desired:
         model=messages.ModelReference.model_validate(model, from_attributes=True) if model else None,
         resync=vehicle.resync,
         certificate=vehicle.renewed_certificate,
+        pack_swapped_at=vehicle.pack_swapped_at,
     )

@@ -51,6 +51,7 @@ def track_records(session: Session, vehicles: Sequence[str], now: float) -> dict
     ours, theirs = Anchor.foretold - Anchor.soc, Anchor.bms_soc - Anchor.soc
     sums = func.count(), func.count().filter(Anchor.held), func.avg(ours * ours), func.avg(theirs * theirs)
     query = select(Anchor.vehicle, *sums, func.max(Anchor.at)).group_by(Anchor.vehicle)
+    query = query.join(Vehicle).where(Anchor.at > func.coalesce(Vehicle.pack_swapped_at, 0))
     rows = session.execute(query.where(Anchor.vehicle.in_(vehicles), Anchor.at > now - RECORD_DAYS * 86400))
     return {
         name: TrackRecord(anchors=count, held=held, our_error=_root(own), bms_error=_root(bms), last_at=last_at)
@@ -80,7 +81,11 @@ def tell_dispatch(session: Session, now: float) -> None:
     behind = select(Notification.webhook)
     for hook in session.scalars(select(Webhook).where(Webhook.id.not_in(behind))).all():
         if "soc.updated" in hook.events:
-            own = select(Vehicle).where(Vehicle.description.is_not(None)).order_by(Vehicle.id)
+            own = (
+                select(Vehicle)
+                .where(Vehicle.description.is_not(None), Vehicle.retired_at.is_(None))
+                .order_by(Vehicle.id)
+            )
             vehicles = session.scalars(own.where(Vehicle.depot == hook.depot) if hook.depot else own).all()
             for first in range(0, len(vehicles), VEHICLES_AT_ONCE):
                 found = socs(session, vehicles[first : first + VEHICLES_AT_ONCE], now)

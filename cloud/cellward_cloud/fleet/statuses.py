@@ -7,9 +7,20 @@ from sqlalchemy.orm import Session
 
 from cellward_cloud.forecast.calendar import DAY_S
 from cellward_cloud.storage.database import Database
-from cellward_cloud.storage.schema import MEASURES, Anchor, Charge, Telemetry, Trip, Vehicle
+from cellward_cloud.storage.schema import (
+    MEASURES,
+    Alert,
+    Anchor,
+    BatteryDay,
+    Charge,
+    DutyForecast,
+    Telemetry,
+    Trip,
+    Vehicle,
+)
 
 MAX_POINTS, TRACE_POINTS = 400, 200
+KEPT_FORECASTS_S = 100 * DAY_S
 VEHICLES_AT_ONCE = 50
 
 
@@ -58,4 +69,9 @@ def tidy(database: Database, now: float, detail_days: float, keep_days: float) -
             session.execute(delete(Telemetry).where(Telemetry.vehicle.in_(some), Telemetry.at < keep_from))
             for table in (Trip, Charge):
                 session.execute(delete(table).where(table.vehicle.in_(some), table.start < keep_from))
+            session.execute(delete(BatteryDay).where(BatteryDay.vehicle.in_(some), BatteryDay.day < keep_from // DAY_S))
+            session.execute(
+                delete(DutyForecast).where(DutyForecast.vehicle.in_(some), DutyForecast.start < now - KEPT_FORECASTS_S)
+            )
+            session.execute(delete(Alert).where(Alert.vehicle.in_(some), Alert.cleared_at < keep_from))
             session.execute(delete(Anchor).where(Anchor.vehicle.in_(some), Anchor.at < keep_from))

@@ -28,6 +28,8 @@ def follow_authority(database: Database, folder: Path, now: float, seen: object)
     with database.write() as session:
         known = {vehicle.id: vehicle for vehicle in session.scalars(select(Vehicle))}
         for one in issued:
+            if one.revoked and one.vehicle not in known:  # it was merged into another
+                continue
             if one.vehicle not in known and not session.get(Depot, one.depot):
                 set_rules(session, one.depot, {})
             vehicle = known.get(one.vehicle) or enrol(session, one.vehicle, now, one.depot)

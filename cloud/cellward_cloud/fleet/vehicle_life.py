@@ -1,0 +1,136 @@
+"""What happens to a vehicle over the years: it is renamed, merged, retired, or given another pack."""
+
+from typing import Any
+
+from sqlalchemy import delete, exists, select, update
+from sqlalchemy.orm import Session, aliased
+
+from cellward.errors import CellwardError
+from cellward_cloud.errors import ConflictError
+from cellward_cloud.fleet import bookings
+from cellward_cloud.fleet.desired_state import revise
+from cellward_cloud.storage import schema
+from cellward_cloud.storage.names import sort_key, spelling_key
+from cellward_cloud.storage.schema import Alert, Alias, Booking, Depot, Report, Rollout, Summary, Trip, Vehicle
+
+_UNTRACKED = {"synchronize_session": False}
+_MOVED: tuple[Any, ...] = (schema.Period, schema.Source, schema.Telemetry, Alias, Alert, Booking)
+_MOVED_UNLESS_KNOWN: tuple[Any, ...] = (Trip, schema.Charge, schema.Anchor, schema.BatteryDay, schema.DutyForecast)
+
+
+def label(vehicle: Vehicle) -> str:
+    return vehicle.display_name or vehicle.id
+
+
+def forget_summary(session: Session, vehicle: Vehicle) -> None:
+    """Its past has changed."""
+    session.execute(delete(Summary).where(Summary.vehicle == vehicle.id))
+    vehicle.judged_until = 0.0
+
+
+def relearn(session: Session, depot: str) -> None:
+    """The depot's past trips have changed, so its forecast is trained anew."""
+    session.execute(update(Depot).where(Depot.id == depot).values(trained_until=None, training_tried_at=0.0))
+
+
+def rename(session: Session, vehicle: Vehicle, name: str | None) -> None:
+    others = select(Vehicle).where(
+        Vehicle.id != vehicle.id, Vehicle.depot == vehicle.depot, Vehicle.retired_at.is_(None)
+    )
+    if name and (other := session.scalar(others.where(Vehicle.sort_key == sort_key(name)).limit(1))):
+        raise ConflictError(f'"{name}" could be taken for {label(other)}. Choose another name, or merge the two.')
+    vehicle.display_name, vehicle.sort_key = name or None, sort_key(name or vehicle.id)
+
+
+def _withdraw_bookings(session: Session, vehicle: Vehicle, now: float, who: str, why: str) -> None:
+    for booking in session.scalars(select(Booking).where(Booking.open_for == vehicle.id)).all():
+        bookings.withdraw(session, booking, now, who, why)
+
+
+def retire(session: Session, vehicle: Vehicle, now: float, who: str) -> None:
+    """Its history stays."""
+    if vehicle.retired_at:
+        raise ConflictError(f"{label(vehicle)} is already retired.")
+    _withdraw_bookings(session, vehicle, now, who, "The vehicle was retired.")
+    vehicle.retired_at, vehicle.requested_by, vehicle.judged_until = now, None, 0.0
+
+
+def put_back(vehicle: Vehicle) -> None:
+    if not vehicle.retired_at:
+        raise ConflictError(f"{label(vehicle)} is not retired.")
+    vehicle.retired_at, vehicle.judged_until = None, 0.0
+
+
+def swap_pack(session: Session, vehicle: Vehicle, at: float, now: float, who: str) -> None:
+    if not (vehicle.pack_swapped_at or 0) < at <= now:
+        raise CellwardError("A swap must lie in the past, and after the last one.")
+    _withdraw_bookings(session, vehicle, now, who, "The vehicle has another pack.")
+    vehicle.pack_swapped_at, vehicle.pack_known_from = at, now
+    vehicle.drift = vehicle.bms_corrected = vehicle.marks = vehicle.concern = None
+    forget_summary(session, vehicle)
+    revise(vehicle, now)
+
+
+def remove_trips(session: Session, vehicle: Vehicle, start: float, end: float) -> int:
+    """Those that begin in this time."""
+    found = delete(Trip).where(Trip.vehicle == vehicle.id, Trip.start >= start, Trip.start <= end)
+    count = len(session.scalars(found.returning(Trip.start)).all())
+    forget_summary(session, vehicle)
+    relearn(session, vehicle.depot)
+    return count
+
+
+def _refuse_merge(session: Session, twin: Vehicle, kept: Vehicle) -> None:
+    if twin is kept:
+        raise ConflictError("Choose another vehicle to merge it into.")
+    if (twin.report.last_contact or 0) > (kept.report.last_contact or 0):
+        raise ConflictError(f"An agent reports as {twin.id}, so that ID must stay. Merge {kept.id} into it.")
+    if twin.certificate_expires and not twin.revoked:
+        raise ConflictError(f"{twin.id} has a certificate. Revoke that first, or merge {kept.id} into it.")
+    if session.scalar(select(Booking.id).where(Booking.vehicle == twin.id, Booking.state.in_(schema.OPEN)).limit(1)):
+        raise ConflictError(f"{twin.id} has an open booking. Cancel that first, and let it end.")
+
+
+def merge(session: Session, twin: Vehicle, kept: Vehicle) -> None:
+    """`kept` takes over the history, and `twin` becomes a spelling of it. Where both have a record, `kept`'s stays."""
+    _refuse_merge(session, twin, kept)
+    own = aliased(Trip)
+    overlaps = exists().where(own.vehicle == kept.id, own.start < Trip.end, own.end > Trip.start)
+    session.execute(delete(Trip).where(Trip.vehicle == twin.id, overlaps), execution_options=_UNTRACKED)
+    for table in _MOVED_UNLESS_KNOWN:
+        other, keys = aliased(table), [key.name for key in table.__table__.primary_key if key.name != "vehicle"]
+        known = exists().where(other.vehicle == kept.id, *(getattr(other, key) == getattr(table, key) for key in keys))
+        session.execute(delete(table).where(table.vehicle == twin.id, known), execution_options=_UNTRACKED)
+    session.execute(delete(Alert).where(Alert.vehicle == twin.id, Alert.cleared_at.is_(None)))
+    for moved in (*_MOVED, *_MOVED_UNLESS_KNOWN):
+        session.execute(
+            update(moved).where(moved.vehicle == twin.id).values(vehicle=kept.id), execution_options=_UNTRACKED
+        )
+    for rollout in session.scalars(select(Rollout).where(Rollout.vehicles.is_not(None))):
+        rollout.vehicles = [kept.id if name == twin.id else name for name in rollout.vehicles or ()]
+    kept.first_seen = min(kept.first_seen, twin.first_seen) if twin.report.last_contact else kept.first_seen
+    session.merge(Alias(name=twin.id.casefold(), vehicle=kept.id))
+    forget_summary(session, kept)
+    for depot in {twin.depot, kept.depot}:
+        relearn(session, depot)
+    remove(session, twin)
+
+
+def remove(session: Session, vehicle: Vehicle) -> None:
+    """One that has no history, or no longer."""
+    for table in (Summary, Alias, Alert, schema.DutyForecast, Report):
+        session.execute(delete(table).where(table.vehicle == vehicle.id))
+    session.execute(delete(Vehicle).where(Vehicle.id == vehicle.id))
+
+
+def adopt_twins(session: Session, vehicle: Vehicle) -> None:
+    """Take over what was imported, before the agent first reported, under another spelling of its name."""
+    unheard = select(Vehicle.id).where(Vehicle.description.is_(None), Vehicle.certificate_expires.is_(None))
+    alike = (Vehicle.sort_key == sort_key(vehicle.id)) | Vehicle.display_name.is_not(None)
+    for name in session.scalars(unheard.where(Vehicle.id != vehicle.id, alike)).all():
+        twin = session.get_one(Vehicle, name) if spelling_key(name) == spelling_key(vehicle.id) else None
+        if twin and not twin.report.last_contact:
+            vehicle.depot = vehicle.depot if vehicle.certificate_expires else twin.depot
+            if twin.display_name:
+                vehicle.display_name, vehicle.sort_key = twin.display_name, twin.sort_key
+            merge(session, twin, vehicle)
