@@ -1,1 +1,1 @@
-"""Webhooks: `events` are queued in the transaction that causes them, and `delivery` sends them."""
+"""Webhooks and e-mail. Each is queued in the transaction that causes it, and sent by a job."""

@@ -21,6 +21,10 @@ EventType = Literal[
     "booking.ended",
     "booking.by_hand",
     "soc.updated",
+    "alert.opened",
+    "alert.acknowledged",
+    "alert.cleared",
+    "verdict.changed",
 ]
 _ON_ENTERING: dict[State, tuple[EventType, ...]] = {
     "approved": ("booking.scheduled",),

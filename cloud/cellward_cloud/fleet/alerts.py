@@ -1,0 +1,108 @@
+"""Alerts: each opens once, may be acknowledged, and clears once its cause has stayed away for a while."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+from pydantic import BaseModel
+from sqlalchemy.orm import Session
+
+from cellward_cloud.errors import ConflictError, UnknownError
+from cellward_cloud.fleet.vehicle_life import label
+from cellward_cloud.notify import mail
+from cellward_cloud.notify.events import EventType, iso, tell
+from cellward_cloud.storage.schema import Alert, Json, Vehicle
+
+HOUR_S = 3600.0
+AlertKind = Literal[
+    "duty_short",
+    "not_charging",
+    "calibration_late",
+    "low_charge",
+    "cell_low",
+    "cell_high",
+    "temperature_high",
+    "health_drop",
+    "health_low",
+    "stands_out",
+    "trouble_code",
+    "fault",
+    "alarm",
+    "silent",
+    "full_charge_overdue",
+]
+# Its title, and how long its cause must have been away. The extremes of cells already stand for a day.
+KINDS: dict[str, tuple[str, float]] = {
+    "duty_short": ("Short for its duty", 2 * HOUR_S),
+    "not_charging": ("Not charging", HOUR_S),
+    "calibration_late": ("May not be ready", 0.5 * HOUR_S),
+    "low_charge": ("Low charge", HOUR_S),
+    "cell_low": ("Cell voltage low", 6 * HOUR_S),
+    "cell_high": ("Cell voltage high", 6 * HOUR_S),
+    "temperature_high": ("Too hot", 6 * HOUR_S),
+    "health_drop": ("Health has fallen", 72 * HOUR_S),
+    "health_low": ("Below the warranty's threshold", 168 * HOUR_S),
+    "stands_out": ("Stands out from its type", 72 * HOUR_S),
+    "trouble_code": ("Trouble code", 24 * HOUR_S),
+    "fault": ("Fault", 12 * HOUR_S),
+    "alarm": ("Alarm", 0.0),
+    "silent": ("Not reporting", HOUR_S),
+    "full_charge_overdue": ("Full charge overdue", 0.0),
+}
+
+
+class Finding(BaseModel):
+    kind: AlertKind
+    text: str
+    urgent: bool
+    """Somebody should act today."""
+
+
+def _tell(session: Session, event: EventType, alert: Alert, vehicle: Vehicle, now: float, verdict: Json | None) -> None:
+    own = {name: getattr(alert, name) for name in ("id", "vehicle", "kind", "urgent", "text", "acknowledged_by")}
+    about = {"name": label(vehicle), "depot": vehicle.depot, "opened_at": iso(alert.opened_at), "verdict": verdict}
+    tell(session, event, own | about, now)
+    if event != "alert.acknowledged":
+        cleared = event == "alert.cleared"
+        subject = f"{'Cleared: ' * cleared}{label(vehicle)}: {KINDS[alert.kind][0]}"
+        said = f"This no longer holds: {alert.text}" if cleared else alert.text
+        mail.queue_at_once(session, vehicle.depot, subject, f"{label(vehicle)}, depot {vehicle.depot}\n\n{said}", now)
+
+
+def follow(
+    session: Session,
+    vehicle: Vehicle,
+    standing: Sequence[Alert],
+    findings: Sequence[Finding],
+    unchecked: Sequence[AlertKind],
+    verdict: Json,
+    now: float,
+) -> None:
+    """`standing` are its open alerts. One whose kind could not be checked stays open."""
+    found: dict[str, Finding] = {finding.kind: finding for finding in findings}
+    for alert in standing:
+        if finding := found.pop(alert.kind, None):
+            alert.text, alert.urgent, alert.absent_since = finding.text, finding.urgent or alert.urgent, None
+        elif alert.kind in unchecked:
+            alert.absent_since = None
+        else:
+            alert.absent_since = alert.absent_since or now
+            if vehicle.retired_at or now - alert.absent_since >= KINDS[alert.kind][1]:
+                alert.cleared_at, alert.open_for = now, None
+                _tell(session, "alert.cleared", alert, vehicle, now, verdict)
+    for kind, finding in found.items():
+        alert = Alert(vehicle=vehicle.id, open_for=f"{vehicle.id}/{kind}", opened_at=now, **vars(finding))
+        session.add(alert)
+        session.flush()
+        _tell(session, "alert.opened", alert, vehicle, now, verdict)
+
+
+def acknowledge(session: Session, number: int, now: float, who: str) -> Alert:
+    if (alert := session.get(Alert, number)) is None:
+        raise UnknownError(f"There is no alert {number}.")
+    if alert.acknowledged_by:
+        raise ConflictError(f"{alert.acknowledged_by} has already acknowledged it.")
+    if alert.cleared_at:
+        raise ConflictError("It has cleared meanwhile.")
+    alert.acknowledged_at, alert.acknowledged_by = now, who
+    _tell(session, "alert.acknowledged", alert, session.get_one(Vehicle, alert.vehicle), now, None)
+    return alert

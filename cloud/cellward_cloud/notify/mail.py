@@ -1,0 +1,180 @@
+"""E-mail over SMTP, from a queue that outlasts a server that is down."""
+
+import logging
+import smtplib
+import ssl
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
+from email.message import EmailMessage
+from email.utils import format_datetime
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, StringConstraints, model_validator
+from sqlalchemy import delete, select
+from sqlalchemy.orm import Session
+
+from cellward.errors import CellwardError
+from cellward.files.settings import Strict
+from cellward_cloud.storage.database import Database
+from cellward_cloud.storage.schema import Mail, Recipient, Secret
+
+ANSWER_WITHIN_S = 15.0
+FIRST_RETRY_S, LONGEST_RETRY_S, GIVE_UP_S = 10.0, 600.0, 3 * 86400.0
+AT_ONCE, LONGEST_BURST = 500, 5  # of more mails that wait for one person, one is made
+STORED_AS = "mail"
+Address = Annotated[
+    str,
+    StringConstraints(
+        strip_whitespace=True,
+        max_length=254,
+        pattern=r"^[A-Za-z0-9_+'=-]+(\.[A-Za-z0-9_+'=-]+)*@[A-Za-z0-9-]+(\.[A-Za-z0-9-]+)*$",
+    ),
+]
+
+log = logging.getLogger(__name__)
+
+
+class MailServer(Strict):
+    host: str = Field(max_length=253, pattern=r"^[A-Za-z0-9.:-]+$")
+    port: int = Field(587, ge=1, le=65535)
+    security: Literal["starttls", "tls", "none"] = "starttls"
+    sender: Address
+    user: str | None = Field(None, max_length=200, pattern=r"^[ -~]+$")
+    password: str | None = Field(None, max_length=500, pattern=r"^[ -~]*$", repr=False)
+
+    @model_validator(mode="after")
+    def _no_plain_password(self) -> Self:
+        if self.user and self.security == "none":
+            raise ValueError("a login needs starttls or tls, or the password would travel unencrypted")
+        return self
+
+
+def stored_server(session: Session) -> MailServer | None:
+    return MailServer.model_validate_json(row.value) if (row := session.get(Secret, STORED_AS)) else None
+
+
+def with_password(session: Session, server: MailServer) -> MailServer:
+    """The stored one stays if none is given, but goes to no other host than its own."""
+    stored = stored_server(session)
+    if not server.user or server.password is not None or stored is None or stored.password is None:
+        return server
+    if stored.host != server.host:
+        raise CellwardError("The mail server has a new host. Give its password again.")
+    return server.model_copy(update={"password": stored.password})
+
+
+def store_server(session: Session, server: MailServer) -> None:
+    session.merge(Secret(name=STORED_AS, value=with_password(session, server).model_dump_json()))
+
+
+def queue(session: Session, recipient: Recipient, subject: str, body: str, now: float) -> None:
+    session.add(Mail(recipient=recipient.id, key=uuid.uuid4().hex, at=now, subject=subject, body=body))
+
+
+def queue_at_once(session: Session, depot: str, subject: str, body: str, now: float) -> None:
+    if "recipients" not in session.info:  # once per transaction
+        session.info["recipients"] = session.scalars(select(Recipient).where(Recipient.at_once)).all()
+    for recipient in session.info["recipients"]:
+        if recipient.depot in (None, depot):
+            queue(session, recipient, subject, body, now)
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, smtplib.SMTPAuthenticationError):
+        return "The mail server refuses the user or the password."
+    if isinstance(error, smtplib.SMTPResponseException | smtplib.SMTPRecipientsRefused | smtplib.SMTPNotSupportedError):
+        return f"The mail server refuses: {str(error)[:200]}"
+    return f"The mail server cannot be reached ({getattr(error, 'strerror', None) or error})."
+
+
+@contextmanager
+def _connected(server: MailServer) -> Iterator[smtplib.SMTP]:
+    tls = ssl.create_default_context()
+    if server.security == "tls":
+        smtp: smtplib.SMTP = smtplib.SMTP_SSL(server.host, server.port, timeout=ANSWER_WITHIN_S, context=tls)
+    else:
+        smtp = smtplib.SMTP(server.host, server.port, timeout=ANSWER_WITHIN_S)
+    try:
+        if server.security == "starttls":
+            smtp.starttls(context=tls)
+        if server.user:
+            smtp.login(server.user, server.password or "")
+        yield smtp
+        with suppress(OSError):
+            smtp.quit()
+    finally:
+        smtp.close()
+
+
+def _message(server: MailServer, address: str, mails: list[Mail], url: str) -> EmailMessage:
+    """Its ID stays through retries, so that a mail which was sent twice can be told."""
+    first, message = mails[0], EmailMessage()
+    subject = first.subject if len(mails) == 1 else f"{len(mails)} messages, the last: {mails[-1].subject}"
+    message["Subject"] = f"[Cellward] {' '.join(subject.split())}"
+    message["From"], message["To"], message["Auto-Submitted"] = server.sender, address, "auto-generated"
+    message["Date"] = format_datetime(datetime.fromtimestamp(mails[-1].at, UTC))
+    message["Message-ID"] = f"<{first.key}.{len(mails)}@{server.sender.rpartition('@')[2]}>"
+    bodies = [first.body] if len(mails) == 1 else [f"== {mail.subject}\n{mail.body}" for mail in mails]
+    message.set_content("\n\n".join([*bodies, f"{url}/alerts"]), cte="quoted-printable")
+    return message
+
+
+def send_test(server: MailServer, address: str, url: str, now: float) -> None:
+    test = Mail(key=uuid.uuid4().hex, at=now, subject="A test", body="Alerts will reach you at this address.")
+    try:
+        with _connected(server) as smtp:
+            smtp.send_message(_message(server, address, [test], url))
+    except (OSError, UnicodeError) as error:
+        raise CellwardError(_cause(error)) from None
+
+
+def _waiting(session: Session, now: float) -> list[tuple[str, list[Mail]]]:
+    """In order for each recipient, whose oldest mail holds back the rest until it is due again."""
+    found = []
+    for recipient in session.scalars(select(Recipient).where(Recipient.id.in_(select(Mail.recipient)))):
+        mails = list(
+            session.scalars(select(Mail).where(Mail.recipient == recipient.id).order_by(Mail.id).limit(AT_ONCE))
+        )
+        if mails[0].retry_at <= now:
+            groups = [mails] if len(mails) > LONGEST_BURST else [[mail] for mail in mails]
+            found += [(recipient.address, group) for group in groups]
+    return found
+
+
+def _record(database: Database, mails: list[Mail], fault: str | None, now: float) -> None:
+    with database.write(alone=False) as session:
+        if fault is None:
+            session.execute(delete(Mail).where(Mail.id.in_([mail.id for mail in mails])))
+        elif first := session.get(Mail, mails[0].id):
+            first.retry_at = now + min(FIRST_RETRY_S * 2 ** min(first.failures, 20), LONGEST_RETRY_S)
+            first.fault, first.failures = fault, first.failures + 1
+
+
+def deliver(database: Database, url: str, clock: Callable[[], float]) -> None:
+    with database.read() as session:
+        server, waiting = stored_server(session), _waiting(session, clock())
+    failed: set[str] = set()
+    try:
+        if server and waiting:
+            with _connected(server) as smtp:
+                while waiting:
+                    address, mails = waiting[0]
+                    try:
+                        if address not in failed:
+                            smtp.send_message(_message(server, address, mails, url))
+                            _record(database, mails, None, clock())
+                    except (smtplib.SMTPRecipientsRefused, smtplib.SMTPDataError) as error:  # the others may work
+                        failed.add(address)
+                        _record(database, mails, _cause(error), clock())
+                    del waiting[0]
+    except (OSError, UnicodeError) as error:
+        log.warning("%s Mails wait.", _cause(error))
+        for _, mails in waiting:
+            _record(database, mails, _cause(error), clock())
+
+
+def drop_old(session: Session, now: float) -> None:
+    if dropped := session.scalars(delete(Mail).where(Mail.at < now - GIVE_UP_S).returning(Mail.id)).all():
+        log.error("%d mails could not be sent for three days, and are dropped.", len(dropped))
