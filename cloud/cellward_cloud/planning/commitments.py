@@ -26,13 +26,15 @@ class Commitments:
         return self.idle[vehicle] + self.idle[None], self.duties[vehicle] + self.duties[None]
 
 
-def load_agenda(session: Session, depot: str, now: float) -> Commitments:
+def load_agenda(session: Session, depot: str, now: float, vehicles: Sequence[str] | None = None) -> Commitments:
     """Only a roster claims to list every duty, so only the gaps within one roster count as idle."""
     commitments, rosters = Commitments(), defaultdict[tuple[str, str | None], list[Span]](list)
     query = select(Period.vehicle, Period.kind, Period.start, Period.end, Source.name, Source.calendar.is_(None))
     near = query.join(Source).where(
         Source.depot == depot, Period.end > now - KNOWN_HORIZON_S, Period.start < now + 2 * KNOWN_HORIZON_S
     )
+    if vehicles is not None:
+        near = near.where(Period.vehicle.in_(vehicles) | Period.vehicle.is_(None))
     for vehicle, kind, start, end, source, is_roster in session.execute(near):
         if kind != "duty":
             commitments.idle[vehicle].append(Window(start, end, kind))
@@ -56,7 +58,12 @@ def empty_load(session: Session, depot: str, now: float) -> DepotLoad:
     """A vehicle that was sold, or is only a name in an old file, is no reserve."""
     since = now - IN_SERVICE_S
     driven = select(Trip.vehicle).where(Trip.vehicle == Vehicle.id, Trip.end > since).exists()
-    members = select(func.count()).select_from(Vehicle).join(Report).where(Vehicle.depot == depot, ~Vehicle.revoked)
+    members = (
+        select(func.count())
+        .select_from(Vehicle)
+        .join(Report)
+        .where(Vehicle.depot == depot, ~Vehicle.revoked, Vehicle.retired_at.is_(None))
+    )
     count = session.scalar(members.where((Report.last_contact > since) | driven))
     return DepotLoad(rules_of(session, depot), count or 0, now)
 

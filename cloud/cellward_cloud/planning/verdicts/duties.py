@@ -1,0 +1,140 @@
+"""A vehicle's present and next duty, from the roster or its habits, and what such a duty takes."""
+
+import math
+from collections.abc import Iterator, Sequence
+from datetime import date, datetime, timedelta
+from statistics import median
+from typing import Literal, NamedTuple
+
+from cellward_cloud.forecast.calendar import DAY_S, Calendar
+from cellward_cloud.planning.verdicts.history import NIGHT_S, PastDuty
+from cellward_cloud.planning.windows import Span, Window
+
+AHEAD_DAYS = 7
+LEAST_ALIKE_DAYS, HABIT_SHARE = 3, 0.3  # of the like days on which it worked then
+LEAVES_LATE_S, LEAVES_EARLY_S = 2 * 3600.0, 3 * 3600.0
+LEAST_DUTIES, NEAREST, NEIGHBOURS = 3, 5, 12
+LEAST_SCATTER, MAD_TO_DEVIATION = 0.04, 1.4826
+WEATHER_DOUBT = 0.04  # tomorrow's is some 2 K from today's
+# For a duty that is longer than any like it, the scatter grows by this share of the difference.
+STRETCH_DOUBT = 0.25
+# Heating and cooling: how much more a duty takes for each kelvin away from mild weather, where its own past cannot say.
+MILD_C, PER_COLD_K, PER_HOT_K = (15.0, 22.0), 0.02, 0.012
+ALIKE_K, ALIKE_LENGTH, ALIKE_DAYS = 5.0, 0.15, 21.0
+
+
+class Duty(NamedTuple):
+    start: float
+    end: float
+    basis: Literal["roster", "habit"]
+    earliest: float
+    """A habit has no exact start."""
+
+
+class Demand(NamedTuple):
+    kwh: float
+    likely_high_kwh: float
+    """About 1 duty in 7 takes more."""
+    high_kwh: float
+    """About 1 duty in 40 takes more."""
+    kwh_per_km: float | None
+
+
+def _rostered(spans: Sequence[Span]) -> list[Duty]:
+    chains: list[Duty] = []
+    for start, end in sorted(spans):
+        if chains and start - chains[-1].end < NIGHT_S:
+            chains[-1] = chains[-1]._replace(end=max(end, chains[-1].end))
+        else:
+            chains.append(Duty(start, end, "roster", start))
+    return chains
+
+
+def like_days(day: date, first: date, last: date) -> list[date]:
+    """The same weekday, or while there are too few of those, all that are on the same side of the weekend."""
+    days = [first + timedelta(number) for number in range((last - first).days + 1)]
+    same = [one for one in days if one.weekday() == day.weekday()]
+    return (
+        same
+        if len(same) >= LEAST_ALIKE_DAYS
+        else [one for one in days if (one.weekday() > 4) == (day.weekday() > 4)] or days
+    )
+
+
+def as_if_on(day: date, past: Sequence[PastDuty], calendar: Calendar, now: float) -> tuple[list[Span], int]:
+    """The duties of the days like this one, moved to it by the wall clock, and how many such days there were."""
+    starts = [(calendar.local(duty.start), duty.end - duty.start) for duty in past]
+    last = calendar.local(now).date() - timedelta(1)
+    days = set(like_days(day, starts[0][0].date(), last)) if starts else set()
+    moved = [(datetime.combine(day, start.timetz()).timestamp(), s) for start, s in starts if start.date() in days]
+    return sorted((start, start + seconds) for start, seconds in moved), len(days)
+
+
+def _habitual(past: Sequence[PastDuty], calendar: Calendar, now: float) -> Iterator[Duty]:
+    today = calendar.local(now).date()
+    for ahead in range(-1, AHEAD_DAYS + 1):
+        spans, days = as_if_on(today + timedelta(ahead), past, calendar, now)
+        while spans:
+            alike = [span for span in spans if span[0] < spans[0][0] + NIGHT_S]
+            spans = spans[len(alike) :]
+            if len(alike) >= HABIT_SHARE * days:
+                yield Duty(median(s for s, _ in alike), median(e for _, e in alike), "habit", alike[0][0])
+
+
+def present_and_next(
+    past: Sequence[PastDuty],
+    roster: Sequence[Span],
+    idle: Sequence[Window],
+    used_at: float | None,
+    calendar: Calendar,
+    now: float,
+) -> tuple[Duty | None, Duty | None]:
+    """`used_at` is when the vehicle was last in use. A duty that it has not yet left for is still its next."""
+    rostered, habits = _rostered(roster), []
+    for duty in _habitual(past, calendar, now):
+        known = any(one.start < duty.end and one.end > duty.start for one in rostered)
+        if duty.end > now and not known and not any(window.start <= duty.start < window.end for window in idle):
+            habits.append(duty)
+            if duty.earliest > now + NIGHT_S:
+                break
+    present = None
+    for duty in sorted(one for one in (*rostered, *habits) if one.end > now):
+        early_s = LEAVES_EARLY_S if used_at == now else 0.0  # a move in the yard before it is no departure
+        if used_at is not None and used_at >= duty.earliest - early_s and now >= duty.earliest - early_s:
+            present = duty
+        elif duty.basis == "roster" or now < duty.start + LEAVES_LATE_S:
+            return present, duty
+    return present, None
+
+
+def _weather(ambient_c: float) -> float:
+    return 1 + PER_COLD_K * max(0.0, MILD_C[0] - ambient_c) + PER_HOT_K * max(0.0, ambient_c - MILD_C[1])
+
+
+def demand(duty: Duty, past: Sequence[PastDuty], ambient_c: float | None, calendar: Calendar) -> Demand | None:
+    """By the past duties that were most like it in length, weather and date, each scaled to this one."""
+    length_s, weekend = max(1.0, duty.end - duty.start), calendar.local(duty.start).weekday() > 4
+
+    def scale(one: PastDuty) -> float:
+        weather = 1.0 if ambient_c is None or one.ambient_c is None else _weather(ambient_c) / _weather(one.ambient_c)
+        return weather * (length_s / (one.end - one.start) if duty.basis == "roster" else 1.0)
+
+    def distance(one: PastDuty) -> float:
+        apart_k = 0.0 if ambient_c is None or one.ambient_c is None else abs(ambient_c - one.ambient_c)
+        if duty.basis == "roster":
+            kind = abs(math.log(length_s / (one.end - one.start))) / ALIKE_LENGTH
+        else:  # its length is not known, so the long days must count too
+            kind = 10.0 * ((calendar.local(one.start).weekday() > 4) != weekend)
+        return kind + apart_k / ALIKE_K + (duty.start - one.start) / DAY_S / ALIKE_DAYS
+
+    alike = sorted((one for one in past if one.kwh is not None and one.end < duty.start), key=distance)[:NEIGHBOURS]
+    if len(alike) < LEAST_DUTIES:
+        return None
+    took_kwh = [(one.kwh or 0.0) * scale(one) for one in alike]
+    # Medians, since one diversion or one breakdown says little of tomorrow.
+    usual_kwh, stretch = median(took_kwh[:NEAREST]), min(abs(scale(one) - 1) for one in alike)
+    seen_kwh = MAD_TO_DEVIATION * median(abs(kwh - usual_kwh) for kwh in took_kwh)
+    doubt = math.hypot(WEATHER_DOUBT, STRETCH_DOUBT * stretch)
+    scatter_kwh = math.hypot(max(seen_kwh, LEAST_SCATTER * usual_kwh), doubt * usual_kwh) * (1 + 1.5 / len(alike))
+    per_km = [one.kwh_per_km for one in alike if one.kwh_per_km and one.kwh_per_km > 0]
+    return Demand(usual_kwh, usual_kwh + scatter_kwh, usual_kwh + 2 * scatter_kwh, max(per_km) if per_km else None)

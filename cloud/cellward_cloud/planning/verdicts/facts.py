@@ -1,0 +1,119 @@
+"""All that a verdict rests on, read for many vehicles at once."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from sqlalchemy import func, select
+from sqlalchemy.orm import Session
+
+from cellward.messages import Description, Status
+from cellward_cloud.fleet.charging_links import is_up
+from cellward_cloud.fleet.conditions import SILENT_AFTER_S
+from cellward_cloud.fleet.depots import Rules
+from cellward_cloud.fleet.health import Health, health_of
+from cellward_cloud.forecast.calendar import DAY_S, Calendar
+from cellward_cloud.planning.commitments import load_agenda
+from cellward_cloud.planning.readiness import SHOWN_AFTER_S
+from cellward_cloud.planning.verdicts.history import History, histories
+from cellward_cloud.planning.windows import Span, Window
+from cellward_cloud.storage.schema import OPEN, Alert, Booking, Charge, ChargingLink, Depot, Plug, Trip, Vehicle
+
+# An agent reports every 5 minutes in use or charging, and hourly at least. This allows for two that are lost.
+FRESH_FOR_S = {"in_use": 1800.0, "charging": 1800.0, "parked": 3600.0, "asleep": 3.2 * 3600}
+
+
+@dataclass
+class Facts:
+    vehicle: Vehicle
+    now: float
+    rules: Rules
+    calendar: Calendar
+    is_being_planned: bool
+    history: History
+    idle: Sequence[Window]
+    roster: Sequence[Span]
+    bookings: Sequence[Booking]
+    """Those that are open, or have lately stopped."""
+    alerts: Sequence[Alert]
+    trip_ended_at: float | None
+    charge_ended_at: float | None
+    plug: Plug | None
+
+    @cached_property
+    def status(self) -> Status | None:
+        return Status.model_validate(found) if (found := self.vehicle.report.status) and self.description else None
+
+    @cached_property
+    def description(self) -> Description | None:
+        return Description.model_validate(found) if (found := self.vehicle.description) else None
+
+    @cached_property
+    def health(self) -> Health | None:
+        if not (self.status and self.description and self.description.new_capacity_ah):
+            return None
+        if self.status.revision < self.vehicle.revision and self.status.at <= (self.vehicle.pack_known_from or 0):
+            return None  # its figures are of the old pack
+        new_ah, threshold = self.description.new_capacity_ah, self.rules.warranty_health
+        return health_of(vars(self.status), new_ah, self.history.trends, threshold, self.now)
+
+    @property
+    def fresh_until(self) -> float:
+        """By the status's own time: a vehicle that catches up on its outbox is in contact, but not up to date."""
+        if self.status is None or self.status.activity == "silent" or self.vehicle.revoked:
+            return 0.0
+        return min(self.status.at, self.vehicle.report.last_contact or 0) + FRESH_FOR_S[self.status.activity]
+
+    @property
+    def is_fresh(self) -> bool:
+        return self.now <= self.fresh_until
+
+    @property
+    def is_silent(self) -> bool:
+        return self.now - (self.vehicle.report.last_contact or self.now) > SILENT_AFTER_S
+
+
+def _last_ends(session: Session, table: type[Trip | Charge], names: list[str], now: float) -> dict[str, float]:
+    query = select(table.vehicle, func.max(table.end)).group_by(table.vehicle)
+    return dict(
+        session.execute(
+            query.where(table.vehicle.in_(names), table.start > now - 8 * DAY_S, table.end <= now + 600)
+        ).all()
+    )
+
+
+def gather(session: Session, vehicles: Sequence[Vehicle], now: float, keep: bool = False) -> list[Facts]:
+    """With `keep`, in a transaction that writes, what took long to work out is stored."""
+    names, past = [vehicle.id for vehicle in vehicles], histories(session, vehicles, now, keep)
+    depots = session.scalars(select(Depot).where(Depot.id.in_({vehicle.depot for vehicle in vehicles}))).all()
+    rules = {depot.id: Rules.model_validate(depot.rules) for depot in depots}
+    calendars, wanted = {name: one.calendar for name, one in rules.items()}, {d.id for d in depots if d.plan_wanted}
+    agendas = {name: load_agenda(session, name, now, names) for name in rules}
+    bookings, alerts = defaultdict(list), defaultdict(list)
+    lately = Booking.state.in_(OPEN) | (Booking.ready_by > now - SHOWN_AFTER_S)
+    for booking in session.scalars(select(Booking).where(Booking.vehicle.in_(names), lately).order_by(Booking.start)):
+        bookings[booking.vehicle].append(booking)
+    standing = select(Alert).where(Alert.vehicle.in_(names), Alert.open_for.is_not(None))
+    for alert in session.scalars(standing.order_by(Alert.urgent.desc(), Alert.id)):
+        alerts[alert.vehicle].append(alert)
+    linked = [link.depot for link in session.scalars(select(ChargingLink)) if is_up(link, now)]
+    plugs = {p.vehicle: p for p in session.scalars(select(Plug).where(Plug.depot.in_(linked), Plug.vehicle.in_(names)))}
+    trips, charges = (_last_ends(session, table, names, now) for table in (Trip, Charge))
+    return [
+        Facts(
+            one,
+            now,
+            rules[one.depot],
+            calendars[one.depot],
+            one.depot in wanted,
+            past[one.id],
+            *agendas[one.depot].of(one.id),
+            bookings[one.id],
+            alerts[one.id],
+            trips.get(one.id),
+            charges.get(one.id),
+            plugs.get(one.id),
+        )
+        for one in vehicles
+    ]

@@ -1,0 +1,152 @@
+"""What a vehicle's past says: its duties and what they took, how it is charged, and its battery's trends."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from itertools import pairwise
+from statistics import fmean, median_low
+from typing import Any, NamedTuple
+
+from pydantic import BaseModel
+from sqlalchemy import delete, func, insert, select
+from sqlalchemy.orm import Session
+
+from cellward.messages import Description
+from cellward_cloud.fleet import battery_days
+from cellward_cloud.fleet.health import FADE_OVER_DAYS, Trends, trends
+from cellward_cloud.forecast.calendar import DAY_S
+from cellward_cloud.storage.schema import BatteryDay, Charge, Summary, Trip, Vehicle
+
+DUTIES_OVER_DAYS = 42
+NIGHT_S = 4 * 3600.0  # trips that are closer than this are one duty
+LEAST_DUTY_S = 1800.0  # less is a move in the yard
+CHARGED_BETWEEN = 0.02  # less may be the estimate's own correction
+LATEST = 7
+FRESH_FOR_S = 3 * 3600.0
+
+
+class PastDuty(NamedTuple):
+    start: float
+    end: float
+    kwh: float | None = None
+    """The deepest that it drew on the battery, with any charge on the way taken off."""
+    kwh_per_km: float | None = None
+    ambient_c: float | None = None
+    start_soc: float | None = None
+    lowest_soc: float | None = None
+
+
+class History(BaseModel):
+    duties: list[PastDuty] = []
+    usual_soc: float | None = None
+    """With which it leaves."""
+    charge_wait_s: float | None = None
+    """The longest that it lately stood after a duty before it was charged."""
+    trends: Trends = Trends()
+
+
+def _duty(trips: Sequence[Any], pack_kwh: float) -> PastDuty:
+    drawn_kwh = deepest_kwh = 0.0
+    for before, trip in zip([None, *trips], trips, strict=False):
+        if (
+            before
+            and None not in (before.end_soc, trip.start_soc)
+            and trip.start_soc > before.end_soc + CHARGED_BETWEEN
+        ):
+            drawn_kwh -= (trip.start_soc - before.end_soc) * pack_kwh
+        drawn_kwh += trip.energy_kwh or 0.0
+        deepest_kwh = max(deepest_kwh, drawn_kwh)
+    complete = all(trip.energy_kwh is not None and abs(trip.energy_kwh) < 1e5 for trip in trips)
+    km = sum(trip.distance_km or 0 for trip in trips if (trip.distance_km or 0) < 1e5)
+    per_km = sum(trip.energy_kwh for trip in trips) / km if complete and km > 1 else None
+    air = [trip.ambient_c for trip in trips if trip.ambient_c is not None and abs(trip.ambient_c) < 70]
+    lowest_soc = min((trip.end_soc for trip in trips if trip.end_soc is not None), default=None)
+    span = trips[0].start, max(trip.end for trip in trips)
+    return PastDuty(
+        *span, deepest_kwh if complete else None, per_km, fmean(air) if air else None, trips[0].start_soc, lowest_soc
+    )
+
+
+def duties_of(trips: Sequence[Any], pack_kwh: float) -> list[PastDuty]:
+    """An imported trip that the agent has reported too is left out."""
+    own = [trip for trip in trips if trip.end_soc is not None]
+    chains: list[list[Any]] = []
+    for trip in trips:
+        if trip.end_soc is None and any(one.start < trip.end and one.end > trip.start for one in own):
+            continue
+        if not chains or trip.start - chains[-1][-1].end >= NIGHT_S:
+            chains.append([])
+        chains[-1].append(trip)
+    return [_duty(chain, pack_kwh) for chain in chains if sum(t.end - t.start for t in chain) >= LEAST_DUTY_S]
+
+
+def _charge_wait_s(duties: Sequence[PastDuty], charges: Sequence[float]) -> float | None:
+    waits = (
+        min((start - duty.end for start in charges if duty.end - 600 <= start < after.start), default=None)
+        for duty, after in list(pairwise(duties))[-LATEST:]
+    )
+    seen = sorted(wait for wait in waits if wait is not None)
+    return seen[-2] if len(seen) > 3 else max(seen, default=None)  # one late night is no habit
+
+
+def _by_vehicle(rows: Any) -> dict[str, list[Any]]:
+    found = defaultdict(list)
+    for row in rows:
+        found[row.vehicle].append(row)
+    return found
+
+
+def _km_per_day(session: Session, names: list[str], now: float) -> dict[str, float]:
+    query = select(Trip.vehicle, func.sum(Trip.distance_km), func.min(Trip.start)).group_by(Trip.vehicle)
+    query = query.where(Trip.vehicle.in_(names), Trip.start > now - FADE_OVER_DAYS * DAY_S, Trip.distance_km < 1e5)
+    own = session.execute(query.where(Trip.end_soc.is_not(None)))
+    return {name: (km or 0.0) / max(1.0, (now - first) / DAY_S) for name, km, first in own}
+
+
+def work_out(session: Session, vehicles: Sequence[Vehicle], now: float) -> dict[str, History]:
+    names, since, rows = (
+        [vehicle.id for vehicle in vehicles],
+        now - DUTIES_OVER_DAYS * DAY_S,
+        session.connection().execute,
+    )
+    trips, charges = (
+        _by_vehicle(
+            rows(select(table).where(table.vehicle.in_(names), table.start.between(since, now)).order_by(table.start))
+        )
+        for table in (Trip, Charge)
+    )
+    kept = select(BatteryDay).where(BatteryDay.vehicle.in_(names), BatteryDay.day > now // DAY_S - FADE_OVER_DAYS)
+    days, km_per_day, found = _by_vehicle(rows(kept.order_by(BatteryDay.day))), _km_per_day(session, names, now), {}
+    for vehicle in vehicles:
+        described = vehicle.description and Description.model_validate(vehicle.description)
+        pack_kwh = described.battery.energy_wh(0, 1, described.battery.capacity_low_ah) / 1000 if described else 0.0
+        ended_by = (vehicle.report.in_use_since or now) - NIGHT_S  # a later one may yet go on
+        duties = [duty for duty in duties_of(trips[vehicle.id], pack_kwh) if duty.end <= ended_by]
+        leaves_with = [duty.start_soc for duty in duties if duty.start_soc is not None][-LATEST:]
+        history = found[vehicle.id] = History(duties=duties, usual_soc=median_low(leaves_with) if leaves_with else None)
+        history.charge_wait_s = _charge_wait_s(duties, [charge.start for charge in charges[vehicle.id]])
+        if described and described.new_capacity_ah:
+            own = days_of_its_pack(vehicle, days[vehicle.id])
+            history.trends = trends(own, described.new_capacity_ah, km_per_day.get(vehicle.id), now)
+    return found
+
+
+def days_of_its_pack(vehicle: Vehicle, days: Sequence[BatteryDay]) -> list[BatteryDay]:
+    """With today's, and without those before the agent knew of a swap."""
+    if today := vehicle.report.today:
+        days = [*(day for day in days if day.day < today["day"]), battery_days.as_row(vehicle.id, today)]
+    return [day for day in days if day.day > (vehicle.pack_known_from or -DAY_S) // DAY_S]
+
+
+def histories(session: Session, vehicles: Sequence[Vehicle], now: float, keep: bool = False) -> dict[str, History]:
+    """As stored, or worked out where that is too old. With `keep`, those are stored."""
+    stored = select(Summary.vehicle, Summary.content).where(Summary.vehicle.in_([vehicle.id for vehicle in vehicles]))
+    fresh = session.execute(stored.where(Summary.at.between(now - FRESH_FOR_S, now)))
+    found = {name: History.model_validate_json(content) for name, content in fresh}
+    if lacking := [vehicle for vehicle in vehicles if vehicle.id not in found]:
+        found |= (new := work_out(session, lacking, now))
+        if keep:
+            session.execute(delete(Summary).where(Summary.vehicle.in_(new)))
+            session.execute(
+                insert(Summary), [{"vehicle": n, "at": now, "content": h.model_dump_json()} for n, h in new.items()]
+            )
+    return found
