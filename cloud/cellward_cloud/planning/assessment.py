@@ -1,6 +1,7 @@
 """From a stored vehicle to its need, and to a candidate for the planner."""
 
 from dataclasses import asdict
+from typing import NamedTuple
 
 from cellward.calibration.plan import MARGIN_S, METHODS, Plan, Situation
 from cellward.messages import Description, Status
@@ -27,23 +28,35 @@ WORKSHOP_FAULTS = {
 }
 
 
+class Care(NamedTuple):
+    need: Need | None = None
+    reason: str | None = None
+    urgency: float = 0.0
+    bar: str | None = None
+    """Why no calibration is booked."""
+
+
+def care_of(vehicle: Vehicle, status: Status | None, rules: Rules, now: float) -> Care:
+    if vehicle.retired_at:
+        return Care()
+    if status is None or vehicle.description is None:
+        return Care(bar="Its agent has not reported yet. Install and start it.")
+    history = vehicle.first_seen, vehicle.calibrated_at, vehicle.requested_by, vehicle.drift
+    evidence = Evidence(status, vehicle.report.trend, *history, vehicle.full_at, full_charges.due_at(vehicle, rules))
+    need = find_need(evidence, rules, now)
+    if status.alarm:
+        return Care(None, "It has raised an alarm.", ALARM_URGENCY, _bar(vehicle, status, need, rules, now))
+    return Care(need, need.reason, need.urgency, _bar(vehicle, status, need, rules, now)) if need else Care()
+
+
 def assess(vehicle: Vehicle, rules: Rules, now: float) -> Need | None:
     """Record the vehicle's need, and return it if nothing bars a booking."""
-    if vehicle.report.status is None or vehicle.description is None:
-        vehicle.verdict = "Its agent has not reported yet. Install and start it."
+    care = care_of(vehicle, Status.model_validate(found) if (found := vehicle.report.status) else None, rules, now)
+    vehicle.need, vehicle.urgency = care.reason, care.urgency
+    if care.need is None or care.bar:
+        vehicle.verdict, vehicle.no_window = care.bar, None
         return None
-    status = Status.model_validate(vehicle.report.status)
-    history = vehicle.first_seen, vehicle.calibrated_at, vehicle.requested_by, vehicle.drift
-    evidence = Evidence(status, vehicle.report.trend, *history, vehicle.full_at, vehicle.full_due_at)
-    need = find_need(evidence, rules, now)
-    vehicle.need, vehicle.urgency = (need.reason, need.urgency) if need else (None, 0.0)
-    if status.alarm:
-        vehicle.need, vehicle.urgency = "It has raised an alarm.", ALARM_URGENCY
-    bar = _bar(vehicle, status, need, rules, now) if need or status.alarm else None
-    if need is None or bar:
-        vehicle.verdict = bar
-        return None
-    return need
+    return care.need
 
 
 def _bar(vehicle: Vehicle, status: Status, need: Need | None, rules: Rules, now: float) -> str | None:

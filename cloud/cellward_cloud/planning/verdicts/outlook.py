@@ -1,0 +1,249 @@
+"""Whether a vehicle will make its next duty."""
+
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Literal
+
+from pydantic import BaseModel
+
+from cellward.messages import Description, Status
+from cellward_cloud.fleet.alerts import AlertKind, Finding
+from cellward_cloud.fleet.work_list import CANNOT_CHARGE
+from cellward_cloud.planning.full_charges import depots_charger
+from cellward_cloud.planning.readiness import risk_of
+from cellward_cloud.planning.verdicts.duties import Demand, Duty, demand, present_and_next
+from cellward_cloud.planning.verdicts.facts import Facts
+from cellward_cloud.planning.verdicts.history import PastDuty
+from cellward_cloud.storage.schema import Booking, Ready
+
+WARNS_AHEAD_S = 20 * 3600.0
+USUAL_WAIT_S, WAIT_MARGIN_S, UNPLUGGED_FOR_S, PAUSE_S = 1800.0, 1200.0, 5400.0, 1800.0
+FULL_SOC, DOUBT_AT_FULL, CHARGED_WITHIN = 0.97, 0.02, 0.03
+CHARGER_SHARE = 0.9  # of its power that is counted on
+WEATHER_HOLDS_S = 2 * 86400.0
+# With any of these, the estimate may be wrong by more than its interval.
+TAINTING = {"current_sign_inverted", "current_stuck", "current_missing", "voltage_stuck", "sensors_disagree"}
+TAINTING |= {"several_batteries", "can_bus_fault"}
+GROUNDING = {"bms_fault", "isolation_fault"}
+
+
+class Outlook(BaseModel):
+    """`yes`: it has enough now, and nothing that is booked takes that away. `expected`: it will, after its charge.
+
+    `tight`: it has, or will have, enough for a usual day, but not for the hardest.
+    """
+
+    ready: Ready
+    text: str
+    start: datetime | None = None
+    end: datetime | None = None
+    basis: Literal["roster", "habit"] | None = None
+    need_kwh: float | None = None
+    need_high_kwh: float | None = None
+    counted_kwh: float | None = None
+    """At its departure: by the low end of the SOC's interval and the learned capacity, above the depot's reserve."""
+    margin_kwh: float | None = None
+    range_km: float | None = None
+
+
+def _moment(instant: float) -> datetime:
+    return datetime.fromtimestamp(round(instant), UTC)
+
+
+def lowers_charge(booking: Booking) -> bool:
+    """A rest does too, in that it holds the charger off."""
+    return booking.method != "charge" or booking.measure_capacity
+
+
+def duties_of(facts: Facts) -> tuple[Duty | None, Duty | None]:
+    used_at = facts.now if facts.vehicle.report.in_use_since else facts.trip_ended_at
+    return present_and_next(facts.history.duties, facts.roster, facts.idle, used_at, facts.calendar, facts.now)
+
+
+def _ambient_c(status: Status, past: list[PastDuty], now: float) -> float | None:
+    """We have no weather forecast. The colder of now and the last duty stands for tomorrow, or in summer the hotter."""
+    lately = [duty.ambient_c for duty in past[-1:] if now - duty.end < WEATHER_HOLDS_S]
+    known = [value for value in (status.ambient_c, *lately) if value is not None and abs(value) < 70]
+    return (min(known) if min(known) < 18 else max(known)) if known else None
+
+
+@dataclass
+class _Forecast:
+    facts: Facts
+    status: Status
+    description: Description
+    duty: Duty
+    is_out: bool
+    """It is on a duty now."""
+
+    def kwh(self, soc: float) -> float:
+        """Above the reserve, and negative below it."""
+        battery, reserve = self.description.battery, self.facts.rules.duty_reserve
+        between_wh = battery.energy_wh(min(soc, reserve), max(soc, reserve), self.status.capacity_ah)
+        return between_wh / 1000 * (1 if soc > reserve else -1)
+
+    @property
+    def held(self) -> list[Booking]:
+        """The approved calibrations that may lower its charge before the duty ends."""
+        approved = (one for one in self.facts.bookings if one.is_open and one.state != "proposed")
+        return [one for one in approved if lowers_charge(one) and one.start < self.duty.end]
+
+    @property
+    def charged_soc(self) -> float | None:
+        """The low end after its usual charge. None if it is not known how far that goes."""
+        abilities, usual = self.description.abilities, self.facts.history.usual_soc
+        usual = abilities.max_soc if usual is None and abilities.max_soc < 1 else usual
+        if usual is None:
+            return None
+        doubt = self.status.soc - self.status.soc_low
+        return usual - (min(doubt, DOUBT_AT_FULL) if usual >= FULL_SOC else doubt)
+
+    def after_charging(self, target_soc: float, from_soc: float, from_at: float) -> float:
+        charger = depots_charger(self.description, self.facts.rules)
+        power_w = charger.charger_w if charger else self.description.abilities.charger_w
+        is_managed = self.facts.plug and (self.facts.plug.ends_at or self.duty.end) <= self.duty.earliest
+        if self.status.activity == "charging" and self.status.charging_w and not is_managed and not self.is_out:
+            power_w = self.status.charging_w
+        lack_wh = self.description.battery.energy_wh(from_soc, target_soc, self.status.capacity_ah)
+        if not power_w or not lack_wh:
+            return max(target_soc, from_soc)
+        given_wh = CHARGER_SHARE * power_w * max(0.0, self.duty.earliest - from_at) / 3600
+        return from_soc + (target_soc - from_soc) * min(1.0, given_wh / lack_wh)
+
+    def why_not_charging(self) -> str | None:
+        """None while it charges, or may still begin to as it usually does."""
+        facts, status = self.facts, self.status
+        if self.is_out or status.activity in ("charging", "in_use") or status.phase or self.held:
+            return None
+        back_at, charged_at = facts.trip_ended_at or 0.0, facts.charge_ended_at or 0.0
+        if status.plugged is False and facts.now - back_at > min(UNPLUGGED_FOR_S, self._usual_wait_s):
+            return "It is not plugged in"
+        if facts.plug and facts.plug.status in CANNOT_CHARGE:
+            return "Its charging point reports a fault"
+        if facts.plug and facts.now < (facts.plug.ends_at or 0) <= self.duty.earliest:
+            return None
+        if charged_at > back_at:
+            return "Its charge has stopped" if facts.now - charged_at > PAUSE_S else None
+        return "It is not charging" if facts.now - back_at > self._usual_wait_s else None
+
+    @property
+    def _usual_wait_s(self) -> float:
+        waited_s = self.facts.history.charge_wait_s
+        return WAIT_MARGIN_S + (USUAL_WAIT_S if waited_s is None else max(0.0, waited_s))
+
+
+def _obstacle(facts: Facts) -> str | None:
+    if (status := facts.status) is None:
+        return "Its agent has not reported yet."
+    if not facts.is_fresh:
+        since = facts.calendar.spoken(status.measured_at or status.at)
+        return f"Its figures are old: it had {status.soc:.0%} on {since}."
+    if TAINTING.intersection(status.faults):
+        return "Its estimate rests on a signal that is in doubt."
+    return None
+
+
+def _calibration_risk(facts: Facts, duty: Duty | None) -> str | None:
+    for booking in (one for one in facts.bookings if not one.by_depot):
+        is_watched = booking.state == "running" or (booking.state == "aborted" and booking.at_risk)
+        if is_watched and (risk := risk_of(booking, facts.vehicle, facts.now)):
+            return risk
+        clashes = duty and booking.start < duty.end and booking.ready_by > duty.start
+        if duty and clashes and booking.is_open and booking.state != "proposed" and lowers_charge(booking):
+            late_min, until = (booking.ready_by - duty.start) / 60, facts.calendar.spoken(booking.ready_by)
+            return f"Its calibration may last until {until}, {late_min:.0f} minutes into its duty. Cancel it."
+    return None
+
+
+def _rest_of_the_duty(forecast: _Forecast, present: Duty, ambient_c: float | None) -> str | None:
+    facts = forecast.facts
+    if (need := demand(present, facts.history.duties, ambient_c, facts.calendar)) is None:
+        return None
+    left_kwh = need.kwh * min(1.0, (present.end - facts.now) / (present.end - present.start))
+    if (has_kwh := forecast.kwh(forecast.status.soc)) >= left_kwh or forecast.status.activity == "charging":
+        return None
+    until = facts.calendar.spoken(present.end)
+    return f"It has about {max(0, has_kwh):.0f} kWh, and the rest of its duty, until {until}, takes {left_kwh:.0f}."
+
+
+def _at_departure(forecast: _Forecast, need: Demand, present: Duty | None) -> tuple[float | None, bool, str, AlertKind]:
+    """The SOC that can be counted on, whether it has that already, the words for it, and what a shortage would be."""
+    facts, low, charged = forecast.facts, forecast.status.soc_low, forecast.charged_soc
+    in_hand = not (forecast.is_out or forecast.held or forecast.status.phase)
+    if in_hand and forecast.kwh(low) >= need.high_kwh:
+        return low, True, "It has", "duty_short"
+    if charged is None:
+        return None, False, "It is not yet known how far it is charged.", "duty_short"
+    if in_hand and low >= charged - CHARGED_WITHIN and forecast.status.activity != "charging":
+        return low, True, "Charged as usual, it has", "duty_short"
+    if why := forecast.why_not_charging():
+        return low, True, f"{why}, and it has", "not_charging"
+    if forecast.held:  # their worst case, with the recharge, was planned to fit
+        return (
+            min(charged, *(one.ready_soc for one in forecast.held)),
+            False,
+            "After its calibration it will have",
+            "duty_short",
+        )
+    from_at = facts.now
+    if forecast.is_out and present:
+        left = min(1.0, (present.end - facts.now) / (present.end - present.start))
+        from_at, low = max(facts.now, present.end), max(0.0, low - left * need.kwh / max(1.0, forecast.kwh(1.0)))
+    soc = forecast.after_charging(charged, low, from_at)
+    slow = soc < charged - CHARGED_WITHIN
+    return (
+        soc,
+        False,
+        "Its charge will not end in time, and it will have" if slow else "After its charge it will have",
+        "duty_short",
+    )
+
+
+def outlook(facts: Facts) -> tuple[Outlook, Finding | None]:
+    """The finding is what to warn of now."""
+    present, duty = duties_of(facts)
+    known = Outlook(ready="unknown", text="No duty is known for it, from a roster or from its trips.")
+    if duty:
+        known.start, known.end, known.basis = _moment(duty.start), _moment(duty.end), duty.basis
+
+    def said(ready: Ready, text: str, kind: AlertKind | None = None) -> tuple[Outlook, Finding | None]:
+        return known.model_copy(update={"ready": ready, "text": text}), kind and Finding(
+            kind=kind, text=text, urgent=True
+        )
+
+    status = facts.status
+    if status and (status.alarm or GROUNDING.intersection(status.faults)):
+        return said("no", "It has a fault that the workshop must see first.")
+    if risk := _calibration_risk(facts, duty):
+        return said("no", risk, "calibration_late")
+    if (obstacle := _obstacle(facts)) or status is None or facts.description is None:
+        return said("unknown", obstacle or "")
+    ambient_c = _ambient_c(status, facts.history.duties, facts.now)
+    is_out = bool(present) or status.activity == "in_use"
+    if present and (
+        short := _rest_of_the_duty(_Forecast(facts, status, facts.description, present, True), present, ambient_c)
+    ):
+        return said("no", short, "duty_short")
+    if duty is None:
+        return known, None
+    if (need := demand(duty, facts.history.duties, ambient_c, facts.calendar)) is None:
+        return said("unknown", "What its duties take is known after three of them.")
+    forecast = _Forecast(facts, status, facts.description, duty, is_out)
+    known.need_kwh, known.need_high_kwh = round(need.kwh, 1), round(need.high_kwh, 1)
+    soc, has_it, words, kind = _at_departure(forecast, need, present)
+    if soc is None:
+        return said("unknown", words)
+    counted_kwh = forecast.kwh(soc)
+    ready: Ready = "yes" if has_it else "expected"
+    if counted_kwh < need.high_kwh:  # a charge that has failed is worth a walk to the bus even for a small risk
+        ready = "no" if counted_kwh < need.likely_high_kwh or kind == "not_charging" else "tight"
+    known.counted_kwh, known.margin_kwh = round(max(0.0, counted_kwh), 1), round(counted_kwh - need.high_kwh, 1)
+    if need.kwh_per_km and facts.description.abilities.charge_source != "generator":
+        known.range_km = round(known.counted_kwh / need.kwh_per_km)
+    text = (
+        f"{words} {known.counted_kwh:.0f} kWh to count on. Its duty on {facts.calendar.spoken(duty.start)} takes "
+        f"about {need.kwh:.0f}, and up to {need.high_kwh:.0f}."
+    )
+    # What the night cannot change is warned of once the vehicle is back, or the next duty is near.
+    is_due = ready == "no" and duty.start - facts.now < (WARNS_AHEAD_S if not is_out else WARNS_AHEAD_S / 2)
+    return said(ready, text, kind if is_due else None)
