@@ -1,6 +1,9 @@
 """An operator's own window for a proposal. It must pass the checks that the planner's did."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from datetime import timedelta
+from statistics import median
 
 from sqlalchemy.orm import Session
 
@@ -9,10 +12,13 @@ from cellward_cloud.errors import ConflictError
 from cellward_cloud.fleet import bookings
 from cellward_cloud.fleet.depots import Rules, rules_of
 from cellward_cloud.forecast.calendar import DAY_S
+from cellward_cloud.forecast.model import SURE_ENOUGH
 from cellward_cloud.planning.assessment import candidate, figures
 from cellward_cloud.planning.commitments import Commitments, load_agenda, present_load
 from cellward_cloud.planning.triggers import Need
-from cellward_cloud.planning.windows import KNOWN_HORIZON_S, known_windows
+from cellward_cloud.planning.verdicts.duties import as_if_on
+from cellward_cloud.planning.verdicts.history import histories
+from cellward_cloud.planning.windows import KNOWN_HORIZON_S, ROSTER_MARGIN_S, Span, known_windows
 from cellward_cloud.storage.schema import Booking, Vehicle
 
 CHARGER_STARTS_S = 1800.0
@@ -34,23 +40,64 @@ def _plan_from_charged(vehicle: Vehicle, booking: Booking, commitments: Commitme
         setattr(booking, name, value)
 
 
+def _refuse_working_hours(
+    session: Session, booking: Booking, start: float, ready_by: float, rules: Rules, now: float
+) -> None:
+    """The planner wants its slots as sure as this, by a forecast that sees one day ahead. Here the like days speak."""
+    vehicle, calendar = bookings.find_vehicle(session, booking.vehicle), rules.calendar
+    past, first = histories(session, [vehicle], now)[vehicle.id].duties, calendar.local(start).date()
+    for ahead in range(-1, (calendar.local(ready_by).date() - first).days + 1):
+        spans, days = as_if_on(first + timedelta(ahead), past, calendar, now)
+        leaving = [begins for begins, _ in spans if start <= begins < ready_by]
+        back_late = [ends for begins, ends in spans if begins < start and ends > ready_by - booking.needs_s]
+        if len(leaving) + len(back_late) <= (1 - SURE_ENOUGH) * days:
+            continue
+        if leaving:
+            usual = median(leaving)
+            cause = (
+                f"leaves about {calendar.spoken(usual)}, and would be up to {(ready_by - usual) / 60:.0f} minutes late"
+            )
+        else:
+            cause = f"is back only about {calendar.spoken(median(back_late))}, which leaves too little time"
+        busy = min(days, len(leaving) + len(back_late))
+        raise ConflictError(
+            f"On {busy} of the last {days} such days {vehicle.id} was at work in "
+            f"this window. It {cause}. Choose another window, or enter its downtime in a roster."
+        )
+
+
+def _refuse_duties(booking: Booking, duties: Sequence[Span], start: float, ready_by: float, rules: Rules) -> None:
+    if clashes := [begins for begins, ends in duties if begins - ROSTER_MARGIN_S < ready_by and ends > start]:
+        raise ConflictError(
+            f"{booking.vehicle} has a duty from {rules.calendar.spoken(min(clashes))}, and must be ready "
+            f"{ROSTER_MARGIN_S / 60:.0f} minutes before. Choose another window."
+        )
+
+
+def refuse_clash(session: Session, booking: Booking, now: float) -> None:
+    """The roster may have changed since the planner last looked."""
+    _, duties = load_agenda(session, booking.depot, now, [booking.vehicle]).of(booking.vehicle)
+    _refuse_duties(booking, duties, max(now, booking.start), booking.ready_by, rules_of(session, booking.depot))
+
+
 def move(session: Session, booking: Booking, start: float, ready_by: float, now: float, who: str) -> None:
     bookings.require(booking, "proposed")
     rules = rules_of(session, booking.depot)
     calendar, start = rules.calendar, max(start, now)
+    if ready_by <= start:
+        raise ConflictError("The window must end after it starts, and in the future.")
     if ready_by > now + KNOWN_HORIZON_S:
         raise ConflictError("Choose a window that ends within a week.")
     commitments = load_agenda(session, booking.depot, now)
     idle, duties = commitments.of(booking.vehicle)
-    if clashes := [begins for begins, ends in duties if begins < ready_by and ends > start]:
-        raise ConflictError(
-            f"{booking.vehicle} has a duty from {calendar.spoken(min(clashes))}. Choose another window."
-        )
+    _refuse_duties(booking, duties, start, ready_by, rules)
     load, _ = present_load(session, booking.depot, now, without=booking.id)
     if obstacle := load.obstacle(start, ready_by, booking.charger_w):
         raise ConflictError(obstacle)
     windows = known_windows(idle, duties, now, KNOWN_HORIZON_S)
     known = next((window for window in windows if window.start <= start and ready_by <= window.end), None)
+    if not known:
+        _refuse_working_hours(session, booking, start, ready_by, rules, now)
     later_in_the_day = CHARGER_STARTS_S < (start - booking.start) % DAY_S < DAY_S / 2
     if start > known.start + CHARGER_STARTS_S if known else later_in_the_day:
         _plan_from_charged(bookings.find_vehicle(session, booking.vehicle), booking, commitments, rules)

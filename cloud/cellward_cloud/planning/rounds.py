@@ -20,7 +20,7 @@ from cellward_cloud.planning.commitments import Commitments, empty_load, load_ag
 from cellward_cloud.planning.depot_load import DepotLoad
 from cellward_cloud.planning.planner import Chances, Forecast, Planner, Proposal
 from cellward_cloud.planning.usage import load_habits, load_history
-from cellward_cloud.planning.windows import KNOWN_HORIZON_S, known_windows
+from cellward_cloud.planning.windows import KNOWN_HORIZON_S, ROSTER_MARGIN_S, known_windows
 from cellward_cloud.storage.database import Database
 from cellward_cloud.storage.schema import OPEN, Booking, Depot, Json, Vehicle
 
@@ -41,9 +41,7 @@ def plan_depot(database: Database, depot: str, model: Model | None, now: float) 
         for vehicle in vehicles.values():
             bookings.note_full_charge(session, vehicle, now)
             vehicle.full_due_at = full_charges.due_at(vehicle, rules)
-        _keep_limits(session, depot, now)
-        for booking in open_bookings(session, depot):
-            _review(session, booking, vehicles[booking.vehicle], commitments, rules, now)
+        review(session, depot, now, commitments)
         load, booked = present_load(session, depot, now)
         free = [vehicle for vehicle in vehicles.values() if vehicle.id not in booked]
         needs = {vehicle.id: need for vehicle in free if (need := assess(vehicle, rules, now))}
@@ -54,14 +52,30 @@ def plan_depot(database: Database, depot: str, model: Model | None, now: float) 
     with database.write() as session:
         session.get_one(Depot, depot).planned_at = now
         if needs:
-            session.execute(update(Vehicle), [{"id": name, "verdict": verdicts.get(name)} for name in needs])
+            session.execute(update(Vehicle), [_outcome(name, verdicts.get(name)) for name in needs])
         _propose(session, depot, proposals, now)
+
+
+def _outcome(vehicle: str, why: str | None) -> Json:
+    return {"id": vehicle, "verdict": why, "no_window": why, "judged_until": 0.0}
+
+
+def review(session: Session, depot: str, now: float, commitments: Commitments | None = None) -> None:
+    """End the open bookings that can no longer happen as they were booked, and apply the policy to the rest."""
+    commitments, rules = commitments or load_agenda(session, depot, now), rules_of(session, depot)
+    _keep_limits(session, depot, now)
+    for booking in open_bookings(session, depot):
+        _review(session, booking, session.get_one(Vehicle, booking.vehicle), commitments, rules, now)
 
 
 def _propose(session: Session, depot: str, proposals: list[Proposal], now: float) -> None:
     """Another planner or an operator may have acted during the search, so the depot's limits are checked again."""
     (load, booked), rules, made = present_load(session, depot, now), rules_of(session, depot), []
-    members = set(session.scalars(select(Vehicle.id).where(Vehicle.depot == depot, Vehicle.retry_after <= now)))
+    members = set(
+        session.scalars(
+            select(Vehicle.id).where(Vehicle.depot == depot, Vehicle.retry_after <= now, Vehicle.retired_at.is_(None))
+        )
+    )
     for booking in (_booking(proposal, depot) for proposal in proposals):
         if booking.vehicle in members and booking.vehicle not in booked and _fits(booking, load):
             load.take(booking.start, booking.ready_by, booking.charger_w, booking.uses_spare)
@@ -128,7 +142,7 @@ def _review(
         bookings.withdraw(session, booking, now, PLANNER, "The depot now bars full charges for its type.")
     elif booking.by_depot and any(code.get("effect") == "bar" for code in _trouble_codes(vehicle)):
         bookings.withdraw(session, booking, now, PLANNER, "The vehicle reports a trouble code that bars it.")
-    elif any(duty_start < booking.ready_by and duty_end > start for duty_start, duty_end in duties):
+    elif any(duty_start - ROSTER_MARGIN_S < booking.ready_by and duty_end > start for duty_start, duty_end in duties):
         bookings.withdraw(session, booking, now, PLANNER, "A duty now falls into the window.")
     elif (
         booking.basis not in ("forecast", "operator")

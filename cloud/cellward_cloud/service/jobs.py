@@ -14,11 +14,13 @@ from cellward_cloud.fleet.conditions import CONDITIONS, count_vehicles
 from cellward_cloud.fleet.dispatch import tell_dispatch
 from cellward_cloud.identity.enrolment import follow_authority
 from cellward_cloud.imports.sources import refresh_calendars
+from cellward_cloud.notify import mail
 from cellward_cloud.notify.delivery import deliver
 from cellward_cloud.planning import readiness
 from cellward_cloud.planning.range_drift import mark_drift
 from cellward_cloud.planning.retraining import Models
 from cellward_cloud.planning.rounds import plan_depot
+from cellward_cloud.planning.verdicts import summaries, upkeep
 from cellward_cloud.service import metrics
 from cellward_cloud.storage.database import Database
 from cellward_cloud.storage.leadership import Leadership
@@ -40,7 +42,9 @@ class Jobs:
         leadership: Leadership,
         clock: Callable[[], float],
         plan_every_s: float,
+        url: str,
     ) -> None:
+        self._url = url
         self._database, self._config, self._leadership, self._clock = database, config, leadership, clock
         self._models, self._due_at = Models(database), dict[str, float]()
         self._plan_every_s, self._planned_at = plan_every_s, dict[str, float]()
@@ -51,7 +55,10 @@ class Jobs:
         for job, every_s in (
             (self.plan, 0),
             (self.notify, 0),
+            (self.judge, 0),
+            (self.mail, 0),
             (self.watch, 10),
+            (self.rank, 3600),
             (self.dispatch, DISPATCH_EVERY_S),
             (self.identities, 10),
             (self.gauges, 60),
@@ -113,6 +120,17 @@ class Jobs:
         with self._database.write() as session:
             readiness.watch(session, self._clock())
             work_list.watch(session, self._clock())
+            summaries.send_due(session, self._clock())
+            mail.drop_old(session, self._clock())
+
+    def judge(self) -> None:
+        upkeep.keep_up(self._database, self._clock())
+
+    def rank(self) -> None:
+        upkeep.rank_batteries(self._database, self._clock())
+
+    def mail(self) -> None:
+        mail.deliver(self._database, self._url, self._clock)
 
     def dispatch(self) -> None:
         with self._database.write(alone=False) as session:

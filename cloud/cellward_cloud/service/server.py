@@ -74,9 +74,13 @@ def serving(
         database = stack.enter_context(closing(Database(config.place)))
         leadership = Leadership(database)
         stack.callback(leadership.resign)
+        shown = (
+            LOOPBACK if config.host in ("0.0.0.0", "::") else f"[{config.host}]" if ":" in config.host else config.host
+        )
+        url = config.public_url or f"http://{shown}:{listener.getsockname()[1]}"
         publisher, jobs = (
             Publisher(database, broker, leadership),
-            Jobs(database, config, leadership, clock, plan_every_s),
+            Jobs(database, config, leadership, clock, plan_every_s, url),
         )
         workers = [Worker(database, broker, clock, not config.identities, bool(config.broker))] if config.ingest else []
         charging = Links(Surroundings(database, clock, leadership.held))
@@ -87,10 +91,6 @@ def serving(
         if config.metrics_port:
             links = [publisher.link, *(worker.link for worker in workers)]
             stack.enter_context(serving_metrics(config.metrics_host, config.metrics_port, database, links))
-        shown = (
-            LOOPBACK if config.host in ("0.0.0.0", "::") else f"[{config.host}]" if ":" in config.host else config.host
-        )
-        url = config.public_url or f"http://{shown}:{listener.getsockname()[1]}"
         app = make_app(Services(database, clock, url, broker, jobs.plan_soon, lambda: publisher.link.ready, probe))
         web = uvicorn.Server(
             uvicorn.Config(

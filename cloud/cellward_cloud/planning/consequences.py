@@ -1,0 +1,83 @@
+"""What an operator's change does to bookings and verdicts, so that it can be shown before it is made."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from sqlalchemy import func, select
+from sqlalchemy.orm import Session
+
+from cellward_cloud.fleet.vehicle_life import label
+from cellward_cloud.planning.rounds import review
+from cellward_cloud.planning.verdicts.facts import gather
+from cellward_cloud.planning.verdicts.judge import Verdict, judge
+from cellward_cloud.storage.schema import Booking, BookingStep, Depot, Vehicle
+
+COMPARED, LISTED = 500, 12
+READY = {
+    "yes": "ready",
+    "expected": "expected to be ready",
+    "tight": "tight for its duty",
+    "no": "at risk",
+    "unknown": "not known to be ready",
+}
+
+
+def _verdicts(session: Session, names: list[str], now: float) -> dict[str, tuple[str, Verdict]]:
+    vehicles = session.scalars(select(Vehicle).where(Vehicle.id.in_(names), Vehicle.retired_at.is_(None))).all()
+    return {facts.vehicle.id: (label(facts.vehicle), judge(facts).verdict) for facts in gather(session, vehicles, now)}
+
+
+def _changes(before: dict[str, tuple[str, Verdict]], after: dict[str, tuple[str, Verdict]]) -> list[str]:
+    worse, other = list[str](), list[str]()
+    for name in (name for name in before if name in after):
+        (_, was), (shown, verdict) = before[name], after[name]
+        known = {finding.kind for finding in was.findings}
+        worse += [
+            f"{shown}: {one.text}"
+            for one in verdict.findings
+            if one.kind not in known and one.text != verdict.duty.text
+        ]
+        if verdict.duty.ready != was.duty.ready:
+            said = f"{shown} is then {READY[verdict.duty.ready]}. {verdict.duty.text}"
+            (worse if verdict.duty.ready == "no" else other).append(said)
+    return worse + other
+
+
+@contextmanager
+def checked(session: Session, depot: str, now: float, compare: bool, vehicle: str | None = None) -> Iterator[list[str]]:
+    """After the change, the depot's bookings are reviewed as the planner would. The list then says what follows.
+
+    With `compare`, it also has the verdicts that change: the one vehicle's, or those of the whole depot.
+    """
+    members = select(Vehicle.id).where(Vehicle.depot == depot).order_by(Vehicle.priority.desc(), Vehicle.sort_key)
+    names = [] if not compare else [vehicle] if vehicle else list(session.scalars(members.limit(COMPARED + 1)))
+    before, last_step = _verdicts(session, names[:COMPARED], now), session.scalar(select(func.max(BookingStep.id))) or 0
+    found: list[str] = []
+    yield found
+    if session.get(Depot, depot):
+        review(session, depot, now)
+    steps = select(Vehicle, BookingStep.why).join(Booking, Booking.vehicle == Vehicle.id).join(BookingStep)
+    said = [
+        f"The booking of {label(one)}: {why}" for one, why in session.execute(steps.where(BookingStep.id > last_step))
+    ]
+    said += _changes(before, _verdicts(session, list(before), now))
+    found += said[:LISTED] + [f"And {len(said) - LISTED:,} more."] * (len(said) > LISTED)
+    found += [f"Only the {COMPARED} most urgent vehicles were compared."] * (len(names) > COMPARED)
+
+
+def of_a_booking(session: Session, booking: Booking, now: float) -> list[str]:
+    """After a decision that is only tried, in a transaction that is rolled back. A proposal is taken as approved."""
+    vehicle, said = (
+        session.get_one(Vehicle, booking.vehicle),
+        [booking.risk] if booking.risk and booking.is_open else [],
+    )
+    when = "If it is approved" if booking.state == "proposed" else "Then"
+    booking.state = "approved" if booking.state == "proposed" else booking.state
+    [facts] = gather(session, [vehicle], now)
+    judged = judge(facts)
+    said.append(f"{when}, {label(vehicle)} is {READY[judged.verdict.duty.ready]}. {judged.verdict.duty.text}")
+    if vehicle.retry_after > now and judged.care.reason:
+        said.append(
+            f"{judged.care.reason} Nothing more is proposed before {facts.calendar.spoken(vehicle.retry_after)}."
+        )
+    return said
