@@ -1,7 +1,10 @@
 """Putting imported trips, rosters and calendars into the database. A refused file changes nothing."""
 
 import logging
-from dataclasses import replace
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import get_args
 
@@ -10,96 +13,115 @@ from sqlalchemy.orm import Session
 
 from cellward.errors import CellwardError
 from cellward_cloud.errors import ConflictError, UnknownError
-from cellward_cloud.fleet.depots import enrol, rules_of
+from cellward_cloud.fleet.depots import reconsider, rules_of
 from cellward_cloud.forecast.calendar import DAY_S
-from cellward_cloud.imports import ical
+from cellward_cloud.imports import ical, records
+from cellward_cloud.imports.names import Names
+from cellward_cloud.imports.records import Report, counted
 from cellward_cloud.imports.times import DateOrder
 from cellward_cloud.imports.trips import TripRow, merged, read_rows
 from cellward_cloud.storage.database import Database
-from cellward_cloud.storage.schema import Depot, Period, PeriodKind, Source, Trip, Vehicle
+from cellward_cloud.storage.schema import Period, PeriodKind, Source, Trip, Vehicle
 
 UNROLLED_BACK_S, UNROLLED_AHEAD_S = 7 * DAY_S, 21 * DAY_S
 WHOLE_DEPOT = "*"
 KINDS: dict[str, PeriodKind] = {kind: kind for kind in get_args(PeriodKind)} | {"": "duty"}
+Span = tuple[str | None, PeriodKind, float, float]  # a vehicle, or None for the whole depot, and a period of it
 
 log = logging.getLogger(__name__)
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+@dataclass(frozen=True)
+class Job:
+    """One import. The file is read first, outside any transaction, since a long one takes a while."""
+
+    depot: str
+    name: str
+    who: str
+    now: float
+    answers: Mapping[str, str] = field(default_factory=dict)
+    """For names that no vehicle has."""
+
+    def report(self, session: Session, kind: records.Kind) -> Report:
+        return Report(kind=kind, name=self.name, depot=self.depot, time_zone=rules_of(session, self.depot).time_zone)
 
 
-def left_out(events: int) -> str:
-    return f" Left out, for naming no vehicle of the depot: {counted(events, 'event')}." if events else ""
-
-
-def _read(database: Database, path: Path, depot: str, order: DateOrder | None) -> list[TripRow]:
-    """Outside any transaction, since a long file takes a while."""
+def read(database: Database, path: Path, depot: str, order: DateOrder | None) -> list[TripRow]:
     with database.read() as session:
         zone = rules_of(session, depot).calendar.zone
     return read_rows(path, zone, order)
 
 
-def _enrolled(session: Session, path: Path, rows: list[TripRow], depot: str, now: float) -> list[TripRow]:
+def _named(session: Session, job: Job, rows: list[TripRow], report: Report) -> list[TripRow]:
     """The rows, with their vehicles spelt as we know them. A new vehicle joins the depot, and no other moves."""
-    known = {name.casefold(): name for name in session.scalars(select(Vehicle.id))}
-    spelt = {}
+    names, spelt = Names(session, job.depot, job.answers, job.now), {}
     for row in sorted({row.vehicle: row for row in reversed(rows)}.values(), key=lambda first: first.line):
-        name = row.vehicle.replace(" - ", "-").replace(" ", "-")
         try:
-            spelt[row.vehicle] = enrol(session, known.setdefault(name.casefold(), name), now, depot).id
+            spelt[row.vehicle] = names.vehicle(row.vehicle)
         except CellwardError as error:
-            raise CellwardError(f"{path}, line {row.line}: {error}") from None
-    return [replace(row, vehicle=spelt[row.vehicle]) for row in rows]
+            raise CellwardError(f"{job.name}, line {row.line}: {error}") from None
+    report.names = names.asked
+    return [replace(row, vehicle=vehicle) for row in rows if (vehicle := spelt[row.vehicle])]
 
 
-def import_trips(database: Database, path: Path, depot: str, order: DateOrder | None, now: float) -> int:
-    """The number of trips that were new."""
-    rows = _read(database, path, depot, order)
-    with database.write() as session:
-        return _add_trips(session, merged(_enrolled(session, path, rows, depot, now)))
+def _note_spans(report: Report, spans: Sequence[Span]) -> None:
+    report.stored, report.by_vehicle = len(spans), Counter(vehicle or WHOLE_DEPOT for vehicle, *_ in spans)
+    if spans:
+        report.first = datetime.fromtimestamp(min(start for _, _, start, _ in spans), UTC)
+        report.last = datetime.fromtimestamp(max(end for *_, end in spans), UTC)
 
 
 def _depots(session: Session) -> dict[str, str]:
     return dict(session.execute(select(Vehicle.id, Vehicle.depot)).all())
 
 
-def _add_trips(session: Session, rows: list[TripRow]) -> int:
-    depot_of = _depots(session)
-    depots = {depot_of[row.vehicle] for row in rows}
-    stored = {
-        tuple(row)
-        for row in session.execute(select(Trip.vehicle, Trip.start).join(Vehicle).where(Vehicle.depot.in_(depots)))
-    }
-    fields = ("vehicle", "start", "end", "distance_km", "energy_kwh")
-    if new := [{name: getattr(row, name) for name in fields} for row in rows if (row.vehicle, row.start) not in stored]:
-        session.execute(insert(Trip), new)
-        # The past has changed, so it is learned anew.
-        session.execute(update(Depot).where(Depot.id.in_(depots)).values(trained_until=None, training_tried_at=0.0))
-    return len(new)
+def import_trips(session: Session, job: Job, rows: list[TripRow]) -> Report:
+    report = job.report(session, "trips")
+    named = _named(session, job, rows, report)
+    trips, depot_of = merged(named), _depots(session)
+    stored = (
+        select(Trip.vehicle, Trip.start).join(Vehicle).where(Vehicle.depot.in_({depot_of[t.vehicle] for t in trips}))
+    )
+    known = {tuple(row) for row in session.execute(stored)}
+    new = [trip for trip in trips if (trip.vehicle, trip.start) not in known]
+    _note_spans(report, [(trip.vehicle, "duty", trip.start, trip.end) for trip in new])
+    for count, fate in (
+        (len(named) - len(trips), "repeated or overlapped another, and was joined to it"),
+        (len(trips) - len(new), "was known already"),
+    ):
+        report.notes += [f"{counted(count, 'row')} {fate if count == 1 else fate.replace('was', 'were')}."] * bool(
+            count
+        )
+    number, fields = (
+        records.begin(session, report, None, job.who, job.now).id,
+        ("vehicle", "start", "end", "distance_km", "energy_kwh"),
+    )
+    if new:
+        session.execute(
+            insert(Trip), [{name: getattr(row, name) for name in fields} | {"imported": number} for row in new]
+        )
+        records.past_changed(session, list(report.by_vehicle))
+    return report
 
 
-def import_roster(database: Database, path: Path, name: str, depot: str, order: DateOrder | None, now: float) -> int:
-    rows = _read(database, path, depot, order)
+def import_roster(session: Session, job: Job, rows: list[TripRow]) -> Report:
     for row in rows:
         if row.kind not in KINDS:
-            raise CellwardError(
-                f'{path}, line {row.line}: kind "{row.kind}" is none of {", ".join(get_args(PeriodKind))}.'
-            )
-    source = Source(name=name, depot=depot, kind="duty", vehicle=None, url=None, calendar=None, fault=None)
-    with database.write() as session:
-        rows = _enrolled(session, path, rows, depot, now)
-        depot_of = _depots(session)
-        if stranger := next((row for row in rows if depot_of[row.vehicle] != depot), None):
-            raise CellwardError(
-                f"{path}, line {stranger.line}: {stranger.vehicle} belongs to the depot {depot_of[stranger.vehicle]}. "
-                "Import its duties there, or move it first."
-            )
-        return _replace(session, source, [(row.vehicle, KINDS[row.kind], row.start, row.end) for row in rows])
+            kinds = ", ".join(get_args(PeriodKind))
+            raise CellwardError(f'{job.name}, line {row.line}: kind "{row.kind}" is none of {kinds}.')
+    report = job.report(session, "roster")
+    rows, depot_of = _named(session, job, rows, report), _depots(session)
+    if stranger := next((row for row in rows if depot_of[row.vehicle] != job.depot), None):
+        raise CellwardError(
+            f"{job.name}, line {stranger.line}: {stranger.vehicle} belongs to the depot {depot_of[stranger.vehicle]}. "
+            "Import its duties there, or move it first."
+        )
+    source = Source(name=job.name, depot=job.depot, kind="duty", vehicle=None, url=None, calendar=None, fault=None)
+    return _store(session, job, report, source, [(row.vehicle, KINDS[row.kind], row.start, row.end) for row in rows])
 
 
-def import_calendar(database: Database, source: Source, now: float, renewing: bool = False) -> tuple[int, int]:
-    """The periods that were stored, and the events that were left out because they name no vehicle."""
+def unroll(database: Database, source: Source, now: float) -> tuple[list[Span], int]:
+    """A calendar's periods, and the events that were left out because they name no vehicle."""
     with database.read() as session:
         zone = rules_of(session, source.depot).calendar.zone
         vehicles = session.scalars(select(Vehicle.id).where(Vehicle.depot == source.depot)).all()
@@ -109,17 +131,32 @@ def import_calendar(database: Database, source: Source, now: float, renewing: bo
     found = list(ical.periods(source.name, source.calendar or "", zone, *span, vehicles, source.vehicle))
     # An event of a vehicle whose name we do not know must not declare the whole depot idle.
     kept = [(None if name == WHOLE_DEPOT else name, source.kind, start, end) for name, start, end in found if name]
-    with database.write() as session:
-        if renewing and not session.get(Source, source.name):  # it was removed meanwhile
-            return 0, 0
-        return _replace(session, source, kept), len(found) - len(kept)
+    return kept, len(found) - len(kept)
 
 
-def _replace(session: Session, source: Source, periods: list[tuple[str | None, PeriodKind, float, float]]) -> int:
+def import_calendar(session: Session, job: Job, source: Source, periods: list[Span], unnamed: int) -> Report:
+    report = job.report(session, "calendar")
+    report.notes += [f"Left out, for naming no vehicle of the depot: {counted(unnamed, 'event')}."] * bool(unnamed)
+    return _store(session, job, report, source, periods)
+
+
+def _store(session: Session, job: Job, report: Report, source: Source, periods: list[Span]) -> Report:
+    replaced = records.what_stands(session, source.name)
+    report.replaces = len(replaced["periods"]) if replaced else None
+    _replace(session, source, periods)
+    _note_spans(report, periods)
+    records.begin(session, report, replaced, job.who, job.now)
+    return report
+
+
+def _replace(session: Session, source: Source, periods: list[Span]) -> None:
     if (old := session.get(Source, source.name)) and (old.depot != source.depot or (old.url and not source.url)):
         kind = "feed" if old.url else "file"
         raise ConflictError(f'The depot {old.depot} has a {kind} called "{old.name}". Give this one another name.')
     session.merge(source)
+    own = select(Period.vehicle, Period.kind, Period.start, Period.end).where(Period.source == source.name)
+    if Counter(map(tuple, session.execute(own))) == Counter(periods):
+        return
     session.execute(delete(Period).where(Period.source == source.name))
     rows = [
         {"source": source.name, "vehicle": v, "kind": kind, "start": start, "end": end}
@@ -127,15 +164,20 @@ def _replace(session: Session, source: Source, periods: list[tuple[str | None, P
     ]
     if rows:
         session.execute(insert(Period), rows)
-    return len(rows)
+    reconsider(session, source.depot)
 
 
-def remove(session: Session, name: str) -> None:
+def find(session: Session, name: str) -> Source:
     if (source := session.get(Source, name)) is None:
         known = ", ".join(session.scalars(select(Source.name))) or "none"
         raise UnknownError(f'There is no roster or calendar "{name}". Known are: {known}.')
-    session.execute(delete(Period).where(Period.source == name))
+    return source
+
+
+def remove(session: Session, source: Source) -> None:
+    session.execute(delete(Period).where(Period.source == source.name))
     session.delete(source)
+    reconsider(session, source.depot)
 
 
 def refresh_calendars(database: Database, now: float) -> None:
@@ -148,7 +190,10 @@ def refresh_calendars(database: Database, now: float) -> None:
                 continue
         try:
             source.calendar, source.fault = ical.fetch(source.url) if source.url else source.calendar, None
-            import_calendar(database, source, now, renewing=True)
+            periods, _ = unroll(database, source, now)
+            with database.write() as session:
+                if session.get(Source, name):  # or it was removed meanwhile
+                    _replace(session, source, periods)
         except CellwardError as error:
             log.warning("Calendar %s: %s", name, error)
             with database.write() as session:

@@ -1,0 +1,152 @@
+"""The record of each import, and undoing one."""
+
+from collections.abc import Sequence
+from datetime import datetime
+from typing import Literal
+from zoneinfo import ZoneInfo
+
+from pydantic import BaseModel
+from sqlalchemy import delete, insert, select, update
+from sqlalchemy.orm import Session
+
+from cellward_cloud.errors import ConflictError, UnknownError
+from cellward_cloud.fleet import vehicle_life
+from cellward_cloud.fleet.depots import reconsider
+from cellward_cloud.imports.names import Naming
+from cellward_cloud.storage.schema import Alias, Import, Json, Period, Source, Summary, Trip, Vehicle
+
+Kind = Literal["trips", "roster", "calendar"]
+_SOURCE = ("name", "depot", "kind", "vehicle", "url", "calendar")
+_PERIOD = ("vehicle", "kind", "start", "end")
+NAMED = 8
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+class Report(BaseModel):
+    """What an import does."""
+
+    kind: Kind
+    name: str
+    depot: str
+    time_zone: str
+    stored: int = 0
+    """Trips or periods."""
+    first: datetime | None = None
+    last: datetime | None = None
+    by_vehicle: dict[str, int] = {}
+    replaces: int | None = None
+    """The periods that stood under this name."""
+    names: list[Naming] = []
+    notes: list[str] = []
+    """What was left out, and what was assumed."""
+
+    @property
+    def headline(self) -> str:
+        if self.kind == "trips":
+            return f"Imported {counted(self.stored, 'new trip')} from {self.name} into {self.depot}."
+        return f"Imported the {self.kind} {self.name} into {self.depot}: {counted(self.stored, 'period')}."
+
+    @property
+    def lines(self) -> list[str]:
+        """All but the headline."""
+        zone, lines = ZoneInfo(self.time_zone), []
+        if self.first and self.last:
+            span = f"{self.first.astimezone(zone):%a %d %b %Y %H:%M} to {self.last.astimezone(zone):%a %d %b %Y %H:%M}"
+            lines.append(f"They are of {counted(len(self.by_vehicle), 'vehicle')}, from {span} ({self.time_zone}).")
+        if self.replaces is not None:
+            lines.append(f"They replace the {counted(self.replaces, 'period')} of the last {self.name}.")
+        doubtful = sorted(self.names, key=lambda one: one.taken_as == "new" and not one.suggestions)
+        lines += [f"{naming}." for naming in doubtful[:NAMED]]
+        return (
+            lines + [f"And {counted(len(doubtful) - NAMED, 'more new name')}."] * (len(doubtful) > NAMED) + self.notes
+        )
+
+
+def what_stands(session: Session, name: str) -> Json | None:
+    if (source := session.get(Source, name)) is None:
+        return None
+    periods = session.execute(select(*(getattr(Period, key) for key in _PERIOD)).where(Period.source == name))
+    return {"source": {key: getattr(source, key) for key in _SOURCE}, "periods": [list(row) for row in periods]}
+
+
+def begin(session: Session, report: Report, replaced: Json | None, who: str, now: float) -> Import:
+    """Only the latest import of a name can be undone, so only it keeps what it replaced."""
+    same = (Import.name == report.name, Import.kind != "trips")
+    if report.kind != "trips":
+        session.execute(update(Import).where(*same).values(replaced=None))
+    about = {"depot": report.depot, "kind": report.kind, "name": report.name}
+    session.add(record := Import(at=now, who=who, report=report.model_dump(mode="json"), replaced=replaced, **about))
+    session.flush()
+    return record
+
+
+def find(session: Session, number: int) -> Import:
+    if (record := session.get(Import, number)) is None:
+        raise UnknownError(f"There is no import {number}.")
+    return record
+
+
+def past_changed(session: Session, vehicles: Sequence[str]) -> None:
+    for first in range(0, len(vehicles), 5000):
+        some = vehicles[first : first + 5000]
+        session.execute(delete(Summary).where(Summary.vehicle.in_(some)))
+        for depot in session.scalars(select(Vehicle.depot).where(Vehicle.id.in_(some)).distinct()).all():
+            vehicle_life.relearn(session, depot)
+            reconsider(session, depot)
+
+
+def _put_back(session: Session, record: Import) -> None:
+    later = select(Import.id).where(Import.name == record.name, Import.kind != "trips", Import.id > record.id)
+    if session.scalar(later.limit(1)):
+        raise ConflictError(f"{record.name} was imported again since. Undo only the latest, or import the old file.")
+    session.execute(delete(Period).where(Period.source == record.name))
+    session.execute(delete(Source).where(Source.name == record.name))
+    if old := record.replaced:
+        session.add(Source(**old["source"]))
+        session.flush()
+        merged = dict(session.execute(select(Alias.name, Alias.vehicle)).all())
+        known = set(session.scalars(select(Vehicle.id)))
+        rows = [dict(zip(_PERIOD, row, strict=True), source=record.name) for row in old["periods"]]
+        for row in (row for row in rows if row["vehicle"] and row["vehicle"] not in known):
+            row["vehicle"] = merged.get(row["vehicle"].casefold(), row["vehicle"])
+        if rows:
+            session.execute(insert(Period), rows)
+
+
+def _is_only_a_name(session: Session, vehicle: Vehicle) -> bool:
+    used = any(
+        session.scalar(select(t.vehicle).where(t.vehicle == vehicle.id).limit(1)) for t in (Trip, Period, Source)
+    )
+    return not (used or vehicle.report.last_contact or vehicle.certificate_expires or vehicle.description)
+
+
+def undo(session: Session, record: Import, now: float) -> str:
+    """Returns what was done."""
+    if record.undone_at:
+        raise ConflictError(f"The import of {record.name} is already undone.")
+    if record.kind == "trips":
+        owners = session.scalars(delete(Trip).where(Trip.imported == record.id).returning(Trip.vehicle)).all()
+        past_changed(session, sorted(set(owners)))
+        said = f"{counted(len(owners), 'trip')} removed"
+    else:
+        _put_back(session, record)
+        said = "the one before it is back" if record.replaced else "its periods are removed"
+    removed = 0
+    for naming in Report.model_validate(record.report).names:
+        if naming.taken_as == "spelling":
+            session.execute(
+                delete(Alias).where(Alias.name == naming.name.replace(" - ", "-").replace(" ", "-").casefold())
+            )
+        elif naming.vehicle and (vehicle := session.get(Vehicle, naming.vehicle)) and _is_only_a_name(session, vehicle):
+            vehicle_life.remove(session, vehicle)
+            removed += 1
+    record.undone_at, record.replaced = now, None
+    reconsider(session, record.depot)
+    return (
+        f"Undid the import of {record.name}: {said}"
+        + f"; {counted(removed, 'vehicle')} that it made, too" * bool(removed)
+        + "."
+    )
