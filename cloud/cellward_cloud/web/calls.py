@@ -43,9 +43,9 @@ class Call:
         return self.services.database.read()
 
     @contextmanager
-    def change(self) -> Iterator[tuple[Session, Callable[[str], None]]]:
+    def change(self, dry_run: bool = False) -> Iterator[tuple[Session, Callable[[str], None]]]:
         """A transaction, and a way to say in the audit log what it did."""
-        with self.services.database.write() as session:
+        with self.services.database.write(dry_run=dry_run) as session:
             yield session, lambda what: accounts.audit(session, self.now, self.who, what)
 
     def audit(self, what: str) -> None:

@@ -4,6 +4,7 @@ import shutil
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from datetime import datetime
 from pathlib import Path
 from typing import Annotated, Any, Generic, TypeVar
 
@@ -14,12 +15,15 @@ from sqlalchemy import Select, func, select
 from sqlalchemy.orm import Session
 
 from cellward.errors import CellwardError
+from cellward_cloud.fleet.depots import Rules
 
 Limit = Annotated[int, Query(ge=1, le=1000)]
 Offset = Annotated[int, Query(ge=0, le=10**9)]
 Number = Annotated[int, fastapi.Path(ge=0, lt=2**31)]
+LongNumber = Annotated[int, fastapi.Path(ge=0, lt=2**63)]
 Label = Annotated[str, StringConstraints(strip_whitespace=True, max_length=200, pattern=r"^[^\x00-\x1f]*$")]
 Address = Annotated[str, StringConstraints(strip_whitespace=True, max_length=2000, pattern=r"^[^\x00-\x20]+$")]
+DryRun = Annotated[bool, Query(description="Say what would follow, and change nothing.")]
 Item = TypeVar("Item")
 
 
@@ -29,6 +33,12 @@ class Out(BaseModel):
 
 class Done(Out):
     message: str
+
+
+class Changed(Done):
+    dry_run: bool
+    consequences: list[str]
+    """For bookings, and with `dry_run` for verdicts too."""
 
 
 class Shown(Done):
@@ -49,6 +59,13 @@ def page(
     total = session.scalar(select(func.count()).select_from(query.order_by(None).subquery())) or 0
     items = [out(row) for row in session.scalars(query.limit(limit).offset(offset))]
     return Page(items=items, total=total, limit=limit, offset=offset)
+
+
+def instant(moment: datetime, rules: Rules) -> float:
+    """A time without an offset is the depot's."""
+    if not 2000 <= moment.year < 2200:
+        raise CellwardError(f"The year {moment.year} cannot be meant.")
+    return (moment if moment.tzinfo else moment.replace(tzinfo=rules.calendar.zone)).timestamp()
 
 
 def name_of(upload: UploadFile) -> str:

@@ -1,0 +1,146 @@
+"""A vehicle's life: its name, its depot, its pack, its trips, and its end."""
+
+from collections.abc import Callable
+from datetime import datetime
+
+from fastapi import APIRouter
+from sqlalchemy import func, select
+from sqlalchemy.orm import Session
+
+from cellward.files.settings import Strict
+from cellward.messages import Name
+from cellward_cloud.fleet import bookings, vehicle_life
+from cellward_cloud.fleet.depots import rules_of
+from cellward_cloud.imports.records import counted
+from cellward_cloud.planning.consequences import checked
+from cellward_cloud.storage.schema import Trip, Vehicle
+from cellward_cloud.web.api.common import Changed, Done, DryRun, Label, Limit, Offset, Out, Page, instant, page
+from cellward_cloud.web.calls import Admin, Call, Operator, Viewer
+
+router = APIRouter(prefix="/vehicles/{vehicle_id}", tags=["Vehicles"])
+
+
+class Placement(Strict):
+    depot: Name
+
+
+class NewName(Strict):
+    name: Label | None
+    """None shows its ID again."""
+
+
+class Merger(Strict):
+    into: Name
+
+
+class Swap(Strict):
+    at: datetime | None = None
+    """By default, now."""
+
+
+class Stretch(Strict):
+    start: datetime
+    end: datetime
+
+
+class TripOut(Out):
+    start: datetime
+    end: datetime
+    distance_km: float | None
+    energy_kwh: float | None
+    imported: int | None
+
+
+def _change(call: Call, vehicle_id: str, dry_run: bool, act: Callable[[Session, Vehicle], str]) -> Changed:
+    with call.change(dry_run) as (session, audit):
+        vehicle = bookings.find_vehicle(session, vehicle_id)
+        with checked(session, vehicle.depot, call.now, dry_run, vehicle.id) as consequences:
+            audit(message := act(session, vehicle))
+    if not dry_run:
+        call.services.plan_soon()
+    return Changed(message=message, dry_run=dry_run, consequences=consequences)
+
+
+@router.put("/name")
+def rename(call: Operator, vehicle_id: str, new: NewName) -> Done:
+    """Its ID stays, for its agent, the API and imports."""
+    with call.change() as (session, audit):
+        vehicle_life.rename(session, bookings.find_vehicle(session, vehicle_id), new.name)
+        audit(message := f"{vehicle_id} is shown as {new.name or 'its ID'}.")
+    return Done(message=message)
+
+
+@router.put("/depot")
+def place_vehicle(call: Admin, vehicle_id: str, placement: Placement, dry_run: DryRun = False) -> Changed:
+    def act(session: Session, vehicle: Vehicle) -> str:
+        rules_of(session, placement.depot)
+        bookings.relocate(session, vehicle, placement.depot, call.now, call.who)
+        return f"{vehicle_id} now belongs to {placement.depot}. Only that depot's rosters and calendars count for it."
+
+    return _change(call, vehicle_id, dry_run, act)
+
+
+@router.post("/merge")
+def merge(call: Admin, vehicle_id: str, merger: Merger, dry_run: DryRun = False) -> Changed:
+    """This vehicle becomes a spelling of the other, which takes over its history. It cannot be undone."""
+
+    def act(session: Session, kept: Vehicle) -> str:
+        twin = bookings.find_vehicle(session, vehicle_id)
+        trips = session.scalar(select(func.count()).where(Trip.vehicle == twin.id)) or 0
+        vehicle_life.merge(session, twin, kept)
+        return f"{vehicle_id} is merged into {kept.id}, with its {counted(trips, 'trip')}. That cannot be undone."
+
+    return _change(call, merger.into, dry_run, act)
+
+
+@router.post("/retire")
+def retire(call: Admin, vehicle_id: str, dry_run: DryRun = False) -> Changed:
+    def act(session: Session, vehicle: Vehicle) -> str:
+        vehicle_life.retire(session, vehicle, call.now, call.who)
+        return f"{vehicle_id} is retired. It keeps its history, and gets no bookings or alerts."
+
+    return _change(call, vehicle_id, dry_run, act)
+
+
+@router.post("/put-back")
+def put_back(call: Admin, vehicle_id: str, dry_run: DryRun = False) -> Changed:
+    def act(_: Session, vehicle: Vehicle) -> str:
+        vehicle_life.put_back(vehicle)
+        return f"{vehicle_id} is back in service."
+
+    return _change(call, vehicle_id, dry_run, act)
+
+
+@router.post("/pack-swap")
+def swap_pack(call: Operator, vehicle_id: str, swap: Swap = Swap(), dry_run: DryRun = False) -> Changed:  # noqa: B008
+    def act(session: Session, vehicle: Vehicle) -> str:
+        rules = rules_of(session, vehicle.depot)
+        vehicle_life.swap_pack(
+            session, vehicle, at := instant(swap.at, rules) if swap.at else call.now, call.now, call.who
+        )
+        return (
+            f"{vehicle_id} has another pack since {rules.calendar.local(at):%d %b %Y %H:%M}. Its health and its track "
+            "record begin anew, and its agent forgets what it has learned."
+        )
+
+    return _change(call, vehicle_id, dry_run, act)
+
+
+@router.get("/trips")
+def list_trips(call: Viewer, vehicle_id: str, limit: Limit = 100, offset: Offset = 0) -> Page[TripOut]:
+    """Latest first."""
+    with call.read() as session:
+        query = select(Trip).where(Trip.vehicle == bookings.find_vehicle(session, vehicle_id).id)
+        return page(session, query.order_by(Trip.start.desc()), limit, offset, TripOut.model_validate)
+
+
+@router.post("/trips/remove")
+def remove_trips(call: Operator, vehicle_id: str, stretch: Stretch, dry_run: DryRun = False) -> Changed:
+    """Those that begin in this time. It cannot be undone."""
+
+    def act(session: Session, vehicle: Vehicle) -> str:
+        rules = rules_of(session, vehicle.depot)
+        count = vehicle_life.remove_trips(session, vehicle, instant(stretch.start, rules), instant(stretch.end, rules))
+        return f"Removed {counted(count, 'trip')} of {vehicle_id}."
+
+    return _change(call, vehicle_id, dry_run, act)
