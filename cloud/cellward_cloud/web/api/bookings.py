@@ -2,27 +2,32 @@
 
 from collections.abc import Callable
 from datetime import datetime
-from typing import Any
+from typing import Any, get_args
 
 from fastapi import APIRouter
 from sqlalchemy import BigInteger, ColumnElement, case, cast, func, select
 from sqlalchemy.orm import Session
 
 from cellward.calibration.plan import Method, Stage
-from cellward.errors import CellwardError
 from cellward.files.settings import Strict
 from cellward_cloud.errors import ConflictError
 from cellward_cloud.fleet import bookings
-from cellward_cloud.fleet.conditions import count_vehicles
+from cellward_cloud.fleet.conditions import DOUBTFUL, count_vehicles
 from cellward_cloud.fleet.depots import Rules, rules_of
+from cellward_cloud.planning.consequences import of_a_booking
 from cellward_cloud.planning.readiness import SHOWN_AFTER_S
-from cellward_cloud.planning.rescheduling import move
-from cellward_cloud.storage.schema import OPEN, Booking, BookingStep, Json, RequestState, State, Vehicle
-from cellward_cloud.web.api.common import Done, Limit, Offset, Out, Page, page
-from cellward_cloud.web.api.vehicles import VehicleOut, vehicle_out
+from cellward_cloud.planning.rescheduling import move, refuse_clash
+from cellward_cloud.planning.rounds import review
+from cellward_cloud.planning.verdicts import duty_record
+from cellward_cloud.planning.verdicts.duty_record import DutyRecord
+from cellward_cloud.planning.verdicts.upkeep import count_ready, readiness_in_words
+from cellward_cloud.storage.schema import OPEN, Booking, BookingStep, Json, Ready, RequestState, State, Vehicle
+from cellward_cloud.web.api.common import Done, DryRun, Limit, Offset, Out, Page, instant, page
+from cellward_cloud.web.api.vehicles import VehicleOut, vehicles_out
 from cellward_cloud.web.calls import Call, Operator, Viewer
 
 router = APIRouter(tags=["Bookings"])
+LISTED = 10
 
 
 class BookingOut(Out):
@@ -57,6 +62,11 @@ class BookingOut(Out):
     by_hand: str | None
 
 
+class Decided(BookingOut):
+    dry_run: bool = False
+    consequences: list[str] = []
+
+
 class StepOut(Out):
     at: datetime
     state: State
@@ -78,7 +88,17 @@ class Night(Out):
     """Of the open ones, those that start after the coming night."""
     at_risk: int
     burned_kwh: float
+    """By what is approved or running. Likewise `cost`."""
     cost: float
+    proposed_kwh: float
+    """What the proposals would add."""
+    ready: str
+    """Whether all will be ready for their next duty: Yes, Expected, Probably, Not known, or how many are at risk."""
+    ready_because: str
+    ready_counts: dict[Ready, int]
+    not_ready: list[VehicleOut]
+    """The first of those that are at risk, or of which that is not known."""
+    duty_record: DutyRecord
     last_ready_by: datetime | None
     bookings: Page[BookingOut]
     """Those that are open or have just ended, the ones that need an operator first."""
@@ -102,12 +122,6 @@ class NewWindow(Strict):
 class Everything(Strict):
     fingerprint: str | None = None
     """From the night as you saw it. If a proposal has come, gone or moved since, nothing happens."""
-
-
-def instant(moment: datetime, rules: Rules) -> float:
-    if not 2000 <= moment.year < 2200:
-        raise CellwardError(f"The year {moment.year} cannot be meant.")
-    return (moment if moment.tzinfo else moment.replace(tzinfo=rules.calendar.zone)).timestamp()
 
 
 @router.get("/bookings")
@@ -134,46 +148,48 @@ def list_steps(call: Viewer, booking_id: str, limit: Limit = 100, offset: Offset
         return page(session, query.order_by(BookingStep.id), limit, offset, StepOut.model_validate)
 
 
-def _decide(call: Call, booking_id: str, seen: int | None, act: Callable[[Session, Booking], None]) -> BookingOut:
-    with call.change() as (session, audit):
+def _decide(
+    call: Call, booking_id: str, seen: int | None, dry_run: bool, act: Callable[[Session, Booking], None]
+) -> Decided:
+    with call.change(dry_run) as (session, audit):
         booking = bookings.find_booking(session, booking_id)
         if seen not in (None, booking.revision):
             raise ConflictError(f"The booking of {booking.vehicle} has changed since you saw it. {booking.note}")
         act(session, booking)
         audit(f"{booking.vehicle}: {booking.note}")
-    return BookingOut.model_validate(booking)
+        decided = Decided.model_validate(booking)
+        if dry_run:
+            decided.dry_run, decided.consequences = True, of_a_booking(session, booking, call.now)
+        return decided
 
 
 @router.post("/bookings/{booking_id}/approve")
-def approve(call: Operator, booking_id: str, approval: Approval = Approval()) -> BookingOut:  # noqa: B008
-    return _decide(
-        call,
-        booking_id,
-        approval.revision,
-        lambda s, b: bookings.approve(s, b, call.now, call.who, approval.accept_risk),
-    )
+def approve(call: Operator, booking_id: str, approval: Approval = Approval(), dry_run: DryRun = False) -> Decided:  # noqa: B008
+    def act(session: Session, booking: Booking) -> None:
+        bookings.approve(session, booking, call.now, call.who, approval.accept_risk)
+        refuse_clash(session, booking, call.now)
+
+    return _decide(call, booking_id, approval.revision, dry_run, act)
 
 
 @router.post("/bookings/{booking_id}/reject")
-def reject(call: Operator, booking_id: str) -> BookingOut:
-    return _decide(
-        call, booking_id, None, lambda session, booking: bookings.reject(session, booking, call.now, call.who)
-    )
+def reject(call: Operator, booking_id: str, dry_run: DryRun = False) -> Decided:
+    return _decide(call, booking_id, None, dry_run, lambda s, booking: bookings.reject(s, booking, call.now, call.who))
 
 
 @router.post("/bookings/{booking_id}/stop")
-def stop(call: Operator, booking_id: str) -> BookingOut:
+def stop(call: Operator, booking_id: str, dry_run: DryRun = False) -> Decided:
     """`stop_requested` stays with an open state until the vehicle confirms."""
-    return _decide(call, booking_id, None, lambda session, booking: bookings.stop(session, booking, call.now, call.who))
+    return _decide(call, booking_id, None, dry_run, lambda s, booking: bookings.stop(s, booking, call.now, call.who))
 
 
 @router.post("/bookings/{booking_id}/move")
-def move_booking(call: Operator, booking_id: str, window: NewWindow) -> BookingOut:
+def move_booking(call: Operator, booking_id: str, window: NewWindow, dry_run: DryRun = False) -> Decided:
     def act(session: Session, booking: Booking) -> None:
         rules = rules_of(session, booking.depot)
         move(session, booking, instant(window.start, rules), instant(window.ready_by, rules), call.now, call.who)
 
-    return _decide(call, booking_id, window.revision, act)
+    return _decide(call, booking_id, window.revision, dry_run, act)
 
 
 def _approvable(now: float) -> ColumnElement[bool]:
@@ -190,7 +206,7 @@ def _fingerprint(session: Session, depot: str, now: float) -> str:
 def approve_all(call: Operator, depot: str, seen: Everything = Everything()) -> Done:  # noqa: B008
     """A proposal with a risk is left out: it needs its own approval."""
     with call.change() as (session, audit):
-        rules_of(session, depot)
+        review(session, depot, call.now)
         waiting = session.scalars(select(Booking).where(Booking.depot == depot, _approvable(call.now))).all()
         if seen.fingerprint not in (None, _fingerprint(session, depot, call.now)):
             raise ConflictError("The proposals have changed since you saw them. Look at them again.")
@@ -221,8 +237,10 @@ def tonight(call: Viewer, depot: str, limit: Limit = 20, offset: Offset = 0) -> 
         "at_risk": at_risk,
     }
     sums: list[Any] = [func.count().filter(holds).label(name) for name, holds in counts.items()]
-    sums += [func.coalesce(func.sum(Booking.burned_kwh).filter(is_open), 0.0).label("burned_kwh")]
-    sums += [func.max(Booking.ready_by).filter(is_open).label("last_ready_by")]
+    is_approved = is_open & ~counts["proposed"]
+    for name, holds in (("burned_kwh", is_approved), ("proposed_kwh", counts["proposed"])):
+        sums.append(func.coalesce(func.sum(Booking.burned_kwh).filter(holds), 0.0).label(name))
+    sums.append(func.max(Booking.ready_by).filter(is_open).label("last_ready_by"))
     order = case((at_risk, 0), (Booking.state == "proposed", 1), (Booking.state == "running", 2), (is_open, 3), else_=4)
     with call.read() as session:
         figures = session.execute(select(*sums).where(*near)).one()
@@ -233,8 +251,16 @@ def tonight(call: Viewer, depot: str, limit: Limit = 20, offset: Offset = 0) -> 
             offset,
             BookingOut.model_validate,
         )
-        vehicles = session.scalars(select(Vehicle).where(Vehicle.id.in_([booking.vehicle for booking in shown.items])))
-        waiting = select(Vehicle).where(Vehicle.depot == depot, Vehicle.urgency > 0, Vehicle.verdict.is_not(None))
+        members = select(Vehicle.id).where(Vehicle.depot == depot, Vehicle.retired_at.is_(None))
+        waiting = members.where(Vehicle.urgency > 0, Vehicle.verdict.is_not(None))
+        unbooked = page(session, waiting.order_by(Vehicle.urgency.desc(), Vehicle.sort_key), LISTED, 0, str)
+        doubtful = members.where(Vehicle.ready.in_(DOUBTFUL) | Vehicle.ready.is_(None))
+        first = session.scalars(doubtful.order_by(Vehicle.ready, Vehicle.sort_key).limit(LISTED)).all()
+        names = {*(booking.vehicle for booking in shown.items), *unbooked.items, *first}
+        vehicles = {vehicle.id: vehicle for vehicle in vehicles_out(session, list(names), call.now)}
+        ready = count_ready(session, depot, call.now)
+        answer, because = readiness_in_words(ready)
+        not_ready = [vehicles[name] for name in first if vehicles[name].standing.duty.ready in DOUBTFUL]
         return Night(
             depot=depot,
             rules=rules,
@@ -243,7 +269,14 @@ def tonight(call: Viewer, depot: str, limit: Limit = 20, offset: Offset = 0) -> 
             cost=figures.burned_kwh * rules.price_per_kwh,
             fingerprint=_fingerprint(session, depot, call.now),
             bookings=shown,
-            statuses={vehicle.id: vehicle_out(vehicle) for vehicle in vehicles},
-            not_booked=page(session, waiting.order_by(Vehicle.urgency.desc(), Vehicle.id), 10, 0, vehicle_out),
+            statuses={booking.vehicle: vehicles[booking.vehicle] for booking in shown.items},
+            not_booked=Page(
+                items=[vehicles[name] for name in unbooked.items], total=unbooked.total, limit=LISTED, offset=0
+            ),
+            ready=answer,
+            ready_because=because,
+            ready_counts={name: ready[name] for name in get_args(Ready)},
+            not_ready=sorted(not_ready, key=lambda vehicle: vehicle.standing.duty.ready != "no"),
+            duty_record=duty_record.record(session, call.now, depot),
             **figures._asdict(),
         )

@@ -15,7 +15,7 @@ router = APIRouter(tags=["Dispatch"])
 @router.get("/soc")
 def list_socs(call: Viewer, depot: str = "", limit: Limit = 1000, offset: Offset = 0) -> Page[DispatchSoc]:
     """By name."""
-    query = select(Vehicle).order_by(Vehicle.id)
+    query = select(Vehicle).where(Vehicle.retired_at.is_(None)).order_by(Vehicle.sort_key, Vehicle.id)
     with call.read() as session:
         found = page(session, query.where(Vehicle.depot == depot) if depot else query, limit, offset, lambda one: one)
         return Page(items=socs(session, found.items, call.now), total=found.total, limit=limit, offset=offset)

@@ -4,6 +4,7 @@ import csv
 import io
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
+from itertools import chain
 
 import icalendar
 from fastapi import APIRouter, Response
@@ -15,7 +16,7 @@ from cellward_cloud.fleet.conditions import Condition
 from cellward_cloud.fleet.depots import calendars
 from cellward_cloud.forecast.calendar import Calendar
 from cellward_cloud.storage.schema import Booking
-from cellward_cloud.web.api.vehicles import matching, vehicle_out
+from cellward_cloud.web.api.vehicles import VehicleOut, matching, vehicles_out
 from cellward_cloud.web.calls import Subscriber, Viewer
 
 router = APIRouter(tags=["Exports"])
@@ -33,6 +34,8 @@ VEHICLE_COLUMNS = (
         "verdict",
         "full_at",
     ),
+    *("name", "level", "standing", "ready", "margin_kwh", "range_km", "health_low", "health_high", "fade_per_year"),
+    *("fade_per_100k_km", "imbalance", "concern"),
 )
 BOOKING_COLUMNS = ("id", "vehicle", "depot", "state", "method", "start", "ready_by", "burned_kwh", "need", "note")
 _TIMES = ("start", "ready_by", "calibrated_at", "last_contact", "full_at")
@@ -53,12 +56,17 @@ def _csv(name: str, columns: Sequence[str], rows: Iterable[dict[str, object]], z
     return Response(text.getvalue().encode("utf-8-sig"), media_type="text/csv", headers=headers)
 
 
+def _row(vehicle: VehicleOut) -> dict[str, object]:
+    said = {"level": vehicle.standing.level, "standing": vehicle.standing.text}
+    return dict(vehicle.status or {}) | dict(vehicle.battery or {}) | dict(vehicle.standing.duty) | dict(vehicle) | said
+
+
 @router.get("/vehicles.csv", response_class=Response)
 def export_vehicles(call: Viewer, search: str = "", depot: str = "", condition: Condition = "all") -> Response:
     with call.read() as session:
-        vehicles = map(vehicle_out, session.scalars(matching(search[:200], depot, condition, call.now)))
-        rows = (dict(vehicle.status or {}) | dict(vehicle) for vehicle in vehicles)
-        return _csv("vehicles", VEHICLE_COLUMNS, rows, calendars(session))
+        names = session.scalars(matching(search[:200], depot, condition, call.now)).all()
+        parts = (vehicles_out(session, names[at : at + 500], call.now) for at in range(0, len(names), 500))
+        return _csv("vehicles", VEHICLE_COLUMNS, map(_row, chain.from_iterable(parts)), calendars(session))
 
 
 @router.get("/bookings.csv", response_class=Response)

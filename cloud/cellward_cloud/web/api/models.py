@@ -6,7 +6,7 @@ from typing import Annotated
 
 from fastapi import APIRouter, File, Form, Response, UploadFile
 from pydantic import Field
-from sqlalchemy import func, select
+from sqlalchemy import Text, func, select
 from sqlalchemy.orm import Session
 
 from cellward.cell import compressed
@@ -38,6 +38,9 @@ class ModelOut(Out):
     published: bool = False
     assigned: int = 0
     """The vehicles that should use it."""
+    in_use: int = 0
+    """Those that say that they do."""
+    on_trial: int = 0
 
 
 class ModelDetail(ModelOut):
@@ -45,8 +48,6 @@ class ModelDetail(ModelOut):
     limits: Limits
     points: list[SopPoint]
     """The SOP table, or without one the model's own HPPC limits."""
-    in_use: int
-    on_trial: int
     refusals: dict[str, int]
     of_type: int
 
@@ -58,8 +59,13 @@ class Audience(Strict):
 
 def _model_out(session: Session, model: CellModel) -> ModelOut:
     published = any(one.version == model.version for one in cell_models.standing_rollouts(session, model.vehicle_type))
-    assigned = session.scalar(select(func.count()).where(Vehicle.model == model.version))
-    return ModelOut.model_validate(model).model_copy(update={"published": published, "assigned": assigned})
+    serving = (Vehicle.type == model.vehicle_type) & Vehicle.retired_at.is_(None)
+    assigned = session.scalar(select(func.count()).where(serving, Vehicle.model == model.version))
+    found = {"published": published, "assigned": assigned}
+    for name, key in (("in_use", "model_version"), ("on_trial", "model_on_trial")):
+        says_so = Report.status[key].as_string().cast(Text) == str(model.version)
+        found[name] = session.scalar(select(func.count()).select_from(Vehicle).join(Report).where(serving, says_so))
+    return ModelOut.model_validate(model).model_copy(update=found)
 
 
 @router.get("/vehicle-types")
@@ -67,7 +73,12 @@ def list_types(call: Viewer) -> dict[str, int]:
     """How many vehicles there are of each. A vehicle's profile names its type."""
     with call.read() as session:
         return dict(
-            session.execute(select(Vehicle.type, func.count()).group_by(Vehicle.type).order_by(Vehicle.type)).all()
+            session.execute(
+                select(Vehicle.type, func.count())
+                .where(Vehicle.retired_at.is_(None))
+                .group_by(Vehicle.type)
+                .order_by(Vehicle.type)
+            ).all()
         )
 
 
@@ -121,8 +132,6 @@ def get_model(call: Viewer, version: Number) -> ModelDetail:
         capacity_ah=cell.capacity_ah,
         limits=cell.limits,
         points=cell.sop.points if cell.sop else list(modelled),
-        in_use=sum(status.get("model_version") == version for status in statuses),
-        on_trial=sum(status.get("model_on_trial") == version for status in statuses),
         refusals=Counter(status["model_refusal"] for status in statuses if status.get("model_refusal")),
         of_type=of_type,
     )

@@ -1,28 +1,49 @@
 """Vehicles, their history, and what an operator can ask of them."""
 
+from collections.abc import Sequence
 from datetime import datetime
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Query
-from sqlalchemy import Select, select
+from sqlalchemy import Select, or_, select
+from sqlalchemy.orm import Session
 
-from cellward.files.settings import Strict
-from cellward.messages import Name, Status
+from cellward.messages import Status
 from cellward_cloud.fleet import bookings, statuses
 from cellward_cloud.fleet.conditions import Condition, having, is_due_for_upgrade
-from cellward_cloud.fleet.depots import rules_of
-from cellward_cloud.storage.schema import Charge, Trip, Vehicle
+from cellward_cloud.fleet.health import Health
+from cellward_cloud.fleet.vehicle_life import label
+from cellward_cloud.planning.verdicts.facts import Facts, gather
+from cellward_cloud.planning.verdicts.judge import Verdict, judge
+from cellward_cloud.storage.schema import Charge, Report, Trip, Vehicle
+from cellward_cloud.web.api.alerts import AlertOut
 from cellward_cloud.web.api.common import Done, Limit, Offset, Out, Page, page
-from cellward_cloud.web.calls import Admin, Operator, Viewer
+from cellward_cloud.web.calls import Operator, Viewer
 
 router = APIRouter(prefix="/vehicles", tags=["Vehicles"])
 Days = Annotated[float, Query(gt=0, le=10_000)]
 MAX_SPANS = 2000
-MEASURED_WITHIN = 0.12  # of the new capacity, from low to high
+# Each order's column, and whether the worst is its largest.
+SORTS: dict[str, tuple[Any, bool]] = {
+    "priority": (Vehicle.priority, True),
+    "name": (Vehicle.sort_key, False),
+    "soc": (Vehicle.soc, False),
+    "margin": (Vehicle.margin_kwh, False),
+    "contact": (Report.last_contact, False),
+    "calibrated": (Vehicle.calibrated_at, False),
+    "concern": (Vehicle.concern, True),
+    "health": (Vehicle.health, False),
+    "fade": (Vehicle.fade, True),
+    "imbalance": (Vehicle.imbalance, True),
+    "full": (Vehicle.full_at, False),
+}
+Sort = Annotated[str, Query(pattern=f"^-?({'|'.join(SORTS)})$")]
 
 
 class VehicleOut(Out):
     id: str
+    name: str
+    """Its display name, or else its ID."""
     depot: str
     type: str
     shadow: bool
@@ -36,9 +57,21 @@ class VehicleOut(Out):
     new_capacity_ah: float | None
     state_of_health: float | None
     """Capacity over a new pack's, once it has been measured."""
+    battery: Health | None
+    concern: float | None
+    """By how many deviations its battery's worst sign exceeds its type's."""
+    marks: list[str]
+    """Those signs that stand out."""
+    standing: Verdict
+    """The one verdict on it."""
+    alerts: list[AlertOut]
     urgency: float
     need: str | None
+    """Of a calibration."""
     verdict: str | None
+    """Why that is not booked."""
+    retired_at: datetime | None
+    pack_swapped_at: datetime | None
     requested_by: str | None
     alarm: bool
     upgrade_due: bool
@@ -75,22 +108,24 @@ class Use(Out):
     charging: list[Span]
 
 
-class Placement(Strict):
-    depot: Name
-
-
-def vehicle_out(vehicle: Vehicle) -> VehicleOut:
+def _out(facts: Facts) -> VehicleOut:
+    vehicle, judged, health = facts.vehicle, judge(facts), facts.health
     status, description = vehicle.report.status or {}, vehicle.description or {}
-    new_ah, health = description.get("new_capacity_ah"), None
-    if status and new_ah and status["capacity_high_ah"] - status["capacity_low_ah"] < MEASURED_WITHIN * new_ah:
-        health = status["capacity_ah"] / new_ah
     derived = {
+        "name": label(vehicle),
         "shadow_reason": description.get("shadow_reason"),
         "advises": description.get("advises", False),
         "last_contact": vehicle.report.last_contact,
         "status": vehicle.report.status,
-        "new_capacity_ah": new_ah,
-        "state_of_health": health,
+        "new_capacity_ah": description.get("new_capacity_ah"),
+        "state_of_health": health.health if health and health.measured else None,
+        "battery": health,
+        "marks": vehicle.marks or [],
+        "standing": judged.verdict,
+        "alerts": [alert for alert in facts.alerts if not vehicle.retired_at],
+        "urgency": judged.care.urgency,
+        "need": judged.care.reason,
+        "verdict": judged.care.bar,
         "alarm": status.get("alarm") not in (None, vehicle.cleared_alarm),
         "upgrade_due": is_due_for_upgrade(vehicle),
     }
@@ -99,9 +134,22 @@ def vehicle_out(vehicle: Vehicle) -> VehicleOut:
     )
 
 
-def matching(search: str, depot: str, condition: Condition, now: float) -> Select[*tuple[Any, ...]]:
-    query = having(select(Vehicle).order_by(Vehicle.urgency.desc(), Vehicle.id), condition, now)
-    query = query.where(Vehicle.id.icontains(search.strip(), autoescape=True)) if search.strip() else query
+def vehicles_out(session: Session, names: Sequence[str], now: float) -> list[VehicleOut]:
+    """In this order, each with a verdict that is made now."""
+    vehicles = {vehicle.id: vehicle for vehicle in session.scalars(select(Vehicle).where(Vehicle.id.in_(names)))}
+    return [_out(facts) for facts in gather(session, [vehicles[name] for name in names], now)]
+
+
+def matching(
+    search: str, depot: str, condition: Condition, now: float, sort: str = "priority"
+) -> Select[*tuple[Any, ...]]:
+    """The vehicles' IDs. What is not known comes last, either way round."""
+    column, descending = SORTS[sort.removeprefix("-")]
+    order = (column.desc() if descending != sort.startswith("-") else column.asc()).nulls_last()
+    query = having(select(Vehicle.id).order_by(order, Vehicle.sort_key, Vehicle.id), condition, now)
+    if words := search.strip():
+        query = query.where(or_(*(one.icontains(words, autoescape=True) for one in (Vehicle.id, Vehicle.display_name))))
+    query = query.join(Report) if column is Report.last_contact else query
     return query.where(Vehicle.depot == depot) if depot else query
 
 
@@ -113,16 +161,18 @@ def list_vehicles(
     condition: Condition = "all",
     limit: Limit = 100,
     offset: Offset = 0,
+    sort: Sort = "priority",
 ) -> Page[VehicleOut]:
-    """Most urgent first."""
+    """The worst first, by any `sort` but `name`. A leading minus turns the order round."""
     with call.read() as session:
-        return page(session, matching(search, depot, condition, call.now), limit, offset, vehicle_out)
+        found = page(session, matching(search, depot, condition, call.now, sort), limit, offset, str)
+        return Page(items=vehicles_out(session, found.items, call.now), total=found.total, limit=limit, offset=offset)
 
 
 @router.get("/{vehicle_id}")
 def get_vehicle(call: Viewer, vehicle_id: str) -> VehicleOut:
     with call.read() as session:
-        return vehicle_out(bookings.find_vehicle(session, vehicle_id))
+        return vehicles_out(session, [bookings.find_vehicle(session, vehicle_id).id], call.now)[0]
 
 
 @router.get("/{vehicle_id}/history")
@@ -152,10 +202,11 @@ def get_use(call: Viewer, vehicle_id: str, days: Days = 7) -> Use:
 @router.post("/{vehicle_id}/request")
 def request_calibration(call: Operator, vehicle_id: str) -> Done:
     with call.change() as (session, audit):
-        bookings.request(bookings.find_vehicle(session, vehicle_id), call.who)
+        bookings.request(vehicle := bookings.find_vehicle(session, vehicle_id), call.who)
+        [out] = vehicles_out(session, [vehicle.id], call.now)
         audit(f"Requested a calibration of {vehicle_id}.")
     call.services.plan_soon()
-    return Done(message=f"A calibration of {vehicle_id} is requested. The planner is looking for a time.")
+    return Done(message=f"A calibration of {vehicle_id} is requested. {out.verdict or 'It has a booking already.'}")
 
 
 @router.post("/{vehicle_id}/clear-alarm")
@@ -164,14 +215,3 @@ def clear_alarm(call: Operator, vehicle_id: str) -> Done:
         bookings.clear_alarm(session, bookings.find_vehicle(session, vehicle_id), call.now, call.who)
         audit(f"Cleared the alarm of {vehicle_id}.")
     return Done(message=f"The alarm of {vehicle_id} is cleared, once the vehicle hears of it.")
-
-
-@router.put("/{vehicle_id}/depot")
-def place_vehicle(call: Admin, vehicle_id: str, placement: Placement) -> Done:
-    with call.change() as (session, audit):
-        vehicle = bookings.find_vehicle(session, vehicle_id)
-        rules_of(session, placement.depot)
-        bookings.relocate(session, vehicle, placement.depot, call.now, call.who)
-        audit(f"Put {vehicle_id} in the depot {placement.depot}.")
-    call.services.plan_soon()
-    return Done(message=f"{vehicle_id} now belongs to {placement.depot}.")
