@@ -1,25 +1,16 @@
 """`cellward cloud`."""
 
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
 from typing import Annotated
 
 import typer
-from sqlalchemy.orm import Session
 
-from cellward.files.text import read_document
-from cellward_cloud.commands import charging, service
-from cellward_cloud.commands.options import ConfigFile, DataDir, opened
+from cellward_cloud.commands import charging, imports, service
+from cellward_cloud.commands.options import ConfigFile, DataDir, DryRun, opened
 from cellward_cloud.fleet.bookings import relocate
-from cellward_cloud.fleet.depots import DEFAULT_DEPOT, Policy, enrol, rules_of, set_rules
+from cellward_cloud.fleet.depots import DEFAULT_DEPOT, Policy, enrol, set_rules
 from cellward_cloud.identity.accounts import COMMAND_LINE, audit
-from cellward_cloud.imports import ical, sources
-from cellward_cloud.imports.sources import counted, left_out
-from cellward_cloud.imports.times import DateOrder
-from cellward_cloud.storage.database import Database
-from cellward_cloud.storage.schema import Depot, PeriodKind, Source
+from cellward_cloud.planning.consequences import checked
 
 app = typer.Typer(
     add_completion=False,
@@ -28,24 +19,8 @@ app = typer.Typer(
 )
 
 app.add_typer(service.app)
+app.add_typer(imports.app)
 app.add_typer(charging.app)
-DepotName = Annotated[str, typer.Option(help="The depot that these vehicles belong to.")]
-Order = Annotated[DateOrder | None, typer.Option(help="For dates like 03/04/2026.")]
-SourceName = Annotated[str | None, typer.Option(help="Importing under the same name replaces. Default: the file's.")]
-
-
-@contextmanager
-def _transaction(config_file: Path | None, data_dir: Path | None) -> Iterator[Session]:
-    with opened(config_file, data_dir) as database, database.write() as session:
-        yield session
-
-
-def _record(database: Database, what: str, depot: str) -> str:
-    """Returns the depot's time zone."""
-    with database.write() as session:
-        audit(session, time.time(), COMMAND_LINE, what)
-        session.get_one(Depot, depot).plan_wanted = True
-        return rules_of(session, depot).time_zone
 
 
 @app.command()
@@ -72,9 +47,14 @@ def depot(
         float | None, typer.Option(help="Of one charger, until a vehicle was seen to charge.")
     ] = None,
     balance_h: Annotated[float | None, typer.Option(help="Plugged in, after a full charge by the depot.")] = None,
+    duty_reserve: Annotated[float | None, typer.Option(help="As a fraction; the SOC to come back with.")] = None,
+    warranty_health: Annotated[float | None, typer.Option(help="As a fraction; the warranty's threshold.")] = None,
+    morning_summary: Annotated[str | None, typer.Option(help="When that e-mail goes, as 05:00.")] = None,
+    evening_summary: Annotated[str | None, typer.Option(help="Likewise.")] = None,
     price_per_kwh: Annotated[float | None, typer.Option(help="For the cost of a proposal.")] = None,
     currency: Annotated[str | None, typer.Option(help="Of that price.")] = None,
     vehicle: Annotated[list[str] | None, typer.Option(help="Put this vehicle in the depot; repeatable.")] = None,
+    dry_run: DryRun = False,
 ) -> None:
     """Show a depot's rules, after changing those that are given."""
     given: dict[str, object] = {
@@ -89,6 +69,10 @@ def depot(
         "period_days": period_days,
         "charger_kw": charger_kw,
         "balance_h": balance_h,
+        "duty_reserve": duty_reserve,
+        "warranty_health": warranty_health,
+        "morning_summary": morning_summary,
+        "evening_summary": evening_summary,
         "price_per_kwh": price_per_kwh,
         "currency": currency,
     }
@@ -97,7 +81,11 @@ def depot(
         changes["full_charge_days"] = full_charge_days or None
     if no_full_charge_types is not None:
         changes["no_full_charge_types"] = no_full_charge_types.replace(",", " ").split()
-    with _transaction(config_file, data_dir) as session:
+    with (
+        opened(config_file, data_dir) as database,
+        database.write(dry_run=dry_run) as session,
+        checked(session, name, time.time(), dry_run) as consequences,
+    ):
         rules = set_rules(session, name, changes)
         if changes:
             said = ", ".join(f"{key} to {value}" for key, value in changes.items())
@@ -108,72 +96,5 @@ def depot(
     for key, value in rules:
         shown = ", ".join(value) or None if isinstance(value, list) else value
         typer.echo(f"{key.replace('_', '-'):<22}{'not set' if shown is None else shown}")
-
-
-@app.command()
-def import_trips(
-    file: Annotated[Path, typer.Argument(help="CSV or Excel with vehicle, start and end.")],
-    data_dir: DataDir = None,
-    config_file: ConfigFile = None,
-    depot: DepotName = DEFAULT_DEPOT,
-    date_order: Order = None,
-) -> None:
-    """Give the forecast the fleet's past trips. Times without an offset are the depot's."""
-    with opened(config_file, data_dir) as database:
-        count = sources.import_trips(database, file, depot, date_order, time.time())
-        zone = _record(database, f"Imported {counted(count, 'new trip')} from {file.name} into {depot}.", depot)
-    typer.echo(f"Imported {counted(count, 'new trip')} into depot {depot}, whose time zone is {zone}.")
-
-
-@app.command()
-def import_roster(
-    file: Annotated[Path, typer.Argument(help="CSV or Excel with vehicle, start, end and optionally kind.")],
-    data_dir: DataDir = None,
-    config_file: ConfigFile = None,
-    depot: DepotName = DEFAULT_DEPOT,
-    name: SourceName = None,
-    date_order: Order = None,
-) -> None:
-    """Import duties, workshop visits and balancing windows. The gaps between duties count as downtime."""
-    with opened(config_file, data_dir) as database:
-        count = sources.import_roster(database, file, name or file.name, depot, date_order, time.time())
-        zone = _record(
-            database, f"Imported the roster {name or file.name} into {depot}: {counted(count, 'period')}.", depot
-        )
-    typer.echo(f'"{name or file.name}" now has {counted(count, "period")} in depot {depot}, whose time zone is {zone}.')
-
-
-@app.command()
-def import_calendar(
-    source: Annotated[str, typer.Argument(help="An .ics file, or a feed's address, which is then followed.")],
-    kind: Annotated[PeriodKind, typer.Option(help="What its events are.")],
-    data_dir: DataDir = None,
-    config_file: ConfigFile = None,
-    depot: DepotName = DEFAULT_DEPOT,
-    vehicle: Annotated[
-        str | None, typer.Option(help="Whose it is; * for all. Default: whoever each event names.")
-    ] = None,
-    name: SourceName = None,
-) -> None:
-    """Import an iCalendar file or feed, with its recurrences."""
-    url = source if source.startswith(("http://", "https://", "webcal://")) else None
-    text = ical.fetch(url) if url else read_document(Path(source))
-    name = name or Path(source.partition("?")[0]).name
-    calendar = Source(name=name, depot=depot, kind=kind, vehicle=vehicle, url=url, calendar=text, fault=None)
-    with opened(config_file, data_dir) as database:
-        count, unnamed = sources.import_calendar(database, calendar, time.time())
-        _record(database, f"Imported the calendar {name} into {depot}: {counted(count, 'period')}.", depot)
-    typer.echo(f'"{name}" has {counted(count, "period")} from a week ago to three weeks ahead.{left_out(unnamed)}')
-
-
-@app.command()
-def forget(
-    name: Annotated[str, typer.Argument(help="A roster's or calendar's name.")],
-    data_dir: DataDir = None,
-    config_file: ConfigFile = None,
-) -> None:
-    """Remove a roster or calendar."""
-    with _transaction(config_file, data_dir) as session:
-        sources.remove(session, name)
-        audit(session, time.time(), COMMAND_LINE, f"Removed {name}.")
-    typer.echo(f'"{name}" was removed.')
+    for line in [*consequences, *["Nothing was changed."] * dry_run]:
+        typer.echo(line)

@@ -1,0 +1,163 @@
+"""`cellward cloud import-…`, and taking an import back."""
+
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from cellward.errors import CellwardError
+from cellward.files.text import read_document
+from cellward_cloud.commands.options import ConfigFile, DataDir, DryRun, opened
+from cellward_cloud.fleet.depots import DEFAULT_DEPOT
+from cellward_cloud.identity.accounts import COMMAND_LINE, audit
+from cellward_cloud.imports import ical, records, sources
+from cellward_cloud.imports.names import LEAVE_OUT, NEW
+from cellward_cloud.imports.records import Report
+from cellward_cloud.imports.sources import Job
+from cellward_cloud.imports.times import DateOrder
+from cellward_cloud.planning.consequences import checked
+from cellward_cloud.storage.database import Database
+from cellward_cloud.storage.schema import Import, PeriodKind, Source
+
+app = typer.Typer(add_completion=False)
+DepotName = Annotated[str, typer.Option(help="The depot that these vehicles belong to.")]
+Order = Annotated[DateOrder | None, typer.Option(help="For dates like 03/04/2026.")]
+SourceName = Annotated[str | None, typer.Option(help="Importing under the same name replaces. Default: the file's.")]
+Means = Annotated[
+    list[str] | None, typer.Option(help="NAME=VEHICLE, NAME=+ for a new one, or NAME=- to leave it out; repeatable.")
+]
+Act = Callable[[Session, Job], Report]
+LISTED = 30
+
+
+def _job(depot: str, name: str, means: list[str] | None) -> Job:
+    for pair in (pair for pair in means or () if "=" not in pair):
+        raise CellwardError(f'--means "{pair[:80]}" must look like NAME=VEHICLE.')
+    answers = {name.strip(): vehicle.strip() for name, _, vehicle in (pair.rpartition("=") for pair in means or ())}
+    return Job(depot, name, COMMAND_LINE, time.time(), answers)
+
+
+def _asked(database: Database, job: Job, act: Act) -> Job:
+    """At a terminal, each name that might mean a known vehicle is put to the user."""
+    with database.write(dry_run=True) as session:
+        doubtful = [one for one in act(session, job).names if one.name not in job.answers]
+    answers = dict(job.answers)
+    for naming in (one for one in doubtful if one.suggestions or one.taken_as == "spelling"):
+        default = naming.vehicle if naming.taken_as == "spelling" else NEW
+        known = " or ".join([*filter(None, [naming.vehicle] * (naming.taken_as == "spelling")), *naming.suggestions])
+        question = f'Is "{naming.name}" {known}? Give the vehicle, {NEW} for a new one, or {LEAVE_OUT} to leave it out'
+        answers[naming.name] = typer.prompt(question, default, err=True)
+    return replace(job, answers=answers)
+
+
+def _import(database: Database, job: Job, dry_run: bool, act: Act) -> None:
+    job = _asked(database, job, act) if sys.stdin.isatty() and not dry_run else job
+    with database.write(dry_run=dry_run) as session, checked(session, job.depot, job.now, dry_run) as consequences:
+        report = act(session, job)
+        audit(session, job.now, job.who, report.headline)
+    _say([report.headline, *report.lines, *consequences], dry_run)
+
+
+def _say(lines: list[str], dry_run: bool) -> None:
+    typer.echo("\n".join([*["This is a dry run, and nothing was changed."] * dry_run, *lines]))
+
+
+@app.command()
+def import_trips(
+    file: Annotated[Path, typer.Argument(help="CSV or Excel with vehicle, start and end.")],
+    data_dir: DataDir = None,
+    config_file: ConfigFile = None,
+    depot: DepotName = DEFAULT_DEPOT,
+    date_order: Order = None,
+    means: Means = None,
+    dry_run: DryRun = False,
+) -> None:
+    """Give the forecast the fleet's past trips. Times without an offset are the depot's."""
+    with opened(config_file, data_dir) as database:
+        rows = sources.read(database, file, depot, date_order)
+        _import(database, _job(depot, file.name, means), dry_run, lambda s, job: sources.import_trips(s, job, rows))
+
+
+@app.command()
+def import_roster(
+    file: Annotated[Path, typer.Argument(help="CSV or Excel with vehicle, start, end and optionally kind.")],
+    data_dir: DataDir = None,
+    config_file: ConfigFile = None,
+    depot: DepotName = DEFAULT_DEPOT,
+    name: SourceName = None,
+    date_order: Order = None,
+    means: Means = None,
+    dry_run: DryRun = False,
+) -> None:
+    """Import duties, workshop visits and balancing windows. The gaps between duties count as downtime."""
+    with opened(config_file, data_dir) as database:
+        rows, job = sources.read(database, file, depot, date_order), _job(depot, name or file.name, means)
+        _import(database, job, dry_run, lambda session, job: sources.import_roster(session, job, rows))
+
+
+@app.command()
+def import_calendar(
+    source: Annotated[str, typer.Argument(help="An .ics file, or a feed's address, which is then followed.")],
+    kind: Annotated[PeriodKind, typer.Option(help="What its events are.")],
+    data_dir: DataDir = None,
+    config_file: ConfigFile = None,
+    depot: DepotName = DEFAULT_DEPOT,
+    vehicle: Annotated[
+        str | None, typer.Option(help="Whose it is; * for all. Default: whoever each event names.")
+    ] = None,
+    name: SourceName = None,
+    dry_run: DryRun = False,
+) -> None:
+    """Import an iCalendar file or feed, with its recurrences from a week ago to three weeks ahead."""
+    url = source if source.startswith(("http://", "https://", "webcal://")) else None
+    text = ical.fetch(url) if url else read_document(Path(source))
+    job = _job(depot, name or Path(source.partition("?")[0]).name, None)
+    calendar = Source(name=job.name, depot=depot, kind=kind, vehicle=vehicle, url=url, calendar=text, fault=None)
+    with opened(config_file, data_dir) as database:
+        found = sources.unroll(database, calendar, job.now)
+        _import(database, job, dry_run, lambda session, job: sources.import_calendar(session, job, calendar, *found))
+
+
+@app.command()
+def forget(
+    name: Annotated[str, typer.Argument(help="A roster's or calendar's name.")],
+    data_dir: DataDir = None,
+    config_file: ConfigFile = None,
+    dry_run: DryRun = False,
+) -> None:
+    """Remove a roster or calendar."""
+    with opened(config_file, data_dir) as database, database.write(dry_run=dry_run) as session:
+        source = sources.find(session, name)
+        with checked(session, source.depot, time.time(), dry_run) as consequences:
+            sources.remove(session, source)
+            audit(session, time.time(), COMMAND_LINE, f"Removed {name}.")
+    _say([f'"{name}" was removed.', *consequences], dry_run)
+
+
+@app.command()
+def imports(
+    undo: Annotated[int | None, typer.Option(min=0, max=2**31 - 1, help="The number of the one to take back.")] = None,
+    data_dir: DataDir = None,
+    config_file: ConfigFile = None,
+    dry_run: DryRun = False,
+) -> None:
+    """List the latest imports, or undo one."""
+    with opened(config_file, data_dir) as database, database.write(dry_run=dry_run) as session:
+        if undo is None:
+            latest = session.scalars(select(Import).order_by(Import.id.desc()).limit(LISTED))
+            lines = [
+                f"{one.id:>4}  {time.ctime(one.at)}  {Report.model_validate(one.report).headline}"
+                + " Undone." * bool(one.undone_at)
+                for one in latest
+            ]
+            return typer.echo("\n".join(lines) or "Nothing has been imported.")
+        record = records.find(session, undo)
+        with checked(session, record.depot, time.time(), dry_run) as consequences:
+            audit(session, time.time(), COMMAND_LINE, said := records.undo(session, record, time.time()))
+    return _say([said, *consequences], dry_run)

@@ -1,0 +1,54 @@
+"""`cellward fleet`: a vehicle's life."""
+
+from typing import Annotated
+
+import typer
+
+from cellward_cloud.commands.client import DryRun, VehicleName, call, say
+
+app = typer.Typer(add_completion=False)
+
+
+def _post(context: typer.Context, vehicle: str, action: str, dry_run: bool, **body: object) -> None:
+    say(call(context, "POST", "vehicles", vehicle, action, json=body or None, params={"dry_run": dry_run}))
+
+
+@app.command()
+def rename(
+    context: typer.Context, vehicle: VehicleName, name: Annotated[str, typer.Argument(help='"" for none.')]
+) -> None:
+    """Give a vehicle a display name. Its ID stays."""
+    say(call(context, "PUT", "vehicles", vehicle, "name", json={"name": name or None}))
+
+
+@app.command()
+def merge(
+    context: typer.Context,
+    vehicle: VehicleName,
+    into: Annotated[str, typer.Argument(help="The one that stays.")],
+    dry_run: DryRun = False,
+) -> None:
+    """Make a vehicle a spelling of another, which takes over its history."""
+    _post(context, vehicle, "merge", dry_run, into=into)
+
+
+@app.command()
+def retire(
+    context: typer.Context,
+    vehicle: VehicleName,
+    back: Annotated[bool, typer.Option("--put-back", help="Put it back in service.")] = False,
+    dry_run: DryRun = False,
+) -> None:
+    """Take a vehicle out of the lists, the planning and the alerts. Its history stays."""
+    _post(context, vehicle, "put-back" if back else "retire", dry_run)
+
+
+@app.command()
+def pack_swap(
+    context: typer.Context,
+    vehicle: VehicleName,
+    at: Annotated[str | None, typer.Option(help="Like 2026-03-31T14:00, in the depot's time. Default: now.")] = None,
+    dry_run: DryRun = False,
+) -> None:
+    """Record that a vehicle has another pack."""
+    _post(context, vehicle, "pack-swap", dry_run, at=at)
