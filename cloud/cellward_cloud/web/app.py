@@ -13,16 +13,44 @@ from starlette.middleware.sessions import SessionMiddleware
 from cellward.errors import CellwardError
 from cellward_cloud.errors import ConflictError, ForbiddenError, TooOftenError, UnknownError
 from cellward_cloud.identity import accounts
-from cellward_cloud.web import assets, login, pages
-from cellward_cloud.web.api import access, bookings, charging, depots, dispatch, exports, models, vehicles, webhooks
+from cellward_cloud.web import assets, login
+from cellward_cloud.web.api import (
+    access,
+    alerts,
+    bookings,
+    charging,
+    depots,
+    dispatch,
+    evidence,
+    exports,
+    imports,
+    life,
+    models,
+    vehicles,
+    webhooks,
+)
 from cellward_cloud.web.calls import Services, Viewer
 from cellward_cloud.web.guard import Guard
+from cellward_cloud.web.pages import fleet, lab, night, settings
 from cellward_cloud.web.rendering import render
 
 API = "/api/v1"
-API_ROUTERS = [
-    part.router for part in (exports, vehicles, dispatch, bookings, charging, models, depots, webhooks, access)
-]
+_PARTS = (
+    exports,
+    vehicles,
+    life,
+    evidence,
+    dispatch,
+    alerts,
+    bookings,
+    charging,
+    models,
+    depots,
+    imports,
+    webhooks,
+    access,
+)
+API_ROUTERS = [part.router for part in _PARTS]
 STATUSES = {UnknownError: 404, ConflictError: 409, ForbiddenError: 403, TooOftenError: 429}
 
 
@@ -78,6 +106,6 @@ def make_app(services: Services) -> FastAPI:
 
     for router in API_ROUTERS:
         app.include_router(router, prefix=API)
-    for router in (login.router, assets.router, pages.router):
+    for router in (part.router for part in (login, assets, night, fleet, lab, settings)):
         app.include_router(router, include_in_schema=False)
     return app

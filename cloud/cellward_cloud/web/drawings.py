@@ -60,11 +60,12 @@ class Axis:
         ]
         return [(x, label) for x, label in found if 4 < x < 96]
 
-    def bars(self, booking: BookingOut, calendar: Calendar) -> Iterator[Bar]:
+    def bars(self, booking: BookingOut, calendar: Calendar, now: float) -> Iterator[Bar]:
         """The window, and in it each stage at its worst. A calibration that has ended shrinks to what it took."""
         start, ready_by = booking.start.timestamp(), booking.ready_by.timestamp()
-        yield self.bar(start, ready_by, "idle", f"Idle, {calendar.spoken(start)} to {calendar.spoken(ready_by)}")
-        at = booking.started_at.timestamp() if booking.started_at else start
+        opens = max(start, now) if booking.is_open and not booking.started_at else start
+        yield self.bar(opens, ready_by, "idle", f"Idle, {calendar.spoken(start)} to {calendar.spoken(ready_by)}")
+        at = booking.started_at.timestamp() if booking.started_at else opens
         if booking.record:
             yield self.bar(
                 at, booking.record["at"], booking.state, f"Ran until {calendar.spoken(booking.record['at'])}"

@@ -8,6 +8,7 @@ from fastapi.responses import HTMLResponse
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from cellward.calibration.plan import NAMES, hours
+from cellward_cloud.fleet.alerts import KINDS
 from cellward_cloud.forecast.calendar import Calendar
 from cellward_cloud.web.guard import csrf_token
 
@@ -35,6 +36,7 @@ STATES = {
     "cancelled": "Cancelled",
     "missed": "Missed",
 }
+READY = {"yes": "Ready", "expected": "Expected", "tight": "Tight", "no": "At risk", "unknown": "Not known"}
 ACTIVITIES = {
     "in_use": "In service",
     "parked": "Parked",
@@ -62,13 +64,27 @@ def _local(moment: datetime | float, calendar: Calendar, form: str = "%a %H:%M")
 
 
 def _percent(share: float | None, digits: int = 0) -> str:
-    return "–" if share is None else f"{100 * share:.{digits}f}\u202f%"
+    return "–" if share is None else f"{_points(share, digits)}%"
+
+
+def _number(value: float | None, unit: str = "", digits: int = 0, signed: bool = False) -> str:
+    """Every figure on every page is written by this."""
+    if value is None:
+        return "–"
+    text = f"{round(value, digits) + 0.0:{'+' * signed},.{digits}f}".replace("-", "−")
+    return f"{text}\u202f{unit}" if unit else text
+
+
+def _points(share: float | None, digits: int = 1, signed: bool = False) -> str:
+    return _number(None if share is None else 100 * share, "", digits, signed)
 
 
 _TEMPLATES = Environment(
     loader=PackageLoader("cellward_cloud.web"), autoescape=True, undefined=StrictUndefined, trim_blocks=True
 )
 _TEMPLATES.filters |= {"ago": _ago, "local": _local, "percent": _percent, "hours": hours, "method": NAMES.get}
+_TEMPLATES.filters |= {"number": _number, "points": _points}
+_TEMPLATES.globals |= {"READY": READY, "ALERTS": {kind: title for kind, (title, _) in KINDS.items()}}
 _TEMPLATES.globals |= {"PHASES": PHASES, "STATES": STATES, "ACTIVITIES": ACTIVITIES}
 
 

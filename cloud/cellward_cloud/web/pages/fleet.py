@@ -1,0 +1,114 @@
+"""The fleet, and each vehicle."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, Query, Response
+from sqlalchemy import select
+
+from cellward_cloud.fleet.conditions import Condition
+from cellward_cloud.fleet.depots import rules_of
+from cellward_cloud.storage.schema import Booking
+from cellward_cloud.web import drawings
+from cellward_cloud.web.api import (
+    alerts,
+    bookings,
+    dispatch,
+    evidence,
+    life,
+    vehicles,
+)
+from cellward_cloud.web.api.common import Offset
+from cellward_cloud.web.calls import Viewer
+from cellward_cloud.web.pages.depot import ROWS, chosen_depot, zones_of
+from cellward_cloud.web.rendering import render
+
+router = APIRouter()
+CALIBRATIONS, ANCHORS, REPORTED_ANCHORS = 10, 10, 6
+Search = Annotated[str, Query(max_length=200)]
+
+
+def _listing(
+    call: Viewer, template: str, search: str, depot: str, condition: Condition, sort: str, offset: int
+) -> Response:
+    found = vehicles.list_vehicles(call, search, depot, condition, ROWS, offset, sort)
+    with call.read() as session:
+        held = select(Booking.open_for, Booking.state).where(Booking.open_for.in_([one.id for one in found.items]))
+        states = dict(session.execute(held).all())
+    filters = {"search": search, "depot": depot, "condition": condition, "sort": sort}
+    return render(call.request, template, found=found, states=states, zones=zones_of(call), **filters)  # type: ignore[arg-type]
+
+
+@router.get("/fleet")
+def fleet(
+    call: Viewer,
+    search: Search = "",
+    depot: str = "",
+    condition: Condition = "all",
+    sort: vehicles.Sort = "priority",
+    offset: Offset = 0,
+) -> Response:
+    return _listing(call, "fleet/duties.html", search, depot, condition, sort, offset)
+
+
+@router.get("/batteries")
+def batteries(
+    call: Viewer,
+    search: Search = "",
+    depot: str = "",
+    condition: Condition = "all",
+    sort: vehicles.Sort = "concern",
+    offset: Offset = 0,
+) -> Response:
+    return _listing(call, "fleet/batteries.html", search, depot, condition, sort, offset)
+
+
+@router.get("/worth")
+def worth(call: Viewer, depot: str = "") -> Response:
+    zones = zones_of(call)
+    depot = chosen_depot(call, depot, zones)
+    with call.read() as session:
+        rules = rules_of(session, depot)
+    return render(
+        call.request, "fleet/worth.html", months=evidence.get_worth(call, depot), zones=zones, depot=depot, rules=rules
+    )
+
+
+def _about(call: Viewer, vehicle_id: str, template: str, **values: object) -> Response:
+    found, zones = vehicles.get_vehicle(call, vehicle_id), zones_of(call)
+    about = {"vehicle": found, "zones": zones, "calendar": zones[found.depot]}
+    return render(call.request, f"vehicle/{template}.html", **about | values)  # type: ignore[arg-type]
+
+
+@router.get("/fleet/{vehicle_id}")
+def vehicle(
+    call: Viewer, vehicle_id: str, days: Annotated[int, Query(ge=1, le=366)] = 7, offset: Offset = 0
+) -> Response:
+    past = bookings.list_bookings(call, vehicle_id, limit=CALIBRATIONS, offset=offset)
+    soc, use = dispatch.get_soc(call, vehicle_id), vehicles.get_use(call, vehicle_id)
+    return _about(
+        call,
+        vehicle_id,
+        "now",
+        days=days,
+        week=list(drawings.week({"driving": use.driving, "charge": use.charging}, zones_of(call)[soc.depot], call.now)),
+        past=past,
+        steps={booking.id: bookings.list_steps(call, booking.id).items for booking in past.items},
+        soc=soc,
+        anchors=evidence.list_anchors(call, vehicle_id, ANCHORS),
+        duty_record=evidence.get_duty_record(call, vehicle_id),
+    )
+
+
+@router.get("/fleet/{vehicle_id}/battery")
+def battery_report(call: Viewer, vehicle_id: str) -> Response:
+    evidence_of = {
+        "anchors": evidence.list_anchors(call, vehicle_id, REPORTED_ANCHORS),
+        "soc": dispatch.get_soc(call, vehicle_id),
+        "past_alerts": alerts.list_alerts(call, vehicle=vehicle_id, cleared=True, limit=200).items,
+    }
+    return _about(call, vehicle_id, "battery", **evidence_of)
+
+
+@router.get("/fleet/{vehicle_id}/life")
+def vehicle_life(call: Viewer, vehicle_id: str, offset: Offset = 0) -> Response:
+    return _about(call, vehicle_id, "life", trips=life.list_trips(call, vehicle_id, 20, offset))

@@ -1,0 +1,60 @@
+"""Tonight, the work list and the alerts."""
+
+from fastapi import APIRouter, Response
+from sqlalchemy import select
+
+from cellward_cloud.fleet.conditions import count_vehicles
+from cellward_cloud.storage.schema import Trip, Vehicle
+from cellward_cloud.web import drawings
+from cellward_cloud.web.api import (
+    alerts,
+    bookings,
+    charging,
+    imports,
+)
+from cellward_cloud.web.api.common import Offset
+from cellward_cloud.web.calls import Viewer
+from cellward_cloud.web.pages.depot import ROWS, chosen_depot, zones_of
+from cellward_cloud.web.rendering import render
+
+router = APIRouter()
+
+
+@router.get("/")
+def tonight(call: Viewer, depot: str = "", offset: Offset = 0) -> Response:
+    zones = zones_of(call)
+    night = bookings.tonight(call, chosen_depot(call, depot, zones), offset=offset)
+    with call.read() as session:
+        certificates = count_vehicles(session, "certificate", call.now)
+        overdue = count_vehicles(session, "overdue", call.now, night.depot)
+        has_trips = session.scalar(select(Trip.start).limit(1)) is not None
+        heard = session.scalar(select(Vehicle.id).where(Vehicle.description.is_not(None)).limit(1)) is not None
+    return render(
+        call.request,
+        "tonight.html",
+        night=night,
+        zones=zones,
+        calendar=night.rules.calendar,
+        axis=drawings.Axis.around(night.bookings.items, call.now),
+        failing=[source for source in imports.list_sources(call).items if source.fault],
+        certificates=certificates,
+        overdue=overdue,
+        alerts=alerts.list_alerts(call, night.depot, limit=1),
+        work=charging.get_work_list(call, night.depot),
+        has_trips=has_trips,
+        heard=heard,
+        services=call.services,
+    )
+
+
+@router.get("/work-list")
+def work_list(call: Viewer, depot: str = "") -> Response:
+    zones = zones_of(call)
+    work = charging.get_work_list(call, chosen_depot(call, depot, zones))
+    return render(call.request, "work_list.html", work=work, zones=zones, calendar=zones[work.depot])
+
+
+@router.get("/alerts")
+def list_alerts(call: Viewer, depot: str = "", cleared: bool = False, offset: Offset = 0) -> Response:
+    found = alerts.list_alerts(call, depot, cleared=cleared, limit=ROWS, offset=offset)
+    return render(call.request, "alerts.html", found=found, zones=zones_of(call), depot=depot, cleared=cleared)
