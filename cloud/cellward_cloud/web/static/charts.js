@@ -2,6 +2,7 @@
 const HOUR_S = 3600;
 const STEPS_H = [1, 2, 3, 6, 12, 24, 48];
 const percent = (share) => (share === null ? null : 100 * share);
+const ofNew = (key) => (point, { newAh }) => (point[key] === null ? null : percent(point[key] / newAh));
 const band = (low, high, colour) => [
   { label: "Lowest", y: low, colour, edge: true },
   { label: "Highest", y: high, colour, edge: true, fill: "-1" },
@@ -16,9 +17,17 @@ const CHARTS = {
     { label: "Out", y: (p) => p.discharge_limit_w / 1000, colour: "lower" },
     { label: "In", y: (p) => p.charge_limit_w / 1000, colour: "accent" },
   ] },
-  capacity: { unit: "Ah", series: [
-    { label: "Capacity", y: (p) => p.capacity_ah, colour: "accent" },
-    ...band((p) => p.capacity_low_ah, (p) => p.capacity_high_ah, "accent"),
+  health: { unit: "%", range: { suggestedMax: 100 }, series: [
+    { label: "Health", y: ofNew("capacity_ah"), colour: "accent" },
+    { label: "Warranty threshold", y: (_, { threshold }) => 100 * threshold, colour: "bad", borderDash: [5, 3] },
+    ...band(ofNew("capacity_low_ah"), ofNew("capacity_high_ah"), "accent"),
+  ] },
+  imbalance: { unit: "%", range: { min: 0, suggestedMax: 3 }, empty: "Not seen yet. It is taken at a full charge, or near empty.", series: [
+    { label: "Imbalance", y: ofNew("imbalance_ah"), colour: "rest" },
+  ] },
+  cells: { unit: "V", empty: "The vehicle does not report them.", series: [
+    { label: "Lowest", y: (p) => p.cell_min_v, colour: "rest" },
+    { label: "Highest", y: (p) => p.cell_max_v, colour: "lower" },
   ] },
   resistance: { unit: "%", range: { suggestedMin: 90, suggestedMax: 120 }, empty: "Not seen yet. It is taken near 90 % charge and 25 °C.", series: [
     { label: "Resistance", y: (p) => percent(p.resistance_share), colour: "rest" },
@@ -59,8 +68,8 @@ function timeTicks(first, last, most, format) {
 
 async function draw(canvas) {
   const { unit, range, series, legend, empty = "No readings in this time." } = CHARTS[canvas.dataset.chart];
-  const points = await pointsOf(canvas);
-  if (!points.some((point) => series[0].y(point) !== null)) {
+  const points = (await pointsOf(canvas)).map((point) => ({ at: (point.day + 0.5) * 24 * HOUR_S, ...point }));
+  if (!points.some((point) => series[0].y(point, canvas.dataset) !== null)) {
     return canvas.replaceWith(Object.assign(document.createElement("p"), { className: "quiet", textContent: empty }));
   }
   const format = (options) => {
@@ -69,6 +78,7 @@ async function draw(canvas) {
   };
   const [first, last] = [points[0].at, Math.max(points.at(-1).at, points[0].at + HOUR_S)];
   const ticks = timeTicks(first, last, canvas.parentElement.clientWidth < 420 ? 4 : 7, format);
+  const spaced = unit === "%" ? unit : ` ${unit}`;
   const grid = { color: colourOf("line") };
   Chart.defaults.color = colourOf("quiet");
   Chart.defaults.font.family = getComputedStyle(document.body).fontFamily;
@@ -76,7 +86,7 @@ async function draw(canvas) {
   new Chart(canvas, {
     type: "line",
     data: { datasets: series.map(({ y, colour, edge, ...more }) => ({
-      data: points.map((point) => ({ x: point.at, y: y(point) })),
+      data: points.map((point) => ({ x: point.at, y: y(point, canvas.dataset) })),
       borderColor: colourOf(colour), backgroundColor: colourOf(colour, edge ? 0.18 : 1),
       borderWidth: edge ? 0 : 2, pointRadius: points.length < 3 && !edge ? 3 : 0, spanGaps: true, ...more,
     })) },
@@ -85,14 +95,14 @@ async function draw(canvas) {
       scales: {
         x: { type: "linear", min: first, max: last, grid, afterBuildTicks: (axis) => (axis.ticks = ticks.map(({ value }) => ({ value }))),
           ticks: { maxRotation: 0, callback: (value) => ticks.find((tick) => tick.value === value)?.text } },
-        y: { ...range, grid, ticks: { maxTicksLimit: 6, callback: (value) => `${Number(value.toPrecision(4))} ${unit}` } },
+        y: { ...range, grid, ticks: { maxTicksLimit: 6, callback: (value) => `${Number(value.toPrecision(4))}${spaced}` } },
       },
       plugins: {
         legend: { display: legend ?? series.filter((one) => !one.edge).length > 1, align: "end",
           labels: { boxWidth: 14, boxHeight: 2, filter: (item) => !series[item.datasetIndex].edge } },
         tooltip: { callbacks: {
           title: ([item]) => format({ dateStyle: "medium", timeStyle: "short" })(item.parsed.x),
-          label: (item) => `${item.dataset.label}: ${item.parsed.y?.toPrecision(4) ?? "–"} ${unit}`,
+          label: (item) => `${item.dataset.label}: ${item.parsed.y?.toPrecision(4) ?? "–"}${spaced}`,
         } },
       },
     },
@@ -101,4 +111,5 @@ async function draw(canvas) {
 
 const drawAll = () => document.querySelectorAll("canvas[data-chart]").forEach(draw);
 matchMedia("(prefers-color-scheme: dark)").addEventListener("change", drawAll);
+matchMedia("print").addEventListener("change", () => Object.values(Chart.instances).forEach((chart) => chart.resize()));
 drawAll();

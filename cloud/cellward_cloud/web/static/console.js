@@ -1,5 +1,7 @@
 // A form with data-call="METHOD /path" is sent to the API; a button with one of its own only asks.
-// A part with data-live is kept current.
+// With data-preview, what would follow is shown first. A part with data-live is kept current.
+import { agreeTo } from "./preview.js";
+
 const REFRESH_MS = 2500;
 const TOAST_MS = 6000;
 const csrf = document.querySelector("meta[name=csrf]").content;
@@ -44,7 +46,7 @@ function valuesOf(form) {
 
 const filled = (template, values) => template.replace(/\{(\w+)\}/g, (_, name) => encodeURIComponent(values[name]));
 
-function request(form, call) {
+function request(form, call, dryRun = false, answers = {}) {
   const [method, path] = call.split(" ");
   const values = valuesOf(form);
   const headers = { "X-CSRF-Token": csrf };
@@ -52,11 +54,13 @@ function request(form, call) {
   if (form.querySelector("[type=file]")) {
     body = new FormData();
     for (const [name, value] of new FormData(form)) if (value.name ?? value) body.append(name, value);
+    if (Object.keys(answers).length) body.append("names", JSON.stringify(answers));
   } else {
     headers["Content-Type"] = "application/json";
     body = JSON.stringify(values, (name, value) => (name && path.includes(`{${name}}`) ? undefined : value));
   }
-  return fetch(`/api/v1${filled(path, values)}`, { method, headers, body });
+  const query = dryRun ? `${path.includes("?") ? "&" : "?"}dry_run=true` : "";
+  return fetch(`/api/v1${filled(path, values)}${query}`, { method, headers, body });
 }
 
 function showProblem(form, text) {
@@ -74,8 +78,17 @@ async function submit(form, button) {
   if (form.ariaBusy || (form.dataset.confirm && !confirm(form.dataset.confirm))) return;
   form.querySelector("[role=alert]")?.remove();
   form.ariaBusy = "true";
-  const response = await request(form, button?.dataset.call ?? form.dataset.call).catch(() => null);
-  const answer = (await response?.json().catch(() => null)) ?? { detail: "The service did not answer. Check whether it was done." };
+  const send = async (...how) => {
+    const response = await request(form, button?.dataset.call ?? form.dataset.call, ...how).catch(() => null);
+    return [response, (await response?.json().catch(() => null)) ?? { detail: "The service did not answer. Check whether it was done." }];
+  };
+  let [response, answer] = await send("preview" in form.dataset);
+  if (response?.ok && answer.dry_run) {
+    const isTrivial = form.dataset.preview === "if-any" && !answer.consequences.length;
+    const answers = isTrivial ? {} : await agreeTo(answer);
+    if (!answers) return (form.ariaBusy = null);
+    [response, answer] = await send(false, answers);
+  }
   form.ariaBusy = null;
   if (response?.status === 401) return location.reload();
   if (!response?.ok) {
@@ -105,7 +118,7 @@ function isBeingEdited(part) {
     field.matches("option")
       ? field.defaultSelected && !field.selected
       : field.checked !== field.defaultChecked || (field.type === "text" && field.value !== field.defaultValue);
-  return part.querySelector("dialog[open], button:active, input[type=text]:focus, input:not([type]):focus, select:focus")
+  return part.querySelector("dialog[open], details[open], [aria-busy], button:active, input[type=text]:focus, input:not([type]):focus, select:focus")
     || [...part.querySelectorAll("input, option")].some(changed);
 }
 

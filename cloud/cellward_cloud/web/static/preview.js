@@ -1,0 +1,30 @@
+// Shows what a change would do, and asks about an import's names. All of it is set as text.
+const MOST_QUESTIONS = 50;
+const element = (tag, properties) => Object.assign(document.createElement(tag), properties);
+
+function question({ name, taken_as: takenAs, vehicle, suggestions }) {
+  const known = [...(takenAs === "spelling" ? [vehicle] : []), ...suggestions].map((id) => [id, `The same as ${id}`]);
+  const select = element("select", { name });
+  for (const [value, label] of [...known, ["+", "A new vehicle"], ["-", "Leave its rows out"]]) select.add(new Option(label, value));
+  select.value = takenAs === "spelling" ? vehicle : "+";
+  const label = element("label", { textContent: `“${name}” is` });
+  label.append(select);
+  return label;
+}
+
+// Gives the answers about names, or null if the user goes back.
+export function agreeTo(tried) {
+  const dialog = document.getElementById("preview");
+  const inDoubt = (naming) => naming.taken_as === "spelling" || naming.suggestions.length > 0;
+  const names = (tried.report?.names ?? []).toSorted((a, b) => inDoubt(b) - inDoubt(a)).slice(0, MOST_QUESTIONS);
+  const lines = tried.consequences.filter((line) => !names.some(({ name }) => line.startsWith(`"${name}" is`)));
+  dialog.querySelector("p").textContent = tried.message ?? `${tried.vehicle}: ${tried.note}`;
+  dialog.querySelector("ul").replaceChildren(...lines.map((textContent) => element("li", { textContent })));
+  dialog.querySelector(".questions").replaceChildren(...names.map(question));
+  dialog.returnValue = "";
+  dialog.showModal();
+  return new Promise((resolve) => {
+    const answers = () => Object.fromEntries([...dialog.querySelectorAll("select")].map(({ name, value }) => [name, value]));
+    dialog.addEventListener("close", () => resolve(dialog.returnValue === "go" ? answers() : null), { once: true });
+  });
+}
