@@ -16,23 +16,24 @@ def _tables(cell: CellModel) -> Figure:
     figure, soc = Figure(figsize=(12, 9.5), layout="constrained"), np.array(cell.soc)
     inside = (soc >= 0) & (soc <= 1)
     panels = {
-        "OCV after discharge (V)": np.array(cell.ocv_discharge_v),
-        "OCV after charge, above that (mV)": 1e3 * (np.array(cell.ocv_charge_v) - cell.ocv_discharge_v),
-        "10 s discharge resistance at 1C (mΩ)": 1e3 * np.array(cell.hppc_discharge_ohm),
-        "10 s charge resistance at 1C (mΩ)": 1e3 * np.array(cell.hppc_charge_ohm),
-        "The model's error at rest (mV)": 1e3 * np.array(cell.error_rest_v),
-        "Its error under load (% of the polarisation)": 100 * np.array(cell.error_share),
+        ("Open-circuit voltage after a discharge", "Voltage (V)"): np.array(cell.ocv_discharge_v),
+        ("Hysteresis: how much higher it is after a charge", "Voltage (mV)"): 1e3
+        * (np.array(cell.ocv_charge_v) - cell.ocv_discharge_v),
+        ("10 s discharge resistance at 1C", "Resistance (mΩ)"): 1e3 * np.array(cell.hppc_discharge_ohm),
+        ("10 s charge resistance at 1C", "Resistance (mΩ)"): 1e3 * np.array(cell.hppc_charge_ohm),
+        ("The model's error at rest", "Error (mV)"): 1e3 * np.array(cell.error_rest_v),
+        ("The model's error under load", "Error (% of the polarisation)"): 100 * np.array(cell.error_share),
     }
     colours = colormaps["coolwarm"](np.linspace(0, 1, len(cell.temperature_c)))
-    for axis, (title, table) in zip(figure.subplots(3, 2).flat, panels.items(), strict=True):
+    for axis, ((title, quantity), table) in zip(figure.subplots(3, 2).flat, panels.items(), strict=True):
         for temperature_c, row, colour in zip(cell.temperature_c, table, colours, strict=True):
             axis.plot(100 * soc[inside], row[inside], color=0.85 * colour[:3], label=f"{temperature_c:.0f} °C")
-        axis.set(title=title, xlabel="SOC (%)")
+        axis.set(title=title, xlabel="SOC (%)", ylabel=quantity)
         axis.grid(alpha=0.3)
         if "resistance" in title:
             axis.set_yscale("log")
     figure.axes[0].set_ylim(bottom=cell.limits.v_min)
-    figure.axes[0].legend(ncols=2)
+    figure.axes[0].legend(ncols=2, title="Temperature")
     return figure
 
 
@@ -54,7 +55,8 @@ def _coverage(fit: Fit) -> Figure:
         )
         axis.set(title=kind.capitalize(), xlabel="SOC (%)", facecolor="#f3c1bb")
         axis.set_yticks(np.arange(len(labels)) + 0.5, labels)
-    figure.axes[0].set_ylabel("°C")
+    figure.axes[0].set_ylabel("Temperature (°C)")
+    figure.suptitle("Where the logs have data: the greener, the more rows")
     return figure
 
 
@@ -69,9 +71,10 @@ def _worst_runs(fit: Fit, misses_mv: list[float]) -> Figure:
         )
         axis.plot(hours, measured_v, color="0.3", linewidth=0.8, label="measured")
         axis.plot(hours, measured_v - fit.residual_v[own], color="C1", linewidth=0.6, alpha=0.8, label="model")
-        axis.set(xlabel="Time (h)", ylabel="V")
+        axis.set(xlabel="Time (h)", ylabel="Voltage (V)")
         axis.set_title(fit.runs[number].name, parse_math=False)
     figure.axes[0].legend()
+    figure.suptitle("Measured and modelled voltage, in the runs that match worst")
     return figure
 
 
