@@ -26,7 +26,11 @@ class Pack:
         self.cells = [
             Cell(self._curve(), cell_ah * size, soc, spec.capacity_ah, spec.resistance_share * resistance)
             for size, soc, resistance in (
-                (1.0, low_soc, 1.08),
+                (
+                    1.0 - spec.weak_cell,
+                    low_soc - (1 - low_soc) * spec.weak_cell / (1 - spec.weak_cell),
+                    1.08 + 5 * spec.weak_cell,
+                ),
                 (1.003, low_soc + imbalance / 2, 1.0),
                 (1.0, low_soc + imbalance, 0.97),
             )

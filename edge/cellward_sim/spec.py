@@ -41,6 +41,8 @@ class VehicleSpec:
     curve_offset_v: float = 0.0
     resistance_share: float = 1.0
     imbalance: float = 0.01
+    weak_cell: float = 0.0
+    """The share of its capacity that one cell has lost. Its resistance has risen five times as much."""
     ambient_c: float = 15.0
     cell_c: float | None = None
     current_offset_c: float = 0.001

@@ -20,7 +20,7 @@ from cellward.files.text import replacing
 from cellward.options import AsJson
 from cellward.progress import progress_bar
 from cellward_cloud.forecast.calendar import Calendar
-from cellward_depot.demo.depot import Depot, Result, running_depot
+from cellward_depot.demo.depot import Depot, Ports, Result, running_depot
 from cellward_depot.demo.fleet import FIRST_DAY, TIME_ZONE
 
 app = typer.Typer(add_completion=False)
@@ -105,19 +105,25 @@ def demo(
     port: Annotated[
         int, typer.Option(min=0, max=65535, help="For the console. Default: any free one.", show_default=False)
     ] = 0,
+    mqtt_port: Annotated[int, typer.Option(min=0, max=65535, help="For the broker. Likewise.", show_default=False)] = 0,
+    charging_port: Annotated[
+        int, typer.Option(min=0, max=65535, help="For the charging system. Likewise.", show_default=False)
+    ] = 0,
     wait: Annotated[float | None, typer.Option(min=0, help="Seconds to wait for your approval in the console.")] = None,
     vdv463_log: Annotated[
         Path | None, typer.Option("--vdv463-log", help="Write each VDV 463 message here, as a line of JSON.")
     ] = None,
 ) -> None:
-    """Run a broker, the cloud and eight simulated vehicles through a day and a night, in accelerated time."""
+    """Run a broker, the cloud and eleven simulated vehicles through a day and a night, in accelerated time."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     at_terminal = sys.stdin.isatty()
     wait_s = wait if wait is not None else WAIT_AT_A_TERMINAL_S if at_terminal else WAIT_OTHERWISE_S
     with (
         tempfile.TemporaryDirectory(prefix="cellward-demo-") as folder,
         replacing(vdv463_log or Path(folder, "vdv463.jsonl")) as traffic,
-        running_depot(Path(folder), port, _say, lambda line: traffic.write(line + "\n")) as depot,
+        running_depot(
+            Path(folder), Ports(port, mqtt_port, charging_port), _say, lambda line: traffic.write(line + "\n")
+        ) as depot,
     ):
         results = _play(depot, headless, wait_s)
         if as_json:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from sqlalchemy import select
 
@@ -14,14 +15,16 @@ from cellward_cloud.config import CloudConfig
 from cellward_cloud.fleet.charging_links import set_link
 from cellward_cloud.fleet.depots import DEFAULT_DEPOT, set_rules
 from cellward_cloud.identity import accounts
-from cellward_cloud.imports.sources import import_trips
+from cellward_cloud.imports import sources
+from cellward_cloud.planning.verdicts.facts import gather
+from cellward_cloud.planning.verdicts.judge import judge
 from cellward_cloud.service.server import Cloud, serving
 from cellward_cloud.storage.database import Database
 from cellward_cloud.storage.schema import Booking, Vehicle
 from cellward_cloud.storage.schema import Depot as DepotRow
-from cellward_depot.cells import prepare_cells
-from cellward_depot.demo.fleet import FIRST_DAY, FLEET, HISTORY_DAYS, TIME_ZONE
-from cellward_depot.demo.vehicle import DemoVehicle
+from cellward_depot.demo.fleet import FIRST_DAY, FLEET, TIME_ZONE
+from cellward_depot.demo.history import Past, live_through, trip_log
+from cellward_depot.demo.vehicle import DemoVehicle, write_profile
 from cellward_sim.charging_system import ChargingSystem
 
 START = FIRST_DAY.timestamp() + 5 * 3600
@@ -41,6 +44,14 @@ class Result:
     late_s: float
     frames_sent: int
     note: str
+
+
+class Ports(NamedTuple):
+    """0 is any free one."""
+
+    console: int = 0
+    mqtt: int = 0
+    charging: int = 0
 
 
 class Clock:
@@ -143,48 +154,48 @@ class Depot:
             booking = session.scalars(
                 select(Booking).where(Booking.vehicle == vehicle.id).order_by(Booking.start)
             ).first()
-        figures = error_before, error_after, simulated.late_s, simulated.frames_sent
+            verdict = judge(gather(session, [vehicle], self.clock.now)[0]).verdict
+        figures = error_before, error_after, simulated.driver.late_s, simulated.frames_sent
         if booking:
             note = booking.need if booking.state == "done" else booking.note
             return Result(vehicle.id, booking.method, booking.state, *figures, note)
-        return Result(vehicle.id, None, None, *figures, vehicle.verdict or "Needs nothing, and was left alone.")
+        return Result(vehicle.id, None, None, *figures, vehicle.verdict or verdict.text)
 
 
-def _found_depot(folder: Path, charging_url: str) -> str:
-    """Returns the key of a link that logs in."""
-    trips = [
-        f"{m.id},{start:.0f},{end:.0f}\n"
-        for m in FLEET
-        for day in range(-HISTORY_DAYS, 0)
-        for start, end in m.shifts(day)
-    ]
-    (folder / "trips.csv").write_text("".join(["vehicle,start,end\n", *trips]), "utf-8")
+def _found_depot(folder: Path, charging_url: str) -> tuple[str, dict[str, Past]]:
+    """Returns the key of a link that logs in, and the vehicles that have a past."""
     with closing(Database(folder)) as database:
         with database.write() as session:
             set_rules(session, DEFAULT_DEPOT, {"time_zone": TIME_ZONE, "at_once": 6, "spares": 3})
             set_link(session, DEFAULT_DEPOT, {"url": charging_url})
             key = accounts.issue(session, "link", accounts.add_user(session, "demo", "admin").name, START)
-        import_trips(database, folder / "trips.csv", DEFAULT_DEPOT, None, START)
-    return key
+        rows = sources.read(database, trip_log(folder / "trips.csv"), DEFAULT_DEPOT, None)
+        with database.write() as session:
+            sources.import_trips(session, sources.Job(DEFAULT_DEPOT, "trips.csv", "demo", START), rows)
+        watched = [(member, write_profile(member, folder)) for member in FLEET if member.watched_days]
+        return key, live_through(database, watched, START)
 
 
 @contextmanager
 def running_depot(
-    folder: Path, port: int, announce: Callable[[str], None], log: Callable[[str], object] = lambda _: None
+    folder: Path, ports: Ports, announce: Callable[[str], None], log: Callable[[str], object] = lambda _: None
 ) -> Iterator[Depot]:
     """`log` is given each VDV 463 message."""
-    clock, config = Clock(), CloudConfig(data_dir=folder, port=port, mqtt_port=0)
+    clock, config = Clock(), CloudConfig(data_dir=folder, port=ports.console, mqtt_port=ports.mqtt)
     with ExitStack() as stack:
-        charging = stack.enter_context(closing(ChargingSystem(clock, log=log)))
-        key = _found_depot(folder, charging.url)
+        try:
+            charging = stack.enter_context(closing(ChargingSystem(clock, ports.charging, log=log)))
+        except OSError as error:
+            raise CellwardError(f"{error.strerror}. Choose another with --charging-port.") from None
+        announce("Fitting a cell model to simulated lab tests, and living through five weeks of service.")
+        key, past = _found_depot(folder, charging.url)
         cloud = stack.enter_context(serving(config, clock, PLAN_ONLY_ON_REQUEST_S))
         link = f"{cloud.url}/login/link?key={key}"
         announce(f"The depot's console is at {link}")
-        announce("Fitting cell models to simulated lab tests, and learning six weeks of trips.")
-        prepare_cells(folder)
         depot = Depot(cloud, clock, [], link, charging, linked=True)
         depot.await_planner()  # or its first round may fall into the running day, and propose the wrong night
         depot.vehicles = [
-            stack.enter_context(closing(DemoVehicle(member, folder, cloud.broker, START, DAYS))) for member in FLEET
+            stack.enter_context(closing(DemoVehicle(member, folder, cloud.broker, START, DAYS, past.get(member.id))))
+            for member in FLEET
         ]
         yield depot

@@ -6,12 +6,11 @@ from random import Random
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from cellward_sim.chemistry import NMC
 from cellward_sim.spec import BUS, STOCK, VehicleSpec
 
 TIME_ZONE = "Europe/Berlin"
 FIRST_DAY = datetime(2026, 6, 15, tzinfo=ZoneInfo(TIME_ZONE))  # a Monday; a fixed one, so every run is alike
-HISTORY_DAYS = 42
+HISTORY_DAYS, WATCHED_DAYS = 42, 35
 JITTER_H = 0.25
 
 
@@ -22,6 +21,14 @@ class Member:
     shifts_h: tuple[tuple[float, float], ...] = ((6.0, 11.0), (12.5, 17.5))
     daily_soc: float = 0.5
     """What a day's driving takes."""
+    type: str = "default"
+    watched_days: int = 0
+    """For how long its agent has run before the demo begins."""
+    daily_fade: float = 0.0
+
+    @property
+    def hours(self) -> float:
+        return sum(end - start for start, end in self.shifts_h)
 
     def shifts(self, day: int) -> list[tuple[float, float]]:
         """Day 0 is the first that is simulated; the days before it are the history."""
@@ -53,15 +60,23 @@ def _stock(seed: int, bms_error: float, **changes: Any) -> VehicleSpec:
     return replace(_spec(seed, bms_error, {}, **changes), abilities=STOCK, stock=True)
 
 
+def _watched(name: str, seed: int, daily_fade: float = 0.00005, **changes: Any) -> Member:
+    """Charged full every night, which is all the calibration that it needs."""
+    spec = _spec(seed, 0.0, {"max_soc": 1.0}, current_offset_c=0.0001, **changes)
+    return Member(
+        name,
+        replace(spec, soc=0.97, usual_soc=1),
+        daily_soc=0.7,
+        type="solo",
+        watched_days=WATCHED_DAYS,
+        daily_fade=daily_fade,
+    )
+
+
 FLEET = (
     Member("bus-01", _spec(1, 0.11, {}, current_offset_c=-0.0004), daily_soc=0.45),
     Member("bus-02", _spec(2, -0.08, {"max_soc": 1.0, "circuit_w": 0.0}, current_offset_c=0.0004)),
-    Member(
-        "bus-03",  # charged full every night, which is all the calibration that it needs
-        replace(
-            _spec(3, 0.0, {"max_soc": 1.0}, chemistry=NMC, series=168, current_offset_c=0.0001), soc=0.97, usual_soc=1
-        ),
-    ),
+    _watched("bus-03", 3),
     Member("bus-04", _spec(4, 0.09, {"circuit_w": 2000.0}, current_offset_c=-0.0003), daily_soc=0.45),
     Member(
         "hybrid-05",
@@ -88,4 +103,7 @@ FLEET = (
     ),
     Member("bus-07", _stock(7, 0.1, current_offset_c=-0.0004), daily_soc=0.45),
     Member("bus-08", _stock(8, -0.08, current_offset_c=0.0004, sleeps_after_s=30)),
+    _watched("bus-09", 9, weak_cell=0.08),
+    _watched("bus-10", 10, daily_fade=0.003),
+    _watched("bus-11", 11, capacity_share=0.97),
 )

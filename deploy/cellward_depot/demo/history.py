@@ -1,0 +1,87 @@
+"""The weeks before the demo: the depot's log of trips, and what the agents that were already installed have seen."""
+
+from bisect import bisect_right
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from cellward.messages import Event
+from cellward_cloud.ingest.screening import Delivery
+from cellward_cloud.ingest.storing import store
+from cellward_cloud.planning.verdicts.upkeep import keep_up, rank_batteries
+from cellward_cloud.storage.database import Database
+from cellward_depot.demo.driver import SPEED_KMH, Driver
+from cellward_depot.demo.fleet import FLEET, HISTORY_DAYS, WATCHED_DAYS, Member
+from cellward_depot.workers import workers
+from cellward_edge.agent import Agent
+from cellward_edge.profile import read_profile
+from cellward_sim.vehicle import Vehicle
+
+DAY_S, STEP_S, ASLEEP_STEP_S = 86400, 300, 1200
+EVENING_BEFORE_S = 7 * 3600  # before the hour at which the demo begins
+HYBRID_SWING = 0.05
+
+
+def trip_log(path: Path) -> Path:
+    """As a telematics portal would export it."""
+    rows = ["vehicle,start,end,distance_km,energy_kwh\n"]
+    for member in FLEET:
+        spec = member.spec
+        pack_kwh = spec.packs * spec.capacity_ah * spec.series * spec.chemistry.ocv_v(0.65) / 1000
+        for day in range(-HISTORY_DAYS, -member.watched_days):
+            for start, end in member.shifts(day):
+                hours = (end - start) / 3600
+                kwh = pack_kwh * (member.daily_soc or HYBRID_SWING) * hours / member.hours
+                rows.append(f"{member.id},{start:.0f},{end:.0f},{SPEED_KMH * hours:.1f},{kwh:.1f}\n")
+    path.write_text("".join(rows), "utf-8")
+    return path
+
+
+@dataclass
+class Past:
+    """Of a vehicle whose real agent has run without a network."""
+
+    vehicle: Vehicle
+    saved_agent: str
+    events: list[Event]
+
+
+def live(member: Member, profile: Path, until: float) -> Past:
+    vehicle, now = Vehicle(member.spec), until - member.watched_days * DAY_S
+    agent, driver = Agent(read_profile(profile), now), Driver(member, vehicle, range(-member.watched_days, 0))
+    for day_ends in range(int(now) + DAY_S, int(until) + 1, DAY_S):
+        for pack in vehicle.packs:
+            pack.lose_lithium(member.daily_fade)
+        while now < day_ends:
+            driver.drive(now, STEP_S)
+            dt_s = min(day_ends - now, STEP_S if vehicle.awake or vehicle.world.key_on else ASLEEP_STEP_S)
+            now += dt_s
+            agent.tick(now, dt_s, vehicle.step(dt_s))
+    return Past(vehicle, agent.snapshot(), agent.events)
+
+
+def tell_cloud(database: Database, events: Mapping[str, Sequence[Event]], moments: Iterable[float]) -> Iterator[float]:
+    """At each moment the cloud hears all that has happened, and judges the vehicles. Then the moment is given."""
+    told = dict.fromkeys(events, 0)
+    for now in moments:
+        deliveries = []
+        for name, own in events.items():
+            first, told[name] = told[name], bisect_right(own, now, key=lambda event: event.at)
+            if told[name] > first:
+                deliveries.append(
+                    Delivery(name, "history", None, list(enumerate(own[first : told[name]], first + 1)), b"")
+                )
+        store(database, deliveries, now, alone=True, enrols=True)
+        keep_up(database, now)
+        yield now
+
+
+def live_through(database: Database, profiles: Sequence[tuple[Member, Path]], until: float) -> dict[str, Past]:
+    """The cloud hears them each evening, and so has a record of its forecasts."""
+    with workers(len(profiles)) as pool:
+        pasts = pool.starmap(live, [(member, profile, until) for member, profile in profiles])
+    found = {member.id: past for (member, _), past in zip(profiles, pasts, strict=True)}
+    evenings = [until - EVENING_BEFORE_S - day * DAY_S for day in reversed(range(WATCHED_DAYS))]
+    for now in tell_cloud(database, {name: past.events for name, past in found.items()}, [*evenings, until]):
+        rank_batteries(database, now)
+    return found
