@@ -4,6 +4,7 @@ import pytest
 
 from cellward_cloud.storage.database import Database
 from tests.cloud.delivery import OfflineDepot
+from tests.cloud.verdicts.evening import Evening
 
 
 @pytest.fixture
@@ -22,3 +23,8 @@ def database(request, tmp_path):
 @pytest.fixture
 def office(database, tmp_path):
     return lambda **rules: OfflineDepot(database, tmp_path, **rules)
+
+
+@pytest.fixture
+def evening(office):
+    return Evening(office())

@@ -5,7 +5,7 @@ from sqlalchemy import select, update
 from cellward import messages
 from cellward.mqtt import Broker
 from cellward_cloud.fleet.desired_state import desired_state
-from cellward_cloud.imports.sources import import_roster
+from cellward_cloud.imports import sources
 from cellward_cloud.ingest.worker import Worker
 from cellward_cloud.planning.rounds import plan_depot
 from cellward_cloud.storage.schema import Booking, Vehicle
@@ -25,6 +25,12 @@ def ingest(database, vehicle, *payloads, now=NOON, enrols=True):
     return [messages.Ack.model_validate_json(answer) if isinstance(answer, str) else answer for answer in answers]
 
 
+def import_file(database, path, now, importer=sources.import_roster, **answers):
+    rows = sources.read(database, path, "main", None)
+    with database.write() as session:
+        return importer(session, sources.Job("main", path.name, "someone", now, answers), rows)
+
+
 class OfflineDepot:
     """A depot whose roster leaves every night free."""
 
@@ -36,8 +42,8 @@ class OfflineDepot:
     def roster(self, *extra):
         days = [(NOON + day * DAY - 6 * HOUR, NOON + day * DAY + 5 * HOUR) for day in range(5)]
         rows = [f"bus-{n},{start:.0f},{end:.0f}" for n in range(self.vehicles) for start, end in (*days, *extra)]
-        (self.folder / "roster.csv").write_text("\n".join(["vehicle,start,end", *rows]))
-        import_roster(self.database, self.folder / "roster.csv", "roster", "main", None, NOON)
+        (self.folder / "roster").write_text("\n".join(["vehicle,start,end", *rows]))
+        import_file(self.database, self.folder / "roster", NOON)
 
     def listen_only(self, **changes):
         with self.database.write() as session:

@@ -36,7 +36,7 @@ def status(at=NOON, soc=0.5, doubt=0.02, bms_error=0.0, **changes):
         "ambient_c": 20,
     }
     socs = {"soc": soc, "soc_low": soc - doubt, "soc_high": soc + doubt, "bms_soc": soc + bms_error}
-    return Status(at=at, **socs, **capacities, **fields | changes)
+    return Status(at=at, **socs | capacities | fields | changes)
 
 
 def description(shadow=False, **abilities):
@@ -71,7 +71,8 @@ def populate(database, vehicles, days=0, in_need_every=1, **rules):
         reports.append(heard | {"status": status(bms_error=0.1 * needy).model_dump()})
         for day, (early, late) in enumerate(random.normal(0, 900, (days, 2)), 1):
             start, end = NOON - day * DAY - 6 * HOUR + early, NOON - day * DAY + 5 * HOUR + late
-            trips.append({"vehicle": name, "start": start, "end": end, "start_soc": 0.85, "end_soc": 0.35})
+            took = {"start_soc": 0.85, "end_soc": 0.35, "energy_kwh": 120.0, "distance_km": 150.0, "ambient_c": 20.0}
+            trips.append({"vehicle": name, "start": start, "end": end} | took)
     with database.write() as session:
         set_rules(session, "main", {"time_zone": "Europe/Berlin"} | rules)
         session.execute(insert(Vehicle), rows)
