@@ -7,11 +7,23 @@ from pathlib import Path
 from playwright.sync_api import sync_playwright
 
 from cellward_depot.commands.demo import DAY_STEP_S, NIGHT_STEP_S, PLANNING
-from cellward_depot.demo.depot import running_depot
+from cellward_depot.demo.depot import Ports, running_depot
 from tests.services import ROOT, program
 
 DESKTOP, PHONE = {"width": 1280, "height": 800}, {"width": 390, "height": 800}
-SECTIONS = ("depots", "calendars", "charging", "webhooks", "users", "tokens", "audit", "messages", "account")
+SECTIONS = (
+    "depots",
+    "calendars",
+    "imports",
+    "charging",
+    "mail",
+    "webhooks",
+    "users",
+    "tokens",
+    "audit",
+    "messages",
+    "account",
+)
 
 
 def take(page, path, file):
@@ -31,7 +43,7 @@ def take_all(page, paths, folder, moment):
 def main(out):
     with (
         tempfile.TemporaryDirectory() as folder,
-        running_depot(Path(folder), 0, print) as depot,
+        running_depot(Path(folder), Ports(), print) as depot,
         sync_playwright() as tool,
     ):
         page = tool.chromium.launch(executable_path=program("chromium")).new_page(
@@ -39,7 +51,7 @@ def main(out):
         )
         page.goto(depot.link)
         if out:
-            take_all(page, ["/", "/fleet", "/lab", "/login"], out, "empty")
+            take_all(page, ["/", "/lab", "/login"], out, "first")
         depot.run(PLANNING, DAY_STEP_S, lambda: None)
         depot.plan()
         page.goto("/")
@@ -51,22 +63,16 @@ def main(out):
         depot.synchronise()
         if not out:
             return take(page, "/", ROOT / "docs/tonight.png")
-        take_all(page, ["/", "/work-list"], out, "evening")
+        take_all(page, ["/", "/work-list", "/fleet", "/fleet/bus-04"], out, "evening")
         depot.run(PLANNING + 18 * 3600, NIGHT_STEP_S, lambda: None)
         depot.plan()
         page.goto("/lab")
         page.get_by_label("Cell model").set_input_files(Path(folder, "lfp.json"))
         page.get_by_role("button", name="Upload").click()
         page.wait_for_url("/lab/1")
-        paths = [
-            "/",
-            "/fleet",
-            "/fleet/bus-01",
-            "/fleet/bus-07",
-            "/lab",
-            "/lab/1",
-            *(f"/settings/{name}" for name in SECTIONS),
-        ]
+        paths = ["/", "/fleet", "/batteries", "/worth", "/alerts", "/lab", "/lab/1"]
+        paths += [f"/fleet/{name}" for name in ("bus-01", "bus-09", "bus-10/battery", "bus-01/life")]
+        paths += [f"/settings/{name}" for name in SECTIONS]
         return take_all(page, paths, out, "morning")
 
 

@@ -16,10 +16,12 @@ from cellward.cli import COMMANDS
 from cellward.files.pack.mapping import LogColumn
 from cellward.mqtt import Broker, Tls
 from cellward_cloud.config import CloudConfig
+from cellward_cloud.fleet.alerts import KINDS, AlertKind
 from cellward_cloud.fleet.charging_links import LinkSettings
 from cellward_cloud.fleet.depots import Rules
 from cellward_cloud.fleet.set_aside import Kind
 from cellward_cloud.notify.events import EventType
+from cellward_cloud.notify.mail import MailServer
 from cellward_edge.calibration.routine.machine import TURN_BACKS
 from cellward_edge.calibration.routine.phases import PHASES
 from cellward_edge.calibration.routine.run import Phase
@@ -68,6 +70,7 @@ SETTINGS = {
     "integration": (Abilities, OwnRules, AgentConfig, BusSettings, Broker, Tls),
     "profiles": (Profile, PackSettings, Mapping, J1939, CodeRules, CodePattern, Limits, Sensors, Tuning),
     "full-charges": (LinkSettings,),
+    "verdicts": (MailServer,),
     "replay": (LogColumn,),
     "operating": (Rules,),
     "deployment": (CloudConfig,),
@@ -84,6 +87,10 @@ def test_every_setting_is_documented(name):
 def test_every_public_name_webhook_and_kind_of_bad_message_is_documented():
     assert [name for name in (*core.__all__, *lab.__all__) if not re.search(rf"[`.]{name}\b", page("python"))] == []
     assert [name for name in (*get_args(EventType), *get_args(Kind)) if f"`{name}`" not in page("protocol")] == []
+
+
+def test_every_kind_of_alert_has_a_title_and_is_documented():
+    assert [kind for kind in get_args(AlertKind) if kind not in KINDS or f"`{kind}`" not in page("verdicts")] == []
 
 
 def test_the_python_example_runs():

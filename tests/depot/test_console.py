@@ -9,7 +9,6 @@ from playwright.sync_api import expect
 
 from cellward_cloud.config import CloudConfig
 from cellward_cloud.fleet.depots import set_rules
-from cellward_cloud.imports.sources import import_roster
 from cellward_cloud.service.server import serving
 from cellward_cloud.storage.schema import Vehicle
 from cellward_depot.demo.depot import Clock, Depot
@@ -17,13 +16,35 @@ from cellward_depot.demo.fleet import FIRST_DAY, TIME_ZONE, Member
 from cellward_depot.demo.vehicle import DemoVehicle
 from cellward_sim.charging_system import Charge, ChargingSystem
 from cellward_sim.spec import STOCK, VehicleSpec
+from tests.cloud.delivery import import_file
 from tests.cloud.web.site import PASSWORD, add_user
 from tests.services import eventually
 
 HOUR = 3600
 EVENING = FIRST_DAY.timestamp() + 17 * HOUR
-SETTINGS = ("depots", "calendars", "charging", "webhooks", "users", "tokens", "audit", "messages", "account")
-PAGES = ("/", "/work-list", "/fleet", "/lab", *(f"/settings/{section}" for section in SETTINGS))
+SETTINGS = (
+    "depots",
+    "calendars",
+    "imports",
+    "charging",
+    "mail",
+    "webhooks",
+    "users",
+    "tokens",
+    "audit",
+    "messages",
+    "account",
+)
+PAGES = (
+    "/",
+    "/work-list",
+    "/fleet",
+    "/batteries",
+    "/worth",
+    "/alerts",
+    "/lab",
+    *(f"/settings/{section}" for section in SETTINGS),
+)
 expect.set_options(timeout=30_000)
 
 
@@ -47,7 +68,7 @@ def depot(empty, fitted, tmp_path):
     (tmp_path / "idle.csv").write_text(f"vehicle,start,end,kind\nbus-01,{EVENING},{EVENING + 30 * HOUR},idle\n")
     with empty.cloud.database.write() as session:
         set_rules(session, "main", {"time_zone": TIME_ZONE})
-    import_roster(empty.cloud.database, tmp_path / "idle.csv", "idle.csv", "main", None, EVENING)
+    import_file(empty.cloud.database, tmp_path / "idle.csv", EVENING)
     with closing(DemoVehicle(Member("bus-01", spec), tmp_path, empty.cloud.broker, EVENING, days=0)) as one:
         empty.vehicles.append(one)
         run(empty, 600)
@@ -89,10 +110,11 @@ def assert_sound(page, paths):
 def test_an_operator_moves_and_approves_a_proposal_and_watches_it_finish(browser, depot):
     with logged_in(browser, depot, "operator") as page:
         page.get_by_role("link", name="Tonight").click()
-        bus = page.get_by_role("article", name="bus-01")
+        bus = page.get_by_role("article", name="bus-01", exact=True)
         page.get_by_label("Move bus-01").click()
         page.get_by_role("dialog").get_by_label("Ready by").fill("2026-06-16T05:30")
-        page.get_by_role("button", name="Save").click()
+        page.get_by_role("button", name="Check").click()
+        page.get_by_role("button", name="Go ahead").click()
         expect(bus).to_contain_text("Tue 05:30")
         page.get_by_label("Approve bus-01").focus()
         page.keyboard.press("Enter")
@@ -103,8 +125,8 @@ def test_an_operator_moves_and_approves_a_proposal_and_watches_it_finish(browser
         run(depot, 5 * HOUR, 60)
         expect(bus).to_contain_text("Measured")
         assert abs(depot.vehicles[0].soc_error) < 0.015
-        page.get_by_role("link", name="bus-01").click()
-        eventually(lambda: page.evaluate("Object.keys(window.Chart?.instances ?? {}).length") == 4)
+        bus.get_by_role("link", name="bus-01").click()
+        eventually(lambda: page.evaluate("Object.keys(window.Chart?.instances ?? {}).length") == 3)
         assert_sound(page, ["/", "/fleet/bus-01"])
 
 
@@ -162,7 +184,16 @@ def test_an_uploaded_table_changes_the_limit_on_the_bus_and_a_rollback_changes_i
 
 def test_a_viewer_can_change_nothing(browser, depot):
     with logged_in(browser, depot, "viewer", refusals=2, color_scheme="dark") as page:
-        for path in ("/", "/fleet/bus-01", "/lab", "/settings", "/settings/calendars"):
+        for path in (
+            "/",
+            "/fleet/bus-01",
+            "/fleet/bus-01/life",
+            "/alerts",
+            "/settings/imports",
+            "/lab",
+            "/settings",
+            "/settings/calendars",
+        ):
             page.goto(path)
             expect(page.locator("main button")).to_have_count(0)
         approve = """fetch("/api/v1/depots/main/approve-all",
@@ -188,6 +219,7 @@ def test_an_empty_installation_says_what_to_do_and_is_set_up_on_a_phone(browser,
         }
         page.get_by_label("File of trips").set_input_files(trips)
         page.get_by_role("button", name="Import trips").click()
+        page.get_by_role("button", name="Go ahead").click()
         expect(page.get_by_role("status")).to_contain_text("1 new trip from <b>.csv")
         page.goto("/settings/tokens")
         page.get_by_label("What uses it").fill("script")
@@ -202,7 +234,7 @@ def test_the_night_shift_charges_a_stock_bus_from_its_list_and_an_admin_then_lin
 ):
     spec = VehicleSpec(stock=True, abilities=STOCK, soc=0.5, bms_error=-0.1)
     (tmp_path / "idle.csv").write_text(f"vehicle,start,end,kind\nbus-01,{EVENING},{EVENING + 9 * HOUR},idle\n")
-    import_roster(empty.cloud.database, tmp_path / "idle.csv", "idle.csv", "main", None, EVENING)
+    import_file(empty.cloud.database, tmp_path / "idle.csv", EVENING)
     with (
         closing(DemoVehicle(Member("bus-01", spec), tmp_path, empty.cloud.broker, EVENING, days=0)) as one,
         logged_in(browser, empty, "admin", refusals=1, viewport={"width": 360, "height": 740}) as page,
@@ -215,13 +247,13 @@ def test_the_night_shift_charges_a_stock_bus_from_its_list_and_an_admin_then_lin
         page.goto("/")
         page.get_by_label("Approve bus-01").click()
         page.get_by_role("link", name="Work list (1 by hand)").click()
-        expect(page.get_by_role("article", name="bus-01")).to_contain_text("raise its limit to 100 %")
+        expect(page.get_by_role("article", name="bus-01", exact=True)).to_contain_text("raise its limit to 100%")
         assert_sound(page, ["/", "/work-list"])
         empty.synchronise()
         run(empty, 4 * HOUR, 60)
         one.vehicle.world.charge_to_full = True
         run(empty, HOUR, 30)
-        expect(page.get_by_role("article", name="bus-01")).to_contain_text("the BMS corrected itself")
+        expect(page.get_by_role("article", name="bus-01", exact=True)).to_contain_text("the BMS corrected itself")
         assert (one.frames_sent, one.soc_error) == (0, pytest.approx(0, abs=0.015))
 
         empty.charging.plugged["VIN 7"] = Charge(100)

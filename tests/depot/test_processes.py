@@ -74,7 +74,7 @@ def test_the_demo_calibrates_a_depot_and_nobody_leaves_late():
 
 def test_ctrl_c_leaves_no_process_behind(spawn):
     demo = spawn(*CELLWARD, "demo", start_new_session=True)
-    assert "http://127.0.0.1:" in demo.stdout.readline()
+    eventually(lambda: "http://127.0.0.1:" in demo.stdout.readline(), within_s=180)
     eventually(lambda: "In service" in demo.stdout.readline(), within_s=180)
     os.killpg(demo.pid, signal.SIGINT)
     assert "Traceback" not in demo.communicate(timeout=60)[0]

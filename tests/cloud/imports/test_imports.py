@@ -144,7 +144,10 @@ def test_a_feed_recurs_in_local_time_is_followed_and_keeps_its_events_when_it_fa
     Thread(target=server.serve_forever, daemon=True).start()
     url = f"http://127.0.0.1:{server.server_port}/feed.ics"
     source = Source(name="shop", depot="main", kind="workshop", url=url, calendar=CALENDAR)
-    assert sources.import_calendar(database, source, OCTOBER) == (2, 1)
+    found = sources.unroll(database, source, OCTOBER)
+    with database.write() as session:
+        report = sources.import_calendar(session, sources.Job("main", "shop", "someone", OCTOBER), source, *found)
+    assert (report.stored, "1 event" in report.notes[0]) == (2, True)
     assert periods(database) == [("bus-1", "workshop", "13 20:00"), ("bus-1", "workshop", "27 20:00")]
     for _ in ("changed", "broken"):
         sources.refresh_calendars(database, OCTOBER)

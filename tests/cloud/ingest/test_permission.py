@@ -8,7 +8,7 @@ from cellward.messages import Description, Question
 from cellward_cloud.planning import readiness
 from cellward_cloud.storage.database import Database
 from cellward_cloud.storage.schema import Booking, Vehicle
-from cellward_cloud.web.api.vehicles import vehicle_out
+from cellward_cloud.web.api.vehicles import vehicles_out
 from tests.cloud.delivery import OfflineDepot
 from tests.cloud.made_up_depot import NOON, status
 
@@ -60,4 +60,4 @@ def test_an_old_agent_that_transmits_is_due_for_an_upgrade(depot, shadow, superv
     described = depot.all(Vehicle)[0].description | {"shadow": shadow, "advises": not shadow, "supervised": supervised}
     depot.hear(Description.model_validate(described))
     with depot.database.read() as session:
-        assert vehicle_out(session.get_one(Vehicle, "bus-0")).upgrade_due == due
+        assert vehicles_out(session, ["bus-0"], NOON)[0].upgrade_due == due

@@ -5,6 +5,7 @@ import json
 import pytest
 from sqlalchemy import delete
 
+from cellward import messages
 from cellward.messages import AnchorReport, TroubleCode
 from cellward_cloud.fleet import bookings, work_list
 from cellward_cloud.fleet.depots import set_rules
@@ -150,7 +151,7 @@ def test_the_work_list_has_what_was_approved_until_its_limit_can_have_been_set_b
     client.post(f"/api/v1/bookings/{first.id}/approve")
     assert listed() == [(first.vehicle, True)]
     page = client.get("/work-list").text
-    assert all(words in page for words in ("raise its limit to 100 %", "until <strong>Wed 05:45", "Set the limit back"))
+    assert all(words in page for words in ("raise its limit to 100%", "until <strong>Wed 05:45", "Set the limit back"))
     for _ in range(2):
         with depot.database.write() as session:
             work_list.watch(session, NOON)
@@ -183,3 +184,24 @@ def test_dispatch_gets_the_soc_with_its_interval_age_and_track_record(office):
     assert [json.loads(one.body)["data"]["vehicles"] for one in depot.all(Notification)] == [[told, other]]
     site.now += 2 * HOUR
     assert not site.client("viewer").get("/api/v1/vehicles/bus-0/soc").json()["trusted"]
+
+
+def test_the_work_list_keeps_no_bus_through_its_duty_and_gives_no_opposite_orders(office):
+    depot = office(policy="automatic").listen_only()
+    site = Site(depot.database)
+
+    def listed():
+        with depot.database.write() as session:
+            work_list.watch(session, site.now)
+        return site.client("viewer").get("/api/v1/depots/main/work-list").json()["items"]
+
+    plan(depot, bms_error=0.1)
+    depot.roster((LEAVES_AT - HOUR, LEAVES_AT))
+    for after_h in (5, 5.1, 5.2):
+        plan(depot, after_h, bms_error=0.1)
+    site.now = NOON + 6 * HOUR
+    assert ([one.state for one in depot.all(Booking)], len(listed())) == (["approved", "cancelled"], 1)
+    booking = messages.Booking.model_validate(depot.all(Booking)[0], from_attributes=True)
+    done = {"state": "done", "origin": "cloud", "reason": "Full.", "measurements": [MEASURED]}
+    depot.hear(messages.Progress(at=site.now, booking=booking, **done), site.now)
+    assert listed()[0]["plugged_until"] == "2026-09-15T17:00:00Z"

@@ -123,7 +123,7 @@ def test_a_window_that_opens_after_the_charger_has_run_is_planned_from_full(depo
     [booking] = depot.all(Booking)
     path, start = f"/bookings/{booking.id}/move", "2026-09-15T21:00"
     assert "then needs up to" in depot.api.post(path, json={"start": start, "ready_by": "2026-09-16T05:30"}).text
-    moved = depot.api.post(path, json={"start": "2026-09-19T21:00", "ready_by": "2026-09-20T21:00"}).json()
+    moved = depot.api.post(path, json={"start": "2026-09-19T17:45", "ready_by": "2026-09-20T05:30"}).json()
     assert moved["burned_kwh"] > 2 * booking.burned_kwh
 
 

@@ -3,6 +3,7 @@ import io
 import json
 import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from threading import Thread
 
@@ -78,11 +79,11 @@ def test_nobody_approves_what_they_have_not_seen(depot):
 def test_text_stays_text_in_exports_calendars_and_pages(depot):
     nasty = '=cmd|x<script>,"\r\nEND:VEVENT'
     with depot.database.write() as session:
-        for table in (Vehicle, Booking):
-            session.execute(update(table).values(need=nasty))
-    for name in ("vehicles", "bookings"):
+        session.execute(update(Vehicle).values(display_name=nasty))
+        session.execute(update(Booking).values(need=nasty))
+    for name, column in (("vehicles", "name"), ("bookings", "need")):
         rows = list(csv.DictReader(io.StringIO(depot.api.get(f"/{name}.csv").content.decode("utf-8-sig"))))
-        assert [row["need"] for row in rows] == [f"'{nasty}"] * 3
+        assert [row[column] for row in rows] == [f"'{nasty}"] * 3
     assert rows[0]["start"].endswith("+02:00")
     events = icalendar.Calendar.from_ical(depot.api.get("/bookings.ics").content).events
     assert [str(event["description"]).startswith("=cmd|x<script>") for event in events] == [True] * 3
@@ -145,6 +146,8 @@ def test_webhooks_are_signed_retried_and_kept_in_order(depot, monkeypatch):
 def api_schema(depot, monkeypatch):
     """No generated address is ever called."""
     monkeypatch.setattr("cellward_cloud.imports.ical.fetch", lambda _: "BEGIN:VCALENDAR\nEND:VCALENDAR\n")
+    monkeypatch.setattr("cellward_cloud.notify.mail.send_test", lambda *_: None)
+    depot.site.app.state.services = replace(depot.site.app.state.services, probe_link=lambda *_: "It works.")
     depot.api.post("/models", files={"model": load_cell("nmc").model_dump_json().encode()})
     schema = schemathesis.openapi.from_dict(depot.api.get("/openapi.json").json())
     schema.app = depot.site.app
