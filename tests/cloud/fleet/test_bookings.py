@@ -165,7 +165,7 @@ def test_a_proposal_moves_only_to_a_window_that_is_long_enough_and_free(office):
         with pytest.raises(ConflictError, match=refusal):
             move_to(*window)
     assert (move_to(29, 41).basis, depot.all(Booking)[0].risk) == ("roster", None)
-    assert "No forecast or calendar" in move_to(102, 113).risk
+    assert "No forecast or calendar" in move_to(101.9, 113.5).risk
     assert depot.plan(1) == ["proposed"]
 
 

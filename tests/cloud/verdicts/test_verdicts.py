@@ -151,7 +151,7 @@ def test_a_fall_of_health_is_found_and_a_swap_begins_anew(evening):
     assert evening.depot.desired().pack_swapped_at == BACK
     assert kinds(evening.say(26, **health(0.82))) == []
     vehicle = evening.say(50, **health(0.66))
-    assert kinds(vehicle) == ["health_drop", "health_low"]
+    assert kinds(vehicle) == ["duty_short", "health_drop", "health_low"]
     assert "from at least 80%" in vehicle["standing"]["text"]
 
 
