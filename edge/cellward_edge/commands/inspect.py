@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -49,9 +50,15 @@ class Extremes:
         return figures
 
 
+def _tell(notes: Iterable[str]) -> None:
+    for note in notes:
+        typer.echo(note, err=True)
+
+
 def _log(path: Path, layout: Layout) -> Figures:
     extremes, rows, duration_s, charge_as, last_s = Extremes(), 0, 0.0, 0.0, math.nan
-    for row in read_log(path, layout):
+    notes: list[str] = []
+    for row in read_log(path, layout, notes):
         rows += 1
         for name in ("current_a", "voltage_v", "temperature_c"):
             extremes.add(name, getattr(row, name))
@@ -59,6 +66,7 @@ def _log(path: Path, layout: Layout) -> Figures:
             dt_s, last_s = row.time_s - last_s if row.time_s > last_s else 0.0, row.time_s
             duration_s += dt_s
             charge_as += row.current_a * dt_s if math.isfinite(row.current_a) else 0.0
+    _tell(notes)
     return {"rows": rows, "duration_s": duration_s, "net_discharge_ah": charge_as / 3600} | extremes.figures()
 
 
@@ -74,6 +82,7 @@ def _pack_log(log: PackLog) -> Figures:
             dt_s, last_s = row.time_s - last_s if row.time_s > last_s else 0.0, row.time_s
             duration_s, silent_s, silences = duration_s + dt_s, silent_s + row.silent_s, silences + bool(row.silent_s)
             charge_as += row.current_a * (dt_s - row.silent_s) if math.isfinite(row.current_a) else 0.0
+    _tell(log.notes)
     figures: Figures = {"rows": rows, "duration_s": duration_s, "net_discharge_ah": charge_as / 3600}
     return figures | extremes.figures() | {"bms_soc_last": bms_soc, "silences": silences, "silent_s": silent_s}
 
@@ -93,8 +102,7 @@ def _recording(playback: "Playback") -> Figures:
                 bms_socs[pack] = value
             else:
                 extremes.add(name, value)
-    for warning in playback.warnings():
-        typer.echo(warning, err=True)
+    _tell(playback.warnings())
     figures: Figures = {"duration_s": playback.duration_s, "net_discharge_ah": charge_as / 3600}
     return figures | extremes.figures() | {"bms_soc_last": sum(bms_socs.values()) / len(bms_socs) if bms_socs else None}
 
@@ -106,12 +114,11 @@ def _trouble_codes(playback: "Playback") -> list[TroubleCode]:
 
 def _sop_table(path: Path) -> Figures:
     table, notes = read_sop_table(path)
-    for note in notes:
-        typer.echo(f"{path}: {note}", err=True)
+    _tell(f"{path}: {note}" for note in notes)
     figures: Figures = {"points": len(table.points), "ages": len({point.capacity_share for point in table.points})}
     for way in WAYS:
-        powers_w = (point.power_w(way) for point in table.points)
-        figures[f"{way}_power_max_w"] = max((power_w for power_w in powers_w if power_w is not None), default=None)
+        known = [(power_w, point.soc) for point in table.points if (power_w := point.power_w(way)) is not None]
+        figures[f"{way}_power_max_w"], figures[f"{way}_power_max_at_soc"] = max(known) if known else (None, None)
     return figures
 
 

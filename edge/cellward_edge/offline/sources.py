@@ -38,8 +38,9 @@ class Source:
 def from_cell_log(path: Path, layout: Layout, cell: Path, initial_soc: float | None, all_horizons: bool) -> Source:
     estimator = Estimator(load_cell(cell), initial_soc=initial_soc)
 
-    samples = (Sample(*row[:4]) for row in read_log(path, layout))
-    return Source(_steps(samples, estimator, all_horizons), [estimator])
+    notes: list[str] = []
+    samples = (Sample(*row[:4]) for row in read_log(path, layout, notes))
+    return Source(_steps(samples, estimator, all_horizons), [estimator], notes)
 
 
 def open_vehicle_file(path: Path, vehicle: Path) -> tuple["PackLog | Playback", PackProfile]:
@@ -61,10 +62,9 @@ def open_vehicle_file(path: Path, vehicle: Path) -> tuple["PackLog | Playback", 
 def from_vehicle(path: Path, vehicle: Path, initial_soc: float | None, all_horizons: bool) -> Source:
     file, profile = open_vehicle_file(path, vehicle)
     if isinstance(file, PackLog):
-        notes = [f"{path}: not used: {', '.join(file.unused)}."] if file.unused else []
         pack = profile.pack.load(together=True)
         estimator = Estimator(pack, initial_soc=initial_soc, sensors=profile.sensors, tuning=profile.tuning)
-        return Source(_steps(_pack_samples(file), estimator, all_horizons), [estimator], notes)
+        return Source(_steps(_pack_samples(file), estimator, all_horizons), [estimator], file.notes)
     return _from_recording(file, initial_soc)
 
 

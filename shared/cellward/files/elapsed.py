@@ -7,6 +7,7 @@ from contextlib import suppress
 from datetime import date
 from functools import lru_cache
 
+DAY_S = 86400
 _CLOCK = re.compile(r"(.*?)(\d+):(\d\d?):(\d\d?(?:[.,]\d+)?)\s*([ap]m)?(?:z|[+-]00:?00)?", re.IGNORECASE)
 _DAYS = re.compile(r"(\d+)\s*(?:d|days?,?|[.:-])?", re.IGNORECASE)
 _DATE = re.compile(r"(\d{1,4})[./-](\d\d?)[./-](\d{1,4})[T,]?")
@@ -29,6 +30,13 @@ def _days(text: str) -> list[int | None]:
     return days
 
 
+def with_date(day: str, time: str) -> str:
+    """A time of day, with the date from a column of its own. A spreadsheet adds midnight to that."""
+    if (found := _CLOCK.fullmatch(time.strip())) and not found[1] and _DATE.match(day.strip()):
+        return f"{day.split()[0]} {time.strip()}"
+    return time
+
+
 class Elapsed:
     def __init__(self, restarts: bool) -> None:
         self._restarts = restarts
@@ -40,6 +48,8 @@ class Elapsed:
         time_s = self._clock_s(cell.strip()) if ":" in cell else number()
         if self._restarts and (time_s < self._last_s or (new_step and self._last_s > 0)):
             self._offset_s += self._last_s
+        elif ":" in cell and 0 <= time_s < self._last_s - DAY_S / 2 and self._last_s < DAY_S:  # a bare time of day
+            self._offset_s += DAY_S
         if time_s == time_s:
             self._last_s = time_s
         return self._offset_s + time_s
@@ -55,4 +65,4 @@ class Elapsed:
             is_count = not _DATE.fullmatch(day_text.strip())
             self._day, self._days = (days[0] or 0) if is_count else self._day + min(steps, key=abs, default=0), days
         hour = int(hours) % 12 + 12 * (half.lower() == "pm") if half else int(hours)
-        return 86400 * self._day + 3600 * hour + 60 * int(minutes) + float(seconds.replace(",", "."))
+        return DAY_S * self._day + 3600 * hour + 60 * int(minutes) + float(seconds.replace(",", "."))

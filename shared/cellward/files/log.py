@@ -2,24 +2,26 @@
 
 import math
 from collections.abc import Iterator
-from functools import partial
 from itertools import chain, islice
+from operator import itemgetter
 from pathlib import Path
+from statistics import median
 from typing import NamedTuple
 
 from cellward.errors import CellwardError
-from cellward.files.columns import NEEDED, PER_STEP_TIMES, UNITS, Column, Layout
-from cellward.files.elapsed import Elapsed
-from cellward.files.polarity import Polarity, find_polarity, labelled_way
+from cellward.files.columns import NEEDED, UNITS, Column, Layout
+from cellward.files.log_clock import LogClock
+from cellward.files.polarity import Polarity, find_polarity, is_surely_charge_positive, labelled_way
 from cellward.files.table import Table, column_key, open_table
 
-ROWS_FOR_POLARITY = 50_000
-SURELY_MILLIVOLTS = 1500.0
+ROWS_FOR_POLARITY, ROWS_FOR_TIDY_SIGN = 50_000, 5000
+SURELY_VOLTS, SURELY_MILLIVOLTS = 0.02, 1500.0
+FREEZING_F, FREEZING_K, KELVIN = 32.0, 273.15, (200.0, 400.0)
 MAPPING_HINT = (
     'Map them like --column time="Zeit" --column current="Strom:mA" --column voltage="Spannung", '
     "and if need be add --positive charge."
 )
-_QUANTITIES = (*NEEDED, "temperature", "soc_ref")
+_MEASURES = ("current", "voltage", "temperature", "soc_ref")
 
 
 class LogRow(NamedTuple):
@@ -32,7 +34,8 @@ class LogRow(NamedTuple):
     soc_ref: float
 
 
-def read_log(path: Path, layout: Layout | None = None) -> Iterator[LogRow]:
+def read_log(path: Path, layout: Layout | None = None, notes: list[str] | None = None) -> Iterator[LogRow]:
+    """`notes` gets what was understood, assumed and left out, once the rows have ended."""
     layout = layout or Layout()
     table = open_table(path, layout.is_header, "a time, a current and a voltage", MAPPING_HINT)
     columns = layout.locate(table.columns)
@@ -41,14 +44,21 @@ def read_log(path: Path, layout: Layout | None = None) -> Iterator[LogRow]:
     # A tidy log's sign is fixed, so that a wrong one is named and not silently mended.
     tidy = all(columns[name].name == name and columns[name].factor for name in NEEDED)
     tidy = tidy and not layout.positive and "state" not in columns and "step" not in columns
-    if not (start := list(islice(table.rows, 2))):
+    if table.start and (stated := _units_row(table.start[0][1], columns)):
+        columns, table.start, table.rows = columns | stated, table.start[1:], islice(table.rows, 1, None)
+    if not table.start:
         raise CellwardError(f"{path}: there are no rows under the header.")
-    if stated := _units_row(start[0][1], columns):
-        columns, start = columns | stated, start[1:]
-    table.rows = chain(start, table.rows)
-    if tidy and start and ":" not in start[0][1][columns["time"].position]:
-        return _tidy(table, columns)
-    return _signed(table, _exported(table, columns), "discharge" if tidy else layout.positive)
+    read = [f"{name} from {table.columns[columns[name].position]}" for name in ("time", *_MEASURES) if name in columns]
+    table.notes.append(f"Read: {', '.join(read)}.{' It has no temperature.' * ('temperature' not in columns)}")
+    table.note_unused([column.position for column in columns.values()])
+    rows = _rows(table, columns)
+    return _noted(_tidy(table, rows) if tidy else _signed(table, rows, layout.positive), table, notes)
+
+
+def _noted(rows: Iterator[LogRow], table: Table, notes: list[str] | None) -> Iterator[LogRow]:
+    yield from rows
+    if notes is not None:
+        notes += table.notes
 
 
 def _units_row(cells: list[str], columns: dict[str, Column]) -> dict[str, Column]:
@@ -57,44 +67,47 @@ def _units_row(cells: list[str], columns: dict[str, Column]) -> dict[str, Column
     return {name: columns[name]._replace(factor=factor) for name, factor in factors.items() if factor}
 
 
-def _places(columns: dict[str, Column]) -> list[tuple[int | None, float]]:
-    return [(column.position, column.factor or 1.0) if (column := columns.get(q)) else (None, 1.0) for q in _QUANTITIES]
+def _conversion(table: Table, quantity: str, column: Column) -> tuple[float, float]:
+    """The factor and the offset to our unit. A title's unit yields to values that cannot be in it."""
+    factor, values = column.factor or 1.0, [table.number(row, column.position) for row in table.start]
+    usual = median([value for value in values if value and math.isfinite(value)] or [math.nan])
+    if quantity == "voltage" and not SURELY_VOLTS < usual * factor < SURELY_MILLIVOLTS:
+        mended = 1e-3 if usual > SURELY_MILLIVOLTS else 1.0 if usual > 0 else factor
+        if mended != factor:
+            table.notes.append(f"The voltage is around {usual:.4g}, and is taken as {'V' if mended == 1 else 'mV'}.")
+        return mended, 0.0
+    if quantity == "temperature" and factor != 1:
+        return factor, -FREEZING_F * factor
+    if quantity == "temperature" and KELVIN[0] < usual < KELVIN[1]:
+        table.notes.append(f"The temperature is around {usual:.4g}, and is taken as kelvin.")
+        return 1.0, -FREEZING_K
+    return factor, 0.0
 
 
-def _tidy(table: Table, columns: dict[str, Column]) -> Iterator[LogRow]:
-    number, places = table.number, _places(columns)
-    for row in table.rows:
-        yield LogRow._make([math.nan if index is None else number(row, index) * unit for index, unit in places])
+def _rows(table: Table, columns: dict[str, Column]) -> Iterator[tuple[LogRow, int]]:
+    """Each row with its current as the file signs it, and the way that its label states."""
+    number, state = table.number, columns.get("state")
+    places = [
+        (column.position, *_conversion(table, name, column)) if (column := columns.get(name)) else (None, 1.0, 0.0)
+        for name in _MEASURES
+    ]
+    for time_s, row in LogClock(table, columns).timed():
+        values = [math.nan if at is None else number(row, at) * factor + offset for at, factor, offset in places]
+        yield LogRow(time_s, *values), labelled_way(row[1][state.position]) if state else 0
 
 
-def _exported(table: Table, columns: dict[str, Column]) -> Iterator[tuple[LogRow, int]]:
-    """Each row with its current as the cycler signs it, and the way that its label states."""
-    time, state, step = columns["time"], columns.get("state"), columns.get("step")
-    per_step = time.name in PER_STEP_TIMES
-    clock, places = Elapsed(restarts=per_step or (time.name == "time" and bool(state or step))), _places(columns)[1:]
-    last_step, volts = None, 1.0 if columns["voltage"].factor else 0.0
-
-    def seconds(row: tuple[int, list[str]]) -> float:
-        return table.number(row, time.position) * (time.factor or 1.0)
-
-    for row in table.rows:
-        line, cells = row
-        this_step = cells[step.position] if step and per_step else None
-        try:
-            time_s = clock.seconds(cells[time.position], partial(seconds, row), this_step != last_step)
-        except ValueError:
-            what = f'{table.columns[time.position]} "{cells[time.position][:40]}" is not a time.'
-            raise table.fault(line, f"{what} Export it as seconds, or as hours:minutes:seconds.") from None
-        amps, voltage, *rest = (math.nan if at is None else table.number(row, at) * unit for at, unit in places)
-        if not volts and voltage > 0:
-            volts = 1e-3 if voltage > SURELY_MILLIVOLTS else 1.0
-        last_step = this_step
-        yield LogRow(time_s, amps, voltage * volts, *rest), labelled_way(cells[state.position]) if state else 0
+def _tidy(table: Table, rows: Iterator[tuple[LogRow, int]]) -> Iterator[LogRow]:
+    start = [row for row, _ in islice(rows, ROWS_FOR_TIDY_SIGN)]
+    if is_surely_charge_positive([(row.current_a, row.voltage_v, 0) for row in start]):
+        raise CellwardError(
+            f"{table.path}: the voltage rises with the current. Make discharge positive, or give --positive charge."
+        )
+    yield from start
+    yield from map(itemgetter(0), rows)
 
 
 def _signed(table: Table, rows: Iterator[tuple[LogRow, int]], positive: str | None) -> Iterator[LogRow]:
-    if not (start := list(islice(rows, ROWS_FOR_POLARITY))):
-        raise CellwardError(f"{table.path}: there are no rows under the header.")
+    start = list(islice(rows, ROWS_FOR_POLARITY))
     if positive:
         polarity: Polarity | None = Polarity(1.0 if positive == "discharge" else -1.0, by_label=False)
     else:
@@ -104,6 +117,8 @@ def _signed(table: Table, rows: Iterator[tuple[LogRow, int]], positive: str | No
             f"{table.path}: the current has one sign, but the voltage shows both charge and discharge. "
             "Name the column that tells them apart with --column state=TITLE, or give --positive."
         )
+    if not positive:
+        table.notes.append(f"{'Discharge' if polarity.factor > 0 else 'Charge'} is taken as positive in the file.")
     for row, way in chain(start, rows):
         current_a = way * abs(row.current_a) if way and polarity.by_label else polarity.factor * row.current_a
         yield LogRow(row.time_s, current_a + 0.0, *row[2:])

@@ -10,6 +10,8 @@ from typing import NamedTuple
 CLEAR_STEP = 0.2  # of the largest current
 CONTRADICTING_SHARE = 0.3
 LEAST_CONTRADICTIONS = 2
+NOISE_V = 0.001
+SURE_ANSWERS, SURE_SHARE = 4, 0.85
 
 Reading = tuple[float, float, int]  # current, voltage, and the way that the row's label states
 
@@ -30,15 +32,26 @@ def labelled_way(label: str) -> int:
     return -1 if re.search(r"^c$|chg|\bcha\b|\bcharg", words) else 0
 
 
+def _answers(known: Sequence[Reading]) -> list[float]:
+    """For each clear step of the current, its size times the voltage's."""
+    clear_a = CLEAR_STEP * max((abs(amps) for amps, _, _ in known), default=0.0)
+    steps = ((b[0] - a[0], b[1] - a[1]) for a, b in pairwise(known))
+    return [step_a * step_v for step_a, step_v in steps if abs(step_a) > clear_a and abs(step_v) > NOISE_V]
+
+
+def is_surely_charge_positive(readings: Sequence[Reading]) -> bool:
+    answers = _answers([reading for reading in readings if math.isfinite(reading[0] + reading[1])])
+    return sum(answer > 0 for answer in answers) >= max(SURE_ANSWERS, SURE_SHARE * len(answers))
+
+
 def find_polarity(readings: Sequence[Reading]) -> Polarity | None:
     """None if the current has no sign and nothing tells charge from discharge."""
     known = [reading for reading in readings if math.isfinite(reading[0] + reading[1])]
     out, into = (sum(amps for amps, _, way in known if way == wanted) for wanted in (1, -1))
     if out or into:
         return Polarity(math.copysign(1, out or -into), by_label=out * into >= 0)
-    largest_a = max((abs(amps) for amps, _, _ in known), default=0.0)
     changes = [(b[0] - a[0], b[1] - a[1], b[0]) for a, b in pairwise(known)]
-    answers = [step_a * step_v for step_a, step_v, _ in changes if abs(step_a) > CLEAR_STEP * largest_a and step_v]
+    answers = _answers(known)
     minority = min(sum(answer > 0 for answer in answers), sum(answer < 0 for answer in answers))
     one_sign = not min((amps for amps, _, _ in known), default=0) < 0 < max((amps for amps, _, _ in known), default=0)
     if one_sign and minority >= max(LEAST_CONTRADICTIONS, CONTRADICTING_SHARE * len(answers)):

@@ -1,11 +1,12 @@
 """A file as rows of cells: each sheet of a workbook, or delimited text under each separator in turn."""
 
 import csv
+import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from itertools import chain, islice
+from itertools import chain, islice, product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,8 +17,11 @@ HEADER_WITHIN_LINES = 2000  # Novonix and BioLogic write their whole test plan f
 MAX_FILE_BYTES = 4_000_000_000  # a year of one cycler channel at 1 Hz is about this
 MAX_WORKBOOK_BYTES = 1_000_000_000  # unpacked; a full sheet of a million rows is about half of this
 MAX_COLUMNS = 1000
+HEADER_WITHIN_CHARS = 2_000_000
+MAX_SHEET_ROWS, MAX_SHEET_ROW_BYTES = 1_048_576, 2_000_000  # the first is Excel's own
 DELIMITERS = ",;\t| "
 _BROKEN_WORKBOOK = (zipfile.BadZipFile, zlib.error, KeyError, OSError, ValueError, SyntaxError, TypeError, EOFError)
+_WRAPPED = re.compile(r'"((?:[^"]|"")*+)"[;,\s]*')
 
 Row = tuple[int, list[str]]  # line number, cells
 
@@ -49,10 +53,21 @@ def _split(path: Path, text: Iterator[str], delimiter: str) -> Iterator[Row]:
 
 def _text(path: Path, max_bytes: int) -> Iterator[Sheet]:
     source = lines(path, max_bytes)
-    start = list(islice(source, HEADER_WITHIN_LINES))
-    for delimiter in DELIMITERS:
-        first = list(_split(path, iter(start), delimiter))
-        yield Sheet("", delimiter, first, partial(_split, path, chain(start, source), delimiter))
+    start, size = [], 0
+    for line in islice(source, HEADER_WITHIN_LINES):
+        start.append(line)
+        if (size := size + len(line)) > HEADER_WITHIN_CHARS:
+            break
+    is_wrapped = sum(_unwrapped(line) != line for line in start) > 1
+    for mend, delimiter in product([str, _unwrapped][: 1 + is_wrapped], DELIMITERS):
+        first = list(_split(path, map(mend, start), delimiter))
+        yield Sheet("", delimiter, first, partial(_split, path, map(mend, chain(start, source)), delimiter))
+
+
+def _unwrapped(line: str) -> str:
+    """A spreadsheet that did not know the separator saves each line as one quoted cell."""
+    whole = line.startswith('"') and _WRAPPED.fullmatch(line)
+    return whole[1].replace('""', '"') + "\n" if whole else line
 
 
 def _not_a_workbook(path: Path) -> CellwardError:
@@ -63,6 +78,8 @@ def _cells(path: Path, sheet: Any) -> Iterator[Row]:
     sheet.reset_dimensions()  # exporters often state them wrongly
     try:
         for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
+            if line > MAX_SHEET_ROWS:
+                raise CellwardError(f'{path}: sheet "{sheet.title}" goes past row {MAX_SHEET_ROWS:,}. Save it as CSV.')
             cells = ["" if value is None else str(value) for value in values[:MAX_COLUMNS]]
             while cells and not cells[-1]:
                 cells.pop()
@@ -71,13 +88,24 @@ def _cells(path: Path, sheet: Any) -> Iterator[Row]:
         raise _not_a_workbook(path) from None
 
 
+def _refuse_huge_rows(path: Path, archive: zipfile.ZipFile) -> None:
+    """openpyxl builds a whole row in memory before anything can judge it."""
+    for name in (name for name in archive.namelist() if re.search(r"worksheets/[^/]+\.xml$", name)):
+        with archive.open(name) as part:
+            while len(block := part.read(MAX_SHEET_ROW_BYTES)) == MAX_SHEET_ROW_BYTES:
+                if b"row>" not in block and b"row " not in block and re.search(rb"[<:]c[ >/]", block):
+                    raise CellwardError(f"{path}: a row has more than {MAX_COLUMNS:,} columns. Is this a table?")
+
+
 def _workbook(path: Path, max_bytes: int) -> Iterator[Sheet]:
     import openpyxl  # slow to import, and the agent never needs it
 
     with path.open("rb") as file:
         try:
-            if sum(entry.file_size for entry in zipfile.ZipFile(file).infolist()) > max_bytes:
+            archive = zipfile.ZipFile(file)
+            if sum(entry.file_size for entry in archive.infolist()) > max_bytes:
                 raise too_large(path, max_bytes)
+            _refuse_huge_rows(path, archive)
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
         except _BROKEN_WORKBOOK:
             raise _not_a_workbook(path) from None

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from cellward.errors import CellwardError
 from cellward.files.numbers import decimal_mark, parse_number
-from cellward.files.sheets import MAX_FILE_BYTES, Row, Sheet, sheets
+from cellward.files.sheets import MAX_COLUMNS, MAX_FILE_BYTES, Row, sheets
 
 SAMPLED_ROWS = 500
 
@@ -30,9 +30,19 @@ class Table:
     columns: list[str]
     rows: Iterator[Row]
     decimal: str | None
+    start: list[Row]
+    """The first of the rows, to judge the rest by."""
+    sheet: str
+    notes: list[str]
+    """What was left out or assumed. Complete once the rows have ended."""
 
     def fault(self, line: int, what: str) -> CellwardError:
-        return CellwardError(f"{self.path}, line {line}: {what}")
+        sheet = f' of sheet "{self.sheet}"' * bool(self.sheet)
+        return CellwardError(f"{self.path}, line {line}{sheet}: {what}")
+
+    def note_unused(self, used: Collection[int | None]) -> None:
+        if unused := [key for at, key in enumerate(self.columns) if key and at not in used]:
+            self.notes.append(f"Columns that are not used: {', '.join(unused)[:600]}.")
 
     def index(self, *names: str) -> int | None:
         """The position of the first of these columns that the table has."""
@@ -74,30 +84,50 @@ def has_columns(*needed: Collection[str]) -> IsHeader:
     return lambda columns: all(any(name in columns for name in names) for names in needed)
 
 
-def open_table(path: Path, is_header: IsHeader, wanted: str, cure: str = "", max_bytes: int = MAX_FILE_BYTES) -> Table:
-    """Open the table under the first line that `is_header` accepts. `wanted` describes it in errors."""
-    widest: list[str] = []
-    readings = sheets(path, max_bytes)
-    for sheet in readings:
+def open_tables(
+    path: Path, is_header: IsHeader, wanted: str, cure: str, max_bytes: int, notes: list[str]
+) -> Iterator[Table]:
+    """In each sheet, the table under the first line that `is_header` accepts. `wanted` describes it in errors."""
+    widest, found_any = list[str](), False
+    for sheet in sheets(path, max_bytes):
         for position, (_, cells) in enumerate(sheet.start):
-            if len(cells) > 1 and is_header([column_key(cell) for cell in cells]):
-                more = _continued(readings, cells) if sheet.name else ()
-                return _table(path, cells, chain(islice(sheet.rows(), position + 1, None), more))
+            if 1 < len(cells) <= MAX_COLUMNS and is_header([column_key(cell) for cell in cells]):
+                yield _table(path, sheet.name, cells, islice(sheet.rows(), position + 1, None), notes)
+                if sheet.delimiter:
+                    return
+                found_any = True
+                break
             if sheet.delimiter != " ":  # any sentence would do for a header
-                widest = max(widest, [cell.strip() for cell in cells if re.search("[A-Za-z]", cell)], key=len)
-    found = ", ".join(widest)[:600]
-    seen = f"The likeliest header has: {found}." if found and found.isprintable() else "It holds no table."
-    raise NoHeaderError(f"{path}: found no header with {wanted}. {seen} {cure}".strip())
+                titles = [cell.strip() for cell in cells[:MAX_COLUMNS] if re.search("[A-Za-z]", cell)]
+                widest = max(widest, titles, key=len)
+        else:
+            if sheet.name and any(cells for _, cells in sheet.start):
+                notes.append(f'Sheet "{sheet.name}" is left out: it has no header with {wanted}.')
+    if not found_any:
+        found = ", ".join(widest)[:600]
+        seen = f"The likeliest header has: {found}." if found and found.isprintable() else "It holds no table."
+        raise NoHeaderError(f"{path}: found no header with {wanted}. {seen} {cure}".strip())
 
 
-def _continued(later: Iterator[Sheet], header: list[str]) -> Iterator[Row]:
-    """A long table goes on in further sheets under the same header."""
-    for sheet in later:
-        if (position := next((at for at, (_, cells) in enumerate(sheet.start) if cells == header), None)) is not None:
-            yield from islice(sheet.rows(), position + 1, None)
+def open_table(path: Path, is_header: IsHeader, wanted: str, cure: str = "", max_bytes: int = MAX_FILE_BYTES) -> Table:
+    """The first table, which goes on in the later sheets that have the same columns."""
+    tables = open_tables(path, is_header, wanted, cure, max_bytes, [])
+    first = next(tables)
+    first.rows = chain(first.rows, _continued(first, tables))
+    return first
 
 
-def _table(path: Path, header: list[str], below: Iterator[Row]) -> Table:
+def _continued(first: Table, later: Iterator[Table]) -> Iterator[Row]:
+    for table in later:
+        if sorted(table.columns) != sorted(first.columns):
+            first.notes.append(f'Sheet "{table.sheet}" is left out: it has other columns than "{first.sheet}".')
+            continue
+        first.sheet, places = table.sheet, [table.columns.index(key) for key in first.columns]
+        same = table.columns == first.columns
+        yield from table.rows if same else ((line, [cells[at] for at in places]) for line, cells in table.rows)
+
+
+def _table(path: Path, sheet: str, header: list[str], below: Iterator[Row], notes: list[str]) -> Table:
     width = len(header)
     # Neware's report indents its records by two cells, between lines that sum up each cycle and step.
     tiered = not "".join(header[:2])
@@ -109,6 +139,8 @@ def _table(path: Path, header: list[str], below: Iterator[Row]) -> Table:
             if len(cells) == width and cells[0][:1].isdigit():  # the usual row, and the quick way
                 yield line, cells
                 continue
+            if len(cells) > MAX_COLUMNS:
+                raise CellwardError(f"{path}, line {line}: more than {MAX_COLUMNS:,} columns. Is this a table?")
             content = "".join(cells).strip(" \t\x00\x1a")
             is_comment = content.startswith("#") and len(cells) < width
             if not content or cells == header or is_comment:
@@ -125,4 +157,4 @@ def _table(path: Path, header: list[str], below: Iterator[Row]) -> Table:
     rows = filled()
     sample = list(islice(rows, SAMPLED_ROWS))
     mark = decimal_mark(cell for _, cells in sample for cell in cells)
-    return Table(path, [column_key(title) for title in header], chain(sample, rows), mark)
+    return Table(path, [column_key(title) for title in header], chain(sample, rows), mark, sample, sheet, notes)

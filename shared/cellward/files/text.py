@@ -1,6 +1,5 @@
 """Opening text of any usual encoding, gzipped or not, and replacing a file in one step."""
 
-import codecs
 import errno
 import gzip
 import io
@@ -13,6 +12,7 @@ from pathlib import Path
 from typing import TextIO
 
 from cellward.errors import CellwardError
+from cellward.files.encoding import WESTERN, encoding_of
 
 MAX_LINE_CHARS = 100_000
 MAX_DOCUMENT_CHARS = 20_000_000
@@ -22,27 +22,6 @@ MAX_GZIP_RATIO = 1033  # the format cannot do better
 
 class CutShortError(CellwardError):
     pass
-
-
-def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
-    """Bytes that are no UTF-8 come from Windows. Deciding byte by byte keeps the reader streaming."""
-    assert isinstance(error, UnicodeDecodeError)
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
-
-
-codecs.register_error("cellward_cp1252", _as_cp1252)
-
-
-def _encoding(start: bytes) -> str:
-    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if start[1::2].count(0) > len(start) / 3:
-        return "utf-16-le"
-    if start[0::2].count(0) > len(start) / 3:
-        return "utf-16-be"
-    return "utf-8-sig"
 
 
 @contextmanager
@@ -60,7 +39,7 @@ def open_binary(path: Path) -> Iterator[io.BufferedReader | gzip.GzipFile]:
 
 
 def _decoded(binary: io.BufferedReader | gzip.GzipFile) -> TextIO:
-    return io.TextIOWrapper(binary, _encoding(binary.peek(SNIFF_BYTES)[:SNIFF_BYTES]), errors="cellward_cp1252")
+    return io.TextIOWrapper(binary, encoding_of(binary.peek(SNIFF_BYTES)[:SNIFF_BYTES]), errors=WESTERN)
 
 
 def too_large(path: Path, max_bytes: float) -> CellwardError:

@@ -17,7 +17,7 @@ LEAP_YEAR = 2000  # for a time without a year, so that 29 February can be read
 DAY_S = 86400.0
 HALF_A_YEAR_S = 183 * DAY_S
 PACKED_TIMES = {"%Y%m%d%H%M%S": 14, "%y%m%d%H%M%S": 12, "%m%d%H%M%S": 10}  # and their digits
-EPOCH_MS, MILLISECOND_STEPS = 1e11, 100.0
+EPOCH_S = (6e8, 4e9)  # the years 1989 to 2096
 SPREADSHEET_DAYS, DAY_STEPS = (30_000, 80_000), 0.005  # the years 1982 to 2119, and rows under 7 min apart
 LATE_ROW_S = 600.0  # a longer step back to an unknown row is a clock that was set back
 REMEMBERED_ROWS = 100_000
@@ -64,8 +64,11 @@ def time_column(key: str, cells: list[str], values: list[float]) -> LogColumn:
     times = [value for value in values if math.isfinite(value)]
     steps = [abs(later - earlier) for earlier, later in pairwise(times) if later != earlier]
     time, step = (median(times), median(steps)) if steps else (math.nan, math.nan)
-    if key.endswith("_ms") or (time > EPOCH_MS and step >= MILLISECOND_STEPS):
+    if key.endswith("_ms"):
         return LogColumn(column=key, scale=0.001)
+    for scale in (1e-3, 1e-6, 1e-9):
+        if EPOCH_S[0] < time * scale < EPOCH_S[1]:
+            return LogColumn(column=key, scale=scale)
     in_days = SPREADSHEET_DAYS[0] < time < SPREADSHEET_DAYS[1] and step < DAY_STEPS
     return LogColumn(column=key, scale=DAY_S if in_days else 1.0)
 

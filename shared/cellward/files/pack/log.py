@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Callable, Iterator
-from itertools import chain, islice
 from operator import itemgetter
 from pathlib import Path
 from typing import NamedTuple
 
 from cellward.errors import CellwardError
+from cellward.files.columns import NAMES
+from cellward.files.elapsed import with_date
+from cellward.files.order import backwards, is_newest_first, is_stuck
 from cellward.files.pack.clock import Dates, Repeats, Steps, time_column
 from cellward.files.pack.mapping import NEEDED, QUANTITIES, SURELY_PERCENT, LogColumn, LogMapping, Quantity
 from cellward.files.sheets import Row
-from cellward.files.table import SAMPLED_ROWS, column_key, open_table
+from cellward.files.table import column_key, open_table
 
 
 class PackRow(NamedTuple):
@@ -40,7 +42,7 @@ class PackLog:
         wanted = [keys[quantity] for quantity in NEEDED]
         cure = f"`cellward inspect {path.name}` proposes a [log] table for the profile, which names the columns."
         self._table = table = open_table(path, lambda found: set(wanted) <= set(found), ", ".join(wanted), cure)
-        self._start = list(islice(table.rows, SAMPLED_ROWS))
+        self._start = table.start
         if not self._start:
             raise CellwardError(f"{path}: there are no rows under the header.")
         self._places = {quantity: at for quantity, key in keys.items() if (at := table.index(key)) is not None}
@@ -50,7 +52,9 @@ class PackLog:
                 f"It has: {', '.join(table.columns)[:600]}."
             )
         self._columns = {quantity: self._column(quantity, mapping.get(quantity)) for quantity in self._places}
-        self.unused = [key for at, key in enumerate(table.columns) if key and at not in self._places.values()]
+        self._date = next((at for at, key in enumerate(table.columns) if key in NAMES["date"]), None)
+        table.note_unused([*self._places.values(), self._date])
+        self.notes = table.notes
 
     def _column(self, quantity: Quantity, stated: LogColumn | None) -> LogColumn:
         """Where the profile is silent on the unit of the time or the SOC, the first rows tell it."""
@@ -77,12 +81,22 @@ class PackLog:
         def seconds(row: Row) -> float:
             line, cells = row
             try:
-                return dates.seconds(cells[at]) if cells[at].strip() else math.nan
+                cell = cells[at] if column.format or self._date is None else with_date(cells[self._date], cells[at])
+                return dates.seconds(cell) if cell.strip() else math.nan
             except ValueError:
                 cure = 'Give its format under [log], like format = "%d.%m.%Y %H:%M:%S".'
                 raise table.fault(line, f'{table.columns[at]} "{cells[at][:40]}" is not a time. {cure}') from None
 
         return seconds
+
+    def _oldest_first(self) -> Iterator[Row]:
+        table, times_s = self._table, list(map(self._clock(), self._start))
+        if is_stuck(times_s):
+            raise CellwardError(f"{table.path}: the time never advances. Check which column the profile names for it.")
+        if not is_newest_first(times_s):
+            return table.rows
+        table.notes.append("It is sorted newest first, and was read from its end.")
+        return backwards(table.rows)
 
     def __iter__(self) -> Iterator[PackRow]:
         table, clock, steps, last_s = self._table, self._clock(), Steps(), math.nan
@@ -96,7 +110,7 @@ class PackLog:
         # A quantity that the log lacks is taken from the NaN that is put at the end of each row.
         in_order = itemgetter(*(measured.index(name) if name in measured else -1 for name in QUANTITIES[1:]))
         repeats, telling = Repeats(), itemgetter(*(self._places[quantity] for quantity in NEEDED))
-        for row in chain(self._start, table.rows):
+        for row in self._oldest_first():
             numbers, time_s = table.numbers(row, positions), clock(row)
             if repeats.is_repeat(time_s - last_s, telling(row[1])):
                 time_s = last_s

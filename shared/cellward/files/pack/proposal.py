@@ -79,6 +79,8 @@ def _places(keys: list[str]) -> dict[Quantity, int]:
         fitting = (at for at, key in enumerate(keys) if at not in found.values() and re.match(pattern, key[:80]))
         if quantity not in found and (at := next(fitting, None)) is not None:
             found[quantity] = at
+    if "time_s" in found and keys[found["time_s"]] == "date" and "time" in keys:  # the date is joined to it
+        found["time_s"] = keys.index("time")
     return found
 
 
@@ -110,6 +112,8 @@ def _column(quantity: Quantity, key: str, values: list[float]) -> LogColumn:
         scale = 0.001
     elif "temperature" in quantity and key.endswith(("_f", "_degf")):
         scale, offset = 0.55556, -17.778
+    elif "temperature" in quantity and key.endswith(("_k", "_kelvin")):
+        offset = -273.15
     return LogColumn(column=key, scale=scale, offset=offset, invalid=invalid)
 
 

@@ -1,0 +1,32 @@
+"""Tables that are sorted newest first, and times that do not move."""
+
+import marshal
+import math
+import tempfile
+from collections.abc import Iterator, Sequence
+from itertools import islice, pairwise
+
+from cellward.files.sheets import Row
+
+BACKWARDS_SHARE, LEAST_STEPS_BACK, LEAST_STUCK_ROWS = 0.9, 2, 10
+BLOCK_ROWS = 5000
+
+
+def is_newest_first(times_s: Sequence[float]) -> bool:
+    steps = [later - earlier for earlier, later in pairwise(filter(math.isfinite, times_s)) if later != earlier]
+    return sum(step < 0 for step in steps) >= max(LEAST_STEPS_BACK, BACKWARDS_SHARE * len(steps))
+
+
+def is_stuck(times_s: Sequence[float]) -> bool:
+    return len(times_s) >= LEAST_STUCK_ROWS and len(set(times_s)) == 1
+
+
+def backwards(rows: Iterator[Row]) -> Iterator[Row]:
+    """Through a temporary file, so that memory stays bounded."""
+    with tempfile.TemporaryFile() as file:
+        sizes = []
+        while block := list(islice(rows, BLOCK_ROWS)):
+            sizes.append((file.tell(), file.write(marshal.dumps(block))))
+        for place, size in reversed(sizes):
+            file.seek(place)
+            yield from reversed(marshal.loads(file.read(size)))  # noqa: S302 (written just above)
