@@ -13,7 +13,8 @@ SLIPPED = 5.0  # times both neighbours; a lost decimal mark makes ten
 OUTLYING = 1.25
 UNIT_GAP = 30.0  # between two powers that are next to each other in size
 WIDE_SOC_GAP, WIDE_TEMPERATURE_GAP_K = 0.25, 30.0
-ABOVE_RATING, BELOW_RATING = 3.0, 0.005  # times the cell's largest voltage and current together
+ABOVE_RATING, BELOW_RATING = 1.05, 0.005  # times the cell's largest voltage and current together
+RISING = 1.2  # at the lowest SOC, times the power at the highest
 SHOWN = 5
 
 
@@ -62,6 +63,15 @@ def refuse_slipped_units(path: Path, entries: Sequence[Entry]) -> None:
                 raise _slipped(path, lower, upper.power_w, "the rest of the table")
 
 
+def refuse_upside_down(path: Path, entries: Sequence[Entry]) -> None:
+    lines = [line for line in _lines(entries) if line[0].way == "discharge" and len(line) > 2]
+    if lines and all(line[0].power_w > RISING * line[-1].power_w for line in lines):
+        raise CellwardError(
+            f"{path}, {lines[0][0].place}: the discharge power rises towards empty, which no cell's does. "
+            'If the axis is the depth of discharge, title it "DOD". If it is the charge power, say so in the title.'
+        )
+
+
 def _outliers(entries: Sequence[Entry]) -> Iterator[str]:
     for line in _lines(entries):
         for before, entry, after in zip(line, line[1:], line[2:], strict=False):
@@ -100,6 +110,9 @@ def refuse_other_size(path: Path, entries: Sequence[Entry], limits: Limits) -> N
     rated_w = limits.v_max * max(limits.max_discharge_a, limits.max_charge_a)
     said = f"{path}, {largest.place}: the largest power is {largest.power_w:g} W a cell, for a cell of {rated_w:.0f} W."
     if largest.power_w > ABOVE_RATING * rated_w:
-        raise CellwardError(f"{said} Check its unit. For a pack's table, give its number of cells (--sop-cells).")
+        raise CellwardError(
+            f"{said} Check its unit, and the cell's current limits. "
+            "For a pack's table, give its number of cells (--sop-cells)."
+        )
     if largest.power_w < BELOW_RATING * rated_w:
         raise CellwardError(f"{said} If the table is in kW, say so in its header.")

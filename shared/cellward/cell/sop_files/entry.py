@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from cellward.cell.sop import Way
@@ -9,6 +10,7 @@ from cellward.files.numbers import parse_number
 
 MAX_BYTES = 20_000_000  # unpacked; the most points that a table may have take a tenth of it
 USUAL_DURATION_S = 10.0
+DEPTH_NOTE = "Its axis is the depth of discharge, and was turned into SOC."
 WATTS = {"w": 1.0, "kw": 1000.0}
 _WITH_UNIT = re.compile(r"(?:t|soc)?\s*=?\s*(.*?)\s*(k?w|[°º]?\s*c|deg\s*c|s|sec|ah)?", re.IGNORECASE)
 
@@ -31,6 +33,13 @@ def quantity(cell: str, mark: str | None) -> tuple[float, str]:
     if math.isinf(value := parse_number(number, mark)):
         raise ValueError("is not a number")
     return value, "%" if number.endswith("%") else unit.lower()
+
+
+def from_depth(entries: Iterable[Entry]) -> list[Entry]:
+    """For a table whose axis is the depth of discharge."""
+    found = list(entries)
+    full = 100 if sum(entry.soc > 1 for entry in found) > len(found) / 2 else 1
+    return [entry._replace(soc=(full - entry.soc) / full) for entry in found]
 
 
 def way_in(text: str) -> Way | None:

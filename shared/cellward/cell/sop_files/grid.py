@@ -6,12 +6,15 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from cellward.cell.sop_files.entry import MAX_BYTES, USUAL_DURATION_S, WATTS, Entry, quantity, way_in
+from cellward.cell.sop_files.entry import DEPTH_NOTE, MAX_BYTES, USUAL_DURATION_S, WATTS, Entry, from_depth, quantity, way_in
 from cellward.errors import CellwardError
 from cellward.files.numbers import decimal_mark
 from cellward.files.sheets import HEADER_WITHIN_LINES, Row, Sheet, sheets
 
 HOTTEST_C = 70.0  # an axis that goes higher is SOC in percent
+DEPTH = r"\bdod\b|depth.of.discharge"
+POWER = r"power|leistung|\bsop\b|(?<![a-z])k?w(?![a-z])"
+NOT_POWER = r"current|strom|\bamps?\b|[\[(]m?a[\])]|c-rate|resistance|ohm|ω|dcir|voltage|\bocv\b|energy|k?wh\b"
 
 Label = tuple[float, str]
 
@@ -22,6 +25,8 @@ class _Grid:
     captions: list[str]
     """From the nearest to the furthest: the corner, the lines above, and the sheet's name."""
     labels: dict[int, Label]
+    remarks: int
+    """The titled columns to the right of the numbers."""
     rows: list[tuple[Row, Label]] = field(default_factory=list)
 
 
@@ -38,12 +43,13 @@ def _grids(sheet: Sheet, mark: str | None) -> list[_Grid]:
     for line, cells in sheet.start:
         filled = [at for at, cell in enumerate(cells) if cell.strip()]
         labels = {at: label for at in filled if (label := _label(cells[at], mark))}
-        words = " ".join(cells[at] for at in filled if at not in labels)
+        first, last = min(labels, default=0), max(labels, default=0)
+        words, remarks = " ".join(cells[at] for at in filled if at < first), sum(at > last for at in filled)
         if grid and (side := labels.get(min(grid.labels) - 1)):
             grid.rows.append(((line, cells), side))
-        elif labels and min(labels) > 0 and filled[-len(labels) :] == list(labels):
+        elif first > 0 and sum(first <= at <= last for at in filled) == len(labels) > (remarks > 0):
             place = f'sheet "{sheet.name}", ' if sheet.name else ""
-            grids.append(grid := _Grid(place, [words, *reversed(above), sheet.name], labels))
+            grids.append(grid := _Grid(place, [words, *reversed(above), sheet.name], labels, remarks))
             above = []
         elif filled:
             above.append(" ".join(cells))
@@ -61,8 +67,8 @@ def _soc_evidence(axis: Sequence[Label]) -> int:
 def _soc_runs_down(path: Path, grid: _Grid) -> bool:
     if evidence := _soc_evidence([side for _, side in grid.rows]) - _soc_evidence(list(grid.labels.values())):
         return evidence > 0
-    if corner := re.search(r"soc|temp|°c|\bt\b", grid.captions[0].lower()):
-        return corner[0] == "soc"
+    if corner := re.search(r"soc|dod|depth|temp|°c|\bt\b", grid.captions[0].lower()):
+        return corner[0] in ("soc", "dod", "depth")
     raise CellwardError(
         f"{path}, {grid.place}line {grid.rows[0][0][0] - 1}: either axis could be the SOC. "
         'Write "SOC" in the corner if it runs down the side, or else "Temperature".'
@@ -73,8 +79,22 @@ def _stated(grid: _Grid, pattern: str) -> str | None:
     return next((found[1] for text in grid.captions if (found := re.search(pattern, text.lower()))), None)
 
 
+def _refuse_other_quantity(path: Path, grid: _Grid) -> None:
+    """By the nearest caption that names a quantity."""
+    for caption in grid.captions:
+        if re.search(POWER, caption.lower()):
+            return
+        if other := re.search(NOT_POWER, caption.lower()):
+            raise CellwardError(
+                f'{path}, {grid.place}line {grid.rows[0][0][0] - 1}: the title "{caption.strip()[:60]}" says that this '
+                f"grid holds {other[0]}, and not power. Give a table in W, or remove this grid."
+            )
+
+
 def _entries(path: Path, grid: _Grid, mark: str | None, notes: list[str]) -> Iterator[Entry]:
-    down, way = _soc_runs_down(path, grid), next(filter(None, map(way_in, grid.captions)), None)
+    _refuse_other_quantity(path, grid)
+    captions = (re.sub(DEPTH, "", caption.lower()) for caption in grid.captions)
+    down, way = _soc_runs_down(path, grid), next(filter(None, map(way_in, captions)), None)
     unit = _stated(grid, r"(?<![a-z])(k?w)(?![a-z])")
     duration = _stated(grid, r"(\d+(?:[.,]\d+)?)[ _-]?s(?:ec|econds?)?(?![a-z])")
     age = _stated(grid, r"soh\W*(\d+(?:[.,]\d+)?)") or _stated(grid, r"(\d+(?:[.,]\d+)?)\W*soh")
@@ -85,7 +105,7 @@ def _entries(path: Path, grid: _Grid, mark: str | None, notes: list[str]) -> Ite
             'A title such as "Charge, 30 s, kW" says otherwise.'
         )
     for (line, cells), (side, _) in grid.rows:
-        if "".join(cells[max(grid.labels) + 1 :]).strip():
+        if "".join(cells[max(grid.labels) + 1 + grid.remarks :]).strip():
             raise CellwardError(f"{path}, {grid.place}line {line}: more cells than the grid has columns. Remove them.")
         for column, (top, _) in grid.labels.items():
             place, cell = f"{grid.place}line {line}, column {column + 1}", "".join(cells[column : column + 1])
@@ -108,7 +128,10 @@ def read_grids(path: Path, notes: list[str]) -> list[Entry]:
         grids = [grid for grid in _grids(sheet, mark) if len(grid.labels) > 1 or "soc" in grid.captions[0].lower()]
         if grids and len(sheet.start) >= HEADER_WITHIN_LINES:
             raise CellwardError(f"{path}: grids must end within {HEADER_WITHIN_LINES:,} lines. Give a row per point.")
-        entries += [entry for grid in grids for entry in _entries(path, grid, mark, notes)]
+        for grid in grids:
+            by_depth = (_stated(grid, f"(soc|{DEPTH})") or "soc") != "soc"
+            entries += (from_depth if by_depth else list)(_entries(path, grid, mark, notes))
+            notes += [DEPTH_NOTE] * by_depth + ["Columns of words beside a grid are not used."] * bool(grid.remarks)
         if entries and sheet.delimiter:
             break
     return entries

@@ -7,11 +7,12 @@ from itertools import chain, islice
 from pathlib import Path
 
 from cellward.cell.sop import MAX_POINTS
-from cellward.cell.sop_files.entry import MAX_BYTES, USUAL_DURATION_S, WATTS, Entry, quantity, way_in
+from cellward.cell.sop_files.entry import DEPTH_NOTE, MAX_BYTES, USUAL_DURATION_S, WATTS, Entry, from_depth, quantity, way_in
 from cellward.files.sheets import Row
 from cellward.files.table import Table, open_table
 
 SOC = ("soc", "soc_%", "soc_pct", "soc_percent", "state_of_charge", "state_of_charge_%")
+DEPTH = ("dod", "dod_%", "dod_pct", "depth_of_discharge", "depth_of_discharge_%")
 TEMPERATURE = tuple(
     f"{name}{unit}"
     for name in ("temperature", "temp", "t", "ambient", "ambient_temperature", "chamber")
@@ -29,7 +30,7 @@ def _is_power(key: str) -> bool:
 
 
 def _is_header(keys: list[str]) -> bool:
-    return any(key in SOC for key in keys) and any(key in TEMPERATURE for key in keys) and any(map(_is_power, keys))
+    return any(key in SOC + DEPTH for key in keys) and any(key in TEMPERATURE for key in keys) and any(map(_is_power, keys))
 
 
 def _value(table: Table, row: Row, column: int | None, default: float = math.nan) -> tuple[float, str]:
@@ -45,10 +46,18 @@ def _value(table: Table, row: Row, column: int | None, default: float = math.nan
 
 def read_long(path: Path, notes: list[str]) -> Iterator[Entry]:
     table = open_table(path, _is_header, "soc, temperature_c and discharge_power_w or charge_power_w", "", MAX_BYTES)
+    entries = islice(_entries(table, notes), 2 * MAX_POINTS + 1)
+    by_depth = table.index(*SOC) is None
+    yield from from_depth(entries) if by_depth else entries
+    notes += [DEPTH_NOTE] * by_depth + table.notes
+
+
+def _entries(table: Table, notes: list[str]) -> Iterator[Entry]:
     soc, temperature, duration, age, direction = (
-        table.index(*names) for names in (SOC, TEMPERATURE, DURATION, AGE, DIRECTION)
+        table.index(*names) for names in (SOC + DEPTH, TEMPERATURE, DURATION, AGE, DIRECTION)
     )
     powers = {at: key for key in filter(_is_power, table.columns) if (at := table.index(key)) is not None}
+    table.note_unused([soc, temperature, duration, age, direction, *powers])
     if direction is None and not all(map(way_in, powers.values())):
         notes.append("A power column names no direction, and is taken as discharge.")
     rows, new = list(islice(table.rows, 4 * MAX_POINTS)), 1.0

@@ -3,7 +3,6 @@
 import csv
 import math
 from collections.abc import Sequence
-from itertools import islice
 from pathlib import Path
 from typing import TextIO
 
@@ -23,7 +22,7 @@ MOST_SHARE = 1.2  # a state of health above this is in percent
 
 def _entries(path: Path, notes: list[str]) -> list[Entry]:
     try:
-        entries = list(islice(read_long(path, notes), 2 * MAX_POINTS + 1))
+        entries = list(read_long(path, notes))
     except NoHeaderError as error:
         if not (entries := read_grids(path, notes)):
             raise NoHeaderError(f"{error} Nor is it a grid of SOC by temperature.") from None
@@ -62,6 +61,7 @@ def read_sop_table(path: Path, cells: float = 1, limits: Limits | None = None) -
         if len(points) > MAX_POINTS:
             raise CellwardError(f"{path}, {entry.place}: more than {MAX_POINTS:,} points. Is this an SOP table?")
     checks.refuse_slipped_units(path, entries)
+    checks.refuse_upside_down(path, entries)
     if limits:
         checks.refuse_other_size(path, entries, limits)
     return SopTable(points=list(points.values())), notes + checks.findings(entries)
