@@ -6,6 +6,7 @@ from cellward import messages
 from cellward.mqtt import Broker
 from cellward_cloud.fleet.desired_state import desired_state
 from cellward_cloud.imports import sources
+from cellward_cloud.imports.trips import Reading
 from cellward_cloud.ingest.worker import Worker
 from cellward_cloud.planning.rounds import plan_depot
 from cellward_cloud.storage.schema import Booking, Vehicle
@@ -26,9 +27,10 @@ def ingest(database, vehicle, *payloads, now=NOON, enrols=True):
 
 
 def import_file(database, path, now, importer=sources.import_roster, **answers):
-    rows = sources.read(database, path, "main", None)
+    job = sources.Job("main", path.name, "someone", now, answers)
+    rows = sources.read(database, path, job, Reading())
     with database.write() as session:
-        return importer(session, sources.Job("main", path.name, "someone", now, answers), rows)
+        return importer(session, job, rows)
 
 
 class OfflineDepot:

@@ -16,7 +16,7 @@ from cellward_cloud.forecast import backtest as replayed
 from cellward_cloud.forecast.calendar import Calendar
 from cellward_cloud.forecast.history import Spans
 from cellward_cloud.imports.times import DateOrder
-from cellward_cloud.imports.trips import merged, read_rows
+from cellward_cloud.imports.trips import Reading, merged, read_rows
 
 app = typer.Typer(add_completion=False, no_args_is_help=True)
 
@@ -50,7 +50,9 @@ def backtest(
     """Propose an idle slot each noon from what was known then, and score it beside a fixed night."""
     refuse_overwrite(out, trips)
     calendar, slot_s = Calendar(time_zone, region), 3600 * slot_hours
-    uses = Spans.of((row.vehicle, row.start, row.end) for row in merged(read_rows(trips, calendar.zone, date_order)))
+    uses = Spans.of(
+        (row.vehicle, row.start, row.end) for row in merged(read_rows(trips, calendar.zone, Reading(date_order)))
+    )
     if not (days := replayed.noons(calendar, uses, first.date())):
         raise CellwardError(
             f"{trips}: the last trip ends on {calendar.local(uses.end.max()):%Y-%m-%d}. Choose an earlier --from."

@@ -1,9 +1,11 @@
 """`cellward cloud import-…`, and taking an import back."""
 
+import json
 import sys
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated
 
@@ -13,6 +15,7 @@ from sqlalchemy.orm import Session
 
 from cellward.errors import CellwardError
 from cellward.files.text import read_document
+from cellward.options import AsJson
 from cellward_cloud.commands.options import ConfigFile, DataDir, DryRun, opened
 from cellward_cloud.fleet.depots import DEFAULT_DEPOT
 from cellward_cloud.identity.accounts import COMMAND_LINE, audit
@@ -21,6 +24,7 @@ from cellward_cloud.imports.names import LEAVE_OUT, NEW
 from cellward_cloud.imports.records import Report
 from cellward_cloud.imports.sources import Job
 from cellward_cloud.imports.times import DateOrder
+from cellward_cloud.imports.trips import Reading
 from cellward_cloud.planning.consequences import checked
 from cellward_cloud.storage.database import Database
 from cellward_cloud.storage.schema import Import, PeriodKind, Source
@@ -32,6 +36,7 @@ SourceName = Annotated[str | None, typer.Option(help="Importing under the same n
 Means = Annotated[
     list[str] | None, typer.Option(help="NAME=VEHICLE, NAME=+ for a new one, or NAME=- to leave it out; repeatable.")
 ]
+Columns = Annotated[list[str] | None, typer.Option("--column", help="For other titles: QUANTITY=TITLE. Repeatable.")]
 Act = Callable[[Session, Job], Report]
 LISTED = 30
 
@@ -56,12 +61,23 @@ def _asked(database: Database, job: Job, act: Act) -> Job:
     return replace(job, answers=answers)
 
 
-def _import(database: Database, job: Job, dry_run: bool, act: Act) -> None:
+def _import(database: Database, job: Job, dry_run: bool, as_json: bool, act: Act) -> None:
     job = _asked(database, job, act) if sys.stdin.isatty() and not dry_run else job
     with database.write(dry_run=dry_run) as session, checked(session, job.depot, job.now, dry_run) as consequences:
         report = act(session, job)
         audit(session, job.now, job.who, report.headline)
-    _say([report.headline, *report.lines, *consequences], dry_run)
+    if not as_json:
+        return _say([report.headline, *report.lines, *consequences], dry_run)
+    periods = [
+        {"vehicle": vehicle, "kind": kind, "start": _iso(start), "end": _iso(end)}
+        for vehicle, kind, start, end in report.spans
+    ]
+    more = {"periods": periods, "consequences": consequences, "dry_run": dry_run}
+    return typer.echo(json.dumps(report.model_dump(mode="json") | more))
+
+
+def _iso(instant: float) -> str:
+    return datetime.fromtimestamp(instant, UTC).isoformat()
 
 
 def _say(lines: list[str], dry_run: bool) -> None:
@@ -75,13 +91,16 @@ def import_trips(
     config_file: ConfigFile = None,
     depot: DepotName = DEFAULT_DEPOT,
     date_order: Order = None,
+    columns: Columns = None,
     means: Means = None,
     dry_run: DryRun = False,
+    as_json: AsJson = False,
 ) -> None:
     """Give the forecast the fleet's past trips. Times without an offset are the depot's."""
     with opened(config_file, data_dir) as database:
-        rows = sources.read(database, file, depot, date_order)
-        _import(database, _job(depot, file.name, means), dry_run, lambda s, job: sources.import_trips(s, job, rows))
+        job = _job(depot, file.name, means)
+        rows = sources.read(database, file, job, Reading(date_order, columns or ()))
+        _import(database, job, dry_run, as_json, lambda session, job: sources.import_trips(session, job, rows))
 
 
 @app.command()
@@ -92,13 +111,16 @@ def import_roster(
     depot: DepotName = DEFAULT_DEPOT,
     name: SourceName = None,
     date_order: Order = None,
+    columns: Columns = None,
     means: Means = None,
     dry_run: DryRun = False,
+    as_json: AsJson = False,
 ) -> None:
     """Import duties, workshop visits and balancing windows. The gaps between duties count as downtime."""
     with opened(config_file, data_dir) as database:
-        rows, job = sources.read(database, file, depot, date_order), _job(depot, name or file.name, means)
-        _import(database, job, dry_run, lambda session, job: sources.import_roster(session, job, rows))
+        job = _job(depot, name or file.name, means)
+        rows = sources.read(database, file, job, Reading(date_order, columns or (), is_roster=True))
+        _import(database, job, dry_run, as_json, lambda session, job: sources.import_roster(session, job, rows))
 
 
 @app.command()
@@ -113,15 +135,16 @@ def import_calendar(
     ] = None,
     name: SourceName = None,
     dry_run: DryRun = False,
+    as_json: AsJson = False,
 ) -> None:
     """Import an iCalendar file or feed, with its recurrences from a week ago to three weeks ahead."""
     url = source if source.startswith(("http://", "https://", "webcal://")) else None
     text = ical.fetch(url) if url else read_document(Path(source))
-    job = _job(depot, name or Path(source.partition("?")[0]).name, None)
-    calendar = Source(name=job.name, depot=depot, kind=kind, vehicle=vehicle, url=url, calendar=text, fault=None)
     with opened(config_file, data_dir) as database:
+        job = _job(depot, name or (sources.feed_name(database, url) if url else Path(source).name), None)
+        calendar = Source(name=job.name, depot=depot, kind=kind, vehicle=vehicle, url=url, calendar=text, fault=None)
         found = sources.unroll(database, calendar, job.now)
-        _import(database, job, dry_run, lambda session, job: sources.import_calendar(session, job, calendar, *found))
+        _import(database, job, dry_run, as_json, lambda s, job: sources.import_calendar(s, job, calendar, *found))
 
 
 @app.command()

@@ -19,8 +19,14 @@ _EPOCH = datetime(1970, 1, 1)  # noqa: DTZ001 (wall-clock time has no zone)
 
 @cache
 def _country_of(time_zone: str) -> str | None:
-    rows = (line.split("\t") for line in files("tzdata.zoneinfo").joinpath("zone.tab").read_text("utf-8").splitlines())
-    return next((row[0] for row in rows if len(row) > 2 and row[2] == time_zone), None)
+    """An old name, such as Europe/Kiev, is a link to today's."""
+    countries = {row[2]: row[0] for row in _zone_table("zone.tab") if row[0] != "#" and len(row) > 2}
+    links = {row[2]: row[1] for row in _zone_table("tzdata.zi") if row[0] == "L"}
+    return countries.get(time_zone) or countries.get(links.get(time_zone, ""))
+
+
+def _zone_table(name: str) -> list[list[str]]:
+    return [line.split() for line in files("tzdata.zoneinfo").joinpath(name).read_text("utf-8").splitlines() if line]
 
 
 @dataclass(frozen=True)

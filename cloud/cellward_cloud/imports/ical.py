@@ -1,26 +1,34 @@
 """iCalendar files and feeds, with their recurrences unrolled."""
 
+import json
 import re
+import subprocess
+import sys
+import time
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from datetime import date, datetime, time
 from itertools import pairwise
 from typing import Any
 from zoneinfo import ZoneInfo
 
 import httpx
-import icalendar
-import recurring_ical_events
 
 from cellward.errors import CellwardError
+from cellward_cloud.storage.schema import Source
 
 MAX_BYTES = 5_000_000
-MAX_OCCURRENCES = 50_000
-FETCH_WITHIN_S = 20.0
+FETCH_WITHIN_S, UNROLL_WITHIN_S = 20.0, 20.0
+_NUMBERED = re.compile(
+    r"\b(?:bus(?:es|se)?|coach|trucks?|vehicles?|wagen|fahrzeuge?|fzg|kom|lkw)[ .:#-]*(?:n[or]\.? ?)?"
+    r"(\d+(?: ?(?:[,+&/]|and|und) ?\d+(?= ?(?:$|[,+&/:]|and|und)))*)(?![.:]?\d)",
+    re.IGNORECASE | re.MULTILINE,
+)
+_NUMBERS_ALONE = re.compile(r"^#?(\d+(?:, ?\d+)*)(?:$|: | - )", re.MULTILINE)
 _TOO_OFTEN = re.compile(r"FREQ=(SECONDLY|MINUTELY)|BYSECOND=\d+,|BYMINUTE=(\d+,){4}", re.IGNORECASE)
 
 
 def fetch(url: str) -> str:
-    content = b""
+    content, until = b"", time.monotonic() + FETCH_WITHIN_S
     try:
         with httpx.stream("GET", re.sub("^webcal:", "https:", url), timeout=FETCH_WITHIN_S) as response:
             if response.status_code != httpx.codes.OK:
@@ -31,14 +39,11 @@ def fetch(url: str) -> str:
                 content += chunk
                 if len(content) > MAX_BYTES:
                     break
+                if time.monotonic() > until:
+                    raise CellwardError(f"The feed took more than {FETCH_WITHIN_S:.0f} s. Check its server.")
     except (httpx.HTTPError, httpx.InvalidURL, ValueError) as error:
         raise CellwardError(f"The feed cannot be fetched ({error}). Check its address.") from None
     return content.decode("utf-8-sig", "replace")
-
-
-def _instant(value: date, zone: ZoneInfo) -> float:
-    moment = value if isinstance(value, datetime) else datetime.combine(value, time())
-    return (moment if moment.tzinfo else moment.replace(tzinfo=zone)).timestamp()
 
 
 def _occurrences(name: str, text: str, zone: ZoneInfo, since: float, until: float) -> list[Any]:
@@ -48,36 +53,38 @@ def _occurrences(name: str, text: str, zone: ZoneInfo, since: float, until: floa
         raise CellwardError(f"{name}: not a calendar that can be read. Export it again as .ics.")
     if _TOO_OFTEN.search(re.sub(r"\r?\n[ \t]", "", text)):
         raise CellwardError(f"{name}: an event repeats by the minute or second. Make it one long event.")
+    asked = json.dumps({"text": text, "zone": zone.key, "since": since, "until": until}).encode()
+    command = [sys.executable, "-P", "-m", "cellward_cloud.imports.unrolling"]
     try:
-        calendar = icalendar.Calendar.from_ical(text)
-        if calendar.name != "VCALENDAR":
-            raise ValueError("it does not begin with BEGIN:VCALENDAR")
-        events = recurring_ical_events.of(calendar).between(*(datetime.fromtimestamp(t, zone) for t in (since, until)))
-    except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+        done = subprocess.run(command, input=asked, capture_output=True, timeout=UNROLL_WITHIN_S, check=True)
+    except subprocess.SubprocessError:
         raise CellwardError(
-            f"{name}: not a calendar that can be read ({str(error)[:200]}). Export it again as .ics."
+            f"{name}: its events could not be worked out in {UNROLL_WITHIN_S:.0f} s. Split it, or simplify its rules."
         ) from None
-    if len(events) > MAX_OCCURRENCES:
-        raise CellwardError(f"{name}: more than {MAX_OCCURRENCES:,} events in the coming weeks. Split it.")
-    return list(events)
+    if isinstance(answer := json.loads(done.stdout), str):
+        raise CellwardError(f"{name}: {answer}.")
+    return list(answer)
+
+
+def _named(title: str, place: str, by_key: dict[str, str]) -> set[str]:
+    """A bare number may be a hall, a line or a price. It needs a word like "bus" before it, or must stand alone."""
+    words = [
+        word.strip(".") for word in re.findall(r"[\w.-]+|\S", f"{title} , {place}".casefold().replace("\n", " , "))
+    ]
+    names = [word for word in words if not word.isdigit()] + ["-".join(pair) for pair in pairwise(words)]
+    numbers = _NUMBERED.findall(title) + _NUMBERS_ALONE.findall(title)
+    return {by_key[name] for name in names + re.findall(r"\d+", " ".join(numbers)) if name in by_key}
 
 
 def periods(
-    name: str,
-    text: str,
-    zone: ZoneInfo,
-    since: float,
-    until: float,
-    vehicles: Sequence[str],
-    only: str | None,
-) -> Iterator[tuple[str | None, float, float]]:
-    """Each occurrence, once for every vehicle that it names, or with None if it names none."""
+    source: Source, zone: ZoneInfo, since: float, until: float, vehicles: Sequence[str], left_out: Counter[str]
+) -> Iterator[tuple[str, float, float]]:
+    """Each occurrence, once for every vehicle that it names. What is in doubt never becomes downtime."""
     by_key = {vehicle.casefold(): vehicle for vehicle in vehicles}
-    for event in _occurrences(name, text, zone, since, until):
-        if str(event.get("STATUS", "")).upper() == "CANCELLED":
-            continue
-        said = " , ".join(str(event.get(field, "")) for field in ("SUMMARY", "LOCATION", "RESOURCES"))
-        words = [word.strip(".") for word in re.findall(r"[\w.-]+|\S", said.casefold())]
-        named = {by_key.get(word) for word in (*words, *map("-".join, pairwise(words)))} - {None}
-        for vehicle in [only] if only else named or [None]:
-            yield vehicle, _instant(event.start, zone), _instant(event.end, zone)
+    for title, place, status, start, end in _occurrences(source.name, source.calendar or "", zone, since, until):
+        if status == "cancelled" or (status == "tentative" and source.kind != "duty"):
+            left_out[f"being {status}"] += 1
+        elif named := {source.vehicle} if source.vehicle else _named(title, place, by_key):
+            yield from ((vehicle, start, end) for vehicle in sorted(named))
+        else:
+            left_out["naming no vehicle of the depot"] += 1

@@ -1,5 +1,6 @@
 """Which vehicle a name in a file means."""
 
+import unicodedata
 from collections import defaultdict
 from collections.abc import Mapping
 from difflib import get_close_matches
@@ -16,6 +17,7 @@ from cellward_cloud.storage.schema import Alias, Vehicle
 
 NEW, LEAVE_OUT = "+", "-"  # no vehicle can be called so
 MOST_SUGGESTIONS, CLOSE = 5, 0.75
+_SPELT_OUT = str.maketrans({"ä": "ae", "ö": "oe", "ü": "ue", "Ä": "AE", "Ö": "OE", "Ü": "UE", "ß": "ss", "–": "-"})
 MOST_ASKED = 2000  # of more names than this, the rest get no suggestions
 
 
@@ -34,6 +36,13 @@ class Naming(BaseModel):
                 self.suggestions
             )
         return f'"{self.name}" is {f"taken for {self.vehicle}" if self.vehicle else "left out"}'
+
+
+def as_id(given: str) -> str:
+    """An ID is ASCII, since it goes into topics and certificates. "MÜ" and "MU" are other plates, and stay apart."""
+    name = unicodedata.normalize("NFC", given).replace(" - ", "-").replace(" ", "-").translate(_SPELT_OUT)
+    plain = (sign for sign in unicodedata.normalize("NFKD", name) if not unicodedata.combining(sign))
+    return "".join(f"u{ord(sign):x}" if sign.isalpha() and not sign.isascii() else sign for sign in plain)
 
 
 def _numbers(name: str) -> tuple[str, ...]:
@@ -61,7 +70,7 @@ class Names:
 
     def vehicle(self, given: str) -> str | None:
         """A new one is enrolled. None if its rows are to be left out."""
-        name = given.replace(" - ", "-").replace(" ", "-")
+        name = as_id(given)
         if given in self._known_before:
             return given
         answer = self._answers.get(given.casefold())
@@ -79,12 +88,14 @@ class Names:
         if answer == LEAVE_OUT:
             return Naming(name=given, taken_as="left_out", vehicle=None)
         if answer == NEW:
-            self._know(enrol(self._session, name, self._now, self._depot).id)
+            vehicle = enrol(self._session, name, self._now, self._depot)
+            vehicle.display_name = vehicle.display_name if given.isascii() else given
+            self._know(name)
             return Naming(name=given, taken_as="new", vehicle=name)
-        if (vehicle := self._exact.get(answer.casefold())) is None:
+        if (meant := self._exact.get(answer.casefold())) is None:
             raise CellwardError(f'"{given}" is to mean "{answer[:80]}", but there is no such vehicle.')
-        self._session.merge(Alias(name=name.casefold(), vehicle=vehicle))
-        return Naming(name=given, taken_as="spelling", vehicle=vehicle)
+        self._session.merge(Alias(name=name.casefold(), vehicle=meant))
+        return Naming(name=given, taken_as="spelling", vehicle=meant)
 
     def _close_to(self, name: str) -> list[str]:
         """bus-17 is another vehicle than bus-18, however alike they look. So the numbers must be the same."""

@@ -5,20 +5,22 @@ from datetime import datetime
 from typing import Literal
 from zoneinfo import ZoneInfo
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
+from pydantic.json_schema import SkipJsonSchema
 from sqlalchemy import delete, insert, select, update
 from sqlalchemy.orm import Session
 
 from cellward_cloud.errors import ConflictError, UnknownError
 from cellward_cloud.fleet import vehicle_life
 from cellward_cloud.fleet.depots import reconsider
-from cellward_cloud.imports.names import Naming
-from cellward_cloud.storage.schema import Alias, Import, Json, Period, Source, Summary, Trip, Vehicle
+from cellward_cloud.imports.names import Naming, as_id
+from cellward_cloud.storage.schema import Alias, Import, Json, Period, PeriodKind, Source, Summary, Trip, Vehicle
 
 Kind = Literal["trips", "roster", "calendar"]
 _SOURCE = ("name", "depot", "kind", "vehicle", "url", "calendar")
 _PERIOD = ("vehicle", "kind", "start", "end")
 NAMED = 8
+Span = tuple[str | None, PeriodKind, float, float]  # a vehicle, or None for the whole depot, and a period of it
 
 
 def counted(count: int, noun: str) -> str:
@@ -42,6 +44,8 @@ class Report(BaseModel):
     names: list[Naming] = []
     notes: list[str] = []
     """What was left out, and what was assumed."""
+    spans: SkipJsonSchema[Sequence[Span]] = Field((), exclude=True)
+    """What is stored. The record does not repeat it."""
 
     @property
     def headline(self) -> str:
@@ -137,9 +141,7 @@ def undo(session: Session, record: Import, now: float) -> str:
     removed = 0
     for naming in Report.model_validate(record.report).names:
         if naming.taken_as == "spelling":
-            session.execute(
-                delete(Alias).where(Alias.name == naming.name.replace(" - ", "-").replace(" ", "-").casefold())
-            )
+            session.execute(delete(Alias).where(Alias.name == as_id(naming.name).casefold()))
         elif naming.vehicle and (vehicle := session.get(Vehicle, naming.vehicle)) and _is_only_a_name(session, vehicle):
             vehicle_life.remove(session, vehicle)
             removed += 1

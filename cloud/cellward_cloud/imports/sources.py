@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
+from itertools import chain, count
 from pathlib import Path
 from typing import get_args
 
@@ -17,16 +18,14 @@ from cellward_cloud.fleet.depots import reconsider, rules_of
 from cellward_cloud.forecast.calendar import DAY_S
 from cellward_cloud.imports import ical, records
 from cellward_cloud.imports.names import Names
-from cellward_cloud.imports.records import Report, counted
-from cellward_cloud.imports.times import DateOrder
-from cellward_cloud.imports.trips import TripRow, merged, read_rows
+from cellward_cloud.imports.records import Report, Span, counted
+from cellward_cloud.imports.trips import Reading, TripRow, merged, read_rows
 from cellward_cloud.storage.database import Database
 from cellward_cloud.storage.schema import Period, PeriodKind, Source, Trip, Vehicle
 
 UNROLLED_BACK_S, UNROLLED_AHEAD_S = 7 * DAY_S, 21 * DAY_S
 WHOLE_DEPOT = "*"
 KINDS: dict[str, PeriodKind] = {kind: kind for kind in get_args(PeriodKind)} | {"": "duty"}
-Span = tuple[str | None, PeriodKind, float, float]  # a vehicle, or None for the whole depot, and a period of it
 
 log = logging.getLogger(__name__)
 
@@ -41,15 +40,18 @@ class Job:
     now: float
     answers: Mapping[str, str] = field(default_factory=dict)
     """For names that no vehicle has."""
+    notes: list[str] = field(default_factory=list)
+    """From reading the file."""
 
     def report(self, session: Session, kind: records.Kind) -> Report:
-        return Report(kind=kind, name=self.name, depot=self.depot, time_zone=rules_of(session, self.depot).time_zone)
+        time_zone = rules_of(session, self.depot).time_zone
+        return Report(kind=kind, name=self.name, depot=self.depot, time_zone=time_zone, notes=self.notes)
 
 
-def read(database: Database, path: Path, depot: str, order: DateOrder | None) -> list[TripRow]:
+def read(database: Database, path: Path, job: Job, reading: Reading) -> list[TripRow]:
     with database.read() as session:
-        zone = rules_of(session, depot).calendar.zone
-    return read_rows(path, zone, order)
+        zone = rules_of(session, job.depot).calendar.zone
+    return read_rows(path, zone, reading, job.notes)
 
 
 def _named(session: Session, job: Job, rows: list[TripRow], report: Report) -> list[TripRow]:
@@ -66,6 +68,7 @@ def _named(session: Session, job: Job, rows: list[TripRow], report: Report) -> l
 
 def _note_spans(report: Report, spans: Sequence[Span]) -> None:
     report.stored, report.by_vehicle = len(spans), Counter(vehicle or WHOLE_DEPOT for vehicle, *_ in spans)
+    report.spans = spans
     if spans:
         report.first = datetime.fromtimestamp(min(start for _, _, start, _ in spans), UTC)
         report.last = datetime.fromtimestamp(max(end for *_, end in spans), UTC)
@@ -85,20 +88,18 @@ def import_trips(session: Session, job: Job, rows: list[TripRow]) -> Report:
     known = {tuple(row) for row in session.execute(stored)}
     new = [trip for trip in trips if (trip.vehicle, trip.start) not in known]
     _note_spans(report, [(trip.vehicle, "duty", trip.start, trip.end) for trip in new])
-    for count, fate in (
+    for number, fate in (
         (len(named) - len(trips), "repeated or overlapped another, and was joined to it"),
         (len(trips) - len(new), "was known already"),
     ):
-        report.notes += [f"{counted(count, 'row')} {fate if count == 1 else fate.replace('was', 'were')}."] * bool(
-            count
+        report.notes += [f"{counted(number, 'row')} {fate if number == 1 else fate.replace('was', 'were')}."] * bool(
+            number
         )
-    number, fields = (
-        records.begin(session, report, None, job.who, job.now).id,
-        ("vehicle", "start", "end", "distance_km", "energy_kwh"),
-    )
+    record = records.begin(session, report, None, job.who, job.now)
+    fields = ("vehicle", "start", "end", "distance_km", "energy_kwh")
     if new:
         session.execute(
-            insert(Trip), [{name: getattr(row, name) for name in fields} | {"imported": number} for row in new]
+            insert(Trip), [{name: getattr(row, name) for name in fields} | {"imported": record.id} for row in new]
         )
         records.past_changed(session, list(report.by_vehicle))
     return report
@@ -120,23 +121,30 @@ def import_roster(session: Session, job: Job, rows: list[TripRow]) -> Report:
     return _store(session, job, report, source, [(row.vehicle, KINDS[row.kind], row.start, row.end) for row in rows])
 
 
-def unroll(database: Database, source: Source, now: float) -> tuple[list[Span], int]:
-    """A calendar's periods, and the events that were left out because they name no vehicle."""
+def unroll(database: Database, source: Source, now: float) -> tuple[list[Span], Counter[str]]:
+    """A calendar's periods, and how many events were left out for each reason."""
     with database.read() as session:
         zone = rules_of(session, source.depot).calendar.zone
         vehicles = session.scalars(select(Vehicle.id).where(Vehicle.depot == source.depot)).all()
     if source.vehicle not in (None, WHOLE_DEPOT, *vehicles):
         raise CellwardError(f'Depot {source.depot} has no vehicle "{source.vehicle}".')
     span = now - UNROLLED_BACK_S, now + UNROLLED_AHEAD_S
-    found = list(ical.periods(source.name, source.calendar or "", zone, *span, vehicles, source.vehicle))
-    # An event of a vehicle whose name we do not know must not declare the whole depot idle.
-    kept = [(None if name == WHOLE_DEPOT else name, source.kind, start, end) for name, start, end in found if name]
-    return kept, len(found) - len(kept)
+    found = ical.periods(source, zone, *span, vehicles, left_out := Counter[str]())
+    return [(None if name == WHOLE_DEPOT else name, source.kind, start, end) for name, start, end in found], left_out
 
 
-def import_calendar(session: Session, job: Job, source: Source, periods: list[Span], unnamed: int) -> Report:
+def feed_name(database: Database, url: str) -> str:
+    """The one that this feed has, or else a free one: many addresses end alike."""
+    with database.read() as session:
+        urls = dict(session.execute(select(Source.name, Source.url).order_by(Source.name)).all())
+    last = Path(url.partition("?")[0]).name
+    free = (name for name in chain([last], (f"{last}-{number}" for number in count(2))) if name not in urls)
+    return next((name for name, other in urls.items() if other == url), None) or next(free)
+
+
+def import_calendar(session: Session, job: Job, source: Source, periods: list[Span], left_out: Counter[str]) -> Report:
     report = job.report(session, "calendar")
-    report.notes += [f"Left out, for naming no vehicle of the depot: {counted(unnamed, 'event')}."] * bool(unnamed)
+    report.notes += [f"Left out, for {why}: {counted(events, 'event')}." for why, events in left_out.items()]
     return _store(session, job, report, source, periods)
 
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime, timedelta, timezone
 from typing import Literal
 from zoneinfo import ZoneInfo
 
@@ -14,7 +14,17 @@ YEARS = (1990, 2100)
 _NUMERIC_DATE = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d{2})(?!\d)")
 _NUMBER = re.compile(r"\d+([.,]\d+)?")
 _HAS_CLOCK = re.compile(r"\d[:hT]\d|\d\s*[ap]\.?m", re.IGNORECASE)
+_TIME_OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]\.?m\.?)?", re.IGNORECASE)
+_PAST_MIDNIGHT = re.compile(r"(?<=[ T])(2[4-9]|[34]\d)(?=:\d\d)")
+_OFFSET = re.compile(r"\(?(?:UTC|GMT) ?(?:([-+−]) ?([01]?\d)(?::?([0-5]\d))?)?\)?$", re.IGNORECASE)
+_ABBREVIATION = re.compile(r"(?<=[\dmM]) \(?([A-Za-z]{2,5})\)?$")
+_GERMAN = {"MEZ": "CET", "MESZ": "CEST"}
+LONGEST, LATEST_HOUR = 60, 48
 _EXCEL_EPOCH = datetime(1899, 12, 30)  # noqa: DTZ001 (spreadsheets keep wall-clock time)
+
+
+def is_time_of_day(cell: str) -> bool:
+    return bool(_TIME_OF_DAY.fullmatch(cell))
 
 
 def proven_order(cells: Iterable[str]) -> DateOrder | None:
@@ -28,16 +38,41 @@ def proven_order(cells: Iterable[str]) -> DateOrder | None:
     return None
 
 
-def parse_time(cell: str, zone: ZoneInfo, order: DateOrder | None, late: bool = False) -> float:
+def parse_time(cell: str, zone: ZoneInfo, order: DateOrder | None, late: bool = False, days_later: int = 0) -> float:
     """Seconds since 1970. Raises ValueError with the cause and the cure.
 
     A local time that happens twice, when the clocks go back, is the second one if `late`. Taking a
     start early and an end late can only make a vehicle look busier than it was.
     """
-    moment = _moment(cell.strip(), order)
+    text, stated = _without_zone(cell.strip()[: LONGEST + 1])
+    if (past := _PAST_MIDNIGHT.search(text)) and int(past[1]) < LATEST_HOUR:  # as timetables count
+        text, days_later = f"{text[: past.start()]}{int(past[1]) - 24:02}{text[past.end() :]}", days_later + 1
+    moment = _moment(text, order)
     if not YEARS[0] <= moment.year <= YEARS[1]:
         raise ValueError(f"is in the year {moment.year}. Check it")
-    return (moment if moment.tzinfo else moment.replace(tzinfo=zone, fold=late)).timestamp()
+    moment += timedelta(days=days_later)
+    if moment.tzinfo or isinstance(stated, timezone):
+        return moment.replace(tzinfo=moment.tzinfo or stated).timestamp()  # type: ignore[arg-type]
+    both = [moment.replace(tzinfo=zone, fold=fold) for fold in (late, not late)]
+    if found := next((one for one in both if stated in (None, one.tzname())), None):
+        return found.timestamp()
+    raise ValueError(f"is in {stated}, which is not the depot's time then. Write its offset, like +01:00")
+
+
+def _without_zone(text: str) -> tuple[str, timezone | str | None]:
+    """The same letters mean other zones in other countries, so they count only where they are the depot's."""
+    if found := _OFFSET.search(text):
+        offset = timedelta(hours=int(found[2] or 0), minutes=int(found[3] or 0))
+        return text[: found.start()].strip(), timezone(-offset if found[1] in ("-", "−") else offset)
+    if (found := _ABBREVIATION.search(text)) and found[1].upper() not in ("AM", "PM", "UHR"):
+        return text[: found.start()].strip(), _GERMAN.get(found[1].upper(), found[1].upper())
+    return text, None
+
+
+def _by_offset(name: str | None, offset_s: int | None) -> int | None:
+    if name and offset_s != 0:  # dateutil would ignore the name, or turn the sign of an offset after it
+        raise ValueError(name)
+    return offset_s
 
 
 def _moment(text: str, order: DateOrder | None) -> datetime:
@@ -49,7 +84,7 @@ def _moment(text: str, order: DateOrder | None) -> datetime:
         if 6e8 < number < 4e12:
             return datetime.fromtimestamp(number / 1000 if number > 4e9 else number, UTC)
         raise unreadable
-    if len(text) > 60 or not _HAS_CLOCK.search(text):
+    if len(text) > LONGEST or not _HAS_CLOCK.search(text):
         raise unreadable
     try:
         return datetime.fromisoformat(text)
@@ -64,7 +99,8 @@ def _moment(text: str, order: DateOrder | None) -> datetime:
             raise ValueError(f"is not {order}, as the other dates are. Write them all alike")
     try:
         # Two different defaults show whether the text really gave the whole date.
-        first, second = (parser.parse(text, dayfirst=day_first, default=datetime(y, y, y)) for y in (1, 2))  # noqa: DTZ001
+        defaults = (datetime(y, y, y) for y in (1, 2))  # noqa: DTZ001
+        first, second = (parser.parse(text, dayfirst=day_first, default=one, tzinfos=_by_offset) for one in defaults)
     except (ValueError, OverflowError):
         raise unreadable from None
     if first != second:

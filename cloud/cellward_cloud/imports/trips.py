@@ -1,6 +1,9 @@
 """Tables with a vehicle, a start and an end on each row: past trips, and duty rosters."""
 
 import math
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
@@ -8,13 +11,33 @@ from zoneinfo import ZoneInfo
 
 from cellward.errors import CellwardError
 from cellward.files.sheets import Row
-from cellward.files.table import has_columns, open_table
-from cellward_cloud.imports.times import DateOrder, parse_time, proven_order
+from cellward.files.table import Table, column_key, open_tables
+from cellward_cloud.imports.times import DateOrder, is_time_of_day, parse_time, proven_order
 
-VEHICLE = ("vehicle", "vehicle_id", "bus", "truck")
-START = ("start", "start_time", "departure", "from")
-END = ("end", "end_time", "arrival", "return", "to")
+_START = "(trip_|duty_|shift_)?(start(ed)?|begin|departure|from|beginn|abfahrt|von)"
+_END = "(trip_|duty_|shift_)?(end(ed)?|finish|stop|arrival|return|to|ende|ankunft|bis)"
+_MOMENT = "(_?(date_?)?(time|zeit)(stamp)?|_at)?(_local|_utc)?"
+# On a title's key, best first.
+TITLES = {
+    "vehicle": (
+        "vehicle(_?id)?",
+        "(vehicle|bus|truck|fahrzeug|wagen|asset|unit|device)(_?(id|name|number|no|nr|nummer))?",
+        "fleet_(number|no)|(licen[sc]e_)?plate|registration|kennzeichen",
+    ),
+    "start": ("start(_time)?", f"{_START}{_MOMENT}", f"{_START}_?dat(e|um)"),
+    "end": ("end(_time)?", f"{_END}{_MOMENT}", f"{_END}_?dat(e|um)"),
+    "start_date": (f"{_START}_?dat(e|um)", "(service_|operating_)?(date|day)|datum"),
+    "end_date": (f"{_END}_?dat(e|um)",),
+    "distance": ("(trip_)?(distance|strecke)_(km|mi|miles|m)", "km|miles"),
+    "energy": ("energy(_used|_consumed)?_k?wh", "kwh"),
+    "kind": ("kind",),
+}
+NEEDED = ("vehicle", "start", "end")
+FACTORS = {"mi": 1.609344, "miles": 1.609344, "m": 0.001, "wh": 0.001}  # by a title's last word
+CURE = 'Name them like --column vehicle="Coach" --column start="Out" --column end="In".'
 MAX_ROWS, MAX_BYTES = 2_000_000, 400_000_000
+_SUM = re.compile(r"((grand |sub)?totals?|sum(me)?|gesamt)?:?", re.IGNORECASE)
+_NOT_YET = re.compile(r"|-+|n/?a|null|ongoing|in progress|running", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -28,40 +51,105 @@ class TripRow:
     kind: str
 
 
-def read_rows(path: Path, zone: ZoneInfo, order: DateOrder | None = None) -> list[TripRow]:
-    table = open_table(path, has_columns(VEHICLE, START, END), "vehicle, start and end", max_bytes=MAX_BYTES)
-    vehicle, start, end = (table.index(*names) or 0 for names in (VEHICLE, START, END))
-    distance, energy, kind = table.index("distance_km"), table.index("energy_kwh"), table.index("kind")
-    rows = list(islice(table.rows, MAX_ROWS + 1))
-    if not rows or len(rows) > MAX_ROWS:
-        raise CellwardError(f"{path}: it must have from 1 to {MAX_ROWS:,} rows under the header.")
-    order = order or proven_order(cells[column] for _, cells in rows for column in (start, end))
-    spellings: dict[str, str] = {}
+@dataclass(frozen=True)
+class Reading:
+    """What the user has said of a file."""
 
-    def time(row: Row, column: int) -> float:
+    order: DateOrder | None = None
+    columns: Sequence[str] = ()
+    """Each as QUANTITY=TITLE."""
+    is_roster: bool = False
+    """A duty that is left out would count as idle time, so each needs its end."""
+
+    def places(self, keys: list[str]) -> dict[str, int]:
+        named = self._named()
+        found = {name: keys.index(key) for name, key in named.items() if key in keys}
+        for name, patterns in TITLES.items():
+            fitting = (at for one in patterns for at, key in enumerate(keys) if re.fullmatch(one, key))
+            if name not in named and (at := next((at for at in fitting if at not in found.values()), None)) is not None:
+                found[name] = at
+        return found
+
+    def is_header(self, keys: list[str]) -> bool:
+        return {*NEEDED, *self._named()} <= self.places(keys).keys()
+
+    def _named(self) -> dict[str, str]:
+        named = {}
+        for mapping in self.columns:
+            name, _, title = (part.strip() for part in mapping.partition("="))
+            if name not in TITLES or not title:
+                raise CellwardError(f'--column "{mapping}": write QUANTITY=TITLE, for one of {", ".join(TITLES)}.')
+            named[name] = column_key(title)
+        return named
+
+
+class _Sheet:
+    def __init__(self, table: Table, zone: ZoneInfo, reading: Reading) -> None:
+        self._table, self._at, self._is_roster = table, reading.places(table.columns), reading.is_roster
+        for at in self._at.values():
+            table.index(table.columns[at])  # refuses two columns of one name
+        table.note_unused(self._at.values())
+        self._zone = ZoneInfo("UTC") if table.columns[self._at["start"]].endswith("_utc") else zone
+        self._rows = list(islice(table.rows, MAX_ROWS + 1))
+        written = (self._written(row, name) for row in self._rows for name in ("start", "end"))
+        self._order = reading.order or proven_order(written)
+
+    def _cell(self, row: Row, name: str) -> str:
+        return " ".join(row[1][self._at[name]].replace("\x00", "").split()) if name in self._at else ""
+
+    def _written(self, row: Row, name: str) -> str:
+        """With its date, if that has a column of its own."""
+        cell, day = self._cell(row, name), self._cell(row, f"{name}_date") or self._cell(row, "start_date")
+        return f"{re.sub('[ T]0?0:00(:00)?$', '', day)} {cell}" if day and is_time_of_day(cell) else cell
+
+    def _time(self, row: Row, name: str, days_later: int = 0) -> float:
         try:
-            return parse_time(row[1][column], zone, order, late=column == end)
+            return parse_time(self._written(row, name), self._zone, self._order, name == "end", days_later)
         except ValueError as error:
-            raise table.fault(row[0], f'{table.columns[column]} "{row[1][column][:60]}" {error}.') from None
+            title = self._table.columns[self._at[name]]
+            raise self._table.fault(row[0], f'{title} "{self._written(row, name)[:60]}" {error}.') from None
 
-    def amount(row: Row, column: int | None) -> float | None:
-        return value if column is not None and math.isfinite(value := table.number(row, column)) else None
+    def _amount(self, row: Row, name: str) -> float | None:
+        if (at := self._at.get(name)) is None or not math.isfinite(value := self._table.number(row, at)):
+            return None
+        return value * FACTORS.get(self._table.columns[at].rpartition("_")[2], 1.0)
 
-    trips = []
-    for row in rows:
-        line, cells = row
-        if not (name := " ".join(cells[vehicle].replace("\x00", "").split())):
-            raise table.fault(line, "the vehicle is empty. Fill it in on every row.")
-        name = spellings.setdefault(name.casefold(), name)
-        what = "" if kind is None else cells[kind].strip().lower()
-        trips.append(
-            TripRow(line, name, time(row, start), time(row, end), amount(row, distance), amount(row, energy), what)
-        )
-        if trips[-1].end < trips[-1].start:
-            raise table.fault(
-                line, f'it ends ("{cells[end]}") before it starts ("{cells[start]}"). Mend or remove the row.'
+    def _trip(self, row: Row) -> TripRow:
+        if not (name := self._cell(row, "vehicle")):
+            raise self._table.fault(row[0], "the vehicle is empty. Fill it in on every row.")
+        start, end = self._time(row, "start"), self._time(row, "end")
+        if end < start and is_time_of_day(self._cell(row, "end")) and not self._cell(row, "end_date"):
+            end = self._time(row, "end", days_later=1)
+        if end < start:
+            ends, starts = self._written(row, "end"), self._written(row, "start")
+            raise self._table.fault(
+                row[0], f'it ends ("{ends}") before it starts ("{starts}"). Mend or remove the row.'
             )
-    return trips
+        amounts = self._amount(row, "distance"), self._amount(row, "energy")
+        return TripRow(row[0], name, start, end, *amounts, self._cell(row, "kind").lower())
+
+    def trips(self) -> Iterator[TripRow]:
+        left_out = Counter[str]()
+        for row in self._rows:
+            name, start, end = (self._cell(row, name) for name in NEEDED)
+            if all(map(_SUM.fullmatch, (name, start, end))):
+                left_out["sum up others"] += 1
+            elif start and _NOT_YET.fullmatch(end) and not self._is_roster:
+                left_out["have no end yet"] += 1
+            else:
+                yield self._trip(row)
+        self._table.notes += [f"Rows that {why}, and are left out: {count:,}." for why, count in left_out.items()]
+
+
+def read_rows(path: Path, zone: ZoneInfo, reading: Reading, notes: list[str] | None = None) -> list[TripRow]:
+    """Of every sheet. `notes` gets what was left out."""
+    notes = [] if notes is None else notes
+    tables = open_tables(path, reading.is_header, "vehicle, start and end", CURE, MAX_BYTES, notes)
+    trips = list(islice((trip for table in tables for trip in _Sheet(table, zone, reading).trips()), MAX_ROWS + 1))
+    if not trips or len(trips) > MAX_ROWS:
+        raise CellwardError(f"{path}: it must have from 1 to {MAX_ROWS:,} rows under the header.")
+    spelt = {trip.vehicle.casefold(): trip.vehicle for trip in reversed(trips)}
+    return [t if (name := spelt[t.vehicle.casefold()]) == t.vehicle else replace(t, vehicle=name) for t in trips]
 
 
 def merged(rows: list[TripRow]) -> list[TripRow]:

@@ -16,6 +16,7 @@ from cellward_cloud.fleet.charging_links import set_link
 from cellward_cloud.fleet.depots import DEFAULT_DEPOT, set_rules
 from cellward_cloud.identity import accounts
 from cellward_cloud.imports import sources
+from cellward_cloud.imports.trips import Reading
 from cellward_cloud.planning.verdicts.facts import gather
 from cellward_cloud.planning.verdicts.judge import judge
 from cellward_cloud.service.server import Cloud, serving
@@ -169,9 +170,10 @@ def _found_depot(folder: Path, charging_url: str) -> tuple[str, dict[str, Past]]
             set_rules(session, DEFAULT_DEPOT, {"time_zone": TIME_ZONE, "at_once": 6, "spares": 3})
             set_link(session, DEFAULT_DEPOT, {"url": charging_url})
             key = accounts.issue(session, "link", accounts.add_user(session, "demo", "admin").name, START)
-        rows = sources.read(database, trip_log(folder / "trips.csv"), DEFAULT_DEPOT, None)
+        job = sources.Job(DEFAULT_DEPOT, "trips.csv", "demo", START)
+        rows = sources.read(database, trip_log(folder / "trips.csv"), job, Reading())
         with database.write() as session:
-            sources.import_trips(session, sources.Job(DEFAULT_DEPOT, "trips.csv", "demo", START), rows)
+            sources.import_trips(session, job, rows)
         watched = [(member, write_profile(member, folder)) for member in FLEET if member.watched_days]
         return key, live_through(database, watched, START)
 

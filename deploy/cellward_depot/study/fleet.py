@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from cellward.errors import CellwardError
 from cellward_cloud.forecast.calendar import DAY_S, Calendar
 from cellward_cloud.imports.times import DateOrder
-from cellward_cloud.imports.trips import merged, read_rows
+from cellward_cloud.imports.trips import Reading, merged, read_rows
 from cellward_sim.chemistry import NMC
 from cellward_sim.spec import BUS, VehicleSpec
 
@@ -156,7 +156,7 @@ def made_up(calendar: Calendar, vehicles: int, days: int, seed: int) -> Setting:
 
 def from_trips(path: Path, order: DateOrder | None, calendar: Calendar, vehicles: int, days: int, seed: int) -> Setting:
     """The file's first weeks are the history, or its first third if it is short. The busiest vehicles are taken."""
-    rows, duties = merged(read_rows(path, calendar.zone, order)), defaultdict(list)
+    rows, duties = merged(read_rows(path, calendar.zone, Reading(order))), defaultdict(list)
     first, last = min(row.start for row in rows), max(row.end for row in rows)
     begins = calendar.local(first + min(HISTORY_DAYS * DAY_S, (last - first) / 3))
     start = begins.replace(hour=0, minute=0, second=0, microsecond=0).timestamp()

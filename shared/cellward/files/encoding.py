@@ -5,7 +5,9 @@ import re
 
 WESTERN = "cellward_cp1252"
 OTHER_SCRIPTS = ["gb18030", "cp932", "cp949", "cp950", "cp1251", "cp1253"]
-WESTERN_PAIRS = {pair.encode("cp1252").decode("utf-8", "surrogateescape") for pair in ("öß", "üß", "ää", "çã", "çõ", "éé")}
+WESTERN_PAIRS = {
+    pair.encode("cp1252").decode("utf-8", "surrogateescape") for pair in ("öß", "üß", "ää", "çã", "çõ", "éé")
+}
 
 
 def _as_cp1252(error: UnicodeError) -> tuple[str, int]:

@@ -12,7 +12,14 @@ from cellward.files.pack.clock import time_column
 from cellward.files.sheets import Row
 from cellward.files.table import Table
 
-UNIT_NAMES = {1e-9: "nanoseconds", 1e-6: "microseconds", 1e-3: "milliseconds", 60: "minutes", 3600: "hours", 86400: "days"}
+UNIT_NAMES = {
+    1e-9: "nanoseconds",
+    1e-6: "microseconds",
+    1e-3: "milliseconds",
+    60: "minutes",
+    3600: "hours",
+    86400: "days",
+}
 CLOCKS_AGREE_WITHIN, LEAST_WALL_SPAN_S = 0.1, 20.0
 LONGEST_DIP_ROWS, DIP_DEPTH_STEPS = 3, 3
 

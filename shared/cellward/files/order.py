@@ -29,4 +29,4 @@ def backwards(rows: Iterator[Row]) -> Iterator[Row]:
             sizes.append((file.tell(), file.write(marshal.dumps(block))))
         for place, size in reversed(sizes):
             file.seek(place)
-            yield from reversed(marshal.loads(file.read(size)))  # noqa: S302 (written just above)
+            yield from reversed(marshal.loads(file.read(size)))

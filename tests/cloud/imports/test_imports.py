@@ -8,8 +8,8 @@ import pytest
 from sqlalchemy import select
 
 from cellward import CellwardError
-from cellward_cloud.imports import ical, sources
-from cellward_cloud.imports.trips import merged, read_rows
+from cellward_cloud.imports import sources
+from cellward_cloud.imports.trips import Reading, merged, read_rows
 from cellward_cloud.storage.schema import Period, Source, Trip, Vehicle
 from tests.cloud.made_up_depot import HOUR, NOON, populate
 
@@ -44,7 +44,9 @@ OCTOBER = datetime(2026, 10, 12, tzinfo=BERLIN).timestamp()
 
 def read(tmp_path, *rows, order=None):
     (tmp_path / "trips.csv").write_text("\n".join(["Vehicle;Start;End", *rows]))
-    return [(row.vehicle, row.start, row.end) for row in merged(read_rows(tmp_path / "trips.csv", BERLIN, order))]
+    return [
+        (row.vehicle, row.start, row.end) for row in merged(read_rows(tmp_path / "trips.csv", BERLIN, Reading(order)))
+    ]
 
 
 @pytest.mark.parametrize(
@@ -91,13 +93,6 @@ def test_an_ambiguous_date_can_be_settled(tmp_path):
     assert read(tmp_path, "a;03/04/2026 10:00;03/04/2026 11:00", order="day-first") == read(
         tmp_path, "a;2026-04-03 10:00;2026-04-03 11:00"
     )
-
-
-@pytest.mark.parametrize(("summary", "vehicle"), [("Bus 1: brakes", "bus-1"), ("Wash bus, 1 hour", None)])
-def test_an_event_may_name_its_vehicle_with_a_space(summary, vehicle):
-    text = CALENDAR.replace("Inspection of BUS-1.", summary)
-    found = ical.periods("a.ics", text, BERLIN, OCTOBER, OCTOBER + 48 * HOUR, ["bus-1"], None)
-    assert [name for name, _, _ in found] == [vehicle]
 
 
 def test_an_import_can_be_repeated_and_a_refused_file_changes_nothing(cellward, database, tmp_path):

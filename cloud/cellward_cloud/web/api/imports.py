@@ -16,7 +16,7 @@ from cellward_cloud.fleet.depots import rules_of
 from cellward_cloud.imports import ical, records, sources
 from cellward_cloud.imports.records import Report
 from cellward_cloud.imports.times import DateOrder
-from cellward_cloud.imports.trips import TripRow
+from cellward_cloud.imports.trips import Reading, TripRow
 from cellward_cloud.planning.consequences import checked
 from cellward_cloud.storage.schema import Import, Period, PeriodKind, Source
 from cellward_cloud.web.api.common import (
@@ -96,9 +96,7 @@ def _import(call: Call, depot: str, dry_run: bool, act: Callable[[Session], Repo
     )
 
 
-def _read(
-    call: Call, depot: str, file: UploadFile, order: DateOrder | None, names: str
-) -> tuple[sources.Job, list[TripRow]]:
+def _read(call: Call, depot: str, file: UploadFile, reading: Reading, names: str) -> tuple[sources.Job, list[TripRow]]:
     try:
         answers = _ANSWERS.validate_json(names or "{}")
     except ValidationError:
@@ -106,15 +104,15 @@ def _read(
     with on_disk(file) as path:
         if path is None:
             raise CellwardError("Choose a file.")
-        rows = sources.read(call.services.database, path, depot, order)
-    return sources.Job(depot, name_of(file), call.who, call.now, answers), rows
+        job = sources.Job(depot, name_of(file), call.who, call.now, answers)
+        return job, sources.read(call.services.database, path, job, reading)
 
 
 @router.post("/depots/{depot}/trips")
 def import_trips(
     call: Operator, depot: str, file: Upload, date_order: Order = None, names: Answers = "", dry_run: DryRun = False
 ) -> Imported:
-    read = _read(call, depot, file, date_order, names)
+    read = _read(call, depot, file, Reading(date_order), names)
     return _import(call, depot, dry_run, lambda session: sources.import_trips(session, *read))
 
 
@@ -123,7 +121,7 @@ def import_roster(
     call: Operator, depot: str, file: Upload, date_order: Order = None, names: Answers = "", dry_run: DryRun = False
 ) -> Imported:
     """It replaces the one of the same file name."""
-    read = _read(call, depot, file, date_order, names)
+    read = _read(call, depot, file, Reading(date_order, is_roster=True), names)
     return _import(call, depot, dry_run, lambda session: sources.import_roster(session, *read))
 
 

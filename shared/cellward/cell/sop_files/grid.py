@@ -6,7 +6,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from cellward.cell.sop_files.entry import DEPTH_NOTE, MAX_BYTES, USUAL_DURATION_S, WATTS, Entry, from_depth, quantity, way_in
+from cellward.cell.sop_files.entry import (
+    DEPTH_NOTE,
+    MAX_BYTES,
+    USUAL_DURATION_S,
+    WATTS,
+    Entry,
+    from_depth,
+    quantity,
+    way_in,
+)
 from cellward.errors import CellwardError
 from cellward.files.numbers import decimal_mark
 from cellward.files.sheets import HEADER_WITHIN_LINES, Row, Sheet, sheets

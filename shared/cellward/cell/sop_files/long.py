@@ -7,7 +7,16 @@ from itertools import chain, islice
 from pathlib import Path
 
 from cellward.cell.sop import MAX_POINTS
-from cellward.cell.sop_files.entry import DEPTH_NOTE, MAX_BYTES, USUAL_DURATION_S, WATTS, Entry, from_depth, quantity, way_in
+from cellward.cell.sop_files.entry import (
+    DEPTH_NOTE,
+    MAX_BYTES,
+    USUAL_DURATION_S,
+    WATTS,
+    Entry,
+    from_depth,
+    quantity,
+    way_in,
+)
 from cellward.files.sheets import Row
 from cellward.files.table import Table, open_table
 
@@ -30,7 +39,11 @@ def _is_power(key: str) -> bool:
 
 
 def _is_header(keys: list[str]) -> bool:
-    return any(key in SOC + DEPTH for key in keys) and any(key in TEMPERATURE for key in keys) and any(map(_is_power, keys))
+    return (
+        any(key in SOC + DEPTH for key in keys)
+        and any(key in TEMPERATURE for key in keys)
+        and any(map(_is_power, keys))
+    )
 
 
 def _value(table: Table, row: Row, column: int | None, default: float = math.nan) -> tuple[float, str]:

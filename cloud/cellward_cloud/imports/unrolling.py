@@ -1,0 +1,75 @@
+"""A calendar's occurrences, worked out in a process of its own: JSON in, and JSON out.
+
+The libraries can loop for hours on a rule, and they remember a calendar's time zones by name for as long as they run.
+"""
+
+import json
+import re
+import sys
+from datetime import UTC, date, datetime, time
+from typing import Any
+from zoneinfo import ZoneInfo
+
+import icalendar
+import recurring_ical_events
+
+MAX_OCCURRENCES = 50_000
+LONGEST_AHEAD_S = 366 * 86400
+_CALLED_OFF = re.compile(r"\W*(cancell?ed|declined|abgesagt|annulé)\s*:", re.IGNORECASE)  # as Outlook marks it
+
+
+class RefusedError(Exception):
+    pass
+
+
+def _instant(value: date, zone: ZoneInfo) -> float:
+    moment = value if isinstance(value, datetime) else datetime.combine(value, time())
+    return (moment if moment.tzinfo else moment.replace(tzinfo=zone)).timestamp()
+
+
+def _check(event: Any, zone: ZoneInfo, since: float, until: float) -> None:
+    """The library would swap an event's ends, and cannot count up to the far end that means "until further notice"."""
+    title = f'"{str(event.get("SUMMARY", ""))[:60]}"'
+    if re.search(rb"INTERVAL=(0+\b|-)", b"".join(re.findall(rb"RRULE.*", event.to_ical()))):
+        raise RefusedError(f"the event {title} repeats at an interval of 0. Mend its rule")
+    start, end = (_instant(moment, zone) for moment in (event.start, event.end))
+    if end < start and (start > since or "RRULE" in event):
+        raise RefusedError(f"the event {title} ends before it starts. Mend its dates")
+    if end > (latest := max(start, until) + LONGEST_AHEAD_S):
+        cut = datetime.fromtimestamp(latest, UTC)
+        event.pop("DURATION", None)
+        event.end = cut.replace(tzinfo=event.start.tzinfo) if isinstance(event.start, datetime) else cut.date()
+
+
+def _status(event: Any, method: str) -> str:
+    stated = {str(event.get(key, "")).lower() for key in ("STATUS", "X-MICROSOFT-CDO-BUSYSTATUS")}
+    if "cancelled" in stated or method == "CANCEL" or _CALLED_OFF.match(str(event.get("SUMMARY", ""))):
+        return "cancelled"
+    return "tentative" if "tentative" in stated else "certain"
+
+
+def occurrences(text: str, zone: ZoneInfo, since: float, until: float) -> list[tuple[str, str, str, float, float]]:
+    """Each with its title and resources, its location, its status, its start and its end."""
+    calendar, found = icalendar.Calendar.from_ical(text), []
+    if calendar.name != "VCALENDAR":
+        raise ValueError("it does not begin with BEGIN:VCALENDAR")
+    for event in calendar.walk("VEVENT"):
+        _check(event, zone, since, until)
+    events = recurring_ical_events.of(calendar).between(*(datetime.fromtimestamp(t, zone) for t in (since, until)))
+    if len(events) > MAX_OCCURRENCES:
+        raise RefusedError(f"more than {MAX_OCCURRENCES:,} events in the coming weeks. Split it")
+    for event in events:
+        title, place = f"{event.get('SUMMARY', '')}\n{event.get('RESOURCES', '')}", str(event.get("LOCATION", ""))
+        status = _status(event, str(calendar.get("METHOD", "")).upper())
+        found.append((title, place, status, _instant(event.start, zone), _instant(event.end, zone)))
+    return found
+
+
+if __name__ == "__main__":
+    asked = json.load(sys.stdin)
+    try:
+        json.dump(occurrences(asked["text"], ZoneInfo(asked["zone"]), asked["since"], asked["until"]), sys.stdout)
+    except RefusedError as error:
+        json.dump(str(error), sys.stdout)
+    except Exception as error:  # whatever the libraries' parsers raise
+        json.dump(f"not a calendar that can be read ({str(error)[:200]}). Export it again as .ics", sys.stdout)
