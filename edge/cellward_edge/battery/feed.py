@@ -76,7 +76,7 @@ class PackState:
         return Sample(
             time_s,
             readings.mean("current_a", pack),
-            readings.mean("voltage_v", pack),
+            math.nan if readings.is_precharging(pack) else readings.mean("voltage_v", pack),
             readings.mean("temperature_c", pack, SLOW_STALE_S),
             readings.mean("cell_min_v", pack),
             readings.mean("cell_max_v", pack),

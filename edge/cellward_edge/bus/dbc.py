@@ -7,6 +7,7 @@ from difflib import get_close_matches
 from fnmatch import fnmatchcase
 from functools import lru_cache
 from pathlib import Path
+from typing import NamedTuple
 
 import cantools
 from cantools.database.can import Database, Message
@@ -21,6 +22,9 @@ _ABOUT_SIGNAL = re.compile(r"\s*(?:SIG_VALTYPE_|SG_MUL_VAL_)\s+(\d+)\s+(\w+)")
 _CYCLE_TIME = re.compile(r'\s*BA_\s+"GenMsgCycleTime"\s+BO_\s+(\d+)\s+(\d+)')
 _VALUE_NAMES = re.compile(r"\s*VAL_\s+(\d+)\s+(\w+)\s(.*)")
 _NOT_AVAILABLE = re.compile(r'(-?\d+)\s+"[^"]*?(?:(?<![a-z])(?:SNA|N/A)(?![a-z])|not[ _]?available|unavailable)', re.I)
+_LONG_NAME = re.compile(r'BA_ "System(?:Message|Signal)LongSymbol" (?:BO|SG)_ (\d+) (?:(\w+) )?"(\w+)"')
+OTHER_FORMATS = (".kcd", ".sym", ".arxml")
+MAX_CHARS, LONGEST_SIGNAL_LINE = 8_000_000, 1000
 EXTENDED_FLAG = 0x8000_0000
 PROTECTION = ("Counter", "Checksum")
 
@@ -31,12 +35,25 @@ def _unknown(path: Path, what: str, name: str, known: Iterable[str]) -> Cellward
     return CellwardError(f'{path}: there is no {what} "{name}". {hint}')
 
 
+class _Line(NamedTuple):
+    page: str
+    """"M" for a multiplexer, "m3" on its page 3, and otherwise empty."""
+    layout: str
+    unit: str
+
+    def text(self, name: str) -> str:
+        # A page's number is the raw value, but cantools looks it up by the scaled one.
+        layout = re.sub(r"\([^()]*\)", "(1,0)", self.layout) if self.page.endswith("M") else self.layout
+        return f' SG_ {name} {self.page} : {layout} "" Vector__XXX'
+
+
 @dataclass
 class _Block:
     line: int
     frame_id: str
     length: str
-    signals: dict[str, re.Match[str]] = field(default_factory=dict)
+    signals: dict[str, list["_Line"]] = field(default_factory=dict)
+    """A name may stand on several multiplexer pages."""
 
 
 class Dbc:
@@ -46,15 +63,18 @@ class Dbc:
         self.path, self.text, self._blocks = path, text, dict[str, _Block]()
         self._notes, self._bad_lines, block = list[tuple[str, str, str]](), list[int](), None
         self._cycles_s, self._value_names = dict[str, float](), dict[tuple[str, str], str]()
-        for number, line in enumerate(text.splitlines(), 1):
+        self._long_names: dict[tuple[str, str], str] = {}
+        for number, written in enumerate(text.splitlines(), 1):
+            line = " ".join(written.split())
             if (head := _MESSAGE.match(line)) and head[2] not in self._blocks:
                 block = self._blocks[head[2]] = _Block(number, head[1], head[3])
             elif line.lstrip().startswith("BO_ "):
                 block = None
                 self._bad_lines.append(number)
-            elif signal := _SIGNAL.match(line):
+            elif signal := _SIGNAL.match(line[:LONGEST_SIGNAL_LINE]):
                 if block:
-                    block.signals[signal[1]] = signal
+                    own = _Line((signal[2] or "").strip(), f"{signal[3]} {signal[4]}", signal[5])
+                    block.signals.setdefault(signal[1], []).append(own)
             elif line.lstrip().startswith("SG_ "):
                 self._bad_lines.append(number)
             elif note := _ABOUT_SIGNAL.match(line):
@@ -63,22 +83,35 @@ class Dbc:
                 self._cycles_s[cycle[1]] = int(cycle[2]) / 1000
             elif names := _VALUE_NAMES.match(line):
                 self._value_names[names[1], names[2]] = names[3]
+            elif long := _LONG_NAME.match(line):
+                self._long_names[long[1], long[2] or ""] = long[3]
+
+    def _block(self, name: str) -> _Block:
+        """A name of over 32 characters is cut, and stands whole in an attribute. Either will do."""
+        whole = (block for block in self._blocks.values() if self._long_names.get((block.frame_id, "")) == name)
+        if (block := self._blocks.get(name) or next(whole, None)) is None:
+            raise _unknown(self.path, "message", name, self._blocks)
+        return block
+
+    def _short(self, block: _Block, signal: str) -> str:
+        return next((own for own in block.signals if self._long_names.get((block.frame_id, own)) == signal), signal)
 
     @property
     def signals(self) -> dict[str, dict[str, str]]:
         """Each message's signals, with their units."""
-        return {name: {s: found[5] for s, found in block.signals.items()} for name, block in self._blocks.items()}
+        return {name: {s: found[0].unit for s, found in block.signals.items()} for name, block in self._blocks.items()}
 
     def period_s(self, message: str, signal: str) -> float:
         """How often the signal comes round, with its message's pages sent in turn. 0 if the DBC does not say."""
-        block = self._blocks[message]
-        page = (block.signals[signal][2] or "").strip()
-        pages = {(found[2] or "").strip() for found in block.signals.values()} - {"", "M"}
+        block = self._block(message)
+        page = block.signals[self._short(block, signal)][0].page
+        pages = {line.page for lines in block.signals.values() for line in lines} - {"", "M"}
         return self._cycles_s.get(block.frame_id, 0.0) * (len(pages) if page in pages else 1)
 
     def not_available(self, message: str, signal: str) -> int | None:
         """The raw value that the signal's table names so."""
-        found = _NOT_AVAILABLE.search(self._value_names.get((self._blocks[message].frame_id, signal), ""))
+        block = self._block(message)
+        found = _NOT_AVAILABLE.search(self._value_names.get((block.frame_id, self._short(block, signal)), ""))
         return int(found[1]) if found else None
 
     def matching(self, message: str, signal: str) -> list[tuple[str, str]]:
@@ -92,30 +125,34 @@ class Dbc:
 
     def pages(self, message: str) -> set[str]:
         """A signal of each multiplexer value. A frame of a page with no loaded signal would pass for a corrupt one."""
-        signals = self._blocks[message].signals if message in self._blocks else {}
-        return set({found[2].strip(): name for name, found in signals.items() if found[2]}.values())
+        signals = self._block(message).signals
+        return set({line.page: name for name, lines in signals.items() for line in lines if line.page}.values())
 
     def message(self, name: str, wanted: Iterable[str]) -> Message:
         """With the wanted signals, its multiplexers and its protection."""
-        if (block := self._blocks.get(name)) is None:
-            raise _unknown(self.path, "message", name, self._blocks)
-        asked = set(wanted)
-        for missing in sorted(asked - set(block.signals)):
+        block = self._block(name)
+        asked = {self._short(block, signal): signal for signal in sorted(wanted, key=len)}
+        for missing in sorted(asked.keys() - block.signals.keys()):
             raise _unknown(self.path, f"readable signal in {name} called", missing, block.signals)
-        kept = {s: m for s, m in block.signals.items() if s in asked or s in PROTECTION or "M" in (m[2] or "")}
+        # cantools takes no name that starts with a digit, so each gets a prefix until it is loaded.
+        kept = {s: own for s, own in block.signals.items() if s in asked or s in PROTECTION or "M" in own[0].page}
         # Some editors leave out the flag that marks an extended ID.
         frame_id = int(block.frame_id) | EXTENDED_FLAG * (int(block.frame_id) > 0x7FF)
         lines = ['VERSION ""', "BS_:", "BU_:", f"BO_ {frame_id} Wanted: {block.length} Vector__XXX"]
-        lines += [f' SG_ {s}{m[2] or ""} : {m[3]} {m[4]} "" Vector__XXX' for s, m in kept.items()]
-        lines += [
-            text.replace(of, str(frame_id), 1) for of, s, text in self._notes if of == block.frame_id and s in kept
-        ]
+        lines += [line.text(f"_{s}") for s, own in kept.items() for line in own]
+        for text in (text for of, s, text in self._notes if of == block.frame_id and s in kept):
+            keyword, _, *words = text.split()
+            lines.append(" ".join([keyword, str(frame_id), *(f"_{w}" if w.rstrip(":") in kept else w for w in words)]))
         try:
             database = cantools.database.load_string("\n".join(lines), "dbc", strict=False)
         except (Error, ValueError) as error:
             raise CellwardError(f"{self.path}, line {block.line}: message {name} cannot be read: {error}") from None
         assert isinstance(database, Database)
-        return database.messages[0]
+        message, names = database.messages[0], {f"_{s}": asked.get(s, s) for s in kept}
+        for signal in message.signals:
+            signal.name, signal.multiplexer_signal = names[signal.name], names.get(signal.multiplexer_signal or "")
+        message.refresh(strict=False)
+        return message
 
     def warning(self, thorough: bool = True) -> str | None:
         """About the parts that are broken. `thorough` parses the whole file, which takes time and memory."""
@@ -132,7 +169,22 @@ class Dbc:
 
 @lru_cache(maxsize=8)
 def _split(path: Path, text: str) -> Dbc:
-    return Dbc(path, text)
+    if path.suffix.lower() in OTHER_FORMATS:
+        text = _as_dbc(path, text)
+    if len(text) > MAX_CHARS:
+        raise CellwardError(f"{path}: larger than {MAX_CHARS:,} characters. Export only the battery's bus.")
+    if not (dbc := Dbc(path, text)).signals:
+        raise CellwardError(f"{path}: it holds no CAN message. Give a DBC, or a .kcd, .sym or .arxml file.")
+    return dbc
+
+
+def _as_dbc(path: Path, text: str) -> str:
+    try:
+        database = cantools.database.load_string(text, path.suffix[1:].lower(), strict=False)
+        assert isinstance(database, Database)
+        return database.as_dbc_string()
+    except Exception as error:  # whatever its parsers raise
+        raise CellwardError(f"{path}: cannot be read ({str(error)[:200]}). Export it again, or as a DBC.") from None
 
 
 def read_dbc(path: Path) -> Dbc:

@@ -68,6 +68,17 @@ class Decoder:
                 periods_s[name] = max(periods_s.get(name, 0.0), signal.period_s)
         return periods_s
 
+    def range_ends(self, name: str) -> set[float]:
+        """What the lowest and the highest code of this quantity's signals stand for."""
+        ends = set()
+        for route in self._routes:
+            for own in (own for own in route.signals if own.key[0] == name):
+                signal = route.message.get_signal_by_name(own.name)
+                lowest = -(1 << signal.length - 1) * signal.is_signed
+                for raw in (lowest, lowest + (1 << signal.length) - 1):
+                    ends.add((raw * signal.scale + signal.offset) * own.mapping.factor + own.mapping.offset)
+        return ends
+
     def filters(self, bus: str) -> list[CanFilter]:
         """With these the kernel spares us the frames that we would ignore."""
         wanted = [(r.frame_id, r.mask, r.message.is_extended_frame) for r in self._routes if r.bus == bus]

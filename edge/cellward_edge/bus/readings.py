@@ -8,6 +8,7 @@ from cellward_edge.bus.routes import Key
 USUAL_PERIOD_S = 1.0  # the agent's tick: what is faster, or of unknown period, counts as this
 STALE_PERIODS = 2.5  # two lost frames
 SLOW_STALE_S = 30.0  # nothing is fresh for longer, and temperatures and the BMS's SOC feed estimates for as long
+RAMP = 0.6  # no load takes a pack down to this share of its voltage
 
 
 class Readings:
@@ -17,6 +18,7 @@ class Readings:
         self._clock_s = 0.0
         self._latest: dict[Key, tuple[float, float]] = {}
         self._means: dict[Key, float] = {}
+        self._ramping, self._spread = set[Key](), set[Key]()
 
     def take(self, dt_s: float, values: Iterable[tuple[Key, float]]) -> None:
         """End a tick. Ages come from our own clock, since frames' timestamps have any epoch and step back."""
@@ -25,7 +27,13 @@ class Readings:
         for key, value in values:
             heard.setdefault(key, []).append(value)
         self._means = {key: sum(found) / len(found) for key, found in heard.items()}
+        spread = {key for key, found in heard.items() if key[0] == "voltage_v" and min(found) < RAMP * max(found)}
+        self._ramping, self._spread = spread | self._spread, spread
         self._latest |= {key: (found[-1], self._clock_s) for key, found in heard.items()}
+
+    def is_precharging(self, pack: int) -> bool:
+        """The voltage ran up or down in this tick or the last. It is the DC link's then, and not the cells'."""
+        return ("voltage_v", pack) in self._ramping
 
     def forget_stale(self) -> None:
         self._latest = {key: found for key, found in self._latest.items() if self.is_fresh(*key)}

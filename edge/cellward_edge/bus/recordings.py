@@ -1,7 +1,7 @@
 """CAN recordings, streamed. A line that cannot be read is counted and skipped."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import chain, islice, takewhile
 from pathlib import Path
 from typing import Any
@@ -10,69 +10,16 @@ import can
 
 from cellward.errors import CellwardError
 from cellward.files.text import CutShortError, lines, open_binary
+from cellward_edge.bus import recording_lines
+from cellward_edge.bus.recording_clock import JUDGED_FRAMES, clock_fault
+from cellward_edge.bus.recording_lines import LineReader
 
 SNIFFED_LINES = 50
 CLOCK_STEP_S = 1.0  # a timestamp further back than this is a reset of the logger's clock, not jitter
 EPOCH_STEP_S = 30 * 86400.0  # and so is one this far ahead
-
-LineReader = Callable[[str], can.Message | None]  # None for a line that holds no frame; raises on a bad one
-_CANDUMP = re.compile(r"\s*\(\s*([\d.]+)\)\s+(\S+)\s+([0-9A-Fa-f]+)#(#\w|R)?([0-9A-Fa-f]*)")
-_CANDUMP_COLUMNS = re.compile(r"\s*\(\s*([\d.]+)\)\s+(\S+)\s+([0-9A-Fa-f]+)\s+\[(\d+)\]\s+(.*)")
-_PYTHON_CAN_TEXTS = {
-    "^base (hex|dec)": can.ASCReader,
-    r"^;\s*(\$FILEVERSION|#####)": can.TRCReader,
-    "^timestamp,arbitration_id": can.CSVReader,
-}
-_CRTD = re.compile(r"[\d.]+ \d?([RT](11|29)|C[A-Z]{2}) ")
-
-
-def _frame(time_s: float, channel: int | str, frame_id: str, extended: bool, data: bytes) -> can.Message:
-    return can.Message(time_s, int(frame_id, 16), extended, channel=channel, data=data)
-
-
-def _candump(line: str) -> can.Message | None:
-    """The commonest format by far, so it spares itself every call and keyword that it can."""
-    found = _CANDUMP.match(line)
-    if not found:
-        raise ValueError(line)
-    time_s, channel, frame_id, kind, data = found.groups()
-    if kind == "R":
-        return None
-    return can.Message(
-        float(time_s), int(frame_id, 16), len(frame_id) > 3, False, False, channel, None, bytearray.fromhex(data)
-    )
-
-
-def _candump_columns(line: str) -> can.Message | None:
-    if not (found := _CANDUMP_COLUMNS.match(line)):
-        raise ValueError(line)
-    time_s, channel, frame_id, length, rest = found.groups()
-    if rest.startswith("remote"):
-        return None
-    if len(data := bytes.fromhex(" ".join(rest.split()[: int(length)]))) != int(length):
-        raise ValueError(line)
-    return _frame(float(time_s), channel, frame_id, len(frame_id) > 3, data)
-
-
-def _crtd(line: str) -> can.Message | None:
-    time_s, kind, *rest = line.split()
-    if kind[-3:] not in ("R11", "R29", "T11", "T29"):
-        return None
-    data = bytes(int(byte, 16) for byte in rest[1:])
-    return _frame(float(time_s), int(kind[:-3] or 1), rest[0], kind.endswith("29"), data)
-
-
-def _savvycan(header: str) -> LineReader:
-    separator = max(",;\t", key=header.count)
-    names = [name.strip(' "').lower() for name in header.strip().split(separator)]
-    extended, bus, length = names.index("extended"), names.index("bus"), names.index("len")
-
-    def read(line: str) -> can.Message:
-        cells = line.replace('"', "").split(separator)
-        data = bytes(int(cells[length + 1 + at], 16) for at in range(int(cells[length])))
-        return _frame(float(cells[0]) / 1e6, int(cells[bus]), cells[1], "true" in cells[extended].lower(), data)
-
-    return read
+_PYTHON_CAN_TEXTS = {r"^;\s*(\$FILEVERSION|#####)": can.TRCReader, "^timestamp,arbitration_id": can.CSVReader}
+MF4 = (b"MDF ", b"UnFinMF")
+TIME_CURE = "Record it with absolute time: candump -l or -ta, or microseconds in SavvyCAN's CSV."
 
 
 class _Lines:
@@ -100,8 +47,10 @@ class Recording:
 
     def timed(self) -> Iterator[tuple[float, can.Message]]:
         """Each frame with the seconds since the first, whatever the logger's clock did meanwhile."""
-        elapsed_s, latest = 0.0, None
-        for frame in self._frames():
+        elapsed_s, latest, frames = 0.0, None, self._frames()
+        if fault := clock_fault(start := list(islice(frames, JUDGED_FRAMES))):
+            raise CellwardError(f"{self.path}: {fault}. {TIME_CURE}")
+        for frame in chain(start, frames):
             step_s = 0.0 if latest is None else frame.timestamp - latest
             if 0 <= step_s < EPOCH_STEP_S:
                 elapsed_s, latest = elapsed_s + step_s, frame.timestamp
@@ -129,19 +78,24 @@ class Recording:
     def _frames(self) -> Iterator[can.Message]:
         with open_binary(self.path) as binary:
             magic = binary.peek(16)
-        if magic.startswith((b"LOGG", b"MDF ", b"UnFinMF", b"SQLite format")):
+        if magic.startswith((b"LOGG", *MF4, b"SQLite format")):
             return self._read_binary(magic)
         source = self._lines()
         start = list(islice(source, SNIFFED_LINES))
         for position, line in enumerate(start):
-            if re.match(r'"?time stamp\W+id\W+extended\W+(dir\W+)?bus\W+len', line, re.IGNORECASE):
-                return self._read(_savvycan(line), chain(start[position + 1 :], source))
-            for pattern, reader in ((_CANDUMP, _candump), (_CANDUMP_COLUMNS, _candump_columns), (_CRTD, _crtd)):
+            if recording_lines.SAVVYCAN_HEADER.match(line):
+                return self._read(recording_lines.savvycan(line), chain(start[position + 1 :], source))
+            for pattern, reader in recording_lines.READERS:
                 if pattern.match(line):
                     return self._read(reader, chain(start[position:], source))
+            if re.match("base (hex|dec)", line, re.IGNORECASE):
+                return self._read_text(can.ASCReader, *recording_lines.plain_asc(line, start, source))
             for mark, kind in _PYTHON_CAN_TEXTS.items():
                 if re.match(mark, line, re.IGNORECASE):
-                    return self._read_text(kind, start, source)
+                    header = list(takewhile(lambda line: not re.match(r"\s*\d", line), start))
+                    return self._read_text(kind, header, chain(start[len(header) :], source))
+        if any(map(recording_lines.UNTIMED_CANDUMP.match, start)):
+            raise CellwardError(f"{self.path}: its frames have no time stamps. {TIME_CURE}")
         return self._read_binary(magic)
 
     def _read(self, reader: LineReader, source: Iterator[str]) -> Iterator[can.Message]:
@@ -152,10 +106,9 @@ class Recording:
             except (ValueError, IndexError):
                 self.skipped_lines += bool(line.strip())
 
-    def _read_text(self, kind: Any, start: list[str], rest: Iterator[str]) -> Iterator[can.Message]:
+    def _read_text(self, kind: Any, header: list[str], rest: Iterator[str]) -> Iterator[can.Message]:
         """A bad line ends one of python-can's readers, so a new one is given the header and what follows."""
-        header = list(takewhile(lambda line: not re.match(r"\s*\d", line), start))
-        body = _Lines(chain(start[len(header) :], rest))
+        body = _Lines(rest)
         while True:
             taken = body.taken
             try:
@@ -176,6 +129,8 @@ class Recording:
                     read_any = True
                     yield frame
         except Exception as error:
+            if not read_any and isinstance(error, NotImplementedError) and magic.startswith(MF4):
+                raise CellwardError(f"{self.path}: MF4 needs an extra: pip install 'cellward[mf4]'.") from None
             if not read_any:
                 raise self._unreadable(error) from None
             self.skipped_lines += 1

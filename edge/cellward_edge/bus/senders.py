@@ -51,7 +51,7 @@ class Senders:
         return (
             f"{listed(sources)} each send the battery's {next(iter(self._rivals))}. If each is a pack, give "
             f"count = {len(sources)} in [pack] and battery = [{listed(sources)}] in [j1939]. Otherwise list there "
-            "only the one to read."
+            "only the source to read."
         )
 
     @property

@@ -124,6 +124,13 @@ def _judge_signal(
     return "ok", seen
 
 
+def _stuck_at_an_end(currents_a: Array, ends_a: set[float]) -> str | None:
+    for end_a in (end_a for end_a in ends_a if abs(end_a) > 1):
+        if np.isclose(currents_a, end_a).sum() > len(currents_a) / 2:
+            return f"It stands at {end_a:g} A, an end of its range, and so is not measured. Choose another signal."
+    return None
+
+
 def check_signals(profile: Profile, decoder: Decoder, frames: Iterable[tuple[float, can.Message]]) -> Iterator[Finding]:
     heard: dict[Key, list[tuple[float, float]]] = defaultdict(list)
     span_s, urgent = 0.1, {*FAST[:2], *(() if profile.shadow_reason else needed_signals(profile.calibration))}
@@ -142,7 +149,10 @@ def check_signals(profile: Profile, decoder: Decoder, frames: Iterable[tuple[flo
         for pack in range(profile.pack.count if name in PACK_SIGNALS else 1):
             label = name + f" of pack {pack + 1}" * (profile.pack.count > 1 and name in PACK_SIGNALS)
             series = np.array(heard[name, pack]).reshape(-1, 2)
-            yield Finding(label, *_judge_signal(profile, name, series, max(span_s, 0.1), within_s, name in urgent))
+            if name == "current_a" and (stuck := _stuck_at_an_end(series[:, 1], decoder.range_ends(name))):
+                yield Finding(label, "fault", stuck)
+            else:
+                yield Finding(label, *_judge_signal(profile, name, series, max(span_s, 0.1), within_s, name in urgent))
     yield from (Finding("senders", "note", note) for note in decoder.senders.notes)
     for code in decoder.codes.active(profile.trouble_codes) or ():
         yield Finding("trouble code", "note", f"{code}.")

@@ -14,6 +14,7 @@ from cellward.cell.model import Chemistry, load_cell
 from cellward.cell.tables import Array
 from cellward.errors import CellwardError
 from cellward_edge.bus import j1939
+from cellward_edge.bus.senders import listed
 from cellward_edge.setup.survey import Series
 
 BATTERY = "bat+(ery)?|akku|pack|hv(ess|es|bat+|sto)?|bms|bmu|ress|ess|lb|[iuv]bat+|string"
@@ -46,6 +47,13 @@ RULES = {
     "cell_max_v": Rule(VOLTS, "m?v", 1.5, 4.6, (1.0, 0.001), also=HIGH),
     "temperature_c": Rule(HEAT, "(°|º|deg)? ?c", -40, 70, also=f"{BATTERY}|cell"),
     "speed_kmh": Rule("speed", "km/?h|kph", 0, 200, also="veh(icle)?|wheel|car"),
+}
+# By a rule's unit: the others that a DBC may state, with the factor and the offset to ours.
+OTHER_UNITS = {
+    RULES["current_a"].unit: {"ma": (0.001, 0.0), "ka": (1000.0, 0.0)},
+    RULES["voltage_v"].unit: {"mv": (0.001, 0.0), "kv": (1000.0, 0.0)},
+    RULES["temperature_c"].unit: {"f": (0.55556, -17.778), "k": (1.0, -273.15)},
+    RULES["speed_kmh"].unit: {"mph": (1.609344, 0.0), "m/s": (3.6, 0.0)},
 }
 ANY_CELL = Rule(VOLTS, "m?v", 1.5, 4.6, (1.0, 0.001), never=f"{LOW}|{HIGH}|avg|average|mean")
 CELLS_ADD_UP_WITHIN = 0.01
@@ -84,15 +92,26 @@ class Candidate:
         return np.array(self.series.times_s)[kept], values[kept]
 
     @cached_property
+    def stated(self) -> tuple[float, float] | None:
+        """The factor and the offset, if the DBC states another unit than ours."""
+        return OTHER_UNITS.get(self.rule.unit, {}).get(re.sub(r"°|º|deg|\s", "", self.series.unit.lower()))
+
+    @property
+    def offset(self) -> float:
+        return self.stated[1] if self.stated else 0.0
+
+    @cached_property
     def scale(self) -> float | None:
         typical = float(np.median(self.good[1])) if len(self.good[1]) else np.nan
-        return next((scale for scale in self.rule.scales if self.rule.low <= typical * scale <= self.rule.high), None)
+        scales = self.stated[:1] if self.stated else self.rule.scales
+        return next((one for one in scales if self.rule.low <= typical * one + self.offset <= self.rule.high), None)
 
     @cached_property
     def score(self) -> float:
         series, rule = self.series, self.rule
         own, around = _words(series.signal.name), _words(series.message)
-        named, in_unit = _has(own, rule.words), bool(rule.unit and re.fullmatch(rule.unit, series.unit.strip().lower()))
+        named = _has(own, rule.words)
+        in_unit = bool(self.stated or (rule.unit and re.fullmatch(rule.unit, series.unit.strip().lower())))
         if not (named or in_unit) or _has(own, rule.never) or series.signal.length < 7 or self.scale is None:
             return 0.0
         if rule.also and not _has(own + around * ("cell" in rule.also), rule.also):
@@ -103,7 +122,7 @@ class Candidate:
         return float(score + 0.5 * (np.ptp(self.good[1]) > 0) + series.signal.length / 100 + 0.8 * _has(own, LOW))
 
     def at(self, times_s: Array) -> Array:
-        return np.interp(times_s, *self.good) * (self.scale or 1)
+        return np.interp(times_s, *self.good) * (self.scale or 1) + self.offset
 
 
 def discharge_is_positive(current_a: Array, voltage_v: Array, soc: Array | None) -> bool | None:
@@ -119,6 +138,15 @@ def discharge_is_positive(current_a: Array, voltage_v: Array, soc: Array | None)
     return None
 
 
+def _nearest(found: list[Series], name: str) -> str:
+    """A signal that is named rightly, and has the wrong values."""
+    any_value = RULES[name]._replace(low=-np.inf, high=np.inf)
+    if (best := max((Candidate(series, any_value) for series in found), key=lambda c: c.score)).score <= 1:
+        return "Write the profile by hand."
+    reads = f"{np.median(best.good[1]):.4g} {best.series.unit}".strip()
+    return f"{best.series.name} reads about {reads}. If the contactors were open, record while the vehicle drives."
+
+
 def choose(found: list[Series]) -> dict[str, list[Candidate]]:
     """For each quantity the likeliest signals, best first, all on the channel that has the best of them."""
     ranked = {
@@ -127,7 +155,7 @@ def choose(found: list[Series]) -> dict[str, list[Candidate]]:
     }
     for name in ("current_a", "voltage_v"):
         if not ranked[name]:
-            raise CellwardError(f"No signal in the recording looks like the pack's {name}. Write the profile by hand.")
+            raise CellwardError(f"No signal in the recording looks like the pack's {name}. {_nearest(found, name)}")
 
     beside = ranked["voltage_v"][0].series.message  # a pack's current and voltage usually travel together
     ranked["current_a"].sort(key=lambda c: -c.score - 3 * (c.series.message == beside))
@@ -156,7 +184,7 @@ def every_cell(found: list[Series], pack: Candidate) -> tuple[str, list[Candidat
     near = [series for series in found if series.channel == pack.series.channel]
     cells = [candidate for series in near if (candidate := Candidate(series, ANY_CELL)).score > 1]
     total_v = sum(float(np.median(cell.good[1])) * (cell.scale or 1) for cell in cells)
-    if abs(total_v / np.median(pack.good[1]) - 1) > CELLS_ADD_UP_WITHIN:
+    if abs(total_v / np.median(pack.at(pack.good[0])) - 1) > CELLS_ADD_UP_WITHIN:
         return None
     name = f"{_pattern([c.series.message for c in cells])}.{_pattern([c.series.signal.name for c in cells])}"
     return (name, cells) if sum(fnmatchcase(series.name, name) for series in near) == len(cells) else None
@@ -165,6 +193,7 @@ def every_cell(found: list[Series], pack: Candidate) -> tuple[str, list[Candidat
 def _mapping(name: str, best: Candidate, more: dict[str, object], source: int | None) -> str:
     keys: dict[str, object] = {"signal": best.series.name} | more
     keys |= {"scale": best.scale} if best.scale != 1 else {}
+    keys |= {"offset": best.offset} if best.offset else {}
     keys |= {"invalid": best.invalid} if best.invalid else {}
     keys |= {"source": best.series.source} if best.series.source not in (None, source) else {}
     return f"{name} = {{ {', '.join(f'{key} = {json.dumps(value)}' for key, value in keys.items())} }}"
@@ -199,7 +228,7 @@ def draft(
     best = {name: some[0] for name, some in chosen.items()}
     current, times_s = best["current_a"], best["current_a"].good[0]
     volts, soc = best["voltage_v"].at(times_s), best["bms_soc"].at(times_s) if "bms_soc" in best else None
-    if (positive := discharge_is_positive(current.good[1], volts, soc)) is None:
+    if (positive := discharge_is_positive(current.at(times_s), volts, soc)) is None:
         doubts.append(
             "The recording does not show the current's sign. Record a drive or a charge, or check `positive`."
         )
@@ -210,13 +239,19 @@ def draft(
     wanted = ["bms_soc", "temperature_c"] + ["cell_min_v"] * (not cells)
     doubts += [f"No signal looks like {name}." for name in wanted if name not in best]
     source = next((one.series.source for one in best.values() if one.series.source is not None), None)
+    senders = {c.series.source for c in chosen["current_a"] if c.series.name == current.series.name}
+    if len(others := sorted(sender for sender in senders if sender is not None)) > 1:
+        doubts.append(
+            f"{listed(others)} each send {current.series.name}, and only one is drafted. For packs in parallel, "
+            f"write `battery = [{listed(others)}]` under [j1939], and `count = {len(others)}` under [pack]."
+        )
     lines = [f"dbc = {json.dumps(dbc, ensure_ascii=False)}"]
     lines += [f"log_channel = {json.dumps(current.series.channel)}"] * (channels > 1)
     lines += ["", "[j1939]", f"source = 0x{source or 0:02X}"] * (source is not None)
     lines += [*pack_table(chemistry, series, capacity_ah), "", "[signals]"]
-    for name, (first, *others) in chosen.items():
-        values = first.good[1] * (first.scale or 1)
-        rivals = ", ".join(list(dict.fromkeys(c.series.name for c in others if c.series.name != first.series.name))[:3])
+    for name, (first, *rest) in chosen.items():
+        values = first.at(first.good[0])
+        rivals = ", ".join(list(dict.fromkeys(c.series.name for c in rest if c.series.name != first.series.name))[:3])
         lines.append(
             f"# From {values.min():.4g} to {values.max():.4g} in the recording." + f" Or else: {rivals}" * bool(rivals)
         )

@@ -2,6 +2,7 @@
 
 import time
 from collections import Counter
+from contextlib import suppress
 from datetime import UTC, date, datetime
 from socket import create_server
 from threading import Thread
@@ -96,16 +97,17 @@ def test_feeds_whose_addresses_end_alike_get_names_of_their_own(sqlite):
 
 def test_a_dripping_feed_is_given_up(monkeypatch):
     def drip(server):
-        with server.accept()[0] as client, pytest.raises(ConnectionError):
+        with server.accept()[0] as client, suppress(ConnectionError):
             client.sendall(b"HTTP/1.0 200 OK\r\n\r\n")
             for _ in range(500):
                 client.sendall(b"x")
                 time.sleep(0.01)
 
     monkeypatch.setattr(ical, "FETCH_WITHIN_S", 0.5)
-    with create_server(("127.0.0.1", 0)) as server, pytest.raises(CellwardError, match=r"took more|timed out"):
+    with create_server(("127.0.0.1", 0)) as server:
         Thread(target=drip, args=[server]).start()
-        ical.fetch(f"http://127.0.0.1:{server.getsockname()[1]}/a.ics")
+        with pytest.raises(CellwardError, match=r"took more|timed out"):
+            ical.fetch(f"http://127.0.0.1:{server.getsockname()[1]}/a.ics")
 
 
 def test_an_old_zone_name_has_its_countrys_holidays():

@@ -1,0 +1,34 @@
+"""Whether a recording's time stamps can be true, judged by its first frames."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from itertools import pairwise
+from statistics import median
+
+import can
+
+from cellward.files.order import is_newest_first, is_stuck
+
+JUDGED_FRAMES = 5000
+SHORT_CLOCK_S = 2.0  # a longer one that wraps counts as reset, which loses only a step
+SHORTEST_PERIOD_S, LEAST_REPEATS = 0.0009, 20  # some IDs of a bus come every millisecond, but never most of them
+
+
+def clock_fault(frames: Sequence[can.Message]) -> str | None:
+    stamps = [frame.timestamp for frame in frames]
+    if is_stuck(stamps[1:]):
+        return "its time stamps do not advance"
+    if is_newest_first(stamps):
+        return "its time runs backwards"
+    latest = max(stamps, default=0.0)
+    if latest <= SHORT_CLOCK_S and sum(earlier - later > latest / 4 for earlier, later in pairwise(stamps)) > 1:
+        return "its time stamps go round, or are the gaps between frames"
+    by_id = defaultdict(list)
+    for frame in frames:
+        by_id[frame.channel, frame.arbitration_id].append(frame.timestamp)
+    periods_s = [(max(own) - min(own)) / (len(own) - 1) for own in by_id.values() if len(own) >= LEAST_REPEATS]
+    if periods_s and median(periods_s) < SHORTEST_PERIOD_S:
+        return (
+            f"by its time stamps, its messages repeat every {1000 * median(periods_s):.2g} ms, so their unit is wrong"
+        )
+    return None
