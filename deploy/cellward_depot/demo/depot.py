@@ -30,7 +30,7 @@ from cellward_sim.charging_system import ChargingSystem
 
 START = FIRST_DAY.timestamp() + 5 * 3600
 DAYS = 3
-INFORM_EVERY_S = 120.0
+FIRST_STEP_S, INFORM_EVERY_S = 120.0, 120.0
 PATIENCE_S = 120.0
 PLAN_ONLY_ON_REQUEST_S = 1e6  # the scheduler's clock is the real one, so the demo tells it when
 
@@ -152,9 +152,8 @@ class Depot:
     def result(self, simulated: DemoVehicle, error_before: float, error_after: float) -> Result:
         with self.cloud.database.read() as session:
             vehicle = session.get_one(Vehicle, simulated.member.id)
-            booking = session.scalars(
-                select(Booking).where(Booking.vehicle == vehicle.id).order_by(Booking.start)
-            ).first()
+            planned = select(Booking).where(Booking.vehicle == vehicle.id, Booking.basis != "vehicle")
+            booking = session.scalars(planned.order_by(Booking.start)).first()
             verdict = judge(gather(session, [vehicle], self.clock.now)[0]).verdict
         figures = error_before, error_after, simulated.driver.late_s, simulated.frames_sent
         if booking:
@@ -200,4 +199,6 @@ def running_depot(
             stack.enter_context(closing(DemoVehicle(member, folder, cloud.broker, START, DAYS, past.get(member.id))))
             for member in FLEET
         ]
+        depot.run(START + FIRST_STEP_S, FIRST_STEP_S, lambda: None)
+        depot.plan()  # likewise for the round that a vehicle's first status asks for
         yield depot

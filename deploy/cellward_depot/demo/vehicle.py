@@ -10,7 +10,7 @@ from cellward.mqtt import Broker
 from cellward_depot.cells import cell_file
 from cellward_depot.demo.driver import Driver
 from cellward_depot.demo.fleet import Member
-from cellward_depot.demo.history import Past
+from cellward_depot.demo.history import STEP_S, Past
 from cellward_depot.profiles import profile_settings
 from cellward_edge.gateway.config import AgentConfig, BusSettings
 from cellward_edge.gateway.ports import open_bus
@@ -56,7 +56,7 @@ class DemoVehicle:
         if past:
             with closing(Store(config.state_dir / "agent.db", config.outbox_events)) as store:
                 store.commit(past.saved_agent, [], None, None)
-        self.service = Service(config, now)
+        self.service, self._owed_s = Service(config, now), 0.0
         self._vehicle_bus, self._agent_bus = open_bus(bus, preserve_timestamps=True), open_bus(bus)
 
     @property
@@ -65,6 +65,10 @@ class DemoVehicle:
 
     def step(self, now: float, dt_s: float) -> None:
         """Through the interval that ends at `now`."""
+        self._owed_s += dt_s
+        if self.member.watched_days and self._owed_s < STEP_S and not self.service.agent.runner.state.bookings.entries:
+            return  # with nothing booked, it goes on in the long steps of its past
+        dt_s, self._owed_s = self._owed_s, 0.0
         self.driver.drive(now - dt_s, dt_s)
         heard = drain(self._vehicle_bus)
         self.frames_sent += len(heard)
