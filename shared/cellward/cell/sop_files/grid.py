@@ -44,7 +44,7 @@ def _label(cell: str, mark: str | None) -> Label | None:
         label = quantity(cell, mark)
     except ValueError:
         return None
-    return None if math.isnan(label[0]) else label
+    return None if math.isnan(label[0]) or label[1] in ("s", "sec") else label  # a duration is part of a title
 
 
 def _grids(sheet: Sheet, mark: str | None) -> list[_Grid]:
