@@ -66,12 +66,12 @@ def _occurrences(name: str, text: str, zone: ZoneInfo, since: float, until: floa
     return list(answer)
 
 
-def _named(title: str, place: str, by_key: dict[str, str]) -> set[str]:
-    """A bare number may be a hall, a line or a price. It needs a word like "bus" before it, or must stand alone."""
+def _named(title: str, place: str, by_key: dict[str, str], clearly: bool) -> set[str]:
+    """A bare number may be a hall, a line or a price. A clear one follows a word like "bus", or stands alone."""
     words = [
         word.strip(".") for word in re.findall(r"[\w.-]+|\S", f"{title} , {place}".casefold().replace("\n", " , "))
     ]
-    names = [word for word in words if not word.isdigit()] + ["-".join(pair) for pair in pairwise(words)]
+    names = [word for word in words if not (clearly and word.isdigit())] + ["-".join(pair) for pair in pairwise(words)]
     numbers = _NUMBERED.findall(title) + _NUMBERS_ALONE.findall(title)
     return {by_key[name] for name in names + re.findall(r"\d+", " ".join(numbers)) if name in by_key}
 
@@ -81,10 +81,11 @@ def periods(
 ) -> Iterator[tuple[str, float, float]]:
     """Each occurrence, once for every vehicle that it names. What is in doubt never becomes downtime."""
     by_key = {vehicle.casefold(): vehicle for vehicle in vehicles}
+    is_downtime = source.kind != "duty"
     for title, place, status, start, end in _occurrences(source.name, source.calendar or "", zone, since, until):
-        if status == "cancelled" or (status == "tentative" and source.kind != "duty"):
+        if status == "cancelled" or (status == "tentative" and is_downtime):
             left_out[f"being {status}"] += 1
-        elif named := {source.vehicle} if source.vehicle else _named(title, place, by_key):
+        elif named := {source.vehicle} if source.vehicle else _named(title, place, by_key, is_downtime):
             yield from ((vehicle, start, end) for vehicle in sorted(named))
         else:
             left_out["naming no vehicle of the depot"] += 1

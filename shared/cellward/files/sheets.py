@@ -59,7 +59,8 @@ def _text(path: Path, max_bytes: int) -> Iterator[Sheet]:
         if (size := size + len(line)) > HEADER_WITHIN_CHARS:
             break
     is_wrapped = sum(_unwrapped(line) != line for line in start) > 1
-    for mend, delimiter in product([str, _unwrapped][: 1 + is_wrapped], DELIMITERS):
+    mends: list[Callable[[str], str]] = [str, _unwrapped] if is_wrapped else [str]
+    for mend, delimiter in product(mends, DELIMITERS):
         first = list(_split(path, map(mend, start), delimiter))
         yield Sheet("", delimiter, first, partial(_split, path, map(mend, chain(start, source)), delimiter))
 
