@@ -95,6 +95,10 @@ class Jobs:
                 every_s = min(max(every_s, 5), 60)
             self._due_at[name] = time.monotonic() + every_s
 
+    def pause_planning(self) -> None:
+        """Until `plan_soon`."""
+        self._scheduler.pause_job("plan")
+
     def plan_soon(self) -> None:
         with self._database.write() as session:
             session.execute(update(Depot).values(plan_wanted=True))

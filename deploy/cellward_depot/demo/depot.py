@@ -30,7 +30,7 @@ from cellward_sim.charging_system import ChargingSystem
 
 START = FIRST_DAY.timestamp() + 5 * 3600
 DAYS = 3
-FIRST_STEP_S, INFORM_EVERY_S = 120.0, 120.0
+INFORM_EVERY_S = 120.0
 PATIENCE_S = 120.0
 PLAN_ONLY_ON_REQUEST_S = 1e6  # the scheduler's clock is the real one, so the demo tells it when
 
@@ -195,10 +195,9 @@ def running_depot(
         announce(f"The depot's console is at {link}")
         depot = Depot(cloud, clock, [], link, charging, linked=True)
         depot.await_planner()  # or its first round may fall into the running day, and propose the wrong night
+        cloud.jobs.pause_planning()  # so would the round that a vehicle's first status asks for
         depot.vehicles = [
             stack.enter_context(closing(DemoVehicle(member, folder, cloud.broker, START, DAYS, past.get(member.id))))
             for member in FLEET
         ]
-        depot.run(START + FIRST_STEP_S, FIRST_STEP_S, lambda: None)
-        depot.plan()  # likewise for the round that a vehicle's first status asks for
         yield depot
