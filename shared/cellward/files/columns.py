@@ -55,7 +55,7 @@ NAMES = {
     "state": ("steptype", "status", "command", "state", "md", "mode", "stepname"),
     "step": ("stepindex", "stepnumber", "stepid", "step", "ns"),
     "date": ("date", "datum", "day"),
-    "wall_clock": ("dpttime", "absolutetime", "realtime", "datetime", "dateandtime", "timestamp"),
+    "wall_clock": ("dpttime", "absolutetime", "realtime", "datetime", "dateandtime", "timestamp", "date"),
 }
 _BARE_UNITS = ("amps", "mamps", "volts", "mvolts")  # Maccor's titles
 _NEED_A_UNIT = ("test", "i", "u", "cur", "vol", "t")

@@ -7,7 +7,7 @@ from contextlib import suppress
 from datetime import date
 from functools import lru_cache
 
-DAY_S = 86400
+DAY_S, LONGEST_STEP_OVER_MIDNIGHT_S = 86400, 3600
 _CLOCK = re.compile(r"(.*?)(\d+):(\d\d?):(\d\d?(?:[.,]\d+)?)\s*([ap]m)?(?:z|[+-]00:?00)?", re.IGNORECASE)
 _DAYS = re.compile(r"(\d+)\s*(?:d|days?,?|[.:-])?", re.IGNORECASE)
 _DATE = re.compile(r"(\d{1,4})[./-](\d\d?)[./-](\d{1,4})[T,]?")
@@ -32,8 +32,9 @@ def _days(text: str) -> list[int | None]:
 
 def with_date(day: str, time: str) -> str:
     """A time of day, with the date from a column of its own. A spreadsheet adds midnight to that."""
-    if (found := _CLOCK.fullmatch(time.strip())) and not found[1] and _DATE.match(day.strip()):
-        return f"{day.split()[0]} {time.strip()}"
+    day = day.strip().removesuffix(" 00:00:00")
+    if _DATE.fullmatch(day) and (found := _CLOCK.fullmatch(time.strip())) and not found[1]:
+        return f"{day} {time.strip()}"
     return time
 
 
@@ -48,7 +49,9 @@ class Elapsed:
         time_s = self._clock_s(cell.strip()) if ":" in cell else number()
         if self._restarts and (time_s < self._last_s or (new_step and self._last_s > 0)):
             self._offset_s += self._last_s
-        elif ":" in cell and 0 <= time_s < self._last_s - DAY_S / 2 and self._last_s < DAY_S:  # a bare time of day
+        elif (
+            ":" in cell and self._last_s < DAY_S <= time_s + DAY_S < self._last_s + LONGEST_STEP_OVER_MIDNIGHT_S
+        ):  # a bare time of day
             self._offset_s += DAY_S
         if time_s == time_s:
             self._last_s = time_s

@@ -20,6 +20,7 @@ UNIT_NAMES = {
     3600: "hours",
     86400: "days",
 }
+TIMES_OF_DAY = ("time", "timestamp", "realtime", "")  # the last is a column that the user named
 CLOCKS_AGREE_WITHIN, LEAST_WALL_SPAN_S = 0.1, 20.0
 LONGEST_DIP_ROWS, DIP_DEPTH_STEPS = 3, 3
 
@@ -28,7 +29,8 @@ class LogClock:
     """Judges the time by the table's first rows, and turns the table round if it is sorted newest first."""
 
     def __init__(self, table: Table, columns: dict[str, Column]) -> None:
-        self._table, self._time, self._date = table, columns["time"], columns.get("date")
+        self._table, self._time = table, columns["time"]
+        self._date = columns.get("date") if self._time.name in TIMES_OF_DAY else None
         self._title, self._factor = table.columns[self._time.position], self._time.factor or 1.0
         per_step = self._time.name in PER_STEP_TIMES
         self._step = columns.get("step") if per_step else None
