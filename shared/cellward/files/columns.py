@@ -37,7 +37,10 @@ UNITS = {
 }
 PER_STEP_TIMES = ("relativetime", "steptime")
 _AIR = "amb|chamber|^ev|env|^air|room|outside"
-_NOT_THE_CELL = f"(?!.*({_AIR}|circuit|board|coolant|set|target|limit|delta|diff|rise|attempt|templ))"
+_NO_READING = (
+    "set|target|limit|delta|diff|rise|rate|stat|alarm|warn|fault|flag|valid|unit|mode|count|index|attempt|templ"
+)
+_NOT_THE_CELL = f"(?!.*({_AIR}|circuit|board|coolant|{_NO_READING}))"
 # Without their unit and punctuation, best first: a total time beats a step's, and a cell's temperature the air's.
 NAMES = {
     "time": (
@@ -49,7 +52,7 @@ NAMES = {
     "temperature": (
         *("temperature", f"{_NOT_THE_CELL}(?=.*temp).*(cell|surface|batt|pack|module|skin).*"),
         *("(aux|log)?temp(erature?)?(c|t)?\\d*", "(aux)?t\\d+", "t(cell|surf|batt?)[a-z]*\\d*", "t"),
-        *(f"{_NOT_THE_CELL}.*(temp|温度|溫度|온도|температура).*", f"(?=.*temp).*({_AIR}).*"),
+        *(f"{_NOT_THE_CELL}.*(temp|温度|溫度|온도|температура).*", f"(?!.*({_NO_READING}))(?=.*temp).*({_AIR}).*"),
     ),
     "soc_ref": ("socref",),
     "state": ("steptype", "status", "command", "state", "md", "mode", "stepname"),

@@ -32,7 +32,7 @@ def read(tmp_path, content, layout=None, notes=None):
 
 
 LOGS = {
-    "module": text("time_s,current_a,voltage_v,Module 3 Temp", "{s},{a},{v},{c}"),
+    "module": text("time_s,current_a,voltage_v,Cell Temp Alarm,Module 3 Temp", "{s},{a},{v},0,{c}"),
     "air first": text("time_s,current_a,voltage_v,Chamber Temp (C),Temp of cell (C)", "{s},{a},{v},20,{c}"),
     "fahrenheit": text("time_s,current_a,voltage_v,Temp [degF]", "{s},{a},{v},{f}"),
     "kelvin": text("time_s,current_a,voltage_v,T/K", "{s},{a},{v},{k}"),
