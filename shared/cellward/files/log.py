@@ -78,7 +78,8 @@ def _conversion(table: Table, quantity: str, column: Column) -> tuple[float, flo
         return mended, 0.0
     if quantity == "temperature" and factor != 1:
         return factor, -FREEZING_F * factor
-    if quantity == "temperature" and KELVIN[0] < usual < KELVIN[1]:
+    is_celsius = table.columns[column.position].endswith(("_c", "degc", "celsius"))
+    if quantity == "temperature" and KELVIN[0] < usual < KELVIN[1] and not is_celsius:
         table.notes.append(f"The temperature is around {usual:.4g}, and is taken as kelvin.")
         return 1.0, -FREEZING_K
     return factor, 0.0
@@ -100,7 +101,8 @@ def _tidy(table: Table, rows: Iterator[tuple[LogRow, int]]) -> Iterator[LogRow]:
     start = [row for row, _ in islice(rows, ROWS_FOR_TIDY_SIGN)]
     if is_surely_charge_positive([(row.current_a, row.voltage_v, 0) for row in start]):
         raise CellwardError(
-            f"{table.path}: the voltage rises with the current. Make discharge positive, or give --positive charge."
+            f"{table.path}: the current has the wrong sign, for the voltage rises with it. "
+            "Make discharge positive, or give --positive charge."
         )
     yield from start
     yield from map(itemgetter(0), rows)

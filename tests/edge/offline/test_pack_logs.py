@@ -114,7 +114,7 @@ def test_an_export_works_through_the_profile_that_inspect_proposes(cellward, tmp
     ("change", "cure"),
     [
         (lambda rows: [row | {"current_a": -row["current_a"]} for row in rows], 'positive = "charge"'),
-        (lambda rows: rows[::-1], "oldest first"),
+        (lambda rows: [row | {"time_s": 5} for row in rows], "never advances"),
         (lambda rows: [row | {"voltage_v": row["voltage_v"] / 2} for row in rows], "cells in series"),
         (lambda rows: [*rows[:5], rows[5] | {"current_a": "lots"}], 'line 7: current_a "lots"'),
     ],
