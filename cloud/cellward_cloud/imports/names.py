@@ -60,7 +60,7 @@ class Names:
         for name, shown in session.execute(select(Vehicle.id, Vehicle.display_name)).all():
             self._know(name)
             if shown:
-                self._by_spelling[spelling_key(shown)].add(name)
+                self._by_spelling[spelling_key(as_id(shown))].add(name)
         self._known_before = {name for names in self._by_spelling.values() for name in names}
 
     def _know(self, name: str) -> None:
