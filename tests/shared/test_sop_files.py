@@ -56,7 +56,7 @@ def test_a_workbook_has_a_pack_grid_for_each_direction(tmp_path):
         for soc in (0.2, 0.4, 0.6):
             sheet.append([None, soc, factor * POWERS[soc, -10], factor * POWERS[soc, 15]])
     book.save(tmp_path / "sop.xlsx")
-    limits = load_cell("nmc").limits
+    limits = load_cell("nmc").limits.model_copy(update={"max_discharge_a": 15})
     table, _ = read_sop_table(tmp_path / "sop.xlsx", 100, limits)
     assert (powers(table), powers(table, "charge")[0.6, 15]) == (POWERS, 30)
     with pytest.raises(CellwardError, match="number of cells"):
@@ -111,7 +111,7 @@ def test_a_table_of_one_aged_cell_keeps_its_age(read, title, value, share):
 def test_tables_of_several_temperatures_are_joined_unless_they_contradict(tmp_path):
     for name, row in (("cold", "0.5,0,20"), ("warm", "0.5,25,40"), ("other", "0.5,25,41")):
         (tmp_path / name).write_text(f"soc,temperature_c,discharge_power_w\n{row}\n")
-    limits = load_cell("lfp").limits
+    limits = load_cell("lfp").limits.model_copy(update={"max_discharge_a": 15})
     assert powers(read_sop_tables([tmp_path / "cold", tmp_path / "warm"], 1, limits)[0]) == {
         (0.5, 0): 20,
         (0.5, 25): 40,
