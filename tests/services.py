@@ -111,6 +111,11 @@ class Postgres:
             connection.execute(f"CREATE DATABASE {(name := f'test_{uuid.uuid4().hex}')}")
         return self.url(name)
 
+    def drop(self, url):
+        """At once, while it is still in memory. Removing hundreds from the disk at the end takes minutes."""
+        with psycopg.connect(self.url(), autocommit=True) as connection:
+            connection.execute(f"DROP DATABASE {url.rpartition('/')[2]} WITH (FORCE)")
+
     def kill(self):
         """The server and all its children, with no chance to write anything."""
         self.process.send_signal(signal.SIGSTOP)

@@ -15,9 +15,11 @@ def sqlite(tmp_path):
 
 @pytest.fixture(params=["sqlite", "postgresql"])
 def database(request, tmp_path):
-    place = tmp_path if request.param == "sqlite" else request.getfixturevalue("postgres").new_database()
-    with closing(Database(place)) as opened:
+    postgres = request.getfixturevalue("postgres") if request.param == "postgresql" else None
+    with closing(Database(place := postgres.new_database() if postgres else tmp_path)) as opened:
         yield opened
+    if postgres:
+        postgres.drop(place)
 
 
 @pytest.fixture
