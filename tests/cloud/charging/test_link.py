@@ -60,10 +60,16 @@ class Yard:
 
     def report(self, times=1):
         for _ in range(times):
-            eventually(lambda: self.system.clients)
-            self.system.unconfirmed.clear()
-            self.system.inform()
-            eventually(lambda: not self.system.unconfirmed)
+            while not self._confirms():
+                pass
+
+    def _confirms(self):
+        """False if the link hung up first, as it does after a refusal."""
+        clients = eventually(lambda: set(self.system.clients))
+        self.system.unconfirmed.clear()
+        self.system.inform()
+        eventually(lambda: not self.system.unconfirmed or clients != set(self.system.clients))
+        return not self.system.unconfirmed
 
     def until(self, requests):
         def reached():
