@@ -6,7 +6,9 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from itertools import islice, pairwise
 
+from cellward.errors import CellwardError
 from cellward.files.sheets import Row
+from cellward.files.table import Table
 
 BACKWARDS_SHARE, LEAST_STEPS_BACK, LEAST_STUCK_ROWS = 0.9, 2, 10
 BLOCK_ROWS = 5000
@@ -21,7 +23,18 @@ def is_stuck(times_s: Sequence[float]) -> bool:
     return len(times_s) >= LEAST_STUCK_ROWS and len(set(times_s)) == 1
 
 
-def backwards(rows: Iterator[Row]) -> Iterator[Row]:
+def put_oldest_first(table: Table, times_s: Sequence[float], title: str) -> None:
+    """Judged by the times of its first rows."""
+    if is_stuck(times_s):
+        raise CellwardError(
+            f"{table.path}: the time ({title}) never advances. Check that this is its column, and export it finely."
+        )
+    if is_newest_first(times_s):
+        table.rows = _backwards(table.rows)
+        table.notes.append("It is sorted newest first, and was read from its end.")
+
+
+def _backwards(rows: Iterator[Row]) -> Iterator[Row]:
     """Through a temporary file, so that memory stays bounded."""
     with tempfile.TemporaryFile() as file:
         sizes = []
