@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from cellward.estimation.estimator import Estimator
 from cellward.estimation.learning.track_record import Anchor
 from cellward.estimation.signals.faults import Fault
+from cellward_edge.offline.charge_runs import ChargeRuns
 from cellward_edge.offline.doubts import CELL_RANGE_V, Doubts
 from cellward_edge.offline.sources import Step
 
@@ -26,6 +27,7 @@ class Tally:
     first_fault_s: dict[Fault, float] = field(default_factory=dict)
     anchors: list[Anchor] = field(default_factory=list)
     """Of the first pack."""
+    charge_runs: ChargeRuns = field(default_factory=ChargeRuns)
     bms_s: float = 0.0
     compared_s: float = 0.0
     squared_apart: float = 0.0
@@ -44,6 +46,7 @@ class Tally:
             self.first_s, self.last_s = self.first_s if last_s == last_s else time_s, time_s
         if self.rows < FIRST_ROWS or self.rows % THEN_EVERY == 0:
             self.doubts.add(sample, time_s - last_s)
+        self.charge_runs.add(sample.current_a, time_s - last_s - sample.silent_s, estimate.capacity_ah)
         if not self.voltage_fits:
             self.voltage_fits = not math.isnan(sample.voltage_v) and "voltage_missing" not in estimate.faults
         for fault in estimate.faults:
