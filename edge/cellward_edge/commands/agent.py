@@ -5,6 +5,7 @@ import logging
 import os
 import re
 import signal
+import sys
 import time
 from contextlib import closing
 from pathlib import Path
@@ -57,6 +58,15 @@ def _seen_from(folder: Path, path: Path) -> str:
     return str(path.absolute()) if relative.startswith("../..") else relative
 
 
+def _ask_series(guess: int) -> int | None:
+    if not sys.stdin.isatty():
+        return None
+    question = f"The recording has no cell voltages. By the data sheet, how many cells are in series (about {guess})?"
+    while not 1 <= (series := int(typer.prompt(question, type=int, err=True))) <= 1000:
+        typer.echo("Give a number from 1 to 1000.", err=True)
+    return series
+
+
 @app.command()
 def init(
     recording: Annotated[Path, typer.Option(help="A minute of its battery's bus, best while it drives.")],
@@ -64,7 +74,9 @@ def init(
     capacity_ah: Annotated[float, typer.Option(min=0.1, max=1e5, help="Of the pack when new.")],
     dbc: Annotated[Path | None, typer.Option(help="The vehicle's DBC. Standard J1939 needs none.")] = None,
     name: Annotated[str, typer.Option(help="The vehicle's name in the cloud.")] = "bus-01",
-    series: Annotated[int | None, typer.Option(min=1, max=1000, help="Cells in series. Default: a guess.")] = None,
+    series: Annotated[
+        int | None, typer.Option(min=1, max=1000, help="Cells in series. Default: by their voltage.")
+    ] = None,
     folder: Annotated[Path, typer.Option("--dir", help="Where to write vehicle.toml and agent.toml.")] = Path(),
 ) -> None:
     """Draft a profile from a short recording, and a configuration that plays that recording."""
@@ -74,9 +86,11 @@ def init(
     if not re.fullmatch(NAME_PATTERN, name):
         raise CellwardError(f'"{name[:80]}" cannot name a vehicle. Use up to 64 letters, digits, "-", "_" and ".".')
     if dbc:
-        text, doubts = draft(*survey(dbc, recording), _seen_from(folder, dbc), chemistry, capacity_ah, series)
+        text, doubts = draft(
+            *survey(dbc, recording), _seen_from(folder, dbc), chemistry, capacity_ah, series or _ask_series
+        )
     else:
-        text, doubts = draft_standard(recording, chemistry, capacity_ah, series)
+        text, doubts = draft_standard(recording, chemistry, capacity_ah, series or _ask_series)
     make_folder(folder)
     with replacing(profile) as file:
         file.write(text)

@@ -1,7 +1,9 @@
 """A first profile, from what a DBC calls its signals and what a recording shows of them."""
 
 import json
+import math
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from functools import cached_property
@@ -24,6 +26,9 @@ ELSEWHERE = (
 )
 LOW, HIGH = "min(imum)?|low(est)?|l", "max(imum)?|high(est)?|h"
 CLEAR_CORRELATION, CLEAR_STEP_A, CLEAR_SOC = 0.6, 15.0, 0.002
+SERIES_SLACK = 0.4  # in cells: the pack's sensor is good to about a volt
+
+AskSeries = Callable[[int], int | None]  # is given our guess
 
 
 class Rule(NamedTuple):
@@ -199,19 +204,24 @@ def _mapping(name: str, best: Candidate, more: dict[str, object], source: int | 
     return f"{name} = {{ {', '.join(f'{key} = {json.dumps(value)}' for key, value in keys.items())} }}"
 
 
-def guess_series(best: dict[str, Candidate], chemistry: Chemistry, doubts: list[str]) -> int:
+def find_series(best: dict[str, Candidate], chemistry: Chemistry, ask: AskSeries, doubts: list[str]) -> int:
+    """The pack's voltage over its cells'. Without those the user is asked, since a cell's voltage is then a guess."""
     times_s = best["current_a"].good[0]
+    pack_v = best["voltage_v"].at(times_s)
     if "cell_min_v" in best and "cell_max_v" in best:
-        cell_v = float(np.mean([np.median(best[name].at(times_s)) for name in ("cell_min_v", "cell_max_v")]))
-    else:
-        soc = float(np.median(best["bms_soc"].at(times_s))) if "bms_soc" in best else 0.5
-        cell_v = load_cell(chemistry).tables.at(25).mean_ocv_v(soc)
-    series = round(float(np.median(best["voltage_v"].at(times_s))) / cell_v)
-    doubts.append(
-        f"`series = {series}` is a guess from the voltage, and one cell too many shifts the SOC. Take it from "
-        "the data sheet."
-    )
-    return series
+        most, least = (float(np.median(pack_v / best[name].at(times_s))) for name in ("cell_min_v", "cell_max_v"))
+        series = round((least + most) / 2)
+        if math.floor(most + SERIES_SLACK) > math.ceil(least - SERIES_SLACK):
+            doubts.append(f"The cells' voltages allow {least:.0f} to {most:.0f} in series. Check the data sheet.")
+        return series
+    soc = float(np.median(best["bms_soc"].at(times_s))) if "bms_soc" in best else 0.5
+    guess = round(float(np.median(pack_v)) / load_cell(chemistry).tables.at(25).mean_ocv_v(soc))
+    if (answer := ask(guess)) is None:
+        doubts.append(
+            f"`series = {guess}` is a guess, since the recording has no cell voltages, and one cell too many shifts "
+            "the SOC. Take it from the data sheet."
+        )
+    return answer or guess
 
 
 def pack_table(chemistry: Chemistry, series: int, capacity_ah: float) -> list[str]:
@@ -219,7 +229,7 @@ def pack_table(chemistry: Chemistry, series: int, capacity_ah: float) -> list[st
 
 
 def draft(
-    found: list[Series], channels: int, dbc: str, chemistry: Chemistry, capacity_ah: float, series: int | None
+    found: list[Series], channels: int, dbc: str, chemistry: Chemistry, capacity_ah: float, series: int | AskSeries
 ) -> tuple[str, list[str]]:
     """The profile's text, and what the integrator must check in it."""
     chosen, doubts = choose(found), []
@@ -233,9 +243,8 @@ def draft(
             "The recording does not show the current's sign. Record a drive or a charge, or check `positive`."
         )
     cells = None if "cell_min_v" in best else every_cell(found, best["voltage_v"])
-    if series is None and cells:
-        series = len(cells[1])
-    series = series or guess_series(best, chemistry, doubts)
+    if callable(series):
+        series = len(cells[1]) if cells else find_series(best, chemistry, series, doubts)
     wanted = ["bms_soc", "temperature_c"] + ["cell_min_v"] * (not cells)
     doubts += [f"No signal looks like {name}." for name in wanted if name not in best]
     source = next((one.series.source for one in best.values() if one.series.source is not None), None)

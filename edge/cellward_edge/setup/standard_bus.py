@@ -13,7 +13,7 @@ from cellward.errors import CellwardError
 from cellward.files.settings import read_toml
 from cellward_edge.bus.senders import listed
 from cellward_edge.profile import FIRST_PACK_ADDRESS, MOST_PACKS, PACK_SIGNALS
-from cellward_edge.setup.draft import RULES, Candidate, discharge_is_positive, guess_series, pack_table
+from cellward_edge.setup.draft import RULES, AskSeries, Candidate, discharge_is_positive, find_series, pack_table
 from cellward_edge.setup.survey import NoKnownFrameError, Series, survey
 
 Heard = dict[str, dict[int, Candidate]]  # by signal and sender, where it has real values
@@ -104,7 +104,7 @@ class _Draft:
 
 
 def draft_standard(
-    recording: Path, chemistry: Chemistry, capacity_ah: float, series: int | None
+    recording: Path, chemistry: Chemistry, capacity_ah: float, series: int | AskSeries
 ) -> tuple[str, list[str]]:
     """The profile's text, and what the integrator must check in it."""
     try:
@@ -124,7 +124,8 @@ def draft_standard(
     draft.check_sign(best)
     draft.doubts += [f"The vehicle does not send {name}." for name in WANTED if name not in best]
     lines = ['extends = "j1939"', *[f"log_channel = {json.dumps(best['current_a'].series.channel)}"] * (channels > 1)]
-    lines += [*draft.tables, *pack_table(chemistry, series or guess_series(best, chemistry, draft.doubts), capacity_ah)]
+    series = find_series(best, chemistry, series, draft.doubts) if callable(series) else series
+    lines += [*draft.tables, *pack_table(chemistry, series, capacity_ah)]
     lines += [f"count = {draft.count}"] * (draft.count > 1) + ["", "[signals]"] * bool(draft.mappings)
     lines += [f"{name} = {{ {keys} }}" for name, keys in draft.mappings.items()]
     return "\n".join([*(f"# Check: {doubt}" for doubt in draft.doubts), *lines, ""]), draft.doubts

@@ -113,6 +113,15 @@ def test_a_draft_obeys_the_databases_units(cellward, vehicle):
     assert ("scale = 0.001" in said, "From 25 to 25" in said) == (True, True)
 
 
+def test_without_cell_voltages_a_draft_asks_for_the_series_or_marks_its_guess(cellward, vehicle, monkeypatch):
+    assert "is a guess" in init(cellward, drive := vehicle(PLAIN))
+    (drive.parent / "new/vehicle.toml").unlink()
+    monkeypatch.setattr("sys.stdin.isatty", lambda: True)
+    monkeypatch.setattr("typer.prompt", lambda *_, **__: 97)
+    said = init(cellward, drive)
+    assert ("series = 97\n" in said, "is a guess" in said) == (True, False)
+
+
 def test_a_draft_names_the_voltage_that_open_contactors_hide(cellward, vehicle):
     assert "Pack.Voltage reads about 2 V" in init(cellward, vehicle(PLAIN, volts=2))
 
