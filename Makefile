@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test mutants lint bench soak deb screenshot schemas lock
+.PHONY: demo test mutants lint bench soak fuzz deb screenshot schemas lock
 
 demo: .venv/ready
 	$(BIN)/cellward demo $(ARGS)
@@ -24,6 +24,10 @@ bench: .venv/ready
 
 soak: .venv/ready
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.soak $(ARGS)
+
+fuzz: .venv/ready
+	$(BIN)/pip install --quiet atheris
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.fuzz $(ARGS)
 
 deb: .venv/ready
 	deploy/debian/build
