@@ -5,33 +5,18 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
 from cellward.errors import CellwardError
+from cellward.files.places import Named, named_columns, places
 from cellward.files.sheets import Row
-from cellward.files.table import Table, column_key, open_tables
+from cellward.files.table import Table, open_tables
+from cellward.files.titles import TRIPS
 from cellward_cloud.imports.times import DateOrder, is_time_of_day, parse_time, proven_order
 
-_START = "(trip_|duty_|shift_)?(start(ed)?|begin|departure|from|beginn|abfahrt|von)"
-_END = "(trip_|duty_|shift_)?(end(ed)?|finish|stop|arrival|return|to|ende|ankunft|bis)"
-_MOMENT = "(_?(date_?)?(time|zeit)(stamp)?|_at)?(_local|_utc)?"
-# On a title's key, best first.
-TITLES = {
-    "vehicle": (
-        "vehicle(_?id)?",
-        "(vehicle|bus|truck|fahrzeug|wagen|asset|unit|device)(_?(id|name|number|no|nr|nummer))?",
-        "fleet_(number|no)|(licen[sc]e_)?plate|registration|kennzeichen",
-    ),
-    "start": ("start(_time)?", f"{_START}{_MOMENT}", f"{_START}_?dat(e|um)"),
-    "end": ("end(_time)?", f"{_END}{_MOMENT}", f"{_END}_?dat(e|um)"),
-    "start_date": (f"{_START}_?dat(e|um)", "(service_|operating_)?(date|day)|datum"),
-    "end_date": (f"{_END}_?dat(e|um)",),
-    "distance": ("(trip_)?(distance|strecke)_(km|mi|miles|m)", "km|miles"),
-    "energy": ("energy(_used|_consumed)?_k?wh", "kwh"),
-    "kind": ("kind",),
-}
 NEEDED = ("vehicle", "start", "end")
 FACTORS = {"mi": 1.609344, "miles": 1.609344, "m": 0.001, "wh": 0.001}  # by a title's last word
 CURE = 'Name them like --column vehicle="Coach" --column start="Out" --column end="In".'
@@ -57,35 +42,23 @@ class Reading:
 
     order: DateOrder | None = None
     columns: Sequence[str] = ()
-    """Each as QUANTITY=TITLE."""
+    """As `--column` takes them."""
     is_roster: bool = False
     """A duty that is left out would count as idle time, so each needs its end."""
 
-    def places(self, keys: list[str]) -> dict[str, int]:
-        named = self._named()
-        found = {name: keys.index(key) for name, key in named.items() if key in keys}
-        for name, patterns in TITLES.items():
-            fitting = (at for one in patterns for at, key in enumerate(keys) if re.fullmatch(one, key))
-            if name not in named and (at := next((at for at in fitting if at not in found.values()), None)) is not None:
-                found[name] = at
-        return found
+    @cached_property
+    def named(self) -> dict[str, Named]:
+        return named_columns(self.columns, TRIPS)
 
     def is_header(self, keys: list[str]) -> bool:
-        return {*NEEDED, *self._named()} <= self.places(keys).keys()
-
-    def _named(self) -> dict[str, str]:
-        named = {}
-        for mapping in self.columns:
-            name, _, title = (part.strip() for part in mapping.partition("="))
-            if name not in TITLES or not title:
-                raise CellwardError(f'--column "{mapping}": write QUANTITY=TITLE, for one of {", ".join(TITLES)}.')
-            named[name] = column_key(title)
-        return named
+        return {*NEEDED, *self.named} <= places(TRIPS, keys, self.named).keys()
 
 
 class _Sheet:
     def __init__(self, table: Table, zone: ZoneInfo, reading: Reading) -> None:
-        self._table, self._at, self._is_roster = table, reading.places(table.columns), reading.is_roster
+        self._table, self._at, self._is_roster = table, places(TRIPS, table.columns, reading.named), reading.is_roster
+        self._units = {name: table.columns[at].rpartition("_")[2] for name, at in self._at.items()}
+        self._units |= {name: one.unit for name, one in reading.named.items() if one.unit}
         for at in self._at.values():
             table.index(table.columns[at])  # refuses two columns of one name
         table.note_unused(self._at.values())
@@ -112,7 +85,7 @@ class _Sheet:
     def _amount(self, row: Row, name: str) -> float | None:
         if (at := self._at.get(name)) is None or not math.isfinite(value := self._table.number(row, at)):
             return None
-        return value * FACTORS.get(self._table.columns[at].rpartition("_")[2], 1.0)
+        return value * FACTORS.get(self._units[name], 1.0)
 
     def _trip(self, row: Row) -> TripRow:
         if not (name := self._cell(row, "vehicle")):

@@ -33,6 +33,9 @@ def fit(
     sop_table: Annotated[list[Path] | None, typer.Option(help="Measured state of power; repeatable.")] = None,
     sop_cells: SopCells = 1,
     columns: Columns = None,
+    sop_columns: Annotated[
+        list[str] | None, typer.Option("--sop-column", help="As --column, for the SOP table.")
+    ] = None,
     positive: PositiveWay = None,
 ) -> None:
     """Make a cell model from whatever logs a lab has, with a report on how good it is."""
@@ -42,7 +45,7 @@ def fit(
         limits = Limits(v_min=v_min, v_max=v_max, max_discharge_a=max_discharge_a, max_charge_a=max_charge_a)
     except ValidationError as error:
         raise CellwardError(f"The limits cannot be used: {explain(error)}.") from None
-    sop, sop_notes = read_sop_tables(sop_table, sop_cells, limits) if sop_table else (None, [])
+    sop, sop_notes = read_sop_tables(sop_table, sop_cells, limits, sop_columns) if sop_table else (None, [])
     with (
         replacing(report) as report_file,
         progress_bar("Fitting", 1) as bar,

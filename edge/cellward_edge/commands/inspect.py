@@ -12,13 +12,16 @@ import typer
 
 from cellward.cell.sop import WAYS
 from cellward.cell.sop_files.entry import MAX_BYTES
+from cellward.cell.sop_files.long import QUANTITIES as SOP_QUANTITIES
 from cellward.cell.sop_files.table import read_sop_table
 from cellward.errors import CellwardError
-from cellward.files.columns import Layout
+from cellward.files.columns import Layout, Positive
 from cellward.files.log import read_log
 from cellward.files.pack.log import PackLog
 from cellward.files.pack.proposal import Proposal, propose
+from cellward.files.places import are_of
 from cellward.files.table import NoHeaderError
+from cellward.files.titles import CELL_LOG, PACK_LOG
 from cellward.messages import TroubleCode
 from cellward.options import AsJson, Columns, PositiveWay
 from cellward_edge.offline.sources import open_vehicle_file
@@ -112,8 +115,8 @@ def _trouble_codes(playback: "Playback") -> list[TroubleCode]:
     return sorted(playback.decoder.codes_seen, key=lambda code: (code.source, code.spn, code.fmi))
 
 
-def _sop_table(path: Path) -> Figures:
-    table, notes = read_sop_table(path)
+def _sop_table(path: Path, columns: list[str] | None) -> Figures:
+    table, notes = read_sop_table(path, columns=columns)
     _tell(f"{path}: {note}" for note in notes)
     figures: Figures = {"points": len(table.points), "ages": len({point.capacity_share for point in table.points})}
     for way in WAYS:
@@ -122,24 +125,31 @@ def _sop_table(path: Path) -> Figures:
     return figures
 
 
-def _table(path: Path, layout: Layout) -> Figures:
+def _table(path: Path, columns: list[str] | None, positive: Positive | None) -> Figures:
+    if not are_of(CELL_LOG, columns) and are_of(SOP_QUANTITIES, columns):
+        return _sop_table(path, columns)
     try:
-        return _log(path, layout)
+        return _log(path, Layout.parse(columns, positive))
     except NoHeaderError as no_log:
-        if not layout.columns and path.stat().st_size <= MAX_BYTES:
+        if are_of(SOP_QUANTITIES, columns) and path.stat().st_size <= MAX_BYTES:
             with suppress(NoHeaderError):
-                return _sop_table(path)
+                return _sop_table(path, columns)
         raise CellwardError(
             f"{no_log} An SOP table needs soc, temperature_c and a power, and a CAN recording needs --vehicle."
         ) from None
 
 
-def _proposal(path: Path) -> Proposal | None:
+def _proposal(path: Path, columns: list[str] | None) -> Proposal | None:
     """For a pack's log, which has columns that no cycler's has."""
-    with suppress(NoHeaderError):
-        if (proposal := propose(path)).is_of_a_pack:
-            return proposal
-    return None
+    if not are_of(PACK_LOG, columns):
+        return None
+    try:
+        proposal = propose(path, columns)
+    except NoHeaderError:
+        if are_of(CELL_LOG, columns):
+            return None
+        raise
+    return proposal if proposal.is_of_a_pack or not are_of(CELL_LOG, columns) else None
 
 
 @app.command()
@@ -151,15 +161,15 @@ def inspect(
     as_json: AsJson = False,
 ) -> None:
     """Summarise a file, to see that Cellward reads it as you do. Discharge is positive."""
-    proposal, codes = None if vehicle or columns else _proposal(file), None
+    proposal, codes = None if vehicle or positive else _proposal(file, columns), None
     if vehicle:
-        opened, _ = open_vehicle_file(file, vehicle)
+        opened, _ = open_vehicle_file(file, vehicle, columns)
         figures = _pack_log(opened) if isinstance(opened, PackLog) else _recording(opened)
         codes = None if isinstance(opened, PackLog) else _trouble_codes(opened)
     elif proposal:
         figures = _pack_log(PackLog(file, proposal.mapping))
     else:
-        figures = _table(file, Layout.parse(columns, positive))
+        figures = _table(file, columns, positive)
     if not all(value is None or math.isfinite(value) for value in figures.values()):
         raise CellwardError(f"{file}: its numbers are too large to be measurements. Check their units.")
     figures = {name: value and type(value)(f"{value:.10g}") for name, value in figures.items()}
@@ -174,7 +184,6 @@ def inspect(
         for code in codes or ():
             typer.echo(f"{'trouble code':<22} {code}")
     if proposal and not as_json:
-        unused = f" Not used: {', '.join(proposal.unused)}." * bool(proposal.unused)
-        typer.echo(f"\n# This is a pack's log, and was read as below.{unused}")
+        typer.echo("\n# This is a pack's log, and was read as below.")
         typer.echo("# Check it, complete [pack], and save it as vehicle.toml for `cellward replay --vehicle`.")
         typer.echo(proposal.as_toml())

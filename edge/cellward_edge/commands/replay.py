@@ -36,6 +36,11 @@ MISREAD_SHARE, MISREAD_ROWS = 0.5, 100
 def _refuse_misread(log: Path, tally: Tally, described_by: Path | None, of_a_vehicle: bool) -> None:
     if not tally.voltage_fits:
         raise CellwardError(f"{log}: no voltage fits {described_by}. Check its unit, and the cells in series.")
+    if tally.charge_runs.are_impossible:
+        raise CellwardError(
+            f"{log}: {tally.charge_runs.largest_ah:,.0f} Ah flow one way, many times the capacity in {described_by}. "
+            "Check that, and the units of the time and the current."
+        )
     for fault, cause in MISREAD.items() if of_a_vehicle else ():
         if tally.faults[fault] > max(MISREAD_ROWS, MISREAD_SHARE * tally.rows):
             raise CellwardError(f"{log}: {cause}.")
@@ -69,9 +74,9 @@ def replay(
     if cell and not vehicle:
         source = from_cell_log(log, Layout.parse(columns, positive), cell, initial_soc, all_horizons)
     elif vehicle and not cell:
-        if columns or positive:
-            raise CellwardError(f"--column and --positive are for a cell's log. Name columns under [log] in {vehicle}.")
-        source = from_vehicle(log, vehicle, initial_soc, all_horizons)
+        if positive:
+            raise CellwardError(f"--positive is for a cell's log. Give current_a its `positive` in {vehicle}.")
+        source = from_vehicle(log, vehicle, columns, initial_soc, all_horizons)
     else:
         raise CellwardError("Give either --vehicle for a pack's log or a CAN recording, or --cell for one cell's log.")
     tally, chart = Tally(source.estimators), None

@@ -14,6 +14,7 @@ from cellward.estimation.signals.sample import Sample
 from cellward.files.columns import Layout
 from cellward.files.log import read_log
 from cellward.files.pack.log import PackLog
+from cellward.files.pack.proposal import with_columns
 from cellward.files.table import NoHeaderError
 from cellward_edge.battery.steering import ObedientGauge
 from cellward_edge.profile import PackProfile, Profile, read_any_profile
@@ -43,11 +44,11 @@ def from_cell_log(path: Path, layout: Layout, cell: Path, initial_soc: float | N
     return Source(_steps(samples, estimator, all_horizons), [estimator], notes)
 
 
-def open_vehicle_file(path: Path, vehicle: Path) -> tuple["PackLog | Playback", PackProfile]:
+def open_vehicle_file(path: Path, vehicle: Path, columns: list[str] | None) -> tuple["PackLog | Playback", PackProfile]:
     """A profile that has signals may come with either kind of file, and the file's header tells which."""
     profile = read_any_profile(vehicle)
-    if not isinstance(profile, Profile):
-        return PackLog(path, profile.log), profile
+    if columns or not isinstance(profile, Profile):
+        return PackLog(path, with_columns(profile.log, path, columns)), profile
     if path.name.lower().endswith(TABLE_ENDINGS):
         try:
             return PackLog(path, profile.log), profile
@@ -59,8 +60,10 @@ def open_vehicle_file(path: Path, vehicle: Path) -> tuple["PackLog | Playback", 
     return Playback(path, profile), profile
 
 
-def from_vehicle(path: Path, vehicle: Path, initial_soc: float | None, all_horizons: bool) -> Source:
-    file, profile = open_vehicle_file(path, vehicle)
+def from_vehicle(
+    path: Path, vehicle: Path, columns: list[str] | None, initial_soc: float | None, all_horizons: bool
+) -> Source:
+    file, profile = open_vehicle_file(path, vehicle, columns)
     if isinstance(file, PackLog):
         pack = profile.pack.load(together=True)
         estimator = Estimator(pack, initial_soc=initial_soc, sensors=profile.sensors, tuning=profile.tuning)

@@ -9,10 +9,11 @@ from statistics import median
 from typing import NamedTuple
 
 from cellward.errors import CellwardError
-from cellward.files.columns import NEEDED, UNITS, Column, Layout
+from cellward.files.columns import NEEDED, Column, Layout
 from cellward.files.log_clock import LogClock
 from cellward.files.polarity import Polarity, find_polarity, is_surely_charge_positive, labelled_way
 from cellward.files.table import Table, column_key, open_table
+from cellward.files.titles import UNITS
 
 ROWS_FOR_POLARITY, ROWS_FOR_TIDY_SIGN = 50_000, 5000
 SURELY_VOLTS, SURELY_MILLIVOLTS = 0.02, 1500.0

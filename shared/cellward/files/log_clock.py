@@ -5,12 +5,13 @@ from collections.abc import Iterator
 from functools import partial
 
 from cellward.errors import CellwardError
-from cellward.files.columns import PER_STEP_TIMES, Column
+from cellward.files.columns import Column
 from cellward.files.elapsed import Elapsed, with_date
-from cellward.files.order import backwards, is_newest_first, is_stuck
+from cellward.files.order import put_oldest_first
 from cellward.files.pack.clock import time_column
 from cellward.files.sheets import Row
 from cellward.files.table import Table
+from cellward.files.titles import PER_STEP_TIMES
 
 UNIT_NAMES = {
     1e-9: "nanoseconds",
@@ -36,13 +37,9 @@ class LogClock:
         self._step = columns.get("step") if per_step else None
         self._restarts = per_step or (self._time.name == "time" and bool({"state", "step"} & columns.keys()))
         times = self._sample(self._time)
-        if is_stuck(times):
-            raise CellwardError(f"{table.path}: the time ({self._title}) never advances. Export it more finely.")
+        put_oldest_first(table, times, self._title)
         if not self._is_clock(self._time):
             self._find_unit(times, columns.get("wall_clock"))
-        if is_newest_first(times):
-            table.rows = backwards(table.rows)
-            table.notes.append("It is sorted newest first, and was read from its end.")
 
     def _is_clock(self, column: Column) -> bool:
         return any(":" in cells[column.position] for _, cells in self._table.start)

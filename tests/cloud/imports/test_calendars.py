@@ -9,11 +9,12 @@ from threading import Thread
 from zoneinfo import ZoneInfo
 
 import pytest
+from sqlalchemy import select
 
 from cellward import CellwardError
 from cellward_cloud.forecast.calendar import Calendar
 from cellward_cloud.imports import ical, sources
-from cellward_cloud.storage.schema import Source
+from cellward_cloud.storage.schema import Period, Source
 from tests.cloud.made_up_depot import DAY, HOUR, populate
 
 MONDAY = datetime(2026, 10, 12, tzinfo=UTC).timestamp()
@@ -93,6 +94,17 @@ def test_feeds_whose_addresses_end_alike_get_names_of_their_own(sqlite):
     with sqlite.write() as session:
         session.add(Source(name=sources.feed_name(sqlite, first), depot="main", kind="idle", url=first))
     assert [sources.feed_name(sqlite, url) for url in (first, second)] == ["basic.ics", "basic.ics-2"]
+
+
+def test_a_calendar_that_fails_holds_up_no_other(sqlite):
+    populate(sqlite, 2, MONDAY)
+    with sqlite.write() as session:
+        for name, text in ("a", "<html>"), ("b", f"BEGIN:VCALENDAR\n{event('bus-1')}END:VCALENDAR\n"):
+            session.add(Source(name=name, depot="main", kind="workshop", calendar=text))
+    sources.refresh_calendars(sqlite, MONDAY)
+    with sqlite.read() as session:
+        assert "not a calendar" in session.get(Source, "a").fault
+        assert session.scalars(select(Period.vehicle).where(Period.source == "b")).all() == ["bus-1"]
 
 
 def test_a_dripping_feed_is_given_up(monkeypatch):

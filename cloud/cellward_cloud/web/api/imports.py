@@ -42,6 +42,9 @@ Answers = Annotated[
     str,
     Form(description='A JSON object: for a name in the file, its vehicle, "+" for a new one, or "-" to leave it out.'),
 ]
+Columns = Annotated[
+    str, Form(max_length=2000, description="For other titles, with semicolons between: vehicle=Coach; start=Out.")
+]
 _ANSWERS = TypeAdapter(dict[str, Label])
 
 
@@ -96,6 +99,10 @@ def _import(call: Call, depot: str, dry_run: bool, act: Callable[[Session], Repo
     )
 
 
+def _each(columns: str) -> list[str]:
+    return [one for one in columns.split(";") if one.strip()]
+
+
 def _read(call: Call, depot: str, file: UploadFile, reading: Reading, names: str) -> tuple[sources.Job, list[TripRow]]:
     try:
         answers = _ANSWERS.validate_json(names or "{}")
@@ -110,18 +117,30 @@ def _read(call: Call, depot: str, file: UploadFile, reading: Reading, names: str
 
 @router.post("/depots/{depot}/trips")
 def import_trips(
-    call: Operator, depot: str, file: Upload, date_order: Order = None, names: Answers = "", dry_run: DryRun = False
+    call: Operator,
+    depot: str,
+    file: Upload,
+    date_order: Order = None,
+    names: Answers = "",
+    columns: Columns = "",
+    dry_run: DryRun = False,
 ) -> Imported:
-    read = _read(call, depot, file, Reading(date_order), names)
+    read = _read(call, depot, file, Reading(date_order, _each(columns)), names)
     return _import(call, depot, dry_run, lambda session: sources.import_trips(session, *read))
 
 
 @router.post("/depots/{depot}/rosters")
 def import_roster(
-    call: Operator, depot: str, file: Upload, date_order: Order = None, names: Answers = "", dry_run: DryRun = False
+    call: Operator,
+    depot: str,
+    file: Upload,
+    date_order: Order = None,
+    names: Answers = "",
+    columns: Columns = "",
+    dry_run: DryRun = False,
 ) -> Imported:
     """It replaces the one of the same file name."""
-    read = _read(call, depot, file, Reading(date_order, is_roster=True), names)
+    read = _read(call, depot, file, Reading(date_order, _each(columns), is_roster=True), names)
     return _import(call, depot, dry_run, lambda session: sources.import_roster(session, *read))
 
 

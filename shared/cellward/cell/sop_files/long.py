@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import chain, islice
 from pathlib import Path
 
@@ -17,33 +18,29 @@ from cellward.cell.sop_files.entry import (
     quantity,
     way_in,
 )
+from cellward.files.places import Named, named_columns, places
 from cellward.files.sheets import Row
 from cellward.files.table import Table, open_table
+from cellward.files.titles import SOP_POWER_WORDS, SOP_TABLE
 
-SOC = ("soc", "soc_%", "soc_pct", "soc_percent", "state_of_charge", "state_of_charge_%")
-DEPTH = ("dod", "dod_%", "dod_pct", "depth_of_discharge", "depth_of_discharge_%")
-TEMPERATURE = tuple(
-    f"{name}{unit}"
-    for name in ("temperature", "temp", "t", "ambient", "ambient_temperature", "chamber")
-    for unit in ("_c", "_degc", "")
-)
-DURATION = ("duration_s", "pulse_s", "pulse_length_s", "pulse_duration_s", "duration")
-AGE = ("capacity_share", "soh", "soh_%", "capacity_ah")
-DIRECTION = ("direction", "way", "mode")
-_POWER_WORDS = re.compile(r"(dis)?charge|regen|dis|dchg|chg|power|sop|p|max|peak|limit|k?w|\d+s?|s")
+QUANTITIES = (*SOP_TABLE, "discharge_power", "charge_power")
 
 
 def _is_power(key: str) -> bool:
     words = key.split("_")
-    return all(map(_POWER_WORDS.fullmatch, words)) and bool({"power", "sop", *WATTS} & set(words))
+    return all(re.fullmatch(SOP_POWER_WORDS, word) for word in words) and bool({"power", "sop", *WATTS} & set(words))
 
 
-def _is_header(keys: list[str]) -> bool:
-    return (
-        any(key in SOC + DEPTH for key in keys)
-        and any(key in TEMPERATURE for key in keys)
-        and any(map(_is_power, keys))
-    )
+def _renamed(keys: list[str], named: dict[str, Named]) -> list[str]:
+    """A power that the user has named gets a title that says its direction and its unit."""
+    powers = {one.key: Named(name, one.unit).with_unit for name, one in named.items() if name not in SOP_TABLE}
+    return [f"{powers[key]}{'_kw' * key.endswith('_kw')}" if key in powers else key for key in keys]
+
+
+def _is_header(named: dict[str, Named], keys: list[str]) -> bool:
+    found = places(SOP_TABLE, keys, named)
+    has_axes = "temperature" in found and bool({"soc", "dod"} & found.keys())
+    return has_axes and all(one.key in keys for one in named.values()) and any(map(_is_power, _renamed(keys, named)))
 
 
 def _value(table: Table, row: Row, column: int | None, default: float = math.nan) -> tuple[float, str]:
@@ -57,18 +54,23 @@ def _value(table: Table, row: Row, column: int | None, default: float = math.nan
         ) from None
 
 
-def read_long(path: Path, notes: list[str]) -> Iterator[Entry]:
-    table = open_table(path, _is_header, "soc, temperature_c and discharge_power_w or charge_power_w", "", MAX_BYTES)
-    entries = islice(_entries(table, notes), 2 * MAX_POINTS + 1)
-    by_depth = table.index(*SOC) is None
+def read_long(path: Path, notes: list[str], columns: Sequence[str] | None) -> Iterator[Entry]:
+    named = named_columns(columns, QUANTITIES)
+    wanted = "soc, temperature_c and discharge_power_w or charge_power_w"
+    table = open_table(path, partial(_is_header, named), wanted, "", MAX_BYTES)
+    found = places(SOP_TABLE, table.columns, named)
+    table.columns = _renamed(table.columns, named)
+    entries = islice(_entries(table, found, notes), 2 * MAX_POINTS + 1)
+    by_depth = "soc" not in found
     yield from from_depth(entries) if by_depth else entries
     notes += [DEPTH_NOTE] * by_depth + table.notes
 
 
-def _entries(table: Table, notes: list[str]) -> Iterator[Entry]:
-    soc, temperature, duration, age, direction = (
-        table.index(*names) for names in (SOC + DEPTH, TEMPERATURE, DURATION, AGE, DIRECTION)
-    )
+def _entries(table: Table, found: dict[str, int], notes: list[str]) -> Iterator[Entry]:
+    for place in found.values():
+        table.index(table.columns[place])  # refuses two columns of one name
+    soc = found.get("soc", found.get("dod"))
+    temperature, duration, age, direction = map(found.get, ("temperature", "duration", "age", "direction"))
     powers = {at: key for key in filter(_is_power, table.columns) if (at := table.index(key)) is not None}
     table.note_unused([soc, temperature, duration, age, direction, *powers])
     if direction is None and not all(map(way_in, powers.values())):
@@ -84,7 +86,7 @@ def _entries(table: Table, notes: list[str]) -> Iterator[Entry]:
                 continue
             if not (way := way_in(key) or ("discharge" if direction is None else way_in(cells[direction]))):
                 raise table.fault(line, "the direction must be charge or discharge.")
-            titled_s = float(found[1]) if (found := re.search(r"(\d+)_?s(_|$)", key)) else USUAL_DURATION_S
+            titled_s = float(titled[1]) if (titled := re.search(r"(\d+)_?s(_|$)", key)) else USUAL_DURATION_S
             values = [_value(table, row, at)[0] for at in (soc, temperature)]
             values += [_value(table, row, duration, titled_s)[0], _value(table, row, age)[0]]
             for at, value in zip((soc, temperature, duration, age), values, strict=True):

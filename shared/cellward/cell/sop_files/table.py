@@ -20,11 +20,11 @@ from cellward.files.table import NoHeaderError
 MOST_SHARE = 1.2  # a state of health above this is in percent
 
 
-def _entries(path: Path, notes: list[str]) -> list[Entry]:
+def _entries(path: Path, notes: list[str], columns: Sequence[str] | None) -> list[Entry]:
     try:
-        entries = list(read_long(path, notes))
+        entries = list(read_long(path, notes, columns))
     except NoHeaderError as error:
-        if not (entries := read_grids(path, notes)):
+        if columns or not (entries := read_grids(path, notes)):
             raise NoHeaderError(f"{error} Nor is it a grid of SOC by temperature.") from None
     if not entries:
         raise CellwardError(f"{path}: there are no powers under the header.")
@@ -46,10 +46,12 @@ def _in_our_units(entries: list[Entry], cells: float) -> list[Entry]:
     ]
 
 
-def read_sop_table(path: Path, cells: float = 1, limits: Limits | None = None) -> tuple[SopTable, list[str]]:
+def read_sop_table(
+    path: Path, cells: float = 1, limits: Limits | None = None, columns: Sequence[str] | None = None
+) -> tuple[SopTable, list[str]]:
     """One cell's table, and what an engineer should know of it. With `limits`, it must be of that cell's size."""
     notes: list[str] = []
-    entries = checks.without_repeats(path, _in_our_units(_entries(path, notes), cells), notes)
+    entries = checks.without_repeats(path, _in_our_units(_entries(path, notes, columns), cells), notes)
     points: dict[object, SopPoint] = {}
     for entry in entries:
         known = points[entry[2:-1]].model_dump() if entry[2:-1] in points else {}
@@ -67,11 +69,13 @@ def read_sop_table(path: Path, cells: float = 1, limits: Limits | None = None) -
     return SopTable(points=list(points.values())), notes + checks.findings(entries)
 
 
-def read_sop_tables(paths: Sequence[Path], cells: float, limits: Limits) -> tuple[SopTable, list[str]]:
+def read_sop_tables(
+    paths: Sequence[Path], cells: float, limits: Limits, columns: Sequence[str] | None = None
+) -> tuple[SopTable, list[str]]:
     """Several as one, such as one for each temperature or direction."""
     points, notes = dict[object, dict[str, float]](), list[str]()
     for path in paths:
-        table, found = read_sop_table(path, cells, limits)
+        table, found = read_sop_table(path, cells, limits, columns)
         notes += found
         for point in table.points:
             known = points.setdefault((point.soc, point.temperature_c, point.duration_s, point.capacity_share), {})

@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cellward.errors import CellwardError
-from cellward.files.columns import NAMES
 from cellward.files.elapsed import with_date
-from cellward.files.order import backwards, is_newest_first, is_stuck
+from cellward.files.order import put_oldest_first
 from cellward.files.pack.clock import Dates, Repeats, Steps, time_column
 from cellward.files.pack.mapping import NEEDED, QUANTITIES, SURELY_PERCENT, LogColumn, LogMapping, Quantity
 from cellward.files.sheets import Row
 from cellward.files.table import column_key, open_table
+from cellward.files.titles import CELL_LOG
 
 
 class PackRow(NamedTuple):
@@ -42,8 +42,7 @@ class PackLog:
         wanted = [keys[quantity] for quantity in NEEDED]
         cure = f"`cellward inspect {path.name}` proposes a [log] table for the profile, which names the columns."
         self._table = table = open_table(path, lambda found: set(wanted) <= set(found), ", ".join(wanted), cure)
-        self._start = table.start
-        if not self._start:
+        if not table.start:
             raise CellwardError(f"{path}: there are no rows under the header.")
         self._places = {quantity: at for quantity, key in keys.items() if (at := table.index(key)) is not None}
         if lacking := next((quantity for quantity in mapping if quantity not in self._places), None):
@@ -52,7 +51,7 @@ class PackLog:
                 f"It has: {', '.join(table.columns)[:600]}."
             )
         self._columns = {quantity: self._column(quantity, mapping.get(quantity)) for quantity in self._places}
-        self._date = next((at for at, key in enumerate(table.columns) if key in NAMES["date"]), None)
+        self._date = next((at for at, key in enumerate(table.columns) if key in CELL_LOG["date"]), None)
         table.note_unused([*self._places.values(), self._date])
         self.notes = table.notes
 
@@ -61,10 +60,10 @@ class PackLog:
         column, at = stated or LogColumn(), self._places[quantity]
         if quantity not in ("time_s", "bms_soc") or column.model_fields_set & {"scale", "offset", "format"}:
             return column
-        cells = [cells[at] for _, cells in self._start]
+        cells = [cells[at] for _, cells in self._table.start]
         if any(":" in cell for cell in cells):
             return column
-        values = [self._table.number(row, at) for row in self._start]
+        values = [self._table.number(row, at) for row in self._table.start]
         if quantity == "time_s":
             return time_column(self._table.columns[at], cells, values)
         is_percent = any(SURELY_PERCENT < value <= 100 for value in values)
@@ -72,7 +71,7 @@ class PackLog:
 
     def _clock(self) -> Callable[[Row], float]:
         table, at, column = self._table, self._places["time_s"], self._columns["time_s"]
-        if not column.format and not any(":" in cells[at] for _, cells in self._start):
+        if not column.format and not any(":" in cells[at] for _, cells in self._table.start):
             if column.scale == 1:
                 return lambda row: table.number(row, at)
             return lambda row: round(table.number(row, at) * column.scale, 3)
@@ -89,15 +88,6 @@ class PackLog:
 
         return seconds
 
-    def _oldest_first(self) -> Iterator[Row]:
-        table, times_s = self._table, list(map(self._clock(), self._start))
-        if is_stuck(times_s):
-            raise CellwardError(f"{table.path}: the time never advances. Check which column the profile names for it.")
-        if not is_newest_first(times_s):
-            return table.rows
-        table.notes.append("It is sorted newest first, and was read from its end.")
-        return backwards(table.rows)
-
     def __iter__(self) -> Iterator[PackRow]:
         table, clock, steps, last_s = self._table, self._clock(), Steps(), math.nan
         measured = [quantity for quantity in self._columns if quantity != "time_s"]
@@ -110,7 +100,8 @@ class PackLog:
         # A quantity that the log lacks is taken from the NaN that is put at the end of each row.
         in_order = itemgetter(*(measured.index(name) if name in measured else -1 for name in QUANTITIES[1:]))
         repeats, telling = Repeats(), itemgetter(*(self._places[quantity] for quantity in NEEDED))
-        for row in self._oldest_first():
+        put_oldest_first(table, list(map(self._clock(), table.start)), table.columns[self._places["time_s"]])
+        for row in table.rows:
             numbers, time_s = table.numbers(row, positions), clock(row)
             if repeats.is_repeat(time_s - last_s, telling(row[1])):
                 time_s = last_s

@@ -2,7 +2,6 @@
 
 import json
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -12,25 +11,13 @@ from statistics import median
 from cellward.errors import CellwardError
 from cellward.files.pack.clock import time_column
 from cellward.files.pack.mapping import NEEDED, QUANTITIES, SURELY_PERCENT, LogColumn, LogMapping, Quantity
+from cellward.files.places import Named, named_columns, places
 from cellward.files.polarity import find_polarity
 from cellward.files.sheets import Row
 from cellward.files.table import Table, open_table
+from cellward.files.titles import PACK_LOG
 
 ROWS = 5000
-_LOW, _HIGH, _VOLTS, _HEAT = "(?=.*(min|lowest))", "(?=.*(max|highest))", "(volt|spannung|_m?v$)", "(?=.*temp)"
-# On a title's key. The first title that fits is taken, and no title twice, so the more special come first.
-TITLES: dict[Quantity, str] = {
-    "cell_min_v": rf"{_LOW}(?!.*(limit|temp))(.*{_VOLTS}|.*cell)",
-    "cell_max_v": rf"{_HIGH}(?!.*(limit|temp))(.*{_VOLTS}|.*cell)",
-    "temperature_max_c": rf"{_HEAT}{_HIGH}(?!.*(motor|ambient|outside))",
-    "temperature_c": rf"{_HEAT}(?!.*(motor|ambient|outside|air|cabin|coolant|inverter))",
-    "bms_soc": r"(?!.*(ref|min|max|target))(.*soc|.*state_?of_?charge|.*ladezustand)",
-    "odometer_km": r".*(odo|mile|total_?dist|kilometer)(?!.*per)",
-    "speed_kmh": r"(?!.*(motor|engine|fan)).*(speed|geschwindigkeit)",
-    "current_a": r"(?!.*(limit|max|min|motor)).*(current|strom|amps)",
-    "voltage_v": rf"(?!.*(limit|cell|motor|12|24|aux|lv_|supply)).*{_VOLTS}",
-    "time_s": r".*(time|date|zeit)",
-}
 NOT_AVAILABLE = (65535.0, 65534.0, 6553.5, 655.35, 65.535, 4294967295.0, -32768.0, 32767.0, -999.0, -9999.0)
 BYTE_NOT_AVAILABLE = (254.0, 255.0)
 SURELY_MILLIVOLTS = 100.0
@@ -40,7 +27,6 @@ KM_PER_MILE = 1.609344
 @dataclass(frozen=True)
 class Proposal:
     mapping: LogMapping
-    unused: list[str]
     series: int | None
     chemistry: str | None
     """These two follow from the cells' voltage, if the log has it."""
@@ -73,17 +59,6 @@ def _inline(table: dict[str, object]) -> str:
     return "{ " + ", ".join(f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in table.items()) + " }"
 
 
-def _places(keys: list[str]) -> dict[Quantity, int]:
-    found = {quantity: keys.index(quantity) for quantity in QUANTITIES if quantity in keys}
-    for quantity, pattern in TITLES.items():
-        fitting = (at for at, key in enumerate(keys) if at not in found.values() and re.match(pattern, key[:80]))
-        if quantity not in found and (at := next(fitting, None)) is not None:
-            found[quantity] = at
-    if "time_s" in found and keys[found["time_s"]] == "date" and "time" in keys:  # the date is joined to it
-        found["time_s"] = keys.index("time")
-    return found
-
-
 def _numbers(table: Table, rows: list[Row], at: int) -> list[float]:
     def number(row: Row) -> float:
         try:
@@ -98,7 +73,8 @@ def _usual(values: Sequence[float]) -> float:
     return median([value for value in values if math.isfinite(value) and value] or [math.nan])
 
 
-def _column(quantity: Quantity, key: str, values: list[float]) -> LogColumn:
+def _column(quantity: Quantity, named: Named, values: list[float]) -> LogColumn:
+    key = named.with_unit
     codes = NOT_AVAILABLE + BYTE_NOT_AVAILABLE * (quantity == "bms_soc" or "temperature" in quantity)
     invalid = [] if quantity == "odometer_km" else sorted(set(values) & set(codes))
     valid, scale, offset = [value for value in values if value not in invalid], 1.0, 0.0
@@ -114,29 +90,41 @@ def _column(quantity: Quantity, key: str, values: list[float]) -> LogColumn:
         scale, offset = 0.55556, -17.778
     elif "temperature" in quantity and key.endswith(("_k", "_kelvin")):
         offset = -273.15
-    return LogColumn(column=key, scale=scale, offset=offset, invalid=invalid)
+    return LogColumn(column=named.key, scale=scale, offset=offset, invalid=invalid)
 
 
-def propose(path: Path) -> Proposal:
+def propose(path: Path, columns: Sequence[str] | None = None) -> Proposal:
     """Raises NoHeaderError if the file has nothing like a time, a current and a voltage."""
-    table = open_table(path, lambda keys: set(NEEDED) <= _places(keys).keys(), "a time, a current and a voltage")
-    rows, places = list(islice(table.rows, ROWS)), _places(table.columns)
+    named = named_columns(columns, QUANTITIES)
+    wanted = ", ".join(["a time, a current and a voltage", *(one.key for one in named.values())])
+    table = open_table(path, lambda keys: {*NEEDED, *named} <= places(PACK_LOG, keys, named).keys(), wanted)
+    rows, found = list(islice(table.rows, ROWS)), places(PACK_LOG, table.columns, named)
     mapping: LogMapping = {}
     read: dict[Quantity, list[float]] = {}
-    for quantity in (quantity for quantity in QUANTITIES if quantity in places):
-        key, values = table.columns[places[quantity]], _numbers(table, rows, places[quantity])
+    for quantity in (quantity for quantity in QUANTITIES if quantity in found):
+        at = found[quantity]
+        title, values = named.get(quantity, Named(table.columns[at], "")), _numbers(table, rows, at)
         if quantity == "time_s":
-            mapping[quantity] = time_column(key, [cells[places[quantity]] for _, cells in rows], values)
+            clock = time_column(title.with_unit, [cells[at] for _, cells in rows], values)
+            mapping[quantity] = clock.model_copy(update={"column": title.key})
         else:
-            mapping[quantity] = column = _column(quantity, key, values)
+            mapping[quantity] = column = _column(quantity, title, values)
             read[quantity] = [math.nan if value in column.invalid else value * column.scale for value in values]
     polarity = find_polarity(
         [(amps, volts, 0) for amps, volts in zip(read["current_a"], read["voltage_v"], strict=True)]
     )
     if polarity and polarity.factor < 0:
         mapping["current_a"] = mapping["current_a"].model_copy(update={"positive": "charge"})
-    unused = [key for at, key in enumerate(table.columns) if key and at not in places.values()]
-    return Proposal(mapping, unused, *_cells(read))
+    return Proposal(mapping, *_cells(read))
+
+
+def with_columns(mapping: LogMapping, path: Path, columns: Sequence[str] | None) -> LogMapping:
+    """A profile's mapping, in which the columns that are named on the command line take the place of its own."""
+    if not columns:
+        return mapping
+    own = [f"{quantity}={column.column}" for quantity, column in mapping.items() if column.column]
+    proposed = propose(path, [*own, *columns]).mapping
+    return mapping | {name: proposed[name] for name in QUANTITIES if name in named_columns(columns, QUANTITIES)}
 
 
 def _cells(read: dict[Quantity, list[float]]) -> tuple[int | None, str | None]:
