@@ -97,7 +97,7 @@ def test_feeds_whose_addresses_end_alike_get_names_of_their_own(sqlite):
 
 
 def test_a_calendar_that_fails_holds_up_no_other(sqlite):
-    populate(sqlite, 2, MONDAY)
+    populate(sqlite, 2)
     with sqlite.write() as session:
         for name, text in ("a", "<html>"), ("b", f"BEGIN:VCALENDAR\n{event('bus-1')}END:VCALENDAR\n"):
             session.add(Source(name=name, depot="main", kind="workshop", calendar=text))

@@ -114,7 +114,8 @@ def test_a_draft_obeys_the_databases_units(cellward, vehicle):
 
 
 def test_without_cell_voltages_a_draft_asks_for_the_series_or_marks_its_guess(cellward, vehicle, monkeypatch):
-    assert "is a guess" in init(cellward, drive := vehicle(PLAIN))
+    drive = vehicle(PLAIN)
+    assert "is a guess" in init(cellward, drive)
     (drive.parent / "new/vehicle.toml").unlink()
     monkeypatch.setattr("sys.stdin.isatty", lambda: True)
     monkeypatch.setattr("typer.prompt", lambda *_, **__: 97)
