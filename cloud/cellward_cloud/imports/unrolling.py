@@ -50,6 +50,7 @@ def _status(event: Any, method: str) -> str:
 
 def occurrences(text: str, zone: ZoneInfo, since: float, until: float) -> list[tuple[str, str, str, float, float]]:
     """Each with its title and resources, its location, its status, its start and its end."""
+    text = "\n".join(line.rstrip() for line in re.sub(r"\r?\n[ \t]", "", text).split("\n"))  # an editor may pad lines
     calendar, found = icalendar.Calendar.from_ical(text), []
     if calendar.name != "VCALENDAR":
         raise ValueError("it does not begin with BEGIN:VCALENDAR")

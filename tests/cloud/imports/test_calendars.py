@@ -125,3 +125,7 @@ def test_a_dripping_feed_is_given_up(monkeypatch):
 def test_an_old_zone_name_has_its_countrys_holidays():
     republic_day = (date(2026, 1, 26) - date(1970, 1, 1)).days
     assert Calendar("Asia/Calcutta").is_holiday(republic_day)
+
+
+def test_spaces_at_the_ends_of_lines_change_nothing():
+    assert read(event("bus-1").replace("\n", "  \r\n")) == read(event("bus-1"))

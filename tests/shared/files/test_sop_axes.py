@@ -30,3 +30,8 @@ def test_depth_of_discharge_and_remarks_give_the_same_table(tmp_path, text):
 def test_what_is_no_cells_power_is_refused(tmp_path, text, message):
     with pytest.raises(CellwardError, match=message):
         read(tmp_path, text, limits=load_cell("nmc").limits)
+
+
+def test_a_column_whose_title_is_no_number_does_not_pass_for_the_axis(tmp_path):
+    with pytest.raises(CellwardError, match='column 2: "about -10" stands where'):
+        read(tmp_path, "SOC,about -10,25\n0.2,10,20\n0.8,20,40\n")

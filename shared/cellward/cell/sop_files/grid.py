@@ -22,6 +22,7 @@ from cellward.files.sheets import HEADER_WITHIN_LINES, Row, Sheet, sheets
 
 HOTTEST_C = 70.0  # an axis that goes higher is SOC in percent
 DEPTH = r"\bdod\b|depth.of.discharge"
+AXES = r"soc|dod|depth|temp|°c|\bt\b"
 POWER = r"power|leistung|\bsop\b|(?<![a-z])k?w(?![a-z])"
 NOT_POWER = r"current|strom|\bamps?\b|[\[(]m?a[\])]|c-rate|resistance|ohm|ω|dcir|voltage|\bocv\b|energy|k?wh\b"
 
@@ -31,6 +32,7 @@ Label = tuple[float, str]
 @dataclass
 class _Grid:
     place: str
+    corner: str
     captions: list[str]
     """From the nearest to the furthest: the corner, the lines above, and the sheet's name."""
     labels: dict[int, Label]
@@ -58,7 +60,7 @@ def _grids(sheet: Sheet, mark: str | None) -> list[_Grid]:
             grid.rows.append(((line, cells), side))
         elif first > 0 and sum(first <= at <= last for at in filled) == len(labels) > (remarks > 0):
             place = f'sheet "{sheet.name}", ' if sheet.name else ""
-            grids.append(grid := _Grid(place, [words, *reversed(above), sheet.name], labels, remarks))
+            grids.append(grid := _Grid(place, cells[first - 1], [words, *reversed(above), sheet.name], labels, remarks))
             above = []
         elif filled:
             above.append(" ".join(cells))
@@ -76,7 +78,7 @@ def _soc_evidence(axis: Sequence[Label]) -> int:
 def _soc_runs_down(path: Path, grid: _Grid) -> bool:
     if evidence := _soc_evidence([side for _, side in grid.rows]) - _soc_evidence(list(grid.labels.values())):
         return evidence > 0
-    if corner := re.search(r"soc|dod|depth|temp|°c|\bt\b", grid.captions[0].lower()):
+    if corner := re.search(AXES, grid.captions[0].lower()):
         return corner[0] in ("soc", "dod", "depth")
     raise CellwardError(
         f"{path}, {grid.place}line {grid.rows[0][0][0] - 1}: either axis could be the SOC. "
@@ -100,8 +102,19 @@ def _refuse_other_quantity(path: Path, grid: _Grid) -> None:
             )
 
 
+def _refuse_unread_title(path: Path, grid: _Grid, mark: str | None) -> None:
+    """If a column's title is no number, its powers would pass for the axis."""
+    (line, cells), side = grid.rows[0][0], min(grid.labels) - 1
+    if not re.search(AXES, grid.corner.lower()) and any(_label(cell, mark) for cell in cells[:side]):
+        raise CellwardError(
+            f'{path}, {grid.place}line {line - 1}, column {side + 1}: "{grid.corner[:40]}" stands where a temperature '
+            "or an SOC should. Write it like 25."
+        )
+
+
 def _entries(path: Path, grid: _Grid, mark: str | None, notes: list[str]) -> Iterator[Entry]:
     _refuse_other_quantity(path, grid)
+    _refuse_unread_title(path, grid, mark)
     captions = (re.sub(DEPTH, "", caption.lower()) for caption in grid.captions)
     down, way = _soc_runs_down(path, grid), next(filter(None, map(way_in, captions)), None)
     unit = _stated(grid, r"(?<![a-z])(k?w)(?![a-z])")

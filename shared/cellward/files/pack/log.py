@@ -1,7 +1,9 @@
 """Reading a pack log, row by row."""
 
 import math
+import re
 from collections.abc import Callable, Iterator
+from itertools import islice
 from operator import itemgetter
 from pathlib import Path
 from typing import NamedTuple
@@ -42,6 +44,9 @@ class PackLog:
         wanted = [keys[quantity] for quantity in NEEDED]
         cure = f"`cellward inspect {path.name}` proposes a [log] table for the profile, which names the columns."
         self._table = table = open_table(path, lambda found: set(wanted) <= set(found), ", ".join(wanted), cure)
+        if table.start and not re.search(r"\d", "".join(table.start[0][1])):  # a line of units
+            table.start, table.rows = table.start[1:], islice(table.rows, 1, None)
+            table.notes.append("The line under the header holds no number, and is left out.")
         if not table.start:
             raise CellwardError(f"{path}: there are no rows under the header.")
         self._places = {quantity: at for quantity, key in keys.items() if (at := table.index(key)) is not None}
