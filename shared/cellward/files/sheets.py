@@ -1,6 +1,7 @@
 """A file as rows of cells: each sheet of a workbook, or delimited text under each separator in turn."""
 
 import csv
+import lzma
 import re
 import zipfile
 import zlib
@@ -20,7 +21,8 @@ MAX_COLUMNS = 1000
 HEADER_WITHIN_CHARS = 2_000_000
 MAX_SHEET_ROWS, MAX_SHEET_ROW_BYTES = 1_048_576, 2_000_000  # the first is Excel's own
 DELIMITERS = ",;\t| "
-_BROKEN_WORKBOOK = (zipfile.BadZipFile, zlib.error, KeyError, OSError, ValueError, SyntaxError, TypeError, EOFError)
+_BROKEN_ZIP = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, OSError, EOFError, RuntimeError)
+_BROKEN_WORKBOOK = (*_BROKEN_ZIP, LookupError, ValueError, SyntaxError, TypeError, AttributeError, ArithmeticError)
 _WRAPPED = re.compile(r'"((?:[^"]|"")*+)"[;,\s]*')
 
 Row = tuple[int, list[str]]  # line number, cells
