@@ -22,7 +22,7 @@ from cellward.files.text import make_folder, replacing
 CLOUD_NAME = "service:cloud"  # no vehicle's name has a colon
 AUTHORITY_DAYS, SERVICE_DAYS, VEHICLE_DAYS = 30 * 365, 5 * 365, 2 * 365
 # A gateway without a real-time clock starts in the past, and has to connect in order to learn the time.
-SERVER_VALID_FROM = datetime(1970, 1, 2, tzinfo=UTC)
+SERVER_VALID_FROM = datetime(1970, 1, 1, tzinfo=UTC)
 PEM = serialization.Encoding.PEM
 _USAGES = ("digital_signature", "content_commitment", "key_encipherment", "data_encipherment", "key_agreement")
 
@@ -47,7 +47,7 @@ def _subject(name: str, depot: str | None = None) -> x509.Name:
 def _write(path: Path, content: bytes) -> None:
     make_folder(path.parent)
     with replacing(path) as file:
-        if b"PRIVATE" in content:
+        if b"PRIVATE" in content and not path.exists():
             os.fchmod(file.fileno(), 0o600)
         file.write(content.decode())
 
@@ -98,7 +98,7 @@ class Authority:
         return builder.sign(signer, hashes.SHA256())
 
     def found(self, broker_hosts: Sequence[str], now: datetime) -> None:
-        """Make the authority if it is new, and in any case new certificates for the broker and the cloud."""
+        """Make the authority if it is new, and in any case new keys and certificates for the broker and the cloud."""
         if not (self.public / "ca.crt").exists():
             key, until = _new_key(self.folder / "private/ca.key"), now + timedelta(AUTHORITY_DAYS)
             self._write_revocations([], now)

@@ -5,9 +5,10 @@ import gzip
 import io
 import math
 import os
+import stat
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TextIO
 
@@ -85,6 +86,17 @@ def _unwritable(path: Path, error: OSError) -> CellwardError:
     return CellwardError(f"{path}: cannot be written ({error.strerror}). Choose another place.")
 
 
+def _keep_access(old: Path, new: int) -> None:
+    """Whoever could read a file must still be able to, after root has replaced it."""
+    with suppress(FileNotFoundError):
+        was = old.stat()
+        for owner in ((-1, was.st_gid), (was.st_uid, -1)):
+            with suppress(PermissionError):
+                os.fchown(new, *owner)
+        with suppress(PermissionError):
+            os.fchmod(new, stat.S_IMODE(was.st_mode))
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[TextIO]:
     """Write a file that appears only once it is whole, so that a failure keeps the old one."""
@@ -96,6 +108,8 @@ def replacing(path: Path) -> Iterator[TextIO]:
         raise _unwritable(path, error) from None
     try:
         with file:
+            if not in_place:
+                _keep_access(path, file.fileno())
             yield file
             if not in_place:
                 file.flush()
