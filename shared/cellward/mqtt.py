@@ -2,10 +2,13 @@
 
 import ipaddress
 import logging
+import re
 import socket
 import ssl
+import sys
 import uuid
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
 
@@ -19,6 +22,7 @@ from cellward.files.settings import RelativePath, Strict
 KEEPALIVE_S = 120
 RECONNECT_S = (1, 60)
 MAX_QUEUED_MESSAGES = 1000
+NO_CHECK_TIME = 0x200000  # OpenSSL's X509_V_FLAG_NO_CHECK_TIME, which Python does not name
 
 log = logging.getLogger(__name__)
 
@@ -35,16 +39,26 @@ class Tls(Strict):
     certificate: RelativePath
     key: RelativePath
 
-    def context(self) -> ssl.SSLContext:
+    def load(self, context: ssl.SSLContext, certificate: Path | None = None) -> None:
+        certificate = certificate or self.certificate
         try:
-            context = ssl.create_default_context(cafile=self.ca)
-            context.load_cert_chain(self.certificate, self.key)
+            context.load_verify_locations(self.ca)
+            context.load_cert_chain(certificate, self.key)
         except OSError as error:
             raise CellwardError(
-                f"{self.ca}, {self.certificate} and {self.key} cannot be used ({error.strerror}). "
+                f"{self.ca}, {certificate} and {self.key} cannot be used ({reason_of(error)}). "
                 "Check that they are there, readable, and from one enrolment."
             ) from None
-        return context
+
+
+def reason_of(error: BaseException) -> str:
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return f"its certificate is not accepted: {error.verify_message}"
+    return re.sub(r" \(_ssl\.c:\d+\)", "", str(getattr(error, "strerror", None) or error))
+
+
+def _check_dates(context: ssl.SSLContext, checks: bool) -> None:
+    context.verify_flags = ssl.VerifyFlags(context.verify_flags & ~NO_CHECK_TIME | NO_CHECK_TIME * (not checks))
 
 
 class Broker(Strict):
@@ -73,11 +87,14 @@ class Broker(Strict):
     def __str__(self) -> str:
         return f"{self.host}:{self.port}"
 
-    def require_reachable(self) -> None:
-        context = self.tls.context() if self.tls else None
+    def require_reachable(self, checks_dates: bool = True) -> None:
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        _check_dates(context, checks_dates)
+        if self.tls:
+            self.tls.load(context)
         try:
             with socket.create_connection((self.host, self.port), timeout=5) as connection:
-                if context:
+                if self.tls:
                     context.wrap_socket(connection, server_hostname=self.host).close()
         except OSError as error:
             cure = (
@@ -85,13 +102,21 @@ class Broker(Strict):
                 if isinstance(error, ssl.SSLError)
                 else "Start it, or check its address."
             )
-            raise CellwardError(
-                f"The MQTT broker at {self} cannot be reached ({error.strerror or error}). {cure}"
-            ) from None
+            raise CellwardError(f"The MQTT broker at {self} cannot be reached ({reason_of(error)}). {cure}") from None
+
+
+class _LastError(logging.Handler):
+    """paho only logs why a connection broke."""
+
+    text: str | None = None
+
+    def emit(self, record: logging.LogRecord) -> None:
+        cause = record.args[0] if isinstance(record.args, tuple) and record.args else None
+        self.text = reason_of(cause) if isinstance(cause, OSError) else self.text
 
 
 class Link:
-    """`on_message` and `on_connect` are called on the network thread."""
+    """`on_message` and `on_connect` are called on the network thread. Each new cause of failure is logged once."""
 
     def __init__(
         self,
@@ -101,17 +126,24 @@ class Link:
         on_connect: Callable[[], None] = lambda: None,
     ) -> None:
         self._broker, self._topics, self._on_connect = broker, topics, on_connect
-        self._warned = self.ready = False
+        self.ready = self._closing = False
+        self.fault: str | None = None
+        self.checks_dates = True
+        """Of the broker's certificate. A gateway without the time has to connect in order to learn it."""
+        self._refusal: str | None = None
+        self._told: set[str] = set()
+        self._last_error, self._errors = _LastError(), logging.Logger("paho", logging.ERROR)
+        self._errors.addHandler(self._last_error)
         # Whoever knows a client's ID can throw it off the broker, so it is a secret of this process.
         client = self._client = Client(CallbackAPIVersion.VERSION2, uuid.uuid4().hex[:23])
-        self._tls = broker.tls.context() if broker.tls else None
+        self._tls = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
         self._certificates = [broker.tls.certificate] if broker.tls else []
-        if self._tls:
+        if broker.tls:
             client.tls_set_context(self._tls)
         client.reconnect_delay_set(*RECONNECT_S)
         client.max_queued_messages_set(MAX_QUEUED_MESSAGES)
-        client.on_connect, client.on_subscribe = self._connected, self._subscribed
-        client.on_connect_fail = client.on_disconnect = self._lost
+        client.on_pre_connect, client.on_connect, client.on_subscribe = self._prepare, self._connected, self._answered
+        client.on_connect_fail, client.on_disconnect = self._not_connected, self._disconnected
 
         def received(_client: Client, _data: Any, message: MQTTMessage) -> None:
             on_message(message.topic, bytes(message.payload))
@@ -123,37 +155,63 @@ class Link:
         self._client.loop_start()
 
     def prefer_certificate(self, path: Path) -> None:
-        """A renewed one for the same key, from the next connection on. Raises OSError if it is not that."""
-        if self._tls and (tls := self._broker.tls):
-            ssl.create_default_context(cafile=tls.ca).load_cert_chain(path, tls.key)
+        """A renewed one for the same key, from the next connection on. Raises CellwardError if it is not that."""
+        if tls := self._broker.tls:
+            tls.load(ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT), path)
             self._certificates = [path, tls.certificate]
-            self._tls.load_cert_chain(path, tls.key)
+
+    def _prepare(self, client: Client, _data: Any) -> None:
+        """The files are read for each try, so that mended ones need no restart."""
+        self._refusal = self._last_error.text = None
+        client.enable_logger(self._errors)
+        if tls := self._broker.tls:
+            _check_dates(self._tls, self.checks_dates)
+            try:
+                tls.load(self._tls, self._certificates[0])
+            except CellwardError as error:
+                self._refusal = str(error).rstrip(".")
 
     def _connected(self, client: Client, _data: Any, _flags: Any, reason: Any, _properties: Any) -> None:
         if reason.is_failure:
-            return
-        if self._topics:
+            self._refusal = f"it refuses us ({reason})"
+        elif self._topics:
             client.subscribe([(topic, 1) for topic in self._topics])
         else:
             self._subscribed()
 
-    def _subscribed(self, *_: Any) -> None:
+    def _answered(self, client: Client, _data: Any, _id: int, reasons: Sequence[Any], _properties: Any) -> None:
+        if not (refused := [topic for topic, reason in zip(self._topics, reasons, strict=False) if reason.is_failure]):
+            return self._subscribed()
+        self._refusal = f"it refuses our subscription to {', '.join(refused)}. Check its access rules"
+        client.reconnect_delay_set(RECONNECT_S[1], RECONNECT_S[1])
+        with suppress(OSError):
+            if isinstance(connection := client.socket(), socket.socket):
+                socket.socket.shutdown(connection, socket.SHUT_RDWR)  # `disconnect` would end the retries too
+        return None
+
+    def _subscribed(self) -> None:
         log.info("Connected to the MQTT broker at %s.", self._broker)
-        self._warned, self.ready = False, True
+        self._client.reconnect_delay_set(*RECONNECT_S)
+        self._client.disable_logger()  # it costs time for every message
+        self.fault, self.ready, self._told = None, True, set()
         self._on_connect()
 
-    def _lost(self, *_: Any) -> None:
-        was_ready, self.ready = self.ready, False
-        if not was_ready and len(self._certificates) > 1 and self._tls and self._broker.tls:
+    def _not_connected(self, *_: Any) -> None:
+        """paho calls this while it handles the exception, and does not pass that on."""
+        self._lost(reason_of(sys.exception() or OSError("it cannot be reached")))
+
+    def _disconnected(self, *_: Any) -> None:
+        hint = "; our certificate may be expired or revoked" * bool(self._broker.tls and not self.ready)
+        self._lost(self._last_error.text or f"the connection was closed{hint}")
+
+    def _lost(self, cause: str) -> None:
+        was_ready, self.ready, self.fault = self.ready, False, self._refusal or cause
+        if not was_ready:
             self._certificates.reverse()  # a renewed certificate that the broker refuses must not lock us out
-            try:
-                self._tls.load_cert_chain(self._certificates[0], self._broker.tls.key)
-            except OSError as error:
-                log.warning("%s cannot be used: %s.", self._certificates[0], error)
-        if not self._warned:
-            self._warned = True
+        if self.fault not in self._told and not self._closing:
+            self._told.add(self.fault)
             log.warning(
-                "The MQTT broker at %s cannot be reached, or refuses us. Nothing is lost; trying on.", self._broker
+                "The MQTT broker at %s cannot be used: %s. Nothing is lost; trying on.", self._broker, self.fault
             )
 
     def publish(self, topic: str, payload: str | bytes, retain: bool = False) -> bool:
@@ -161,6 +219,6 @@ class Link:
         return self.ready and self._client.publish(topic, payload, int(retain), retain).rc == 0
 
     def close(self) -> None:
-        self._warned = True
+        self._closing = True
         self._client.disconnect()
         self._client.loop_stop()

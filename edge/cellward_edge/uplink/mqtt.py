@@ -20,13 +20,14 @@ log = logging.getLogger(__name__)
 
 
 class Uplink:
-    def __init__(self, broker: Broker, vehicle: str, store: Store, state_dir: Path) -> None:
+    def __init__(self, broker: Broker, vehicle: str, store: Store, state_dir: Path, checks_dates: bool = True) -> None:
         self._vehicle, self._store, self._renewed = vehicle, store, state_dir / "renewed.crt"
         self._inboxes = {
             topic(vehicle, name): deque[bytes](maxlen=INBOX_MESSAGES) for name in ("desired", "ack", "model")
         }
         self._resend_at, self._patience_s = 0.0, RESEND_S[0]
         self.link = Link(broker, list(self._inboxes), self._queue, self._send_at_once)
+        self.link.checks_dates = checks_dates
         if self._renewed.exists():
             self._use_renewed()
         self.link.start()
@@ -67,11 +68,11 @@ class Uplink:
     def _use_renewed(self) -> None:
         try:
             self.link.prefer_certificate(self._renewed)
-        except OSError as error:
-            log.warning("%s does not go with our key, and is not used: %s", self._renewed, error)
+        except CellwardError as error:
+            log.warning("The renewed certificate is not used. %s", error)
 
     def send(self, now: float | None) -> None:
-        """`now` lets the cloud check our clock."""
+        """`now` lets the cloud check our clock. With 0 it stores nothing, and only tells us the time."""
         if time.monotonic() < self._resend_at or not self.link.ready or not (rows := self._store.oldest()):
             return
         events = ",".join(f'{{"seq":{seq},"event":{body}}}' for seq, body in rows)
