@@ -12,8 +12,8 @@ from cellward_depot.demo.driver import Driver
 from cellward_depot.demo.fleet import Member
 from cellward_depot.demo.history import STEP_S, Past
 from cellward_depot.profiles import profile_settings
+from cellward_edge.gateway.backends import open_bus
 from cellward_edge.gateway.config import AgentConfig, BusSettings
-from cellward_edge.gateway.ports import open_bus
 from cellward_edge.gateway.service import Service
 from cellward_edge.uplink.store import Store
 from cellward_sim.vehicle import Vehicle

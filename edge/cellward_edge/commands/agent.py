@@ -144,7 +144,7 @@ def run(config: ConfigFile = CONFIG) -> None:
     handler, stopping = logging.StreamHandler(), Event()
     handler.setFormatter(JournalFormatter())
     logging.basicConfig(level=logging.INFO, handlers=[handler])
-    logging.getLogger("can").setLevel(logging.ERROR)
+    logging.getLogger("can").setLevel(logging.CRITICAL)  # it would repeat at each try what the port says once
     settings = read_settings(config, AgentConfig)
     profile = read_profile(settings.profile)
     for number in (signal.SIGINT, signal.SIGTERM):
@@ -158,11 +158,22 @@ def run(config: ConfigFile = CONFIG) -> None:
             run_in_real_time(settings, ports, stopping, Clock(settings.trust_clock))
 
 
+@app.command(hidden=True)
+def links(config: ConfigFile = CONFIG) -> None:
+    """For the package's cellward-can service: each SocketCAN interface, its bit rate, and whether it only listens."""
+    settings = read_settings(config, AgentConfig)
+    for bus in (settings.bus, *settings.buses.values()):
+        if bus.interface == "socketcan" and re.fullmatch(r"\w[\w.-]{0,14}", bus.channel):
+            typer.echo(f"{bus.channel} {bus.bitrate or '-'} {'on' if settings.listens_only(bus) else 'off'}")
+
+
 def _in_words(known: dict[str, Any]) -> dict[str, object]:
     lines: dict[str, object] = {"vehicle": known["vehicle"]}
     limited = f"{'advice only' if known['advises'] else 'shadow'}, because {known['shadow_reason']}"
     lines["mode"] = limited if known["shadow_reason"] else "may transmit"
-    lines["bus"] = "failed" if known["bus_failed"] else f"open; {known['rejected_frames']} frames rejected"
+    lines["bus"] = f"open; {known['rejected_frames']} frames rejected"
+    if known["bus_failed"]:
+        lines["bus"] = "failed: " + "; ".join(known.get("bus_faults", {}).values())
     if known.get("senders"):
         lines["senders"] = " ".join(known["senders"])
     if found := known["status"]:
@@ -192,6 +203,8 @@ def _in_words(known: dict[str, Any]) -> dict[str, object]:
     )
     lines["clock"] = "known" if known["clock_known"] else "not vouched for, so no booking starts"
     lines["broker"] = {True: "connected", False: "not connected", None: "none"}[known["broker_connected"]]
+    if known.get("broker_fault"):
+        lines["broker"] = f"not connected: {known['broker_fault']}"
     lines["outbox"] = f"{known['outbox_events']} events wait, {known['dropped_events']} were dropped"
     return lines | {"disk": "cannot be written" if known["storage_failed"] else "works"}
 

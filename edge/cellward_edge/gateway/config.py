@@ -2,6 +2,7 @@
 
 from typing import Literal, Self
 
+import can
 from pydantic import Field, model_validator
 
 from cellward.files.settings import RelativePath, Strict
@@ -13,6 +14,10 @@ from cellward_edge.own_booking_rules import OwnRules
 class BusSettings(Strict):
     interface: str = "socketcan"
     channel: str = "can0"
+    bitrate: int | None = Field(None, ge=5_000, le=1_000_000)
+    """With it, the package sets a SocketCAN interface up. Without it, the interface's settings are left alone."""
+    listen_only: bool | None = None
+    """The controller does not even acknowledge frames. By default it does only if the agent may transmit."""
     options: dict[str, str | int | bool] = {}
     """Passed on to python-can."""
     file: RelativePath | None = None
@@ -21,9 +26,11 @@ class BusSettings(Strict):
     """With "bench", time comes from a simulator on the bus, which can then run faster than real time."""
 
     @model_validator(mode="after")
-    def _recording_has_a_file(self) -> Self:
+    def _is_possible(self) -> Self:
         if (self.interface == "recording") != bool(self.file):
             raise ValueError('file goes with interface = "recording", and only with that')
+        if self.interface not in (*can.VALID_INTERFACES, "recording"):
+            raise ValueError(f'python-can has no interface "{self.interface}"; the usual one is "socketcan"')
         return self
 
 
@@ -39,3 +46,6 @@ class AgentConfig(Strict):
     buses: dict[Name, BusSettings] = {}
     broker: Broker | None = None
     own: OwnRules = OwnRules()
+
+    def listens_only(self, bus: BusSettings) -> bool:
+        return not self.transmit if bus.listen_only is None else bus.listen_only

@@ -48,7 +48,7 @@ def run_in_real_time(config: AgentConfig, ports: Ports, stopping: Event, clock: 
                 service.miss(dt_s)
                 continue
             ports.tend(dt_s)
-            service.agent.monitor.bus_failed = bool(ports.faults)
+            service.note_buses(ports.faults)
             answer = service.tick(clock.now(), dt_s, frames)
             if clock.steady() - last <= STALLED_AFTER_S:  # a slow disk must not let old orders switch a load back on
                 ports.send(answer)

@@ -1,96 +1,94 @@
 """The live buses: opened, read in turns, and opened again when they fail."""
 
+import errno
 import logging
-import time
 from collections.abc import Callable, Iterable
+from concurrent.futures import Future
 from contextlib import suppress
-from pathlib import Path
-from threading import Event
-from typing import Any
+from threading import Event, Thread
 
 import can
 
 from cellward.errors import CellwardError
-from cellward_edge.bus.decoder import Decoder, same_channel
-from cellward_edge.bus.recordings import Recording
-from cellward_edge.gateway.config import AgentConfig, BusSettings
+from cellward_edge.bus.decoder import Decoder
+from cellward_edge.gateway.backends import RECORDING, open_bus
+from cellward_edge.gateway.config import AgentConfig
 from cellward_edge.profile import MAIN_BUS, Profile
 
 SEND_WITHIN_S = 0.05
 TURN_S = 0.02  # for which one bus is waited on while the others' frames queue in the kernel
 REOPEN_AFTER_S = 5.0
-FAILED_SENDS = (
-    50  # in a row. A sleeping bus acknowledges nothing either, but it takes no more than a wake-up to end that
-)
+OPENED_WITHIN_S = 0.1  # what takes longer to open is left to its thread, and taken up at a later tick
+FAILED_SENDS, TORN_FRAMES = 50, 20  # in a row
+NOISY_TICKS = 3  # fewer with only error frames are a bus that falls asleep or wakes
 MAX_FRAMES = 50_000
-BUS_OFF = 0x40  # in a SocketCAN error frame's ID
-RECORDING = "recording"
-_FAULTS = (can.CanError, OSError, ValueError)
+BUS_OFF, NOT_ACKNOWLEDGED = 0x40, 0x20  # in a SocketCAN error frame's ID
+WIRING = "check the bit rate and the wiring"
+DOWN = "the interface is down; give bus.bitrate, and the package's cellward-can service brings it up"
 
 log = logging.getLogger(__name__)
 
 
-class RecordedBus(can.BusABC):
-    """A recording at its own pace, over and over, to try an installation with no vehicle. Nothing can be sent."""
-
-    def __init__(self, path: Path, log_channel: int | str | None) -> None:
-        self._path, self._wanted = path, log_channel
-        self._frames, self._began = Recording(path).timed(), time.monotonic()
-        self._next = next(self._frames, None)
-        super().__init__(str(path))
-
-    def _recv_internal(self, timeout: float | None) -> tuple[can.Message | None, bool]:
-        if self._next is None:
-            self._frames, self._began = Recording(self._path).timed(), time.monotonic()
-        elif (wait_s := self._began + self._next[0] - time.monotonic()) > 0:
-            time.sleep(min(wait_s, timeout or 0))
-            return None, False
-        frame, self._next = self._next and self._next[1], next(self._frames, None)
-        return frame if frame and (self._wanted is None or same_channel(self._wanted, frame.channel)) else None, False
-
-    def send(self, msg: can.Message, timeout: float | None = None) -> None:
-        raise can.CanOperationError("a recording takes no frames")
+def _code(error: Exception) -> object:
+    return getattr(error, "error_code", None) or getattr(error, "errno", None)
 
 
-def open_bus(settings: BusSettings, log_channel: int | str | None = None, **more: Any) -> can.BusABC:
-    if settings.interface == RECORDING and settings.file:
-        return RecordedBus(settings.file, log_channel)
-    options: dict[str, Any] = {"fd": True} if settings.interface == "socketcan" else {}  # it takes classic frames too
-    options |= more | settings.options
-    try:
-        return can.Bus(settings.channel, settings.interface, ignore_config=True, **options)
-    except (*_FAULTS, TypeError, NotImplementedError) as error:
-        raise CellwardError(
-            f'The CAN bus "{settings.channel}" ({settings.interface}) cannot be opened: {error}. '
-            "Bring it up, or check [bus] in the configuration."
-        ) from None
+def _is_full(error: Exception) -> bool:
+    """Nothing acknowledges our frames, as on a sleeping bus. Opening it again would only lose what we hear."""
+    return _code(error) in (errno.ENOBUFS, errno.EAGAIN) or "buffer full" in str(error)
 
 
 class Port:
+    """No exception of a back end leaves it.
+
+    A fault of the adapter ends when that has been open for a while. One of the bus itself ends only with a frame,
+    since a dead bus is as quiet as a sleeping one.
+    """
+
     def __init__(self, name: str, opener: Callable[[], can.BusABC]) -> None:
         self.name, self._open = name, opener
-        self.bus: can.BusABC | None = opener()
-        self.fault: str | None = None
-        self._reopen_in_s, self._failed_sends, self._errors, self._heard = 0.0, 0, 0, False
+        self.bus: can.BusABC | None = None
+        self._adapter_fault: str | None = None
+        self._bus_fault: str | None = None
+        self._opening: Future[can.BusABC] | None = None
+        self._wait_s, self._heard, self._errors = REOPEN_AFTER_S, False, False
+        self._failed_sends = self._torn = self._noisy_ticks = 0
+        try:
+            self.bus = opener()
+        except CellwardError as error:
+            self._fail(str(error))
 
-    def _fail(self, cause: object) -> None:
+    @property
+    def fault(self) -> str | None:
+        return self._adapter_fault or self._bus_fault
+
+    def _say(self, cause: str) -> None:
         if not self.fault:
-            log.warning("The CAN bus %s has failed (%s). It is opened again until it works.", self.name, cause)
-        self.fault, self._reopen_in_s = str(cause), REOPEN_AFTER_S
+            log.warning("The CAN bus %s has failed, and is tried until it works: %s", self.name, cause)
+
+    def _fail(self, cause: str) -> None:
+        self._say(cause)
+        self._adapter_fault, self._wait_s, self._heard = cause, REOPEN_AFTER_S, False
         self.close()
+
+    def _fail_with(self, error: Exception) -> None:
+        self._fail(DOWN if _code(error) == errno.ENETDOWN else (str(error) or repr(error)).splitlines()[0][:200])
 
     def receive(self, timeout_s: float) -> can.Message | None:
         try:
             frame = self.bus.recv(timeout_s) if self.bus else None
-        except _FAULTS as error:
-            self._fail(error)
+        except Exception as error:
+            self._torn += 1  # a back end that parses text raises anything on a torn line
+            if isinstance(error, can.CanError | OSError) or self._torn >= TORN_FRAMES:
+                self._fail_with(error)
             return None
         if frame and frame.is_error_frame:
-            self._errors += 1
+            self._errors |= not frame.arbitration_id & NOT_ACKNOWLEDGED
             if frame.arbitration_id & BUS_OFF:
-                self._fail("bus off")
+                self._fail(cause := f"bus off; {WIRING}")
+                self._bus_fault = cause
         elif frame:
-            frame.channel, self._heard = self.name, True
+            frame.channel, self._heard, self._torn = self.name, True, 0
         return frame
 
     def send(self, frame: can.Message) -> None:
@@ -100,30 +98,53 @@ class Port:
             if self.bus:
                 self.bus.send(frame, SEND_WITHIN_S if not self._failed_sends else 0)
                 self._failed_sends = 0
-        except _FAULTS as error:
+        except Exception as error:
             self._failed_sends += 1
-            if self._failed_sends % FAILED_SENDS == 0:
-                self._fail(error)
+            if self._failed_sends % FAILED_SENDS == 0 and not _is_full(error):
+                self._fail_with(error)
+            elif self._failed_sends == FAILED_SENDS:
+                log.warning("The CAN bus %s takes none of our frames. Is it asleep, or set to listen only?", self.name)
 
     def tend(self, dt_s: float) -> None:
         """Once a tick. The driver's own state is not asked, since SocketCAN's always says that all is well."""
-        self._reopen_in_s -= dt_s
+        self._wait_s -= dt_s
+        self._noisy_ticks = self._noisy_ticks + 1 if self._errors and not self._heard else 0
+        had_fault = self.fault
         if self.bus is None:
-            if self._reopen_in_s <= 0:
-                self._reopen_in_s = REOPEN_AFTER_S
-                with suppress(CellwardError):
-                    self.bus = self._open()
-        elif self._errors and not self._heard:
-            self.fault, self._reopen_in_s = "only error frames; check the bit rate and the wiring", REOPEN_AFTER_S
-        elif self.fault and (self._heard or self._reopen_in_s <= 0):
+            self._reopen()
+        elif self._heard:
+            self._adapter_fault = self._bus_fault = None
+        elif self._noisy_ticks >= NOISY_TICKS:
+            self._say(cause := f"only error frames; {WIRING}")
+            self._bus_fault = cause
+        elif self._wait_s <= 0:
+            self._adapter_fault = None
+        if had_fault and not self.fault:
             log.info("The CAN bus %s works again.", self.name)
-            self.fault = None
-        self._errors, self._heard = 0, False
+        self._errors = self._heard = False
+
+    def _reopen(self) -> None:
+        """In a thread, since a driver may take seconds over it, and the other buses must be heard meanwhile."""
+        if self._opening is None and self._wait_s <= 0:
+            self._opening = Future()
+            Thread(target=self._open_for, args=(self._opening,), daemon=True).start()
+        if opening := self._opening:
+            with suppress(TimeoutError):
+                error = opening.exception(OPENED_WITHIN_S)
+                self.bus, self._opening = None if error else opening.result(), None
+                self._adapter_fault = str(error) if error else self._adapter_fault
+                self._wait_s, self._torn = REOPEN_AFTER_S, 0
+
+    def _open_for(self, opening: Future[can.BusABC]) -> None:
+        try:
+            opening.set_result(self._open())
+        except Exception as error:
+            opening.set_exception(error)
 
     def close(self) -> None:
         bus, self.bus = self.bus, None
         if bus:
-            with suppress(*_FAULTS):
+            with suppress(Exception):
                 bus.shutdown()
 
 
@@ -138,9 +159,15 @@ class Ports:
             raise CellwardError(f"[buses.{name}] must be in both the agent's configuration and its profile.")
 
         def port(name: str) -> Port:
-            in_kernel = filtered and settings[name].interface == "socketcan"
-            more = {"can_filters": decoder.filters(name)} if in_kernel else {}
-            return Port(name, lambda: open_bus(settings[name], profile.every_bus[name].log_channel, **more))
+            own, more = settings[name], dict[str, object]()
+            if filtered and own.interface == "socketcan":
+                more["can_filters"] = decoder.filters(name)
+            if own.interface == "slcan":
+                more["listen_only"] = config.listens_only(own)
+            made = Port(name, lambda: open_bus(own, profile.every_bus[name].log_channel, **more))
+            if made.fault and (own.interface == RECORDING or own.clock == "bench"):  # these do not come later
+                raise CellwardError(made.fault)
+            return made
 
         return cls(map(port, sorted(settings, key=lambda name: name != MAIN_BUS)))
 

@@ -26,7 +26,7 @@ from cellward_edge.calibration.fitness import inability, unmapped
 from cellward_edge.gateway.clock import kernel_is_synchronised
 from cellward_edge.gateway.config import AgentConfig
 from cellward_edge.gateway.ports import Ports
-from cellward_edge.profile import PACK_SIGNALS, Profile
+from cellward_edge.profile import MAIN_BUS, PACK_SIGNALS, Profile
 from cellward_edge.setup.draft import discharge_is_positive
 from cellward_edge.supervisor.signals import needed_signals, too_slow
 
@@ -77,14 +77,15 @@ def listen(
     for name, port in ports.by_name.items():
         own = [frame.is_error_frame for _, frame in heard if frame.channel == name or frame.is_error_frame]
         if port.fault or not own or sum(own) > len(own) / 20:
-            cause = port.fault or (f"{sum(own)} error frames" if own else "no frame")
-            findings.append(
-                Finding(
-                    f"bus {name}", "fault", f"{cause}. Switch the vehicle on, and check the bit rate and the wiring."
-                )
-            )
+            seen = f"{sum(own)} error frames" if own else "no frame"
+            cause = port.fault or f"{seen}. Switch the vehicle on, and check the bit rate and the wiring"
+            findings.append(Finding(f"bus {name}", "fault", f"{cause.rstrip('.')}."))
         else:
             findings.append(Finding(f"bus {name}", "ok", f"{len(own) / seconds:.0f} frames a second."))
+    for name, bus in (config.buses | {MAIN_BUS: config.bus}).items():
+        if bus.interface == "socketcan" and not bus.bitrate:
+            advice = "It has no bitrate, so something else must set it up after a reboot, and make it listen only."
+            findings.append(Finding(f"bus {name}", "note", advice))
     return heard, findings
 
 
@@ -191,10 +192,11 @@ def check_disk(config: AgentConfig) -> Finding:
 
 def _cloud_time(broker: Broker, vehicle: str) -> float | None:
     """The cloud answers a batch from 1970 with its own time, and stores nothing of it."""
-    broker.require_reachable()
+    broker.require_reachable(dates := kernel_is_synchronised())
     answers: Queue[bytes | None] = Queue()
     link = Link(broker, [topic(vehicle, "ack")], lambda _, payload: answers.put(payload), lambda: answers.put(None))
     with closing(link):
+        link.checks_dates = dates
         link.start()
         try:
             while (answer := answers.get(timeout=ANSWER_WITHIN_S)) is None or b'"check"' not in answer:
@@ -203,9 +205,7 @@ def _cloud_time(broker: Broker, vehicle: str) -> float | None:
                 )
         except Empty:
             if not link.ready:
-                raise CellwardError(
-                    f"The broker at {broker} refuses us. Is the certificate expired or revoked?"
-                ) from None
+                raise CellwardError(f"The broker at {broker} cannot be used: {link.fault}.") from None
             return None
     return Ack.model_validate_json(answer).at
 

@@ -16,8 +16,9 @@ from cellward import CellwardError
 from cellward_edge.bus.decoder import Decoder
 from cellward_edge.bus.encoder import Encoder
 from cellward_edge.bus.recordings import Recording
+from cellward_edge.gateway.backends import open_bus
 from cellward_edge.gateway.config import AgentConfig, BusSettings
-from cellward_edge.gateway.ports import Ports, open_bus
+from cellward_edge.gateway.ports import Ports
 from cellward_edge.profile import read_profile
 
 TRUCK = """BO_ 2364576254 HVESSD1: 8 X

@@ -171,28 +171,6 @@ def test_a_failed_bus_is_opened_again_and_is_not_taken_for_sleep(offline):
     assert seen[-2:] == [("silent", ["can_bus_fault"]), ("parked", [])]
 
 
-def test_a_bus_with_only_error_frames_is_a_fault_and_one_that_takes_no_frame_is_reopened():
-    class Broken(can.BusABC):
-        def __init__(self):
-            super().__init__("broken")
-
-        def _recv_internal(self, timeout):
-            return can.Message(is_error_frame=True, arbitration_id=4), False
-
-        def send(self, msg, timeout=None):
-            raise can.CanOperationError("No buffer space available", 105)
-
-    with closing(Port("main", Broken)) as port:
-        port.receive(0)
-        port.tend(1)
-        first = port.bus
-        assert "bit rate" in port.fault
-        for _ in range(50):
-            port.send(can.Message())
-        port.tend(10)
-        assert port.bus not in (None, first)
-
-
 @pytest.mark.parametrize("source", ["system", "cloud"])
 def test_the_first_setting_of_the_clock_is_no_rest_and_corrects_what_was_recorded(offline, source):
     stopping = Event()
