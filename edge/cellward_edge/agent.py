@@ -113,7 +113,6 @@ class Agent:
             self.events,
             not self.shadow,
             state.charging,
-            state.trip,
         )
         self._now, self._unsaved_s = now, 0.0
         self._saved_step, self._saved_steered = self._step_reached(), self._steered
@@ -121,6 +120,9 @@ class Agent:
         self._confirmed_revision = 0
         self._pack_swapped_at = state.pack_swapped_at
         self.runner.clock_known = clock_known
+        self.stopped_at = state.at if saved else None
+        if state.trip:  # what the vehicle did while we were off is not known
+            self.events.append(state.trip.end(state.at, self.monitor))
         if saved:
             if now < state.at - SAVE_EVERY_S and not all(pack_state.was_quiet for pack_state in state.pack_states):
                 self.monitor.miss(UNKNOWN_GAP_S)
@@ -131,6 +133,10 @@ class Agent:
         self.monitor.miss(dt_s)
         self.monitor.readings.take(dt_s, ())
         self.runner.interrupt(self._now, dt_s)
+
+    def set_clock(self, now: float) -> None:
+        """For a snapshot that is taken before the next step."""
+        self._now = now
 
     def receive(self, desired: Desired) -> None:
         bookings = self.runner.state.bookings

@@ -170,7 +170,12 @@ class Extremes(Message):
     cell_max_c: float | None = None
 
 
-class Status(Message):
+class Stamped(Message):
+    time_unsure: Literal[True] | None = None
+    """It was stamped in an earlier boot, by a clock that was wrong or that nothing vouched for."""
+
+
+class Status(Stamped):
     kind: Literal["status"] = "status"
     at: Instant
     measured_at: Instant | None = None
@@ -233,7 +238,7 @@ class Status(Message):
     """Whether the BMS was right after that charge."""
 
 
-class Trip(Message):
+class Trip(Stamped):
     """From key on to key off."""
 
     kind: Literal["trip"] = "trip"
@@ -266,7 +271,7 @@ class Measurement(Message):
     """At a full charge: how far the BMS's count lay above the truth. Its display stops at 100 %, and hides that."""
 
 
-class Progress(Message):
+class Progress(Stamped):
     """A booking's step through its life cycle. The last one is the calibration's record."""
 
     kind: Literal["progress"] = "progress"

@@ -4,9 +4,11 @@ import ctypes
 import sys
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from pathlib import Path
 
 CLOUD_WITHIN_S = 10.0  # more than a mobile network's delay
+DATES_WITHIN_S = 3600.0
 STEP_S = 5.0  # NTP slews anything less
 _UNSYNCHRONISED = 5  # adjtimex's TIME_ERROR
 
@@ -22,6 +24,13 @@ def kernel_is_synchronised() -> bool:
     )
 
 
+def boot_id() -> str | None:
+    try:
+        return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+    except OSError:
+        return None
+
+
 @dataclass
 class Clock:
     """Bookings are in the cloud's time, so once that is heard it is followed, whatever the system's clock does."""
@@ -30,6 +39,7 @@ class Clock:
     wall: Callable[[], float] = time.time
     steady: Callable[[], float] = steady
     synchronised: Callable[[], bool] = kernel_is_synchronised
+    boot: str | None = field(default_factory=boot_id)
     _cloud_ahead_s: float | None = None
     _wall_ahead_s: float | None = None
 
@@ -43,10 +53,19 @@ class Clock:
             self._cloud_ahead_s = self.now() - self.steady()
 
     @property
+    def is_vouched_for(self) -> bool:
+        return self._cloud_ahead_s is not None or self.synchronised()
+
+    @property
+    def wall_is_right(self) -> bool:
+        """TLS goes by the system's clock, whatever the cloud has said."""
+        return self.is_vouched_for and abs(self.now() - self.wall()) < DATES_WITHIN_S
+
+    @property
     def known(self) -> bool:
         """After a step of the system's clock, the kernel or the cloud must vouch for the time again."""
         before_s, self._wall_ahead_s = self._wall_ahead_s, self.wall() - self.steady()
         if before_s is not None and abs(self._wall_ahead_s - before_s) > STEP_S:
             self.trusted = False
-        self.trusted = self.trusted or self._cloud_ahead_s is not None or self.synchronised()
+        self.trusted = self.trusted or self.is_vouched_for
         return self.trusted

@@ -10,16 +10,16 @@ import can
 
 from cellward.errors import CellwardError
 from cellward.files.text import replacing
-from cellward.messages import Ack, Desired, Progress
+from cellward.messages import Ack, Desired, Progress, Trip
 from cellward_edge.agent import Agent, UnreadableStateError
 from cellward_edge.gateway.clock import Clock
 from cellward_edge.gateway.config import AgentConfig
+from cellward_edge.gateway.event_times import EventTimes
 from cellward_edge.profile import read_profile
 from cellward_edge.uplink.mqtt import Uplink
 from cellward_edge.uplink.store import ON_TRIAL, Store, is_corrupt
 
 MAX_UNSAVED_EVENTS = 2000
-CLOCK_STEP_S = 5.0
 RETRY_SAVING_S = 10.0
 
 log = logging.getLogger(__name__)
@@ -31,6 +31,7 @@ class Service:
         self._config, self._clock, self._now, self._retry_in_s = config, clock, now, 0.0
         self._waiting_desired = list[Desired]()
         self._clash: str | None = None
+        self._bus_faults: dict[str, str] = {}
         profile = read_profile(config.profile)
         self.store = Store(config.state_dir / "agent.db", config.outbox_events)
 
@@ -47,7 +48,8 @@ class Service:
                     file.write(self.store.saved_agent() or "")
                 log.error("%s It is kept as %s, and the agent starts anew.", error, kept)
                 self.agent = agent(None)
-            self.uplink = Uplink(config.broker, config.vehicle, self.store, config.state_dir) if config.broker else None
+            dates = clock is None or clock.wall_is_right
+            self.uplink = config.broker and Uplink(config.broker, config.vehicle, self.store, config.state_dir, dates)
         except CellwardError:
             self.store.close()
             raise
@@ -55,11 +57,13 @@ class Service:
         for path in config.state_dir.glob("alarm.*"):
             state = self.agent.runner.state
             state.alarm = state.alarm or path.name.removeprefix("alarm.")
-        self._confirmed = clock is None
+        ended_trips = sum(isinstance(event, Trip) for event in self.agent.events) if self.uplink else 0
+        self._times = EventTimes(self.store, clock, self.agent.stopped_at, ended_trips) if clock else None
 
     def tick(self, now: float, dt_s: float, frames: Iterable[can.Message]) -> list[can.Message]:
         """A step of the routine is saved before its frames are returned. If that fails, the next tick turns back."""
-        self._follow_clock(now, dt_s)
+        self._now = now
+        self._follow_clock()
         self._retry_in_s -= dt_s
         self.agent.reporter.dropped_events = self.store.dropped
         answer = self.agent.tick(now, dt_s, frames)
@@ -73,24 +77,30 @@ class Service:
         self._now += dt_s
         self.agent.miss(dt_s)
 
-    def _follow_clock(self, now: float, dt_s: float) -> None:
-        """The first setting of the clock also corrects the times of what has been recorded since we started."""
-        step_s, self._now = now - self._now - dt_s, now
-        if abs(step_s) > CLOCK_STEP_S and not self._confirmed:
-            self.save()
+    def note_buses(self, faults: dict[str, str]) -> None:
+        self._bus_faults, self.agent.monitor.bus_failed = faults, bool(faults)
+
+    def _follow_clock(self) -> None:
+        if self._times and self._times.has_work:
+            if not self._times.may_send:
+                self.agent.set_clock(self._now)
+                self.save()
             with suppress(sqlite3.Error):
-                self.store.shift_times(step_s)
+                self._times.settle()
         if self._clock:
-            self.agent.runner.clock_known = self._confirmed = self._clock.known
+            self.agent.runner.clock_known = self._clock.known
+            if self.uplink:
+                self.uplink.link.checks_dates = self._clock.wall_is_right
 
     def exchange(self) -> None:
         try:
             self._receive()
             if self.agent.should_save and not (self.agent.storage_failed and self._retry_in_s > 0):
                 self.save()
-            # Until the next tick has corrected them, the times in the outbox may not be those of the clock.
-            if self.uplink and not (self._clock and abs(self._clock.now() - self._now) > CLOCK_STEP_S):
-                self.uplink.send(self._now if self._clock else None)
+            if self.uplink and (self._times is None or self._times.may_send):
+                self.uplink.send(self._clock.now() if self._clock else None)
+            elif self.uplink and self._clock and not self._clock.is_vouched_for:
+                self.uplink.send(0)
         except sqlite3.Error as error:
             self._disk_failed(error)
 
@@ -158,6 +168,8 @@ class Service:
                 "bookings": [entry.booking.model_dump() for entry in agent.runner.state.bookings.entries],
                 "clock_known": agent.runner.clock_known,
                 "broker_connected": self.uplink.link.ready if self.uplink else None,
+                "broker_fault": self.uplink and self.uplink.link.fault,
+                "bus_faults": self._bus_faults,
                 "storage_failed": agent.storage_failed,
                 "bus_failed": agent.monitor.bus_failed,
                 "outbox_events": waiting,

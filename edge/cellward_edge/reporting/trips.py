@@ -18,6 +18,8 @@ class OpenTrip:
     start_km: float | None
     energy_kwh: float = 0.0
     lasted_s: float = 0.0
+    last_km: float | None = None
+    last_bms_soc: float | None = None
 
     @classmethod
     def begin(cls, monitor: Monitor) -> "OpenTrip":
@@ -26,10 +28,12 @@ class OpenTrip:
     def extend(self, dt_s: float, monitor: Monitor) -> None:
         self.lasted_s += dt_s
         self.energy_kwh += (known(sum(monitor.powers_w())) or 0.0) * dt_s / 3.6e6
+        self.last_km = known(monitor.readings.latest("odometer_km")) or self.last_km
+        self.last_bms_soc = monitor.bms_soc or self.last_bms_soc
 
     def end(self, now: float, monitor: Monitor) -> Trip:
-        readings, bms_soc = monitor.readings, monitor.bms_soc
-        end_km, route = known(readings.latest("odometer_km")), known(readings.latest("route"))
+        readings, bms_soc = monitor.readings, self.last_bms_soc if monitor.bms_soc is None else monitor.bms_soc
+        end_km, route = known(readings.latest("odometer_km")) or self.last_km, known(readings.latest("route"))
         return Trip(
             at=now,
             start=max(0.0, now - self.lasted_s),  # the clock may have been set on the way

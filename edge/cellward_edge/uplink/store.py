@@ -8,6 +8,7 @@ import uuid
 from collections.abc import Sequence
 from contextlib import closing, suppress
 from pathlib import Path
+from typing import Any
 
 from cellward.errors import CellwardError
 from cellward.messages import MAX_BATCH_EVENTS, MAX_MESSAGE_BYTES, Event
@@ -33,6 +34,14 @@ def is_corrupt(error: sqlite3.Error) -> bool:
     return getattr(
         error, "sqlite_errorname", "SQLITE_CORRUPT" if type(error) is sqlite3.DatabaseError else ""
     ).startswith(_CORRUPT)
+
+
+def _shifted(body: str, step_s: float) -> str:
+    """A booking's times are the cloud's, and stay."""
+    event: dict[str, Any] = json.loads(body)
+    for part in (event, *event.get("anchors", ())):
+        part |= {key: max(0, part[key] + step_s) for key in ("at", "start", "measured_at") if key in part}
+    return json.dumps(event, separators=(",", ":"))
 
 
 class Store:
@@ -73,7 +82,8 @@ class Store:
                 self._set("stream", uuid.uuid4().hex)
                 db.execute(f"PRAGMA user_version = {FORMAT}")
         self.stream, self.dropped = str(self._value("stream")), int(self._value("dropped") or 0)
-        self._acknowledged, self._first_of_this_start = 0, self._last_seq() + 1
+        self._acknowledged, self.unvouched = 0, self._value("unvouched") or ""
+        """Which events may have a wrong time. It is written with the next commit."""
         self._models = {key: self.saved_model(key) for key in (IN_USE, ON_TRIAL)}
 
     def start_anew(self, cause: object) -> None:
@@ -99,7 +109,6 @@ class Store:
         self._open()
         with self._db.atomic():
             self._db.conn.executemany("INSERT INTO outbox (kind, body) VALUES (?, ?)", records)
-        self._first_of_this_start = self._last_seq() + 1
 
     def _value(self, key: str) -> str | None:
         row = self._db.execute("SELECT value FROM state WHERE key = ?", [key]).fetchone()
@@ -108,7 +117,7 @@ class Store:
     def _set(self, key: str, value: str) -> None:
         self._db.execute("REPLACE INTO state (key, value) VALUES (?, ?)", [key, value])
 
-    def _last_seq(self) -> int:
+    def last_seq(self) -> int:
         return int(self._db.execute("SELECT coalesce(max(seq), 0) FROM sqlite_sequence").fetchone()[0])
 
     def saved_agent(self) -> str | None:
@@ -135,6 +144,7 @@ class Store:
         with self._db.atomic():
             self._db.execute("DELETE FROM outbox WHERE seq <= ?", [self._acknowledged])
             self._set("agent", snapshot)
+            self._set("unvouched", self.unvouched)
             for key, packed in models.items():
                 if packed != self._models[key]:
                     self._set(key, (packed or b"").hex())
@@ -162,15 +172,16 @@ class Store:
         if dropped:
             log.warning("The outbox is full, so %d old readings were dropped (%d in all).", dropped, self.dropped)
 
-    def shift_times(self, step_s: float) -> None:
-        """The clock was wrong by this much since we started. A booking's times are the cloud's, and stay."""
+    def correct_times(self, first: int, step_s: float, unsure: range, unvouched: str) -> None:
+        """Move the events from `first` on by `step_s`, and mark those in `unsure`."""
+        self._db.conn.create_function("shifted", 2, _shifted)
         with self._db.atomic():
-            for key in ("$.at", "$.start", "$.measured_at"):
-                self._db.execute(
-                    "UPDATE outbox SET body = json_replace(body, :key, max(0, json_extract(body, :key) + :step)) "
-                    "WHERE seq >= :first",
-                    {"key": key, "step": step_s, "first": self._first_of_this_start},
-                )
+            self._db.execute("UPDATE outbox SET body = shifted(body, ?) WHERE seq >= ?", [step_s, first])
+            self._db.execute(
+                "UPDATE outbox SET body = json_set(body, '$.time_unsure', json('true')) WHERE seq >= ? AND seq < ?",
+                [unsure.start, unsure.stop],
+            )
+            self._set("unvouched", unvouched)
 
     def oldest(self) -> list[tuple[int, str]]:
         """The next batch of events, each with its number, as JSON."""
@@ -181,7 +192,7 @@ class Store:
         return rows
 
     def acknowledge(self, up_to: int) -> None:
-        if up_to <= self._last_seq():
+        if up_to <= self.last_seq():
             self._acknowledged = max(self._acknowledged, up_to)
             return
         # The cloud has numbers that we have not used: this disk is an older copy, whose events would pass for repeats.
