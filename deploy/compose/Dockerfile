@@ -10,6 +10,6 @@ RUN pip install --no-cache-dir --constraint /source/requirements.lock /source &&
 # Mosquitto's image has the same user ID, so one owner serves both of their keys.
 USER 1883
 WORKDIR /home/cellward
-ENV CELLWARD_CONFIG=/etc/cellward/cloud.toml
+ENV CELLWARD_CONFIG=/etc/cellward-cloud/cloud.toml
 ENTRYPOINT ["cellward"]
 CMD ["cloud", "serve"]

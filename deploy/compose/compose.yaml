@@ -10,9 +10,9 @@ x-cellward: &cellward
     database: { condition: service_healthy }
     broker: { condition: service_started }
   volumes:
-    - ./cloud.toml:/etc/cellward/cloud.toml:ro
-    - ./identities/public:/etc/cellward/identities/public:ro
-    - ./identities/cloud:/etc/cellward/identities/cloud:ro
+    - ./cloud.toml:/etc/cellward-cloud/cloud.toml:ro
+    - ./identities/public:/etc/cellward-cloud/identities/public:ro
+    - ./identities/cloud:/etc/cellward-cloud/identities/cloud:ro
   healthcheck:
     test: [CMD, python, -c, "import urllib.request as u; u.urlopen('http://127.0.0.1:9400/readyz')"]
     interval: 15s
@@ -35,8 +35,8 @@ services:
     volumes:
       - ../mosquitto/cellward.conf:/mosquitto/config/mosquitto.conf:ro
       - ../mosquitto/cellward.acl:/etc/mosquitto/cellward.acl:ro
-      - ./identities/public:/etc/cellward/identities/public:ro
-      - ./identities/broker:/etc/cellward/identities/broker:ro
+      - ./identities/public:/etc/cellward-cloud/identities/public:ro
+      - ./identities/broker:/etc/cellward-cloud/identities/broker:ro
 
   database:
     image: postgres:15

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 from contextlib import ExitStack, closing
@@ -36,7 +37,9 @@ def fleet(cellward, tmp_path):
     for name in ("one", "two"):
         assert cellward("identity", "enrol", name, "--out", tmp_path / name, "--dir", folder)[0] == 0
     settings = (DEPLOY / "mosquitto/cellward.conf").read_text().replace("listener 8883", f"listener {port} 127.0.0.1")
-    settings = settings.replace("/etc/cellward", str(tmp_path)).replace("/etc/mosquitto", str(DEPLOY / "mosquitto"))
+    settings = settings.replace("/etc/cellward-cloud", str(tmp_path)).replace(
+        "/etc/mosquitto", str(DEPLOY / "mosquitto")
+    )
     with closing(Mosquitto(tmp_path, settings, port).start()) as broker:
         broker.folder = folder
         broker.as_cloud = Broker(
@@ -155,6 +158,27 @@ def test_an_enrolled_vehicle_reports_is_warned_of_expiry_and_gets_its_renewal(ce
     )
 
 
+def test_renewing_keeps_who_may_read_the_keys(cellward, tmp_path):
+    init, key = ("identity", "init", "--host", "a", "--dir", tmp_path), tmp_path / "broker/broker.key"
+    cellward(*init)
+    owner, old = (4321, 4321) if os.geteuid() == 0 else (os.geteuid(), os.getegid()), key.read_bytes()
+    os.chown(key, *owner), key.chmod(0o640)
+    cellward(*init)
+    now = key.stat()
+    assert (now.st_uid, now.st_gid, now.st_mode & 0o777, key.read_bytes() == old) == (*owner, 0o640, False)
+
+
+def test_a_purge_deletes_only_what_the_agent_wrote(tmp_path):
+    others = ["etc/cellward/identities/private/ca.key", "etc/cellward/vehicle.key", "var/lib/cellward/.pgpass"]
+    for name in (*others, "var/lib/cellward/agent.db", "var/lib/cellward/alarm.one"):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True), (tmp_path / name).touch()
+    (tools := tmp_path / "tools").mkdir()
+    for name in ("rm", "rmdir"):
+        (tools / name).symlink_to(program(name))
+    subprocess.run([DEPLOY / "debian/postrm", "purge"], env={"DPKG_ROOT": tmp_path, "PATH": tools}, check=True)
+    assert sorted(str(p.relative_to(tmp_path)) for p in tmp_path.glob("[ev]*/**/*") if p.is_file()) == others
+
+
 @pytest.mark.parametrize("path", ["cloud.toml", "compose/cloud.toml"])
 def test_the_shipped_configurations_are_valid(path):
     assert read_settings(DEPLOY / path, CloudConfig).broker.tls
@@ -162,7 +186,7 @@ def test_the_shipped_configurations_are_valid(path):
 
 def verify(unit, folder, command):
     (folder / unit.name).write_text(
-        unit.read_text().replace("/usr/bin/cellward", command).replace("/opt/cellward/bin/cellward", command)
+        re.sub("/usr/bin/cellward|/usr/libexec/cellward/can-links", command, unit.read_text())
     )
     name = folder / unit.name.replace("@", "@9401")
     return subprocess.run(
@@ -192,8 +216,9 @@ def test_the_package_holds_only_the_agent_and_runs_it(spawn, tmp_path):
     held, command = {path.name for path in (root / "usr/lib/cellward").iterdir()}, root / "usr/bin/cellward"
     assert not held & {"scipy", "sklearn", "fastapi", "cellward_cloud", "cellward_sim", "pip"}
     assert {path.name for path in root.iterdir()} == {"usr", "lib"}  # so an upgrade cannot touch /etc or /var
-    checked = verify(root / "lib/systemd/system/cellward-agent.service", tmp_path, str(command))
-    assert (checked.returncode, checked.stderr) == (0, "")
+    for name in ("can", "agent"):
+        checked = verify(root / f"lib/systemd/system/cellward-{name}.service", tmp_path, str(command))
+        assert (checked.returncode, checked.stderr) == (0, "")
     assert "downtime" not in subprocess.check_output([command, "--help"], text=True)
 
     vehicle = spawn(

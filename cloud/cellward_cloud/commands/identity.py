@@ -50,6 +50,7 @@ def enrol(
     out: Annotated[Path | None, typer.Option(help="The folder to write. Default: the vehicle's name.")] = None,
     depot: Annotated[str, typer.Option(help="Its depot.")] = DEFAULT_DEPOT,
     days: Days = VEHICLE_DAYS,
+    bitrate: Annotated[int | None, typer.Option(min=5000, max=10**6, help="Of its CAN bus, such as 250000.")] = None,
     folder: Folder = FOLDER,
 ) -> None:
     """Issue a vehicle's key, certificate and agent.toml, to copy into its gateway's /etc/cellward."""
@@ -64,7 +65,7 @@ def enrol(
     tls = {"ca": "ca.crt", "certificate": "vehicle.crt", "key": "vehicle.key"}
     config = {"vehicle": vehicle, "profile": "vehicle.toml", "state_dir": "/var/lib/cellward", "transmit": False}
     tables = {
-        "bus": {"interface": "socketcan", "channel": "can0"},
+        "bus": {"interface": "socketcan", "channel": "can0"} | ({"bitrate": bitrate} if bitrate else {}),
         "broker": {"host": broker["host"], "port": broker["port"], "tls": tls},
     }
     with replacing(out / "agent.toml") as file:
