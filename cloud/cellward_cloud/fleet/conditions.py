@@ -12,6 +12,9 @@ Condition = Literal[
     "all", "needs_care", "silent", "shadow", "certificate", "overdue", "not_ready", "attention", "retired"
 ]
 CONDITIONS: tuple[Condition, ...] = get_args(Condition)
+State = Literal["in_use", "parked", "charging", "asleep", "silent", "bus_fault", "offline", "wrong_clock"]
+# An agent reports every 5 minutes in use or charging, and hourly at least. This allows for two that are lost.
+FRESH_FOR_S = {"in_use": 1800.0, "charging": 1800.0, "parked": 3600.0, "asleep": 3.2 * 3600}
 DOUBTFUL = ("no", "tight", "unknown")  # for its next duty
 SILENT_AFTER_S = 6 * 3600.0  # an agent reports at least hourly, also while its vehicle sleeps
 CERTIFICATE_WARNING_S = 60 * 86400.0
@@ -20,6 +23,18 @@ CERTIFICATE_WARNING_S = 60 * 86400.0
 def alarm_cause(status: Status) -> str:
     """An agent that gives no reason has only the one alarm."""
     return status.alarm_reason or "Its discharge circuit did not switch off."
+
+
+def state_of(report: Report, now: float) -> State | None:
+    """Why there is no news, if there is none; otherwise what the vehicle does. None before its first status."""
+    if report.clock_off_s is not None:
+        return "wrong_clock"
+    if (status := report.status) is None:
+        return None
+    if now - (report.last_contact or 0) > FRESH_FOR_S.get(status["activity"], FRESH_FOR_S["asleep"]):
+        return "offline"
+    activity: State = status["activity"]
+    return "bus_fault" if "can_bus_fault" in status.get("faults", ()) else activity
 
 
 def is_due_for_upgrade(vehicle: Vehicle) -> bool:

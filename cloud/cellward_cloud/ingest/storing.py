@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pydantic_core import from_json
-from sqlalchemy import Text, cast, select
+from sqlalchemy import Text, cast, select, update
 from sqlalchemy.orm import Session
 
 from cellward import messages
@@ -44,6 +44,7 @@ _REPORT = (
     "charging_since",
     "today",
     "statuses",
+    "clock_off_s",
 )
 _LOCKED = (
     select(
@@ -109,10 +110,12 @@ class _Writer:
             if delivery.sent_at:  # 0 only asks for the time, as `agent check` does
                 reason = f"Its clock is {off_s:+,.0f} s off. It is told the time, and sends this again."
                 self.outcome.refusals.append(Refusal(delivery.vehicle, "wrong_clock", reason, b""))
+                self.session.execute(update(Report).filter_by(vehicle=delivery.vehicle).values(clock_off_s=off_s))
             stored = report["streams"].get(delivery.stream, 0)
             self.outcome.acks.append((delivery.vehicle, delivery.stream, stored, None))
             return
         stored, report["last_contact"] = report["streams"].pop(delivery.stream, 0), self.now
+        report["clock_off_s"] = None
         self.outcome.stored += 1
         fresh = {seq: event for seq, event in delivery.events if seq > stored}
         for seq in sorted(fresh):
@@ -143,10 +146,18 @@ class _Writer:
     def _event(self, report: Json, event: messages.Event | Refusal) -> None:
         session, name = self.session, report["vehicle"]
         match event:
+            case messages.Status(time_unsure=True) | messages.Trip(time_unsure=True):
+                reason = f"This {event.kind} was recorded while its gateway did not know the time."
+                content = event.model_dump_json(exclude_none=True).encode()
+                set_aside(session, [Refusal(name, "wrong_clock", reason, content)], self.now)
+            case messages.Progress(time_unsure=True):  # a booking must end, and all we know is that it has by now
+                self._event(report, event.model_copy(update={"at": self.now, "time_unsure": None}))
             case messages.Status():
                 self._status(report, event)
             case messages.Trip():
-                session.merge(Trip(vehicle=name, end=event.at, **event.model_dump(exclude={"kind", "at"})))
+                session.merge(
+                    Trip(vehicle=name, end=event.at, **event.model_dump(exclude={"kind", "at", "time_unsure"}))
+                )
             case messages.Description():
                 vehicle = session.get_one(Vehicle, name)
                 if vehicle.description is None:

@@ -46,7 +46,7 @@ def _engine(place: Path | str) -> Engine:
         url = URL.create("none")
     if not url.drivername.startswith("postgres"):
         raise CellwardError("The database's address must look like postgresql://USER@HOST/NAME.")
-    options = _KEEPALIVE | {"options": _SERVER_KEEPALIVE}
+    options = _KEEPALIVE | {"options": _SERVER_KEEPALIVE, "client_encoding": "utf8"}  # or SQL_ASCII gives bytes
     return create_engine(url.set(drivername="postgresql+psycopg"), connect_args=options, pool_pre_ping=True)
 
 

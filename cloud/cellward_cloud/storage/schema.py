@@ -66,6 +66,8 @@ class Report(Base):
     """The battery's day so far, and its latest extremes."""
     statuses: Mapped[int] = mapped_column(BigInteger, default=0, server_default="0")
     """Counts them, so that a verdict knows whether it is of the latest."""
+    clock_off_s: Mapped[float | None]
+    """While its messages are refused for their time."""
 
 
 def _own_sort_key(context: DefaultExecutionContext) -> str:
@@ -407,7 +409,7 @@ class Period(Base):
     """Known use or known downtime. Without a vehicle it holds for the whole depot."""
 
     __tablename__ = "periods"
-    id: Mapped[int] = mapped_column(primary_key=True)
+    id: Mapped[int] = mapped_column(LongId, primary_key=True)
     source: Mapped[str] = mapped_column(ForeignKey("sources.name"), index=True)
     vehicle: Mapped[str | None] = mapped_column(index=True)
     kind: Mapped[PeriodKind]
@@ -468,7 +470,7 @@ class Booking(Base):
 
 class BookingStep(Base):
     __tablename__ = "booking_steps"
-    id: Mapped[int] = mapped_column(primary_key=True)
+    id: Mapped[int] = mapped_column(LongId, primary_key=True)
     booking: Mapped[str] = mapped_column(ForeignKey("bookings.id"), index=True)
     at: Mapped[float]
     state: Mapped[State]
@@ -487,7 +489,7 @@ class Credential(Base):
     """Only the secret's digest is kept. A token has a name and role of its own; the other kinds name a user."""
 
     __tablename__ = "credentials"
-    id: Mapped[int] = mapped_column(primary_key=True)
+    id: Mapped[int] = mapped_column(LongId, primary_key=True)
     digest: Mapped[str] = mapped_column(unique=True)
     kind: Mapped[CredentialKind]
     name: Mapped[str]

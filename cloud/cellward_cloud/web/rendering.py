@@ -43,6 +43,15 @@ ACTIVITIES = {
     "charging": "Charging",
     "asleep": "Asleep",
     "silent": "No data",
+    "bus_fault": "Bus fault",
+    "offline": "Offline",
+    "wrong_clock": "Wrong clock",
+}
+CURES = {
+    "silent": "Its CAN bus fell quiet while it was in use, so it is not taken for asleep.",
+    "bus_fault": "Its gateway reports, but cannot hear the CAN bus. Check the adapter, the wiring and the bit rate.",
+    "offline": "Its gateway does not report. Check its power, its network and its certificate.",
+    "wrong_clock": "Its gateway's clock is wrong, so its messages wait. It has been told the time.",
 }
 
 
@@ -85,7 +94,7 @@ _TEMPLATES = Environment(
 _TEMPLATES.filters |= {"ago": _ago, "local": _local, "percent": _percent, "hours": hours, "method": NAMES.get}
 _TEMPLATES.filters |= {"number": _number, "points": _points}
 _TEMPLATES.globals |= {"READY": READY, "ALERTS": {kind: title for kind, (title, _) in KINDS.items()}}
-_TEMPLATES.globals |= {"PHASES": PHASES, "STATES": STATES, "ACTIVITIES": ACTIVITIES}
+_TEMPLATES.globals |= {"PHASES": PHASES, "STATES": STATES, "ACTIVITIES": ACTIVITIES, "CURES": CURES}
 
 
 def render(request: Request, template: str, status: int = 200, **values: object) -> HTMLResponse:

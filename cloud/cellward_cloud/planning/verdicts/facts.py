@@ -10,7 +10,7 @@ from sqlalchemy.orm import Session
 
 from cellward.messages import Description, Status
 from cellward_cloud.fleet.charging_links import is_up
-from cellward_cloud.fleet.conditions import SILENT_AFTER_S
+from cellward_cloud.fleet.conditions import FRESH_FOR_S, SILENT_AFTER_S
 from cellward_cloud.fleet.depots import Rules
 from cellward_cloud.fleet.health import Health, health_of
 from cellward_cloud.forecast.calendar import DAY_S, Calendar
@@ -19,9 +19,6 @@ from cellward_cloud.planning.readiness import SHOWN_AFTER_S
 from cellward_cloud.planning.verdicts.history import History, histories
 from cellward_cloud.planning.windows import Span, Window
 from cellward_cloud.storage.schema import OPEN, Alert, Booking, Charge, ChargingLink, Depot, Plug, Trip, Vehicle
-
-# An agent reports every 5 minutes in use or charging, and hourly at least. This allows for two that are lost.
-FRESH_FOR_S = {"in_use": 1800.0, "charging": 1800.0, "parked": 3600.0, "asleep": 3.2 * 3600}
 
 
 @dataclass

@@ -10,7 +10,7 @@ from sqlalchemy.orm import Session
 
 from cellward.messages import Status
 from cellward_cloud.fleet import bookings, statuses
-from cellward_cloud.fleet.conditions import Condition, having, is_due_for_upgrade
+from cellward_cloud.fleet.conditions import Condition, State, having, is_due_for_upgrade, state_of
 from cellward_cloud.fleet.health import Health
 from cellward_cloud.fleet.vehicle_life import label
 from cellward_cloud.planning.verdicts.facts import Facts, gather
@@ -50,6 +50,8 @@ class VehicleOut(Out):
     shadow_reason: str | None
     advises: bool
     last_contact: datetime | None
+    state: State | None
+    """What it does, or why that is not known."""
     calibrated_at: datetime | None
     full_at: datetime | None
     full_due_at: datetime | None
@@ -117,6 +119,7 @@ def _out(facts: Facts) -> VehicleOut:
         "advises": description.get("advises", False),
         "last_contact": vehicle.report.last_contact,
         "status": vehicle.report.status,
+        "state": state_of(vehicle.report, facts.now),
         "new_capacity_ah": description.get("new_capacity_ah"),
         "state_of_health": health.health if health and health.measured else None,
         "battery": health,
