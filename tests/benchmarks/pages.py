@@ -6,7 +6,7 @@ from statistics import median
 
 from sqlalchemy import insert
 
-from cellward_cloud.fleet import statuses
+from cellward_cloud.fleet import retention
 from cellward_cloud.planning.rounds import plan_depot
 from cellward_cloud.planning.verdicts.upkeep import keep_up, rank_batteries
 from cellward_cloud.storage.database import Database
@@ -27,7 +27,7 @@ def client(stack, folder, vehicles):
         session.add(Period(source="strike", kind="idle", start=NOON + 5 * HOUR, end=NOON + 30 * HOUR))
         year = (status(NOON - 300 * step).model_dump(include={"at", *MEASURES}) for step in range(365 * 288))
         session.execute(insert(Telemetry), [row | {"vehicle": "bus-0"} for row in year])
-    statuses.tidy(database, NOON, 35, 1000)
+    retention.tidy(database, NOON, 35, 1000)
     plan_depot(database, "main", None, NOON)
     keep_up(database, NOON)
     rank_batteries(database, NOON)

@@ -3,9 +3,10 @@
 import math
 from collections.abc import Sequence
 from datetime import UTC, datetime
+from typing import Any
 
 from pydantic import BaseModel
-from sqlalchemy import func, select
+from sqlalchemy import ColumnElement, case, func, select
 from sqlalchemy.orm import Session
 
 from cellward_cloud.notify.events import queue
@@ -47,8 +48,13 @@ def _root(mean_square: float | None) -> float | None:
     return None if mean_square is None else round(math.sqrt(mean_square), 4)
 
 
+def _error(difference: ColumnElement[Any]) -> ColumnElement[float]:
+    """PostgreSQL refuses a square that underflows."""
+    return case((func.abs(difference) < 1e-9, 0.0), else_=difference)
+
+
 def track_records(session: Session, vehicles: Sequence[str], now: float) -> dict[str, TrackRecord]:
-    ours, theirs = Anchor.foretold - Anchor.soc, Anchor.bms_soc - Anchor.soc
+    ours, theirs = _error(Anchor.foretold - Anchor.soc), _error(Anchor.bms_soc - Anchor.soc)
     sums = func.count(), func.count().filter(Anchor.held), func.avg(ours * ours), func.avg(theirs * theirs)
     query = select(Anchor.vehicle, *sums, func.max(Anchor.at)).group_by(Anchor.vehicle)
     query = query.join(Vehicle).where(Anchor.at > func.coalesce(Vehicle.pack_swapped_at, 0))

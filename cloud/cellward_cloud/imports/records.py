@@ -13,6 +13,7 @@ from sqlalchemy.orm import Session
 from cellward_cloud.errors import ConflictError, UnknownError
 from cellward_cloud.fleet import vehicle_life
 from cellward_cloud.fleet.depots import reconsider
+from cellward_cloud.fleet.retention import KEPT_REPLACED_S
 from cellward_cloud.imports.names import Naming, as_id
 from cellward_cloud.storage.schema import Alias, Import, Json, Period, PeriodKind, Source, Summary, Trip, Vehicle
 
@@ -131,6 +132,8 @@ def undo(session: Session, record: Import, now: float) -> str:
     """Returns what was done."""
     if record.undone_at:
         raise ConflictError(f"The import of {record.name} is already undone.")
+    if record.kind != "trips" and record.at < now - KEPT_REPLACED_S:
+        raise ConflictError(f"What {record.name} replaced is no longer kept. Import the old file, or remove this one.")
     if record.kind == "trips":
         owners = session.scalars(delete(Trip).where(Trip.imported == record.id).returning(Trip.vehicle)).all()
         past_changed(session, sorted(set(owners)))

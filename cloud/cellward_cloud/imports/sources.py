@@ -21,6 +21,7 @@ from cellward_cloud.imports.names import Names
 from cellward_cloud.imports.records import Report, Span, counted
 from cellward_cloud.imports.trips import Reading, TripRow, merged, read_rows
 from cellward_cloud.storage.database import Database
+from cellward_cloud.storage.isolation import passed_over_if_bad
 from cellward_cloud.storage.schema import Period, PeriodKind, Source, Trip, Vehicle
 
 UNROLLED_BACK_S, UNROLLED_AHEAD_S = 7 * DAY_S, 21 * DAY_S
@@ -194,15 +195,20 @@ def refresh_calendars(database: Database, now: float) -> None:
         names = session.scalars(select(Source.name).where(Source.calendar.is_not(None))).all()
     for name in names:
         with database.read() as session:
-            if not (source := session.get(Source, name)):
-                continue
-        try:
-            source.calendar, source.fault = ical.fetch(source.url) if source.url else source.calendar, None
-            periods, _ = unroll(database, source, now)
-            with database.write() as session:
-                if session.get(Source, name):  # or it was removed meanwhile
-                    _replace(session, source, periods)
-        except CellwardError as error:
-            log.warning("Calendar %s: %s", name, error)
-            with database.write() as session:
-                session.execute(update(Source).where(Source.name == name).values(fault=str(error)))
+            source = session.get(Source, name)
+        if source:
+            with passed_over_if_bad(name):
+                _refresh(database, source, now)
+
+
+def _refresh(database: Database, source: Source, now: float) -> None:
+    try:
+        source.calendar, source.fault = ical.fetch(source.url) if source.url else source.calendar, None
+        periods, _ = unroll(database, source, now)
+        with database.write() as session:
+            if session.get(Source, source.name):  # or it was removed meanwhile
+                _replace(session, source, periods)
+    except CellwardError as error:
+        log.warning("Calendar %s: %s", source.name, error)
+        with database.write() as session:
+            session.execute(update(Source).where(Source.name == source.name).values(fault=str(error)))

@@ -11,6 +11,7 @@ from sqlalchemy import delete, select
 
 from cellward.errors import CellwardError
 from cellward_cloud.storage.database import Database
+from cellward_cloud.storage.isolation import passed_over_if_bad
 from cellward_cloud.storage.schema import Notification, Webhook
 
 ANSWER_WITHIN_S = 10.0
@@ -56,7 +57,7 @@ def deliver(database: Database, clock: Callable[[], float]) -> None:
         waiting = [(hook, session.scalars(oldest.where(Notification.webhook == hook.id)).all()) for hook in hooks]
     for hook, notifications in waiting:
         if notifications:
-            with httpx.Client(timeout=ANSWER_WITHIN_S) as client:
+            with passed_over_if_bad(f"webhook {hook.id}"), httpx.Client(timeout=ANSWER_WITHIN_S) as client:
                 for notification in notifications:
                     fault = _send(client, hook, notification, clock())
                     if not _record(database, notification, fault, clock()):

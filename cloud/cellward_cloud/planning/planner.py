@@ -11,6 +11,7 @@ from cellward_cloud.forecast.model import LENGTHS_H, SURE_ENOUGH
 from cellward_cloud.planning.depot_load import DepotLoad
 from cellward_cloud.planning.triggers import Need
 from cellward_cloud.planning.windows import KNOWN_HORIZON_S, Span, Window, forecast_windows, known_windows
+from cellward_cloud.storage.isolation import passed_over_if_bad
 
 URGENT_HORIZON_S = 1.5 * DAY_S  # for a need that cannot wait, a later window counts only if there is no earlier one
 SLACK_S = 3 * 3600.0  # the most of a long known downtime that is held beyond the worst case
@@ -61,6 +62,7 @@ class _Search:
     candidate: Candidate
     plans: dict[tuple[Method, float], Plan | str] = field(default_factory=dict)
     chances: dict[float, Chances] = field(default_factory=dict)
+    slots_s: set[float] = field(default_factory=set)
 
     def plan(self, method: Method, soc: float) -> Plan | str:
         key, now = (method, round(soc, 2)), self.candidate.situation
@@ -92,12 +94,19 @@ class Planner:
     def plan(self, candidates: Sequence[Candidate]) -> tuple[list[Proposal], dict[str, str]]:
         """The proposals, and for every other candidate why there is none and what would change that."""
         ordered = sorted(candidates, key=lambda candidate: (-candidate.need.urgency, candidate.vehicle))
-        searches = [_Search(self._with_reachable_goal(candidate)) for candidate in ordered]
+        searches = []
+        for candidate in ordered:
+            with passed_over_if_bad(candidate.vehicle):
+                search = _Search(self._with_reachable_goal(candidate))
+                search.slots_s = {_slot_s(plan) for _, plan in self._tonight(search) if isinstance(plan, Plan)}
+                searches.append(search)
         if self._forecast:
             self._ask_forecast(self._forecast, searches)
         proposals, verdicts = [], {}
         for search in searches:
-            found = self._best(search)
+            found: Proposal | str = "Its figures cannot be planned with. The service's log says why."
+            with passed_over_if_bad(search.candidate.vehicle):
+                found = self._best(search)
             if isinstance(found, str):
                 verdicts[search.candidate.vehicle] = found
             else:
@@ -131,7 +140,7 @@ class Planner:
     def _ask_forecast(self, forecast: Forecast, searches: list[_Search]) -> None:
         asking: dict[float, list[_Search]] = {}
         for search in searches:
-            for slot_s in {_slot_s(plan) for _, plan in self._tonight(search) if isinstance(plan, Plan)}:
+            for slot_s in search.slots_s:
                 if slot_s <= 3600 * max(LENGTHS_H):
                     asking.setdefault(slot_s, []).append(search)
         for slot_s, group in asking.items():

@@ -9,6 +9,7 @@ from sqlalchemy import select, update
 
 from cellward.cell.tables import Array
 from cellward_cloud.storage.database import Database
+from cellward_cloud.storage.isolation import passed_over_if_bad
 from cellward_cloud.storage.schema import Trip, Vehicle
 
 RECENT_S, BASELINE_S = 14 * 86400.0, 120 * 86400.0
@@ -90,8 +91,10 @@ def mark_drift(database: Database, now: float) -> None:
     query = select(Trip.vehicle, *columns).where(Trip.start > now - RECENT_S - BASELINE_S, Trip.bms_swing.is_not(None))
     with database.read() as session:
         rows = session.execute(query.order_by(Trip.vehicle), execution_options={"yield_per": 10_000})
-        by_vehicle = groupby(rows, lambda row: row[0])
-        found = {name: find_drift([PastTrip(*row[1:]) for row in own], now) for name, own in by_vehicle}
+        found = {}
+        for name, own in groupby(rows, lambda row: row[0]):
+            with passed_over_if_bad(name):
+                found[name] = find_drift([PastTrip(*row[1:]) for row in own], now)
     with database.write() as session:
         for name, calibrated_at, was in session.execute(select(Vehicle.id, Vehicle.calibrated_at, Vehicle.drift)).all():
             drift = found.get(name) if now - (calibrated_at or 0) > DRIFT_AGAIN_AFTER_S else None

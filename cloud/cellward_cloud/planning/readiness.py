@@ -7,11 +7,13 @@ from cellward.calibration.plan import hours
 from cellward.messages import Description, Status
 from cellward_cloud.fleet.conditions import alarm_cause
 from cellward_cloud.notify.events import announce
+from cellward_cloud.storage.isolation import passed_over_if_bad
 from cellward_cloud.storage.schema import Booking, Vehicle
 
 UNHEARD_S = 900.0  # a calibrating vehicle reports every two minutes
 CHARGER_TAKES_OVER_S = 600.0
 SHORT_SOC = 0.05
+UNREADABLE = "Its figures cannot be true, so nothing is known of its charge. Look at it."
 WATCHED = ("accepted", "running", "aborted")  # a fault may latch before the run begins
 SHOWN_AFTER_S = 4 * 3600.0  # a booking stays in view this long after its window
 
@@ -56,7 +58,9 @@ def watch(session: Session, now: float) -> None:
     for booking, vehicle in found:
         over = booking.state == "aborted" and booking.ready_by < now and not booking.at_risk
         matters = latest[vehicle.id] is booking and not over and (vehicle.calibrated_at or 0) <= _ended_at(booking, now)
-        was, booking.at_risk = booking.at_risk, risk_of(booking, vehicle, now) if matters else None
+        was, booking.at_risk = booking.at_risk, UNREADABLE
+        with passed_over_if_bad(vehicle.id):
+            booking.at_risk = risk_of(booking, vehicle, now) if matters else None
         if booking.at_risk and not was:
             announce(session, "vehicle.at_risk", booking, now)
         if matters and not booking.recharging and (vehicle.report.status or {}).get("phase") in ("recharge", "top_up"):

@@ -22,6 +22,7 @@ from cellward_cloud.planning.planner import Chances, Forecast, Planner, Proposal
 from cellward_cloud.planning.usage import load_habits, load_history
 from cellward_cloud.planning.windows import KNOWN_HORIZON_S, ROSTER_MARGIN_S, known_windows
 from cellward_cloud.storage.database import Database
+from cellward_cloud.storage.isolation import passed_over_if_bad
 from cellward_cloud.storage.schema import OPEN, Booking, Depot, Json, Vehicle
 
 PLANNER, POLICY = "the planner", "the depot's policy"
@@ -39,13 +40,19 @@ def plan_depot(database: Database, depot: str, model: Model | None, now: float) 
         rules, commitments = rules_of(session, depot), load_agenda(session, depot, now)
         vehicles = {vehicle.id: vehicle for vehicle in session.scalars(select(Vehicle).where(Vehicle.depot == depot))}
         for vehicle in vehicles.values():
-            bookings.note_full_charge(session, vehicle, now)
-            vehicle.full_due_at = full_charges.due_at(vehicle, rules)
+            with passed_over_if_bad(vehicle.id):
+                bookings.note_full_charge(session, vehicle, now)
+                vehicle.full_due_at = full_charges.due_at(vehicle, rules)
         review(session, depot, now, commitments)
         load, booked = present_load(session, depot, now)
-        free = [vehicle for vehicle in vehicles.values() if vehicle.id not in booked]
-        needs = {vehicle.id: need for vehicle in free if (need := assess(vehicle, rules, now))}
-    candidates = [candidate(vehicles[name], need, habits.get(name), commitments, rules) for name, need in needs.items()]
+        needs, candidates = {}, []
+        for vehicle in (vehicle for vehicle in vehicles.values() if vehicle.id not in booked):
+            with passed_over_if_bad(vehicle.id):
+                if need := assess(vehicle, rules, now):
+                    needs[vehicle.id] = need
+    for name, need in needs.items():
+        with passed_over_if_bad(name):
+            candidates.append(candidate(vehicles[name], need, habits.get(name), commitments, rules))
     starts = np.array([calendar.instant(history.first_bin + history.bins + offset) for offset in range(DAY_BINS)])
     planner = Planner(calendar, load, now, starts, _forecast(model, history) if model else None)
     proposals, verdicts = planner.plan(candidates)

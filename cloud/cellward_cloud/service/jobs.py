@@ -9,7 +9,7 @@ from apscheduler.schedulers.background import BackgroundScheduler
 from sqlalchemy import delete, func, select, update
 
 from cellward_cloud.config import CloudConfig
-from cellward_cloud.fleet import statuses, work_list
+from cellward_cloud.fleet import retention, work_list
 from cellward_cloud.fleet.conditions import CONDITIONS, count_vehicles
 from cellward_cloud.fleet.dispatch import tell_dispatch
 from cellward_cloud.identity.enrolment import follow_authority
@@ -23,6 +23,7 @@ from cellward_cloud.planning.rounds import plan_depot
 from cellward_cloud.planning.verdicts import summaries, upkeep
 from cellward_cloud.service import metrics
 from cellward_cloud.storage.database import Database
+from cellward_cloud.storage.isolation import passed_over_if_bad
 from cellward_cloud.storage.leadership import Leadership
 from cellward_cloud.storage.schema import Depot, Notification, SetAside
 
@@ -113,19 +114,19 @@ class Jobs:
                 or depot not in self._planned_at
                 or time.monotonic() > self._planned_at[depot] + self._plan_every_s
             ):
-                self._models.retrain_if_due(depot, self._clock())
-                plan_depot(self._database, depot, self._models.current(depot), self._clock())
+                with passed_over_if_bad(depot):
+                    self._models.retrain_if_due(depot, self._clock())
+                with passed_over_if_bad(depot):
+                    plan_depot(self._database, depot, self._models.current(depot), self._clock())
                 self._planned_at[depot] = time.monotonic()
 
     def notify(self) -> None:
         deliver(self._database, self._clock)
 
     def watch(self) -> None:
-        with self._database.write() as session:
-            readiness.watch(session, self._clock())
-            work_list.watch(session, self._clock())
-            summaries.send_due(session, self._clock())
-            mail.drop_old(session, self._clock())
+        for part in (readiness.watch, work_list.watch, summaries.send_due, mail.drop_old):
+            with passed_over_if_bad(part.__module__), self._database.write() as session:
+                part(session, self._clock())
 
     def judge(self) -> None:
         upkeep.keep_up(self._database, self._clock())
@@ -157,7 +158,7 @@ class Jobs:
         refresh_calendars(self._database, self._clock())
 
     def tidy(self) -> None:
-        statuses.tidy(self._database, self._clock(), self._config.detail_days, self._config.keep_days)
+        retention.tidy(self._database, self._clock(), self._config.detail_days, self._config.keep_days)
 
     def drift(self) -> None:
         mark_drift(self._database, self._clock())

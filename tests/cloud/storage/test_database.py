@@ -7,7 +7,7 @@ from alembic.migration import MigrationContext
 from sqlalchemy import func, insert, select, text
 
 from cellward import CellwardError
-from cellward_cloud.fleet import statuses
+from cellward_cloud.fleet import retention, statuses
 from cellward_cloud.identity import accounts
 from cellward_cloud.storage import backup
 from cellward_cloud.storage.database import Database
@@ -90,13 +90,13 @@ def test_old_telemetry_is_rolled_up_and_expires_but_calibrations_and_the_audit_l
     with used.write() as session:
         session.execute(insert(Telemetry), [row for days_ago in (900, 50, 40, 5) for row in rows(days_ago)])
     for _ in range(2):
-        statuses.tidy(used, NOON, detail_days=35, keep_days=800)
+        retention.tidy(used, NOON, detail_days=35, keep_days=800)
     with used.read() as session:
         old = session.execute(select(Telemetry.rolled_up, Telemetry.soc).where(Telemetry.at < NOON - 6 * DAY)).all()
         assert [tuple(row) for row in old] == [(100, pytest.approx(0.3))] * 2
         assert session.scalar(select(func.count(Telemetry.id))) == 103
         assert len(statuses.history(session, "bus-0", 0, NOON, points=10)) == 4
-    statuses.tidy(used, NOON + 9000 * DAY, detail_days=35, keep_days=800)
+    retention.tidy(used, NOON + 9000 * DAY, detail_days=35, keep_days=800)
     with used.read() as session:
         counts = [
             session.scalar(select(func.count()).select_from(table)) for table in (Telemetry, Trip, Booking, AuditEntry)

@@ -15,6 +15,7 @@ from cellward_cloud.planning.verdicts import duty_record
 from cellward_cloud.planning.verdicts.facts import Facts, gather
 from cellward_cloud.planning.verdicts.judge import Judgement, judge
 from cellward_cloud.storage.database import Database
+from cellward_cloud.storage.isolation import in_parts
 from cellward_cloud.storage.schema import Ready, Report, Vehicle
 
 AT_ONCE = 100  # others wait for the writers' lock meanwhile
@@ -54,25 +55,29 @@ def renew(session: Session, vehicles: Sequence[Vehicle], now: float) -> None:
 def keep_up(database: Database, now: float) -> None:
     with database.read() as session:
         names = session.scalars(select(Vehicle.id).join(Report).where(is_out_of_date(now)).order_by(Vehicle.id)).all()
-    for first in range(0, len(names), AT_ONCE):
+
+    def work(some: Sequence[str]) -> None:
         with database.write() as session:
-            renew(
-                session,
-                session.scalars(select(Vehicle).where(Vehicle.id.in_(names[first : first + AT_ONCE]))).all(),
-                now,
-            )
+            renew(session, session.scalars(select(Vehicle).where(Vehicle.id.in_(some))).all(), now)
+
+    in_parts(names, AT_ONCE, work)
 
 
 def rank_batteries(database: Database, now: float) -> None:
     """Each against the vehicles of its type, in any depot. A profile that names no type is told by its nameplate."""
     by_type: dict[object, dict[str, Health]] = defaultdict(dict)
-    with database.read() as session:
-        heard = select(Vehicle).where(Vehicle.description.is_not(None), Vehicle.retired_at.is_(None))
-        for some in session.scalars(heard, execution_options={"yield_per": AT_ONCE}).partitions():
-            for facts in gather(session, some, now):
+
+    def collect(some: Sequence[str]) -> None:
+        with database.read() as session:
+            for facts in gather(session, session.scalars(select(Vehicle).where(Vehicle.id.in_(some))).all(), now):
                 if facts.health and facts.description:
                     size = round(facts.description.new_capacity_ah) if facts.vehicle.type == "default" else None
                     by_type[facts.vehicle.type, size][facts.vehicle.id] = facts.health
+
+    with database.read() as session:
+        heard = select(Vehicle.id).where(Vehicle.description.is_not(None), Vehicle.retired_at.is_(None))
+        names = session.scalars(heard).all()
+    in_parts(names, AT_ONCE, collect)
     ranked = {name: found for peers in by_type.values() for name, found in ranking.rank(peers).items()}
     with database.write() as session:
         for vehicle in session.scalars(select(Vehicle)):
