@@ -1,5 +1,6 @@
 """`make soak`: agents, the cloud, two ingest workers, Mosquitto and PostgreSQL, killed or cut off at random.
 
+Of four vehicles, three drive between their bookings. Two are stock ones, each in a depot with a charging link.
 The judge is a trigger in each agent's database, which copies every event as it enters the outbox.
 """
 
@@ -23,18 +24,21 @@ from sqlalchemy.exc import DBAPIError
 
 from cellward import CellwardError
 from cellward_cloud.fleet import bookings
-from cellward_cloud.fleet.depots import set_rules
+from cellward_cloud.fleet.charging_links import set_link
+from cellward_cloud.fleet.depots import enrol, set_rules
 from cellward_cloud.storage.database import Database
-from cellward_cloud.storage.schema import Booking, BookingStep, SetAside, Telemetry, Vehicle
+from cellward_cloud.storage.schema import Booking, BookingStep, SetAside, Telemetry, Trip, Vehicle
 from cellward_depot.cells import cell_file
 from cellward_edge.gateway.supervision import ask_status
 from cellward_edge.uplink.store import Store
 from cellward_sim.chemistry import LFP
-from tests.services import CELLWARD, Mosquitto, Postgres, eventually
+from tests.services import CELLWARD, Mosquitto, Postgres, eventually, free_port
 
 VEHICLES, SPEED, WINDOW_S = 4, 900, 14 * 3600
+STOCK, PARKED = ("bus-2", "bus-3"), "bus-0"
 DOWN_S, BETWEEN_S = (0.3, 2.5), (1.5, 4.0)
 SETTLE_WITHIN_S = 300
+ASKED = "The charging system was asked for a full charge."
 COPY = """CREATE TABLE sent (kind, body);
 CREATE TRIGGER copy AFTER INSERT ON outbox BEGIN INSERT INTO sent VALUES (new.kind, new.body); END;"""
 
@@ -80,6 +84,8 @@ def operate(database, random, book):
                     "method": "discharge",
                     "need": "soak",
                 }
+                if vehicle.id in STOCK:  # the link goes by the real time
+                    fields |= {"start": now, "ready_soc": 1.0, "method": "charge", "by_depot": True}
                 own = {"id": uuid.uuid4().hex, "vehicle": vehicle.id, "open_for": vehicle.id, "depot": vehicle.depot}
                 session.add(booking := Booking(**fields, **own, state="proposed", basis="operator"))
                 session.flush()
@@ -87,7 +93,9 @@ def operate(database, random, book):
 
 
 def judge(database, folders):
-    counts = Counter(dict.fromkeys(("events", "lost", "doubled", "bookings", "done", "disagreeing"), 0))
+    counts = Counter(
+        dict.fromkeys(("events", "lost", "doubled", "bookings", "done", "disagreeing", "trips", "asked"), 0)
+    )
     with database.read() as session:
         for name, folder in folders.items():
             with closing(sqlite3.connect(folder / "state/agent.db")) as agent:
@@ -106,7 +114,10 @@ def judge(database, folders):
                 for e in events
                 if e.get("state") in ("running", "done", "aborted")
             }
-            # Trips and descriptions replace each other, so their numbers must vouch for them.
+            driven = {(e["start"], e["at"]) for e in events if e["kind"] == "trip"}
+            trips = set(map(tuple, session.execute(select(Trip.start, Trip.end).filter_by(vehicle=name))))
+            counts.update(trips=len(driven), lost=len(driven - trips), doubled=len(trips - driven))
+            # Descriptions replace each other, so their numbers must vouch for them.
             counts.update(lost=len(events) - sum(session.get_one(Vehicle, name).report.streams.values()))
             counts.update(events=len(events), lost=(sent - stored).total() + len(ran - set(steps)))
             counts.update(doubled=(stored - sent).total() + steps.total() - len(steps))
@@ -114,6 +125,8 @@ def judge(database, folders):
                 # One that was withdrawn before the vehicle heard of it has no state there.
                 agrees = booking.state == last.get(booking.id, "cancelled")
                 counts.update(bookings=1, done=booking.state == "done", disagreeing=not agrees)
+                asked = session.scalars(select(BookingStep.id).filter_by(booking=booking.id, why=ASKED)).all()
+                counts.update(asked=bool(asked), doubled=len(asked) > 1)
         counts["set_aside"] = len(session.scalars(select(SetAside.id)).all())
     return counts
 
@@ -122,8 +135,13 @@ def start(stack, folder):
     postgres = stack.enter_context(closing(Postgres(durable=True).start()))
     mosquitto = stack.enter_context(closing(Mosquitto(folder).start()))
     database, config = stack.enter_context(closing(Database(postgres.url()))), folder / "cloud.toml"
+    charging_ports = {name: free_port() for name in STOCK}
     with database.write() as session:
-        set_rules(session, "main", {"at_once": VEHICLES, "soc_error_limit": 1})  # so that the planner books nothing
+        for depot in ("main", *STOCK):
+            set_rules(session, depot, {"at_once": VEHICLES, "soc_error_limit": 1})  # so that the planner books nothing
+        for name, port in charging_ports.items():
+            enrol(session, name, time.time(), name)
+            set_link(session, name, {"url": f"ws://127.0.0.1:{port}/vdv463"})
     config.write_text(f'database = "{postgres.url()}"\nport = 0\ningest = false\n[broker]\nport = {mosquitto.port}\n')
 
     def run(name, *words):
@@ -142,7 +160,9 @@ def start(stack, folder):
             agent.executescript(COPY)
         shutil.copy(cell_file(LFP, folder), own)
         place = ("--dir", own, "--name", name, "--broker", f"127.0.0.1:{mosquitto.port}")
-        vehicles.append(run(f"{name}-simulator", "sim", "vehicle", *place, "--soc", 0.12, "--speed", SPEED))
+        kind = ("--stock", "--charging-port", charging_ports[name], "--soc", 0.8) if name in STOCK else ("--soc", 0.12)
+        pace = ("--speed", SPEED, *["--drives"] * (name != PARKED))
+        vehicles.append(run(f"{name}-simulator", "sim", "vehicle", *place, *kind, *pace))
     for name, own in folders.items():
         eventually((own / "agent.toml").exists)
         parts[name] = run(name, "agent", "run", "--config", own / "agent.toml")
@@ -193,7 +213,7 @@ def soak(folder, faults, seed):
 
 
 def is_sound(counts):
-    return bool(counts["events"] and counts["bookings"]) and not any(
+    return all(counts[key] for key in ("events", "bookings", "trips", "asked")) and not any(
         counts[key] for key in ("lost", "doubled", "disagreeing", "set_aside")
     )
 

@@ -38,6 +38,7 @@ app = typer.Typer(
 
 LOOPBACK = "127.0.0.1"
 STEP_S = 30.0
+DRIVES_EVERY_S, DRIVE_S = 7200.0, 1200.0
 REPORT_EVERY_S = 1800.0
 STOOD_S = 600.0  # before the start, so that a booking can begin at once
 
@@ -134,6 +135,9 @@ def vehicle(
     stock: Annotated[
         bool, typer.Option("--stock", help="As it is sold: J1939, and a charging system beside it.")
     ] = False,
+    drives: Annotated[
+        bool, typer.Option("--drives", help="Go for a drive every two hours, and always run in fast time.")
+    ] = False,
     can_port: Annotated[int, typer.Option(min=0, max=65535, help="For its CAN bus. 0 is any free one.")] = 0,
     charging_port: Annotated[int, typer.Option(min=0, max=65535, help="For that charging system.")] = 0,
 ) -> None:
@@ -166,16 +170,26 @@ def vehicle(
         typer.echo(f"Waiting for: cellward agent run --config {folder / 'agent.toml'}")
         if charging:
             typer.echo(f"To let the cloud ask for its full charges: cellward cloud charging-link {charging.url}")
-        for _ in _keep_pace(simulated, listener, speed):
+        for _ in _keep_pace(simulated, listener, speed, drives):
+            if drives:
+                _drive_now_and_then(simulated)
             if charging:
                 charging.serve_vehicle(name, simulated)
 
 
-def _keep_pace(simulated: Vehicle, listener: socket.socket, speed: float) -> Iterator[None]:
+def _drive_now_and_then(simulated: Vehicle) -> None:
+    """Its driver waits for a calibration or a full charge to end."""
+    world = simulated.world
+    is_free = world.key_on or not (simulated.command or (world.charge_to_full and simulated.charging_w))
+    world.key_on = is_free and simulated.time_s % DRIVES_EVERY_S > DRIVES_EVERY_S - DRIVE_S and simulated.soc > 0.1
+    world.plugged, world.speed_kmh, world.drive_w = not world.key_on, 30.0 * world.key_on, 40e3 * world.key_on
+
+
+def _keep_pace(simulated: Vehicle, listener: socket.socket, speed: float, always_fast: bool) -> Iterator[None]:
     """An idle vehicle keeps the cloud's time, or each booking would be over when it arrived."""
 
     def is_hurried(now: float) -> bool:
-        return bool(simulated.command or simulated.charging_w) or now < time.time() - STEP_S
+        return always_fast or bool(simulated.command or simulated.charging_w) or now < time.time() - STEP_S
 
     report_at_s = 0.0
     for now in parked(simulated, listener, time.time() - STOOD_S, lambda now: STEP_S if is_hurried(now) else 1.0):
