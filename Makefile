@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test mutants lint bench soak fuzz deb screenshot schemas lock
+.PHONY: demo test mutants lint bench soak fuzz vm deb screenshot schemas lock
 
 demo: .venv/ready
 	$(BIN)/cellward demo $(ARGS)
@@ -28,6 +28,9 @@ soak: .venv/ready
 fuzz: .venv/ready
 	$(BIN)/pip install --quiet atheris
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.fuzz $(ARGS)
+
+vm: .venv/ready
+	$(BIN)/python -m tests.vm $(ARGS)
 
 deb: .venv/ready
 	deploy/debian/build
