@@ -1,4 +1,4 @@
-"""Accuracy on lab data beside plain counting, a plain EKF, HPPC and the slope-only bound.
+"""Accuracy on lab data beside plain counting, a tuned EKF, HPPC and the slope-only bound.
 
     python -m tests.benchmarks.accuracy FOLDER
 
@@ -6,10 +6,12 @@ docs/measurements.md describes the folder and each case.
 """
 
 import json
-import math
 import sys
+from functools import lru_cache, partial
+from itertools import product
 from multiprocessing import Pool
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,10 +23,17 @@ from cellward.estimation.power.hppc import hppc_limits_w
 from cellward_lab.fitting.fit import fit_logs
 
 SENSORS = ("time_s", "current_a", "voltage_v", "temperature_c")
+GRID = np.linspace(0, 1, 101)
 
 
 def logs(folder):
     return [np.genfromtxt(path, delimiter=",", names=True) for path in sorted(folder.glob("*"))]
+
+
+def driven(fitting):
+    """The fitting logs whose current varies as in service. Slow sweeps would tune a filter for nothing but them."""
+    varied = [log for log in fitting if np.mean(np.abs(np.diff(log["current_a"])) > 0.01) > 0.2]
+    return [log for log in varied or fitting if "soc_ref" in log.dtype.names]
 
 
 def samples(log):
@@ -44,54 +53,84 @@ def counting(cell, log, soc):
     return np.column_stack([soc - counted / cell.capacity_ah, np.full((len(log), 2), np.nan)])
 
 
-def plain_ekf(cell, log, soc):
-    """The textbook filter over SOC and one RC pair, on the same fitted tables, with ±2σ as its interval."""
-    state, cov = (
-        np.array([0.5 if soc is None else soc, 0.0]),
-        np.diag([0.3 if soc is None else 0.005, 0.01]) ** 2,
-    )
-    last_s, rows = log["time_s"][0], []
+class Noises(NamedTuple):
+    """Of the plain EKF. Each is an array, so that one pass tries many settings."""
+
+    soc: np.ndarray
+    polarisation: np.ndarray
+    voltage_v: np.ndarray
+    time_constant_s: np.ndarray
+    voltage_per_c: np.ndarray
+    """More doubt under load, where one RC pair is least true."""
+    sigmas: float = 2.0
+
+
+def plain_ekf(cell, log, soc, noises):
+    """The textbook filter over SOC and one RC pair, on the same fitted tables, with a column for each setting."""
+    ones, last_s, rows = np.ones(len(noises.soc)), log["time_s"][0], []
+    tables = lru_cache(None)(lambda degrees: _ekf_tables(cell, degrees))
+    soc, p_ss = (0.5 * ones, 0.3**2 * ones) if soc is None else (soc * ones, 0.005**2 * ones)
+    slow_v, p_sv, p_vv = 0 * ones, 0 * ones, 0.01**2 * ones
     for time_s, current_a, voltage_v, temperature_c, *_ in samples(log):
-        curves, dt_s, last_s = cell.tables.at(temperature_c), time_s - last_s, time_s
-        point, kept = curves.at(state[0]), math.exp(-dt_s / 60)
-        slow_ohm = point.r3_ohm + point.r4_ohm
-        state = np.array(
-            [
-                state[0] - current_a * dt_s / 3600 / cell.capacity_ah,
-                kept * state[1] + (1 - kept) * slow_ohm * current_a,
-            ]
-        )
-        cov = np.diag([1, kept]) @ cov @ np.diag([1, kept]) + np.diag([1e-9, 1e-7]) * dt_s
-        slope = (curves.mean_ocv_v(state[0] + 0.005) - curves.mean_ocv_v(state[0] - 0.005)) / 0.01
-        jacobian = np.array([slope, -1.0])
-        miss_v = voltage_v - (curves.mean_ocv_v(state[0]) - state[1] - point.hppc_discharge_ohm * current_a)
-        gain = cov @ jacobian / (jacobian @ cov @ jacobian + 0.02**2)
-        state, cov = state + gain * miss_v, cov - np.outer(gain, jacobian @ cov)
-        state[0], reach = np.clip(state[0], 0, 1), 2 * math.sqrt(cov[0, 0])
-        rows.append((state[0], state[0] - reach, state[0] + reach))
-    return np.array(rows)
+        dt_s, last_s = time_s - last_s, time_s
+        kept, soc = np.exp(-dt_s / noises.time_constant_s), soc - current_a * dt_s / 3600 / cell.capacity_ah
+        ocv_v, slope, fast_ohm, slow_ohm = (np.interp(soc, GRID, table) for table in tables(round(temperature_c)))
+        slow_v = kept * slow_v + (1 - kept) * slow_ohm * current_a
+        p_ss, p_sv, p_vv = p_ss + noises.soc * dt_s, kept * p_sv, kept**2 * p_vv + noises.polarisation * dt_s
+        with_soc, with_slow = slope * p_ss - p_sv, slope * p_sv - p_vv
+        noise_v = noises.voltage_v + noises.voltage_per_c * abs(current_a) / cell.capacity_ah
+        spread, miss_v = slope * with_soc - with_slow + noise_v**2, voltage_v - (ocv_v - slow_v - fast_ohm * current_a)
+        soc, slow_v = (soc + with_soc / spread * miss_v).clip(0, 1), slow_v + with_slow / spread * miss_v
+        p_ss, p_vv = p_ss - with_soc**2 / spread, p_vv - with_slow**2 / spread
+        p_sv = p_sv - with_soc * with_slow / spread
+        reach = noises.sigmas * np.sqrt(p_ss)
+        rows.append((soc, soc - reach, soc + reach))
+    return np.array(rows, np.float32)
 
 
-def soc_lines(cell, tests, capacity_ah):
+def _ekf_tables(cell, temperature_c):
+    curves = cell.tables.at(temperature_c)
+    ocv_v, points = np.array([curves.mean_ocv_v(soc) for soc in GRID]), [curves.at(soc) for soc in GRID]
+    fast_ohm, slow_ohm = np.array([(point.hppc_discharge_ohm, point.r3_ohm + point.r4_ohm) for point in points]).T
+    return ocv_v, np.gradient(ocv_v, GRID), fast_ohm, slow_ohm
+
+
+def runs(method, cell, tests, case, capacity_ah):
+    """For each log: the SOC, the interval's two ends and the truth, over the time that is scored."""
+    for number, whole in enumerate(tests):
+        log, sign = (whole[len(whole) // 4 :] if case == "blind" else whole.copy()), (-1) ** number
+        if case == "drift":
+            log["current_a"] = log["current_a"] * (1 + 0.02 * sign) + sign * capacity_ah / 50
+        scored = log["time_s"] >= log["time_s"][0] + 300 * (case == "blind")
+        found = method(cell, log, None if case == "blind" else min(1, log["soc_ref"][0]))[scored]
+        yield *found.reshape(len(found), 3, -1).swapaxes(0, 1), log["soc_ref"].clip(0, 1)[scored, None]
+
+
+def rmse_of(each):
+    return np.mean([np.sqrt(np.mean((soc - truth) ** 2, axis=0)) for soc, _, _, truth in each], axis=0)
+
+
+def tuned_ekf(cell, fitting, case, capacity_ah):
+    """The best of 432 settings for this very case on the fitting logs, with an interval that holds 95 % there."""
+    grid = product(
+        (1e-12, 1e-10, 1e-9, 1e-8), (1e-9, 1e-7, 1e-6, 1e-5), (0.005, 0.03, 0.15), (30, 300, 3000), (0, 0.1, 1)
+    )
+    every = np.array(list(grid)).T
+    errors = rmse_of(runs(partial(plain_ekf, noises=Noises(*every)), cell, fitting, case, capacity_ah))
+    best = Noises(*every[:, [np.nanargmin(errors)]], sigmas=1.0)
+    each = runs(partial(plain_ekf, noises=best), cell, fitting, case, capacity_ah)
+    misses = np.concatenate([abs(soc - truth) / (high - soc) for soc, _, high, truth in each])
+    return partial(plain_ekf, noises=best._replace(sigmas=np.quantile(misses, 0.95)))
+
+
+def soc_lines(cell, tests, fitting, capacity_ah):
     for case in ("blind", "drift"):
-        for method in (ours, counting, plain_ekf):
-            scores = []
-            for number, whole in enumerate(tests):
-                log, sign = (whole[len(whole) // 4 :] if case == "blind" else whole.copy()), (-1) ** number
-                if case == "drift":
-                    log["current_a"] = log["current_a"] * (1 + 0.02 * sign) + sign * capacity_ah / 50
-                scored = log["time_s"] >= log["time_s"][0] + 300 * (case == "blind")
-                soc, low, high = method(cell, log, None if case == "blind" else min(1, log["soc_ref"][0]))[scored].T
-                truth = log["soc_ref"].clip(0, 1)[scored]
-                scores.append(
-                    [
-                        np.sqrt(np.mean((soc - truth) ** 2)),
-                        np.mean((low <= truth) & (truth <= high)),
-                        np.mean(high - low),
-                    ]
-                )
-            rmse, coverage, width = 100 * np.mean(scores, axis=0)
-            yield f"SOC {case} {method.__name__}: RMSE {rmse:.2f}, coverage {coverage:.0f} %, width {width:.1f}"
+        methods = {"ours": ours, "counting": counting, "tuned EKF": tuned_ekf(cell, fitting, case, capacity_ah)}
+        for name, method in methods.items():
+            each = list(runs(method, cell, tests, case, capacity_ah))
+            held = np.mean([np.mean((low <= truth) & (truth <= high)) for _, low, high, truth in each])
+            width = np.mean([np.mean(high - low) for _, low, high, _ in each])
+            yield f"SOC {case} {name}: RMSE {100 * rmse_of(each)[0]:.2f}, coverage {held:.0%}, width {100 * width:.1f}"
 
 
 def power_lines(cell, tests):
@@ -149,7 +188,7 @@ def report(folder):
     lines = []
     if tests := logs(folder / "soc"):
         lines += [
-            *soc_lines(cell, tests, facts["capacity_ah"]),
+            *soc_lines(cell, tests, driven(logs(folder / "fit")), facts["capacity_ah"]),
             *rest_lines(cell, logs(folder / "pulses") or tests),
         ]
     if tests := logs(folder / "power"):
