@@ -4,13 +4,12 @@ import math
 from datetime import datetime, timedelta
 
 from cellward_cloud.forecast.calendar import Calendar
-from cellward_depot.study.service import Tally
 from cellward_sim.bms import REST_S
 from cellward_sim.port import own_database
 from cellward_sim.vehicle import Vehicle
 
 NOTHING = dict.fromkeys((signal.name for signal in own_database().get_message_by_name("Command").signals), 0.0)
-EVENING_H, LAST_DISCHARGE_H, NIGHT_H = 15, 10, 18  # the other two count from the first
+EVENING_H, LAST_DISCHARGE_H, TOP_UP_H, NIGHT_H = 15, 10, 11, 18  # the others count from the first
 TARGET_SOC, SAG_V = 0.07, 0.03
 STEP_S, REFRESH_S = 60.0, 1800.0
 
@@ -19,7 +18,7 @@ class LeftAlone:
     def __init__(self, vehicle: Vehicle, number: int, calendar: Calendar) -> None:
         self._vehicle, self._number, self._calendar = vehicle, number, calendar
         self._command: dict[str, float] | None = None
-        self._calibrations, self._done_on = 0, 0
+        self.calibrations, self._done_on = 0, 0
 
     def acts(self) -> bool:
         return self._command is not None
@@ -44,22 +43,30 @@ class LeftAlone:
         vehicle.port.take({"Command": given} if given else {}, dt_s)
         vehicle.advance(dt_s)
 
-    def holds_truth(self) -> bool:
-        return False
+    def estimate(self) -> None:
+        return None
 
-    def finish(self, tally: Tally) -> None:
-        tally.calibrations = self._calibrations
-        tally.capacity_error = self._vehicle.bms[0].capacity_ah / self._vehicle.packs[0].capacity_ah - 1
+    def capacity_ah(self) -> float:
+        return self._vehicle.bms[0].capacity_ah
 
 
 class WeeklyFullCharge(LeftAlone):
+    """A timer lifts the depot's limit late in the night, so that the pack does not stand full for long.
+
+    A charge that was missed is made up at the next stop at a plug.
+    """
+
     def _decide(self, now: float, dt_s: float) -> dict[str, float] | None:
-        vehicle, (evening, _) = self._vehicle, self._evening(now)
-        can = vehicle.world.plugged and vehicle.spec.abilities.max_soc == 1 and vehicle.spec.usual_soc < 1
-        if not can or evening.weekday() != self._number % 4 or self._done_on == evening.toordinal():
+        vehicle, (evening, hours) = self._vehicle, self._evening(now)
+        if not (vehicle.world.plugged and vehicle.spec.abilities.max_soc == 1 and vehicle.spec.usual_soc < 1):
+            return None
+        late_days = (evening.weekday() - self._number % 4) % 7
+        due_on = evening.toordinal() - late_days
+        self._done_on = self._done_on or due_on - (not late_days)
+        if self._done_on >= due_on or (not late_days and hours < TOP_UP_H):
             return None
         if any(bms.full for bms in vehicle.bms):
-            self._calibrations, self._done_on = self._calibrations + 1, evening.toordinal()
+            self.calibrations, self._done_on = self.calibrations + 1, due_on
         return {"ChargeTo": 100, "ChargeShare": 100}
 
 
@@ -88,5 +95,5 @@ class FixedNight(LeftAlone):
             return {"HoldCharger": 1, "CircuitMain": 1, "CircuitBackup": 1, "CircuitShare": 100}
         self._rested_s = (self._rested_s or 0.0) + dt_s
         if self._rested_s > REST_S + 2 * STEP_S:
-            self._calibrations, self._done_on = self._calibrations + 1, day
+            self.calibrations, self._done_on = self.calibrations + 1, day
         return {"HoldCharger": 1}

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from sqlalchemy import insert, select
 
+from cellward_cloud.fleet import work_list
 from cellward_cloud.fleet.depots import DEFAULT_DEPOT, enrol, set_rules
 from cellward_cloud.fleet.desired_state import desired_state
 from cellward_cloud.ingest.screening import Delivery
@@ -12,33 +13,39 @@ from cellward_cloud.planning.range_drift import mark_drift
 from cellward_cloud.planning.retraining import Models
 from cellward_cloud.planning.rounds import plan_depot
 from cellward_cloud.storage.database import Database
-from cellward_cloud.storage.schema import Trip, Vehicle
+from cellward_cloud.storage.schema import Period, Source, Trip, Vehicle
 from cellward_depot.study.fleet import Setting
-from cellward_edge.agent import Agent
+from cellward_depot.study.with_agent import Listening, WithAgent
 
 VEHICLES_PER_SLOT, VEHICLES_PER_SPARE = 4, 10
 SOC_ERROR_LIMIT = 0.03
 DRIFT_EVERY_S = 86400.0
+ROSTER = "roster"
 
 
 class StudyCloud:
-    def __init__(self, database: Database, setting: Setting, agents: Sequence[Agent]) -> None:
+    def __init__(self, database: Database, setting: Setting, fleet: Sequence[WithAgent]) -> None:
         self._database, self._models, self._drift_at = database, Models(database), setting.start
-        self._agents = {member.id: agent for member, agent in zip(setting.members, agents, strict=True)}
-        self._sent, size = dict.fromkeys(self._agents, 0), len(agents)
-        rules = {"time_zone": setting.time_zone, "policy": "automatic", "soc_error_limit": SOC_ERROR_LIMIT}
+        self._fleet = {member.id: one for member, one in zip(setting.members, fleet, strict=True)}
+        self._agents = {name: one.agent for name, one in self._fleet.items()}
+        self._sent, size = dict.fromkeys(self._agents, 0), len(fleet)
+        rules: dict[str, object] = {"time_zone": setting.time_zone, "policy": "automatic"}
+        if not isinstance(fleet[0], Listening):
+            rules |= {"soc_error_limit": SOC_ERROR_LIMIT, "at_once": -(-size // VEHICLES_PER_SLOT)}
         with database.write() as session:
-            set_rules(
-                session,
-                DEFAULT_DEPOT,
-                rules | {"at_once": -(-size // VEHICLES_PER_SLOT), "spares": -(-size // VEHICLES_PER_SPARE)},
-            )
+            set_rules(session, DEFAULT_DEPOT, {"at_once": size, "spares": -(-size // VEHICLES_PER_SPARE)} | rules)
+            session.add(Source(name=ROSTER, depot=DEFAULT_DEPOT, kind="duty"))
             for member in setting.members:
                 enrol(session, member.id, setting.start)
                 if past := [
                     duty._asdict() | {"vehicle": member.id} for duty in member.duties if duty.end <= setting.start
                 ]:
                     session.execute(insert(Trip), past)
+                session.add_all(
+                    Period(source=ROSTER, vehicle=member.id, kind="duty", start=duty.start, end=duty.end)
+                    for duty in member.duties
+                    if member.is_rostered
+                )
 
     def hear(self, names: Iterable[str], now: float) -> None:
         """Store what these vehicles have to tell, and answer their questions."""
@@ -64,3 +71,8 @@ class StudyCloud:
             for vehicle in session.scalars(select(Vehicle).where(Vehicle.unpublished)).all():
                 self._agents[vehicle.id].receive(desired_state(session, vehicle))
                 vehicle.unpublished = False
+            for one in self._fleet.values():
+                one.lifted = []
+            for booking in work_list.listed(session, DEFAULT_DEPOT, now):
+                if work_list.is_to_do(booking):
+                    self._fleet[booking.vehicle].lifted.append((booking.start, booking.ready_by))

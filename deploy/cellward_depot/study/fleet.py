@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from pathlib import Path
 from random import Random
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from cellward.errors import CellwardError
 from cellward_cloud.forecast.calendar import DAY_S, Calendar
@@ -16,10 +16,27 @@ from cellward_sim.chemistry import NMC
 from cellward_sim.spec import BUS, VehicleSpec
 
 HISTORY_DAYS = 42
-GAIN_ERROR, OFFSET_C, VOLTAGE_OFFSET_V, MASKING_SHARE = 0.01, 0.002, 0.0015, 0.3
+VOLTAGE_OFFSET_V, MASKING_SHARE = 0.0015, 0.3
+COUNTING_H = 14.0  # a day, for which a BMS is awake and counts its sensor's offset
+LITHIUM_LOST, MATERIAL_LOST, CURVE_SHIFT, CURVE_OFFSET_V = 0.12, 0.06, 0.04, 0.008  # the most of each
 LATE_SHARE, EARLY_SHARE, UNUSUAL_H = 0.05, 0.02, (1.0, 3.0)
 JITTER_H = 0.3
 USUAL_KMH = 25.0  # for a real trip without a distance
+
+
+class BmsGrade(NamedTuple):
+    drift_per_day: float
+    gain_error: float
+    stale_capacity: bool = False
+
+
+# A real city bus's BMS was off by this much at its daily full charge, over a month: the median, the RMS and the most.
+Grade = Literal["good", "typical", "poor"]
+GRADES: dict[Grade, BmsGrade] = {
+    "good": BmsGrade(0.003, 0.005),
+    "typical": BmsGrade(0.010, 0.01),
+    "poor": BmsGrade(0.027, 0.02, stale_capacity=True),
+}
 
 
 class Duty(NamedTuple):
@@ -41,10 +58,11 @@ class Kind:
     """It charges on the way when it shows the first SOC, up to the second."""
 
 
+# `usual_soc` is the depot's own limit, which any policy may lift. `max_soc` is the maker's, which none may.
 DEPOT_BUS = Kind("LFP bus, kept at 85 %", {"max_soc": 1.0}, {})
 OPPORTUNITY_BUS = Kind(
-    "LFP bus, charged en route, capped at 85 %",
-    {"circuit_w": 30e3},
+    "LFP bus, charged en route, kept at 80 %",
+    {"max_soc": 1.0, "circuit_w": 30e3},
     {"capacity_ah": 240, "usual_soc": 0.8},
     ((5.5, 19.0),),
     7,
@@ -61,8 +79,8 @@ KINDS = (
         {"capacity_ah": 80, "usual_soc": 0.6},
     ),
     Kind(
-        "LFP truck, two packs, capped at 90 %",
-        {"max_soc": 0.9, "transfer_w": 60e3, "charger_w": 150e3},
+        "LFP truck, two packs, kept at 90 %",
+        {"max_soc": 1.0, "transfer_w": 60e3, "charger_w": 150e3},
         {"packs": 2, "capacity_ah": 250, "usual_soc": 0.9},
         ((7.0, 16.0),),
         5,
@@ -73,15 +91,15 @@ KINDS = (
     Kind("LFP bus, charged full", {"max_soc": 1.0}, {"usual_soc": 1.0}),
     OPPORTUNITY_BUS,
     Kind(
-        "NMC truck, capped at 90 %",
-        {"max_soc": 0.9},
+        "NMC truck, kept at 90 %",
+        {"max_soc": 1.0},
         {"chemistry": NMC, "series": 168, "usual_soc": 0.9},
         ((7.0, 16.0),),
         5,
         115,
         1.2,
     ),
-    Kind("LFP bus, capped at 85 %", {}, {}),
+    Kind("LFP bus, capped at 85 % by its maker", {}, {}),
 )
 
 
@@ -97,7 +115,13 @@ class Member:
     @property
     def pack_kwh(self) -> float:
         spec = self.spec
-        return spec.packs * spec.series * spec.chemistry.ocv_v(0.5) * spec.capacity_ah * spec.capacity_share / 1000
+        left_ah = spec.capacity_ah * spec.capacity_share * (1 - spec.lithium_lost)
+        return spec.packs * spec.series * spec.chemistry.ocv_v(0.5) * left_ah / 1000
+
+    @property
+    def is_rostered(self) -> bool:
+        """Of every two vehicles of a kind, the cloud has the duties of one, and must foretell the other's."""
+        return (self.number + self.number // len(KINDS)) % 2 == 0
 
 
 @dataclass(frozen=True)
@@ -107,6 +131,7 @@ class Setting:
     days: int
     members: list[Member]
     source: str
+    bms: Grade
 
 
 def ambient_c(instant: float) -> float:
@@ -115,16 +140,20 @@ def ambient_c(instant: float) -> float:
     return 10 - 10 * math.cos(2 * math.pi * (days - 15) / 365.25) - 4 * math.cos(2 * math.pi * (days - 3 / 24))
 
 
-def _member(name: str, number: int, seed: int, start: float, duties: list[Duty]) -> Member:
-    kind, random = KINDS[number % len(KINDS)], Random(f"{seed}/{number}")
+def _member(name: str, number: int, seed: int, start: float, duties: list[Duty], bms: Grade) -> Member:
+    kind, random, grade = KINDS[number % len(KINDS)], Random(f"{seed}/{number}"), GRADES[bms]
     spec = VehicleSpec(
         abilities=BUS.model_copy(update=kind.abilities),
-        capacity_share=random.uniform(0.88, 1.0),
+        capacity_share=1 - random.uniform(0, MATERIAL_LOST),
+        lithium_lost=random.uniform(0, LITHIUM_LOST),
+        curve_shift=random.uniform(-CURVE_SHIFT, CURVE_SHIFT),
+        curve_offset_v=random.uniform(-CURVE_OFFSET_V, CURVE_OFFSET_V),
         resistance_share=random.uniform(1.0, 1.4),
         imbalance=random.uniform(0.004, 0.02),
         ambient_c=ambient_c(start),
-        current_offset_c=random.uniform(-OFFSET_C, OFFSET_C),
-        current_gain_error=random.uniform(-GAIN_ERROR, GAIN_ERROR),
+        current_offset_c=random.choice((-1, 1)) * random.uniform(0.5, 1.5) * grade.drift_per_day / COUNTING_H,
+        current_gain_error=random.uniform(-grade.gain_error, grade.gain_error),
+        stale_capacity=grade.stale_capacity,
         voltage_offset_v=random.uniform(-VOLTAGE_OFFSET_V, VOLTAGE_OFFSET_V),
         masks_offset=random.random() < MASKING_SHARE,
         corrects_itself=True,
@@ -147,14 +176,16 @@ def _duties(kind: Kind, first: datetime, days: int, random: Random) -> list[Duty
     return duties
 
 
-def made_up(calendar: Calendar, vehicles: int, days: int, seed: int) -> Setting:
+def made_up(calendar: Calendar, vehicles: int, days: int, seed: int, bms: Grade = "typical") -> Setting:
     first = datetime(2026, 1, 5, tzinfo=calendar.zone) + timedelta(weeks=13 * (seed % 4))
     duties = (_duties(KINDS[n % len(KINDS)], first, days, Random(f"{seed}/{n}/duties")) for n in range(vehicles))
-    members = [_member(f"vehicle-{n + 1:02}", n, seed, first.timestamp(), own) for n, own in enumerate(duties)]
-    return Setting(calendar.time_zone, first.timestamp(), days, members, f"made-up duties, seed {seed}")
+    members = [_member(f"vehicle-{n + 1:02}", n, seed, first.timestamp(), own, bms) for n, own in enumerate(duties)]
+    return Setting(calendar.time_zone, first.timestamp(), days, members, f"made-up duties, seed {seed}", bms)
 
 
-def from_trips(path: Path, order: DateOrder | None, calendar: Calendar, vehicles: int, days: int, seed: int) -> Setting:
+def from_trips(
+    path: Path, order: DateOrder | None, calendar: Calendar, vehicles: int, days: int, seed: int, bms: Grade
+) -> Setting:
     """The file's first weeks are the history, or its first third if it is short. The busiest vehicles are taken."""
     rows, duties = merged(read_rows(path, calendar.zone, Reading(order))), defaultdict(list)
     first, last = min(row.start for row in rows), max(row.end for row in rows)
@@ -172,5 +203,5 @@ def from_trips(path: Path, order: DateOrder | None, calendar: Calendar, vehicles
     }
     if not (chosen := sorted(sorted((name for name in busy if busy[name]), key=lambda name: -busy[name])[:vehicles])):
         raise CellwardError(f"{path}: no vehicle has a trip in the {days} days from {begins:%Y-%m-%d}.")
-    members = [_member(f"vehicle-{n + 1:02}", n, seed, start, duties[name]) for n, name in enumerate(chosen)]
-    return Setting(calendar.time_zone, start, days, members, f"the trips in {path.name}, seed {seed}")
+    members = [_member(f"vehicle-{n + 1:02}", n, seed, start, duties[name], bms) for n, name in enumerate(chosen)]
+    return Setting(calendar.time_zone, start, days, members, f"the trips in {path.name}, seed {seed}", bms)

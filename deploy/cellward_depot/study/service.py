@@ -1,39 +1,27 @@
 """One vehicle's months under one policy: its driver, its weather and its ageing, and the tally of its truth."""
 
 import math
-from dataclasses import dataclass, field
 from random import Random
 from typing import Protocol
 
 from cellward_cloud.forecast.calendar import DAY_S
 from cellward_depot.study.fleet import Duty, Member, ambient_c
+from cellward_depot.study.tally import FIRST_DAYS, Life, Tally
 from cellward_sim.vehicle import TRANSFER_EFFICIENCY, Vehicle
 
 SERVICE_STEP_S, IDLING_STEP_S, ASLEEP_STEP_S = 240.0, 60.0, 1800.0
+KNEE_SOC, KNEE_STEP_S = 0.93, 40.0  # a longer step would hide the end of a full charge from the agent
 AT_THE_DEPOT_S = 2 * 3600.0  # a shorter stop is away from any plug
 FADE_PER_DAY, GROWTH_PER_DAY = 0.025 / 365, 0.08 / 365
 HEATING_PER_K, COMFORT_C = 0.012, 15.0
 ROAD_CHARGE_C_RATE, MOST_C_RATE = 1.0, 1.0
 HYBRID_PULL, HYBRID_SWING_C_RATE = 2.0, 0.5
-SHORT_SOC, FULL_SOC = 0.03, 0.97
-
-
-@dataclass
-class Tally:
-    errors: list[float] = field(default_factory=list)
-    """Shown minus true SOC, once per step in service."""
-    days: list[float] = field(default_factory=list)
-    covered: int = 0
-    late_departures: int = 0
-    burned_kwh: float = 0.0
-    calibrations: int = 0
-    cycles: float = 0.0
-    full_h: float = 0.0
-    unmet_kwh: float = 0.0
-    capacity_error: float = 0.0
+SHORT_SOC, HIGH_SOC, FULL_SOC = 0.03, 0.95, 0.97
 
 
 class Policy(Protocol):
+    calibrations: int
+
     def acts(self) -> bool:
         """Whether it commands anything now."""
 
@@ -42,16 +30,18 @@ class Policy(Protocol):
     def step(self, now: float, dt_s: float) -> None:
         """Move the vehicle through the interval that ends at `now`."""
 
-    def holds_truth(self) -> bool: ...
+    def estimate(self) -> tuple[float, float, float] | None:
+        """Its own SOC, with the low and the high end."""
 
-    def finish(self, tally: Tally) -> None: ...
+    def capacity_ah(self) -> float: ...
 
 
 class TimeInService:
     def __init__(
         self, member: Member, vehicle: Vehicle, policy: Policy, start: float, step_s: float = SERVICE_STEP_S
     ) -> None:
-        self.member, self.vehicle, self.policy, self.now, self.tally = member, vehicle, policy, start, Tally()
+        self.member, self.vehicle, self.policy, self.now = member, vehicle, policy, start
+        self.life, self._was_full = Life(Tally(), Tally()), False
         self._start, self._step_s, self._aged_until = start, step_s, start
         self._coming = [duty for duty in reversed(member.duties) if duty.end > start]
         self._arrived, self._arrived_soc, self._acted = start - AT_THE_DEPOT_S, vehicle.shown_soc, False
@@ -73,14 +63,22 @@ class TimeInService:
                 self._drive(duty)
             else:
                 world.speed_kmh = 0.0
-                pace_s = SERVICE_STEP_S if vehicle.charging_w else IDLING_STEP_S if vehicle.awake else ASLEEP_STEP_S
+                charging_s = SERVICE_STEP_S if vehicle.soc < KNEE_SOC else KNEE_STEP_S
+                pace_s = charging_s if vehicle.charging_w else IDLING_STEP_S if vehicle.awake else ASLEEP_STEP_S
                 dt_s = min(pace_s * self._step_s / SERVICE_STEP_S, duty.start - self.now)
             dt_s = min(dt_s, until - self.now, self.policy.longest_step_s())
             self.now += dt_s
+            calibrations, unmet_wh = self.policy.calibrations, vehicle.unmet_wh
             self.policy.step(self.now, dt_s)
+            self.tally.calibrations += self.policy.calibrations - calibrations
+            self.tally.unmet_kwh += (vehicle.unmet_wh - unmet_wh) / 1000
             self._count(dt_s)
             if self.now >= duty.end:
                 self._coming.pop()
+
+    @property
+    def tally(self) -> Tally:
+        return self.life.later if self.now > self._start + FIRST_DAYS * DAY_S else self.life.first_weeks
 
     @property
     def _has_plug(self) -> bool:
@@ -92,6 +90,9 @@ class TimeInService:
         charged_kwh = spec.abilities.charger_w / 1000 * (self.now - self._arrived) / 3600 * vehicle.world.plugged
         otherwise = min(spec.usual_soc, self._arrived_soc + charged_kwh / self.member.pack_kwh)
         self.tally.late_departures += self._acted and vehicle.shown_soc < otherwise - SHORT_SOC
+        self.tally.nights_taken += self._acted
+        self.tally.full_charges += self._was_full
+        self._was_full = False
 
     def _drive(self, duty: Duty) -> None:
         member, vehicle, world = self.member, self.vehicle, self.vehicle.world
@@ -122,20 +123,20 @@ class TimeInService:
             / 3600
             / (vehicle.spec.packs * vehicle.spec.capacity_ah)
         )
+        tally.high_h += dt_s / 3600 * (soc > HIGH_SOC)
         tally.full_h += dt_s / 3600 * (soc > FULL_SOC)
+        self._was_full |= soc > FULL_SOC and any(bms.full for bms in vehicle.bms)
         self._sampled_s += dt_s * vehicle.world.key_on
         if self._sampled_s >= SERVICE_STEP_S and vehicle.world.key_on:
             self._sampled_s -= SERVICE_STEP_S
             tally.errors.append(vehicle.shown_soc - soc)
             tally.days.append((self.now - self._start) / DAY_S)
-            tally.covered += self.policy.holds_truth()
+            tally.capacity_error = self.policy.capacity_ah() / vehicle.packs[0].capacity_ah - 1
+            if estimate := self.policy.estimate():
+                tally.estimate_errors.append(estimate[0] - soc)
+                tally.covered += estimate[1] <= soc <= estimate[2]
         if self.now - self._aged_until >= DAY_S:
             self._aged_until += DAY_S
             for cell in (cell for pack in vehicle.packs for cell in pack.cells):
                 cell.capacity_ah *= 1 - FADE_PER_DAY
                 cell.resistance_share *= 1 + GROWTH_PER_DAY
-
-    def finish(self) -> Tally:
-        self.tally.unmet_kwh = self.vehicle.unmet_wh / 1000
-        self.policy.finish(self.tally)
-        return self.tally

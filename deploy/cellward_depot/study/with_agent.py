@@ -3,13 +3,13 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 from cellward.messages import Progress
 from cellward_depot.cells import cell_file
 from cellward_depot.pacing import LONG_S, SHORT_S, doing, longest_step_s
 from cellward_depot.profiles import profile_settings
-from cellward_depot.study.service import Tally
 from cellward_edge.agent import Agent
 from cellward_edge.profile import PACK_SIGNALS, Profile
 from cellward_sim.port import Signals, own_database
@@ -20,7 +20,7 @@ class WithAgent:
     def __init__(self, vehicle: Vehicle, cells: Path, start: float) -> None:
         spec, database = vehicle.spec, own_database()
         profile = Profile.model_validate(profile_settings(spec, cell_file(spec.chemistry, cells)) | {"steer_bms": True})
-        self._vehicle, self.agent, self._calibrations = vehicle, Agent(profile, start, transmit=True), 0
+        self._vehicle, self.agent, self.calibrations = vehicle, Agent(profile, start, transmit=True), 0
         self._said: dict[str, Signals] = {}
         self._inputs = [
             (
@@ -42,6 +42,8 @@ class WithAgent:
         self._was: object = None
         self._changed = False
         self.ask_cloud: Callable[[float], None] = lambda now: None
+        self.lifted: list[tuple[float, float]] = []
+        """When the depot is asked to let it charge to the top."""
 
     def acts(self) -> bool:
         return self.agent.runner.state.run is not None
@@ -66,14 +68,42 @@ class WithAgent:
             self._said[message][signal] = value / factor
         state = doing(agent)
         self._changed, self._was = state != self._was, state
-        self._calibrations += sum(isinstance(e, Progress) and e.state == "done" for e in agent.events[count:])
+        self.calibrations += sum(isinstance(e, Progress) and e.state == "done" for e in agent.events[count:])
         if agent.runner.permission.question:
             self.ask_cloud(now)
 
-    def holds_truth(self) -> bool:
+    def estimate(self) -> tuple[float, float, float]:
         monitor = self.agent.monitor
-        return monitor.mean("soc_low") <= self._vehicle.soc <= monitor.mean("soc_high")
+        return monitor.mean("soc"), monitor.mean("soc_low"), monitor.mean("soc_high")
 
-    def finish(self, tally: Tally) -> None:
-        tally.calibrations = self._calibrations
-        tally.capacity_error = self.agent.monitor.estimates[0].capacity_ah / self._vehicle.packs[0].capacity_ah - 1
+    def capacity_ah(self) -> float:
+        return self.agent.monitor.estimates[0].capacity_ah
+
+
+class Listening(WithAgent):
+    """The built-in model, the signals that J1939 has, and no command. The depot lifts its limit when it is asked to."""
+
+    def __init__(self, vehicle: Vehicle, cells: Path, start: float) -> None:
+        super().__init__(vehicle, cells, start)
+        abilities = vehicle.spec.abilities.model_dump(include={"charge_source", "charger_w", "max_soc"})
+        profile = Profile.model_validate(
+            profile_settings(replace(vehicle.spec, stock=True), cells) | {"calibration": abilities}
+        )
+        self._inputs = [one for one in self._inputs if one[-1][0] in profile.signals]
+        self.agent, self._now = Agent(profile, start), start
+
+    @property
+    def _is_lifted(self) -> bool:
+        return any(start <= self._now < end for start, end in self.lifted)
+
+    def acts(self) -> bool:
+        return self._vehicle.world.charge_to_full and self._vehicle.world.plugged
+
+    def longest_step_s(self) -> float:
+        if self._is_lifted != self._vehicle.world.charge_to_full:  # or a whole top-up would pass in one step of sleep
+            return SHORT_S
+        return min((start - self._now for start, _ in self.lifted if start > self._now), default=math.inf)
+
+    def step(self, now: float, dt_s: float) -> None:
+        self._vehicle.world.charge_to_full, self._now = self._is_lifted, now
+        super().step(now, dt_s)
