@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from cellward_cloud.forecast.calendar import DAY_S, Calendar
-from cellward_depot.study import fleet, run
+from cellward_depot.study import figures, fleet, run
 from cellward_depot.study.baselines import NOTHING, LeftAlone
 from cellward_depot.study.service import SERVICE_STEP_S, TimeInService
 from cellward_depot.study.with_agent import WithAgent
@@ -30,7 +30,7 @@ def test_long_steps_agree_with_steps_of_a_second(cells):
         service.advance(setting.start + 8 * 3600)
         cycles = service.tally.cycles  # later it depends on the moment at which a step starts a charge on the road
         service.advance(setting.start + 11 * 3600)
-        found.append((np.abs(service.finish().errors).mean(), cycles))
+        found.append((np.abs(service.tally.errors).mean(), cycles))
     (long_error, long_cycles), (short_error, short_cycles) = found
     assert long_error == pytest.approx(short_error, abs=0.005)
     assert long_cycles == pytest.approx(short_cycles, rel=0.05)
@@ -46,7 +46,7 @@ def test_a_policy_that_holds_the_charger_all_night_is_counted_late():
         vehicle = Vehicle(setting.members[0].spec)
         service = TimeInService(setting.members[0], vehicle, policy(vehicle, 0, BERLIN), setting.start)
         service.advance(setting.start + 2 * DAY_S)
-        late.append(service.finish().late_departures)
+        late.append(service.tally.late_departures)
     assert late == [0, 1]
 
 
@@ -54,9 +54,27 @@ def test_a_policy_that_holds_the_charger_all_night_is_counted_late():
 def test_the_whole_product_calibrates_a_drifting_hybrid_in_time(tmp_path):
     setting = fleet.made_up(BERLIN, HYBRID + 1, 6, 1)  # it begins on a public holiday, on which this fleet works
     setting = replace(setting, members=setting.members[HYBRID:])
-    [ours], plain = run.together(setting, tmp_path), run.alone(setting, tmp_path, ("none", setting.members[0]))
+    [(ours, _)] = run.together(setting, tmp_path, "cellward")
+    plain, _ = run.alone(setting, tmp_path, "none", setting.members[0])
     assert (ours.calibrations > 0, ours.late_departures) == (True, 0)
     assert np.abs(ours.errors).max() < 0.6 * np.abs(plain.errors).max()
+
+
+def test_the_weekly_charge_reaches_every_vehicle_that_its_maker_allows_and_is_scored_from_the_fourth_week(tmp_path):
+    setting = fleet.made_up(BERLIN, 10, 28, 0)
+    setting = replace(setting, members=[setting.members[number] for number in (0, 1, 4, 9)])
+    policies = "none", "weekly_full_charge"
+    lives = {name: [run.alone(setting, tmp_path, name, one) for one in setting.members] for name in policies}
+    none, weekly = figures.figures(setting, lives).values()
+    assert [kind["full_charges"] for kind in weekly["by_kind"].values()] == [1, 1, 1, 0]
+    assert (weekly["first_weeks"]["full_charges"], none["full_charges"]) == (9, 0)
+    assert none["first_weeks"]["soc_error_p95"] < none["soc_error_p95"]
+
+
+@pytest.mark.usefixtures("fitted")
+def test_a_listening_bus_is_charged_full_by_its_depot(tmp_path):
+    [(tally, _)] = run.together(fleet.made_up(BERLIN, 1, 3, 0), tmp_path, "stock")
+    assert (tally.full_charges, tally.calibrations, tally.burned_kwh) == (1, 1, 0)
 
 
 @pytest.mark.usefixtures("fitted")
@@ -69,4 +87,4 @@ def test_the_command_studies_a_fleets_own_trips(cellward, tmp_path):
     found, page = json.loads(out), (tmp_path / "r.html").read_text()
     assert (code, found["vehicles"], list(found["policies"])) == (0, 2, list(run.POLICIES))
     assert all(0 < policy["soc_error_p95"] < 0.2 for policy in found["policies"].values())
-    assert (page.count("data:image/png"), "<i>" in page, "does not help" in page) == (2, False, True)
+    assert (page.count("data:image/png"), "<i>" in page, "Who gains" in page) == (2, False, True)

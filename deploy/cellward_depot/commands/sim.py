@@ -9,7 +9,7 @@ from dataclasses import replace
 from functools import partial
 from itertools import product
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import tomli_w
 import typer
@@ -83,6 +83,7 @@ def study(
     days: Annotated[int, typer.Option(min=1, max=1000, help="How long it is in service.")] = 90,
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same fleet, duties and season.")] = 0,
     trips: Annotated[Path | None, typer.Option(help="A fleet's real trips, in place of made-up duties.")] = None,
+    bms: Annotated[Literal["good", "typical", "poor"], typer.Option(help="How much each BMS drifts.")] = "typical",
     time_zone: Annotated[str, typer.Option(help="The depot's.")] = "Europe/Berlin",
     date_order: Annotated[DateOrder | None, typer.Option(help="For dates like 03/04/2026.")] = None,
     out: Annotated[Path, typer.Option(help="The report to write.")] = Path("study.html"),
@@ -90,24 +91,25 @@ def study(
 ) -> None:
     """Compare Cellward with simpler policies, on the same simulated vehicles, duties and sensor errors."""
     from cellward_cloud.forecast.calendar import Calendar  # these are slow to import, and a simulated vehicle is not
-    from cellward_depot.study import fleet, report, run
+    from cellward_depot.study import figures, fleet, report, run
 
     refuse_overwrite(out, trips)
     calendar = Calendar(time_zone)
     setting = (
-        fleet.from_trips(trips, date_order, calendar, vehicles, days, seed)
+        fleet.from_trips(trips, date_order, calendar, vehicles, days, seed, bms)
         if trips
-        else fleet.made_up(calendar, vehicles, days, seed)
+        else fleet.made_up(calendar, vehicles, days, seed, bms)
     )
     with replacing(out) as file:
         with progress_bar("Simulating", 1) as bar:
-            tallies = run.run_study(setting, partial(bar.show, "Simulating"))
-        figures = report.figures(setting, tallies)
-        file.write(report.report_html(setting, tallies, figures))
+            lives = run.run_study(setting, partial(bar.show, "Simulating"))
+        found = figures.figures(setting, lives)
+        file.write(report.report_html(setting, lives, found))
     if as_json:
-        typer.echo(json.dumps({"vehicles": len(setting.members), "days": setting.days, "policies": figures}))
+        about = {"vehicles": len(setting.members), "days": setting.days, "bms": bms}
+        typer.echo(json.dumps(about | {"scored_from_day": figures.scored_from_day(setting), "policies": found}))
     else:
-        typer.echo(f"{report.summary(figures)}\nAll of it is simulated. The report is {out}.")
+        typer.echo(f"{report.summary(found)}\nAll of it is simulated. The report is {out}.")
 
 
 @app.command()

@@ -1,0 +1,75 @@
+"""The study's figures: for each policy, of the fleet, of each kind of vehicle, and of the first weeks."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cellward.cell.tables import Array
+from cellward_depot.study.fleet import Member, Setting
+from cellward_depot.study.run import Lives
+from cellward_depot.study.tally import FIRST_DAYS, Tally
+
+RESERVE_QUANTILE = 0.99
+
+Figures = dict[str, dict[str, Any]]
+
+
+class _Compared(NamedTuple):
+    member: Member
+    own: Tally
+    left_alone: Tally
+
+
+def scored_from_day(setting: Setting) -> int:
+    """A study that ends within its first weeks is scored whole."""
+    return FIRST_DAYS if setting.days > FIRST_DAYS else 0
+
+
+def pooled(errors: Iterable[list[float]]) -> Array:
+    return np.array([error for own in errors for error in own] or [0.0])
+
+
+def _p95(errors: Iterable[list[float]]) -> float:
+    return float(np.quantile(np.abs(pooled(errors)), 0.95))
+
+
+def _reserve(tally: Tally) -> float:
+    """The share of its pack that must be held back because the vehicle may show too much."""
+    return max(0.0, float(np.quantile(pooled([tally.errors]), RESERVE_QUANTILE)))
+
+
+def _of(vehicles: Sequence[_Compared]) -> dict[str, Any]:
+    own, estimates = [one.own for one in vehicles], sum(len(one.own.estimate_errors) for one in vehicles)
+    released_kwh = np.array([(_reserve(plain) - _reserve(ours)) * member.pack_kwh for member, ours, plain in vehicles])
+    km_per_kwh = [(m.spec.abilities.charge_source == "plug") / m.kind.kwh_per_km for m, _, _ in vehicles]
+    summed = ("late_departures", "burned_kwh", "calibrations", "full_charges", "nights_taken", "unmet_kwh")
+    return {
+        "vehicles": len(own),
+        "soc_error_p95": _p95(tally.errors for tally in own),
+        "estimate_error_p95": _p95(tally.estimate_errors for tally in own) if estimates else None,
+        "interval_coverage": sum(tally.covered for tally in own) / estimates if estimates else None,
+        "capacity_error": float(np.mean([abs(tally.capacity_error) for tally in own])),
+        "reserve_released_kwh": float(released_kwh.mean()),
+        "reserve_released_km": float((released_kwh * km_per_kwh).mean()),
+        **{name: sum(getattr(tally, name) for tally in own) for name in summed},
+        "late_in_known_downtime": sum(one.own.late_departures for one in vehicles if one.member.is_rostered),
+        "cycles": float(np.mean([tally.cycles for tally in own])),
+        "extra_cycles": float(np.mean([ours.cycles - plain.cycles for _, ours, plain in vehicles])),
+        "hours_above_95": float(np.mean([tally.high_h for tally in own])),
+        "hours_at_full": float(np.mean([tally.full_h for tally in own])),
+    }
+
+
+def figures(setting: Setting, lives: Lives) -> Figures:
+    def compared(policy: str, part: str) -> list[_Compared]:
+        each = zip(setting.members, lives[policy], lives["none"], strict=True)
+        return [_Compared(member, getattr(own, part), getattr(plain, part)) for member, own, plain in each]
+
+    found: Figures = {}
+    for policy in lives:
+        scored = compared(policy, "later" if scored_from_day(setting) else "first_weeks")
+        kinds = dict.fromkeys(member.kind.name for member in setting.members)
+        by_kind = {kind: _of([one for one in scored if one.member.kind.name == kind]) for kind in kinds}
+        found[policy] = _of(scored) | {"by_kind": by_kind, "first_weeks": _of(compared(policy, "first_weeks"))}
+    return found
