@@ -16,10 +16,12 @@ from cantools.errors import Error
 from cellward.errors import CellwardError
 from cellward.files.text import read_document
 
-_MESSAGE = re.compile(r"\s*BO_\s+(\d+)\s+(\S+?)\s*:\s*(\d+)")
-_SIGNAL = re.compile(r"\s*SG_\s+(\S+?)(\s+(?:M|m\d+M?))?\s*:\s*(.*?)\s*(\[.*?\])\s*\"([^\"]*)")
+# cantools takes memory by the sizes that are stated, so their digits are bounded.
+_MESSAGE = re.compile(r"\s*BO_\s+(\d{1,10})\s+(\S+?)\s*:\s*(\d{1,4})(?!\d)")
+_SIGNAL = re.compile(r"\s*SG_\s+(\S+?)(\s+(?:M|m\d+M?))?\s*:\s*(\d{1,5} ?\| ?\d{1,5} ?@.*?)\s*(\[.*?\])\s*\"([^\"]*)")
 _ABOUT_SIGNAL = re.compile(r"\s*(?:SIG_VALTYPE_|SG_MUL_VAL_)\s+(\d+)\s+(\w+)")
-_CYCLE_TIME = re.compile(r'\s*BA_\s+"GenMsgCycleTime"\s+BO_\s+(\d+)\s+(\d+)')
+_CYCLE_TIME = re.compile(r'\s*BA_\s+"GenMsgCycleTime"\s+BO_\s+(\d+)\s+(\d{1,9})')
+_HUGE_RANGE = re.compile(r"SG_MUL_VAL_.*-\s?\d{6}")
 _VALUE_NAMES = re.compile(r"\s*VAL_\s+(\d+)\s+(\w+)\s(.*)")
 _NOT_AVAILABLE = re.compile(r'(-?\d+)\s+"[^"]*?(?:(?<![a-z])(?:SNA|N/A)(?![a-z])|not[ _]?available|unavailable)', re.I)
 _LONG_NAME = re.compile(r'BA_ "System(?:Message|Signal)LongSymbol" (?:BO|SG)_ (\d+) (?:(\w+) )?"(\w+)"')
@@ -75,7 +77,7 @@ class Dbc:
                 if block:
                     own = _Line((signal[2] or "").strip(), f"{signal[3]} {signal[4]}", signal[5])
                     block.signals.setdefault(signal[1], []).append(own)
-            elif line.lstrip().startswith("SG_ "):
+            elif line.startswith("SG_ ") or _HUGE_RANGE.match(line):
                 self._bad_lines.append(number)
             elif note := _ABOUT_SIGNAL.match(line):
                 self._notes.append((note[1], note[2], line))

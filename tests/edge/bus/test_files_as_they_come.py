@@ -107,6 +107,12 @@ def init(cellward, drive):
     return "".join(cellward("agent", "init", *inputs, "--chemistry", "nmc", "--capacity-ah", 300)[1:])
 
 
+@pytest.mark.parametrize("line", ["BO_ 7 Huge: 2364576254 B", ' SG_ Far : 0|9999999999@1+ (1,0) [0|0] "" B'])
+def test_an_absurd_size_is_a_bad_line(tmp_path, line):
+    (tmp_path / "a.dbc").write_text(f"{PLAIN}{line}\n")
+    assert f"line {PLAIN.count(chr(10)) + 1}" in read_dbc(tmp_path / "a.dbc").warning()
+
+
 def test_a_draft_obeys_the_databases_units(cellward, vehicle):
     dbc = PLAIN.replace('"A"', '"mA"') + ' SG_ CellTemp : 32|8@1+ (1,77) [0|0] "degF" B\n'
     said = init(cellward, vehicle(dbc))
