@@ -29,7 +29,7 @@ class Parked:
     def __init__(self, cells, spec=VehicleSpec(), transmit=True, rules=None, **changes):  # noqa: B008
         self.vehicle, self.now, self.said = Vehicle(spec), START, []
         self.vehicle.world.plugged = True
-        self.profile = Profile.model_validate(profile_settings(spec, cells / "lfp.json") | changes)
+        self.profile = Profile.model_validate(profile_settings(spec, cells / f"{spec.chemistry.name}.json") | changes)
         self.agent = Agent(self.profile, START, transmit=transmit, rules=rules)
 
     def wait(self, seconds, dt_s=60):

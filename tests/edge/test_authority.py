@@ -12,6 +12,7 @@ from cellward_depot.campaign.gateway import shifted
 from cellward_edge.agent import Agent
 from cellward_edge.battery.steering import SteeredGauge
 from cellward_sim.bms import Bms
+from cellward_sim.chemistry import LFP, NMC
 from cellward_sim.duty import working_days
 from tests.edge.test_agent import HOUR, TOPS_UP, Parked
 
@@ -148,3 +149,17 @@ def test_a_sensor_fault_ends_the_limits_and_not_the_taking_back(cells):
         parked.wait(30, 30)
     assert parked.agent.monitor.estimates[0].faults == ("voltage_stuck",)
     assert (steered_by(parked), parked.said) == (pytest.approx(0, abs=0.005), [])
+
+
+@pytest.mark.parametrize(("chemistry", "kept"), [(NMC, 0), (LFP, -0.05)])
+def test_steps_that_a_resting_bms_may_have_undone_are_not_taken_back(cells, chemistry, kept):
+    parked = Parked(cells, replace(FULL_EACH_NIGHT, chemistry=chemistry), steer_bms=True)
+    work(parked, 1)
+    parked.vehicle.world.plugged, parked.vehicle.world.key_on, parked.vehicle.world.drive_w = False, True, 60e3
+    parked.wait(HOUR)
+    parked.vehicle.world.key_on = False
+    parked.wait(HOUR)
+    gauge = parked.agent.monitor.pack_states[0].gauge
+    gauge.offset, parked.agent.monitor.estimators[0].track_record.streak = -0.05, 2
+    parked.wait(5 * HOUR)
+    assert gauge.offset == pytest.approx(kept, abs=0.02)

@@ -10,6 +10,7 @@ from cellward.estimation.estimate import Estimate
 from cellward.estimation.estimator import Estimator
 from cellward.estimation.learning.advice import advised_soc
 from cellward.estimation.learning.full_charge import ENDED_FOR_S
+from cellward.estimation.learning.shape import shape_of
 from cellward.estimation.power.limits import PowerLimits
 from cellward.estimation.signals.bms import FREE_RANGE
 from cellward.estimation.signals.sample import Sample
@@ -139,6 +140,8 @@ class Monitor:
         mean_v, estimate = sample.voltage_v / self.pack.series, self.estimates[pack]
         if self.trials and not estimate.faults:
             self.trials[pack].compare(mean_v)
+        if pack_state.gauge.has_rested and not pack_state.gauge_slept:
+            self._settle_steps(pack)
         anchors = self.estimators[pack].track_record.count
         largest_offset_a = 2 * self.profile.sensors.current_offset_c * self.pack.capacity_ah
         pack_state.misgiving.observe_open(dt_s, sample.isolated and abs(sample.current_a) > largest_offset_a, anchors)
@@ -147,6 +150,16 @@ class Monitor:
             at_an_end = not FREE_RANGE[0] < was < FREE_RANGE[1]
             own_fall, outside_v = was - pack_state.own_soc, max(sample.cell_min_v - mean_v, mean_v - sample.cell_max_v)
             pack_state.misgiving.observe(dt_s, counted if at_an_end else own_fall, counted, outside_v, anchors)
+
+    def _settle_steps(self, pack: int) -> None:
+        """On a sloped curve a resting BMS may have set itself, and taking our steps back would then put an error in.
+
+        There the rested voltage vouches for our estimate too. So a gauge that agrees with it counts as its own.
+        """
+        gauge, estimate = self.pack_states[pack].gauge, self.estimates[pack]
+        gauge.has_rested, agrees = False, estimate.soc_low <= (gauge.shown or 0.0) <= estimate.soc_high
+        if agrees and self.is_trusted and not shape_of(self.pack.cell.tables.at(ASSUMED_TEMPERATURE_C)).flat:
+            self.bms_was_set(pack)
 
     def sample(self, pack: int, time_s: float) -> Sample:
         return self.pack_states[pack].sample(self.readings, pack, time_s, self._isolated())
@@ -185,13 +198,17 @@ class Monitor:
     def has_misgiving(self, pack: int) -> bool:
         return self.pack_states[pack].misgiving.stands(self.estimators[pack].track_record.count)
 
-    def advised_soc(self) -> float | None:
-        """For the vehicle as a whole, since its packs' errors may cancel. Every pack must have earned it."""
-        earned = all(
+    @property
+    def is_trusted(self) -> bool:
+        """Every pack must have earned it."""
+        return all(
             estimator.track_record.trusted_for_s and not (self.estimates[pack].faults or self.has_misgiving(pack))
             for pack, estimator in enumerate(self.estimators)
         )
-        if not earned or (own := self.own_soc) is None:
+
+    def advised_soc(self) -> float | None:
+        """For the vehicle as a whole, since its packs' errors may cancel."""
+        if not self.is_trusted or (own := self.own_soc) is None:
             return None
         return advised_soc(own, self.mean("soc"), self.mean("soc_low"), self.mean("soc_high"))
 

@@ -78,6 +78,8 @@ class SteeredGauge(Steering):
     """False from a step that it did not show, until it moves again."""
     unseen_up: float = 0.0
     """The upward steps that it did not show. Its own drift may have hidden them, so they count towards the bound."""
+    has_rested: bool = False
+    """With steps in it. Its BMS may have set itself by the voltage, and so have undone them unseen."""
 
     def hear(self, shown: float, fall: float, dt_s: float, after_silence: bool, stood: bool = False) -> None:
         """`stood`: the odometer shows that it was not driven in that silence, so a fall is the BMS's own doing."""
