@@ -8,7 +8,6 @@ docs/measurements.md describes the folder and each case.
 import json
 import sys
 from functools import lru_cache, partial
-from itertools import product
 from multiprocessing import Pool
 from pathlib import Path
 from typing import NamedTuple
@@ -23,6 +22,17 @@ from cellward.estimation.power.hppc import hppc_limits_w
 from cellward_lab.fitting.fit import fit_logs
 
 SENSORS = ("time_s", "current_a", "voltage_v", "temperature_c")
+RANGES = (
+    (1e-13, 1e-7),
+    (1e-10, 1e-3),
+    (0.003, 0.3),
+    (10, 3000),
+    (0.003, 1),
+    (0.5, 1.6),
+    (0.3, 6),
+    (0.1, 5),
+)  # of `Noises`
+BRANCH_SOC = 0.03
 GRID = np.linspace(0, 1, 101)
 
 
@@ -62,19 +72,30 @@ class Noises(NamedTuple):
     time_constant_s: np.ndarray
     voltage_per_c: np.ndarray
     """More doubt under load, where one RC pair is least true."""
-    sigmas: float = 2.0
+    fast_share: np.ndarray
+    slow_share: np.ndarray
+    hysteresis_share: np.ndarray
+    """These three scale the model's."""
+    margin: float = 0.0
+    """Added to ±2σ."""
 
 
 def plain_ekf(cell, log, soc, noises):
-    """The textbook filter over SOC and one RC pair, on the same fitted tables, with a column for each setting."""
+    """The textbook filter over SOC and one RC pair, with hysteresis, on the same fitted tables. A column a setting."""
     ones, last_s, rows = np.ones(len(noises.soc)), log["time_s"][0], []
+    branch = -1.0 if soc is None else 0.0  # a blind start is in a drive
     tables = lru_cache(None)(lambda degrees: _ekf_tables(cell, degrees))
-    soc, p_ss = (0.5 * ones, 0.3**2 * ones) if soc is None else (soc * ones, 0.005**2 * ones)
+    soc, p_ss = (
+        (counting(cell, log[:1], None)[0, 0] * ones, 0.3**2 * ones) if soc is None else (soc * ones, 0.005**2 * ones)
+    )
     slow_v, p_sv, p_vv = 0 * ones, 0 * ones, 0.01**2 * ones
     for time_s, current_a, voltage_v, temperature_c, *_ in samples(log):
         dt_s, last_s = time_s - last_s, time_s
         kept, soc = np.exp(-dt_s / noises.time_constant_s), soc - current_a * dt_s / 3600 / cell.capacity_ah
-        ocv_v, slope, fast_ohm, slow_ohm = (np.interp(soc, GRID, table) for table in tables(round(temperature_c)))
+        ocv_v, slope, half_v, fast_ohm, slow_ohm = (np.interp(soc, GRID, one) for one in tables(round(temperature_c)))
+        branch = min(1.0, max(-1.0, branch - current_a * dt_s / 3600 / cell.capacity_ah / BRANCH_SOC))
+        ocv_v += branch * noises.hysteresis_share * half_v
+        fast_ohm, slow_ohm = noises.fast_share * fast_ohm, noises.slow_share * slow_ohm
         slow_v = kept * slow_v + (1 - kept) * slow_ohm * current_a
         p_ss, p_sv, p_vv = p_ss + noises.soc * dt_s, kept * p_sv, kept**2 * p_vv + noises.polarisation * dt_s
         with_soc, with_slow = slope * p_ss - p_sv, slope * p_sv - p_vv
@@ -83,7 +104,7 @@ def plain_ekf(cell, log, soc, noises):
         soc, slow_v = (soc + with_soc / spread * miss_v).clip(0, 1), slow_v + with_slow / spread * miss_v
         p_ss, p_vv = p_ss - with_soc**2 / spread, p_vv - with_slow**2 / spread
         p_sv = p_sv - with_soc * with_slow / spread
-        reach = noises.sigmas * np.sqrt(p_ss)
+        reach = 2 * np.sqrt(p_ss) + noises.margin
         rows.append((soc, soc - reach, soc + reach))
     return np.array(rows, np.float32)
 
@@ -91,8 +112,8 @@ def plain_ekf(cell, log, soc, noises):
 def _ekf_tables(cell, temperature_c):
     curves = cell.tables.at(temperature_c)
     ocv_v, points = np.array([curves.mean_ocv_v(soc) for soc in GRID]), [curves.at(soc) for soc in GRID]
-    fast_ohm, slow_ohm = np.array([(point.hppc_discharge_ohm, point.r3_ohm + point.r4_ohm) for point in points]).T
-    return ocv_v, np.gradient(ocv_v, GRID), fast_ohm, slow_ohm
+    parts = [(one.hysteresis_v, one.hppc_discharge_ohm, one.r3_ohm + one.r4_ohm + one.r5_ohm) for one in points]
+    return ocv_v, np.gradient(ocv_v, GRID), *np.array(parts).T
 
 
 def runs(method, cell, tests, case, capacity_ah):
@@ -111,16 +132,19 @@ def rmse_of(each):
 
 
 def tuned_ekf(cell, fitting, case, capacity_ah):
-    """The best of 432 settings for this very case on the fitting logs, with an interval that holds 95 % there."""
-    grid = product(
-        (1e-12, 1e-10, 1e-9, 1e-8), (1e-9, 1e-7, 1e-6, 1e-5), (0.005, 0.03, 0.15), (30, 300, 3000), (0, 0.1, 1)
-    )
-    every = np.array(list(grid)).T
-    errors = rmse_of(runs(partial(plain_ekf, noises=Noises(*every)), cell, fitting, case, capacity_ah))
-    best = Noises(*every[:, [np.nanargmin(errors)]], sigmas=1.0)
-    each = runs(partial(plain_ekf, noises=best), cell, fitting, case, capacity_ah)
-    misses = np.concatenate([abs(soc - truth) / (high - soc) for soc, _, high, truth in each])
-    return partial(plain_ekf, noises=best._replace(sigmas=np.quantile(misses, 0.95)))
+    """The best of 900 settings for this very case on the fitting logs, with an interval that holds 95 % there."""
+    random, (least, most) = np.random.default_rng(0), np.log(RANGES).T
+    every = np.exp(random.uniform(least, most, (300, len(RANGES))))
+    for spread in (0.15, 0.05, 0.0):  # each round searches around the best of the last
+        errors = rmse_of(runs(partial(plain_ekf, noises=Noises(*every.T)), cell, fitting, case, capacity_ah))
+        best = every[np.argsort(errors)[:10]]
+        every = np.vstack(
+            [best, best.repeat(29, 0) * np.exp(random.normal(0, spread * (most - least), (290, len(RANGES))))]
+        )
+    tuned = Noises(*best[:1].T)
+    each = runs(partial(plain_ekf, noises=tuned), cell, fitting, case, capacity_ah)
+    outside = np.concatenate([np.maximum(low - truth, truth - high) for _, low, high, truth in each])
+    return partial(plain_ekf, noises=tuned._replace(margin=max(0.0, np.quantile(outside, 0.95))))
 
 
 def soc_lines(cell, tests, fitting, capacity_ah):
