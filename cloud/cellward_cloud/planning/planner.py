@@ -128,7 +128,7 @@ class Planner:
         if candidate.parked and start <= self._now + BIN_S:
             return (situation.soc_low + situation.soc_high) / 2
         if not from_arrival and situation.abilities.charge_source == "plug" and not candidate.by_depot:
-            return situation.ready_soc
+            return candidate.usual_soc or situation.ready_soc  # it stands where its ordinary charge has ended
         return candidate.arrival_soc[
             self._calendar.local(start - 6 * 3600).weekday()
         ]  # the small hours belong to the day before

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from datetime import datetime
 
 import numpy as np
@@ -45,6 +46,12 @@ def test_going_below_the_next_duty_needs_known_downtime_a_spare_or_an_accepted_r
     for safe in (candidate(idle=[known(0)]), candidate(max_soc=1.0)):
         [proposal] = plan([safe])[0]
         assert (proposal.risk, proposal.uses_spare) == (None, False)
+
+
+def test_one_full_charge_in_its_past_does_not_make_a_bus_rest_at_the_top():
+    bus = candidate(idle=[known(0)], max_soc=1.0)
+    bus = replace(bus, situation=replace(bus.situation, ready_soc=1.0, soc_low=0.49, soc_high=0.51), usual_soc=0.85)
+    assert plan([bus])[0][0].plan.method == "charge"
 
 
 def test_known_downtime_outranks_the_forecast_and_duties_cut_it():
