@@ -5,8 +5,8 @@ from functools import cache
 from typing import Any
 
 from pydantic_core import to_json
-from sqlalchemy import JSON, Text, TextClause, text
-from sqlalchemy.orm import Session
+from sqlalchemy import ARRAY, JSON, ColumnElement, Text, TextClause, any_, literal, text
+from sqlalchemy.orm import InstrumentedAttribute, Session
 
 from cellward_cloud.storage.schema import Base
 
@@ -31,6 +31,12 @@ def _statement(postgresql: bool, table: str, columns: tuple[str, ...], key: str 
         return text(f"INSERT INTO {table} ({listed}) SELECT {listed} FROM {source}")
     changes = ", ".join(f"{name} = given.{name}" for name in columns if name != key)
     return text(f"UPDATE {table} SET {changes} FROM {source} WHERE {table}.{key} = given.{key}")
+
+
+def among(session: Session, column: InstrumentedAttribute[str], names: list[str]) -> ColumnElement[bool]:
+    if session.get_bind().dialect.name == "postgresql":
+        return column == any_(literal(names, ARRAY(Text)))
+    return column.in_(names)
 
 
 def write_rows(

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from operator import attrgetter
 from typing import Any
 
 from pydantic_core import from_json
@@ -15,7 +16,7 @@ from cellward_cloud.fleet.depots import enrol
 from cellward_cloud.fleet.desired_state import resynchronise, wanted_bookings
 from cellward_cloud.fleet.set_aside import Refusal, set_aside
 from cellward_cloud.fleet.vehicle_life import adopt_twins
-from cellward_cloud.ingest.bulk import write_rows
+from cellward_cloud.ingest.bulk import among, write_rows
 from cellward_cloud.ingest.screening import Delivery
 from cellward_cloud.planning.triggers import add_to_trend
 from cellward_cloud.storage.database import Database
@@ -34,6 +35,7 @@ from cellward_cloud.storage.schema import (
 
 KEPT_STREAMS = 8
 _TELEMETRY = ("vehicle", "at", "phase", *MEASURES)
+_measures = attrgetter(*_TELEMETRY[1:])
 _REPORT = (
     "vehicle",
     "last_contact",
@@ -83,8 +85,8 @@ class _Writer:
         session, left, names = self.session, [], sorted({delivery.vehicle for delivery in deliveries})
         for name in names if self.alone and self.enrols else ():
             enrol(session, name, self.now)
-        rows = session.connection().execute(_LOCKED.where(Report.vehicle.in_(names)))
-        reports = {row[0]: _report(row) for row in rows if not row.revoked}
+        rows = session.connection().execute(_LOCKED.where(among(session, Report.vehicle, names)))
+        reports = {row[0]: _report(row) for row in rows.all() if not row[-1]}  # the last is whether it is revoked
         stopping = set(
             session.scalars(select(Booking.open_for).where(Booking.stop_requested, Booking.state == "approved"))
         )
@@ -180,15 +182,14 @@ class _Writer:
     def _status(self, report: Json, status: messages.Status) -> None:
         if status.since_full_s is not None and status.since_full_s < _since_full_s(report):
             report["trend"] = None
-        report["status"], report["statuses"] = vars(status), report["statuses"] + 1
+        report["status"] = {name: value for name, value in vars(status).items() if value is not None}
+        report["statuses"] += 1
         report["today"], ended = battery_days.add_status(report["today"], status)
         if ended:
             self.session.merge(battery_days.as_row(report["vehicle"], ended))
         for anchor in status.anchors:
             self.session.merge(Anchor(vehicle=report["vehicle"], **anchor.model_dump(exclude={"factor"})))
-        self._telemetry.append(
-            {name: report["status"][name] for name in _TELEMETRY[1:]} | {"vehicle": report["vehicle"]}
-        )
+        self._telemetry.append(dict(zip(_TELEMETRY, (report["vehicle"], *_measures(status)), strict=True)))
         if status.activity not in ("asleep", "silent") and not status.phase:
             report["trend"] = add_to_trend(report["trend"], status)
         if status.activity != "silent":
@@ -201,10 +202,18 @@ class _Writer:
 
 
 def _report(row: Any) -> Json:
-    streams, status, trend, today = (from_json(text) if text else None for text in row[1:5])
-    kept = {"streams": streams or {}, "status": status, "trend": trend, "today": today}
-    plain = ("in_use_since", "charging_since", "statuses", "revision")
-    return {"vehicle": row[0], **kept, **dict(zip(plain, row[5:9], strict=True))}
+    vehicle, streams, status, trend, today, in_use_since, charging_since, statuses, revision, _ = row
+    return {
+        "vehicle": vehicle,
+        "streams": from_json(streams) if streams else {},
+        "status": status and from_json(status),
+        "trend": trend and from_json(trend),
+        "today": today and from_json(today),
+        "in_use_since": in_use_since,
+        "charging_since": charging_since,
+        "statuses": statuses,
+        "revision": revision,
+    }
 
 
 def _revision_of(report: Json) -> int:

@@ -1,5 +1,6 @@
 """One worker as a process of its own, without the planner's and the web's libraries."""
 
+import gc
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
@@ -19,6 +20,8 @@ def ingesting(config: CloudConfig) -> Iterator[None]:
     with closing(Database(config.place)) as database, ExitStack() as stack:
         worker = Worker(database, config.broker, time.time, enrols=not config.identities, shared=True)
         stack.callback(worker.stop)
+        gc.freeze()  # a group's many short-lived objects would have the libraries' own searched again and again
+        gc.set_threshold(50_000)
         worker.start()
         if config.metrics_port:
             stack.enter_context(serving_metrics(config.metrics_host, config.metrics_port, database, [worker.link]))
