@@ -16,7 +16,7 @@ import httpx
 from cellward.errors import CellwardError
 from cellward_cloud.storage.schema import Source
 
-MAX_BYTES = 5_000_000
+MAX_BYTES, MAX_EVENTS = 5_000_000, 20_000
 FETCH_WITHIN_S, UNROLL_WITHIN_S = 20.0, 20.0
 _NUMBERED = re.compile(
     r"\b(?:bus(?:es|se)?|coach|trucks?|vehicles?|wagen|fahrzeuge?|fzg|kom|lkw)[ .:#-]*(?:n[or]\.? ?)?"
@@ -49,6 +49,8 @@ def fetch(url: str) -> str:
 def _occurrences(name: str, text: str, zone: ZoneInfo, since: float, until: float) -> list[Any]:
     if len(text) > MAX_BYTES:
         raise CellwardError(f"{name}: larger than {MAX_BYTES // 10**6} MB. Export a shorter period.")
+    if text.upper().count("BEGIN:VEVENT") > MAX_EVENTS:
+        raise CellwardError(f"{name}: more than {MAX_EVENTS:,} events. Export a shorter period.")
     if "\0" in text:
         raise CellwardError(f"{name}: not a calendar that can be read. Export it again as .ics.")
     if _TOO_OFTEN.search(re.sub(r"\r?\n[ \t]", "", text)):

@@ -27,6 +27,7 @@ _NOT_AVAILABLE = re.compile(r'(-?\d+)\s+"[^"]*?(?:(?<![a-z])(?:SNA|N/A)(?![a-z])
 _LONG_NAME = re.compile(r'BA_ "System(?:Message|Signal)LongSymbol" (?:BO|SG)_ (\d+) (?:(\w+) )?"(\w+)"')
 OTHER_FORMATS = (".kcd", ".sym", ".arxml")
 MAX_CHARS, LONGEST_SIGNAL_LINE = 8_000_000, 1000
+MOST_PARSED_CHARS = 1_000_000  # as a whole; cantools takes a hundred times that in memory
 EXTENDED_FLAG = 0x8000_0000
 PROTECTION = ("Counter", "Checksum")
 
@@ -159,7 +160,7 @@ class Dbc:
     def warning(self, thorough: bool = True) -> str | None:
         """About the parts that are broken. `thorough` parses the whole file, which takes time and memory."""
         found = f"line {', '.join(map(str, self._bad_lines[:5]))}" if self._bad_lines else None
-        if thorough and not found:
+        if thorough and not found and len(self.text) <= MOST_PARSED_CHARS:
             try:
                 cantools.database.load_string(self.text, "dbc", strict=False)
             except (Error, ValueError) as error:

@@ -58,8 +58,7 @@ def _crtd(line: str) -> can.Message | None:
 
 def savvycan(header: str) -> LineReader:
     separator = max(",;\t", key=header.count)
-    names = [name.strip(' "').lower() for name in header.strip().split(separator)]
-    extended, bus = names.index("extended"), names.index("bus")
+    extended, bus = 2, 4 if re.search(r"\bdir\W+bus", header, re.IGNORECASE) else 3  # older ones have no direction
     length = bus + 1
 
     def read(line: str) -> can.Message:

@@ -129,3 +129,9 @@ def test_an_old_zone_name_has_its_countrys_holidays():
 
 def test_spaces_at_the_ends_of_lines_change_nothing():
     assert read(event("bus-1").replace("\n", "  \r\n")) == read(event("bus-1"))
+
+
+def test_too_many_events_are_refused_before_any_is_parsed(monkeypatch):
+    monkeypatch.setattr("subprocess.run", None)
+    with pytest.raises(CellwardError, match="more than 20,000 events"):
+        read(event("bus-1") * 20_001)
