@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from paho.mqtt.client import Client, MQTTMessage
-from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
+from paho.mqtt.enums import CallbackAPIVersion
 from pydantic import Field, ValidationError, model_validator
 
 from cellward.errors import CellwardError, explain
@@ -21,7 +21,7 @@ from cellward.files.settings import RelativePath, Strict
 
 KEEPALIVE_S = 120
 RECONNECT_S = (1, 60)
-MAX_QUEUED_MESSAGES, READ_AT_ONCE = 1000, 200
+MAX_QUEUED_MESSAGES = 1000
 NO_CHECK_TIME = 0x200000  # OpenSSL's X509_V_FLAG_NO_CHECK_TIME, which Python does not name
 
 log = logging.getLogger(__name__)
@@ -115,19 +115,6 @@ class _LastError(logging.Handler):
         self.text = reason_of(cause) if isinstance(cause, OSError) else self.text
 
 
-class _Draining(Client):
-    """paho goes round its whole loop for each packet. This reads on while messages keep coming."""
-
-    received = 0
-
-    def loop_read(self, max_packets: int = 1) -> MQTTErrorCode:
-        for _ in range(READ_AT_ONCE):
-            before = self.received
-            if (code := super().loop_read(max_packets)) or self.received == before:
-                break
-        return code
-
-
 class Link:
     """`on_message` and `on_connect` are called on the network thread. Each new cause of failure is logged once."""
 
@@ -148,7 +135,7 @@ class Link:
         self._last_error, self._errors = _LastError(), logging.Logger("paho", logging.ERROR)
         self._errors.addHandler(self._last_error)
         # Whoever knows a client's ID can throw it off the broker, so it is a secret of this process.
-        client = self._client = _Draining(CallbackAPIVersion.VERSION2, uuid.uuid4().hex[:23])
+        client = self._client = Client(CallbackAPIVersion.VERSION2, uuid.uuid4().hex[:23])
         self._tls = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
         self._certificates = [broker.tls.certificate] if broker.tls else []
         if broker.tls:
@@ -159,7 +146,6 @@ class Link:
         client.on_connect_fail, client.on_disconnect = self._not_connected, self._disconnected
 
         def received(_client: Client, _data: Any, message: MQTTMessage) -> None:
-            client.received += 1
             on_message(message.topic, bytes(message.payload))
 
         client.on_message = received

@@ -21,7 +21,6 @@ def ingesting(config: CloudConfig) -> Iterator[None]:
         worker = Worker(database, config.broker, time.time, enrols=not config.identities, shared=True)
         stack.callback(worker.stop)
         gc.freeze()  # a group's many short-lived objects would have the libraries' own searched again and again
-        gc.set_threshold(50_000)
         worker.start()
         if config.metrics_port:
             stack.enter_context(serving_metrics(config.metrics_host, config.metrics_port, database, [worker.link]))
