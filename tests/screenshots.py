@@ -3,27 +3,16 @@
 import sys
 import tempfile
 from pathlib import Path
+from typing import get_args
 
 from playwright.sync_api import sync_playwright
 
+from cellward_cloud.web.pages.settings import Section
 from cellward_depot.commands.demo import DAY_STEP_S, NIGHT_STEP_S, PLANNING
 from cellward_depot.demo.depot import Ports, running_depot
 from tests.services import ROOT, program
 
 DESKTOP, PHONE = {"width": 1280, "height": 800}, {"width": 390, "height": 800}
-SECTIONS = (
-    "depots",
-    "calendars",
-    "imports",
-    "charging",
-    "mail",
-    "webhooks",
-    "users",
-    "tokens",
-    "audit",
-    "messages",
-    "account",
-)
 
 
 def take(page, path, file):
@@ -72,7 +61,7 @@ def main(out):
         page.wait_for_url("/lab/1")
         paths = ["/", "/fleet", "/batteries", "/worth", "/alerts", "/lab", "/lab/1"]
         paths += [f"/fleet/{name}" for name in ("bus-01", "bus-09", "bus-10/battery", "bus-01/life")]
-        paths += [f"/settings/{name}" for name in SECTIONS]
+        paths += [f"/settings/{name}" for name in get_args(Section)]
         return take_all(page, paths, out, "morning")
 
 

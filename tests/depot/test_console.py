@@ -2,6 +2,7 @@
 
 from contextlib import closing, contextmanager
 from dataclasses import replace
+from typing import get_args
 
 import pytest
 from axe_playwright_python.sync_playwright import Axe
@@ -11,6 +12,7 @@ from cellward_cloud.config import CloudConfig
 from cellward_cloud.fleet.depots import set_rules
 from cellward_cloud.service.server import serving
 from cellward_cloud.storage.schema import Vehicle
+from cellward_cloud.web.pages.settings import Section
 from cellward_depot.demo.depot import Clock, Depot
 from cellward_depot.demo.fleet import FIRST_DAY, TIME_ZONE, Member
 from cellward_depot.demo.vehicle import DemoVehicle
@@ -22,19 +24,6 @@ from tests.services import eventually
 
 HOUR = 3600
 EVENING = FIRST_DAY.timestamp() + 17 * HOUR
-SETTINGS = (
-    "depots",
-    "calendars",
-    "imports",
-    "charging",
-    "mail",
-    "webhooks",
-    "users",
-    "tokens",
-    "audit",
-    "messages",
-    "account",
-)
 PAGES = (
     "/",
     "/work-list",
@@ -43,7 +32,7 @@ PAGES = (
     "/worth",
     "/alerts",
     "/lab",
-    *(f"/settings/{section}" for section in SETTINGS),
+    *(f"/settings/{section}" for section in get_args(Section)),
 )
 expect.set_options(timeout=30_000)
 
