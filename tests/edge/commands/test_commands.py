@@ -173,9 +173,9 @@ def test_the_plan_gives_the_method_its_durations_and_the_circuit_that_is_needed(
     assert "needs a circuit of 16." in cellward(*words)[1]
 
 
-def test_a_bus_that_cannot_be_opened_gets_one_message(cellward, car, tmp_path):
+def test_an_interface_that_python_can_lacks_gets_one_message(cellward, car, tmp_path):
     config = tmp_path / "agent.toml"
     config.write_text('vehicle = "a"\nprofile = "car.toml"\nstate_dir = "."\n[bus]\ninterface = "none"\n')
     code, _, error = cellward("agent", "run", "--config", config)
     assert (code, error.count("\n")) == (2, 1)
-    assert "cannot be opened" in error
+    assert 'no interface "none"' in error
