@@ -67,9 +67,13 @@ class Bms:
         self._rested_s += dt_s
         if self._rested_s - dt_s < REST_S <= self._rested_s:
             cell_v = min(pack.cell_v) + (max(pack.cell_v) - min(pack.cell_v)) * self.soc + self._voltage_error_v()
-            soc = float(np.interp(cell_v - self._branch * chemistry.hysteresis_v, chemistry.volts, chemistry.soc))
-            if chemistry.ocv_v(soc + 0.005) - chemistry.ocv_v(soc - 0.005) >= STEEP_V_PER_POINT:
-                self.soc = self.unaided_soc = soc
+            rested_v, margin_v = cell_v - self._branch * chemistry.hysteresis_v, pack.spec.rest_margin_v
+            low, soc, high = np.interp(
+                [rested_v - margin_v, rested_v, rested_v + margin_v], chemistry.volts, chemistry.soc
+            )
+            is_steep = chemistry.ocv_v(soc + 0.005) - chemistry.ocv_v(soc - 0.005) >= STEEP_V_PER_POINT
+            if is_steep and 100 * (high - low) * STEEP_V_PER_POINT <= 2 * margin_v:
+                self.soc = self.unaided_soc = float(soc)
 
     def adopt(self, advice: Signals) -> None:
         self.soc = advice["Soc"] / 100

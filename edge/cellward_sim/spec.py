@@ -57,6 +57,8 @@ class VehicleSpec:
     """With the contactors open the BMS sends a current of exactly 0, which hides its sensor's offset."""
     corrects_itself: bool = False
     """Besides at full, the BMS resets its count at empty, and after a rest on a steep part."""
+    rest_margin_v: float = 0.0
+    """The curve must be steep this far to both sides of a rested voltage, or the BMS leaves its count alone."""
     corrects_at_full: bool = True
     stops_at_shown_full: bool = False
     """Its charge ends when the BMS shows 100 %, whatever the cells say."""

@@ -28,6 +28,7 @@ class BmsGrade(NamedTuple):
     drift_per_day: float
     gain_error: float
     stale_capacity: bool = False
+    rest_margin_v: float = 0.015
 
 
 # A real city bus's BMS was off by this much at its daily full charge, over a month: the median, the RMS and the most.
@@ -35,7 +36,7 @@ Grade = Literal["good", "typical", "poor"]
 GRADES: dict[Grade, BmsGrade] = {
     "good": BmsGrade(0.003, 0.005),
     "typical": BmsGrade(0.010, 0.01),
-    "poor": BmsGrade(0.027, 0.02, stale_capacity=True),
+    "poor": BmsGrade(0.027, 0.02, stale_capacity=True, rest_margin_v=0.0),
 }
 
 
@@ -154,6 +155,7 @@ def _member(name: str, number: int, seed: int, start: float, duties: list[Duty],
         current_offset_c=random.choice((-1, 1)) * random.uniform(0.5, 1.5) * grade.drift_per_day / COUNTING_H,
         current_gain_error=random.uniform(-grade.gain_error, grade.gain_error),
         stale_capacity=grade.stale_capacity,
+        rest_margin_v=grade.rest_margin_v,
         voltage_offset_v=random.uniform(-VOLTAGE_OFFSET_V, VOLTAGE_OFFSET_V),
         masks_offset=random.random() < MASKING_SHARE,
         corrects_itself=True,
