@@ -1,14 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test mutants lint bench soak fuzz vm deb screenshot schemas lock
+.PHONY: demo test long mutants lint bench soak fuzz vm deb screenshot schemas lock
 
 demo: .venv/ready
 	$(BIN)/cellward demo $(ARGS)
 
 # The tests start many processes. Where bytecode is switched off, each would compile SciPy and scikit-learn anew.
+PYTEST := PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
 test: .venv/ready
-	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
+	$(PYTEST) -m 'not long' $(ARGS)
+
+long: .venv/ready
+	$(PYTEST) -m long $(ARGS)
 
 mutants: .venv/ready
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.mutants $(ARGS)

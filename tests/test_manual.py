@@ -85,7 +85,7 @@ def test_a_pages_commands_run(page, cellward, spawn, request, tmp_path, monkeypa
         words = [found for word in given for found in (sorted(Path().glob(word)) if "*" in word else [word])]
         if name in ("cloud serve", "agent run", "sim vehicle"):
             said = spawn(*CELLWARD, *words).stdout.readline()
-            assert re.search("Cellward is at|is running|agent.toml", said), line
+            assert re.search("Cellward is at|is running|Connected to|agent.toml", said), line
             eventually(lambda: listening(port))
             continue
         if name == "agent status":  # it has an answer once the agent has ticked

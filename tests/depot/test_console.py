@@ -145,7 +145,7 @@ def test_an_uploaded_table_changes_the_limit_on_the_bus_and_a_rollback_changes_i
         def on_trial():
             run(depot, 2, 1)
             with depot.cloud.database.read() as session:
-                return session.get_one(Vehicle, "bus-01").report.status["model_on_trial"] == version
+                return session.get_one(Vehicle, "bus-01").report.status.get("model_on_trial") == version
 
         eventually(on_trial)
         run(depot, 2, 1)

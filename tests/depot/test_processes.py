@@ -52,6 +52,7 @@ def test_a_booking_is_done_by_separate_processes_through_a_mosquitto_that_restar
         assert process.returncode == 0
 
 
+@pytest.mark.long
 def test_the_demo_calibrates_a_depot_and_nobody_leaves_late():
     done = subprocess.run([*CELLWARD, "demo", "--headless", "--json"], capture_output=True, text=True, check=True)
     vehicles = {vehicle["id"]: vehicle for vehicle in json.loads(done.stdout)["vehicles"]}
@@ -73,6 +74,7 @@ def test_the_demo_calibrates_a_depot_and_nobody_leaves_late():
     assert not any(vehicle["late_s"] for vehicle in vehicles.values())
 
 
+@pytest.mark.long
 def test_ctrl_c_leaves_no_process_behind(spawn):
     demo = spawn(*CELLWARD, "demo", start_new_session=True)
     eventually(lambda: "http://127.0.0.1:" in demo.stdout.readline(), within_s=180)

@@ -184,6 +184,7 @@ def test_the_loop_closes_through_exported_files(cellward, tmp_path):
     assert {point.soc: point.charge_power_w for point in table.points} == pytest.approx(on_the_bench, rel=0.01)
 
 
+@pytest.mark.long
 def test_the_search_converges_on_an_independent_cell():
     setup = Setup(limits=pybamm_bench.LIMITS, capacity_ah=5, socs=[0.8], ways=["charge"], c_rate=1)
     *_, search = on_bench(Search(setup=setup, bench="PyBaMM"), pybamm_bench.PybammBench())
