@@ -53,7 +53,8 @@ def test_a_policy_that_holds_the_charger_all_night_is_counted_late():
 @pytest.mark.usefixtures("fitted")
 def test_the_whole_product_calibrates_a_drifting_hybrid_in_time(tmp_path):
     setting = fleet.made_up(BERLIN, HYBRID + 1, 6, 1, "poor")  # it begins on a public holiday, on which it works
-    setting = replace(setting, members=setting.members[HYBRID:])
+    hybrid = setting.members[HYBRID]
+    setting = replace(setting, members=[replace(hybrid, spec=replace(hybrid.spec, rest_margin_v=0.015))])
     [(ours, _)] = run.together(setting, tmp_path, "cellward")
     plain, _ = run.alone(setting, tmp_path, "none", setting.members[0])
     assert (ours.calibrations > 0, ours.late_departures) == (True, 0)
