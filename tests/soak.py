@@ -36,6 +36,7 @@ from tests.services import CELLWARD, Mosquitto, Postgres, eventually, free_port
 
 VEHICLES, SPEED, WINDOW_S = 4, 900, 14 * 3600
 STOCK, PARKED = ("bus-2", "bus-3"), "bus-0"
+FREEZE_EVERY = 5
 DOWN_S, BETWEEN_S = (0.3, 2.5), (1.5, 4.0)
 SETTLE_WITHIN_S = 300
 ASKED = "The charging system was asked for a full charge."
@@ -196,7 +197,7 @@ def soak(folder, faults, seed):
 
         eventually(lambda: tend(0) and is_open(True), SETTLE_WITHIN_S)
         for number in range(1, faults + 1):
-            name, how = random.choice(list(parts)), random.choice(("killed", "killed", "cut off"))
+            name, how = random.choice(list(parts)), "killed" if number % FREEZE_EVERY else "cut off"
             print(f"{number:>4} {name} is {how}", flush=True)
             harmed[how] += 1
             parts[name].kill() if how == "killed" else freeze(parts[name], signal.SIGSTOP)
@@ -220,7 +221,7 @@ def is_sound(counts):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--faults", type=int, default=100)
+    parser.add_argument("--faults", type=int, default=125)
     parser.add_argument("--seed", type=int, default=0)
     asked, logs = parser.parse_args(), Path(tempfile.mkdtemp(prefix="cellward-soak-"))
     print(f"The logs are in {logs}, and stay there if this fails.")
