@@ -48,7 +48,7 @@ def advice(found: Figures, kind: str) -> str:
     if error["stock"] < error["cellward"] + WORTHWHILE:
         return "listening is enough, and it needs no discharge circuit."
     if found["cellward"]["by_kind"][kind]["burned_kwh"] < 1:
-        return "gains from showing our estimate, and needs no discharge circuit."
+        return "gains from more frequent full charges, and needs no discharge circuit."
     return "gains from calibrations that use its discharge circuit or its converter."
 
 
