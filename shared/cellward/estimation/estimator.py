@@ -185,21 +185,23 @@ class Estimator:
             if reading.is_unambiguous and tracker.rest(bound):
                 self._note("rest", bound, foretold, state.signals.extremes_v(rested_v, bound.soc))
 
-    def _anchor_at_full(self, full: FullCharge) -> None:
+    def _anchor_at_full(self, full: FullCharge) -> bool:
         depth, deviation = full.depth(self._top, self._state.power.steady_ohm(self._point) * self._cell.capacity_ah)
         soc, error, foretold = 1 - depth / self._tracker.capacity.share, 2 * deviation, self._foretold()
+        if full.gentle and self._tracker.belief.high < soc - error:
+            return False
         self._tracker.calibrate(soc, error)
         found = SocBound.stated(soc, error)
         self._full_charge = self._note("full_charge", found, foretold, full.extremes_v, full.ago_s)
+        return True
 
     def fall_silent(self) -> bool:
         """For a bus that has been quiet for a minute. True if that has ended a full charge."""
         if self._state.charge.top_c is None:
             return False
         self._state.silence.expect_sleep()
-        if full := self._state.charge.end():
-            self._anchor_at_full(full)
-        return full is not None
+        full = self._state.charge.end()
+        return full is not None and self._anchor_at_full(full)
 
     def take_full_charge(self) -> Anchor | None:
         """The latest, once."""

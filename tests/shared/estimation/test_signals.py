@@ -131,3 +131,14 @@ def test_advice_never_harms_while_the_interval_holds(own, interval, where):
     advised, truth = advised_soc(own, soc, low, high), low + where * (high - low)
     assert (advised is None) == (low <= own <= high)
     assert advised is None or abs(advised - truth) <= abs(own - truth) + 1e-12
+
+
+@pytest.mark.parametrize(("soc", "rise_v", "full"), [(0.5, 6.0, False), (0.5, 20.0, True), (0.91, 6.0, True)])
+def test_a_gentle_knee_is_believed_only_where_the_pack_may_be_full(soc, rise_v, full):
+    bus = Bus(bms_soc=NAN)
+    bus.rows(10)
+    bus.estimator.calibrate(soc, 0.02)
+    for number in range(42):  # seven points, the last two of them rising
+        bus.row(-60.0, voltage_v=340.0 + number / 100 + rise_v * max(0, number - 29) / 12)
+    after = bus.rows(8)
+    assert (bus.estimator.take_full_charge() is not None, after.soc > 0.95) == (full, full)
