@@ -15,6 +15,7 @@ from cellward.estimation.learning.track_record import Anchor
 from cellward_edge.offline.sources import Step
 
 MAX_POINTS = 8000
+GAP_SHARE, GAP_ROWS = 0.02, 20  # no line crosses a gap of this share of the whole, and of this many usual rows
 LEGEND = {"loc": "upper left", "bbox_to_anchor": (1.0, 1.0), "frameon": False}
 
 
@@ -55,7 +56,7 @@ class Chart:
         self._seen += 1
 
     def save(self, path: Path, title: str, estimator: Estimator, anchors: list[Anchor]) -> None:
-        series = Series(*np.array(self._rows).T)
+        series = Series(*broken_at_gaps(np.array(self._rows)).T)
         learns = not estimator.pack.matches_model
         figure = Figure(figsize=(12, 14 if learns else 11), layout="constrained")
         figure.suptitle(title, parse_math=False)
@@ -68,6 +69,15 @@ class Chart:
             figure.savefig(path, dpi=110)
         except OSError as error:
             raise CellwardError(f"{path}: cannot be written ({error.strerror}).") from None
+
+
+def broken_at_gaps(rows: Array) -> Array:
+    """With an empty row in each long gap of the time, which is the first column."""
+    steps_s = np.diff(rows[:, 0])
+    if not steps_s.size:
+        return rows
+    longest_s = max(GAP_SHARE * steps_s.sum(), GAP_ROWS * np.median(steps_s))
+    return np.insert(rows, np.flatnonzero(steps_s > longest_s) + 1, math.nan, axis=0)
 
 
 def _draw_series(axes: list[Axes], series: Series, anchors: list[Anchor]) -> None:
@@ -86,7 +96,10 @@ def _draw_series(axes: list[Axes], series: Series, anchors: list[Anchor]) -> Non
     capacity.plot(time, series.capacity_ah)
     for axis, values in ((amps, series.current_a), (volts, series.voltage_v), (heat, series.temperature_c)):
         axis.plot(time, values, ".", color="0.25", markersize=1.5 if len(time) > 300 else 4)
-    power_unit, watts = ("kW", 1000) if series.discharge_w.max() > 2000 else ("W", 1)
+        if not np.isfinite(values).any():
+            axis.set_yticks([])
+            axis.text(0.5, 0.5, "no readings", color="0.4", ha="center", va="center", transform=axis.transAxes)
+    power_unit, watts = ("kW", 1000) if np.nanmax(series.discharge_w) > 2000 else ("W", 1)
     limits.plot(time, series.discharge_w / watts, linewidth=0.7, label="discharge")
     limits.plot(time, series.charge_w / watts, linewidth=0.7, label="charge")
     limits.set(xlabel=f"Time from the start ({unit})", ylim=(0, None))
@@ -104,7 +117,7 @@ def _draw_curve(axis: Axes, estimator: Estimator) -> None:
     axis.plot(100 * soc, np.interp(soc, model.soc, model.branch_v(-1.0)), color="0.5", label="the model")
     if learned.curve:
         axis.plot([100 * z for z, _ in learned.curve], [volts for _, volts in learned.curve], ".-", label="this pack")
-    axis.set(xlabel="SOC (%)", ylabel="Lowest cell (V)", xlim=(0, 100))
+    axis.set(xlabel="SOC (%)", ylabel="Cell (V)", xlim=(0, 100))
     axis.set_title(f"Rested voltage after a discharge, at {learned.curve_temperature_c:.0f} °C", fontsize="medium")
     axis.grid(alpha=0.3)
     axis.legend(**LEGEND)
