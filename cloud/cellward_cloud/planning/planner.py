@@ -249,7 +249,7 @@ class Planner:
             return f"It cannot be served in time: {', and '.join(causes)}. {cure}"
         quickest = min(plans, key=lambda plan: plan.worst_s)
         needs = f"It needs up to {hours(quickest.worst_s + LEEWAY_S)} idle ({NAMES[quickest.method]})"
-        cure = "A roster, or a calendar entry that long, would get it booked."
+        cure = "A roster of the coming days with such a gap, or a calendar entry that long, would get it booked."
         if self._forecast is None:
             return (
                 f"{needs}, and the depot has under three weeks of trips to forecast from. Import its past trips. {cure}"

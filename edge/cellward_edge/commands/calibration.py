@@ -59,7 +59,7 @@ def plan(
     if profile.pack.cell is None:
         typer.echo("The profile names a generic chemistry, whose curve is only roughly this cell's. Fit a model.")
     for method, why in choice.passed_over.items():
-        typer.echo(f"Not {NAMES[method]}: {why}.")
+        typer.echo(f'The method "{NAMES[method]}" is ruled out: {why}.')
     if found:
         lowers = found.method in ("transfer", "discharge")
         typer.echo(f"\nMethod: {NAMES[found.method]}" + (f", down to {targets.low:.1%}" if lowers else ""))

@@ -121,10 +121,10 @@ class Summary:
         held, error = sum(a.held for a in self._tested), _rms([a.foretold - a.soc for a in self._tested]) or 0.0
         said = (
             f"After the first anchor we foretold {len(self._tested):,} more to within {_points(error)} (RMS), "
-            f"and our interval held at {held}."
+            f"and our interval held the truth at {held} of them."
         )
         if trusted_s := self._record.trusted_for_s:
-            said += f" So we would correct a BMS outside our interval, for {_lasting(trusted_s)} without a new anchor."
+            said += f" That earns the right to correct the BMS, should it drift, for the next {_lasting(trusted_s)}."
         return said
 
     def _capacity(self) -> str:
@@ -168,8 +168,8 @@ class Summary:
         if (rest := self._estimator.last_rest) is None:
             return ""
         return (
-            f"When the pack last stood, its voltage alone gave an SOC of {rest.soc:.1%}, typically off by up to "
-            f"{_points(rest.envelope)}. That bound was set by {FACTORS[rest.factor]}."
+            f"When the pack last stood, its rested voltage gave an SOC of {rest.soc:.1%}, typically off by up to "
+            f"{_points(rest.envelope)}. That figure comes from {FACTORS[rest.factor]}."
         )
 
     def _not_learned(self) -> list[str]:

@@ -151,7 +151,7 @@ def _obstacle(method: Method, situation: Situation) -> str | None:
     if method == "rest" and not targets.holds(situation.soc_low, situation.soc_high):
         return "the SOC may be on the flat part of the curve"
     if not charges and (method != "rest" or situation.measure_capacity):
-        return "the vehicle cannot be charged on request"
+        return "the vehicle cannot be charged on request (its profile needs charge_source and charger_w)"
     if method == "charge" or situation.measure_capacity:
         if situation.full_charge_barred:
             return "the depot bars full charges for its type"
