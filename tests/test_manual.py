@@ -48,9 +48,9 @@ def write_files():
     files = {"trips.csv": ["vehicle,start,end", *rows], "week.csv": ["vehicle,start,end", *rows[:7]]}
     files |= {"workshop.ics": [CALENDAR], "few.toml": ["socs = [0.8, 0.3]", "compare = []"]}
     export = openpyxl.Workbook()
-    export.active.append(["time", "hv_current", "hv_voltage", "bcell_minVoltage", "bcell_soc"])
+    export.active.append(["time", "hv_current", "hv_voltage", "bcell_minVoltage", "bcell_maxVoltage", "bcell_soc"])
     for second in range(50):
-        export.active.append([401023400 + second, 20 * (second % 3), 513 - 0.4 * (second % 3), 3.28, 50])
+        export.active.append([401023400 + second, 20 * (second % 3), 513 - 0.4 * (second % 3), 3.28, 3.3, 50])
     export.save("export.xlsx")
     Path("vehicle.toml").write_text(
         re.search(r"```toml\n(.*?)```", (ROOT / "docs/replay.md").read_text(), re.DOTALL)[1]
