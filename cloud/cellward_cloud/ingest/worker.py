@@ -4,7 +4,7 @@ import logging
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
-from threading import Event, Lock, Thread
+from threading import Event, Thread
 
 from sqlalchemy.exc import DBAPIError, InterfaceError, OperationalError
 
@@ -27,12 +27,11 @@ log = logging.getLogger(__name__)
 
 
 class Inbox:
-    """Bounded in count and size. One thread puts."""
+    """Bounded in count and size. One thread puts, and one takes."""
 
     def __init__(self) -> None:
         self._messages: deque[tuple[str, bytes, bool]] = deque()
         self._put_bytes = self._taken_bytes = 0
-        self._taking = Lock()
 
     def __len__(self) -> int:
         return len(self._messages)
@@ -45,11 +44,10 @@ class Inbox:
         return True
 
     def take(self) -> list[tuple[str, bytes, bool]]:
-        with self._taking:
-            group, until = list[tuple[str, bytes, bool]](), self._taken_bytes + GROUP_BYTES
-            while self._messages and len(group) < GROUP_MESSAGES and self._taken_bytes < until:
-                group.append(self._messages.popleft())
-                self._taken_bytes += len(group[-1][1])
+        group, until = list[tuple[str, bytes, bool]](), self._taken_bytes + GROUP_BYTES
+        while self._messages and len(group) < GROUP_MESSAGES and self._taken_bytes < until:
+            group.append(self._messages.popleft())
+            self._taken_bytes += len(group[-1][1])
         return group
 
 
@@ -62,18 +60,16 @@ class Worker:
         self._rate, self._complaints = Throttle(MESSAGES_PER_S, BURST), Throttle(SET_ASIDE_PER_S, SET_ASIDE_BURST)
         self._flood, self._all_complaints = Throttle(SET_ASIDE_PER_S, 1), Throttle(10, 200)
         self.link = Link(broker, [SHARED * shared + topic("+", "events")], self._queue)
-        # While one waits for PostgreSQL, the other prepares the next group. SQLite takes one writer at a time.
-        self._threads = [Thread(target=self._work, name="ingest") for _ in range(1 + database.is_postgresql)]
+        self._thread = Thread(target=self._work, name="ingest")
 
     def start(self) -> None:
         self.link.start()
-        for thread in self._threads:
-            thread.start()
+        self._thread.start()
 
     def stop(self) -> None:
         self._stopping.set()
-        for thread in filter(Thread.is_alive, self._threads):
-            thread.join()
+        if self._thread.is_alive():
+            self._thread.join()
         self.link.close()
 
     def _queue(self, name: str, payload: bytes) -> None:
