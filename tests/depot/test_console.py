@@ -223,16 +223,17 @@ def test_the_night_shift_charges_a_stock_bus_from_its_list_and_an_admin_then_lin
 ):
     spec = VehicleSpec(stock=True, abilities=STOCK, soc=0.5, bms_error=-0.1)
     (tmp_path / "idle.csv").write_text(f"vehicle,start,end,kind\nbus-01,{EVENING},{EVENING + 9 * HOUR},idle\n")
-    import_file(empty.cloud.database, tmp_path / "idle.csv", EVENING)
     with (
         closing(DemoVehicle(Member("bus-01", spec), tmp_path, empty.cloud.broker, EVENING, days=0)) as one,
         logged_in(browser, empty, "admin", refusals=1, viewport={"width": 360, "height": 740}) as page,
     ):
         empty.vehicles.append(one)
         run(empty, 2 * HOUR, 60)
+        empty.plan()
         page.goto("/fleet/bus-01")
         page.get_by_label("Request a full charge").click()
         expect(page.get_by_role("status")).to_contain_text("requested")
+        import_file(empty.cloud.database, tmp_path / "idle.csv", EVENING)  # any sooner, and the planner may be first
         page.goto("/")
         page.get_by_label("Approve bus-01").click()
         page.get_by_role("link", name="Work list (1 by hand)").click()
