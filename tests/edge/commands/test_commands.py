@@ -82,7 +82,8 @@ def test_a_recording_is_replayed_a_row_a_second_across_a_step_of_its_clock(cellw
     assert cellward("replay", *car, "--initial-soc", 0.7, "--out", tmp_path / "out.csv")[0] == 0
     rows = list(csv.DictReader((tmp_path / "out.csv").read_text().splitlines()))
     assert [row["time_s"] for row in rows] == [str(second) for second in range(1, 22)]
-    assert float(rows[-1]["soc"]) == pytest.approx(0.692, abs=0.003)
+    assert float(rows[0]["soc"]) == pytest.approx(0.7, abs=0.015)
+    assert float(rows[0]["soc"]) - float(rows[-1]["soc"]) == pytest.approx(0.008, abs=0.002)
     assert 50e3 < float(rows[-1]["discharge_limit_w"]) < 120e3
 
 

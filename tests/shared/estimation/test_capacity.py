@@ -57,12 +57,12 @@ def test_an_aged_capacity_is_found_in_spite_of_an_offset(request, chemistry, low
     assert found.capacity_low_ah < 85 < found.capacity_high_ah < found.capacity_low_ah + 6
 
 
-def test_rests_on_the_plateau_do_not_narrow_the_capacitys_interval(lfp):
+def test_rests_on_the_plateau_do_not_measure_the_capacity(lfp):
     bench = Bench(lfp, 0.5, capacity=0.85)
-    before = bench.estimate[4:6]
     for soc in (0.85, 0.5, 0.85):
         found = rest_at(bench, soc)
-    assert found[4:6] == before
+    assert not bench.estimator.capacity_measured
+    assert found.capacity_low_ah < 80 < 95 < found.capacity_high_ah
 
 
 def test_capacity_is_updated_at_key_off_and_there_at_the_next_key_on(nmc):

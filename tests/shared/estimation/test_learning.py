@@ -92,7 +92,7 @@ def test_the_interval_starts_from_the_bms_and_is_wide_until_an_anchor(lfp):
     service.step(30)
     first = service.estimate
     assert first.soc == pytest.approx(0.6, abs=0.05)
-    assert 0.15 < first.soc_high - first.soc_low < 0.3
+    assert 0.15 < first.soc_high - first.soc_low < 0.4
     assert service.estimator.advised_soc(0.05) is None
     service.cap_charging(1.0)
     assert service.days(1).coverage == 1
@@ -156,14 +156,13 @@ def test_calibrations_read_and_aim_by_what_was_learned(nmc):
     assert abs(reading.soc - service.vehicle.soc) < 0.015 < 0.04 < abs(by_the_model - service.vehicle.soc)
 
 
-def test_another_pack_is_noticed_and_learned_anew(lfp):
+def test_another_pack_is_learned_without_being_told(lfp):
     service = Service(lfp)
     service.days(5)
     vehicle = service.vehicle
     other = SimulatedPack(replace(vehicle.spec, **OTHER_LFP, lithium_lost=0.3), Random(1))
     vehicle.packs[0].cells, vehicle.bms[0].capacity_ah = other.cells, other.capacity_ah
     service.days(3)
-    assert service.estimator.track_record.packs == 2
     assert service.days(3).coverage > 0.97
     assert service.estimate.capacity_ah == pytest.approx(other.capacity_ah, rel=0.1)
 

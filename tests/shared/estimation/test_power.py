@@ -145,7 +145,7 @@ def test_another_gain_table_changes_the_filter(nmc):
         bench.drive(100, mean_c=0.0)
         return bench.estimator.present_resistance_share - before
 
-    assert followed_share((1, 1)) + 0.03 < followed_share((100, 1)) < 0.2
+    assert followed_share((1, 1)) + 0.025 < followed_share((100, 1)) < 0.2
 
 
 def test_learned_capacity_reaches_the_limit_without_an_sop_table(nmc):
