@@ -15,8 +15,9 @@ from functools import cache, cached_property
 from importlib.resources import files
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, Literal, Self, get_args
+from typing import Any, Literal, Self, cast, get_args
 
+import numpy as np
 from pydantic import Field, PositiveFloat, ValidationError, model_validator
 
 from cellward.cell.sop import SopTable
@@ -26,7 +27,10 @@ from cellward.files.settings import Strict
 from cellward.files.text import read_document, replacing
 
 FORMAT = 1
-Chemistry = Literal["lfp", "nmc"]
+Chemistry = Literal["lfp", "nmc", "other"]
+BUILT_IN = ("lfp", "nmc")
+# SOC, and the fraction of the way from the lower voltage limit to the upper.
+UNKNOWN_CURVE = (-0.1, 0.0, 0.03, 0.1, 0.9, 0.97, 1.0, 1.1), (-0.3, 0.0, 0.2, 0.32, 0.8, 0.9, 1.0, 1.3)
 
 
 class Limits(Strict):
@@ -114,9 +118,12 @@ class CellModel(Strict):
         return hashlib.sha256(repr((self.soc, self.ocv_discharge_v)).encode()).hexdigest()[:16]
 
     @cached_property
-    def is_built_in(self) -> bool:
-        """It stands for a chemistry, and was fitted to one maker's cell."""
-        return self.name in get_args(Chemistry) and self.fingerprint == _built_in(self.name).fingerprint
+    def chemistry(self) -> Chemistry | None:
+        """That it only stands for. None for a model that was fitted to the cell itself."""
+        for name in get_args(Chemistry):
+            if self.name == name and self.r0_ohm == _built_in(name if name in BUILT_IN else "nmc").r0_ohm:
+                return cast(Chemistry, name)
+        return None
 
     @cached_property
     def tables(self) -> Tables:
@@ -138,7 +145,7 @@ class CellModel(Strict):
 
 def load_cell(source: Path | str) -> CellModel:
     """A fitted model from its file, or the built-in "lfp" or "nmc"."""
-    if str(source) in ("lfp", "nmc"):
+    if str(source) in BUILT_IN:
         return _built_in(str(source))
     try:
         content = json.loads(read_document(Path(source)))
@@ -150,6 +157,17 @@ def load_cell(source: Path | str) -> CellModel:
         return CellModel.model_validate(content)
     except ValidationError as error:
         raise CellwardError(f"{source}: {explain(error)}. Make a model with `cellward fit`.") from None
+
+
+def unknown_cell(limits: Limits) -> CellModel:
+    """For a chemistry without a prior. Its curve is a line with a knee at each of the voltage limits.
+
+    The resistances are the built-in NMC cell's, and are learned like the curve.
+    """
+    cell, span_v = _built_in("nmc"), limits.v_max - limits.v_min
+    curve_v = (limits.v_min + span_v * np.interp(cell.soc, *UNKNOWN_CURVE)).tolist()
+    tables = dict.fromkeys(("ocv_discharge_v", "ocv_charge_v"), [curve_v] * len(cell.temperature_c))
+    return cell.changed(name="other", credit="", limits=limits, **tables)
 
 
 @cache
