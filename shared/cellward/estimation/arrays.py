@@ -16,11 +16,12 @@ StoredArray = Annotated[
 ]
 
 
-def _packed(matrix: Array) -> str:
-    return base64.b64encode(matrix[np.tril_indices(len(matrix))].astype("<f8").tobytes()).decode()
+def _packed(matrices: Array) -> list[str]:
+    triangle = np.tril_indices(matrices.shape[-1])
+    return [base64.b64encode(matrix[triangle].astype("<f8").tobytes()).decode() for matrix in matrices]
 
 
-def _unpacked(text: object) -> Array:
+def unpacked_matrix(text: object) -> Array:
     if not isinstance(text, str):
         raise ValueError("must be base64")
     values = np.frombuffer(base64.b64decode(text, validate=True), "<f8")
@@ -30,5 +31,7 @@ def _unpacked(text: object) -> Array:
     return matrix
 
 
-# A large symmetric matrix: one triangle as bytes is a quarter of the size of its numbers, which spares the flash.
-StoredCovariance = Annotated[Array, PlainValidator(_unpacked), PlainSerializer(_packed)]
+# Symmetric matrices. One triangle as bytes is a quarter of the size of their numbers, which spares the flash.
+StoredCovariances = Annotated[
+    Array, PlainValidator(lambda texts: np.array([unpacked_matrix(text) for text in texts])), PlainSerializer(_packed)
+]
