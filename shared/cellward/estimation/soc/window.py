@@ -1,0 +1,137 @@
+"""A few minutes of samples as one observation. Charge is in nameplate capacities, and positive on discharge."""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from cellward.cell.history import TIME_CONSTANTS_S
+from cellward.estimation.signals.history import History
+
+STEP_NOISE_V = 0.005
+FIRST_SAMPLE_S = 60.0  # what the very first voltage counts as
+LONGEST_SAMPLED_S = 30.0  # a longer row is taken to be a mean
+
+
+class Count(NamedTuple):
+    charge: float = 0.0
+    throughput: float = 0.0
+    connected_s: float = 0.0
+    elapsed_s: float = 0.0
+    squared_steps: float = 0.0
+    """Of the charge that each change of the current makes in one row."""
+
+
+class Load(NamedTuple):
+    """What the voltage depends on, beside the SOC."""
+
+    regressors: list[float]
+    """Of the model's dynamic terms, in their order."""
+    hysteresis: float
+    crossing: float
+    unseen: list[float]
+    """The fraction of each lagged current that flowed before we were watching."""
+    temperature_c: float
+
+
+def load_now(current_a: float, transfer_a: float, history: History, temperature_c: float) -> Load:
+    regressors = [math.asinh(current_a / transfer_a), current_a, *history.lagged_a]
+    return Load(regressors, history.hysteresis, history.crossing, history.unseen_fractions(), temperature_c)
+
+
+class Voltage(NamedTuple):
+    """The mean cell's, averaged over the window."""
+
+    seconds: float
+    """Since the last voltage, which says how much of this one is news."""
+    mean_v: float
+    load: Load
+    charge_since: float
+    """From its mean moment to the window's end. The next is the variance of the charge within it."""
+    charge_variance: float
+    step_ohm: float
+    """How the voltage followed the current from row to row. The next is the standard error of that."""
+    step_error_ohm: float
+
+
+class Display(NamedTuple):
+    """The BMS's SOC, averaged likewise."""
+
+    soc: float
+    charge_since: float
+
+
+class Window(NamedTuple):
+    counted: Count
+    voltage: Voltage | None = None
+    display: Display | None = None
+
+
+@dataclass(slots=True)
+class WindowSums:
+    """The window that is being collected."""
+
+    last_c: float = 0.0
+    unweighed_s: float = FIRST_SAMPLE_S
+    """From the last voltage to this window's start."""
+    charge: float = 0.0
+    throughput: float = 0.0
+    connected_s: float = 0.0
+    elapsed_s: float = 0.0
+    squared_steps: float = 0.0
+    voltage_s: float = 0.0
+    integrals: list[float] = field(default_factory=lambda: [0.0] * (6 + len(TIME_CONSTANTS_S)))
+    """Over time: the voltage, the charge, its square, the hysteresis state, and the regressors."""
+    last_a: float = 0.0
+    last_v: float | None = None
+    steps: list[float] = field(default_factory=lambda: [0.0] * 3)
+    """From row to row, the sums of Δi², −Δi·Δv and Δv²."""
+    display_s: float = 0.0
+    display: float = 0.0
+    display_charge: float = 0.0
+
+    def count(self, c_rate: float, dt_s: float, connected: bool) -> None:
+        charge = c_rate * dt_s / 3600
+        self.charge += charge
+        self.throughput += abs(charge)
+        self.elapsed_s += dt_s
+        if connected:
+            self.connected_s += dt_s
+            step = (c_rate - self.last_c) * (dt_s if dt_s < LONGEST_SAMPLED_S else LONGEST_SAMPLED_S) / 3600
+            self.squared_steps += step * step
+            self.last_c = c_rate
+
+    def add_voltage(self, dt_s: float, voltage_v: float, current_a: float, transfer_a: float, history: History) -> None:
+        charge, transfer = self.charge, math.asinh(current_a / transfer_a)
+        values = voltage_v, charge, charge * charge, history.hysteresis, transfer, current_a, *history.lagged_a
+        self.voltage_s += dt_s
+        if self.last_v is not None:
+            step_a, step_v, (aa, av, vv) = current_a - self.last_a, voltage_v - self.last_v, self.steps
+            self.steps = [aa + step_a * step_a, av - step_a * step_v, vv + step_v * step_v]
+        self.last_a, self.last_v = current_a, voltage_v
+        self.integrals = [total + dt_s * value for total, value in zip(self.integrals, values)]
+
+    def add_display(self, dt_s: float, bms_soc: float) -> None:
+        self.display_s += dt_s
+        self.display += dt_s * bms_soc
+        self.display_charge += dt_s * self.charge
+
+    def next(self) -> "WindowSums":
+        if not self.voltage_s:
+            return WindowSums(self.last_c, self.unweighed_s + self.elapsed_s)
+        return WindowSums(self.last_c, 0.0, last_a=self.last_a, last_v=self.last_v)
+
+    def window(self, history: History, temperature_c: float) -> Window:
+        voltage = display = None
+        if self.voltage_s:
+            mean_v, charge, squared, hysteresis, *regressors = (total / self.voltage_s for total in self.integrals)
+            load = Load(regressors, hysteresis, history.crossing, history.unseen_fractions(), temperature_c)
+            seconds = self.unweighed_s + max(self.elapsed_s, self.voltage_s)
+            aa, av, vv = self.steps
+            step_ohm = av / (aa + 1e-12)
+            error_ohm = math.sqrt((abs(vv - step_ohm * av) + STEP_NOISE_V**2) / (aa + 1e-12))
+            spread = max(0.0, squared - charge**2)
+            voltage = Voltage(seconds, mean_v, load, self.charge - charge, spread, step_ohm, error_ohm)
+        if self.display_s:
+            display = Display(self.display / self.display_s, self.charge - self.display_charge / self.display_s)
+        count = Count(self.charge, self.throughput, self.connected_s, self.elapsed_s, self.squared_steps)
+        return Window(count, voltage, display)
