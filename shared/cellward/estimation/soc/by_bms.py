@@ -1,0 +1,48 @@
+"""The BMS's SOC as evidence. It shows 1 − scale·depth + curvature + error, and its error may jump."""
+
+import math
+
+import numpy as np
+
+from cellward.cell.tables import Array
+from cellward.estimation.soc import states as x
+from cellward.estimation.soc.belief import SLICE_SPACING, Assumptions, Belief
+from cellward.estimation.soc.voltage import BMS_AT
+from cellward.estimation.soc.window import Display
+
+STOPS = (0.005, 0.995)  # at which a display waits or jumps
+MEMORY = 200.0  # windows, of its mean square error
+FAR_OFF = 2.5  # of its usual error
+_JUMP = np.diag(x.UNIT[x.BMS_ERROR])
+
+
+def memory_days(assumed: Assumptions, belief: Belief) -> float:
+    """How long the BMS keeps an error. One that is far off evidently does not correct itself."""
+    error = belief.expected(x.BMS_ERROR) / (FAR_OFF * assumed.prior.bms_error)
+    return assumed.prior.bms_memory_days * (1 + error**4)
+
+
+def unseen_discharge(assumed: Assumptions, belief: Belief) -> Array:
+    """The change of state by a discharge that the current sensor misses, since the BMS counts with it too."""
+    only_counts = math.exp(-7 / memory_days(assumed, belief))  # it would still have the error a week later
+    return np.asarray(x.UNIT[x.DEPTH] + only_counts * belief.expected(x.BMS_SCALE) * x.UNIT[x.BMS_ERROR])
+
+
+def _miss(belief: Belief, display: Display) -> tuple[Array, Array]:
+    """For each hypothesis, what the BMS shows less what it should, and the row of the derivatives of that."""
+    mean = belief.bank.mean
+    depth, rows = mean[:, x.DEPTH] - display.charge_since, np.zeros(mean.shape)
+    rows[:, x.BMS_SHAPE] = shape = BMS_AT.weights(1 - belief.bank.weight @ depth)
+    rows[:, x.DEPTH], rows[:, x.BMS_SCALE], rows[:, x.BMS_ERROR] = -mean[:, x.BMS_SCALE], -depth, 1.0
+    return display.soc - (1 - mean[:, x.BMS_SCALE] * depth + mean[:, x.BMS_SHAPE] @ shape + mean[:, x.BMS_ERROR]), rows
+
+
+def observe(assumed: Assumptions, belief: Belief, display: Display) -> None:
+    noise, (miss, rows) = assumed.noise, _miss(belief, display)
+    if belief.short_gap and np.abs(miss).min() > 2 * SLICE_SPACING:
+        belief.admit_unseen_charge(noise.gap_probability)
+        miss, rows = _miss(belief, display)
+    belief.bms_seen, belief.short_gap = True, False
+    probability = noise.bms_jump_probability if STOPS[0] < display.soc < STOPS[1] else 0.5
+    belief.bank.observe_or_jump(miss, rows, noise.bms_reading**2, _JUMP, probability)
+    belief.bms_variance += (belief.expected(x.BMS_ERROR) ** 2 - belief.bms_variance) / MEMORY

@@ -1,0 +1,82 @@
+"""The voltage as evidence, and what follows when no hypothesis explains it."""
+
+import math
+
+import numpy as np
+
+from cellward.estimation.soc import states as x
+from cellward.estimation.soc.belief import MOST_SLICES, SURPRISE, UNLIKELY, Assumptions, Belief, adapted
+from cellward.estimation.soc.by_count import STANDBY_LOAD_C
+from cellward.estimation.soc.window import Voltage
+
+RESLICE_EVERY, LOST_AFTER = 4, 3  # windows
+NOISE = (50.0, 1.0, 100.0)  # the windows over which its factor is learned, and the least and the most that it can be
+MISFIT = 16.0  # that factor, when the voltage is usually four times as far off as the prior allows
+FIRST_CYCLES, ANY_RESISTANCE = 1.5, 15.0
+JUST_FULL, RELAXED_WITHIN_V = 0.04, 0.06  # of the nameplate, and below the foot of the top knee
+WARMING_S = 3600.0
+
+
+def is_misfit(belief: Belief) -> bool:
+    """No curve that the prior allows explains the voltage."""
+    return belief.voltage_noise > MISFIT and belief.cycles >= FIRST_CYCLES
+
+
+def observe(assumed: Assumptions, belief: Belief, seen: Voltage) -> None:
+    if _relaxes_from_full(assumed, belief, seen):
+        return
+    _observe_steps(assumed, belief, seen)
+    temperature_c = seen.load.temperature_c
+    belief.warming_k = (temperature_c - (belief.lagged_c or temperature_c)) * math.exp(-seen.seconds / WARMING_S)
+    belief.lagged_c = temperature_c - belief.warming_k
+    if belief.voltage_noise > MISFIT and belief.cycles < FIRST_CYCLES:
+        _start_with_any_resistance(assumed, belief)
+    if belief.lost >= LOST_AFTER:
+        belief.admit_unseen_charge(UNLIKELY)
+        belief.lost = 0
+
+    bank, expected = belief.bank, assumed.voltage.predict(belief.bank, seen)
+    likely = bank.weight > 0.01 * bank.weight.max()
+    surprise = bank.observe_curved(expected.voltage, belief.voltage_noise * expected.noise_variance)
+    unexplained = (surprise > SURPRISE**2) & (bank.mean[:, x.DEPTH] > JUST_FULL)
+    belief.lost = belief.lost + 1 if unexplained[likely].all() else 0
+    belief.voltage_noise = adapted(belief.voltage_noise, float(bank.weight @ surprise), *NOISE)
+    belief.keep_inside()
+    belief.windows += 1
+    if belief.windows >= RESLICE_EVERY or len(bank.weight) > MOST_SLICES:
+        belief.reslice()
+
+
+def _relaxes_from_full(assumed: Assumptions, belief: Belief, seen: Voltage) -> bool:
+    """After a full charge a cell sinks off its knee with no charge flowing, which a family's curve does not say."""
+    pack, load = assumed.pack, seen.load
+    just_full = pack.cell.chemistry and belief.ends_seen[1] and belief.expected(x.DEPTH) < JUST_FULL
+    if not just_full or load.regressors[1] < -STANDBY_LOAD_C * pack.cell.capacity_ah:
+        return False
+    foot_v = assumed.voltage.at(load.temperature_c).ocv.volts(np.array(pack.full_at - 2 * JUST_FULL))
+    return bool(seen.mean_v > foot_v - RELAXED_WITHIN_V)
+
+
+def _observe_steps(assumed: Assumptions, belief: Belief, seen: Voltage) -> None:
+    """How the voltage follows the current from row to row shows the fast resistance, wherever the SOC is."""
+    bank, noise = belief.bank, assumed.noise
+    model_ohm = assumed.voltage.fast_ohm(seen.load.temperature_c, belief.soc)
+    if seen.step_error_ohm >= model_ohm:
+        return
+    row = x.UNIT[x.FAST_RESISTANCE] + x.UNIT[x.STEP_BIAS]
+    row[x.WARM_RESISTANCE] = (seen.load.temperature_c - 25) / 20
+    ratio, expected = seen.step_ohm / model_ohm, 1 + bank.mean @ row
+    size = max(1.0, min(ratio, float(bank.weight @ expected)))
+    bank.observe(ratio - expected, row, (noise.step_resistance * size) ** 2 + (seen.step_error_ohm / model_ohm) ** 2)
+    # A bias that large is no bias: the cell has aged, and its slower resistances with it.
+    bias = belief.expected(x.STEP_BIAS)
+    if not belief.aged and bias > noise.step_bias * assumed.prior.usual_resistance:
+        belief.aged = True
+        bank.covariance[:, x.RESISTANCES, x.RESISTANCES] += (2 * bias) ** 2 * x.RESISTANCES_ALIKE
+
+
+def _start_with_any_resistance(assumed: Assumptions, belief: Belief) -> None:
+    """A few packs have many times the model's resistance. Every voltage until now was then misread."""
+    belief.bank, belief.ends_seen = assumed.first_bank(), (False, False)
+    belief.bank.covariance[:, x.RESISTANCES, x.RESISTANCES] *= (ANY_RESISTANCE / assumed.prior.resistance) ** 2
+    belief.voltage_noise, belief.cycles = 1.0, FIRST_CYCLES

@@ -1,0 +1,75 @@
+"""The one posterior over a pack's SOC, capacity, curve and sensors. docs/methods.md gives the model as equations.
+
+It is a bank of Kalman filters, one for each slice of the curve that the pack may be on. A single filter would settle
+on the first plateau that fits. Each `by_` module says how one kind of evidence changes it.
+"""
+
+import math
+
+import numpy as np
+
+from cellward.cell.pack import Pack
+from cellward.cell.prior import Priors
+from cellward.estimation.signals.gaps import Gap
+from cellward.estimation.signals.sample import Sensors
+from cellward.estimation.soc import by_bms, by_count, by_reference, by_voltage
+from cellward.estimation.soc import states as x
+from cellward.estimation.soc.belief import MIDDLE, UNLIKELY, Assumptions, Belief, placed
+from cellward.estimation.soc.by_reference import ClosingError, Reference
+from cellward.estimation.soc.mixture import Mixture
+from cellward.estimation.soc.window import Window
+
+MISLED_CAPACITY, MISLED_DEPTH = 1.0, 0.4  # of the prior deviation of the capacity
+ANY_BMS_ERROR = 0.3
+
+Evidence = Window | Gap | Reference | ClosingError
+
+
+class Posterior(Assumptions):
+    def __init__(self, pack: Pack, sensors: Sensors, priors: Priors, belief: Belief | None = None) -> None:
+        super().__init__(pack, sensors, priors)
+        self.belief = belief or Belief(self.first_bank())
+
+    def take(self, evidence: Evidence) -> None:
+        belief = self.belief
+        if isinstance(evidence, Gap):
+            by_count.pass_gap(self, belief, evidence)
+        elif isinstance(evidence, Reference):
+            by_reference.observe(self, belief, evidence)
+        elif isinstance(evidence, ClosingError):
+            by_reference.learn_noise(belief, evidence)
+        else:
+            by_count.advance(self, belief, evidence.counted)
+            if evidence.display:
+                by_bms.observe(self, belief, evidence.display)
+            belief.bank = belief.bank.pruned()
+            if evidence.voltage:
+                by_voltage.observe(self, belief, evidence.voltage)
+
+    def start_at(self, soc: float, deviation: float) -> None:
+        """From an SOC that was given, and may be wrong. If the BMS differs, it is the BMS that is doubted."""
+        self.forget_bms_error()
+        given = placed(self.belief.bank, np.array([soc]), deviation)
+        self.belief.bank = Mixture.either((1.0, given), (UNLIKELY, self.belief.bank))
+        self.belief.ends_seen = soc < MIDDLE, soc >= MIDDLE
+
+    def forget_bms_error(self) -> None:
+        self.belief.bank.forget(x.BMS_ERROR, 0.0, ANY_BMS_ERROR)
+
+    def or_misled(self) -> Mixture:
+        """The bank, and the chance that a voltage which was wrong in an unusual way has misled all of it."""
+        bank, (low, high) = self.belief.bank, self.belief.ends_seen
+        if (low and high) or not self.prior.misleads:
+            return bank
+        # An empty that lies elsewhere changes the capacity. A full that does changes the depth with it.
+        misled, emptier = bank.merged(), x.UNIT[x.CAPACITY]
+        fuller = by_bms.unseen_discharge(self, self.belief) + emptier
+        for seen, direction, size in ((low, emptier, MISLED_CAPACITY), (high, fuller, MISLED_DEPTH)):
+            if not seen:
+                misled.covariance += (size * self.prior.capacity) ** 2 * np.outer(direction, direction)
+        return Mixture.either((1 - self.prior.misleads, bank), (self.prior.misleads, misled))
+
+    def deviation_from(self, soc: float) -> float:
+        """Of the charge between the present and this SOC."""
+        row, (_, covariance) = x.UNIT[x.DEPTH] - (1 - soc) * x.UNIT[x.CAPACITY], self.belief.bank.moments()
+        return math.sqrt(abs(row @ covariance @ row))
