@@ -1,0 +1,138 @@
+"""The model's tables with this pack's OCV curve in them, and readings of a voltage on that curve."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from cellward.cell.tables import STEPS_PER_KELVIN, Array, Curves
+from cellward.estimation.arrays import StoredArray
+from cellward.estimation.capacity.rest import RestReading
+from cellward.estimation.soc import states as x
+from cellward.estimation.soc.ends import End
+from cellward.estimation.soc.ocv import KNOTS, place_on_curve
+from cellward.estimation.soc.posterior import Posterior
+from cellward.estimation.soc.summary import Summary
+from cellward.estimation.soc.voltage import DETAIL_AT, HYSTERESIS_AT, LEAST_CAPACITY, Tables
+
+REPEATED_ERROR = 0.3  # of the model's error under load, what is left when the learned curve has seen the same load
+LEAST_SLOPE_V = 0.002
+MOST_CAPACITY_ERROR = 0.05  # more would only send a calibration deeper, and near empty it is worth under a point
+BETWEEN_THE_KNEES = (0.08, 0.16, 0.94, 0.98)  # of SOC, where the learned curve fades in and out
+
+
+@dataclass(frozen=True, slots=True)
+class CurveState:
+    """The posterior as far as the tables need it. It is renewed only now and then, so it is saved."""
+
+    state: StoredArray
+    reserve: float
+    warp_error: StoredArray
+    """At each knot."""
+    capacity_error: float
+
+    @classmethod
+    def of(cls, posterior: Posterior, summary: Summary) -> "CurveState":
+        _, covariance = posterior.belief.bank.moments()
+        capacity_error = min(MOST_CAPACITY_ERROR, math.sqrt(abs(covariance[x.CAPACITY, x.CAPACITY])))
+        return cls(summary.state, summary.reserve, np.sqrt(np.abs(covariance.diagonal()[x.WARP])), capacity_error)
+
+
+class Shape(NamedTuple):
+    """At each SOC of the model's tables."""
+
+    ocv_v: Array
+    gap_v: Array
+    error_v: Array
+    warp_error: Array
+
+
+class PackCurves:
+    """SOC is on the vehicle's own scale here."""
+
+    def __init__(self, posterior: Posterior, known: CurveState) -> None:
+        self._posterior, self.known, self._tables = posterior, known, posterior.pack.cell.tables
+        self._capacity = max(LEAST_CAPACITY, known.state.item(x.CAPACITY))
+        self._soc = known.reserve + (1 - known.reserve) * np.array(posterior.pack.cell.soc)
+        self._made = lru_cache(maxsize=8)(self._make)
+
+    def learned(self, temperature_c: float, with_warp_error: bool = True) -> Curves:
+        """The best that is known. Its knees are the prior's, since there the weakest cell counts and not the mean."""
+        return self._made(round(STEPS_PER_KELVIN * temperature_c), "blended", with_warp_error)
+
+    def independent(self, temperature_c: float) -> Curves:
+        """The prior's curve at this pack's age. A reading on it owes nothing to our count."""
+        return self._made(round(STEPS_PER_KELVIN * temperature_c), "prior", True)
+
+    def warp_error(self, soc: float) -> float:
+        """How far along its curve a cell of this kind may lie from the prior's."""
+        return float(np.interp(soc, KNOTS, self._posterior.warp_error))
+
+    def _ocv_v(self, model: Tables, warp: Array) -> tuple[Array, Array]:
+        """With the places on the prior's curve."""
+        each = np.ones(len(self._soc))
+        place, lower = place_on_curve(self._capacity * each, np.outer(each, warp), (1 - self._soc) * self._capacity)
+        return model.ocv.volts(place.soc) - model.ocv.unreached_v(place.soc, lower.soc), place.soc
+
+    def _prior_shape(self, model: Tables) -> Shape:
+        posterior, soc, full_at = self._posterior, self._soc, self._posterior.pack.full_at
+        by_age, prior = posterior.fading[x.WARP], posterior.prior
+        ocv_v, place = self._ocv_v(
+            model, by_age * (self._capacity - full_at) + self._capacity * KNOTS * (1 - 1 / full_at)
+        )
+        warp_error = np.interp(soc, KNOTS, np.hypot(posterior.warp_error, self.known.capacity_error * by_age))
+        error_v = math.hypot(prior.shift_v, prior.detail_v) * x.upright_freedom(soc)
+        return Shape(ocv_v, np.interp(place, model.curves.soc, model.curves.columns[1]), error_v, warp_error)
+
+    def _learned_shape(self, model: Tables) -> Shape:
+        state = self.known.state
+        ocv_v, place = self._ocv_v(model, state[x.WARP])
+        ocv_v = ocv_v + DETAIL_AT.weights(place) @ state[x.DETAIL]
+        gap_v = (
+            np.interp(place, model.curves.soc, model.curves.columns[1])
+            + HYSTERESIS_AT.weights(place) @ state[x.HYSTERESIS]
+        )
+        return Shape(
+            ocv_v, np.maximum(0.0, gap_v), np.zeros(len(place)), np.interp(self._soc, KNOTS, self.known.warp_error)
+        )
+
+    def _make(self, step: int, which: Literal["prior", "learned", "blended"], with_warp_error: bool) -> Curves:
+        curves, model = self._tables.at(step / STEPS_PER_KELVIN), self._posterior.voltage.at(step / STEPS_PER_KELVIN)
+        shape = self._learned_shape(model) if which == "learned" else self._prior_shape(model)
+        if which == "blended":
+            inside = np.interp(self._soc, BETWEEN_THE_KNEES, (0, 1, 1, 0))
+            shape = Shape(*(inside * np.array(self._learned_shape(model)) + (1 - inside) * np.array(shape)))
+        soc, columns, tilt_v = curves.soc, curves.columns.copy(), LEAST_SLOPE_V * curves.soc
+        down_v, up_v = (np.maximum.accumulate(shape.ocv_v + side * shape.gap_v - tilt_v) + tilt_v for side in (-1, 1))
+        columns[0], columns[1] = (up_v + down_v) / 2, (up_v - down_v) / 2
+        slope_v = (np.interp(soc + 0.01, soc, down_v) - np.interp(soc - 0.01, soc, down_v)) / 0.02
+        sideways_v = with_warp_error * shape.warp_error * slope_v
+        columns[2] = np.sqrt(model.curves.error_rest_v**2 + shape.error_v**2 + sideways_v**2)
+        usable = self._capacity * (1 - self.known.reserve)
+        return Curves(soc.tolist(), columns, [gain / usable for gain in curves.surface_gains])
+
+    def read_under_load(self, end: End, learned: bool = False) -> tuple[RestReading, float]:
+        """On the prior's curve, with the learned resistance. Also how much SOC the polarisation stands for."""
+        posterior, load = self._posterior, end.load
+        curves = self._made(round(STEPS_PER_KELVIN * load.temperature_c), "learned" if learned else "prior", False)
+        cell_v, (_, covariance) = end.mean_v if learned else end.cell_v, posterior.belief.bank.moments()
+        surface = np.array([curves.soc_at(cell_v, load.hysteresis)])
+        ([model_v], [drops_v]), state = posterior.voltage.drops_v(load, surface), self.known.state
+        drop_v = float(model_v + drops_v @ state[x.RESISTANCES])
+        ocv_v, share = (
+            cell_v + drop_v,
+            posterior.voltage.at(load.temperature_c).curves.at(surface.item()).error_share * posterior.prior.load_error,
+        )
+        share *= REPEATED_ERROR if learned else 1.0
+        drop_error_v = math.hypot(
+            share * drop_v, math.sqrt(abs(drops_v @ covariance[x.RESISTANCES, x.RESISTANCES] @ drops_v))
+        )
+        middle_error_v = float(np.median(curves.error_rest_v))
+        lead = posterior.voltage.lead(curves, surface, np.array(load.regressors[2:])).item()
+        lead *= max(0.0, 1 + state.item(x.DIFFUSION))
+        reading = RestReading(curves, load.hysteresis, ocv_v, 2 * math.hypot(middle_error_v, drop_error_v), lead)
+        if reading.soc < 0.5:
+            return reading, abs(surface.item() - reading.soc)
+        return reading, 0.15 * abs(drop_v) / (curves.mean_ocv_v(1.0) - curves.mean_ocv_v(0.85))

@@ -1,0 +1,148 @@
+"""From the posterior to what is reported: SOC and capacity on the vehicle's own scale, each with its interval.
+
+The filter starts with wide Gaussian priors on the capacity and on what the BMS counts with. What is really expected
+of them has several peaks, so it is put in their place here, afresh each time.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cellward.cell.tables import Array
+from cellward.estimation.soc import states as x
+from cellward.estimation.soc.posterior import Posterior
+from cellward.estimation.soc.voltage import BMS_AT
+
+SOC_TAILS = (0.015, 0.03)  # left outside the interval; its low side is what strands a vehicle
+CAPACITY_TAILS = (0.0125, 0.0125)
+WORN_CAPACITIES, WORN_PROBABILITIES, WORN_WITHIN = (1.03, 0.85, 0.71, 0.57), (0.15, 0.45, 0.27, 0.13), 0.075
+# A BMS counts with the usable capacity, or with the nameplate for life, or with anything.
+BMS_ANYTHING, STALE_WITHIN = 0.03, 0.03
+LEAST_CAUTION = 0.7
+_STRIPS = np.linspace(-3.0, 3.0, 13)  # a normal distribution as strips
+_STRIP_WEIGHTS = np.exp(-(_STRIPS**2) / 2) / np.exp(-(_STRIPS**2) / 2).sum()
+NEGLIGIBLE = 3e-4
+_REPLACED = slice(x.CAPACITY, x.BMS_SCALE + 1)
+
+
+class Summary(NamedTuple):
+    """The SOC is not clipped. Capacities are ratios to the nameplate."""
+
+    soc: float
+    low: float
+    high: float
+    capacity: float
+    capacity_low: float
+    capacity_high: float
+    reserve: float
+    """The part of the cells' capacity that lies below the vehicle's 0 %."""
+    state: Array
+    """The mean of every unknown."""
+
+
+def _quantiles(weight: Array, mean: Array, variance: Array, tails: tuple[float, float]) -> list[float]:
+    values = (mean[:, None] + np.sqrt(np.abs(variance))[:, None] * _STRIPS).ravel()
+    order = values.argsort()
+    weights = (weight[:, None] * _STRIP_WEIGHTS).ravel()[order]
+    found: list[float] = np.interp(
+        (tails[0], 0.5, 1 - tails[1]), weights.cumsum() - weights / 2, values[order]
+    ).tolist()
+    return found
+
+
+def _inverted(matrices: Array) -> tuple[Array, Array]:
+    """With their determinants. For many 2 × 2 matrices this is much quicker than NumPy's own."""
+    (a, b), (c, d) = np.moveaxis(matrices, (-2, -1), (0, 1))
+    determinant = a * d - b * c
+    return np.moveaxis(np.array([[d, -b], [-c, a]]) / determinant, (0, 1), (-2, -1)), determinant
+
+
+def _priors(posterior: Posterior) -> tuple[Array, Array, Array]:
+    """Over the capacity and the BMS's scale: the probability, mean and covariance of each case."""
+    prior, (wide_scale, wide_deviation), cases = posterior.prior, x.WIDE_BMS_SCALE, []
+    is_stale = posterior.noise.bms_stale_probability
+    bms_kinds = 1 - is_stale - BMS_ANYTHING, is_stale, BMS_ANYTHING
+    ages = [(1 - prior.worn_probability, prior.usual_capacity, min(posterior.pack.capacity_error, prior.capacity))]
+    ages += [
+        (prior.worn_probability * p, mean, min(WORN_WITHIN, prior.capacity))
+        for p, mean in zip(WORN_PROBABILITIES, WORN_CAPACITIES)
+    ]
+    for probability, health, deviation in ages:
+        capacity = health * posterior.pack.full_at
+        anything = [capacity, wide_scale], np.diag([deviation, wide_deviation]) ** 2
+        together = deviation * np.array([1, -1 / capacity**2])
+        apart = np.diag([0, prior.reserve / capacity]) ** 2
+        right = [capacity, (1 + prior.reserve / 2) / capacity], np.outer(together, together) + apart
+        stale = [capacity, 1.0], np.diag([deviation, STALE_WITHIN]) ** 2
+        kinds = zip(bms_kinds, (right, stale, anything)) if posterior.belief.bms_seen else [(1.0, anything)]
+        cases += [(probability * kind, *case) for kind, case in kinds]
+    probabilities, means, covariances = map(np.array, zip(*cases))
+    return probabilities, means, covariances
+
+
+class Summariser:
+    def __init__(self, posterior: Posterior) -> None:
+        self._posterior, self._cases = posterior, dict[bool, tuple[Array, Array, Array]]()
+
+    def _ratios(self) -> tuple[Array, Array, Array]:
+        """Each case over the filter's own prior, as exp(constant + linear·u − u·quadratic·u / 2)."""
+        seen = self._posterior.belief.bms_seen
+        if seen not in self._cases:
+            probability, mean, covariance = _priors(self._posterior)
+            wide_mean, wide_deviation = np.array(
+                [x.wide_capacity(self._posterior.prior, self._posterior.pack.full_at), x.WIDE_BMS_SCALE]
+            ).T
+            precision, wide = np.linalg.inv(covariance), np.diag(wide_deviation**-2.0)
+            linear = (precision @ mean[:, :, None])[:, :, 0]
+            constant = np.log(probability) - 0.5 * (np.log(np.linalg.det(covariance)) + (mean * linear).sum(axis=1))
+            self._cases[seen] = constant, linear - wide @ wide_mean, precision - wide
+        return self._cases[seen]
+
+    def summary(self) -> Summary:
+        posterior, (constant, linear, quadratic) = self._posterior, self._ratios()
+        bank = posterior.or_misled()
+        # Hypotheses × cases. `pull` times a state's covariance with the two is how far the case moves that state.
+        mean, covariance = bank.mean[:, None, _REPLACED], bank.covariance[:, None, _REPLACED, _REPLACED]
+        gradient = linear - (quadratic * mean[:, :, None, :]).sum(axis=3)
+        inverse, determinant = _inverted(np.eye(2) + quadratic @ covariance)
+        pull = (inverse * gradient[:, :, None, :]).sum(axis=3)
+        moved = (covariance * pull[:, :, None, :]).sum(axis=3)
+        fit = constant + 0.5 * (
+            ((linear + gradient) * mean + gradient * moved).sum(axis=2) - np.log(np.abs(determinant))
+        )
+        weight = bank.weight[:, None] * np.exp(fit - fit.max())
+        each, case = np.nonzero(weight > NEGLIGIBLE * weight.sum())
+        weight, pull = weight[each, case] / weight[each, case].sum(), pull[each, case]
+        states = bank.mean[each] + (bank.covariance[each, :, _REPLACED] * pull[:, None, :]).sum(axis=2)
+
+        rows = x.UNIT[[x.DEPTH, x.CAPACITY, x.BMS_SCALE, x.BMS_SHAPE.start, x.BMS_SHAPE.start]]
+        depth, scale = weight @ states[:, [x.DEPTH, x.BMS_SCALE]]
+        rows[3:, x.BMS_SHAPE] = BMS_AT.weights(1 - np.array([depth, 1 / max(scale, 0.1)]))
+        covariance = (rows @ bank.covariance @ rows.T)[each]
+        covariance -= covariance[:, :, 1:3] @ (inverse[each, case] @ quadratic[case]) @ covariance[:, 1:3, :]
+        return self._on_the_vehicles_scale(weight, states @ rows.T, covariance, weight @ states)
+
+    def _on_the_vehicles_scale(self, weight: Array, mean: Array, covariance: Array, state: Array) -> Summary:
+        """From Gaussians over the depth, the capacity, and the BMS's scale and its curvature here and at its 0 %."""
+        depth, capacity, scale, shape, shape_at_zero = np.maximum(mean, (-1.0, 0.1, 0.1, -0.5, -0.5)).T
+        posterior, zeros = self._posterior, np.zeros(len(weight))
+        prior, window = posterior.prior, posterior.pack.window
+        # What the BMS holds back is never added to the SOC. What it counts with beyond the cells is not there.
+        held = (posterior.belief.bms_seen and not window) & (scale * capacity > 1 + prior.least_reserve)
+        inside = 1 - window[0] / window[1] if window else 1.0
+        usable = np.where(held, (1 + shape_at_zero) / scale, inside * capacity)
+        socs = np.where(held, 1 - scale * depth + shape, 1 - depth / usable)
+        to_usable = np.where(held, [zeros, zeros, -usable / scale, zeros, 1 / scale], np.c_[[0, inside, 0, 0, 0]]).T
+        by_cells = [-1 / usable, inside * depth / usable**2, zeros, zeros, zeros]
+        to_soc = np.where(held, [-scale, zeros, -depth, zeros + 1, zeros], by_cells).T
+        soc_variance, usable_variance = (np.einsum("ki,kij,kj->k", row, covariance, row) for row in (to_soc, to_usable))
+        soc_variance += prior.definition**2 * max(LEAST_CAUTION, posterior.belief.count_noise)
+        soc_variance += (posterior.noise.warming_per_k * posterior.belief.warming_k) ** 2
+        if prior.bms_shape:  # a scale that the BMS defines is no steadier than the BMS
+            soc_variance += min(posterior.belief.bms_variance, prior.bms_error**2)
+        low, soc, high = _quantiles(weight, socs, soc_variance, SOC_TAILS)
+        least, middle, most = _quantiles(
+            weight, usable, usable_variance + (posterior.capacity_floor * usable) ** 2, CAPACITY_TAILS
+        )
+        reserve = max(0.0, float(weight @ (1 - usable / capacity)))
+        return Summary(soc, low, high, middle, max(least, middle / 10), most, reserve, state)
