@@ -1,0 +1,180 @@
+"""Reference points: the moments at which the voltage alone tells the SOC, and what each of them teaches."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Literal, NamedTuple
+
+from cellward.estimation.capacity.bound import SocBound
+from cellward.estimation.capacity.rest import REST_C_RATE, RestReading
+from cellward.estimation.signals.bms import AT_FULL, BmsDisplay
+from cellward.estimation.signals.history import History
+from cellward.estimation.signals.screening import Measured, Screening
+from cellward.estimation.soc.by_reference import ClosingError
+from cellward.estimation.soc.ends import End, Ended, EndFinder
+from cellward.estimation.soc.spread import Spread, spread_at
+from cellward.estimation.soc.tracker import Tracker
+from cellward.estimation.soc.validation import TELLING_THROUGHPUT, Anchor, Kind, Prediction, TrackRecord
+from cellward.estimation.soc.window import load_now
+
+SHARP = 0.02  # the widest four-factor bound of a rest that is a reference point
+SHARP_UNDER_LOAD = 0.03  # the largest standard deviation of the end of a charge or discharge that is one
+EMPTY, FULL, NEAR_AN_END = 0.08, 0.95, 0.2  # of SOC
+SAME_TOP_V = 0.015
+LEAST_DEVIATION = 0.003
+UNTAPERED_SHORTFALL = 0.5  # of the SOC that the polarisation stands for, in a charge that ends at the vehicle's 100 %
+LEAST_SPAN, MEASURED_WITHIN = 0.3, 0.14  # of SOC between two points that measure the capacity, and of that capacity
+
+How = Literal["rest", "load", "charge_start"]
+CapacityMethod = Literal["rests", "swing", "deep_charge"]
+
+
+class Point(NamedTuple):
+    soc: float
+    how: How
+
+
+@dataclass(slots=True)
+class ReferenceState:
+    top: EndFinder = field(default_factory=lambda: EndFinder(1))
+    bottom: EndFinder = field(default_factory=lambda: EndFinder(-1))
+    spread: Spread | None = None
+    highest_v: float = 0.0
+    """The last voltage of the fullest charges."""
+    latest: Point | None = None
+    capacity_method: CapacityMethod | None = None
+    measurements: int = 0
+    """Of the capacity."""
+
+
+def _deviation(reading: RestReading) -> float:
+    return math.hypot((reading.high - reading.low) / 4, reading.lead / 2, LEAST_DEVIATION)
+
+
+class References:
+    """The tracker's window must have been closed before each of the `at_` methods."""
+
+    def __init__(self, tracker: Tracker, state: ReferenceState, record: TrackRecord, bms: BmsDisplay) -> None:
+        self._tracker, self._state, self._record, self._bms = tracker, state, record, bms
+        self._cell, curves = tracker.posterior.pack.cell, tracker.posterior.pack.cell.tables.at(25.0)
+        self._low_v = curves.mean_ocv_v(NEAR_AN_END / 2)
+        self.finders = (state.top, curves.mean_ocv_v(1 - NEAR_AN_END)), (state.bottom, self._low_v)
+        self.full_charge: Anchor | None = None
+
+    def deep_start(self, now: Measured, signals: Screening, history: History) -> End | None:
+        """The first sample after a start or a data gap, if it is of a charge that begins near empty."""
+        lowest_v, charging = (
+            now.voltage_v - (signals.below_v or 0.0),
+            now.current_a < -REST_C_RATE * self._cell.capacity_ah,
+        )
+        if self._tracker.state.window_s or not (charging and lowest_v < self._low_v):
+            return None
+        load = load_now(now.current_a, self._cell.transfer_a, history, signals.temperature_c)
+        return End(lowest_v, now.voltage_v, load, None)
+
+    def at_low_end(self, ended: Ended, how: How = "load") -> None:
+        curves = self._tracker.curves
+        reading, polarised = curves.read_under_load(ended.end)
+        deviation = math.hypot(_deviation(reading), curves.warp_error(reading.soc))
+        if reading.soc <= EMPTY and deviation <= SHARP_UNDER_LOAD:
+            # Where no lab has said what empty is, what only a gentler load could still draw is not usable charge.
+            unusable = bool(self._cell.chemistry) * (1 - reading.soc / (2 * EMPTY)) * min(reading.soc, polarised)
+            self._tracker.observe(reading.soc - unusable, deviation, ended.charge_since)
+            self._pair(Point(reading.soc, how))
+
+    def at_charge_end(self, ended: Ended, time_s: float) -> bool:
+        """True if it was a full charge."""
+        predicted = self._record.prediction(self._tracker.state)
+        if (found := self._read_full(ended)) is None:
+            return False
+        soc, deviation, reading = found
+        soc = min(1.0, soc - ended.charge_since)
+        bound = replace(reading.refined(), soc=soc)
+        self.full_charge = self._note(
+            "full_charge", bound, 2 * deviation, predicted, ended.end.extremes_v, time_s - ended.ago_s
+        )
+        self._pair(Point(soc, "load"))
+        return True
+
+    def _read_full(self, ended: Ended) -> tuple[float, float, RestReading] | None:
+        """The SOC and its deviation, by the prior's curve, by where such charges end, or by the learned curve."""
+        tracker, curves = self._tracker, self._tracker.curves
+        reading, polarised = curves.read_under_load(ended.end)
+        if reading.soc < 1 - NEAR_AN_END:
+            return None
+        deviation = math.hypot(_deviation(reading), curves.warp_error(reading.soc))
+        if reading.soc >= FULL and deviation <= SHARP_UNDER_LOAD:
+            tracker.observe(reading.soc, deviation, ended.charge_since)
+            return reading.soc, deviation, reading
+        highest = ended.end.cell_v > self._state.highest_v - SAME_TOP_V and _deviation(reading) < 2 * SHARP
+        self._state.highest_v = max(self._state.highest_v - SAME_TOP_V / 20, ended.end.cell_v)
+        # Some chemistries are full at many a voltage. The fullest charges show at which, unless the BMS disagrees.
+        by_bms = (self._bms.soc or 0.0) >= AT_FULL
+        if curves.warp_error(1.0) > SHARP and highest and (by_bms or not tracker.state.belief.bms_seen):
+            shortfall = UNTAPERED_SHORTFALL * polarised
+            deviation = math.hypot(LEAST_DEVIATION, shortfall)
+            if tracker.observe(1 - shortfall, deviation, ended.charge_since, probability=0.999 if by_bms else 0.5):
+                return 1 - shortfall, deviation, reading
+        # The posterior has weighed this voltage already, so on the learned curve it only serves for validation.
+        tracker.summarise()
+        reading, _ = tracker.curves.read_under_load(ended.end, learned=True)
+        sharp = (
+            reading.soc >= FULL and _deviation(reading) <= SHARP_UNDER_LOAD and tracker.state.low > 1 - NEAR_AN_END / 2
+        )
+        return (reading.soc, _deviation(reading), reading) if sharp else None
+
+    def at_rest(self, reading: RestReading, extremes_v: tuple[float, float] | None, time_s: float) -> SocBound:
+        """Returns the rest's four-factor bound."""
+        known = self._tracker.state
+        counting = SocBound.stated(known.soc, max(known.soc - known.low, known.high - known.soc)).envelope
+        # An SOC that owes its certainty to counting cannot measure the capacity that it was counted with.
+        bound = reading.refined()
+        warp_error = self._tracker.curves.warp_error(bound.soc)
+        if reading.is_unambiguous and max(bound.envelope, warp_error) <= SHARP:
+            predicted = self._record.prediction(known)
+            self._tracker.observe(bound.soc, math.hypot(bound.deviation, 2 * warp_error, LEAST_DEVIATION))
+            self._note("rest", bound, 2 * bound.deviation, predicted, extremes_v, time_s)
+            self._pair(Point(bound.soc, "rest"))
+        return reading.refined(counting)
+
+    def at_calibration(self, soc: float, error: float, extremes_v: tuple[float, float] | None, time_s: float) -> None:
+        predicted = self._record.prediction(self._tracker.state)
+        self._tracker.adopt(soc, error / 2)
+        self._note("calibration", SocBound.stated(soc, error), error, predicted, extremes_v, time_s)
+        self._pair(Point(soc, "rest"))
+
+    def _note(
+        self,
+        kind: Kind,
+        found: SocBound,
+        error: float,
+        predicted: Prediction,
+        extremes_v: tuple[float, float] | None,
+        time_s: float,
+    ) -> Anchor:
+        if extremes_v:
+            self._state.spread = spread_at(time_s, self._tracker.curves.learned(25.0), *extremes_v, found.soc)
+        is_a_test = self._record.throughput >= TELLING_THROUGHPUT
+        anchor = self._record.add(time_s, kind, found, error, predicted, self._bms.take_uncorrected())
+        if is_a_test or not anchor.held:
+            deviation = math.hypot((predicted.high - predicted.low) / 4, error / 2)
+            self._tracker.take(ClosingError((found.soc - predicted.soc) / deviation))
+        return anchor
+
+    def _pair(self, point: Point) -> None:
+        """Two points far apart have measured the capacity, unless a data gap between them left it in doubt."""
+        state, (capacity, least, most) = self._state, self._tracker.state.capacity
+        earlier, state.latest = state.latest, point
+        if earlier and abs(earlier.soc - point.soc) >= LEAST_SPAN and most - least <= MEASURED_WITHIN * capacity:
+            hows = {earlier.how, point.how}
+            state.capacity_method = (
+                "rests" if hows == {"rest"} else "deep_charge" if "charge_start" in hows else "swing"
+            )
+            state.measurements += 1
+
+    def counting_uncertainty(self) -> float:
+        """The part of the interval's half-width that one more reference point would remove."""
+        known, latest = self._tracker.state, self._state.latest
+        half_width = (known.high - known.low) / 2
+        if latest is None:
+            return min(1.0, half_width)
+        return min(1.0, half_width, 2 * self._tracker.posterior.deviation_from(latest.soc) / known.capacity[0])

@@ -1,0 +1,159 @@
+"""Follows the SOC sample by sample: counts charge, and hands the posterior a window every few minutes."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from cellward.cell.pack import Pack
+from cellward.cell.prior import Priors
+from cellward.estimation.signals.gaps import Gap
+from cellward.estimation.signals.history import History
+from cellward.estimation.signals.sample import Sensors
+from cellward.estimation.signals.zeroing import ZERO_ERROR_C
+from cellward.estimation.soc import states as x
+from cellward.estimation.soc.belief import Belief
+from cellward.estimation.soc.by_reference import Reference, is_likely
+from cellward.estimation.soc.carried import CURVE_SOCS, Carried, carry, rescale
+from cellward.estimation.soc.curves import CurveState, PackCurves
+from cellward.estimation.soc.posterior import Evidence, Posterior
+from cellward.estimation.soc.summary import Summariser, Summary
+from cellward.estimation.soc.window import WindowSums
+
+FIRST_WINDOW_S, WINDOW_CHARGE = 20.0, 0.02
+INITIAL_SOC_ERROR = 0.01
+
+
+@dataclass(slots=True)
+class Tracking:
+    """What is saved. `soc`, `low` and `high` are counted on from the latest window, and not clipped."""
+
+    belief: Belief
+    curve: CurveState
+    soc: float
+    low: float
+    high: float
+    capacity: tuple[float, float, float]
+    """With the ends of its interval, as ratios to the nameplate."""
+    reserve: float = 0.0
+    offset_c: float = 0.0
+    lowest_soc: float = 1.0
+    """At which a voltage has been seen, and likewise the highest."""
+    highest_soc: float = 0.0
+    sums: WindowSums = field(default_factory=WindowSums)
+    window_s: float = 0.0
+    """The length of the present window. After a start or a gap they are short at first."""
+
+
+class Tracker:
+    def __init__(
+        self, pack: Pack, sensors: Sensors, priors: Priors, state: Tracking | None = None, soc: float | None = None
+    ) -> None:
+        self.posterior = Posterior(pack, sensors, priors, state.belief if state else None)
+        self.summariser = Summariser(self.posterior)
+        self._longest_s = float(self.posterior.prior.window_s)
+        self.listener: Callable[[Evidence], None] | None = None
+        if state is None:
+            if soc is not None:
+                self.posterior.start_at(soc, INITIAL_SOC_ERROR / 2)
+            first = self.summariser.summary()
+            state = Tracking(self.posterior.belief, CurveState.of(self.posterior, first), *first[:3], first[3:6])
+        self.state, self.curves = state, PackCurves(self.posterior, state.curve)
+
+    def count(self, c_rate: float, dt_s: float, connected: bool) -> float:
+        """Move on by the current that the sensor shows. Returns the change of SOC."""
+        state = self.state
+        state.sums.count(c_rate, dt_s, connected)
+        change = ((state.offset_c if connected else 0.0) - c_rate) * dt_s / 3600 / state.capacity[0]
+        state.soc += change
+        state.low += change
+        state.high += change
+        return change
+
+    @property
+    def is_due(self) -> bool:
+        sums = self.state.sums
+        if (sums.voltage_s or sums.display_s) and max(sums.voltage_s, sums.display_s) >= self.state.window_s:
+            return True
+        return sums.elapsed_s >= self._longest_s or not -WINDOW_CHARGE < sums.charge < WINDOW_CHARGE
+
+    def close_window(self, history: History, temperature_c: float) -> None:
+        state, sums = self.state, self.state.sums
+        if sums.elapsed_s or sums.voltage_s or sums.display_s:
+            state.sums = sums.next()
+            if sums.voltage_s:
+                growth = 1.5 if len(state.belief.bank.weight) > 1 and not state.belief.bms_seen else 8.0
+                state.window_s = min(self._longest_s, max(FIRST_WINDOW_S, growth * state.window_s))
+            self.take(sums.window(history, temperature_c))
+            if state.belief.lost:
+                state.window_s = FIRST_WINDOW_S
+            if sums.voltage_s:
+                state.lowest_soc, state.highest_soc = (
+                    min(state.lowest_soc, state.soc),
+                    max(state.highest_soc, state.soc),
+                )
+
+    def take(self, evidence: Evidence) -> None:
+        """The window must have been closed."""
+        if self.listener:
+            self.listener(evidence)
+        self.posterior.take(evidence)
+        if isinstance(evidence, Gap):
+            self.state.window_s = 0.0
+        self.summarise(anew=isinstance(evidence, Reference) or not self.state.belief.windows)
+
+    def summarise(self, anew: bool = True) -> Summary:
+        """With `anew`, the curves are renewed too."""
+        state, found = self.state, self.summariser.summary()
+        state.soc, state.low, state.high, state.capacity = found.soc, found.low, found.high, found[3:6]
+        state.reserve, state.offset_c = found.reserve, found.state.item(x.OFFSET)
+        if anew:
+            state.curve = CurveState.of(self.posterior, found)
+            self.curves = PackCurves(self.posterior, state.curve)
+        return found
+
+    def observe(
+        self, soc: float, deviation: float, since: float = 0.0, probability: float = 1.0, biased: bool = True
+    ) -> bool:
+        """A reference point on the vehicle's scale, after which the discharge `since` has flowed. True if it is one."""
+        reserve = self.state.curve.reserve
+        on_the_cells = reserve + (1 - reserve) * min(1.0, soc - since / self.state.capacity[0])
+        found = Reference(on_the_cells, math.hypot(deviation, since / 10), probability, biased)
+        is_one = is_likely(self.state.belief, found)
+        self.take(found)
+        return is_one
+
+    def adopt(self, soc: float, deviation: float) -> None:
+        self.observe(soc, deviation, biased=False)
+
+    def carried(self) -> Carried:
+        state, (mean, covariance) = self.state, self.state.belief.bank.moments()
+        offset_c, bms_scale = ((mean.item(at), math.sqrt(abs(covariance[at, at]))) for at in (x.OFFSET, x.BMS_SCALE))
+        curves, (capacity, least, most) = self.curves.learned(25.0), state.capacity
+        curve = [
+            (soc, round(curves.ocv_v(soc, -1.0), 4))
+            for soc in CURVE_SOCS
+            if state.lowest_soc <= soc <= state.highest_soc
+        ]
+        soc = min(1.0, max(0.0, state.soc)), (state.high - state.low) / 4
+        return Carried(
+            soc, (capacity, (most - least) / 4.5), offset_c, bms_scale if state.belief.bms_seen else None, curve
+        )
+
+    def carry(self, known: Carried) -> None:
+        carry(self.posterior, known)
+        # The known capacity allows for the priors already, and the summary must not apply them a second time.
+        for _ in range(2):
+            rescale(self.posterior, known.capacity[0] / self.summariser.summary().capacity)
+        self.summarise()
+        state, (soc, _), (capacity, _) = self.state, known.soc, known.capacity
+        state.soc, state.low, state.high = soc, state.low + soc - state.soc, state.high + soc - state.soc
+        state.capacity = capacity, min(capacity, state.capacity[1]), max(capacity, state.capacity[2])
+        self.state.lowest_soc, self.state.highest_soc = (
+            (known.curve[0][0], known.curve[-1][0]) if known.curve else (1, 0)
+        )
+
+    def observe_offset(self, offset_c: float) -> None:
+        """Readings of one night share their error, so they never make the offset much surer than one of them."""
+        if self.state.belief.bank.covariance[:, x.OFFSET, x.OFFSET].max() > ZERO_ERROR_C**2 / 4:
+            self.state.belief.bank.observe_state(x.OFFSET, offset_c, ZERO_ERROR_C)
+            self.state.offset_c = self.summariser.summary().state.item(x.OFFSET)
