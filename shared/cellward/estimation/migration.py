@@ -1,0 +1,66 @@
+"""Saved estimator states of earlier releases, as the present format. Format 1 is of 0.1.0, and format 2 of 0.2.0."""
+
+import math
+from typing import Any
+
+Content = dict[str, Any]
+
+# Format 2 had a filter over the relative charge, in which these were the places of the offset and the charge.
+_LEVEL, _OFFSET = 0, 4
+_BMS_SCALE_ERROR = 0.03
+_LEARNED_SOCS = (0.1, 0.94)  # beyond them the learned curve was the model's
+
+
+def from_format_1(old: Content) -> Content:
+    """It had the same filters as format 2, and loose fields where that has parts."""
+
+    def part(*names: str) -> Content:
+        return {name: old[name] for name in names}
+
+    temperatures = part("temperature_c", "hottest_c", "temperature_seen")
+    return part("capacity", "soc", "width") | {
+        "power": part("circuit", "ageing", "low_cell", "high_cell", "current_a", "surface_soc"),
+        "signals": part("checks", "time_s", "below_v", "above_v", "voltage_seen") | temperatures,
+        "history": old["memory"],
+        "rest": {"seconds": old["rest_s"], "voltage_v": old["rest_v"], "last": old["last_rest"]},
+    }
+
+
+def from_format_2(old: Content) -> Content:
+    """Its filters' results are carried into the one posterior. All else keeps its form."""
+    pairs, kept = (
+        old["capacity"],
+        ("power", "nameplate", "signals", "zeroing", "bms", "history", "rest", "record", "width"),
+    )
+    references = {"spread": old.get("spread"), "measurements": pairs["pairs"]}
+    references["capacity_method"] = "rests" if pairs["pairs"] else None
+    if anchors := old.get("record", {}).get("anchors"):
+        references["latest"] = anchors[-1]["soc"], "rest"
+    new = {name: old[name] for name in kept if name in old} | {"gaps": old.get("silence", {}), "references": references}
+    return new | (_of_matched_cell(old["soc"], pairs) if old.get("soc") else _of_pack(old["knowledge"], old["bms"]))
+
+
+def _soc(belief: Content) -> tuple[float, float]:
+    return min(1.0, max(0.0, belief["soc"])), (belief["high"] - belief["low"]) / 4
+
+
+def _of_matched_cell(belief: Content, pairs: Content) -> Content:
+    bank = belief["belief"]
+    offset_variance = sum(weight * covariance[1][1] for weight, covariance in zip(bank["weight"], bank["covariance"]))
+    least, most = pairs["interval"]
+    capacity = (pairs["mean"][0] if pairs["pairs"] else 1 / belief["scale"]), (most - least) / 5
+    return {"model": "matched", "carried": (_soc(belief), capacity, (belief["offset_c"], math.sqrt(offset_variance)))}
+
+
+def _of_pack(known: Content, bms: Content) -> Content:
+    placement, level, counted_with = known["placement"], known["level"], sorted(bms["shares"])
+    capacity = placement["share"], (placement["share_high"] - placement["share_low"]) / 4
+    offset_c = known["offset_c"], math.sqrt(level["covariance"][_OFFSET][_OFFSET])
+    bms_scale = (1 / counted_with[len(counted_with) // 2], _BMS_SCALE_ERROR) if counted_with else None
+    lowest, highest = (known["soc"] + (end - level["mean"][_LEVEL]) / capacity[0] for end in known["placed_between"])
+    seen = max(lowest, _LEARNED_SOCS[0]), min(highest, _LEARNED_SOCS[1])
+    return {
+        "model": known["placed_for"],
+        "carried": (_soc(known), capacity, offset_c, bms_scale),
+        "curve_shift_v": (seen, known["learned"]["shift_v"]),
+    }

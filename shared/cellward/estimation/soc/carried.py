@@ -1,0 +1,59 @@
+"""What is known of a pack in terms that need no cell model, so that it outlives a change of model or of release."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cellward.estimation.soc import states as x
+from cellward.estimation.soc.belief import placed
+from cellward.estimation.soc.by_voltage import FIRST_CYCLES
+from cellward.estimation.soc.posterior import Posterior
+from cellward.estimation.soc.window import Load, Voltage
+
+CURVE_SOCS = np.linspace(0.1, 0.9, 17).tolist()
+CURVE_ERROR_V = 0.004
+CURVE_PASSES = 3
+WELL_KNOWN = 0.025
+
+
+class Carried(NamedTuple):
+    """On the vehicle's scale. Each pair is a value and its standard deviation."""
+
+    soc: tuple[float, float]
+    capacity: tuple[float, float]
+    offset_c: tuple[float, float]
+    bms_scale: tuple[float, float] | None = None
+    curve: list[tuple[float, float]] = []
+    """SOC and the rested voltage after a discharge at 25 °C, where the pack has been seen."""
+
+
+def carry(posterior: Posterior, known: Carried) -> None:
+    """Teach a new posterior what is known."""
+    belief = posterior.belief
+    belief.bank = belief.bank.merged()
+    for index, pair in ((x.CAPACITY, known.capacity), (x.BMS_SCALE, known.bms_scale), (x.OFFSET, known.offset_c)):
+        if pair:
+            belief.bank.set(index, *pair)
+    rested = Load([0.0] * 7, -1.0, 0.0, [0.0] * 5, 25.0)
+    # The curve was laid down from the same count as the capacity, so it must not seem to confirm that.
+    for soc, ocv_v in known.curve * CURVE_PASSES:
+        belief.bank = bank = placed(belief.bank, np.array([soc]), known.soc[1])
+        bank.forget(x.BRANCH_ERROR, 0.0, 0.0)
+        expected = posterior.voltage.predict(bank, Voltage(math.inf, ocv_v, rested, 0.0, 0.0, 0.0, math.inf))
+        expected.voltage.rows[:, : x.CURVE.start] = 0.0
+        bank.observe_curved(expected.voltage, CURVE_PASSES * CURVE_ERROR_V**2)
+    belief.bank = placed(belief.bank, np.array([known.soc[0]]), known.soc[1])
+    belief.bank.forget(x.BRANCH_ERROR, 0.0, 1.0)
+    posterior.forget_bms_error()
+    belief.ends_seen = known.capacity[1] < WELL_KNOWN, known.soc[1] < WELL_KNOWN
+    belief.cycles = FIRST_CYCLES
+    belief.bms_seen = known.bms_scale is not None
+
+
+def rescale(posterior: Posterior, ratio: float) -> None:
+    """Multiply all charge by this, which leaves the SOC and the curve against it as they are."""
+    mean = posterior.belief.bank.mean
+    mean[:, [x.DEPTH, x.CAPACITY]] *= ratio
+    mean[:, x.WARP] *= ratio
+    mean[:, x.BMS_SCALE] /= ratio
