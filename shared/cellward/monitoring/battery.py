@@ -1,0 +1,66 @@
+"""An estimator for each of a vehicle's packs, and what they say together."""
+
+from collections.abc import Sequence
+from statistics import fmean
+
+from cellward.cell.pack import Pack
+from cellward.estimation.estimate import Estimate
+from cellward.estimation.estimator import Estimator
+from cellward.estimation.power.gains import Tuning
+from cellward.estimation.power.limits import PowerLimits
+from cellward.estimation.signals.sample import Sample, Sensors
+from cellward.estimation.soc.advice import advised_soc
+from cellward.monitoring.parallel import combined_estimate, combined_limits
+
+
+class BatteryMonitor:
+    """`saved` has an entry for each pack: its estimator's saved state, or None."""
+
+    def __init__(
+        self,
+        pack: Pack,
+        sensors: Sensors,
+        tuning: Tuning,
+        saved: Sequence[str | None] = (None,),
+        initial_soc: float | None = None,
+    ) -> None:
+        self.pack = pack
+        self.estimators = [
+            Estimator(pack, initial_soc=initial_soc, sensors=sensors, tuning=tuning, saved=state) for state in saved
+        ]
+        self.estimates = [estimator.estimate() for estimator in self.estimators]
+
+    def take(self, pack: int, sample: Sample) -> Estimate:
+        self.estimates[pack] = estimate = self.estimators[pack].step(sample)
+        return estimate
+
+    def mean(self, name: str) -> float:
+        """Of one field of the estimates, over the packs."""
+        values: list[float] = [getattr(estimate, name) for estimate in self.estimates]
+        return sum(values) / len(values)
+
+    def estimate(self) -> Estimate:
+        """Of all packs together."""
+        return combined_estimate(self.estimates, set())
+
+    def pack_limits(self, pack: int) -> PowerLimits:
+        return self.estimators[pack].limits()
+
+    def limits(self) -> PowerLimits:
+        return combined_limits([self.pack_limits(pack) for pack in range(len(self.estimators))])
+
+    @property
+    def curable_doubt(self) -> float:
+        return fmean(estimator.curable_doubt for estimator in self.estimators)
+
+    @property
+    def is_trusted(self) -> bool:
+        """Every pack must have earned it."""
+        each = zip(self.estimators, self.estimates, strict=True)
+        return all(estimator.track_record.trusted_for_s and not estimate.faults for estimator, estimate in each)
+
+    def advice_for(self, own_soc: float | None) -> float | None:
+        """What a BMS that shows this by itself should show. It is for all packs, since their errors may cancel."""
+        if own_soc is None or not self.is_trusted:
+            return None
+        return advised_soc(own_soc, self.mean("soc"), self.mean("soc_low"), self.mean("soc_high"))

@@ -1,0 +1,51 @@
+"""A battery's status, as far as its samples give it."""
+
+from collections.abc import Sequence
+
+from cellward.estimation.soc.validation import Anchor
+from cellward.messages import Activity, AnchorReport, Status
+from cellward.monitoring.battery import BatteryMonitor
+
+
+def anchor_report(anchor: Anchor, pack: int, at: float) -> AnchorReport:
+    figures = {name: getattr(anchor, name) for name in AnchorReport.model_fields if hasattr(anchor, name)}
+    if bound := anchor.bound:
+        figures |= {name: getattr(bound, name) for name in ("below", "above", "below_factor", "above_factor")}
+    rounded = {name: round(value, 4) if isinstance(value, float) else value for name, value in figures.items()}
+    return AnchorReport(at=max(0, round(at)), pack=pack, **rounded)
+
+
+def status_of(
+    monitor: BatteryMonitor,
+    at: float,
+    activity: Activity,
+    bms_soc: float | None,
+    own_soc: float | None,
+    anchors: Sequence[AnchorReport] = (),
+) -> Status:
+    """`own_soc` is what the BMS would show without our corrections."""
+    estimate, limits, estimators = monitor.estimate(), monitor.limits(), monitor.estimators
+    imbalances_ah = [ah for estimator in estimators if (ah := estimator.imbalance_ah) is not None]
+    advised, measured = monitor.advice_for(own_soc), all(estimator.capacity_measured for estimator in estimators)
+    return Status(
+        at=at,
+        activity=activity,
+        soc=round(estimate.soc, 4),
+        soc_low=round(estimate.soc_low, 4),
+        soc_high=round(estimate.soc_high, 4),
+        bms_soc=bms_soc and round(bms_soc, 4),
+        capacity_ah=round(estimate.capacity_ah, 2),
+        capacity_low_ah=round(estimate.capacity_low_ah, 2),
+        capacity_high_ah=round(estimate.capacity_high_ah, 2),
+        resistance_share=estimate.resistance_share and round(estimate.resistance_share, 3),
+        discharge_limit_w=round(limits.discharge[10].power_w),
+        charge_limit_w=round(limits.charge[10].power_w),
+        faults=list(estimate.faults),
+        advised_soc=None if advised is None else round(advised, 4),
+        trusted_for_s=round(min(estimator.track_record.trusted_for_s for estimator in estimators)),
+        curable_doubt=round(monitor.curable_doubt, 4),
+        capacity_measured=measured,
+        capacity_method=estimators[0].capacity_method if measured else None,
+        imbalance_ah=round(max(imbalances_ah), 2) if imbalances_ah else None,
+        anchors=list(anchors),
+    )
