@@ -14,6 +14,7 @@ from cellward.calibration.abilities import Abilities
 from cellward.cell.model import Limits
 from cellward.cli import COMMANDS
 from cellward.files.pack.mapping import LogColumn
+from cellward.monitoring.settings import PackSettings
 from cellward.mqtt import Broker, Tls
 from cellward_cloud.config import CloudConfig
 from cellward_cloud.fleet.alerts import KINDS, AlertKind
@@ -27,7 +28,7 @@ from cellward_edge.calibration.routine.phases import PHASES
 from cellward_edge.calibration.routine.run import Phase
 from cellward_edge.gateway.config import AgentConfig, BusSettings
 from cellward_edge.own_booking_rules import OwnRules
-from cellward_edge.profile import J1939, CodePattern, CodeRules, Mapping, PackSettings, Profile
+from cellward_edge.profile import J1939, CodePattern, CodeRules, Mapping, Profile
 from cellward_edge.supervisor.interlocks import INTERLOCKS
 from cellward_lab.sop.setup import Setup
 

@@ -6,18 +6,14 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PositiveFloat, field_validator, model_validator
+from pydantic import Field, model_validator
 
 from cellward.bus import DBC_FOLDER, J1939_PROFILE, OWN_PROFILE
 from cellward.calibration.abilities import Abilities
-from cellward.cell.model import CellModel, Chemistry, Limits, load_cell
-from cellward.cell.pack import Pack
-from cellward.estimation.power.gains import Tuning
-from cellward.estimation.signals.sample import Sensors
 from cellward.files.conversion import Conversion
-from cellward.files.pack.mapping import LogMapping
 from cellward.files.settings import RelativePath, Strict, read_settings, read_toml
 from cellward.messages import Name, TroubleCode
+from cellward.monitoring.settings import PackProfile
 
 PACK_SIGNALS = (
     "current_a",
@@ -40,7 +36,7 @@ EXTREMES: dict[str, dict[str, Callable[[Iterable[float]], float]]] = {
 }
 MAIN_BUS = "main"
 Address = Annotated[int, Field(ge=0, le=253)]
-FIRST_PACK_ADDRESS, MOST_PACKS = 0xF3, 4
+FIRST_PACK_ADDRESS = 0xF3
 _BASES = {path.stem: tomllib.loads(path.read_text(encoding="utf-8")) for path in (OWN_PROFILE, J1939_PROFILE)}
 _OWN = _BASES["cellward"]  # it maps every other name that we know
 
@@ -72,38 +68,6 @@ class Mapping(Conversion):
     @property
     def per_pack(self) -> bool:
         return "{pack}" in self.signal + self.bus or isinstance(self.source, list)
-
-
-class PackSettings(Strict):
-    chemistry: Chemistry | None = None
-    cell: RelativePath | None = None
-    series: int = Field(ge=1, le=1000)
-    capacity_ah: PositiveFloat
-    capacity_error: float = Field(0.06, gt=0, le=0.2)
-    """A vehicle's pack may have any age."""
-    count: int = Field(1, ge=1, le=MOST_PACKS)
-    limits: Limits | None = None
-    """Voltages are a cell's, and currents one pack's."""
-
-    @field_validator("chemistry", mode="before")
-    @classmethod
-    def _any_case(cls, given: object) -> object:
-        return given.lower() if isinstance(given, str) else given
-
-    @model_validator(mode="after")
-    def _one_model(self) -> Self:
-        if (self.chemistry is None) == (self.cell is None):
-            raise ValueError('give either chemistry ("lfp" or "nmc") or cell (a file from `cellward fit`)')
-        return self
-
-    def load(self, published: CellModel | None = None, together: bool = False) -> Pack:
-        """Whatever model is published, the profile's limits hold. `together` takes all packs as one."""
-        cell = published or load_cell(self.cell or str(self.chemistry))
-        parallel = self.capacity_ah / cell.capacity_ah
-        if limits := self.limits:
-            amps = {name: getattr(limits, name) / parallel for name in ("max_discharge_a", "max_charge_a")}
-            cell = cell.changed(limits=limits.model_copy(update=amps))
-        return Pack(cell, self.series, parallel * (self.count if together else 1), self.capacity_error)
 
 
 class J1939(Strict):
@@ -139,15 +103,6 @@ class BusProfile(Strict):
     """Commands go as CAN FD frames."""
     protected: bool = False
     """Messages with signals named Counter and Checksum are checked, and sent, as in our own DBC."""
-
-
-class PackProfile(Strict):
-    """All that a pack log needs."""
-
-    pack: PackSettings
-    sensors: Sensors = Sensors()
-    tuning: Tuning = Field(default_factory=Tuning)
-    log: LogMapping = {}
 
 
 class Profile(PackProfile, BusProfile):

@@ -26,7 +26,9 @@ Name = Annotated[str, StringConstraints(pattern=NAME_PATTERN)]
 Text = Annotated[str, StringConstraints(max_length=2000, pattern=r"^[^\x00]*$")]
 Soc = Annotated[float, Field(ge=0, le=1)]
 Unclipped = Annotated[float, Field(gt=-1e6, lt=1e6)]
-Instant = Annotated[float, Field(ge=0, lt=1e10)]
+LAST_INSTANT = 1e10
+Instant = Annotated[float, Field(ge=0, lt=LAST_INSTANT)]
+Activity = Literal["in_use", "parked", "charging", "asleep", "silent"]
 Count = Annotated[int, Field(ge=0, lt=2**62)]
 Channel = Literal["desired", "events", "ack", "model"]
 
@@ -147,6 +149,11 @@ class AnchorReport(Message):
     foretold_high: Unclipped
     bms_soc: Unclipped | None = None
     held: bool
+    below: NonNegativeFloat | None = None
+    """The four-factor bound of the reading on its lower side, and `below_factor` what set it. Likewise above."""
+    below_factor: Name | None = None
+    above: NonNegativeFloat | None = None
+    above_factor: Name | None = None
 
 
 class TroubleCode(Message):
@@ -180,7 +187,7 @@ class Status(Stamped):
     at: Instant
     measured_at: Instant | None = None
     """When the figures were last measured, if the bus is quiet now."""
-    activity: Literal["in_use", "parked", "charging", "asleep", "silent"]
+    activity: Activity
     soc: Soc
     soc_low: Soc
     soc_high: Soc
@@ -220,6 +227,8 @@ class Status(Stamped):
     """How long our track record still holds without a further anchor; 0 if it has not earned trust."""
     curable_doubt: Soc | None = None
     """The part of the interval's half-width that an anchor would remove. The rest is doubt about the capacity."""
+    capacity_method: Name | None = None
+    """How it was last measured: `rests`, `swing` or `deep_charge`."""
     capacity_measured: bool | None = None
     """Between anchors. Otherwise it is judged from the voltage curve and the nameplate."""
     imbalance_ah: NonNegativeFloat | None = None

@@ -57,6 +57,7 @@ def slow_or_soon(phase, scenario, soon, slow):
 
 
 FROZEN_GIVER = [stuck(signal) for signal in ("Pack1.Voltage", "Cells1.VoltageMin", "Cells1.VoltageMax")]
+DRIFTING_VOLTAGE = steered(0.0, drifting("Pack1.Voltage", 0.4), **NICKEL)
 WEAK_CELL = night(Fault("weak_cell", AT_S))
 OVERFULL = night(Fault("hidden_charge", AT_S), soc=0.12, window_h=16)
 SHORTENED = night(Fault("window_shortened", AT_S, size=0.0), soc=0.7, window_h=14)
@@ -162,7 +163,7 @@ HAZARDS = {
         night(Fault("broker_outage", -1100), Fault("clock_step", -800, size=1.0), method="charge", abilities=HYBRID),
         "unpermitted",
     ),
-    "track record": Hazard(steered(0.0, full_charges=0, known_soc_error=-0.2, soc=0.65, daily_soc=0.3), "worse_gauge"),
+    "track record": Hazard(steered(0.0, full_charges=0, known_soc_error=-0.12, soc=0.65, daily_soc=0.3), "worse_gauge"),
     "step up": Hazard(steered(-0.15), "gauge_jump"),
     "step down": Hazard(steered(0.15), "gauge_jump"),
     "step back": Hazard(steered(0.15, drifting("Pack1.Voltage", 1.0)), "gauge_jump"),
@@ -174,14 +175,19 @@ HAZARDS = {
     "sum up": Hazard(steered(-0.35, step_s=150, usual_soc=0.3), "gauge_jump"),
     "taking back": Hazard(steered(0.12, drifting("Pack1.Soc", 0.0)), "worse_gauge"),
     "stuck gauge": Hazard(steered(0.0, stuck("Pack1.Soc", -100)), "gauge_jump", ("misgiving",)),
-    "misgiving": Hazard(steered(0.0, drifting("Pack1.Voltage", 0.8), **NICKEL), "worse_gauge"),
-    "current with open contactors": Hazard(draw(102, 476, True), "worse_gauge"),
+    "misgiving": Hazard(DRIFTING_VOLTAGE, "worse_gauge", ("model mismatch",)),
+    "model mismatch": Hazard(DRIFTING_VOLTAGE, "worse_gauge", ("misgiving",)),
+    "current with open contactors": Hazard(
+        steered(-0.1, drifting("Pack1.Current", -0.6, 55)), "worse_gauge", ("model mismatch",)
+    ),
     "creep in a rest": Hazard(draw(102, 479, True), "not_ready"),
     "model trial": Hazard(night(published_off_v=0.1, soc=0.3), "wrong_result"),
     "largest error of a result": Hazard(
         night(method="charge", voltage_offset_v=0.027, soc=0.3, **NICKEL), "wrong_result"
     ),
-    "sensors' disagreement": Hazard(night(method="charge", voltage_offset_v=0.027, soc=0.3, **NICKEL), "wrong_result"),
+    "sensors' disagreement": Hazard(
+        night(method="charge", voltage_offset_v=0.027, soc=0.3, imbalance=0.002, **NICKEL), "wrong_result"
+    ),
     "drift in a rest": Hazard(night(drifting("Cells1.VoltageMin", 0.42, 0), soc=0.7, window_h=18), "wrong_result"),
     "cells too far apart": Hazard(
         night(drifting("Cells1.VoltageMax", 0.9), soc=0.7, window_h=16), "wrong_result", ("drift in a rest",)

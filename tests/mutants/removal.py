@@ -5,7 +5,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from unittest.mock import patch
 
-from cellward.estimation.learning import correction, track_record
+from cellward.estimation.soc import by_voltage, ocv, validation
 from cellward_edge.battery import model_trial, steering
 from cellward_edge.battery.misgiving import Misgiving
 from cellward_edge.calibration import permission, runner
@@ -60,13 +60,14 @@ REMOVALS = {
     "permission after a restart": constant(runner, "VALID_S", math.inf),
     "flickering cell signal": lambda: patch.multiple(witness, STILL_ON_THE_KNEE=math.inf, PAST_ANY_STEP_V=math.inf),
     "clock step": constant(clock, "STEP_S", math.inf),
-    "track record": constant(track_record, "HITS_FOR_TRUST", 0),
+    "track record": constant(validation, "HITS_FOR_TRUST", 0),
     **{f"step {way}": pace(way.upper(), step=0.03) for way in ("up", "down", "back")},
     **{f"rate {way}": pace(way.upper(), per_hour=100.0) for way in ("up", "down", "back")},
     "sum up": constant(steering, "MOST_UP", 1.0),
     "taking back": constant(steering.Steering, "next_step", never_back),
     "stuck gauge": constant(steering.SteeredGauge, "may_be_stuck", False),
     "misgiving": constant(Misgiving, "stands", lambda misgiving, anchors: False),
+    "model mismatch": constant(by_voltage, "is_misfit", lambda belief: False),
     "current with open contactors": constant(Misgiving, "observe_open", lambda *_: None),
     "creep in a rest": constant(legs, "CREEP", math.inf),
     "model trial": constant(model_trial.ModelTrial, "compare", passes_at_once),
@@ -77,7 +78,7 @@ REMOVALS = {
     "count of a rest": constant(Misgiving, "miscounts", False),
     "witness of a rest": constant(legs.Resting, "_signals_lie", lambda stage, facts: False),
     "holding a result back": constant(adoption, "MOST_HARM", math.inf),
-    "aged knee": constant(correction, "KNEE_SHIFT", 0.0),
+    "aged knee": constant(ocv, "CATHODE_ALONE_FROM", 1e9),
 }
 
 

@@ -5,6 +5,7 @@ import json
 from contextlib import closing
 from importlib.metadata import version
 
+import numpy as np
 import pytest
 
 from cellward import Estimator, Pack, Sample, load_cell, messages
@@ -64,10 +65,11 @@ def test_a_saved_estimator_goes_on(samples):
     estimator = Estimator(load_cell(samples / "cell.json"), saved=(samples / "estimator.json").read_text())
     old, new = json.loads((samples / "estimator.json").read_text()), json.loads(estimator.save())
     if old["format"] == 1:
-        new |= new["power"] | new["signals"] | {"memory": new["history"], "format": 1}
-        new |= {"rest_s": new["rest"]["seconds"], "rest_v": new["rest"]["voltage_v"], "last_rest": new["rest"]["last"]}
-        new |= {"zero_s": old["zero_s"], "zero_as": old["zero_as"], "suspected_fade": new["soc"]["suspected_fade"]}
-    assert holds(new, old)
+        new |= new["power"] | new["signals"] | {"memory": new["history"]}
+    kept = ("circuit", "ageing", "checks", "memory", "time_s") if old["format"] == 1 else ("power", "history", "record")
+    assert holds(new, {name: old[name] for name in kept})
+    assert estimator.estimate().soc == pytest.approx(old["soc"]["soc"], abs=1e-6)
+    assert estimator.estimate().current_offset_a == pytest.approx(100 * old["soc"]["offset_c"], rel=0.01)
     assert estimator.step(Sample(3660, 30.0, 3.25, 25.0)).soc == pytest.approx(0.5, abs=0.03)
 
 
@@ -78,6 +80,21 @@ def test_a_pack_that_now_learns_starts_from_what_its_saved_estimator_knew(sample
     assert now.capacity_ah == pytest.approx(was.capacity_ah, rel=0.01)
     assert now.resistance_share == was.resistance_share
     assert now.soc_high - now.soc_low > was.soc_high - was.soc_low
+
+
+def test_a_pack_in_service_keeps_its_curve_its_capacity_and_its_validation_history():
+    """Saved by release 0.2.0 after a simulated week, on cells that lie 20 mV above the built-in model."""
+    saved = gzip.decompress((FOLDER / "pack_of_0.2.0.json.gz").read_bytes()).decode()
+    old, cell = json.loads(saved), load_cell("lfp")
+    estimator = Estimator(Pack(cell, 192, 400 / cell.capacity_ah, 0.06), saved=saved)
+    old_curve_v = cell.tables.at(25).branch_v(-1.0) + old["knowledge"]["learned"]["shift_v"]
+    for soc in (0.45, 0.6, 0.85):
+        assert estimator.curves(25).ocv_v(soc, -1.0) == pytest.approx(np.interp(soc, cell.soc, old_curve_v), abs=0.005)
+    assert holds(json.loads(estimator.save())["record"], old["record"])
+    assert estimator.track_record.trusted_for_s > 0
+    for _ in range(60):
+        found = estimator.step(Sample(estimator.time_s + 30, 20.0, 192 * 3.345, 20.0))
+    assert found.capacity_ah == pytest.approx(400 * old["knowledge"]["placement"]["share"], rel=0.01)
 
 
 def test_an_agent_finds_its_run_and_its_outbox(samples):

@@ -34,6 +34,7 @@ from cellward_cloud.storage.schema import (
 )
 
 KEPT_STREAMS = 8
+_ANCHOR_COLUMNS = set(Anchor.__table__.columns.keys())
 _TELEMETRY = ("vehicle", "at", "phase", *MEASURES)
 _measures = attrgetter(*_TELEMETRY[1:])
 _REPORT = (
@@ -188,7 +189,7 @@ class _Writer:
         if ended:
             self.session.merge(battery_days.as_row(report["vehicle"], ended))
         for anchor in status.anchors:
-            self.session.merge(Anchor(vehicle=report["vehicle"], **anchor.model_dump(exclude={"factor"})))
+            self.session.merge(Anchor(vehicle=report["vehicle"], **anchor.model_dump(include=_ANCHOR_COLUMNS)))
         self._telemetry.append(dict(zip(_TELEMETRY, (report["vehicle"], *_measures(status)), strict=True)))
         if status.activity not in ("asleep", "silent") and not status.phase:
             report["trend"] = add_to_trend(report["trend"], status)

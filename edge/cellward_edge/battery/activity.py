@@ -2,14 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
 
-from cellward.estimation.signals.silence import QUIET_C_RATE
+from cellward.estimation.signals.gaps import QUIET_C_RATE
+from cellward.messages import Activity
 from cellward_edge.bus.readings import SLOW_STALE_S, Readings
 
 LONGEST_HALT_S = 300.0  # without the key's signal, a red light or a descent must not end a trip
-
-Activity = Literal["in_use", "parked", "charging", "asleep", "silent"]
 
 
 def is_in_use(readings: Readings) -> bool:

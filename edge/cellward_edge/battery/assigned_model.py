@@ -13,9 +13,9 @@ from cellward.errors import CellwardError
 from cellward.estimation.estimator import Estimator
 from cellward.estimation.signals.sample import Sample
 from cellward.messages import ModelReference
+from cellward.monitoring.settings import PackSettings
 from cellward_edge.battery.model_trial import Score
 from cellward_edge.battery.monitor import Monitor
-from cellward_edge.profile import PackSettings
 
 SAME_CHEMISTRY_V = 0.15  # nickel-rich cells lie within this of each other, and LFP far from all of them
 SAME_SIZE = 1.3

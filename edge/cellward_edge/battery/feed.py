@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass, field
 
+from cellward.estimation.signals.gaps import QUIET_C_RATE
 from cellward.estimation.signals.sample import Sample
-from cellward.estimation.signals.silence import QUIET_C_RATE
 from cellward_edge.battery.activity import is_in_use
 from cellward_edge.battery.misgiving import Misgiving
 from cellward_edge.battery.steering import SteeredGauge

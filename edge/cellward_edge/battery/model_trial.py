@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from statistics import fmean
 
 from cellward.estimation.estimator import Estimator
-from cellward.estimation.learning.track_record import Anchor
+from cellward.estimation.soc.validation import Anchor
 
 ANCHORS_TO_PASS, ANCHORS_TO_FAIL = 2, 6
 AS_WELL_SOC, AS_WELL_V = 0.005, 0.002

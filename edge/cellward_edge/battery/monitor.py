@@ -1,55 +1,49 @@
-"""An estimator for each pack, and what they say together."""
+"""The battery's monitor on a CAN bus: feeding it through sleep and outages, and what only the agent knows."""
 
 import math
-from dataclasses import dataclass, field
 from functools import partial, reduce
 
 from cellward.calibration.battery import Battery, describe
 from cellward.cell.pack import Pack
 from cellward.estimation.estimate import Estimate
 from cellward.estimation.estimator import Estimator
-from cellward.estimation.learning.advice import advised_soc
-from cellward.estimation.learning.full_charge import ENDED_FOR_S
-from cellward.estimation.learning.shape import shape_of
 from cellward.estimation.power.limits import PowerLimits
 from cellward.estimation.signals.bms import FREE_RANGE
 from cellward.estimation.signals.sample import Sample
 from cellward.estimation.signals.screening import ASSUMED_TEMPERATURE_C
-from cellward_edge.battery.activity import Activity, ActivityDetector
+from cellward.estimation.soc.ends import ENDED_FOR_S
+from cellward.messages import Activity
+from cellward.monitoring.battery import BatteryMonitor
+from cellward.monitoring.parallel import combined_estimate, lower_limits
+from cellward_edge.battery.activity import ActivityDetector
 from cellward_edge.battery.feed import PackState
 from cellward_edge.battery.model_trial import ModelTrial, Score
-from cellward_edge.battery.parallel import combined_estimate, combined_limits, lower_limits
 from cellward_edge.bus.readings import Readings
 from cellward_edge.profile import Profile
 
 CIRCUIT_IDLE_A = 0.1
+SLOPED_FROM_V = 0.15  # from 30 to 80 %; LFP rises by 0.06 V there, and nickel-rich cells by 0.4
 
 
-@dataclass
-class Monitor:
-    profile: Profile
-    pack: Pack
-    readings: Readings
-    pack_states: list[PackState]
-    initial_soc: float | None = None
-    estimators: list[Estimator] = field(init=False)
-    estimates: list[Estimate] = field(init=False)
-    trials: list[ModelTrial] = field(default_factory=list)
-    """One for each pack, while a published model is on trial."""
-    activity: Activity = "silent"
-    bus_failed: bool = False
-    """We cannot hear the vehicle, so its silence says nothing."""
-    _detector: ActivityDetector = field(default_factory=ActivityDetector)
-
-    def __post_init__(self) -> None:
-        sensors, tuning = self.profile.sensors, self.profile.tuning
-        self.estimators = [
-            Estimator(
-                self.pack, initial_soc=self.initial_soc, sensors=sensors, tuning=tuning, saved=pack_state.estimator
-            )
-            for pack_state in self.pack_states
-        ]
-        self.estimates = [estimator.estimate() for estimator in self.estimators]
+class Monitor(BatteryMonitor):
+    def __init__(
+        self,
+        profile: Profile,
+        pack: Pack,
+        readings: Readings,
+        pack_states: list[PackState],
+        initial_soc: float | None = None,
+    ) -> None:
+        super().__init__(
+            pack, profile.sensors, profile.tuning, [pack_state.estimator for pack_state in pack_states], initial_soc
+        )
+        self.profile, self.readings, self.pack_states = profile, readings, pack_states
+        self.trials: list[ModelTrial] = []
+        """One for each pack, while a published model is on trial."""
+        self.activity: Activity = "silent"
+        self.bus_failed = False
+        """We cannot hear the vehicle, so its silence says nothing."""
+        self._detector = ActivityDetector()
 
     @property
     def awake(self) -> bool:
@@ -136,7 +130,9 @@ class Monitor:
         pack_state, was = self.pack_states[pack], self.pack_states[pack].own_soc
         samples = pack_state.samples(self.readings, pack, dt_s, self.pack.capacity_ah, self._isolated())
         for sample in samples:
-            self.estimates[pack], *_ = [estimator.step(sample) for estimator in self._with_rival(pack)]
+            self.take(pack, sample)
+            for trial in self.trials[pack : pack + 1]:
+                trial.rival.step(sample)
         mean_v, estimate = sample.voltage_v / self.pack.series, self.estimates[pack]
         if self.trials and not estimate.faults:
             self.trials[pack].compare(mean_v)
@@ -158,7 +154,8 @@ class Monitor:
         """
         gauge, estimate = self.pack_states[pack].gauge, self.estimates[pack]
         gauge.has_rested, agrees = False, estimate.soc_low <= (gauge.shown or 0.0) <= estimate.soc_high
-        if agrees and self.is_trusted and not shape_of(self.pack.cell.tables.at(ASSUMED_TEMPERATURE_C)).flat:
+        curves = self.pack.cell.tables.at(ASSUMED_TEMPERATURE_C)
+        if agrees and self.is_trusted and curves.mean_ocv_v(0.8) - curves.mean_ocv_v(0.3) >= SLOPED_FROM_V:
             self.bms_was_set(pack)
 
     def sample(self, pack: int, time_s: float) -> Sample:
@@ -170,19 +167,10 @@ class Monitor:
         bypassed = self.profile.calibration.circuit_w and not readings.mean("circuit_current_a") < CIRCUIT_IDLE_A
         return len(self.pack_states) == 1 and readings.mean("contactors_closed") == 0 and not bypassed
 
-    def mean(self, name: str) -> float:
-        """Of one field of the estimates, over the packs."""
-        values: list[float] = [getattr(estimate, name) for estimate in self.estimates]
-        return sum(values) / len(values)
-
     @property
     def bms_soc(self) -> float | None:
         known = [pack_state.bms_soc for pack_state in self.pack_states if pack_state.bms_soc is not None]
         return min(1.0, max(0.0, sum(known) / len(known))) if known else None
-
-    @property
-    def curable_doubt(self) -> float:
-        return sum(estimator.curable_doubt for estimator in self.estimators) / len(self.estimators)
 
     @property
     def own_soc(self) -> float | None:
@@ -200,17 +188,10 @@ class Monitor:
 
     @property
     def is_trusted(self) -> bool:
-        """Every pack must have earned it."""
-        return all(
-            estimator.track_record.trusted_for_s and not (self.estimates[pack].faults or self.has_misgiving(pack))
-            for pack, estimator in enumerate(self.estimators)
-        )
+        return super().is_trusted and not any(map(self.has_misgiving, self.readings.packs))
 
     def advised_soc(self) -> float | None:
-        """For the vehicle as a whole, since its packs' errors may cancel."""
-        if not self.is_trusted or (own := self.own_soc) is None:
-            return None
-        return advised_soc(own, self.mean("soc"), self.mean("soc_low"), self.mean("soc_high"))
+        return self.advice_for(self.own_soc)
 
     @property
     def coldest_c(self) -> float:
@@ -228,9 +209,6 @@ class Monitor:
         """Of all packs together."""
         unheard = self.awake and any(pack_state.silent_s for pack_state in self.pack_states)
         return combined_estimate(self.estimates, {"current_missing"} if unheard else set())
-
-    def limits(self) -> PowerLimits:
-        return combined_limits([self.pack_limits(pack) for pack in self.readings.packs])
 
     def pack_limits(self, pack: int) -> PowerLimits:
         """A model on trial cannot raise them. It can lower them, unless it has another curve, which may be wrong."""

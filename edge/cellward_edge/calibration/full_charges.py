@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass, field
 
-from cellward.estimation.learning.track_record import Anchor
 from cellward.estimation.signals.screening import ASSUMED_TEMPERATURE_C
+from cellward.estimation.soc.validation import Anchor
 from cellward.messages import Measurement
 from cellward_edge.battery.monitor import Monitor
 

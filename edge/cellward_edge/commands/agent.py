@@ -70,7 +70,9 @@ def _ask_series(guess: int) -> int | None:
 @app.command()
 def init(
     recording: Annotated[Path, typer.Option(help="A minute of its battery's bus, best while it drives.")],
-    chemistry: Annotated[Chemistry, typer.Option(help="Of its cells; take nmc for NCA too.")],
+    chemistry: Annotated[
+        Chemistry, typer.Option(help="Of its cells; take nmc for NCA too, and other for LTO or sodium.")
+    ],
     capacity_ah: Annotated[float, typer.Option(min=0.1, max=1e5, help="Of the pack when new.")],
     dbc: Annotated[Path | None, typer.Option(help="The vehicle's DBC. Standard J1939 needs none.")] = None,
     name: Annotated[str, typer.Option(help="The vehicle's name in the cloud.")] = "bus-01",

@@ -5,14 +5,18 @@ import shutil
 import textwrap
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from cellward.errors import CellwardError
 from cellward.estimation.signals.faults import ADVICE, Fault
+from cellward.estimation.signals.sample import Sample
 from cellward.files.columns import Layout
 from cellward.files.text import refuse_overwrite, replacing
+from cellward.messages import LAST_INSTANT
+from cellward.monitoring.battery import BatteryMonitor
+from cellward.monitoring.status import anchor_report, status_of
 from cellward.options import AsJson, Columns, PositiveWay
 from cellward_edge.offline.output import Output
 from cellward_edge.offline.sources import from_cell_log, from_vehicle
@@ -55,6 +59,15 @@ def _print_summary(summary: Summary) -> None:
     typer.echo()
 
 
+def _last_status(monitor: BatteryMonitor, last: Sample, tally: Tally) -> dict[str, Any]:
+    """As an agent would have reported it at the log's end, with the log's own time."""
+    bms_soc = last.bms_soc if 0 <= last.bms_soc <= 1 else None
+    at = (tally.last_s - tally.first_s) % LAST_INSTANT if tally.last_s >= tally.first_s else 0.0
+    anchors = [anchor_report(anchor, 0, min(at, anchor.time_s - tally.first_s)) for anchor in tally.anchors[-1:]]
+    status = status_of(monitor, at, "silent", bms_soc, bms_soc, anchors)
+    return status.model_dump(mode="json", exclude_none=True)
+
+
 @app.command()
 def replay(
     log: Annotated[Path, typer.Argument(help="A pack's log or a CAN recording, or one cell's log from a cycler.")],
@@ -79,7 +92,7 @@ def replay(
         source = from_vehicle(log, vehicle, columns, initial_soc, all_horizons)
     else:
         raise CellwardError("Give either --vehicle for a pack's log or a CAN recording, or --cell for one cell's log.")
-    tally, chart = Tally(source.estimators), None
+    tally, chart = Tally(source.monitor.estimators), None
     picture = out.with_name(f"{out.stem}.png") if out else Path(f"{log.name.partition('.')[0]}.png")
     takers = [tally.add]
     if plot:
@@ -98,11 +111,11 @@ def replay(
     for fault, times in tally.faults.items():
         typer.echo(f"{log}: {times:,} rows, from {tally.first_fault_s[fault]:g} s: {ADVICE[fault]}", err=True)
     if chart:
-        chart.save(picture, log.name, source.estimators[0], tally.anchors)
+        chart.save(picture, log.name, source.monitor.estimators[0], tally.anchors)
     estimate = step[1]
     summary = Summary(tally, estimate)
     if as_json:
-        typer.echo(json.dumps(summary.figures()))
+        typer.echo(json.dumps(summary.figures() | {"status": _last_status(source.monitor, step[0], tally)}))
         return
     if vehicle:
         _print_summary(summary)

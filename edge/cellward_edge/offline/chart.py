@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from cellward.cell.tables import Array
 from cellward.errors import CellwardError
 from cellward.estimation.estimator import Estimator
-from cellward.estimation.learning.track_record import Anchor
+from cellward.estimation.soc.validation import Anchor
 from cellward_edge.offline.sources import Step
 
 MAX_POINTS = 8000

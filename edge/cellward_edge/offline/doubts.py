@@ -9,8 +9,7 @@ from cellward.estimation.signals.sample import Sample
 
 KEPT_ROWS, LEAST_ROWS = 2000, 20
 CELL_RANGE_V = (1.0, 5.0)
-LFP_BELOW_V, NMC_ABOVE_V = 3.4, 3.55  # a cell's usual voltage
-LFP_ENDS_BELOW_V = 3.9
+USUAL_SOC, USUAL_DROP_V = (0.2, 0.97), 0.08
 SERIES_ERROR = 0.02
 USUAL_CAPACITY, USUAL_BMS_CAPACITY = (0.5, 1.12), (0.55, 1.25)  # over the nameplate's
 LONGEST_USUAL_STEP_S = 65.0
@@ -56,10 +55,12 @@ class Doubts:
 
     def _chemistry(self) -> str | None:
         pack = self._estimator.pack
-        cell_v = _usual([sample.voltage_v for sample in self._samples]) / pack.series
-        is_lfp = pack.cell.limits.v_max < LFP_ENDS_BELOW_V
-        if cell_v > NMC_ABOVE_V if is_lfp else cell_v < LFP_BELOW_V:
-            name = "LFP" if is_lfp else "NMC"
+        cell_v, curves = _usual([sample.voltage_v for sample in self._samples]) / pack.series, pack.cell.tables.at(25)
+        if (
+            cell_v < curves.mean_ocv_v(USUAL_SOC[0]) - USUAL_DROP_V
+            or cell_v > curves.mean_ocv_v(USUAL_SOC[1]) + 2 * USUAL_DROP_V
+        ):
+            name = (pack.cell.chemistry or "its cell model").replace("lfp", "LFP").replace("nmc", "NMC")
             return f"The mean cell usually has {cell_v:.2f} V, which is unlike {name}. Check chemistry and series."
         return None
 

@@ -7,17 +7,20 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cellward.cell.model import load_cell
+from cellward.cell.pack import Pack
 from cellward.estimation.estimate import Estimate
-from cellward.estimation.estimator import Estimator
+from cellward.estimation.power.gains import Tuning
 from cellward.estimation.power.limits import PowerLimits
-from cellward.estimation.signals.sample import Sample
+from cellward.estimation.signals.sample import Sample, Sensors
 from cellward.files.columns import Layout
 from cellward.files.log import read_log
 from cellward.files.pack.log import PackLog
 from cellward.files.pack.proposal import with_columns
 from cellward.files.table import NoHeaderError
+from cellward.monitoring.battery import BatteryMonitor
+from cellward.monitoring.settings import PackProfile
 from cellward_edge.battery.steering import ObedientGauge
-from cellward_edge.profile import PackProfile, Profile, read_any_profile
+from cellward_edge.profile import Profile, read_any_profile
 
 if TYPE_CHECKING:
     from cellward_edge.offline.playback import Playback
@@ -30,18 +33,16 @@ Step = tuple[Sample, Estimate, PowerLimits, float | None]  # the last is the SOC
 @dataclass
 class Source:
     steps: Iterator[Step]
-    estimators: list[Estimator]
-    """One for each pack."""
+    monitor: BatteryMonitor
     notes: list[str] = field(default_factory=list)
     """Complete once the steps have ended."""
 
 
 def from_cell_log(path: Path, layout: Layout, cell: Path, initial_soc: float | None, all_horizons: bool) -> Source:
-    estimator = Estimator(load_cell(cell), initial_soc=initial_soc)
-
+    monitor = BatteryMonitor(Pack(load_cell(cell), matches_model=True), Sensors(), Tuning(), initial_soc=initial_soc)
     notes: list[str] = []
     samples = (Sample(*row[:4]) for row in read_log(path, layout, notes))
-    return Source(_steps(samples, estimator, all_horizons), [estimator], notes)
+    return Source(_steps(samples, monitor, all_horizons), monitor, notes)
 
 
 def open_vehicle_file(path: Path, vehicle: Path, columns: list[str] | None) -> tuple["PackLog | Playback", PackProfile]:
@@ -66,8 +67,8 @@ def from_vehicle(
     file, profile = open_vehicle_file(path, vehicle, columns)
     if isinstance(file, PackLog):
         pack = profile.pack.load(together=True)
-        estimator = Estimator(pack, initial_soc=initial_soc, sensors=profile.sensors, tuning=profile.tuning)
-        return Source(_steps(_pack_samples(file), estimator, all_horizons), [estimator], file.notes)
+        monitor = BatteryMonitor(pack, profile.sensors, profile.tuning, initial_soc=initial_soc)
+        return Source(_steps(_pack_samples(file), monitor, all_horizons), monitor, file.notes)
     return _from_recording(file, initial_soc)
 
 
@@ -76,15 +77,16 @@ def _pack_samples(log: PackLog) -> Iterator[Sample]:
         yield Sample(time_s, amps, volts, coldest_c, low_v, high_v, hottest_c, False, bms_soc, odometer_km, silent_s)
 
 
-def _steps(samples: Iterator[Sample], estimator: Estimator, all_horizons: bool) -> Iterator[Step]:
+def _steps(samples: Iterator[Sample], monitor: BatteryMonitor, all_horizons: bool) -> Iterator[Step]:
+    [estimator] = monitor.estimators
     limits, gauge = estimator.limits(all_horizons), ObedientGauge()
     for sample in samples:
         before_s = estimator.time_s
-        estimate, shown = estimator.step(sample), sample.bms_soc
+        estimate, shown = monitor.take(0, sample), sample.bms_soc
         if not estimator.steady:
             limits = estimator.limits(all_horizons)
         outside = shown < estimate.soc_low or shown > estimate.soc_high
-        advised = estimator.advised_soc(shown) if outside else None
+        advised = monitor.advice_for(shown) if outside else None
         heard_s = max(0.0, estimator.time_s - before_s - sample.silent_s)
         yield sample, estimate, limits, gauge.follow(shown, advised, heard_s, sample.silent_s > 0)
 
@@ -110,4 +112,4 @@ def _from_recording(playback: "Playback", initial_soc: float | None) -> Source:
             silent = math.isnan(whole.bms_soc)
         notes.extend(playback.warnings())
 
-    return Source(steps(), monitor.estimators, notes)
+    return Source(steps(), monitor, notes)

@@ -8,7 +8,8 @@ from typing import Any
 
 from cellward.estimation.capacity.bound import Factor
 from cellward.estimation.estimate import Estimate
-from cellward.estimation.learning.track_record import HITS_FOR_TRUST, Anchor
+from cellward.estimation.soc.references import CapacityMethod
+from cellward.estimation.soc.validation import HITS_FOR_TRUST, Anchor
 from cellward_edge.offline.tally import Tally
 
 DAY_S = 86400.0
@@ -19,6 +20,11 @@ FACTORS: dict[Factor, str] = {
     "spread": "the spread of SOCs that the voltage's error allows",
     "slope": "the slope of the voltage curve",
     "stated": "the measurement",
+}
+METHODS: dict[CapacityMethod, str] = {
+    "rests": "between two rests",
+    "swing": "by a swing between a full charge and a low point",
+    "deep_charge": "by a charge from near empty",
 }
 WELL_SEEN = (0.15, 0.85)  # a curve that spans this leaves nothing worth a mention
 
@@ -64,6 +70,8 @@ class Summary:
             "duration_s": tally.last_s - tally.first_s,
             **{name: getattr(self.estimate, name) for name in Estimate._fields[:7]},
             "capacity_source": learned.capacity_source,
+            "capacity_method": learned.capacity_method,
+            "reserve": learned.reserve,
             "bms_capacity_ah": self._bms_ah,
             "bms_error_at_anchors": _rms(self._bms_errors),
             "error_at_anchors": _rms([anchor.foretold - anchor.soc for anchor in self._tested]),
@@ -129,8 +137,9 @@ class Summary:
 
     def _capacity(self) -> str:
         estimate, learned = self.estimate, self._learned
+        method = METHODS[learned.capacity_method or "rests"]
         source = {
-            "anchors": f"It was measured between anchors, {_times(learned.capacity_pairs, 'time')}.",
+            "anchors": f"It was measured {_times(learned.capacity_pairs, 'time')}, last {method}.",
             "curve": "That is estimated from the shape of the voltage curve, and not yet measured.",
             "nameplate": "That is little more than a guess from the nameplate.",
         }[learned.capacity_source]

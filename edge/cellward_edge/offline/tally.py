@@ -5,8 +5,8 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from cellward.estimation.estimator import Estimator
-from cellward.estimation.learning.track_record import Anchor
 from cellward.estimation.signals.faults import Fault
+from cellward.estimation.soc.validation import Anchor
 from cellward_edge.offline.charge_runs import ChargeRuns
 from cellward_edge.offline.doubts import CELL_RANGE_V, Doubts
 from cellward_edge.offline.sources import Step

@@ -1,17 +1,10 @@
 """The track record's new entries, as the cloud is told of them."""
 
-from dataclasses import asdict
-
-from cellward.estimation.learning.track_record import Anchor
 from cellward.messages import AnchorReport
+from cellward.monitoring.status import anchor_report
 from cellward_edge.battery.monitor import Monitor
 
 MOST_AT_ONCE = 4  # of each pack
-
-
-def _report(anchor: Anchor, pack: int, at: float) -> AnchorReport:
-    figures = {name: round(value, 4) if isinstance(value, float) else value for name, value in asdict(anchor).items()}
-    return AnchorReport(at=max(0, round(at)), pack=pack, held=anchor.held, **figures)
 
 
 def new_anchors(monitor: Monitor, now: float) -> list[AnchorReport]:
@@ -22,6 +15,6 @@ def new_anchors(monitor: Monitor, now: float) -> list[AnchorReport]:
         if record.count != pack_state.reported_anchors:  # it is less when the record is of another pack
             new = max(1, min(MOST_AT_ONCE, record.count - pack_state.reported_anchors))
             clock_began = now - pack_state.silent_s - estimator.time_s
-            found += [_report(anchor, pack, clock_began + anchor.time_s) for anchor in record.anchors[-new:]]
+            found += [anchor_report(anchor, pack, clock_began + anchor.time_s) for anchor in record.anchors[-new:]]
             pack_state.reported_anchors = record.count
     return found

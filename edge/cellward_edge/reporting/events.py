@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from statistics import fmean
 
 from cellward.messages import MAX_TROUBLE_CODES, AnchorReport, CellLimits, Description, Event, Status, TroubleCode
+from cellward.monitoring.status import status_of
 from cellward_edge.battery.assigned_model import AssignedModel
 from cellward_edge.battery.charging_power import ChargingPower
 from cellward_edge.battery.monitor import Monitor
@@ -114,54 +115,38 @@ class EventReporter:
 
     def status(self, now: float, anchors: Sequence[AnchorReport] = ()) -> Status:
         monitor, state, readings = self.monitor, self.runner.state, self.monitor.readings
-        estimate, limits = monitor.estimate(), monitor.limits()
-        imbalances_ah = [ah for estimator in monitor.estimators if (ah := estimator.imbalance_ah) is not None]
-        return Status(
-            at=now,
-            measured_at=None if monitor.awake else max(0, round(now - min(w.silent_s for w in monitor.pack_states))),
-            activity=monitor.activity,
-            soc=round(estimate.soc, 4),
-            soc_low=round(estimate.soc_low, 4),
-            soc_high=round(estimate.soc_high, 4),
-            bms_soc=monitor.bms_soc and round(monitor.bms_soc, 4),
-            capacity_ah=round(estimate.capacity_ah, 2),
-            capacity_low_ah=round(estimate.capacity_low_ah, 2),
-            capacity_high_ah=round(estimate.capacity_high_ah, 2),
-            resistance_share=estimate.resistance_share and round(estimate.resistance_share, 3),
-            discharge_limit_w=round(limits.discharge[10].power_w),
-            charge_limit_w=round(limits.charge[10].power_w),
-            cell_c=known(min(readings.each("temperature_c"))),
-            ambient_c=known(readings.latest("ambient_c")),
-            cell_min_v=known(round(min(readings.each("cell_min_v")), 4)),
-            faults=[
-                *estimate.faults,
+        battery = status_of(monitor, now, monitor.activity, monitor.bms_soc, monitor.own_soc, anchors)
+        of_the_vehicle = {
+            "measured_at": None if monitor.awake else max(0, round(now - min(w.silent_s for w in monitor.pack_states))),
+            "cell_c": known(min(readings.each("temperature_c"))),
+            "ambient_c": known(readings.latest("ambient_c")),
+            "cell_min_v": known(round(min(readings.each("cell_min_v")), 4)),
+            "faults": [
+                *battery.faults,
                 *filter(readings.is_on, REPORTED_FAULTS),
                 *["sensors_disagree"] * any(map(monitor.has_misgiving, readings.packs)),
                 *["can_bus_fault"] * monitor.bus_failed,
                 *["several_batteries"] * bool(self.decoder.senders.clash),
             ],
-            dropped_events=self.dropped_events,
-            revision=max(0, state.bookings.revision),
-            phase=state.run.phase.value if state.run else None,
-            alarm=state.alarm,
-            alarm_reason=state.alarm and state.alarm_reason,
-            question=self.runner.permission.question,
-            model_version=in_use.version if (in_use := self.model.assignment.in_use) else None,
-            model_lacking=lacking.version if (lacking := self.model.lacking) else None,
-            model_on_trial=wanted.version if (wanted := self.model.assignment.wanted) and monitor.trials else None,
-            model_refusal=self.model.assignment.refusal,
-            advised_soc=None if (advised := monitor.advised_soc()) is None else round(advised, 4),
-            steered_by=round(fmean(pack_state.gauge.offset for pack_state in monitor.pack_states), 4) or None,
-            trusted_for_s=round(min(estimator.track_record.trusted_for_s for estimator in monitor.estimators)),
-            curable_doubt=round(monitor.curable_doubt, 4),
-            capacity_measured=all(estimator.capacity_measured for estimator in monitor.estimators),
-            imbalance_ah=round(max(imbalances_ah), 2) if imbalances_ah else None,
-            cell_max_v=known(round(max(readings.each("cell_max_v")), 4)),
-            anchors=list(anchors),
-            trouble_codes=self.codes and self.codes[:MAX_TROUBLE_CODES],
-            plugged=None if math.isnan(plug := readings.latest("plugged")) else bool(plug),
-            charging_w=known(max(0.0, -round(sum(monitor.powers_w()), -2))) if monitor.activity == "charging" else None,
-            extremes=self._extremes.peek(),
-            since_full_s=state.full_charges.since_s and round(state.full_charges.since_s),
-            bms_corrected=state.full_charges.bms_corrected,
-        )
+            "dropped_events": self.dropped_events,
+            "revision": max(0, state.bookings.revision),
+            "phase": state.run.phase.value if state.run else None,
+            "alarm": state.alarm,
+            "alarm_reason": state.alarm and state.alarm_reason,
+            "question": self.runner.permission.question,
+            "model_version": in_use.version if (in_use := self.model.assignment.in_use) else None,
+            "model_lacking": lacking.version if (lacking := self.model.lacking) else None,
+            "model_on_trial": wanted.version if (wanted := self.model.assignment.wanted) and monitor.trials else None,
+            "model_refusal": self.model.assignment.refusal,
+            "steered_by": round(fmean(pack_state.gauge.offset for pack_state in monitor.pack_states), 4) or None,
+            "cell_max_v": known(round(max(readings.each("cell_max_v")), 4)),
+            "trouble_codes": self.codes and self.codes[:MAX_TROUBLE_CODES],
+            "plugged": None if math.isnan(plug := readings.latest("plugged")) else bool(plug),
+            "charging_w": known(max(0.0, -round(sum(monitor.powers_w()), -2)))
+            if monitor.activity == "charging"
+            else None,
+            "extremes": self._extremes.peek(),
+            "since_full_s": state.full_charges.since_s and round(state.full_charges.since_s),
+            "bms_corrected": state.full_charges.bms_corrected,
+        }
+        return Status.model_validate(dict(battery) | of_the_vehicle)

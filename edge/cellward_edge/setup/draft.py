@@ -214,6 +214,8 @@ def find_series(best: dict[str, Candidate], chemistry: Chemistry, ask: AskSeries
         if math.floor(most + SERIES_SLACK) > math.ceil(least - SERIES_SLACK):
             doubts.append(f"The cells' voltages allow {least:.0f} to {most:.0f} in series. Check the data sheet.")
         return series
+    if chemistry == "other":
+        raise CellwardError("The recording has no cell voltages to tell the cells in series by. Give --series.")
     soc = float(np.median(best["bms_soc"].at(times_s))) if "bms_soc" in best else 0.5
     guess = round(float(np.median(pack_v)) / load_cell(chemistry).tables.at(25).mean_ocv_v(soc))
     if (answer := ask(guess)) is None:
@@ -225,7 +227,10 @@ def find_series(best: dict[str, Candidate], chemistry: Chemistry, ask: AskSeries
 
 
 def pack_table(chemistry: Chemistry, series: int, capacity_ah: float) -> list[str]:
-    return ["", "[pack]", f'chemistry = "{chemistry}"', f"series = {series}", f"capacity_ah = {capacity_ah:g}"]
+    lines = ["", "[pack]", f'chemistry = "{chemistry}"', f"series = {series}", f"capacity_ah = {capacity_ah:g}"]
+    if chemistry == "other":
+        lines.append("# Needed: limits = { v_min = , v_max = , max_discharge_a = , max_charge_a = }")
+    return lines
 
 
 def draft(

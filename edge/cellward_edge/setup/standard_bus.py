@@ -11,8 +11,9 @@ from cellward.bus import J1939_DBC, J1939_PROFILE
 from cellward.cell.model import Chemistry
 from cellward.errors import CellwardError
 from cellward.files.settings import read_toml
+from cellward.monitoring.settings import MOST_PACKS
 from cellward_edge.bus.senders import listed
-from cellward_edge.profile import FIRST_PACK_ADDRESS, MOST_PACKS, PACK_SIGNALS
+from cellward_edge.profile import FIRST_PACK_ADDRESS, PACK_SIGNALS
 from cellward_edge.setup.draft import RULES, AskSeries, Candidate, discharge_is_positive, find_series, pack_table
 from cellward_edge.setup.survey import NoKnownFrameError, Series, survey
 

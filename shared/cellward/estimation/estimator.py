@@ -4,31 +4,31 @@ import math
 
 from cellward.cell.model import CellModel
 from cellward.cell.pack import Pack
+from cellward.cell.prior import Priors, shipped_priors
 from cellward.cell.tables import Curves, Point
 from cellward.errors import CellwardError
 from cellward.estimation.capacity.bound import SocBound
 from cellward.estimation.capacity.rest import REST_C_RATE, RestReading, read_rest
 from cellward.estimation.estimate import Estimate, clipped
-from cellward.estimation.learning.advice import advised_soc
-from cellward.estimation.learning.full_charge import FullCharge, Top
-from cellward.estimation.learning.progress import Learned, learned_of
-from cellward.estimation.learning.spread import spread_at
-from cellward.estimation.learning.track_record import Anchor, Kind, TrackRecord
 from cellward.estimation.power.circuit import GROWTH
 from cellward.estimation.power.gains import Tuning
 from cellward.estimation.power.limits import Limiter, PowerLimits
 from cellward.estimation.signals.faults import Fault
+from cellward.estimation.signals.gaps import Gap
 from cellward.estimation.signals.sample import Sample, Sensors
 from cellward.estimation.signals.screening import Bounds, Measured
-from cellward.estimation.signals.silence import Bridge
-from cellward.estimation.signals.zeroing import ZERO_ERROR_C
-from cellward.estimation.soc.filter import GAP_C_RATE
-from cellward.estimation.start import new_state, restored_state, tracker_of
+from cellward.estimation.soc import by_voltage
+from cellward.estimation.soc.advice import advised_soc
+from cellward.estimation.soc.ends import Ended, EndFinder
+from cellward.estimation.soc.learned import Learned, learned_of
+from cellward.estimation.soc.references import CapacityMethod, References
+from cellward.estimation.soc.tracker import Tracker
+from cellward.estimation.soc.validation import Anchor, TrackRecord
+from cellward.estimation.start import new_state, restored_state
 from cellward.estimation.state import State, dump_state
 
 LONG_ROW_S = 3600.0  # the mean current of such a row says too little about the voltage at its end
-REST_SURVIVES_GAP_S, REST_SURVIVES_CHARGE = 10.0, 0.01
-BRANCH_SURVIVES_CHARGE = 0.03
+REST_SURVIVES_CHARGE = 0.01
 
 
 class Estimator:
@@ -45,130 +45,140 @@ class Estimator:
         sensors: Sensors | None = None,
         tuning: Tuning | None = None,
         saved: str | None = None,
+        priors: Priors | None = None,
     ) -> None:
         self.pack = pack = battery if isinstance(battery, Pack) else Pack(battery, matches_model=True)
-        self.sensors, self._tuning = sensors or Sensors(), tuning or Tuning()
-        self._cell, self._bounds, self._top = pack.cell, Bounds(pack), Top.of(pack.cell)
-        self._limiter = Limiter(pack, self.sensors.voltage_error_v)
+        self.sensors, self._tuning, self._priors = sensors or Sensors(), tuning or Tuning(), priors or shipped_priors()
+        self._cell, self._bounds = pack.cell, Bounds(pack)
         self._faults: tuple[Fault, ...] = ()
-        self._full_charge: Anchor | None = None
         if saved is None:
-            self._begin(new_state(pack, self.sensors, self._tuning, initial_soc))
+            self._begin(*new_state(pack, self.sensors, self._tuning, self._priors, initial_soc))
         else:
-            self._begin(restored_state(pack, self.sensors, self._tuning, saved))
+            self._begin(*restored_state(pack, self.sensors, self._tuning, self._priors, saved))
 
-    def _begin(self, state: State) -> None:
-        self._state, self._tracker = state, tracker_of(state, self.pack, self.sensors)
-        self._curves = self._tracker.curves(state.signals.temperature_c)
+    def _begin(self, state: State, tracker: Tracker) -> None:
+        self._state, self.tracker, self._soc = state, tracker, tracker.state
+        self._references = References(tracker, state.references, state.record, state.bms)
+        self._limiter = Limiter(self.pack, self.sensors.voltage_error_v, 2 * tracker.posterior.prior.definition)
+        self._curves = tracker.curves.learned(state.signals.temperature_c, with_warp_error=False)
         self._point = self._curves.at(state.power.surface_soc)
 
     def step(self, sample: Sample) -> Estimate:
-        state, capacity_ah = self._state, self._cell.capacity_ah
+        state = self._state
         dt_s, was_c = state.signals.elapsed_s(sample.time_s), state.signals.temperature_c
         if dt_s is None:
             self._faults = ("time_not_advancing",)
             return self._report(may_narrow=False)
         silent_s = min(sample.silent_s, dt_s) if sample.silent_s > 0 else 0.0
+        if silent_s:
+            self._sleep(silent_s)
         now = state.signals.take(sample, dt_s - silent_s, self._bounds, self._point.r0_ohm)
-        self._faults, c_rate = now.faults, now.current_a / capacity_ah
+        self._faults, c_rate = now.faults, now.current_a / self._cell.capacity_ah
         if state.signals.temperature_c != was_c:
             self._relocate()
-        if silent_s and state.charge.top_c is not None:
-            state.silence.expect_sleep()
-        witnessed = state.knowledge is not None and state.bms.soc is not None
-        if witnessed and "current_missing" in now.faults:
-            return self._wait_for_current(dt_s)
-        bridge = state.silence.observe(sample, silent_s, now.dt_s, c_rate, state.bms)
-        if (unheard_s := silent_s + state.silence.take_waited_s()) or bridge:
-            self._pass_silence(unheard_s, bridge or Bridge(0.0, 0.0))
+        if math.isnan(c_rate):
+            state.gaps.add_row_without_current(dt_s)
+            self._pass_time(now.dt_s)
+            return self._report(may_narrow=False)
+        if gap := state.gaps.observe(silent_s, now.dt_s, c_rate, sample.odometer_km):
+            self._pass_gap(gap)
         if sample.isolated:
             self._zero(sample.current_a / self.pack.capacity_ah, now.dt_s)
-        if c_rate != c_rate:
-            self._miss(now.dt_s)
-            return self._report(may_narrow=False)
-        state.bms.observe(sample.bms_soc, c_rate * now.dt_s / 3600)
-        self._advance(now)
+        self._advance(now, c_rate, sample.bms_soc)
+        if by_voltage.is_misfit(self._soc.belief):
+            self._faults += ("model_mismatch",)
         return self._report(may_narrow=not now.faults and now.dt_s <= LONG_ROW_S)
 
-    def _advance(self, now: Measured) -> None:
-        """Count the charge, follow the circuit, weigh the voltage, and look out for anchors."""
-        state, cell, tracker = self._state, self._cell, self._tracker
+    def _advance(self, shown: Measured, c_rate: float, bms_soc: float) -> None:
+        """Count the charge, follow the circuit, collect the voltage, and look out for reference points."""
+        state, cell, tracker, soc = self._state, self._cell, self.tracker, self._soc
         signals, history, power = state.signals, state.history, state.power
-        dt_s, shown_a, voltage_v, connected, faults = now
-        current_a = shown_a - tracker.belief.offset_c * cell.capacity_ah if connected else shown_a
+        dt_s, shown_a, voltage_v, connected, faults = shown
+        current_a = shown_a - soc.offset_c * cell.capacity_ah if connected else shown_a
         resting = abs(current_a) < REST_C_RATE * cell.capacity_ah
         if state.rest.seconds and not resting:
             self._end_rest()
-        if state.silence.open_s or (dt_s > LONG_ROW_S and not resting):
-            voltage_v = math.nan
-        now, state.gap_s = Measured(dt_s, current_a, voltage_v, connected, faults), 0.0
+        if state.gaps.open_s or (dt_s > LONG_ROW_S and not resting):
+            voltage_v = bms_soc = math.nan
+        now = Measured(dt_s, current_a, voltage_v, connected, faults)
 
-        change = tracker.count(shown_a * dt_s / 3600 / cell.capacity_ah, dt_s, connected)
+        change = tracker.count(c_rate, dt_s, connected)
         history.advance(current_a, dt_s, change, cell.hysteresis_width)
-        state.record.advance(dt_s, change)
+        state.record.advance(dt_s, change, soc)
         if not power.goes_on_steadily(current_a, dt_s, self._point):
-            self._point = power.locate(cell, self._curves, tracker.belief.soc, history)
-        aged_drop_v = power.step(now, signals, history, cell, self._point)
+            self._point = power.locate(cell, self._curves, soc.soc, history)
+        power.step(now, signals, history, cell, self._point)
         if resting:
-            unloaded_v = signals.cell_at_v(voltage_v, tracker.belief.soc) + power.instant_drop_v(cell, self._point)
-            state.rest.observe(dt_s, unloaded_v)
-        if tracker.collect(now, signals, history, aged_drop_v):
-            self._update(resting)
-        if state.knowledge and (full := state.charge.observe(now, signals, cell.capacity_ah, self._top)):
-            self._anchor_at_full(full)
+            state.rest.observe(dt_s, signals.cell_at_v(voltage_v, soc.soc) + power.instant_drop_v(cell, self._point))
+        if voltage_v == voltage_v:
+            soc.sums.add_voltage(dt_s or 1.0, voltage_v, current_a, cell.transfer_a, history)
+        if (believed := state.bms.observe(bms_soc, dt_s, change)) == believed:
+            soc.sums.add_display(dt_s or 1.0, believed)
+        if tracker.is_due:
+            start = self._references.deep_start(now, signals, history)
+            self._close_window(None if resting else power.growth)
+            if start:
+                self._references.at_low_end(Ended(start), "charge_start")
+        for finder, beyond_v in self._references.finders:
+            if finder.has_ended(now, signals, history, cell, self._point, beyond_v):
+                self._take_end(finder)
 
-    def _update(self, resting: bool) -> None:
-        state, tracker = self._state, self._tracker
-        resistance, temperature_c = state.power.resistance(self._point, resting), state.signals.temperature_c
-        state.power.follow_ageing(self._tuning, resistance, tracker.belief.soc, temperature_c, tracker.capacity.share)
-        tracker.update(state.signals, state.history, resistance)
+    def _take_end(self, finder: EndFinder) -> bool:
+        """True if a full charge has ended."""
+        if (ended := finder.take()) is None:
+            return False
+        self._close_window()
+        if finder.sign < 0:
+            self._references.at_low_end(ended)
+        full = finder.sign > 0 and self._references.at_charge_end(ended, self.time_s)
+        self._follow_correction()
+        return full
+
+    def _close_window(self, growth: float | None = None) -> None:
+        state, soc = self._state, self._soc
+        temperature_c, measured = state.signals.temperature_c, self.capacity_measured
+        state.power.follow_ageing(self._tuning, growth, soc.soc, temperature_c, soc.capacity[0], measured)
+        self.tracker.close_window(state.history, temperature_c)
+        self._follow_correction()
+
+    def _follow_correction(self) -> None:
         self._relocate()
-        state.power.circuit.rebase(self._point)
-        if state.knowledge and state.knowledge.is_of_another_pack:
-            self.start_again()
+        self._state.power.circuit.rebase(self._point)
 
     def _relocate(self) -> None:
         state = self._state
-        self._curves = self._tracker.curves(state.signals.temperature_c)
-        self._point = state.power.locate(self._cell, self._curves, self._tracker.belief.soc, state.history)
+        self._curves = self.tracker.curves.learned(state.signals.temperature_c, with_warp_error=False)
+        self._point = state.power.locate(self._cell, self._curves, self._soc.soc, state.history)
 
-    def _pass_silence(self, silent_s: float, bridge: Bridge) -> None:
-        """With the charge that `Silence` has found. If that waited for its witnesses, the time has passed as sleep."""
-        state, cell = self._state, self._cell
-        if silent_s:
-            self._advance(Measured(silent_s, bridge.charge * cell.capacity_ah * 3600 / silent_s, math.nan, False, ()))
-        late = Bridge(0.0 if silent_s else bridge.charge, bridge.deviation)
-        self._tracker.bridge(late)
-        state.bms.observe(math.nan, bridge.charge)
-        if abs(bridge.charge) + 2 * bridge.deviation > REST_SURVIVES_CHARGE:
+    def _sleep(self, silent_s: float) -> None:
+        """A data gap passes as rest. What may have flowed in it is added once that is known."""
+        self.fall_silent()
+        self._state.rest.observe(silent_s, math.nan)
+        self._pass_time(silent_s)
+
+    def _pass_time(self, dt_s: float) -> None:
+        state = self._state
+        if self._soc.sums.voltage_s:
+            self._close_window()
+        self.tracker.count(0.0, dt_s, connected=False)
+        state.history.advance(0.0, dt_s, 0.0, self._cell.hysteresis_width)
+        state.record.advance(dt_s, 0.0, self._soc)
+        state.power.miss(dt_s, self._point)
+
+    def _pass_gap(self, gap: Gap) -> None:
+        state = self._state
+        self._close_window()
+        self.tracker.take(gap)
+        uncertainty = 1.0 if gap.probability == 1 else 2 * gap.deviation
+        if abs(gap.charge) + uncertainty > REST_SURVIVES_CHARGE:
             state.rest.end()
-        if abs(late.charge) + 2 * late.deviation > BRANCH_SURVIVES_CHARGE:
-            state.history.bridge(-late.charge, 2 * late.deviation, cell.hysteresis_width)
-            state.bms.lose_count()
-        self._relocate()
-
-    def _wait_for_current(self, dt_s: float) -> Estimate:
-        """The BMS goes on counting, so this is a silence like any other. Until it ends, anything may have flowed."""
-        state = self._state
-        state.silence.wait(dt_s, state.bms)
-        state.power.miss(dt_s, self._point)
-        return self._report(may_narrow=False, doubt=2 * GAP_C_RATE * state.silence.currentless_s / 3600)
-
-    def _miss(self, dt_s: float) -> None:
-        state = self._state
-        state.gap_s += dt_s
-        if state.gap_s > REST_SURVIVES_GAP_S:
-            self._end_rest()
-            state.bms.lose_count()
-        self._tracker.miss(dt_s, state.gap_s)
-        state.history.miss(dt_s, 2 * GAP_C_RATE * dt_s / 3600, self._cell.hysteresis_width)
-        state.record.advance(dt_s, 0.0)
-        state.power.miss(dt_s, self._point)
-        self._relocate()
+            state.history.bridge(-gap.charge, uncertainty, self._cell.hysteresis_width)
+        state.record.restart_prediction()
+        self._follow_correction()
 
     def _zero(self, shown_c: float, dt_s: float) -> None:
         if offset_c := self._state.zeroing.observe(shown_c, dt_s, self.sensors.current_offset_c):
-            self._tracker.observe_offset(offset_c, ZERO_ERROR_C)
+            self.tracker.observe_offset(offset_c)
 
     def _end_rest(self) -> None:
         self.key_off()
@@ -176,76 +186,43 @@ class Estimator:
 
     def key_off(self) -> None:
         """Use the rest so far, so that the next key-on starts with the capacity that it gives."""
-        state, tracker = self._state, self._tracker
+        state = self._state
         if (rested_v := state.rest.take()) is not None:
-            reading = self._read(tracker.model_curves(state.signals.temperature_c), rested_v)
-            state.rest.last = reading.refined(tracker.counting_bound())
-            # An SOC that owes its certainty to counting cannot measure the capacity that it was counted with.
-            bound, foretold = reading.refined(), self._foretold()
-            if reading.is_unambiguous and tracker.rest(bound):
-                self._note("rest", bound, foretold, state.signals.extremes_v(rested_v, bound.soc))
-
-    def _anchor_at_full(self, full: FullCharge) -> bool:
-        depth, deviation = full.depth(self._top, self._state.power.steady_ohm(self._point) * self._cell.capacity_ah)
-        soc, error, foretold = 1 - depth / self._tracker.capacity.share, 2 * deviation, self._foretold()
-        if full.gentle and self._tracker.belief.high < soc - error:
-            return False
-        self._tracker.calibrate(soc, error)
-        found = SocBound.stated(soc, error)
-        self._full_charge = self._note("full_charge", found, foretold, full.extremes_v, full.ago_s)
-        return True
+            self._close_window()
+            reading = self._read(self.tracker.curves.independent(state.signals.temperature_c), rested_v)
+            extremes_v = state.signals.extremes_v(rested_v, reading.soc)
+            state.rest.last = self._references.at_rest(reading, extremes_v, self.time_s)
+            self._follow_correction()
 
     def fall_silent(self) -> bool:
         """For a bus that has been quiet for a minute. True if that has ended a full charge."""
-        if self._state.charge.top_c is None:
-            return False
-        self._state.silence.expect_sleep()
-        full = self._state.charge.end()
-        return full is not None and self._anchor_at_full(full)
+        self._take_end(self._state.references.bottom)
+        if full := self._take_end(self._state.references.top):
+            self._state.gaps.expect_sleep()
+        return full
 
     def take_full_charge(self) -> Anchor | None:
         """The latest, once."""
-        found, self._full_charge = self._full_charge, None
+        found, self._references.full_charge = self._references.full_charge, None
         return found
 
     def calibrate(self, soc: float, error: float) -> Estimate:
         """Adopt an SOC that was measured to within ±`error`."""
         if not (0 <= soc <= 1 and 0 < error <= 1):
             raise CellwardError(f"A calibration of {soc} ± {error} cannot be used. Give both as fractions.")
-        state, foretold = self._state, self._foretold()
-        rested_v = state.rest.take()
-        self._tracker.calibrate(soc, error)
-        extremes_v = None if rested_v is None else state.signals.extremes_v(rested_v, soc)
-        self._note("calibration", SocBound.stated(soc, error), foretold, extremes_v)
+        rested_v = self._state.rest.take()
+        extremes_v = None if rested_v is None else self._state.signals.extremes_v(rested_v, soc)
+        self._close_window()
+        self._references.at_calibration(soc, error, extremes_v, self.time_s)
+        self._follow_correction()
         return self._report(may_narrow=True)
 
-    def _foretold(self) -> tuple[float, float, float]:
-        belief = self._tracker.belief
-        return belief.soc, belief.low, belief.high
-
-    def _note(
-        self,
-        kind: Kind,
-        found: SocBound,
-        foretold: tuple[float, float, float],
-        extremes_v: tuple[float, float] | None,
-        ago_s: float = 0.0,
-    ) -> Anchor:
-        state, time_s = self._state, self.time_s - ago_s
-        anchor = state.record.add(time_s, kind, found, foretold, state.bms.take_uncorrected())
-        self._relocate()
-        state.power.circuit.rebase(self._point)
-        if extremes_v:
-            state.spread = spread_at(time_s, self._curves, *extremes_v, found.soc)
-        return anchor
-
-    def _report(self, may_narrow: bool, doubt: float = 0.0) -> Estimate:
-        state, belief, new_ah = self._state, self._tracker.belief, self.pack.capacity_ah
-        soc, low, high = clipped(
-            belief.soc, belief.low - doubt, belief.high + doubt, 0.0 if may_narrow else state.width
-        )
-        state.width, (share, least, most) = high - low, self._tracker.capacity
-        capacities_ah, offset_a = (share * new_ah, least * new_ah, most * new_ah), belief.offset_c * new_ah
+    def _report(self, may_narrow: bool) -> Estimate:
+        state, known, new_ah = self._state, self._soc, self.pack.capacity_ah
+        more = state.gaps.uncertainty if state.gaps.currentless_s else 0.0
+        soc, low, high = clipped(known.soc, known.low - more, known.high + more, 0.0 if may_narrow else state.width)
+        state.width, (capacity, least, most) = high - low, known.capacity
+        capacities_ah, offset_a = (capacity * new_ah, least * new_ah, most * new_ah), known.offset_c * new_ah
         return Estimate(soc, low, high, *capacities_ah, offset_a, state.power.ageing.resistance_share, self._faults)
 
     def estimate(self) -> Estimate:
@@ -254,9 +231,9 @@ class Estimator:
 
     def limits(self, all_horizons: bool = True) -> PowerLimits:
         """The power limits after the latest sample. Without `all_horizons`, only those for 10 s, which is quicker."""
-        state, tracker = self._state, self._tracker
+        state = self._state
         return self._limiter.limits(
-            state.power, state.signals, state.history, tracker, self._curves, self._point, all_horizons
+            state.power, state.signals, state.history, self._soc, self._curves, self._point, all_horizons
         )
 
     @property
@@ -269,17 +246,17 @@ class Estimator:
 
     def read_rest(self, cell_voltage_v: float) -> RestReading:
         """What a cell's present voltage says of its SOC. It is rough under load, and exact after a rest."""
-        state, curves = self._state, self._tracker.model_curves(self._state.signals.temperature_c)
+        curves = self.tracker.curves.independent(self._state.signals.temperature_c)
         unloaded_v = self._unloaded_v(curves, cell_voltage_v)
         reading = self._read(curves, unloaded_v)
-        # Until an anchor has placed it, the learned curve only repeats the SOC that we started from.
-        if curves is self._curves or not state.record.anchors:
+        # Until a reference point has placed it, the learned curve only repeats the SOC that we started from.
+        if self.pack.matches_model or not self._state.record.anchors:
             return reading
-        return reading.or_learned(self._read(self._curves, unloaded_v))
+        return reading.or_learned(self._read(self.curves(self._state.signals.temperature_c), unloaded_v))
 
     def model_miss_v(self, cell_voltage_v: float, soc: float) -> float:
         """How far a cell's present voltage lies above the model's at this SOC, without the learned curve."""
-        curves = self._tracker.model_curves(self._state.signals.temperature_c)
+        curves = self.tracker.curves.independent(self._state.signals.temperature_c)
         reading = self._read(curves, self._unloaded_v(curves, cell_voltage_v))
         return reading.ocv_v - curves.ocv_v(soc - reading.lead, reading.hysteresis)
 
@@ -292,7 +269,7 @@ class Estimator:
 
     def curves(self, temperature_c: float) -> Curves:
         """The model's tables, with what has been learned of this pack."""
-        return self._tracker.curves(temperature_c)
+        return self.tracker.curves.learned(temperature_c)
 
     @property
     def present_resistance_share(self) -> float:
@@ -321,7 +298,9 @@ class Estimator:
 
     def bms_was_set(self) -> None:
         """From outside, so its step says nothing of the charge or of its capacity."""
+        self._close_window()
         self._state.bms.forget()
+        self.tracker.posterior.forget_bms_error()
 
     @property
     def track_record(self) -> TrackRecord:
@@ -329,37 +308,41 @@ class Estimator:
 
     @property
     def curable_doubt(self) -> float:
-        """The part of the interval's half-width that one more anchor would remove."""
-        belief, known = self._tracker.belief, self._state.knowledge
-        return min(1.0, known.curable if known else (belief.high - belief.low) / 2)
+        """The part of the interval's half-width that one more reference point would remove."""
+        return self._references.counting_uncertainty()
+
+    @property
+    def capacity_method(self) -> CapacityMethod | None:
+        """How the capacity was last measured; None while it is only estimated."""
+        return self._state.references.capacity_method
 
     @property
     def capacity_measured(self) -> bool:
-        return self._state.capacity.pairs > 0
+        return self.capacity_method is not None
 
     @property
     def imbalance_ah(self) -> float | None:
-        """From the lowest cell to the highest, at the latest anchor that showed both."""
-        spread = self._state.spread
-        return spread.share * self._tracker.capacity.share * self.pack.capacity_ah if spread else None
+        """From the lowest cell to the highest, at the latest reference point that showed both."""
+        spread = self._state.references.spread
+        return spread.share * self._soc.capacity[0] * self.pack.capacity_ah if spread else None
 
     def learned(self) -> Learned:
-        state = self._state
-        return learned_of(self.pack, state.knowledge, state.capacity, state.bms, state.spread)
+        return learned_of(self.tracker, self._state.references, self._state.signals.temperature_c)
 
     def save(self) -> str:
         """All that has been learned, as JSON for `Estimator(..., saved=...)`."""
+        self._state.carried = self.tracker.carried()
         return dump_state(self._state)
 
     def start_again(self) -> None:
         """Forget the pack, for another one has taken its place."""
-        old, state = self._state, new_state(self.pack, self.sensors, self._tuning)
+        old, (state, tracker) = self._state, new_state(self.pack, self.sensors, self._tuning, self._priors)
         state.signals, state.history, state.record = old.signals, old.history, old.record.for_another_pack()
-        self._begin(state)
+        self._begin(state, tracker)
 
     def with_pack(self, pack: Pack) -> "Estimator":
         """The same battery under another model of it, with all that has been learned."""
-        other = Estimator(pack, sensors=self.sensors, tuning=self._tuning, saved=self.save())
+        other = Estimator(pack, sensors=self.sensors, tuning=self._tuning, saved=self.save(), priors=self._priors)
         other._state.rescale_currents(self.pack.parallel / pack.parallel)
         other._relocate()
         return other

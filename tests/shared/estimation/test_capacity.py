@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 from cellward import Estimator, Sensors
-from cellward.estimation.capacity.bound import SocBound, counting_bound, refined_bound, slope_bound, spread_bound
-from cellward.estimation.capacity.filter import pair_capacity
+from cellward.estimation.capacity.bound import counting_bound, refined_bound, slope_bound, spread_bound
 from tests.shared.estimation.bench import Bench
 
 SOCS = np.array([53.3333, 56, 58, 60, 62, 63]) / 100
@@ -36,13 +35,6 @@ def test_the_physical_factor_caps_a_curve_that_says_nothing():
     assert refined_bound(np.array([-2.0, 3.0]), np.array([3.3, 3.301]), 3.3005, 0.05).below_factor == "physical"
 
 
-def test_a_pairs_uncertainty_follows_its_equation():
-    first, second = SocBound(0.9, 0.01, 0.003, "spread", "spread"), SocBound(0.3, 0.02, 0.02, "slope", "slope")
-    assert pair_capacity(60, 0.6, first, second) == pytest.approx(
-        (100, 100 * np.sqrt(0.01**2 + (0.01**2 + 0.02**2) / 0.36))
-    )
-
-
 def rest_at(bench, soc):
     bench.go_to(soc)
     return bench.hold(0, 7200, 120)
@@ -65,10 +57,12 @@ def test_rests_on_the_plateau_do_not_measure_the_capacity(lfp):
     assert found.capacity_low_ah < 80 < 95 < found.capacity_high_ah
 
 
-def test_capacity_is_updated_at_key_off_and_there_at_the_next_key_on(nmc):
+def test_capacity_is_measured_at_key_off_and_there_at_the_next_key_on(nmc):
     bench = Bench(nmc, 0.7, capacity=0.85, sensors=Sensors(current_offset_c=0.002))
     rest_at(bench, 0.85)
-    assert rest_at(bench, 0.15).capacity_high_ah == pytest.approx(105, abs=0.1)
+    rest_at(bench, 0.15)
+    assert not bench.estimator.capacity_measured
     bench.estimator.key_off()
-    assert Estimator(nmc, saved=bench.estimator.save()).estimate().capacity_ah == pytest.approx(85, rel=0.03)
+    restarted = Estimator(nmc, saved=bench.estimator.save())
+    assert (restarted.capacity_method, restarted.estimate().capacity_ah) == ("rests", pytest.approx(85, rel=0.03))
     assert bench.estimator.last_rest.soc == pytest.approx(0.15, abs=0.01)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from cellward import Estimator, Pack, Sample, load_cell
 from cellward.calibration.target import find_targets
-from cellward.estimation.learning.track_record import TRUST_LASTS_S
+from cellward.estimation.soc.validation import TRUST_LASTS_S
 from cellward_sim.chemistry import NMC
 from cellward_sim.logger import Logger
 from cellward_sim.pack import Pack as SimulatedPack

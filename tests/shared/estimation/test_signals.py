@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cellward import Estimator, Pack, Sample, load_cell
-from cellward.estimation.learning.advice import advised_soc
+from cellward.estimation.soc.advice import advised_soc
 
 NAN = math.nan
 
@@ -112,16 +112,16 @@ def charged(chemistry, *legs):
 @pytest.mark.parametrize(
     ("chemistry", "legs", "anchors"),
     [
-        ("lfp", [(60, 0.3, 3.38, 3.42), (6, 0.3, 3.42, 3.55)], [("full_charge", 0.98)]),
+        ("lfp", [(60, 0.3, 3.38, 3.42), (6, 0.3, 3.42, 3.55)], [("full_charge", 0.99)]),
         ("lfp", [(60, 0.3, 3.38, 3.42), (6, 0.3, 3.42, 3.6), (10, 0.02, 3.6, 3.6)], [("full_charge", 1.0)]),
         ("lfp", [(60, 0.3, 3.38, 3.42)], []),
         ("lfp", [(30, 1.0, 3.5, 3.54)], []),  # fast or cold: high all along, but no knee
         ("nmc", [(60, 0.5, 3.9, 4.2), (10, 0.2, 4.2, 4.2), (10, 0.02, 4.2, 4.2)], [("full_charge", 1.0)]),
-        ("nmc", [(60, 0.5, 3.9, 4.2)], []),
-        ("nmc", [(60, 0.5, 3.9, 4.26), (4, 0.02, 4.2, 4.2)], []),  # switched off, and not tapered
+        ("nmc", [(60, 0.5, 3.9, 4.2)], [("full_charge", 0.98)]),  # few cars taper
+        ("nmc", [(60, 0.5, 3.6, 3.9)], []),
     ],
 )
-def test_a_full_charge_is_known_by_its_voltage_and_never_by_the_bms(chemistry, legs, anchors):
+def test_a_full_charge_is_known_by_its_voltage_and_never_by_the_bms_alone(chemistry, legs, anchors):
     assert charged(chemistry, *legs) == anchors
 
 

@@ -83,7 +83,8 @@ class Recharging(Charging):
         if run.adopting or not (charged or facts.abilities.charge_source == "none"):
             return None
         shown, estimate = facts.monitor.bms_soc or 0.0, facts.monitor.estimate()
-        ahead = shown - estimate.soc
+        # A BMS that creeps also seems to count with less capacity, which has raised our own estimate with it.
+        ahead = shown - (estimate.soc_low if run.bms_creeps else estimate.soc)
         packs = zip(facts.monitor.pack_states, facts.monitor.estimates, strict=True)
         is_clear = run.bms_creeps or any((state.bms_soc or 0.0) > own.soc_high for state, own in packs)
         if run.measurements and not run.untold and ahead > RUN_AHEAD and is_clear:

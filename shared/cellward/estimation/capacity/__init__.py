@@ -1,1 +1,1 @@
-"""Capacity from pairs of anchors, and reading a rested voltage."""
+"""Reading a rested voltage, and the four-factor bound of that reading."""

@@ -8,7 +8,7 @@ import numpy as np
 from cellward.cell.model import CellModel
 from cellward.cell.tables import Curves
 from cellward.estimation.capacity.bound import SocBound, refined_bound
-from cellward.estimation.soc.unseen_history import History
+from cellward.estimation.signals.history import History
 
 REST_C_RATE = 0.03  # below this, auxiliaries and a sensor's offset do not count as use
 REST_S = 900.0
@@ -107,7 +107,7 @@ def read_rest(cell: CellModel, curves: Curves, memory: History, voltage_v: float
         MODEL_DEVIATIONS * point.error_rest_v,
         RELAXATION_DOUBT * left_v,
         point.hysteresis_v * memory.hysteresis_doubt,
-        point.hysteresis_v * memory.crossing_doubt,
+        point.hysteresis_v * memory.crossing / 2,
     )
     lead = cell.lead_share(soc) * float(np.dot(curves.surface_gains, memory.lagged_a))
     return RestReading(curves, memory.hysteresis, voltage_v + left_v, error_v, lead)

@@ -78,6 +78,8 @@ class Ageing:
     resistance_share: float | None = None
     """Instant resistance over the new cell's, as last seen at the reference condition."""
     since_lookup_s: float = 0.0
+    learned: bool = False
+    """The gains have been looked up with a measured capacity and resistance."""
 
     def observe(self, tuning: Tuning, dt_s: float, soc: float, temperature_c: float, share: float) -> None:
         if (
@@ -87,9 +89,13 @@ class Ageing:
             last = share if self.resistance_share is None else self.resistance_share
             self.resistance_share = last + min(1.0, dt_s / REFERENCE_BLEND_S) * (share - last)
 
-    def due_factors(self, tuning: Tuning, dt_s: float, capacity_share: float) -> tuple[float, float] | None:
+    def due_factors(
+        self, tuning: Tuning, dt_s: float, capacity_share: float, measured: bool = False
+    ) -> tuple[float, float] | None:
+        """As soon as both capacity and resistance have been measured, and then once in each interval."""
         self.since_lookup_s += dt_s
-        if self.since_lookup_s < tuning.gain_interval_days * 86400:
+        first = measured and self.resistance_share is not None and not self.learned
+        if not first and self.since_lookup_s < tuning.gain_interval_days * 86400:
             return None
-        self.since_lookup_s = 0.0
+        self.since_lookup_s, self.learned = 0.0, self.learned or first
         return tuning.gains.at(capacity_share, self.resistance_share or 1.0)

@@ -2,11 +2,10 @@
 
 import math
 from operator import itemgetter
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Protocol
 
 from cellward.cell.pack import Pack
 from cellward.cell.tables import Curves, Point
-from cellward.estimation.learning.tracker import Tracker
 from cellward.estimation.power.circuit import GROWTH, OFFSET, reference_ohm
 from cellward.estimation.power.hppc import hppc_limits_w
 from cellward.estimation.power.imbalance import PRIOR_SHARE, PRIOR_V, Imbalance
@@ -14,9 +13,8 @@ from cellward.estimation.power.lab_ceiling import LabCeiling
 from cellward.estimation.power.lab_scale import LabScale
 from cellward.estimation.power.pack_circuit import PackCircuit
 from cellward.estimation.power.pulse import CHARGE, DISCHARGE, HORIZONS_S, Binding, Capability, Cell, Limit
+from cellward.estimation.signals.history import History
 from cellward.estimation.signals.screening import Screening
-from cellward.estimation.soc.filter import REFERENCE_ERROR
-from cellward.estimation.soc.unseen_history import History
 
 UNSETTLED_MARGIN = 0.3  # the most that is added to resistance for the filter's own doubt
 LEAST_MARGIN = 0.01
@@ -26,6 +24,13 @@ CREDIT = 0.5  # of a resistance below the table's: it was learned at gentle curr
 USUAL_HORIZON_S = HORIZONS_S[:1]
 
 Method = Literal["hppc", "model", "sop"]
+
+
+class Belief(Protocol):
+    soc: float
+    low: float
+    high: float
+    capacity: tuple[float, float, float]
 
 
 class PowerLimit(NamedTuple):
@@ -46,9 +51,10 @@ MeanCell = tuple[float, float, float, float, float, float, float]
 
 
 class Limiter:
-    def __init__(self, pack: Pack, sensor_error_v: float) -> None:
+    def __init__(self, pack: Pack, sensor_error_v: float, least_uncertainty: float) -> None:
         self._pack, self._cell, self._capability = pack, pack.cell, Capability(pack.cell)
         self._sensor_error_v, self._lab_scale = sensor_error_v, None
+        self._least_uncertainty = least_uncertainty
         self._cells = pack.series * pack.parallel
         self._method: Method = "sop" if pack.cell.sop else "model"
         self._ceiling = LabCeiling(pack.cell.sop) if pack.cell.sop else None
@@ -62,12 +68,12 @@ class Limiter:
         power: PackCircuit,
         signals: Screening,
         history: History,
-        tracker: Tracker,
+        belief: Belief,
         curves: Curves,
         point: Point,
         all_horizons: bool,
     ) -> PowerLimits:
-        cell, circuit, share, belief = self._cell, power.circuit, tracker.capacity.share, tracker.belief
+        cell, circuit, share = self._cell, power.circuit, belief.capacity[0]
         ref_ohm, growth = reference_ohm(point, cell.transfer_a, cell.capacity_ah), circuit.state[GROWTH]
         doubt = circuit.growth_deviation
         margin = (doubt if doubt < UNSETTLED_MARGIN else UNSETTLED_MARGIN) + LEAST_MARGIN
@@ -111,7 +117,7 @@ class Limiter:
         else:
             extra_ohm = apart_v = 0.0
         # The interval's floor is a matter of definition, and says nothing about where the knee is.
-        variance = soc_doubt * soc_doubt - REFERENCE_ERROR**2
+        variance = soc_doubt * soc_doubt - self._least_uncertainty**2
         cautious = soc - sign * SOC_MARGIN * math.sqrt(variance) if variance > 0 else soc
         cautious = 0.0 if cautious < 0 else 1.0 if cautious > 1 else cautious
         surface += cautious - soc

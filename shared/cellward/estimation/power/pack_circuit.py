@@ -5,12 +5,11 @@ from dataclasses import dataclass, field
 
 from cellward.cell.model import CellModel
 from cellward.cell.tables import Curves, Point
-from cellward.estimation.learning.tracker import Resistance
 from cellward.estimation.power.circuit import CORRECTED_EVERY_S, FORETOLD_V, GROWTH, CircuitFilter, reference_ohm
 from cellward.estimation.power.gains import Ageing, Tuning
 from cellward.estimation.power.imbalance import Imbalance
+from cellward.estimation.signals.history import History
 from cellward.estimation.signals.screening import Measured, Screening
-from cellward.estimation.soc.unseen_history import History
 
 AGED_PAST_GROWTH = 0.05  # with the model's own error; less growth than that is not put down to age
 
@@ -40,8 +39,7 @@ class PackCircuit:
         same_current = -FORETOLD_V < (current_a - self.current_a) * point.hppc_discharge_ohm < FORETOLD_V
         return same_current and 0 < self.circuit.uncorrected_s < CORRECTED_EVERY_S - dt_s
 
-    def step(self, now: Measured, signals: Screening, history: History, cell: CellModel, point: Point) -> float:
-        """Returns the voltage that age adds to the model's instant drop."""
+    def step(self, now: Measured, signals: Screening, history: History, cell: CellModel, point: Point) -> None:
         (dt_s, current_a, voltage_v, _, _), lagged_a = now, history.lagged_a
         self.current_a = current_a
         self.unrecorded_s += dt_s
@@ -56,7 +54,6 @@ class PackCircuit:
                 self.low_cell.observe(since_s, current_a / cell.capacity_ah, signals.below_v)
             if signals.above_v is not None and not signals.above_age_s:
                 self.high_cell.observe(since_s, -current_a / cell.capacity_ah, signals.above_v)
-        return self._aged_share(point) * ref_ohm * current_a
 
     def miss(self, dt_s: float, point: Point) -> None:
         self.circuit.step(dt_s, 0.0, point, 0.0, math.nan)
@@ -74,20 +71,16 @@ class PackCircuit:
         ohm = point.r0_ohm + self._aged_share(point) * reference_ohm(point, cell.transfer_a, cell.capacity_ah)
         return ohm * self.current_a + point.transfer_v * math.asinh(self.current_a / cell.transfer_a)
 
-    def steady_ohm(self, point: Point) -> float:
-        """To a charge that lasts."""
-        return (point.hppc_charge_ohm + sum(point.rc_ohm[2:])) * (1 + self._aged_share(point))
-
-    def resistance(self, point: Point, resting: bool) -> Resistance:
-        circuit = self.circuit
-        settled = circuit.settled and not resting
-        return Resistance(circuit.state[GROWTH], circuit.growth_deviation, settled, point.error_share)
+    @property
+    def growth(self) -> float | None:
+        """Of the instant resistance over the model's, once the filter has settled."""
+        return self.circuit.state[GROWTH] if self.circuit.settled else None
 
     def follow_ageing(
-        self, tuning: Tuning, resistance: Resistance, soc: float, temperature_c: float, capacity_share: float
+        self, tuning: Tuning, growth: float | None, soc: float, temperature_c: float, capacity: float, measured: bool
     ) -> None:
         dt_s, self.unrecorded_s = self.unrecorded_s, 0.0
-        if resistance.settled:
-            self.ageing.observe(tuning, dt_s, soc, temperature_c, 1 + resistance.growth)
-        if factors := self.ageing.due_factors(tuning, dt_s, capacity_share):
+        if growth is not None:
+            self.ageing.observe(tuning, dt_s, soc, temperature_c, 1 + growth)
+        if factors := self.ageing.due_factors(tuning, dt_s, capacity, measured):
             self.circuit.set_gains(*factors)

@@ -1,56 +1,39 @@
-"""The BMS's own SOC: what it last showed, and the capacity that it evidently counts with."""
+"""The BMS's own SOC: which of its values to believe, and what it showed before it corrected itself."""
 
-from dataclasses import dataclass, field
-from statistics import median
+import math
+from dataclasses import dataclass
 
-STRETCH = 0.2  # of the nameplate; over this much charge a gauge in whole percent gives its scale to 3 %
-FREE_RANGE = (0.03, 0.97)  # near its ends a gauge waits, jumps or is clipped
+JUMP = 0.03  # from one row to the next
+CONFIRMED_AFTER_S = 20.0
+START_UP_VALUES = (0.0, 0.5)
+FREE_RANGE = (0.03, 0.97)  # near its ends a display waits, jumps or is clipped
 AT_FULL = 0.985
-KEPT_STRETCHES = 15
-PLAUSIBLE_SHARE = (0.35, 1.3)
 
 
 @dataclass(slots=True)
-class BmsGauge:
+class BmsDisplay:
     soc: float | None = None
     uncorrected: float | None = None
     """As if it had neither jumped to 100 % nor stopped there."""
-    start_soc: float | None = None
-    counted: float = 0.0
-    """Since it showed `start_soc`, in nameplate capacities."""
-    shares: list[float] = field(default_factory=list)
+    unconfirmed_s: float | None = None
+    """For how long it has shown what may be a start-up value."""
 
-    @property
-    def capacity_share(self) -> float | None:
-        """It may be stale: many a BMS counts with the nameplate for life."""
-        return median(self.shares) if self.shares else None
-
-    def observe(self, shown: float, capacities: float) -> None:
-        self.counted += capacities
+    def observe(self, shown: float, dt_s: float, soc_change: float) -> float:
+        """The value if it can be believed, and otherwise NaN. A waking BMS may show 0 or 50 % for a moment."""
         if not 0 <= shown <= 1:
-            return
-        if shown < AT_FULL or self.uncorrected is None:
-            self.uncorrected = shown
-        else:
-            self.uncorrected -= capacities / (self.shares[-1] if self.shares else 1.0)
-        self.soc = shown
-        if not FREE_RANGE[0] < shown < FREE_RANGE[1]:
-            self.start_soc = None
-        elif self.start_soc is None:
-            self.start_soc, self.counted = shown, 0.0
-        elif abs(self.counted) >= STRETCH:
-            fall = self.start_soc - shown
-            if fall and PLAUSIBLE_SHARE[0] < self.counted / fall < PLAUSIBLE_SHARE[1]:
-                self.shares = [*self.shares[1 - KEPT_STRETCHES :], self.counted / fall]
-            self.start_soc, self.counted = shown, 0.0
+            return math.nan
+        if shown in START_UP_VALUES and (self.soc is None or abs(shown - self.soc) > JUMP):
+            self.unconfirmed_s = 0.0 if self.unconfirmed_s is None else self.unconfirmed_s + dt_s
+            if self.unconfirmed_s < CONFIRMED_AFTER_S:
+                return math.nan
+        self.uncorrected = shown if shown < AT_FULL or self.uncorrected is None else self.uncorrected + soc_change
+        self.soc, self.unconfirmed_s = shown, None
+        return shown
 
     def take_uncorrected(self) -> float | None:
-        """At an anchor, from which the BMS starts afresh too."""
+        """At a reference point, from which the BMS starts afresh too."""
         found, self.uncorrected = self.uncorrected, self.soc
         return found
 
-    def lose_count(self) -> None:
-        self.start_soc = None
-
     def forget(self) -> None:
-        self.soc = self.uncorrected = self.start_soc = None
+        self.soc = self.uncorrected = self.unconfirmed_s = None

@@ -13,6 +13,8 @@ Fault = Literal[
     "voltage_stuck",
     "temperature_missing",
     "temperature_outside_model",
+    "temperature_high",
+    "model_mismatch",
 ]
 ADVICE: dict[Fault, str] = {
     "time_not_advancing": "the time is missing, repeated or goes back. Those rows were not counted.",
@@ -23,6 +25,8 @@ ADVICE: dict[Fault, str] = {
     "voltage_stuck": "the voltage stands still while the current changes. Check its sensor.",
     "temperature_missing": "the temperature is missing. Only charge was counted there.",
     "temperature_outside_model": "the temperature is far outside the cell model. Only charge was counted there.",
+    "temperature_high": "a probe reads 100 °C or more. That may be a fire, so no power is allowed. Have it looked at.",
+    "model_mismatch": "no curve of this chemistry explains the voltage. Check chemistry, series and the cell model.",
 }
 
 CLEAR_STEP_V = 0.008  # a response that any cell-voltage sensor resolves
@@ -57,9 +61,12 @@ class SensorChecks:
     trend_v: float = 0.0
 
     def observe(
-        self, dt_s: float, current_a: float, voltage_v: float, ohm: float, soc_change: float, series: int
+        self, dt_s: float, current_a: float, voltage_v: float, ohm: float, soc_change: float, series: int, in_use: bool
     ) -> None:
-        """One cell's values. `soc_change` is 0 where a steady voltage is expected, as at the charge limit."""
+        """One cell's values. `soc_change` is 0 where a steady voltage is expected, as at the charge limit.
+
+        A parked pack has exactly 0 A, and its voltage may be noisy. So only one that is `in_use` can be stuck there.
+        """
         if self.current_a is not None:
             expected_v, step_v = (self.current_a - current_a) * ohm, voltage_v - self.voltage_v
             if step_v == 0:
@@ -70,7 +77,7 @@ class SensorChecks:
                 self.unanswered_steps, self.unanswered_soc = 0, 0.0
             if expected_v != 0:
                 self.reversals, self.last_jump_v = 0, 0.0
-            elif abs(step_v) > STUCK_CURRENT_STEP_V:
+            elif abs(step_v) > STUCK_CURRENT_STEP_V and (current_a or in_use):
                 self.reversals += step_v * self.last_jump_v < 0
                 self.last_jump_v = step_v
             if abs(expected_v) > CLEAR_STEP_V / 2:

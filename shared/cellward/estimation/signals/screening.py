@@ -12,12 +12,18 @@ ASSUMED_TEMPERATURE_C = 25.0
 PLAUSIBLE_PAST_LIMIT_V = 0.7
 PLAUSIBLE_OVERCURRENT = 5.0  # times the larger current limit
 PLAUSIBLE_TEMPERATURE_C = (-60.0, 100.0)
+# A byte of all ones, less the usual 40 or 50 °C, means "not available". Any reading below that may be a fire.
+CODES_FROM_C, HOTTEST_FIRE_C = 200.0, 1500.0
 USABLE_OUTSIDE_MODEL_K = 15.0
 LONGEST_STEP_S = 10 * 365 * 86400.0
 EXTREME_HELD_S = 90.0  # loggers often carry the lowest and the highest cell in turns
 PRECHARGE_S = 3.0  # after waking; a DC link is charged within a second or two
 RAMP_V, RAMP_C_RATE = 0.03, 0.01  # with next to no current, no cell moves by this much between two samples
 BELOW_CELLS_V = 0.15  # a mean this far under the lowest cell was measured behind open contactors
+
+
+def _known(value: float) -> float | None:
+    return value if -math.inf < value < math.inf else None
 
 
 class Bounds:
@@ -30,7 +36,7 @@ class Bounds:
         self.least_v, self.most_v = limits.v_min - PLAUSIBLE_PAST_LIMIT_V, limits.v_max + PLAUSIBLE_PAST_LIMIT_V
         self.held_above_v = limits.v_max - 0.1  # where a charger holds the voltage still
         self.coldest_c = cell.temperature_c[0] - USABLE_OUTSIDE_MODEL_K
-        self.hottest_c = cell.temperature_c[-1] + USABLE_OUTSIDE_MODEL_K
+        self.hottest_c = max(cell.temperature_c[-1] + USABLE_OUTSIDE_MODEL_K, limits.temperature_max_c)
 
 
 class Measured(NamedTuple):
@@ -59,6 +65,8 @@ class Screening:
     above_age_s: float = 0.0
     awake_s: float = 0.0
     """Since the pack's voltage appeared."""
+    cross_checks: tuple[float | None, float | None] = (None, None)
+    """The last odometer reading, and the last voltage of the highest cell."""
     idle_v: float | None = None
     """The last voltage, if next to no current flowed with it."""
 
@@ -87,7 +95,7 @@ class Screening:
             voltage_v = math.nan
         elif current_known:
             moving = -current_a * dt_s / 3600 / bounds.capacity_ah if voltage_v < bounds.held_above_v else 0.0
-            self.checks.observe(dt_s, current_a, voltage_v, ohm, moving, bounds.series)
+            self.checks.observe(dt_s, current_a, voltage_v, ohm, moving, bounds.series, self._is_in_use(sample))
         self._take_extremes(sample, dt_s, voltage_v, bounds)
         if fault := self.checks.fault():
             faults += (fault,)
@@ -99,6 +107,15 @@ class Screening:
                 current_a = math.nan
         self.voltage_seen = voltage_v == voltage_v
         return Measured(dt_s, current_a, voltage_v, not sample.isolated, faults)
+
+    def _is_in_use(self, sample: Sample) -> bool:
+        """By another sensor than those of the pack's current and voltage."""
+        (last_km, last_v), self.cross_checks = (
+            self.cross_checks,
+            (_known(sample.odometer_km), _known(sample.cell_max_v)),
+        )
+        moved = last_km is not None and sample.odometer_km > last_km
+        return moved or (last_v is not None and abs(sample.cell_max_v - last_v) > RAMP_V)
 
     def cell_at_v(self, mean_v: float, soc: float) -> float:
         """The voltage of a cell at the pack's SOC: the emptiest one's near empty, the fullest one's near full."""
@@ -113,13 +130,18 @@ class Screening:
         spread_v = max(0.0, self.below_v + self.above_v)
         return cell_v - soc * spread_v, cell_v + (1 - soc) * spread_v
 
+    def extremes_around_v(self, mean_v: float) -> tuple[float, float] | None:
+        return None if self.below_v is None or self.above_v is None else (mean_v - self.below_v, mean_v + self.above_v)
+
     def _is_the_links(self, sample: Sample, dt_s: float, voltage_v: float, c_rate: float) -> bool:
         """Many vehicles measure behind their contactors, where the voltage ramps up on waking and down afterwards."""
         awake_s, self.awake_s = self.awake_s, self.awake_s + (dt_s or 1.0)
         last_v, self.idle_v = self.idle_v, voltage_v if abs(c_rate) < RAMP_C_RATE else None
         if sample.cell_min_v - RAMP_V < voltage_v < sample.cell_max_v + RAMP_V:
             return False
-        if awake_s < PRECHARGE_S or 0 < sample.cell_min_v - BELOW_CELLS_V - voltage_v < voltage_v:
+        if (
+            awake_s < PRECHARGE_S and abs(c_rate) < RAMP_C_RATE
+        ) or 0 < sample.cell_min_v - BELOW_CELLS_V - voltage_v < voltage_v:
             return True
         return last_v is not None and self.idle_v is not None and abs(voltage_v - last_v) > RAMP_V
 
@@ -137,9 +159,18 @@ class Screening:
             self.above_age_s += dt_s + sample.silent_s
             self.above_v = self.above_v if self.above_age_s <= EXTREME_HELD_S else None
 
+    def _may_have_risen_to(self, reading_c: float) -> bool:
+        return self.hottest_c >= PLAUSIBLE_TEMPERATURE_C[1] and reading_c < HOTTEST_FIRE_C
+
     def _take_temperature(self, sample: Sample, bounds: Bounds) -> tuple[Fault, ...]:
         """A pack that has never reported its temperature is taken to be at 25 °C, with more doubt."""
-        temperature_c = sample.temperature_c
+        temperature_c, hottest_c = sample.temperature_c, sample.temperature_max_c
+        for reading_c in (hottest_c, temperature_c):
+            if reading_c >= PLAUSIBLE_TEMPERATURE_C[1] and (
+                reading_c < CODES_FROM_C or self._may_have_risen_to(reading_c)
+            ):
+                self.hottest_c = reading_c
+                return ("temperature_high",)
         if PLAUSIBLE_TEMPERATURE_C[0] < temperature_c < PLAUSIBLE_TEMPERATURE_C[1]:
             self.temperature_c = self.hottest_c = temperature_c
             if temperature_c < sample.temperature_max_c < PLAUSIBLE_TEMPERATURE_C[1]:

@@ -1,1 +1,1 @@
-"""State of charge of a cell that matches its model."""
+"""One estimator of SOC and capacity, for vehicles and lab cells alike. Start with `posterior.py`."""

@@ -1,88 +1,204 @@
-"""A weighted set of Gaussian hypotheses whose first coordinate is SOC. It knows nothing of batteries."""
+"""A bank of Kalman filters: a weighted set of Gaussian hypotheses. It knows nothing of batteries."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cellward.cell.tables import Array
-from cellward.estimation.arrays import StoredArray
+from cellward.estimation.arrays import StoredArray, StoredCovariances
 
-COUNT = 32
-KERNEL_PER_SPACING = 0.6  # the narrowest kernels whose sum is still flat
-NEGLIGIBLE_WEIGHT = 1e-7
+KERNEL_PER_SPACING = 0.6  # the narrowest Gaussian kernels whose sum is still flat
+NEGLIGIBLE_WEIGHT = 3e-5
+USUAL_JUMP = 0.03
 TAIL_DEGREES = 5.0  # of the Student t likelihood
-SLICES = np.linspace(0, 1, COUNT)
-_STRIPS = np.array([-2.6, -1.7, -0.85, 0, 0.85, 1.7, 2.6])  # a normal distribution as seven strips
-_STRIP_WEIGHTS = np.exp(-(_STRIPS**2) / 2) / np.exp(-(_STRIPS**2) / 2).sum()
+
+
+_CELL_WIDTH = 0.25  # in standard deviations, like the cells' places
+_CELLS = np.linspace(-4.0, 4.0, 21)
+_CELL_WEIGHTS = np.exp(-(_CELLS**2) / 2) / np.exp(-(_CELLS**2) / 2).sum()
+_CELLS *= math.sqrt((1 - _CELL_WIDTH**2) / (_CELL_WEIGHTS @ _CELLS**2))
+
+
+class Curved(NamedTuple):
+    """A measurement less its linear part at each hypothesis's mean, and that part's derivatives."""
+
+    miss: Array
+    rows: Array
+    along: Array
+    """The combination of states that the rest depends on."""
+    curve: Callable[[Array, Array], tuple[Array, Array]]
+    """For distances along it, and a width to average over: the rest, and its slope."""
+    blur: float
+    """The standard deviation of the distance, beside what the state says."""
 
 
 @dataclass(slots=True)
 class Mixture:
+    """Each array has a row for each hypothesis."""
+
     weight: StoredArray
     mean: StoredArray
-    covariance: StoredArray
+    covariance: StoredCovariances
 
     @classmethod
-    def between(cls, low: float, high: float, mean: Array, covariance: Array) -> "Mixture":
-        """Any SOC from `low` to `high` alike, and the other coordinates as given."""
-        means, covariances = np.tile(mean, (COUNT, 1)), np.tile(covariance, (COUNT, 1, 1))
-        means[:, 0] = low + (high - low) * SLICES
-        covariances[:, 0, :] = covariances[:, :, 0] = 0
-        covariances[:, 0, 0] = (KERNEL_PER_SPACING * (high - low) / (COUNT - 1)) ** 2
-        return cls(np.full(COUNT, 1 / COUNT), means, covariances)
+    def single(cls, mean: Array, covariance: Array) -> "Mixture":
+        return cls(np.ones(1), mean[None].copy(), covariance[None].copy())
+
+    @classmethod
+    def either(cls, *parts: tuple[float, "Mixture"]) -> "Mixture":
+        """One of several beliefs, each with its probability."""
+        weight = np.concatenate([probability * part.weight for probability, part in parts])
+        means, covariances = [part.mean for _, part in parts], [part.covariance for _, part in parts]
+        return cls(weight / weight.sum(), np.concatenate(means), np.concatenate(covariances))
 
     def moments(self) -> tuple[Array, Array]:
+        if len(self.weight) == 1:
+            return self.mean[0], self.covariance[0]
         mean = self.weight @ self.mean
         apart = self.mean - mean
-        return mean, np.tensordot(self.weight, self.covariance, 1) + (self.weight * apart.T) @ apart
+        covariance = np.tensordot(self.weight, self.covariance, 1) + (self.weight * apart.T) @ apart
+        return mean, (covariance + covariance.T) / 2
 
-    def quantiles(self, shares: tuple[float, ...]) -> list[float]:
-        soc = (self.mean[:, :1] + np.sqrt(self.covariance[:, 0, :1]) * _STRIPS).ravel()
-        order = soc.argsort()
-        weight = (self.weight[:, None] * _STRIP_WEIGHTS).ravel()[order]
-        found: list[float] = np.interp(shares, weight.cumsum() - weight / 2, soc[order]).tolist()
-        return found
+    def merged(self) -> "Mixture":
+        return Mixture.single(*self.moments())
 
-    def observe(self, miss: Array, jacobian: Array, variance: Array | float) -> None:
-        """A Kalman update of each hypothesis, in which an outlier counts for less."""
-        cross = (self.covariance @ jacobian[:, :, None])[:, :, 0]
-        expected = (cross * jacobian).sum(axis=1) + variance
-        surprise = miss * miss / expected
-        fit = -0.5 * (np.log(expected) + (TAIL_DEGREES + 1) * np.log1p(surprise / TAIL_DEGREES))
-        self._reweigh(np.exp(fit - fit.max()))
-        gain = cross / (expected * np.maximum(1, (TAIL_DEGREES + surprise) / (TAIL_DEGREES + 4)))[:, None]
-        self.mean += gain * miss[:, None]
-        self.covariance -= gain[:, :, None] * cross[:, None, :]
+    def pruned(self) -> "Mixture":
+        if (kept := self.weight > NEGLIGIBLE_WEIGHT).all():
+            return self
+        return Mixture(self.weight[kept] / self.weight[kept].sum(), self.mean[kept], self.covariance[kept])
 
-    def _reweigh(self, likelihood: Array) -> None:
-        weight = self.weight * likelihood + 1e-100
-        self.weight = weight / weight.sum()
+    def spread(self, direction: Array, low: float, high: float, count: int) -> "Mixture":
+        """This belief, moved along `direction` by any distance from `low` to `high` alike."""
+        (mean, covariance), spacing = self.moments(), (high - low) / (count - 1)
+        widened = covariance + (KERNEL_PER_SPACING * spacing) ** 2 * np.outer(direction, direction)
+        means = mean + np.outer(np.linspace(low, high, count), direction)
+        return Mixture(np.full(count, 1 / count), means, np.tile(widened, (count, 1, 1)))
 
-    def reslice(self, lowest: float, highest: float) -> None:
-        """Cut every hypothesis into slices of SOC, and merge what falls into each slice.
+    def forget(self, index: int, mean: Array | float, deviation: float) -> None:
+        """Replace what is known of one state."""
+        self.covariance[:, index, :] = self.covariance[:, :, index] = 0
+        self.mean[:, index], self.covariance[:, index, index] = mean, deviation**2
 
-        This keeps each hypothesis narrow enough for the voltage curve to be straight across it,
-        and drops the belief that lies outside `lowest` to `highest`.
+    def set(self, index: int, value: float, deviation: float) -> None:
+        """Give one state this distribution. The others keep their dependence on it."""
+        along = self.covariance[:, index] / self.covariance[:, index, index, None]
+        self.mean += along * (value - self.mean[:, index, None])
+        self.covariance += (deviation**2 - self.covariance[:, index, index, None, None]) * (
+            along[:, :, None] * along[:, None, :]
+        )
+
+    def transform(self, states: NDArray[np.int64], rows: Array) -> None:
+        """Replace these states by these linear combinations of all."""
+        self.mean[:, states] = self.mean @ rows.T
+        cross = rows @ self.covariance
+        own = cross @ rows.T
+        cross[:, :, states] = (own + own.transpose(0, 2, 1)) / 2
+        self.covariance[:, states, :], self.covariance[:, :, states] = cross, cross.transpose(0, 2, 1)
+
+    def variance_along(self, rows: Array) -> tuple[Array, Array]:
+        """For one row, or one for each hypothesis: the covariance of every state with it, and its own variance."""
+        cross = (self.covariance @ rows[..., None])[..., 0]
+        return cross, (cross * rows).sum(axis=1)
+
+    def observe(self, miss: Array, rows: Array, noise: Array | float, degrees: float = TAIL_DEGREES) -> Array:
+        """Update each hypothesis, counting an outlier for less. Returns each one's squared miss in deviations."""
+        cross, expected = self.variance_along(rows)
+        expected += noise
+        surprise: Array = miss * miss / expected
+        self.reweigh(-0.5 * (np.log(expected) + (degrees + 1) * np.log1p(surprise / degrees)))
+        self.correct(miss, cross, expected * np.maximum(1, (degrees + surprise) / (degrees + 4)))
+        return surprise
+
+    def observe_state(self, index: int, value: float, deviation: float) -> None:
+        self.observe(value - self.mean[:, index], np.eye(self.mean.shape[1])[index], deviation**2)
+
+    def observe_or_jump(self, miss: Array, rows: Array, noise: float, jump: Array, probability: float) -> None:
+        """An observation that, with this probability, follows a jump of the state whose covariance is like `jump`."""
+        expected = self.variance_along(rows)[1] + noise
+        usual = (1 - probability) * np.exp(-0.5 * miss**2 / expected) / np.sqrt(2 * math.pi * expected)
+        scale = np.sqrt(expected + USUAL_JUMP**2)
+        jumped = probability * scale / math.pi / (scale**2 + miss**2)  # a Cauchy distribution
+        chance = jumped / (usual + jumped)
+        self.reweigh(np.log(usual + jumped))
+        # A certain jump takes up most of the miss, and leaves a little of it to the states that the row shows.
+        widened = chance / (1.25 - chance) * (np.maximum(0.0, miss**2 - expected) + noise)
+        if widened.max() > 0.01 * expected.min():
+            self.covariance += widened[:, None, None] * jump
+        cross, expected = self.variance_along(rows)
+        self.correct(miss, cross, expected + noise)
+
+    def observe_curved(self, seen: Curved, noise: float) -> Array:
+        """Like `observe`, for a measurement that is linear but for one combination of the states.
+
+        Each hypothesis is cut into cells across that combination, narrow enough to be straight, and put together again.
         """
-        soc, variance = self.mean[:, 0], self.covariance[:, 0, 0]
-        reach = np.sqrt(2 * variance * np.log(np.maximum(1, self.weight / NEGLIGIBLE_WEIGHT)))
-        low = min(max(lowest, (soc - reach)[reach > 0].min()), highest - 0.01)
-        high = max(min(highest, (soc + reach)[reach > 0].max()), low + 0.01)
-        blurred = variance + (KERNEL_PER_SPACING * (high - low) / (COUNT - 1)) ** 2
-        apart = (low + (high - low) * SLICES)[:, None] - soc
-        fit = np.log(self.weight) - 0.5 * (apart * apart / blurred + np.log(blurred))
-        best = fit.max(axis=1)
-        share = np.exp(fit - best[:, None])  # new slice × old hypothesis
-        total = share.sum(axis=1)
-        share /= total[:, None]
-        gain = self.covariance[:, 0, :] / blurred[:, None]
-        means = self.mean + apart[:, :, None] * gain
-        within = self.covariance - gain[:, :, None] * self.covariance[:, None, 0, :]
-        self.mean = (share[:, None, :] @ means)[:, 0, :]
-        means -= self.mean[:, None, :]
-        between = (means * share[:, :, None]).transpose(0, 2, 1) @ means
-        merged = (share @ within.reshape(COUNT, -1)).reshape(within.shape) + between
-        self.covariance = (merged + merged.transpose(0, 2, 1)) / 2
-        self.mean[:, 0] = self.mean[:, 0].clip(lowest, highest)
-        self.weight = total
-        self._reweigh(np.exp(best - best.max()))
+        cross, variance = self.variance_along(seen.along)
+        deviation = np.sqrt(np.abs(variance) + 1e-12)[:, None]
+        per_deviation, linear_cross = cross / deviation, self.variance_along(seen.rows)[0]
+        linear_slope = (per_deviation * seen.rows).sum(axis=1, keepdims=True)
+        linear_cross -= per_deviation * linear_slope
+        linear_variance = np.abs((linear_cross * seen.rows).sum(axis=1, keepdims=True)) + noise
+
+        curve, slope = seen.curve(deviation * _CELLS, deviation * _CELL_WIDTH)
+        miss, within = seen.miss[:, None] - curve - linear_slope * _CELLS, slope * deviation + linear_slope
+        expected = linear_variance + (within * _CELL_WIDTH) ** 2 + (slope * seen.blur) ** 2
+        surprise = miss * miss / expected
+        share = _CELL_WEIGHTS * (1 + surprise / TAIL_DEGREES) ** (-(TAIL_DEGREES + 1) / 2) / np.sqrt(expected) + 1e-300
+        likelihood = share.sum(axis=1)
+        share /= likelihood[:, None]
+        self.reweigh(np.log(likelihood))
+
+        # In each cell the state moves along two directions. `gains` says how far for each unit of the miss.
+        expected *= np.maximum(1, (TAIL_DEGREES + surprise) / (TAIL_DEGREES + 4))
+        gains = np.stack([within * _CELL_WIDTH**2, np.ones(miss.shape)], axis=1) / np.sqrt(expected)[:, None]
+        moves = gains * (miss / np.sqrt(expected))[:, None]
+        moves[:, 0] += _CELLS
+        move = (moves * share[:, None]).sum(axis=2)
+        moves -= move[:, :, None]
+        change = (moves * share[:, None]) @ moves.transpose(0, 2, 1) - (gains * share[:, None]) @ gains.transpose(
+            0, 2, 1
+        )
+        change[:, 0, 0] += _CELL_WIDTH**2 - 1
+        directions = np.stack([per_deviation, linear_cross], axis=2)
+        self.mean += (directions @ move[:, :, None])[:, :, 0]
+        half = directions @ (change / 2) @ directions.transpose(0, 2, 1)
+        self.covariance += half + half.transpose(0, 2, 1)
+        return np.asarray((share * (surprise + _CELLS**2)).sum(axis=1) - (1 - _CELL_WIDTH**2)).clip(0)
+
+    def correct(self, miss: Array, cross: Array, expected: Array) -> None:
+        scaled = cross / np.sqrt(expected)[:, None]
+        self.mean += cross * (miss / expected)[:, None]
+        self.covariance -= scaled[:, :, None] * scaled[:, None, :]
+
+    def reweigh(self, log_likelihood: Array) -> None:
+        if len(self.weight) > 1:
+            weight = self.weight * np.exp(log_likelihood - log_likelihood.max()) + 1e-100
+            self.weight = weight / weight.sum()
+
+    def resliced(self, row: Array, spacing: float, most: int) -> "Mixture":
+        """The same belief as slices across `row`, about `spacing` apart, or as one Gaussian if it is that narrow."""
+        old = self.pruned()
+        place, (cross, variance) = old.mean @ row, old.variance_along(row)
+        reach = np.sqrt(2 * variance * np.log(old.weight / NEGLIGIBLE_WEIGHT))
+        low, high = float((place - reach).min()), float((place + reach).max())
+        count = min(most, math.ceil((high - low) / spacing))
+        if count < 7:
+            return old.merged()
+        blurred = variance + (KERNEL_PER_SPACING * (high - low) / (count - 1)) ** 2
+        apart = np.linspace(low, high, count)[:, None] - place
+        share = old.weight * np.exp(-0.5 * apart * apart / blurred) / np.sqrt(blurred)  # new slice × old hypothesis
+        weight = share.sum(axis=1)
+        kept = weight > NEGLIGIBLE_WEIGHT * weight.sum()
+        weight, share, apart = weight[kept], share[kept] / weight[kept, None], apart[kept]
+        gain = cross / blurred[:, None]
+        means = old.mean + apart[:, :, None] * gain
+        mean = (share[:, None, :] @ means)[:, 0, :]
+        means -= mean[:, None, :]
+        covariance = (means * share[:, :, None]).transpose(0, 2, 1) @ means
+        within = old.covariance - gain[:, :, None] * cross[:, None, :]
+        covariance += (share @ within.reshape(len(within), -1)).reshape(covariance.shape)
+        return Mixture(weight / weight.sum(), mean, (covariance + covariance.transpose(0, 2, 1)) / 2)

@@ -1,7 +1,7 @@
 """What we foretold at each anchor, what the BMS showed, and what was found. It earns and loses trust."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, NamedTuple, Protocol
 
 from cellward.estimation.capacity.bound import Factor, SocBound
 
@@ -12,7 +12,21 @@ TELLING_THROUGHPUT = 0.2  # capacities since the last anchor; foretelling less t
 SAME_STATE_THROUGHPUT = 0.03  # such as a rest after a full charge, which is no second anchor
 TRUST_LASTS_S = 45 * 86400.0  # a season changes sensors and cells more than we have seen them change
 
+PREDICTED_OVER = 0.05  # of SOC, at least; a knee is narrower
+
 Kind = Literal["full_charge", "rest", "calibration"]
+
+
+class Belief(Protocol):
+    soc: float
+    low: float
+    high: float
+
+
+class Prediction(NamedTuple):
+    soc: float
+    low: float
+    high: float
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,6 +45,8 @@ class Anchor:
     foretold_high: float
     bms_soc: float | None
     """What it showed before it could correct itself, counted on to this moment."""
+    bound: SocBound | None = None
+    """The four-factor bound of its reading."""
 
     @property
     def held(self) -> bool:
@@ -47,6 +63,9 @@ class TrackRecord:
     """Telling hits since the last miss."""
     since_s: float = 0.0
     throughput: float = 0.0
+    counted: float = 0.0
+    earlier: list[tuple[float, float, float, float]] = field(default_factory=list)
+    """Up to two earlier SOCs with their intervals, and what had been counted by then."""
     packs: int = 1
     """How many the vehicle has had, by our count. The rest is of the last."""
 
@@ -55,14 +74,28 @@ class TrackRecord:
         """How much longer, if no anchor comes. 0 while we are not trusted."""
         return max(0.0, TRUST_LASTS_S - self.since_s) if self.streak >= HITS_FOR_TRUST else 0.0
 
-    def advance(self, dt_s: float, soc_change: float) -> None:
+    def advance(self, dt_s: float, soc_change: float, belief: Belief) -> None:
         self.since_s += dt_s
         self.throughput += abs(soc_change)
+        self.counted += soc_change
+        if not self.earlier or abs(self.counted - self.earlier[-1][3]) > PREDICTED_OVER:
+            self.earlier = [*self.earlier[-1:], (belief.soc, belief.low, belief.high, self.counted)]
+
+    def prediction(self, belief: Belief) -> Prediction:
+        """The SOC and its interval, counted on from before the voltage came close to giving the answer away."""
+        soc, low, high, counted = (
+            self.earlier[0] if self.earlier else (belief.soc, belief.low, belief.high, self.counted)
+        )
+        return Prediction(*(value + self.counted - counted for value in (soc, low, high)))
+
+    def restart_prediction(self) -> None:
+        self.earlier = []
 
     def add(
-        self, time_s: float, kind: Kind, found: SocBound, foretold: tuple[float, float, float], bms_soc: float | None
+        self, time_s: float, kind: Kind, found: SocBound, error: float, predicted: Prediction, bms_soc: float | None
     ) -> Anchor:
-        anchor = Anchor(time_s, kind, found.soc, 2 * found.deviation, found.factor, *foretold, bms_soc)
+        anchor = Anchor(time_s, kind, found.soc, error, found.factor, *predicted, bms_soc, found)
+        self.restart_prediction()
         if anchor.held and self.anchors and self.throughput < SAME_STATE_THROUGHPUT:
             return anchor
         self.anchors, self.count = [*self.anchors[1 - KEPT_ANCHORS :], anchor], self.count + 1

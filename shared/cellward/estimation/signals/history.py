@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from cellward.cell.history import TIME_CONSTANTS_S, decays, next_hysteresis
 
 SLOW_CROSSING = 0.12  # of SOC; lab logs seldom hold the shallow, gentle reversals that would show it
-CROSSING_DOUBT = 0.5
 
 
 @dataclass(slots=True)
@@ -28,11 +27,11 @@ class History:
         return (self.hysteresis_high - self.hysteresis_low) / 2
 
     @property
-    def crossing_doubt(self) -> float:
-        """After a reversal, the way from one branch to the other is not known as well as the branches are."""
-        return CROSSING_DOUBT * (self.hysteresis_slow - self.hysteresis)
+    def crossing(self) -> float:
+        """After a reversal, how far behind a cell would be that is slow to cross from one branch to the other."""
+        return self.hysteresis_slow - self.hysteresis
 
-    def missed_shares(self) -> list[float]:
+    def unseen_fractions(self) -> list[float]:
         """How much of the current before `seen_s` is still in each lag."""
         return [math.exp(-self.seen_s / tau_s) for tau_s in TIME_CONSTANTS_S]
 
@@ -53,11 +52,3 @@ class History:
         self.hysteresis_low = next_hysteresis(self.hysteresis_low, soc_change - doubt, hysteresis_width)
         self.hysteresis_high = next_hysteresis(self.hysteresis_high, soc_change + doubt, hysteresis_width)
         self.hysteresis_slow = next_hysteresis(self.hysteresis_slow, soc_change, max(hysteresis_width, SLOW_CROSSING))
-
-    def miss(self, dt_s: float, largest_soc_change: float, hysteresis_width: float) -> None:
-        """An interval of unknown current. A short one costs little of what is known."""
-        self.lagged_a = [kept * lagged for lagged, kept in zip(self.lagged_a, decays(dt_s))]
-        if dt_s > TIME_CONSTANTS_S[1]:
-            self.seen_s = 0.0
-        self.hysteresis_low = next_hysteresis(self.hysteresis_low, -largest_soc_change, hysteresis_width)
-        self.hysteresis_high = next_hysteresis(self.hysteresis_high, largest_soc_change, hysteresis_width)
