@@ -1,0 +1,1 @@
+"""Fitting the estimator's priors and noise levels on many packs."""
