@@ -1,0 +1,115 @@
+"""A log with a known SOC, as the evidence that the estimator draws from it, and the score of a prior on it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cellward.cell.pack import Pack
+from cellward.cell.prior import Priors
+from cellward.cell.tables import Array
+from cellward.estimation.estimator import Estimator
+from cellward.estimation.signals.sample import Sample, Sensors
+from cellward.estimation.soc.posterior import Evidence
+from cellward.estimation.soc.tracker import Tracker
+
+LONGEST_ROW_S = 60.0  # a row after a data gap stands for no more time than any other
+SETTLED_AFTER_S = 300.0
+MISSED = 0.025  # the intervals are to hold 95 % of the time on packs that are not among these
+MOST_EVIDENCE = 1200
+CAPACITY_WEIGHT = 0.1
+
+
+@dataclass(frozen=True)
+class Run:
+    """`truths` has a row of SOCs for each capacity that the pack may have, and a column for each sample."""
+
+    name: str
+    source: str
+    pack: Pack
+    samples: list[Sample]
+    truths: Array
+    capacity_ah: tuple[float, float] | None
+    initial_soc: float | None = None
+    learning_s: float = 0.0
+
+
+@dataclass(frozen=True)
+class Score:
+    """In SOC, weighted by time. RMSE and width leave the learning days out."""
+
+    rmse: float
+    coverage: float
+    width: float
+    capacity_holds: bool
+    loss: float
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Each piece of evidence has the true SOC when it came, and the time for which its estimate stood."""
+
+    name: str
+    source: str
+    pack: Pack
+    initial_soc: float | None
+    capacity_ah: tuple[float, float] | None
+    evidence: list[Evidence]
+    truths: Array
+    seconds: Array
+    learned: Array
+
+
+def record(run: Run, priors: Priors) -> Trial:
+    """Run the whole estimator once. Other priors can then be tried on the posterior alone, which is much quicker."""
+    estimator = Estimator(run.pack, initial_soc=run.initial_soc, priors=priors)
+    evidence, rows, row = list[Evidence](), list[int](), 0
+
+    def listen(found: Evidence) -> None:
+        evidence.append(found)
+        rows.append(row)
+
+    estimator.tracker.listener = listen
+    for row, sample in enumerate(run.samples):  # noqa: B007
+        estimator.step(sample)
+    since_s = np.array([sample.time_s for sample in run.samples]) - run.samples[0].time_s
+    scored_s = np.diff(since_s, prepend=0).clip(0, LONGEST_ROW_S) * (since_s > SETTLED_AFTER_S)
+    seconds = np.diff(np.r_[0, scored_s.cumsum()][[*rows, len(run.samples)]]) * np.isfinite(run.truths[0, rows])
+    truths, learned = np.nan_to_num(run.truths[:, rows]).clip(0, 1), since_s[rows] >= run.learning_s
+    return Trial(run.name, run.source, run.pack, run.initial_soc, run.capacity_ah, evidence, truths, seconds, learned)
+
+
+def shortened(trial: Trial) -> Trial:
+    """For the search: a long log up to a while after its learning days."""
+    end = max(MOST_EVIDENCE, int(trial.learned.argmax()) + MOST_EVIDENCE // 2)
+    cut = {"evidence": trial.evidence[:end], "seconds": trial.seconds[:end], "learned": trial.learned[:end]}
+    return replace(trial, truths=trial.truths[:, :end], **cut)  # type: ignore[arg-type]
+
+
+def interval_score(low: Array, middle: Array, high: Array, least: Array, most: Array) -> Array:
+    """A proper scoring rule: the width, a penalty for a miss, and the median's own error (Gneiting and Raftery).
+
+    The truth is known to lie from `least` to `most`.
+    """
+    outside = np.maximum(0, low - most) + np.maximum(0, least - high)
+    error = np.maximum(0, np.maximum(least - middle, middle - most))
+    return np.asarray(high - low + 2 / MISSED * outside + 4 * error)
+
+
+def score(trial: Trial, priors: Priors) -> Score:
+    tracker, estimates = Tracker(trial.pack, Sensors(), priors, soc=trial.initial_soc), []
+    for evidence in trial.evidence:
+        tracker.posterior.take(evidence)
+        estimates.append(tracker.summariser.summary()[:6])
+    soc, low, high = np.array(estimates)[:, :3].clip(0, 1).T
+    later_s = trial.seconds * trial.learned
+    errors = np.sqrt(np.average((soc - trial.truths) ** 2, axis=1, weights=later_s))
+    truth = trial.truths[errors.argmin()]
+    loss = float(np.average(interval_score(low, soc, high, truth, truth), weights=trial.seconds + 2 * later_s))
+    holds = True
+    if trial.capacity_ah:
+        capacity, capacity_low, capacity_high = np.array(estimates[-1][3:])
+        least, most = np.array(trial.capacity_ah) / trial.pack.capacity_ah
+        holds = bool(capacity_low <= most and least <= capacity_high)
+        loss += CAPACITY_WEIGHT * float(interval_score(capacity_low, capacity, capacity_high, least, most))
+    coverage = float(np.average((low <= truth) & (truth <= high), weights=trial.seconds))
+    return Score(float(errors.min()), coverage, float(np.average(high - low, weights=later_s)), holds, loss)
