@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test long mutants lint bench soak fuzz vm deb screenshot schemas lock
+.PHONY: demo test long mutants lint bench soak fuzz vm deb screenshot schemas lock priors
 
 demo: .venv/ready
 	$(BIN)/cellward demo $(ARGS)
@@ -39,6 +39,9 @@ vm: .venv/ready
 
 deb: .venv/ready
 	deploy/debian/build
+
+priors: .venv/ready
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m cellward_lab.priors $(or $(DATA),$(error Give the logs as DATA=folder; see docs/measurements.md)) $(ARGS)
 
 screenshot: .venv/ready
 	$(BIN)/python -m tests.screenshots $(ARGS)

@@ -1,0 +1,109 @@
+"""The search for the priors with the best score, and each pack's score with its own source left out of that search."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from cellward.cell.prior import Noise, Prior, Priors, kind_of
+from cellward.cell.tables import Array
+from cellward_lab.priors.trials import Score, Trial
+
+NUDGE = 0.3  # of each figure's logarithm
+LEAST_SCALE = 0.04
+LARGEST_CHANGE = 2.0  # of one trial's loss by one nudge; beyond that a log took another course, which is no slope
+STEP_SIZES = (0.1, 0.2, 0.35)
+LEAST_GAIN = 0.002
+LEAST_SOURCES = 3  # with fewer, a kind's figures would be tuned to one pack
+# These say what the vehicles in the fitting data cannot: a definition, or how seldom something happens.
+# Calibrations rely on the last two.
+FIXED = {
+    "usual_capacity",
+    "capacity",
+    "gap_probability",
+    "lithium_loss",
+    "misleads",
+    "least_reserve",
+    "warp_empty",
+    "warp_full",
+}
+
+Name = tuple[str, str]  # "noise" or a kind, and a field
+Scores = Callable[[Iterable[tuple[int, Priors]]], list[Score]]  # for each trial's number with its priors
+
+
+def figures(priors: Priors, trials: list[Trial]) -> list[Name]:
+    kinds = Counter(kind for kind, _ in {(kind_of(trial.pack), trial.source) for trial in trials})
+    parts: dict[str, Noise | Prior] = {"noise": priors.noise}
+    parts |= {kind: priors.kinds[kind] for kind, sources in sorted(kinds.items()) if sources >= LEAST_SOURCES}
+    return [
+        (part, name)
+        for part, values in parts.items()
+        for name, value in values
+        if isinstance(value, float) and value > 0 and name not in FIXED
+    ]
+
+
+def scaled(priors: Priors, names: list[Name], log_factors: Array) -> Priors:
+    content = priors.model_dump()
+    for (part, name), factor in zip(names, np.exp(log_factors), strict=True):
+        values = content["noise"] if part == "noise" else content["kinds"][part]
+        value = values[name] * factor
+        values[name] = float(f"{min(0.9, value) if name.endswith('probability') else value:.3g}")
+    return Priors.model_validate(content)
+
+
+@dataclass
+class Search:
+    """Gradient descent on the figures' logarithms. The slopes come from nudging all of them at once, at random."""
+
+    start: Priors
+    trials: list[Trial]
+    scores: Scores
+    names: list[Name]
+
+    def __post_init__(self) -> None:
+        per_source = Counter(trial.source for trial in self.trials)
+        self._weights = np.array([per_source[trial.source] ** -0.5 for trial in self.trials])
+        self._affects = np.array(
+            [[part in ("noise", kind_of(one.pack)) for part, _ in self.names] for one in self.trials]
+        )
+        self._found = np.zeros(len(self.names))
+        self._without = {source: np.zeros(len(self.names)) for source in per_source}
+        self._random = np.random.default_rng(0)
+        # Against its first width, a pack that is easy to follow has as much say as a hard one.
+        first = self.scores((number, self.start) for number in range(len(self.trials)))
+        self._scales = np.array([max(LEAST_SCALE, score.width) for score in first])
+        self.loss = self._mean(np.array([score.loss for score in first]) / self._scales)
+
+    @property
+    def priors(self) -> Priors:
+        return scaled(self.start, self.names, self._found)
+
+    def _losses(self, points: list[Array]) -> Array:
+        each = [scaled(self.start, self.names, point) for point in points]
+        found = self.scores((number, priors) for priors in each for number in range(len(self.trials)))
+        return np.asarray(np.reshape([score.loss for score in found], (len(points), -1)) / self._scales)
+
+    def _mean(self, losses: Array) -> float:
+        return float(np.average(losses, weights=self._weights))
+
+    def improve(self, pairs: int) -> None:
+        signs = self._random.choice((-1.0, 1.0), (pairs, len(self.names)))
+        up, down = self._losses([self._found + side * NUDGE * row for side in (1, -1) for row in signs]).reshape(
+            2, pairs, -1
+        )
+        slopes = self._weights[:, None] * self._affects * ((up - down).clip(-LARGEST_CHANGE, LARGEST_CHANGE).T @ signs)
+        scale = np.sqrt(np.mean(slopes.sum(axis=0) ** 2)) + 1e-12
+        steps = [-size / scale * slopes for size in STEP_SIZES]
+        losses = [self._mean(row) for row in self._losses([self._found + step.sum(axis=0) for step in steps])]
+        if min(losses) < self.loss - LEAST_GAIN:
+            self.loss, step = min(losses), steps[int(np.argmin(losses))]
+            self._found += step.sum(axis=0)
+            for source, found in self._without.items():
+                found += step[[trial.source != source for trial in self.trials]].sum(axis=0)
+
+    def priors_without(self, source: str) -> Priors:
+        """From the same steps, less that source's part in each."""
+        return scaled(self.start, self.names, self._without[source])
