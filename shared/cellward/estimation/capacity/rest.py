@@ -90,7 +90,13 @@ class RestReading:
     def is_unambiguous(self) -> bool:
         """False beside a plateau, which the refined bound cannot see: it follows the local slope."""
         reach_v = AMBIGUITY_ERRORS * self.error_v
-        return self._soc_at(self.ocv_v + reach_v) - self._soc_at(self.ocv_v - reach_v) < AMBIGUITY_SOC
+        if self._soc_at(self.ocv_v + reach_v) - self._soc_at(self.ocv_v - reach_v) >= AMBIGUITY_SOC:
+            return False
+        # The model is surer on a knee than on the plateau beside it, so each SOC is tried with its own error.
+        curves = self.curves
+        inwards = np.abs(curves.soc - 0.5) < abs(self.soc - 0.5) - AMBIGUITY_SOC
+        miss_v = np.abs(curves.branch_v(self.hysteresis) - self.ocv_v)
+        return not (inwards & (miss_v < AMBIGUITY_ERRORS * MODEL_DEVIATIONS * np.array(curves.error_rest_v))).any()
 
     def refined(self, counting: float = math.inf) -> SocBound:
         volts = self.curves.branch_v(self.hysteresis)
