@@ -78,7 +78,7 @@ REMOVALS = {
     "count of a rest": constant(Misgiving, "miscounts", False),
     "witness of a rest": constant(legs.Resting, "_signals_lie", lambda stage, facts: False),
     "holding a result back": constant(adoption, "MOST_HARM", math.inf),
-    "aged knee": constant(ocv, "CATHODE_ALONE_FROM", 1e9),
+    "aged knee": constant(ocv.Ocv, "warp_by_lost_lithium", lambda curve: 0 * ocv.KNOTS),
 }
 
 
