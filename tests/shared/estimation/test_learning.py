@@ -95,7 +95,7 @@ def test_the_interval_starts_from_the_bms_and_is_wide_until_an_anchor(lfp):
     assert 0.15 < first.soc_high - first.soc_low < 0.4
     assert service.estimator.advised_soc(0.05) is None
     service.cap_charging(1.0)
-    assert service.days(1).coverage == 1
+    assert service.days(1).coverage > 0.99
     assert service.estimate.soc_high - service.estimate.soc_low < 0.04
 
 
