@@ -64,7 +64,7 @@ def main(
     content = shipped_priors().model_dump()
     for chemistry, family in families(folder / "ocv.csv").items():
         content["kinds"][chemistry] |= family
-    start, context = Priors.model_validate(content), multiprocessing.get_context("spawn")
+    start, context = Priors.model_validate(content), multiprocessing.get_context("fork")
     runs = [run for run in _runs(folder) if not only or kind_of(run.pack) in only]
     with context.Pool() as pool:
         trials = pool.map(partial(record, priors=start), runs, 1)

@@ -28,6 +28,9 @@ class BatteryMonitor:
         self.estimators = [
             Estimator(pack, initial_soc=initial_soc, sensors=sensors, tuning=tuning, saved=state) for state in saved
         ]
+        if initial_soc is not None:  # a user has stated it, so if the BMS differs, it is the BMS that is doubted
+            for estimator in self.estimators:
+                estimator.tracker.posterior.forget_bms_error()
         self.estimates = [estimator.estimate() for estimator in self.estimators]
 
     def take(self, pack: int, sample: Sample) -> Estimate:

@@ -79,7 +79,7 @@ def test_rows_without_a_current_widen_the_interval_until_the_bms_can_account_for
     after = bus.row(20.0)
     assert (blind.faults, blind.soc_low < 0.3) == (("current_missing",), True)
     assert after.soc == pytest.approx(0.395, abs=0.01)
-    assert width(after) < 0.14
+    assert width(after) < 0.12
 
 
 def test_a_pack_voltage_in_whole_volts_is_not_stuck_but_one_that_never_moves_is():

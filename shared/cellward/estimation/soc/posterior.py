@@ -47,8 +47,7 @@ class Posterior(Assumptions):
                 by_voltage.observe(self, belief, evidence.voltage)
 
     def start_at(self, soc: float, deviation: float) -> None:
-        """From an SOC that was given, and may be wrong. If the BMS differs, it is the BMS that is doubted."""
-        self.forget_bms_error()
+        """From an SOC that was given, and may be wrong."""
         given = placed(self.belief.bank, np.array([soc]), deviation)
         self.belief.bank = Mixture.either((1.0, given), (UNLIKELY, self.belief.bank))
         self.belief.ends_seen = soc < MIDDLE, soc >= MIDDLE
