@@ -19,7 +19,7 @@ from cellward_lab.priors.search import Search, figures
 from cellward_lab.priors.trials import Run, Score, Trial, record, score, shortened
 from cellward_lab.simulated_cells import fit_cell
 
-FLEET_PACKS, USED_CARS = 18, 8
+FLEET_PACKS, USED_CARS = 12, 6
 _trials: list[Trial] = []  # a worker's
 
 

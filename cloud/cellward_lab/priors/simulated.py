@@ -27,7 +27,7 @@ CHARGE_STEPS_C = (1.0, 0.7, 0.45, 0.25, 0.1)
 
 def fleet_pack(seed: int, fitted: Callable[[Chemistry], CellModel]) -> Run:
     """A week of a bus. Every other one has a model of the new cell, and every other one's sensor offset wanders."""
-    random, chemistry, life = Random(seed), NMC if seed % 3 == 2 else LFP, LIVES[seed // 6 % 3]
+    random, chemistry, life = Random(seed), NMC if seed % 3 == 2 else LFP, LIVES[seed // 4 % 3]
     cell, far = (load_cell(chemistry.name), 1.0) if seed % 2 else (fitted(chemistry), 0.7)
     spec = VehicleSpec(
         chemistry,

@@ -15,7 +15,8 @@ from cellward.estimation.soc.tracker import Tracker
 LONGEST_ROW_S = 60.0  # a row after a data gap stands for no more time than any other
 SETTLED_AFTER_S = 300.0
 MISSED = 0.025  # the intervals are to hold 95 % of the time on packs that are not among these
-MOST_EVIDENCE = 1200
+MOST_EVIDENCE = 700
+SCORED_EVERY = 3  # pieces of evidence; neighbours say much the same, and a summary costs as much as an update
 CAPACITY_WEIGHT = 0.1
 
 
@@ -97,19 +98,22 @@ def interval_score(low: Array, middle: Array, high: Array, least: Array, most: A
 
 def score(trial: Trial, priors: Priors) -> Score:
     tracker, estimates = Tracker(trial.pack, Sensors(), priors, soc=trial.initial_soc), []
-    for evidence in trial.evidence:
+    scored = np.arange(len(trial.evidence))[::-SCORED_EVERY][::-1]
+    for number, evidence in enumerate(trial.evidence):
         tracker.posterior.take(evidence)
-        estimates.append(tracker.summariser.summary()[:6])
+        if number % SCORED_EVERY == scored[0]:
+            estimates.append(tracker.summariser.summary()[:6])
     soc, low, high = np.array(estimates)[:, :3].clip(0, 1).T
-    later_s = trial.seconds * trial.learned
-    errors = np.sqrt(np.average((soc - trial.truths) ** 2, axis=1, weights=later_s))
-    truth = trial.truths[errors.argmin()]
-    loss = float(np.average(interval_score(low, soc, high, truth, truth), weights=trial.seconds + 2 * later_s))
+    seconds, truths = trial.seconds[scored], trial.truths[:, scored]
+    later_s = seconds * trial.learned[scored]
+    errors = np.sqrt(np.average((soc - truths) ** 2, axis=1, weights=later_s))
+    truth = truths[errors.argmin()]
+    loss = float(np.average(interval_score(low, soc, high, truth, truth), weights=seconds + 2 * later_s))
     holds = True
     if trial.capacity_ah:
         capacity, capacity_low, capacity_high = np.array(estimates[-1][3:])
         least, most = np.array(trial.capacity_ah) / trial.pack.capacity_ah
         holds = bool(capacity_low <= most and least <= capacity_high)
         loss += CAPACITY_WEIGHT * float(interval_score(capacity_low, capacity, capacity_high, least, most))
-    coverage = float(np.average((low <= truth) & (truth <= high), weights=trial.seconds))
+    coverage = float(np.average((low <= truth) & (truth <= high), weights=seconds))
     return Score(float(errors.min()), coverage, float(np.average(high - low, weights=later_s)), holds, loss)
