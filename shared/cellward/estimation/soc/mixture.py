@@ -15,10 +15,12 @@ KERNEL_PER_SPACING = 0.6  # the narrowest Gaussian kernels whose sum is still fl
 NEGLIGIBLE_WEIGHT = 3e-5
 USUAL_JUMP = 0.03
 TAIL_DEGREES = 5.0  # of the Student t likelihood
+NARROW = 0.03  # the deviation along a curve below which a hypothesis has found its place on it
 
 
 _CELL_WIDTH = 0.25  # in standard deviations, like the cells' places
 _CELLS = np.linspace(-4.0, 4.0, 21)
+_MIDDLE_CELL = len(_CELLS) // 2
 _CELL_WEIGHTS = np.exp(-(_CELLS**2) / 2) / np.exp(-(_CELLS**2) / 2).sum()
 _CELLS *= math.sqrt((1 - _CELL_WIDTH**2) / (_CELL_WEIGHTS @ _CELLS**2))
 
@@ -34,6 +36,17 @@ class Curved(NamedTuple):
     """For distances along it, and a width to average over: the rest, and its slope."""
     blur: float
     """The standard deviation of the distance, beside what the state says."""
+
+
+def _in_each_cell(miss: Array, slope: Array, expected: Array) -> tuple[Array, Array, Array, Array]:
+    """The squared miss in deviations, the likelihood, and the gain and the move along each of two directions."""
+    surprise = miss * miss / expected
+    likelihood = _CELL_WEIGHTS * (1 + surprise / TAIL_DEGREES) ** (-(TAIL_DEGREES + 1) / 2) / np.sqrt(expected)
+    deviation = np.sqrt(expected * np.maximum(1, (TAIL_DEGREES + surprise) / (TAIL_DEGREES + 4)))
+    gains = np.stack([slope * _CELL_WIDTH**2 / deviation, 1 / deviation], axis=-2)
+    moves = gains * (miss / deviation)[..., None, :]
+    moves[..., 0, :] += _CELLS
+    return surprise, likelihood + 1e-300, gains, moves
 
 
 @dataclass(slots=True)
@@ -144,30 +157,25 @@ class Mixture:
         linear_variance = np.abs((linear_cross * seen.rows).sum(axis=1, keepdims=True)) + noise
 
         curve, slope = seen.curve(deviation * _CELLS, deviation * _CELL_WIDTH)
-        miss, within = seen.miss[:, None] - curve - linear_slope * _CELLS, slope * deviation + linear_slope
+        within = slope * deviation + linear_slope
         expected = linear_variance + (within * _CELL_WIDTH) ** 2 + (slope * seen.blur) ** 2
-        surprise = miss * miss / expected
-        share = _CELL_WEIGHTS * (1 + surprise / TAIL_DEGREES) ** (-(TAIL_DEGREES + 1) / 2) / np.sqrt(expected) + 1e-300
-        likelihood = share.sum(axis=1)
-        share /= likelihood[:, None]
-        self.reweigh(np.log(likelihood))
+        misses = np.stack([seen.miss, curve[:, _MIDDLE_CELL]])[:, :, None] - curve - linear_slope * _CELLS
+        (surprise, _), likelihoods, (gains, _), (moves, unmissed_moves) = _in_each_cell(misses, within, expected)
+        self.reweigh(np.log(likelihoods[0].sum(axis=1)))
+        share, unmissed_share = (likelihoods / likelihoods.sum(axis=2, keepdims=True))[:, :, None]
 
-        # In each cell the state moves along two directions. `gains` says how far for each unit of the miss.
-        expected *= np.maximum(1, (TAIL_DEGREES + surprise) / (TAIL_DEGREES + 4))
-        gains = np.stack([within * _CELL_WIDTH**2, np.ones(miss.shape)], axis=1) / np.sqrt(expected)[:, None]
-        moves = gains * (miss / np.sqrt(expected))[:, None]
-        moves[:, 0] += _CELLS
-        move = (moves * share[:, None]).sum(axis=2)
+        move = (moves * share).sum(axis=2)
         moves -= move[:, :, None]
-        change = (moves * share[:, None]) @ moves.transpose(0, 2, 1) - (gains * share[:, None]) @ gains.transpose(
-            0, 2, 1
-        )
+        change = (moves * share) @ moves.transpose(0, 2, 1) - (gains * share) @ gains.transpose(0, 2, 1)
         change[:, 0, 0] += _CELL_WIDTH**2 - 1
+        # Even a measurement that is just as expected moves the mean, towards the curve's flatter side. A Gaussian
+        # cannot remember that it has made this move, so a narrow one would creep on with every repetition.
+        move -= np.exp(-((deviation / NARROW) ** 2)) * (unmissed_moves * unmissed_share).sum(axis=2)
         directions = np.stack([per_deviation, linear_cross], axis=2)
         self.mean += (directions @ move[:, :, None])[:, :, 0]
         half = directions @ (change / 2) @ directions.transpose(0, 2, 1)
         self.covariance += half + half.transpose(0, 2, 1)
-        return np.asarray((share * (surprise + _CELLS**2)).sum(axis=1) - (1 - _CELL_WIDTH**2)).clip(0)
+        return np.asarray((share[:, 0] * (surprise + _CELLS**2)).sum(axis=1) - (1 - _CELL_WIDTH**2)).clip(0)
 
     def correct(self, miss: Array, cross: Array, expected: Array) -> None:
         scaled = cross / np.sqrt(expected)[:, None]
