@@ -131,15 +131,17 @@ class Summariser:
         held = (posterior.belief.bms_seen and not window) & (scale * capacity > 1 + prior.least_reserve)
         inside = 1 - window[0] / window[1] if window else 1.0
         usable = np.where(held, (1 + shape_at_zero) / scale, inside * capacity)
-        socs = np.where(held, 1 - scale * depth + shape, 1 - depth / usable)
+        by_bms = 1 - scale * depth + shape
+        socs = np.where(held, by_bms, 1 - depth / usable)
         to_usable = np.where(held, [zeros, zeros, -usable / scale, zeros, 1 / scale], np.c_[[0, inside, 0, 0, 0]]).T
         by_cells = [-1 / usable, inside * depth / usable**2, zeros, zeros, zeros]
         to_soc = np.where(held, [-scale, zeros, -depth, zeros + 1, zeros], by_cells).T
         soc_variance, usable_variance = (np.einsum("ki,kij,kj->k", row, covariance, row) for row in (to_soc, to_usable))
         soc_variance += prior.definition**2 * max(LEAST_CAUTION, posterior.belief.count_noise)
         soc_variance += (posterior.noise.warming_per_k * posterior.belief.warming_k) ** 2
-        if prior.bms_shape:  # a scale that the BMS defines is no steadier than the BMS
-            soc_variance += min(posterior.belief.bms_variance, prior.bms_error**2)
+        if prior.bms_shape and posterior.belief.bms_seen and not window:
+            # A scale that the BMS defines is no steadier than the BMS. Where we depart from it, it may yet be right.
+            soc_variance += min(posterior.belief.bms_variance, prior.bms_error**2) + ((by_bms - socs) / 2) ** 2
         low, soc, high = _quantiles(weight, socs, soc_variance, SOC_TAILS)
         least, middle, most = _quantiles(
             weight, usable, usable_variance + (posterior.capacity_floor * usable) ** 2, CAPACITY_TAILS
