@@ -6,7 +6,6 @@ import numpy as np
 
 from cellward.estimation.soc import states as x
 from cellward.estimation.soc.belief import MOST_SLICES, SURPRISE, UNLIKELY, Assumptions, Belief, adapted
-from cellward.estimation.soc.by_count import STANDBY_LOAD_C
 from cellward.estimation.soc.window import Voltage
 
 RESLICE_EVERY, LOST_AFTER = 4, 3  # windows
@@ -23,7 +22,7 @@ def is_misfit(belief: Belief) -> bool:
 
 
 def observe(assumed: Assumptions, belief: Belief, seen: Voltage) -> None:
-    if _relaxes_from_full(assumed, belief, seen):
+    if _on_the_top_knee(assumed, belief, seen):
         return
     _observe_steps(assumed, belief, seen)
     temperature_c = seen.load.temperature_c
@@ -47,11 +46,13 @@ def observe(assumed: Assumptions, belief: Belief, seen: Voltage) -> None:
         belief.reslice()
 
 
-def _relaxes_from_full(assumed: Assumptions, belief: Belief, seen: Voltage) -> bool:
-    """After a full charge a cell sinks off its knee with no charge flowing, which a family's curve does not say."""
+def _on_the_top_knee(assumed: Assumptions, belief: Belief, seen: Voltage) -> bool:
+    """There a family's curve is wrong in the same way every day. The end of the charge says once what the knee shows.
+
+    A cell creeps onto its knee in the taper, and sinks off it again with no charge flowing.
+    """
     pack, load = assumed.pack, seen.load
-    just_full = pack.cell.chemistry and belief.ends_seen[1] and belief.expected(x.DEPTH) < JUST_FULL
-    if not just_full or load.regressors[1] < -STANDBY_LOAD_C * pack.cell.capacity_ah:
+    if not (pack.cell.chemistry and belief.ends_seen[1] and belief.expected(x.DEPTH) < JUST_FULL):
         return False
     foot_v = assumed.voltage.at(load.temperature_c).ocv.volts(np.array(pack.full_at - 2 * JUST_FULL))
     return bool(seen.mean_v > foot_v - RELAXED_WITHIN_V)
