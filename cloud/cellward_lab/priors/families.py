@@ -100,6 +100,17 @@ def _warp(mean: Ocv, member_v: Array, full_error: float) -> Array:
     return np.asarray(WARP_KNOTS - socs(least_squares(misses, np.zeros(len(WARP_KNOTS))).x))
 
 
+def _aligned_mean(members_v: list[Array], full_error: float) -> Array:
+    """The mean of curves whose features have been lined up at their mean places.
+
+    A plain mean would turn LFP's step, which lies elsewhere in each cell, into a slope that no cell has.
+    """
+    central_v = min(members_v, key=lambda volts: np.abs(volts - np.array(members_v)).mean())
+    warps = [_warp(Ocv(SOC, central_v), volts, full_error) for volts in members_v]
+    places = (np.interp(SOC, WARP_KNOTS - np.mean(warps, axis=0), WARP_KNOTS - warp) for warp in warps)
+    return np.asarray(np.mean([continued(place, SOC, volts) for place, volts in zip(places, members_v)], axis=0))
+
+
 def families(ocv_table: Path) -> dict[str, dict[str, Any]]:
     """The fields of a `Prior` that describe each chemistry's curves."""
     (measured, credit), random, found = measured_curves(ocv_table), np.random.default_rng(0), {}
@@ -112,8 +123,8 @@ def families(ocv_table: Path) -> dict[str, dict[str, Any]]:
             volts = np.maximum.accumulate(continued(wide, SOC, _down_to_empty(curve_v, LIMITS_V[chemistry][0])))
             tops_v = random.normal(usual_v, deviation_v, WINDOWS_PER_CURVE if deviation_v else 1)
             members_v += [_between(wide, volts, LIMITS_V[chemistry][0], top_v) for top_v in tops_v]
-        # Half cells are smooth idealisations, so they widen the family without shaping its mean.
-        mean_v = np.mean(members_v[: len(curves) * len(tops_v)], axis=0)
+        # A fit has kinks and half cells are smooth idealisations, so they widen the family without shaping its mean.
+        mean_v = _aligned_mean(members_v[: len(measured[chemistry]) * len(tops_v)], FIT_ERROR_SOC + deviation_v)
         warps = [_warp(Ocv(SOC, mean_v), volts, FIT_ERROR_SOC + deviation_v) for volts in members_v]
         found[chemistry] = {
             "ocv_v": mean_v.round(4).tolist(),

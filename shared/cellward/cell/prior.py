@@ -75,6 +75,8 @@ class Prior(Strict):
     """Any further displacement along the curve, in its middle. The next two are at its ends."""
     warp_empty: float
     warp_full: float
+    warp_roughness: float
+    """Of the width of any part of the curve, per root of that width."""
     shift_v: float
     """Of the whole curve, up or down. The next is of its details."""
     detail_v: float

@@ -85,6 +85,8 @@ def warp_covariance(prior: Prior, pack: Pack, of_the_mean_cell: bool = True) -> 
     covariance += (prior.warp_full**2 + spread**2) * np.outer(knots, knots)
     balance = prior.electrode_size * Ocv.of(pack.cell, prior, 25.0).warp_by_lost_lithium()
     covariance += np.outer(balance, balance)
+    if of_the_mean_cell:  # each part has a width of its own, or a knee's width would seem to measure the capacity
+        covariance += prior.warp_roughness**2 * (np.minimum.outer(knots, knots) - np.outer(knots, knots))
     if prior.warps:
         members = np.array(prior.warps)
         covariance += members.T @ members / len(members)
