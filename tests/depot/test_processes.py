@@ -78,9 +78,6 @@ def test_the_demo_calibrates_a_depot_and_nobody_leaves_late(vehicles):
 
 
 @pytest.mark.long
-@pytest.mark.xfail(
-    strict=True, raises=AssertionError, reason="the capacity of LFP that is never near empty stays in doubt"
-)
 def test_the_demo_knows_the_health_of_buses_that_are_only_charged_full(vehicles):
     assert "Needs only its usual charge" in vehicles["bus-03"]["note"]
     assert "It fades by" in vehicles["bus-10"]["note"]

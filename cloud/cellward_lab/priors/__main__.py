@@ -42,6 +42,11 @@ def _score(job: tuple[int, Priors]) -> Score:
     return score(_trials[job[0]], job[1])
 
 
+def _write(priors: Priors, out: Path | None) -> None:
+    with replacing(out or Path(str(files("cellward.cell") / "priors.json"))) as file:
+        file.write(priors.model_dump_json() + "\n")
+
+
 def _print_table(trials: list[Trial], scores: list[Score]) -> None:
     groups = defaultdict(list)
     for trial, found in zip(trials, scores, strict=True):
@@ -75,11 +80,11 @@ def main(
 
         search = Search(start, trials, scores, [name for name in figures(start, trials) if not only or name[0] in only])
         typer.echo(f"{len(search.names)} figures on {len(trials)} runs. The loss is {search.loss:.3f}.")
+        _write(search.priors, out)
         for _ in range(steps):
             search.improve(pairs)
+            _write(search.priors, out)  # a step takes long, so one that is done is kept
             typer.echo(f"The loss is {search.loss:.3f}.")
-        with replacing(out or Path(str(files("cellward.cell") / "priors.json"))) as file:
-            file.write(search.priors.model_dump_json() + "\n")
         whole = ((len(trials) + number, search.priors_without(one.source)) for number, one in enumerate(trials))
         _print_table(trials, scores(whole))
 

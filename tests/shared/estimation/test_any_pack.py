@@ -9,6 +9,7 @@ import pytest
 
 from cellward import CellwardError, Estimator, Pack, Sample, load_cell
 from cellward.cell.model import Limits, unknown_cell
+from cellward.cell.prior import shipped_priors
 from cellward.estimation.power.gains import Ageing, Tuning
 from cellward.estimation.soc.ocv import KNOTS, Ocv, place_on_curve
 from cellward_sim.cell import Cell
@@ -195,3 +196,9 @@ def test_the_gains_are_looked_up_as_soon_as_capacity_and_resistance_are_known():
     ageing, tuning = Ageing(resistance_share=2.0), Tuning()
     found = [ageing.due_factors(tuning, 60, 0.8, measured) for measured in (False, True, True)]
     assert found == [None, tuning.gains.at(0.8, 2.0), None]
+
+
+def test_the_lfp_family_keeps_the_step_between_two_flat_plateaus():
+    volts = np.array(shipped_priors().kinds["lfp"].ocv_v)
+    rise_v = volts[20:] - volts[:-20]  # over 10 points
+    assert max(rise_v[90], rise_v[170]) < 0.006 < 0.02 < rise_v[110:160].max()

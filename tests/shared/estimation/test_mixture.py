@@ -65,3 +65,11 @@ def test_setting_one_state_moves_those_that_depend_on_it():
     bank.set(0, 0.6, 0.01)
     assert bank.mean[0] == pytest.approx([0.6, 1.04])
     assert bank.covariance[0, 0, 0] == pytest.approx(1e-4)
+
+
+def test_a_measurement_that_is_just_as_expected_moves_nothing_however_often_it_comes():
+    bank = Mixture.single(MEAN, np.diag([0.01, 0.001]) ** 2)
+    for _ in range(300):  # flat above 0.49, as a plateau is beside its shoulder
+        seen = curved(0.1, lambda x, at=bank.mean[0, 0]: np.minimum(x + at - MEAN[0] - 0.49, 0))
+        bank.observe_curved(seen._replace(miss=0.1 - 0.1 * bank.mean[:, 1]), 0.002**2)
+    assert bank.mean[0, 0] == pytest.approx(MEAN[0], abs=0.005)
