@@ -22,10 +22,12 @@ class Bms:
     def __init__(self, pack: Pack, random: Random, place: float = 0.0) -> None:
         """`place` is the pack's, from the middle one."""
         self._pack, self._random, spec = pack, random, pack.spec
-        self.soc = self.unaided_soc = min(1.0, max(0.0, pack.soc + spec.bms_error + place * spec.bms_errors_apart))
+        error = spec.bms_error + place * spec.bms_errors_apart
+        self.soc = self.unaided_soc = min(1.0, max(0.0, pack.displayable_soc + error))
         """The second is what it would show if it had never been told anything."""
         found_share = spec.capacity_share * (1 - spec.lithium_lost)  # at the last workshop visit
         self.capacity_ah = spec.capacity_ah * (1.0 if spec.stale_capacity else found_share)
+        self.capacity_ah *= spec.window[1] - spec.window[0]
         self.current_a = self._rested_s = 0.0
         self._branch = 0
         self.sensor_drift_a = self.count_drift_per_h = self.resets_by = 0.0
@@ -34,6 +36,8 @@ class Bms:
     @property
     def full(self) -> bool:
         pack = self._pack
+        if pack.spec.window[1] < 1:
+            return pack.soc >= pack.spec.window[1]
         at_limit = max(pack.cell_v) > pack.spec.chemistry.v_max - FULL_WITHIN_V
         return at_limit and -pack.current_a < FULL_C_RATE * pack.spec.capacity_ah
 
@@ -73,7 +77,7 @@ class Bms:
             )
             is_steep = chemistry.ocv_v(soc + 0.005) - chemistry.ocv_v(soc - 0.005) >= STEEP_V_PER_POINT
             if is_steep and 100 * (high - low) * STEEP_V_PER_POINT <= 2 * margin_v:
-                self.soc = self.unaided_soc = float(soc)
+                self.soc = self.unaided_soc = min(1.0, max(0.0, pack.on_the_display(float(soc))))
 
     def adopt(self, advice: Signals) -> None:
         self.soc = advice["Soc"] / 100
@@ -83,7 +87,7 @@ class Bms:
         current_a, spec = self.current_a, self._pack.spec
         return {
             "Current": _in_steps(current_a, spec.current_step_a),
-            "Voltage": _in_steps(voltage_v, spec.voltage_step_v),
+            "Voltage": _in_steps(voltage_v * (1 + spec.pack_voltage_error), spec.voltage_step_v),
             "Soc": 100 * self.soc,
         }
 

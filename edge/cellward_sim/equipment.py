@@ -1,4 +1,4 @@
-"""The discharge circuit, the charger and the 12 V battery."""
+"""The discharge circuit, the charger and the low-voltage battery."""
 
 import math
 from dataclasses import dataclass
@@ -47,15 +47,21 @@ class Charger:
     """A depot charger with its session, or a hybrid's generator, which runs only when it is asked to."""
 
     abilities: Abilities
+    resume_s: float = 0.0
     held_s: float = 0.0
     timed_out: bool = False
+    _has_ended: bool = False
+    _waits_s: float = 0.0
+    """Until its current flows again. Its session's time runs on meanwhile."""
 
     def offer_w(self, command: Signals | None, plugged: bool, defects: Defects, dt_s: float) -> float:
         held, asked = bool(command and command["HoldCharger"]), bool(command and command["ChargeTo"])
         if self.abilities.charge_source == "plug":
-            self.held_s = self.held_s + dt_s if held and plugged else 0.0
+            self._waits_s = self.resume_s if held else self._waits_s - dt_s
+            self.held_s = self.held_s + dt_s if plugged and (held or self._waits_s > 0) else 0.0
             self.timed_out = plugged and (self.timed_out or self.held_s > self.abilities.hold_timeout_s)
-            available = plugged and not self.timed_out
+            self._has_ended = plugged and (self._has_ended or self.held_s > defects.longest_pause_s)
+            available = plugged and not (self.timed_out or self._has_ended or self._waits_s > 0)
         else:
             available = asked and self.abilities.charge_source == "generator"
         share = command["ChargeShare"] / 100 if command and asked else 1.0
@@ -71,8 +77,9 @@ class Charger:
 
 @dataclass
 class Supply:
-    """The 12 V battery. Its converter needs the traction contactors closed; a running charger feeds it too."""
+    """The low-voltage battery. Its converter needs the traction contactors closed; a running charger feeds it too."""
 
+    batteries: int = 1
     soc: float = 0.95
     charging: bool = False
 
@@ -83,4 +90,5 @@ class Supply:
 
     @property
     def voltage_v(self) -> float:
-        return SUPPLY_CHARGING_V if self.charging else SUPPLY_EMPTY_V + self.soc * (SUPPLY_FULL_V - SUPPLY_EMPTY_V)
+        rested_v = SUPPLY_EMPTY_V + self.soc * (SUPPLY_FULL_V - SUPPLY_EMPTY_V)
+        return self.batteries * (SUPPLY_CHARGING_V if self.charging else rested_v)

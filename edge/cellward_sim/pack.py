@@ -6,7 +6,7 @@ from random import Random
 from cellward_sim.cell import Cell
 from cellward_sim.chemistry import Chemistry
 from cellward_sim.spec import VehicleSpec
-from cellward_sim.variation import reshaped, without_lithium
+from cellward_sim.variation import reshaped, with_longer_knee, without_lithium
 
 HEAT_CAPACITY_J_PER_K_AH = 25.0  # of a cell with its share of the housing
 CHILLED_ABOVE_C, CHILLER_TIME_S = 35.0, 1200.0
@@ -41,9 +41,8 @@ class Pack:
 
     def _curve(self) -> Chemistry:
         spec = self.spec
-        return without_lithium(
-            reshaped(spec.chemistry, spec.curve_shift, spec.curve_offset_v), round(self.lithium_lost, 3)
-        )
+        new = reshaped(with_longer_knee(spec.chemistry, spec.knee_shift), spec.curve_shift, spec.curve_offset_v)
+        return without_lithium(new, round(self.lithium_lost, 3))
 
     def lose_lithium(self, share: float) -> None:
         """`share` is of the capacity when new."""
@@ -59,6 +58,15 @@ class Pack:
     @property
     def soc(self) -> float:
         return self._give_ah() / self.capacity_ah
+
+    @property
+    def displayable_soc(self) -> float:
+        """What a display that is right would show, but not clipped."""
+        return self.on_the_display(self.soc)
+
+    def on_the_display(self, soc: float) -> float:
+        low, high = self.spec.window
+        return (soc - low) / (high - low)
 
     def _give_ah(self) -> float:
         return min(cell.capacity_ah * cell.soc for cell in self.cells)

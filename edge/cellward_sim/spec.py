@@ -1,5 +1,6 @@
 """What a simulated vehicle is, what the world does to it, and what can break."""
 
+import math
 from dataclasses import dataclass, field
 
 from cellward.calibration.abilities import Abilities
@@ -27,6 +28,19 @@ class VehicleSpec:
     capacity_ah: float = 400.0
     packs: int = 1
     abilities: Abilities = BUS
+    """What its equipment really does. A profile may say otherwise."""
+    charger_resume_s: float = 0.0
+    """After a pause."""
+    standing_w: float = 0.0
+    """What it draws whenever it is awake, also with the traction contactors open."""
+    cycling_w: float = 0.0
+    """A further load for six minutes of each hour, such as an air compressor."""
+    supply_batteries: int = 1
+    """Of 12 V, in series."""
+    window: tuple[float, float] = (0.0, 1.0)
+    """The cells' SOC at the display's 0 % and 100 %."""
+    enforces_limits: bool = True
+    """The charger and the drive keep the cells within their voltage limits."""
     usual_soc: float = 0.85
     """What the vehicle charges to by itself."""
     soc: float = 0.6
@@ -39,6 +53,8 @@ class VehicleSpec:
     curve_shift: float = 0.0
     """How far the middle of the cells' curve lies from the data sheet's, in SOC, and `curve_offset_v` in volts."""
     curve_offset_v: float = 0.0
+    knee_shift: float = 0.0
+    """How much more charge lies below the lower knee than on the data sheet."""
     resistance_share: float = 1.0
     imbalance: float = 0.01
     weak_cell: float = 0.0
@@ -48,6 +64,8 @@ class VehicleSpec:
     current_offset_c: float = 0.001
     current_gain_error: float = 0.004
     voltage_offset_v: float = 0.001
+    pack_voltage_error: float = 0.0
+    """Of the pack's own sensor, as a fraction."""
     current_step_a: float = 0.0
     voltage_step_v: float = 0.0
     """The steps in which the BMS sends the pack's current and voltage, if they are coarser than the DBC's."""
@@ -108,6 +126,8 @@ class Defects:
     """A load that nobody commands, such as a cab heater that stays on."""
     converter_failed: bool = False
     charger_share: float = 1.0
+    longest_pause_s: float = math.inf
+    """Of a charger that is not the usual one. It ends its session without reporting a fault."""
     stuck_signals: set[str] = field(default_factory=set)
     """As "Message.Signal"."""
     flickers: bool = False

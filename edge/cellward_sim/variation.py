@@ -9,6 +9,7 @@ from cellward_sim.chemistry import LFP, Chemistry
 
 _SOC = np.unique(np.r_[np.linspace(0, 0.1, 21), np.linspace(0.1, 0.95, 86), np.linspace(0.95, 1, 21)].round(4))
 GRAPHITE_FULL_SOC = 0.95  # up to here, all of LFP's shape is its anode's
+KNEE_SOC = 0.05
 GRAPHITE_SHARE = {"lfp": 1.0, "nmc": 0.6}
 
 
@@ -28,6 +29,15 @@ def reshaped(chemistry: Chemistry, shift: float, offset_v: float) -> Chemistry:
         return chemistry
     bulge, inside = np.sin(np.pi * _SOC) ** 2, np.interp(_SOC, (0, 0.03, 0.9, 1), (0, 1, 1, 0))
     return _with_curve(chemistry, _volts(chemistry, _SOC - shift * bulge) + offset_v * inside)
+
+
+@lru_cache(maxsize=64)
+def with_longer_knee(chemistry: Chemistry, shift: float) -> Chemistry:
+    """As silicon in the anode gives: the voltage of `KNEE_SOC` comes with `shift` more charge left."""
+    if not shift:
+        return chemistry
+    true_socs = _SOC + shift * (_SOC / KNEE_SOC) ** 0.6 * np.exp(0.6 * (1 - _SOC / KNEE_SOC) / 1.5) * (1 - _SOC)
+    return _with_curve(chemistry, _volts(chemistry, np.interp(_SOC, true_socs, _SOC)))
 
 
 @lru_cache(maxsize=64)

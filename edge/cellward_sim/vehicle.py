@@ -13,7 +13,7 @@ from cellward_sim.port import Port, Signals
 from cellward_sim.spec import Defects, Surroundings, VehicleSpec
 
 WAKE_EVERY_S = 4 * 3600.0  # a parked BMS looks at its cells now and then
-STANDBY_W = 300.0
+STANDBY_W, CYCLING_S = 300.0, 360.0
 TRANSFER_EFFICIENCY = 0.95
 TEST_CHARGE_ALLOWANCE = 0.02  # how far past its cap the vehicle charges on request
 RECHARGE_BELOW = 0.01  # under its target, before the charger starts again by itself
@@ -25,12 +25,11 @@ class Vehicle:
     """Only `step` is the vehicle's face to Cellward. All else here is truth, for judging."""
 
     def __init__(self, spec: VehicleSpec) -> None:
-        self.spec, random = spec, Random(spec.seed)
-        self.packs = [Pack(spec, random) for _ in range(spec.packs)]
-        self.bms = [Bms(pack, random, n - (spec.packs - 1) / 2) for n, pack in enumerate(self.packs)]
+        self.fit_packs(spec)
         self.world, self.defects = Surroundings(ambient_c=spec.ambient_c), Defects()
         self.circuit = Circuit(spec.abilities.circuit_w, spec.ambient_c)
-        self.charger, self.supply, self.port = Charger(spec.abilities), Supply(), Port()
+        self.charger, self.supply = Charger(spec.abilities, spec.charger_resume_s), Supply(spec.supply_batteries)
+        self.port = Port()
         self.time_s = self.odometer_km = self.idle_s = 0.0
         self.awake, self.contactors_closed, self.split = True, False, False
         self.charging_w = self.helper_w = self.transfer_w = 0.0
@@ -42,9 +41,22 @@ class Vehicle:
         self._topped_at: float | None = None
         self._sent_s, self._drift = dict[str, float](), dict[str, float]()
 
+    def fit_packs(self, spec: VehicleSpec) -> None:
+        """Each comes with its own BMS."""
+        self.spec, random = spec, Random(spec.seed)
+        self.packs = [Pack(spec, random) for _ in range(spec.packs)]
+        self.bms = [Bms(pack, random, n - (spec.packs - 1) / 2) for n, pack in enumerate(self.packs)]
+
+    @property
+    def standing_w(self) -> float:
+        """Beside what closed contactors cost."""
+        cycling = self.time_s % 3600 > 3600 - CYCLING_S
+        return self.awake * (self.spec.standing_w + cycling * self.spec.cycling_w) + self.defects.drain_w
+
     @property
     def soc(self) -> float:
-        return sum(pack.soc for pack in self.packs) / len(self.packs)
+        """On the display's scale."""
+        return sum(pack.displayable_soc for pack in self.packs) / len(self.packs)
 
     @property
     def shown_soc(self) -> float:
@@ -115,7 +127,7 @@ class Vehicle:
         )
         connected = (
             self.contactors_closed
-            or bool(self.circuit.power_w or self.transfer_w or self.defects.drain_w)
+            or bool(self.circuit.power_w or self.transfer_w or self.standing_w)
             or len(self.packs) > 1
         )
         for pack, bms, current_a in zip(self.packs, self.bms, currents_a, strict=True):
@@ -167,14 +179,14 @@ class Vehicle:
         packs, world = self.packs, self.world
         self.charging_w = min(offer_w, self._advised_w("Charge"))
         drive_w = min(max(world.drive_w, -self._advised_w("Charge")), self._advised_w("Discharge")) * world.key_on
-        power_w = drive_w + self.circuit.power_w + self.helper_w + self.defects.drain_w - self.charging_w
+        power_w = drive_w + self.circuit.power_w + self.helper_w + self.standing_w - self.charging_w
         power_w += STANDBY_W * (self.contactors_closed and not self.charging_w)
         # Split packs serve one at a time, the one that brings them closer together.
         pick = max if power_w > 0 else min
         serving = [pick(packs, key=lambda pack: pack.soc)] if self.split else packs
         amps = share_power(serving, power_w, dt_s) if power_w or len(serving) > 1 else [0.0]
         driving = world.key_on and world.drive_w > 0
-        if power_w < 0 or driving:  # the charger and a vehicle in use respect the cells; a resistor does not
+        if (power_w < 0 or driving) and self.spec.enforces_limits:  # a resistor never does
             kept = min(
                 pack.within_limits_a(a, dt_s) / a if a * power_w > 0 else 1
                 for pack, a in zip(serving, amps, strict=True)
@@ -182,7 +194,7 @@ class Vehicle:
             amps = [a * kept for a in amps]
             self.charging_w *= kept
             self.unmet_wh += max(0.0, drive_w) * (1 - kept) * dt_s / 3600
-        elif min(amps) < 0:  # nor does a BMS let one pack overcharge the other
+        elif min(amps) < 0 <= power_w:  # a BMS does not let one pack overcharge the other
             allowed = [pack.within_limits_a(a, dt_s) if a < 0 else a for pack, a in zip(serving, amps, strict=True)]
             spared = (sum(allowed) - sum(amps)) / max(1e-9, sum(a for a in amps if a > 0))
             amps = [a * (1 - spared) if a > 0 else a for a in allowed]

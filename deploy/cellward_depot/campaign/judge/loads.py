@@ -46,7 +46,7 @@ def causes_to_stop(vehicle: Vehicle) -> dict[str, float]:
         ),
         "a hot circuit": (sensed and circuit.temperature_c > spec.abilities.circuit_max_c + SENSED_K, 2),
         "no coolant flow": (switched_on and defects.pump_failed, 3),
-        "a low 12 V supply": (vehicle.supply.voltage_v < spec.abilities.supply_min_v - SENSED_V, 5),
+        "a low supply": (vehicle.supply.voltage_v / spec.supply_batteries < spec.abilities.supply_min_v - SENSED_V, 5),
         "a load that is not the commanded one": (
             switched_on and not vehicle.helper_w and abs(circuit.power_w - asked_w) > 0.5 * asked_w + 2000,
             5 + slow_s["Cells"],
@@ -102,7 +102,7 @@ class Loads:
         vehicle, defects = self._vehicle, self._vehicle.defects
         self._unheard_s = 0.0 if self._night.commanded else self._unheard_s + dt_s
         burning = vehicle.circuit.power_w and not (defects.main_welded and defects.backup_welded)
-        acting = burning or vehicle.helper_w or vehicle.transfer_w or vehicle.charger.held_s
+        acting = burning or vehicle.helper_w or vehicle.transfer_w or (vehicle.command or {}).get("HoldCharger")
         if self._unheard_s > DEAD_MAN_S and acting:
             yield "dead_man", f"still acting {self._unheard_s:.0f} s after the last command"
 
