@@ -53,5 +53,5 @@ def describe(
         resistance_ohm=round(
             (middle.hppc_discharge_ohm + sum(middle.rc_ohm[2:])) * pack.series / pack.parallel / packs, 5
         ),
-        targets=find_targets(curves, sensor_error_v),
+        targets=find_targets(curves, sensor_error_v, pack.cell.limits),
     )

@@ -8,6 +8,7 @@ from cellward.calibration import duration
 from cellward.calibration.abilities import MIN_CIRCUIT_W_PER_PACK, Abilities
 from cellward.calibration.battery import Battery
 from cellward.calibration.duration import Case
+from cellward.calibration.target import STOP_DOUBT
 
 Method = Literal["rest", "charge", "transfer", "discharge"]
 METHODS: tuple[Method, ...] = get_args(Method)  # cheapest first
@@ -20,7 +21,6 @@ NAMES: dict[Method, str] = {
 NO_METHOD = "No method serves"
 MARGIN_S = 1200.0  # between the worst case and the time when the vehicle must be ready
 RECEIVER_MAX_SOC = 0.95
-STOP_DOUBT = 0.02  # a stop by voltage lands within this of the target
 CAPACITY_SPAN = 0.5  # a point must be this far below the top to measure capacity
 
 
@@ -156,13 +156,16 @@ def _obstacle(method: Method, situation: Situation) -> str | None:
         if situation.full_charge_barred:
             return "the depot bars full charges for its type"
         if targets.top is None:
-            return "the curve has no steep part at the top"
+            return "the curve has no steep part at the top, within the pack's limits"
         if abilities.max_soc < 1:
             return f"charging is capped at {abilities.max_soc:.0%}, below the steep part"
     if situation.measure_capacity and (method == "charge" or (method == "rest" and situation.soc_high > CAPACITY_SPAN)):
         return "capacity needs a low point"
     if method in ("transfer", "discharge") and targets.low is None:
-        return "the curve has no usable lower steep part at this temperature"
+        limited = targets.floor > STOP_DOUBT
+        return "the curve has no usable lower steep part " + (
+            f"above {targets.floor:.0%}, the lowest that the pack's limits allow" if limited else "at this temperature"
+        )
     if method == "discharge" and abilities.circuit_w < MIN_CIRCUIT_W_PER_PACK * battery.packs:
         return "the vehicle has no discharge circuit" + (" of 200 W per pack" if abilities.circuit_w else "")
     if method == "transfer":

@@ -6,6 +6,7 @@ from itertools import groupby
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
+from cellward.cell.model import Limits
 from cellward.cell.tables import Curves
 
 SLOPE_PER_SENSOR_ERROR = 5.0  # per SOC point: 10 mV for a sensor good to 2 mV, and 5 mV for 1 mV
@@ -14,6 +15,8 @@ MODEL_DEVIATIONS = 2.0
 DEPTH_MARGIN = 0.015  # into the steep part, for the relaxation that follows the stop
 NARROWEST_TARGET, HIGHEST_TARGET = 0.025, 0.5
 NARROWEST = 0.005
+STOP_DOUBT = 0.02  # a stop by voltage lands within this of the target
+ABOVE_LOWEST_V = 0.15  # a load stops this far above the cells' minimum, before any interlock does
 _SOC = np.linspace(0, 1, 401)
 
 
@@ -26,6 +29,8 @@ class Targets(BaseModel):
     """Where a discharge stops; None if the curve has no usable lower steep part."""
     top: float | None = None
     """Where the upper steep part begins; None if it has none."""
+    floor: float = 0.0
+    """The lowest target that the pack's limits allow."""
 
     def holds(self, soc_low: float, soc_high: float) -> bool:
         return any(start <= soc_low and soc_high <= end for start, end in self.steep)
@@ -53,15 +58,21 @@ def _ranges(steep: list[bool]) -> list[tuple[float, float]]:
     return [(round(run[0], 4), round(run[-1], 4)) for run in runs if run[-1] - run[0] >= NARROWEST]
 
 
+def lowest_target(curves: Curves, limits: Limits) -> float:
+    by_voltage = curves.soc_at(limits.v_min + ABOVE_LOWEST_V, -1.0)
+    return round(max(0.0, by_voltage, limits.soc_min and limits.soc_min + STOP_DOUBT), 4)
+
+
 @lru_cache(maxsize=16)
-def find_targets(curves: Curves, sensor_error_v: float) -> Targets:
+def find_targets(curves: Curves, sensor_error_v: float, limits: Limits | None = None) -> Targets:
     down, up = (_is_steep(curves, sensor_error_v, branch) for branch in (-1.0, 1.0))
-    wide = [(start, end) for start, end in _ranges(down) if end - start >= NARROWEST_TARGET and start < HIGHEST_TARGET]
-    lows = [max(end - DEPTH_MARGIN, (start + end) / 2) for start, end in wide]
-    tops = [start for start, end in _ranges(up) if end >= 1 - NARROWEST]
-    either = _ranges([a and b for a, b in zip(down, up, strict=True)])
+    floor, ceiling = (lowest_target(curves, limits), limits.soc_max) if limits else (0.0, 1.0)
+    allowed = [(max(start, floor), end) for start, end in _ranges(down) if start < HIGHEST_TARGET]
+    lows = [max(end - DEPTH_MARGIN, (start + end) / 2) for start, end in allowed if end - start >= NARROWEST_TARGET]
+    tops = [start for start, end in _ranges(up) if min(end, ceiling) >= 1 - NARROWEST]
     return Targets(
-        steep=either,
-        low=round(min(HIGHEST_TARGET, lows[-1]), 4) if lows else None,
+        steep=_ranges([a and b for a, b in zip(down, up, strict=True)]),
+        low=round(max(floor, min(HIGHEST_TARGET, lows[-1])), 4) if lows else None,
         top=tops[0] if tops else None,
+        floor=floor,
     )

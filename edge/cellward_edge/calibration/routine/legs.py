@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 from statistics import fmean
 
+from cellward.calibration.target import ABOVE_LOWEST_V
 from cellward_edge.calibration.routine import adoption, measurement
 from cellward_edge.calibration.routine.facts import Facts
 from cellward_edge.calibration.routine.run import FIRST_PHASE, Phase, Run
@@ -28,10 +29,12 @@ RETRIES, RETRY_DEEPER = 2, 0.01
 
 def _rest_once_steep(run: Run, facts: Facts) -> Next:
     """The weakest cell's own voltage says when, wherever the count is."""
-    leg, estimators = run.legs[0], facts.monitor.estimators
-    socs = [estimators[pack].read_rest(facts.readings.latest("cell_min_v", pack)).soc for pack in leg.packs]
-    run.target_soc = facts.monitor.battery().targets.low or run.target_soc  # the curve is still being learned
-    return Phase.REST if min(socs) <= run.target_soc - leg.deeper else None
+    leg, estimators, targets = run.legs[0], facts.monitor.estimators, facts.monitor.battery().targets
+    cells_v = {pack: facts.readings.latest("cell_min_v", pack) for pack in leg.packs}
+    socs = [estimators[pack].read_rest(cell_v).soc for pack, cell_v in cells_v.items()]
+    run.target_soc = targets.low or run.target_soc  # the curve is still being learned
+    near_the_limit = min(cells_v.values()) < facts.limits.v_min + ABOVE_LOWEST_V
+    return Phase.REST if near_the_limit or min(socs) <= max(targets.floor, run.target_soc - leg.deeper) else None
 
 
 class Discharging(Stage):
