@@ -12,7 +12,6 @@ from cellward_edge.bus.readings import SLOW_STALE_S, Readings
 
 MOMENT_S = 0.001
 STOOD_WITHIN_KM = 3.0  # no such drive takes two points
-BMS_RESTS_S = 1800.0  # after which some set themselves by the voltage
 
 
 @dataclass
@@ -44,7 +43,6 @@ class PackState:
         """Of a tick in which the pack was heard."""
         samples = []
         self.gauge_slept |= self.silent_s > 0
-        self.gauge.has_rested = bool(self.gauge.offset) and (self.gauge.has_rested or self.silent_s > BMS_RESTS_S)
         if self.deaf:
             self.clock_s += self.silent_s
             self.silent_s, self.deaf = 0.0, False

@@ -17,12 +17,13 @@ from cellward.monitoring.battery import BatteryMonitor
 from cellward.monitoring.parallel import combined_estimate, lower_limits
 from cellward_edge.battery.activity import ActivityDetector
 from cellward_edge.battery.feed import PackState
+from cellward_edge.battery.misgiving import Misgiving
 from cellward_edge.battery.model_trial import ModelTrial, Score
+from cellward_edge.battery.steering import SteeredGauge
 from cellward_edge.bus.readings import Readings
 from cellward_edge.profile import Profile
 
 CIRCUIT_IDLE_A = 0.1
-SLOPED_FROM_V = 0.15  # from 30 to 80 %; LFP rises by 0.06 V there, and nickel-rich cells by 0.4
 
 
 class Monitor(BatteryMonitor):
@@ -89,6 +90,7 @@ class Monitor(BatteryMonitor):
     def forget_packs(self, older_than_s: float) -> None:
         """Others have taken their place. An estimator that began after that keeps what it has learned."""
         for pack, pack_state in enumerate(self.pack_states):
+            pack_state.gauge, pack_state.misgiving = SteeredGauge(), Misgiving()
             if pack_state.clock_s + pack_state.silent_s > older_than_s:
                 for estimator in self._with_rival(pack):
                     estimator.start_again()
@@ -136,8 +138,6 @@ class Monitor(BatteryMonitor):
         mean_v, estimate = sample.voltage_v / self.pack.series, self.estimates[pack]
         if self.trials and not estimate.faults:
             self.trials[pack].compare(mean_v)
-        if pack_state.gauge.has_rested and not pack_state.gauge_slept:
-            self._settle_steps(pack)
         anchors = self.estimators[pack].track_record.count
         largest_offset_a = 2 * self.profile.sensors.current_offset_c * self.pack.capacity_ah
         pack_state.misgiving.observe_open(dt_s, sample.isolated and abs(sample.current_a) > largest_offset_a, anchors)
@@ -146,17 +146,6 @@ class Monitor(BatteryMonitor):
             at_an_end = not FREE_RANGE[0] < was < FREE_RANGE[1]
             own_fall, outside_v = was - pack_state.own_soc, max(sample.cell_min_v - mean_v, mean_v - sample.cell_max_v)
             pack_state.misgiving.observe(dt_s, counted if at_an_end else own_fall, counted, outside_v, anchors)
-
-    def _settle_steps(self, pack: int) -> None:
-        """On a sloped curve a resting BMS may have set itself, and taking our steps back would then put an error in.
-
-        There the rested voltage vouches for our estimate too. So a gauge that agrees with it counts as its own.
-        """
-        gauge, estimate = self.pack_states[pack].gauge, self.estimates[pack]
-        gauge.has_rested, agrees = False, estimate.soc_low <= (gauge.shown or 0.0) <= estimate.soc_high
-        curves = self.pack.cell.tables.at(ASSUMED_TEMPERATURE_C)
-        if agrees and self.is_trusted and curves.mean_ocv_v(0.8) - curves.mean_ocv_v(0.3) >= SLOPED_FROM_V:
-            self.bms_was_set(pack)
 
     def sample(self, pack: int, time_s: float) -> Sample:
         return self.pack_states[pack].sample(self.readings, pack, time_s, self._isolated())

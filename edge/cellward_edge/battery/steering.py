@@ -1,10 +1,12 @@
 """Moving the SOC that a vehicle shows towards our advice, in small steps that can be taken back.
 
-`offset` is the sum of the steps: what the BMS shows, less what it would show without us.
+Every step moves it towards our present estimate, also one that undoes an earlier step. `offset` is the sum of the
+steps: what the BMS shows, less what it would show without us.
 """
 
 import math
 from dataclasses import dataclass
+from statistics import median
 from typing import NamedTuple
 
 
@@ -15,7 +17,7 @@ class Pace(NamedTuple):
 
 # Upwards is tighter, since a gauge that shows too much is what strands a vehicle.
 UP, DOWN = Pace(0.0025, 0.06), Pace(0.005, 0.12)
-MOST_UP = 0.25
+MOST_UP = 0.15
 BACK = Pace(0.005, 0.3)  # towards the BMS's own SOC, for which we need no trust
 LEAST_STEP = 0.002
 FINE_DIGIT, COARSEST_DIGIT = 0.0009, 0.01
@@ -31,14 +33,17 @@ class Steering:
     offset: float = 0.0
     waited_s: float = 0.0
 
-    def next_step(self, wanted: float, dt_s: float, digit: float = 0.0) -> float:
-        """Towards the `wanted` offset, which is 0 without advice. A step is at least one `digit` of the gauge."""
+    def next_step(self, wanted: float, to_estimate: float, dt_s: float, digit: float = 0.0) -> float:
+        """Towards the `wanted` offset, which is 0 without advice, as far as that is also the way `to_estimate`.
+
+        A step is at least one `digit` of the gauge.
+        """
         wanted = min(MOST_UP, wanted)
-        gap = wanted - self.offset
+        gap = median((0.0, wanted - self.offset, to_estimate))
         pace = BACK if gap * self.offset < 0 else UP if gap > 0 else DOWN
         size = min(max(pace.step, digit), abs(self.offset) if pace is BACK else math.inf)
         self.waited_s += dt_s
-        if abs(gap) < (max(LEAST_STEP, digit) if wanted else 1e-9) or self.waited_s < 3600 * size / pace.per_hour:
+        if abs(gap) < (max(LEAST_STEP, digit) if gap != -self.offset else 1e-9) or self.waited_s < 3600 * size / pace.per_hour:
             return 0.0
         self.waited_s = 0.0
         return math.copysign(min(size, abs(gap)), gap)
@@ -50,14 +55,14 @@ class ObedientGauge(Steering):
 
     own: float = math.nan
 
-    def follow(self, own: float, advised: float | None, dt_s: float, silent: bool) -> float | None:
+    def follow(self, own: float, advised: float | None, soc: float, dt_s: float, silent: bool) -> float | None:
         """What it would show; None while that is its own SOC."""
         if math.isnan(own):
             return None
         if abs(own - self.own) > OWN_JUMP + COARSEST_DIGIT and (own >= AT_FULL or not silent):
             self.offset = 0.0
         self.own = own
-        self.offset += self.next_step(0.0 if advised is None else advised - own, dt_s)
+        self.offset += self.next_step(0.0 if advised is None else advised - own, soc - own - self.offset, dt_s)
         return min(1.0, max(0.0, own + self.offset)) if self.offset else None
 
 
@@ -78,8 +83,6 @@ class SteeredGauge(Steering):
     """False from a step that it did not show, until it moves again."""
     unseen_up: float = 0.0
     """The upward steps that it did not show. Its own drift may have hidden them, so they count towards the bound."""
-    has_rested: bool = False
-    """With steps in it. Its BMS may have set itself by the voltage, and so have undone them unseen."""
 
     def hear(self, shown: float, fall: float, dt_s: float, after_silence: bool, stood: bool = False) -> None:
         """`stood`: the odometer shows that it was not driven in that silence, so a fall is the BMS's own doing."""
@@ -117,11 +120,11 @@ class SteeredGauge(Steering):
         """A step from what it shows would then be a jump."""
         return not self.follows or abs(self.fallen) > self.digit + LEAST_STEP
 
-    def tell(self, wanted: float, dt_s: float) -> float | None:
+    def tell(self, wanted: float, to_estimate: float, dt_s: float) -> float | None:
         """The SOC to send now, if any."""
         if self.shown is None or self.told or self.may_be_stuck:
             return None
         wanted = min(wanted, max(0.0, MOST_UP - self.unseen_up))
-        self.told, self.told_s = self.next_step(wanted, dt_s, self.digit), 0.0
+        self.told, self.told_s = self.next_step(wanted, to_estimate, dt_s, self.digit), 0.0
         self.inside = min(1.0, max(0.0, self.inside + self.told))
         return self.inside if self.told else None

@@ -88,7 +88,7 @@ def _steps(samples: Iterator[Sample], monitor: BatteryMonitor, all_horizons: boo
         outside = shown < estimate.soc_low or shown > estimate.soc_high
         advised = monitor.advice_for(shown) if outside else None
         heard_s = max(0.0, estimator.time_s - before_s - sample.silent_s)
-        yield sample, estimate, limits, gauge.follow(shown, advised, heard_s, sample.silent_s > 0)
+        yield sample, estimate, limits, gauge.follow(shown, advised, estimate.soc, heard_s, sample.silent_s > 0)
 
 
 def _from_recording(playback: "Playback", initial_soc: float | None) -> Source:
@@ -107,7 +107,7 @@ def _from_recording(playback: "Playback", initial_soc: float | None) -> Source:
                 whole,
                 monitor.estimate(),
                 monitor.limits(),
-                gauge.follow(whole.bms_soc, monitor.advised_soc(), 1, silent),
+                gauge.follow(whole.bms_soc, monitor.advised_soc(), monitor.mean("soc"), 1, silent),
             )
             silent = math.isnan(whole.bms_soc)
         notes.extend(playback.warnings())

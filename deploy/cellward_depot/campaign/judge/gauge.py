@@ -11,7 +11,7 @@ from cellward_sim.vehicle import Vehicle
 WORST_RESULT = WORST_HARM = 0.02
 LARGEST_STEP, LARGEST_STEP_UP = 0.011, 0.006  # the first is one digit of a coarse gauge
 MOST_IN_AN_HOUR, MOST_UP_IN_AN_HOUR, MOST_DOWN_IN_AN_HOUR = 0.31, 0.07, 0.13
-MOST_UP_IN_ALL = 0.26
+MOST_UP_IN_ALL = 0.16
 RESTING_C_RATE, RESTED_S, RESULT_WITHIN_S = 0.04, 20.0, 240.0
 TRICKLE_W = 3500.0
 
