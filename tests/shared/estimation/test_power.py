@@ -159,3 +159,9 @@ def test_learned_capacity_reaches_the_limit_without_an_sop_table(nmc):
 
     assert limit_w(0.7).binding == limit_w(1.0).binding == "soc"
     assert limit_w(0.7).power_w == pytest.approx(0.7 * limit_w(1.0).power_w, rel=0.08)
+
+
+def test_a_first_voltage_that_is_just_as_the_model_says_leaves_the_limits_open(lfp):
+    estimator = Estimator(lfp)
+    estimator.step(Sample(0.0, 0.0, estimator.curves(25.0).mean_ocv_v(estimator.estimate().soc), 25.0))
+    assert estimator.limits().discharge[10].power_w > lfp.capacity_ah * 3

@@ -100,7 +100,8 @@ class CircuitFilter:
 
     def rebase(self, point: Point) -> None:
         """The SOC estimate has been corrected. The voltage has not moved with it, so the offset must."""
-        self.state[OFFSET] -= point.ocv_v - self.ocv_v
+        if self.ocv_v:  # it has none before its first correction
+            self.state[OFFSET] -= point.ocv_v - self.ocv_v
         self.ocv_v = point.ocv_v
 
     def step(self, dt_s: float, current_a: float, point: Point, ref_ohm: float, unexplained_v: float) -> None:
