@@ -19,6 +19,7 @@ LEAST_SOURCES = 3  # with fewer, a kind's figures would be tuned to one pack
 # These say what the vehicles in the fitting data cannot: a definition, or how seldom something happens.
 # Calibrations rely on the last two.
 FIXED = {
+    "hysteresis_v",
     "usual_capacity",
     "capacity",
     "gap_probability",
@@ -28,6 +29,7 @@ FIXED = {
     "warp_empty",
     "warp_full",
 }
+UNBIASED = {("matched", "usual_resistance"), ("matched", "usual_diffusion")}  # it is a fit to these very cells
 
 Name = tuple[str, str]  # "noise" or a kind, and a field
 Scores = Callable[[Iterable[tuple[int, Priors]]], list[Score]]  # for each trial's number with its priors
@@ -41,7 +43,7 @@ def figures(priors: Priors, trials: list[Trial]) -> list[Name]:
         (part, name)
         for part, values in parts.items()
         for name, value in values
-        if isinstance(value, float) and value > 0 and name not in FIXED
+        if isinstance(value, float) and value > 0 and name not in FIXED and (part, name) not in UNBIASED
     ]
 
 
