@@ -108,7 +108,9 @@ def _aligned_mean(members_v: list[Array], full_error: float) -> Array:
     central_v = min(members_v, key=lambda volts: np.abs(volts - np.array(members_v)).mean())
     warps = [_warp(Ocv(SOC, central_v), volts, full_error) for volts in members_v]
     places = (np.interp(SOC, WARP_KNOTS - np.mean(warps, axis=0), WARP_KNOTS - warp) for warp in warps)
-    return np.asarray(np.mean([continued(place, SOC, volts) for place, volts in zip(places, members_v)], axis=0))
+    return np.asarray(
+        np.mean([continued(place, SOC, volts) for place, volts in zip(places, members_v, strict=True)], axis=0)
+    )
 
 
 def families(ocv_table: Path) -> dict[str, dict[str, Any]]:

@@ -18,7 +18,7 @@ from cellward.estimation.signals.gaps import Gap
 from cellward.estimation.signals.sample import Sample, Sensors
 from cellward.estimation.signals.screening import Bounds, Measured
 from cellward.estimation.soc import by_voltage
-from cellward.estimation.soc.advice import advised_soc
+from cellward.estimation.soc.advice import advised_soc, possible_reserve
 from cellward.estimation.soc.ends import Ended, EndFinder
 from cellward.estimation.soc.learned import Learned, learned_of
 from cellward.estimation.soc.references import CapacityMethod, References
@@ -294,7 +294,12 @@ class Estimator:
         """What a BMS that would show this should show. None unless we are trusted, and it is outside our interval."""
         if not self._state.record.trusted_for_s or self._faults:
             return None
-        return advised_soc(bms_soc, *self.estimate()[:3])
+        return advised_soc(bms_soc, *self.estimate()[:3], self.possible_reserve)
+
+    @property
+    def possible_reserve(self) -> float:
+        """How much of the cells the display may hide."""
+        return possible_reserve(self.tracker)
 
     def bms_was_set(self) -> None:
         """From outside, so its step says nothing of the charge or of its capacity."""

@@ -66,4 +66,7 @@ class BatteryMonitor:
         """What a BMS that shows this by itself should show. It is for all packs, since their errors may cancel."""
         if own_soc is None or not self.is_trusted:
             return None
-        return advised_soc(own_soc, self.mean("soc"), self.mean("soc_low"), self.mean("soc_high"))
+        soc, low, high = map(self.mean, ("soc", "soc_low", "soc_high"))
+        if low <= own_soc <= high:
+            return None
+        return advised_soc(own_soc, soc, low, high, max(one.possible_reserve for one in self.estimators))

@@ -1,12 +1,36 @@
 """The SOC to advise a BMS of."""
 
+import math
 
-def advised_soc(own: float, soc: float, low: float, high: float) -> float | None:
+from cellward.estimation.soc import states as x
+from cellward.estimation.soc.tracker import Tracker
+
+NEGLIGIBLE_RESERVE = 0.02
+
+
+def possible_reserve(tracker: Tracker) -> float:
+    """How much of the cells the display may hide.
+
+    A BMS that counts with less than the nameplate has a worn pack or keeps a reserve, and only a measured capacity
+    or the profile's window says which. Without a lab model our SOC is on the BMS's scale anyway.
+    """
+    known, pack = tracker.state, tracker.posterior.pack
+    if pack.window or pack.cell.chemistry or not known.belief.bms_seen:
+        return 0.0
+    mean, covariance = known.belief.bank.moments()
+    most = min(1.0, mean.item(x.CAPACITY) + 2 * math.sqrt(abs(covariance.item(x.CAPACITY, x.CAPACITY))))
+    reserve = 1 - 1 / max(1.0, mean.item(x.BMS_SCALE) * most)
+    return reserve if reserve > NEGLIGIBLE_RESERVE else 0.0
+
+
+def advised_soc(own: float, soc: float, low: float, high: float, reserve: float = 0.0) -> float | None:
     """`own` is what the BMS would show without us. None while that lies inside our interval.
 
     The advice goes as far into the interval as the BMS lies outside it, and no further than our estimate. So wherever
-    in the interval the truth is, the advice is at least as close to it as the BMS.
+    in the interval the truth is, the advice is at least as close to it as the BMS. A possible `reserve` may lie at
+    either end of the display, and widens the interval.
     """
+    low, high = (low - reserve) / (1 - reserve), high / (1 - reserve)
     if own < low:
         return min(soc, 2 * low - own)
     if own > high:

@@ -20,6 +20,7 @@ from cellward.estimation.soc.voltage import DETAIL_AT, HYSTERESIS_AT, LEAST_CAPA
 REPEATED_ERROR = 0.3  # of the model's error under load, what is left when the learned curve has seen the same load
 LEAST_SLOPE_V = 0.002
 MOST_CAPACITY_ERROR = 0.05  # more would only send a calibration deeper, and near empty it is worth under a point
+AGED_OTHERWISE = 0.3  # of the capacity that is lost, what may be lost material, which moves no knee, and not lithium
 BETWEEN_THE_KNEES = (0.08, 0.16, 0.94, 0.98)  # of SOC, where the learned curve fades in and out
 
 
@@ -82,7 +83,8 @@ class PackCurves:
         ocv_v, place = self._ocv_v(
             model, by_age * (self._capacity - full_at) + self._capacity * KNOTS * (1 - 1 / full_at)
         )
-        warp_error = np.interp(soc, KNOTS, np.hypot(posterior.warp_error, self.known.capacity_error * by_age))
+        age_error = math.hypot(self.known.capacity_error, AGED_OTHERWISE * (self._capacity - full_at))
+        warp_error = np.interp(soc, KNOTS, np.hypot(posterior.warp_error, age_error * by_age))
         error_v = math.hypot(prior.shift_v, prior.detail_v) * x.upright_freedom(soc)
         return Shape(ocv_v, np.interp(place, model.curves.soc, model.curves.columns[1]), error_v, warp_error)
 

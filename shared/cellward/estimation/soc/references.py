@@ -22,7 +22,7 @@ EMPTY, FULL, NEAR_AN_END = 0.08, 0.95, 0.2  # of SOC
 SAME_TOP_V = 0.015
 LEAST_DEVIATION = 0.003
 UNTAPERED_SHORTFALL = 0.5  # of the SOC that the polarisation stands for, in a charge that ends at the vehicle's 100 %
-LEAST_SPAN, MEASURED_WITHIN = 0.3, 0.14  # of SOC between two points that measure the capacity, and of that capacity
+LEAST_SPAN, MEASURED_WITHIN = 0.3, 0.16  # of SOC between two points that measure the capacity, and of that capacity
 
 How = Literal["rest", "load", "charge_start"]
 CapacityMethod = Literal["rests", "swing", "deep_charge"]
