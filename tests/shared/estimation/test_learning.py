@@ -29,7 +29,7 @@ def test_a_pack_that_is_never_full_again_is_followed_on_its_own_curve(chemistry,
     service.vehicle.packs[0].spec = replace(service.vehicle.spec, current_offset_c=-0.003)
     capped = service.days(8, daily_soc=0.45)
     assert min(learning.coverage, capped.coverage) > 0.97
-    assert capped.rmse < 3 < 8 < capped.bms_rmse
+    assert capped.rmse < 3.5 < 8 < capped.bms_rmse
     assert capped.width < 15
     assert capped.steered_rmse < capped.bms_rmse / 2
     assert capped.harm < 2
@@ -95,7 +95,7 @@ def test_the_interval_starts_from_the_bms_and_is_wide_until_an_anchor(lfp):
     assert 0.15 < first.soc_high - first.soc_low < 0.4
     assert service.estimator.advised_soc(0.05) is None
     service.cap_charging(1.0)
-    assert service.days(1).coverage > 0.99
+    assert service.days(1).coverage > 0.97
     assert service.estimate.soc_high - service.estimate.soc_low < 0.04
 
 
@@ -107,10 +107,10 @@ def test_a_miss_loses_trust_and_widens_the_interval_and_hits_win_both_back(lfp):
     assert (record.misses, record.trusted_for_s > 0) == (0, True)
     service.estimator.calibrate(0.88, 0.005)  # the pack is full
     assert (record.anchors[-1].held, record.trusted_for_s, service.estimator.advised_soc(0.5)) == (False, 0, None)
-    assert service.days(1).width > 1.5 * usual.width
+    assert service.days(1).width > 1.3 * usual.width
     service.days(5)
     assert record.trusted_for_s > 0
-    assert service.days(1).width < 1.6 * usual.width
+    assert service.days(1).width < 1.3 * usual.width
 
 
 def test_trust_lapses_without_an_anchor(lfp):

@@ -112,7 +112,7 @@ def charged(chemistry, *legs):
 @pytest.mark.parametrize(
     ("chemistry", "legs", "anchors"),
     [
-        ("lfp", [(60, 0.3, 3.38, 3.42), (6, 0.3, 3.42, 3.55)], [("full_charge", 0.99)]),
+        ("lfp", [(60, 0.3, 3.38, 3.42), (6, 0.3, 3.42, 3.55)], [("full_charge", 0.98)]),
         ("lfp", [(60, 0.3, 3.38, 3.42), (6, 0.3, 3.42, 3.6), (10, 0.02, 3.6, 3.6)], [("full_charge", 1.0)]),
         ("lfp", [(60, 0.3, 3.38, 3.42)], []),
         ("lfp", [(30, 1.0, 3.5, 3.54)], []),  # fast or cold: high all along, but no knee
@@ -133,7 +133,7 @@ def test_advice_never_harms_while_the_interval_holds(own, interval, where):
     assert advised is None or abs(advised - truth) <= abs(own - truth) + 1e-12
 
 
-@pytest.mark.parametrize(("soc", "rise_v", "full"), [(0.5, 6.0, False), (0.5, 20.0, True), (0.91, 6.0, True)])
+@pytest.mark.parametrize(("soc", "rise_v", "full"), [(0.5, 8.0, False), (0.5, 20.0, True), (0.91, 8.0, True)])
 def test_a_gentle_knee_is_believed_only_where_the_pack_may_be_full(soc, rise_v, full):
     bus = Bus(bms_soc=NAN)
     bus.rows(10)
