@@ -20,6 +20,7 @@ MAX_MESSAGE_BYTES = 256_000
 MAX_BATCH_EVENTS = 100
 MAX_TROUBLE_CODES = 20
 CLOCK_WITHIN_S = 300.0
+SHORT_AT_DEPARTURE = 0.02  # of SOC, below what was booked
 NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$"  # nothing that means something in a topic or a URL
 
 Name = Annotated[str, StringConstraints(pattern=NAME_PATTERN)]
@@ -58,6 +59,8 @@ class Booking(Message):
     measure_capacity: bool = False
     full_charge_barred: bool = False
     """The depot allows no charge to the top, however cheap."""
+    commissioning: bool = False
+    """A commissioning run, and no calibration. It is booked only for an agent that `can_commission`."""
 
 
 class Answer(Message):
@@ -106,6 +109,40 @@ class CellLimits(Message):
     temperature_max_c: float
 
 
+class Commissioning(Message):
+    """What a vehicle and its charger have shown in a commissioning run. A value is absent if it was not shown."""
+
+    at: Instant
+    profile: Name
+    """A digest of the profile that it was made with."""
+    failure: Text | None = None
+    """Why it did not pass, or no longer holds."""
+    note: Text | None = None
+    charger_w: NonNegativeFloat | None = None
+    stops_at_soc: Soc | None = None
+    """What the display showed when the charge ended."""
+    supply_v: NonNegativeFloat | None = None
+    pack_voltage_errors: list[Annotated[float, Field(gt=-1, lt=1)]] | None = Field(None, max_length=32)
+    """Of each pack's sensor against its cells' sensors, as a fraction."""
+    model_miss_v: float | None = None
+    """How far a rested cell lay outside what the cell model allows near the displayed SOC."""
+    switches: bool | None = None
+    """Each of the circuit's two has stopped the current alone."""
+    circuit_w: NonNegativeFloat | None = None
+    helper_load_w: NonNegativeFloat | None = None
+    transfer_w: NonNegativeFloat | None = None
+    standing_w: NonNegativeFloat | None = None
+    """The most that the parked vehicle drew. The next is the most with its traction contactors open."""
+    standing_open_w: NonNegativeFloat | None = None
+    hold_s: NonNegativeFloat | None = None
+    """The longest pause after which the charger came back, and the longest that it took to."""
+    resume_s: NonNegativeFloat | None = None
+
+    @property
+    def passed(self) -> bool:
+        return self.failure is None
+
+
 class Description(Message):
     """Sent at start-up, and whenever it has changed."""
 
@@ -120,6 +157,10 @@ class Description(Message):
     supervised: bool = False
     """What it sends passes a supervisor. An agent that transmits without one is due for an upgrade."""
     abilities: Abilities
+    """With the values that commissioning has measured, while that holds."""
+    can_commission: bool = False
+    commissioning: Commissioning | None = None
+    """The latest."""
     battery: Battery
     new_capacity_ah: NonNegativeFloat
     charging_w: NonNegativeFloat | None = None
@@ -245,6 +286,8 @@ class Status(Stamped):
     """Since the latest full charge that the cells' voltage has proved."""
     bms_corrected: bool | None = None
     """Whether the BMS was right after that charge."""
+    departure_soc: Soc | None = None
+    """While a run recharges: the SOC at the end of the window, at the power that the charger now gives."""
 
 
 class Trip(Stamped):
