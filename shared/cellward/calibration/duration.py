@@ -9,13 +9,15 @@ from cellward.calibration.battery import Battery
 PROOF_S = (15.0, 120.0)
 WARM_WITHIN_K = 1.0
 SHORTEST_REST_S = 1800.0
-POWER_DOUBT = 0.05  # a charger or load is within this of its rating
+POWER_DOUBT, MEASURED_POWER_DOUBT = 0.05, 0.02  # a charger or load is within this of its rating, or its measurement
 WORST_DERATING = 0.85  # of the circuit's power, on average, when it runs hot
 TRANSFER_EFFICIENCY = 0.94
 TAPER_FROM_SOC = 0.95
 TAPER_S = (0.0, 3600.0)  # the constant-voltage end of a full charge, in a warm pack
 TEMPERATURE_DOUBT_K = 2.0
 CHARGE_STEP_S = 300.0
+USUAL_REST_SHARE = 0.3  # of the longest rest; one that takes longer is ended in time, and costs only its result
+HOLD_TEST_S = (3600.0, 6600.0)  # of a commissioning run, with its other tests
 LONGEST_CHARGE_S = 3 * 86400.0
 
 
@@ -28,13 +30,16 @@ class Case:
     abilities: Abilities
     cell_c: float
     ambient_c: float
+    measured: bool = False
+    """The powers are those that commissioning has shown."""
 
     @property
     def capacity_ah(self) -> float:
         return self.battery.capacity_high_ah if self.worst else self.battery.capacity_low_ah
 
     def rated(self, power_w: float) -> float:
-        return power_w * (1 - POWER_DOUBT if self.worst else 1 + POWER_DOUBT)
+        doubt = MEASURED_POWER_DOUBT if self.measured else POWER_DOUBT
+        return power_w * (1 - doubt if self.worst else 1 + doubt)
 
     def cell_after_c(self, parked_s: float) -> float:
         kept = math.exp(-parked_s / 3600 / self.abilities.cooling_time_h)
@@ -54,12 +59,15 @@ def longest_rest_s(cell_c: float) -> float:
 
 
 def rest_s(case: Case, parked_s: float) -> float:
-    return longest_rest_s(case.cell_after_c(parked_s)) if case.worst else SHORTEST_REST_S
+    longest_s = longest_rest_s(case.cell_after_c(parked_s))
+    return longest_s * (USUAL_REST_SHARE if case.measured else 1) if case.worst else SHORTEST_REST_S
 
 
 def discharge_s(case: Case, from_soc: float, to_soc: float) -> float:
     abilities = case.abilities
-    power_w = case.rated(abilities.circuit_w * (WORST_DERATING if case.worst else 1) + abilities.helper_load_w)
+    power_w = case.rated(
+        abilities.circuit_w * (WORST_DERATING if case.worst and not case.measured else 1) + abilities.helper_load_w
+    )
     if not case.worst:
         power_w += abilities.standby_w
     energy_wh = case.battery.energy_wh(to_soc, from_soc, case.capacity_ah)

@@ -1,7 +1,9 @@
 """The four methods of calibration as plans, and the choice of the cheapest that serves."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal, get_args
 
 from cellward.calibration import duration
@@ -19,6 +21,8 @@ NAMES: dict[Method, str] = {
     "discharge": "discharge",
 }
 NO_METHOD = "No method serves"
+NO_CHARGER = "the vehicle cannot be charged on request (its profile needs charge_source and charger_w)"
+TEST_LOAD_SOC = 0.015  # what commissioning takes to measure a load
 MARGIN_S = 1200.0  # between the worst case and the time when the vehicle must be ready
 RECEIVER_MAX_SOC = 0.95
 CAPACITY_SPAN = 0.5  # a point must be this far below the top to measure capacity
@@ -37,9 +41,13 @@ class Situation:
     full_charge_barred: bool = False
     balance_s: float | None = None
     """For a vehicle that the depot charges: its time at the top, in place of a rest."""
+    measured: bool = False
+    """The abilities are those that commissioning has shown."""
+    load_bar: str | None = None
+    """Why it may neither be discharged nor be kept from its charger."""
 
     def case(self, worst: bool) -> Case:
-        return Case(worst, self.battery, self.abilities, self.cell_c, self.ambient_c)
+        return Case(worst, self.battery, self.abilities, self.cell_c, self.ambient_c, self.measured)
 
 
 @dataclass(frozen=True)
@@ -122,12 +130,8 @@ def plan_for(method: Method, situation: Situation) -> Plan | str:
     """The plan, or why there is none."""
     if why := _obstacle(method, situation):
         return why
-    best, worst = (_stages(method, situation, situation.case(worst)) for worst in (False, True))
-    stages = [
-        Stage(name, min(quick_s, slow_s), slow_s) for (name, quick_s), (_, slow_s) in zip(best, worst, strict=True)
-    ]
-    if any(math.isinf(stage.worst_s) for stage in stages):
-        return "the cells will be too cold to charge"
+    if isinstance(stages := _best_and_worst(partial(_stages, method, situation), situation), str):
+        return stages
     battery, middle = situation.battery, (situation.soc_low + situation.soc_high) / 2
     low = battery.targets.low or 0.0
     between_kwh = battery.energy_wh(low, middle, (battery.capacity_low_ah + battery.capacity_high_ah) / 2) / 1000
@@ -145,13 +149,42 @@ def plan_for(method: Method, situation: Situation) -> Plan | str:
     return Plan(method, stages, burned_kwh.get(method, 0.0), lowest_soc, ends_full)
 
 
+def commissioning_plan(situation: Situation) -> Plan | str:
+    """It charges the vehicle first, so that no test leaves it short. The plan, or why there is none."""
+    abilities = situation.abilities
+    if abilities.charge_source == "none" or not abilities.charger_w:
+        return NO_CHARGER
+    to_soc = commissioning_soc(situation)
+
+    def stages(case: Case) -> list[tuple[str, float]]:
+        soc = min(situation.soc_low if case.worst else situation.soc_high, to_soc)
+        charging_s = duration.warming_s(case) + duration.charge_s(case, soc, to_soc, 0.0)
+        return [("recharge", charging_s), ("test the equipment", duration.HOLD_TEST_S[case.worst])]
+
+    if isinstance(both := _best_and_worst(stages, situation), str):
+        return both
+    burned_kwh = situation.battery.energy_wh(to_soc - TEST_LOAD_SOC, to_soc, situation.battery.capacity_high_ah) / 1000
+    return Plan("charge", both, burned_kwh * bool(abilities.circuit_w), situation.soc_low, to_soc >= 1)
+
+
+def commissioning_soc(situation: Situation) -> float:
+    """The cap that the profile states, so that the vehicle shows where it really stops."""
+    return situation.ready_soc if situation.full_charge_barred else situation.abilities.max_soc
+
+
+def _best_and_worst(stages: Callable[[Case], list[tuple[str, float]]], situation: Situation) -> list[Stage] | str:
+    best, worst = (stages(situation.case(worst)) for worst in (False, True))
+    both = [Stage(name, min(quick_s, slow_s), slow_s) for (name, quick_s), (_, slow_s) in zip(best, worst, strict=True)]
+    return "the cells will be too cold to charge" if any(math.isinf(stage.worst_s) for stage in both) else both
+
+
 def _obstacle(method: Method, situation: Situation) -> str | None:
     battery, abilities, targets = situation.battery, situation.abilities, situation.battery.targets
     charges = abilities.charge_source != "none" and abilities.charger_w > 0
     if method == "rest" and not targets.holds(situation.soc_low, situation.soc_high):
         return "the SOC may be on the flat part of the curve"
     if not charges and (method != "rest" or situation.measure_capacity):
-        return "the vehicle cannot be charged on request (its profile needs charge_source and charger_w)"
+        return NO_CHARGER
     if method == "charge" or situation.measure_capacity:
         if situation.full_charge_barred:
             return "the depot bars full charges for its type"
@@ -176,7 +209,8 @@ def _obstacle(method: Method, situation: Situation) -> str | None:
             return "the other pack may be too cold to take the energy"
         if situation.soc_high + (situation.soc_high - (targets.low or 0)) / (battery.packs - 1) > RECEIVER_MAX_SOC:
             return "the other pack may not have room for the energy"
-    return None
+    holds = method != "charge" and (method != "rest" or abilities.charge_source == "plug")
+    return situation.load_bar if holds else None
 
 
 def _stages(method: Method, situation: Situation, case: Case) -> list[tuple[str, float]]:
@@ -191,7 +225,8 @@ def _stages(method: Method, situation: Situation, case: Case) -> list[tuple[str,
     # A discharge is longest from the top of the interval, and a charge from its bottom.
     fullest, soc = (situation.soc_high, situation.soc_low) if case.worst else (situation.soc_low, situation.soc_high)
     if method in ("transfer", "discharge"):
-        target = max(0.0, (situation.battery.targets.low or 0) + (-STOP_DOUBT if case.worst else STOP_DOUBT))
+        beyond = STOP_DOUBT / (2 if case.measured else 1) if case.worst else -STOP_DOUBT
+        target = max(0.0, (situation.battery.targets.low or 0) - beyond)
         stages.append(("prove the way back", duration.warming_s(case) + duration.PROOF_S[case.worst]))
         if duration.needs_warming(case.abilities, case.cell_c) and not case.worst:
             case = replace(case, cell_c=case.abilities.charge_full_c, ambient_c=case.abilities.charge_full_c)
