@@ -11,7 +11,7 @@ NEARLY_FULL = 0.98
 
 
 def advice(monitor: Monitor, run: Run | None, dt_s: float) -> dict[Key, float]:
-    """Talk would keep a parked vehicle awake, and faulty sensors mislead. Then steering is only taken back."""
+    """Talk would keep a parked vehicle awake, and faulty sensors mislead."""
     said: dict[Key, float] = {}
     for pack, estimate in enumerate(monitor.estimates):
         if monitor.pack_states[pack].silent_s or not monitor.awake:
@@ -22,7 +22,8 @@ def advice(monitor: Monitor, run: Run | None, dt_s: float) -> dict[Key, float]:
             continue
         said |= {(name, pack): getattr(estimate, name) for name in ("soc_low", "soc_high", "capacity_ah")}
         said["adopt_soc", pack], said["soc", pack] = told is not None, estimate.soc if told is None else told
-        if not (quiet or monitor.has_misgiving(pack)):  # limits from a wrong SOC could stop the charger, or the drive
+        # Limits from a wrong SOC or a wrong model could stop the charger, or the drive.
+        if not (quiet or monitor.has_misgiving(pack) or monitor.may_have_other_cells(pack)):
             limits = monitor.pack_limits(pack)
             for way, by_horizon in (("discharge", limits.discharge), ("charge", limits.charge)):
                 said |= {(f"{way}_{seconds}s_w", pack): limit.power_w for seconds, limit in by_horizon.items()}
@@ -39,6 +40,8 @@ def _soc_to_take_over(monitor: Monitor, run: Run | None, pack: int, dt_s: float)
 def _steered_soc(monitor: Monitor, pack: int, dt_s: float) -> float | None:
     """Between calibrations, a BMS is corrected only as far as the track record allows."""
     pack_state, own = monitor.pack_states[pack], monitor.own_soc
+    if monitor.estimates[pack].faults or monitor.has_misgiving(pack):  # our estimate is then no guide
+        return None
     if own is None or pack_state.gauge_slept or not monitor.readings.is_fresh("bms_soc", pack):
         return None
     advised = monitor.advised_soc() if monitor.profile.steer_bms else None

@@ -12,7 +12,6 @@ from cellward_depot.campaign.gateway import shifted
 from cellward_edge.agent import Agent
 from cellward_edge.battery.steering import SteeredGauge
 from cellward_sim.bms import Bms
-from cellward_sim.chemistry import LFP, NMC
 from cellward_sim.duty import working_days
 from tests.edge.test_agent import HOUR, TOPS_UP, Parked
 
@@ -45,7 +44,7 @@ def test_a_bms_is_left_alone_unless_the_profile_allows_steering_and_we_have_earn
     assert steered_by(parked) == 0
 
 
-def test_steps_add_up_are_no_evidence_and_are_taken_back_when_the_record_fails(cells):
+def test_steps_add_up_are_no_evidence_and_without_trust_are_taken_back_only_towards_our_estimate(cells):
     parked = on_the_road(cells)
     parked.wait(HOUR, 30)
     assert 0.04 < steered_by(parked) <= 0.0625
@@ -56,7 +55,10 @@ def test_steps_add_up_are_no_evidence_and_are_taken_back_when_the_record_fails(c
     parked.agent = Agent(parked.profile, parked.now, transmit=True, saved=parked.agent.snapshot())
     parked.agent.monitor.estimators[0].track_record.streak = 0
     parked.wait(HOUR / 2, 30)
-    assert steered_by(parked) == pytest.approx(0, abs=0.005)
+    assert parked.vehicle.shown_soc == pytest.approx(parked.vehicle.soc, abs=0.02)
+    parked.vehicle.bms[0].count_drift_per_h = 0.03  # its own count comes back to the truth
+    parked.wait(2 * HOUR, 30)
+    assert steered_by(parked) < 0.08
 
 
 def test_steps_that_a_bms_does_not_follow_are_not_counted(cells, monkeypatch):
@@ -72,7 +74,7 @@ def test_a_coarse_gauge_is_steered_by_what_is_booked_and_never_jumps(digit, want
     for _ in range(1800):
         inside -= fall
         gauge.hear(digit * round(inside / digit), fall, 5, after_silence=False)
-        if (told := gauge.tell(wanted, 5)) is not None:
+        if (told := gauge.tell(wanted, wanted - gauge.offset, 5)) is not None:
             assert abs(told - inside) <= 0.0151
             inside, moved = told, moved + told - inside
     assert gauge.offset == pytest.approx(wanted, abs=0.011)
@@ -141,25 +143,11 @@ def test_a_model_on_trial_can_lower_the_power_limits_and_cannot_raise_them(cells
     assert sides == {True, False}
 
 
-def test_a_sensor_fault_ends_the_limits_and_not_the_taking_back(cells):
+def test_a_sensor_fault_ends_the_limits_and_the_steps(cells):
     parked = on_the_road(cells)
     parked.wait(HOUR, 30)
     parked.vehicle.defects.stuck_signals.add("Pack1.Voltage")
     for parked.vehicle.world.drive_w in (90e3, 0.0) * 30:
         parked.wait(30, 30)
     assert parked.agent.monitor.estimates[0].faults == ("voltage_stuck",)
-    assert (steered_by(parked), parked.said) == (pytest.approx(0, abs=0.005), [])
-
-
-@pytest.mark.parametrize(("chemistry", "kept"), [(NMC, 0), (LFP, -0.05)])
-def test_steps_that_a_resting_bms_may_have_undone_are_not_taken_back(cells, chemistry, kept):
-    parked = Parked(cells, replace(FULL_EACH_NIGHT, chemistry=chemistry), steer_bms=True)
-    work(parked, 1)
-    parked.vehicle.world.plugged, parked.vehicle.world.key_on, parked.vehicle.world.drive_w = False, True, 60e3
-    parked.wait(HOUR)
-    parked.vehicle.world.key_on = False
-    parked.wait(HOUR)
-    gauge = parked.agent.monitor.pack_states[0].gauge
-    gauge.offset, parked.agent.monitor.estimators[0].track_record.streak = -0.05, 2
-    parked.wait(5 * HOUR)
-    assert gauge.offset == pytest.approx(kept, abs=0.02)
+    assert (steered_by(parked), parked.said) == (pytest.approx(0.06, abs=0.01), [])

@@ -12,7 +12,7 @@ from cellward.estimation.signals.bms import FREE_RANGE
 from cellward.estimation.signals.sample import Sample
 from cellward.estimation.signals.screening import ASSUMED_TEMPERATURE_C
 from cellward.estimation.soc.ends import ENDED_FOR_S
-from cellward.messages import Activity
+from cellward.messages import Activity, Commissioning
 from cellward.monitoring.battery import BatteryMonitor
 from cellward.monitoring.parallel import combined_estimate, lower_limits
 from cellward_edge.battery.activity import ActivityDetector
@@ -24,6 +24,9 @@ from cellward_edge.bus.readings import Readings
 from cellward_edge.profile import Profile
 
 CIRCUIT_IDLE_A = 0.1
+MODEL_CHECKED_BELOW_C = 0.3  # under more load, a worn cell's resistance would pass for another chemistry
+DISPLAY_WITHIN, MODEL_WITHIN_V = 0.3, 0.06  # of SOC, for any BMS's error; and for a worn cell that has only just rested
+MODEL_CHECKED_EVERY_S = 30.0
 
 
 class Monitor(BatteryMonitor):
@@ -44,7 +47,9 @@ class Monitor(BatteryMonitor):
         self.activity: Activity = "silent"
         self.bus_failed = False
         """We cannot hear the vehicle, so its silence says nothing."""
-        self._detector = ActivityDetector()
+        self.draws_when_open = False
+        """Commissioning has shown a load that bypasses the traction contactors."""
+        self._detector, self._other_cells = ActivityDetector(), dict[int, tuple[float, bool]]()
 
     @property
     def awake(self) -> bool:
@@ -95,6 +100,25 @@ class Monitor(BatteryMonitor):
                 for estimator in self._with_rival(pack):
                     estimator.start_again()
                 self.estimates[pack] = self.estimators[pack].estimate()
+
+    def rely_on(self, record: Commissioning | None) -> None:
+        """What it has shown of the sensors stays true when another of its checks has failed."""
+        self.correct_voltages((record and record.pack_voltage_errors) or [])
+        offset_w = (
+            self.profile.sensors.current_offset_c
+            * self.pack.capacity_ah
+            * self.pack.series
+            * self.pack.cell.limits.v_min
+        )
+        self.draws_when_open = bool(record and (record.standing_open_w or 0.0) > offset_w)
+
+    def correct_voltages(self, errors: list[float]) -> None:
+        """Each pack's sensor has this known error, which is then no sign of a fault."""
+        errors_now = {pack: error for pack, error in enumerate(errors) if error}
+        for pack, pack_state in enumerate(self.pack_states):
+            if errors_now.get(pack) != self.readings.voltage_errors.get(pack) and pack_state.misgiving.outside_v:
+                pack_state.misgiving = Misgiving()
+        self.readings.voltage_errors = errors_now
 
     def miss(self, dt_s: float) -> None:
         """Time in which we did not listen."""
@@ -154,7 +178,11 @@ class Monitor(BatteryMonitor):
         """Parallel packs exchange current even with the traction contactors open, and the circuit bypasses them."""
         readings = self.readings
         bypassed = self.profile.calibration.circuit_w and not readings.mean("circuit_current_a") < CIRCUIT_IDLE_A
-        return len(self.pack_states) == 1 and readings.mean("contactors_closed") == 0 and not bypassed
+        return (
+            len(self.pack_states) == 1
+            and readings.mean("contactors_closed") == 0
+            and not (bypassed or self.draws_when_open)
+        )
 
     @property
     def bms_soc(self) -> float | None:
@@ -178,6 +206,25 @@ class Monitor(BatteryMonitor):
     @property
     def is_trusted(self) -> bool:
         return super().is_trusted and not any(map(self.has_misgiving, self.readings.packs))
+
+    def unexplained_v(self, pack: int) -> float:
+        """How far the fullest cell lies outside all that the cell model allows near the displayed SOC."""
+        cell_v, shown = self.readings.latest("cell_max_v", pack), self.pack_states[pack].bms_soc
+        if shown is None or math.isnan(cell_v):
+            return 0.0
+        miss_v = partial(self.estimators[pack].model_miss_v, cell_v)
+        return min(0.0, miss_v(max(0.0, shown - DISPLAY_WITHIN))) or max(0.0, miss_v(min(1.0, shown + DISPLAY_WITHIN)))
+
+    def may_have_other_cells(self, pack: int) -> bool:
+        """Than the model's. Until we have earned trust, it may be we who are wrong, and not the display."""
+        at_s, found = self._other_cells.get(pack, (-math.inf, False))
+        unloaded = abs(self.readings.latest("current_a", pack)) < MODEL_CHECKED_BELOW_C * self.pack.capacity_ah
+        if unloaded and (now_s := self.pack_states[pack].clock_s) >= at_s + MODEL_CHECKED_EVERY_S:
+            found = (
+                not self.estimators[pack].track_record.trusted_for_s and abs(self.unexplained_v(pack)) > MODEL_WITHIN_V
+            )
+            self._other_cells[pack] = now_s, found
+        return found
 
     def advised_soc(self) -> float | None:
         return self.advice_for(self.own_soc)

@@ -18,7 +18,6 @@ class Pace(NamedTuple):
 # Upwards is tighter, since a gauge that shows too much is what strands a vehicle.
 UP, DOWN = Pace(0.0025, 0.06), Pace(0.005, 0.12)
 MOST_UP = 0.15
-BACK = Pace(0.005, 0.3)  # towards the BMS's own SOC, for which we need no trust
 LEAST_STEP = 0.002
 FINE_DIGIT, COARSEST_DIGIT = 0.0009, 0.01
 OWN_JUMP = 0.02  # beyond the count: the BMS has corrected itself, which undoes our steps
@@ -40,10 +39,13 @@ class Steering:
         """
         wanted = min(MOST_UP, wanted)
         gap = median((0.0, wanted - self.offset, to_estimate))
-        pace = BACK if gap * self.offset < 0 else UP if gap > 0 else DOWN
-        size = min(max(pace.step, digit), abs(self.offset) if pace is BACK else math.inf)
+        pace = UP if gap > 0 else DOWN
+        size = max(pace.step, digit)
         self.waited_s += dt_s
-        if abs(gap) < (max(LEAST_STEP, digit) if gap != -self.offset else 1e-9) or self.waited_s < 3600 * size / pace.per_hour:
+        if (
+            abs(gap) < (max(LEAST_STEP, digit) if gap != -self.offset else 1e-9)
+            or self.waited_s < 3600 * size / pace.per_hour
+        ):
             return 0.0
         self.waited_s = 0.0
         return math.copysign(min(size, abs(gap)), gap)

@@ -19,6 +19,8 @@ class Readings:
         self._latest: dict[Key, tuple[float, float]] = {}
         self._means: dict[Key, float] = {}
         self._ramping, self._spread = set[Key](), set[Key]()
+        self.voltage_errors: dict[int, float] = {}
+        """By pack, the known error of its voltage sensor as a fraction, which is taken off."""
 
     def take(self, dt_s: float, values: Iterable[tuple[Key, float]]) -> None:
         """End a tick. Ages come from our own clock, since frames' timestamps have any epoch and step back."""
@@ -26,6 +28,9 @@ class Readings:
         heard: dict[Key, list[float]] = {}
         for key, value in values:
             heard.setdefault(key, []).append(value)
+        for pack, error in self.voltage_errors.items():
+            if volts := heard.get(("voltage_v", pack)):
+                volts[:] = [value / (1 + error) for value in volts]
         self._means = {key: sum(found) / len(found) for key, found in heard.items()}
         spread = {key for key, found in heard.items() if key[0] == "voltage_v" and min(found) < RAMP * max(found)}
         self._ramping, self._spread = spread | self._spread, spread

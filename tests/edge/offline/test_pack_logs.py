@@ -75,7 +75,7 @@ def test_a_bms_that_goes_wrong_gets_advice(cellward, tmp_path, rows, profile):
     assert 3.3 * 86400 < float(advised[0]["time_s"]) < 3.31 * 86400
     own = {round(row["time_s"]): row["bms_soc"] for row in wrong}
     raised = [float(row["advised_soc"]) - own[round(float(row["time_s"]))] for row in advised]
-    assert (raised[0], max(raised) > 0.17) == (pytest.approx(0.0025, abs=0.001), True)
+    assert (raised[0], max(raised) > 0.14) == (pytest.approx(0.0025, abs=0.001), True)
     inside = [float(row["soc_low"]) <= float(row["advised_soc"]) <= float(row["soc_high"]) for row in advised]
     assert (any(inside[:20]), sum(inside) > len(inside) / 2) == (False, True)
 
