@@ -36,6 +36,11 @@ class Interlock:
     at_once: bool = False
     """It is watched while other signals are still missing, as every latch is."""
 
+    @property
+    def checks(self) -> bool:
+        """What commissioning has shown of the sensors, the circuit or the charger."""
+        return self.compares or self.trips in (charger_fault, _circuit_unseen)
+
 
 def _is_on(name: str) -> Callable[[Scene], bool]:
     return lambda scene: scene.readings.was_on(name)
@@ -43,6 +48,9 @@ def _is_on(name: str) -> Callable[[Scene], bool]:
 
 def _is_on_now(name: str) -> Callable[[Scene], bool]:
     return lambda scene: scene.readings.is_fresh(name) and scene.readings.was_on(name)
+
+
+charger_fault = _is_on("charger_fault")
 
 
 def _plug_pulled(scene: Scene) -> bool:
@@ -128,7 +136,7 @@ INTERLOCKS = (
     Interlock("stale signals", "a watched signal has been missing for 2.5 of its periods", 0, RELEASE,
               lambda scene: bool(stale_signals(scene.readings, scene.abilities))),
     Interlock("plug pulled", "the plug is out", 0, RELEASE, _plug_pulled),
-    Interlock("charger fault", "the charger reports one", 5, RELEASE, _is_on("charger_fault")),
+    Interlock("charger fault", "the charger reports one", 5, RELEASE, charger_fault),
     Interlock("cell voltage high", "a cell is 0.03 V over its maximum", 0, RELEASE, _cell_high),
     Interlock("cell temperature", "a cell is within 5 K of its maximum, or below its minimum", 2, RELEASE,
               _cell_temperature),

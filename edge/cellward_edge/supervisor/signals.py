@@ -50,3 +50,11 @@ def usable(readings: Readings, abilities: Abilities) -> Abilities:
         abilities = abilities.model_copy(update={"transfer_w": 0.0})
     no_loads = {"circuit_w": 0.0, "helper_load_w": 0.0, "transfer_w": 0.0}
     return abilities.model_copy(update=no_loads) if too_slow(readings, abilities, under_load=True) else abilities
+
+
+def for_the_supply(abilities: Abilities, supply_v: float) -> Abilities:
+    """Thresholds that were meant for 12 V are doubled on a vehicle that shows 24."""
+    batteries = max(1, round(supply_v / abilities.supply_feed_v))
+    return abilities.model_copy(
+        update={name: batteries * getattr(abilities, name) for name in ("supply_min_v", "supply_feed_v")}
+    )

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+from cellward.calibration.abilities import Abilities
 from cellward_edge.bus.readings import USUAL_PERIOD_S, Readings
 from cellward_edge.profile import Profile
 from cellward_edge.supervisor import interlocks
@@ -10,7 +11,7 @@ from cellward_edge.supervisor.budgets import Budget, Night
 from cellward_edge.supervisor.commands import Commands
 from cellward_edge.supervisor.interlocks import Interlock, Reaction
 from cellward_edge.supervisor.scene import Scene
-from cellward_edge.supervisor.signals import stale_signals, usable
+from cellward_edge.supervisor.signals import for_the_supply, stale_signals, usable
 from cellward_edge.supervisor.witness import PackWitness
 
 UNSTATED_OFFSET_C, CURRENT_NOISE_C = 0.008, 0.003
@@ -20,12 +21,13 @@ _COMPARED = ("current_a", "voltage_v", "cell_min_v", "cell_max_v", "circuit_curr
 class Supervisor:
     """Of one run, or of the time between two."""
 
-    def __init__(self, profile: Profile, readings: Readings, night: Night) -> None:
+    def __init__(self, profile: Profile, abilities: Abilities, readings: Readings, night: Night) -> None:
+        """`abilities` are the profile's, with what commissioning has measured."""
         pack, sensors = profile.pack, profile.sensors
         offset_c = sensors.current_offset_c if "current_offset_c" in sensors.model_fields_set else UNSTATED_OFFSET_C
         self.scene = Scene(
             readings,
-            usable(readings, profile.calibration),
+            usable(readings, abilities),
             pack.limits or pack.load().cell.limits,
             offset_c + CURRENT_NOISE_C,
             [PackWitness(number, pack.series, pack.capacity_ah) for number in readings.packs],
@@ -47,7 +49,8 @@ class Supervisor:
         """The gravest interlock whose delay has run out."""
         scene = self.scene
         scene.advance(dt_s, left_s)
-        self.heard = self.heard or not stale_signals(scene.readings, scene.abilities)
+        if not self.heard and not stale_signals(scene.readings, scene.abilities):
+            self.heard, scene.abilities = True, for_the_supply(scene.abilities, scene.readings.latest("supply_v"))
         watched = [one for one in interlocks.INTERLOCKS if self.heard or one.at_once or one.reaction is Reaction.LATCH]
         if lock := self._due(watched, dt_s):
             self._released |= lock.reaction >= Reaction.RELEASE
