@@ -4,15 +4,19 @@ import math
 from dataclasses import dataclass
 
 from cellward.calibration.abilities import Abilities
+from cellward.calibration.duration import charge_share
 from cellward.calibration.plan import Situation
 from cellward.cell.model import Limits
 from cellward.estimation.capacity.rest import REST_C_RATE
+from cellward.messages import Commissioning
 from cellward_edge.battery.monitor import Monitor
 from cellward_edge.bus.readings import Readings
+from cellward_edge.calibration.commissioning import NOT_COMMISSIONED
 from cellward_edge.calibration.routine.run import Run
 from cellward_edge.supervisor.supervisor import Supervisor
 
 UNKNOWN_AMBIENT_C = -10.0  # without a reading, plan for a cold night
+LEAST_ACCEPTED_SHARE = 0.2
 
 
 @dataclass
@@ -25,6 +29,9 @@ class Facts:
     withdrawn: str | None = None
     """Who has cancelled the booking."""
     storage_failed: bool = False
+    commissioned: bool = True
+    blank_record: Commissioning | None = None
+    """For a run that turns out to be a commissioning run."""
 
     @property
     def readings(self) -> Readings:
@@ -51,6 +58,11 @@ class Facts:
     def is_quiet(self) -> bool:
         return all(abs(c_rate) < REST_C_RATE for c_rate in self.c_rates)
 
+    def charger_w(self) -> float:
+        """What the charger gives now, if it is asked for all. Cold cells take less of it, which plans allow for."""
+        share = max(LEAST_ACCEPTED_SHARE, charge_share(self.abilities, self.monitor.coldest_c))
+        return max(0.0, -sum(self.monitor.powers_w())) / share
+
     def situation(self, run: Run) -> Situation:
         monitor, ambient_c = self.monitor, self.readings.latest("ambient_c")
         return Situation(
@@ -63,4 +75,6 @@ class Facts:
             UNKNOWN_AMBIENT_C if math.isnan(ambient_c) else ambient_c,
             run.booking.measure_capacity,
             run.booking.full_charge_barred,
+            measured=self.commissioned,
+            load_bar=None if self.commissioned else NOT_COMMISSIONED,
         )

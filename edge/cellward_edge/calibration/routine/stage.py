@@ -23,6 +23,8 @@ HOLDING = Commands(stay_awake=True, hold_charger=True, open_contactors=True)
 class Stop(NamedTuple):
     reason: str
     reaction: Reaction = Reaction.RETURN
+    voids: bool = False
+    """The vehicle has not done what its commissioning showed."""
 
 
 Next = Phase | Stop | None

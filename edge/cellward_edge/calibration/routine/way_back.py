@@ -1,7 +1,9 @@
 """The phases that give the vehicle back: level and join its packs, charge it, and let go."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
+from cellward.calibration.duration import charge_share
+from cellward_edge.calibration.routine import adoption
 from cellward_edge.calibration.routine.facts import Facts
 from cellward_edge.calibration.routine.run import Phase, Run
 from cellward_edge.calibration.routine.stage import HOLDING, Charging, Moving, Next, Stage, Stop, charging
@@ -11,11 +13,14 @@ from cellward_edge.supervisor.interlocks import Reaction, circuit_disobeys
 LEVEL_WITHIN, LEVEL_NUDGE, JOIN_SHARE = 0.003, 0.02, 0.7
 EQUALISE_S = (10.0, 300.0)
 CHARGED_WITHIN, RUN_AHEAD = 0.002, 0.02
+FORECAST_OVER_S, HEATER_WORKS_WITHIN_S = 180.0, 1200.0
 
 
 def go_back(run: Run, facts: Facts) -> Phase:
     if facts.readings.is_on("packs_split") and facts.abilities.transfer_w:
         return Phase.LEVEL
+    if run.commissioning and not (run.stop_reason or run.has_held):
+        return Phase.REST
     return Phase.TOP_UP if run.legs and not run.stop_reason else Phase.RECHARGE  # a full charge measures capacity
 
 
@@ -74,12 +79,36 @@ class Joining(Stage):
         return None if _are_close(facts) else Phase.EQUALISE
 
 
+@dataclass
 class Recharging(Charging):
+    taken_ws: float = 0.0
+    taken_s: float = 0.0
+    """Since the last forecast."""
+    warmed_s: float = 0.0
+    """When the cells last did."""
+
     def orders(self, run: Run, facts: Facts) -> Commands:
         return charging(recharge_soc(run, facts))
 
+    def _forecast(self, run: Run, facts: Facts) -> None:
+        monitor, taken_w = facts.monitor, max(0.0, -sum(facts.monitor.powers_w()))
+        self.warmed_s = self.elapsed_s if self.warmest_c == monitor.coldest_c else self.warmed_s
+        share = charge_share(facts.abilities, monitor.coldest_c)
+        if facts.abilities.heater_k_per_h and share < 1 and self.elapsed_s < self.warmed_s + HEATER_WORKS_WITHIN_S:
+            taken_w = facts.charger_w() if share else run.charger_w or facts.abilities.charger_w
+        self.taken_ws, self.taken_s = self.taken_ws + taken_w * facts.dt_s, self.taken_s + facts.dt_s
+        if self.taken_s >= FORECAST_OVER_S:
+            mean_w, self.taken_ws, self.taken_s = self.taken_ws / self.taken_s, 0.0, 0.0
+            pack_wh = monitor.mean("capacity_ah") * sum(facts.readings.each("voltage_v"))
+            reached = monitor.mean("soc") + mean_w * max(0.0, facts.left_s) / 3600 / pack_wh
+            run.departure_soc = round(min(reached, run.booking.ready_soc), 3)
+
     def advance(self, run: Run, facts: Facts) -> Next:
-        charged = (facts.monitor.bms_soc or 0.0) >= recharge_soc(run, facts) - CHARGED_WITHIN
+        monitor, wanted = facts.monitor, recharge_soc(run, facts) - CHARGED_WITHIN
+        self._forecast(run, facts)
+        charged = (monitor.bms_soc or 0.0) >= wanted
+        if run.measurements and not (run.untold or run.adopting):
+            adoption.keep_in_step(run, monitor)
         if run.adopting or not (charged or facts.abilities.charge_source == "none"):
             return None
         shown, estimate = facts.monitor.bms_soc or 0.0, facts.monitor.estimate()
