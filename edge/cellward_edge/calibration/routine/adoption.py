@@ -1,16 +1,29 @@
 """Having the BMS take over a measured SOC."""
 
+from collections.abc import Iterable
+
+from cellward.estimation.soc.advice import advised_soc
 from cellward_edge.battery.monitor import Monitor
 from cellward_edge.calibration.routine.run import Run
 
 ADOPT_WITHIN_S, ADOPTED_WITHIN, ADOPTABLE_WIDTH = 150.0, 0.005, 0.06
 MOST_HARM = 0.015
+CAPACITIES_AGREE = 0.075  # ours is no surer than that after one low point
+IN_STEP_WITHIN = 0.015  # of the display against our estimate
 
 
 def begin(run: Run, monitor: Monitor, packs: list[int]) -> None:
     """Packs that are measured one by one may err in opposite ways. Then none is told until all can be."""
     run.untold = "adopt_soc" not in monitor.profile.commands
     if run.untold:
+        run.remark = "The BMS was not told, since the profile has no adopt_soc."
+        return
+    if any(monitor.estimators[pack].possible_reserve for pack in packs):
+        tell_what_is_certain(run, monitor, packs)
+        run.remark = (
+            "The display may hide a reserve of the maker's, so it was corrected only as far as no reserve could "
+            "explain its error. State pack.window in the profile to have it corrected fully."
+        )
         return
     errors = {pack: monitor.readings.latest("bms_soc", pack) - monitor.estimates[pack].soc for pack in packs}
     more_to_come = bool(run.legs) and run.legs[0].method == "transfer"
@@ -23,6 +36,55 @@ def begin(run: Run, monitor: Monitor, packs: list[int]) -> None:
         for pack, error in run.held_back.items()
     }
     run.adopting, run.held_back, run.adopt_left_s = [*run.held_back, *packs], {}, ADOPT_WITHIN_S
+    _note_corrections(run, monitor)
+
+
+def tell_what_is_certain(run: Run, monitor: Monitor, packs: Iterable[int]) -> None:
+    """Each display that lies outside our interval is moved into it, and so comes no further from the truth."""
+    run.beside_estimate = {}
+    for pack in packs:
+        shown, estimate = monitor.readings.latest("bms_soc", pack), monitor.estimates[pack]
+        advised = advised_soc(shown, *estimate[:3], monitor.estimators[pack].possible_reserve)
+        if advised is not None and abs(advised - shown) > 2 * ADOPTED_WITHIN and not estimate.faults:
+            run.beside_estimate[pack] = advised - estimate.soc
+    run.adopting, run.adopt_left_s = list(run.beside_estimate), ADOPT_WITHIN_S
+    _note_corrections(run, monitor)
+
+
+def _counts_with_too_much(run: Run, monitor: Monitor, pack: int) -> bool:
+    estimator = monitor.estimators[pack]
+    if run.method == "rest" and estimator.track_record.count < 2:  # nothing has yet shown us the capacity
+        return False
+    counts_with_ah = min(monitor.pack.capacity_ah, estimator.learned().bms_capacity_ah or 0.0)
+    return monitor.estimates[pack].capacity_ah < (1 - CAPACITIES_AGREE) * counts_with_ah
+
+
+def keep_in_step(run: Run, monitor: Monitor) -> None:
+    """The vehicle ends its charge by its display, so one that runs ahead leaves it short, and one that lags overfills.
+
+    It may be our capacity that is wrong. So a display is raised by no more than the result has lowered it, and the
+    vehicle gets at least the charge that it would have had without us.
+    """
+    beside = {}
+    for pack, estimate in enumerate(monitor.estimates):
+        ahead = monitor.readings.latest("bms_soc", pack) - estimate.soc
+        if abs(ahead) <= IN_STEP_WITHIN or estimate.faults or monitor.has_misgiving(pack):
+            continue
+        if ahead > 0:
+            beside[pack] = 0.0
+        elif run.lowered_by.get(pack, 0.0) > IN_STEP_WITHIN and _counts_with_too_much(run, monitor, pack):
+            beside[pack] = min(0.0, ahead + run.lowered_by[pack])
+    if any(monitor.estimators[pack].possible_reserve for pack in beside):
+        tell_what_is_certain(run, monitor, beside)
+    elif beside:
+        run.adopting, run.beside_estimate, run.adopt_left_s = list(beside), beside, ADOPT_WITHIN_S
+        _note_corrections(run, monitor)
+
+
+def _note_corrections(run: Run, monitor: Monitor) -> None:
+    for pack in run.adopting:
+        lower = monitor.readings.latest("bms_soc", pack) - soc_to_tell(run, monitor, pack)
+        run.lowered_by[pack] = run.lowered_by.get(pack, 0.0) + lower
 
 
 def _could_harm(monitor: Monitor, error: float) -> bool:

@@ -4,9 +4,9 @@ from dataclasses import dataclass, field, replace
 from statistics import fmean
 
 from cellward.calibration.target import ABOVE_LOWEST_V
-from cellward_edge.calibration.routine import adoption, measurement
+from cellward_edge.calibration.routine import adoption, descent, measurement
 from cellward_edge.calibration.routine.facts import Facts
-from cellward_edge.calibration.routine.run import FIRST_PHASE, Phase, Run
+from cellward_edge.calibration.routine.run import FIRST_PHASE, Leg, Phase, Run
 from cellward_edge.calibration.routine.stage import (
     FLOWING_SHARE,
     HOLDING,
@@ -25,6 +25,15 @@ from cellward_edge.supervisor.commands import Commands, Packs
 DERATE_FROM_K, DERATE_TO_K = 15.0, 3.0  # below the circuit's temperature limit
 FULL_C_RATE, FULL_FOR_S = 0.02, 20.0
 RETRIES, RETRY_DEEPER = 2, 0.01
+DISPLAY_ENDS = 0.01
+
+
+def _may_be_in_reserve(leg: Leg, facts: Facts) -> bool:
+    """A display that is at its end stops counting, and would then show too much for good."""
+    return any(
+        facts.readings.latest("bms_soc", pack) <= DISPLAY_ENDS and facts.monitor.estimators[pack].possible_reserve
+        for pack in leg.packs
+    )
 
 
 def _rest_once_steep(run: Run, facts: Facts) -> Next:
@@ -33,8 +42,16 @@ def _rest_once_steep(run: Run, facts: Facts) -> Next:
     cells_v = {pack: facts.readings.latest("cell_min_v", pack) for pack in leg.packs}
     socs = [estimators[pack].read_rest(cell_v).soc for pack, cell_v in cells_v.items()]
     run.target_soc = targets.low or run.target_soc  # the curve is still being learned
+    for pack, cell_v in cells_v.items():
+        leg.descents[pack] = descent.extended(leg.descents.get(pack, []), estimators[pack], run.removed[pack], cell_v)
     near_the_limit = min(cells_v.values()) < facts.limits.v_min + ABOVE_LOWEST_V
-    return Phase.REST if near_the_limit or min(socs) <= max(targets.floor, run.target_soc - leg.deeper) else None
+    return (
+        Phase.REST
+        if near_the_limit
+        or _may_be_in_reserve(leg, facts)
+        or min(socs) <= max(targets.floor, run.target_soc - leg.deeper)
+        else None
+    )
 
 
 class Discharging(Stage):
@@ -105,16 +122,22 @@ class Resting(Stage):
         self.next_point_s = self.elapsed_s + measurement.TRACE_EVERY_S
         for pack in run.legs[0].packs:
             earlier = self.traces.get(pack, [])[-measurement.TRACE_POINTS :]
-            self.traces[pack] = [*earlier, measurement.point(monitor, pack, self.elapsed_s)]
+            self.traces[pack] = [*earlier, measurement.point(monitor, pack, self.elapsed_s, run.removed[pack])]
         if not all(measurement.settled(monitor.estimators[pack], trace) for pack, trace in self.traces.items()):
             return None
         if any(monitor.pack_states[pack].misgiving.miscounts for pack in self.traces):
             return Stop("The measurement was refused: the BMS counts a current that its signal does not show.")
         if self._signals_lie(facts):
             return Stop("The measurement was refused: the cells' voltages do not follow the pack's.")
+        if not all(self._is_explained(run, facts, pack) for pack in self.traces):
+            return Stop("The measurement was refused: the cell model does not explain the voltage on the way down.")
         found = {pack: measurement.read_finally(monitor.estimators[pack], trace) for pack, trace in self.traces.items()}
         refusal = next((reading.refusal for reading in found.values() if reading.refusal), None)
-        return self._try_deeper(run, refusal) if refusal else self._take(run, facts, found)
+        return self._try_deeper(run, facts, refusal) if refusal else self._take(run, facts, found)
+
+    def _is_explained(self, run: Run, facts: Facts, pack: int) -> bool:
+        points, estimator = run.legs[0].descents.get(pack, []), facts.monitor.estimators[pack]
+        return descent.is_explained(points, estimator, run.removed[pack], self.traces[pack][-1].low_v)
 
     def _watch_bms(self, run: Run, facts: Facts) -> None:
         if (shown := facts.monitor.bms_soc) is None or run.adopting:
@@ -129,8 +152,13 @@ class Resting(Stage):
         witnesses = (facts.supervisor.scene.packs[pack] for pack in self.traces)
         return any(witness.is_frozen or witness.disagrees for witness in witnesses)
 
-    def _try_deeper(self, run: Run, refusal: str) -> Next:
+    def _try_deeper(self, run: Run, facts: Facts, refusal: str) -> Next:
         leg = run.legs[0]
+        if leg.method in ("discharge", "transfer") and _may_be_in_reserve(leg, facts):
+            return Stop(
+                "The display reached 0 % before the cells were on a steep part of their curve. What lies below may be "
+                "the maker's reserve. State pack.window in the profile."
+            )
         if leg.method not in ("discharge", "transfer") or leg.tries >= RETRIES:
             return Stop(f"The measurement was refused: {refusal}.")
         leg.deeper += min(RETRY_DEEPER * 2**leg.tries, run.target_soc / 4)

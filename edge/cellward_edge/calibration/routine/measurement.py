@@ -32,6 +32,8 @@ class RestPoint(NamedTuple):
     high_v: float
     sensor_error_v: float
     """What the sensors have shown of their error, beyond the profile's word."""
+    removed: float = 0.0
+    """Since the run began, in nameplate capacities. A standing load goes on in a rest."""
 
 
 Trace = list[RestPoint]
@@ -58,13 +60,14 @@ class Reading:
         return f"the result could be {100 * self.error:.1f} points off" if self.error > WORST_RESULT else None
 
 
-def point(monitor: Monitor, pack: int, rested_s: float) -> RestPoint:
+def point(monitor: Monitor, pack: int, rested_s: float, removed: float = 0.0) -> RestPoint:
     readings = monitor.readings
     mean_v = readings.mean("voltage_v", pack) / monitor.pack.series
     if "cell_min_v" not in monitor.profile.quantities:
-        return RestPoint(rested_s, mean_v - UNSEEN_SPREAD_V, mean_v, mean_v + UNSEEN_SPREAD_V, 0.0)
+        return RestPoint(rested_s, mean_v - UNSEEN_SPREAD_V, mean_v, mean_v + UNSEEN_SPREAD_V, 0.0, removed)
     error_v = ERROR_PER_DISAGREEMENT * monitor.pack_states[pack].misgiving.sensors_apart_v
-    return RestPoint(rested_s, readings.mean("cell_min_v", pack), mean_v, readings.mean("cell_max_v", pack), error_v)
+    low_v, high_v = readings.mean("cell_min_v", pack), readings.mean("cell_max_v", pack)
+    return RestPoint(rested_s, low_v, mean_v, high_v, error_v, removed)
 
 
 def _smoothed(points: Trace) -> RestPoint:
@@ -78,7 +81,7 @@ def usable_share(emptiest: float, fullest: float) -> float:
 
 def read(estimator: Estimator, trace: Trace) -> Reading:
     """From the end of the trace. Our own SOC estimate has no say in the result, and can only add to its error."""
-    _, low_v, _, high_v, shown_v = _smoothed(trace[-SMOOTHING_POINTS:])
+    _, low_v, _, high_v, shown_v, _ = _smoothed(trace[-SMOOTHING_POINTS:])
     cells = estimator.read_rest(low_v), estimator.read_rest(high_v)
     emptiest, fullest = (replace(cell, error_v=math.hypot(cell.error_v, shown_v)) for cell in cells)
     soc = usable_share(emptiest.soc, fullest.soc)
@@ -93,7 +96,8 @@ def read(estimator: Estimator, trace: Trace) -> Reading:
     steep = deciding.slope_v >= SLOPE_SLACK * required_slope_v(estimator.sensors.voltage_error_v)
     error = max(LEAST_ERROR, soc - least, most - soc)
     if deciding.learned:  # the BMS would be told our estimate, which such a reading can only confirm
-        error += abs(estimator.estimate().soc - soc)
+        known = estimator.estimate()
+        error = max(error + abs(known.soc - soc), known.soc_high - soc, soc - known.soc_low)
     return Reading(soc, error, steep, fullest.low - emptiest.high, low_v, high_v, deciding.learned)
 
 
@@ -115,7 +119,8 @@ def settled(estimator: Estimator, trace: Trace) -> bool:
         return False
     reading = read(estimator, trace)
     # On the flat part the reading never steadies, and waiting cannot help it.
-    steady = abs(reading.soc - read(estimator, earlier).soc) <= SETTLED_SOC
+    drawn = trace[-1].removed - earlier[-1].removed
+    steady = abs(reading.soc + drawn - read(estimator, earlier).soc) <= SETTLED_SOC + abs(drawn) / 2
     return not reading.steep or (steady and not _drifts(estimator, trace, at_the_top=reading.soc > 0.5))
 
 
