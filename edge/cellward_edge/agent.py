@@ -21,6 +21,7 @@ from cellward_edge.bus.encoder import Encoder
 from cellward_edge.bus.readings import Readings
 from cellward_edge.bus.routes import Key
 from cellward_edge.bus.trouble_codes import TroubleCodes, bar_of
+from cellward_edge.calibration.commissioning import voided
 from cellward_edge.calibration.runner import Runner
 from cellward_edge.calibration.state import CalibrationState
 from cellward_edge.own_booking_rules import OwnRules
@@ -151,6 +152,10 @@ class Agent:
         if swapped_at and swapped_at != self._pack_swapped_at:
             self._pack_swapped_at = swapped_at
             self.monitor.forget_packs(older_than_s=self._now - swapped_at)
+            record = self.runner.state.commissioning
+            if record and record.at < swapped_at:
+                of_the_vehicle = record.model_copy(update={"pack_voltage_errors": None})
+                self.runner.set_commissioning(voided(of_the_vehicle, "Its pack has been swapped since."))
             self.reporter.repeat()
             if run := self.runner.state.run:
                 run.stop_reason = run.stop_reason or "The pack was recorded as swapped."

@@ -9,7 +9,9 @@ VALID_S = 300.0  # from the asking, by our own count of seconds; a mobile link a
 
 
 def needs_permission(entry: HeldBooking) -> bool:
-    return entry.origin == "cloud" and entry.booking.method in ("transfer", "discharge")
+    return entry.origin == "cloud" and (
+        entry.booking.method in ("transfer", "discharge") or entry.booking.commissioning
+    )
 
 
 @dataclass

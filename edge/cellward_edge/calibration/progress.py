@@ -38,6 +38,8 @@ class ProgressLog:
         )
         if run:
             record = {name: getattr(run, name) for name in ("method", "best_s", "worst_s", "burned_kwh")}
+            if run.commissioning:
+                record["booking"] = held.booking.model_copy(update={"commissioning": True})
             progress = progress.model_copy(update=record | {"measurements": list(run.measurements)})
         others = [record for record in self.state.records if record.booking.id != held.booking.id]
         self.state.records = [*others[1 - KEPT_RECORDS :], progress]
@@ -59,8 +61,7 @@ class ProgressLog:
         if run.stop_reason:
             self.end(held, now, "aborted", run.stop_reason, run)
         else:
-            untold = " The BMS was not told, since the profile has no adopt_soc." if run.untold else ""
-            self.end(held, now, "done", run.reason + untold, run)
+            self.end(held, now, "done", f"{run.reason} {run.remark}".strip(), run)
 
     def repeat(self) -> None:
         self.events += self.state.records

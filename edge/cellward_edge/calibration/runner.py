@@ -1,15 +1,16 @@
 """Taking bookings through their life cycle on the vehicle: accept, start, run, and report."""
 
 from cellward.calibration.duration import SHORTEST_REST_S
-from cellward.messages import Desired, Event
+from cellward.messages import Commissioning, Desired, Event
 from cellward_edge.battery.monitor import Monitor
+from cellward_edge.calibration import commissioning
 from cellward_edge.calibration.bookings import RETRY_AFTER_S, HeldBooking
 from cellward_edge.calibration.fitness import inability
 from cellward_edge.calibration.listening import Listener
 from cellward_edge.calibration.own_bookings import OwnBookings
 from cellward_edge.calibration.permission import VALID_S, Permission, needs_permission
 from cellward_edge.calibration.progress import ProgressLog
-from cellward_edge.calibration.routine import adoption
+from cellward_edge.calibration.routine import adoption, survey
 from cellward_edge.calibration.routine.facts import Facts
 from cellward_edge.calibration.routine.machine import Routine
 from cellward_edge.calibration.routine.run import Phase, Run
@@ -43,11 +44,27 @@ class Runner:
         self._resumed_s: float | None = None
         """For how long an interrupted run has waited to go on."""
         self._must_ask = False
+        self._digest = "" if self.inability else commissioning.digest(monitor.profile)
+        if state.commissioning and self._digest not in ("", state.commissioning.profile):
+            state.commissioning = commissioning.voided(state.commissioning, "Its profile has changed since.")
         self._begin(state.run)
 
     def _begin(self, run: Run | None) -> None:
         self.state.run, self.routine = run, Routine(run) if run else None
-        self.supervisor = Supervisor(self._monitor.profile, self._monitor.readings, self.state.night)
+        monitor, record = self._monitor, self.state.commissioning if self.is_commissioned else None
+        abilities = commissioning.relied_on(monitor.profile, record)
+        self.supervisor = Supervisor(monitor.profile, abilities, monitor.readings, self.state.night)
+        monitor.rely_on(self.state.commissioning)
+
+    @property
+    def is_commissioned(self) -> bool:
+        run, record = self.state.run, self.state.commissioning
+        return bool(record and record.passed and not (run and (run.commissioning or run.booking.commissioning)))
+
+    def set_commissioning(self, record: Commissioning | None) -> None:
+        self.state.commissioning = record
+        if self.routine is None:
+            self._begin(None)
 
     @property
     def commands(self) -> Commands | None:
@@ -95,7 +112,10 @@ class Runner:
         if self.routine and running:
             others = (entry.left_s for entry in state.bookings.entries if not entry.withdrawn)
             left_s, withdrawn = min([running.left_s, *others]), running.withdrawn or self.bar
-            facts = Facts(monitor, self.supervisor, dt_s, left_s, withdrawn, storage_failed)
+            blank = Commissioning(at=now, profile=self._digest or "none") if not self.routine.run.started else None
+            facts = Facts(
+                monitor, self.supervisor, dt_s, left_s, withdrawn, storage_failed, self.is_commissioned, blank
+            )
             self._run(self.routine, running, now, facts)
         elif not self.inability:
             self._watch_idle(now, dt_s)
@@ -139,7 +159,9 @@ class Runner:
             state.alarm_reason = f"The interlock “{lock.name}” has latched: {lock.threshold}."
 
     def _accept(self, entry: HeldBooking, now: float) -> None:
-        if self.inability and (entry.booking.method not in ("rest", "charge") or entry.origin != "cloud"):
+        if self.inability and (
+            entry.booking.method not in ("rest", "charge") or entry.origin != "cloud" or entry.booking.commissioning
+        ):
             self._log.end(entry, now, "missed", f"The agent only listens, because {self.inability}.")
         elif entry.left_s <= 0:
             self._log.end(entry, now, "missed", "The window had ended when the booking arrived.")
@@ -189,6 +211,11 @@ class Runner:
             if run.started and (run.started, run.stop_reason) != was:
                 self._log.report(entry, now, "running", run.stop_reason or run.reason, run)
             return
+        if run.commissioning and run.started:
+            state.commissioning = survey.conclude(run)
+            run.remark = state.commissioning.note or ""
+        elif run.voids:
+            state.commissioning = commissioning.voided(state.commissioning, f"A later check failed. {run.stop_reason}")
         self._begin(None)
         if any(f"“{name}”" in (run.stop_reason or "") for name in OF_THE_SENSORS) and not run.measurements:
             self._monitor.doubt_sensors()

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from cellward.messages import Progress
+from cellward.messages import Commissioning, Progress
 from cellward_edge.calibration.bookings import Bookings
 from cellward_edge.calibration.full_charges import FullCharges
 from cellward_edge.calibration.own_downtime import OwnDowntime
@@ -31,3 +31,5 @@ class CalibrationState:
     since_calibration_s: float = 0.0
     own_wait_s: float = 0.0
     full_charges: FullCharges = field(default_factory=FullCharges)
+    commissioning: Commissioning | None = None
+    """The latest."""

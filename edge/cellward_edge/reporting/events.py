@@ -5,7 +5,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from statistics import fmean
 
-from cellward.messages import MAX_TROUBLE_CODES, AnchorReport, CellLimits, Description, Event, Status, TroubleCode
+from cellward.messages import (
+    MAX_TROUBLE_CODES,
+    AnchorReport,
+    CellLimits,
+    Commissioning,
+    Description,
+    Event,
+    Status,
+    TroubleCode,
+)
 from cellward.monitoring.status import status_of
 from cellward_edge.battery.assigned_model import AssignedModel
 from cellward_edge.battery.charging_power import ChargingPower
@@ -41,6 +50,7 @@ class EventReporter:
     _since_full_s: float = math.inf
     _told_codes: list[TroubleCode] | None = None
     _extremes: ExtremeKeeper = field(default_factory=ExtremeKeeper)
+    _told_commissioning: Commissioning | None = None
     dropped_events: int = 0
 
     def repeat(self) -> None:
@@ -55,6 +65,9 @@ class EventReporter:
         usual_w = self.charging.usual_w
         self.charging.observe(monitor, dt_s)
         self._described &= self.charging.usual_w == usual_w
+        if state.commissioning is not self._told_commissioning:
+            self._told_commissioning = state.commissioning
+            self.repeat()
         self._status_age_s += dt_s
         self._description_age_s += dt_s
         if (monitor.awake and not self._described) or self._description_age_s >= DESCRIPTION_EVERY_S:
@@ -75,6 +88,7 @@ class EventReporter:
             monitor.bus_failed,
             question,
             monitor.readings.is_on("plugged"),
+            bool(state.run and state.run.falls_short),
         )
         since_full_s = state.full_charges.since_s
         is_newly_full = since_full_s is not None and since_full_s < self._since_full_s
@@ -107,6 +121,8 @@ class EventReporter:
             advises=self.transmits,
             supervised=True,
             abilities=self.runner.supervisor.scene.abilities,
+            can_commission=True,
+            commissioning=self.runner.state.commissioning,
             battery=monitor.battery(),
             new_capacity_ah=monitor.pack.capacity_ah * len(monitor.estimates),
             charging_w=self.charging.usual_w,
@@ -131,6 +147,7 @@ class EventReporter:
             "dropped_events": self.dropped_events,
             "revision": max(0, state.bookings.revision),
             "phase": state.run.phase.value if state.run else None,
+            "departure_soc": state.run and state.run.departure_soc,
             "alarm": state.alarm,
             "alarm_reason": state.alarm and state.alarm_reason,
             "question": self.runner.permission.question,

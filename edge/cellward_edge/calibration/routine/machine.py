@@ -7,13 +7,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from cellward.calibration.plan import MARGIN_S
-from cellward_edge.calibration.routine import adoption, phases, planning
-from cellward_edge.calibration.routine.chores import Chores
+from cellward_edge.calibration.routine import adoption, phases, planning, survey
 from cellward_edge.calibration.routine.facts import Facts
+from cellward_edge.calibration.routine.keep_alive import KeepAlive, SupplyFeed
 from cellward_edge.calibration.routine.run import WAY_BACK, Phase, Run
 from cellward_edge.calibration.routine.stage import Next, Stop
 from cellward_edge.calibration.routine.way_back import go_back
-from cellward_edge.supervisor.interlocks import Reaction
+from cellward_edge.supervisor.interlocks import Reaction, charger_fault
 
 RELEASE_S = 5.0
 REPLAN_EVERY_S = 60.0
@@ -46,7 +46,7 @@ class Routine:
     """A run under way. Nothing is taken for granted: each one wakes the vehicle, and proves everything."""
 
     def __init__(self, run: Run) -> None:
-        self.run, self._chores = run, Chores()
+        self.run, self.keep_alive, self._feed = run, KeepAlive(), SupplyFeed()
         self._way_back_s = self._replan_in_s = 0.0
         self._has_ordered = False
         if run.stop_reason:
@@ -54,7 +54,8 @@ class Routine:
         self._enter(Phase.RELEASE if run.phase is Phase.RELEASE else Phase.WAKE)
 
     def _enter(self, phase: Phase) -> None:
-        self.run.phase, self.stage = phase, phases.PHASES[phase].stage()
+        in_its_place = survey.STAGES.get(phase) if self.run.commissioning else None
+        self.run.phase, self.stage = phase, (in_its_place or phases.PHASES[phase].stage)()
         self._deadline_s: float | None = None
 
     def release(self) -> None:
@@ -68,23 +69,31 @@ class Routine:
         if self._deadline_s is None:
             self._deadline_s = phases.PHASES[run.phase].deadline.seconds(run, facts)
         lock = facts.supervisor.watch(facts.dt_s, facts.left_s)
-        stage.spend(facts.dt_s if self._has_ordered else 0.0, stage.proves(run, facts))
+        paused, charger_lost = self.keep_alive.is_on, self.keep_alive.follow(run, facts)
+        stage.spend(facts.dt_s if self._has_ordered and not paused else 0.0, stage.proves(run, facts))
         over = run.phase is Phase.RELEASE and (stage.proved_s >= RELEASE_S or self._overdue() is not None)
         # Only a graver reaction than the one that is already under way can change anything.
         under_way = Reaction.RELEASE if run.phase is Phase.RELEASE else Reaction.RETURN if run.phase in WAY_BACK else 0
         least = Reaction.RELEASE if run.phase is Phase.LEVEL else Reaction.RETURN  # the way back itself is barred
         if lock and (reaction := max(lock.reaction, least)) > under_way:
-            self._go_on(Stop(f"Stopped by the interlock “{lock.name}”: {lock.threshold}.", reaction), facts)
+            self._go_on(
+                Stop(f"Stopped by the interlock “{lock.name}”: {lock.threshold}.", reaction, lock.checks), facts
+            )
+            run.charger_quit |= (
+                lock.trips is charger_fault and run.phase is Phase.RELEASE and self.keep_alive.held_s > 0
+            )
         elif run.phase is not Phase.RELEASE:
-            self._go_on(self._turn_back(facts) or stage.advance(run, facts) or self._overdue(), facts)
-        facts.supervisor.permit(self._chores.added_to(self.stage.orders(run, facts), facts))
+            outcome = charger_lost or self._turn_back(facts) or (None if paused else stage.advance(run, facts))
+            self._go_on(outcome or self._overdue(), facts)
+        orders = self.keep_alive.added_to(self.stage.orders(run, facts), run, facts)
+        facts.supervisor.permit(self._feed.added_to(orders, facts))
         self._has_ordered = True
         return not over
 
     def _overdue(self) -> Stop | None:
         rule, stage = phases.PHASES[self.run.phase], self.stage
         late = stage.elapsed_s > (self._deadline_s or 0.0) or stage.stalled_s > rule.proof_within_s
-        return Stop(rule.failure, rule.reaction) if late else None
+        return Stop(rule.failure, rule.reaction, rule.is_a_check) if late else None
 
     def _turn_back(self, facts: Facts) -> Stop | None:
         run = self.run
@@ -106,7 +115,7 @@ class Routine:
         elif outcome:
             if outcome.reaction is Reaction.LATCH and not run.alarm:
                 run.alarm, run.stop_reason = True, outcome.reason
-            run.stop_reason = run.stop_reason or outcome.reason
+            run.stop_reason, run.voids = run.stop_reason or outcome.reason, run.voids or outcome.voids
             if outcome.reaction is Reaction.RETURN and run.started:
                 facts.supervisor.grant(planning.budget(run, facts))
                 self._enter(go_back(run, facts))

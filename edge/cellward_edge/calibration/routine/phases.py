@@ -31,6 +31,11 @@ class Rule:
     """To either being missed."""
     failure: str
 
+    @property
+    def is_a_check(self) -> bool:
+        """Of what commissioning has shown."""
+        return self.stage in (proofs.TestingCharge, proofs.TestingSwitch, proofs.TestingLoad)
+
 
 def _after(seconds: float) -> Deadline:
     return Deadline(f"{seconds:g} s" if seconds < 10 * MINUTE_S else f"{seconds / 60:g} min", lambda *_: seconds)

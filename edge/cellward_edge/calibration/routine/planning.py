@@ -1,7 +1,9 @@
 """Choosing a run's method, fixing its budget, and knowing how long the way back would take."""
 
+from dataclasses import replace
+
 from cellward.calibration import duration
-from cellward.calibration.plan import choose
+from cellward.calibration.plan import MARGIN_S, NO_METHOD, choose, commissioning_plan, hours
 from cellward_edge.calibration.routine.facts import Facts
 from cellward_edge.calibration.routine.run import Leg, Run
 from cellward_edge.calibration.routine.stage import Stop
@@ -9,12 +11,19 @@ from cellward_edge.supervisor.budgets import Budget
 
 UNKNOWN_CHARGE = 0.25  # past where the estimate expects a pack to be empty: more than any SOC error that we accept
 MOST_CHARGE = 1.1
+COMMISSIONING_CHARGE, COMMISSIONING_LOAD_S = 0.06, 1800.0
 SLOWEST_LOAD_SHARE = 0.6  # of the rated power, over a whole run
 
 
 def plan(run: Run, facts: Facts) -> Stop | None:
-    """Choose the cheapest method that fits the time left."""
-    choice = choose(facts.situation(run), facts.left_s, up_to=run.booking.method)
+    """Choose the cheapest method that fits the time left. A vehicle that first needs commissioning gets that."""
+    situation, allowed = facts.situation(run), run.booking.method
+    choice = choose(situation, facts.left_s, up_to=allowed)
+    lacks_only_that = (
+        not (choice.plan or facts.commissioned) and choose(replace(situation, load_bar=None), up_to=allowed).plan
+    )
+    if run.commissioning or run.booking.commissioning or lacks_only_that:
+        return _plan_commissioning(run, facts)
     if (found := choice.plan) is None:
         return Stop(choice.reason)
     packs = list(facts.readings.packs)
@@ -26,10 +35,25 @@ def plan(run: Run, facts: Facts) -> Stop | None:
     return None
 
 
+def _plan_commissioning(run: Run, facts: Facts) -> Stop | None:
+    if isinstance(found := commissioning_plan(facts.situation(run)), str):
+        return Stop(f"{NO_METHOD} (commissioning: {found}).")
+    if found.worst_s + MARGIN_S > facts.left_s:
+        needs = f"needs up to {hours(found.worst_s + MARGIN_S)}, and there is {hours(max(0, facts.left_s))}"
+        return Stop(f"{NO_METHOD} (commissioning: {needs}).")
+    run.commissioning, run.legs = run.commissioning or facts.blank_record, [Leg("charge", list(facts.readings.packs))]
+    if run.method is None:
+        run.method, run.best_s, run.worst_s = "charge", found.best_s, found.worst_s
+        run.reason = "A commissioning run, which must pass before the vehicle is discharged."
+    return None
+
+
 def budget(run: Run, facts: Facts) -> Budget:
     """For any method that the booking allows, since the test charge may change the plan."""
     situation, abilities = facts.situation(run), facts.abilities
     battery, moves = situation.battery, run.method == "transfer"
+    if run.commissioning:
+        return _commissioning_budget(facts)
     depth = min(MOST_CHARGE, situation.soc_high + UNKNOWN_CHARGE)
     charge = depth * battery.capacity_high_ah / battery.packs / facts.monitor.pack.capacity_ah
     energy_wh = battery.energy_wh(0.0, depth, battery.capacity_high_ah) * (2 if moves else 1)  # there and back
@@ -37,6 +61,14 @@ def budget(run: Run, facts: Facts) -> Budget:
     lowest_soc = 0.0 if run.method == "discharge" else situation.soc_low
     load_s = 3600 * energy_wh / (SLOWEST_LOAD_SHARE * rated_w) if rated_w else 0.0
     return Budget(charge, load_s, energy_wh, _recharge_s(run, facts, lowest_soc, 0.0))
+
+
+def _commissioning_budget(facts: Facts) -> Budget:
+    """Its loads are short, and come after the charge."""
+    abilities, battery = facts.abilities, facts.monitor.battery()
+    energy_wh = battery.energy_wh(0.5, 0.5 + COMMISSIONING_CHARGE, battery.capacity_high_ah)
+    recharge_s = MARGIN_S / 2 + 3600 * energy_wh / abilities.charger_w
+    return Budget(COMMISSIONING_CHARGE, COMMISSIONING_LOAD_S, energy_wh, recharge_s)
 
 
 def _recharge_s(run: Run, facts: Facts, soc: float, parked_s: float) -> float:

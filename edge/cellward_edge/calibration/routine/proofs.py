@@ -23,7 +23,6 @@ from cellward_edge.supervisor.interlocks import CIRCUIT_FLOWING_A
 CHECKED_FOR_S = 6.0  # it outlasts every interlock's delay
 WARMING_SHARE = 0.01
 TEST_CHARGE_S, TEST_CHARGE_SHARE = 15.0, 0.04
-SLOW_CHARGER_SHARE = 0.9
 SWITCH_TEST_S = LOAD_TEST_S = 4.0
 
 
@@ -40,8 +39,8 @@ class Waking(Stage):
         monitor, apart = facts.monitor, facts.readings.is_on("packs_split")
         if self.proved_s < CHECKED_FOR_S:
             return None
-        if run.started and (not run.legs or run.measurements or apart):
-            if run.legs:
+        if run.started and (not run.legs or run.measurements or apart or run.commissioning):
+            if run.legs or (run.commissioning and not run.has_held):
                 run.stop_reason = run.stop_reason or "The agent restarted, and the run could not go on."
             facts.supervisor.grant(planning.budget(run, facts))
             return go_back(run, facts)
@@ -54,7 +53,7 @@ class Waking(Stage):
         run.start_soc_low, run.came_with_soc = monitor.mean("soc_low"), max(run.came_with_soc, monitor.bms_soc or 0.0)
         run.started, run.removed = True, [0.0] * len(run.removed)
         facts.supervisor.grant(planning.budget(run, facts))
-        return Phase.TOP_UP if run.method == "charge" else Phase.WARM
+        return Phase.TOP_UP if run.method == "charge" and not run.commissioning else Phase.WARM
 
 
 class Warming(Heating):
@@ -84,8 +83,9 @@ class TestingCharge(Stage):
     def advance(self, run: Run, facts: Facts) -> Next:
         if self.proved_s < TEST_CHARGE_S:
             return None
-        rated_w, taken_w = facts.abilities.charger_w, -sum(facts.monitor.powers_w())
-        run.charger_w = rated_w if taken_w >= SLOW_CHARGER_SHARE * rated_w else taken_w
+        run.charger_w = min(facts.abilities.charger_w, facts.charger_w())
+        if run.commissioning:
+            run.note(charger_w=facts.charger_w())
         if refusal := planning.plan(run, facts):
             return refusal
         run.target_soc = facts.monitor.battery().targets.low or 0.0

@@ -5,7 +5,8 @@ from enum import StrEnum
 from typing import Literal
 
 from cellward.calibration.plan import Method
-from cellward.messages import Booking, Measurement
+from cellward.messages import SHORT_AT_DEPARTURE, Booking, Commissioning, Measurement
+from cellward_edge.calibration.routine.descent import Point
 
 Origin = Literal["cloud", "driver", "vehicle"]
 
@@ -41,6 +42,8 @@ class Leg:
     deeper: float = 0.0
     """How far below the target to go, after a rest that was not on the steep part."""
     tries: int = 0
+    descents: dict[int, list[Point]] = field(default_factory=dict)
+    """By pack."""
 
 
 @dataclass
@@ -64,7 +67,7 @@ class Run:
     level_bias: list[float] = field(default_factory=list)
     burned_kwh: float = 0.0
     charger_w: float = 0.0
-    """What the test charge showed that we can count on."""
+    """What the test charge, or the latest keep-alive, showed that we can count on."""
     target_soc: float = 0.0
     adopting: list[int] = field(default_factory=list)
     """The packs that were just measured, whose BMS has `adopt_left_s` to take over our SOC."""
@@ -73,11 +76,36 @@ class Run:
     """By pack, the error of a BMS that is not told of it yet."""
     beside_estimate: dict[int, float] = field(default_factory=dict)
     """By pack, how far what its BMS is told lies from our estimate."""
+    lowered_by: dict[int, float] = field(default_factory=dict)
+    """By pack, the sum of this run's corrections of its display."""
     bms_creeps: bool = False
     """Its SOC rose in a rest, with no current to explain that."""
     untold: bool = False
     """The BMS has not taken over the result, and goes on showing its own count."""
     measurements: list[Measurement] = field(default_factory=list)
+    remark: str = ""
+    """For the operator, on what the BMS was told."""
+    departure_soc: float | None = None
+    charger_quit: bool = False
+    """It has ended its session while it was held."""
+    voids: bool = False
+    """The vehicle has not done what its commissioning showed."""
+    commissioning: Commissioning | None = None
+    """What has been shown so far, if this is a commissioning run."""
+    has_held: bool = False
+
+    @property
+    def falls_short(self) -> bool:
+        return self.departure_soc is not None and self.departure_soc < self.booking.ready_soc - SHORT_AT_DEPARTURE
+
+    @property
+    def record(self) -> Commissioning:
+        assert self.commissioning is not None
+        return self.commissioning
+
+    def note(self, **shown: object) -> None:
+        watts = {name: round(value, -1) for name, value in shown.items() if name.endswith("_w")}  # type: ignore[call-overload]
+        self.commissioning = self.record.model_copy(update=shown | watts)
 
     @property
     def level_excess(self) -> list[float]:

@@ -1,0 +1,173 @@
+"""A commissioning run. It charges the vehicle first, and then has it show all that a calibration relies on."""
+
+import math
+from dataclasses import dataclass, field, replace
+from statistics import fmean
+
+from cellward.calibration.plan import TEST_LOAD_SOC, commissioning_soc
+from cellward.messages import Commissioning
+from cellward_edge.battery.monitor import MODEL_WITHIN_V
+from cellward_edge.calibration.routine import legs
+from cellward_edge.calibration.routine.facts import Facts
+from cellward_edge.calibration.routine.keep_alive import longest_trial_s
+from cellward_edge.calibration.routine.run import Leg, Phase, Run
+from cellward_edge.calibration.routine.stage import CHARGING_C_RATE, HOLDING, Charging, Next, Stage, Stop, charging
+from cellward_edge.calibration.routine.way_back import go_back
+from cellward_edge.supervisor.commands import Commands
+from cellward_edge.supervisor.interlocks import Reaction
+
+STOPPED_FOR_S = 180.0
+BULK_BELOW_SOC, BULK_S = 0.9, 300.0  # above it the taper hides the charger's power
+SHORT_OF_READY = 0.02
+SENSORS_AGREE_V, MOST_PACK_VOLTAGE_ERROR = 0.002, 0.008
+LOAD_TEST_S, TRANSFER_TEST_S = (20.0, 300.0), 60.0
+WATCHED_FOR_S = 3600.0  # many a load comes once an hour
+
+
+def _takes_charge(facts: Facts) -> bool:
+    return min(facts.c_rates) < -CHARGING_C_RATE
+
+
+@dataclass
+class Filling(Charging):
+    """Up to the cap, and by what the load's test will take. Where the current ends, the sensors are compared."""
+
+    stopped_s: float = 0.0
+    bulk_ws: float = 0.0
+    bulk_s: float = 0.0
+
+    def orders(self, run: Run, facts: Facts) -> Commands:
+        return charging(min(1.0, commissioning_soc(facts.situation(run)) + TEST_LOAD_SOC))
+
+    def advance(self, run: Run, facts: Facts) -> Next:
+        shown = facts.monitor.bms_soc or 0.0
+        self.stopped_s = 0.0 if _takes_charge(facts) else self.stopped_s + facts.dt_s
+        if not self.stopped_s and shown < BULK_BELOW_SOC:
+            self.bulk_ws, self.bulk_s = self.bulk_ws + facts.charger_w() * facts.dt_s, self.bulk_s + facts.dt_s
+        if self.stopped_s < STOPPED_FOR_S:
+            return None
+        run.note(
+            stops_at_soc=round(shown, 3), **({"charger_w": self.bulk_ws / self.bulk_s} if self.bulk_s > BULK_S else {})
+        )
+        if shown < run.booking.ready_soc - SHORT_OF_READY:
+            return Stop(
+                f"The charge stopped at {shown:.0%}, and {run.booking.ready_soc:.0%} was booked. "
+                "If that is the vehicle's cap, state it as max_soc in its profile.",
+                Reaction.RELEASE,
+            )
+        if failure := _compare_sensors(run, facts) or _compare_model(run, facts):
+            return Stop(failure, Reaction.RELEASE)
+        return Phase.TEST_MAIN if facts.abilities.circuit_w else _after_the_circuit(run, facts)
+
+
+def _compare_sensors(run: Run, facts: Facts) -> str | None:
+    """A pack's voltage is measured less exactly than its cells', so it is the one that is corrected."""
+    readings, errors = facts.readings, []
+    for pack in readings.packs:
+        mean_v = readings.latest("voltage_v", pack) * (1 + readings.voltage_errors.get(pack, 0.0))
+        mean_v /= facts.monitor.pack.series
+        low_v, high_v = readings.latest("cell_min_v", pack), readings.latest("cell_max_v", pack)
+        agrees = low_v - SENSORS_AGREE_V <= mean_v <= high_v + SENSORS_AGREE_V
+        errors.append(0.0 if agrees else round(2 * mean_v / (low_v + high_v) - 1, 5))
+    if (worst := max(errors, key=abs)) and abs(worst) > MOST_PACK_VOLTAGE_ERROR:
+        return (
+            f"The pack's voltage is {worst:+.1%} off its cells' voltages. "
+            "Check both sensors, and pack.series in the profile."
+        )
+    run.note(pack_voltage_errors=errors)
+    facts.monitor.correct_voltages(errors)
+    return None
+
+
+def _compare_model(run: Run, facts: Facts) -> str | None:
+    cell_v, shown = fmean(facts.readings.each("cell_max_v")), facts.monitor.bms_soc or 0.0
+    miss_v = max(map(facts.monitor.unexplained_v, facts.readings.packs), key=abs)
+    run.note(model_miss_v=round(miss_v, 3))
+    if abs(miss_v) > MODEL_WITHIN_V:
+        return (
+            f"At {shown:.0%} a cell has {cell_v:.2f} V, which the cell model does not explain. "
+            "Is pack.cell in the profile a model of these cells?"
+        )
+    return None
+
+
+def _after_the_circuit(run: Run, facts: Facts) -> Phase:
+    run.legs = [Leg("transfer", [0])] if facts.abilities.transfer_w else []
+    return Phase.MOVE if run.legs else Phase.REST
+
+
+@dataclass
+class MeasuringCircuit(legs.Discharging):
+    circuit_w: list[float] = field(default_factory=list)
+    others_w: list[float] = field(default_factory=list)
+    taken: float = 0.0
+
+    def advance(self, run: Run, facts: Facts) -> Next:
+        sent, readings = facts.supervisor.scene.sent, facts.readings
+        self.taken += fmean(facts.c_rates) * facts.dt_s / 3600
+        if self.proved_s and sent.circuit_on:
+            own_w = readings.latest("circuit_current_a") * fmean(readings.each("voltage_v"))
+            self.circuit_w.append(own_w / sent.circuit_share)
+            self.others_w += [sum(facts.monitor.powers_w()) - own_w] * sent.helper_loads
+        if self.proved_s < LOAD_TEST_S[0] or (self.taken < TEST_LOAD_SOC and self.elapsed_s < LOAD_TEST_S[1]):
+            return None
+        run.note(switches=True, circuit_w=fmean(self.circuit_w))
+        if self.others_w:
+            run.note(helper_load_w=max(0.0, min(*self.others_w, facts.abilities.helper_load_w)))
+        return _after_the_circuit(run, facts)
+
+
+class MeasuringTransfer(legs.Emptying):
+    def advance(self, run: Run, facts: Facts) -> Next:
+        sent = facts.supervisor.scene.sent
+        if self.proved_s < TRANSFER_TEST_S or not sent.transfer_share:
+            return None
+        run.note(transfer_w=facts.monitor.powers_w()[0] / sent.transfer_share)
+        run.legs = []
+        return go_back(run, facts)
+
+
+@dataclass
+class Holding(Stage):
+    """The keep-alive tries ever longer pauses of the charger. Meanwhile the vehicle shows what it draws."""
+
+    def orders(self, run: Run, facts: Facts) -> Commands:
+        return replace(HOLDING, open_contactors=self.elapsed_s > STOPPED_FOR_S)
+
+    def proves(self, run: Run, facts: Facts) -> bool:
+        return facts.is_quiet and not facts.in_doubt
+
+    def advance(self, run: Run, facts: Facts) -> Next:
+        record, readings, drawn_w = run.record, facts.readings, max(0.0, sum(facts.monitor.powers_w()))
+        if self.proved_s:
+            supply_v = min(record.supply_v or math.inf, readings.latest("supply_v"))
+            run.note(standing_w=max(drawn_w, record.standing_w or 0.0), supply_v=round(supply_v, 2))
+        if self.proved_s and readings.mean("contactors_closed") == 0:
+            run.note(standing_open_w=max(drawn_w, record.standing_open_w or 0.0))
+        held = facts.abilities.charge_source != "plug" or (record.hold_s or 0.0) >= longest_trial_s(facts.abilities)
+        run.has_held = held and self.elapsed_s >= WATCHED_FOR_S
+        return Phase.RECHARGE if run.has_held else None
+
+
+STAGES: dict[Phase, type[Stage]] = {
+    Phase.TOP_UP: Filling,
+    Phase.DISCHARGE: MeasuringCircuit,
+    Phase.MOVE: MeasuringTransfer,
+    Phase.REST: Holding,
+}
+
+
+def conclude(run: Run) -> Commissioning:
+    """A charger that ends a long pause has still shown the shorter ones, and the vehicle is charged by then."""
+    record = run.record
+    if run.charger_quit and record.hold_s and record.standing_w is not None and not run.alarm:
+        run.stop_reason = None
+        note = (
+            f"The charger did not come back after a longer pause, so pauses stay under {record.hold_s / 60:.0f} "
+            "minutes. It may need to be plugged in again."
+        )
+        return record.model_copy(update={"note": note})
+    if run.stop_reason:
+        cure = " State a shorter hold_timeout_s in the profile." * (run.charger_quit and not record.hold_s)
+        run.stop_reason += cure
+    return record.model_copy(update={"failure": run.stop_reason})
