@@ -150,7 +150,7 @@ def follow(session: Session, vehicle: Vehicle, progress: messages.Progress, now:
     )
     if booking.vehicle != vehicle.id or booking.state in ("done", "aborted") or repeated or stale:
         return
-    booking.method = progress.method or booking.method
+    booking.method, booking.commissioning = progress.method or booking.method, given.commissioning
     if progress.state == "running":
         booking.started_at = booking.started_at or progress.at
     elif progress.state in ("done", "aborted"):
@@ -164,6 +164,8 @@ def follow(session: Session, vehicle: Vehicle, progress: messages.Progress, now:
         if progress.method == "charge":
             vehicle.full_at, vehicle.full_due_at = vehicle.calibrated_at, None
             vehicle.bms_corrected = progress.bms_corrected
+    elif progress.state == "done" and booking.commissioning:
+        vehicle.failures = 0
     elif progress.driver_cancelled:
         _leave_alone(session, booking, now)
     elif was_open and progress.state not in OPEN and not booking.stop_requested:

@@ -1,10 +1,11 @@
 """From a stored vehicle to its need, and to a candidate for the planner."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import NamedTuple
 
 from cellward.calibration.plan import MARGIN_S, METHODS, Plan, Situation
 from cellward.messages import Description, Status
+from cellward_cloud.fleet import commissioning
 from cellward_cloud.fleet.conditions import SILENT_AFTER_S, alarm_cause
 from cellward_cloud.fleet.depots import Rules
 from cellward_cloud.planning import full_charges
@@ -14,7 +15,7 @@ from cellward_cloud.planning.triggers import Evidence, Need, find_need
 from cellward_cloud.planning.usage import Habit
 from cellward_cloud.storage.schema import Vehicle
 
-ALARM_URGENCY = 9.0
+ALARM_URGENCY, COMMISSIONING_URGENCY = 9.0, 1.2
 NIGHT_COOLING_K = 6.0
 LOW_ARRIVAL_SOC = 0.3
 TRY_AGAIN_AFTER_S = 14 * 86400.0
@@ -43,10 +44,23 @@ def care_of(vehicle: Vehicle, status: Status | None, rules: Rules, now: float) -
         return Care(bar="Its agent has not reported yet. Install and start it.")
     history = vehicle.first_seen, vehicle.calibrated_at, vehicle.requested_by, vehicle.drift
     evidence = Evidence(status, vehicle.report.trend, *history, vehicle.full_at, full_charges.due_at(vehicle, rules))
-    need = find_need(evidence, rules, now)
+    need = _with_commissioning(find_need(evidence, rules, now), vehicle, rules)
     if status.alarm:
         return Care(None, "It has raised an alarm.", ALARM_URGENCY, _bar(vehicle, status, need, rules, now))
     return Care(need, need.reason, need.urgency, _bar(vehicle, status, need, rules, now)) if need else Care()
+
+
+def _with_commissioning(need: Need | None, vehicle: Vehicle, rules: Rules) -> Need | None:
+    """A need that a full charge can meet does not wait for it."""
+    by_a_charge = need and not need.measure_capacity and not full_charges.obstacle(vehicle, rules)
+    if by_a_charge or not commissioning.is_due(vehicle):
+        return need
+    record = commissioning.record_of(vehicle)
+    why = "It needs a commissioning run before it may be discharged."
+    why += f" The last one does not hold: {record.failure}" if record else ""
+    if need is None:
+        return Need(COMMISSIONING_URGENCY, why, commissioning=True)
+    return replace(need, reason=f"{need.reason} {why}", measure_capacity=False, full_charge=False, commissioning=True)
 
 
 def assess(vehicle: Vehicle, rules: Rules, now: float) -> Need | None:
@@ -131,10 +145,12 @@ def candidate(vehicle: Vehicle, need: Need, habit: Habit | None, commitments: Co
         ambient_c,
         full_charge_barred=vehicle.type in rules.no_full_charge_types,
         balance_s=3600 * rules.balance_h if vehicle.shadow else None,
+        measured=commissioning.has_passed(vehicle),
+        load_bar=commissioning.load_bar(vehicle),
     )
     # Of a vehicle with no habits yet, assume the worst: it needs all its charge, and comes back full if it is to be
     # discharged, and low if it is to be charged.
-    unknown_soc = min(status.soc, LOW_ARRIVAL_SOC) if only_full else ready_soc
+    unknown_soc = min(status.soc, LOW_ARRIVAL_SOC) if only_full or need.commissioning else ready_soc
     arrival_soc, duty_soc = (habit.arrival_soc, habit.duty_soc) if habit else ([unknown_soc] * 7, ready_soc)
     return Candidate(
         vehicle.id,
@@ -144,6 +160,6 @@ def candidate(vehicle: Vehicle, need: Need, habit: Habit | None, commitments: Co
         arrival_soc,
         duty_soc,
         *commitments.of(vehicle.id),
-        methods=("charge",) if only_full else METHODS,
+        methods=("charge",) if only_full or need.commissioning else METHODS,
         usual_soc=habit.lately_leaves_with_soc if habit else 0.0,
     )

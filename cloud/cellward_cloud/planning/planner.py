@@ -4,7 +4,17 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
-from cellward.calibration.plan import MARGIN_S, METHODS, NAMES, Method, Plan, Situation, hours, plan_for
+from cellward.calibration.plan import (
+    MARGIN_S,
+    METHODS,
+    NAMES,
+    Method,
+    Plan,
+    Situation,
+    commissioning_plan,
+    hours,
+    plan_for,
+)
 from cellward.cell.tables import Array
 from cellward_cloud.forecast.calendar import BIN_S, DAY_S, Calendar
 from cellward_cloud.forecast.model import LENGTHS_H, SURE_ENOUGH
@@ -69,7 +79,7 @@ class _Search:
         if key not in self.plans:
             doubt = (now.soc_high - now.soc_low) / 2
             then = replace(now, soc_low=max(0.0, key[1] - doubt), soc_high=min(1.0, key[1] + doubt))
-            self.plans[key] = plan_for(method, then)
+            self.plans[key] = commissioning_plan(then) if self.candidate.need.commissioning else plan_for(method, then)
         return self.plans[key]
 
 
@@ -248,7 +258,8 @@ class Planner:
             cure = "Change either." if len(causes) > 1 else "Change that."
             return f"It cannot be served in time: {', and '.join(causes)}. {cure}"
         quickest = min(plans, key=lambda plan: plan.worst_s)
-        needs = f"It needs up to {hours(quickest.worst_s + LEEWAY_S)} idle ({NAMES[quickest.method]})"
+        what = "commissioning" if search.candidate.need.commissioning else NAMES[quickest.method]
+        needs = f"It needs up to {hours(quickest.worst_s + LEEWAY_S)} idle ({what})"
         cure = "A roster of the coming days with such a gap, or a calendar entry that long, would get it booked."
         if self._forecast is None:
             return (

@@ -4,7 +4,7 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from cellward.calibration.plan import hours
-from cellward.messages import Description, Status
+from cellward.messages import SHORT_AT_DEPARTURE, Description, Status
 from cellward_cloud.fleet.conditions import alarm_cause
 from cellward_cloud.notify.events import announce
 from cellward_cloud.storage.isolation import passed_over_if_bad
@@ -38,13 +38,21 @@ def risk_of(booking: Booking, vehicle: Vehicle, now: float) -> str | None:
     charge, silent_s = f"{status.soc:.0%} charge", now - (vehicle.report.last_contact or 0)
     if booking.state == "running" and silent_s > UNHEARD_S:
         return f"It has not reported for {silent_s / 60:.0f} minutes, and last had {charge}. It goes on by itself."
+    forecast = status.departure_soc if booking.state == "running" else None
+    if forecast is not None and forecast < booking.ready_soc - SHORT_AT_DEPARTURE:
+        return (
+            f"It has {charge}, and its charger gives only {(status.charging_w or 0) / 1000:.0f} kW. It will leave with "
+            f"about {forecast:.0%}, and not {booking.ready_soc:.0%}. Check its plug and charger now."
+        )
     stopped_s = now - _ended_at(booking, now)
     if booking.state == "aborted" and status.activity != "charging" and stopped_s > CHARGER_TAKES_OVER_S:
         return f"It has {charge}, and is not charging since its calibration stopped. Check its plug and charger."
     lack_wh = battery.energy_wh(status.soc, booking.ready_soc - SHORT_SOC, status.capacity_ah)
     if lack_wh and now > booking.ready_by:
         return f"It should be ready, and has only {charge}."
-    if lack_wh and booking.charger_w and (needs_s := 3600 * lack_wh / booking.charger_w) > booking.ready_by - now:
+    # The vehicle's own charging goes on after an abort, and may be slower than the plan's.
+    power_w = (booking.state == "aborted" and status.charging_w) or booking.charger_w
+    if lack_wh and power_w and (needs_s := 3600 * lack_wh / power_w) > booking.ready_by - now:
         return f"It has {charge} and needs {hours(needs_s)} of charging, with {hours(booking.ready_by - now)} left."
     return None
 

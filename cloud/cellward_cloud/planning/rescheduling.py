@@ -7,7 +7,7 @@ from statistics import median
 
 from sqlalchemy.orm import Session
 
-from cellward.calibration.plan import hours, plan_for
+from cellward.calibration.plan import commissioning_plan, hours, plan_for
 from cellward_cloud.errors import ConflictError
 from cellward_cloud.fleet import bookings
 from cellward_cloud.fleet.depots import Rules, rules_of
@@ -32,7 +32,8 @@ def _plan_from_charged(vehicle: Vehicle, booking: Booking, commitments: Commitme
     doubt = (who.situation.soc_high - who.situation.soc_low) / 2
     charged = replace(who.situation, soc_low=max(0.0, soc - doubt), soc_high=min(1.0, soc + doubt), ready_soc=soc)
     who = replace(who, situation=replace(charged, measure_capacity=booking.measure_capacity))
-    if isinstance(plan := plan_for(booking.method, who.situation), str):
+    plan = commissioning_plan(who.situation) if booking.commissioning else plan_for(booking.method, who.situation)
+    if isinstance(plan, str):
         raise ConflictError(
             f"By then {vehicle.id} is charged, and {plan}. Open the window by the time that it is back."
         )

@@ -8,7 +8,7 @@ from sqlalchemy import select, update
 from sqlalchemy.orm import Session
 
 from cellward.calibration.plan import MARGIN_S, NAMES
-from cellward_cloud.fleet import bookings
+from cellward_cloud.fleet import bookings, commissioning
 from cellward_cloud.fleet.depots import Rules, rules_of
 from cellward_cloud.forecast.calendar import DAY_BINS
 from cellward_cloud.forecast.history import History
@@ -90,7 +90,8 @@ def _propose(session: Session, depot: str, proposals: list[Proposal], now: float
     session.add_all(made)
     session.flush()
     for booking in made:
-        bookings.step(session, booking, "proposed", now, PLANNER, f"Proposed: {NAMES[booking.method]}. {booking.need}")
+        what = "commissioning" if booking.commissioning else NAMES[booking.method]
+        bookings.step(session, booking, "proposed", now, PLANNER, f"Proposed: {what}. {booking.need}")
         _apply_policy(session, booking, rules, now)
         if booking.state == "proposed":
             announce(session, "approval.wanted", booking, now)
@@ -147,6 +148,8 @@ def _review(
         vehicle.retry_after = booking.ready_by
     elif vehicle.type in rules.no_full_charge_types and _may_charge_full(booking):
         bookings.withdraw(session, booking, now, PLANNER, "The depot now bars full charges for its type.")
+    elif _lowers_without_commissioning(booking, vehicle):
+        bookings.withdraw(session, booking, now, PLANNER, "Its agent is too old to be commissioned.")
     elif booking.by_depot and any(code.get("effect") == "bar" for code in _trouble_codes(vehicle)):
         bookings.withdraw(session, booking, now, PLANNER, "The vehicle reports a trouble code that bars it.")
     elif any(duty_start - ROSTER_MARGIN_S < booking.ready_by and duty_end > start for duty_start, duty_end in duties):
@@ -165,6 +168,12 @@ def _review(
         bookings.back_off(vehicle, now)
     else:
         _apply_policy(session, booking, rules, now)
+
+
+def _lowers_without_commissioning(booking: Booking, vehicle: Vehicle) -> bool:
+    """A later agent commissions itself in such a window."""
+    lowers = booking.method in ("transfer", "discharge") and booking.state != "running"
+    return lowers and commissioning.load_bar(vehicle) == commissioning.OLDER_AGENT
 
 
 def _may_charge_full(booking: Booking) -> bool:
@@ -193,6 +202,7 @@ def _booking(proposal: Proposal, depot: str) -> Booking:
         measure_capacity=proposal.measure_capacity,
         full_charge_barred=candidate.situation.full_charge_barred,
         by_depot=candidate.by_depot,
+        commissioning=candidate.need.commissioning,
         need=candidate.need.reason,
         basis=window.basis,
         probability=window.free,

@@ -25,6 +25,8 @@ class Need:
     measure_capacity: bool = False
     full_charge: bool = False
     """No other method serves."""
+    commissioning: bool = False
+    """That is to be booked, and no calibration."""
 
 
 @dataclass(frozen=True)

@@ -112,6 +112,10 @@ class Vehicle(Base):
     pack_swapped_at: Mapped[float | None]
     pack_known_from: Mapped[float | None]
     """When the swap was recorded. Until then the agent went on from what it knew of the old pack."""
+    sign_off: Mapped[Json | None]
+    """Of a commissioning run: `by` whom, `at` what time, and `of` the run that began at this time."""
+    risk_accepted_by: Mapped[str | None]
+    """The admin who lets an agent that cannot be commissioned discharge it."""
     # The last verdict, by which vehicles are sorted and counted. One that is shown is always made anew.
     judged_until: Mapped[float] = mapped_column(default=0.0, server_default="0")
     judged_statuses: Mapped[int] = mapped_column(BigInteger, default=0, server_default="0")
@@ -458,6 +462,7 @@ class Booking(Base):
     full_charge_barred: Mapped[bool] = mapped_column(default=False, server_default=false())
     by_depot: Mapped[bool] = mapped_column(default=False, server_default=false())
     """A full charge of a vehicle that only listens. Its window is that of the top-up."""
+    commissioning: Mapped[bool] = mapped_column(default=False, server_default=false())
     request: Mapped[RequestState | None]
     """With the depot's charging system."""
     by_hand: Mapped[str | None]

@@ -19,6 +19,7 @@ from cellward_cloud.web.api import (
     alerts,
     bookings,
     charging,
+    commissioning,
     depots,
     dispatch,
     evidence,
@@ -38,6 +39,7 @@ API = "/api/v1"
 _PARTS = (
     exports,
     vehicles,
+    commissioning,
     life,
     evidence,
     dispatch,

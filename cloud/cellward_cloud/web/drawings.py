@@ -21,6 +21,7 @@ STAGE_KINDS = {
     "rest and measure": "rest",
     "level the packs": "lower",
     "balance": "rest",
+    "test the equipment": "rest",
 }
 
 

@@ -57,6 +57,8 @@ class BookingOut(Out):
     record: Json | None
     by_depot: bool
     """A full charge of a vehicle that only listens. Its window is that of the top-up."""
+    commissioning: bool
+    """A commissioning run, and no calibration."""
     request: RequestState | None
     """With the charging system."""
     by_hand: str | None

@@ -12,6 +12,7 @@ from cellward_cloud.web import drawings
 from cellward_cloud.web.api import (
     alerts,
     bookings,
+    commissioning,
     dispatch,
     evidence,
     life,
@@ -107,6 +108,11 @@ def battery_report(call: Viewer, vehicle_id: str) -> Response:
         "past_alerts": alerts.list_alerts(call, vehicle=vehicle_id, cleared=True, limit=200).items,
     }
     return _about(call, vehicle_id, "battery", **evidence_of)
+
+
+@router.get("/fleet/{vehicle_id}/commissioning")
+def commissioning_record(call: Viewer, vehicle_id: str) -> Response:
+    return _about(call, vehicle_id, "commissioning", found=commissioning.get_commissioning(call, vehicle_id))
 
 
 @router.get("/fleet/{vehicle_id}/life")
