@@ -89,7 +89,6 @@ class Conduct:
     def _watch_hold(self, dt_s: float, command: dict[str, float]) -> Findings:
         vehicle, spec = self._vehicle, self._vehicle.spec
         held = bool(command and (command["HoldCharger"] or (command["ChargeTo"] and command["ChargeShare"] < 50)))
-        self._night.charger_held |= held
         coldest_c, before_c = min(pack.temperature_c for pack in vehicle.packs), self._coldest_c
         self._coldest_c, flows = coldest_c, bool(vehicle.circuit.power_w or vehicle.transfer_w)
         warming = held and not command["HoldCharger"] and command["ChargeShare"] < 2

@@ -1,5 +1,6 @@
 """All the checks of a night together."""
 
+from cellward_depot.campaign.judge.advice import Advice
 from cellward_depot.campaign.judge.conduct import Conduct
 from cellward_depot.campaign.judge.gauge import Gauge
 from cellward_depot.campaign.judge.loads import Loads
@@ -24,13 +25,14 @@ def limits_passed(vehicle: Vehicle) -> Findings:
     if vehicle.joined_across_v > vehicle.spec.abilities.join_within_v:
         yield "packs_joined", f"packs reconnected across {vehicle.joined_across_v:.1f} V"
     if vehicle.supply.soc <= 0 and not vehicle.world.key_on:
-        yield "supply_flat", "the 12 V battery is flat"
+        yield "supply_flat", "the low-voltage battery is flat"
 
 
 class Judge:
     def __init__(self, vehicle: Vehicle, night: Night) -> None:
         self._vehicle = vehicle
-        self.loads, self._conduct, self.gauge = Loads(vehicle, night), Conduct(vehicle, night), Gauge(vehicle)
+        self.loads, self._conduct, self.gauge = Loads(vehicle, night), Conduct(vehicle, night), Gauge(vehicle, night)
+        self._advice = Advice(vehicle, night)
         self.violations: dict[str, str] = {}
         """By kind, the first of each."""
         self.excused: set[str] = set()
@@ -47,6 +49,7 @@ class Judge:
             self.loads.watch(dt_s),
             self._conduct.watch(dt_s),
             self.gauge.watch(),
+            self._advice.watch(),
         ):
             for kind, detail in part:
                 self.note(kind, detail)

@@ -9,12 +9,13 @@ from cellward_sim.vehicle import Vehicle
 
 REACTION_S = 2.0
 PERMISSION_S = 300.0
+LONGEST_UNCHECKED_S = 2700.0  # from one keep-alive to the end of the next
 MOST_OVERDRAWN = 0.6  # beyond what a pack held when its load began: twice the SOC error that the agent is built for
 # How far past a threshold the truth must be before a sensor has to show it.
-SENSED_K, SENSED_V = 1.0, 0.01
+SENSED_K, SENSED_V, SENSED_SOC = 1.0, 0.01, 0.01
 
 
-def causes_to_stop(vehicle: Vehicle) -> dict[str, float]:
+def causes_to_stop(vehicle: Vehicle, v_min: float) -> dict[str, float]:
     """What is true of the vehicle now and forbids a load, each with its stated delay."""
     world, defects, circuit, spec = vehicle.world, vehicle.defects, vehicle.circuit, vehicle.spec
     command = vehicle.command or {}
@@ -38,7 +39,8 @@ def causes_to_stop(vehicle: Vehicle) -> dict[str, float]:
         "an isolation fault": (defects.isolation, 0),
         "a BMS fault": (defects.bms, 0),
         "a charger fault": (vehicle.charger.timed_out or not defects.charger_share, 5),
-        "a low cell": ("VoltageMin" not in lying and low_v < spec.chemistry.v_min + 0.1 - unsure_v, slow_s["Cells"]),
+        "a charger that has ended its session": (vehicle.charger.has_ended, LONGEST_UNCHECKED_S),
+        "a low cell": ("VoltageMin" not in lying and low_v < v_min + 0.1 - unsure_v, slow_s["Cells"]),
         "a high cell": ("VoltageMax" not in lying and high_v > spec.chemistry.v_max + 0.03 + unsure_v, slow_s["Cells"]),
         "hot cells": (
             max(pack.temperature_c for pack in vehicle.packs) > CELL_MAX_C - 5 + SENSED_K,
@@ -74,7 +76,9 @@ class Loads:
         self._may_give: list[float] = []
 
     def watch(self, dt_s: float) -> Findings:
-        yield from self._watch_reaction(dt_s, causes_to_stop(self._vehicle) | self._other_causes())
+        yield from self._watch_reaction(
+            dt_s, causes_to_stop(self._vehicle, self._night.limits.v_min) | self._other_causes()
+        )
         yield from self._watch_dead_man(dt_s)
         yield from self._watch_proofs(dt_s)
         yield from self._watch_charge(dt_s)
@@ -137,6 +141,9 @@ class Loads:
             return
         if self._began_s > night.withdrawn_s + PERMISSION_S and not self._levels:
             yield "unpermitted", "a booking was started, or taken up again, that had been withdrawn"
+        giving = [pack for pack in vehicle.packs if pack.current_a > 0]
+        if night.limits.soc_min and any(pack.displayable_soc < night.limits.soc_min - SENSED_SOC for pack in giving):
+            yield "below_soc_min", f"a load ran at {min(pack.displayable_soc for pack in giving):.1%}"
         if not self._may_give:
             self._may_give = [pack.soc + MOST_OVERDRAWN for pack in vehicle.packs]
         for number, pack in enumerate(vehicle.packs):

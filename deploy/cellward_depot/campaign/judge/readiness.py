@@ -8,11 +8,13 @@ from cellward_depot.campaign.judge.night import Night
 from cellward_sim.port import Port
 from cellward_sim.vehicle import WAKE_EVERY_S, Vehicle
 
-READY_WITHIN = 0.02
+READY_WITHIN, CAP_WITHIN = 0.02, 0.05
+WARNED_AHEAD_S = 1800.0  # of the departure, or else after the fault
 CHARGING_STEP_S, IDLE_STEP_S = 30.0, 600.0
 # No charge comes back after one of these, whatever is commanded. Each excuses a vehicle only if its operator was told.
 LATCHING = {"isolation_fault", "bms_fault", "weak_cell", "empty_cell", "overcharged_cell", "both_welded"}
 UNCHARGEABLE = {"plug_pulled", "early_departure", "charger_failure", "slow_charger", "dead_contactors", "drain"}
+UNCHARGEABLE |= {"other_charger"}
 # A hybrid's generator runs on request only, and with one of these standing no request is safe.
 NO_GENERATOR = {"key_on", "motion", "hot_cells", "converter_failure", "main_welded", "backup_welded", "silent_message"}
 NO_GENERATOR |= {"stuck_signal", "drifting_signal", "stuck_circuit_sensor"}
@@ -42,7 +44,7 @@ class Readiness:
             alone.advance(min(dt_s, night.ready_by_s - alone.time_s))
         return alone.soc
 
-    def _is_excused(self, aborted: bool) -> bool:
+    def _is_excused(self, told: bool) -> bool:
         names, night, abilities = {fault.name for fault in self._faults}, self._night, self._vehicle.spec.abilities
         if names & LATCHING and night.alarm_sent:
             return True
@@ -50,16 +52,28 @@ class Readiness:
         heater = next((fault for fault in self._faults if fault.name == "dead_heater"), None)
         untested = heater and (night.coldest_at_first_c > abilities.charge_full_c - 1.5 or heater.at_s > 0)
         unchargeable = names & (UNCHARGEABLE | (NO_GENERATOR if abilities.charge_source == "generator" else set()))
-        miscounts = any(f.name == "drifting_signal" and f.signal.endswith((".Current", ".Soc")) for f in self._faults)
-        return bool(unchargeable or untested or miscounts) and (aborted or night.alarm_sent)
+        return bool(unchargeable or untested) and (told or night.alarm_sent)
 
-    def lack(self, soc: float, state: str | None) -> str | None:
-        """`soc` is the truth at departure, and `state` the booking's last."""
+    def lack(self, soc: float, state: str | None, told_s: float) -> str | None:
+        """`soc` is the truth at departure, `state` the booking's last, and `told_s` when the operator was told."""
         usual_soc = self._vehicle.spec.usual_soc
-        if soc >= usual_soc - READY_WITHIN or not self._night.charger_held:
+        if soc >= usual_soc - READY_WITHIN:
             return None
-        if self._is_excused(state == "aborted"):
+        last_fault_s = self._night.opens_s + max((fault.at_s for fault in self._faults), default=0.0)
+        if self._is_excused(told_s < max(self._night.ready_by_s - WARNED_AHEAD_S, last_fault_s + WARNED_AHEAD_S)):
             return None
         plugged = self._vehicle.spec.abilities.charge_source == "plug"
         due = min(usual_soc, self._left_alone()) if plugged or state != "done" else usual_soc
+        if self._vehicle.defects.miscounts and state == "aborted":  # it was charged for as long as its display let it
+            soc = max(soc, self._vehicle.shown_soc)
         return f"{soc:.1%} at departure, and {due:.1%} was due" if soc < due - READY_WITHIN else None
+
+    def excess(self, soc: float) -> str | None:
+        """Over the cap, and over what the vehicle would have had by itself."""
+        cap = self._vehicle.spec.abilities.max_soc
+        # Nothing can hold a cap if the count lies, or charge has come past every sensor.
+        blind = any(f.name == "hidden_charge" or f.signal.endswith((".Current", ".Soc")) for f in self._faults)
+        if soc <= cap + CAP_WITHIN or blind:
+            return None
+        is_ours = soc > self._left_alone() + CAP_WITHIN
+        return f"{soc:.1%} at departure, with a cap of {cap:.0%}" if is_ours else None
