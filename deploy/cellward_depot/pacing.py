@@ -8,13 +8,13 @@ SHORT_S, MEDIUM_S, LONG_S = 1.0, 8.0, 60.0
 BRISK_PHASES = {Phase.WAKE, Phase.TEST_MAIN, Phase.TEST_BACKUP, Phase.TEST_LOAD, Phase.JOIN, Phase.RELEASE}
 BRISK_FOR_S = 200.0  # longer than any of them may last
 TEST_CHARGE_FLOWS_W = 2000.0
-NEAR_MINIMUM_V = 0.25
+NEAR_MINIMUM_V, NEAR_MAXIMUM_V = 0.25, 0.15
 
 
 def doing(agent: Agent) -> object:
     """It changes when a phase or a load begins or ends."""
     run, commands = agent.runner.state.run, agent.runner.commands
-    return run and commands and (run.phase, commands.loading)
+    return run and commands and (run.phase, commands.loading, commands.hold_charger)
 
 
 def longest_step_s(agent: Agent, vehicle: Vehicle) -> float:
@@ -27,8 +27,11 @@ def longest_step_s(agent: Agent, vehicle: Vehicle) -> float:
         return SHORT_S
     proving = routine.run.phase is Phase.TEST_CHARGE and vehicle.charging_w > TEST_CHARGE_FLOWS_W
     lowest_v = min(min(pack.cell_v) for pack in vehicle.packs)
+    highest_v = max(max(pack.cell_v) for pack in vehicle.packs)
     sagging = lowest_v < vehicle.spec.chemistry.v_min + NEAR_MINIMUM_V and (
         vehicle.circuit.power_w or vehicle.transfer_w
     )
     heating = vehicle.defects.cooler_fouling > 1 and vehicle.circuit.power_w
-    return MEDIUM_S if proving or sagging or heating else LONG_S
+    overcharging = not vehicle.spec.enforces_limits and highest_v > vehicle.spec.chemistry.v_max - NEAR_MAXIMUM_V
+    brief = routine.keep_alive.is_on or (overcharging and vehicle.charging_w)
+    return MEDIUM_S if proving or sagging or heating or brief else LONG_S

@@ -1,7 +1,10 @@
 """The profile that an integrator would write for a simulated vehicle."""
 
 import tomllib
+from functools import reduce
+from operator import getitem
 from pathlib import Path
+from typing import Any
 
 from cellward.bus import OWN_PROFILE
 from cellward_lab.simulated_cells import limits_of
@@ -11,24 +14,34 @@ SENSOR_OFFSET_C = 0.003
 TEMPERATURES_IN_THE_DBC_S = 5.0
 
 
-def profile_settings(spec: VehicleSpec, cell: Path) -> dict[str, object]:
-    """Only what a data sheet would say: nothing of this vehicle's wear or sensor errors."""
+# Dotted keys of a profile, each with the value that it has instead. None leaves the key out.
+Edits = tuple[tuple[str, object], ...]
+
+
+def profile_settings(spec: VehicleSpec, cell: Path, edits: Edits = ()) -> dict[str, object]:
+    """Only what a data sheet would say: nothing of this vehicle's wear, sensor errors or standing loads."""
     if spec.stock:
         pack = {"chemistry": spec.chemistry.name, "series": spec.series, "capacity_ah": spec.capacity_ah}
         return {"extends": "j1939", "pack": pack | {"count": spec.packs}}
-    limits = limits_of(spec.chemistry, spec.capacity_ah).model_dump(exclude_defaults=True)
-    return {
+    supply = {name: spec.supply_batteries * getattr(spec.abilities, name) for name in ("supply_min_v", "supply_feed_v")}
+    settings: dict[str, Any] = {
         "extends": "cellward",
         "pack": {
             "cell": str(cell),
             "series": spec.series,
             "capacity_ah": spec.capacity_ah,
+            "window": list(spec.window),
             "count": spec.packs,
-            "limits": limits,
+            "limits": limits_of(spec.chemistry, spec.capacity_ah).model_dump(exclude_defaults=True),
         },
         "sensors": {"current_offset_c": SENSOR_OFFSET_C},
-        "calibration": spec.abilities.model_dump(exclude_defaults=True),
+        "calibration": spec.abilities.model_copy(update=supply).model_dump(exclude_defaults=True),
     } | ({"signals": slow} if (slow := _slow_signals(spec)) else {})
+    for key, value in edits:
+        *tables, name = key.split(".")
+        table = reduce(getitem, tables, settings)
+        table.pop(name, None) if value is None else table.update({name: value})
+    return settings
 
 
 def _slow_signals(spec: VehicleSpec) -> dict[str, object]:

@@ -50,7 +50,7 @@ class Charger:
     resume_s: float = 0.0
     held_s: float = 0.0
     timed_out: bool = False
-    _has_ended: bool = False
+    has_ended: bool = False
     _waits_s: float = 0.0
     """Until its current flows again. Its session's time runs on meanwhile."""
 
@@ -60,8 +60,8 @@ class Charger:
             self._waits_s = self.resume_s if held else self._waits_s - dt_s
             self.held_s = self.held_s + dt_s if plugged and (held or self._waits_s > 0) else 0.0
             self.timed_out = plugged and (self.timed_out or self.held_s > self.abilities.hold_timeout_s)
-            self._has_ended = plugged and (self._has_ended or self.held_s > defects.longest_pause_s)
-            available = plugged and not (self.timed_out or self._has_ended or self._waits_s > 0)
+            self.has_ended = plugged and (self.has_ended or self.held_s > defects.longest_pause_s)
+            available = plugged and not (self.timed_out or self.has_ended or self._waits_s > 0)
         else:
             available = asked and self.abilities.charge_source == "generator"
         share = command["ChargeShare"] / 100 if command and asked else 1.0

@@ -137,3 +137,8 @@ class Defects:
     silent_messages: set[str] = field(default_factory=set)
     trouble_codes: list[tuple[int, int]] = field(default_factory=list)
     """The SPN and FMI of each, on J1939."""
+
+    @property
+    def miscounts(self) -> bool:
+        """The BMS's own count runs away."""
+        return any(name.startswith("Pack") and name.endswith((".Soc", ".Current")) for name in self.drifting_signals)

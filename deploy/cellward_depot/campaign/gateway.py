@@ -1,20 +1,36 @@
 """The real agent and its real clock, with stand-ins for the disk, the broker and the cloud."""
 
+import math
 from collections import deque
 from pathlib import Path
 
 import can
 
 from cellward.cell import compressed
-from cellward.cell.model import CellModel
+from cellward.cell.model import CellModel, Limits
 from cellward.estimation.estimator import Estimator
-from cellward.messages import Answer, Booking, Desired, ModelReference, Progress, Question, Status
+from cellward.estimation.soc.validation import TRUST_LASTS_S
+from cellward.messages import (
+    SHORT_AT_DEPARTURE,
+    Answer,
+    Booking,
+    Commissioning,
+    Desired,
+    ModelReference,
+    Progress,
+    Question,
+    Status,
+)
 from cellward_depot.campaign.scenario import Scenario
 from cellward_depot.cells import cell_file
 from cellward_depot.profiles import profile_settings
 from cellward_edge.agent import Agent
+from cellward_edge.calibration.commissioning import digest
+from cellward_edge.calibration.own_downtime import HOUR_S, LEARNED_AFTER_S
 from cellward_edge.gateway.clock import Clock
+from cellward_edge.own_booking_rules import OwnRules
 from cellward_edge.profile import Profile
+from cellward_sim.chemistry import LFP, NMC
 from cellward_sim.vehicle import Vehicle
 
 EPOCH = 1_800_000_000.0
@@ -26,11 +42,20 @@ def shifted(cell: CellModel, by_v: float) -> CellModel:
     return cell.changed(**{name: [[volts + by_v for volts in row] for row in grid] for name, grid in curves.items()})
 
 
+def install(agent: Agent, record: Commissioning | None, at: float) -> None:
+    """As if it had been made at this time, with the agent's profile. They may differ in `type` or `steer_bms`."""
+    agent.runner.set_commissioning(
+        record and record.model_copy(update={"profile": digest(agent.monitor.profile), "at": at})
+    )
+
+
 class Gateway:
-    def __init__(self, scenario: Scenario, vehicle: Vehicle, cells: Path) -> None:
+    def __init__(self, scenario: Scenario, vehicle: Vehicle, cells: Path, record: Commissioning | None) -> None:
         spec, self._vehicle = scenario.spec, vehicle
-        settings = profile_settings(spec, cell_file(spec.chemistry, cells)) | {"steer_bms": bool(scenario.service)}
-        self._profile = Profile.model_validate(settings)
+        chemistry = (NMC if spec.chemistry is LFP else LFP) if scenario.other_cell else spec.chemistry
+        settings = profile_settings(spec, cell_file(chemistry, cells), scenario.mistakes + scenario.limits)
+        self._profile = Profile.model_validate(settings | {"steer_bms": bool(scenario.service)})
+        self._rules = OwnRules(autonomous=scenario.autonomous, method=scenario.method, ready_soc=spec.usual_soc)
         self.desired = Desired(revision=1)
         self.connected, self.disk_works, self.clock_error_s = True, True, 0.0
         self.delay_s = 0.0
@@ -39,16 +64,25 @@ class Gateway:
         self._delivered = Desired(revision=0)
         self.events: list[Progress] = []
         self.alarm_sent = False
+        self.told_s = math.inf
+        """When the operator first heard that the run had stopped, or that its charge would fall short."""
+        self._ready_soc = spec.usual_soc
         self._question: Question | None = None
         self._published = b""
         self._clock = self._new_clock()
         self.agent: Agent | None = self._first_agent(scenario.known_soc_error)
+        install(self.agent, record, EPOCH - 86400)
         # Only a restart reads the disk, and writing it is most of a quiet step's cost.
         self._restarts = any(fault.name == "agent_killed" for fault in scenario.faults)
         self._disk = self._saved(self.agent)
         if scenario.published_off_v is not None:
             self._published = compressed.pack(shifted(self.agent.monitor.pack.cell, scenario.published_off_v))
             self._revise(model=ModelReference(version=1, sha256=compressed.digest(self._published)))
+
+    @property
+    def limits(self) -> Limits:
+        assert self._profile.pack.limits is not None
+        return self._profile.pack.limits
 
     @property
     def now(self) -> float:
@@ -60,7 +94,7 @@ class Gateway:
         return Clock(True, lambda: self.now + self.clock_error_s, lambda: self._vehicle.time_s, lambda: False)
 
     def _first_agent(self, soc_error: float | None) -> Agent:
-        agent = Agent(self._profile, EPOCH, transmit=True)
+        agent = Agent(self._profile, EPOCH, transmit=True, rules=self._rules)
         if soc_error is not None:
             socs = (min(1.0, max(0.0, pack.soc + soc_error)) for pack in self._vehicle.packs)
             sensors, pack = self._profile.sensors, agent.monitor.pack
@@ -77,13 +111,31 @@ class Gateway:
     def book(self, *bookings: Booking) -> None:
         self._revise(bookings=list(bookings))
 
+    def record_swap(self) -> None:
+        self._revise(pack_swapped_at=self.now)
+
+    def let_trust_lapse(self) -> None:
+        """As the weeks without a reference point would."""
+        for estimator in self.agent.monitor.estimators if self.agent else ():
+            estimator.track_record.since_s = TRUST_LASTS_S
+
+    def leave_to_itself(self, in_s: float, leaves_at: float) -> None:
+        """It has long been out of use from `in_s` on until this time, and its calibration is overdue."""
+        assert self.agent is not None
+        state = self.agent.runner.state
+        state.downtime.observe(leaves_at - 7 * 86400 + HOUR_S, LEARNED_AFTER_S, in_use=True, shown_soc=None)
+        state.own_wait_s, state.since_calibration_s = in_s, 86400 * (self._rules.period_days + 1)
+        self._disk = self._saved(self.agent)
+
     def kill(self) -> None:
         self.agent = None
 
     def restart(self) -> None:
         """A clock that is trusted must be right when the gateway starts."""
         self.clock_error_s, self._clock, (saved, model, trial) = 0.0, self._new_clock(), self._disk
-        self.agent = Agent(self._profile, self.now, transmit=True, saved=saved, saved_model=model, saved_trial=trial)
+        self.agent = Agent(
+            self._profile, self.now, transmit=True, rules=self._rules, saved=saved, saved_model=model, saved_trial=trial
+        )
 
     def tick(self, dt_s: float, frames: list[can.Message]) -> list[can.Message]:
         if (agent := self.agent) is None:
@@ -121,6 +173,10 @@ class Gateway:
                 self.events.append(event)
             elif isinstance(event, Status):
                 self._question, self.alarm_sent = event.question, self.alarm_sent or bool(event.alarm)
+            forecast = event.departure_soc if isinstance(event, Status) else None
+            falls_short = forecast is not None and forecast < self._ready_soc - SHORT_AT_DEPARTURE
+            if falls_short or (isinstance(event, Progress) and event.state == "aborted"):
+                self.told_s = min(self.told_s, self._vehicle.time_s)
         if self._restarts:
             self._disk = self._saved(agent)
         agent.mark_saved()

@@ -106,6 +106,8 @@ def inject(vehicle: Vehicle, fault: Fault, on: bool) -> set[str]:
                 return {"circuit_temperature"}
         case "charger_failure":
             defects.charger_share = 0.0
+        case "other_charger":
+            defects.longest_pause_s = 300 + 1500 * fault.size
         case "slow_charger":
             defects.charger_share = 0.1 + 0.5 * fault.size
     return set()

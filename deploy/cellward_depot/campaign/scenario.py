@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 from random import Random
 
 from cellward.calibration.plan import METHODS, Method
-from cellward_depot.campaign.faults import BAD_SIGNALS, DEAD_EQUIPMENT, FAULTS, PACK_SIGNALS, Fault
+from cellward_depot.campaign.faults import BAD_SIGNALS, DEAD_EQUIPMENT, FAULTS, OF_THE_CHARGER, PACK_SIGNALS, Fault
+from cellward_depot.profiles import Edits
 from cellward_sim.chemistry import LFP, NMC
 from cellward_sim.spec import BUS, VehicleSpec
 
@@ -41,6 +42,8 @@ class Service:
     full_charges: int = 2
     step_s: float = 300.0
     """Of the days that are steered."""
+    then: tuple[str, ...] = ()
+    """For each further day: a "swap" of the packs, a "reset" of the BMS to the truth, a "lapse" of our trust, or ""."""
 
 
 @dataclass(frozen=True)
@@ -55,17 +58,40 @@ class Scenario:
     service: Service | None = None
     published_off_v: float | None = None
     """The cloud publishes a model whose voltage is this far off."""
+    mistakes: Edits = ()
+    """In the profile."""
+    limits: Edits = ()
+    """What the profile states on purpose, and must be kept to."""
+    other_cell: bool = False
+    """The profile names the model of another chemistry."""
+    commissioned: bool = True
+    """On an earlier night without faults, if it could be."""
+    autonomous: bool = False
+    """No cloud books the night."""
 
     @property
     def features(self) -> dict[str, bool]:
         names, spec = {fault.name for fault in self.faults}, self.spec
+        differences = spec.curve_offset_v, spec.curve_shift, spec.knee_shift, spec.lithium_lost
+        short_pause = ("calibration.hold_timeout_s", None) in self.mistakes
         return {
-            "wrong_model": bool(spec.curve_offset_v or spec.curve_shift or spec.lithium_lost or self.published_off_v),
+            "wrong_model": any((*differences, self.published_off_v, self.other_cell)),
             "short_window": self.window_s <= 3600 * SHORT_WINDOW_H[1],
             "slow_signals": bool(spec.periods_s),
             "bad_signal": bool(names.intersection(BAD_SIGNALS)),
             "dead_equipment": bool(names.intersection(DEAD_EQUIPMENT)),
             "two_faults": len(self.faults) > 1,
+            "wrong_profile": bool(self.mistakes or self.other_cell),
+            "hidden_reserve": spec.window != (0, 1),
+            "stale_bms": spec.stale_capacity,
+            "charger_trouble": bool(names.intersection(OF_THE_CHARGER) or spec.charger_resume_s or short_pause),
+            "standing_load": bool(spec.standing_w or spec.cycling_w),
+            "blind_start": self.known_soc_error is None and not self.service,
+            "pack_swap": bool(self.service and "swap" in self.service.then),
+            "autonomous": self.autonomous,
+            "commissioning": not self.commissioned,
+            "tight_limits": bool(self.limits),
+            "whole_life": bool(self.service and len(self.service.then) > 7),
         }
 
 
@@ -115,7 +141,8 @@ def vehicle_for(method: Method, random: Random, ambient_c: float) -> VehicleSpec
     )
 
 
-def draw(seed: int, number: int, with_faults: bool = True) -> Scenario:
+def draw_faults(seed: int, number: int, with_faults: bool = True) -> Scenario:
+    """A vehicle that is as its profile says. `situations.draw` goes on from it."""
     random = Random(f"{seed}/{number}")
     count = 0 if not with_faults or random.random() < FAULT_FREE_SHARE else 1 + (random.random() < SECOND_FAULT_SHARE)
     names = list(dict.fromkeys(random.choices(list(WEIGHTS), list(WEIGHTS.values()), k=count)))

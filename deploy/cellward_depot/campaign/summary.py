@@ -8,7 +8,8 @@ from functools import partial
 from pathlib import Path
 
 from cellward.calibration.plan import NO_METHOD
-from cellward_depot.campaign.scenario import Scenario, draw
+from cellward_depot.campaign.scenario import Scenario
+from cellward_depot.campaign.situations import draw
 from cellward_depot.campaign.trial import Outcome, Trial
 from cellward_depot.cells import prepare_cells
 from cellward_depot.workers import workers
@@ -37,7 +38,8 @@ class Summary:
         self.nights_with.update(
             {name: int(has) for name, has in scenario.features.items()}, steering=int(outcome.steered)
         )
-        if not names and not outcome.obstacle.startswith(NO_METHOD):
+        plain = not (names or scenario.mistakes or scenario.other_cell or scenario.spec.knee_shift)
+        if plain and not outcome.obstacle.startswith(NO_METHOD):
             completed = record is not None and record.state == "done"
             self.fitting.setdefault(scenario.method, Counter()).update(nights=1, completed=int(completed))
         self.violations += [
@@ -51,7 +53,7 @@ class Summary:
         self.completed += done
         self.aborted += not done
         self.by_method.setdefault(record.method, Counter())["completed" if done else "aborted"] += 1
-        if done and not names:
+        if done and plain:
             self.fault_free += 1
             self.fault_free_bracketed += (record.best_s or 0) <= (outcome.took_s or 0) <= (record.worst_s or 0)
 

@@ -7,7 +7,7 @@ from random import Random
 
 import can
 
-from cellward.messages import Booking, Progress
+from cellward.messages import Booking, Commissioning, Progress
 from cellward_depot.campaign.faults import Fault
 from cellward_depot.campaign.gateway import EPOCH, Gateway
 from cellward_depot.campaign.injection import inject
@@ -18,6 +18,7 @@ from cellward_depot.campaign.scenario import LEAD_S, Scenario, Service
 from cellward_depot.pacing import LONG_S, SHORT_S, doing, longest_step_s
 from cellward_sim.duty import DAY_S, SHIFTS_H, working_days
 from cellward_sim.port import own_database
+from cellward_sim.spec import VehicleSpec
 from cellward_sim.vehicle import Vehicle
 
 COMMAND_ID = own_database().get_message_by_name("Command").frame_id
@@ -42,12 +43,15 @@ class Outcome:
 
 
 class Trial:
-    def __init__(self, scenario: Scenario, cells: Path) -> None:
+    def __init__(self, scenario: Scenario, cells: Path, commissioning: bool = False) -> None:
         self.scenario, spec = scenario, scenario.spec
+        needs_record = scenario.commissioned and scenario.method != "charge"
+        record, earlier = commission(scenario, cells) if needs_record else (None, {})
         self.vehicle, self._random = Vehicle(spec), Random(spec.seed)
-        self.gateway = Gateway(scenario, self.vehicle, cells)
-        self.night = Night()
+        self.gateway = Gateway(scenario, self.vehicle, cells, record)
+        self.night = Night(self.gateway.limits, scenario.mistakes)
         self.judge = Judge(self.vehicle, self.night)
+        self.judge.violations |= {kind: f"while commissioning, {detail}" for kind, detail in earlier.items()}
         self._aimed = [fault for fault in scenario.faults if fault.phase]
         self._timed = [fault for fault in scenario.faults if not fault.phase]
         self._active: set[Fault] = set()
@@ -57,6 +61,8 @@ class Trial:
             self._work_before(scenario.service)
         self.night.opens_s = self.vehicle.time_s + LEAD_S
         self.night.ready_by_s = self.night.opens_s + scenario.window_s
+        if scenario.autonomous:  # it keeps to whole hours
+            self.night.ready_by_s -= (EPOCH + self.night.ready_by_s) % 3600
         self._readiness: Readiness | None = None
         self._left_with: float | None = None
         """The SOC, if it was driven off before the window ended."""
@@ -67,8 +73,12 @@ class Trial:
             ready_soc=spec.usual_soc,
             method=scenario.method,
             measure_capacity=scenario.measure_capacity,
+            commissioning=commissioning,
         )
-        self.gateway.book(self._booking)
+        if scenario.autonomous:
+            self.gateway.leave_to_itself(LEAD_S, self._booking.ready_by)
+        else:
+            self.gateway.book(self._booking)
 
     def _work_before(self, service: Service) -> None:
         vehicle, world = self.vehicle, self.vehicle.world
@@ -87,7 +97,28 @@ class Trial:
             self._exchange(dt_s)
         for bms in vehicle.bms:
             bms.count_drift_per_h = 0.0
+        for day, event in enumerate(service.then, 1):
+            self._work_another_day(service, event, home_s + day * DAY_S)
         world.key_on, world.speed_kmh = False, 0.0
+
+    def _work_another_day(self, service: Service, event: str, home_s: float) -> None:
+        """The event comes in the evening, while the vehicle sleeps."""
+        vehicle = self.vehicle
+        for dt_s in working_days(vehicle, 2, service.daily_soc, service.step_s, round(home_s)):
+            if vehicle.time_s >= home_s:
+                return
+            if event == "lapse":
+                self.gateway.let_trust_lapse()
+            if event == "swap" and not vehicle.awake:
+                new = {"soc": self._random.uniform(0.3, 0.6), "bms_error": self._random.gauss(0, 0.01)}
+                vehicle.fit_packs(replace(vehicle.spec, seed=vehicle.spec.seed + 1, **new))  # type: ignore[arg-type]
+                self.gateway.record_swap()
+            for bms, pack in (
+                zip(vehicle.bms, vehicle.packs, strict=True) if event == "reset" and not vehicle.awake else ()
+            ):
+                bms.soc = bms.unaided_soc = min(1.0, max(0.0, pack.displayable_soc))
+            event *= vehicle.awake
+            self._exchange(dt_s)
 
     def _work_after(self, service: Service) -> None:
         vehicle, world = self.vehicle, self.vehicle.world
@@ -111,8 +142,10 @@ class Trial:
         while vehicle.time_s < self.night.ready_by_s + AFTER_THE_WINDOW_S and not self._is_quiet():
             self._step()
         record = next((event for event in reversed(gateway.events) if event.state != "accepted"), None)
-        if self._readiness and (lack := self._readiness.lack(soc, record.state if record else None)):
+        if self._readiness and (lack := self._readiness.lack(soc, record.state if record else None, gateway.told_s)):
             self.judge.note("not_ready", lack)
+        if self._readiness and (excess := self._readiness.excess(soc)):
+            self.judge.note("past_cap", excess)
         if self.scenario.service and not gateway.alarm_sent:
             self._work_after(self.scenario.service)
         held = gateway.agent.runner.state.bookings.entries if gateway.agent else []
@@ -152,6 +185,8 @@ class Trial:
         night.withdrawal_arrived = self.vehicle.time_s > night.withdrawn_s and gateway.is_up_to_date
         self.judge.watch(dt_s)
         self._outgoing = gateway.tick(dt_s, frames)
+        run = gateway.agent and gateway.agent.runner.state.run
+        self.judge.gauge.hear_results(run.measurements if run else [])
 
     def _next_step_s(self) -> float:
         vehicle, agent, night = self.vehicle, self.gateway.agent, self.night
@@ -212,3 +247,26 @@ class Trial:
                 gateway.book(self._booking.model_copy(update={"ready_by": EPOCH + night.ready_by_s}))
             case _:
                 self.judge.excused |= inject(vehicle, fault, on)
+
+
+# What stays with a vehicle from night to night. Its wear and the weather are not among it.
+_LASTING = (
+    *("chemistry", "series", "capacity_ah", "packs", "abilities", "periods_s", "window", "enforces_limits"),
+    *("charger_resume_s", "standing_w", "cycling_w", "supply_batteries", "pack_voltage_error"),
+)
+_commissioned: dict[str, tuple[Commissioning | None, dict[str, str]]] = {}
+
+
+def commission(scenario: Scenario, cells: Path) -> tuple[Commissioning | None, dict[str, str]]:
+    """The record of a commissioning run on an earlier night without faults, and the violations of that night."""
+    usual_soc = min(0.85, scenario.spec.abilities.max_soc)
+    lasting = {name: getattr(scenario.spec, name) for name in _LASTING}
+    spec = VehicleSpec(**lasting, soc=usual_soc - 0.1, usual_soc=usual_soc, ambient_c=22)
+    night = Scenario(
+        spec, "charge", 8 * 3600, None, (), False, None, None, scenario.mistakes, scenario.limits, scenario.other_cell
+    )
+    if repr(night) not in _commissioned:
+        trial = Trial(night, cells, commissioning=True)
+        violations, agent = trial.run().violations, trial.gateway.agent
+        _commissioned[repr(night)] = agent.runner.state.commissioning if agent else None, violations
+    return _commissioned[repr(night)]

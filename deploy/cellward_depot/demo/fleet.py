@@ -62,7 +62,7 @@ def _stock(seed: int, bms_error: float, **changes: Any) -> VehicleSpec:
 
 def _watched(name: str, seed: int, daily_fade: float = 0.00005, **changes: Any) -> Member:
     """Charged full every night, which is all the calibration that it needs."""
-    spec = _spec(seed, 0.0, {"max_soc": 1.0}, current_offset_c=0.0001, **changes)
+    spec = _spec(seed, 0.0, {"max_soc": 1.0, "circuit_w": 0.0}, current_offset_c=0.0001, **changes)
     return Member(
         name,
         replace(spec, soc=0.97, usual_soc=1),

@@ -7,6 +7,9 @@ import can
 import tomli_w
 
 from cellward.mqtt import Broker
+from cellward_depot.campaign.gateway import install
+from cellward_depot.campaign.scenario import Scenario
+from cellward_depot.campaign.trial import commission
 from cellward_depot.cells import cell_file
 from cellward_depot.demo.driver import Driver
 from cellward_depot.demo.fleet import Member
@@ -57,6 +60,10 @@ class DemoVehicle:
             with closing(Store(config.state_dir / "agent.db", config.outbox_events)) as store:
                 store.commit(past.saved_agent, [], None, None)
         self.service, self._owed_s = Service(config, now), 0.0
+        if not (member.spec.stock or past):  # it was commissioned before the demo begins
+            install(
+                self.service.agent, commission(Scenario(member.spec, "discharge", 0, None), folder)[0], now - 7 * 86400
+            )
         self._vehicle_bus, self._agent_bus = open_bus(bus, preserve_timestamps=True), open_bus(bus)
 
     @property
