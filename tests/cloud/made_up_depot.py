@@ -9,7 +9,7 @@ from sqlalchemy import insert
 from cellward.calibration.abilities import Abilities
 from cellward.calibration.battery import Battery
 from cellward.calibration.target import Targets
-from cellward.messages import Description, Status
+from cellward.messages import Commissioning, Description, Status
 from cellward_cloud.fleet.depots import set_rules
 from cellward_cloud.storage.schema import Report, Trip, Vehicle
 from cellward_sim.spec import BUS
@@ -44,6 +44,8 @@ def description(shadow=False, **abilities):
         at=NOON,
         shadow=shadow,
         abilities=BUS.model_copy(update=abilities),
+        can_commission=True,
+        commissioning=None if shadow else Commissioning(at=NOON - 30 * DAY, profile="made-up"),
         battery=BATTERY,
         new_capacity_ah=400,
     )

@@ -119,6 +119,16 @@ def test_an_operator_moves_and_approves_a_proposal_and_watches_it_finish(browser
         assert_sound(page, ["/", "/fleet/bus-01"])
 
 
+def test_an_operator_reads_the_commissioning_record_and_signs_it_off(browser, depot):
+    with logged_in(browser, depot, "operator", viewport={"width": 390, "height": 800}) as page:
+        page.goto("/fleet/bus-01")
+        page.get_by_role("link", name="Commissioning").click()
+        expect(page.get_by_role("row", name="The discharge circuit's power")).to_contain_text("40.0")
+        page.get_by_role("button", name="Sign it off").click()
+        expect(page.get_by_text("operator signed it off")).to_be_visible()
+        assert_sound(page, ["/fleet/bus-01/commissioning"])
+
+
 def test_a_stop_shows_as_requested_until_the_vehicle_confirms_it(browser, depot):
     with logged_in(browser, depot, "operator") as page:
         page.goto("/")

@@ -35,12 +35,18 @@ def test_a_booking_is_done_by_separate_processes_through_a_mosquitto_that_restar
 
         eventually(lambda: api.get("/vehicles").json()["items"][0]["status"])
         api.post("/vehicles/bus-01/request").raise_for_status()
+        commissioning = eventually(lambda: booking_in("proposed"))
+        api.post(f"/bookings/{commissioning['id']}/approve").raise_for_status()
+        eventually(lambda: booking_in("done"), within_s=180)
+        assert api.get("/vehicles/bus-01/commissioning").json()["record"]["failure"] is None
+        api.post("/vehicles/bus-01/request").raise_for_status()
         proposal = eventually(lambda: booking_in("proposed"))
         api.post(f"/bookings/{proposal['id']}/approve").raise_for_status()
         eventually(lambda: booking_in("running"))
         mosquitto.kill()
         mosquitto.start()
-        done = eventually(lambda: booking_in("done"), within_s=180)
+        eventually(lambda: api.get(f"/bookings/{proposal['id']}").json()["state"] == "done", within_s=180)
+        done = api.get(f"/bookings/{proposal['id']}").json()
         steps = api.get(f"/bookings/{done['id']}/steps").json()["items"]
 
     assert [step["state"] for step in steps] == ["proposed", "approved", "accepted", "running", "done"]

@@ -69,7 +69,7 @@ def test_no_policy_accepts_a_risk(office):
 def test_an_unapproved_proposal_expires_and_comes_again_for_another_night(office):
     depot = office()
     depot.plan()
-    assert depot.plan(14, "asleep") == ["missed"]
+    assert depot.plan(12, "asleep") == ["missed"]
     assert depot.plan(24) == ["missed", "proposed"]
 
 
@@ -101,7 +101,7 @@ def test_a_drivers_cancellation_holds_for_the_night(office):
 def test_a_changed_roster_moves_the_booking(office):
     depot = office(policy="automatic")
     depot.plan()
-    depot.roster((NOON + 10 * HOUR, NOON + 12 * HOUR))
+    depot.roster((NOON + 9 * HOUR, NOON + 14 * HOUR))
     assert (depot.plan(1), depot.desired().bookings) == (["approved"], [])  # until the vehicle has heard of it
     assert depot.plan(2) == ["cancelled", "approved"]
     assert depot.desired().bookings[0].start > NOON + DAY

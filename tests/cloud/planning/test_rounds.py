@@ -121,7 +121,7 @@ def test_a_window_that_opens_after_the_charger_has_run_is_planned_from_full(depo
     depot.api.patch("/depots/main", json={"policy": "manual"})
     depot.plan()
     [booking] = depot.all(Booking)
-    path, start = f"/bookings/{booking.id}/move", "2026-09-15T21:00"
+    path, start = f"/bookings/{booking.id}/move", "2026-09-15T23:00"
     assert "then needs up to" in depot.api.post(path, json={"start": start, "ready_by": "2026-09-16T05:30"}).text
     moved = depot.api.post(path, json={"start": "2026-09-19T17:45", "ready_by": "2026-09-20T05:30"}).json()
     assert moved["burned_kwh"] > 2 * booking.burned_kwh
@@ -150,7 +150,7 @@ def test_charge_management_hears_of_a_drivers_booking_but_not_of_a_lapsed_propos
     with depot.database.write() as session:
         session.add(Webhook(url="", secret="", events=["booking.scheduled", "booking.ended"]))
     depot.plan()
-    assert depot.plan(14, "asleep") == ["missed"]
+    assert depot.plan(12, "asleep") == ["missed"]
     depot.hear(messages.Progress(at=NOON, booking=OWN, state="accepted", origin="driver", reason=""))
     [told] = [json.loads(notification.body) for notification in depot.all(Notification)]
     assert (told["type"], told["data"]["charger_w"], told["data"]["recharge_kwh"] > 100) == (

@@ -37,7 +37,7 @@ def least_role(method, path):
     if method == "GET":
         return "admin" if re.match("/(users|tokens|audit|set-aside|webhooks|mail|.*/charging-link)", path) else "viewer"
     daily = r"/bookings/.*|/vehicles/.*/(request|clear-alarm)|/depots/.*/(approve-all|trips|rosters|calendars)|/sources"
-    daily += r"|/vehicles/.*/(name|pack-swap|trips/remove)|/alerts/.*|/imports/.*"
+    daily += r"|/vehicles/.*/(name|pack-swap|trips/remove|commissioning/sign-off)|/alerts/.*|/imports/.*"
     return "viewer" if path.startswith("/me/") else "operator" if re.fullmatch(daily, path) else "admin"
 
 

@@ -1,6 +1,6 @@
 """Nights of a simulated vehicle with the real agent."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 
 from cellward_depot.campaign.scenario import Scenario
 from cellward_depot.campaign.trial import Trial
@@ -14,7 +14,7 @@ def scenario(*faults, method="discharge", abilities=None, known_soc_error=0.0, w
     able = {"transfer": {"transfer_w": 40e3}, "charge": {"max_soc": 1.0}}.get(method, {}) | (abilities or {})
     packs = {"packs": 2, "capacity_ah": 200} if method == "transfer" else {}
     usual = VehicleSpec(abilities=BUS.model_copy(update=able), soc=0.2, bms_error=0.1, ambient_c=22, **packs)
-    own = {name: more.pop(name) for name in ("measure_capacity", "service", "published_off_v") if name in more}
+    own = {field.name: more.pop(field.name) for field in fields(Scenario) if field.name in more}
     return Scenario(replace(usual, **more), method, window_h * HOUR, known_soc_error, faults, **own)
 
 

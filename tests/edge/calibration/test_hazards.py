@@ -3,7 +3,7 @@
 import pytest
 
 from cellward_depot.campaign.faults import Fault
-from cellward_depot.campaign.scenario import Service, draw
+from cellward_depot.campaign.scenario import Service, draw_faults
 from cellward_depot.campaign.trial import Trial
 from cellward_sim.chemistry import NMC
 from tests.edge.calibration.nights import HOUR, night, run_of
@@ -122,4 +122,4 @@ def test_cell_voltages_that_are_too_slow_for_a_load_leave_the_methods_without_on
     ],
 )
 def test_a_night_that_the_campaign_found_has_no_violation(cells, seed, number):
-    assert Trial(draw(seed, number, True), cells).run().violations == {}
+    assert Trial(draw_faults(seed, number, True), cells).run().violations == {}

@@ -7,7 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cellward.messages import Booking, Desired
+from cellward.messages import Booking, Commissioning, Desired
+from cellward_depot.campaign.gateway import install
 from cellward_depot.profiles import profile_settings
 from cellward_edge.agent import Agent
 from cellward_edge.calibration.routine import planning
@@ -82,6 +83,7 @@ class InPhase:
         method = "transfer" if moves else "charge" if phase is Phase.TOP_UP else "discharge"
         run = Run(booking, "cloud", started=True, method=method, legs=[Leg(method, [0] if moves else [0, 1])])
         run.removed, run.level_bias, run.start_soc_low = [0.1, -0.1], [0.0, 0.0], 0.3
+        install(self.agent, Commissioning(at=0, profile="any"), START)
         runner._begin(run)
         runner.supervisor.grant(planning.budget(run, Facts(self.agent.monitor, runner.supervisor, 1, WINDOW_S)))
         runner.routine._enter(phase)

@@ -34,6 +34,7 @@ from tests.services import CELLWARD, free_port
 @pytest.fixture
 def config(cells, tmp_path, monkeypatch):
     monkeypatch.setattr(runner, "needs_permission", lambda entry: False)  # there is no cloud to ask
+    monkeypatch.setattr(runner.Runner, "is_commissioned", True)
     (tmp_path / "vehicle.toml").write_text(tomli_w.dumps(profile_settings(VehicleSpec(), cells / "lfp.json")))
     return AgentConfig(vehicle="bus", profile=tmp_path / "vehicle.toml", state_dir=tmp_path / "state", transmit=True)
 
