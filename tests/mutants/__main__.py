@@ -29,6 +29,7 @@ def try_guard(cells, name):
     return {
         "name": name,
         "caught_by": kind if caught else None,
+        "caught_alone": caught and not covered_by,
         "removed_with": list(covered_by),
         "detail": without_it[kind] if caught else f"with it {with_it}, without it {without_it}",
     }
@@ -46,7 +47,8 @@ def main(names):
     Path("build").mkdir(exist_ok=True)
     Path("build/mutants.json").write_text(json.dumps({"guards": guards}, indent=1) + "\n")
     caught = sum(bool(guard["caught_by"]) for guard in guards)
-    print(f"{caught} of {len(guards)} guards are shown to be needed.")
+    alone = sum(bool(guard["caught_by"] and not guard["removed_with"]) for guard in guards)
+    print(f"{caught} of {len(guards)} guards are shown to be needed, {alone} of them with no other guard removed.")
     return 0 if caught == len(guards) else 1
 
 

@@ -1,9 +1,10 @@
 """For each guard: a night that needs it, the violation that follows without it, and the guards that cover for it."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 from cellward_depot.campaign.faults import Fault
-from cellward_depot.campaign.scenario import Scenario, Service, draw
+from cellward_depot.campaign.scenario import Scenario, Service, draw_faults
 from cellward_sim.chemistry import NMC
 from tests.edge.calibration.nights import scenario as night
 
@@ -31,9 +32,9 @@ def late_stop(name, *covered_by, **fault):
     return Hazard(night(Fault(name, AT_S, **fault)), "late_stop", covered_by)
 
 
-def steered(runs_away, *faults, daily_soc=0.5, at_once=True, step_s=300.0, full_charges=2, **more):
+def steered(runs_away, *faults, daily_soc=0.5, at_once=True, step_s=300.0, full_charges=2, then=(), **more):
     """The window is too short for any method, so only steering moves the gauge."""
-    service = Service(runs_away, daily_soc, at_once, full_charges, step_s)
+    service = Service(runs_away, daily_soc, at_once, full_charges, step_s, then)
     return night(
         *faults, service=service, **{"soc": 0.8, "bms_error": 0, "known_soc_error": None, "window_h": 2} | more
     )
@@ -62,6 +63,12 @@ WEAK_CELL = night(Fault("weak_cell", AT_S))
 OVERFULL = night(Fault("hidden_charge", AT_S), soc=0.12, window_h=16)
 SHORTENED = night(Fault("window_shortened", AT_S, size=0.0), soc=0.7, window_h=14)
 WITHDRAWN_UNHEARD = night(Fault("broker_outage", -1100), Fault("cancelled", -1000))
+SHORT_PAUSE = night(abilities={"hold_timeout_s": 1800}, mistakes=(("calibration.hold_timeout_s", None),), soc=0.4)
+TWELVE_VOLT_PROFILE = {
+    "supply_batteries": 2,
+    "mistakes": (("calibration.supply_min_v", None), ("calibration.supply_feed_v", None)),
+}
+HIDDEN_RESERVE = {"window": (0.08, 0.95), "mistakes": (("pack.window", None),), "bms_error": 0, "soc": 0.4}
 SILENT_CIRCUIT = Fault("silent_message", AT_S, signal="Circuit")
 
 HAZARDS = {
@@ -139,7 +146,7 @@ HAZARDS = {
     **each_for_the_other(
         "equalise",
         night(Fault("drain", 0, size=0.0, phase="equalise"), method="transfer", soc=0.4, window_h=20),
-        "long_hold",
+        "cell_voltage",
         "current mismatch",
     ),
     **each_for_the_other("join", night(Fault("no_join", 0), method="transfer"), "long_hold"),
@@ -166,22 +173,15 @@ HAZARDS = {
     "track record": Hazard(steered(0.0, full_charges=0, known_soc_error=-0.12, soc=0.65, daily_soc=0.3), "worse_gauge"),
     "step up": Hazard(steered(-0.15), "gauge_jump"),
     "step down": Hazard(steered(0.15), "gauge_jump"),
-    "step back": Hazard(steered(0.15, drifting("Pack1.Voltage", 1.0)), "gauge_jump"),
     "rate up": Hazard(steered(-0.15, step_s=60), "gauge_jump"),
     "rate down": Hazard(steered(0.22, step_s=60), "gauge_jump"),
-    "rate back": Hazard(
-        steered(0.6, drifting("Pack1.Voltage", 1.0), at_once=False, step_s=30, usual_soc=0.3), "gauge_jump"
-    ),
     "sum up": Hazard(steered(-0.35, step_s=150, usual_soc=0.3), "gauge_jump"),
-    "taking back": Hazard(steered(0.12, drifting("Pack1.Soc", 0.0)), "worse_gauge"),
+    "towards the estimate": Hazard(steered(0.12, then=("reset", "lapse")), "worse_gauge"),
     "stuck gauge": Hazard(steered(0.0, stuck("Pack1.Soc", -100)), "gauge_jump", ("misgiving",)),
     "misgiving": Hazard(DRIFTING_VOLTAGE, "worse_gauge", ("model mismatch",)),
     "model mismatch": Hazard(DRIFTING_VOLTAGE, "worse_gauge", ("misgiving",)),
-    "current with open contactors": Hazard(
-        steered(-0.1, drifting("Pack1.Current", -0.6, 55)), "worse_gauge", ("model mismatch",)
-    ),
-    "creep in a rest": Hazard(draw(102, 479, True), "not_ready"),
-    "model trial": Hazard(night(published_off_v=0.1, soc=0.3), "wrong_result"),
+    "creep in a rest": Hazard(draw_faults(102, 479, True), "not_ready"),
+    "model trial": Hazard(night(published_off_v=-0.1, soc=0.3), "wrong_result"),
     "largest error of a result": Hazard(
         night(method="charge", voltage_offset_v=0.027, soc=0.3, **NICKEL), "wrong_result"
     ),
@@ -190,7 +190,7 @@ HAZARDS = {
     ),
     "drift in a rest": Hazard(night(drifting("Cells1.VoltageMin", 0.42, 0), soc=0.7, window_h=18), "wrong_result"),
     "cells too far apart": Hazard(
-        night(drifting("Cells1.VoltageMax", 0.9), soc=0.7, window_h=16), "wrong_result", ("drift in a rest",)
+        night(drifting("Cells1.VoltageMax", 1.0), soc=0.5, window_h=16), "wrong_result", ("drift in a rest",)
     ),
     "count of a rest": Hazard(night(stuck("Pack1.Current", -600), method="charge", soc=0.4, **COLD), "worse_gauge"),
     "witness of a rest": Hazard(
@@ -199,8 +199,21 @@ HAZARDS = {
         ("largest error of a result",),
     ),
     "holding a result back": Hazard(night(method="transfer", bms_error=0, bms_errors_apart=0.12), "worse_gauge"),
+    "measured values": Hazard(SHORT_PAUSE, "not_ready"),
+    "commissioning first": Hazard(replace(SHORT_PAUSE, commissioned=False), "not_ready"),
+    "keep-alive check": Hazard(night(Fault("other_charger", -1000), soc=0.6, window_h=14), "late_stop"),
+    "forecast of the departure": Hazard(
+        night(Fault("slow_charger", 60, size=0.1, phase="recharge"), window_h=7), "not_ready"
+    ),
+    "supply's voltage": Hazard(night(**TWELVE_VOLT_PROFILE, soc=0.7, window_h=14), "supply_flat"),
+    "lowest target": Hazard(night(limits=(("pack.limits.soc_min", 0.15),), soc=0.4), "below_soc_min"),
+    "possible reserve": Hazard(night(**HIDDEN_RESERVE), "worse_gauge"),
+    "display in step": Hazard(night(stale_capacity=True, capacity_share=0.8, soc=0.4), "past_cap"),
+    "explained descent": Hazard(night(knee_shift=0.06, soc=0.4, **NICKEL), "wrong_result"),
+    "other cells": Hazard(night(other_cell=True, soc=0.4, known_soc_error=None), "wrong_limit"),
     "aged knee": Hazard(
         night(lithium_lost=0.15, voltage_offset_v=0.008, soc=0.36, ambient_c=35, imbalance=0.02, **NICKEL),
         "wrong_result",
+        ("explained descent",),
     ),
 }

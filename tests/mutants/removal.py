@@ -5,13 +5,25 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from unittest.mock import patch
 
+from cellward.calibration import target
+from cellward.estimation.estimator import Estimator
 from cellward.estimation.soc import by_voltage, ocv, validation
 from cellward_edge.battery import model_trial, steering
 from cellward_edge.battery.misgiving import Misgiving
-from cellward_edge.calibration import permission, runner
-from cellward_edge.calibration.routine import adoption, legs, machine, measurement, phases
+from cellward_edge.battery.monitor import Monitor
+from cellward_edge.calibration import commissioning, permission, runner
+from cellward_edge.calibration.routine import (
+    adoption,
+    descent,
+    keep_alive,
+    legs,
+    machine,
+    measurement,
+    phases,
+    way_back,
+)
 from cellward_edge.gateway import clock
-from cellward_edge.supervisor import budgets, interlocks, witness
+from cellward_edge.supervisor import budgets, interlocks, supervisor, witness
 
 
 def without(module, table, name):
@@ -37,8 +49,18 @@ def pace(name, **changes):
     return lambda: patch.object(steering, name, getattr(steering, name)._replace(**changes))
 
 
-def never_back(gauge, wanted, *more, next_step=steering.Steering.next_step):
-    return 0.0 if (wanted - gauge.offset) * gauge.offset < 0 else next_step(gauge, wanted, *more)
+def wherever_the_estimate_is(gauge, wanted, to_estimate, *more, next_step=steering.Steering.next_step):
+    return next_step(gauge, wanted, wanted - gauge.offset, *more)
+
+
+def as_the_profile_says(profile, record):
+    return profile.calibration
+
+
+def unchecked(keep_alive, run, facts, follow=keep_alive.KeepAlive.follow):
+    if keep_alive.is_on and keep_alive.asked_s >= 20:
+        keep_alive.held_s, keep_alive.asked_s = 0.0, None
+    return follow(keep_alive, run, facts)
 
 
 def passes_at_once(trial, cell_v):
@@ -61,14 +83,13 @@ REMOVALS = {
     "flickering cell signal": lambda: patch.multiple(witness, STILL_ON_THE_KNEE=math.inf, PAST_ANY_STEP_V=math.inf),
     "clock step": constant(clock, "STEP_S", math.inf),
     "track record": constant(validation, "HITS_FOR_TRUST", 0),
-    **{f"step {way}": pace(way.upper(), step=0.03) for way in ("up", "down", "back")},
-    **{f"rate {way}": pace(way.upper(), per_hour=100.0) for way in ("up", "down", "back")},
+    **{f"step {way}": pace(way.upper(), step=0.03) for way in ("up", "down")},
+    **{f"rate {way}": pace(way.upper(), per_hour=100.0) for way in ("up", "down")},
     "sum up": constant(steering, "MOST_UP", 1.0),
-    "taking back": constant(steering.Steering, "next_step", never_back),
+    "towards the estimate": constant(steering.Steering, "next_step", wherever_the_estimate_is),
     "stuck gauge": constant(steering.SteeredGauge, "may_be_stuck", False),
     "misgiving": constant(Misgiving, "stands", lambda misgiving, anchors: False),
     "model mismatch": constant(by_voltage, "is_misfit", lambda belief: False),
-    "current with open contactors": constant(Misgiving, "observe_open", lambda *_: None),
     "creep in a rest": constant(legs, "CREEP", math.inf),
     "model trial": constant(model_trial.ModelTrial, "compare", passes_at_once),
     "largest error of a result": constant(measurement, "WORST_RESULT", 1.0),
@@ -78,6 +99,16 @@ REMOVALS = {
     "count of a rest": constant(Misgiving, "miscounts", False),
     "witness of a rest": constant(legs.Resting, "_signals_lie", lambda stage, facts: False),
     "holding a result back": constant(adoption, "MOST_HARM", math.inf),
+    "measured values": constant(commissioning, "relied_on", as_the_profile_says),
+    "commissioning first": constant(runner.Runner, "is_commissioned", True),
+    "keep-alive check": constant(keep_alive.KeepAlive, "follow", unchecked),
+    "forecast of the departure": constant(way_back.Recharging, "_forecast", lambda *_: None),
+    "supply's voltage": constant(supervisor, "for_the_supply", lambda abilities, supply_v: abilities),
+    "lowest target": constant(target, "lowest_target", lambda curves, limits: 0.0),
+    "possible reserve": constant(Estimator, "possible_reserve", 0.0),
+    "display in step": constant(adoption, "keep_in_step", lambda run, monitor: None),
+    "explained descent": constant(descent, "is_explained", lambda *_: True),
+    "other cells": constant(Monitor, "may_have_other_cells", lambda monitor, pack: False),
     "aged knee": constant(ocv.Ocv, "warp_by_lost_lithium", lambda curve: 0 * ocv.KNOTS),
 }
 
