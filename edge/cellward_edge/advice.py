@@ -49,4 +49,7 @@ def _steered_soc(monitor: Monitor, pack: int, dt_s: float) -> float | None:
     is_nearly_full = monitor.activity == "charging" and monitor.mean("soc") > NEARLY_FULL  # the BMS is about to reset
     if monitor.activity == "parked" or is_nearly_full:
         wanted = median((0.0, wanted, pack_state.gauge.offset))
-    return pack_state.gauge.tell(wanted, monitor.estimates[pack].soc - monitor.readings.latest("bms_soc", pack), dt_s)
+    soc, reserve = monitor.estimates[pack].soc, monitor.estimators[pack].possible_reserve
+    shown = monitor.readings.latest("bms_soc", pack)
+    on_its_scale = median(((soc - reserve) / (1 - reserve), shown, soc / (1 - reserve)))
+    return pack_state.gauge.tell(wanted, on_its_scale - shown, dt_s)

@@ -165,12 +165,22 @@ def test_a_reserve_that_the_profile_leaves_out_is_neither_entered_nor_handed_to_
     assert trial.vehicle.shown_soc == pytest.approx(trial.vehicle.soc, abs=0.01)
 
 
-@pytest.mark.parametrize("worn", [{"capacity_share": 0.9}, {"capacity_share": 0.8}, {"lithium_lost": 0.2}], ids=str)
+def test_the_cap_holds_by_a_capacity_that_was_learned_in_service(cells):
+    trial = night(cells, soc=0.4, stale_capacity=True, capacity_share=0.9, service=Service(0.0, 0.6, full_charges=3))
+    assert (trial.run().record.state, 0.83 < trial.vehicle.soc < 0.9) == ("done", True)
+
+
+@pytest.mark.parametrize("worn", [{"capacity_share": 0.8}, {"lithium_lost": 0.2}])
 def test_the_cap_holds_when_the_bms_counts_with_the_nameplate(cells, worn):
     trial = night(cells, soc=0.4, stale_capacity=True, **worn)
     outcome = trial.run()
     assert (outcome.record.state, outcome.violations) == ("done", {})
     assert 0.83 < trial.vehicle.soc < 0.9
+
+
+def test_a_capacity_that_nothing_has_shown_does_not_move_a_result(cells):
+    trial = night(cells, soc=0.2, known_soc_error=None)
+    assert (trial.run().record.state, trial.vehicle.shown_soc) == ("done", pytest.approx(trial.vehicle.soc, abs=0.015))
 
 
 def test_a_knee_that_is_not_the_models_gives_no_result(cells):

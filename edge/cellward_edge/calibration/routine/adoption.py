@@ -8,8 +8,8 @@ from cellward_edge.calibration.routine.run import Run
 
 ADOPT_WITHIN_S, ADOPTED_WITHIN, ADOPTABLE_WIDTH = 150.0, 0.005, 0.06
 MOST_HARM = 0.015
-CAPACITIES_AGREE = 0.075  # ours is no surer than that after one low point
-IN_STEP_WITHIN = 0.015  # of the display against our estimate
+CLEARLY_WORN = 0.87  # with nothing to go by, our capacity is nine tenths of the nameplate
+IN_STEP_WITHIN = 0.012  # of the display against our estimate
 
 
 def begin(run: Run, monitor: Monitor, packs: list[int]) -> None:
@@ -51,29 +51,27 @@ def tell_what_is_certain(run: Run, monitor: Monitor, packs: Iterable[int]) -> No
     _note_corrections(run, monitor)
 
 
-def _counts_with_too_much(run: Run, monitor: Monitor, pack: int) -> bool:
-    estimator = monitor.estimators[pack]
-    if run.method == "rest" and estimator.track_record.count < 2:  # nothing has yet shown us the capacity
-        return False
-    counts_with_ah = min(monitor.pack.capacity_ah, estimator.learned().bms_capacity_ah or 0.0)
-    return monitor.estimates[pack].capacity_ah < (1 - CAPACITIES_AGREE) * counts_with_ah
+def _counts_with_too_much(monitor: Monitor, pack: int) -> bool:
+    estimate, bms_ah = monitor.estimates[pack], monitor.estimators[pack].learned().bms_capacity_ah
+    most_ah = min(estimate.capacity_high_ah, estimate.capacity_ah / CLEARLY_WORN)
+    return most_ah < min(monitor.pack.capacity_ah, bms_ah or 0.0)
 
 
 def keep_in_step(run: Run, monitor: Monitor) -> None:
     """The vehicle ends its charge by its display, so one that runs ahead leaves it short, and one that lags overfills.
 
-    It may be our capacity that is wrong. So a display is raised by no more than the result has lowered it, and the
-    vehicle gets at least the charge that it would have had without us.
+    It may be our capacity that is wrong. So a display is raised only into our interval, or for a worn pack by as much
+    as the result has lowered it, which leaves the vehicle the charge that it would have had without us.
     """
     beside = {}
     for pack, estimate in enumerate(monitor.estimates):
         ahead = monitor.readings.latest("bms_soc", pack) - estimate.soc
-        if abs(ahead) <= IN_STEP_WITHIN or estimate.faults or monitor.has_misgiving(pack):
+        if estimate.faults or monitor.has_misgiving(pack):
             continue
-        if ahead > 0:
-            beside[pack] = 0.0
-        elif run.lowered_by.get(pack, 0.0) > IN_STEP_WITHIN and _counts_with_too_much(run, monitor, pack):
-            beside[pack] = min(0.0, ahead + run.lowered_by[pack])
+        may_rise = run.lowered_by.get(pack, 0.0) if _counts_with_too_much(monitor, pack) else 0.0
+        told = min(0.0, max(ahead + may_rise, estimate.soc_low - estimate.soc))
+        if abs(ahead - told) > IN_STEP_WITHIN:
+            beside[pack] = told
     if any(monitor.estimators[pack].possible_reserve for pack in beside):
         tell_what_is_certain(run, monitor, beside)
     elif beside:
