@@ -56,6 +56,7 @@ class ObedientGauge(Steering):
     """For a replay: the BMS that was logged, had it taken every step."""
 
     own: float = math.nan
+    soc: float = math.nan
 
     def follow(self, own: float, advised: float | None, soc: float, dt_s: float, silent: bool) -> float | None:
         """What it would show; None while that is its own SOC."""
@@ -63,7 +64,9 @@ class ObedientGauge(Steering):
             return None
         if abs(own - self.own) > OWN_JUMP + COARSEST_DIGIT and (own >= AT_FULL or not silent):
             self.offset = 0.0
-        self.own = own
+        if own == self.own >= AT_FULL:  # the logged count has stopped at 100 %, where the steered one would go on
+            self.offset += max(0.0, min(soc - self.soc, soc - own - self.offset))
+        self.own, self.soc = own, soc
         self.offset += self.next_step(0.0 if advised is None else advised - own, soc - own - self.offset, dt_s)
         return min(1.0, max(0.0, own + self.offset)) if self.offset else None
 

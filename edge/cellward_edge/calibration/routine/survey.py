@@ -7,7 +7,8 @@ from statistics import fmean
 from cellward.calibration.plan import TEST_LOAD_SOC, commissioning_soc
 from cellward.messages import Commissioning
 from cellward_edge.battery.monitor import MODEL_WITHIN_V
-from cellward_edge.calibration.routine import legs
+from cellward_edge.battery.steering import OWN_JUMP
+from cellward_edge.calibration.routine import adoption, legs
 from cellward_edge.calibration.routine.facts import Facts
 from cellward_edge.calibration.routine.keep_alive import longest_trial_s
 from cellward_edge.calibration.routine.run import Leg, Phase, Run
@@ -131,6 +132,9 @@ class MeasuringTransfer(legs.Emptying):
 class Holding(Stage):
     """The keep-alive tries ever longer pauses of the charger. Meanwhile the vehicle shows what it draws."""
 
+    ahead_at_first: float | None = None
+    """The display, against our estimate."""
+
     def orders(self, run: Run, facts: Facts) -> Commands:
         return replace(HOLDING, open_contactors=self.elapsed_s > STOPPED_FOR_S)
 
@@ -146,7 +150,20 @@ class Holding(Stage):
             run.note(standing_open_w=max(drawn_w, record.standing_open_w or 0.0))
         held = facts.abilities.charge_source != "plug" or (record.hold_s or 0.0) >= longest_trial_s(facts.abilities)
         run.has_held = held and self.elapsed_s >= WATCHED_FOR_S
+        self._undo_a_jump(run, facts)
         return Phase.RECHARGE if run.has_held else None
+
+    def _undo_a_jump(self, run: Run, facts: Facts) -> None:
+        """Some BMSs take a rest on LFP's upper plateau for a full pack, and this rest was our doing."""
+        monitor = facts.monitor
+        ahead = (monitor.bms_soc or 0.0) - monitor.mean("soc")
+        self.ahead_at_first = ahead if self.ahead_at_first is None else self.ahead_at_first
+        if (
+            run.has_held
+            and abs(ahead) > abs(self.ahead_at_first) + 2 * OWN_JUMP
+            and "adopt_soc" in monitor.profile.commands
+        ):
+            adoption.tell_what_is_certain(run, monitor, facts.readings.packs)
 
 
 STAGES: dict[Phase, type[Stage]] = {
