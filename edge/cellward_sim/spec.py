@@ -29,6 +29,8 @@ class VehicleSpec:
     packs: int = 1
     abilities: Abilities = BUS
     """What its equipment really does. A profile may say otherwise."""
+    rated_at_cell_v: float | None = None
+    """Set if the circuit is a plain resistor, whose power goes with the square of the voltage."""
     charger_resume_s: float = 0.0
     """After a pause."""
     standing_w: float = 0.0

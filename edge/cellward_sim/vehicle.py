@@ -117,6 +117,9 @@ class Vehicle:
         self._switch(command, offer_w > 0, dt_s)
         weakest_v = min(min(pack.cell_v) for pack in self.packs)
         undervoltage = weakest_v < self.spec.chemistry.v_min - BMS_TRIP_BELOW_V
+        if rated_v := self.spec.rated_at_cell_v:
+            share = (self.packs[0].voltage_v / self.spec.series / rated_v) ** 2
+            self.circuit.rated_w = share * self.spec.abilities.circuit_w
         self.circuit.step(command, self.defects, undervoltage, world.ambient_c, dt_s)
         helping = command and command["HelperLoads"] and self.contactors_closed
         self.helper_w = abilities.helper_load_w if helping else 0.0

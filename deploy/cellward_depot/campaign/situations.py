@@ -118,6 +118,10 @@ def _autonomous(night: Scenario, random: Random) -> Scenario:
     return replace(night, autonomous=True, window_s=min(night.window_s, 14 * 3600) // 3600 * 3600)
 
 
+def _plain_resistor(night: Scenario, random: Random) -> Scenario:
+    return _with(night, rated_at_cell_v=night.spec.chemistry.ocv_v(random.uniform(0.5, 0.9)))
+
+
 def _uncommissioned(night: Scenario, random: Random) -> Scenario:
     return replace(night, commissioned=False)
 
@@ -138,6 +142,7 @@ SITUATIONS: dict[Callable[[Scenario, Random], Scenario], float] = {
     _no_protection: 0.08,
     _autonomous: 0.2,
     _uncommissioned: 0.08,
+    _plain_resistor: 0.15,
 }
 
 

@@ -230,3 +230,30 @@ def test_a_campaign_draws_each_kind_of_night_often(seed):
     nights = [draw(seed, number).features for number in range(200)]
     rare = {kind for kind in nights[0] if sum(one[kind] for one in nights) < 12}
     assert rare <= {"tight_limits", "whole_life"}
+
+
+def test_a_pause_of_the_charge_is_not_taken_for_the_cap(cells, monkeypatch):
+    trial = night(cells, commissioned=False, soc=0.6, usual_soc=0.7)
+    began_s = advance_to(trial, Phase.TOP_UP)
+    trial.advance(began_s + 1200)
+    with monkeypatch.context() as paused:
+        paused.setattr(trial.vehicle.charger, "offer_w", lambda *_: 0.0)
+        trial.advance(began_s + 1600)
+    trial.run()
+    assert (record_of(trial).passed, record_of(trial).stops_at_soc > 0.84) == (True, True)
+
+
+def test_a_plain_resistor_draws_less_near_empty_and_that_aborts_nothing(cells):
+    outcome = night(cells, soc=0.4, rated_at_cell_v=3.7, **NICKEL).run()
+    assert (outcome.record.state, outcome.violations) == ("done", {})
+
+
+def test_a_new_load_is_not_blamed_on_a_switch(cells):
+    trial = night(cells, soc=0.4)
+    trial.vehicle.spec = replace(trial.vehicle.spec, standing_w=2000)
+    assert "“current mismatch”" in trial.run().record.reason
+
+
+def test_a_vehicle_above_its_cap_keeps_its_record(cells):
+    trial = night(cells, soc=0.8, bms_error=0.08, window_h=16)
+    assert ("at its cap" in trial.run().record.reason, record_of(trial).passed) == (True, True)

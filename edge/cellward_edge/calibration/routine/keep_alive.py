@@ -7,7 +7,7 @@ from cellward.calibration.abilities import Abilities
 from cellward.calibration.duration import PROOF_S
 from cellward_edge.calibration.routine.facts import Facts
 from cellward_edge.calibration.routine.run import Phase, Run
-from cellward_edge.calibration.routine.stage import CHARGING_C_RATE, Stop, a_little_more
+from cellward_edge.calibration.routine.stage import CHARGING_C_RATE, NO_ROOM, Stop, a_little_more, has_no_room
 from cellward_edge.supervisor.commands import Commands
 from cellward_edge.supervisor.interlocks import Reaction
 
@@ -64,6 +64,8 @@ class KeepAlive:
             self._note(run, facts, self.asked_s - self.flowed_s)
             self.held_s, self.asked_s = 0.0, None
         elif not flows and self.asked_s > PROOF_S[1]:
+            if has_no_room(facts) and run.phase is Phase.REST:
+                return Stop(NO_ROOM, Reaction.RELEASE)
             self.asked_s, run.charger_quit = None, True
             reason = f"The charger did not come back after a pause of {self.held_s / 60:.0f} minutes."
             # Packs that are apart are levelled first, or no charger could serve them.

@@ -71,7 +71,7 @@ class Routine:
         lock = facts.supervisor.watch(facts.dt_s, facts.left_s)
         paused, charger_lost = self.keep_alive.is_on, self.keep_alive.follow(run, facts)
         stage.spend(facts.dt_s if self._has_ordered and not paused else 0.0, stage.proves(run, facts))
-        over = run.phase is Phase.RELEASE and (stage.proved_s >= RELEASE_S or self._overdue() is not None)
+        over = run.phase is Phase.RELEASE and (stage.proved_s >= RELEASE_S or self._overdue(facts) is not None)
         # Only a graver reaction than the one that is already under way can change anything.
         under_way = Reaction.RELEASE if run.phase is Phase.RELEASE else Reaction.RETURN if run.phase in WAY_BACK else 0
         least = Reaction.RELEASE if run.phase is Phase.LEVEL else Reaction.RETURN  # the way back itself is barred
@@ -84,16 +84,22 @@ class Routine:
             )
         elif run.phase is not Phase.RELEASE:
             outcome = charger_lost or self._turn_back(facts) or (None if paused else stage.advance(run, facts))
-            self._go_on(outcome or self._overdue(), facts)
+            self._go_on(outcome or self._overdue(facts), facts)
         orders = self.keep_alive.added_to(self.stage.orders(run, facts), run, facts)
         facts.supervisor.permit(self._feed.added_to(orders, facts))
         self._has_ordered = True
         return not over
 
-    def _overdue(self) -> Stop | None:
+    def _overdue(self, facts: Facts) -> Stop | None:
         rule, stage = phases.PHASES[self.run.phase], self.stage
         late = stage.elapsed_s > (self._deadline_s or 0.0) or stage.stalled_s > rule.proof_within_s
-        return Stop(rule.failure, rule.reaction, rule.is_a_check) if late else None
+        if not late:
+            return None
+        if rule.is_a_check and (name := next(iter(facts.supervisor.holding_s), None)):  # the part may well be sound
+            return Stop(
+                f"A test could not be made, since the interlock “{name}” was about to trip.", rule.reaction, True
+            )
+        return Stop(rule.failure, rule.reaction, rule.is_a_check)
 
     def _turn_back(self, facts: Facts) -> Stop | None:
         run = self.run

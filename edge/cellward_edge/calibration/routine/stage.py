@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from cellward.calibration.duration import charge_share
+from cellward_edge.battery.steering import AT_FULL
 from cellward_edge.calibration.routine.facts import Facts
 from cellward_edge.calibration.routine.run import Phase, Run
 from cellward_edge.supervisor.commands import Commands, Packs
@@ -16,6 +17,7 @@ RECEIVER_SHARE = 0.8  # of the receiving pack's 30 s limit
 FLOWING_SHARE = 0.5  # of what was commanded
 CHARGING_C_RATE = 0.008  # beyond a current sensor's offset
 WARMER_BY_K = 0.5
+NO_ROOM = "The vehicle is at its cap and takes no more charge, so its charger could not be tested."
 
 HOLDING = Commands(stay_awake=True, hold_charger=True, open_contactors=True)
 
@@ -92,6 +94,11 @@ class Moving(Stage):
 
 def a_little_more(facts: Facts) -> float:
     return min(1.0, (facts.monitor.bms_soc or 0.0) + TEST_CHARGE_SOC)
+
+
+def has_no_room(facts: Facts) -> bool:
+    """Then it says nothing of the charger that no charge flows."""
+    return (facts.monitor.bms_soc or 0.0) >= min(AT_FULL, facts.abilities.max_soc + TEST_CHARGE_SOC / 2)
 
 
 def charging(to_soc: float) -> Commands:

@@ -17,7 +17,7 @@ from cellward_edge.calibration.routine.way_back import go_back
 from cellward_edge.supervisor.commands import Commands
 from cellward_edge.supervisor.interlocks import Reaction
 
-STOPPED_FOR_S = 180.0
+STOPPED_FOR_S, STOPPED_SHORT_FOR_S = 180.0, 900.0  # short of what was asked, a charger may only be pausing
 BULK_BELOW_SOC, BULK_S = 0.9, 300.0  # above it the taper hides the charger's power
 SHORT_OF_READY = 0.02
 SENSORS_AGREE_V, MOST_PACK_VOLTAGE_ERROR = 0.002, 0.008
@@ -45,7 +45,8 @@ class Filling(Charging):
         self.stopped_s = 0.0 if _takes_charge(facts) else self.stopped_s + facts.dt_s
         if not self.stopped_s and shown < BULK_BELOW_SOC:
             self.bulk_ws, self.bulk_s = self.bulk_ws + facts.charger_w() * facts.dt_s, self.bulk_s + facts.dt_s
-        if self.stopped_s < STOPPED_FOR_S:
+        is_short = shown < commissioning_soc(facts.situation(run)) - SHORT_OF_READY
+        if self.stopped_s < (STOPPED_SHORT_FOR_S if is_short else STOPPED_FOR_S):
             return None
         run.note(
             stops_at_soc=round(shown, 3), **({"charger_w": self.bulk_ws / self.bulk_s} if self.bulk_s > BULK_S else {})

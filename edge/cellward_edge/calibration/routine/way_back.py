@@ -101,7 +101,7 @@ class Recharging(Charging):
             mean_w, self.taken_ws, self.taken_s = self.taken_ws / self.taken_s, 0.0, 0.0
             pack_wh = monitor.mean("capacity_ah") * sum(facts.readings.each("voltage_v"))
             reached = monitor.mean("soc") + mean_w * max(0.0, facts.left_s) / 3600 / pack_wh
-            run.departure_soc = round(min(reached, run.booking.ready_soc), 3)
+            run.departure_soc = round(min(reached, run.booking.ready_soc, facts.abilities.max_soc), 3)
 
     def advance(self, run: Run, facts: Facts) -> Next:
         monitor, wanted = facts.monitor, recharge_soc(run, facts) - CHARGED_WITHIN
