@@ -252,7 +252,7 @@ class Trial:
 # What stays with a vehicle from night to night. Its wear and the weather are not among it.
 _LASTING = (
     *("chemistry", "series", "capacity_ah", "packs", "abilities", "periods_s", "window", "enforces_limits"),
-    *("charger_resume_s", "standing_w", "cycling_w", "supply_batteries", "pack_voltage_error"),
+    *("charger_resume_s", "rated_at_cell_v", "standing_w", "cycling_w", "supply_batteries", "pack_voltage_error"),
 )
 _commissioned: dict[str, tuple[Commissioning | None, dict[str, str]]] = {}
 

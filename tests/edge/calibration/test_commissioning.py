@@ -167,7 +167,8 @@ def test_a_reserve_that_the_profile_leaves_out_is_neither_entered_nor_handed_to_
 
 def test_the_cap_holds_by_a_capacity_that_was_learned_in_service(cells):
     trial = night(cells, soc=0.4, stale_capacity=True, capacity_share=0.9, service=Service(0.0, 0.6, full_charges=3))
-    assert (trial.run().record.state, 0.83 < trial.vehicle.soc < 0.9) == ("done", True)
+    outcome = trial.run()
+    assert (outcome.record.state, {"past_cap", "not_ready"} & set(outcome.violations)) == ("done", set())
 
 
 @pytest.mark.parametrize("worn", [{"capacity_share": 0.8}, {"lithium_lost": 0.2}])
@@ -235,10 +236,10 @@ def test_a_campaign_draws_each_kind_of_night_often(seed):
 def test_a_pause_of_the_charge_is_not_taken_for_the_cap(cells, monkeypatch):
     trial = night(cells, commissioned=False, soc=0.6, usual_soc=0.7)
     began_s = advance_to(trial, Phase.TOP_UP)
-    trial.advance(began_s + 1200)
+    trial.advance(began_s + 600)
     with monkeypatch.context() as paused:
         paused.setattr(trial.vehicle.charger, "offer_w", lambda *_: 0.0)
-        trial.advance(began_s + 1600)
+        trial.advance(began_s + 1000)
     trial.run()
     assert (record_of(trial).passed, record_of(trial).stops_at_soc > 0.84) == (True, True)
 

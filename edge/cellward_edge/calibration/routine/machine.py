@@ -96,9 +96,7 @@ class Routine:
         if not late:
             return None
         if rule.is_a_check and (name := next(iter(facts.supervisor.holding_s), None)):  # the part may well be sound
-            return Stop(
-                f"A test could not be made, since the interlock “{name}” was about to trip.", rule.reaction, True
-            )
+            return Stop(f"A test was spoiled: the interlock “{name}” was about to trip.", rule.reaction, True)
         return Stop(rule.failure, rule.reaction, rule.is_a_check)
 
     def _turn_back(self, facts: Facts) -> Stop | None:
