@@ -99,6 +99,10 @@ def _current_mismatch(scene: Scene) -> bool:
     slack_w = POWER_TOLERANCE * scene.commanded_w + scene.current_error_c * packs[0].capacity_ah * sum(volts)
     charger_w = 0.0 if sent.hold_charger else sent.charge_share * abilities.charger_w
     least_w, most_w = scene.commanded_w - (1 + POWER_TOLERANCE) * charger_w, scene.commanded_w + abilities.standby_w
+    if sent.circuit_on:  # a plain resistor draws less near empty, as its own sensor then shows
+        asked_w, own_w = sent.circuit_share * abilities.circuit_w, scene.readings.latest("circuit_current_a") * volts[0]
+        at_least = (volts[0] / packs[0].series / scene.limits.v_max) ** 2
+        least_w -= max(0.0, asked_w - max(own_w, at_least * asked_w))
     return (sent.loading or sent.holding) and not least_w - slack_w <= given_w <= most_w + slack_w
 
 
