@@ -60,7 +60,9 @@ def main(out):
         page.get_by_role("button", name="Upload").click()
         page.wait_for_url("/lab/1")
         paths = ["/", "/fleet", "/batteries", "/worth", "/alerts", "/lab", "/lab/1"]
-        paths += [f"/fleet/{name}" for name in ("bus-01", "bus-09", "bus-10/battery", "bus-01/life")]
+        paths += [
+            f"/fleet/{name}" for name in ("bus-01", "bus-09", "bus-10/battery", "bus-01/life", "bus-01/commissioning")
+        ]
         paths += [f"/settings/{name}" for name in get_args(Section)]
         return take_all(page, paths, out, "morning")
 
