@@ -14,7 +14,7 @@ from cellward_edge.calibration.routine import adoption, survey
 from cellward_edge.calibration.routine.facts import Facts
 from cellward_edge.calibration.routine.machine import Routine
 from cellward_edge.calibration.routine.run import Phase, Run
-from cellward_edge.calibration.routine.way_back import recharge_soc
+from cellward_edge.calibration.routine.way_back import lacks
 from cellward_edge.calibration.state import CalibrationState
 from cellward_edge.own_booking_rules import OwnRules
 from cellward_edge.supervisor.commands import Commands
@@ -136,10 +136,10 @@ class Runner:
         self._parked_s = 0.0 if monitor.activity in ("in_use", "silent") else self._parked_s + dt_s
 
     def _end_if_over(self, entry: HeldBooking, now: float) -> None:
-        state, activity = self.state, self._monitor.activity
+        state = self.state
         if run := entry.unfinished:
             barred = self.inability or state.alarm or state.night.wake_ups_left <= 0
-            if entry.left_s <= 0 or activity == "in_use" or barred:
+            if entry.left_s <= 0 or self._has_left() or barred:
                 self._log.finish(entry, now, run)
         elif entry.withdrawn:
             when = "While the depot charged it" if entry.seen.charged else "Before it began"
@@ -148,6 +148,10 @@ class Runner:
             self._listener.end_if_over(entry, now)
         elif entry.left_s <= 0:
             self._log.end(entry, now, "missed", entry.obstacle)
+
+    def _has_left(self) -> bool:
+        """A key that is turned for a moment, as by a cleaner, is no departure."""
+        return self._monitor.activity == "in_use" and self._monitor.readings.latest("speed_kmh") != 0
 
     def _watch_idle(self, now: float, dt_s: float) -> None:
         state = self.state
@@ -246,6 +250,6 @@ class Runner:
 
 def _owes_charge(run: Run, facts: Facts) -> bool:
     """After a release a charger goes on by itself, but a generator runs only on request."""
-    short = (facts.monitor.bms_soc or 0.0) < recharge_soc(run, facts) - OWED_SOC
-    may = not run.alarm and not facts.readings.is_on("packs_split")
+    short = lacks(run, facts) > OWED_SOC
+    may = not run.alarm and not (run.voids and facts.readings.is_on("packs_split"))
     return facts.abilities.charge_source == "generator" and run.started and short and may

@@ -258,3 +258,14 @@ def test_a_new_load_is_not_blamed_on_a_switch(cells):
 def test_a_vehicle_above_its_cap_keeps_its_record(cells):
     trial = night(cells, soc=0.8, bms_error=0.08, window_h=16)
     assert ("at its cap" in trial.run().record.reason, record_of(trial).passed) == (True, True)
+
+
+@pytest.mark.parametrize(("method", "fault"), [("discharge", "key_on"), ("transfer", "lost_frames")])
+def test_a_hybrid_is_charged_again_after_a_moments_disturbance(cells, method, fault):
+    trial = night(cells, Fault(fault, 60, 20, phase="rest"), method=method, abilities=HYBRID, soc=0.35, bms_error=0)
+    assert (trial.run().violations, trial.vehicle.split, trial.vehicle.soc > 0.82) == ({}, False, True)
+
+
+def test_a_generator_stops_at_the_cap_although_the_display_shows_too_little(cells):
+    trial = night(cells, Fault("pump_failure", 5400), abilities=HYBRID, soc=0.35, bms_error=-0.12)
+    assert (trial.run().violations, 0.84 < trial.vehicle.soc < 0.9) == ({}, True)

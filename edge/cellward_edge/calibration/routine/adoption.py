@@ -1,6 +1,7 @@
 """Having the BMS take over a measured SOC."""
 
 from collections.abc import Iterable
+from statistics import median
 
 from cellward.estimation.soc.advice import advised_soc
 from cellward_edge.battery.monitor import Monitor
@@ -30,13 +31,15 @@ def begin(run: Run, monitor: Monitor, packs: list[int]) -> None:
     if more_to_come and (run.held_back or _could_harm(monitor, sum(errors.values()))):
         run.held_back |= errors
         return
-    # The BMS's own count has carried such a result this far, and ours may have another capacity.
-    run.beside_estimate = {
-        pack: monitor.readings.latest("bms_soc", pack) - error - monitor.estimates[pack].soc
-        for pack, error in run.held_back.items()
-    }
+    run.beside_estimate = {pack: _carried(monitor, pack, error) for pack, error in run.held_back.items()}
     run.adopting, run.held_back, run.adopt_left_s = [*run.held_back, *packs], {}, ADOPT_WITHIN_S
     _note_corrections(run, monitor)
+
+
+def _carried(monitor: Monitor, pack: int, error: float) -> float:
+    """A result that the BMS's own count has carried this far, beside our estimate. Either may have a wrong capacity."""
+    estimate, carried = monitor.estimates[pack], monitor.readings.latest("bms_soc", pack) - error
+    return median((estimate.soc_low, carried, estimate.soc_high)) - estimate.soc
 
 
 def tell_what_is_certain(run: Run, monitor: Monitor, packs: Iterable[int]) -> None:

@@ -1,6 +1,7 @@
 """The phases that give the vehicle back: level and join its packs, charge it, and let go."""
 
 from dataclasses import dataclass, replace
+from statistics import median
 
 from cellward.calibration.duration import charge_share
 from cellward_edge.calibration.routine import adoption
@@ -27,9 +28,20 @@ def go_back(run: Run, facts: Facts) -> Phase:
 def recharge_soc(run: Run, facts: Facts) -> float:
     """As the BMS shows it. Uncalibrated, the vehicle gets back at least what it came with."""
     wanted = run.booking.ready_soc if run.measurements else max(run.booking.ready_soc, run.came_with_soc)
-    if run.untold:  # it goes on showing too much by what was measured
-        wanted += max([0.0, *((found.bms_before or 0.0) - found.soc for found in run.measurements[-1:])])
+    if run.untold:  # it goes on showing too much by what was measured, unless it has followed late
+        measured = max([0.0, *((found.bms_before or 0.0) - found.soc for found in run.measurements[-1:])])
+        wanted += median((0.0, measured, (facts.monitor.bms_soc or 0.0) - facts.monitor.mean("soc_low")))
     return min(wanted, facts.abilities.max_soc)
+
+
+def lacks(run: Run, facts: Facts) -> float:
+    """Of SOC. A generator runs only for us, so a display that shows too little does not take it past the cap."""
+    monitor, wanted = facts.monitor, recharge_soc(run, facts)
+    digit = max(state.gauge.digit for state in monitor.pack_states)
+    by_display = wanted - (monitor.bms_soc or 0.0) - digit * (1 - 1 / len(monitor.pack_states))
+    if facts.abilities.charge_source != "generator" or monitor.estimate().faults:
+        return by_display
+    return min(by_display, wanted - monitor.mean("soc_low"))
 
 
 def _are_close(facts: Facts) -> bool:
@@ -104,11 +116,10 @@ class Recharging(Charging):
             run.departure_soc = round(min(reached, run.booking.ready_soc, facts.abilities.max_soc), 3)
 
     def advance(self, run: Run, facts: Facts) -> Next:
-        monitor, wanted = facts.monitor, recharge_soc(run, facts) - CHARGED_WITHIN
         self._forecast(run, facts)
-        charged = (monitor.bms_soc or 0.0) >= wanted
+        charged = lacks(run, facts) <= CHARGED_WITHIN
         if run.measurements and not (run.untold or run.adopting):
-            adoption.keep_in_step(run, monitor)
+            adoption.keep_in_step(run, facts.monitor)
         if run.adopting or not (charged or facts.abilities.charge_source == "none"):
             return None
         shown, estimate = facts.monitor.bms_soc or 0.0, facts.monitor.estimate()
