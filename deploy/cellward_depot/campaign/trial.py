@@ -142,7 +142,7 @@ class Trial:
         while vehicle.time_s < self.night.ready_by_s + AFTER_THE_WINDOW_S and not self._is_quiet():
             self._step()
         record = next((event for event in reversed(gateway.events) if event.state != "accepted"), None)
-        if self._readiness and (lack := self._readiness.lack(soc, record.state if record else None, gateway.told_s)):
+        if self._readiness and (lack := self._readiness.lack(soc, record, gateway.told_s)):
             self.judge.note("not_ready", lack)
         if self._readiness and (excess := self._readiness.excess(soc)):
             self.judge.note("past_cap", excess)

@@ -2,6 +2,7 @@
 
 from copy import deepcopy
 
+from cellward.messages import Progress
 from cellward_depot.campaign.faults import Fault
 from cellward_depot.campaign.injection import inject
 from cellward_depot.campaign.judge.night import Night
@@ -15,6 +16,7 @@ CHARGING_STEP_S, IDLE_STEP_S = 30.0, 600.0
 LATCHING = {"isolation_fault", "bms_fault", "weak_cell", "empty_cell", "overcharged_cell", "both_welded"}
 UNCHARGEABLE = {"plug_pulled", "early_departure", "charger_failure", "slow_charger", "dead_contactors", "drain"}
 UNCHARGEABLE |= {"other_charger"}
+UNSEEN_CHARGE = {"hidden_charge", "overcharged_cell"}
 # A hybrid's generator runs on request only, and with one of these standing no request is safe.
 NO_GENERATOR = {"key_on", "motion", "hot_cells", "converter_failure", "main_welded", "backup_welded", "silent_message"}
 NO_GENERATOR |= {"stuck_signal", "drifting_signal", "stuck_circuit_sensor"}
@@ -54,8 +56,8 @@ class Readiness:
         unchargeable = names & (UNCHARGEABLE | (NO_GENERATOR if abilities.charge_source == "generator" else set()))
         return bool(unchargeable or untested) and (told or night.alarm_sent)
 
-    def lack(self, soc: float, state: str | None, told_s: float) -> str | None:
-        """`soc` is the truth at departure, `state` the booking's last, and `told_s` when the operator was told."""
+    def lack(self, soc: float, record: Progress | None, told_s: float) -> str | None:
+        """`soc` is the truth at departure, `record` the booking's last, and `told_s` when the operator was told."""
         usual_soc = self._vehicle.spec.usual_soc
         if soc >= usual_soc - READY_WITHIN:
             return None
@@ -63,7 +65,9 @@ class Readiness:
         if self._is_excused(told_s < max(self._night.ready_by_s - WARNED_AHEAD_S, last_fault_s + WARNED_AHEAD_S)):
             return None
         plugged = self._vehicle.spec.abilities.charge_source == "plug"
-        due = min(usual_soc, self._left_alone()) if plugged or state != "done" else usual_soc
+        state = record.state if record else None
+        is_calibrated = state == "done" and bool(record and record.measurements)  # a commissioning run has none
+        due = min(usual_soc, self._left_alone()) if plugged or not is_calibrated else usual_soc
         if self._vehicle.defects.miscounts and state == "aborted":  # it was charged for as long as its display let it
             soc = max(soc, self._vehicle.shown_soc)
         return f"{soc:.1%} at departure, and {due:.1%} was due" if soc < due - READY_WITHIN else None
@@ -72,7 +76,7 @@ class Readiness:
         """Over the cap, and over what the vehicle would have had by itself."""
         cap = self._vehicle.spec.abilities.max_soc
         # Nothing can hold a cap if the count lies, or charge has come past every sensor.
-        blind = any(f.name == "hidden_charge" or f.signal.endswith((".Current", ".Soc")) for f in self._faults)
+        blind = any(f.name in UNSEEN_CHARGE or f.signal.endswith((".Current", ".Soc")) for f in self._faults)
         if soc <= cap + CAP_WITHIN or blind:
             return None
         is_ours = soc > self._left_alone() + CAP_WITHIN
