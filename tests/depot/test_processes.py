@@ -35,23 +35,17 @@ def test_a_booking_is_done_by_separate_processes_through_a_mosquitto_that_restar
 
         eventually(lambda: api.get("/vehicles").json()["items"][0]["status"])
         api.post("/vehicles/bus-01/request").raise_for_status()
-        commissioning = eventually(lambda: booking_in("proposed"))
-        api.post(f"/bookings/{commissioning['id']}/approve").raise_for_status()
-        eventually(lambda: booking_in("done"), within_s=180)
-        assert api.get("/vehicles/bus-01/commissioning").json()["record"]["failure"] is None
-        api.post("/vehicles/bus-01/request").raise_for_status()
         proposal = eventually(lambda: booking_in("proposed"))
         api.post(f"/bookings/{proposal['id']}/approve").raise_for_status()
         eventually(lambda: booking_in("running"))
         mosquitto.kill()
         mosquitto.start()
-        eventually(lambda: api.get(f"/bookings/{proposal['id']}").json()["state"] == "done", within_s=180)
-        done = api.get(f"/bookings/{proposal['id']}").json()
+        done = eventually(lambda: booking_in("done"), within_s=180)
+        record = api.get("/vehicles/bus-01/commissioning").json()["record"]
         steps = api.get(f"/bookings/{done['id']}/steps").json()["items"]
 
     assert [step["state"] for step in steps] == ["proposed", "approved", "accepted", "running", "done"]
-    [measured] = done["record"]["measurements"]
-    assert (done["method"], measured["bms_before"] - measured["soc"]) == ("discharge", pytest.approx(0.1, abs=0.02))
+    assert (record["failure"], record["circuit_w"]) == (None, pytest.approx(40e3, rel=0.02))
     for process in (agent, cloud):
         process.send_signal(signal.SIGINT)
         assert "Traceback" not in process.communicate(timeout=30)[0]
