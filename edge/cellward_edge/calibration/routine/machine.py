@@ -11,7 +11,7 @@ from cellward_edge.calibration.routine import adoption, phases, planning, survey
 from cellward_edge.calibration.routine.facts import Facts
 from cellward_edge.calibration.routine.keep_alive import KeepAlive, SupplyFeed
 from cellward_edge.calibration.routine.run import WAY_BACK, Phase, Run
-from cellward_edge.calibration.routine.stage import Next, Stop
+from cellward_edge.calibration.routine.stage import NO_ROOM, Next, Stop, has_no_room
 from cellward_edge.calibration.routine.way_back import go_back
 from cellward_edge.supervisor.interlocks import Reaction, charger_fault
 
@@ -95,6 +95,8 @@ class Routine:
         late = stage.elapsed_s > (self._deadline_s or 0.0) or stage.stalled_s > rule.proof_within_s
         if not late:
             return None
+        if self.run.phase is Phase.TEST_CHARGE and has_no_room(facts):
+            return Stop(NO_ROOM, rule.reaction)
         if rule.is_a_check and (name := next(iter(facts.supervisor.holding_s), None)):  # the part may well be sound
             return Stop(f"A test was spoiled: the interlock “{name}” was about to trip.", rule.reaction, True)
         return Stop(rule.failure, rule.reaction, rule.is_a_check)

@@ -9,18 +9,16 @@ from cellward_edge.calibration.routine.run import FIRST_PHASE, Phase, Run
 from cellward_edge.calibration.routine.stage import (
     FLOWING_SHARE,
     HOLDING,
-    NO_ROOM,
     Heating,
     Next,
     Stage,
     Stop,
     a_little_more,
     charging,
-    has_no_room,
 )
 from cellward_edge.calibration.routine.way_back import go_back
 from cellward_edge.supervisor.commands import Commands
-from cellward_edge.supervisor.interlocks import CIRCUIT_FLOWING_A, Reaction
+from cellward_edge.supervisor.interlocks import CIRCUIT_FLOWING_A
 
 CHECKED_FOR_S = 6.0  # it outlasts every interlock's delay
 WARMING_SHARE = 0.01
@@ -83,8 +81,6 @@ class TestingCharge(Stage):
         return -sum(facts.monitor.powers_w()) > TEST_CHARGE_SHARE * facts.abilities.charger_w
 
     def advance(self, run: Run, facts: Facts) -> Next:
-        if self.stalled_s > duration.PROOF_S[1] and has_no_room(facts):
-            return Stop(NO_ROOM, Reaction.RELEASE)
         if self.proved_s < TEST_CHARGE_S:
             return None
         run.charger_w = min(facts.abilities.charger_w, facts.charger_w())
