@@ -269,3 +269,9 @@ def test_a_hybrid_is_charged_again_after_a_moments_disturbance(cells, method, fa
 def test_a_generator_stops_at_the_cap_although_the_display_shows_too_little(cells):
     trial = night(cells, Fault("pump_failure", 5400), abilities=HYBRID, soc=0.35, bms_error=-0.12)
     assert (trial.run().violations, 0.84 < trial.vehicle.soc < 0.9) == ({}, True)
+
+
+def test_a_rest_is_not_read_with_the_model_of_other_cells(cells):
+    trial = Trial(draw(21, 152), cells)  # an NMC hybrid at 47 %, whose voltage is that of a full LFP cell
+    outcome = trial.run()
+    assert (outcome.record.measurements, outcome.violations) == ([], {})

@@ -127,6 +127,8 @@ class Resting(Stage):
             return None
         if any(monitor.pack_states[pack].misgiving.miscounts for pack in self.traces):
             return Stop("The measurement was refused: the BMS counts a current that its signal does not show.")
+        if any(map(monitor.may_have_other_cells, self.traces)):
+            return Stop("The measurement was refused: the cell model does not explain this voltage at the shown SOC.")
         if self._signals_lie(facts):
             return Stop("The measurement was refused: the cells' voltages do not follow the pack's.")
         if not all(self._is_explained(run, facts, pack) for pack in self.traces):
