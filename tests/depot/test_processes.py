@@ -104,6 +104,7 @@ def test_ctrl_c_leaves_no_process_behind(spawn):
     )
 
 
+@pytest.mark.long
 def test_a_short_campaign_completes_aborts_and_finds_no_violation(cellward):
     code, out, _ = cellward("sim", "faults", "--runs", 8, "--seed", 1, "--json")
     summary = json.loads(out)
@@ -111,6 +112,7 @@ def test_a_short_campaign_completes_aborts_and_finds_no_violation(cellward):
     assert summary["completed"] > 0 < summary["aborted"]
 
 
+@pytest.mark.long
 def test_a_short_soak_loses_and_doubles_nothing(tmp_path):
     counts = soak.soak(tmp_path, faults=6, seed=2)
     assert soak.is_sound(counts), counts
