@@ -190,7 +190,9 @@ HAZARDS = {
     ),
     "drift in a rest": Hazard(night(drifting("Cells1.VoltageMin", 0.42, 0), soc=0.7, window_h=18), "wrong_result"),
     "cells too far apart": Hazard(
-        night(drifting("Cells1.VoltageMax", 1.0), soc=0.5, window_h=16), "wrong_result", ("drift in a rest",)
+        night(drifting("Cells1.VoltageMax", 1.0), soc=0.5, window_h=16),
+        "wrong_result",
+        ("drift in a rest", "other cells"),
     ),
     "count of a rest": Hazard(night(stuck("Pack1.Current", -600), method="charge", soc=0.4, **COLD), "worse_gauge"),
     "witness of a rest": Hazard(
