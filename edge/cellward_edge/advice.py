@@ -2,6 +2,7 @@
 
 from statistics import median
 
+from cellward.estimation.soc.advice import widened_by_reserve
 from cellward_edge.battery.monitor import Monitor
 from cellward_edge.bus.routes import Key
 from cellward_edge.calibration.routine.adoption import soc_to_tell
@@ -51,5 +52,5 @@ def _steered_soc(monitor: Monitor, pack: int, dt_s: float) -> float | None:
         wanted = median((0.0, wanted, pack_state.gauge.offset))
     soc, reserve = monitor.estimates[pack].soc, monitor.estimators[pack].possible_reserve
     shown = monitor.readings.latest("bms_soc", pack)
-    on_its_scale = median(((soc - reserve) / (1 - reserve), shown, soc / (1 - reserve)))
+    on_its_scale = median((shown, *widened_by_reserve(soc, soc, reserve)))
     return pack_state.gauge.tell(wanted, on_its_scale - shown, dt_s)

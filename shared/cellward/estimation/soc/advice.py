@@ -23,6 +23,11 @@ def possible_reserve(tracker: Tracker) -> float:
     return reserve if reserve > NEGLIGIBLE_RESERVE else 0.0
 
 
+def widened_by_reserve(low: float, high: float, reserve: float) -> tuple[float, float]:
+    """What a right display may show, if the reserve may lie at either end of it."""
+    return (low - reserve) / (1 - reserve), high / (1 - reserve)
+
+
 def advised_soc(own: float, soc: float, low: float, high: float, reserve: float = 0.0) -> float | None:
     """`own` is what the BMS would show without us. None while that lies inside our interval.
 
@@ -30,7 +35,7 @@ def advised_soc(own: float, soc: float, low: float, high: float, reserve: float 
     in the interval the truth is, the advice is at least as close to it as the BMS. A possible `reserve` may lie at
     either end of the display, and widens the interval.
     """
-    low, high = (low - reserve) / (1 - reserve), high / (1 - reserve)
+    low, high = widened_by_reserve(low, high, reserve)
     if own < low:
         return min(soc, 2 * low - own)
     if own > high:
