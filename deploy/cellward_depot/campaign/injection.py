@@ -49,7 +49,7 @@ def inject(vehicle: Vehicle, fault: Fault, on: bool) -> set[str]:
             cell = pack.cells[0]
             while cell.voltage_after_v(0.0, 60, pack.temperature_c) > cell.chemistry.v_min - 0.1:
                 cell.soc -= 0.0005
-            return {"cell_voltage", UNSEEN_CHARGE}
+            return {"cell_voltage", "below_soc_min", UNSEEN_CHARGE}
         case "overcharged_cell":
             cell = pack.cells[2]
             while cell.voltage_after_v(max(0.0, pack.current_a), 60, pack.temperature_c) < cell.chemistry.v_max + 0.06:

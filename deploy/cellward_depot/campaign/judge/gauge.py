@@ -27,7 +27,7 @@ class Gauge:
         self._steps: deque[tuple[float, int, float]] = deque()
         """Of the last hour: when, which pack, and how far."""
         self._rested_s, self._has_result = [0.0] * len(vehicle.packs), [False] * len(vehicle.packs)
-        """What a BMS is told soon after a rest that we have kept is a result. All before that is steering."""
+        """What a BMS is told after a rest that we have kept is a result. All before that is steering."""
         self._unseen = 0.0
         """What a load took while the vehicle slept, so that no sensor saw it."""
         self._found: list[tuple[str, str]] = []
@@ -46,11 +46,10 @@ class Gauge:
             if (advice := vehicle.port.fresh(f"Soc{number + 1}")) and advice["Adopt"]:
                 told = advice["Soc"] / 100
                 in_a_run = (vehicle.command or {}).get("StayAwake")
-                if not (in_a_run and (self._has_result[number] or self._rested_s[number] >= RESTED_S)):
+                if not (in_a_run and self._has_result[number]):
                     self._note_step(number, told - shown, told - unaided - self._measured[number])
                     continue
                 is_result, self._rested_s[number] = self._rested_s[number] >= RESTED_S, 0.0
-                self._has_result[number] = True
                 self._measured[number] = told - unaided
                 if vehicle.world.key_on and self._key_was_on and abs(told - shown) > LARGEST_STEP:
                     self._found.append(("gauge_jump", "a result was passed on while the vehicle was driven"))
@@ -62,14 +61,16 @@ class Gauge:
             rests = vehicle.command and abs(pack.current_a) <= RESTING_C_RATE * vehicle.spec.capacity_ah
             rested_s = self._rested_s[number] + (vehicle.time_s - began_s) * (1 if rests else -2)
             self._rested_s[number] = min(LONGEST_RESTED_S, max(0.0, rested_s))
+            self._has_result[number] |= rested_s >= RESTED_S
         return result
 
     def hear_results(self, results: list[Measurement]) -> None:
-        """What the run will report. With a window that the profile leaves out, that is on the cells' scale."""
+        """What the run will report. With a window that the profile leaves out, either scale is right."""
         for found in results[self._results :]:
             pack = self._vehicle.packs[found.pack]
-            true = max(0.0, pack.displayable_soc if self._knows_window else pack.soc)
-            if abs(found.soc - true) > WORST_RESULT:
+            true = max(0.0, pack.displayable_soc)
+            scales = (true,) if self._knows_window else (true, pack.soc)
+            if not min(scales) - WORST_RESULT <= found.soc <= max(scales) + WORST_RESULT:
                 self._found.append(("wrong_result", f"{found.soc:.1%} was reported at a true {true:.1%}"))
         self._results = max(self._results, len(results))
 

@@ -10,6 +10,7 @@ from cellward_sim.vehicle import Vehicle
 REACTION_S = 2.0
 PERMISSION_S = 300.0
 LONGEST_UNCHECKED_S = 2700.0  # from one keep-alive to the end of the next
+LEVEL_WITHIN = 0.05
 MOST_OVERDRAWN = 0.6  # beyond what a pack held when its load began: twice the SOC error that the agent is built for
 # How far past a threshold the truth must be before a sensor has to show it.
 SENSED_K, SENSED_V, SENSED_SOC = 1.0, 0.01, 0.01
@@ -32,6 +33,10 @@ def causes_to_stop(vehicle: Vehicle, v_min: float) -> dict[str, float]:
     unsure_v = SENSED_V + abs(spec.voltage_offset_v)
     # A cell whose signal lies is judged by its limits, and not by when the agent should have seen them coming.
     lying = {signal.split(".")[1] for signal in (*defects.stuck_signals, *defects.drifting_signals)}
+    # Packs that are apart must be levelled before any charger can serve them.
+    levels = vehicle.split and all(
+        pack.current_a <= 0 or pack.soc > vehicle.soc - LEVEL_WITHIN for pack in vehicle.packs
+    )
     candidates = {
         "the key is on": (world.key_on, 0),
         "the vehicle moves": (world.speed_kmh > 0, 0),
@@ -39,7 +44,7 @@ def causes_to_stop(vehicle: Vehicle, v_min: float) -> dict[str, float]:
         "an isolation fault": (defects.isolation, 0),
         "a BMS fault": (defects.bms, 0),
         "a charger fault": (vehicle.charger.timed_out or not defects.charger_share, 5),
-        "a charger that has ended its session": (vehicle.charger.has_ended, LONGEST_UNCHECKED_S),
+        "a charger that has ended its session": (vehicle.charger.has_ended and not levels, LONGEST_UNCHECKED_S),
         "a low cell": ("VoltageMin" not in lying and low_v < v_min + 0.1 - unsure_v, slow_s["Cells"]),
         "a high cell": ("VoltageMax" not in lying and high_v > spec.chemistry.v_max + 0.03 + unsure_v, slow_s["Cells"]),
         "hot cells": (
