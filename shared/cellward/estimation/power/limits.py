@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple, Protocol
 from cellward.cell.pack import Pack
 from cellward.cell.tables import Curves, Point
 from cellward.estimation.power.circuit import GROWTH, OFFSET, reference_ohm
-from cellward.estimation.power.hppc import hppc_limits_w
+from cellward.estimation.power.hppc import limits_at_w
 from cellward.estimation.power.imbalance import PRIOR_SHARE, PRIOR_V, Imbalance
 from cellward.estimation.power.lab_ceiling import LabCeiling
 from cellward.estimation.power.lab_scale import LabScale
@@ -50,6 +50,16 @@ class PowerLimits(NamedTuple):
 MeanCell = tuple[float, float, float, float, float, float, float]
 
 
+def _as_measured(power: PackCircuit, signals: Screening, point: Point) -> list[Point]:
+    """The lowest and the highest cell. One of them may be on a knee while the belief is still on a plateau."""
+    if power.voltage_v is None:
+        return []
+    mean_v = power.voltage_v + power.current_a * (
+        point.hppc_discharge_ohm if power.current_a > 0 else point.hppc_charge_ohm
+    )
+    return [point._replace(ocv_v=cell_v) for cell_v in signals.extremes_around_v(mean_v) or (mean_v,)]
+
+
 class Limiter:
     def __init__(self, pack: Pack, sensor_error_v: float, least_uncertainty: float) -> None:
         self._pack, self._cell, self._capability = pack, pack.cell, Capability(pack.cell)
@@ -88,10 +98,9 @@ class Limiter:
         )
         method, out_cap_w, in_cap_w = self._method, math.inf, math.inf
         if not (signals.voltage_seen and circuit.settled):
-            method, (out_cap_w, in_cap_w) = (
-                "hppc",
-                hppc_limits_w(self._pack, (out.soc, into.soc), signals.temperature_c),
-            )
+            tables = cell.tables.at(signals.temperature_c)
+            cells = tables.at(out.soc), tables.at(into.soc), *_as_measured(power, signals, point)
+            method, (out_cap_w, in_cap_w) = "hppc", limits_at_w(self._pack, cells)
         return PowerLimits(
             self._finish(0, discharge, out, out_cap_w, share), self._finish(1, charge, into, in_cap_w, share), method
         )

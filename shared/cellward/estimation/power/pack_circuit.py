@@ -23,6 +23,7 @@ class PackCircuit:
     low_cell: Imbalance = field(default_factory=Imbalance)
     high_cell: Imbalance = field(default_factory=Imbalance)
     current_a: float = 0.0
+    voltage_v: float | None = None
     surface_soc: float = 0.5
     unrecorded_s: float = 0.0
     """Since `ageing` was last told the resistance."""
@@ -41,7 +42,7 @@ class PackCircuit:
 
     def step(self, now: Measured, signals: Screening, history: History, cell: CellModel, point: Point) -> None:
         (dt_s, current_a, voltage_v, _, _), lagged_a = now, history.lagged_a
-        self.current_a = current_a
+        self.current_a, self.voltage_v = current_a, voltage_v if signals.voltage_seen else None
         self.unrecorded_s += dt_s
         ref_ohm = reference_ohm(point, cell.transfer_a, cell.capacity_ah)
         slow_v = point.r3_ohm * lagged_a[2] + point.r4_ohm * lagged_a[3] + point.r5_ohm * lagged_a[4]
@@ -57,7 +58,7 @@ class PackCircuit:
 
     def miss(self, dt_s: float, point: Point) -> None:
         self.circuit.step(dt_s, 0.0, point, 0.0, math.nan)
-        self.current_a = 0.0
+        self.current_a, self.voltage_v = 0.0, None
 
     def _aged_share(self, point: Point) -> float:
         """The growth of resistance, where it is too large to be the model's own error."""
