@@ -62,11 +62,11 @@ def _cell_low(scene: Scene) -> bool:
 
 
 def _cell_sags(scene: Scene) -> bool:
-    """It would pass for the steep part of the curve, recover in the rest, and then be loaded again."""
-    means_v = [scene.readings.latest("voltage_v", pack.pack) / pack.series for pack in scene.giving]
-    return any(
-        mean_v - low_v > CELL_SAG_V for mean_v, low_v in zip(means_v, scene.of(scene.giving, "cell_min_v"), strict=True)
-    )
+    """Under load it would pass for the steep part of the curve. In a recharge it has drained through an inner short."""
+    means_v = [scene.readings.latest("voltage_v", pack.pack) / pack.series for pack in scene.packs]
+    lows_v = scene.of(scene.packs, "cell_min_v")
+    sags = any(mean_v - low_v > CELL_SAG_V for mean_v, low_v in zip(means_v, lows_v, strict=True))
+    return sags and (scene.sent.loading or bool(scene.sent.charge_to_soc))
 
 
 def _cell_high(scene: Scene) -> bool:
@@ -130,7 +130,7 @@ INTERLOCKS = (
     Interlock("isolation fault", "the vehicle reports one", 0, LATCH, _is_on("isolation_fault")),
     Interlock("BMS fault", "the BMS reports one", 0, LATCH, _is_on("bms_fault")),
     Interlock("cell voltage low", "our load has brought a cell to within 0.1 V of its minimum", 0, LATCH, _cell_low),
-    Interlock("weak cell", "under our load, a cell is 0.4 V below its pack's mean", 0, LATCH, _cell_sags),
+    Interlock("weak cell", "under our load or charge, a cell is 0.4 V below its pack's mean", 0, LATCH, _cell_sags),
     Interlock("cell past its limit", "a cell is 0.05 V beyond its voltage limits, or above its temperature limit", 3,
               LATCH, _cell_past_limit),
     Interlock("circuit stuck", "a switch is closed, or current flows, without a command", 3, LATCH, circuit_disobeys,
