@@ -9,6 +9,7 @@ from cellward_edge.calibration.routine.adoption import soc_to_tell
 from cellward_edge.calibration.routine.run import Phase, Run
 
 NEARLY_FULL = 0.98
+MODEL_SUSPECT_FOR_S = 86400.0  # at a low SOC, another chemistry's model explains the voltage as well
 
 
 def advice(monitor: Monitor, run: Run | None, dt_s: float) -> dict[Key, float]:
@@ -24,7 +25,7 @@ def advice(monitor: Monitor, run: Run | None, dt_s: float) -> dict[Key, float]:
         said |= {(name, pack): getattr(estimate, name) for name in ("soc_low", "soc_high", "capacity_ah")}
         said["adopt_soc", pack], said["soc", pack] = told is not None, estimate.soc if told is None else told
         # Limits from a wrong SOC or a wrong model could stop the charger, or the drive.
-        if not (quiet or monitor.has_misgiving(pack) or monitor.may_have_other_cells(pack)):
+        if not (quiet or monitor.has_misgiving(pack) or monitor.may_have_other_cells(pack, MODEL_SUSPECT_FOR_S)):
             limits = monitor.pack_limits(pack)
             for way, by_horizon in (("discharge", limits.discharge), ("charge", limits.charge)):
                 said |= {(f"{way}_{seconds}s_w", pack): limit.power_w for seconds, limit in by_horizon.items()}

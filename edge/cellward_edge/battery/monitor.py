@@ -49,7 +49,7 @@ class Monitor(BatteryMonitor):
         """We cannot hear the vehicle, so its silence says nothing."""
         self.draws_when_open = False
         """Commissioning has shown a load that bypasses the traction contactors."""
-        self._detector, self._other_cells = ActivityDetector(), dict[int, tuple[float, bool]]()
+        self._detector, self._model_checks = ActivityDetector(), dict[int, tuple[float, float]]()
 
     @property
     def awake(self) -> bool:
@@ -215,16 +215,19 @@ class Monitor(BatteryMonitor):
         miss_v = partial(self.estimators[pack].model_miss_v, cell_v)
         return min(0.0, miss_v(max(0.0, shown - DISPLAY_WITHIN))) or max(0.0, miss_v(min(1.0, shown + DISPLAY_WITHIN)))
 
-    def may_have_other_cells(self, pack: int) -> bool:
-        """Than the model's. Until we have earned trust, it may be we who are wrong, and not the display."""
-        at_s, found = self._other_cells.get(pack, (-math.inf, False))
+    def may_have_other_cells(self, pack: int, within_s: float = 0.0) -> bool:
+        """Than the model's, by the latest check or one `within_s` before it.
+
+        Until we have earned trust, it may be we who are wrong, and not the display.
+        """
+        if self.estimators[pack].track_record.trusted_for_s:
+            return False
+        checked_s, failed_s = self._model_checks.get(pack, (-math.inf, math.nan))
         unloaded = abs(self.readings.latest("current_a", pack)) < MODEL_CHECKED_BELOW_C * self.pack.capacity_ah
-        if unloaded and (now_s := self.pack_states[pack].clock_s) >= at_s + MODEL_CHECKED_EVERY_S:
-            found = (
-                not self.estimators[pack].track_record.trusted_for_s and abs(self.unexplained_v(pack)) > MODEL_WITHIN_V
-            )
-            self._other_cells[pack] = now_s, found
-        return found
+        if unloaded and (now_s := self.pack_states[pack].clock_s) >= checked_s + MODEL_CHECKED_EVERY_S:
+            checked_s, failed_s = now_s, now_s if abs(self.unexplained_v(pack)) > MODEL_WITHIN_V else failed_s
+            self._model_checks[pack] = checked_s, failed_s
+        return failed_s >= checked_s - within_s
 
     def advised_soc(self) -> float | None:
         return self.advice_for(self.own_soc)
