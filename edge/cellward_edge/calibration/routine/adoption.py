@@ -1,45 +1,35 @@
 """Having the BMS take over a measured SOC."""
 
 from collections.abc import Iterable
-from statistics import median
 
 from cellward.estimation.soc.advice import advised_soc
 from cellward_edge.battery.monitor import Monitor
 from cellward_edge.calibration.routine.run import Run
 
 ADOPT_WITHIN_S, ADOPTED_WITHIN, ADOPTABLE_WIDTH = 150.0, 0.005, 0.06
-MOST_HARM = 0.015
-CLEARLY_WORN = 0.87  # with nothing to go by, our capacity is nine tenths of the nameplate
 IN_STEP_WITHIN = 0.012  # of the display against our estimate
+CLEARLY_WORN = 0.87  # with nothing to go by, our capacity is nine tenths of the nameplate
 
 
-def begin(run: Run, monitor: Monitor, packs: list[int]) -> None:
-    """Packs that are measured one by one may err in opposite ways. Then none is told until all can be."""
-    run.untold = "adopt_soc" not in monitor.profile.commands
-    if run.untold:
+def begin(run: Run, monitor: Monitor, packs: list[int], one_by_one: bool) -> None:
+    """Packs that are measured one by one may err in opposite ways, so they are told together, in the recharge."""
+    can_be_told = "adopt_soc" in monitor.profile.commands
+    run.untold = not can_be_told or (one_by_one and len(run.measurements) < len(monitor.estimates))
+    may_hide_a_reserve = any(monitor.estimators[pack].possible_reserve for pack in packs)
+    if not can_be_told:
         run.remark = "The BMS was not told, since the profile has no adopt_soc."
-        return
-    if any(monitor.estimators[pack].possible_reserve for pack in packs):
-        tell_what_is_certain(run, monitor, packs)
+    elif may_hide_a_reserve:
         run.remark = (
             "The display may hide a reserve of the maker's, so it was corrected only as far as no reserve could "
             "explain its error. State pack.window in the profile to have it corrected fully."
         )
+    if run.untold or one_by_one:
         return
-    errors = {pack: monitor.readings.latest("bms_soc", pack) - monitor.estimates[pack].soc for pack in packs}
-    more_to_come = bool(run.legs) and run.legs[0].method == "transfer"
-    if more_to_come and (run.held_back or _could_harm(monitor, sum(errors.values()))):
-        run.held_back |= errors
-        return
-    run.beside_estimate = {pack: _carried(monitor, pack, error) for pack, error in run.held_back.items()}
-    run.adopting, run.held_back, run.adopt_left_s = [*run.held_back, *packs], {}, ADOPT_WITHIN_S
-    _note_corrections(run, monitor)
-
-
-def _carried(monitor: Monitor, pack: int, error: float) -> float:
-    """A result that the BMS's own count has carried this far, beside our estimate. Either may have a wrong capacity."""
-    estimate, carried = monitor.estimates[pack], monitor.readings.latest("bms_soc", pack) - error
-    return median((estimate.soc_low, carried, estimate.soc_high)) - estimate.soc
+    if may_hide_a_reserve:
+        tell_what_is_certain(run, monitor, packs)
+    else:
+        run.adopting, run.beside_estimate, run.adopt_left_s = list(packs), {}, ADOPT_WITHIN_S
+        _note_corrections(run, monitor)
 
 
 def tell_what_is_certain(run: Run, monitor: Monitor, packs: Iterable[int]) -> None:
@@ -86,12 +76,6 @@ def _note_corrections(run: Run, monitor: Monitor) -> None:
     for pack in run.adopting:
         lower = monitor.readings.latest("bms_soc", pack) - soc_to_tell(run, monitor, pack)
         run.lowered_by[pack] = run.lowered_by.get(pack, 0.0) + lower
-
-
-def _could_harm(monitor: Monitor, error: float) -> bool:
-    shown = monitor.bms_soc or 0.0
-    corrected, truths = shown - error / len(monitor.estimates), (monitor.mean("soc_low"), monitor.mean("soc_high"))
-    return any(abs(corrected - truth) - abs(shown - truth) > MOST_HARM for truth in truths)
 
 
 def soc_to_tell(run: Run, monitor: Monitor, pack: int) -> float:

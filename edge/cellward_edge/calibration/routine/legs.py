@@ -170,7 +170,7 @@ class Resting(Stage):
     def _take(self, run: Run, facts: Facts, found: dict[int, measurement.Reading]) -> Next:
         monitor, leg = facts.monitor, run.legs.pop(0)
         run.measurements += [measurement.adopt(monitor, pack, one, self.elapsed_s) for pack, one in found.items()]
-        adoption.begin(run, monitor, leg.packs)
+        adoption.begin(run, monitor, leg.packs, one_by_one=leg.method == "transfer")
         if run.legs and not (leg.method == "transfer" and run.legs[0].method == "charge"):
             return FIRST_PHASE[run.legs[0].method]
         return go_back(run, facts)

@@ -72,8 +72,6 @@ class Run:
     adopting: list[int] = field(default_factory=list)
     """The packs that were just measured, whose BMS has `adopt_left_s` to take over our SOC."""
     adopt_left_s: float = 0.0
-    held_back: dict[int, float] = field(default_factory=dict)
-    """By pack, the error of a BMS that is not told of it yet."""
     beside_estimate: dict[int, float] = field(default_factory=dict)
     """By pack, how far what its BMS is told lies from our estimate."""
     lowered_by: dict[int, float] = field(default_factory=dict)
