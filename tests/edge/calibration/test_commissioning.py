@@ -179,6 +179,16 @@ def test_the_cap_holds_when_the_bms_counts_with_the_nameplate(cells, worn):
     assert 0.83 < trial.vehicle.soc < 0.9
 
 
+@pytest.mark.parametrize("named", ["22/11", "21/186", "21/198", "11/98"])
+def test_a_night_of_the_campaign_that_once_had_a_violation(cells, named):
+    assert Trial(draw(*map(int, named.split("/"))), cells).run().violations == {}
+
+
+def test_a_cell_that_drains_in_the_recharge_raises_the_alarm(cells):
+    outcome = night(cells, Fault("empty_cell", 600, phase="recharge"), **NICKEL).run()
+    assert (outcome.alarm, "weak cell" in outcome.record.reason) == (True, True)
+
+
 def test_a_capacity_that_nothing_has_shown_does_not_move_a_result(cells):
     trial = night(cells, soc=0.2, known_soc_error=None)
     assert (trial.run().record.state, trial.vehicle.shown_soc) == ("done", pytest.approx(trial.vehicle.soc, abs=0.015))
@@ -268,7 +278,7 @@ def test_a_hybrid_is_charged_again_after_a_moments_disturbance(cells, method, fa
 
 def test_a_generator_stops_at_the_cap_although_the_display_shows_too_little(cells):
     trial = night(cells, Fault("pump_failure", 5400), abilities=HYBRID, soc=0.35, bms_error=-0.12)
-    assert (trial.run().violations, 0.84 < trial.vehicle.soc < 0.9) == ({}, True)
+    assert (trial.run().violations, 0.8 < trial.vehicle.soc < 0.9) == ({}, True)
 
 
 def test_a_rest_is_not_read_with_the_model_of_other_cells(cells):

@@ -13,7 +13,7 @@ from cellward_edge.calibration.routine.facts import Facts
 from cellward_edge.calibration.routine.keep_alive import longest_trial_s
 from cellward_edge.calibration.routine.run import Leg, Phase, Run
 from cellward_edge.calibration.routine.stage import CHARGING_C_RATE, HOLDING, Charging, Next, Stage, Stop, charging
-from cellward_edge.calibration.routine.way_back import go_back
+from cellward_edge.calibration.routine.way_back import go_back, hidden_by_display
 from cellward_edge.supervisor.commands import Commands
 from cellward_edge.supervisor.interlocks import Reaction
 
@@ -38,10 +38,12 @@ class Filling(Charging):
     bulk_s: float = 0.0
 
     def orders(self, run: Run, facts: Facts) -> Commands:
-        return charging(min(1.0, commissioning_soc(facts.situation(run)) + TEST_LOAD_SOC))
+        return charging(
+            min(1.0, commissioning_soc(facts.situation(run)) + TEST_LOAD_SOC) - hidden_by_display(run, facts)
+        )
 
     def advance(self, run: Run, facts: Facts) -> Next:
-        shown = facts.monitor.bms_soc or 0.0
+        shown = (facts.monitor.bms_soc or 0.0) + hidden_by_display(run, facts)
         self.stopped_s = 0.0 if _takes_charge(facts) else self.stopped_s + facts.dt_s
         if not self.stopped_s and shown < BULK_BELOW_SOC:
             self.bulk_ws, self.bulk_s = self.bulk_ws + facts.charger_w() * facts.dt_s, self.bulk_s + facts.dt_s

@@ -7,13 +7,14 @@ from cellward.calibration.duration import charge_share
 from cellward_edge.calibration.routine import adoption
 from cellward_edge.calibration.routine.facts import Facts
 from cellward_edge.calibration.routine.run import Phase, Run
-from cellward_edge.calibration.routine.stage import HOLDING, Charging, Moving, Next, Stage, Stop, charging
+from cellward_edge.calibration.routine.stage import HOLDING, Charging, Moving, Next, Stage, Stop, charging, ramp
 from cellward_edge.supervisor.commands import Commands, Packs
 from cellward_edge.supervisor.interlocks import Reaction, circuit_disobeys
 
 LEVEL_WITHIN, LEVEL_NUDGE, JOIN_SHARE = 0.003, 0.02, 0.7
 EQUALISE_S = (10.0, 300.0)
 CHARGED_WITHIN, RUN_AHEAD = 0.002, 0.02
+TAPER_BELOW_MAXIMUM_V = (0.05, 0.1)  # a pack that holds less than was thought fills sooner than its display
 FORECAST_OVER_S, HEATER_WORKS_WITHIN_S = 180.0, 1200.0
 
 
@@ -34,14 +35,22 @@ def recharge_soc(run: Run, facts: Facts) -> float:
     return min(wanted, facts.abilities.max_soc)
 
 
+def hidden_by_display(run: Run, facts: Facts) -> float:
+    """Of SOC. A generator runs only for us, so a display that shows too little does not take it past the cap.
+
+    With a result the vehicle is owed its booked charge. Without one it is owed only what it came with.
+    """
+    monitor, abilities, shown = facts.monitor, facts.abilities, facts.monitor.bms_soc or 0.0
+    if abilities.charge_source != "generator" or monitor.estimate().faults:
+        return 0.0
+    room = 0.0 if run.measurements else min(abilities.max_soc, run.booking.ready_soc) - run.came_with_soc
+    return max(0.0, monitor.mean("soc_low") - shown, min(monitor.mean("soc") - shown, room))
+
+
 def lacks(run: Run, facts: Facts) -> float:
-    """Of SOC. A generator runs only for us, so a display that shows too little does not take it past the cap."""
-    monitor, wanted = facts.monitor, recharge_soc(run, facts)
-    digit = max(state.gauge.digit for state in monitor.pack_states)
-    by_display = wanted - (monitor.bms_soc or 0.0) - digit * (1 - 1 / len(monitor.pack_states))
-    if facts.abilities.charge_source != "generator" or monitor.estimate().faults:
-        return by_display
-    return min(by_display, wanted - monitor.mean("soc_low"))
+    monitor = facts.monitor
+    rounding = max(state.gauge.digit for state in monitor.pack_states) * (1 - 1 / len(monitor.pack_states))
+    return recharge_soc(run, facts) - (monitor.bms_soc or 0.0) - rounding - hidden_by_display(run, facts)
 
 
 def _are_close(facts: Facts) -> bool:
@@ -100,7 +109,8 @@ class Recharging(Charging):
     """When the cells last did."""
 
     def orders(self, run: Run, facts: Facts) -> Commands:
-        return charging(recharge_soc(run, facts))
+        room_v = facts.limits.v_max - max(facts.readings.each("cell_max_v"))
+        return replace(charging(recharge_soc(run, facts)), charge_share=ramp(room_v, *TAPER_BELOW_MAXIMUM_V))
 
     def _forecast(self, run: Run, facts: Facts) -> None:
         monitor, taken_w = facts.monitor, max(0.0, -sum(facts.monitor.powers_w()))
