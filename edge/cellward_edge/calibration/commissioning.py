@@ -4,6 +4,7 @@ import hashlib
 import json
 
 from cellward.calibration.abilities import Abilities
+from cellward.estimation.signals.bms import AT_FULL
 from cellward.messages import Commissioning
 from cellward_edge.profile import Profile
 
@@ -34,7 +35,7 @@ def relied_on(profile: Profile, record: Commissioning | None) -> Abilities:
         changes = {name: value for name, value in shown.items() if value is not None} | {
             "standby_w": max(claimed.standby_w, STANDING_MARGIN * (record.standing_w or 0.0)),
             "hold_timeout_s": record.hold_s or claimed.hold_timeout_s,
-            "max_soc": min(claimed.max_soc, record.stops_at_soc or 1.0),
+            "max_soc": min(claimed.max_soc, stop if (stop := record.stops_at_soc or 1.0) < AT_FULL else 1.0),
         }
     if claimed.opens_contactors and claimed.circuit_w * claimed.acceptable_discharge_h >= pack_wh:
         changes["helper_load_w"] = 0.0  # they would need the traction contactors closed

@@ -184,6 +184,12 @@ def test_a_night_of_the_campaign_that_once_had_a_violation(cells, named):
     assert Trial(draw(*map(int, named.split("/"))), cells).run().violations == {}
 
 
+@pytest.mark.parametrize("cells_of", [{}, NICKEL], ids=["lfp", "nmc"])
+def test_two_packs_that_may_be_charged_full_pass_commissioning(cells, cells_of):
+    record, violations = commission(scenario(method="transfer", abilities={"max_soc": 1.0}, **cells_of), cells)
+    assert (record.failure, violations, record.transfer_w > 30e3, record.stops_at_soc > 0.99) == (None, {}, True, True)
+
+
 def test_a_cell_that_drains_in_the_recharge_raises_the_alarm(cells):
     outcome = night(cells, Fault("empty_cell", 600, phase="recharge"), **NICKEL).run()
     assert (outcome.alarm, "weak cell" in outcome.record.reason) == (True, True)

@@ -12,7 +12,16 @@ from cellward_edge.calibration.routine import adoption, legs
 from cellward_edge.calibration.routine.facts import Facts
 from cellward_edge.calibration.routine.keep_alive import longest_trial_s
 from cellward_edge.calibration.routine.run import Leg, Phase, Run
-from cellward_edge.calibration.routine.stage import CHARGING_C_RATE, HOLDING, Charging, Next, Stage, Stop, charging
+from cellward_edge.calibration.routine.stage import (
+    CHARGING_C_RATE,
+    HOLDING,
+    TEST_CHARGE_SOC,
+    Charging,
+    Next,
+    Stage,
+    Stop,
+    charging,
+)
 from cellward_edge.calibration.routine.way_back import go_back, hidden_by_display
 from cellward_edge.supervisor.commands import Commands
 from cellward_edge.supervisor.interlocks import Reaction
@@ -22,6 +31,7 @@ BULK_BELOW_SOC, BULK_S = 0.9, 300.0  # above it the taper hides the charger's po
 SHORT_OF_READY = 0.02
 SENSORS_AGREE_V, MOST_PACK_VOLTAGE_ERROR = 0.002, 0.008
 LOAD_TEST_S, TRANSFER_TEST_S = (20.0, 300.0), 60.0
+TRANSFER_TEST_SOC = 0.5
 WATCHED_FOR_S = 3600.0  # many a load comes once an hour
 
 
@@ -34,22 +44,36 @@ class Filling(Charging):
     """Up to the cap, and by what the load's test will take. Where the current ends, the sensors are compared."""
 
     stopped_s: float = 0.0
+    has_flowed: bool = False
     bulk_ws: float = 0.0
     bulk_s: float = 0.0
 
     def orders(self, run: Run, facts: Facts) -> Commands:
+        if _must_test_transfer(run, facts):
+            return charging(min(1.0, max(TRANSFER_TEST_SOC, run.came_with_soc + TEST_CHARGE_SOC)))
         return charging(
             min(1.0, commissioning_soc(facts.situation(run)) + TEST_LOAD_SOC) - hidden_by_display(run, facts)
         )
 
+    @staticmethod
+    def _go_on_to_transfer(run: Run, facts: Facts) -> Next:
+        if failure := _compare_sensors(run, facts):
+            return Stop(failure, Reaction.RELEASE)
+        run.legs = [Leg("transfer", [0])]
+        return Phase.MOVE
+
     def advance(self, run: Run, facts: Facts) -> Next:
         shown = (facts.monitor.bms_soc or 0.0) + hidden_by_display(run, facts)
         self.stopped_s = 0.0 if _takes_charge(facts) else self.stopped_s + facts.dt_s
+        self.has_flowed |= not self.stopped_s
         if not self.stopped_s and shown < BULK_BELOW_SOC:
             self.bulk_ws, self.bulk_s = self.bulk_ws + facts.charger_w() * facts.dt_s, self.bulk_s + facts.dt_s
+        if _must_test_transfer(run, facts):
+            return self._go_on_to_transfer(run, facts) if self.stopped_s >= STOPPED_FOR_S and self.has_flowed else None
         is_short = shown < commissioning_soc(facts.situation(run)) - SHORT_OF_READY
         if self.stopped_s < (STOPPED_SHORT_FOR_S if is_short else STOPPED_FOR_S):
             return None
+        run.legs = []
         run.note(
             stops_at_soc=round(shown, 3), **({"charger_w": self.bulk_ws / self.bulk_s} if self.bulk_s > BULK_S else {})
         )
@@ -61,7 +85,12 @@ class Filling(Charging):
             )
         if failure := _compare_sensors(run, facts) or _compare_model(run, facts):
             return Stop(failure, Reaction.RELEASE)
-        return Phase.TEST_MAIN if facts.abilities.circuit_w else _after_the_circuit(run, facts)
+        return Phase.TEST_MAIN if facts.abilities.circuit_w else Phase.REST
+
+
+def _must_test_transfer(run: Run, facts: Facts) -> bool:
+    """That comes before the pack is filled, since a full one can take no energy."""
+    return bool(facts.abilities.transfer_w) and run.record.transfer_w is None
 
 
 def _compare_sensors(run: Run, facts: Facts) -> str | None:
@@ -95,11 +124,6 @@ def _compare_model(run: Run, facts: Facts) -> str | None:
     return None
 
 
-def _after_the_circuit(run: Run, facts: Facts) -> Phase:
-    run.legs = [Leg("transfer", [0])] if facts.abilities.transfer_w else []
-    return Phase.MOVE if run.legs else Phase.REST
-
-
 @dataclass
 class MeasuringCircuit(legs.Discharging):
     circuit_w: list[float] = field(default_factory=list)
@@ -118,7 +142,7 @@ class MeasuringCircuit(legs.Discharging):
         run.note(switches=True, circuit_w=fmean(self.circuit_w))
         if self.others_w:
             run.note(helper_load_w=max(0.0, min(*self.others_w, facts.abilities.helper_load_w)))
-        return _after_the_circuit(run, facts)
+        return Phase.REST
 
 
 class MeasuringTransfer(legs.Emptying):

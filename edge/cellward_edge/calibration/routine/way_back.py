@@ -22,7 +22,7 @@ def go_back(run: Run, facts: Facts) -> Phase:
     if facts.readings.is_on("packs_split") and facts.abilities.transfer_w:
         return Phase.LEVEL
     if run.commissioning and not (run.stop_reason or run.has_held):
-        return Phase.REST
+        return Phase.TOP_UP if run.record.stops_at_soc is None else Phase.REST
     return Phase.TOP_UP if run.legs and not run.stop_reason else Phase.RECHARGE  # a full charge measures capacity
 
 
