@@ -261,7 +261,7 @@ class Status(Stamped):
     dropped_events: Count = 0
     """How many this stream's full outbox has dropped so far."""
     advised_soc: Soc | None = None
-    """What the vehicle should show, while we are trusted and its own SOC lies outside our interval."""
+    """What the vehicle should show, while we are trusted and know better than its BMS."""
     steered_by: float | None = None
     """How far we have moved the SOC that the vehicle shows, since its BMS was last calibrated or full."""
     trusted_for_s: NonNegativeFloat | None = None
@@ -288,6 +288,16 @@ class Status(Stamped):
     """Whether the BMS was right after that charge."""
     departure_soc: Soc | None = None
     """While a run recharges: the SOC at the end of the window, at the power that the charger now gives."""
+    since_capacity_s: NonNegativeFloat | None = None
+    """Since the capacity was last measured."""
+    bms_offset: Unclipped | None = None
+    """What the BMS would show too much without our correction, at the SOC of the latest reference point."""
+    bms_drift_per_day: Unclipped | None = None
+    """Between its latest full charges and calibrations."""
+    own_drift_per_day: NonNegativeFloat | None = None
+    """A 95 % bound on how fast our own estimate went wrong between them."""
+    follows_estimate: bool | None = None
+    """The displayed SOC is being corrected to our estimate."""
 
 
 class Trip(Stamped):

@@ -1,7 +1,9 @@
 """The battery's monitor on a CAN bus: feeding it through sleep and outages, and what only the agent knows."""
 
 import math
+from collections.abc import Sequence
 from functools import partial, reduce
+from statistics import fmean
 
 from cellward.calibration.battery import Battery, describe
 from cellward.cell.pack import Pack
@@ -12,9 +14,10 @@ from cellward.estimation.signals.bms import FREE_RANGE
 from cellward.estimation.signals.sample import Sample
 from cellward.estimation.signals.screening import ASSUMED_TEMPERATURE_C
 from cellward.estimation.soc.ends import ENDED_FOR_S
-from cellward.messages import Activity, Commissioning
+from cellward.messages import Activity, AnchorReport, Commissioning, Status
 from cellward.monitoring.battery import BatteryMonitor
 from cellward.monitoring.parallel import combined_estimate, lower_limits
+from cellward.monitoring.status import status_of
 from cellward_edge.battery.activity import ActivityDetector
 from cellward_edge.battery.feed import PackState
 from cellward_edge.battery.misgiving import Misgiving
@@ -228,6 +231,17 @@ class Monitor(BatteryMonitor):
             checked_s, failed_s = now_s, now_s if abs(self.unexplained_v(pack)) > MODEL_WITHIN_V else failed_s
             self._model_checks[pack] = checked_s, failed_s
         return failed_s >= checked_s - within_s
+
+    def status(self, now: float, advises: bool, anchors: Sequence[AnchorReport] = ()) -> Status:
+        """Of the battery and its display."""
+        gauges = [pack_state.gauge for pack_state in self.pack_states]
+        corrects = advises and self.profile.steer_bms and all(gauge.follows for gauge in gauges)
+        of_the_display = {
+            "steered_by": round(fmean(gauge.offset for gauge in gauges), 4) or None,
+            "follows_estimate": (corrects and self.is_trusted and self.leads_bms) or None,
+        }
+        status = status_of(self, now, self.activity, self.bms_soc, self.own_soc, anchors)
+        return status.model_copy(update=of_the_display)
 
     def advised_soc(self) -> float | None:
         return self.advice_for(self.own_soc)

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from statistics import median
 from typing import NamedTuple
 
+from cellward.estimation.soc.advice import MOST_UP
+
 
 class Pace(NamedTuple):
     step: float
@@ -17,7 +19,6 @@ class Pace(NamedTuple):
 
 # Upwards is tighter, since a gauge that shows too much is what strands a vehicle.
 UP, DOWN = Pace(0.0025, 0.06), Pace(0.005, 0.12)
-MOST_UP = 0.15
 LEAST_STEP = 0.002
 FINE_DIGIT, COARSEST_DIGIT = 0.0009, 0.01
 OWN_JUMP = 0.02  # beyond the count: the BMS has corrected itself, which undoes our steps

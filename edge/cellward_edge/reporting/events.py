@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from statistics import fmean
 
 from cellward.messages import (
     MAX_TROUBLE_CODES,
@@ -15,7 +14,6 @@ from cellward.messages import (
     Status,
     TroubleCode,
 )
-from cellward.monitoring.status import status_of
 from cellward_edge.battery.assigned_model import AssignedModel
 from cellward_edge.battery.charging_power import ChargingPower
 from cellward_edge.battery.monitor import Monitor
@@ -131,7 +129,7 @@ class EventReporter:
 
     def status(self, now: float, anchors: Sequence[AnchorReport] = ()) -> Status:
         monitor, state, readings = self.monitor, self.runner.state, self.monitor.readings
-        battery = status_of(monitor, now, monitor.activity, monitor.bms_soc, monitor.own_soc, anchors)
+        battery = monitor.status(now, self.transmits, anchors)
         of_the_vehicle = {
             "measured_at": None if monitor.awake else max(0, round(now - min(w.silent_s for w in monitor.pack_states))),
             "cell_c": known(min(readings.each("temperature_c"))),
@@ -155,7 +153,6 @@ class EventReporter:
             "model_lacking": lacking.version if (lacking := self.model.lacking) else None,
             "model_on_trial": wanted.version if (wanted := self.model.assignment.wanted) and monitor.trials else None,
             "model_refusal": self.model.assignment.refusal,
-            "steered_by": round(fmean(pack_state.gauge.offset for pack_state in monitor.pack_states), 4) or None,
             "cell_max_v": known(round(max(readings.each("cell_max_v")), 4)),
             "trouble_codes": self.codes and self.codes[:MAX_TROUBLE_CODES],
             "plugged": None if math.isnan(plug := readings.latest("plugged")) else bool(plug),

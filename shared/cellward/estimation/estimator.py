@@ -18,7 +18,7 @@ from cellward.estimation.signals.gaps import Gap
 from cellward.estimation.signals.sample import Sample, Sensors
 from cellward.estimation.signals.screening import Bounds, Measured
 from cellward.estimation.soc import by_voltage
-from cellward.estimation.soc.advice import advised_soc, possible_reserve
+from cellward.estimation.soc.advice import advised_soc, followed_soc, possible_reserve
 from cellward.estimation.soc.ends import Ended, EndFinder
 from cellward.estimation.soc.learned import Learned, learned_of
 from cellward.estimation.soc.references import CapacityMethod, References
@@ -58,7 +58,7 @@ class Estimator:
 
     def _begin(self, state: State, tracker: Tracker) -> None:
         self._state, self.tracker, self._soc = state, tracker, tracker.state
-        self._references = References(tracker, state.references, state.record, state.bms)
+        self._references = References(tracker, state.references, state.record, state.bms, state.signals)
         self._limiter = Limiter(self.pack, self.sensors.voltage_error_v, 2 * tracker.posterior.prior.definition)
         self._curves = tracker.curves.learned(state.signals.temperature_c, with_warp_error=False)
         self._point = self._curves.at(state.power.surface_soc)
@@ -291,10 +291,27 @@ class Estimator:
         return self._state.rest.seconds
 
     def advised_soc(self, bms_soc: float) -> float | None:
-        """What a BMS that would show this should show. None unless we are trusted, and it is outside our interval."""
+        """What a BMS that would show this should show. None unless we are trusted, and know better."""
         if not self._state.record.trusted_for_s or self._faults:
             return None
+        if self.leads_bms:
+            return followed_soc(bms_soc, *self.estimate()[:2])
         return advised_soc(bms_soc, *self.estimate()[:3], self.possible_reserve)
+
+    @property
+    def leads_bms(self) -> bool:
+        """We have beaten it, and its scale is known. It is then advised of our estimate itself."""
+        return self._state.record.beats_bms and not self.possible_reserve
+
+    @property
+    def bms_offset(self) -> float | None:
+        """The part of its error that a calibration would remove."""
+        return self._references.bms_offset()
+
+    @property
+    def since_capacity_s(self) -> float | None:
+        measured_s = self._state.references.measured_s
+        return None if measured_s is None else max(0.0, self.time_s - measured_s)
 
     @property
     def possible_reserve(self) -> float:

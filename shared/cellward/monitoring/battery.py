@@ -9,7 +9,7 @@ from cellward.estimation.estimator import Estimator
 from cellward.estimation.power.gains import Tuning
 from cellward.estimation.power.limits import PowerLimits
 from cellward.estimation.signals.sample import Sample, Sensors
-from cellward.estimation.soc.advice import advised_soc
+from cellward.estimation.soc.advice import advised_soc, followed_soc
 from cellward.monitoring.parallel import combined_estimate, combined_limits
 
 
@@ -62,11 +62,17 @@ class BatteryMonitor:
         each = zip(self.estimators, self.estimates, strict=True)
         return all(estimator.track_record.trusted_for_s and not estimate.faults for estimator, estimate in each)
 
+    @property
+    def leads_bms(self) -> bool:
+        return all(estimator.leads_bms for estimator in self.estimators)
+
     def advice_for(self, own_soc: float | None) -> float | None:
         """What a BMS that shows this by itself should show. It is for all packs, since their errors may cancel."""
         if own_soc is None or not self.is_trusted:
             return None
         soc, low, high = map(self.mean, ("soc", "soc_low", "soc_high"))
+        if self.leads_bms:
+            return followed_soc(own_soc, soc, low)
         if low <= own_soc <= high:
             return None
         return advised_soc(own_soc, soc, low, high, max(one.possible_reserve for one in self.estimators))

@@ -1,6 +1,7 @@
 """A battery's status, as far as its samples give it."""
 
 from collections.abc import Sequence
+from statistics import fmean
 
 from cellward.estimation.soc.validation import Anchor
 from cellward.messages import Activity, AnchorReport, Status
@@ -13,6 +14,11 @@ def anchor_report(anchor: Anchor, pack: int, at: float) -> AnchorReport:
         figures |= {name: getattr(bound, name) for name in ("below", "above", "below_factor", "above_factor")}
     rounded = {name: round(value, 4) if isinstance(value, float) else value for name, value in figures.items()}
     return AnchorReport(at=max(0, round(at)), pack=pack, **rounded)
+
+
+def _mean(of_each_pack: list[float | None], digits: int) -> float | None:
+    known = [value for value in of_each_pack if value is not None]
+    return round(fmean(known), digits) if len(known) == len(of_each_pack) else None
 
 
 def status_of(
@@ -47,5 +53,9 @@ def status_of(
         capacity_measured=measured,
         capacity_method=estimators[0].capacity_method if measured else None,
         imbalance_ah=round(max(imbalances_ah), 2) if imbalances_ah else None,
+        since_capacity_s=_mean([estimator.since_capacity_s for estimator in estimators], 0),
+        bms_offset=_mean([estimator.bms_offset for estimator in estimators], 4),
+        bms_drift_per_day=_mean([estimator.track_record.bms_drift_per_day for estimator in estimators], 5),
+        own_drift_per_day=_mean([estimator.track_record.own_drift_per_day for estimator in estimators], 5),
         anchors=list(anchors),
     )

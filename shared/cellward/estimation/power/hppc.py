@@ -20,5 +20,5 @@ def limits_at_w(pack: Pack, cells: Iterable[Point]) -> tuple[float, float]:
         in_a = min((limits.v_max - point.ocv_v) / point.hppc_charge_ohm, limits.max_charge_a)
         discharge_w.append(out_a * (point.ocv_v - out_a * point.hppc_discharge_ohm))
         charge_w.append(in_a * (point.ocv_v + in_a * point.hppc_charge_ohm))
-    cells = pack.series * pack.parallel
-    return cells * max(0.0, min(discharge_w)), cells * max(0.0, min(charge_w))
+    count = pack.series * pack.parallel
+    return count * max(0.0, min(discharge_w)), count * max(0.0, min(charge_w))

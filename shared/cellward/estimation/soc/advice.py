@@ -6,6 +6,8 @@ from cellward.estimation.soc import states as x
 from cellward.estimation.soc.tracker import Tracker
 
 NEGLIGIBLE_RESERVE = 0.02
+MOST_UP = 0.15  # the most that a display is raised between calibrations
+LEAN, CLOSE_ENOUGH = 0.1, 0.005  # of the way to the interval's low end; and of SOC
 
 
 def possible_reserve(tracker: Tracker) -> float:
@@ -26,6 +28,12 @@ def possible_reserve(tracker: Tracker) -> float:
 def widened_by_reserve(low: float, high: float, reserve: float) -> tuple[float, float]:
     """What a right display may show, if the reserve may lie at either end of it."""
     return (low - reserve) / (1 - reserve), high / (1 - reserve)
+
+
+def followed_soc(own: float, soc: float, low: float) -> float | None:
+    """Our estimate, leaning low, for a BMS that we have beaten. None while its `own` SOC is as good."""
+    advised = soc - LEAN * (soc - low)
+    return advised if abs(advised - own) > CLOSE_ENOUGH else None
 
 
 def advised_soc(own: float, soc: float, low: float, high: float, reserve: float = 0.0) -> float | None:

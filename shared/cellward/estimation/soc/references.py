@@ -9,6 +9,7 @@ from cellward.estimation.capacity.rest import REST_C_RATE, RestReading
 from cellward.estimation.signals.bms import AT_FULL, BmsDisplay
 from cellward.estimation.signals.history import History
 from cellward.estimation.signals.screening import Measured, Screening
+from cellward.estimation.soc import states as x
 from cellward.estimation.soc.by_reference import ClosingError
 from cellward.estimation.soc.ends import End, Ended, EndFinder
 from cellward.estimation.soc.spread import Spread, spread_at
@@ -44,6 +45,8 @@ class ReferenceState:
     capacity_method: CapacityMethod | None = None
     measurements: int = 0
     """Of the capacity."""
+    measured_s: float | None = None
+    """The time of the latest."""
 
 
 def _deviation(reading: RestReading) -> float:
@@ -53,7 +56,10 @@ def _deviation(reading: RestReading) -> float:
 class References:
     """The tracker's window must have been closed before each of the `at_` methods."""
 
-    def __init__(self, tracker: Tracker, state: ReferenceState, record: TrackRecord, bms: BmsDisplay) -> None:
+    def __init__(
+        self, tracker: Tracker, state: ReferenceState, record: TrackRecord, bms: BmsDisplay, signals: Screening
+    ) -> None:
+        self._signals = signals
         self._tracker, self._state, self._record, self._bms = tracker, state, record, bms
         self._cell, curves = tracker.posterior.pack.cell, tracker.posterior.pack.cell.tables.at(25.0)
         self._low_v = curves.mean_ocv_v(NEAR_AN_END / 2)
@@ -169,7 +175,16 @@ class References:
             state.capacity_method = (
                 "rests" if hows == {"rest"} else "deep_charge" if "charge_start" in hows else "swing"
             )
-            state.measurements += 1
+            state.measurements, state.measured_s = state.measurements + 1, self._signals.time_s
+
+    def bms_offset(self) -> float | None:
+        """What the BMS would show too much at the latest reference point's SOC. Elsewhere its capacity errs too."""
+        known, latest = self._tracker.state, self._state.latest
+        if self._bms.soc is None:
+            return None
+        slope = known.belief.expected(x.BMS_SCALE) * known.capacity[0]
+        soc = min(1.0, max(0.0, known.soc))
+        return self._bms.soc - soc + ((latest.soc - soc) * (slope - 1) if latest else 0.0)
 
     def counting_uncertainty(self) -> float:
         """The part of the interval's half-width that one more reference point would remove."""

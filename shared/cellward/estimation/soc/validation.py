@@ -1,6 +1,8 @@
 """What we foretold at each anchor, what the BMS showed, and what was found. It earns and loses trust."""
 
+import math
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Literal, NamedTuple, Protocol
 
 from cellward.estimation.capacity.bound import Factor, SocBound
@@ -12,6 +14,8 @@ TELLING_THROUGHPUT = 0.2  # capacities since the last anchor; foretelling less t
 SAME_STATE_THROUGHPUT = 0.03  # such as a rest after a full charge, which is no second anchor
 TRUST_LASTS_S = 45 * 86400.0  # a season changes sensors and cells more than we have seen them change
 
+COMPARED_ANCHORS, DRIFT_SPANS = 8, 4
+BEATEN_BY, READ_WITHIN = 1.5, 0.005  # the BMS's RMS error over ours, which has at least a reading's own
 PREDICTED_OVER = 0.05  # of SOC, at least; a knee is narrower
 
 Kind = Literal["full_charge", "rest", "calibration"]
@@ -73,6 +77,39 @@ class TrackRecord:
     def trusted_for_s(self) -> float:
         """How much longer, if no anchor comes. 0 while we are not trusted."""
         return max(0.0, TRUST_LASTS_S - self.since_s) if self.streak >= HITS_FOR_TRUST else 0.0
+
+    @property
+    def beats_bms(self) -> bool:
+        """At the latest reference points, our prediction was clearly nearer than the BMS's SOC."""
+        errors = [
+            (anchor.foretold - anchor.soc, anchor.bms_soc - anchor.soc)
+            for anchor in self.anchors[-COMPARED_ANCHORS:]
+            if anchor.bms_soc is not None and anchor.foretold_high - anchor.foretold_low <= TELLING_WIDTH
+        ]
+        if len(errors) < HITS_FOR_TRUST:
+            return False
+        ours, theirs = (math.hypot(*each) / math.sqrt(len(errors)) for each in zip(*errors, strict=True))
+        return theirs > BEATEN_BY * math.hypot(ours, READ_WITHIN)
+
+    def _spans(self) -> list[tuple[Anchor, float]]:
+        """The latest full charges and calibrations, at each of which a BMS is set right, with the days before it."""
+        settings = [anchor for anchor in self.anchors if anchor.kind != "rest"][-1 - DRIFT_SPANS :]
+        return [(later, (later.time_s - earlier.time_s) / 86400) for earlier, later in pairwise(settings)]
+
+    @property
+    def bms_drift_per_day(self) -> float | None:
+        spans = [(found.bms_soc - found.soc, days) for found, days in self._spans() if found.bms_soc is not None]
+        days = sum(days for _, days in spans)
+        return sum(error for error, _ in spans) / days if days >= 1 else None
+
+    @property
+    def own_drift_per_day(self) -> float | None:
+        """A 95 % bound on how fast our own prediction has gone wrong. Short spans show little of that."""
+        spans = self._spans()
+        if len(spans) < HITS_FOR_TRUST or sum(days for _, days in spans) < 1:
+            return None
+        errors = (math.hypot(found.foretold - found.soc, READ_WITHIN) for found, _ in spans)
+        return 2 * math.hypot(*errors) / math.hypot(*(days for _, days in spans))
 
     def advance(self, dt_s: float, soc_change: float, belief: Belief) -> None:
         self.since_s += dt_s
