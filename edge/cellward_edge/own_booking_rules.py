@@ -2,6 +2,7 @@
 
 from pydantic import PositiveFloat
 
+from cellward.calibration.need import PERIOD_DAYS, SOC_ERROR_LIMIT
 from cellward.calibration.plan import Method
 from cellward.files.settings import Strict
 from cellward.messages import Soc
@@ -15,6 +16,6 @@ class OwnRules(Strict):
     """The most costly one allowed. The default never leaves the vehicle with less charge than it came with."""
     ready_soc: Soc | None = None
     """By default, what the vehicle has lately left with."""
-    soc_error_limit: PositiveFloat = 0.04
-    period_days: PositiveFloat = 60.0
+    soc_error_limit: PositiveFloat = SOC_ERROR_LIMIT
+    period_days: PositiveFloat = PERIOD_DAYS
     driver_window_h: PositiveFloat = 8.0

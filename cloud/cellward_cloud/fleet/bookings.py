@@ -102,11 +102,11 @@ def relocate(session: Session, vehicle: Vehicle, depot: str, now: float, who: st
             withdraw(session, booking, now, who, "The vehicle has moved to another depot.")
 
 
-def request(vehicle: Vehicle, who: str) -> None:
+def request(vehicle: Vehicle, who: str, capacity: bool = False) -> None:
     if vehicle.retired_at:
         raise ConflictError(f"{vehicle.id} is retired. Put it back in service first.")
     vehicle.requested_by, vehicle.retry_after, vehicle.judged_until = who, 0.0, 0.0
-    vehicle.no_window = None
+    vehicle.no_window, vehicle.capacity_requested = None, capacity
 
 
 def clear_alarm(session: Session, vehicle: Vehicle, now: float, who: str) -> None:
@@ -160,6 +160,8 @@ def follow(session: Session, vehicle: Vehicle, progress: messages.Progress, now:
     was_open = booking.state in OPEN
     step(session, booking, progress.state, progress.at, vehicle.id, progress.reason)
     if progress.measurements and progress.state != "running":
+        if booking.measure_capacity:
+            vehicle.capacity_tested_at, vehicle.capacity_requested = min(now, progress.at), False
         _close_need(session, vehicle, min(now, progress.at), now, "It has been calibrated meanwhile.")
         if progress.method == "charge":
             vehicle.full_at, vehicle.full_due_at = vehicle.calibrated_at, None
@@ -174,8 +176,10 @@ def follow(session: Session, vehicle: Vehicle, progress: messages.Progress, now:
 
 def _close_need(session: Session, vehicle: Vehicle, at: float, now: float, why: str) -> None:
     vehicle.calibrated_at, vehicle.failures, vehicle.urgency = at, 0, 0.0
-    vehicle.requested_by = vehicle.drift = vehicle.need = vehicle.verdict = None
-    if (other := session.scalar(select(Booking).where(Booking.open_for == vehicle.id))) and not other.started_at:
+    vehicle.drift = vehicle.need = vehicle.verdict = None
+    vehicle.requested_by = vehicle.requested_by if vehicle.capacity_requested else None
+    other = session.scalar(select(Booking).where(Booking.open_for == vehicle.id))
+    if other and not (other.started_at or other.measure_capacity):
         withdraw(session, other, now, vehicle.id, why)
 
 

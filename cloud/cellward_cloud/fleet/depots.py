@@ -7,6 +7,7 @@ from pydantic import Field, PositiveFloat, ValidationError, field_validator
 from sqlalchemy import select, update
 from sqlalchemy.orm import Session
 
+from cellward.calibration.need import PERIOD_DAYS, SOC_ERROR_LIMIT
 from cellward.errors import CellwardError, explain
 from cellward.files.settings import Strict
 from cellward.messages import NAME_PATTERN, Name
@@ -32,8 +33,10 @@ class Rules(Strict):
     """Vehicles that must stay out of calibrations at any time."""
     spares: int = Field(0, ge=0, le=10**6)
     """Vehicles at hand to take over the duty of one that is found discharged."""
-    soc_error_limit: float = Field(0.05, gt=0, le=1)
-    period_days: PositiveFloat = 90.0
+    soc_error_limit: float = Field(SOC_ERROR_LIMIT, gt=0, le=1)
+    period_days: PositiveFloat = PERIOD_DAYS
+    capacity_test_days: float | None = Field(365.0, ge=90, le=3650)
+    """The longest time between measurements of the capacity. None leaves them to requests."""
     full_charge_days: float | None = Field(None, ge=1, le=3650)
     """The longest time between full charges, as the maker requires."""
     no_full_charge_types: list[Name] = Field([], max_length=200)

@@ -1,6 +1,5 @@
 """Storing batches: each event once, and acknowledged only after the commit."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from operator import attrgetter
@@ -18,7 +17,6 @@ from cellward_cloud.fleet.set_aside import Refusal, set_aside
 from cellward_cloud.fleet.vehicle_life import adopt_twins
 from cellward_cloud.ingest.bulk import among, write_rows
 from cellward_cloud.ingest.screening import Delivery
-from cellward_cloud.planning.triggers import add_to_trend
 from cellward_cloud.storage.database import Database
 from cellward_cloud.storage.schema import (
     MEASURES,
@@ -42,7 +40,6 @@ _REPORT = (
     "last_contact",
     "streams",
     "status",
-    "trend",
     "in_use_since",
     "charging_since",
     "today",
@@ -52,7 +49,7 @@ _REPORT = (
 _LOCKED = (
     select(
         Report.vehicle,
-        *(cast(column, Text) for column in (Report.streams, Report.status, Report.trend, Report.today)),
+        *(cast(column, Text) for column in (Report.streams, Report.status, Report.today)),
         *(Report.in_use_since, Report.charging_since, Report.statuses, Vehicle.revision, Vehicle.revoked),
     )
     .join(Vehicle)
@@ -172,17 +169,11 @@ class _Writer:
                 cell_models.assign(session, [vehicle], self.now)
             case messages.Progress():
                 self._flush()  # a calibration's record takes its trace from the telemetry
-                vehicle = session.get_one(Vehicle, name)
-                before = vehicle.calibrated_at
-                bookings.follow(session, vehicle, event, self.now)
-                if vehicle.calibrated_at != before:
-                    report["trend"] = None
+                bookings.follow(session, session.get_one(Vehicle, name), event, self.now)
             case Refusal():  # it is acknowledged, so it is kept in the same transaction
                 set_aside(session, [event], self.now)
 
     def _status(self, report: Json, status: messages.Status) -> None:
-        if status.since_full_s is not None and status.since_full_s < _since_full_s(report):
-            report["trend"] = None
         report["status"] = {name: value for name, value in vars(status).items() if value is not None}
         report["statuses"] += 1
         report["today"], ended = battery_days.add_status(report["today"], status)
@@ -191,8 +182,6 @@ class _Writer:
         for anchor in status.anchors:
             self.session.merge(Anchor(vehicle=report["vehicle"], **anchor.model_dump(include=_ANCHOR_COLUMNS)))
         self._telemetry.append(dict(zip(_TELEMETRY, (report["vehicle"], *_measures(status)), strict=True)))
-        if status.activity not in ("asleep", "silent") and not status.phase:
-            report["trend"] = add_to_trend(report["trend"], status)
         if status.activity != "silent":
             report["in_use_since"] = (report["in_use_since"] or status.at) if status.activity == "in_use" else None
         if status.activity == "charging":
@@ -203,12 +192,11 @@ class _Writer:
 
 
 def _report(row: Any) -> Json:
-    vehicle, streams, status, trend, today, in_use_since, charging_since, statuses, revision, _ = row
+    vehicle, streams, status, today, in_use_since, charging_since, statuses, revision, _ = row
     return {
         "vehicle": vehicle,
         "streams": from_json(streams) if streams else {},
         "status": status and from_json(status),
-        "trend": trend and from_json(trend),
         "today": today and from_json(today),
         "in_use_since": in_use_since,
         "charging_since": charging_since,
@@ -219,11 +207,6 @@ def _report(row: Any) -> Json:
 
 def _revision_of(report: Json) -> int:
     return int((report["status"] or {}).get("revision", 0))
-
-
-def _since_full_s(report: Json) -> float:
-    since_s: float | None = (report["status"] or {}).get("since_full_s")
-    return math.inf if since_s is None else since_s
 
 
 def _lacking_model(report: Json) -> int | None:

@@ -1,9 +1,10 @@
 """From a stored vehicle to its need, and to a candidate for the planner."""
 
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import NamedTuple
 
-from cellward.calibration.plan import MARGIN_S, METHODS, Plan, Situation
+from cellward.calibration.battery import Battery
+from cellward.calibration.plan import MARGIN_S, METHODS, Cost, Plan, Situation
 from cellward.messages import Description, Status
 from cellward_cloud.fleet import commissioning
 from cellward_cloud.fleet.conditions import SILENT_AFTER_S, alarm_cause
@@ -37,14 +38,39 @@ class Care(NamedTuple):
     """Why no calibration is booked."""
 
 
+def evidence_of(vehicle: Vehicle, status: Status, rules: Rules) -> Evidence:
+    described = vehicle.description or {}
+    by_a_charge = vehicle.shadow or not full_charges.obstacle(vehicle, rules)
+    return Evidence(
+        status,
+        max(vehicle.first_seen, vehicle.pack_swapped_at or 0.0),
+        Cost.usual(None if by_a_charge else Battery.model_validate(described["battery"]), by_a_charge),
+        vehicle.calibrated_at,
+        vehicle.requested_by,
+        vehicle.drift,
+        vehicle.full_at,
+        full_charges.due_at(vehicle, rules),
+        None if capacity_test_obstacle(vehicle, rules) else described["new_capacity_ah"],
+        vehicle.capacity_tested_at,
+        vehicle.capacity_requested,
+    )
+
+
+def capacity_test_obstacle(vehicle: Vehicle, rules: Rules) -> str | None:
+    """It takes a low point and a full charge. The depot brings a vehicle that only listens in low."""
+    if why := full_charges.obstacle(vehicle, rules):
+        return f"it ends with a full charge, and {why}"
+    abilities = (vehicle.description or {}).get("abilities", {})
+    can_be_lowered = vehicle.shadow or abilities.get("circuit_w") or abilities.get("transfer_w")
+    return None if can_be_lowered else "it begins near empty, and the vehicle has no discharge circuit"
+
+
 def care_of(vehicle: Vehicle, status: Status | None, rules: Rules, now: float) -> Care:
     if vehicle.retired_at:
         return Care()
     if status is None or vehicle.description is None:
         return Care(bar="Its agent has not reported yet. Install and start it.")
-    history = vehicle.first_seen, vehicle.calibrated_at, vehicle.requested_by, vehicle.drift
-    evidence = Evidence(status, vehicle.report.trend, *history, vehicle.full_at, full_charges.due_at(vehicle, rules))
-    need = _with_commissioning(find_need(evidence, rules, now), vehicle, rules)
+    need = _with_commissioning(find_need(evidence_of(vehicle, status, rules), rules, now), vehicle, rules)
     if status.alarm:
         return Care(None, "It has raised an alarm.", ALARM_URGENCY, _bar(vehicle, status, need, rules, now))
     return Care(need, need.reason, need.urgency, _bar(vehicle, status, need, rules, now)) if need else Care()
@@ -52,7 +78,7 @@ def care_of(vehicle: Vehicle, status: Status | None, rules: Rules, now: float) -
 
 def _with_commissioning(need: Need | None, vehicle: Vehicle, rules: Rules) -> Need | None:
     """A need that a full charge can meet does not wait for it."""
-    by_a_charge = need and not need.measure_capacity and not full_charges.obstacle(vehicle, rules)
+    by_a_charge = need and not (need.capacity_only and not vehicle.shadow) and not full_charges.obstacle(vehicle, rules)
     if by_a_charge or not commissioning.is_due(vehicle):
         return need
     record = commissioning.record_of(vehicle)
@@ -60,7 +86,7 @@ def _with_commissioning(need: Need | None, vehicle: Vehicle, rules: Rules) -> Ne
     why += f" The last one does not hold: {record.failure}" if record else ""
     if need is None:
         return Need(COMMISSIONING_URGENCY, why, commissioning=True)
-    return replace(need, reason=f"{need.reason} {why}", measure_capacity=False, full_charge=False, commissioning=True)
+    return Need(need.urgency, f"{need.reason} {why}", need.can_wait_days, commissioning=True)
 
 
 def assess(vehicle: Vehicle, rules: Rules, now: float) -> Need | None:
@@ -105,7 +131,7 @@ def _bar_of_a_listener(vehicle: Vehicle, need: Need | None, rules: Rules, now: f
             "depot's charger power is set."
         )
     in_vain = vehicle.bms_corrected is False and now - (vehicle.full_at or 0) < TRY_AGAIN_AFTER_S
-    if in_vain and not (vehicle.requested_by or (need and need.full_charge)):
+    if in_vain and not (vehicle.requested_by or (need and (need.full_charge or need.measure_capacity))):
         return "Its BMS did not correct itself at its last full charge, so another would not help. Tell the workshop."
     return None
 

@@ -27,7 +27,7 @@ URGENT_HORIZON_S = 1.5 * DAY_S  # for a need that cannot wait, a later window co
 SLACK_S = 3 * 3600.0  # the most of a long known downtime that is held beyond the worst case
 LEEWAY_S = MARGIN_S + 900.0  # the vehicle checks its own margin again after parking, waking and testing
 LONGEST_FULL_S = 4 * 3600  # how much earlier than need be a crowded depot may charge a vehicle full
-SAME_WASTE_KWH = 5.0
+SAME_WASTE_KWH, SAME_COST = 5.0, 0.5
 WORTH_WAITING = 0.7  # a later night is waited for if it burns less than this share of tonight's
 
 # The chances that a slot is free, and that it is cut, at each start; None for a vehicle without recent trips.
@@ -104,14 +104,7 @@ class Planner:
     def plan(self, candidates: Sequence[Candidate]) -> tuple[list[Proposal], dict[str, str]]:
         """The proposals, and for every other candidate why there is none and what would change that."""
         ordered = sorted(candidates, key=lambda candidate: (-candidate.need.urgency, candidate.vehicle))
-        searches = []
-        for candidate in ordered:
-            with passed_over_if_bad(candidate.vehicle):
-                search = _Search(self._with_reachable_goal(candidate))
-                search.slots_s = {_slot_s(plan) for _, plan in self._tonight(search) if isinstance(plan, Plan)}
-                searches.append(search)
-        if self._forecast:
-            self._ask_forecast(self._forecast, searches)
+        searches = self._searches(ordered, self._with_reachable_goal)
         proposals, verdicts = [], {}
         for search in searches:
             found: Proposal | str = "Its figures cannot be planned with. The service's log says why."
@@ -125,13 +118,25 @@ class Planner:
                 proposals.append(found)
         return proposals, verdicts
 
+    def _searches(self, candidates: Sequence[Candidate], aimed: Callable[[Candidate], Candidate]) -> list[_Search]:
+        searches = []
+        for candidate in candidates:
+            with passed_over_if_bad(candidate.vehicle):
+                search = _Search(aimed(candidate))
+                search.slots_s = {_slot_s(plan) for _, plan in self._tonight(search) if isinstance(plan, Plan)}
+                searches.append(search)
+        if self._forecast:
+            self._ask_forecast(self._forecast, searches)
+        return searches
+
     @staticmethod
     def _with_reachable_goal(candidate: Candidate) -> Candidate:
-        """Capacity is measured where the vehicle can do that; elsewhere its SOC is still worth having."""
-        wished = replace(candidate.situation, measure_capacity=True)
-        if candidate.need.measure_capacity and any(isinstance(plan_for(m, wished), Plan) for m in candidate.methods):
-            return replace(candidate, situation=wished)
-        return candidate
+        """Capacity is measured where the vehicle can do that; elsewhere its SOC may still be worth having."""
+        need, wished = candidate.need, replace(candidate.situation, measure_capacity=True)
+        if candidate.by_depot or not need.measure_capacity:
+            return candidate
+        can = any(isinstance(plan_for(method, wished), Plan) for method in candidate.methods)
+        return replace(candidate, situation=wished) if can or need.capacity_only else candidate
 
     def _soc_at(self, candidate: Candidate, start: float, from_arrival: bool) -> float:
         situation = candidate.situation
@@ -195,23 +200,32 @@ class Planner:
         return replace(window, start=max(window.start, start)), plan
 
     def _best(self, search: _Search) -> Proposal | str:
+        found, candidate = self._cheapest(search), search.candidate
+        if isinstance(found, str) and candidate.situation.measure_capacity and not candidate.need.capacity_only:
+            # A capacity test takes longer, and the SOC must not wait for a window that holds one.
+            plain = replace(candidate, situation=replace(candidate.situation, measure_capacity=False))
+            return self._cheapest(self._searches([plain], lambda same: same)[0])
+        return found
+
+    def _cheapest(self, search: _Search) -> Proposal | str:
         candidate, obstacle = search.candidate, None
         patience_s = max(URGENT_HORIZON_S, DAY_S * candidate.need.can_wait_days)
 
         def cost(option: tuple[Window, Plan]) -> tuple[object, ...]:
             window, plan = option
             late_days = max(0, math.ceil((window.start - self._now - patience_s) / DAY_S))
-            waste = round(plan.burned_kwh / SAME_WASTE_KWH)
+            price = round(plan.cost(plan.worst_s).point_days / SAME_COST)
             return (
                 late_days,
-                waste,
+                price,
                 METHODS.index(plan.method),
                 window.free is not None,
                 (window.start - self._now) // DAY_S,
             )
 
+        whole_night = candidate.need.measure_capacity
         for option in sorted(self._options(search), key=cost):
-            window, plan = self._top_up(search, *option) if candidate.by_depot else option
+            window, plan = self._top_up(search, *option) if candidate.by_depot and not whole_night else option
             blocked = self._load.obstacle(window.start, window.end, candidate.situation.abilities.charger_w)
             if not blocked:
                 return self._better_night(search, window, plan) or self._proposal(candidate, window, plan)
@@ -236,7 +250,8 @@ class Planner:
         return None
 
     def _proposal(self, candidate: Candidate, window: Window, plan: Plan) -> Proposal:
-        proposal = Proposal(candidate, window, plan, candidate.situation.measure_capacity)
+        tests_capacity = candidate.need.measure_capacity if candidate.by_depot else candidate.situation.measure_capacity
+        proposal = Proposal(candidate, window, plan, tests_capacity)
         # A rest holds the charger off, so it too can keep a vehicle below what its duty needs.
         if window.free is None or plan.method == "charge" or plan.lowest_soc >= candidate.duty_soc:
             return proposal

@@ -31,7 +31,7 @@ def _plan_from_charged(vehicle: Vehicle, booking: Booking, commitments: Commitme
         return
     doubt = (who.situation.soc_high - who.situation.soc_low) / 2
     charged = replace(who.situation, soc_low=max(0.0, soc - doubt), soc_high=min(1.0, soc + doubt), ready_soc=soc)
-    who = replace(who, situation=replace(charged, measure_capacity=booking.measure_capacity))
+    who = replace(who, situation=replace(charged, measure_capacity=booking.measure_capacity and not booking.by_depot))
     plan = commissioning_plan(who.situation) if booking.commissioning else plan_for(booking.method, who.situation)
     if isinstance(plan, str):
         raise ConflictError(

@@ -203,7 +203,7 @@ def _booking(proposal: Proposal, depot: str) -> Booking:
         full_charge_barred=candidate.situation.full_charge_barred,
         by_depot=candidate.by_depot,
         commissioning=candidate.need.commissioning,
-        need=candidate.need.reason,
+        need=f"{candidate.need.reason} It costs {plan.cost(window.end - window.start)}.",
         basis=window.basis,
         probability=window.free,
         risk=proposal.risk,

@@ -1,19 +1,18 @@
 """Whether a vehicle needs calibrating, how urgently, and why, in an operator's words."""
 
 from dataclasses import dataclass
-from statistics import linear_regression
 
+from cellward.calibration.need import CALIBRATED_ERROR, LOOK_AHEAD_DAYS, Due, ErrorForecast, next_due
+from cellward.calibration.plan import Cost
 from cellward.messages import Status
 from cellward_cloud.fleet.depots import Rules
 from cellward_cloud.forecast.calendar import DAY_S
 
-TREND_DAYS, LEAST_TREND_DAYS = 10, 4
-LOOK_AHEAD_DAYS = 3.0
 FULL_CHARGE_AHEAD_DAYS = 1.5  # so that there is a night before it is overdue
-BLIND_DOUBT = 0.15
-SETTLING_S = 2 * DAY_S  # after a calibration, doubt that remains is not cured by another one
-
-Trend = dict[str, list[float]]  # day → count, summed doubt, summed disagreement
+SETTLING_S = 2 * DAY_S  # after a calibration, a fault code that still stands asks for no other
+UNHURRIED_DAYS = 7.0
+FIRST_CAPACITY_TEST_DAYS = 7.0  # in service; ordinary use may measure it meanwhile
+CAPACITY_RETEST_DAYS = 90.0  # sooner, a test would only repeat the last one's result, or its failure
 
 
 @dataclass(frozen=True)
@@ -27,63 +26,92 @@ class Need:
     """No other method serves."""
     commissioning: bool = False
     """That is to be booked, and no calibration."""
+    capacity_only: bool = False
+    """A calibration that does not measure the capacity would be of no use."""
 
 
 @dataclass(frozen=True)
 class Evidence:
     status: Status
-    trend: Trend | None
     first_seen: float
+    cost: Cost = Cost.usual(None, by_a_charge=True)  # noqa: RUF009
     calibrated_at: float | None = None
     requested_by: str | None = None
     drift: str | None = None
     full_at: float | None = None
     full_due_at: float | None = None
+    new_capacity_ah: float | None = None
+    """None if its capacity cannot be tested."""
+    capacity_tested_at: float | None = None
+    capacity_requested: bool = False
+
+    @property
+    def set_right_at(self) -> float | None:
+        """A BMS also sets itself at full."""
+        return max(self.calibrated_at or 0.0, self.full_at or 0.0) or None
+
+    def error_due(self, rules: Rules, now: float) -> Due | None:
+        forecast = ErrorForecast.of(self.status, self.set_right_at and max(0.0, now - self.set_right_at))
+        return next_due(forecast, rules.soc_error_limit, self.cost)
 
 
-def _errors(status: Status) -> tuple[float, float]:
-    return (status.soc_high - status.soc_low) / 2, 0.0 if status.bms_soc is None else status.bms_soc - status.soc
-
-
-def add_to_trend(trend: Trend | None, status: Status) -> Trend:
-    today = int(status.at // DAY_S)
-    kept = {day: sums for day, sums in (trend or {}).items() if today - TREND_DAYS < int(day) <= today}
-    # The wider side counts: an interval that is cut off at full would seem to grow from there.
-    doubt, disagreement = max(status.soc_high - status.soc, status.soc - status.soc_low), _errors(status)[1]
-    if doubt <= BLIND_DOUBT and status.curable_doubt is not None:
-        doubt = status.curable_doubt
-    (count, doubts, disagreements) = kept.get(str(today), (0, 0, 0))
-    if doubt > BLIND_DOUBT:  # while we know this little, our estimate says nothing about the BMS's
-        return kept
-    return kept | {str(today): [count + 1, round(doubts + doubt, 5), round(disagreements + disagreement, 5)]}
-
-
-def _days_to_limit(trend: Trend, which: int, limit: float, today: float) -> float | None:
-    """By a straight line through the daily means."""
-    if len(trend) < LEAST_TREND_DAYS:
-        return None
-    slope, now = linear_regression([int(day) + 0.5 - today for day in trend], [s[which] / s[0] for s in trend.values()])
-    if slope * now <= 0 or abs(now) < limit / 2:
-        return None
-    return max(0.0, (limit - abs(now)) / abs(slope))
+def due_at(vehicle: Evidence, rules: Rules, now: float) -> float:
+    """When the next calibration is expected to be due."""
+    by_period = (vehicle.set_right_at or vehicle.first_seen) + rules.period_days * DAY_S
+    due = vehicle.error_due(rules, now)
+    return max(now, min(by_period, vehicle.full_due_at or by_period, now + due.in_days * DAY_S if due else by_period))
 
 
 def find_need(vehicle: Evidence, rules: Rules, now: float) -> Need | None:
     """The most urgent reason, with the others after it."""
-    needs = sorted(_needs(vehicle, rules, now), key=lambda need: -need.urgency)
-    if not needs:
+    found = (find(vehicle, rules, now) for find in (_request, _fault, _error, _full_charge, _capacity, _range, _period))
+    if not (needs := sorted(filter(None, found), key=lambda need: -need.urgency)):
         return None
-    reason = " ".join(need.reason for need in needs)
-    capacity, full = any(need.measure_capacity for need in needs), any(need.full_charge for need in needs)
-    return Need(needs[0].urgency, reason, min(need.can_wait_days for need in needs), capacity, full)
+    return Need(
+        needs[0].urgency,
+        " ".join(need.reason for need in needs),
+        min(need.can_wait_days for need in needs),
+        any(need.measure_capacity for need in needs),
+        any(need.full_charge for need in needs),
+        capacity_only=all(need.capacity_only for need in needs),
+    )
 
 
-def _full_charge_need(vehicle: Evidence, rules: Rules, now: float) -> list[Need]:
+def _request(vehicle: Evidence, rules: Rules, now: float) -> Need | None:
+    if vehicle.requested_by and vehicle.capacity_requested:
+        reason = f"A capacity test was requested by {vehicle.requested_by}."
+        return Need(4.5, reason, measure_capacity=True, capacity_only=True)
+    return Need(4.5, f"Requested by {vehicle.requested_by}.") if vehicle.requested_by else None
+
+
+def _fault(vehicle: Evidence, rules: Rules, now: float) -> Need | None:
+    if now - (vehicle.calibrated_at or 0.0) < SETTLING_S:
+        return None
+    if asking := [str(code) for code in vehicle.status.trouble_codes or () if code.effect == "calibrate"]:
+        return Need(5.0, f"It reports a trouble code that asks for a calibration ({asking[0]}).")
+    has_fault = "soc_fault" in vehicle.status.faults
+    return Need(5.0, "The BMS reports a fault code about its state of charge.") if has_fault else None
+
+
+def _error(vehicle: Evidence, rules: Rules, now: float) -> Need | None:
+    if (due := vehicle.error_due(rules, now)) is None or due.in_days > LOOK_AHEAD_DAYS:
+        return None
+    status, when = vehicle.status, "" if not due.in_days else " by tomorrow" if due.in_days <= 1 else " within two days"
+    reason = (
+        f"The displayed charge may be {100 * due.error:.1f} points off{when}, and the depot allows "
+        f"{100 * rules.soc_error_limit:g}. A calibration would leave about {100 * CALIBRATED_ERROR:g}."
+    )
+    if status.bms_soc is not None and not status.soc_low <= status.bms_soc <= status.soc_high:
+        reason = f"The vehicle shows {status.bms_soc:.0%}, but the battery behaves like {status.soc:.0%}. {reason}"
+    return Need(2 + 1 / (2 + due.in_days) if due.in_days else 3 + min(1.0, due.error), reason, due.in_days)
+
+
+def _full_charge(vehicle: Evidence, rules: Rules, now: float) -> Need | None:
     if vehicle.full_due_at is None or rules.full_charge_days is None:
-        return []
+        return None
     left_days = (vehicle.full_due_at - now) / DAY_S
     if left_days > min(FULL_CHARGE_AHEAD_DAYS, rules.full_charge_days / 2):
-        return []
+        return None
     days = (now - (vehicle.full_at or vehicle.first_seen)) / DAY_S
     seen = (
         f"Its last full charge was {days:.0f} days ago"
@@ -91,44 +119,38 @@ def _full_charge_need(vehicle: Evidence, rules: Rules, now: float) -> list[Need]
         else f"No full charge was seen in {days:.0f} days"
     )
     reason = f"{seen}, and the depot allows {rules.full_charge_days:g}."
-    return [Need(2.0 if left_days > 0 else 2.9, reason, max(0.0, left_days), full_charge=True)]
+    return Need(2.0 if left_days > 0 else 2.9, reason, max(0.0, left_days), full_charge=True)
 
 
-def _needs(vehicle: Evidence, rules: Rules, now: float) -> list[Need]:
-    status, limit, needs = vehicle.status, rules.soc_error_limit, _full_charge_need(vehicle, rules, now)
-    since_s = now - (vehicle.calibrated_at or vehicle.first_seen)
-    if vehicle.requested_by:
-        needs.append(Need(4.5, f"Requested by {vehicle.requested_by}."))
-    if vehicle.calibrated_at and since_s < SETTLING_S:
-        return needs
-    if "soc_fault" in status.faults:
-        needs.append(Need(5.0, "The BMS reports a fault code about its state of charge."))
-    if asking := [str(code) for code in status.trouble_codes or () if code.effect == "calibrate"]:
-        needs.append(Need(5.0, f"It reports a trouble code that asks for a calibration ({asking[0]})."))
-    doubt, disagreement = _errors(status)
-    # Within our own interval the BMS may be right and we wrong; then it is the doubt that counts.
-    if abs(disagreement) > max(limit, doubt):
-        reason = f"The vehicle shows {status.bms_soc:.0%}, but the battery behaves like {status.soc:.0%}."
-        needs.append(Need(3 + abs(disagreement), reason))
-    elif (doubt if status.curable_doubt is None else min(doubt, status.curable_doubt)) > limit:
-        needs.append(
-            Need(
-                3 + doubt,
-                f"The charge is only known to lie between {status.soc_low:.0%} and {status.soc_high:.0%}.",
-            )
-        )
+def _capacity(vehicle: Evidence, rules: Rules, now: float) -> Need | None:
+    status, new_ah = vehicle.status, vehicle.new_capacity_ah
+    too_soon = now - (vehicle.capacity_tested_at or 0.0) < CAPACITY_RETEST_DAYS * DAY_S
+    is_new = now - vehicle.first_seen < FIRST_CAPACITY_TEST_DAYS * DAY_S
+    if not new_ah or rules.capacity_test_days is None or too_soon or is_new or status.capacity_measured is None:
+        return None
+    # An agent of an earlier release does not say when it measured.
+    since_s = now - (vehicle.capacity_tested_at or vehicle.first_seen)
+    age_days = (since_s if status.since_capacity_s is None else status.since_capacity_s) / DAY_S
+    may_be_below = status.capacity_low_ah < rules.warranty_health * new_ah < status.capacity_high_ah
+    if not status.capacity_measured:
+        reason = "Its capacity has never been measured."
+    elif age_days > rules.capacity_test_days:
+        reason = f"Its capacity was last measured {age_days:.0f} days ago."
+    elif may_be_below and age_days > CAPACITY_RETEST_DAYS:
+        reason = f"Its capacity may have reached the warranty's threshold of {rules.warranty_health:.0%}."
     else:
-        for which, what in (
-            (2, "The shown charge is drifting, and"),
-            (1, "The doubt about the charge is growing, and"),
-        ):
-            days = _days_to_limit(vehicle.trend or {}, which, limit, now / DAY_S)
-            if days is not None and days <= LOOK_AHEAD_DAYS:
-                reason = f"{what} will pass {100 * limit:g} points within {max(1, round(days))} days."
-                needs.append(Need(2 + 1 / (2 + days), reason.replace("1 days", "a day"), days))
-    if vehicle.drift:
-        needs.append(Need(1.5, vehicle.drift, 7.0, measure_capacity=True))
-    since_s = min(since_s, now - (vehicle.full_at or 0))  # a BMS sets itself at full
-    if since_s > rules.period_days * DAY_S:
-        needs.append(Need(1.0, f"It has not been calibrated for {since_s / DAY_S:.0f} days.", 7.0))
-    return needs
+        return None
+    return Need(1.3, reason, UNHURRIED_DAYS, measure_capacity=True, capacity_only=True)
+
+
+def _range(vehicle: Evidence, rules: Rules, now: float) -> Need | None:
+    return Need(1.5, vehicle.drift, UNHURRIED_DAYS, measure_capacity=True) if vehicle.drift else None
+
+
+def _period(vehicle: Evidence, rules: Rules, now: float) -> Need | None:
+    days = (now - (vehicle.set_right_at or vehicle.first_seen)) / DAY_S
+    return (
+        Need(1.0, f"It has not been calibrated for {days:.0f} days.", UNHURRIED_DAYS)
+        if days > rules.period_days
+        else None
+    )

@@ -59,7 +59,7 @@ class Report(Base):
     """For each of its latest outboxes, the last number that is stored."""
     status: Mapped[Json | None]
     trend: Mapped[Json | None]
-    """Daily sums of the SOC's doubt and of its disagreement with the BMS, since the last calibration."""
+    """Only releases up to 0.2.0 wrote this."""
     in_use_since: Mapped[float | None]
     charging_since: Mapped[float | None]
     today: Mapped[Json | None]
@@ -89,6 +89,12 @@ class Vehicle(Base):
     bms_corrected: Mapped[bool | None]
     """Whether its BMS was right after that charge."""
     requested_by: Mapped[str | None]
+    capacity_requested: Mapped[bool] = mapped_column(default=False, server_default=false())
+    """The request is for a capacity test."""
+    capacity_tested_at: Mapped[float | None]
+    """When one last ended with a reference point, whether or not that gave the capacity."""
+    type_prior: Mapped[Json | None]
+    """What the vehicles of its type have learned, as it was last told."""
     drift: Mapped[str | None]
     need: Mapped[str | None]
     urgency: Mapped[float] = mapped_column(default=0.0)

@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+from cellward.calibration.need import LOOK_AHEAD_DAYS, ErrorForecast, next_due
+from cellward.calibration.plan import Cost
 from cellward.messages import Booking
 from cellward_edge.battery.monitor import Monitor
 from cellward_edge.calibration.bookings import BY_DRIVER, HeldBooking
@@ -12,7 +14,7 @@ from cellward_edge.own_booking_rules import OwnRules
 
 DRIVER_ASKS, DRIVER_CANCELS = 1, 2
 CANCELLED_AHEAD_S = 86400.0  # a driver speaks for tonight, and not for next week
-ATTEMPT_EVERY_S, SHORTEST_WINDOW_S = 20 * 3600.0, 3 * 3600.0
+ATTEMPT_EVERY_S, ASKED_EVERY_S, SHORTEST_WINDOW_S = 20 * 3600.0, 900.0, 3 * 3600.0
 
 
 @dataclass
@@ -37,20 +39,25 @@ class OwnBookings:
 
     def book_if_needed(self, now: float) -> HeldBooking | None:
         state = self.state
-        if not self.rules.autonomous or state.bookings.entries or state.own_wait_s > 0 or not self._is_needed():
+        if not self.rules.autonomous or state.bookings.entries or state.own_wait_s > 0 or not self.monitor.has_measured:
             return None
         until = state.downtime.idle_until(now)
         if until is None or until <= now + SHORTEST_WINDOW_S:
             return None
-        state.own_wait_s = ATTEMPT_EVERY_S
-        return self._book(now, until, "vehicle")
+        is_needed = self._is_needed(now)
+        state.own_wait_s = ATTEMPT_EVERY_S if is_needed else ASKED_EVERY_S
+        return self._book(now, until, "vehicle") if is_needed else None
 
-    def _is_needed(self) -> bool:
-        monitor, limit = self.monitor, self.rules.soc_error_limit
-        doubt = (monitor.mean("soc_high") - monitor.mean("soc_low")) / 2
-        wrong = monitor.bms_soc is not None and abs(monitor.bms_soc - monitor.mean("soc")) > max(limit, doubt)
-        overdue = self.state.since_calibration_s > self.rules.period_days * 86400
-        return wrong or monitor.curable_doubt > limit or overdue or monitor.readings.is_on("soc_fault")
+    def _is_needed(self, now: float) -> bool:
+        monitor, state, rules = self.monitor, self.state, self.rules
+        if state.since_calibration_s > rules.period_days * 86400 or monitor.readings.is_on("soc_fault"):
+            return True
+        since_s = min(state.since_calibration_s, state.full_charges.since_s or math.inf)
+        was_calibrated = any(estimator.track_record.count for estimator in monitor.estimators)
+        forecast = ErrorForecast.of(monitor.status(now, advises=True), since_s if was_calibrated else None)
+        cost = Cost.usual(monitor.battery(), by_a_charge=monitor.profile.calibration.max_soc == 1)
+        due = next_due(forecast, rules.soc_error_limit, cost)
+        return due is not None and due.in_days <= LOOK_AHEAD_DAYS
 
     def _book(self, now: float, until: float, origin: Origin) -> HeldBooking:
         usual_soc = max([self.monitor.bms_soc or 0.0, *self.state.downtime.fullest.values()])

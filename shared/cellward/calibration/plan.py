@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal, get_args
+from typing import Literal, NamedTuple, get_args
 
 from cellward.calibration import duration
 from cellward.calibration.abilities import MIN_CIRCUIT_W_PER_PACK, Abilities
@@ -26,6 +26,36 @@ TEST_LOAD_SOC = 0.015  # what commissioning takes to measure a load
 MARGIN_S = 1200.0  # between the worst case and the time when the vehicle must be ready
 RECEIVER_MAX_SOC = 0.95
 CAPACITY_SPAN = 0.5  # a point must be this far below the top to measure capacity
+# What each cost is worth in points of SOC error for a day. These are this project's judgement.
+PER_NIGHT, PER_KWH, PER_CYCLE, PER_HOUR_NEAR_FULL = 2.0, 0.05, 5.0, 0.25
+USUAL_TOP_UP, USUAL_DEPTH, USUAL_HOURS_NEAR_FULL = 0.15, 0.35, 3.0
+
+
+class Cost(NamedTuple):
+    """Of a calibration, beside the night that it takes."""
+
+    dissipated_kwh: float
+    cycles: float
+    hours_near_full: float
+
+    @classmethod
+    def usual(cls, battery: Battery | None, by_a_charge: bool) -> "Cost":
+        """Before a night is chosen."""
+        if by_a_charge or battery is None:
+            return cls(0.0, USUAL_TOP_UP, USUAL_HOURS_NEAR_FULL)
+        return cls(battery.energy_wh(0.0, USUAL_DEPTH, battery.capacity_high_ah) / 1000, USUAL_DEPTH, 0.0)
+
+    @property
+    def point_days(self) -> float:
+        wear = PER_CYCLE * self.cycles + PER_HOUR_NEAR_FULL * self.hours_near_full
+        return PER_NIGHT + PER_KWH * self.dissipated_kwh + wear
+
+    def __str__(self) -> str:
+        parts = ["a night"]
+        parts += [f"{self.dissipated_kwh:.0f} kWh"] * (self.dissipated_kwh >= 0.5)
+        parts += [f"{self.cycles:.1f} of a cycle"] * (self.cycles >= 0.05)
+        parts += [f"about {self.hours_near_full:.0f} h near full"] * (self.hours_near_full >= 0.5)
+        return " and ".join(filter(None, (", ".join(parts[:-1]), parts[-1])))
 
 
 @dataclass(frozen=True)
@@ -66,6 +96,13 @@ class Plan:
     lowest_soc: float
     """The least charge that the vehicle could leave with on the way."""
     ends_full: bool
+    cycles: float = 0.0
+    """What it adds to the pack's use."""
+
+    def cost(self, window_s: float) -> Cost:
+        """A pack that ends full stays so for the rest of its window."""
+        near_full_h = self.ends_full * (1 + max(0.0, window_s - (self.best_s + self.worst_s) / 2) / 3600)
+        return Cost(self.burned_kwh, self.cycles, near_full_h)
 
     @property
     def best_s(self) -> float:
@@ -146,7 +183,8 @@ def plan_for(method: Method, situation: Situation) -> Plan | str:
     burned_kwh = {"discharge": between_kwh, "transfer": 2 * (1 - duration.TRANSFER_EFFICIENCY) * between_kwh}
     lowest_soc = min(low, situation.soc_low) if method in burned_kwh else situation.soc_low
     ends_full = method == "charge" or situation.measure_capacity
-    return Plan(method, stages, burned_kwh.get(method, 0.0), lowest_soc, ends_full)
+    cycles = max(0.0, middle - low) * {"discharge": 1, "transfer": 2}.get(method, 0)
+    return Plan(method, stages, burned_kwh.get(method, 0.0), lowest_soc, ends_full, cycles + USUAL_TOP_UP * ends_full)
 
 
 def commissioning_plan(situation: Situation) -> Plan | str:

@@ -1,0 +1,85 @@
+"""When the displayed SOC needs a calibration. The cloud and the autonomous agent both decide by this rule."""
+
+import math
+from dataclasses import dataclass
+from statistics import median
+from typing import NamedTuple
+
+from cellward.calibration.plan import Cost
+from cellward.estimation.soc.advice import MOST_UP
+from cellward.messages import Status
+
+SOC_ERROR_LIMIT, PERIOD_DAYS = 0.03, 90.0  # the defaults
+CALIBRATED_ERROR = 0.01  # what a reference point leaves
+LOOK_AHEAD_DAYS = 2.0  # tonight, and one more night in case tonight is not free
+HORIZON_DAYS, STEP_DAYS = 90.0, 0.5
+YOUNGEST_DAYS = 3.0  # a rate is not taken from a shorter time
+LEAST_OF_THE_INTERVAL = 0.4
+UNKNOWN_AGE_DAYS = 30.0  # of the error of a vehicle that was never calibrated
+
+
+@dataclass(frozen=True)
+class ErrorForecast:
+    """The part of the displayed SOC's error that a calibration would remove, as a 95 % bound.
+
+    What a wrong capacity adds away from the reference point stays after a calibration, and is left out.
+    """
+
+    offset: float
+    """Of the BMS's own SOC, without our correction."""
+    correction: float
+    drift_per_day: float
+    uncertainty: float
+    """Of our own coulomb counting."""
+    own_drift_per_day: float | None
+    age_days: float
+    """Since the last calibration."""
+    corrected_for_days: float
+    """For how long the display will go on following our estimate."""
+
+    @classmethod
+    def of(cls, status: Status, since_calibration_s: float | None) -> "ErrorForecast":
+        """An agent of an earlier release reports less. Its BMS's drift is then taken from its present error."""
+        age_days = UNKNOWN_AGE_DAYS if since_calibration_s is None else since_calibration_s / 86400
+        correction, half_width = status.steered_by or 0.0, (status.soc_high - status.soc_low) / 2
+        shown_error = 0.0 if status.bms_soc is None else status.bms_soc - status.soc
+        offset = shown_error - correction if status.bms_offset is None else status.bms_offset
+        drift = offset / max(YOUNGEST_DAYS, age_days) if status.bms_drift_per_day is None else status.bms_drift_per_day
+        uncertainty = half_width if status.curable_doubt is None else min(half_width, status.curable_doubt)
+        corrected_for_days = (status.trusted_for_s or 0.0) / 86400 * bool(status.follows_estimate)
+        return cls(offset, correction, drift, uncertainty, status.own_drift_per_day, age_days, corrected_for_days)
+
+    def _own_error(self, days: float) -> float:
+        """Our interval allows for any pack. This one's history may show less, but a data gap must still count."""
+        growth = max(0.0, self.uncertainty - CALIBRATED_ERROR) / max(YOUNGEST_DAYS, self.age_days)
+        allowed = self.uncertainty + growth * days
+        if self.own_drift_per_day is None:
+            return allowed
+        return median((LEAST_OF_THE_INTERVAL * allowed, self.own_drift_per_day * (self.age_days + days), allowed))
+
+    def after(self, days: float) -> float:
+        followed_days = min(days, self.corrected_for_days)
+        if self.corrected_for_days:  # only the upward correction has a bound
+            left = min(0.0, self.offset + self.drift_per_day * followed_days + MOST_UP)
+        else:
+            left = self.offset + self.correction
+        return math.hypot(left + self.drift_per_day * (days - followed_days), self._own_error(days))
+
+    def gain(self, days: float) -> float:
+        """Of a calibration then, in points times days. The error comes back as fast as it came."""
+        return 100 * (self.after(days) - CALIBRATED_ERROR) * (self.age_days + days) / 2
+
+
+class Due(NamedTuple):
+    in_days: float
+    error: float
+    """What is expected by then without a calibration."""
+
+
+def next_due(forecast: ErrorForecast, limit: float, cost: Cost) -> Due | None:
+    """When the error will be past the limit, and a calibration will gain more than it costs."""
+    for step in range(round(HORIZON_DAYS / STEP_DAYS)):
+        days = step * STEP_DAYS
+        if (error := forecast.after(days)) > limit and forecast.gain(days) >= cost.point_days:
+            return Due(days, error)
+    return None
