@@ -83,7 +83,9 @@ def study(
     days: Annotated[int, typer.Option(min=1, max=1000, help="How long it is in service.")] = 90,
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same fleet, duties and season.")] = 0,
     trips: Annotated[Path | None, typer.Option(help="A fleet's real trips, in place of made-up duties.")] = None,
-    bms: Annotated[Literal["good", "typical", "poor"], typer.Option(help="How much each BMS drifts.")] = "typical",
+    bms: Annotated[
+        Literal["good", "typical", "poor", "mixed"], typer.Option(help="How much each BMS drifts.")
+    ] = "typical",
     time_zone: Annotated[str, typer.Option(help="The depot's.")] = "Europe/Berlin",
     date_order: Annotated[DateOrder | None, typer.Option(help="For dates like 03/04/2026.")] = None,
     out: Annotated[Path, typer.Option(help="The report to write.")] = Path("study.html"),
@@ -91,7 +93,7 @@ def study(
 ) -> None:
     """Compare Cellward with simpler policies, on the same simulated vehicles, duties and sensor errors."""
     from cellward_cloud.forecast.calendar import Calendar  # these are slow to import, and a simulated vehicle is not
-    from cellward_depot.study import figures, fleet, report, run
+    from cellward_depot.study import figures, fleet, report, run, tally
 
     refuse_overwrite(out, trips)
     calendar = Calendar(time_zone)
@@ -105,11 +107,12 @@ def study(
             lives = run.run_study(setting, partial(bar.show, "Simulating"))
         found = figures.figures(setting, lives)
         file.write(report.report_html(setting, lives, found))
+    policies = {name: found[name] for name in run.POLICIES}
     if as_json:
         about = {"vehicles": len(setting.members), "days": setting.days, "bms": bms}
-        typer.echo(json.dumps(about | {"scored_from_day": figures.scored_from_day(setting), "policies": found}))
+        typer.echo(json.dumps(about | {"scored_from_day": tally.scored_from_day(setting.days), "policies": policies}))
     else:
-        typer.echo(f"{report.summary(found)}\nAll of it is simulated. The report is {out}.")
+        typer.echo(f"{report.summary(policies)}\nAll of it is simulated. The report is {out}.")
 
 
 @app.command()

@@ -6,6 +6,7 @@ from datetime import datetime, timedelta
 from cellward_cloud.forecast.calendar import Calendar
 from cellward_sim.bms import REST_S
 from cellward_sim.port import own_database
+from cellward_sim.spec import VehicleSpec
 from cellward_sim.vehicle import Vehicle
 
 NOTHING = dict.fromkeys((signal.name for signal in own_database().get_message_by_name("Command").signals), 0.0)
@@ -50,17 +51,22 @@ class LeftAlone:
         return self._vehicle.bms[0].capacity_ah
 
 
-class WeeklyFullCharge(LeftAlone):
+class PeriodicFullCharge(LeftAlone):
     """A timer lifts the depot's limit late in the night, so that the pack does not stand full for long.
 
-    A charge that was missed is made up at the next stop at a plug.
+    A charge that was missed is made up at the next stop at a plug. A period that is no whole number of days is kept
+    on average.
     """
+
+    def __init__(self, vehicle: Vehicle, number: int, calendar: Calendar, period_days: float = 7.0) -> None:
+        super().__init__(vehicle, number, calendar)
+        self._period_days = period_days
 
     def _decide(self, now: float, dt_s: float) -> dict[str, float] | None:
         vehicle, (evening, hours) = self._vehicle, self._evening(now)
-        if not (vehicle.world.plugged and vehicle.spec.abilities.max_soc == 1 and vehicle.spec.usual_soc < 1):
+        if not (vehicle.world.plugged and takes_full_charges(vehicle.spec)):
             return None
-        late_days = (evening.weekday() - self._number % 4) % 7
+        late_days = int((evening.toordinal() - 1 - self._number % 4) % self._period_days)  # day 1 was a Monday
         due_on = evening.toordinal() - late_days
         self._done_on = self._done_on or due_on - (not late_days)
         if self._done_on >= due_on or (not late_days and hours < TOP_UP_H):
@@ -68,6 +74,11 @@ class WeeklyFullCharge(LeftAlone):
         if any(bms.full for bms in vehicle.bms):
             self.calibrations, self._done_on = self.calibrations + 1, due_on
         return {"ChargeTo": 100, "ChargeShare": 100}
+
+
+def takes_full_charges(spec: VehicleSpec) -> bool:
+    """It can be charged full, and is not so every night."""
+    return spec.abilities.charge_source == "plug" and spec.abilities.max_soc == 1 and spec.usual_soc < 1
 
 
 class FixedNight(LeftAlone):

@@ -18,7 +18,6 @@ from cellward_depot.study.fleet import Setting
 from cellward_depot.study.with_agent import Listening, WithAgent
 
 VEHICLES_PER_SLOT, VEHICLES_PER_SPARE = 4, 10
-SOC_ERROR_LIMIT = 0.03
 DRIFT_EVERY_S = 86400.0
 ROSTER = "roster"
 
@@ -31,7 +30,7 @@ class StudyCloud:
         self._sent, size = dict.fromkeys(self._agents, 0), len(fleet)
         rules: dict[str, object] = {"time_zone": setting.time_zone, "policy": "automatic"}
         if not isinstance(fleet[0], Listening):
-            rules |= {"soc_error_limit": SOC_ERROR_LIMIT, "at_once": -(-size // VEHICLES_PER_SLOT)}
+            rules |= {"at_once": -(-size // VEHICLES_PER_SLOT)}
         with database.write() as session:
             set_rules(session, DEFAULT_DEPOT, {"at_once": size, "spares": -(-size // VEHICLES_PER_SPARE)} | rules)
             session.add(Source(name=ROSTER, depot=DEFAULT_DEPOT, kind="duty"))

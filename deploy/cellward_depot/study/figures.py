@@ -8,7 +8,7 @@ import numpy as np
 from cellward.cell.tables import Array
 from cellward_depot.study.fleet import Member, Setting
 from cellward_depot.study.run import Lives
-from cellward_depot.study.tally import FIRST_DAYS, Tally
+from cellward_depot.study.tally import Tally, scored_from_day
 
 RESERVE_QUANTILE = 0.99
 
@@ -19,11 +19,6 @@ class _Compared(NamedTuple):
     member: Member
     own: Tally
     left_alone: Tally
-
-
-def scored_from_day(setting: Setting) -> int:
-    """A study that ends within its first weeks is scored whole."""
-    return FIRST_DAYS if setting.days > FIRST_DAYS else 0
 
 
 def pooled(errors: Iterable[list[float]]) -> Array:
@@ -68,7 +63,7 @@ def figures(setting: Setting, lives: Lives) -> Figures:
 
     found: Figures = {}
     for policy in lives:
-        scored = compared(policy, "later" if scored_from_day(setting) else "first_weeks")
+        scored = compared(policy, "later" if scored_from_day(setting.days) else "first_weeks")
         kinds = dict.fromkeys(member.kind.name for member in setting.members)
         by_kind = {kind: _of([one for one in scored if one.member.kind.name == kind]) for kind in kinds}
         found[policy] = _of(scored) | {"by_kind": by_kind, "first_weeks": _of(compared(policy, "first_weeks"))}

@@ -17,6 +17,7 @@ from cellward_sim.spec import BUS, VehicleSpec
 
 HISTORY_DAYS = 42
 VOLTAGE_OFFSET_V, MASKING_SHARE = 0.0015, 0.3
+REST_MARGIN_V, WANDERING_SHARE, WANDER_DAYS = 0.015, 0.3, 30.0
 COUNTING_H = 14.0  # a day, for which a BMS is awake and counts its sensor's offset
 LITHIUM_LOST, MATERIAL_LOST, CURVE_SHIFT, CURVE_OFFSET_V = 0.12, 0.06, 0.04, 0.008  # the most of each
 LATE_SHARE, EARLY_SHARE, UNUSUAL_H = 0.05, 0.02, (1.0, 3.0)
@@ -28,15 +29,16 @@ class BmsGrade(NamedTuple):
     drift_per_day: float
     gain_error: float
     stale_capacity: bool = False
-    rest_margin_v: float = 0.015
+    plateau_resets: float = 0.0
+    """The fraction of them that take a rest on LFP's upper plateau for nearly full."""
 
 
 # A real city bus's BMS was off by this much at its daily full charge, over a month: the median, the RMS and the most.
-Grade = Literal["good", "typical", "poor"]
-GRADES: dict[Grade, BmsGrade] = {
+Grade = Literal["good", "typical", "poor", "mixed"]
+GRADES: dict[str, BmsGrade] = {
     "good": BmsGrade(0.003, 0.005),
-    "typical": BmsGrade(0.010, 0.01),
-    "poor": BmsGrade(0.027, 0.02, stale_capacity=True, rest_margin_v=0.0),
+    "typical": BmsGrade(0.010, 0.01, plateau_resets=0.25),
+    "poor": BmsGrade(0.027, 0.02, stale_capacity=True, plateau_resets=1.0),
 }
 
 
@@ -112,6 +114,8 @@ class Member:
     spec: VehicleSpec
     duties: list[Duty]
     """In order, from the weeks before the study on."""
+    wander_c: float = 0.0
+    """The standard deviation of each day's change in its current sensor's offset."""
 
     @property
     def pack_kwh(self) -> float:
@@ -142,7 +146,8 @@ def ambient_c(instant: float) -> float:
 
 
 def _member(name: str, number: int, seed: int, start: float, duties: list[Duty], bms: Grade) -> Member:
-    kind, random, grade = KINDS[number % len(KINDS)], Random(f"{seed}/{number}"), GRADES[bms]
+    kind, random, quirks = KINDS[number % len(KINDS)], Random(f"{seed}/{number}"), Random(f"{seed}/{number}/BMS")
+    grade = list(GRADES.values())[(number + seed) % len(GRADES)] if bms == "mixed" else GRADES[bms]
     spec = VehicleSpec(
         abilities=BUS.model_copy(update=kind.abilities),
         capacity_share=1 - random.uniform(0, MATERIAL_LOST),
@@ -155,14 +160,15 @@ def _member(name: str, number: int, seed: int, start: float, duties: list[Duty],
         current_offset_c=random.choice((-1, 1)) * random.uniform(0.5, 1.5) * grade.drift_per_day / COUNTING_H,
         current_gain_error=random.uniform(-grade.gain_error, grade.gain_error),
         stale_capacity=grade.stale_capacity,
-        rest_margin_v=grade.rest_margin_v,
+        rest_margin_v=0.0 if quirks.random() < grade.plateau_resets else REST_MARGIN_V,
         voltage_offset_v=random.uniform(-VOLTAGE_OFFSET_V, VOLTAGE_OFFSET_V),
         masks_offset=random.random() < MASKING_SHARE,
         corrects_itself=True,
         seed=random.getrandbits(32),
         **kind.spec,
     )
-    return Member(name, number, kind, replace(spec, soc=min(0.99, spec.usual_soc)), duties)
+    wander_c = (quirks.random() < WANDERING_SHARE) * grade.drift_per_day / COUNTING_H / math.sqrt(WANDER_DAYS)
+    return Member(name, number, kind, replace(spec, soc=min(0.99, spec.usual_soc)), duties, wander_c)
 
 
 def _duties(kind: Kind, first: datetime, days: int, random: Random) -> list[Duty]:

@@ -5,15 +5,20 @@ from datetime import UTC, datetime
 import numpy as np
 from matplotlib.figure import Figure
 
+from cellward.calibration.need import SOC_ERROR_LIMIT
 from cellward_depot.study import cloud, fleet, service
-from cellward_depot.study.figures import Figures, pooled, scored_from_day
+from cellward_depot.study.baselines import takes_full_charges
+from cellward_depot.study.figures import Figures, pooled
 from cellward_depot.study.fleet import Setting
 from cellward_depot.study.run import POLICIES, Lives
+from cellward_depot.study.tally import scored_from_day
 from cellward_lab.html import render
 
-_NAMES = "None", "Weekly full charge", "Fixed night", "Estimate only", "Stock", "Cellward"
+_NAMES = "None", "Weekly full charge", "Fixed night", "Estimate only", "Stock", "Cellward", "Matched period"
 NAMES = dict(zip(POLICIES, _NAMES, strict=True))
-COLOURS = dict(zip(POLICIES, ("#8a949c", "#4b68d1", "#d9730d", "#a455b5", "#22a7c4", "#0a7352"), strict=True))
+COLOURS = dict(
+    zip(POLICIES, ("#8a949c", "#4b68d1", "#d9730d", "#a455b5", "#22a7c4", "#0a7352", "#b3364a"), strict=True)
+)
 WORTHWHILE = 0.01  # of SOC error: a policy within this of another serves as well
 GOOD_ENOUGH = 0.03
 PANELS = {
@@ -74,8 +79,8 @@ def _bars(found: Figures) -> Figure:
 def _error_plots(lives: Lives) -> Figure:
     figure = Figure(figsize=(12, 4), layout="constrained")
     by_day, spread = figure.subplots(1, 2)
-    for name, own in lives.items():
-        tallies = [tally for life in own for tally in life]
+    for name in POLICIES:
+        tallies = [tally for life in lives[name] for tally in life]
         errors, days = 100 * np.abs(pooled(t.errors for t in tallies)), pooled(t.days for t in tallies).astype(int)
         seen, shares = np.unique(days), np.linspace(0, 0.995, 200)
         by_day.plot(seen, [np.quantile(errors[days == day], 0.95) for day in seen], color=COLOURS[name])
@@ -95,9 +100,36 @@ def _error_plots(lives: Lives) -> Figure:
     return figure
 
 
+def _against_nights(setting: Setting, found: Figures) -> Figure:
+    """Only of the kinds that a fixed period can serve, since any other would hide the difference."""
+    kinds = {member.kind.name for member in setting.members if takes_full_charges(member.spec)}
+
+    def point(name: str) -> tuple[int, float]:
+        own = [found[name]["by_kind"][kind] for kind in kinds]
+        return sum(one["nights_taken"] for one in own), 100 * max((one["soc_error_p95"] for one in own), default=0)
+
+    figure = Figure(figsize=(12, 4), layout="constrained")
+    axis = figure.subplots()
+    periods = [name for name in found if name not in ("fixed_night", "estimate_only", "stock", "cellward")]
+    axis.plot(
+        *zip(*sorted(map(point, periods)), strict=True), "o-", color="#4b68d1", label="Full charge at a fixed period"
+    )
+    for name in periods:
+        axis.annotate(NAMES.get(name, name).lower(), point(name), (5, 5), textcoords="offset points", fontsize=8)
+    for name in ("stock", "cellward"):
+        axis.plot(*point(name), "D", color=COLOURS[name], label=NAMES[name], markersize=9)
+    axis.set(title="Vehicles that can be charged full, and usually are not", xlabel="Nights taken", ylim=(0, None))
+    axis.set(ylabel="Worst kind's SOC error (points)")
+    axis.legend()
+    axis.grid(alpha=0.3)
+    return figure
+
+
 def report_html(setting: Setting, lives: Lives, found: Figures) -> str:
-    plots = {"bars": _bars(found), "errors": _error_plots(lives)}
+    plots = {"bars": _bars(found), "errors": _error_plots(lives), "nights": _against_nights(setting, found)}
     kinds = {kind: advice(found, kind) for kind in found["none"]["by_kind"]}
     values = {"setting": setting, "found": found, "names": NAMES, "kinds": kinds, "plots": plots}
-    times = {"first": datetime.fromtimestamp(setting.start + 43200, UTC), "scored_from": scored_from_day(setting)}
-    return render("cellward_depot.study", **values, **times, fleet=fleet, service=service, cloud=cloud)
+    times = {"first": datetime.fromtimestamp(setting.start + 43200, UTC), "scored_from": scored_from_day(setting.days)}
+    return render(
+        "cellward_depot.study", **values, **times, limit=SOC_ERROR_LIMIT, fleet=fleet, service=service, cloud=cloud
+    )

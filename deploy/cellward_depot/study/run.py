@@ -10,18 +10,19 @@ from pathlib import Path
 from cellward_cloud.forecast.calendar import DAY_S, Calendar
 from cellward_cloud.storage.database import Database
 from cellward_depot.cells import prepare_cells
-from cellward_depot.study.baselines import FixedNight, LeftAlone, WeeklyFullCharge
+from cellward_depot.study.baselines import FixedNight, LeftAlone, PeriodicFullCharge, takes_full_charges
 from cellward_depot.study.cloud import StudyCloud
 from cellward_depot.study.fleet import Member, Setting
 from cellward_depot.study.service import TimeInService
-from cellward_depot.study.tally import Life
+from cellward_depot.study.tally import Life, scored, scored_from_day
 from cellward_depot.study.with_agent import Listening, WithAgent
 from cellward_depot.workers import workers
 from cellward_sim.vehicle import Vehicle
 
-BASELINES = {"none": LeftAlone, "weekly_full_charge": WeeklyFullCharge, "fixed_night": FixedNight}
+BASELINES = {"none": LeftAlone, "weekly_full_charge": PeriodicFullCharge, "fixed_night": FixedNight}
 WITH_CLOUD = {"stock": Listening, "cellward": WithAgent}
-POLICIES = (*BASELINES, "estimate_only", *WITH_CLOUD)
+POLICIES = (*BASELINES, "estimate_only", *WITH_CLOUD, "matched_period")
+PERIODS_DAYS, MATCHING_TRIES = (2.0, 4.0, 14.0, 28.0), 3
 PLAN_EVERY_S = 3 * 3600
 
 Lives = dict[str, list[Life]]  # by policy, in the fleet's order
@@ -39,6 +40,30 @@ def alone(setting: Setting, cells: Path, name: str, member: Member) -> Life:
         if with_agent:
             with_agent.agent.mark_saved()
     return service.life
+
+
+def periodic(setting: Setting, period_days: float, member: Member) -> Life:
+    vehicle = Vehicle(member.spec)
+    policy = PeriodicFullCharge(vehicle, member.number, Calendar(setting.time_zone), period_days)
+    service = TimeInService(member, vehicle, policy, setting.start)
+    service.advance(setting.start + setting.days * DAY_S)
+    return service.life
+
+
+def matched(setting: Setting, nights: int, live: Callable[[float], list[Life]]) -> list[Life]:
+    """A full charge at the fixed period that takes this many nights, or as near as a few tries come."""
+    scored_days = setting.days - scored_from_day(setting.days)
+    period_days = scored_days * sum(takes_full_charges(member.spec) for member in setting.members) / max(0.5, nights)
+    tries: list[tuple[int, list[Life]]] = []
+    while len(tries) < MATCHING_TRIES and not any(abs(taken - nights) <= nights / 100 for taken, _ in tries):
+        lives = live(max(1.0, period_days))
+        tries.append((taken := nights_taken(setting, lives), lives))
+        period_days *= max(0.5, taken) / max(0.5, nights)
+    return min(tries, key=lambda one: abs(one[0] - nights))[1]
+
+
+def nights_taken(setting: Setting, lives: list[Life]) -> int:
+    return sum(scored(life, setting.days).nights_taken for life in lives)
 
 
 def together(setting: Setting, folder: Path, name: str, show: Callable[[float], None] | None = None) -> list[Life]:
@@ -59,7 +84,10 @@ def together(setting: Setting, folder: Path, name: str, show: Callable[[float], 
 
 
 def run_study(setting: Setting, show: Callable[[float], None]) -> Lives:
-    """A fleet with its cloud is the longest part. One runs here, and its progress stands for the whole."""
+    """A fleet with its cloud is the longest part. One runs here, and its progress stands for the whole.
+
+    After the policies come full charges at further fixed periods, for the plot.
+    """
     with tempfile.TemporaryDirectory() as name:
         prepare_cells(folder := Path(name))
         with workers() as pool:
@@ -71,4 +99,10 @@ def run_study(setting: Setting, show: Callable[[float], None]) -> Lives:
             }
             lives = {"cellward": together(setting, folder, "cellward", show), "stock": stock.get()}
             lives |= {policy: running.get() for policy, running in others.items()}
-    return {policy: lives[policy] for policy in POLICIES}
+
+            def at_period(days: float) -> list[Life]:
+                return pool.map(partial(periodic, replace(setting, members=[]), days), setting.members)
+
+            lives["matched_period"] = matched(setting, nights_taken(setting, lives["stock"]), at_period)
+            periods = {f"every {days:g} days": at_period(days) for days in PERIODS_DAYS}
+    return {policy: lives[policy] for policy in POLICIES} | periods

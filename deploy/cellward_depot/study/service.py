@@ -45,7 +45,7 @@ class TimeInService:
         self._start, self._step_s, self._aged_until = start, step_s, start
         self._coming = [duty for duty in reversed(member.duties) if duty.end > start]
         self._arrived, self._arrived_soc, self._acted = start - AT_THE_DEPOT_S, vehicle.shown_soc, False
-        self._topping_up, self._sampled_s = False, 0.0
+        self._topping_up, self._sampled_s, self._wander = False, 0.0, Random(member.spec.seed)
 
     def advance(self, until: float) -> None:
         vehicle, world = self.vehicle, self.vehicle.world
@@ -137,6 +137,8 @@ class TimeInService:
                 tally.covered += estimate[1] <= soc <= estimate[2]
         if self.now - self._aged_until >= DAY_S:
             self._aged_until += DAY_S
+            for bms in vehicle.bms:
+                bms.sensor_drift_a += self._wander.gauss(0, self.member.wander_c) * vehicle.spec.capacity_ah
             for cell in (cell for pack in vehicle.packs for cell in pack.cells):
                 cell.capacity_ah *= 1 - FADE_PER_DAY
                 cell.resistance_share *= 1 + GROWTH_PER_DAY

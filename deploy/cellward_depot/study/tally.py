@@ -28,3 +28,12 @@ class Tally:
 class Life(NamedTuple):
     first_weeks: Tally
     later: Tally
+
+
+def scored_from_day(days: int) -> int:
+    """A study that ends within its first weeks is scored whole."""
+    return FIRST_DAYS if days > FIRST_DAYS else 0
+
+
+def scored(life: Life, days: int) -> Tally:
+    return life.later if scored_from_day(days) else life.first_weeks
