@@ -8,6 +8,7 @@ from typing import Annotated, Literal
 import can
 from pydantic import Field, TypeAdapter, ValidationError
 
+from cellward.cell.type_prior import TypePrior
 from cellward.errors import CellwardError, explain
 from cellward.estimation.state import LaterFormatError, read_state
 from cellward.messages import Desired, Event, Progress, Status
@@ -48,6 +49,7 @@ class Saved:
     charging: ChargingPower = field(default_factory=ChargingPower)
     pack_swapped_at: float | None = None
     """The latest swap that we have acted on."""
+    type_prior: TypePrior | None = None
 
 
 _SAVED = TypeAdapter(Saved)
@@ -105,6 +107,7 @@ class Agent:
         self.decoder, self._encoder = Decoder(profile, codes=state.codes), None if self.shadow else Encoder(profile)
         self.model = AssignedModel(profile.pack, state.assignment, saved_model, saved_trial)
         self.monitor = Monitor(profile, self.model.pack, Readings(packs, self.decoder.periods_s), state.pack_states)
+        self.monitor.take_type_prior(state.type_prior)
         self.runner = Runner(self.monitor, state.calibration, rules or OwnRules(), self.shadow, self.events)
         self.reporter = EventReporter(
             self.monitor,
@@ -144,6 +147,7 @@ class Agent:
         if desired.revision > bookings.revision:
             self.model.want(desired.model)
             self._follow_swap(desired.pack_swapped_at)
+            self.monitor.take_type_prior(desired.type_prior)
             if desired.resync != bookings.resync:
                 self.reporter.repeat()
         self.runner.receive(desired, self._now)
@@ -220,6 +224,7 @@ class Agent:
         state = Saved(self._now, self.monitor.saved(), calibration=self.runner.state, trip=self.reporter.trip)
         state.assignment, state.codes = self.model.assignment, self.decoder.codes
         state.charging, state.pack_swapped_at = self.reporter.charging, self._pack_swapped_at
+        state.type_prior = self.monitor.type_prior
         return _SAVED.dump_json(state, by_alias=True).decode()
 
     def mark_saved(self) -> None:

@@ -14,6 +14,7 @@ from pydantic import BaseModel, ConfigDict, Field, NonNegativeFloat, StringConst
 from cellward.calibration.abilities import Abilities
 from cellward.calibration.battery import Battery
 from cellward.calibration.plan import Method
+from cellward.cell.type_prior import TypePrior
 
 ROOT = "cellward/v1"
 MAX_MESSAGE_BYTES = 256_000
@@ -101,6 +102,8 @@ class Desired(Message):
     """The vehicle's renewed one, for the key that it has."""
     pack_swapped_at: Instant | None = None
     """What the agent had learned before this time is of another pack."""
+    type_prior: TypePrior | None = None
+    """What the other vehicles of its type have learned."""
 
 
 class CellLimits(Message):
@@ -166,6 +169,10 @@ class Description(Message):
     charging_w: NonNegativeFloat | None = None
     """The power of its usual charges, once one has been seen."""
     cell_limits: CellLimits | None = None
+    model_digest: Name | None = None
+    """Vehicles of a type that have the same one can share a prior."""
+    learned: TypePrior | None = None
+    """For the others of its type."""
 
     @field_validator("abilities", mode="before")
     @classmethod

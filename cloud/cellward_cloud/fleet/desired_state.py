@@ -39,4 +39,5 @@ def desired_state(session: Session, vehicle: Vehicle) -> messages.Desired:
         resync=vehicle.resync,
         certificate=vehicle.renewed_certificate,
         pack_swapped_at=vehicle.pack_swapped_at,
+        type_prior=vehicle.type_prior,
     )

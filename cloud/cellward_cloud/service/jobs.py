@@ -12,6 +12,7 @@ from cellward_cloud.config import CloudConfig
 from cellward_cloud.fleet import retention, work_list
 from cellward_cloud.fleet.conditions import CONDITIONS, count_vehicles
 from cellward_cloud.fleet.dispatch import tell_dispatch
+from cellward_cloud.fleet.type_priors import pool_types
 from cellward_cloud.identity.enrolment import follow_authority
 from cellward_cloud.imports.sources import refresh_calendars
 from cellward_cloud.notify import mail
@@ -65,6 +66,7 @@ class Jobs:
             (self.gauges, 60),
             (self.calendars, 1800),
             (self.drift, 6 * 3600),
+            (self.pool, 6 * 3600),
             (self.tidy, 6 * 3600),
         ):
             first = datetime.now(UTC)
@@ -159,6 +161,10 @@ class Jobs:
 
     def tidy(self) -> None:
         retention.tidy(self._database, self._clock(), self._config.detail_days, self._config.keep_days)
+
+    def pool(self) -> None:
+        with self._database.write() as session:
+            pool_types(session, self._clock())
 
     def drift(self) -> None:
         mark_drift(self._database, self._clock())

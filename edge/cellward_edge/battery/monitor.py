@@ -7,6 +7,7 @@ from statistics import fmean
 
 from cellward.calibration.battery import Battery, describe
 from cellward.cell.pack import Pack
+from cellward.cell.type_prior import TypePrior
 from cellward.estimation.estimate import Estimate
 from cellward.estimation.estimator import Estimator
 from cellward.estimation.power.limits import PowerLimits
@@ -48,6 +49,7 @@ class Monitor(BatteryMonitor):
         self.trials: list[ModelTrial] = []
         """One for each pack, while a published model is on trial."""
         self.activity: Activity = "silent"
+        self.type_prior: TypePrior | None = None
         self.bus_failed = False
         """We cannot hear the vehicle, so its silence says nothing."""
         self.draws_when_open = False
@@ -94,6 +96,12 @@ class Monitor(BatteryMonitor):
     def switch(self, pack: Pack) -> None:
         self.pack, self.estimators = pack, [estimator.with_pack(pack) for estimator in self.estimators]
         self.trials = []
+        self.take_type_prior(self.type_prior)
+
+    def take_type_prior(self, prior: TypePrior | None) -> None:
+        self.type_prior = prior
+        for estimator in self.estimators:
+            estimator.rely_on(prior)
 
     def forget_packs(self, older_than_s: float) -> None:
         """Others have taken their place. An estimator that began after that keeps what it has learned."""
@@ -103,6 +111,7 @@ class Monitor(BatteryMonitor):
                 for estimator in self._with_rival(pack):
                     estimator.start_again()
                 self.estimates[pack] = self.estimators[pack].estimate()
+        self.take_type_prior(self.type_prior)
 
     def rely_on(self, record: Commissioning | None) -> None:
         """What it has shown of the sensors stays true when another of its checks has failed."""

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from cellward.estimation.soc.by_siblings import model_digest
 from cellward.messages import (
     MAX_TROUBLE_CODES,
     AnchorReport,
@@ -124,6 +125,8 @@ class EventReporter:
             battery=monitor.battery(),
             new_capacity_ah=monitor.pack.capacity_ah * len(monitor.estimates),
             charging_w=self.charging.usual_w,
+            model_digest=model_digest(monitor.estimators[0].tracker.posterior),
+            learned=monitor.estimators[0].for_its_type(),
             cell_limits=CellLimits.model_validate(monitor.pack.cell.limits, from_attributes=True),
         )
 

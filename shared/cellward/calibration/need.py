@@ -14,6 +14,7 @@ CALIBRATED_ERROR = 0.01  # what a reference point leaves
 LOOK_AHEAD_DAYS = 2.0  # tonight, and one more night in case tonight is not free
 HORIZON_DAYS, STEP_DAYS = 90.0, 0.5
 YOUNGEST_DAYS = 3.0  # a rate is not taken from a shorter time
+CORRECTION_SWING = 0.02  # what a wrong capacity adds to the correction within a day
 LEAST_OF_THE_INTERVAL = 0.4
 UNKNOWN_AGE_DAYS = 30.0  # of the error of a vehicle that was never calibrated
 
@@ -60,7 +61,7 @@ class ErrorForecast:
     def after(self, days: float) -> float:
         followed_days = min(days, self.corrected_for_days)
         if self.corrected_for_days:  # only the upward correction has a bound
-            left = min(0.0, self.offset + self.drift_per_day * followed_days + MOST_UP)
+            left = min(0.0, self.offset + self.drift_per_day * followed_days + MOST_UP - CORRECTION_SWING)
         else:
             left = self.offset + self.correction
         return math.hypot(left + self.drift_per_day * (days - followed_days), self._own_error(days))

@@ -6,6 +6,7 @@ from cellward.cell.model import CellModel
 from cellward.cell.pack import Pack
 from cellward.cell.prior import Priors, shipped_priors
 from cellward.cell.tables import Curves, Point
+from cellward.cell.type_prior import TypePrior
 from cellward.errors import CellwardError
 from cellward.estimation.capacity.bound import SocBound
 from cellward.estimation.capacity.rest import REST_C_RATE, RestReading, read_rest
@@ -17,7 +18,7 @@ from cellward.estimation.signals.faults import Fault
 from cellward.estimation.signals.gaps import Gap
 from cellward.estimation.signals.sample import Sample, Sensors
 from cellward.estimation.signals.screening import Bounds, Measured
-from cellward.estimation.soc import by_voltage
+from cellward.estimation.soc import by_siblings, by_voltage
 from cellward.estimation.soc.advice import advised_soc, followed_soc, possible_reserve
 from cellward.estimation.soc.ends import Ended, EndFinder
 from cellward.estimation.soc.learned import Learned, learned_of
@@ -350,6 +351,14 @@ class Estimator:
 
     def learned(self) -> Learned:
         return learned_of(self.tracker, self._state.references, self._state.signals.temperature_c)
+
+    def for_its_type(self) -> TypePrior | None:
+        """What this pack can teach its siblings, once its capacity has been measured."""
+        return by_siblings.report(self.tracker.posterior, self._soc.belief) if self.capacity_measured else None
+
+    def rely_on(self, prior: TypePrior | None) -> None:
+        """What its siblings have learned. It is not saved, and counts from the next window on."""
+        self.tracker.posterior.rely_on(prior)
 
     def save(self) -> str:
         """All that has been learned, as JSON for `Estimator(..., saved=...)`."""

@@ -10,9 +10,11 @@ import numpy as np
 
 from cellward.cell.pack import Pack
 from cellward.cell.prior import Priors
+from cellward.cell.tables import Array
+from cellward.cell.type_prior import TypePrior
 from cellward.estimation.signals.gaps import Gap
 from cellward.estimation.signals.sample import Sensors
-from cellward.estimation.soc import by_bms, by_count, by_reference, by_voltage
+from cellward.estimation.soc import by_bms, by_count, by_reference, by_siblings, by_voltage
 from cellward.estimation.soc import states as x
 from cellward.estimation.soc.belief import MIDDLE, UNLIKELY, Assumptions, Belief, placed
 from cellward.estimation.soc.by_reference import ClosingError, Reference
@@ -29,6 +31,19 @@ class Posterior(Assumptions):
     def __init__(self, pack: Pack, sensors: Sensors, priors: Priors, belief: Belief | None = None) -> None:
         super().__init__(pack, sensors, priors)
         self.belief = belief or Belief(self.first_bank())
+        self._siblings: tuple[TypePrior, Array] | None = None
+
+    def rely_on(self, prior: TypePrior | None) -> None:
+        """One that is of another cell model is ignored. A pack that has only begun takes its noise levels too."""
+        self._siblings = None
+        if prior and prior.model == by_siblings.model_digest(self):
+            self._siblings = prior, by_siblings.step_row(self)
+            if self.belief.cycles < by_voltage.FIRST_CYCLES:
+                self.belief.voltage_noise, self.belief.count_noise = prior.voltage_noise, prior.count_noise
+
+    @property
+    def stale_bms_probability(self) -> float:
+        return self._siblings[0].stale_bms_probability if self._siblings else self.noise.bms_stale_probability
 
     def take(self, evidence: Evidence) -> None:
         belief = self.belief
@@ -55,9 +70,17 @@ class Posterior(Assumptions):
     def forget_bms_error(self) -> None:
         self.belief.bank.forget(x.BMS_ERROR, 0.0, ANY_BMS_ERROR)
 
-    def or_misled(self) -> Mixture:
+    def for_a_result(self) -> Mixture:
+        """Until this pack has had a low point of its own, its siblings' stand in for one."""
+        low, high = self.belief.ends_seen
+        alone = self._or_misled(self.belief.bank, low, high)
+        if low or self._siblings is None:
+            return alone
+        bank, probability = by_siblings.like_its_siblings(self.belief, *self._siblings)
+        return Mixture.either((probability, self._or_misled(bank, high, high)), (1 - probability, alone))
+
+    def _or_misled(self, bank: Mixture, low: bool, high: bool) -> Mixture:
         """The bank, and the chance that a voltage which was wrong in an unusual way has misled all of it."""
-        bank, (low, high) = self.belief.bank, self.belief.ends_seen
         if (low and high) or not self.prior.misleads:
             return bank
         # An empty that lies elsewhere changes the capacity. A full that does changes the depth with it.

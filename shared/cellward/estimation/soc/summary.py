@@ -60,7 +60,7 @@ def _inverted(matrices: Array) -> tuple[Array, Array]:
 def _priors(posterior: Posterior) -> tuple[Array, Array, Array]:
     """Over the capacity and the BMS's scale: the probability, mean and covariance of each case."""
     prior, (wide_scale, wide_deviation), cases = posterior.prior, x.WIDE_BMS_SCALE, []
-    is_stale = posterior.noise.bms_stale_probability
+    is_stale = posterior.stale_bms_probability
     bms_kinds = 1 - is_stale - BMS_ANYTHING, is_stale, BMS_ANYTHING
     ages = [(1 - prior.worn_probability, prior.usual_capacity, min(posterior.pack.capacity_error, prior.capacity))]
     ages += [
@@ -82,12 +82,12 @@ def _priors(posterior: Posterior) -> tuple[Array, Array, Array]:
 
 class Summariser:
     def __init__(self, posterior: Posterior) -> None:
-        self._posterior, self._cases = posterior, dict[bool, tuple[Array, Array, Array]]()
+        self._posterior, self._cases = posterior, dict[tuple[bool, float], tuple[Array, Array, Array]]()
 
     def _ratios(self) -> tuple[Array, Array, Array]:
         """Each case over the filter's own prior, as exp(constant + linear·u − u·quadratic·u / 2)."""
-        seen = self._posterior.belief.bms_seen
-        if seen not in self._cases:
+        key = self._posterior.belief.bms_seen, self._posterior.stale_bms_probability
+        if key not in self._cases:
             probability, mean, covariance = _priors(self._posterior)
             wide_mean, wide_deviation = np.array(
                 [x.wide_capacity(self._posterior.prior, self._posterior.pack.full_at), x.WIDE_BMS_SCALE]
@@ -95,12 +95,12 @@ class Summariser:
             precision, wide = np.linalg.inv(covariance), np.diag(wide_deviation**-2.0)
             linear = (precision @ mean[:, :, None])[:, :, 0]
             constant = np.log(probability) - 0.5 * (np.log(np.linalg.det(covariance)) + (mean * linear).sum(axis=1))
-            self._cases[seen] = constant, linear - wide @ wide_mean, precision - wide
-        return self._cases[seen]
+            self._cases[key] = constant, linear - wide @ wide_mean, precision - wide
+        return self._cases[key]
 
     def summary(self) -> Summary:
         posterior, (constant, linear, quadratic) = self._posterior, self._ratios()
-        bank = posterior.or_misled()
+        bank = posterior.for_a_result()
         # Hypotheses × cases. `pull` times a state's covariance with the two is how far the case moves that state.
         mean, covariance = bank.mean[:, None, _REPLACED], bank.covariance[:, None, _REPLACED, _REPLACED]
         gradient = linear - (quadratic * mean[:, :, None, :]).sum(axis=3)

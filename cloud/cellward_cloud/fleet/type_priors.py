@@ -1,0 +1,28 @@
+"""Pooling what the vehicles of a type have learned, and telling each of them."""
+
+from collections import defaultdict
+
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from cellward.cell.type_prior import TypePrior, pooled
+from cellward_cloud.fleet.desired_state import revise
+from cellward_cloud.storage.schema import Vehicle
+
+
+def pool_types(session: Session, now: float) -> None:
+    """Across depots. Vehicles whose profile names no type may have any cells, and share nothing."""
+    named = Vehicle.type != "default", Vehicle.description.is_not(None), Vehicle.retired_at.is_(None)
+    siblings: dict[tuple[str, str | None], list[Vehicle]] = defaultdict(list)
+    for vehicle in session.scalars(select(Vehicle).where(*named)):
+        siblings[vehicle.type, (vehicle.description or {}).get("model_digest")].append(vehicle)
+    for (_, digest), vehicles in siblings.items():
+        told = ((vehicle.description or {}).get("learned") for vehicle in vehicles)
+        reports = [report for report in map(TypePrior.model_validate, filter(None, told)) if report.model == digest]
+        prior = pooled(reports).model_dump(mode="json") if reports else None
+        for vehicle in vehicles:
+            # One that has measured its own capacity has no use for it.
+            wanted = None if (vehicle.description or {}).get("learned") else prior
+            if vehicle.type_prior != wanted:
+                vehicle.type_prior = wanted
+                revise(vehicle, now)
