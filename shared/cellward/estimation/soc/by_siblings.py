@@ -53,7 +53,7 @@ def report(assumed: Assumptions, belief: Belief) -> TypePrior:
     (mean, covariance), row = belief.bank.moments(), step_row(assumed)
     return TypePrior(
         model=model_digest(assumed),
-        step=(round(row @ mean, 4), round(max(1e-4, math.sqrt(abs(row @ covariance @ row))), 4)),
+        step=(round(float(row @ mean), 4), round(max(1e-4, math.sqrt(abs(row @ covariance @ row))), 4)),
         stale_bms_probability=_stale_probability(assumed, belief),
         voltage_noise=round(belief.voltage_noise, 2),
         count_noise=round(belief.count_noise, 2),
@@ -66,6 +66,6 @@ def like_its_siblings(belief: Belief, prior: TypePrior, row: Array) -> tuple[Mix
     (mean, covariance), (step, deviation) = bank.moments(), prior.step
     noise = max(deviation, SIBLINGS_DIFFER) ** 2  # much of a report's error is the model's, which this pack shares
     bank.observe(step - bank.mean @ row, row, noise, GAUSSIAN)
-    surprise = (step - row @ mean) ** 2 / (row @ covariance @ row + noise)
+    surprise = float((step - row @ mean) ** 2 / (row @ covariance @ row + noise))
     odds = (1 / UNLIKE_PROBABILITY - 1) * math.exp(-max(0.0, surprise - 1) / 2)
     return bank, odds / (1 + odds)
