@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from cellward.calibration.need import CALIBRATED_ERROR, LOOK_AHEAD_DAYS, Due, ErrorForecast, next_due
+from cellward.calibration.need import CALIBRATED_ERROR, Due, ErrorForecast, next_due
 from cellward.calibration.plan import Cost
 from cellward.messages import Status
 from cellward_cloud.fleet.depots import Rules
@@ -51,6 +51,8 @@ class Evidence:
         return max(self.calibrated_at or 0.0, self.full_at or 0.0) or None
 
     def error_due(self, rules: Rules, now: float) -> Due | None:
+        if self.set_right_at and self.status.at < self.set_right_at:  # it tells of an error that is gone
+            return None
         forecast = ErrorForecast.of(self.status, self.set_right_at and max(0.0, now - self.set_right_at))
         return next_due(forecast, rules.soc_error_limit, self.cost)
 
@@ -94,16 +96,19 @@ def _fault(vehicle: Evidence, rules: Rules, now: float) -> Need | None:
 
 
 def _error(vehicle: Evidence, rules: Rules, now: float) -> Need | None:
-    if (due := vehicle.error_due(rules, now)) is None or due.in_days > LOOK_AHEAD_DAYS:
+    if (due := vehicle.error_due(rules, now)) is None or due.in_days:
         return None
-    status, when = vehicle.status, "" if not due.in_days else " by tomorrow" if due.in_days <= 1 else " within two days"
+    status, when = (
+        vehicle.status,
+        "" if not due.spare_days else " by tomorrow" if due.spare_days <= 1 else " within two days",
+    )
     reason = (
         f"The displayed charge may be {100 * due.error:.1f} points off{when}, and the depot allows "
         f"{100 * rules.soc_error_limit:g}. A calibration would leave about {100 * CALIBRATED_ERROR:g}."
     )
     if status.bms_soc is not None and not status.soc_low <= status.bms_soc <= status.soc_high:
         reason = f"The vehicle shows {status.bms_soc:.0%}, but the battery behaves like {status.soc:.0%}. {reason}"
-    return Need(2 + 1 / (2 + due.in_days) if due.in_days else 3 + min(1.0, due.error), reason, due.in_days)
+    return Need(2 + 1 / (2 + due.spare_days) if due.spare_days else 3 + min(1.0, due.error), reason, due.spare_days)
 
 
 def _full_charge(vehicle: Evidence, rules: Rules, now: float) -> Need | None:

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from cellward.calibration.need import LOOK_AHEAD_DAYS, ErrorForecast, next_due
+from cellward.calibration.need import ErrorForecast, next_due
 from cellward.calibration.plan import Cost
 from cellward.messages import Booking
 from cellward_edge.battery.monitor import Monitor
@@ -57,7 +57,7 @@ class OwnBookings:
         forecast = ErrorForecast.of(monitor.status(now, advises=True), since_s if was_calibrated else None)
         cost = Cost.usual(monitor.battery(), by_a_charge=monitor.profile.calibration.max_soc == 1)
         due = next_due(forecast, rules.soc_error_limit, cost)
-        return due is not None and due.in_days <= LOOK_AHEAD_DAYS
+        return due is not None and not due.in_days
 
     def _book(self, now: float, until: float, origin: Origin) -> HeldBooking:
         usual_soc = max([self.monitor.bms_soc or 0.0, *self.state.downtime.fullest.values()])

@@ -11,7 +11,7 @@ from cellward.messages import Status
 
 SOC_ERROR_LIMIT, PERIOD_DAYS = 0.03, 90.0  # the defaults
 CALIBRATED_ERROR = 0.01  # what a reference point leaves
-LOOK_AHEAD_DAYS = 2.0  # tonight, and one more night in case tonight is not free
+SPARE_NIGHT_IN_DAYS = 7.0
 HORIZON_DAYS, STEP_DAYS = 90.0, 0.5
 YOUNGEST_DAYS = 3.0  # a rate is not taken from a shorter time
 CORRECTION_SWING = 0.02  # what a wrong capacity adds to the correction within a day
@@ -73,14 +73,25 @@ class ErrorForecast:
 
 class Due(NamedTuple):
     in_days: float
+    """Until it is to be booked."""
+    spare_days: float
+    """From then until the limit is passed."""
     error: float
     """What is expected by then without a calibration."""
 
 
 def next_due(forecast: ErrorForecast, limit: float, cost: Cost) -> Due | None:
-    """When the error will be past the limit, and a calibration will gain more than it costs."""
-    for step in range(round(HORIZON_DAYS / STEP_DAYS)):
-        days = step * STEP_DAYS
-        if (error := forecast.after(days)) > limit and forecast.gain(days) >= cost.point_days:
-            return Due(days, error)
-    return None
+    """The last night that keeps the error within the limit, or the first after it that gains more than it costs.
+
+    A night may not be free, so a spare one is allowed for, unless that would be much of the time between calibrations.
+    """
+    steps = [step * STEP_DAYS for step in range(round(HORIZON_DAYS / STEP_DAYS))]
+    if (passed := next((days for days in steps if forecast.after(days) > limit), None)) is None:
+        return None
+    ahead_days = 1 + min(1.0, (forecast.age_days + passed) / SPARE_NIGHT_IN_DAYS)
+    worth = (
+        days for days in steps if days >= passed - ahead_days and forecast.gain(days + STEP_DAYS) >= cost.point_days
+    )
+    if (days := next(worth, None)) is None:
+        return None
+    return Due(days, max(0.0, passed - days), forecast.after(max(days, passed)))
