@@ -37,6 +37,9 @@ def depot(
     spares: Annotated[int | None, typer.Option(help="Vehicles at hand to take over a duty.")] = None,
     soc_error_limit: Annotated[float | None, typer.Option(help="As a fraction; more triggers a calibration.")] = None,
     period_days: Annotated[float | None, typer.Option(help="The longest time between calibrations.")] = None,
+    capacity_test_days: Annotated[
+        float | None, typer.Option(help="The longest time between capacity tests; 0 for only on request.")
+    ] = None,
     full_charge_days: Annotated[
         float | None, typer.Option(help="The longest time between full charges; 0 for none.")
     ] = None,
@@ -77,6 +80,8 @@ def depot(
         "currency": currency,
     }
     changes = {key: value for key, value in given.items() if value is not None}
+    if capacity_test_days is not None:
+        changes["capacity_test_days"] = capacity_test_days or None
     if full_charge_days is not None:
         changes["full_charge_days"] = full_charge_days or None
     if no_full_charge_types is not None:

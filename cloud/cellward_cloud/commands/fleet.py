@@ -17,6 +17,7 @@ app = typer.Typer(add_completion=False, no_args_is_help=True)
 app.add_typer(overview.app)
 app.add_typer(life.app)
 Version = Annotated[int, typer.Argument(help="The model's version.")]
+CAPACITY_TEST = "Bring it in at about 5%, leave it switched on and unplugged for 30 minutes, and then charge it full."
 
 
 @app.callback()
@@ -68,6 +69,7 @@ def work_list(context: typer.Context, depot: DepotName = "main", as_json: AsJson
         who = (
             f"By hand; then set the limit back. {one['by_hand']}" if one["by_hand"] else "Left to the charging system."
         )
+        who = f"{CAPACITY_TEST} {who}" if one.get("measure_capacity") else who
         ended = (
             one["note"]
             + " Leave it plugged in to balance." * (one["state"] == "done")
@@ -131,9 +133,14 @@ def stop(context: typer.Context, vehicle: VehicleName) -> None:
 
 
 @app.command()
-def request(context: typer.Context, vehicle: VehicleName) -> None:
-    """Ask for a calibration."""
-    typer.echo(call(context, "POST", "vehicles", vehicle, "request")["message"])
+def request(
+    context: typer.Context,
+    vehicle: VehicleName,
+    capacity: Annotated[bool, typer.Option("--capacity", help="A capacity test: near empty, and then full.")] = False,
+) -> None:
+    """Ask for a calibration, or for a capacity test."""
+    action = "request-capacity-test" if capacity else "request"
+    typer.echo(call(context, "POST", "vehicles", vehicle, action)["message"])
 
 
 @app.command()

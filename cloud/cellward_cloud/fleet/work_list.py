@@ -16,6 +16,7 @@ DOWN_COUNTS_S, TAKEN_WITHIN_S = 3600.0, 600.0
 RAISED_EARLY_S = 12 * 3600.0
 CANNOT_CHARGE = ("Faulted", "ChargingRejectedTechnically")
 NO_LINK = "No charging system was linked when it was booked."
+CAPACITY_TEST = "It is a capacity test, which begins with a rest near empty."
 WHO = "the charging link"
 
 
@@ -56,6 +57,8 @@ def hand_over(session: Session, booking: Booking, now: float, why: str) -> None:
 
 
 def _why_by_hand(booking: Booking, link: ChargingLink | None, plug: Plug | None, now: float) -> str | None:
+    if booking.measure_capacity:
+        return CAPACITY_TEST
     if link is None:
         return NO_LINK
     is_taken, is_due = booking.request == "taken", now > booking.start + TAKEN_WITHIN_S

@@ -27,6 +27,7 @@ URGENT_HORIZON_S = 1.5 * DAY_S  # for a need that cannot wait, a later window co
 SLACK_S = 3 * 3600.0  # the most of a long known downtime that is held beyond the worst case
 LEEWAY_S = MARGIN_S + 900.0  # the vehicle checks its own margin again after parking, waking and testing
 LONGEST_FULL_S = 4 * 3600  # how much earlier than need be a crowded depot may charge a vehicle full
+BROUGHT_IN_AT_SOC, NOTICE_S = 0.05, 4 * 3600.0  # for a capacity test by the depot, which must plan the duty before it
 SAME_WASTE_KWH, SAME_COST = 5.0, 0.5
 WORTH_WAITING = 0.7  # a later night is waited for if it burns less than this share of tonight's
 
@@ -55,6 +56,11 @@ class Candidate:
     @property
     def by_depot(self) -> bool:
         return self.situation.balance_s is not None
+
+    @property
+    def tests_capacity(self) -> bool:
+        """The depot does that by bringing the vehicle in low, so its plan is only a long charge."""
+        return self.need.measure_capacity if self.by_depot else self.situation.measure_capacity
 
 
 @dataclass(frozen=True)
@@ -140,6 +146,8 @@ class Planner:
 
     def _soc_at(self, candidate: Candidate, start: float, from_arrival: bool) -> float:
         situation = candidate.situation
+        if candidate.by_depot and candidate.tests_capacity:
+            return BROUGHT_IN_AT_SOC
         if candidate.parked and start <= self._now + BIN_S:
             return (situation.soc_low + situation.soc_high) / 2
         if not from_arrival and situation.abilities.charge_source == "plug" and not candidate.by_depot:
@@ -201,9 +209,13 @@ class Planner:
 
     def _best(self, search: _Search) -> Proposal | str:
         found, candidate = self._cheapest(search), search.candidate
-        if isinstance(found, str) and candidate.situation.measure_capacity and not candidate.need.capacity_only:
+        if isinstance(found, str) and candidate.tests_capacity and not candidate.need.capacity_only:
             # A capacity test takes longer, and the SOC must not wait for a window that holds one.
-            plain = replace(candidate, situation=replace(candidate.situation, measure_capacity=False))
+            plain = replace(
+                candidate,
+                need=replace(candidate.need, measure_capacity=False),
+                situation=replace(candidate.situation, measure_capacity=False),
+            )
             return self._cheapest(self._searches([plain], lambda same: same)[0])
         return found
 
@@ -223,8 +235,10 @@ class Planner:
                 (window.start - self._now) // DAY_S,
             )
 
-        whole_night = candidate.need.measure_capacity
+        whole_night = candidate.by_depot and candidate.tests_capacity
         for option in sorted(self._options(search), key=cost):
+            if whole_night and option[0].start < self._now + NOTICE_S:
+                continue
             window, plan = self._top_up(search, *option) if candidate.by_depot and not whole_night else option
             blocked = self._load.obstacle(window.start, window.end, candidate.situation.abilities.charger_w)
             if not blocked:
@@ -250,8 +264,7 @@ class Planner:
         return None
 
     def _proposal(self, candidate: Candidate, window: Window, plan: Plan) -> Proposal:
-        tests_capacity = candidate.need.measure_capacity if candidate.by_depot else candidate.situation.measure_capacity
-        proposal = Proposal(candidate, window, plan, tests_capacity)
+        proposal = Proposal(candidate, window, plan, candidate.tests_capacity)
         # A rest holds the charger off, so it too can keep a vehicle below what its duty needs.
         if window.free is None or plan.method == "charge" or plan.lowest_soc >= candidate.duty_soc:
             return proposal

@@ -12,6 +12,7 @@ from cellward_edge.calibration.routine.run import Run
 from cellward_edge.calibration.state import CalibrationState
 
 OBSERVES_ON_S = 5 * 3600.0  # past a window, for a charge that goes on, or a bus that tells only when it wakes
+TEST_LASTS_S = 86400.0
 SETTLED_AFTER_S = 90.0  # of being awake and not charging; a full charge is recognised within that
 
 
@@ -27,9 +28,13 @@ class Listener:
         if full_charge:
             state.since_calibration_s = 0.0
             for held in [entry for entry in state.bookings.entries if not entry.withdrawn]:
+                tests, measured = held.booking.measure_capacity, self._has_measured_capacity()
+                if tests and not measured and held is not state.bookings.due(now) and held.left_s > 0:
+                    continue  # an ordinary full charge before the night of the test
                 run = Run(held.booking, held.origin, method="charge", measurements=full_charge)
                 corrected = state.full_charges.bms_corrected
-                self._log.end(held, now, "done", self._result(full_charge, corrected), run, corrected)
+                result = self._result(full_charge, corrected) + (self._capacity_result(measured) if tests else "")
+                self._log.end(held, now, "done", result, run, corrected)
         elif not state.full_charges.found:
             self._rests.step(now, dt_s)
         if (due := state.bookings.due(now)) and due.booking.method == "charge" and not due.withdrawn:
@@ -57,6 +62,17 @@ class Listener:
             self._log.end(held, now, "missed", "The vehicle's bus was never heard.")
         else:
             self._log.end(held, now, "aborted" if held.seen.charged else "missed", held.seen.reason)
+
+    def _has_measured_capacity(self) -> bool:
+        ages_s = (estimator.since_capacity_s for estimator in self._monitor.estimators)
+        return all(age_s is not None and age_s < TEST_LASTS_S for age_s in ages_s)
+
+    def _capacity_result(self, measured: bool) -> str:
+        if not measured:
+            return " The capacity was not measured, since no rest near empty was seen before the charge."
+        found = self._monitor.estimate()
+        between = f"{found.capacity_low_ah:.0f} to {found.capacity_high_ah:.0f}"
+        return f" The capacity is {found.capacity_ah:.0f} Ah ({between})."
 
     def _result(self, found: list[Measurement], corrected: bool | None) -> str:
         errors = [one.bms_error for one in found if one.bms_error is not None]

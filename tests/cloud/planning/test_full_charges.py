@@ -205,3 +205,29 @@ def test_the_work_list_keeps_no_bus_through_its_duty_and_gives_no_opposite_order
     done = {"state": "done", "origin": "cloud", "reason": "Full.", "measurements": [MEASURED]}
     depot.hear(messages.Progress(at=site.now, booking=booking, **done), site.now)
     assert listed()[0]["plugged_until"] == "2026-09-15T17:00:00Z"
+
+
+def test_a_requested_capacity_test_takes_the_whole_night_and_the_work_list_says_how(office):
+    depot = office(policy="automatic").listen_only()
+    client = Site(depot.database).client("operator")
+    assert "capacity test" in client.post("/api/v1/vehicles/bus-0/request-capacity-test").json()["message"]
+    _, [booking] = plan(depot)
+    assert (booking.measure_capacity, booking.ready_by - booking.start > 6 * HOUR) == (True, True)
+    assert "switched on and unplugged" in client.get("/work-list").text
+    vehicle, [booking] = plan(depot, 1, since_full_s=600.0)
+    assert (booking.state, vehicle.capacity_requested) == ("approved", True)
+    depot.answer("done", 16, method="charge", measurements=[MEASURED])
+    vehicle, [booking] = plan(depot, 20)
+    assert (vehicle.requested_by, vehicle.capacity_tested_at) == (None, NOON + 16 * HOUR)
+
+
+def test_a_capacity_test_of_a_capped_vehicle_is_refused_with_the_reason(office):
+    answer = Site(office().database).client("operator").post("/api/v1/vehicles/bus-0/request-capacity-test")
+    assert (answer.status_code, "caps charging at 85%" in answer.text) == (409, True)
+
+
+def test_a_proposal_says_why_and_at_what_cost_and_the_page_when_the_next_is_due(office):
+    depot = office().listen_only()
+    _, [booking] = plan(depot, bms_error=0.1)
+    assert all(words in booking.need for words in ("10.2 points off", "would leave about 1", "It costs a night"))
+    assert "The next is due now" in Site(depot.database).client("viewer").get("/fleet/bus-0").text

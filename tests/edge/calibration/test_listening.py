@@ -140,3 +140,17 @@ def test_trouble_codes_are_reported_with_their_effect_and_outlast_a_restart_in_t
         (5921, "calibrate"),
         (168, None),
     ]
+
+
+@pytest.mark.parametrize("soc", [0.04, 0.4])
+def test_a_capacity_test_by_the_depot_says_whether_it_worked(soc):
+    night = Night(booked=False, soc=soc + 0.1, bms_error=0.0, capacity_share=0.9)
+    test = BOOKING.model_copy(update={"start": START + HOUR, "ready_by": START + 9 * HOUR, "measure_capacity": True})
+    night.agent.receive(Desired(revision=1, bookings=[test]))
+    night.until(1, plugged=False, key_on=True, drive_w=22e3).until(1.5, drive_w=0.0)
+    done = night.until(9, key_on=False, plugged=True, charge_to_full=True).told()[-1]
+    assert (done.booking.id, done.state) == ("one", "done")
+    if soc > 0.1:
+        assert "was not measured" in done.reason
+    else:
+        assert int(done.reason.split("The capacity is ")[1].split()[0]) == pytest.approx(360, rel=0.03)

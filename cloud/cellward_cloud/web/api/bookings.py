@@ -57,6 +57,7 @@ class BookingOut(Out):
     record: Json | None
     by_depot: bool
     """A full charge of a vehicle that only listens. Its window is that of the top-up."""
+    measure_capacity: bool
     commissioning: bool
     """A commissioning run, and no calibration."""
     request: RequestState | None

@@ -37,6 +37,8 @@ class Task(Out):
     plugged_until: datetime
     note: str
     plug: PlugOut | None
+    measure_capacity: bool
+    """It is to be brought in low, and to rest switched on and unplugged, before the charge."""
 
 
 class LinkState(Out):
@@ -90,7 +92,7 @@ def link_state(session: Session, depot: str, now: float) -> LinkState | None:
 
 def _task(booking: Booking, link: LinkState | None, plug: Plug | None) -> Task:
     return Task.model_validate(
-        {name: getattr(booking, name) for name in ("vehicle", "state", "request", "note")}
+        {name: getattr(booking, name) for name in ("vehicle", "state", "request", "note", "measure_capacity")}
         | {"booking": booking.id, "raise_limit_at": booking.start, "plugged_until": work_list.plugged_until(booking)}
         | {"to_do": work_list.is_to_do(booking), "by_hand": booking.by_hand or (None if link else work_list.NO_LINK)}
         | {"plug": plug if link and link.up else None}

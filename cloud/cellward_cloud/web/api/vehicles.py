@@ -9,10 +9,14 @@ from sqlalchemy import Select, or_, select
 from sqlalchemy.orm import Session
 
 from cellward.messages import Status
+from cellward_cloud.errors import ConflictError
 from cellward_cloud.fleet import bookings, statuses
 from cellward_cloud.fleet.conditions import Condition, State, having, is_due_for_upgrade, state_of
+from cellward_cloud.fleet.depots import rules_of
 from cellward_cloud.fleet.health import Health
 from cellward_cloud.fleet.vehicle_life import label
+from cellward_cloud.planning.assessment import capacity_test_obstacle, evidence_of
+from cellward_cloud.planning.triggers import due_at
 from cellward_cloud.planning.verdicts.facts import Facts, gather
 from cellward_cloud.planning.verdicts.judge import Verdict, judge
 from cellward_cloud.storage.schema import Charge, Report, Trip, Vehicle
@@ -72,6 +76,9 @@ class VehicleOut(Out):
     """Of a calibration."""
     verdict: str | None
     """Why that is not booked."""
+    calibration_due_at: datetime | None
+    """When the next is expected to be needed."""
+    can_test_capacity: bool
     retired_at: datetime | None
     pack_swapped_at: datetime | None
     requested_by: str | None
@@ -113,6 +120,7 @@ class Use(Out):
 def _out(facts: Facts) -> VehicleOut:
     vehicle, judged, health = facts.vehicle, judge(facts), facts.health
     status, description = vehicle.report.status or {}, vehicle.description or {}
+    evidence = evidence_of(vehicle, facts.status, facts.rules) if facts.status and not vehicle.retired_at else None
     derived = {
         "name": label(vehicle),
         "shadow_reason": description.get("shadow_reason"),
@@ -129,6 +137,8 @@ def _out(facts: Facts) -> VehicleOut:
         "urgency": judged.care.urgency,
         "need": judged.care.reason,
         "verdict": judged.care.bar,
+        "calibration_due_at": evidence and due_at(evidence, facts.rules, facts.now),
+        "can_test_capacity": bool(evidence and evidence.new_capacity_ah),
         "alarm": status.get("alarm") not in (None, vehicle.cleared_alarm),
         "upgrade_due": is_due_for_upgrade(vehicle),
     }
@@ -204,12 +214,26 @@ def get_use(call: Viewer, vehicle_id: str, days: Days = 7) -> Use:
 
 @router.post("/{vehicle_id}/request")
 def request_calibration(call: Operator, vehicle_id: str) -> Done:
+    return _request(call, vehicle_id, capacity=False)
+
+
+@router.post("/{vehicle_id}/request-capacity-test")
+def request_capacity_test(call: Operator, vehicle_id: str) -> Done:
+    """A rest near empty, and then a full charge."""
+    return _request(call, vehicle_id, capacity=True)
+
+
+def _request(call: Operator, vehicle_id: str, capacity: bool) -> Done:
+    what = "capacity test" if capacity else "calibration"
     with call.change() as (session, audit):
-        bookings.request(vehicle := bookings.find_vehicle(session, vehicle_id), call.who)
+        vehicle = bookings.find_vehicle(session, vehicle_id)
+        if capacity and (why := capacity_test_obstacle(vehicle, rules_of(session, vehicle.depot))):
+            raise ConflictError(f"The capacity of {vehicle_id} cannot be tested: {why}.")
+        bookings.request(vehicle, call.who, capacity)
         [out] = vehicles_out(session, [vehicle.id], call.now)
-        audit(f"Requested a calibration of {vehicle_id}.")
+        audit(f"Requested a {what} of {vehicle_id}.")
     call.services.plan_soon()
-    return Done(message=f"A calibration of {vehicle_id} is requested. {out.verdict or 'It has a booking already.'}")
+    return Done(message=f"A {what} of {vehicle_id} is requested. {out.verdict or 'It has a booking already.'}")
 
 
 @router.post("/{vehicle_id}/clear-alarm")
