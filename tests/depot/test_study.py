@@ -59,6 +59,7 @@ def test_the_whole_product_calibrates_a_drifting_hybrid_in_time(tmp_path):
     plain, _ = run.alone(setting, tmp_path, "none", setting.members[0])
     assert (ours.calibrations > 0, ours.late_departures) == (True, 0)
     assert np.abs(ours.errors).max() < 0.6 * np.abs(plain.errors).max()
+    assert np.abs(ours.errors[-150:]).max() < 0.05  # on its last day; this BMS drifts by three points a day
 
 
 def test_the_weekly_charge_reaches_every_vehicle_that_its_maker_allows_and_is_scored_from_the_fourth_week(tmp_path):
@@ -70,6 +71,19 @@ def test_the_weekly_charge_reaches_every_vehicle_that_its_maker_allows_and_is_sc
     assert [kind["full_charges"] for kind in weekly["by_kind"].values()] == [1, 1, 1, 0]
     assert (weekly["first_weeks"]["full_charges"], none["full_charges"]) == (9, 0)
     assert none["first_weeks"]["soc_error_p95"] < none["soc_error_p95"]
+
+
+def test_the_matched_period_takes_as_many_nights_as_it_is_given():
+    setting = fleet.made_up(BERLIN, 1, 61, 0)
+    lives = run.matched(setting, 10, lambda days: [run.periodic(setting, days, one) for one in setting.members])
+    assert run.nights_taken(setting, lives) == pytest.approx(10, abs=1)
+
+
+def test_a_mixed_fleet_has_every_grade_of_bms_and_a_typical_one_some_that_reset_or_wander():
+    mixed, typical = (fleet.made_up(BERLIN, 20, 1, 5, grade).members for grade in ("mixed", "typical"))
+    drifts = sorted(abs(member.spec.current_offset_c) for member in mixed)
+    assert drifts[-1] > 8 * drifts[0]
+    assert {(not one.spec.rest_margin_v) for one in typical} == {bool(one.wander_c) for one in typical} == {True, False}
 
 
 @pytest.mark.usefixtures("fitted")
@@ -88,4 +102,4 @@ def test_the_command_studies_a_fleets_own_trips(cellward, tmp_path):
     found, page = json.loads(out), (tmp_path / "r.html").read_text()
     assert (code, found["vehicles"], list(found["policies"])) == (0, 2, list(run.POLICIES))
     assert all(0 < policy["soc_error_p95"] < 0.2 for policy in found["policies"].values())
-    assert (page.count("data:image/png"), "<i>" in page, "Who gains" in page) == (2, False, True)
+    assert (page.count("data:image/png"), "<i>" in page, "Who gains" in page) == (3, False, True)
