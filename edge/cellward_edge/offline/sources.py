@@ -79,14 +79,16 @@ def _pack_samples(log: PackLog) -> Iterator[Sample]:
 
 def _steps(samples: Iterator[Sample], monitor: BatteryMonitor, all_horizons: bool) -> Iterator[Step]:
     [estimator] = monitor.estimators
-    limits, gauge = estimator.limits(all_horizons), ObedientGauge()
+    limits, gauge, compared, has_beaten_bms = estimator.limits(all_horizons), ObedientGauge(), 0, False
     for sample in samples:
         before_s = estimator.time_s
         estimate, shown = monitor.take(0, sample), sample.bms_soc
         if not estimator.steady:
             limits = estimator.limits(all_horizons)
-        outside = shown < estimate.soc_low or shown > estimate.soc_high
-        advised = monitor.advice_for(shown) if outside else None
+        if (record := estimator.track_record).count != compared:
+            compared, has_beaten_bms = record.count, record.beats_bms
+        may_advise = has_beaten_bms or shown < estimate.soc_low or shown > estimate.soc_high  # asking is slow
+        advised = monitor.advice_for(shown) if may_advise and not math.isnan(shown) else None
         heard_s = max(0.0, estimator.time_s - before_s - sample.silent_s)
         yield sample, estimate, limits, gauge.follow(shown, advised, estimate.soc, heard_s, sample.silent_s > 0)
 
