@@ -30,6 +30,7 @@ from cellward_edge.profile import Profile
 CIRCUIT_IDLE_A = 0.1
 MODEL_CHECKED_BELOW_C = 0.3  # under more load, a worn cell's resistance would pass for another chemistry
 DISPLAY_WITHIN, MODEL_WITHIN_V = 0.3, 0.06  # of SOC, for any BMS's error; and for a worn cell that has only just rested
+IN_STEP_WITHIN, CATCHES_UP_WITHIN_S = 0.02, 86400.0  # or else our correction does not reach the display
 MODEL_CHECKED_EVERY_S = 30.0
 
 
@@ -50,6 +51,7 @@ class Monitor(BatteryMonitor):
         """One for each pack, while a published model is on trial."""
         self.activity: Activity = "silent"
         self.type_prior: TypePrior | None = None
+        self._in_step_at_s: float | None = None
         self.bus_failed = False
         """We cannot hear the vehicle, so its silence says nothing."""
         self.draws_when_open = False
@@ -245,6 +247,10 @@ class Monitor(BatteryMonitor):
         """Of the battery and its display."""
         gauges = [pack_state.gauge for pack_state in self.pack_states]
         corrects = advises and self.profile.steer_bms and all(gauge.follows for gauge in gauges)
+        clock_s = self.pack_states[0].clock_s
+        if self._in_step_at_s is None or abs((self.bms_soc or 0.0) - self.mean("soc")) < IN_STEP_WITHIN:
+            self._in_step_at_s = clock_s
+        corrects &= clock_s < self._in_step_at_s + CATCHES_UP_WITHIN_S
         of_the_display = {
             "steered_by": round(fmean(gauge.offset for gauge in gauges), 4) or None,
             "follows_estimate": (corrects and self.is_trusted and self.leads_bms) or None,
