@@ -21,8 +21,8 @@ MAX_COLUMNS = 1000
 HEADER_WITHIN_CHARS = 2_000_000
 MAX_SHEET_ROWS, MAX_SHEET_ROW_BYTES = 1_048_576, 2_000_000  # the first is Excel's own
 DELIMITERS = ",;\t| "
-_BROKEN_ZIP = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, OSError, EOFError, RuntimeError)
-_BROKEN_WORKBOOK = (*_BROKEN_ZIP, LookupError, ValueError, SyntaxError, TypeError, AttributeError, ArithmeticError)
+BROKEN_ZIP = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, OSError, EOFError, RuntimeError)
+_BROKEN_WORKBOOK = (*BROKEN_ZIP, LookupError, ValueError, SyntaxError, TypeError, AttributeError, ArithmeticError)
 _WRAPPED = re.compile(r'"((?:[^"]|"")*+)"[;,\s]*')
 
 Row = tuple[int, list[str]]  # line number, cells
@@ -41,7 +41,31 @@ def sheets(path: Path, max_bytes: int = MAX_FILE_BYTES) -> Iterator[Sheet]:
         magic = binary.peek(4)[:4]
     if magic == b"\xd0\xcf\x11\xe0":
         raise CellwardError(f"{path}: an old or protected Excel file. Save it as .xlsx or CSV.")
+    if magic == b"PAR1":
+        return _parquet(path)
     return _workbook(path, min(max_bytes, MAX_WORKBOOK_BYTES)) if magic == b"PK\x03\x04" else _text(path, max_bytes)
+
+
+def _parquet(path: Path) -> Iterator[Sheet]:
+    try:
+        import pyarrow
+        from pyarrow import parquet
+    except ImportError:
+        raise CellwardError(f"{path}: reading Parquet needs `pip install cellward[parquet]`.") from None
+
+    def rows() -> Iterator[Row]:
+        try:
+            with parquet.ParquetFile(path) as file:
+                if file.metadata.num_rows * file.metadata.num_columns > MAX_FILE_BYTES / 4:
+                    raise too_large(path, MAX_FILE_BYTES)
+                yield 1, file.schema_arrow.names
+                batches = ([column.to_pylist() for column in batch.columns] for batch in file.iter_batches(5000))
+                for line, values in enumerate(chain.from_iterable(zip(*one, strict=True) for one in batches), 2):
+                    yield line, ["" if value is None else str(value) for value in values]
+        except (pyarrow.ArrowException, OSError, ValueError, OverflowError):
+            raise CellwardError(f"{path}: a damaged Parquet file. Export it again.") from None
+
+    yield Sheet("", ",", list(islice(rows(), 2)), rows)
 
 
 def _split(path: Path, text: Iterator[str], delimiter: str) -> Iterator[Row]:

@@ -1,0 +1,38 @@
+"""The units of a vehicle's exports, in a title, in a line of their own or in each cell."""
+
+import re
+from typing import NamedTuple
+
+KM_PER_MILE = 1.609344
+
+
+class Unit(NamedTuple):
+    scale: float
+    offset: float = 0.0
+
+
+def _units(*groups: tuple[str, Unit]) -> dict[str, Unit]:
+    return {spelling: unit for spellings, unit in groups for spelling in spellings.split()}
+
+
+UNITS = _units(
+    ("a amp amps v volt volts w c degc celsius km kmh km_h kph s sec kwh", Unit(1.0)),
+    ("ma mv m ms wh", Unit(0.001)),
+    ("kw kv ka", Unit(1000.0)),
+    ("% pct percent", Unit(0.01)),
+    ("mi miles mph", Unit(KM_PER_MILE)),
+    ("f degf fahrenheit", Unit(0.55556, -17.778)),
+    ("k kelvin", Unit(1.0, -273.15)),
+)
+_WITH_UNIT = re.compile(r"(.*\d)\s*[°º]?([a-z/]{1,10})\s*", re.IGNORECASE)
+
+
+def split_unit(cell: str) -> tuple[str, str]:
+    """The number and the unit of "36 A". Anything else comes back whole, with no unit."""
+    found = _WITH_UNIT.fullmatch(cell[:80].replace("℃", "C"))
+    unit = found[2].lower().replace("/", "_") if found else ""
+    return (found[1], unit) if found and unit in UNITS else (cell, "")
+
+
+def unit_of_title(key: str) -> str:
+    return "km_h" if key.endswith("_km_h") else last if (last := key.rpartition("_")[2]) in UNITS else ""
