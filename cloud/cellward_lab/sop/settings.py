@@ -9,7 +9,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from cellward.errors import CellwardError, explain
-from cellward.files.table import has_columns, open_table
+from cellward.files.table import has_columns, one_line, open_table
 from cellward.files.text import read_document
 from cellward_lab.sop.guesses import ESTIMATOR_HORIZONS_S
 from cellward_lab.sop.setup import Setup
@@ -18,7 +18,7 @@ MAX_CYCLE_ROWS = 100_000
 
 
 def read_drive_cycle(path: Path) -> list[tuple[float, float]]:
-    table = open_table(path, has_columns(["time_s"], ["current_a"]), "time_s and current_a")
+    table = open_table(path, one_line(has_columns(["time_s"], ["current_a"])), "time_s and current_a")
     columns, rows = [table.index(name) or 0 for name in ("time_s", "current_a")], []
     for row in islice(table.rows, MAX_CYCLE_ROWS + 1):
         rows.append([table.number(row, column) for column in columns])

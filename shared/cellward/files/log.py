@@ -12,7 +12,7 @@ from cellward.errors import CellwardError
 from cellward.files.columns import NEEDED, Column, Layout
 from cellward.files.log_clock import LogClock
 from cellward.files.polarity import Polarity, find_polarity, is_surely_charge_positive, labelled_way
-from cellward.files.table import Table, column_key, open_table
+from cellward.files.table import Table, column_key, one_line, open_table
 from cellward.files.titles import UNITS
 
 ROWS_FOR_POLARITY, ROWS_FOR_TIDY_SIGN = 50_000, 5000
@@ -38,7 +38,7 @@ class LogRow(NamedTuple):
 def read_log(path: Path, layout: Layout | None = None, notes: list[str] | None = None) -> Iterator[LogRow]:
     """`notes` gets what was understood, assumed and left out, once the rows have ended."""
     layout = layout or Layout()
-    table = open_table(path, layout.is_header, "a time, a current and a voltage", MAPPING_HINT)
+    table = open_table(path, one_line(layout.is_header), "a time, a current and a voltage", MAPPING_HINT)
     columns = layout.locate(table.columns)
     for quantity in set(NEEDED) - set(layout.columns):
         table.index(table.columns[columns[quantity].position])  # refuses two columns of one name

@@ -5,14 +5,24 @@ from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
+from typing import NamedTuple
 
 from cellward.errors import CellwardError
 from cellward.files.numbers import decimal_mark, parse_number
-from cellward.files.sheets import MAX_COLUMNS, MAX_FILE_BYTES, Row, sheets
+from cellward.files.sheets import MAX_COLUMNS, MAX_FILE_BYTES, Row, Sheet, sheets
 
 SAMPLED_ROWS = 500
 
 IsHeader = Callable[[list[str]], bool]
+
+
+class Header(NamedTuple):
+    position: int
+    """Of its last line, among a sheet's rows."""
+    titles: list[str]
+
+
+FindHeader = Callable[[Sheet], Header | None]
 
 
 class NoHeaderError(CellwardError):
@@ -84,34 +94,42 @@ def has_columns(*needed: Collection[str]) -> IsHeader:
     return lambda columns: all(any(name in columns for name in names) for names in needed)
 
 
+def one_line(is_header: IsHeader) -> FindHeader:
+    """The first line that `is_header` accepts."""
+
+    def find(sheet: Sheet) -> Header | None:
+        lines = (Header(at, cells) for at, (_, cells) in enumerate(sheet.start) if 1 < len(cells) <= MAX_COLUMNS)
+        return next((line for line in lines if is_header(list(map(column_key, line.titles)))), None)
+
+    return find
+
+
 def open_tables(
-    path: Path, is_header: IsHeader, wanted: str, cure: str, max_bytes: int, notes: list[str]
+    path: Path, find: FindHeader, wanted: str, cure: str, max_bytes: int, notes: list[str]
 ) -> Iterator[Table]:
-    """In each sheet, the table under the first line that `is_header` accepts. `wanted` describes it in errors."""
+    """In each sheet, the table under the header that is found. `wanted` describes that in errors."""
     widest, found_any = list[str](), False
     for sheet in sheets(path, max_bytes):
-        for position, (_, cells) in enumerate(sheet.start):
-            if 1 < len(cells) <= MAX_COLUMNS and is_header([column_key(cell) for cell in cells]):
-                yield _table(path, sheet.name, cells, islice(sheet.rows(), position + 1, None), notes)
-                if sheet.delimiter:
-                    return
-                found_any = True
-                break
-            if sheet.delimiter != " ":  # any sentence would do for a header
-                titles = [cell.strip() for cell in cells[:MAX_COLUMNS] if re.search("[A-Za-z]", cell)]
-                widest = max(widest, titles, key=len)
-        else:
-            if sheet.name and any(cells for _, cells in sheet.start):
-                notes.append(f'Sheet "{sheet.name}" is left out: it has no header with {wanted}.')
+        if header := find(sheet):
+            yield _table(path, sheet.name, header.titles, islice(sheet.rows(), header.position + 1, None), notes)
+            if sheet.delimiter:
+                return
+            found_any = True
+            continue
+        for _, cells in sheet.start if sheet.delimiter != " " else ():  # any sentence would do for a header
+            titles = [cell.strip() for cell in cells[:MAX_COLUMNS] if re.search(r"[^\W\d_]", cell)]
+            widest = max(widest, titles, key=len)
+        if sheet.name and any(cells for _, cells in sheet.start):
+            notes.append(f'Sheet "{sheet.name}" is left out: it has no header with {wanted}.')
     if not found_any:
         found = ", ".join(widest)[:600]
         seen = f"The likeliest header has: {found}." if found and found.isprintable() else "It holds no table."
         raise NoHeaderError(f"{path}: found no header with {wanted}. {seen} {cure}".strip())
 
 
-def open_table(path: Path, is_header: IsHeader, wanted: str, cure: str = "", max_bytes: int = MAX_FILE_BYTES) -> Table:
+def open_table(path: Path, find: FindHeader, wanted: str, cure: str = "", max_bytes: int = MAX_FILE_BYTES) -> Table:
     """The first table, which goes on in the later sheets that have the same columns."""
-    tables = open_tables(path, is_header, wanted, cure, max_bytes, [])
+    tables = open_tables(path, find, wanted, cure, max_bytes, [])
     first = next(tables)
     first.rows = chain(first.rows, _continued(first, tables))
     return first

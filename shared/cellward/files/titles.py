@@ -3,6 +3,8 @@
 A pattern must match the whole of a title's key, as `column_key` gives it. Of a quantity's patterns, the first wins.
 """
 
+import re
+
 Titles = dict[str, tuple[str, ...]]
 
 
@@ -54,20 +56,65 @@ CELL_LOG: Titles = {
     "wall_clock": ("dpttime", "absolutetime", "realtime", "datetime", "dateandtime", "timestamp", "date"),
 }
 
-_LOW, _HIGH, _VOLTS, _HEAT = "(?=.*(min|lowest))", "(?=.*(max|highest))", "(volt|spannung|_m?v$)", "(?=.*temp)"
-# No title is taken twice, so the more special quantities come first.
+_LOW, _HIGH = "(?=.*(min|lowest|最低|最小))", "(?=.*(max|highest|最高|最大))"
+_VOLTS, _HEAT, _AMPS = "(volt|spannung|电压|_m?v$)", "(?=.*(temp|温度))", "(current|strom|amps|电流)"
+_A_NUMBER = "(^|_)(id|no|nr|num|idx|pos)($|_)|number|index|position|[a-z](id|no)$|代号|序号|编号|总数"
+_NO_VALUE = f"(?!.*({_A_NUMBER}|alarm|warn|fault|flag|status|报警|状态))"
+_WISHED = "limit|target|request|demand|desired|setpoint|allow|avail|rated|nominal|max|min|目标|需求"
+_OTHER_PART = (
+    "motor|inverter|mcu|dc_?dc|(?<!\\d)(12|24)_?v|aux|lv_|supply|extern|solar|pv_|charger|evse|heater|电机|控制器"
+)
+_THE_PACK = "(?=.*(batt|pack|bms|hv|traction|total|sum|总|电池))"
+_NOT_THE_CELLS = f"{_OTHER_PART}|ambient|outside|air|cabin|coolant|环境"
+_RECEIVED = "serv|receiv|upload|insert|creat|接收|服务器|入库"
+
+
+def _ranked(pattern: str, doubtful: str) -> tuple[str, ...]:
+    """One that names the pack, one that does not, and one that names something else."""
+    return tuple(
+        f"{_NO_VALUE}{rank}{pattern}" for rank in (f"(?!.*({doubtful})){_THE_PACK}", f"(?!.*({doubtful}))", "")
+    )
+
+
+# A title is of the first quantity that it fits. What its column holds decides between titles, and then their order.
 PACK_LOG: Titles = {
-    "cell_min_v": (rf"{_LOW}(?!.*(limit|temp)).*({_VOLTS}|cell).*",),
-    "cell_max_v": (rf"{_HIGH}(?!.*(limit|temp)).*({_VOLTS}|cell).*",),
-    "temperature_max_c": (rf"{_HEAT}{_HIGH}(?!.*(motor|ambient|outside)).*",),
-    "temperature_c": (rf"{_HEAT}(?!.*(motor|ambient|outside|air|cabin|coolant|inverter)).*",),
-    "bms_soc": (r"(?!.*(ref|min|max|target)).*(soc|state_?of_?charge|ladezustand).*",),
-    "odometer_km": (r".*(odo|mile|total_?dist|kilometer)(?!.*per).*",),
-    "speed_kmh": (r"(?!.*(motor|engine|fan)).*(speed|geschwindigkeit).*",),
-    "current_a": (r"(?!.*(limit|max|min|motor)).*(current|strom|amps).*",),
-    "voltage_v": (rf"(?!.*(limit|cell|motor|12|24|aux|lv_|supply)).*{_VOLTS}.*",),
-    "time_s": ("time", r".*(time|date|zeit).*"),
+    "vehicle": (
+        "(vehicle|bus|truck|car|fahrzeug|wagen|asset|device)(_?(id|name|number|no|nr|nummer))?",
+        "vin|vid|imei|ident|fleet_(number|no)|(licen[sc]e_)?plate|kennzeichen|车辆(编号|vin)?|车架号|车牌号?|vin码",
+    ),
+    "temperature_max_c": (rf"{_NO_VALUE}{_HEAT}{_HIGH}(?!.*({_NOT_THE_CELLS}|limit)).*",),
+    "temperature_c": tuple(
+        rf"{_NO_VALUE}{_HEAT}{low}(?!.*({_NOT_THE_CELLS}|max|limit)).*" for low in (_LOW, _THE_PACK, "")
+    ),
+    "cell_min_v": (rf"{_NO_VALUE}{_LOW}(?!.*(limit|temp|soc|current)).*({_VOLTS}|cell).*",),
+    "cell_max_v": (rf"{_NO_VALUE}{_HIGH}(?!.*(limit|temp|soc|current)).*({_VOLTS}|cell).*",),
+    "bms_soc": _ranked(rf"(?!.*(ref|{_WISHED})).*(soc|state_?of_?charge|ladezustand|荷电|电量).*", _OTHER_PART),
+    "odometer_km": (r"(?!.*(range|remain|续)).*(odo|mileage|total_?dist|kilometer|里程)(?!.*per).*", "(total_)?miles"),
+    "speed_kmh": (r"(?!.*(motor|engine|fan|limit|电机)).*(speed|geschwindigkeit|车速).*",),
+    "time_s": (
+        "time|seconds|t_s",
+        rf"(?!.*({_RECEIVED}|remain|to_full)).*(time|date|zeit|时间).*",
+        r".*(time|date|zeit|时间).*",
+    ),
+    "current_a": _ranked(rf"(?!.*({_WISHED})).*{_AMPS}.*", _OTHER_PART),
+    "voltage_v": _ranked(rf"(?!.*({_WISHED}|cell|单体)).*{_VOLTS}.*", _OTHER_PART),
+    "power_w": _ranked(rf"(?!.*({_WISHED}|{_OTHER_PART})).*(power|leistung|功率).*", _OTHER_PART)[:2],
 }
+A_CELLS_VOLTAGE = (
+    r"(?!.*temp)(?:\w*?(?:cell|zelle|单体)[^\W\d]*?|v|u|volt|voltage)_?(\d{1,4})(?:_?(?:volt(?:age)?|电压))?(?:_m?v)?"
+)
+ONE_SIGNAL_A_ROW: Titles = {
+    "signal": (
+        "(signal|pid|parameter|diagnostic|metric|measurement|sensor|channel|variable|field|entity)(_?(name|id))?",
+        "key|name",
+    ),
+    "value": ("(signal_)?value|wert|data|reading|state|值",),
+    "unit": ("units?(_of_measure)?|einheit|单位",),
+}
+SUMMING_UP = re.compile(
+    r"\s*((grand |sub)?totals?|sum(me)?|gesamt|averages?|avg|mean|min(imum)?|max(imum)?|合计|总计|平均值?):?\s*",
+    re.IGNORECASE,
+)
 
 SOP_TABLE: Titles = {
     "soc": ("(soc|state_of_charge)(_%|_pct|_percent)?",),
@@ -82,17 +129,18 @@ SOP_POWER_WORDS = r"(dis)?charge|regen|dis|dchg|chg|power|sop|p|max|peak|limit|k
 _START = "(trip_|duty_|shift_)?(start(ed)?|begin|departure|from|beginn|abfahrt|von)"
 _END = "(trip_|duty_|shift_)?(end(ed)?|finish|stop|arrival|return|to|ende|ankunft|bis)"
 _MOMENT = "(_?(date_?)?(time|zeit)(stamp)?|_at)?(_local|_utc)?"
+FURTHER_DUTY = {"start": f"{_START}{_MOMENT}_?(?P<n>\\d)", "end": f"{_END}{_MOMENT}_?(?P<n>\\d)"}
 TRIPS: Titles = {
     "vehicle": (
         "vehicle(_?id)?",
         "(vehicle|bus|truck|fahrzeug|wagen|asset|unit|device)(_?(id|name|number|no|nr|nummer))?",
         "fleet_(number|no)|(licen[sc]e_)?plate|registration|kennzeichen",
     ),
-    "start": ("start(_time)?", f"{_START}{_MOMENT}", f"{_START}_?dat(e|um)"),
-    "end": ("end(_time)?", f"{_END}{_MOMENT}", f"{_END}_?dat(e|um)"),
+    "start": ("start(_time)?", f"{_START}{_MOMENT}", f"{_START}{_MOMENT}_?1", f"{_START}_?dat(e|um)"),
+    "end": ("end(_time)?", f"{_END}{_MOMENT}", f"{_END}{_MOMENT}_?1", f"{_END}_?dat(e|um)"),
     "start_date": (f"{_START}_?dat(e|um)", "(service_|operating_)?(date|day)|datum"),
     "end_date": (f"{_END}_?dat(e|um)",),
-    "distance": ("(trip_)?(distance|strecke)_(km|mi|miles|m)", "km|miles"),
-    "energy": ("energy(_used|_consumed)?_k?wh", "kwh"),
+    "distance": ("(trip_)?(distance|strecke)_(km|mi|miles|m)", "km|miles", "(trip_)?(distance|strecke)"),
+    "energy": ("energy(_used|_consumed)?_k?wh", "kwh", "energy(_used|_consumed)?"),
     "kind": ("kind",),
 }

@@ -20,7 +20,7 @@ from cellward.cell.sop_files.entry import (
 )
 from cellward.files.places import Named, named_columns, places
 from cellward.files.sheets import Row
-from cellward.files.table import Table, open_table
+from cellward.files.table import Table, one_line, open_table
 from cellward.files.titles import SOP_POWER_WORDS, SOP_TABLE
 
 QUANTITIES = (*SOP_TABLE, "discharge_power", "charge_power")
@@ -57,7 +57,7 @@ def _value(table: Table, row: Row, column: int | None, default: float = math.nan
 def read_long(path: Path, notes: list[str], columns: Sequence[str] | None) -> Iterator[Entry]:
     named = named_columns(columns, QUANTITIES)
     wanted = "soc, temperature_c and discharge_power_w or charge_power_w"
-    table = open_table(path, partial(_is_header, named), wanted, "", MAX_BYTES)
+    table = open_table(path, one_line(partial(_is_header, named)), wanted, "", MAX_BYTES)
     found = places(SOP_TABLE, table.columns, named)
     table.columns = _renamed(table.columns, named)
     entries = islice(_entries(table, found, notes), 2 * MAX_POINTS + 1)

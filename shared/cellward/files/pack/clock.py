@@ -1,10 +1,10 @@
-"""A pack log's time as seconds, which of its rows are repeated, and which of its steps are silences."""
+"""A pack log's time as seconds, and which of its steps are silences."""
 
 import math
 import re
 from collections import deque
 from contextlib import suppress
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta, tzinfo
 from itertools import pairwise
 from statistics import median
 
@@ -19,42 +19,66 @@ HALF_A_YEAR_S = 183 * DAY_S
 PACKED_TIMES = {"%Y%m%d%H%M%S": 14, "%y%m%d%H%M%S": 12, "%m%d%H%M%S": 10}  # and their digits
 EPOCH_S = (6e8, 4e9)  # the years 1989 to 2096
 SPREADSHEET_DAYS, DAY_STEPS = (30_000, 80_000), 0.005  # the years 1982 to 2119, and rows under 7 min apart
-LATE_ROW_S = 600.0  # a longer step back to an unknown row is a clock that was set back
-REMEMBERED_ROWS = 100_000
+LONGEST_DATE = 60
+_LOCAL_DATE = re.compile(
+    r"(\d{1,4})[./年-](\d\d?)[./月-](\d{1,4})日?[T, ]+"
+    r"(\d\d?):(\d\d?)(?::(\d\d?(?:[.,]\d+)?))?\s*(?:([ap])m)?\s*(z|utc|\+00:?00)?",
+    re.IGNORECASE,
+)
 
 
 class Dates:
-    """Dates and times as seconds since the first. Without a zone they are taken as they stand."""
+    """Dates and times as seconds since 1970. A time of day, or a date without its year, counts on from the last."""
 
-    def __init__(self, pattern: str | None) -> None:
-        self._pattern, self._other = pattern, Elapsed(restarts=False)
+    def __init__(self, pattern: str | None, day_first: bool = True, zone: tzinfo = UTC) -> None:
+        self._pattern, self._day_first, self._zone, self._other = pattern, day_first, zone, Elapsed(restarts=False)
         self._year = None if pattern is None or re.search("%[Yy]", pattern) else LEAP_YEAR
-        self._first_s: float | None = None
-        self._last_s = 0.0
+        self._last_s, self.has_date = -math.inf, False
 
     def seconds(self, cell: str) -> float:
         """Raises ValueError for what is no time."""
         instant_s = self._instant_s(cell.strip())
-        if self._year and self._first_s is not None and instant_s < self._last_s - HALF_A_YEAR_S:
+        if self._year and instant_s < self._last_s - HALF_A_YEAR_S:
             self._year += 1
             instant_s = self._instant_s(cell.strip())
-        self._first_s, self._last_s = instant_s if self._first_s is None else self._first_s, instant_s
-        return instant_s - self._first_s
+        self._last_s = instant_s
+        return instant_s
 
     def _instant_s(self, text: str) -> float:
         if (pattern := self._pattern) is None:
             with suppress(ValueError):
-                return _timestamp(datetime.fromisoformat(text))
+                return self._timestamp(datetime.fromisoformat(text))
+            if found := _LOCAL_DATE.fullmatch(text):
+                return self._timestamp(self._spelt_out(found))
+            if re.search("[A-Za-z]{3}", text) and re.search(r"\d{4}", text) and len(text) < LONGEST_DATE:
+                return self._timestamp(_with_words(text))
             return self._other.seconds(text if ":" in text else ":", float, new_step=False)
         if text.isdigit():  # a spreadsheet has dropped the leading zero of such a number
             text = text.zfill(len(datetime(LEAP_YEAR, 1, 1, tzinfo=UTC).strftime(pattern)))
         if self._year:
             text, pattern = f"{self._year} {text}", f"%Y {pattern}"
-        return _timestamp(datetime.strptime(text, pattern))  # noqa: DTZ007
+        return self._timestamp(datetime.strptime(text, pattern))  # noqa: DTZ007
+
+    def _spelt_out(self, found: re.Match[str]) -> datetime:
+        first, second, third, hour, minute = (int(part) for part in found.groups()[:5])
+        year, month, day = (first, second, third) if first > 31 else (third, second, first)
+        month, day = (month, day) if first > 31 or self._day_first else (day, month)
+        hour = hour % 12 + 12 * (found[7].lower() == "p") if found[7] else hour
+        seconds = timedelta(seconds=float((found[6] or "0").replace(",", ".")))
+        zone = UTC if found[8] else None
+        return datetime(year + 2000 * (year < 100), month, day, hour, minute, tzinfo=zone) + seconds
+
+    def _timestamp(self, moment: datetime) -> float:
+        self.has_date = not self._year
+        return (moment if moment.tzinfo else moment.replace(tzinfo=self._zone)).timestamp()
 
 
-def _timestamp(moment: datetime) -> float:
-    return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+def _with_words(text: str) -> datetime:
+    """Such as "Tue Mar 10 08:00:00 GMT+01:00 2026". A zone's letters mean other zones in other countries."""
+    from dateutil import parser  # seldom needed
+
+    text = re.sub(r"(GMT|UTC)(?=[-+]\d)", "", text)  # dateutil would turn the sign
+    return parser.parse(text, tzinfos=lambda name, offset_s: offset_s)
 
 
 def time_column(key: str, cells: list[str], values: list[float]) -> LogColumn:
@@ -64,7 +88,7 @@ def time_column(key: str, cells: list[str], values: list[float]) -> LogColumn:
     times = [value for value in values if math.isfinite(value)]
     steps = [abs(later - earlier) for earlier, later in pairwise(times) if later != earlier]
     time, step = (median(times), median(steps)) if steps else (math.nan, math.nan)
-    if key.endswith("_ms"):
+    if key.rstrip("_").endswith("_ms"):
         return LogColumn(column=key, scale=0.001)
     for scale in (1e-3, 1e-6, 1e-9):
         if EPOCH_S[0] < time * scale < EPOCH_S[1]:
@@ -84,23 +108,6 @@ def _is_packed(cells: list[str], pattern: str) -> bool:
     except ValueError:
         return False
     return True
-
-
-class Repeats:
-    """Exports overlap, and a row may arrive late. Neither may be counted a second time."""
-
-    def __init__(self) -> None:
-        self._recent: set[int] = set()
-        self._older: set[int] = set()
-
-    def is_repeat(self, step_s: float, cells: tuple[str, ...]) -> bool:
-        key = hash(cells)
-        if step_s <= 0 and (step_s > -LATE_ROW_S or key in self._recent or key in self._older):
-            return True
-        if len(self._recent) >= REMEMBERED_ROWS:
-            self._older, self._recent = self._recent, set()
-        self._recent.add(key)
-        return False
 
 
 class Steps:
