@@ -1,0 +1,243 @@
+"""Choosing among an export's columns by what they hold, and finding each one's unit and sign.
+
+A pack's voltage is the largest, and falls with its current. Its SOC follows the charge.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cellward.cell.tables import Array
+from cellward.errors import CellwardError
+from cellward.files.pack.candidates import Candidates, by_title
+from cellward.files.pack.clock import EPOCH_S, SILENT_AFTER_S
+from cellward.files.pack.mapping import SURELY_PERCENT, LogColumn, LogMapping, Quantity
+from cellward.files.pack.parsing import VEHICLE, Clock, Column
+from cellward.files.polarity import find_polarity
+from cellward.files.units import UNITS, Unit
+
+# A field's largest two values mean "not available" and "faulty".
+# Here they are as GB/T 32960 and J1939 give them.
+NOT_AVAILABLE: tuple[float, ...] = (
+    65535.0,
+    65534.0,
+    6553.5,
+    6553.4,
+    5553.5,
+    5553.4,
+    655.35,
+    65.535,
+    65.534,
+    3276.75,
+    1676.75,
+)
+NOT_AVAILABLE += (4294967295.0, -32768.0, 32767.0, -999.0, -9999.0)
+BYTE_NOT_AVAILABLE, ODOMETER_NOT_AVAILABLE = (255.0, 254.0, 215.0, 214.0), (4294967295.0, 429496729.5, 429496729.4)
+CELL_V, SURELY_MILLIVOLTS, MOST_PACK_V = (1.0, 5.0), 100.0, 1500.0
+GBT_CURRENT_A, GBT_TEMPERATURE_C = -1000.0, -40.0
+CLEARLY_BETTER, ALIKE_WITHIN = 0.15, 0.03  # of a correlation; and of two columns that say the same
+WINDOW_ROWS, TELLING_SOC = 20, 0.02
+TOO_MANY_CAPACITIES, LARGEST_AH = 30.0, 1000.0
+_WORDS: dict[Quantity, str] = {"current_a": "current", "power_w": "power", "voltage_v": "voltage"}
+
+
+def usual(values: Array) -> float:
+    given = values[np.isfinite(values) & (values != 0)]
+    return float(np.median(given)) if len(given) else math.nan
+
+
+def correlation(first: Array, second: Array) -> float:
+    """About zero, and 0 where there is too little to tell."""
+    both = np.isfinite(first) & np.isfinite(second)
+    size = math.sqrt((first[both] @ first[both]) * (second[both] @ second[both]))
+    return float(first[both] @ second[both] / size) if size > 0 and math.isfinite(size) else 0.0
+
+
+def choose_clock(clocks: Sequence[Clock], sample: Array) -> Clock:
+    """The one that can be read and gives most rows a time of their own. A server stamps a whole batch alike."""
+
+    def merit(clock: Clock) -> tuple[object, ...]:
+        times_s = np.unique(sample[np.isfinite(sample[:, clock.at]), clock.at])
+        span_s = np.ptp(times_s) if len(times_s) else 0.0
+        rank = (by_title(clock.key) or ("", 0))[1]
+        rivals = [other for other in clocks if other.key == clock.key]
+        return round(10 * len(times_s) / len(sample)), not clock.fault, -rank, -span_s * (len(rivals) > 1)
+
+    return max(clocks, key=merit)
+
+
+def codes_of(quantity: Quantity | None) -> tuple[float, ...]:
+    if quantity == "odometer_km":
+        return ODOMETER_NOT_AVAILABLE
+    return NOT_AVAILABLE + BYTE_NOT_AVAILABLE * (quantity in ("bms_soc", "temperature_c", "temperature_max_c"))
+
+
+def converted(raw: Array, how: LogColumn) -> Array:
+    return np.where(np.isin(raw, how.invalid) | np.isinf(raw), np.nan, raw * how.factor + how.offset)
+
+
+@dataclass
+class Choice:
+    sample: Array
+    time_s: Array
+    stated: LogMapping
+    notes: list[str]
+    chosen: dict[Quantity, tuple[Column, LogColumn]] = field(default_factory=dict)
+    cells: list[tuple[Column, LogColumn]] = field(default_factory=list)
+    _is_gbt: bool = False
+
+    def values(self, quantity: Quantity) -> Array:
+        """In our unit, and NaN if no column was chosen."""
+        if quantity == "current_a" and "power_w" in self.chosen:
+            return self.values("power_w") / np.where((volts := self.values("voltage_v")) > 0, volts, np.nan)
+        if quantity not in self.chosen:
+            return np.full(len(self.sample), np.nan)
+        column, how = self.chosen[quantity]
+        return converted(self.sample[:, column.at], how)
+
+    def mean_cell_v(self) -> Array:
+        each = [converted(self.sample[:, column.at], how) for column, how in self.cells]
+        return np.mean(each, axis=0) if each else np.full(len(self.sample), np.nan)
+
+    def _conversion(self, quantity: Quantity | None, column: Column) -> LogColumn:
+        """What the profile states holds. The rest follows from the unit, or else from the values."""
+        raw = self.sample[:, column.at]
+        raw = raw[np.isfinite(raw) & ~np.isin(raw, codes_of(quantity))]
+        stated = (self.stated.get(quantity) if quantity else None) or LogColumn()
+        found: dict[str, object] = {"column": column.key}
+        if not stated.model_fields_set & {"scale", "offset"}:
+            found |= self._unit(quantity, column, raw)._asdict()
+        return stated.model_copy(update=found | {"invalid": stated.invalid or list(codes_of(quantity))})
+
+    def _unit(self, quantity: Quantity | None, column: Column, raw: Array) -> Unit:
+        middle, unit = usual(raw), UNITS.get(column.unit, Unit(1.0))
+        if column.key == quantity and quantity != "bms_soc":
+            return Unit(1.0)
+        match quantity:
+            case "bms_soc":
+                return Unit(0.01 if column.unit == "%" or (raw > SURELY_PERCENT).any() else 1.0)
+            case "cell_min_v" | "cell_max_v" | None:
+                return Unit(0.001 if middle > SURELY_MILLIVOLTS else 1.0)
+            case "voltage_v" if middle * unit.scale > MOST_PACK_V:
+                return Unit(0.1 if middle < 10 * MOST_PACK_V else 0.001)
+            case "current_a" if len(raw) and raw.min() > 0.2 * middle and unit.scale == 1:
+                scale = next((one for one in (1.0, 0.1) if abs(middle * one / GBT_CURRENT_A + 1) < 0.15), None)
+                return Unit(scale, GBT_CURRENT_A) if scale else unit
+            case "temperature_c" | "temperature_max_c" if self._is_gbt and middle > -GBT_TEMPERATURE_C:
+                return Unit(1.0, GBT_TEMPERATURE_C)
+            case "odometer_km" | "speed_kmh" if self._is_gbt and self.chosen["current_a"][1].scale < 1:
+                return Unit(0.1)
+        return unit if not unit.offset or "temperature" in str(quantity) else Unit(1.0)
+
+    def _take(self, quantity: Quantity, rivals: Sequence[Column], merit: Callable[[Array], float]) -> None:
+        """By the values' merit, and then by the title. Where two readings of a needed quantity remain, it refuses."""
+        read = [
+            (one, how, converted(self.sample[:, one.at], how))
+            for one in rivals
+            for how in [self._conversion(quantity, one)]
+        ]
+        merits = [merit(values) if np.isfinite(values).any() else -1.0 for _, _, values in read]
+        if not read or (max(merits) == -math.inf and quantity not in self.stated and rivals[0].key != quantity):
+            return
+        good = [one for one, own in zip(read, merits, strict=True) if own >= max(merits) - CLEARLY_BETTER]
+        good.sort(key=lambda one: (by_title(one[0].key) or ("", 0))[1])
+        (best, how, values), *others = good
+        for other, _, its_values in others if quantity in _WORDS else ():
+            apart, size = (np.nansum(np.abs(one)) for one in (np.abs(its_values) - np.abs(values), values))
+            if by_title(other.key) == by_title(best.key) and apart > ALIKE_WITHIN * size:
+                word = _WORDS[quantity]
+                raise CellwardError(
+                    f'both "{best.key}" and "{other.key}" may be the pack\'s {word}. '
+                    f'Name the right one, like --column {word}="{best.key}", or under [log] in the profile.'
+                )
+        self.chosen[quantity] = best, how
+
+    def make(self, found: Candidates, columns: Mapping[int, Column], sign_is_known: bool) -> None:
+        def rivals(quantity: Quantity | None) -> list[Column]:
+            return [columns[at] for at in found.get(quantity, ())]
+
+        def as_a_cell(volts: Array) -> float:
+            is_a_number = (volts[np.isfinite(volts)] % 1 == 0).all()
+            return _varies(volts) if CELL_V[0] < usual(volts) < CELL_V[1] and not is_a_number else -math.inf
+
+        cells = ((one, self._conversion(None, one)) for one in rivals(None))
+        self.cells = [(one, how) for one, how in cells if as_a_cell(converted(self.sample[:, one.at], how)) > -math.inf]
+        self._take("cell_min_v", rivals("cell_min_v"), as_a_cell)
+        self._take("cell_max_v", rivals("cell_max_v"), as_a_cell)
+        self._take_voltage(rivals("voltage_v"))
+        self._take("bms_soc", rivals("bms_soc"), lambda soc: _varies(soc) if not usual(soc) > 1 else -math.inf)
+        flow: Quantity = "current_a" if "current_a" in found else "power_w"
+        self._take(flow, rivals(flow), lambda amps: abs(self._with_voltage(amps)) + abs(self._with_soc(amps)))
+        self._is_gbt = self.chosen[flow][1].offset == GBT_CURRENT_A and flow == "current_a"
+        if self._is_gbt:
+            self.notes.append("Its values are taken to have the offsets of GB/T 32960.")
+        if not sign_is_known:
+            self._find_sign(flow)
+        for quantity in ("temperature_c", "temperature_max_c", "speed_kmh"):
+            self._take(quantity, rivals(quantity), lambda _: 0.0)
+        self._take("odometer_km", rivals("odometer_km"), lambda km: float(np.nanmean(~(self._steps(km) < 0))))
+
+    def _take_voltage(self, rivals: Sequence[Column]) -> None:
+        usuals = [usual(converted(self.sample[:, one.at], self._conversion("voltage_v", one))) for one in rivals]
+        cells_v = sum(usual(converted(self.sample[:, one.at], how)) for one, how in self.cells)
+        largest_v = max((volts for volts in usuals if not math.isnan(volts)), default=1.0)
+        wanted_v = cells_v if any(abs(volts - cells_v) < ALIKE_WITHIN * cells_v for volts in usuals) else largest_v
+        self._take("voltage_v", rivals, lambda v: _varies(v) / 2 + (abs(usual(v) - wanted_v) < 0.3 * abs(wanted_v)))
+
+    def _steps(self, values: Array) -> Array:
+        """From each row to the next, and NaN across a data gap."""
+        steps_s = np.diff(self.time_s)
+        longest_s = max(SILENT_AFTER_S, 3 * usual(steps_s))
+        return np.where((steps_s <= longest_s) & (np.diff(self.sample[:, VEHICLE]) == 0), np.diff(values), np.nan)
+
+    def _with_voltage(self, amps: Array) -> float:
+        return -correlation(self._steps(amps), self._steps(self.values("voltage_v")))
+
+    def _in_windows(self, per_second: Array, total: Array) -> tuple[Array, Array]:
+        """The integral of the one and the change of the other, over every few rows."""
+        both = np.array([per_second[1:] * self._steps(self.time_s), self._steps(total)])
+        both = np.where(np.isfinite(both).all(axis=0), both, 0.0)
+        first, second = np.add.reduceat(both, range(0, both.shape[1], WINDOW_ROWS), axis=1) if both.size else both
+        return first, second
+
+    def _with_soc(self, amps: Array) -> float:
+        charge, rise = self._in_windows(amps, self.values("bms_soc"))
+        usual_rise = np.abs(rise) < 0.3  # more is a BMS that has reset itself
+        return -correlation(charge[usual_rise], rise[usual_rise]) * bool(np.abs(rise).sum() >= TELLING_SOC)
+
+    def _find_sign(self, flow: Quantity) -> None:
+        amps, (column, how) = self.values("current_a"), self.chosen[flow]
+        evidence = self._with_voltage(amps) + 2 * self._with_soc(amps)
+        if abs(evidence) < CLEARLY_BETTER and np.nanmax(np.abs(amps), initial=0.0) > 0:
+            rising = find_polarity(
+                [(a, v, 0) for a, v in zip(amps.tolist(), self.values("voltage_v").tolist(), strict=True)]
+            )
+            evidence = rising.factor if rising and _varies(self.values("voltage_v")) else 1.0
+            way = "discharge" if evidence > 0 else "charge"
+            self.notes.append(f"Little shows the current's sign, and {way} is taken as positive. Check that.")
+        if evidence < 0:
+            self.chosen[flow] = column, how.model_copy(update={"positive": "charge"})
+
+    def counted_ah(self) -> float | None:
+        """The capacity that the BMS evidently counts with."""
+        charge, rise = self._in_windows(self.values("current_a"), self.values("bms_soc"))
+        plain = np.abs(rise) < 0.3
+        moved = float(np.abs(rise[plain]).sum())
+        return float(np.abs(charge[plain]).sum() / 3600 / moved) if moved >= TELLING_SOC else None
+
+    def counts_milliseconds(self, clock: Clock, capacity_ah: float | None) -> bool:
+        """A bare counter, by which far more charge flows than the SOC shows, or far more km than the odometer."""
+        is_bare = not (clock.is_text or clock.unit or clock.written.scale != 1 or usual(self.time_s) > EPOCH_S[0])
+        if not is_bare or "scale" in self.stated.get("time_s", LogColumn()).model_fields_set:
+            return False
+        charge, rise = self._in_windows(self.values("current_a"), self.values("bms_soc"))
+        most_ah = TOO_MANY_CAPACITIES * (capacity_ah or LARGEST_AH) * (np.abs(rise).sum() + TELLING_SOC / 2)
+        driven, counted = self._in_windows(self.values("speed_kmh"), self.values("odometer_km"))
+        return bool(np.abs(charge).sum() / 3600 > most_ah or driven.sum() / 3600 > 100 * counted.sum() > 0)
+
+
+def _varies(values: Array) -> float:
+    """A limit or a set point does not."""
+    return float(len(np.unique(values[np.isfinite(values)])) > 1)
