@@ -31,9 +31,10 @@ def log(path):
 
 
 def pack_log(path):
-    proposal = propose(path)
-    proposal.as_toml()
-    deque(PackLog(path, proposal.mapping), 0)
+    log = PackLog(path)
+    propose(log).as_toml()
+    for vehicle in log.vehicles:
+        deque(log.rows(vehicle), 0)
 
 
 def sop_table(path):
@@ -140,6 +141,9 @@ def seeds():
             _rows("time,hv_current,hv_voltage,soc,min_cell_mv,odometer", "1772000{n}0000,{a}0.5,60{v},80,330{v},{n}"),
             _rows("Date;Time;Strom;Spannung;Temp (°F)", "01.03.2026;10:{n}:00;{a}0;60{v};65535"),
             _rows("time,current,voltage,soc", "3011200{n},{a}0,60{v},0.8"),
+            _rows("vin;time;PID;value;unit", "a;{n};current;{a} A;\nb{a};{n}.1;voltage;60{v};V\na;{n};voltage;6{v}0;V"),
+            _rows("t,BMS,,\ntime,power,voltage,V_1,V_2,V_3,V_4\n,kW,V,mV", "03/04/2026 10:{n},{a},1{v},3{v}00,3.3,,3")
+            + "Total,1",
         ),
         sop_table: _tables(
             _rows("soc,temperature_c,duration_s,soh,discharge_power_w,charge_power_kw", "0.{n},25,10,95,{n}0,0.1"),

@@ -10,7 +10,13 @@ from cellward.estimation.power.gains import Tuning
 from cellward.estimation.power.limits import PowerLimits
 from cellward.estimation.signals.sample import Sample, Sensors
 from cellward.estimation.soc.advice import advised_soc, followed_soc
+from cellward.files.pack.row import PackRow
 from cellward.monitoring.parallel import combined_estimate, combined_limits
+
+
+def sample_of(row: PackRow) -> Sample:
+    time_s, amps, volts, coldest_c, low_v, high_v, hottest_c, bms_soc, odometer_km, _, silent_s, _ = row
+    return Sample(time_s, amps, volts, coldest_c, low_v, high_v, hottest_c, False, bms_soc, odometer_km, silent_s)
 
 
 class BatteryMonitor:

@@ -104,7 +104,7 @@ def test_what_cannot_be_true_is_refused(tmp_path, content, message):
 def test_a_pack_log_may_be_newest_first_with_a_date_of_its_own(tmp_path):
     content = text("date,time_s,current_a,voltage_v", "{at:%Y-%m-%d},{at:%H:%M:%S},{a},{v}", TRUE[::-1])
     (tmp_path / "log").write_text(content)
-    assert [row[:3] for row in PackLog(tmp_path / "log", {})] == [row[:3] for row in TRUE]
+    assert [row[:3] for row in PackLog(tmp_path / "log").rows()] == [row[:3] for row in TRUE]
 
 
 def test_a_date_is_not_joined_to_an_elapsed_time(tmp_path):

@@ -1,117 +1,264 @@
-"""Reading a pack log, row by row."""
+"""Reading pack logs. Whatever their layout, each vehicle's rows come in order of time and in our units.
 
+files ► one wide table each ► numbers on the disk ► in order ► whole rows ► columns chosen ► `PackRow`
+"""
+
+import heapq
 import math
 import re
-from collections.abc import Callable, Iterator
-from itertools import islice
-from operator import itemgetter
-from pathlib import Path
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, tzinfo
+from pathlib import Path, PurePosixPath
 
+import numpy as np
+
+from cellward.cell.tables import Array
 from cellward.errors import CellwardError
-from cellward.files.elapsed import with_date
-from cellward.files.order import put_oldest_first
-from cellward.files.pack.clock import Dates, Repeats, Steps, time_column
-from cellward.files.pack.mapping import NEEDED, QUANTITIES, SURELY_PERCENT, LogColumn, LogMapping, Quantity
-from cellward.files.sheets import Row
-from cellward.files.table import column_key, open_table
-from cellward.files.titles import CELL_LOG
+from cellward.files.bundles import TABLE_ENDINGS, Member, known_by_name, unpacked
+from cellward.files.columns import Positive
+from cellward.files.order import is_stuck
+from cellward.files.pack import choice, filling, ordering
+from cellward.files.pack.candidates import Candidates, candidates, cell_number, suffice
+from cellward.files.pack.clock import EPOCH_S, Steps
+from cellward.files.pack.header import open_export
+from cellward.files.pack.mapping import MEASURED, QUANTITIES, LogColumn, LogMapping, Quantity
+from cellward.files.pack.parsing import MOST_VEHICLES, VEHICLE, Parser
+from cellward.files.pack.row import PackRow
+from cellward.files.places import named_columns
+from cellward.files.table import NoHeaderError, Table, column_key
+
+TIDY = "time_s", "current_a", "voltage_v"  # with these titles the sign is ours, and an empty current is a data gap
+WANTED = "a time, a current or a power, and a voltage"
+CURE = 'Name them like --column time="Zeit" --column current="Strom:mA" --column voltage="Spannung".'
+_DATE_IN_A_NAME = re.compile(
+    r"(?<!\d)(20\d\d[-_.]?[01]\d([-_.]?[0-3]\d)?|[0-3]\d[-_.][0-3]\d[-_.]20\d\d)([T_ -]\d{4,6}Z?)?(?!\d)"
+)
 
 
-class PackRow(NamedTuple):
-    """`QUANTITIES` in their order. What the log does not give is NaN."""
+@dataclass(frozen=True)
+class Hints:
+    """What the user has said of a log."""
 
-    time_s: float
-    current_a: float
-    voltage_v: float
-    temperature_c: float
-    cell_min_v: float
-    cell_max_v: float
-    temperature_max_c: float
-    bms_soc: float
-    odometer_km: float
-    speed_kmh: float
-    silent_s: float
-    """The part of the step to this row in which the vehicle slept, or its data were lost."""
+    mapping: LogMapping = field(default_factory=dict)
+    columns: Sequence[str] | None = None
+    """As `--column` takes them."""
+    positive: Positive | None = None
+    capacity_ah: float | None = None
+    zone: tzinfo = UTC
+    """Of times that state none."""
+
+    def named(self) -> dict[Quantity, str]:
+        on_the_line = named_columns(self.columns, QUANTITIES)
+        named = {quantity: column_key(entry.column) for quantity, entry in self.mapping.items() if entry.column}
+        return named | {quantity: on_the_line[quantity].key for quantity in QUANTITIES if quantity in on_the_line}
+
+    def candidates(self, keys: list[str]) -> Candidates:
+        """A profile that names the current's column has named all that is to be used."""
+        is_whole = any(self.mapping.get(name, LogColumn()).column for name in ("current_a", "power_w"))
+        return candidates(keys, self.named(), guess=not is_whole)
+
+    def is_header(self, keys: list[str]) -> bool:
+        return suffice(self.candidates(keys))
+
+    def open(self, path: Path) -> tuple[Table, list[str]]:
+        named = ", ".join(self.named().values())
+        return open_export(path, self.is_header, f"{WANTED} ({named})" if named else WANTED, CURE)
+
+
+def vehicle_in(name: str) -> str:
+    """A file's name without its date, or else its folder's."""
+    parts = [
+        re.sub(f"({'|'.join(map(re.escape, TABLE_ENDINGS))}|\\.zip)$", "", part, flags=re.I)
+        for part in PurePosixPath(name).parts
+    ]
+    return next((bare for part in reversed(parts) if (bare := _DATE_IN_A_NAME.sub("", part).strip(" _-./"))), "vehicle")
+
+
+class Reading:
+    """The files that have one header, from their numbers on."""
+
+    def __init__(self, parser: Parser, hints: Hints, names: Sequence[str], notes: list[str]) -> None:
+        found, sample = hints.candidates(parser.keys), parser.spool.sample()
+        columns = {column.position: column for column in parser.columns}
+        self.clock = clock = choice.choose_clock(parser.clocks, sample)
+        if clock.fault:
+            raise clock.fault
+        if (
+            is_stuck(sample[np.isfinite(sample[:, clock.at]), clock.at].tolist())
+            and len(set(sample[:-1, VEHICLE])) == 1
+        ):
+            raise _InFileError(
+                f"the time ({clock.key}) never advances. Check that this is its column, and export it finely."
+            )
+        spool = ordering.in_order(parser.spool, clock.at, sample, notes)
+        flow: Quantity = "current_a" if "current_a" in found else "power_w"
+        flows, voltages = ([columns[at].at for at in found[name]] for name in (flow, "voltage_v"))
+        is_tidy = set(TIDY) <= set(parser.keys)
+        if len(names) > 1 and (files := ordering.files_in_conflict(spool, clock.at)):
+            raise CellwardError(
+                f"{names[files[0]]} and {names[files[1]]} have other values for the same time. "
+                "Give one vehicle's files."
+            )
+        self.spool = filling.filled(spool, clock.at, len(columns), flows, voltages, is_tidy, notes)
+        sample, stated = self.spool.sample(), dict(hints.mapping)
+        if hints.positive:
+            stated[flow] = stated.get(flow, LogColumn()).model_copy(update={"positive": hints.positive})
+        self.choice = choice.Choice(sample, sample[:, clock.at], stated, notes)
+        try:
+            self.choice.make(found, columns, sign_is_known=is_tidy or flow in stated)
+        except CellwardError as error:
+            raise _InFileError(str(error)) from None
+        used = [column for column, _ in (*self.choice.chosen.values(), *self.choice.cells)]
+        if fault := next((column.fault for column in used if column.fault), None):
+            raise fault
+        self._time_scale = 0.001 if self.choice.counts_milliseconds(clock, hints.capacity_ah) else 1.0
+        self.choice.time_s = self.choice.time_s * self._time_scale
+        self._note(parser, {clock.position, *parser.helping, *(column.position for column in used)}, notes)
+
+    def _note(self, parser: Parser, used: set[int | None], notes: list[str]) -> None:
+        if self._time_scale != 1:
+            notes.append("By the charge or the distance, its time is in milliseconds.")
+        if parser.text_rows:
+            notes.append(f"Lines of titles, units or totals among the rows, which are left out: {parser.text_rows:,}.")
+        if unused := [key for at, key in enumerate(parser.keys) if key and at not in used]:
+            notes.append(f"Columns that are not used: {', '.join(unused)[:600]}.")
+
+    @property
+    def has_date(self) -> bool:
+        return self.clock.has_date or (
+            not self.clock.is_text and EPOCH_S[0] < choice.usual(self.choice.time_s) < EPOCH_S[1]
+        )
+
+    def mapping(self) -> LogMapping:
+        """As a profile would state it. Codes for "not available" are known without that."""
+        clock = self.clock.written.model_copy(update={"column": self.clock.key})
+        found: LogMapping = {"time_s": clock.model_copy(update={"scale": clock.scale * self._time_scale})}
+        chosen = self.choice.chosen
+        return found | {
+            name: chosen[name][1].model_copy(update={"invalid": []}) for name in QUANTITIES if name in chosen
+        }
+
+    def blocks(self, vehicle: int) -> Iterator[tuple[Array, Array]]:
+        """The time and the `MEASURED` quantities, and the single cells."""
+        chosen, cells = self.choice.chosen, self.choice.cells
+        for block in self.spool.blocks():
+            if not len(block := block[block[:, VEHICLE] == vehicle]):
+                continue
+            own = {name: choice.converted(block[:, column.at], how) for name, (column, how) in chosen.items()}
+            cells_v = (
+                np.array([choice.converted(block[:, one.at], how) for one, how in cells]).reshape(-1, len(block)).T
+            )
+            if "power_w" in own:
+                own["current_a"] = own["power_w"] / np.where(own["voltage_v"] > 0, own["voltage_v"], np.nan)
+            if cells:
+                own.setdefault("cell_min_v", np.fmin.reduce(cells_v, axis=1))
+                own.setdefault("cell_max_v", np.fmax.reduce(cells_v, axis=1))
+            lacking = np.full(len(block), np.nan)
+            yield (
+                np.array([block[:, self.clock.at] * self._time_scale, *(own.get(n, lacking) for n in MEASURED)]).T,
+                cells_v,
+            )
+
+
+class _InFileError(CellwardError):
+    """Its message lacks the file's name."""
 
 
 class PackLog:
-    """A column that `mapping` does not name is found under its quantity's own name."""
+    """A file, a folder or an archive. With `by_name`, a file that has no column for its vehicle is named for it."""
 
-    def __init__(self, path: Path, mapping: LogMapping) -> None:
-        named = {quantity: column_key(entry.column) for quantity, entry in mapping.items() if entry.column}
-        keys = {quantity: named.get(quantity, quantity) for quantity in QUANTITIES}
-        wanted = [keys[quantity] for quantity in NEEDED]
-        cure = f"`cellward inspect {path.name}` proposes a [log] table for the profile, which names the columns."
-        self._table = table = open_table(path, lambda found: set(wanted) <= set(found), ", ".join(wanted), cure)
-        if table.start and not re.search(r"\d", "".join(table.start[0][1])):  # a line of units
-            table.start, table.rows = table.start[1:], islice(table.rows, 1, None)
-            table.notes.append("The line under the header holds no number, and is left out.")
-        if not table.start:
-            raise CellwardError(f"{path}: there are no rows under the header.")
-        self._places = {quantity: at for quantity, key in keys.items() if (at := table.index(key)) is not None}
-        if lacking := next((quantity for quantity in mapping if quantity not in self._places), None):
-            raise CellwardError(
-                f'{path}: there is no column "{keys[lacking]}", which the profile names for {lacking}. '
-                f"It has: {', '.join(table.columns)[:600]}."
-            )
-        self._columns = {quantity: self._column(quantity, mapping.get(quantity)) for quantity in self._places}
-        self._date = next((at for at, key in enumerate(table.columns) if key in CELL_LOG["date"]), None)
-        table.note_unused([*self._places.values(), self._date])
-        self.notes = table.notes
-
-    def _column(self, quantity: Quantity, stated: LogColumn | None) -> LogColumn:
-        """Where the profile is silent on the unit of the time or the SOC, the first rows tell it."""
-        column, at = stated or LogColumn(), self._places[quantity]
-        if quantity not in ("time_s", "bms_soc") or column.model_fields_set & {"scale", "offset", "format"}:
-            return column
-        cells = [cells[at] for _, cells in self._table.start]
-        if any(":" in cell for cell in cells):
-            return column
-        values = [self._table.number(row, at) for row in self._table.start]
-        if quantity == "time_s":
-            return time_column(self._table.columns[at], cells, values)
-        is_percent = any(SURELY_PERCENT < value <= 100 for value in values)
-        return column.model_copy(update={"scale": 0.01}) if is_percent else column
-
-    def _clock(self) -> Callable[[Row], float]:
-        table, at, column = self._table, self._places["time_s"], self._columns["time_s"]
-        if not column.format and not any(":" in cells[at] for _, cells in self._table.start):
-            if column.scale == 1:
-                return lambda row: table.number(row, at)
-            return lambda row: round(table.number(row, at) * column.scale, 3)
-        dates = Dates(column.format)
-
-        def seconds(row: Row) -> float:
-            line, cells = row
-            try:
-                cell = cells[at] if column.format or self._date is None else with_date(cells[self._date], cells[at])
-                return dates.seconds(cell) if cell.strip() else math.nan
-            except ValueError:
-                cure = 'Give its format under [log], like format = "%d.%m.%Y %H:%M:%S".'
-                raise table.fault(line, f'{table.columns[at]} "{cells[at][:40]}" is not a time. {cure}') from None
-
-        return seconds
-
-    def __iter__(self) -> Iterator[PackRow]:
-        table, clock, steps, last_s = self._table, self._clock(), Steps(), math.nan
-        measured = [quantity for quantity in self._columns if quantity != "time_s"]
-        positions = [self._places[quantity] for quantity in measured]
-        converted = [
-            (at, column.factor, column.offset, column.invalid)
-            for at, column in enumerate(self._columns[quantity] for quantity in measured)
-            if column.factor != 1 or column.offset or column.invalid
+    def __init__(self, path: Path, hints: Hints | None = None, by_name: bool = False) -> None:
+        self.path, self.notes, self._hints = path, list[str](), hints or Hints()
+        self._vehicles: dict[str, tuple[int, str]] = {}
+        parsers: dict[tuple[str, ...], Parser] = {}
+        with unpacked(path) as members:
+            refusals = [
+                found for file, one in enumerate(members) if (found := self._parse(one, file, by_name, parsers))
+            ]
+        if not parsers:
+            raise refusals[0]
+        self.notes += [
+            f"{member.partition(': ')[0]} is left out: it has no header with {WANTED}." for member in map(str, refusals)
         ]
-        # A quantity that the log lacks is taken from the NaN that is put at the end of each row.
-        in_order = itemgetter(*(measured.index(name) if name in measured else -1 for name in QUANTITIES[1:]))
-        repeats, telling = Repeats(), itemgetter(*(self._places[quantity] for quantity in NEEDED))
-        put_oldest_first(table, list(map(self._clock(), table.start)), table.columns[self._places["time_s"]])
-        for row in table.rows:
-            numbers, time_s = table.numbers(row, positions), clock(row)
-            if repeats.is_repeat(time_s - last_s, telling(row[1])):
-                time_s = last_s
-            for at, factor, offset, invalid in converted:
-                numbers[at] = math.nan if numbers[at] in invalid else numbers[at] * factor + offset
-            numbers.append(math.nan)
-            yield PackRow._make((time_s, *in_order(numbers), steps.silent_s(time_s - last_s)))
+        if not (parsers := {header: parser for header, parser in parsers.items() if parser.spool.rows}):
+            raise CellwardError(f"{path}: there are no rows under the header.")
+        try:
+            with np.errstate(all="ignore"):
+                names = [member.name for member in members]
+                self.readings = [Reading(parser, self._hints, names, self.notes) for parser in parsers.values()]
+        except _InFileError as error:
+            raise CellwardError(f"{path}: {error}") from None
+        self.notes[:] = dict.fromkeys(self.notes)
+        self.cell_numbers = sorted({cell_number(one.key) or 0 for own in self.readings for one, _ in own.choice.cells})
+
+    def _parse(
+        self, member: Member, file: int, by_name: bool, parsers: dict[tuple[str, ...], Parser]
+    ) -> NoHeaderError | None:
+        hints, otherwise = self._hints, vehicle_in(member.name) if by_name else ""
+
+        def number(name: str) -> int:
+            name = name or otherwise
+            if len(self._vehicles) > MOST_VEHICLES:
+                raise CellwardError(f"{member.name}: more than {MOST_VEHICLES:,} vehicles. Is that their column?")
+            return self._vehicles.setdefault(name.casefold(), (len(self._vehicles), name))[0]
+
+        try:
+            with known_by_name(member):
+                table, units = hints.open(member.path)
+                found = hints.candidates(table.columns)
+                if lacking := next((name for name in (*hints.mapping, *hints.named()) if name not in found), None):
+                    raise CellwardError(
+                        f'{member.name}: there is no column "{hints.named().get(lacking, lacking)}", '
+                        f"which is named for {lacking}. It has: {', '.join(table.columns)[:600]}."
+                    )
+                if (header := (*table.columns, *units)) not in parsers and table.start:
+                    named = named_columns(hints.columns, QUANTITIES)
+                    parsers[header] = Parser(table, units, found, named, hints.mapping.get("time_s"), hints.zone)
+                if not table.start and not parsers:
+                    raise NoHeaderError(f"{member.name}: there are no rows under the header.")
+                if table.start:
+                    parsers[header].read(table, member, file, number, hints.is_header)
+                self.notes += table.notes
+        except NoHeaderError as error:
+            return error
+        return None
+
+    @property
+    def vehicles(self) -> list[str]:
+        return sorted(name for _, name in self._vehicles.values())
+
+    @property
+    def has_date(self) -> bool:
+        return all(reading.has_date for reading in self.readings)
+
+    def the_vehicle(self, name: str | None) -> str:
+        """The one that is asked for, or else the only one."""
+        listed = ", ".join(self.vehicles)[:300]
+        if name is None and len(self._vehicles) > 1:
+            raise CellwardError(
+                f"{self.path}: it has {len(self._vehicles):,} vehicles: {listed}. Choose one with --id."
+            )
+        if name is not None and name.casefold() not in self._vehicles:
+            raise CellwardError(
+                f'{self.path}: it has no vehicle "{name[:80]}"' + (f", but {listed}." if listed else ".")
+            )
+        return self.vehicles[0] if name is None else name
+
+    def _rows_of(self, reading: Reading, vehicle: int) -> Iterator[tuple[list[float], Sequence[float]]]:
+        places = [self.cell_numbers.index(cell_number(column.key) or 0) for column, _ in reading.choice.cells]
+        for measured, own_v in reading.blocks(vehicle):
+            cells_v = np.full((len(measured), len(self.cell_numbers)), np.nan)
+            cells_v[:, places] = own_v
+            yield from zip(measured.tolist(), cells_v.tolist(), strict=True)
+
+    def rows(self, vehicle: str | None = None, since_1970: bool = False) -> Iterator[PackRow]:
+        """Dates become seconds since the first, unless `since_1970`. A repeated row has the time of the one before."""
+        number, steps, last_s = self._vehicles[self.the_vehicle(vehicle).casefold()][0], Steps(), math.nan
+        origin_s = math.nan if not since_1970 and self.readings[0].clock.is_text else 0.0
+        each = [self._rows_of(reading, number) for reading in self.readings]
+        for values, cells_v in each[0] if len(each) == 1 else heapq.merge(*each, key=lambda row: row[0][0]):
+            origin_s = values[0] if math.isnan(origin_s) else origin_s
+            values[0] = time_s = values[0] - origin_s
+            yield PackRow._make((*values, steps.silent_s(time_s - last_s), cells_v))
             last_s = time_s if math.isfinite(time_s) else last_s

@@ -19,9 +19,11 @@ Quantity = Literal[
     "bms_soc",
     "odometer_km",
     "speed_kmh",
+    "power_w",
+    "vehicle",
 ]
 QUANTITIES: tuple[Quantity, ...] = get_args(Quantity)
-NEEDED = QUANTITIES[:3]
+MEASURED = QUANTITIES[1:-2]  # as a row has them; the power only stands in for the current
 SURELY_PERCENT = 1.5  # an SOC above this is no fraction
 
 

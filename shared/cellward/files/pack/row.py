@@ -1,0 +1,23 @@
+"""A row of a pack log, in our units."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+
+class PackRow(NamedTuple):
+    """What the log does not give is NaN."""
+
+    time_s: float
+    current_a: float
+    voltage_v: float
+    temperature_c: float
+    cell_min_v: float
+    cell_max_v: float
+    temperature_max_c: float
+    bms_soc: float
+    odometer_km: float
+    speed_kmh: float
+    silent_s: float
+    """The part of the step to this row in which the vehicle slept, or its data were lost."""
+    cells_v: Sequence[float] = ()
+    """In the order of the log's `cell_numbers`."""
