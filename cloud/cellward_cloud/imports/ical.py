@@ -85,7 +85,9 @@ def periods(
     by_key = {vehicle.casefold(): vehicle for vehicle in vehicles}
     is_downtime = source.kind != "duty"
     for title, place, status, start, end in _occurrences(source.name, source.calendar or "", zone, since, until):
-        if status == "cancelled" or (status == "tentative" and is_downtime):
+        if status == "replaced":
+            left_out["having a later revision with the same UID"] += 1
+        elif status == "cancelled" or (status == "tentative" and is_downtime):
             left_out[f"being {status}"] += 1
         elif named := {source.vehicle} if source.vehicle else _named(title, place, by_key, is_downtime):
             yield from ((vehicle, start, end) for vehicle in sorted(named))

@@ -15,6 +15,7 @@ _NUMERIC_DATE = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d{2})(?!\d)")
 _NUMBER = re.compile(r"\d+([.,]\d+)?")
 _HAS_CLOCK = re.compile(r"\d[:hT]\d|\d\s*[ap]\.?m", re.IGNORECASE)
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]\.?m\.?)?", re.IGNORECASE)
+_TERSE_TIME = re.compile(r"(?!0[.,])([0-4]?\d)[.,h]?([0-5]\d)(?: ?(?:h|Uhr))?")
 _PAST_MIDNIGHT = re.compile(r"(?<=[ T])(2[4-9]|[34]\d)(?=:\d\d)")
 _OFFSET = re.compile(r"\(?(?:UTC|GMT) ?(?:([-+−]) ?([01]?\d)(?::?([0-5]\d))?)?\)?$", re.IGNORECASE)
 _ABBREVIATION = re.compile(r"(?<=[\dmM]) \(?([A-Za-z]{2,5})\)?$")
@@ -23,8 +24,15 @@ LONGEST, LATEST_HOUR = 60, 48
 _EXCEL_EPOCH = datetime(1899, 12, 30)  # noqa: DTZ001 (spreadsheets keep wall-clock time)
 
 
-def is_time_of_day(cell: str) -> bool:
-    return bool(_TIME_OF_DAY.fullmatch(cell))
+def time_of_day(cell: str) -> str | None:
+    """With a colon, from 06:05, 0605, 605 or 6.05. Neither 6.5 nor 0.25 says which of two times it is."""
+    if found := _TERSE_TIME.fullmatch(cell):
+        return f"{found[1]}:{found[2]}"
+    return cell if _TIME_OF_DAY.fullmatch(cell) else None
+
+
+def looks_like_a_time(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell.strip()) or re.search(r"\d:\d\d", cell))
 
 
 def proven_order(cells: Iterable[str]) -> DateOrder | None:

@@ -2,26 +2,28 @@
 
 import math
 import re
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import islice
+from itertools import islice, product
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
 from cellward.errors import CellwardError
-from cellward.files.places import Named, named_columns, places
+from cellward.files.places import Named, Suits, named_columns, places
 from cellward.files.sheets import Row
-from cellward.files.table import Table, open_tables
-from cellward.files.titles import TRIPS
-from cellward_cloud.imports.times import DateOrder, is_time_of_day, parse_time, proven_order
+from cellward.files.table import Table, one_line, open_tables
+from cellward.files.titles import FURTHER_DUTY, SUMMING_UP, TRIPS
+from cellward.files.units import split_unit, unit_of_title
+from cellward_cloud.imports.times import DateOrder, looks_like_a_time, parse_time, proven_order, time_of_day
 
 NEEDED = ("vehicle", "start", "end")
-FACTORS = {"mi": 1.609344, "miles": 1.609344, "m": 0.001, "wh": 0.001}  # by a title's last word
+FACTORS = {"mi": 1.609344, "miles": 1.609344, "m": 0.001, "wh": 0.001}
 CURE = 'Name them like --column vehicle="Coach" --column start="Out" --column end="In".'
 MAX_ROWS, MAX_BYTES = 2_000_000, 400_000_000
-_SUM = re.compile(r"((grand |sub)?totals?|sum(me)?|gesamt)?:?", re.IGNORECASE)
+LONGEST_TRIP_S, MOST_NOTES = 31 * 86400.0, 20
+_NO_DUTY = re.compile(r"|[-–—x/]+|(day )?off|rest( day)?|free|frei|ruhe(tag)?|no (duty|service)", re.IGNORECASE)
 _NOT_YET = re.compile(r"|-+|n/?a|null|ongoing|in progress|running", re.IGNORECASE)
 
 
@@ -50,22 +52,53 @@ class Reading:
     def named(self) -> dict[str, Named]:
         return named_columns(self.columns, TRIPS)
 
+    def places(self, keys: list[str], suits: Suits = lambda *_: True) -> dict[str, int]:
+        """A column that is titled as a date may hold the time too."""
+        found = places(TRIPS, keys, self.named, suits)
+        for name in ("start", "end"):
+            if (
+                name not in found
+                and (at := found.get(f"{name}_date")) is not None
+                and re.fullmatch(TRIPS[name][-1], keys[at])
+            ):
+                found[name] = found.pop(f"{name}_date")
+        return found
+
     def is_header(self, keys: list[str]) -> bool:
-        return {*NEEDED, *self.named} <= places(TRIPS, keys, self.named).keys()
+        return {*NEEDED, *self.named} <= self.places(keys).keys()
+
+
+def _further_duties(table: Table, taken: Collection[int]) -> list[dict[str, int]]:
+    """The positions of "Start 2" and "End 2", and so on."""
+    duties: dict[str, dict[str, int]] = defaultdict(dict)
+    for (name, pattern), (at, key) in product(FURTHER_DUTY.items(), enumerate(table.columns)):
+        if at not in taken and (found := re.fullmatch(pattern, key)):
+            duties[found["n"]][name] = at
+    for half in (duty for duty in duties.values() if len(duty) < len(FURTHER_DUTY)):
+        raise CellwardError(
+            f'{table.path}: "{table.columns[min(half.values())]}" has no column for its other end. Add it.'
+        )
+    return list(duties.values())
 
 
 class _Sheet:
     def __init__(self, table: Table, zone: ZoneInfo, reading: Reading) -> None:
-        self._table, self._at, self._is_roster = table, places(TRIPS, table.columns, reading.named), reading.is_roster
-        self._units = {name: table.columns[at].rpartition("_")[2] for name, at in self._at.items()}
+        self._table, self._is_roster = table, reading.is_roster
+        self._at = reading.places(table.columns, self._suits)
+        self._units = {name: unit_of_title(table.columns[at]) for name, at in self._at.items()}
         self._units |= {name: one.unit for name, one in reading.named.items() if one.unit}
-        for at in self._at.values():
+        self._duties = [self._at, *(self._at | duty for duty in _further_duties(table, self._at.values()))]
+        for at in (used := {at for duty in self._duties for at in duty.values()}):
             table.index(table.columns[at])  # refuses two columns of one name
-        table.note_unused(self._at.values())
+        table.note_unused(used)
         self._zone = ZoneInfo("UTC") if table.columns[self._at["start"]].endswith("_utc") else zone
         self._rows = list(islice(table.rows, MAX_ROWS + 1))
         written = (self._written(row, name) for row in self._rows for name in ("start", "end"))
         self._order = reading.order or proven_order(written)
+
+    def _suits(self, name: str, at: int) -> bool:
+        """Under "From" and "To" there may be places."""
+        return name not in ("start", "end") or any(looks_like_a_time(cells[at]) for _, cells in self._table.start)
 
     def _cell(self, row: Row, name: str) -> str:
         return " ".join(row[1][self._at[name]].replace("\x00", "").split()) if name in self._at else ""
@@ -73,7 +106,7 @@ class _Sheet:
     def _written(self, row: Row, name: str) -> str:
         """With its date, if that has a column of its own."""
         cell, day = self._cell(row, name), self._cell(row, f"{name}_date") or self._cell(row, "start_date")
-        return f"{re.sub('[ T]0?0:00(:00)?$', '', day)} {cell}" if day and is_time_of_day(cell) else cell
+        return f"{re.sub('[ T]0?0:00(:00)?$', '', day)} {clock}" if day and (clock := time_of_day(cell)) else cell
 
     def _time(self, row: Row, name: str, days_later: int = 0) -> float:
         try:
@@ -83,41 +116,54 @@ class _Sheet:
             raise self._table.fault(row[0], f'{title} "{self._written(row, name)[:60]}" {error}.') from None
 
     def _amount(self, row: Row, name: str) -> float | None:
-        if (at := self._at.get(name)) is None or not math.isfinite(value := self._table.number(row, at)):
+        """One that has no unit, in its title or beside it, could be anything."""
+        if (at := self._at.get(name)) is None:
             return None
-        return value * FACTORS.get(self._units[name], 1.0)
+        number, unit = split_unit(row[1][at])
+        if not (unit := unit or self._units[name]):
+            return None
+        value = self._table.number((row[0], [*row[1][:at], number]), at)
+        return value * FACTORS.get(unit, 1.0) if math.isfinite(value) else None
 
-    def _trip(self, row: Row) -> TripRow:
+    def _trip(self, row: Row, after: TripRow | None) -> TripRow:
+        """A row's later duty may begin past midnight. Its amounts go with its first."""
         if not (name := self._cell(row, "vehicle")):
             raise self._table.fault(row[0], "the vehicle is empty. Fill it in on every row.")
-        start, end = self._time(row, "start"), self._time(row, "end")
-        if end < start and is_time_of_day(self._cell(row, "end")) and not self._cell(row, "end_date"):
-            end = self._time(row, "end", days_later=1)
+        days = int(bool(after and time_of_day(self._cell(row, "start")) and self._time(row, "start") < after.start))
+        start, end = self._time(row, "start", days), self._time(row, "end", days)
+        if end < start and time_of_day(self._cell(row, "end")) and not self._cell(row, "end_date"):
+            end = self._time(row, "end", days + 1)
         if end < start:
             ends, starts = self._written(row, "end"), self._written(row, "start")
             raise self._table.fault(
                 row[0], f'it ends ("{ends}") before it starts ("{starts}"). Mend or remove the row.'
             )
-        amounts = self._amount(row, "distance"), self._amount(row, "energy")
+        amounts = (None, None) if after else (self._amount(row, "distance"), self._amount(row, "energy"))
         return TripRow(row[0], name, start, end, *amounts, self._cell(row, "kind").lower())
 
     def trips(self) -> Iterator[TripRow]:
-        left_out = Counter[str]()
-        for row in self._rows:
+        left_out, trip = Counter[str](), None
+        for row, duty in product(self._rows, self._duties):
+            self._at, trip = duty, None if duty is self._duties[0] else trip
             name, start, end = (self._cell(row, name) for name in NEEDED)
-            if all(map(_SUM.fullmatch, (name, start, end))):
-                left_out["sum up others"] += 1
+            if all(not cell or SUMMING_UP.fullmatch(cell) for cell in (name, start, end)):
+                left_out["sum up others"] += duty is self._duties[0]
+            elif _NO_DUTY.fullmatch(start) and _NO_DUTY.fullmatch(end):
+                left_out["are days off"] += duty is self._duties[0]
             elif start and _NOT_YET.fullmatch(end) and not self._is_roster:
                 left_out["have no end yet"] += 1
+            elif (trip := self._trip(row, trip)).end - trip.start > LONGEST_TRIP_S and not self._is_roster:
+                left_out[f"last over a month, as a false date does (line {row[0]})"] += 1
             else:
-                yield self._trip(row)
-        self._table.notes += [f"Rows that {why}, and are left out: {count:,}." for why, count in left_out.items()]
+                yield trip
+        noted = [f"Rows that {why}, and are left out: {count:,}." for why, count in left_out.items() if count]
+        self._table.notes += noted[:MOST_NOTES]
 
 
 def read_rows(path: Path, zone: ZoneInfo, reading: Reading, notes: list[str] | None = None) -> list[TripRow]:
     """Of every sheet. `notes` gets what was left out."""
     notes = [] if notes is None else notes
-    tables = open_tables(path, reading.is_header, "vehicle, start and end", CURE, MAX_BYTES, notes)
+    tables = open_tables(path, one_line(reading.is_header), "vehicle, start and end", CURE, MAX_BYTES, notes)
     trips = list(islice((trip for table in tables for trip in _Sheet(table, zone, reading).trips()), MAX_ROWS + 1))
     if not trips or len(trips) > MAX_ROWS:
         raise CellwardError(f"{path}: it must have from 1 to {MAX_ROWS:,} rows under the header.")

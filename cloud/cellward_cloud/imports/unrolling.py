@@ -6,13 +6,17 @@ The libraries can loop for hours on a rule, and they remember a calendar's time 
 import json
 import re
 import sys
-from datetime import UTC, date, datetime, time
+from collections import defaultdict
+from datetime import UTC, date, datetime, time, timedelta
 from typing import Any
 from zoneinfo import ZoneInfo
 
 import icalendar
 import recurring_ical_events
 
+Occurrence = tuple[str, str, str, float, float]  # its title and resources, location, status, start and end
+
+REPLACED = "replaced"
 MAX_OCCURRENCES = 50_000
 LONGEST_AHEAD_S = 366 * 86400
 _CALLED_OFF = re.compile(r"\W*(cancell?ed|declined|abgesagt|annulé)\s*:", re.IGNORECASE)  # as Outlook marks it
@@ -32,6 +36,15 @@ def _check(event: Any, zone: ZoneInfo, since: float, until: float) -> None:
     title = f'"{str(event.get("SUMMARY", ""))[:60]}"'
     if re.search(rb"INTERVAL=(0+\b|-)", b"".join(re.findall(rb"RRULE.*", event.to_ical()))):
         raise RefusedError(f"the event {title} repeats at an interval of 0. Mend its rule")
+    for key in ("DTSTART", "DTEND"):
+        named = key in event and event[key].params.get("TZID")
+        if named and isinstance(event[key].dt, datetime) and event[key].dt.tzinfo is None:
+            raise RefusedError(
+                f'the event {title} is in the unknown time zone "{named[:60]}". Export it with its zones'
+            )
+    if not isinstance(event.start, datetime) and event.end == event.start:  # all day, with its last day as its end
+        event.pop("DURATION", None)
+        event.end = event.start + timedelta(days=1)
     start, end = (_instant(moment, zone) for moment in (event.start, event.end))
     if end < start and (start > since or "RRULE" in event):
         raise RefusedError(f"the event {title} ends before it starts. Mend its dates")
@@ -43,27 +56,43 @@ def _check(event: Any, zone: ZoneInfo, since: float, until: float) -> None:
 
 def _status(event: Any, method: str) -> str:
     stated = {str(event.get(key, "")).lower() for key in ("STATUS", "X-MICROSOFT-CDO-BUSYSTATUS")}
+    if REPLACED in stated:
+        return REPLACED
     if "cancelled" in stated or method == "CANCEL" or _CALLED_OFF.match(str(event.get("SUMMARY", ""))):
         return "cancelled"
     return "tentative" if "tentative" in stated else "certain"
 
 
-def occurrences(text: str, zone: ZoneInfo, since: float, until: float) -> list[tuple[str, str, str, float, float]]:
-    """Each with its title and resources, its location, its status, its start and its end."""
+def _tell_apart(events: list[Any]) -> None:
+    """Of one UID, the library would keep one event. Only a later revision replaces another."""
+    alike = defaultdict(list)
+    for event in (one for one in events if "RECURRENCE-ID" not in one):
+        alike[str(event.get("UID", ""))].append(event)
+    for uid, same in alike.items():
+        latest, *others = sorted(same, key=lambda event: -int(event.get("SEQUENCE", 0)))
+        for number, event in enumerate(others):
+            event["UID"] = f"{uid} {number}"
+            if int(event.get("SEQUENCE", 0)) < int(latest.get("SEQUENCE", 0)):
+                event["STATUS"] = REPLACED
+
+
+def occurrences(text: str, zone: ZoneInfo, since: float, until: float) -> list[Occurrence]:
     text = "\n".join(line.rstrip() for line in re.sub(r"\r?\n[ \t]", "", text).split("\n"))  # an editor may pad lines
-    calendar, found = icalendar.Calendar.from_ical(text), []
-    if calendar.name != "VCALENDAR":
+    calendars, found = icalendar.Calendar.from_ical(text.replace("\ufeff", ""), multiple=True), list[Occurrence]()
+    if {calendar.name for calendar in calendars} != {"VCALENDAR"}:
         raise ValueError("it does not begin with BEGIN:VCALENDAR")
-    for event in calendar.walk("VEVENT"):
-        _check(event, zone, since, until)
-    events = recurring_ical_events.of(calendar).between(*(datetime.fromtimestamp(t, zone) for t in (since, until)))
-    if len(events) > MAX_OCCURRENCES:
-        raise RefusedError(f"more than {MAX_OCCURRENCES:,} events in the coming weeks. Split it")
-    for event in events:
-        title, place = f"{event.get('SUMMARY', '')}\n{event.get('RESOURCES', '')}", str(event.get("LOCATION", ""))
-        status = _status(event, str(calendar.get("METHOD", "")).upper())
-        found.append((title, place, status, _instant(event.start, zone), _instant(event.end, zone)))
-    return found
+    for calendar in calendars:
+        for event in calendar.walk("VEVENT"):
+            _check(event, zone, since, until)
+        _tell_apart(calendar.walk("VEVENT"))
+        events = recurring_ical_events.of(calendar).between(*(datetime.fromtimestamp(t, zone) for t in (since, until)))
+        if len(found) + len(events) > MAX_OCCURRENCES:
+            raise RefusedError(f"more than {MAX_OCCURRENCES:,} events in the coming weeks. Split it")
+        for event in events:
+            title, place = f"{event.get('SUMMARY', '')}\n{event.get('RESOURCES', '')}", str(event.get("LOCATION", ""))
+            status = _status(event, str(calendar.get("METHOD", "")).upper())
+            found.append((title, place, status, _instant(event.start, zone), _instant(event.end, zone)))
+    return list(dict.fromkeys(found))
 
 
 if __name__ == "__main__":

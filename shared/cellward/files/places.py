@@ -1,7 +1,7 @@
 """Finding a table's columns: by what the user has named with `--column`, and then by their titles."""
 
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import NamedTuple
 
 from cellward.errors import CellwardError
@@ -11,6 +11,9 @@ from cellward.files.titles import UNITS, Titles
 LONGEST_TITLE = 120
 _UNITS = {*(unit for units in UNITS.values() for unit in units), "w", "kw", "wh", "kwh", "km", "m", "mi", "mph", "kmh"}
 _OWN_UNIT = re.compile("_(s|a|v|c|km|kmh)$")
+
+
+Suits = Callable[[str, int], bool]  # of a quantity and a position
 
 
 class Named(NamedTuple):
@@ -36,16 +39,21 @@ def named_columns(mappings: Iterable[str] | None, quantities: Collection[str]) -
     return named
 
 
-def places(titles: Titles, keys: list[str], named: Mapping[str, Named]) -> dict[str, int]:
-    """The position of each quantity that the header has. No column is taken twice."""
+def places(
+    titles: Titles, keys: list[str], named: Mapping[str, Named], suits: Suits = lambda *_: True
+) -> dict[str, int]:
+    """The position of each quantity that the header has. No column is taken twice.
+
+    Of those whose titles fit, one that `suits` the quantity by what it holds comes first.
+    """
     found = {quantity: keys.index(one.key) for quantity, one in named.items() if one.key in keys}
     own = (quantity for quantity in titles if quantity in keys and quantity not in named)
     found |= {quantity: at for quantity in own if (at := keys.index(quantity)) not in found.values()}
     for quantity, patterns in titles.items():
         if quantity not in named and quantity not in found:
             fitting = (at for one in patterns for at, key in enumerate(keys) if re.fullmatch(one, key[:LONGEST_TITLE]))
-            if (free := next((at for at in fitting if at not in found.values()), None)) is not None:
-                found[quantity] = free
+            if free := [at for at in fitting if at not in found.values()]:
+                found[quantity] = next((at for at in free if suits(quantity, at)), free[0])
     return found
 
 

@@ -135,3 +135,16 @@ def test_too_many_events_are_refused_before_any_is_parsed(monkeypatch):
     monkeypatch.setattr("subprocess.run", None)
     with pytest.raises(CellwardError, match="more than 20,000 events"):
         read(event("bus-1") * 20_001)
+
+
+def test_an_unknown_time_zone_is_refused():
+    with pytest.raises(CellwardError, match='unknown time zone "Depot West"'):
+        read(event("bus-1", end="DTEND;TZID=Depot West:20261013T090000"))
+
+
+def test_several_calendars_a_day_that_ends_on_its_own_date_and_two_events_with_one_uid():
+    all_day = "BEGIN:VEVENT\nUID:d\nSUMMARY:Bus 3\nDTSTART;VALUE=DATE:20261013\nDTEND;VALUE=DATE:20261013\nEND:VEVENT\n"
+    revised = event("Bus 8", 5), event("Bus 8", 6, "SEQUENCE:1\n").replace("UID:6", "UID:5")
+    found, left_out = read(event("bus-1"), event("Bus 41"), "END:VCALENDAR\nBEGIN:VCALENDAR\n", all_day, *revised)
+    assert sorted(found) == [("3", 0, 24), ("41", 1, 0.5), ("8", 6, 0.5), ("bus-1", 1, 0.5)]
+    assert sum(left_out.values()) == 1

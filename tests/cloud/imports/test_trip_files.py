@@ -31,6 +31,11 @@ def read(path, text=None, zone="Europe/Berlin", notes=None, **reading):
         "Fahrzeug;Datum;Beginn;Ende\na;14.07.2026;22:30;02:45",
         "Bus No,Date,From,To\na,2026-07-14 00:00:00,22:30,26:45",
         "Asset Name,End Date,End Time,Start Date,Start Time\na,7/15/2026,2:45 AM,7/14/2026,10:30 PM",
+        "Device,Start Date,Stop Date\na,2026-07-14 22:30,2026-07-15 02:45",
+        "bus,From,To,Departure,Arrival\na,Depot,Hall 2,2026-07-14 22:30,2026-07-15 02:45",
+        "bus,date,start,end\na,2026-07-14,2230,0245\na,2026-07-15,off,",
+        "bus;date;start;end\na;14.07.2026;22.30;2.45\na;15.07.2026;;",
+        "bus,start,end\na,2026-07-14 22:30,2026-07-15 02:45\na,2000-01-01 00:00,2026-07-16 09:00",
         "vehicle,start,end,km\na,2026-07-14 22:30,2026-07-15 02:45,9\nb,2026-07-15 05:00,,\nSum,,,9",
     ],
 )
@@ -88,3 +93,22 @@ def test_other_titles_and_plates_are_imported_and_told_as_json(cellward, tmp_pat
     assert [(one["vehicle"], one["end"]) for one in said["periods"]] == [
         (name, "2026-07-15T00:45:00+00:00") for name in ("KO-A-7", "KOE-A-7", "u4eacA7")
     ]
+
+
+def test_a_second_duty_in_a_row_is_read_and_half_of_one_is_refused(tmp_path):
+    text = "bus,date,Start 1,End 1,Start 2,End 2\na,2026-07-14,06:00,09:00,22:30,02:45\na,2026-07-15,06:00,09:00,,"
+    assert (len(found := read(tmp_path, text, is_roster=True)), found[1]) == (3, NIGHT[0])
+    with pytest.raises(CellwardError, match='"start_2" has no column'):
+        read(tmp_path, text.replace("End 2", "Remark"))
+
+
+@pytest.mark.parametrize("time", ["6.5", "0.25"])
+def test_a_time_that_could_be_a_fraction_is_refused(tmp_path, time):
+    with pytest.raises(CellwardError, match="line 2: start"):
+        read(tmp_path, f"bus,date,start,end\na,2026-07-14,{time},14:00")
+
+
+@pytest.mark.parametrize(("cell", "km"), [("157.5 km", 157.5), ("10 mi", 16.09344), ("157.5", None)])
+def test_a_distance_may_carry_its_unit(tmp_path, cell, km):
+    (tmp_path / "t.csv").write_text(f"bus,start,end,distance\na,2026-07-14 22:30,2026-07-15 02:45,{cell}")
+    assert read_rows(tmp_path / "t.csv", ZoneInfo("UTC"), Reading())[0].distance_km == km
