@@ -1,6 +1,7 @@
 """From frames to the profile's quantities, in our units and sign."""
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Callable
 from functools import lru_cache, partial
@@ -20,6 +21,7 @@ from cellward_edge.profile import EVERY_CELL, EXTREMES, Profile
 
 Values = list[tuple[Key, float]]
 Reader = Callable[[int, bytes, float], Values]  # of a frame's ID, data and time
+Member = tuple[int, str, float | None]  # a frame's ID, a signal, and the index that came with it
 MOST_CODES_SEEN = 1000
 GROUP_AND_DESTINATION = 0x03FF_FF00
 
@@ -44,6 +46,16 @@ def _decoded(route: Route, frame_id: int, data: bytes) -> dict[str, float]:
     return decoded
 
 
+@lru_cache(maxsize=32)
+def _numbers(cells: frozenset[Member]) -> dict[Member, int]:
+    """As the maker's index or the signals' names give them. Where neither alone does, they count from 1."""
+    by_name = {cell: int((re.findall(r"\d+", cell[1]) or [0])[-1]) for cell in cells}
+    by_index = {cell: round(cell[2] or 0) for cell in cells}
+    in_order = sorted(cells, key=lambda cell: (by_index[cell], cell[0], by_name[cell], cell[1]))
+    telling = (numbers for numbers in (by_index, by_name) if len(set(numbers.values())) == len(cells))
+    return next(telling, {cell: number for number, cell in enumerate(in_order, 1)})
+
+
 class Decoder:
     def __init__(self, profile: Profile, recorded: bool = False, codes: TroubleCodes | None = None) -> None:
         """A recording's frames are told apart by `log_channel`. Live ones carry their bus's name."""
@@ -51,11 +63,13 @@ class Decoder:
         """Frames of ours that were corrupt, repeated or of an unknown multiplexer value."""
         self.senders, self.codes = Senders(), codes or TroubleCodes()
         self.codes_seen: set[TroubleCode] = set()
+        self.cells_v: dict[int, dict[int, float]] = {}
+        """By pack and the cell's number, from the latest round in which all of its cells were heard."""
         self._routes, buses = routes_of(profile), profile.every_bus
         self._channels = {n: bus.log_channel if recorded else n if len(buses) > 1 else None for n, bus in buses.items()}
         self._j1939_buses = [name for name, bus in buses.items() if bus.j1939]
         self._broadcasts: dict[object, Broadcasts] = defaultdict(Broadcasts)
-        self._heard: dict[Key, dict[object, float]] = defaultdict(dict)
+        self._heard: dict[Key, dict[Member, float]] = defaultdict(dict)
         self._readers = lru_cache(maxsize=4096)(self._find_readers)
         self._read_dm1 = lru_cache(maxsize=64)(read_dm1)
 
@@ -145,11 +159,13 @@ class Decoder:
                 found.append((key, value))
         return found
 
-    def _extremes(self, key: Key, group: int, member: object, value: float) -> Values:
+    def _extremes(self, key: Key, group: int, member: Member, value: float) -> Values:
         """Once every cell or sensor has been heard anew, so that one which falls silent makes them stale."""
         (name, pack), heard = key, self._heard[key]
         heard[member] = value
         if len(heard) < group:
             return []
         del self._heard[key]
+        if name == EVERY_CELL:
+            self.cells_v[pack] = {number: heard[one] for one, number in _numbers(frozenset(heard)).items()}
         return [((own, pack), pick(heard.values())) for own, pick in EXTREMES[name].items()]

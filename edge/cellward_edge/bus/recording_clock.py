@@ -14,14 +14,25 @@ SHORT_CLOCK_S = 2.0  # a longer one that wraps counts as reset, which loses only
 SHORTEST_PERIOD_S, LEAST_REPEATS = 0.0009, 20  # some IDs of a bus come every millisecond, but never most of them
 
 
+def _gets_nowhere(stamps: list[float]) -> bool:
+    """It falls back by much of its range, or goes up and down about one value."""
+    back_s = [earlier - later for earlier, later in pairwise(stamps) if later < earlier]
+    if len(back_s) < 2:
+        return False
+    half, span_s = len(stamps) // 2, max(stamps) - min(stamps)
+    progress_s = median(stamps[half:]) - median(stamps[:half])
+    return sum(step_s > span_s / 4 for step_s in back_s) > 1 or (
+        len(back_s) > half / 2 and progress_s < 2 * median(back_s)
+    )
+
+
 def clock_fault(frames: Sequence[can.Message]) -> str | None:
     stamps = [frame.timestamp for frame in frames]
     if is_stuck(stamps[1:]):
         return "its time stamps do not advance"
     if is_newest_first(stamps):
         return "its time runs backwards"
-    latest = max(stamps, default=0.0)
-    if latest <= SHORT_CLOCK_S and sum(earlier - later > latest / 4 for earlier, later in pairwise(stamps)) > 1:
+    if max(map(abs, stamps), default=0.0) <= SHORT_CLOCK_S and _gets_nowhere(stamps):
         return "its time stamps go round, or are the gaps between frames"
     by_id = defaultdict(list)
     for frame in frames:

@@ -1,5 +1,6 @@
 """A CAN recording as the agent would have heard it."""
 
+import math
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -16,6 +17,31 @@ from cellward_edge.profile import Profile
 ROWS_PER_SILENCE = 3600
 
 
+class _Channels:
+    """Two buses of a recording may use one ID for different things. A gateway that mirrors a frame does no harm."""
+
+    def __init__(self) -> None:
+        self._last: dict[Key, tuple[object, float]] = {}
+        self._readings, self._contradictions, self._rivals = 0, 0, set[object]()
+
+    def hear(self, channel: object, values: list[tuple[Key, float]]) -> None:
+        for key, value in values:
+            if key[0] in ("current_a", "voltage_v"):
+                other, its_value = self._last.get(key, (channel, value))
+                self._last[key], self._readings = (channel, value), self._readings + 1
+                if other != channel and not math.isclose(value, its_value, rel_tol=0.1, abs_tol=5.0):
+                    self._contradictions, self._rivals = self._contradictions + 1, self._rivals | {other, channel}
+
+    @property
+    def clash(self) -> str | None:
+        if self._contradictions <= max(3, self._readings / 20):
+            return None
+        names = " and ".join(sorted(map(str, self._rivals)))
+        return (
+            f"the channels {names} give different values for the battery. Name its own as log_channel in the profile."
+        )
+
+
 class Playback:
     def __init__(self, path: Path, profile: Profile) -> None:
         self.profile, self.recording = profile, Recording(path)
@@ -25,12 +51,13 @@ class Playback:
 
     def values(self) -> Iterator[tuple[float, list[tuple[Key, float]]]]:
         """What each of our frames says, with the seconds since the recording began."""
-        decode = self.decoder.decode
+        decode, channels = self.decoder.decode, _Channels()
         for self.duration_s, frame in self.recording.timed():  # noqa: B020
             if found := decode(frame):
                 self.heard.update([key[0] for key, _ in found])
+                channels.hear(frame.channel, found)
                 yield self.duration_s, found
-        if clash := self.decoder.senders.clash:
+        if clash := self.decoder.senders.clash or channels.clash:
             raise CellwardError(f"{self.recording.path}: {clash}")
         for name in ("current_a", "voltage_v"):
             if name not in self.heard:

@@ -262,6 +262,7 @@ def test_a_star_gathers_cells_and_sensors_whatever_they_are_called(tmp_path):
     van = decoder(tmp_path, heat + 'cell_v = { signal = "Module*.U_*", scale = 0.001 }')
     *early, last = map(van.decode, modules())
     assert (early, dict(last)) == ([[]] * 5, pytest.approx({("cell_min_v", 0): 3.29, ("cell_max_v", 0): 3.32}))
+    assert (sorted(van.cells_v[0]), min(van.cells_v[0].values())) == (list(range(1, 19)), pytest.approx(3.29))
     assert van.decode(frame(17, "<BbB", 0, -3, 0)) == []
     assert dict(van.decode(frame(17, "<BbB", 1, 8, 0))) == {("temperature_c", 0): -3, ("temperature_max_c", 0): 8}
 

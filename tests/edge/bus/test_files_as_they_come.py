@@ -3,12 +3,14 @@
 import json
 import struct
 
+import can
 import cantools
 import pytest
 
 from cellward import CellwardError
 from cellward_edge.bus.dbc import read_dbc
 from cellward_edge.bus.readings import Readings
+from cellward_edge.bus.recording_clock import clock_fault
 from cellward_edge.bus.recordings import Recording
 
 HEAD = 'VERSION ""\nBS_:\nBU_: B\nBO_ 291 Pack: 8 B\n'
@@ -152,3 +154,21 @@ def test_a_precharge_is_not_the_packs_voltage():
         readings.take(1, [(("voltage_v", 0), one) for one in volts])
         found.append(readings.is_precharging(0))
     assert found == [True, True, False]
+
+
+@pytest.mark.parametrize(
+    ("stamps", "is_refused"),
+    [([-9 + n / 10 for n in range(60)], False), ([0.1 + 0.0002 * (n % 3) for n in range(12)], True)],
+    ids=["negative and rising", "gaps between frames"],
+)
+def test_a_clock_is_judged_by_whether_it_gets_on(stamps, is_refused):
+    assert bool(clock_fault([can.Message(timestamp=stamp) for stamp in stamps])) == is_refused
+
+
+def test_two_channels_that_use_one_id_are_not_merged(cellward, tmp_path):
+    (tmp_path / "v.toml").write_text('extends = "j1939"\n[pack]\nchemistry = "lfp"\nseries = 192\ncapacity_ah = 400')
+    for other, code in (("0032807D", 0), ("0032809D", 2)):
+        both = (f"({n}.0) can0 0CF090F3#FFFFFFFF0032807D\n({n}.1) can1 0CF090F3#FFFFFFFF{other}\n" for n in range(9))
+        (tmp_path / "a.log").write_text("".join(both))
+        found, _, said = cellward("inspect", tmp_path / "a.log", "--vehicle", tmp_path / "v.toml")
+        assert (found, "log_channel" in said) == (code, bool(code))
