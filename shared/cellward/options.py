@@ -12,4 +12,8 @@ Columns = Annotated[
     typer.Option("--column", help='For an unknown layout: QUANTITY=TITLE or, say, current="Strom:mA". Repeatable.'),
 ]
 PositiveWay = Annotated[Positive | None, typer.Option(help="Which current is positive, if the file does not show it.")]
+CapacityAh = Annotated[
+    float | None, typer.Option(min=1e-6, max=1e6, help="The nameplate's, if there is no profile yet.")
+]
+VehicleId = Annotated[str | None, typer.Option("--id", help="Which vehicle, in a log that has several.")]
 SopCells = Annotated[float, typer.Option(min=1, help="For a pack's SOP table: its cells, series times parallel.")]

@@ -40,7 +40,11 @@ def _answers(known: Sequence[Reading]) -> list[float]:
 
 
 def is_surely_charge_positive(readings: Sequence[Reading]) -> bool:
-    answers = _answers([reading for reading in readings if math.isfinite(reading[0] + reading[1])])
+    """By the steps of the current. Where those are few, the voltage's drift under a steady one must agree."""
+    known = [reading for reading in readings if math.isfinite(reading[0] + reading[1])]
+    answers = _answers(known)
+    if 0 < len(answers) < SURE_ANSWERS and min(answers) > 0:
+        answers += [b[0] * (b[1] - a[1]) for a, b in pairwise(known) if a[0] == b[0] and b[0] * (b[1] - a[1])]
     return sum(answer > 0 for answer in answers) >= max(SURE_ANSWERS, SURE_SHARE * len(answers))
 
 

@@ -12,7 +12,7 @@ MAX_BYTES = 20_000_000  # unpacked; the most points that a table may have take a
 USUAL_DURATION_S = 10.0
 DEPTH_NOTE = "Its axis is the depth of discharge, and was turned into SOC."
 WATTS = {"w": 1.0, "kw": 1000.0}
-_WITH_UNIT = re.compile(r"(?:t|soc)?\s*=?\s*(.*?)\s*(k?w|[°º]?\s*c|deg\s*c|s|sec|ah)?", re.IGNORECASE)
+_WITH_UNIT = re.compile(r"(?:t|soc)?\s*=?\s*(.*?)\s*(k?w|[°º]?\s*[cf]|deg\s*[cf]|s|sec|ah)?", re.IGNORECASE)
 
 
 class Entry(NamedTuple):

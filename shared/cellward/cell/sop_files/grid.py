@@ -44,6 +44,7 @@ class _Grid:
 def _label(cell: str, mark: str | None) -> Label | None:
     try:
         label = quantity(cell, mark)
+        label = (round((label[0] - 32) / 1.8, 2), "c") if label[1].endswith("f") else label
     except ValueError:
         return None
     return None if math.isnan(label[0]) or label[1] in ("s", "sec") else label  # a duration is part of a title
