@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import typer
 
@@ -15,16 +15,20 @@ from cellward.cell.sop_files.entry import MAX_BYTES
 from cellward.cell.sop_files.long import QUANTITIES as SOP_QUANTITIES
 from cellward.cell.sop_files.table import read_sop_table
 from cellward.errors import CellwardError
-from cellward.files.columns import Layout, Positive
 from cellward.files.log import read_log
-from cellward.files.pack.log import PackLog
-from cellward.files.pack.proposal import Proposal, propose
+from cellward.files.pack.log import Hints, PackLog
+from cellward.files.pack.mapping import QUANTITIES
+from cellward.files.pack.proposal import Proposal
 from cellward.files.places import are_of
 from cellward.files.table import NoHeaderError
-from cellward.files.titles import CELL_LOG, PACK_LOG
+from cellward.files.text import refuse_overwrite, replacing
+from cellward.files.titles import CELL_LOG
 from cellward.messages import TroubleCode
-from cellward.options import AsJson, Columns, PositiveWay
-from cellward_edge.offline.sources import open_vehicle_file
+from cellward.options import AsJson, CapacityAh, Columns, PositiveWay, VehicleId
+from cellward_edge.offline import warnings
+from cellward_edge.offline.opening import CellLog, open_table_file, open_vehicle_file, profile_from, proposal_for
+from cellward_edge.offline.sources import Source, from_vehicle
+from cellward_edge.offline.tally import Tally
 
 if TYPE_CHECKING:
     from cellward_edge.offline.playback import Playback
@@ -58,10 +62,10 @@ def _tell(notes: Iterable[str]) -> None:
         typer.echo(note, err=True)
 
 
-def _log(path: Path, layout: Layout) -> Figures:
+def _log(log: CellLog) -> Figures:
     extremes, rows, duration_s, charge_as, last_s = Extremes(), 0, 0.0, 0.0, math.nan
     notes: list[str] = []
-    for row in read_log(path, layout, notes):
+    for row in read_log(log.path, log.layout, notes):
         rows += 1
         for name in ("current_a", "voltage_v", "temperature_c"):
             extremes.add(name, getattr(row, name))
@@ -73,10 +77,10 @@ def _log(path: Path, layout: Layout) -> Figures:
     return {"rows": rows, "duration_s": duration_s, "net_discharge_ah": charge_as / 3600} | extremes.figures()
 
 
-def _pack_log(log: PackLog) -> Figures:
+def _pack_log(log: PackLog, vehicle_id: str | None) -> Figures:
     extremes, rows, silences, duration_s, silent_s, charge_as, last_s = Extremes(), 0, 0, 0.0, 0.0, 0.0, math.nan
     bms_soc = None
-    for row in log:
+    for row in log.rows(vehicle_id):
         rows += 1
         for name in ("current_a", "voltage_v", "temperature_c"):
             extremes.add(name, getattr(row, name))
@@ -87,6 +91,7 @@ def _pack_log(log: PackLog) -> Figures:
             charge_as += row.current_a * (dt_s - row.silent_s) if math.isfinite(row.current_a) else 0.0
     _tell(log.notes)
     figures: Figures = {"rows": rows, "duration_s": duration_s, "net_discharge_ah": charge_as / 3600}
+    figures |= {"cells": len(log.cell_numbers)} if log.cell_numbers else {}
     return figures | extremes.figures() | {"bms_soc_last": bms_soc, "silences": silences, "silent_s": silent_s}
 
 
@@ -107,6 +112,7 @@ def _recording(playback: "Playback") -> Figures:
                 extremes.add(name, value)
     _tell(playback.warnings())
     figures: Figures = {"duration_s": playback.duration_s, "net_discharge_ah": charge_as / 3600}
+    figures |= {"cells": sum(map(len, cells_v.values()))} if (cells_v := playback.decoder.cells_v) else {}
     return figures | extremes.figures() | {"bms_soc_last": sum(bms_socs.values()) / len(bms_socs) if bms_socs else None}
 
 
@@ -125,65 +131,108 @@ def _sop_table(path: Path, columns: list[str] | None) -> Figures:
     return figures
 
 
-def _table(path: Path, columns: list[str] | None, positive: Positive | None) -> Figures:
-    if not are_of(CELL_LOG, columns) and are_of(SOP_QUANTITIES, columns):
-        return _sop_table(path, columns)
+def _sop_table_instead(path: Path, columns: list[str] | None, no_log: NoHeaderError) -> Figures:
+    if are_of(SOP_QUANTITIES, columns) and path.is_file() and path.stat().st_size <= MAX_BYTES:
+        with suppress(NoHeaderError):
+            return _sop_table(path, columns)
+    raise CellwardError(
+        f"{no_log} An SOP table needs soc, temperature_c and a power, and a CAN recording needs --vehicle."
+    ) from None
+
+
+def _warn_as_replay_would(source: Source, path: Path, described_by: object) -> None:
+    tally = Tally(source.monitor.estimators)
+    for step in source.steps:
+        tally.add(step)
+    found = (
+        *warnings.misreadings(tally, described_by, of_a_vehicle=True),
+        *warnings.faults(tally),
+        *tally.doubts.found(),
+    )
+    _tell(f"{path}: {warning}" for warning in found)
+
+
+class Found(NamedTuple):
+    figures: Figures
+    proposal: Proposal | None = None
+    codes: list[TroubleCode] | None = None
+
+
+def _with_a_profile(path: Path, vehicle: Path, hints: Hints, vehicle_id: str | None) -> Found:
+    file, profile = open_vehicle_file(path, vehicle, hints)
+    if isinstance(file, PackLog | CellLog):
+        found = Found(_pack_log(file, vehicle_id) if isinstance(file, PackLog) else _log(file))
+    else:
+        found = Found(_recording(file), codes=_trouble_codes(file))
+        file, _ = open_vehicle_file(path, vehicle, hints)
+    _warn_as_replay_would(from_vehicle(file, profile, vehicle_id), path, vehicle)
+    return found
+
+
+def _without_a_profile(path: Path, hints: Hints, vehicle_id: str | None, proposes: bool) -> Found:
+    columns = list(hints.columns or ())
+    if not (are_of(CELL_LOG, columns) or are_of(QUANTITIES, columns)) and are_of(SOP_QUANTITIES, columns):
+        return Found(_sop_table(path, columns))
     try:
-        return _log(path, Layout.parse(columns, positive))
+        file = open_table_file(path, hints)
+        if isinstance(file, CellLog):
+            return Found(_log(file), proposal_for(file, hints.capacity_ah) if proposes else None)
     except NoHeaderError as no_log:
-        if are_of(SOP_QUANTITIES, columns) and path.stat().st_size <= MAX_BYTES:
-            with suppress(NoHeaderError):
-                return _sop_table(path, columns)
-        raise CellwardError(
-            f"{no_log} An SOP table needs soc, temperature_c and a power, and a CAN recording needs --vehicle."
-        ) from None
+        return Found(_sop_table_instead(path, columns, no_log))
+    found = Found(_pack_log(file, vehicle_id), proposal := proposal_for(file, hints.capacity_ah))
+    if not proposal.lacking:
+        _warn_as_replay_would(
+            from_vehicle(file, profile_from(proposal, path), vehicle_id), path, "the proposed profile"
+        )
+    return found
 
 
-def _proposal(path: Path, columns: list[str] | None) -> Proposal | None:
-    """For a pack's log, which has columns that no cycler's has."""
-    if not are_of(PACK_LOG, columns):
-        return None
-    try:
-        proposal = propose(path, columns)
-    except NoHeaderError:
-        if are_of(CELL_LOG, columns):
-            return None
-        raise
-    return proposal if proposal.is_of_a_pack or not are_of(CELL_LOG, columns) else None
+def _write_profile(proposal: Proposal | None, out: Path, path: Path) -> None:
+    if proposal is None:
+        raise CellwardError(f"{path}: --out writes a profile for a log that has none yet.")
+    if proposal.lacking:
+        cure = (
+            "Give --capacity-ah." if proposal.lacking == ["capacity_ah"] else "Run it without --out, and complete that."
+        )
+        raise CellwardError(f"{path}: it does not show the pack's {' and '.join(proposal.lacking)}. {cure}")
+    with replacing(out) as file:
+        file.write(proposal.as_toml())
+    typer.echo(f'The profile is in {out}. Read its lines that say "Check".', err=True)
 
 
 @app.command()
 def inspect(
-    file: Annotated[Path, typer.Argument(help="A pack's or a cell's log, a CAN recording or an SOP table.")],
+    file: Annotated[Path, typer.Argument(help="A log, a folder or zip of logs, a CAN recording or an SOP table.")],
     vehicle: Annotated[Path | None, typer.Option(help="For a CAN recording or a pack's log: the profile.")] = None,
+    out: Annotated[Path | None, typer.Option(help="Write a profile for this log.")] = None,
+    capacity_ah: CapacityAh = None,
+    vehicle_id: VehicleId = None,
     columns: Columns = None,
     positive: PositiveWay = None,
     as_json: AsJson = False,
 ) -> None:
     """Summarise a file, to see that Cellward reads it as you do. Discharge is positive."""
-    proposal, codes = None if vehicle or positive else _proposal(file, columns), None
-    if vehicle:
-        opened, _ = open_vehicle_file(file, vehicle, columns)
-        figures = _pack_log(opened) if isinstance(opened, PackLog) else _recording(opened)
-        codes = None if isinstance(opened, PackLog) else _trouble_codes(opened)
-    elif proposal:
-        figures = _pack_log(PackLog(file, proposal.mapping))
-    else:
-        figures = _table(file, columns, positive)
+    hints = Hints(columns=columns, positive=positive, capacity_ah=capacity_ah)
+    if out:
+        refuse_overwrite(out, file, vehicle)
+    figures, proposal, codes = (
+        _with_a_profile(file, vehicle, hints, vehicle_id)
+        if vehicle
+        else _without_a_profile(file, hints, vehicle_id, bool(out))
+    )
     if not all(value is None or math.isfinite(value) for value in figures.values()):
         raise CellwardError(f"{file}: its numbers are too large to be measurements. Check their units.")
+    if out:
+        _write_profile(proposal, out, file)
     figures = {name: value and type(value)(f"{value:.10g}") for name, value in figures.items()}
     if as_json:
         listed = None if codes is None else [code.model_dump(exclude={"effect"}) for code in codes]
         more = {"profile": proposal and proposal.as_toml(), "trouble_codes": listed}
         typer.echo(json.dumps(figures | {name: value for name, value in more.items() if value is not None}))
-    else:
-        typer.echo(
-            "\n".join(f"{name:<22} {'none' if value is None else f'{value:g}'}" for name, value in figures.items())
-        )
-        for code in codes or ():
-            typer.echo(f"{'trouble code':<22} {code}")
-    if proposal and not as_json:
-        typer.echo("\n# This is a pack's log, and was read as below.")
-        typer.echo("# Check it, complete [pack], and save it as vehicle.toml for `cellward replay --vehicle`.")
-        typer.echo(proposal.as_toml())
+        return
+    typer.echo("\n".join(f"{name:<22} {'none' if value is None else f'{value:g}'}" for name, value in figures.items()))
+    for code in codes or ():
+        typer.echo(f"{'trouble code':<22} {code}")
+    if proposal and not out:
+        typer.echo("\n# This is a pack's log, and was read as below. `--out vehicle.toml` saves this as its profile.")
+        typer.echo(proposal.as_toml(), nl=False)

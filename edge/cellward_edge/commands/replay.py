@@ -10,14 +10,17 @@ from typing import Annotated, Any
 import typer
 
 from cellward.errors import CellwardError
-from cellward.estimation.signals.faults import ADVICE, Fault
 from cellward.estimation.signals.sample import Sample
 from cellward.files.columns import Layout
+from cellward.files.pack.log import Hints, PackLog
 from cellward.files.text import refuse_overwrite, replacing
 from cellward.messages import LAST_INSTANT
 from cellward.monitoring.battery import BatteryMonitor
+from cellward.monitoring.settings import PackProfile
 from cellward.monitoring.status import anchor_report, status_of
-from cellward.options import AsJson, Columns, PositiveWay
+from cellward.options import AsJson, CapacityAh, Columns, PositiveWay, VehicleId
+from cellward_edge.offline import warnings
+from cellward_edge.offline.opening import CellLog, open_table_file, open_vehicle_file, profile_from, proposal_for
 from cellward_edge.offline.output import Output
 from cellward_edge.offline.sources import from_cell_log, from_vehicle
 from cellward_edge.offline.summary import Summary
@@ -26,28 +29,6 @@ from cellward_edge.offline.tally import Tally
 app = typer.Typer(add_completion=False)
 
 LABEL_WIDTH, WIDEST = 17, 110
-# With one of these in most of its rows, a vehicle's file was misread, and no estimate from it means anything.
-MISREAD: dict[Fault, str] = {
-    "current_sign_inverted": (
-        'its voltage rises with the current. In the profile, give current_a positive = "charge", '
-        "or take that out if it is there"
-    ),
-    "time_not_advancing": "its time stands still or runs backwards. Export it with seconds, and sort it oldest first",
-}
-MISREAD_SHARE, MISREAD_ROWS = 0.5, 100
-
-
-def _refuse_misread(log: Path, tally: Tally, described_by: Path | None, of_a_vehicle: bool) -> None:
-    if not tally.voltage_fits:
-        raise CellwardError(f"{log}: no voltage fits {described_by}. Check its unit, and the cells in series.")
-    if tally.charge_runs.are_impossible:
-        raise CellwardError(
-            f"{log}: {tally.charge_runs.largest_ah:,.0f} Ah flow one way, many times the capacity in {described_by}. "
-            "Check that, and the units of the time and the current."
-        )
-    for fault, cause in MISREAD.items() if of_a_vehicle else ():
-        if tally.faults[fault] > max(MISREAD_ROWS, MISREAD_SHARE * tally.rows):
-            raise CellwardError(f"{log}: {cause}.")
 
 
 def _print_summary(summary: Summary) -> None:
@@ -68,12 +49,25 @@ def _last_status(monitor: BatteryMonitor, last: Sample, tally: Tally) -> dict[st
     return status.model_dump(mode="json", exclude_none=True)
 
 
+def _without_a_profile(log: Path, hints: Hints) -> tuple[PackLog | CellLog, PackProfile]:
+    file = open_table_file(log, hints)
+    profile = profile_from(proposal_for(file, hints.capacity_ah), log)
+    typer.echo(
+        f"It is taken as {profile.pack.series} cells of {str(profile.pack.chemistry).upper()} in series.", err=True
+    )
+    return file, profile
+
+
 @app.command()
 def replay(
-    log: Annotated[Path, typer.Argument(help="A pack's log or a CAN recording, or one cell's log from a cycler.")],
+    log: Annotated[
+        Path, typer.Argument(help="A pack's log, a folder or zip of them, a CAN recording, or a cycler's log.")
+    ],
     out: Annotated[Path | None, typer.Option(help="The CSV file to write, with the estimates for each row.")] = None,
     cell: Annotated[Path | None, typer.Option(help='For a cell\'s log: a model from `fit`, or "lfp" or "nmc".')] = None,
     vehicle: Annotated[Path | None, typer.Option(help="For a pack's log or a CAN recording: the profile.")] = None,
+    capacity_ah: CapacityAh = None,
+    vehicle_id: VehicleId = None,
     initial_soc: Annotated[float | None, typer.Option(help="From 0 to 1, if it is known to ±0.01.")] = None,
     plot: Annotated[bool, typer.Option("--plot", help="Also draw the result, as a PNG beside the CSV file.")] = False,
     all_horizons: Annotated[bool, typer.Option("--all-horizons", help="Add the 2 s and 30 s limits.")] = False,
@@ -84,14 +78,19 @@ def replay(
     """Estimate SOC with its interval, capacity and power limits from a log or a recording, and judge the BMS."""
     if out:
         refuse_overwrite(out, log, cell, vehicle)
-    if cell and not vehicle:
-        source = from_cell_log(log, Layout.parse(columns, positive), cell, initial_soc, all_horizons)
-    elif vehicle and not cell:
-        if positive:
-            raise CellwardError(f"--positive is for a cell's log. Give current_a its `positive` in {vehicle}.")
-        source = from_vehicle(log, vehicle, columns, initial_soc, all_horizons)
+    hints = Hints(columns=columns, positive=positive, capacity_ah=capacity_ah)
+    if sum(given is not None for given in (cell, vehicle, capacity_ah)) != 1:
+        raise CellwardError(
+            "Give one of --vehicle for a pack's log or a CAN recording, --capacity-ah for a first look at a log, "
+            "and --cell for one cell's log."
+        )
+    if cell:
+        source = from_cell_log(CellLog(log, Layout.parse(columns, positive)), cell, initial_soc, all_horizons)
     else:
-        raise CellwardError("Give either --vehicle for a pack's log or a CAN recording, or --cell for one cell's log.")
+        opened, profile = open_vehicle_file(log, vehicle, hints) if vehicle else _without_a_profile(log, hints)
+        if positive and not isinstance(opened, PackLog | CellLog):
+            raise CellwardError(f"--positive is for a log. Give current_a its `positive` in {vehicle}.")
+        source = from_vehicle(opened, profile, vehicle_id, initial_soc, all_horizons)
     tally, chart = Tally(source.monitor.estimators), None
     picture = out.with_name(f"{out.stem}.png") if out else Path(f"{log.name.partition('.')[0]}.png")
     takers = [tally.add]
@@ -101,15 +100,16 @@ def replay(
         refuse_overwrite(picture, log, cell, vehicle)
         takers.append((chart := Chart()).add)
     with replacing(out) if out else nullcontext() as file:
-        takers += [Output(file, all_horizons, with_advice=bool(vehicle)).add] if file else []
+        takers += [Output(file, all_horizons, with_advice=not cell).add] if file else []
         for step in source.steps:
             for take in takers:
                 take(step)
-        _refuse_misread(log, tally, cell or vehicle, bool(vehicle))
+        for cause in warnings.misreadings(tally, cell or vehicle or "--capacity-ah", of_a_vehicle=not cell):
+            raise CellwardError(f"{log}: {cause}")
     for note in source.notes:
         typer.echo(note, err=True)
-    for fault, times in tally.faults.items():
-        typer.echo(f"{log}: {times:,} rows, from {tally.first_fault_s[fault]:g} s: {ADVICE[fault]}", err=True)
+    for fault in warnings.faults(tally):
+        typer.echo(f"{log}: {fault}", err=True)
     if chart:
         chart.save(picture, log.name, source.monitor.estimators[0], tally.anchors)
     estimate = step[1]
@@ -117,7 +117,7 @@ def replay(
     if as_json:
         typer.echo(json.dumps(summary.figures() | {"status": _last_status(source.monitor, step[0], tally)}))
         return
-    if vehicle:
+    if not cell:
         _print_summary(summary)
     done = (f"written to {out}" if out else "read") + (f", and drawn in {picture.name}" if chart else "")
     typer.echo(

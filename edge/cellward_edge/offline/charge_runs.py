@@ -17,6 +17,10 @@ class ChargeRuns:
     _impossible_ah: float = 0.0
     _impossible_rows: int = 0
 
+    def interrupt(self) -> None:
+        """Anything may have flowed in a data gap. A charger's log has nothing but charges between its gaps."""
+        self._run_ah = 0.0
+
     def add(self, current_a: float, step_s: float, capacity_ah: float) -> None:
         if step_s > 0 and abs(current_a) > RESTING_C_RATE * capacity_ah:
             step_ah = current_a * step_s / 3600

@@ -12,20 +12,15 @@ from cellward.estimation.estimate import Estimate
 from cellward.estimation.power.gains import Tuning
 from cellward.estimation.power.limits import PowerLimits
 from cellward.estimation.signals.sample import Sample, Sensors
-from cellward.files.columns import Layout
 from cellward.files.log import read_log
 from cellward.files.pack.log import PackLog
-from cellward.files.pack.proposal import with_columns
-from cellward.files.table import NoHeaderError
-from cellward.monitoring.battery import BatteryMonitor
+from cellward.monitoring.battery import BatteryMonitor, sample_of
 from cellward.monitoring.settings import PackProfile
 from cellward_edge.battery.steering import ObedientGauge
-from cellward_edge.profile import Profile, read_any_profile
+from cellward_edge.offline.opening import CellLog
 
 if TYPE_CHECKING:
     from cellward_edge.offline.playback import Playback
-
-TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".xlsx", ".csv.gz", ".tsv.gz", ".txt.gz")
 
 Step = tuple[Sample, Estimate, PowerLimits, float | None]  # the last is the SOC that the BMS is advised of
 
@@ -38,43 +33,30 @@ class Source:
     """Complete once the steps have ended."""
 
 
-def from_cell_log(path: Path, layout: Layout, cell: Path, initial_soc: float | None, all_horizons: bool) -> Source:
+def from_cell_log(log: CellLog, cell: Path, initial_soc: float | None, all_horizons: bool) -> Source:
     monitor = BatteryMonitor(Pack(load_cell(cell), matches_model=True), Sensors(), Tuning(), initial_soc=initial_soc)
+    return _from_cycler(log, monitor, all_horizons)
+
+
+def _from_cycler(log: CellLog, monitor: BatteryMonitor, all_horizons: bool) -> Source:
     notes: list[str] = []
-    samples = (Sample(*row[:4]) for row in read_log(path, layout, notes))
+    samples = (Sample(*row[:4]) for row in read_log(log.path, log.layout, notes))
     return Source(_steps(samples, monitor, all_horizons), monitor, notes)
 
 
-def open_vehicle_file(path: Path, vehicle: Path, columns: list[str] | None) -> tuple["PackLog | Playback", PackProfile]:
-    """A profile that has signals may come with either kind of file, and the file's header tells which."""
-    profile = read_any_profile(vehicle)
-    if columns or not isinstance(profile, Profile):
-        return PackLog(path, with_columns(profile.log, path, columns)), profile
-    if path.name.lower().endswith(TABLE_ENDINGS):
-        try:
-            return PackLog(path, profile.log), profile
-        except NoHeaderError:
-            if profile.log and path.suffix.lower() == ".xlsx":
-                raise
-    from cellward_edge.offline.playback import Playback  # python-can is slow to import, and a log does not need it
-
-    return Playback(path, profile), profile
-
-
 def from_vehicle(
-    path: Path, vehicle: Path, columns: list[str] | None, initial_soc: float | None, all_horizons: bool
+    file: "PackLog | CellLog | Playback",
+    profile: PackProfile,
+    vehicle_id: str | None = None,
+    initial_soc: float | None = None,
+    all_horizons: bool = False,
 ) -> Source:
-    file, profile = open_vehicle_file(path, vehicle, columns)
-    if isinstance(file, PackLog):
-        pack = profile.pack.load(together=True)
-        monitor = BatteryMonitor(pack, profile.sensors, profile.tuning, initial_soc=initial_soc)
-        return Source(_steps(_pack_samples(file), monitor, all_horizons), monitor, file.notes)
-    return _from_recording(file, initial_soc)
-
-
-def _pack_samples(log: PackLog) -> Iterator[Sample]:
-    for time_s, amps, volts, coldest_c, low_v, high_v, hottest_c, bms_soc, odometer_km, _, silent_s in log:
-        yield Sample(time_s, amps, volts, coldest_c, low_v, high_v, hottest_c, False, bms_soc, odometer_km, silent_s)
+    if not isinstance(file, PackLog | CellLog):
+        return _from_recording(file, initial_soc)
+    monitor = BatteryMonitor(profile.pack.load(together=True), profile.sensors, profile.tuning, initial_soc=initial_soc)
+    if isinstance(file, CellLog):
+        return _from_cycler(file, monitor, all_horizons)
+    return Source(_steps(map(sample_of, file.rows(vehicle_id)), monitor, all_horizons), monitor, file.notes)
 
 
 def _steps(samples: Iterator[Sample], monitor: BatteryMonitor, all_horizons: bool) -> Iterator[Step]:

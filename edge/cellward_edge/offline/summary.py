@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import asdict, dataclass
-from itertools import pairwise
 from statistics import fmean
 from typing import Any
 
@@ -75,7 +74,7 @@ class Summary:
             "bms_capacity_ah": self._bms_ah,
             "bms_error_at_anchors": _rms(self._bms_errors),
             "error_at_anchors": _rms([anchor.foretold - anchor.soc for anchor in self._tested]),
-            "bms_apart": math.sqrt(tally.squared_apart / tally.compared_s) if tally.compared_s else None,
+            "bms_apart": tally.distance.rms(self.estimate.capacity_ah),
             "full_charges": len(self._full_at_s),
             "trusted_for_s": self._record.trusted_for_s,
             "imbalance_ah": self._estimator.imbalance_ah,
@@ -109,8 +108,9 @@ class Summary:
                 f"At {_times(len(errors), 'anchor')}, where the SOC is known, it was {_points(_rms(errors) or 0)} off "
                 f"(RMS), and at worst {_points(worst)} too {'high' if worst > 0 else 'low'}."
             )
-        if tally.compared_s >= LEAST_COMPARED_S:
-            apart, furthest = math.sqrt(tally.squared_apart / tally.compared_s), tally.furthest_apart
+        if tally.distance.seconds >= LEAST_COMPARED_S:
+            capacity_ah = self.estimate.capacity_ah
+            apart, furthest = tally.distance.rms(capacity_ah) or 0.0, tally.distance.furthest(capacity_ah)
             said.append(
                 f"In service it lay {_points(apart)} from our estimate (RMS), and at most {_points(furthest)} "
                 f"{'above' if furthest > 0 else 'below'}."
@@ -167,7 +167,7 @@ class Summary:
         if not (times_s := self._full_at_s):
             return "None."
         now_s = self._estimator.time_s
-        longest_s = max(later - earlier for earlier, later in pairwise([*times_s, now_s]))
+        longest_s = self.tally.unfilled_s(now_s)
         return (
             f"{len(times_s):,}. The last was {_lasting(now_s - times_s[-1])} before the end, and the longest time "
             f"without one was {_lasting(longest_s)}."

@@ -6,13 +6,17 @@ from dataclasses import dataclass, field
 
 from cellward.estimation.estimator import Estimator
 from cellward.estimation.signals.faults import Fault
+from cellward.estimation.signals.gaps import UNMOVED_KM
+from cellward.estimation.signals.sample import Sample
 from cellward.estimation.soc.validation import Anchor
+from cellward_edge.offline.bms_distance import BmsDistance
 from cellward_edge.offline.charge_runs import ChargeRuns
 from cellward_edge.offline.doubts import CELL_RANGE_V, Doubts
 from cellward_edge.offline.sources import Step
 
 LONGEST_WEIGHT_S = 60.0  # a row after a silence stands for no more time than any other
 SURE_WIDTH = 0.15  # while our own interval is wider, we cannot say how wrong the BMS is
+UNMOVED_SOC, SHORTEST_CHARGE_S, LONGEST_SLEEP_S = 0.05, 1800.0, 4 * 86400.0
 FIRST_ROWS, THEN_EVERY = 200, 31  # which rows are looked at for doubts
 
 
@@ -29,15 +33,17 @@ class Tally:
     """Of the first pack."""
     charge_runs: ChargeRuns = field(default_factory=ChargeRuns)
     bms_s: float = 0.0
-    compared_s: float = 0.0
-    squared_apart: float = 0.0
-    furthest_apart: float = 0.0
+    longest_unfilled_s: float = 0.0
+    """Without a full charge, as far as the data show."""
+    unfilled_since_s: float = math.nan
+    _last: Sample | None = None
     advised_s: float = 0.0
     lowest_cell_v: float = math.inf
     highest_cell_v: float = -math.inf
 
     def __post_init__(self) -> None:
         self.doubts = Doubts(self.estimators[0])
+        self.distance = BmsDistance(self.estimators[0].pack.capacity_ah * len(self.estimators))
 
     def add(self, step: Step) -> None:
         sample, estimate, _, advised_soc = step
@@ -46,6 +52,8 @@ class Tally:
             self.first_s, self.last_s = self.first_s if last_s == last_s else time_s, time_s
         if self.rows < FIRST_ROWS or self.rows % THEN_EVERY == 0:
             self.doubts.add(sample, time_s - last_s)
+        if sample.silent_s:
+            self.charge_runs.interrupt()
         self.charge_runs.add(sample.current_a, time_s - last_s - sample.silent_s, estimate.capacity_ah)
         if not self.voltage_fits:
             self.voltage_fits = not math.isnan(sample.voltage_v) and "voltage_missing" not in estimate.faults
@@ -53,17 +61,34 @@ class Tally:
             self.faults[fault] += 1
             self.first_fault_s.setdefault(fault, time_s)
         anchors = self.estimators[0].track_record.anchors
-        if anchors and not (self.anchors and self.anchors[-1] is anchors[-1]):
+        if is_new := bool(anchors and not (self.anchors and self.anchors[-1] is anchors[-1])):
             self.anchors.append(anchors[-1])
+        self._follow_full_charges(sample, is_new and anchors[-1].kind == "full_charge")
         if CELL_RANGE_V[0] < sample.cell_min_v < self.lowest_cell_v:
             self.lowest_cell_v = sample.cell_min_v
         if self.highest_cell_v < sample.cell_max_v < CELL_RANGE_V[1]:
             self.highest_cell_v = sample.cell_max_v
         if 0 <= sample.bms_soc <= 1 and time_s > last_s:
-            seconds, apart = min(LONGEST_WEIGHT_S, time_s - last_s), sample.bms_soc - estimate.soc
+            seconds = min(LONGEST_WEIGHT_S, time_s - last_s)
             self.bms_s += seconds
             self.advised_s += 0.0 if advised_soc is None else seconds
             if estimate.soc_high - estimate.soc_low < SURE_WIDTH:
-                self.compared_s += seconds
-                self.squared_apart += seconds * apart * apart
-                self.furthest_apart = apart if abs(apart) > abs(self.furthest_apart) else self.furthest_apart
+                reference_soc = self.anchors[-1].soc if self.anchors else estimate.soc
+                self.distance.add(seconds, sample.bms_soc, estimate.soc, estimate.capacity_ah, reference_soc)
+
+    def _follow_full_charges(self, sample: Sample, is_full: bool) -> None:
+        """A data gap may hide one."""
+        last, self._last = self._last, sample
+        if last and sample.silent_s:
+            moved = (
+                sample.odometer_km - last.odometer_km > UNMOVED_KM or abs(sample.bms_soc - last.bms_soc) > UNMOVED_SOC
+            )
+            is_full |= (moved and sample.silent_s > SHORTEST_CHARGE_S) or sample.silent_s > LONGEST_SLEEP_S
+        if last and (is_full or sample.silent_s):
+            self.longest_unfilled_s = self.unfilled_s(last.time_s)
+        if is_full or math.isnan(self.unfilled_since_s):
+            self.unfilled_since_s = sample.time_s
+
+    def unfilled_s(self, until_s: float) -> float:
+        """The longest time without a full charge."""
+        return max(self.longest_unfilled_s, until_s - self.unfilled_since_s)

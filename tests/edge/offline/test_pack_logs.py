@@ -8,6 +8,7 @@ from datetime import datetime, timedelta
 import openpyxl
 import pytest
 
+from cellward_edge.offline.bms_distance import BmsDistance
 from cellward_sim.duty import working_days
 from cellward_sim.logger import Logger
 from cellward_sim.vehicle import Vehicle
@@ -89,7 +90,9 @@ def test_a_bms_that_goes_wrong_gets_advice(cellward, tmp_path, rows, profile):
         ("iso.csv", lambda moment: f"{moment.isoformat()}+01:00"),
     ],
 )
-def test_an_export_works_through_the_profile_that_inspect_proposes(cellward, tmp_path, rows, profile, name, time):
+def test_an_export_works_with_only_a_nameplate_and_with_the_profile_that_inspect_writes(
+    cellward, tmp_path, rows, profile, name, time
+):
     expected = json.loads(cellward("replay", written(tmp_path / "bus.csv", rows), "--vehicle", profile, "--json")[1])
     export, theirs = tmp_path / name, [exported(row, time) for row in rows]
     if name.endswith("xlsx"):
@@ -99,11 +102,9 @@ def test_an_export_works_through_the_profile_that_inspect_proposes(cellward, tmp
         book.save(export)
     else:
         written(export, theirs, delimiter=";")
-    code, _, refusal = cellward("replay", export, "--vehicle", profile)
-    assert (code, f"cellward inspect {name}" in refusal) == (2, True)
-
-    proposed = json.loads(cellward("inspect", export, "--json")[1])["profile"]
-    profile.write_text(proposed.replace("# capacity_ah = the nameplate's", "capacity_ah = 400"))
+    assert figures(cellward, export, profile)["soc"] == pytest.approx(expected["soc"], rel=1e-4)
+    assert cellward("inspect", export, "--capacity-ah", 400, "--out", profile)[0] == 0
+    assert "[log]" in profile.read_text()
     _, said, notes = cellward("replay", export, "--vehicle", profile, "--json")
     assert "not used: motor_temp" in notes
     for figure in ("soc", "capacity_ah", "full_charges", "imbalance_ah", "duration_s"):
@@ -187,3 +188,48 @@ def test_a_slip_in_the_mapping_is_named(cellward, tmp_path, rows, profile, entry
     profile.write_text(f"{PACK}[log]\n{entry}")
     code, _, said = cellward("replay", written(tmp_path / "bus.csv", rows[:50]), "--vehicle", profile)
     assert (code, words in said) == (2, True)
+
+
+@pytest.mark.parametrize("cells", [True, False])
+def test_the_capacity_alone_is_enough_for_a_first_replay(cellward, tmp_path, rows, cells):
+    kept = [{key: value for key, value in row.items() if cells or "cell" not in key} for row in rows[:1500]]
+    code, _, said = cellward("replay", written(tmp_path / "bus.csv", kept), "--capacity-ah", 400)
+    assert (code, "of LFP" in said, int(said.split("taken as ")[1].split()[0])) == (0, True, pytest.approx(192, abs=2))
+
+
+def test_inspect_warns_of_what_replay_would(cellward, tmp_path, rows, profile):
+    profile.write_text(PACK.replace("192", "184"))
+    assert (
+        "about 192 times a cell's"
+        in cellward("inspect", written(tmp_path / "bus.csv", rows[:300]), "--vehicle", profile)[2]
+    )
+
+
+def test_the_profile_that_inspect_writes_for_a_cyclers_log_replays_it(cellward, tmp_path, profile):
+    rows = [
+        {"Step Time": 10 * (n % 50), "Step": n // 50, "Amps": -2 * (n > 49), "Volts": 4.1 - (n > 49) * n / 900}
+        for n in range(99)
+    ]
+    assert cellward("inspect", log := written(tmp_path / "cell.csv", rows), "--out", profile)[0] == 0
+    assert figures(cellward, log, profile)["duration_s"] == 970
+
+
+def test_a_chargers_log_has_only_charges(cellward, tmp_path, rows, profile):
+    charges = [row for row in rows if row["current_a"] < -20]
+    log = [row | {"time_s": row["time_s"] + 5 * 86400 * week} for week in range(5) for row in charges]
+    assert cellward("replay", written(tmp_path / "bus.csv", log), "--vehicle", profile)[0] == 0
+
+
+def test_a_data_gap_is_no_time_without_a_full_charge(cellward, tmp_path, rows, profile):
+    later = [row | {"time_s": row["time_s"] + 30 * 86400 * (row["time_s"] > 2.4 * 86400)} for row in rows]
+    said = " ".join(cellward("replay", written(tmp_path / "bus.csv", later), "--vehicle", profile)[1].split())
+    assert said.split("without one was ")[1].split()[1] == "h."
+
+
+def test_the_bms_is_judged_by_the_capacity_that_is_known_at_the_end():
+    distance = BmsDistance(400)
+    for drawn_ah in range(0, 200, 7):
+        distance.add(30, bms_soc=1 - drawn_ah / 300, soc=1 - drawn_ah / 400, capacity_ah=400, reference_soc=1.0)
+    assert (distance.furthest(400) < -0.15, distance.rms(300) < 0.002, abs(distance.furthest(300)) < 0.002) == (
+        True,
+    ) * 3
