@@ -19,6 +19,7 @@ HALF_A_YEAR_S = 183 * DAY_S
 PACKED_TIMES = {"%Y%m%d%H%M%S": 14, "%y%m%d%H%M%S": 12, "%m%d%H%M%S": 10}  # and their digits
 EPOCH_S = (6e8, 4e9)  # the years 1989 to 2096
 SPREADSHEET_DAYS, DAY_STEPS = (30_000, 80_000), 0.005  # the years 1982 to 2119, and rows under 7 min apart
+SPREADSHEET_EPOCH = datetime(1899, 12, 30)  # noqa: DTZ001 (it keeps wall-clock time)
 LONGEST_DATE = 60
 _LOCAL_DATE = re.compile(
     r"(\d{1,4})[./年-](\d\d?)[./月-](\d{1,4})日?[T, ]+"
@@ -43,6 +44,9 @@ class Dates:
             instant_s = self._instant_s(cell.strip())
         self._last_s = instant_s
         return instant_s
+
+    def of_a_spreadsheet(self, days: float) -> float:
+        return self._timestamp(SPREADSHEET_EPOCH + timedelta(seconds=round(days * DAY_S, 3)))
 
     def _instant_s(self, text: str) -> float:
         if (pattern := self._pattern) is None:

@@ -255,7 +255,8 @@ class PackLog:
     def rows(self, vehicle: str | None = None, since_1970: bool = False) -> Iterator[PackRow]:
         """Dates become seconds since the first, unless `since_1970`. A repeated row has the time of the one before."""
         number, steps, last_s = self._vehicles[self.the_vehicle(vehicle).casefold()][0], Steps(), math.nan
-        origin_s = math.nan if not since_1970 and self.readings[0].clock.is_text else 0.0
+        clock = self.readings[0].clock
+        origin_s = math.nan if not since_1970 and (clock.is_text or clock.has_date) else 0.0
         each = [self._rows_of(reading, number) for reading in self.readings]
         for values, cells_v in each[0] if len(each) == 1 else heapq.merge(*each, key=lambda row: row[0][0]):
             origin_s = values[0] if math.isnan(origin_s) else origin_s

@@ -10,7 +10,7 @@ from cellward.errors import CellwardError
 from cellward.files.bundles import Member
 from cellward.files.elapsed import with_date
 from cellward.files.numbers import decimal_mark, parse_number
-from cellward.files.pack.clock import Dates, time_column
+from cellward.files.pack.clock import DAY_S, SPREADSHEET_DAYS, Dates, time_column
 from cellward.files.pack.header import is_text
 from cellward.files.pack.mapping import LogColumn, Quantity
 from cellward.files.pack.spool import Spool
@@ -104,6 +104,9 @@ class Parser:
             try:
                 if not clock.is_text:
                     value = table.number(row, at)
+                    if scale == DAY_S and SPREADSHEET_DAYS[0] < value < SPREADSHEET_DAYS[1]:
+                        clock.has_date = True
+                        return dates.of_a_spreadsheet(value)
                     return value if scale == 1 else round(value * scale, 3)
                 time_s = dates.seconds(cells[at] if date is None else with_date(cells[date], cells[at]))
                 clock.has_date |= dates.has_date
