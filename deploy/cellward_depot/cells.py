@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 
 from cellward.cell.model import load_cell
-from cellward_depot.workers import workers
+from cellward.workers import workers
 from cellward_lab.simulated_cells import fit_cell
 from cellward_sim.chemistry import CHEMISTRIES, Chemistry
 

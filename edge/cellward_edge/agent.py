@@ -12,9 +12,9 @@ from cellward.cell.type_prior import TypePrior
 from cellward.errors import CellwardError, explain
 from cellward.estimation.state import LaterFormatError, read_state
 from cellward.messages import Desired, Event, Progress, Status
+from cellward.monitoring.charging_power import ChargingPower
 from cellward_edge.advice import advice
 from cellward_edge.battery.assigned_model import AssignedModel, Assignment
-from cellward_edge.battery.charging_power import ChargingPower
 from cellward_edge.battery.feed import PackState
 from cellward_edge.battery.monitor import Monitor
 from cellward_edge.bus.decoder import Decoder

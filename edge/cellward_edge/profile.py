@@ -109,8 +109,6 @@ class Profile(PackProfile, BusProfile):
     """Its own bus keys are the main bus's."""
 
     extends: Literal["cellward", "j1939"] | None = None
-    type: Name = "default"
-    """Cell models are published to a type of vehicle."""
     steer_bms: bool = False
     """The BMS takes over our estimate all the time, and not only after a calibration."""
     buses: dict[Name, BusProfile] = {}

@@ -15,6 +15,7 @@ from cellward.errors import CellwardError
 
 # name → the module whose `app` it is, and its line in the help
 COMMANDS = {
+    "report": ("cellward_edge.commands.report", "Report on a fleet's batteries, from its telematics exports."),
     "demo": ("cellward_depot.commands.demo", "Watch a simulated depot being calibrated overnight."),
     "inspect": ("cellward_edge.commands.inspect", "Summarise a log, a CAN recording or an SOP table."),
     "replay": ("cellward_edge.commands.replay", "Estimate SOC, capacity and power limits from a recording."),

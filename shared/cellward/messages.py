@@ -19,7 +19,7 @@ from cellward.cell.type_prior import TypePrior
 ROOT = "cellward/v1"
 MAX_MESSAGE_BYTES = 256_000
 MAX_BATCH_EVENTS = 100
-MAX_TROUBLE_CODES = 20
+MAX_TROUBLE_CODES, MAX_ODD_CELLS = 20, 4
 CLOCK_WITHIN_S = 300.0
 SHORT_AT_DEPARTURE = 0.02  # of SOC, below what was booked
 NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$"  # nothing that means something in a topic or a URL
@@ -112,6 +112,17 @@ class CellLimits(Message):
     temperature_max_c: float
 
 
+class Warranty(Message):
+    """The maker's conditions for a type of pack."""
+
+    health: float | None = Field(None, ge=0.1, le=1)
+    """The fraction of the nameplate's capacity that is warranted."""
+    years: float | None = Field(None, gt=0, le=100)
+    distance_km: float | None = Field(None, gt=0)
+    throughput_kwh: float | None = Field(None, gt=0)
+    """Discharged."""
+
+
 class Commissioning(Message):
     """What a vehicle and its charger have shown in a commissioning run. A value is absent if it was not shown."""
 
@@ -173,6 +184,7 @@ class Description(Message):
     """Vehicles of a type that have the same one can share a prior."""
     learned: TypePrior | None = None
     """For the others of its type."""
+    warranty: Warranty | None = None
 
     @field_validator("abilities", mode="before")
     @classmethod
@@ -223,6 +235,20 @@ class Extremes(Message):
     cell_min_v: float | None = None
     cell_max_v: float | None = None
     cell_max_c: float | None = None
+
+
+class OddCell(Message):
+    """A cell whose voltage departs from the median cell's."""
+
+    pack: Count = 0
+    number: Count
+    condition: Literal["rest", "load"]
+    difference_v: Unclipped
+    """Over its latest days. Under load, it is what a discharge at 1 C adds."""
+    furthest_v: Unclipped
+    earlier_v: Unclipped | None = None
+    """At the start of the `days` for which it has been followed; 0 if it was then like the others."""
+    days: Count
 
 
 class Stamped(Message):
@@ -305,6 +331,7 @@ class Status(Stamped):
     """A 95 % bound on how fast our own estimate went wrong between them."""
     follows_estimate: bool | None = None
     """The displayed SOC is being corrected to our estimate."""
+    odd_cells: list[OddCell] | None = Field(None, max_length=MAX_ODD_CELLS)
 
 
 class Trip(Stamped):

@@ -15,13 +15,13 @@ from random import Random
 
 from sqlalchemy import select
 
+from cellward.workers import workers
 from cellward_cloud.fleet.depots import set_rules
 from cellward_cloud.planning.verdicts import duty_record
 from cellward_cloud.planning.verdicts.upkeep import rank_batteries
 from cellward_cloud.storage.database import Database
 from cellward_cloud.storage.schema import Alert, Vehicle
 from cellward_depot.demo.history import tell_cloud
-from cellward_depot.workers import workers
 from cellward_edge.agent import Agent
 from cellward_edge.profile import Profile
 from cellward_sim import vehicle as simulated

@@ -5,9 +5,9 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from cellward.cell.model import CellModel
+from cellward.html import render
 from cellward_lab.fitting.coverage import ENOUGH_ROWS, row_counts
 from cellward_lab.fitting.fit import Fit
-from cellward_lab.html import render
 
 RUNS_PLOTTED = 6
 

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from cellward.cell.sop import Way
-from cellward_lab.html import render
+from cellward.html import render
 from cellward_lab.sop.pulse import standing
 from cellward_lab.sop.search import Search
 from cellward_lab.sop.update import settled

@@ -8,11 +8,11 @@ from functools import partial
 from pathlib import Path
 
 from cellward.calibration.plan import NO_METHOD
+from cellward.workers import workers
 from cellward_depot.campaign.scenario import Scenario
 from cellward_depot.campaign.situations import draw
 from cellward_depot.campaign.trial import Outcome, Trial
 from cellward_depot.cells import prepare_cells
-from cellward_depot.workers import workers
 
 
 @dataclass

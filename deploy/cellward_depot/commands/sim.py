@@ -19,12 +19,12 @@ from cellward.files.text import make_folder, refuse_overwrite, replacing
 from cellward.mqtt import Broker
 from cellward.options import AsJson
 from cellward.progress import progress_bar
+from cellward.workers import workers
 from cellward_cloud.imports.times import DateOrder
 from cellward_depot.campaign.summary import run_campaign
 from cellward_depot.cells import cell_file
 from cellward_depot.profiles import profile_settings
 from cellward_depot.socketcand import parked
-from cellward_depot.workers import workers
 from cellward_lab.gain_sweep import CAPACITIES, RESISTANCES, Sweep, table_from
 from cellward_lab.simulated_cells import fit_cell
 from cellward_sim.charging_system import ChargingSystem

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from cellward.messages import Event
+from cellward.workers import workers
 from cellward_cloud.ingest.screening import Delivery
 from cellward_cloud.ingest.storing import store
 from cellward_cloud.planning.verdicts.upkeep import keep_up, rank_batteries
 from cellward_cloud.storage.database import Database
 from cellward_depot.demo.driver import SPEED_KMH, Driver
 from cellward_depot.demo.fleet import FLEET, HISTORY_DAYS, WATCHED_DAYS, Member
-from cellward_depot.workers import workers
 from cellward_edge.agent import Agent
 from cellward_edge.profile import read_profile
 from cellward_sim.vehicle import Vehicle

@@ -6,13 +6,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from cellward.calibration.need import SOC_ERROR_LIMIT
+from cellward.html import render
 from cellward_depot.study import cloud, fleet, service
 from cellward_depot.study.baselines import takes_full_charges
 from cellward_depot.study.figures import Figures, pooled
 from cellward_depot.study.fleet import Setting
 from cellward_depot.study.run import POLICIES, Lives
 from cellward_depot.study.tally import scored_from_day
-from cellward_lab.html import render
 
 _NAMES = "None", "Weekly full charge", "Fixed night", "Estimate only", "Stock", "Cellward", "Matched period"
 NAMES = dict(zip(POLICIES, _NAMES, strict=True))

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from cellward.workers import workers
 from cellward_cloud.forecast.calendar import DAY_S, Calendar
 from cellward_cloud.storage.database import Database
 from cellward_depot.cells import prepare_cells
@@ -16,7 +17,6 @@ from cellward_depot.study.fleet import Member, Setting
 from cellward_depot.study.service import TimeInService
 from cellward_depot.study.tally import Life, scored, scored_from_day
 from cellward_depot.study.with_agent import Listening, WithAgent
-from cellward_depot.workers import workers
 from cellward_sim.vehicle import Vehicle
 
 BASELINES = {"none": LeftAlone, "weekly_full_charge": PeriodicFullCharge, "fixed_night": FixedNight}

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 from cellward.estimation.signals.gaps import QUIET_C_RATE
 from cellward.messages import Activity
+from cellward.monitoring.activity import LONGEST_HALT_S
 from cellward_edge.bus.readings import SLOW_STALE_S, Readings
-
-LONGEST_HALT_S = 300.0  # without the key's signal, a red light or a descent must not end a trip
 
 
 def is_in_use(readings: Readings) -> bool:

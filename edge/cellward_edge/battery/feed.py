@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from cellward.estimation.signals.gaps import QUIET_C_RATE
 from cellward.estimation.signals.sample import Sample
+from cellward.monitoring.cells import CellTracker
 from cellward_edge.battery.activity import is_in_use
 from cellward_edge.battery.misgiving import Misgiving
 from cellward_edge.battery.steering import SteeredGauge
@@ -33,6 +34,7 @@ class PackState:
     """When the gauge was last heard."""
     misgiving: Misgiving = field(default_factory=Misgiving)
     estimator: str | None = None
+    cells: CellTracker = field(default_factory=CellTracker)
 
     def miss(self, dt_s: float, bus_failed: bool) -> None:
         self.silent_s += dt_s

@@ -17,6 +17,7 @@ from cellward.estimation.signals.screening import ASSUMED_TEMPERATURE_C
 from cellward.estimation.soc.ends import ENDED_FOR_S
 from cellward.messages import Activity, AnchorReport, Commissioning, Status
 from cellward.monitoring.battery import BatteryMonitor
+from cellward.monitoring.cells import CellTracker
 from cellward.monitoring.parallel import combined_estimate, lower_limits
 from cellward.monitoring.status import status_of
 from cellward_edge.battery.activity import ActivityDetector
@@ -110,6 +111,7 @@ class Monitor(BatteryMonitor):
         for pack, pack_state in enumerate(self.pack_states):
             pack_state.gauge, pack_state.misgiving = SteeredGauge(), Misgiving()
             if pack_state.clock_s + pack_state.silent_s > older_than_s:
+                pack_state.cells = CellTracker()
                 for estimator in self._with_rival(pack):
                     estimator.start_again()
                 self.estimates[pack] = self.estimators[pack].estimate()

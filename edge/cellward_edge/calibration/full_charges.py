@@ -6,16 +6,11 @@ from dataclasses import dataclass, field
 from cellward.estimation.signals.screening import ASSUMED_TEMPERATURE_C
 from cellward.estimation.soc.validation import Anchor
 from cellward.messages import Measurement
+from cellward.monitoring.battery import BMS_DECIDES_WITHIN_S, is_right
 from cellward_edge.battery.monitor import Monitor
 
-RIGHT_WITHIN = 0.015  # beyond the anchor's own error: a gauge in whole percent, and the cells' spread
-BMS_DECIDES_WITHIN_S = 300.0  # of being heard after the charge; some correct themselves only when they next wake
 LONGEST_WAIT_S = 5 * 3600.0
 PACKS_WITHIN_S = 3600.0  # packs that are full further apart were not full together
-
-
-def is_right(bms_error: float, error: float) -> bool:
-    return abs(bms_error) <= error + RIGHT_WITHIN
 
 
 @dataclass

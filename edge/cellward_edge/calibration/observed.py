@@ -5,9 +5,9 @@ import math
 from cellward.calibration.duration import SHORTEST_REST_S, longest_rest_s
 from cellward.calibration.plan import Method
 from cellward.messages import Booking, Measurement
+from cellward.monitoring.battery import is_right
 from cellward_edge.battery.monitor import Monitor
 from cellward_edge.bus.readings import SLOW_STALE_S
-from cellward_edge.calibration.full_charges import is_right
 from cellward_edge.calibration.progress import ProgressLog
 from cellward_edge.calibration.routine import measurement
 from cellward_edge.calibration.routine.measurement import TRACE_EVERY_S, TRACE_POINTS

@@ -24,9 +24,10 @@ from cellward.files.table import NoHeaderError
 from cellward.files.text import refuse_overwrite, replacing
 from cellward.files.titles import CELL_LOG
 from cellward.messages import TroubleCode
+from cellward.monitoring.settings import profile_from
 from cellward.options import AsJson, CapacityAh, Columns, PositiveWay, VehicleId
 from cellward_edge.offline import warnings
-from cellward_edge.offline.opening import CellLog, open_table_file, open_vehicle_file, profile_from, proposal_for
+from cellward_edge.offline.opening import CellLog, open_table_file, open_vehicle_file, proposal_for
 from cellward_edge.offline.sources import Source, from_vehicle
 from cellward_edge.offline.tally import Tally
 

@@ -16,11 +16,11 @@ from cellward.files.pack.log import Hints, PackLog
 from cellward.files.text import refuse_overwrite, replacing
 from cellward.messages import LAST_INSTANT
 from cellward.monitoring.battery import BatteryMonitor
-from cellward.monitoring.settings import PackProfile
+from cellward.monitoring.settings import PackProfile, profile_from
 from cellward.monitoring.status import anchor_report, status_of
 from cellward.options import AsJson, CapacityAh, Columns, PositiveWay, VehicleId
 from cellward_edge.offline import warnings
-from cellward_edge.offline.opening import CellLog, open_table_file, open_vehicle_file, profile_from, proposal_for
+from cellward_edge.offline.opening import CellLog, open_table_file, open_vehicle_file, proposal_for
 from cellward_edge.offline.output import Output
 from cellward_edge.offline.sources import from_cell_log, from_vehicle
 from cellward_edge.offline.summary import Summary

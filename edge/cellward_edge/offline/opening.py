@@ -5,7 +5,6 @@ from pathlib import Path
 from statistics import median
 from typing import TYPE_CHECKING
 
-from cellward.errors import CellwardError
 from cellward.files.bundles import TABLE_ENDINGS, is_bundle
 from cellward.files.columns import Layout
 from cellward.files.log import read_log
@@ -15,7 +14,7 @@ from cellward.files.pack.proposal import ONE_CELL_BELOW_V, Proposal, is_of_a_pac
 from cellward.files.places import are_of
 from cellward.files.table import NoHeaderError
 from cellward.files.titles import CELL_LOG
-from cellward.monitoring.settings import PackProfile, PackSettings
+from cellward.monitoring.settings import PackProfile
 from cellward_edge.profile import Profile, read_any_profile
 
 if TYPE_CHECKING:
@@ -78,12 +77,3 @@ def proposal_for(log: PackLog | CellLog, capacity_ah: float | None) -> Proposal:
     series, chemistry = (1, of_one_cell(median(volts))) if is_one_cell else (None, None)
     capacity = capacity_ah or float(f"{most_ah - least_ah:.3g}") or None
     return Proposal(series, chemistry, capacity, is_nameplate=bool(capacity_ah))
-
-
-def profile_from(proposal: Proposal, path: Path) -> PackProfile:
-    if proposal.lacking:
-        raise CellwardError(
-            f"{path}: it does not show the pack's {' and '.join(proposal.lacking)}. "
-            f"Complete the profile that `cellward inspect {path.name}` prints, and give it with --vehicle."
-        )
-    return PackProfile(pack=PackSettings.model_validate(proposal, from_attributes=True))

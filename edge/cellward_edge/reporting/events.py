@@ -15,12 +15,13 @@ from cellward.messages import (
     Status,
     TroubleCode,
 )
+from cellward.monitoring.charging_power import ChargingPower
 from cellward_edge.battery.assigned_model import AssignedModel
-from cellward_edge.battery.charging_power import ChargingPower
 from cellward_edge.battery.monitor import Monitor
 from cellward_edge.bus.decoder import Decoder
 from cellward_edge.calibration.runner import Runner
 from cellward_edge.reporting.anchors import new_anchors
+from cellward_edge.reporting.cells import OBSERVED_EVERY_S, observe_cells, odd_cells
 from cellward_edge.reporting.extremes import ExtremeKeeper
 from cellward_edge.reporting.trips import OpenTrip, known
 
@@ -61,8 +62,11 @@ class EventReporter:
         self._follow_trip(now, dt_s)
         if monitor.awake:
             self._extremes.observe(monitor.readings, dt_s)
+            if self.decoder.cells_v and now // OBSERVED_EVERY_S != (now - dt_s) // OBSERVED_EVERY_S:
+                observe_cells(monitor, self.decoder.cells_v)
         usual_w = self.charging.usual_w
-        self.charging.observe(monitor, dt_s)
+        is_charging = monitor.activity == "charging"
+        self.charging.observe(is_charging, monitor.mean("soc"), -sum(monitor.powers_w()) if is_charging else 0.0, dt_s)
         self._described &= self.charging.usual_w == usual_w
         if state.commissioning is not self._told_commissioning:
             self._told_commissioning = state.commissioning
@@ -125,6 +129,7 @@ class EventReporter:
             battery=monitor.battery(),
             new_capacity_ah=monitor.pack.capacity_ah * len(monitor.estimates),
             charging_w=self.charging.usual_w,
+            warranty=monitor.profile.warranty,
             model_digest=model_digest(monitor.estimators[0].tracker.posterior),
             learned=monitor.estimators[0].for_its_type(),
             cell_limits=CellLimits.model_validate(monitor.pack.cell.limits, from_attributes=True),
@@ -163,6 +168,7 @@ class EventReporter:
             if monitor.activity == "charging"
             else None,
             "extremes": self._extremes.peek(),
+            "odd_cells": odd_cells(monitor) if self.decoder.cells_v else None,
             "since_full_s": state.full_charges.since_s and round(state.full_charges.since_s),
             "bms_corrected": state.full_charges.bms_corrected,
         }

@@ -310,6 +310,11 @@ class Estimator:
         return self._references.bms_offset()
 
     @property
+    def reference_soc(self) -> float | None:
+        """Of the latest reference point."""
+        return latest.soc if (latest := self._state.references.latest) else None
+
+    @property
     def since_capacity_s(self) -> float | None:
         measured_s = self._state.references.measured_s
         return None if measured_s is None else max(0.0, self.time_s - measured_s)

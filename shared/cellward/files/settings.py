@@ -34,7 +34,11 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def read_settings(path: Path, model: type[Settings]) -> Settings:
+    return checked_settings(read_toml(path), path, model)
+
+
+def checked_settings(given: dict[str, Any], path: Path, model: type[Settings]) -> Settings:
     try:
-        return model.model_validate(read_toml(path), context={"folder": path.parent})
+        return model.model_validate(given, context={"folder": path.parent})
     except ValidationError as error:
         raise CellwardError(f"{path}: {explain(error)}.") from None

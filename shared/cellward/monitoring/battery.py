@@ -13,6 +13,13 @@ from cellward.estimation.soc.advice import advised_soc, followed_soc
 from cellward.files.pack.row import PackRow
 from cellward.monitoring.parallel import combined_estimate, combined_limits
 
+RIGHT_WITHIN = 0.015  # beyond the reference point's own error: a display in whole percent, and the cells' spread
+BMS_DECIDES_WITHIN_S = 300.0  # of being heard after a full charge; some correct themselves only when they next wake
+
+
+def is_right(bms_error: float, error: float) -> bool:
+    return abs(bms_error) <= error + RIGHT_WITHIN
+
 
 def sample_of(row: PackRow) -> Sample:
     time_s, amps, volts, coldest_c, low_v, high_v, hottest_c, bms_soc, odometer_km, _, silent_s, _ = row

@@ -1,15 +1,19 @@
 """What a profile says of a vehicle's packs."""
 
+from pathlib import Path
 from typing import Self
 
 from pydantic import Field, PositiveFloat, field_validator, model_validator
 
 from cellward.cell.model import CellModel, Chemistry, Limits, load_cell, unknown_cell
 from cellward.cell.pack import VEHICLE_CAPACITY_ERROR, Pack, check_window
+from cellward.errors import CellwardError
 from cellward.estimation.power.gains import Tuning
 from cellward.estimation.signals.sample import Sensors
 from cellward.files.pack.mapping import LogMapping
-from cellward.files.settings import RelativePath, Strict
+from cellward.files.pack.proposal import Proposal
+from cellward.files.settings import RelativePath, Strict, checked_settings, read_toml
+from cellward.messages import Name, Warranty
 
 MOST_PACKS = 4
 
@@ -55,10 +59,36 @@ class PackSettings(Strict):
         )
 
 
+class WarrantySettings(Warranty, Strict):
+    pass
+
+
 class PackProfile(Strict):
     """All that a pack log needs."""
 
+    type: Name = "default"
+    """Vehicles of a type are compared, and share cell models."""
+    vehicles: list[str] = []
+    """Where several profiles are given for a fleet's exports: the names that this one is for, such as "bus-*"."""
+    warranty: WarrantySettings | None = None
     pack: PackSettings
     sensors: Sensors = Sensors()
     tuning: Tuning = Field(default_factory=Tuning)
     log: LogMapping = {}
+
+
+def read_pack_profile(path: Path) -> PackProfile:
+    """Of a gateway's profile, what it says of the bus is passed over."""
+    given = read_toml(path)
+    if given.keys() & {"signals", "extends"}:
+        given = {key: value for key, value in given.items() if key in PackProfile.model_fields}
+    return checked_settings(given, path, PackProfile)
+
+
+def profile_from(proposal: Proposal, path: Path) -> PackProfile:
+    if proposal.lacking:
+        raise CellwardError(
+            f"{path}: it does not show the pack's {' and '.join(proposal.lacking)}. "
+            f"Complete the profile that `cellward inspect {path.name}` prints, and give it with --vehicle."
+        )
+    return PackProfile(pack=PackSettings.model_validate(proposal, from_attributes=True))

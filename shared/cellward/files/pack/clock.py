@@ -2,8 +2,8 @@
 
 import math
 import re
-from collections import deque
 from contextlib import suppress
+from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta, tzinfo
 from itertools import pairwise
 from statistics import median
@@ -114,18 +114,19 @@ def _is_packed(cells: list[str], pattern: str) -> bool:
     return True
 
 
+@dataclass
 class Steps:
     """A step of over a minute, and over thrice the usual one, is a silence."""
 
-    def __init__(self) -> None:
-        self._recent_s: deque[float] = deque(maxlen=USUAL_OF_STEPS)
+    recent_s: list[float] = field(default_factory=list)
 
     def silent_s(self, step_s: float) -> float:
         """The part of this step before the row's own interval."""
         silent_s = 0.0
         if step_s > SILENT_AFTER_S:
-            usual_s = median(self._recent_s) if self._recent_s else SILENT_AFTER_S
+            usual_s = median(self.recent_s) if self.recent_s else SILENT_AFTER_S
             silent_s = step_s - usual_s if step_s > SILENT_AFTER_STEPS * usual_s else 0.0
         if step_s > 0:
-            self._recent_s.append(step_s if step_s < LONGEST_USUAL_S else LONGEST_USUAL_S)
+            self.recent_s.append(step_s if step_s < LONGEST_USUAL_S else LONGEST_USUAL_S)
+            del self.recent_s[:-USUAL_OF_STEPS]
         return silent_s

@@ -7,6 +7,7 @@ import heapq
 import math
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from datetime import UTC, tzinfo
 from pathlib import Path, PurePosixPath
@@ -168,14 +169,17 @@ class _InFileError(CellwardError):
 class PackLog:
     """A file, a folder or an archive. With `by_name`, a file that has no column for its vehicle is named for it."""
 
-    def __init__(self, path: Path, hints: Hints | None = None, by_name: bool = False) -> None:
+    def __init__(
+        self, path: Path, hints: Hints | None = None, by_name: bool = False, members: Sequence[Member] = ()
+    ) -> None:
+        """With `members`, those are read, and `path` only names them."""
         self.path, self.notes, self._hints = path, list[str](), hints or Hints()
         self._vehicles: dict[str, tuple[int, str]] = {}
         parsers: dict[tuple[str, ...], Parser] = {}
-        with unpacked(path) as members:
-            refusals = [
-                found for file, one in enumerate(members) if (found := self._parse(one, file, by_name, parsers))
-            ]
+        with nullcontext(members) if members else unpacked(path) as members:
+            tried = ((one, self._parse(one, file, by_name, parsers)) for file, one in enumerate(members))
+            self.left_out = {member: refusal for member, refusal in tried if refusal}
+        refusals = list(self.left_out.values())
         if not parsers:
             raise refusals[0]
         self.notes += [

@@ -7,7 +7,7 @@ from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 
-def _as_address(figure: Figure) -> str:
+def as_address(figure: Figure) -> str:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=90)
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
@@ -15,7 +15,7 @@ def _as_address(figure: Figure) -> str:
 
 def render(package: str, **values: object) -> str:
     """A package's `report.html`. It may extend `page.html`, and show a figure with the `png` filter."""
-    loader = ChoiceLoader([PackageLoader(package, "."), PackageLoader("cellward_lab", ".")])
+    loader = ChoiceLoader([PackageLoader(package, "."), PackageLoader("cellward", ".")])
     templates = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
-    templates.filters["png"] = _as_address
+    templates.filters["png"] = as_address
     return templates.get_template("report.html").render(**values)

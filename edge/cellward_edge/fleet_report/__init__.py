@@ -1,0 +1,1 @@
+"""`cellward report`: from a fleet's exports to one page."""

@@ -1,0 +1,125 @@
+"""The report's words on a vehicle: its findings, and what is and is not known of it."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from statistics import fmean
+
+from cellward.calibration.need import SOC_ERROR_LIMIT
+from cellward.estimation.signals.faults import ADVICE
+from cellward.messages import AnchorReport, Status
+from cellward.monitoring import findings as shared
+from cellward.monitoring.findings import Finding
+from cellward.monitoring.logs import LogMonitor
+from cellward.monitoring.warranty import METHODS, USUAL_THRESHOLD
+
+FAULTY_SHARE = 0.5  # of the rows
+UNFILLED_DAYS, UNSURE_WIDTH, RETEST_DAYS = 14, 0.1, 365
+CHARGE_FULL = "Charge it full, until the charger stops by itself."
+TEST = "Test its capacity: bring it in nearly empty, leave it switched on for 30 minutes, and then charge it full."
+
+
+def _of_the_display(monitor: LogMonitor, status: Status) -> Iterator[Finding]:
+    shown, days = status.bms_soc, (status.since_full_s or monitor.state.usage.days * 86400) / 86400
+    if (
+        shown is not None
+        and abs(shown - status.soc) > SOC_ERROR_LIMIT
+        and not status.soc_low <= shown <= status.soc_high
+    ):
+        text = f"It shows {shown:.0%}, but its battery behaves like {status.soc:.0%}."
+        yield Finding("bms_error", text, CHARGE_FULL)
+    elif status.bms_corrected is False:
+        yield Finding("bms_error", "Its BMS did not correct itself at its last full charge.", "Tell the workshop.")
+    elif days > UNFILLED_DAYS and status.soc_high - status.soc_low > UNSURE_WIDTH:
+        between = f"{status.soc_low:.0%} and {status.soc_high:.0%}"
+        text = f"No full charge was seen in {days:.0f} days, so its charge may lie anywhere between {between}."
+        yield Finding("full_charge_overdue", text, CHARGE_FULL)
+
+
+def findings(
+    monitor: LogMonitor, status: Status, doubts: Sequence[str], spoken: Callable[[float], str]
+) -> list[Finding]:
+    state, described = monitor.state, monitor.description()
+    new_ah, threshold = described.new_capacity_ah, (described.warranty and described.warranty.health) or USUAL_THRESHOLD
+    faults = [f"In most rows {ADVICE[name]}" for name, n in state.faults.items() if n > FAULTY_SHARE * state.usage.rows]
+    found = [
+        *shared.of_extremes(state.usage.extremes, monitor.cell_limits, monitor.last_s, spoken),
+        *shared.of_cells(status, list(state.spreads_v.items())),
+    ]
+    if faults or doubts:
+        action = "Check the profile and the export. Until then, do not rely on its charge or its capacity."
+        return [*found, Finding("bad_data", " ".join((*faults, *doubts)), action)]
+    found += [*shared.of_capacity(status, new_ah, threshold), *_of_the_display(monitor, status)]
+    is_known = status.capacity_measured and (status.since_capacity_s or 0) < RETEST_DAYS * 86400
+    if not is_known and status.capacity_low_ah < threshold * new_ah < status.capacity_high_ah:
+        text = f"Its capacity is not measured, and may be below the warranty's threshold of {threshold:.0%}."
+        found.append(Finding("capacity_unknown", text, TEST))
+    return sorted(found, key=lambda finding: not finding.urgent)
+
+
+def _rms_points(errors: Sequence[float]) -> str:
+    return f"{100 * math.sqrt(fmean(error**2 for error in errors)):.1f}"
+
+
+def _bms(status: Status, anchors: Sequence[AnchorReport]) -> str:
+    if status.bms_soc is None:
+        return "The exports do not give its SOC."
+    if not (errors := [one.bms_soc - one.soc for one in anchors if one.bms_soc is not None]):
+        return "Its error is not known, since the exports hold no full charge and no rest that shows the true charge."
+    worst = max(errors, key=abs)
+    said = (
+        f"The true charge was known at {len(errors)} full charges or rests. There the BMS was {_rms_points(errors)} "
+        f"points off (RMS), and at worst {100 * abs(worst):.1f} too {'high' if worst > 0 else 'low'}."
+    )
+    ours = [one.foretold - one.soc for one in anchors[1:]]
+    return said + (f" After the first of them, our estimate was {_rms_points(ours)} off." if ours else "")
+
+
+def _capacity(monitor: LogMonitor, status: Status) -> str:
+    figure = (
+        f"{status.capacity_ah:.0f} Ah ({status.capacity_low_ah:.0f} to {status.capacity_high_ah:.0f}), "
+        f"where the nameplate has {monitor.battery.pack.capacity_ah:.0f}."
+    )
+    if status.capacity_method:
+        return f"{figure} It was last measured {METHODS[status.capacity_method]}."
+    source = "the voltage curve" if monitor.estimator.learned().capacity_source == "curve" else "the nameplate"
+    return f"It was never measured. The estimate, from {source}, is {figure}"
+
+
+def _data(monitor: LogMonitor) -> str:
+    usage = monitor.state.usage
+    said = f"{usage.rows:,} rows cover {usage.heard_s / 3600:,.0f} hours of {usage.days:,.1f} days."
+    if not usage.gaps:
+        return f"{said} In no gap was it driven or charged, as far as they show."
+    driven = f", with {usage.unlogged_km:,.0f} km" * (usage.unlogged_km >= 1)
+    return (
+        f"{said} Gaps in which it was driven or charged: {usage.gaps:,}, of {usage.gaps_s / 3600:,.0f} hours{driven}."
+    )
+
+
+def _wishes(monitor: LogMonitor, status: Status) -> Iterator[str]:
+    state = monitor.state
+    if not state.full_charges:
+        yield "A full charge, logged to its end, would show the BMS's error."
+    if not status.capacity_measured:
+        yield "A rest near empty and then a full charge would measure the capacity."
+    if "cell_min_v" not in state.usage.extremes:
+        yield "The lowest and the highest cell's voltage would show imbalance."
+    if not state.cells.numbers:
+        yield "With every cell's voltage, a failing cell could be named."
+    if "cell_max_c" not in state.usage.extremes:
+        yield "The cells' temperature would show overheating."
+    if state.usage.odometer_km is None:
+        yield "The odometer would tell a parked vehicle from lost data."
+
+
+def paragraphs(
+    monitor: LogMonitor, status: Status, anchors: Sequence[AnchorReport], notes: list[str]
+) -> dict[str, str]:
+    found = {
+        "Its BMS": _bms(status, anchors),
+        "Its capacity": _capacity(monitor, status),
+        "Its data": _data(monitor),
+        "What would tell us more": " ".join(_wishes(monitor, status)),
+        "How its files were read": " ".join(notes[:5]),
+    }
+    return {title: text for title, text in found.items() if text}

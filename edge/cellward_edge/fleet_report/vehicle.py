@@ -1,0 +1,147 @@
+"""One vehicle's part of the report."""
+
+import base64
+import gzip
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from datetime import datetime, tzinfo
+from pathlib import Path
+
+from cellward.estimation.signals.sample import Sample
+from cellward.files.pack.days import COLUMNS, DAY_S, Samples, merged
+from cellward.files.packs import PackRecord
+from cellward.html import as_address
+from cellward.messages import AnchorReport, Status, Warranty
+from cellward.monitoring.exports import VehicleLog
+from cellward.monitoring.findings import Finding
+from cellward.monitoring.logs import LogMonitor
+from cellward.monitoring.settings import PackProfile
+from cellward.monitoring.usage import Usage
+from cellward.monitoring.warranty import CapacityMeasurement, Term, terms
+from cellward_edge.fleet_report import advice
+from cellward_edge.fleet_report.plots import plots
+from cellward_edge.offline.doubts import Doubts
+
+DOUBTED_ROWS_A_DAY, WITH_SAMPLES = 60, 3
+# What matters more stands first.
+KINDS = ("temperature_high", "weak_cell", "cell_low", "cell_high", "bad_data", "health_low", "imbalance", "bms_error")
+
+
+@dataclass
+class Spooled:
+    name: str
+    profile: PackProfile
+    path: Path
+    zone: tzinfo
+    pack: PackRecord | None = None
+    has_date: bool = True
+    guesses: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    places: dict[int, list[tuple[int, int]]] = field(default_factory=lambda: defaultdict(list))
+    """For each day, where its parts begin in the file, and their sizes."""
+
+    def add(self, log: VehicleLog) -> None:
+        self.has_date &= log.has_date
+        self.notes = list(dict.fromkeys((*self.notes, *log.notes)))
+        if log.proposal and not self.guesses:
+            pack, source = self.profile.pack, "" if log.proposal.is_nameplate else ", by the charge that flowed"
+            taken = f"{pack.series} cells of {str(pack.chemistry).upper()} in series, with {pack.capacity_ah:g} Ah"
+            self.guesses.append(f"No profile was given. It is taken as {taken}{source}.")
+        with self.path.open("ab") as file:
+            for day, packed in log.days:
+                self.places[day].append((file.tell(), len(packed)))
+                file.write(packed)
+
+    def days(self, after_s: float = -1.0, until_s: float = float("inf")) -> Iterator[Samples]:
+        with self.path.open("rb") as file:
+            for day in sorted(day for day in self.places if after_s - DAY_S < day * DAY_S <= until_s):
+                parts = []
+                for start, size in self.places[day]:
+                    file.seek(start)
+                    parts.append(Samples.unpacked(file.read(size)))
+                yield merged(parts).between(after_s, until_s)
+
+    def spoken(self, at: float) -> str:
+        if self.has_date:
+            return f"{datetime.fromtimestamp(at, self.zone):%d %b %Y %H:%M}"
+        return f"day {at // DAY_S - min(self.places) + 1:.0f}"
+
+
+@dataclass
+class Measured:
+    measurement: CapacityMeasurement
+    when: str
+    samples: str | None
+    """An address that holds them, as gzipped CSV."""
+
+
+@dataclass
+class Assessment:
+    id: str
+    type: str
+    status: Status
+    new_ah: float
+    usage: Usage
+    since: str
+    until: str
+    findings: list[Finding]
+    paragraphs: dict[str, str]
+    picture: str
+    pack: PackRecord | None
+    terms: list[Term]
+    measurements: list[Measured]
+
+    @property
+    def health(self) -> float:
+        return self.status.capacity_ah / self.new_ah
+
+    @property
+    def rank(self) -> tuple[object, ...]:
+        weights = sorted(
+            (not one.urgent, KINDS.index(one.kind) if one.kind in KINDS else len(KINDS)) for one in self.findings
+        )
+        return [*weights, (True, len(KINDS) + 1)], self.health, self.id
+
+
+def _measured(vehicle: Spooled, measurement: CapacityMeasurement, with_samples: bool) -> Measured:
+    address = None
+    if with_samples:
+        text = merged(list(vehicle.days(measurement.start, measurement.end))).as_csv()
+        address = "data:application/gzip;base64," + base64.b64encode(gzip.compress(text.encode(), mtime=0)).decode()
+    return Measured(measurement, vehicle.spoken(measurement.end), address)
+
+
+def _doubt(doubts: Doubts, samples: Samples) -> None:
+    values = samples.values[:, : len(COLUMNS)]
+    for at in range(1, len(values), 1 + len(values) // DOUBTED_ROWS_A_DAY):
+        row = values[at].tolist()
+        doubts.add(Sample(*row[:7], False, *row[7:9]), row[0] - values[at - 1, 0])
+
+
+def assess(vehicle: Spooled) -> Assessment:
+    profile, statuses = vehicle.profile, list[Status]()
+    monitor = LogMonitor(profile, profile.pack.load(together=True))
+    doubts = Doubts(monitor.estimator)
+    for samples in vehicle.days():
+        statuses += [event for event in monitor.take(samples) if isinstance(event, Status)]
+        _doubt(doubts, samples)
+    statuses += [event for event in monitor.finish() if isinstance(event, Status)]
+    status, state, new_ah = statuses[-1], monitor.state, monitor.battery.pack.capacity_ah
+    anchors: list[AnchorReport] = [anchor for one in statuses for anchor in one.anchors]
+    has_warranty, latest = bool(vehicle.pack or profile.warranty), state.measurements[::-1]
+    return Assessment(
+        id=vehicle.name,
+        type=profile.type,
+        status=status,
+        new_ah=new_ah,
+        usage=state.usage,
+        since=vehicle.spoken(state.usage.first_s or 0.0),
+        until=vehicle.spoken(monitor.last_s),
+        findings=advice.findings(monitor, status, doubts.found(), vehicle.spoken),
+        paragraphs=advice.paragraphs(monitor, status, anchors, vehicle.guesses + vehicle.notes),
+        picture=as_address(plots(statuses, monitor, vehicle.zone if vehicle.has_date else None)),
+        pack=vehicle.pack,
+        terms=terms(profile.warranty or Warranty(), vehicle.pack or PackRecord(), status, new_ah, state.usage),
+        measurements=[_measured(vehicle, one, has_warranty and at < WITH_SAMPLES) for at, one in enumerate(latest)],
+    )

@@ -1,0 +1,264 @@
+"""A vehicle that is known from its log: from its samples to the events that an agent would have sent.
+
+It can be saved after any sample, and goes on from there as if it had not stopped.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from pydantic import TypeAdapter
+
+from cellward.calibration.abilities import Abilities
+from cellward.calibration.battery import describe
+from cellward.cell.pack import Pack
+from cellward.errors import CellwardError
+from cellward.estimation.signals.faults import Fault
+from cellward.estimation.signals.gaps import QUIET_C_RATE
+from cellward.estimation.signals.sample import Sample
+from cellward.estimation.signals.screening import ASSUMED_TEMPERATURE_C, PLAUSIBLE_OVERCURRENT
+from cellward.estimation.soc.by_siblings import model_digest
+from cellward.files.pack.clock import Steps
+from cellward.files.pack.days import COLUMNS, DAY_S, Samples
+from cellward.messages import Activity, AnchorReport, CellLimits, Description, Extremes, Status, Trip
+from cellward.monitoring.activity import TripFinder
+from cellward.monitoring.battery import BMS_DECIDES_WITHIN_S, BatteryMonitor, is_right
+from cellward.monitoring.cells import KEPT_DAYS, CellTracker
+from cellward.monitoring.charging_power import ChargingPower
+from cellward.monitoring.settings import PackProfile
+from cellward.monitoring.status import anchor_report, status_of
+from cellward.monitoring.usage import Columns, Extreme, Usage, extremes_of, is_worse, resting_spread_v
+from cellward.monitoring.warranty import CapacityMeasurement
+
+FORMAT = 1
+STATUS_EVERY_S = 900.0
+ASLEEP_AFTER_S = 30.0  # less than any silence
+KEPT_FULL_CHARGES, KEPT_MEASUREMENTS, RECENT_DAYS = 30, 100, 7
+LONGEST_MEASUREMENT_S = 7.0 * DAY_S
+
+
+@dataclass
+class FullCharge:
+    at: float
+    soc: float
+    error: float
+    foretold: float
+    bms_before: float | None
+    bms_corrected: bool | None = None
+    heard_s: float = 0.0
+    """Since then, while it is open whether the BMS has corrected itself."""
+
+
+@dataclass
+class LogState:
+    format: int = FORMAT
+    estimator: str | None = None
+    last_row: list[float | None] | None = None
+    steps: Steps = field(default_factory=Steps)
+    activity: Activity = "silent"
+    told_at: float = 0.0
+    told_anchors: int = 0
+    bms_soc: float | None = None
+    trips: TripFinder = field(default_factory=TripFinder)
+    charging: ChargingPower = field(default_factory=ChargingPower)
+    charged_at: float | None = None
+    cells: CellTracker = field(default_factory=CellTracker)
+    usage: Usage = field(default_factory=Usage)
+    spreads_v: dict[int, float] = field(default_factory=dict)
+    recent: dict[int, dict[str, Extreme]] = field(default_factory=dict)
+    """Each of the latest days' extremes."""
+    faults: dict[Fault, int] = field(default_factory=dict)
+    """In how many rows each stood."""
+    full_charges: list[FullCharge] = field(default_factory=list)
+    measurements: list[CapacityMeasurement] = field(default_factory=list)
+    reference: tuple[float, float] | None = None
+    """The time and the SOC of the latest reference point."""
+
+
+_STATE = TypeAdapter(LogState)
+
+
+def load_state(saved: str) -> LogState:
+    if (state := _STATE.validate_json(saved)).format != FORMAT:
+        raise CellwardError("This vehicle's state was stored by a later Cellward. Upgrade this one.")
+    return state
+
+
+def _known(value: float) -> float | None:
+    return value if math.isfinite(value) else None
+
+
+class LogMonitor:
+    def __init__(self, profile: PackProfile, pack: Pack, saved: str | None = None) -> None:
+        """`pack` is all the vehicle's packs as one."""
+        self.profile, self.state = profile, load_state(saved) if saved else LogState()
+        self.battery = BatteryMonitor(pack, profile.sensors, profile.tuning, [self.state.estimator])
+        [self.estimator] = self.battery.estimators
+        self._row = [math.nan if value is None else value for value in self.state.last_row or [None] * len(COLUMNS)]
+        self._events: list[Status | Trip] = []
+        self._largest_a = PLAUSIBLE_OVERCURRENT * pack.parallel * pack.cell.limits.max_discharge_a
+
+    @property
+    def last_s(self) -> float:
+        return self._row[0]
+
+    @property
+    def cell_limits(self) -> CellLimits:
+        return CellLimits.model_validate(self.battery.pack.cell.limits, from_attributes=True)
+
+    def save(self) -> str:
+        self.state.estimator, self.state.last_row = self.estimator.save(), list(map(_known, self._row))
+        return _STATE.dump_json(self.state).decode()
+
+    def take(self, samples: Samples) -> list[Status | Trip]:
+        """Samples of one day, which follow those that were taken before."""
+        if not len(samples):
+            return []
+        first, self._events = [*self._row, 0.0, self.battery.estimates[0].soc], []
+        rows = [[*row, *self._step(row)] for row in samples.values[:, : len(COLUMNS)].tolist()]
+        with np.errstate(invalid="ignore"):
+            extremes = self._add_up(Columns(*np.array([first, *rows]).T), samples)
+        status = self.status().model_copy(
+            update={"extremes": Extremes(**{n: one.value for n, one in extremes.items()})}
+        )
+        return [*self._events, status]
+
+    def _step(self, row: list[float]) -> tuple[float, float]:
+        """The silence before the row, and the SOC after it."""
+        state, (time_s, amps, volts, coldest_c, low_v, high_v, hottest_c, bms_soc, km, kmh) = self.state, row
+        step_s = time_s - self._row[0]
+        if silent_s := state.steps.silent_s(step_s):
+            self._fall_silent()
+        sample = Sample(time_s, amps, volts, coldest_c, low_v, high_v, hottest_c, False, bms_soc, km, silent_s)
+        estimate, self._row = self.battery.take(0, sample), row
+        state.bms_soc = bms_soc if 0 <= bms_soc <= 1 else state.bms_soc
+        for fault in estimate.faults:
+            state.faults[fault] = state.faults.get(fault, 0) + 1
+        heard_s, c_rate = step_s - silent_s if step_s > 0 else 0.0, amps / self.battery.pack.capacity_ah
+        power_w = amps * volts if abs(amps) < self._largest_a and "voltage_missing" not in estimate.faults else 0.0
+        state.trips.energy_kwh += power_w * heard_s / 3.6e6
+        if state.trips.has_moved(step_s, kmh, km, c_rate, silent_s > 0):
+            if state.trips.was_parked_until(time_s):
+                self._end_trip()
+            state.trips.extend(time_s, estimate.soc, state.bms_soc)
+        was, state.activity = state.activity, state.trips.activity(time_s, c_rate)
+        if state.activity != "in_use" and state.trips.start:
+            self._end_trip()
+        state.charging.observe(state.activity == "charging", estimate.soc, -power_w, heard_s)
+        state.charged_at = time_s if state.activity == "charging" else state.charged_at
+        self._follow_references(heard_s)
+        has_anchor = self.estimator.track_record.count != state.told_anchors
+        if was != state.activity or has_anchor or time_s >= state.told_at + STATUS_EVERY_S:
+            self._events.append(self.status())
+        return silent_s, estimate.soc
+
+    def _end_trip(self) -> None:
+        if trip := self.state.trips.end():
+            self._events.append(trip)
+
+    def _fall_silent(self) -> None:
+        """Many a vehicle sleeps as soon as its charge has ended."""
+        state = self.state
+        self.estimator.fall_silent()
+        self.battery.estimates[0] = self.estimator.estimate()
+        self._follow_references(0.0)
+        state.charging.observe(False, 0.0, 0.0, 0.0)
+        state.activity = "asleep" if state.activity != "in_use" or self._row[1] < self._quiet_a else "silent"
+        self._events.append(self.status(self.last_s + ASLEEP_AFTER_S))
+
+    @property
+    def _quiet_a(self) -> float:
+        return QUIET_C_RATE * self.battery.pack.capacity_ah
+
+    def _follow_references(self, heard_s: float) -> None:
+        state, estimator, estimate = self.state, self.estimator, self.battery.estimates[0]
+        if anchor := estimator.take_full_charge():
+            found = FullCharge(anchor.time_s, anchor.soc, anchor.error, anchor.foretold, anchor.bms_soc)
+            state.full_charges = [*state.full_charges[1 - KEPT_FULL_CHARGES :], found]
+        full = state.full_charges[-1] if state.full_charges else None
+        if full and full.bms_corrected is None and state.bms_soc is not None:
+            full.heard_s += heard_s
+            right = is_right(state.bms_soc - estimate.soc, full.error)
+            full.bms_corrected = True if right else False if full.heard_s > BMS_DECIDES_WITHIN_S else None
+        soc = estimator.reference_soc
+        if soc is not None and (state.reference is None or soc != state.reference[1]):
+            if estimator.since_capacity_s == 0 and estimator.capacity_method and state.reference:
+                start = max(state.reference[0] - 3600, self.last_s - LONGEST_MEASUREMENT_S)
+                measured = CapacityMeasurement(start, self.last_s, estimator.capacity_method, *estimate[3:6])
+                state.measurements = [*state.measurements[1 - KEPT_MEASUREMENTS :], measured]
+            state.reference = self.last_s, soc
+
+    def _add_up(self, rows: Columns, samples: Samples) -> dict[str, Extreme]:
+        state, day, extremes = self.state, int(self.last_s // DAY_S), extremes_of(rows)
+        capacity_ah = self.battery.pack.capacity_ah
+        state.usage.add(rows, extremes, self._largest_a)
+        today = state.recent.setdefault(day, {})
+        today |= {n: one for n, one in extremes.items() if is_worse(n, one.value, today[n][0] if n in today else None)}
+        state.recent = {own: found for own, found in state.recent.items() if own > day - RECENT_DAYS}
+        if (spread_v := resting_spread_v(rows, capacity_ah)) is not None:
+            state.spreads_v = dict([*state.spreads_v.items(), (day, spread_v)][-KEPT_DAYS:])
+        if samples.cell_numbers:
+            c_rate, cells_v = rows.current_a[1:] / capacity_ah, samples.values[:, len(COLUMNS) :]
+            state.cells.observe(day, samples.cell_numbers, rows.soc[1:], c_rate, cells_v)
+        return extremes
+
+    def recent_extremes(self) -> dict[str, Extreme]:
+        """Of the log's last week."""
+        worst: dict[str, Extreme] = {}
+        for name, one in (item for day in self.state.recent.values() for item in day.items()):
+            worst[name] = (
+                one if is_worse(name, one.value, worst[name].value if name in worst else None) else worst[name]
+            )
+        return worst
+
+    def finish(self, has_fallen_silent: bool = True) -> list[Status | Trip]:
+        """What is still open at the log's end, and the last status. Save the monitor before this, and not after."""
+        self._events = []
+        if has_fallen_silent:
+            self._fall_silent()
+        self._end_trip()
+        anchors = [anchor for event in self._events if isinstance(event, Status) for anchor in event.anchors]
+        last = {"odd_cells": self.state.cells.odd_cells() or None, "anchors": anchors}
+        return [*(one for one in self._events if isinstance(one, Trip)), self.status().model_copy(update=last)]
+
+    def _new_anchors(self) -> list[AnchorReport]:
+        record, told = self.estimator.track_record, self.state.told_anchors
+        self.state.told_anchors = record.count
+        return [
+            anchor_report(one, 0, one.time_s) for one in record.anchors[told - record.count :] if record.count > told
+        ]
+
+    def status(self, at: float | None = None) -> Status:
+        state, (time_s, amps, volts, coldest_c, low_v, high_v, *_) = self.state, self._row
+        state.told_at, full = time_s, state.full_charges[-1] if state.full_charges else None
+        status = status_of(
+            self.battery, at or time_s, state.activity, state.bms_soc, state.bms_soc, self._new_anchors()
+        )
+        of_the_row = {
+            "cell_c": _known(coldest_c),
+            "cell_min_v": _known(low_v),
+            "cell_max_v": _known(high_v),
+            "extremes": Extremes(),
+            "charging_w": _known(abs(round(amps * volts, -2))) if state.activity == "charging" else None,
+            "since_full_s": full and max(0.0, status.at - full.at),
+            "bms_corrected": full and full.bms_corrected,
+        }
+        return status.model_copy(update=of_the_row)
+
+    def description(self) -> Description:
+        pack, estimate, estimator = self.battery.pack, self.battery.estimates[0], self.estimator
+        curves, error_v = estimator.curves(ASSUMED_TEMPERATURE_C), self.profile.sensors.voltage_error_v
+        return Description(
+            at=self.last_s,
+            vehicle_type=self.profile.type,
+            shadow=True,
+            shadow_reason="it has no gateway",
+            abilities=Abilities(),
+            battery=describe(pack, curves, 1, (estimate.capacity_low_ah, estimate.capacity_high_ah), error_v),
+            new_capacity_ah=pack.capacity_ah,
+            charging_w=self.state.charging.usual_w,
+            cell_limits=self.cell_limits,
+            model_digest=model_digest(estimator.tracker.posterior),
+            learned=estimator.for_its_type(),
+            warranty=self.profile.warranty,
+        )
