@@ -1,12 +1,44 @@
 """The cloud's configuration file."""
 
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
+from zoneinfo import available_timezones
 
-from pydantic import Field, PositiveFloat
+from pydantic import AfterValidator, Field, PositiveFloat
 
 from cellward.files.settings import RelativePath, Strict
 from cellward.mqtt import Broker
+
+
+def _known_zone(name: str) -> str:
+    if name not in available_timezones():
+        raise ValueError("is no time zone; name one like Asia/Shanghai")
+    return name
+
+
+class WatchedFolder(Strict):
+    path: RelativePath
+    vehicle: list[RelativePath] = []
+    """Profiles."""
+    depot: str = "main"
+
+
+class FeedSettings(Strict):
+    host: str = Field(min_length=1)
+    port: int = Field(8883, ge=1, le=65535)
+    tls: bool = True
+    ca: RelativePath | None = None
+    """By default the system's."""
+    username: str | None = None
+    password: str | None = Field(None, repr=False)
+    map: RelativePath
+    """A field map's file, or "gbt32960" or "flespi"."""
+    topic: str | None = None
+    """By default the field map's."""
+    time_zone: Annotated[str, AfterValidator(_known_zone)] | None = None
+    """Of times that state none. By default the depot's."""
+    vehicle: list[RelativePath] = Field(min_length=1)
+    depot: str = "main"
 
 
 class CloudConfig(Strict):
@@ -30,6 +62,10 @@ class CloudConfig(Strict):
     detail_days: PositiveFloat = 35.0
     keep_days: float = Field(5500.0, ge=500)
     """The forecast learns from the last 14 months."""
+    sample_days: float = Field(400.0, ge=14)
+    """For which the samples of exports and feeds are kept."""
+    watch: list[WatchedFolder] = []
+    feeds: list[FeedSettings] = []
 
     @property
     def place(self) -> Path | str:

@@ -2,10 +2,10 @@
 
 from pydantic import PositiveFloat
 
-from cellward.calibration.need import PERIOD_DAYS, SOC_ERROR_LIMIT
 from cellward.calibration.plan import Method
 from cellward.files.settings import Strict
 from cellward.messages import Soc
+from cellward.monitoring.need import PERIOD_DAYS, SOC_ERROR_LIMIT
 
 
 class OwnRules(Strict):

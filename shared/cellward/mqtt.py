@@ -124,6 +124,7 @@ class Link:
         topics: Sequence[str],
         on_message: Callable[[str, bytes], None] = lambda *_: None,
         on_connect: Callable[[], None] = lambda: None,
+        set_up: Callable[[Client], None] = lambda _: None,
     ) -> None:
         self._broker, self._topics, self._on_connect = broker, topics, on_connect
         self.ready = self._closing = False
@@ -140,6 +141,7 @@ class Link:
         self._certificates = [broker.tls.certificate] if broker.tls else []
         if broker.tls:
             client.tls_set_context(self._tls)
+        set_up(client)
         client.reconnect_delay_set(*RECONNECT_S)
         client.max_queued_messages_set(MAX_QUEUED_MESSAGES)
         client.on_pre_connect, client.on_connect, client.on_subscribe = self._prepare, self._connected, self._answered

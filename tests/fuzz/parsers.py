@@ -12,7 +12,7 @@ from cellward.cell.sop_files.table import read_sop_table
 from cellward.errors import CellwardError
 from cellward.files.log import read_log
 from cellward.files.pack.log import PackLog
-from cellward.files.pack.proposal import propose
+from cellward.monitoring.proposal import propose
 from cellward_cloud.charging.vdv463 import Information, Message
 from cellward_cloud.imports import ical, unrolling
 from cellward_cloud.imports.trips import Reading, merged, read_rows

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from cellward_cloud.commands import charging, imports, service
+from cellward_cloud.commands import charging, imports, logs, service
 from cellward_cloud.commands.options import ConfigFile, DataDir, DryRun, opened
 from cellward_cloud.fleet.bookings import relocate
 from cellward_cloud.fleet.depots import DEFAULT_DEPOT, Policy, enrol, set_rules
@@ -19,6 +19,7 @@ app = typer.Typer(
 )
 
 app.add_typer(service.app)
+app.add_typer(logs.app)
 app.add_typer(imports.app)
 app.add_typer(charging.app)
 

@@ -41,11 +41,14 @@ Act = Callable[[Session, Job], Report]
 LISTED = 30
 
 
-def _job(depot: str, name: str, means: list[str] | None) -> Job:
+def answers_of(means: list[str] | None) -> dict[str, str]:
     for pair in (pair for pair in means or () if "=" not in pair):
         raise CellwardError(f'--means "{pair[:80]}" must look like NAME=VEHICLE.')
-    answers = {name.strip(): vehicle.strip() for name, _, vehicle in (pair.rpartition("=") for pair in means or ())}
-    return Job(depot, name, COMMAND_LINE, time.time(), answers)
+    return {name.strip(): vehicle.strip() for name, _, vehicle in (pair.rpartition("=") for pair in means or ())}
+
+
+def _job(depot: str, name: str, means: list[str] | None) -> Job:
+    return Job(depot, name, COMMAND_LINE, time.time(), answers_of(means))
 
 
 def _asked(database: Database, job: Job, act: Act) -> Job:

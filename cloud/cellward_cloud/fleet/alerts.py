@@ -29,6 +29,8 @@ AlertKind = Literal[
     "alarm",
     "silent",
     "full_charge_overdue",
+    "weak_cell",
+    "imbalance",
 ]
 # Its title, and how long its cause must have been away. The extremes of cells already stand for a day.
 KINDS: dict[str, tuple[str, float]] = {
@@ -39,6 +41,8 @@ KINDS: dict[str, tuple[str, float]] = {
     "cell_low": ("Cell voltage low", 6 * HOUR_S),
     "cell_high": ("Cell voltage high", 6 * HOUR_S),
     "temperature_high": ("Too hot", 6 * HOUR_S),
+    "weak_cell": ("A cell departs from the others", 72 * HOUR_S),
+    "imbalance": ("Cells out of balance", 24 * HOUR_S),
     "health_drop": ("Health has fallen", 72 * HOUR_S),
     "health_low": ("Below the warranty's threshold", 168 * HOUR_S),
     "stands_out": ("Stands out from its type", 72 * HOUR_S),

@@ -18,7 +18,7 @@ def readings(status: Status) -> Iterator[tuple[str, float]]:
     """The cells' voltages and temperatures that can be believed, under the extreme that each may be."""
     found = [("cell_min_v", status.cell_min_v), ("cell_max_v", status.cell_max_v)]
     found += [("cell_min_c", status.cell_c), ("cell_max_c", status.cell_c)]
-    if status.extremes:  # unlike a single reading, these have lasted
+    if status.extremes is not None:  # unlike a single reading, these have lasted
         found = [found[2], *vars(status.extremes).items()]
     for name, value in found:
         low, high = PLAUSIBLE_V if name.endswith("_v") else PLAUSIBLE_C
@@ -59,7 +59,7 @@ def as_row(vehicle: str, day: Json) -> BatteryDay:
     return BatteryDay(vehicle=vehicle, spread_v=total_v / count if count else None, **kept)
 
 
-def recent(today: Json | None, name: str, now: float) -> tuple[float, float] | None:
-    """The extreme of the 24 hours up to `now`, and when it was."""
+def recent(today: Json | None, name: str, now: float, within_s: float = DAY_S) -> tuple[float, float] | None:
+    """The extreme of the time up to `now`, and when it was."""
     value, at = (today or {"recent": {}})["recent"].get(name, (None, 0))
-    return (value, at) if value is not None and now - at <= DAY_S else None
+    return (value, at) if value is not None and now - at <= within_s else None

@@ -5,6 +5,7 @@ from sqlalchemy.orm import Session
 
 from cellward import messages
 from cellward_cloud.errors import ConflictError, UnknownError
+from cellward_cloud.fleet.conditions import is_from_logs
 from cellward_cloud.fleet.desired_state import is_wanted, revise
 from cellward_cloud.fleet.statuses import voltage_trace
 from cellward_cloud.notify.events import announce_step
@@ -86,7 +87,7 @@ def _leave_alone(session: Session, booking: Booking, now: float) -> None:
 
 def withdraw(session: Session, booking: Booking, now: float, who: str, why: str) -> None:
     """What the vehicle may hold stays open until it confirms."""
-    if booking.state == "proposed":
+    if booking.state == "proposed" or is_from_logs(find_vehicle(session, booking.vehicle).report):
         step(session, booking, "cancelled", now, who, why)
     elif not booking.stop_requested:
         booking.stop_requested = True

@@ -1,5 +1,6 @@
 """The conditions by which vehicles are filtered and counted."""
 
+from collections.abc import Sequence
 from typing import Any, Literal, get_args
 
 from sqlalchemy import Select, func, or_, select
@@ -12,12 +13,30 @@ Condition = Literal[
     "all", "needs_care", "silent", "shadow", "certificate", "overdue", "not_ready", "attention", "retired"
 ]
 CONDITIONS: tuple[Condition, ...] = get_args(Condition)
-State = Literal["in_use", "parked", "charging", "asleep", "silent", "bus_fault", "offline", "wrong_clock"]
+State = Literal[
+    "in_use", "parked", "charging", "asleep", "silent", "bus_fault", "offline", "wrong_clock", "awaited", "overdue"
+]
 # An agent reports every 5 minutes in use or charging, and hourly at least. This allows for two that are lost.
 FRESH_FOR_S = {"in_use": 1800.0, "charging": 1800.0, "parked": 3600.0, "asleep": 3.2 * 3600}
 DOUBTFUL = ("no", "tight", "unknown")  # for its next duty
 SILENT_AFTER_S = 6 * 3600.0  # an agent reports at least hourly, also while its vehicle sleeps
+RHYTHM_FROM_DAYS, BEFORE_A_RHYTHM_S, LATER_THAN_USUAL = 7, 4 * 86400.0, 1.5
 CERTIFICATE_WARNING_S = 60 * 86400.0
+
+
+def is_from_logs(report: Report) -> bool:
+    return report.silent_after_s is not None
+
+
+def silent_after_s(ages_s: Sequence[float]) -> float:
+    """From how old a vehicle's figures got on each of its latest days. One outage is no habit."""
+    if len(ages_s) < RHYTHM_FROM_DAYS:
+        return max([BEFORE_A_RHYTHM_S, *(LATER_THAN_USUAL * age_s for age_s in ages_s[-1:])])
+    return max(SILENT_AFTER_S, LATER_THAN_USUAL * sorted(ages_s)[-2])
+
+
+def is_silent(report: Report, now: float) -> bool:
+    return now - (report.last_contact or 0) > (report.silent_after_s or SILENT_AFTER_S)
 
 
 def alarm_cause(status: Status) -> str:
@@ -32,7 +51,7 @@ def state_of(report: Report, now: float) -> State | None:
     if (status := report.status) is None:
         return None
     if now - (report.last_contact or 0) > FRESH_FOR_S.get(status["activity"], FRESH_FOR_S["asleep"]):
-        return "offline"
+        return "offline" if not is_from_logs(report) else "overdue" if is_silent(report, now) else "awaited"
     activity: State = status["activity"]
     return "bus_fault" if "can_bus_fault" in status.get("faults", ()) else activity
 
@@ -55,7 +74,8 @@ def having(query: Select[*tuple[Any, ...]], condition: Condition, now: float) ->
         case "needs_care":
             return query.where(Vehicle.urgency > 0)
         case "silent":
-            unheard = or_(Report.last_contact.is_(None), Report.last_contact < now - SILENT_AFTER_S)
+            due = Report.last_contact + func.coalesce(Report.silent_after_s, SILENT_AFTER_S)
+            unheard = or_(Report.last_contact.is_(None), due < now)
             return query.where(Vehicle.id.in_(select(Report.vehicle).where(unheard)))
         case "shadow":
             return query.where(Vehicle.shadow)

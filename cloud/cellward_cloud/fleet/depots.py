@@ -7,10 +7,10 @@ from pydantic import Field, PositiveFloat, ValidationError, field_validator
 from sqlalchemy import select, update
 from sqlalchemy.orm import Session
 
-from cellward.calibration.need import PERIOD_DAYS, SOC_ERROR_LIMIT
 from cellward.errors import CellwardError, explain
 from cellward.files.settings import Strict
 from cellward.messages import NAME_PATTERN, Name
+from cellward.monitoring.need import PERIOD_DAYS, SOC_ERROR_LIMIT
 from cellward_cloud.errors import UnknownError
 from cellward_cloud.forecast.calendar import Calendar
 from cellward_cloud.storage.schema import Depot, Report, Vehicle

@@ -6,10 +6,10 @@ from statistics import fmean, linear_regression
 
 from pydantic import BaseModel
 
+from cellward.monitoring.findings import MEASURED_WITHIN
 from cellward_cloud.storage.schema import BatteryDay, Json
 
 DAY_S, YEAR_DAYS = 86400, 365.25
-MEASURED_WITHIN = 0.12  # of the new capacity, from low to high
 TELLING_WITHIN, LEARNING_DAYS = 0.2, 7  # a wider or a younger estimate moves as it learns, and that is no fade
 LEAST_DAYS, LEAST_SPAN_DAYS = 8, 14
 FADE_OVER_DAYS, DROP_OVER_DAYS, TREND_OVER_DAYS, LATELY_DAYS = 730, 180, 90, 7

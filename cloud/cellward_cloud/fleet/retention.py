@@ -1,10 +1,12 @@
 """Rolling old statuses up into days, and expiring what is past keeping. Calibrations and the audit log stay."""
 
+import math
 from collections.abc import Sequence
 
 from sqlalchemy import delete, func, insert, select, update
 from sqlalchemy.orm import Session
 
+from cellward_cloud.fleet import logs
 from cellward_cloud.fleet.statuses import bucket_of, means
 from cellward_cloud.forecast.calendar import DAY_S
 from cellward_cloud.storage.database import Database
@@ -57,7 +59,7 @@ def _expire(session: Session, vehicles: Sequence[str], now: float, keep_from: fl
     session.execute(delete(Booking).where(Booking.id.in_(old)))
 
 
-def tidy(database: Database, now: float, detail_days: float, keep_days: float) -> None:
+def tidy(database: Database, now: float, detail_days: float, keep_days: float, sample_days: float = math.inf) -> None:
     """In small transactions, beside ingest."""
     keep_from = now - keep_days * DAY_S
 
@@ -65,6 +67,7 @@ def tidy(database: Database, now: float, detail_days: float, keep_days: float) -
         with database.write(alone=False) as session:
             _roll_up(session, vehicles, (now // DAY_S - detail_days) * DAY_S)
             _expire(session, vehicles, now, keep_from)
+            logs.expire(session, vehicles, max(keep_from, now - sample_days * DAY_S))
 
     with database.read() as session:
         names = session.scalars(select(Vehicle.id).order_by(Vehicle.id)).all()

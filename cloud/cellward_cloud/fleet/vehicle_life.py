@@ -7,7 +7,8 @@ from sqlalchemy.orm import Session, aliased
 
 from cellward.errors import CellwardError
 from cellward_cloud.errors import ConflictError
-from cellward_cloud.fleet import bookings
+from cellward_cloud.fleet import bookings, logs
+from cellward_cloud.fleet.conditions import is_from_logs
 from cellward_cloud.fleet.desired_state import revise
 from cellward_cloud.storage import schema
 from cellward_cloud.storage.names import sort_key, spelling_key
@@ -66,7 +67,9 @@ def swap_pack(session: Session, vehicle: Vehicle, at: float, now: float, who: st
         raise CellwardError("A swap must lie in the past, and after the last one.")
     _withdraw_bookings(session, vehicle, now, who, "The vehicle has another pack.")
     vehicle.pack_swapped_at, vehicle.pack_known_from = at, now
-    vehicle.drift = vehicle.bms_corrected = vehicle.marks = vehicle.concern = None
+    vehicle.drift = vehicle.bms_corrected = vehicle.marks = vehicle.concern = vehicle.pack = None
+    if logged := session.get(schema.LogVehicle, vehicle.id):
+        logs.rewind(session, logged, at)
     forget_summary(session, vehicle)
     revise(vehicle, now)
 
@@ -80,10 +83,14 @@ def remove_trips(session: Session, vehicle: Vehicle, start: float, end: float) -
     return count
 
 
+def _agent_heard_at(vehicle: Vehicle) -> float:
+    return 0.0 if is_from_logs(vehicle.report) else vehicle.report.last_contact or 0.0
+
+
 def _refuse_merge(session: Session, twin: Vehicle, kept: Vehicle) -> None:
     if twin is kept:
         raise ConflictError("Choose another vehicle to merge it into.")
-    if (twin.report.last_contact or 0) > (kept.report.last_contact or 0):
+    if _agent_heard_at(twin) > _agent_heard_at(kept):
         raise ConflictError(f"An agent reports as {twin.id}, so that ID must stay. Merge {kept.id} into it.")
     if twin.certificate_expires and not twin.revoked:
         raise ConflictError(f"{twin.id} has a certificate. Revoke that first, or merge {kept.id} into it.")
@@ -94,6 +101,9 @@ def _refuse_merge(session: Session, twin: Vehicle, kept: Vehicle) -> None:
 def merge(session: Session, twin: Vehicle, kept: Vehicle) -> None:
     """`kept` takes over the history, and `twin` becomes a spelling of it. Where both have a record, `kept`'s stays."""
     _refuse_merge(session, twin, kept)
+    kept.first_seen = min(kept.first_seen, twin.first_seen) if twin.report.last_contact else kept.first_seen
+    kept.pack = kept.pack or twin.pack
+    logs.move(session, twin, kept)
     own = aliased(Trip)
     overlaps = exists().where(own.vehicle == kept.id, own.start < Trip.end, own.end > Trip.start)
     session.execute(delete(Trip).where(Trip.vehicle == twin.id, overlaps), execution_options=_UNTRACKED)
@@ -108,7 +118,6 @@ def merge(session: Session, twin: Vehicle, kept: Vehicle) -> None:
         )
     for rollout in session.scalars(select(Rollout).where(Rollout.vehicles.is_not(None))):
         rollout.vehicles = [kept.id if name == twin.id else name for name in rollout.vehicles or ()]
-    kept.first_seen = min(kept.first_seen, twin.first_seen) if twin.report.last_contact else kept.first_seen
     session.merge(Alias(name=twin.id.casefold(), vehicle=kept.id))
     forget_summary(session, kept)
     for depot in {twin.depot, kept.depot}:
@@ -125,11 +134,13 @@ def remove(session: Session, vehicle: Vehicle) -> None:
 
 def adopt_twins(session: Session, vehicle: Vehicle) -> None:
     """Take over what was imported, before the agent first reported, under another spelling of its name."""
-    unheard = select(Vehicle.id).where(Vehicle.description.is_(None), Vehicle.certificate_expires.is_(None))
+    has_no_agent = Vehicle.description.is_(None) | Report.silent_after_s.is_not(None)
+    unheard = select(Vehicle.id).join(Report).where(has_no_agent, Vehicle.certificate_expires.is_(None))
     alike = (Vehicle.sort_key == sort_key(vehicle.id)) | Vehicle.display_name.is_not(None)
     for name in session.scalars(unheard.where(Vehicle.id != vehicle.id, alike)).all():
         twin = session.get_one(Vehicle, name) if spelling_key(name) == spelling_key(vehicle.id) else None
-        if twin and not twin.report.last_contact:
+        if twin and not _agent_heard_at(twin):
+            _withdraw_bookings(session, twin, vehicle.first_seen, vehicle.id, "The vehicle has a gateway now.")
             vehicle.depot = vehicle.depot if vehicle.certificate_expires else twin.depot
             if twin.display_name:
                 vehicle.display_name, vehicle.sort_key = twin.display_name, twin.sort_key

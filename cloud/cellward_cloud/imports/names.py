@@ -52,7 +52,7 @@ def _numbers(name: str) -> tuple[str, ...]:
 class Names:
     def __init__(self, session: Session, depot: str, answers: Mapping[str, str], now: float) -> None:
         """`answers` gives for a name the vehicle that it means, `NEW` or `LEAVE_OUT`."""
-        self._session, self._depot, self._now = session, depot, now
+        self.session, self._depot, self._now = session, depot, now
         self._answers = {name.casefold(): answer for name, answer in answers.items()}
         self.asked: list[Naming] = []
         self._exact = dict(session.execute(select(Alias.name, Alias.vehicle)).all())
@@ -67,6 +67,12 @@ class Names:
         self._exact[name.casefold()] = name
         self._by_spelling[spelling_key(name)].add(name)
         self._by_numbers[_numbers(name)].add(name)
+
+    def known(self, given: str) -> str | None:
+        """The vehicle that it would be taken for, if that exists."""
+        name, answer = as_id(given), self._answers.get(given.casefold())
+        alike = self._by_spelling.get(spelling_key(name), ())
+        return self._exact.get((answer or name).casefold()) or (min(alike) if len(alike) == 1 and not answer else None)
 
     def vehicle(self, given: str) -> str | None:
         """A new one is enrolled. None if its rows are to be left out."""
@@ -88,13 +94,13 @@ class Names:
         if answer == LEAVE_OUT:
             return Naming(name=given, taken_as="left_out", vehicle=None)
         if answer == NEW:
-            vehicle = enrol(self._session, name, self._now, self._depot)
+            vehicle = enrol(self.session, name, self._now, self._depot)
             vehicle.display_name = vehicle.display_name if given.isascii() else given
             self._know(name)
             return Naming(name=given, taken_as="new", vehicle=name)
         if (meant := self._exact.get(answer.casefold())) is None:
             raise CellwardError(f'"{given}" is to mean "{answer[:80]}", but there is no such vehicle.')
-        self._session.merge(Alias(name=name.casefold(), vehicle=meant))
+        self.session.merge(Alias(name=name.casefold(), vehicle=meant))
         return Naming(name=given, taken_as="spelling", vehicle=meant)
 
     def _close_to(self, name: str) -> list[str]:

@@ -11,16 +11,30 @@ from sqlalchemy import delete, insert, select, update
 from sqlalchemy.orm import Session
 
 from cellward_cloud.errors import ConflictError, UnknownError
-from cellward_cloud.fleet import vehicle_life
+from cellward_cloud.fleet import logs, vehicle_life
 from cellward_cloud.fleet.depots import reconsider
 from cellward_cloud.fleet.retention import KEPT_REPLACED_S
 from cellward_cloud.imports.names import Naming, as_id
-from cellward_cloud.storage.schema import Alias, Import, Json, Period, PeriodKind, Source, Summary, Trip, Vehicle
+from cellward_cloud.storage.schema import (
+    Alias,
+    Booking,
+    Import,
+    Json,
+    LogJob,
+    LogVehicle,
+    Period,
+    PeriodKind,
+    Source,
+    Summary,
+    Trip,
+    Vehicle,
+)
 
-Kind = Literal["trips", "roster", "calendar"]
+Kind = Literal["trips", "roster", "calendar", "logs"]
+_REPLACING = ("roster", "calendar")
 _SOURCE = ("name", "depot", "kind", "vehicle", "url", "calendar")
 _PERIOD = ("vehicle", "kind", "start", "end")
-NAMED = 8
+NAMED, MOST_NOTES = 8, 20
 Span = tuple[str | None, PeriodKind, float, float]  # a vehicle, or None for the whole depot, and a period of it
 
 
@@ -36,7 +50,7 @@ class Report(BaseModel):
     depot: str
     time_zone: str
     stored: int = 0
-    """Trips or periods."""
+    """Trips, periods or samples."""
     first: datetime | None = None
     last: datetime | None = None
     by_vehicle: dict[str, int] = {}
@@ -45,11 +59,25 @@ class Report(BaseModel):
     names: list[Naming] = []
     notes: list[str] = []
     """What was left out, and what was assumed."""
+    refused: list[str] = []
+    """Of exports: each file or vehicle that was left out, with the cause."""
+    is_waiting: bool = False
+    """For a worker to read its exports."""
     spans: SkipJsonSchema[Sequence[Span]] = Field((), exclude=True)
     """What is stored. The record does not repeat it."""
 
+    def note(self, text: str) -> None:
+        self.notes = list(dict.fromkeys((*self.notes, text)))[:MOST_NOTES]
+
+    def refuse(self, cause: str) -> None:
+        self.refused = list(dict.fromkeys((*self.refused, cause)))[:MOST_NOTES]
+
     @property
     def headline(self) -> str:
+        if self.is_waiting:
+            return f"{self.name} is being imported into {self.depot}."
+        if self.kind == "logs":
+            return f"Imported {counted(self.stored, 'new row')} from {self.name} into {self.depot}."
         if self.kind == "trips":
             return f"Imported {counted(self.stored, 'new trip')} from {self.name} into {self.depot}."
         return f"Imported the {self.kind} {self.name} into {self.depot}: {counted(self.stored, 'period')}."
@@ -57,7 +85,7 @@ class Report(BaseModel):
     @property
     def lines(self) -> list[str]:
         """All but the headline."""
-        zone, lines = ZoneInfo(self.time_zone), []
+        zone, lines = ZoneInfo(self.time_zone), [f"Left out: {cause}" for cause in self.refused]
         if self.first and self.last:
             span = f"{self.first.astimezone(zone):%a %d %b %Y %H:%M} to {self.last.astimezone(zone):%a %d %b %Y %H:%M}"
             lines.append(f"They are of {counted(len(self.by_vehicle), 'vehicle')}, from {span} ({self.time_zone}).")
@@ -79,8 +107,8 @@ def what_stands(session: Session, name: str) -> Json | None:
 
 def begin(session: Session, report: Report, replaced: Json | None, who: str, now: float) -> Import:
     """Only the latest import of a name can be undone, so only it keeps what it replaced."""
-    same = (Import.name == report.name, Import.kind != "trips")
-    if report.kind != "trips":
+    same = (Import.name == report.name, Import.kind.in_(_REPLACING))
+    if report.kind in _REPLACING:
         session.execute(update(Import).where(*same).values(replaced=None))
     about = {"depot": report.depot, "kind": report.kind, "name": report.name}
     session.add(record := Import(at=now, who=who, report=report.model_dump(mode="json"), replaced=replaced, **about))
@@ -104,7 +132,7 @@ def past_changed(session: Session, vehicles: Sequence[str]) -> None:
 
 
 def _put_back(session: Session, record: Import) -> None:
-    later = select(Import.id).where(Import.name == record.name, Import.kind != "trips", Import.id > record.id)
+    later = select(Import.id).where(Import.name == record.name, Import.kind.in_(_REPLACING), Import.id > record.id)
     if session.scalar(later.limit(1)):
         raise ConflictError(f"{record.name} was imported again since. Undo only the latest, or import the old file.")
     session.execute(delete(Period).where(Period.source == record.name))
@@ -123,7 +151,8 @@ def _put_back(session: Session, record: Import) -> None:
 
 def _is_only_a_name(session: Session, vehicle: Vehicle) -> bool:
     used = any(
-        session.scalar(select(t.vehicle).where(t.vehicle == vehicle.id).limit(1)) for t in (Trip, Period, Source)
+        session.scalar(select(t.vehicle).where(t.vehicle == vehicle.id).limit(1))
+        for t in (Trip, Period, Source, Booking, LogVehicle)
     )
     return not (used or vehicle.report.last_contact or vehicle.certificate_expires or vehicle.description)
 
@@ -132,12 +161,19 @@ def undo(session: Session, record: Import, now: float) -> str:
     """Returns what was done."""
     if record.undone_at:
         raise ConflictError(f"The import of {record.name} is already undone.")
-    if record.kind != "trips" and record.at < now - KEPT_REPLACED_S:
+    if record.kind in _REPLACING and record.at < now - KEPT_REPLACED_S:
         raise ConflictError(f"What {record.name} replaced is no longer kept. Import the old file, or remove this one.")
     if record.kind == "trips":
         owners = session.scalars(delete(Trip).where(Trip.imported == record.id).returning(Trip.vehicle)).all()
         past_changed(session, sorted(set(owners)))
         said = f"{counted(len(owners), 'trip')} removed"
+    elif record.kind == "logs":
+        session.execute(delete(LogJob).filter_by(id=record.id))
+        past_changed(session, owners := logs.remove_source(session, record.id))
+        record.report, said = (
+            record.report | {"is_waiting": False},
+            f"rows of {counted(len(owners), 'vehicle')} removed",
+        )
     else:
         _put_back(session, record)
         said = "the one before it is back" if record.replaced else "its periods are removed"

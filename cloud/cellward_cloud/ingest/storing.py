@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from operator import attrgetter
 from typing import Any
 
 from pydantic_core import from_json
@@ -10,31 +9,26 @@ from sqlalchemy import Text, cast, select, update
 from sqlalchemy.orm import Session
 
 from cellward import messages
-from cellward_cloud.fleet import battery_days, bookings, cell_models
+from cellward_cloud.fleet import bookings, cell_models
 from cellward_cloud.fleet.depots import enrol
 from cellward_cloud.fleet.desired_state import resynchronise, wanted_bookings
+from cellward_cloud.fleet.logs import hand_to_gateway
 from cellward_cloud.fleet.set_aside import Refusal, set_aside
 from cellward_cloud.fleet.vehicle_life import adopt_twins
 from cellward_cloud.ingest.bulk import among, write_rows
+from cellward_cloud.ingest.recording import Recorder
 from cellward_cloud.ingest.screening import Delivery
 from cellward_cloud.storage.database import Database
 from cellward_cloud.storage.schema import (
-    MEASURES,
-    Anchor,
     Booking,
     CellModel,
-    Charge,
     Depot,
     Json,
     Report,
-    Trip,
     Vehicle,
 )
 
 KEPT_STREAMS = 8
-_ANCHOR_COLUMNS = set(Anchor.__table__.columns.keys())
-_TELEMETRY = ("vehicle", "at", "phase", *MEASURES)
-_measures = attrgetter(*_TELEMETRY[1:])
 _REPORT = (
     "vehicle",
     "last_contact",
@@ -77,7 +71,7 @@ class _Writer:
     alone: bool
     enrols: bool
     outcome: Outcome
-    _telemetry: list[Json] = field(default_factory=list)
+    recorder: Recorder
 
     def store(self, deliveries: Sequence[Delivery]) -> list[Delivery]:
         session, left, names = self.session, [], sorted({delivery.vehicle for delivery in deliveries})
@@ -97,13 +91,9 @@ class _Writer:
                 self._take(delivery, report)
             else:
                 left.append(delivery)
-        self._flush()
+        self.recorder.flush()
         write_rows(session, "reports", _REPORT, [r for r in reports.values() if "last_contact" in r], key="vehicle")
         return left
-
-    def _flush(self) -> None:
-        write_rows(self.session, "telemetry", _TELEMETRY, self._telemetry)
-        self._telemetry = []
 
     def _take(self, delivery: Delivery, report: Json) -> None:
         if delivery.sent_at is not None and abs(off_s := delivery.sent_at - self.now) > messages.CLOCK_WITHIN_S:
@@ -152,43 +142,23 @@ class _Writer:
                 set_aside(session, [Refusal(name, "wrong_clock", reason, content)], self.now)
             case messages.Progress(time_unsure=True):  # a booking must end, and all we know is that it has by now
                 self._event(report, event.model_copy(update={"at": self.now, "time_unsure": None}))
-            case messages.Status():
-                self._status(report, event)
-            case messages.Trip():
-                session.merge(
-                    Trip(vehicle=name, end=event.at, **event.model_dump(exclude={"kind", "at", "time_unsure"}))
-                )
+            case messages.Status() | messages.Trip():
+                self.recorder.take(report, event)
             case messages.Description():
                 vehicle = session.get_one(Vehicle, name)
                 if vehicle.description is None:
                     adopt_twins(session, vehicle)
+                hand_to_gateway(session, name, min(event.at, self.now))
                 if report["status"] is None:  # whoever has just installed it is watching
                     session.get_one(Depot, vehicle.depot).plan_wanted = True
                 vehicle.description, vehicle.shadow, vehicle.type = event.model_dump(), event.shadow, event.vehicle_type
                 vehicle.judged_until = 0.0
                 cell_models.assign(session, [vehicle], self.now)
             case messages.Progress():
-                self._flush()  # a calibration's record takes its trace from the telemetry
+                self.recorder.flush()  # a calibration's record takes its trace from the telemetry
                 bookings.follow(session, session.get_one(Vehicle, name), event, self.now)
             case Refusal():  # it is acknowledged, so it is kept in the same transaction
                 set_aside(session, [event], self.now)
-
-    def _status(self, report: Json, status: messages.Status) -> None:
-        report["status"] = {name: value for name, value in vars(status).items() if value is not None}
-        report["statuses"] += 1
-        report["today"], ended = battery_days.add_status(report["today"], status)
-        if ended:
-            self.session.merge(battery_days.as_row(report["vehicle"], ended))
-        for anchor in status.anchors:
-            self.session.merge(Anchor(vehicle=report["vehicle"], **anchor.model_dump(include=_ANCHOR_COLUMNS)))
-        self._telemetry.append(dict(zip(_TELEMETRY, (report["vehicle"], *_measures(status)), strict=True)))
-        if status.activity != "silent":
-            report["in_use_since"] = (report["in_use_since"] or status.at) if status.activity == "in_use" else None
-        if status.activity == "charging":
-            report["charging_since"] = report["charging_since"] or status.at
-        elif report["charging_since"]:
-            self.session.merge(Charge(vehicle=report["vehicle"], start=report["charging_since"], end=status.at))
-            report["charging_since"] = None
 
 
 def _report(row: Any) -> Json:
@@ -228,5 +198,5 @@ def store(
     """What was committed, and the deliveries that need a transaction `alone`. With `enrols`, any vehicle may join."""
     outcome = Outcome()
     with database.write(alone) as session:
-        left = _Writer(session, now, alone, enrols, outcome).store(deliveries)
+        left = _Writer(session, now, alone, enrols, outcome, Recorder(session)).store(deliveries)
     return outcome, left

@@ -7,7 +7,7 @@ from cellward.calibration.battery import Battery
 from cellward.calibration.plan import MARGIN_S, METHODS, Cost, Plan, Situation
 from cellward.messages import Description, Status
 from cellward_cloud.fleet import commissioning
-from cellward_cloud.fleet.conditions import SILENT_AFTER_S, alarm_cause
+from cellward_cloud.fleet.conditions import alarm_cause, is_from_logs, is_silent
 from cellward_cloud.fleet.depots import Rules
 from cellward_cloud.planning import full_charges
 from cellward_cloud.planning.commitments import Commitments
@@ -69,7 +69,7 @@ def care_of(vehicle: Vehicle, status: Status | None, rules: Rules, now: float) -
     if vehicle.retired_at:
         return Care()
     if status is None or vehicle.description is None:
-        return Care(bar="Its agent has not reported yet. Install and start it.")
+        return Care(bar="Its agent has not reported yet. Install and start it, or import its exports.")
     need = _with_commissioning(find_need(evidence_of(vehicle, status, rules), rules, now), vehicle, rules)
     if status.alarm:
         return Care(None, "It has raised an alarm.", ALARM_URGENCY, _bar(vehicle, status, need, rules, now))
@@ -110,7 +110,9 @@ def _bar(vehicle: Vehicle, status: Status, need: Need | None, rules: Rules, now:
         )
     if barring := [str(code) for code in status.trouble_codes or () if code.effect == "bar"]:
         return f"It reports a trouble code that bars a calibration ({barring[0]}). Have the workshop mend that first."
-    if now - (vehicle.report.last_contact or 0) > SILENT_AFTER_S or status.activity == "silent":
+    if is_from_logs(vehicle.report) and is_silent(vehicle.report, now):
+        return "Its data are overdue, so its need is in doubt. Import its latest export."
+    if is_silent(vehicle.report, now) or (status.activity == "silent" and not is_from_logs(vehicle.report)):
         return "It is not reporting, so it cannot be taken for idle. Check its gateway."
     if faults := WORKSHOP_FAULTS.intersection(status.faults):
         return f"It reports a fault ({', '.join(sorted(faults)).replace('_', ' ')}). Have the workshop mend that first."
@@ -123,13 +125,15 @@ def _bar(vehicle: Vehicle, status: Status, need: Need | None, rules: Rules, now:
 
 
 def _bar_of_a_listener(vehicle: Vehicle, need: Need | None, rules: Rules, now: float) -> str | None:
+    from_logs = is_from_logs(vehicle.report)
     if why := full_charges.obstacle(vehicle, rules):
-        return f"Its agent only listens, so it takes a full charge to correct its BMS, but {why}."
+        cause = "It has no gateway" if from_logs else "Its agent only listens"
+        return f"{cause}, so it takes a full charge to correct its BMS, but {why}."
     if full_charges.depots_charger(Description.model_validate(vehicle.description), rules) is None:
-        return (
-            "Its agent only listens, and has not seen it charge yet. It is booked after its first charge, or once the "
-            "depot's charger power is set."
+        unseen = (
+            "Its data show no charge yet" if from_logs else "Its agent only listens, and has not seen it charge yet"
         )
+        return f"{unseen}. It is booked after its first charge, or once the depot's charger power is set."
     in_vain = vehicle.bms_corrected is False and now - (vehicle.full_at or 0) < TRY_AGAIN_AFTER_S
     if in_vain and not (vehicle.requested_by or (need and (need.full_charge or need.measure_capacity))):
         return "Its BMS did not correct itself at its last full charge, so another would not help. Tell the workshop."
@@ -182,7 +186,7 @@ def candidate(vehicle: Vehicle, need: Need, habit: Habit | None, commitments: Co
         vehicle.id,
         need,
         situation,
-        status.activity != "in_use",
+        status.activity != "in_use" and not is_from_logs(vehicle.report),
         arrival_soc,
         duty_soc,
         *commitments.of(vehicle.id),

@@ -52,6 +52,8 @@ class Candidate:
     methods: Sequence[Method] = METHODS
     usual_soc: float = 0.0
     """Where its ordinary charge ends."""
+    is_forecast: bool = True
+    """If not, `idle` has its usual nights too."""
 
     @property
     def by_depot(self) -> bool:
@@ -164,7 +166,7 @@ class Planner:
         asking: dict[float, list[_Search]] = {}
         for search in searches:
             for slot_s in search.slots_s:
-                if slot_s <= 3600 * max(LENGTHS_H):
+                if slot_s <= 3600 * max(LENGTHS_H) and search.candidate.is_forecast:
                     asking.setdefault(slot_s, []).append(search)
         for slot_s, group in asking.items():
             answers = forecast([search.candidate.vehicle for search in group], slot_s)
@@ -289,6 +291,8 @@ class Planner:
         what = "commissioning" if search.candidate.need.commissioning else NAMES[quickest.method]
         needs = f"It needs up to {hours(quickest.worst_s + LEEWAY_S)} idle ({what})"
         cure = "A roster of the coming days with such a gap, or a calendar entry that long, would get it booked."
+        if not search.candidate.is_forecast:
+            return f"{needs}, and its past duties leave no such night. {cure}"
         if self._forecast is None:
             return (
                 f"{needs}, and the depot has under three weeks of trips to forecast from. Import its past trips. {cure}"

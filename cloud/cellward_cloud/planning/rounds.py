@@ -2,6 +2,7 @@
 
 import uuid
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from sqlalchemy import select, update
@@ -9,6 +10,7 @@ from sqlalchemy.orm import Session
 
 from cellward.calibration.plan import MARGIN_S, NAMES
 from cellward_cloud.fleet import bookings, commissioning
+from cellward_cloud.fleet.conditions import is_from_logs
 from cellward_cloud.fleet.depots import Rules, rules_of
 from cellward_cloud.forecast.calendar import DAY_BINS
 from cellward_cloud.forecast.history import History
@@ -20,6 +22,8 @@ from cellward_cloud.planning.commitments import Commitments, empty_load, load_ag
 from cellward_cloud.planning.depot_load import DepotLoad
 from cellward_cloud.planning.planner import Chances, Forecast, Planner, Proposal
 from cellward_cloud.planning.usage import load_habits, load_history
+from cellward_cloud.planning.verdicts.duties import usual_idle
+from cellward_cloud.planning.verdicts.history import histories
 from cellward_cloud.planning.windows import KNOWN_HORIZON_S, ROSTER_MARGIN_S, known_windows
 from cellward_cloud.storage.database import Database
 from cellward_cloud.storage.isolation import passed_over_if_bad
@@ -50,9 +54,14 @@ def plan_depot(database: Database, depot: str, model: Model | None, now: float) 
             with passed_over_if_bad(vehicle.id):
                 if need := assess(vehicle, rules, now):
                     needs[vehicle.id] = need
+        pasts = histories(session, [vehicles[name] for name in needs if is_from_logs(vehicles[name].report)], now)
     for name, need in needs.items():
         with passed_over_if_bad(name):
-            candidates.append(candidate(vehicles[name], need, habits.get(name), commitments, rules))
+            found = candidate(vehicles[name], need, habits.get(name), commitments, rules)
+            if name in pasts:  # the forecast needs today's trips, and a full charge can do no harm without it
+                nights = usual_idle(pasts[name].duties, calendar, now)
+                found = replace(found, idle=[*found.idle, *nights], is_forecast=False)
+            candidates.append(found)
     starts = np.array([calendar.instant(history.first_bin + history.bins + offset) for offset in range(DAY_BINS)])
     planner = Planner(calendar, load, now, starts, _forecast(model, history) if model else None)
     proposals, verdicts = planner.plan(candidates)
@@ -137,11 +146,12 @@ def _review(
     """End what can no longer happen as it was booked, so that it is planned again."""
     idle, duties = commitments.of(vehicle.id)
     too_late, start = now > booking.ready_by - booking.needs_s, max(now, booking.start)
-    word_due_at = booking.ready_by + (0.0 if booking.state == "approved" else REPORT_WITHIN_S)
+    waits_s = vehicle.report.silent_after_s or (0.0 if booking.state == "approved" else REPORT_WITHIN_S)
+    word_due_at = booking.ready_by + waits_s
     if booking.state != "proposed" and now > word_due_at:
         bookings.step(session, booking, "missed", now, PLANNER, "The window has ended without word from the vehicle.")
         bookings.back_off(vehicle, now)
-    elif booking.open_for is None or booking.stop_requested:
+    elif booking.open_for is None or booking.stop_requested or _awaits_data(booking, vehicle, now):
         return
     elif booking.state == "proposed" and too_late:
         bookings.step(session, booking, "missed", now, PLANNER, "Nobody approved it in time.")
@@ -155,7 +165,7 @@ def _review(
     elif any(duty_start - ROSTER_MARGIN_S < booking.ready_by and duty_end > start for duty_start, duty_end in duties):
         bookings.withdraw(session, booking, now, PLANNER, "A duty now falls into the window.")
     elif (
-        booking.basis not in ("forecast", "operator")
+        booking.basis not in ("forecast", "operator", "habit")
         and start < booking.ready_by - MARGIN_S
         and not any(
             window.start <= start + 1 and booking.ready_by <= window.end
@@ -168,6 +178,10 @@ def _review(
         bookings.back_off(vehicle, now)
     else:
         _apply_policy(session, booking, rules, now)
+
+
+def _awaits_data(booking: Booking, vehicle: Vehicle, now: float) -> bool:
+    return is_from_logs(vehicle.report) and booking.state != "proposed" and now > booking.ready_by
 
 
 def _lowers_without_commissioning(booking: Booking, vehicle: Vehicle) -> bool:

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from cellward.calibration.need import CALIBRATED_ERROR, Due, ErrorForecast, next_due
 from cellward.calibration.plan import Cost
 from cellward.messages import Status
+from cellward.monitoring.need import CALIBRATED_ERROR, Due, ErrorForecast, next_due
 from cellward_cloud.fleet.depots import Rules
 from cellward_cloud.forecast.calendar import DAY_S
 

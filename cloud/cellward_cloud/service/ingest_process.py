@@ -7,6 +7,7 @@ from contextlib import ExitStack, closing, contextmanager
 
 from cellward.errors import CellwardError
 from cellward_cloud.config import CloudConfig
+from cellward_cloud.ingest.log_worker import LogWorker
 from cellward_cloud.ingest.worker import Worker
 from cellward_cloud.service.metrics import serving_metrics
 from cellward_cloud.storage.database import Database
@@ -22,6 +23,8 @@ def ingesting(config: CloudConfig) -> Iterator[None]:
         stack.callback(worker.stop)
         gc.freeze()  # a group's many short-lived objects would have the libraries' own searched again and again
         worker.start()
+        stack.callback((log_worker := LogWorker(database, time.time)).stop)
+        log_worker.start()
         if config.metrics_port:
             stack.enter_context(serving_metrics(config.metrics_host, config.metrics_port, database, [worker.link]))
         yield

@@ -15,6 +15,7 @@ from cellward_cloud.fleet.dispatch import tell_dispatch
 from cellward_cloud.fleet.type_priors import pool_types
 from cellward_cloud.identity.enrolment import follow_authority
 from cellward_cloud.imports.sources import refresh_calendars
+from cellward_cloud.imports.watching import Watcher
 from cellward_cloud.notify import mail
 from cellward_cloud.notify.delivery import deliver
 from cellward_cloud.planning import readiness
@@ -46,7 +47,7 @@ class Jobs:
         plan_every_s: float,
         url: str,
     ) -> None:
-        self._url = url
+        self._url, self._watchers = url, [Watcher(database, folder) for folder in config.watch]
         self._database, self._config, self._leadership, self._clock = database, config, leadership, clock
         self._models, self._due_at = Models(database), dict[str, float]()
         self._plan_every_s, self._planned_at = plan_every_s, dict[str, float]()
@@ -63,6 +64,7 @@ class Jobs:
             (self.rank, 3600),
             (self.dispatch, DISPATCH_EVERY_S),
             (self.identities, 10),
+            (self.folders, 15),
             (self.gauges, 60),
             (self.calendars, 1800),
             (self.drift, 6 * 3600),
@@ -160,7 +162,12 @@ class Jobs:
         refresh_calendars(self._database, self._clock())
 
     def tidy(self) -> None:
-        retention.tidy(self._database, self._clock(), self._config.detail_days, self._config.keep_days)
+        config = self._config
+        retention.tidy(self._database, self._clock(), config.detail_days, config.keep_days, config.sample_days)
+
+    def folders(self) -> None:
+        for watcher in self._watchers:
+            watcher.look(self._clock())
 
     def pool(self) -> None:
         with self._database.write() as session:

@@ -18,6 +18,8 @@ from cellward_cloud.charging.connection import probe
 from cellward_cloud.charging.link import Surroundings
 from cellward_cloud.charging.links import Links
 from cellward_cloud.config import CloudConfig
+from cellward_cloud.ingest.feed import Feed
+from cellward_cloud.ingest.log_worker import LogWorker
 from cellward_cloud.ingest.worker import Worker
 from cellward_cloud.service.jobs import PLAN_EVERY_S, Jobs
 from cellward_cloud.service.metrics import serving_metrics
@@ -84,7 +86,9 @@ def serving(
         )
         workers = [Worker(database, broker, clock, not config.identities, bool(config.broker))] if config.ingest else []
         charging = Links(Surroundings(database, clock, leadership.held))
-        parts: list[Worker | Publisher | Jobs | Links] = [*workers, publisher, jobs, charging]
+        feeds = [Feed(database, one, clock) for one in config.feeds]
+        log_workers = [LogWorker(database, clock, feeds)] if config.ingest or feeds else []
+        parts: list[Worker | LogWorker | Publisher | Jobs | Links] = [*workers, *log_workers, publisher, jobs, charging]
         for part in parts:
             stack.callback(part.stop)
             part.start()

@@ -46,8 +46,12 @@ ACTIVITIES = {
     "bus_fault": "Bus fault",
     "offline": "Offline",
     "wrong_clock": "Wrong clock",
+    "awaited": "Awaiting data",
+    "overdue": "Data overdue",
 }
 CURES = {
+    "awaited": "Its next data are not yet due.",
+    "overdue": "Its data come later than they used to. Check the portal's export or feed.",
     "silent": "Its CAN bus fell quiet while it was in use, so it is not taken for asleep.",
     "bus_fault": "Its gateway reports, but cannot hear the CAN bus. Check the adapter, the wiring and the bit rate.",
     "offline": "Its gateway does not report. Check its power, its network and its certificate.",

@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 from dataclasses import asdict
+from datetime import datetime
 from pathlib import Path
 from typing import Annotated
 
@@ -21,6 +22,7 @@ from cellward.options import AsJson
 from cellward.progress import progress_bar
 from cellward_cloud.forecast.calendar import Calendar
 from cellward_depot.demo.depot import Depot, Ports, Result, running_depot
+from cellward_depot.demo.exports import write_exports
 from cellward_depot.demo.fleet import FIRST_DAY, TIME_ZONE
 
 app = typer.Typer(add_completion=False)
@@ -113,8 +115,15 @@ def demo(
     vdv463_log: Annotated[
         Path | None, typer.Option("--vdv463-log", help="Write each VDV 463 message here, as a line of JSON.")
     ] = None,
+    exports: Annotated[
+        Path | None, typer.Option("--write-exports", help="Only write sample exports into this folder.")
+    ] = None,
 ) -> None:
-    """Run a broker, the cloud and eleven simulated vehicles through a day and a night, in accelerated time."""
+    """Run a broker, the cloud and simulated vehicles through a day and a night, in accelerated time."""
+    if exports:
+        profile = write_exports(exports, datetime.now(FIRST_DAY.tzinfo).date())
+        _say(f"Wrote ten days of two simulated buses. Now try: cellward report {exports} --vehicle {profile}")
+        return
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     at_terminal = sys.stdin.isatty()
     wait_s = wait if wait is not None else WAIT_AT_A_TERMINAL_S if at_terminal else WAIT_OTHERWISE_S

@@ -10,19 +10,23 @@ from typing import NamedTuple
 from sqlalchemy import select
 
 from cellward.errors import CellwardError
+from cellward.files.bundles import unpacked
 from cellward_cloud.charging import requests
 from cellward_cloud.config import CloudConfig
 from cellward_cloud.fleet.charging_links import set_link
 from cellward_cloud.fleet.depots import DEFAULT_DEPOT, set_rules
 from cellward_cloud.identity import accounts
-from cellward_cloud.imports import sources
+from cellward_cloud.imports import logs, sources
 from cellward_cloud.imports.trips import Reading
+from cellward_cloud.imports.watching import stored_profiles
+from cellward_cloud.ingest.log_worker import work_once
 from cellward_cloud.planning.verdicts.facts import gather
 from cellward_cloud.planning.verdicts.judge import judge
 from cellward_cloud.service.server import Cloud, serving
 from cellward_cloud.storage.database import Database
 from cellward_cloud.storage.schema import Booking, Vehicle
 from cellward_cloud.storage.schema import Depot as DepotRow
+from cellward_depot.demo.exports import write_exports
 from cellward_depot.demo.fleet import FIRST_DAY, FLEET, TIME_ZONE
 from cellward_depot.demo.history import Past, live_through, trip_log
 from cellward_depot.demo.vehicle import DemoVehicle, write_profile
@@ -30,6 +34,7 @@ from cellward_sim.charging_system import ChargingSystem
 
 START = FIRST_DAY.timestamp() + 5 * 3600
 DAYS = 3
+OUTSTATION = "outstation"  # the depot of the vehicles without a gateway
 INFORM_EVERY_S = 120.0
 PATIENCE_S = 120.0
 PLAN_ONLY_ON_REQUEST_S = 1e6  # the scheduler's clock is the real one, so the demo tells it when
@@ -147,7 +152,7 @@ class Depot:
 
     def undecided(self) -> int:
         with self.cloud.database.read() as session:
-            return len(session.scalars(select(Booking.id).where(Booking.state == "proposed")).all())
+            return len(session.scalars(select(Booking.id).filter_by(state="proposed", depot=DEFAULT_DEPOT)).all())
 
     def result(self, simulated: DemoVehicle, error_before: float, error_after: float) -> Result:
         with self.cloud.database.read() as session:
@@ -162,6 +167,16 @@ class Depot:
         return Result(vehicle.id, None, None, *figures, vehicle.verdict or verdict.text)
 
 
+def _import_exports(database: Database, folder: Path) -> None:
+    with database.write() as session:
+        set_rules(session, OUTSTATION, {"time_zone": TIME_ZONE})
+    profiles = stored_profiles([write_exports(folder, FIRST_DAY.date())])
+    with unpacked(folder) as members:
+        logs.submit(database, logs.Request(depot=OUTSTATION, name="exports", profiles=profiles), members, "demo", START)
+    while work_once(database, lambda: START):
+        pass
+
+
 def _found_depot(folder: Path, charging_url: str) -> tuple[str, dict[str, Past]]:
     """Returns the key of a link that logs in, and the vehicles that have a past."""
     with closing(Database(folder)) as database:
@@ -173,6 +188,7 @@ def _found_depot(folder: Path, charging_url: str) -> tuple[str, dict[str, Past]]
         rows = sources.read(database, trip_log(folder / "trips.csv"), job, Reading())
         with database.write() as session:
             sources.import_trips(session, job, rows)
+        _import_exports(database, folder / "exports")
         watched = [(member, write_profile(member, folder)) for member in FLEET if member.watched_days]
         return key, live_through(database, watched, START)
 

@@ -107,3 +107,7 @@ FLEET = (
     _watched("bus-10", 10, daily_fade=0.003),
     _watched("bus-11", 11, capacity_share=0.97),
 )
+WITHOUT_GATEWAY = (
+    Member("coach-21", _stock(21, 0.0, current_offset_c=-0.0006)),
+    Member("coach-22", _stock(22, 0.0, current_offset_c=0.0001, weak_cell=0.08)),
+)

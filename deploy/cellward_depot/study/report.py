@@ -5,8 +5,8 @@ from datetime import UTC, datetime
 import numpy as np
 from matplotlib.figure import Figure
 
-from cellward.calibration.need import SOC_ERROR_LIMIT
 from cellward.html import render
+from cellward.monitoring.need import SOC_ERROR_LIMIT
 from cellward_depot.study import cloud, fleet, service
 from cellward_depot.study.baselines import takes_full_charges
 from cellward_depot.study.figures import Figures, pooled

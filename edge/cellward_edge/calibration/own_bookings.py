@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass
 
-from cellward.calibration.need import ErrorForecast, next_due
 from cellward.calibration.plan import Cost
 from cellward.messages import Booking
+from cellward.monitoring.need import ErrorForecast, next_due
 from cellward_edge.battery.monitor import Monitor
 from cellward_edge.calibration.bookings import BY_DRIVER, HeldBooking
 from cellward_edge.calibration.routine.run import Origin

@@ -18,12 +18,12 @@ from cellward.errors import CellwardError
 from cellward.files.log import read_log
 from cellward.files.pack.log import Hints, PackLog
 from cellward.files.pack.mapping import QUANTITIES
-from cellward.files.pack.proposal import Proposal
 from cellward.files.places import are_of
 from cellward.files.table import NoHeaderError
 from cellward.files.text import refuse_overwrite, replacing
 from cellward.files.titles import CELL_LOG
 from cellward.messages import TroubleCode
+from cellward.monitoring.proposal import Proposal
 from cellward.monitoring.settings import profile_from
 from cellward.options import AsJson, CapacityAh, Columns, PositiveWay, VehicleId
 from cellward_edge.offline import warnings

@@ -47,7 +47,8 @@ def _write_table(file: TextIO, vehicles: list[Assessment]) -> None:
     writer = csv.writer(file, lineterminator="\n")
     writer.writerow([*_figures(vehicles[0]), "urgent", "findings", "actions"])
     for one in vehicles:
-        texts, actions = (" ".join(dict.fromkeys(finding[at] for finding in one.findings)) for at in (1, 2))
+        texts = " ".join(finding.text for finding in one.findings)
+        actions = " ".join(dict.fromkeys(finding.action for finding in one.findings))
         cells = (*_figures(one).values(), any(finding.urgent for finding in one.findings), texts, actions)
         writer.writerow(as_text_cell(cell) if isinstance(cell, str) else cell for cell in cells)
 

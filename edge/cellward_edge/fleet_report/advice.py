@@ -4,12 +4,12 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from statistics import fmean
 
-from cellward.calibration.need import SOC_ERROR_LIMIT
 from cellward.estimation.signals.faults import ADVICE
 from cellward.messages import AnchorReport, Status
 from cellward.monitoring import findings as shared
 from cellward.monitoring.findings import Finding
 from cellward.monitoring.logs import LogMonitor
+from cellward.monitoring.need import SOC_ERROR_LIMIT
 from cellward.monitoring.warranty import METHODS, USUAL_THRESHOLD
 
 FAULTY_SHARE = 0.5  # of the rows

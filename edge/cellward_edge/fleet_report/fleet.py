@@ -19,7 +19,8 @@ from cellward.progress import progress_bar
 from cellward.workers import workers
 from cellward_edge.fleet_report.vehicle import Assessment, Spooled, assess
 
-T, R = TypeVar("T"), TypeVar("R")
+T = TypeVar("T")
+R = TypeVar("R")
 MOST_WORKERS = 64
 MEND = "Mend the file or the profile, and make the report again."
 

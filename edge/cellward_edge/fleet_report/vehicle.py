@@ -8,11 +8,12 @@ from dataclasses import dataclass, field
 from datetime import datetime, tzinfo
 from pathlib import Path
 
-from cellward.estimation.signals.sample import Sample
 from cellward.files.pack.days import COLUMNS, DAY_S, Samples, merged
+from cellward.files.pack.row import PackRow
 from cellward.files.packs import PackRecord
 from cellward.html import as_address
 from cellward.messages import AnchorReport, Status, Warranty
+from cellward.monitoring.battery import sample_of
 from cellward.monitoring.exports import VehicleLog
 from cellward.monitoring.findings import Finding
 from cellward.monitoring.logs import LogMonitor
@@ -115,8 +116,8 @@ def _measured(vehicle: Spooled, measurement: CapacityMeasurement, with_samples: 
 def _doubt(doubts: Doubts, samples: Samples) -> None:
     values = samples.values[:, : len(COLUMNS)]
     for at in range(1, len(values), 1 + len(values) // DOUBTED_ROWS_A_DAY):
-        row = values[at].tolist()
-        doubts.add(Sample(*row[:7], False, *row[7:9]), row[0] - values[at - 1, 0])
+        row = PackRow._make((*values[at].tolist(), 0.0, ()))
+        doubts.add(sample_of(row), row.time_s - values[at - 1, 0])
 
 
 def assess(vehicle: Spooled) -> Assessment:

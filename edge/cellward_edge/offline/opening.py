@@ -10,10 +10,10 @@ from cellward.files.columns import Layout
 from cellward.files.log import read_log
 from cellward.files.pack.log import TIDY, Hints, PackLog
 from cellward.files.pack.mapping import QUANTITIES
-from cellward.files.pack.proposal import ONE_CELL_BELOW_V, Proposal, is_of_a_pack, of_one_cell, propose
 from cellward.files.places import are_of
 from cellward.files.table import NoHeaderError
 from cellward.files.titles import CELL_LOG
+from cellward.monitoring.proposal import ONE_CELL_BELOW_V, Proposal, is_of_a_pack, of_one_cell, propose
 from cellward.monitoring.settings import PackProfile
 from cellward_edge.profile import Profile, read_any_profile
 

@@ -4,14 +4,14 @@ import shutil
 import tempfile
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 from cellward.errors import CellwardError
 from cellward.files.sheets import BROKEN_ZIP, MAX_FILE_BYTES
-from cellward.files.text import too_large
+from cellward.files.text import open_binary, stated_bytes, too_large
 
 TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".csv.gz", ".tsv.gz", ".txt.gz")
 MAX_FILES, DEEPEST_ARCHIVE = 100_000, 2
@@ -42,6 +42,20 @@ def _is_wanted(name: PurePosixPath) -> bool:
     return not hidden and name.name.lower().endswith((*TABLE_ENDINGS, ".zip"))
 
 
+def tables_in(folder: Path) -> list[Path]:
+    """And archives, at any depth."""
+    inside = ((path, PurePosixPath(*path.relative_to(folder).parts)) for path in sorted(folder.rglob("*")))
+    return [path for path, name in inside if path.is_file() and _is_wanted(name)]
+
+
+def unpacked_bytes(path: Path) -> int:
+    """Of a gzipped table or a workbook, as it states them."""
+    with suppress(*BROKEN_ZIP), zipfile.ZipFile(path) as workbook:
+        return sum(entry.file_size for entry in workbook.infolist())
+    with open_binary(path) as binary:
+        return stated_bytes(path, binary)
+
+
 @dataclass
 class _Unpacker:
     folder: Path
@@ -54,9 +68,8 @@ class _Unpacker:
         if self.count > MAX_FILES:
             raise CellwardError(f"{given.name}: more than {MAX_FILES:,} files. Give a part of them.")
         if given.path.is_dir():
-            for path in sorted(given.path.rglob("*")):
-                if path.is_file() and _is_wanted(inside := PurePosixPath(*path.relative_to(given.path).parts)):
-                    yield from self.members(Member(path, f"{given.name}/{inside}"), depth)
+            for path in tables_in(given.path):
+                yield from self.members(Member(path, f"{given.name}/{path.relative_to(given.path).as_posix()}"), depth)
         elif given.path.is_file() and is_archive(given.path):
             if depth >= DEEPEST_ARCHIVE:
                 raise CellwardError(f"{given.name}: archives lie {depth + 1} deep. Unpack it first.")
@@ -87,9 +100,9 @@ class _Unpacker:
 
 
 @contextmanager
-def unpacked(path: Path, max_bytes: int = MAX_FILE_BYTES) -> Iterator[list[Member]]:
+def unpacked(path: Path, max_bytes: int = MAX_FILE_BYTES, name: str | None = None) -> Iterator[list[Member]]:
     with tempfile.TemporaryDirectory() as folder:
-        if not (members := list(_Unpacker(Path(folder), max_bytes).members(Member(path, str(path))))):
+        if not (members := list(_Unpacker(Path(folder), max_bytes).members(Member(path, name or str(path))))):
             raise CellwardError(f"{path}: it holds no file that ends in {', '.join(TABLE_ENDINGS[:5])}.")
         yield members
 

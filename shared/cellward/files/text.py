@@ -47,7 +47,7 @@ def too_large(path: Path, max_bytes: float) -> CellwardError:
     return CellwardError(f"{path}: larger than {max_bytes / 1e6:,.0f} MB unpacked. Export a part of it.")
 
 
-def _stated_bytes(path: Path, binary: io.BufferedReader | gzip.GzipFile) -> int:
+def stated_bytes(path: Path, binary: io.BufferedReader | gzip.GzipFile) -> int:
     """Without reading the file. gzip states its size modulo 4 GiB, so this may be too little."""
     if not path.is_file() or not isinstance(binary, gzip.GzipFile) or path.stat().st_size < 18:
         return path.stat().st_size
@@ -60,7 +60,7 @@ def _stated_bytes(path: Path, binary: io.BufferedReader | gzip.GzipFile) -> int:
 def lines(path: Path, max_bytes: float = math.inf) -> Iterator[str]:
     """Stream a file's lines, so that memory is bounded whatever the file holds."""
     with open_binary(path) as binary:
-        if _stated_bytes(path, binary) > max_bytes:
+        if stated_bytes(path, binary) > max_bytes:
             raise too_large(path, max_bytes)
         text, number, size = _decoded(binary), 0, 0
         while line := text.readline(MAX_LINE_CHARS):

@@ -62,7 +62,7 @@ class _Sums:
 
         resting = np.abs(c_rate) < RESTING_C_RATE
         self.rows, self.resting_rows = self.rows + len(c_rate), self.resting_rows + int(resting.sum())
-        self.c_rate, self.c_rate_squared = self.c_rate + c_rate.sum(), self.c_rate_squared + c_rate @ c_rate
+        self.c_rate, self.c_rate_squared = self.c_rate + c_rate.sum(), self.c_rate_squared + float(c_rate @ c_rate)
         self.difference_v = plus(self.difference_v, differences_v.sum(axis=0))
         self.product = plus(self.product, c_rate @ differences_v)
         self.resting_v = plus(self.resting_v, differences_v[resting].sum(axis=0))

@@ -10,7 +10,7 @@ from cellward.errors import CellwardError
 from cellward.files.bundles import Member
 from cellward.files.pack.days import by_day
 from cellward.files.pack.log import Hints, PackLog, vehicle_in
-from cellward.files.pack.proposal import Proposal, propose
+from cellward.monitoring.proposal import Proposal, propose
 from cellward.monitoring.settings import PackProfile
 
 FILES_AT_ONCE = 32

@@ -20,7 +20,7 @@ from cellward.estimation.signals.screening import ASSUMED_TEMPERATURE_C, PLAUSIB
 from cellward.estimation.soc.by_siblings import model_digest
 from cellward.files.pack.clock import Steps
 from cellward.files.pack.days import COLUMNS, DAY_S, Samples
-from cellward.messages import Activity, AnchorReport, CellLimits, Description, Extremes, Status, Trip
+from cellward.messages import Activity, AnchorReport, CellLimits, Description, Extremes, Measurement, Status, Trip
 from cellward.monitoring.activity import TripFinder
 from cellward.monitoring.battery import BMS_DECIDES_WITHIN_S, BatteryMonitor, is_right
 from cellward.monitoring.cells import KEPT_DAYS, CellTracker
@@ -44,6 +44,9 @@ class FullCharge:
     error: float
     foretold: float
     bms_before: float | None
+    cell_min_v: float
+    cell_max_v: float
+    cell_c: float
     bms_corrected: bool | None = None
     heard_s: float = 0.0
     """Since then, while it is open whether the BMS has corrected itself."""
@@ -86,6 +89,10 @@ def load_state(saved: str) -> LogState:
 
 def _known(value: float) -> float | None:
     return value if math.isfinite(value) else None
+
+
+def _clipped(soc: float) -> float:
+    return min(1.0, max(0.0, soc))
 
 
 class LogMonitor:
@@ -173,7 +180,10 @@ class LogMonitor:
     def _follow_references(self, heard_s: float) -> None:
         state, estimator, estimate = self.state, self.estimator, self.battery.estimates[0]
         if anchor := estimator.take_full_charge():
-            found = FullCharge(anchor.time_s, anchor.soc, anchor.error, anchor.foretold, anchor.bms_soc)
+            mean_v, coldest_c = _known(self._row[2] / self.battery.pack.series) or 0.0, _known(self._row[3])
+            low_v, high_v = (_known(volts) or mean_v for volts in self._row[4:6])
+            cells = low_v, high_v, ASSUMED_TEMPERATURE_C if coldest_c is None else coldest_c
+            found = FullCharge(anchor.time_s, anchor.soc, anchor.error, anchor.foretold, anchor.bms_soc, *cells)
             state.full_charges = [*state.full_charges[1 - KEPT_FULL_CHARGES :], found]
         full = state.full_charges[-1] if state.full_charges else None
         if full and full.bms_corrected is None and state.bms_soc is not None:
@@ -244,6 +254,23 @@ class LogMonitor:
             "bms_corrected": full and full.bms_corrected,
         }
         return status.model_copy(update=of_the_row)
+
+    def measurement(self, full: FullCharge) -> Measurement:
+        estimate = self.battery.estimates[0]
+        return Measurement(
+            pack=0,
+            soc=_clipped(full.soc),
+            error=full.error,
+            cell_min_v=full.cell_min_v,
+            cell_max_v=full.cell_max_v,
+            cell_c=full.cell_c,
+            rested_s=0.0,
+            estimate_before=_clipped(full.foretold),
+            bms_before=full.bms_before and _clipped(full.bms_before),
+            bms_error=full.bms_before and full.bms_before - full.soc,
+            capacity_ah=estimate.capacity_ah,
+            current_offset_a=estimate.current_offset_a,
+        )
 
     def description(self) -> Description:
         pack, estimate, estimator = self.battery.pack, self.battery.estimates[0], self.estimator

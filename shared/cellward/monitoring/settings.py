@@ -11,9 +11,9 @@ from cellward.errors import CellwardError
 from cellward.estimation.power.gains import Tuning
 from cellward.estimation.signals.sample import Sensors
 from cellward.files.pack.mapping import LogMapping
-from cellward.files.pack.proposal import Proposal
 from cellward.files.settings import RelativePath, Strict, checked_settings, read_toml
 from cellward.messages import Name, Warranty
+from cellward.monitoring.proposal import Proposal
 
 MOST_PACKS = 4
 

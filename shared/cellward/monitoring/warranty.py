@@ -52,15 +52,15 @@ def _limited(name: str, limit: float | None, used: float | None, form: str, rema
 def terms(conditions: Warranty, pack: PackRecord, status: Status, new_ah: float, usage: Usage | None) -> list[Term]:
     """As of the status. Without `usage`, only the capacity and the age are known."""
     today, used = datetime.fromtimestamp(status.at, UTC).date(), usage or Usage()
-    years = pack.in_service and (today - pack.in_service).days / YEAR_DAYS
+    years = (today - pack.in_service).days / YEAR_DAYS if pack.in_service else None
     seen = f" in the {used.days:,.0f} days of data"
     scaled = f", scaled by the odometer from {used.discharged_kwh:,.0f} kWh{seen}"
-    kwh, remark = (used.lifetime_kwh, scaled) if used.lifetime_kwh else (usage and usage.discharged_kwh, seen)
+    kwh, remark = (used.lifetime_kwh, scaled) if used.lifetime_kwh else (usage.discharged_kwh if usage else None, seen)
     return [
         _health(conditions, status, new_ah),
         _limited("Age", conditions.years, years, "{:.1f} years"),
         _limited("Distance, by the odometer", conditions.distance_km, used.odometer_km, "{:,.0f} km"),
         _limited("Energy discharged", conditions.throughput_kwh, kwh, "{:,.0f} kWh", remark),
-        _limited(f"Time at {HOT_C:.0f} °C or more", None, usage and usage.hot_s / 3600, "{:,.1f} h", seen),
-        _limited(f"Time above {FULL_SOC:.0%} charge", None, usage and usage.full_s / 3600, "{:,.0f} h", seen),
+        _limited(f"Time at {HOT_C:.0f} °C or more", None, usage.hot_s / 3600 if usage else None, "{:,.1f} h", seen),
+        _limited(f"Time above {FULL_SOC:.0%} charge", None, usage.full_s / 3600 if usage else None, "{:,.0f} h", seen),
     ]

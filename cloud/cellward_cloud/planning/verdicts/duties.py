@@ -3,12 +3,13 @@
 import math
 from collections.abc import Iterator, Sequence
 from datetime import date, datetime, timedelta
+from itertools import pairwise
 from statistics import median
 from typing import Literal, NamedTuple
 
 from cellward_cloud.forecast.calendar import DAY_S, Calendar
 from cellward_cloud.planning.verdicts.history import NIGHT_S, PastDuty
-from cellward_cloud.planning.windows import Span, Window
+from cellward_cloud.planning.windows import ROSTER_MARGIN_S, Span, Window
 
 AHEAD_DAYS = 7
 LEAST_ALIKE_DAYS, HABIT_SHARE = 3, 0.3  # of the like days on which it worked then
@@ -79,6 +80,14 @@ def _habitual(past: Sequence[PastDuty], calendar: Calendar, now: float) -> Itera
             spans = spans[len(alike) :]
             if len(alike) >= HABIT_SHARE * days:
                 yield Duty(median(s for s, _ in alike), median(e for _, e in alike), "habit", alike[0][0])
+
+
+def usual_idle(past: Sequence[PastDuty], calendar: Calendar, now: float) -> list[Window]:
+    """The coming times between its habitual duties."""
+    nights = (
+        (max(now, one.end), later.earliest - ROSTER_MARGIN_S) for one, later in pairwise(_habitual(past, calendar, now))
+    )
+    return [Window(start, end, "habit") for start, end in nights if end > start]
 
 
 def present_and_next(

@@ -10,7 +10,7 @@ from sqlalchemy.orm import Session
 
 from cellward.messages import Description, Status
 from cellward_cloud.fleet.charging_links import is_up
-from cellward_cloud.fleet.conditions import FRESH_FOR_S, SILENT_AFTER_S
+from cellward_cloud.fleet.conditions import FRESH_FOR_S, is_from_logs, is_silent
 from cellward_cloud.fleet.depots import Rules
 from cellward_cloud.fleet.health import Health, health_of
 from cellward_cloud.forecast.calendar import DAY_S, Calendar
@@ -52,7 +52,8 @@ class Facts:
             return None
         if self.status.revision < self.vehicle.revision and self.status.at <= (self.vehicle.pack_known_from or 0):
             return None  # its figures are of the old pack
-        new_ah, threshold = self.description.new_capacity_ah, self.rules.warranty_health
+        warranty, new_ah = self.description.warranty, self.description.new_capacity_ah
+        threshold = (warranty and warranty.health) or self.rules.warranty_health
         return health_of(vars(self.status), new_ah, self.history.trends, threshold, self.now)
 
     @property
@@ -68,7 +69,16 @@ class Facts:
 
     @property
     def is_silent(self) -> bool:
-        return self.now - (self.vehicle.report.last_contact or self.now) > SILENT_AFTER_S
+        return bool(self.vehicle.report.last_contact) and is_silent(self.vehicle.report, self.now)
+
+    @property
+    def is_from_logs(self) -> bool:
+        return is_from_logs(self.vehicle.report)
+
+    @property
+    def is_current(self) -> bool:
+        """Its figures are as new as they get, which is enough to judge its battery by."""
+        return self.is_fresh or (self.is_from_logs and not self.is_silent)
 
 
 def _last_ends(session: Session, table: type[Trip | Charge], names: list[str], now: float) -> dict[str, float]:

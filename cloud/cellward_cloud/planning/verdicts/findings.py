@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 
 from cellward.messages import CellLimits, Status
-from cellward_cloud.fleet.alerts import AlertKind, Finding
+from cellward.monitoring import findings as shared
+from cellward_cloud.fleet.alerts import Finding
 from cellward_cloud.fleet.battery_days import readings, recent
 from cellward_cloud.fleet.conditions import alarm_cause
 from cellward_cloud.forecast.calendar import DAY_S
@@ -14,35 +15,29 @@ from cellward_cloud.planning.verdicts.facts import Facts
 LOW_SOC = 0.1
 # For an agent that does not state its cell's: LFP's lower limit and NMC's upper one, which no such cell should pass.
 ANY_CELL = CellLimits(v_min=2.5, v_max=4.2, temperature_max_c=60.0)
-# A BMS lets a cell touch its limits: LFP's model ends at 3.6 V, and many a bus charges it to 3.65.
-ABOVE_LOWEST_V, ABOVE_HIGHEST_V, BELOW_HOTTEST_K = 0.2, 0.1, 5.0
 HEALTH_DROP = 0.02  # between the intervals then and now, in half a year at most
 FAULTS = WORKSHOP_FAULTS | {"sensors_disagree", "several_batteries"}
-EXTREMES: dict[str, tuple[AlertKind, str]] = {
-    "cell_min_v": ("cell_low", "its lowest cell"),
-    "cell_max_v": ("cell_high", "its highest cell"),
-    "cell_max_c": ("temperature_high", "its temperature"),
-}
+EXTREMES = {"cell_min_v": "its lowest cell", "cell_max_v": "its highest cell", "cell_max_c": "its temperature"}
 
 
 def _extreme(facts: Facts, status: Status, name: str) -> tuple[float, float] | None:
-    """Of the last day, or from the status where nothing was added up yet, or the vehicle has slept for longer."""
-    if found := recent(facts.vehicle.report.today, name, status.at):
+    """Of the last day, or of the last week where files come. Otherwise from the status."""
+    if found := recent(facts.vehicle.report.today, name, status.at, shared.WEEK_S if facts.is_from_logs else DAY_S):
         return found
     value = dict(readings(status)).get(name)
     return None if value is None else (value, status.measured_at or status.at)
 
 
-def _of_the_cells(facts: Facts, status: Status) -> Iterator[Finding]:
+def _of_the_battery(facts: Facts, status: Status) -> Iterator[Finding]:
+    """As the report has them."""
     limits = (facts.description and facts.description.cell_limits) or ANY_CELL
-    for name, sign, limit, words in (
-        ("cell_min_v", -1, limits.v_min + ABOVE_LOWEST_V, "A cell was down to {:.2f} V"),
-        ("cell_max_v", 1, limits.v_max + ABOVE_HIGHEST_V, "A cell was up to {:.2f} V"),
-        ("cell_max_c", 1, limits.temperature_max_c - BELOW_HOTTEST_K, "Its cells were at {:.0f} °C"),
-    ):
-        if (found := _extreme(facts, status, name)) and sign * (found[0] - limit) > 0:
-            text = f"{words.format(found[0])} on {facts.calendar.spoken(found[1])}. Have it looked at."
-            yield Finding(kind=EXTREMES[name][0], text=text, urgent=True)
+    extremes = {name: worst for name in EXTREMES if (worst := _extreme(facts, status, name))}
+    found = [*shared.of_extremes(extremes, limits, status.at, facts.calendar.spoken)]
+    if facts.health and facts.description:
+        found += shared.of_cells(status, facts.history.spreads_v)
+        found += shared.of_capacity(status, facts.description.new_capacity_ah, facts.health.threshold)
+    for one in found:
+        yield Finding.model_validate({"kind": one.kind, "text": f"{one.text} {one.action}", "urgent": one.urgent})
 
 
 def _of_its_health(facts: Facts) -> Iterator[Finding]:
@@ -55,9 +50,6 @@ def _of_its_health(facts: Facts) -> Iterator[Finding]:
     if health.health_high < best - HEALTH_DROP:
         text = f"Its health has fallen to {now}, from at least {best:.0%} within the last half year."
         yield Finding(kind="health_drop", text=text, urgent=False)
-    if health.health_high < health.threshold or (health.measured and health.health < health.threshold):
-        text = f"Its health is {now}, and the warranty's threshold is {health.threshold:.0%}."
-        yield Finding(kind="health_low", text=text, urgent=False)
     if vehicle.marks:
         yield Finding(kind="stands_out", text=" ".join(vehicle.marks), urgent=False)
 
@@ -66,16 +58,18 @@ def findings(facts: Facts) -> Iterator[Finding]:
     vehicle = facts.vehicle
     if facts.is_silent:
         since = facts.calendar.local(vehicle.report.last_contact or 0)
-        text = f"It has not reported since {since:%a %d %b %H:%M}. Check its gateway."
+        cure = "Check the portal's export or feed." if facts.is_from_logs else "Check its gateway."
+        text = f"It has not reported since {since:%a %d %b %H:%M}. {cure}"
         yield Finding(kind="silent", text=text, urgent=False)
     if (status := facts.status) is None:
         return
     if status.alarm:
         waits = " It is cleared, once the vehicle hears of that." * (status.alarm == vehicle.cleared_alarm)
         yield Finding(kind="alarm", text=alarm_cause(status) + waits, urgent=True)
-    if status.soc < LOW_SOC and status.activity != "charging" and not status.phase:
+    is_of_now = facts.is_fresh or not facts.is_from_logs
+    if status.soc < LOW_SOC and status.activity != "charging" and not status.phase and is_of_now:
         yield Finding(kind="low_charge", text=f"It has only {status.soc:.0%} charge, and is not charging.", urgent=True)
-    yield from _of_the_cells(facts, status)
+    yield from _of_the_battery(facts, status)
     if faults := sorted(FAULTS.intersection(status.faults)):
         yield Finding(kind="fault", text=f"It reports: {', '.join(faults).replace('_', ' ')}.", urgent=True)
     if barring := [str(code) for code in status.trouble_codes or () if code.effect == "bar"]:
@@ -90,6 +84,6 @@ def unknowns(facts: Facts) -> list[str]:
     """What "needs nothing" would imply, and was not seen."""
     if (status := facts.status) is None:
         return ["anything"]
-    lacking = [words for name, (_, words) in EXTREMES.items() if _extreme(facts, status, name) is None]
+    lacking = [words for name, words in EXTREMES.items() if _extreme(facts, status, name) is None]
     lacking += ["what its BMS shows"] * (status.bms_soc is None)
     return lacking + ["its health"] * (facts.health is None or not facts.health.measured)

@@ -11,6 +11,7 @@ from sqlalchemy import delete, func, insert, select
 from sqlalchemy.orm import Session
 
 from cellward.messages import Description
+from cellward.monitoring.cells import KEPT_DAYS
 from cellward_cloud.fleet import battery_days
 from cellward_cloud.fleet.health import FADE_OVER_DAYS, Trends, trends
 from cellward_cloud.forecast.calendar import DAY_S
@@ -42,6 +43,8 @@ class History(BaseModel):
     charge_wait_s: float | None = None
     """The longest that it lately stood after a duty before it was charged."""
     trends: Trends = Trends()
+    spreads_v: list[tuple[int, float]] = []
+    """Each day's voltage from the lowest cell to the highest."""
 
 
 def _duty(trips: Sequence[Any], pack_kwh: float) -> PastDuty:
@@ -127,6 +130,8 @@ def work_out(session: Session, vehicles: Sequence[Vehicle], now: float) -> dict[
         if described and described.new_capacity_ah:
             own = days_of_its_pack(vehicle, days[vehicle.id])
             history.trends = trends(own, described.new_capacity_ah, km_per_day.get(vehicle.id), now)
+            spreads_v = [(day.day, round(day.spread_v, 4)) for day in own[-KEPT_DAYS:] if day.spread_v is not None]
+            history.spreads_v = spreads_v
     return found
 
 

@@ -70,7 +70,7 @@ def _level_and_text(
         level: Level = "act" if any(one.urgent for one in found) else "watch"
         return level, " ".join([*said, *lingering, *[duty.text] * (not facts.is_fresh and duty.text not in said)])
     if not facts.is_fresh:
-        return "unknown", duty.text
+        return "unknown", "No fault was found. " * facts.is_current + duty.text
     if unknown or duty.ready == "unknown":
         lacking = f" Not known: {_listed(unknown)}." if unknown else ""
         return "unknown", f"No fault was found.{lacking}{f' {duty.text}' * (duty.ready == 'unknown')}"
@@ -86,6 +86,6 @@ def judge(facts: Facts) -> Judgement:
     found = sorted([*filter(None, [warning]), *findings(facts)], key=lambda finding: not finding.urgent)
     level, text = _level_and_text(facts, duty, found, unknown, care)
     moments = facts.now + RENEWED_WITHIN_S, facts.fresh_until, duty.start.timestamp() if duty.start else 0.0
-    unchecked = () if facts.is_fresh else tuple(set(get_args(AlertKind)) - {"silent", "alarm", "full_charge_overdue"})
+    unchecked = () if facts.is_current else tuple(set(get_args(AlertKind)) - {"silent", "alarm", "full_charge_overdue"})
     verdict = Verdict(level=level, text=text, duty=duty, findings=found, unknown=unknown)
     return Judgement(verdict, care, unchecked, min(moment for moment in moments if moment > facts.now))

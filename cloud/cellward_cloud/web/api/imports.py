@@ -103,11 +103,15 @@ def _each(columns: str) -> list[str]:
     return [one for one in columns.split(";") if one.strip()]
 
 
-def _read(call: Call, depot: str, file: UploadFile, reading: Reading, names: str) -> tuple[sources.Job, list[TripRow]]:
+def answers_of(names: str) -> dict[str, str]:
     try:
-        answers = _ANSWERS.validate_json(names or "{}")
+        return _ANSWERS.validate_json(names or "{}")
     except ValidationError:
         raise CellwardError('names must be a JSON object, such as {"Bus 7": "bus-07"}.') from None
+
+
+def _read(call: Call, depot: str, file: UploadFile, reading: Reading, names: str) -> tuple[sources.Job, list[TripRow]]:
+    answers = answers_of(names)
     with on_disk(file) as path:
         if path is None:
             raise CellwardError("Choose a file.")

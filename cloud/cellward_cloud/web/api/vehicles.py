@@ -11,7 +11,7 @@ from sqlalchemy.orm import Session
 from cellward.messages import Status
 from cellward_cloud.errors import ConflictError
 from cellward_cloud.fleet import bookings, statuses
-from cellward_cloud.fleet.conditions import Condition, State, having, is_due_for_upgrade, state_of
+from cellward_cloud.fleet.conditions import Condition, State, having, is_due_for_upgrade, is_from_logs, state_of
 from cellward_cloud.fleet.depots import rules_of
 from cellward_cloud.fleet.health import Health
 from cellward_cloud.fleet.vehicle_life import label
@@ -53,6 +53,8 @@ class VehicleOut(Out):
     shadow: bool
     shadow_reason: str | None
     advises: bool
+    from_logs: bool
+    """It has no gateway, and is known from exports or a feed."""
     last_contact: datetime | None
     state: State | None
     """What it does, or why that is not known."""
@@ -125,6 +127,7 @@ def _out(facts: Facts) -> VehicleOut:
         "name": label(vehicle),
         "shadow_reason": description.get("shadow_reason"),
         "advises": description.get("advises", False),
+        "from_logs": is_from_logs(vehicle.report),
         "last_contact": vehicle.report.last_contact,
         "status": vehicle.report.status,
         "state": state_of(vehicle.report, facts.now),

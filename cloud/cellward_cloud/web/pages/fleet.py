@@ -16,6 +16,7 @@ from cellward_cloud.web.api import (
     dispatch,
     evidence,
     life,
+    logs,
     vehicles,
 )
 from cellward_cloud.web.api.common import Offset
@@ -105,6 +106,7 @@ def battery_report(call: Viewer, vehicle_id: str) -> Response:
     evidence_of = {
         "anchors": evidence.list_anchors(call, vehicle_id, REPORTED_ANCHORS),
         "soc": dispatch.get_soc(call, vehicle_id),
+        "warranty": logs.get_warranty(call, vehicle_id),
         "past_alerts": alerts.list_alerts(call, vehicle=vehicle_id, cleared=True, limit=200).items,
     }
     return _about(call, vehicle_id, "battery", **evidence_of)
@@ -117,4 +119,5 @@ def commissioning_record(call: Viewer, vehicle_id: str) -> Response:
 
 @router.get("/fleet/{vehicle_id}/life")
 def vehicle_life(call: Viewer, vehicle_id: str, offset: Offset = 0) -> Response:
-    return _about(call, vehicle_id, "life", trips=life.list_trips(call, vehicle_id, 20, offset))
+    trips, pack = life.list_trips(call, vehicle_id, 20, offset), logs.get_warranty(call, vehicle_id).pack
+    return _about(call, vehicle_id, "life", trips=trips, pack=pack)

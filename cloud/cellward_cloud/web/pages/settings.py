@@ -23,7 +23,18 @@ from cellward_cloud.web.rendering import render
 
 router = APIRouter()
 Section = Literal[
-    "depots", "calendars", "imports", "charging", "mail", "webhooks", "users", "tokens", "audit", "messages", "account"
+    "depots",
+    "exports",
+    "calendars",
+    "imports",
+    "charging",
+    "mail",
+    "webhooks",
+    "users",
+    "tokens",
+    "audit",
+    "messages",
+    "account",
 ]
 
 
@@ -50,7 +61,7 @@ def settings(call: Viewer, section: Section, depot: str = "", offset: Offset = 0
         "audit": access.list_audit,
         "messages": access.list_set_aside,
     }
-    if section not in ("depots", "calendars", "imports", "account"):
+    if section not in ("depots", "exports", "calendars", "imports", "account"):
         call.require("admin")
     depot = chosen_depot(call, depot, zones)
     with call.read() as session:

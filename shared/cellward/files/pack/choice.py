@@ -9,12 +9,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cellward.cell.tables import Array
 from cellward.errors import CellwardError
 from cellward.files.pack.candidates import Candidates, by_title
 from cellward.files.pack.clock import EPOCH_S, SILENT_AFTER_S
 from cellward.files.pack.mapping import SURELY_PERCENT, LogColumn, LogMapping, Quantity
 from cellward.files.pack.parsing import VEHICLE, Clock, Column
+from cellward.files.pack.row import Array
 from cellward.files.polarity import find_polarity
 from cellward.files.units import UNITS, Unit
 

@@ -12,10 +12,9 @@ from itertools import groupby
 
 import numpy as np
 
-from cellward.cell.tables import Array
 from cellward.errors import CellwardError
 from cellward.files.pack.mapping import MEASURED
-from cellward.files.pack.row import PackRow
+from cellward.files.pack.row import Array, PackRow
 
 FORMAT = 1
 DAY_S = 86400

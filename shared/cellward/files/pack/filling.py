@@ -7,9 +7,9 @@ from operator import itemgetter
 
 import numpy as np
 
-from cellward.cell.tables import Array
 from cellward.files.pack.clock import SILENT_AFTER_S
 from cellward.files.pack.parsing import FIRST_VALUE, VEHICLE
+from cellward.files.pack.row import Array
 from cellward.files.pack.spool import Spool
 
 LEAST_EMPTY_RUNS, MOSTLY = 3, 0.5

@@ -14,7 +14,6 @@ from pathlib import Path, PurePosixPath
 
 import numpy as np
 
-from cellward.cell.tables import Array
 from cellward.errors import CellwardError
 from cellward.files.bundles import TABLE_ENDINGS, Member, known_by_name, unpacked
 from cellward.files.columns import Positive
@@ -25,7 +24,7 @@ from cellward.files.pack.clock import EPOCH_S, Steps
 from cellward.files.pack.header import open_export
 from cellward.files.pack.mapping import MEASURED, QUANTITIES, LogColumn, LogMapping, Quantity
 from cellward.files.pack.parsing import MOST_VEHICLES, VEHICLE, Parser
-from cellward.files.pack.row import PackRow
+from cellward.files.pack.row import Array, PackRow
 from cellward.files.places import named_columns
 from cellward.files.table import NoHeaderError, Table, column_key
 

@@ -10,10 +10,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cellward.cell.tables import Array
 from cellward.files.order import is_newest_first
 from cellward.files.pack.clock import DAY_S, SILENT_AFTER_S
 from cellward.files.pack.parsing import FILE, FIRST_VALUE, VEHICLE
+from cellward.files.pack.row import Array
 from cellward.files.pack.spool import Spool
 
 LATE_ROW_S = 600.0  # a longer step back, into time that other rows cover, is a clock that was set back

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from cellward.cell.tables import Array
+from cellward.files.pack.row import Array
 
 BLOCK_ROWS, SAMPLED_BLOCKS = 500, 40
 

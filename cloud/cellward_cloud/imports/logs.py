@@ -1,0 +1,224 @@
+"""Importing telematics exports. An import is a job in the database, with its files, until their samples are stored.
+
+Storing a sample twice changes nothing, so a job that was interrupted is simply begun again.
+"""
+
+import tempfile
+import time
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from datetime import UTC, datetime
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+from pydantic import BaseModel
+from sqlalchemy import delete, select
+from sqlalchemy.orm import Session
+
+from cellward.errors import CellwardError
+from cellward.files.bundles import Member
+from cellward.files.pack.days import Samples
+from cellward.files.pack.log import Hints
+from cellward.files.text import too_large
+from cellward.messages import CLOCK_WITHIN_S
+from cellward.monitoring.exports import Read, VehicleLog, groups, profile_for, read_group
+from cellward.monitoring.settings import profile_from
+from cellward_cloud.fleet import logs
+from cellward_cloud.fleet.depots import rules_of
+from cellward_cloud.imports import records
+from cellward_cloud.imports.names import Names
+from cellward_cloud.imports.records import Report, counted
+from cellward_cloud.storage.database import Database
+from cellward_cloud.storage.schema import Depot, Import, Json, LogFile, LogJob, LogVehicle, Vehicle
+
+MAX_FILE_BYTES = 500_000_000
+LEASE_S, MOST_TRIES = 600.0, 5
+
+
+class Request(BaseModel):
+    depot: str
+    name: str
+    profiles: list[Json] = []
+    """As they are stored. Without any, a vehicle keeps its own, and a new one gets the depot's latest."""
+    capacity_ah: float | None = None
+    """For new vehicles that have no profile. The rest of one is then taken from their values."""
+    answers: dict[str, str] = {}
+    files: int = 0
+
+
+def _profiles(session: Session, request: Request) -> list[Json]:
+    if request.profiles or request.capacity_ah:
+        return request.profiles
+    return session.get_one(Depot, request.depot).log_profiles or []
+
+
+def _reads(database: Database, request: Request, members: Sequence[Member]) -> Iterator[Read]:
+    with database.read() as session:
+        hints = Hints(capacity_ah=request.capacity_ah, zone=ZoneInfo(rules_of(session, request.depot).time_zone))
+        profiles = [logs.profile_of(one) for one in _profiles(session, request)]
+    return (read_group(group, profiles, hints) for group in groups(members))
+
+
+def _profile(session: Session, request: Request, log: VehicleLog, vehicle: str | None) -> Json:
+    own, stored = session.get(LogVehicle, vehicle) if vehicle else None, _profiles(session, request)
+    profiles = [logs.profile_of(one) for one in stored]
+    if (found := profile_for(log.name, profiles)) and (request.profiles or not own):
+        return stored[profiles.index(found)]
+    if own:
+        return own.profile
+    if not (log.proposal and request.capacity_ah):
+        raise CellwardError(f"{log.name} is new, and no profile is for it. Give one, or the nameplate's capacity.")
+    return logs.stored_profile(profile_from(log.proposal, Path(log.name)))
+
+
+def _store(session: Session, request: Request, log: VehicleLog, report: Report, source: int, now: float) -> None:
+    if not log.has_date:
+        raise CellwardError(f"The times of {log.name} have no date. Export them with it.")
+    names = Names(session, request.depot, request.answers, now)
+    profile = _profile(session, request, log, names.known(log.name))
+    name = names.vehicle(log.name)
+    report.names += [one for one in names.asked if one.name not in {known.name for known in report.names}]
+    if name is None:
+        return
+    if log.proposal and not session.get(LogVehicle, name):
+        pack = logs.profile_of(profile).pack
+        report.note(f"New vehicles are taken as {pack.series} cells of {str(pack.chemistry).upper()} in series.")
+    if logs.set_profile(session, session.get_one(Vehicle, name), profile, now):
+        report.note(f"{name} has another profile now, so its history is estimated again.")
+    logged = session.get_one(LogVehicle, name)
+    report.by_vehicle.setdefault(name, 0)
+    for day, packed in log.days:
+        samples = Samples.unpacked(packed)
+        usable = samples.between(logged.kept_from, now + CLOCK_WITHIN_S)
+        if samples.time_s[-1] > now + CLOCK_WITHIN_S:
+            report.note("Rows that lie in the future were left out. Check the depot's time zone.")
+        if samples.time_s[0] <= logged.kept_from:
+            report.note("Rows from before the time for which samples are kept were left out.")
+        new, contradictions = logs.add_samples(session, logged, day, usable, source)
+        if contradictions:
+            report.note(f"{name} has other values for some of these times, and keeps them. Undo their import first.")
+        if len(new):
+            first, last = (datetime.fromtimestamp(new.time_s[end], UTC) for end in (0, -1))
+            report.first, report.last = min(report.first or first, first), max(report.last or last, last)
+            report.stored, report.by_vehicle[name] = report.stored + len(new), report.by_vehicle[name] + len(new)
+    for note in log.notes:
+        report.note(note)
+
+
+def _try(session: Session, request: Request, log: VehicleLog, report: Report, source: int, now: float) -> None:
+    try:
+        _store(session, request, log, report, source, now)
+    except CellwardError as error:
+        report.refuse(str(error))
+
+
+def _new_report(session: Session, request: Request) -> Report:
+    return Report(
+        kind="logs", name=request.name, depot=request.depot, time_zone=rules_of(session, request.depot).time_zone
+    )
+
+
+def preview(database: Database, request: Request, members: Sequence[Member], now: float) -> Report:
+    reads = list(_reads(database, request, members))
+    with database.write(dry_run=True) as session:
+        report = _new_report(session, request)
+        for read in reads:
+            for _, cause in read.refused:
+                report.refuse(cause)
+            for log in read.logs:
+                _try(session, request, log, report, -1, now)
+    if report.refused and not (report.by_vehicle or report.names):
+        raise CellwardError(report.refused[0])
+    return report
+
+
+def submit(
+    database: Database, request: Request, members: Sequence[Member], who: str, now: float, leased: bool = False
+) -> int:
+    """The import's number. With `leased`, no worker takes it for now, since the caller means to."""
+    for member in members:
+        try:
+            if member.path.stat().st_size > MAX_FILE_BYTES:
+                raise too_large(Path(member.name), MAX_FILE_BYTES)
+        except OSError as error:
+            raise CellwardError(f"{member.name}: {error.strerror}. Check the path.") from None
+    request = request.model_copy(update={"files": len(members)})
+    with database.write() as session:
+        report = _new_report(session, request).model_copy(update={"is_waiting": True})
+        number = records.begin(session, report, None, who, now).id
+        session.add(LogJob(id=number, request=request.model_dump(), leased_until=time.time() + LEASE_S))
+        if request.profiles:
+            session.get_one(Depot, request.depot).log_profiles = request.profiles
+    for member in members:
+        content = zlib.compress(member.path.read_bytes(), 1)
+        with database.write(alone=False) as session:
+            session.add(LogFile(job=number, name=member.name, content=content))
+            session.get_one(LogJob, number).leased_until = time.time() + LEASE_S
+    if not leased:
+        with database.write() as session:
+            session.get_one(LogJob, number).leased_until = 0.0
+    return number
+
+
+def take_job(database: Database, now: float) -> int | None:
+    """The oldest that nobody works on. `now` is by the wall clock."""
+    waiting = select(LogJob).where(LogJob.leased_until < now).order_by(LogJob.id).limit(1)
+    with database.read() as session:
+        if session.scalar(waiting) is None:
+            return None
+    with database.write() as session:
+        if job := session.scalar(waiting):
+            job.leased_until, job.tries = now + LEASE_S, job.tries + 1
+        return job.id if job else None
+
+
+def _on_disk(database: Database, number: int, folder: Path) -> Iterator[Member]:
+    with database.read() as session:
+        for file in session.scalars(select(LogFile.id).filter_by(job=number).order_by(LogFile.id)).all():
+            name, content = session.execute(select(LogFile.name, LogFile.content).filter_by(id=file)).one()
+            (folder / str(file)).write_bytes(zlib.decompress(content))
+            yield Member(folder / str(file), name)
+
+
+def _report_on(database: Database, number: int, act: Callable[[Session, Report], object]) -> bool:
+    """One transaction of a job. False if that has been ended or undone meanwhile."""
+    with database.write() as session:
+        if (job := session.get(LogJob, number)) is None:
+            return False
+        job.leased_until, record = time.time() + LEASE_S, session.get_one(Import, number)
+        act(session, report := Report.model_validate(record.report))
+        record.report = report.model_dump(mode="json")
+    return True
+
+
+def run(database: Database, number: int, now: float, should_stop: Callable[[], bool] = lambda: False) -> None:
+    with database.read() as session:
+        if (job := session.get(LogJob, number)) is None:
+            return
+        request, is_hopeless = Request.model_validate(job.request), job.tries > MOST_TRIES
+    refused = [f"It broke off {MOST_TRIES} times, and was given up. The service's log says why."] * is_hopeless
+    with tempfile.TemporaryDirectory() as folder:
+        members = [] if is_hopeless else list(_on_disk(database, number, Path(folder)))
+        if not is_hopeless and (lacking := request.files - len(members)):
+            refused.append(f"{counted(lacking, 'file')} had not arrived when it broke off. Import them again.")
+        for read in _reads(database, request, members):
+            refused += [cause for _, cause in read.refused]
+            for log in read.logs:
+                if should_stop():
+                    _report_on(database, number, lambda session, _: _give_back(session, number))
+                    return
+                if not _report_on(database, number, lambda session, to: _try(session, request, log, to, number, now)):  # noqa: B023
+                    return
+
+    def end(session: Session, report: Report) -> None:
+        report.is_waiting = False
+        for cause in refused:
+            report.refuse(cause)
+        session.execute(delete(LogJob).filter_by(id=number))
+
+    _report_on(database, number, end)
+
+
+def _give_back(session: Session, number: int) -> None:
+    job = session.get_one(LogJob, number)
+    job.leased_until, job.tries = 0.0, 0

@@ -1,0 +1,49 @@
+"""Recording statuses and trips, whether an agent has sent them or they were estimated from a log."""
+
+from operator import attrgetter
+
+from sqlalchemy.orm import Session
+
+from cellward import messages
+from cellward_cloud.fleet import battery_days
+from cellward_cloud.ingest.bulk import write_rows
+from cellward_cloud.storage.schema import MEASURES, Anchor, Charge, Json, Trip
+
+_ANCHOR_COLUMNS = set(Anchor.__table__.columns.keys())
+_TELEMETRY = ("vehicle", "at", "phase", *MEASURES)
+_measures = attrgetter(*_TELEMETRY[1:])
+
+
+class Recorder:
+    """Telemetry is written by `flush`. The caller stores the `report` that the events have changed."""
+
+    def __init__(self, session: Session) -> None:
+        self.session, self._telemetry = session, list[Json]()
+
+    def flush(self) -> None:
+        write_rows(self.session, "telemetry", _TELEMETRY, self._telemetry)
+        self._telemetry = []
+
+    def take(self, report: Json, event: messages.Status | messages.Trip) -> None:
+        if isinstance(event, messages.Status):
+            self._status(report, event)
+        else:
+            fields = event.model_dump(exclude={"kind", "at", "time_unsure"})
+            self.session.merge(Trip(vehicle=report["vehicle"], end=event.at, **fields))
+
+    def _status(self, report: Json, status: messages.Status) -> None:
+        report["status"] = {name: value for name, value in vars(status).items() if value is not None}
+        report["statuses"] += 1
+        report["today"], ended = battery_days.add_status(report["today"], status)
+        if ended:
+            self.session.merge(battery_days.as_row(report["vehicle"], ended))
+        for anchor in status.anchors:
+            self.session.merge(Anchor(vehicle=report["vehicle"], **anchor.model_dump(include=_ANCHOR_COLUMNS)))
+        self._telemetry.append(dict(zip(_TELEMETRY, (report["vehicle"], *_measures(status)), strict=True)))
+        if status.activity != "silent":
+            report["in_use_since"] = (report["in_use_since"] or status.at) if status.activity == "in_use" else None
+        if status.activity == "charging":
+            report["charging_since"] = report["charging_since"] or status.at
+        elif report["charging_since"]:
+            self.session.merge(Charge(vehicle=report["vehicle"], start=report["charging_since"], end=status.at))
+            report["charging_since"] = None
