@@ -5,9 +5,9 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests.benchmarks import agent, charging, exports, ingest, pages, planning, replay, retention, year
+from tests.benchmarks import agent, charging, exports, imports, ingest, pages, planning, replay, retention, year
 
-PARTS = replay, exports, year, agent, planning, pages, ingest, charging, retention
+PARTS = replay, exports, imports, year, agent, planning, pages, ingest, charging, retention
 BENCHMARKS = {part.__name__.rpartition(".")[2]: part.measure for part in PARTS}
 
 if __name__ == "__main__":

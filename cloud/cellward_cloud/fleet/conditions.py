@@ -6,7 +6,9 @@ from typing import Any, Literal, get_args
 from sqlalchemy import Select, func, or_, select
 from sqlalchemy.orm import Session
 
-from cellward.messages import Status
+from cellward.messages import OddCell, Status
+from cellward.monitoring.findings import RUNAWAY_C, WEEK_S, is_sinking
+from cellward_cloud.fleet.battery_days import DAY_S, recent
 from cellward_cloud.storage.schema import Report, Vehicle
 
 Condition = Literal[
@@ -37,6 +39,16 @@ def silent_after_s(ages_s: Sequence[float]) -> float:
 
 def is_silent(report: Report, now: float) -> bool:
     return now - (report.last_contact or 0) > (report.silent_after_s or SILENT_AFTER_S)
+
+
+def danger(report: Report) -> str | None:
+    """Why it should be neither charged to the top nor discharged."""
+    status = report.status or {}
+    hottest = recent(report.today, "cell_max_c", status.get("at", 0.0), WEEK_S if is_from_logs(report) else DAY_S)
+    if hottest and hottest[0] >= RUNAWAY_C:
+        return "Its cells have been dangerously hot."
+    sinks = any(is_sinking(OddCell.model_validate(cell)) for cell in status.get("odd_cells") or ())
+    return "One of its cells is sinking." if sinks else None
 
 
 def alarm_cause(status: Status) -> str:

@@ -61,9 +61,13 @@ def settle(session: Session, vehicle: Vehicle, monitor: LogMonitor, now: float) 
             )
             bookings.follow(session, vehicle, progress, now)
         elif booking.state == "approved" and monitor.last_s > booking.ready_by + SETTLED_AFTER_S:
-            within = Charge.vehicle == vehicle.id, Charge.end > booking.start, Charge.start < booking.ready_by
+            within = (
+                Charge.vehicle == vehicle.id,
+                Charge.end > booking.start - DAY_S / 2,
+                Charge.start < booking.ready_by,
+            )
             charged = session.scalar(select(Charge.start).where(*within).limit(1))
-            reason = f"Its data show {'a charge, but not to the top' if charged else 'no charge in the window'}."
+            reason = f"Its data show {'a charge, but not to the top' if charged else 'no charge that night'}."
             missed = messages.Progress(at=now, booking=given, state="missed", origin="cloud", reason=reason)
             bookings.follow(session, vehicle, missed, now)
     if vehicle.full_at and not any(

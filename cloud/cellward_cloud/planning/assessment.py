@@ -7,7 +7,7 @@ from cellward.calibration.battery import Battery
 from cellward.calibration.plan import MARGIN_S, METHODS, Cost, Plan, Situation
 from cellward.messages import Description, Status
 from cellward_cloud.fleet import commissioning
-from cellward_cloud.fleet.conditions import alarm_cause, is_from_logs, is_silent
+from cellward_cloud.fleet.conditions import alarm_cause, danger, is_from_logs, is_silent
 from cellward_cloud.fleet.depots import Rules
 from cellward_cloud.planning import full_charges
 from cellward_cloud.planning.commitments import Commitments
@@ -102,6 +102,8 @@ def assess(vehicle: Vehicle, rules: Rules, now: float) -> Need | None:
 def _bar(vehicle: Vehicle, status: Status, need: Need | None, rules: Rules, now: float) -> str | None:
     if status.alarm:
         return f"{alarm_cause(status)} Have it repaired, and then clear the alarm."
+    if why := danger(vehicle.report):
+        return f"{why} Have the workshop see it first."
     if vehicle.shadow and (why := _bar_of_a_listener(vehicle, need, rules, now)):
         return why
     if "several_batteries" in status.faults:

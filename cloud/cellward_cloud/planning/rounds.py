@@ -10,7 +10,7 @@ from sqlalchemy.orm import Session
 
 from cellward.calibration.plan import MARGIN_S, NAMES
 from cellward_cloud.fleet import bookings, commissioning
-from cellward_cloud.fleet.conditions import is_from_logs
+from cellward_cloud.fleet.conditions import danger, is_from_logs
 from cellward_cloud.fleet.depots import Rules, rules_of
 from cellward_cloud.forecast.calendar import DAY_BINS
 from cellward_cloud.forecast.history import History
@@ -158,6 +158,8 @@ def _review(
         vehicle.retry_after = booking.ready_by
     elif vehicle.type in rules.no_full_charge_types and _may_charge_full(booking):
         bookings.withdraw(session, booking, now, PLANNER, "The depot now bars full charges for its type.")
+    elif why := danger(vehicle.report):
+        bookings.withdraw(session, booking, now, PLANNER, why)
     elif _lowers_without_commissioning(booking, vehicle):
         bookings.withdraw(session, booking, now, PLANNER, "Its agent is too old to be commissioned.")
     elif booking.by_depot and any(code.get("effect") == "bar" for code in _trouble_codes(vehicle)):

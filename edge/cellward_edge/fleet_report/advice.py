@@ -48,6 +48,8 @@ def findings(
     if faults or doubts:
         action = "Check the profile and the export. Until then, do not rely on its charge or its capacity."
         return [*found, Finding("bad_data", " ".join((*faults, *doubts)), action)]
+    if any(finding.urgent for finding in found):  # all other advice is to charge it
+        return found
     found += [*shared.of_capacity(status, new_ah, threshold), *_of_the_display(monitor, status)]
     is_known = status.capacity_measured and (status.since_capacity_s or 0) < RETEST_DAYS * 86400
     if not is_known and status.capacity_low_ah < threshold * new_ah < status.capacity_high_ah:

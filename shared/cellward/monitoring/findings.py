@@ -57,6 +57,10 @@ def _is_worse(cell: OddCell) -> bool:
     return cell.earlier_v is not None and abs(cell.difference_v) > max(earlier_v + WORSE_BY_V, WORSE_BY * earlier_v)
 
 
+def is_sinking(cell: OddCell) -> bool:
+    return cell.condition == "rest" and cell.difference_v < -URGENT_V and _is_worse(cell)
+
+
 def _described(cell: OddCell) -> str:
     name = f"Cell {cell.number}" + f" of pack {cell.pack + 1}" * bool(cell.pack)
     if cell.condition == "load":
@@ -75,7 +79,7 @@ def _described(cell: OddCell) -> str:
 def of_cells(status: Status, spreads_v: Sequence[tuple[int, float]]) -> Iterator[Finding]:
     """`spreads_v` has each day's voltage from the lowest cell to the highest. It serves where no cell is named."""
     if cells := status.odd_cells:
-        urgent = any(cell.condition == "rest" and cell.difference_v < -URGENT_V and _is_worse(cell) for cell in cells)
+        urgent = any(map(is_sinking, cells))
         action = "Have it looked at today, before the next charge: a sinking cell may have an internal short circuit."
         yield Finding("weak_cell", " ".join(map(_described, cells)), action if urgent else LOOK, urgent)
     elif (count := min(SPREAD_DAYS, len(spreads_v) // 3)) > 2:

@@ -97,7 +97,7 @@ class Usage:
     def add(self, rows: Columns, extremes: dict[str, Extreme], largest_a: float) -> None:
         step_s, silent_s = np.nan_to_num(np.diff(rows.time_s)), rows.silent_s[1:]
         heard_s, gap = step_s - silent_s, silent_s > 0
-        self.first_s, self.last_s = self.first_s or float(rows.time_s[1]), float(rows.time_s[-1])
+        self.first_s, self.last_s = self.first_s if self.rows else float(rows.time_s[1]), float(rows.time_s[-1])
         self.rows, self.heard_s = self.rows + len(step_s), self.heard_s + float(heard_s.sum())
         power_w = np.where(rows.current_a < largest_a, rows.current_a * rows.voltage_v, 0.0)[1:]
         self.discharged_kwh += float(np.nansum(np.maximum(power_w, 0.0) * heard_s)) / 3.6e6

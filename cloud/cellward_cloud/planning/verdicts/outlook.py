@@ -8,6 +8,7 @@ from pydantic import BaseModel
 
 from cellward.messages import Description, Status
 from cellward_cloud.fleet.alerts import AlertKind, Finding
+from cellward_cloud.fleet.conditions import danger
 from cellward_cloud.fleet.work_list import CANNOT_CHARGE
 from cellward_cloud.planning.full_charges import depots_charger
 from cellward_cloud.planning.readiness import risk_of
@@ -212,7 +213,7 @@ def outlook(facts: Facts) -> tuple[Outlook, Finding | None]:
         )
 
     status = facts.status
-    if status and (status.alarm or GROUNDING.intersection(status.faults)):
+    if status and (status.alarm or GROUNDING.intersection(status.faults) or danger(facts.vehicle.report)):
         return said("no", "It has a fault that the workshop must see first.")
     if risk := _calibration_risk(facts, duty):
         return said("no", risk, "calibration_late")
