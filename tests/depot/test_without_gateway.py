@@ -12,7 +12,7 @@ from tests.cloud.web.site import PASSWORD
 from tests.exports import DAY, END
 
 HOUR = 3600
-expect.set_options(timeout=60_000)
+PATIENCE_MS = 60_000
 
 
 def test_from_exports_to_a_full_charge_that_the_next_days_file_marks_done(browser, tmp_path):
@@ -27,10 +27,12 @@ def test_from_exports_to_a_full_charge_that_the_next_days_file_marks_done(browse
         page.get_by_label("Exports").set_input_files(some)
         page.get_by_label("Nameplate capacity").fill(capacity_ah)
         page.get_by_role("button", name="Preview the import").click()
-        expect(page.get_by_role("dialog")).to_contain_text("new rows")
+        expect(page.get_by_role("dialog")).to_contain_text("new rows", timeout=PATIENCE_MS)
         look("preview")
         page.get_by_role("button", name="Go ahead").click()
-        expect(page.get_by_role("article").first).to_contain_text(f"new rows from {len(some)} files")
+        expect(page.get_by_role("article").first).to_contain_text(
+            f"new rows from {len(some)} files", timeout=PATIENCE_MS
+        )
 
     with serving(CloudConfig(data_dir=tmp_path, port=0, mqtt_port=0), lambda: now[0]) as cloud:
         with cloud.database.write() as session:
@@ -43,7 +45,7 @@ def test_from_exports_to_a_full_charge_that_the_next_days_file_marks_done(browse
         upload(files[:6], "400")
         look("imports")
         page.get_by_role("link", name="Tonight").click()
-        page.get_by_role("button", name="Approve").first.wait_for(timeout=60_000)
+        page.get_by_role("button", name="Approve").first.wait_for(timeout=PATIENCE_MS)
         look("tonight")
         page.get_by_role("button", name="Approve").last.click()
         page.get_by_role("link", name="Work list (1").click()
@@ -58,10 +60,10 @@ def test_from_exports_to_a_full_charge_that_the_next_days_file_marks_done(browse
         page.get_by_role("link", name="Exports").click()
         upload(files[6:])
         page.goto(f"{cloud.url}/fleet/coach-21")
-        expect(page.locator("#state")).to_contain_text("Last full 30 h ago")
+        expect(page.locator("#state")).to_contain_text("Last full 30 h ago", timeout=PATIENCE_MS)
         page.reload()
-        expect(page.get_by_role("article")).to_contain_text("Its data show that it was charged full")
-        expect(page.get_by_role("article").locator(".chip")).to_have_text("Done")
+        done = page.get_by_role("article").filter(has_text="Its data show that it was charged full")
+        expect(done.locator(".chip")).to_have_text("Done")
         look("vehicle")
         page.get_by_role("link", name="Battery report").click()
         expect(page.get_by_role("main")).to_contain_text("Use and warranty")
