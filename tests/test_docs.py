@@ -14,13 +14,14 @@ from cellward.calibration.abilities import Abilities
 from cellward.cell.model import Limits
 from cellward.cli import COMMANDS
 from cellward.files.pack.mapping import LogColumn
-from cellward.monitoring.settings import PackSettings
+from cellward.monitoring.settings import PackSettings, WarrantySettings
 from cellward.mqtt import Broker, Tls
-from cellward_cloud.config import CloudConfig
+from cellward_cloud.config import CloudConfig, FeedSettings, WatchedFolder
 from cellward_cloud.fleet.alerts import KINDS, AlertKind
 from cellward_cloud.fleet.charging_links import LinkSettings
 from cellward_cloud.fleet.depots import Rules
 from cellward_cloud.fleet.set_aside import Kind
+from cellward_cloud.imports.field_map import FieldMap
 from cellward_cloud.notify.events import EventType
 from cellward_cloud.notify.mail import MailServer
 from cellward_edge.calibration.routine.machine import TURN_BACKS
@@ -75,6 +76,7 @@ SETTINGS = {
     "replay": (LogColumn,),
     "operating": (Rules,),
     "deployment": (CloudConfig,),
+    "exports": (WatchedFolder, FeedSettings, FieldMap, WarrantySettings),
     "lab": (Setup,),
 }
 
@@ -82,7 +84,7 @@ SETTINGS = {
 @pytest.mark.parametrize("name", SETTINGS)
 def test_every_setting_is_documented(name):
     keys = [key for settings in SETTINGS[name] for key in settings.model_fields]
-    assert [key for key in keys if not re.search(rf"[`.]{key}[`.]", page(name))] == []
+    assert [key for key in keys if not re.search(rf"[`.]{key}[`.]|^{key} = ", page(name), re.MULTILINE)] == []
 
 
 def test_every_public_name_webhook_and_kind_of_bad_message_is_documented():

@@ -8,6 +8,9 @@ import re
 from dataclasses import replace
 from datetime import timedelta
 
+import pytest
+
+from cellward.files.pack.log import vehicle_in
 from cellward_depot.demo import exports as simulated
 from tests import exports
 
@@ -39,6 +42,32 @@ def test_a_fleet_is_ranked_and_a_bad_file_spoils_only_its_own_vehicle(cellward, 
     assert "<b>bus" not in page
     assert not re.search(r'(src|href)="(?!data:|#)', page)
     assert next(csv.DictReader((tmp_path / "fleet.csv").open()))["id"] == "'=<b>bus-3"
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "all/bus-7_2026-12-20_2026-12-21.csv",
+        "bus-7 2026-12-20 to 2026-12-21.csv",
+        "bus-7 2026-12-21 (1).csv",
+        "bus-7_20261220_0630.csv.gz",
+        "fleet/bus-7/export.csv",
+        "bus-7/2026-12-20/Export (2).xlsx",
+    ],
+)
+def test_a_files_name_gives_its_vehicle(name):
+    assert vehicle_in(name) == "bus-7"
+
+
+def test_two_vehicles_under_one_name_and_a_capacity_that_lacks_a_zero_are_told(cellward, tmp_path):
+    files, _ = exports.write(tmp_path / "a", count=2, full_nights=())
+    found, _ = report(cellward, tmp_path, tmp_path / "a", "--capacity-ah", 40)
+    assert found["vehicles"][0]["findings"][-1]["kind"] == "bad_data"
+    (tmp_path / "b").mkdir()
+    other = simulated.logged_days(replace(exports.MEMBER, id="another"), 2)
+    simulated.write_day(tmp_path / "b", "coach-21", other[0], timedelta(0))
+    found, _ = report(cellward, tmp_path, files[0], tmp_path / "b" / files[0].name, "--capacity-ah", 400)
+    assert "other values for the same time" in found["vehicles"][0]["findings"][-1]["text"]
 
 
 def test_each_type_has_its_profile_and_a_wrong_one_is_told(cellward, tmp_path):

@@ -14,7 +14,7 @@ from sqlalchemy import select
 from cellward.errors import CellwardError
 from cellward.files.bundles import unpacked
 from cellward.files.packs import read_packs
-from cellward.options import AsJson, CapacityAh, Exports, Profiles
+from cellward.options import AsJson, CapacityAh, Columns, Exports, PositiveWay, Profiles
 from cellward.progress import progress_bar
 from cellward_cloud.commands.imports import DepotName, Means, answers_of
 from cellward_cloud.commands.options import ConfigFile, DataDir, DryRun, opened
@@ -56,6 +56,8 @@ def import_logs(
     capacity_ah: CapacityAh = None,
     depot: DepotName = DEFAULT_DEPOT,
     means: Means = None,
+    columns: Columns = None,
+    positive: PositiveWay = None,
     data_dir: DataDir = None,
     config_file: ConfigFile = None,
     dry_run: DryRun = False,
@@ -69,6 +71,8 @@ def import_logs(
         profiles=stored_profiles(vehicle or []),
         capacity_ah=capacity_ah,
         answers=answers_of(means),
+        columns=columns,
+        positive=positive,
     )
     with ExitStack() as stack:
         members = [member for path in exports for member in stack.enter_context(unpacked(path))]
@@ -104,7 +108,8 @@ def estimate_again(
         raise CellwardError("Name the vehicles that this profile is for.")
     with opened(config_file, data_dir) as database:
         with database.write() as session:
-            names = names or list(session.scalars(select(LogVehicle.vehicle)))
+            if not (names := names or list(session.scalars(select(LogVehicle.vehicle)))):
+                raise CellwardError(f"{database}: no vehicle has kept samples. Check --data-dir.")
             for name in names:
                 if (logged := session.get(LogVehicle, find_vehicle(session, name).id)) is None:
                     raise CellwardError(f"No samples of {name} are kept. Only those of exports and feeds are.")
@@ -126,6 +131,8 @@ def import_packs(
     with opened(config_file, data_dir) as database, database.write() as session:
         names = Names(session, DEFAULT_DEPOT, {}, time.time())
         for given, pack in packs.items():
-            find_vehicle(session, names.known(given) or given).pack = pack.model_dump(mode="json")
+            if (name := names.known(given)) is None:
+                raise CellwardError(f'{file}: there is no vehicle "{given[:80]}". Nothing was recorded.')
+            find_vehicle(session, name).pack = pack.model_dump(mode="json")
         audit(session, time.time(), COMMAND_LINE, said := f"Recorded {counted(len(packs), 'pack')} from {file.name}.")
     typer.echo(said)

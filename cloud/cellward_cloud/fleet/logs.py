@@ -27,7 +27,7 @@ from cellward_cloud.storage.schema import (
     Vehicle,
 )
 
-FROM_A_FEED = 0
+FROM_A_FEED, MOST_CONTRADICTIONS = 0, 20
 _ESTIMATED_BY = {"pack", "sensors", "tuning"}
 
 
@@ -89,14 +89,19 @@ def samples_between(session: Session, vehicle: str, after_s: float, until_s: flo
 
 
 def add_samples(session: Session, logged: LogVehicle, day: int, samples: Samples, source: int) -> tuple[Samples, int]:
-    """The rows that were new, and how many others contradict a known one."""
+    """The rows that were new, and how many others contradict a known one.
+
+    If many do, the file is of another vehicle or another time zone, and none of its day is taken.
+    """
     known = samples_of(session, logged.vehicle, day)
+    if (contradictions := samples.contradictions(known)) > max(MOST_CONTRADICTIONS, len(samples) / 10):
+        return samples.without(samples), contradictions
     if len(new := samples.without(known)):
         row = session.get(LogDay, (logged.vehicle, day, source))
         content = (merged([Samples.unpacked(row.content), new]) if row else new).packed()
         session.merge(LogDay(vehicle=logged.vehicle, day=day, source=source, content=content))
         rewind(session, logged, float(new.time_s[0]))
-    return new, samples.contradictions(known)
+    return new, contradictions
 
 
 def latest_checkpoint(session: Session, vehicle: str) -> Checkpoint | None:

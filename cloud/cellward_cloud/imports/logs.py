@@ -3,6 +3,8 @@
 Storing a sample twice changes nothing, so a job that was interrupted is simply begun again.
 """
 
+import logging
+import re
 import tempfile
 import time
 import zlib
@@ -17,6 +19,7 @@ from sqlalchemy.orm import Session
 
 from cellward.errors import CellwardError
 from cellward.files.bundles import Member
+from cellward.files.columns import Positive
 from cellward.files.pack.days import Samples
 from cellward.files.pack.log import Hints
 from cellward.files.text import too_large
@@ -33,6 +36,11 @@ from cellward_cloud.storage.schema import Depot, Import, Json, LogFile, LogJob, 
 
 MAX_FILE_BYTES = 500_000_000
 LEASE_S, MOST_TRIES = 600.0, 5
+_CONFLICT_CURE = (
+    "Check the depot's time zone and the file's vehicle. If the new values are right, undo the older import."
+)
+
+logger = logging.getLogger(__name__)
 
 
 class Request(BaseModel):
@@ -43,6 +51,8 @@ class Request(BaseModel):
     capacity_ah: float | None = None
     """For new vehicles that have no profile. The rest of one is then taken from their values."""
     answers: dict[str, str] = {}
+    columns: list[str] | None = None
+    positive: Positive | None = None
     files: int = 0
 
 
@@ -54,7 +64,13 @@ def _profiles(session: Session, request: Request) -> list[Json]:
 
 def _reads(database: Database, request: Request, members: Sequence[Member]) -> Iterator[Read]:
     with database.read() as session:
-        hints = Hints(capacity_ah=request.capacity_ah, zone=ZoneInfo(rules_of(session, request.depot).time_zone))
+        hints = Hints(
+            {},
+            request.columns,
+            request.positive,
+            request.capacity_ah,
+            ZoneInfo(rules_of(session, request.depot).time_zone),
+        )
         profiles = [logs.profile_of(one) for one in _profiles(session, request)]
     return (read_group(group, profiles, hints) for group in groups(members))
 
@@ -75,13 +91,15 @@ def _store(session: Session, request: Request, log: VehicleLog, report: Report, 
     if not log.has_date:
         raise CellwardError(f"The times of {log.name} have no date. Export them with it.")
     names = Names(session, request.depot, request.answers, now)
-    profile = _profile(session, request, log, names.known(log.name))
-    name = names.vehicle(log.name)
+    given = " ".join(re.sub(r"[^\w.-]", " ", log.name).split()) or log.name
+    profile, name = _profile(session, request, log, names.known(given)), names.vehicle(given)
     report.names += [one for one in names.asked if one.name not in {known.name for known in report.names}]
     if name is None:
         return
+    pack = logs.profile_of(profile).pack
+    if request.capacity_ah and request.capacity_ah != pack.capacity_ah:
+        report.note(f"{name} keeps its capacity of {pack.capacity_ah:g} Ah. To correct that, give a profile.")
     if log.proposal and not session.get(LogVehicle, name):
-        pack = logs.profile_of(profile).pack
         report.note(f"New vehicles are taken as {pack.series} cells of {str(pack.chemistry).upper()} in series.")
     if logs.set_profile(session, session.get_one(Vehicle, name), profile, now):
         report.note(f"{name} has another profile now, so its history is estimated again.")
@@ -96,7 +114,7 @@ def _store(session: Session, request: Request, log: VehicleLog, report: Report, 
             report.note("Rows from before the time for which samples are kept were left out.")
         new, contradictions = logs.add_samples(session, logged, day, usable, source)
         if contradictions:
-            report.note(f"{name} has other values for some of these times, and keeps them. Undo their import first.")
+            report.note(f"{name} has other values for some of these times, and keeps them. {_CONFLICT_CURE}")
         if len(new):
             first, last = (datetime.fromtimestamp(new.time_s[end], UTC) for end in (0, -1))
             report.first, report.last = min(report.first or first, first), max(report.last or last, last)
@@ -214,6 +232,8 @@ def run(database: Database, number: int, now: float, should_stop: Callable[[], b
         report.is_waiting = False
         for cause in refused:
             report.refuse(cause)
+        for cause in report.refused if session.get_one(LogJob, number).tries else ():
+            logger.warning("Import %s has left something out. %s", number, cause)
         session.execute(delete(LogJob).filter_by(id=number))
 
     _report_on(database, number, end)

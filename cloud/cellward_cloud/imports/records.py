@@ -77,7 +77,8 @@ class Report(BaseModel):
         if self.is_waiting:
             return f"{self.name} is being imported into {self.depot}."
         if self.kind == "logs":
-            return f"Imported {counted(self.stored, 'new row')} from {self.name} into {self.depot}."
+            left_out = " Some files or vehicles were left out." * bool(self.refused)
+            return f"Imported {counted(self.stored, 'new row')} from {self.name} into {self.depot}.{left_out}"
         if self.kind == "trips":
             return f"Imported {counted(self.stored, 'new trip')} from {self.name} into {self.depot}."
         return f"Imported the {self.kind} {self.name} into {self.depot}: {counted(self.stored, 'period')}."

@@ -39,7 +39,12 @@ def _zone(name: str) -> ZoneInfo:
 
 
 def _figures(one: Assessment) -> dict[str, Any]:
-    own = {"id": one.id, "type": one.type, "until": one.until, "health": round(one.health, 4)}
+    own = {
+        "id": one.id,
+        "type": one.type,
+        "until": one.until,
+        "health": round(one.health, 4) if one.status.capacity_measured else None,
+    }
     return own | {name: getattr(one.status, name) for name in _OF_THE_STATUS}
 
 

@@ -52,7 +52,8 @@ def findings(
         return found
     found += [*shared.of_capacity(status, new_ah, threshold), *_of_the_display(monitor, status)]
     is_known = status.capacity_measured and (status.since_capacity_s or 0) < RETEST_DAYS * 86400
-    if not is_known and status.capacity_low_ah < threshold * new_ah < status.capacity_high_ah:
+    has_a_sign = monitor.estimator.learned().capacity_source != "nameplate"
+    if has_a_sign and not is_known and status.capacity_low_ah < threshold * new_ah < status.capacity_high_ah:
         text = f"Its capacity is not measured, and may be below the warranty's threshold of {threshold:.0%}."
         found.append(Finding("capacity_unknown", text, TEST))
     return sorted(found, key=lambda finding: not finding.urgent)

@@ -88,6 +88,10 @@ def assess_fleet(
         vehicles = _spool(fleet, files, profiles, hints, Path(stack.enter_context(tempfile.TemporaryDirectory())))
         for one in vehicles:
             one.pack = packs.get(one.name.casefold())
+        if unknown := sorted(packs.keys() - {one.name.casefold() for one in vehicles}):
+            fleet.problems.append(
+                ("", f"The list of packs names vehicles that have no export: {', '.join(unknown)[:300]}.")
+            )
         with _on_all_cores("Estimating", assess, vehicles) as assessed:
             fleet.vehicles = list(assessed)
     fleet.problems = list(dict.fromkeys(fleet.problems))
@@ -95,6 +99,6 @@ def assess_fleet(
         raise CellwardError(fleet.problems[0][1] if fleet.problems else f"{exports[0]}: no row has a possible time.")
     for vehicle in fleet.vehicles:
         own = (cause for name, cause in fleet.problems if name.casefold() == vehicle.id.casefold())
-        vehicle.findings += [Finding("bad_data", f"A file of it was left out. {cause}", MEND) for cause in own][:1]
+        vehicle.findings += [Finding("bad_data", f"Some of its data were left out. {cause}", MEND) for cause in own][:1]
     fleet.vehicles.sort(key=lambda vehicle: vehicle.rank)
     return fleet

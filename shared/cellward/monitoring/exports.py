@@ -9,7 +9,7 @@ from pathlib import Path
 from cellward.errors import CellwardError
 from cellward.files.bundles import Member
 from cellward.files.pack.days import by_day
-from cellward.files.pack.log import Hints, PackLog, vehicle_in
+from cellward.files.pack.log import ConflictingFilesError, Hints, PackLog, vehicle_in
 from cellward.monitoring.proposal import Proposal, propose
 from cellward.monitoring.settings import PackProfile
 
@@ -92,6 +92,7 @@ def read_group(members: Sequence[Member], profiles: Sequence[PackProfile], hints
     except CellwardError as error:
         if len(members) == 1:
             return Read(refused=[(vehicle_in(members[0].name), str(error))])
+        conflicts = [(vehicle_in(members[0].name), str(error))] * isinstance(error, ConflictingFilesError)
     half = len(members) // 2
     first, second = (read_group(part, profiles, hints) for part in (members[:half], members[half:]))
-    return Read(first.logs + second.logs, first.refused + second.refused)
+    return Read(first.logs + second.logs, first.refused + second.refused + conflicts)

@@ -53,7 +53,7 @@ def terms(conditions: Warranty, pack: PackRecord, status: Status, new_ah: float,
     """As of the status. Without `usage`, only the capacity and the age are known."""
     today, used = datetime.fromtimestamp(status.at, UTC).date(), usage or Usage()
     years = (today - pack.in_service).days / YEAR_DAYS if pack.in_service else None
-    seen = f" in the {used.days:,.0f} days of data"
+    seen = f" in the {used.days:,.1f} days of data"
     scaled = f", scaled by the odometer from {used.discharged_kwh:,.0f} kWh{seen}"
     kwh, remark = (used.lifetime_kwh, scaled) if used.lifetime_kwh else (usage.discharged_kwh if usage else None, seen)
     return [

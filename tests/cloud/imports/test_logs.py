@@ -276,6 +276,8 @@ def test_rows_of_the_future_other_values_and_a_new_vehicle_without_a_profile_are
     assert "future" in " ".join(take(sqlite, files, profile, END - DAY)["notes"])
     files[0].write_text(files[0].read_text().replace(",-0.2,", ",-0.5,").replace(",-0.3,", ",-0.5,"))
     assert "other values" in " ".join(take(sqlite, files[:1])["notes"])
+    files[0].write_text(files[0].read_text().replace("+02:00", ""))
+    assert take(sqlite, files[:1])["stored"] < 250  # only what falls on the next day, by UTC
 
 
 def test_a_watched_folder_takes_each_file_once_it_has_stopped_growing(sqlite, tmp_path):

@@ -32,8 +32,10 @@ TIDY = "time_s", "current_a", "voltage_v"  # with these titles the sign is ours,
 WANTED = "a time, a current or a power, and a voltage"
 CURE = 'Name them like --column time="Zeit" --column current="Strom:mA" --column voltage="Spannung".'
 _DATE_IN_A_NAME = re.compile(
-    r"(?<!\d)(20\d\d[-_.]?[01]\d([-_.]?[0-3]\d)?|[0-3]\d[-_.][0-3]\d[-_.]20\d\d)([T_ -]\d{4,6}Z?)?(?!\d)"
+    r"(?<!\d)(20\d\d[-_.]?[01]\d([-_.]?[0-3]\d)?|[0-3]\d[-_.][0-3]\d[-_.]20\d\d)"
+    r"([T_ -]\d{4,6}Z?(?![-_.]\d\d[-_.]\d\d))?(?!\d)"
 )
+_NAMELESS = re.compile(r"(exports?|data|daten|logs?|download|report|battery|telemetry)( ?\(\d+\))?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -66,13 +68,16 @@ class Hints:
         return open_export(path, self.is_header, f"{WANTED} ({named})" if named else WANTED, CURE)
 
 
+def _without_dates(part: str) -> str:
+    part = re.sub(f"({'|'.join(map(re.escape, TABLE_ENDINGS))}|\\.zip)$", "", part, flags=re.I)
+    part = re.sub(r"\0[ _-]*(to|until|bis)[ _-]*\0", "\0", _DATE_IN_A_NAME.sub("\0", part), flags=re.I)
+    return re.sub(r"\0( ?\(\d+\)| - copy)?", "", part, flags=re.I).strip(" _-./")
+
+
 def vehicle_in(name: str) -> str:
-    """A file's name without its date, or else its folder's."""
-    parts = [
-        re.sub(f"({'|'.join(map(re.escape, TABLE_ENDINGS))}|\\.zip)$", "", part, flags=re.I)
-        for part in PurePosixPath(name).parts
-    ]
-    return next((bare for part in reversed(parts) if (bare := _DATE_IN_A_NAME.sub("", part).strip(" _-./"))), "vehicle")
+    """A file's name without its dates, or its folder's if that leaves only a word like "export"."""
+    parts = [bare for part in reversed(PurePosixPath(name).parts) if (bare := _without_dates(part))]
+    return next((part for part in parts if not _NAMELESS.fullmatch(part)), parts[0] if parts else "vehicle")
 
 
 class Reading:
@@ -96,7 +101,7 @@ class Reading:
         flows, voltages = ([columns[at].at for at in found[name]] for name in (flow, "voltage_v"))
         is_tidy = set(TIDY) <= set(parser.keys)
         if len(names) > 1 and (files := ordering.files_in_conflict(spool, clock.at)):
-            raise CellwardError(
+            raise ConflictingFilesError(
                 f"{names[files[0]]} and {names[files[1]]} have other values for the same time. "
                 "Give one vehicle's files."
             )
@@ -159,6 +164,10 @@ class Reading:
                 np.array([block[:, self.clock.at] * self._time_scale, *(own.get(n, lacking) for n in MEASURED)]).T,
                 cells_v,
             )
+
+
+class ConflictingFilesError(CellwardError):
+    pass
 
 
 class _InFileError(CellwardError):
