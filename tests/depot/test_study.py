@@ -58,8 +58,9 @@ def test_the_whole_product_calibrates_a_drifting_hybrid_in_time(tmp_path):
     [(ours, _)] = run.together(setting, tmp_path, "cellward")
     plain, _ = run.alone(setting, tmp_path, "none", setting.members[0])
     assert (ours.calibrations > 0, ours.late_departures) == (True, 0)
-    assert np.abs(ours.errors).max() < 0.6 * np.abs(plain.errors).max()
-    assert np.abs(ours.errors[-150:]).max() < 0.05  # on its last day; this BMS drifts by three points a day
+    # Its first night goes to commissioning, and its second to the first calibration. It drifts by three points a day.
+    later, left_alone = (np.abs(one.errors)[np.array(one.days) >= 2].max() for one in (ours, plain))
+    assert later < min(0.03, 0.6 * left_alone)
 
 
 def test_the_weekly_charge_reaches_every_vehicle_that_its_maker_allows_and_is_scored_from_the_fourth_week(tmp_path):
@@ -88,7 +89,7 @@ def test_a_mixed_fleet_has_every_grade_of_bms_and_a_typical_one_some_that_reset_
 
 @pytest.mark.usefixtures("fitted")
 def test_a_listening_bus_is_charged_full_by_its_depot(tmp_path):
-    [(tally, _)] = run.together(fleet.made_up(BERLIN, 1, 3, 0), tmp_path, "stock")
+    [(tally, _)] = run.together(fleet.made_up(BERLIN, 1, 2, 0), tmp_path, "stock")
     assert (tally.full_charges, tally.calibrations, tally.burned_kwh) == (1, 1, 0)
 
 
