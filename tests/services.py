@@ -32,6 +32,12 @@ def free_port():
         return listener.getsockname()[1]
 
 
+def look(page, name):
+    """Keeps a picture of the page, if a folder is named for that."""
+    if folder := os.environ.get("CELLWARD_TEST_SCREENSHOTS"):
+        page.screenshot(path=f"{folder}/{name}.png", full_page=True)
+
+
 def eventually(check, within_s=60):
     """For what another thread or process does. Returns what `check` found."""
     deadline = time.monotonic() + within_s

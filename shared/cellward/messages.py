@@ -19,7 +19,7 @@ from cellward.cell.type_prior import TypePrior
 ROOT = "cellward/v1"
 MAX_MESSAGE_BYTES = 256_000
 MAX_BATCH_EVENTS = 100
-MAX_TROUBLE_CODES, MAX_ODD_CELLS = 20, 4
+MAX_TROUBLE_CODES, MAX_ODD_CELLS, MAX_PROBLEMS = 20, 4, 5
 CLOCK_WITHIN_S = 300.0
 SHORT_AT_DEPARTURE = 0.02  # of SOC, below what was booked
 NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$"  # nothing that means something in a topic or a URL
@@ -185,6 +185,12 @@ class Description(Message):
     learned: TypePrior | None = None
     """For the others of its type."""
     warranty: Warranty | None = None
+    software: Text | None = None
+    """The agent's version."""
+    profile: Name | None = None
+    """A digest of its profile."""
+    problems: list[Text] = Field([], max_length=MAX_PROBLEMS)
+    """Of the installation, for its integrator to mend."""
 
     @field_validator("abilities", mode="before")
     @classmethod

@@ -1,5 +1,6 @@
 """The console in a real browser, with the real cloud, a real agent and a simulated bus behind it."""
 
+import re
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from typing import get_args
@@ -7,11 +8,12 @@ from typing import get_args
 import pytest
 from axe_playwright_python.sync_playwright import Axe
 from playwright.sync_api import expect
+from sqlalchemy import update
 
 from cellward_cloud.config import CloudConfig
 from cellward_cloud.fleet.depots import set_rules
 from cellward_cloud.service.server import serving
-from cellward_cloud.storage.schema import Vehicle
+from cellward_cloud.storage.schema import Booking, Vehicle
 from cellward_cloud.web.pages.settings import Section
 from cellward_depot.demo.depot import Clock, Depot
 from cellward_depot.demo.fleet import FIRST_DAY, TIME_ZONE, Member
@@ -20,7 +22,7 @@ from cellward_sim.charging_system import Charge, ChargingSystem
 from cellward_sim.spec import STOCK, VehicleSpec
 from tests.cloud.delivery import import_file
 from tests.cloud.web.site import PASSWORD, add_user
-from tests.services import eventually
+from tests.services import eventually, look
 
 HOUR = 3600
 EVENING = FIRST_DAY.timestamp() + 17 * HOUR
@@ -111,12 +113,37 @@ def test_an_operator_moves_and_approves_a_proposal_and_watches_it_finish(browser
         depot.synchronise()
         run(depot, 1200)
         expect(bus).to_contain_text("Now discharging")
+        look(page, "running")
         run(depot, 5 * HOUR, 60)
         expect(bus).to_contain_text("Measured")
         assert abs(depot.vehicles[0].soc_error) < 0.015
         bus.get_by_role("link", name="bus-01").click()
-        eventually(lambda: page.evaluate("Object.keys(window.Chart?.instances ?? {}).length") == 3)
-        assert_sound(page, ["/", "/fleet/bus-01"])
+        eventually(lambda: page.evaluate("Object.keys(window.Chart?.instances ?? {}).length") == 2)
+        page.get_by_role("link", name="Discharge, ").click()
+        expect(page.get_by_role("row", name="Testing the main switch")).to_contain_text("Passed")
+        expect(page.locator("#run")).to_contain_text(
+            re.compile(r"display was \d+\.\d points too high.*ended showing 8\d% charge")
+        )
+        expect(page.get_by_text("Approved by operator")).to_be_visible()
+        eventually(lambda: page.evaluate("Object.keys(window.Chart?.instances ?? {}).length") == 1)
+        look(page, "calibration")
+        assert_sound(page, [page.url, "/", "/fleet/bus-01"])
+
+
+def test_a_ticked_risk_stays_ticked_and_does_not_freeze_its_row(browser, depot):
+    def change(**values):
+        with depot.cloud.database.write() as session:
+            session.execute(update(Booking).values(values))
+
+    change(risk="It may be wanted.")
+    with logged_in(browser, depot, "operator") as page:
+        page.goto("/")
+        page.get_by_label("I accept this risk").check()
+        change(need="Something new.")
+        expect(page.get_by_text("Something new.")).to_be_visible()
+        expect(page.get_by_label("I accept this risk")).to_be_checked()
+        change(revision=9, risk="Another risk.")
+        expect(page.get_by_label("Another risk")).not_to_be_checked()
 
 
 def test_an_operator_reads_the_commissioning_record_and_signs_it_off(browser, depot):

@@ -1,7 +1,5 @@
 """A new user's way, in a browser, from an empty service and a folder of exports to a full charge that is done."""
 
-import os
-
 from playwright.sync_api import expect
 
 from cellward_cloud.config import CloudConfig
@@ -10,6 +8,7 @@ from cellward_cloud.service.server import serving
 from tests import exports
 from tests.cloud.web.site import PASSWORD
 from tests.exports import DAY, END
+from tests.services import look
 
 HOUR = 3600
 PATIENCE_MS = 60_000
@@ -19,16 +18,12 @@ def test_from_exports_to_a_full_charge_that_the_next_days_file_marks_done(browse
     files, _ = exports.write(tmp_path / "exports", count=8, full_nights=(0, 6))
     now, page = [END - 2 * DAY + 8 * HOUR], browser.new_page()
 
-    def look(name):
-        if folder := os.environ.get("CELLWARD_TEST_SCREENSHOTS"):
-            page.screenshot(path=f"{folder}/{name}.png", full_page=True)
-
     def upload(some, capacity_ah=""):
         page.get_by_label("Exports").set_input_files(some)
         page.get_by_label("Nameplate capacity").fill(capacity_ah)
         page.get_by_role("button", name="Preview the import").click()
         expect(page.get_by_role("dialog")).to_contain_text("new rows", timeout=PATIENCE_MS)
-        look("preview")
+        look(page, "preview")
         page.get_by_role("button", name="Go ahead").click()
         expect(page.get_by_role("article").first).to_contain_text(
             f"new rows from {len(some)} files", timeout=PATIENCE_MS
@@ -43,10 +38,10 @@ def test_from_exports_to_a_full_charge_that_the_next_days_file_marks_done(browse
         page.keyboard.press("Enter")
         page.get_by_role("link", name="Import your telematics portal's exports").click()
         upload(files[:6], "400")
-        look("imports")
+        look(page, "imports")
         page.get_by_role("link", name="Tonight").click()
         page.get_by_role("button", name="Approve").first.wait_for(timeout=PATIENCE_MS)
-        look("tonight")
+        look(page, "tonight")
         page.get_by_role("button", name="Approve").last.click()
         page.get_by_role("link", name="Work list (1").click()
         expect(page.get_by_role("article", name="coach-21")).to_contain_text("raise its limit to 100%")
@@ -64,7 +59,7 @@ def test_from_exports_to_a_full_charge_that_the_next_days_file_marks_done(browse
         page.reload()
         done = page.get_by_role("article").filter(has_text="Its data show that it was charged full")
         expect(done.locator(".chip")).to_have_text("Done")
-        look("vehicle")
+        look(page, "vehicle")
         page.get_by_role("link", name="Battery report").click()
         expect(page.get_by_role("main")).to_contain_text("Use and warranty")
-        look("battery")
+        look(page, "battery")

@@ -303,3 +303,32 @@ def test_a_recorded_swap_makes_the_agent_forget_the_old_pack_once(cells, ago_s, 
     for revision in (1, 2):
         parked.agent.receive(Desired(revision=revision, pack_swapped_at=parked.now - ago_s))
     assert parked.agent.monitor.estimators[0].track_record.packs == packs
+
+
+def test_a_dangerous_temperature_is_reported_at_once_and_not_again_with_every_tick(cells):
+    agent = Parked(cells, transmit=False).agent
+    for second in range(60):
+        heat = [(("temperature_c", 0), 25), (("temperature_max_c", 0), 63 if second > 30 else 30)]
+        agent.step(START + second, 1, [(("current_a", 0), 0), (("voltage_v", 0), 634), *heat])
+    hottest_c = [one.extremes.cell_max_c for one in agent.events if isinstance(one, Status) and one.extremes]
+    assert hottest_c.count(63) == 1
+
+
+def test_a_wrong_series_count_and_a_bus_that_cannot_be_heard_are_told_to_the_cloud(cells):
+    agent = Parked(cells, transmit=False).agent
+    heard = {"current_a": 50, "voltage_v": 180 * 3.3, "cell_min_v": 3.29, "cell_max_v": 3.31}
+    for second in range(90):
+        agent.reporter.problems.bus_faults = {"main": "No such device"} if second > 80 else {}
+        agent.step(START + second, 1, [((name, 0), value) for name, value in heard.items()])
+    told = [" ".join(one.problems) for one in agent.events if isinstance(one, Description) and one.problems]
+    assert ["180 cells in series" in text for text in told] == [True, True]
+    assert "CAN bus main: No such device." in told[1]
+
+
+def test_a_cell_that_rests_low_is_named_in_the_status(cells):
+    agent = Parked(cells, transmit=False).agent
+    agent.decoder.cells_v[0] = {number: 3.3 - 0.04 * (number == 17) for number in range(1, 193)}
+    heard = {"current_a": 0, "voltage_v": 634, "cell_min_v": 3.26, "cell_max_v": 3.3, "bms_soc": 0.5}
+    for second in range(300):
+        agent.step(START + second, 1, [((name, 0), value) for name, value in heard.items()])
+    assert [(one.number, one.difference_v) for one in agent.reporter.status(START).odd_cells] == [(17, -0.04)]

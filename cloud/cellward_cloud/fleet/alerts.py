@@ -31,6 +31,7 @@ AlertKind = Literal[
     "full_charge_overdue",
     "weak_cell",
     "imbalance",
+    "gateway",
 ]
 # Its title, and how long its cause must have been away. The extremes of cells already stand for a day.
 KINDS: dict[str, tuple[str, float]] = {
@@ -49,6 +50,7 @@ KINDS: dict[str, tuple[str, float]] = {
     "trouble_code": ("Trouble code", 24 * HOUR_S),
     "fault": ("Fault", 12 * HOUR_S),
     "alarm": ("Alarm", 0.0),
+    "gateway": ("Gateway not set up right", HOUR_S),
     "silent": ("Not reporting", HOUR_S),
     "full_charge_overdue": ("Full charge overdue", 0.0),
 }

@@ -7,6 +7,7 @@ from cellward import messages
 from cellward_cloud.errors import ConflictError, UnknownError
 from cellward_cloud.fleet.conditions import is_from_logs
 from cellward_cloud.fleet.desired_state import is_wanted, revise
+from cellward_cloud.fleet.runs import reported_phases
 from cellward_cloud.fleet.statuses import voltage_trace
 from cellward_cloud.notify.events import announce_step
 from cellward_cloud.storage.schema import OPEN, Booking, BookingStep, Depot, State, Vehicle
@@ -25,9 +26,12 @@ def find_booking(session: Session, booking_id: str) -> Booking:
 
 
 def find_vehicle(session: Session, vehicle_id: str) -> Vehicle:
-    if (vehicle := session.get(Vehicle, vehicle_id)) is None:
-        raise UnknownError(f'There is no vehicle "{vehicle_id[:80]}".')
-    return vehicle
+    """By its ID, or by a display name that only it has."""
+    if vehicle := session.get(Vehicle, vehicle_id):
+        return vehicle
+    if len(named := session.scalars(select(Vehicle).filter_by(display_name=vehicle_id).limit(2)).all()) != 1:
+        raise UnknownError(f'There is {"more than one" if named else "no"} vehicle "{vehicle_id[:80]}".')
+    return named[0]
 
 
 def step(session: Session, booking: Booking, state: State, now: float, who: str, why: str) -> None:
@@ -50,15 +54,15 @@ def back_off(vehicle: Vehicle, now: float) -> None:
 
 def require(booking: Booking, *states: State) -> None:
     if booking.state not in states:
-        raise ConflictError(f"The booking of {booking.vehicle} is already {booking.state}. {booking.note}")
+        raise ConflictError(f"The booking of {booking.vehicle_name} is already {booking.state}. {booking.note}")
 
 
 def approve(session: Session, booking: Booking, now: float, who: str, accept_risk: bool = False) -> None:
     require(booking, "proposed")
     if now > booking.ready_by - booking.needs_s:
-        raise ConflictError(f"Too little of the window is left for {booking.vehicle}. It will be proposed again.")
+        raise ConflictError(f"Too little of the window is left for {booking.vehicle_name}. It will be proposed again.")
     if booking.risk and not accept_risk:
-        raise ConflictError(f"The booking of {booking.vehicle} has a risk that must be accepted. {booking.risk}")
+        raise ConflictError(f"The booking of {booking.vehicle_name} has a risk that must be accepted. {booking.risk}")
     why = f"Approved by {who}" + (f", who accepted the risk: {booking.risk}" if booking.risk else ".")
     step(session, booking, "approved", now, who, why)
 
@@ -72,9 +76,9 @@ def reject(session: Session, booking: Booking, now: float, who: str) -> None:
 def stop(session: Session, booking: Booking, now: float, who: str) -> None:
     require(booking, *OPEN)
     if booking.stop_requested:
-        raise ConflictError(f"A stop of {booking.vehicle} is already requested. {booking.note}")
+        raise ConflictError(f"A stop of {booking.vehicle_name} is already requested. {booking.note}")
     if booking.open_for is None:
-        raise ConflictError(f"{booking.vehicle} booked this itself. Cancel it on the vehicle.")
+        raise ConflictError(f"{booking.vehicle_name} booked this itself. Cancel it on the vehicle.")
     withdraw(session, booking, now, who, f"Stopped by {who}.")
     _leave_alone(session, booking, now)
 
@@ -110,6 +114,15 @@ def request(vehicle: Vehicle, who: str, capacity: bool = False) -> None:
     vehicle.no_window, vehicle.capacity_requested = None, capacity
 
 
+def withdraw_request(session: Session, vehicle: Vehicle, now: float, who: str) -> None:
+    """With the proposal that it has led to. One that was approved has to be cancelled."""
+    if not vehicle.requested_by:
+        raise ConflictError("Nothing is requested for it.")
+    vehicle.requested_by, vehicle.capacity_requested, vehicle.judged_until = None, False, 0.0
+    for booking in session.scalars(select(Booking).filter_by(open_for=vehicle.id, state="proposed")).all():
+        withdraw(session, booking, now, who, f"The request was withdrawn by {who}.")
+
+
 def clear_alarm(session: Session, vehicle: Vehicle, now: float, who: str) -> None:
     if not (alarm := (vehicle.report.status or {}).get("alarm")):
         raise ConflictError(f"{vehicle.id} has no alarm.")
@@ -138,6 +151,12 @@ def _first_heard_of(session: Session, vehicle: Vehicle, booking_id: str, progres
     return booking
 
 
+def _withdrawal(session: Session, booking: Booking) -> str:
+    """Who has withdrawn it, and why. The vehicle knows neither."""
+    asked = select(BookingStep.why).where(BookingStep.booking == booking.id, BookingStep.why.endswith(UNCONFIRMED))
+    return (session.scalar(asked.limit(1)) or "").removesuffix(UNCONFIRMED) if booking.stop_requested else ""
+
+
 def follow(session: Session, vehicle: Vehicle, progress: messages.Progress, now: float) -> None:
     """The vehicle has the last word: what it did is recorded, whatever the cloud had decided meanwhile."""
     given = progress.booking
@@ -145,7 +164,7 @@ def follow(session: Session, vehicle: Vehicle, progress: messages.Progress, now:
     if (booking := session.get(Booking, booking_id)) is None:
         booking = _first_heard_of(session, vehicle, booking_id, progress)
     # A repeated report changes nothing, and one that the vehicle holds a booking cannot open it again.
-    repeated = booking.state == progress.state and (booking.state not in OPEN or booking.note == progress.reason)
+    repeated = booking.state == progress.state and (booking.state not in OPEN or booking.note.endswith(progress.reason))
     stale = progress.state == "accepted" and (
         booking.state not in OPEN or (booking.stop_requested and booking.state != "approved")
     )
@@ -156,10 +175,13 @@ def follow(session: Session, vehicle: Vehicle, progress: messages.Progress, now:
         booking.started_at = booking.started_at or progress.at
     elif progress.state in ("done", "aborted"):
         trace = voltage_trace(session, vehicle.id, booking.started_at or booking.start, progress.at)
-        booking.record = progress.model_dump(exclude={"booking"}) | {"trace": trace}
+        phases = reported_phases(session, booking, progress.at)
+        remark = progress.reason.removeprefix(booking.note).strip()  # the vehicle repeats why it chose the method
+        booking.record = progress.model_dump(exclude={"booking"}) | {"trace": trace, "phases": phases, "remark": remark}
         booking.burned_kwh = progress.burned_kwh
     was_open = booking.state in OPEN
-    step(session, booking, progress.state, progress.at, vehicle.id, progress.reason)
+    why = progress.reason if progress.state == "done" else f"{_withdrawal(session, booking)} {progress.reason}".strip()
+    step(session, booking, progress.state, progress.at, vehicle.id, why)
     if progress.measurements and progress.state != "running":
         if booking.measure_capacity:
             vehicle.capacity_tested_at, vehicle.capacity_requested = min(now, progress.at), False

@@ -51,6 +51,11 @@ def danger(report: Report) -> str | None:
     return "One of its cells is sinking." if sinks else None
 
 
+def installation_problem(vehicle: Vehicle) -> str | None:
+    problems = (vehicle.description or {}).get("problems")
+    return f"{' '.join(problems)} Have the gateway's installation checked." if problems else None
+
+
 def alarm_cause(status: Status) -> str:
     """An agent that gives no reason has only the one alarm."""
     return status.alarm_reason or "Its discharge circuit did not switch off."

@@ -14,6 +14,7 @@ TELLING_WITHIN, LEARNING_DAYS = 0.2, 7  # a wider or a younger estimate moves as
 LEAST_DAYS, LEAST_SPAN_DAYS = 8, 14
 FADE_OVER_DAYS, DROP_OVER_DAYS, TREND_OVER_DAYS, LATELY_DAYS = 730, 180, 90, 7
 FURTHEST_YEARS = 30
+FADE_KNOWN_WITHIN = 0.05  # a year
 LEAST_KM = 500
 
 
@@ -44,6 +45,7 @@ class Health(Trends):
     imbalance: float | None
     resistance_share: float | None
     threshold: float
+    fade_is_known: bool = False
     reaches_threshold_at: datetime | None = None
     """None unless the fade is clear. A time in the past is the present: it is there."""
     reaches_threshold_earliest: datetime | None = None
@@ -102,6 +104,7 @@ def health_of(status: Json, new_ah: float, known: Trends, threshold: float, now:
         imbalance=None if imbalance_ah is None else imbalance_ah / new_ah,
         resistance_share=status.get("resistance_share"),
         threshold=threshold,
+        fade_is_known=known.fade_doubt is not None and known.fade_doubt <= FADE_KNOWN_WITHIN,
     )
     if (fade := known.fade_per_year) and (doubt := known.fade_doubt) is not None and fade > doubt:
         found.reaches_threshold_at = _reached(health, threshold, fade, now)

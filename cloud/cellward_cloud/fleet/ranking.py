@@ -30,7 +30,9 @@ SIGNS = (
     Sign(
         lambda one: one.fade_per_year,
         lambda one: max(0.01, (one.fade_doubt or 0) / STANDS_OUT),
-        lambda own, usual: f"It fades by {100 * own:.0f} points a year, and its type by {100 * max(0, usual):.0f}.",
+        lambda own, usual: (
+            f"It fades by {100 * own / 12:.1f} points a month, and its type by {100 * max(0, usual) / 12:.1f}."
+        ),
     ),
     Sign(
         lambda one: one.imbalance,

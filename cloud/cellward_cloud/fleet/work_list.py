@@ -7,7 +7,7 @@ from sqlalchemy.orm import Session
 
 from cellward_cloud.fleet.charging_links import is_up
 from cellward_cloud.notify.events import announce
-from cellward_cloud.storage.schema import Booking, BookingStep, ChargingLink, Plug
+from cellward_cloud.storage.schema import Booking, BookingStep, ChargingLink, Plug, Vehicle
 
 APPROVED = ("approved", "accepted", "running")
 LISTED_AHEAD_S, LISTED_AFTER_S = 36 * 3600.0, 6 * 3600.0  # afterwards, for whoever sets the limit back
@@ -33,6 +33,14 @@ def listed(session: Session, depot: str, now: float) -> Sequence[Booking]:
     # An order to set a limit back must not undo the one to raise it for a booking that is under way, or soon will be.
     raised = {one.vehicle for one in found if is_to_do(one) and one.by_hand and one.start < now + RAISED_EARLY_S}
     return [one for one in found if is_to_do(one) or one.vehicle not in raised]
+
+
+def to_plug_in(session: Session, depot: str, now: float) -> Sequence[Booking]:
+    """Those of the vehicles that take commands, and are charged by a plug."""
+    has_a_plug = Vehicle.description[("abilities", "charge_source")].as_string() == "plug"
+    own = Booking.depot == depot, ~Booking.by_depot, Booking.state.in_(APPROVED), ~Booking.stop_requested, has_a_plug
+    query = select(Booking).join(Vehicle).where(*own, Booking.ready_by > now, Booking.start < now + LISTED_AHEAD_S)
+    return session.scalars(query.order_by(Booking.start, Booking.vehicle)).all()
 
 
 def balance_s(booking: Booking) -> float:

@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic import BaseModel, Field
 from pydantic.json_schema import SkipJsonSchema
-from sqlalchemy import delete, insert, select, update
+from sqlalchemy import delete, insert, select
 from sqlalchemy.orm import Session
 
 from cellward_cloud.errors import ConflictError, UnknownError
@@ -107,10 +107,6 @@ def what_stands(session: Session, name: str) -> Json | None:
 
 
 def begin(session: Session, report: Report, replaced: Json | None, who: str, now: float) -> Import:
-    """Only the latest import of a name can be undone, so only it keeps what it replaced."""
-    same = (Import.name == report.name, Import.kind.in_(_REPLACING))
-    if report.kind in _REPLACING:
-        session.execute(update(Import).where(*same).values(replaced=None))
     about = {"depot": report.depot, "kind": report.kind, "name": report.name}
     session.add(record := Import(at=now, who=who, report=report.model_dump(mode="json"), replaced=replaced, **about))
     session.flush()
@@ -134,7 +130,9 @@ def past_changed(session: Session, vehicles: Sequence[str]) -> None:
 
 def _put_back(session: Session, record: Import) -> None:
     later = select(Import.id).where(Import.name == record.name, Import.kind.in_(_REPLACING), Import.id > record.id)
-    if session.scalar(later.limit(1)):
+    if session.get(Source, record.name) is None:
+        raise ConflictError(f"{record.name} has been removed since. To have it back, import it again.")
+    if session.scalar(later.where(Import.undone_at.is_(None)).limit(1)):
         raise ConflictError(f"{record.name} was imported again since. Undo only the latest, or import the old file.")
     session.execute(delete(Period).where(Period.source == record.name))
     session.execute(delete(Source).where(Source.name == record.name))

@@ -7,7 +7,7 @@ from cellward.calibration.battery import Battery
 from cellward.calibration.plan import MARGIN_S, METHODS, Cost, Plan, Situation
 from cellward.messages import Description, Status
 from cellward_cloud.fleet import commissioning
-from cellward_cloud.fleet.conditions import alarm_cause, danger, is_from_logs, is_silent
+from cellward_cloud.fleet.conditions import alarm_cause, danger, installation_problem, is_from_logs, is_silent
 from cellward_cloud.fleet.depots import Rules
 from cellward_cloud.planning import full_charges
 from cellward_cloud.planning.commitments import Commitments
@@ -69,7 +69,10 @@ def care_of(vehicle: Vehicle, status: Status | None, rules: Rules, now: float) -
     if vehicle.retired_at:
         return Care()
     if status is None or vehicle.description is None:
-        return Care(bar="Its agent has not reported yet. Install and start it, or import its exports.")
+        return Care(
+            bar=installation_problem(vehicle)
+            or "Its agent has not reported yet. Install and start it, or import its exports."
+        )
     need = _with_commissioning(find_need(evidence_of(vehicle, status, rules), rules, now), vehicle, rules)
     if status.alarm:
         return Care(None, "It has raised an alarm.", ALARM_URGENCY, _bar(vehicle, status, need, rules, now))
@@ -106,6 +109,8 @@ def _bar(vehicle: Vehicle, status: Status, need: Need | None, rules: Rules, now:
         return f"{why} Have the workshop see it first."
     if vehicle.shadow and (why := _bar_of_a_listener(vehicle, need, rules, now)):
         return why
+    if (problem := installation_problem(vehicle)) and "several_batteries" not in status.faults:
+        return problem
     if "several_batteries" in status.faults:
         return (
             "Its bus has more batteries than its profile. `cellward agent status` on its gateway says what to change."

@@ -260,7 +260,7 @@ class Planner:
                 return (
                     f"It waits for {self._calendar.local(window.start - 6 * 3600 + days * DAY_S):%A}, when it "
                     "comes back emptier: "
-                    f"{later.burned_kwh:.0f} kWh are burned instead of {plan.burned_kwh:.0f}. "
+                    f"{later.burned_kwh:.0f} kWh are discharged instead of {plan.burned_kwh:.0f}. "
                     "Request a calibration to have it tonight."
                 )
         return None
@@ -285,8 +285,8 @@ class Planner:
         plans = [plan for plan in tonight.values() if isinstance(plan, Plan)]
         if not plans:
             causes = dict.fromkeys(str(tonight[method]) for method in METHODS[::-2] if method in tonight)
-            cure = "Change either." if len(causes) > 1 else "Change that."
-            return f"It cannot be served in time: {', and '.join(causes)}. {cure}"
+            cure = f"Ask the fleet engineer to change {'one of these' if len(causes) > 1 else 'that'}."
+            return f"It cannot be calibrated overnight: {', and '.join(causes)}. {cure}"
         quickest = min(plans, key=lambda plan: plan.worst_s)
         what = "commissioning" if search.candidate.need.commissioning else NAMES[quickest.method]
         needs = f"It needs up to {hours(quickest.worst_s + LEEWAY_S)} idle ({what})"

@@ -18,7 +18,7 @@ from cellward_cloud.planning.commitments import Commitments, load_agenda, presen
 from cellward_cloud.planning.triggers import Need
 from cellward_cloud.planning.verdicts.duties import as_if_on
 from cellward_cloud.planning.verdicts.history import histories
-from cellward_cloud.planning.windows import KNOWN_HORIZON_S, ROSTER_MARGIN_S, Span, known_windows
+from cellward_cloud.planning.windows import KNOWN_HORIZON_S, ROSTER_MARGIN_S, Span, is_wanted_within, known_windows
 from cellward_cloud.storage.schema import Booking, Vehicle
 
 CHARGER_STARTS_S = 1800.0
@@ -35,7 +35,7 @@ def _plan_from_charged(vehicle: Vehicle, booking: Booking, commitments: Commitme
     plan = commissioning_plan(who.situation) if booking.commissioning else plan_for(booking.method, who.situation)
     if isinstance(plan, str):
         raise ConflictError(
-            f"By then {vehicle.id} is charged, and {plan}. Open the window by the time that it is back."
+            f"By then {booking.vehicle_name} is charged, and {plan}. Open the window by the time that it is back."
         )
     for name, value in figures(who, plan).items():
         setattr(booking, name, value)
@@ -49,7 +49,7 @@ def _refuse_working_hours(
     past, first = histories(session, [vehicle], now)[vehicle.id].duties, calendar.local(start).date()
     for ahead in range(-1, (calendar.local(ready_by).date() - first).days + 1):
         spans, days = as_if_on(first + timedelta(ahead), past, calendar, now)
-        leaving = [begins for begins, _ in spans if start <= begins < ready_by]
+        leaving = [begins for begins, _ in spans if is_wanted_within((start, ready_by), begins)]
         back_late = [ends for begins, ends in spans if begins < start and ends > ready_by - booking.needs_s]
         if len(leaving) + len(back_late) <= (1 - SURE_ENOUGH) * days:
             continue
@@ -62,7 +62,7 @@ def _refuse_working_hours(
             cause = f"is back only about {calendar.spoken(median(back_late))}, which leaves too little time"
         busy = min(days, len(leaving) + len(back_late))
         raise ConflictError(
-            f"On {busy} of the last {days} such days {vehicle.id} was at work in "
+            f"On {busy} of the last {days} such days {booking.vehicle_name} was at work in "
             f"this window. It {cause}. Choose another window, or enter its downtime in a roster."
         )
 
@@ -70,8 +70,15 @@ def _refuse_working_hours(
 def _refuse_duties(booking: Booking, duties: Sequence[Span], start: float, ready_by: float, rules: Rules) -> None:
     if clashes := [begins for begins, ends in duties if begins - ROSTER_MARGIN_S < ready_by and ends > start]:
         raise ConflictError(
-            f"{booking.vehicle} has a duty from {rules.calendar.spoken(min(clashes))}, and must be ready "
+            f"{booking.vehicle_name} has a duty from {rules.calendar.spoken(min(clashes))}, and must be ready "
             f"{ROSTER_MARGIN_S / 60:.0f} minutes before. Choose another window."
+        )
+
+
+def _refuse_short(booking: Booking, window_s: float) -> None:
+    if window_s < booking.needs_s:
+        raise ConflictError(
+            f"{booking.vehicle_name} then needs up to {hours(booking.needs_s)}. Choose a longer window."
         )
 
 
@@ -89,6 +96,7 @@ def move(session: Session, booking: Booking, start: float, ready_by: float, now:
         raise ConflictError("The window must end after it starts, and in the future.")
     if ready_by > now + KNOWN_HORIZON_S:
         raise ConflictError("Choose a window that ends within a week.")
+    _refuse_short(booking, ready_by - start)
     commitments = load_agenda(session, booking.depot, now)
     idle, duties = commitments.of(booking.vehicle)
     _refuse_duties(booking, duties, start, ready_by, rules)
@@ -102,8 +110,7 @@ def move(session: Session, booking: Booking, start: float, ready_by: float, now:
     later_in_the_day = CHARGER_STARTS_S < (start - booking.start) % DAY_S < DAY_S / 2
     if start > known.start + CHARGER_STARTS_S if known else later_in_the_day:
         _plan_from_charged(bookings.find_vehicle(session, booking.vehicle), booking, commitments, rules)
-    if ready_by - start < booking.needs_s:
-        raise ConflictError(f"{booking.vehicle} then needs up to {hours(booking.needs_s)}. Choose a longer window.")
+    _refuse_short(booking, ready_by - start)
     covered = bool(known) or booking.method == "charge"
     booking.start, booking.ready_by, booking.revision = start, ready_by, booking.revision + 1
     booking.basis, booking.probability = known.basis if known else "operator", None

@@ -28,6 +28,11 @@ class Window:
     """Whether it opens by the time the vehicle comes back. If not, the charger has filled it meanwhile."""
 
 
+def is_wanted_within(window: Span, departure: float) -> bool:
+    """A window may open before the vehicle is back from a duty, since it begins nothing until it is parked."""
+    return window[0] <= departure < window[1]
+
+
 def without(window: Span, uses: Sequence[Span]) -> Iterator[Span]:
     """The parts of a window that no use touches."""
     start, end = window

@@ -1,10 +1,23 @@
 """The cloud's tables. `migrations/` makes them. Times are seconds since 1970, UTC."""
 
-from typing import Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
-from sqlalchemy import JSON, BigInteger, Double, ForeignKey, Index, Integer, LargeBinary, String, Text, false
+from sqlalchemy import (
+    JSON,
+    BigInteger,
+    Double,
+    ForeignKey,
+    Index,
+    Integer,
+    LargeBinary,
+    String,
+    Text,
+    false,
+    func,
+    select,
+)
 from sqlalchemy.engine.default import DefaultExecutionContext
-from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column, relationship
+from sqlalchemy.orm import DeclarativeBase, Mapped, column_property, mapped_column, relationship
 
 from cellward.calibration.plan import Method
 from cellward_cloud.storage.names import sort_key
@@ -546,9 +559,22 @@ class Booking(Base):
     by_hand: Mapped[str | None]
     """Why it is on the night shift's list. It stays there, since the limit may have been raised."""
 
+    if TYPE_CHECKING:
+        vehicle_name: Mapped[str]
+
     @property
     def is_open(self) -> bool:
         return self.state in OPEN
+
+
+Booking.vehicle_name = column_property(
+    select(func.coalesce(Vehicle.display_name, Vehicle.id))
+    .where(Vehicle.id == Booking.vehicle)
+    .correlate_except(Vehicle)
+    .scalar_subquery(),
+    deferred=True,
+    expire_on_flush=False,
+)
 
 
 class BookingStep(Base):

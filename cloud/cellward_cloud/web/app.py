@@ -28,6 +28,7 @@ from cellward_cloud.web.api import (
     life,
     logs,
     models,
+    runs,
     vehicles,
     webhooks,
 )
@@ -49,6 +50,7 @@ _PARTS = (
     bookings,
     charging,
     models,
+    runs,
     depots,
     imports,
     webhooks,

@@ -9,7 +9,9 @@ from typing import NamedTuple
 from cellward.cell.sop import WAYS, SopPoint
 from cellward_cloud.forecast.calendar import Calendar
 from cellward_cloud.web.api.bookings import BookingOut
+from cellward_cloud.web.api.runs import RunOut
 from cellward_cloud.web.api.vehicles import Span
+from cellward_cloud.web.rendering import PHASES
 
 HOUR_S = 3600
 SHORTEST_H, LONGEST_H = 12, 48
@@ -23,6 +25,7 @@ STAGE_KINDS = {
     "balance": "rest",
     "test the equipment": "rest",
 }
+PHASE_KINDS = dict.fromkeys(("discharge", "move", "level"), "lower") | dict.fromkeys(("top_up", "recharge"), "charge")
 
 
 class Bar(NamedTuple):
@@ -41,7 +44,7 @@ class Axis:
 
     @classmethod
     def around(cls, bookings: Sequence[BookingOut], now: float) -> "Axis":
-        start = max(now - 18 * HOUR_S, min([now, *(booking.start.timestamp() for booking in bookings)]))
+        start = max(now - 24 * HOUR_S, min([now, *(booking.start.timestamp() for booking in bookings)]))
         end = max([start + SHORTEST_H * HOUR_S, now, *(booking.ready_by.timestamp() for booking in bookings)])
         return cls((start // HOUR_S - 0.5) * HOUR_S, (min(end, start + LONGEST_H * HOUR_S) // HOUR_S + 1.5) * HOUR_S)
 
@@ -61,13 +64,21 @@ class Axis:
         ]
         return [(x, label) for x, label in found if 4 < x < 96]
 
-    def bars(self, booking: BookingOut, calendar: Calendar, now: float) -> Iterator[Bar]:
-        """The window, and in it each stage at its worst. A calibration that has ended shrinks to what it took."""
+    def bars(self, booking: BookingOut, run: RunOut, calendar: Calendar, now: float) -> Iterator[Bar]:
+        """The window. In it are the phases as they ran, or before the start each stage at its worst."""
         start, ready_by = booking.start.timestamp(), booking.ready_by.timestamp()
         opens = max(start, now) if booking.is_open and not booking.started_at else start
         yield self.bar(opens, ready_by, "idle", f"Idle, {calendar.spoken(start)} to {calendar.spoken(ready_by)}")
         at = booking.started_at.timestamp() if booking.started_at else opens
-        if booking.record:
+        if run.phases:
+            for one in run.phases:
+                began, label = one.start.timestamp(), PHASES.get(one.phase, one.phase).capitalize()
+                kind = PHASE_KINDS.get(one.phase, "rest")
+                yield self.bar(began, one.end.timestamp(), kind, f"{label}, from {calendar.spoken(began)}")
+            if run.expected_end:
+                until = run.expected_end.timestamp()
+                yield self.bar(now, until, "expected", f"Expected to end by {calendar.spoken(until)}")
+        elif booking.record:
             yield self.bar(
                 at, booking.record["at"], booking.state, f"Ran until {calendar.spoken(booking.record['at'])}"
             )

@@ -9,6 +9,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from cellward.calibration.plan import NAMES, hours
 from cellward_cloud.fleet.alerts import KINDS
+from cellward_cloud.fleet.runs import RETURNING
 from cellward_cloud.forecast.calendar import Calendar
 from cellward_cloud.web.guard import csrf_token
 
@@ -16,7 +17,9 @@ PHASES = {
     "wake": "checking the vehicle",
     "warm": "warming the cells",
     "test_charge": "testing the charger",
-    **dict.fromkeys(("test_main", "test_backup", "test_load"), "testing the circuit"),
+    "test_main": "testing the main switch",
+    "test_backup": "testing the backup switch",
+    "test_load": "testing the discharge circuit",
     "discharge": "discharging",
     "move": "moving energy",
     "top_up": "charging to the top",
@@ -98,7 +101,13 @@ _TEMPLATES = Environment(
 _TEMPLATES.filters |= {"ago": _ago, "local": _local, "percent": _percent, "hours": hours, "method": NAMES.get}
 _TEMPLATES.filters |= {"number": _number, "points": _points}
 _TEMPLATES.globals |= {"READY": READY, "ALERTS": {kind: title for kind, (title, _) in KINDS.items()}}
-_TEMPLATES.globals |= {"PHASES": PHASES, "STATES": STATES, "ACTIVITIES": ACTIVITIES, "CURES": CURES}
+_TEMPLATES.globals |= {
+    "RETURNING": RETURNING,
+    "PHASES": PHASES,
+    "STATES": STATES,
+    "ACTIVITIES": ACTIVITIES,
+    "CURES": CURES,
+}
 
 
 def render(request: Request, template: str, status: int = 200, **values: object) -> HTMLResponse:

@@ -53,7 +53,7 @@ class Bookings:
                 entry.left_s += booking.ready_by - entry.booking.ready_by
                 entry.booking = booking
             elif entry.origin == "cloud":
-                entry.withdrawn = "the operator has withdrawn the booking"
+                entry.withdrawn = "the depot has withdrawn the booking"
         return [self.add(booking, "cloud", now) for booking in listed.values() if booking.id not in self.ended]
 
     def advance(self, now: float | None, dt_s: float) -> None:

@@ -78,7 +78,8 @@ class Service:
         self.agent.miss(dt_s)
 
     def note_buses(self, faults: dict[str, str]) -> None:
-        self._bus_faults, self.agent.monitor.bus_failed = faults, bool(faults)
+        self._bus_faults = self.agent.reporter.problems.bus_faults = faults
+        self.agent.monitor.bus_failed = bool(faults)
 
     def _follow_clock(self) -> None:
         if self._times and self._times.has_work:

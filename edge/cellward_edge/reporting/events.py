@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
+from importlib.metadata import version
 
 from cellward.estimation.soc.by_siblings import model_digest
 from cellward.messages import (
@@ -19,16 +21,19 @@ from cellward.monitoring.charging_power import ChargingPower
 from cellward_edge.battery.assigned_model import AssignedModel
 from cellward_edge.battery.monitor import Monitor
 from cellward_edge.bus.decoder import Decoder
+from cellward_edge.calibration.commissioning import digest
 from cellward_edge.calibration.runner import Runner
 from cellward_edge.reporting.anchors import new_anchors
 from cellward_edge.reporting.cells import OBSERVED_EVERY_S, observe_cells, odd_cells
 from cellward_edge.reporting.extremes import ExtremeKeeper
+from cellward_edge.reporting.problems import ProblemFinder
 from cellward_edge.reporting.trips import OpenTrip, known
 
 STATUS_EVERY_S = {"in_use": 300.0, "charging": 300.0, "parked": 900.0, "asleep": 3600.0, "silent": 3600.0}
 CALIBRATING_STATUS_EVERY_S = 120.0
 CODES_AT_MOST_EVERY_S = 120.0
 DESCRIPTION_EVERY_S = 86400.0
+SOFTWARE = version("cellward")
 REPORTED_FAULTS = ("soc_fault", "bms_fault", "isolation_fault")
 
 
@@ -51,7 +56,14 @@ class EventReporter:
     _told_codes: list[TroubleCode] | None = None
     _extremes: ExtremeKeeper = field(default_factory=ExtremeKeeper)
     _told_commissioning: Commissioning | None = None
+    _told_dangers: set[str] = field(default_factory=set)
     dropped_events: int = 0
+    problems: ProblemFinder = field(default_factory=ProblemFinder)
+    _told_problems: list[str] = field(default_factory=list)
+
+    @cached_property
+    def _profile_digest(self) -> str:
+        return digest(self.monitor.profile)
 
     def repeat(self) -> None:
         """Describe the vehicle and its status again, at the next step."""
@@ -62,6 +74,7 @@ class EventReporter:
         self._follow_trip(now, dt_s)
         if monitor.awake:
             self._extremes.observe(monitor.readings, dt_s)
+            self.problems.observe(monitor, dt_s)
             if self.decoder.cells_v and now // OBSERVED_EVERY_S != (now - dt_s) // OBSERVED_EVERY_S:
                 observe_cells(monitor, self.decoder.cells_v)
         usual_w = self.charging.usual_w
@@ -70,6 +83,9 @@ class EventReporter:
         self._described &= self.charging.usual_w == usual_w
         if state.commissioning is not self._told_commissioning:
             self._told_commissioning = state.commissioning
+            self.repeat()
+        if (problems := self.problems.found(monitor, self.decoder)) != self._told_problems:
+            self._told_problems = problems
             self.repeat()
         self._status_age_s += dt_s
         self._description_age_s += dt_s
@@ -100,10 +116,13 @@ class EventReporter:
         has_other_codes = self.codes != self._told_codes and self._status_age_s >= CODES_AT_MOST_EVERY_S
         every_s = CALIBRATING_STATUS_EVERY_S if state.run else STATUS_EVERY_S[monitor.activity]
         anchors = new_anchors(monitor, now)
-        if anchors or is_newly_full or has_other_codes or news != self._last or self._status_age_s >= every_s:
+        dangers = self._extremes.beyond(monitor.pack.cell.limits)
+        is_urgent = is_newly_full or not dangers <= self._told_dangers
+        if anchors or is_urgent or has_other_codes or news != self._last or self._status_age_s >= every_s:
             self._last, self._status_age_s, self._told_codes = news, 0.0, self.codes
             self.events.append(self.status(now, anchors))
             self._extremes.begin_anew()
+            self._told_dangers = dangers
 
     def _follow_trip(self, now: float, dt_s: float) -> None:
         # A bus that falls silent on the way does not end the trip: the vehicle is not known to be idle.
@@ -130,6 +149,9 @@ class EventReporter:
             new_capacity_ah=monitor.pack.capacity_ah * len(monitor.estimates),
             charging_w=self.charging.usual_w,
             warranty=monitor.profile.warranty,
+            software=SOFTWARE,
+            profile=self._profile_digest,
+            problems=self._told_problems,
             model_digest=model_digest(monitor.estimators[0].tracker.posterior),
             learned=monitor.estimators[0].for_its_type(),
             cell_limits=CellLimits.model_validate(monitor.pack.cell.limits, from_attributes=True),

@@ -3,7 +3,9 @@
 import math
 from dataclasses import dataclass, field
 
+from cellward.cell.model import Limits
 from cellward.messages import Extremes
+from cellward.monitoring.findings import alert_bounds
 from cellward_edge.bus.readings import Readings
 
 LASTS_S = 3.0  # a torn or unset value at wake-up is gone by then
@@ -31,6 +33,11 @@ class ExtremeKeeper:
                 del recent[0]
             if len(recent) > 1 and sum(seconds for seconds, _ in recent) >= LASTS_S:
                 self._worst[name] = max(self._worst.get(name, -math.inf), min(value for _, value in recent))
+
+    def beyond(self, limits: Limits) -> set[str]:
+        """The extremes that will raise an alert."""
+        bounds = alert_bounds(limits)
+        return {name for name, worst in self._worst.items() if worst > _SIGNALS[name][1] * bounds[name]}
 
     def peek(self) -> Extremes | None:
         found = {name: round(_SIGNALS[name][1] * value, 3) for name, value in self._worst.items()}

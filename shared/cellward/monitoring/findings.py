@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from statistics import median
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
+from cellward.cell.model import Limits
 from cellward.messages import CellLimits, OddCell, Status
 
-Kind = Literal["cell_low", "cell_high", "temperature_high", "weak_cell", "imbalance", "health_low"]
 # A BMS lets a cell touch its limits: LFP's model ends at 3.6 V, and many a bus charges it to 3.65.
 ABOVE_LOWEST_V, ABOVE_HIGHEST_V, BELOW_HOTTEST_K = 0.2, 0.1, 5.0
 RUNAWAY_C, WEEK_S = 80.0, 7 * 86400.0  # from this temperature a cell's anode begins to heat itself
@@ -24,22 +24,24 @@ class Finding(NamedTuple):
     """Somebody should act today."""
 
 
+def alert_bounds(limits: CellLimits | Limits) -> dict[str, float]:
+    return {
+        "cell_max_c": limits.temperature_max_c - BELOW_HOTTEST_K,
+        "cell_min_v": limits.v_min + ABOVE_LOWEST_V,
+        "cell_max_v": limits.v_max + ABOVE_HIGHEST_V,
+    }
+
+
 def of_extremes(
     extremes: Mapping[str, tuple[float, float]], limits: CellLimits, until: float, spoken: Callable[[float], str]
 ) -> Iterator[Finding]:
     """Each extreme has its value and its time. One that lies a week before `until` is no longer urgent."""
-    for name, kind, sign, limit, words in (
-        (
-            "cell_max_c",
-            "temperature_high",
-            1,
-            limits.temperature_max_c - BELOW_HOTTEST_K,
-            "Its cells were at {:.0f} °C",
-        ),
-        ("cell_min_v", "cell_low", -1, limits.v_min + ABOVE_LOWEST_V, "A cell was down to {:.2f} V"),
-        ("cell_max_v", "cell_high", 1, limits.v_max + ABOVE_HIGHEST_V, "A cell was up to {:.2f} V"),
+    for name, kind, sign, words in (
+        ("cell_max_c", "temperature_high", 1, "Its cells were at {:.0f} °C"),
+        ("cell_min_v", "cell_low", -1, "A cell was down to {:.2f} V"),
+        ("cell_max_v", "cell_high", 1, "A cell was up to {:.2f} V"),
     ):
-        value, at = extremes.get(name, (limit, until))
+        value, at = extremes.get(name, (limit := alert_bounds(limits)[name], until))
         text = f"{words.format(value)} on {spoken(at)}."
         if kind == "temperature_high" and value >= RUNAWAY_C:
             action = "Stop using it. Do not charge it, keep it in the open away from others, and call the maker."

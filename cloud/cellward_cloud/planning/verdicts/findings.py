@@ -6,7 +6,7 @@ from cellward.messages import CellLimits, Status
 from cellward.monitoring import findings as shared
 from cellward_cloud.fleet.alerts import Finding
 from cellward_cloud.fleet.battery_days import readings, recent
-from cellward_cloud.fleet.conditions import alarm_cause
+from cellward_cloud.fleet.conditions import alarm_cause, installation_problem
 from cellward_cloud.forecast.calendar import DAY_S
 from cellward_cloud.planning import full_charges
 from cellward_cloud.planning.assessment import WORKSHOP_FAULTS
@@ -61,6 +61,8 @@ def findings(facts: Facts) -> Iterator[Finding]:
         cure = "Check the portal's export or feed." if facts.is_from_logs else "Check its gateway."
         text = f"It has not reported since {since:%a %d %b %H:%M}. {cure}"
         yield Finding(kind="silent", text=text, urgent=False)
+    if problem := installation_problem(vehicle):
+        yield Finding(kind="gateway", text=problem, urgent=False)
     if (status := facts.status) is None:
         return
     if status.alarm:

@@ -8,13 +8,14 @@ from pydantic import BaseModel
 
 from cellward.messages import Description, Status
 from cellward_cloud.fleet.alerts import AlertKind, Finding
-from cellward_cloud.fleet.conditions import danger
+from cellward_cloud.fleet.conditions import danger, installation_problem
 from cellward_cloud.fleet.work_list import CANNOT_CHARGE
 from cellward_cloud.planning.full_charges import depots_charger
 from cellward_cloud.planning.readiness import risk_of
 from cellward_cloud.planning.verdicts.duties import Demand, Duty, demand, present_and_next
 from cellward_cloud.planning.verdicts.facts import Facts
 from cellward_cloud.planning.verdicts.history import PastDuty
+from cellward_cloud.planning.windows import is_wanted_within
 from cellward_cloud.storage.schema import Booking, Ready
 
 WARNS_AHEAD_S = 20 * 3600.0
@@ -56,6 +57,12 @@ def lowers_charge(booking: Booking) -> bool:
     return booking.method != "charge" or booking.measure_capacity
 
 
+def may_lower_charge(booking: Booking) -> bool:
+    """One that is withdrawn cannot begin, since the vehicle asks first."""
+    is_to_come = booking.state in ("approved", "accepted") and not booking.stop_requested
+    return lowers_charge(booking) and (is_to_come or booking.state == "running")
+
+
 def duties_of(facts: Facts) -> tuple[Duty | None, Duty | None]:
     used_at = facts.now if facts.vehicle.report.in_use_since else facts.trip_ended_at
     return present_and_next(facts.history.duties, facts.roster, facts.idle, used_at, facts.calendar, facts.now)
@@ -86,8 +93,7 @@ class _Forecast:
     @property
     def held(self) -> list[Booking]:
         """The approved calibrations that may lower its charge before the duty ends."""
-        approved = (one for one in self.facts.bookings if one.is_open and one.state != "proposed")
-        return [one for one in approved if lowers_charge(one) and one.start < self.duty.end]
+        return [one for one in self.facts.bookings if may_lower_charge(one) and one.start < self.duty.end]
 
     @property
     def charged_soc(self) -> float | None:
@@ -135,7 +141,13 @@ class _Forecast:
 
 def _obstacle(facts: Facts) -> str | None:
     if (status := facts.status) is None:
-        return "Its agent has not reported yet."
+        return (
+            "Its gateway reports, but has not heard the battery yet."
+            if facts.description
+            else "It has not reported yet."
+        )
+    if installation_problem(facts.vehicle):
+        return "Its figures are in doubt until its gateway is set up right."
     if not facts.is_fresh:
         since = facts.calendar.spoken(status.measured_at or status.at)
         return f"Its figures are old: it had {status.soc:.0%} on {since}."
@@ -149,8 +161,7 @@ def _calibration_risk(facts: Facts, duty: Duty | None) -> str | None:
         is_watched = booking.state == "running" or (booking.state == "aborted" and booking.at_risk)
         if is_watched and (risk := risk_of(booking, facts.vehicle, facts.now)):
             return risk
-        clashes = duty and booking.start < duty.end and booking.ready_by > duty.start
-        if duty and clashes and booking.is_open and booking.state != "proposed" and lowers_charge(booking):
+        if duty and may_lower_charge(booking) and is_wanted_within((booking.start, booking.ready_by), duty.start):
             late_min, until = (booking.ready_by - duty.start) / 60, facts.calendar.spoken(booking.ready_by)
             return f"Its calibration may last until {until}, {late_min:.0f} minutes into its duty. Cancel it."
     return None

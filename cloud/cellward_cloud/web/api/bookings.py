@@ -23,16 +23,19 @@ from cellward_cloud.planning.verdicts.duty_record import DutyRecord
 from cellward_cloud.planning.verdicts.upkeep import count_ready, readiness_in_words
 from cellward_cloud.storage.schema import OPEN, Booking, BookingStep, Json, Ready, RequestState, State, Vehicle
 from cellward_cloud.web.api.common import Done, DryRun, Limit, Offset, Out, Page, instant, page
+from cellward_cloud.web.api.runs import RunOut, run_out
 from cellward_cloud.web.api.vehicles import VehicleOut, vehicles_out
 from cellward_cloud.web.calls import Call, Operator, Viewer
 
 router = APIRouter(tags=["Bookings"])
 LISTED = 10
+RESULTS_STAY_S = 16 * 3600.0  # after a window, so that the morning shift sees them
 
 
 class BookingOut(Out):
     id: str
     vehicle: str
+    vehicle_name: str
     depot: str
     state: State
     is_open: bool
@@ -87,6 +90,10 @@ class Night(Out):
     fingerprint: str
     booked: int
     running: int
+    booked_tonight: int
+    done_tonight: int
+    tonight_kwh: float
+    """What those two and the running ones use."""
     later: int
     """Of the open ones, those that start after the coming night."""
     at_risk: int
@@ -105,14 +112,18 @@ class Night(Out):
     last_ready_by: datetime | None
     bookings: Page[BookingOut]
     """Those that are open or have just ended, the ones that need an operator first."""
+    runs: dict[str, RunOut]
     statuses: dict[str, VehicleOut]
     not_booked: Page[VehicleOut]
 
 
-class Approval(Strict):
-    accept_risk: bool = False
+class Seen(Strict):
     revision: int | None = None
     """As you saw it. If the booking has been moved since, nothing happens."""
+
+
+class Approval(Seen):
+    accept_risk: bool = False
 
 
 class NewWindow(Strict):
@@ -157,7 +168,7 @@ def _decide(
     with call.change(dry_run) as (session, audit):
         booking = bookings.find_booking(session, booking_id)
         if seen not in (None, booking.revision):
-            raise ConflictError(f"The booking of {booking.vehicle} has changed since you saw it. {booking.note}")
+            raise ConflictError(f"The booking of {booking.vehicle_name} has changed since you saw it. {booking.note}")
         act(session, booking)
         audit(f"{booking.vehicle}: {booking.note}")
         decided = Decided.model_validate(booking)
@@ -176,8 +187,10 @@ def approve(call: Operator, booking_id: str, approval: Approval = Approval(), dr
 
 
 @router.post("/bookings/{booking_id}/reject")
-def reject(call: Operator, booking_id: str, dry_run: DryRun = False) -> Decided:
-    return _decide(call, booking_id, None, dry_run, lambda s, booking: bookings.reject(s, booking, call.now, call.who))
+def reject(call: Operator, booking_id: str, seen: Seen = Seen(), dry_run: DryRun = False) -> Decided:  # noqa: B008
+    return _decide(
+        call, booking_id, seen.revision, dry_run, lambda s, booking: bookings.reject(s, booking, call.now, call.who)
+    )
 
 
 @router.post("/bookings/{booking_id}/stop")
@@ -227,21 +240,31 @@ def _end_of_night(rules: Rules, now: float) -> float:
 @router.get("/depots/{depot}/tonight")
 def tonight(call: Viewer, depot: str, limit: Limit = 20, offset: Offset = 0) -> Night:
     is_open = Booking.state.in_(OPEN)
-    near = (Booking.depot == depot, Booking.ready_by > call.now - SHOWN_AFTER_S)
-    at_risk = Booking.at_risk.is_not(None) & Booking.state.in_(("running", "aborted"))
+    near = (Booking.depot == depot, is_open | (Booking.ready_by > call.now - RESULTS_STAY_S))
+    is_recent = Booking.ready_by > call.now - SHOWN_AFTER_S
+    at_risk = Booking.at_risk.is_not(None) & Booking.state.in_(("running", "aborted")) & is_recent
     with call.read() as session:
         rules = rules_of(session, depot)
+    ends_at = _end_of_night(rules, call.now)
+    is_tonight = (Booking.start <= ends_at) & (Booking.ready_by > ends_at - 24 * 3600)
     counts = {
-        "later": is_open & (Booking.start > _end_of_night(rules, call.now)),
+        "later": is_open & (Booking.start > ends_at),
         "proposed": Booking.state == "proposed",
         "proposed_without_risk": _approvable(call.now),
         "booked": Booking.state.in_(("approved", "accepted")),
+        "booked_tonight": Booking.state.in_(("approved", "accepted")) & is_tonight,
+        "done_tonight": (Booking.state == "done") & is_tonight,
         "running": Booking.state == "running",
         "at_risk": at_risk,
     }
     sums: list[Any] = [func.count().filter(holds).label(name) for name, holds in counts.items()]
-    is_approved = is_open & ~counts["proposed"]
-    for name, holds in (("burned_kwh", is_approved), ("proposed_kwh", counts["proposed"])):
+    has_ended = Booking.state.in_(("done", "aborted")) & is_tonight
+    energies = {
+        "burned_kwh": is_open & ~counts["proposed"],
+        "proposed_kwh": counts["proposed"],
+        "tonight_kwh": counts["booked_tonight"] | counts["running"] | has_ended,
+    }
+    for name, holds in energies.items():
         sums.append(func.coalesce(func.sum(Booking.burned_kwh).filter(holds), 0.0).label(name))
     sums.append(func.max(Booking.ready_by).filter(is_open).label("last_ready_by"))
     order = case((at_risk, 0), (Booking.state == "proposed", 1), (Booking.state == "running", 2), (is_open, 3), else_=4)
@@ -272,6 +295,7 @@ def tonight(call: Viewer, depot: str, limit: Limit = 20, offset: Offset = 0) -> 
             cost=figures.burned_kwh * rules.price_per_kwh,
             fingerprint=_fingerprint(session, depot, call.now),
             bookings=shown,
+            runs={one.id: run_out(session, session.get_one(Booking, one.id), call.now) for one in shown.items},
             statuses={booking.vehicle: vehicles[booking.vehicle] for booking in shown.items},
             not_booked=Page(
                 items=[vehicles[name] for name in unbooked.items], total=unbooked.total, limit=LISTED, offset=0

@@ -9,6 +9,7 @@ from sqlalchemy.orm import Session
 from cellward.files.settings import Strict
 from cellward_cloud.fleet import charging_links, work_list
 from cellward_cloud.fleet.depots import rules_of
+from cellward_cloud.planning.verdicts.history import histories
 from cellward_cloud.storage.schema import Booking, ChargingLink, Plug, RequestState, State, Vehicle
 from cellward_cloud.web.api.common import Done, Out
 from cellward_cloud.web.calls import Admin, Viewer
@@ -27,6 +28,9 @@ class PlugOut(Out):
 class Task(Out):
     booking: str
     vehicle: str
+    vehicle_name: str
+    usual_soc: float | None
+    """To which it is usually charged, and its limit is to be set back."""
     state: State
     to_do: bool
     """Otherwise it has ended, and only the limit is to be set back."""
@@ -41,6 +45,15 @@ class Task(Out):
     """It is to be brought in low, and to rest switched on and unplugged, before the charge."""
 
 
+class PlugIn(Out):
+    """A vehicle that calibrates itself, and only has to stay plugged in."""
+
+    vehicle: str
+    vehicle_name: str
+    start: datetime
+    ready_by: datetime
+
+
 class LinkState(Out):
     up: bool
     state: str
@@ -53,6 +66,7 @@ class WorkList(Out):
     time_zone: str
     link: LinkState | None
     items: list[Task]
+    plug_in: list[PlugIn]
 
 
 class LinkOut(LinkState):
@@ -90,12 +104,15 @@ def link_state(session: Session, depot: str, now: float) -> LinkState | None:
     return LinkState.model_validate(state)
 
 
-def _task(booking: Booking, link: LinkState | None, plug: Plug | None) -> Task:
+def _task(booking: Booking, link: LinkState | None, plug: Plug | None, usual_soc: float | None) -> Task:
     return Task.model_validate(
-        {name: getattr(booking, name) for name in ("vehicle", "state", "request", "note", "measure_capacity")}
+        {
+            name: getattr(booking, name)
+            for name in ("vehicle", "vehicle_name", "state", "request", "note", "measure_capacity")
+        }
         | {"booking": booking.id, "raise_limit_at": booking.start, "plugged_until": work_list.plugged_until(booking)}
         | {"to_do": work_list.is_to_do(booking), "by_hand": booking.by_hand or (None if link else work_list.NO_LINK)}
-        | {"plug": plug if link and link.up else None}
+        | {"plug": plug if link and link.up else None, "usual_soc": usual_soc}
     )
 
 
@@ -107,8 +124,12 @@ def get_work_list(call: Viewer, depot: str) -> WorkList:
         bookings = work_list.listed(session, depot, call.now)
         near = select(Plug).where(Plug.depot == depot, Plug.vehicle.in_({booking.vehicle for booking in bookings}))
         plugs = {plug.vehicle: plug for plug in session.scalars(near)}
-        items = [_task(booking, link, plugs.get(booking.vehicle)) for booking in bookings]
-    return WorkList(depot=depot, time_zone=rules.time_zone, link=link, items=items)
+        pasts = histories(
+            session, [session.get_one(Vehicle, name) for name in {one.vehicle for one in bookings}], call.now
+        )
+        items = [_task(one, link, plugs.get(one.vehicle), pasts[one.vehicle].usual_soc) for one in bookings]
+        plug_in = [PlugIn.model_validate(one) for one in work_list.to_plug_in(session, depot, call.now)]
+    return WorkList(depot=depot, time_zone=rules.time_zone, link=link, items=items, plug_in=plug_in)
 
 
 @router.get("/charging-link")

@@ -9,6 +9,7 @@ from itertools import chain
 import icalendar
 from fastapi import APIRouter, Response
 from sqlalchemy import select
+from sqlalchemy.orm import undefer
 
 from cellward.calibration.plan import NAMES
 from cellward.files.text import as_text_cell
@@ -16,7 +17,7 @@ from cellward_cloud.fleet.conditions import Condition
 from cellward_cloud.fleet.depots import calendars
 from cellward_cloud.forecast.calendar import Calendar
 from cellward_cloud.storage.schema import Booking
-from cellward_cloud.web.api.vehicles import VehicleOut, matching, vehicles_out
+from cellward_cloud.web.api.vehicles import Sort, VehicleOut, matching, vehicles_out
 from cellward_cloud.web.calls import Subscriber, Viewer
 
 router = APIRouter(tags=["Exports"])
@@ -36,9 +37,32 @@ VEHICLE_COLUMNS = (
     ),
     *("name", "level", "standing", "ready", "margin_kwh", "range_km", "health_low", "health_high", "fade_per_year"),
     *("fade_per_100k_km", "imbalance", "concern"),
+    *("state", "figures_at", "next_duty", "why_not_booked", "marks", "imbalance_per_month", "reaches_threshold_at"),
+    *("cell_min_v", "cell_max_v", "cell_min_c", "cell_max_c"),
 )
-BOOKING_COLUMNS = ("id", "vehicle", "depot", "state", "method", "start", "ready_by", "burned_kwh", "need", "note")
-_TIMES = ("start", "ready_by", "calibrated_at", "last_contact", "full_at")
+BOOKING_COLUMNS = (
+    "id",
+    "vehicle",
+    "depot",
+    "state",
+    "method",
+    "start",
+    "ready_by",
+    "burned_kwh",
+    "need",
+    "note",
+    "vehicle_name",
+)
+_TIMES = (
+    "start",
+    "ready_by",
+    "calibrated_at",
+    "last_contact",
+    "full_at",
+    "figures_at",
+    "next_duty",
+    "reaches_threshold_at",
+)
 
 
 def _cell(name: str, value: object, calendar: Calendar) -> object:
@@ -57,14 +81,22 @@ def _csv(name: str, columns: Sequence[str], rows: Iterable[dict[str, object]], z
 
 
 def _row(vehicle: VehicleOut) -> dict[str, object]:
-    said = {"level": vehicle.standing.level, "standing": vehicle.standing.text}
+    said: dict[str, object] = {
+        "level": vehicle.standing.level,
+        "standing": vehicle.standing.text,
+        "why_not_booked": vehicle.verdict,
+    }
+    figures_at = vehicle.status and (vehicle.status.measured_at or vehicle.status.at)
+    said |= {"figures_at": figures_at, "next_duty": vehicle.standing.duty.start, "marks": " ".join(vehicle.marks)}
     return dict(vehicle.status or {}) | dict(vehicle.battery or {}) | dict(vehicle.standing.duty) | dict(vehicle) | said
 
 
 @router.get("/vehicles.csv", response_class=Response)
-def export_vehicles(call: Viewer, search: str = "", depot: str = "", condition: Condition = "all") -> Response:
+def export_vehicles(
+    call: Viewer, search: str = "", depot: str = "", condition: Condition = "all", sort: Sort = "priority"
+) -> Response:
     with call.read() as session:
-        names = session.scalars(matching(search[:200], depot, condition, call.now)).all()
+        names = session.scalars(matching(search[:200], depot, condition, call.now, sort)).all()
         parts = (vehicles_out(session, names[at : at + 500], call.now) for at in range(0, len(names), 500))
         return _csv("vehicles", VEHICLE_COLUMNS, map(_row, chain.from_iterable(parts)), calendars(session))
 
@@ -84,14 +116,14 @@ def export_calendar(call: Subscriber, depot: str = "", token: str = "") -> Respo
     feed = icalendar.Calendar()
     for key, value in {"prodid": "-//Cellward//Bookings//EN", "version": "2.0", "x-wr-calname": "Calibrations"}.items():
         feed.add(key, value)
-    query = select(Booking).where(Booking.ready_by > call.now - FEED_BACK_S)
+    query = select(Booking).options(undefer(Booking.vehicle_name)).where(Booking.ready_by > call.now - FEED_BACK_S)
     query = query.where(Booking.state.not_in(("rejected", "cancelled", "missed")))
     with call.read() as session:
         for booking in session.scalars(query.where(Booking.depot == depot) if depot else query):
             times = {"dtstamp": call.now, "dtstart": booking.start, "dtend": booking.ready_by}
             fields: dict[str, object] = {key: datetime.fromtimestamp(round(at), UTC) for key, at in times.items()}
             fields |= {"uid": f"{booking.id}@cellward", "sequence": booking.revision, "location": booking.depot}
-            fields["summary"] = f"Calibration of {booking.vehicle}: {NAMES[booking.method]} ({booking.state})"
+            fields["summary"] = f"Calibration of {booking.vehicle_name}: {NAMES[booking.method]} ({booking.state})"
             fields["description"] = f"{booking.need} {booking.note}"
             fields["status"] = "TENTATIVE" if booking.state == "proposed" else "CONFIRMED"
             feed.add_component(event := icalendar.Event())

@@ -30,7 +30,8 @@ class NewName(Strict):
 
 
 class Merger(Strict):
-    into: Name
+    into: Label
+    """An ID or a display name."""
 
 
 class Swap(Strict):

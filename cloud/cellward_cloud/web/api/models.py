@@ -15,7 +15,6 @@ from cellward.cell.pack import Pack
 from cellward.cell.sop import SopPoint
 from cellward.estimation.power.hppc import hppc_limits_w
 from cellward.files.settings import Strict
-from cellward.messages import Name
 from cellward_cloud.fleet import cell_models
 from cellward_cloud.storage.schema import CellModel, Report, Vehicle
 from cellward_cloud.web.api.common import Done, Label, Limit, Number, Offset, Out, Page, on_disk, page
@@ -53,7 +52,7 @@ class ModelDetail(ModelOut):
 
 
 class Audience(Strict):
-    vehicles: list[Name] | None = Field(None, min_length=1, max_length=1000)
+    vehicles: list[Label] | None = Field(None, min_length=1, max_length=1000)
     """Leave it out for all of the type."""
 
 
@@ -152,9 +151,18 @@ def download_model(call: Viewer, version: Number) -> Response:
 def publish_model(call: Admin, version: Number, audience: Audience = Audience()) -> Done:  # noqa: B008
     with call.change() as (session, audit):
         model = cell_models.find_model(session, version)
-        cell_models.publish(session, model, audience.vehicles, call.now, call.who)
+        of_type = select(func.coalesce(Vehicle.display_name, Vehicle.id), Vehicle.id).where(
+            Vehicle.type == model.vehicle_type
+        )
+        shown = dict(session.execute(of_type).all())
+        names = audience.vehicles and [
+            one if one in shown.values() else shown.get(one, one) for one in audience.vehicles
+        ]
+        cell_models.publish(session, model, names, call.now, call.who)
         whom = ", ".join(audience.vehicles) if audience.vehicles else f"every vehicle of the type {model.vehicle_type}"
         audit(message := f"Published model version {version} to {whom}.")
+    if not shown:
+        message += f" No vehicle is of that type yet. The fleet's types are: {', '.join(list_types(call)) or 'none'}."
     return Done(message=message)
 
 

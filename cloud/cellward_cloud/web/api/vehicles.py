@@ -53,6 +53,9 @@ class VehicleOut(Out):
     shadow: bool
     shadow_reason: str | None
     advises: bool
+    software: str | None
+    """The version of its agent, and next a digest of its profile."""
+    profile: str | None
     from_logs: bool
     """It has no gateway, and is known from exports or a feed."""
     last_contact: datetime | None
@@ -127,6 +130,8 @@ def _out(facts: Facts) -> VehicleOut:
         "name": label(vehicle),
         "shadow_reason": description.get("shadow_reason"),
         "advises": description.get("advises", False),
+        "software": description.get("software"),
+        "profile": description.get("profile"),
         "from_logs": is_from_logs(vehicle.report),
         "last_contact": vehicle.report.last_contact,
         "status": vehicle.report.status,
@@ -226,6 +231,14 @@ def request_capacity_test(call: Operator, vehicle_id: str) -> Done:
     return _request(call, vehicle_id, capacity=True)
 
 
+@router.post("/{vehicle_id}/request/withdraw")
+def withdraw_request(call: Operator, vehicle_id: str) -> Done:
+    with call.change() as (session, audit):
+        bookings.withdraw_request(session, vehicle := bookings.find_vehicle(session, vehicle_id), call.now, call.who)
+        audit(message := f"The request for {label(vehicle)} is withdrawn.")
+    return Done(message=message)
+
+
 def _request(call: Operator, vehicle_id: str, capacity: bool) -> Done:
     what = "capacity test" if capacity else "calibration"
     with call.change() as (session, audit):
@@ -236,7 +249,7 @@ def _request(call: Operator, vehicle_id: str, capacity: bool) -> Done:
         [out] = vehicles_out(session, [vehicle.id], call.now)
         audit(f"Requested a {what} of {vehicle_id}.")
     call.services.plan_soon()
-    return Done(message=f"A {what} of {vehicle_id} is requested. {out.verdict or 'It has a booking already.'}")
+    return Done(message=f"A {what} of {out.name} is requested. {out.verdict or 'It has a booking already.'}")
 
 
 @router.post("/{vehicle_id}/clear-alarm")

@@ -17,6 +17,7 @@ from cellward_cloud.web.api import (
     evidence,
     life,
     logs,
+    runs,
     vehicles,
 )
 from cellward_cloud.web.api.common import Offset
@@ -94,7 +95,7 @@ def vehicle(
         days=days,
         week=list(drawings.week({"driving": use.driving, "charge": use.charging}, zones_of(call)[soc.depot], call.now)),
         past=past,
-        steps={booking.id: bookings.list_steps(call, booking.id).items for booking in past.items},
+        runs={booking.id: runs.get_run(call, booking.id) for booking in past.items},
         soc=soc,
         anchors=evidence.list_anchors(call, vehicle_id, ANCHORS),
         duty_record=evidence.get_duty_record(call, vehicle_id),

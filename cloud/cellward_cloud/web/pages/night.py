@@ -4,6 +4,7 @@ from fastapi import APIRouter, Response
 from sqlalchemy import select
 
 from cellward_cloud.fleet.conditions import count_vehicles
+from cellward_cloud.fleet.depots import rules_of
 from cellward_cloud.storage.schema import Trip, Vehicle
 from cellward_cloud.web import drawings
 from cellward_cloud.web.api import (
@@ -11,6 +12,8 @@ from cellward_cloud.web.api import (
     bookings,
     charging,
     imports,
+    runs,
+    vehicles,
 )
 from cellward_cloud.web.api.common import Offset
 from cellward_cloud.web.calls import Viewer
@@ -44,6 +47,23 @@ def tonight(call: Viewer, depot: str = "", offset: Offset = 0) -> Response:
         has_trips=has_trips,
         heard=heard,
         services=call.services,
+    )
+
+
+@router.get("/bookings/{booking_id}")
+def calibration(call: Viewer, booking_id: str) -> Response:
+    booking = bookings.get_booking(call, booking_id)
+    with call.read() as session:
+        rules = rules_of(session, booking.depot)
+    return render(
+        call.request,
+        "booking.html",
+        booking=booking,
+        run=runs.get_run(call, booking_id),
+        steps=bookings.list_steps(call, booking_id).items,
+        vehicle=vehicles.get_vehicle(call, booking.vehicle),
+        rules=rules,
+        calendar=rules.calendar,
     )
 
 

@@ -77,7 +77,7 @@ async function draw(canvas) {
     return (seconds) => formatter.format(1000 * seconds);
   };
   const [first, last] = [points[0].at, Math.max(points.at(-1).at, points[0].at + HOUR_S)];
-  const ticks = timeTicks(first, last, canvas.parentElement.clientWidth < 420 ? 4 : 7, format);
+  const ticks = timeTicks(first, last, canvas.parentElement.clientWidth < 420 || document.documentElement.style.colorScheme ? 4 : 7, format);
   const spaced = unit === "%" ? unit : ` ${unit}`;
   const grid = { color: colourOf("line") };
   Chart.defaults.color = colourOf("quiet");
@@ -111,5 +111,11 @@ async function draw(canvas) {
 
 const drawAll = () => document.querySelectorAll("canvas[data-chart]").forEach(draw);
 matchMedia("(prefers-color-scheme: dark)").addEventListener("change", drawAll);
+for (const [event, scheme] of [["beforeprint", "light"], ["afterprint", ""]]) {
+  addEventListener(event, () => {
+    document.documentElement.style.colorScheme = scheme;
+    drawAll();
+  });
+}
 matchMedia("print").addEventListener("change", () => Object.values(Chart.instances).forEach((chart) => chart.resize()));
 drawAll();

@@ -27,7 +27,7 @@ function valueOf(field) {
   if (field.type === "checkbox") return field.checked;
   if ("pairs" in field.dataset) return Object.fromEntries(field.value.split("\n").filter((line) => line.trim()).map(pair));
   if (field.value === "") return null;
-  if ("list" in field.dataset) return field.value.split(/[\s,;]+/).filter(Boolean);
+  if ("list" in field.dataset) return field.value.split(field.dataset.list === "names" ? /\s*[,;]\s*/ : /[\s,;]+/).filter(Boolean);
   const numeric = field.type === "number" || "number" in field.dataset;
   return numeric ? Number((field.value * (field.dataset.scale ?? 1)).toPrecision(12)) : field.value;
 }
@@ -85,7 +85,8 @@ async function submit(form, button) {
   let [response, answer] = await send("preview" in form.dataset);
   if (response?.ok && answer.dry_run) {
     const isTrivial = form.dataset.preview === "if-any" && !answer.consequences.length;
-    const answers = isTrivial ? {} : await agreeTo(answer);
+    const tryWith = async (answers) => (await send(true, answers))[1];
+    const answers = isTrivial ? {} : await agreeTo(answer, tryWith);
     if (!answers) return (form.ariaBusy = null);
     [response, answer] = await send(false, answers);
   }
@@ -107,7 +108,7 @@ async function submit(form, button) {
     dialog.showModal();
     dialog.querySelector("input").select();
   } else {
-    toast(answer.message ?? `${answer.vehicle}: ${answer.note}`);
+    toast(answer.message ?? `${answer.vehicle_name}: ${answer.note}`);
     button?.focus();
   }
   return refresh();
@@ -119,7 +120,7 @@ function isBeingEdited(part) {
       ? field.defaultSelected && !field.selected
       : field.checked !== field.defaultChecked || (field.type === "text" && field.value !== field.defaultValue);
   return part.querySelector("dialog[open], details[open], [aria-busy], button:active, input[type=text]:focus, input:not([type]):focus, select:focus")
-    || [...part.querySelectorAll("input, option")].some(changed);
+    || [...part.querySelectorAll("input:not([data-kept]), option")].some(changed);
 }
 
 // The same control keeps the focus. If it is gone, its booking gets it, so that Enter cannot hit another button.
@@ -128,7 +129,9 @@ function replace(part, fresh) {
   const nameOf = (element) => element.ariaLabel ?? element.textContent;
   const holder = focused?.closest("[id]:not(form, button)").id;
   served.set(fresh, fresh.innerHTML);
+  const ticked = [...part.querySelectorAll("[data-kept]:checked")].map(({ id }) => id);
   part.replaceWith(fresh);
+  for (const box of fresh.querySelectorAll("[data-kept]")) box.checked = ticked.includes(box.id);
   if (!focused) return;
   const scope = document.getElementById(holder) ?? fresh;
   const same = [...scope.querySelectorAll(focused.tagName)].find((element) => nameOf(element) === nameOf(focused));

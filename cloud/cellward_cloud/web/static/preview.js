@@ -12,19 +12,28 @@ function question({ name, taken_as: takenAs, vehicle, suggestions }) {
   return label;
 }
 
-// Gives the answers about names, or null if the user goes back.
-export function agreeTo(tried) {
+// Gives the answers about names, or null if the user goes back. After each answer, the change is tried again.
+export function agreeTo(tried, tryWith) {
   const dialog = document.getElementById("preview");
   const inDoubt = (naming) => naming.taken_as === "spelling" || naming.suggestions.length > 0;
   const names = (tried.report?.names ?? []).toSorted((a, b) => inDoubt(b) - inDoubt(a)).slice(0, MOST_QUESTIONS);
-  const lines = tried.consequences.filter((line) => !names.some(({ name }) => line.startsWith(`"${name}" is`)));
-  dialog.querySelector("p").textContent = tried.message ?? `${tried.vehicle}: ${tried.note}`;
-  dialog.querySelector("ul").replaceChildren(...lines.map((textContent) => element("li", { textContent })));
+  const answers = () => Object.fromEntries([...dialog.querySelectorAll("select")].map(({ name, value }) => [name, value]));
+  const show = ({ consequences = [], message, detail, vehicle_name: name, note }) => {
+    const lines = consequences.filter((line) => !names.some((naming) => line.startsWith(`"${naming.name}" is`)));
+    dialog.querySelector("p").textContent = detail ?? message ?? `${name}: ${note}`;
+    dialog.querySelector("ul").replaceChildren(...lines.map((textContent) => element("li", { textContent })));
+  };
+  let latest = 0;
+  show(tried);
   dialog.querySelector(".questions").replaceChildren(...names.map(question));
+  dialog.querySelector(".questions").onchange = async () => {
+    const turn = ++latest;
+    const again = await tryWith(answers());
+    if (turn === latest && dialog.open) show(again);
+  };
   dialog.returnValue = "";
   dialog.showModal();
   return new Promise((resolve) => {
-    const answers = () => Object.fromEntries([...dialog.querySelectorAll("select")].map(({ name, value }) => [name, value]));
     dialog.addEventListener("close", () => resolve(dialog.returnValue === "go" ? answers() : null), { once: true });
   });
 }

@@ -1,0 +1,90 @@
+"""A calibration as it ran, from what the vehicle reported."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from sqlalchemy import func, select
+from sqlalchemy.orm import Session
+
+from cellward.messages import Description, Measurement
+from cellward_cloud.storage.schema import Booking, Telemetry, Vehicle
+
+RETURNING = ("level", "equalise", "join", "recharge", "release")
+MOST_PHASES = 200
+RIGHT_WITHIN = 0.005
+
+
+class PhaseRun(NamedTuple):
+    phase: str
+    start: float
+    end: float
+    soc: float
+    """What the vehicle showed at its end."""
+
+
+def reported_phases(session: Session, booking: Booking, until: float) -> list[PhaseRun]:
+    """The vehicle sends a status with each new phase."""
+    within = (
+        Telemetry.vehicle == booking.vehicle,
+        Telemetry.at.between(min(booking.start, booking.started_at or until), until),
+    )
+    phases, last = list[PhaseRun](), None
+    statuses = select(Telemetry.at, Telemetry.phase, func.coalesce(Telemetry.bms_soc, Telemetry.soc))
+    for at, phase, soc in session.execute(statuses.where(*within).order_by(Telemetry.at)):
+        if last:
+            phases[-1] = phases[-1]._replace(end=at, soc=soc)
+        if phase and phase != last:
+            phases.append(PhaseRun(phase, at, at, soc))
+        last = phase
+    if last:
+        phases[-1] = phases[-1]._replace(end=until)
+    return phases[-MOST_PHASES:]
+
+
+def phases_of(session: Session, booking: Booking, now: float) -> list[PhaseRun]:
+    if booking.state == "running":
+        return reported_phases(session, booking, now)
+    return [PhaseRun(*phase) for phase in (booking.record or {}).get("phases", ())]
+
+
+def is_returning(booking: Booking, vehicle: Vehicle) -> bool:
+    return booking.state == "running" and (vehicle.report.status or {}).get("phase") in RETURNING
+
+
+def expected_end(booking: Booking, vehicle: Vehicle, now: float) -> float | None:
+    """While it recharges, by the power that it gets. Before that, by the plan's worst case."""
+    status = vehicle.report.status
+    if booking.state != "running" or not (status and vehicle.description):
+        return None
+    if is_returning(booking, vehicle) and (power_w := status.get("charging_w") or booking.charger_w):
+        battery = Description.model_validate(vehicle.description).battery
+        lack_wh = battery.energy_wh(status.get("bms_soc", status["soc"]), booking.ready_soc, status["capacity_ah"])
+        return max(now, float(status["at"] + 3600 * lack_wh / power_w))
+    worst_s = sum(stage["worst_s"] for stage in booking.stages)
+    return max(now, min(booking.ready_by, (booking.started_at or now) + worst_s if worst_s else booking.ready_by))
+
+
+def _measured(found: Measurement, of_a_pack: bool, is_full: bool) -> str:
+    said = "It was charged full." if is_full else f"Measured {found.soc:.1%} charge."
+    said = f"Pack {found.pack + 1}: {said}" if of_a_pack else said
+    if (error := found.bms_error) is None and found.bms_before is not None:
+        error = found.bms_before - found.soc
+    if error is None:
+        return said
+    if abs(error) < RIGHT_WITHIN:
+        return f"{said} The display was right."
+    return f"{said} The display was {100 * abs(error):.1f} points too {'high' if error > 0 else 'low'}."
+
+
+def result_of(booking: Booking) -> Iterator[str]:
+    """Of one that has ended."""
+    record = booking.record or {}
+    found = [Measurement.model_validate(one) for one in record.get("measurements", ())]
+    if not booking.by_depot:
+        yield from (_measured(one, len(found) > 1, booking.method == "charge") for one in found)
+    if booking.measure_capacity and booking.state == "done" and found and not booking.by_depot:
+        yield f"The capacity is now taken to be {found[-1].capacity_ah:.0f} Ah a pack."
+    if remark := record.get("remark", booking.note) if booking.state == "done" else booking.note:
+        yield remark
+    if phases := record.get("phases"):
+        yield f"It ended showing {PhaseRun(*phases[-1]).soc:.0%} charge."
