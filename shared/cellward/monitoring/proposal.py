@@ -15,7 +15,7 @@ from cellward.files.numbers import parse_number
 from cellward.files.pack.choice import ALIKE_WITHIN, MOST_PACK_V, usual
 from cellward.files.pack.log import Hints, PackLog
 from cellward.files.pack.mapping import LogMapping
-from cellward.files.table import NoHeaderError
+from cellward.files.table import NoHeaderError, one_line, open_table
 
 CHEMISTRIES: tuple[Chemistry, ...] = ("lfp", "nmc")
 LFP_BELOW_V, ONE_CELL_BELOW_V, PACK_FROM_V = 3.45, 5.0, 20.0  # only LFP spends its time below the first
@@ -59,6 +59,15 @@ def _inline(table: dict[str, object]) -> str:
     return "{ " + ", ".join(f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in table.items()) + " }"
 
 
+def _is_a_plain_table(path: Path) -> bool:
+    """With its header on one line, as a cycler writes it."""
+    try:
+        open_table(path, one_line(Layout().is_header), "")
+    except NoHeaderError:
+        return False
+    return True
+
+
 def is_of_a_pack(path: Path, hints: Hints) -> bool:
     """And not a cycler's log of one cell, by its header and its first rows."""
     if is_bundle(path):
@@ -70,7 +79,7 @@ def is_of_a_pack(path: Path, hints: Hints) -> bool:
     found = hints.candidates(table.columns)
     if found.keys() & {"bms_soc", "cell_min_v", "cell_max_v", "odometer_km", "speed_kmh", "vehicle"}:
         return True
-    if "current_a" not in found or table.notes:
+    if "current_a" not in found or (table.notes and not _is_a_plain_table(path)):
         return True
     try:
         volts = [parse_number(cells[at], table.decimal) for _, cells in table.start for at in found["voltage_v"]]

@@ -233,3 +233,13 @@ def test_the_bms_is_judged_by_the_capacity_that_is_known_at_the_end():
     assert (distance.furthest(400) < -0.15, distance.rms(300) < 0.002, abs(distance.furthest(300)) < 0.002) == (
         True,
     ) * 3
+
+
+def test_a_cyclers_workbook_with_a_title_sheet_is_no_packs_log(cellward, tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["Test report"])
+    (sheet := book.create_sheet("Channel")).append(["Test_Time(s)", "Step_Index", "Current(A)", "Voltage(V)"])
+    for row, time_s in enumerate([*range(0, 600, 30), 4200]):
+        sheet.append([time_s, 1, -1.0, 4.1 - 0.01 * row])
+    book.save(path := tmp_path / "arbin.xlsx")
+    assert json.loads(cellward("inspect", path, "--json")[1])["net_discharge_ah"] == pytest.approx(4200 / 3600)
