@@ -14,7 +14,7 @@ TELLING_THROUGHPUT = 0.2  # capacities since the last anchor; foretelling less t
 SAME_STATE_THROUGHPUT = 0.03  # such as a rest after a full charge, which is no second anchor
 TRUST_LASTS_S = 45 * 86400.0  # a season changes sensors and cells more than we have seen them change
 
-COMPARED_ANCHORS, DRIFT_SPANS = 8, 4
+LEAST_COMPARED, COMPARED_ANCHORS, DRIFT_SPANS = 2, 8, 4
 BEATEN_BY, READ_WITHIN = 1.5, 0.005  # the BMS's RMS error over ours, which has at least a reading's own
 PREDICTED_OVER = 0.05  # of SOC, at least; a knee is narrower
 
@@ -86,7 +86,7 @@ class TrackRecord:
             for anchor in self.anchors[-COMPARED_ANCHORS:]
             if anchor.bms_soc is not None and anchor.foretold_high - anchor.foretold_low <= TELLING_WIDTH
         ]
-        if len(errors) < HITS_FOR_TRUST:
+        if len(errors) < LEAST_COMPARED:
             return False
         ours, theirs = (math.hypot(*each) / math.sqrt(len(errors)) for each in zip(*errors, strict=True))
         return theirs > BEATEN_BY * math.hypot(ours, READ_WITHIN)
