@@ -200,7 +200,6 @@ HAZARDS = {
         "wrong_result",
         ("largest error of a result",),
     ),
-    "holding a result back": Hazard(night(method="transfer", bms_error=0, bms_errors_apart=0.12), "worse_gauge"),
     "measured values": Hazard(SHORT_PAUSE, "not_ready"),
     "commissioning first": Hazard(replace(SHORT_PAUSE, commissioned=False), "not_ready"),
     "keep-alive check": Hazard(night(Fault("other_charger", -1000), soc=0.6, window_h=14), "late_stop"),

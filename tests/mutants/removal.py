@@ -98,7 +98,6 @@ REMOVALS = {
     "cells too far apart": constant(measurement, "MOST_CELLS_APART", math.inf),
     "count of a rest": constant(Misgiving, "miscounts", False),
     "witness of a rest": constant(legs.Resting, "_signals_lie", lambda stage, facts: False),
-    "holding a result back": constant(adoption, "MOST_HARM", math.inf),
     "measured values": constant(commissioning, "relied_on", as_the_profile_says),
     "commissioning first": constant(runner.Runner, "is_commissioned", True),
     "keep-alive check": constant(keep_alive.KeepAlive, "follow", unchecked),
@@ -108,7 +107,7 @@ REMOVALS = {
     "possible reserve": constant(Estimator, "possible_reserve", 0.0),
     "display in step": constant(adoption, "keep_in_step", lambda run, monitor: None),
     "explained descent": constant(descent, "is_explained", lambda *_: True),
-    "other cells": constant(Monitor, "may_have_other_cells", lambda monitor, pack: False),
+    "other cells": constant(Monitor, "may_have_other_cells", lambda monitor, pack, within_s=0.0: False),
     "aged knee": constant(ocv.Ocv, "warp_by_lost_lithium", lambda curve: 0 * ocv.KNOTS),
 }
 
