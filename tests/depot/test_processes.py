@@ -73,7 +73,7 @@ def test_the_demo_calibrates_a_depot_and_nobody_leaves_late(vehicles):
     assert [name for name, vehicle in vehicles.items() if not vehicle["frames_sent"]] == ["bus-07", "bus-08"]
     assert all(abs(vehicle["soc_error_after"]) < 0.015 for vehicle in calibrated)
     assert vehicles["bus-01"]["soc_error_before"] > 0.08
-    assert "cannot be served in time" in vehicles["bus-04"]["note"]
+    assert "cannot be calibrated overnight" in vehicles["bus-04"]["note"]
     assert not any(vehicle["late_s"] for vehicle in vehicles.values())
 
 

@@ -50,6 +50,12 @@ def _counts_with_too_much(monitor: Monitor, pack: int) -> bool:
     return most_ah < min(monitor.pack.capacity_ah, bms_ah or 0.0)
 
 
+def _untold_error(run: Run, pack: int) -> float:
+    """Of its display when the pack was measured. Unlike our estimate since then, it owes nothing to the capacity."""
+    found = [] if pack in run.lowered_by else [one for one in run.measurements if one.pack == pack]
+    return found[-1].bms_before - found[-1].soc if found and found[-1].bms_before is not None else 0.0
+
+
 def keep_in_step(run: Run, monitor: Monitor) -> None:
     """The vehicle ends its charge by its display, so one that runs ahead leaves it short, and one that lags overfills.
 
@@ -62,7 +68,8 @@ def keep_in_step(run: Run, monitor: Monitor) -> None:
         if estimate.faults or monitor.has_misgiving(pack):
             continue
         may_rise = run.lowered_by.get(pack, 0.0) if _counts_with_too_much(monitor, pack) else 0.0
-        told = min(0.0, max(ahead + may_rise, estimate.soc_low - estimate.soc))
+        told = min(0.0, max(ahead + may_rise - _untold_error(run, pack), estimate.soc_low - estimate.soc))
+        told = told if abs(told) <= abs(ahead) else min(0.0, ahead)  # no step leads away from our estimate
         if abs(ahead - told) > IN_STEP_WITHIN:
             beside[pack] = told
     if any(monitor.estimators[pack].possible_reserve for pack in beside):
