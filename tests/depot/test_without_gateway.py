@@ -1,5 +1,6 @@
 """A new user's way, in a browser, from an empty service and a folder of exports to a full charge that is done."""
 
+import pytest
 from playwright.sync_api import expect
 
 from cellward_cloud.config import CloudConfig
@@ -14,6 +15,7 @@ HOUR = 3600
 PATIENCE_MS = 60_000
 
 
+@pytest.mark.long
 def test_from_exports_to_a_full_charge_that_the_next_days_file_marks_done(browser, tmp_path):
     files, _ = exports.write(tmp_path / "exports", count=8, full_nights=(0, 6))
     now, page = [END - 2 * DAY + 8 * HOUR], browser.new_page()

@@ -144,7 +144,7 @@ while log_worker.work_once(database, lambda: float(sys.argv[3])):
 """
 
 
-@pytest.mark.parametrize("stage", ["storing", "estimating"])
+@pytest.mark.parametrize("stage", ["storing", pytest.param("estimating", marks=pytest.mark.long)])
 def test_an_import_that_is_killed_in_mid_file_resumes_to_the_same_result(postgres, tmp_path, stage):
     files, profile = exports.write(tmp_path / "exports")
     header, rows = files[0].read_text().partition("\n")[0], [r for f in files for r in f.read_text().splitlines()[1:]]

@@ -90,6 +90,7 @@ def test_a_bms_that_goes_wrong_gets_advice(cellward, tmp_path, rows, profile):
         ("iso.csv", lambda moment: f"{moment.isoformat()}+01:00"),
     ],
 )
+@pytest.mark.long
 def test_an_export_works_with_only_a_nameplate_and_with_the_profile_that_inspect_writes(
     cellward, tmp_path, rows, profile, name, time
 ):
