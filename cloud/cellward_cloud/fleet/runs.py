@@ -58,7 +58,7 @@ def expected_end(booking: Booking, vehicle: Vehicle, now: float) -> float | None
         return None
     if is_returning(booking, vehicle) and (power_w := status.get("charging_w") or booking.charger_w):
         battery = Description.model_validate(vehicle.description).battery
-        lack_wh = battery.energy_wh(status.get("bms_soc", status["soc"]), booking.ready_soc, status["capacity_ah"])
+        lack_wh = battery.energy_wh(status.get("bms_soc") or status["soc"], booking.ready_soc, status["capacity_ah"])
         return max(now, float(status["at"] + 3600 * lack_wh / power_w))
     worst_s = sum(stage["worst_s"] for stage in booking.stages)
     return max(now, min(booking.ready_by, (booking.started_at or now) + worst_s if worst_s else booking.ready_by))

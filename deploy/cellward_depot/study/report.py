@@ -93,6 +93,7 @@ def _error_plots(lives: Lives) -> Figure:
         xscale="log",
         xlim=(0.1, None),
     )
+    spread.minorticks_off()
     spread.xaxis.set_major_formatter("{x:g}")
     spread.legend()
     by_day.grid(alpha=0.3)
