@@ -70,7 +70,7 @@ def _import(database: Database, job: Job, dry_run: bool, as_json: bool, act: Act
         report = act(session, job)
         audit(session, job.now, job.who, report.headline)
     if not as_json:
-        return _say([report.headline, *report.lines, *consequences], dry_run)
+        return say([report.headline, *report.lines, *consequences], dry_run)
     periods = [
         {"vehicle": vehicle, "kind": kind, "start": _iso(start), "end": _iso(end)}
         for vehicle, kind, start, end in report.spans
@@ -83,7 +83,7 @@ def _iso(instant: float) -> str:
     return datetime.fromtimestamp(instant, UTC).isoformat()
 
 
-def _say(lines: list[str], dry_run: bool) -> None:
+def say(lines: list[str], dry_run: bool) -> None:
     typer.echo("\n".join([*["This is a dry run, and nothing was changed."] * dry_run, *lines]))
 
 
@@ -163,7 +163,7 @@ def forget(
         with checked(session, source.depot, time.time(), dry_run) as consequences:
             sources.remove(session, source)
             audit(session, time.time(), COMMAND_LINE, f"Removed {name}.")
-    _say([f'"{name}" was removed.', *consequences], dry_run)
+    say([f'"{name}" was removed.', *consequences], dry_run)
 
 
 @app.command()
@@ -186,4 +186,4 @@ def imports(
         record = records.find(session, undo)
         with checked(session, record.depot, time.time(), dry_run) as consequences:
             audit(session, time.time(), COMMAND_LINE, said := records.undo(session, record, time.time()))
-    return _say([said, *consequences], dry_run)
+    return say([said, *consequences], dry_run)

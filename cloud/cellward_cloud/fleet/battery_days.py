@@ -4,14 +4,14 @@ from collections.abc import Iterator
 from typing import Any
 
 from cellward.messages import Status
+from cellward.monitoring.cells import PLAUSIBLE_V
+from cellward.monitoring.usage import SPREAD_WITHIN_SOC, is_worse
 from cellward_cloud.storage.schema import BatteryDay, Json
 
 DAY_S = 86400
-SPREAD_WITHIN_SOC = (0.2, 0.9)  # at the ends even like cells part
-PLAUSIBLE_V, PLAUSIBLE_C = (0.5, 6.0), (-60.0, 150.0)  # outside lie the codes for "not available"
+PLAUSIBLE_C = (-60.0, 150.0)  # outside lie the codes for "not available"
 LARGEST = 1e9
 _LATEST = ("capacity_ah", "capacity_low_ah", "capacity_high_ah", "resistance_share", "imbalance_ah")
-_LOWS = ("cell_min_v", "cell_min_c")
 
 
 def readings(status: Status) -> Iterator[tuple[str, float]]:
@@ -26,10 +26,6 @@ def readings(status: Status) -> Iterator[tuple[str, float]]:
             yield name, value
 
 
-def _is_worse(name: str, value: float, than: float | None) -> bool:
-    return than is None or (value < than if name in _LOWS else value > than)
-
-
 def add_status(today: Json | None, status: Status) -> tuple[Json, Json | None]:
     """The day so far, and the one that this status has ended, if any."""
     day, ended = int(status.at // DAY_S), None
@@ -42,9 +38,9 @@ def add_status(today: Json | None, status: Status) -> tuple[Json, Json | None]:
         return today, ended  # its figures are old ones
     found: dict[str, Any] = dict(readings(status))
     for name, value in found.items():
-        today[name] = value if _is_worse(name, value, today.get(name)) else today[name]
+        today[name] = value if is_worse(name, value, today.get(name)) else today[name]
         worst, at = today["recent"].get(name, (None, 0))
-        if _is_worse(name, value, worst) or abs(status.at - at) > DAY_S:
+        if is_worse(name, value, worst) or abs(status.at - at) > DAY_S:
             today["recent"][name] = value, status.at
     low_v, high_v = status.cell_min_v, status.cell_max_v
     in_service = status.activity == "in_use" and SPREAD_WITHIN_SOC[0] < status.soc < SPREAD_WITHIN_SOC[1]

@@ -60,10 +60,11 @@ def set_profile(session: Session, vehicle: Vehicle, stored: Json, now: float) ->
         session.add(LogVehicle(vehicle=vehicle.id, profile=stored, gateway_from=gateway_from))
         session.flush()
         return False
+    if logged.profile == stored:
+        return False
     was, now_is = ((profile_of(one).model_dump(include=_ESTIMATED_BY), one["cell"]) for one in (logged.profile, stored))
-    if logged.profile != stored:
-        logged.profile = stored
-        rewind(session, logged, -math.inf if was != now_is else LAST_S)
+    logged.profile = stored
+    rewind(session, logged, -math.inf if was != now_is else LAST_S)
     return was != now_is
 
 

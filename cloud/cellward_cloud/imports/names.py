@@ -52,7 +52,7 @@ def _numbers(name: str) -> tuple[str, ...]:
 class Names:
     def __init__(self, session: Session, depot: str, answers: Mapping[str, str], now: float) -> None:
         """`answers` gives for a name the vehicle that it means, `NEW` or `LEAVE_OUT`."""
-        self.session, self._depot, self._now = session, depot, now
+        self._session, self._depot, self._now = session, depot, now
         self._answers = {name.casefold(): answer for name, answer in answers.items()}
         self.asked: list[Naming] = []
         self._exact = dict(session.execute(select(Alias.name, Alias.vehicle)).all())
@@ -94,13 +94,13 @@ class Names:
         if answer == LEAVE_OUT:
             return Naming(name=given, taken_as="left_out", vehicle=None)
         if answer == NEW:
-            vehicle = enrol(self.session, name, self._now, self._depot)
+            vehicle = enrol(self._session, name, self._now, self._depot)
             vehicle.display_name = vehicle.display_name if given.isascii() else given
             self._know(name)
             return Naming(name=given, taken_as="new", vehicle=name)
         if (meant := self._exact.get(answer.casefold())) is None:
             raise CellwardError(f'"{given}" is to mean "{answer[:80]}", but there is no such vehicle.')
-        self.session.merge(Alias(name=name.casefold(), vehicle=meant))
+        self._session.merge(Alias(name=name.casefold(), vehicle=meant))
         return Naming(name=given, taken_as="spelling", vehicle=meant)
 
     def _close_to(self, name: str) -> list[str]:

@@ -9,6 +9,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from paho.mqtt.client import Client
 from pydantic_core import from_json
+from sqlalchemy.orm import Session
 
 from cellward.errors import CellwardError
 from cellward.files.pack.days import COLUMNS, DAY_S, Samples
@@ -86,7 +87,7 @@ class Feed:
             names = Names(session, self._settings.depot, {}, now)
             for given, own in rows.items():
                 try:
-                    self._add(names, given, own, now)
+                    self._add(session, names, given, own, now)
                 except CellwardError as error:
                     refusals.append(Refusal(given, "unknown_vehicle", f"From a feed: {error}", b""))
             set_aside(session, refusals[:REFUSALS_AT_ONCE], now)
@@ -94,8 +95,8 @@ class Feed:
             metrics.MESSAGES.labels(refusal.kind).inc()
         self._taken_bytes += sum(sum(map(len, self._waiting.popleft())) for _ in range(count))
 
-    def _add(self, names: Names, given: str, rows: list[list[float]], now: float) -> None:
-        session, profiles = names.session, [logs.profile_of(one) for one in self._profiles]
+    def _add(self, session: Session, names: Names, given: str, rows: list[list[float]], now: float) -> None:
+        profiles = [logs.profile_of(one) for one in self._profiles]
         if (profile := profile_for(given, profiles)) is None:
             raise CellwardError("no profile names this vehicle.")
         vehicle = session.get_one(Vehicle, names.vehicle(given))

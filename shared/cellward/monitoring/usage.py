@@ -12,7 +12,7 @@ from cellward.estimation.signals.screening import CODES_FROM_C, PLAUSIBLE_TEMPER
 from cellward.monitoring.cells import PLAUSIBLE_V, RESTING_C_RATE
 
 HOT_C, FULL_SOC = 45.0, 0.95
-SPREAD_WITHIN_SOC, LEAST_SPREAD_ROWS = (0.2, 0.9), 10
+SPREAD_WITHIN_SOC, LEAST_SPREAD_ROWS = (0.2, 0.9), 10  # at the ends even like cells part
 FASTEST_KM_PER_S, UNMOVED_SOC = 0.06, 0.05
 LONGEST_PARKED_S = 4 * 86400.0
 
