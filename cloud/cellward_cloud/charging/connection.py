@@ -1,14 +1,15 @@
 """One WebSocket to a charging system, from its handshake to our boot, and a test that goes no further."""
 
+import asyncio
 import ssl
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
+from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketException
 from websockets.frames import CloseCode
 from websockets.headers import build_authorization_basic
-from websockets.sync.client import ClientConnection, connect
 from websockets.typing import Subprotocol
 
 from cellward.errors import CellwardError
@@ -30,16 +31,25 @@ class OversizedError(LinkError):
 
 
 class Connection:
-    def __init__(self, socket: ClientConnection, presystem_id: str, clock: Callable[[], float]) -> None:
-        self._socket, self._presystem_id, self._clock = socket, presystem_id, clock
+    """It drives the library's asyncio client from the caller's thread.
+
+    The threaded client reads and writes one TLS socket from two threads, which OpenSSL does not allow. It lost about
+    one handshake in thirty.
+    """
+
+    def __init__(
+        self, runner: asyncio.Runner, socket: ClientConnection, presystem_id: str, clock: Callable[[], float]
+    ) -> None:
+        self._run, self._socket, self._presystem_id, self._clock = runner.run, socket, presystem_id, clock
 
     def send(self, message: Message) -> str:
-        self._socket.send(message.written(self._presystem_id, self._clock()))
+        text = message.written(self._presystem_id, self._clock())
+        self._run(asyncio.wait_for(self._socket.send(text), ANSWER_WITHIN_S))
         return message.id
 
     def receive(self, within_s: float) -> str | bytes | None:
         try:
-            return self._socket.recv(max(0.0, within_s))
+            return self._run(asyncio.wait_for(self._socket.recv(), within_s))
         except TimeoutError:
             return None
 
@@ -86,26 +96,40 @@ def _cause(error: Exception) -> LinkError:
     return LinkError(f"It cannot be reached ({getattr(error, 'strerror', None) or error}). Check the address.")
 
 
-@contextmanager
-def connected(settings: LinkSettings, clock: Callable[[], float]) -> Iterator[Connection]:
-    """Whatever ends the connection comes out as a `LinkError` that says why."""
+class _Direct(connect):
+    def process_redirect(self, exc: Exception) -> Exception:
+        """Follow none, since the password would go along."""
+        return exc
+
+
+async def _open(settings: LinkSettings) -> ClientConnection:
     tls = ssl.create_default_context(cadata=settings.ca) if settings.url.lower().startswith("wss:") else None
     login = (
         {"Authorization": build_authorization_basic(settings.user, settings.password or "")} if settings.user else {}
     )
+    return await _Direct(
+        settings.url,
+        ssl=tls,
+        subprotocols=[Subprotocol(vdv463.SUBPROTOCOL)],
+        additional_headers=login,
+        proxy=None,
+        open_timeout=CONNECT_WITHIN_S,
+        close_timeout=2,
+        max_size=MAX_MESSAGE_BYTES,
+        max_queue=4,
+    )
+
+
+@contextmanager
+def connected(settings: LinkSettings, clock: Callable[[], float]) -> Iterator[Connection]:
+    """Whatever ends the connection comes out as a `LinkError` that says why."""
     try:
-        with connect(
-            settings.url,
-            ssl=tls,
-            subprotocols=[Subprotocol(vdv463.SUBPROTOCOL)],
-            additional_headers=login,
-            proxy=None,
-            open_timeout=CONNECT_WITHIN_S,
-            close_timeout=2,
-            max_size=MAX_MESSAGE_BYTES,
-            max_queue=4,
-        ) as socket:
-            yield Connection(socket, settings.presystem_id, clock)
+        with asyncio.Runner() as runner:
+            socket = runner.run(_open(settings))
+            try:
+                yield Connection(runner, socket, settings.presystem_id, clock)
+            finally:
+                runner.run(socket.close())
     except (OSError, WebSocketException, UnicodeError) as error:
         raise _cause(error) from None
 

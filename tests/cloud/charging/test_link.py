@@ -12,7 +12,7 @@ from websockets.sync.client import connect
 from cellward_cloud.charging import connection, link, links
 from cellward_cloud.charging.link import Surroundings
 from cellward_cloud.fleet import bookings, work_list
-from cellward_cloud.fleet.charging_links import set_link
+from cellward_cloud.fleet.charging_links import LinkSettings, set_link
 from cellward_cloud.storage.database import Database
 from cellward_cloud.storage.leadership import Leadership
 from cellward_cloud.storage.schema import Booking, ChargingLink, Plug, SetAside
@@ -304,6 +304,15 @@ def test_the_test_checks_the_certificate_and_the_login_and_sends_no_list(yard, c
     assert (
         "ssword:1" not in admin.get(URL).text + admin.get("/settings/charging").text + admin.get("/api/v1/audit").text
     )
+
+
+def test_no_encrypted_handshake_is_lost(cellward, tmp_path):
+    assert cellward("identity", "init", "--dir", tmp_path, "--host", "127.0.0.1")[0] == 0
+    tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    tls.load_cert_chain(tmp_path / "broker/broker.crt", tmp_path / "broker/broker.key")
+    with closing(ChargingSystem(lambda: NOON, tls=tls)) as system:
+        settings = LinkSettings(url=system.url, presystem_id="us", ca=(tmp_path / "public/ca.crt").read_text())
+        assert {connection.probe(settings, [], lambda: NOON)[:15] for _ in range(100)} == {"The link works."}
 
 
 @pytest.mark.parametrize(

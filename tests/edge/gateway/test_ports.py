@@ -126,6 +126,8 @@ def test_a_closed_socketcand_connection_is_noticed_and_opened_again():
             serve()
         except ConnectionError:  # a try that hung up at once
             serve_on()
+        except OSError:  # the listener is closed
+            return
 
     Thread(target=serve_on, daemon=True).start()
     settings = BusSettings(interface="socketcand", options={"host": "127.0.0.1", "port": listener.getsockname()[1]})
