@@ -209,3 +209,19 @@ def test_a_finished_search_is_kept_and_a_drivers_error_is_explained(cellward, tm
         assert (cellward(*command)[0], FailingBench.on) == (code, False)
     assert cellward(*command, "--temperature", 0)[0] == 2
     assert load_search(tmp_path / "sop.search.json").converged
+
+
+def test_any_estimators_table_starts_the_search_and_gets_its_error(cellward, tmp_path):
+    (setup := tmp_path / "setup.toml").write_text(f'socs = {FEW}\nways = ["discharge"]\ncompare = []')
+    measure = ("sop", "measure", "--simulate", "nmc", "--setup", setup)
+    cellward(*measure, "--out", tmp_path / "true.csv")
+    rows = [f"{p.soc},25,{1.2 * p.discharge_power_w}" for p in read_sop_table(tmp_path / "true.csv")[0].points]
+    (guess := tmp_path / "guess.csv").write_text("\n".join(["soc,temperature_c,discharge_power_w", *rows]))
+    found = json.loads(cellward(*measure, "--guess", guess, "--out", tmp_path / "sop.csv", "--json")[1])
+    assert (found["converged"], list(found["guesses"]["discharge"])) == (True, ["table"])
+    assert found["guesses"]["discharge"]["table"]["largest_excess"] == pytest.approx(0.2, abs=0.03)
+    assert (
+        "no discharge power for 10 s at 0 °C"
+        in cellward(*measure, "--guess", guess, "--temperature", 0, "--out", tmp_path / "cold.csv")[2]
+    )
+    assert "is no file" in cellward(*measure, "--guess", "hpc", "--out", tmp_path / "cold.csv")[2]

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, get_args
 import typer
 
 from cellward.cell.model import CellModel, load_cell
-from cellward.cell.sop_files.table import write_sop_table
+from cellward.cell.sop_files.table import read_sop_table, write_sop_table
 from cellward.errors import CellwardError
 from cellward.files.columns import Layout
 from cellward.files.text import make_folder, refuse_overwrite, replacing
@@ -33,7 +33,18 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, help="Measure a ce
 SetupFile = Annotated[Path | None, typer.Option("--setup", help="A TOML file with the cell's limits and the method.")]
 CellFile = Annotated[Path | None, typer.Option("--cell", help="A model: for its limits, and the estimator's guess.")]
 Temperature = Annotated[float | None, typer.Option(help="The chamber's, in °C. Default: 25.")]
-StartingGuess = Annotated[Guess | None, typer.Option(help="The test to start from. Default: cccv.")]
+StartingGuess = Annotated[
+    str | None,
+    typer.Option(help=f"The test to start from ({', '.join(get_args(Guess))}), or an SOP table's file. Default: cccv."),
+]
+
+
+def _guess_flags(guess: str | None) -> dict[str, Any]:
+    if guess is None or guess in get_args(Guess):
+        return {"guess": guess}
+    if not Path(guess).exists():
+        raise CellwardError(f'--guess "{guess}" is no file, and none of {", ".join(get_args(Guess))}.')
+    return {"guess_table": read_sop_table(Path(guess))[0]}
 
 
 def _cell_defaults(cell: CellModel | None) -> dict[str, Any]:
@@ -99,6 +110,12 @@ def _finish(search: Search, out: Path, as_json: bool) -> None:
     outcome = "Converged" if search.converged else "Not converged; only powers that were seen to hold are given,"
     written = f"The table is {out}, and the report {report}." if table else f"No power held; see {report}."
     text = f"{outcome} after {search.iterations} iterations on: {search.bench}. {written}"
+    for way in search.setup.ways:
+        if errors := guess_errors(search, way).get("table"):
+            text += (
+                f"\nThe given table's {way} power is off by {errors['mean_error']:.1%} of the largest power on average, "
+                f"and too high by at most {errors['largest_excess']:.1%}."
+            )
     typer.echo(json.dumps(_figures(search)) if as_json else text)
 
 
@@ -118,10 +135,10 @@ def measure(
     """Run the whole search on a bench. After an interruption, the same command goes on."""
     if bool(simulate) == bool(bench):
         raise CellwardError("Give either --simulate or --bench. For any other cycler, use `cellward sop next`.")
-    refuse_overwrite(out, setup_file, cell_file)
+    refuse_overwrite(out, setup_file, cell_file, Path(guess) if guess else None)
     cell, can_fit = load_cell(cell_file) if cell_file else None, simulate in CHEMISTRIES
     update = "fixed" if fixed_step is not None else None if acceleration else "plain"
-    flags = {"temperature_c": temperature, "guess": guess, "update": update, "fixed_step": fixed_step}
+    flags = {"temperature_c": temperature, "update": update, "fixed_step": fixed_step} | _guess_flags(guess)
     defaults = _simulated_defaults(simulate) if simulate else _cell_defaults(cell)
     setup, state = make_setup(defaults, setup_file, flags, bool(cell) or can_fit), out.with_suffix(".search.json")
     search = _resumed(Search(setup=setup, bench=f"a simulated cell ({simulate})" if simulate else str(bench)), state)
@@ -157,7 +174,9 @@ def next_iteration(
     state, model = folder / "search.json", folder / "cell.json"
     if not state.exists():
         cell = load_cell(cell_file) if cell_file else None
-        setup = make_setup(_cell_defaults(cell), setup_file, {"temperature_c": temperature, "guess": guess}, bool(cell))
+        setup = make_setup(
+            _cell_defaults(cell), setup_file, {"temperature_c": temperature} | _guess_flags(guess), bool(cell)
+        )
         search = Search(setup=setup, bench="a cycler, through exported files")
         make_folder(folder)
         if cell:

@@ -19,15 +19,17 @@ GUESS_NAMES = {
     "cccv": "CCCV",
     "cp": "Constant power",
     "estimator": "Online estimator",
+    "table": "The given table",
 }
 
 
 def guesses_w(search: Search, way: Way) -> dict[str, dict[float, float]]:
-    return {
-        done.test: dict(zip(search.setup.breakpoints, done.guessed_w, strict=False))
-        for done in search.passes
-        if done.way == way and done.test != "search"
+    found: dict[str, list[float]] = {
+        done.test: done.guessed_w for done in search.passes if done.way == way and done.test != "search"
     }
+    if search.setup.guess_table:
+        found["table"] = search.setup.table_guess_w(way)
+    return {name: dict(zip(search.setup.breakpoints, powers_w, strict=False)) for name, powers_w in found.items()}
 
 
 def guess_errors(search: Search, way: Way) -> dict[str, dict[str, float]]:

@@ -60,7 +60,7 @@ class Search(Strict):
     def next_passes(self) -> list[Pass]:
         """What is left of the guesses, or else of the present iteration. Empty when the search is over."""
         setup = self.setup
-        tests = dict.fromkeys([setup.guess, *setup.compare])
+        tests = dict.fromkeys(setup.compare if setup.guess_table else [setup.guess, *setup.compare])
         if guesses := [Pass(test=test, way=way) for test in tests for way in setup.ways if not self.of(test, way)]:
             return guesses
         counts = {way: len(self.of("search", way)) for way in setup.ways if not self.has_converged(way)}
@@ -70,7 +70,7 @@ class Search(Strict):
     def _commands_w(self, way: Way) -> list[float]:
         setup, rated_w = self.setup, self.setup.rated_w(way)
         wanted_w = [next_command_w(setup, pulses) for pulses in self.histories(way)]
-        wanted_w = wanted_w or self.of(setup.guess, way)[0].guessed_w
+        wanted_w = wanted_w or setup.table_guess_w(way) or self.of(setup.guess, way)[0].guessed_w
         return [float(f"{min(max(power_w, LEAST_POWER * rated_w), rated_w):.6g}") for power_w in wanted_w]
 
     def after(self, *done: Pass) -> "Search":

@@ -2,17 +2,18 @@
 
 from typing import Literal, Self
 
+import numpy as np
 from pydantic import Field, PositiveFloat, model_validator
 
 from cellward.cell.model import Limits
-from cellward.cell.sop import WAYS, Way
+from cellward.cell.sop import WAYS, SopTable, Way
 from cellward.files.settings import Strict
 
 Guess = Literal["hppc", "cc", "cv", "cccv", "cp", "estimator"]
 Update = Literal["extrapolate", "plain", "fixed"]
 
 USUAL_SOCS = (0.95, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.15, 0.1, 0.05)
-CLOSEST_SOCS = 0.02
+CLOSEST_SOCS, SAME_WITHIN_K = 0.02, 2.0
 # A pulse is cut short this far past a limit: far enough to learn from an overshoot, and harmless for seconds.
 CUT_BELOW_V, CUT_ABOVE_V, CUT_OVERCURRENT, CUT_ABOVE_K = 0.2, 0.1, 1.2, 2.0
 LEAST_POWER = 0.002  # of the rating, so that every pulse can be told from a rest
@@ -28,6 +29,8 @@ class Setup(Strict):
     guess: Guess = "cccv"
     compare: list[Guess] = []
     """Further guesses to set beside the result."""
+    guess_table: SopTable | None = None
+    """What any estimator says. The search starts from it, and `guess` is then not run."""
     update: Update = "extrapolate"
     fixed_step: float = Field(0.05, gt=0, le=0.5)
     """Of the rated power, for the "fixed" update."""
@@ -54,11 +57,25 @@ class Setup(Strict):
         amps = [amps for _, amps in self.drive_cycle] or [self.c_rate * self.capacity_ah]
         if max(amps) > limits.max_discharge_a or -min(amps) > limits.max_charge_a:
             raise ValueError("the current between breakpoints is past the cell's limit")
+        for way in (way for way in self.ways if self.guess_table and not self.table_guess_w(way)):
+            raise ValueError(
+                f"the guess's table has no {way} power for {self.duration_s:g} s at {self.temperature_c:g} °C"
+            )
         return self
 
     @property
     def breakpoints(self) -> list[float]:
         return sorted(self.socs, reverse=True)
+
+    def table_guess_w(self, way: Way) -> list[float]:
+        """At each breakpoint. Empty if there is no table, or it is not of these pulses."""
+        line = sorted(
+            (point.soc, power_w)
+            for point in (self.guess_table.youngest if self.guess_table else ())
+            if point.duration_s == self.duration_s and abs(point.temperature_c - self.temperature_c) <= SAME_WITHIN_K
+            if (power_w := point.power_w(way)) is not None
+        )
+        return np.interp(self.breakpoints, *np.array(line).T).tolist() if line else []
 
     def limit_v(self, way: Way) -> float:
         return self.limits.v_min if way == "discharge" else self.limits.v_max
