@@ -14,7 +14,7 @@ from cellward.cell.model import CellModel
 from cellward.cell.sop import SopPoint
 from cellward.cell.tables import Array
 from cellward.estimation.power.circuit import table_pairs
-from cellward.estimation.power.pulse import HORIZONS_S, Capability, Cell
+from cellward.estimation.power.pulse import HORIZONS_S, Capability, Cell, Limit
 
 MAX_RATIO = 1.3  # a larger one means that the model is far off there, and then the lesser figure is safer
 # A lab discharges to each point and pauses before the pulse. Tables do not say at what rate or for how
@@ -25,7 +25,7 @@ CLEARLY_BETTER = 0.8
 SOC_STEPS = 100
 _SOC = np.linspace(0, 1, SOC_STEPS + 1)
 
-Modelled = tuple[SopPoint, float, tuple[float, float]]  # a point, its surface SOC, and the model's two powers
+Modelled = tuple[SopPoint, float, tuple[Limit, Limit]]  # a point, its surface SOC, and the model's two limits
 
 
 def _modelled(cell: CellModel, capability: Capability, measured: SopPoint, c_rate: float) -> Modelled:
@@ -38,14 +38,20 @@ def _modelled(cell: CellModel, capability: Capability, measured: SopPoint, c_rat
     state = Cell(soc, surface_soc, -point.hysteresis_v, 0.0, temperature_c, temperature_c)
     pairs = [(ohm * amps, ohm, tau_s) for (ohm, tau_s), amps in zip(table_pairs(point, 2), lagged_a, strict=False)]
     out, into = capability.limits(curves, point, (state, state), pairs, lagged_a, [measured.duration_s])
-    return measured, surface_soc, (out[0][0], into[0][0])
+    return measured, surface_soc, (out[0], into[0])
+
+
+def _ratio(measured_w: float, modelled: Limit) -> float:
+    """More than the model's current limit gives only shows that the lab allowed more current."""
+    modelled_w, binding = modelled
+    return min(measured_w / modelled_w, 1.0) if binding == "current" else measured_w / modelled_w
 
 
 def _ratios(points: list[Modelled], way: int) -> list[tuple[float, float]]:
     return sorted(
-        (surface_soc, measured_w / modelled_w[way])
-        for point, surface_soc, modelled_w in points
-        if (measured_w := (point.discharge_power_w, point.charge_power_w)[way]) is not None and modelled_w[way] > 0
+        (surface_soc, _ratio(measured_w, modelled[way]))
+        for point, surface_soc, modelled in points
+        if (measured_w := (point.discharge_power_w, point.charge_power_w)[way]) is not None and modelled[way][0] > 0
     )
 
 
