@@ -28,6 +28,7 @@ Name = Annotated[str, StringConstraints(pattern=NAME_PATTERN)]
 Text = Annotated[str, StringConstraints(max_length=2000, pattern=r"^[^\x00]*$")]
 Soc = Annotated[float, Field(ge=0, le=1)]
 Unclipped = Annotated[float, Field(gt=-1e6, lt=1e6)]
+Positive = Annotated[float, Field(gt=1e-6, lt=1e9)]
 LAST_INSTANT = 1e10
 Instant = Annotated[float, Field(ge=0, lt=LAST_INSTANT)]
 Activity = Literal["in_use", "parked", "charging", "asleep", "silent"]
@@ -112,6 +113,16 @@ class CellLimits(Message):
     temperature_max_c: float
 
 
+class Ratings(Message):
+    """By the vehicle's profile."""
+
+    cell_ah: Positive
+    """The capacity of the cell that its model describes."""
+    max_discharge_a: Positive
+    """Of all its packs together. Likewise `max_charge_a`."""
+    max_charge_a: Positive
+
+
 class Warranty(Message):
     """The maker's conditions for a type of pack."""
 
@@ -180,6 +191,8 @@ class Description(Message):
     charging_w: NonNegativeFloat | None = None
     """The power of its usual charges, once one has been seen."""
     cell_limits: CellLimits | None = None
+    ratings: Ratings | None = None
+    """An agent that gives them also takes an SOP table without a model."""
     model_digest: Name | None = None
     """Vehicles of a type that have the same one can share a prior."""
     learned: TypePrior | None = None
@@ -278,6 +291,10 @@ class Status(Stamped):
     resistance_share: NonNegativeFloat | None = None
     discharge_limit_w: NonNegativeFloat
     charge_limit_w: NonNegativeFloat
+    limit_cause: Name | None = None
+    """What sets the discharge limit: `voltage`, `current`, `soc`, `temperature`, or an SOP `table`."""
+    limit_by_trial: bool | None = None
+    """The model on trial sets it."""
     cell_c: float | None = None
     ambient_c: float | None = None
     cell_min_v: float | None = None

@@ -10,7 +10,7 @@ from cellward_edge.bus.readings import Readings
 from cellward_edge.own_booking_rules import OwnRules
 from cellward_edge.profile import Profile
 from cellward_sim.duty import working_days
-from cellward_sim.spec import BUS, VehicleSpec
+from cellward_sim.spec import BUS, STOCK, VehicleSpec
 from cellward_sim.vehicle import Vehicle
 
 HOUR, DAY = 3600, 86400
@@ -332,3 +332,9 @@ def test_a_cell_that_rests_low_is_named_in_the_status(cells):
     for second in range(300):
         agent.step(START + second, 1, [((name, 0), value) for name, value in heard.items()])
     assert [(one.number, one.difference_v) for one in agent.reporter.status(START).odd_cells] == [(17, -0.04)]
+
+
+def test_a_stock_vehicle_has_its_power_from_its_first_status(cells):
+    parked = Parked(cells, VehicleSpec(stock=True, abilities=STOCK, soc=0.4, bms_error=0.1), transmit=False)
+    parked.wait(600, 30)
+    assert min(status.discharge_limit_w for status in parked.events(Status)) > 300e3

@@ -52,6 +52,13 @@ ACTIVITIES = {
     "awaited": "Awaiting data",
     "overdue": "Data overdue",
 }
+LIMIT_CAUSES = {
+    "voltage": "The lowest cell's voltage limits the power out.",
+    "current": "The rated current limits the power out.",
+    "soc": "The low charge limits the power out.",
+    "temperature": "The cells' temperature limits the power out.",
+    "table": "The lab's SOP table limits the power out.",
+}
 CURES = {
     "awaited": "Its next data are not yet due.",
     "overdue": "Its data come later than they used to. Check the portal's export or feed.",
@@ -107,6 +114,7 @@ _TEMPLATES.globals |= {
     "STATES": STATES,
     "ACTIVITIES": ACTIVITIES,
     "CURES": CURES,
+    "LIMIT_CAUSES": LIMIT_CAUSES,
 }
 
 

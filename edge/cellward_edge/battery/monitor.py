@@ -253,7 +253,11 @@ class Monitor(BatteryMonitor):
         if self._in_step_at_s is None or abs((self.bms_soc or 0.0) - self.mean("soc")) < IN_STEP_WITHIN:
             self._in_step_at_s = clock_s
         corrects &= clock_s < self._in_step_at_s + CATCHES_UP_WITHIN_S
+        limiting = (estimator for pack in self.readings.packs for estimator in self._limiting(pack))
+        weakest = min(limiting, key=lambda estimator: estimator.limits(all_horizons=False).discharge[10].power_w)
         of_the_display = {
+            "limit_cause": weakest.limit_cause,
+            "limit_by_trial": weakest not in self.estimators or None,
             "steered_by": round(fmean(gauge.offset for gauge in gauges), 4) or None,
             "follows_estimate": (corrects and self.is_trusted and self.leads_bms) or None,
         }
@@ -280,10 +284,12 @@ class Monitor(BatteryMonitor):
         unheard = self.awake and any(pack_state.silent_s for pack_state in self.pack_states)
         return combined_estimate(self.estimates, {"current_missing"} if unheard else set())
 
+    def _limiting(self, pack: int) -> list[Estimator]:
+        """A model on trial cannot raise the limits. It can lower them, unless it has another curve."""
+        return [one for one in self._with_rival(pack) if one.pack.cell.fingerprint == self.pack.cell.fingerprint]
+
     def pack_limits(self, pack: int) -> PowerLimits:
-        """A model on trial cannot raise them. It can lower them, unless it has another curve, which may be wrong."""
-        alike = (one for one in self._with_rival(pack) if one.pack.cell.fingerprint == self.pack.cell.fingerprint)
-        return reduce(lower_limits, (estimator.limits() for estimator in alike))
+        return reduce(lower_limits, (estimator.limits() for estimator in self._limiting(pack)))
 
     def battery(self) -> Battery:
         capacities_ah = self.mean("capacity_low_ah"), self.mean("capacity_high_ah")

@@ -232,10 +232,21 @@ class Estimator:
 
     def limits(self, all_horizons: bool = True) -> PowerLimits:
         """The power limits after the latest sample. Without `all_horizons`, only those for 10 s, which is quicker."""
+        return self._limits(all_horizons, with_table=True)
+
+    def _limits(self, all_horizons: bool, with_table: bool) -> PowerLimits:
         state = self._state
         return self._limiter.limits(
-            state.power, state.signals, state.history, self._soc, self._curves, self._point, all_horizons
+            state.power, state.signals, state.history, self._soc, self._curves, self._point, all_horizons, with_table
         )
+
+    @property
+    def limit_cause(self) -> str:
+        """What sets the 10 s discharge limit: one of the cell's limits, or a measured SOP "table"."""
+        limit = self.limits(all_horizons=False).discharge[10]
+        if self._cell.sop and limit.power_w < self._limits(False, with_table=False).discharge[10].power_w:
+            return "table"
+        return limit.binding
 
     @property
     def steady(self) -> bool:

@@ -82,6 +82,7 @@ class Limiter:
         curves: Curves,
         point: Point,
         all_horizons: bool,
+        with_table: bool = True,
     ) -> PowerLimits:
         cell, circuit, share = self._cell, power.circuit, belief.capacity[0]
         ref_ohm, growth = reference_ohm(point, cell.transfer_a, cell.capacity_ah), circuit.state[GROWTH]
@@ -102,7 +103,9 @@ class Limiter:
             cells = tables.at(out.soc), tables.at(into.soc), *_as_measured(power, signals, point)
             method, (out_cap_w, in_cap_w) = "hppc", limits_at_w(self._pack, cells)
         return PowerLimits(
-            self._finish(0, discharge, out, out_cap_w, share), self._finish(1, charge, into, in_cap_w, share), method
+            self._finish(0, discharge, out, out_cap_w, share, with_table),
+            self._finish(1, charge, into, in_cap_w, share, with_table),
+            method,
         )
 
     def _weakest(
@@ -135,14 +138,17 @@ class Limiter:
         offset_v += held_v - sign * (apart_v + self._sensor_error_v)
         return Cell(cautious, surface, offset_v, aged_ohm + extra_ohm, signals.temperature_c, signals.hottest_c)
 
-    def _finish(self, way: int, limits: list[Limit], cell: Cell, cap_w: float, share: float) -> dict[int, PowerLimit]:
-        ratios = self._lab_scale.ratios(way, cell.surface_soc, cell.temperature_c) if self._lab_scale else _UNSCALED
+    def _finish(
+        self, way: int, limits: list[Limit], cell: Cell, cap_w: float, share: float, with_table: bool
+    ) -> dict[int, PowerLimit]:
+        scale = self._lab_scale if with_table else None
+        ratios = scale.ratios(way, cell.surface_soc, cell.temperature_c) if scale else _UNSCALED
         found = []
         for (power_w, binding), ratio in zip(limits, ratios):
             # A measured power can raise a limit only where the model's voltage was the reason for it.
             power_w *= self._cells * (ratio if ratio < 1 or binding == "voltage" else 1.0)
             found.append(PowerLimit(power_w, binding) if power_w <= cap_w else PowerLimit(cap_w, "voltage"))
-        if self._ceiling:
+        if self._ceiling and with_table:
             ceilings_w = self._ceiling.powers_w(way, cell.soc, cell.temperature_c, share)
             found = [PowerLimit(min(w, self._cells * most_w), by) for (w, by), most_w in zip(found, ceilings_w)]
         if len(found) == 1:
