@@ -176,7 +176,7 @@ def test_a_stop_shows_as_requested_until_the_vehicle_confirms_it(browser, depot)
 
 
 def test_an_uploaded_table_changes_the_limit_on_the_bus_and_a_rollback_changes_it_back(browser, depot, tmp_path):
-    [one], rows = depot.vehicles, [f"{soc},{c},{100 + 20 * soc}" for soc in (0.1, 0.3, 0.5) for c in (0, 25)]
+    [one], rows = depot.vehicles, [f"{soc},{c},{300 + 60 * soc}" for soc in (0.1, 0.3, 0.5) for c in (0, 25)]
 
     def limit_kw(version):
         def on_trial():
@@ -192,17 +192,23 @@ def test_an_uploaded_table_changes_the_limit_on_the_bus_and_a_rollback_changes_i
     before_kw = limit_kw(None)
     with logged_in(browser, depot, "admin", refusals=1) as page:
         page.goto("/lab")
-        page.get_by_label("Cell model").set_input_files(tmp_path / "lfp.json")
         for table in (["0.2,25,85 kW", *rows], rows):
             (tmp_path / "sop.csv").write_text("\n".join(["soc,temperature_c,discharge_power_w", *table]))
             page.get_by_label("SOP table").set_input_files(tmp_path / "sop.csv")
             page.get_by_role("button", name="Upload and check").click()
             if table is not rows:
                 expect(page.get_by_role("alert").filter(has_text="sop.csv, line 2")).to_contain_text("Check its unit")
-        expect(page.get_by_role("cell", name="106").first).to_be_visible()
+        expect(page.get_by_role("cell", name="318").first).to_be_visible()
         page.get_by_role("button", name="Publish to all").click()
-        assert limit_kw(1) == pytest.approx(0.104 * 192 * 4, rel=0.15)
+        expect(page.get_by_role("dialog")).to_contain_text(
+            re.compile(r"may now give 5\d\d kW.*about 2\d\d kW.*much less")
+        )
+        look(page, "publishing")
+        page.get_by_role("button", name="Go ahead").click()
+        assert limit_kw(1) == pytest.approx(0.312 * 192 * 4, rel=0.15)
         expect(page.get_by_text("on trial on 1, and in use on 0")).to_be_visible()
+        page.goto("/fleet/bus-01")
+        expect(page.get_by_text("SOP table limits the power out. By model version 1, on trial")).to_be_visible()
         assert_sound(page, ["/lab", "/lab/1"])
         page.get_by_role("button", name="Roll back").click()
         assert limit_kw(None) == pytest.approx(before_kw, rel=0.1)

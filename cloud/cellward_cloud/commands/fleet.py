@@ -156,6 +156,9 @@ def upload(
     cell: Annotated[Path | None, typer.Option(help="A model from `fit`. Default: the type's latest.")] = None,
     sop_table: Annotated[Path | None, typer.Option(help="An SOP table.")] = None,
     sop_cells: SopCells = 1,
+    sop_cell_ah: Annotated[
+        float | None, typer.Option(help="The measured cell's capacity. Default: the model's.")
+    ] = None,
     note: Annotated[str, typer.Option(help="For your colleagues.")] = "",
 ) -> None:
     """Have a cell model or an SOP table checked, and stored as a new version."""
@@ -167,7 +170,8 @@ def upload(
         context,
         "POST",
         "models",
-        data={"vehicle_type": vehicle_type, "sop_cells": sop_cells, "note": note},
+        data={"vehicle_type": vehicle_type, "sop_cells": sop_cells, "note": note}
+        | ({"sop_cell_ah": sop_cell_ah} if sop_cell_ah else {}),
         files=files,
     )
     typer.echo("\n".join([f"Stored as version {model['version']}. No vehicle uses it yet.", *model["findings"]]))
@@ -178,9 +182,10 @@ def publish(
     context: typer.Context,
     version: Version,
     vehicle: Annotated[list[str] | None, typer.Option(help="Only to this one; repeatable.")] = None,
+    dry_run: DryRun = False,
 ) -> None:
     """Send a version to the vehicles of its type."""
-    typer.echo(call(context, "POST", "models", version, "publish", json={"vehicles": vehicle})["message"])
+    say(call(context, "POST", "models", version, "publish", json={"vehicles": vehicle}, params={"dry_run": dry_run}))
 
 
 @app.command()

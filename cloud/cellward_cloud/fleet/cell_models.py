@@ -7,15 +7,18 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from cellward.cell import compressed
+from cellward.cell.compressed import TableOnly
 from cellward.cell.model import CellModel as Cell
 from cellward.cell.model import load_cell
+from cellward.cell.sop import SopTable
 from cellward.cell.sop_files.table import read_sop_table
 from cellward.errors import CellwardError
 from cellward.estimation.estimator import Estimator
-from cellward.messages import MAX_MESSAGE_BYTES
+from cellward.messages import MAX_MESSAGE_BYTES, Description
 from cellward_cloud.errors import ConflictError, UnknownError
 from cellward_cloud.fleet.depots import check_name
 from cellward_cloud.fleet.desired_state import revise
+from cellward_cloud.fleet.power_preview import pack_with, refuse_implausible_table
 from cellward_cloud.storage.schema import CellModel, Rollout, Vehicle
 
 
@@ -25,35 +28,63 @@ def find_model(session: Session, version: int) -> CellModel:
     return model
 
 
-def latest_cell(session: Session, vehicle_type: str) -> Cell | None:
+def base_of(session: Session, vehicle_type: str) -> Cell | Description | None:
+    """What a table alone goes with: the type's latest model, or else the profile of one of its vehicles."""
     query = select(CellModel.packed).where(CellModel.vehicle_type == vehicle_type).order_by(CellModel.version.desc())
-    return compressed.unpack(packed) if (packed := session.scalar(query.limit(1))) else None
+    if (packed := session.scalar(query.limit(1))) and isinstance(latest := compressed.content_of(packed), Cell):
+        return latest
+    descriptions = session.scalars(select(Vehicle.description).filter_by(type=vehicle_type, retired_at=None))
+    return next((Description.model_validate(one) for one in descriptions if one and one.get("ratings")), None)
 
 
-def check(vehicle_type: str, base: Cell | None, model: Path | None, table: Path | None, cells: float) -> CellModel:
-    """A version that is ready to be stored. A table alone goes with `base`, the type's latest model."""
+def _with_table(base: Cell | Description, sop: SopTable, cell_ah: float | None) -> Cell | TableOnly:
+    if isinstance(base, Cell):
+        cell = TableOnly(capacity_ah=cell_ah or base.capacity_ah, sop=sop).added_to(base)
+        refuse_implausible_table(cell)
+        return cell
+    assert base.ratings
+    table = TableOnly(capacity_ah=cell_ah or base.ratings.cell_ah, sop=sop)
+    refuse_implausible_table(pack_with(table, base).cell)
+    return table
+
+
+def check(
+    vehicle_type: str,
+    base: Cell | Description | None,
+    model: Path | None,
+    table: Path | None,
+    cells: float,
+    cell_ah: float | None = None,
+) -> CellModel:
+    """A version that is ready to be stored. `cell_ah` is the measured cell's capacity, if that is not the model's."""
     check_name(vehicle_type, "vehicle type")
-    if not model and not table:
-        raise CellwardError("Choose a cell model, an SOP table, or both.")
-    if (cell := load_cell(model) if model else base) is None:
-        raise CellwardError(f"The type {vehicle_type} has no model yet. Upload one from `cellward fit` with the table.")
+    content: Cell | TableOnly
     findings: list[str] = []
     if table:
-        sop, findings = read_sop_table(table, cells, cell.limits)
-        cell = cell.changed(sop=sop)
-    elif base and base.sop and not cell.sop:
-        findings.append("The version before this one has an SOP table, and this one has none.")
-    if len(packed := compressed.pack(cell)) > MAX_MESSAGE_BYTES:
+        if (partner := load_cell(model) if model else base) is None:
+            raise CellwardError(
+                f"The type {vehicle_type} has no model yet, and no gateway of that type takes a table alone. "
+                "Check the type's name, or upload a model from `cellward fit` with the table."
+            )
+        sop, findings = read_sop_table(table, cells)
+        content = _with_table(partner, sop, cell_ah)
+    elif model:
+        refuse_implausible_table(content := load_cell(model))
+        if isinstance(base, Cell) and base.sop and not content.sop:
+            findings.append("The version before this one has an SOP table, and this one has none.")
+    else:
+        raise CellwardError("Choose a cell model, an SOP table, or both.")
+    if len(packed := compressed.pack(content)) > MAX_MESSAGE_BYTES:
         raise CellwardError(f"Packed, the model has over {MAX_MESSAGE_BYTES // 1000} kB. Use a coarser SOP table.")
     try:
-        Estimator(compressed.unpack(packed), initial_soc=0.5).limits()
+        Estimator(compressed.unpack(packed, load_cell("lfp")), initial_soc=0.5).limits()
     except (ArithmeticError, ValueError, CellwardError) as error:
         raise CellwardError(f"The estimator cannot run on this model: {error}. Fit it again.") from None
     return CellModel(
         vehicle_type=vehicle_type,
-        name=cell.name[:80].replace("\0", ""),
+        name=content.name[:80].replace("\0", "") if isinstance(content, Cell) else "A table for the profile's model",
         findings=findings,
-        sop_points=len(cell.sop.points) if cell.sop else 0,
+        sop_points=len(content.sop.points) if content.sop else 0,
         packed=packed,
         sha256=compressed.digest(packed),
     )

@@ -61,13 +61,13 @@ class AssignedModel:
     ) -> None:
         self._settings, self.assignment = settings, assignment
         self._rival: Pack | None = None
-        self.pack = settings.load()
+        self.own = self.pack = settings.load()
         self.packed: bytes | None = None
         self.on_trial: bytes | None = None
         # The stored models are verified again, since the profile may have changed.
         if packed and assignment.in_use and compressed.digest(packed) == assignment.in_use.sha256:
             with suppress(CellwardError):
-                self.pack, self.packed = verify(compressed.unpack(packed), settings), packed
+                self.pack, self.packed = verify(compressed.unpack(packed, self.own.cell), settings), packed
         assignment.in_use = assignment.in_use if self.packed else None
         assignment.refusal = assignment.refusal if assignment.failed else None
         if on_trial:
@@ -90,7 +90,7 @@ class AssignedModel:
     def offer(self, packed: bytes) -> None:
         if (lacking := self.lacking) and compressed.digest(packed) == lacking.sha256:
             try:
-                self._rival, self.on_trial = verify(compressed.unpack(packed), self._settings), packed
+                self._rival, self.on_trial = verify(compressed.unpack(packed, self.own.cell), self._settings), packed
             except CellwardError as error:
                 self.assignment.refusal = f"Version {lacking.version} was refused: {error}."
 
@@ -108,7 +108,7 @@ class AssignedModel:
         elif may_switch and self._rival and not any(trial.objection for trial in trials):
             self._use(monitor, self._rival, self.on_trial)
         elif may_switch and assignment.in_use and assignment.wanted is None:
-            self._use(monitor, self._settings.load(), None)
+            self._use(monitor, self.own, None)
         else:
             return False
         return True

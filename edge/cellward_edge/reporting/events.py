@@ -14,6 +14,7 @@ from cellward.messages import (
     Commissioning,
     Description,
     Event,
+    Ratings,
     Status,
     TroubleCode,
 )
@@ -134,7 +135,8 @@ class EventReporter:
             self.trip = None
 
     def _description(self, now: float) -> Description:
-        monitor = self.monitor
+        monitor, own = self.monitor, self.model.own
+        cells, limits = own.parallel * len(monitor.estimates), own.cell.limits
         return Description(
             at=now,
             vehicle_type=monitor.profile.type,
@@ -154,6 +156,11 @@ class EventReporter:
             problems=self._told_problems,
             model_digest=model_digest(monitor.estimators[0].tracker.posterior),
             learned=monitor.estimators[0].for_its_type(),
+            ratings=Ratings(
+                cell_ah=own.cell.capacity_ah,
+                max_discharge_a=round(cells * limits.max_discharge_a, 3),
+                max_charge_a=round(cells * limits.max_charge_a, 3),
+            ),
             cell_limits=CellLimits.model_validate(monitor.pack.cell.limits, from_attributes=True),
         )
 

@@ -27,6 +27,14 @@ class SopPoint(Strict):
 class SopTable(Strict):
     points: list[SopPoint] = Field(min_length=1, max_length=MAX_POINTS)
 
+    def scaled(self, factor: float) -> "SopTable":
+        """For a cell of `factor` times the capacity."""
+
+        def powers_w(point: SopPoint) -> dict[str, float | None]:
+            return {f"{way}_power_w": (power_w := point.power_w(way)) and factor * power_w for way in WAYS}
+
+        return SopTable(points=[point.model_copy(update=powers_w(point)) for point in self.points])
+
     @property
     def youngest(self) -> list[SopPoint]:
         share = max(point.capacity_share for point in self.points)

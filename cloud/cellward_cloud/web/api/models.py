@@ -10,14 +10,17 @@ from sqlalchemy import Text, func, select
 from sqlalchemy.orm import Session
 
 from cellward.cell import compressed
+from cellward.cell.compressed import TableOnly
+from cellward.cell.model import CellModel as Cell
 from cellward.cell.model import Limits
 from cellward.cell.pack import Pack
 from cellward.cell.sop import SopPoint
 from cellward.estimation.power.hppc import hppc_limits_w
 from cellward.files.settings import Strict
-from cellward_cloud.fleet import cell_models
+from cellward_cloud.fleet import cell_models, power_preview
+from cellward_cloud.fleet.vehicle_life import label
 from cellward_cloud.storage.schema import CellModel, Report, Vehicle
-from cellward_cloud.web.api.common import Done, Label, Limit, Number, Offset, Out, Page, on_disk, page
+from cellward_cloud.web.api.common import Changed, Done, DryRun, Label, Limit, Number, Offset, Out, Page, on_disk, page
 from cellward_cloud.web.calls import Admin, Viewer
 
 router = APIRouter(tags=["Lab"])
@@ -44,7 +47,8 @@ class ModelOut(Out):
 
 class ModelDetail(ModelOut):
     capacity_ah: float
-    limits: Limits
+    limits: Limits | None
+    """None for a table that goes with the profile's model."""
     points: list[SopPoint]
     """The SOP table, or without one the model's own HPPC limits."""
     refusals: dict[str, int]
@@ -95,13 +99,14 @@ def upload_model(
     model: Upload = None,
     sop_table: Upload = None,
     sop_cells: Annotated[float, Form(ge=1, le=1e6)] = 1,
+    sop_cell_ah: Annotated[float | None, Form(ge=0.01, le=1e5, description="Of the measured cell.")] = None,
     note: Annotated[Label, Form()] = "",
 ) -> ModelOut:
-    """A new version, checked but not yet published. A table alone goes with the type's latest model."""
+    """A new version, checked but not published. A table alone goes with the type's latest model, or its profile's."""
     with call.read() as session:
-        base = cell_models.latest_cell(session, vehicle_type)
+        base = cell_models.base_of(session, vehicle_type)
     with on_disk(model) as model_path, on_disk(sop_table) as table_path:
-        version = cell_models.check(vehicle_type, base, model_path, table_path, sop_cells)
+        version = cell_models.check(vehicle_type, base, model_path, table_path, sop_cells, sop_cell_ah)
     version.note, version.uploaded_by, version.uploaded_at = note, call.who, call.now
     with call.change() as (session, audit):
         session.add(version)
@@ -110,27 +115,34 @@ def upload_model(
         return _model_out(session, version)
 
 
-@router.get("/models/{version}")
-def get_model(call: Viewer, version: Number) -> ModelDetail:
-    with call.read() as session:
-        model = cell_models.find_model(session, version)
-        cell, summary = compressed.unpack(model.packed), _model_out(session, model)
-        statuses = [
-            one or {} for one in session.scalars(select(Report.status).join(Vehicle).where(Vehicle.model == version))
-        ]
-        of_type = session.scalar(select(func.count()).where(Vehicle.type == model.vehicle_type)) or 0
-    modelled = (
+def _points(cell: Cell | TableOnly) -> list[SopPoint]:
+    if isinstance(cell, TableOnly):
+        return cell.sop.points
+    if cell.sop:
+        return cell.sop.points
+    return [
         SopPoint(soc=soc, temperature_c=c, duration_s=10, discharge_power_w=out_w, charge_power_w=in_w)
         for c in cell.temperature_c
         for soc in PREVIEW_SOCS
         for out_w, in_w in [hppc_limits_w(Pack(cell), [soc], c)]
         if -60 <= c <= 100
-    )
+    ]
+
+
+@router.get("/models/{version}")
+def get_model(call: Viewer, version: Number) -> ModelDetail:
+    with call.read() as session:
+        model = cell_models.find_model(session, version)
+        cell, summary = compressed.content_of(model.packed), _model_out(session, model)
+        statuses = [
+            one or {} for one in session.scalars(select(Report.status).join(Vehicle).where(Vehicle.model == version))
+        ]
+        of_type = session.scalar(select(func.count()).where(Vehicle.type == model.vehicle_type)) or 0
     return ModelDetail(
         **dict(summary),
         capacity_ah=cell.capacity_ah,
-        limits=cell.limits,
-        points=cell.sop.points if cell.sop else list(modelled),
+        limits=cell.limits if isinstance(cell, Cell) else None,
+        points=_points(cell),
         refusals=Counter(status["model_refusal"] for status in statuses if status.get("model_refusal")),
         of_type=of_type,
     )
@@ -139,7 +151,7 @@ def get_model(call: Viewer, version: Number) -> ModelDetail:
 @router.get("/models/{version}/file")
 def download_model(call: Viewer, version: Number) -> Response:
     with call.read() as session:
-        content = compressed.unpack(cell_models.find_model(session, version).packed).model_dump_json()
+        content = compressed.content_of(cell_models.find_model(session, version).packed).model_dump_json()
     return Response(
         content,
         media_type="application/json",
@@ -148,22 +160,21 @@ def download_model(call: Viewer, version: Number) -> Response:
 
 
 @router.post("/models/{version}/publish")
-def publish_model(call: Admin, version: Number, audience: Audience = Audience()) -> Done:  # noqa: B008
-    with call.change() as (session, audit):
+def publish_model(call: Admin, version: Number, audience: Audience = Audience(), dry_run: DryRun = False) -> Changed:  # noqa: B008
+    """A dry run gives some vehicles' power limits before and after."""
+    with call.change(dry_run) as (session, audit):
         model = cell_models.find_model(session, version)
-        of_type = select(func.coalesce(Vehicle.display_name, Vehicle.id), Vehicle.id).where(
-            Vehicle.type == model.vehicle_type
-        )
-        shown = dict(session.execute(of_type).all())
-        names = audience.vehicles and [
-            one if one in shown.values() else shown.get(one, one) for one in audience.vehicles
-        ]
+        of_type = session.scalars(select(Vehicle).filter_by(type=model.vehicle_type).order_by(Vehicle.sort_key)).all()
+        ids = {label(one): one.id for one in of_type} | {one.id: one.id for one in of_type}
+        names = audience.vehicles and [ids.get(name, name) for name in audience.vehicles]
         cell_models.publish(session, model, names, call.now, call.who)
         whom = ", ".join(audience.vehicles) if audience.vehicles else f"every vehicle of the type {model.vehicle_type}"
         audit(message := f"Published model version {version} to {whom}.")
-    if not shown:
+        reached = [one for one in of_type if not one.retired_at and (not names or one.id in names)]
+        changes = list(power_preview.limit_changes(reached, compressed.content_of(model.packed))) if dry_run else []
+    if not of_type:
         message += f" No vehicle is of that type yet. The fleet's types are: {', '.join(list_types(call)) or 'none'}."
-    return Done(message=message)
+    return Changed(message=message, dry_run=dry_run, consequences=changes)
 
 
 @router.post("/models/{version}/roll-back")
