@@ -41,7 +41,7 @@ SIGNS = (
     ),
     Sign(
         lambda one: one.spread_v,
-        lambda _: 0.005,
+        lambda one: max(0.002, 0.15 * (one.spread_v or 0)),  # a sensor's steps, and what a duty's load changes
         lambda own, usual: f"In service its cells are {1000 * own:.0f} mV apart, and its type's {1000 * usual:.0f}.",
     ),
     Sign(
