@@ -73,7 +73,7 @@ def _import(database: Database, job: Job, dry_run: bool, as_json: bool, act: Act
         return say([report.headline, *report.lines, *consequences], dry_run)
     periods = [
         {"vehicle": vehicle, "kind": kind, "start": _iso(start), "end": _iso(end)}
-        for vehicle, kind, start, end in report.spans
+        for vehicle, kind, start, end, *_ in report.spans
     ]
     more = {"periods": periods, "consequences": consequences, "dry_run": dry_run}
     return typer.echo(json.dumps(report.model_dump(mode="json") | more))

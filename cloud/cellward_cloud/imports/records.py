@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from datetime import datetime
-from typing import Literal
+from typing import Literal, NamedTuple
 from zoneinfo import ZoneInfo
 
 from pydantic import BaseModel, Field
@@ -33,9 +33,17 @@ from cellward_cloud.storage.schema import (
 Kind = Literal["trips", "roster", "calendar", "logs"]
 _REPLACING = ("roster", "calendar")
 _SOURCE = ("name", "depot", "kind", "vehicle", "url", "calendar")
-_PERIOD = ("vehicle", "kind", "start", "end")
 NAMED, MOST_NOTES = 8, 20
-Span = tuple[str | None, PeriodKind, float, float]  # a vehicle, or None for the whole depot, and a period of it
+
+
+class Span(NamedTuple):
+    vehicle: str | None
+    """None for the whole depot."""
+    kind: PeriodKind
+    start: float
+    end: float
+    energy_kwh: float | None = None
+    distance_km: float | None = None
 
 
 def counted(count: int, noun: str) -> str:
@@ -102,7 +110,7 @@ class Report(BaseModel):
 def what_stands(session: Session, name: str) -> Json | None:
     if (source := session.get(Source, name)) is None:
         return None
-    periods = session.execute(select(*(getattr(Period, key) for key in _PERIOD)).where(Period.source == name))
+    periods = session.execute(select(*(getattr(Period, key) for key in Span._fields)).where(Period.source == name))
     return {"source": {key: getattr(source, key) for key in _SOURCE}, "periods": [list(row) for row in periods]}
 
 
@@ -141,7 +149,7 @@ def _put_back(session: Session, record: Import) -> None:
         session.flush()
         merged = dict(session.execute(select(Alias.name, Alias.vehicle)).all())
         known = set(session.scalars(select(Vehicle.id)))
-        rows = [dict(zip(_PERIOD, row, strict=True), source=record.name) for row in old["periods"]]
+        rows = [Span(*row)._asdict() | {"source": record.name} for row in old["periods"]]
         for row in (row for row in rows if row["vehicle"] and row["vehicle"] not in known):
             row["vehicle"] = merged.get(row["vehicle"].casefold(), row["vehicle"])
         if rows:

@@ -71,8 +71,8 @@ def _note_spans(report: Report, spans: Sequence[Span]) -> None:
     report.stored, report.by_vehicle = len(spans), Counter(vehicle or WHOLE_DEPOT for vehicle, *_ in spans)
     report.spans = spans
     if spans:
-        report.first = datetime.fromtimestamp(min(start for _, _, start, _ in spans), UTC)
-        report.last = datetime.fromtimestamp(max(end for *_, end in spans), UTC)
+        report.first = datetime.fromtimestamp(min(span.start for span in spans), UTC)
+        report.last = datetime.fromtimestamp(max(span.end for span in spans), UTC)
 
 
 def _depots(session: Session) -> dict[str, str]:
@@ -88,7 +88,7 @@ def import_trips(session: Session, job: Job, rows: list[TripRow]) -> Report:
     )
     known = {tuple(row) for row in session.execute(stored)}
     new = [trip for trip in trips if (trip.vehicle, trip.start) not in known]
-    _note_spans(report, [(trip.vehicle, "duty", trip.start, trip.end) for trip in new])
+    _note_spans(report, [Span(trip.vehicle, "duty", trip.start, trip.end) for trip in new])
     for number, fate in (
         (len(named) - len(trips), "repeated or overlapped another, and was joined to it"),
         (len(trips) - len(new), "was known already"),
@@ -119,7 +119,8 @@ def import_roster(session: Session, job: Job, rows: list[TripRow]) -> Report:
             "Import its duties there, or move it first."
         )
     source = Source(name=job.name, depot=job.depot, kind="duty", vehicle=None, url=None, calendar=None, fault=None)
-    return _store(session, job, report, source, [(row.vehicle, KINDS[row.kind], row.start, row.end) for row in rows])
+    periods = [Span(row.vehicle, KINDS[row.kind], row.start, row.end, row.energy_kwh, row.distance_km) for row in rows]
+    return _store(session, job, report, source, periods)
 
 
 def unroll(database: Database, source: Source, now: float) -> tuple[list[Span], Counter[str]]:
@@ -131,7 +132,9 @@ def unroll(database: Database, source: Source, now: float) -> tuple[list[Span], 
         raise CellwardError(f'Depot {source.depot} has no vehicle "{source.vehicle}".')
     span = now - UNROLLED_BACK_S, now + UNROLLED_AHEAD_S
     found = ical.periods(source, zone, *span, vehicles, left_out := Counter[str]())
-    return [(None if name == WHOLE_DEPOT else name, source.kind, start, end) for name, start, end in found], left_out
+    return [
+        Span(None if name == WHOLE_DEPOT else name, source.kind, start, end) for name, start, end in found
+    ], left_out
 
 
 def feed_name(database: Database, url: str) -> str:
@@ -163,16 +166,12 @@ def _replace(session: Session, source: Source, periods: list[Span]) -> None:
         kind = "feed" if old.url else "file"
         raise ConflictError(f'The depot {old.depot} has a {kind} called "{old.name}". Give this one another name.')
     session.merge(source)
-    own = select(Period.vehicle, Period.kind, Period.start, Period.end).where(Period.source == source.name)
+    own = select(*(getattr(Period, key) for key in Span._fields)).where(Period.source == source.name)
     if Counter(map(tuple, session.execute(own))) == Counter(periods):
         return
     session.execute(delete(Period).where(Period.source == source.name))
-    rows = [
-        {"source": source.name, "vehicle": v, "kind": kind, "start": start, "end": end}
-        for v, kind, start, end in periods
-    ]
-    if rows:
-        session.execute(insert(Period), rows)
+    if periods:
+        session.execute(insert(Period), [period._asdict() | {"source": source.name} for period in periods])
     reconsider(session, source.depot)
 
 

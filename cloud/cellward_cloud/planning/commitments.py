@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from sqlalchemy import func, select
 from sqlalchemy.orm import Session
@@ -15,12 +16,21 @@ from cellward_cloud.storage.schema import OPEN, Booking, Period, Report, Source,
 IN_SERVICE_S = 14 * 86400.0
 
 
+class Stated(NamedTuple):
+    """What a roster says that a duty takes."""
+
+    start: float
+    kwh: float | None
+    km: float | None
+
+
 @dataclass
 class Commitments:
     """By vehicle; under None, the whole depot's."""
 
     duties: dict[str | None, list[Span]] = field(default_factory=lambda: defaultdict(list))
     idle: dict[str | None, list[Window]] = field(default_factory=lambda: defaultdict(list))
+    stated: dict[str | None, list[Stated]] = field(default_factory=lambda: defaultdict(list))
 
     def of(self, vehicle: str) -> tuple[list[Window], list[Span]]:
         return self.idle[vehicle] + self.idle[None], self.duties[vehicle] + self.duties[None]
@@ -30,16 +40,19 @@ def load_agenda(session: Session, depot: str, now: float, vehicles: Sequence[str
     """Only a roster claims to list every duty, so only the gaps within one roster count as idle."""
     commitments, rosters = Commitments(), defaultdict[tuple[str, str | None], list[Span]](list)
     query = select(Period.vehicle, Period.kind, Period.start, Period.end, Source.name, Source.calendar.is_(None))
+    query = query.add_columns(Period.energy_kwh, Period.distance_km)
     near = query.join(Source).where(
         Source.depot == depot, Period.end > now - KNOWN_HORIZON_S, Period.start < now + 2 * KNOWN_HORIZON_S
     )
     if vehicles is not None:
         near = near.where(Period.vehicle.in_(vehicles) | Period.vehicle.is_(None))
-    for vehicle, kind, start, end, source, is_roster in session.execute(near):
+    for vehicle, kind, start, end, source, is_roster, kwh, km in session.execute(near):
         if kind != "duty":
             commitments.idle[vehicle].append(Window(start, end, kind))
             continue
         commitments.duties[vehicle].append((start, end))
+        if kwh or km:
+            commitments.stated[vehicle].append(Stated(start, kwh, km))
         if is_roster:
             rosters[source, vehicle].append((start, end))
     for (_, vehicle), duties in rosters.items():

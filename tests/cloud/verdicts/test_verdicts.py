@@ -2,6 +2,8 @@ import pytest
 from sqlalchemy import delete, insert, select
 
 from cellward import messages
+from cellward_cloud.fleet.health import Trends, health_of
+from cellward_cloud.fleet.ranking import rank
 from cellward_cloud.planning.rounds import plan_depot
 from cellward_cloud.planning.verdicts import upkeep
 from cellward_cloud.storage.schema import BatteryDay, Booking, Period, Summary, Trip
@@ -194,3 +196,25 @@ def test_a_months_worth_is_from_its_records_and_anchors(office):
     [month] = Site(depot.database).client("viewer").get("/api/v1/depots/main/worth").json()
     assert (month["month"], month["calibrations"], month["cost"]) == ("2026-09", 1, 20)
     assert (month["error_removed"], month["reserve_kwh"]) == pytest.approx((0.13, 0.1 * 380 * 0.625), rel=0.02)
+
+
+@pytest.mark.parametrize(("title", "amount", "has_a_past"), [("energy_kwh", 500, False), ("distance_km", 620, True)])
+def test_a_rostered_duty_that_no_full_pack_can_serve_is_at_risk(evening, title, amount, has_a_past):
+    if not has_a_past:
+        with evening.database.write() as session:
+            session.execute(delete(Trip))
+            session.execute(delete(Summary))
+        evening.depot.listen_only()
+    roster = f"vehicle,start,end,{title}\nbus-0,{NOON + 18 * HOUR},{NOON + 29 * HOUR},{amount}\n"
+    evening.api.post("/depots/main/rosters", files={"file": ("roster", roster.encode())}).raise_for_status()
+    duty = evening.say(4)["standing"]["duty"]
+    assert (duty["ready"], duty["need_kwh"]) == ("no", pytest.approx(500, rel=0.02))
+
+
+def test_a_weak_cell_stands_out_from_a_type_whose_cells_lie_close_together():
+    def pack(spread_v):
+        return health_of(health(1.0), 400, Trends(spread_v=spread_v), 0.7, NOON)
+
+    for usual_v, own_v, stands_out in ((0.002, 0.012, True), (0.002, 0.006, False), (0.02, 0.03, False)):
+        ranked = rank({"own": pack(own_v)} | {str(number): pack(usual_v) for number in range(3)})
+        assert bool(ranked["own"][1]) == stands_out

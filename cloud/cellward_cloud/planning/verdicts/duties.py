@@ -4,10 +4,12 @@ import math
 from collections.abc import Iterator, Sequence
 from datetime import date, datetime, timedelta
 from itertools import pairwise
+from operator import attrgetter
 from statistics import median
 from typing import Literal, NamedTuple
 
 from cellward_cloud.forecast.calendar import DAY_S, Calendar
+from cellward_cloud.planning.commitments import Stated
 from cellward_cloud.planning.verdicts.history import NIGHT_S, PastDuty
 from cellward_cloud.planning.windows import ROSTER_MARGIN_S, Span, Window
 
@@ -16,6 +18,7 @@ LEAST_ALIKE_DAYS, HABIT_SHARE = 3, 0.3  # of the like days on which it worked th
 LEAVES_LATE_S, LEAVES_EARLY_S = 2 * 3600.0, 3 * 3600.0
 LEAST_DUTIES, NEAREST, NEIGHBOURS = 3, 5, 12
 LEAST_SCATTER, MAD_TO_DEVIATION = 0.04, 1.4826
+ROSTER_SCATTER = 0.1  # a planner's figure knows neither the weather nor the driver
 WEATHER_DOUBT = 0.04  # tomorrow's is some 2 K from today's
 # For a duty that is longer than any like it, the scatter grows by this share of the difference.
 STRETCH_DOUBT = 0.25
@@ -120,7 +123,31 @@ def _weather(ambient_c: float) -> float:
     return 1 + PER_COLD_K * max(0.0, MILD_C[0] - ambient_c) + PER_HOT_K * max(0.0, ambient_c - MILD_C[1])
 
 
-def demand(duty: Duty, past: Sequence[PastDuty], ambient_c: float | None, calendar: Calendar) -> Demand | None:
+def _as_rostered(duty: Duty, stated: Sequence[Stated], past: Sequence[PastDuty]) -> Demand | None:
+    """By the roster's energy or distance, less the part that this vehicle usually recharges on the way."""
+    lately = past[-NEIGHBOURS:]
+    per_km = max((one.kwh_per_km for one in lately if one.kwh_per_km), default=0.0)
+    parts_kwh = [one.kwh or (one.km or 0.0) * per_km for one in stated if duty.start <= one.start < duty.end]
+    from_the_depot = [
+        min(1.0, one.kwh / one.total_kwh) for one in lately if one.kwh and one.total_kwh and one.total_kwh > 0
+    ]
+    if (kwh := sum(parts_kwh) * median(from_the_depot or [1.0])) <= 0:
+        return None
+    return Demand(kwh, kwh * (1 + ROSTER_SCATTER), kwh * (1 + 2 * ROSTER_SCATTER), per_km or None)
+
+
+def demand(
+    duty: Duty, stated: Sequence[Stated], past: Sequence[PastDuty], ambient_c: float | None, calendar: Calendar
+) -> Demand | None:
+    """The larger of what the roster states and what such duties have taken."""
+    return max(
+        filter(None, (_as_rostered(duty, stated, past), _as_before(duty, past, ambient_c, calendar))),
+        key=attrgetter("kwh"),
+        default=None,
+    )
+
+
+def _as_before(duty: Duty, past: Sequence[PastDuty], ambient_c: float | None, calendar: Calendar) -> Demand | None:
     """By the past duties that were most like it in length, weather and date, each scaled to this one."""
     length_s, weekend = max(1.0, duty.end - duty.start), calendar.local(duty.start).weekday() > 4
 

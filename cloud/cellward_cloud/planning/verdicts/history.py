@@ -34,6 +34,8 @@ class PastDuty(NamedTuple):
     ambient_c: float | None = None
     start_soc: float | None = None
     lowest_soc: float | None = None
+    total_kwh: float | None = None
+    """With no charge on the way taken off."""
 
 
 class History(BaseModel):
@@ -64,9 +66,8 @@ def _duty(trips: Sequence[Any], pack_kwh: float) -> PastDuty:
     air = [trip.ambient_c for trip in trips if trip.ambient_c is not None and abs(trip.ambient_c) < 70]
     lowest_soc = min((trip.end_soc for trip in trips if trip.end_soc is not None), default=None)
     span = trips[0].start, max(trip.end for trip in trips)
-    return PastDuty(
-        *span, deepest_kwh if complete else None, per_km, fmean(air) if air else None, trips[0].start_soc, lowest_soc
-    )
+    kwh, total_kwh = (deepest_kwh, sum(trip.energy_kwh for trip in trips)) if complete else (None, None)
+    return PastDuty(*span, kwh, per_km, fmean(air) if air else None, trips[0].start_soc, lowest_soc, total_kwh)
 
 
 def duties_of(trips: Sequence[Any], pack_kwh: float) -> list[PastDuty]:

@@ -169,13 +169,13 @@ def _calibration_risk(facts: Facts, duty: Duty | None) -> str | None:
 
 def _rest_of_the_duty(forecast: _Forecast, present: Duty, ambient_c: float | None) -> str | None:
     facts = forecast.facts
-    if (need := demand(present, facts.history.duties, ambient_c, facts.calendar)) is None:
+    if (need := demand(present, facts.stated, facts.history.duties, ambient_c, facts.calendar)) is None:
         return None
     left_kwh = need.kwh * min(1.0, (present.end - facts.now) / (present.end - present.start))
     if (has_kwh := forecast.kwh(forecast.status.soc)) >= left_kwh or forecast.status.activity == "charging":
         return None
     until = facts.calendar.spoken(present.end)
-    return f"It has about {max(0, has_kwh):.0f} kWh, and the rest of its duty, until {until}, takes {left_kwh:.0f}."
+    return f"It has about {max(0, has_kwh):.0f} kWh, and the rest of its duty, until {until}, takes {left_kwh:.0f} kWh."
 
 
 def _at_departure(forecast: _Forecast, need: Demand, present: Duty | None) -> tuple[float | None, bool, str, AlertKind]:
@@ -184,6 +184,8 @@ def _at_departure(forecast: _Forecast, need: Demand, present: Duty | None) -> tu
     in_hand = not (forecast.is_out or forecast.held or forecast.status.phase)
     if in_hand and forecast.kwh(low) >= need.high_kwh:
         return low, True, "It has", "duty_short"
+    if charged is None and forecast.kwh(1.0) < need.kwh:
+        return 1.0, False, "Even when full it will have", "duty_short"
     if charged is None:
         return None, False, "It is not yet known how far it is charged.", "duty_short"
     if in_hand and low >= charged - CHARGED_WITHIN and forecast.status.activity != "charging":
@@ -238,8 +240,11 @@ def outlook(facts: Facts) -> tuple[Outlook, Finding | None]:
         return said("no", short, "duty_short")
     if duty is None:
         return known, None
-    if (need := demand(duty, facts.history.duties, ambient_c, facts.calendar)) is None:
-        return said("unknown", "What its duties take is known after three of them.")
+    if (need := demand(duty, facts.stated, facts.history.duties, ambient_c, facts.calendar)) is None:
+        return said(
+            "unknown",
+            "How much energy its duty takes is known after three duties, or from an energy column in the roster.",
+        )
     forecast = _Forecast(facts, status, facts.description, duty, is_out)
     known.need_kwh, known.need_high_kwh = round(need.kwh, 1), round(need.high_kwh, 1)
     soc, has_it, words, kind = _at_departure(forecast, need, present)
@@ -254,7 +259,7 @@ def outlook(facts: Facts) -> tuple[Outlook, Finding | None]:
         known.range_km = round(known.counted_kwh / need.kwh_per_km)
     text = (
         f"{words} {known.counted_kwh:.0f} kWh to count on. Its duty on {facts.calendar.spoken(duty.start)} takes "
-        f"about {need.kwh:.0f}, and up to {need.high_kwh:.0f}."
+        f"about {need.kwh:.0f} kWh, and at most {need.high_kwh:.0f} kWh."
     )
     # What the night cannot change is warned of once the vehicle is back, or the next duty is near.
     is_due = ready == "no" and duty.start - facts.now < (WARNS_AHEAD_S if not is_out else WARNS_AHEAD_S / 2)
