@@ -48,7 +48,11 @@ def pack_swap(
     context: typer.Context,
     vehicle: VehicleName,
     at: Annotated[str | None, typer.Option(help="Like 2026-03-31T14:00, in the depot's time. Default: now.")] = None,
+    undo: Annotated[bool, typer.Option("--undo", help="Take back the latest swap.")] = False,
     dry_run: DryRun = False,
 ) -> None:
     """Record that a vehicle has another pack."""
-    _post(context, vehicle, "pack-swap", dry_run, at=at)
+    if undo:
+        say(call(context, "POST", "vehicles", vehicle, "pack-swap", "undo", params={"dry_run": dry_run}))
+    else:
+        _post(context, vehicle, "pack-swap", dry_run, at=at)

@@ -54,6 +54,8 @@ KINDS: dict[str, tuple[str, float]] = {
     "silent": ("Not reporting", HOUR_S),
     "full_charge_overdue": ("Full charge overdue", 0.0),
 }
+OF_THE_PACK = {"cell_low", "cell_high", "temperature_high", "weak_cell", "imbalance"}
+OF_THE_PACK |= {"health_drop", "health_low", "stands_out"}
 
 
 class Finding(BaseModel):
@@ -72,6 +74,11 @@ def _tell(session: Session, event: EventType, alert: Alert, vehicle: Vehicle, no
         subject = f"{'Cleared: ' * cleared}{label(vehicle)}: {KINDS[alert.kind][0]}"
         said = f"This no longer holds: {alert.text}" if cleared else alert.text
         mail.queue_at_once(session, vehicle.depot, subject, f"{label(vehicle)}, depot {vehicle.depot}\n\n{said}", now)
+
+
+def clear(session: Session, alert: Alert, vehicle: Vehicle, now: float, verdict: Json | None = None) -> None:
+    alert.cleared_at, alert.open_for = now, None
+    _tell(session, "alert.cleared", alert, vehicle, now, verdict)
 
 
 def follow(
@@ -93,8 +100,7 @@ def follow(
         else:
             alert.absent_since = alert.absent_since or now
             if vehicle.retired_at or now - alert.absent_since >= KINDS[alert.kind][1]:
-                alert.cleared_at, alert.open_for = now, None
-                _tell(session, "alert.cleared", alert, vehicle, now, verdict)
+                clear(session, alert, vehicle, now, verdict)
     for kind, finding in found.items():
         alert = Alert(vehicle=vehicle.id, open_for=f"{vehicle.id}/{kind}", opened_at=now, **vars(finding))
         session.add(alert)

@@ -55,6 +55,11 @@ def as_row(vehicle: str, day: Json) -> BatteryDay:
     return BatteryDay(vehicle=vehicle, spread_v=total_v / count if count else None, **kept)
 
 
+def worst_of(recent: Json, other: Json) -> Json:
+    """Of two records of recent extremes."""
+    return recent | {name: one for name, one in other.items() if is_worse(name, one[0], recent.get(name, [None])[0])}
+
+
 def recent(today: Json | None, name: str, now: float, within_s: float = DAY_S) -> tuple[float, float] | None:
     """The extreme of the time up to `now`, and when it was."""
     value, at = (today or {"recent": {}})["recent"].get(name, (None, 0))

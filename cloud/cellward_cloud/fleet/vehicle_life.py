@@ -1,21 +1,19 @@
-"""What happens to a vehicle over the years: it is renamed, merged, retired, or given another pack."""
+"""What happens to a vehicle over the years: it is renamed, merged or retired."""
 
 from typing import Any
 
 from sqlalchemy import delete, exists, select, update
 from sqlalchemy.orm import Session, aliased
 
-from cellward.errors import CellwardError
 from cellward_cloud.errors import ConflictError
 from cellward_cloud.fleet import bookings, logs
 from cellward_cloud.fleet.conditions import is_from_logs
-from cellward_cloud.fleet.desired_state import revise
 from cellward_cloud.storage import schema
 from cellward_cloud.storage.names import sort_key, spelling_key
 from cellward_cloud.storage.schema import Alert, Alias, Booking, Depot, Report, Rollout, Summary, Trip, Vehicle
 
 _UNTRACKED = {"synchronize_session": False}
-_MOVED: tuple[Any, ...] = (schema.Period, schema.Source, schema.Telemetry, Alias, Alert, Booking)
+_MOVED: tuple[Any, ...] = (schema.Period, schema.Source, schema.Telemetry, schema.PastPack, Alias, Alert, Booking)
 _MOVED_UNLESS_KNOWN: tuple[Any, ...] = (Trip, schema.Charge, schema.Anchor, schema.BatteryDay, schema.DutyForecast)
 
 
@@ -43,7 +41,7 @@ def rename(session: Session, vehicle: Vehicle, name: str | None) -> None:
     vehicle.display_name, vehicle.sort_key = name or None, sort_key(name or vehicle.id)
 
 
-def _withdraw_bookings(session: Session, vehicle: Vehicle, now: float, who: str, why: str) -> None:
+def withdraw_bookings(session: Session, vehicle: Vehicle, now: float, who: str, why: str) -> None:
     for booking in session.scalars(select(Booking).where(Booking.open_for == vehicle.id)).all():
         bookings.withdraw(session, booking, now, who, why)
 
@@ -52,7 +50,7 @@ def retire(session: Session, vehicle: Vehicle, now: float, who: str) -> None:
     """Its history stays."""
     if vehicle.retired_at:
         raise ConflictError(f"{label(vehicle)} is already retired.")
-    _withdraw_bookings(session, vehicle, now, who, "The vehicle was retired.")
+    withdraw_bookings(session, vehicle, now, who, "The vehicle was retired.")
     vehicle.retired_at, vehicle.requested_by, vehicle.judged_until = now, None, 0.0
 
 
@@ -60,18 +58,6 @@ def put_back(vehicle: Vehicle) -> None:
     if not vehicle.retired_at:
         raise ConflictError(f"{label(vehicle)} is not retired.")
     vehicle.retired_at, vehicle.judged_until = None, 0.0
-
-
-def swap_pack(session: Session, vehicle: Vehicle, at: float, now: float, who: str) -> None:
-    if not (vehicle.pack_swapped_at or 0) < at <= now:
-        raise CellwardError("A swap must lie in the past, and after the last one.")
-    _withdraw_bookings(session, vehicle, now, who, "The vehicle has another pack.")
-    vehicle.pack_swapped_at, vehicle.pack_known_from = at, now
-    vehicle.drift = vehicle.bms_corrected = vehicle.marks = vehicle.concern = vehicle.pack = None
-    if logged := session.get(schema.LogVehicle, vehicle.id):
-        logs.rewind(session, logged, at)
-    forget_summary(session, vehicle)
-    revise(vehicle, now)
 
 
 def remove_trips(session: Session, vehicle: Vehicle, start: float, end: float) -> int:
@@ -127,7 +113,7 @@ def merge(session: Session, twin: Vehicle, kept: Vehicle) -> None:
 
 def remove(session: Session, vehicle: Vehicle) -> None:
     """One that has no history, or no longer."""
-    for table in (Summary, Alias, Alert, schema.DutyForecast, Report):
+    for table in (Summary, Alias, Alert, schema.PastPack, schema.DutyForecast, Report):
         session.execute(delete(table).where(table.vehicle == vehicle.id))
     session.execute(delete(Vehicle).where(Vehicle.id == vehicle.id))
 
@@ -140,7 +126,7 @@ def adopt_twins(session: Session, vehicle: Vehicle) -> None:
     for name in session.scalars(unheard.where(Vehicle.id != vehicle.id, alike)).all():
         twin = session.get_one(Vehicle, name) if spelling_key(name) == spelling_key(vehicle.id) else None
         if twin and not _agent_heard_at(twin):
-            _withdraw_bookings(session, twin, vehicle.first_seen, vehicle.id, "The vehicle has a gateway now.")
+            withdraw_bookings(session, twin, vehicle.first_seen, vehicle.id, "The vehicle has a gateway now.")
             vehicle.depot = vehicle.depot if vehicle.certificate_expires else twin.depot
             if twin.display_name:
                 vehicle.display_name, vehicle.sort_key = twin.display_name, twin.sort_key

@@ -216,6 +216,20 @@ class BatteryDay(Base):
     cell_max_c: Mapped[float | None]
 
 
+class PastPack(Base):
+    """A pack that has been taken out of its vehicle."""
+
+    __tablename__ = "past_packs"
+    id: Mapped[int] = mapped_column(primary_key=True)
+    vehicle: Mapped[str] = mapped_column(ForeignKey("vehicles.id"), index=True)
+    removed_at: Mapped[float]
+    new_capacity_ah: Mapped[float | None]
+    last_day: Mapped[Json | None]
+    """Its battery's day up to the swap."""
+    kept: Mapped[Json]
+    """What the vehicle's row held of it."""
+
+
 class DutyForecast(Base):
     """What was said of a duty the evening before, and what came of it."""
 
@@ -510,6 +524,9 @@ class Period(Base):
     kind: Mapped[PeriodKind]
     start: Mapped[float]
     end: Mapped[float]
+    energy_kwh: Mapped[float | None]
+    """What a roster says that the duty takes. Likewise `distance_km`."""
+    distance_km: Mapped[float | None]
 
 
 class Booking(Base):

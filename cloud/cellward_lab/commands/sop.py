@@ -113,8 +113,8 @@ def _finish(search: Search, out: Path, as_json: bool) -> None:
     for way in search.setup.ways:
         if errors := guess_errors(search, way).get("table"):
             text += (
-                f"\nThe given table's {way} power is off by {errors['mean_error']:.1%} of the largest power on average, "
-                f"and too high by at most {errors['largest_excess']:.1%}."
+                f"\nThe given table's {way} power is off by {errors['mean_error']:.1%} of the largest power on "
+                f"average, and too high by at most {errors['largest_excess']:.1%}."
             )
     typer.echo(json.dumps(_figures(search)) if as_json else text)
 

@@ -15,7 +15,7 @@ from sqlalchemy import func, select, update
 from cellward import messages
 from cellward.files.bundles import Member
 from cellward_cloud.config import WatchedFolder
-from cellward_cloud.fleet import bookings, retention, vehicle_life
+from cellward_cloud.fleet import bookings, packs, retention
 from cellward_cloud.fleet.depots import set_rules
 from cellward_cloud.imports import logs, records
 from cellward_cloud.imports.watching import Watcher, stored_profiles
@@ -127,7 +127,7 @@ def test_a_corrected_nameplate_estimates_the_history_again(cellward, sqlite, tmp
 KILLED = """
 import os, signal, sys
 from cellward_cloud.ingest import estimating, log_worker
-from cellward_cloud.fleet import logs
+from cellward_cloud.fleet import packs, logs
 from cellward_cloud.storage.database import Database
 stages = {"storing": (logs, "rewind", 7), "estimating": (estimating, "_keep_checkpoint", 3)}
 (module, name, fatal), calls = stages[sys.argv[2]], []
@@ -253,7 +253,7 @@ def test_a_pack_swap_starts_the_estimate_anew(sqlite, tmp_path):
     take(sqlite, files, profile)
     assert seen(sqlite, END)["status"]["since_full_s"]
     with sqlite.write() as session:
-        vehicle_life.swap_pack(session, session.get_one(Vehicle, NAME), END - 1.5 * DAY, END, "someone")
+        packs.swap(session, session.get_one(Vehicle, NAME), END - 1.5 * DAY, END, "someone")
     work(sqlite)
     assert seen(sqlite, END)["status"]["since_full_s"] is None
 

@@ -38,7 +38,9 @@ def least_role(method, path):
         return "admin" if re.match("/(users|tokens|audit|set-aside|webhooks|mail|.*/charging-link)", path) else "viewer"
     daily = r"/bookings/.*|/vehicles/.*/(request.*|clear-alarm)|/depots/.*/(approve-all|trips|rosters|calendars|logs)"
     daily += "|/sources"
-    daily += r"|/vehicles/.*/(name|pack|pack-swap|trips/remove|commissioning/sign-off)|/alerts/.*|/imports/.*"
+    daily += (
+        r"|/vehicles/.*/(name|pack|pack-swap|pack-swap/undo|trips/remove|commissioning/sign-off)|/alerts/.*|/imports/.*"
+    )
     return "viewer" if path.startswith("/me/") else "operator" if re.fullmatch(daily, path) else "admin"
 
 

@@ -14,7 +14,7 @@ from cellward_cloud.fleet.conditions import FRESH_FOR_S, is_from_logs, is_silent
 from cellward_cloud.fleet.depots import Rules
 from cellward_cloud.fleet.health import Health, health_of
 from cellward_cloud.forecast.calendar import DAY_S, Calendar
-from cellward_cloud.planning.commitments import load_agenda
+from cellward_cloud.planning.commitments import Stated, load_agenda
 from cellward_cloud.planning.readiness import SHOWN_AFTER_S
 from cellward_cloud.planning.verdicts.history import History, histories
 from cellward_cloud.planning.windows import Span, Window
@@ -31,6 +31,7 @@ class Facts:
     history: History
     idle: Sequence[Window]
     roster: Sequence[Span]
+    stated: Sequence[Stated]
     bookings: Sequence[Booking]
     """Those that are open, or have lately stopped."""
     alerts: Sequence[Alert]
@@ -46,12 +47,18 @@ class Facts:
     def description(self) -> Description | None:
         return Description.model_validate(found) if (found := self.vehicle.description) else None
 
+    @property
+    def is_of_an_old_pack(self) -> bool:
+        """Its status was made before its estimator heard of a swap."""
+        status, vehicle = self.status, self.vehicle
+        return bool(status and status.revision < vehicle.revision and status.at <= (vehicle.pack_known_from or 0))
+
     @cached_property
     def health(self) -> Health | None:
         if not (self.status and self.description and self.description.new_capacity_ah):
             return None
-        if self.status.revision < self.vehicle.revision and self.status.at <= (self.vehicle.pack_known_from or 0):
-            return None  # its figures are of the old pack
+        if self.is_of_an_old_pack:
+            return None
         warranty, new_ah = self.description.warranty, self.description.new_capacity_ah
         threshold = (warranty and warranty.health) or self.rules.warranty_health
         return health_of(vars(self.status), new_ah, self.history.trends, threshold, self.now)
@@ -116,6 +123,7 @@ def gather(session: Session, vehicles: Sequence[Vehicle], now: float, keep: bool
             one.depot in wanted,
             past[one.id],
             *agendas[one.depot].of(one.id),
+            agendas[one.depot].stated[one.id],
             bookings[one.id],
             alerts[one.id],
             trips.get(one.id),

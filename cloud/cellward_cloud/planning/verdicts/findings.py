@@ -24,7 +24,7 @@ def _extreme(facts: Facts, status: Status, name: str) -> tuple[float, float] | N
     """Of the last day, or of the last week where files come. Otherwise from the status."""
     if found := recent(facts.vehicle.report.today, name, status.at, shared.WEEK_S if facts.is_from_logs else DAY_S):
         return found
-    value = dict(readings(status)).get(name)
+    value = None if facts.is_of_an_old_pack else dict(readings(status)).get(name)
     return None if value is None else (value, status.measured_at or status.at)
 
 

@@ -1,4 +1,4 @@
-"""A vehicle's life: its name, its depot, its pack, its trips, and its end."""
+"""A vehicle's life: its name, its depot, its trips, and its end."""
 
 from collections.abc import Callable
 from datetime import datetime
@@ -34,12 +34,7 @@ class Merger(Strict):
     """An ID or a display name."""
 
 
-class Swap(Strict):
-    at: datetime | None = None
-    """By default, now."""
-
-
-class Stretch(Strict):
+class TimeSpan(Strict):
     start: datetime
     end: datetime
 
@@ -52,7 +47,7 @@ class TripOut(Out):
     imported: int | None
 
 
-def _change(call: Call, vehicle_id: str, dry_run: bool, act: Callable[[Session, Vehicle], str]) -> Changed:
+def change(call: Call, vehicle_id: str, dry_run: bool, act: Callable[[Session, Vehicle], str]) -> Changed:
     with call.change(dry_run) as (session, audit):
         vehicle = bookings.find_vehicle(session, vehicle_id)
         with checked(session, vehicle.depot, call.now, dry_run, vehicle.id) as consequences:
@@ -78,7 +73,7 @@ def place_vehicle(call: Admin, vehicle_id: str, placement: Placement, dry_run: D
         bookings.relocate(session, vehicle, placement.depot, call.now, call.who)
         return f"{vehicle_id} now belongs to {placement.depot}. Only that depot's rosters and calendars count for it."
 
-    return _change(call, vehicle_id, dry_run, act)
+    return change(call, vehicle_id, dry_run, act)
 
 
 @router.post("/merge")
@@ -91,7 +86,7 @@ def merge(call: Admin, vehicle_id: str, merger: Merger, dry_run: DryRun = False)
         vehicle_life.merge(session, twin, kept)
         return f"{vehicle_id} is merged into {kept.id}, with its {counted(trips, 'trip')}. That cannot be undone."
 
-    return _change(call, merger.into, dry_run, act)
+    return change(call, merger.into, dry_run, act)
 
 
 @router.post("/retire")
@@ -100,7 +95,7 @@ def retire(call: Admin, vehicle_id: str, dry_run: DryRun = False) -> Changed:
         vehicle_life.retire(session, vehicle, call.now, call.who)
         return f"{vehicle_id} is retired. It keeps its history, and gets no bookings or alerts."
 
-    return _change(call, vehicle_id, dry_run, act)
+    return change(call, vehicle_id, dry_run, act)
 
 
 @router.post("/put-back")
@@ -109,22 +104,7 @@ def put_back(call: Admin, vehicle_id: str, dry_run: DryRun = False) -> Changed:
         vehicle_life.put_back(vehicle)
         return f"{vehicle_id} is back in service."
 
-    return _change(call, vehicle_id, dry_run, act)
-
-
-@router.post("/pack-swap")
-def swap_pack(call: Operator, vehicle_id: str, swap: Swap = Swap(), dry_run: DryRun = False) -> Changed:  # noqa: B008
-    def act(session: Session, vehicle: Vehicle) -> str:
-        rules = rules_of(session, vehicle.depot)
-        vehicle_life.swap_pack(
-            session, vehicle, at := instant(swap.at, rules) if swap.at else call.now, call.now, call.who
-        )
-        return (
-            f"{vehicle_id} has another pack since {rules.calendar.local(at):%d %b %Y %H:%M}. Its health and its track "
-            "record begin anew, and its agent forgets what it has learned."
-        )
-
-    return _change(call, vehicle_id, dry_run, act)
+    return change(call, vehicle_id, dry_run, act)
 
 
 @router.get("/trips")
@@ -136,12 +116,12 @@ def list_trips(call: Viewer, vehicle_id: str, limit: Limit = 100, offset: Offset
 
 
 @router.post("/trips/remove")
-def remove_trips(call: Operator, vehicle_id: str, stretch: Stretch, dry_run: DryRun = False) -> Changed:
+def remove_trips(call: Operator, vehicle_id: str, span: TimeSpan, dry_run: DryRun = False) -> Changed:
     """Those that begin in this time. It cannot be undone."""
 
     def act(session: Session, vehicle: Vehicle) -> str:
         rules = rules_of(session, vehicle.depot)
-        count = vehicle_life.remove_trips(session, vehicle, instant(stretch.start, rules), instant(stretch.end, rules))
+        count = vehicle_life.remove_trips(session, vehicle, instant(span.start, rules), instant(span.end, rules))
         return f"Removed {counted(count, 'trip')} of {vehicle_id}."
 
-    return _change(call, vehicle_id, dry_run, act)
+    return change(call, vehicle_id, dry_run, act)

@@ -17,10 +17,11 @@ from cellward_cloud.web.api import (
     evidence,
     life,
     logs,
+    packs,
     runs,
     vehicles,
 )
-from cellward_cloud.web.api.common import Offset
+from cellward_cloud.web.api.common import Number, Offset
 from cellward_cloud.web.calls import Viewer
 from cellward_cloud.web.pages.depot import ROWS, chosen_depot, zones_of
 from cellward_cloud.web.rendering import render
@@ -104,13 +105,23 @@ def vehicle(
 
 @router.get("/fleet/{vehicle_id}/battery")
 def battery_report(call: Viewer, vehicle_id: str) -> Response:
+    swapped_at = vehicles.get_vehicle(call, vehicle_id).pack_swapped_at
+    raised = (
+        alerts.list_alerts(call, vehicle=vehicle_id, cleared=cleared, limit=200).items for cleared in (True, False)
+    )
     evidence_of = {
+        "past_packs": packs.list_past_packs(call, vehicle_id),
         "anchors": evidence.list_anchors(call, vehicle_id, REPORTED_ANCHORS),
         "soc": dispatch.get_soc(call, vehicle_id),
         "warranty": logs.get_warranty(call, vehicle_id),
-        "past_alerts": alerts.list_alerts(call, vehicle=vehicle_id, cleared=True, limit=200).items,
+        "alerts": [one for some in raised for one in some if not swapped_at or one.opened_at > swapped_at],
     }
     return _about(call, vehicle_id, "battery", **evidence_of)
+
+
+@router.get("/fleet/{vehicle_id}/packs/{number}")
+def past_pack(call: Viewer, vehicle_id: str, number: Number) -> Response:
+    return _about(call, vehicle_id, "past_pack", pack=packs.get_past_pack(call, vehicle_id, number))
 
 
 @router.get("/fleet/{vehicle_id}/commissioning")

@@ -1,0 +1,99 @@
+"""A vehicle's packs, one after another. Records stay with the vehicle, and their time says which pack they are of."""
+
+from collections.abc import Sequence
+
+from sqlalchemy import select, update
+from sqlalchemy.orm import Session
+
+from cellward.errors import CellwardError
+from cellward_cloud.errors import ConflictError, UnknownError
+from cellward_cloud.fleet import alerts, battery_days, logs
+from cellward_cloud.fleet.battery_days import DAY_S
+from cellward_cloud.fleet.desired_state import revise
+from cellward_cloud.fleet.vehicle_life import forget_summary, label, withdraw_bookings
+from cellward_cloud.storage.schema import Alert, BatteryDay, LogVehicle, PastPack, Report, Vehicle
+
+# What a vehicle's row holds of its present pack.
+_OF_THE_PACK = ("pack", "pack_swapped_at", "pack_known_from", "drift", "bms_corrected", "capacity_tested_at")
+
+
+def past_packs(session: Session, vehicle: Vehicle) -> Sequence[PastPack]:
+    """Latest first."""
+    return session.scalars(select(PastPack).filter_by(vehicle=vehicle.id).order_by(PastPack.removed_at.desc())).all()
+
+
+def find_pack(session: Session, vehicle: Vehicle, number: int) -> PastPack:
+    if (pack := session.get(PastPack, number)) is None or pack.vehicle != vehicle.id:
+        raise UnknownError(f"{label(vehicle)} has had no pack with the number {number}.")
+    return pack
+
+
+def fitted_at(pack: PastPack) -> float | None:
+    """None for the vehicle's first."""
+    at: float | None = pack.kept.get("pack_swapped_at")
+    return at
+
+
+def days_of(session: Session, pack: PastPack) -> list[BatteryDay]:
+    """Oldest first. The day of a swap has figures of both packs, unless it was recorded in time."""
+    first, last = (pack.kept.get("pack_known_from") or -DAY_S) // DAY_S + 1, pack.removed_at // DAY_S - 1
+    query = select(BatteryDay).filter_by(vehicle=pack.vehicle).where(BatteryDay.day.between(first, last))
+    days = {day.day: day for day in session.scalars(query.order_by(BatteryDay.day))}
+    if pack.last_day and pack.last_day["day"] >= first:
+        days[pack.last_day["day"]] = battery_days.as_row(pack.vehicle, pack.last_day)
+    return list(days.values())
+
+
+def _begin_anew(session: Session, vehicle: Vehicle, since: float, now: float) -> None:
+    vehicle.marks = vehicle.concern = None
+    if logged := session.get(LogVehicle, vehicle.id):
+        logs.rewind(session, logged, since)
+    forget_summary(session, vehicle)
+    revise(vehicle, now)
+
+
+def _forget_extremes(session: Session, vehicle: Vehicle, keep_after: float) -> None:
+    """Ingest writes this row too, under a lock of its own."""
+    today = session.scalar(select(Report.today).filter_by(vehicle=vehicle.id).with_for_update())
+    if today:
+        recent = {name: found for name, found in today["recent"].items() if found[1] > keep_after}
+        session.execute(update(Report).filter_by(vehicle=vehicle.id).values(today=today | {"recent": recent}))
+
+
+def swap(session: Session, vehicle: Vehicle, at: float, now: float, who: str) -> None:
+    if not (vehicle.pack_swapped_at or 0) < at <= now:
+        raise CellwardError("A swap must lie in the past, and after the last one.")
+    withdraw_bookings(session, vehicle, now, who, "The vehicle has another pack.")
+    is_all_its_own = (vehicle.report.status or {}).get("at", 0) <= at
+    session.add(
+        PastPack(
+            vehicle=vehicle.id,
+            removed_at=at,
+            new_capacity_ah=(vehicle.description or {}).get("new_capacity_ah"),
+            last_day=vehicle.report.today if is_all_its_own else None,
+            kept={name: getattr(vehicle, name) for name in _OF_THE_PACK},
+        )
+    )
+    for name in _OF_THE_PACK:
+        setattr(vehicle, name, None)
+    vehicle.pack_swapped_at, vehicle.pack_known_from = at, now
+    _forget_extremes(session, vehicle, keep_after=at)
+    of_the_pack = select(Alert).where(Alert.open_for.is_not(None), Alert.kind.in_(alerts.OF_THE_PACK))
+    for alert in session.scalars(of_the_pack.filter_by(vehicle=vehicle.id)).all():
+        alerts.clear(session, alert, vehicle, now)
+    _begin_anew(session, vehicle, at, now)
+
+
+def undo_swap(session: Session, vehicle: Vehicle, now: float) -> None:
+    """The latest. What the old pack had shown counts again, since it has never left."""
+    if not (packs := past_packs(session, vehicle)):
+        raise ConflictError(f"No pack swap is recorded for {label(vehicle)}.")
+    old = packs[0]
+    for name in _OF_THE_PACK:
+        setattr(vehicle, name, old.kept.get(name))
+    today = session.scalar(select(Report.today).filter_by(vehicle=vehicle.id).with_for_update())
+    if today and old.last_day:
+        recent = battery_days.worst_of(today["recent"], old.last_day["recent"])
+        session.execute(update(Report).filter_by(vehicle=vehicle.id).values(today=today | {"recent": recent}))
+    session.delete(old)
+    _begin_anew(session, vehicle, old.removed_at, now)
