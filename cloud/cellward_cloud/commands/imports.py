@@ -70,7 +70,7 @@ def _import(database: Database, job: Job, dry_run: bool, as_json: bool, act: Act
         report = act(session, job)
         audit(session, job.now, job.who, report.headline)
     if not as_json:
-        return say([report.headline, *report.lines, *consequences], dry_run)
+        return say([report.summary(dry_run), *report.lines, *consequences], dry_run)
     periods = [
         {"vehicle": vehicle, "kind": kind, "start": _iso(start), "end": _iso(end)}
         for vehicle, kind, start, end, *_ in report.spans
@@ -163,7 +163,7 @@ def forget(
         with checked(session, source.depot, time.time(), dry_run) as consequences:
             sources.remove(session, source)
             audit(session, time.time(), COMMAND_LINE, f"Removed {name}.")
-    say([f'"{name}" was removed.', *consequences], dry_run)
+    say([f'This removes "{name}".' if dry_run else f'"{name}" was removed.', *consequences], dry_run)
 
 
 @app.command()

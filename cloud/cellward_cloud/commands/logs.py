@@ -91,7 +91,7 @@ def import_logs(
         if as_json:
             more = {"vehicles": _figures(database, report, dry_run), "dry_run": dry_run}
             return typer.echo(json.dumps(report.model_dump(mode="json") | more))
-    return say([report.headline, *report.lines], dry_run)
+    return say([report.summary(dry_run) if dry_run else report.headline, *report.lines], dry_run)
 
 
 @app.command()

@@ -6,9 +6,7 @@ from cellward_cloud.errors import ConflictError
 from cellward_cloud.fleet.vehicle_life import label
 from cellward_cloud.storage.schema import Vehicle
 
-OLDER_AGENT = (
-    "its agent is too old to be commissioned (upgrade it, or have an admin accept the risk on its commissioning page)"
-)
+OLDER_AGENT = "its gateway's software is too old to be commissioned (upgrade it, or have an admin accept the risk on its commissioning page)"
 NOT_PASSED = "it has not passed a commissioning run"
 LOW_SOC, MILD_C = 0.3, 20.0
 
@@ -64,6 +62,6 @@ def accept_risk(vehicle: Vehicle, who: str | None) -> None:
     """None takes the acceptance back."""
     if who and not is_older_agent(vehicle):
         raise ConflictError(
-            f"{label(vehicle)} has no older agent that commands calibrations, so there is no such risk."
+            f"{label(vehicle)} has no older gateway that commands calibrations, so there is no such risk."
         )
     vehicle.risk_accepted_by, vehicle.judged_until, vehicle.no_window = who, 0.0, None

@@ -30,9 +30,7 @@ SIGNS = (
     Sign(
         lambda one: one.fade_per_year,
         lambda one: max(0.01, (one.fade_doubt or 0) / STANDS_OUT),
-        lambda own, usual: (
-            f"It fades by {100 * own / 12:.1f} points a month, and its type by {100 * max(0, usual) / 12:.1f}."
-        ),
+        lambda *_: "It loses capacity faster than the others of its type. Test its capacity.",
     ),
     Sign(
         lambda one: one.imbalance,
@@ -42,7 +40,7 @@ SIGNS = (
     Sign(
         lambda one: one.spread_v,
         lambda one: max(0.002, 0.15 * (one.spread_v or 0)),  # a sensor's steps, and what a duty's load changes
-        lambda own, usual: f"In service its cells are {1000 * own:.0f} mV apart, and its type's {1000 * usual:.0f}.",
+        lambda own, usual: f"In service its cells are {1000 * own:.0f} mV apart, and its type's {1000 * usual:.0f} mV.",
     ),
     Sign(
         lambda one: one.resistance_share,

@@ -77,7 +77,7 @@ def _refuse_merge(session: Session, twin: Vehicle, kept: Vehicle) -> None:
     if twin is kept:
         raise ConflictError("Choose another vehicle to merge it into.")
     if _agent_heard_at(twin) > _agent_heard_at(kept):
-        raise ConflictError(f"An agent reports as {twin.id}, so that ID must stay. Merge {kept.id} into it.")
+        raise ConflictError(f"A gateway reports as {twin.id}, so that ID must stay. Merge {kept.id} into it.")
     if twin.certificate_expires and not twin.revoked:
         raise ConflictError(f"{twin.id} has a certificate. Revoke that first, or merge {kept.id} into it.")
     if session.scalar(select(Booking.id).where(Booking.vehicle == twin.id, Booking.state.in_(schema.OPEN)).limit(1)):

@@ -82,14 +82,16 @@ class Report(BaseModel):
 
     @property
     def headline(self) -> str:
-        if self.is_waiting:
-            return f"{self.name} is being imported into {self.depot}."
+        return f"{self.name} is being imported into {self.depot}." if self.is_waiting else self.summary(dry_run=False)
+
+    def summary(self, dry_run: bool) -> str:
+        imported = "This imports" if dry_run else "Imported"
         if self.kind == "logs":
-            left_out = " Some files or vehicles were left out." * bool(self.refused)
-            return f"Imported {counted(self.stored, 'new row')} from {self.name} into {self.depot}.{left_out}"
+            left_out = " Some files or vehicles are left out." * bool(self.refused)
+            return f"{imported} {counted(self.stored, 'new row')} from {self.name} into {self.depot}.{left_out}"
         if self.kind == "trips":
-            return f"Imported {counted(self.stored, 'new trip')} from {self.name} into {self.depot}."
-        return f"Imported the {self.kind} {self.name} into {self.depot}: {counted(self.stored, 'period')}."
+            return f"{imported} {counted(self.stored, 'new trip')} from {self.name} into {self.depot}."
+        return f"{imported} the {self.kind} {self.name} into {self.depot}: {counted(self.stored, 'period')}."
 
     @property
     def lines(self) -> list[str]:
@@ -164,7 +166,7 @@ def _is_only_a_name(session: Session, vehicle: Vehicle) -> bool:
     return not (used or vehicle.report.last_contact or vehicle.certificate_expires or vehicle.description)
 
 
-def undo(session: Session, record: Import, now: float) -> str:
+def undo(session: Session, record: Import, now: float, dry_run: bool = False) -> str:
     """Returns what was done."""
     if record.undone_at:
         raise ConflictError(f"The import of {record.name} is already undone.")
@@ -194,7 +196,7 @@ def undo(session: Session, record: Import, now: float) -> str:
     record.undone_at, record.replaced = now, None
     reconsider(session, record.depot)
     return (
-        f"Undid the import of {record.name}: {said}"
+        f"{'This undoes' if dry_run else 'Undid'} the import of {record.name}: {said}"
         + f"; {counted(removed, 'vehicle')} that it made, too" * bool(removed)
         + "."
     )

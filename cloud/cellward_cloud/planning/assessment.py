@@ -71,7 +71,7 @@ def care_of(vehicle: Vehicle, status: Status | None, rules: Rules, now: float) -
     if status is None or vehicle.description is None:
         return Care(
             bar=installation_problem(vehicle)
-            or "Its agent has not reported yet. Install and start it, or import its exports."
+            or "Its gateway has not reported yet. Install and start it, or import its exports."
         )
     need = _with_commissioning(find_need(evidence_of(vehicle, status, rules), rules, now), vehicle, rules)
     if status.alarm:
@@ -118,14 +118,14 @@ def _bar(vehicle: Vehicle, status: Status, need: Need | None, rules: Rules, now:
     if barring := [str(code) for code in status.trouble_codes or () if code.effect == "bar"]:
         return f"It reports a trouble code that bars a calibration ({barring[0]}). Have the workshop mend that first."
     if is_from_logs(vehicle.report) and is_silent(vehicle.report, now):
-        return "Its data are overdue, so its need is in doubt. Import its latest export."
+        return "Its data are overdue, so it is not known whether it needs a calibration. Import its latest export."
     if is_silent(vehicle.report, now) or (status.activity == "silent" and not is_from_logs(vehicle.report)):
         return "It is not reporting, so it cannot be taken for idle. Check its gateway."
     if faults := WORKSHOP_FAULTS.intersection(status.faults):
         return f"It reports a fault ({', '.join(sorted(faults)).replace('_', ' ')}). Have the workshop mend that first."
     if now < vehicle.retry_after:
         return (
-            f"Its last booking came to nothing, so it waits until {rules.calendar.spoken(vehicle.retry_after)}. "
+            f"Its last booking did not take place, so it waits until {rules.calendar.spoken(vehicle.retry_after)}. "
             "Request a calibration to skip the wait."
         )
     return None
@@ -134,11 +134,11 @@ def _bar(vehicle: Vehicle, status: Status, need: Need | None, rules: Rules, now:
 def _bar_of_a_listener(vehicle: Vehicle, need: Need | None, rules: Rules, now: float) -> str | None:
     from_logs = is_from_logs(vehicle.report)
     if why := full_charges.obstacle(vehicle, rules):
-        cause = "It has no gateway" if from_logs else "Its agent only listens"
+        cause = "It has no gateway" if from_logs else "Its gateway is listen-only"
         return f"{cause}, so it takes a full charge to correct its BMS, but {why}."
     if full_charges.depots_charger(Description.model_validate(vehicle.description), rules) is None:
         unseen = (
-            "Its data show no charge yet" if from_logs else "Its agent only listens, and has not seen it charge yet"
+            "Its data show no charge yet" if from_logs else "Its gateway is listen-only, and has not seen it charge yet"
         )
         return f"{unseen}. It is booked after its first charge, or once the depot's charger power is set."
     in_vain = vehicle.bms_corrected is False and now - (vehicle.full_at or 0) < TRY_AGAIN_AFTER_S

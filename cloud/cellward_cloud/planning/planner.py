@@ -115,7 +115,7 @@ class Planner:
         searches = self._searches(ordered, self._with_reachable_goal)
         proposals, verdicts = [], {}
         for search in searches:
-            found: Proposal | str = "Its figures cannot be planned with. The service's log says why."
+            found: Proposal | str = "No calibration could be planned from its figures. The service's log says why."
             with passed_over_if_bad(search.candidate.vehicle):
                 found = self._best(search)
             if isinstance(found, str):
@@ -260,7 +260,7 @@ class Planner:
                 return (
                     f"It waits for {self._calendar.local(window.start - 6 * 3600 + days * DAY_S):%A}, when it "
                     "comes back emptier: "
-                    f"{later.burned_kwh:.0f} kWh are discharged instead of {plan.burned_kwh:.0f}. "
+                    f"{later.burned_kwh:.0f} kWh are discharged instead of {plan.burned_kwh:.0f} kWh. "
                     "Request a calibration to have it tonight."
                 )
         return None
@@ -285,7 +285,8 @@ class Planner:
         plans = [plan for plan in tonight.values() if isinstance(plan, Plan)]
         if not plans:
             causes = dict.fromkeys(str(tonight[method]) for method in METHODS[::-2] if method in tonight)
-            cure = f"Ask the fleet engineer to change {'one of these' if len(causes) > 1 else 'that'}."
+            is_capped = search.candidate.situation.abilities.max_soc < 1
+            cure = "Ask the workshop to allow one full charge." if is_capped else "Tell the fleet engineer."
             return f"It cannot be calibrated overnight: {', and '.join(causes)}. {cure}"
         quickest = min(plans, key=lambda plan: plan.worst_s)
         what = "commissioning" if search.candidate.need.commissioning else NAMES[quickest.method]
@@ -304,5 +305,6 @@ class Planner:
         if (best := chances[0].max()) >= SURE_ENOUGH:
             return f"{needs}, and its likely idle time meets a known duty or may be cut short. {cure}"
         return (
-            f"{needs}, and the best slot in the next 24 h is only {best:.0%} sure; {SURE_ENOUGH:.0%} is needed. {cure}"
+            f"{needs}, and in the next 24 h it is at best {best:.0%} sure to stand that long, where {SURE_ENOUGH:.0%} is "
+            f"needed. {cure}"
         )

@@ -161,7 +161,7 @@ def _review(
     elif why := danger(vehicle.report):
         bookings.withdraw(session, booking, now, PLANNER, why)
     elif _lowers_without_commissioning(booking, vehicle):
-        bookings.withdraw(session, booking, now, PLANNER, "Its agent is too old to be commissioned.")
+        bookings.withdraw(session, booking, now, PLANNER, "Its gateway's software is too old to be commissioned.")
     elif booking.by_depot and any(code.get("effect") == "bar" for code in _trouble_codes(vehicle)):
         bookings.withdraw(session, booking, now, PLANNER, "The vehicle reports a trouble code that bars it.")
     elif any(duty_start - ROSTER_MARGIN_S < booking.ready_by and duty_end > start for duty_start, duty_end in duties):

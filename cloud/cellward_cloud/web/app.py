@@ -34,6 +34,7 @@ from cellward_cloud.web.api import (
     webhooks,
 )
 from cellward_cloud.web.calls import Services, Viewer
+from cellward_cloud.web.field_names import with_field_names
 from cellward_cloud.web.guard import Guard
 from cellward_cloud.web.pages import fleet, lab, night, settings
 from cellward_cloud.web.rendering import render
@@ -80,7 +81,7 @@ def _explained(error: Exception) -> tuple[int, str]:
 
 def _refuse(request: Request, error: Exception) -> Response:
     status, detail = _explained(error)
-    detail = detail.encode(errors="replace").decode()
+    detail = with_field_names(detail).encode(errors="replace").decode()
     if request.method == "GET" and not request.scope["path"].startswith("/api/"):
         return render(request, "refused.html", status, problem=detail)
     return JSONResponse({"detail": detail}, status, getattr(error, "headers", None))

@@ -11,6 +11,7 @@ from cellward.calibration.plan import NAMES, hours
 from cellward_cloud.fleet.alerts import KINDS
 from cellward_cloud.fleet.runs import RETURNING
 from cellward_cloud.forecast.calendar import Calendar
+from cellward_cloud.web.field_names import with_field_names
 from cellward_cloud.web.guard import csrf_token
 
 PHASES = {
@@ -22,7 +23,7 @@ PHASES = {
     "test_load": "testing the discharge circuit",
     "discharge": "discharging",
     "move": "moving energy",
-    "top_up": "charging to the top",
+    "top_up": "charging full",
     "rest": "resting",
     **dict.fromkeys(("level", "equalise", "join"), "levelling the packs"),
     "recharge": "recharging",
@@ -106,7 +107,7 @@ _TEMPLATES = Environment(
     loader=PackageLoader("cellward_cloud.web"), autoescape=True, undefined=StrictUndefined, trim_blocks=True
 )
 _TEMPLATES.filters |= {"ago": _ago, "local": _local, "percent": _percent, "hours": hours, "method": NAMES.get}
-_TEMPLATES.filters |= {"number": _number, "points": _points}
+_TEMPLATES.filters |= {"with_field_names": with_field_names, "number": _number, "points": _points}
 _TEMPLATES.globals |= {"READY": READY, "ALERTS": {kind: title for kind, (title, _) in KINDS.items()}}
 _TEMPLATES.globals |= {
     "RETURNING": RETURNING,

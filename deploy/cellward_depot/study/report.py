@@ -28,7 +28,7 @@ PANELS = {
     "late_departures": ("Late departures", 1),
     "nights_taken": ("Nights taken", 1),
     "full_charges": ("Full charges", 1),
-    "burned_kwh": ("Energy burned (kWh)", 1),
+    "burned_kwh": ("Energy dissipated (kWh)", 1),
     "extra_cycles": ("Extra full cycles a vehicle", 1),
     "hours_above_95": ("Hours above 95 % a vehicle", 1),
 }

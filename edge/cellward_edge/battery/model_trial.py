@@ -55,10 +55,10 @@ class ModelTrial:
     def _object(self) -> str | None:
         score, ours, theirs = self.score, self._anchors(self.present), self._anchors(self.rival)
         if min(len(ours), len(theirs)) < ANCHORS_TO_PASS or score.comparisons < LEAST_COMPARISONS:
-            return "it has found too few anchors"
+            return "it has had too few full charges or calibrations"
         if (further_v := (score.rival_miss_v - score.miss_v) / score.comparisons) > AS_WELL_V:
             return f"its voltage lies {1000 * further_v:.0f} mV further from this pack's than the present model's"
         our_error, their_error = (fmean(abs(one.foretold - one.soc) for one in anchors) for anchors in (ours, theirs))
         our_misses, their_misses = (sum(not one.held for one in anchors) for anchors in (ours, theirs))
         worse = their_error > our_error + AS_WELL_SOC or their_misses > our_misses
-        return "it foretold this pack's anchors worse than the present model" if worse else None
+        return "it predicted this pack's reference points worse than the present model" if worse else None

@@ -57,7 +57,9 @@ class Listener:
         if not is_known and held.left_s > -OBSERVES_ON_S:
             return
         if held.booking.method != "charge":
-            self._log.end(held, now, "missed", "The vehicle did not rest on a steep part of its curve.")
+            self._log.end(
+                held, now, "missed", "The vehicle did not rest at a charge at which its voltage shows the true charge."
+            )
         elif not self._monitor.has_measured:
             self._log.end(held, now, "missed", "The vehicle's bus was never heard.")
         else:

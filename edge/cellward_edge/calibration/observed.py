@@ -42,7 +42,7 @@ class RestObserver:
         if method == "charge":
             shown = [is_right(one.bms_before - one.soc, one.error) for one in found if one.bms_before is not None]
             state.full_charges.note(first.rested_s, corrected := all(shown) if shown else None)
-        reason = "Measured in a rest. The agent only listens, so the BMS was not told."
+        reason = "Measured in a rest. The gateway is listen-only, so the BMS was not told."
         if corrected is not None:
             bms = "was right" if corrected else "did not correct itself"
             reason = f"It was full, as its rested voltage shows, and the BMS {bms}."

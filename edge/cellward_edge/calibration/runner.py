@@ -83,7 +83,7 @@ class Runner:
         if run:
             adoption.give_up(run, self._monitor)
         if run and self.inability:
-            run.stop_reason = f"The agent restarted, and {self.inability}."
+            run.stop_reason = f"The gateway restarted, and {self.inability}."
         self._begin(run if run and (run.started or run.alarm) else None)
         self._resumed_s = 0.0 if state.run else None
         self._must_ask = bool(state.run) and (self._must_ask or dt_s > VALID_S or not self.clock_known)
@@ -160,13 +160,13 @@ class Runner:
         on_duty = state.on_duty_s > 0 and self._monitor.activity != "in_use"
         if (lock := self.supervisor.watch_idle(dt_s, on_duty)) and not state.alarm:
             state.alarm = f"alarm-{now:.0f}"
-            state.alarm_reason = f"The interlock “{lock.name}” has latched: {lock.threshold}."
+            state.alarm_reason = f"The safety check “{lock.name}” has raised an alarm: {lock.threshold}."
 
     def _accept(self, entry: HeldBooking, now: float) -> None:
         if self.inability and (
             entry.booking.method not in ("rest", "charge") or entry.origin != "cloud" or entry.booking.commissioning
         ):
-            self._log.end(entry, now, "missed", f"The agent only listens, because {self.inability}.")
+            self._log.end(entry, now, "missed", f"The gateway is listen-only, because {self.inability}.")
         elif entry.left_s <= 0:
             self._log.end(entry, now, "missed", "The window had ended when the booking arrived.")
         else:
@@ -178,7 +178,7 @@ class Runner:
         if entry is None or (self.supervisor.holding_s and not state.alarm):
             return
         if storage_failed:
-            entry.obstacle = "The agent could not save its state."
+            entry.obstacle = "The gateway could not save its state."
         elif state.alarm:
             entry.obstacle = f"Its alarm has not been cleared. {state.alarm_reason or ''}".strip()
         elif run := entry.unfinished:
@@ -204,7 +204,7 @@ class Runner:
                 return
             self._resumed_s, self._must_ask = None, False
             if facts.storage_failed and facts.abilities.charge_source == "plug":  # a wake-up could not be counted
-                run.stop_reason = run.stop_reason or "The agent restarted, and cannot save its state."
+                run.stop_reason = run.stop_reason or "The gateway restarted, and cannot save its state."
                 routine.release()
         barred = bool(state.alarm) and not run.alarm  # by the alarm's own file, after a state that was not saved
         run.stop_reason = run.stop_reason or ("Its alarm has not been cleared." if barred else None)
@@ -244,7 +244,7 @@ class Runner:
         else:
             return True
         if waited_s >= CLOUD_WITHIN_S:
-            run.legs, run.stop_reason = [], run.stop_reason or f"The agent restarted, and {lack}."
+            run.legs, run.stop_reason = [], run.stop_reason or f"The gateway restarted, and {lack}."
         return waited_s >= CLOUD_WITHIN_S
 
 

@@ -67,7 +67,7 @@ def plan(
         rows = [(stage.name, stage.best_s, stage.worst_s) for stage in found.stages]
         for name, best_s, worst_s in [*rows, ("in all", found.best_s, found.worst_s)]:
             typer.echo(f"  {name:<20}{hours(best_s):>8}{hours(worst_s):>8}")
-        typer.echo(f"Energy burned: {found.burned_kwh:.0f} kWh")
+        typer.echo(f"Energy dissipated: {found.burned_kwh:.0f} kWh")
     else:
         typer.echo("\nNo method serves this vehicle.")
     if circuit_w:

@@ -16,11 +16,11 @@ Method = Literal["rest", "charge", "transfer", "discharge"]
 METHODS: tuple[Method, ...] = get_args(Method)  # cheapest first
 NAMES: dict[Method, str] = {
     "rest": "rest only",
-    "charge": "charge to the top",
+    "charge": "full charge",
     "transfer": "move energy between packs",
     "discharge": "discharge",
 }
-NO_METHOD = "No method serves"
+NO_METHOD = "No way to calibrate it is possible"
 NO_CHARGER = "the vehicle cannot be charged on request (its profile needs charge_source and charger_w)"
 TEST_LOAD_SOC = 0.015  # what commissioning takes to measure a load
 MARGIN_S = 1200.0  # between the worst case and the time when the vehicle must be ready
@@ -86,6 +86,11 @@ class Stage:
     best_s: float
     worst_s: float
 
+    @property
+    def label(self) -> str:
+        """For people. Programs know a stage by its name."""
+        return {"prove the way back": "pre-checks", "charge to the top": "full charge"}.get(self.name, self.name)
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -123,7 +128,7 @@ class Choice:
         others = "; ".join(f"{NAMES[method]}: {why}" for method, why in self.passed_over.items())
         if self.plan is None:
             return f"{NO_METHOD} ({others})."
-        return f"Cheapest method that serves: {NAMES[self.plan.method]}" + (f" ({others})." if others else ".")
+        return f"Method: {NAMES[self.plan.method]}" + (f". No cheaper one is possible ({others})." if others else ".")
 
 
 def hours(seconds: float) -> str:
@@ -176,9 +181,9 @@ def plan_for(method: Method, situation: Situation) -> Plan | str:
         slowest_s = next(stage.worst_s for stage in stages if stage.name == "discharge")
         if slowest_s > 3600 * situation.abilities.acceptable_discharge_h:
             return (
-                f"the {situation.abilities.circuit_w / 1000:g} kW circuit needs up to {hours(slowest_s)}; "
-                f"{(needed_circuit_w(situation) or 0) / 1000:.1f} kW would do it in "
-                f"{situation.abilities.acceptable_discharge_h:g} h"
+                f"its {situation.abilities.circuit_w / 1000:g} kW discharge circuit would take up to {hours(slowest_s)} "
+                f"({(needed_circuit_w(situation) or 0) / 1000:.1f} kW would do it in "
+                f"{situation.abilities.acceptable_discharge_h:g} h)"
             )
     burned_kwh = {"discharge": between_kwh, "transfer": 2 * (1 - duration.TRANSFER_EFFICIENCY) * between_kwh}
     lowest_soc = min(low, situation.soc_low) if method in burned_kwh else situation.soc_low
@@ -220,21 +225,21 @@ def _obstacle(method: Method, situation: Situation) -> str | None:
     battery, abilities, targets = situation.battery, situation.abilities, situation.battery.targets
     charges = abilities.charge_source != "none" and abilities.charger_w > 0
     if method == "rest" and not targets.holds(situation.soc_low, situation.soc_high):
-        return "the SOC may be on the flat part of the curve"
+        return "at this charge its voltage does not show the true charge"
     if not charges and (method != "rest" or situation.measure_capacity):
         return NO_CHARGER
     if method == "charge" or situation.measure_capacity:
         if situation.full_charge_barred:
             return "the depot bars full charges for its type"
         if targets.top is None:
-            return "the curve has no steep part at the top, within the pack's limits"
+            return "its voltage limits do not let it be charged far enough to measure"
         if abilities.max_soc < 1:
-            return f"charging is capped at {abilities.max_soc:.0%}, below the steep part"
+            return f"it is never charged above {abilities.max_soc:.0%}"
     if situation.measure_capacity and (method == "charge" or (method == "rest" and situation.soc_high > CAPACITY_SPAN)):
-        return "capacity needs a low point"
+        return "a capacity test must begin near empty"
     if method in ("transfer", "discharge") and targets.low is None:
         limited = targets.floor > STOP_DOUBT
-        return "the curve has no usable lower steep part " + (
+        return "its voltage does not show the true charge " + (
             f"above {targets.floor:.0%}, the lowest that the pack's limits allow" if limited else "at this temperature"
         )
     if method == "discharge" and abilities.circuit_w < MIN_CIRCUIT_W_PER_PACK * battery.packs:

@@ -147,12 +147,12 @@ def _obstacle(facts: Facts) -> str | None:
             else "It has not reported yet."
         )
     if installation_problem(facts.vehicle):
-        return "Its figures are in doubt until its gateway is set up right."
+        return "Its figures cannot be trusted until its gateway is set up right."
     if not facts.is_fresh:
         since = facts.calendar.spoken(status.measured_at or status.at)
         return f"Its figures are old: it had {status.soc:.0%} on {since}."
     if TAINTING.intersection(status.faults):
-        return "Its estimate rests on a signal that is in doubt."
+        return "One of its sensors gives implausible readings, so its charge is not known. Check it before it leaves."
     return None
 
 

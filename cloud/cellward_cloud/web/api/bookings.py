@@ -70,6 +70,8 @@ class BookingOut(Out):
 
 class Decided(BookingOut):
     dry_run: bool = False
+    message: str | None = None
+    """Of a dry run: what the decision does."""
     consequences: list[str] = []
 
 
@@ -163,7 +165,7 @@ def list_steps(call: Viewer, booking_id: str, limit: Limit = 100, offset: Offset
 
 
 def _decide(
-    call: Call, booking_id: str, seen: int | None, dry_run: bool, act: Callable[[Session, Booking], None]
+    call: Call, booking_id: str, seen: int | None, dry_run: bool, verb: str, act: Callable[[Session, Booking], None]
 ) -> Decided:
     with call.change(dry_run) as (session, audit):
         booking = bookings.find_booking(session, booking_id)
@@ -174,6 +176,9 @@ def _decide(
         decided = Decided.model_validate(booking)
         if dry_run:
             decided.dry_run, decided.consequences = True, of_a_booking(session, booking, call.now)
+            spoken = rules_of(session, booking.depot).calendar.spoken
+            window = f"{spoken(booking.start)} to {spoken(booking.ready_by)}"
+            decided.message = f"This {verb} the calibration of {booking.vehicle_name}: {window}."
         return decided
 
 
@@ -183,20 +188,27 @@ def approve(call: Operator, booking_id: str, approval: Approval = Approval(), dr
         bookings.approve(session, booking, call.now, call.who, approval.accept_risk)
         refuse_clash(session, booking, call.now)
 
-    return _decide(call, booking_id, approval.revision, dry_run, act)
+    return _decide(call, booking_id, approval.revision, dry_run, "approves", act)
 
 
 @router.post("/bookings/{booking_id}/reject")
 def reject(call: Operator, booking_id: str, seen: Seen = Seen(), dry_run: DryRun = False) -> Decided:  # noqa: B008
     return _decide(
-        call, booking_id, seen.revision, dry_run, lambda s, booking: bookings.reject(s, booking, call.now, call.who)
+        call,
+        booking_id,
+        seen.revision,
+        dry_run,
+        "rejects",
+        lambda s, booking: bookings.reject(s, booking, call.now, call.who),
     )
 
 
 @router.post("/bookings/{booking_id}/stop")
 def stop(call: Operator, booking_id: str, dry_run: DryRun = False) -> Decided:
     """`stop_requested` stays with an open state until the vehicle confirms."""
-    return _decide(call, booking_id, None, dry_run, lambda s, booking: bookings.stop(s, booking, call.now, call.who))
+    return _decide(
+        call, booking_id, None, dry_run, "cancels", lambda s, booking: bookings.stop(s, booking, call.now, call.who)
+    )
 
 
 @router.post("/bookings/{booking_id}/move")
@@ -205,7 +217,7 @@ def move_booking(call: Operator, booking_id: str, window: NewWindow, dry_run: Dr
         rules = rules_of(session, booking.depot)
         move(session, booking, instant(window.start, rules), instant(window.ready_by, rules), call.now, call.who)
 
-    return _decide(call, booking_id, window.revision, dry_run, act)
+    return _decide(call, booking_id, window.revision, dry_run, "moves", act)
 
 
 def _approvable(now: float) -> ColumnElement[bool]:

@@ -33,4 +33,8 @@ def change_depot(call: Admin, depot: str, rules: Rules, dry_run: DryRun = False)
         audit(f"Set the depot {depot}: {changes or 'no change'}.")
     if not dry_run:
         call.services.plan_soon()
-    return Changed(message=f"The depot {depot} is saved.", dry_run=dry_run, consequences=consequences)
+    return Changed(
+        message=f"This changes the rules of {depot}." if dry_run else f"The depot {depot} is saved.",
+        dry_run=dry_run,
+        consequences=consequences,
+    )

@@ -91,7 +91,7 @@ def _import(call: Call, depot: str, dry_run: bool, act: Callable[[Session], Repo
 
     def run(session: Session) -> str:
         reports.append(act(session))
-        return reports[0].headline
+        return reports[0].summary(dry_run)
 
     done = _change(call, depot, dry_run, run)
     return Imported(
@@ -201,7 +201,7 @@ def list_sources(call: Viewer, limit: Limit = 100, offset: Offset = 0) -> Page[S
 def forget_source(call: Operator, name: str, dry_run: DryRun = False) -> Changed:
     def act(session: Session) -> str:
         sources.remove(session, sources.find(session, name))
-        return f"Removed {name}."
+        return f"{'This removes' if dry_run else 'Removed'} {name}."
 
     with call.read() as session:
         depot = sources.find(session, name).depot
@@ -219,4 +219,6 @@ def list_imports(call: Viewer, limit: Limit = 100, offset: Offset = 0) -> Page[I
 def undo_import(call: Operator, number: Number, dry_run: DryRun = False) -> Changed:
     with call.read() as session:
         depot = records.find(session, number).depot
-    return _change(call, depot, dry_run, lambda session: records.undo(session, records.find(session, number), call.now))
+    return _change(
+        call, depot, dry_run, lambda session: records.undo(session, records.find(session, number), call.now, dry_run)
+    )

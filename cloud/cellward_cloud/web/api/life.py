@@ -11,6 +11,7 @@ from cellward.files.settings import Strict
 from cellward.messages import Name
 from cellward_cloud.fleet import bookings, vehicle_life
 from cellward_cloud.fleet.depots import rules_of
+from cellward_cloud.fleet.vehicle_life import label
 from cellward_cloud.imports.records import counted
 from cellward_cloud.planning.consequences import checked
 from cellward_cloud.storage.schema import Trip, Vehicle
@@ -71,7 +72,9 @@ def place_vehicle(call: Admin, vehicle_id: str, placement: Placement, dry_run: D
     def act(session: Session, vehicle: Vehicle) -> str:
         rules_of(session, placement.depot)
         bookings.relocate(session, vehicle, placement.depot, call.now, call.who)
-        return f"{vehicle_id} now belongs to {placement.depot}. Only that depot's rosters and calendars count for it."
+        return (
+            f"{label(vehicle)} now belongs to {placement.depot}. Only that depot's rosters and calendars count for it."
+        )
 
     return change(call, vehicle_id, dry_run, act)
 
@@ -93,7 +96,7 @@ def merge(call: Admin, vehicle_id: str, merger: Merger, dry_run: DryRun = False)
 def retire(call: Admin, vehicle_id: str, dry_run: DryRun = False) -> Changed:
     def act(session: Session, vehicle: Vehicle) -> str:
         vehicle_life.retire(session, vehicle, call.now, call.who)
-        return f"{vehicle_id} is retired. It keeps its history, and gets no bookings or alerts."
+        return f"{label(vehicle)} is retired. It keeps its history, and gets no bookings or alerts."
 
     return change(call, vehicle_id, dry_run, act)
 
@@ -102,7 +105,7 @@ def retire(call: Admin, vehicle_id: str, dry_run: DryRun = False) -> Changed:
 def put_back(call: Admin, vehicle_id: str, dry_run: DryRun = False) -> Changed:
     def act(_: Session, vehicle: Vehicle) -> str:
         vehicle_life.put_back(vehicle)
-        return f"{vehicle_id} is back in service."
+        return f"{label(vehicle)} is back in service."
 
     return change(call, vehicle_id, dry_run, act)
 
@@ -122,6 +125,6 @@ def remove_trips(call: Operator, vehicle_id: str, span: TimeSpan, dry_run: DryRu
     def act(session: Session, vehicle: Vehicle) -> str:
         rules = rules_of(session, vehicle.depot)
         count = vehicle_life.remove_trips(session, vehicle, instant(span.start, rules), instant(span.end, rules))
-        return f"Removed {counted(count, 'trip')} of {vehicle_id}."
+        return f"{'This removes' if dry_run else 'Removed'} {counted(count, 'trip')} of {vehicle_id}."
 
     return change(call, vehicle_id, dry_run, act)

@@ -25,6 +25,7 @@ from cellward_cloud.storage.schema import Json
 from cellward_cloud.web.api.common import Done, DryRun, Out, instant, name_of, on_disk
 from cellward_cloud.web.api.imports import Answers, Imported, answers_of
 from cellward_cloud.web.calls import Operator, Viewer
+from cellward_cloud.web.field_names import with_field_names
 
 router = APIRouter(tags=["Imports"])
 MAX_UNPACKED_BYTES = 500_000_000
@@ -101,7 +102,10 @@ def import_logs(
             raise CellwardError("Choose a file.")
         if dry_run:
             report = logs.preview(database, request, members, call.now)
-            return ImportBegun(message=report.headline, dry_run=True, consequences=report.lines, report=report, id=None)
+            lines = list(map(with_field_names, report.lines))
+            return ImportBegun(
+                message=report.summary(dry_run), dry_run=True, consequences=lines, report=report, id=None
+            )
         number = logs.submit(database, request, members, call.who, call.now)
     with call.change() as (session, audit):
         audit(message := f"Began to import {name} into {depot}.")

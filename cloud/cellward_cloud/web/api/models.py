@@ -169,7 +169,7 @@ def publish_model(call: Admin, version: Number, audience: Audience = Audience(),
         names = audience.vehicles and [ids.get(name, name) for name in audience.vehicles]
         cell_models.publish(session, model, names, call.now, call.who)
         whom = ", ".join(audience.vehicles) if audience.vehicles else f"every vehicle of the type {model.vehicle_type}"
-        audit(message := f"Published model version {version} to {whom}.")
+        audit(message := f"{'This publishes' if dry_run else 'Published'} model version {version} to {whom}.")
         reached = [one for one in of_type if not one.retired_at and (not names or one.id in names)]
         changes = list(power_preview.limit_changes(reached, compressed.content_of(model.packed))) if dry_run else []
     if not of_type:

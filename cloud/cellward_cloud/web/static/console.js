@@ -63,7 +63,14 @@ function request(form, call, dryRun = false, answers = {}) {
   return fetch(`/api/v1${filled(path, values)}${query}`, { method, headers, body });
 }
 
-function showProblem(form, text) {
+// The API names a field by its key, and the form by its label.
+function withLabels(form, text) {
+  const labelOf = (name) => form.elements[name]?.labels?.[0]?.firstChild.textContent.trim();
+  return text.replace(/\b(\w+)(?:\.\d+)?: /g, (whole, name) => (labelOf(name) ? `${labelOf(name)}: ` : whole));
+}
+
+function showProblem(form, detail) {
+  const text = withLabels(form, detail);
   if (!form.querySelector(".fields, label") || !form.isConnected) return toast(text, true);
   showNotice(form, text, "bad");
 }

@@ -106,5 +106,5 @@ def give_up(run: Run, monitor: Monitor) -> None:
     """After a restart nobody knows whether the BMS had followed, so its change across the gap is no charge."""
     for pack in run.adopting:
         monitor.bms_was_set(pack)
-        run.untold, run.stop_reason = True, run.stop_reason or "The agent restarted while it told the BMS the result."
+        run.untold, run.stop_reason = True, run.stop_reason or "The gateway restarted while it told the BMS the result."
     run.adopting = []

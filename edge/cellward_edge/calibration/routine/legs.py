@@ -158,7 +158,7 @@ class Resting(Stage):
         leg = run.legs[0]
         if leg.method in ("discharge", "transfer") and _may_be_in_reserve(leg, facts):
             return Stop(
-                "The display reached 0 % before the cells were on a steep part of their curve. What lies below may be "
+                "The display reached 0 % before the cells were low enough to measure. What lies below may be "
                 "the maker's reserve. State pack.window in the profile."
             )
         if leg.method not in ("discharge", "transfer") or leg.tries >= RETRIES:

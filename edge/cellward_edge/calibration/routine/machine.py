@@ -32,13 +32,13 @@ class TurnBack:
 TURN_BACKS = (
     TurnBack(
         "time left",
-        "the worst-case way back, and 10 minutes, no longer fit",
+        "the worst-case recovery, and 10 minutes, no longer fit",
         lambda facts, way_back_s: facts.left_s < way_back_s + MARGIN_S / 2,
     ),
     TurnBack(
         "cancelled", "the operator or the driver has withdrawn the booking", lambda facts, _: bool(facts.withdrawn)
     ),
-    TurnBack("storage", "the agent cannot save its state", lambda facts, _: facts.storage_failed),
+    TurnBack("storage", "the gateway cannot save its state", lambda facts, _: facts.storage_failed),
 )
 
 
@@ -77,7 +77,7 @@ class Routine:
         least = Reaction.RELEASE if run.phase is Phase.LEVEL else Reaction.RETURN  # the way back itself is barred
         if lock and (reaction := max(lock.reaction, least)) > under_way:
             self._go_on(
-                Stop(f"Stopped by the interlock “{lock.name}”: {lock.threshold}.", reaction, lock.checks), facts
+                Stop(f"Stopped by the safety check “{lock.name}”: {lock.threshold}.", reaction, lock.checks), facts
             )
             run.charger_quit |= (
                 lock.trips is charger_fault and run.phase is Phase.RELEASE and self.keep_alive.held_s > 0
@@ -98,7 +98,7 @@ class Routine:
         if self.run.phase is Phase.TEST_CHARGE and has_no_room(facts):
             return Stop(NO_ROOM, rule.reaction)
         if rule.is_a_check and (name := next(iter(facts.supervisor.holding_s), None)):  # the part may well be sound
-            return Stop(f"A test was spoiled: the interlock “{name}” was about to trip.", rule.reaction, True)
+            return Stop(f"A test was spoiled: the safety check “{name}” was about to trip.", rule.reaction, True)
         return Stop(rule.failure, rule.reaction, rule.is_a_check)
 
     def _turn_back(self, facts: Facts) -> Stop | None:
@@ -111,7 +111,7 @@ class Routine:
         for reason in TURN_BACKS:
             if reason.holds(facts, self._way_back_s):
                 cause = facts.withdrawn if reason.name == "cancelled" else reason.threshold
-                return Stop(f"Stopped by the interlock “{reason.name}”: {cause}.")
+                return Stop(f"Stopped by the safety check “{reason.name}”: {cause}.")
         return None
 
     def _go_on(self, outcome: Next, facts: Facts) -> None:

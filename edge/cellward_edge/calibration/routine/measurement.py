@@ -56,7 +56,7 @@ class Reading:
         if self.cells_apart > MOST_CELLS_APART:
             return f"the cells' voltages put them {100 * self.cells_apart:.0f} points apart"
         if not self.steep:
-            return "the rested voltage is not on a steep part of the curve"
+            return "the rested voltage does not show the true charge at this level"
         return f"the result could be {100 * self.error:.1f} points off" if self.error > WORST_RESULT else None
 
 

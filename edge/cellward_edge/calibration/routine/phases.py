@@ -59,7 +59,7 @@ WINDOW = Deadline("the end of the window", lambda run, facts: facts.left_s)
 # fmt: off
 PHASES = {
     Phase.WAKE: Rule(proofs.Waking, _after(90), "all signals are fresh, and no interlock holds", 45, RELEASE,
-                     "The vehicle's signals did not all come, or an interlock held."),
+                     "The vehicle's signals did not all come, or a safety check failed."),
     Phase.WARM: Rule(proofs.Warming, WARMING, "the coldest cell gains 0.5 K", 20 * MINUTE_S, RETURN,
                      "The heater did not warm the cells, so nothing was discharged."),
     Phase.TEST_CHARGE: Rule(proofs.TestingCharge, _after(180), "charge flows", duration.PROOF_S[1], RELEASE,
@@ -71,7 +71,7 @@ PHASES = {
     Phase.TEST_LOAD: Rule(proofs.TestingLoad, _after(9), "the pack's current sensor sees half of the load", 7, RETURN,
                           "The pack's current sensor did not see the circuit's load."),
     Phase.DISCHARGE: Rule(legs.Discharging, LOADING, "the packs give half of what is commanded", 2 * MINUTE_S, RETURN,
-                          "The discharge did not reach the steep part."),
+                          "The discharge did not get low enough to measure."),
     Phase.MOVE: Rule(legs.Emptying, LOADING, "the pack gives half of what is commanded", 3 * MINUTE_S, RETURN,
                      "The packs did not split, or the energy did not move."),
     Phase.TOP_UP: Rule(legs.ToppingUp, TOPPING_UP, "charge flows, or the cells warm", 20 * MINUTE_S, RELEASE,

@@ -41,7 +41,7 @@ class Waking(Stage):
             return None
         if run.started and (not run.legs or run.measurements or apart or run.commissioning):
             if run.legs or (run.commissioning and not run.has_held):
-                run.stop_reason = run.stop_reason or "The agent restarted, and the run could not go on."
+                run.stop_reason = run.stop_reason or "The gateway restarted, and the run could not go on."
             facts.supervisor.grant(planning.budget(run, facts))
             return go_back(run, facts)
         if apart:
