@@ -119,6 +119,13 @@ def test_an_operator_moves_and_approves_a_proposal_and_watches_it_finish(browser
         assert abs(depot.vehicles[0].soc_error) < 0.015
         bus.get_by_role("link", name="bus-01").click()
         eventually(lambda: page.evaluate("Object.keys(window.Chart?.instances ?? {}).length") == 2)
+        page.emulate_media(color_scheme="dark")
+        page.evaluate("dispatchEvent(new Event('beforeprint'))")
+        eventually(
+            lambda: page.evaluate("Object.values(Chart.instances).every((one) => one.scales.x.ticks.length <= 5)")
+        )
+        assert page.evaluate("getComputedStyle(document.documentElement).colorScheme") == "light"
+        page.emulate_media(color_scheme="light")
         page.get_by_role("link", name="Discharge, ").click()
         expect(page.get_by_role("row", name="Testing the main switch")).to_contain_text("Passed")
         expect(page.locator("#run")).to_contain_text(
@@ -236,10 +243,16 @@ def test_a_viewer_can_change_nothing(browser, depot):
 
 
 def test_an_empty_installation_says_what_to_do_and_is_set_up_on_a_phone(browser, empty):
-    with logged_in(browser, empty, "admin", viewport={"width": 360, "height": 740}) as page:
+    with logged_in(browser, empty, "admin", refusals=2, viewport={"width": 360, "height": 740}) as page:
         assert_sound(page, [*PAGES, "/login"])
         page.goto("/")
+        steps = page.get_by_text("cellward sim vehicle").inner_text()
+        assert steps == f"cellward sim vehicle --dir trial --broker 127.0.0.1:{empty.cloud.broker.port}"
         page.get_by_role("link", name="Set the depot's time zone").click()
+        page.get_by_label("Calibrations at once").fill("0")
+        page.get_by_role("button", name="Save").click()
+        expect(page.get_by_role("alert").filter(has_text="Calibrations at once: ")).to_be_visible()
+        page.get_by_label("Calibrations at once").fill("2")
         page.get_by_label("Time zone", exact=False).first.fill("Asia/Tokyo")
         page.get_by_role("button", name="Save").click()
         expect(page.get_by_role("status")).to_contain_text("saved")
@@ -249,8 +262,17 @@ def test_an_empty_installation_says_what_to_do_and_is_set_up_on_a_phone(browser,
             "mimeType": "text/csv",
             "buffer": b"vehicle;start;end\nb1;15.6.2026 6:00;15.6.2026 9:00",
         }
+        page.get_by_label("File of trips").set_input_files(
+            trips | {"buffer": trips["buffer"].replace(b"15.6.", b"5/6/")}
+        )
+        page.get_by_role("button", name="Import trips").click()
+        expect(page.get_by_role("alert").filter(has_text="Say which under “Dates like")).to_be_visible()
         page.get_by_label("File of trips").set_input_files(trips)
         page.get_by_role("button", name="Import trips").click()
+        expect(page.get_by_role("dialog")).to_contain_text("This imports 1 new trip")
+        page.get_by_role("dialog").get_by_role("combobox").select_option("-")
+        expect(page.get_by_role("dialog")).to_contain_text("This imports 0 new trips")
+        page.get_by_role("dialog").get_by_role("combobox").select_option("+")
         page.get_by_role("button", name="Go ahead").click()
         expect(page.get_by_role("status")).to_contain_text("1 new trip from <b>.csv")
         page.goto("/settings/tokens")
@@ -281,6 +303,7 @@ def test_the_night_shift_charges_a_stock_bus_from_its_list_and_an_admin_then_lin
         page.get_by_label("Approve bus-01").click()
         page.get_by_role("link", name="Work list (1 by hand)").click()
         expect(page.get_by_role("article", name="bus-01", exact=True)).to_contain_text("raise its limit to 100%")
+        expect(page.get_by_role("article", name="bus-01", exact=True)).to_contain_text("Set the limit back to ")
         assert_sound(page, ["/", "/work-list"])
         empty.synchronise()
         run(empty, 4 * HOUR, 60)

@@ -6,9 +6,10 @@ import time
 
 import httpx
 import pytest
+from playwright.sync_api import expect
 
 from tests import soak
-from tests.services import CELLWARD, eventually, free_port, listening
+from tests.services import CELLWARD, eventually, free_port, listening, look
 
 pytestmark = pytest.mark.usefixtures("fitted")
 
@@ -81,6 +82,7 @@ def test_the_demo_calibrates_a_depot_and_nobody_leaves_late(vehicles):
 def test_the_demo_knows_the_health_of_buses_that_are_only_charged_full(vehicles):
     assert "Needs only its usual charge" in vehicles["bus-11"]["note"]
     assert "loses capacity faster" in vehicles["bus-10"]["note"]
+    assert "mV apart" in vehicles["bus-09"]["note"]
 
 
 @pytest.mark.long
@@ -90,10 +92,22 @@ def test_the_demo_knows_the_health_of_every_such_bus(vehicles):
 
 
 @pytest.mark.long
-def test_ctrl_c_leaves_no_process_behind(spawn):
-    demo = spawn(*CELLWARD, "demo", start_new_session=True)
-    eventually(lambda: "http://127.0.0.1:" in demo.stdout.readline(), within_s=180)
-    eventually(lambda: "In service" in demo.stdout.readline(), within_s=180)
+def test_the_demo_shows_its_progress_can_be_paused_and_leaves_no_process_behind(spawn, browser):
+    demo, page = spawn(*CELLWARD, "demo", start_new_session=True), browser.new_page()
+    page.goto(demo.stdout.readline().split()[-1])
+    expect(page.get_by_role("heading", name="The demo is starting")).to_be_visible()
+    look(page, "demo-starting")
+    page.get_by_role("button", name="Pause").click(timeout=300_000)
+    expect(page.get_by_text("It is paused.")).to_be_visible(timeout=60_000)
+    times = set()
+    for _ in range(4):
+        page.wait_for_timeout(1000)
+        page.reload()
+        times.add(page.locator("#playback p").inner_text())
+    look(page, "demo-paused")
+    page.get_by_role("button", name="Go on").click()
+    assert len(times) == 1
+    expect(page.locator("#playback p")).not_to_contain_text(times.pop().removesuffix(" It is paused."), timeout=60_000)
     os.killpg(demo.pid, signal.SIGINT)
     assert "Traceback" not in demo.communicate(timeout=60)[0]
     assert demo.returncode == 130

@@ -185,5 +185,5 @@ def imports(
             return typer.echo("\n".join(lines) or "Nothing has been imported.")
         record = records.find(session, undo)
         with checked(session, record.depot, time.time(), dry_run) as consequences:
-            audit(session, time.time(), COMMAND_LINE, said := records.undo(session, record, time.time()))
+            audit(session, time.time(), COMMAND_LINE, said := records.undo(session, record, time.time(), dry_run))
     return say([said, *consequences], dry_run)

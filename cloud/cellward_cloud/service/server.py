@@ -27,7 +27,7 @@ from cellward_cloud.service.publisher import Publisher
 from cellward_cloud.storage.database import Database
 from cellward_cloud.storage.leadership import Leadership
 from cellward_cloud.web.app import make_app
-from cellward_cloud.web.calls import Services
+from cellward_cloud.web.calls import Playback, Services
 
 LOOPBACK = "127.0.0.1"
 MQTT_PORT = 1883
@@ -41,7 +41,7 @@ class Cloud:
     url: str
 
 
-def _listen(host: str, port: int, flag: str) -> socket.socket:
+def listen(host: str, port: int, flag: str) -> socket.socket:
     try:
         return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
     except OSError as error:
@@ -53,11 +53,11 @@ def _listen(host: str, port: int, flag: str) -> socket.socket:
 def _embedded_broker(port: int | None) -> Iterator[Broker]:
     """On loopback only: it has no access rules. By default on 1883, or any free port if another broker has that."""
     try:
-        probe = _listen(LOOPBACK, MQTT_PORT if port is None else port, "--mqtt-port")
+        probe = listen(LOOPBACK, MQTT_PORT if port is None else port, "--mqtt-port")
     except CellwardError:
         if port is not None:
             raise
-        probe = _listen(LOOPBACK, 0, "--mqtt-port")
+        probe = listen(LOOPBACK, 0, "--mqtt-port")
     with probe:
         port = probe.getsockname()[1]
     with iotcore.Broker(port=port, listen=LOOPBACK, max_payload_size=2 * MAX_MESSAGE_BYTES):
@@ -66,10 +66,14 @@ def _embedded_broker(port: int | None) -> Iterator[Broker]:
 
 @contextmanager
 def serving(
-    config: CloudConfig, clock: Callable[[], float] = time.time, plan_every_s: float = PLAN_EVERY_S
+    config: CloudConfig,
+    clock: Callable[[], float] = time.time,
+    plan_every_s: float = PLAN_EVERY_S,
+    listener: socket.socket | None = None,
+    playback: Playback | None = None,
 ) -> Iterator[Cloud]:
     with ExitStack() as stack:
-        listener = stack.enter_context(_listen(config.host, config.port, "--port"))
+        listener = listener or stack.enter_context(listen(config.host, config.port, "--port"))
         if config.broker:
             config.broker.require_reachable()
         broker = config.broker or stack.enter_context(_embedded_broker(config.mqtt_port))
@@ -95,7 +99,9 @@ def serving(
         if config.metrics_port:
             links = [publisher.link, *(worker.link for worker in workers)]
             stack.enter_context(serving_metrics(config.metrics_host, config.metrics_port, database, links))
-        app = make_app(Services(database, clock, url, broker, jobs.plan_soon, lambda: publisher.link.ready, probe))
+        app = make_app(
+            Services(database, clock, url, broker, jobs.plan_soon, lambda: publisher.link.ready, probe, playback)
+        )
         web = uvicorn.Server(
             uvicorn.Config(
                 app,

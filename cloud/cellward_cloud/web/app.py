@@ -1,7 +1,7 @@
 """The web application, put together."""
 
 from importlib.metadata import version
-from typing import Any
+from typing import Any, Literal
 
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
@@ -33,7 +33,8 @@ from cellward_cloud.web.api import (
     vehicles,
     webhooks,
 )
-from cellward_cloud.web.calls import Services, Viewer
+from cellward_cloud.web.api.common import Done
+from cellward_cloud.web.calls import Operator, Services, Viewer
 from cellward_cloud.web.field_names import with_field_names
 from cellward_cloud.web.guard import Guard
 from cellward_cloud.web.pages import fleet, lab, night, settings
@@ -112,6 +113,13 @@ def make_app(services: Services) -> FastAPI:
         schema = app.openapi()
         schema["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
         return schema | {"security": [{"token": []}]}
+
+    if playback := services.playback:
+
+        @app.post(f"{API}/playback/{{action}}", include_in_schema=False)
+        def pause_or_go_on(call: Operator, action: Literal["pause", "go-on"]) -> Done:
+            playback.paused = action == "pause"
+            return Done(message="Simulated time stands still." if playback.paused else "Simulated time goes on.")
 
     for router in API_ROUTERS:
         app.include_router(router, prefix=API)

@@ -17,6 +17,15 @@ from cellward_cloud.storage.database import Database
 from cellward_cloud.storage.schema import Role
 
 
+@dataclass
+class Playback:
+    """Of a service on a simulated clock. Every page shows it."""
+
+    text: str
+    can_pause: bool = False
+    paused: bool = False
+
+
 @dataclass(frozen=True)
 class Services:
     database: Database
@@ -26,6 +35,7 @@ class Services:
     plan_soon: Callable[[], None]
     connected: Callable[[], bool]
     probe_link: Callable[[LinkSettings, list[str], Callable[[], float]], str]
+    playback: Playback | None = None
 
 
 @dataclass(frozen=True)

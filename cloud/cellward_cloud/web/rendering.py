@@ -125,5 +125,6 @@ def render(request: Request, template: str, status: int = 200, **values: object)
 
     caller = getattr(request.state, "caller", None)
     common = {"caller": caller, "csrf": csrf_token(request), "path": request.url.path, "link": link}
-    now = request.app.state.services.clock()
-    return HTMLResponse(_TEMPLATES.get_template(template).render(common | {"now": now} | values), status)
+    services = request.app.state.services
+    common |= {"now": services.clock(), "playback": services.playback}
+    return HTMLResponse(_TEMPLATES.get_template(template).render(common | values), status)

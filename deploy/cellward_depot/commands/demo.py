@@ -30,7 +30,7 @@ app = typer.Typer(add_completion=False)
 PLANNING, DAWN, END = (FIRST_DAY.timestamp() + 3600 * hour for hour in (24 + 11.5, 48 + 5.5, 48 + 8.5))
 DAY_STEP_S, NIGHT_STEP_S = 120.0, 60.0
 WATCHED_STEP_S = 0.03  # of real time, so that a night can be followed in the console
-WAIT_AT_A_TERMINAL_S, WAIT_OTHERWISE_S = 300.0, 10.0
+WAIT_AT_A_TERMINAL_S, WAIT_OTHERWISE_S, POLL_S = 300.0, 60.0, 0.2
 
 
 def _say(text: str) -> None:
@@ -49,19 +49,23 @@ def _await_operator(depot: Depot, wait_s: float) -> None:
     _say(
         f"The depot's policy approves the rest {'when you press Enter, or ' * sys.stdin.isatty()}after {wait_s:.0f} s."
     )
-    deadline = time.monotonic() + wait_s
-    while depot.undecided() and time.monotonic() < deadline and not _enter_pressed(0.2):
-        pass
+    while depot.undecided() and wait_s > 0 and not _enter_pressed(POLL_S):
+        wait_s -= POLL_S * (not depot.playback.paused)
+        depot.playback.text = f"Approve or reject the proposals on Tonight. The rest are approved in {wait_s:.0f} s."
 
 
 def _advance(depot: Depot, label: str, until: float, dt_s: float, least_step_s: float = 0.0) -> None:
-    calendar, since, began = Calendar(TIME_ZONE), depot.clock.now, time.monotonic()
+    calendar, since, shown_at = Calendar(TIME_ZONE), depot.clock.now, time.monotonic()
+    depot.playback.can_pause = True
     with progress_bar(label, until - since) as bar:
 
         def show() -> None:
-            passed_s = depot.clock.now - since
-            bar.show(f"{label}, {calendar.spoken(depot.clock.now)}", min(passed_s, until - since))
-            time.sleep(max(0.0, began + passed_s / dt_s * least_step_s - time.monotonic()))
+            nonlocal shown_at
+            now = depot.clock.now
+            bar.show(f"{label}, {calendar.spoken(now)}", min(now, until) - since)
+            depot.playback.text = f"{label}: it is {calendar.spoken(now)}, and runs on to {calendar.spoken(until)}."
+            time.sleep(max(0.0, shown_at + least_step_s - time.monotonic()))
+            shown_at = time.monotonic()
 
         depot.run(until, dt_s, show)
 
@@ -139,6 +143,8 @@ def demo(
             typer.echo(json.dumps({"vehicles": [asdict(found) for found in results]}))
         else:
             Console().print(_table(results))
-        if at_terminal and not headless:
-            _say(f"The console stays up at {depot.link} until you press Enter.")
-            sys.stdin.readline()
+        if not headless:
+            depot.playback.text, depot.playback.can_pause = "The night is over, and simulated time has stopped.", False
+            _say(f"The console stays up at {depot.link} until you press {'Enter' if at_terminal else 'Ctrl-C'}.")
+            while not _enter_pressed(POLL_S):
+                pass

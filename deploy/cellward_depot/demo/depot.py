@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,14 +22,16 @@ from cellward_cloud.imports.watching import stored_profiles
 from cellward_cloud.ingest.log_worker import work_once
 from cellward_cloud.planning.verdicts.facts import gather
 from cellward_cloud.planning.verdicts.judge import judge
-from cellward_cloud.service.server import Cloud, serving
+from cellward_cloud.service.server import Cloud, listen, serving
 from cellward_cloud.storage.database import Database
 from cellward_cloud.storage.schema import Booking, Vehicle
 from cellward_cloud.storage.schema import Depot as DepotRow
+from cellward_cloud.web.calls import Playback
 from cellward_depot.demo.exports import write_exports
 from cellward_depot.demo.fleet import FIRST_DAY, FLEET, TIME_ZONE
 from cellward_depot.demo.history import Past, live_through, trip_log
 from cellward_depot.demo.vehicle import DemoVehicle, write_profile
+from cellward_depot.demo.waiting_page import waiting_page
 from cellward_sim.charging_system import ChargingSystem
 
 START = FIRST_DAY.timestamp() + 5 * 3600
@@ -76,10 +78,13 @@ class Depot:
     charging: ChargingSystem
     linked: bool = False
     """Whether the charging system looks after the stock vehicles."""
+    playback: Playback = field(default_factory=lambda: Playback(""))
     _informed_at: float = 0.0
 
     def run(self, until: float, dt_s: float, after_step: Callable[[], None]) -> None:
         while self.clock.now < until:
+            while self.playback.paused:
+                self._exchange()
             self.clock.now += dt_s
             for simulated in self.vehicles:
                 simulated.step(self.clock.now, dt_s)
@@ -113,9 +118,12 @@ class Depot:
         while not done():
             if time.monotonic() > deadline:
                 raise CellwardError(f"The demo waited in vain for {what}. Is this machine overloaded?")
-            for simulated in self.vehicles:
-                simulated.service.exchange()
-            time.sleep(0.01)
+            self._exchange()
+
+    def _exchange(self) -> None:
+        for simulated in self.vehicles:
+            simulated.service.exchange()
+        time.sleep(0.01)
 
     def synchronise(self) -> None:
         def in_step() -> bool:
@@ -177,20 +185,18 @@ def _import_exports(database: Database, folder: Path) -> None:
         pass
 
 
-def _found_depot(folder: Path, charging_url: str) -> tuple[str, dict[str, Past]]:
-    """Returns the key of a link that logs in, and the vehicles that have a past."""
-    with closing(Database(folder)) as database:
-        with database.write() as session:
-            set_rules(session, DEFAULT_DEPOT, {"time_zone": TIME_ZONE, "at_once": 6, "spares": 3})
-            set_link(session, DEFAULT_DEPOT, {"url": charging_url})
-            key = accounts.issue(session, "link", accounts.add_user(session, "demo", "admin").name, START)
-        job = sources.Job(DEFAULT_DEPOT, "trips.csv", "demo", START)
-        rows = sources.read(database, trip_log(folder / "trips.csv"), job, Reading())
-        with database.write() as session:
-            sources.import_trips(session, job, rows)
-        _import_exports(database, folder / "exports")
-        watched = [(member, write_profile(member, folder)) for member in FLEET if member.watched_days]
-        return key, live_through(database, watched, START)
+def _found_depot(database: Database, folder: Path, begin: Callable[[str, float], None]) -> dict[str, Past]:
+    """Returns the vehicles that have a past. `begin` is told each step, and the fraction that is done."""
+    begin("Importing six weeks of trips, and the exports of two coaches.", 0.05)
+    job = sources.Job(DEFAULT_DEPOT, "trips.csv", "demo", START)
+    rows = sources.read(database, trip_log(folder / "trips.csv"), job, Reading())
+    with database.write() as session:
+        sources.import_trips(session, job, rows)
+    _import_exports(database, folder / "exports")
+    begin("Fitting a cell model to simulated lab tests.", 0.3)
+    watched = [(member, write_profile(member, folder)) for member in FLEET if member.watched_days]
+    begin("Simulating five weeks of service.", 0.5)
+    return live_through(database, watched, START)
 
 
 @contextmanager
@@ -199,17 +205,28 @@ def running_depot(
 ) -> Iterator[Depot]:
     """`log` is given each VDV 463 message."""
     clock, config = Clock(), CloudConfig(data_dir=folder, port=ports.console, mqtt_port=ports.mqtt)
+    steps, playback = [("Setting up the depot.", 0.0)], Playback("The vehicles' gateways are starting.")
+
+    def begin(step: str, done: float) -> None:
+        steps.append((step, done))
+        announce(step)
+
     with ExitStack() as stack:
         try:
             charging = stack.enter_context(closing(ChargingSystem(clock, ports.charging, log=log)))
         except OSError as error:
             raise CellwardError(f"{error.strerror}. Choose another with --charging-port.") from None
-        announce("Fitting a cell model to simulated lab tests, and living through five weeks of service.")
-        key, past = _found_depot(folder, charging.url)
-        cloud = stack.enter_context(serving(config, clock, PLAN_ONLY_ON_REQUEST_S))
-        link = f"{cloud.url}/login/link?key={key}"
-        announce(f"The depot's console is at {link}")
-        depot = Depot(cloud, clock, [], link, charging, linked=True)
+        listener = stack.enter_context(listen(config.host, config.port, "--port"))
+        with closing(Database(folder)) as database, waiting_page(listener, lambda: steps[-1]):
+            with database.write() as session:
+                set_rules(session, DEFAULT_DEPOT, {"time_zone": TIME_ZONE, "at_once": 6, "spares": 3})
+                set_link(session, DEFAULT_DEPOT, {"url": charging.url})
+                key = accounts.issue(session, "link", accounts.add_user(session, "demo", "admin").name, START)
+            link = f"http://{config.host}:{listener.getsockname()[1]}/login/link?key={key}"
+            announce(f"The depot's console is at {link}")
+            past = _found_depot(database, folder, begin)
+        cloud = stack.enter_context(serving(config, clock, PLAN_ONLY_ON_REQUEST_S, listener, playback))
+        depot = Depot(cloud, clock, [], link, charging, linked=True, playback=playback)
         depot.await_planner()  # or its first round may fall into the running day, and propose the wrong night
         cloud.jobs.pause_planning()  # so would the round that a vehicle's first status asks for
         depot.vehicles = [

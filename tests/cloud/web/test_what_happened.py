@@ -2,16 +2,17 @@
 
 import csv
 import io
+import re
 
 import pytest
-from sqlalchemy import select, update
+from sqlalchemy import delete, select, update
 
 from cellward import messages
 from cellward_cloud.errors import ConflictError
 from cellward_cloud.fleet import bookings
 from cellward_cloud.imports import records, sources
 from cellward_cloud.planning.rounds import plan_depot
-from cellward_cloud.storage.schema import Booking, Import, Period, Vehicle
+from cellward_cloud.storage.schema import BatteryDay, Booking, Import, Period, Summary, Vehicle
 from tests.cloud.delivery import OfflineDepot, import_file
 from tests.cloud.made_up_depot import DAY, HOUR, NOON, description, status
 from tests.cloud.web.site import Site
@@ -175,3 +176,26 @@ def test_imports_of_a_roster_are_undone_one_after_another_but_not_after_its_remo
         sources.remove(session, sources.find(session, "roster.csv"))
     with pytest.raises(ConflictError, match="removed since"):
         undo(4)
+
+
+def test_a_decision_does_not_reorder_tonights_rows(sqlite, tmp_path):
+    depot = OfflineDepot(sqlite, tmp_path, vehicles=3, at_once=3)
+    depot.plan()
+    web = Site(sqlite).client("admin")
+    before = re.findall(r'id="booking-(.+?)"', web.get("/").text)
+    web.post(f"/api/v1/bookings/{before[0]}/approve").raise_for_status()
+    assert (len(before), re.findall(r'id="booking-(.+?)"', web.get("/").text)) == (3, before)
+
+
+def test_no_fade_is_shown_until_it_is_known(night):
+    with night.depot.database.write() as session:
+        for back in range(1, 40):
+            figures = {"capacity_ah": 350 + back, "capacity_low_ah": 330 + back, "capacity_high_ah": 370 + back}
+            session.add(BatteryDay(vehicle="bus-0", day=int(NOON // DAY) - back, **figures))
+        session.execute(delete(Summary))
+    assert night.get("/vehicles/bus-0")["battery"]["fade_per_year"] > 0.3
+    assert "Not known yet" in night.web.get("/batteries").text
+
+
+def test_a_preview_is_not_in_the_past_tense(night):
+    assert night.decide("reject?dry_run=true").json()["message"].startswith("This rejects the calibration of Red Lion")
