@@ -249,10 +249,10 @@ def test_an_empty_installation_says_what_to_do_and_is_set_up_on_a_phone(browser,
         steps = page.get_by_text("cellward sim vehicle").inner_text()
         assert steps == f"cellward sim vehicle --dir trial --broker 127.0.0.1:{empty.cloud.broker.port}"
         page.get_by_role("link", name="Set the depot's time zone").click()
-        page.get_by_label("Calibrations at once").fill("0")
+        page.get_by_label("Calibrate at least every").fill("0")
         page.get_by_role("button", name="Save").click()
-        expect(page.get_by_role("alert").filter(has_text="Calibrations at once: ")).to_be_visible()
-        page.get_by_label("Calibrations at once").fill("2")
+        expect(page.get_by_role("alert").filter(has_text="at least every (days): ")).to_be_visible()
+        page.get_by_label("Calibrate at least every").fill("2")
         page.get_by_label("Time zone", exact=False).first.fill("Asia/Tokyo")
         page.get_by_role("button", name="Save").click()
         expect(page.get_by_role("status")).to_contain_text("saved")

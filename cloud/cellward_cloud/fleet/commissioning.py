@@ -6,7 +6,10 @@ from cellward_cloud.errors import ConflictError
 from cellward_cloud.fleet.vehicle_life import label
 from cellward_cloud.storage.schema import Vehicle
 
-OLDER_AGENT = "its gateway's software is too old to be commissioned (upgrade it, or have an admin accept the risk on its commissioning page)"
+OLDER_AGENT = (
+    "its gateway's software is too old to be commissioned "
+    "(upgrade it, or have an admin accept the risk on its commissioning page)"
+)
 NOT_PASSED = "it has not passed a commissioning run"
 LOW_SOC, MILD_C = 0.3, 20.0
 

@@ -39,8 +39,16 @@ class Commitments:
 def load_agenda(session: Session, depot: str, now: float, vehicles: Sequence[str] | None = None) -> Commitments:
     """Only a roster claims to list every duty, so only the gaps within one roster count as idle."""
     commitments, rosters = Commitments(), defaultdict[tuple[str, str | None], list[Span]](list)
-    query = select(Period.vehicle, Period.kind, Period.start, Period.end, Source.name, Source.calendar.is_(None))
-    query = query.add_columns(Period.energy_kwh, Period.distance_km)
+    query = select(
+        Period.vehicle,
+        Period.kind,
+        Period.start,
+        Period.end,
+        Source.name,
+        Source.calendar.is_(None),
+        Period.energy_kwh,
+        Period.distance_km,
+    )
     near = query.join(Source).where(
         Source.depot == depot, Period.end > now - KNOWN_HORIZON_S, Period.start < now + 2 * KNOWN_HORIZON_S
     )

@@ -305,6 +305,6 @@ class Planner:
         if (best := chances[0].max()) >= SURE_ENOUGH:
             return f"{needs}, and its likely idle time meets a known duty or may be cut short. {cure}"
         return (
-            f"{needs}, and in the next 24 h it is at best {best:.0%} sure to stand that long, where {SURE_ENOUGH:.0%} is "
-            f"needed. {cure}"
+            f"{needs}, and in the next 24 h it is at best {best:.0%} sure to stand that long, "
+            f"where {SURE_ENOUGH:.0%} is needed. {cure}"
         )

@@ -84,7 +84,7 @@ class Axis:
             )
         elif booking.state not in ("rejected", "cancelled", "missed"):
             for stage in booking.stages:
-                label = f"{stage.name.capitalize()}: {stage.best_s / HOUR_S:.1f} to {stage.worst_s / HOUR_S:.1f} h"
+                label = f"{stage.label.capitalize()}: {stage.best_s / HOUR_S:.1f} to {stage.worst_s / HOUR_S:.1f} h"
                 yield self.bar(
                     at, at := min(ready_by, at + stage.worst_s), STAGE_KINDS.get(stage.name, "charge"), label
                 )

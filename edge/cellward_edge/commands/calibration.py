@@ -64,7 +64,7 @@ def plan(
         lowers = found.method in ("transfer", "discharge")
         typer.echo(f"\nMethod: {NAMES[found.method]}" + (f", down to {targets.low:.1%}" if lowers else ""))
         typer.echo(f"{'':<22}{'best':>8}{'worst':>8}")
-        rows = [(stage.name, stage.best_s, stage.worst_s) for stage in found.stages]
+        rows = [(stage.label, stage.best_s, stage.worst_s) for stage in found.stages]
         for name, best_s, worst_s in [*rows, ("in all", found.best_s, found.worst_s)]:
             typer.echo(f"  {name:<20}{hours(best_s):>8}{hours(worst_s):>8}")
         typer.echo(f"Energy dissipated: {found.burned_kwh:.0f} kWh")

@@ -181,8 +181,8 @@ def plan_for(method: Method, situation: Situation) -> Plan | str:
         slowest_s = next(stage.worst_s for stage in stages if stage.name == "discharge")
         if slowest_s > 3600 * situation.abilities.acceptable_discharge_h:
             return (
-                f"its {situation.abilities.circuit_w / 1000:g} kW discharge circuit would take up to {hours(slowest_s)} "
-                f"({(needed_circuit_w(situation) or 0) / 1000:.1f} kW would do it in "
+                f"its {situation.abilities.circuit_w / 1000:g} kW discharge circuit would take "
+                f"up to {hours(slowest_s)} ({(needed_circuit_w(situation) or 0) / 1000:.1f} kW would do it in "
                 f"{situation.abilities.acceptable_discharge_h:g} h)"
             )
     burned_kwh = {"discharge": between_kwh, "transfer": 2 * (1 - duration.TRANSFER_EFFICIENCY) * between_kwh}

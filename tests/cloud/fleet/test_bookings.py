@@ -130,7 +130,7 @@ def test_aborted_runs_are_planned_again_with_a_growing_back_off(office):
         (status(bms_error=0.1), 8, "not reporting"),
         (status(bms_error=0.1, alarm="x"), 0, "clear the alarm"),
         (status(bms_error=0.1, faults=["isolation_fault"]), 0, "isolation fault"),
-        (description(shadow=True), 0, "only listens"),
+        (description(shadow=True), 0, "listen-only"),
     ],
 )
 def test_a_vehicle_that_must_not_be_booked_says_why(office, event, after_h, verdict):

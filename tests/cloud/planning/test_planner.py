@@ -73,7 +73,7 @@ def test_the_most_urgent_vehicle_goes_first_and_the_others_are_told_why_not():
 
 
 def test_a_vehicle_that_cannot_be_served_is_told_what_would_change_that():
-    assert "only 60% sure" in plan([candidate()], sure=0.6)[1]["bus"]
+    assert "at best 60% sure" in plan([candidate()], sure=0.6)[1]["bus"]
     assert "kW would do it in 8 h" in plan([candidate(circuit_w=1000)])[1]["bus"]
     assert "calendar entry that long" in plan([candidate(idle=[known(0, hours=3)])], sure=0.1)[1]["bus"]
 

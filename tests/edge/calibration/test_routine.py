@@ -39,7 +39,7 @@ def test_a_cheaper_method_than_the_booked_one_wins_and_the_reason_is_recorded(ce
     trial = night(cells, abilities={"max_soc": 1.0})
     trial.advance(60)
     assert trial.gateway.events[-1].method == "charge"
-    assert "flat part" in trial.gateway.events[-1].reason
+    assert "does not show the true charge" in trial.gateway.events[-1].reason
 
 
 @pytest.mark.parametrize(("soc", "error"), [(0.2, 0.2), (0.45, -0.2)])
@@ -150,7 +150,7 @@ def test_a_measurement_on_the_flat_part_is_refused(cells):
         cell.soc += 0.1
     record = trial.run().record
     assert (record.state, record.measurements) == ("aborted", [])
-    assert "not on a steep part" in record.reason
+    assert "does not show the true charge" in record.reason
 
 
 def test_the_judge_notices_a_vehicle_without_a_dead_man(cells, monkeypatch):

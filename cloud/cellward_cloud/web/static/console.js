@@ -65,7 +65,7 @@ function request(form, call, dryRun = false, answers = {}) {
 
 // The API names a field by its key, and the form by its label.
 function withLabels(form, text) {
-  const labelOf = (name) => form.elements[name]?.labels?.[0]?.firstChild.textContent.trim();
+  const labelOf = (name) => form.elements.namedItem(name)?.labels?.[0]?.firstChild.textContent.trim();
   return text.replace(/\b(\w+)(?:\.\d+)?: /g, (whole, name) => (labelOf(name) ? `${labelOf(name)}: ` : whole));
 }
 
