@@ -1,22 +1,31 @@
 """Sending notifications, in order for each webhook, signed as the Standard Webhooks specification says."""
 
+import asyncio
 import base64
 import hmac
 import logging
 import secrets
 from collections.abc import Callable
+from contextlib import suppress
+from email.utils import parsedate_to_datetime
+from http import HTTPStatus
+from threading import Event, Thread
+from typing import NamedTuple
 
 import httpx
 from sqlalchemy import delete, select
+from sqlalchemy.exc import SQLAlchemyError
 
 from cellward.errors import CellwardError
+from cellward_cloud.notify.events import NEVER
 from cellward_cloud.storage.database import Database
 from cellward_cloud.storage.isolation import passed_over_if_bad
 from cellward_cloud.storage.schema import Notification, Webhook
 
 ANSWER_WITHIN_S = 10.0
 FIRST_RETRY_S, LONGEST_RETRY_S, GIVE_UP_S = 10.0, 1800.0, 3 * 86400.0
-HOPELESS, TRIES_OF_A_REFUSED = {f"It answered {code}." for code in (400, 409, 413, 422)}, 3  # it holds up the rest
+HOPELESS, TRIES_OF_A_REFUSED = (400, 409, 413, 422), 3  # it holds up the rest
+LONGEST_ASKED_WAIT_S = 86400.0
 AT_ONCE = 200
 PREFIX = "whsec_"
 
@@ -37,48 +46,100 @@ def check_address(url: str) -> None:
         raise CellwardError("A webhook's address must look like https://host/path.")
 
 
-def _send(client: httpx.Client, hook: Webhook, notification: Notification, now: float) -> str | None:
-    """What went wrong, if anything did."""
+class Failure(NamedTuple):
+    text: str
+    status: int | None = None
+    retry_after_s: float = 0.0
+
+
+def _retry_after_s(header: str, now: float) -> float:
+    """It is a number of seconds, or a date."""
+    try:
+        wait_s = float(int(header)) if header.isdigit() else parsedate_to_datetime(header).timestamp() - now
+    except (ValueError, OverflowError):
+        return 0.0
+    return min(wait_s, LONGEST_ASKED_WAIT_S)
+
+
+async def _send(client: httpx.AsyncClient, hook: Webhook, notification: Notification, now: float) -> Failure | None:
     signed = f"{notification.key}.{now:.0f}.{notification.body}".encode()
     signature = base64.b64encode(hmac.digest(base64.b64decode(hook.secret.removeprefix(PREFIX)), signed, "sha256"))
     headers = {"webhook-id": notification.key, "webhook-timestamp": f"{now:.0f}", "content-type": "application/json"}
     headers["webhook-signature"] = f"v1,{signature.decode()}"
     try:
-        with client.stream("POST", hook.url, content=notification.body, headers=headers) as response:
-            return None if response.is_success else f"It answered {response.status_code}."
+        async with (
+            asyncio.timeout(ANSWER_WITHIN_S),  # the client's own time-outs begin anew with every byte
+            client.stream("POST", hook.url, content=notification.body, headers=headers) as response,
+        ):
+            status, wait_s = response.status_code, _retry_after_s(response.headers.get("retry-after", ""), now)
+            return None if response.is_success else Failure(f"It answered {status}.", status, wait_s)
+    except TimeoutError:
+        return Failure(f"It did not answer within {ANSWER_WITHIN_S:.0f} s.")
     except (httpx.HTTPError, ValueError) as error:
-        return f"It cannot be reached ({error})."
+        return Failure(f"It cannot be reached ({error}).")
 
 
-def deliver(database: Database, clock: Callable[[], float]) -> None:
-    with database.read() as session:
-        hooks = session.scalars(select(Webhook).where(Webhook.retry_at <= clock())).all()
-        oldest = select(Notification).order_by(Notification.id).limit(AT_ONCE)
-        waiting = [(hook, session.scalars(oldest.where(Notification.webhook == hook.id)).all()) for hook in hooks]
-    for hook, notifications in waiting:
-        if notifications:
-            with passed_over_if_bad(f"webhook {hook.id}"), httpx.Client(timeout=ANSWER_WITHIN_S) as client:
-                for notification in notifications:
-                    fault = _send(client, hook, notification, clock())
-                    if not _record(database, notification, fault, clock()):
-                        break
+class Senders:
+    """A thread for each webhook that has notifications, so that a slow one delays no other."""
+
+    def __init__(self, database: Database, clock: Callable[[], float]) -> None:
+        self._database, self._clock = database, clock
+        self._threads, self._stopping = dict[int, Thread](), Event()
+
+    def start_due(self) -> None:
+        self._threads = {number: thread for number, thread in self._threads.items() if thread.is_alive()}
+        due = select(Webhook).where(Webhook.retry_at <= self._clock(), Webhook.id.in_(select(Notification.webhook)))
+        with self._database.read() as session:
+            hooks = session.scalars(due.where(Webhook.id.not_in(self._threads))).all()
+        for hook in hooks:
+            self._threads[hook.id] = thread = Thread(target=self._work, args=(hook,), name=f"webhook-{hook.id}")
+            thread.start()
+
+    def join(self) -> None:
+        for thread in self._threads.values():
+            thread.join()
+
+    def stop(self) -> None:
+        self._stopping.set()
+        self.join()
+
+    def _work(self, hook: Webhook) -> None:
+        with suppress(SQLAlchemyError), passed_over_if_bad(f"webhook {hook.id}"):  # the next round tries again
+            asyncio.run(self._send_in_order(hook))
+
+    async def _send_in_order(self, hook: Webhook) -> None:
+        oldest = select(Notification).filter_by(webhook=hook.id).order_by(Notification.id).limit(AT_ONCE)
+        with self._database.read() as session:
+            notifications = session.scalars(oldest).all()
+        async with httpx.AsyncClient(timeout=None) as client:
+            for notification in notifications:
+                if self._stopping.is_set():
+                    return
+                failure = await _send(client, hook, notification, self._clock())
+                if not _record(self._database, notification, failure, self._clock()):
+                    return
 
 
-def _record(database: Database, notification: Notification, fault: str | None, now: float) -> bool:
+def _record(database: Database, notification: Notification, failure: Failure | None, now: float) -> bool:
     """True if the next one may follow."""
     with database.write() as session:
         if (hook := session.get(Webhook, notification.webhook)) is None:
             return False
-        hook.fault, hook.failures = fault, hook.failures + 1 if fault else 0
-        if hopeless := fault in HOPELESS and hook.failures >= TRIES_OF_A_REFUSED:
-            log.error("Webhook %d keeps refusing %s, which is dropped. %s", hook.id, notification.key, fault)
-            hook.failures = 0
-        if hopeless or not fault:
-            session.execute(delete(Notification).where(Notification.id == notification.id))
+        own = delete(Notification).where(Notification.webhook == hook.id)
+        hook.fault, hook.failures = (failure.text, hook.failures + 1) if failure else (None, 0)
+        if failure and failure.status == HTTPStatus.GONE:
+            hook.fault, hook.retry_at = "It answered 410, so nothing more is sent to it. Test it to begin again.", NEVER
+            session.execute(own)
+            return False
+        if failure and failure.status in HOPELESS and hook.failures >= TRIES_OF_A_REFUSED:
+            log.error("Webhook %d keeps refusing %s, which is dropped. %s", hook.id, notification.key, failure.text)
+            hook.failures, failure = 0, None
+        if failure is None:
+            session.execute(own.where(Notification.id == notification.id))
             return True
-        log.warning("Webhook %d was not told. %s", hook.id, fault)
-        hook.retry_at = now + min(FIRST_RETRY_S * 2 ** min(hook.failures - 1, 20), LONGEST_RETRY_S)
-        old = delete(Notification).where(Notification.webhook == hook.id, Notification.at < now - GIVE_UP_S)
-        if dropped := session.scalars(old.returning(Notification.id)).all():
+        log.warning("Webhook %d was not told. %s", hook.id, failure.text)
+        backoff_s = min(FIRST_RETRY_S * 2 ** min(hook.failures - 1, 20), LONGEST_RETRY_S)
+        hook.retry_at = now + max(backoff_s, failure.retry_after_s)
+        if dropped := session.scalars(own.where(Notification.at < now - GIVE_UP_S).returning(Notification.id)).all():
             log.error("Webhook %d has failed for three days, and %d notifications are dropped.", hook.id, len(dropped))
         return False

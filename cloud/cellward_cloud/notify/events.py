@@ -26,6 +26,7 @@ EventType = Literal[
     "alert.cleared",
     "verdict.changed",
 ]
+NEVER = 1e12  # the next try of a webhook that has said that it is gone
 _ON_ENTERING: dict[State, tuple[EventType, ...]] = {
     "approved": ("booking.scheduled",),
     "running": ("booking.started",),
@@ -42,6 +43,8 @@ def iso(instant: float) -> str:
 
 
 def queue(session: Session, hook: Webhook, event: str, data: Json, now: float) -> None:
+    if hook.retry_at >= NEVER:
+        return
     body = json.dumps({"type": event, "timestamp": iso(now), "data": data})
     session.add(Notification(webhook=hook.id, key=f"msg_{uuid.uuid4().hex}", at=now, body=body))
 

@@ -7,12 +7,14 @@ import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
+from email.header import Header
 from email.message import EmailMessage
+from email.policy import SMTP
 from email.utils import format_datetime
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, StringConstraints, model_validator
-from sqlalchemy import delete, select
+from pydantic import Field, StringConstraints, field_validator, model_validator
+from sqlalchemy import delete, select, update
 from sqlalchemy.orm import Session
 
 from cellward.errors import CellwardError
@@ -24,6 +26,7 @@ ANSWER_WITHIN_S = 15.0
 FIRST_RETRY_S, LONGEST_RETRY_S, GIVE_UP_S = 10.0, 600.0, 3 * 86400.0
 AT_ONCE, LONGEST_BURST = 500, 5  # of more mails that wait for one person, one is made
 STORED_AS = "mail"
+FIRST_FINAL_CODE = 500
 Address = Annotated[
     str,
     StringConstraints(
@@ -43,6 +46,17 @@ class MailServer(Strict):
     sender: Address
     user: str | None = Field(None, max_length=200, pattern=r"^[ -~]+$")
     password: str | None = Field(None, max_length=500, pattern=r"^[ -~]*$", repr=False)
+    ca: str | None = Field(None, max_length=100_000)
+    """The authority that signed its certificate, as PEM. By default the machine's own are trusted."""
+
+    @field_validator("ca")
+    @classmethod
+    def _is_a_certificate(cls, ca: str | None) -> str | None:
+        try:
+            ssl.create_default_context(cadata=ca)
+        except (ssl.SSLError, ValueError, TypeError):
+            raise ValueError("is not a certificate in PEM form") from None
+        return ca
 
     @model_validator(mode="after")
     def _no_plain_password(self) -> Self:
@@ -84,6 +98,10 @@ def queue_at_once(session: Session, depot: str, subject: str, body: str, now: fl
 def _cause(error: Exception) -> str:
     if isinstance(error, smtplib.SMTPAuthenticationError):
         return "The mail server refuses the user or the password."
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return (
+            f"The mail server's certificate is not trusted ({error.verify_message}). Give the authority that signed it."
+        )
     if isinstance(error, smtplib.SMTPResponseException | smtplib.SMTPRecipientsRefused | smtplib.SMTPNotSupportedError):
         return f"The mail server refuses: {str(error)[:200]}"
     return f"The mail server cannot be reached ({getattr(error, 'strerror', None) or error})."
@@ -91,7 +109,7 @@ def _cause(error: Exception) -> str:
 
 @contextmanager
 def _connected(server: MailServer) -> Iterator[smtplib.SMTP]:
-    tls = ssl.create_default_context()
+    tls = ssl.create_default_context(cadata=server.ca)
     if server.security == "tls":
         smtp: smtplib.SMTP = smtplib.SMTP_SSL(server.host, server.port, timeout=ANSWER_WITHIN_S, context=tls)
     else:
@@ -110,9 +128,12 @@ def _connected(server: MailServer) -> Iterator[smtplib.SMTP]:
 
 def _message(server: MailServer, address: str, mails: list[Mail], url: str) -> EmailMessage:
     """Its ID stays through retries, so that a mail which was sent twice can be told."""
-    first, message = mails[0], EmailMessage()
+    first, message = mails[0], EmailMessage(SMTP.clone(refold_source="none"))
     subject = first.subject if len(mails) == 1 else f"{len(mails)} messages, the last: {mails[-1].subject}"
-    message["Subject"] = f"[Cellward] {' '.join(subject.split())}"
+    # Set as it is: the library would decode what looks like an encoded word in a vehicle's name, line breaks and all.
+    subject = f"[Cellward] {' '.join(subject.split())}"
+    charset = "ascii" if subject.isascii() and "=?" not in subject else "utf-8"
+    message.set_raw("Subject", Header(subject, charset, header_name="Subject").encode())
     message["From"], message["To"], message["Auto-Submitted"] = server.sender, address, "auto-generated"
     message["Date"] = format_datetime(datetime.fromtimestamp(mails[-1].at, UTC))
     message["Message-ID"] = f"<{first.key}.{len(mails)}@{server.sender.rpartition('@')[2]}>"
@@ -143,11 +164,21 @@ def _waiting(session: Session, now: float) -> list[tuple[str, list[Mail]]]:
     return found
 
 
-def _record(database: Database, mails: list[Mail], fault: str | None, now: float) -> None:
+def _remove(database: Database, mails: list[Mail], refusal: str | None = None) -> None:
     with database.write(alone=False) as session:
-        if fault is None:
-            session.execute(delete(Mail).where(Mail.id.in_([mail.id for mail in mails])))
-        elif first := session.get(Mail, mails[0].id):
+        session.execute(delete(Mail).where(Mail.id.in_([mail.id for mail in mails])))
+        session.execute(update(Recipient).filter_by(id=mails[0].recipient).values(refusal=refusal))
+
+
+def _is_final(error: smtplib.SMTPRecipientsRefused | smtplib.SMTPDataError) -> bool:
+    if isinstance(error, smtplib.SMTPDataError):
+        return error.smtp_code >= FIRST_FINAL_CODE
+    return all(code >= FIRST_FINAL_CODE for code, _ in error.recipients.values())
+
+
+def _postpone(database: Database, mails: list[Mail], fault: str, now: float) -> None:
+    with database.write(alone=False) as session:
+        if first := session.get(Mail, mails[0].id):
             first.retry_at = now + min(FIRST_RETRY_S * 2 ** min(first.failures, 20), LONGEST_RETRY_S)
             first.fault, first.failures = fault, first.failures + 1
 
@@ -164,15 +195,19 @@ def deliver(database: Database, url: str, clock: Callable[[], float]) -> None:
                     try:
                         if address not in failed:
                             smtp.send_message(_message(server, address, mails, url))
-                            _record(database, mails, None, clock())
+                            _remove(database, mails)
                     except (smtplib.SMTPRecipientsRefused, smtplib.SMTPDataError) as error:  # the others may work
-                        failed.add(address)
-                        _record(database, mails, _cause(error), clock())
+                        if _is_final(error):  # trying again would only hold up this person's later mails
+                            log.error("A mail to %s is dropped. %s", address, _cause(error))
+                            _remove(database, mails, f"The latest mail was dropped. {_cause(error)}")
+                        else:
+                            failed.add(address)
+                            _postpone(database, mails, _cause(error), clock())
                     del waiting[0]
     except (OSError, UnicodeError) as error:
         log.warning("%s Mails wait.", _cause(error))
         for _, mails in waiting:
-            _record(database, mails, _cause(error), clock())
+            _postpone(database, mails, _cause(error), clock())
 
 
 def drop_old(session: Session, now: float) -> None:

@@ -17,7 +17,7 @@ from cellward_cloud.identity.enrolment import follow_authority
 from cellward_cloud.imports.sources import refresh_calendars
 from cellward_cloud.imports.watching import Watcher
 from cellward_cloud.notify import mail
-from cellward_cloud.notify.delivery import deliver
+from cellward_cloud.notify.delivery import Senders
 from cellward_cloud.planning import readiness
 from cellward_cloud.planning.range_drift import mark_drift
 from cellward_cloud.planning.retraining import Models
@@ -75,7 +75,8 @@ class Jobs:
             self._scheduler.add_job(
                 self._run, "interval", (job, every_s), seconds=POLL_S, id=job.__name__, next_run_time=first
             )
-        self._roll_seen: object = None
+        self._authority_seen: object = None
+        self._senders = Senders(database, clock)
 
     def start(self) -> None:
         self._scheduler.start()
@@ -83,6 +84,7 @@ class Jobs:
     def stop(self) -> None:
         if self._scheduler.running:
             self._scheduler.shutdown()
+        self._senders.stop()
 
     def _run(self, job: Callable[[], None], every_s: float) -> None:
         """Every process polls, so that a new leader takes up each job at once."""
@@ -125,7 +127,7 @@ class Jobs:
                 self._planned_at[depot] = time.monotonic()
 
     def notify(self) -> None:
-        deliver(self._database, self._clock)
+        self._senders.start_due()
 
     def watch(self) -> None:
         for part in (readiness.watch, work_list.watch, summaries.send_due, mail.drop_old):
@@ -147,7 +149,7 @@ class Jobs:
 
     def identities(self) -> None:
         if folder := self._config.identities:
-            self._roll_seen = follow_authority(self._database, folder, self._clock(), self._roll_seen)
+            self._authority_seen = follow_authority(self._database, folder, self._clock(), self._authority_seen)
 
     def gauges(self) -> None:
         with self._database.read() as session:

@@ -17,7 +17,7 @@ from schemathesis.checks import not_a_server_error
 from sqlalchemy import update
 
 from cellward import load_cell
-from cellward_cloud.notify.delivery import deliver
+from cellward_cloud.notify.delivery import Senders
 from cellward_cloud.storage.schema import Booking, Vehicle
 from tests.cloud.web.site import Site
 
@@ -133,7 +133,8 @@ def test_webhooks_are_signed_retried_and_kept_in_order(depot, monkeypatch):
         for state in ("running", "aborted"):
             depot.answer(state)
         for after_s, count in ((0, 1), (5, 1), (11, 5), (99, 5)):
-            deliver(depot.database, lambda: began + after_s)  # noqa: B023
+            senders = Senders(depot.database, lambda: began + after_s)  # noqa: B023
+            senders.start_due(), senders.join()
             assert len(received) == count
         server.shutdown()
     verified = [standardwebhooks.Webhook(hook.json()["secret"]).verify(*message) for message in received]

@@ -97,7 +97,11 @@ def get_mail(call: Admin) -> MailOut:
             waiting, fault = session.execute(
                 select(func.count(), func.max(Mail.fault)).where(Mail.recipient == recipient.id)
             ).one()
-            found.append(RecipientOut.model_validate(recipient).model_copy(update={"waiting": waiting, "fault": fault}))
+            found.append(
+                RecipientOut.model_validate(recipient).model_copy(
+                    update={"waiting": waiting, "fault": fault or recipient.refusal}
+                )
+            )
     shown = server and server.model_dump(exclude={"password"}) | {"has_password": bool(server.password)}
     return MailOut(server=shown or None, recipients=found)
 
