@@ -46,7 +46,7 @@ def fetch(url: str) -> str:
     return content.decode("utf-8-sig", "replace")
 
 
-def _occurrences(name: str, text: str, zone: ZoneInfo, since: float, until: float) -> list[Any]:
+def _occurrences(name: str, text: str, zone: ZoneInfo, since: float, until: float, are_duties: bool) -> list[Any]:
     if len(text) > MAX_BYTES:
         raise CellwardError(f"{name}: larger than {MAX_BYTES // 10**6} MB. Export a shorter period.")
     if text.upper().count("BEGIN:VEVENT") > MAX_EVENTS:
@@ -55,7 +55,9 @@ def _occurrences(name: str, text: str, zone: ZoneInfo, since: float, until: floa
         raise CellwardError(f"{name}: not a calendar that can be read. Export it again as .ics.")
     if _TOO_OFTEN.search(re.sub(r"\r?\n[ \t]", "", text)):
         raise CellwardError(f"{name}: an event repeats by the minute or second. Make it one long event.")
-    asked = json.dumps({"text": text, "zone": zone.key, "since": since, "until": until}).encode()
+    asked = json.dumps(
+        {"text": text, "zone": zone.key, "since": since, "until": until, "are_duties": are_duties}
+    ).encode()
     command = [sys.executable, "-P", "-m", "cellward_cloud.imports.unrolling"]
     try:
         done = subprocess.run(command, input=asked, capture_output=True, timeout=UNROLL_WITHIN_S, check=True)
@@ -84,7 +86,8 @@ def periods(
     """Each occurrence, once for every vehicle that it names. What is in doubt never becomes downtime."""
     by_key = {vehicle.casefold(): vehicle for vehicle in vehicles}
     is_downtime = source.kind != "duty"
-    for title, place, status, start, end in _occurrences(source.name, source.calendar or "", zone, since, until):
+    found = _occurrences(source.name, source.calendar or "", zone, since, until, are_duties=not is_downtime)
+    for title, place, status, start, end in found:
         if status == "replaced":
             left_out["having a later revision with the same UID"] += 1
         elif status == "cancelled" or (status == "tentative" and is_downtime):

@@ -49,8 +49,8 @@ def proven_order(cells: Iterable[str]) -> DateOrder | None:
 def parse_time(cell: str, zone: ZoneInfo, order: DateOrder | None, late: bool = False, days_later: int = 0) -> float:
     """Seconds since 1970. Raises ValueError with the cause and the cure.
 
-    A local time that happens twice, when the clocks go back, is the second one if `late`. Taking a
-    start early and an end late can only make a vehicle look busier than it was.
+    When the clocks change, a local time may happen twice or not at all. It then has two readings, of which `late`
+    chooses the later.
     """
     text, stated = _without_zone(cell.strip()[: LONGEST + 1])
     if (past := _PAST_MIDNIGHT.search(text)) and int(past[1]) < LATEST_HOUR:  # as timetables count
@@ -61,7 +61,7 @@ def parse_time(cell: str, zone: ZoneInfo, order: DateOrder | None, late: bool = 
     moment += timedelta(days=days_later)
     if moment.tzinfo or isinstance(stated, timezone):
         return moment.replace(tzinfo=moment.tzinfo or stated).timestamp()  # type: ignore[arg-type]
-    both = [moment.replace(tzinfo=zone, fold=fold) for fold in (late, not late)]
+    both = sorted((moment.replace(tzinfo=zone, fold=fold) for fold in (0, 1)), key=datetime.timestamp, reverse=late)
     if found := next((one for one in both if stated in (None, one.tzname())), None):
         return found.timestamp()
     raise ValueError(f"is in {stated}, which is not the depot's time then. Write its offset, like +01:00")

@@ -84,6 +84,7 @@ def _further_duties(table: Table, taken: Collection[int]) -> list[dict[str, int]
 class _Sheet:
     def __init__(self, table: Table, zone: ZoneInfo, reading: Reading) -> None:
         self._table, self._is_roster = table, reading.is_roster
+        self._at_a_clock_change = list[int]()
         self._at = reading.places(table.columns, self._suits)
         self._units = {name: unit_of_title(table.columns[at]) for name, at in self._at.items()}
         self._units |= {name: one.unit for name, one in reading.named.items() if one.unit}
@@ -108,9 +109,10 @@ class _Sheet:
         cell, day = self._cell(row, name), self._cell(row, f"{name}_date") or self._cell(row, "start_date")
         return f"{re.sub('[ T]0?0:00(:00)?$', '', day)} {clock}" if day and (clock := time_of_day(cell)) else cell
 
-    def _time(self, row: Row, name: str, days_later: int = 0) -> float:
+    def _time(self, row: Row, name: str, days_later: int = 0, widest: bool = True) -> float:
+        """Where the clocks change, `widest` takes a start early and an end late."""
         try:
-            return parse_time(self._written(row, name), self._zone, self._order, name == "end", days_later)
+            return parse_time(self._written(row, name), self._zone, self._order, (name == "end") == widest, days_later)
         except ValueError as error:
             title = self._table.columns[self._at[name]]
             raise self._table.fault(row[0], f'{title} "{self._written(row, name)[:60]}" {error}.') from None
@@ -130,16 +132,23 @@ class _Sheet:
         if not (name := self._cell(row, "vehicle")):
             raise self._table.fault(row[0], "the vehicle is empty. Fill it in on every row.")
         days = int(bool(after and time_of_day(self._cell(row, "start")) and self._time(row, "start") < after.start))
-        start, end = self._time(row, "start", days), self._time(row, "end", days)
+        start, end, end_days = self._time(row, "start", days), self._time(row, "end", days), days
         if end < start and time_of_day(self._cell(row, "end")) and not self._cell(row, "end_date"):
-            end = self._time(row, "end", days + 1)
+            end = self._time(row, "end", end_days := days + 1)
         if end < start:
             ends, starts = self._written(row, "end"), self._written(row, "start")
             raise self._table.fault(
                 row[0], f'it ends ("{ends}") before it starts ("{starts}"). Mend or remove the row.'
             )
+        kind = self._cell(row, "kind").lower()
+        if self._is_roster and (
+            inner := (self._time(row, "start", days, False), self._time(row, "end", end_days, False))
+        ) != (start, end):
+            self._at_a_clock_change.append(row[0])
+            if kind not in ("", "duty"):
+                start, end = inner[0], max(inner)
         amounts = (None, None) if after else (self._amount(row, "distance"), self._amount(row, "energy"))
-        return TripRow(row[0], name, start, end, *amounts, self._cell(row, "kind").lower())
+        return TripRow(row[0], name, start, end, *amounts, kind)
 
     def trips(self) -> Iterator[TripRow]:
         left_out, trip = Counter[str](), None
@@ -158,6 +167,11 @@ class _Sheet:
                 yield trip
         noted = [f"Rows that {why}, and are left out: {count:,}." for why, count in left_out.items() if count]
         self._table.notes += noted[:MOST_NOTES]
+        if lines := ", ".join(map(str, self._at_a_clock_change[:MOST_NOTES])):
+            self._table.notes.append(
+                f"The clocks change at a time on these lines: {lines}. A duty is read as long as it may be, and "
+                "downtime as short."
+            )
 
 
 def read_rows(path: Path, zone: ZoneInfo, reading: Reading, notes: list[str] | None = None) -> list[TripRow]:

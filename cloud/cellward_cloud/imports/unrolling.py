@@ -26,9 +26,15 @@ class RefusedError(Exception):
     pass
 
 
-def _instant(value: date, zone: ZoneInfo) -> float:
+def _readings(value: date, zone: ZoneInfo) -> list[float]:
+    """They differ when the clocks change."""
     moment = value if isinstance(value, datetime) else datetime.combine(value, time())
-    return (moment if moment.tzinfo else moment.replace(tzinfo=zone)).timestamp()
+    return [moment.replace(tzinfo=moment.tzinfo or zone, fold=fold).timestamp() for fold in (0, 1)]
+
+
+def _span(event: Any, zone: ZoneInfo, widest: bool) -> tuple[float, float]:
+    starts, ends = _readings(event.start, zone), _readings(event.end, zone)
+    return (min(starts), max(ends)) if widest else (max(starts), max(*starts, min(ends)))
 
 
 def _check(event: Any, zone: ZoneInfo, since: float, until: float) -> None:
@@ -45,7 +51,7 @@ def _check(event: Any, zone: ZoneInfo, since: float, until: float) -> None:
     if not isinstance(event.start, datetime) and event.end == event.start:  # all day, with its last day as its end
         event.pop("DURATION", None)
         event.end = event.start + timedelta(days=1)
-    start, end = (_instant(moment, zone) for moment in (event.start, event.end))
+    start, end = _span(event, zone, widest=True)
     if end < start and (start > since or "RRULE" in event):
         raise RefusedError(f"the event {title} ends before it starts. Mend its dates")
     if end > (latest := max(start, until) + LONGEST_AHEAD_S):
@@ -76,7 +82,7 @@ def _tell_apart(events: list[Any]) -> None:
                 event["STATUS"] = REPLACED
 
 
-def occurrences(text: str, zone: ZoneInfo, since: float, until: float) -> list[Occurrence]:
+def occurrences(text: str, zone: ZoneInfo, since: float, until: float, are_duties: bool) -> list[Occurrence]:
     text = "\n".join(line.rstrip() for line in re.sub(r"\r?\n[ \t]", "", text).split("\n"))  # an editor may pad lines
     calendars, found = icalendar.Calendar.from_ical(text.replace("\ufeff", ""), multiple=True), list[Occurrence]()
     if {calendar.name for calendar in calendars} != {"VCALENDAR"}:
@@ -91,14 +97,17 @@ def occurrences(text: str, zone: ZoneInfo, since: float, until: float) -> list[O
         for event in events:
             title, place = f"{event.get('SUMMARY', '')}\n{event.get('RESOURCES', '')}", str(event.get("LOCATION", ""))
             status = _status(event, str(calendar.get("METHOD", "")).upper())
-            found.append((title, place, status, _instant(event.start, zone), _instant(event.end, zone)))
+            found.append((title, place, status, *_span(event, zone, widest=are_duties)))
     return list(dict.fromkeys(found))
 
 
 if __name__ == "__main__":
     asked = json.load(sys.stdin)
     try:
-        json.dump(occurrences(asked["text"], ZoneInfo(asked["zone"]), asked["since"], asked["until"]), sys.stdout)
+        json.dump(
+            occurrences(asked["text"], ZoneInfo(asked["zone"]), asked["since"], asked["until"], asked["are_duties"]),
+            sys.stdout,
+        )
     except RefusedError as error:
         json.dump(str(error), sys.stdout)
     except Exception as error:  # whatever the libraries' parsers raise
