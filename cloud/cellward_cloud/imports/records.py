@@ -138,6 +138,12 @@ def past_changed(session: Session, vehicles: Sequence[str]) -> None:
             reconsider(session, depot)
 
 
+def is_of_a_feed(session: Session, record: Import) -> bool:
+    """Undoing it would remove a feed, or bring one back."""
+    source = session.get(Source, record.name) if record.kind in _REPLACING else None
+    return bool((source and source.url) or (record.replaced and record.replaced["source"]["url"]))
+
+
 def _put_back(session: Session, record: Import) -> None:
     later = select(Import.id).where(Import.name == record.name, Import.kind.in_(_REPLACING), Import.id > record.id)
     if session.get(Source, record.name) is None:

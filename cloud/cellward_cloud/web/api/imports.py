@@ -199,12 +199,17 @@ def list_sources(call: Viewer, limit: Limit = 100, offset: Offset = 0) -> Page[S
 
 @router.delete("/sources")
 def forget_source(call: Operator, name: str, dry_run: DryRun = False) -> Changed:
+    """Only an admin removes a feed, as only an admin adds one."""
+
     def act(session: Session) -> str:
         sources.remove(session, sources.find(session, name))
         return f"{'This removes' if dry_run else 'Removed'} {name}."
 
     with call.read() as session:
-        depot = sources.find(session, name).depot
+        source = sources.find(session, name)
+    if source.url:
+        call.require("admin")
+    depot = source.depot
     return _change(call, depot, dry_run, act)
 
 
@@ -218,7 +223,10 @@ def list_imports(call: Viewer, limit: Limit = 100, offset: Offset = 0) -> Page[I
 @router.post("/imports/{number}/undo")
 def undo_import(call: Operator, number: Number, dry_run: DryRun = False) -> Changed:
     with call.read() as session:
-        depot = records.find(session, number).depot
+        record = records.find(session, number)
+        depot = record.depot
+        if records.is_of_a_feed(session, record):
+            call.require("admin")
     return _change(
         call, depot, dry_run, lambda session: records.undo(session, records.find(session, number), call.now, dry_run)
     )
