@@ -63,11 +63,11 @@ def lines(path: Path, max_bytes: float = math.inf) -> Iterator[str]:
         if stated_bytes(path, binary) > max_bytes:
             raise too_large(path, max_bytes)
         text, number, size = _decoded(binary), 0, 0
-        while line := text.readline(MAX_LINE_CHARS):
+        while line := text.readline(MAX_LINE_CHARS + len("\r\n")):
             number, size = number + 1, size + len(line)
             if size > max_bytes:
                 raise too_large(path, max_bytes)
-            if len(line) == MAX_LINE_CHARS:
+            if len(line) > MAX_LINE_CHARS and len(line.rstrip("\r\n")) > MAX_LINE_CHARS:
                 raise CellwardError(
                     f"{path}, line {number}: longer than {MAX_LINE_CHARS:,} characters. Is this a text file?"
                 )
@@ -76,8 +76,8 @@ def lines(path: Path, max_bytes: float = math.inf) -> Iterator[str]:
 
 def read_document(path: Path) -> str:
     with open_binary(path) as binary:
-        content = _decoded(binary).read(MAX_DOCUMENT_CHARS)
-    if len(content) == MAX_DOCUMENT_CHARS:
+        content = _decoded(binary).read(MAX_DOCUMENT_CHARS + 1)
+    if len(content) > MAX_DOCUMENT_CHARS:
         raise CellwardError(f"{path}: larger than {MAX_DOCUMENT_CHARS:,} characters. Is this the right file?")
     return content
 

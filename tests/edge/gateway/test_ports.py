@@ -150,6 +150,8 @@ SET_UP = ["down", "type can bitrate 250000 listen-only on", "type can restart-ms
     ("wanted", "shown", "done"),
     [
         ("250000 on", UP.format("<LISTEN-ONLY> state ERROR-ACTIVE", 250000), []),
+        ("250000 on", UP.format("<LISTEN-ONLY> state ERROR-ACTIVE", 249999), []),
+        ("250000 on", UP.format("<LISTEN-ONLY> state ERROR-ACTIVE", 245000), SET_UP),
         ("250000 on", UP.format("state ERROR-ACTIVE", 250000), SET_UP),
         ("250000 on", UP.format("<LISTEN-ONLY> state BUS-OFF", 250000), SET_UP),
         ("250000 on", UP.format("<LISTEN-ONLY> state ERROR-ACTIVE", 500000), SET_UP),
