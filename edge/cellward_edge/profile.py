@@ -25,6 +25,7 @@ PACK_SIGNALS = (
     "temperature_max_c",
 )
 EVERY_CELL = "cell_v"
+NOT_IN_OUR_DBC = (EVERY_CELL, "balancing")
 LIMITS = tuple(f"{way}_{seconds}s_w" for way in ("discharge", "charge") for seconds in (2, 10, 30))
 ADVICE = ("soc", "soc_low", "soc_high", "capacity_ah", *LIMITS)  # all else in [commands] is a command
 CHOICES = ("driver_request", "packs", "transfer_pack")  # each value names a thing, so none of them is an error
@@ -36,7 +37,7 @@ EXTREMES: dict[str, dict[str, Callable[[Iterable[float]], float]]] = {
 }
 MAIN_BUS = "main"
 Address = Annotated[int, Field(ge=0, le=253)]
-FIRST_PACK_ADDRESS = 0xF3
+PACK_ADDRESSES = range(0xF3, 0xF7)  # J1939 sets aside only these
 _BASES = {path.stem: tomllib.loads(path.read_text(encoding="utf-8")) for path in (OWN_PROFILE, J1939_PROFILE)}
 _OWN = _BASES["cellward"]  # it maps every other name that we know
 
@@ -54,12 +55,12 @@ class Mapping(Conversion):
     on: list[float] | None = None
     """For a state with many values: those that mean "on". Any other means "off"."""
 
-    def names(self, pack: int, cell: int = 0) -> tuple[str, str]:
-        message, signal = self.signal.replace("{pack}", str(pack + 1)).replace("{cell}", str(cell + 1)).split(".")
+    def names(self, pack_number: int, cell: int = 0) -> tuple[str, str]:
+        message, signal = self.signal.replace("{pack}", str(pack_number)).replace("{cell}", str(cell + 1)).split(".")
         return message, signal
 
-    def bus_of(self, pack: int) -> str:
-        return self.bus.replace("{pack}", str(pack + 1))
+    def bus_of(self, pack_number: int) -> str:
+        return self.bus.replace("{pack}", str(pack_number))
 
     @property
     def is_many(self) -> bool:
@@ -93,6 +94,7 @@ class CodeRules(Strict):
     """The trouble codes that ask for a calibration."""
     bar: list[CodePattern] = []
     """Those that bar one."""
+    red_stop_lamp_bars: bool = True
 
 
 class BusProfile(Strict):
@@ -111,6 +113,8 @@ class Profile(PackProfile, BusProfile):
     extends: Literal["cellward", "j1939"] | None = None
     steer_bms: bool = False
     """The BMS takes over our estimate all the time, and not only after a calibration."""
+    pack_numbers: list[Annotated[int, Field(ge=0)]] | None = None
+    """What "{pack}" stands for, if the packs are not numbered 1, 2, 3."""
     buses: dict[Name, BusProfile] = {}
     calibration: Abilities = Abilities()
     trouble_codes: CodeRules = CodeRules()
@@ -128,9 +132,14 @@ class Profile(PackProfile, BusProfile):
 
     @model_validator(mode="after")
     def _known_names(self) -> Self:
+        if (
+            self.pack_numbers is not None
+            and not len(self.pack_numbers) == len(set(self.pack_numbers)) == self.pack.count
+        ):
+            raise ValueError(f"pack_numbers needs one number for each pack, and pack.count is {self.pack.count}")
         for table, mappings in (("signals", self.signals), ("commands", self.commands)):
             for name in mappings:
-                if name not in _OWN[table] and (table, name) != ("signals", EVERY_CELL):
+                if name not in _OWN[table] and not (table == "signals" and name in NOT_IN_OUR_DBC):
                     close = get_close_matches(name, _OWN[table], 1)
                     hint = f'did you mean "{close[0]}"?' if close else f"known are {', '.join(_OWN[table])}"
                     raise ValueError(f'unknown key "{table}.{name}", {hint}')
@@ -149,7 +158,7 @@ class Profile(PackProfile, BusProfile):
     @model_validator(mode="after")
     def _known_buses(self) -> Self:
         for name, mapping in (*self.signals.items(), *self.commands.items()):
-            for bus in {mapping.bus_of(pack) for pack in range(self.pack.count)}:
+            for bus in {mapping.bus_of(self.number_of(pack)) for pack in range(self.pack.count)}:
                 if bus not in self.every_bus:
                     raise ValueError(f'{name} is on the bus "{bus}", but there is no [buses.{bus}]')
                 if mapping.source is not None and not self.every_bus[bus].j1939:
@@ -161,6 +170,9 @@ class Profile(PackProfile, BusProfile):
                 raise ValueError(f"j1939.battery needs one address for each pack, and pack.count is {self.pack.count}")
         return self
 
+    def number_of(self, pack: int) -> int:
+        return self.pack_numbers[pack] if self.pack_numbers else pack + 1
+
     def _is_per_pack(self, name: str) -> bool:
         mapping = self.signals[name]
         return mapping.per_pack or self.source_of(name, 0) != self.source_of(name, 1)
@@ -170,14 +182,14 @@ class Profile(PackProfile, BusProfile):
         mapping = self.signals[name]
         if mapping.source is not None:
             return mapping.source[pack] if isinstance(mapping.source, list) else mapping.source
-        bus = self.every_bus.get(mapping.bus_of(pack))
+        bus = self.every_bus.get(mapping.bus_of(self.number_of(pack)))
         if bus is None or bus.j1939 is None:
             return None
         if name in (*PACK_SIGNALS, EVERY_CELL):
             if bus.j1939.battery:
                 return bus.j1939.battery[pack % len(bus.j1939.battery)]
-            if self.extends == "j1939" and self.pack.count > 1 and not mapping.per_pack:
-                return FIRST_PACK_ADDRESS + pack
+            if self.extends == "j1939" and 1 < self.pack.count <= len(PACK_ADDRESSES) and not mapping.per_pack:
+                return PACK_ADDRESSES[pack]
         return bus.j1939.source
 
     @property

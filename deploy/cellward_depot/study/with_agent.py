@@ -32,10 +32,10 @@ class WithAgent:
             )
             for name, mapping in profile.signals.items()
             for pack in range(spec.packs if name in PACK_SIGNALS else 1)
-            for message, signal in [mapping.names(pack)]
+            for message, signal in [mapping.names(pack + 1)]
         ]
         self._outputs = {
-            (name, pack): (*mapping.names(pack), mapping.factor)
+            (name, pack): (*mapping.names(pack + 1), mapping.factor)
             for name, mapping in profile.commands.items()
             for pack in range(spec.packs)
         }

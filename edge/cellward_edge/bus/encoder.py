@@ -160,8 +160,8 @@ class Encoder:
         mapped: dict[tuple[str, str], dict[str, tuple[Key, Mapping]]] = defaultdict(dict)
         for name, mapping in profile.commands.items():
             for pack in range(profile.pack.count if mapping.per_pack else 1):
-                message, signal = mapping.names(pack)
-                mapped[mapping.bus_of(pack), message][signal] = (name, pack), mapping
+                message, signal = mapping.names(profile.number_of(pack))
+                mapped[mapping.bus_of(profile.number_of(pack)), message][signal] = (name, pack), mapping
         self._senders = [_Sender(name, bus, profile.every_bus[bus], own) for (bus, name), own in mapped.items()]
         self._warned: set[str] = set()
         largest = {"packs": 2, "transfer_pack": profile.pack.count - 1}  # a clamped code is another order

@@ -74,9 +74,10 @@ def routes_of(profile: Profile) -> list[Route]:
     dbcs, routes = {name: read_dbc(bus.dbc) for name, bus in buses.items()}, []
     for name, mapping in profile.signals.items():
         for pack in range(profile.pack.count if name in (*PACK_SIGNALS, EVERY_CELL) else 1):
-            bus, source = mapping.bus_of(pack), profile.source_of(name, pack)
+            number = profile.number_of(pack)
+            bus, source = mapping.bus_of(number), profile.source_of(name, pack)
             cells = range(profile.pack.series if "{cell}" in mapping.signal else 1)
-            found = [names for cell in cells for names in dbcs[bus].matching(*mapping.names(pack, cell))]
+            found = [names for cell in cells for names in dbcs[bus].matching(*mapping.names(number, cell))]
             if name == EVERY_CELL and not mapping.index and len(found) < profile.pack.series:
                 raise CellwardError(
                     f'{dbcs[bus].path}: "{mapping.signal}" matches {len(found)} signals, but the pack has '

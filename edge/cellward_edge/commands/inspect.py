@@ -227,7 +227,7 @@ def inspect(
         _write_profile(proposal, out, file)
     figures = {name: value and type(value)(f"{value:.10g}") for name, value in figures.items()}
     if as_json:
-        listed = None if codes is None else [code.model_dump(exclude={"effect"}) for code in codes]
+        listed = None if codes is None else [code.model_dump(exclude={"effect"}, exclude_none=True) for code in codes]
         more = {"profile": proposal and proposal.as_toml(), "trouble_codes": listed}
         typer.echo(json.dumps(figures | {name: value for name, value in more.items() if value is not None}))
         return

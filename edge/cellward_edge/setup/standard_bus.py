@@ -13,7 +13,7 @@ from cellward.errors import CellwardError
 from cellward.files.settings import read_toml
 from cellward.monitoring.settings import MOST_PACKS
 from cellward_edge.bus.senders import listed
-from cellward_edge.profile import FIRST_PACK_ADDRESS, PACK_SIGNALS
+from cellward_edge.profile import PACK_ADDRESSES, PACK_SIGNALS
 from cellward_edge.setup.draft import RULES, AskSeries, Candidate, discharge_is_positive, find_series, pack_table
 from cellward_edge.setup.survey import NoKnownFrameError, Series, survey
 
@@ -23,7 +23,6 @@ CHARGING = 'positive = "charge"'
 CONVERSIONS = {"current_a": f", {CHARGING}", "bms_soc": ", scale = 0.01"}
 SUM_WITHIN, SUM_WITHIN_A = 0.25, 2.0
 WANTED = ("bms_soc", "temperature_c", "cell_min_v", "speed_kmh")
-PACK_ADDRESSES = range(FIRST_PACK_ADDRESS, FIRST_PACK_ADDRESS + MOST_PACKS)
 
 
 def _real(found: list[Series], signals: dict[str, str]) -> Heard:
@@ -72,7 +71,11 @@ class _Draft:
             raise CellwardError(
                 f"{listed(senders)} each send a pack's current, and at most {MOST_PACKS} packs can be read."
             )
-        self.count = len(self.battery) or sum(bool(self.heard[f"Pack{n + 1}D1.Current"]) for n in range(MOST_PACKS))
+        numbers = [number for number in range(1, MOST_PACKS + 1) if self.heard[f"Pack{number}D1.Current"]]
+        self.count = len(self.battery or numbers)
+        if not senders and numbers != list(range(1, self.count + 1)):
+            self.tables.append(f"pack_numbers = {numbers}")
+            self.doubts.append(f"The packs {', '.join(map(str, numbers))} were heard. Is one missing?")
         if len(senders) > 1:
             self.tables += ["", "[j1939]", f"battery = [{listed(self.battery)}]"]
             what = f"{self.count} packs in parallel, each of capacity_ah" if self.count > 1 else "the whole battery"
@@ -82,7 +85,7 @@ class _Draft:
             )
         for name in PACK_SIGNALS if not senders else ():  # each pack has parameter groups of its own
             signal = self.signals[name].replace("HVESS", "Pack{pack}")
-            self.signals[name] = signal.replace("{pack}", "1")
+            self.signals[name] = signal.replace("{pack}", str(min(numbers, default=1)))
             self.mappings[name] = f'signal = "{signal}"' + CONVERSIONS.get(name, "")
 
     def choose_senders(self) -> None:

@@ -15,7 +15,7 @@ from cellward.files.settings import RelativePath, Strict, checked_settings, read
 from cellward.messages import Name, Warranty
 from cellward.monitoring.proposal import Proposal
 
-MOST_PACKS = 4
+MOST_PACKS = 26  # as many as J1939 has parameter groups for
 
 
 class PackSettings(Strict):
