@@ -60,7 +60,7 @@ def parked(vehicle: Vehicle, listener: socket.socket, now: float, step_s: Callab
     commands: list[can.Message] | None = None
     while True:
         with listener.accept()[0] as connection, suppress(ConnectionError):
-            relay = Relay(connection)
+            relay, vehicle.idle_s = Relay(connection), 0.0  # whoever connects has switched it on
             while True:
                 now += (dt_s := step_s(now))
                 if (commands := relay.tick(vehicle.step(dt_s, commands or []), now)) is None:

@@ -107,6 +107,11 @@ def init(
     )
 
 
+def _quieten_python_can() -> None:
+    """It would repeat at each try what the port says once."""
+    logging.getLogger("can").setLevel(logging.CRITICAL)
+
+
 @app.command()
 def check(
     config: ConfigFile = CONFIG,
@@ -115,6 +120,8 @@ def check(
     as_json: AsJson = False,
 ) -> None:
     """Test the configuration, the bus, each signal, the clock, the disk and the broker. Exits 1 on a fault."""
+    _quieten_python_can()
+    logging.getLogger("cellward_edge").setLevel(logging.ERROR)  # the findings say it
     settings = read_settings(config, AgentConfig)
     profile = read_profile(settings.profile)
     findings = list(checkup.check_profile(settings, profile))
@@ -146,7 +153,7 @@ def run(config: ConfigFile = CONFIG) -> None:
     handler, stopping = logging.StreamHandler(), Event()
     handler.setFormatter(JournalFormatter())
     logging.basicConfig(level=logging.INFO, handlers=[handler])
-    logging.getLogger("can").setLevel(logging.CRITICAL)  # it would repeat at each try what the port says once
+    _quieten_python_can()
     settings = read_settings(config, AgentConfig)
     profile = read_profile(settings.profile)
     for number in (signal.SIGINT, signal.SIGTERM):

@@ -25,7 +25,7 @@ def _start(stack: ExitStack, config: AgentConfig, now: float, clock: Clock | Non
     service = stack.enter_context(closing(Service(config, now, clock)))
     status = stack.enter_context(closing(StatusSocket(config.state_dir)))
     if inability := service.agent.runner.inability:
-        mode = "in shadow mode" if service.agent.shadow else "and sends advice only"
+        mode = "listen-only" if service.agent.shadow else "and sends advice only"
         log.info("%s is running %s, because %s.", config.vehicle, mode, inability)
     else:
         log.info("%s is running, and may transmit.", config.vehicle)
@@ -55,7 +55,7 @@ def run_in_real_time(config: AgentConfig, ports: Ports, stopping: Event, clock: 
             status.answer(service.describe)
 
 
-def _echo(data: bytes | bytearray) -> can.Message:
+def echo(data: bytes | bytearray) -> can.Message:
     return can.Message(arbitration_id=BENCH_ECHO_ID, data=data, is_extended_id=False)
 
 
@@ -63,7 +63,7 @@ def run_on_bench(config: AgentConfig, ports: Ports, stopping: Event) -> None:
     """Each of the simulator's clock frames is one tick, and is echoed when that is done."""
     port, frames, last = ports.by_name[MAIN_BUS], list[can.Message](), 0.0
     running: tuple[Service, StatusSocket] | None = None
-    port.send(_echo(bytes(8)))  # "I am listening"
+    port.send(echo(bytes(8)))  # "I am listening"
     with ExitStack() as stack:
         while not stopping.is_set():
             frame = port.receive(0.1)
@@ -74,7 +74,7 @@ def run_on_bench(config: AgentConfig, ports: Ports, stopping: Event) -> None:
                 (now,) = struct.unpack("<d", frame.data)
                 answer = running[0].tick(now, now - last, frames) if running and now > last else []
                 running = running or _start(stack, config, now, None)
-                ports.send([*answer, _echo(frame.data)])
+                ports.send([*answer, echo(frame.data)])
                 frames, last = [], now
             elif port.bus is None:
                 log.warning("The simulator has gone.")

@@ -1,4 +1,4 @@
-"""Testing an installation, part by part. Each finding says what to mend. Nothing is sent on CAN."""
+"""Testing an installation, part by part. Each finding says what to mend. Nothing is sent to a vehicle."""
 
 import os
 import shutil
@@ -13,6 +13,7 @@ from typing import Literal, NamedTuple
 import can
 import numpy as np
 
+from cellward.bus import BENCH_CLOCK_ID
 from cellward.cell.tables import Array
 from cellward.errors import CellwardError
 from cellward.messages import CLOCK_WITHIN_S, Ack, topic
@@ -25,6 +26,7 @@ from cellward_edge.bus.routes import Key
 from cellward_edge.calibration.fitness import inability, unmapped
 from cellward_edge.gateway.clock import kernel_is_synchronised
 from cellward_edge.gateway.config import AgentConfig
+from cellward_edge.gateway.loops import echo
 from cellward_edge.gateway.ports import Ports
 from cellward_edge.profile import MAIN_BUS, PACK_SIGNALS, Profile
 from cellward_edge.setup.draft import discharge_is_positive
@@ -70,8 +72,12 @@ def listen(
 ) -> tuple[list[tuple[float, can.Message]], list[Finding]]:
     began, heard = time.monotonic(), list[tuple[float, can.Message]]()
     with closing(Ports.open(config, profile, filtered=False)) as ports:
+        is_bench = config.bus.clock == "bench"
+        ports.send([echo(bytes(8))] * is_bench)
         while (elapsed_s := time.monotonic() - began) < seconds:
             frames = ports.gather(lambda: began + elapsed_s + 0.05 - time.monotonic(), Event())
+            if is_bench:  # a simulator takes its next step once its clock is echoed
+                ports.send(echo(frame.data) for frame in frames if frame.arbitration_id == BENCH_CLOCK_ID)
             heard += [(elapsed_s, frame) for frame in frames]
     findings = []
     for name, port in ports.by_name.items():
