@@ -1,6 +1,5 @@
 """How a command on the service's machine finds its configuration and its database."""
 
-from contextlib import closing
 from pathlib import Path
 from typing import Annotated
 
@@ -24,5 +23,5 @@ def configure(path: Path | None, data_dir: Path | None, **flags: object) -> Clou
     return config.model_copy(update=place | {name: value for name, value in flags.items() if value is not None})
 
 
-def opened(path: Path | None, data_dir: Path | None) -> "closing[Database]":
-    return closing(Database(configure(path, data_dir).place))
+def opened(path: Path | None, data_dir: Path | None) -> Database:
+    return Database(configure(path, data_dir).place)

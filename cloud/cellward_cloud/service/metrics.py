@@ -26,6 +26,8 @@ def _obstacle(database: Database, links: Sequence[Link]) -> str | None:
             session.execute(select(1))
     except DBAPIError:
         return "The database cannot be reached."
+    if database.is_full:
+        return "The database's disk is full."
     return None if all(link.ready for link in links) else "The broker cannot be reached."
 
 

@@ -4,7 +4,7 @@ import os
 import socket
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from threading import Thread
 
@@ -77,7 +77,7 @@ def serving(
         if config.broker:
             config.broker.require_reachable()
         broker = config.broker or stack.enter_context(_embedded_broker(config.mqtt_port))
-        database = stack.enter_context(closing(Database(config.place)))
+        database = stack.enter_context(Database(config.place))
         leadership = Leadership(database)
         stack.callback(leadership.resign)
         shown = (

@@ -1,21 +1,25 @@
 """Opening the database, SQLite or PostgreSQL, and bringing its schema up to date."""
 
 import math
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from alembic import command
 from alembic.config import Config
 from alembic.util import CommandError
-from sqlalchemy import URL, Connection, Engine, create_engine, event, func, make_url, select
-from sqlalchemy.exc import ArgumentError, DatabaseError
+from prometheus_client import Counter
+from sqlalchemy import URL, Connection, Engine, ExceptionContext, create_engine, event, func, make_url, select
+from sqlalchemy.exc import ArgumentError, DatabaseError, OperationalError
 from sqlalchemy.orm import Session
 
 from cellward.errors import CellwardError
 
 WAIT_FOR_LOCK_S = 120
+POSTGRESQL_DISK_FULL, FULL_FOR_S = "53100", 180.0  # a vehicle sends again within two minutes
+DISK_FULL = Counter("cellward_disk_full", "Statements that failed because the database's disk is full.")
 WRITERS_LOCK, LEADERS_LOCK = 0xCE11_0001, 0xCE11_0002
 # A peer that vanishes must not keep its locks, or keep us waiting, for the system's usual two hours.
 _KEEPALIVE = {"connect_timeout": 10, "keepalives_idle": 10, "keepalives_interval": 5, "tcp_user_timeout": 30_000}
@@ -46,15 +50,36 @@ def _engine(place: Path | str) -> Engine:
         url = URL.create("none")
     if not url.drivername.startswith("postgres"):
         raise CellwardError("The database's address must look like postgresql://USER@HOST/NAME.")
-    options = _KEEPALIVE | {"options": _SERVER_KEEPALIVE, "client_encoding": "utf8"}  # or SQL_ASCII gives bytes
+    stated = url.normalized_query.get("options", ())
+    options = {key: value for key, value in _KEEPALIVE.items() if key not in url.query} | {
+        "options": " ".join([_SERVER_KEEPALIVE, *stated]),
+        "client_encoding": "utf8",  # or SQL_ASCII gives bytes
+    }
     return create_engine(url.set(drivername="postgresql+psycopg"), connect_args=options, pool_pre_ping=True)
 
 
+def is_disk_full(error: BaseException) -> bool:
+    cause = getattr(error, "orig", error)
+    # Where its index of the write-ahead log cannot grow, SQLite reports that and not a full disk.
+    is_sqlites = getattr(cause, "sqlite_errorname", None) in ("SQLITE_FULL", "SQLITE_IOERR_SHMSIZE")
+    return is_sqlites or getattr(cause, "sqlstate", None) == POSTGRESQL_DISK_FULL
+
+
+def cause_of(error: BaseException) -> str:
+    if is_disk_full(error):
+        return "The database's disk is full, so nothing can be stored. Free some space."
+    return f"The database cannot be used ({str(getattr(error, 'orig', error)).splitlines()[0]})."
+
+
 class Database:
+    """As a context manager it closes itself, and turns the database's own failures into a `CellwardError`."""
+
     def __init__(self, place: Path | str, revision: str | None = "head") -> None:
         """`place` is a folder for SQLite, or PostgreSQL's address. Without `revision`, the schema is left alone."""
         self.place, self.engine = place, _engine(place)
         self.is_postgresql = not isinstance(place, Path)
+        self._full_at = -math.inf
+        event.listen(self.engine, "handle_error", self._note_failure)
         self._writer = self.engine.execution_options(writes=True)
         try:
             if isinstance(place, Path):
@@ -64,10 +89,30 @@ class Database:
                     self.migrate(session, revision)
         except (OSError, DatabaseError) as error:
             self.close()
+            if is_disk_full(error):
+                raise CellwardError(f"{self}: {cause_of(error)}") from None
             cause = str(getattr(error, "orig", error)).splitlines()[0]
             raise CellwardError(
                 f"{self}: cannot be opened ({cause}). Check --data-dir, or the database's address."
             ) from None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
+        self.close()
+        if isinstance(error, OperationalError):
+            raise CellwardError(f"{self}: {cause_of(error)}") from None
+
+    def _note_failure(self, context: ExceptionContext) -> None:
+        if is_disk_full(context.original_exception):
+            self._full_at = time.monotonic()
+            DISK_FULL.inc()
+
+    @property
+    def is_full(self) -> bool:
+        """Small writes may still fit, so one that succeeds proves nothing."""
+        return time.monotonic() < self._full_at + FULL_FOR_S
 
     def __str__(self) -> str:
         return str(self.place / "cloud.db") if isinstance(self.place, Path) else str(make_url(self.place))

@@ -13,6 +13,7 @@ from starlette.middleware.sessions import SessionMiddleware
 from cellward.errors import CellwardError
 from cellward_cloud.errors import ConflictError, ForbiddenError, TooOftenError, UnknownError
 from cellward_cloud.identity import accounts
+from cellward_cloud.storage.database import cause_of, is_disk_full
 from cellward_cloud.web import assets, login
 from cellward_cloud.web.api import (
     access,
@@ -74,7 +75,9 @@ def _explained(error: Exception) -> tuple[int, str]:
         case HTTPException():
             return error.status_code, "There is nothing at this address." if error.status_code == 404 else error.detail
         case OperationalError():
-            return 503, "The database cannot be reached. Try again in a moment."
+            return 503, cause_of(error) if is_disk_full(
+                error
+            ) else "The database cannot be reached. Try again in a moment."
         case RecursionError():
             return 422, "The request is nested too deeply."
     return next((status for kind, status in STATUSES.items() if isinstance(error, kind)), 422), str(error)
