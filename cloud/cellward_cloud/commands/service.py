@@ -3,7 +3,6 @@
 import logging
 import signal
 import time
-from contextlib import closing
 from pathlib import Path
 from threading import Event
 from typing import Annotated
@@ -15,7 +14,7 @@ from cellward.errors import CellwardError
 from cellward.mqtt import Broker, is_loopback
 from cellward_cloud.commands.options import ConfigFile, DataDir, configure
 from cellward_cloud.config import CloudConfig
-from cellward_cloud.identity import accounts
+from cellward_cloud.identity import accounts, restoring
 from cellward_cloud.storage import backup
 from cellward_cloud.storage.database import Database
 from cellward_cloud.storage.schema import Role
@@ -120,12 +119,12 @@ def token(
     typer.echo(secret)
 
 
-def _existing(place: Path | str) -> "closing[Database]":
+def _existing(place: Path | str) -> Database:
     if isinstance(place, Path) and not (place / "cloud.db").exists():
         raise CellwardError(
             f"{place}: there is no cloud.db in it. Check --data-dir, or run `cellward cloud serve` first."
         )
-    return closing(Database(place))
+    return Database(place)
 
 
 @app.command("backup")
@@ -144,8 +143,37 @@ def restore(
     file: Annotated[Path, typer.Argument(help="A backup.")], data_dir: DataDir = None, config_file: ConfigFile = None
 ) -> None:
     """Load a backup into an empty database of either kind."""
-    with closing(Database(configure(config_file, data_dir).place, revision=None)) as database:
-        typer.echo(f"{database}: {backup.restore_backup(database, file):,} rows restored.")
+    with Database(configure(config_file, data_dir).place, revision=None) as database:
+        count = backup.restore_backup(database, file, lambda session: restoring.hold_back(session, time.time()))
+        typer.echo(
+            f"{database}: {count:,} rows restored. Open bookings need approval again, and everyone is logged out."
+        )
+        typer.echo("Users and their passwords are as in the backup. Check them under Settings.")
+        with database.read() as session:
+            _list_held(restoring.held(session))
+
+
+def _list_held(held: restoring.Held) -> None:
+    for what, names in (("tokens", held.tokens), ("vehicles' certificates", held.vehicles)):
+        if names:
+            typer.echo(f"These {what} are held, since they may have been revoked after the backup: {', '.join(names)}.")
+    typer.echo("Confirm them in Settings, or with `cellward cloud confirm`." if any(held) else "Nothing is held.")
+
+
+@app.command()
+def confirm(
+    tokens: Annotated[list[str] | None, typer.Option("--token", help="A token's name; repeatable.")] = None,
+    vehicles: Annotated[list[str] | None, typer.Option("--vehicle", help="For its certificate; repeatable.")] = None,
+    every: Annotated[bool, typer.Option("--all", help="All that are held.")] = False,
+    data_dir: DataDir = None,
+    config_file: ConfigFile = None,
+) -> None:
+    """List the tokens and certificates that a restore has held, or let them work again."""
+    with _existing(configure(config_file, data_dir).place) as database, database.write() as session:
+        if any(chosen := restoring.held(session) if every else restoring.Held(tokens or [], vehicles or [])):
+            accounts.audit(session, time.time(), accounts.COMMAND_LINE, said := restoring.confirm(session, chosen))
+            typer.echo(said)
+        _list_held(restoring.held(session))
 
 
 @app.command()
@@ -155,6 +183,6 @@ def move(
     config_file: ConfigFile = None,
 ) -> None:
     """Copy a trial's SQLite data to PostgreSQL. Stop the service first. The SQLite file stays as it is."""
-    with _existing(configure(config_file, data_dir).data_dir) as source, closing(Database(to, revision=None)) as target:
+    with _existing(configure(config_file, data_dir).data_dir) as source, Database(to, revision=None) as target:
         count = backup.load(target, backup.dump(source), source)
     typer.echo(f"{count:,} rows copied to {target}. Set `database` in the configuration to use it.")

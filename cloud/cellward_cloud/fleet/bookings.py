@@ -166,10 +166,12 @@ def follow(session: Session, vehicle: Vehicle, progress: messages.Progress, now:
     # A repeated report changes nothing, and one that the vehicle holds a booking cannot open it again.
     repeated = booking.state == progress.state and (booking.state not in OPEN or booking.note.endswith(progress.reason))
     stale = progress.state == "accepted" and (
-        booking.state not in OPEN or (booking.stop_requested and booking.state != "approved")
+        booking.state not in ("approved", "accepted", "running")
+        or (booking.stop_requested and booking.state != "approved")
     )
     if booking.vehicle != vehicle.id or booking.state in ("done", "aborted") or repeated or stale:
         return
+    booking.stop_requested |= booking.state == "proposed"  # a restore has taken its approval back
     booking.method, booking.commissioning = progress.method or booking.method, given.commissioning
     if progress.state == "running":
         booking.started_at = booking.started_at or progress.at

@@ -61,7 +61,7 @@ def issue(session: Session, kind: CredentialKind, name: str, now: float, role: R
 
 def find(session: Session, kind: CredentialKind, secret: str, now: float) -> Credential | None:
     found = session.scalar(select(Credential).where(Credential.digest == _digest(secret), Credential.kind == kind))
-    return found if found and (found.expires_at is None or now < found.expires_at) else None
+    return found if found and not found.held and (found.expires_at is None or now < found.expires_at) else None
 
 
 def identify(session: Session, kind: CredentialKind, secret: str, now: float) -> Caller | None:

@@ -5,7 +5,7 @@ import gzip
 import json
 import os
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +14,11 @@ from sqlalchemy.exc import StatementError
 from sqlalchemy.orm import Session
 
 from cellward.errors import CellwardError
-from cellward_cloud.storage.database import Database
+from cellward_cloud.storage.database import Database, is_disk_full
 
 FORMAT = 1
 ROWS_PER_LINE = 1000
+Step = Callable[[Session], None]
 
 
 def _tables(session: Session) -> dict[str, Table]:
@@ -50,8 +51,8 @@ def dump(database: Database) -> Iterator[dict[str, Any]]:
         yield {"count": count}
 
 
-def load(database: Database, records: Iterable[dict[str, Any]], source: object) -> int:
-    """Into an empty database, in one transaction. Returns the number of rows."""
+def load(database: Database, records: Iterable[dict[str, Any]], source: object, then: Step = lambda _: None) -> int:
+    """Into an empty database, in one transaction, which ends with `then`. Returns the number of rows."""
     records, count = iter(records), 0
     with database.write() as session:
         if inspect(session.connection()).get_table_names():
@@ -77,6 +78,7 @@ def load(database: Database, records: Iterable[dict[str, Any]], source: object) 
                 sequence = func.pg_get_serial_sequence(table.name, key.name)
                 session.execute(select(func.setval(sequence, func.max(key))))
         database.migrate(session, "head")
+        then(session)
     return count
 
 
@@ -98,10 +100,12 @@ def write_backup(database: Database, path: Path) -> int:
     return count
 
 
-def restore_backup(database: Database, path: Path) -> int:
+def restore_backup(database: Database, path: Path, then: Step = lambda _: None) -> int:
     try:
         with gzip.open(path, "rt", encoding="utf-8") as file:
-            return load(database, map(json.loads, file), path)
+            return load(database, map(json.loads, file), path, then)
     except (OSError, EOFError, zlib.error, ValueError, KeyError, AttributeError, StatementError) as error:
+        if is_disk_full(error):
+            raise
         cause = getattr(error, "strerror", None) or getattr(error, "orig", error)
         raise CellwardError(f"{path}: cannot be restored ({cause}). Nothing was changed.") from None

@@ -83,6 +83,8 @@ class Report(Base):
     """Counts them, so that a verdict knows whether it is of the latest."""
     clock_off_s: Mapped[float | None]
     """While its messages are refused for their time."""
+    odometer_km: Mapped[float | None]
+    odometer_at: Mapped[float | None]
     silent_after_s: Mapped[float | None]
     """Only of a vehicle that is known from exports or a feed. Its last contact is then its last sample."""
 
@@ -126,6 +128,12 @@ class Vehicle(Base):
     renewed_certificate: Mapped[str | None]
     certificate_expires: Mapped[float | None] = mapped_column(index=True)
     revoked: Mapped[bool] = mapped_column(default=False)
+    held: Mapped[bool] = mapped_column(default=False, server_default=false())
+    """Since a restore, its certificate waits for an admin to confirm it."""
+    gateway_conflict: Mapped[str | None]
+    """Why its gateway may be a copy, or on another vehicle."""
+    gateway_overlaps: Mapped[Json | None]
+    """For pairs of its gateways' processes or outboxes: how often the first was active after the second."""
     resync: Mapped[int] = mapped_column(BigInteger, default=0)
     revision: Mapped[int] = mapped_column(BigInteger, default=0)
     unpublished: Mapped[bool] = mapped_column(default=False, index=True)
@@ -268,6 +276,8 @@ class Recipient(Base):
     at_once: Mapped[bool]
     summaries: Mapped[bool]
     summarised_at: Mapped[float]
+    refusal: Mapped[str | None]
+    """Why the latest mail was dropped."""
 
 
 class Mail(Base):
@@ -486,6 +496,8 @@ class ChargingLink(Base):
     fault: Mapped[str | None]
     strangers: Mapped[list[Any]] = mapped_column(default=list)
     """Some of the vehicles that it names and we do not know."""
+    unnamed: Mapped[int] = mapped_column(default=0, server_default="0")
+    """The points that may have a vehicle which it does not name."""
 
 
 class Plug(Base):
@@ -497,6 +509,7 @@ class Plug(Base):
     point: Mapped[str]
     status: Mapped[str | None]
     ends_at: Mapped[float | None]
+    balancing: Mapped[bool | None]
     held_by: Mapped[str | None]
     """Another upstream system, which has a request for it."""
 
@@ -575,6 +588,9 @@ class Booking(Base):
     """With the depot's charging system."""
     by_hand: Mapped[str | None]
     """Why it is on the night shift's list. It stays there, since the limit may have been raised."""
+    seen_balancing: Mapped[bool] = mapped_column(default=False, server_default=false())
+    balanced_at: Mapped[float | None]
+    """When the vehicle or the charging system said that its cells no longer balance."""
 
     if TYPE_CHECKING:
         vehicle_name: Mapped[str]
@@ -622,6 +638,8 @@ class Credential(Base):
     role: Mapped[Role | None]
     created_at: Mapped[float]
     expires_at: Mapped[float | None]
+    held: Mapped[bool] = mapped_column(default=False, server_default=false())
+    """Since a restore, it waits for an admin to confirm it."""
 
 
 class LoginAttempt(Base):

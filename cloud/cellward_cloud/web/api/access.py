@@ -10,7 +10,7 @@ from sqlalchemy import select
 from cellward.errors import CellwardError
 from cellward.files.settings import Strict
 from cellward_cloud.errors import ConflictError, UnknownError
-from cellward_cloud.identity import accounts
+from cellward_cloud.identity import accounts, restoring
 from cellward_cloud.storage.schema import AuditEntry, Credential, Role, SetAside, User
 from cellward_cloud.web.api.common import Done, Label, Limit, Number, Offset, Out, Page, Shown, page
 from cellward_cloud.web.calls import Admin, Call, Viewer
@@ -47,6 +47,14 @@ class TokenOut(Out):
     name: str
     role: Role
     created_at: datetime
+    held: bool
+    """Since a restore. It does not work until it is confirmed."""
+
+
+class HeldNames(Strict):
+    tokens: list[Label] = []
+    vehicles: list[Label] = []
+    """For their certificates."""
 
 
 class AuditOut(Out):
@@ -155,6 +163,20 @@ def add_token(call: Admin, new: NewToken) -> Shown:
             message="Subscribe to this address.", secret=f"{call.services.url}/api/v1/bookings.ics?token={token}"
         )
     return Shown(message="Send it as “Authorization: Bearer …”, or set CELLWARD_TOKEN.", secret=token)
+
+
+@router.get("/held")
+def list_held(call: Admin) -> HeldNames:
+    """What may have been revoked after the backup that was restored."""
+    with call.read() as session:
+        return HeldNames(**restoring.held(session)._asdict())
+
+
+@router.post("/held/confirm")
+def confirm_held(call: Admin, names: HeldNames) -> Done:
+    with call.change() as (session, audit):
+        audit(message := restoring.confirm(session, restoring.Held(names.tokens, names.vehicles)))
+    return Done(message=message)
 
 
 @router.delete("/tokens/{number}")

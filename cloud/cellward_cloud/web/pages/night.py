@@ -5,6 +5,7 @@ from sqlalchemy import select
 
 from cellward_cloud.fleet.conditions import count_vehicles
 from cellward_cloud.fleet.depots import rules_of
+from cellward_cloud.identity import restoring
 from cellward_cloud.storage.schema import Trip, Vehicle
 from cellward_cloud.web import drawings
 from cellward_cloud.web.api import (
@@ -30,6 +31,7 @@ def tonight(call: Viewer, depot: str = "", offset: Offset = 0) -> Response:
     with call.read() as session:
         certificates = count_vehicles(session, "certificate", call.now)
         overdue = count_vehicles(session, "overdue", call.now, night.depot)
+        is_held = any(restoring.held(session))
         has_trips = session.scalar(select(Trip.start).limit(1)) is not None
         heard = session.scalar(select(Vehicle.id).where(Vehicle.description.is_not(None)).limit(1)) is not None
     return render(
@@ -42,6 +44,7 @@ def tonight(call: Viewer, depot: str = "", offset: Offset = 0) -> Response:
         failing=[source for source in imports.list_sources(call).items if source.fault],
         certificates=certificates,
         overdue=overdue,
+        is_held=is_held,
         alerts=alerts.list_alerts(call, night.depot, limit=1),
         work=charging.get_work_list(call, night.depot),
         has_trips=has_trips,

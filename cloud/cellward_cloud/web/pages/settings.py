@@ -77,6 +77,7 @@ def settings(call: Viewer, section: Section, depot: str = "", offset: Offset = 0
         found=listings[section](call, ROWS, offset) if section in listings else None,
         time_zones=sorted(available_timezones()) if section == "depots" else (),
         mail=alerts.get_mail(call) if section == "mail" else None,
+        held=access.list_held(call) if section == "tokens" else None,
         event_types=get_args(EventType),
         charging_link=_link(call, depot) if section == "charging" else None,
     )
