@@ -152,6 +152,10 @@ class Agent:
                 self.reporter.repeat()
         self.runner.receive(desired, self._now)
 
+    def report_at_once(self) -> None:
+        self.reporter.repeat()
+        self._saved_activity = None
+
     def _follow_swap(self, swapped_at: float | None) -> None:
         if swapped_at and swapped_at != self._pack_swapped_at:
             self._pack_swapped_at = swapped_at
@@ -212,7 +216,7 @@ class Agent:
             return True
         if self.events and (self.runner.state.run or self.model.lacking):  # somebody may be watching
             return True
-        if self.events and self._saved_activity is None:  # a new installation shows up at once
+        if self.events and self._saved_activity is None:  # so a new installation shows up at once
             return True
         if self._steered != self._saved_steered:  # a step that is forgotten is never taken back
             return self._unsaved_s >= SAVE_SOON_S

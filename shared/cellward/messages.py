@@ -20,6 +20,7 @@ ROOT = "cellward/v1"
 MAX_MESSAGE_BYTES = 256_000
 MAX_BATCH_EVENTS = 100
 MAX_TROUBLE_CODES, MAX_ODD_CELLS, MAX_PROBLEMS = 20, 4, 5
+MAX_OTHER_INSTANCES, MAX_PACKS = 3, 32
 CLOCK_WITHIN_S = 300.0
 SHORT_AT_DEPARTURE = 0.02  # of SOC, below what was booked
 NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$"  # nothing that means something in a topic or a URL
@@ -147,7 +148,7 @@ class Commissioning(Message):
     stops_at_soc: Soc | None = None
     """What the display showed when the charge ended."""
     supply_v: NonNegativeFloat | None = None
-    pack_voltage_errors: list[Annotated[float, Field(gt=-1, lt=1)]] | None = Field(None, max_length=32)
+    pack_voltage_errors: list[Annotated[float, Field(gt=-1, lt=1)]] | None = Field(None, max_length=MAX_PACKS)
     """Of each pack's sensor against its cells' sensors, as a fraction."""
     model_miss_v: float | None = None
     """How far a rested cell lay outside what the cell model allows near the displayed SOC."""
@@ -243,9 +244,12 @@ class TroubleCode(Message):
     fmi: int = Field(ge=0, le=31)
     effect: Literal["calibrate", "bar"] | None = None
     """What the vehicle's profile makes of it."""
+    red_stop_lamp: Literal[True] | None = None
+    """Its sender has lit that lamp. With an SPN of 0, it gives no code for that."""
 
     def __str__(self) -> str:
-        return f"SPN {self.spn}, FMI {self.fmi}, from 0x{self.source:02X}"
+        said = [f"SPN {self.spn}, FMI {self.fmi}"] * bool(self.spn) + ["the red stop lamp"] * bool(self.red_stop_lamp)
+        return f"{' and '.join(said)}, from 0x{self.source:02X}"
 
 
 class Extremes(Message):
@@ -330,11 +334,14 @@ class Status(Stamped):
     """Between anchors. Otherwise it is judged from the voltage curve and the nameplate."""
     imbalance_ah: NonNegativeFloat | None = None
     cell_max_v: float | None = None
-    anchors: list[AnchorReport] = Field([], max_length=20)
+    anchors: list[AnchorReport] = Field([], max_length=MAX_PACKS)
     """Those since the last status."""
     trouble_codes: list[TroubleCode] | None = Field(None, max_length=MAX_TROUBLE_CODES)
     """None if the vehicle sends no DM1."""
     plugged: bool | None = None
+    balancing: bool | None = None
+    """Its BMS is balancing its cells."""
+    odometer_km: NonNegativeFloat | None = None
     charging_w: NonNegativeFloat | None = None
     """While it charges."""
     extremes: Extremes | None = None
@@ -404,7 +411,7 @@ class Progress(Stamped):
     best_s: NonNegativeFloat | None = None
     worst_s: NonNegativeFloat | None = None
     burned_kwh: NonNegativeFloat = 0.0
-    measurements: list[Measurement] = Field([], max_length=20)
+    measurements: list[Measurement] = Field([], max_length=MAX_PACKS)
     bms_corrected: bool | None = None
     """From an agent that only listens: whether the BMS was right after the full charge."""
 
@@ -423,12 +430,18 @@ class Batch(Message):
     """Changes when the vehicle's outbox is made anew, so that numbers may start again."""
     sent_at: Instant | None = None
     """By the vehicle's clock. If that is far off, nothing is stored, and the acknowledgement sets it."""
+    instance: Name | None = None
+    """New with each start of the agent."""
+    other_instances: list[Name] = Field([], max_length=MAX_OTHER_INSTANCES)
+    """Those whose acknowledgements it has heard. Two that have heard each other run at once, so one is a clone."""
     events: list[Numbered] = Field(min_length=1, max_length=MAX_BATCH_EVENTS)
 
 
 class Ack(Message):
     v: Literal[1] = 1
     stream: Name
+    instance: Name | None = None
+    """The batch's."""
     up_to: Count
     at: Instant | None = None
     """By the cloud's clock."""

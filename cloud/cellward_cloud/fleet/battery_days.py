@@ -29,7 +29,7 @@ def readings(status: Status) -> Iterator[tuple[str, float]]:
 def add_status(today: Json | None, status: Status) -> tuple[Json, Json | None]:
     """The day so far, and the one that this status has ended, if any."""
     day, ended = int(status.at // DAY_S), None
-    if today is None or day != today["day"]:
+    if today is None or day not in (today["day"] - 1, today["day"]):  # a clock may step back over midnight
         ended, today = today, {"day": day, "spreads": [0, 0.0], "recent": today["recent"] if today else {}}
     for name in _LATEST:
         today[name] = None if (value := getattr(status, name)) is None else min(value, LARGEST)
@@ -47,6 +47,15 @@ def add_status(today: Json | None, status: Status) -> tuple[Json, Json | None]:
     if in_service and low_v and high_v and PLAUSIBLE_V[0] < low_v <= high_v < PLAUSIBLE_V[1]:
         today["spreads"] = today["spreads"][0] + 1, round(today["spreads"][1] + high_v - low_v, 4)
     return today, ended
+
+
+def add_late_status(today: Json, status: Status) -> None:
+    for name, value in readings(status):
+        if status.at // DAY_S == today["day"] and is_worse(name, value, today.get(name)):
+            today[name] = value
+        worst, at = today["recent"].get(name, (None, 0))
+        if at - status.at < DAY_S and is_worse(name, value, worst):
+            today["recent"][name] = value, status.at
 
 
 def as_row(vehicle: str, day: Json) -> BatteryDay:

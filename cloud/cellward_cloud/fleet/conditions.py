@@ -52,6 +52,8 @@ def danger(report: Report) -> str | None:
 
 
 def installation_problem(vehicle: Vehicle) -> str | None:
+    if vehicle.gateway_conflict:
+        return vehicle.gateway_conflict
     problems = (vehicle.description or {}).get("problems")
     return f"{' '.join(problems)} Have the gateway's installation checked." if problems else None
 

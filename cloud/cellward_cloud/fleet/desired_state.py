@@ -25,7 +25,8 @@ def resynchronise(vehicle: Vehicle, known_revision: int, now: float) -> None:
 
 
 def wanted_bookings(session: Session, vehicle_id: str) -> list[messages.Booking]:
-    held = session.scalars(select(Booking).where(Booking.open_for == vehicle_id))
+    in_no_conflict = select(Booking).join(Vehicle).where(Vehicle.gateway_conflict.is_(None))
+    held = session.scalars(in_no_conflict.where(Booking.open_for == vehicle_id))
     return [messages.Booking.model_validate(one, from_attributes=True) for one in held if is_wanted(one)]
 
 

@@ -69,7 +69,7 @@ def _soc(vehicle: Vehicle, record: TrackRecord, now: float) -> DispatchSoc:
     known = DispatchSoc(vehicle=vehicle.id, depot=vehicle.depot, track_record=record)
     if (status := vehicle.report.status) is None:
         return known
-    measured_at = status.get("measured_at") or status["at"]
+    measured_at = min(status.get("measured_at") or status["at"], vehicle.report.last_contact or now)
     age_s = max(0, round(now - measured_at))
     figures = {name: status.get(name) for name in ("soc", "soc_low", "soc_high", "bms_soc", "activity")}
     trusted = (status.get("trusted_for_s") or 0) > age_s and not status.get("faults")

@@ -1,13 +1,15 @@
 """Recording statuses and trips, whether an agent has sent them or they were estimated from a log."""
 
+import math
 from operator import attrgetter
 
 from sqlalchemy.orm import Session
 
 from cellward import messages
+from cellward.monitoring.usage import is_worse
 from cellward_cloud.fleet import battery_days
 from cellward_cloud.ingest.bulk import write_rows
-from cellward_cloud.storage.schema import MEASURES, Anchor, Charge, Json, Trip
+from cellward_cloud.storage.schema import MEASURES, Anchor, BatteryDay, Charge, Json, Trip
 
 _ANCHOR_COLUMNS = set(Anchor.__table__.columns.keys())
 _TELEMETRY = ("vehicle", "at", "phase", *MEASURES)
@@ -17,8 +19,8 @@ _measures = attrgetter(*_TELEMETRY[1:])
 class Recorder:
     """Telemetry is written by `flush`. The caller stores the `report` that the events have changed."""
 
-    def __init__(self, session: Session) -> None:
-        self.session, self._telemetry = session, list[Json]()
+    def __init__(self, session: Session, now: float = math.inf) -> None:
+        self.session, self._now, self._telemetry = session, now, list[Json]()
 
     def flush(self) -> None:
         write_rows(self.session, "telemetry", _TELEMETRY, self._telemetry)
@@ -32,14 +34,30 @@ class Recorder:
             self.session.merge(Trip(vehicle=report["vehicle"], end=event.at, **fields))
 
     def _status(self, report: Json, status: messages.Status) -> None:
-        report["status"] = {name: value for name, value in vars(status).items() if value is not None}
-        report["statuses"] += 1
-        report["today"], ended = battery_days.add_status(report["today"], status)
-        if ended:
-            self.session.merge(battery_days.as_row(report["vehicle"], ended))
         for anchor in status.anchors:
             self.session.merge(Anchor(vehicle=report["vehicle"], **anchor.model_dump(include=_ANCHOR_COLUMNS)))
         self._telemetry.append(dict(zip(_TELEMETRY, (report["vehicle"], *_measures(status)), strict=True)))
+        report["statuses"] += 1
+        latest_at, slack_s = (report.get("status") or {}).get("at", 0.0), messages.CLOCK_WITHIN_S
+        if status.at + slack_s < latest_at <= self._now + slack_s:  # one from the future must not block the true ones
+            self._late_status(report, status)
+        else:
+            self._latest_status(report, status)
+
+    def _late_status(self, report: Json, status: messages.Status) -> None:
+        """It can make its day's extremes worse, and changes nothing else."""
+        if report["today"]:
+            battery_days.add_late_status(report["today"], status)
+        if day := self.session.get(BatteryDay, (report["vehicle"], int(status.at // battery_days.DAY_S))):
+            for name, value in battery_days.readings(status):
+                if is_worse(name, value, getattr(day, name)):
+                    setattr(day, name, value)
+
+    def _latest_status(self, report: Json, status: messages.Status) -> None:
+        report["status"] = {name: value for name, value in vars(status).items() if value is not None}
+        report["today"], ended = battery_days.add_status(report["today"], status)
+        if ended:
+            self.session.merge(battery_days.as_row(report["vehicle"], ended))
         if status.activity != "silent":
             report["in_use_since"] = (report["in_use_since"] or status.at) if status.activity == "in_use" else None
         if status.activity == "charging":

@@ -1,6 +1,7 @@
 """Telling a batch that can be stored from one that must be set aside, before the database is touched."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -20,6 +21,8 @@ class Delivery:
     sent_at: float | None
     events: list[tuple[int, messages.Event | Refusal]]
     payload: bytes
+    instance: str | None = None
+    other_instances: Sequence[str] = ()
 
 
 class _Numbered(messages.Message):
@@ -33,6 +36,8 @@ class _Envelope(messages.Message):
     v: Literal[1] = 1
     stream: messages.Name
     sent_at: messages.Instant | None = None
+    instance: messages.Name | None = None
+    other_instances: list[messages.Name] = Field([], max_length=messages.MAX_OTHER_INSTANCES)
     events: list[_Numbered] = Field(min_length=1, max_length=messages.MAX_BATCH_EVENTS)
 
 
@@ -56,14 +61,15 @@ def _refusal(vehicle: str, payload: bytes, error: ValidationError) -> Refusal:
 def screen(vehicle: str, payload: bytes) -> Delivery | Refusal:
     if len(payload) > messages.MAX_MESSAGE_BYTES:
         return Refusal(vehicle, "oversized", f"It is over {messages.MAX_MESSAGE_BYTES:,} bytes.", payload)
+    batch: messages.Batch | _Envelope
+    events: list[tuple[int, messages.Event | Refusal]]
     try:
         batch = messages.Batch.model_validate_json(payload)
-        return Delivery(vehicle, batch.stream, batch.sent_at, [(one.seq, one.event) for one in batch.events], payload)
+        events = [(one.seq, one.event) for one in batch.events]
     except ValidationError:
-        pass
-    try:
-        envelope = _Envelope.model_validate_json(payload)
-    except ValidationError as error:
-        return _refusal(vehicle, payload, error)
-    events = [(numbered.seq, _event(vehicle, numbered)) for numbered in envelope.events]
-    return Delivery(vehicle, envelope.stream, envelope.sent_at, events, payload)
+        try:
+            batch = _Envelope.model_validate_json(payload)
+        except ValidationError as error:
+            return _refusal(vehicle, payload, error)
+        events = [(numbered.seq, _event(vehicle, numbered)) for numbered in batch.events]
+    return Delivery(vehicle, batch.stream, batch.sent_at, events, payload, batch.instance, batch.other_instances)

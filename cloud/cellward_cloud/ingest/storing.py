@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from pydantic_core import from_json
@@ -9,7 +10,7 @@ from sqlalchemy import Text, cast, select, update
 from sqlalchemy.orm import Session
 
 from cellward import messages
-from cellward_cloud.fleet import bookings, cell_models
+from cellward_cloud.fleet import bookings, cell_models, gateway_conflicts
 from cellward_cloud.fleet.depots import enrol
 from cellward_cloud.fleet.desired_state import resynchronise, wanted_bookings
 from cellward_cloud.fleet.logs import hand_to_gateway
@@ -29,6 +30,7 @@ from cellward_cloud.storage.schema import (
 )
 
 KEPT_STREAMS = 8
+SIMULATORS_AHEAD_S = 365 * 86400.0  # a bench runs faster than real time, and its batches carry no time of sending
 _REPORT = (
     "vehicle",
     "last_contact",
@@ -39,12 +41,15 @@ _REPORT = (
     "today",
     "statuses",
     "clock_off_s",
+    "odometer_km",
+    "odometer_at",
 )
 _LOCKED = (
     select(
         Report.vehicle,
         *(cast(column, Text) for column in (Report.streams, Report.status, Report.today)),
-        *(Report.in_use_since, Report.charging_since, Report.statuses, Vehicle.revision, Vehicle.revoked),
+        *(Report.in_use_since, Report.charging_since, Report.statuses, Report.odometer_km, Report.odometer_at),
+        *(Vehicle.revision, Vehicle.revoked | Vehicle.held),
     )
     .join(Vehicle)
     .order_by(Report.vehicle)  # workers that lock in one order cannot deadlock
@@ -54,8 +59,8 @@ _LOCKED = (
 
 @dataclass
 class Outcome:
-    acks: list[tuple[str, str, int, messages.Answer | None]] = field(default_factory=list)
-    """Vehicle, stream, the last number that is stored, and the answer to the vehicle's question."""
+    acks: list[tuple[Delivery, int, messages.Answer | None]] = field(default_factory=list)
+    """A batch, the last number that is stored, and the answer to the vehicle's question."""
     models: list[tuple[str, bytes]] = field(default_factory=list)
     refusals: list[Refusal] = field(default_factory=list)
     stored: int = 0
@@ -75,17 +80,20 @@ class _Writer:
 
     def store(self, deliveries: Sequence[Delivery]) -> list[Delivery]:
         session, left, names = self.session, [], sorted({delivery.vehicle for delivery in deliveries})
-        for name in names if self.alone and self.enrols else ():
-            enrol(session, name, self.now)
+        if self.alone and self.enrols:
+            for name in sorted({delivery.vehicle for delivery in deliveries if delivery.sent_at != 0}):
+                enrol(session, name, self.now)
         rows = session.connection().execute(_LOCKED.where(among(session, Report.vehicle, names)))
-        reports = {row[0]: _report(row) for row in rows.all() if not row[-1]}  # the last is whether it is revoked
+        reports = {row[0]: _report(row) for row in rows.all() if not row[-1]}  # the last is whether it is shut out
         stopping = set(
             session.scalars(select(Booking.open_for).where(Booking.stop_requested, Booking.state == "approved"))
         )
         for delivery in deliveries:
             report = reports.get(delivery.vehicle)
-            if report is None and (self.alone or not self.enrols):
-                reason = "No such vehicle is enrolled, or its certificate is revoked."
+            if report is None and self.enrols and delivery.sent_at == 0:  # it only asks for the time
+                self.outcome.acks.append((delivery, 0, None))
+            elif report is None and (self.alone or not self.enrols):
+                reason = "No such vehicle is enrolled, or its certificate is revoked, or held since a restore."
                 self.outcome.refusals.append(Refusal(delivery.vehicle, "unknown_vehicle", reason, delivery.payload))
             elif report and (self.alone or (delivery.vehicle not in stopping and _is_routine(delivery, report))):
                 self._take(delivery, report)
@@ -102,14 +110,16 @@ class _Writer:
                 self.outcome.refusals.append(Refusal(delivery.vehicle, "wrong_clock", reason, b""))
                 self.session.execute(update(Report).filter_by(vehicle=delivery.vehicle).values(clock_off_s=off_s))
             stored = report["streams"].get(delivery.stream, 0)
-            self.outcome.acks.append((delivery.vehicle, delivery.stream, stored, None))
+            self.outcome.acks.append((delivery, stored, None))
             return
+        if self.alone:
+            self._look_for_a_clone(delivery, report)
         stored, report["last_contact"] = report["streams"].pop(delivery.stream, 0), self.now
         report["clock_off_s"] = None
         self.outcome.stored += 1
         fresh = {seq: event for seq, event in delivery.events if seq > stored}
         for seq in sorted(fresh):
-            self._event(report, fresh[seq])
+            self._event(report, self._if_it_has_happened(delivery, fresh[seq]))
         if fresh and self.alone:
             vehicle, known = self.session.get_one(Vehicle, delivery.vehicle), _revision_of(report)
             bookings.confirm(self.session, vehicle, known, self.now)
@@ -122,8 +132,31 @@ class _Writer:
             self.outcome.models += [(delivery.vehicle, packed) for packed in self.session.scalars(assigned)]
         stored = max(fresh, default=stored)
         report["streams"] = dict([*report["streams"].items(), (delivery.stream, stored)][-KEPT_STREAMS:])
-        self.outcome.acks.append((delivery.vehicle, delivery.stream, stored, self._answer(report)))
+        self.outcome.acks.append((delivery, stored, self._answer(report)))
         self.outcome.events += len(fresh)
+
+    def _look_for_a_clone(self, delivery: Delivery, report: Json) -> None:
+        """An agent before 0.3.0 names no instance. Its clone shows as two outboxes that take turns."""
+        note = partial(gateway_conflicts.note_overlap, self.session, self.session.get_one(Vehicle, delivery.vehicle))
+        if delivery.instance and delivery.other_instances:
+            note(delivery.instance, delivery.other_instances, gateway_conflicts.TURNS_THAT_PROVE, self.now)
+        elif _is_comeback(delivery, report):
+            note(delivery.stream, list(report["streams"])[-1:], 1, self.now)
+
+    def _if_it_has_happened(self, delivery: Delivery, event: messages.Event | Refusal) -> messages.Event | Refusal:
+        ahead_s = SIMULATORS_AHEAD_S if delivery.sent_at is None else 2 * messages.CLOCK_WITHIN_S
+        if isinstance(event, messages.Status | messages.Trip) and event.at > self.now + ahead_s:
+            content = event.model_dump_json(exclude_none=True).encode()
+            return Refusal(delivery.vehicle, "wrong_clock", f"This {event.kind} is dated in the future.", content)
+        return event
+
+    def _follow_odometer(self, report: Json, status: messages.Status) -> None:
+        if status.odometer_km is None or status.at < (report["odometer_at"] or 0):
+            return
+        if _has_jumped(report, status):
+            vehicle = self.session.get_one(Vehicle, report["vehicle"])
+            gateway_conflicts.note_move(self.session, vehicle, report["odometer_km"], status.odometer_km, self.now)
+        report["odometer_km"], report["odometer_at"] = status.odometer_km, status.at
 
     def _answer(self, report: Json) -> messages.Answer | None:
         """Also for a batch that is sent again, since the first answer may have been lost."""
@@ -142,7 +175,10 @@ class _Writer:
                 set_aside(session, [Refusal(name, "wrong_clock", reason, content)], self.now)
             case messages.Progress(time_unsure=True):  # a booking must end, and all we know is that it has by now
                 self._event(report, event.model_copy(update={"at": self.now, "time_unsure": None}))
-            case messages.Status() | messages.Trip():
+            case messages.Status():
+                self._follow_odometer(report, event)
+                self.recorder.take(report, event)
+            case messages.Trip():
                 self.recorder.take(report, event)
             case messages.Description():
                 vehicle = session.get_one(Vehicle, name)
@@ -162,7 +198,7 @@ class _Writer:
 
 
 def _report(row: Any) -> Json:
-    vehicle, streams, status, today, in_use_since, charging_since, statuses, revision, _ = row
+    vehicle, streams, status, today, in_use_since, charging_since, statuses, odometer_km, odometer_at, revision, _ = row
     return {
         "vehicle": vehicle,
         "streams": from_json(streams) if streams else {},
@@ -171,6 +207,8 @@ def _report(row: Any) -> Json:
         "in_use_since": in_use_since,
         "charging_since": charging_since,
         "statuses": statuses,
+        "odometer_km": odometer_km,
+        "odometer_at": odometer_at,
         "revision": revision,
     }
 
@@ -184,10 +222,28 @@ def _lacking_model(report: Json) -> int | None:
     return version if version and version < 2**31 else None
 
 
+def _is_comeback(delivery: Delivery, report: Json) -> bool:
+    """It has new events, of an outbox that another had followed."""
+    streams = report["streams"]
+    is_followed = delivery.stream in streams and delivery.stream != next(reversed(streams))
+    return is_followed and delivery.events[-1][0] > streams[delivery.stream]
+
+
+def _has_jumped(report: Json, status: messages.Status) -> bool:
+    if status.odometer_km is None or report["odometer_km"] is None:
+        return False
+    elapsed_s = status.at - report["odometer_at"]
+    return gateway_conflicts.is_another_odometer(report["odometer_km"], status.odometer_km, elapsed_s)
+
+
 def _is_routine(delivery: Delivery, report: Json) -> bool:
     """It follows on from what we have, and changes nothing that a planner or an operator also changes."""
+    if delivery.other_instances or _is_comeback(delivery, report):
+        return False
     return min(seq for seq, _ in delivery.events) <= report["streams"].get(delivery.stream, 0) + 1 and all(
-        event.revision <= report["revision"] if isinstance(event, messages.Status) else isinstance(event, messages.Trip)
+        event.revision <= report["revision"] and not _has_jumped(report, event)
+        if isinstance(event, messages.Status)
+        else isinstance(event, messages.Trip)
         for _, event in delivery.events
     )
 
@@ -198,5 +254,5 @@ def store(
     """What was committed, and the deliveries that need a transaction `alone`. With `enrols`, any vehicle may join."""
     outcome = Outcome()
     with database.write(alone) as session:
-        left = _Writer(session, now, alone, enrols, outcome, Recorder(session)).store(deliveries)
+        left = _Writer(session, now, alone, enrols, outcome, Recorder(session, now)).store(deliveries)
     return outcome, left

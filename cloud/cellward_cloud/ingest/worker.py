@@ -14,7 +14,7 @@ from cellward_cloud.fleet.set_aside import KEPT_CONTENT_BYTES, Refusal, Throttle
 from cellward_cloud.ingest import metrics
 from cellward_cloud.ingest.screening import Delivery, screen
 from cellward_cloud.ingest.storing import store
-from cellward_cloud.storage.database import Database
+from cellward_cloud.storage.database import Database, cause_of
 
 INBOX_MESSAGES, INBOX_BYTES = 5000, 20_000_000
 GROUP_MESSAGES, GROUP_BYTES, ALONE_MESSAGES = 1000, 1_000_000, 50
@@ -90,7 +90,8 @@ class Worker:
                 with metrics.WRITE_SECONDS.time():
                     self.handle(group)
             except (OperationalError, InterfaceError) as error:
-                log.warning("The database cannot be written (%s). The vehicles will send again.", error.orig)
+                metrics.MESSAGES.labels("not_stored").inc(len(group))
+                log.warning("%s The vehicles will send again.", cause_of(error))
                 self._stopping.wait(1)
             except Exception:
                 log.exception("A group of messages was not handled, and will be sent again.")
@@ -117,10 +118,11 @@ class Worker:
             refusals.append(Refusal(deliveries[0].vehicle, "malformed", reason, deliveries[0].payload))
             return []
         now = self._clock()
-        for vehicle, stream, up_to, answer in outcome.acks:
-            answered = f',"answer":{answer.model_dump_json()}' if answer else ""
-            ack = f'{{"v":1,"stream":"{stream}","up_to":{up_to},"at":{now:.1f}{answered}}}'
-            self.link.publish(topic(vehicle, "ack"), ack)
+        for batch, up_to, answer in outcome.acks:
+            more = f',"instance":"{batch.instance}"' if batch.instance else ""
+            more += f',"answer":{answer.model_dump_json()}' if answer else ""
+            ack = f'{{"v":1,"stream":"{batch.stream}","up_to":{up_to},"at":{now:.1f}{more}}}'
+            self.link.publish(topic(batch.vehicle, "ack"), ack)
         for vehicle, packed in outcome.models:
             self.link.publish(topic(vehicle, "model"), packed)
         metrics.MESSAGES.labels("stored").inc(outcome.stored)

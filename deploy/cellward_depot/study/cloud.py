@@ -55,9 +55,9 @@ class StudyCloud:
                 self._sent[name] += len(events)
             self._agents[name].mark_saved()
         outcome, _ = store(self._database, deliveries, now, alone=True, enrols=False)
-        for name, _, _, answer in outcome.acks:
+        for batch, _, answer in outcome.acks:
             if answer:
-                self._agents[name].runner.permission.hear(answer)
+                self._agents[batch.vehicle].runner.permission.hear(answer)
 
     def work(self, now: float) -> None:
         self.hear(self._agents, now)

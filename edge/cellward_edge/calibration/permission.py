@@ -21,15 +21,21 @@ class Permission:
     question: Question | None = None
     _age_s: float = 0.0
     _granted: bool = False
+    _suspended_s: float = 0.0
+
+    def suspend(self) -> None:
+        """No answer counts for a while, since it might permit two gateways."""
+        self._granted, self._suspended_s = False, VALID_S
 
     def advance(self, dt_s: float) -> None:
+        self._suspended_s = max(0.0, self._suspended_s - dt_s)
         self._age_s += dt_s
         if self._age_s > VALID_S:
             self.question, self._granted = None, False
 
     def hear(self, answer: Answer) -> None:
         if self.question and answer.token == self.question.token:
-            self._granted = answer.stands
+            self._granted = answer.stands and not self._suspended_s
 
     def take(self, booking: Booking, now: float) -> bool:
         """It serves for one start. Without it, we ask."""

@@ -3,6 +3,7 @@
 import json
 import logging
 import sqlite3
+from collections import deque
 from collections.abc import Iterable
 from contextlib import suppress
 
@@ -10,7 +11,7 @@ import can
 
 from cellward.errors import CellwardError
 from cellward.files.text import replacing
-from cellward.messages import Ack, Desired, Progress, Trip
+from cellward.messages import MAX_OTHER_INSTANCES, Ack, Desired, Progress, Trip
 from cellward_edge.agent import Agent, UnreadableStateError
 from cellward_edge.gateway.clock import Clock
 from cellward_edge.gateway.config import AgentConfig
@@ -31,6 +32,7 @@ class Service:
         self._config, self._clock, self._now, self._retry_in_s = config, clock, now, 0.0
         self._waiting_desired = list[Desired]()
         self._clash: str | None = None
+        self._suspected = deque[str | None](maxlen=MAX_OTHER_INSTANCES)
         self._bus_faults: dict[str, str] = {}
         profile = read_profile(config.profile)
         self.store = Store(config.state_dir / "agent.db", config.outbox_events)
@@ -109,6 +111,8 @@ class Service:
         for message in self.uplink.receive() if self.uplink else ():
             if isinstance(message, bytes):
                 self.agent.model.offer(message)
+            elif isinstance(message, Ack) and self.uplink and self.uplink.is_for_another(message):
+                self._suspect_clone(message.instance)
             elif isinstance(message, Ack):
                 if self._clock and message.at:
                     self._clock.hear(message.at)
@@ -122,6 +126,13 @@ class Service:
             if self.agent.runner.clock_known or all(bookings.find(booking.id) for booking in desired.bookings):
                 self.agent.receive(desired)
                 self._waiting_desired = []
+
+    def _suspect_clone(self, instance: str | None) -> None:
+        """Or it is a late answer to our last run. The cloud can tell which, once it has heard from both."""
+        self.agent.runner.permission.suspend()
+        if instance not in self._suspected:
+            self._suspected.append(instance)
+            self.agent.report_at_once()
 
     def save(self) -> None:
         agent = self.agent

@@ -22,6 +22,7 @@ from cellward.monitoring.charging_power import ChargingPower
 from cellward_edge.battery.assigned_model import AssignedModel
 from cellward_edge.battery.monitor import Monitor
 from cellward_edge.bus.decoder import Decoder
+from cellward_edge.bus.readings import SLOW_STALE_S
 from cellward_edge.calibration.commissioning import digest
 from cellward_edge.calibration.runner import Runner
 from cellward_edge.reporting.anchors import new_anchors
@@ -193,6 +194,8 @@ class EventReporter:
             "cell_max_v": known(round(max(readings.each("cell_max_v")), 4)),
             "trouble_codes": self.codes and self.codes[:MAX_TROUBLE_CODES],
             "plugged": None if math.isnan(plug := readings.latest("plugged")) else bool(plug),
+            "balancing": None if math.isnan(balancing := readings.mean("balancing")) else bool(balancing),
+            "odometer_km": round(km, 1) if (km := readings.mean("odometer_km", within_s=SLOW_STALE_S)) > 0 else None,
             "charging_w": known(max(0.0, -round(sum(monitor.powers_w()), -2)))
             if monitor.activity == "charging"
             else None,

@@ -1,7 +1,9 @@
 """Events up and desired state down. One batch is in flight at a time, until the cloud acknowledges it."""
 
+import json
 import logging
 import time
+import uuid
 from collections import deque
 from pathlib import Path
 
@@ -9,12 +11,13 @@ from pydantic import ValidationError
 
 from cellward.errors import CellwardError, explain
 from cellward.files.text import replacing
-from cellward.messages import MAX_MESSAGE_BYTES, Ack, Desired, topic
+from cellward.messages import MAX_MESSAGE_BYTES, MAX_OTHER_INSTANCES, Ack, Desired, topic
 from cellward.mqtt import Broker, Link
 from cellward_edge.uplink.store import Store
 
 RESEND_S = (2.0, 120.0)  # doubling, so that a cloud that is down costs little data
 INBOX_MESSAGES = 20
+OTHERS_NAMED_FOR_S = 3 * 3600.0  # a sleeping vehicle's clone is heard once an hour
 
 log = logging.getLogger(__name__)
 
@@ -26,6 +29,9 @@ class Uplink:
             topic(vehicle, name): deque[bytes](maxlen=INBOX_MESSAGES) for name in ("desired", "ack", "model")
         }
         self._resend_at, self._patience_s = 0.0, RESEND_S[0]
+        self.instance = uuid.uuid4().hex[:12]
+        self.other_instances: dict[str, float] = {}
+        """When an acknowledgement for each was last heard."""
         self.link = Link(broker, list(self._inboxes), self._queue, self._send_at_once)
         self.link.checks_dates = checks_dates
         if self._renewed.exists():
@@ -49,12 +55,24 @@ class Uplink:
                 except ValidationError as error:
                     log.warning("Ignored a message on %s: %s.", name, explain(error))
         for message in found:
-            if isinstance(message, Ack) and message.stream == self._store.stream:
-                self._store.acknowledge(message.up_to)
-                self._send_at_once()
+            if isinstance(message, Ack):
+                self._take(message)
             elif isinstance(message, Desired) and message.certificate:
                 self._keep_certificate(message.certificate)
         return found
+
+    def is_for_another(self, ack: Ack) -> bool:
+        return ack.instance not in (None, self.instance)
+
+    def _take(self, ack: Ack) -> None:
+        if ack.instance and self.is_for_another(ack):
+            others = self.other_instances | {ack.instance: time.monotonic()}
+            self.other_instances = dict(sorted(others.items(), key=lambda pair: pair[1])[-MAX_OTHER_INSTANCES:])
+            if ack.stream == self._store.stream and ack.up_to > self._store.last_seq():
+                self._store.begin_new_stream()
+        elif ack.stream == self._store.stream:
+            self._store.acknowledge(ack.up_to)
+            self._send_at_once()
 
     def _keep_certificate(self, text: str) -> None:
         try:
@@ -77,6 +95,11 @@ class Uplink:
             return
         events = ",".join(f'{{"seq":{seq},"event":{body}}}' for seq, body in rows)
         stamp = "" if now is None else f'"sent_at":{now:.0f},'
+        stamp += f'"instance":"{self.instance}",'
+        lately = time.monotonic() - OTHERS_NAMED_FOR_S
+        self.other_instances = {name: at for name, at in self.other_instances.items() if at > lately}
+        if self.other_instances:
+            stamp += f'"other_instances":{json.dumps(list(self.other_instances))},'
         self._resend_at, self._patience_s = time.monotonic() + self._patience_s, min(2 * self._patience_s, RESEND_S[1])
         self.link.publish(
             topic(self._vehicle, "events"), f'{{"v":1,"stream":"{self._store.stream}",{stamp}"events":[{events}]}}'

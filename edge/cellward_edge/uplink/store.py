@@ -187,15 +187,18 @@ class Store:
         """The next batch of events, each with its number, as JSON."""
         query = "SELECT seq, body FROM outbox WHERE seq > ? ORDER BY seq LIMIT ?"
         rows: list[tuple[int, str]] = self._db.execute(query, [self._acknowledged, MAX_BATCH_EVENTS]).fetchall()
-        while len(rows) > 1 and sum(len(body.encode()) + 40 for _, body in rows) > MAX_MESSAGE_BYTES - 200:
+        while len(rows) > 1 and sum(len(body.encode()) + 40 for _, body in rows) > MAX_MESSAGE_BYTES - 500:
             rows = rows[: len(rows) // 2]
         return rows
 
     def acknowledge(self, up_to: int) -> None:
         if up_to <= self.last_seq():
             self._acknowledged = max(self._acknowledged, up_to)
-            return
-        # The cloud has numbers that we have not used: this disk is an older copy, whose events would pass for repeats.
+        else:
+            self.begin_new_stream()
+
+    def begin_new_stream(self) -> None:
+        """For when the cloud has numbers that we have not used. Our next events would pass for repeats."""
         with self._db.atomic():
             self._set("stream", stream := uuid.uuid4().hex)
         self.stream = stream

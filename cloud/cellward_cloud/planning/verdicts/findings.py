@@ -62,7 +62,7 @@ def findings(facts: Facts) -> Iterator[Finding]:
         text = f"It has not reported since {since:%a %d %b %H:%M}. {cure}"
         yield Finding(kind="silent", text=text, urgent=False)
     if problem := installation_problem(vehicle):
-        yield Finding(kind="gateway", text=problem, urgent=False)
+        yield Finding(kind="gateway", text=problem, urgent=bool(vehicle.gateway_conflict))
     if (status := facts.status) is None:
         return
     if status.alarm:

@@ -10,7 +10,7 @@ from sqlalchemy.orm import Session
 
 from cellward.messages import Status
 from cellward_cloud.errors import ConflictError
-from cellward_cloud.fleet import bookings, statuses
+from cellward_cloud.fleet import bookings, gateway_conflicts, statuses
 from cellward_cloud.fleet.conditions import Condition, State, having, is_due_for_upgrade, is_from_logs, state_of
 from cellward_cloud.fleet.depots import rules_of
 from cellward_cloud.fleet.health import Health
@@ -22,7 +22,7 @@ from cellward_cloud.planning.verdicts.judge import Verdict, judge
 from cellward_cloud.storage.schema import Charge, Report, Trip, Vehicle
 from cellward_cloud.web.api.alerts import AlertOut
 from cellward_cloud.web.api.common import Done, Limit, Offset, Out, Page, page
-from cellward_cloud.web.calls import Operator, Viewer
+from cellward_cloud.web.calls import Admin, Operator, Viewer
 
 router = APIRouter(prefix="/vehicles", tags=["Vehicles"])
 Days = Annotated[float, Query(gt=0, le=10_000)]
@@ -94,6 +94,8 @@ class VehicleOut(Out):
     """The version that is assigned; `status` has the one in use."""
     certificate_expires: datetime | None
     revoked: bool
+    gateway_conflict: str | None
+    """Why its gateway may be a copy, or on another vehicle."""
 
 
 class Point(Out):
@@ -250,6 +252,15 @@ def _request(call: Operator, vehicle_id: str, capacity: bool) -> Done:
         audit(f"Requested a {what} of {vehicle_id}.")
     call.services.plan_soon()
     return Done(message=f"A {what} of {out.name} is requested. {out.verdict or 'It has a booking already.'}")
+
+
+@router.post("/{vehicle_id}/clear-conflict")
+def clear_conflict(call: Admin, vehicle_id: str) -> Done:
+    """Once a cloned or moved gateway has been seen to."""
+    with call.change() as (session, audit):
+        gateway_conflicts.clear(vehicle := bookings.find_vehicle(session, vehicle_id))
+        audit(message := f"The gateway of {label(vehicle)} is confirmed as its only one.")
+    return Done(message=message)
 
 
 @router.post("/{vehicle_id}/clear-alarm")
