@@ -39,6 +39,7 @@ vm: .venv/ready
 
 deb: .venv/ready
 	deploy/debian/build
+	deploy/debian/repository
 
 priors: .venv/ready
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m cellward_lab.priors $(or $(DATA),$(error Give the logs as DATA=folder; see docs/measurements.md)) $(ARGS)

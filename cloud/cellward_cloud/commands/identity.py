@@ -5,15 +5,16 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Annotated
 
-import tomli_w
 import typer
 from cryptography import x509
 
 from cellward.errors import CellwardError
-from cellward.files.text import read_document, replacing
+from cellward.files.text import replacing
 from cellward.options import AsJson
 from cellward_cloud.fleet.depots import DEFAULT_DEPOT, check_name
+from cellward_cloud.identity import bundles
 from cellward_cloud.identity.authority import VEHICLE_DAYS, Authority, Issued
+from cellward_cloud.identity.bundles import HIGHEST_BITRATE, LOWEST_BITRATE
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, help="Enrol vehicles, and look after their certificates.")
 FOLDER = Path("cellward-identities")
@@ -46,31 +47,37 @@ def init(
 
 @app.command()
 def enrol(
-    vehicle: VehicleName,
-    out: Annotated[Path | None, typer.Option(help="The folder to write. Default: the vehicle's name.")] = None,
+    vehicle: Annotated[str | None, typer.Argument(help="The vehicle.")] = None,
+    listed: Annotated[
+        Path | None, typer.Option("--list", help="Or a table: vehicle, and if you like depot, bitrate and profile.")
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="The folder to write. Default: the vehicle's name, or gateways for a list.")
+    ] = None,
     depot: Annotated[str, typer.Option(help="Its depot.")] = DEFAULT_DEPOT,
     days: Days = VEHICLE_DAYS,
-    bitrate: Annotated[int | None, typer.Option(min=5000, max=10**6, help="Of its CAN bus, such as 250000.")] = None,
+    bitrate: Annotated[
+        int | None, typer.Option(min=LOWEST_BITRATE, max=HIGHEST_BITRATE, help="Of its CAN bus, such as 250000.")
+    ] = None,
+    profile: Annotated[
+        Path | None, typer.Option(help="Its profile, to be copied with the files that it names.")
+    ] = None,
     folder: Folder = FOLDER,
 ) -> None:
     """Issue a vehicle's key, certificate and agent.toml, to copy into its gateway's /etc/cellward."""
-    check_name(vehicle, "vehicle")
-    check_name(depot, "depot")
-    authority, out = Authority(folder), out or Path(vehicle)
+    if bool(vehicle) == bool(listed):
+        raise CellwardError("Give either a vehicle or --list.")
+    authority, now = Authority(folder), datetime.now(UTC)
+    given = bundles.Gateway(vehicle or "", depot, bitrate, profile, out or Path(vehicle or "gateways"))
+    if not listed:
+        bundles.check(authority, given)
     authority.service("broker")
-    broker = json.loads(read_document(authority.public / "broker.json"))
-    if (out / "vehicle.key").exists() or (out / "agent.toml").exists():
-        raise CellwardError(f"{out}: it holds a key or a configuration already. Choose another with --out.")
-    authority.enrol(vehicle, depot, out, datetime.now(UTC), days)
-    tls = {"ca": "ca.crt", "certificate": "vehicle.crt", "key": "vehicle.key"}
-    config = {"vehicle": vehicle, "profile": "vehicle.toml", "state_dir": "/var/lib/cellward", "transmit": False}
-    tables = {
-        "bus": {"interface": "socketcan", "channel": "can0"} | ({"bitrate": bitrate} if bitrate else {}),
-        "broker": {"host": broker["host"], "port": broker["port"], "tls": tls},
-    }
-    with replacing(out / "agent.toml") as file:
-        file.write(tomli_w.dumps(config | tables))
-    typer.echo(f"{vehicle} is enrolled. Copy what is in {out} to its gateway, beside its profile, and then delete it.")
+    for gateway in (gateways := bundles.read_list(listed, authority, given) if listed else [given]):
+        bundles.write(authority, gateway, now, days)
+    if listed:
+        typer.echo(f"Enrolled: {len(gateways)}. Copy each folder in {given.out} to its gateway, and then delete it.")
+    else:
+        typer.echo(f"{vehicle} is enrolled. Copy what is in {given.out} to its gateway, and then delete it.")
 
 
 @app.command()

@@ -1,6 +1,7 @@
 """The conditions by which vehicles are filtered and counted."""
 
 from collections.abc import Sequence
+from importlib.metadata import version
 from typing import Any, Literal, get_args
 
 from sqlalchemy import Select, func, or_, select
@@ -12,7 +13,7 @@ from cellward_cloud.fleet.battery_days import DAY_S, recent
 from cellward_cloud.storage.schema import Report, Vehicle
 
 Condition = Literal[
-    "all", "needs_care", "silent", "shadow", "certificate", "overdue", "not_ready", "attention", "retired"
+    "all", "needs_care", "silent", "shadow", "certificate", "overdue", "not_ready", "attention", "retired", "lagging"
 ]
 CONDITIONS: tuple[Condition, ...] = get_args(Condition)
 State = Literal[
@@ -23,6 +24,7 @@ FRESH_FOR_S = {"in_use": 1800.0, "charging": 1800.0, "parked": 3600.0, "asleep":
 DOUBTFUL = ("no", "tight", "unknown")  # for its next duty
 SILENT_AFTER_S = 6 * 3600.0  # an agent reports at least hourly, also while its vehicle sleeps
 RHYTHM_FROM_DAYS, BEFORE_A_RHYTHM_S, LATER_THAN_USUAL = 7, 4 * 86400.0, 1.5
+SOFTWARE = version("cellward")
 CERTIFICATE_WARNING_S = 60 * 86400.0
 
 
@@ -81,6 +83,12 @@ def is_due_for_upgrade(vehicle: Vehicle) -> bool:
     return bool(described and (described.get("advises") or not described["shadow"]) and not described.get("supervised"))
 
 
+def is_lagging(vehicle: Vehicle) -> bool:
+    """Its gateway runs another release than the service, which is upgraded first."""
+    described = vehicle.description
+    return bool(described and not is_from_logs(vehicle.report) and described.get("software") != SOFTWARE)
+
+
 def having(query: Select[*tuple[Any, ...]], condition: Condition, now: float) -> Select[*tuple[Any, ...]]:
     query = query.where(Vehicle.retired_at.is_not(None) if condition == "retired" else Vehicle.retired_at.is_(None))
     match condition:
@@ -100,6 +108,10 @@ def having(query: Select[*tuple[Any, ...]], condition: Condition, now: float) ->
             return query.where(Vehicle.shadow)
         case "certificate":
             return query.where(Vehicle.certificate_expires < now + CERTIFICATE_WARNING_S, ~Vehicle.revoked)
+        case "lagging":
+            software = Vehicle.description["software"].as_string()
+            has_a_gateway = Vehicle.id.in_(select(Report.vehicle).where(Report.silent_after_s.is_(None)))
+            return query.where(Vehicle.description.is_not(None), has_a_gateway, software.is_distinct_from(SOFTWARE))
         case "overdue":
             return query.where(Vehicle.full_due_at < now)
 

@@ -133,10 +133,13 @@ class Authority:
         _write(path, (path.read_bytes() if path.exists() else b"") + pem)
         return pem
 
-    def enrol(self, name: str, depot: str, out: Path, now: datetime, days: int = VEHICLE_DAYS) -> None:
-        """Writes the vehicle's key and certificate, and the authority's, into `out`."""
+    def refuse_enrolled(self, name: str) -> None:
         if (known := self.find(name)) and not known.revoked:
             raise CellwardError(f"{known.vehicle} is enrolled already. For a new gateway, revoke it first.")
+
+    def enrol(self, name: str, depot: str, out: Path, now: datetime, days: int = VEHICLE_DAYS) -> None:
+        """Writes the vehicle's key and certificate, and the authority's, into `out`."""
+        self.refuse_enrolled(name)
         self._key()
         _write(out / "ca.crt", _read(self.public / "ca.crt"))
         _write(out / "vehicle.crt", self._issue(name, _subject(name, depot), _new_key(out / "vehicle.key"), now, days))

@@ -11,7 +11,15 @@ from sqlalchemy.orm import Session
 from cellward.messages import Status
 from cellward_cloud.errors import ConflictError
 from cellward_cloud.fleet import bookings, gateway_conflicts, statuses
-from cellward_cloud.fleet.conditions import Condition, State, having, is_due_for_upgrade, is_from_logs, state_of
+from cellward_cloud.fleet.conditions import (
+    Condition,
+    State,
+    having,
+    is_due_for_upgrade,
+    is_from_logs,
+    is_lagging,
+    state_of,
+)
 from cellward_cloud.fleet.depots import rules_of
 from cellward_cloud.fleet.health import Health
 from cellward_cloud.fleet.vehicle_life import label
@@ -90,6 +98,8 @@ class VehicleOut(Out):
     alarm: bool
     upgrade_due: bool
     """Its agent transmits, and is of a release without a supervisor."""
+    lagging: bool
+    """Its gateway runs another release than the service."""
     model: int | None
     """The version that is assigned; `status` has the one in use."""
     certificate_expires: datetime | None
@@ -150,6 +160,7 @@ def _out(facts: Facts) -> VehicleOut:
         "calibration_due_at": evidence and due_at(evidence, facts.rules, facts.now),
         "can_test_capacity": bool(evidence and evidence.new_capacity_ah),
         "alarm": status.get("alarm") not in (None, vehicle.cleared_alarm),
+        "lagging": is_lagging(vehicle),
         "upgrade_due": is_due_for_upgrade(vehicle),
     }
     return VehicleOut.model_validate(
