@@ -17,6 +17,7 @@ from websockets.typing import Subprotocol
 from cellward_sim.vehicle import Vehicle
 
 Json = dict[str, Any]
+REPLACED, OLDEST_DEPARTURE_S = 4000, 300
 
 
 @dataclass
@@ -26,6 +27,10 @@ class Charge:
     percent: float
     power_kw: float = 0.0
     hours_left: float = 0.0
+    balancing: bool = False
+    point_status: str = "Occupied"
+    can_charge: bool = True
+    is_identified: bool = True
 
 
 def _time(instant: float) -> str:
@@ -43,8 +48,14 @@ class ChargingSystem:
         login: tuple[str, str] | None = None,
         every_s: float = 15.0,
         log: Callable[[str], object] = lambda _: None,
+        strict: bool = False,
     ) -> None:
-        """`log` is given each message of both sides."""
+        """`log` is given each message of both sides.
+
+        With `strict` it follows a real server's source: the login must be the presystem ID, a second connection under
+        an ID replaces the first, a past departure is refused, and reports name only the asker's own requests.
+        """
+        self.strict, self.needs_instruction = strict, False
         self.plugged: dict[str, Charge] = {}
         self.requests: dict[str, tuple[str, Json]] = {}
         """By vehicle: the upstream system that holds it, and its request."""
@@ -97,7 +108,7 @@ class ChargingSystem:
     def _inform(self, client: ServerConnection, presystem: str) -> None:
         with self._lock:
             self.unconfirmed.add(message_id := str(uuid.uuid4()))
-            self._send(client, 1, presystem, [message_id, "ProvideChargingInformation"], self.information())
+            self._send(client, 1, presystem, [message_id, "ProvideChargingInformation"], self.information(presystem))
 
     def _serve(self, client: ServerConnection) -> None:
         try:
@@ -115,18 +126,41 @@ class ChargingSystem:
         if kind != 1:
             self.unconfirmed.discard(message_id)
         elif action == "BootNotification":
-            self._send(client, 2, presystem, head, {"status": "Accepted"})
-            self.clients[client] = presystem
-            self._inform(client, presystem)
-        elif unknown := self.unknown_vehicles & {one["vehicleId"] for one in payload["chargingRequestList"]}:
-            self._send(client, 3, presystem, head, {"message": f"Unknown vehicle {min(unknown)}"})
+            self._boot(client, presystem, head)
+        elif complaint := next(filter(None, map(self._complaint, payload["chargingRequestList"])), None):
+            self._send(client, 3, presystem, head, {"errorMessage" if self.strict else "message": complaint})
         else:
             others = {vehicle: held for vehicle, held in self.requests.items() if held[0] != presystem}
             self.requests = {one["vehicleId"]: (presystem, one) for one in payload["chargingRequestList"]} | others
             self._send(client, 2, presystem, head, {})
 
-    def information(self) -> Json:
-        points = [self._point(number, *pair) for number, pair in enumerate(list(self.plugged.items()), 1)]
+    def _boot(self, client: ServerConnection, presystem: str, head: list[str]) -> None:
+        if self.strict and getattr(client, "username", presystem) != presystem:
+            self._send(client, 2, presystem, head, {"status": "Rejected"})
+            return
+        for earlier in [one for one, name in self.clients.items() if name == presystem and self.strict]:
+            Thread(target=earlier.close, args=(REPLACED, "replaced"), daemon=True).start()
+        self._send(client, 2, presystem, head, {"status": "Accepted"})
+        self.clients[client] = presystem
+        if not self.strict:  # that one waits for its next report
+            self._inform(client, presystem)
+
+    def _complaint(self, request: Json) -> str | None:
+        departure = request["chargingRequestData"].get("requestedTimeForDeparture")
+        if request["vehicleId"] in self.unknown_vehicles:
+            return f"Unknown vehicle {request['vehicleId']}"
+        if self.needs_instruction and "chargingInstruction" not in request:
+            return "The instruction is missing"
+        if (
+            self.strict
+            and departure
+            and datetime.fromisoformat(departure).timestamp() < self._clock() - OLDEST_DEPARTURE_S
+        ):
+            return "The departure is in the past"
+        return None
+
+    def information(self, asker: str | None = None) -> Json:
+        points = [self._point(number, *pair, asker) for number, pair in enumerate(list(self.plugged.items()), 1)]
         station = {
             "chargingStationId": "station-1",
             "chargingStationStatus": "Available",
@@ -134,29 +168,28 @@ class ChargingSystem:
         }
         return {"depotInfoList": [{"depotId": "depot-1", "chargingStationInfoList": [station]}]}
 
-    def _point(self, number: int, vehicle: str, charge: Charge) -> Json:
+    def _point(self, number: int, vehicle: str, charge: Charge, asker: str | None) -> Json:
         now, (presystem, request) = self._clock(), self.requests.get(vehicle, (None, {}))
         target = request["chargingRequestData"]["maxTargetSoc"] if request else max(charge.percent, 85)
         end = {"predictedFinalSoc": round(target), "predictedTime": _time(now + 3600 * charge.hours_left)}
+        is_named = request and (presystem == asker or not self.strict)
         process = {
             "chargingProcessId": f"process-{number}",
             "processStatus": "Charging" if charge.power_kw else "SuspendedEV",
             "startTime": _time(now),
             "chargingPredictionData": {"chargingPredictionDataFinalSoc": end},
             "electricData": {"chargingPower": round(charge.power_kw, 1)},
-        } | ({"presystemId": presystem, "chargingRequestId": request["chargingRequestId"]} if request else {})
-        return {
-            "chargingPointId": f"point-{number}",
-            "chargingPointStatus": "Occupied",
-            "vehicleInfo": {
-                "vehicleId": vehicle,
-                "vehicleStatusInfo": {},
-                "vehicleChargingStatus": "Charging" if charge.power_kw else "ReadyToCharge",
-                "preconditioningInfo": {},
-                "tractionBatteryInfo": {"stateOfCharge": round(charge.percent)},
-            },
-            "chargingProcessInfo": process,
+        } | ({"presystemId": presystem, "chargingRequestId": request["chargingRequestId"]} if is_named else {})
+        status = "Charging" if charge.power_kw else "ReadyToCharge" if charge.can_charge else "ChargingImpossible"
+        about = {
+            "vehicleId": vehicle,
+            "vehicleStatusInfo": {"balancingActive": charge.balancing} if self.strict else {},
+            "vehicleChargingStatus": status,
+            "preconditioningInfo": {},
+            "tractionBatteryInfo": {"stateOfCharge": round(charge.percent)},
         }
+        point = {"chargingPointId": f"point-{number}", "chargingPointStatus": charge.point_status}
+        return point | {"chargingProcessInfo": process} | ({"vehicleInfo": about} if charge.is_identified else {})
 
     def serve_vehicle(self, name: str, vehicle: Vehicle) -> None:
         """Tell of a simulated vehicle, and lift its limit while a request asks for that."""

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 
 from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketException
-from websockets.frames import CloseCode
+from websockets.frames import Close, CloseCode
 from websockets.headers import build_authorization_basic
 from websockets.typing import Subprotocol
 
@@ -19,6 +19,11 @@ from cellward_cloud.fleet.charging_links import LinkSettings
 
 MAX_MESSAGE_BYTES = 16_000_000  # some 20,000 charging points
 CONNECT_WITHIN_S, ANSWER_WITHIN_S, INFORMED_WITHIN_S = 10.0, 30.0, 40.0
+CLOSE_CODES = {  # of one system; the standard defines none
+    4000: "Another connection with our presystem ID may have replaced ours.",
+    4004: "We may have sent too often.",
+    4005: "Its operator may have switched our access off.",
+}
 SHARED_ID = "Another system uses our presystem ID, and our list would delete its requests. Choose an ID of our own."
 
 
@@ -83,10 +88,18 @@ def _cause(error: Exception) -> LinkError:
     match error:
         case ConnectionClosed(sent=sent) if sent and sent.code == CloseCode.MESSAGE_TOO_BIG:
             return OversizedError(f"It sent a message of over {MAX_MESSAGE_BYTES:,} bytes.")
+        case ConnectionClosed(rcvd=Close(code=code, reason=reason)) if reason or code in CLOSE_CODES:
+            why = " ".join(
+                filter(None, (vdv463.printable(reason).rstrip(".") + "." * bool(reason), CLOSE_CODES.get(code)))
+            )
+            return LinkError(f"It closed the connection ({code}): {why}")
         case ConnectionClosed():
             return LinkError("The connection was closed.")
         case InvalidStatus(response=response) if response.status_code in (401, 403):
-            return LinkError(f"It refuses us ({response.status_code}). Check the user, the password and the address.")
+            return LinkError(
+                f"It refuses us ({response.status_code}). Check the user, the password and the address. "
+                "Some systems want the presystem ID as the user."
+            )
         case ssl.SSLCertVerificationError():
             return LinkError(
                 f"Its certificate is not trusted ({error.verify_message}). Give the authority that signed it."
@@ -148,9 +161,10 @@ def probe(settings: LinkSettings, vehicles: list[str], clock: Callable[[], float
                     accepted = True
             if time.monotonic() > deadline:
                 break
-    if not (accepted and information):
-        lack = "has told nothing of its charging points" if accepted else "has not answered our boot"
-        raise LinkError(f"It is connected, but {lack} in {INFORMED_WITHIN_S:.0f} s.")
+    if not accepted:
+        raise LinkError(f"It is connected, but has not answered our boot in {INFORMED_WITHIN_S:.0f} s.")
+    if information is None:
+        return f"The login works. It sent no report in {INFORMED_WITHIN_S:.0f} s; some systems take ten minutes."
     if information.shares_our_id:
         raise LinkError(SHARED_ID)
     strangers = sorted(information.plugged.keys() - set(map(settings.their_id, vehicles)))

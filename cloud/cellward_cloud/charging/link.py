@@ -58,6 +58,8 @@ class _Conversation:
         self._asked_at = self._informed_at = monotonic()
         self._sent: Requests | None = None
         self._booted = self._informed = self.is_settled = False
+        self._instructs: bool | None = None
+        """Whether requests carry `chargingInstruction`. None until a list has shown whether the system needs it."""
         self._look_at, self._rate = -math.inf, Throttle(MESSAGES_PER_S, BURST)
 
     def step(self) -> None:
@@ -101,6 +103,12 @@ class _Conversation:
 
     def _note_answer(self, answer: Message) -> None:
         self._awaited = None
+        if self._sent and self._instructs is None and answer.type != Type.CONFIRMATION:
+            self._instructs = True
+            self._send(self._sent)
+            return
+        if self._sent and self._instructs is None:
+            self._instructs = False
         with self._database.write() as session:
             if answer.type == Type.CONFIRMATION:
                 self.is_settled = True
@@ -116,7 +124,9 @@ class _Conversation:
             self._send(wanted)
 
     def _send(self, wanted: Requests) -> None:
-        message = Message.request(vdv463.REQUESTS, {"chargingRequestList": list(wanted.values())})
+        """The instruction is optional, and one system ignores a change to a request that is marked `Normal`."""
+        listed = [one | ({"chargingInstruction": "Normal"} if self._instructs else {}) for one in wanted.values()]
+        message = Message.request(vdv463.REQUESTS, {"chargingRequestList": listed})
         self._awaited, self._asked_at, self._sent = self._connection.send(message), monotonic(), wanted
 
     def withdraw_all(self) -> None:

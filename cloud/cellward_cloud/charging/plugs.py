@@ -24,7 +24,7 @@ class Plugs:
         ours = {settings.their_id(name): name for name in sorted(members, key=settings.vehicle_ids.__contains__)}
         strangers = sorted(information.plugged.keys() - ours.keys())[:KEPT_STRANGERS]
         heard = update(ChargingLink).where(ChargingLink.depot == depot)
-        session.execute(heard.values(heard_at=now, fault=None, strangers=strangers))
+        session.execute(heard.values(heard_at=now, fault=None, strangers=strangers, unnamed=information.unnamed))
         rows: dict[str, Json] = {
             ours[their_id]: {
                 "depot": depot,
@@ -32,9 +32,10 @@ class Plugs:
                 "point": point,
                 "status": status,
                 "ends_at": round(end / END_STEP_S) * END_STEP_S if end and 0 < end < LATEST_END else None,
+                "balancing": balancing,
                 "held_by": information.held_by.get(their_id),
             }
-            for their_id, (point, status, end, _) in information.plugged.items()
+            for their_id, (point, status, end, _, balancing) in information.plugged.items()
             if their_id in ours
         }
         own, stored = delete(Plug).where(Plug.depot == depot), self._stored or {}

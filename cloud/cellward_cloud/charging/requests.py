@@ -6,7 +6,6 @@ from collections.abc import Collection
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cellward.calibration.plan import MARGIN_S
 from cellward_cloud.charging.vdv463 import Information, full_charge_request
 from cellward_cloud.fleet import work_list
 from cellward_cloud.fleet.charging_links import LinkSettings
@@ -19,7 +18,9 @@ Requests = dict[str, dict[str, object]]  # by booking
 
 
 def _is_wanted(booking: Booking, now: float) -> bool:
-    """One that is done stands while the cells balance."""
+    """It stands until the cells have balanced and no longer, since it may block the depot's own request."""
+    if booking.balanced_at:
+        return False
     if booking.state == "done":
         return booking.request is not None and now < work_list.plugged_until(booking)
     return work_list.is_to_do(booking)
@@ -37,12 +38,7 @@ def next_list(bookings: list[Booking], settings: LinkSettings) -> Requests:
     """With one new request at most, so that a refusal of the list tells which one the system cannot take."""
     first_new = next((booking for booking in bookings if booking.request is None), None)
     return {
-        booking.id: full_charge_request(
-            booking.id,
-            settings.their_id(booking.vehicle),
-            booking.start,
-            max(booking.start + MARGIN_S, booking.ready_by - MARGIN_S - work_list.balance_s(booking)),
-        )
+        booking.id: full_charge_request(booking.id, settings.their_id(booking.vehicle), booking.start, booking.ready_by)
         for booking in bookings
         if booking.request or booking is first_new
     }

@@ -22,6 +22,7 @@ from pydantic.alias_generators import to_camel
 from pydantic_core import from_json
 
 from cellward.errors import CellwardError, explain
+from cellward_cloud.fleet.charging_links import CANNOT_CHARGE
 
 SUBPROTOCOL = "v1.463.vdv.de"
 SOURCE = "BMS"  # the standard's word for a depot management system
@@ -68,22 +69,25 @@ class Message(NamedTuple):
     @property
     def complaint(self) -> str:
         """Of an error, whose payload has no fixed form."""
-        said = self.payload.get("message", self.payload) if isinstance(self.payload, dict) else self.payload
-        return "".join(filter(str.isprintable, str(said)[:200]))
+        fields = self.payload if isinstance(self.payload, dict) else {}
+        return printable(fields.get("errorMessage") or fields.get("message") or self.payload)
+
+
+def printable(said: object) -> str:
+    return "".join(filter(str.isprintable, str(said)[:200]))
 
 
 def _time(instant: float) -> str:
     return f"{datetime.fromtimestamp(instant, UTC):%Y-%m-%dT%H:%M:%SZ}"
 
 
-def full_charge_request(booking_id: str, vehicle_id: str, start: float, full_by: float) -> dict[str, object]:
+def full_charge_request(booking_id: str, vehicle_id: str, start: float, ready_by: float) -> dict[str, object]:
     """Both targets are the highest that there is, so no other system's is lowered. It never terminates a charge."""
-    times = {"expectedArrivalTimeAtChargingPoint": _time(start), "requestedTimeForDeparture": _time(full_by)}
+    times = {"expectedArrivalTimeAtChargingPoint": _time(start), "requestedTimeForDeparture": _time(ready_by)}
     return {
         "vehicleId": vehicle_id,
         "chargingRequestId": REQUEST_PREFIX + booking_id,
         "priority": PRIORITY,
-        "chargingInstruction": "Normal",
         "chargingRequestData": {"minTargetSoc": FULL, "maxTargetSoc": FULL} | times,
     }
 
@@ -132,8 +136,14 @@ class _Battery(_Read):
     state_of_charge: _Maybe[float] = None
 
 
+class _VehicleStatus(_Read):
+    balancing_active: _Maybe[bool] = None
+
+
 class _Vehicle(_Read):
     vehicle_id: _Text
+    vehicle_charging_status: _Maybe[_Text] = None
+    vehicle_status_info: _Maybe[_VehicleStatus] = None
     traction_battery_info: _Maybe[_Battery] = None
 
 
@@ -162,6 +172,18 @@ class AtPoint(NamedTuple):
     status: str | None
     ends_at: float | None
     percent: float | None
+    balancing: bool | None = None
+
+
+def _at_point(point: _Point, vehicle: _Vehicle, process: _Process) -> AtPoint:
+    statuses = point.charging_point_status, vehicle.vehicle_charging_status
+    return AtPoint(
+        point.charging_point_id,
+        next((status for status in statuses if status in CANNOT_CHARGE), process.process_status),
+        process.ends_at,
+        vehicle.traction_battery_info.state_of_charge if vehicle.traction_battery_info else None,
+        vehicle.vehicle_status_info.balancing_active if vehicle.vehicle_status_info else None,
+    )
 
 
 @dataclass
@@ -171,6 +193,8 @@ class Information:
     held_by: dict[str, str] = field(default_factory=dict)
     bookings: set[str] = field(default_factory=set)
     """Those of ours whose request it holds."""
+    unnamed: int = 0
+    """The points that may have a vehicle, and name none."""
     shares_our_id: bool = False
     """It holds a request under our presystem ID that is not ours."""
 
@@ -195,10 +219,12 @@ class Information:
             found._add(process, vehicle.vehicle_id if vehicle else None, presystem_id)
             for scheduled in point.scheduled_charging_process_list:
                 found._add(scheduled, scheduled.vehicle_id, presystem_id)
-            if vehicle and point.charging_point_status not in ("Available", "Reserved"):
-                status = "Faulted" if point.charging_point_status == "Faulted" else process.process_status
-                percent = vehicle.traction_battery_info.state_of_charge if vehicle.traction_battery_info else None
-                found.plugged[vehicle.vehicle_id] = AtPoint(point.charging_point_id, status, process.ends_at, percent)
+            if point.charging_point_status in ("Available", "Reserved"):
+                continue
+            if vehicle:
+                found.plugged[vehicle.vehicle_id] = _at_point(point, vehicle, process)
+            else:
+                found.unnamed += 1
         return found
 
 

@@ -17,7 +17,8 @@ from cellward_cloud.errors import UnknownError
 from cellward_cloud.fleet.depots import rules_of
 from cellward_cloud.storage.schema import ChargingLink
 
-UP_FOR_S = 180.0  # a charging system tells its state every 15 or 30 s
+UP_FOR_S = 1260.0  # for two reports of a system that sends one in 600 s; a dead connection is noticed by its pings
+CANNOT_CHARGE = ("Faulted", "Unavailable", "ChargingImpossible", "ChargingRejectedTechnically")
 TheirId = Annotated[str, StringConstraints(strip_whitespace=True, max_length=200, pattern=r"^[^\x00-\x1f]+$")]
 
 

@@ -5,16 +5,17 @@ from collections.abc import Sequence
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from cellward_cloud.fleet.charging_links import is_up
+from cellward_cloud.fleet.charging_links import CANNOT_CHARGE, is_up
 from cellward_cloud.notify.events import announce
-from cellward_cloud.storage.schema import Booking, BookingStep, ChargingLink, Plug, Vehicle
+from cellward_cloud.storage.schema import Booking, BookingStep, ChargingLink, Plug, Report, Vehicle
 
 APPROVED = ("approved", "accepted", "running")
 LISTED_AHEAD_S, LISTED_AFTER_S = 36 * 3600.0, 6 * 3600.0  # afterwards, for whoever sets the limit back
 HELD_COUNTS_S = 12 * 3600.0  # before the start; a system that holds the bus then will hold it that night
 DOWN_COUNTS_S, TAKEN_WITHIN_S = 3600.0, 600.0
 RAISED_EARLY_S = 12 * 3600.0
-CANNOT_CHARGE = ("Faulted", "ChargingRejectedTechnically")
+BALANCING_BEGINS_WITHIN_S = 600.0
+ASKED_WITHIN_S = 120.0  # of the start; only a later report can show the request
 NO_LINK = "No charging system was linked when it was booked."
 CAPACITY_TEST = "It is a capacity test, which begins with a rest near empty."
 WHO = "the charging link"
@@ -47,10 +48,35 @@ def balance_s(booking: Booking) -> float:
     return float(sum(stage["worst_s"] for stage in booking.stages if stage["name"] == "balance"))
 
 
+def _full_at(booking: Booking) -> float | None:
+    return (booking.record or {}).get("at") if booking.state == "done" else None
+
+
 def plugged_until(booking: Booking) -> float:
-    """One that is done, perhaps long before its window, has only to balance."""
-    full_at = (booking.record or {}).get("at") if booking.state == "done" else None
-    return booking.ready_by if full_at is None else min(booking.ready_by, float(full_at) + balance_s(booking))
+    """One that is done, perhaps long before its window, has only to balance. A set time stands in for evidence."""
+    if booking.balanced_at:
+        return booking.balanced_at
+    if (full_at := _full_at(booking)) is None or booking.seen_balancing:
+        return booking.ready_by
+    return min(booking.ready_by, full_at + balance_s(booking))
+
+
+def _follow_balancing(session: Session, booking: Booking, now: float) -> None:
+    """By the vehicle's latest word, or else the charging system's."""
+    status, link = session.get_one(Report, booking.vehicle).status or {}, session.get(ChargingLink, booking.depot)
+    plug = session.get(Plug, (booking.depot, booking.vehicle))
+    if status.get("balancing") is not None:
+        balancing, said_at = status["balancing"], status["at"]
+    elif plug and plug.balancing is not None and link and link.heard_at:
+        balancing, said_at = plug.balancing, link.heard_at
+    else:
+        return
+    if (full_at := _full_at(booking)) is None or said_at < full_at:  # some balance all through a charge
+        return
+    booking.seen_balancing |= balancing
+    if not balancing and (booking.seen_balancing or said_at > full_at + BALANCING_BEGINS_WITHIN_S):
+        booking.balanced_at = now
+        log(session, booking, now, "Its cells no longer balance, so it may be unplugged.")
 
 
 def log(session: Session, booking: Booking, now: float, what: str) -> None:
@@ -74,7 +100,8 @@ def _why_by_hand(booking: Booking, link: ChargingLink | None, plug: Plug | None,
         is_starting = link.heard_at is None and link.fault is None and not is_due
         matters = not (is_taken or is_starting) and now > booking.start - DOWN_COUNTS_S
         return "The charging system cannot be reached." if matters else None
-    if is_due and plug is None:
+    is_due = is_due and (link.heard_at or 0) > booking.start + ASKED_WITHIN_S
+    if is_due and plug is None and not link.unnamed:
         return "It is at no charging point. Plug it in."
     if is_due and plug and plug.status in CANNOT_CHARGE:
         return f"Its charging point ({plug.point}) cannot charge it. Try another."
@@ -91,3 +118,7 @@ def watch(session: Session, now: float) -> None:
         link, plug = session.get(ChargingLink, booking.depot), session.get(Plug, (booking.depot, booking.vehicle))
         if why := _why_by_hand(booking, link, plug, now):
             hand_over(session, booking, now, why)
+    full = select(Booking).where(Booking.by_depot, Booking.state == "done", Booking.ready_by > now)
+    for booking in session.scalars(full).all():
+        if now < plugged_until(booking):
+            _follow_balancing(session, booking, now)

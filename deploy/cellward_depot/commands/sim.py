@@ -145,6 +145,7 @@ def vehicle(
     ] = False,
     can_port: Annotated[int, typer.Option(min=0, max=65535, help="For its CAN bus. 0 is any free one.")] = 0,
     charging_port: Annotated[int, typer.Option(min=0, max=65535, help="For that charging system.")] = 0,
+    strict: Annotated[bool, typer.Option("--strict", help="That system is as strict as a real server.")] = False,
 ) -> None:
     """Stand in for a parked LFP bus whose BMS is 10 points high, for `cellward agent run` to connect to."""
     spec, address = replace(VehicleSpec(), soc=soc, bms_error=0.1, usual_soc=soc + 0.1), Broker.parse(broker)
@@ -157,7 +158,9 @@ def vehicle(
         try:
             listener = stack.enter_context(socket.create_server((LOOPBACK, can_port)))
             charging = (
-                stack.enter_context(closing(ChargingSystem(time.time, charging_port, every_s=2))) if stock else None
+                stack.enter_context(closing(ChargingSystem(time.time, charging_port, every_s=2, strict=strict)))
+                if stock
+                else None
             )
         except OSError as error:
             raise CellwardError(f"{error.strerror}. Choose another --can-port or --charging-port.") from None

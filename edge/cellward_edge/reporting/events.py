@@ -34,6 +34,7 @@ from cellward_edge.reporting.trips import OpenTrip, known
 STATUS_EVERY_S = {"in_use": 300.0, "charging": 300.0, "parked": 900.0, "asleep": 3600.0, "silent": 3600.0}
 CALIBRATING_STATUS_EVERY_S = 120.0
 CODES_AT_MOST_EVERY_S = 120.0
+BALANCING_MATTERS_ABOVE = 0.95
 DESCRIPTION_EVERY_S = 86400.0
 SOFTWARE = version("cellward")
 REPORTED_FAULTS = ("soc_fault", "bms_fault", "isolation_fault")
@@ -109,6 +110,7 @@ class EventReporter:
             monitor.bus_failed,
             question,
             monitor.readings.is_on("plugged"),
+            monitor.readings.is_on("balancing") and monitor.mean("soc") > BALANCING_MATTERS_ABOVE,
             bool(state.run and state.run.falls_short),
         )
         since_full_s = state.full_charges.since_s

@@ -22,14 +22,15 @@ from tests.cloud.made_up_depot import HOUR, NOON
 from tests.cloud.web.site import Site
 from tests.services import eventually
 
-LOGIN = ("cellward", "pässword:1")
+LOGIN = ("cellward-main", "pässword:1")
 URL = "/api/v1/depots/main/charging-link"
 
 
 class Yard:
     """Two listening buses with approved full charges, a charging system, and the cloud's processes."""
 
-    def __init__(self, office, stack):
+    def __init__(self, office, stack, strict=False):
+        self.strict = strict
         self.depot, self.stack, self.traffic = office(vehicles=2, policy="automatic").listen_only(), stack, []
         self.database, self.site = self.depot.database, Site(self.depot.database)
         self.depot.plan()
@@ -39,7 +40,13 @@ class Yard:
 
     def new_system(self, port=0, **options):
         system = ChargingSystem(
-            lambda: self.site.now, port, login=LOGIN, every_s=1e6, log=self.traffic.append, **options
+            lambda: self.site.now,
+            port,
+            login=LOGIN,
+            every_s=1e6,
+            log=self.traffic.append,
+            strict=self.strict,
+            **options,
         )
         system.plugged = {"bus-0": Charge(85, 50, 1.0), "VIN 1": Charge(85), "a stranger": Charge(20)}
         return self.stack.enter_context(closing(system))
@@ -100,15 +107,20 @@ class Yard:
 
 
 @pytest.fixture
-def yard(office, monkeypatch):
+def yard(office, monkeypatch, request):
     for module, name in ((link, "POLL_S"), (links, "POLL_S"), (link, "FIRST_RETRY_S"), (link, "LONGEST_RETRY_S")):
         monkeypatch.setattr(module, name, 0.03)
     with ExitStack() as stack:
-        yield Yard(office, stack)
+        yield Yard(office, stack, getattr(request, "param", False))
 
 
+strictly = pytest.mark.parametrize("yard", [True], indirect=True, ids=["strict"])
+
+
+@pytest.mark.parametrize("yard", [False, True], indirect=True, ids=["lenient", "strict"])
 def test_it_asks_when_the_top_up_is_due_follows_the_charge_and_withdraws_with_the_booking(yard):
     yard.process()
+    yard.report()
     eventually(yard.sent)
     assert (yard.sent(), yard.by_hand()) == ([{"chargingRequestList": []}], [None, None])
     plugs = {plug.vehicle: (plug.status, plug.ends_at) for plug in yard.rows(Plug)}
@@ -119,7 +131,7 @@ def test_it_asks_when_the_top_up_is_due_follows_the_charge_and_withdraws_with_th
     presystem, request = yard.system.requests["VIN 1"]
     asked = request["chargingRequestData"]
     assert (presystem, asked["minTargetSoc"], asked["maxTargetSoc"]) == ("cellward-main", 100, 100)
-    assert asked["requestedTimeForDeparture"] == "2026-09-16T02:25:00Z"  # an hour to balance, and a margin
+    assert (asked["requestedTimeForDeparture"], "chargingInstruction" in request) == ("2026-09-16T03:45:00Z", False)
     with yard.database.write() as session:
         bookings.stop(session, session.get_one(Booking, yard.bookings()[1].id), yard.start, "someone")
     eventually(lambda: list(yard.system.requests) == ["bus-0"])

@@ -8,8 +8,8 @@ from pydantic import BaseModel
 
 from cellward.messages import Description, Status
 from cellward_cloud.fleet.alerts import AlertKind, Finding
+from cellward_cloud.fleet.charging_links import CANNOT_CHARGE
 from cellward_cloud.fleet.conditions import danger, installation_problem
-from cellward_cloud.fleet.work_list import CANNOT_CHARGE
 from cellward_cloud.planning.full_charges import depots_charger
 from cellward_cloud.planning.readiness import risk_of
 from cellward_cloud.planning.verdicts.duties import Demand, Duty, demand, present_and_next
@@ -126,7 +126,7 @@ class _Forecast:
         if status.plugged is False and facts.now - back_at > min(UNPLUGGED_FOR_S, self._usual_wait_s):
             return "It is not plugged in"
         if facts.plug and facts.plug.status in CANNOT_CHARGE:
-            return "Its charging point reports a fault"
+            return "Its charging point cannot charge it"
         if facts.plug and facts.now < (facts.plug.ends_at or 0) <= self.duty.earliest:
             return None
         if charged_at > back_at:
