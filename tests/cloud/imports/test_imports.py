@@ -1,5 +1,5 @@
 import http.server
-from datetime import datetime
+from datetime import UTC, datetime
 from functools import partial
 from threading import Thread
 from zoneinfo import ZoneInfo
@@ -10,6 +10,7 @@ from sqlalchemy import select
 from cellward import CellwardError
 from cellward_cloud.imports import sources
 from cellward_cloud.imports.trips import Reading, merged, read_rows
+from cellward_cloud.imports.unrolling import occurrences
 from cellward_cloud.storage.schema import Period, Source, Trip, Vehicle
 from tests.cloud.made_up_depot import HOUR, NOON, populate
 
@@ -159,3 +160,27 @@ def test_a_calendar_that_repeats_every_second_is_refused_at_once(cellward, tmp_p
     code, _, error = cellward("cloud", "import-calendar", tmp_path / "a.ics", "--kind", "idle", "--data-dir", tmp_path)
     assert code == 2
     assert "by the minute or second" in error
+
+
+@pytest.mark.parametrize(
+    ("day", "start", "end", "kind", "in_utc"),
+    [
+        (28, "01:45", "02:30", "duty", ("00:45", "01:30")),
+        (28, "02:30", "03:15", "duty", ("00:30", "01:15")),
+        (27, "21:00", "26:30", "duty", ("20:00", "01:30")),
+        (27, "21:00", "26:30", "idle", ("20:00", "00:30")),
+        (28, "02:30", "03:15", "idle", ("01:30", "01:30")),
+    ],
+)
+def test_a_time_in_the_springs_missing_hour_is_read_cautiously(tmp_path, day, start, end, kind, in_utc):
+    (path := tmp_path / "roster.csv").write_text(f"vehicle,date,start,end,kind\nb,2027-03-{day},{start},{end},{kind}")
+    [row] = read_rows(path, ZoneInfo("Europe/Berlin"), Reading(is_roster=True), notes := [])
+    assert tuple(f"{datetime.fromtimestamp(at, UTC):%H:%M}" for at in (row.start, row.end)) == in_utc
+    assert (row.end - row.start < 6 * 3600, "The clocks change" in notes[-1]) == (True, True)
+
+
+def test_a_duty_in_a_calendar_that_begins_in_the_missing_hour_begins_early():
+    times = "DTSTART;TZID=Europe/Berlin:20270328T023000\nDTEND;TZID=Europe/Berlin:20270328T031500"
+    text = f"BEGIN:VCALENDAR\nBEGIN:VEVENT\nUID:1\n{times}\nEND:VEVENT\nEND:VCALENDAR"
+    [(*_, start, end)] = occurrences(text, ZoneInfo("Europe/Berlin"), 1.8e9, 1.81e9, are_duties=True)
+    assert end - start == 45 * 60

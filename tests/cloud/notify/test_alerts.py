@@ -108,7 +108,8 @@ def test_mail_waits_for_a_server_that_is_down_and_arrives_once_and_in_order(even
         deliver(evening)
     assert postbox.subjects() == [f"[Cellward] Zoë’s <b> Bcc: x@y: {what}" for what in ("Too hot", "Cell voltage low")]
     assert (postbox.mails[0]["To"], "63 °C" in postbox.mails[0].get_content()) == ("night@example.org", True)
-    assert [one["waiting"] for one in evening.api.get("/mail").json()["recipients"]] == [2, 0]
+    gone, night = evening.api.get("/mail").json()["recipients"]
+    assert (gone["waiting"], "550" in gone["fault"], night["waiting"], night["fault"]) == (0, True, 0, None)
 
 
 def test_summaries_go_in_the_evening_and_in_the_morning_once_each(evening, postbox):

@@ -102,3 +102,14 @@ def test_old_telemetry_is_rolled_up_and_expires_but_calibrations_and_the_audit_l
             session.scalar(select(func.count()).select_from(table)) for table in (Telemetry, Trip, Booking, AuditEntry)
         ]
     assert counts == [0, 0, 1, 1]
+
+
+def test_the_options_in_a_postgresql_address_are_kept(postgres):
+    with (
+        Database(postgres.url() + "?options=-c%20statement_timeout%3D77000", revision=None) as opened,
+        opened.read() as session,
+    ):
+        assert (session.scalar(text("SHOW statement_timeout")), session.scalar(text("SHOW tcp_keepalives_count"))) == (
+            "77s",
+            "4",
+        )

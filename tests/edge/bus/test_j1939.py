@@ -192,7 +192,7 @@ def test_two_odometers_never_pass_for_a_journey():
 def test_only_a_connected_plug_counts_as_plugged():
     decode = Decoder(stock()).decode
     read = [decode(frame(HSS1, 0, bytes(6) + bytes([state]))) for state in range(16)]
-    assert [state for state, found in enumerate(read) if found == [(("plugged", 0), 1)]] == [3, 4, 5, 8, 9, 10]
+    assert [state for state, found in enumerate(read) if found == [(("plugged", 0), 1)]] == list(range(1, 11))
     assert read[14:] == [[], []]
 
 
@@ -255,7 +255,8 @@ def test_init_asks_for_a_dbc_if_the_bus_is_not_standard(cellward, tmp_path):
     [
         ({0x5B: 2, 0xF3: 1, 0xF4: 1}, [0x5B]),
         ({0x5B: 1, 0x5C: 1}, [0x5B, 0x5C]),
-        (dict.fromkeys(range(0xF3, 0xF8), 1), None),
+        (dict.fromkeys(range(0xF3, 0xF9), 1), list(range(0xF3, 0xF9))),
+        (dict.fromkeys(range(0x20, 0x20 + 27), 1), None),
     ],
 )
 def test_init_takes_a_sender_for_the_whole_battery_only_if_it_carries_the_sum(cellward, tmp_path, shares, read):

@@ -300,7 +300,7 @@ def test_the_service_tells_systemd_and_answers_the_status_command(cellward, conf
         assert [manager.recv(99), manager.recv(99)] == [b"READY=1", b"WATCHDOG=1"]
     assert "the BMS shows 60.0%" in cellward(*ask)[1]
     agent.terminate()
-    assert agent.communicate()[0].startswith("<6>bus is running in shadow mode")
+    assert agent.communicate()[0].startswith("<6>bus is running listen-only")
 
 
 @pytest.mark.parametrize("voucher", ["nobody", "the kernel", "the cloud"])

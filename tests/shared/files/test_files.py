@@ -7,7 +7,7 @@ import pytest
 from cellward import CellwardError, load_cell
 from cellward.bus import crc8
 from cellward.files.log import read_log
-from cellward.files.text import replacing
+from cellward.files.text import MAX_LINE_CHARS, lines, replacing
 
 CLEAN = "time_s,current_a,voltage_v,temperature_c\n0,0.5,3.312,25.0\n1000.5,-1.25,3.4,25.5\n"
 ROWS = [(0, 0.5, 3.312, 25), (1000.5, -1.25, 3.4, 25.5)]
@@ -97,3 +97,12 @@ def test_a_bad_cell_model_is_refused(tmp_path, old, new, message):
 
 def test_the_checksum_has_the_standard_check_value():
     assert crc8(b"123456789") == 0x4B
+
+
+@pytest.mark.parametrize("ending", ["", "\n", "\r\n"])
+def test_a_line_of_exactly_the_stated_limit_is_read(tmp_path, ending):
+    (path := tmp_path / "long.csv").write_text("x" * MAX_LINE_CHARS + ending, newline="")
+    assert len(list(lines(path))) == 1
+    path.write_text("x" * (MAX_LINE_CHARS + 1) + ending, newline="")
+    with pytest.raises(CellwardError, match="longer than"):
+        list(lines(path))
