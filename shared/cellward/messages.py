@@ -396,6 +396,13 @@ class Measurement(Message):
     bms_error: float | None = None
     """At a full charge: how far the BMS's count lay above the truth. Its display stops at 100 %, and hides that."""
 
+    @property
+    def display_error(self) -> float | None:
+        """How far the displayed SOC lay above the truth. None if the vehicle displays none."""
+        if self.bms_error is not None:
+            return self.bms_error
+        return None if self.bms_before is None else self.bms_before - self.soc
+
 
 class Progress(Stamped):
     """A booking's step through its life cycle. The last one is the calibration's record."""

@@ -53,7 +53,7 @@ class Cost(NamedTuple):
     def __str__(self) -> str:
         parts = ["a night"]
         parts += [f"{self.dissipated_kwh:.0f} kWh"] * (self.dissipated_kwh >= 0.5)
-        parts += [f"{self.cycles:.1f} of a cycle"] * (self.cycles >= 0.05)
+        parts += [f"the wear of {self.cycles:.1f} full cycles"] * (self.cycles >= 0.05)
         parts += [f"about {self.hours_near_full:.0f} h near full"] * (self.hours_near_full >= 0.5)
         return " and ".join(filter(None, (", ".join(parts[:-1]), parts[-1])))
 

@@ -19,13 +19,14 @@ def test_every_guard_has_a_night_that_needs_it():
 @pytest.mark.parametrize("name", [one.name for one in (*INTERLOCKS, *TURN_BACKS) if one.name != "storage"])
 def test_an_interlock_stops_the_run_in_time_and_says_why(cells, name):
     night, _, covered_by = HAZARDS[name]
+    words = "It was cancelled: the depot" if name == "cancelled" else f"“{name}”"
     with removed(covered_by):
         trial = Trial(night, cells)
         for until_s in range(300, int(night.window_s), 300):
             trial.advance(until_s)
-            if any(f"“{name}”" in event.reason for event in trial.gateway.events):
+            if any(words in event.reason for event in trial.gateway.events):
                 break
         trial.advance(trial.vehicle.time_s - trial.night.opens_s + 30)
-    assert any(f"“{name}”" in event.reason for event in trial.gateway.events)
+    assert any(words in event.reason for event in trial.gateway.events)
     assert trial.judge.violations == {}
     assert (trial.vehicle.circuit.power_w, trial.gateway.alarm_sent) == (0, name in LATCHES)

@@ -49,6 +49,11 @@ def test_an_soc_that_is_20_points_wrong_still_stops_on_the_steep_part(cells, soc
     assert 0.03 < outcome.record.measurements[0].soc < 0.085
 
 
+def test_a_full_charge_reports_the_error_that_the_bms_had_before_it_reset_itself(cells):
+    [found] = night(cells, method="charge", soc=0.7, bms_error=-0.08).run().record.measurements
+    assert found.display_error == pytest.approx(-0.08, abs=0.02)
+
+
 def test_a_low_point_and_a_full_charge_give_capacity(cells):
     record = (
         night(cells, abilities={"max_soc": 1.0}, measure_capacity=True, capacity_share=0.85, window_h=16).run().record

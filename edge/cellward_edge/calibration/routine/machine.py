@@ -110,8 +110,9 @@ class Routine:
             self._way_back_s, self._replan_in_s = planning.way_back_s(run, facts), REPLAN_EVERY_S
         for reason in TURN_BACKS:
             if reason.holds(facts, self._way_back_s):
-                cause = facts.withdrawn if reason.name == "cancelled" else reason.threshold
-                return Stop(f"Stopped by the safety check “{reason.name}”: {cause}.")
+                if reason.name == "cancelled":
+                    return Stop(f"It was cancelled: {facts.withdrawn}.")
+                return Stop(f"Stopped by the safety check “{reason.name}”: {reason.threshold}.")
         return None
 
     def _go_on(self, outcome: Next, facts: Facts) -> None:

@@ -136,6 +136,7 @@ def _drifts(estimator: Estimator, trace: Trace, at_the_top: bool) -> bool:
 
 def adopt(monitor: Monitor, pack: int, reading: Reading, rested_s: float) -> Measurement:
     before, shown = monitor.estimates[pack], monitor.readings.latest("bms_soc", pack)
+    bms_error = monitor.estimators[pack].track_record.bms_error_at_full
     if not reading.learned:
         monitor.calibrate(pack, reading.soc, reading.error)
     after = monitor.estimates[pack]
@@ -148,7 +149,8 @@ def adopt(monitor: Monitor, pack: int, reading: Reading, rested_s: float) -> Mea
         cell_c=monitor.readings.latest("temperature_c", pack),
         rested_s=rested_s,
         estimate_before=before.soc,
-        bms_before=min(1.0, max(0.0, shown)) if shown == shown else None,
+        bms_before=min(1.0, max(0.0, shown)) if math.isfinite(shown) else None,
+        bms_error=bms_error,
         capacity_ah=after.capacity_ah,
         current_offset_a=after.current_offset_a,
     )

@@ -79,6 +79,12 @@ class TrackRecord:
         return max(0.0, TRUST_LASTS_S - self.since_s) if self.streak >= HITS_FOR_TRUST else 0.0
 
     @property
+    def bms_error_at_full(self) -> float | None:
+        """How far the BMS lay above the truth before it reset itself, if the pack is still at that full charge."""
+        last = self.anchors[-1] if self.anchors and self.throughput < SAME_STATE_THROUGHPUT else None
+        return last.bms_soc - last.soc if last and last.kind == "full_charge" and last.bms_soc is not None else None
+
+    @property
     def beats_bms(self) -> bool:
         """At the latest reference points, our prediction was clearly nearer than the BMS's SOC."""
         errors = [
