@@ -1,3 +1,4 @@
+import logging
 import signal
 import subprocess
 import sys
@@ -59,7 +60,9 @@ def cellward(monkeypatch, capsys):
             main()
         return exited.value.code or 0, *capsys.readouterr()
 
-    return run
+    yield run
+    for name in ("can", "cellward_edge"):  # the agent's commands quieten them
+        logging.getLogger(name).setLevel(logging.NOTSET)
 
 
 @pytest.fixture

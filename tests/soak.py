@@ -1,6 +1,7 @@
 """`make soak`: agents, the cloud, two ingest workers, Mosquitto and PostgreSQL, killed or cut off at random.
 
 Of four vehicles, three drive between their bookings. Two are stock ones, each in a depot with a charging link.
+Halfway, the database is backed up, emptied and restored. At the end, an agent is cloned, which must be noticed.
 The judge is a trigger in each agent's database, which copies every event as it enters the outbox.
 """
 
@@ -19,7 +20,7 @@ from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from random import Random
 
-from sqlalchemy import select
+from sqlalchemy import select, text
 from sqlalchemy.exc import DBAPIError
 
 from cellward import CellwardError
@@ -170,6 +171,32 @@ def start(stack, folder):
     return database, parts, folders, vehicles
 
 
+def restore(database, parts, folder):
+    """The service is stopped meanwhile, as the manual says. The agents go on, and their outboxes fill."""
+    for name in ("cloud", "worker-1", "worker-2"):
+        parts[name].kill()
+    words = folder / "backup.gz", "--config", folder / "cloud.toml"
+    subprocess.run([*CELLWARD, "cloud", "backup", *words], check=True)
+    with database.write() as session:
+        session.execute(text("DROP SCHEMA public CASCADE; CREATE SCHEMA public"))
+    subprocess.run([*CELLWARD, "cloud", "restore", *words], check=True)
+
+
+def clone(stack, original, broker):
+    """A second gateway from an image of the first, on a vehicle of its own."""
+    copy = original.with_name("clone")
+    shutil.copytree(original, copy, ignore=shutil.ignore_patterns("agent.toml", "*.sock"))
+    place = "--dir", copy, "--name", original.name, "--broker", broker, "--speed", SPEED
+    stack.enter_context(closing(Program(copy / "simulator.log", "sim", "vehicle", *place).start()))
+    eventually((copy / "agent.toml").exists)
+    stack.enter_context(closing(Program(copy / "agent.log", "agent", "run", "--config", copy / "agent.toml").start()))
+
+
+def in_conflict(database):
+    with database.read() as session:
+        return session.scalars(select(Vehicle.id).where(Vehicle.gateway_conflict.is_not(None))).all()
+
+
 def soak(folder, faults, seed):
     random, harmed = Random(seed), Counter()
     with ExitStack() as stack:
@@ -204,18 +231,25 @@ def soak(folder, faults, seed):
             time.sleep(random.uniform(*DOWN_S))
             parts[name].start() if how == "killed" else freeze(parts[name], signal.SIGCONT)
             tend(random.uniform(*BETWEEN_S))
+            if number == faults // 2:
+                restore(database, parts, folder)
+                tend(max(BETWEEN_S))
         eventually(lambda: tend(0.5, book=False) and is_open(False), SETTLE_WITHIN_S)
         for vehicle in vehicles:  # their time stands still, so that no more events are made
             freeze(vehicle, signal.SIGSTOP)
         eventually(lambda: tend(1, book=False) and drained(), SETTLE_WITHIN_S)
         for name in folders:
             parts[name].kill()
-        return dict(harmed) | dict(judge(database, folders))
+        counts = dict(harmed) | dict(judge(database, folders)) | {"false_conflicts": len(in_conflict(database))}
+        clone(stack, folders[PARKED], f"127.0.0.1:{parts['mosquitto'].port}")
+        freeze(vehicles[0], signal.SIGCONT)
+        eventually(lambda: tend(1, book=False) and PARKED in in_conflict(database), SETTLE_WITHIN_S)
+        return counts
 
 
 def is_sound(counts):
     return all(counts[key] for key in ("events", "bookings", "trips", "asked")) and not any(
-        counts[key] for key in ("lost", "doubled", "disagreeing", "set_aside")
+        counts[key] for key in ("lost", "doubled", "disagreeing", "set_aside", "false_conflicts")
     )
 
 

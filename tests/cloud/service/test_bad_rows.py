@@ -87,7 +87,9 @@ def test_dropped_deliveries_are_counted_rightly(database, caplog):
         session.add(Webhook(id=1, url=f"http://127.0.0.1:{free_port()}", secret=delivery.new_secret(), events=[]))
         session.flush()
         session.add_all(Notification(webhook=1, key="k", at=NOON - days * DAY, body="") for days in (5, 4, 3.5, 1))
-    delivery.deliver(database, lambda: NOON)
+    senders = delivery.Senders(database, lambda: NOON)
+    senders.start_due()
+    senders.join()
     assert "and 3 notifications are dropped" in caplog.text
 
 

@@ -35,7 +35,11 @@ def least_role(method, path):
     if path == "/bookings.ics":
         return "calendar"
     if method == "GET":
-        return "admin" if re.match("/(users|tokens|audit|set-aside|webhooks|mail|.*/charging-link)", path) else "viewer"
+        return (
+            "admin"
+            if re.match("/(users|tokens|held|audit|set-aside|webhooks|mail|.*/charging-link)", path)
+            else "viewer"
+        )
     daily = r"/bookings/.*|/vehicles/.*/(request.*|clear-alarm)|/depots/.*/(approve-all|trips|rosters|calendars|logs)"
     daily += "|/sources"
     daily += (

@@ -7,11 +7,13 @@ from contextlib import ExitStack
 from random import Random
 
 import can
+import cantools
 import j1939
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from cellward.bus import J1939_DBC
 from cellward_edge.bus.decoder import Decoder
 from cellward_edge.profile import Profile, read_profile
 from cellward_sim.spec import STOCK, VehicleSpec
@@ -143,6 +145,30 @@ def test_a_code_clears_when_its_unit_says_so_or_falls_silent_on_a_waking_bus():
     for awake_s, left in ((0, 1), (100, 1), (100, 1), (1, 0)):
         decoder.codes.age(awake_s)
         assert len(active(decoder)) == left
+
+
+@pytest.mark.parametrize(
+    ("data", "effect"),
+    [(dm1(11052), "bar"), (dm1(11052 + 116 * 25), "bar"), (b"\x10" + dm1(110)[1:], "bar"), (dm1(110), None)],
+    ids=["first pack's voltage", "last pack's voltage", "red stop lamp", "amber lamp"],
+)
+def test_a_single_packs_code_and_the_red_stop_lamp_bar_a_calibration(data, effect):
+    decoder = Decoder(stock())
+    decoder.decode(frame(DM1, 0xF3, data))
+    assert [code.effect for code in decoder.codes.active(stock().trouble_codes)] == [effect]
+
+
+def test_init_reads_six_packs_that_are_not_numbered_in_a_row(cellward, tmp_path):
+    numbers, database = [1, 2, 4, 7, 13, 26], cantools.database.load_file(J1939_DBC)
+    with can.Logger(tmp_path / "bus.log") as logger:
+        for second in range(1, 20):
+            for number in numbers:
+                group = database.get_message_by_name(f"Pack{number}D1").frame_id >> 8 & 0xFFFF
+                logger(frame(group, 0xF3, battery(0, -5.0 * second).data, second))
+    words = "--recording", tmp_path / "bus.log", "--chemistry", "lfp", "--capacity-ah", 100, "--dir", tmp_path
+    assert cellward("agent", "init", *words)[0] == 0
+    profile = read_profile(tmp_path / "vehicle.toml")
+    assert (profile.pack.count, list(profile.pack_numbers)) == (6, numbers)
 
 
 def test_the_kernels_filters_let_broadcasts_and_codes_through():
