@@ -41,11 +41,12 @@ def vehicles(context: typer.Context, search: Search = "", limit: Limit = 50, as_
 def batteries(context: typer.Context, search: Search = "", limit: Limit = 50, as_json: AsJson = False) -> None:
     """Rank the batteries by how far they stand out from their type."""
     found = call(context, "GET", "vehicles", params={"search": search, "limit": limit, "sort": "concern"})
-    keys = ("health", "health_low", "health_high", "fade_per_year")
-    rows: list[tuple[object, ...]] = [
-        (one["name"], *(percent((one["battery"] or {}).get(key)) for key in keys), " ".join(one["marks"]) or None)
-        for one in found["items"]
-    ]
+    rows: list[tuple[object, ...]] = []
+    for one in found["items"]:
+        battery = one["battery"] or {}
+        health = (percent(battery.get(key)) for key in ("health", "health_low", "health_high"))
+        fade = percent(battery["fade_per_year"] if battery.get("fade_is_known") else None)
+        rows.append((one["name"], *health, fade, " ".join(one["marks"]) or None))
     _show(found, as_json, ("Vehicle", "Health", "From", "To", "Fade a year", "Stands out"), rows)
 
 

@@ -106,7 +106,7 @@ def health_of(status: Json, new_ah: float, known: Trends, threshold: float, now:
         threshold=threshold,
         fade_is_known=known.fade_doubt is not None and known.fade_doubt <= FADE_KNOWN_WITHIN,
     )
-    if (fade := known.fade_per_year) and (doubt := known.fade_doubt) is not None and fade > doubt:
+    if found.fade_is_known and (fade := known.fade_per_year or 0.0) > (doubt := known.fade_doubt or 0.0):
         found.reaches_threshold_at = _reached(health, threshold, fade, now)
         found.reaches_threshold_earliest = _reached(low, threshold, fade + doubt, now)
     return found

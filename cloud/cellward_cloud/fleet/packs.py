@@ -14,7 +14,16 @@ from cellward_cloud.fleet.vehicle_life import forget_summary, label, withdraw_bo
 from cellward_cloud.storage.schema import Alert, BatteryDay, LogVehicle, PastPack, Report, Vehicle
 
 # What a vehicle's row holds of its present pack.
-_OF_THE_PACK = ("pack", "pack_swapped_at", "pack_known_from", "drift", "bms_corrected", "capacity_tested_at")
+_OF_THE_PACK = (
+    "pack",
+    "pack_swapped_at",
+    "pack_known_from",
+    "drift",
+    "bms_corrected",
+    "capacity_tested_at",
+    "marks",
+    "concern",
+)
 
 
 def past_packs(session: Session, vehicle: Vehicle) -> Sequence[PastPack]:
@@ -45,7 +54,6 @@ def days_of(session: Session, pack: PastPack) -> list[BatteryDay]:
 
 
 def _begin_anew(session: Session, vehicle: Vehicle, since: float, now: float) -> None:
-    vehicle.marks = vehicle.concern = None
     if logged := session.get(LogVehicle, vehicle.id):
         logs.rewind(session, logged, since)
     forget_summary(session, vehicle)

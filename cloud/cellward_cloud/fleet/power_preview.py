@@ -61,7 +61,10 @@ def _change(vehicle: Vehicle, content: CellModel | TableOnly) -> str:
     estimator.step(Sample(0.0, 0.0, pack.series * pack.cell.tables.at(cell_c).mean_ocv_v(status.soc), cell_c))
     limits = estimator.limits(all_horizons=False)
     before_w = status.discharge_limit_w, status.charge_limit_w
-    after_w = limits.discharge[10].power_w, limits.charge[10].power_w
+    after_w = [limits.discharge[10].power_w, limits.charge[10].power_w]
+    if isinstance(content, TableOnly) and (table := pack.cell.sop):  # it changes only the direction that it gives
+        is_given = (any(point.power_w(way) is not None for point in table.youngest) for way in WAYS)
+        after_w = [new if given else old for new, old, given in zip(after_w, before_w, is_given, strict=True)]
     falls = any(after < (1 - NOTABLE_FALL) * before for before, after in zip(before_w, after_w, strict=True))
     return (
         f"{label(vehicle)}, at {status.soc:.0%} and {cell_c:.0f} °C, may now give {before_w[0] / 1000:,.0f} kW and "

@@ -45,7 +45,7 @@ SIGNS = (
     Sign(
         lambda one: one.resistance_share,
         lambda _: 0.15,
-        lambda own, usual: f"Its resistance is {own:.0%} of a new pack's, and its type's {usual:.0%}.",
+        lambda own, usual: f"Its resistance is {own:.1f} times a new pack's, and its type's {usual:.1f} times.",
     ),
     Sign(
         lambda one: one.usual_max_c,

@@ -67,9 +67,7 @@ def expected_end(booking: Booking, vehicle: Vehicle, now: float) -> float | None
 def _measured(found: Measurement, of_a_pack: bool, is_full: bool) -> str:
     said = "It was charged full." if is_full else f"Measured {found.soc:.1%} charge."
     said = f"Pack {found.pack + 1}: {said}" if of_a_pack else said
-    if (error := found.bms_error) is None and found.bms_before is not None:
-        error = found.bms_before - found.soc
-    if error is None:
+    if (error := found.display_error) is None:
         return said
     if abs(error) < RIGHT_WITHIN:
         return f"{said} The display was right."

@@ -37,9 +37,10 @@ def listed(session: Session, depot: str, now: float) -> Sequence[Booking]:
 
 
 def to_plug_in(session: Session, depot: str, now: float) -> Sequence[Booking]:
-    """Those of the vehicles that take commands, and are charged by a plug."""
+    """Those of the vehicles that take commands, and are charged by a plug. A stopped one has yet to recharge."""
     has_a_plug = Vehicle.description[("abilities", "charge_source")].as_string() == "plug"
-    own = Booking.depot == depot, ~Booking.by_depot, Booking.state.in_(APPROVED), ~Booking.stop_requested, has_a_plug
+    is_wanted = (Booking.state == "running") | (Booking.state.in_(APPROVED) & ~Booking.stop_requested)
+    own = Booking.depot == depot, ~Booking.by_depot, is_wanted, has_a_plug
     query = select(Booking).join(Vehicle).where(*own, Booking.ready_by > now, Booking.start < now + LISTED_AHEAD_S)
     return session.scalars(query.order_by(Booking.start, Booking.vehicle)).all()
 

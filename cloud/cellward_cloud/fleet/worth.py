@@ -9,7 +9,7 @@ from pydantic import BaseModel
 from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
-from cellward.messages import Description
+from cellward.messages import Description, Measurement
 from cellward_cloud.fleet.depots import Rules
 from cellward_cloud.storage.schema import Anchor, Booking, Json, Vehicle
 
@@ -36,9 +36,9 @@ class Month(BaseModel):
 def _error_removed(record: Json) -> float | None:
     if record.get("bms_corrected") is False or "BMS was not told" in record["reason"]:
         return None
-    first = {one["pack"]: one for one in reversed(record["measurements"]) if one.get("bms_before") is not None}
-    errors = [abs(one.get("bms_error") or one["bms_before"] - one["soc"]) for one in first.values()]
-    return fmean(errors) if errors else None
+    latest_first = map(Measurement.model_validate, reversed(record["measurements"]))
+    first_errors = {one.pack: abs(one.display_error) for one in latest_first if one.display_error is not None}
+    return fmean(first_errors.values()) if first_errors else None
 
 
 def _add_bookings(session: Session, depot: str, month: Month, start: float, end: float) -> None:

@@ -125,7 +125,7 @@ def _bar(vehicle: Vehicle, status: Status, need: Need | None, rules: Rules, now:
         return f"It reports a fault ({', '.join(sorted(faults)).replace('_', ' ')}). Have the workshop mend that first."
     if now < vehicle.retry_after:
         return (
-            f"Its last booking did not take place, so it waits until {rules.calendar.spoken(vehicle.retry_after)}. "
+            f"Its last booking was not completed, so it waits until {rules.calendar.spoken(vehicle.retry_after)}. "
             "Request a calibration to skip the wait."
         )
     return None

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
+from cellward_cloud.fleet.bookings import UNCONFIRMED
 from cellward_cloud.fleet.vehicle_life import label
 from cellward_cloud.planning.rounds import review
 from cellward_cloud.planning.verdicts.facts import gather
@@ -43,6 +44,11 @@ def _changes(before: dict[str, tuple[str, Verdict]], after: dict[str, tuple[str,
     return worse + other
 
 
+def _in_words(vehicle: Vehicle, booking: Booking, why: str) -> str:
+    fate = "changes" if booking.is_open and not booking.stop_requested else "is cancelled"
+    return f"The booking of {label(vehicle)} {fate}. {why.removesuffix(UNCONFIRMED)}"
+
+
 @contextmanager
 def checked(session: Session, depot: str, now: float, compare: bool, vehicle: str | None = None) -> Iterator[list[str]]:
     """After the change, the depot's bookings are reviewed as the planner would. The list then says what follows.
@@ -56,10 +62,8 @@ def checked(session: Session, depot: str, now: float, compare: bool, vehicle: st
     yield found
     if session.get(Depot, depot):
         review(session, depot, now)
-    steps = select(Vehicle, BookingStep.why).join(Booking, Booking.vehicle == Vehicle.id).join(BookingStep)
-    said = [
-        f"The booking of {label(one)}: {why}" for one, why in session.execute(steps.where(BookingStep.id > last_step))
-    ]
+    steps = select(Vehicle, Booking, BookingStep.why).join(Booking, Booking.vehicle == Vehicle.id).join(BookingStep)
+    said = [_in_words(*step) for step in session.execute(steps.where(BookingStep.id > last_step))]
     said += _changes(before, _verdicts(session, list(before), now))
     found += said[:LISTED] + [f"And {len(said) - LISTED:,} more."] * (len(said) > LISTED)
     found += [f"Only the {COMPARED} most urgent vehicles were compared."] * (len(names) > COMPARED)

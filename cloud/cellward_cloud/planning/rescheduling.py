@@ -55,9 +55,9 @@ def _refuse_working_hours(
             continue
         if leaving:
             usual = median(leaving)
-            cause = (
-                f"leaves about {calendar.spoken(usual)}, and would be up to {(ready_by - usual) / 60:.0f} minutes late"
-            )
+            late_min = (ready_by - usual) / 60
+            late = f"{late_min:.0f} minutes" if late_min < 180 else f"{late_min / 60:.0f} hours"
+            cause = f"leaves about {calendar.spoken(usual)}, and would be up to {late} late"
         else:
             cause = f"is back only about {calendar.spoken(median(back_late))}, which leaves too little time"
         busy = min(days, len(leaving) + len(back_late))

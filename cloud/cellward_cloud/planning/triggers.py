@@ -104,7 +104,7 @@ def _error(vehicle: Evidence, rules: Rules, now: float) -> Need | None:
     )
     reason = (
         f"The displayed charge may be {100 * due.error:.1f} points off{when}, and the depot allows "
-        f"{100 * rules.soc_error_limit:g}. A calibration would leave about {100 * CALIBRATED_ERROR:g}."
+        f"{100 * rules.soc_error_limit:g}. After a calibration it would be about {100 * CALIBRATED_ERROR:g} point off."
     )
     if status.bms_soc is not None and not status.soc_low <= status.bms_soc <= status.soc_high:
         reason = f"The vehicle shows {status.bms_soc:.0%}, but the battery behaves like {status.soc:.0%}. {reason}"

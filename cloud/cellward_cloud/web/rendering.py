@@ -25,7 +25,9 @@ PHASES = {
     "move": "moving energy",
     "top_up": "charging full",
     "rest": "resting",
-    **dict.fromkeys(("level", "equalise", "join"), "levelling the packs"),
+    "level": "moving energy back",
+    "equalise": "matching the packs' voltages",
+    "join": "joining the packs",
     "recharge": "recharging",
     "release": "finishing",
 }

@@ -166,7 +166,9 @@ class Depot:
         with self.cloud.database.read() as session:
             vehicle = session.get_one(Vehicle, simulated.member.id)
             planned = select(Booking).where(Booking.vehicle == vehicle.id, Booking.basis != "vehicle")
-            booking = session.scalars(planned.order_by(Booking.start)).first()
+            booking = session.scalars(
+                planned.order_by(Booking.record["at"].as_float().is_(None), Booking.start)
+            ).first()
             verdict = judge(gather(session, [vehicle], self.clock.now)[0]).verdict
         figures = error_before, error_after, simulated.driver.late_s, simulated.frames_sent
         if booking:

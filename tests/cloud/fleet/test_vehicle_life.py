@@ -84,7 +84,7 @@ def test_a_retired_vehicle_loses_its_booking_and_counts_no_more_until_it_is_put_
     evening = Evening(depot)
     evening.site.now = NOON
     tried = evening.api.post("/vehicles/bus-1/retire", params={"dry_run": True}).json()
-    assert tried["consequences"] == ["The booking of bus-1: The vehicle was retired."]
+    assert tried["consequences"] == ["The booking of bus-1 is cancelled. The vehicle was retired."]
     evening.api.post("/vehicles/bus-1/retire")
     depot.plan()
     assert [one.state for one in depot.all(Booking) if one.vehicle == "bus-1"] == ["cancelled"]

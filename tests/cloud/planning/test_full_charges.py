@@ -229,5 +229,5 @@ def test_a_capacity_test_of_a_capped_vehicle_is_refused_with_the_reason(office):
 def test_a_proposal_says_why_and_at_what_cost_and_the_page_when_the_next_is_due(office):
     depot = office().listen_only()
     _, [booking] = plan(depot, bms_error=0.1)
-    assert all(words in booking.need for words in ("10.2 points off", "would leave about 1", "It costs a night"))
+    assert all(words in booking.need for words in ("10.2 points off", "would be about 1 point off", "It costs a night"))
     assert "The next is due now" in Site(depot.database).client("viewer").get("/fleet/bus-0").text

@@ -78,6 +78,22 @@ def test_a_stopped_discharge_shows_as_it_ran_with_its_end_and_who_stopped_it(nig
     assert "37\u202fkWh" in night.web.get(f"/bookings/{night.booking}").text
 
 
+def test_a_stopped_discharge_stays_on_the_work_list_while_it_recharges(night):
+    night.begin()
+    night.decide("stop")
+    night.say(7, phase="recharge", soc=0.25, activity="charging")
+    assert "It is calibrating or recharging now. Leave it plugged in" in night.web.get("/work-list").text
+
+
+def test_a_proposal_can_be_decided_on_its_own_page_and_a_cancelled_one_is_not_called_stopped(night):
+    path = f"/bookings/{night.booking}"
+    assert all(f'"{verb} Red Lion"' in night.web.get(path).text for verb in ("Approve", "Move", "Reject"))
+    night.decide("approve")
+    night.decide("stop")
+    page = night.web.get(path).text
+    assert ("Being cancelled" in page, "Stop requested" in page, "Known when it ends" in page) == (True, False, False)
+
+
 def test_a_full_charge_says_what_it_corrected_and_stays_for_the_morning_shift(night):
     night.begin()
     night.depot.answer(

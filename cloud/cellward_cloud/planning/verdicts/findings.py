@@ -51,7 +51,7 @@ def _of_its_health(facts: Facts) -> Iterator[Finding]:
         text = f"Its health has fallen to {now}, from at least {best:.0%} within the last half year."
         yield Finding(kind="health_drop", text=text, urgent=False)
     if vehicle.marks:
-        yield Finding(kind="stands_out", text=" ".join(vehicle.marks), urgent=False)
+        yield Finding(kind="stands_out", text=" ".join([*vehicle.marks, "Have the workshop look at it."]), urgent=False)
 
 
 def findings(facts: Facts) -> Iterator[Finding]:

@@ -110,7 +110,7 @@ def readiness_in_words(counts: Counter[Ready]) -> tuple[str, str]:
         "no": "at risk",
         "unknown": "not known",
         "tight": "tight",
-        "expected": "yet to be charged",
+        "expected": "expected to be charged in time",
         "yes": "ready now",
     }
     reason = ", ".join(f"{counts[ready]:,} {said}" for ready, said in words.items() if counts[ready])

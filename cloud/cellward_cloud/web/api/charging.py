@@ -50,6 +50,7 @@ class PlugIn(Out):
 
     vehicle: str
     vehicle_name: str
+    state: State
     start: datetime
     ready_by: datetime
 

@@ -88,6 +88,8 @@ def _row(vehicle: VehicleOut) -> dict[str, object]:
     }
     figures_at = vehicle.status and (vehicle.status.measured_at or vehicle.status.at)
     said |= {"figures_at": figures_at, "next_duty": vehicle.standing.duty.start, "marks": " ".join(vehicle.marks)}
+    if not (vehicle.battery and vehicle.battery.fade_is_known):
+        said |= {"fade_per_year": None, "fade_per_100k_km": None}
     return dict(vehicle.status or {}) | dict(vehicle.battery or {}) | dict(vehicle.standing.duty) | dict(vehicle) | said
 
 

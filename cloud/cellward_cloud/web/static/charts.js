@@ -77,7 +77,7 @@ async function draw(canvas) {
     return (seconds) => formatter.format(1000 * seconds);
   };
   const [first, last] = [points[0].at, Math.max(points.at(-1).at, points[0].at + HOUR_S)];
-  const ticks = timeTicks(first, last, canvas.parentElement.clientWidth < 420 || document.documentElement.style.colorScheme ? 4 : 7, format);
+  const ticks = timeTicks(first, last, document.documentElement.style.colorScheme ? 3 : canvas.parentElement.clientWidth < 420 ? 4 : 7, format);
   const spaced = unit === "%" ? unit : ` ${unit}`;
   const grid = { color: colourOf("line") };
   Chart.defaults.color = colourOf("quiet");
@@ -94,7 +94,7 @@ async function draw(canvas) {
       animation: false, maintainAspectRatio: false, interaction: { mode: "index", intersect: false },
       scales: {
         x: { type: "linear", min: first, max: last, grid, afterBuildTicks: (axis) => (axis.ticks = ticks.map(({ value }) => ({ value }))),
-          ticks: { maxRotation: 0, callback: (value) => ticks.find((tick) => tick.value === value)?.text } },
+          ticks: { maxRotation: 0, autoSkipPadding: 12, callback: (value) => ticks.find((tick) => tick.value === value)?.text } },
         y: { ...range, grid, ticks: { maxTicksLimit: 6, callback: (value) => `${Number(value.toPrecision(4))}${spaced}` } },
       },
       plugins: {
