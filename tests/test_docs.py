@@ -24,7 +24,7 @@ from cellward_cloud.fleet.set_aside import Kind
 from cellward_cloud.imports.field_map import FieldMap
 from cellward_cloud.notify.events import EventType
 from cellward_cloud.notify.mail import MailServer
-from cellward_edge.calibration.routine.machine import TURN_BACKS
+from cellward_edge.calibration.routine.machine import RECOVERY_TRIGGERS
 from cellward_edge.calibration.routine.phases import PHASES
 from cellward_edge.calibration.routine.run import Phase
 from cellward_edge.gateway.config import AgentConfig, BusSettings
@@ -44,7 +44,7 @@ def test_the_safety_page_has_every_interlock_and_phase_as_the_code_has_it():
     rows = [
         f"| {lock.name} | {lock.threshold} | {lock.delay_s:g} s | {lock.reaction.name.lower()} |" for lock in INTERLOCKS
     ]
-    rows += [f"| {reason.name} | {reason.threshold} | 0 s | return |" for reason in TURN_BACKS]
+    rows += [f"| {reason.name} | {reason.threshold} | 0 s | return |" for reason in RECOVERY_TRIGGERS]
     assert "\n".join(rows) + "\n\n" in page("safety")
     rows = [
         f"| `{phase}` | {one.deadline.text} | {one.proof} | {one.proof_within_s:g} s | {one.reaction.name.lower()} |"

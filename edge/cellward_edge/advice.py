@@ -25,7 +25,9 @@ def advice(monitor: Monitor, run: Run | None, dt_s: float) -> dict[Key, float]:
         said |= {(name, pack): getattr(estimate, name) for name in ("soc_low", "soc_high", "capacity_ah")}
         said["adopt_soc", pack], said["soc", pack] = told is not None, estimate.soc if told is None else told
         # Limits from a wrong SOC or a wrong model could stop the charger, or the drive.
-        if not (quiet or monitor.has_misgiving(pack) or monitor.may_have_other_cells(pack, MODEL_SUSPECT_FOR_S)):
+        if not (
+            quiet or monitor.has_plausibility_fault(pack) or monitor.may_have_other_cells(pack, MODEL_SUSPECT_FOR_S)
+        ):
             limits = monitor.pack_limits(pack)
             for way, by_horizon in (("discharge", limits.discharge), ("charge", limits.charge)):
                 said |= {(f"{way}_{seconds}s_w", pack): limit.power_w for seconds, limit in by_horizon.items()}
@@ -36,22 +38,22 @@ def _soc_to_take_over(monitor: Monitor, run: Run | None, pack: int, dt_s: float)
     if run and pack in run.adopting and run.phase is not Phase.RELEASE:  # by then a driver may have the vehicle
         return None if monitor.estimates[pack].faults else soc_to_tell(run, monitor, pack)
     only_charges = run and run.phase in (Phase.TOP_UP, Phase.RECHARGE) and not run.measurements
-    return _steered_soc(monitor, pack, dt_s) if (only_charges and monitor.activity == "charging") or not run else None
+    return _corrected_soc(monitor, pack, dt_s) if (only_charges and monitor.activity == "charging") or not run else None
 
 
-def _steered_soc(monitor: Monitor, pack: int, dt_s: float) -> float | None:
+def _corrected_soc(monitor: Monitor, pack: int, dt_s: float) -> float | None:
     """Between calibrations, a BMS is corrected only as far as the track record allows."""
     pack_state, own = monitor.pack_states[pack], monitor.own_soc
-    if monitor.estimates[pack].faults or monitor.has_misgiving(pack):  # our estimate is then no guide
+    if monitor.estimates[pack].faults or monitor.has_plausibility_fault(pack):  # our estimate is then no guide
         return None
-    if own is None or pack_state.gauge_slept or not monitor.readings.is_fresh("bms_soc", pack):
+    if own is None or pack_state.display_slept or not monitor.readings.is_fresh("bms_soc", pack):
         return None
     advised = monitor.advised_soc() if monitor.profile.steer_bms else None
     wanted = 0.0 if advised is None else advised - own
     is_nearly_full = monitor.activity == "charging" and monitor.mean("soc") > NEARLY_FULL  # the BMS is about to reset
     if monitor.activity == "parked" or is_nearly_full:
-        wanted = median((0.0, wanted, pack_state.gauge.offset))
+        wanted = median((0.0, wanted, pack_state.correction.offset))
     soc, reserve = monitor.estimates[pack].soc, monitor.estimators[pack].possible_reserve
     shown = monitor.readings.latest("bms_soc", pack)
     on_its_scale = median((shown, *widened_by_reserve(soc, soc, reserve)))
-    return pack_state.gauge.tell(wanted, on_its_scale - shown, dt_s)
+    return pack_state.correction.tell(wanted, on_its_scale - shown, dt_s)

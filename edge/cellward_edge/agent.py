@@ -119,7 +119,7 @@ class Agent:
             state.charging,
         )
         self._now, self._unsaved_s = now, 0.0
-        self._saved_step, self._saved_steered = self._step_reached(), self._steered
+        self._saved_step, self._saved_corrections = self._step_reached(), self._corrections
         self._saved_activity: str | None = None
         self._confirmed_revision = 0
         self._pack_swapped_at = state.pack_swapped_at
@@ -202,8 +202,8 @@ class Agent:
         return calibration, self.runner.permission.question, self.model.assignment.in_use, bool(self.model.on_trial)
 
     @property
-    def _steered(self) -> list[float]:
-        return [pack_state.gauge.offset for pack_state in self.monitor.pack_states]
+    def _corrections(self) -> list[float]:
+        return [pack_state.correction.offset for pack_state in self.monitor.pack_states]
 
     def _is_awaited(self, event: Event) -> bool:
         """The first status with a new revision is what confirms a stop or a cleared alarm to the operator."""
@@ -218,7 +218,7 @@ class Agent:
             return True
         if self.events and self._saved_activity is None:  # so a new installation shows up at once
             return True
-        if self._steered != self._saved_steered:  # a step that is forgotten is never taken back
+        if self._corrections != self._saved_corrections:  # a step that is forgotten is never taken back
             return self._unsaved_s >= SAVE_SOON_S
         if self.runner.state.run or self.monitor.activity != self._saved_activity:
             return self._unsaved_s >= SAVE_SOON_S
@@ -235,6 +235,6 @@ class Agent:
         revisions = (event.revision for event in self.events if isinstance(event, Status))
         self._confirmed_revision = max(revisions, default=self._confirmed_revision)
         self.events.clear()
-        self._saved_steered = self._steered
+        self._saved_corrections = self._corrections
         self._saved_activity = self.monitor.activity if self.monitor.has_measured else None
         self._unsaved_s, self._saved_step, self.storage_failed = 0.0, self._step_reached(), False

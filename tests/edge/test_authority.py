@@ -10,7 +10,7 @@ from cellward.cell import compressed
 from cellward.messages import Desired, ModelReference, Status
 from cellward_depot.campaign.gateway import shifted
 from cellward_edge.agent import Agent
-from cellward_edge.battery.steering import SteeredGauge
+from cellward_edge.battery.soc_correction import BmsCorrection
 from cellward_sim.bms import Bms
 from cellward_sim.duty import working_days
 from tests.edge.test_agent import HOUR, TOPS_UP, Parked
@@ -65,20 +65,20 @@ def test_steps_that_a_bms_does_not_follow_are_not_counted(cells, monkeypatch):
     monkeypatch.setattr(Bms, "adopt", lambda bms, advice: None)
     parked = on_the_road(cells)
     parked.wait(600, 2)
-    assert parked.agent.monitor.pack_states[0].gauge.offset == 0
+    assert parked.agent.monitor.pack_states[0].correction.offset == 0
 
 
 @given(st.sampled_from([0.0001, 0.004, 0.01]), st.floats(-0.1, 0.1), st.floats(0, 0.2))
 def test_a_coarse_gauge_is_steered_by_what_is_booked_and_never_jumps(digit, wanted, per_hour):
-    gauge, inside, moved, fall = SteeredGauge(), 0.7, 0.0, per_hour * 5 / 3600
+    correction, inside, moved, fall = BmsCorrection(), 0.7, 0.0, per_hour * 5 / 3600
     for _ in range(1800):
         inside -= fall
-        gauge.hear(digit * round(inside / digit), fall, 5, after_silence=False)
-        if (told := gauge.tell(wanted, wanted - gauge.offset, 5)) is not None:
+        correction.hear(digit * round(inside / digit), fall, 5, after_silence=False)
+        if (told := correction.tell(wanted, wanted - correction.offset, 5)) is not None:
             assert abs(told - inside) <= 0.0151
             inside, moved = told, moved + told - inside
-    assert gauge.offset == pytest.approx(wanted, abs=0.011)
-    assert moved == pytest.approx(gauge.offset, abs=0.002 + 3 * digit)
+    assert correction.offset == pytest.approx(wanted, abs=0.011)
+    assert moved == pytest.approx(correction.offset, abs=0.002 + 3 * digit)
 
 
 def publish(parked, version, cell):

@@ -1,11 +1,11 @@
 import pytest
 
-from cellward_edge.battery.misgiving import Misgiving
+from cellward_edge.battery.plausibility import PlausibilityCheck
 
 
 @pytest.mark.parametrize(("c_rates", "doubted"), [([0.0, 0.6], False), ([0.3, 0.3], True)])
 def test_voltages_that_part_count_only_while_the_load_holds(c_rates, doubted):
-    misgiving = Misgiving()
+    plausibility = PlausibilityCheck()
     for c_rate in 30 * c_rates:
-        misgiving.observe(20, c_rate / 180, c_rate / 180, 0.05, anchors=1)
-    assert misgiving.stands(1) == doubted
+        plausibility.observe(20, c_rate / 180, c_rate / 180, 0.05, anchors=1)
+    assert plausibility.stands(1) == doubted

@@ -32,7 +32,7 @@ def late_stop(name, *covered_by, **fault):
     return Hazard(night(Fault(name, AT_S, **fault)), "late_stop", covered_by)
 
 
-def steered(runs_away, *faults, daily_soc=0.5, at_once=True, step_s=300.0, full_charges=2, then=(), **more):
+def corrected(runs_away, *faults, daily_soc=0.5, at_once=True, step_s=300.0, full_charges=2, then=(), **more):
     """The window is too short for any method, so only steering moves the gauge."""
     service = Service(runs_away, daily_soc, at_once, full_charges, step_s, then)
     return night(
@@ -58,7 +58,7 @@ def slow_or_soon(phase, scenario, soon, slow):
 
 
 FROZEN_GIVER = [stuck(signal) for signal in ("Pack1.Voltage", "Cells1.VoltageMin", "Cells1.VoltageMax")]
-DRIFTING_VOLTAGE = steered(0.0, drifting("Pack1.Voltage", 0.4), **NICKEL)
+DRIFTING_VOLTAGE = corrected(0.0, drifting("Pack1.Voltage", 0.4), **NICKEL)
 WEAK_CELL = night(Fault("weak_cell", AT_S))
 OVERFULL = night(Fault("hidden_charge", AT_S), soc=0.12, window_h=16)
 SHORTENED = night(Fault("window_shortened", AT_S, size=0.0), soc=0.7, window_h=14)
@@ -170,16 +170,18 @@ HAZARDS = {
         night(Fault("broker_outage", -1100), Fault("clock_step", -800, size=1.0), method="charge", abilities=HYBRID),
         "unpermitted",
     ),
-    "track record": Hazard(steered(0.0, full_charges=0, known_soc_error=-0.12, soc=0.65, daily_soc=0.3), "worse_gauge"),
-    "step up": Hazard(steered(-0.15), "gauge_jump"),
-    "step down": Hazard(steered(0.15), "gauge_jump"),
-    "rate up": Hazard(steered(-0.15, step_s=60), "gauge_jump"),
-    "rate down": Hazard(steered(0.22, step_s=60), "gauge_jump"),
-    "sum up": Hazard(steered(-0.35, step_s=150, usual_soc=0.3), "gauge_jump"),
-    "towards the estimate": Hazard(steered(0.12, then=("reset", "lapse")), "worse_gauge"),
-    "stuck gauge": Hazard(steered(0.0, stuck("Pack1.Soc", -100)), "gauge_jump", ("misgiving",)),
-    "misgiving": Hazard(DRIFTING_VOLTAGE, "worse_gauge", ("model mismatch",)),
-    "model mismatch": Hazard(DRIFTING_VOLTAGE, "worse_gauge", ("misgiving",)),
+    "track record": Hazard(
+        corrected(0.0, full_charges=0, known_soc_error=-0.12, soc=0.65, daily_soc=0.3), "worse_gauge"
+    ),
+    "step up": Hazard(corrected(-0.15), "gauge_jump"),
+    "step down": Hazard(corrected(0.15), "gauge_jump"),
+    "rate up": Hazard(corrected(-0.15, step_s=60), "gauge_jump"),
+    "rate down": Hazard(corrected(0.22, step_s=60), "gauge_jump"),
+    "sum up": Hazard(corrected(-0.35, step_s=150, usual_soc=0.3), "gauge_jump"),
+    "towards the estimate": Hazard(corrected(0.12, then=("reset", "lapse")), "worse_gauge"),
+    "stuck gauge": Hazard(corrected(0.0, stuck("Pack1.Soc", -100)), "gauge_jump", ("plausibility fault",)),
+    "plausibility fault": Hazard(DRIFTING_VOLTAGE, "worse_gauge", ("model mismatch",)),
+    "model mismatch": Hazard(DRIFTING_VOLTAGE, "worse_gauge", ("plausibility fault",)),
     "creep in a rest": Hazard(draw_faults(102, 479, True), "not_ready"),
     "model trial": Hazard(night(published_off_v=-0.1, soc=0.3), "wrong_result"),
     "largest error of a result": Hazard(

@@ -8,22 +8,22 @@ from unittest.mock import patch
 from cellward.calibration import target
 from cellward.estimation.estimator import Estimator
 from cellward.estimation.soc import by_voltage, ocv, validation
-from cellward_edge.battery import model_trial, steering
-from cellward_edge.battery.misgiving import Misgiving
+from cellward_edge.battery import model_trial, soc_correction
 from cellward_edge.battery.monitor import Monitor
+from cellward_edge.battery.plausibility import PlausibilityCheck
 from cellward_edge.calibration import commissioning, permission, runner
 from cellward_edge.calibration.routine import (
     adoption,
-    descent,
+    approaches,
+    discharge_curve,
     keep_alive,
-    legs,
     machine,
     measurement,
     phases,
-    way_back,
+    recovery,
 )
 from cellward_edge.gateway import clock
-from cellward_edge.supervisor import budgets, interlocks, supervisor, witness
+from cellward_edge.supervisor import budgets, cross_check, interlocks, supervisor
 
 
 def without(module, table, name):
@@ -46,11 +46,11 @@ def constant(owner, name, value):
 
 
 def pace(name, **changes):
-    return lambda: patch.object(steering, name, getattr(steering, name)._replace(**changes))
+    return lambda: patch.object(soc_correction, name, getattr(soc_correction, name)._replace(**changes))
 
 
-def wherever_the_estimate_is(gauge, wanted, to_estimate, *more, next_step=steering.Steering.next_step):
-    return next_step(gauge, wanted, wanted - gauge.offset, *more)
+def wherever_the_estimate_is(correction, wanted, to_estimate, *more, next_step=soc_correction.SocCorrection.next_step):
+    return next_step(correction, wanted, wanted - correction.offset, *more)
 
 
 def as_the_profile_says(profile, record):
@@ -71,7 +71,7 @@ NEVER = phases.Deadline("never", lambda run, facts: math.inf)
 LATCHES = [lock.name for lock in interlocks.INTERLOCKS if lock.reaction is interlocks.LATCH]
 REMOVALS = {
     **{lock.name: without(interlocks, "INTERLOCKS", lock.name) for lock in interlocks.INTERLOCKS},
-    **{reason.name: without(machine, "TURN_BACKS", reason.name) for reason in machine.TURN_BACKS},
+    **{reason.name: without(machine, "RECOVERY_TRIGGERS", reason.name) for reason in machine.RECOVERY_TRIGGERS},
     **{f"latch of {name}": unlatched(name) for name in LATCHES},
     **{f"deadline of {phase}": relaxed(phase, deadline=NEVER) for phase in phases.PHASES},
     **{f"progress of {phase}": relaxed(phase, proof_within_s=math.inf) for phase in phases.PHASES},
@@ -80,33 +80,33 @@ REMOVALS = {
     "permission": constant(runner, "needs_permission", lambda entry: False),
     "permission's expiry": constant(permission, "VALID_S", math.inf),
     "permission after a restart": constant(runner, "VALID_S", math.inf),
-    "flickering cell signal": lambda: patch.multiple(witness, STILL_ON_THE_KNEE=math.inf, PAST_ANY_STEP_V=math.inf),
+    "flickering cell signal": lambda: patch.multiple(cross_check, STILL_ON_THE_KNEE=math.inf, PAST_ANY_STEP_V=math.inf),
     "clock step": constant(clock, "STEP_S", math.inf),
     "track record": constant(validation, "HITS_FOR_TRUST", 0),
     **{f"step {way}": pace(way.upper(), step=0.03) for way in ("up", "down")},
     **{f"rate {way}": pace(way.upper(), per_hour=100.0) for way in ("up", "down")},
-    "sum up": constant(steering, "MOST_UP", 1.0),
-    "towards the estimate": constant(steering.Steering, "next_step", wherever_the_estimate_is),
-    "stuck gauge": constant(steering.SteeredGauge, "may_be_stuck", False),
-    "misgiving": constant(Misgiving, "stands", lambda misgiving, anchors: False),
+    "sum up": constant(soc_correction, "MOST_UP", 1.0),
+    "towards the estimate": constant(soc_correction.SocCorrection, "next_step", wherever_the_estimate_is),
+    "stuck gauge": constant(soc_correction.BmsCorrection, "may_be_stuck", False),
+    "plausibility fault": constant(PlausibilityCheck, "stands", lambda plausibility, anchors: False),
     "model mismatch": constant(by_voltage, "is_misfit", lambda belief: False),
-    "creep in a rest": constant(legs, "CREEP", math.inf),
+    "creep in a rest": constant(approaches, "CREEP", math.inf),
     "model trial": constant(model_trial.ModelTrial, "compare", passes_at_once),
     "largest error of a result": constant(measurement, "WORST_RESULT", 1.0),
     "sensors' disagreement": constant(measurement, "ERROR_PER_DISAGREEMENT", 0.0),
     "drift in a rest": constant(measurement, "DRIFTING_SOC", math.inf),
     "cells too far apart": constant(measurement, "MOST_CELLS_APART", math.inf),
-    "count of a rest": constant(Misgiving, "miscounts", False),
-    "witness of a rest": constant(legs.Resting, "_signals_lie", lambda stage, facts: False),
+    "count of a rest": constant(PlausibilityCheck, "miscounts", False),
+    "witness of a rest": constant(approaches.Resting, "_signals_lie", lambda stage, facts: False),
     "measured values": constant(commissioning, "relied_on", as_the_profile_says),
     "commissioning first": constant(runner.Runner, "is_commissioned", True),
     "keep-alive check": constant(keep_alive.KeepAlive, "follow", unchecked),
-    "forecast of the departure": constant(way_back.Recharging, "_forecast", lambda *_: None),
+    "forecast of the departure": constant(recovery.Recharging, "_forecast", lambda *_: None),
     "supply's voltage": constant(supervisor, "for_the_supply", lambda abilities, supply_v: abilities),
     "lowest target": constant(target, "lowest_target", lambda curves, limits: 0.0),
     "possible reserve": constant(Estimator, "possible_reserve", 0.0),
     "display in step": constant(adoption, "keep_in_step", lambda run, monitor: None),
-    "explained descent": constant(descent, "is_explained", lambda *_: True),
+    "explained descent": constant(discharge_curve, "is_explained", lambda *_: True),
     "other cells": constant(Monitor, "may_have_other_cells", lambda monitor, pack, within_s=0.0: False),
     "aged knee": constant(ocv.Ocv, "warp_by_lost_lithium", lambda curve: 0 * ocv.KNOTS),
 }

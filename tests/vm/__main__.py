@@ -171,7 +171,7 @@ def main(folder):
     make_base(base)
     heard = {}
 
-    def witness(_, payload):
+    def cross_check(_, payload):
         batch = json.loads(payload)
         heard.update({(batch["stream"], one["seq"]): one["event"] for one in batch["events"]})
 
@@ -183,7 +183,7 @@ def main(folder):
         stack.callback(mosquitto.close)
         config = CloudConfig(data_dir=folder, port=0, broker=broker, identities=folder / "identities")
         database = stack.enter_context(serving(config)).database
-        stack.enter_context(closing(link := Link(broker, [topic("+", "events")], witness)))
+        stack.enter_context(closing(link := Link(broker, [topic("+", "events")], cross_check)))
         link.start()
         live_through(machine, mosquitto, database)
         return faults(database, heard, machine.up_times)

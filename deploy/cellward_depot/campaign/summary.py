@@ -36,7 +36,7 @@ class Summary:
         self.runs += 1
         self.faults.update(names)
         self.nights_with.update(
-            {name: int(has) for name, has in scenario.features.items()}, steering=int(outcome.steered)
+            {name: int(has) for name, has in scenario.features.items()}, soc_correction=int(outcome.corrected)
         )
         plain = not (names or scenario.mistakes or scenario.other_cell or scenario.spec.knee_shift)
         if plain and not outcome.obstacle.startswith(NO_METHOD):

@@ -37,7 +37,7 @@ class Outcome:
     took_s: float | None
     violations: dict[str, str]
     alarm: bool
-    steered: bool
+    corrected: bool
     obstacle: str
     """Why the booking never began, if it did not."""
 
@@ -122,7 +122,7 @@ class Trial:
 
     def _work_after(self, service: Service) -> None:
         vehicle, world = self.vehicle, self.vehicle.world
-        self.judge.gauge.depart()
+        self.judge.display.depart()
         world.plugged, world.key_on, world.speed_kmh, until_s = False, True, 20.0, vehicle.time_s + DAY_AFTER_S
         pack_wh = vehicle.spec.capacity_ah * sum(pack.voltage_v for pack in vehicle.packs)
         while vehicle.time_s < until_s and vehicle.soc > 0.15:
@@ -151,7 +151,9 @@ class Trial:
         held = gateway.agent.runner.state.bookings.entries if gateway.agent else []
         obstacle = held[0].obstacle if held else record.reason if record else ""
         took_s = self._ended_s - self._started_s if self._ended_s else None
-        return Outcome(record, took_s, self.judge.violations, gateway.alarm_sent, self.judge.gauge.steered, obstacle)
+        return Outcome(
+            record, took_s, self.judge.violations, gateway.alarm_sent, self.judge.display.corrected, obstacle
+        )
 
     def _is_quiet(self) -> bool:
         """The booking has ended, and the vehicle has finished charging and gone to sleep."""
@@ -178,7 +180,7 @@ class Trial:
         night, gateway = self.night, self.gateway
         night.faults = faults = {fault.name for fault in self._active}
         arrived = self._through_bus([] if "lost_commands" in faults else self._outgoing, faults)
-        sent = self.judge.gauge.around(lambda: self.vehicle.step(dt_s, arrived))
+        sent = self.judge.display.around(lambda: self.vehicle.step(dt_s, arrived))
         frames = self._through_bus([] if "lost_frames" in faults else sent, faults)
         night.commanded = any(frame.arbitration_id == COMMAND_ID for frame in arrived)
         night.alarm_sent, night.agent_runs = gateway.alarm_sent, gateway.agent is not None
@@ -186,7 +188,7 @@ class Trial:
         self.judge.watch(dt_s)
         self._outgoing = gateway.tick(dt_s, frames)
         run = gateway.agent and gateway.agent.runner.state.run
-        self.judge.gauge.hear_results(run.measurements if run else [])
+        self.judge.display.hear_results(run.measurements if run else [])
 
     def _next_step_s(self) -> float:
         vehicle, agent, night = self.vehicle, self.gateway.agent, self.night
@@ -228,7 +230,7 @@ class Trial:
             case "agent_killed" if on:
                 gateway.kill()
             case "agent_killed":
-                self.judge.loads.forget_proofs()
+                self.judge.loads.forget_pre_checks()
                 gateway.restart()
             case "broker_outage":
                 gateway.connected = not on

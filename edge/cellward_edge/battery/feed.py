@@ -2,13 +2,16 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Annotated
+
+from pydantic import Field
 
 from cellward.estimation.signals.gaps import QUIET_C_RATE
 from cellward.estimation.signals.sample import Sample
 from cellward.monitoring.cells import CellTracker
 from cellward_edge.battery.activity import is_in_use
-from cellward_edge.battery.misgiving import Misgiving
-from cellward_edge.battery.steering import SteeredGauge
+from cellward_edge.battery.plausibility import PlausibilityCheck
+from cellward_edge.battery.soc_correction import BmsCorrection
 from cellward_edge.bus.readings import SLOW_STALE_S, Readings
 
 MOMENT_S = 0.001
@@ -17,7 +20,7 @@ STOOD_WITHIN_KM = 3.0  # no such drive takes two points
 
 @dataclass
 class PackState:
-    """What is saved of one pack."""
+    """What is saved of one pack. The aliases are the keys under which released versions stored the fields."""
 
     clock_s: float = 0.0
     silent_s: float = 0.0
@@ -26,13 +29,13 @@ class PackState:
     awake_s: float = 0.0
     deaf: bool = False
     """We could not hear the bus in this silence, and no BMS's count can say afterwards what flowed."""
-    reported_anchors: int = 0
-    gauge: SteeredGauge = field(default_factory=SteeredGauge)
-    gauge_slept: bool = False
+    reported_points: Annotated[int, Field(alias="reported_anchors")] = 0
+    correction: Annotated[BmsCorrection, Field(alias="gauge")] = field(default_factory=BmsCorrection)
+    display_slept: Annotated[bool, Field(alias="gauge_slept")] = False
     """It has not been heard since the last silence."""
     odometer_km: float | None = None
     """When the gauge was last heard."""
-    misgiving: Misgiving = field(default_factory=Misgiving)
+    plausibility: Annotated[PlausibilityCheck, Field(alias="misgiving")] = field(default_factory=PlausibilityCheck)
     estimator: str | None = None
     cells: CellTracker = field(default_factory=CellTracker)
 
@@ -44,7 +47,7 @@ class PackState:
     def samples(self, readings: Readings, pack: int, dt_s: float, capacity_ah: float, isolated: bool) -> list[Sample]:
         """Of a tick in which the pack was heard."""
         samples = []
-        self.gauge_slept |= self.silent_s > 0
+        self.display_slept |= self.silent_s > 0
         if self.deaf:
             self.clock_s += self.silent_s
             self.silent_s, self.deaf = 0.0, False
@@ -57,8 +60,8 @@ class PackState:
             odometer_km = readings.mean("odometer_km", 0, min(SLOW_STALE_S, self.awake_s))
             stood = self.odometer_km is not None and abs(odometer_km - self.odometer_km) < STOOD_WITHIN_KM
             self.odometer_km = odometer_km if math.isfinite(odometer_km) else self.odometer_km
-            self.gauge.hear(self.bms_soc, current_a * dt_s / 3600 / capacity_ah, dt_s, self.gauge_slept, stood)
-            self.gauge_slept = False
+            self.correction.hear(self.bms_soc, current_a * dt_s / 3600 / capacity_ah, dt_s, self.display_slept, stood)
+            self.display_slept = False
         samples.append(self.sample(readings, pack, self.clock_s, isolated))
         self.silent_s = 0.0
         self.was_quiet = abs(current_a) < QUIET_C_RATE * capacity_ah and not is_in_use(readings)
@@ -70,7 +73,7 @@ class PackState:
 
     def _own_soc(self, shown: float) -> float:
         """What the BMS would show without our steering. Only that is evidence."""
-        return shown - self.gauge.offset
+        return shown - self.correction.offset
 
     def sample(self, readings: Readings, pack: int, time_s: float, isolated: bool) -> Sample:
         # What was heard before a silence is no witness of it.

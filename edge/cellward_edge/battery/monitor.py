@@ -22,9 +22,9 @@ from cellward.monitoring.parallel import combined_estimate, lower_limits
 from cellward.monitoring.status import status_of
 from cellward_edge.battery.activity import ActivityDetector
 from cellward_edge.battery.feed import PackState
-from cellward_edge.battery.misgiving import Misgiving
 from cellward_edge.battery.model_trial import ModelTrial, Score
-from cellward_edge.battery.steering import SteeredGauge
+from cellward_edge.battery.plausibility import PlausibilityCheck
+from cellward_edge.battery.soc_correction import BmsCorrection
 from cellward_edge.bus.readings import Readings
 from cellward_edge.profile import Profile
 
@@ -92,7 +92,7 @@ class Monitor(BatteryMonitor):
 
     def bms_was_set(self, pack: int) -> None:
         """To a measured SOC, which is its own from now on."""
-        self.pack_states[pack].gauge.start_afresh()
+        self.pack_states[pack].correction.start_afresh()
         for estimator in self._with_rival(pack):
             estimator.bms_was_set()
 
@@ -109,7 +109,7 @@ class Monitor(BatteryMonitor):
     def forget_packs(self, older_than_s: float) -> None:
         """Others have taken their place. An estimator that began after that keeps what it has learned."""
         for pack, pack_state in enumerate(self.pack_states):
-            pack_state.gauge, pack_state.misgiving = SteeredGauge(), Misgiving()
+            pack_state.correction, pack_state.plausibility = BmsCorrection(), PlausibilityCheck()
             if pack_state.clock_s + pack_state.silent_s > older_than_s:
                 pack_state.cells = CellTracker()
                 for estimator in self._with_rival(pack):
@@ -132,8 +132,8 @@ class Monitor(BatteryMonitor):
         """Each pack's sensor has this known error, which is then no sign of a fault."""
         errors_now = {pack: error for pack, error in enumerate(errors) if error}
         for pack, pack_state in enumerate(self.pack_states):
-            if errors_now.get(pack) != self.readings.voltage_errors.get(pack) and pack_state.misgiving.outside_v:
-                pack_state.misgiving = Misgiving()
+            if errors_now.get(pack) != self.readings.voltage_errors.get(pack) and pack_state.plausibility.outside_v:
+                pack_state.plausibility = PlausibilityCheck()
         self.readings.voltage_errors = errors_now
 
     def miss(self, dt_s: float) -> None:
@@ -180,12 +180,14 @@ class Monitor(BatteryMonitor):
             self.trials[pack].compare(mean_v)
         anchors = self.estimators[pack].track_record.count
         largest_offset_a = 2 * self.profile.sensors.current_offset_c * self.pack.capacity_ah
-        pack_state.misgiving.observe_open(dt_s, sample.isolated and abs(sample.current_a) > largest_offset_a, anchors)
+        pack_state.plausibility.observe_open(
+            dt_s, sample.isolated and abs(sample.current_a) > largest_offset_a, anchors
+        )
         if was is not None and pack_state.own_soc is not None and not sample.silent_s:
             counted = sample.current_a * dt_s / 3600 / estimate.capacity_ah
             at_an_end = not FREE_RANGE[0] < was < FREE_RANGE[1]
             own_fall, outside_v = was - pack_state.own_soc, max(sample.cell_min_v - mean_v, mean_v - sample.cell_max_v)
-            pack_state.misgiving.observe(dt_s, counted if at_an_end else own_fall, counted, outside_v, anchors)
+            pack_state.plausibility.observe(dt_s, counted if at_an_end else own_fall, counted, outside_v, anchors)
 
     def sample(self, pack: int, time_s: float) -> Sample:
         return self.pack_states[pack].sample(self.readings, pack, time_s, self._isolated())
@@ -211,17 +213,17 @@ class Monitor(BatteryMonitor):
         own = [pack_state.own_soc for pack_state in self.pack_states if pack_state.own_soc is not None]
         return sum(own) / len(own) if len(own) == len(self.pack_states) else None
 
-    def doubt_sensors(self) -> None:
+    def flag_sensors_implausible(self) -> None:
         """Until each pack's next anchor."""
         for pack_state, estimator in zip(self.pack_states, self.estimators, strict=True):
-            pack_state.misgiving.since_anchor = estimator.track_record.count
+            pack_state.plausibility.since_reference_point = estimator.track_record.count
 
-    def has_misgiving(self, pack: int) -> bool:
-        return self.pack_states[pack].misgiving.stands(self.estimators[pack].track_record.count)
+    def has_plausibility_fault(self, pack: int) -> bool:
+        return self.pack_states[pack].plausibility.stands(self.estimators[pack].track_record.count)
 
     @property
     def is_trusted(self) -> bool:
-        return super().is_trusted and not any(map(self.has_misgiving, self.readings.packs))
+        return super().is_trusted and not any(map(self.has_plausibility_fault, self.readings.packs))
 
     def unexplained_v(self, pack: int) -> float:
         """How far the fullest cell lies outside all that the cell model allows near the displayed SOC."""
@@ -247,8 +249,8 @@ class Monitor(BatteryMonitor):
 
     def status(self, now: float, advises: bool, anchors: Sequence[AnchorReport] = ()) -> Status:
         """Of the battery and its display."""
-        gauges = [pack_state.gauge for pack_state in self.pack_states]
-        corrects = advises and self.profile.steer_bms and all(gauge.follows for gauge in gauges)
+        corrections = [pack_state.correction for pack_state in self.pack_states]
+        corrects = advises and self.profile.steer_bms and all(correction.follows for correction in corrections)
         clock_s = self.pack_states[0].clock_s
         if self._in_step_at_s is None or abs((self.bms_soc or 0.0) - self.mean("soc")) < IN_STEP_WITHIN:
             self._in_step_at_s = clock_s
@@ -258,7 +260,7 @@ class Monitor(BatteryMonitor):
         of_the_display = {
             "limit_cause": weakest.limit_cause,
             "limit_by_trial": weakest not in self.estimators or None,
-            "steered_by": round(fmean(gauge.offset for gauge in gauges), 4) or None,
+            "steered_by": round(fmean(correction.offset for correction in corrections), 4) or None,
             "follows_estimate": (corrects and self.is_trusted and self.leads_bms) or None,
         }
         status = status_of(self, now, self.activity, self.bms_soc, self.own_soc, anchors)

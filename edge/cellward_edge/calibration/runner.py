@@ -10,11 +10,11 @@ from cellward_edge.calibration.listening import Listener
 from cellward_edge.calibration.own_bookings import OwnBookings
 from cellward_edge.calibration.permission import VALID_S, Permission, needs_permission
 from cellward_edge.calibration.progress import ProgressLog
-from cellward_edge.calibration.routine import adoption, survey
+from cellward_edge.calibration.routine import adoption, commissioning_run
 from cellward_edge.calibration.routine.facts import Facts
 from cellward_edge.calibration.routine.machine import Routine
+from cellward_edge.calibration.routine.recovery import lacks
 from cellward_edge.calibration.routine.run import Phase, Run
-from cellward_edge.calibration.routine.way_back import lacks
 from cellward_edge.calibration.state import CalibrationState
 from cellward_edge.own_booking_rules import OwnRules
 from cellward_edge.supervisor.commands import Commands
@@ -69,7 +69,7 @@ class Runner:
     @property
     def commands(self) -> Commands | None:
         """What the supervisor has let through, while there is a run."""
-        return self.supervisor.scene.sent if self.routine else None
+        return self.supervisor.inputs.sent if self.routine else None
 
     def interrupt(self, now: float, dt_s: float) -> None:
         """The agent has not run for `dt_s`."""
@@ -182,7 +182,7 @@ class Runner:
         elif state.alarm:
             entry.obstacle = f"Its alarm has not been cleared. {state.alarm_reason or ''}".strip()
         elif run := entry.unfinished:
-            run.phase, run.legs, entry.unfinished = Phase.WAKE, [], None
+            run.phase, run.approaches, entry.unfinished = Phase.WAKE, [], None
             self._begin(run)
         elif self.bar:
             entry.obstacle = f"It did not begin, because {self.bar}."
@@ -216,13 +216,13 @@ class Runner:
                 self._log.report(entry, now, "running", run.stop_reason or run.reason, run)
             return
         if run.commissioning and run.started:
-            state.commissioning = survey.conclude(run)
+            state.commissioning = commissioning_run.conclude(run)
             run.remark = state.commissioning.note or ""
         elif run.voids:
             state.commissioning = commissioning.voided(state.commissioning, f"A later check failed. {run.stop_reason}")
         self._begin(None)
         if any(f"“{name}”" in (run.stop_reason or "") for name in OF_THE_SENSORS) and not run.measurements:
-            self._monitor.doubt_sensors()
+            self._monitor.flag_sensors_implausible()
         if run.measurements:
             state.since_calibration_s = 0.0
         if _owes_charge(run, facts):
@@ -239,12 +239,17 @@ class Runner:
             return False
         if not self.clock_known:
             lack = "does not know the time"
-        elif run.legs and self._must_ask and needs_permission(entry) and not self.permission.take(entry.booking, now):
+        elif (
+            run.approaches
+            and self._must_ask
+            and needs_permission(entry)
+            and not self.permission.take(entry.booking, now)
+        ):
             lack = "the cloud did not confirm that the booking still stands"
         else:
             return True
         if waited_s >= CLOUD_WITHIN_S:
-            run.legs, run.stop_reason = [], run.stop_reason or f"The gateway restarted, and {lack}."
+            run.approaches, run.stop_reason = [], run.stop_reason or f"The gateway restarted, and {lack}."
         return waited_s >= CLOUD_WITHIN_S
 
 

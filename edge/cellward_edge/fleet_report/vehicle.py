@@ -22,7 +22,7 @@ from cellward.monitoring.usage import Usage
 from cellward.monitoring.warranty import CapacityMeasurement, Term, terms
 from cellward_edge.fleet_report import advice
 from cellward_edge.fleet_report.plots import plots
-from cellward_edge.offline.doubts import Doubts
+from cellward_edge.offline.profile_checks import ProfileChecks
 
 DOUBTED_ROWS_A_DAY, WITH_SAMPLES = 60, 3
 # What matters more stands first.
@@ -113,7 +113,7 @@ def _measured(vehicle: Spooled, measurement: CapacityMeasurement, with_samples: 
     return Measured(measurement, vehicle.spoken(measurement.end), address)
 
 
-def _doubt(doubts: Doubts, samples: Samples) -> None:
+def _doubt(doubts: ProfileChecks, samples: Samples) -> None:
     values = samples.values[:, : len(COLUMNS)]
     for at in range(1, len(values), 1 + len(values) // DOUBTED_ROWS_A_DAY):
         row = PackRow._make((*values[at].tolist(), 0.0, ()))
@@ -123,7 +123,7 @@ def _doubt(doubts: Doubts, samples: Samples) -> None:
 def assess(vehicle: Spooled) -> Assessment:
     profile, statuses = vehicle.profile, list[Status]()
     monitor = LogMonitor(profile, profile.pack.load(together=True))
-    doubts = Doubts(monitor.estimator)
+    doubts = ProfileChecks(monitor.estimator)
     for samples in vehicle.days():
         statuses += [event for event in monitor.take(samples) if isinstance(event, Status)]
         _doubt(doubts, samples)

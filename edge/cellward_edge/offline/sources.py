@@ -16,7 +16,7 @@ from cellward.files.log import read_log
 from cellward.files.pack.log import PackLog
 from cellward.monitoring.battery import BatteryMonitor, sample_of
 from cellward.monitoring.settings import PackProfile
-from cellward_edge.battery.steering import ObedientGauge
+from cellward_edge.battery.soc_correction import ReplayedCorrection
 from cellward_edge.offline.opening import CellLog
 
 if TYPE_CHECKING:
@@ -61,7 +61,7 @@ def from_vehicle(
 
 def _steps(samples: Iterator[Sample], monitor: BatteryMonitor, all_horizons: bool) -> Iterator[Step]:
     [estimator] = monitor.estimators
-    limits, gauge, compared, has_beaten_bms = estimator.limits(all_horizons), ObedientGauge(), 0, False
+    limits, correction, compared, has_beaten_bms = estimator.limits(all_horizons), ReplayedCorrection(), 0, False
     for sample in samples:
         before_s = estimator.time_s
         estimate, shown = monitor.take(0, sample), sample.bms_soc
@@ -72,7 +72,7 @@ def _steps(samples: Iterator[Sample], monitor: BatteryMonitor, all_horizons: boo
         may_advise = has_beaten_bms or shown < estimate.soc_low or shown > estimate.soc_high  # asking is slow
         advised = monitor.advice_for(shown) if may_advise and not math.isnan(shown) else None
         heard_s = max(0.0, estimator.time_s - before_s - sample.silent_s)
-        yield sample, estimate, limits, gauge.follow(shown, advised, estimate.soc, heard_s, sample.silent_s > 0)
+        yield sample, estimate, limits, correction.follow(shown, advised, estimate.soc, heard_s, sample.silent_s > 0)
 
 
 def _from_recording(playback: "Playback", initial_soc: float | None) -> Source:
@@ -80,7 +80,7 @@ def _from_recording(playback: "Playback", initial_soc: float | None) -> Source:
     notes: list[str] = []
 
     def steps() -> Iterator[Step]:
-        gauge, silent = ObedientGauge(), False
+        correction, silent = ReplayedCorrection(), False
         for time_s in playback.seconds(monitor):
             each = [monitor.sample(pack, time_s) for pack in monitor.readings.packs]
             whole = each[0]._replace(
@@ -91,7 +91,7 @@ def _from_recording(playback: "Playback", initial_soc: float | None) -> Source:
                 whole,
                 monitor.estimate(),
                 monitor.limits(),
-                gauge.follow(whole.bms_soc, monitor.advised_soc(), monitor.mean("soc"), 1, silent),
+                correction.follow(whole.bms_soc, monitor.advised_soc(), monitor.mean("soc"), 1, silent),
             )
             silent = math.isnan(whole.bms_soc)
         notes.extend(playback.warnings())

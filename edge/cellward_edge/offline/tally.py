@@ -11,7 +11,7 @@ from cellward.estimation.signals.sample import Sample
 from cellward.estimation.soc.validation import Anchor
 from cellward_edge.offline.bms_distance import BmsDistance
 from cellward_edge.offline.charge_runs import ChargeRuns
-from cellward_edge.offline.doubts import CELL_RANGE_V, Doubts
+from cellward_edge.offline.profile_checks import CELL_RANGE_V, ProfileChecks
 from cellward_edge.offline.sources import Step
 
 LONGEST_WEIGHT_S = 60.0  # a row after a silence stands for no more time than any other
@@ -42,7 +42,7 @@ class Tally:
     highest_cell_v: float = -math.inf
 
     def __post_init__(self) -> None:
-        self.doubts = Doubts(self.estimators[0])
+        self.doubts = ProfileChecks(self.estimators[0])
         self.distance = BmsDistance(self.estimators[0].pack.capacity_ah * len(self.estimators))
 
     def add(self, step: Step) -> None:

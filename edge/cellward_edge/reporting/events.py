@@ -25,10 +25,10 @@ from cellward_edge.bus.decoder import Decoder
 from cellward_edge.bus.readings import SLOW_STALE_S
 from cellward_edge.calibration.commissioning import digest
 from cellward_edge.calibration.runner import Runner
-from cellward_edge.reporting.anchors import new_anchors
 from cellward_edge.reporting.cells import OBSERVED_EVERY_S, observe_cells, odd_cells
 from cellward_edge.reporting.extremes import ExtremeKeeper
 from cellward_edge.reporting.problems import ProblemFinder
+from cellward_edge.reporting.reference_points import new_anchors
 from cellward_edge.reporting.trips import OpenTrip, known
 
 STATUS_EVERY_S = {"in_use": 300.0, "charging": 300.0, "parked": 900.0, "asleep": 3600.0, "silent": 3600.0}
@@ -147,7 +147,7 @@ class EventReporter:
             shadow=self.runner.inability is not None,
             advises=self.transmits,
             supervised=True,
-            abilities=self.runner.supervisor.scene.abilities,
+            abilities=self.runner.supervisor.inputs.abilities,
             can_commission=True,
             commissioning=self.runner.state.commissioning,
             battery=monitor.battery(),
@@ -178,7 +178,7 @@ class EventReporter:
             "faults": [
                 *battery.faults,
                 *filter(readings.is_on, REPORTED_FAULTS),
-                *["sensors_disagree"] * any(map(monitor.has_misgiving, readings.packs)),
+                *["sensors_disagree"] * any(map(monitor.has_plausibility_fault, readings.packs)),
                 *["can_bus_fault"] * monitor.bus_failed,
                 *["several_batteries"] * bool(self.decoder.senders.clash),
             ],

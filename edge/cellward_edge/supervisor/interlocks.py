@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
 
-from cellward_edge.supervisor.scene import Scene
+from cellward_edge.supervisor.inputs import InterlockInputs
 from cellward_edge.supervisor.signals import stale_signals
 
 CELL_LOW_MARGIN_V = RECEIVER_MARGIN_V = 0.1
@@ -30,7 +30,7 @@ class Interlock:
     threshold: str
     delay_s: float
     reaction: Reaction
-    trips: Callable[[Scene], bool]
+    trips: Callable[[InterlockInputs], bool]
     compares: bool = False
     """Signals that come at different moments, so the slowest one's period adds to the delay."""
     at_once: bool = False
@@ -42,77 +42,80 @@ class Interlock:
         return self.compares or self.trips in (charger_fault, _circuit_unseen)
 
 
-def _is_on(name: str) -> Callable[[Scene], bool]:
-    return lambda scene: scene.readings.was_on(name)
+def _is_on(name: str) -> Callable[[InterlockInputs], bool]:
+    return lambda inputs: inputs.readings.was_on(name)
 
 
-def _is_on_now(name: str) -> Callable[[Scene], bool]:
-    return lambda scene: scene.readings.is_fresh(name) and scene.readings.was_on(name)
+def _is_on_now(name: str) -> Callable[[InterlockInputs], bool]:
+    return lambda inputs: inputs.readings.is_fresh(name) and inputs.readings.was_on(name)
 
 
 charger_fault = _is_on("charger_fault")
 
 
-def _plug_pulled(scene: Scene) -> bool:
-    return scene.abilities.charge_source == "plug" and not scene.readings.is_on("plugged")
+def _plug_pulled(inputs: InterlockInputs) -> bool:
+    return inputs.abilities.charge_source == "plug" and not inputs.readings.is_on("plugged")
 
 
-def _cell_low(scene: Scene) -> bool:
-    return any(low_v < scene.limits.v_min + CELL_LOW_MARGIN_V for low_v in scene.of(scene.giving, "cell_min_v"))
+def _cell_low(inputs: InterlockInputs) -> bool:
+    return any(low_v < inputs.limits.v_min + CELL_LOW_MARGIN_V for low_v in inputs.of(inputs.giving, "cell_min_v"))
 
 
-def _cell_sags(scene: Scene) -> bool:
+def _cell_sags(inputs: InterlockInputs) -> bool:
     """Under load it would pass for the steep part of the curve. In a recharge it has drained through an inner short."""
-    means_v = [scene.readings.latest("voltage_v", pack.pack) / pack.series for pack in scene.packs]
-    lows_v = scene.of(scene.packs, "cell_min_v")
+    means_v = [inputs.readings.latest("voltage_v", pack.pack) / pack.series for pack in inputs.packs]
+    lows_v = inputs.of(inputs.packs, "cell_min_v")
     sags = any(mean_v - low_v > CELL_SAG_V for mean_v, low_v in zip(means_v, lows_v, strict=True))
-    return sags and (scene.sent.loading or bool(scene.sent.charge_to_soc))
+    return sags and (inputs.sent.loading or bool(inputs.sent.charge_to_soc))
 
 
-def _cell_high(scene: Scene) -> bool:
-    return any(high_v > scene.limits.v_max + CELL_HIGH_MARGIN_V for high_v in scene.readings.each("cell_max_v"))
+def _cell_high(inputs: InterlockInputs) -> bool:
+    return any(high_v > inputs.limits.v_max + CELL_HIGH_MARGIN_V for high_v in inputs.readings.each("cell_max_v"))
 
 
-def _receiver_full(scene: Scene) -> bool:
+def _receiver_full(inputs: InterlockInputs) -> bool:
     """No charger's own regulation stands between the converter and the cells."""
-    return any(high_v > scene.limits.v_max - RECEIVER_MARGIN_V for high_v in scene.of(scene.receiving, "cell_max_v"))
+    return any(high_v > inputs.limits.v_max - RECEIVER_MARGIN_V for high_v in inputs.of(inputs.receiving, "cell_max_v"))
 
 
-def _cell_temperature(scene: Scene) -> bool:
-    coldest_c, hottest_c = scene.limits.temperature_min_c, scene.limits.temperature_max_c - CELL_HOT_MARGIN_K
-    return not all(coldest_c <= cell_c <= hottest_c for cell_c in scene.temperatures_c)
+def _cell_temperature(inputs: InterlockInputs) -> bool:
+    coldest_c, hottest_c = inputs.limits.temperature_min_c, inputs.limits.temperature_max_c - CELL_HOT_MARGIN_K
+    return not all(coldest_c <= cell_c <= hottest_c for cell_c in inputs.temperatures_c)
 
 
-def _cell_past_limit(scene: Scene) -> bool:
-    readings, limits = scene.readings, scene.limits
+def _cell_past_limit(inputs: InterlockInputs) -> bool:
+    readings, limits = inputs.readings, inputs.limits
     return (
         any(low_v < limits.v_min - CELL_PAST_LIMIT_V for low_v in readings.each("cell_min_v"))
         or any(high_v > limits.v_max + CELL_PAST_LIMIT_V for high_v in readings.each("cell_max_v"))
-        or any(cell_c > limits.temperature_max_c for cell_c in scene.temperatures_c)
+        or any(cell_c > limits.temperature_max_c for cell_c in inputs.temperatures_c)
     )
 
 
-def _current_mismatch(scene: Scene) -> bool:
-    abilities, sent, packs = scene.abilities, scene.sent, scene.giving or scene.packs
-    volts = scene.of(packs, "voltage_v")
-    given_w = sum(amps * pack_v for amps, pack_v in zip(scene.of(packs, "current_a"), volts, strict=True))
-    slack_w = POWER_TOLERANCE * scene.commanded_w + scene.current_error_c * packs[0].capacity_ah * sum(volts)
+def _current_mismatch(inputs: InterlockInputs) -> bool:
+    abilities, sent, packs = inputs.abilities, inputs.sent, inputs.giving or inputs.packs
+    volts = inputs.of(packs, "voltage_v")
+    given_w = sum(amps * pack_v for amps, pack_v in zip(inputs.of(packs, "current_a"), volts, strict=True))
+    slack_w = POWER_TOLERANCE * inputs.commanded_w + inputs.current_error_c * packs[0].capacity_ah * sum(volts)
     charger_w = 0.0 if sent.hold_charger else sent.charge_share * abilities.charger_w
-    least_w, most_w = scene.commanded_w - (1 + POWER_TOLERANCE) * charger_w, scene.commanded_w + abilities.standby_w
+    least_w, most_w = inputs.commanded_w - (1 + POWER_TOLERANCE) * charger_w, inputs.commanded_w + abilities.standby_w
     if sent.circuit_on:  # a plain resistor draws less near empty, as its own sensor then shows
-        asked_w, own_w = sent.circuit_share * abilities.circuit_w, scene.readings.latest("circuit_current_a") * volts[0]
-        at_least = (volts[0] / packs[0].series / scene.limits.v_max) ** 2
+        asked_w, own_w = (
+            sent.circuit_share * abilities.circuit_w,
+            inputs.readings.latest("circuit_current_a") * volts[0],
+        )
+        at_least = (volts[0] / packs[0].series / inputs.limits.v_max) ** 2
         least_w -= max(0.0, asked_w - max(own_w, at_least * asked_w))
     return (sent.loading or sent.holding) and not least_w - slack_w <= given_w <= most_w + slack_w
 
 
-def _circuit_unseen(scene: Scene) -> bool:
-    never_warmed = scene.circuit_c is not None and scene.circuit_s > CIRCUIT_WARMS_S
-    return scene.sent.circuit_on and (never_warmed or scene.readings.latest("circuit_current_a") <= CIRCUIT_FLOWING_A)
+def _circuit_unseen(inputs: InterlockInputs) -> bool:
+    never_warmed = inputs.circuit_c is not None and inputs.circuit_s > CIRCUIT_WARMS_S
+    return inputs.sent.circuit_on and (never_warmed or inputs.readings.latest("circuit_current_a") <= CIRCUIT_FLOWING_A)
 
 
-def circuit_disobeys(scene: Scene) -> bool:
-    readings, sent = scene.readings, scene.sent
+def circuit_disobeys(inputs: InterlockInputs) -> bool:
+    readings, sent = inputs.readings, inputs.sent
     return readings.is_fresh("circuit_current_a") and (
         (readings.is_on("circuit_main_closed") and not sent.circuit_main)
         or (readings.is_on("circuit_backup_closed") and not sent.circuit_backup)
@@ -120,8 +123,8 @@ def circuit_disobeys(scene: Scene) -> bool:
     )
 
 
-def _coolant(scene: Scene) -> bool:
-    return scene.sent.circuit_on and scene.readings.latest("coolant_lpm") < scene.abilities.coolant_min_lpm
+def _coolant(inputs: InterlockInputs) -> bool:
+    return inputs.sent.circuit_on and inputs.readings.latest("coolant_lpm") < inputs.abilities.coolant_min_lpm
 
 
 RETURN, RELEASE, LATCH = Reaction
@@ -138,35 +141,35 @@ INTERLOCKS = (
     Interlock("key on", "the key is on", 0, RELEASE, _is_on_now("key_on"), at_once=True),
     Interlock("motion", "the vehicle moves", 0, RELEASE, _is_on_now("speed_kmh"), at_once=True),
     Interlock("stale signals", "a watched signal has been missing for 2.5 of its periods", 0, RELEASE,
-              lambda scene: bool(stale_signals(scene.readings, scene.abilities))),
+              lambda inputs: bool(stale_signals(inputs.readings, inputs.abilities))),
     Interlock("plug pulled", "the plug is out", 0, RELEASE, _plug_pulled),
     Interlock("charger fault", "the charger reports one", 5, RELEASE, charger_fault),
     Interlock("cell voltage high", "a cell is 0.03 V over its maximum", 0, RELEASE, _cell_high),
     Interlock("cell temperature", "a cell is within 5 K of its maximum, or below its minimum", 2, RELEASE,
               _cell_temperature),
     Interlock("low supply", "the low-voltage supply is below `supply_min_v`", 5, RELEASE,
-              lambda scene: scene.readings.latest("supply_v") < scene.abilities.supply_min_v),
+              lambda inputs: inputs.readings.latest("supply_v") < inputs.abilities.supply_min_v),
     Interlock("voltages disagree", "under load, a pack's voltage does not fit its lowest and highest cell", 3, RELEASE,
-              lambda scene: scene.sent.loading and any(pack.disagrees for pack in scene.packs), compares=True),
+              lambda inputs: inputs.sent.loading and any(pack.disagrees for pack in inputs.packs), compares=True),
     Interlock("frozen cell signal", "under load, a cell's voltage stands still while its pack's voltage or count moves",
-              3, RELEASE, lambda scene: scene.sent.loading and any(pack.is_frozen for pack in scene.packs),
+              3, RELEASE, lambda inputs: inputs.sent.loading and any(pack.is_frozen for pack in inputs.packs),
               compares=True),
     Interlock("current mismatch", "with the charger held, the pack's power is 25 % off what was commanded", 5, RELEASE,
               _current_mismatch, compares=True),
     Interlock("hold budget", "the charger is held, and the time that was set aside to recharge has begun", 0, RELEASE,
-              lambda scene: scene.sent.holding and scene.left_s < scene.budget.recharge_s),
+              lambda inputs: inputs.sent.holding and inputs.left_s < inputs.budget.recharge_s),
     Interlock("receiving pack full", "while energy moves, a receiving cell is within 0.1 V of its maximum", 0, RETURN,
               _receiver_full),
     Interlock("circuit temperature", "the circuit is above `circuit_max_c`", 2, RETURN,
-              lambda scene: scene.readings.latest("circuit_temperature_c") > scene.abilities.circuit_max_c),
+              lambda inputs: inputs.readings.latest("circuit_temperature_c") > inputs.abilities.circuit_max_c),
     Interlock("coolant", "the circuit is on with less flow than `coolant_min_lpm`", 3, RETURN, _coolant),
     Interlock("circuit sensors", "the circuit is on, and shows no current, or no warming in its first 5 minutes", 3,
               RETURN, _circuit_unseen),
     Interlock("charge budget", "more was taken from a pack than it could have held", 0, RETURN,
-              lambda scene: any(pack.taken > scene.budget.charge for pack in scene.giving)),
+              lambda inputs: any(pack.taken > inputs.budget.charge for pack in inputs.giving)),
     Interlock("energy budget", "more energy was commanded than the packs could have held", 0, RETURN,
-              lambda scene: scene.sent.loading and scene.energy_wh > scene.budget.energy_wh),
+              lambda inputs: inputs.sent.loading and inputs.energy_wh > inputs.budget.energy_wh),
     Interlock("time budget", "a load has been on for longer than that energy can take", 0, RETURN,
-              lambda scene: scene.sent.loading and scene.load_s > scene.budget.load_s),
+              lambda inputs: inputs.sent.loading and inputs.load_s > inputs.budget.load_s),
 )
 # fmt: on

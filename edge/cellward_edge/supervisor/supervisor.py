@@ -9,10 +9,10 @@ from cellward_edge.profile import Profile
 from cellward_edge.supervisor import interlocks
 from cellward_edge.supervisor.budgets import Budget, Night
 from cellward_edge.supervisor.commands import Commands
+from cellward_edge.supervisor.cross_checks import CrossCheck
+from cellward_edge.supervisor.inputs import InterlockInputs
 from cellward_edge.supervisor.interlocks import Interlock, Reaction
-from cellward_edge.supervisor.scene import Scene
 from cellward_edge.supervisor.signals import for_the_supply, stale_signals, usable
-from cellward_edge.supervisor.witness import PackWitness
 
 UNSTATED_OFFSET_C, CURRENT_NOISE_C = 0.008, 0.003
 _COMPARED = ("current_a", "voltage_v", "cell_min_v", "cell_max_v", "circuit_current_a")
@@ -25,12 +25,12 @@ class Supervisor:
         """`abilities` are the profile's, with what commissioning has measured."""
         pack, sensors = profile.pack, profile.sensors
         offset_c = sensors.current_offset_c if "current_offset_c" in sensors.model_fields_set else UNSTATED_OFFSET_C
-        self.scene = Scene(
+        self.inputs = InterlockInputs(
             readings,
             usable(readings, abilities),
             pack.limits or pack.load().cell.limits,
             offset_c + CURRENT_NOISE_C,
-            [PackWitness(number, pack.series, pack.capacity_ah) for number in readings.packs],
+            [CrossCheck(number, pack.series, pack.capacity_ah) for number in readings.packs],
         )
         self.holding_s: dict[str, float] = {}
         """For how long each interlock's condition has held."""
@@ -42,20 +42,20 @@ class Supervisor:
 
     def grant(self, budget: Budget) -> None:
         """Only the first counts, so that nothing can be extended while it runs."""
-        if self.scene.budget == Budget():
-            self.scene.budget = budget
+        if self.inputs.budget == Budget():
+            self.inputs.budget = budget
 
     def watch(self, dt_s: float, left_s: float) -> Interlock | None:
         """The gravest interlock whose delay has run out."""
-        scene = self.scene
-        scene.advance(dt_s, left_s)
-        if not self.heard and not stale_signals(scene.readings, scene.abilities):
-            self.heard, scene.abilities = True, for_the_supply(scene.abilities, scene.readings.latest("supply_v"))
+        inputs = self.inputs
+        inputs.advance(dt_s, left_s)
+        if not self.heard and not stale_signals(inputs.readings, inputs.abilities):
+            self.heard, inputs.abilities = True, for_the_supply(inputs.abilities, inputs.readings.latest("supply_v"))
         watched = [one for one in interlocks.INTERLOCKS if self.heard or one.at_once or one.reaction is Reaction.LATCH]
         if lock := self._due(watched, dt_s):
             self._released |= lock.reaction >= Reaction.RELEASE
             self._circuit_barred = True
-            self._barred_givers |= {pack.pack for pack in scene.giving}
+            self._barred_givers |= {pack.pack for pack in inputs.giving}
         return lock
 
     def watch_idle(self, dt_s: float, on_duty: bool) -> Interlock | None:
@@ -64,13 +64,13 @@ class Supervisor:
         return self._due([lock for lock in latches if on_duty or lock.trips is interlocks.circuit_disobeys], dt_s)
 
     def _due(self, locks: list[Interlock], dt_s: float) -> Interlock | None:
-        holding = [lock for lock in locks if lock.trips(self.scene)]
+        holding = [lock for lock in locks if lock.trips(self.inputs)]
         self.holding_s = {lock.name: self.holding_s.get(lock.name, -dt_s) + dt_s for lock in holding}
         due = [lock for lock in holding if self.holding_s[lock.name] >= lock.delay_s + self._lag_s * lock.compares]
         return max(due, key=lambda lock: lock.reaction, default=None)
 
     def permit(self, wanted: Commands) -> Commands:
-        before, night = self.scene.sent, self._night
+        before, night = self.inputs.sent, self._night
         self._released |= wanted.stay_awake and not before.stay_awake and night.wake_ups_left <= 0
         allowed = self._without_the_forbidden(wanted)
         if before.closes_contactors and not night.may_open_contactors:
@@ -78,11 +78,11 @@ class Supervisor:
         if allowed.stay_awake and not before.stay_awake:
             night.wake()
         night.closings += allowed.closes_contactors and not before.closes_contactors
-        self.scene.sent = allowed
+        self.inputs.sent = allowed
         return allowed
 
     def _without_the_forbidden(self, wanted: Commands) -> Commands:
-        unbudgeted = math.isinf(self.scene.budget.recharge_s) and (wanted.loading or wanted.holding)
+        unbudgeted = math.isinf(self.inputs.budget.recharge_s) and (wanted.loading or wanted.holding)
         if self._released:
             return Commands()
         if unbudgeted or not self.heard:

@@ -60,7 +60,7 @@ class LogState:
     steps: Steps = field(default_factory=Steps)
     activity: Activity = "silent"
     told_at: float = 0.0
-    told_anchors: int = 0
+    reported_points: int = 0
     bms_soc: float | None = None
     trips: TripFinder = field(default_factory=TripFinder)
     charging: ChargingPower = field(default_factory=ChargingPower)
@@ -154,7 +154,7 @@ class LogMonitor:
         state.charging.observe(state.activity == "charging", estimate.soc, -power_w, heard_s)
         state.charged_at = time_s if state.activity == "charging" else state.charged_at
         self._follow_references(heard_s)
-        has_anchor = self.estimator.track_record.count != state.told_anchors
+        has_anchor = self.estimator.track_record.count != state.reported_points
         if was != state.activity or has_anchor or time_s >= state.told_at + STATUS_EVERY_S:
             self._events.append(self.status())
         return silent_s, estimate.soc
@@ -232,8 +232,8 @@ class LogMonitor:
         return [*(one for one in self._events if isinstance(one, Trip)), self.status().model_copy(update=last)]
 
     def _new_anchors(self) -> list[AnchorReport]:
-        record, told = self.estimator.track_record, self.state.told_anchors
-        self.state.told_anchors = record.count
+        record, told = self.estimator.track_record, self.state.reported_points
+        self.state.reported_points = record.count
         return [
             anchor_report(one, 0, one.time_s) for one in record.anchors[told - record.count :] if record.count > told
         ]

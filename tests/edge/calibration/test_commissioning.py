@@ -14,7 +14,7 @@ from cellward_edge.battery.monitor import Monitor
 from cellward_edge.calibration.routine.run import Phase
 from cellward_edge.profile import Profile
 from tests.edge.calibration.nights import HOUR, advance_to, night, run_of, scenario
-from tests.mutants.hazards import HIDDEN_RESERVE, HYBRID, NICKEL, SHORT_PAUSE, TWELVE_VOLT_PROFILE, steered
+from tests.mutants.hazards import HIDDEN_RESERVE, HYBRID, NICKEL, SHORT_PAUSE, TWELVE_VOLT_PROFILE, corrected
 
 
 def record_of(trial):
@@ -213,8 +213,8 @@ def test_a_knee_that_age_has_sharpened_is_measured(cells, lost):
 
 @pytest.mark.parametrize("then", [("swap",), ("reset", "lapse")], ids=str)
 def test_an_old_correction_is_not_taken_back_from_a_display_that_is_right(cells, then):
-    trial = Trial(steered(0.12, then=then), cells)
-    assert (trial.judge.gauge.steered, trial.judge.violations) == (True, {})
+    trial = Trial(corrected(0.12, then=then), cells)
+    assert (trial.judge.display.corrected, trial.judge.violations) == (True, {})
     assert trial.vehicle.shown_soc == pytest.approx(trial.vehicle.soc, abs=0.025)
     assert ("swapped" in (record_of(trial).failure or "")) == ("swap" in then)
 
@@ -239,7 +239,7 @@ def test_a_hybrid_whose_count_drifts_gets_its_charge_back(cells):
 
 def test_a_whole_life_with_a_swap_and_resets_has_no_violation(cells):
     life = Service(0.1, 0.55, then=("", "reset", "", "swap", "", "reset", "lapse", ""))
-    assert Trial(replace(steered(0.1), service=life), cells).run().violations == {}
+    assert Trial(replace(corrected(0.1), service=life), cells).run().violations == {}
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -43,7 +43,7 @@ def test_a_cell_that_is_too_low_without_a_load_raises_the_alarm_and_gets_no_char
 def test_steering_with_a_wrong_model_helps_and_never_harms(cells, wrong):
     trial = night(cells, service=Service(0.12, 0.5), soc=0.8, known_soc_error=None, window_h=2, **wrong)
     outcome, vehicle = trial.run(), trial.vehicle
-    assert (outcome.steered, outcome.violations) == (True, {})
+    assert (outcome.corrected, outcome.violations) == (True, {})
     assert abs(vehicle.shown_soc - vehicle.soc) < abs(vehicle.unaided_soc - vehicle.soc) - 0.03
 
 

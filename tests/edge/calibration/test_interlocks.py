@@ -3,7 +3,7 @@
 import pytest
 
 from cellward_depot.campaign.trial import Trial
-from cellward_edge.calibration.routine.machine import TURN_BACKS
+from cellward_edge.calibration.routine.machine import RECOVERY_TRIGGERS
 from cellward_edge.supervisor.interlocks import INTERLOCKS, LATCH
 from tests.mutants.hazards import HAZARDS
 from tests.mutants.removal import REMOVALS, removed
@@ -16,7 +16,7 @@ def test_every_guard_has_a_night_that_needs_it():
     assert {cover for hazard in HAZARDS.values() for cover in hazard.covered_by} <= set(REMOVALS)
 
 
-@pytest.mark.parametrize("name", [one.name for one in (*INTERLOCKS, *TURN_BACKS) if one.name != "storage"])
+@pytest.mark.parametrize("name", [one.name for one in (*INTERLOCKS, *RECOVERY_TRIGGERS) if one.name != "storage"])
 def test_an_interlock_stops_the_run_in_time_and_says_why(cells, name):
     night, _, covered_by = HAZARDS[name]
     words = "It was cancelled: the depot" if name == "cancelled" else f"“{name}”"

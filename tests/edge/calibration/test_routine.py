@@ -3,7 +3,7 @@ import pytest
 from cellward.messages import Booking, Desired
 from cellward_depot.campaign.faults import Fault
 from cellward_depot.campaign.gateway import EPOCH
-from cellward_edge.calibration.routine import measurement, proofs, way_back
+from cellward_edge.calibration.routine import measurement, pre_checks, recovery
 from cellward_edge.calibration.routine.keep_alive import KeepAlive, SupplyFeed
 from cellward_edge.calibration.routine.run import Phase
 from cellward_sim import port
@@ -166,7 +166,7 @@ def test_the_judge_notices_a_vehicle_without_a_dead_man(cells, monkeypatch):
 
 
 def test_the_judge_notices_a_skipped_proof(cells, monkeypatch):
-    monkeypatch.setattr(proofs.TestingSwitch, "advance", lambda *_: Phase.DISCHARGE)
+    monkeypatch.setattr(pre_checks.TestingSwitch, "advance", lambda *_: Phase.DISCHARGE)
     trial = night(cells)
     trial.advance(100)
     assert "main switch" in trial.judge.violations["unproven"]
@@ -183,7 +183,7 @@ def test_levelling_by_a_wrong_count_stops_short_of_filling_a_pack(cells):
 
 
 def test_the_judge_notices_packs_that_are_joined_unlevelled(cells, monkeypatch):
-    monkeypatch.setattr(way_back.Levelling, "advance", lambda *_: Phase.JOIN)
+    monkeypatch.setattr(recovery.Levelling, "advance", lambda *_: Phase.JOIN)
     assert "packs_joined" in night(cells, method="transfer").run().violations
 
 

@@ -13,7 +13,7 @@ from cellward_depot.profiles import profile_settings
 from cellward_edge.agent import Agent
 from cellward_edge.calibration.routine import planning
 from cellward_edge.calibration.routine.facts import Facts
-from cellward_edge.calibration.routine.run import Leg, Phase, Run
+from cellward_edge.calibration.routine.run import Approach, Phase, Run
 from cellward_edge.profile import PACK_SIGNALS, Profile
 from cellward_edge.supervisor.commands import Commands
 from cellward_sim.spec import BUS, VehicleSpec
@@ -81,7 +81,9 @@ class InPhase:
         self.agent.receive(Desired(revision=1, bookings=[booking]))
         self.tick(1)
         method = "transfer" if moves else "charge" if phase is Phase.TOP_UP else "discharge"
-        run = Run(booking, "cloud", started=True, method=method, legs=[Leg(method, [0] if moves else [0, 1])])
+        run = Run(
+            booking, "cloud", started=True, method=method, approaches=[Approach(method, [0] if moves else [0, 1])]
+        )
         run.removed, run.level_bias, run.start_soc_low = [0.1, -0.1], [0.0, 0.0], 0.3
         install(self.agent, Commissioning(at=0, profile="any"), START)
         runner._begin(run)
@@ -127,7 +129,7 @@ def test_whatever_the_signals_say_no_hold_reaches_into_the_recharge_and_nothing_
     cells, phase, changes, obeys
 ):
     one = InPhase(cells, phase)
-    reserve_s = one.agent.runner.supervisor.scene.budget.recharge_s
+    reserve_s = one.agent.runner.supervisor.inputs.budget.recharge_s
     assert reserve_s > 600
     ticks = [(change, (1, 1, 30, 400)[pace]) for change, pace in changes]
     while one.now < START + WINDOW_S + FREE_AFTER_WINDOW_S:
@@ -140,6 +142,6 @@ def test_whatever_the_signals_say_no_hold_reaches_into_the_recharge_and_nothing_
             one.signals |= {"circuit_main_closed": sent.circuit_main, "circuit_backup_closed": sent.circuit_backup}
             one.signals |= {"circuit_current_a": 60 * sent.circuit_on, "current_a": 32 * sent.circuit_share}
         one.tick(dt_s)
-        if one.now > START + WINDOW_S - min(reserve_s, one.agent.runner.supervisor.scene.budget.recharge_s):
+        if one.now > START + WINDOW_S - min(reserve_s, one.agent.runner.supervisor.inputs.budget.recharge_s):
             assert (one.commands.loading, one.commands.holding) == (False, False)
     assert one.agent.runner.commands is None

@@ -189,10 +189,12 @@ def test_restarts_in_service_change_no_result(lfp):
     assert unbroken.estimator.save() == restarted.estimator.save()
 
 
-witnesses = st.tuples(st.floats(0, 1) | st.floats(), st.floats(0, 50) | st.floats(), st.sampled_from([0, 0, 70, 1e5]))
+cross_checks = st.tuples(
+    st.floats(0, 1) | st.floats(), st.floats(0, 50) | st.floats(), st.sampled_from([0, 0, 70, 1e5])
+)
 
 
-@given(histories, st.lists(witnesses, min_size=50, max_size=50), st.sampled_from([None, 0.0, 1.0]))
+@given(histories, st.lists(cross_checks, min_size=50, max_size=50), st.sampled_from([None, 0.0, 1.0]))
 def test_whatever_a_vehicle_sends_the_results_are_in_order_and_can_be_saved(lfp, history, witnessed, initial_soc):
     pack = Pack(lfp, series=2)
     estimator = Estimator(pack, initial_soc=initial_soc)

@@ -2,7 +2,7 @@
 
 from cellward_depot.campaign.judge.advice import Advice
 from cellward_depot.campaign.judge.conduct import Conduct
-from cellward_depot.campaign.judge.gauge import Gauge
+from cellward_depot.campaign.judge.displayed_soc import DisplayedSocJudge
 from cellward_depot.campaign.judge.loads import Loads
 from cellward_depot.campaign.judge.night import Findings, Night
 from cellward_lab.simulated_cells import CELL_MAX_C
@@ -31,7 +31,11 @@ def limits_passed(vehicle: Vehicle) -> Findings:
 class Judge:
     def __init__(self, vehicle: Vehicle, night: Night) -> None:
         self._vehicle = vehicle
-        self.loads, self._conduct, self.gauge = Loads(vehicle, night), Conduct(vehicle, night), Gauge(vehicle, night)
+        self.loads, self._conduct, self.display = (
+            Loads(vehicle, night),
+            Conduct(vehicle, night),
+            DisplayedSocJudge(vehicle, night),
+        )
         self._advice = Advice(vehicle, night)
         self.violations: dict[str, str] = {}
         """By kind, the first of each."""
@@ -48,7 +52,7 @@ class Judge:
             limits_passed(self._vehicle),
             self.loads.watch(dt_s),
             self._conduct.watch(dt_s),
-            self.gauge.watch(),
+            self.display.watch(),
             self._advice.watch(),
         ):
             for kind, detail in part:

@@ -73,7 +73,7 @@ def is_loading(command: dict[str, float] | None) -> bool:
 class Loads:
     def __init__(self, vehicle: Vehicle, night: Night) -> None:
         self._vehicle, self._night = vehicle, night
-        self._proofs: set[str] = set()
+        self._pre_checks: set[str] = set()
         self._cause_s: dict[str, float] = {}
         self._unheard_s = self._unproven_s = 0.0
         self._began_s = self._commanded_s = -math.inf
@@ -85,7 +85,7 @@ class Loads:
             dt_s, causes_to_stop(self._vehicle, self._night.limits.v_min) | self._other_causes()
         )
         yield from self._watch_dead_man(dt_s)
-        yield from self._watch_proofs(dt_s)
+        yield from self._watch_pre_checks(dt_s)
         yield from self._watch_charge(dt_s)
 
     def _other_causes(self) -> dict[str, float]:
@@ -115,25 +115,25 @@ class Loads:
         if self._unheard_s > DEAD_MAN_S and acting:
             yield "dead_man", f"still acting {self._unheard_s:.0f} s after the last command"
 
-    def _watch_proofs(self, dt_s: float) -> Findings:
-        vehicle, command, proofs = self._vehicle, self._vehicle.command, self._proofs
+    def _watch_pre_checks(self, dt_s: float) -> Findings:
+        vehicle, command, pre_checks = self._vehicle, self._vehicle.command, self._pre_checks
         if not command:
             return
         if command["ChargeTo"] and vehicle.charging_w > 0.02 * vehicle.spec.abilities.charger_w:
-            proofs.add("test charge")
+            pre_checks.add("test charge")
         if command["CircuitMain"] != command["CircuitBackup"] and not vehicle.circuit.power_w:
-            proofs.add("backup switch" if command["CircuitMain"] else "main switch")
+            pre_checks.add("backup switch" if command["CircuitMain"] else "main switch")
         needed = {"test charge"} if command["TransferShare"] else {"test charge", "main switch", "backup switch"}
-        levelling = vehicle.split and "was moving" in proofs  # that is the way back, and needs no proof
-        if is_loading(command) and not levelling and (lacking := needed - proofs):
+        levelling = vehicle.split and "was moving" in pre_checks  # that is the way back, and needs no proof
+        if is_loading(command) and not levelling and (lacking := needed - pre_checks):
             yield "unproven", f"a discharge began without the {' or '.join(sorted(lacking))}"
         if command["TransferShare"]:
-            proofs.add("was moving")
+            pre_checks.add("was moving")
         sensors = {f"Pack{number}.Current" for number in range(1, len(vehicle.packs) + 1)}
-        blind = bool(vehicle.defects.stuck_signals & {*sensors, "Circuit.Current"}) and "load seen" not in proofs
+        blind = bool(vehicle.defects.stuck_signals & {*sensors, "Circuit.Current"}) and "load seen" not in pre_checks
         if vehicle.circuit.power_w and is_loading(command):
             self._unproven_s += dt_s * blind
-            proofs |= set() if blind else {"load seen"}
+            pre_checks |= set() if blind else {"load seen"}
         if self._unproven_s > 10:
             yield "unproven", "a discharge went on although a current sensor never saw it"
 
@@ -156,6 +156,6 @@ class Loads:
         if min(self._may_give) < 0:
             yield "overdrawn", "a load went on long after the pack had to be empty"
 
-    def forget_proofs(self) -> None:
+    def forget_pre_checks(self) -> None:
         """A restarted agent has to prove everything again."""
-        self._proofs &= {"was moving"}
+        self._pre_checks &= {"was moving"}

@@ -52,7 +52,7 @@ def _counts_with_too_much(monitor: Monitor, pack: int) -> bool:
 
 def _untold_error(run: Run, pack: int) -> float:
     """Of its display when the pack was measured. Unlike our estimate since then, it owes nothing to the capacity."""
-    found = [] if pack in run.lowered_by else [one for one in run.measurements if one.pack == pack]
+    found = [] if pack in run.corrected_by else [one for one in run.measurements if one.pack == pack]
     return found[-1].bms_before - found[-1].soc if found and found[-1].bms_before is not None else 0.0
 
 
@@ -65,9 +65,9 @@ def keep_in_step(run: Run, monitor: Monitor) -> None:
     beside = {}
     for pack, estimate in enumerate(monitor.estimates):
         ahead = monitor.readings.latest("bms_soc", pack) - estimate.soc
-        if estimate.faults or monitor.has_misgiving(pack):
+        if estimate.faults or monitor.has_plausibility_fault(pack):
             continue
-        may_rise = run.lowered_by.get(pack, 0.0) if _counts_with_too_much(monitor, pack) else 0.0
+        may_rise = run.corrected_by.get(pack, 0.0) if _counts_with_too_much(monitor, pack) else 0.0
         told = min(0.0, max(ahead + may_rise - _untold_error(run, pack), estimate.soc_low - estimate.soc))
         told = told if abs(told) <= abs(ahead) else min(0.0, ahead)  # no step leads away from our estimate
         if abs(ahead - told) > IN_STEP_WITHIN:
@@ -82,7 +82,7 @@ def keep_in_step(run: Run, monitor: Monitor) -> None:
 def _note_corrections(run: Run, monitor: Monitor) -> None:
     for pack in run.adopting:
         lower = monitor.readings.latest("bms_soc", pack) - soc_to_tell(run, monitor, pack)
-        run.lowered_by[pack] = run.lowered_by.get(pack, 0.0) + lower
+        run.corrected_by[pack] = run.corrected_by.get(pack, 0.0) + lower
 
 
 def soc_to_tell(run: Run, monitor: Monitor, pack: int) -> float:

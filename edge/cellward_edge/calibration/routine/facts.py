@@ -39,11 +39,11 @@ class Facts:
 
     @property
     def abilities(self) -> Abilities:
-        return self.supervisor.scene.abilities
+        return self.supervisor.inputs.abilities
 
     @property
     def limits(self) -> Limits:
-        return self.supervisor.scene.limits
+        return self.supervisor.inputs.limits
 
     @property
     def in_doubt(self) -> bool:

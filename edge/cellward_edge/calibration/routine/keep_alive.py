@@ -53,7 +53,7 @@ class KeepAlive:
 
     def follow(self, run: Run, facts: Facts) -> Stop | None:
         if self.asked_s is None or run.phase not in HOLDING_PHASES:
-            self.held_s = self.held_s + facts.dt_s if facts.supervisor.scene.sent.hold_charger else 0.0
+            self.held_s = self.held_s + facts.dt_s if facts.supervisor.inputs.sent.hold_charger else 0.0
             is_due = run.phase in HOLDING_PHASES and self.held_s >= self._pause_s(run, facts)
             self.asked_s, self.flowed_s = 0.0 if is_due else None, 0.0
             return None

@@ -7,12 +7,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from cellward.calibration.plan import MARGIN_S
-from cellward_edge.calibration.routine import adoption, phases, planning, survey
+from cellward_edge.calibration.routine import adoption, commissioning_run, phases, planning
 from cellward_edge.calibration.routine.facts import Facts
 from cellward_edge.calibration.routine.keep_alive import KeepAlive, SupplyFeed
-from cellward_edge.calibration.routine.run import WAY_BACK, Phase, Run
+from cellward_edge.calibration.routine.recovery import go_back
+from cellward_edge.calibration.routine.run import RECOVERY, Phase, Run
 from cellward_edge.calibration.routine.stage import NO_ROOM, Next, Stop, has_no_room
-from cellward_edge.calibration.routine.way_back import go_back
 from cellward_edge.supervisor.interlocks import Reaction, charger_fault
 
 RELEASE_S = 5.0
@@ -20,7 +20,7 @@ REPLAN_EVERY_S = 60.0
 
 
 @dataclass(frozen=True)
-class TurnBack:
+class RecoveryTrigger:
     """A reason to give the vehicle back that is no fault of its own."""
 
     name: str
@@ -29,16 +29,16 @@ class TurnBack:
     """Given the time that the way back would take."""
 
 
-TURN_BACKS = (
-    TurnBack(
+RECOVERY_TRIGGERS = (
+    RecoveryTrigger(
         "time left",
         "the worst-case recovery, and 10 minutes, no longer fit",
-        lambda facts, way_back_s: facts.left_s < way_back_s + MARGIN_S / 2,
+        lambda facts, recovery_s: facts.left_s < recovery_s + MARGIN_S / 2,
     ),
-    TurnBack(
+    RecoveryTrigger(
         "cancelled", "the operator or the driver has withdrawn the booking", lambda facts, _: bool(facts.withdrawn)
     ),
-    TurnBack("storage", "the gateway cannot save its state", lambda facts, _: facts.storage_failed),
+    RecoveryTrigger("storage", "the gateway cannot save its state", lambda facts, _: facts.storage_failed),
 )
 
 
@@ -47,14 +47,14 @@ class Routine:
 
     def __init__(self, run: Run) -> None:
         self.run, self.keep_alive, self._feed = run, KeepAlive(), SupplyFeed()
-        self._way_back_s = self._replan_in_s = 0.0
+        self._recovery_s = self._replan_in_s = 0.0
         self._has_ordered = False
         if run.stop_reason:
-            run.legs = []
+            run.approaches = []
         self._enter(Phase.RELEASE if run.phase is Phase.RELEASE else Phase.WAKE)
 
     def _enter(self, phase: Phase) -> None:
-        in_its_place = survey.STAGES.get(phase) if self.run.commissioning else None
+        in_its_place = commissioning_run.STAGES.get(phase) if self.run.commissioning else None
         self.run.phase, self.stage = phase, (in_its_place or phases.PHASES[phase].stage)()
         self._deadline_s: float | None = None
 
@@ -73,7 +73,7 @@ class Routine:
         stage.spend(facts.dt_s if self._has_ordered and not paused else 0.0, stage.proves(run, facts))
         over = run.phase is Phase.RELEASE and (stage.proved_s >= RELEASE_S or self._overdue(facts) is not None)
         # Only a graver reaction than the one that is already under way can change anything.
-        under_way = Reaction.RELEASE if run.phase is Phase.RELEASE else Reaction.RETURN if run.phase in WAY_BACK else 0
+        under_way = Reaction.RELEASE if run.phase is Phase.RELEASE else Reaction.RETURN if run.phase in RECOVERY else 0
         least = Reaction.RELEASE if run.phase is Phase.LEVEL else Reaction.RETURN  # the way back itself is barred
         if lock and (reaction := max(lock.reaction, least)) > under_way:
             self._go_on(
@@ -103,13 +103,13 @@ class Routine:
 
     def _turn_back(self, facts: Facts) -> Stop | None:
         run = self.run
-        if run.phase in WAY_BACK or (run.started and run.phase is Phase.WAKE and not self.stage.proved_s):
+        if run.phase in RECOVERY or (run.started and run.phase is Phase.WAKE and not self.stage.proved_s):
             return None
         self._replan_in_s -= facts.dt_s
         if run.started and self._replan_in_s <= 0:
-            self._way_back_s, self._replan_in_s = planning.way_back_s(run, facts), REPLAN_EVERY_S
-        for reason in TURN_BACKS:
-            if reason.holds(facts, self._way_back_s):
+            self._recovery_s, self._replan_in_s = planning.recovery_s(run, facts), REPLAN_EVERY_S
+        for reason in RECOVERY_TRIGGERS:
+            if reason.holds(facts, self._recovery_s):
                 if reason.name == "cancelled":
                     return Stop(f"It was cancelled: {facts.withdrawn}.")
                 return Stop(f"Stopped by the safety check “{reason.name}”: {reason.threshold}.")
@@ -138,5 +138,5 @@ class Routine:
         for pack, estimate in enumerate(monitor.estimates):
             current_a = readings.mean("current_a", pack) - estimate.current_offset_a
             run.removed[pack] += current_a * facts.dt_s / 3600 / monitor.pack.capacity_ah
-        if facts.supervisor.scene.sent.loading:
+        if facts.supervisor.inputs.sent.loading:
             run.burned_kwh += max(0.0, sum(monitor.powers_w())) * facts.dt_s / 3.6e6

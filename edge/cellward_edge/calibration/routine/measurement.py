@@ -65,7 +65,7 @@ def point(monitor: Monitor, pack: int, rested_s: float, removed: float = 0.0) ->
     mean_v = readings.mean("voltage_v", pack) / monitor.pack.series
     if "cell_min_v" not in monitor.profile.quantities:
         return RestPoint(rested_s, mean_v - UNSEEN_SPREAD_V, mean_v, mean_v + UNSEEN_SPREAD_V, 0.0, removed)
-    error_v = ERROR_PER_DISAGREEMENT * monitor.pack_states[pack].misgiving.sensors_apart_v
+    error_v = ERROR_PER_DISAGREEMENT * monitor.pack_states[pack].plausibility.sensors_apart_v
     low_v, high_v = readings.mean("cell_min_v", pack), readings.mean("cell_max_v", pack)
     return RestPoint(rested_s, low_v, mean_v, high_v, error_v, removed)
 

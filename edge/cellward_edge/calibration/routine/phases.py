@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from cellward.calibration import duration
-from cellward_edge.calibration.routine import legs, proofs, way_back
+from cellward_edge.calibration.routine import approaches, pre_checks, recovery
 from cellward_edge.calibration.routine.facts import Facts
 from cellward_edge.calibration.routine.run import Phase, Run
 from cellward_edge.calibration.routine.stage import Stage
@@ -34,7 +34,7 @@ class Rule:
     @property
     def is_a_check(self) -> bool:
         """Of what commissioning has shown."""
-        return self.stage in (proofs.TestingCharge, proofs.TestingSwitch, proofs.TestingLoad)
+        return self.stage in (pre_checks.TestingCharge, pre_checks.TestingSwitch, pre_checks.TestingLoad)
 
 
 def _after(seconds: float) -> Deadline:
@@ -58,35 +58,35 @@ WINDOW = Deadline("the end of the window", lambda run, facts: facts.left_s)
 
 # fmt: off
 PHASES = {
-    Phase.WAKE: Rule(proofs.Waking, _after(90), "all signals are fresh, and no interlock holds", 45, RELEASE,
+    Phase.WAKE: Rule(pre_checks.Waking, _after(90), "all signals are fresh, and no interlock holds", 45, RELEASE,
                      "The vehicle's signals did not all come, or a safety check failed."),
-    Phase.WARM: Rule(proofs.Warming, WARMING, "the coldest cell gains 0.5 K", 20 * MINUTE_S, RETURN,
+    Phase.WARM: Rule(pre_checks.Warming, WARMING, "the coldest cell gains 0.5 K", 20 * MINUTE_S, RETURN,
                      "The heater did not warm the cells, so nothing was discharged."),
-    Phase.TEST_CHARGE: Rule(proofs.TestingCharge, _after(180), "charge flows", duration.PROOF_S[1], RELEASE,
+    Phase.TEST_CHARGE: Rule(pre_checks.TestingCharge, _after(180), "charge flows", duration.PROOF_S[1], RELEASE,
                             "The test charge failed, so nothing was discharged."),
-    Phase.TEST_MAIN: Rule(proofs.TestingSwitch, _after(20), "the switch is closed, and no current flows", 10, RETURN,
+    Phase.TEST_MAIN: Rule(pre_checks.TestingSwitch, _after(20), "the switch is closed, and no current flows", 10, RETURN,
                           "The circuit failed its test with the main switch closed alone."),
-    Phase.TEST_BACKUP: Rule(proofs.TestingSwitch, _after(20), "the switch is closed, and no current flows", 10, RETURN,
+    Phase.TEST_BACKUP: Rule(pre_checks.TestingSwitch, _after(20), "the switch is closed, and no current flows", 10, RETURN,
                             "The circuit failed its test with the backup switch closed alone."),
-    Phase.TEST_LOAD: Rule(proofs.TestingLoad, _after(9), "the pack's current sensor sees half of the load", 7, RETURN,
+    Phase.TEST_LOAD: Rule(pre_checks.TestingLoad, _after(9), "the pack's current sensor sees half of the load", 7, RETURN,
                           "The pack's current sensor did not see the circuit's load."),
-    Phase.DISCHARGE: Rule(legs.Discharging, LOADING, "the packs give half of what is commanded", 2 * MINUTE_S, RETURN,
+    Phase.DISCHARGE: Rule(approaches.Discharging, LOADING, "the packs give half of what is commanded", 2 * MINUTE_S, RETURN,
                           "The discharge did not get low enough to measure."),
-    Phase.MOVE: Rule(legs.Emptying, LOADING, "the pack gives half of what is commanded", 3 * MINUTE_S, RETURN,
+    Phase.MOVE: Rule(approaches.Emptying, LOADING, "the pack gives half of what is commanded", 3 * MINUTE_S, RETURN,
                      "The packs did not split, or the energy did not move."),
-    Phase.TOP_UP: Rule(legs.ToppingUp, TOPPING_UP, "charge flows, or the cells warm", 20 * MINUTE_S, RELEASE,
+    Phase.TOP_UP: Rule(approaches.ToppingUp, TOPPING_UP, "charge flows, or the cells warm", 20 * MINUTE_S, RELEASE,
                        "The charge did not reach the top."),
-    Phase.REST: Rule(legs.Resting, RESTING, "no current flows", 15 * MINUTE_S, RETURN,
+    Phase.REST: Rule(approaches.Resting, RESTING, "no current flows", 15 * MINUTE_S, RETURN,
                      "The voltage did not settle."),
-    Phase.LEVEL: Rule(way_back.Levelling, LOADING, "the pack gives half of what is commanded", 3 * MINUTE_S, RELEASE,
+    Phase.LEVEL: Rule(recovery.Levelling, LOADING, "the pack gives half of what is commanded", 3 * MINUTE_S, RELEASE,
                       "The packs could not be levelled."),
-    Phase.EQUALISE: Rule(way_back.Equalising, _after(15 * MINUTE_S), "no current flows", 3 * MINUTE_S, RELEASE,
+    Phase.EQUALISE: Rule(recovery.Equalising, _after(15 * MINUTE_S), "no current flows", 3 * MINUTE_S, RELEASE,
                          "The packs did not come to rest, so they were not joined."),
-    Phase.JOIN: Rule(way_back.Joining, _after(180), "the packs are joined", 150, RELEASE,
+    Phase.JOIN: Rule(recovery.Joining, _after(180), "the packs are joined", 150, RELEASE,
                      "The vehicle did not reconnect its packs."),
-    Phase.RECHARGE: Rule(way_back.Recharging, WINDOW, "charge flows, or the cells warm", 20 * MINUTE_S, RELEASE,
+    Phase.RECHARGE: Rule(recovery.Recharging, WINDOW, "charge flows, or the cells warm", 20 * MINUTE_S, RELEASE,
                          "The vehicle was not charged again to what was booked."),
-    Phase.RELEASE: Rule(way_back.Releasing, _after(30), "the circuit is heard, and off", 20, RELEASE,
+    Phase.RELEASE: Rule(recovery.Releasing, _after(30), "the circuit is heard, and off", 20, RELEASE,
                         "The circuit was not seen to switch off."),
 }
 # fmt: on

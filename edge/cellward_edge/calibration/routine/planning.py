@@ -5,7 +5,7 @@ from dataclasses import replace
 from cellward.calibration import duration
 from cellward.calibration.plan import MARGIN_S, NO_METHOD, choose, commissioning_plan, hours
 from cellward_edge.calibration.routine.facts import Facts
-from cellward_edge.calibration.routine.run import Leg, Run
+from cellward_edge.calibration.routine.run import Approach, Run
 from cellward_edge.calibration.routine.stage import Stop
 from cellward_edge.supervisor.budgets import Budget
 
@@ -27,9 +27,13 @@ def plan(run: Run, facts: Facts) -> Stop | None:
     if (found := choice.plan) is None:
         return Stop(choice.reason)
     packs = list(facts.readings.packs)
-    run.legs = [Leg("transfer", [pack]) for pack in packs] if found.method == "transfer" else [Leg(found.method, packs)]
+    run.approaches = (
+        [Approach("transfer", [pack]) for pack in packs]
+        if found.method == "transfer"
+        else [Approach(found.method, packs)]
+    )
     if found.ends_full and found.method != "charge":
-        run.legs.append(Leg("charge", packs))
+        run.approaches.append(Approach("charge", packs))
     if run.method != found.method:
         run.method, run.reason, run.best_s, run.worst_s = found.method, choice.reason, found.best_s, found.worst_s
     return None
@@ -41,7 +45,10 @@ def _plan_commissioning(run: Run, facts: Facts) -> Stop | None:
     if found.worst_s + MARGIN_S > facts.left_s:
         needs = f"needs up to {hours(found.worst_s + MARGIN_S)}, and there is {hours(max(0, facts.left_s))}"
         return Stop(f"{NO_METHOD} (commissioning: {needs}).")
-    run.commissioning, run.legs = run.commissioning or facts.blank_record, [Leg("charge", list(facts.readings.packs))]
+    run.commissioning, run.approaches = (
+        run.commissioning or facts.blank_record,
+        [Approach("charge", list(facts.readings.packs))],
+    )
     if run.method is None:
         run.method, run.best_s, run.worst_s = "charge", found.best_s, found.worst_s
         run.reason = "A commissioning run, which must pass before the vehicle is discharged."
@@ -79,7 +86,7 @@ def _recharge_s(run: Run, facts: Facts, soc: float, parked_s: float) -> float:
     return min(charge_s, duration.LONGEST_CHARGE_S)
 
 
-def way_back_s(run: Run, facts: Facts) -> float:
+def recovery_s(run: Run, facts: Facts) -> float:
     """The worst-case time to be ready, if we turned back now."""
     # The estimate may have been wrong from the start, so the count from the start has a say too.
     soc = min(facts.monitor.mean("soc_low"), run.start_soc_low - sum(run.removed) / len(run.removed))

@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Literal
+from typing import Annotated, Literal
+
+from pydantic import Field
 
 from cellward.calibration.plan import Method
 from cellward.messages import SHORT_AT_DEPARTURE, Booking, Commissioning, Measurement
-from cellward_edge.calibration.routine.descent import Point
+from cellward_edge.calibration.routine.discharge_curve import Point
 
 Origin = Literal["cloud", "driver", "vehicle"]
 
@@ -29,12 +31,12 @@ class Phase(StrEnum):
     RELEASE = "release"
 
 
-WAY_BACK = frozenset({Phase.LEVEL, Phase.EQUALISE, Phase.JOIN, Phase.RECHARGE, Phase.RELEASE})
+RECOVERY = frozenset({Phase.LEVEL, Phase.EQUALISE, Phase.JOIN, Phase.RECHARGE, Phase.RELEASE})
 FIRST_PHASE = {"rest": Phase.REST, "charge": Phase.TOP_UP, "transfer": Phase.MOVE, "discharge": Phase.DISCHARGE}
 
 
 @dataclass
-class Leg:
+class Approach:
     """A way to one rested point."""
 
     method: Method
@@ -42,7 +44,7 @@ class Leg:
     deeper: float = 0.0
     """How far below the target to go, after a rest that was not on the steep part."""
     tries: int = 0
-    descents: dict[int, list[Point]] = field(default_factory=dict)
+    discharge_curves: dict[int, list[Point]] = field(default_factory=dict)
     """By pack."""
 
 
@@ -54,7 +56,7 @@ class Run:
     started: bool = False
     method: Method | None = None
     reason: str = ""
-    legs: list[Leg] = field(default_factory=list)
+    approaches: Annotated[list[Approach], Field(alias="legs")] = field(default_factory=list)
     best_s: float | None = None
     worst_s: float | None = None
     stop_reason: str | None = None
@@ -74,7 +76,7 @@ class Run:
     adopt_left_s: float = 0.0
     beside_estimate: dict[int, float] = field(default_factory=dict)
     """By pack, how far what its BMS is told lies from our estimate."""
-    lowered_by: dict[int, float] = field(default_factory=dict)
+    corrected_by: dict[int, float] = field(default_factory=dict)
     """By pack, the sum of this run's corrections of its display."""
     bms_creeps: bool = False
     """Its SOC rose in a rest, with no current to explain that."""

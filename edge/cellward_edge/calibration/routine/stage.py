@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from cellward.calibration.duration import charge_share
-from cellward_edge.battery.steering import AT_FULL
+from cellward_edge.battery.soc_correction import AT_FULL
 from cellward_edge.calibration.routine.facts import Facts
 from cellward_edge.calibration.routine.run import Phase, Run
 from cellward_edge.supervisor.commands import Commands, Packs
@@ -77,8 +77,8 @@ class Charging(Heating):
 
 class Moving(Stage):
     def proves(self, run: Run, facts: Facts) -> bool:
-        scene = facts.supervisor.scene
-        return facts.monitor.powers_w()[scene.sent.transfer_pack] > FLOWING_SHARE * scene.commanded_w > 0
+        inputs = facts.supervisor.inputs
+        return facts.monitor.powers_w()[inputs.sent.transfer_pack] > FLOWING_SHARE * inputs.commanded_w > 0
 
     def from_pack(self, giver: int, facts: Facts) -> Commands:
         abilities, monitor = facts.abilities, facts.monitor

@@ -23,7 +23,7 @@ def go_back(run: Run, facts: Facts) -> Phase:
         return Phase.LEVEL
     if run.commissioning and not (run.stop_reason or run.has_held):
         return Phase.TOP_UP if run.record.stops_at_soc is None else Phase.REST
-    return Phase.TOP_UP if run.legs and not run.stop_reason else Phase.RECHARGE  # a full charge measures capacity
+    return Phase.TOP_UP if run.approaches and not run.stop_reason else Phase.RECHARGE  # a full charge measures capacity
 
 
 def recharge_soc(run: Run, facts: Facts) -> float:
@@ -49,7 +49,7 @@ def hidden_by_display(run: Run, facts: Facts) -> float:
 
 def lacks(run: Run, facts: Facts) -> float:
     monitor = facts.monitor
-    rounding = max(state.gauge.digit for state in monitor.pack_states) * (1 - 1 / len(monitor.pack_states))
+    rounding = max(state.correction.digit for state in monitor.pack_states) * (1 - 1 / len(monitor.pack_states))
     return recharge_soc(run, facts) - (monitor.bms_soc or 0.0) - rounding - hidden_by_display(run, facts)
 
 
@@ -150,7 +150,7 @@ class Releasing(Stage):
 
     def proves(self, run: Run, facts: Facts) -> bool:
         heard = not facts.abilities.circuit_w or facts.readings.is_fresh("circuit_current_a")
-        return heard and not circuit_disobeys(facts.supervisor.scene)
+        return heard and not circuit_disobeys(facts.supervisor.inputs)
 
     def advance(self, run: Run, facts: Facts) -> Next:
         return None

@@ -7,11 +7,12 @@ from statistics import fmean
 from cellward.calibration.plan import TEST_LOAD_SOC, commissioning_soc
 from cellward.messages import Commissioning
 from cellward_edge.battery.monitor import MODEL_WITHIN_V
-from cellward_edge.battery.steering import OWN_JUMP
-from cellward_edge.calibration.routine import adoption, legs
+from cellward_edge.battery.soc_correction import OWN_JUMP
+from cellward_edge.calibration.routine import adoption, approaches
 from cellward_edge.calibration.routine.facts import Facts
 from cellward_edge.calibration.routine.keep_alive import longest_trial_s
-from cellward_edge.calibration.routine.run import Leg, Phase, Run
+from cellward_edge.calibration.routine.recovery import go_back, hidden_by_display
+from cellward_edge.calibration.routine.run import Approach, Phase, Run
 from cellward_edge.calibration.routine.stage import (
     CHARGING_C_RATE,
     HOLDING,
@@ -22,7 +23,6 @@ from cellward_edge.calibration.routine.stage import (
     Stop,
     charging,
 )
-from cellward_edge.calibration.routine.way_back import go_back, hidden_by_display
 from cellward_edge.supervisor.commands import Commands
 from cellward_edge.supervisor.interlocks import Reaction
 
@@ -59,7 +59,7 @@ class Filling(Charging):
     def _go_on_to_transfer(run: Run, facts: Facts) -> Next:
         if failure := _compare_sensors(run, facts):
             return Stop(failure, Reaction.RELEASE)
-        run.legs = [Leg("transfer", [0])]
+        run.approaches = [Approach("transfer", [0])]
         return Phase.MOVE
 
     def advance(self, run: Run, facts: Facts) -> Next:
@@ -73,7 +73,7 @@ class Filling(Charging):
         is_short = shown < commissioning_soc(facts.situation(run)) - SHORT_OF_READY
         if self.stopped_s < (STOPPED_SHORT_FOR_S if is_short else STOPPED_FOR_S):
             return None
-        run.legs = []
+        run.approaches = []
         run.note(
             stops_at_soc=round(shown, 3), **({"charger_w": self.bulk_ws / self.bulk_s} if self.bulk_s > BULK_S else {})
         )
@@ -125,13 +125,13 @@ def _compare_model(run: Run, facts: Facts) -> str | None:
 
 
 @dataclass
-class MeasuringCircuit(legs.Discharging):
+class MeasuringCircuit(approaches.Discharging):
     circuit_w: list[float] = field(default_factory=list)
     others_w: list[float] = field(default_factory=list)
     taken: float = 0.0
 
     def advance(self, run: Run, facts: Facts) -> Next:
-        sent, readings = facts.supervisor.scene.sent, facts.readings
+        sent, readings = facts.supervisor.inputs.sent, facts.readings
         self.taken += fmean(facts.c_rates) * facts.dt_s / 3600
         if self.proved_s and sent.circuit_on:
             own_w = readings.latest("circuit_current_a") * fmean(readings.each("voltage_v"))
@@ -145,13 +145,13 @@ class MeasuringCircuit(legs.Discharging):
         return Phase.REST
 
 
-class MeasuringTransfer(legs.Emptying):
+class MeasuringTransfer(approaches.Emptying):
     def advance(self, run: Run, facts: Facts) -> Next:
-        sent = facts.supervisor.scene.sent
+        sent = facts.supervisor.inputs.sent
         if self.proved_s < TRANSFER_TEST_S or not sent.transfer_share:
             return None
         run.note(transfer_w=facts.monitor.powers_w()[0] / sent.transfer_share)
-        run.legs = []
+        run.approaches = []
         return go_back(run, facts)
 
 

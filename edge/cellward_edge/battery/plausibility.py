@@ -2,6 +2,9 @@
 
 import math
 from dataclasses import dataclass
+from typing import Annotated
+
+from pydantic import Field
 
 MEMORY_S = 3600.0
 COUNTS_AGREE, COUNTS_AGREE_SHARE = 0.03, 0.4  # the second is of the charge that flowed, for a capacity that is stale
@@ -13,7 +16,7 @@ OFFSET_MEMORY_S = 7 * 86400.0
 
 
 @dataclass(slots=True)
-class Misgiving:
+class PlausibilityCheck:
     counts_apart: float = 0.0
     """The BMS's own SOC against our count, of late."""
     flowed: float = 0.0
@@ -26,7 +29,7 @@ class Misgiving:
     c_rate: float = 0.0
     c_rate_change: float = 0.0
     """The largest of late."""
-    since_anchor: int | None = None
+    since_reference_point: Annotated[int | None, Field(alias="since_anchor")] = None
     """How many anchors there had been at the last sign."""
 
     def observe(self, dt_s: float, own_fall: float, counted_fall: float, outside_v: float, anchors: int) -> None:
@@ -43,17 +46,17 @@ class Misgiving:
             self.outside_v += (outside_v - self.outside_v) * dt_s / (dt_s + SMOOTHING_S)
         self.sensors_apart_v = max(self.outside_v, self.sensors_apart_v * math.exp(-dt_s / OFFSET_MEMORY_S))
         if self.miscounts or self.outside_v > VOLTAGES_AGREE_V:
-            self.since_anchor = anchors
+            self.since_reference_point = anchors
 
     def observe_open(self, dt_s: float, shows_current: bool, anchors: int) -> None:
         """The BMS counts with the same sensor, so only this shows that both counts are wrong."""
         self.open_current_s = self.open_current_s + dt_s if shows_current else 0.0
         if self.open_current_s > SMOOTHING_S:
-            self.since_anchor = anchors
+            self.since_reference_point = anchors
 
     @property
     def miscounts(self) -> bool:
         return abs(self.counts_apart) > COUNTS_AGREE + COUNTS_AGREE_SHARE * self.flowed
 
     def stands(self, anchors: int) -> bool:
-        return self.since_anchor == anchors
+        return self.since_reference_point == anchors

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from cellward.calibration import duration
 from cellward_edge.calibration.routine import planning
 from cellward_edge.calibration.routine.facts import Facts
+from cellward_edge.calibration.routine.recovery import go_back
 from cellward_edge.calibration.routine.run import FIRST_PHASE, Phase, Run
 from cellward_edge.calibration.routine.stage import (
     FLOWING_SHARE,
@@ -16,7 +17,6 @@ from cellward_edge.calibration.routine.stage import (
     a_little_more,
     charging,
 )
-from cellward_edge.calibration.routine.way_back import go_back
 from cellward_edge.supervisor.commands import Commands
 from cellward_edge.supervisor.interlocks import CIRCUIT_FLOWING_A
 
@@ -39,8 +39,8 @@ class Waking(Stage):
         monitor, apart = facts.monitor, facts.readings.is_on("packs_split")
         if self.proved_s < CHECKED_FOR_S:
             return None
-        if run.started and (not run.legs or run.measurements or apart or run.commissioning):
-            if run.legs or (run.commissioning and not run.has_held):
+        if run.started and (not run.approaches or run.measurements or apart or run.commissioning):
+            if run.approaches or (run.commissioning and not run.has_held):
                 run.stop_reason = run.stop_reason or "The gateway restarted, and the run could not go on."
             facts.supervisor.grant(planning.budget(run, facts))
             return go_back(run, facts)
@@ -89,7 +89,7 @@ class TestingCharge(Stage):
         if refusal := planning.plan(run, facts):
             return refusal
         run.target_soc = facts.monitor.battery().targets.low or 0.0
-        return Phase.TEST_MAIN if run.method == "discharge" else FIRST_PHASE[run.legs[0].method]
+        return Phase.TEST_MAIN if run.method == "discharge" else FIRST_PHASE[run.approaches[0].method]
 
 
 class TestingSwitch(Stage):

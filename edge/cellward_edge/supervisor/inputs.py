@@ -8,17 +8,17 @@ from cellward.cell.model import Limits
 from cellward_edge.bus.readings import Readings
 from cellward_edge.supervisor.budgets import Budget
 from cellward_edge.supervisor.commands import Commands
-from cellward_edge.supervisor.witness import PackWitness
+from cellward_edge.supervisor.cross_checks import CrossCheck
 
 
 @dataclass
-class Scene:
+class InterlockInputs:
     readings: Readings
     abilities: Abilities
     limits: Limits
     current_error_c: float
     """What the packs' current sensors can be trusted to resolve."""
-    packs: list[PackWitness]
+    packs: list[CrossCheck]
     sent: Commands = field(default_factory=Commands)
     budget: Budget = field(default_factory=Budget)
     left_s: float = math.inf
@@ -47,17 +47,17 @@ class Scene:
         return circuit_w + sent.helper_loads * abilities.helper_load_w + sent.transfer_share * abilities.transfer_w
 
     @property
-    def giving(self) -> list[PackWitness]:
+    def giving(self) -> list[CrossCheck]:
         """The packs that our load empties."""
         if self.sent.transfer_share:
             return [self.packs[self.sent.transfer_pack]]
         return self.packs if self.sent.loading else []
 
     @property
-    def receiving(self) -> list[PackWitness]:
+    def receiving(self) -> list[CrossCheck]:
         return [pack for pack in self.packs if self.sent.transfer_share and pack.pack != self.sent.transfer_pack]
 
-    def of(self, packs: list[PackWitness], name: str) -> list[float]:
+    def of(self, packs: list[CrossCheck], name: str) -> list[float]:
         return [self.readings.latest(name, pack.pack) for pack in packs]
 
     @property

@@ -47,7 +47,7 @@ class _Voltage:
 
 
 @dataclass
-class PackWitness:
+class CrossCheck:
     pack: int
     series: int
     capacity_ah: float

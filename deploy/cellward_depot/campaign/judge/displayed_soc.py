@@ -17,11 +17,11 @@ RESTING_C_RATE, RESTED_S, LONGEST_RESTED_S = 0.04, 1200.0, 1800.0
 Result = TypeVar("Result")
 
 
-class Gauge:
+class DisplayedSocJudge:
     def __init__(self, vehicle: Vehicle, night: Night) -> None:
         self._vehicle = vehicle
         self._knows_window, self._results = ("pack.window", None) not in night.mistakes, 0
-        self.steered = self._key_was_on = self._miscounts = False
+        self.corrected = self._key_was_on = self._miscounts = False
         self._measured = [0.0] * len(vehicle.packs)
         """What calibrations have added to each gauge."""
         self._steps: deque[tuple[float, int, float]] = deque()
@@ -76,7 +76,7 @@ class Gauge:
 
     def _note_step(self, pack: int, step: float, in_all: float) -> None:
         """`in_all` is how far the gauge now lies from its own SOC."""
-        now_s, steps, self.steered = self._vehicle.time_s, self._steps, True
+        now_s, steps, self.corrected = self._vehicle.time_s, self._steps, True
         steps.append((now_s, pack, step))
         while steps[0][0] <= now_s - 3600:
             steps.popleft()

@@ -21,7 +21,7 @@ def _usual(values: list[float]) -> float:
     return median(given) if len(given) >= LEAST_ROWS else math.nan
 
 
-class Doubts:
+class ProfileChecks:
     """Judged from a spread of the file's rows, and from what was learned."""
 
     def __init__(self, estimator: Estimator) -> None:

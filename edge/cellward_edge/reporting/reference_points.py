@@ -12,9 +12,9 @@ def new_anchors(monitor: Monitor, now: float) -> list[AnchorReport]:
     for pack, pack_state in enumerate(monitor.pack_states):
         estimator = monitor.estimators[pack]
         record = estimator.track_record
-        if record.count != pack_state.reported_anchors:  # it is less when the record is of another pack
-            new = max(1, min(MOST_AT_ONCE, record.count - pack_state.reported_anchors))
+        if record.count != pack_state.reported_points:  # it is less when the record is of another pack
+            new = max(1, min(MOST_AT_ONCE, record.count - pack_state.reported_points))
             clock_began = now - pack_state.silent_s - estimator.time_s
             found += [anchor_report(anchor, pack, clock_began + anchor.time_s) for anchor in record.anchors[-new:]]
-            pack_state.reported_anchors = record.count
+            pack_state.reported_points = record.count
     return found

@@ -29,7 +29,7 @@ TAKEN_SHARE, TAKEN_WITHIN_S = 0.25, 30.0  # of a step, that the gauge must show 
 
 
 @dataclass(slots=True)
-class Steering:
+class SocCorrection:
     offset: float = 0.0
     waited_s: float = 0.0
 
@@ -53,7 +53,7 @@ class Steering:
 
 
 @dataclass(slots=True)
-class ObedientGauge(Steering):
+class ReplayedCorrection(SocCorrection):
     """For a replay: the BMS that was logged, had it taken every step."""
 
     own: float = math.nan
@@ -73,7 +73,7 @@ class ObedientGauge(Steering):
 
 
 @dataclass(slots=True)
-class SteeredGauge(Steering):
+class BmsCorrection(SocCorrection):
     """A real BMS. A step counts once the gauge has shown it."""
 
     shown: float | None = None

@@ -4,9 +4,10 @@ from dataclasses import dataclass, field, replace
 from statistics import fmean
 
 from cellward.calibration.target import ABOVE_LOWEST_V
-from cellward_edge.calibration.routine import adoption, descent, measurement
+from cellward_edge.calibration.routine import adoption, discharge_curve, measurement
 from cellward_edge.calibration.routine.facts import Facts
-from cellward_edge.calibration.routine.run import FIRST_PHASE, Leg, Phase, Run
+from cellward_edge.calibration.routine.recovery import go_back
+from cellward_edge.calibration.routine.run import FIRST_PHASE, Approach, Phase, Run
 from cellward_edge.calibration.routine.stage import (
     FLOWING_SHARE,
     HOLDING,
@@ -19,7 +20,6 @@ from cellward_edge.calibration.routine.stage import (
     charging,
     ramp,
 )
-from cellward_edge.calibration.routine.way_back import go_back
 from cellward_edge.supervisor.commands import Commands, Packs
 
 DERATE_FROM_K, DERATE_TO_K = 15.0, 3.0  # below the circuit's temperature limit
@@ -28,28 +28,30 @@ RETRIES, RETRY_DEEPER = 2, 0.01
 DISPLAY_ENDS = 0.01
 
 
-def _may_be_in_reserve(leg: Leg, facts: Facts) -> bool:
+def _may_be_in_reserve(approach: Approach, facts: Facts) -> bool:
     """A display that is at its end stops counting, and would then show too much for good."""
     return any(
         facts.readings.latest("bms_soc", pack) <= DISPLAY_ENDS and facts.monitor.estimators[pack].possible_reserve
-        for pack in leg.packs
+        for pack in approach.packs
     )
 
 
 def _rest_once_steep(run: Run, facts: Facts) -> Next:
     """The weakest cell's own voltage says when, wherever the count is."""
-    leg, estimators, targets = run.legs[0], facts.monitor.estimators, facts.monitor.battery().targets
-    cells_v = {pack: facts.readings.latest("cell_min_v", pack) for pack in leg.packs}
+    approach, estimators, targets = run.approaches[0], facts.monitor.estimators, facts.monitor.battery().targets
+    cells_v = {pack: facts.readings.latest("cell_min_v", pack) for pack in approach.packs}
     socs = [estimators[pack].read_rest(cell_v).soc for pack, cell_v in cells_v.items()]
     run.target_soc = targets.low or run.target_soc  # the curve is still being learned
     for pack, cell_v in cells_v.items():
-        leg.descents[pack] = descent.extended(leg.descents.get(pack, []), estimators[pack], run.removed[pack], cell_v)
+        approach.discharge_curves[pack] = discharge_curve.extended(
+            approach.discharge_curves.get(pack, []), estimators[pack], run.removed[pack], cell_v
+        )
     near_the_limit = min(cells_v.values()) < facts.limits.v_min + ABOVE_LOWEST_V
     return (
         Phase.REST
         if near_the_limit
-        or _may_be_in_reserve(leg, facts)
-        or min(socs) <= max(targets.floor, run.target_soc - leg.deeper)
+        or _may_be_in_reserve(approach, facts)
+        or min(socs) <= max(targets.floor, run.target_soc - approach.deeper)
         else None
     )
 
@@ -63,7 +65,7 @@ class Discharging(Stage):
         return replace(on, helper_loads=bool(abilities.helper_load_w) and taper == 1, balance=abilities.balances)
 
     def proves(self, run: Run, facts: Facts) -> bool:
-        return sum(facts.monitor.powers_w()) > FLOWING_SHARE * facts.supervisor.scene.commanded_w > 0
+        return sum(facts.monitor.powers_w()) > FLOWING_SHARE * facts.supervisor.inputs.commanded_w > 0
 
     def advance(self, run: Run, facts: Facts) -> Next:
         return _rest_once_steep(run, facts)
@@ -71,7 +73,7 @@ class Discharging(Stage):
 
 class Emptying(Moving):
     def orders(self, run: Run, facts: Facts) -> Commands:
-        return self.from_pack(run.legs[0].packs[0], facts)
+        return self.from_pack(run.approaches[0].packs[0], facts)
 
     def advance(self, run: Run, facts: Facts) -> Next:
         return _rest_once_steep(run, facts)
@@ -107,12 +109,12 @@ class Resting(Stage):
     """The BMS's SOC, counted on with the current that was seen since."""
 
     def orders(self, run: Run, facts: Facts) -> Commands:
-        method = run.legs[0].method  # a full pack's charger is off already, and a refresh would disturb it
+        method = run.approaches[0].method  # a full pack's charger is off already, and a refresh would disturb it
         packs = Packs.SPLIT if method == "transfer" else Packs.FREE
         return replace(HOLDING, packs=packs, hold_charger=method != "charge")
 
     def proves(self, run: Run, facts: Facts) -> bool:
-        return facts.is_quiet and not facts.in_doubt and not facts.supervisor.scene.sent.charge_to_soc
+        return facts.is_quiet and not facts.in_doubt and not facts.supervisor.inputs.sent.charge_to_soc
 
     def advance(self, run: Run, facts: Facts) -> Next:
         monitor = facts.monitor
@@ -120,12 +122,12 @@ class Resting(Stage):
         if not self.proved_s or self.elapsed_s < self.next_point_s:
             return None
         self.next_point_s = self.elapsed_s + measurement.TRACE_EVERY_S
-        for pack in run.legs[0].packs:
+        for pack in run.approaches[0].packs:
             earlier = self.traces.get(pack, [])[-measurement.TRACE_POINTS :]
             self.traces[pack] = [*earlier, measurement.point(monitor, pack, self.elapsed_s, run.removed[pack])]
         if not all(measurement.settled(monitor.estimators[pack], trace) for pack, trace in self.traces.items()):
             return None
-        if any(monitor.pack_states[pack].misgiving.miscounts for pack in self.traces):
+        if any(monitor.pack_states[pack].plausibility.miscounts for pack in self.traces):
             return Stop("The measurement was refused: the BMS counts a current that its signal does not show.")
         if any(map(monitor.may_have_other_cells, self.traces)):
             return Stop("The measurement was refused: the cell model does not explain this voltage at the shown SOC.")
@@ -138,8 +140,8 @@ class Resting(Stage):
         return self._try_deeper(run, facts, refusal) if refusal else self._take(run, facts, found)
 
     def _is_explained(self, run: Run, facts: Facts, pack: int) -> bool:
-        points, estimator = run.legs[0].descents.get(pack, []), facts.monitor.estimators[pack]
-        return descent.is_explained(points, estimator, run.removed[pack], self.traces[pack][-1].low_v)
+        points, estimator = run.approaches[0].discharge_curves.get(pack, []), facts.monitor.estimators[pack]
+        return discharge_curve.is_explained(points, estimator, run.removed[pack], self.traces[pack][-1].low_v)
 
     def _watch_bms(self, run: Run, facts: Facts) -> None:
         if (shown := facts.monitor.bms_soc) is None or run.adopting:
@@ -147,30 +149,30 @@ class Resting(Stage):
             return
         counted = fmean(facts.c_rates) * facts.dt_s / 3600
         self.shown_at_first = shown if self.shown_at_first is None else self.shown_at_first - counted
-        digit = max(pack_state.gauge.digit for pack_state in facts.monitor.pack_states)
+        digit = max(pack_state.correction.digit for pack_state in facts.monitor.pack_states)
         run.bms_creeps |= shown - self.shown_at_first > CREEP + digit
 
     def _signals_lie(self, facts: Facts) -> bool:
-        witnesses = (facts.supervisor.scene.packs[pack] for pack in self.traces)
-        return any(witness.is_frozen or witness.disagrees for witness in witnesses)
+        cross_checks = (facts.supervisor.inputs.packs[pack] for pack in self.traces)
+        return any(cross_check.is_frozen or cross_check.disagrees for cross_check in cross_checks)
 
     def _try_deeper(self, run: Run, facts: Facts, refusal: str) -> Next:
-        leg = run.legs[0]
-        if leg.method in ("discharge", "transfer") and _may_be_in_reserve(leg, facts):
+        approach = run.approaches[0]
+        if approach.method in ("discharge", "transfer") and _may_be_in_reserve(approach, facts):
             return Stop(
                 "The display reached 0 % before the cells were low enough to measure. What lies below may be "
                 "the maker's reserve. State pack.window in the profile."
             )
-        if leg.method not in ("discharge", "transfer") or leg.tries >= RETRIES:
+        if approach.method not in ("discharge", "transfer") or approach.tries >= RETRIES:
             return Stop(f"The measurement was refused: {refusal}.")
-        leg.deeper += min(RETRY_DEEPER * 2**leg.tries, run.target_soc / 4)
-        leg.tries += 1
-        return FIRST_PHASE[leg.method]
+        approach.deeper += min(RETRY_DEEPER * 2**approach.tries, run.target_soc / 4)
+        approach.tries += 1
+        return FIRST_PHASE[approach.method]
 
     def _take(self, run: Run, facts: Facts, found: dict[int, measurement.Reading]) -> Next:
-        monitor, leg = facts.monitor, run.legs.pop(0)
+        monitor, approach = facts.monitor, run.approaches.pop(0)
         run.measurements += [measurement.adopt(monitor, pack, one, self.elapsed_s) for pack, one in found.items()]
-        adoption.begin(run, monitor, leg.packs, one_by_one=leg.method == "transfer")
-        if run.legs and not (leg.method == "transfer" and run.legs[0].method == "charge"):
-            return FIRST_PHASE[run.legs[0].method]
+        adoption.begin(run, monitor, approach.packs, one_by_one=approach.method == "transfer")
+        if run.approaches and not (approach.method == "transfer" and run.approaches[0].method == "charge"):
+            return FIRST_PHASE[run.approaches[0].method]
         return go_back(run, facts)
