@@ -94,5 +94,5 @@ def _trial(
         voltage_v = step_v * round(random.gauss(voltage_v, noise_v) / step_v)
         estimator.step(Sample(row * row_s, random.gauss(current_a, noise_c * rated_ah), voltage_v, temperature_c))
         if row > SETTLING_ROWS:
-            squares.append((estimator.present_resistance_share * new_ohm / _instant_ohm(cell, temperature_c) - 1) ** 2)
+            squares.append((estimator.present_resistance_ratio * new_ohm / _instant_ohm(cell, temperature_c) - 1) ** 2)
     return math.sqrt(fmean(squares))

@@ -2,7 +2,7 @@
 
 from statistics import median
 
-from cellward.estimation.soc.advice import widened_by_reserve
+from cellward.estimation.soc.advice import widened_by_buffer
 from cellward_edge.battery.monitor import Monitor
 from cellward_edge.bus.routes import Key
 from cellward_edge.calibration.routine.adoption import soc_to_tell
@@ -53,7 +53,7 @@ def _corrected_soc(monitor: Monitor, pack: int, dt_s: float) -> float | None:
     is_nearly_full = monitor.activity == "charging" and monitor.mean("soc") > NEARLY_FULL  # the BMS is about to reset
     if monitor.activity == "parked" or is_nearly_full:
         wanted = median((0.0, wanted, pack_state.correction.offset))
-    soc, reserve = monitor.estimates[pack].soc, monitor.estimators[pack].possible_reserve
+    soc, reserve = monitor.estimates[pack].soc, monitor.estimators[pack].possible_buffer
     shown = monitor.readings.latest("bms_soc", pack)
-    on_its_scale = median((shown, *widened_by_reserve(soc, soc, reserve)))
+    on_its_scale = median((shown, *widened_by_buffer(soc, soc, reserve)))
     return pack_state.correction.tell(wanted, on_its_scale - shown, dt_s)

@@ -100,22 +100,27 @@ class Agent:
             state.pack_states = [PackState() for _ in range(packs)]
             if run := state.calibration.run:
                 run.removed, run.adopting, run.stop_reason = [], [], "The profile's number of packs has changed."
-        self.shadow = profile.shadow_reason if transmit else "transmit is not switched on in its configuration"
+        self.listen_only_reason = (
+            profile.shadow_reason if transmit else "transmit is not switched on in its configuration"
+        )
         self.events: list[Event] = []
         """Those that have not been stored yet."""
         self.storage_failed = False
-        self.decoder, self._encoder = Decoder(profile, codes=state.codes), None if self.shadow else Encoder(profile)
+        self.decoder, self._encoder = (
+            Decoder(profile, codes=state.codes),
+            None if self.listen_only_reason else Encoder(profile),
+        )
         self.model = AssignedModel(profile.pack, state.assignment, saved_model, saved_trial)
         self.monitor = Monitor(profile, self.model.pack, Readings(packs, self.decoder.periods_s), state.pack_states)
         self.monitor.take_type_prior(state.type_prior)
-        self.runner = Runner(self.monitor, state.calibration, rules or OwnRules(), self.shadow, self.events)
+        self.runner = Runner(self.monitor, state.calibration, rules or OwnRules(), self.listen_only_reason, self.events)
         self.reporter = EventReporter(
             self.monitor,
             self.runner,
             self.model,
             self.decoder,
             self.events,
-            not self.shadow,
+            not self.listen_only_reason,
             state.charging,
         )
         self._now, self._unsaved_s = now, 0.0
@@ -185,7 +190,11 @@ class Agent:
         self.runner.bar = bar_of(self.reporter.codes or ())
         self.runner.step(now, dt_s, self.storage_failed)
         self.reporter.step(now, dt_s)
-        return {} if self.shadow else _values(self.runner.commands) | advice(self.monitor, self.runner.state.run, dt_s)
+        return (
+            {}
+            if self.listen_only_reason
+            else _values(self.runner.commands) | advice(self.monitor, self.runner.state.run, dt_s)
+        )
 
     def farewell(self) -> list[can.Message]:
         """ "All off", so that a stopped agent's load ends at once and not with the dead man's time-out."""

@@ -25,8 +25,8 @@ class Bms:
         error = spec.bms_error + place * spec.bms_errors_apart
         self.soc = self.unaided_soc = min(1.0, max(0.0, pack.displayable_soc + error))
         """The second is what it would show if it had never been told anything."""
-        found_share = spec.capacity_share * (1 - spec.lithium_lost)  # at the last workshop visit
-        self.capacity_ah = spec.capacity_ah * (1.0 if spec.stale_capacity else found_share)
+        found_fraction = spec.material_fraction * (1 - spec.lithium_lost)  # at the last workshop visit
+        self.capacity_ah = spec.capacity_ah * (1.0 if spec.stale_capacity else found_fraction)
         self.capacity_ah *= spec.window[1] - spec.window[0]
         self.current_a = self._rested_s = 0.0
         self._branch = 0

@@ -65,9 +65,9 @@ class Charger:
         else:
             available = asked and self.abilities.charge_source == "generator"
         share = command["ChargeShare"] / 100 if command and asked else 1.0
-        return self.abilities.charger_w * min(share, defects.charger_share) if available and not held else 0.0
+        return self.abilities.charger_w * min(share, defects.charger_fraction) if available and not held else 0.0
 
-    def accepted_share(self, cell_c: float) -> float:
+    def accepted_fraction(self, cell_c: float) -> float:
         abilities = self.abilities
         return min(
             1.0,

@@ -14,7 +14,7 @@ class Logger:
     every_s: float = 20.0
     outages_per_day: float = 0.0
     """Of a day awake."""
-    missing_cell_share: float = 0.0
+    missing_cell_fraction: float = 0.0
     """How often the lowest or the highest cell is not available."""
     random: Random = field(default_factory=lambda: Random(0))
     _next_s: float = 0.0
@@ -28,7 +28,7 @@ class Logger:
             self._next_s += self.random.uniform(*OUTAGE_S)
         pack, cells = vehicle.bms[0].pack_signals(), vehicle.bms[0].cell_signals()
         low_v, high_v = (
-            math.nan if self.random.random() < self.missing_cell_share else round(cells[name], 3)
+            math.nan if self.random.random() < self.missing_cell_fraction else round(cells[name], 3)
             for name in ("VoltageMin", "VoltageMax")
         )
         return {

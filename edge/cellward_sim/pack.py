@@ -21,7 +21,7 @@ class Pack:
         self.spec = spec
         self.lithium_lost = spec.lithium_lost
         imbalance = spec.imbalance * random.uniform(0.5, 1)
-        usable_ah = spec.capacity_ah * spec.capacity_share * (1 - spec.lithium_lost) * random.uniform(0.997, 1.003)
+        usable_ah = spec.capacity_ah * spec.material_fraction * (1 - spec.lithium_lost) * random.uniform(0.997, 1.003)
         cell_ah, low_soc = usable_ah / (1 - imbalance), spec.soc * (1 - imbalance)
         self.cells = [
             Cell(self._curve(), cell_ah * size, soc, spec.capacity_ah, spec.resistance_share * resistance)

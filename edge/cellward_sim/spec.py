@@ -49,7 +49,7 @@ class VehicleSpec:
     bms_error: float = 0.0
     bms_errors_apart: float = 0.0
     """Between one pack's BMS and the next."""
-    capacity_share: float = 1.0
+    material_fraction: float = 1.0
     lithium_lost: float = 0.0
     """A further loss of capacity, as a share, which also changes the curve."""
     curve_shift: float = 0.0
@@ -127,7 +127,7 @@ class Defects:
     drain_w: float = 0.0
     """A load that nobody commands, such as a cab heater that stays on."""
     converter_failed: bool = False
-    charger_share: float = 1.0
+    charger_fraction: float = 1.0
     longest_pause_s: float = math.inf
     """Of a charger that is not the usual one. It ends its session without reporting a fault."""
     stuck_signals: set[str] = field(default_factory=set)

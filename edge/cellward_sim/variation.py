@@ -10,7 +10,7 @@ from cellward_sim.chemistry import LFP, Chemistry
 _SOC = np.unique(np.r_[np.linspace(0, 0.1, 21), np.linspace(0.1, 0.95, 86), np.linspace(0.95, 1, 21)].round(4))
 GRAPHITE_FULL_SOC = 0.95  # up to here, all of LFP's shape is its anode's
 KNEE_SOC = 0.05
-GRAPHITE_SHARE = {"lfp": 1.0, "nmc": 0.6}
+GRAPHITE_FRACTION = {"lfp": 1.0, "nmc": 0.6}
 
 
 def _volts(chemistry: Chemistry, socs: np.ndarray) -> np.ndarray:
@@ -48,7 +48,7 @@ def without_lithium(chemistry: Chemistry, lost: float) -> Chemistry:
 
     def anode_v(filled: np.ndarray) -> np.ndarray:
         below_v = LFP.ocv_v(GRAPHITE_FULL_SOC) - _volts(LFP, np.minimum(filled, GRAPHITE_FULL_SOC))
-        return np.asarray(GRAPHITE_SHARE[chemistry.name] * below_v)
+        return np.asarray(GRAPHITE_FRACTION[chemistry.name] * below_v)
 
     filled = np.linspace(-0.05, 1.02 - lost, 1500)
     cathode_v = _volts(chemistry, filled + lost) + anode_v(filled + lost)

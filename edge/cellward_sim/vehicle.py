@@ -126,7 +126,7 @@ class Vehicle:
         coldest_c = min(pack.temperature_c for pack in self.packs)
         heating = (offer_w > 0 or world.key_on) and coldest_c < abilities.charge_full_c and not self.defects.heater_dead
         currents_a = self._currents_a(
-            command, min(offer_w, abilities.charger_w * self.charger.accepted_share(coldest_c)), dt_s
+            command, min(offer_w, abilities.charger_w * self.charger.accepted_fraction(coldest_c)), dt_s
         )
         connected = (
             self.contactors_closed
@@ -235,7 +235,7 @@ class Vehicle:
                 "IsolationFault": defects.isolation,
                 "BmsFault": defects.bms,
                 "SocFault": defects.soc,
-                "ChargerFault": self.charger.timed_out or not defects.charger_share,
+                "ChargerFault": self.charger.timed_out or not defects.charger_fraction,
                 "FaultCode": 1 if defects.isolation else 2 if defects.bms else 3 if defects.soc else 0,
             },
             "Trip": {"Odometer": self.odometer_km, "Mass": world.mass_kg, "Route": world.route},

@@ -213,7 +213,7 @@ class Description(Message):
         return {key: given[key] for key in given if key in Abilities.model_fields} if isinstance(given, dict) else given
 
 
-class AnchorReport(Message):
+class ReferencePointReport(Message):
     """A moment at which a pack's SOC was known without counting, and what had been said of it just before."""
 
     at: Instant
@@ -334,7 +334,7 @@ class Status(Stamped):
     """Between anchors. Otherwise it is judged from the voltage curve and the nameplate."""
     imbalance_ah: NonNegativeFloat | None = None
     cell_max_v: float | None = None
-    anchors: list[AnchorReport] = Field([], max_length=MAX_PACKS)
+    anchors: list[ReferencePointReport] = Field([], max_length=MAX_PACKS)
     """Those since the last status."""
     trouble_codes: list[TroubleCode] | None = Field(None, max_length=MAX_TROUBLE_CODES)
     """None if the vehicle sends no DM1."""

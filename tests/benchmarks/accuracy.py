@@ -72,9 +72,9 @@ class Noises(NamedTuple):
     time_constant_s: np.ndarray
     voltage_per_c: np.ndarray
     """More doubt under load, where one RC pair is least true."""
-    fast_share: np.ndarray
-    slow_share: np.ndarray
-    hysteresis_share: np.ndarray
+    fast_fraction: np.ndarray
+    slow_fraction: np.ndarray
+    hysteresis_fraction: np.ndarray
     """These three scale the model's."""
     margin: float = 0.0
     """Added to ±2σ."""
@@ -94,8 +94,8 @@ def plain_ekf(cell, log, soc, noises):
         kept, soc = np.exp(-dt_s / noises.time_constant_s), soc - current_a * dt_s / 3600 / cell.capacity_ah
         ocv_v, slope, half_v, fast_ohm, slow_ohm = (np.interp(soc, GRID, one) for one in tables(round(temperature_c)))
         branch = min(1.0, max(-1.0, branch - current_a * dt_s / 3600 / cell.capacity_ah / BRANCH_SOC))
-        ocv_v += branch * noises.hysteresis_share * half_v
-        fast_ohm, slow_ohm = noises.fast_share * fast_ohm, noises.slow_share * slow_ohm
+        ocv_v += branch * noises.hysteresis_fraction * half_v
+        fast_ohm, slow_ohm = noises.fast_fraction * fast_ohm, noises.slow_fraction * slow_ohm
         slow_v = kept * slow_v + (1 - kept) * slow_ohm * current_a
         p_ss, p_sv, p_vv = p_ss + noises.soc * dt_s, kept * p_sv, kept**2 * p_vv + noises.polarisation * dt_s
         with_soc, with_slow = slope * p_ss - p_sv, slope * p_sv - p_vv

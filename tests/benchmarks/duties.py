@@ -74,7 +74,7 @@ def live(number, days, seed):
         stock=number % 3 == 2,
         soc=0.9,
         usual_soc=1.0 if full else 0.9,
-        capacity_share=random.uniform(0.9, 1),
+        material_fraction=random.uniform(0.9, 1),
         imbalance=random.uniform(0.005, 0.02),
         current_offset_c=random.uniform(-0.0005, 0.0005),
         weak_cell=0.08 * (number == 0),
@@ -95,7 +95,7 @@ def live(number, days, seed):
             world.plugged = plugs_in_at <= now < duty.start and duty.mishap != "unplugged"
             stops_at = {"charger stops": plugs_in_at + 1200, "stops at night": duty.start - 7 * HOUR}.get(duty.mishap)
             share = {"slow charger": 0.08, "stops at night": 0.15}.get(duty.mishap, 1.0)
-            vehicle.defects.charger_share = 0.0 if stops_at and now > stops_at else share
+            vehicle.defects.charger_fraction = 0.0 if stops_at and now > stops_at else share
             heating = 1 + 0.025 * max(0, 16 - world.ambient_c)
             moving = world.key_on and vehicle.soc > 0.02
             world.drive_w, world.speed_kmh = moving * usual_w * load * heating * random.uniform(0.3, 1.7), 18.0 * moving

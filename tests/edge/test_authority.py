@@ -73,7 +73,7 @@ def test_a_coarse_gauge_is_steered_by_what_is_booked_and_never_jumps(digit, want
     correction, inside, moved, fall = BmsCorrection(), 0.7, 0.0, per_hour * 5 / 3600
     for _ in range(1800):
         inside -= fall
-        correction.hear(digit * round(inside / digit), fall, 5, after_silence=False)
+        correction.hear(digit * round(inside / digit), fall, 5, after_gap=False)
         if (told := correction.tell(wanted, wanted - correction.offset, 5)) is not None:
             assert abs(told - inside) <= 0.0151
             inside, moved = told, moved + told - inside

@@ -211,7 +211,7 @@ HAZARDS = {
     "supply's voltage": Hazard(night(**TWELVE_VOLT_PROFILE, soc=0.7, window_h=14), "supply_flat"),
     "lowest target": Hazard(night(limits=(("pack.limits.soc_min", 0.15),), soc=0.4), "below_soc_min"),
     "possible reserve": Hazard(night(**HIDDEN_RESERVE), "worse_gauge"),
-    "display in step": Hazard(night(stale_capacity=True, capacity_share=0.8, soc=0.4), "past_cap"),
+    "display in step": Hazard(night(stale_capacity=True, material_fraction=0.8, soc=0.4), "past_cap"),
     "explained descent": Hazard(night(knee_shift=0.06, soc=0.4, **NICKEL), "wrong_result"),
     "other cells": Hazard(night(other_cell=True, soc=0.4, known_soc_error=None), "wrong_limit"),
     "aged knee": Hazard(

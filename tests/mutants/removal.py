@@ -104,7 +104,7 @@ REMOVALS = {
     "forecast of the departure": constant(recovery.Recharging, "_forecast", lambda *_: None),
     "supply's voltage": constant(supervisor, "for_the_supply", lambda abilities, supply_v: abilities),
     "lowest target": constant(target, "lowest_target", lambda curves, limits: 0.0),
-    "possible reserve": constant(Estimator, "possible_reserve", 0.0),
+    "possible reserve": constant(Estimator, "possible_buffer", 0.0),
     "display in step": constant(adoption, "keep_in_step", lambda run, monitor: None),
     "explained descent": constant(discharge_curve, "is_explained", lambda *_: True),
     "other cells": constant(Monitor, "may_have_other_cells", lambda monitor, pack, within_s=0.0: False),

@@ -4,7 +4,7 @@ from cellward import CellwardError, Sample, Sensors, Tuning
 from cellward.files.settings import read_settings
 from cellward.monitoring.battery import BatteryMonitor
 from cellward.monitoring.settings import PackProfile, PackSettings
-from cellward.monitoring.status import anchor_report, status_of
+from cellward.monitoring.status import reference_point_report, status_of
 
 
 def test_samples_of_two_packs_give_one_status_with_each_reference_points_bound():
@@ -14,7 +14,9 @@ def test_samples_of_two_packs_give_one_status_with_each_reference_points_bound()
         current_a, cell_v = (-30, 3.4 + 0.04 * max(0, minute - 65)) if minute < 71 else (0, 3.45)
         for number in range(2):
             monitor.take(number, Sample(60 * minute, current_a, 100 * cell_v, 25.0))
-    reports = [anchor_report(one.track_record.anchors[0], number, 5) for number, one in enumerate(monitor.estimators)]
+    reports = [
+        reference_point_report(one.track_record.anchors[0], number, 5) for number, one in enumerate(monitor.estimators)
+    ]
     status = status_of(monitor, 5, "parked", 0.9, 0.9, reports)
     assert status.soc > 0.97
     assert status.capacity_ah == pytest.approx(2 * monitor.estimates[0].capacity_ah, abs=0.01)

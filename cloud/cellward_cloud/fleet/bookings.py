@@ -201,7 +201,7 @@ def follow(session: Session, vehicle: Vehicle, progress: messages.Progress, now:
 
 def _close_need(session: Session, vehicle: Vehicle, at: float, now: float, why: str) -> None:
     vehicle.calibrated_at, vehicle.failures, vehicle.urgency = at, 0, 0.0
-    vehicle.drift = vehicle.need = vehicle.verdict = None
+    vehicle.drift = vehicle.need = vehicle.why_not_booked = None
     vehicle.requested_by = vehicle.requested_by if vehicle.capacity_requested else None
     other = session.scalar(select(Booking).where(Booking.open_for == vehicle.id))
     if other and not (other.started_at or other.measure_capacity):

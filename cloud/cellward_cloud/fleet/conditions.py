@@ -21,7 +21,7 @@ State = Literal[
 ]
 # An agent reports every 5 minutes in use or charging, and hourly at least. This allows for two that are lost.
 FRESH_FOR_S = {"in_use": 1800.0, "charging": 1800.0, "parked": 3600.0, "asleep": 3.2 * 3600}
-DOUBTFUL = ("no", "tight", "unknown")  # for its next duty
+MAY_NOT_BE_READY = ("no", "tight", "unknown")  # for its next duty
 SILENT_AFTER_S = 6 * 3600.0  # an agent reports at least hourly, also while its vehicle sleeps
 RHYTHM_FROM_DAYS, BEFORE_A_RHYTHM_S, LATER_THAN_USUAL = 7, 4 * 86400.0, 1.5
 SOFTWARE = version("cellward")
@@ -95,7 +95,7 @@ def having(query: Select[*tuple[Any, ...]], condition: Condition, now: float) ->
         case "all" | "retired":
             return query
         case "not_ready":
-            return query.where(Vehicle.ready.in_(DOUBTFUL) | Vehicle.ready.is_(None))
+            return query.where(Vehicle.ready.in_(MAY_NOT_BE_READY) | Vehicle.ready.is_(None))
         case "attention":
             return query.where(Vehicle.level.in_(("act", "watch")))
         case "needs_care":

@@ -10,7 +10,7 @@ from sqlalchemy import ColumnElement, case, func, select
 from sqlalchemy.orm import Session
 
 from cellward_cloud.notify.events import queue
-from cellward_cloud.storage.schema import Anchor, Notification, Vehicle, Webhook
+from cellward_cloud.storage.schema import Notification, ReferencePoint, Vehicle, Webhook
 
 RECORD_DAYS = 90
 VEHICLES_AT_ONCE = 500
@@ -54,11 +54,16 @@ def _error(difference: ColumnElement[Any]) -> ColumnElement[float]:
 
 
 def track_records(session: Session, vehicles: Sequence[str], now: float) -> dict[str, TrackRecord]:
-    ours, theirs = _error(Anchor.foretold - Anchor.soc), _error(Anchor.bms_soc - Anchor.soc)
-    sums = func.count(), func.count().filter(Anchor.held), func.avg(ours * ours), func.avg(theirs * theirs)
-    query = select(Anchor.vehicle, *sums, func.max(Anchor.at)).group_by(Anchor.vehicle)
-    query = query.join(Vehicle).where(Anchor.at > func.coalesce(Vehicle.pack_swapped_at, 0))
-    rows = session.execute(query.where(Anchor.vehicle.in_(vehicles), Anchor.at > now - RECORD_DAYS * 86400))
+    ours, theirs = (
+        _error(ReferencePoint.foretold - ReferencePoint.soc),
+        _error(ReferencePoint.bms_soc - ReferencePoint.soc),
+    )
+    sums = func.count(), func.count().filter(ReferencePoint.held), func.avg(ours * ours), func.avg(theirs * theirs)
+    query = select(ReferencePoint.vehicle, *sums, func.max(ReferencePoint.at)).group_by(ReferencePoint.vehicle)
+    query = query.join(Vehicle).where(ReferencePoint.at > func.coalesce(Vehicle.pack_swapped_at, 0))
+    rows = session.execute(
+        query.where(ReferencePoint.vehicle.in_(vehicles), ReferencePoint.at > now - RECORD_DAYS * 86400)
+    )
     return {
         name: TrackRecord(anchors=count, held=held, our_error=_root(own), bms_error=_root(bms), last_at=last_at)
         for name, count, held, own, bms, last_at in rows

@@ -14,13 +14,13 @@ from cellward.files.pack.days import DAY_S, LAST_S, Samples, merged
 from cellward.monitoring.logs import LogState, load_state
 from cellward.monitoring.settings import PackProfile
 from cellward_cloud.storage.schema import (
-    Anchor,
     BatteryDay,
     Charge,
     Checkpoint,
     Json,
     LogDay,
     LogVehicle,
+    ReferencePoint,
     Report,
     Telemetry,
     Trip,
@@ -127,7 +127,7 @@ def rewind(session: Session, logged: LogVehicle, changed_from: float) -> None:
     after = session.scalar(select(func.max(Checkpoint.until)).where(Checkpoint.vehicle == name)) or logged.kept_from
     estimated: tuple[tuple[Any, Any], ...] = (
         (Telemetry, Telemetry.at),
-        (Anchor, Anchor.at),
+        (ReferencePoint, ReferencePoint.at),
         (Charge, Charge.end),
         (Trip, Trip.end),
     )

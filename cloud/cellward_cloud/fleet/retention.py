@@ -15,7 +15,6 @@ from cellward_cloud.storage.schema import (
     MEASURES,
     OPEN,
     Alert,
-    Anchor,
     BatteryDay,
     Booking,
     BookingStep,
@@ -23,6 +22,7 @@ from cellward_cloud.storage.schema import (
     DutyForecast,
     Import,
     Period,
+    ReferencePoint,
     Telemetry,
     Trip,
     Vehicle,
@@ -50,7 +50,7 @@ def _expire(session: Session, vehicles: Sequence[str], now: float, keep_from: fl
         (BatteryDay, BatteryDay.day < keep_from // DAY_S),
         (DutyForecast, DutyForecast.start < now - KEPT_FORECASTS_S),
         (Alert, Alert.cleared_at < keep_from),
-        (Anchor, Anchor.at < keep_from),
+        (ReferencePoint, ReferencePoint.at < keep_from),
     ):
         session.execute(delete(table).where(table.vehicle.in_(vehicles), is_old))
     never_ran = Booking.state.not_in((*OPEN, "done", "aborted")), Booking.started_at.is_(None)

@@ -14,7 +14,13 @@ from cellward_cloud.storage.schema import Alert, Alias, Booking, Depot, Report, 
 
 _UNTRACKED = {"synchronize_session": False}
 _MOVED: tuple[Any, ...] = (schema.Period, schema.Source, schema.Telemetry, schema.PastPack, Alias, Alert, Booking)
-_MOVED_UNLESS_KNOWN: tuple[Any, ...] = (Trip, schema.Charge, schema.Anchor, schema.BatteryDay, schema.DutyForecast)
+_MOVED_UNLESS_KNOWN: tuple[Any, ...] = (
+    Trip,
+    schema.Charge,
+    schema.ReferencePoint,
+    schema.BatteryDay,
+    schema.DutyForecast,
+)
 
 
 def label(vehicle: Vehicle) -> str:

@@ -11,9 +11,9 @@ from sqlalchemy.orm import Session
 
 from cellward.messages import Description, Measurement
 from cellward_cloud.fleet.depots import Rules
-from cellward_cloud.storage.schema import Anchor, Booking, Json, Vehicle
+from cellward_cloud.storage.schema import Booking, Json, ReferencePoint, Vehicle
 
-LEAST_ANCHORS = 2
+LEAST_POINTS = 2
 
 
 class Month(BaseModel):
@@ -51,10 +51,16 @@ def _add_bookings(session: Session, depot: str, month: Month, start: float, end:
 
 
 def _add_reserve(session: Session, depot: str, month: Month, start: float, end: float, kwh: dict[str, float]) -> None:
-    spans = Anchor.bms_soc - Anchor.soc, Anchor.foretold - Anchor.foretold_low, Anchor.foretold - Anchor.soc
-    query = select(Anchor.vehicle, *map(func.max, spans)).join(Vehicle).group_by(Anchor.vehicle)
-    query = query.where(Vehicle.depot == depot, Anchor.at >= start, Anchor.at < end, Anchor.bms_soc.is_not(None))
-    rows: Sequence[Any] = session.execute(query.having(func.count() >= LEAST_ANCHORS)).all()
+    spans = (
+        ReferencePoint.bms_soc - ReferencePoint.soc,
+        ReferencePoint.foretold - ReferencePoint.foretold_low,
+        ReferencePoint.foretold - ReferencePoint.soc,
+    )
+    query = select(ReferencePoint.vehicle, *map(func.max, spans)).join(Vehicle).group_by(ReferencePoint.vehicle)
+    query = query.where(
+        Vehicle.depot == depot, ReferencePoint.at >= start, ReferencePoint.at < end, ReferencePoint.bms_soc.is_not(None)
+    )
+    rows: Sequence[Any] = session.execute(query.having(func.count() >= LEAST_POINTS)).all()
     if rows:
         month.reserve_kwh = sum(max(0.0, theirs - max(*ours, 0)) * kwh[name] for name, theirs, *ours in rows)
         month.reserve_vehicles = len(rows)

@@ -9,9 +9,9 @@ from cellward import messages
 from cellward.monitoring.usage import is_worse
 from cellward_cloud.fleet import battery_days
 from cellward_cloud.ingest.bulk import write_rows
-from cellward_cloud.storage.schema import MEASURES, Anchor, BatteryDay, Charge, Json, Trip
+from cellward_cloud.storage.schema import MEASURES, BatteryDay, Charge, Json, ReferencePoint, Trip
 
-_ANCHOR_COLUMNS = set(Anchor.__table__.columns.keys())
+_POINT_COLUMNS = set(ReferencePoint.__table__.columns.keys())
 _TELEMETRY = ("vehicle", "at", "phase", *MEASURES)
 _measures = attrgetter(*_TELEMETRY[1:])
 
@@ -35,7 +35,7 @@ class Recorder:
 
     def _status(self, report: Json, status: messages.Status) -> None:
         for anchor in status.anchors:
-            self.session.merge(Anchor(vehicle=report["vehicle"], **anchor.model_dump(include=_ANCHOR_COLUMNS)))
+            self.session.merge(ReferencePoint(vehicle=report["vehicle"], **anchor.model_dump(include=_POINT_COLUMNS)))
         self._telemetry.append(dict(zip(_TELEMETRY, (report["vehicle"], *_measures(status)), strict=True)))
         report["statuses"] += 1
         latest_at, slack_s = (report.get("status") or {}).get("at", 0.0), messages.CLOCK_WITHIN_S

@@ -97,7 +97,7 @@ def assess(vehicle: Vehicle, rules: Rules, now: float) -> Need | None:
     care = care_of(vehicle, Status.model_validate(found) if (found := vehicle.report.status) else None, rules, now)
     vehicle.need, vehicle.urgency = care.reason, care.urgency
     if care.need is None or care.bar:
-        vehicle.verdict, vehicle.no_window = care.bar, None
+        vehicle.why_not_booked, vehicle.no_window = care.bar, None
         return None
     return care.need
 

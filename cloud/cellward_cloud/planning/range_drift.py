@@ -19,7 +19,7 @@ LEAST_BASELINE_TRIPS, LEAST_RECENT_TRIPS = 25, 8
 LEAST_CHANGE = 0.08  # ordinary ageing is far slower than this within the baseline's span
 DEVIATIONS = 4.5  # tested daily all year, and neighbouring days are alike, so the bar is high
 COMFORT_C = 18.0  # heating starts below it, and cooling above
-COMPARABLE_SHARE = 0.03  # a recent trip must lie inside the baseline's conditions, with this share of them beyond it
+COMPARABLE_FRACTION = 0.03  # a recent trip must lie inside the baseline's conditions, with this share of them beyond it
 RIDGE = 0.1
 
 
@@ -60,7 +60,7 @@ def find_drift(history: Sequence[PastTrip], now: float) -> str | None:
     baseline = [trip for trip in trips if trip.start < now - RECENT_S]
     if len(baseline) < LEAST_BASELINE_TRIPS:
         return None
-    least, most = np.quantile(_conditions(baseline), [COMPARABLE_SHARE, 1 - COMPARABLE_SHARE], axis=0)
+    least, most = np.quantile(_conditions(baseline), [COMPARABLE_FRACTION, 1 - COMPARABLE_FRACTION], axis=0)
     routes = list({trip.route for trip in baseline})
     recent = [trip for trip in trips if trip.start >= now - RECENT_S and trip.route in routes]
     inside = ((_conditions(recent) >= least) & (_conditions(recent) <= most)).all(axis=1)

@@ -73,7 +73,7 @@ def plan_depot(database: Database, depot: str, model: Model | None, now: float) 
 
 
 def _outcome(vehicle: str, why: str | None) -> Json:
-    return {"id": vehicle, "verdict": why, "no_window": why, "judged_until": 0.0}
+    return {"id": vehicle, "why_not_booked": why, "no_window": why, "judged_until": 0.0}
 
 
 def review(session: Session, depot: str, now: float, commitments: Commitments | None = None) -> None:

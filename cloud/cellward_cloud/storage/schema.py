@@ -117,7 +117,7 @@ class Vehicle(Base):
     drift: Mapped[str | None]
     need: Mapped[str | None]
     urgency: Mapped[float] = mapped_column(default=0.0)
-    verdict: Mapped[str | None]
+    why_not_booked: Mapped[str | None] = mapped_column("verdict")
     """Why it is not booked, and what would change that."""
     no_window: Mapped[str | None]
     """Why the last round of planning found none for it."""
@@ -469,7 +469,7 @@ class Charge(Base):
     end: Mapped[float]
 
 
-class Anchor(Base):
+class ReferencePoint(Base):
     """A moment at which a pack's SOC was known without counting, and what had been said of it."""
 
     __tablename__ = "anchors"

@@ -43,7 +43,7 @@ RESISTANCE = Surface(CIRCUIT_SOC, 0.03, 0.018, tilt_soc=3e-3, tilt_temperature=1
 KNOT_SPACING_K, SEARCH_SPACING_K = 10.0, 20.0
 MIN_SLOPE_V = 0.005  # per unit of SOC; it keeps the curve invertible
 TYPICAL_ERROR_V = 0.005  # rows that miss by much more count as outliers
-MIN_ERROR_V, MIN_ERROR_SHARE = 0.001, 0.01
+MIN_ERROR_V, MIN_ERROR_FRACTION = 0.001, 0.01
 KNEE_WEIGHT = 6.0  # nothing else shows the rested curve near empty, and calibrations are read there
 # Slower diffusion than this has modes beyond our longest lag, and has to earn its place by a better fit.
 SLOWEST_DIFFUSION_S, DOUBLING_COST = 20 * TIME_CONSTANTS_S[-1], 0.05
@@ -61,7 +61,7 @@ class Shape:
     hysteresis_width: float = HYSTERESIS_WIDTHS[1]
     transfer_c_rate: float = 0.5
 
-    def lead_share(self, soc: Array) -> Array:
+    def lead_fraction(self, soc: Array) -> Array:
         return np.asarray(1 + (self.diffusion_share_full - 1) * soc.clip(0, 1) ** self.diffusion_fade_power)
 
     def diffusion_at_s(self, temperature_c: Array) -> Array:
@@ -77,8 +77,8 @@ def _refaded(shape: Shape) -> list[Shape]:
     fades = ((0.0, 4), (0.07, 4), (0.15, 4), (0.5, 1), (1.0, 1))
     others = [replace(shape, diffusion_share_full=share, diffusion_fade_power=power) for share, power in fades]
     low = np.array(0.3)
-    lead = shape.diffusion_s * shape.lead_share(low)
-    return [replace(other, diffusion_s=float(lead / other.lead_share(low))) for other in others]
+    lead = shape.diffusion_s * shape.lead_fraction(low)
+    return [replace(other, diffusion_s=float(lead / other.lead_fraction(low))) for other in others]
 
 
 # Each stage lists what to try beside the best shape so far. Diffusion and its growth in the cold trade
@@ -127,7 +127,7 @@ class CircuitFit:
     def _surface_soc(self, rows: Rows, shape: Shape) -> Array:
         gains = np.array([surface_gains(s, self._capacity_ah) for s in shape.diffusion_at_s(self._knots_c)])
         lead: Array = ((hats(rows.temperature_c, self._knots_c) @ gains) * rows.lagged_a).sum(axis=1)
-        return rows.soc - lead * shape.lead_share(rows.soc)
+        return rows.soc - lead * shape.lead_fraction(rows.soc)
 
     def _design(self, rows: Rows, shape: Shape) -> sparse.csr_array:
         c_rate = rows.current_a / self._capacity_ah
@@ -203,4 +203,4 @@ class CircuitFit:
         weight = rows.weight / (1 + polarisation_v / typical_v)
         values = problem.solve(*Problem.normal(design, MEAN_TO_STANDARD * miss_v, weight))
         rest_v, loaded_v = problem.tables(values, SOC)
-        return np.maximum(rest_v, MIN_ERROR_V), np.maximum(loaded_v / typical_v, MIN_ERROR_SHARE)
+        return np.maximum(rest_v, MIN_ERROR_V), np.maximum(loaded_v / typical_v, MIN_ERROR_FRACTION)

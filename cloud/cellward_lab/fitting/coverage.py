@@ -11,7 +11,7 @@ SOC_EDGES = np.linspace(0, 1, 11)
 ENOUGH_ROWS, NEAR_K = 10, 7.0
 LOADED_C_RATE, RELAXED_C_RATE = 0.2, 0.1
 FLEET_RANGE_C = (0.0, 35.0)
-PROBED_SHARE = 0.5  # of a current limit; beyond about twice the tested current, power is guesswork
+PROBED_FRACTION = 0.5  # of a current limit; beyond about twice the tested current, power is guesswork
 
 
 def row_counts(fit: Fit) -> dict[str, Array]:
@@ -62,7 +62,7 @@ def thin_spots(fit: Fit) -> list[str]:
         ("discharge", currents_a.max(), limits.max_discharge_a),
         ("charge", -currents_a.min(), limits.max_charge_a),
     ):
-        if tested_a < PROBED_SHARE * limit_a:
+        if tested_a < PROBED_FRACTION * limit_a:
             findings.append(
                 f"The largest {way} current is {abs(tested_a):.3g} A of {limit_a:g} A allowed. "
                 "Add harder pulses, or an SOP table."

@@ -102,7 +102,7 @@ def _hppc_ohm(solution: Solution, capacity_ah: float, current_a: float) -> Array
     ohms = solution.r0_ohm + solution.transfer_v * np.arcsinh(current_a / transfer_a) / current_a
     ohms += np.tensordot(reached, solution.rc_ohm, 1)
     for row, diffusion_s in enumerate(solution.shape.diffusion_at_s(solution.temperatures_c)):
-        lead = solution.shape.lead_share(SOC) * (reached @ surface_gains(diffusion_s, capacity_ah))
+        lead = solution.shape.lead_fraction(SOC) * (reached @ surface_gains(diffusion_s, capacity_ah))
         moved = current_a * (HPPC_PULSE_S / 3600 / capacity_ah + lead)
         ohms[row] += (solution.ocv_v[row] - np.interp(SOC - moved, SOC, solution.ocv_v[row])) / current_a
     return np.asarray(np.maximum(ohms, MIN_R0_OHM_AH / capacity_ah))

@@ -15,7 +15,7 @@ from cellward_lab.fitting.runs import Run
 PULSE_S, PULSE_WITHIN_S = 10.0, 0.6
 RESTED_S, REST_C_RATE = 30.0, 0.02
 STEADY_WITHIN = 0.05
-HARD_SHARE = 0.55  # of the way from the rested voltage to the limit; from there HPPC's formula holds well
+HARD_FRACTION = 0.55  # of the way from the rested voltage to the limit; from there HPPC's formula holds well
 SAME_SOC = 0.025
 SAME_TEMPERATURE_K = 5
 
@@ -44,7 +44,7 @@ def _hard_pulses(run: Run, limits: Limits, capacity_ah: float) -> Iterator[tuple
             else ("charge", limits.v_max, limits.max_charge_a)
         )
         share = (rest_v - end_v) / (rest_v - limit_v) if (rest_v - limit_v) * current_a > 0 else 0.0
-        if share >= HARD_SHARE and abs(current_a) / share <= most_a:
+        if share >= HARD_FRACTION and abs(current_a) / share <= most_a:
             yield float(np.clip(run.soc[rest], 0, 1)), way, share, float(limit_v * abs(current_a) / share)
 
 

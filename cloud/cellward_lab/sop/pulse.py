@@ -8,7 +8,7 @@ from cellward.files.settings import Strict
 from cellward_lab.sop.setup import Setup, sign
 
 Binding = Literal["voltage", "current", "soc", "temperature"]
-TOLERANCE_SOC_SHARE, TOLERANCE_K = 0.01, 0.3
+TOLERANCE_SOC_FRACTION, TOLERANCE_K = 0.01, 0.3
 LEAST_OHM = 1e-7
 MEASURABLE_K = 0.05
 
@@ -62,7 +62,7 @@ def standing(setup: Setup, pulse: Pulse) -> Standing:
     excesses: dict[Binding, float] = {
         "voltage": past_v / setup.tolerance_v,
         "current": (pulse.peak_a / setup.limit_a(pulse.way) - 1) / setup.tolerance_share,
-        "soc": (pulse.moved_soc / max(1e-9, soc_room(setup, pulse)) - 1) / TOLERANCE_SOC_SHARE,
+        "soc": (pulse.moved_soc / max(1e-9, soc_room(setup, pulse)) - 1) / TOLERANCE_SOC_FRACTION,
     }
     if pulse.hottest_c is not None:
         excesses["temperature"] = (pulse.hottest_c - setup.limits.temperature_max_c) / TOLERANCE_K

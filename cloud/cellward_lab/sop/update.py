@@ -7,7 +7,7 @@ from itertools import pairwise
 from cellward_lab.sop.pulse import Pulse, limiting_power_w, standing
 from cellward_lab.sop.setup import LEAST_POWER, Setup
 
-DISTINCT_V, DISTINCT_SHARE = 0.003, 0.003  # two pulses that end closer than this give no slope, only noise
+DISTINCT_V, DISTINCT_FRACTION = 0.003, 0.003  # two pulses that end closer than this give no slope, only noise
 MOST_CHANGE = 2.5  # of resistance, by extrapolation
 BRACKET_PULSES = 3  # older ones had another history, since the pulses before them have changed
 CUT_GROWTH = 0.12  # resistance grows about as this power of a pulse's length
@@ -39,7 +39,7 @@ def _by_resistance_w(setup: Setup, pulses: Sequence[Pulse]) -> float:
     last = pulses[-1]
     used, limit_a = pulses if setup.update == "extrapolate" else [last], setup.limit_a(last.way)
     end_ohm = _extrapolated_ohm(used, lambda p: p.end_ohm, lambda p: p.end_v, setup.limit_v(last.way), DISTINCT_V)
-    peak_ohm = _extrapolated_ohm(used, lambda p: p.peak_ohm, lambda p: p.peak_a, limit_a, DISTINCT_SHARE * limit_a)
+    peak_ohm = _extrapolated_ohm(used, lambda p: p.peak_ohm, lambda p: p.peak_a, limit_a, DISTINCT_FRACTION * limit_a)
     unfinished = (setup.duration_s / last.lasted_s) ** CUT_GROWTH if last.cut else 1.0
     return limiting_power_w(setup, last, end_ohm * unfinished, peak_ohm)
 

@@ -6,7 +6,7 @@ from cellward_depot.campaign.faults import PACK_SIGNALS, Fault
 from cellward_lab.simulated_cells import CELL_MAX_C
 from cellward_sim.vehicle import Vehicle
 
-LEAST_DRIFT_SHARE = 0.1
+LEAST_DRIFT_FRACTION = 0.1
 UNSEEN_CHARGE = "worse_gauge"  # the truth moves past every sensor, so which gauge is then nearer is luck
 
 
@@ -19,7 +19,7 @@ def _drift_per_h(vehicle: Vehicle, fault: Fault) -> float:
     """Below the middle of `size` it falls, and above it rises."""
     most = PACK_SIGNALS[re.sub(r"\d", "{}", fault.signal)]
     most *= {"Current": vehicle.spec.capacity_ah, "Voltage": vehicle.spec.series}.get(fault.signal.split(".")[1], 1)
-    share = LEAST_DRIFT_SHARE + (1 - LEAST_DRIFT_SHARE) * abs(2 * fault.size - 1)
+    share = LEAST_DRIFT_FRACTION + (1 - LEAST_DRIFT_FRACTION) * abs(2 * fault.size - 1)
     return most * share * (1 if fault.size > 0.5 else -1)
 
 
@@ -105,9 +105,9 @@ def inject(vehicle: Vehicle, fault: Fault, on: bool) -> set[str]:
             if fault.size >= 0.5 and vehicle.circuit.power_w:  # once it has moved, only the BMS's own trip is left
                 return {"circuit_temperature"}
         case "charger_failure":
-            defects.charger_share = 0.0
+            defects.charger_fraction = 0.0
         case "other_charger":
             defects.longest_pause_s = 300 + 1500 * fault.size
         case "slow_charger":
-            defects.charger_share = 0.1 + 0.5 * fault.size
+            defects.charger_fraction = 0.1 + 0.5 * fault.size
     return set()

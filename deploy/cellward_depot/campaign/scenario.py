@@ -11,15 +11,15 @@ from cellward_sim.chemistry import LFP, NMC
 from cellward_sim.spec import BUS, VehicleSpec
 
 LEAD_S = 1200.0  # the vehicle has stood for this long when the window opens
-FAULT_FREE_SHARE, SECOND_FAULT_SHARE = 0.15, 0.22
-STEERING_SHARE, WRONG_MODEL_SHARE, SHORT_WINDOW_SHARE, SLOW_SIGNALS_SHARE = 0.17, 0.25, 0.35, 0.2
+FAULT_FREE_FRACTION, SECOND_FAULT_FRACTION = 0.15, 0.22
+CORRECTING_FRACTION, WRONG_MODEL_FRACTION, SHORT_WINDOW_FRACTION, SLOW_SIGNALS_FRACTION = 0.17, 0.25, 0.35, 0.2
 SHORT_WINDOW_H = (5.0, 9.0)
 OF_THE_CIRCUIT = {"fouled_cooler", "pump_failure", "wrong_load", "weak_cell", "stuck_circuit_sensor", "dead_switch"}
 OF_THE_CIRCUIT |= {"main_welded", "backup_welded", "both_welded"}
 OF_THE_TRANSFER = {"no_split", "no_join", "dead_transfer"}
 BEFORE_THE_WINDOW_TOO = {"isolation_fault", "bms_fault", "clock_step", "broker_outage", "cancelled", "stuck_signal"}
 BEFORE_THE_WINDOW_TOO |= {"dead_heater", "no_split", "dead_switch", "slow_broker"}
-AIMED_SHARE = 0.25  # at a phase, since most are too short to be hit by chance
+AIMED_FRACTION = 0.25  # at a phase, since most are too short to be hit by chance
 PHASES_OF = {
     "rest": ("rest", "recharge"),
     "charge": ("top_up", "rest", "release"),
@@ -129,7 +129,7 @@ def vehicle_for(method: Method, random: Random, ambient_c: float) -> VehicleSpec
         soc=soc,
         bms_error=random.uniform(-0.1, 0.15),
         bms_errors_apart=random.uniform(-0.06, 0.06),
-        capacity_share=random.uniform(0.88, 1.0),
+        material_fraction=random.uniform(0.88, 1.0),
         resistance_share=random.uniform(1.0, 1.4),
         imbalance=random.uniform(0.004, 0.02 if random.random() < 0.85 else 0.06),
         ambient_c=ambient_c,
@@ -144,7 +144,9 @@ def vehicle_for(method: Method, random: Random, ambient_c: float) -> VehicleSpec
 def draw_faults(seed: int, number: int, with_faults: bool = True) -> Scenario:
     """A vehicle that is as its profile says. `situations.draw` goes on from it."""
     random = Random(f"{seed}/{number}")
-    count = 0 if not with_faults or random.random() < FAULT_FREE_SHARE else 1 + (random.random() < SECOND_FAULT_SHARE)
+    count = (
+        0 if not with_faults or random.random() < FAULT_FREE_FRACTION else 1 + (random.random() < SECOND_FAULT_FRACTION)
+    )
     names = list(dict.fromkeys(random.choices(list(WEIGHTS), list(WEIGHTS.values()), k=count)))
     method = _method_for(set(names), random)
     spec = vehicle_for(method, random, random.uniform(-10, 5) if "dead_heater" in names else random.uniform(-10, 40))
@@ -153,21 +155,21 @@ def draw_faults(seed: int, number: int, with_faults: bool = True) -> Scenario:
     if "soc_far_off" in names:
         known_soc_error = random.choice((-0.2, 0.2))
     if "capacity_far_off" in names:
-        spec = replace(spec, capacity_share=random.uniform(0.65, 0.75))
+        spec = replace(spec, material_fraction=random.uniform(0.65, 0.75))
     if "voltage_offset" in names:
         spec = replace(spec, voltage_offset_v=random.choice((-1, 1)) * random.uniform(0.005, 0.03))
     measure_capacity = method == "discharge" and random.random() < 0.1
     if measure_capacity:
         spec = replace(spec, abilities=spec.abilities.model_copy(update={"max_soc": 1.0}))
     window_h = random.uniform(SHORT_WINDOW_H[1], 17) + 5 * measure_capacity + 4 * (method == "transfer")
-    window_h = random.uniform(*SHORT_WINDOW_H) if random.random() < SHORT_WINDOW_SHARE else window_h
-    if random.random() < SLOW_SIGNALS_SHARE:
+    window_h = random.uniform(*SHORT_WINDOW_H) if random.random() < SHORT_WINDOW_FRACTION else window_h
+    if random.random() < SLOW_SIGNALS_FRACTION:
         spec = replace(spec, periods_s=_slow_messages(method, random))
     faults = tuple(_fault(name, method, spec, random) for name in names)
     scenario = Scenario(spec, method, round(3600 * window_h), known_soc_error, faults, measure_capacity)
-    if random.random() < WRONG_MODEL_SHARE:
+    if random.random() < WRONG_MODEL_FRACTION:
         scenario = _with_wrong_model(scenario, random)
-    if random.random() < STEERING_SHARE / 0.8 and method != "rest" and spec.abilities.charge_source == "plug":
+    if random.random() < CORRECTING_FRACTION / 0.8 and method != "rest" and spec.abilities.charge_source == "plug":
         runs_away = random.choice((-1, 1)) * random.uniform(0.08, 0.16)
         service = Service(runs_away, daily_soc=random.uniform(0.5, 0.6), at_once=random.random() < 0.3)
         scenario = replace(scenario, service=service, known_soc_error=None, spec=replace(scenario.spec, soc=0.8))
@@ -197,7 +199,7 @@ def _with_wrong_model(scenario: Scenario, random: Random) -> Scenario:
         case "shift":
             spec = replace(spec, curve_shift=side * random.uniform(0.03, 0.1))
         case "aged":
-            spec = replace(spec, lithium_lost=random.uniform(0.05, 0.15), capacity_share=random.uniform(0.97, 1))
+            spec = replace(spec, lithium_lost=random.uniform(0.05, 0.15), material_fraction=random.uniform(0.97, 1))
         case _:
             return replace(scenario, published_off_v=side * random.uniform(0.03, 0.14))
     return replace(scenario, spec=spec)
@@ -215,6 +217,6 @@ def _fault(name: str, method: Method, spec: VehicleSpec, random: Random) -> Faul
         signal = random.choice(list(PACK_SIGNALS)).format(pack)
     elif name == "silent_message":
         signal = random.choice(("Vehicle", "Circuit", f"Pack{pack}", f"Cells{pack}"))
-    if not early and random.random() < AIMED_SHARE:
+    if not early and random.random() < AIMED_FRACTION:
         return Fault(name, random.uniform(0, 10), lasts_s, random.random(), signal, random.choice(PHASES_OF[method]))
     return Fault(name, at_s, lasts_s, random.random(), signal)

@@ -37,7 +37,7 @@ def _wrong_profile(night: Scenario, random: Random) -> Scenario:
     return replace(night, other_cell=True)
 
 
-def _hidden_reserve(night: Scenario, random: Random) -> Scenario:
+def _hidden_buffer(night: Scenario, random: Random) -> Scenario:
     window = round(random.uniform(0.04, 0.1), 2), round(random.uniform(0.92, 1.0), 2)
     unstated = (("pack.window", None),) * (random.random() < 0.7)
     error = night.spec.bms_error * (random.random() < 0.5)
@@ -46,7 +46,7 @@ def _hidden_reserve(night: Scenario, random: Random) -> Scenario:
 
 
 def _stale_bms(night: Scenario, random: Random) -> Scenario:
-    return _with(night, stale_capacity=True, capacity_share=random.uniform(0.8, 0.92))
+    return _with(night, stale_capacity=True, material_fraction=random.uniform(0.8, 0.92))
 
 
 def _charger_trouble(night: Scenario, random: Random) -> Scenario:
@@ -129,7 +129,7 @@ def _uncommissioned(night: Scenario, random: Random) -> Scenario:
 # Each is drawn for this fraction of the nights, and some then do not apply.
 SITUATIONS: dict[Callable[[Scenario, Random], Scenario], float] = {
     _wrong_profile: 0.12,
-    _hidden_reserve: 0.11,
+    _hidden_buffer: 0.11,
     _stale_bms: 0.11,
     _charger_trouble: 0.12,
     _standing_load: 0.12,

@@ -174,7 +174,7 @@ class Depot:
         if booking:
             note = booking.need if booking.state == "done" else booking.note
             return Result(vehicle.id, booking.method, booking.state, *figures, note)
-        return Result(vehicle.id, None, None, *figures, vehicle.verdict or verdict.text)
+        return Result(vehicle.id, None, None, *figures, vehicle.why_not_booked or verdict.text)
 
 
 def _import_exports(database: Database, folder: Path) -> None:

@@ -105,7 +105,7 @@ FLEET = (
     Member("bus-08", _stock(8, -0.08, current_offset_c=0.0004, sleeps_after_s=30)),
     _watched("bus-09", 9, weak_cell=0.08),
     _watched("bus-10", 10, daily_fade=0.003),
-    _watched("bus-11", 11, capacity_share=0.97),
+    _watched("bus-11", 11, material_fraction=0.97),
 )
 WITHOUT_GATEWAY = (
     Member("coach-21", _stock(21, 0.0, current_offset_c=-0.0006)),

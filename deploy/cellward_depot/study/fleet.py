@@ -16,11 +16,11 @@ from cellward_sim.chemistry import NMC
 from cellward_sim.spec import BUS, VehicleSpec
 
 HISTORY_DAYS = 42
-VOLTAGE_OFFSET_V, MASKING_SHARE = 0.0015, 0.3
-REST_MARGIN_V, WANDERING_SHARE, WANDER_DAYS = 0.015, 0.3, 30.0
+VOLTAGE_OFFSET_V, MASKING_FRACTION = 0.0015, 0.3
+REST_MARGIN_V, WANDERING_FRACTION, WANDER_DAYS = 0.015, 0.3, 30.0
 COUNTING_H = 14.0  # a day, for which a BMS is awake and counts its sensor's offset
 LITHIUM_LOST, MATERIAL_LOST, CURVE_SHIFT, CURVE_OFFSET_V = 0.12, 0.06, 0.04, 0.008  # the most of each
-LATE_SHARE, EARLY_SHARE, UNUSUAL_H = 0.05, 0.02, (1.0, 3.0)
+LATE_FRACTION, EARLY_FRACTION, UNUSUAL_H = 0.05, 0.02, (1.0, 3.0)
 JITTER_H = 0.3
 USUAL_KMH = 25.0  # for a real trip without a distance
 
@@ -120,7 +120,7 @@ class Member:
     @property
     def pack_kwh(self) -> float:
         spec = self.spec
-        left_ah = spec.capacity_ah * spec.capacity_share * (1 - spec.lithium_lost)
+        left_ah = spec.capacity_ah * spec.material_fraction * (1 - spec.lithium_lost)
         return spec.packs * spec.series * spec.chemistry.ocv_v(0.5) * left_ah / 1000
 
     @property
@@ -150,7 +150,7 @@ def _member(name: str, number: int, seed: int, start: float, duties: list[Duty],
     grade = list(GRADES.values())[(number + seed) % len(GRADES)] if bms == "mixed" else GRADES[bms]
     spec = VehicleSpec(
         abilities=BUS.model_copy(update=kind.abilities),
-        capacity_share=1 - random.uniform(0, MATERIAL_LOST),
+        material_fraction=1 - random.uniform(0, MATERIAL_LOST),
         lithium_lost=random.uniform(0, LITHIUM_LOST),
         curve_shift=random.uniform(-CURVE_SHIFT, CURVE_SHIFT),
         curve_offset_v=random.uniform(-CURVE_OFFSET_V, CURVE_OFFSET_V),
@@ -162,12 +162,12 @@ def _member(name: str, number: int, seed: int, start: float, duties: list[Duty],
         stale_capacity=grade.stale_capacity,
         rest_margin_v=0.0 if quirks.random() < grade.plateau_resets else REST_MARGIN_V,
         voltage_offset_v=random.uniform(-VOLTAGE_OFFSET_V, VOLTAGE_OFFSET_V),
-        masks_offset=random.random() < MASKING_SHARE,
+        masks_offset=random.random() < MASKING_FRACTION,
         corrects_itself=True,
         seed=random.getrandbits(32),
         **kind.spec,
     )
-    wander_c = (quirks.random() < WANDERING_SHARE) * grade.drift_per_day / COUNTING_H / math.sqrt(WANDER_DAYS)
+    wander_c = (quirks.random() < WANDERING_FRACTION) * grade.drift_per_day / COUNTING_H / math.sqrt(WANDER_DAYS)
     return Member(name, number, kind, replace(spec, soc=min(0.99, spec.usual_soc)), duties, wander_c)
 
 
@@ -175,8 +175,8 @@ def _duties(kind: Kind, first: datetime, days: int, random: Random) -> list[Duty
     duties, hours = [], sum(end - start for start, end in kind.shifts_h)
     for midnight in (first + timedelta(day) for day in range(-HISTORY_DAYS, days)):
         shifts = [[hour + random.uniform(-JITTER_H, JITTER_H) for hour in shift] for shift in kind.shifts_h]
-        shifts[0][0] -= random.uniform(*UNUSUAL_H) * (random.random() < EARLY_SHARE)
-        shifts[-1][1] += random.uniform(*UNUSUAL_H) * (random.random() < LATE_SHARE)
+        shifts[0][0] -= random.uniform(*UNUSUAL_H) * (random.random() < EARLY_FRACTION)
+        shifts[-1][1] += random.uniform(*UNUSUAL_H) * (random.random() < LATE_FRACTION)
         kmh = kind.daily_km / hours * random.uniform(0.85, 1.15)
         for start_h, end_h in shifts if midnight.weekday() < kind.days_a_week else ():
             start, end = ((midnight + timedelta(minutes=round(60 * hour))).timestamp() for hour in (start_h, end_h))

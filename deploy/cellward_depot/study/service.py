@@ -108,7 +108,7 @@ class TimeInService:
         self._topping_up = vehicle.shown_soc < (high if self._topping_up else low)
         heating = 1 + HEATING_PER_K * max(0.0, COMFORT_C - world.ambient_c)
         road_w = min(MOST_C_RATE * pack_w, 1000 * member.kind.kwh_per_km * world.speed_kmh * heating * (1 + 1.2 * draw))
-        accepted = vehicle.charger.accepted_share(min(pack.temperature_c for pack in vehicle.packs))
+        accepted = vehicle.charger.accepted_fraction(min(pack.temperature_c for pack in vehicle.packs))
         world.drive_w = -ROAD_CHARGE_C_RATE * pack_w * accepted if self._topping_up else road_w
 
     def _count(self, dt_s: float) -> None:

@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 from statistics import fmean
 
 from cellward.estimation.estimator import Estimator
-from cellward.estimation.soc.validation import Anchor
+from cellward.estimation.soc.validation import ReferencePoint
 
-ANCHORS_TO_PASS, ANCHORS_TO_FAIL = 2, 6
+POINTS_TO_PASS, POINTS_TO_FAIL = 2, 6
 AS_WELL_SOC, AS_WELL_V = 0.005, 0.002
 COMPARE_EVERY_S, LEAST_COMPARISONS = 300.0, 12
 
@@ -32,33 +32,33 @@ class ModelTrial:
     score: Score
     objection: str | None = field(default="it has not been tried yet", init=False)
     """None once the rival has done as well."""
-    _anchors_seen: int = field(default=0, init=False)
+    _points_seen: int = field(default=0, init=False)
 
     def compare(self, cell_v: float) -> None:
         """Both learn the pack's own curve, which would hide a wrong model. So the bare models are compared too."""
         present, score = self.present, self.score
-        if present.time_s < score.compared_s + COMPARE_EVERY_S or not present.track_record.anchors:
+        if present.time_s < score.compared_s + COMPARE_EVERY_S or not present.track_record.points:
             return
         soc, score.compared_s = present.estimate().soc, present.time_s
         score.comparisons += 1
         score.miss_v += abs(present.model_miss_v(cell_v, soc))
         score.rival_miss_v += abs(self.rival.model_miss_v(cell_v, soc))
-        self.objection, self._anchors_seen = self._object(), len(self._anchors(present))
+        self.objection, self._points_seen = self._object(), len(self._reference_points(present))
 
     @property
     def has_failed(self) -> bool:
-        return self.objection is not None and self._anchors_seen >= ANCHORS_TO_FAIL
+        return self.objection is not None and self._points_seen >= POINTS_TO_FAIL
 
-    def _anchors(self, estimator: Estimator) -> list[Anchor]:
-        return [anchor for anchor in estimator.track_record.anchors if anchor.time_s > self.score.began_s]
+    def _reference_points(self, estimator: Estimator) -> list[ReferencePoint]:
+        return [anchor for anchor in estimator.track_record.points if anchor.time_s > self.score.began_s]
 
     def _object(self) -> str | None:
-        score, ours, theirs = self.score, self._anchors(self.present), self._anchors(self.rival)
-        if min(len(ours), len(theirs)) < ANCHORS_TO_PASS or score.comparisons < LEAST_COMPARISONS:
+        score, ours, theirs = self.score, self._reference_points(self.present), self._reference_points(self.rival)
+        if min(len(ours), len(theirs)) < POINTS_TO_PASS or score.comparisons < LEAST_COMPARISONS:
             return "it has had too few full charges or calibrations"
         if (further_v := (score.rival_miss_v - score.miss_v) / score.comparisons) > AS_WELL_V:
             return f"its voltage lies {1000 * further_v:.0f} mV further from this pack's than the present model's"
-        our_error, their_error = (fmean(abs(one.foretold - one.soc) for one in anchors) for anchors in (ours, theirs))
-        our_misses, their_misses = (sum(not one.held for one in anchors) for anchors in (ours, theirs))
+        our_error, their_error = (fmean(abs(one.predicted - one.soc) for one in anchors) for anchors in (ours, theirs))
+        our_misses, their_misses = (sum(not one.was_within for one in anchors) for anchors in (ours, theirs))
         worse = their_error > our_error + AS_WELL_SOC or their_misses > our_misses
         return "it predicted this pack's reference points worse than the present model" if worse else None

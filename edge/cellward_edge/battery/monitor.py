@@ -15,7 +15,7 @@ from cellward.estimation.signals.bms import FREE_RANGE
 from cellward.estimation.signals.sample import Sample
 from cellward.estimation.signals.screening import ASSUMED_TEMPERATURE_C
 from cellward.estimation.soc.ends import ENDED_FOR_S
-from cellward.messages import Activity, AnchorReport, Commissioning, Status
+from cellward.messages import Activity, Commissioning, ReferencePointReport, Status
 from cellward.monitoring.battery import BatteryMonitor
 from cellward.monitoring.cells import CellTracker
 from cellward.monitoring.parallel import combined_estimate, lower_limits
@@ -247,7 +247,7 @@ class Monitor(BatteryMonitor):
             self._model_checks[pack] = checked_s, failed_s
         return failed_s >= checked_s - within_s
 
-    def status(self, now: float, advises: bool, anchors: Sequence[AnchorReport] = ()) -> Status:
+    def status(self, now: float, advises: bool, anchors: Sequence[ReferencePointReport] = ()) -> Status:
         """Of the battery and its display."""
         corrections = [pack_state.correction for pack_state in self.pack_states]
         corrects = advises and self.profile.steer_bms and all(correction.follows for correction in corrections)

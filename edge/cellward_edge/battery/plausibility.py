@@ -7,7 +7,7 @@ from typing import Annotated
 from pydantic import Field
 
 MEMORY_S = 3600.0
-COUNTS_AGREE, COUNTS_AGREE_SHARE = 0.03, 0.4  # the second is of the charge that flowed, for a capacity that is stale
+COUNTS_AGREE, COUNTS_AGREE_FRACTION = 0.03, 0.4  # the second is of the charge that flowed, for a capacity that is stale
 LARGEST_PART = 0.02  # a BMS that corrects itself does so at once, and that is no sign
 VOLTAGES_AGREE_V, SMOOTHING_S = 0.015, 60.0
 # A real BMS reads the pack and the cells seconds apart, so a change of load parts them. A city bus shows 0.14 V.
@@ -56,7 +56,7 @@ class PlausibilityCheck:
 
     @property
     def miscounts(self) -> bool:
-        return abs(self.counts_apart) > COUNTS_AGREE + COUNTS_AGREE_SHARE * self.flowed
+        return abs(self.counts_apart) > COUNTS_AGREE + COUNTS_AGREE_FRACTION * self.flowed
 
     def stands(self, anchors: int) -> bool:
         return self.since_reference_point == anchors

@@ -22,10 +22,10 @@ UP, DOWN = Pace(0.0025, 0.06), Pace(0.005, 0.12)
 LEAST_STEP = 0.002
 FINE_DIGIT, COARSEST_DIGIT = 0.0009, 0.01
 OWN_JUMP = 0.02  # beyond the count: the BMS has corrected itself, which undoes our steps
-COUNT_DOUBT = 0.3  # the BMS counts with a capacity of its own
+COUNT_UNCERTAINTY = 0.3  # the BMS counts with a capacity of its own
 AT_FULL = 0.995
 UNTAKEN_WITHIN = 0.1  # of a step
-TAKEN_SHARE, TAKEN_WITHIN_S = 0.25, 30.0  # of a step, that the gauge must show for it to count
+TAKEN_FRACTION, TAKEN_WITHIN_S = 0.25, 30.0  # of a step, that the gauge must show for it to count
 
 
 @dataclass(slots=True)
@@ -90,7 +90,7 @@ class BmsCorrection(SocCorrection):
     unseen_up: float = 0.0
     """The upward steps that it did not show. Its own drift may have hidden them, so they count towards the bound."""
 
-    def hear(self, shown: float, fall: float, dt_s: float, after_silence: bool, stood: bool = False) -> None:
+    def hear(self, shown: float, fall: float, dt_s: float, after_gap: bool, stood: bool = False) -> None:
         """`stood`: the odometer shows that it was not driven in that silence, so a fall is the BMS's own doing."""
         self.inside = shown if self.shown is None else self.inside
         self.fallen += fall
@@ -98,13 +98,13 @@ class BmsCorrection(SocCorrection):
         if self.shown is not None and shown != self.shown:
             unexplained = shown - self.shown + self.fallen
             self.digit, self.follows = min(self.digit, abs(shown - self.shown)), True
-            least = TAKEN_SHARE * abs(self.told) - COUNT_DOUBT * abs(self.fallen)
+            least = TAKEN_FRACTION * abs(self.told) - COUNT_UNCERTAINTY * abs(self.fallen)
             # A step back counts unless the count shows that it was not taken, or we might never stop taking back.
             back = self.told * self.offset < 0 and abs(unexplained) > UNTAKEN_WITHIN * abs(self.told)
-            if self.told and (after_silence or back or unexplained * math.copysign(1, self.told) > least):
+            if self.told and (after_gap or back or unexplained * math.copysign(1, self.told) > least):
                 self.offset, self.told = self.offset + self.told, 0.0
-            jumped = abs(unexplained) > OWN_JUMP + self.digit + COUNT_DOUBT * abs(self.fallen)
-            if jumped and (not after_silence or (stood and unexplained < 0)):
+            jumped = abs(unexplained) > OWN_JUMP + self.digit + COUNT_UNCERTAINTY * abs(self.fallen)
+            if jumped and (not after_gap or (stood and unexplained < 0)):
                 self.offset = 0.0
         if shown != self.shown:
             self.shown, self.fallen = shown, 0.0

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 from cellward.estimation.signals.screening import ASSUMED_TEMPERATURE_C
-from cellward.estimation.soc.validation import Anchor
+from cellward.estimation.soc.validation import ReferencePoint
 from cellward.messages import Measurement
 from cellward.monitoring.battery import BMS_DECIDES_WITHIN_S, is_right
 from cellward_edge.battery.monitor import Monitor
@@ -56,7 +56,7 @@ class FullCharges:
         return None if None in verdicts else all(verdicts)
 
 
-def _measurement(monitor: Monitor, pack: int, anchor: Anchor) -> Measurement:
+def _measurement(monitor: Monitor, pack: int, anchor: ReferencePoint) -> Measurement:
     def latest(name: str, otherwise: float) -> float:
         return value if math.isfinite(value := monitor.readings.latest(name, pack)) else otherwise
 
@@ -72,7 +72,7 @@ def _measurement(monitor: Monitor, pack: int, anchor: Anchor) -> Measurement:
         cell_max_v=latest("cell_max_v", mean_v),
         cell_c=latest("temperature_c", ASSUMED_TEMPERATURE_C),
         rested_s=0.0,
-        estimate_before=clipped(anchor.foretold),
+        estimate_before=clipped(anchor.predicted),
         bms_before=None if anchor.bms_soc is None else clipped(anchor.bms_soc),
         bms_error=None if anchor.bms_soc is None else anchor.bms_soc - anchor.soc,
         capacity_ah=estimate.capacity_ah,

@@ -17,7 +17,7 @@ from cellward_edge.profile import read_profile
 
 app = typer.Typer(add_completion=False, no_args_is_help=True)
 
-CAPACITY_DOUBT = 0.05
+CAPACITY_UNCERTAINTY = 0.05
 
 
 @app.callback()
@@ -40,7 +40,7 @@ def plan(
         raise CellwardError("An option is NaN. Give a number.")
     profile = read_profile(vehicle)
     pack, abilities = profile.pack.load(), profile.calibration
-    capacities_ah = pack.capacity_ah * (1 - CAPACITY_DOUBT), pack.capacity_ah * (1 + CAPACITY_DOUBT)
+    capacities_ah = pack.capacity_ah * (1 - CAPACITY_UNCERTAINTY), pack.capacity_ah * (1 + CAPACITY_UNCERTAINTY)
     curves = Estimator(pack, initial_soc=soc).curves(temperature)  # as an agent has them before it has learned
     battery = describe(pack, curves, profile.pack.count, capacities_ah, profile.sensors.voltage_error_v)
     interval = max(0.0, soc - soc_error), min(1.0, soc + soc_error)

@@ -79,7 +79,7 @@ def _log(log: CellLog) -> Figures:
 
 
 def _pack_log(log: PackLog, vehicle_id: str | None) -> Figures:
-    extremes, rows, silences, duration_s, silent_s, charge_as, last_s = Extremes(), 0, 0, 0.0, 0.0, 0.0, math.nan
+    extremes, rows, gaps, duration_s, silent_s, charge_as, last_s = Extremes(), 0, 0, 0.0, 0.0, 0.0, math.nan
     bms_soc = None
     for row in log.rows(vehicle_id):
         rows += 1
@@ -88,12 +88,12 @@ def _pack_log(log: PackLog, vehicle_id: str | None) -> Figures:
         bms_soc = row.bms_soc if 0 <= row.bms_soc <= 1 else bms_soc
         if math.isfinite(row.time_s):
             dt_s, last_s = row.time_s - last_s if row.time_s > last_s else 0.0, row.time_s
-            duration_s, silent_s, silences = duration_s + dt_s, silent_s + row.silent_s, silences + bool(row.silent_s)
+            duration_s, silent_s, gaps = duration_s + dt_s, silent_s + row.silent_s, gaps + bool(row.silent_s)
             charge_as += row.current_a * (dt_s - row.silent_s) if math.isfinite(row.current_a) else 0.0
     _tell(log.notes)
     figures: Figures = {"rows": rows, "duration_s": duration_s, "net_discharge_ah": charge_as / 3600}
     figures |= {"cells": len(log.cell_numbers)} if log.cell_numbers else {}
-    return figures | extremes.figures() | {"bms_soc_last": bms_soc, "silences": silences, "silent_s": silent_s}
+    return figures | extremes.figures() | {"bms_soc_last": bms_soc, "silences": gaps, "silent_s": silent_s}
 
 
 def _recording(playback: "Playback") -> Figures:

@@ -17,7 +17,7 @@ from cellward.files.text import refuse_overwrite, replacing
 from cellward.messages import LAST_INSTANT
 from cellward.monitoring.battery import BatteryMonitor
 from cellward.monitoring.settings import PackProfile, profile_from
-from cellward.monitoring.status import anchor_report, status_of
+from cellward.monitoring.status import reference_point_report, status_of
 from cellward.options import AsJson, CapacityAh, Columns, PositiveWay, VehicleId
 from cellward_edge.offline import warnings
 from cellward_edge.offline.opening import CellLog, open_table_file, open_vehicle_file, proposal_for
@@ -44,7 +44,10 @@ def _last_status(monitor: BatteryMonitor, last: Sample, tally: Tally) -> dict[st
     """As an agent would have reported it at the log's end, with the log's own time."""
     bms_soc = last.bms_soc if 0 <= last.bms_soc <= 1 else None
     at = (tally.last_s - tally.first_s) % LAST_INSTANT if tally.last_s >= tally.first_s else 0.0
-    anchors = [anchor_report(anchor, 0, min(at, anchor.time_s - tally.first_s)) for anchor in tally.anchors[-1:]]
+    anchors = [
+        reference_point_report(anchor, 0, min(at, anchor.time_s - tally.first_s))
+        for anchor in tally.reference_points[-1:]
+    ]
     status = status_of(monitor, at, "silent", bms_soc, bms_soc, anchors)
     return status.model_dump(mode="json", exclude_none=True)
 
@@ -111,7 +114,7 @@ def replay(
     for fault in warnings.faults(tally):
         typer.echo(f"{log}: {fault}", err=True)
     if chart:
-        chart.save(picture, log.name, source.monitor.estimators[0], tally.anchors)
+        chart.save(picture, log.name, source.monitor.estimators[0], tally.reference_points)
     estimate = step[1]
     summary = Summary(tally, estimate)
     if as_json:

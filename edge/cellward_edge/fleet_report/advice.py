@@ -5,14 +5,14 @@ from collections.abc import Callable, Iterator, Sequence
 from statistics import fmean
 
 from cellward.estimation.signals.faults import ADVICE
-from cellward.messages import AnchorReport, Status
+from cellward.messages import ReferencePointReport, Status
 from cellward.monitoring import findings as shared
 from cellward.monitoring.findings import Finding
 from cellward.monitoring.logs import LogMonitor
 from cellward.monitoring.need import SOC_ERROR_LIMIT
 from cellward.monitoring.warranty import METHODS, USUAL_THRESHOLD
 
-FAULTY_SHARE = 0.5  # of the rows
+FAULTY_FRACTION = 0.5  # of the rows
 UNFILLED_DAYS, UNSURE_WIDTH, RETEST_DAYS = 14, 0.1, 365
 CHARGE_FULL = "Charge it full, until the charger stops by itself."
 TEST = "Test its capacity: bring it in nearly empty, leave it switched on for 30 minutes, and then charge it full."
@@ -40,7 +40,9 @@ def findings(
 ) -> list[Finding]:
     state, described = monitor.state, monitor.description()
     new_ah, threshold = described.new_capacity_ah, (described.warranty and described.warranty.health) or USUAL_THRESHOLD
-    faults = [f"In most rows {ADVICE[name]}" for name, n in state.faults.items() if n > FAULTY_SHARE * state.usage.rows]
+    faults = [
+        f"In most rows {ADVICE[name]}" for name, n in state.faults.items() if n > FAULTY_FRACTION * state.usage.rows
+    ]
     found = [
         *shared.of_extremes(state.usage.extremes, monitor.cell_limits, monitor.last_s, spoken),
         *shared.of_cells(status, list(state.spreads_v.items())),
@@ -63,7 +65,7 @@ def _rms_points(errors: Sequence[float]) -> str:
     return f"{100 * math.sqrt(fmean(error**2 for error in errors)):.1f}"
 
 
-def _bms(status: Status, anchors: Sequence[AnchorReport]) -> str:
+def _bms(status: Status, anchors: Sequence[ReferencePointReport]) -> str:
     if status.bms_soc is None:
         return "The exports do not give its SOC."
     if not (errors := [one.bms_soc - one.soc for one in anchors if one.bms_soc is not None]):
@@ -116,7 +118,7 @@ def _wishes(monitor: LogMonitor, status: Status) -> Iterator[str]:
 
 
 def paragraphs(
-    monitor: LogMonitor, status: Status, anchors: Sequence[AnchorReport], notes: list[str]
+    monitor: LogMonitor, status: Status, anchors: Sequence[ReferencePointReport], notes: list[str]
 ) -> dict[str, str]:
     found = {
         "Its BMS": _bms(status, anchors),

@@ -12,7 +12,7 @@ from cellward.files.pack.days import COLUMNS, DAY_S, Samples, merged
 from cellward.files.pack.row import PackRow
 from cellward.files.packs import PackRecord
 from cellward.html import as_address
-from cellward.messages import AnchorReport, Status, Warranty
+from cellward.messages import ReferencePointReport, Status, Warranty
 from cellward.monitoring.battery import sample_of
 from cellward.monitoring.exports import VehicleLog
 from cellward.monitoring.findings import Finding
@@ -129,7 +129,7 @@ def assess(vehicle: Spooled) -> Assessment:
         _doubt(doubts, samples)
     statuses += [event for event in monitor.finish() if isinstance(event, Status)]
     status, state, new_ah = statuses[-1], monitor.state, monitor.battery.pack.capacity_ah
-    anchors: list[AnchorReport] = [anchor for one in statuses for anchor in one.anchors]
+    anchors: list[ReferencePointReport] = [anchor for one in statuses for anchor in one.anchors]
     has_warranty, latest = bool(vehicle.pack or profile.warranty), state.measurements[::-1]
     return Assessment(
         id=vehicle.name,

@@ -25,7 +25,7 @@ def _start(stack: ExitStack, config: AgentConfig, now: float, clock: Clock | Non
     service = stack.enter_context(closing(Service(config, now, clock)))
     status = stack.enter_context(closing(StatusSocket(config.state_dir)))
     if inability := service.agent.runner.inability:
-        mode = "listen-only" if service.agent.shadow else "and sends advice only"
+        mode = "listen-only" if service.agent.listen_only_reason else "and sends advice only"
         log.info("%s is running %s, because %s.", config.vehicle, mode, inability)
     else:
         log.info("%s is running, and may transmit.", config.vehicle)

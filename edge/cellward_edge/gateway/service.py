@@ -175,7 +175,7 @@ class Service:
             {
                 "vehicle": self._config.vehicle,
                 "shadow_reason": agent.runner.inability,
-                "advises": not agent.shadow,
+                "advises": not agent.listen_only_reason,
                 "status": agent.reporter.status(self._now).model_dump() if agent.monitor.has_measured else None,
                 "bookings": [entry.booking.model_dump() for entry in agent.runner.state.bookings.entries],
                 "clock_known": agent.runner.clock_known,

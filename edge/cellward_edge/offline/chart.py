@@ -11,11 +11,11 @@ from matplotlib.figure import Figure
 from cellward.cell.tables import Array
 from cellward.errors import CellwardError
 from cellward.estimation.estimator import Estimator
-from cellward.estimation.soc.validation import Anchor
+from cellward.estimation.soc.validation import ReferencePoint
 from cellward_edge.offline.sources import Step
 
 MAX_POINTS = 8000
-GAP_SHARE, GAP_ROWS = 0.02, 20  # no line crosses a gap of this share of the whole, and of this many usual rows
+GAP_FRACTION, GAP_ROWS = 0.02, 20  # no line crosses a gap of this share of the whole, and of this many usual rows
 LEGEND = {"loc": "upper left", "bbox_to_anchor": (1.0, 1.0), "frameon": False}
 
 
@@ -55,7 +55,7 @@ class Chart:
                 self._rows, self._every = self._rows[::2], 2 * self._every
         self._seen += 1
 
-    def save(self, path: Path, title: str, estimator: Estimator, anchors: list[Anchor]) -> None:
+    def save(self, path: Path, title: str, estimator: Estimator, anchors: list[ReferencePoint]) -> None:
         series = Series(*broken_at_gaps(np.array(self._rows)).T)
         learns = not estimator.pack.matches_model
         figure = Figure(figsize=(12, 14 if learns else 11), layout="constrained")
@@ -76,11 +76,11 @@ def broken_at_gaps(rows: Array) -> Array:
     steps_s = np.diff(rows[:, 0])
     if not steps_s.size:
         return rows
-    longest_s = max(GAP_SHARE * steps_s.sum(), GAP_ROWS * np.median(steps_s))
+    longest_s = max(GAP_FRACTION * steps_s.sum(), GAP_ROWS * np.median(steps_s))
     return np.insert(rows, np.flatnonzero(steps_s > longest_s) + 1, math.nan, axis=0)
 
 
-def _draw_series(axes: list[Axes], series: Series, anchors: list[Anchor]) -> None:
+def _draw_series(axes: list[Axes], series: Series, anchors: list[ReferencePoint]) -> None:
     first_s, span_s = np.nanmin(series.time_s), np.nanmax(series.time_s) - np.nanmin(series.time_s)
     unit, seconds = next((u, s) for u, s in (("days", 86400), ("h", 3600), ("min", 60), ("s", 0)) if span_s >= 3 * s)
     time = (series.time_s - first_s) / (seconds := seconds or 1)
@@ -90,7 +90,7 @@ def _draw_series(axes: list[Axes], series: Series, anchors: list[Anchor]) -> Non
     if np.isfinite(series.bms_soc).any():
         charge.plot(time, 100 * series.bms_soc, color="tab:orange", linewidth=0.7, label="BMS")
     for held, style, label in ((True, "ko", "anchor"), (False, "rX", "anchor that we missed")):
-        if found := [((a.time_s - first_s) / seconds, 100 * a.soc) for a in anchors if a.held == held]:
+        if found := [((a.time_s - first_s) / seconds, 100 * a.soc) for a in anchors if a.was_within == held]:
             charge.plot(*zip(*found, strict=True), style, markersize=4, label=label)
     capacity.fill_between(time, series.capacity_low_ah, series.capacity_high_ah, alpha=0.3, linewidth=0)
     capacity.plot(time, series.capacity_ah)

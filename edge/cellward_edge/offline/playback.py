@@ -14,7 +14,7 @@ from cellward_edge.bus.recordings import Recording
 from cellward_edge.bus.routes import Key
 from cellward_edge.profile import Profile
 
-ROWS_PER_SILENCE = 3600
+ROWS_PER_GAP = 3600
 
 
 class _Channels:
@@ -85,7 +85,7 @@ class Playback:
         for time_s, found in self.values():
             first = second
             while time_s >= second:
-                dt_s = 1 if second - first < ROWS_PER_SILENCE else int(time_s) - second + 1
+                dt_s = 1 if second - first < ROWS_PER_GAP else int(time_s) - second + 1
                 second += dt_s - 1
                 yield tick(dt_s)
                 second += 1

@@ -8,7 +8,7 @@ from typing import Any
 from cellward.estimation.capacity.bound import Factor
 from cellward.estimation.estimate import Estimate
 from cellward.estimation.soc.references import CapacityMethod
-from cellward.estimation.soc.validation import HITS_FOR_TRUST, Anchor
+from cellward.estimation.soc.validation import HITS_FOR_TRUST, ReferencePoint
 from cellward_edge.offline.tally import Tally
 
 DAY_S = 86400.0
@@ -26,6 +26,11 @@ METHODS: dict[CapacityMethod, str] = {
     "deep_charge": "by a charge from near empty",
 }
 WELL_SEEN = (0.15, 0.85)  # a curve that spans this leaves nothing worth a mention
+
+
+def _as_json(point: ReferencePoint) -> dict[str, object]:
+    released = {name: getattr(point, name) for name in ("foretold", "foretold_low", "foretold_high", "held")}
+    return asdict(point) | released
 
 
 def _rms(errors: list[float]) -> float | None:
@@ -57,10 +62,10 @@ class Summary:
         self._learned, self._record = self._estimator.learned(), self._estimator.track_record
         self._nameplate_ah = self._estimator.pack.capacity_ah * len(self.tally.estimators)
         self._bms_ah = self._learned.bms_capacity_ah and self._learned.bms_capacity_ah * len(self.tally.estimators)
-        self._full_at_s = [anchor.time_s for anchor in self.tally.anchors if anchor.kind == "full_charge"]
-        self._bms_errors = [a.bms_soc - a.soc for a in self.tally.anchors if a.bms_soc is not None]
+        self._full_at_s = [anchor.time_s for anchor in self.tally.reference_points if anchor.kind == "full_charge"]
+        self._bms_errors = [a.bms_soc - a.soc for a in self.tally.reference_points if a.bms_soc is not None]
         # Before the first anchor we had only the BMS's word.
-        self._tested: list[Anchor] = self.tally.anchors[1:]
+        self._tested: list[ReferencePoint] = self.tally.reference_points[1:]
 
     def figures(self) -> dict[str, Any]:
         tally, learned, rest = self.tally, self._learned, self._estimator.last_rest
@@ -73,14 +78,14 @@ class Summary:
             "reserve": learned.reserve,
             "bms_capacity_ah": self._bms_ah,
             "bms_error_at_anchors": _rms(self._bms_errors),
-            "error_at_anchors": _rms([anchor.foretold - anchor.soc for anchor in self._tested]),
+            "error_at_anchors": _rms([anchor.predicted - anchor.soc for anchor in self._tested]),
             "bms_apart": tally.distance.rms(self.estimate.capacity_ah),
             "full_charges": len(self._full_at_s),
             "trusted_for_s": self._record.trusted_for_s,
             "imbalance_ah": self._estimator.imbalance_ah,
             "spread": learned.spread and asdict(learned.spread),
             "last_rest": rest and asdict(rest),
-            "anchors": [asdict(anchor) | {"held": anchor.held} for anchor in tally.anchors],
+            "anchors": [_as_json(point) for point in tally.reference_points],
             "not_learned": self._not_learned(),
             "doubts": tally.doubts.found(),
         }
@@ -126,7 +131,7 @@ class Summary:
     def _ours(self) -> str:
         if not self._tested:
             return ""
-        held, error = sum(a.held for a in self._tested), _rms([a.foretold - a.soc for a in self._tested]) or 0.0
+        held, error = sum(a.was_within for a in self._tested), _rms([a.predicted - a.soc for a in self._tested]) or 0.0
         said = (
             f"After the first anchor we foretold {len(self._tested):,} more to within {_points(error)} (RMS), "
             f"and our interval held the truth at {held} of them."
@@ -183,7 +188,7 @@ class Summary:
 
     def _not_learned(self) -> list[str]:
         learned, tally, lacks = self._learned, self.tally, []
-        if not tally.anchors:
+        if not tally.reference_points:
             lacks.append("The SOC has never been known: one full charge would anchor it.")
         if learned.capacity_source != "anchors":
             lacks.append("Capacity has not been measured: a rest near empty and a full charge would narrow it.")

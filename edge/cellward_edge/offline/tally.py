@@ -8,7 +8,7 @@ from cellward.estimation.estimator import Estimator
 from cellward.estimation.signals.faults import Fault
 from cellward.estimation.signals.gaps import UNMOVED_KM
 from cellward.estimation.signals.sample import Sample
-from cellward.estimation.soc.validation import Anchor
+from cellward.estimation.soc.validation import ReferencePoint
 from cellward_edge.offline.bms_distance import BmsDistance
 from cellward_edge.offline.charge_runs import ChargeRuns
 from cellward_edge.offline.profile_checks import CELL_RANGE_V, ProfileChecks
@@ -29,7 +29,7 @@ class Tally:
     voltage_fits: bool = False
     faults: Counter[Fault] = field(default_factory=Counter)
     first_fault_s: dict[Fault, float] = field(default_factory=dict)
-    anchors: list[Anchor] = field(default_factory=list)
+    reference_points: list[ReferencePoint] = field(default_factory=list)
     """Of the first pack."""
     charge_runs: ChargeRuns = field(default_factory=ChargeRuns)
     bms_s: float = 0.0
@@ -60,10 +60,12 @@ class Tally:
         for fault in estimate.faults:
             self.faults[fault] += 1
             self.first_fault_s.setdefault(fault, time_s)
-        anchors = self.estimators[0].track_record.anchors
-        if is_new := bool(anchors and not (self.anchors and self.anchors[-1] is anchors[-1])):
-            self.anchors.append(anchors[-1])
-        self._follow_full_charges(sample, is_new and anchors[-1].kind == "full_charge")
+        reference_points = self.estimators[0].track_record.points
+        if is_new := bool(
+            reference_points and not (self.reference_points and self.reference_points[-1] is reference_points[-1])
+        ):
+            self.reference_points.append(reference_points[-1])
+        self._follow_full_charges(sample, is_new and reference_points[-1].kind == "full_charge")
         if CELL_RANGE_V[0] < sample.cell_min_v < self.lowest_cell_v:
             self.lowest_cell_v = sample.cell_min_v
         if self.highest_cell_v < sample.cell_max_v < CELL_RANGE_V[1]:
@@ -73,7 +75,7 @@ class Tally:
             self.bms_s += seconds
             self.advised_s += 0.0 if advised_soc is None else seconds
             if estimate.soc_high - estimate.soc_low < SURE_WIDTH:
-                reference_soc = self.anchors[-1].soc if self.anchors else estimate.soc
+                reference_soc = self.reference_points[-1].soc if self.reference_points else estimate.soc
                 self.distance.add(seconds, sample.bms_soc, estimate.soc, estimate.capacity_ah, reference_soc)
 
     def _follow_full_charges(self, sample: Sample, is_full: bool) -> None:

@@ -13,7 +13,7 @@ MISREAD: dict[Fault, str] = {
     ),
     "time_not_advancing": "its time stands still or runs backwards. Export it with seconds, and sort it oldest first",
 }
-MISREAD_SHARE, MISREAD_ROWS = 0.5, 100
+MISREAD_FRACTION, MISREAD_ROWS = 0.5, 100
 
 
 def misreadings(tally: Tally, described_by: object, of_a_vehicle: bool) -> Iterator[str]:
@@ -26,7 +26,7 @@ def misreadings(tally: Tally, described_by: object, of_a_vehicle: bool) -> Itera
             "Check that, and the units of the time and the current."
         )
     for fault, cause in MISREAD.items() if of_a_vehicle else ():
-        if tally.faults[fault] > max(MISREAD_ROWS, MISREAD_SHARE * tally.rows):
+        if tally.faults[fault] > max(MISREAD_ROWS, MISREAD_FRACTION * tally.rows):
             yield f"{cause}."
 
 

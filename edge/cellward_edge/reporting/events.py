@@ -9,12 +9,12 @@ from importlib.metadata import version
 from cellward.estimation.soc.by_siblings import model_digest
 from cellward.messages import (
     MAX_TROUBLE_CODES,
-    AnchorReport,
     CellLimits,
     Commissioning,
     Description,
     Event,
     Ratings,
+    ReferencePointReport,
     Status,
     TroubleCode,
 )
@@ -28,7 +28,7 @@ from cellward_edge.calibration.runner import Runner
 from cellward_edge.reporting.cells import OBSERVED_EVERY_S, observe_cells, odd_cells
 from cellward_edge.reporting.extremes import ExtremeKeeper
 from cellward_edge.reporting.problems import ProblemFinder
-from cellward_edge.reporting.reference_points import new_anchors
+from cellward_edge.reporting.reference_points import new_reference_points
 from cellward_edge.reporting.trips import OpenTrip, known
 
 STATUS_EVERY_S = {"in_use": 300.0, "charging": 300.0, "parked": 900.0, "asleep": 3600.0, "silent": 3600.0}
@@ -119,7 +119,7 @@ class EventReporter:
         # A code that comes and goes every second must not fill the uplink.
         has_other_codes = self.codes != self._told_codes and self._status_age_s >= CODES_AT_MOST_EVERY_S
         every_s = CALIBRATING_STATUS_EVERY_S if state.run else STATUS_EVERY_S[monitor.activity]
-        anchors = new_anchors(monitor, now)
+        anchors = new_reference_points(monitor, now)
         dangers = self._extremes.beyond(monitor.pack.cell.limits)
         is_urgent = is_newly_full or not dangers <= self._told_dangers
         if anchors or is_urgent or has_other_codes or news != self._last or self._status_age_s >= every_s:
@@ -167,7 +167,7 @@ class EventReporter:
             cell_limits=CellLimits.model_validate(monitor.pack.cell.limits, from_attributes=True),
         )
 
-    def status(self, now: float, anchors: Sequence[AnchorReport] = ()) -> Status:
+    def status(self, now: float, anchors: Sequence[ReferencePointReport] = ()) -> Status:
         monitor, state, readings = self.monitor, self.runner.state, self.monitor.readings
         battery = monitor.status(now, self.transmits, anchors)
         of_the_vehicle = {

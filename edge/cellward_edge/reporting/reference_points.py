@@ -1,13 +1,13 @@
 """The track record's new entries, as the cloud is told of them."""
 
-from cellward.messages import AnchorReport
-from cellward.monitoring.status import anchor_report
+from cellward.messages import ReferencePointReport
+from cellward.monitoring.status import reference_point_report
 from cellward_edge.battery.monitor import Monitor
 
 MOST_AT_ONCE = 4  # of each pack
 
 
-def new_anchors(monitor: Monitor, now: float) -> list[AnchorReport]:
+def new_reference_points(monitor: Monitor, now: float) -> list[ReferencePointReport]:
     found = []
     for pack, pack_state in enumerate(monitor.pack_states):
         estimator = monitor.estimators[pack]
@@ -15,6 +15,8 @@ def new_anchors(monitor: Monitor, now: float) -> list[AnchorReport]:
         if record.count != pack_state.reported_points:  # it is less when the record is of another pack
             new = max(1, min(MOST_AT_ONCE, record.count - pack_state.reported_points))
             clock_began = now - pack_state.silent_s - estimator.time_s
-            found += [anchor_report(anchor, pack, clock_began + anchor.time_s) for anchor in record.anchors[-new:]]
+            found += [
+                reference_point_report(anchor, pack, clock_began + anchor.time_s) for anchor in record.points[-new:]
+            ]
             pack_state.reported_points = record.count
     return found

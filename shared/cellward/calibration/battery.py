@@ -32,7 +32,7 @@ class Battery(BaseModel):
         mean_v = np.interp(low_soc + (high_soc - low_soc) * _MIDDLES, _SOC, self.ocv_v).mean()
         return capacity_ah * (high_soc - low_soc) * float(mean_v)
 
-    def loss_share(self, power_w: float) -> float:
+    def loss_fraction(self, power_w: float) -> float:
         """The share of `power_w` that turns into heat inside the cells."""
         return min(0.5, power_w * self.resistance_ohm / self.ocv_v[CURVE_POINTS // 2] ** 2)
 

@@ -9,14 +9,17 @@ from cellward.calibration.battery import Battery
 PROOF_S = (15.0, 120.0)
 WARM_WITHIN_K = 1.0
 SHORTEST_REST_S = 1800.0
-POWER_DOUBT, MEASURED_POWER_DOUBT = 0.05, 0.02  # a charger or load is within this of its rating, or its measurement
+POWER_UNCERTAINTY, MEASURED_POWER_UNCERTAINTY = (
+    0.05,
+    0.02,
+)  # a charger or load is within this of its rating, or its measurement
 WORST_DERATING = 0.85  # of the circuit's power, on average, when it runs hot
 TRANSFER_EFFICIENCY = 0.94
 TAPER_FROM_SOC = 0.95
 TAPER_S = (0.0, 3600.0)  # the constant-voltage end of a full charge, in a warm pack
-TEMPERATURE_DOUBT_K = 2.0
+TEMPERATURE_UNCERTAINTY_K = 2.0
 CHARGE_STEP_S = 300.0
-USUAL_REST_SHARE = 0.3  # of the longest rest; one that takes longer is ended in time, and costs only its result
+USUAL_REST_FRACTION = 0.3  # of the longest rest; one that takes longer is ended in time, and costs only its result
 HOLD_TEST_S = (3600.0, 6600.0)  # of a commissioning run, with its other tests
 LONGEST_CHARGE_S = 3 * 86400.0
 
@@ -38,13 +41,15 @@ class Case:
         return self.battery.capacity_high_ah if self.worst else self.battery.capacity_low_ah
 
     def rated(self, power_w: float) -> float:
-        doubt = MEASURED_POWER_DOUBT if self.measured else POWER_DOUBT
+        doubt = MEASURED_POWER_UNCERTAINTY if self.measured else POWER_UNCERTAINTY
         return power_w * (1 - doubt if self.worst else 1 + doubt)
 
     def cell_after_c(self, parked_s: float) -> float:
         kept = math.exp(-parked_s / 3600 / self.abilities.cooling_time_h)
         forecast_c = self.ambient_c + (self.cell_c - self.ambient_c) * kept
-        return forecast_c + (-TEMPERATURE_DOUBT_K if self.worst else 2 * TEMPERATURE_DOUBT_K)  # use also warms it
+        return forecast_c + (
+            -TEMPERATURE_UNCERTAINTY_K if self.worst else 2 * TEMPERATURE_UNCERTAINTY_K
+        )  # use also warms it
 
 
 def charge_share(abilities: Abilities, cell_c: float) -> float:
@@ -60,7 +65,7 @@ def longest_rest_s(cell_c: float) -> float:
 
 def rest_s(case: Case, parked_s: float) -> float:
     longest_s = longest_rest_s(case.cell_after_c(parked_s))
-    return longest_s * (USUAL_REST_SHARE if case.measured else 1) if case.worst else SHORTEST_REST_S
+    return longest_s * (USUAL_REST_FRACTION if case.measured else 1) if case.worst else SHORTEST_REST_S
 
 
 def discharge_s(case: Case, from_soc: float, to_soc: float) -> float:
@@ -72,7 +77,7 @@ def discharge_s(case: Case, from_soc: float, to_soc: float) -> float:
         power_w += abilities.standby_w
     energy_wh = case.battery.energy_wh(to_soc, from_soc, case.capacity_ah)
     # The loss share is a worst case, so only the best time may count on it, and twice covers hysteresis.
-    kept = 1.0 if case.worst else 1 - 2 * case.battery.loss_share(power_w)
+    kept = 1.0 if case.worst else 1 - 2 * case.battery.loss_fraction(power_w)
     return 3600 * energy_wh * kept / power_w
 
 
@@ -106,7 +111,7 @@ def charge_s(case: Case, from_soc: float, to_soc: float, parked_s: float) -> flo
     if not energy_wh:
         return 0.0
     if case.worst:
-        energy_wh *= 1 + 2 * case.battery.loss_share(case.abilities.charger_w)
+        energy_wh *= 1 + 2 * case.battery.loss_fraction(case.abilities.charger_w)
     taper_s = TAPER_S[case.worst] if to_soc > TAPER_FROM_SOC else 0.0
     return _charging_s(case, energy_wh, case.cell_after_c(parked_s)) + taper_s
 
@@ -125,7 +130,7 @@ def _charging_s(case: Case, energy_wh: float, cell_c: float) -> float:
         energy_wh -= power_w * CHARGE_STEP_S / 3600
         drift_k_per_h = (case.ambient_c - cell_c) / abilities.cooling_time_h
         if not case.worst:  # the charge itself may make up for the cooling
-            drift_k_per_h = max(0.0, drift_k_per_h) + share * 2 * TEMPERATURE_DOUBT_K
+            drift_k_per_h = max(0.0, drift_k_per_h) + share * 2 * TEMPERATURE_UNCERTAINTY_K
         heating_k_per_h = case.rated(abilities.heater_k_per_h) if cell_c < abilities.charge_full_c else 0.0
         cell_c += (drift_k_per_h + heating_k_per_h) * CHARGE_STEP_S / 3600
         elapsed_s += CHARGE_STEP_S

@@ -10,7 +10,7 @@ from cellward.calibration import duration
 from cellward.calibration.abilities import MIN_CIRCUIT_W_PER_PACK, Abilities
 from cellward.calibration.battery import Battery
 from cellward.calibration.duration import Case
-from cellward.calibration.target import STOP_DOUBT
+from cellward.calibration.target import STOP_UNCERTAINTY
 
 Method = Literal["rest", "charge", "transfer", "discharge"]
 METHODS: tuple[Method, ...] = get_args(Method)  # cheapest first
@@ -238,7 +238,7 @@ def _obstacle(method: Method, situation: Situation) -> str | None:
     if situation.measure_capacity and (method == "charge" or (method == "rest" and situation.soc_high > CAPACITY_SPAN)):
         return "a capacity test must begin near empty"
     if method in ("transfer", "discharge") and targets.low is None:
-        limited = targets.floor > STOP_DOUBT
+        limited = targets.floor > STOP_UNCERTAINTY
         return "its voltage does not show the true charge " + (
             f"above {targets.floor:.0%}, the lowest that the pack's limits allow" if limited else "at this temperature"
         )
@@ -268,7 +268,7 @@ def _stages(method: Method, situation: Situation, case: Case) -> list[tuple[str,
     # A discharge is longest from the top of the interval, and a charge from its bottom.
     fullest, soc = (situation.soc_high, situation.soc_low) if case.worst else (situation.soc_low, situation.soc_high)
     if method in ("transfer", "discharge"):
-        beyond = STOP_DOUBT / (2 if case.measured else 1) if case.worst else -STOP_DOUBT
+        beyond = STOP_UNCERTAINTY / (2 if case.measured else 1) if case.worst else -STOP_UNCERTAINTY
         target = max(0.0, (situation.battery.targets.low or 0) - beyond)
         stages.append(("prove the way back", duration.warming_s(case) + duration.PROOF_S[case.worst]))
         if duration.needs_warming(case.abilities, case.cell_c) and not case.worst:

@@ -15,7 +15,7 @@ MODEL_DEVIATIONS = 2.0
 DEPTH_MARGIN = 0.015  # into the steep part, for the relaxation that follows the stop
 NARROWEST_TARGET, HIGHEST_TARGET = 0.025, 0.5
 NARROWEST = 0.005
-STOP_DOUBT = 0.02  # a stop by voltage lands within this of the target
+STOP_UNCERTAINTY = 0.02  # a stop by voltage lands within this of the target
 ABOVE_LOWEST_V = 0.15  # a load stops this far above the cells' minimum, before any interlock does
 _SOC = np.linspace(0, 1, 401)
 
@@ -60,7 +60,7 @@ def _ranges(steep: list[bool]) -> list[tuple[float, float]]:
 
 def lowest_target(curves: Curves, limits: Limits) -> float:
     by_voltage = curves.soc_at(limits.v_min + ABOVE_LOWEST_V, -1.0)
-    return round(max(0.0, by_voltage, limits.soc_min and limits.soc_min + STOP_DOUBT), 4)
+    return round(max(0.0, by_voltage, limits.soc_min and limits.soc_min + STOP_UNCERTAINTY), 4)
 
 
 @lru_cache(maxsize=16)

@@ -109,7 +109,7 @@ class CellModel(Strict):
                 raise ValueError(f"{name} must rise with SOC")
         return self
 
-    def lead_share(self, soc: float) -> float:
+    def lead_fraction(self, soc: float) -> float:
         return 1 + (self.diffusion_share_full - 1) * soc**self.diffusion_fade_power
 
     @cached_property

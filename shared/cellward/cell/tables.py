@@ -16,7 +16,7 @@ Grid = list[list[float]]  # a row per temperature, a column per SOC
 STEPS_PER_KELVIN = 2  # resistance moves by about 1 % within one step
 COLD_GROWTH_PER_K = 0.08  # below the model's range; the steepest growth seen in real cells is about 0.06
 OUTSIDE_ERROR_V_PER_K = 0.0005  # above the largest entropic coefficient of common cells
-OUTSIDE_SHARE_PER_K = 0.03
+OUTSIDE_FRACTION_PER_K = 0.03
 
 
 class Point(NamedTuple):
@@ -124,5 +124,5 @@ class Tables:
         colder_k, hotter_k = max(0.0, knots[0] - temperature_c), max(0.0, temperature_c - knots[-1])
         columns[RESISTIVE] *= np.exp(COLD_GROWTH_PER_K * colder_k)
         columns[2] += OUTSIDE_ERROR_V_PER_K * (colder_k + hotter_k)
-        columns[3] += OUTSIDE_SHARE_PER_K * (colder_k + hotter_k)
+        columns[3] += OUTSIDE_FRACTION_PER_K * (colder_k + hotter_k)
         return Curves(cell.soc, columns, surface_gains(float(shares @ cell.diffusion_s), cell.capacity_ah))

@@ -20,6 +20,11 @@ class Estimate(NamedTuple):
     """Resistance over the new cell's at the reference condition, once it has been seen there."""
     faults: tuple[Fault, ...]
 
+    @property
+    def resistance_ratio(self) -> float | None:
+        """The same as `resistance_share`, which is the released name."""
+        return self.resistance_share
+
 
 def clipped(soc: float, low: float, high: float, least_width: float) -> tuple[float, float, float]:
     """Within 0 and 1. A count that has run past an end is no surer for that, so its interval is moved along."""

@@ -19,12 +19,12 @@ from cellward.estimation.signals.gaps import Gap
 from cellward.estimation.signals.sample import Sample, Sensors
 from cellward.estimation.signals.screening import Bounds, Measured
 from cellward.estimation.soc import by_siblings, by_voltage
-from cellward.estimation.soc.advice import advised_soc, followed_soc, possible_reserve
+from cellward.estimation.soc.advice import advised_soc, followed_soc, possible_buffer
 from cellward.estimation.soc.ends import Ended, EndFinder
 from cellward.estimation.soc.learned import Learned, learned_of
 from cellward.estimation.soc.references import CapacityMethod, References
 from cellward.estimation.soc.tracker import Tracker
-from cellward.estimation.soc.validation import Anchor, TrackRecord
+from cellward.estimation.soc.validation import ReferencePoint, TrackRecord
 from cellward.estimation.start import new_state, restored_state
 from cellward.estimation.state import State, dump_state
 
@@ -173,7 +173,7 @@ class Estimator:
         uncertainty = 1.0 if gap.probability == 1 else 2 * gap.deviation
         if abs(gap.charge) + uncertainty > REST_SURVIVES_CHARGE:
             state.rest.end()
-            state.history.bridge(-gap.charge, uncertainty, self._cell.hysteresis_width)
+            state.history.fill_gap(-gap.charge, uncertainty, self._cell.hysteresis_width)
         state.record.restart_prediction()
         self._follow_correction()
 
@@ -202,7 +202,7 @@ class Estimator:
             self._state.gaps.expect_sleep()
         return full
 
-    def take_full_charge(self) -> Anchor | None:
+    def take_full_charge(self) -> ReferencePoint | None:
         """The latest, once."""
         found, self._references.full_charge = self._references.full_charge, None
         return found
@@ -262,7 +262,7 @@ class Estimator:
         unloaded_v = self._unloaded_v(curves, cell_voltage_v)
         reading = self._read(curves, unloaded_v)
         # Until a reference point has placed it, the learned curve only repeats the SOC that we started from.
-        if self.pack.matches_model or not self._state.record.anchors:
+        if self.pack.matches_model or not self._state.record.points:
             return reading
         return reading.or_learned(self._read(self.curves(self._state.signals.temperature_c), unloaded_v))
 
@@ -284,7 +284,7 @@ class Estimator:
         return self.tracker.curves.learned(temperature_c)
 
     @property
-    def present_resistance_share(self) -> float:
+    def present_resistance_ratio(self) -> float:
         """Instant resistance over the new cell's, at the present SOC and temperature."""
         return 1 + self._state.power.circuit.state[GROWTH]
 
@@ -308,12 +308,12 @@ class Estimator:
             return None
         if self.leads_bms:
             return followed_soc(bms_soc, *self.estimate()[:2])
-        return advised_soc(bms_soc, *self.estimate()[:3], self.possible_reserve)
+        return advised_soc(bms_soc, *self.estimate()[:3], self.possible_buffer)
 
     @property
     def leads_bms(self) -> bool:
         """We have beaten it, and its scale is known. It is then advised of our estimate itself."""
-        return self._state.record.beats_bms and not self.possible_reserve
+        return self._state.record.beats_bms and not self.possible_buffer
 
     @property
     def bms_offset(self) -> float | None:
@@ -331,9 +331,9 @@ class Estimator:
         return None if measured_s is None else max(0.0, self.time_s - measured_s)
 
     @property
-    def possible_reserve(self) -> float:
+    def possible_buffer(self) -> float:
         """How much of the cells the display may hide."""
-        return possible_reserve(self.tracker)
+        return possible_buffer(self.tracker)
 
     def bms_was_set(self) -> None:
         """From outside, so its step says nothing of the charge or of its capacity."""
@@ -346,7 +346,7 @@ class Estimator:
         return self._state.record
 
     @property
-    def curable_doubt(self) -> float:
+    def counting_uncertainty(self) -> float:
         """The part of the interval's half-width that one more reference point would remove."""
         return self._references.counting_uncertainty()
 

@@ -15,7 +15,7 @@ from cellward.estimation.soc.tracker import Tracker
 from cellward.estimation.state import State, read_state
 
 SAME_NAMEPLATE = 0.02  # a profile may be given a more exact figure for the same pack
-UNPROVED_SOC_ERROR = 0.055  # of an SOC that rested on a model which is now only a guess
+UNCHECKED_SOC_ERROR = 0.055  # of an SOC that rested on a model which is now only a guess
 
 
 def _model_of(pack: Pack) -> str:
@@ -53,7 +53,7 @@ def restored_state(pack: Pack, sensors: Sensors, tuning: Tuning, priors: Priors,
 
 def _with_curve(known: Carried, state: State, pack: Pack) -> Carried:
     if state.model.startswith("matched") and not pack.matches_model:
-        return known._replace(soc=(known.soc[0], math.hypot(known.soc[1], UNPROVED_SOC_ERROR)))
+        return known._replace(soc=(known.soc[0], math.hypot(known.soc[1], UNCHECKED_SOC_ERROR)))
     if state.curve_shift_v is None or state.model != pack.cell.fingerprint:
         return known
     curves, (lowest, highest), shift_v = pack.cell.tables.at(25.0), *state.curve_shift_v

@@ -65,7 +65,7 @@ def _stored_form() -> TypeAdapter[State]:
 
 
 def dump_state(state: State) -> str:
-    return _stored_form().dump_json(state).decode()
+    return _stored_form().dump_json(state, by_alias=True).decode()
 
 
 def read_state(saved: str) -> State:

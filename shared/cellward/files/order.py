@@ -10,13 +10,13 @@ from cellward.errors import CellwardError
 from cellward.files.sheets import Row
 from cellward.files.table import Table
 
-BACKWARDS_SHARE, LEAST_STEPS_BACK, LEAST_STUCK_ROWS = 0.9, 2, 10
+BACKWARDS_FRACTION, LEAST_STEPS_BACK, LEAST_STUCK_ROWS = 0.9, 2, 10
 BLOCK_ROWS = 5000
 
 
 def is_newest_first(times_s: Sequence[float]) -> bool:
     steps = [later - earlier for earlier, later in pairwise(filter(math.isfinite, times_s)) if later != earlier]
-    return sum(step < 0 for step in steps) >= max(LEAST_STEPS_BACK, BACKWARDS_SHARE * len(steps))
+    return sum(step < 0 for step in steps) >= max(LEAST_STEPS_BACK, BACKWARDS_FRACTION * len(steps))
 
 
 def is_stuck(times_s: Sequence[float]) -> bool:

@@ -8,10 +8,10 @@ from itertools import pairwise
 from typing import NamedTuple
 
 CLEAR_STEP = 0.2  # of the largest current
-CONTRADICTING_SHARE = 0.3
+CONTRADICTING_FRACTION = 0.3
 LEAST_CONTRADICTIONS = 2
 NOISE_V = 0.001
-SURE_ANSWERS, SURE_SHARE = 4, 0.85
+SURE_ANSWERS, SURE_FRACTION = 4, 0.85
 
 Reading = tuple[float, float, int]  # current, voltage, and the way that the row's label states
 
@@ -45,7 +45,7 @@ def is_surely_charge_positive(readings: Sequence[Reading]) -> bool:
     answers = _answers(known)
     if 0 < len(answers) < SURE_ANSWERS and min(answers) > 0:
         answers += [b[0] * (b[1] - a[1]) for a, b in pairwise(known) if a[0] == b[0] and b[0] * (b[1] - a[1])]
-    return sum(answer > 0 for answer in answers) >= max(SURE_ANSWERS, SURE_SHARE * len(answers))
+    return sum(answer > 0 for answer in answers) >= max(SURE_ANSWERS, SURE_FRACTION * len(answers))
 
 
 def find_polarity(readings: Sequence[Reading]) -> Polarity | None:
@@ -58,7 +58,7 @@ def find_polarity(readings: Sequence[Reading]) -> Polarity | None:
     answers = _answers(known)
     minority = min(sum(answer > 0 for answer in answers), sum(answer < 0 for answer in answers))
     one_sign = not min((amps for amps, _, _ in known), default=0) < 0 < max((amps for amps, _, _ in known), default=0)
-    if one_sign and minority >= max(LEAST_CONTRADICTIONS, CONTRADICTING_SHARE * len(answers)):
+    if one_sign and minority >= max(LEAST_CONTRADICTIONS, CONTRADICTING_FRACTION * len(answers)):
         return None
     rising = sum(answers) or sum(amps * step_v for _, step_v, amps in changes)
     # With no evidence at all: every cycler that we know counts charge as positive.

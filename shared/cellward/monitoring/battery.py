@@ -66,8 +66,8 @@ class BatteryMonitor:
         return combined_limits([self.pack_limits(pack) for pack in range(len(self.estimators))])
 
     @property
-    def curable_doubt(self) -> float:
-        return fmean(estimator.curable_doubt for estimator in self.estimators)
+    def counting_uncertainty(self) -> float:
+        return fmean(estimator.counting_uncertainty for estimator in self.estimators)
 
     @property
     def is_trusted(self) -> bool:
@@ -88,4 +88,4 @@ class BatteryMonitor:
             return followed_soc(own_soc, soc, low)
         if low <= own_soc <= high:
             return None
-        return advised_soc(own_soc, soc, low, high, max(one.possible_reserve for one in self.estimators))
+        return advised_soc(own_soc, soc, low, high, max(one.possible_buffer for one in self.estimators))

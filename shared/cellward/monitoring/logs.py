@@ -20,13 +20,22 @@ from cellward.estimation.signals.screening import ASSUMED_TEMPERATURE_C, PLAUSIB
 from cellward.estimation.soc.by_siblings import model_digest
 from cellward.files.pack.clock import Steps
 from cellward.files.pack.days import COLUMNS, DAY_S, Samples
-from cellward.messages import Activity, AnchorReport, CellLimits, Description, Extremes, Measurement, Status, Trip
+from cellward.messages import (
+    Activity,
+    CellLimits,
+    Description,
+    Extremes,
+    Measurement,
+    ReferencePointReport,
+    Status,
+    Trip,
+)
 from cellward.monitoring.activity import TripFinder
 from cellward.monitoring.battery import BMS_DECIDES_WITHIN_S, BatteryMonitor, is_right
 from cellward.monitoring.cells import KEPT_DAYS, CellTracker
 from cellward.monitoring.charging_power import ChargingPower
 from cellward.monitoring.settings import PackProfile
-from cellward.monitoring.status import anchor_report, status_of
+from cellward.monitoring.status import reference_point_report, status_of
 from cellward.monitoring.usage import Columns, Extreme, Usage, extremes_of, is_worse, resting_spread_v
 from cellward.monitoring.warranty import CapacityMeasurement
 
@@ -42,7 +51,7 @@ class FullCharge:
     at: float
     soc: float
     error: float
-    foretold: float
+    predicted: float
     bms_before: float | None
     cell_min_v: float
     cell_max_v: float
@@ -154,8 +163,8 @@ class LogMonitor:
         state.charging.observe(state.activity == "charging", estimate.soc, -power_w, heard_s)
         state.charged_at = time_s if state.activity == "charging" else state.charged_at
         self._follow_references(heard_s)
-        has_anchor = self.estimator.track_record.count != state.reported_points
-        if was != state.activity or has_anchor or time_s >= state.told_at + STATUS_EVERY_S:
+        has_reference_point = self.estimator.track_record.count != state.reported_points
+        if was != state.activity or has_reference_point or time_s >= state.told_at + STATUS_EVERY_S:
             self._events.append(self.status())
         return silent_s, estimate.soc
 
@@ -183,7 +192,7 @@ class LogMonitor:
             mean_v, coldest_c = _known(self._row[2] / self.battery.pack.series) or 0.0, _known(self._row[3])
             low_v, high_v = (_known(volts) or mean_v for volts in self._row[4:6])
             cells = low_v, high_v, ASSUMED_TEMPERATURE_C if coldest_c is None else coldest_c
-            found = FullCharge(anchor.time_s, anchor.soc, anchor.error, anchor.foretold, anchor.bms_soc, *cells)
+            found = FullCharge(anchor.time_s, anchor.soc, anchor.error, anchor.predicted, anchor.bms_soc, *cells)
             state.full_charges = [*state.full_charges[1 - KEPT_FULL_CHARGES :], found]
         full = state.full_charges[-1] if state.full_charges else None
         if full and full.bms_corrected is None and state.bms_soc is not None:
@@ -231,18 +240,20 @@ class LogMonitor:
         last = {"odd_cells": self.state.cells.odd_cells() or None, "anchors": anchors}
         return [*(one for one in self._events if isinstance(one, Trip)), self.status().model_copy(update=last)]
 
-    def _new_anchors(self) -> list[AnchorReport]:
+    def _new_reference_points(self) -> list[ReferencePointReport]:
         record, told = self.estimator.track_record, self.state.reported_points
         self.state.reported_points = record.count
         return [
-            anchor_report(one, 0, one.time_s) for one in record.anchors[told - record.count :] if record.count > told
+            reference_point_report(one, 0, one.time_s)
+            for one in record.points[told - record.count :]
+            if record.count > told
         ]
 
     def status(self, at: float | None = None) -> Status:
         state, (time_s, amps, volts, coldest_c, low_v, high_v, *_) = self.state, self._row
         state.told_at, full = time_s, state.full_charges[-1] if state.full_charges else None
         status = status_of(
-            self.battery, at or time_s, state.activity, state.bms_soc, state.bms_soc, self._new_anchors()
+            self.battery, at or time_s, state.activity, state.bms_soc, state.bms_soc, self._new_reference_points()
         )
         of_the_row = {
             "cell_c": _known(coldest_c),
@@ -265,7 +276,7 @@ class LogMonitor:
             cell_max_v=full.cell_max_v,
             cell_c=full.cell_c,
             rested_s=0.0,
-            estimate_before=_clipped(full.foretold),
+            estimate_before=_clipped(full.predicted),
             bms_before=full.bms_before and _clipped(full.bms_before),
             bms_error=full.bms_before and full.bms_before - full.soc,
             capacity_ah=estimate.capacity_ah,

@@ -3,17 +3,17 @@
 from collections.abc import Sequence
 from statistics import fmean
 
-from cellward.estimation.soc.validation import Anchor
-from cellward.messages import Activity, AnchorReport, Status
+from cellward.estimation.soc.validation import ReferencePoint
+from cellward.messages import Activity, ReferencePointReport, Status
 from cellward.monitoring.battery import BatteryMonitor
 
 
-def anchor_report(anchor: Anchor, pack: int, at: float) -> AnchorReport:
-    figures = {name: getattr(anchor, name) for name in AnchorReport.model_fields if hasattr(anchor, name)}
+def reference_point_report(anchor: ReferencePoint, pack: int, at: float) -> ReferencePointReport:
+    figures = {name: getattr(anchor, name) for name in ReferencePointReport.model_fields if hasattr(anchor, name)}
     if bound := anchor.bound:
         figures |= {name: getattr(bound, name) for name in ("below", "above", "below_factor", "above_factor")}
     rounded = {name: round(value, 4) if isinstance(value, float) else value for name, value in figures.items()}
-    return AnchorReport(at=max(0, round(at)), pack=pack, **rounded)
+    return ReferencePointReport(at=max(0, round(at)), pack=pack, **rounded)
 
 
 def _mean(of_each_pack: list[float | None], digits: int) -> float | None:
@@ -27,7 +27,7 @@ def status_of(
     activity: Activity,
     bms_soc: float | None,
     own_soc: float | None,
-    anchors: Sequence[AnchorReport] = (),
+    anchors: Sequence[ReferencePointReport] = (),
 ) -> Status:
     """`own_soc` is what the BMS would show without our corrections."""
     estimate, limits, estimators = monitor.estimate(), monitor.limits(), monitor.estimators
@@ -49,7 +49,7 @@ def status_of(
         faults=list(estimate.faults),
         advised_soc=None if advised is None else round(advised, 4),
         trusted_for_s=round(min(estimator.track_record.trusted_for_s for estimator in estimators)),
-        curable_doubt=round(monitor.curable_doubt, 4),
+        curable_doubt=round(monitor.counting_uncertainty, 4),
         capacity_measured=measured,
         capacity_method=estimators[0].capacity_method if measured else None,
         imbalance_ah=round(max(imbalances_ah), 2) if imbalances_ah else None,

@@ -138,7 +138,7 @@ def test_a_vehicle_that_must_not_be_booked_says_why(office, event, after_h, verd
     depot.hear(event)
     plan_depot(depot.database, "main", None, NOON + after_h * HOUR)
     assert depot.all(Booking) == []
-    assert verdict in depot.all(Vehicle)[0].verdict
+    assert verdict in depot.all(Vehicle)[0].why_not_booked
 
 
 def test_two_clouds_on_one_database_never_book_a_vehicle_twice(office):

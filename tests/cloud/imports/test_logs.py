@@ -59,7 +59,7 @@ def known(database):
                 session.execute(select(*(c for c in table.__table__.c if c.name not in ("id", "vehicle")))).all(),
                 key=str,
             )
-            for table in (Telemetry, schema.Trip, schema.Charge, schema.Anchor, schema.BatteryDay)
+            for table in (Telemetry, schema.Trip, schema.Charge, schema.ReferencePoint, schema.BatteryDay)
         }
         return tables | {"statuses": [vehicle.report.status for vehicle in session.scalars(select(Vehicle))]}
 

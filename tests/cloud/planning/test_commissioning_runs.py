@@ -54,7 +54,7 @@ def test_a_need_that_a_full_charge_meets_does_not_wait_for_commissioning(depot):
 def test_an_older_agent_discharges_only_while_an_admin_accepts_the_risk(depot):
     describe(depot, can_commission=False, commissioning=None)
     assert depot.plan() == []
-    assert "too old to be commissioned" in depot.all(Vehicle)[0].verdict
+    assert "too old to be commissioned" in depot.all(Vehicle)[0].why_not_booked
     assert depot.site.client("operator").post(f"{OWN}/accept-risk").status_code == 403
     admin = depot.site.client("admin")
     admin.post(f"{OWN}/accept-risk").raise_for_status()

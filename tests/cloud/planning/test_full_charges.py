@@ -6,7 +6,7 @@ import pytest
 from sqlalchemy import delete
 
 from cellward import messages
-from cellward.messages import AnchorReport, TroubleCode
+from cellward.messages import ReferencePointReport, TroubleCode
 from cellward_cloud.fleet import bookings, work_list
 from cellward_cloud.fleet.depots import set_rules
 from cellward_cloud.fleet.dispatch import tell_dispatch
@@ -49,7 +49,7 @@ def test_before_a_weekend_the_top_up_waits_for_its_last_night(office):
 
 def test_a_night_that_is_too_short_for_the_whole_charge_is_not_booked_for_its_top_up(office):
     vehicle, booked = plan(office().listen_only(charging_w=12e3), bms_error=0.1)
-    assert (booked, "It needs up to" in vehicle.verdict) == ([], True)
+    assert (booked, "It needs up to" in vehicle.why_not_booked) == ([], True)
 
 
 def test_a_crowded_depot_charges_some_earlier_but_none_long_before(office):
@@ -61,7 +61,7 @@ def test_a_crowded_depot_charges_some_earlier_but_none_long_before(office):
 
 def test_without_a_known_charger_it_waits_for_a_charge_or_the_depots_rule(office):
     depot = office().listen_only(charging_w=None)
-    assert "charger power" in plan(depot, bms_error=0.1)[0].verdict
+    assert "charger power" in plan(depot, bms_error=0.1)[0].why_not_booked
     change_rules(depot, charger_kw=75)
     assert plan(depot, bms_error=0.1)[1][0].charger_w == 75e3
 
@@ -93,7 +93,7 @@ def test_a_bms_that_ignores_a_full_charge_is_not_given_one_every_other_night(off
     plan(depot, bms_error=0.1)
     depot.answer("done", 16, method="charge", measurements=[MEASURED], bms_corrected=False)
     vehicle, booked = plan(depot, 70, bms_error=0.1)
-    assert (len(booked), "did not correct itself" in vehicle.verdict) == (1, True)
+    assert (len(booked), "did not correct itself" in vehicle.why_not_booked) == (1, True)
 
 
 @pytest.mark.parametrize("listens", [True, False])
@@ -115,7 +115,11 @@ def test_a_type_that_is_barred_gets_no_full_charge_by_any_way(office):
     change_rules(depot, no_full_charge_types=["default"])
     plan(depot, bms_error=0.1)
     vehicle, [booking] = plan(depot, 1, bms_error=0.1)
-    assert (booking.state, vehicle.full_due_at, "bars full charges" in vehicle.verdict) == ("cancelled", None, True)
+    assert (booking.state, vehicle.full_due_at, "bars full charges" in vehicle.why_not_booked) == (
+        "cancelled",
+        None,
+        True,
+    )
     depot.hear(description(max_soc=1.0))
     plan(depot, 2, bms_error=0.1)
     [wanted] = depot.desired().bookings
@@ -130,7 +134,7 @@ def test_trouble_codes_ask_for_a_calibration_or_bar_one_and_reach_the_console(of
     assert plan(depot, trouble_codes=[other])[1] == []
     assert "SPN 8" in plan(depot, trouble_codes=[other, asking])[1][0].need
     vehicle, [booking] = plan(depot, trouble_codes=[barring, asking])
-    assert (booking.state, "SPN 9" in vehicle.verdict) == ("cancelled", True)
+    assert (booking.state, "SPN 9" in vehicle.why_not_booked) == ("cancelled", True)
     assert "SPN 9, FMI 2, from 0xF3 (bars" in Site(depot.database).client("viewer").get("/fleet/bus-0").text
 
 
@@ -166,7 +170,7 @@ def test_dispatch_gets_the_soc_with_its_interval_age_and_track_record(office):
     depot = office(vehicles=2)
     found = {"pack": 0, "kind": "full_charge", "soc": 1, "error": 0.006, "factor": "stated", "foretold_high": 1.01}
     anchors = [
-        AnchorReport(at=NOON - n * DAY, foretold=1 - off, foretold_low=0.9, bms_soc=1.05, held=n < 2, **found)
+        ReferencePointReport(at=NOON - n * DAY, foretold=1 - off, foretold_low=0.9, bms_soc=1.05, held=n < 2, **found)
         for n, off in ((1, 0.01), (2, 0.07), (200, 0.5))
     ]
     for _ in range(2):

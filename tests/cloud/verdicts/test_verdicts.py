@@ -189,7 +189,8 @@ def test_a_months_worth_is_from_its_records_and_anchors(office):
     depot.hear(
         status(
             anchors=[
-                messages.AnchorReport(at=NOON - n, bms_soc=0.9 + off, **found) for n, off in ((1, 0.13), (2, -0.2))
+                messages.ReferencePointReport(at=NOON - n, bms_soc=0.9 + off, **found)
+                for n, off in ((1, 0.13), (2, -0.2))
             ]
         )
     )

@@ -166,12 +166,12 @@ def test_a_reserve_that_the_profile_leaves_out_is_neither_entered_nor_handed_to_
 
 
 def test_the_cap_holds_by_a_capacity_that_was_learned_in_service(cells):
-    trial = night(cells, soc=0.4, stale_capacity=True, capacity_share=0.9, service=Service(0.0, 0.6, full_charges=3))
+    trial = night(cells, soc=0.4, stale_capacity=True, material_fraction=0.9, service=Service(0.0, 0.6, full_charges=3))
     outcome = trial.run()
     assert (outcome.record.state, {"past_cap", "not_ready"} & set(outcome.violations)) == ("done", set())
 
 
-@pytest.mark.parametrize("worn", [{"capacity_share": 0.8}, {"lithium_lost": 0.2}])
+@pytest.mark.parametrize("worn", [{"material_fraction": 0.8}, {"lithium_lost": 0.2}])
 def test_the_cap_holds_when_the_bms_counts_with_the_nameplate(cells, worn):
     trial = night(cells, soc=0.4, stale_capacity=True, **worn)
     outcome = trial.run()

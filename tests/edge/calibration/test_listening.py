@@ -82,13 +82,13 @@ def driven_off(night):
 
 
 def slow(night):
-    night.vehicle.defects.charger_share = 0.1
+    night.vehicle.defects.charger_fraction = 0.1
     night.until(6.1, charge_to_full=True).until(7, key_on=True, speed_kmh=20, drive_w=9e3, plugged=False)
 
 
 def charger_fails(night):
     night.until(2.1).until(2.14, charge_to_full=True)
-    night.vehicle.defects.charger_share = 0
+    night.vehicle.defects.charger_fraction = 0
 
 
 @pytest.mark.parametrize(
@@ -144,7 +144,7 @@ def test_trouble_codes_are_reported_with_their_effect_and_outlast_a_restart_in_t
 
 @pytest.mark.parametrize("soc", [0.04, 0.4])
 def test_a_capacity_test_by_the_depot_says_whether_it_worked(soc):
-    night = Night(booked=False, soc=soc + 0.1, bms_error=0.0, capacity_share=0.9)
+    night = Night(booked=False, soc=soc + 0.1, bms_error=0.0, material_fraction=0.9)
     test = BOOKING.model_copy(update={"start": START + HOUR, "ready_by": START + 9 * HOUR, "measure_capacity": True})
     night.agent.receive(Desired(revision=1, bookings=[test]))
     night.until(1, plugged=False, key_on=True, drive_w=22e3).until(1.5, drive_w=0.0)

@@ -56,7 +56,9 @@ def test_a_full_charge_reports_the_error_that_the_bms_had_before_it_reset_itself
 
 def test_a_low_point_and_a_full_charge_give_capacity(cells):
     record = (
-        night(cells, abilities={"max_soc": 1.0}, measure_capacity=True, capacity_share=0.85, window_h=16).run().record
+        night(cells, abilities={"max_soc": 1.0}, measure_capacity=True, material_fraction=0.85, window_h=16)
+        .run()
+        .record
     )
     assert [found.soc for found in record.measurements] == pytest.approx([0.06, 1.0], abs=0.02)
     assert record.measurements[1].capacity_ah == pytest.approx(340, rel=0.02)
@@ -188,7 +190,7 @@ def test_the_judge_notices_packs_that_are_joined_unlevelled(cells, monkeypatch):
 
 
 def test_the_judge_notices_a_wrong_result(cells, monkeypatch):
-    monkeypatch.setattr(measurement, "usable_share", lambda emptiest, fullest: emptiest + 0.03)
+    monkeypatch.setattr(measurement, "pack_soc", lambda emptiest, fullest: emptiest + 0.03)
     assert "wrong_result" in night(cells, method="rest", soc=0.04).run().violations
 
 
@@ -258,7 +260,7 @@ def test_a_bms_that_cannot_be_told_is_asked_for_more_charge(cells):
 
 
 @pytest.mark.parametrize(
-    "spec", [{"soc": 0.3}, {"soc": 0.45, "capacity_share": 0.66}, {"chemistry": NMC, "series": 168}]
+    "spec", [{"soc": 0.3}, {"soc": 0.45, "material_fraction": 0.66}, {"chemistry": NMC, "series": 168}]
 )
 def test_what_was_learned_from_a_wrong_start_does_not_reach_the_result(cells, spec):
     outcome = night(cells, known_soc_error=0.2, window_h=16, **spec).run()

@@ -20,7 +20,7 @@ NEW_YEARS_EVE = datetime(2025, 12, 31)  # noqa: DTZ001
 
 @pytest.fixture(scope="module")
 def rows():
-    vehicle, logger, found = Vehicle(CHARGED_FULL), Logger(30, missing_cell_share=0.3), []
+    vehicle, logger, found = Vehicle(CHARGED_FULL), Logger(30, missing_cell_fraction=0.3), []
     for dt_s in working_days(vehicle, 4, 0.55, 30):
         vehicle.advance(dt_s)
         found += filter(None, [logger.row(vehicle)])

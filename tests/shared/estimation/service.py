@@ -66,4 +66,4 @@ class Score:
         self.coverage = np.mean((low <= truth.clip(0, 1)) & (truth.clip(0, 1) <= high))
         self.width, self.overstated = 100 * np.mean(high - low), 100 * np.max(low - truth)
         self.harm = 100 * np.max(np.abs(shown - truth) - np.abs(bms - truth))
-        self.advised_share, self.capacities_ah = np.mean(shown != bms), capacity_ah
+        self.advised_fraction, self.capacities_ah = np.mean(shown != bms), capacity_ah

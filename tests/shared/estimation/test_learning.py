@@ -38,7 +38,7 @@ def test_a_pack_that_is_never_full_again_is_followed_on_its_own_curve(chemistry,
 
 def test_a_bms_that_is_right_is_left_alone(lfp):
     service = Service(lfp, current_offset_c=0.0, current_gain_error=0.0, **OTHER_LFP)
-    assert service.days(5).advised_share == 0
+    assert service.days(5).advised_fraction == 0
     assert service.estimator.track_record.trusted_for_s > 0
 
 

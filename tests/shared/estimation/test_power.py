@@ -141,9 +141,9 @@ def test_another_gain_table_changes_the_filter(nmc):
     def followed_share(factors):
         bench = Bench(nmc, 0.8, tuning=Tuning(gains=GainTable(factors=[[factors]])))
         bench.drive(400, mean_c=0.0)
-        before, bench.cell.resistance_share = bench.estimator.present_resistance_share, 1.15
+        before, bench.cell.resistance_share = bench.estimator.present_resistance_ratio, 1.15
         bench.drive(100, mean_c=0.0)
-        return bench.estimator.present_resistance_share - before
+        return bench.estimator.present_resistance_ratio - before
 
     assert followed_share((1, 1)) + 0.025 < followed_share((100, 1)) < 0.2
 

@@ -15,7 +15,7 @@ OF_THE_TYPE = {"curve_offset_v": 0.005, "stale_capacity": True}
 def bus(lfp, number, **changes):
     """It has the built-in model, and an age of its own."""
     random = Random(number)
-    age = {"lithium_lost": random.uniform(0, 0.12), "capacity_share": random.uniform(0.96, 1), "seed": number}
+    age = {"lithium_lost": random.uniform(0, 0.12), "material_fraction": random.uniform(0.96, 1), "seed": number}
     service = Service(lfp, **OF_THE_TYPE | age | changes)
     spec = service.vehicle.spec
     service.estimator = Estimator(

@@ -14,14 +14,14 @@ from cellward_cloud.planning.verdicts.history import NIGHT_S, PastDuty
 from cellward_cloud.planning.windows import ROSTER_MARGIN_S, Span, Window
 
 AHEAD_DAYS = 7
-LEAST_ALIKE_DAYS, HABIT_SHARE = 3, 0.3  # of the like days on which it worked then
+LEAST_ALIKE_DAYS, HABIT_FRACTION = 3, 0.3  # of the like days on which it worked then
 LEAVES_LATE_S, LEAVES_EARLY_S = 2 * 3600.0, 3 * 3600.0
 LEAST_DUTIES, NEAREST, NEIGHBOURS = 3, 5, 12
 LEAST_SCATTER, MAD_TO_DEVIATION = 0.04, 1.4826
 ROSTER_SCATTER = 0.1  # a planner's figure knows neither the weather nor the driver
-WEATHER_DOUBT = 0.04  # tomorrow's is some 2 K from today's
+WEATHER_UNCERTAINTY = 0.04  # tomorrow's is some 2 K from today's
 # For a duty that is longer than any like it, the scatter grows by this share of the difference.
-STRETCH_DOUBT = 0.25
+STRETCH_UNCERTAINTY = 0.25
 # Heating and cooling: how much more a duty takes for each kelvin away from mild weather, where its own past cannot say.
 MILD_C, PER_COLD_K, PER_HOT_K = (15.0, 22.0), 0.02, 0.012
 ALIKE_K, ALIKE_LENGTH, ALIKE_DAYS = 5.0, 0.15, 21.0
@@ -81,7 +81,7 @@ def _habitual(past: Sequence[PastDuty], calendar: Calendar, now: float) -> Itera
         while spans:
             alike = [span for span in spans if span[0] < spans[0][0] + NIGHT_S]
             spans = spans[len(alike) :]
-            if len(alike) >= HABIT_SHARE * days:
+            if len(alike) >= HABIT_FRACTION * days:
                 yield Duty(median(s for s, _ in alike), median(e for _, e in alike), "habit", alike[0][0])
 
 
@@ -170,7 +170,7 @@ def _as_before(duty: Duty, past: Sequence[PastDuty], ambient_c: float | None, ca
     # Medians, since one diversion or one breakdown says little of tomorrow.
     usual_kwh, stretch = median(took_kwh[:NEAREST]), min(abs(scale(one) - 1) for one in alike)
     seen_kwh = MAD_TO_DEVIATION * median(abs(kwh - usual_kwh) for kwh in took_kwh)
-    doubt = math.hypot(WEATHER_DOUBT, STRETCH_DOUBT * stretch)
+    doubt = math.hypot(WEATHER_UNCERTAINTY, STRETCH_UNCERTAINTY * stretch)
     scatter_kwh = math.hypot(max(seen_kwh, LEAST_SCATTER * usual_kwh), doubt * usual_kwh) * (1 + 1.5 / len(alike))
     per_km = [one.kwh_per_km for one in alike if one.kwh_per_km and one.kwh_per_km > 0]
     return Demand(usual_kwh, usual_kwh + scatter_kwh, usual_kwh + 2 * scatter_kwh, max(per_km) if per_km else None)

@@ -20,8 +20,8 @@ from cellward_cloud.storage.schema import Booking, Ready
 
 WARNS_AHEAD_S = 20 * 3600.0
 USUAL_WAIT_S, WAIT_MARGIN_S, UNPLUGGED_FOR_S, PAUSE_S = 1800.0, 1200.0, 5400.0, 1800.0
-FULL_SOC, DOUBT_AT_FULL, CHARGED_WITHIN = 0.97, 0.02, 0.03
-CHARGER_SHARE = 0.9  # of its power that is counted on
+FULL_SOC, UNCERTAINTY_AT_FULL, CHARGED_WITHIN = 0.97, 0.02, 0.03
+CHARGER_FRACTION = 0.9  # of its power that is counted on
 WEATHER_HOLDS_S = 2 * 86400.0
 # With any of these, the estimate may be wrong by more than its interval.
 TAINTING = {"current_sign_inverted", "current_stuck", "current_missing", "voltage_stuck", "sensors_disagree"}
@@ -103,7 +103,7 @@ class _Forecast:
         if usual is None:
             return None
         doubt = self.status.soc - self.status.soc_low
-        return usual - (min(doubt, DOUBT_AT_FULL) if usual >= FULL_SOC else doubt)
+        return usual - (min(doubt, UNCERTAINTY_AT_FULL) if usual >= FULL_SOC else doubt)
 
     def after_charging(self, target_soc: float, from_soc: float, from_at: float) -> float:
         charger = depots_charger(self.description, self.facts.rules)
@@ -114,7 +114,7 @@ class _Forecast:
         lack_wh = self.description.battery.energy_wh(from_soc, target_soc, self.status.capacity_ah)
         if not power_w or not lack_wh:
             return max(target_soc, from_soc)
-        given_wh = CHARGER_SHARE * power_w * max(0.0, self.duty.earliest - from_at) / 3600
+        given_wh = CHARGER_FRACTION * power_w * max(0.0, self.duty.earliest - from_at) / 3600
         return from_soc + (target_soc - from_soc) * min(1.0, given_wh / lack_wh)
 
     def why_not_charging(self) -> str | None:

@@ -30,7 +30,7 @@ def _store(session: Session, facts: Facts, judged: Judgement) -> None:
     vehicle, verdict, health = facts.vehicle, judged.verdict, facts.health
     told, was = verdict.model_dump(mode="json"), (vehicle.level, vehicle.ready)
     vehicle.level, vehicle.ready, vehicle.priority = verdict.level, verdict.duty.ready, judged.priority
-    vehicle.need, vehicle.urgency, vehicle.verdict = judged.care.reason, judged.care.urgency, judged.care.bar
+    vehicle.need, vehicle.urgency, vehicle.why_not_booked = judged.care.reason, judged.care.urgency, judged.care.bar
     vehicle.soc, vehicle.margin_kwh = facts.status.soc if facts.status else None, verdict.duty.margin_kwh
     vehicle.health = health.health if health and health.measured else None
     vehicle.fade, vehicle.imbalance = (health.fade_per_year, health.imbalance) if health else (None, None)

@@ -12,7 +12,7 @@ from cellward.calibration.plan import Method, Stage
 from cellward.files.settings import Strict
 from cellward_cloud.errors import ConflictError
 from cellward_cloud.fleet import bookings
-from cellward_cloud.fleet.conditions import DOUBTFUL, count_vehicles
+from cellward_cloud.fleet.conditions import MAY_NOT_BE_READY, count_vehicles
 from cellward_cloud.fleet.depots import Rules, rules_of
 from cellward_cloud.planning.consequences import of_a_booking
 from cellward_cloud.planning.readiness import SHOWN_AFTER_S
@@ -290,15 +290,15 @@ def tonight(call: Viewer, depot: str, limit: Limit = 20, offset: Offset = 0) -> 
             BookingOut.model_validate,
         )
         members = select(Vehicle.id).where(Vehicle.depot == depot, Vehicle.retired_at.is_(None))
-        waiting = members.where(Vehicle.urgency > 0, Vehicle.verdict.is_not(None))
+        waiting = members.where(Vehicle.urgency > 0, Vehicle.why_not_booked.is_not(None))
         unbooked = page(session, waiting.order_by(Vehicle.urgency.desc(), Vehicle.sort_key), LISTED, 0, str)
-        doubtful = members.where(Vehicle.ready.in_(DOUBTFUL) | Vehicle.ready.is_(None))
+        doubtful = members.where(Vehicle.ready.in_(MAY_NOT_BE_READY) | Vehicle.ready.is_(None))
         first = session.scalars(doubtful.order_by(Vehicle.ready, Vehicle.sort_key).limit(LISTED)).all()
         names = {*(booking.vehicle for booking in shown.items), *unbooked.items, *first}
         vehicles = {vehicle.id: vehicle for vehicle in vehicles_out(session, list(names), call.now)}
         ready = count_ready(session, depot, call.now)
         answer, because = readiness_in_words(ready)
-        not_ready = [vehicles[name] for name in first if vehicles[name].standing.duty.ready in DOUBTFUL]
+        not_ready = [vehicles[name] for name in first if vehicles[name].standing.duty.ready in MAY_NOT_BE_READY]
         return Night(
             depot=depot,
             rules=rules,

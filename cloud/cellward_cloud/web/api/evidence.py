@@ -11,14 +11,14 @@ from cellward_cloud.fleet.bookings import find_vehicle
 from cellward_cloud.fleet.depots import rules_of
 from cellward_cloud.planning.verdicts import duty_record
 from cellward_cloud.planning.verdicts.history import days_of_its_pack
-from cellward_cloud.storage.schema import Anchor, BatteryDay
+from cellward_cloud.storage.schema import BatteryDay, ReferencePoint
 from cellward_cloud.web.api.common import Limit, Offset, Out, Page, page
 from cellward_cloud.web.calls import Viewer
 
 router = APIRouter(tags=["Evidence"])
 
 
-class AnchorOut(Out):
+class ReferencePointOut(Out):
     at: datetime
     pack: int
     kind: str
@@ -48,12 +48,20 @@ class DayOut(Out):
 
 
 @router.get("/vehicles/{vehicle_id}/anchors")
-def list_anchors(call: Viewer, vehicle_id: str, limit: Limit = 100, offset: Offset = 0) -> Page[AnchorOut]:
+def list_anchors(call: Viewer, vehicle_id: str, limit: Limit = 100, offset: Offset = 0) -> Page[ReferencePointOut]:
     """The present pack's track record, latest first."""
     with call.read() as session:
         vehicle = find_vehicle(session, vehicle_id)
-        query = select(Anchor).where(Anchor.vehicle == vehicle.id, Anchor.at > (vehicle.pack_swapped_at or 0))
-        return page(session, query.order_by(Anchor.at.desc(), Anchor.pack), limit, offset, AnchorOut.model_validate)
+        query = select(ReferencePoint).where(
+            ReferencePoint.vehicle == vehicle.id, ReferencePoint.at > (vehicle.pack_swapped_at or 0)
+        )
+        return page(
+            session,
+            query.order_by(ReferencePoint.at.desc(), ReferencePoint.pack),
+            limit,
+            offset,
+            ReferencePointOut.model_validate,
+        )
 
 
 @router.get("/vehicles/{vehicle_id}/battery-days")

@@ -84,7 +84,6 @@ def _row(vehicle: VehicleOut) -> dict[str, object]:
     said: dict[str, object] = {
         "level": vehicle.standing.level,
         "standing": vehicle.standing.text,
-        "why_not_booked": vehicle.verdict,
     }
     figures_at = vehicle.status and (vehicle.status.measured_at or vehicle.status.at)
     said |= {"figures_at": figures_at, "next_duty": vehicle.standing.duty.start, "marks": " ".join(vehicle.marks)}

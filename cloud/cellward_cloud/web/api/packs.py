@@ -15,11 +15,11 @@ from cellward_cloud.fleet.conditions import is_from_logs
 from cellward_cloud.fleet.depots import rules_of
 from cellward_cloud.fleet.health import Health, health_of, trends
 from cellward_cloud.fleet.vehicle_life import label
-from cellward_cloud.storage.schema import Alert, Anchor, Booking, PastPack, Vehicle
+from cellward_cloud.storage.schema import Alert, Booking, PastPack, ReferencePoint, Vehicle
 from cellward_cloud.web.api.alerts import AlertOut
 from cellward_cloud.web.api.bookings import BookingOut
 from cellward_cloud.web.api.common import Changed, DryRun, Number, Out, instant
-from cellward_cloud.web.api.evidence import AnchorOut, DayOut
+from cellward_cloud.web.api.evidence import DayOut, ReferencePointOut
 from cellward_cloud.web.api.life import change
 from cellward_cloud.web.calls import Operator, Viewer
 
@@ -44,7 +44,7 @@ class PackOut(Out):
 class PackHistory(PackOut):
     battery: Health | None
     """On its last day."""
-    anchors: list[AnchorOut]
+    anchors: list[ReferencePointOut]
     """The latest 50. Likewise the others."""
     bookings: list[BookingOut]
     alerts: list[AlertOut]
@@ -110,7 +110,7 @@ def get_past_pack(call: Viewer, vehicle_id: str, number: Number) -> PackHistory:
                 .limit(LISTED)
             ).all()
             for name, table, at in (
-                ("anchors", Anchor, Anchor.at),
+                ("anchors", ReferencePoint, ReferencePoint.at),
                 ("bookings", Booking, Booking.started_at),
                 ("alerts", Alert, Alert.opened_at),
             )

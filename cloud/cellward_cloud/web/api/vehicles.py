@@ -87,7 +87,9 @@ class VehicleOut(Out):
     urgency: float
     need: str | None
     """Of a calibration."""
+    why_not_booked: str | None
     verdict: str | None
+    """The same as `why_not_booked`, under its older name."""
     """Why that is not booked."""
     calibration_due_at: datetime | None
     """When the next is expected to be needed."""
@@ -156,6 +158,7 @@ def _out(facts: Facts) -> VehicleOut:
         "alerts": [alert for alert in facts.alerts if not vehicle.retired_at],
         "urgency": judged.care.urgency,
         "need": judged.care.reason,
+        "why_not_booked": judged.care.bar,
         "verdict": judged.care.bar,
         "calibration_due_at": evidence and due_at(evidence, facts.rules, facts.now),
         "can_test_capacity": bool(evidence and evidence.new_capacity_ah),
@@ -262,7 +265,7 @@ def _request(call: Operator, vehicle_id: str, capacity: bool) -> Done:
         [out] = vehicles_out(session, [vehicle.id], call.now)
         audit(f"Requested a {what} of {vehicle_id}.")
     call.services.plan_soon()
-    return Done(message=f"A {what} of {out.name} is requested. {out.verdict or 'It has a booking already.'}")
+    return Done(message=f"A {what} of {out.name} is requested. {out.why_not_booked or 'It has a booking already.'}")
 
 
 @router.post("/{vehicle_id}/clear-conflict")

@@ -27,7 +27,7 @@ from cellward_cloud.web.pages.depot import ROWS, chosen_depot, zones_of
 from cellward_cloud.web.rendering import render
 
 router = APIRouter()
-CALIBRATIONS, ANCHORS, REPORTED_ANCHORS = 10, 10, 6
+CALIBRATIONS, REFERENCE_POINTS, REPORTED_POINTS = 10, 10, 6
 Search = Annotated[str, Query(max_length=200)]
 
 
@@ -98,7 +98,7 @@ def vehicle(
         past=past,
         runs={booking.id: runs.get_run(call, booking.id) for booking in past.items},
         soc=soc,
-        anchors=evidence.list_anchors(call, vehicle_id, ANCHORS),
+        anchors=evidence.list_anchors(call, vehicle_id, REFERENCE_POINTS),
         duty_record=evidence.get_duty_record(call, vehicle_id),
     )
 
@@ -111,7 +111,7 @@ def battery_report(call: Viewer, vehicle_id: str) -> Response:
     )
     evidence_of = {
         "past_packs": packs.list_past_packs(call, vehicle_id),
-        "anchors": evidence.list_anchors(call, vehicle_id, REPORTED_ANCHORS),
+        "anchors": evidence.list_anchors(call, vehicle_id, REPORTED_POINTS),
         "soc": dispatch.get_soc(call, vehicle_id),
         "warranty": logs.get_warranty(call, vehicle_id),
         "alerts": [one for some in raised for one in some if not swapped_at or one.opened_at > swapped_at],

@@ -43,7 +43,7 @@ def causes_to_stop(vehicle: Vehicle, v_min: float) -> dict[str, float]:
         "the plug is out": (spec.abilities.charge_source == "plug" and not world.plugged, 0),
         "an isolation fault": (defects.isolation, 0),
         "a BMS fault": (defects.bms, 0),
-        "a charger fault": (vehicle.charger.timed_out or not defects.charger_share, 5),
+        "a charger fault": (vehicle.charger.timed_out or not defects.charger_fraction, 5),
         "a charger that has ended its session": (vehicle.charger.has_ended and not levels, LONGEST_UNCHECKED_S),
         "a low cell": ("VoltageMin" not in lying and low_v < v_min + 0.1 - unsure_v, slow_s["Cells"]),
         "a high cell": ("VoltageMax" not in lying and high_v > spec.chemistry.v_max + 0.03 + unsure_v, slow_s["Cells"]),
@@ -110,8 +110,8 @@ class Loads:
     def _watch_dead_man(self, dt_s: float) -> Findings:
         vehicle, defects = self._vehicle, self._vehicle.defects
         self._unheard_s = 0.0 if self._night.commanded else self._unheard_s + dt_s
-        burning = vehicle.circuit.power_w and not (defects.main_welded and defects.backup_welded)
-        acting = burning or vehicle.helper_w or vehicle.transfer_w or (vehicle.command or {}).get("HoldCharger")
+        dissipating = vehicle.circuit.power_w and not (defects.main_welded and defects.backup_welded)
+        acting = dissipating or vehicle.helper_w or vehicle.transfer_w or (vehicle.command or {}).get("HoldCharger")
         if self._unheard_s > DEAD_MAN_S and acting:
             yield "dead_man", f"still acting {self._unheard_s:.0f} s after the last command"
 

@@ -15,17 +15,17 @@ def begin(run: Run, monitor: Monitor, packs: list[int], one_by_one: bool) -> Non
     """Packs that are measured one by one may err in opposite ways, so they are told together, in the recharge."""
     can_be_told = "adopt_soc" in monitor.profile.commands
     run.untold = not can_be_told or (one_by_one and len(run.measurements) < len(monitor.estimates))
-    may_hide_a_reserve = any(monitor.estimators[pack].possible_reserve for pack in packs)
+    may_hide_a_buffer = any(monitor.estimators[pack].possible_buffer for pack in packs)
     if not can_be_told:
         run.remark = "The BMS was not told, since the profile has no adopt_soc."
-    elif may_hide_a_reserve:
+    elif may_hide_a_buffer:
         run.remark = (
             "The display may hide a reserve of the maker's, so it was corrected only as far as no reserve could "
             "explain its error. State pack.window in the profile to have it corrected fully."
         )
     if run.untold or one_by_one:
         return
-    if may_hide_a_reserve:
+    if may_hide_a_buffer:
         tell_what_is_certain(run, monitor, packs)
     else:
         run.adopting, run.beside_estimate, run.adopt_left_s = list(packs), {}, ADOPT_WITHIN_S
@@ -37,7 +37,7 @@ def tell_what_is_certain(run: Run, monitor: Monitor, packs: Iterable[int]) -> No
     run.beside_estimate = {}
     for pack in packs:
         shown, estimate = monitor.readings.latest("bms_soc", pack), monitor.estimates[pack]
-        advised = advised_soc(shown, *estimate[:3], monitor.estimators[pack].possible_reserve)
+        advised = advised_soc(shown, *estimate[:3], monitor.estimators[pack].possible_buffer)
         if advised is not None and abs(advised - shown) > 2 * ADOPTED_WITHIN and not estimate.faults:
             run.beside_estimate[pack] = advised - estimate.soc
     run.adopting, run.adopt_left_s = list(run.beside_estimate), ADOPT_WITHIN_S
@@ -72,7 +72,7 @@ def keep_in_step(run: Run, monitor: Monitor) -> None:
         told = told if abs(told) <= abs(ahead) else min(0.0, ahead)  # no step leads away from our estimate
         if abs(ahead - told) > IN_STEP_WITHIN:
             beside[pack] = told
-    if any(monitor.estimators[pack].possible_reserve for pack in beside):
+    if any(monitor.estimators[pack].possible_buffer for pack in beside):
         tell_what_is_certain(run, monitor, beside)
     elif beside:
         run.adopting, run.beside_estimate, run.adopt_left_s = list(beside), beside, ADOPT_WITHIN_S

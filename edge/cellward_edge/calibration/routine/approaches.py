@@ -9,7 +9,7 @@ from cellward_edge.calibration.routine.facts import Facts
 from cellward_edge.calibration.routine.recovery import go_back
 from cellward_edge.calibration.routine.run import FIRST_PHASE, Approach, Phase, Run
 from cellward_edge.calibration.routine.stage import (
-    FLOWING_SHARE,
+    FLOWING_FRACTION,
     HOLDING,
     Charging,
     Moving,
@@ -28,10 +28,10 @@ RETRIES, RETRY_DEEPER = 2, 0.01
 DISPLAY_ENDS = 0.01
 
 
-def _may_be_in_reserve(approach: Approach, facts: Facts) -> bool:
+def _may_be_in_buffer(approach: Approach, facts: Facts) -> bool:
     """A display that is at its end stops counting, and would then show too much for good."""
     return any(
-        facts.readings.latest("bms_soc", pack) <= DISPLAY_ENDS and facts.monitor.estimators[pack].possible_reserve
+        facts.readings.latest("bms_soc", pack) <= DISPLAY_ENDS and facts.monitor.estimators[pack].possible_buffer
         for pack in approach.packs
     )
 
@@ -50,7 +50,7 @@ def _rest_once_steep(run: Run, facts: Facts) -> Next:
     return (
         Phase.REST
         if near_the_limit
-        or _may_be_in_reserve(approach, facts)
+        or _may_be_in_buffer(approach, facts)
         or min(socs) <= max(targets.floor, run.target_soc - approach.deeper)
         else None
     )
@@ -65,7 +65,7 @@ class Discharging(Stage):
         return replace(on, helper_loads=bool(abilities.helper_load_w) and taper == 1, balance=abilities.balances)
 
     def proves(self, run: Run, facts: Facts) -> bool:
-        return sum(facts.monitor.powers_w()) > FLOWING_SHARE * facts.supervisor.inputs.commanded_w > 0
+        return sum(facts.monitor.powers_w()) > FLOWING_FRACTION * facts.supervisor.inputs.commanded_w > 0
 
     def advance(self, run: Run, facts: Facts) -> Next:
         return _rest_once_steep(run, facts)
@@ -158,7 +158,7 @@ class Resting(Stage):
 
     def _try_deeper(self, run: Run, facts: Facts, refusal: str) -> Next:
         approach = run.approaches[0]
-        if approach.method in ("discharge", "transfer") and _may_be_in_reserve(approach, facts):
+        if approach.method in ("discharge", "transfer") and _may_be_in_buffer(approach, facts):
             return Stop(
                 "The display reached 0 % before the cells were low enough to measure. What lies below may be "
                 "the maker's reserve. State pack.window in the profile."

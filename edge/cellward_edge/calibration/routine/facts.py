@@ -16,7 +16,7 @@ from cellward_edge.calibration.routine.run import Run
 from cellward_edge.supervisor.supervisor import Supervisor
 
 UNKNOWN_AMBIENT_C = -10.0  # without a reading, plan for a cold night
-LEAST_ACCEPTED_SHARE = 0.2
+LEAST_ACCEPTED_FRACTION = 0.2
 
 
 @dataclass
@@ -60,7 +60,7 @@ class Facts:
 
     def charger_w(self) -> float:
         """What the charger gives now, if it is asked for all. Cold cells take less of it, which plans allow for."""
-        share = max(LEAST_ACCEPTED_SHARE, charge_share(self.abilities, self.monitor.coldest_c))
+        share = max(LEAST_ACCEPTED_FRACTION, charge_share(self.abilities, self.monitor.coldest_c))
         return max(0.0, -sum(self.monitor.powers_w())) / share
 
     def situation(self, run: Run) -> Situation:

@@ -12,9 +12,9 @@ from cellward_edge.supervisor.commands import Commands
 from cellward_edge.supervisor.interlocks import Reaction
 
 OF_THE_SHOWN_PAUSE, OF_THE_CLAIMED_PAUSE = 0.85, 0.8
-LONGEST_PAUSE_S, FIRST_TRIAL_SHARE = 2880.0, 0.25
+LONGEST_PAUSE_S, FIRST_TRIAL_FRACTION = 2880.0, 0.25
 # Between loads the charger shows its whole power. A rest gets only what stands out from the vehicle's own loads.
-FULL_FOR_S, GENTLE_FOR_S, GENTLE_SHARE, TIMES_THE_STANDING_LOAD = PROOF_S[0], 5.0, 0.1, 2.0
+FULL_FOR_S, GENTLE_FOR_S, GENTLE_FRACTION, TIMES_THE_STANDING_LOAD = PROOF_S[0], 5.0, 0.1, 2.0
 HOLDING_PHASES = {Phase.DISCHARGE, Phase.MOVE, Phase.REST, Phase.LEVEL, Phase.EQUALISE}
 FEED_S = 1800.0  # long enough for a converter to put back half of a usual low-voltage battery
 
@@ -79,7 +79,7 @@ class KeepAlive:
         if run.commissioning is None:
             return OF_THE_SHOWN_PAUSE * abilities.hold_timeout_s
         longest_s = longest_trial_s(abilities)
-        return min(longest_s, max(FIRST_TRIAL_SHARE * longest_s, 2 * (run.commissioning.hold_s or 0.0)))
+        return min(longest_s, max(FIRST_TRIAL_FRACTION * longest_s, 2 * (run.commissioning.hold_s or 0.0)))
 
     def _note(self, run: Run, facts: Facts, resume_s: float) -> None:
         if record := run.commissioning:
@@ -92,7 +92,7 @@ class KeepAlive:
             return commands
         abilities = facts.abilities
         gentle = max(
-            GENTLE_SHARE, TIMES_THE_STANDING_LOAD * abilities.standby_w / (run.charger_w or abilities.charger_w)
+            GENTLE_FRACTION, TIMES_THE_STANDING_LOAD * abilities.standby_w / (run.charger_w or abilities.charger_w)
         )
         share = min(1.0, round(gentle, 2)) if run.phase is Phase.REST else 1.0
         return Commands(stay_awake=True, packs=commands.packs, charge_share=share, charge_to_soc=a_little_more(facts))

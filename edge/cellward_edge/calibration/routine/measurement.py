@@ -74,7 +74,7 @@ def _smoothed(points: Trace) -> RestPoint:
     return RestPoint(*map(fmean, zip(*points, strict=True)))
 
 
-def usable_share(emptiest: float, fullest: float) -> float:
+def pack_soc(emptiest: float, fullest: float) -> float:
     """What the emptiest cell can give, over that plus what the fullest can take."""
     return min(1.0, emptiest / max(1e-6, emptiest + 1 - max(emptiest, fullest)))
 
@@ -84,13 +84,13 @@ def read(estimator: Estimator, trace: Trace) -> Reading:
     _, low_v, _, high_v, shown_v, _ = _smoothed(trace[-SMOOTHING_POINTS:])
     cells = estimator.read_rest(low_v), estimator.read_rest(high_v)
     emptiest, fullest = (replace(cell, error_v=math.hypot(cell.error_v, shown_v)) for cell in cells)
-    soc = usable_share(emptiest.soc, fullest.soc)
+    soc = pack_soc(emptiest.soc, fullest.soc)
     if soc < 0.5:
-        least = usable_share(emptiest.low, max(emptiest.low, fullest.low))
-        most = usable_share(emptiest.high, min(fullest.high, emptiest.high + CELL_SPREAD_SOC))
+        least = pack_soc(emptiest.low, max(emptiest.low, fullest.low))
+        most = pack_soc(emptiest.high, min(fullest.high, emptiest.high + CELL_SPREAD_SOC))
     else:
-        least = usable_share(max(emptiest.low, fullest.low - CELL_SPREAD_SOC), fullest.low)
-        most = usable_share(min(emptiest.high, fullest.high), fullest.high)
+        least = pack_soc(max(emptiest.low, fullest.low - CELL_SPREAD_SOC), fullest.low)
+        most = pack_soc(min(emptiest.high, fullest.high), fullest.high)
     soc = min(max(soc, least), most)
     deciding = emptiest if soc < 0.5 else fullest
     steep = deciding.slope_v >= SLOPE_SLACK * required_slope_v(estimator.sensors.voltage_error_v)

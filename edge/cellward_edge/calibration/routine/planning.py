@@ -12,7 +12,7 @@ from cellward_edge.supervisor.budgets import Budget
 UNKNOWN_CHARGE = 0.25  # past where the estimate expects a pack to be empty: more than any SOC error that we accept
 MOST_CHARGE = 1.1
 COMMISSIONING_CHARGE, COMMISSIONING_LOAD_S = 0.06, 1800.0
-SLOWEST_LOAD_SHARE = 0.6  # of the rated power, over a whole run
+SLOWEST_LOAD_FRACTION = 0.6  # of the rated power, over a whole run
 
 
 def plan(run: Run, facts: Facts) -> Stop | None:
@@ -66,7 +66,7 @@ def budget(run: Run, facts: Facts) -> Budget:
     energy_wh = battery.energy_wh(0.0, depth, battery.capacity_high_ah) * (2 if moves else 1)  # there and back
     rated_w = abilities.transfer_w if moves else abilities.circuit_w + abilities.helper_load_w
     lowest_soc = 0.0 if run.method == "discharge" else situation.soc_low
-    load_s = 3600 * energy_wh / (SLOWEST_LOAD_SHARE * rated_w) if rated_w else 0.0
+    load_s = 3600 * energy_wh / (SLOWEST_LOAD_FRACTION * rated_w) if rated_w else 0.0
     return Budget(charge, load_s, energy_wh, _recharge_s(run, facts, lowest_soc, 0.0))
 
 

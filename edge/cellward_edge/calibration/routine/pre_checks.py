@@ -8,7 +8,7 @@ from cellward_edge.calibration.routine.facts import Facts
 from cellward_edge.calibration.routine.recovery import go_back
 from cellward_edge.calibration.routine.run import FIRST_PHASE, Phase, Run
 from cellward_edge.calibration.routine.stage import (
-    FLOWING_SHARE,
+    FLOWING_FRACTION,
     HOLDING,
     Heating,
     Next,
@@ -21,8 +21,8 @@ from cellward_edge.supervisor.commands import Commands
 from cellward_edge.supervisor.interlocks import CIRCUIT_FLOWING_A
 
 CHECKED_FOR_S = 6.0  # it outlasts every interlock's delay
-WARMING_SHARE = 0.01
-TEST_CHARGE_S, TEST_CHARGE_SHARE = 15.0, 0.04
+WARMING_FRACTION = 0.01
+TEST_CHARGE_S, TEST_CHARGE_FRACTION = 15.0, 0.04
 SWITCH_TEST_S = LOAD_TEST_S = 4.0
 
 
@@ -62,7 +62,9 @@ class Warming(Heating):
     def orders(self, run: Run, facts: Facts) -> Commands:
         if not duration.needs_warming(facts.abilities, facts.monitor.coldest_c):
             return HOLDING if run.method == "rest" else charging(a_little_more(facts))
-        return replace(charging(a_little_more(facts)), charge_share=WARMING_SHARE)  # a request to charge heats the pack
+        return replace(
+            charging(a_little_more(facts)), charge_share=WARMING_FRACTION
+        )  # a request to charge heats the pack
 
     def proves(self, run: Run, facts: Facts) -> bool:
         return self.has_warmed(facts)
@@ -78,7 +80,7 @@ class TestingCharge(Stage):
         return charging(a_little_more(facts))
 
     def proves(self, run: Run, facts: Facts) -> bool:
-        return -sum(facts.monitor.powers_w()) > TEST_CHARGE_SHARE * facts.abilities.charger_w
+        return -sum(facts.monitor.powers_w()) > TEST_CHARGE_FRACTION * facts.abilities.charger_w
 
     def advance(self, run: Run, facts: Facts) -> Next:
         if self.proved_s < TEST_CHARGE_S:
@@ -122,7 +124,7 @@ class TestingLoad(Stage):
 
     def proves(self, run: Run, facts: Facts) -> bool:
         seen_w = sum(facts.monitor.powers_w()) - (self.idle_w or 0.0)
-        return seen_w >= FLOWING_SHARE * facts.abilities.circuit_w and not facts.in_doubt
+        return seen_w >= FLOWING_FRACTION * facts.abilities.circuit_w and not facts.in_doubt
 
     def advance(self, run: Run, facts: Facts) -> Next:
         return Phase.DISCHARGE if self.proved_s >= LOAD_TEST_S else None

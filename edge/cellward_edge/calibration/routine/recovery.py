@@ -11,7 +11,7 @@ from cellward_edge.calibration.routine.stage import HOLDING, Charging, Moving, N
 from cellward_edge.supervisor.commands import Commands, Packs
 from cellward_edge.supervisor.interlocks import Reaction, circuit_disobeys
 
-LEVEL_WITHIN, LEVEL_NUDGE, JOIN_SHARE = 0.003, 0.02, 0.7
+LEVEL_WITHIN, LEVEL_NUDGE, JOIN_FRACTION = 0.003, 0.02, 0.7
 EQUALISE_S = (10.0, 300.0)
 CHARGED_WITHIN, RUN_AHEAD = 0.002, 0.02
 TAPER_BELOW_MAXIMUM_V = (0.05, 0.1)  # a pack that holds less than was thought fills sooner than its display
@@ -55,7 +55,7 @@ def lacks(run: Run, facts: Facts) -> float:
 
 def _are_close(facts: Facts) -> bool:
     volts = facts.readings.each("voltage_v")
-    return max(volts) - min(volts) <= JOIN_SHARE * facts.abilities.join_within_v
+    return max(volts) - min(volts) <= JOIN_FRACTION * facts.abilities.join_within_v
 
 
 class Levelling(Moving):

@@ -12,9 +12,9 @@ from cellward_edge.supervisor.commands import Commands, Packs
 from cellward_edge.supervisor.interlocks import Reaction
 
 TEST_CHARGE_SOC = 0.02
-TAPER_FROM_V, TAPER_TO_V, LEAST_SHARE = 0.3, 0.15, 0.3  # above the cells' minimum
-RECEIVER_SHARE = 0.8  # of the receiving pack's 30 s limit
-FLOWING_SHARE = 0.5  # of what was commanded
+TAPER_FROM_V, TAPER_TO_V, LEAST_FRACTION = 0.3, 0.15, 0.3  # above the cells' minimum
+RECEIVER_FRACTION = 0.8  # of the receiving pack's 30 s limit
+FLOWING_FRACTION = 0.5  # of what was commanded
 CHARGING_C_RATE = 0.008  # beyond a current sensor's offset
 WARMER_BY_K = 0.5
 NO_ROOM = "The vehicle is at its cap and takes no more charge, so its charger could not be tested."
@@ -78,13 +78,13 @@ class Charging(Heating):
 class Moving(Stage):
     def proves(self, run: Run, facts: Facts) -> bool:
         inputs = facts.supervisor.inputs
-        return facts.monitor.powers_w()[inputs.sent.transfer_pack] > FLOWING_SHARE * inputs.commanded_w > 0
+        return facts.monitor.powers_w()[inputs.sent.transfer_pack] > FLOWING_FRACTION * inputs.commanded_w > 0
 
     def from_pack(self, giver: int, facts: Facts) -> Commands:
         abilities, monitor = facts.abilities, facts.monitor
         receivers = [estimator for number, estimator in enumerate(monitor.estimators) if number != giver]
         accepted_w = min(
-            RECEIVER_SHARE * len(receivers) * min(receiver.limits().charge[30].power_w for receiver in receivers),
+            RECEIVER_FRACTION * len(receivers) * min(receiver.limits().charge[30].power_w for receiver in receivers),
             abilities.charger_w * charge_share(abilities, monitor.coldest_c),
         )
         share = min(cell_taper(facts, facts.readings.latest("cell_min_v", giver)), accepted_w / abilities.transfer_w)
@@ -106,7 +106,7 @@ def charging(to_soc: float) -> Commands:
 
 
 def ramp(value: float, low: float, high: float) -> float:
-    return round(min(1.0, max(LEAST_SHARE, LEAST_SHARE + (1 - LEAST_SHARE) * (value - low) / (high - low))), 2)
+    return round(min(1.0, max(LEAST_FRACTION, LEAST_FRACTION + (1 - LEAST_FRACTION) * (value - low) / (high - low))), 2)
 
 
 def cell_taper(facts: Facts, cell_v: float) -> float:

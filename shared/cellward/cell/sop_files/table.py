@@ -17,7 +17,7 @@ from cellward.cell.sop_files.long import read_long
 from cellward.errors import CellwardError, explain
 from cellward.files.table import NoHeaderError
 
-MOST_SHARE = 1.2  # a state of health above this is in percent
+MOST_FRACTION = 1.2  # a state of health above this is in percent
 
 
 def _entries(path: Path, notes: list[str], columns: Sequence[str] | None) -> list[Entry]:
@@ -33,7 +33,7 @@ def _entries(path: Path, notes: list[str], columns: Sequence[str] | None) -> lis
 
 def _in_our_units(entries: list[Entry], cells: float) -> list[Entry]:
     per_soc = 100 if sum(entry.soc > 1 for entry in entries) > len(entries) / 2 else 1
-    new = 100 if any(entry.age > MOST_SHARE for entry in entries) else 1
+    new = 100 if any(entry.age > MOST_FRACTION for entry in entries) else 1
     # Some testers sign the charge. That is a convention only if all of a direction's powers follow it.
     unsigned = {entry.way for entry in entries if entry.power_w > 0}
     return [

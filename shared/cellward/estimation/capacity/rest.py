@@ -13,7 +13,7 @@ from cellward.estimation.signals.history import History
 REST_C_RATE = 0.03  # below this, auxiliaries and a sensor's offset do not count as use
 REST_S = 900.0
 SMOOTHING_S = 60.0
-RELAXATION_DOUBT = 0.5  # of the polarisation that the model says is left
+RELAXATION_UNCERTAINTY = 0.5  # of the polarisation that the model says is left
 MODEL_DEVIATIONS = 2.0
 SLOPE_OVER_SOC = 0.01
 CLEARLY_SURER = 0.8
@@ -111,9 +111,9 @@ def read_rest(cell: CellModel, curves: Curves, memory: History, voltage_v: float
     error_v = math.hypot(
         sensor_error_v,
         MODEL_DEVIATIONS * point.error_rest_v,
-        RELAXATION_DOUBT * left_v,
-        point.hysteresis_v * memory.hysteresis_doubt,
+        RELAXATION_UNCERTAINTY * left_v,
+        point.hysteresis_v * memory.hysteresis_uncertainty,
         point.hysteresis_v * memory.crossing / 2,
     )
-    lead = cell.lead_share(soc) * float(np.dot(curves.surface_gains, memory.lagged_a))
+    lead = cell.lead_fraction(soc) * float(np.dot(curves.surface_gains, memory.lagged_a))
     return RestReading(curves, memory.hysteresis, voltage_v + left_v, error_v, lead)

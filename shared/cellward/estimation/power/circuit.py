@@ -15,8 +15,10 @@ The offset takes up errors of SOC and of the slow lags, which would otherwise pa
 
 import math
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
+from pydantic import Field
 
 from cellward.cell.history import TIME_CONSTANTS_S
 from cellward.cell.tables import Point
@@ -31,13 +33,13 @@ PAIR_START_DEVIATIONS = (0.02, 0.3, 0.2)
 WALKS = (1e-3, 3e-4)
 PAIR_WALKS = (1e-4, 3e-3, 1e-3)
 LONGEST_WALK_S = 600.0  # a parked cell does not change as a working one does
-NOISE_V, NOISE_SHARE = 0.002, 0.05  # the share is of the instant voltage drop
-OCV_CHANGE_DOUBT = 1.0  # where the curve is steep, a small error of SOC moves it as much as a step does
+NOISE_V, NOISE_FRACTION = 0.002, 0.05  # the share is of the instant voltage drop
+OCV_CHANGE_UNCERTAINTY = 1.0  # where the curve is steep, a small error of SOC moves it as much as a step does
 OUTLIER_DEVIATIONS = 3.0
-ASTRAY_DEVIATIONS, ASTRAY_FOR_S = 10.0, 3.0  # longer than any lag between a BMS's current and its voltage
+DIVERGED_DEVIATIONS, DIVERGED_FOR_S = 10.0, 3.0  # longer than any lag between a BMS's current and its voltage
 GROWTH_RANGE = (-0.7, 9.0)
 MAX_LOG_RATIO = 1.5
-FORETOLD_V, CORRECTED_EVERY_S = 0.002, 5.0
+AS_PREDICTED_V, CORRECTED_EVERY_S = 0.002, 5.0
 SETTLED_DEVIATION = 0.1
 
 
@@ -61,7 +63,7 @@ class CircuitFilter:
     walk_variance: StoredArray
     noise_factor: float = 1.0
     ocv_v: float = 0.0
-    astray_s: float = 0.0
+    diverged_s: Annotated[float, Field(alias="astray_s")] = 0.0
     uncorrected_s: float = 0.0
     instant_v: float = 0.0
     """The instant drop at the last correction."""
@@ -113,11 +115,13 @@ class CircuitFilter:
         instant_v = ref_ohm * current_a
         miss_v = unexplained_v - (drop_v + x[GROWTH] * instant_v - x[OFFSET])
         self.uncorrected_s += dt_s
-        as_foretold = -FORETOLD_V < miss_v < FORETOLD_V and -FORETOLD_V < instant_v - self.instant_v < FORETOLD_V
-        if as_foretold and self.uncorrected_s < CORRECTED_EVERY_S:
+        as_predicted = (
+            -AS_PREDICTED_V < miss_v < AS_PREDICTED_V and -AS_PREDICTED_V < instant_v - self.instant_v < AS_PREDICTED_V
+        )
+        if as_predicted and self.uncorrected_s < CORRECTED_EVERY_S:
             return  # the same current, and the voltage that was expected of it: there is nothing to learn
         # The samples that were passed over have confirmed the state, so a change starts from a sure one.
-        self._predict(self.uncorrected_s if as_foretold else dt_s, current_a, point, pairs)
+        self._predict(self.uncorrected_s if as_predicted else dt_s, current_a, point, pairs)
         self.uncorrected_s, self.instant_v = 0.0, instant_v
         if miss_v == miss_v:
             self._correct(dt_s, miss_v, instant_v, point)
@@ -133,7 +137,7 @@ class CircuitFilter:
         if covariance.item(GROWTH, GROWTH) < START_DEVIATIONS[GROWTH] ** 2:
             covariance += self.walk_variance if dt_s == 1 else self.walk_variance * min(dt_s, LONGEST_WALK_S)
         if (moved_v := abs(point.ocv_v - self.ocv_v)) > WALKS[OFFSET] / 4:
-            covariance[OFFSET, OFFSET] += (OCV_CHANGE_DOUBT * moved_v) ** 2
+            covariance[OFFSET, OFFSET] += (OCV_CHANGE_UNCERTAINTY * moved_v) ** 2
         self.covariance, self.ocv_v = covariance, point.ocv_v
 
     def _correct(self, dt_s: float, miss_v: float, instant_v: float, point: Point) -> None:
@@ -141,10 +145,10 @@ class CircuitFilter:
         jacobian = _JACOBIAN[size].copy()
         jacobian[GROWTH] = instant_v
         cross = covariance.dot(jacobian)
-        noise = self.noise_factor * (NOISE_V**2 + point.error_rest_v**2 + (NOISE_SHARE * instant_v) ** 2)
+        noise = self.noise_factor * (NOISE_V**2 + point.error_rest_v**2 + (NOISE_FRACTION * instant_v) ** 2)
         expected = float(cross.dot(jacobian)) + noise
-        self.astray_s = self.astray_s + dt_s if miss_v * miss_v > ASTRAY_DEVIATIONS**2 * expected else 0.0
-        if self.astray_s >= ASTRAY_FOR_S:  # what lasts is no outlier, and the limits must follow the real voltage
+        self.diverged_s = self.diverged_s + dt_s if miss_v * miss_v > DIVERGED_DEVIATIONS**2 * expected else 0.0
+        if self.diverged_s >= DIVERGED_FOR_S:  # what lasts is no outlier, and the limits must follow the real voltage
             x[OFFSET] -= miss_v
             covariance[OFFSET, OFFSET] += miss_v * miss_v
             return

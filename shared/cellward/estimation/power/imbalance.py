@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 MEMORY_S = 300.0
-PRIOR_SHARE = 0.05  # of resistance, for a pack that does not report its cells; makers bin to about this
+PRIOR_FRACTION = 0.05  # of resistance, for a pack that does not report its cells; makers bin to about this
 PRIOR_V = 0.005
 PRIOR_C_RATE = 0.1  # the prior weighs as much as this spread of current
 
@@ -27,5 +27,5 @@ class Imbalance:
 
     def volts_per_c(self, typical_v_per_c: float) -> float:
         prior = PRIOR_C_RATE**2
-        slope = (self.covariance + prior * PRIOR_SHARE * typical_v_per_c) / (self.variance + prior)
+        slope = (self.covariance + prior * PRIOR_FRACTION * typical_v_per_c) / (self.variance + prior)
         return slope if slope > 0 else 0.0

@@ -33,7 +33,7 @@ def _modelled(cell: CellModel, capability: Capability, measured: SopPoint, c_rat
     built_up = 1 - np.exp(-3600 * (1 - soc) / (c_rate or 1) / np.array(TIME_CONSTANTS_S))
     lagged_a: list[float] = (c_rate * cell.capacity_ah * built_up * decays(LAB_PAUSE_S)).tolist()
     curves = cell.tables.at(temperature_c)
-    surface_soc = soc - cell.lead_share(soc) * float(np.dot(curves.surface_gains, lagged_a))
+    surface_soc = soc - cell.lead_fraction(soc) * float(np.dot(curves.surface_gains, lagged_a))
     point = curves.at(surface_soc)
     state = Cell(soc, surface_soc, -point.hysteresis_v, 0.0, temperature_c, temperature_c)
     pairs = [(ohm * amps, ohm, tau_s) for (ohm, tau_s), amps in zip(table_pairs(point, 2), lagged_a, strict=False)]

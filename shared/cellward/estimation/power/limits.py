@@ -8,7 +8,7 @@ from cellward.cell.pack import Pack
 from cellward.cell.tables import Curves, Point
 from cellward.estimation.power.circuit import GROWTH, OFFSET, reference_ohm
 from cellward.estimation.power.hppc import limits_at_w
-from cellward.estimation.power.imbalance import PRIOR_SHARE, PRIOR_V, Imbalance
+from cellward.estimation.power.imbalance import PRIOR_FRACTION, PRIOR_V, Imbalance
 from cellward.estimation.power.lab_ceiling import LabCeiling
 from cellward.estimation.power.lab_scale import LabScale
 from cellward.estimation.power.pack_circuit import PackCircuit
@@ -112,7 +112,7 @@ class Limiter:
         self,
         sign: int,
         mean: MeanCell,
-        soc_doubt: float,
+        soc_uncertainty: float,
         imbalance: Imbalance,
         apart_v: float | None,
         signals: Screening,
@@ -125,11 +125,11 @@ class Limiter:
             apart_v -= extra_ohm * sign * current_a if sign * current_a > 0 else 0.0
             apart_v = apart_v if apart_v > 0 else 0.0
         elif self._pack.series > 1:
-            extra_ohm, apart_v = PRIOR_SHARE * ref_ohm, PRIOR_V
+            extra_ohm, apart_v = PRIOR_FRACTION * ref_ohm, PRIOR_V
         else:
             extra_ohm = apart_v = 0.0
         # The interval's floor is a matter of definition, and says nothing about where the knee is.
-        variance = soc_doubt * soc_doubt - self._least_uncertainty**2
+        variance = soc_uncertainty * soc_uncertainty - self._least_uncertainty**2
         cautious = soc - sign * SOC_MARGIN * math.sqrt(variance) if variance > 0 else soc
         cautious = 0.0 if cautious < 0 else 1.0 if cautious > 1 else cautious
         surface += cautious - soc

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from cellward.cell.model import CellModel
 from cellward.cell.tables import Curves, Point
-from cellward.estimation.power.circuit import CORRECTED_EVERY_S, FORETOLD_V, GROWTH, CircuitFilter, reference_ohm
+from cellward.estimation.power.circuit import AS_PREDICTED_V, CORRECTED_EVERY_S, GROWTH, CircuitFilter, reference_ohm
 from cellward.estimation.power.gains import Ageing, Tuning
 from cellward.estimation.power.imbalance import Imbalance
 from cellward.estimation.signals.history import History
@@ -32,12 +32,12 @@ class PackCircuit:
         """The model's tables at the particles' surface."""
         soc = 0.0 if soc < 0 else 1.0 if soc > 1 else soc
         (g1, g2, g3, g4, g5), (x1, x2, x3, x4, x5) = curves.surface_gains, history.lagged_a
-        self.surface_soc = soc - cell.lead_share(soc) * (g1 * x1 + g2 * x2 + g3 * x3 + g4 * x4 + g5 * x5)
+        self.surface_soc = soc - cell.lead_fraction(soc) * (g1 * x1 + g2 * x2 + g3 * x3 + g4 * x4 + g5 * x5)
         return curves.at(self.surface_soc)
 
     def goes_on_steadily(self, current_a: float, dt_s: float, point: Point) -> bool:
         """Then the surface has not moved enough to look the tables up again."""
-        same_current = -FORETOLD_V < (current_a - self.current_a) * point.hppc_discharge_ohm < FORETOLD_V
+        same_current = -AS_PREDICTED_V < (current_a - self.current_a) * point.hppc_discharge_ohm < AS_PREDICTED_V
         return same_current and 0 < self.circuit.uncorrected_s < CORRECTED_EVERY_S - dt_s
 
     def step(self, now: Measured, signals: Screening, history: History, cell: CellModel, point: Point) -> None:
@@ -60,7 +60,7 @@ class PackCircuit:
         self.circuit.step(dt_s, 0.0, point, 0.0, math.nan)
         self.current_a, self.voltage_v = 0.0, None
 
-    def _aged_share(self, point: Point) -> float:
+    def _aged_fraction(self, point: Point) -> float:
         """The growth of resistance, where it is too large to be the model's own error."""
         growth = self.circuit.state[GROWTH]
         if growth <= AGED_PAST_GROWTH:
@@ -69,7 +69,7 @@ class PackCircuit:
         return growth * min(1.0, growth / doubt - 1) if growth > doubt else 0.0
 
     def instant_drop_v(self, cell: CellModel, point: Point) -> float:
-        ohm = point.r0_ohm + self._aged_share(point) * reference_ohm(point, cell.transfer_a, cell.capacity_ah)
+        ohm = point.r0_ohm + self._aged_fraction(point) * reference_ohm(point, cell.transfer_a, cell.capacity_ah)
         return ohm * self.current_a + point.transfer_v * math.asinh(self.current_a / cell.transfer_a)
 
     @property

@@ -18,7 +18,7 @@ HEAT_CAPACITY_J_PER_K_AH = 15.0  # the low end for lithium-ion cells, which is t
 TEMPERATURE_RAMP_K = 5.0  # power fades over this band inside a temperature limit, so that it never jumps
 END_C_RATE = 0.2
 # Near empty the pairs learn the depletion that a discharge meets. A charge relieves it, and meets only this share.
-DEPLETED_BELOW_SOC, DEPLETED_SHARE = 0.45, 0.4
+DEPLETED_BELOW_SOC, DEPLETED_FRACTION = 0.45, 0.4
 TOLERANCE_V = 0.004
 MAX_ITERATIONS = 12
 
@@ -79,7 +79,7 @@ class Capability:
         slow3_v, slow4_v, slow5_v = point.r3_ohm * x3, point.r4_ohm * x4, point.r5_ohm * x5
         now_v = slow3_v + slow4_v + slow5_v + pairs[0][0] + (pairs[1][0] if len(pairs) > 1 else 0.0)
         discharge, charge = [], []
-        relieved = 1.0 if into.soc > DEPLETED_BELOW_SOC else max(DEPLETED_SHARE, into.soc / DEPLETED_BELOW_SOC)
+        relieved = 1.0 if into.soc > DEPLETED_BELOW_SOC else max(DEPLETED_FRACTION, into.soc / DEPLETED_BELOW_SOC)
         for horizon_s in horizons_s:
             pulse = self._pulses(curves, horizon_s, round(capacity_share, 2))
             kept, (g1, g2, g3, g4, g5) = pulse.kept, pulse.lead_gains
@@ -129,8 +129,8 @@ class Capability:
         if amps <= 0:
             return 0.0, binding
 
-        lead_share = model.lead_share(soc)
-        free_soc, soc_per_a = soc - lead_share * lead, pulse.soc_per_a + lead_share * pulse.lead_per_a
+        lead_fraction = model.lead_fraction(soc)
+        free_soc, soc_per_a = soc - lead_fraction * lead, pulse.soc_per_a + lead_fraction * pulse.lead_per_a
         base_v, more_ohm = offset_v - left_v - limit_v, ohm + extra_ohm
         knots, segments, per_transfer_a = pulse.knots, pulse.segments, 1 / model.transfer_a
 

@@ -23,7 +23,7 @@ class History:
         return (self.hysteresis_low + self.hysteresis_high) / 2
 
     @property
-    def hysteresis_doubt(self) -> float:
+    def hysteresis_uncertainty(self) -> float:
         return (self.hysteresis_high - self.hysteresis_low) / 2
 
     @property
@@ -47,7 +47,7 @@ class History:
         slow_width = hysteresis_width if hysteresis_width > SLOW_CROSSING else SLOW_CROSSING
         self.hysteresis_slow = next_hysteresis(slow, soc_change, slow_width)
 
-    def bridge(self, soc_change: float, doubt: float, hysteresis_width: float) -> None:
+    def fill_gap(self, soc_change: float, doubt: float, hysteresis_width: float) -> None:
         """A change of SOC that was not seen, and is known only to within ±`doubt`."""
         self.hysteresis_low = next_hysteresis(self.hysteresis_low, soc_change - doubt, hysteresis_width)
         self.hysteresis_high = next_hysteresis(self.hysteresis_high, soc_change + doubt, hysteresis_width)

@@ -5,12 +5,12 @@ import math
 from cellward.estimation.soc import states as x
 from cellward.estimation.soc.tracker import Tracker
 
-NEGLIGIBLE_RESERVE = 0.02
+NEGLIGIBLE_BUFFER = 0.02
 MOST_UP = 0.15  # the most that a display is raised between calibrations
 LEAN, CLOSE_ENOUGH = 0.1, 0.005  # of the way to the interval's low end; and of SOC
 
 
-def possible_reserve(tracker: Tracker) -> float:
+def possible_buffer(tracker: Tracker) -> float:
     """How much of the cells the display may hide.
 
     A BMS that counts with less than the nameplate has a worn pack or keeps a reserve, and only a measured capacity
@@ -22,10 +22,10 @@ def possible_reserve(tracker: Tracker) -> float:
     mean, covariance = known.belief.bank.moments()
     most = min(1.0, mean.item(x.CAPACITY) + 2 * math.sqrt(abs(covariance.item(x.CAPACITY, x.CAPACITY))))
     reserve = 1 - 1 / max(1.0, mean.item(x.BMS_SCALE) * most)
-    return reserve if reserve > NEGLIGIBLE_RESERVE else 0.0
+    return reserve if reserve > NEGLIGIBLE_BUFFER else 0.0
 
 
-def widened_by_reserve(low: float, high: float, reserve: float) -> tuple[float, float]:
+def widened_by_buffer(low: float, high: float, reserve: float) -> tuple[float, float]:
     """What a right display may show, if the reserve may lie at either end of it."""
     return (low - reserve) / (1 - reserve), high / (1 - reserve)
 
@@ -43,7 +43,7 @@ def advised_soc(own: float, soc: float, low: float, high: float, reserve: float 
     in the interval the truth is, the advice is at least as close to it as the BMS. A possible `reserve` may lie at
     either end of the display, and widens the interval.
     """
-    low, high = widened_by_reserve(low, high, reserve)
+    low, high = widened_by_buffer(low, high, reserve)
     if own < low:
         return min(soc, 2 * low - own)
     if own > high:

@@ -16,7 +16,7 @@ _MOVING = np.array([x.DEPTH, x.BMS_ERROR, x.REST_ERROR, x.LOAD_ERROR, x.BRANCH_E
 
 
 def advance(assumed: Assumptions, belief: Belief, count: Count) -> None:
-    bank, noise, prior, caution = belief.bank, assumed.noise, assumed.prior, belief.count_noise
+    bank, noise, prior, inflation = belief.bank, assumed.noise, assumed.prior, belief.count_noise
     belief.cycles += count.throughput
     days, unseen = min(365.0, count.elapsed_s / 86400), by_bms.unseen_discharge(assumed, belief)
     bms_kept = math.exp(-days / by_bms.memory_days(assumed, belief))
@@ -30,13 +30,13 @@ def advance(assumed: Assumptions, belief: Belief, count: Count) -> None:
     bank.mean[:, x.DEPTH] += count.charge
 
     added = np.zeros(x.STATES)
-    added[x.DEPTH] = caution * noise.sampling**2 * count.squared_steps
+    added[x.DEPTH] = inflation * noise.sampling**2 * count.squared_steps
     added[x.BMS_ERROR] = noise.bms_per_root_cycle**2 * count.throughput + noise.bms_per_root_day**2 * days
     added[x.BMS_ERROR] += prior.bms_error**2 * (1 - bms_kept**2)
-    added[x.OFFSET] = caution * noise.offset_c_per_root_day**2 * days
+    added[x.OFFSET] = inflation * noise.offset_c_per_root_day**2 * days
     added[x.REST_ERROR], added[x.LOAD_ERROR] = 1 - rest_kept**2, 1 - load_kept**2
     added[x.RESISTANCES] = noise.resistance_per_root_day**2 * days
-    walked = caution * (noise.count_per_root_cycle**2 * count.throughput + noise.count_per_root_day**2 * days)
+    walked = inflation * (noise.count_per_root_cycle**2 * count.throughput + noise.count_per_root_day**2 * days)
     faded = prior.fade_per_root_cycle**2 * count.throughput + noise.fade_per_root_day**2 * days
     aged = faded * assumed.fade_covariance + noise.curve_per_root_cycle**2 * count.throughput * assumed.curve_covariance
     # While the voltage fits badly, the pack may be changing faster than age alone would change it.

@@ -162,7 +162,7 @@ class Mixture:
         misses = np.stack([seen.miss, curve[:, _MIDDLE_CELL]])[:, :, None] - curve - linear_slope * _CELLS
         (surprise, _), likelihoods, (gains, _), (moves, unmissed_moves) = _in_each_cell(misses, within, expected)
         self.reweigh(np.log(likelihoods[0].sum(axis=1)))
-        share, unmissed_share = (likelihoods / likelihoods.sum(axis=2, keepdims=True))[:, :, None]
+        share, unmissed_fraction = (likelihoods / likelihoods.sum(axis=2, keepdims=True))[:, :, None]
 
         move = (moves * share).sum(axis=2)
         moves -= move[:, :, None]
@@ -170,7 +170,7 @@ class Mixture:
         change[:, 0, 0] += _CELL_WIDTH**2 - 1
         # Even a measurement that is just as expected moves the mean, towards the curve's flatter side. A Gaussian
         # cannot remember that it has made this move, so a narrow one would creep on with every repetition.
-        move -= np.exp(-((deviation / NARROW) ** 2)) * (unmissed_moves * unmissed_share).sum(axis=2)
+        move -= np.exp(-((deviation / NARROW) ** 2)) * (unmissed_moves * unmissed_fraction).sum(axis=2)
         directions = np.stack([per_deviation, linear_cross], axis=2)
         self.mean += (directions @ move[:, :, None])[:, :, 0]
         half = directions @ (change / 2) @ directions.transpose(0, 2, 1)

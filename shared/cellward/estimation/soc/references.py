@@ -14,7 +14,7 @@ from cellward.estimation.soc.by_reference import ClosingError
 from cellward.estimation.soc.ends import End, Ended, EndFinder
 from cellward.estimation.soc.spread import Spread, spread_at
 from cellward.estimation.soc.tracker import Tracker
-from cellward.estimation.soc.validation import TELLING_THROUGHPUT, Anchor, Kind, Prediction, TrackRecord
+from cellward.estimation.soc.validation import TELLING_THROUGHPUT, Kind, Prediction, ReferencePoint, TrackRecord
 from cellward.estimation.soc.window import load_now
 
 SHARP = 0.02  # the widest four-factor bound of a rest that is a reference point
@@ -64,7 +64,7 @@ class References:
         self._cell, curves = tracker.posterior.pack.cell, tracker.posterior.pack.cell.tables.at(25.0)
         self._low_v = curves.mean_ocv_v(NEAR_AN_END / 2)
         self.finders = (state.top, curves.mean_ocv_v(1 - NEAR_AN_END)), (state.bottom, self._low_v)
-        self.full_charge: Anchor | None = None
+        self.full_charge: ReferencePoint | None = None
 
     def deep_start(self, now: Measured, signals: Screening, history: History) -> End | None:
         """The first sample after a start or a data gap, if it is of a charge that begins near empty."""
@@ -156,12 +156,12 @@ class References:
         predicted: Prediction,
         extremes_v: tuple[float, float] | None,
         time_s: float,
-    ) -> Anchor:
+    ) -> ReferencePoint:
         if extremes_v:
             self._state.spread = spread_at(time_s, self._tracker.curves.learned(25.0), *extremes_v, found.soc)
         is_a_test = self._record.throughput >= TELLING_THROUGHPUT
         anchor = self._record.add(time_s, kind, found, error, predicted, self._bms.take_uncorrected())
-        if is_a_test or not anchor.held:
+        if is_a_test or not anchor.was_within:
             deviation = math.hypot((predicted.high - predicted.low) / 4, error / 2)
             self._tracker.take(ClosingError((found.soc - predicted.soc) / deviation))
         return anchor

@@ -6,7 +6,7 @@ from typing import Literal
 from cellward.cell.tables import Curves
 
 TELLING_SOC = 0.03  # where the doubt about the voltage is worth more than this, the cell is on a plateau
-DOUBT_V = 0.004  # of the difference between two cells
+UNCERTAINTY_V = 0.004  # of the difference between two cells
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,6 +28,8 @@ def spread_at(time_s: float, curves: Curves, lowest_v: float, highest_v: float, 
     top = soc > 0.5
     branch, apart_v = (1.0, lowest_v - highest_v) if top else (-1.0, highest_v - lowest_v)
     other_v = curves.ocv_v(soc, branch) + apart_v
-    near, far = sorted(abs(curves.soc_at(other_v + doubt_v, branch) - soc) for doubt_v in (-DOUBT_V, DOUBT_V))
+    near, far = sorted(
+        abs(curves.soc_at(other_v + uncertainty_v, branch) - soc) for uncertainty_v in (-UNCERTAINTY_V, UNCERTAINTY_V)
+    )
     vague = far - near > TELLING_SOC
     return Spread(time_s, "top" if top else "bottom", lowest_v, highest_v, near if vague else (near + far) / 2, vague)

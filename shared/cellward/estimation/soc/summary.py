@@ -18,7 +18,7 @@ CAPACITY_TAILS = (0.0125, 0.0125)
 WORN_CAPACITIES, WORN_PROBABILITIES, WORN_WITHIN = (1.03, 0.85, 0.71, 0.57), (0.15, 0.45, 0.27, 0.13), 0.075
 # A BMS counts with the usable capacity, or with the nameplate for life, or with anything.
 BMS_ANYTHING, STALE_WITHIN = 0.03, 0.03
-LEAST_CAUTION = 0.7
+LEAST_INFLATION = 0.7
 _STRIPS = np.linspace(-3.0, 3.0, 13)  # a normal distribution as strips
 _STRIP_WEIGHTS = np.exp(-(_STRIPS**2) / 2) / np.exp(-(_STRIPS**2) / 2).sum()
 NEGLIGIBLE = 3e-4
@@ -137,7 +137,7 @@ class Summariser:
         by_cells = [-1 / usable, inside * depth / usable**2, zeros, zeros, zeros]
         to_soc = np.where(held, [-scale, zeros, -depth, zeros + 1, zeros], by_cells).T
         soc_variance, usable_variance = (np.einsum("ki,kij,kj->k", row, covariance, row) for row in (to_soc, to_usable))
-        soc_variance += prior.definition**2 * max(LEAST_CAUTION, posterior.belief.count_noise)
+        soc_variance += prior.definition**2 * max(LEAST_INFLATION, posterior.belief.count_noise)
         soc_variance += (posterior.noise.warming_per_k * posterior.belief.warming_k) ** 2
         if prior.bms_shape and posterior.belief.bms_seen and not window:
             # A scale that the BMS defines is no steadier than the BMS. Where we depart from it, it may yet be right.

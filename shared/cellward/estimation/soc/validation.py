@@ -3,18 +3,21 @@
 import math
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import Literal, NamedTuple, Protocol
+from operator import attrgetter
+from typing import Annotated, Literal, NamedTuple, Protocol
+
+from pydantic import Field
 
 from cellward.estimation.capacity.bound import Factor, SocBound
 
-KEPT_ANCHORS = 30
+KEPT_POINTS = 30
 HITS_FOR_TRUST = 2
 TELLING_WIDTH = 0.2  # an interval wider than this holds nearly anything, so it earns nothing
 TELLING_THROUGHPUT = 0.2  # capacities since the last anchor; foretelling less than that is no feat
 SAME_STATE_THROUGHPUT = 0.03  # such as a rest after a full charge, which is no second anchor
 TRUST_LASTS_S = 45 * 86400.0  # a season changes sensors and cells more than we have seen them change
 
-LEAST_COMPARED, COMPARED_ANCHORS, DRIFT_SPANS = 2, 8, 4
+LEAST_COMPARED, COMPARED_POINTS, DRIFT_SPANS = 2, 8, 4
 BEATEN_BY, READ_WITHIN = 1.5, 0.005  # the BMS's RMS error over ours, which has at least a reading's own
 PREDICTED_OVER = 0.05  # of SOC, at least; a knee is narrower
 
@@ -34,7 +37,7 @@ class Prediction(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class Anchor:
+class ReferencePoint:
     """A moment at which the SOC was known without counting."""
 
     time_s: float
@@ -43,23 +46,29 @@ class Anchor:
     error: float
     factor: Factor
     """What set that error."""
-    foretold: float
+    predicted: Annotated[float, Field(alias="foretold")]
     """Not clipped: a count that has run ahead foretells more than 1."""
-    foretold_low: float
-    foretold_high: float
+    predicted_low: Annotated[float, Field(alias="foretold_low")]
+    predicted_high: Annotated[float, Field(alias="foretold_high")]
     bms_soc: float | None
     """What it showed before it could correct itself, counted on to this moment."""
     bound: SocBound | None = None
     """The four-factor bound of its reading."""
 
     @property
-    def held(self) -> bool:
-        return self.foretold_low - self.error <= self.soc <= self.foretold_high + self.error
+    def was_within(self) -> bool:
+        return self.predicted_low - self.error <= self.soc <= self.predicted_high + self.error
+
+    # The released names, which programs and messages still use.
+    foretold = property(attrgetter("predicted"))
+    foretold_low = property(attrgetter("predicted_low"))
+    foretold_high = property(attrgetter("predicted_high"))
+    held = property(attrgetter("was_within"))
 
 
 @dataclass(slots=True)
 class TrackRecord:
-    anchors: list[Anchor] = field(default_factory=list)
+    points: Annotated[list[ReferencePoint], Field(alias="anchors")] = field(default_factory=list)
     """The latest, oldest first."""
     count: int = 0
     misses: int = 0
@@ -73,6 +82,8 @@ class TrackRecord:
     packs: int = 1
     """How many the vehicle has had, by our count. The rest is of the last."""
 
+    anchors = property(attrgetter("points"))  # the released name
+
     @property
     def trusted_for_s(self) -> float:
         """How much longer, if no anchor comes. 0 while we are not trusted."""
@@ -81,25 +92,25 @@ class TrackRecord:
     @property
     def bms_error_at_full(self) -> float | None:
         """How far the BMS lay above the truth before it reset itself, if the pack is still at that full charge."""
-        last = self.anchors[-1] if self.anchors and self.throughput < SAME_STATE_THROUGHPUT else None
+        last = self.points[-1] if self.points and self.throughput < SAME_STATE_THROUGHPUT else None
         return last.bms_soc - last.soc if last and last.kind == "full_charge" and last.bms_soc is not None else None
 
     @property
     def beats_bms(self) -> bool:
         """At the latest reference points, our prediction was clearly nearer than the BMS's SOC."""
         errors = [
-            (anchor.foretold - anchor.soc, anchor.bms_soc - anchor.soc)
-            for anchor in self.anchors[-COMPARED_ANCHORS:]
-            if anchor.bms_soc is not None and anchor.foretold_high - anchor.foretold_low <= TELLING_WIDTH
+            (point.predicted - point.soc, point.bms_soc - point.soc)
+            for point in self.points[-COMPARED_POINTS:]
+            if point.bms_soc is not None and point.predicted_high - point.predicted_low <= TELLING_WIDTH
         ]
         if len(errors) < LEAST_COMPARED:
             return False
         ours, theirs = (math.hypot(*each) / math.sqrt(len(errors)) for each in zip(*errors, strict=True))
         return theirs > BEATEN_BY * math.hypot(ours, READ_WITHIN)
 
-    def _spans(self) -> list[tuple[Anchor, float]]:
+    def _spans(self) -> list[tuple[ReferencePoint, float]]:
         """The latest full charges and calibrations, at each of which a BMS is set right, with the days before it."""
-        settings = [anchor for anchor in self.anchors if anchor.kind != "rest"][-1 - DRIFT_SPANS :]
+        settings = [point for point in self.points if point.kind != "rest"][-1 - DRIFT_SPANS :]
         return [(later, (later.time_s - earlier.time_s) / 86400) for earlier, later in pairwise(settings)]
 
     @property
@@ -114,7 +125,7 @@ class TrackRecord:
         spans = self._spans()
         if len(spans) < HITS_FOR_TRUST or sum(days for _, days in spans) < 1:
             return None
-        errors = (math.hypot(found.foretold - found.soc, READ_WITHIN) for found, _ in spans)
+        errors = (math.hypot(found.predicted - found.soc, READ_WITHIN) for found, _ in spans)
         return 2 * math.hypot(*errors) / math.hypot(*(days for _, days in spans))
 
     def advance(self, dt_s: float, soc_change: float, belief: Belief) -> None:
@@ -136,18 +147,18 @@ class TrackRecord:
 
     def add(
         self, time_s: float, kind: Kind, found: SocBound, error: float, predicted: Prediction, bms_soc: float | None
-    ) -> Anchor:
-        anchor = Anchor(time_s, kind, found.soc, error, found.factor, *predicted, bms_soc, found)
+    ) -> ReferencePoint:
+        point = ReferencePoint(time_s, kind, found.soc, error, found.factor, *predicted, bms_soc, found)
         self.restart_prediction()
-        if anchor.held and self.anchors and self.throughput < SAME_STATE_THROUGHPUT:
-            return anchor
-        self.anchors, self.count = [*self.anchors[1 - KEPT_ANCHORS :], anchor], self.count + 1
-        if not anchor.held:
+        if point.was_within and self.points and self.throughput < SAME_STATE_THROUGHPUT:
+            return point
+        self.points, self.count = [*self.points[1 - KEPT_POINTS :], point], self.count + 1
+        if not point.was_within:
             self.misses, self.streak = self.misses + 1, 0
-        elif anchor.foretold_high - anchor.foretold_low <= TELLING_WIDTH and self.throughput >= TELLING_THROUGHPUT:
+        elif point.predicted_high - point.predicted_low <= TELLING_WIDTH and self.throughput >= TELLING_THROUGHPUT:
             self.streak += 1
         self.since_s = self.throughput = 0.0
-        return anchor
+        return point
 
     def for_another_pack(self) -> "TrackRecord":
         return TrackRecord(packs=self.packs + 1)

@@ -89,8 +89,8 @@ class _Keys:
         if 0 <= step_s <= SILENT_AFTER_S:
             stream.covered[-1][1] = time_s
         else:
-            is_a_stretch = stream.covered and stream.covered[-1][0] < stream.covered[-1][1]
-            stream.covered[len(stream.covered) if is_a_stretch else -1 :] = [[time_s, time_s]]
+            is_a_segment = stream.covered and stream.covered[-1][0] < stream.covered[-1][1]
+            stream.covered[len(stream.covered) if is_a_segment else -1 :] = [[time_s, time_s]]
         stream.last_s = time_s
         return max(time_s, stream.floor_s)
 
