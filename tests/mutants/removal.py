@@ -23,7 +23,7 @@ from cellward_edge.calibration.routine import (
     recovery,
 )
 from cellward_edge.gateway import clock
-from cellward_edge.supervisor import budgets, cross_check, interlocks, supervisor
+from cellward_edge.supervisor import budgets, cross_checks, interlocks, supervisor
 
 
 def without(module, table, name):
@@ -80,7 +80,9 @@ REMOVALS = {
     "permission": constant(runner, "needs_permission", lambda entry: False),
     "permission's expiry": constant(permission, "VALID_S", math.inf),
     "permission after a restart": constant(runner, "VALID_S", math.inf),
-    "flickering cell signal": lambda: patch.multiple(cross_check, STILL_ON_THE_KNEE=math.inf, PAST_ANY_STEP_V=math.inf),
+    "flickering cell signal": lambda: patch.multiple(
+        cross_checks, STILL_ON_THE_KNEE=math.inf, PAST_ANY_STEP_V=math.inf
+    ),
     "clock step": constant(clock, "STEP_S", math.inf),
     "track record": constant(validation, "HITS_FOR_TRUST", 0),
     **{f"step {way}": pace(way.upper(), step=0.03) for way in ("up", "down")},

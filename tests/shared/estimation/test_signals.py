@@ -97,11 +97,11 @@ def test_a_precharge_ramp_is_no_rested_voltage(nmc):
     assert after_waking().soc > 0.8
 
 
-def charged(chemistry, *approaches):
+def charged(chemistry, *legs):
     """Each leg is minutes, the C-rate, and the highest cell's voltage at its start and end."""
     cell = load_cell(chemistry)
     estimator, time_s = Estimator(Pack(cell)), 0
-    for minutes, c_rate, first_v, last_v in [*approaches, (3, 0.0, approaches[-1][3] - 0.05, approaches[-1][3] - 0.06)]:
+    for minutes, c_rate, first_v, last_v in [*legs, (3, 0.0, legs[-1][3] - 0.05, legs[-1][3] - 0.06)]:
         for minute in range(minutes):
             time_s += 60
             voltage_v = first_v + (last_v - first_v) * (minute + 1) / minutes
@@ -121,8 +121,8 @@ def charged(chemistry, *approaches):
         ("nmc", [(60, 0.5, 3.6, 3.9)], []),
     ],
 )
-def test_a_full_charge_is_known_by_its_voltage_and_never_by_the_bms_alone(chemistry, approaches, anchors):
-    assert charged(chemistry, *approaches) == anchors
+def test_a_full_charge_is_known_by_its_voltage_and_never_by_the_bms_alone(chemistry, legs, anchors):
+    assert charged(chemistry, *legs) == anchors
 
 
 @given(st.floats(0, 1), st.lists(st.floats(0, 1), min_size=3, max_size=3), st.floats(0, 1))
