@@ -41,8 +41,8 @@ class Case:
         return self.battery.capacity_high_ah if self.worst else self.battery.capacity_low_ah
 
     def rated(self, power_w: float) -> float:
-        doubt = MEASURED_POWER_UNCERTAINTY if self.measured else POWER_UNCERTAINTY
-        return power_w * (1 - doubt if self.worst else 1 + doubt)
+        uncertainty = MEASURED_POWER_UNCERTAINTY if self.measured else POWER_UNCERTAINTY
+        return power_w * (1 - uncertainty if self.worst else 1 + uncertainty)
 
     def cell_after_c(self, parked_s: float) -> float:
         kept = math.exp(-parked_s / 3600 / self.abilities.cooling_time_h)
@@ -120,17 +120,17 @@ def _charging_s(case: Case, energy_wh: float, cell_c: float) -> float:
     abilities, elapsed_s = case.abilities, 0.0
     full_w = case.rated(abilities.charger_w)
     while elapsed_s < LONGEST_CHARGE_S:
-        share = charge_share(
+        accepted = charge_share(
             abilities, cell_c if case.worst else cell_c + abilities.heater_k_per_h * CHARGE_STEP_S / 3600
         )
-        power_w = full_w * share
-        stays_warm = share == 1 and (case.ambient_c >= abilities.charge_full_c or not case.worst)
+        power_w = full_w * accepted
+        stays_warm = accepted == 1 and (case.ambient_c >= abilities.charge_full_c or not case.worst)
         if power_w > 0 and (stays_warm or energy_wh <= power_w * CHARGE_STEP_S / 3600):
             return elapsed_s + 3600 * energy_wh / power_w
         energy_wh -= power_w * CHARGE_STEP_S / 3600
         drift_k_per_h = (case.ambient_c - cell_c) / abilities.cooling_time_h
         if not case.worst:  # the charge itself may make up for the cooling
-            drift_k_per_h = max(0.0, drift_k_per_h) + share * 2 * TEMPERATURE_UNCERTAINTY_K
+            drift_k_per_h = max(0.0, drift_k_per_h) + accepted * 2 * TEMPERATURE_UNCERTAINTY_K
         heating_k_per_h = case.rated(abilities.heater_k_per_h) if cell_c < abilities.charge_full_c else 0.0
         cell_c += (drift_k_per_h + heating_k_per_h) * CHARGE_STEP_S / 3600
         elapsed_s += CHARGE_STEP_S

@@ -185,11 +185,13 @@ def plan_for(method: Method, situation: Situation) -> Plan | str:
                 f"up to {hours(slowest_s)} ({(needed_circuit_w(situation) or 0) / 1000:.1f} kW would do it in "
                 f"{situation.abilities.acceptable_discharge_h:g} h)"
             )
-    burned_kwh = {"discharge": between_kwh, "transfer": 2 * (1 - duration.TRANSFER_EFFICIENCY) * between_kwh}
-    lowest_soc = min(low, situation.soc_low) if method in burned_kwh else situation.soc_low
+    dissipated_kwh = {"discharge": between_kwh, "transfer": 2 * (1 - duration.TRANSFER_EFFICIENCY) * between_kwh}
+    lowest_soc = min(low, situation.soc_low) if method in dissipated_kwh else situation.soc_low
     ends_full = method == "charge" or situation.measure_capacity
     cycles = max(0.0, middle - low) * {"discharge": 1, "transfer": 2}.get(method, 0)
-    return Plan(method, stages, burned_kwh.get(method, 0.0), lowest_soc, ends_full, cycles + USUAL_TOP_UP * ends_full)
+    return Plan(
+        method, stages, dissipated_kwh.get(method, 0.0), lowest_soc, ends_full, cycles + USUAL_TOP_UP * ends_full
+    )
 
 
 def commissioning_plan(situation: Situation) -> Plan | str:
@@ -206,8 +208,10 @@ def commissioning_plan(situation: Situation) -> Plan | str:
 
     if isinstance(both := _best_and_worst(stages, situation), str):
         return both
-    burned_kwh = situation.battery.energy_wh(to_soc - TEST_LOAD_SOC, to_soc, situation.battery.capacity_high_ah) / 1000
-    return Plan("charge", both, burned_kwh * bool(abilities.circuit_w), situation.soc_low, to_soc >= 1)
+    dissipated_kwh = (
+        situation.battery.energy_wh(to_soc - TEST_LOAD_SOC, to_soc, situation.battery.capacity_high_ah) / 1000
+    )
+    return Plan("charge", both, dissipated_kwh * bool(abilities.circuit_w), situation.soc_low, to_soc >= 1)
 
 
 def commissioning_soc(situation: Situation) -> float:

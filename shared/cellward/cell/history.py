@@ -27,7 +27,7 @@ def surface_gains(diffusion_s: float, capacity_ah: float) -> list[float]:
         return [0.0] * len(TIME_CONSTANTS_S)
     modes_s = diffusion_s / _SPHERE_ROOTS**2
     log_lags, gains = np.log(TIME_CONSTANTS_S), 2 / 3 * modes_s / (3600 * capacity_ah)
-    return [float(np.interp(np.log(modes_s), log_lags, share) @ gains) for share in np.eye(len(log_lags))]
+    return [float(np.interp(np.log(modes_s), log_lags, unit) @ gains) for unit in np.eye(len(log_lags))]
 
 
 def next_hysteresis(state: float, soc_change: float, width: float) -> float:

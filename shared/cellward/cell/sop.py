@@ -37,5 +37,5 @@ class SopTable(Strict):
 
     @property
     def youngest(self) -> list[SopPoint]:
-        share = max(point.capacity_share for point in self.points)
-        return [point for point in self.points if point.capacity_share == share]
+        highest_soh = max(point.capacity_share for point in self.points)
+        return [point for point in self.points if point.capacity_share == highest_soh]

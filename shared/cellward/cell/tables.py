@@ -61,10 +61,10 @@ class Curves:
     def at(self, soc: float) -> Point:
         knots = self._soc
         upper = bisect(knots, soc, 1, len(knots) - 1)
-        share = (soc - knots[upper - 1]) / (knots[upper] - knots[upper - 1])
-        share = 0.0 if share < 0 else 1.0 if share > 1 else share
+        fraction = (soc - knots[upper - 1]) / (knots[upper] - knots[upper - 1])
+        fraction = 0.0 if fraction < 0 else 1.0 if fraction > 1 else fraction
         pairs = zip(self._rows[upper - 1], self._rows[upper])
-        return Point._make([a + share * (b - a) for a, b in pairs])
+        return Point._make([a + fraction * (b - a) for a, b in pairs])
 
     def mean_ocv_v(self, soc: float) -> float:
         """Between the branches, and continued in a straight line past the table's ends."""
@@ -118,11 +118,11 @@ class Tables:
     def _curves(self, step: int) -> Curves:
         cell, temperature_c = self._cell, step / STEPS_PER_KELVIN
         knots = cell.temperature_c
-        shares = np.array([np.interp(temperature_c, knots, row) for row in np.eye(len(knots))])
-        columns = shares @ self._stack
+        weights = np.array([np.interp(temperature_c, knots, row) for row in np.eye(len(knots))])
+        columns = weights @ self._stack
         # Outside its range the model knows less, and assumes the worse: colder is weaker, hotter no better.
         colder_k, hotter_k = max(0.0, knots[0] - temperature_c), max(0.0, temperature_c - knots[-1])
         columns[RESISTIVE] *= np.exp(COLD_GROWTH_PER_K * colder_k)
         columns[2] += OUTSIDE_ERROR_V_PER_K * (colder_k + hotter_k)
         columns[3] += OUTSIDE_FRACTION_PER_K * (colder_k + hotter_k)
-        return Curves(cell.soc, columns, surface_gains(float(shares @ cell.diffusion_s), cell.capacity_ah))
+        return Curves(cell.soc, columns, surface_gains(float(weights @ cell.diffusion_s), cell.capacity_ah))

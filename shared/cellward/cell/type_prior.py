@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 DEVIATIONS_PER_MEDIAN = 1.48  # of the distance from the median, in a normal distribution
 
-Known = tuple[Annotated[float, Field(gt=-1e3, lt=1e3)], Annotated[float, Field(gt=0, lt=1e3)]]
+Gaussian = tuple[Annotated[float, Field(gt=-1e3, lt=1e3)], Annotated[float, Field(gt=0, lt=1e3)]]
 """A value, and its standard deviation."""
 Factor = Annotated[float, Field(ge=0.1, le=1e3)]
 
@@ -21,7 +21,7 @@ class TypePrior(BaseModel):
     model: str = Field(pattern="^[0-9a-f]{16}$")
     """A digest of the cell model and the nameplate that the rest departs from."""
     vehicles: int = Field(1, ge=1)
-    step: Known
+    step: Gaussian
     """Where the OCV curve's graphite step lies, apart from what lost lithium does to it."""
     stale_bms_probability: float = Field(ge=0.02, le=0.95)
     """That the BMS's scale is the nameplate for life. Only a worn pack can show it."""
@@ -29,7 +29,7 @@ class TypePrior(BaseModel):
     count_noise: Factor
 
 
-def _middle(each: Sequence[Known]) -> Known:
+def _middle(each: Sequence[Gaussian]) -> Gaussian:
     value = median(value for value, _ in each)
     spread = DEVIATIONS_PER_MEDIAN * median(abs(other - value) for other, _ in each)
     return round(value, 3), round(max(0.001, spread, median(deviation for _, deviation in each)), 3)

@@ -58,7 +58,7 @@ class Estimator:
             self._begin(*restored_state(pack, self.sensors, self._tuning, self._priors, saved))
 
     def _begin(self, state: State, tracker: Tracker) -> None:
-        self._state, self.tracker, self._soc = state, tracker, tracker.state
+        self._state, self.tracker, self._tracking = state, tracker, tracker.state
         self._references = References(tracker, state.references, state.record, state.bms, state.signals)
         self._limiter = Limiter(self.pack, self.sensors.voltage_error_v, 2 * tracker.posterior.prior.definition)
         self._curves = tracker.curves.learned(state.signals.temperature_c, with_warp_error=False)
@@ -72,7 +72,7 @@ class Estimator:
             return self._report(may_narrow=False)
         silent_s = min(sample.silent_s, dt_s) if sample.silent_s > 0 else 0.0
         if silent_s:
-            self._sleep(silent_s)
+            self._rest_through_gap(silent_s)
         now = state.signals.take(sample, dt_s - silent_s, self._bounds, self._point.r0_ohm)
         self._faults, c_rate = now.faults, now.current_a / self._cell.capacity_ah
         if state.signals.temperature_c != was_c:
@@ -84,18 +84,18 @@ class Estimator:
         if gap := state.gaps.observe(silent_s, now.dt_s, c_rate, sample.odometer_km):
             self._pass_gap(gap)
         if sample.isolated:
-            self._zero(sample.current_a / self.pack.capacity_ah, now.dt_s)
+            self._measure_offset(sample.current_a / self.pack.capacity_ah, now.dt_s)
         self._advance(now, c_rate, sample.bms_soc)
-        if by_voltage.is_misfit(self._soc.belief):
+        if by_voltage.is_misfit(self._tracking.belief):
             self._faults += ("model_mismatch",)
         return self._report(may_narrow=not now.faults and now.dt_s <= LONG_ROW_S)
 
     def _advance(self, shown: Measured, c_rate: float, bms_soc: float) -> None:
         """Count the charge, follow the circuit, collect the voltage, and look out for reference points."""
-        state, cell, tracker, soc = self._state, self._cell, self.tracker, self._soc
+        state, cell, tracker, tracking = self._state, self._cell, self.tracker, self._tracking
         signals, history, power = state.signals, state.history, state.power
         dt_s, shown_a, voltage_v, connected, faults = shown
-        current_a = shown_a - soc.offset_c * cell.capacity_ah if connected else shown_a
+        current_a = shown_a - tracking.offset_c * cell.capacity_ah if connected else shown_a
         resting = abs(current_a) < REST_C_RATE * cell.capacity_ah
         if state.rest.seconds and not resting:
             self._end_rest()
@@ -105,16 +105,18 @@ class Estimator:
 
         change = tracker.count(c_rate, dt_s, connected)
         history.advance(current_a, dt_s, change, cell.hysteresis_width)
-        state.record.advance(dt_s, change, soc)
+        state.record.advance(dt_s, change, tracking)
         if not power.goes_on_steadily(current_a, dt_s, self._point):
-            self._point = power.locate(cell, self._curves, soc.soc, history)
+            self._point = power.locate(cell, self._curves, tracking.soc, history)
         power.step(now, signals, history, cell, self._point)
         if resting:
-            state.rest.observe(dt_s, signals.cell_at_v(voltage_v, soc.soc) + power.instant_drop_v(cell, self._point))
-        if voltage_v == voltage_v:
-            soc.sums.add_voltage(dt_s or 1.0, voltage_v, current_a, cell.transfer_a, history)
-        if (believed := state.bms.observe(bms_soc, dt_s, change)) == believed:
-            soc.sums.add_display(dt_s or 1.0, believed)
+            state.rest.observe(
+                dt_s, signals.cell_at_v(voltage_v, tracking.soc) + power.instant_drop_v(cell, self._point)
+            )
+        if not math.isnan(voltage_v):
+            tracking.sums.add_voltage(dt_s or 1.0, voltage_v, current_a, cell.transfer_a, history)
+        if not math.isnan(displayed := state.bms.observe(bms_soc, dt_s, change)):
+            tracking.sums.add_display(dt_s or 1.0, displayed)
         if tracker.is_due:
             start = self._references.deep_start(now, signals, history)
             self._close_window(None if resting else power.growth)
@@ -136,9 +138,9 @@ class Estimator:
         return full
 
     def _close_window(self, growth: float | None = None) -> None:
-        state, soc = self._state, self._soc
+        state, tracking = self._state, self._tracking
         temperature_c, measured = state.signals.temperature_c, self.capacity_measured
-        state.power.follow_ageing(self._tuning, growth, soc.soc, temperature_c, soc.capacity[0], measured)
+        state.power.follow_ageing(self._tuning, growth, tracking.soc, temperature_c, tracking.capacity[0], measured)
         self.tracker.close_window(state.history, temperature_c)
         self._follow_correction()
 
@@ -149,9 +151,9 @@ class Estimator:
     def _relocate(self) -> None:
         state = self._state
         self._curves = self.tracker.curves.learned(state.signals.temperature_c, with_warp_error=False)
-        self._point = state.power.locate(self._cell, self._curves, self._soc.soc, state.history)
+        self._point = state.power.locate(self._cell, self._curves, self._tracking.soc, state.history)
 
-    def _sleep(self, silent_s: float) -> None:
+    def _rest_through_gap(self, silent_s: float) -> None:
         """A data gap passes as rest. What may have flowed in it is added once that is known."""
         self.fall_silent()
         self._state.rest.observe(silent_s, math.nan)
@@ -159,12 +161,12 @@ class Estimator:
 
     def _pass_time(self, dt_s: float) -> None:
         state = self._state
-        if self._soc.sums.voltage_s:
+        if self._tracking.sums.voltage_s:
             self._close_window()
         self.tracker.count(0.0, dt_s, connected=False)
         state.history.advance(0.0, dt_s, 0.0, self._cell.hysteresis_width)
-        state.record.advance(dt_s, 0.0, self._soc)
-        state.power.miss(dt_s, self._point)
+        state.record.advance(dt_s, 0.0, self._tracking)
+        state.power.step_unmeasured(dt_s, self._point)
 
     def _pass_gap(self, gap: Gap) -> None:
         state = self._state
@@ -177,7 +179,7 @@ class Estimator:
         state.record.restart_prediction()
         self._follow_correction()
 
-    def _zero(self, shown_c: float, dt_s: float) -> None:
+    def _measure_offset(self, shown_c: float, dt_s: float) -> None:
         if offset_c := self._state.zeroing.observe(shown_c, dt_s, self.sensors.current_offset_c):
             self.tracker.observe_offset(offset_c)
 
@@ -219,11 +221,13 @@ class Estimator:
         return self._report(may_narrow=True)
 
     def _report(self, may_narrow: bool) -> Estimate:
-        state, known, new_ah = self._state, self._soc, self.pack.capacity_ah
+        state, tracking, new_ah = self._state, self._tracking, self.pack.capacity_ah
         more = state.gaps.uncertainty if state.gaps.currentless_s else 0.0
-        soc, low, high = clipped(known.soc, known.low - more, known.high + more, 0.0 if may_narrow else state.width)
-        state.width, (capacity, least, most) = high - low, known.capacity
-        capacities_ah, offset_a = (capacity * new_ah, least * new_ah, most * new_ah), known.offset_c * new_ah
+        soc, low, high = clipped(
+            tracking.soc, tracking.low - more, tracking.high + more, 0.0 if may_narrow else state.width
+        )
+        state.width, (capacity, least, most) = high - low, tracking.capacity
+        capacities_ah, offset_a = (capacity * new_ah, least * new_ah, most * new_ah), tracking.offset_c * new_ah
         return Estimate(soc, low, high, *capacities_ah, offset_a, state.power.ageing.resistance_share, self._faults)
 
     def estimate(self) -> Estimate:
@@ -237,7 +241,14 @@ class Estimator:
     def _limits(self, all_horizons: bool, with_table: bool) -> PowerLimits:
         state = self._state
         return self._limiter.limits(
-            state.power, state.signals, state.history, self._soc, self._curves, self._point, all_horizons, with_table
+            state.power,
+            state.signals,
+            state.history,
+            self._tracking,
+            self._curves,
+            self._point,
+            all_horizons,
+            with_table,
         )
 
     @property
@@ -363,14 +374,14 @@ class Estimator:
     def imbalance_ah(self) -> float | None:
         """From the lowest cell to the highest, at the latest reference point that showed both."""
         spread = self._state.references.spread
-        return spread.share * self._soc.capacity[0] * self.pack.capacity_ah if spread else None
+        return spread.share * self._tracking.capacity[0] * self.pack.capacity_ah if spread else None
 
     def learned(self) -> Learned:
         return learned_of(self.tracker, self._state.references, self._state.signals.temperature_c)
 
     def for_its_type(self) -> TypePrior | None:
         """What this pack can teach its siblings, once its capacity has been measured."""
-        return by_siblings.report(self.tracker.posterior, self._soc.belief) if self.capacity_measured else None
+        return by_siblings.report(self.tracker.posterior, self._tracking.belief) if self.capacity_measured else None
 
     def rely_on(self, prior: TypePrior | None) -> None:
         """What its siblings have learned. It is not saved, and counts from the next window on."""

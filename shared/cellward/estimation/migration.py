@@ -6,7 +6,7 @@ from typing import Any
 Content = dict[str, Any]
 
 # Format 2 had a filter over the relative charge, in which these were the places of the offset and the charge.
-_LEVEL, _OFFSET = 0, 4
+_CHARGE, _OFFSET = 0, 4
 _BMS_SCALE_ERROR = 0.03
 _LEARNED_SOCS = (0.1, 0.94)  # beyond them the learned curve was the model's
 
@@ -34,8 +34,8 @@ def from_format_2(old: Content) -> Content:
     )
     references = {"spread": old.get("spread"), "measurements": pairs["pairs"]}
     references["capacity_method"] = "rests" if pairs["pairs"] else None
-    if anchors := old.get("record", {}).get("anchors"):
-        references["latest"] = anchors[-1]["soc"], "rest"
+    if points := old.get("record", {}).get("anchors"):
+        references["latest"] = points[-1]["soc"], "rest"
     new = {name: old[name] for name in kept if name in old} | {"gaps": old.get("silence", {}), "references": references}
     return new | (_of_matched_cell(old["soc"], pairs) if old.get("soc") else _of_pack(old["knowledge"], old["bms"]))
 
@@ -52,15 +52,17 @@ def _of_matched_cell(belief: Content, pairs: Content) -> Content:
     return {"model": "matched", "carried": (_soc(belief), capacity, (belief["offset_c"], math.sqrt(offset_variance)))}
 
 
-def _of_pack(known: Content, bms: Content) -> Content:
-    placement, level, counted_with = known["placement"], known["level"], sorted(bms["shares"])
-    capacity = placement["share"], (placement["share_high"] - placement["share_low"]) / 4
-    offset_c = known["offset_c"], math.sqrt(level["covariance"][_OFFSET][_OFFSET])
+def _of_pack(old: Content, bms: Content) -> Content:
+    alignment, charge_filter, counted_with = old["placement"], old["level"], sorted(bms["shares"])
+    capacity = alignment["share"], (alignment["share_high"] - alignment["share_low"]) / 4
+    offset_c = old["offset_c"], math.sqrt(charge_filter["covariance"][_OFFSET][_OFFSET])
     bms_scale = (1 / counted_with[len(counted_with) // 2], _BMS_SCALE_ERROR) if counted_with else None
-    lowest, highest = (known["soc"] + (end - level["mean"][_LEVEL]) / capacity[0] for end in known["placed_between"])
+    lowest, highest = (
+        old["soc"] + (end - charge_filter["mean"][_CHARGE]) / capacity[0] for end in old["placed_between"]
+    )
     seen = max(lowest, _LEARNED_SOCS[0]), min(highest, _LEARNED_SOCS[1])
     return {
-        "model": known["placed_for"],
-        "carried": (_soc(known), capacity, offset_c, bms_scale),
-        "curve_shift_v": (seen, known["learned"]["shift_v"]),
+        "model": old["placed_for"],
+        "carried": (_soc(old), capacity, offset_c, bms_scale),
+        "curve_shift_v": (seen, old["learned"]["shift_v"]),
     }

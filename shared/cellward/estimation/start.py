@@ -51,11 +51,11 @@ def restored_state(pack: Pack, sensors: Sensors, tuning: Tuning, priors: Priors,
     return state, tracker
 
 
-def _with_curve(known: Carried, state: State, pack: Pack) -> Carried:
+def _with_curve(carried: Carried, state: State, pack: Pack) -> Carried:
     if state.model.startswith("matched") and not pack.matches_model:
-        return known._replace(soc=(known.soc[0], math.hypot(known.soc[1], UNCHECKED_SOC_ERROR)))
+        return carried._replace(soc=(carried.soc[0], math.hypot(carried.soc[1], UNCHECKED_SOC_ERROR)))
     if state.curve_shift_v is None or state.model != pack.cell.fingerprint:
-        return known
+        return carried
     curves, (lowest, highest), shift_v = pack.cell.tables.at(25.0), *state.curve_shift_v
     volts = (curves.branch_v(-1.0) + shift_v).tolist()
-    return known._replace(curve=[point for point in zip(pack.cell.soc, volts) if lowest <= point[0] <= highest])
+    return carried._replace(curve=[point for point in zip(pack.cell.soc, volts) if lowest <= point[0] <= highest])

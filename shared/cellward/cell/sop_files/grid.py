@@ -121,7 +121,7 @@ def _entries(path: Path, grid: _Grid, mark: str | None, notes: list[str]) -> Ite
     unit = _stated(grid, r"(?<![a-z])(k?w)(?![a-z])")
     duration = _stated(grid, r"(\d+(?:[.,]\d+)?)[ _-]?s(?:ec|econds?)?(?![a-z])")
     age = _stated(grid, r"soh\W*(\d+(?:[.,]\d+)?)") or _stated(grid, r"(\d+(?:[.,]\d+)?)\W*soh")
-    duration_s, share = (float((text or "nan").replace(",", ".")) for text in (duration, age))
+    duration_s, soh = (float((text or "nan").replace(",", ".")) for text in (duration, age))
     if unsaid := [what for what, said in (("discharge", way), ("W", unit), ("10 s", duration)) if not said]:
         notes.append(
             f"The grid at {grid.place}line {grid.rows[0][0][0] - 1} is taken as {', '.join(unsaid)}. "
@@ -140,7 +140,7 @@ def _entries(path: Path, grid: _Grid, mark: str | None, notes: list[str]) -> Ite
                 soc, temperature_c = (side, top) if down else (top, side)
                 power_w = power * (WATTS.get(typed) or WATTS[unit or "w"])
                 seconds = duration_s if duration else USUAL_DURATION_S
-                yield Entry(place, way or "discharge", soc, temperature_c, seconds, share, power_w)
+                yield Entry(place, way or "discharge", soc, temperature_c, seconds, soh, power_w)
 
 
 def read_grids(path: Path, notes: list[str]) -> list[Entry]:

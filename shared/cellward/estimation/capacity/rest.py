@@ -16,7 +16,7 @@ SMOOTHING_S = 60.0
 RELAXATION_UNCERTAINTY = 0.5  # of the polarisation that the model says is left
 MODEL_DEVIATIONS = 2.0
 SLOPE_OVER_SOC = 0.01
-CLEARLY_SURER = 0.8
+CLEARLY_NARROWER = 0.8
 AMBIGUITY_ERRORS, AMBIGUITY_SOC = 1.5, 0.08
 
 
@@ -61,7 +61,9 @@ class RestReading:
 
     def or_learned(self, other: "RestReading") -> "RestReading":
         """`other` is the same voltage on the pack's own curve. It is preferred only where the model is much vaguer."""
-        return replace(other, learned=True) if other.high - other.low < CLEARLY_SURER * (self.high - self.low) else self
+        return (
+            replace(other, learned=True) if other.high - other.low < CLEARLY_NARROWER * (self.high - self.low) else self
+        )
 
     def _soc_at(self, ocv_v: float) -> float:
         surface = float(np.interp(ocv_v, self.curves.branch_v(self.hysteresis), self.curves.soc))
@@ -95,25 +97,27 @@ class RestReading:
         # The model is surer on a knee than on the plateau beside it, so each SOC is tried with its own error.
         curves = self.curves
         inwards = np.abs(curves.soc - 0.5) < abs(self.soc - 0.5) - AMBIGUITY_SOC
-        miss_v = np.abs(curves.branch_v(self.hysteresis) - self.ocv_v)
-        return not (inwards & (miss_v < AMBIGUITY_ERRORS * MODEL_DEVIATIONS * np.array(curves.error_rest_v))).any()
+        residual_v = np.abs(curves.branch_v(self.hysteresis) - self.ocv_v)
+        return not (inwards & (residual_v < AMBIGUITY_ERRORS * MODEL_DEVIATIONS * np.array(curves.error_rest_v))).any()
 
     def refined(self, counting: float = math.inf) -> SocBound:
         volts = self.curves.branch_v(self.hysteresis)
         return replace(refined_bound(self.curves.soc, volts, self.ocv_v, self.error_v, counting), soc=self.soc)
 
 
-def read_rest(cell: CellModel, curves: Curves, memory: History, voltage_v: float, sensor_error_v: float) -> RestReading:
+def read_rest(
+    cell: CellModel, curves: Curves, history: History, voltage_v: float, sensor_error_v: float
+) -> RestReading:
     """`voltage_v` is with no current flowing. The relaxation that is still to come is allowed for."""
-    soc = curves.soc_at(voltage_v, memory.hysteresis)
+    soc = curves.soc_at(voltage_v, history.hysteresis)
     point = curves.at(soc)
-    left_v = sum(ohm * lagged for ohm, lagged in zip(point.rc_ohm, memory.lagged_a, strict=True))
+    left_v = sum(ohm * lagged for ohm, lagged in zip(point.rc_ohm, history.lagged_a, strict=True))
     error_v = math.hypot(
         sensor_error_v,
         MODEL_DEVIATIONS * point.error_rest_v,
         RELAXATION_UNCERTAINTY * left_v,
-        point.hysteresis_v * memory.hysteresis_uncertainty,
-        point.hysteresis_v * memory.crossing / 2,
+        point.hysteresis_v * history.hysteresis_uncertainty,
+        point.hysteresis_v * history.crossing / 2,
     )
-    lead = cell.lead_fraction(soc) * float(np.dot(curves.surface_gains, memory.lagged_a))
-    return RestReading(curves, memory.hysteresis, voltage_v + left_v, error_v, lead)
+    lead = cell.lead_fraction(soc) * float(np.dot(curves.surface_gains, history.lagged_a))
+    return RestReading(curves, history.hysteresis, voltage_v + left_v, error_v, lead)

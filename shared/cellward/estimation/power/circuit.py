@@ -113,18 +113,19 @@ class CircuitFilter:
             x[at] = ohm * current_a + math.exp(-dt_s / tau_s) * (volts - ohm * current_a)
             drop_v += x[at]
         instant_v = ref_ohm * current_a
-        miss_v = unexplained_v - (drop_v + x[GROWTH] * instant_v - x[OFFSET])
+        residual_v = unexplained_v - (drop_v + x[GROWTH] * instant_v - x[OFFSET])
         self.uncorrected_s += dt_s
         as_predicted = (
-            -AS_PREDICTED_V < miss_v < AS_PREDICTED_V and -AS_PREDICTED_V < instant_v - self.instant_v < AS_PREDICTED_V
+            -AS_PREDICTED_V < residual_v < AS_PREDICTED_V
+            and -AS_PREDICTED_V < instant_v - self.instant_v < AS_PREDICTED_V
         )
         if as_predicted and self.uncorrected_s < CORRECTED_EVERY_S:
             return  # the same current, and the voltage that was expected of it: there is nothing to learn
         # The samples that were passed over have confirmed the state, so a change starts from a sure one.
         self._predict(self.uncorrected_s if as_predicted else dt_s, current_a, point, pairs)
         self.uncorrected_s, self.instant_v = 0.0, instant_v
-        if miss_v == miss_v:
-            self._correct(dt_s, miss_v, instant_v, point)
+        if not math.isnan(residual_v):
+            self._correct(dt_s, residual_v, instant_v, point)
 
     def _predict(self, dt_s: float, current_a: float, point: Point, pairs: list[tuple[float, float, float]]) -> None:
         transition = _IDENTITY[len(self.state)].copy()
@@ -140,22 +141,22 @@ class CircuitFilter:
             covariance[OFFSET, OFFSET] += (OCV_CHANGE_UNCERTAINTY * moved_v) ** 2
         self.covariance, self.ocv_v = covariance, point.ocv_v
 
-    def _correct(self, dt_s: float, miss_v: float, instant_v: float, point: Point) -> None:
+    def _correct(self, dt_s: float, residual_v: float, instant_v: float, point: Point) -> None:
         x, covariance, size = self.state, self.covariance, len(self.state)
         jacobian = _JACOBIAN[size].copy()
         jacobian[GROWTH] = instant_v
         cross = covariance.dot(jacobian)
         noise = self.noise_factor * (NOISE_V**2 + point.error_rest_v**2 + (NOISE_FRACTION * instant_v) ** 2)
         expected = float(cross.dot(jacobian)) + noise
-        self.diverged_s = self.diverged_s + dt_s if miss_v * miss_v > DIVERGED_DEVIATIONS**2 * expected else 0.0
+        self.diverged_s = self.diverged_s + dt_s if residual_v * residual_v > DIVERGED_DEVIATIONS**2 * expected else 0.0
         if self.diverged_s >= DIVERGED_FOR_S:  # what lasts is no outlier, and the limits must follow the real voltage
-            x[OFFSET] -= miss_v
-            covariance[OFFSET, OFFSET] += miss_v * miss_v
+            x[OFFSET] -= residual_v
+            covariance[OFFSET, OFFSET] += residual_v * residual_v
             return
-        expected = max(expected, (miss_v / OUTLIER_DEVIATIONS) ** 2)
+        expected = max(expected, (residual_v / OUTLIER_DEVIATIONS) ** 2)
         covariance -= (cross / expected)[:, None].dot(cross[None, :])
-        pull = miss_v / expected
-        self.state = x = [value + pull * share for value, share in zip(x, cross.tolist())]
+        pull = residual_v / expected
+        self.state = x = [value + pull * gain for value, gain in zip(x, cross.tolist())]
         if not GROWTH_RANGE[0] < x[GROWTH] < GROWTH_RANGE[1]:
             x[GROWTH] = min(max(x[GROWTH], GROWTH_RANGE[0]), GROWTH_RANGE[1])
         for at in _RATIOS[size]:

@@ -17,13 +17,13 @@ REFERENCE_BLEND_S = 300.0
 Factors = tuple[PositiveFloat, PositiveFloat]  # on the process noise, and on the measurement noise
 
 
-def life_index(capacity_share: float, resistance_share: float) -> float:
+def life_index(capacity_ratio: float, resistance_ratio: float) -> float:
     """0 when new, and 1 when both capacity and resistance are at the end of life."""
-    fade = (1 - capacity_share) / (1 - END_OF_LIFE_CAPACITY)
-    return (fade + (resistance_share - 1) / (END_OF_LIFE_RESISTANCE - 1)) / 2
+    fade = (1 - capacity_ratio) / (1 - END_OF_LIFE_CAPACITY)
+    return (fade + (resistance_ratio - 1) / (END_OF_LIFE_RESISTANCE - 1)) / 2
 
 
-def _shares(value: float, knots: list[float]) -> list[float]:
+def _weights(value: float, knots: list[float]) -> list[float]:
     return [float(np.interp(value, knots, row)) for row in np.eye(len(knots))]
 
 
@@ -47,9 +47,9 @@ class GainTable(Strict):
 
     def at(self, capacity_share: float, resistance_share: float) -> tuple[float, float]:
         if self.life:
-            weights = np.array([_shares(life_index(capacity_share, resistance_share), self.life)])
+            weights = np.array([_weights(life_index(capacity_share, resistance_share), self.life)])
         else:
-            weights = np.outer(_shares(capacity_share, self.capacity), _shares(resistance_share, self.resistance))
+            weights = np.outer(_weights(capacity_share, self.capacity), _weights(resistance_share, self.resistance))
         process, noise = np.exp(np.tensordot(weights, np.log(self.factors), 2))
         return float(process), float(noise)
 
@@ -81,16 +81,16 @@ class Ageing:
     learned: bool = False
     """The gains have been looked up with a measured capacity and resistance."""
 
-    def observe(self, tuning: Tuning, dt_s: float, soc: float, temperature_c: float, share: float) -> None:
+    def observe(self, tuning: Tuning, dt_s: float, soc: float, temperature_c: float, ratio: float) -> None:
         if (
             abs(soc - tuning.reference_soc) <= tuning.reference_soc_within
             and abs(temperature_c - tuning.reference_temperature_c) <= tuning.reference_temperature_within_k
         ):
-            last = share if self.resistance_share is None else self.resistance_share
-            self.resistance_share = last + min(1.0, dt_s / REFERENCE_BLEND_S) * (share - last)
+            last = ratio if self.resistance_share is None else self.resistance_share
+            self.resistance_share = last + min(1.0, dt_s / REFERENCE_BLEND_S) * (ratio - last)
 
     def due_factors(
-        self, tuning: Tuning, dt_s: float, capacity_share: float, measured: bool = False
+        self, tuning: Tuning, dt_s: float, capacity_ratio: float, measured: bool = False
     ) -> tuple[float, float] | None:
         """As soon as both capacity and resistance have been measured, and then once in each interval."""
         self.since_lookup_s += dt_s
@@ -98,4 +98,4 @@ class Ageing:
         if not first and self.since_lookup_s < tuning.gain_interval_days * 86400:
             return None
         self.since_lookup_s, self.learned = 0.0, self.learned or first
-        return tuning.gains.at(capacity_share, self.resistance_share or 1.0)
+        return tuning.gains.at(capacity_ratio, self.resistance_share or 1.0)

@@ -18,12 +18,12 @@ class Imbalance:
     covariance: float = 0.0
 
     def observe(self, dt_s: float, c_rate: float, shortfall_v: float) -> None:
-        share = dt_s / MEMORY_S if dt_s < MEMORY_S / 2 else 0.5
+        weight = dt_s / MEMORY_S if dt_s < MEMORY_S / 2 else 0.5
         apart_c, apart_v = (c_rate if c_rate > 0 else 0.0) - self.mean_c, shortfall_v - self.mean_v
-        self.mean_c += share * apart_c
-        self.mean_v += share * apart_v
-        self.variance = (1 - share) * (self.variance + share * apart_c * apart_c)
-        self.covariance = (1 - share) * (self.covariance + share * apart_c * apart_v)
+        self.mean_c += weight * apart_c
+        self.mean_v += weight * apart_v
+        self.variance = (1 - weight) * (self.variance + weight * apart_c * apart_c)
+        self.covariance = (1 - weight) * (self.covariance + weight * apart_c * apart_v)
 
     def volts_per_c(self, typical_v_per_c: float) -> float:
         prior = PRIOR_C_RATE**2

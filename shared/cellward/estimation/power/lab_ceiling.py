@@ -38,19 +38,19 @@ class LabCeiling:
                     sheet.setdefault(point.temperature_c, []).append((point.soc, power_w))
         self._cached = lru_cache(maxsize=256)(self._powers_w)
 
-    def powers_w(self, way: int, soc: float, temperature_c: float, capacity_share: float) -> list[float]:
+    def powers_w(self, way: int, soc: float, temperature_c: float, capacity_ratio: float) -> list[float]:
         """One cell's, for each horizon. Infinite where the anchored model may speak for itself."""
-        return self._cached(way, round(soc, 2), round(temperature_c), round(capacity_share, 2))
+        return self._cached(way, round(soc, 2), round(temperature_c), round(capacity_ratio, 2))
 
-    def _powers_w(self, way: int, soc: float, temperature_c: float, share: float) -> list[float]:
+    def _powers_w(self, way: int, soc: float, temperature_c: float, capacity_ratio: float) -> list[float]:
         found = []
         for horizon_s in HORIZONS_S:
             # What cannot be held for a short time cannot be held for a longer one.
             by_age = self._sheets[way].get(max((s for s in self._sheets[way] if s <= horizon_s), default=0))
-            aged = by_age and len(by_age) > 1 and share < max(by_age) - AGED_BY
+            aged = by_age and len(by_age) > 1 and capacity_ratio < max(by_age) - AGED_BY
             if by_age and (aged or not _covers(by_age[max(by_age)], soc, temperature_c)):
                 powers_w = [_look_up(sheet, soc, temperature_c) for sheet in by_age.values()]
-                found.append(float(np.interp(share, list(by_age), powers_w)))
+                found.append(float(np.interp(capacity_ratio, list(by_age), powers_w)))
             else:
                 found.append(math.inf)
         return found

@@ -14,7 +14,7 @@ from cellward.cell.model import CellModel
 from cellward.cell.sop import SopPoint
 from cellward.cell.tables import Array
 from cellward.estimation.power.circuit import table_pairs
-from cellward.estimation.power.pulse import HORIZONS_S, Capability, Cell, Limit
+from cellward.estimation.power.pulse import HORIZONS_S, Capability, Limit, WeakestCell
 
 MAX_RATIO = 1.3  # a larger one means that the model is far off there, and then the lesser figure is safer
 # A lab discharges to each point and pauses before the pulse. Tables do not say at what rate or for how
@@ -35,7 +35,7 @@ def _modelled(cell: CellModel, capability: Capability, measured: SopPoint, c_rat
     curves = cell.tables.at(temperature_c)
     surface_soc = soc - cell.lead_fraction(soc) * float(np.dot(curves.surface_gains, lagged_a))
     point = curves.at(surface_soc)
-    state = Cell(soc, surface_soc, -point.hysteresis_v, 0.0, temperature_c, temperature_c)
+    state = WeakestCell(soc, surface_soc, -point.hysteresis_v, 0.0, temperature_c, temperature_c)
     pairs = [(ohm * amps, ohm, tau_s) for (ohm, tau_s), amps in zip(table_pairs(point, 2), lagged_a, strict=False)]
     out, into = capability.limits(curves, point, (state, state), pairs, lagged_a, [measured.duration_s])
     return measured, surface_soc, (out[0], into[0])
@@ -63,7 +63,7 @@ def _unevenness(points: list[Modelled]) -> float:
 
 def _between(value: float, knots: list[float], rows: list[Array]) -> Array:
     """Interpolate between rows. Outside the measured range, nothing is scaled upwards."""
-    row: Array = np.array([np.interp(value, knots, share) for share in np.eye(len(knots))]) @ np.array(rows)
+    row: Array = np.array([np.interp(value, knots, unit) for unit in np.eye(len(knots))]) @ np.array(rows)
     return row if knots[0] <= value <= knots[-1] else np.minimum(row, 1.0)
 
 

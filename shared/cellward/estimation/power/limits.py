@@ -12,7 +12,7 @@ from cellward.estimation.power.imbalance import PRIOR_FRACTION, PRIOR_V, Imbalan
 from cellward.estimation.power.lab_ceiling import LabCeiling
 from cellward.estimation.power.lab_scale import LabScale
 from cellward.estimation.power.pack_circuit import PackCircuit
-from cellward.estimation.power.pulse import CHARGE, DISCHARGE, HORIZONS_S, Binding, Capability, Cell, Limit
+from cellward.estimation.power.pulse import CHARGE, DISCHARGE, HORIZONS_S, Binding, Capability, Limit, WeakestCell
 from cellward.estimation.signals.history import History
 from cellward.estimation.signals.screening import Screening
 
@@ -84,10 +84,10 @@ class Limiter:
         all_horizons: bool,
         with_table: bool = True,
     ) -> PowerLimits:
-        cell, circuit, share = self._cell, power.circuit, belief.capacity[0]
+        cell, circuit, capacity_ratio = self._cell, power.circuit, belief.capacity[0]
         ref_ohm, growth = reference_ohm(point, cell.transfer_a, cell.capacity_ah), circuit.state[GROWTH]
-        doubt = circuit.growth_deviation
-        margin = (doubt if doubt < UNSETTLED_MARGIN else UNSETTLED_MARGIN) + LEAST_MARGIN
+        uncertainty = circuit.growth_deviation
+        margin = (uncertainty if uncertainty < UNSETTLED_MARGIN else UNSETTLED_MARGIN) + LEAST_MARGIN
         aged_ohm = ((growth if growth > 0 else CREDIT * growth) + margin) * ref_ohm
         offset_v = history.hysteresis * point.hysteresis_v + circuit.state[OFFSET]
         mean = belief.soc, power.surface_soc, power.current_a, offset_v, aged_ohm, ref_ohm, point.ocv_v
@@ -95,7 +95,7 @@ class Limiter:
         into = self._weakest(CHARGE, mean, belief.high - belief.soc, power.high_cell, signals.above_v, signals, curves)
         horizons_s, pairs = HORIZONS_S if all_horizons else USUAL_HORIZON_S, circuit.pairs(point)
         discharge, charge = self._capability.limits(
-            curves, point, (out, into), pairs, history.lagged_a, horizons_s, share
+            curves, point, (out, into), pairs, history.lagged_a, horizons_s, capacity_ratio
         )
         method, out_cap_w, in_cap_w = self._method, math.inf, math.inf
         if not (signals.voltage_seen and circuit.settled):
@@ -103,8 +103,8 @@ class Limiter:
             cells = tables.at(out.soc), tables.at(into.soc), *_as_measured(power, signals, point)
             method, (out_cap_w, in_cap_w) = "hppc", limits_at_w(self._pack, cells)
         return PowerLimits(
-            self._finish(0, discharge, out, out_cap_w, share, with_table),
-            self._finish(1, charge, into, in_cap_w, share, with_table),
+            self._finish(0, discharge, out, out_cap_w, capacity_ratio, with_table),
+            self._finish(1, charge, into, in_cap_w, capacity_ratio, with_table),
             method,
         )
 
@@ -117,7 +117,7 @@ class Limiter:
         apart_v: float | None,
         signals: Screening,
         curves: Curves,
-    ) -> Cell:
+    ) -> WeakestCell:
         """For one direction. `apart_v` is how far that cell now lies from the mean, if the pack reports it."""
         soc, surface, current_a, offset_v, aged_ohm, ref_ohm, ocv_v = mean
         if apart_v is not None:
@@ -130,16 +130,18 @@ class Limiter:
             extra_ohm = apart_v = 0.0
         # The interval's floor is a matter of definition, and says nothing about where the knee is.
         variance = soc_uncertainty * soc_uncertainty - self._least_uncertainty**2
-        cautious = soc - sign * SOC_MARGIN * math.sqrt(variance) if variance > 0 else soc
-        cautious = 0.0 if cautious < 0 else 1.0 if cautious > 1 else cautious
-        surface += cautious - soc
+        cautious_soc = soc - sign * SOC_MARGIN * math.sqrt(variance) if variance > 0 else soc
+        cautious_soc = 0.0 if cautious_soc < 0 else 1.0 if cautious_soc > 1 else cautious_soc
+        surface += cautious_soc - soc
         # The measured voltage holds whatever the SOC is, so a doubt about SOC only moves the knee closer.
-        held_v = ocv_v - curves.mean_ocv_v(surface) if signals.voltage_seen else 0.0
-        offset_v += held_v - sign * (apart_v + self._sensor_error_v)
-        return Cell(cautious, surface, offset_v, aged_ohm + extra_ohm, signals.temperature_c, signals.hottest_c)
+        ocv_shift_v = ocv_v - curves.mean_ocv_v(surface) if signals.voltage_seen else 0.0
+        offset_v += ocv_shift_v - sign * (apart_v + self._sensor_error_v)
+        return WeakestCell(
+            cautious_soc, surface, offset_v, aged_ohm + extra_ohm, signals.temperature_c, signals.hottest_c
+        )
 
     def _finish(
-        self, way: int, limits: list[Limit], cell: Cell, cap_w: float, share: float, with_table: bool
+        self, way: int, limits: list[Limit], cell: WeakestCell, cap_w: float, capacity_ratio: float, with_table: bool
     ) -> dict[int, PowerLimit]:
         scale = self._lab_scale if with_table else None
         ratios = scale.ratios(way, cell.surface_soc, cell.temperature_c) if scale else _UNSCALED
@@ -149,7 +151,7 @@ class Limiter:
             power_w *= self._cells * (ratio if ratio < 1 or binding == "voltage" else 1.0)
             found.append(PowerLimit(power_w, binding) if power_w <= cap_w else PowerLimit(cap_w, "voltage"))
         if self._ceiling and with_table:
-            ceilings_w = self._ceiling.powers_w(way, cell.soc, cell.temperature_c, share)
+            ceilings_w = self._ceiling.powers_w(way, cell.soc, cell.temperature_c, capacity_ratio)
             found = [PowerLimit(min(w, self._cells * most_w), by) for (w, by), most_w in zip(found, ceilings_w)]
         if len(found) == 1:
             return {10: found[0]}

@@ -56,7 +56,7 @@ class PackCircuit:
             if signals.above_v is not None and not signals.above_age_s:
                 self.high_cell.observe(since_s, -current_a / cell.capacity_ah, signals.above_v)
 
-    def miss(self, dt_s: float, point: Point) -> None:
+    def step_unmeasured(self, dt_s: float, point: Point) -> None:
         self.circuit.step(dt_s, 0.0, point, 0.0, math.nan)
         self.current_a, self.voltage_v = 0.0, None
 
@@ -65,8 +65,8 @@ class PackCircuit:
         growth = self.circuit.state[GROWTH]
         if growth <= AGED_PAST_GROWTH:
             return 0.0
-        doubt = AGED_PAST_GROWTH + point.error_share + self.circuit.growth_deviation
-        return growth * min(1.0, growth / doubt - 1) if growth > doubt else 0.0
+        uncertainty = AGED_PAST_GROWTH + point.error_share + self.circuit.growth_deviation
+        return growth * min(1.0, growth / uncertainty - 1) if growth > uncertainty else 0.0
 
     def instant_drop_v(self, cell: CellModel, point: Point) -> float:
         ohm = point.r0_ohm + self._aged_fraction(point) * reference_ohm(point, cell.transfer_a, cell.capacity_ah)

@@ -26,7 +26,7 @@ Binding = Literal["voltage", "current", "soc", "temperature"]
 Limit = tuple[float, Binding]
 
 
-class Cell(NamedTuple):
+class WeakestCell(NamedTuple):
     """The weakest cell for one direction, as cautiously as the estimator sees it."""
 
     soc: float
@@ -41,11 +41,11 @@ class Cell(NamedTuple):
 class _Pulse:
     """The tables' voltage at the end of a pulse of one length from rest, over the surface SOC reached."""
 
-    def __init__(self, cell: CellModel, curves: Curves, duration_s: float, capacity_share: float) -> None:
+    def __init__(self, cell: CellModel, curves: Curves, duration_s: float, capacity_ratio: float) -> None:
         self.duration_s = duration_s
         self.kept = decays(duration_s)
         reached = 1 - np.array(self.kept)
-        self.soc_per_a = duration_s / 3600 / (capacity_share * cell.capacity_ah)
+        self.soc_per_a = duration_s / 3600 / (capacity_ratio * cell.capacity_ah)
         self.lead_per_a = float(reached @ curves.surface_gains)
         self.lead_gains = [gain * kept for gain, kept in zip(curves.surface_gains, self.kept, strict=True)]
         columns = curves.columns
@@ -67,11 +67,11 @@ class Capability:
         self,
         curves: Curves,
         point: Point,
-        weakest: tuple[Cell, Cell],
+        weakest: tuple[WeakestCell, WeakestCell],
         pairs: Sequence[tuple[float, float, float]],
         lagged_a: Sequence[float],
         horizons_s: Sequence[float],
-        capacity_share: float = 1.0,
+        capacity_ratio: float = 1.0,
     ) -> tuple[list[Limit], list[Limit]]:
         """One cell's discharge and charge limits for each horizon. `pairs` are the learned RC pairs."""
         out, into = weakest
@@ -81,14 +81,14 @@ class Capability:
         discharge, charge = [], []
         relieved = 1.0 if into.soc > DEPLETED_BELOW_SOC else max(DEPLETED_FRACTION, into.soc / DEPLETED_BELOW_SOC)
         for horizon_s in horizons_s:
-            pulse = self._pulses(curves, horizon_s, round(capacity_share, 2))
+            pulse = self._pulses(curves, horizon_s, round(capacity_ratio, 2))
             kept, (g1, g2, g3, g4, g5) = pulse.kept, pulse.lead_gains
             left_v = slow3_v * kept[2] + slow4_v * kept[3] + slow5_v * kept[4]
             learned_ohm = -point.r1_ohm * (1 - kept[0]) - point.r2_ohm * (1 - kept[1])
             for volts, ohm, tau_s in pairs:
-                share = math.exp(-horizon_s / tau_s)
-                left_v += volts * share
-                learned_ohm += ohm * (1 - share)
+                remaining = math.exp(-horizon_s / tau_s)
+                left_v += volts * remaining
+                learned_ohm += ohm * (1 - remaining)
             lead = g1 * x1 + g2 * x2 + g3 * x3 + g4 * x4 + g5 * x5
             discharge.append(self._limit(pulse, point, DISCHARGE, out, lead, left_v, now_v, learned_ohm))
             charge.append(self._limit(pulse, point, CHARGE, into, lead, left_v, now_v, learned_ohm * relieved))
@@ -99,7 +99,7 @@ class Capability:
         pulse: _Pulse,
         point: Point,
         sign: int,
-        cell: Cell,
+        cell: WeakestCell,
         lead: float,
         left_v: float,
         now_v: float,

@@ -47,8 +47,8 @@ class History:
         slow_width = hysteresis_width if hysteresis_width > SLOW_CROSSING else SLOW_CROSSING
         self.hysteresis_slow = next_hysteresis(slow, soc_change, slow_width)
 
-    def fill_gap(self, soc_change: float, doubt: float, hysteresis_width: float) -> None:
+    def fill_gap(self, soc_change: float, uncertainty: float, hysteresis_width: float) -> None:
         """A change of SOC that was not seen, and is known only to within ±`doubt`."""
-        self.hysteresis_low = next_hysteresis(self.hysteresis_low, soc_change - doubt, hysteresis_width)
-        self.hysteresis_high = next_hysteresis(self.hysteresis_high, soc_change + doubt, hysteresis_width)
+        self.hysteresis_low = next_hysteresis(self.hysteresis_low, soc_change - uncertainty, hysteresis_width)
+        self.hysteresis_high = next_hysteresis(self.hysteresis_high, soc_change + uncertainty, hysteresis_width)
         self.hysteresis_slow = next_hysteresis(self.hysteresis_slow, soc_change, max(hysteresis_width, SLOW_CROSSING))

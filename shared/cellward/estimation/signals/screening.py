@@ -22,7 +22,7 @@ RAMP_V, RAMP_C_RATE = 0.03, 0.01  # with next to no current, no cell moves by th
 BELOW_CELLS_V = 0.15  # a mean this far under the lowest cell was measured behind open contactors
 
 
-def _known(value: float) -> float | None:
+def _finite_or_none(value: float) -> float | None:
     return value if -math.inf < value < math.inf else None
 
 
@@ -91,7 +91,7 @@ class Screening:
             if voltage_v < bounds.least_v:
                 self.awake_s = 0.0
             voltage_v = math.nan
-        elif bounds.series > 1 and self._is_the_links(sample, dt_s, voltage_v, current_a / bounds.capacity_ah):
+        elif bounds.series > 1 and self._is_dc_link_voltage(sample, dt_s, voltage_v, current_a / bounds.capacity_ah):
             voltage_v = math.nan
         elif current_known:
             moving = -current_a * dt_s / 3600 / bounds.capacity_ah if voltage_v < bounds.held_above_v else 0.0
@@ -105,14 +105,14 @@ class Screening:
             voltage_v = math.nan
             if not current_known or (fault in ("current_stuck", "current_sign_inverted") and not sample.isolated):
                 current_a = math.nan
-        self.voltage_seen = voltage_v == voltage_v
+        self.voltage_seen = not math.isnan(voltage_v)
         return Measured(dt_s, current_a, voltage_v, not sample.isolated, faults)
 
     def _is_in_use(self, sample: Sample) -> bool:
         """By another sensor than those of the pack's current and voltage."""
         (last_km, last_v), self.cross_checks = (
             self.cross_checks,
-            (_known(sample.odometer_km), _known(sample.cell_max_v)),
+            (_finite_or_none(sample.odometer_km), _finite_or_none(sample.cell_max_v)),
         )
         moved = last_km is not None and sample.odometer_km > last_km
         return moved or (last_v is not None and abs(sample.cell_max_v - last_v) > RAMP_V)
@@ -133,7 +133,7 @@ class Screening:
     def extremes_around_v(self, mean_v: float) -> tuple[float, float] | None:
         return None if self.below_v is None or self.above_v is None else (mean_v - self.below_v, mean_v + self.above_v)
 
-    def _is_the_links(self, sample: Sample, dt_s: float, voltage_v: float, c_rate: float) -> bool:
+    def _is_dc_link_voltage(self, sample: Sample, dt_s: float, voltage_v: float, c_rate: float) -> bool:
         """Many vehicles measure behind their contactors, where the voltage ramps up on waking and down afterwards."""
         awake_s, self.awake_s = self.awake_s, self.awake_s + (dt_s or 1.0)
         last_v, self.idle_v = self.idle_v, voltage_v if abs(c_rate) < RAMP_C_RATE else None
@@ -147,7 +147,7 @@ class Screening:
 
     def _take_extremes(self, sample: Sample, dt_s: float, mean_v: float, bounds: Bounds) -> None:
         lowest_v, highest_v = sample.cell_min_v, sample.cell_max_v
-        sound = mean_v == mean_v and not lowest_v > highest_v
+        sound = not math.isnan(mean_v) and not lowest_v > highest_v
         if sound and bounds.least_v < lowest_v < bounds.most_v:
             self.below_v, self.below_age_s = mean_v - lowest_v, 0.0
         elif self.below_v is not None:

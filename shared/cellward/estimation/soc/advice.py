@@ -16,13 +16,13 @@ def possible_buffer(tracker: Tracker) -> float:
     A BMS that counts with less than the nameplate has a worn pack or keeps a reserve, and only a measured capacity
     or the profile's window says which. Without a lab model our SOC is on the BMS's scale anyway.
     """
-    known, pack = tracker.state, tracker.posterior.pack
-    if pack.window or pack.cell.chemistry or not known.belief.bms_seen:
+    tracking, pack = tracker.state, tracker.posterior.pack
+    if pack.window or pack.cell.chemistry or not tracking.belief.bms_seen:
         return 0.0
-    mean, covariance = known.belief.bank.moments()
+    mean, covariance = tracking.belief.bank.moments()
     most = min(1.0, mean.item(x.CAPACITY) + 2 * math.sqrt(abs(covariance.item(x.CAPACITY, x.CAPACITY))))
-    reserve = 1 - 1 / max(1.0, mean.item(x.BMS_SCALE) * most)
-    return reserve if reserve > NEGLIGIBLE_BUFFER else 0.0
+    buffer = 1 - 1 / max(1.0, mean.item(x.BMS_SCALE) * most)
+    return buffer if buffer > NEGLIGIBLE_BUFFER else 0.0
 
 
 def widened_by_buffer(low: float, high: float, reserve: float) -> tuple[float, float]:

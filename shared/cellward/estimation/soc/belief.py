@@ -16,7 +16,7 @@ from cellward.estimation.soc.voltage import LEAST_CAPACITY, WARP_AT, VoltageMode
 SLICE_SPACING, MOST_SLICES = 0.03, 16  # the first is in nameplate capacities
 MIDDLE = 0.65  # of SOC; LFP's step lies near it
 OVERSHOOT = 0.01  # how far a cell can lie past its empty or full
-SURPRISE = 4.0  # standard deviations, past which a miss says no more
+OUTLIER_DEVIATIONS = 4.0  # standard deviations, past which a miss says no more
 UNLIKELY = 0.002  # the probability of an explanation that is tried only so that it can be found
 _ANY_SOC, _KERNEL = np.linspace(0, 1, MOST_SLICES), KERNEL_PER_SPACING / (MOST_SLICES - 1)
 
@@ -25,17 +25,17 @@ class Assumptions:
     def __init__(self, pack: Pack, sensors: Sensors, priors: Priors) -> None:
         self.pack, self.sensors, self.prior, self.noise = pack, sensors, priors.of(pack), priors.noise
         self.voltage = VoltageModel(pack.cell, self.prior, self.noise)
-        self.first_mean, self.first_covariance = x.first_belief(pack, self.prior, self.noise, sensors)
-        self.fading = x.fading(self.prior, pack)
-        self.fade_covariance = np.outer(self.fading, self.fading) + np.diag(x.UNIT[x.BMS_SCALE])
+        self.initial_mean, self.initial_covariance = x.initial_moments(pack, self.prior, self.noise, sensors)
+        self.ageing_direction = x.ageing_direction(self.prior, pack)
+        self.ageing_covariance = np.outer(self.ageing_direction, self.ageing_direction) + np.diag(x.UNIT[x.BMS_SCALE])
         self.curve_covariance = np.zeros((x.STATES, x.STATES))
-        self.curve_covariance[x.CURVE, x.CURVE] = self.first_covariance[x.CURVE, x.CURVE]
+        self.curve_covariance[x.CURVE, x.CURVE] = self.initial_covariance[x.CURVE, x.CURVE]
         self.warp_error = np.sqrt(x.warp_covariance(self.prior, pack, of_the_mean_cell=False).diagonal())
         # No count can show the sensor's gain, and each end of the capacity is only so sharp.
         self.capacity_floor = math.hypot(1.2 * self.prior.definition, sensors.current_gain_error / 2)
 
-    def first_bank(self) -> Mixture:
-        return at_any_soc(Mixture.single(self.first_mean, self.first_covariance))
+    def initial_bank(self) -> Mixture:
+        return at_any_soc(Mixture.single(self.initial_mean, self.initial_covariance))
 
 
 @dataclass(slots=True)
@@ -83,16 +83,16 @@ class Belief:
         row[x.WARP] = WARP_AT.weights(np.array(soc))
         self.bank, self.windows = self.bank.resliced(row, SLICE_SPACING, MOST_SLICES), 0
 
-    def keep_inside(self) -> None:
+    def keep_soc_in_range(self) -> None:
         """The pack is neither fuller than full nor emptier than empty."""
         bank = self.bank
         for row in (x.UNIT[x.DEPTH], x.UNIT[x.CAPACITY] - x.UNIT[x.DEPTH]):
-            if (miss := np.maximum(0.0, -OVERSHOOT - bank.mean @ row)).any():
+            if (residual := np.maximum(0.0, -OVERSHOOT - bank.mean @ row)).any():
                 cross, variance = bank.variance_along(row)
-                bank.reweigh(-0.5 * miss**2 / (variance + OVERSHOOT**2))
-                bank.mean += cross * (miss / (variance + OVERSHOOT**2))[:, None]
+                bank.reweigh(-0.5 * residual**2 / (variance + OVERSHOOT**2))
+                bank.mean += cross * (residual / (variance + OVERSHOOT**2))[:, None]
 
-    def admit_unseen_charge(self, probability: float, reach: float = 1.0) -> None:
+    def allow_uncounted_charge(self, probability: float, reach: float = 1.0) -> None:
         """Any charge up to `reach` may have flowed, either way."""
         moved = at_any_soc(self.bank) if reach > 0.5 else self.bank.spread(x.UNIT[x.DEPTH], -reach, reach, 13)
         moved.forget(x.BRANCH_ERROR, 0.0, 1.0)
@@ -100,12 +100,12 @@ class Belief:
         self.bank = Mixture.either((1 - probability, self.bank), (probability, moved))
 
 
-def adapted(factor: float, squared_deviations: float, memory: float, least: float, most: float) -> float:
+def adapted_noise(factor: float, squared_deviations: float, memory: float, least: float, most: float) -> float:
     """A factor on a variance, after one more miss. `memory` is in observations."""
-    return min(most, max(least, factor * (1 + (min(SURPRISE**2, squared_deviations) - 1) / memory)))
+    return min(most, max(least, factor * (1 + (min(OUTLIER_DEVIATIONS**2, squared_deviations) - 1) / memory)))
 
 
-def placed(bank: Mixture, socs: Array, deviation: float) -> Mixture:
+def at_socs(bank: Mixture, socs: Array, deviation: float) -> Mixture:
     """One hypothesis at each of these SOCs, with all else that is known."""
     (mean, covariance), below_full = bank.moments(), 1 - socs
     means, covariances = np.tile(mean, (len(socs), 1)), np.tile(covariance, (len(socs), 1, 1))
@@ -117,4 +117,4 @@ def placed(bank: Mixture, socs: Array, deviation: float) -> Mixture:
 
 
 def at_any_soc(bank: Mixture) -> Mixture:
-    return placed(bank, _ANY_SOC, _KERNEL)
+    return at_socs(bank, _ANY_SOC, _KERNEL)

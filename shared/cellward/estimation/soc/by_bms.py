@@ -8,7 +8,7 @@ from cellward.cell.tables import Array
 from cellward.estimation.soc import states as x
 from cellward.estimation.soc.belief import SLICE_SPACING, Assumptions, Belief
 from cellward.estimation.soc.voltage import BMS_AT
-from cellward.estimation.soc.window import Display
+from cellward.estimation.soc.window import MeanDisplayedSoc
 
 STOPS = (0.005, 0.995)  # at which a display waits or jumps
 MEMORY = 200.0  # windows, of its mean square error
@@ -28,21 +28,23 @@ def unseen_discharge(assumed: Assumptions, belief: Belief) -> Array:
     return np.asarray(x.UNIT[x.DEPTH] + only_counts * belief.expected(x.BMS_SCALE) * x.UNIT[x.BMS_ERROR])
 
 
-def _miss(belief: Belief, display: Display) -> tuple[Array, Array]:
+def _residual(belief: Belief, display: MeanDisplayedSoc) -> tuple[Array, Array]:
     """For each hypothesis, what the BMS shows less what it should, and the row of the derivatives of that."""
     mean = belief.bank.mean
     depth, rows = mean[:, x.DEPTH] - display.charge_since, np.zeros(mean.shape)
-    rows[:, x.BMS_SHAPE] = shape = BMS_AT.weights(1 - belief.bank.weight @ depth)
+    rows[:, x.BMS_CURVATURE] = knot_weights = BMS_AT.weights(1 - belief.bank.weight @ depth)
     rows[:, x.DEPTH], rows[:, x.BMS_SCALE], rows[:, x.BMS_ERROR] = -mean[:, x.BMS_SCALE], -depth, 1.0
-    return display.soc - (1 - mean[:, x.BMS_SCALE] * depth + mean[:, x.BMS_SHAPE] @ shape + mean[:, x.BMS_ERROR]), rows
+    return display.soc - (
+        1 - mean[:, x.BMS_SCALE] * depth + mean[:, x.BMS_CURVATURE] @ knot_weights + mean[:, x.BMS_ERROR]
+    ), rows
 
 
-def observe(assumed: Assumptions, belief: Belief, display: Display) -> None:
-    noise, (miss, rows) = assumed.noise, _miss(belief, display)
-    if belief.short_gap and np.abs(miss).min() > 2 * SLICE_SPACING:
-        belief.admit_unseen_charge(noise.gap_probability)
-        miss, rows = _miss(belief, display)
+def observe(assumed: Assumptions, belief: Belief, display: MeanDisplayedSoc) -> None:
+    noise, (residual, rows) = assumed.noise, _residual(belief, display)
+    if belief.short_gap and np.abs(residual).min() > 2 * SLICE_SPACING:
+        belief.allow_uncounted_charge(noise.gap_probability)
+        residual, rows = _residual(belief, display)
     belief.bms_seen, belief.short_gap = True, False
     probability = noise.bms_jump_probability if STOPS[0] < display.soc < STOPS[1] else 0.5
-    belief.bank.observe_or_jump(miss, rows, noise.bms_reading**2, _JUMP, probability)
+    belief.bank.observe_or_jump(residual, rows, noise.bms_reading**2, _JUMP, probability)
     belief.bms_variance += (belief.expected(x.BMS_ERROR) ** 2 - belief.bms_variance) / MEMORY

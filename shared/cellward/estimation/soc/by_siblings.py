@@ -27,8 +27,8 @@ UNLIKE_PROBABILITY = 0.02  # that this pack is not like its type's, before its o
 
 def model_digest(assumed: Assumptions) -> str:
     pack = assumed.pack
-    said = kind_of(pack), pack.cell.fingerprint, pack.series, round(pack.capacity_ah), pack.window
-    return hashlib.sha256(repr(said).encode()).hexdigest()[:16]
+    description = kind_of(pack), pack.cell.fingerprint, pack.series, round(pack.capacity_ah), pack.window
+    return hashlib.sha256(repr(description).encode()).hexdigest()[:16]
 
 
 def step_row(assumed: Assumptions) -> Array:
@@ -37,15 +37,15 @@ def step_row(assumed: Assumptions) -> Array:
     ocv = Ocv.of(assumed.pack.cell, assumed.prior, 25.0)
     weights = WARP_AT.weights(socs[(ocv.volts(socs + 0.03) - ocv.volts(socs - 0.03)).argmax()])
     row = np.zeros(x.STATES)
-    row[x.WARP], row[x.CAPACITY] = weights, -weights @ assumed.fading[x.WARP]
+    row[x.WARP], row[x.CAPACITY] = weights, -weights @ assumed.ageing_direction[x.WARP]
     return row
 
 
 def _stale_probability(assumed: Assumptions, belief: Belief) -> float:
     """Whether it counts with the nameplate, or with the capacity."""
     usual, scale = assumed.noise.bms_stale_probability, belief.expected(x.BMS_SCALE)
-    misses = np.array([scale - 1, scale * belief.expected(x.CAPACITY) - 1]) * belief.bms_seen
-    stale, right = np.array([usual, 1 - usual]) * (1 + (misses / BMS_SCALE_WITHIN) ** 2 / 5) ** -3
+    residuals = np.array([scale - 1, scale * belief.expected(x.CAPACITY) - 1]) * belief.bms_seen
+    stale, right = np.array([usual, 1 - usual]) * (1 + (residuals / BMS_SCALE_WITHIN) ** 2 / 5) ** -3
     return round(float(np.clip(stale / (stale + right), *STALE_BETWEEN)), 2)
 
 
@@ -60,12 +60,12 @@ def report(assumed: Assumptions, belief: Belief) -> TypePrior:
     )
 
 
-def like_its_siblings(belief: Belief, prior: TypePrior, row: Array) -> tuple[Mixture, float]:
+def with_type_prior(belief: Belief, prior: TypePrior, row: Array) -> tuple[Mixture, float]:
     """The belief if this pack is like them, and the probability that it is."""
     bank = Mixture(belief.bank.weight.copy(), belief.bank.mean.copy(), belief.bank.covariance.copy())
     (mean, covariance), (step, deviation) = bank.moments(), prior.step
     noise = max(deviation, SIBLINGS_DIFFER) ** 2  # much of a report's error is the model's, which this pack shares
     bank.observe(step - bank.mean @ row, row, noise, GAUSSIAN)
-    surprise = float((step - row @ mean) ** 2 / (row @ covariance @ row + noise))
-    odds = (1 / UNLIKE_PROBABILITY - 1) * math.exp(-max(0.0, surprise - 1) / 2)
+    squared_deviations = float((step - row @ mean) ** 2 / (row @ covariance @ row + noise))
+    odds = (1 / UNLIKE_PROBABILITY - 1) * math.exp(-max(0.0, squared_deviations - 1) / 2)
     return bank, odds / (1 + odds)

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cellward.estimation.soc import states as x
-from cellward.estimation.soc.belief import placed
+from cellward.estimation.soc.belief import at_socs
 from cellward.estimation.soc.by_voltage import FIRST_CYCLES
 from cellward.estimation.soc.posterior import Posterior
-from cellward.estimation.soc.window import Load, Voltage
+from cellward.estimation.soc.window import Load, MeanVoltage
 
 CURVE_SOCS = np.linspace(0.1, 0.9, 17).tolist()
 CURVE_ERROR_V = 0.004
@@ -28,27 +28,27 @@ class Carried(NamedTuple):
     """SOC and the rested voltage after a discharge at 25 °C, where the pack has been seen."""
 
 
-def carry(posterior: Posterior, known: Carried) -> None:
+def carry(posterior: Posterior, carried: Carried) -> None:
     """Teach a new posterior what is known."""
     belief = posterior.belief
     belief.bank = belief.bank.merged()
-    for index, pair in ((x.CAPACITY, known.capacity), (x.BMS_SCALE, known.bms_scale), (x.OFFSET, known.offset_c)):
+    for index, pair in ((x.CAPACITY, carried.capacity), (x.BMS_SCALE, carried.bms_scale), (x.OFFSET, carried.offset_c)):
         if pair:
             belief.bank.set(index, *pair)
     rested = Load([0.0] * 7, -1.0, 0.0, [0.0] * 5, 25.0)
     # The curve was laid down from the same count as the capacity, so it must not seem to confirm that.
-    for soc, ocv_v in known.curve * CURVE_PASSES:
-        belief.bank = bank = placed(belief.bank, np.array([soc]), known.soc[1])
+    for soc, ocv_v in carried.curve * CURVE_PASSES:
+        belief.bank = bank = at_socs(belief.bank, np.array([soc]), carried.soc[1])
         bank.forget(x.BRANCH_ERROR, 0.0, 0.0)
-        expected = posterior.voltage.predict(bank, Voltage(math.inf, ocv_v, rested, 0.0, 0.0, 0.0, math.inf))
+        expected = posterior.voltage.predict(bank, MeanVoltage(math.inf, ocv_v, rested, 0.0, 0.0, 0.0, math.inf))
         expected.voltage.rows[:, : x.CURVE.start] = 0.0
-        bank.observe_curved(expected.voltage, CURVE_PASSES * CURVE_ERROR_V**2)
-    belief.bank = placed(belief.bank, np.array([known.soc[0]]), known.soc[1])
+        bank.observe_nonlinear(expected.voltage, CURVE_PASSES * CURVE_ERROR_V**2)
+    belief.bank = at_socs(belief.bank, np.array([carried.soc[0]]), carried.soc[1])
     belief.bank.forget(x.BRANCH_ERROR, 0.0, 1.0)
     posterior.forget_bms_error()
-    belief.ends_seen = known.capacity[1] < WELL_KNOWN, known.soc[1] < WELL_KNOWN
+    belief.ends_seen = carried.capacity[1] < WELL_KNOWN, carried.soc[1] < WELL_KNOWN
     belief.cycles = FIRST_CYCLES
-    belief.bms_seen = known.bms_scale is not None
+    belief.bms_seen = carried.bms_scale is not None
 
 
 def rescale(posterior: Posterior, ratio: float) -> None:

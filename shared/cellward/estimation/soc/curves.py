@@ -15,7 +15,7 @@ from cellward.estimation.soc.ends import End
 from cellward.estimation.soc.ocv import KNOTS, place_on_curve
 from cellward.estimation.soc.posterior import Posterior
 from cellward.estimation.soc.summary import Summary
-from cellward.estimation.soc.voltage import DETAIL_AT, HYSTERESIS_AT, LEAST_CAPACITY, Tables
+from cellward.estimation.soc.voltage import DETAIL_AT, HYSTERESIS_AT, LEAST_CAPACITY, PriorTables
 
 REPEATED_ERROR = 0.3  # of the model's error under load, what is left when the learned curve has seen the same load
 LEAST_SLOPE_V = 0.002
@@ -38,10 +38,10 @@ class CurveState:
     def of(cls, posterior: Posterior, summary: Summary) -> "CurveState":
         _, covariance = posterior.belief.bank.moments()
         capacity_error = min(MOST_CAPACITY_ERROR, math.sqrt(abs(covariance[x.CAPACITY, x.CAPACITY])))
-        return cls(summary.state, summary.reserve, np.sqrt(np.abs(covariance.diagonal()[x.WARP])), capacity_error)
+        return cls(summary.state, summary.buffer, np.sqrt(np.abs(covariance.diagonal()[x.WARP])), capacity_error)
 
 
-class Shape(NamedTuple):
+class OcvCurve(NamedTuple):
     """At each SOC of the model's tables."""
 
     ocv_v: Array
@@ -53,10 +53,10 @@ class Shape(NamedTuple):
 class PackCurves:
     """SOC is on the vehicle's own scale here."""
 
-    def __init__(self, posterior: Posterior, known: CurveState) -> None:
-        self._posterior, self.known, self._tables = posterior, known, posterior.pack.cell.tables
-        self._capacity = max(LEAST_CAPACITY, known.state.item(x.CAPACITY))
-        self._soc = known.reserve + (1 - known.reserve) * np.array(posterior.pack.cell.soc)
+    def __init__(self, posterior: Posterior, curve_state: CurveState) -> None:
+        self._posterior, self.curve_state, self._tables = posterior, curve_state, posterior.pack.cell.tables
+        self._capacity = max(LEAST_CAPACITY, curve_state.state.item(x.CAPACITY))
+        self._soc = curve_state.reserve + (1 - curve_state.reserve) * np.array(posterior.pack.cell.soc)
         self._made = lru_cache(maxsize=8)(self._make)
 
     def learned(self, temperature_c: float, with_warp_error: bool = True) -> Curves:
@@ -71,48 +71,51 @@ class PackCurves:
         """How far along its curve a cell of this kind may lie from the prior's."""
         return float(np.interp(soc, KNOTS, self._posterior.warp_error))
 
-    def _ocv_v(self, model: Tables, warp: Array) -> tuple[Array, Array]:
+    def _ocv_v(self, model: PriorTables, warp: Array) -> tuple[Array, Array]:
         """With the places on the prior's curve."""
         each = np.ones(len(self._soc))
         place, lower = place_on_curve(self._capacity * each, np.outer(each, warp), (1 - self._soc) * self._capacity)
         return model.ocv.volts(place.soc) - model.ocv.unreached_v(place.soc, lower.soc), place.soc
 
-    def _prior_shape(self, model: Tables) -> Shape:
+    def _prior_curve(self, model: PriorTables) -> OcvCurve:
         posterior, soc, full_at = self._posterior, self._soc, self._posterior.pack.full_at
-        by_age, prior = posterior.fading[x.WARP], posterior.prior
+        by_age, prior = posterior.ageing_direction[x.WARP], posterior.prior
         ocv_v, place = self._ocv_v(
             model, by_age * (self._capacity - full_at) + self._capacity * KNOTS * (1 - 1 / full_at)
         )
-        age_error = math.hypot(self.known.capacity_error, AGED_OTHERWISE * (self._capacity - full_at))
+        age_error = math.hypot(self.curve_state.capacity_error, AGED_OTHERWISE * (self._capacity - full_at))
         warp_error = np.interp(soc, KNOTS, np.hypot(posterior.warp_error, age_error * by_age))
-        error_v = math.hypot(prior.shift_v, prior.detail_v) * x.upright_freedom(soc)
-        return Shape(ocv_v, np.interp(place, model.curves.soc, model.curves.columns[1]), error_v, warp_error)
+        error_v = math.hypot(prior.shift_v, prior.detail_v) * x.vertical_freedom(soc)
+        return OcvCurve(ocv_v, np.interp(place, model.curves.soc, model.curves.columns[1]), error_v, warp_error)
 
-    def _learned_shape(self, model: Tables) -> Shape:
-        state = self.known.state
+    def _learned_curve(self, model: PriorTables) -> OcvCurve:
+        state = self.curve_state.state
         ocv_v, place = self._ocv_v(model, state[x.WARP])
         ocv_v = ocv_v + DETAIL_AT.weights(place) @ state[x.DETAIL]
         gap_v = (
             np.interp(place, model.curves.soc, model.curves.columns[1])
             + HYSTERESIS_AT.weights(place) @ state[x.HYSTERESIS]
         )
-        return Shape(
-            ocv_v, np.maximum(0.0, gap_v), np.zeros(len(place)), np.interp(self._soc, KNOTS, self.known.warp_error)
+        return OcvCurve(
+            ocv_v,
+            np.maximum(0.0, gap_v),
+            np.zeros(len(place)),
+            np.interp(self._soc, KNOTS, self.curve_state.warp_error),
         )
 
     def _make(self, step: int, which: Literal["prior", "learned", "blended"], with_warp_error: bool) -> Curves:
         curves, model = self._tables.at(step / STEPS_PER_KELVIN), self._posterior.voltage.at(step / STEPS_PER_KELVIN)
-        shape = self._learned_shape(model) if which == "learned" else self._prior_shape(model)
+        ocv = self._learned_curve(model) if which == "learned" else self._prior_curve(model)
         if which == "blended":
             inside = np.interp(self._soc, BETWEEN_THE_KNEES, (0, 1, 1, 0))
-            shape = Shape(*(inside * np.array(self._learned_shape(model)) + (1 - inside) * np.array(shape)))
+            ocv = OcvCurve(*(inside * np.array(self._learned_curve(model)) + (1 - inside) * np.array(ocv)))
         soc, columns, tilt_v = curves.soc, curves.columns.copy(), LEAST_SLOPE_V * curves.soc
-        down_v, up_v = (np.maximum.accumulate(shape.ocv_v + side * shape.gap_v - tilt_v) + tilt_v for side in (-1, 1))
+        down_v, up_v = (np.maximum.accumulate(ocv.ocv_v + side * ocv.gap_v - tilt_v) + tilt_v for side in (-1, 1))
         columns[0], columns[1] = (up_v + down_v) / 2, (up_v - down_v) / 2
         slope_v = (np.interp(soc + 0.01, soc, down_v) - np.interp(soc - 0.01, soc, down_v)) / 0.02
-        sideways_v = with_warp_error * shape.warp_error * slope_v
-        columns[2] = np.sqrt(model.curves.error_rest_v**2 + shape.error_v**2 + sideways_v**2)
-        usable = self._capacity * (1 - self.known.reserve)
+        sideways_v = with_warp_error * ocv.warp_error * slope_v
+        columns[2] = np.sqrt(model.curves.error_rest_v**2 + ocv.error_v**2 + sideways_v**2)
+        usable = self._capacity * (1 - self.curve_state.reserve)
         return Curves(soc.tolist(), columns, [gain / usable for gain in curves.surface_gains])
 
     def read_under_load(self, end: End, learned: bool = False) -> tuple[RestReading, float]:
@@ -121,15 +124,13 @@ class PackCurves:
         curves = self._made(round(STEPS_PER_KELVIN * load.temperature_c), "learned" if learned else "prior", False)
         cell_v, (_, covariance) = end.mean_v if learned else end.cell_v, posterior.belief.bank.moments()
         surface = np.array([curves.soc_at(cell_v, load.hysteresis)])
-        ([model_v], [drops_v]), state = posterior.voltage.drops_v(load, surface), self.known.state
+        ([model_v], [drops_v]), state = posterior.voltage.drops_v(load, surface), self.curve_state.state
         drop_v = float(model_v + drops_v @ state[x.RESISTANCES])
-        ocv_v, share = (
-            cell_v + drop_v,
-            posterior.voltage.at(load.temperature_c).curves.at(surface.item()).error_share * posterior.prior.load_error,
-        )
-        share *= REPEATED_ERROR if learned else 1.0
+        ocv_v, point = cell_v + drop_v, posterior.voltage.at(load.temperature_c).curves.at(surface.item())
+        error_fraction = point.error_share * posterior.prior.load_error
+        error_fraction *= REPEATED_ERROR if learned else 1.0
         drop_error_v = math.hypot(
-            share * drop_v, math.sqrt(abs(drops_v @ covariance[x.RESISTANCES, x.RESISTANCES] @ drops_v))
+            error_fraction * drop_v, math.sqrt(abs(drops_v @ covariance[x.RESISTANCES, x.RESISTANCES] @ drops_v))
         )
         middle_error_v = float(np.median(curves.error_rest_v))
         lead = posterior.voltage.lead(curves, surface, np.array(load.regressors[2:])).item()

@@ -9,7 +9,7 @@ from cellward.estimation.soc.references import CapacityMethod, ReferenceState
 from cellward.estimation.soc.spread import Spread
 from cellward.estimation.soc.tracker import Tracker
 
-TELLING_SPAN = 0.25  # of SOC; less of the curve says next to nothing of the capacity
+LEAST_CURVE_SPAN = 0.25  # of SOC; less of the curve says next to nothing of the capacity
 BMS_SCALE_KNOWN_WITHIN = 0.08
 CURVE_STEP = 0.025
 
@@ -29,19 +29,23 @@ class Learned(NamedTuple):
 
 
 def learned_of(tracker: Tracker, references: ReferenceState, temperature_c: float) -> Learned:
-    known, (mean, covariance) = tracker.state, tracker.state.belief.bank.moments()
-    socs = np.arange(max(0.0, known.lowest_soc), min(1.0, known.highest_soc), CURVE_STEP).tolist()
+    tracking, (mean, covariance) = tracker.state, tracker.state.belief.bank.moments()
+    socs = np.arange(max(0.0, tracking.lowest_soc), min(1.0, tracking.highest_soc), CURVE_STEP).tolist()
     curve = [(soc, tracker.curves.learned(temperature_c).ocv_v(soc, -1.0)) for soc in socs]
     scale = mean.item(x.BMS_SCALE)
     bms_known = (
-        known.belief.bms_seen and covariance.item(x.BMS_SCALE, x.BMS_SCALE) < (BMS_SCALE_KNOWN_WITHIN * scale) ** 2
+        tracking.belief.bms_seen and covariance.item(x.BMS_SCALE, x.BMS_SCALE) < (BMS_SCALE_KNOWN_WITHIN * scale) ** 2
     )
     return Learned(
-        "anchors" if references.capacity_method else "curve" if len(socs) * CURVE_STEP >= TELLING_SPAN else "nameplate",
+        "anchors"
+        if references.capacity_method
+        else "curve"
+        if len(socs) * CURVE_STEP >= LEAST_CURVE_SPAN
+        else "nameplate",
         references.capacity_method,
         references.measurements,
         tracker.posterior.pack.capacity_ah / scale if bms_known else None,
-        known.reserve,
+        tracking.reserve,
         curve,
         temperature_c,
         references.spread,

@@ -18,17 +18,17 @@ TAIL_DEGREES = 5.0  # of the Student t likelihood
 NARROW = 0.03  # the deviation along a curve below which a hypothesis has found its place on it
 
 
-_CELL_WIDTH = 0.25  # in standard deviations, like the cells' places
-_CELLS = np.linspace(-4.0, 4.0, 21)
-_MIDDLE_CELL = len(_CELLS) // 2
-_CELL_WEIGHTS = np.exp(-(_CELLS**2) / 2) / np.exp(-(_CELLS**2) / 2).sum()
-_CELLS *= math.sqrt((1 - _CELL_WIDTH**2) / (_CELL_WEIGHTS @ _CELLS**2))
+_STRIP_WIDTH = 0.25  # in standard deviations, like the cells' places
+_STRIPS = np.linspace(-4.0, 4.0, 21)
+_MIDDLE_STRIP = len(_STRIPS) // 2
+_STRIP_WEIGHTS = np.exp(-(_STRIPS**2) / 2) / np.exp(-(_STRIPS**2) / 2).sum()
+_STRIPS *= math.sqrt((1 - _STRIP_WIDTH**2) / (_STRIP_WEIGHTS @ _STRIPS**2))
 
 
-class Curved(NamedTuple):
+class NonlinearMeasurement(NamedTuple):
     """A measurement less its linear part at each hypothesis's mean, and that part's derivatives."""
 
-    miss: Array
+    residual: Array
     rows: Array
     along: Array
     """The combination of states that the rest depends on."""
@@ -38,15 +38,15 @@ class Curved(NamedTuple):
     """The standard deviation of the distance, beside what the state says."""
 
 
-def _in_each_cell(miss: Array, slope: Array, expected: Array) -> tuple[Array, Array, Array, Array]:
+def _update_strips(residual: Array, slope: Array, expected: Array) -> tuple[Array, Array, Array, Array]:
     """The squared miss in deviations, the likelihood, and the gain and the move along each of two directions."""
-    surprise = miss * miss / expected
-    likelihood = _CELL_WEIGHTS * (1 + surprise / TAIL_DEGREES) ** (-(TAIL_DEGREES + 1) / 2) / np.sqrt(expected)
-    deviation = np.sqrt(expected * np.maximum(1, (TAIL_DEGREES + surprise) / (TAIL_DEGREES + 4)))
-    gains = np.stack([slope * _CELL_WIDTH**2 / deviation, 1 / deviation], axis=-2)
-    moves = gains * (miss / deviation)[..., None, :]
-    moves[..., 0, :] += _CELLS
-    return surprise, likelihood + 1e-300, gains, moves
+    nis = residual * residual / expected
+    likelihood = _STRIP_WEIGHTS * (1 + nis / TAIL_DEGREES) ** (-(TAIL_DEGREES + 1) / 2) / np.sqrt(expected)
+    deviation = np.sqrt(expected * np.maximum(1, (TAIL_DEGREES + nis) / (TAIL_DEGREES + 4)))
+    gains = np.stack([slope * _STRIP_WIDTH**2 / deviation, 1 / deviation], axis=-2)
+    moves = gains * (residual / deviation)[..., None, :]
+    moves[..., 0, :] += _STRIPS
+    return nis, likelihood + 1e-300, gains, moves
 
 
 @dataclass(slots=True)
@@ -117,69 +117,71 @@ class Mixture:
         cross = (self.covariance @ rows[..., None])[..., 0]
         return cross, (cross * rows).sum(axis=1)
 
-    def observe(self, miss: Array, rows: Array, noise: Array | float, degrees: float = TAIL_DEGREES) -> Array:
+    def observe(self, residual: Array, rows: Array, noise: Array | float, degrees: float = TAIL_DEGREES) -> Array:
         """Update each hypothesis, counting an outlier for less. Returns each one's squared miss in deviations."""
         cross, expected = self.variance_along(rows)
         expected += noise
-        surprise: Array = miss * miss / expected
-        self.reweigh(-0.5 * (np.log(expected) + (degrees + 1) * np.log1p(surprise / degrees)))
-        self.correct(miss, cross, expected * np.maximum(1, (degrees + surprise) / (degrees + 4)))
-        return surprise
+        nis: Array = residual * residual / expected
+        self.reweigh(-0.5 * (np.log(expected) + (degrees + 1) * np.log1p(nis / degrees)))
+        self.correct(residual, cross, expected * np.maximum(1, (degrees + nis) / (degrees + 4)))
+        return nis
 
     def observe_state(self, index: int, value: float, deviation: float) -> None:
         self.observe(value - self.mean[:, index], np.eye(self.mean.shape[1])[index], deviation**2)
 
-    def observe_or_jump(self, miss: Array, rows: Array, noise: float, jump: Array, probability: float) -> None:
+    def observe_or_jump(self, residual: Array, rows: Array, noise: float, jump: Array, probability: float) -> None:
         """An observation that, with this probability, follows a jump of the state whose covariance is like `jump`."""
         expected = self.variance_along(rows)[1] + noise
-        usual = (1 - probability) * np.exp(-0.5 * miss**2 / expected) / np.sqrt(2 * math.pi * expected)
+        usual = (1 - probability) * np.exp(-0.5 * residual**2 / expected) / np.sqrt(2 * math.pi * expected)
         scale = np.sqrt(expected + USUAL_JUMP**2)
-        jumped = probability * scale / math.pi / (scale**2 + miss**2)  # a Cauchy distribution
+        jumped = probability * scale / math.pi / (scale**2 + residual**2)  # a Cauchy distribution
         chance = jumped / (usual + jumped)
         self.reweigh(np.log(usual + jumped))
         # A certain jump takes up most of the miss, and leaves a little of it to the states that the row shows.
-        widened = chance / (1.25 - chance) * (np.maximum(0.0, miss**2 - expected) + noise)
+        widened = chance / (1.25 - chance) * (np.maximum(0.0, residual**2 - expected) + noise)
         if widened.max() > 0.01 * expected.min():
             self.covariance += widened[:, None, None] * jump
         cross, expected = self.variance_along(rows)
-        self.correct(miss, cross, expected + noise)
+        self.correct(residual, cross, expected + noise)
 
-    def observe_curved(self, seen: Curved, noise: float) -> Array:
+    def observe_nonlinear(self, measurement: NonlinearMeasurement, noise: float) -> Array:
         """Like `observe`, for a measurement that is linear but for one combination of the states.
 
         Each hypothesis is cut into cells across that combination, narrow enough to be straight, and put together again.
         """
-        cross, variance = self.variance_along(seen.along)
+        cross, variance = self.variance_along(measurement.along)
         deviation = np.sqrt(np.abs(variance) + 1e-12)[:, None]
-        per_deviation, linear_cross = cross / deviation, self.variance_along(seen.rows)[0]
-        linear_slope = (per_deviation * seen.rows).sum(axis=1, keepdims=True)
+        per_deviation, linear_cross = cross / deviation, self.variance_along(measurement.rows)[0]
+        linear_slope = (per_deviation * measurement.rows).sum(axis=1, keepdims=True)
         linear_cross -= per_deviation * linear_slope
-        linear_variance = np.abs((linear_cross * seen.rows).sum(axis=1, keepdims=True)) + noise
+        linear_variance = np.abs((linear_cross * measurement.rows).sum(axis=1, keepdims=True)) + noise
 
-        curve, slope = seen.curve(deviation * _CELLS, deviation * _CELL_WIDTH)
+        curve, slope = measurement.curve(deviation * _STRIPS, deviation * _STRIP_WIDTH)
         within = slope * deviation + linear_slope
-        expected = linear_variance + (within * _CELL_WIDTH) ** 2 + (slope * seen.blur) ** 2
-        misses = np.stack([seen.miss, curve[:, _MIDDLE_CELL]])[:, :, None] - curve - linear_slope * _CELLS
-        (surprise, _), likelihoods, (gains, _), (moves, unmissed_moves) = _in_each_cell(misses, within, expected)
+        expected = linear_variance + (within * _STRIP_WIDTH) ** 2 + (slope * measurement.blur) ** 2
+        residuals = (
+            np.stack([measurement.residual, curve[:, _MIDDLE_STRIP]])[:, :, None] - curve - linear_slope * _STRIPS
+        )
+        (nis, _), likelihoods, (gains, _), (moves, null_moves) = _update_strips(residuals, within, expected)
         self.reweigh(np.log(likelihoods[0].sum(axis=1)))
-        share, unmissed_fraction = (likelihoods / likelihoods.sum(axis=2, keepdims=True))[:, :, None]
+        fraction, null_fraction = (likelihoods / likelihoods.sum(axis=2, keepdims=True))[:, :, None]
 
-        move = (moves * share).sum(axis=2)
+        move = (moves * fraction).sum(axis=2)
         moves -= move[:, :, None]
-        change = (moves * share) @ moves.transpose(0, 2, 1) - (gains * share) @ gains.transpose(0, 2, 1)
-        change[:, 0, 0] += _CELL_WIDTH**2 - 1
+        change = (moves * fraction) @ moves.transpose(0, 2, 1) - (gains * fraction) @ gains.transpose(0, 2, 1)
+        change[:, 0, 0] += _STRIP_WIDTH**2 - 1
         # Even a measurement that is just as expected moves the mean, towards the curve's flatter side. A Gaussian
         # cannot remember that it has made this move, so a narrow one would creep on with every repetition.
-        move -= np.exp(-((deviation / NARROW) ** 2)) * (unmissed_moves * unmissed_fraction).sum(axis=2)
+        move -= np.exp(-((deviation / NARROW) ** 2)) * (null_moves * null_fraction).sum(axis=2)
         directions = np.stack([per_deviation, linear_cross], axis=2)
         self.mean += (directions @ move[:, :, None])[:, :, 0]
         half = directions @ (change / 2) @ directions.transpose(0, 2, 1)
         self.covariance += half + half.transpose(0, 2, 1)
-        return np.asarray((share[:, 0] * (surprise + _CELLS**2)).sum(axis=1) - (1 - _CELL_WIDTH**2)).clip(0)
+        return np.asarray((fraction[:, 0] * (nis + _STRIPS**2)).sum(axis=1) - (1 - _STRIP_WIDTH**2)).clip(0)
 
-    def correct(self, miss: Array, cross: Array, expected: Array) -> None:
+    def correct(self, residual: Array, cross: Array, expected: Array) -> None:
         scaled = cross / np.sqrt(expected)[:, None]
-        self.mean += cross * (miss / expected)[:, None]
+        self.mean += cross * (residual / expected)[:, None]
         self.covariance -= scaled[:, :, None] * scaled[:, None, :]
 
     def reweigh(self, log_likelihood: Array) -> None:
@@ -198,15 +200,15 @@ class Mixture:
             return old.merged()
         blurred = variance + (KERNEL_PER_SPACING * (high - low) / (count - 1)) ** 2
         apart = np.linspace(low, high, count)[:, None] - place
-        share = old.weight * np.exp(-0.5 * apart * apart / blurred) / np.sqrt(blurred)  # new slice × old hypothesis
-        weight = share.sum(axis=1)
+        fraction = old.weight * np.exp(-0.5 * apart * apart / blurred) / np.sqrt(blurred)  # new slice × old hypothesis
+        weight = fraction.sum(axis=1)
         kept = weight > NEGLIGIBLE_WEIGHT * weight.sum()
-        weight, share, apart = weight[kept], share[kept] / weight[kept, None], apart[kept]
+        weight, fraction, apart = weight[kept], fraction[kept] / weight[kept, None], apart[kept]
         gain = cross / blurred[:, None]
         means = old.mean + apart[:, :, None] * gain
-        mean = (share[:, None, :] @ means)[:, 0, :]
+        mean = (fraction[:, None, :] @ means)[:, 0, :]
         means -= mean[:, None, :]
-        covariance = (means * share[:, :, None]).transpose(0, 2, 1) @ means
+        covariance = (means * fraction[:, :, None]).transpose(0, 2, 1) @ means
         within = old.covariance - gain[:, :, None] * cross[:, None, :]
-        covariance += (share @ within.reshape(len(within), -1)).reshape(covariance.shape)
+        covariance += (fraction @ within.reshape(len(within), -1)).reshape(covariance.shape)
         return Mixture(weight / weight.sum(), mean, (covariance + covariance.transpose(0, 2, 1)) / 2)

@@ -15,7 +15,7 @@ KNOTS = np.array(WARP_KNOTS)
 TOP_FROM = 0.8
 _TOP = WARP_KNOTS.index(TOP_FROM)
 _NUMBERS = np.arange(len(KNOTS))
-LEAST_STRETCH = 0.08  # of a part of the curve, against the prior's
+LEAST_WIDTH_RATIO = 0.08  # of a part of the curve, against the prior's
 # Graphite rises by about this much from the end of its knee until it is nearly full. The rest is the cathode's.
 GRAPHITE_RISE_V, GRAPHITE_SOC = 0.09, (0.25, 0.88)
 CATHODE_ALONE_FROM = 0.55  # of SOC, in a cell whose cathode gives the slope
@@ -78,7 +78,7 @@ class Place(NamedTuple):
 
 def _place_between(part: slice, capacity: Array, warp: Array, depth: Array) -> Place:
     knots, each = KNOTS[part], np.arange(len(depth))
-    least = LEAST_STRETCH * (1 - knots)
+    least = LEAST_WIDTH_RATIO * (1 - knots)
     free = capacity[:, None] * (1 - knots) + warp[:, part] - least
     # Knots never cross: one that would is pushed along by the next above it.
     depths = np.maximum.accumulate(free[:, ::-1], axis=1)[:, ::-1]
@@ -101,7 +101,9 @@ def place_on_curve(capacity: Array, warp: Array, depth: Array) -> tuple[Place, P
     They differ near the top of a cell that has lost so much lithium that its anode never gets to `TOP_FROM`.
     """
     lower = _place_between(slice(_TOP + 1), capacity, warp, depth)
-    if depth.min() > (capacity[:, None] * (1 - KNOTS[_TOP:]) + warp[:, _TOP:]).max() + LEAST_STRETCH * (1 - TOP_FROM):
+    if depth.min() > (capacity[:, None] * (1 - KNOTS[_TOP:]) + warp[:, _TOP:]).max() + LEAST_WIDTH_RATIO * (
+        1 - TOP_FROM
+    ):
         return lower, lower
     upper = _place_between(slice(_TOP, None), capacity, warp, depth)
     on_top = upper.soc > TOP_FROM

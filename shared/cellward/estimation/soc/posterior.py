@@ -14,9 +14,9 @@ from cellward.cell.tables import Array
 from cellward.cell.type_prior import TypePrior
 from cellward.estimation.signals.gaps import Gap
 from cellward.estimation.signals.sample import Sensors
-from cellward.estimation.soc import by_bms, by_count, by_reference, by_siblings, by_voltage
+from cellward.estimation.soc import by_bms, by_coulomb_counting, by_reference, by_siblings, by_voltage
 from cellward.estimation.soc import states as x
-from cellward.estimation.soc.belief import MIDDLE, UNLIKELY, Assumptions, Belief, placed
+from cellward.estimation.soc.belief import MIDDLE, UNLIKELY, Assumptions, Belief, at_socs
 from cellward.estimation.soc.by_reference import ClosingError, Reference
 from cellward.estimation.soc.mixture import Mixture
 from cellward.estimation.soc.window import Window
@@ -30,7 +30,7 @@ Evidence = Window | Gap | Reference | ClosingError
 class Posterior(Assumptions):
     def __init__(self, pack: Pack, sensors: Sensors, priors: Priors, belief: Belief | None = None) -> None:
         super().__init__(pack, sensors, priors)
-        self.belief = belief or Belief(self.first_bank())
+        self.belief = belief or Belief(self.initial_bank())
         self._siblings: tuple[TypePrior, Array] | None = None
 
     def rely_on(self, prior: TypePrior | None) -> None:
@@ -48,13 +48,13 @@ class Posterior(Assumptions):
     def take(self, evidence: Evidence) -> None:
         belief = self.belief
         if isinstance(evidence, Gap):
-            by_count.pass_gap(self, belief, evidence)
+            by_coulomb_counting.pass_gap(self, belief, evidence)
         elif isinstance(evidence, Reference):
             by_reference.observe(self, belief, evidence)
         elif isinstance(evidence, ClosingError):
             by_reference.learn_noise(belief, evidence)
         else:
-            by_count.advance(self, belief, evidence.counted)
+            by_coulomb_counting.advance(self, belief, evidence.counted)
             if evidence.display:
                 by_bms.observe(self, belief, evidence.display)
             belief.bank = belief.bank.pruned()
@@ -63,23 +63,23 @@ class Posterior(Assumptions):
 
     def start_at(self, soc: float, deviation: float) -> None:
         """From an SOC that was given, and may be wrong."""
-        given = placed(self.belief.bank, np.array([soc]), deviation)
+        given = at_socs(self.belief.bank, np.array([soc]), deviation)
         self.belief.bank = Mixture.either((1.0, given), (UNLIKELY, self.belief.bank))
         self.belief.ends_seen = soc < MIDDLE, soc >= MIDDLE
 
     def forget_bms_error(self) -> None:
         self.belief.bank.forget(x.BMS_ERROR, 0.0, ANY_BMS_ERROR)
 
-    def for_a_result(self) -> Mixture:
+    def for_summary(self) -> Mixture:
         """Until this pack has had a low point of its own, its siblings' stand in for one."""
         low, high = self.belief.ends_seen
-        alone = self._or_misled(self.belief.bank, low, high)
+        alone = self._allowing_for_wrong_ends(self.belief.bank, low, high)
         if low or self._siblings is None:
             return alone
-        bank, probability = by_siblings.like_its_siblings(self.belief, *self._siblings)
-        return Mixture.either((probability, self._or_misled(bank, high, high)), (1 - probability, alone))
+        bank, probability = by_siblings.with_type_prior(self.belief, *self._siblings)
+        return Mixture.either((probability, self._allowing_for_wrong_ends(bank, high, high)), (1 - probability, alone))
 
-    def _or_misled(self, bank: Mixture, low: bool, high: bool) -> Mixture:
+    def _allowing_for_wrong_ends(self, bank: Mixture, low: bool, high: bool) -> Mixture:
         """The bank, and the chance that a voltage which was wrong in an unusual way has misled all of it."""
         if (low and high) or not self.prior.misleads:
             return bank

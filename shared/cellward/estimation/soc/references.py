@@ -14,7 +14,7 @@ from cellward.estimation.soc.by_reference import ClosingError
 from cellward.estimation.soc.ends import End, Ended, EndFinder
 from cellward.estimation.soc.spread import Spread, spread_at
 from cellward.estimation.soc.tracker import Tracker
-from cellward.estimation.soc.validation import TELLING_THROUGHPUT, Kind, Prediction, ReferencePoint, TrackRecord
+from cellward.estimation.soc.validation import LEAST_TEST_THROUGHPUT, Kind, Prediction, ReferencePoint, TrackRecord
 from cellward.estimation.soc.window import load_now
 
 SHARP = 0.02  # the widest four-factor bound of a rest that is a reference point
@@ -29,7 +29,7 @@ How = Literal["rest", "load", "charge_start"]
 CapacityMethod = Literal["rests", "swing", "deep_charge"]
 
 
-class Point(NamedTuple):
+class LatestPoint(NamedTuple):
     soc: float
     how: How
 
@@ -41,7 +41,7 @@ class ReferenceState:
     spread: Spread | None = None
     highest_v: float = 0.0
     """The last voltage of the fullest charges."""
-    latest: Point | None = None
+    latest: LatestPoint | None = None
     capacity_method: CapacityMethod | None = None
     measurements: int = 0
     """Of the capacity."""
@@ -84,8 +84,8 @@ class References:
         if reading.soc <= EMPTY and deviation <= SHARP_UNDER_LOAD:
             # Where no lab has said what empty is, what only a gentler load could still draw is not usable charge.
             unusable = bool(self._cell.chemistry) * (1 - reading.soc / (2 * EMPTY)) * min(reading.soc, polarised)
-            self._tracker.observe(reading.soc - unusable, deviation, ended.charge_since)
-            self._pair(Point(reading.soc, how))
+            self._tracker.observe_reference_point(reading.soc - unusable, deviation, ended.charge_since)
+            self._note_capacity_measurement(LatestPoint(reading.soc, how))
 
     def at_charge_end(self, ended: Ended, time_s: float) -> bool:
         """True if it was a full charge."""
@@ -95,10 +95,10 @@ class References:
         soc, deviation, reading = found
         soc = min(1.0, soc - ended.charge_since)
         bound = replace(reading.refined(), soc=soc)
-        self.full_charge = self._note(
+        self.full_charge = self._record_point(
             "full_charge", bound, 2 * deviation, predicted, ended.end.extremes_v, time_s - ended.ago_s
         )
-        self._pair(Point(soc, "load"))
+        self._note_capacity_measurement(LatestPoint(soc, "load"))
         return True
 
     def _read_full(self, ended: Ended) -> tuple[float, float, RestReading] | None:
@@ -109,7 +109,7 @@ class References:
             return None
         deviation = math.hypot(_deviation(reading), curves.warp_error(reading.soc))
         if reading.soc >= FULL and deviation <= SHARP_UNDER_LOAD:
-            tracker.observe(reading.soc, deviation, ended.charge_since)
+            tracker.observe_reference_point(reading.soc, deviation, ended.charge_since)
             return reading.soc, deviation, reading
         highest = ended.end.cell_v > self._state.highest_v - SAME_TOP_V and _deviation(reading) < 2 * SHARP
         self._state.highest_v = max(self._state.highest_v - SAME_TOP_V / 20, ended.end.cell_v)
@@ -118,7 +118,9 @@ class References:
         if curves.warp_error(1.0) > SHARP and highest and (by_bms or not tracker.state.belief.bms_seen):
             shortfall = UNTAPERED_SHORTFALL * polarised
             deviation = math.hypot(LEAST_DEVIATION, shortfall)
-            if tracker.observe(1 - shortfall, deviation, ended.charge_since, probability=0.999 if by_bms else 0.5):
+            if tracker.observe_reference_point(
+                1 - shortfall, deviation, ended.charge_since, probability=0.999 if by_bms else 0.5
+            ):
                 return 1 - shortfall, deviation, reading
         # The posterior has weighed this voltage already, so on the learned curve it only serves for validation.
         tracker.summarise()
@@ -130,25 +132,29 @@ class References:
 
     def at_rest(self, reading: RestReading, extremes_v: tuple[float, float] | None, time_s: float) -> SocBound:
         """Returns the rest's four-factor bound."""
-        known = self._tracker.state
-        counting = SocBound.stated(known.soc, max(known.soc - known.low, known.high - known.soc)).envelope
+        tracking = self._tracker.state
+        counting = SocBound.stated(
+            tracking.soc, max(tracking.soc - tracking.low, tracking.high - tracking.soc)
+        ).envelope
         # An SOC that owes its certainty to counting cannot measure the capacity that it was counted with.
         bound = reading.refined()
         warp_error = self._tracker.curves.warp_error(bound.soc)
         if reading.is_unambiguous and max(bound.envelope, warp_error) <= SHARP:
-            predicted = self._record.prediction(known)
-            self._tracker.observe(bound.soc, math.hypot(bound.deviation, 2 * warp_error, LEAST_DEVIATION))
-            self._note("rest", bound, 2 * bound.deviation, predicted, extremes_v, time_s)
-            self._pair(Point(bound.soc, "rest"))
+            predicted = self._record.prediction(tracking)
+            self._tracker.observe_reference_point(
+                bound.soc, math.hypot(bound.deviation, 2 * warp_error, LEAST_DEVIATION)
+            )
+            self._record_point("rest", bound, 2 * bound.deviation, predicted, extremes_v, time_s)
+            self._note_capacity_measurement(LatestPoint(bound.soc, "rest"))
         return reading.refined(counting)
 
     def at_calibration(self, soc: float, error: float, extremes_v: tuple[float, float] | None, time_s: float) -> None:
         predicted = self._record.prediction(self._tracker.state)
         self._tracker.adopt(soc, error / 2)
-        self._note("calibration", SocBound.stated(soc, error), error, predicted, extremes_v, time_s)
-        self._pair(Point(soc, "rest"))
+        self._record_point("calibration", SocBound.stated(soc, error), error, predicted, extremes_v, time_s)
+        self._note_capacity_measurement(LatestPoint(soc, "rest"))
 
-    def _note(
+    def _record_point(
         self,
         kind: Kind,
         found: SocBound,
@@ -159,14 +165,14 @@ class References:
     ) -> ReferencePoint:
         if extremes_v:
             self._state.spread = spread_at(time_s, self._tracker.curves.learned(25.0), *extremes_v, found.soc)
-        is_a_test = self._record.throughput >= TELLING_THROUGHPUT
-        anchor = self._record.add(time_s, kind, found, error, predicted, self._bms.take_uncorrected())
-        if is_a_test or not anchor.was_within:
+        is_a_test = self._record.throughput >= LEAST_TEST_THROUGHPUT
+        point = self._record.add(time_s, kind, found, error, predicted, self._bms.take_uncorrected())
+        if is_a_test or not point.was_within:
             deviation = math.hypot((predicted.high - predicted.low) / 4, error / 2)
             self._tracker.take(ClosingError((found.soc - predicted.soc) / deviation))
-        return anchor
+        return point
 
-    def _pair(self, point: Point) -> None:
+    def _note_capacity_measurement(self, point: LatestPoint) -> None:
         """Two points far apart have measured the capacity, unless a data gap between them left it in doubt."""
         state, (capacity, least, most) = self._state, self._tracker.state.capacity
         earlier, state.latest = state.latest, point
@@ -179,17 +185,17 @@ class References:
 
     def bms_offset(self) -> float | None:
         """What the BMS would show too much at the latest reference point's SOC. Elsewhere its capacity errs too."""
-        known, latest = self._tracker.state, self._state.latest
+        tracking, latest = self._tracker.state, self._state.latest
         if self._bms.soc is None:
             return None
-        slope = known.belief.expected(x.BMS_SCALE) * known.capacity[0]
-        soc = min(1.0, max(0.0, known.soc))
+        slope = tracking.belief.expected(x.BMS_SCALE) * tracking.capacity[0]
+        soc = min(1.0, max(0.0, tracking.soc))
         return self._bms.soc - soc + ((latest.soc - soc) * (slope - 1) if latest else 0.0)
 
     def counting_uncertainty(self) -> float:
         """The part of the interval's half-width that one more reference point would remove."""
-        known, latest = self._tracker.state, self._state.latest
-        half_width = (known.high - known.low) / 2
+        tracking, latest = self._tracker.state, self._state.latest
+        half_width = (tracking.high - tracking.low) / 2
         if latest is None:
             return min(1.0, half_width)
-        return min(1.0, half_width, 2 * self._tracker.posterior.deviation_from(latest.soc) / known.capacity[0])
+        return min(1.0, half_width, 2 * self._tracker.posterior.deviation_from(latest.soc) / tracking.capacity[0])

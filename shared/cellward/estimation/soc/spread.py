@@ -5,7 +5,7 @@ from typing import Literal
 
 from cellward.cell.tables import Curves
 
-TELLING_SOC = 0.03  # where the doubt about the voltage is worth more than this, the cell is on a plateau
+PLATEAU_UNCERTAINTY = 0.03  # where the doubt about the voltage is worth more than this, the cell is on a plateau
 UNCERTAINTY_V = 0.004  # of the difference between two cells
 
 
@@ -31,5 +31,5 @@ def spread_at(time_s: float, curves: Curves, lowest_v: float, highest_v: float, 
     near, far = sorted(
         abs(curves.soc_at(other_v + uncertainty_v, branch) - soc) for uncertainty_v in (-UNCERTAINTY_V, UNCERTAINTY_V)
     )
-    vague = far - near > TELLING_SOC
+    vague = far - near > PLATEAU_UNCERTAINTY
     return Spread(time_s, "top" if top else "bottom", lowest_v, highest_v, near if vague else (near + far) / 2, vague)

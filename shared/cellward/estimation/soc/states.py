@@ -40,14 +40,14 @@ WARP = slice(_FIRST_KNOT, _FIRST_KNOT + len(WARP_KNOTS))
 DETAIL = slice(WARP.stop, WARP.stop + len(DETAIL_KNOTS))
 HYSTERESIS = slice(DETAIL.stop, DETAIL.stop + len(HYSTERESIS_KNOTS))
 BMS_KNOTS = np.linspace(0, 1, 9)
-BMS_SHAPE = slice(HYSTERESIS.stop, HYSTERESIS.stop + len(BMS_KNOTS))
-CURVE, STATES = slice(WARP.start, HYSTERESIS.stop), BMS_SHAPE.stop
+BMS_CURVATURE = slice(HYSTERESIS.stop, HYSTERESIS.stop + len(BMS_KNOTS))
+CURVE, STATES = slice(WARP.start, HYSTERESIS.stop), BMS_CURVATURE.stop
 UNIT = np.eye(STATES)
 
 # The filter starts wide on these two. `summary.py` applies what is really expected, which is not Gaussian.
 WIDE_BMS_SCALE = (1.15, 0.4)
 _TOGETHER = np.array([1.0, 1.0, 1.0, 0.0])
-RESISTANCES_ALIKE = np.outer(_TOGETHER, _TOGETHER) / 2 + np.diag([0.5, 0.5, 0.5, 0.1])
+RESISTANCE_CORRELATION = np.outer(_TOGETHER, _TOGETHER) / 2 + np.diag([0.5, 0.5, 0.5, 0.1])
 UNSEEN_C_RATE = 0.4
 WARP_SPAN, DETAIL_SPAN = 0.35, 0.1  # of SOC, over which a departure stays alike
 STATED_WINDOW_ERROR = 0.01
@@ -59,19 +59,19 @@ def wide_capacity(prior: Prior, full_at: float = 1.0) -> tuple[float, float]:
     return full_at * (1 - 3 * prior.capacity**2), prior.capacity
 
 
-def fading(prior: Prior, pack: Pack) -> Array:
+def ageing_direction(prior: Prior, pack: Pack) -> Array:
     """How the state changes with the capacity, as a pack ages."""
     change: Array = UNIT[CAPACITY].copy()
     change[WARP] = -prior.lithium_loss * Ocv.of(pack.cell, prior, 25.0).warp_by_lost_lithium()
     return change
 
 
-def upright_freedom(soc: Array) -> Array:
+def vertical_freedom(soc: Array) -> Array:
     """How free the curve is to move up or down. Empty and full are voltages, so near them there is less room."""
     return np.asarray(np.interp(soc, (0.07, 0.15, 0.9, 0.97), (0.55, 1.0, 1.0, 0.18)))
 
 
-def _alike(knots: Array, span: float) -> Array:
+def _correlation(knots: Array, span: float) -> Array:
     """A Matérn correlation, which is smooth but leaves room at every knot."""
     apart = math.sqrt(3) * np.abs(knots[:, None] - knots) / span
     return np.asarray((1 + apart) * np.exp(-apart))
@@ -80,7 +80,7 @@ def _alike(knots: Array, span: float) -> Array:
 def warp_covariance(prior: Prior, pack: Pack, of_the_mean_cell: bool = True) -> Array:
     knots = np.array(WARP_KNOTS)
     bulge, spread = np.sin(np.pi * knots) ** 2, CELL_SPREAD * (of_the_mean_cell and pack.series > 1)
-    covariance = prior.warp**2 * np.outer(bulge, bulge) * _alike(knots, WARP_SPAN)
+    covariance = prior.warp**2 * np.outer(bulge, bulge) * _correlation(knots, WARP_SPAN)
     covariance += (prior.warp_empty**2 + spread**2) * np.outer(1 - knots, 1 - knots)
     covariance += (prior.warp_full**2 + spread**2) * np.outer(knots, knots)
     balance = prior.electrode_size * Ocv.of(pack.cell, prior, 25.0).warp_by_lost_lithium()
@@ -95,7 +95,7 @@ def warp_covariance(prior: Prior, pack: Pack, of_the_mean_cell: bool = True) -> 
     return np.asarray(covariance)
 
 
-def first_belief(pack: Pack, prior: Prior, noise: Noise, sensors: Sensors) -> tuple[Array, Array]:
+def initial_moments(pack: Pack, prior: Prior, noise: Noise, sensors: Sensors) -> tuple[Array, Array]:
     """The mean and covariance of everything but the depth."""
     mean, deviation = np.zeros(STATES), np.zeros(STATES)
     mean[CAPACITY] = 1.0
@@ -109,17 +109,19 @@ def first_belief(pack: Pack, prior: Prior, noise: Noise, sensors: Sensors) -> tu
     deviation[[REST_ERROR, LOAD_ERROR, BRANCH_ERROR, CROSSING]] = 1.0
     deviation[[UNSEEN_CURRENT, DIFFUSION]] = UNSEEN_C_RATE, prior.diffusion
     deviation[STEP_BIAS] = noise.step_bias * prior.usual_resistance
-    fade = fading(prior, pack)
+    fade = ageing_direction(prior, pack)
     covariance = np.diag(deviation**2) + prior.capacity**2 * np.outer(fade, fade)
     mean += (wide_capacity(prior)[0] - 1) * fade
-    covariance[RESISTANCES, RESISTANCES] += prior.resistance**2 * RESISTANCES_ALIKE
+    covariance[RESISTANCES, RESISTANCES] += prior.resistance**2 * RESISTANCE_CORRELATION
     covariance[WARP, WARP] += warp_covariance(prior, pack)
     mean[CAPACITY] *= pack.full_at
     mean[WARP] += mean[CAPACITY] * np.array(WARP_KNOTS) * (1 - 1 / pack.full_at)
-    free = upright_freedom(DETAIL_KNOTS)
-    upright = prior.shift_v**2 + prior.detail_v**2 * _alike(DETAIL_KNOTS, DETAIL_SPAN)
-    covariance[DETAIL, DETAIL] = upright * np.outer(free, free) + (sensors.voltage_error_v / 2) ** 2
-    covariance[HYSTERESIS, HYSTERESIS] = prior.hysteresis_error_v**2 * _alike(HYSTERESIS_KNOTS, 1.0)
+    free = vertical_freedom(DETAIL_KNOTS)
+    vertical = prior.shift_v**2 + prior.detail_v**2 * _correlation(DETAIL_KNOTS, DETAIL_SPAN)
+    covariance[DETAIL, DETAIL] = vertical * np.outer(free, free) + (sensors.voltage_error_v / 2) ** 2
+    covariance[HYSTERESIS, HYSTERESIS] = prior.hysteresis_error_v**2 * _correlation(HYSTERESIS_KNOTS, 1.0)
     inside = np.minimum(1, 4 * (1 - BMS_KNOTS))
-    covariance[BMS_SHAPE, BMS_SHAPE] = prior.bms_shape**2 * np.outer(inside, inside) * _alike(BMS_KNOTS, WARP_SPAN)
+    covariance[BMS_CURVATURE, BMS_CURVATURE] = (
+        prior.bms_shape**2 * np.outer(inside, inside) * _correlation(BMS_KNOTS, WARP_SPAN)
+    )
     return mean, covariance

@@ -34,7 +34,7 @@ class Summary(NamedTuple):
     capacity: float
     capacity_low: float
     capacity_high: float
-    reserve: float
+    buffer: float
     """The part of the cells' capacity that lies below the vehicle's 0 %."""
     state: Array
     """The mean of every unknown."""
@@ -100,7 +100,7 @@ class Summariser:
 
     def summary(self) -> Summary:
         posterior, (constant, linear, quadratic) = self._posterior, self._ratios()
-        bank = posterior.for_a_result()
+        bank = posterior.for_summary()
         # Hypotheses × cases. `pull` times a state's covariance with the two is how far the case moves that state.
         mean, covariance = bank.mean[:, None, _REPLACED], bank.covariance[:, None, _REPLACED, _REPLACED]
         gradient = linear - (quadratic * mean[:, :, None, :]).sum(axis=3)
@@ -115,27 +115,29 @@ class Summariser:
         weight, pull = weight[each, case] / weight[each, case].sum(), pull[each, case]
         states = bank.mean[each] + (bank.covariance[each, :, _REPLACED] * pull[:, None, :]).sum(axis=2)
 
-        rows = x.UNIT[[x.DEPTH, x.CAPACITY, x.BMS_SCALE, x.BMS_SHAPE.start, x.BMS_SHAPE.start]]
+        rows = x.UNIT[[x.DEPTH, x.CAPACITY, x.BMS_SCALE, x.BMS_CURVATURE.start, x.BMS_CURVATURE.start]]
         depth, scale = weight @ states[:, [x.DEPTH, x.BMS_SCALE]]
-        rows[3:, x.BMS_SHAPE] = BMS_AT.weights(1 - np.array([depth, 1 / max(scale, 0.1)]))
+        rows[3:, x.BMS_CURVATURE] = BMS_AT.weights(1 - np.array([depth, 1 / max(scale, 0.1)]))
         covariance = (rows @ bank.covariance @ rows.T)[each]
         covariance -= covariance[:, :, 1:3] @ (inverse[each, case] @ quadratic[case]) @ covariance[:, 1:3, :]
         return self._on_the_vehicles_scale(weight, states @ rows.T, covariance, weight @ states)
 
     def _on_the_vehicles_scale(self, weight: Array, mean: Array, covariance: Array, state: Array) -> Summary:
         """From Gaussians over the depth, the capacity, and the BMS's scale and its curvature here and at its 0 %."""
-        depth, capacity, scale, shape, shape_at_zero = np.maximum(mean, (-1.0, 0.1, 0.1, -0.5, -0.5)).T
+        depth, capacity, scale, curvature, curvature_at_zero = np.maximum(mean, (-1.0, 0.1, 0.1, -0.5, -0.5)).T
         posterior, zeros = self._posterior, np.zeros(len(weight))
         prior, window = posterior.prior, posterior.pack.window
         # What the BMS holds back is never added to the SOC. What it counts with beyond the cells is not there.
-        held = (posterior.belief.bms_seen and not window) & (scale * capacity > 1 + prior.least_reserve)
+        has_buffer = (posterior.belief.bms_seen and not window) & (scale * capacity > 1 + prior.least_reserve)
         inside = 1 - window[0] / window[1] if window else 1.0
-        usable = np.where(held, (1 + shape_at_zero) / scale, inside * capacity)
-        by_bms = 1 - scale * depth + shape
-        socs = np.where(held, by_bms, 1 - depth / usable)
-        to_usable = np.where(held, [zeros, zeros, -usable / scale, zeros, 1 / scale], np.c_[[0, inside, 0, 0, 0]]).T
+        usable = np.where(has_buffer, (1 + curvature_at_zero) / scale, inside * capacity)
+        by_bms = 1 - scale * depth + curvature
+        socs = np.where(has_buffer, by_bms, 1 - depth / usable)
+        to_usable = np.where(
+            has_buffer, [zeros, zeros, -usable / scale, zeros, 1 / scale], np.c_[[0, inside, 0, 0, 0]]
+        ).T
         by_cells = [-1 / usable, inside * depth / usable**2, zeros, zeros, zeros]
-        to_soc = np.where(held, [-scale, zeros, -depth, zeros + 1, zeros], by_cells).T
+        to_soc = np.where(has_buffer, [-scale, zeros, -depth, zeros + 1, zeros], by_cells).T
         soc_variance, usable_variance = (np.einsum("ki,kij,kj->k", row, covariance, row) for row in (to_soc, to_usable))
         soc_variance += prior.definition**2 * max(LEAST_INFLATION, posterior.belief.count_noise)
         soc_variance += (posterior.noise.warming_per_k * posterior.belief.warming_k) ** 2
@@ -146,5 +148,5 @@ class Summariser:
         least, middle, most = _quantiles(
             weight, usable, usable_variance + (posterior.capacity_floor * usable) ** 2, CAPACITY_TAILS
         )
-        reserve = max(0.0, float(weight @ (1 - usable / capacity)))
-        return Summary(soc, low, high, middle, max(least, middle / 10), most, reserve, state)
+        buffer = max(0.0, float(weight @ (1 - usable / capacity)))
+        return Summary(soc, low, high, middle, max(least, middle / 10), most, buffer, state)

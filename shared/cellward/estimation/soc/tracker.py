@@ -99,31 +99,31 @@ class Tracker:
         self.posterior.take(evidence)
         if isinstance(evidence, Gap):
             self.state.window_s = 0.0
-        self.summarise(anew=isinstance(evidence, Reference) or not self.state.belief.windows)
+        self.summarise(renew_curves=isinstance(evidence, Reference) or not self.state.belief.windows)
 
-    def summarise(self, anew: bool = True) -> Summary:
+    def summarise(self, renew_curves: bool = True) -> Summary:
         """With `anew`, the curves are renewed too."""
-        state, found = self.state, self.summariser.summary()
-        state.soc, state.low, state.high, state.capacity = found.soc, found.low, found.high, found[3:6]
-        state.reserve, state.offset_c = found.reserve, found.state.item(x.OFFSET)
-        if anew:
-            state.curve = CurveState.of(self.posterior, found)
+        state, summary = self.state, self.summariser.summary()
+        state.soc, state.low, state.high, state.capacity = summary.soc, summary.low, summary.high, summary[3:6]
+        state.reserve, state.offset_c = summary.buffer, summary.state.item(x.OFFSET)
+        if renew_curves:
+            state.curve = CurveState.of(self.posterior, summary)
             self.curves = PackCurves(self.posterior, state.curve)
-        return found
+        return summary
 
-    def observe(
+    def observe_reference_point(
         self, soc: float, deviation: float, since: float = 0.0, probability: float = 1.0, biased: bool = True
     ) -> bool:
         """A reference point on the vehicle's scale, after which the discharge `since` has flowed. True if it is one."""
-        reserve = self.state.curve.reserve
-        on_the_cells = reserve + (1 - reserve) * min(1.0, soc - since / self.state.capacity[0])
-        found = Reference(on_the_cells, math.hypot(deviation, since / 10), probability, biased)
-        is_one = is_likely(self.state.belief, found)
-        self.take(found)
-        return is_one
+        buffer = self.state.curve.reserve
+        on_the_cells = buffer + (1 - buffer) * min(1.0, soc - since / self.state.capacity[0])
+        reference = Reference(on_the_cells, math.hypot(deviation, since / 10), probability, biased)
+        accepted = is_likely(self.state.belief, reference)
+        self.take(reference)
+        return accepted
 
     def adopt(self, soc: float, deviation: float) -> None:
-        self.observe(soc, deviation, biased=False)
+        self.observe_reference_point(soc, deviation, biased=False)
 
     def carried(self) -> Carried:
         state, (mean, covariance) = self.state, self.state.belief.bank.moments()
@@ -139,17 +139,17 @@ class Tracker:
             soc, (capacity, (most - least) / 4.5), offset_c, bms_scale if state.belief.bms_seen else None, curve
         )
 
-    def carry(self, known: Carried) -> None:
-        carry(self.posterior, known)
+    def carry(self, carried: Carried) -> None:
+        carry(self.posterior, carried)
         # The known capacity allows for the priors already, and the summary must not apply them a second time.
         for _ in range(2):
-            rescale(self.posterior, known.capacity[0] / self.summariser.summary().capacity)
+            rescale(self.posterior, carried.capacity[0] / self.summariser.summary().capacity)
         self.summarise()
-        state, (soc, _), (capacity, _) = self.state, known.soc, known.capacity
+        state, (soc, _), (capacity, _) = self.state, carried.soc, carried.capacity
         state.soc, state.low, state.high = soc, state.low + soc - state.soc, state.high + soc - state.soc
         state.capacity = capacity, min(capacity, state.capacity[1]), max(capacity, state.capacity[2])
         self.state.lowest_soc, self.state.highest_soc = (
-            (known.curve[0][0], known.curve[-1][0]) if known.curve else (1, 0)
+            (carried.curve[0][0], carried.curve[-1][0]) if carried.curve else (1, 0)
         )
 
     def observe_offset(self, offset_c: float) -> None:

@@ -12,8 +12,8 @@ from cellward.estimation.capacity.bound import Factor, SocBound
 
 KEPT_POINTS = 30
 HITS_FOR_TRUST = 2
-TELLING_WIDTH = 0.2  # an interval wider than this holds nearly anything, so it earns nothing
-TELLING_THROUGHPUT = 0.2  # capacities since the last anchor; foretelling less than that is no feat
+WIDEST_USEFUL_INTERVAL = 0.2  # an interval wider than this holds nearly anything, so it earns nothing
+LEAST_TEST_THROUGHPUT = 0.2  # capacities since the last anchor; foretelling less than that is no feat
 SAME_STATE_THROUGHPUT = 0.03  # such as a rest after a full charge, which is no second anchor
 TRUST_LASTS_S = 45 * 86400.0  # a season changes sensors and cells more than we have seen them change
 
@@ -101,7 +101,7 @@ class TrackRecord:
         errors = [
             (point.predicted - point.soc, point.bms_soc - point.soc)
             for point in self.points[-COMPARED_POINTS:]
-            if point.bms_soc is not None and point.predicted_high - point.predicted_low <= TELLING_WIDTH
+            if point.bms_soc is not None and point.predicted_high - point.predicted_low <= WIDEST_USEFUL_INTERVAL
         ]
         if len(errors) < LEAST_COMPARED:
             return False
@@ -110,8 +110,8 @@ class TrackRecord:
 
     def _spans(self) -> list[tuple[ReferencePoint, float]]:
         """The latest full charges and calibrations, at each of which a BMS is set right, with the days before it."""
-        settings = [point for point in self.points if point.kind != "rest"][-1 - DRIFT_SPANS :]
-        return [(later, (later.time_s - earlier.time_s) / 86400) for earlier, later in pairwise(settings)]
+        resets = [point for point in self.points if point.kind != "rest"][-1 - DRIFT_SPANS :]
+        return [(later, (later.time_s - earlier.time_s) / 86400) for earlier, later in pairwise(resets)]
 
     @property
     def bms_drift_per_day(self) -> float | None:
@@ -155,7 +155,10 @@ class TrackRecord:
         self.points, self.count = [*self.points[1 - KEPT_POINTS :], point], self.count + 1
         if not point.was_within:
             self.misses, self.streak = self.misses + 1, 0
-        elif point.predicted_high - point.predicted_low <= TELLING_WIDTH and self.throughput >= TELLING_THROUGHPUT:
+        elif (
+            point.predicted_high - point.predicted_low <= WIDEST_USEFUL_INTERVAL
+            and self.throughput >= LEAST_TEST_THROUGHPUT
+        ):
             self.streak += 1
         self.since_s = self.throughput = 0.0
         return point

@@ -11,9 +11,9 @@ from cellward.cell.model import CellModel
 from cellward.cell.prior import Noise, Prior
 from cellward.cell.tables import DYNAMIC, RC, STEPS_PER_KELVIN, Array, Curves
 from cellward.estimation.soc import states as x
-from cellward.estimation.soc.mixture import Curved, Mixture
+from cellward.estimation.soc.mixture import Mixture, NonlinearMeasurement
 from cellward.estimation.soc.ocv import KNOTS, Ocv, Place, place_on_curve
-from cellward.estimation.soc.window import Load, Voltage
+from cellward.estimation.soc.window import Load, MeanVoltage
 
 # The dynamic terms that make the fast polarisation, and the middle and the slow one of a cell with a resistance of one.
 _FAST, _MIDDLE, _SLOW = np.array([[1, 1, 1, 1, 0, 0, 0], [0, 0, 0, 0, 0.15, 0.15, 0], [0, 0, 0, 0, 0, 0, 0.3]])
@@ -44,7 +44,7 @@ class Knots:
 WARP_AT, DETAIL_AT, HYSTERESIS_AT, BMS_AT = map(Knots, (KNOTS, x.DETAIL_KNOTS, x.HYSTERESIS_KNOTS, x.BMS_KNOTS))
 
 
-class Tables(NamedTuple):
+class PriorTables(NamedTuple):
     """The prior's model at one temperature. The OCV in `curves` is not used."""
 
     ocv: Ocv
@@ -52,8 +52,8 @@ class Tables(NamedTuple):
     steady_ohm: float
 
 
-class Prediction(NamedTuple):
-    voltage: Curved
+class VoltagePrediction(NamedTuple):
+    voltage: NonlinearMeasurement
     noise_variance: float
 
 
@@ -72,17 +72,17 @@ class VoltageModel:
         # Another maker's cell is not known any worse above its tables' temperatures than within them.
         self._hottest_c = cell.temperature_c[-1] if cell.chemistry else math.inf
 
-    def at(self, temperature_c: float) -> Tables:
+    def at(self, temperature_c: float) -> PriorTables:
         return self._made(round(STEPS_PER_KELVIN * min(temperature_c, self._hottest_c)) / STEPS_PER_KELVIN)
 
-    def _make(self, temperature_c: float) -> Tables:
+    def _make(self, temperature_c: float) -> PriorTables:
         curves = self._cell.tables.at(temperature_c)
         columns, middle = curves.columns.copy(), (curves.soc > 0.2) & (curves.soc < 0.8)
         usual = columns[:, middle].mean(axis=1)
         steady_ohm = float(usual[DYNAMIC][1:].sum())
         if self._cell.chemistry:  # how its tables vary with SOC says nothing of another maker's cell
             columns[1:], columns[1] = usual[1:, None], self._prior.hysteresis_v
-        return Tables(
+        return PriorTables(
             Ocv.of(self._cell, self._prior, temperature_c),
             Curves(curves.soc.tolist(), columns, curves.surface_gains),
             steady_ohm,
@@ -112,13 +112,13 @@ class VoltageModel:
             point.r0_ohm + point.transfer_v / math.hypot(self._cell.transfer_a, self._cell.capacity_ah) + point.r1_ohm
         )
 
-    def predict(self, belief: Mixture, seen: Voltage) -> Prediction:
-        cell, load, mean = self._cell, seen.load, belief.mean
+    def predict(self, bank: Mixture, measured: MeanVoltage) -> VoltagePrediction:
+        cell, load, mean = self._cell, measured.load, bank.mean
         ocv, curves, _ = self.at(load.temperature_c)
         knots, columns, capacity = curves.soc, curves.columns, np.maximum(mean[:, x.CAPACITY], LEAST_CAPACITY)
 
         # Where the particles' surface is on the curve, and the row of its derivatives.
-        depth, regressors = mean[:, x.DEPTH] - seen.charge_since, np.array(load.regressors)
+        depth, regressors = mean[:, x.DEPTH] - measured.charge_since, np.array(load.regressors)
         unseen_a, soc = cell.capacity_ah * np.array(load.unseen), 1 - depth / capacity
         lead, unseen_lead = (self.lead(curves, soc, amps) for amps in (regressors[2:], unseen_a))
         unseen_lead *= self._prior.usual_diffusion
@@ -128,7 +128,7 @@ class VoltageModel:
         along[:, x.REST_ERROR] = self._noise.lasting_place
         surface = surface + self._noise.lasting_place * mean[:, x.REST_ERROR]
         detail_slope_v = (DETAIL_AT.slopes(surface) * mean[:, x.DETAIL]).sum(axis=1, keepdims=True)
-        travelled = (seen.charge_variance * per_depth**2)[:, None]
+        travelled = (measured.charge_variance * per_depth**2)[:, None]
 
         def curve(distance: Array, width: Array) -> tuple[Array, Array]:
             place, reach = surface[:, None] + distance, np.sqrt(width**2 + travelled + 1e-8)
@@ -145,7 +145,7 @@ class VoltageModel:
         rows[:, x.HYSTERESIS] = load.hysteresis * HYSTERESIS_AT.weights(surface)
         rows[:, x.BRANCH_ERROR], rows[:, x.CROSSING] = gap_v, self._noise.crossing * load.crossing * gap_v
         rows[:, x.UNSEEN_CURRENT] = -np.interp(surface, knots, unseen_a @ columns[RC])
-        rest_v, load_v = self._errors_v(belief, curves, regressors, surface)
+        rest_v, load_v = self._errors_v(bank, curves, regressors, surface)
         rows[:, x.REST_ERROR] = self._prior.rest_error * rest_v
         rows[:, x.LOAD_ERROR] = self._prior.load_error * load_v
         expected_v = load.hysteresis * gap_v - drop_v + (rows * mean).sum(axis=1)
@@ -154,26 +154,28 @@ class VoltageModel:
             below_v, lacking_v, above_v = ocv.unreached_v(place.soc, lower.soc + _AROUND[:, None])
             slope_v = (place.soc > lower.soc) * (below_v - above_v) / (2 * _AROUND[2])
             expected_v, rows = expected_v - lacking_v, rows + slope_v[:, None] * _derivatives(lower, lead, unseen_lead)
-        crossing_v = self._noise.crossing * load.crossing * float(belief.weight @ gap_v)
+        crossing_v = self._noise.crossing * load.crossing * float(bank.weight @ gap_v)
         noise_variance = sum(
-            max(1.0, sample_s / seen.seconds) * error_v**2
+            max(1.0, sample_s / measured.seconds) * error_v**2
             for sample_s, error_v in (
                 (self._noise.rest_sample_s, self._prior.rest_noise * rest_v),
                 (self._noise.load_sample_s, self._prior.load_noise * load_v),
                 (self._noise.crossing_sample_s, crossing_v / 2),
             )
         )
-        return Prediction(Curved(seen.mean_v - expected_v, rows, along, curve, self._noise.place), noise_variance)
+        return VoltagePrediction(
+            NonlinearMeasurement(measured.mean_v - expected_v, rows, along, curve, self._noise.place), noise_variance
+        )
 
-    def _errors_v(self, belief: Mixture, curves: Curves, regressors: Array, surface: Array) -> tuple[float, float]:
+    def _errors_v(self, bank: Mixture, curves: Curves, regressors: Array, surface: Array) -> tuple[float, float]:
         """The model's stated error at rest and under load.
 
         All hypotheses get one size of it, or they would crowd to wherever the model happens to be surest.
         """
-        columns, growth = curves.columns, max(0.0, float(belief.weight @ belief.mean[:, x.FAST_RESISTANCE]))
+        columns, growth = curves.columns, max(0.0, float(bank.weight @ bank.mean[:, x.FAST_RESISTANCE]))
         under_load_v = (1 + growth) * columns[3] * (np.abs(regressors) @ columns[DYNAMIC]) + 1e-5
         rest_v, load_v = (
-            math.exp(belief.weight @ np.log(np.interp(surface, curves.soc, error_v)))
+            math.exp(bank.weight @ np.log(np.interp(surface, curves.soc, error_v)))
             for error_v in (curves.error_rest_v, under_load_v)
         )
         return rest_v, load_v

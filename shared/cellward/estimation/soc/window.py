@@ -12,7 +12,7 @@ FIRST_SAMPLE_S = 60.0  # what the very first voltage counts as
 LONGEST_SAMPLED_S = 30.0  # a longer row is taken to be a mean
 
 
-class Count(NamedTuple):
+class CoulombCount(NamedTuple):
     charge: float = 0.0
     throughput: float = 0.0
     connected_s: float = 0.0
@@ -38,7 +38,7 @@ def load_now(current_a: float, transfer_a: float, history: History, temperature_
     return Load(regressors, history.hysteresis, history.crossing, history.unseen_fractions(), temperature_c)
 
 
-class Voltage(NamedTuple):
+class MeanVoltage(NamedTuple):
     """The mean cell's, averaged over the window."""
 
     seconds: float
@@ -53,7 +53,7 @@ class Voltage(NamedTuple):
     step_error_ohm: float
 
 
-class Display(NamedTuple):
+class MeanDisplayedSoc(NamedTuple):
     """The BMS's SOC, averaged likewise."""
 
     soc: float
@@ -61,9 +61,9 @@ class Display(NamedTuple):
 
 
 class Window(NamedTuple):
-    counted: Count
-    voltage: Voltage | None = None
-    display: Display | None = None
+    counted: CoulombCount
+    voltage: MeanVoltage | None = None
+    display: MeanDisplayedSoc | None = None
 
 
 @dataclass(slots=True)
@@ -130,8 +130,10 @@ class WindowSums:
             step_ohm = av / (aa + 1e-12)
             error_ohm = math.sqrt((abs(vv - step_ohm * av) + STEP_NOISE_V**2) / (aa + 1e-12))
             spread = max(0.0, squared - charge**2)
-            voltage = Voltage(seconds, mean_v, load, self.charge - charge, spread, step_ohm, error_ohm)
+            voltage = MeanVoltage(seconds, mean_v, load, self.charge - charge, spread, step_ohm, error_ohm)
         if self.display_s:
-            display = Display(self.display / self.display_s, self.charge - self.display_charge / self.display_s)
-        count = Count(self.charge, self.throughput, self.connected_s, self.elapsed_s, self.squared_steps)
+            display = MeanDisplayedSoc(
+                self.display / self.display_s, self.charge - self.display_charge / self.display_s
+            )
+        count = CoulombCount(self.charge, self.throughput, self.connected_s, self.elapsed_s, self.squared_steps)
         return Window(count, voltage, display)

@@ -8,14 +8,14 @@ from cellward.estimation.signals.gaps import Gap
 from cellward.estimation.soc import by_bms
 from cellward.estimation.soc import states as x
 from cellward.estimation.soc.belief import MOST_SLICES, SLICE_SPACING, Assumptions, Belief
-from cellward.estimation.soc.window import Count
+from cellward.estimation.soc.window import CoulombCount
 
-QUIET_S, STANDBY_LOAD_C = 30.0, 0.004  # a parked bus draws about a kilowatt from 250 kWh
+IDLE_S, STANDBY_LOAD_C = 30.0, 0.004  # a parked bus draws about a kilowatt from 250 kWh
 STEADY = 0.05  # of a window's charge, the most that the steps of a steady current make
 _MOVING = np.array([x.DEPTH, x.BMS_ERROR, x.REST_ERROR, x.LOAD_ERROR, x.BRANCH_ERROR])
 
 
-def advance(assumed: Assumptions, belief: Belief, count: Count) -> None:
+def advance(assumed: Assumptions, belief: Belief, count: CoulombCount) -> None:
     bank, noise, prior, inflation = belief.bank, assumed.noise, assumed.prior, belief.count_noise
     belief.cycles += count.throughput
     days, unseen = min(365.0, count.elapsed_s / 86400), by_bms.unseen_discharge(assumed, belief)
@@ -38,21 +38,23 @@ def advance(assumed: Assumptions, belief: Belief, count: Count) -> None:
     added[x.RESISTANCES] = noise.resistance_per_root_day**2 * days
     walked = inflation * (noise.count_per_root_cycle**2 * count.throughput + noise.count_per_root_day**2 * days)
     faded = prior.fade_per_root_cycle**2 * count.throughput + noise.fade_per_root_day**2 * days
-    aged = faded * assumed.fade_covariance + noise.curve_per_root_cycle**2 * count.throughput * assumed.curve_covariance
+    aged = (
+        faded * assumed.ageing_covariance + noise.curve_per_root_cycle**2 * count.throughput * assumed.curve_covariance
+    )
     # While the voltage fits badly, the pack may be changing faster than age alone would change it.
     bank.covariance += np.diag(added) + walked * np.outer(unseen, unseen) + belief.voltage_noise**2 * aged
-    _observe_quiet(assumed, belief, count)
+    _observe_idle_offset(assumed, belief, count)
 
 
-def _observe_quiet(assumed: Assumptions, belief: Belief, count: Count) -> None:
+def _observe_idle_offset(assumed: Assumptions, belief: Belief, count: CoulombCount) -> None:
     """A steady current within the sensor's specified offset is mostly that offset.
 
     Small real loads look the same, so this never makes the offset surer than they are small.
     """
     hours, bank = count.connected_s / 3600, belief.bank
-    quiet = count.connected_s >= QUIET_S and count.throughput < assumed.sensors.current_offset_c * hours
+    idle = count.connected_s >= IDLE_S and count.throughput < assumed.sensors.current_offset_c * hours
     steady = count.squared_steps <= (STEADY * count.charge) ** 2
-    if quiet and steady and bank.covariance[:, x.OFFSET, x.OFFSET].min() > STANDBY_LOAD_C**2:
+    if idle and steady and bank.covariance[:, x.OFFSET, x.OFFSET].min() > STANDBY_LOAD_C**2:
         bank.observe_state(x.OFFSET, count.charge / hours, STANDBY_LOAD_C)
 
 
@@ -64,7 +66,7 @@ def pass_gap(assumed: Assumptions, belief: Belief, gap: Gap) -> None:
     if gap.deviation > SLICE_SPACING or len(bank.weight) > MOST_SLICES:
         belief.reslice()
     if gap.reach > 2 * SLICE_SPACING:
-        belief.admit_unseen_charge(gap.probability or assumed.noise.gap_probability, gap.reach)
+        belief.allow_uncounted_charge(gap.probability or assumed.noise.gap_probability, gap.reach)
     belief.short_gap = gap.reach < 1
-    belief.keep_inside()
+    belief.keep_soc_in_range()
     belief.bank.forget(x.UNSEEN_CURRENT, 0.0, x.UNSEEN_C_RATE)
