@@ -9,10 +9,8 @@ from cellward.calibration.battery import Battery
 PROOF_S = (15.0, 120.0)
 WARM_WITHIN_K = 1.0
 SHORTEST_REST_S = 1800.0
-POWER_UNCERTAINTY, MEASURED_POWER_UNCERTAINTY = (
-    0.05,
-    0.02,
-)  # a charger or load is within this of its rating, or its measurement
+POWER_UNCERTAINTY = 0.05
+MEASURED_POWER_UNCERTAINTY = 0.02
 WORST_DERATING = 0.85  # of the circuit's power, on average, when it runs hot
 TRANSFER_EFFICIENCY = 0.94
 TAPER_FROM_SOC = 0.95
@@ -47,9 +45,8 @@ class Case:
     def cell_after_c(self, parked_s: float) -> float:
         kept = math.exp(-parked_s / 3600 / self.abilities.cooling_time_h)
         forecast_c = self.ambient_c + (self.cell_c - self.ambient_c) * kept
-        return forecast_c + (
-            -TEMPERATURE_UNCERTAINTY_K if self.worst else 2 * TEMPERATURE_UNCERTAINTY_K
-        )  # use also warms it
+        # The margin is larger upwards, because use also warms the pack.
+        return forecast_c + (-TEMPERATURE_UNCERTAINTY_K if self.worst else 2 * TEMPERATURE_UNCERTAINTY_K)
 
 
 def charge_share(abilities: Abilities, cell_c: float) -> float:

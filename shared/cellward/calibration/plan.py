@@ -189,15 +189,14 @@ def plan_for(method: Method, situation: Situation) -> Plan | str:
     lowest_soc = min(low, situation.soc_low) if method in dissipated_kwh else situation.soc_low
     ends_full = method == "charge" or situation.measure_capacity
     cycles = max(0.0, middle - low) * {"discharge": 1, "transfer": 2}.get(method, 0)
-    return Plan(
-        method, stages, dissipated_kwh.get(method, 0.0), lowest_soc, ends_full, cycles + USUAL_TOP_UP * ends_full
-    )
+    cycles += USUAL_TOP_UP * ends_full
+    return Plan(method, stages, dissipated_kwh.get(method, 0.0), lowest_soc, ends_full, cycles)
 
 
 def commissioning_plan(situation: Situation) -> Plan | str:
     """It charges the vehicle first, so that no test leaves it short. The plan, or why there is none."""
     abilities = situation.abilities
-    if abilities.charge_source == "none" or not abilities.charger_w:
+    if not _can_charge(abilities):
         return NO_CHARGER
     to_soc = commissioning_soc(situation)
 
@@ -208,9 +207,8 @@ def commissioning_plan(situation: Situation) -> Plan | str:
 
     if isinstance(both := _best_and_worst(stages, situation), str):
         return both
-    dissipated_kwh = (
-        situation.battery.energy_wh(to_soc - TEST_LOAD_SOC, to_soc, situation.battery.capacity_high_ah) / 1000
-    )
+    battery = situation.battery
+    dissipated_kwh = battery.energy_wh(to_soc - TEST_LOAD_SOC, to_soc, battery.capacity_high_ah) / 1000
     return Plan("charge", both, dissipated_kwh * bool(abilities.circuit_w), situation.soc_low, to_soc >= 1)
 
 
@@ -225,12 +223,15 @@ def _best_and_worst(stages: Callable[[Case], list[tuple[str, float]]], situation
     return "the cells will be too cold to charge" if any(math.isinf(stage.worst_s) for stage in both) else both
 
 
+def _can_charge(abilities: Abilities) -> bool:
+    return abilities.charge_source != "none" and abilities.charger_w > 0
+
+
 def _obstacle(method: Method, situation: Situation) -> str | None:
     battery, abilities, targets = situation.battery, situation.abilities, situation.battery.targets
-    charges = abilities.charge_source != "none" and abilities.charger_w > 0
     if method == "rest" and not targets.holds(situation.soc_low, situation.soc_high):
         return "at this charge its voltage does not show the true charge"
-    if not charges and (method != "rest" or situation.measure_capacity):
+    if not _can_charge(abilities) and (method != "rest" or situation.measure_capacity):
         return NO_CHARGER
     if method == "charge" or situation.measure_capacity:
         if situation.full_charge_barred:

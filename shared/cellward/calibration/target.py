@@ -7,11 +7,10 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from cellward.cell.model import Limits
-from cellward.cell.tables import Curves
+from cellward.cell.tables import MODEL_DEVIATIONS, Curves
 
 SLOPE_PER_SENSOR_ERROR = 5.0  # per SOC point: 10 mV for a sensor good to 2 mV, and 5 mV for 1 mV
 WORST_RESULT = 0.015  # a measurement that may be further off than this is not worth having
-MODEL_DEVIATIONS = 2.0
 DEPTH_MARGIN = 0.015  # into the steep part, for the relaxation that follows the stop
 NARROWEST_TARGET, HIGHEST_TARGET = 0.025, 0.5
 NARROWEST = 0.005

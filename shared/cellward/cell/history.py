@@ -7,7 +7,6 @@ import numpy as np
 
 # A factor of five apart, which is close enough to imitate any relaxation from seconds to an hour.
 TIME_CONSTANTS_S = (3.0, 15.0, 75.0, 375.0, 1875.0)
-FAST_LAGS = 2  # the lags that the circuit filter learns; the slower ones run from the tables alone
 _SPHERE_ROOTS = (np.arange(1, 60) + 0.5) * np.pi - 1 / ((np.arange(1, 60) + 0.5) * np.pi)  # of tan λ = λ
 
 

@@ -17,6 +17,11 @@ STEPS_PER_KELVIN = 2  # resistance moves by about 1 % within one step
 COLD_GROWTH_PER_K = 0.08  # below the model's range; the steepest growth seen in real cells is about 0.06
 OUTSIDE_ERROR_V_PER_K = 0.0005  # above the largest entropic coefficient of common cells
 OUTSIDE_FRACTION_PER_K = 0.03
+MODEL_DEVIATIONS = 2.0
+
+
+def knot_weights(value: float | Array, knots: list[float] | Array) -> Array:
+    return np.array([np.interp(value, knots, unit) for unit in np.eye(len(knots))])
 
 
 class Point(NamedTuple):
@@ -41,8 +46,11 @@ class Point(NamedTuple):
         return self.r1_ohm, self.r2_ohm, self.r3_ohm, self.r4_ohm, self.r5_ohm
 
 
+OCV_ROW, GAP_ROW = Point._fields.index("ocv_v"), Point._fields.index("hysteresis_v")
+REST_ERROR_ROW, LOAD_ERROR_ROW = Point._fields.index("error_rest_v"), Point._fields.index("error_share")
+TRANSFER_ROW, R0_ROW = Point._fields.index("transfer_v"), Point._fields.index("r0_ohm")
 RESISTIVE = slice(Point._fields.index("hppc_discharge_ohm"), None)
-DYNAMIC = slice(Point._fields.index("transfer_v"), None)
+DYNAMIC = slice(TRANSFER_ROW, None)
 RC = slice(Point._fields.index("r1_ohm"), None)
 
 
@@ -52,11 +60,11 @@ class Curves:
     def __init__(self, soc: list[float], columns: Array, gains: list[float]) -> None:
         self.soc = np.array(soc)
         self.columns = columns
-        self.error_rest_v: Array = columns[Point._fields.index("error_rest_v")]
+        self.error_rest_v: Array = columns[REST_ERROR_ROW]
         self.surface_gains = gains
         self._soc = soc
         self._rows: list[list[float]] = columns.T.tolist()
-        self._ocv_v: list[float] = columns[0].tolist()
+        self._ocv_v: list[float] = columns[OCV_ROW].tolist()
 
     def at(self, soc: float) -> Point:
         knots = self._soc
@@ -75,7 +83,7 @@ class Curves:
 
     def branch_v(self, hysteresis: float) -> Array:
         """OCV at each of `soc`, from the discharge branch (−1) to the charge branch (+1)."""
-        volts: Array = self.columns[0] + hysteresis * self.columns[1]
+        volts: Array = self.columns[OCV_ROW] + hysteresis * self.columns[GAP_ROW]
         return volts
 
     def ocv_v(self, soc: float, hysteresis: float) -> float:
@@ -118,11 +126,11 @@ class Tables:
     def _curves(self, step: int) -> Curves:
         cell, temperature_c = self._cell, step / STEPS_PER_KELVIN
         knots = cell.temperature_c
-        weights = np.array([np.interp(temperature_c, knots, row) for row in np.eye(len(knots))])
+        weights = knot_weights(temperature_c, knots)
         columns = weights @ self._stack
         # Outside its range the model knows less, and assumes the worse: colder is weaker, hotter no better.
         colder_k, hotter_k = max(0.0, knots[0] - temperature_c), max(0.0, temperature_c - knots[-1])
         columns[RESISTIVE] *= np.exp(COLD_GROWTH_PER_K * colder_k)
-        columns[2] += OUTSIDE_ERROR_V_PER_K * (colder_k + hotter_k)
-        columns[3] += OUTSIDE_FRACTION_PER_K * (colder_k + hotter_k)
+        columns[REST_ERROR_ROW] += OUTSIDE_ERROR_V_PER_K * (colder_k + hotter_k)
+        columns[LOAD_ERROR_ROW] += OUTSIDE_FRACTION_PER_K * (colder_k + hotter_k)
         return Curves(cell.soc, columns, surface_gains(float(weights @ cell.diffusion_s), cell.capacity_ah))

@@ -110,15 +110,14 @@ class Estimator:
             self._point = power.locate(cell, self._curves, tracking.soc, history)
         power.step(now, signals, history, cell, self._point)
         if resting:
-            state.rest.observe(
-                dt_s, signals.cell_at_v(voltage_v, tracking.soc) + power.instant_drop_v(cell, self._point)
-            )
+            unloaded_v = signals.cell_at_v(voltage_v, tracking.soc) + power.instant_drop_v(cell, self._point)
+            state.rest.observe(dt_s, unloaded_v)
         if not math.isnan(voltage_v):
             tracking.sums.add_voltage(dt_s or 1.0, voltage_v, current_a, cell.transfer_a, history)
         if not math.isnan(displayed := state.bms.observe(bms_soc, dt_s, change)):
             tracking.sums.add_display(dt_s or 1.0, displayed)
         if tracker.is_due:
-            start = self._references.deep_start(now, signals, history)
+            start = self._references.deep_start(now, history)
             self._close_window(None if resting else power.growth)
             if start:
                 self._references.at_low_end(Ended(start), "charge_start")
@@ -223,9 +222,8 @@ class Estimator:
     def _report(self, may_narrow: bool) -> Estimate:
         state, tracking, new_ah = self._state, self._tracking, self.pack.capacity_ah
         more = state.gaps.uncertainty if state.gaps.currentless_s else 0.0
-        soc, low, high = clipped(
-            tracking.soc, tracking.low - more, tracking.high + more, 0.0 if may_narrow else state.width
-        )
+        least_width = 0.0 if may_narrow else state.width
+        soc, low, high = clipped(tracking.soc, tracking.low - more, tracking.high + more, least_width)
         state.width, (capacity, least, most) = high - low, tracking.capacity
         capacities_ah, offset_a = (capacity * new_ah, least * new_ah, most * new_ah), tracking.offset_c * new_ah
         return Estimate(soc, low, high, *capacities_ah, offset_a, state.power.ageing.resistance_share, self._faults)

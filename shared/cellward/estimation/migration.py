@@ -28,10 +28,8 @@ def from_format_1(old: Content) -> Content:
 
 def from_format_2(old: Content) -> Content:
     """Its filters' results are carried into the one posterior. All else keeps its form."""
-    pairs, kept = (
-        old["capacity"],
-        ("power", "nameplate", "signals", "zeroing", "bms", "history", "rest", "record", "width"),
-    )
+    pairs = old["capacity"]
+    kept = "power", "nameplate", "signals", "zeroing", "bms", "history", "rest", "record", "width"
     references = {"spread": old.get("spread"), "measurements": pairs["pairs"]}
     references["capacity_method"] = "rests" if pairs["pairs"] else None
     if points := old.get("record", {}).get("anchors"):

@@ -40,6 +40,13 @@ def _lines(entries: Sequence[Entry]) -> list[list[Entry]]:
     return list(lines.values())
 
 
+def _between_neighbours(entries: Sequence[Entry]) -> Iterator[tuple[Entry, float, float]]:
+    for line in _lines(entries):
+        for before, entry, after in zip(line, line[1:], line[2:], strict=False):
+            least_w, most_w = sorted((before.power_w, after.power_w))
+            yield entry, least_w, most_w
+
+
 def _slipped(path: Path, entry: Entry, usual_w: float, what: str) -> CellwardError:
     ratio = entry.power_w / usual_w
     size = f"{ratio:,.0f} times" if ratio > 1 else f"1/{1 / ratio:,.0f} of"
@@ -47,11 +54,9 @@ def _slipped(path: Path, entry: Entry, usual_w: float, what: str) -> CellwardErr
 
 
 def refuse_slipped_units(path: Path, entries: Sequence[Entry]) -> None:
-    for line in _lines(entries):
-        for before, entry, after in zip(line, line[1:], line[2:], strict=False):
-            least_w, most_w = sorted((before.power_w, after.power_w))
-            if entry.power_w > SLIPPED * most_w > 0 or 0 < entry.power_w < least_w / SLIPPED:
-                raise _slipped(path, entry, most_w if entry.power_w > most_w else least_w, "its neighbours in SOC")
+    for entry, least_w, most_w in _between_neighbours(entries):
+        if entry.power_w > SLIPPED * most_w > 0 or 0 < entry.power_w < least_w / SLIPPED:
+            raise _slipped(path, entry, most_w if entry.power_w > most_w else least_w, "its neighbours in SOC")
     ranked = sorted((entry for entry in entries if entry.power_w), key=lambda entry: entry.power_w)
     for count, (lower, upper) in enumerate(pairwise(ranked), 1):
         alone = count == len(ranked) - 1 > 2
@@ -73,11 +78,9 @@ def refuse_upside_down(path: Path, entries: Sequence[Entry]) -> None:
 
 
 def _outliers(entries: Sequence[Entry]) -> Iterator[str]:
-    for line in _lines(entries):
-        for before, entry, after in zip(line, line[1:], line[2:], strict=False):
-            least_w, most_w = sorted((before.power_w, after.power_w))
-            if not least_w / OUTLYING <= entry.power_w <= most_w * OUTLYING:
-                yield f"At {entry.place}, {entry.power_w:g} W stands out between {least_w:g} and {most_w:g} W."
+    for entry, least_w, most_w in _between_neighbours(entries):
+        if not least_w / OUTLYING <= entry.power_w <= most_w * OUTLYING:
+            yield f"At {entry.place}, {entry.power_w:g} W stands out between {least_w:g} and {most_w:g} W."
 
 
 def _gaps(entries: Sequence[Entry]) -> Iterator[str]:

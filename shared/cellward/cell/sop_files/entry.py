@@ -35,10 +35,14 @@ def quantity(cell: str, mark: str | None) -> tuple[float, str]:
     return value, "%" if number.endswith("%") else unit.lower()
 
 
+def full_soc(entries: list[Entry]) -> int:
+    return 100 if sum(entry.soc > 1 for entry in entries) > len(entries) / 2 else 1
+
+
 def from_depth(entries: Iterable[Entry]) -> list[Entry]:
     """For a table whose axis is the depth of discharge."""
     found = list(entries)
-    full = 100 if sum(entry.soc > 1 for entry in found) > len(found) / 2 else 1
+    full = full_soc(found)
     return [entry._replace(soc=(full - entry.soc) / full) for entry in found]
 
 

@@ -11,7 +11,7 @@ from pydantic import ValidationError
 from cellward.cell.model import Limits
 from cellward.cell.sop import MAX_POINTS, SopPoint, SopTable
 from cellward.cell.sop_files import checks
-from cellward.cell.sop_files.entry import Entry
+from cellward.cell.sop_files.entry import Entry, full_soc
 from cellward.cell.sop_files.grid import read_grids
 from cellward.cell.sop_files.long import read_long
 from cellward.errors import CellwardError, explain
@@ -32,7 +32,7 @@ def _entries(path: Path, notes: list[str], columns: Sequence[str] | None) -> lis
 
 
 def _in_our_units(entries: list[Entry], cells: float) -> list[Entry]:
-    per_soc = 100 if sum(entry.soc > 1 for entry in entries) > len(entries) / 2 else 1
+    per_soc = full_soc(entries)
     new = 100 if any(entry.age > MOST_FRACTION for entry in entries) else 1
     # Some testers sign the charge. That is a convention only if all of a direction's powers follow it.
     unsigned = {entry.way for entry in entries if entry.power_w > 0}

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cellward.cell.model import CellModel
-from cellward.cell.tables import Curves
+from cellward.cell.tables import MODEL_DEVIATIONS, Curves
 from cellward.estimation.capacity.bound import SocBound, refined_bound
 from cellward.estimation.signals.history import History
 
@@ -14,7 +14,6 @@ REST_C_RATE = 0.03  # below this, auxiliaries and a sensor's offset do not count
 REST_S = 900.0
 SMOOTHING_S = 60.0
 RELAXATION_UNCERTAINTY = 0.5  # of the polarisation that the model says is left
-MODEL_DEVIATIONS = 2.0
 SLOPE_OVER_SOC = 0.01
 CLEARLY_NARROWER = 0.8
 AMBIGUITY_ERRORS, AMBIGUITY_SOC = 1.5, 0.08
@@ -61,9 +60,8 @@ class RestReading:
 
     def or_learned(self, other: "RestReading") -> "RestReading":
         """`other` is the same voltage on the pack's own curve. It is preferred only where the model is much vaguer."""
-        return (
-            replace(other, learned=True) if other.high - other.low < CLEARLY_NARROWER * (self.high - self.low) else self
-        )
+        is_narrower = other.high - other.low < CLEARLY_NARROWER * (self.high - self.low)
+        return replace(other, learned=True) if is_narrower else self
 
     def _soc_at(self, ocv_v: float) -> float:
         surface = float(np.interp(ocv_v, self.curves.branch_v(self.hysteresis), self.curves.soc))

@@ -9,6 +9,7 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import Field, PositiveFloat, model_validator
 
+from cellward.cell.tables import knot_weights
 from cellward.files.settings import Strict
 
 END_OF_LIFE_CAPACITY, END_OF_LIFE_RESISTANCE = 0.8, 2.0  # the usual definitions, as shares of new
@@ -21,10 +22,6 @@ def life_index(capacity_ratio: float, resistance_ratio: float) -> float:
     """0 when new, and 1 when both capacity and resistance are at the end of life."""
     fade = (1 - capacity_ratio) / (1 - END_OF_LIFE_CAPACITY)
     return (fade + (resistance_ratio - 1) / (END_OF_LIFE_RESISTANCE - 1)) / 2
-
-
-def _weights(value: float, knots: list[float]) -> list[float]:
-    return [float(np.interp(value, knots, row)) for row in np.eye(len(knots))]
 
 
 class GainTable(Strict):
@@ -47,9 +44,11 @@ class GainTable(Strict):
 
     def at(self, capacity_share: float, resistance_share: float) -> tuple[float, float]:
         if self.life:
-            weights = np.array([_weights(life_index(capacity_share, resistance_share), self.life)])
+            weights = np.array([knot_weights(life_index(capacity_share, resistance_share), self.life)])
         else:
-            weights = np.outer(_weights(capacity_share, self.capacity), _weights(resistance_share, self.resistance))
+            weights = np.outer(
+                knot_weights(capacity_share, self.capacity), knot_weights(resistance_share, self.resistance)
+            )
         process, noise = np.exp(np.tensordot(weights, np.log(self.factors), 2))
         return float(process), float(noise)
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from cellward.cell.history import TIME_CONSTANTS_S, decays
 from cellward.cell.model import CellModel
-from cellward.cell.sop import SopPoint
-from cellward.cell.tables import Array
+from cellward.cell.sop import WAYS, SopPoint
+from cellward.cell.tables import Array, knot_weights
 from cellward.estimation.power.circuit import table_pairs
 from cellward.estimation.power.pulse import HORIZONS_S, Capability, Limit, WeakestCell
 
@@ -51,7 +51,7 @@ def _ratios(points: list[Modelled], way: int) -> list[tuple[float, float]]:
     return sorted(
         (surface_soc, _ratio(measured_w, modelled[way]))
         for point, surface_soc, modelled in points
-        if (measured_w := (point.discharge_power_w, point.charge_power_w)[way]) is not None and modelled[way][0] > 0
+        if (measured_w := point.power_w(WAYS[way])) is not None and modelled[way][0] > 0
     )
 
 
@@ -63,7 +63,7 @@ def _unevenness(points: list[Modelled]) -> float:
 
 def _between(value: float, knots: list[float], rows: list[Array]) -> Array:
     """Interpolate between rows. Outside the measured range, nothing is scaled upwards."""
-    row: Array = np.array([np.interp(value, knots, unit) for unit in np.eye(len(knots))]) @ np.array(rows)
+    row: Array = knot_weights(value, knots) @ np.array(rows)
     return row if knots[0] <= value <= knots[-1] else np.minimum(row, 1.0)
 
 

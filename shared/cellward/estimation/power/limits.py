@@ -2,7 +2,7 @@
 
 import math
 from operator import itemgetter
-from typing import Literal, NamedTuple, Protocol
+from typing import Literal, NamedTuple
 
 from cellward.cell.pack import Pack
 from cellward.cell.tables import Curves, Point
@@ -15,6 +15,7 @@ from cellward.estimation.power.pack_circuit import PackCircuit
 from cellward.estimation.power.pulse import CHARGE, DISCHARGE, HORIZONS_S, Binding, Capability, Limit, WeakestCell
 from cellward.estimation.signals.history import History
 from cellward.estimation.signals.screening import Screening
+from cellward.estimation.soc.tracker import Tracking
 
 UNSETTLED_MARGIN = 0.3  # the most that is added to resistance for the filter's own doubt
 LEAST_MARGIN = 0.01
@@ -24,13 +25,6 @@ CREDIT = 0.5  # of a resistance below the table's: it was learned at gentle curr
 USUAL_HORIZON_S = HORIZONS_S[:1]
 
 Method = Literal["hppc", "model", "sop"]
-
-
-class Belief(Protocol):
-    soc: float
-    low: float
-    high: float
-    capacity: tuple[float, float, float]
 
 
 class PowerLimit(NamedTuple):
@@ -78,21 +72,25 @@ class Limiter:
         power: PackCircuit,
         signals: Screening,
         history: History,
-        belief: Belief,
+        tracking: Tracking,
         curves: Curves,
         point: Point,
         all_horizons: bool,
         with_table: bool = True,
     ) -> PowerLimits:
-        cell, circuit, capacity_ratio = self._cell, power.circuit, belief.capacity[0]
+        cell, circuit, capacity_ratio = self._cell, power.circuit, tracking.capacity[0]
         ref_ohm, growth = reference_ohm(point, cell.transfer_a, cell.capacity_ah), circuit.state[GROWTH]
         uncertainty = circuit.growth_deviation
         margin = (uncertainty if uncertainty < UNSETTLED_MARGIN else UNSETTLED_MARGIN) + LEAST_MARGIN
         aged_ohm = ((growth if growth > 0 else CREDIT * growth) + margin) * ref_ohm
         offset_v = history.hysteresis * point.hysteresis_v + circuit.state[OFFSET]
-        mean = belief.soc, power.surface_soc, power.current_a, offset_v, aged_ohm, ref_ohm, point.ocv_v
-        out = self._weakest(DISCHARGE, mean, belief.soc - belief.low, power.low_cell, signals.below_v, signals, curves)
-        into = self._weakest(CHARGE, mean, belief.high - belief.soc, power.high_cell, signals.above_v, signals, curves)
+        mean = tracking.soc, power.surface_soc, power.current_a, offset_v, aged_ohm, ref_ohm, point.ocv_v
+        out = self._weakest(
+            DISCHARGE, mean, tracking.soc - tracking.low, power.low_cell, signals.below_v, signals, curves
+        )
+        into = self._weakest(
+            CHARGE, mean, tracking.high - tracking.soc, power.high_cell, signals.above_v, signals, curves
+        )
         horizons_s, pairs = HORIZONS_S if all_horizons else USUAL_HORIZON_S, circuit.pairs(point)
         discharge, charge = self._capability.limits(
             curves, point, (out, into), pairs, history.lagged_a, horizons_s, capacity_ratio

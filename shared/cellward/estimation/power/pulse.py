@@ -10,7 +10,7 @@ import numpy as np
 
 from cellward.cell.history import decays
 from cellward.cell.model import CellModel
-from cellward.cell.tables import RC, Curves, Point
+from cellward.cell.tables import OCV_ROW, R0_ROW, RC, TRANSFER_ROW, Curves, Point
 
 HORIZONS_S = (10.0, 2.0, 30.0)  # the usual one first
 DISCHARGE, CHARGE = 1, -1
@@ -50,7 +50,7 @@ class _Pulse:
         self.lead_gains = [gain * kept for gain, kept in zip(curves.surface_gains, self.kept, strict=True)]
         columns = curves.columns
         self.knots = cell.soc
-        values = np.array([columns[0], columns[7] + reached @ columns[RC], columns[6]])
+        values = np.array([columns[OCV_ROW], columns[R0_ROW] + reached @ columns[RC], columns[TRANSFER_ROW]])
         slopes = np.diff(values) / np.diff(curves.soc)
         # Each segment as straight lines. Past the ends, resistance holds and OCV runs on.
         lines = np.vstack([values[:, :-1] - slopes * curves.soc[:-1], slopes]).T.tolist()

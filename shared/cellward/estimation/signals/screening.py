@@ -110,10 +110,8 @@ class Screening:
 
     def _is_in_use(self, sample: Sample) -> bool:
         """By another sensor than those of the pack's current and voltage."""
-        (last_km, last_v), self.cross_checks = (
-            self.cross_checks,
-            (_finite_or_none(sample.odometer_km), _finite_or_none(sample.cell_max_v)),
-        )
+        last_km, last_v = self.cross_checks
+        self.cross_checks = _finite_or_none(sample.odometer_km), _finite_or_none(sample.cell_max_v)
         moved = last_km is not None and sample.odometer_km > last_km
         return moved or (last_v is not None and abs(sample.cell_max_v - last_v) > RAMP_V)
 
@@ -139,9 +137,8 @@ class Screening:
         last_v, self.idle_v = self.idle_v, voltage_v if abs(c_rate) < RAMP_C_RATE else None
         if sample.cell_min_v - RAMP_V < voltage_v < sample.cell_max_v + RAMP_V:
             return False
-        if (
-            awake_s < PRECHARGE_S and abs(c_rate) < RAMP_C_RATE
-        ) or 0 < sample.cell_min_v - BELOW_CELLS_V - voltage_v < voltage_v:
+        precharging = awake_s < PRECHARGE_S and abs(c_rate) < RAMP_C_RATE
+        if precharging or 0 < sample.cell_min_v - BELOW_CELLS_V - voltage_v < voltage_v:
             return True
         return last_v is not None and self.idle_v is not None and abs(voltage_v - last_v) > RAMP_V
 

@@ -34,9 +34,8 @@ def _residual(belief: Belief, display: MeanDisplayedSoc) -> tuple[Array, Array]:
     depth, rows = mean[:, x.DEPTH] - display.charge_since, np.zeros(mean.shape)
     rows[:, x.BMS_CURVATURE] = knot_weights = BMS_AT.weights(1 - belief.bank.weight @ depth)
     rows[:, x.DEPTH], rows[:, x.BMS_SCALE], rows[:, x.BMS_ERROR] = -mean[:, x.BMS_SCALE], -depth, 1.0
-    return display.soc - (
-        1 - mean[:, x.BMS_SCALE] * depth + mean[:, x.BMS_CURVATURE] @ knot_weights + mean[:, x.BMS_ERROR]
-    ), rows
+    expected = 1 - mean[:, x.BMS_SCALE] * depth + mean[:, x.BMS_CURVATURE] @ knot_weights + mean[:, x.BMS_ERROR]
+    return display.soc - expected, rows
 
 
 def observe(assumed: Assumptions, belief: Belief, display: MeanDisplayedSoc) -> None:

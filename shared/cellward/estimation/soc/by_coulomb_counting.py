@@ -38,9 +38,8 @@ def advance(assumed: Assumptions, belief: Belief, count: CoulombCount) -> None:
     added[x.RESISTANCES] = noise.resistance_per_root_day**2 * days
     walked = inflation * (noise.count_per_root_cycle**2 * count.throughput + noise.count_per_root_day**2 * days)
     faded = prior.fade_per_root_cycle**2 * count.throughput + noise.fade_per_root_day**2 * days
-    aged = (
-        faded * assumed.ageing_covariance + noise.curve_per_root_cycle**2 * count.throughput * assumed.curve_covariance
-    )
+    reshaped = noise.curve_per_root_cycle**2 * count.throughput
+    aged = faded * assumed.ageing_covariance + reshaped * assumed.curve_covariance
     # While the voltage fits badly, the pack may be changing faster than age alone would change it.
     bank.covariance += np.diag(added) + walked * np.outer(unseen, unseen) + belief.voltage_noise**2 * aged
     _observe_idle_offset(assumed, belief, count)

@@ -68,9 +68,8 @@ def _observe_steps(assumed: Assumptions, belief: Belief, measured: MeanVoltage) 
     row[x.WARM_RESISTANCE] = (measured.load.temperature_c - 25) / 20
     ratio, expected = measured.step_ohm / model_ohm, 1 + bank.mean @ row
     size = max(1.0, min(ratio, float(bank.weight @ expected)))
-    bank.observe(
-        ratio - expected, row, (noise.step_resistance * size) ** 2 + (measured.step_error_ohm / model_ohm) ** 2
-    )
+    variance = (noise.step_resistance * size) ** 2 + (measured.step_error_ohm / model_ohm) ** 2
+    bank.observe(ratio - expected, row, variance)
     # A bias that large is no bias: the cell has aged, and its slower resistances with it.
     bias = belief.expected(x.STEP_BIAS)
     if not belief.aged and bias > noise.step_bias * assumed.prior.usual_resistance:

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from cellward.cell.tables import STEPS_PER_KELVIN, Array, Curves
+from cellward.cell.tables import GAP_ROW, OCV_ROW, REST_ERROR_ROW, STEPS_PER_KELVIN, Array, Curves
 from cellward.estimation.arrays import StoredArray
 from cellward.estimation.capacity.rest import RestReading
 from cellward.estimation.soc import states as x
@@ -86,22 +86,15 @@ class PackCurves:
         age_error = math.hypot(self.curve_state.capacity_error, AGED_OTHERWISE * (self._capacity - full_at))
         warp_error = np.interp(soc, KNOTS, np.hypot(posterior.warp_error, age_error * by_age))
         error_v = math.hypot(prior.shift_v, prior.detail_v) * x.vertical_freedom(soc)
-        return OcvCurve(ocv_v, np.interp(place, model.curves.soc, model.curves.columns[1]), error_v, warp_error)
+        return OcvCurve(ocv_v, model.gap_v(place), error_v, warp_error)
 
     def _learned_curve(self, model: PriorTables) -> OcvCurve:
         state = self.curve_state.state
         ocv_v, place = self._ocv_v(model, state[x.WARP])
         ocv_v = ocv_v + DETAIL_AT.weights(place) @ state[x.DETAIL]
-        gap_v = (
-            np.interp(place, model.curves.soc, model.curves.columns[1])
-            + HYSTERESIS_AT.weights(place) @ state[x.HYSTERESIS]
-        )
-        return OcvCurve(
-            ocv_v,
-            np.maximum(0.0, gap_v),
-            np.zeros(len(place)),
-            np.interp(self._soc, KNOTS, self.curve_state.warp_error),
-        )
+        gap_v = model.gap_v(place) + HYSTERESIS_AT.weights(place) @ state[x.HYSTERESIS]
+        warp_error = np.interp(self._soc, KNOTS, self.curve_state.warp_error)
+        return OcvCurve(ocv_v, np.maximum(0.0, gap_v), np.zeros(len(place)), warp_error)
 
     def _make(self, step: int, which: Literal["prior", "learned", "blended"], with_warp_error: bool) -> Curves:
         curves, model = self._tables.at(step / STEPS_PER_KELVIN), self._posterior.voltage.at(step / STEPS_PER_KELVIN)
@@ -111,10 +104,10 @@ class PackCurves:
             ocv = OcvCurve(*(inside * np.array(self._learned_curve(model)) + (1 - inside) * np.array(ocv)))
         soc, columns, tilt_v = curves.soc, curves.columns.copy(), LEAST_SLOPE_V * curves.soc
         down_v, up_v = (np.maximum.accumulate(ocv.ocv_v + side * ocv.gap_v - tilt_v) + tilt_v for side in (-1, 1))
-        columns[0], columns[1] = (up_v + down_v) / 2, (up_v - down_v) / 2
+        columns[OCV_ROW], columns[GAP_ROW] = (up_v + down_v) / 2, (up_v - down_v) / 2
         slope_v = (np.interp(soc + 0.01, soc, down_v) - np.interp(soc - 0.01, soc, down_v)) / 0.02
         sideways_v = with_warp_error * ocv.warp_error * slope_v
-        columns[2] = np.sqrt(model.curves.error_rest_v**2 + ocv.error_v**2 + sideways_v**2)
+        columns[REST_ERROR_ROW] = np.sqrt(model.curves.error_rest_v**2 + ocv.error_v**2 + sideways_v**2)
         usable = self._capacity * (1 - self.curve_state.reserve)
         return Curves(soc.tolist(), columns, [gain / usable for gain in curves.surface_gains])
 

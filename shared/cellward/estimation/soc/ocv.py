@@ -9,7 +9,7 @@ import numpy as np
 
 from cellward.cell.model import CellModel
 from cellward.cell.prior import WARP_KNOTS, Prior
-from cellward.cell.tables import Array
+from cellward.cell.tables import OCV_ROW, Array
 
 KNOTS = np.array(WARP_KNOTS)
 TOP_FROM = 0.8
@@ -42,7 +42,7 @@ class Ocv:
         if prior.ocv_v:
             return cls(np.linspace(0, 1, len(prior.ocv_v)), np.array(prior.ocv_v))
         curves = cell.tables.at(temperature_c)
-        return cls(curves.soc, curves.columns[0])
+        return cls(curves.soc, curves.columns[OCV_ROW])
 
     def volts(self, place: Array) -> Array:
         return np.asarray(np.interp(place, _WIDE, self._volts))
@@ -101,9 +101,8 @@ def place_on_curve(capacity: Array, warp: Array, depth: Array) -> tuple[Place, P
     They differ near the top of a cell that has lost so much lithium that its anode never gets to `TOP_FROM`.
     """
     lower = _place_between(slice(_TOP + 1), capacity, warp, depth)
-    if depth.min() > (capacity[:, None] * (1 - KNOTS[_TOP:]) + warp[:, _TOP:]).max() + LEAST_WIDTH_RATIO * (
-        1 - TOP_FROM
-    ):
+    deepest_top_knot = (capacity[:, None] * (1 - KNOTS[_TOP:]) + warp[:, _TOP:]).max()
+    if depth.min() > deepest_top_knot + LEAST_WIDTH_RATIO * (1 - TOP_FROM):
         return lower, lower
     upper = _place_between(slice(_TOP, None), capacity, warp, depth)
     on_top = upper.soc > TOP_FROM

@@ -66,15 +66,13 @@ class References:
         self.finders = (state.top, curves.mean_ocv_v(1 - NEAR_AN_END)), (state.bottom, self._low_v)
         self.full_charge: ReferencePoint | None = None
 
-    def deep_start(self, now: Measured, signals: Screening, history: History) -> End | None:
+    def deep_start(self, now: Measured, history: History) -> End | None:
         """The first sample after a start or a data gap, if it is of a charge that begins near empty."""
-        lowest_v, charging = (
-            now.voltage_v - (signals.below_v or 0.0),
-            now.current_a < -REST_C_RATE * self._cell.capacity_ah,
-        )
+        lowest_v = now.voltage_v - (self._signals.below_v or 0.0)
+        charging = now.current_a < -REST_C_RATE * self._cell.capacity_ah
         if self._tracker.state.window_s or not (charging and lowest_v < self._low_v):
             return None
-        load = load_now(now.current_a, self._cell.transfer_a, history, signals.temperature_c)
+        load = load_now(now.current_a, self._cell.transfer_a, history, self._signals.temperature_c)
         return End(lowest_v, now.voltage_v, load, None)
 
     def at_low_end(self, ended: Ended, how: How = "load") -> None:
@@ -118,9 +116,8 @@ class References:
         if curves.warp_error(1.0) > SHARP and highest and (by_bms or not tracker.state.belief.bms_seen):
             shortfall = UNTAPERED_SHORTFALL * polarised
             deviation = math.hypot(LEAST_DEVIATION, shortfall)
-            if tracker.observe_reference_point(
-                1 - shortfall, deviation, ended.charge_since, probability=0.999 if by_bms else 0.5
-            ):
+            probability = 0.999 if by_bms else 0.5
+            if tracker.observe_reference_point(1 - shortfall, deviation, ended.charge_since, probability):
                 return 1 - shortfall, deviation, reading
         # The posterior has weighed this voltage already, so on the learned curve it only serves for validation.
         tracker.summarise()
@@ -133,24 +130,22 @@ class References:
     def at_rest(self, reading: RestReading, extremes_v: tuple[float, float] | None, time_s: float) -> SocBound:
         """Returns the rest's four-factor bound."""
         tracking = self._tracker.state
-        counting = SocBound.stated(
-            tracking.soc, max(tracking.soc - tracking.low, tracking.high - tracking.soc)
-        ).envelope
+        counting_error = max(tracking.soc - tracking.low, tracking.high - tracking.soc)
+        counting = SocBound.stated(tracking.soc, counting_error).envelope
         # An SOC that owes its certainty to counting cannot measure the capacity that it was counted with.
         bound = reading.refined()
         warp_error = self._tracker.curves.warp_error(bound.soc)
         if reading.is_unambiguous and max(bound.envelope, warp_error) <= SHARP:
             predicted = self._record.prediction(tracking)
-            self._tracker.observe_reference_point(
-                bound.soc, math.hypot(bound.deviation, 2 * warp_error, LEAST_DEVIATION)
-            )
+            deviation = math.hypot(bound.deviation, 2 * warp_error, LEAST_DEVIATION)
+            self._tracker.observe_reference_point(bound.soc, deviation)
             self._record_point("rest", bound, 2 * bound.deviation, predicted, extremes_v, time_s)
             self._note_capacity_measurement(LatestPoint(bound.soc, "rest"))
         return reading.refined(counting)
 
     def at_calibration(self, soc: float, error: float, extremes_v: tuple[float, float] | None, time_s: float) -> None:
         predicted = self._record.prediction(self._tracker.state)
-        self._tracker.adopt(soc, error / 2)
+        self._tracker.observe_reference_point(soc, error / 2, biased=False)
         self._record_point("calibration", SocBound.stated(soc, error), error, predicted, extremes_v, time_s)
         self._note_capacity_measurement(LatestPoint(soc, "rest"))
 

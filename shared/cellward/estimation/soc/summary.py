@@ -133,9 +133,8 @@ class Summariser:
         usable = np.where(has_buffer, (1 + curvature_at_zero) / scale, inside * capacity)
         by_bms = 1 - scale * depth + curvature
         socs = np.where(has_buffer, by_bms, 1 - depth / usable)
-        to_usable = np.where(
-            has_buffer, [zeros, zeros, -usable / scale, zeros, 1 / scale], np.c_[[0, inside, 0, 0, 0]]
-        ).T
+        usable_by_bms = [zeros, zeros, -usable / scale, zeros, 1 / scale]
+        to_usable = np.where(has_buffer, usable_by_bms, np.c_[[0, inside, 0, 0, 0]]).T
         by_cells = [-1 / usable, inside * depth / usable**2, zeros, zeros, zeros]
         to_soc = np.where(has_buffer, [-scale, zeros, -depth, zeros + 1, zeros], by_cells).T
         soc_variance, usable_variance = (np.einsum("ki,kij,kj->k", row, covariance, row) for row in (to_soc, to_usable))

@@ -87,10 +87,8 @@ class Tracker:
             if state.belief.lost:
                 state.window_s = FIRST_WINDOW_S
             if sums.voltage_s:
-                state.lowest_soc, state.highest_soc = (
-                    min(state.lowest_soc, state.soc),
-                    max(state.highest_soc, state.soc),
-                )
+                state.lowest_soc = min(state.lowest_soc, state.soc)
+                state.highest_soc = max(state.highest_soc, state.soc)
 
     def take(self, evidence: Evidence) -> None:
         """The window must have been closed."""
@@ -121,9 +119,6 @@ class Tracker:
         accepted = is_likely(self.state.belief, reference)
         self.take(reference)
         return accepted
-
-    def adopt(self, soc: float, deviation: float) -> None:
-        self.observe_reference_point(soc, deviation, biased=False)
 
     def carried(self) -> Carried:
         state, (mean, covariance) = self.state, self.state.belief.bank.moments()

@@ -4,11 +4,12 @@ import math
 from dataclasses import dataclass, field
 from itertools import pairwise
 from operator import attrgetter
-from typing import Annotated, Literal, NamedTuple, Protocol
+from typing import Annotated, Literal, NamedTuple
 
 from pydantic import Field
 
 from cellward.estimation.capacity.bound import Factor, SocBound
+from cellward.estimation.soc.tracker import Tracking
 
 KEPT_POINTS = 30
 HITS_FOR_TRUST = 2
@@ -22,12 +23,6 @@ BEATEN_BY, READ_WITHIN = 1.5, 0.005  # the BMS's RMS error over ours, which has 
 PREDICTED_OVER = 0.05  # of SOC, at least; a knee is narrower
 
 Kind = Literal["full_charge", "rest", "calibration"]
-
-
-class Belief(Protocol):
-    soc: float
-    low: float
-    high: float
 
 
 class Prediction(NamedTuple):
@@ -66,6 +61,10 @@ class ReferencePoint:
     held = property(attrgetter("was_within"))
 
 
+def _was_narrow(point: ReferencePoint) -> bool:
+    return point.predicted_high - point.predicted_low <= WIDEST_USEFUL_INTERVAL
+
+
 @dataclass(slots=True)
 class TrackRecord:
     points: Annotated[list[ReferencePoint], Field(alias="anchors")] = field(default_factory=list)
@@ -101,7 +100,7 @@ class TrackRecord:
         errors = [
             (point.predicted - point.soc, point.bms_soc - point.soc)
             for point in self.points[-COMPARED_POINTS:]
-            if point.bms_soc is not None and point.predicted_high - point.predicted_low <= WIDEST_USEFUL_INTERVAL
+            if point.bms_soc is not None and _was_narrow(point)
         ]
         if len(errors) < LEAST_COMPARED:
             return False
@@ -128,17 +127,17 @@ class TrackRecord:
         errors = (math.hypot(found.predicted - found.soc, READ_WITHIN) for found, _ in spans)
         return 2 * math.hypot(*errors) / math.hypot(*(days for _, days in spans))
 
-    def advance(self, dt_s: float, soc_change: float, belief: Belief) -> None:
+    def advance(self, dt_s: float, soc_change: float, tracking: Tracking) -> None:
         self.since_s += dt_s
         self.throughput += abs(soc_change)
         self.counted += soc_change
         if not self.earlier or abs(self.counted - self.earlier[-1][3]) > PREDICTED_OVER:
-            self.earlier = [*self.earlier[-1:], (belief.soc, belief.low, belief.high, self.counted)]
+            self.earlier = [*self.earlier[-1:], (tracking.soc, tracking.low, tracking.high, self.counted)]
 
-    def prediction(self, belief: Belief) -> Prediction:
+    def prediction(self, tracking: Tracking) -> Prediction:
         """The SOC and its interval, counted on from before the voltage came close to giving the answer away."""
         soc, low, high, counted = (
-            self.earlier[0] if self.earlier else (belief.soc, belief.low, belief.high, self.counted)
+            self.earlier[0] if self.earlier else (tracking.soc, tracking.low, tracking.high, self.counted)
         )
         return Prediction(*(value + self.counted - counted for value in (soc, low, high)))
 
@@ -155,10 +154,7 @@ class TrackRecord:
         self.points, self.count = [*self.points[1 - KEPT_POINTS :], point], self.count + 1
         if not point.was_within:
             self.misses, self.streak = self.misses + 1, 0
-        elif (
-            point.predicted_high - point.predicted_low <= WIDEST_USEFUL_INTERVAL
-            and self.throughput >= LEAST_TEST_THROUGHPUT
-        ):
+        elif _was_narrow(point) and self.throughput >= LEAST_TEST_THROUGHPUT:
             self.streak += 1
         self.since_s = self.throughput = 0.0
         return point

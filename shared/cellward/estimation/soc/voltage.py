@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from cellward.cell.model import CellModel
 from cellward.cell.prior import Noise, Prior
-from cellward.cell.tables import DYNAMIC, RC, STEPS_PER_KELVIN, Array, Curves
+from cellward.cell.tables import DYNAMIC, GAP_ROW, LOAD_ERROR_ROW, RC, STEPS_PER_KELVIN, Array, Curves, knot_weights
 from cellward.estimation.soc import states as x
 from cellward.estimation.soc.mixture import Mixture, NonlinearMeasurement
 from cellward.estimation.soc.ocv import KNOTS, Ocv, Place, place_on_curve
@@ -27,7 +27,7 @@ class Knots:
 
     def __init__(self, knots: Array) -> None:
         soc = np.linspace(0, 1, _STEPS + 1)
-        self._weights = np.array([np.interp(soc, knots, row) for row in np.eye(len(knots))]).T
+        self._weights = knot_weights(soc, knots).T
         self._slopes = np.gradient(self._weights, soc, axis=0)
 
     @staticmethod
@@ -50,6 +50,9 @@ class PriorTables(NamedTuple):
     ocv: Ocv
     curves: Curves
     steady_ohm: float
+
+    def gap_v(self, place: Array) -> Array:
+        return np.asarray(np.interp(place, self.curves.soc, self.curves.columns[GAP_ROW]))
 
 
 class VoltagePrediction(NamedTuple):
@@ -81,7 +84,7 @@ class VoltageModel:
         usual = columns[:, middle].mean(axis=1)
         steady_ohm = float(usual[DYNAMIC][1:].sum())
         if self._cell.chemistry:  # how its tables vary with SOC says nothing of another maker's cell
-            columns[1:], columns[1] = usual[1:, None], self._prior.hysteresis_v
+            columns[GAP_ROW:], columns[GAP_ROW] = usual[GAP_ROW:, None], self._prior.hysteresis_v
         return PriorTables(
             Ocv.of(self._cell, self._prior, temperature_c),
             Curves(curves.soc.tolist(), columns, curves.surface_gains),
@@ -133,12 +136,11 @@ class VoltageModel:
         def curve(distance: Array, width: Array) -> tuple[Array, Array]:
             place, reach = surface[:, None] + distance, np.sqrt(width**2 + travelled + 1e-8)
             below_v, above_v = ocv.volts(place - reach), ocv.volts(place + reach)
-            return (below_v + above_v) / 2 + detail_slope_v * distance, (above_v - below_v) / (
-                2 * reach
-            ) + detail_slope_v
+            slope_v = (above_v - below_v) / (2 * reach) + detail_slope_v
+            return (below_v + above_v) / 2 + detail_slope_v * distance, slope_v
 
         # The rest is linear in the state.
-        gap_v, (drop_v, drops_v) = np.interp(surface, knots, columns[1]), self.drops_v(load, surface)
+        gap_v, (drop_v, drops_v) = np.interp(surface, knots, columns[GAP_ROW]), self.drops_v(load, surface)
         rows = np.zeros(mean.shape)
         rows[:, x.RESISTANCES] = -drops_v
         rows[:, x.DETAIL] = DETAIL_AT.weights(surface)
@@ -163,9 +165,8 @@ class VoltageModel:
                 (self._noise.crossing_sample_s, crossing_v / 2),
             )
         )
-        return VoltagePrediction(
-            NonlinearMeasurement(measured.mean_v - expected_v, rows, along, curve, self._noise.place), noise_variance
-        )
+        measurement = NonlinearMeasurement(measured.mean_v - expected_v, rows, along, curve, self._noise.place)
+        return VoltagePrediction(measurement, noise_variance)
 
     def _errors_v(self, bank: Mixture, curves: Curves, regressors: Array, surface: Array) -> tuple[float, float]:
         """The model's stated error at rest and under load.
@@ -173,7 +174,7 @@ class VoltageModel:
         All hypotheses get one size of it, or they would crowd to wherever the model happens to be surest.
         """
         columns, growth = curves.columns, max(0.0, float(bank.weight @ bank.mean[:, x.FAST_RESISTANCE]))
-        under_load_v = (1 + growth) * columns[3] * (np.abs(regressors) @ columns[DYNAMIC]) + 1e-5
+        under_load_v = (1 + growth) * columns[LOAD_ERROR_ROW] * (np.abs(regressors) @ columns[DYNAMIC]) + 1e-5
         rest_v, load_v = (
             math.exp(bank.weight @ np.log(np.interp(surface, curves.soc, error_v)))
             for error_v in (curves.error_rest_v, under_load_v)

@@ -132,8 +132,7 @@ class WindowSums:
             spread = max(0.0, squared - charge**2)
             voltage = MeanVoltage(seconds, mean_v, load, self.charge - charge, spread, step_ohm, error_ohm)
         if self.display_s:
-            display = MeanDisplayedSoc(
-                self.display / self.display_s, self.charge - self.display_charge / self.display_s
-            )
+            charge_since = self.charge - self.display_charge / self.display_s
+            display = MeanDisplayedSoc(self.display / self.display_s, charge_since)
         count = CoulombCount(self.charge, self.throughput, self.connected_s, self.elapsed_s, self.squared_steps)
         return Window(count, voltage, display)
