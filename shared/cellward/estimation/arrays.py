@@ -22,6 +22,7 @@ def _packed(matrices: Array) -> list[str]:
 
 
 def unpacked_matrix(text: object) -> Array:
+    """A symmetric matrix from the base64 of its lower triangle."""
     if not isinstance(text, str):
         raise ValueError("must be base64")
     values = np.frombuffer(base64.b64decode(text, validate=True), "<f8")
@@ -31,7 +32,8 @@ def unpacked_matrix(text: object) -> Array:
     return matrix
 
 
-# Symmetric matrices. One triangle as bytes is a quarter of the size of their numbers, which spares the flash.
+# A stack of symmetric matrices. One triangle in base64 is a quarter of the size of JSON numbers, which spares the
+# gateway's flash memory.
 StoredCovariances = Annotated[
     Array, PlainValidator(lambda texts: np.array([unpacked_matrix(text) for text in texts])), PlainSerializer(_packed)
 ]

@@ -1,4 +1,4 @@
-"""What comes out of the estimator."""
+"""The estimator's result for one sample."""
 
 import math
 from typing import NamedTuple
@@ -7,7 +7,7 @@ from cellward.estimation.signals.faults import Fault
 
 
 class Estimate(NamedTuple):
-    """The pack after one sample."""
+    """The pack's SOC and capacity after one sample, each with its interval."""
 
     soc: float
     soc_low: float
@@ -16,8 +16,9 @@ class Estimate(NamedTuple):
     capacity_low_ah: float
     capacity_high_ah: float
     current_offset_a: float
+    """The estimated offset of the current sensor."""
     resistance_share: float | None
-    """Resistance over the new cell's at the reference condition, once it has been seen there."""
+    """The resistance as a ratio to a new cell's. None until the pack has been at the reference SOC and temperature."""
     faults: tuple[Fault, ...]
 
     @property
@@ -27,7 +28,10 @@ class Estimate(NamedTuple):
 
 
 def clipped(soc: float, low: float, high: float, least_width: float) -> tuple[float, float, float]:
-    """Within 0 and 1. A count that has run past an end is no surer for that, so its interval is moved along."""
+    """Clip an SOC and its interval to the range 0 to 1, keeping the interval at least `least_width` wide.
+
+    An SOC that was counted past empty or full is no more certain for that, so its interval is moved along with it.
+    """
     inside = 0.0 if soc < 0 else 1.0 if soc > 1 else soc
     low, high = inside - (soc - low), inside + (high - soc)
     low, high = low if low > 0 else 0.0, high if high < 1 else 1.0

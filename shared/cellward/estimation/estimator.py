@@ -1,4 +1,4 @@
-"""One pack's estimators behind one `step`. This is wiring: each part owns its state, and hands the next a value."""
+"""The `Estimator` of one pack. It only connects the parts: each owns its state, and hands the next a value."""
 
 import math
 
@@ -28,8 +28,8 @@ from cellward.estimation.soc.validation import ReferencePoint, TrackRecord
 from cellward.estimation.start import new_state, restored_state
 from cellward.estimation.state import State, dump_state
 
-LONG_ROW_S = 3600.0  # the mean current of such a row says too little about the voltage at its end
-REST_SURVIVES_CHARGE = 0.01
+LONG_ROW_S = 3600.0  # the mean current of a longer row says too little about the voltage at its end
+REST_SURVIVES_CHARGE = 0.01  # a data gap ends a rest if more charge than this, in capacities, may have flowed
 
 
 class Estimator:
@@ -65,6 +65,7 @@ class Estimator:
         self._point = self._curves.at(state.power.surface_soc)
 
     def step(self, sample: Sample) -> Estimate:
+        """Take the next sample, and return the new estimate."""
         state = self._state
         dt_s, was_c = state.signals.elapsed_s(sample.time_s), state.signals.temperature_c
         if dt_s is None:
@@ -91,7 +92,7 @@ class Estimator:
         return self._report(may_narrow=not now.faults and now.dt_s <= LONG_ROW_S)
 
     def _advance(self, shown: Measured, c_rate: float, bms_soc: float) -> None:
-        """Count the charge, follow the circuit, collect the voltage, and look out for reference points."""
+        """Count the charge, update the equivalent circuit, collect the voltage, and look for reference points."""
         state, cell, tracker, tracking = self._state, self._cell, self.tracker, self._tracking
         signals, history, power = state.signals, state.history, state.power
         dt_s, shown_a, voltage_v, connected, faults = shown
@@ -126,7 +127,7 @@ class Estimator:
                 self._take_end(finder)
 
     def _take_end(self, finder: EndFinder) -> bool:
-        """True if a full charge has ended."""
+        """Use the charge or discharge that has ended as a reference point. Returns whether it was a full charge."""
         if (ended := finder.take()) is None:
             return False
         self._close_window()
@@ -137,6 +138,7 @@ class Estimator:
         return full
 
     def _close_window(self, growth: float | None = None) -> None:
+        """Update the SOC filter with the collected samples. `growth` is the resistance growth, if it is known now."""
         state, tracking = self._state, self._tracking
         temperature_c, measured = state.signals.temperature_c, self.capacity_measured
         state.power.follow_ageing(self._tuning, growth, tracking.soc, temperature_c, tracking.capacity[0], measured)
@@ -144,21 +146,24 @@ class Estimator:
         self._follow_correction()
 
     def _follow_correction(self) -> None:
+        """Bring the equivalent circuit into line with an SOC that has been corrected."""
         self._relocate()
         self._state.power.circuit.rebase(self._point)
 
     def _relocate(self) -> None:
+        """Look the cell model up again at the present SOC and temperature."""
         state = self._state
         self._curves = self.tracker.curves.learned(state.signals.temperature_c, with_warp_error=False)
         self._point = state.power.locate(self._cell, self._curves, self._tracking.soc, state.history)
 
     def _rest_through_gap(self, silent_s: float) -> None:
-        """A data gap passes as rest. What may have flowed in it is added once that is known."""
+        """Treat a data gap as a rest for the moment. `_pass_gap` adds its charge once that has been estimated."""
         self.fall_silent()
         self._state.rest.observe(silent_s, math.nan)
         self._pass_time(silent_s)
 
     def _pass_time(self, dt_s: float) -> None:
+        """Let time pass in every part, with no current and no measurement."""
         state = self._state
         if self._tracking.sums.voltage_s:
             self._close_window()
@@ -168,6 +173,7 @@ class Estimator:
         state.power.step_unmeasured(dt_s, self._point)
 
     def _pass_gap(self, gap: Gap) -> None:
+        """Add the charge that probably flowed during a data gap."""
         state = self._state
         self._close_window()
         self.tracker.take(gap)
@@ -187,7 +193,7 @@ class Estimator:
         self._state.rest.end()
 
     def key_off(self) -> None:
-        """Use the rest so far, so that the next key-on starts with the capacity that it gives."""
+        """Use the rest so far as a reference point if it is one, so that the next key-on starts with its result."""
         state = self._state
         if (rested_v := state.rest.take()) is not None:
             self._close_window()
@@ -197,14 +203,14 @@ class Estimator:
             self._follow_correction()
 
     def fall_silent(self) -> bool:
-        """For a bus that has been quiet for a minute. True if that has ended a full charge."""
+        """End any charge or discharge, because no data have come for a minute. Returns whether a full charge ended."""
         self._take_end(self._state.references.bottom)
         if full := self._take_end(self._state.references.top):
             self._state.gaps.expect_sleep()
         return full
 
     def take_full_charge(self) -> ReferencePoint | None:
-        """The latest, once."""
+        """Return the latest full charge's reference point, or None if it has been taken already."""
         found, self._references.full_charge = self._references.full_charge, None
         return found
 
@@ -220,6 +226,7 @@ class Estimator:
         return self._report(may_narrow=True)
 
     def _report(self, may_narrow: bool) -> Estimate:
+        """Make the `Estimate`. Without `may_narrow`, the SOC interval is at least as wide as the last one."""
         state, tracking, new_ah = self._state, self._tracking, self.pack.capacity_ah
         more = state.gaps.uncertainty if state.gaps.currentless_s else 0.0
         least_width = 0.0 if may_narrow else state.width
@@ -259,18 +266,18 @@ class Estimator:
 
     @property
     def steady(self) -> bool:
-        """The latest sample had the current of the one before and the voltage that was expected, to within 2 mV.
+        """Whether the latest sample repeated the current before it, and had the predicted voltage to within 2 mV.
 
-        The limits have then hardly moved. It never holds for five seconds on end.
+        The power limits have then hardly moved. It is never true for five seconds on end.
         """
         return self._state.power.circuit.uncorrected_s > 0 and self._state.signals.voltage_seen
 
     def read_rest(self, cell_voltage_v: float) -> RestReading:
-        """What a cell's present voltage says of its SOC. It is rough under load, and exact after a rest."""
+        """Read the SOC from one cell's present voltage. The reading is rough under load, and best after a rest."""
         curves = self.tracker.curves.independent(self._state.signals.temperature_c)
         unloaded_v = self._unloaded_v(curves, cell_voltage_v)
         reading = self._read(curves, unloaded_v)
-        # Until a reference point has placed it, the learned curve only repeats the SOC that we started from.
+        # Until a reference point has aligned it, the learned curve only repeats the SOC that was assumed at the start.
         if self.pack.matches_model or not self._state.record.points:
             return reading
         return reading.or_learned(self._read(self.curves(self._state.signals.temperature_c), unloaded_v))
@@ -282,6 +289,7 @@ class Estimator:
         return reading.ocv_v - curves.ocv_v(soc - reading.lead, reading.hysteresis)
 
     def _unloaded_v(self, curves: Curves, cell_voltage_v: float) -> float:
+        """A cell's voltage without the instant drop of the present current."""
         point = curves.at(curves.soc_at(cell_voltage_v, self._state.history.hysteresis))
         return cell_voltage_v + self._state.power.instant_drop_v(self._cell, point)
 
@@ -294,7 +302,7 @@ class Estimator:
 
     @property
     def present_resistance_ratio(self) -> float:
-        """Instant resistance over the new cell's, at the present SOC and temperature."""
+        """The instant resistance as a ratio to a new cell's, at the present SOC and temperature."""
         return 1 + self._state.power.circuit.state[GROWTH]
 
     @property
@@ -304,7 +312,7 @@ class Estimator:
 
     @property
     def time_s(self) -> float:
-        """Of the latest sample."""
+        """The time of the latest sample."""
         return self._state.signals.time_s or 0.0
 
     @property
@@ -312,7 +320,10 @@ class Estimator:
         return self._state.rest.seconds
 
     def advised_soc(self, bms_soc: float) -> float | None:
-        """What a BMS that would show this should show. None unless we are trusted, and know better."""
+        """The SOC that a BMS should display, if by itself it would show `bms_soc`.
+
+        None if the estimator is not trusted, if there is a fault, or if the BMS's SOC is good enough.
+        """
         if not self._state.record.trusted_for_s or self._faults:
             return None
         if self.leads_bms:
@@ -321,31 +332,32 @@ class Estimator:
 
     @property
     def leads_bms(self) -> bool:
-        """We have beaten it, and its scale is known. It is then advised of our estimate itself."""
+        """Whether the BMS is advised the estimate itself: it has proved less accurate, and can hide no buffer."""
         return self._state.record.beats_bms and not self.possible_buffer
 
     @property
     def bms_offset(self) -> float | None:
-        """The part of its error that a calibration would remove."""
+        """The part of the BMS's SOC error that a calibration would remove. None if the BMS reports no SOC."""
         return self._references.bms_offset()
 
     @property
     def reference_soc(self) -> float | None:
-        """Of the latest reference point."""
+        """The SOC of the latest reference point."""
         return latest.soc if (latest := self._state.references.latest) else None
 
     @property
     def since_capacity_s(self) -> float | None:
+        """The time since the capacity was last measured. None if it never was."""
         measured_s = self._state.references.measured_s
         return None if measured_s is None else max(0.0, self.time_s - measured_s)
 
     @property
     def possible_buffer(self) -> float:
-        """How much of the cells the display may hide."""
+        """The fraction of the cells' capacity that the displayed SOC may hide."""
         return possible_buffer(self.tracker)
 
     def bms_was_set(self) -> None:
-        """From outside, so its step says nothing of the charge or of its capacity."""
+        """Note that the BMS's SOC was set from outside, so that its step is not taken as evidence."""
         self._close_window()
         self._state.bms.forget()
         self.tracker.posterior.forget_bms_error()
@@ -370,7 +382,7 @@ class Estimator:
 
     @property
     def imbalance_ah(self) -> float | None:
-        """From the lowest cell to the highest, at the latest reference point that showed both."""
+        """The charge between the lowest and the highest cell, at the latest reference point that showed both."""
         spread = self._state.references.spread
         return spread.share * self._tracking.capacity[0] * self.pack.capacity_ah if spread else None
 
@@ -378,11 +390,11 @@ class Estimator:
         return learned_of(self.tracker, self._state.references, self._state.signals.temperature_c)
 
     def for_its_type(self) -> TypePrior | None:
-        """What this pack can teach its siblings, once its capacity has been measured."""
+        """What other vehicles of the type can learn from this pack. None until its capacity has been measured."""
         return by_siblings.report(self.tracker.posterior, self._tracking.belief) if self.capacity_measured else None
 
     def rely_on(self, prior: TypePrior | None) -> None:
-        """What its siblings have learned. It is not saved, and counts from the next window on."""
+        """Use what other vehicles of the type have learned, from the next window on. It is not saved."""
         self.tracker.posterior.rely_on(prior)
 
     def save(self) -> str:
@@ -391,13 +403,13 @@ class Estimator:
         return dump_state(self._state)
 
     def start_again(self) -> None:
-        """Forget the pack, for another one has taken its place."""
+        """Forget all that was learned, because the pack has been replaced."""
         old, (state, tracker) = self._state, new_state(self.pack, self.sensors, self._tuning, self._priors)
         state.signals, state.history, state.record = old.signals, old.history, old.record.for_another_pack()
         self._begin(state, tracker)
 
     def with_pack(self, pack: Pack) -> "Estimator":
-        """The same battery under another model of it, with all that has been learned."""
+        """A new estimator for the same battery with another cell model, which keeps all that has been learned."""
         other = Estimator(pack, sensors=self.sensors, tuning=self._tuning, saved=self.save(), priors=self._priors)
         other._state.rescale_currents(self.pack.parallel / pack.parallel)
         other._relocate()

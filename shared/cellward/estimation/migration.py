@@ -1,18 +1,18 @@
-"""Saved estimator states of earlier releases, as the present format. Format 1 is of 0.1.0, and format 2 of 0.2.0."""
+"""Converts saved estimator states of earlier releases. Format 1 is release 0.1.0's, and format 2 is 0.2.0's."""
 
 import math
 from typing import Any
 
 Content = dict[str, Any]
 
-# Format 2 had a filter over the relative charge, in which these were the places of the offset and the charge.
+# Format 2 had a filter over the relative charge. These are the indices of that charge and the sensor's offset in it.
 _CHARGE, _OFFSET = 0, 4
-_BMS_SCALE_ERROR = 0.03
+_BMS_SCALE_ERROR = 0.03  # the standard deviation given to the BMS's scale, for which format 2 stored none
 _LEARNED_SOCS = (0.1, 0.94)  # beyond them the learned curve was the model's
 
 
 def from_format_1(old: Content) -> Content:
-    """It had the same filters as format 2, and loose fields where that has parts."""
+    """Convert format 1 to format 2, which has the same filters but groups the loose fields into parts."""
 
     def part(*names: str) -> Content:
         return {name: old[name] for name in names}
@@ -27,7 +27,7 @@ def from_format_1(old: Content) -> Content:
 
 
 def from_format_2(old: Content) -> Content:
-    """Its filters' results are carried into the one posterior. All else keeps its form."""
+    """Convert format 2 to the present one. Its filters' results become a `Carried`, and the rest keeps its form."""
     pairs = old["capacity"]
     kept = "power", "nameplate", "signals", "zeroing", "bms", "history", "rest", "record", "width"
     references = {"spread": old.get("spread"), "measurements": pairs["pairs"]}
@@ -39,6 +39,7 @@ def from_format_2(old: Content) -> Content:
 
 
 def _soc(belief: Content) -> tuple[float, float]:
+    """The SOC and its standard deviation."""
     return min(1.0, max(0.0, belief["soc"])), (belief["high"] - belief["low"]) / 4
 
 

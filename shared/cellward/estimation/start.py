@@ -1,4 +1,4 @@
-"""The state to start from: a new one, or a saved one made to fit the pack as it is described now."""
+"""Makes the estimator's first state: a new one, or a saved one adapted to the pack's present description."""
 
 import math
 
@@ -14,11 +14,12 @@ from cellward.estimation.soc.ends import EndFinder
 from cellward.estimation.soc.tracker import Tracker
 from cellward.estimation.state import State, read_state
 
-SAME_NAMEPLATE = 0.02  # a profile may be given a more exact figure for the same pack
-UNCHECKED_SOC_ERROR = 0.055  # of an SOC that rested on a model which is now only a guess
+SAME_NAMEPLATE = 0.02  # a capacity that changes by less than this fraction is a better figure for the same pack
+UNCHECKED_SOC_ERROR = 0.055  # added to the SOC's deviation if the model turns out not to be of these very cells
 
 
 def _model_of(pack: Pack) -> str:
+    """A text that changes whenever the saved filter would not fit the pack's model."""
     return f"{kind_of(pack)} {pack.cell.fingerprint} {pack.cell.capacity_ah} {pack.window}"
 
 
@@ -34,6 +35,7 @@ def new_state(
 
 
 def restored_state(pack: Pack, sensors: Sensors, tuning: Tuning, priors: Priors, saved: str) -> tuple[State, Tracker]:
+    """Read a saved state. With another cell model only the results are carried over, and with another pack nothing."""
     state = read_state(saved)
     series, capacity_ah = state.nameplate = state.nameplate or (pack.series, pack.capacity_ah)
     if not pack.matches_model and (series != pack.series or abs(capacity_ah / pack.capacity_ah - 1) > SAME_NAMEPLATE):
@@ -52,6 +54,7 @@ def restored_state(pack: Pack, sensors: Sensors, tuning: Tuning, priors: Priors,
 
 
 def _with_curve(carried: Carried, state: State, pack: Pack) -> Carried:
+    """Adapt carried results to the new model: widen the SOC, or add the OCV curve that release 0.2.0 learned."""
     if state.model.startswith("matched") and not pack.matches_model:
         return carried._replace(soc=(carried.soc[0], math.hypot(carried.soc[1], UNCHECKED_SOC_ERROR)))
     if state.curve_shift_v is None or state.model != pack.cell.fingerprint:

@@ -1,4 +1,4 @@
-"""All that the estimator knows, in one record that is saved whole. Each field is one part's own."""
+"""The estimator's whole state as one record, and its saved form. Each part of the estimator owns one field."""
 
 import json
 from dataclasses import dataclass, field
@@ -25,23 +25,23 @@ FORMAT = 3
 
 
 class LaterFormatError(CellwardError):
-    pass
+    """The state was saved by a later release, so it is not damaged and must not be discarded."""
 
 
 @dataclass(slots=True)
 class State:
     power: PackCircuit
     soc: Tracking | None = None
-    """None in a state of an earlier release."""
+    """The SOC filter's state. None in a state that an earlier release saved."""
     carried: Carried | None = None
-    """For an estimator with another cell model."""
+    """The main results, for an estimator that restores this state with another cell model."""
     curve_shift_v: tuple[tuple[float, float], list[float]] | None = None
-    """The curve that release 0.2.0 had learned: its range of SOC, and its departure from the model's."""
+    """The OCV curve that release 0.2.0 had learned: its range of SOC, and its difference from the model's."""
     format: Literal[3] = 3
     nameplate: tuple[int, float] | None = None
-    """The cells in series and the capacity of the pack that all this is of."""
+    """The number of cells in series and the capacity in Ah of the pack that this state describes."""
     model: str = ""
-    """The cell model and the prior that the learned curve departs from."""
+    """Identifies the cell model and the prior that the learned OCV curve is relative to."""
     signals: Screening = field(default_factory=Screening)
     zeroing: Zeroing = field(default_factory=Zeroing)
     gaps: GapFilling = field(default_factory=GapFilling)
@@ -51,10 +51,10 @@ class State:
     references: ReferenceState = field(default_factory=ReferenceState)
     record: TrackRecord = field(default_factory=TrackRecord)
     width: float = 0.0
-    """Of the interval that was last reported."""
+    """The width of the SOC interval that was last reported."""
 
     def rescale_currents(self, factor: float) -> None:
-        """For a model whose cell is of another size."""
+        """Scale the stored cell currents, for a model whose cell has another capacity."""
         self.history.lagged_a = [factor * amps for amps in self.history.lagged_a]
         self.power.current_a, self.signals.checks.current_a = factor * self.power.current_a, None
 

@@ -1,1 +1,1 @@
-"""Reading a rested voltage, and the four-factor bound of that reading."""
+"""Reads the SOC from a rested voltage, with its uncertainty. Two such readings far apart measure the capacity."""

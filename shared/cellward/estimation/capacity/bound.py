@@ -1,4 +1,4 @@
-"""The refined SOC uncertainty at a rest: on each side, the tightest of four factors."""
+"""The refined bound: the uncertainty of an SOC that was read at rest, on each side the tightest of four factors."""
 
 import math
 from dataclasses import dataclass
@@ -8,15 +8,17 @@ import numpy as np
 
 from cellward.cell.tables import Array
 
-Factor = Literal["physical", "counting", "spread", "slope", "stated"]  # the last is not read from a rest
+Factor = Literal["physical", "counting", "spread", "slope", "stated"]  # "stated" is for a calibration
 
-BOUND_TO_DEVIATION = 1.25  # the refined bound is a mean error, and this makes it a standard one
+BOUND_TO_DEVIATION = 1.25  # a normal distribution's standard deviation over its mean absolute error
 FINEST_GRID_V, COARSEST_GRID_V = 1e-5, 1e-3
 GRID_SOC_STEP = 0.002  # on the flattest slope, neighbouring grid voltages are at most this far apart
 
 
 @dataclass(frozen=True)
 class SocBound:
+    """An SOC, its mean error below and above, and the factor that set each."""
+
     soc: float
     below: float
     above: float
@@ -25,17 +27,18 @@ class SocBound:
 
     @classmethod
     def stated(cls, soc: float, error: float) -> "SocBound":
-        """From a measurement that is good to ±`error`."""
+        """The bound of a measurement that is good to ±`error`."""
         mean_error = error / 2 / BOUND_TO_DEVIATION
         return cls(soc, mean_error, mean_error, "stated", "stated")
 
     @property
     def envelope(self) -> float:
+        """The larger of the two sides."""
         return max(self.below, self.above)
 
     @property
     def factor(self) -> Factor:
-        """The one that set the envelope."""
+        """The factor that set the larger side."""
         return self.below_factor if self.below >= self.above else self.above_factor
 
     @property
@@ -51,10 +54,11 @@ def counting_bound(
     last_bound: float = math.inf,
     drift: float = 0.0,
 ) -> float:
-    """The errors of the start, the charge and the capacity are relative; the other two are in SOC.
+    """The uncertainty of an SOC from coulomb counting.
 
-    The product form shrinks as the pack empties, whatever has drifted, so once there is an earlier
-    bound, that plus the drift since is both the floor and the ceiling.
+    `initial`, `charge` and `capacity` are relative errors, and `last_bound` and `drift` are in SOC. Their product with
+    the SOC would shrink as the pack empties, whatever has drifted. So once there is an earlier bound, the result is
+    that bound plus the drift since.
     """
     return soc * math.hypot(initial, charge, capacity) if math.isinf(last_bound) else last_bound + drift
 
@@ -62,7 +66,7 @@ def counting_bound(
 def spread_bound(
     socs: Array, volts: Array, ocv_v: float, error_v: float, grid_v: float | None = None
 ) -> tuple[float, float]:
-    """The mean SOC error below and above, over an even grid of voltage errors. About half exceed it."""
+    """The mean SOC error below and above, over an even grid of voltage errors. About half of all errors exceed it."""
     if grid_v is None:
         flattest = float((np.diff(volts) / np.diff(socs)).min())
         grid_v = min(max(flattest * GRID_SOC_STEP, FINEST_GRID_V), COARSEST_GRID_V)
@@ -86,6 +90,7 @@ def refined_bound(
     counting: float = math.inf,
     grid_v: float | None = None,
 ) -> SocBound:
+    """Read the SOC at `ocv_v` on the curve `socs`, `volts`, and give each side its tightest bound."""
     shared: dict[Factor, float] = {
         "physical": 1.0,
         "counting": counting,

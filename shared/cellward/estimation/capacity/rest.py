@@ -11,21 +11,21 @@ from cellward.estimation.capacity.bound import SocBound, refined_bound
 from cellward.estimation.signals.history import History
 
 REST_C_RATE = 0.03  # below this, auxiliaries and a sensor's offset do not count as use
-REST_S = 900.0
-SMOOTHING_S = 60.0
+REST_S = 900.0  # the shortest rest that is read
+SMOOTHING_S = 60.0  # the time constant of the resting voltage's filter
 RELAXATION_UNCERTAINTY = 0.5  # of the polarisation that the model says is left
-SLOPE_OVER_SOC = 0.01
-CLEARLY_NARROWER = 0.8
-AMBIGUITY_ERRORS, AMBIGUITY_SOC = 1.5, 0.08
+SLOPE_OVER_SOC = 0.01  # a slope is taken over this much SOC to each side
+CLEARLY_NARROWER = 0.8  # the learned curve is preferred if its interval is at most this fraction of the model's
+AMBIGUITY_ERRORS, AMBIGUITY_SOC = 1.5, 0.08  # a reading is ambiguous if this many voltage errors span this much SOC
 
 
 @dataclass(slots=True)
 class Rest:
-    """The present rest, and what the last one gave."""
+    """The present rest, and the result of the last one."""
 
     seconds: float = 0.0
     voltage_v: float | None = None
-    """Smoothed, with no current flowing."""
+    """The smoothed cell voltage, without the instant drop of any small current."""
     last: SocBound | None = None
 
     def observe(self, dt_s: float, unloaded_v: float) -> None:
@@ -37,7 +37,7 @@ class Rest:
             self.voltage_v = last_v + min(1.0, dt_s / SMOOTHING_S) * (unloaded_v - last_v)
 
     def take(self) -> float | None:
-        """The voltage, once, if the rest has been long enough."""
+        """Return the resting voltage and clear it. None if the rest has been too short."""
         voltage_v, self.voltage_v = self.voltage_v, None
         return voltage_v if self.seconds >= REST_S else None
 
@@ -47,7 +47,7 @@ class Rest:
 
 @dataclass(frozen=True)
 class RestReading:
-    """What one cell's voltage says of its SOC, whatever was believed before."""
+    """The SOC that one cell's voltage shows by itself, without the filter's estimate."""
 
     curves: Curves
     hysteresis: float
@@ -56,10 +56,10 @@ class RestReading:
     lead: float
     """How far the cell's mean SOC still lies above its surface's."""
     learned: bool = False
-    """It was read on the pack's own curve, and so is no independent witness of the count that laid that down."""
+    """Whether it was read on the learned OCV curve, which came from coulomb counting and cannot cross-check it."""
 
     def or_learned(self, other: "RestReading") -> "RestReading":
-        """`other` is the same voltage on the pack's own curve. It is preferred only where the model is much vaguer."""
+        """This reading, or `other`, the same voltage on the learned curve, if that is much more precise."""
         is_narrower = other.high - other.low < CLEARLY_NARROWER * (self.high - self.low)
         return replace(other, learned=True) if is_narrower else self
 
@@ -73,7 +73,7 @@ class RestReading:
 
     @property
     def low(self) -> float:
-        """With the whole voltage error; `refined` gives the mean error instead."""
+        """The lowest SOC that the whole voltage error allows. `refined` gives the mean error instead."""
         return self._soc_at(self.ocv_v - self.error_v)
 
     @property
@@ -82,17 +82,20 @@ class RestReading:
 
     @property
     def slope_v(self) -> float:
-        """Per unit of SOC."""
+        """The OCV curve's slope at the reading, in volts per unit of SOC."""
         low, high = max(0.0, self.soc - SLOPE_OVER_SOC), min(1.0, self.soc + SLOPE_OVER_SOC)
         return (self.curves.ocv_v(high, self.hysteresis) - self.curves.ocv_v(low, self.hysteresis)) / (high - low)
 
     @property
     def is_unambiguous(self) -> bool:
-        """False beside a plateau, which the refined bound cannot see: it follows the local slope."""
+        """False if a plateau lies within a few millivolts.
+
+        The refined bound follows the local slope and misses that.
+        """
         reach_v = AMBIGUITY_ERRORS * self.error_v
         if self._soc_at(self.ocv_v + reach_v) - self._soc_at(self.ocv_v - reach_v) >= AMBIGUITY_SOC:
             return False
-        # The model is surer on a knee than on the plateau beside it, so each SOC is tried with its own error.
+        # The model is more precise on a knee than on the plateau beside it, so each SOC is tried with its own error.
         curves = self.curves
         inwards = np.abs(curves.soc - 0.5) < abs(self.soc - 0.5) - AMBIGUITY_SOC
         residual_v = np.abs(curves.branch_v(self.hysteresis) - self.ocv_v)
@@ -106,7 +109,7 @@ class RestReading:
 def read_rest(
     cell: CellModel, curves: Curves, history: History, voltage_v: float, sensor_error_v: float
 ) -> RestReading:
-    """`voltage_v` is with no current flowing. The relaxation that is still to come is allowed for."""
+    """Read a cell's voltage, which must be free of any instant drop. The relaxation still to come is allowed for."""
     soc = curves.soc_at(voltage_v, history.hysteresis)
     point = curves.at(soc)
     left_v = sum(ohm * lagged for ohm, lagged in zip(point.rc_ohm, history.lagged_a, strict=True))

@@ -25,25 +25,26 @@ from cellward.cell.tables import Point
 from cellward.estimation.arrays import StoredArray
 
 OFFSET, GROWTH, FIRST_PAIR = 0, 1, 2
-PAIRS_AT = (2, 5)
-START_DEVIATIONS = (0.05, 0.5)
+PAIRS_AT = (2, 5)  # the index of each RC pair's voltage in the state
+START_DEVIATIONS = (0.05, 0.5)  # of the offset and the growth, and below of each pair's three states
 PAIR_START_DEVIATIONS = (0.02, 0.3, 0.2)
 # Random walks per root second. Resistance may move by a few percent in a quarter of an hour, as the
 # cell passes through parts of its tables that are wrong in different ways.
 WALKS = (1e-3, 3e-4)
 PAIR_WALKS = (1e-4, 3e-3, 1e-3)
 LONGEST_WALK_S = 600.0  # a parked cell does not change as a working one does
-NOISE_V, NOISE_FRACTION = 0.002, 0.05  # the share is of the instant voltage drop
+NOISE_V, NOISE_FRACTION = 0.002, 0.05  # the measurement noise: a constant, and a fraction of the instant voltage drop
 OCV_CHANGE_UNCERTAINTY = 1.0  # where the curve is steep, a small error of SOC moves it as much as a step does
-OUTLIER_DEVIATIONS = 3.0
+OUTLIER_DEVIATIONS = 3.0  # a larger residual is weighted down
 DIVERGED_DEVIATIONS, DIVERGED_FOR_S = 10.0, 3.0  # longer than any lag between a BMS's current and its voltage
 GROWTH_RANGE = (-0.7, 9.0)
-MAX_LOG_RATIO = 1.5
-AS_PREDICTED_V, CORRECTED_EVERY_S = 0.002, 5.0
-SETTLED_DEVIATION = 0.1
+MAX_LOG_RATIO = 1.5  # bounds each pair's resistance and time constant around the table's
+AS_PREDICTED_V, CORRECTED_EVERY_S = 0.002, 5.0  # while the voltage is within the first, correct only this often
+SETTLED_DEVIATION = 0.1  # the filter has settled once the resistance is known to this fraction
 
 
 def reference_ohm(point: Point, transfer_a: float, capacity_ah: float) -> float:
+    """The table's instant resistance at 1C, which is `R_ref` above."""
     return point.r0_ohm + point.transfer_v * math.asinh(capacity_ah / transfer_a) / capacity_ah
 
 
@@ -61,12 +62,17 @@ class CircuitFilter:
     state: list[float]
     covariance: StoredArray
     walk_variance: StoredArray
+    """The process noise per second."""
     noise_factor: float = 1.0
+    """A factor on the measurement noise's variance."""
     ocv_v: float = 0.0
+    """The model's OCV at the last update."""
     diverged_s: Annotated[float, Field(alias="astray_s")] = 0.0
+    """For how long the voltage has been far from its prediction."""
     uncorrected_s: float = 0.0
+    """The time since the last update, which is skipped while the voltage is as predicted."""
     instant_v: float = 0.0
-    """The instant drop at the last correction."""
+    """The instant voltage drop at the last update."""
 
     @classmethod
     def start(cls, pairs: int) -> "CircuitFilter":
@@ -101,13 +107,13 @@ class CircuitFilter:
         return [(x[2], ohm * exp(x[3]), tau_s * exp(x[4]))]
 
     def rebase(self, point: Point) -> None:
-        """The SOC estimate has been corrected. The voltage has not moved with it, so the offset must."""
-        if self.ocv_v:  # it has none before its first correction
+        """Shift the offset after a correction of the SOC, so that the predicted voltage stays the same."""
+        if self.ocv_v:  # it is 0 before the first update
             self.state[OFFSET] -= point.ocv_v - self.ocv_v
         self.ocv_v = point.ocv_v
 
     def step(self, dt_s: float, current_a: float, point: Point, ref_ohm: float, unexplained_v: float) -> None:
-        """`unexplained_v` is the drop that is left for the pairs and the growth; NaN only moves time on."""
+        """Take one sample. `unexplained_v` is the drop left for the pairs and the growth; NaN only moves time on."""
         x, pairs, drop_v = self.state, self.pairs(point), 0.0
         for at, (volts, ohm, tau_s) in zip(PAIRS_AT, pairs):
             x[at] = ohm * current_a + math.exp(-dt_s / tau_s) * (volts - ohm * current_a)
@@ -121,7 +127,7 @@ class CircuitFilter:
         )
         if as_predicted and self.uncorrected_s < CORRECTED_EVERY_S:
             return  # the same current, and the voltage that was expected of it: there is nothing to learn
-        # The samples that were passed over have confirmed the state, so a change starts from a sure one.
+        # The skipped samples have confirmed the state, so a sudden change adds no process noise for their time.
         self._predict(self.uncorrected_s if as_predicted else dt_s, current_a, point, pairs)
         self.uncorrected_s, self.instant_v = 0.0, instant_v
         if not math.isnan(residual_v):
@@ -149,7 +155,7 @@ class CircuitFilter:
         noise = self.noise_factor * (NOISE_V**2 + point.error_rest_v**2 + (NOISE_FRACTION * instant_v) ** 2)
         expected = float(cross.dot(jacobian)) + noise
         self.diverged_s = self.diverged_s + dt_s if residual_v * residual_v > DIVERGED_DEVIATIONS**2 * expected else 0.0
-        if self.diverged_s >= DIVERGED_FOR_S:  # what lasts is no outlier, and the limits must follow the real voltage
+        if self.diverged_s >= DIVERGED_FOR_S:  # a lasting residual is no outlier, and the limits must follow it
             x[OFFSET] -= residual_v
             covariance[OFFSET, OFFSET] += residual_v * residual_v
             return

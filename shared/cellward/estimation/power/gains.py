@@ -1,4 +1,4 @@
-"""Gain factors for the circuit filter that follow the cell's ageing."""
+"""The settings of the equivalent circuit's filter, and the factors on its noise that follow the cell's ageing."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -12,8 +12,8 @@ from pydantic import Field, PositiveFloat, model_validator
 from cellward.cell.tables import knot_weights
 from cellward.files.settings import Strict
 
-END_OF_LIFE_CAPACITY, END_OF_LIFE_RESISTANCE = 0.8, 2.0  # the usual definitions, as shares of new
-REFERENCE_BLEND_S = 300.0
+END_OF_LIFE_CAPACITY, END_OF_LIFE_RESISTANCE = 0.8, 2.0  # the usual definitions, as ratios to a new cell's
+REFERENCE_BLEND_S = 300.0  # the time constant with which the resistance at the reference condition is averaged
 
 Factors = tuple[PositiveFloat, PositiveFloat]  # on the process noise, and on the measurement noise
 
@@ -25,13 +25,18 @@ def life_index(capacity_ratio: float, resistance_ratio: float) -> float:
 
 
 class GainTable(Strict):
-    """Factors over capacity and resistance as shares of new (a row per capacity), or over `life` alone."""
+    """Factors on the filter's noise, over capacity and resistance or over one life index."""
 
     format: Literal[1] = 1
+    """The version of the table's format."""
     capacity: list[float] = [1.0]
+    """The capacity of each row, as a ratio to a new cell's, rising."""
     resistance: list[float] = [1.0]
+    """The resistance of each column, as a ratio to a new cell's, rising."""
     life: list[float] | None = None
+    """The life index of each column (0 when new, 1 at the end of life), for a table with one row instead."""
     factors: list[list[Factors]]
+    """For each row and column, a factor on the process noise and one on the measurement noise."""
 
     @model_validator(mode="after")
     def _whole(self) -> Self:
@@ -43,6 +48,7 @@ class GainTable(Strict):
         return self
 
     def at(self, capacity_share: float, resistance_share: float) -> tuple[float, float]:
+        """The two factors for a capacity and a resistance, both as ratios to a new cell's."""
         if self.life:
             weights = np.array([knot_weights(life_index(capacity_share, resistance_share), self.life)])
         else:
@@ -59,26 +65,39 @@ def default_gain_table() -> GainTable:
 
 
 class Tuning(Strict):
-    """How the circuit filter is set up. The defaults serve every cell that was tried."""
+    """Settings of the equivalent circuit's filter, which gives the power limits.
+
+    The defaults serve every cell tried.
+    """
 
     rc_pairs: Literal[1, 2] = 2
+    """The number of RC pairs that the filter learns: 1 or 2."""
     reference_soc: float = Field(0.9, ge=0, le=1)
+    """The SOC, as a fraction, at which the resistance is compared with a new cell's to follow its ageing."""
     reference_soc_within: PositiveFloat = 0.1
+    """How far the SOC may be from `reference_soc` for that comparison, as a fraction."""
     reference_temperature_c: float = 25.0
+    """The cell temperature at which the resistance is compared with a new cell's, in °C."""
     reference_temperature_within_k: PositiveFloat = 7.0
+    """How far the temperature may be from `reference_temperature_c` for that comparison, in K."""
     gain_interval_days: PositiveFloat = 91.0
+    """How often the filter is retuned from `gains` as the cell ages, in days."""
     gains: GainTable = Field(default_factory=default_gain_table)
+    """The table of factors on the filter's process and measurement noise, by capacity and resistance.
+
+    `cellward sim gains --out gains.json` derives the default table, and shows the format.
+    """
 
 
 @dataclass(slots=True)
 class Ageing:
-    """What is kept across restarts to choose the gains."""
+    """The saved state from which the filter's gain factors are chosen."""
 
     resistance_share: float | None = None
-    """Instant resistance over the new cell's, as last seen at the reference condition."""
+    """The instant resistance as a ratio to a new cell's, as last seen at the reference SOC and temperature."""
     since_lookup_s: float = 0.0
     learned: bool = False
-    """The gains have been looked up with a measured capacity and resistance."""
+    """Whether the factors have been looked up with a measured capacity and resistance."""
 
     def observe(self, tuning: Tuning, dt_s: float, soc: float, temperature_c: float, ratio: float) -> None:
         if (
@@ -91,7 +110,7 @@ class Ageing:
     def due_factors(
         self, tuning: Tuning, dt_s: float, capacity_ratio: float, measured: bool = False
     ) -> tuple[float, float] | None:
-        """As soon as both capacity and resistance have been measured, and then once in each interval."""
+        """New gain factors if they are due: once capacity and resistance are first measured, then at each interval."""
         self.since_lookup_s += dt_s
         first = measured and self.resistance_share is not None and not self.learned
         if not first and self.since_lookup_s < tuning.gain_interval_days * 86400:

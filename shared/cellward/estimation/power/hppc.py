@@ -12,7 +12,10 @@ def hppc_limits_w(pack: Pack, cell_socs: Iterable[float], temperature_c: float) 
 
 
 def limits_at_w(pack: Pack, cells: Iterable[Point]) -> tuple[float, float]:
-    """The pulse ends at the voltage limit, or short of it if the current limit comes first."""
+    """The pack's 10 s discharge and charge limits, from the model's values for each of its cells.
+
+    A pulse ends at the voltage limit, or short of it if the current limit comes first.
+    """
     limits = pack.cell.limits
     discharge_w, charge_w = [], []
     for point in cells:

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-MEMORY_S = 300.0
+MEMORY_S = 300.0  # the time constant of the regression
 PRIOR_FRACTION = 0.05  # of resistance, for a pack that does not report its cells; makers bin to about this
-PRIOR_V = 0.005
+PRIOR_V = 0.005  # the weakest cell's shortfall at rest, for such a pack
 PRIOR_C_RATE = 0.1  # the prior weighs as much as this spread of current
 
 
@@ -26,6 +26,7 @@ class Imbalance:
         self.covariance = (1 - weight) * (self.covariance + weight * apart_c * apart_v)
 
     def volts_per_c(self, typical_v_per_c: float) -> float:
+        """The weakest cell's extra voltage drop per C-rate. `typical_v_per_c` is the mean cell's whole drop."""
         prior = PRIOR_C_RATE**2
         slope = (self.covariance + prior * PRIOR_FRACTION * typical_v_per_c) / (self.variance + prior)
         return slope if slope > 0 else 0.0

@@ -1,4 +1,4 @@
-"""The most that a lab's table lets us promise where it was not measured, and for an aged cell."""
+"""Caps the power limits by a lab's SOP table, outside the range that it covers and for an aged cell."""
 
 import math
 from collections import defaultdict
@@ -10,14 +10,14 @@ from cellward.cell.sop import WAYS, SopTable
 from cellward.estimation.power.pulse import HORIZONS_S
 
 SELF_HEATING_K = 3.0  # a table names the chamber's temperature, and the cell in it was warmer
-AGED_BY = 0.01
+AGED_BY = 0.01  # a cell is aged once its state of health is this far below the table's highest
 
 Line = list[tuple[float, float]]  # SOC and power
 Sheet = dict[float, Line]  # by temperature
 
 
 def _look_up(sheet: Sheet, soc: float, temperature_c: float) -> float:
-    """Past its edges, a table holds its last value."""
+    """Interpolate the power at an SOC and a temperature. Past its edges, a table holds its last value."""
     powers_w = [np.interp(soc, *zip(*line, strict=True)) for line in sheet.values()]  # type: ignore[call-overload]
     return float(np.interp(temperature_c, list(sheet), powers_w))
 
@@ -29,7 +29,7 @@ def _covers(sheet: Sheet, soc: float, temperature_c: float) -> bool:
 
 class LabCeiling:
     def __init__(self, table: SopTable) -> None:
-        # For each direction: duration → capacity share → sheet
+        # For each direction: duration → state of health → sheet.
         self._sheets = [defaultdict[float, dict[float, Sheet]](dict) for _ in WAYS]
         for point in sorted(table.points, key=lambda point: (point.capacity_share, point.temperature_c, point.soc)):
             for way, sheets in zip(WAYS, self._sheets, strict=True):
@@ -39,7 +39,10 @@ class LabCeiling:
         self._cached = lru_cache(maxsize=256)(self._powers_w)
 
     def powers_w(self, way: int, soc: float, temperature_c: float, capacity_ratio: float) -> list[float]:
-        """One cell's, for each horizon. Infinite where the anchored model may speak for itself."""
+        """One cell's ceiling for each horizon, or infinity where none applies.
+
+        `way` is 0 for discharge, 1 for charge.
+        """
         return self._cached(way, round(soc, 2), round(temperature_c), round(capacity_ratio, 2))
 
     def _powers_w(self, way: int, soc: float, temperature_c: float, capacity_ratio: float) -> list[float]:

@@ -1,7 +1,7 @@
-"""Tying the model's power limits to the state of power that a lab measured.
+"""Scales the model's power limits to the state of power (SOP) that a lab measured.
 
-For each measured point we keep the ratio of the measured power to what the model gives for the same
-new cell in the same state. The live limit is the model's, with its ageing and polarisation, times that.
+Each measured point gives the ratio of its power to the model's for a new cell in the same state. The live limit is the
+model's, with the present ageing and polarisation, times that ratio.
 """
 
 from functools import lru_cache
@@ -17,11 +17,11 @@ from cellward.estimation.power.circuit import table_pairs
 from cellward.estimation.power.pulse import HORIZONS_S, Capability, Limit, WeakestCell
 
 MAX_RATIO = 1.3  # a larger one means that the model is far off there, and then the lesser figure is safer
-# A lab discharges to each point and pauses before the pulse. Tables do not say at what rate or for how
-# long, so we take the history under which the model agrees best: a long rest, or a rate and 5 s.
+# A lab discharges to each point and pauses before the pulse. Tables do not say at what rate or for how long, so the
+# history that fits the model best is assumed: a long rest, or one of these rates and a pause of 5 s.
 LAB_C_RATES = (0.0, 0.2, 0.33, 0.5, 0.75, 1.0)
 LAB_PAUSE_S = 5.0
-CLEARLY_BETTER = 0.8
+CLEARLY_BETTER = 0.8  # a rate is preferred to a long rest only if it cuts the scatter to this fraction
 SOC_STEPS = 100
 _SOC = np.linspace(0, 1, SOC_STEPS + 1)
 
@@ -29,6 +29,7 @@ Modelled = tuple[SopPoint, float, tuple[Limit, Limit]]  # a point, its surface S
 
 
 def _modelled(cell: CellModel, capability: Capability, measured: SopPoint, c_rate: float) -> Modelled:
+    """The model's limits at a measured point, if the lab reached that point by discharging at `c_rate`."""
     soc, temperature_c = measured.soc, measured.temperature_c
     built_up = 1 - np.exp(-3600 * (1 - soc) / (c_rate or 1) / np.array(TIME_CONSTANTS_S))
     lagged_a: list[float] = (c_rate * cell.capacity_ah * built_up * decays(LAB_PAUSE_S)).tolist()
@@ -42,7 +43,7 @@ def _modelled(cell: CellModel, capability: Capability, measured: SopPoint, c_rat
 
 
 def _ratio(measured_w: float, modelled: Limit) -> float:
-    """More than the model's current limit gives only shows that the lab allowed more current."""
+    """Measured over modelled power. It is at most 1 at the model's current limit, which the lab may have exceeded."""
     modelled_w, binding = modelled
     return min(measured_w / modelled_w, 1.0) if binding == "current" else measured_w / modelled_w
 
@@ -56,7 +57,7 @@ def _ratios(points: list[Modelled], way: int) -> list[tuple[float, float]]:
 
 
 def _unevenness(points: list[Modelled]) -> float:
-    """A table that is lower everywhere says nothing of its history, so only the ratios' scatter counts."""
+    """The scatter of the ratios. Their mean is ignored, since a table that is lower everywhere fits any history."""
     ways = (np.log(np.clip([ratio for _, ratio in _ratios(points, way)], 0.2, 5)) for way in (0, 1))
     return sum(float(np.abs(logs - np.median(logs)).mean()) for logs in ways if len(logs))
 

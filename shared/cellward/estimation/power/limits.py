@@ -1,4 +1,4 @@
-"""From the estimators' state to the pack's power limits: the weakest cell, margins, anchor and fallback."""
+"""The pack's power limits: the weakest cell with its margins, scaled to any lab table, or else the HPPC fallback."""
 
 import math
 from operator import itemgetter
@@ -17,10 +17,12 @@ from cellward.estimation.signals.history import History
 from cellward.estimation.signals.screening import Screening
 from cellward.estimation.soc.tracker import Tracking
 
-UNSETTLED_MARGIN = 0.3  # the most that is added to resistance for the filter's own doubt
-LEAST_MARGIN = 0.01
-SOC_MARGIN = 0.5  # of the way to the belief's edge: one standard deviation, as for resistance
-CREDIT = 0.5  # of a resistance below the table's: it was learned at gentle currents, and may not hold at the limit
+UNSETTLED_MARGIN = 0.3  # the most that is added to the resistance for the filter's uncertainty, as a fraction
+LEAST_MARGIN = 0.01  # always added to the resistance, as a fraction
+SOC_MARGIN = 0.5  # of the way to the SOC interval's end: one standard deviation, as for resistance
+# A resistance below the table's counts by this fraction, since it was learned at gentle currents and may not hold at
+# the limit.
+CREDIT = 0.5
 
 USUAL_HORIZON_S = HORIZONS_S[:1]
 
@@ -30,6 +32,7 @@ Method = Literal["hppc", "model", "sop"]
 class PowerLimit(NamedTuple):
     power_w: float
     binding: Binding
+    """Which of the cell's limits sets the power."""
 
 
 class PowerLimits(NamedTuple):
@@ -45,7 +48,10 @@ MeanCell = tuple[float, float, float, float, float, float, float]
 
 
 def _as_measured(power: PackCircuit, signals: Screening, point: Point) -> list[Point]:
-    """The lowest and the highest cell. One of them may be on a knee while the belief is still on a plateau."""
+    """The model's values with the OCV that the lowest and the highest cell's voltages imply.
+
+    One of these cells may be on a knee while the estimated SOC is still on a plateau.
+    """
     if power.voltage_v is None:
         return []
     mean_v = power.voltage_v + power.current_a * (
@@ -55,6 +61,8 @@ def _as_measured(power: PackCircuit, signals: Screening, point: Point) -> list[P
 
 
 class Limiter:
+    """Computes a pack's power limits. An SOC uncertainty up to `least_uncertainty` costs no margin."""
+
     def __init__(self, pack: Pack, sensor_error_v: float, least_uncertainty: float) -> None:
         self._pack, self._cell, self._capability = pack, pack.cell, Capability(pack.cell)
         self._sensor_error_v, self._lab_scale = sensor_error_v, None
@@ -116,7 +124,10 @@ class Limiter:
         signals: Screening,
         curves: Curves,
     ) -> WeakestCell:
-        """For one direction. `apart_v` is how far that cell now lies from the mean, if the pack reports it."""
+        """The weakest cell for one direction.
+
+        `apart_v` is its distance from the mean voltage, if the pack reports it.
+        """
         soc, surface, current_a, offset_v, aged_ohm, ref_ohm, ocv_v = mean
         if apart_v is not None:
             extra_ohm = imbalance.volts_per_c(ref_ohm * self._cell.capacity_ah) / self._cell.capacity_ah
@@ -126,12 +137,12 @@ class Limiter:
             extra_ohm, apart_v = PRIOR_FRACTION * ref_ohm, PRIOR_V
         else:
             extra_ohm = apart_v = 0.0
-        # The interval's floor is a matter of definition, and says nothing about where the knee is.
+        # The SOC interval's least width comes from how SOC is defined, and says nothing about where the knee is.
         variance = soc_uncertainty * soc_uncertainty - self._least_uncertainty**2
         cautious_soc = soc - sign * SOC_MARGIN * math.sqrt(variance) if variance > 0 else soc
         cautious_soc = 0.0 if cautious_soc < 0 else 1.0 if cautious_soc > 1 else cautious_soc
         surface += cautious_soc - soc
-        # The measured voltage holds whatever the SOC is, so a doubt about SOC only moves the knee closer.
+        # The measured voltage holds whatever the SOC is, so the SOC's uncertainty only moves the knee closer.
         ocv_shift_v = ocv_v - curves.mean_ocv_v(surface) if signals.voltage_seen else 0.0
         offset_v += ocv_shift_v - sign * (apart_v + self._sensor_error_v)
         return WeakestCell(
@@ -141,6 +152,7 @@ class Limiter:
     def _finish(
         self, way: int, limits: list[Limit], cell: WeakestCell, cap_w: float, capacity_ratio: float, with_table: bool
     ) -> dict[int, PowerLimit]:
+        """Turn one cell's limits into the pack's, and apply the lab's table and the HPPC cap."""
         scale = self._lab_scale if with_table else None
         ratios = scale.ratios(way, cell.surface_soc, cell.temperature_c) if scale else _UNSCALED
         found = []

@@ -1,4 +1,4 @@
-"""The circuit filter in its place: the mean cell's polarisation and ageing, and what the weakest cells lack."""
+"""Runs the equivalent circuit's filter for a pack: the mean cell's polarisation and ageing, and the weakest cells."""
 
 import math
 from dataclasses import dataclass, field
@@ -11,12 +11,12 @@ from cellward.estimation.power.imbalance import Imbalance
 from cellward.estimation.signals.history import History
 from cellward.estimation.signals.screening import Measured, Screening
 
-AGED_PAST_GROWTH = 0.05  # with the model's own error; less growth than that is not put down to age
+AGED_PAST_GROWTH = 0.05  # growth of resistance below this, plus the model's own error, is not put down to age
 
 
 @dataclass(slots=True)
 class PackCircuit:
-    """Currents and voltages here are one cell's."""
+    """The saved state behind the power limits. Currents and voltages are one cell's."""
 
     circuit: CircuitFilter
     ageing: Ageing = field(default_factory=Ageing)
@@ -26,17 +26,17 @@ class PackCircuit:
     voltage_v: float | None = None
     surface_soc: float = 0.5
     unrecorded_s: float = 0.0
-    """Since `ageing` was last told the resistance."""
+    """The time since `ageing` was last updated."""
 
     def locate(self, cell: CellModel, curves: Curves, soc: float, history: History) -> Point:
-        """The model's tables at the particles' surface."""
+        """Update the particles' surface SOC, and return the model's values there."""
         soc = 0.0 if soc < 0 else 1.0 if soc > 1 else soc
         (g1, g2, g3, g4, g5), (x1, x2, x3, x4, x5) = curves.surface_gains, history.lagged_a
         self.surface_soc = soc - cell.lead_fraction(soc) * (g1 * x1 + g2 * x2 + g3 * x3 + g4 * x4 + g5 * x5)
         return curves.at(self.surface_soc)
 
     def goes_on_steadily(self, current_a: float, dt_s: float, point: Point) -> bool:
-        """Then the surface has not moved enough to look the tables up again."""
+        """Whether the current is so steady that the model's tables need not be looked up again."""
         same_current = -AS_PREDICTED_V < (current_a - self.current_a) * point.hppc_discharge_ohm < AS_PREDICTED_V
         return same_current and 0 < self.circuit.uncorrected_s < CORRECTED_EVERY_S - dt_s
 
@@ -57,6 +57,7 @@ class PackCircuit:
                 self.high_cell.observe(since_s, -current_a / cell.capacity_ah, signals.above_v)
 
     def step_unmeasured(self, dt_s: float, point: Point) -> None:
+        """Let time pass with no current and no voltage measurement."""
         self.circuit.step(dt_s, 0.0, point, 0.0, math.nan)
         self.current_a, self.voltage_v = 0.0, None
 
@@ -74,12 +75,13 @@ class PackCircuit:
 
     @property
     def growth(self) -> float | None:
-        """Of the instant resistance over the model's, once the filter has settled."""
+        """By what fraction the instant resistance exceeds the model's. None until the filter has settled."""
         return self.circuit.state[GROWTH] if self.circuit.settled else None
 
     def follow_ageing(
         self, tuning: Tuning, growth: float | None, soc: float, temperature_c: float, capacity: float, measured: bool
     ) -> None:
+        """Record the resistance at the reference condition, and retune the filter when that is due."""
         dt_s, self.unrecorded_s = self.unrecorded_s, 0.0
         if growth is not None:
             self.ageing.observe(tuning, dt_s, soc, temperature_c, 1 + growth)

@@ -16,10 +16,11 @@ HORIZONS_S = (10.0, 2.0, 30.0)  # the usual one first
 DISCHARGE, CHARGE = 1, -1
 HEAT_CAPACITY_J_PER_K_AH = 15.0  # the low end for lithium-ion cells, which is the cautious one
 TEMPERATURE_RAMP_K = 5.0  # power fades over this band inside a temperature limit, so that it never jumps
-END_C_RATE = 0.2
-# Near empty the pairs learn the depletion that a discharge meets. A charge relieves it, and meets only this share.
+END_C_RATE = 0.2  # an SOC limit of 0 or 1 never cuts the current below this
+# Near empty, the RC pairs learn the extra resistance of a depleted electrode. A charge relieves the depletion, and
+# meets as little as this fraction of it.
 DEPLETED_BELOW_SOC, DEPLETED_FRACTION = 0.45, 0.4
-TOLERANCE_V = 0.004
+TOLERANCE_V = 0.004  # the search for the largest current stops this close to the voltage limit
 MAX_ITERATIONS = 12
 
 Binding = Literal["voltage", "current", "soc", "temperature"]
@@ -27,19 +28,20 @@ Limit = tuple[float, Binding]
 
 
 class WeakestCell(NamedTuple):
-    """The weakest cell for one direction, as cautiously as the estimator sees it."""
+    """The weakest cell for one direction, with all margins applied."""
 
     soc: float
     surface_soc: float
     offset_v: float
-    """What the present voltage has beyond the model's OCV and polarisation."""
+    """How far the cell's voltage lies above the model's OCV less its polarisation."""
     extra_ohm: float
+    """The resistance beyond the model's, for ageing, imbalance and uncertainty."""
     temperature_c: float
     hottest_c: float
 
 
 class _Pulse:
-    """The tables' voltage at the end of a pulse of one length from rest, over the surface SOC reached."""
+    """What the model gives at the end of a pulse of one length, as a function of the surface SOC that is reached."""
 
     def __init__(self, cell: CellModel, curves: Curves, duration_s: float, capacity_ratio: float) -> None:
         self.duration_s = duration_s
@@ -59,6 +61,8 @@ class _Pulse:
 
 
 class Capability:
+    """Computes one cell's power limits from the equivalent circuit."""
+
     def __init__(self, cell: CellModel) -> None:
         self._cell = cell
         self._pulses = lru_cache(maxsize=32)(partial(_Pulse, cell))
@@ -105,6 +109,11 @@ class Capability:
         now_v: float,
         ohm: float,
     ) -> Limit:
+        """The power limit for one direction and pulse length.
+
+        `now_v` is the present polarisation, and `left_v` what remains of it at the pulse's end. `lead` is what then
+        remains of the surface SOC's distance from the mean. `ohm` is the learned pairs' resistance beyond the table's.
+        """
         model, limits = self._cell, self._cell.limits
         soc, _, offset_v, extra_ohm, coldest_c, hottest_c = cell
         binding: Binding = "current"
@@ -156,7 +165,7 @@ class Capability:
 
 
 def _largest_a(headroom_v: Callable[[float], float], high_a: float, high_v: float) -> float:
-    """Where the headroom runs out, by regula falsi with the Illinois rule."""
+    """The current at which the voltage headroom runs out, by regula falsi with the Illinois rule."""
     low_a, low_v = 0.0, headroom_v(0.0)
     if low_v <= 0:
         return 0.0

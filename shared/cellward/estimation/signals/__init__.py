@@ -1,1 +1,1 @@
-"""What was measured, and whether to believe it."""
+"""Checks the measured signals and prepares them for the estimators: screening, gap filling and offset measurement."""

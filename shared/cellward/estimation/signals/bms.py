@@ -1,25 +1,26 @@
-"""The BMS's own SOC: which of its values to believe, and what it showed before it corrected itself."""
+"""Screens the BMS's displayed SOC, and keeps what it showed before it corrected itself at full."""
 
 import math
 from dataclasses import dataclass
 
-JUMP = 0.03  # from one row to the next
+JUMP = 0.03  # a larger change of SOC from one row to the next is a jump
 CONFIRMED_AFTER_S = 20.0
 START_UP_VALUES = (0.0, 0.5)
 FREE_RANGE = (0.03, 0.97)  # near its ends a display waits, jumps or is clipped
-AT_FULL = 0.985
+AT_FULL = 0.985  # a display at or above this shows full
 
 
 @dataclass(slots=True)
 class BmsDisplay:
     soc: float | None = None
+    """The latest displayed SOC that was accepted."""
     uncorrected: float | None = None
-    """As if it had neither jumped to 100 % nor stopped there."""
+    """The displayed SOC as it would be if it had neither jumped to 100 % nor stopped there."""
     unconfirmed_s: float | None = None
-    """For how long it has shown what may be a start-up value."""
+    """For how long the BMS has shown what may be a start-up value."""
 
     def observe(self, shown: float, dt_s: float, soc_change: float) -> float:
-        """The value if it can be believed, and otherwise NaN. A waking BMS may show 0 or 50 % for a moment."""
+        """Return the displayed SOC if it is plausible, and otherwise NaN. A waking BMS may briefly show 0 or 50 %."""
         if not 0 <= shown <= 1:
             return math.nan
         if shown in START_UP_VALUES and (self.soc is None or abs(shown - self.soc) > JUMP):
@@ -31,7 +32,7 @@ class BmsDisplay:
         return shown
 
     def take_uncorrected(self) -> float | None:
-        """At a reference point, from which the BMS starts afresh too."""
+        """Return the uncorrected SOC at a reference point, and restart it from what the BMS shows now."""
         found, self.uncorrected = self.uncorrected, self.soc
         return found
 

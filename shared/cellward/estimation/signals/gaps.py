@@ -1,7 +1,7 @@
-"""What probably flowed during a data gap, from the odometer and the current before and after it.
+"""Gap filling: estimates the charge that flowed in a data gap, from the odometer and the current around the gap.
 
-The BMS's SOC and the voltage are weighed later, like any others. Charge is in nameplate capacities, and positive on
-discharge.
+The filter weighs the BMS's SOC and the voltage afterwards, as it always does. Charge is in nameplate capacities, and
+positive on discharge.
 """
 
 import math
@@ -10,38 +10,44 @@ from typing import NamedTuple
 
 QUIET_C_RATE = 0.02  # a parked vehicle draws less, and a charging or moving one more
 USUAL_C_RATE = 0.15  # one standard deviation of a working vehicle's mean current over minutes
-UNKNOWN_C_RATE = 0.7  # and of a current of which nothing is known
-ODOMETER_WITHIN_S = 30.0  # after waking, it may come this much later than the current
+UNKNOWN_C_RATE = 0.7  # one standard deviation of a current of which nothing is known
+ODOMETER_WITHIN_S = 30.0  # after waking, the odometer may come this much later than the current
 UNMOVED_KM = 0.25
-USUAL_PER_KM, USUAL_FOR_KM = 0.004, 5.0  # a range of 250 km, which counts as much as this distance driven
-CONSUMPTION_ERROR, CONSUMPTION_OVER_KM = 0.35, 500.0
-SHORT_S = 900.0  # what a vehicle was doing before and after such a gap, it was doing in it
-RECENT_S = 120.0
-ANYTHING = 0.35  # a deviation that leaves nothing known
+# The prior consumption (a range of 250 km), and its weight as a distance driven.
+USUAL_PER_KM, USUAL_FOR_KM = 0.004, 5.0
+CONSUMPTION_ERROR, CONSUMPTION_OVER_KM = 0.35, 500.0  # one trip's relative error, and the distance to average over
+SHORT_S = 900.0  # a vehicle that charges before and after a gap this short has charged throughout
+RECENT_S = 120.0  # the time constant of `recent_c`
+ANYTHING = 0.35  # with a standard deviation this large, the SOC after the gap counts as unknown
 
 
 class Gap(NamedTuple):
+    """The charge that probably flowed in a data gap, and its standard deviation."""
+
     charge: float
     deviation: float
     reach: float
-    """The most that can have flowed, either way."""
+    """The most charge that can have flowed, either way."""
     probability: float = 0.0
-    """That it was anything within that reach instead, if that is likelier than in any gap."""
+    """The probability that the charge was anything within `reach` instead. 0 stands for the prior's usual figure."""
 
 
 @dataclass(slots=True)
 class GapFilling:
+    """Learns the vehicle's consumption and recent current, and fills data gaps from them."""
+
     recent_c: float = 0.0
-    """The mean current of the last minutes."""
+    """The mean C-rate of the last minutes."""
     last_c: float = 0.0
     odometer_km: float | None = None
     driven_km: float = 0.0
     driven_charge: float = 0.0
     open_s: float = 0.0
-    """The length of a gap that has not been accounted for yet."""
+    """The length of a gap that has not been filled yet."""
     currentless_s: float = 0.0
-    """The part of it in which samples came, but without a current."""
+    """The part of `open_s` in which samples came, but without a current."""
     waited_s: float = 0.0
+    """For how long the odometer has been awaited since the gap."""
 
     def add_row_without_current(self, dt_s: float) -> None:
         self.open_s += dt_s
@@ -49,15 +55,15 @@ class GapFilling:
 
     @property
     def uncertainty(self) -> float:
-        """What the SOC's interval must allow on each side while the gap is open."""
+        """How much the SOC interval must be widened on each side while the gap is open."""
         return 2 * UNKNOWN_C_RATE * self.currentless_s / 3600
 
     def expect_sleep(self) -> None:
-        """The current that was last seen is about to end."""
+        """Note that the last current has ended, so that it is not assumed to go on through the gap."""
         self.last_c = 0.0
 
     def observe(self, silent_s: float, dt_s: float, c_rate: float, odometer_km: float) -> Gap | None:
-        """Take a row that has a current. Returns the latest gap's charge once the odometer has been heard again."""
+        """Take a row that has a current. After a gap, return its charge once the odometer has come or is overdue."""
         gap, has_odometer = None, -math.inf < odometer_km < math.inf
         self.open_s += silent_s
         if self.open_s:
@@ -103,7 +109,7 @@ class GapFilling:
 
     def _by_current(self, after_c: float, parked: bool) -> tuple[float, float]:
         steady = abs(self.last_c) > QUIET_C_RATE and self.last_c * self.recent_c > 0
-        # A charger's current is its last one, but a drive's last is only one of many.
+        # A charger's current is steady, so its last value serves. Driving varies, so its recent mean does.
         hours, before_c = self.open_s / 3600, 0.0 if not steady else self.recent_c if self.last_c > 0 else self.last_c
         if not before_c or (parked and before_c > 0):
             return 0.0, min(hours, SHORT_S / 3600) * QUIET_C_RATE / 4

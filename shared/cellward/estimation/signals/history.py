@@ -1,4 +1,4 @@
-"""The cell's past as far as we have seen it, and how much of it we have missed."""
+"""The cell's lagged currents and hysteresis state, and how uncertain they are for want of earlier data."""
 
 import math
 from dataclasses import dataclass, field
@@ -14,9 +14,10 @@ class History:
     seen_s: float = 0.0
     """For how long the current has been known. What flowed before that is missing from `lagged_a`."""
     hysteresis_low: float = -1.0
+    """The lowest that the hysteresis state can be. It meets `hysteresis_high` once enough charge has flowed one way."""
     hysteresis_high: float = 1.0
     hysteresis_slow: float = 0.0
-    """Where a cell that is slow to cross between its branches would be."""
+    """The hysteresis state of a cell that is slow to cross between its OCV branches."""
 
     @property
     def hysteresis(self) -> float:
@@ -28,11 +29,11 @@ class History:
 
     @property
     def crossing(self) -> float:
-        """After a reversal, how far behind a cell would be that is slow to cross from one branch to the other."""
+        """How far such a slow cell's hysteresis state would lag behind the model's after the current reverses."""
         return self.hysteresis_slow - self.hysteresis
 
     def unseen_fractions(self) -> list[float]:
-        """How much of the current before `seen_s` is still in each lag."""
+        """The fraction of each lagged current that still comes from before the data began."""
         return [math.exp(-self.seen_s / tau_s) for tau_s in TIME_CONSTANTS_S]
 
     def advance(self, current_a: float, dt_s: float, soc_change: float, hysteresis_width: float) -> None:
@@ -48,7 +49,7 @@ class History:
         self.hysteresis_slow = next_hysteresis(slow, soc_change, slow_width)
 
     def fill_gap(self, soc_change: float, uncertainty: float, hysteresis_width: float) -> None:
-        """A change of SOC that was not seen, and is known only to within ±`doubt`."""
+        """Move the hysteresis state by a data gap's change of SOC, which is known only to within ±`uncertainty`."""
         self.hysteresis_low = next_hysteresis(self.hysteresis_low, soc_change - uncertainty, hysteresis_width)
         self.hysteresis_high = next_hysteresis(self.hysteresis_high, soc_change + uncertainty, hysteresis_width)
         self.hysteresis_slow = next_hysteresis(self.hysteresis_slow, soc_change, max(hysteresis_width, SLOW_CROSSING))

@@ -1,9 +1,9 @@
-"""With the pack isolated, the current sensor shows its own offset, unless the BMS masks it with an exact 0."""
+"""Measures the current sensor's offset while the pack is isolated. An exact 0 is ignored, as a BMS may mask it."""
 
 from dataclasses import dataclass
 
 AVERAGED_S = 30.0
-ZERO_ERROR_C = 0.0003  # of such a mean
+ZERO_ERROR_C = 0.0003  # the standard deviation of one such mean, as a C-rate
 
 
 @dataclass(slots=True)
@@ -12,7 +12,7 @@ class Zeroing:
     total: float = 0.0
 
     def observe(self, shown_c: float, dt_s: float, largest_offset_c: float) -> float | None:
-        """The offset, each time that enough of it has been seen. All three are in capacities per hour."""
+        """Take one reading, and return the mean offset whenever enough have been collected. Currents are C-rates."""
         if not 0 < abs(shown_c) < 2 * largest_offset_c:
             return None
         self.seconds += dt_s

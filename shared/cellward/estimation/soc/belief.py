@@ -1,4 +1,4 @@
-"""What is assumed of a pack, what is believed of it now, and the ways in which that belief is rearranged."""
+"""The filter's fixed assumptions about a pack, its present belief, and operations on that belief's hypotheses."""
 
 import math
 from dataclasses import dataclass
@@ -13,15 +13,17 @@ from cellward.estimation.soc import states as x
 from cellward.estimation.soc.mixture import KERNEL_PER_SPACING, Mixture
 from cellward.estimation.soc.voltage import LEAST_CAPACITY, WARP_AT, VoltageModel
 
-SLICE_SPACING, MOST_SLICES = 0.03, 16  # the first is in nameplate capacities
-MIDDLE = 0.65  # of SOC; LFP's step lies near it
-OVERSHOOT = 0.01  # how far a cell can lie past its empty or full
-OUTLIER_DEVIATIONS = 4.0  # standard deviations, past which a miss says no more
-UNLIKELY = 0.002  # the probability of an explanation that is tried only so that it can be found
+SLICE_SPACING, MOST_SLICES = 0.03, 16  # hypotheses lie this far apart, in nameplate capacities
+MIDDLE = 0.65  # the SOC that divides the curve's lower part from its upper; LFP's graphite step lies near it
+OVERSHOOT = 0.01  # how far a cell can lie past empty or full, in nameplate capacities
+OUTLIER_DEVIATIONS = 4.0  # a residual of more standard deviations counts as this many
+UNLIKELY = 0.002  # the probability given to a remote explanation, so that later evidence can still select it
 _ANY_SOC, _KERNEL = np.linspace(0, 1, MOST_SLICES), KERNEL_PER_SPACING / (MOST_SLICES - 1)
 
 
 class Assumptions:
+    """All that the filter takes as given: the pack, its sensors, its prior, and what is computed once from them."""
+
     def __init__(self, pack: Pack, sensors: Sensors, priors: Priors) -> None:
         self.pack, self.sensors, self.prior, self.noise = pack, sensors, priors.of(pack), priors.noise
         self.voltage = VoltageModel(pack.cell, self.prior, self.noise)
@@ -31,52 +33,60 @@ class Assumptions:
         self.curve_covariance = np.zeros((x.STATES, x.STATES))
         self.curve_covariance[x.CURVE, x.CURVE] = self.initial_covariance[x.CURVE, x.CURVE]
         self.warp_error = np.sqrt(x.warp_covariance(self.prior, pack, of_the_mean_cell=False).diagonal())
-        # No count can show the sensor's gain, and each end of the capacity is only so sharp.
+        # Coulomb counting cannot reveal the current sensor's gain error, and empty and full are not sharply defined. So
+        # the capacity's relative standard deviation never falls below this.
         self.capacity_floor = math.hypot(1.2 * self.prior.definition, sensors.current_gain_error / 2)
 
     def initial_bank(self) -> Mixture:
+        """The hypotheses for a pack of which nothing has been measured."""
         return at_any_soc(Mixture.single(self.initial_mean, self.initial_covariance))
 
 
 @dataclass(slots=True)
 class Belief:
-    """It is saved."""
+    """The filter's saved state: its hypotheses, and what it has learned about its own errors."""
 
     bank: Mixture
+    """The hypotheses, each a Gaussian over the unknowns in `states.py`."""
     voltage_noise: float = 1.0
-    """A factor on the variance of the voltage's error, learned from this pack. The next is on the count's."""
+    """A factor on the variance of the voltage's error, learned from this pack."""
     count_noise: float = 1.0
+    """A factor on the variance of the coulomb counting error, learned at reference points."""
     windows: int = 0
-    """Since the bank was last sliced."""
+    """The number of voltage windows since the last `reslice`."""
     lost: int = 0
-    """Windows in a row whose voltage no likely hypothesis explained."""
+    """The number of windows in a row whose voltage no likely hypothesis explained."""
     cycles: float = 0.0
-    """The throughput so far."""
+    """The charge throughput so far, in nameplate capacities."""
     ends_seen: tuple[bool, bool] = (False, False)
-    """By a reference point near empty, and by one near full."""
+    """Whether there has been a reference point on the curve's lower part, and one on its upper part."""
     lagged_c: float | None = None
+    """The temperature, low-pass filtered over about an hour."""
     warming_k: float = 0.0
-    """The temperature, less what it was over the last hour."""
+    """The present temperature minus `lagged_c`."""
     aged: bool = False
-    """The resistance has turned out well above the prior's."""
+    """Whether the resistance has turned out to be well above the prior's."""
     bms_seen: bool = False
+    """Whether the BMS has ever reported an SOC."""
     bms_variance: float = 0.0
     """The mean square of the BMS's error."""
     short_gap: bool = False
-    """There has been one since the BMS was last heard. A clock that was wrong may have hidden its length."""
+    """Whether a short data gap has passed since the BMS's last SOC. A wrong clock may have hidden its true length."""
 
     def expected(self, index: int) -> float:
+        """The mean of one unknown over all hypotheses."""
         return float(self.bank.weight @ self.bank.mean[:, index])
 
     @property
     def soc(self) -> float:
-        """Roughly, and on the cells' scale."""
+        """A rough SOC on the cells' own scale. The reported SOC comes from `summary.py`."""
         return 1 - self.expected(x.DEPTH) / max(self.expected(x.CAPACITY), LEAST_CAPACITY)
 
     def reslice(self) -> None:
-        """By the charge from the present to a place in the curve's middle, which is what hypotheses must differ in.
+        """Rearrange the hypotheses so that they are evenly spaced along the OCV curve.
 
-        On the top knee all of them are at one place, however far apart their capacities put the rest of the curve.
+        They are spaced by the charge between the present state and the middle of the curve. The SOC alone would not do:
+        on the top knee all hypotheses have the same SOC, however far apart their capacities put the rest of the curve.
         """
         soc = min(MIDDLE, self.soc)
         row = (1 - soc) * x.UNIT[x.CAPACITY] - x.UNIT[x.DEPTH]
@@ -84,7 +94,7 @@ class Belief:
         self.bank, self.windows = self.bank.resliced(row, SLICE_SPACING, MOST_SLICES), 0
 
     def keep_soc_in_range(self) -> None:
-        """The pack is neither fuller than full nor emptier than empty."""
+        """Pull back, and give less weight to, hypotheses that are fuller than full or emptier than empty."""
         bank = self.bank
         for row in (x.UNIT[x.DEPTH], x.UNIT[x.CAPACITY] - x.UNIT[x.DEPTH]):
             if (residual := np.maximum(0.0, -OVERSHOOT - bank.mean @ row)).any():
@@ -93,7 +103,7 @@ class Belief:
                 bank.mean += cross * (residual / (variance + OVERSHOOT**2))[:, None]
 
     def allow_uncounted_charge(self, probability: float, reach: float = 1.0) -> None:
-        """Any charge up to `reach` may have flowed, either way."""
+        """Add hypotheses, of this total probability, that any charge up to `reach` has flowed in or out uncounted."""
         moved = at_any_soc(self.bank) if reach > 0.5 else self.bank.spread(x.UNIT[x.DEPTH], -reach, reach, 13)
         moved.forget(x.BRANCH_ERROR, 0.0, 1.0)
         moved.forget(x.REST_ERROR, 0.0, 1.0)
@@ -101,12 +111,12 @@ class Belief:
 
 
 def adapted_noise(factor: float, squared_deviations: float, memory: float, least: float, most: float) -> float:
-    """A factor on a variance, after one more miss. `memory` is in observations."""
+    """Update a learned factor on a variance with one more residual, averaging over about `memory` of them."""
     return min(most, max(least, factor * (1 + (min(OUTLIER_DEVIATIONS**2, squared_deviations) - 1) / memory)))
 
 
 def at_socs(bank: Mixture, socs: Array, deviation: float) -> Mixture:
-    """One hypothesis at each of these SOCs, with all else that is known."""
+    """One equally likely hypothesis at each of these SOCs. All else that `bank` knows is kept."""
     (mean, covariance), below_full = bank.moments(), 1 - socs
     means, covariances = np.tile(mean, (len(socs), 1)), np.tile(covariance, (len(socs), 1, 1))
     means[:, x.DEPTH] = below_full * mean[x.CAPACITY]

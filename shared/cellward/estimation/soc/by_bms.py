@@ -1,4 +1,7 @@
-"""The BMS's SOC as evidence. It shows 1 − scale·depth + curvature + error, and its error may jump."""
+"""Updates the belief with the SOC that the BMS displays.
+
+The display is modelled as 1 − scale·depth + curvature + error, where the error drifts and may jump.
+"""
 
 import math
 
@@ -10,26 +13,30 @@ from cellward.estimation.soc.belief import SLICE_SPACING, Assumptions, Belief
 from cellward.estimation.soc.voltage import BMS_AT
 from cellward.estimation.soc.window import MeanDisplayedSoc
 
-STOPS = (0.005, 0.995)  # at which a display waits or jumps
-MEMORY = 200.0  # windows, of its mean square error
-FAR_OFF = 2.5  # of its usual error
+STOPS = (0.005, 0.995)  # beyond these SOCs a display often waits or jumps
+MEMORY = 200.0  # the number of windows over which the BMS's squared error is averaged
+FAR_OFF = 2.5  # times its usual error; a BMS that is further off evidently does not correct itself
 _JUMP = np.diag(x.UNIT[x.BMS_ERROR])
 
 
 def memory_days(assumed: Assumptions, belief: Belief) -> float:
-    """How long the BMS keeps an error. One that is far off evidently does not correct itself."""
+    """The time constant with which the BMS's error fades. It is longer for a BMS that is far off."""
     error = belief.expected(x.BMS_ERROR) / (FAR_OFF * assumed.prior.bms_error)
     return assumed.prior.bms_memory_days * (1 + error**4)
 
 
 def unseen_discharge(assumed: Assumptions, belief: Belief) -> Array:
-    """The change of state by a discharge that the current sensor misses, since the BMS counts with it too."""
-    only_counts = math.exp(-7 / memory_days(assumed, belief))  # it would still have the error a week later
+    """How the state changes for each unit of discharge that the current sensor misses.
+
+    The BMS counts with the same sensor, so its error grows too, unless it soon corrects itself by the voltage.
+    """
+    # The part of an error that the BMS still has a week later.
+    only_counts = math.exp(-7 / memory_days(assumed, belief))
     return np.asarray(x.UNIT[x.DEPTH] + only_counts * belief.expected(x.BMS_SCALE) * x.UNIT[x.BMS_ERROR])
 
 
 def _residual(belief: Belief, display: MeanDisplayedSoc) -> tuple[Array, Array]:
-    """For each hypothesis, what the BMS shows less what it should, and the row of the derivatives of that."""
+    """For each hypothesis, the displayed SOC minus the predicted one, and the prediction's derivatives by the state."""
     mean = belief.bank.mean
     depth, rows = mean[:, x.DEPTH] - display.charge_since, np.zeros(mean.shape)
     rows[:, x.BMS_CURVATURE] = knot_weights = BMS_AT.weights(1 - belief.bank.weight @ depth)

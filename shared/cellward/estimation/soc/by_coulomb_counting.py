@@ -1,4 +1,4 @@
-"""Coulomb counting, through time that was heard and through data gaps."""
+"""The filter's prediction step: coulomb counting over a window, and gap filling over a data gap."""
 
 import math
 
@@ -10,12 +10,15 @@ from cellward.estimation.soc import states as x
 from cellward.estimation.soc.belief import MOST_SLICES, SLICE_SPACING, Assumptions, Belief
 from cellward.estimation.soc.window import CoulombCount
 
-IDLE_S, STANDBY_LOAD_C = 30.0, 0.004  # a parked bus draws about a kilowatt from 250 kWh
-STEADY = 0.05  # of a window's charge, the most that the steps of a steady current make
+IDLE_S = 30.0  # the shortest window that can show the sensor's offset
+STANDBY_LOAD_C = 0.004  # a parked bus draws about a kilowatt from 250 kWh
+STEADY = 0.05  # a current is steady if its steps amount to less than this fraction of the window's charge
+# The states that a window changes.
 _MOVING = np.array([x.DEPTH, x.BMS_ERROR, x.REST_ERROR, x.LOAD_ERROR, x.BRANCH_ERROR])
 
 
 def advance(assumed: Assumptions, belief: Belief, count: CoulombCount) -> None:
+    """Move every hypothesis on by the counted charge, let its slow errors decay, and add the process noise."""
     bank, noise, prior, inflation = belief.bank, assumed.noise, assumed.prior, belief.count_noise
     belief.cycles += count.throughput
     days, unseen = min(365.0, count.elapsed_s / 86400), by_bms.unseen_discharge(assumed, belief)
@@ -46,9 +49,9 @@ def advance(assumed: Assumptions, belief: Belief, count: CoulombCount) -> None:
 
 
 def _observe_idle_offset(assumed: Assumptions, belief: Belief, count: CoulombCount) -> None:
-    """A steady current within the sensor's specified offset is mostly that offset.
+    """Take a steady current that is within the sensor's specified offset as a measurement of that offset.
 
-    Small real loads look the same, so this never makes the offset surer than they are small.
+    A small real load looks the same, so this is done only while the offset is less certain than such a load is large.
     """
     hours, bank = count.connected_s / 3600, belief.bank
     idle = count.connected_s >= IDLE_S and count.throughput < assumed.sensors.current_offset_c * hours
@@ -58,6 +61,7 @@ def _observe_idle_offset(assumed: Assumptions, belief: Belief, count: CoulombCou
 
 
 def pass_gap(assumed: Assumptions, belief: Belief, gap: Gap) -> None:
+    """Add the charge that probably flowed in a data gap, and allow for the chance that it was quite different."""
     bank, reversed_by = belief.bank, min(1.0, gap.deviation / assumed.pack.cell.hysteresis_width)
     bank.mean[:, x.DEPTH] += gap.charge
     bank.covariance[:, x.DEPTH, x.DEPTH] += gap.deviation**2

@@ -1,4 +1,4 @@
-"""The voltage as evidence, and what follows when no hypothesis explains it."""
+"""Updates the belief with a window's mean voltage, and recovers when no hypothesis explains that voltage."""
 
 import math
 
@@ -8,16 +8,19 @@ from cellward.estimation.soc import states as x
 from cellward.estimation.soc.belief import MOST_SLICES, OUTLIER_DEVIATIONS, UNLIKELY, Assumptions, Belief, adapted_noise
 from cellward.estimation.soc.window import MeanVoltage
 
-RESLICE_EVERY, LOST_AFTER = 4, 3  # windows
-NOISE = (50.0, 1.0, 100.0)  # the windows over which its factor is learned, and the least and the most that it can be
-MISFIT = 16.0  # that factor, when the voltage is usually four times as far off as the prior allows
-FIRST_CYCLES, ANY_RESISTANCE = 1.5, 15.0
-JUST_FULL, RELAXED_WITHIN_V = 0.04, 0.06  # of the nameplate, and below the foot of the top knee
-WARMING_S = 3600.0
+RESLICE_EVERY = 4  # windows
+LOST_AFTER = 3  # after this many unexplained windows in a row, every SOC is tried again
+NOISE = (50.0, 1.0, 100.0)  # for `Belief.voltage_noise`: its memory in windows, its least and its most
+MISFIT = 16.0  # `Belief.voltage_noise` when the voltage is usually four times as far off as the prior allows
+FIRST_CYCLES = 1.5  # the throughput, in nameplate capacities, up to which the filter counts as just started
+ANY_RESISTANCE = 15.0  # the standard deviation of an unknown resistance, as a ratio to the model's
+JUST_FULL = 0.04  # the depth, in nameplate capacities, within which a pack may be on the top knee
+RELAXED_WITHIN_V = 0.06  # how far below the foot of the top knee a full cell may relax
+WARMING_S = 3600.0  # the time constant of `Belief.lagged_c`
 
 
 def is_misfit(belief: Belief) -> bool:
-    """No curve that the prior allows explains the voltage."""
+    """Whether no OCV curve that the prior allows explains the voltage. This is the fault `model_mismatch`."""
     return belief.voltage_noise > MISFIT and belief.cycles >= FIRST_CYCLES
 
 
@@ -47,9 +50,10 @@ def observe(assumed: Assumptions, belief: Belief, measured: MeanVoltage) -> None
 
 
 def _on_the_top_knee(assumed: Assumptions, belief: Belief, measured: MeanVoltage) -> bool:
-    """There a family's curve is wrong in the same way every day. The end of the charge says once what the knee shows.
+    """Whether a pack without a lab model is at the steep top of its curve, where windows are ignored.
 
-    A cell creeps onto its knee in the taper, and sinks off it again with no charge flowing.
+    A chemistry's mean curve is wrong there in the same way every day, so only the end of each charge is used. Also, a
+    cell creeps up the knee during the taper, and sinks off it again with no charge flowing.
     """
     pack, load = assumed.pack, measured.load
     if not (pack.cell.chemistry and belief.ends_seen[1] and belief.expected(x.DEPTH) < JUST_FULL):
@@ -59,7 +63,7 @@ def _on_the_top_knee(assumed: Assumptions, belief: Belief, measured: MeanVoltage
 
 
 def _observe_steps(assumed: Assumptions, belief: Belief, measured: MeanVoltage) -> None:
-    """How the voltage follows the current from row to row shows the fast resistance, wherever the SOC is."""
+    """Learn the fast resistance from how the voltage follows steps in the current, which does not depend on the SOC."""
     bank, noise = belief.bank, assumed.noise
     model_ohm = assumed.voltage.fast_ohm(measured.load.temperature_c, belief.soc)
     if measured.step_error_ohm >= model_ohm:
@@ -70,7 +74,7 @@ def _observe_steps(assumed: Assumptions, belief: Belief, measured: MeanVoltage) 
     size = max(1.0, min(ratio, float(bank.weight @ expected)))
     variance = (noise.step_resistance * size) ** 2 + (measured.step_error_ohm / model_ohm) ** 2
     bank.observe(ratio - expected, row, variance)
-    # A bias that large is no bias: the cell has aged, and its slower resistances with it.
+    # So large a bias means that the cell has aged, and its slower resistances have probably grown too.
     bias = belief.expected(x.STEP_BIAS)
     if not belief.aged and bias > noise.step_bias * assumed.prior.usual_resistance:
         belief.aged = True
@@ -78,7 +82,10 @@ def _observe_steps(assumed: Assumptions, belief: Belief, measured: MeanVoltage) 
 
 
 def _start_with_any_resistance(assumed: Assumptions, belief: Belief) -> None:
-    """A few packs have many times the model's resistance. Every voltage until now was then misread."""
+    """Start again with a much wider prior on the resistance.
+
+    A few packs have many times the model's resistance, and then every voltage so far has been misread.
+    """
     belief.bank, belief.ends_seen = assumed.initial_bank(), (False, False)
     belief.bank.covariance[:, x.RESISTANCES, x.RESISTANCES] *= (ANY_RESISTANCE / assumed.prior.resistance) ** 2
     belief.voltage_noise, belief.cycles = 1.0, FIRST_CYCLES

@@ -1,4 +1,4 @@
-"""What is known of a pack in terms that need no cell model, so that it outlives a change of model or of release."""
+"""What is known of a pack in terms that need no cell model, so that it survives a change of model or of release."""
 
 import math
 from typing import NamedTuple
@@ -12,31 +12,31 @@ from cellward.estimation.soc.posterior import Posterior
 from cellward.estimation.soc.window import Load, MeanVoltage
 
 CURVE_SOCS = np.linspace(0.1, 0.9, 17).tolist()
-CURVE_ERROR_V = 0.004
-CURVE_PASSES = 3
-WELL_KNOWN = 0.025
+CURVE_ERROR_V = 0.004  # the standard deviation of each carried point of the OCV curve
+CURVE_PASSES = 3  # the curve is applied in this many weaker passes, since the update is not linear
+WELL_KNOWN = 0.025  # a capacity or an SOC with a smaller standard deviation counts as if a reference point had shown it
 
 
 class Carried(NamedTuple):
-    """On the vehicle's scale. Each pair is a value and its standard deviation."""
+    """The main results, on the vehicle's own SOC scale. Each pair is a value and its standard deviation."""
 
     soc: tuple[float, float]
     capacity: tuple[float, float]
     offset_c: tuple[float, float]
     bms_scale: tuple[float, float] | None = None
     curve: list[tuple[float, float]] = []
-    """SOC and the rested voltage after a discharge at 25 °C, where the pack has been seen."""
+    """Points of SOC and OCV on the discharge branch at 25 °C, over the range in which the pack has been seen."""
 
 
 def carry(posterior: Posterior, carried: Carried) -> None:
-    """Teach a new posterior what is known."""
+    """Initialise a new posterior from the carried results."""
     belief = posterior.belief
     belief.bank = belief.bank.merged()
     for index, pair in ((x.CAPACITY, carried.capacity), (x.BMS_SCALE, carried.bms_scale), (x.OFFSET, carried.offset_c)):
         if pair:
             belief.bank.set(index, *pair)
     rested = Load([0.0] * 7, -1.0, 0.0, [0.0] * 5, 25.0)
-    # The curve was laid down from the same count as the capacity, so it must not seem to confirm that.
+    # The curve was learned from the same coulomb counting as the capacity, so it must not confirm that capacity.
     for soc, ocv_v in carried.curve * CURVE_PASSES:
         belief.bank = bank = at_socs(belief.bank, np.array([soc]), carried.soc[1])
         bank.forget(x.BRANCH_ERROR, 0.0, 0.0)
@@ -52,7 +52,7 @@ def carry(posterior: Posterior, carried: Carried) -> None:
 
 
 def rescale(posterior: Posterior, ratio: float) -> None:
-    """Multiply all charge by this, which leaves the SOC and the curve against it as they are."""
+    """Multiply every charge in the state by `ratio`. The SOC, and the OCV as a function of SOC, stay as they are."""
     mean = posterior.belief.bank.mean
     mean[:, [x.DEPTH, x.CAPACITY]] *= ratio
     mean[:, x.WARP] *= ratio

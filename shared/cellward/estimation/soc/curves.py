@@ -1,4 +1,4 @@
-"""The model's tables with this pack's OCV curve in them, and readings of a voltage on that curve."""
+"""The cell model's tables with this pack's OCV curve in them, and the SOC that a voltage under load shows on them."""
 
 import math
 from dataclasses import dataclass
@@ -17,21 +17,23 @@ from cellward.estimation.soc.posterior import Posterior
 from cellward.estimation.soc.summary import Summary
 from cellward.estimation.soc.voltage import DETAIL_AT, HYSTERESIS_AT, LEAST_CAPACITY, PriorTables
 
-REPEATED_ERROR = 0.3  # of the model's error under load, what is left when the learned curve has seen the same load
-LEAST_SLOPE_V = 0.002
+REPEATED_ERROR = 0.3  # the fraction of the model's error under load that is left if the curve was learned at that load
+LEAST_SLOPE_V = 0.002  # per unit of SOC, so that the curve always rises and can be inverted
 MOST_CAPACITY_ERROR = 0.05  # more would only send a calibration deeper, and near empty it is worth under a point
-AGED_OTHERWISE = 0.3  # of the capacity that is lost, what may be lost material, which moves no knee, and not lithium
-BETWEEN_THE_KNEES = (0.08, 0.16, 0.94, 0.98)  # of SOC, where the learned curve fades in and out
+AGED_OTHERWISE = 0.3  # the fraction of the lost capacity that may be lost electrode material, which moves no knee
+BETWEEN_THE_KNEES = (0.08, 0.16, 0.94, 0.98)  # the SOCs between which the learned curve is blended in, and out again
 
 
 @dataclass(frozen=True, slots=True)
 class CurveState:
-    """The posterior as far as the tables need it. It is renewed only now and then, so it is saved."""
+    """A snapshot of the posterior, from which the tables are made. It is renewed only now and then, so it is saved."""
 
     state: StoredArray
+    """The mean of every unknown."""
     reserve: float
+    """The buffer: the fraction of the cells' capacity that lies below the vehicle's 0 %."""
     warp_error: StoredArray
-    """At each knot."""
+    """The standard deviation of each knot's place along the curve."""
     capacity_error: float
 
     @classmethod
@@ -42,7 +44,7 @@ class CurveState:
 
 
 class OcvCurve(NamedTuple):
-    """At each SOC of the model's tables."""
+    """The OCV, half the gap between its branches, and its errors in volts and along the curve, at each SOC."""
 
     ocv_v: Array
     gap_v: Array
@@ -51,7 +53,7 @@ class OcvCurve(NamedTuple):
 
 
 class PackCurves:
-    """SOC is on the vehicle's own scale here."""
+    """Makes and caches the tables for one `CurveState`. Their SOC is on the vehicle's own scale."""
 
     def __init__(self, posterior: Posterior, curve_state: CurveState) -> None:
         self._posterior, self.curve_state, self._tables = posterior, curve_state, posterior.pack.cell.tables
@@ -60,19 +62,23 @@ class PackCurves:
         self._made = lru_cache(maxsize=8)(self._make)
 
     def learned(self, temperature_c: float, with_warp_error: bool = True) -> Curves:
-        """The best that is known. Its knees are the prior's, since there the weakest cell counts and not the mean."""
+        """The tables with the learned OCV curve.
+
+        The two knees remain the prior's, because the weakest cell decides there and the learned curve is the mean
+        cell's. `with_warp_error` adds the uncertainty along the curve to the error in volts.
+        """
         return self._made(round(STEPS_PER_KELVIN * temperature_c), "blended", with_warp_error)
 
     def independent(self, temperature_c: float) -> Curves:
-        """The prior's curve at this pack's age. A reading on it owes nothing to our count."""
+        """The tables with the prior's OCV curve at this pack's age. A reading on them is independent of counting."""
         return self._made(round(STEPS_PER_KELVIN * temperature_c), "prior", True)
 
     def warp_error(self, soc: float) -> float:
-        """How far along its curve a cell of this kind may lie from the prior's."""
+        """The standard deviation, in SOC, of how far along the curve such a cell lies from the prior's."""
         return float(np.interp(soc, KNOTS, self._posterior.warp_error))
 
     def _ocv_v(self, model: PriorTables, warp: Array) -> tuple[Array, Array]:
-        """With the places on the prior's curve."""
+        """The OCV at each of the tables' SOCs under this warp, and the matching SOCs on the prior's curve."""
         each = np.ones(len(self._soc))
         place, lower = place_on_curve(self._capacity * each, np.outer(each, warp), (1 - self._soc) * self._capacity)
         return model.ocv.volts(place.soc) - model.ocv.unreached_v(place.soc, lower.soc), place.soc
@@ -112,7 +118,11 @@ class PackCurves:
         return Curves(soc.tolist(), columns, [gain / usable for gain in curves.surface_gains])
 
     def read_under_load(self, end: End, learned: bool = False) -> tuple[RestReading, float]:
-        """On the prior's curve, with the learned resistance. Also how much SOC the polarisation stands for."""
+        """Read the SOC at the end of a charge or discharge, after taking off the polarisation.
+
+        It is read on the prior's curve unless `learned` is set, and always with the learned resistance. The second
+        result is the amount of SOC that the polarisation is worth.
+        """
         posterior, load = self._posterior, end.load
         curves = self._made(round(STEPS_PER_KELVIN * load.temperature_c), "learned" if learned else "prior", False)
         cell_v, (_, covariance) = end.mean_v if learned else end.cell_v, posterior.belief.bank.moments()

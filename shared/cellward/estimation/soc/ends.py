@@ -1,4 +1,4 @@
-"""Finding the moment at which a charge or a discharge came closest to the end of the curve."""
+"""Finds the moment at which a charge came closest to full, or a discharge closest to empty."""
 
 from dataclasses import dataclass
 from operator import mul
@@ -10,31 +10,36 @@ from cellward.estimation.signals.history import History
 from cellward.estimation.signals.screening import Measured, Screening
 from cellward.estimation.soc.window import Load, load_now
 
-FLOWING_C_RATE = 0.004
+FLOWING_C_RATE = 0.004  # a smaller current counts as none
 ENDED_FOR_S = 60.0  # a stepped charger pauses for less
-LEAST_CHARGE, LEAST_S = 0.01, 240.0  # more than braking gives
+LEAST_CHARGE, LEAST_S = 0.01, 240.0  # of a real charge or discharge; regenerative braking gives less
 CAUTIOUS_DROP = 1.3  # times the model's polarisation, so that a gentler current wins at the same voltage
 
 
 class End(NamedTuple):
+    """The sample that came closest to the end of the OCV curve."""
+
     cell_v: float
-    """The highest cell's in a charge, and the lowest one's in a discharge."""
+    """The highest cell's voltage in a charge, and the lowest cell's in a discharge."""
     mean_v: float
     load: Load
     extremes_v: tuple[float, float] | None
+    """The lowest and the highest cell's voltage, if the pack reports both."""
 
 
 class Ended(NamedTuple):
+    """A charge or discharge that is over."""
+
     end: End
     charge_since: float = 0.0
-    """Positive on discharge."""
+    """The charge that has flowed since `end`, positive on discharge."""
     ago_s: float = 0.0
-    """Since the current stopped."""
+    """The time since the current stopped."""
 
 
 @dataclass(slots=True)
 class EndFinder:
-    """Charge is in nameplate capacities, and positive in this finder's direction."""
+    """Follows charges, or discharges. Charge is in nameplate capacities, and positive in this finder's direction."""
 
     sign: int
     """1 for a charge, and −1 for a discharge."""
@@ -43,12 +48,16 @@ class EndFinder:
     ended_s: float = 0.0
     end: End | None = None
     furthest_v: float = 0.0
+    """The estimated OCV at `end`, times `sign`."""
     charge_since: float = 0.0
 
     def has_ended(
         self, now: Measured, signals: Screening, history: History, cell: CellModel, point: Point, beyond_v: float
     ) -> bool:
-        """Take a sample. Only a cell that is past `beyond_v` can be near this end."""
+        """Take a sample, and return whether the charge or discharge is over.
+
+        Only a sample whose cell voltage is past `beyond_v` can become its `End`.
+        """
         sign = self.sign
         c_rate = -sign * now.current_a / cell.capacity_ah
         if c_rate < FLOWING_C_RATE and not self.flowing_s:
@@ -72,7 +81,7 @@ class EndFinder:
         return False
 
     def take(self) -> Ended | None:
-        """None if it was too short, or came nowhere near the end of the curve."""
+        """Return the finished charge or discharge and reset. None if it was too short, or did not end near the end."""
         real = self.charge >= LEAST_CHARGE and self.flowing_s >= LEAST_S and abs(self.charge_since) < 5 * LEAST_CHARGE
         found = Ended(self.end, -self.sign * self.charge_since, self.ended_s) if self.end and real else None
         self.charge = self.flowing_s = self.ended_s = self.charge_since = 0.0

@@ -1,4 +1,4 @@
-"""What has been learned of a pack so far, for people."""
+"""What has been learned of a pack so far, in the form that reports show."""
 
 from typing import Literal, NamedTuple
 
@@ -10,20 +10,22 @@ from cellward.estimation.soc.spread import Spread
 from cellward.estimation.soc.tracker import Tracker
 
 LEAST_CURVE_SPAN = 0.25  # of SOC; less of the curve says next to nothing of the capacity
-BMS_SCALE_KNOWN_WITHIN = 0.08
+BMS_SCALE_KNOWN_WITHIN = 0.08  # the largest relative standard deviation at which the BMS's capacity is reported
 CURVE_STEP = 0.025
 
 
 class Learned(NamedTuple):
     capacity_source: Literal["nameplate", "curve", "anchors"]
+    """What the capacity rests on: the nameplate, the OCV curve's features, or reference points ("anchors")."""
     capacity_method: CapacityMethod | None
     capacity_pairs: int
+    """How many pairs of reference points have measured the capacity."""
     bms_capacity_ah: float | None
-    """What the BMS evidently counts with."""
+    """The capacity that the BMS evidently counts with."""
     reserve: float
-    """The fraction of the cells' capacity that lies below the vehicle's 0 %."""
+    """The buffer: the fraction of the cells' capacity that lies below the vehicle's 0 %."""
     curve: list[tuple[float, float]]
-    """SOC and the mean cell's rested voltage after a discharge, as far as the pack has been seen."""
+    """Points of SOC and the mean cell's OCV on the discharge branch, over the range in which the pack has been seen."""
     curve_temperature_c: float
     spread: Spread | None
 

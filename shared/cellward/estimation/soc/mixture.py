@@ -1,4 +1,9 @@
-"""A bank of Kalman filters: a weighted set of Gaussian hypotheses. It knows nothing of batteries."""
+"""A bank of Kalman filters: a weighted set of Gaussian hypotheses. It knows nothing of batteries.
+
+A *row* is a linear combination of the states, such as a measurement's Jacobian. A *residual* is the measurement minus
+its prediction, and `expected` is the residual's variance. `nis`, the normalised innovation squared, is the squared
+residual over that variance.
+"""
 
 import math
 from collections.abc import Callable
@@ -12,13 +17,13 @@ from cellward.cell.tables import Array
 from cellward.estimation.arrays import StoredArray, StoredCovariances
 
 KERNEL_PER_SPACING = 0.6  # the narrowest Gaussian kernels whose sum is still flat
-NEGLIGIBLE_WEIGHT = 3e-5
-USUAL_JUMP = 0.03
+NEGLIGIBLE_WEIGHT = 3e-5  # a hypothesis with less is dropped
+USUAL_JUMP = 0.03  # the scale of the Cauchy distribution of a jump, in the measurement's unit
 TAIL_DEGREES = 5.0  # of the Student t likelihood
-NARROW = 0.03  # the deviation along a curve below which a hypothesis has found its place on it
+NARROW = 0.03  # a hypothesis with a smaller standard deviation along the curve has found its place on it
 
 
-_STRIP_WIDTH = 0.25  # in standard deviations, like the cells' places
+_STRIP_WIDTH = 0.25  # in standard deviations, like the strips' centres below
 _STRIPS = np.linspace(-4.0, 4.0, 21)
 _MIDDLE_STRIP = len(_STRIPS) // 2
 _STRIP_WEIGHTS = np.exp(-(_STRIPS**2) / 2) / np.exp(-(_STRIPS**2) / 2).sum()
@@ -26,20 +31,22 @@ _STRIPS *= math.sqrt((1 - _STRIP_WIDTH**2) / (_STRIP_WEIGHTS @ _STRIPS**2))
 
 
 class NonlinearMeasurement(NamedTuple):
-    """A measurement less its linear part at each hypothesis's mean, and that part's derivatives."""
+    """A measurement that is linear in the state, plus a curve over one combination of the states."""
 
     residual: Array
+    """The measurement minus its linear part, at each hypothesis's mean."""
     rows: Array
+    """The Jacobian of the linear part."""
     along: Array
-    """The combination of states that the rest depends on."""
+    """The combination of states that the curve depends on."""
     curve: Callable[[Array, Array], tuple[Array, Array]]
-    """For distances along it, and a width to average over: the rest, and its slope."""
+    """Gives the curve's value and slope, for distances from the mean along it and a width to average over."""
     blur: float
-    """The standard deviation of the distance, beside what the state says."""
+    """The standard deviation of the measurement's own noise in that distance."""
 
 
 def _update_strips(residual: Array, slope: Array, expected: Array) -> tuple[Array, Array, Array, Array]:
-    """The squared miss in deviations, the likelihood, and the gain and the move along each of two directions."""
+    """The Kalman update of each strip: its NIS, its likelihood, and its gain and move in each of two directions."""
     nis = residual * residual / expected
     likelihood = _STRIP_WEIGHTS * (1 + nis / TAIL_DEGREES) ** (-(TAIL_DEGREES + 1) / 2) / np.sqrt(expected)
     deviation = np.sqrt(expected * np.maximum(1, (TAIL_DEGREES + nis) / (TAIL_DEGREES + 4)))
@@ -51,7 +58,7 @@ def _update_strips(residual: Array, slope: Array, expected: Array) -> tuple[Arra
 
 @dataclass(slots=True)
 class Mixture:
-    """Each array has a row for each hypothesis."""
+    """A Gaussian mixture. The first axis of each array runs over the hypotheses."""
 
     weight: StoredArray
     mean: StoredArray
@@ -63,12 +70,13 @@ class Mixture:
 
     @classmethod
     def either(cls, *parts: tuple[float, "Mixture"]) -> "Mixture":
-        """One of several beliefs, each with its probability."""
+        """Combine several mixtures, each given with its probability."""
         weight = np.concatenate([probability * part.weight for probability, part in parts])
         means, covariances = [part.mean for _, part in parts], [part.covariance for _, part in parts]
         return cls(weight / weight.sum(), np.concatenate(means), np.concatenate(covariances))
 
     def moments(self) -> tuple[Array, Array]:
+        """The mean and covariance of the whole mixture."""
         if len(self.weight) == 1:
             return self.mean[0], self.covariance[0]
         mean = self.weight @ self.mean
@@ -85,19 +93,19 @@ class Mixture:
         return Mixture(self.weight[kept] / self.weight[kept].sum(), self.mean[kept], self.covariance[kept])
 
     def spread(self, direction: Array, low: float, high: float, count: int) -> "Mixture":
-        """This belief, moved along `direction` by any distance from `low` to `high` alike."""
+        """This mixture, moved along `direction` by a distance that is uniform from `low` to `high`."""
         (mean, covariance), spacing = self.moments(), (high - low) / (count - 1)
         widened = covariance + (KERNEL_PER_SPACING * spacing) ** 2 * np.outer(direction, direction)
         means = mean + np.outer(np.linspace(low, high, count), direction)
         return Mixture(np.full(count, 1 / count), means, np.tile(widened, (count, 1, 1)))
 
     def forget(self, index: int, mean: Array | float, deviation: float) -> None:
-        """Replace what is known of one state."""
+        """Give one state this mean and standard deviation, and make it independent of the others."""
         self.covariance[:, index, :] = self.covariance[:, :, index] = 0
         self.mean[:, index], self.covariance[:, index, index] = mean, deviation**2
 
     def set(self, index: int, value: float, deviation: float) -> None:
-        """Give one state this distribution. The others keep their dependence on it."""
+        """Give one state this mean and standard deviation. The others keep their dependence on it."""
         along = self.covariance[:, index] / self.covariance[:, index, index, None]
         self.mean += along * (value - self.mean[:, index, None])
         self.covariance += (deviation**2 - self.covariance[:, index, index, None, None]) * (
@@ -105,7 +113,7 @@ class Mixture:
         )
 
     def transform(self, states: NDArray[np.int64], rows: Array) -> None:
-        """Replace these states by these linear combinations of all."""
+        """Replace the given states by the linear combinations `rows` of all states."""
         self.mean[:, states] = self.mean @ rows.T
         cross = rows @ self.covariance
         own = cross @ rows.T
@@ -113,12 +121,15 @@ class Mixture:
         self.covariance[:, states, :], self.covariance[:, :, states] = cross, cross.transpose(0, 2, 1)
 
     def variance_along(self, rows: Array) -> tuple[Array, Array]:
-        """For one row, or one for each hypothesis: the covariance of every state with it, and its own variance."""
+        """Each state's covariance with a row, and the row's own variance. Each hypothesis may have its own row."""
         cross = (self.covariance @ rows[..., None])[..., 0]
         return cross, (cross * rows).sum(axis=1)
 
     def observe(self, residual: Array, rows: Array, noise: Array | float, degrees: float = TAIL_DEGREES) -> Array:
-        """Update each hypothesis, counting an outlier for less. Returns each one's squared miss in deviations."""
+        """Update and reweigh each hypothesis with a linear measurement, and return each one's NIS.
+
+        `noise` is a variance. The likelihood is Student's t, so an outlier counts for less.
+        """
         cross, expected = self.variance_along(rows)
         expected += noise
         nis: Array = residual * residual / expected
@@ -130,14 +141,17 @@ class Mixture:
         self.observe(value - self.mean[:, index], np.eye(self.mean.shape[1])[index], deviation**2)
 
     def observe_or_jump(self, residual: Array, rows: Array, noise: float, jump: Array, probability: float) -> None:
-        """An observation that, with this probability, follows a jump of the state whose covariance is like `jump`."""
+        """Update with a linear measurement before which, with this probability, the state has jumped.
+
+        `jump` is the covariance of a jump of unit size.
+        """
         expected = self.variance_along(rows)[1] + noise
         usual = (1 - probability) * np.exp(-0.5 * residual**2 / expected) / np.sqrt(2 * math.pi * expected)
         scale = np.sqrt(expected + USUAL_JUMP**2)
         jumped = probability * scale / math.pi / (scale**2 + residual**2)  # a Cauchy distribution
         chance = jumped / (usual + jumped)
         self.reweigh(np.log(usual + jumped))
-        # A certain jump takes up most of the miss, and leaves a little of it to the states that the row shows.
+        # Even a sure jump takes up only most of the residual, and leaves a little to the states in the row.
         widened = chance / (1.25 - chance) * (np.maximum(0.0, residual**2 - expected) + noise)
         if widened.max() > 0.01 * expected.min():
             self.covariance += widened[:, None, None] * jump
@@ -145,9 +159,10 @@ class Mixture:
         self.correct(residual, cross, expected + noise)
 
     def observe_nonlinear(self, measurement: NonlinearMeasurement, noise: float) -> Array:
-        """Like `observe`, for a measurement that is linear but for one combination of the states.
+        """Like `observe`, for a measurement that is linear except in one combination of the states.
 
-        Each hypothesis is cut into cells across that combination, narrow enough to be straight, and put together again.
+        Each hypothesis is cut across that combination into strips, so narrow that the curve is straight within each.
+        The strips are updated one by one, and merged into one Gaussian again.
         """
         cross, variance = self.variance_along(measurement.along)
         deviation = np.sqrt(np.abs(variance) + 1e-12)[:, None]
@@ -170,8 +185,8 @@ class Mixture:
         moves -= move[:, :, None]
         change = (moves * fraction) @ moves.transpose(0, 2, 1) - (gains * fraction) @ gains.transpose(0, 2, 1)
         change[:, 0, 0] += _STRIP_WIDTH**2 - 1
-        # Even a measurement that is just as expected moves the mean, towards the curve's flatter side. A Gaussian
-        # cannot remember that it has made this move, so a narrow one would creep on with every repetition.
+        # Even a residual of zero moves the mean, towards the curve's flatter side. A Gaussian cannot remember that it
+        # has made this null move, so a narrow one would creep on with every repetition.
         move -= np.exp(-((deviation / NARROW) ** 2)) * (null_moves * null_fraction).sum(axis=2)
         directions = np.stack([per_deviation, linear_cross], axis=2)
         self.mean += (directions @ move[:, :, None])[:, :, 0]
@@ -180,6 +195,7 @@ class Mixture:
         return np.asarray((fraction[:, 0] * (nis + _STRIPS**2)).sum(axis=1) - (1 - _STRIP_WIDTH**2)).clip(0)
 
     def correct(self, residual: Array, cross: Array, expected: Array) -> None:
+        """The Kalman correction. `cross` is each state's covariance with the measurement."""
         scaled = cross / np.sqrt(expected)[:, None]
         self.mean += cross * (residual / expected)[:, None]
         self.covariance -= scaled[:, :, None] * scaled[:, None, :]
@@ -190,7 +206,10 @@ class Mixture:
             self.weight = weight / weight.sum()
 
     def resliced(self, row: Array, spacing: float, most: int) -> "Mixture":
-        """The same belief as slices across `row`, about `spacing` apart, or as one Gaussian if it is that narrow."""
+        """The same distribution as at most `most` slices across `row`, about `spacing` apart.
+
+        A distribution that spans only a few slices is merged into one Gaussian.
+        """
         old = self.pruned()
         place, (cross, variance) = old.mean @ row, old.variance_along(row)
         reach = np.sqrt(2 * variance * np.log(old.weight / NEGLIGIBLE_WEIGHT))

@@ -1,6 +1,8 @@
-"""The prior's OCV curve, and where a pack that differs from it is on it.
+"""The prior's OCV curve, and the mapping of a real pack onto it.
 
-A pack has the voltage of each of the curve's knots at a depth of its own. Between knots the curve is stretched evenly.
+The prior's curve has knots at fixed SOCs. A real pack reaches each knot's voltage at a depth of discharge of its own,
+and the *warp* is how much deeper that is than an even scaling by the capacity would put it. The mapping is linear
+between knots. A pack's *place* is the SOC at which the prior's curve has the pack's OCV.
 """
 
 from typing import NamedTuple
@@ -12,19 +14,19 @@ from cellward.cell.prior import WARP_KNOTS, Prior
 from cellward.cell.tables import OCV_ROW, Array
 
 KNOTS = np.array(WARP_KNOTS)
-TOP_FROM = 0.8
+TOP_FROM = 0.8  # the SOC from which the knots belong to the top of the curve
 _TOP = WARP_KNOTS.index(TOP_FROM)
 _NUMBERS = np.arange(len(KNOTS))
-LEAST_WIDTH_RATIO = 0.08  # of a part of the curve, against the prior's
+LEAST_WIDTH_RATIO = 0.08  # no segment between two knots gets narrower than this fraction of the prior's
 # Graphite rises by about this much from the end of its knee until it is nearly full. The rest is the cathode's.
 GRAPHITE_RISE_V, GRAPHITE_SOC = 0.09, (0.25, 0.88)
 CATHODE_ALONE_FROM = 0.55  # of SOC, in a cell whose cathode gives the slope
-KNEE_POWER = 0.8  # lost lithium narrows such a cell's knee most; the figure is from simulated ageing
-_WIDE = np.unique(np.r_[-0.6, -0.05:1.05:0.005, 1.8].round(4))
+KNEE_POWER = 0.8  # lost lithium narrows such a cell's lower knee most; the exponent is from simulated ageing
+_WIDE = np.unique(np.r_[-0.6, -0.05:1.05:0.005, 1.8].round(4))  # an SOC grid that reaches well past both ends
 
 
 def continued(at: Array, soc: Array, volts: Array) -> Array:
-    """A curve that goes on past each end with the mean slope of its last tenth."""
+    """Interpolate a curve at `at`, continuing it past each end with the mean slope of its last tenth."""
     inner_v = np.interp([soc[0] + 0.1, soc[-1] - 0.1], soc, volts)
     below = np.minimum(at - soc[0], 0) * (inner_v[0] - volts[0]) / 0.1
     above = np.maximum(at - soc[-1], 0) * (volts[-1] - inner_v[1]) / 0.1
@@ -32,7 +34,7 @@ def continued(at: Array, soc: Array, volts: Array) -> Array:
 
 
 class Ocv:
-    """The mean of the two branches."""
+    """An OCV curve: the mean of the charge and the discharge branch."""
 
     def __init__(self, soc: Array, volts: Array) -> None:
         self._volts = continued(_WIDE, soc, volts)
@@ -48,11 +50,11 @@ class Ocv:
         return np.asarray(np.interp(place, _WIDE, self._volts))
 
     def unreached_v(self, place: Array, lower: Array) -> Array:
-        """What the voltage lacks at `place`, where the anode is only at `lower`."""
+        """How much lower the voltage is than the curve's at `place`, if the anode has only reached `lower`."""
         return self.volts(np.minimum(place, TOP_FROM)) - self.volts(np.minimum(lower, TOP_FROM))
 
     def warp_by_lost_lithium(self) -> Array:
-        """How much deeper each knot lies, for each capacity that is lost, than if the curve shrank evenly.
+        """How much deeper each knot lies than if the curve shrank evenly, per unit of capacity lost as lithium.
 
         The anode's features keep their distance in Ah from empty, and the cathode's keep theirs from full.
         """
@@ -66,14 +68,14 @@ class Ocv:
 
 
 class Place(NamedTuple):
-    """Each has a row for each depth."""
+    """Where a pack is on the prior's curve. Each field has an entry for each depth that was asked for."""
 
     soc: Array
-    """At which the prior's curve has what the pack has."""
+    """The SOC at which the prior's curve has the pack's OCV."""
     per_depth: Array
-    """How fast that falls with depth."""
+    """How fast `soc` falls with the depth of discharge."""
     knots: Array
-    """The weight of each knot's depth in it."""
+    """The interpolation weight of each knot."""
 
 
 def _place_between(part: slice, capacity: Array, warp: Array, depth: Array) -> Place:
@@ -96,7 +98,7 @@ def _place_between(part: slice, capacity: Array, warp: Array, depth: Array) -> P
 
 
 def place_on_curve(capacity: Array, warp: Array, depth: Array) -> tuple[Place, Place]:
-    """Where the pack is, and where it would be by the lower knots alone.
+    """The pack's place on the prior's curve, and the place that the knots up to `TOP_FROM` alone would give.
 
     They differ near the top of a cell that has lost so much lithium that its anode never gets to `TOP_FROM`.
     """

@@ -1,7 +1,7 @@
-"""The one posterior over a pack's SOC, capacity, curve and sensors. docs/methods.md gives the model as equations.
+"""The probability distribution over a pack's SOC, capacity, OCV curve and sensor errors.
 
-It is a bank of Kalman filters, one for each slice of the curve that the pack may be on. A single filter would settle
-on the first plateau that fits. Each `by_` module says how one kind of evidence changes it.
+It is a bank of Kalman filters, one for each slice of the curve that the pack may be on. A single filter would settle on
+the first plateau that fits. Each `by_` module applies one kind of evidence. docs/methods.md gives the equations.
 """
 
 import math
@@ -21,20 +21,23 @@ from cellward.estimation.soc.by_reference import ClosingError, Reference
 from cellward.estimation.soc.mixture import Mixture
 from cellward.estimation.soc.window import Window
 
-MISLED_CAPACITY, MISLED_DEPTH = 1.0, 0.4  # of the prior deviation of the capacity
-ANY_BMS_ERROR = 0.3
+# How far an unseen empty and full may be off, in the capacity's prior deviations.
+MISLED_CAPACITY, MISLED_DEPTH = 1.0, 0.4
+ANY_BMS_ERROR = 0.3  # the standard deviation of a BMS error of which nothing is known
 
 Evidence = Window | Gap | Reference | ClosingError
 
 
 class Posterior(Assumptions):
+    """The assumptions together with the present belief. `take` hands each kind of evidence to its module."""
+
     def __init__(self, pack: Pack, sensors: Sensors, priors: Priors, belief: Belief | None = None) -> None:
         super().__init__(pack, sensors, priors)
         self.belief = belief or Belief(self.initial_bank())
         self._siblings: tuple[TypePrior, Array] | None = None
 
     def rely_on(self, prior: TypePrior | None) -> None:
-        """One that is of another cell model is ignored. A pack that has only begun takes its noise levels too."""
+        """Use a type prior, unless it is for another cell model. A pack with few data also takes its noise factors."""
         self._siblings = None
         if prior and prior.model == by_siblings.model_digest(self):
             self._siblings = prior, by_siblings.step_row(self)
@@ -43,6 +46,7 @@ class Posterior(Assumptions):
 
     @property
     def stale_bms_probability(self) -> float:
+        """The prior probability that the BMS counts with the nameplate capacity for life."""
         return self._siblings[0].stale_bms_probability if self._siblings else self.noise.bms_stale_probability
 
     def take(self, evidence: Evidence) -> None:
@@ -62,7 +66,7 @@ class Posterior(Assumptions):
                 by_voltage.observe(self, belief, evidence.voltage)
 
     def start_at(self, soc: float, deviation: float) -> None:
-        """From an SOC that was given, and may be wrong."""
+        """Start from a given SOC, keeping a small chance that it is wrong."""
         given = at_socs(self.belief.bank, np.array([soc]), deviation)
         self.belief.bank = Mixture.either((1.0, given), (UNLIKELY, self.belief.bank))
         self.belief.ends_seen = soc < MIDDLE, soc >= MIDDLE
@@ -71,7 +75,7 @@ class Posterior(Assumptions):
         self.belief.bank.forget(x.BMS_ERROR, 0.0, ANY_BMS_ERROR)
 
     def for_summary(self) -> Mixture:
-        """Until this pack has had a low point of its own, its siblings' stand in for one."""
+        """The hypotheses to report from. The type prior stands in until the pack has had a low reference point."""
         low, high = self.belief.ends_seen
         alone = self._allowing_for_wrong_ends(self.belief.bank, low, high)
         if low or self._siblings is None:
@@ -80,10 +84,13 @@ class Posterior(Assumptions):
         return Mixture.either((probability, self._allowing_for_wrong_ends(bank, high, high)), (1 - probability, alone))
 
     def _allowing_for_wrong_ends(self, bank: Mixture, low: bool, high: bool) -> Mixture:
-        """The bank, and the chance that a voltage which was wrong in an unusual way has misled all of it."""
+        """Add a wide hypothesis that the voltage has misled the filter about where empty or full lies.
+
+        `low` and `high` say which ends a reference point has confirmed.
+        """
         if (low and high) or not self.prior.misleads:
             return bank
-        # An empty that lies elsewhere changes the capacity. A full that does changes the depth with it.
+        # If empty lies elsewhere, the capacity changes. If full does, the depth changes with it.
         misled, emptier = bank.merged(), x.UNIT[x.CAPACITY]
         fuller = by_bms.unseen_discharge(self, self.belief) + emptier
         for seen, direction, size in ((low, emptier, MISLED_CAPACITY), (high, fuller, MISLED_DEPTH)):
@@ -92,6 +99,6 @@ class Posterior(Assumptions):
         return Mixture.either((1 - self.prior.misleads, bank), (self.prior.misleads, misled))
 
     def deviation_from(self, soc: float) -> float:
-        """Of the charge between the present and this SOC."""
+        """The standard deviation of the charge between the present state and this SOC."""
         row, (_, covariance) = x.UNIT[x.DEPTH] - (1 - soc) * x.UNIT[x.CAPACITY], self.belief.bank.moments()
         return math.sqrt(abs(row @ covariance @ row))

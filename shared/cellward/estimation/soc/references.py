@@ -1,4 +1,8 @@
-"""Reference points: the moments at which the voltage alone tells the SOC, and what each of them teaches."""
+"""Recognises reference points, the moments at which the voltage alone shows the SOC, and passes them on.
+
+A reference point is the end of a full charge, a rest on a steep part of the OCV curve, a calibration, or a moment under
+load near empty. Each corrects the filter. All but the last kind also enter the track record.
+"""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -17,44 +21,50 @@ from cellward.estimation.soc.tracker import Tracker
 from cellward.estimation.soc.validation import LEAST_TEST_THROUGHPUT, Kind, Prediction, ReferencePoint, TrackRecord
 from cellward.estimation.soc.window import load_now
 
-SHARP = 0.02  # the widest four-factor bound of a rest that is a reference point
-SHARP_UNDER_LOAD = 0.03  # the largest standard deviation of the end of a charge or discharge that is one
+SHARP = 0.02  # a rest is a reference point only if its refined SOC bound is within this
+SHARP_UNDER_LOAD = 0.03  # the end of a charge or discharge is one only if its standard deviation is within this
 EMPTY, FULL, NEAR_AN_END = 0.08, 0.95, 0.2  # of SOC
-SAME_TOP_V = 0.015
-LEAST_DEVIATION = 0.003
-UNTAPERED_SHORTFALL = 0.5  # of the SOC that the polarisation stands for, in a charge that ends at the vehicle's 100 %
-LEAST_SPAN, MEASURED_WITHIN = 0.3, 0.16  # of SOC between two points that measure the capacity, and of that capacity
+SAME_TOP_V = 0.015  # a charge that ends within this of the fullest charges is as full as they were
+LEAST_DEVIATION = 0.003  # of the SOC of any reading
+UNTAPERED_SHORTFALL = 0.5  # a charge without a taper stops short of full by this fraction of its polarisation's SOC
+LEAST_SPAN = 0.3  # the least SOC between two reference points that measure the capacity
+MEASURED_WITHIN = 0.16  # the widest interval of a capacity that counts as measured, as a fraction of it
 
 How = Literal["rest", "load", "charge_start"]
 CapacityMethod = Literal["rests", "swing", "deep_charge"]
 
 
 class LatestPoint(NamedTuple):
+    """The SOC of a reference point, and how it was read."""
+
     soc: float
     how: How
 
 
 @dataclass(slots=True)
 class ReferenceState:
+    """The saved state of `References`."""
+
     top: EndFinder = field(default_factory=lambda: EndFinder(1))
     bottom: EndFinder = field(default_factory=lambda: EndFinder(-1))
     spread: Spread | None = None
     highest_v: float = 0.0
-    """The last voltage of the fullest charges."""
+    """The highest cell's voltage at the end of the fullest charges. It decays a little with each lower one."""
     latest: LatestPoint | None = None
     capacity_method: CapacityMethod | None = None
     measurements: int = 0
-    """Of the capacity."""
+    """How many times the capacity has been measured."""
     measured_s: float | None = None
-    """The time of the latest."""
+    """The time of the latest capacity measurement."""
 
 
 def _deviation(reading: RestReading) -> float:
+    """The standard deviation of a reading's SOC."""
     return math.hypot((reading.high - reading.low) / 4, reading.lead / 2, LEAST_DEVIATION)
 
 
 class References:
-    """The tracker's window must have been closed before each of the `at_` methods."""
+    """Judges candidates for reference points. Close the tracker's window before calling an `at_` method."""
 
     def __init__(
         self, tracker: Tracker, state: ReferenceState, record: TrackRecord, bms: BmsDisplay, signals: Screening
@@ -67,7 +77,7 @@ class References:
         self.full_charge: ReferencePoint | None = None
 
     def deep_start(self, now: Measured, history: History) -> End | None:
-        """The first sample after a start or a data gap, if it is of a charge that begins near empty."""
+        """This sample, if it is the first after a start or a data gap and is of a charge that begins near empty."""
         lowest_v = now.voltage_v - (self._signals.below_v or 0.0)
         charging = now.current_a < -REST_C_RATE * self._cell.capacity_ah
         if self._tracker.state.window_s or not (charging and lowest_v < self._low_v):
@@ -76,17 +86,18 @@ class References:
         return End(lowest_v, now.voltage_v, load, None)
 
     def at_low_end(self, ended: Ended, how: How = "load") -> None:
+        """Use the end of a discharge, or the start of a charge, if it is near enough to empty."""
         curves = self._tracker.curves
         reading, polarised = curves.read_under_load(ended.end)
         deviation = math.hypot(_deviation(reading), curves.warp_error(reading.soc))
         if reading.soc <= EMPTY and deviation <= SHARP_UNDER_LOAD:
-            # Where no lab has said what empty is, what only a gentler load could still draw is not usable charge.
+            # Without a lab model to define empty, charge that only a gentler load could draw counts as unusable.
             unusable = bool(self._cell.chemistry) * (1 - reading.soc / (2 * EMPTY)) * min(reading.soc, polarised)
             self._tracker.observe_reference_point(reading.soc - unusable, deviation, ended.charge_since)
             self._note_capacity_measurement(LatestPoint(reading.soc, how))
 
     def at_charge_end(self, ended: Ended, time_s: float) -> bool:
-        """True if it was a full charge."""
+        """Use the end of a charge if it was a full one, and return whether it was."""
         predicted = self._record.prediction(self._tracker.state)
         if (found := self._read_full(ended)) is None:
             return False
@@ -100,7 +111,11 @@ class References:
         return True
 
     def _read_full(self, ended: Ended) -> tuple[float, float, RestReading] | None:
-        """The SOC and its deviation, by the prior's curve, by where such charges end, or by the learned curve."""
+        """The SOC, its standard deviation and the reading at the end of a full charge. None if it was not full.
+
+        Three tests are tried in turn: the prior's curve, the voltage at which this vehicle's fullest charges end, and
+        the learned curve.
+        """
         tracker, curves = self._tracker, self._tracker.curves
         reading, polarised = curves.read_under_load(ended.end)
         if reading.soc < 1 - NEAR_AN_END:
@@ -111,7 +126,7 @@ class References:
             return reading.soc, deviation, reading
         highest = ended.end.cell_v > self._state.highest_v - SAME_TOP_V and _deviation(reading) < 2 * SHARP
         self._state.highest_v = max(self._state.highest_v - SAME_TOP_V / 20, ended.end.cell_v)
-        # Some chemistries are full at many a voltage. The fullest charges show at which, unless the BMS disagrees.
+        # On a sloped curve, makers choose the voltage of full. The fullest charges show it, unless the BMS disagrees.
         by_bms = (self._bms.soc or 0.0) >= AT_FULL
         if curves.warp_error(1.0) > SHARP and highest and (by_bms or not tracker.state.belief.bms_seen):
             shortfall = UNTAPERED_SHORTFALL * polarised
@@ -128,7 +143,7 @@ class References:
         return (reading.soc, _deviation(reading), reading) if sharp else None
 
     def at_rest(self, reading: RestReading, extremes_v: tuple[float, float] | None, time_s: float) -> SocBound:
-        """Returns the rest's four-factor bound."""
+        """Use a rest if it is on a steep part of the curve. In any case, return its refined SOC bound."""
         tracking = self._tracker.state
         counting_error = max(tracking.soc - tracking.low, tracking.high - tracking.soc)
         counting = SocBound.stated(tracking.soc, counting_error).envelope
@@ -158,6 +173,7 @@ class References:
         extremes_v: tuple[float, float] | None,
         time_s: float,
     ) -> ReferencePoint:
+        """Enter a reference point in the track record, and learn from how well it was predicted."""
         if extremes_v:
             self._state.spread = spread_at(time_s, self._tracker.curves.learned(25.0), *extremes_v, found.soc)
         is_a_test = self._record.throughput >= LEAST_TEST_THROUGHPUT
@@ -168,7 +184,10 @@ class References:
         return point
 
     def _note_capacity_measurement(self, point: LatestPoint) -> None:
-        """Two points far apart have measured the capacity, unless a data gap between them left it in doubt."""
+        """Count the capacity as measured if this point is far from the previous one and the interval is narrow.
+
+        A data gap between the two points can leave the interval too wide.
+        """
         state, (capacity, least, most) = self._state, self._tracker.state.capacity
         earlier, state.latest = state.latest, point
         if earlier and abs(earlier.soc - point.soc) >= LEAST_SPAN and most - least <= MEASURED_WITHIN * capacity:
@@ -179,7 +198,10 @@ class References:
             state.measurements, state.measured_s = state.measurements + 1, self._signals.time_s
 
     def bms_offset(self) -> float | None:
-        """What the BMS would show too much at the latest reference point's SOC. Elsewhere its capacity errs too."""
+        """How much too high the BMS would read at the latest reference point's SOC.
+
+        At other SOCs its capacity error adds to this, and a calibration would not remove that part.
+        """
         tracking, latest = self._tracker.state, self._state.latest
         if self._bms.soc is None:
             return None

@@ -1,30 +1,30 @@
-"""How far apart the cells are, in charge."""
+"""The imbalance between a pack's lowest and highest cell, converted from volts into charge."""
 
 from dataclasses import dataclass
 from typing import Literal
 
 from cellward.cell.tables import Curves
 
-PLATEAU_UNCERTAINTY = 0.03  # where the doubt about the voltage is worth more than this, the cell is on a plateau
+PLATEAU_UNCERTAINTY = 0.03  # a cell is on a plateau if the uncertainty of its voltage is worth more SOC than this
 UNCERTAINTY_V = 0.004  # of the difference between two cells
 
 
 @dataclass(frozen=True, slots=True)
 class Spread:
-    """The lowest and the highest cell at an anchor, where the curve is steep enough to turn volts into charge."""
+    """The lowest and the highest cell at a reference point, where the steep curve turns volts into charge."""
 
     time_s: float
     at: Literal["top", "bottom"]
     lowest_v: float
     highest_v: float
     share: float
-    """Of the pack's capacity."""
+    """The charge between the two cells, as a fraction of the pack's capacity."""
     at_least: bool
-    """One of the cells was on the plateau, where its voltage only shows how far away it is at least."""
+    """Whether `share` is only a lower bound, because one of the cells was on a plateau."""
 
 
 def spread_at(time_s: float, curves: Curves, lowest_v: float, highest_v: float, soc: float) -> Spread:
-    """The deciding cell is put at the anchor's SOC, and the other is found by its distance in volts."""
+    """Put the cell nearest the end at the reference point's SOC, and find the other by their voltage difference."""
     top = soc > 0.5
     branch, apart_v = (1.0, lowest_v - highest_v) if top else (-1.0, highest_v - lowest_v)
     other_v = curves.ocv_v(soc, branch) + apart_v

@@ -1,4 +1,7 @@
-"""The unknowns of a pack, by their place in the state vector, and what is assumed of them at first."""
+"""The filter's unknowns, by their index in the state vector, and their prior mean and covariance.
+
+Other modules import this one as `x`, so `mean[x.CAPACITY]` is the capacity.
+"""
 
 import math
 
@@ -11,20 +14,20 @@ from cellward.estimation.signals.sample import Sensors
 from cellward.estimation.soc.ocv import Ocv
 
 (
-    DEPTH,  # the charge below the vehicle's full; like all charge, in nameplate capacities
-    CAPACITY,  # from there to the cells' empty
+    DEPTH,  # the depth of discharge: charge below the vehicle's full, like all charge in nameplate capacities
+    CAPACITY,  # the charge from the vehicle's full to the cells' empty
     BMS_SCALE,  # the BMS shows 1 − BMS_SCALE·DEPTH + BMS_ERROR
     BMS_ERROR,
     OFFSET,  # of the current sensor, in capacities per hour
-    ASYMMETRY,
-    EMPTY_BIAS,  # of reference points near each end
-    FULL_BIAS,
-    REST_ERROR,  # the model's slow errors, in standard deviations
+    ASYMMETRY,  # the current sensor adds this fraction of |i| to its reading
+    EMPTY_BIAS,  # the error common to all reference points near empty
+    FULL_BIAS,  # and near full
+    REST_ERROR,  # the model's slowly changing voltage errors at rest and under load, in standard deviations
     LOAD_ERROR,
-    BRANCH_ERROR,  # of the hysteresis state
+    BRANCH_ERROR,  # the error of the hysteresis state
     CROSSING,  # how slowly this cell crosses between its branches, in standard deviations
-    UNSEEN_CURRENT,  # before a start or in a data gap, in capacities per hour
-    STEP_BIAS,  # of the resistance that steps in the current show
+    UNSEEN_CURRENT,  # the current before a start or in a data gap, in capacities per hour
+    STEP_BIAS,  # the bias of the resistance that steps in the current show
     DIFFUSION,  # these five are ratios to the model's, less one
     FAST_RESISTANCE,
     MIDDLE_RESISTANCE,
@@ -34,7 +37,8 @@ from cellward.estimation.soc.ocv import Ocv
 ) = range(20)
 RESISTANCES = slice(FAST_RESISTANCE, WARM_RESISTANCE + 1)
 
-# The curve's departures from the model's are straight between knots: along it, upwards, and in its hysteresis.
+# The OCV curve departs from the prior's in three ways, each linear between its knots: WARP along the charge axis,
+# DETAIL in volts, and HYSTERESIS in the gap between the branches. BMS_CURVATURE is the displayed SOC's nonlinearity.
 DETAIL_KNOTS, HYSTERESIS_KNOTS = np.linspace(0, 1, 21), np.linspace(0, 1, 5)
 WARP = slice(_FIRST_KNOT, _FIRST_KNOT + len(WARP_KNOTS))
 DETAIL = slice(WARP.stop, WARP.stop + len(DETAIL_KNOTS))
@@ -42,32 +46,33 @@ HYSTERESIS = slice(DETAIL.stop, DETAIL.stop + len(HYSTERESIS_KNOTS))
 BMS_KNOTS = np.linspace(0, 1, 9)
 BMS_CURVATURE = slice(HYSTERESIS.stop, HYSTERESIS.stop + len(BMS_KNOTS))
 CURVE, STATES = slice(WARP.start, HYSTERESIS.stop), BMS_CURVATURE.stop
-UNIT = np.eye(STATES)
+UNIT = np.eye(STATES)  # `UNIT[index]` is the row that picks one state
 
-# The filter starts wide on these two. `summary.py` applies what is really expected, which is not Gaussian.
+# The mean and standard deviation of the BMS's scale. The filter starts wide on this and on the capacity, and
+# `summary.py` applies what is really expected of them, which is not Gaussian.
 WIDE_BMS_SCALE = (1.15, 0.4)
 _TOGETHER = np.array([1.0, 1.0, 1.0, 0.0])
 RESISTANCE_CORRELATION = np.outer(_TOGETHER, _TOGETHER) / 2 + np.diag([0.5, 0.5, 0.5, 0.1])
-UNSEEN_C_RATE = 0.4
-WARP_SPAN, DETAIL_SPAN = 0.35, 0.1  # of SOC, over which a departure stays alike
-STATED_WINDOW_ERROR = 0.01
+UNSEEN_C_RATE = 0.4  # the standard deviation of UNSEEN_CURRENT
+WARP_SPAN, DETAIL_SPAN = 0.35, 0.1  # correlation lengths, in SOC
+STATED_WINDOW_ERROR = 0.01  # the standard deviation, in SOC, of the top of a profile's `window`
 CELL_SPREAD = 0.012  # of SOC; in a string, the mean cell reaches neither end
 
 
 def wide_capacity(prior: Prior, full_at: float = 1.0) -> tuple[float, float]:
-    """Its mean and deviation."""
+    """The mean and standard deviation of the filter's wide Gaussian prior on the capacity."""
     return full_at * (1 - 3 * prior.capacity**2), prior.capacity
 
 
 def ageing_direction(prior: Prior, pack: Pack) -> Array:
-    """How the state changes with the capacity, as a pack ages."""
+    """How the state changes for each unit of capacity, as a pack ages."""
     change: Array = UNIT[CAPACITY].copy()
     change[WARP] = -prior.lithium_loss * Ocv.of(pack.cell, prior, 25.0).warp_by_lost_lithium()
     return change
 
 
 def vertical_freedom(soc: Array) -> Array:
-    """How free the curve is to move up or down. Empty and full are voltages, so near them there is less room."""
+    """How free the curve is to move up or down, from 0 to 1. Empty and full are voltages, so it is less near them."""
     return np.asarray(np.interp(soc, (0.07, 0.15, 0.9, 0.97), (0.55, 1.0, 1.0, 0.18)))
 
 
@@ -78,6 +83,7 @@ def _correlation(knots: Array, span: float) -> Array:
 
 
 def warp_covariance(prior: Prior, pack: Pack, of_the_mean_cell: bool = True) -> Array:
+    """The prior covariance of the knots' places along the curve, for a pack's mean cell or for a single cell."""
     knots = np.array(WARP_KNOTS)
     bulge, spread = np.sin(np.pi * knots) ** 2, CELL_SPREAD * (of_the_mean_cell and pack.series > 1)
     covariance = prior.warp**2 * np.outer(bulge, bulge) * _correlation(knots, WARP_SPAN)
@@ -85,18 +91,18 @@ def warp_covariance(prior: Prior, pack: Pack, of_the_mean_cell: bool = True) -> 
     covariance += (prior.warp_full**2 + spread**2) * np.outer(knots, knots)
     balance = prior.electrode_size * Ocv.of(pack.cell, prior, 25.0).warp_by_lost_lithium()
     covariance += np.outer(balance, balance)
-    if of_the_mean_cell:  # each part has a width of its own, or a knee's width would seem to measure the capacity
+    if of_the_mean_cell:  # each segment varies in width, or a knee's width would seem to measure the capacity
         covariance += prior.warp_roughness**2 * (np.minimum.outer(knots, knots) - np.outer(knots, knots))
     if prior.warps:
         members = np.array(prior.warps)
         covariance += members.T @ members / len(members)
-    if pack.window:  # it is known where full lies
+    if pack.window:  # the profile states where full lies
         covariance -= np.outer(covariance[-1], covariance[-1]) / (covariance[-1, -1] + STATED_WINDOW_ERROR**2)
     return np.asarray(covariance)
 
 
 def initial_moments(pack: Pack, prior: Prior, noise: Noise, sensors: Sensors) -> tuple[Array, Array]:
-    """The mean and covariance of everything but the depth."""
+    """The prior mean and covariance of every state but the depth."""
     mean, deviation = np.zeros(STATES), np.zeros(STATES)
     mean[CAPACITY] = 1.0
     mean[BMS_SCALE], deviation[BMS_SCALE] = WIDE_BMS_SCALE

@@ -1,7 +1,8 @@
-"""From the posterior to what is reported: SOC and capacity on the vehicle's own scale, each with its interval.
+"""Turns the posterior into what is reported: SOC and capacity on the vehicle's own scale, each with its interval.
 
-The filter starts with wide Gaussian priors on the capacity and on what the BMS counts with. What is really expected
-of them has several peaks, so it is put in their place here, afresh each time.
+The filter has wide Gaussian priors on the capacity and on the BMS's scale. What is really expected of them has several
+peaks: the pack is new or worn, and the BMS counts with its capacity or with the nameplate. Each summary swaps the wide
+priors for these *cases*, without changing the filter.
 """
 
 from typing import NamedTuple
@@ -13,20 +14,22 @@ from cellward.estimation.soc import states as x
 from cellward.estimation.soc.posterior import Posterior
 from cellward.estimation.soc.voltage import BMS_AT
 
-SOC_TAILS = (0.015, 0.03)  # left outside the interval; its low side is what strands a vehicle
+SOC_TAILS = (0.015, 0.03)  # the probability below and above the interval; too little charge is what strands a vehicle
 CAPACITY_TAILS = (0.0125, 0.0125)
+# The cases for a pack that is far from its nameplate: their capacities, probabilities and standard deviation.
 WORN_CAPACITIES, WORN_PROBABILITIES, WORN_WITHIN = (1.03, 0.85, 0.71, 0.57), (0.15, 0.45, 0.27, 0.13), 0.075
-# A BMS counts with the usable capacity, or with the nameplate for life, or with anything.
+# A BMS counts with the usable capacity, with the nameplate for life ("stale"), or with anything. These are the
+# probability of the last, and the standard deviation of a stale BMS's scale.
 BMS_ANYTHING, STALE_WITHIN = 0.03, 0.03
-LEAST_INFLATION = 0.7
+LEAST_INFLATION = 0.7  # a low counting noise shrinks the SOC's least variance by no more than this factor
 _STRIPS = np.linspace(-3.0, 3.0, 13)  # a normal distribution as strips
 _STRIP_WEIGHTS = np.exp(-(_STRIPS**2) / 2) / np.exp(-(_STRIPS**2) / 2).sum()
-NEGLIGIBLE = 3e-4
-_REPLACED = slice(x.CAPACITY, x.BMS_SCALE + 1)
+NEGLIGIBLE = 3e-4  # a pair of hypothesis and case with less weight is dropped
+_REPLACED = slice(x.CAPACITY, x.BMS_SCALE + 1)  # the two states whose prior is swapped
 
 
 class Summary(NamedTuple):
-    """The SOC is not clipped. Capacities are ratios to the nameplate."""
+    """The SOC, not clipped to 0 to 1, and the capacity as a ratio to the nameplate, each with its interval."""
 
     soc: float
     low: float
@@ -35,12 +38,13 @@ class Summary(NamedTuple):
     capacity_low: float
     capacity_high: float
     buffer: float
-    """The part of the cells' capacity that lies below the vehicle's 0 %."""
+    """The fraction of the cells' capacity that lies below the vehicle's 0 %."""
     state: Array
     """The mean of every unknown."""
 
 
 def _quantiles(weight: Array, mean: Array, variance: Array, tails: tuple[float, float]) -> list[float]:
+    """The lower end, the median and the upper end of a mixture of one-dimensional Gaussians."""
     values = (mean[:, None] + np.sqrt(np.abs(variance))[:, None] * _STRIPS).ravel()
     order = values.argsort()
     weights = (weight[:, None] * _STRIP_WEIGHTS).ravel()[order]
@@ -51,14 +55,14 @@ def _quantiles(weight: Array, mean: Array, variance: Array, tails: tuple[float, 
 
 
 def _inverted(matrices: Array) -> tuple[Array, Array]:
-    """With their determinants. For many 2 × 2 matrices this is much quicker than NumPy's own."""
+    """The inverses and determinants of many 2 × 2 matrices. This is much quicker than NumPy's own."""
     (a, b), (c, d) = np.moveaxis(matrices, (-2, -1), (0, 1))
     determinant = a * d - b * c
     return np.moveaxis(np.array([[d, -b], [-c, a]]) / determinant, (0, 1), (-2, -1)), determinant
 
 
 def _priors(posterior: Posterior) -> tuple[Array, Array, Array]:
-    """Over the capacity and the BMS's scale: the probability, mean and covariance of each case."""
+    """The probability, mean and covariance of each case of the capacity and the BMS's scale."""
     prior, (wide_scale, wide_deviation), cases = posterior.prior, x.WIDE_BMS_SCALE, []
     is_stale = posterior.stale_bms_probability
     bms_kinds = 1 - is_stale - BMS_ANYTHING, is_stale, BMS_ANYTHING
@@ -85,7 +89,7 @@ class Summariser:
         self._posterior, self._cases = posterior, dict[tuple[bool, float], tuple[Array, Array, Array]]()
 
     def _ratios(self) -> tuple[Array, Array, Array]:
-        """Each case over the filter's own prior, as exp(constant + linear·u − u·quadratic·u / 2)."""
+        """Each case's density divided by the filter's wide prior, as exp(constant + linear·u − u·quadratic·u / 2)."""
         key = self._posterior.belief.bms_seen, self._posterior.stale_bms_probability
         if key not in self._cases:
             probability, mean, covariance = _priors(self._posterior)
@@ -101,7 +105,7 @@ class Summariser:
     def summary(self) -> Summary:
         posterior, (constant, linear, quadratic) = self._posterior, self._ratios()
         bank = posterior.for_summary()
-        # Hypotheses × cases. `pull` times a state's covariance with the two is how far the case moves that state.
+        # The axes are hypotheses × cases. A case moves each state by `pull` times its covariance with the two.
         mean, covariance = bank.mean[:, None, _REPLACED], bank.covariance[:, None, _REPLACED, _REPLACED]
         gradient = linear - (quadratic * mean[:, :, None, :]).sum(axis=3)
         inverse, determinant = _inverted(np.eye(2) + quadratic @ covariance)
@@ -123,11 +127,14 @@ class Summariser:
         return self._on_the_vehicles_scale(weight, states @ rows.T, covariance, weight @ states)
 
     def _on_the_vehicles_scale(self, weight: Array, mean: Array, covariance: Array, state: Array) -> Summary:
-        """From Gaussians over the depth, the capacity, and the BMS's scale and its curvature here and at its 0 %."""
+        """Convert Gaussians on the cells' scale into the SOC and the usable capacity between the vehicle's 0 and 100 %.
+
+        Each Gaussian is over the depth, the capacity, the BMS's scale, and the BMS's curvature at present and at 0 %.
+        """
         depth, capacity, scale, curvature, curvature_at_zero = np.maximum(mean, (-1.0, 0.1, 0.1, -0.5, -0.5)).T
         posterior, zeros = self._posterior, np.zeros(len(weight))
         prior, window = posterior.prior, posterior.pack.window
-        # What the BMS holds back is never added to the SOC. What it counts with beyond the cells is not there.
+        # A buffer that the BMS hides is never added to the SOC, and nor is capacity that it assumes but the cells lack.
         has_buffer = (posterior.belief.bms_seen and not window) & (scale * capacity > 1 + prior.least_reserve)
         inside = 1 - window[0] / window[1] if window else 1.0
         usable = np.where(has_buffer, (1 + curvature_at_zero) / scale, inside * capacity)
@@ -141,7 +148,7 @@ class Summariser:
         soc_variance += prior.definition**2 * max(LEAST_INFLATION, posterior.belief.count_noise)
         soc_variance += (posterior.noise.warming_per_k * posterior.belief.warming_k) ** 2
         if prior.bms_shape and posterior.belief.bms_seen and not window:
-            # A scale that the BMS defines is no steadier than the BMS. Where we depart from it, it may yet be right.
+            # A scale that the BMS defines is no steadier than the BMS, and where the two differ the BMS may be right.
             soc_variance += min(posterior.belief.bms_variance, prior.bms_error**2) + ((by_bms - socs) / 2) ** 2
         low, soc, high = _quantiles(weight, socs, soc_variance, SOC_TAILS)
         least, middle, most = _quantiles(

@@ -1,4 +1,4 @@
-"""Follows the SOC sample by sample: counts charge, and hands the posterior a window every few minutes."""
+"""Follows the SOC sample by sample by coulomb counting, and hands the posterior a window every few minutes."""
 
 import math
 from collections.abc import Callable
@@ -19,13 +19,14 @@ from cellward.estimation.soc.posterior import Evidence, Posterior
 from cellward.estimation.soc.summary import Summariser, Summary
 from cellward.estimation.soc.window import WindowSums
 
+# The shortest window, and the charge that closes one, in nameplate capacities.
 FIRST_WINDOW_S, WINDOW_CHARGE = 20.0, 0.02
-INITIAL_SOC_ERROR = 0.01
+INITIAL_SOC_ERROR = 0.01  # an initial SOC that is given is taken to be within this
 
 
 @dataclass(slots=True)
 class Tracking:
-    """What is saved. `soc`, `low` and `high` are counted on from the latest window, and not clipped."""
+    """The tracker's saved state. `soc`, `low` and `high` are counted on from the latest window, and not clipped."""
 
     belief: Belief
     curve: CurveState
@@ -33,18 +34,22 @@ class Tracking:
     low: float
     high: float
     capacity: tuple[float, float, float]
-    """With the ends of its interval, as ratios to the nameplate."""
+    """The usable capacity and the low and high ends of its interval, as ratios to the nameplate."""
     reserve: float = 0.0
+    """The buffer: the fraction of the cells' capacity that lies below the vehicle's 0 %."""
     offset_c: float = 0.0
+    """The current sensor's offset, in capacities per hour."""
     lowest_soc: float = 1.0
-    """At which a voltage has been seen, and likewise the highest."""
+    """The lowest SOC at which a voltage has been seen. `highest_soc` is the highest."""
     highest_soc: float = 0.0
     sums: WindowSums = field(default_factory=WindowSums)
     window_s: float = 0.0
-    """The length of the present window. After a start or a gap they are short at first."""
+    """The length of the present window. Windows are short at first after a start or a data gap."""
 
 
 class Tracker:
+    """Runs the posterior and keeps its latest summary. A `listener`, if set, is shown each piece of evidence."""
+
     def __init__(
         self, pack: Pack, sensors: Sensors, priors: Priors, state: Tracking | None = None, soc: float | None = None
     ) -> None:
@@ -60,7 +65,7 @@ class Tracker:
         self.state, self.curves = state, PackCurves(self.posterior, state.curve)
 
     def count(self, c_rate: float, dt_s: float, connected: bool) -> float:
-        """Move on by the current that the sensor shows. Returns the change of SOC."""
+        """Count the charge of one sample, less the sensor's offset, and return the change of SOC."""
         state = self.state
         state.sums.count(c_rate, dt_s, connected)
         change = ((state.offset_c if connected else 0.0) - c_rate) * dt_s / 3600 / state.capacity[0]
@@ -71,12 +76,14 @@ class Tracker:
 
     @property
     def is_due(self) -> bool:
+        """Whether the present window is long enough, or holds enough charge, to be closed."""
         sums = self.state.sums
         if (sums.voltage_s or sums.display_s) and max(sums.voltage_s, sums.display_s) >= self.state.window_s:
             return True
         return sums.elapsed_s >= self._longest_s or not -WINDOW_CHARGE < sums.charge < WINDOW_CHARGE
 
     def close_window(self, history: History, temperature_c: float) -> None:
+        """Update the posterior with the samples that have been collected, and begin the next window."""
         state, sums = self.state, self.state.sums
         if sums.elapsed_s or sums.voltage_s or sums.display_s:
             state.sums = sums.next()
@@ -91,7 +98,7 @@ class Tracker:
                 state.highest_soc = max(state.highest_soc, state.soc)
 
     def take(self, evidence: Evidence) -> None:
-        """The window must have been closed."""
+        """Update the posterior with one piece of evidence, and summarise it. The window must have been closed."""
         if self.listener:
             self.listener(evidence)
         self.posterior.take(evidence)
@@ -100,7 +107,7 @@ class Tracker:
         self.summarise(renew_curves=isinstance(evidence, Reference) or not self.state.belief.windows)
 
     def summarise(self, renew_curves: bool = True) -> Summary:
-        """With `anew`, the curves are renewed too."""
+        """Replace the counted SOC and the capacity by the posterior's."""
         state, summary = self.state, self.summariser.summary()
         state.soc, state.low, state.high, state.capacity = summary.soc, summary.low, summary.high, summary[3:6]
         state.reserve, state.offset_c = summary.buffer, summary.state.item(x.OFFSET)
@@ -112,7 +119,10 @@ class Tracker:
     def observe_reference_point(
         self, soc: float, deviation: float, since: float = 0.0, probability: float = 1.0, biased: bool = True
     ) -> bool:
-        """A reference point on the vehicle's scale, after which the discharge `since` has flowed. True if it is one."""
+        """Update with an SOC on the vehicle's scale, and return whether it was accepted as a reference point.
+
+        `since` is the discharge that has flowed since the SOC was read.
+        """
         buffer = self.state.curve.reserve
         on_the_cells = buffer + (1 - buffer) * min(1.0, soc - since / self.state.capacity[0])
         reference = Reference(on_the_cells, math.hypot(deviation, since / 10), probability, biased)
@@ -121,6 +131,7 @@ class Tracker:
         return accepted
 
     def carried(self) -> Carried:
+        """The results in a form that another cell model can start from."""
         state, (mean, covariance) = self.state, self.state.belief.bank.moments()
         offset_c, bms_scale = ((mean.item(at), math.sqrt(abs(covariance[at, at]))) for at in (x.OFFSET, x.BMS_SCALE))
         curves, (capacity, least, most) = self.curves.learned(25.0), state.capacity
@@ -135,8 +146,9 @@ class Tracker:
         )
 
     def carry(self, carried: Carried) -> None:
+        """Start from the results of another cell model or release."""
         carry(self.posterior, carried)
-        # The known capacity allows for the priors already, and the summary must not apply them a second time.
+        # The carried capacity allows for the priors already, and the summary must not apply them a second time.
         for _ in range(2):
             rescale(self.posterior, carried.capacity[0] / self.summariser.summary().capacity)
         self.summarise()
@@ -148,7 +160,10 @@ class Tracker:
         )
 
     def observe_offset(self, offset_c: float) -> None:
-        """Readings of one night share their error, so they never make the offset much surer than one of them."""
+        """Update with a measured offset of the current sensor.
+
+        The readings of one night have much the same error, so together they never count for much more than one.
+        """
         if self.state.belief.bank.covariance[:, x.OFFSET, x.OFFSET].max() > ZERO_ERROR_C**2 / 4:
             self.state.belief.bank.observe_state(x.OFFSET, offset_c, ZERO_ERROR_C)
             self.state.offset_c = self.summariser.summary().state.item(x.OFFSET)

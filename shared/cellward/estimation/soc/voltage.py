@@ -1,4 +1,4 @@
-"""The voltage that each hypothesis expects, and how that depends on its state."""
+"""The filter's measurement model: the voltage that each hypothesis predicts, and its derivatives by the state."""
 
 import math
 from functools import lru_cache
@@ -15,15 +15,16 @@ from cellward.estimation.soc.mixture import Mixture, NonlinearMeasurement
 from cellward.estimation.soc.ocv import KNOTS, Ocv, Place, place_on_curve
 from cellward.estimation.soc.window import Load, MeanVoltage
 
-# The dynamic terms that make the fast polarisation, and the middle and the slow one of a cell with a resistance of one.
+# The weight of each of the model's dynamic terms in the polarisation that the fast, middle and slow resistance states
+# scale. The last two are multiples of the cell's steady resistance.
 _FAST, _MIDDLE, _SLOW = np.array([[1, 1, 1, 1, 0, 0, 0], [0, 0, 0, 0, 0.15, 0.15, 0], [0, 0, 0, 0, 0, 0, 0.3]])
-_AROUND = np.array([-0.03, 0.0, 0.03])
-LEAST_CAPACITY = 0.2
+_AROUND = np.array([-0.03, 0.0, 0.03])  # SOC offsets for a slope by central differences
+LEAST_CAPACITY = 0.2  # a floor on the capacity ratio, which is divided by
 _STEPS = 400  # of the tables that the knots' weights are looked up in
 
 
 class Knots:
-    """The weight of each knot at any SOC, for a function that is straight between them and level beyond."""
+    """Interpolation weights at any SOC, for a function that is linear between its knots and constant beyond them."""
 
     def __init__(self, knots: Array) -> None:
         soc = np.linspace(0, 1, _STEPS + 1)
@@ -45,13 +46,14 @@ WARP_AT, DETAIL_AT, HYSTERESIS_AT, BMS_AT = map(Knots, (KNOTS, x.DETAIL_KNOTS, x
 
 
 class PriorTables(NamedTuple):
-    """The prior's model at one temperature. The OCV in `curves` is not used."""
+    """The prior's cell model at one temperature. The OCV comes from `ocv`, and the one in `curves` is not used."""
 
     ocv: Ocv
     curves: Curves
     steady_ohm: float
 
     def gap_v(self, place: Array) -> Array:
+        """Half the gap between the OCV's branches, at each of these SOCs."""
         return np.asarray(np.interp(place, self.curves.soc, self.curves.columns[GAP_ROW]))
 
 
@@ -61,7 +63,7 @@ class VoltagePrediction(NamedTuple):
 
 
 def _derivatives(place: Place, lead: Array, unseen_lead: Array) -> Array:
-    """Of the place on the curve, by each state."""
+    """The derivatives of the place on the prior's curve by each state."""
     rows = np.zeros((len(lead), x.STATES))
     rows[:, x.DEPTH], rows[:, x.CAPACITY], rows[:, x.WARP] = -1.0, place.knots @ (1 - KNOTS), place.knots
     rows[:, x.DIFFUSION], rows[:, x.UNSEEN_CURRENT] = -lead, -unseen_lead
@@ -72,7 +74,7 @@ class VoltageModel:
     def __init__(self, cell: CellModel, prior: Prior, noise: Noise) -> None:
         self._cell, self._prior, self._noise = cell, prior, noise
         self._made = lru_cache(maxsize=96)(self._make)
-        # Another maker's cell is not known any worse above its tables' temperatures than within them.
+        # A built-in model stands for another maker's cell, and fits it no worse above its hottest table than within.
         self._hottest_c = cell.temperature_c[-1] if cell.chemistry else math.inf
 
     def at(self, temperature_c: float) -> PriorTables:
@@ -83,7 +85,7 @@ class VoltageModel:
         columns, middle = curves.columns.copy(), (curves.soc > 0.2) & (curves.soc < 0.8)
         usual = columns[:, middle].mean(axis=1)
         steady_ohm = float(usual[DYNAMIC][1:].sum())
-        if self._cell.chemistry:  # how its tables vary with SOC says nothing of another maker's cell
+        if self._cell.chemistry:  # how a built-in model varies with SOC says nothing of another maker's cell
             columns[GAP_ROW:], columns[GAP_ROW] = usual[GAP_ROW:, None], self._prior.hysteresis_v
         return PriorTables(
             Ocv.of(self._cell, self._prior, temperature_c),
@@ -99,7 +101,7 @@ class VoltageModel:
         return np.asarray(fade * float(lagged_a @ curves.surface_gains))
 
     def drops_v(self, load: Load, soc: Array) -> tuple[Array, Array]:
-        """The model's polarisation, and the column that each resistance state multiplies to add to it."""
+        """The model's polarisation at each SOC, and its derivatives by the four resistance states."""
         _, curves, steady_ohm = self.at(load.temperature_c)
         regressors, dynamic, columns = np.array(load.regressors), curves.columns[DYNAMIC], np.empty((len(soc), 4))
         drop_v = np.interp(soc, curves.soc, regressors @ dynamic)
@@ -116,6 +118,7 @@ class VoltageModel:
         )
 
     def predict(self, bank: Mixture, measured: MeanVoltage) -> VoltagePrediction:
+        """Compare a window's mean voltage with what each hypothesis predicts for it."""
         cell, load, mean = self._cell, measured.load, bank.mean
         ocv, curves, _ = self.at(load.temperature_c)
         knots, columns, capacity = curves.soc, curves.columns, np.maximum(mean[:, x.CAPACITY], LEAST_CAPACITY)
@@ -169,9 +172,9 @@ class VoltageModel:
         return VoltagePrediction(measurement, noise_variance)
 
     def _errors_v(self, bank: Mixture, curves: Curves, regressors: Array, surface: Array) -> tuple[float, float]:
-        """The model's stated error at rest and under load.
+        """The model's stated error at rest and under load, averaged over the hypotheses.
 
-        All hypotheses get one size of it, or they would crowd to wherever the model happens to be surest.
+        All hypotheses get the same error, or they would crowd to wherever the model happens to be most precise.
         """
         columns, growth = curves.columns, max(0.0, float(bank.weight @ bank.mean[:, x.FAST_RESISTANCE]))
         under_load_v = (1 + growth) * columns[LOAD_ERROR_ROW] * (np.abs(regressors) @ columns[DYNAMIC]) + 1e-5

@@ -1,4 +1,7 @@
-"""A few minutes of samples as one observation. Charge is in nameplate capacities, and positive on discharge."""
+"""Averages a few minutes of samples into one observation for the filter.
+
+Charge is in nameplate capacities, and positive on discharge.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -7,29 +10,34 @@ from typing import NamedTuple
 from cellward.cell.history import TIME_CONSTANTS_S
 from cellward.estimation.signals.history import History
 
-STEP_NOISE_V = 0.005
-FIRST_SAMPLE_S = 60.0  # what the very first voltage counts as
-LONGEST_SAMPLED_S = 30.0  # a longer row is taken to be a mean
+STEP_NOISE_V = 0.005  # the least noise that is assumed in the voltage's steps
+FIRST_SAMPLE_S = 60.0  # the very first voltage is weighted like a window of this length
+LONGEST_SAMPLED_S = 30.0  # the current of a longer row is taken to be a mean, and not a sample
 
 
 class CoulombCount(NamedTuple):
+    """The charge and the time that passed in a window."""
+
     charge: float = 0.0
     throughput: float = 0.0
+    """The charge in both directions together."""
     connected_s: float = 0.0
+    """The time for which the pack was connected, and the sensor's offset was therefore counted too."""
     elapsed_s: float = 0.0
     squared_steps: float = 0.0
-    """Of the charge that each change of the current makes in one row."""
+    """The sum of (change of current × row length)², which sets the error of counting from samples."""
 
 
 class Load(NamedTuple):
-    """What the voltage depends on, beside the SOC."""
+    """Everything but the SOC that the voltage depends on."""
 
     regressors: list[float]
-    """Of the model's dynamic terms, in their order."""
+    """What the model's dynamic terms multiply: asinh(i / i0), the current, and the five lagged currents."""
     hysteresis: float
     crossing: float
+    """See `History.crossing`."""
     unseen: list[float]
-    """The fraction of each lagged current that flowed before we were watching."""
+    """The fraction of each lagged current that flowed before the data began."""
     temperature_c: float
 
 
@@ -39,22 +47,23 @@ def load_now(current_a: float, transfer_a: float, history: History, temperature_
 
 
 class MeanVoltage(NamedTuple):
-    """The mean cell's, averaged over the window."""
+    """The mean cell's voltage and load, averaged over a window."""
 
     seconds: float
-    """Since the last voltage, which says how much of this one is news."""
+    """The time since the previous window with a voltage. A shorter time carries less new information."""
     mean_v: float
     load: Load
     charge_since: float
-    """From its mean moment to the window's end. The next is the variance of the charge within it."""
+    """The charge from the window's mean state to its end."""
     charge_variance: float
+    """The variance of the charge within the window."""
     step_ohm: float
-    """How the voltage followed the current from row to row. The next is the standard error of that."""
+    """The resistance that the steps from row to row show. `step_error_ohm` is its standard error."""
     step_error_ohm: float
 
 
 class MeanDisplayedSoc(NamedTuple):
-    """The BMS's SOC, averaged likewise."""
+    """The BMS's SOC averaged over a window, and the charge from that mean state to the window's end."""
 
     soc: float
     charge_since: float
@@ -68,11 +77,12 @@ class Window(NamedTuple):
 
 @dataclass(slots=True)
 class WindowSums:
-    """The window that is being collected."""
+    """The running sums of the window that is being collected."""
 
     last_c: float = 0.0
+    """The latest C-rate."""
     unweighed_s: float = FIRST_SAMPLE_S
-    """From the last voltage to this window's start."""
+    """The time from the end of the last window with a voltage to this window's start."""
     charge: float = 0.0
     throughput: float = 0.0
     connected_s: float = 0.0
@@ -80,13 +90,14 @@ class WindowSums:
     squared_steps: float = 0.0
     voltage_s: float = 0.0
     integrals: list[float] = field(default_factory=lambda: [0.0] * (6 + len(TIME_CONSTANTS_S)))
-    """Over time: the voltage, the charge, its square, the hysteresis state, and the regressors."""
+    """The time integrals of the voltage, the charge, its square, the hysteresis state, and the regressors."""
     last_a: float = 0.0
     last_v: float | None = None
     steps: list[float] = field(default_factory=lambda: [0.0] * 3)
     """From row to row, the sums of Δi², −Δi·Δv and Δv²."""
     display_s: float = 0.0
     display: float = 0.0
+    """The time integral of the displayed SOC over `display_s`. `display_charge` is that of the charge."""
     display_charge: float = 0.0
 
     def count(self, c_rate: float, dt_s: float, connected: bool) -> None:
@@ -116,6 +127,7 @@ class WindowSums:
         self.display_charge += dt_s * self.charge
 
     def next(self) -> "WindowSums":
+        """The empty sums of the window after this one."""
         if not self.voltage_s:
             return WindowSums(self.last_c, self.unweighed_s + self.elapsed_s)
         return WindowSums(self.last_c, 0.0, last_a=self.last_a, last_v=self.last_v)
