@@ -1,4 +1,4 @@
-"""A cell model, or an SOP table alone, packed for the way to a vehicle."""
+"""Compresses a cell model, or an SOP table alone, to be sent to a vehicle."""
 
 import hashlib
 import zlib
@@ -19,10 +19,11 @@ class TableOnly(Strict):
 
     table_format: Literal[1] = 1
     capacity_ah: PositiveFloat
-    """Of the cell that was measured."""
+    """The capacity of the cell that was measured."""
     sop: SopTable
 
     def added_to(self, cell: CellModel) -> CellModel:
+        """The cell model with this table, scaled to the model's capacity."""
         return cell.changed(sop=self.sop.scaled(cell.capacity_ah / self.capacity_ah))
 
 
@@ -35,6 +36,7 @@ def digest(packed: bytes) -> str:
 
 
 def content_of(packed: bytes) -> CellModel | TableOnly:
+    """Decompress a model or a table. An error's message is a clause for the caller to complete."""
     try:
         text = zlib.decompressobj().decompress(packed, MAX_UNPACKED_BYTES)
         return (TableOnly if text.startswith(b'{"table_format"') else CellModel).model_validate_json(text)
@@ -45,7 +47,7 @@ def content_of(packed: bytes) -> CellModel | TableOnly:
 
 
 def unpack(packed: bytes, own: CellModel | None = None) -> CellModel:
-    """A table alone is added to `own`."""
+    """Decompress a cell model. If `packed` is only an SOP table, return the vehicle's `own` model with that table."""
     if isinstance(content := content_of(packed), CellModel):
         return content
     if own is None:

@@ -1,4 +1,4 @@
-"""How a cell remembers its past current: lags, surface SOC and hysteresis."""
+"""How a cell's voltage depends on its past current: lagged currents, surface SOC and hysteresis."""
 
 import math
 from functools import lru_cache
@@ -12,15 +12,15 @@ _SPHERE_ROOTS = (np.arange(1, 60) + 0.5) * np.pi - 1 / ((np.arange(1, 60) + 0.5)
 
 @lru_cache(maxsize=64)
 def decays(dt_s: float) -> tuple[float, ...]:
-    """The share of each lagged current that is left after `dt_s`."""
+    """The fraction of each lagged current that is left after `dt_s`."""
     return tuple(math.exp(-dt_s / tau_s) for tau_s in TIME_CONSTANTS_S)
 
 
 def surface_gains(diffusion_s: float, capacity_ah: float) -> list[float]:
-    """How far each lagged ampere puts the particles' surface SOC below their mean.
+    """How far one ampere of each lagged current puts the particles' surface SOC below their mean.
 
-    Diffusion in a sphere has modes with time constant τ/λ² and gain 2/3 of that. Each is shared
-    between the two nearest of our lags.
+    Diffusion in a sphere has modes with the time constant τ/λ² and a gain of 2/3 of that. Each mode is divided between
+    the two nearest of `TIME_CONSTANTS_S`.
     """
     if diffusion_s <= 0:
         return [0.0] * len(TIME_CONSTANTS_S)
@@ -30,6 +30,9 @@ def surface_gains(diffusion_s: float, capacity_ah: float) -> list[float]:
 
 
 def next_hysteresis(state: float, soc_change: float, width: float) -> float:
-    """From −1 on the discharge branch to +1 on the charge branch. A brief reversal is undone exactly."""
+    """The hysteresis state after a change of SOC, from −1 on the discharge branch to +1 on the charge branch.
+
+    It is linear in the charge, so a brief reversal is undone exactly.
+    """
     moved = state + 2 * soc_change / width
     return -1.0 if moved < -1 else 1.0 if moved > 1 else moved

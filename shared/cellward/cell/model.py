@@ -1,4 +1,4 @@
-"""The cell model as it is stored and sent.
+"""The cell model, an equivalent circuit, as it is stored and sent.
 
 With current i positive on discharge, and every table read at the temperature and the surface SOC,
 
@@ -29,22 +29,31 @@ from cellward.files.text import read_document, replacing
 FORMAT = 1
 Chemistry = Literal["lfp", "nmc", "other"]
 BUILT_IN = ("lfp", "nmc")
-# SOC, and the fraction of the way from the lower voltage limit to the upper.
+# The OCV curve of an unknown chemistry: SOCs, and at each the fraction of the way from `v_min` to `v_max`.
 UNKNOWN_CURVE = (-0.1, 0.0, 0.03, 0.1, 0.9, 0.97, 1.0, 1.1), (-0.3, 0.0, 0.2, 0.32, 0.8, 0.9, 1.0, 1.3)
 
 
 class Limits(Strict):
-    """What one cell may be asked to do."""
+    """The operating limits of a cell. Those in a profile override the limits of any published cell model."""
 
     v_min: PositiveFloat
+    """The lowest allowed voltage of one cell, in V."""
     v_max: PositiveFloat
+    """The highest allowed voltage of one cell, in V."""
     max_discharge_a: PositiveFloat
+    """The largest discharge current, in A: one pack's in a profile, and one cell's in a cell model."""
     max_charge_a: PositiveFloat
+    """The largest charge current, in A: one pack's in a profile, and one cell's in a cell model."""
     soc_min: float = Field(0.0, ge=0, le=1)
+    """The lowest allowed SOC, as a fraction. A calibration's discharge aims at least 2 points above it."""
     soc_max: float = Field(1.0, ge=0, le=1)
+    """The highest allowed SOC, as a fraction."""
     temperature_max_c: float = 60.0
+    """The highest allowed cell temperature, in °C."""
     temperature_min_c: float = -40.0
+    """The lowest cell temperature at which discharging is allowed, in °C."""
     charge_temperature_min_c: float = -40.0
+    """The lowest cell temperature at which charging is allowed, in °C. The default is in effect no limit."""
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -59,9 +68,12 @@ class Limits(Strict):
 
 
 class CellModel(Strict):
+    """A cell's equivalent circuit as tables over temperature and SOC, with its limits and any measured power."""
+
     format: Literal[1] = 1
     name: str
     credit: str = ""
+    """The source of the data that the model was fitted to."""
     capacity_ah: PositiveFloat
     limits: Limits
     soc: list[float] = Field(min_length=2, max_length=500)
@@ -72,23 +84,27 @@ class CellModel(Strict):
     """The SOC that must pass to cross from one branch to the other."""
     r0_ohm: Grid
     transfer_v: Grid
+    """A in the charge-transfer term A·asinh(i / i0). `transfer_a` is i0."""
     transfer_a: PositiveFloat
     rc_ohm: list[Grid] = Field(min_length=5, max_length=5)
     """One table for each of `history.TIME_CONSTANTS_S`."""
     diffusion_s: list[float]
     """Particle radius squared over diffusivity, at each temperature."""
     diffusion_share_full: float = Field(ge=0, le=1)
-    """How much of that acts in a full cell, where the other electrode shapes the voltage."""
+    """The fraction of the diffusion effect that remains in a full cell, where the other electrode sets the voltage."""
     diffusion_fade_power: int = Field(ge=1, le=8)
-    """The change to that share goes as SOC to this power."""
+    """The effect fades from empty to full as SOC to this power."""
     hppc_discharge_ohm: Grid
+    """The resistance to a 10 s discharge pulse at 1C. `hppc_charge_ohm` is that to a charge pulse."""
     hppc_charge_ohm: Grid
     error_rest_v: Grid
-    """The model's own standard error at rest; under load, `error_share` of the polarisation is added."""
+    """The model's own standard error at rest."""
     error_share: Grid
+    """The fraction of the polarisation that is added to that error under load."""
     pulse_power: SopTable | None = None
-    """Worked out from the hardest pulses in the fitted logs. A measured `sop` takes its place."""
+    """The state of power that the hardest pulses in the fitted logs imply. A measured `sop` takes its place."""
     sop: SopTable | None = None
+    """The state of power that a lab measured."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -110,16 +126,17 @@ class CellModel(Strict):
         return self
 
     def lead_fraction(self, soc: float) -> float:
+        """The fraction of the diffusion effect, the surface SOC's lead over the mean, that acts at this SOC."""
         return 1 + (self.diffusion_share_full - 1) * soc**self.diffusion_fade_power
 
     @cached_property
     def fingerprint(self) -> str:
-        """Of the curve alone, which limits and measured power leave as it is."""
+        """A hash of the OCV curve alone, so that new limits or measured power do not change it."""
         return hashlib.sha256(repr((self.soc, self.ocv_discharge_v)).encode()).hexdigest()[:16]
 
     @cached_property
     def chemistry(self) -> Chemistry | None:
-        """That it only stands for. None for a model that was fitted to the cell itself."""
+        """The chemistry that a built-in model stands for. None for a model that was fitted to the cell itself."""
         for name in get_args(Chemistry):
             if self.name == name and self.r0_ohm == _built_in(name if name in BUILT_IN else "nmc").r0_ohm:
                 return cast(Chemistry, name)
@@ -130,12 +147,12 @@ class CellModel(Strict):
         return Tables(Fitted(*(getattr(self, field.name) for field in fields(Fitted))))
 
     def __getstate__(self) -> dict[str, Any]:
-        """The look-up tables are made again on the other side."""
+        """Leave the cached look-up tables out of a pickle. They are made again when they are needed."""
         state = super().__getstate__()
         return state | {"__dict__": {name: getattr(self, name) for name in CellModel.model_fields}}
 
     def changed(self, **changes: object) -> "CellModel":
-        """A checked copy. Unlike `model_copy`, it does not inherit this model's look-up tables."""
+        """A validated copy with these changes. Unlike `model_copy`, it does not inherit the cached look-up tables."""
         return CellModel.model_validate({name: getattr(self, name) for name in CellModel.model_fields} | changes)
 
     def save(self, path: Path | str) -> None:
@@ -160,7 +177,7 @@ def load_cell(source: Path | str) -> CellModel:
 
 
 def unknown_cell(limits: Limits) -> CellModel:
-    """For a chemistry without a prior. Its curve is a line with a knee at each of the voltage limits.
+    """A starting model for an unknown chemistry, whose OCV curve is a line with a knee at each voltage limit.
 
     The resistances are the built-in NMC cell's, and are learned like the curve.
     """

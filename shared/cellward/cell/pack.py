@@ -1,4 +1,4 @@
-"""Cells in series and parallel."""
+"""A pack: cells of one model in series and parallel."""
 
 from dataclasses import dataclass
 
@@ -15,15 +15,15 @@ def check_window(window: tuple[float, float] | None, error: type[Exception]) -> 
 
 @dataclass(frozen=True)
 class Pack:
-    """`parallel` may be fractional, which scales a cell model to any capacity."""
+    """A pack of like cells. `parallel` may be fractional, which scales a cell model to any capacity."""
 
     cell: CellModel
     series: int = 1
     parallel: float = 1.0
     capacity_error: float = 0.015
-    """One standard deviation of its capacity, as a share, before any is measured. The default is for new cells."""
+    """The capacity's relative standard deviation before it is measured. The default is for new cells."""
     matches_model: bool = False
-    """The model was fitted to these very cells. Otherwise it is only where learning starts."""
+    """Whether the model was fitted to these very cells. Otherwise it is only where learning starts."""
     window: tuple[float, float] | None = None
     """The cells' SOC at the vehicle's 0 % and at its 100 %. Without it they are learned."""
 
@@ -32,7 +32,7 @@ class Pack:
         if self.series < 1 or not self.parallel > 0:
             raise CellwardError("A pack needs at least one cell in series and a positive number in parallel.")
         if not 0 < self.capacity_error <= 0.2:
-            raise CellwardError("A pack's capacity_error is a share above 0 and up to 0.2.")
+            raise CellwardError("A pack's capacity_error is a fraction above 0 and up to 0.2.")
 
     @property
     def full_at(self) -> float:
@@ -41,5 +41,5 @@ class Pack:
 
     @property
     def capacity_ah(self) -> float:
-        """When new."""
+        """The nameplate capacity."""
         return self.cell.capacity_ah * self.parallel

@@ -1,4 +1,4 @@
-"""State of power as a lab measured it on one cell."""
+"""State of power (SOP): the largest power that one cell held for a given time, as a lab measured it."""
 
 from typing import Literal
 
@@ -16,7 +16,7 @@ class SopPoint(Strict):
     temperature_c: float = Field(ge=-60, le=100)
     duration_s: PositiveFloat
     capacity_share: float = Field(1.0, gt=0.3, le=1.2)
-    """The cell's age, as its capacity over a new one's."""
+    """The cell's state of health: its capacity as a ratio to a new cell's."""
     discharge_power_w: NonNegativeFloat | None = None
     charge_power_w: NonNegativeFloat | None = None
 
@@ -28,7 +28,7 @@ class SopTable(Strict):
     points: list[SopPoint] = Field(min_length=1, max_length=MAX_POINTS)
 
     def scaled(self, factor: float) -> "SopTable":
-        """For a cell of `factor` times the capacity."""
+        """The table for a cell of `factor` times the capacity."""
 
         def powers_w(point: SopPoint) -> dict[str, float | None]:
             return {f"{way}_power_w": (power_w := point.power_w(way)) and factor * power_w for way in WAYS}
@@ -37,5 +37,6 @@ class SopTable(Strict):
 
     @property
     def youngest(self) -> list[SopPoint]:
+        """The points with the highest state of health."""
         highest_soh = max(point.capacity_share for point in self.points)
         return [point for point in self.points if point.capacity_share == highest_soh]

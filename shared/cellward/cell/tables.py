@@ -13,14 +13,16 @@ from cellward.cell.history import surface_gains
 Array = NDArray[np.float64]
 Grid = list[list[float]]  # a row per temperature, a column per SOC
 
-STEPS_PER_KELVIN = 2  # resistance moves by about 1 % within one step
-COLD_GROWTH_PER_K = 0.08  # below the model's range; the steepest growth seen in real cells is about 0.06
-OUTSIDE_ERROR_V_PER_K = 0.0005  # above the largest entropic coefficient of common cells
-OUTSIDE_FRACTION_PER_K = 0.03
-MODEL_DEVIATIONS = 2.0
+STEPS_PER_KELVIN = 2  # tables are cached at these temperature steps, within which resistance moves by about 1 %
+COLD_GROWTH_PER_K = 0.08  # of resistance below the model's range; the steepest seen in real cells is about 0.06
+# Added to the error at rest outside the model's range; it is above the largest entropic coefficient of common cells.
+OUTSIDE_ERROR_V_PER_K = 0.0005
+OUTSIDE_FRACTION_PER_K = 0.03  # added to the relative error under load outside the model's range
+MODEL_DEVIATIONS = 2.0  # a reading allows for this many of the model's standard errors
 
 
 def knot_weights(value: float | Array, knots: list[float] | Array) -> Array:
+    """The weight of each knot in a linear interpolation at `value`. Beyond the knots, the nearest has all of it."""
     return np.array([np.interp(value, knots, unit) for unit in np.eye(len(knots))])
 
 
@@ -29,8 +31,10 @@ class Point(NamedTuple):
 
     ocv_v: float
     hysteresis_v: float
+    """Half the gap between the OCV's charge and discharge branches."""
     error_rest_v: float
     error_share: float
+    """The model's error under load, as a fraction of the polarisation."""
     hppc_discharge_ohm: float
     hppc_charge_ohm: float
     transfer_v: float
@@ -75,7 +79,7 @@ class Curves:
         return Point._make([a + fraction * (b - a) for a, b in pairs])
 
     def mean_ocv_v(self, soc: float) -> float:
-        """Between the branches, and continued in a straight line past the table's ends."""
+        """The OCV midway between the branches, continued in a straight line past the table's ends."""
         knots, volts = self._soc, self._ocv_v
         upper = bisect(knots, soc, 1, len(knots) - 1)
         slope = (volts[upper] - volts[upper - 1]) / (knots[upper] - knots[upper - 1])
@@ -95,7 +99,7 @@ class Curves:
 
 @dataclass(frozen=True)
 class Fitted:
-    """The tables of a cell model, under its own names."""
+    """The fields of a `CellModel` that the look-ups need."""
 
     capacity_ah: float
     soc: list[float]
@@ -113,6 +117,8 @@ class Fitted:
 
 
 class Tables:
+    """Interpolates a cell model to any temperature, and caches the result."""
+
     def __init__(self, cell: Fitted) -> None:
         self._cell = cell
         down, up = np.array(cell.ocv_discharge_v), np.array(cell.ocv_charge_v)
@@ -128,7 +134,7 @@ class Tables:
         knots = cell.temperature_c
         weights = knot_weights(temperature_c, knots)
         columns = weights @ self._stack
-        # Outside its range the model knows less, and assumes the worse: colder is weaker, hotter no better.
+        # Outside its range the model is less certain and assumes the worse: colder is weaker, and hotter no better.
         colder_k, hotter_k = max(0.0, knots[0] - temperature_c), max(0.0, temperature_c - knots[-1])
         columns[RESISTIVE] *= np.exp(COLD_GROWTH_PER_K * colder_k)
         columns[REST_ERROR_ROW] += OUTSIDE_ERROR_V_PER_K * (colder_k + hotter_k)

@@ -1,1 +1,1 @@
-"""State-of-power tables: `long` and `grid` give entries, which `checks` judges and `table` puts together."""
+"""Reads state-of-power (SOP) files. `long.py` and `grid.py` parse them, `checks.py` checks, `table.py` assembles."""

@@ -1,4 +1,4 @@
-"""What is wrong with an SOP table. A slipped unit or a contradiction refuses it; the rest is for the engineer."""
+"""Checks of an SOP table. A wrong unit or a contradiction is an error, and anything else is a note for the engineer."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -9,13 +9,13 @@ from cellward.cell.model import Limits
 from cellward.cell.sop_files.entry import Entry
 from cellward.errors import CellwardError
 
-SLIPPED = 5.0  # times both neighbours; a lost decimal mark makes ten
-OUTLYING = 1.25
-UNIT_GAP = 30.0  # between two powers that are next to each other in size
+SLIPPED = 5.0  # a power this many times both neighbours has a wrong unit; a lost decimal mark makes ten
+OUTLYING = 1.25  # a power outside its neighbours by this factor gets a note
+UNIT_GAP = 30.0  # a larger ratio between two powers that are next in size means mixed units
 WIDE_SOC_GAP, WIDE_TEMPERATURE_GAP_K = 0.25, 30.0
-ABOVE_RATING, BELOW_RATING = 1.05, 0.005  # times the cell's largest voltage and current together
-RISING = 1.2  # at the lowest SOC, times the power at the highest
-SHOWN = 5
+ABOVE_RATING, BELOW_RATING = 1.05, 0.005  # the largest power's bounds, over the cell's voltage × current limits
+RISING = 1.2  # an SOC axis is reversed if the discharge power at its lowest is this many times that at its highest
+SHOWN = 5  # the most notes of one kind
 
 
 def without_repeats(path: Path, entries: Sequence[Entry], notes: list[str]) -> list[Entry]:
@@ -33,7 +33,7 @@ def without_repeats(path: Path, entries: Sequence[Entry], notes: list[str]) -> l
 
 
 def _lines(entries: Sequence[Entry]) -> list[list[Entry]]:
-    """Over SOC, with all else the same."""
+    """Group the entries into lines that differ only in SOC, each in rising order."""
     lines = defaultdict(list)
     for entry in sorted(entries, key=lambda entry: entry.soc):
         lines[entry.way, entry.temperature_c, entry.duration_s, entry.age].append(entry)
@@ -41,6 +41,7 @@ def _lines(entries: Sequence[Entry]) -> list[list[Entry]]:
 
 
 def _between_neighbours(entries: Sequence[Entry]) -> Iterator[tuple[Entry, float, float]]:
+    """Each entry that has a neighbour in SOC on both sides, with the lesser and the greater of their powers."""
     for line in _lines(entries):
         for before, entry, after in zip(line, line[1:], line[2:], strict=False):
             least_w, most_w = sorted((before.power_w, after.power_w))
@@ -102,6 +103,7 @@ def _gaps(entries: Sequence[Entry]) -> Iterator[str]:
 
 
 def findings(entries: Sequence[Entry]) -> list[str]:
+    """Notes on outliers and on gaps in the table's coverage."""
     notes = []
     for kind, found in (("outliers", list(_outliers(entries))), ("gaps", list(dict.fromkeys(_gaps(entries))))):
         notes += found[:SHOWN] + [f"There are {len(found) - SHOWN} more {kind}."] * (len(found) > SHOWN)
@@ -109,6 +111,7 @@ def findings(entries: Sequence[Entry]) -> list[str]:
 
 
 def refuse_other_size(path: Path, entries: Sequence[Entry], limits: Limits) -> None:
+    """Refuse a table whose powers do not fit the cell's limits, such as a pack's table or one in kW."""
     largest = max(entries, key=lambda entry: entry.power_w)
     rated_w = limits.v_max * max(limits.max_discharge_a, limits.max_charge_a)
     said = f"{path}, {largest.place}: the largest power is {largest.power_w:g} W a cell, for a cell of {rated_w:.0f} W."

@@ -1,4 +1,4 @@
-"""One power as a table gives it, and where."""
+"""One power of an SOP file with its place in the file, and the parsing that both layouts need."""
 
 import math
 import re
@@ -27,7 +27,7 @@ class Entry(NamedTuple):
 
 
 def quantity(cell: str, mark: str | None) -> tuple[float, str]:
-    """A number, and the unit that was typed after it. Raises ValueError with the cause."""
+    """Parse a cell into a number and the unit typed after it. `mark` is the decimal mark. Raises ValueError."""
     found = _WITH_UNIT.fullmatch(" ".join(cell.split()))
     number, unit = found.groups("") if found else (cell, "")
     if math.isinf(value := parse_number(number, mark)):
@@ -36,18 +36,19 @@ def quantity(cell: str, mark: str | None) -> tuple[float, str]:
 
 
 def full_soc(entries: list[Entry]) -> int:
+    """The value that stands for full on the entries' SOC axis: 100 if it is in percent, and otherwise 1."""
     return 100 if sum(entry.soc > 1 for entry in entries) > len(entries) / 2 else 1
 
 
 def from_depth(entries: Iterable[Entry]) -> list[Entry]:
-    """For a table whose axis is the depth of discharge."""
+    """Convert entries whose axis is the depth of discharge to SOC, as a fraction."""
     found = list(entries)
     full = full_soc(found)
     return [entry._replace(soc=(full - entry.soc) / full) for entry in found]
 
 
 def way_in(text: str) -> Way | None:
-    """None if the text names neither direction, or both."""
+    """The direction, charge or discharge, that a text names. None if it names neither, or both."""
     words = " ".join(re.findall("[a-z]+", text.lower()))
     out, into = re.search(r"discharg|\bd(is|chg|ch)\b", words), re.search(r"(?<!dis)charg|regen|\bchg\b", words)
     return None if bool(out) == bool(into) else "discharge" if out else "charge"

@@ -1,4 +1,4 @@
-"""SOP as grids of SOC by temperature, either way round. Each grid's sheet, title and corner say what it holds."""
+"""Reads SOP grids of SOC by temperature, either way round. A grid's sheet, title and corner say what it holds."""
 
 import math
 import re
@@ -26,7 +26,7 @@ AXES = r"soc|dod|depth|temp|°c|\bt\b"
 POWER = r"power|leistung|\bsop\b|(?<![a-z])k?w(?![a-z])"
 NOT_POWER = r"current|strom|\bamps?\b|[\[(]m?a[\])]|c-rate|resistance|ohm|ω|dcir|voltage|\bocv\b|energy|k?wh\b"
 
-Label = tuple[float, str]
+Label = tuple[float, str]  # a value on an axis, and its unit
 
 
 @dataclass
@@ -34,10 +34,11 @@ class _Grid:
     place: str
     corner: str
     captions: list[str]
-    """From the nearest to the furthest: the corner, the lines above, and the sheet's name."""
+    """The texts that describe the grid, nearest first: the corner, the lines above, and the sheet's name."""
     labels: dict[int, Label]
+    """The top axis, by column."""
     remarks: int
-    """The titled columns to the right of the numbers."""
+    """The number of titled columns to the right of the numbers."""
     rows: list[tuple[Row, Label]] = field(default_factory=list)
 
 
@@ -88,11 +89,12 @@ def _soc_runs_down(path: Path, grid: _Grid) -> bool:
 
 
 def _stated(grid: _Grid, pattern: str) -> str | None:
+    """The pattern's first group in the nearest caption that matches."""
     return next((found[1] for text in grid.captions if (found := re.search(pattern, text.lower()))), None)
 
 
 def _refuse_other_quantity(path: Path, grid: _Grid) -> None:
-    """By the nearest caption that names a quantity."""
+    """Refuse a grid if the nearest caption that names a quantity names another than power."""
     for caption in grid.captions:
         if re.search(POWER, caption.lower()):
             return
@@ -104,7 +106,7 @@ def _refuse_other_quantity(path: Path, grid: _Grid) -> None:
 
 
 def _refuse_unread_title(path: Path, grid: _Grid, mark: str | None) -> None:
-    """If a column's title is no number, its powers would pass for the axis."""
+    """Refuse a grid in which a column's title is not a number, since that column's powers would pass for the axis."""
     (line, cells), side = grid.rows[0][0], min(grid.labels) - 1
     if not re.search(AXES, grid.corner.lower()) and any(_label(cell, mark) for cell in cells[:side]):
         raise CellwardError(
@@ -144,7 +146,7 @@ def _entries(path: Path, grid: _Grid, mark: str | None, notes: list[str]) -> Ite
 
 
 def read_grids(path: Path, notes: list[str]) -> list[Entry]:
-    """Empty if the file holds no grid."""
+    """The entries of every grid in the file. The list is empty if there is no grid."""
     entries: list[Entry] = []
     for sheet in sheets(path, MAX_BYTES):
         mark = decimal_mark(cell for _, cells in sheet.start for cell in cells)

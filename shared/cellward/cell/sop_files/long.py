@@ -1,4 +1,4 @@
-"""An SOP table with a row for each point."""
+"""Reads an SOP table that has a row for each point."""
 
 import math
 import re
@@ -32,7 +32,7 @@ def _is_power(key: str) -> bool:
 
 
 def _renamed(keys: list[str], named: dict[str, Named]) -> list[str]:
-    """A power that the user has named gets a title that says its direction and its unit."""
+    """The column titles, with each power column that the user has named retitled by its direction and unit."""
     powers = {one.key: Named(name, one.unit).with_unit for name, one in named.items() if name not in SOP_TABLE}
     return [f"{powers[key]}{'_kw' * key.endswith('_kw')}" if key in powers else key for key in keys]
 

@@ -32,6 +32,7 @@ def _entries(path: Path, notes: list[str], columns: Sequence[str] | None) -> lis
 
 
 def _in_our_units(entries: list[Entry], cells: float) -> list[Entry]:
+    """Convert the entries to fractions, and to positive watts for one cell."""
     per_soc = full_soc(entries)
     new = 100 if any(entry.age > MOST_FRACTION for entry in entries) else 1
     # Some testers sign the charge. That is a convention only if all of a direction's powers follow it.
@@ -49,7 +50,10 @@ def _in_our_units(entries: list[Entry], cells: float) -> list[Entry]:
 def read_sop_table(
     path: Path, cells: float = 1, limits: Limits | None = None, columns: Sequence[str] | None = None
 ) -> tuple[SopTable, list[str]]:
-    """One cell's table, and what an engineer should know of it. With `limits`, it must be of that cell's size."""
+    """Read an SOP file as one cell's table, with notes for the engineer.
+
+    `cells` is the number of cells that the file's powers are for. With `limits`, the powers must fit such a cell.
+    """
     notes: list[str] = []
     entries = checks.without_repeats(path, _in_our_units(_entries(path, notes, columns), cells), notes)
     points: dict[object, SopPoint] = {}
@@ -72,7 +76,7 @@ def read_sop_table(
 def read_sop_tables(
     paths: Sequence[Path], cells: float, limits: Limits, columns: Sequence[str] | None = None
 ) -> tuple[SopTable, list[str]]:
-    """Several as one, such as one for each temperature or direction."""
+    """Read several SOP files as one table, such as a file for each temperature or direction."""
     points, notes = dict[object, dict[str, float]](), list[str]()
     for path in paths:
         table, found = read_sop_table(path, cells, limits, columns)
