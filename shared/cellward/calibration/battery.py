@@ -20,20 +20,20 @@ class Battery(BaseModel):
     capacity_low_ah: PositiveFloat
     capacity_high_ah: PositiveFloat
     ocv_v: list[PositiveFloat] = Field(min_length=CURVE_POINTS, max_length=CURVE_POINTS)
-    """At even steps of SOC from 0 to 1."""
+    """The pack's OCV at even steps of SOC from 0 to 1."""
     resistance_ohm: NonNegativeFloat
-    """To a steady current."""
+    """The resistance of all packs together to a steady current."""
     targets: Targets
 
     def energy_wh(self, low_soc: float, high_soc: float, capacity_ah: float) -> float:
-        """Q·∫OCV dz, before losses."""
+        """The energy between two SOCs, Q·∫OCV dz, before losses."""
         if high_soc <= low_soc:
             return 0.0
         mean_v = np.interp(low_soc + (high_soc - low_soc) * _MIDDLES, _SOC, self.ocv_v).mean()
         return capacity_ah * (high_soc - low_soc) * float(mean_v)
 
     def loss_fraction(self, power_w: float) -> float:
-        """The share of `power_w` that turns into heat inside the cells."""
+        """The fraction of `power_w` that turns into heat inside the cells."""
         return min(0.5, power_w * self.resistance_ohm / self.ocv_v[CURVE_POINTS // 2] ** 2)
 
 
@@ -43,7 +43,7 @@ _MIDDLES = (np.arange(20) + 0.5) / 20
 def describe(
     pack: Pack, curves: Curves, packs: int, capacity_ah: tuple[float, float], sensor_error_v: float
 ) -> Battery:
-    """`capacity_ah` is the lowest and highest that one pack may have."""
+    """Describe `packs` like packs for planning. `capacity_ah` is the lowest and highest that one of them may have."""
     middle = curves.at(0.5)
     return Battery(
         packs=packs,

@@ -6,25 +6,25 @@ from dataclasses import dataclass
 from cellward.calibration.abilities import Abilities
 from cellward.calibration.battery import Battery
 
-PROOF_S = (15.0, 120.0)
-WARM_WITHIN_K = 1.0
+PROOF_S = (15.0, 120.0)  # how long the pre-checks take, at best and at worst
+WARM_WITHIN_K = 1.0  # a pack this close to `charge_full_c` is warm enough
 SHORTEST_REST_S = 1800.0
-POWER_UNCERTAINTY = 0.05
-MEASURED_POWER_UNCERTAINTY = 0.02
+POWER_UNCERTAINTY = 0.05  # a charger or a load is within this fraction of its rating
+MEASURED_POWER_UNCERTAINTY = 0.02  # and within this fraction of what commissioning measured
 WORST_DERATING = 0.85  # of the circuit's power, on average, when it runs hot
 TRANSFER_EFFICIENCY = 0.94
 TAPER_FROM_SOC = 0.95
 TAPER_S = (0.0, 3600.0)  # the constant-voltage end of a full charge, in a warm pack
 TEMPERATURE_UNCERTAINTY_K = 2.0
 CHARGE_STEP_S = 300.0
-USUAL_REST_FRACTION = 0.3  # of the longest rest; one that takes longer is ended in time, and costs only its result
-HOLD_TEST_S = (3600.0, 6600.0)  # of a commissioning run, with its other tests
+USUAL_REST_FRACTION = 0.3  # of the longest rest; a slower rest is cut short in time, and only its result is lost
+HOLD_TEST_S = (3600.0, 6600.0)  # a commissioning run's charging pauses and other tests, at best and at worst
 LONGEST_CHARGE_S = 3 * 86400.0
 
 
 @dataclass(frozen=True)
 class Case:
-    """One end of everything that is uncertain."""
+    """The best or the worst case, which takes every uncertain quantity at its favourable or unfavourable end."""
 
     worst: bool
     battery: Battery
@@ -32,17 +32,19 @@ class Case:
     cell_c: float
     ambient_c: float
     measured: bool = False
-    """The powers are those that commissioning has shown."""
+    """Whether the powers are those that commissioning has measured."""
 
     @property
     def capacity_ah(self) -> float:
         return self.battery.capacity_high_ah if self.worst else self.battery.capacity_low_ah
 
     def rated(self, power_w: float) -> float:
+        """A rated power, moved to this case's end of its uncertainty."""
         uncertainty = MEASURED_POWER_UNCERTAINTY if self.measured else POWER_UNCERTAINTY
         return power_w * (1 - uncertainty if self.worst else 1 + uncertainty)
 
     def cell_after_c(self, parked_s: float) -> float:
+        """The cell temperature that is forecast after parking for this long."""
         kept = math.exp(-parked_s / 3600 / self.abilities.cooling_time_h)
         forecast_c = self.ambient_c + (self.cell_c - self.ambient_c) * kept
         # The margin is larger upwards, because use also warms the pack.
@@ -50,13 +52,13 @@ class Case:
 
 
 def charge_share(abilities: Abilities, cell_c: float) -> float:
-    """How much of the charger's power cells at this temperature accept."""
+    """The fraction of the charger's power that cells at this temperature accept."""
     span_k = max(1e-3, abilities.charge_full_c - abilities.charge_min_c)
     return min(1.0, max(0.0, (cell_c - abilities.charge_min_c) / span_k))
 
 
 def longest_rest_s(cell_c: float) -> float:
-    """Relaxation slows in the cold: two hours at 25 °C, and three at freezing."""
+    """The longest that a rest may take. Relaxation slows in the cold: two hours at 25 °C, and three at freezing."""
     return 7200.0 + 144.0 * min(35.0, max(0.0, 25.0 - cell_c))
 
 
@@ -73,25 +75,25 @@ def discharge_s(case: Case, from_soc: float, to_soc: float) -> float:
     if not case.worst:
         power_w += abilities.standby_w
     energy_wh = case.battery.energy_wh(to_soc, from_soc, case.capacity_ah)
-    # The loss share is a worst case, so only the best time may count on it, and twice covers hysteresis.
+    # Losses shorten a discharge, so only the best case counts on them. They are doubled to cover hysteresis.
     kept = 1.0 if case.worst else 1 - 2 * case.battery.loss_fraction(power_w)
     return 3600 * energy_wh * kept / power_w
 
 
 def transfer_s(case: Case, soc_moved: float) -> float:
-    """To move this much of one pack's SOC to the others."""
+    """The time to move this much of one pack's SOC to the others."""
     mean_v = case.battery.energy_wh(0.05, 0.95 if case.worst else 0.3, 1.0) / (0.9 if case.worst else 0.25)
     energy_wh = max(0.0, soc_moved) * case.capacity_ah / case.battery.packs * mean_v
     return 3600 * energy_wh / case.rated(case.abilities.transfer_w) * (1.0 if case.worst else TRANSFER_EFFICIENCY)
 
 
 def needs_warming(abilities: Abilities, cell_c: float) -> bool:
-    """Whether the test charge waits for the heater. Without one, only the power that is seen is counted on."""
+    """Whether the test charge must wait for the heater. Without a heater, a run relies on the power that it sees."""
     return bool(abilities.heater_k_per_h) and cell_c < abilities.charge_full_c - WARM_WITHIN_K
 
 
 def warming_s(case: Case) -> float:
-    """Infinite if the heater cannot beat the cold."""
+    """The time to heat the pack for the test charge. It is infinite if the heater cannot overcome the cold."""
     abilities = case.abilities
     if not needs_warming(abilities, case.cell_c):
         return 0.0
@@ -103,7 +105,7 @@ def warming_s(case: Case) -> float:
 
 
 def charge_s(case: Case, from_soc: float, to_soc: float, parked_s: float) -> float:
-    """With cold derating and heating; infinite if the charge would never end."""
+    """The time to charge, with cold derating and heating. It is infinite if the charge would never end."""
     energy_wh = case.battery.energy_wh(from_soc, to_soc, case.capacity_ah)
     if not energy_wh:
         return 0.0

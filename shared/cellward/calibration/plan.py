@@ -22,17 +22,18 @@ NAMES: dict[Method, str] = {
 }
 NO_METHOD = "No way to calibrate it is possible"
 NO_CHARGER = "the vehicle cannot be charged on request (its profile needs charge_source and charger_w)"
-TEST_LOAD_SOC = 0.015  # what commissioning takes to measure a load
+TEST_LOAD_SOC = 0.015  # the SOC that commissioning uses up to measure a load
 MARGIN_S = 1200.0  # between the worst case and the time when the vehicle must be ready
-RECEIVER_MAX_SOC = 0.95
-CAPACITY_SPAN = 0.5  # a point must be this far below the top to measure capacity
+RECEIVER_MAX_SOC = 0.95  # a pack that receives another's energy is filled no further
+CAPACITY_SPAN = 0.5  # a rest must be below this SOC to measure the capacity
 # What each cost is worth in points of SOC error for a day. These are this project's judgement.
 PER_NIGHT, PER_KWH, PER_CYCLE, PER_HOUR_NEAR_FULL = 2.0, 0.05, 5.0, 0.25
+# A usual calibration's SOC charged, SOC discharged, and hours near full.
 USUAL_TOP_UP, USUAL_DEPTH, USUAL_HOURS_NEAR_FULL = 0.15, 0.35, 3.0
 
 
 class Cost(NamedTuple):
-    """Of a calibration, beside the night that it takes."""
+    """What a calibration costs in energy and wear, beside the night that it takes."""
 
     dissipated_kwh: float
     cycles: float
@@ -40,13 +41,14 @@ class Cost(NamedTuple):
 
     @classmethod
     def usual(cls, battery: Battery | None, by_a_charge: bool) -> "Cost":
-        """Before a night is chosen."""
+        """The cost of a usual calibration, for use before a night has been chosen."""
         if by_a_charge or battery is None:
             return cls(0.0, USUAL_TOP_UP, USUAL_HOURS_NEAR_FULL)
         return cls(battery.energy_wh(0.0, USUAL_DEPTH, battery.capacity_high_ah) / 1000, USUAL_DEPTH, 0.0)
 
     @property
     def point_days(self) -> float:
+        """The whole cost, as the points of SOC error for one day that would be as bad."""
         wear = PER_CYCLE * self.cycles + PER_HOUR_NEAR_FULL * self.hours_near_full
         return PER_NIGHT + PER_KWH * self.dissipated_kwh + wear
 
@@ -60,21 +62,24 @@ class Cost(NamedTuple):
 
 @dataclass(frozen=True)
 class Situation:
+    """All that planning knows of a vehicle at the start of a calibration."""
+
     battery: Battery
     abilities: Abilities
     soc_low: float
     soc_high: float
     ready_soc: float
+    """The SOC that the vehicle must have when it is next needed."""
     cell_c: float
     ambient_c: float
     measure_capacity: bool = False
     full_charge_barred: bool = False
     balance_s: float | None = None
-    """For a vehicle that the depot charges: its time at the top, in place of a rest."""
+    """For a vehicle that the depot charges, the time that it stays at full in place of a rest."""
     measured: bool = False
-    """The abilities are those that commissioning has shown."""
+    """Whether the abilities are those that commissioning has measured."""
     load_bar: str | None = None
-    """Why it may neither be discharged nor be kept from its charger."""
+    """The reason, if there is one, why the vehicle may neither be discharged nor be kept from its charger."""
 
     def case(self, worst: bool) -> Case:
         return Case(worst, self.battery, self.abilities, self.cell_c, self.ambient_c, self.measured)
@@ -82,13 +87,15 @@ class Situation:
 
 @dataclass(frozen=True)
 class Stage:
+    """One step of a plan, with its shortest and longest duration."""
+
     name: str
     best_s: float
     worst_s: float
 
     @property
     def label(self) -> str:
-        """For people. Programs know a stage by its name."""
+        """The stage's name for people. `name` is the released one, which programs use."""
         return {"prove the way back": "pre-checks", "charge to the top": "full charge"}.get(self.name, self.name)
 
 
@@ -97,15 +104,15 @@ class Plan:
     method: Method
     stages: list[Stage]
     burned_kwh: float
-    """At the middle of the SOC interval."""
+    """The energy that is dissipated, if the SOC is at the middle of its interval."""
     lowest_soc: float
-    """The least charge that the vehicle could leave with on the way."""
+    """The lowest SOC that the vehicle may have if it is taken away during the calibration."""
     ends_full: bool
     cycles: float = 0.0
-    """What it adds to the pack's use."""
+    """The full cycles that the calibration adds to the pack's use."""
 
     def cost(self, window_s: float) -> Cost:
-        """A pack that ends full stays so for the rest of its window."""
+        """The cost within a parking window of this length. A pack that ends full stays so for the rest of it."""
         near_full_h = self.ends_full * (1 + max(0.0, window_s - (self.best_s + self.worst_s) / 2) / 3600)
         return Cost(self.burned_kwh, self.cycles, near_full_h)
 
@@ -120,6 +127,8 @@ class Plan:
 
 @dataclass(frozen=True)
 class Choice:
+    """The chosen plan, if any, and the reason against each method that was passed over."""
+
     plan: Plan | None
     passed_over: dict[Method, str]
 
@@ -136,7 +145,7 @@ def hours(seconds: float) -> str:
 
 
 def needed_circuit_w(situation: Situation) -> float | None:
-    """The circuit that would reach the lower target in the acceptable time."""
+    """The power of a discharge circuit that would reach the low target in the acceptable time."""
     battery = situation.battery
     if battery.targets.low is None:
         return None
@@ -145,7 +154,7 @@ def needed_circuit_w(situation: Situation) -> float | None:
 
 
 def choose(situation: Situation, available_s: float = math.inf, up_to: Method = "discharge") -> Choice:
-    """`up_to` is the most costly method that is allowed."""
+    """Choose the cheapest method that is possible in the available time. `up_to` is the most costly one allowed."""
     passed_over: dict[Method, str] = {}
     for method in METHODS[: METHODS.index(up_to) + 1]:
         plan = plan_for(method, situation)
@@ -169,7 +178,7 @@ def choose(situation: Situation, available_s: float = math.inf, up_to: Method = 
 
 
 def plan_for(method: Method, situation: Situation) -> Plan | str:
-    """The plan, or why there is none."""
+    """The plan for one method, or the reason why there is none."""
     if why := _obstacle(method, situation):
         return why
     if isinstance(stages := _best_and_worst(partial(_stages, method, situation), situation), str):
@@ -194,7 +203,10 @@ def plan_for(method: Method, situation: Situation) -> Plan | str:
 
 
 def commissioning_plan(situation: Situation) -> Plan | str:
-    """It charges the vehicle first, so that no test leaves it short. The plan, or why there is none."""
+    """The plan for a commissioning run, or the reason why there is none.
+
+    The run charges the vehicle first, so that no test leaves it short.
+    """
     abilities = situation.abilities
     if not _can_charge(abilities):
         return NO_CHARGER
@@ -213,7 +225,7 @@ def commissioning_plan(situation: Situation) -> Plan | str:
 
 
 def commissioning_soc(situation: Situation) -> float:
-    """The cap that the profile states, so that the vehicle shows where it really stops."""
+    """The SOC that commissioning charges to: the profile's cap, so that the vehicle shows where it really stops."""
     return situation.ready_soc if situation.full_charge_barred else situation.abilities.max_soc
 
 
@@ -228,6 +240,7 @@ def _can_charge(abilities: Abilities) -> bool:
 
 
 def _obstacle(method: Method, situation: Situation) -> str | None:
+    """The reason why this method cannot be used, whatever time there is. None if it can."""
     battery, abilities, targets = situation.battery, situation.abilities, situation.battery.targets
     if method == "rest" and not targets.holds(situation.soc_low, situation.soc_high):
         return "at this charge its voltage does not show the true charge"
@@ -262,6 +275,7 @@ def _obstacle(method: Method, situation: Situation) -> str | None:
 
 
 def _stages(method: Method, situation: Situation, case: Case) -> list[tuple[str, float]]:
+    """The name and duration of each stage of a method, in one case."""
     stages: list[tuple[str, float]] = []
 
     def elapsed_s() -> float:
@@ -285,7 +299,7 @@ def _stages(method: Method, situation: Situation, case: Case) -> list[tuple[str,
             soc = min(soc, target)
         else:
             packs = case.battery.packs
-            for number in range(packs):  # each later pack first took its share of the earlier one's energy
+            for number in range(packs):  # each later pack has first received part of an earlier one's energy
                 stages.append(("move energy", duration.transfer_s(case, depth * (1 + bool(number) / (packs - 1)))))
                 rest()
             stages.append(("level the packs", duration.transfer_s(case, depth * (1.05 if case.worst else 0.5))))
