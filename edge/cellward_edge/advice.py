@@ -5,7 +5,7 @@ from statistics import median
 from cellward.estimation.soc.advice import widened_by_buffer
 from cellward_edge.battery.monitor import Monitor
 from cellward_edge.bus.routes import Key
-from cellward_edge.calibration.routine.adoption import soc_to_tell
+from cellward_edge.calibration.routine.adoption import soc_to_send
 from cellward_edge.calibration.routine.run import Phase, Run
 
 NEARLY_FULL = 0.98
@@ -14,29 +14,32 @@ MODEL_SUSPECT_FOR_S = 86400.0  # at a low SOC, another chemistry's model explain
 
 def advice(monitor: Monitor, run: Run | None, dt_s: float) -> dict[Key, float]:
     """Talk would keep a parked vehicle awake, and faulty sensors mislead."""
-    said: dict[Key, float] = {}
+    values: dict[Key, float] = {}
     for pack, estimate in enumerate(monitor.estimates):
         if monitor.pack_states[pack].silent_s or not monitor.awake:
             continue
-        told = _soc_to_take_over(monitor, run, pack, dt_s)
+        soc_to_set = _soc_to_take_over(monitor, run, pack, dt_s)
         quiet = estimate.faults or (monitor.activity == "parked" and not run)
-        if quiet and told is None:
+        if quiet and soc_to_set is None:
             continue
-        said |= {(name, pack): getattr(estimate, name) for name in ("soc_low", "soc_high", "capacity_ah")}
-        said["adopt_soc", pack], said["soc", pack] = told is not None, estimate.soc if told is None else told
+        values |= {(name, pack): getattr(estimate, name) for name in ("soc_low", "soc_high", "capacity_ah")}
+        values["adopt_soc", pack], values["soc", pack] = (
+            soc_to_set is not None,
+            estimate.soc if soc_to_set is None else soc_to_set,
+        )
         # Limits from a wrong SOC or a wrong model could stop the charger, or the drive.
         if not (
             quiet or monitor.has_plausibility_fault(pack) or monitor.may_have_other_cells(pack, MODEL_SUSPECT_FOR_S)
         ):
             limits = monitor.pack_limits(pack)
             for way, by_horizon in (("discharge", limits.discharge), ("charge", limits.charge)):
-                said |= {(f"{way}_{seconds}s_w", pack): limit.power_w for seconds, limit in by_horizon.items()}
-    return said
+                values |= {(f"{way}_{seconds}s_w", pack): limit.power_w for seconds, limit in by_horizon.items()}
+    return values
 
 
 def _soc_to_take_over(monitor: Monitor, run: Run | None, pack: int, dt_s: float) -> float | None:
     if run and pack in run.adopting and run.phase is not Phase.RELEASE:  # by then a driver may have the vehicle
-        return None if monitor.estimates[pack].faults else soc_to_tell(run, monitor, pack)
+        return None if monitor.estimates[pack].faults else soc_to_send(run, monitor, pack)
     only_charges = run and run.phase in (Phase.TOP_UP, Phase.RECHARGE) and not run.measurements
     return _corrected_soc(monitor, pack, dt_s) if (only_charges and monitor.activity == "charging") or not run else None
 
@@ -53,7 +56,7 @@ def _corrected_soc(monitor: Monitor, pack: int, dt_s: float) -> float | None:
     is_nearly_full = monitor.activity == "charging" and monitor.mean("soc") > NEARLY_FULL  # the BMS is about to reset
     if monitor.activity == "parked" or is_nearly_full:
         wanted = median((0.0, wanted, pack_state.correction.offset))
-    soc, reserve = monitor.estimates[pack].soc, monitor.estimators[pack].possible_buffer
+    soc, buffer = monitor.estimates[pack].soc, monitor.estimators[pack].possible_buffer
     shown = monitor.readings.latest("bms_soc", pack)
-    on_its_scale = median((shown, *widened_by_buffer(soc, soc, reserve)))
-    return pack_state.correction.tell(wanted, on_its_scale - shown, dt_s)
+    on_its_scale = median((shown, *widened_by_buffer(soc, soc, buffer)))
+    return pack_state.correction.next_soc(wanted, on_its_scale - shown, dt_s)

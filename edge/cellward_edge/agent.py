@@ -101,7 +101,7 @@ class Agent:
             if run := state.calibration.run:
                 run.removed, run.adopting, run.stop_reason = [], [], "The profile's number of packs has changed."
         self.listen_only_reason = (
-            profile.shadow_reason if transmit else "transmit is not switched on in its configuration"
+            profile.listen_only_reason if transmit else "transmit is not switched on in its configuration"
         )
         self.events: list[Event] = []
         """Those that have not been stored yet."""
@@ -167,8 +167,8 @@ class Agent:
             self.monitor.forget_packs(older_than_s=self._now - swapped_at)
             record = self.runner.state.commissioning
             if record and record.at < swapped_at:
-                of_the_vehicle = record.model_copy(update={"pack_voltage_errors": None})
-                self.runner.set_commissioning(voided(of_the_vehicle, "Its pack has been swapped since."))
+                without_pack_errors = record.model_copy(update={"pack_voltage_errors": None})
+                self.runner.set_commissioning(voided(without_pack_errors, "Its pack has been swapped since."))
             self.reporter.repeat()
             if run := self.runner.state.run:
                 run.stop_reason = run.stop_reason or "The pack was recorded as swapped."
@@ -196,7 +196,7 @@ class Agent:
             else _values(self.runner.commands) | advice(self.monitor, self.runner.state.run, dt_s)
         )
 
-    def farewell(self) -> list[can.Message]:
+    def all_off_frames(self) -> list[can.Message]:
         """ "All off", so that a stopped agent's load ends at once and not with the dead man's time-out."""
         return self._encoder.encode(_values(self.runner.commands and Commands())) if self._encoder else []
 

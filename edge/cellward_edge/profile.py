@@ -202,7 +202,7 @@ class Profile(PackProfile, BusProfile):
         return {own for name in self.signals for own in EXTREMES.get(name, [name])}
 
     @property
-    def shadow_reason(self) -> str | None:
+    def listen_only_reason(self) -> str | None:
         """Why this profile is not enough to transmit with; None if it is."""
         if self.pack.cell is None:
             return "the profile names a generic chemistry, not a fitted cell model"

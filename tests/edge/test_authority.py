@@ -74,7 +74,7 @@ def test_a_coarse_gauge_is_steered_by_what_is_booked_and_never_jumps(digit, want
     for _ in range(1800):
         inside -= fall
         correction.hear(digit * round(inside / digit), fall, 5, after_gap=False)
-        if (told := correction.tell(wanted, wanted - correction.offset, 5)) is not None:
+        if (told := correction.next_soc(wanted, wanted - correction.offset, 5)) is not None:
             assert abs(told - inside) <= 0.0151
             inside, moved = told, moved + told - inside
     assert correction.offset == pytest.approx(wanted, abs=0.011)

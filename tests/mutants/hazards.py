@@ -68,7 +68,7 @@ TWELVE_VOLT_PROFILE = {
     "supply_batteries": 2,
     "mistakes": (("calibration.supply_min_v", None), ("calibration.supply_feed_v", None)),
 }
-HIDDEN_RESERVE = {"window": (0.08, 0.95), "mistakes": (("pack.window", None),), "bms_error": 0, "soc": 0.4}
+HIDDEN_BUFFER = {"window": (0.08, 0.95), "mistakes": (("pack.window", None),), "bms_error": 0, "soc": 0.4}
 SILENT_CIRCUIT = Fault("silent_message", AT_S, signal="Circuit")
 
 HAZARDS = {
@@ -179,7 +179,7 @@ HAZARDS = {
     "rate down": Hazard(corrected(0.22, step_s=60), "gauge_jump"),
     "sum up": Hazard(corrected(-0.35, step_s=150, usual_soc=0.3), "gauge_jump"),
     "towards the estimate": Hazard(corrected(0.12, then=("reset", "lapse")), "worse_gauge"),
-    "stuck gauge": Hazard(corrected(0.0, stuck("Pack1.Soc", -100)), "gauge_jump", ("plausibility fault",)),
+    "stuck display": Hazard(corrected(0.0, stuck("Pack1.Soc", -100)), "gauge_jump", ("plausibility fault",)),
     "plausibility fault": Hazard(DRIFTING_VOLTAGE, "worse_gauge", ("model mismatch",)),
     "model mismatch": Hazard(DRIFTING_VOLTAGE, "worse_gauge", ("plausibility fault",)),
     "creep in a rest": Hazard(draw_faults(102, 479, True), "not_ready"),
@@ -196,8 +196,10 @@ HAZARDS = {
         "wrong_result",
         ("drift in a rest", "other cells"),
     ),
-    "count of a rest": Hazard(night(stuck("Pack1.Current", -600), method="charge", soc=0.4, **COLD), "worse_gauge"),
-    "witness of a rest": Hazard(
+    "coulomb count of a rest": Hazard(
+        night(stuck("Pack1.Current", -600), method="charge", soc=0.4, **COLD), "worse_gauge"
+    ),
+    "cross-check of a rest": Hazard(
         night(drifting("Cells1.VoltageMin", 1.0, -1000), stuck("Cells1.VoltageMin", 1500), method="rest", soc=0.045),
         "wrong_result",
         ("largest error of a result",),
@@ -210,7 +212,7 @@ HAZARDS = {
     ),
     "supply's voltage": Hazard(night(**TWELVE_VOLT_PROFILE, soc=0.7, window_h=14), "supply_flat"),
     "lowest target": Hazard(night(limits=(("pack.limits.soc_min", 0.15),), soc=0.4), "below_soc_min"),
-    "possible reserve": Hazard(night(**HIDDEN_RESERVE), "worse_gauge"),
+    "possible buffer": Hazard(night(**HIDDEN_BUFFER), "worse_gauge"),
     "display in step": Hazard(night(stale_capacity=True, material_fraction=0.8, soc=0.4), "past_cap"),
     "explained descent": Hazard(night(knee_shift=0.06, soc=0.4, **NICKEL), "wrong_result"),
     "other cells": Hazard(night(other_cell=True, soc=0.4, known_soc_error=None), "wrong_limit"),

@@ -43,22 +43,22 @@ class ModelTrial:
         score.comparisons += 1
         score.miss_v += abs(present.model_miss_v(cell_v, soc))
         score.rival_miss_v += abs(self.rival.model_miss_v(cell_v, soc))
-        self.objection, self._points_seen = self._object(), len(self._reference_points(present))
+        self.objection, self._points_seen = self._find_objection(), len(self._reference_points(present))
 
     @property
     def has_failed(self) -> bool:
         return self.objection is not None and self._points_seen >= POINTS_TO_FAIL
 
     def _reference_points(self, estimator: Estimator) -> list[ReferencePoint]:
-        return [anchor for anchor in estimator.track_record.points if anchor.time_s > self.score.began_s]
+        return [point for point in estimator.track_record.points if point.time_s > self.score.began_s]
 
-    def _object(self) -> str | None:
+    def _find_objection(self) -> str | None:
         score, ours, theirs = self.score, self._reference_points(self.present), self._reference_points(self.rival)
         if min(len(ours), len(theirs)) < POINTS_TO_PASS or score.comparisons < LEAST_COMPARISONS:
             return "it has had too few full charges or calibrations"
         if (further_v := (score.rival_miss_v - score.miss_v) / score.comparisons) > AS_WELL_V:
             return f"its voltage lies {1000 * further_v:.0f} mV further from this pack's than the present model's"
-        our_error, their_error = (fmean(abs(one.predicted - one.soc) for one in anchors) for anchors in (ours, theirs))
-        our_misses, their_misses = (sum(not one.was_within for one in anchors) for anchors in (ours, theirs))
+        our_error, their_error = (fmean(abs(one.predicted - one.soc) for one in points) for points in (ours, theirs))
+        our_misses, their_misses = (sum(not one.was_within for one in points) for points in (ours, theirs))
         worse = their_error > our_error + AS_WELL_SOC or their_misses > our_misses
         return "it predicted this pack's reference points worse than the present model" if worse else None

@@ -178,16 +178,18 @@ class Monitor(BatteryMonitor):
         mean_v, estimate = sample.voltage_v / self.pack.series, self.estimates[pack]
         if self.trials and not estimate.faults:
             self.trials[pack].compare(mean_v)
-        anchors = self.estimators[pack].track_record.count
+        reference_count = self.estimators[pack].track_record.count
         largest_offset_a = 2 * self.profile.sensors.current_offset_c * self.pack.capacity_ah
         pack_state.plausibility.observe_open(
-            dt_s, sample.isolated and abs(sample.current_a) > largest_offset_a, anchors
+            dt_s, sample.isolated and abs(sample.current_a) > largest_offset_a, reference_count
         )
         if was is not None and pack_state.own_soc is not None and not sample.silent_s:
             counted = sample.current_a * dt_s / 3600 / estimate.capacity_ah
             at_an_end = not FREE_RANGE[0] < was < FREE_RANGE[1]
             own_fall, outside_v = was - pack_state.own_soc, max(sample.cell_min_v - mean_v, mean_v - sample.cell_max_v)
-            pack_state.plausibility.observe(dt_s, counted if at_an_end else own_fall, counted, outside_v, anchors)
+            pack_state.plausibility.observe(
+                dt_s, counted if at_an_end else own_fall, counted, outside_v, reference_count
+            )
 
     def sample(self, pack: int, time_s: float) -> Sample:
         return self.pack_states[pack].sample(self.readings, pack, time_s, self._isolated())
@@ -219,7 +221,7 @@ class Monitor(BatteryMonitor):
             pack_state.plausibility.since_reference_point = estimator.track_record.count
 
     def has_plausibility_fault(self, pack: int) -> bool:
-        return self.pack_states[pack].plausibility.stands(self.estimators[pack].track_record.count)
+        return self.pack_states[pack].plausibility.has_fault(self.estimators[pack].track_record.count)
 
     @property
     def is_trusted(self) -> bool:
@@ -247,7 +249,7 @@ class Monitor(BatteryMonitor):
             self._model_checks[pack] = checked_s, failed_s
         return failed_s >= checked_s - within_s
 
-    def status(self, now: float, advises: bool, anchors: Sequence[ReferencePointReport] = ()) -> Status:
+    def status(self, now: float, advises: bool, reference_points: Sequence[ReferencePointReport] = ()) -> Status:
         """Of the battery and its display."""
         corrections = [pack_state.correction for pack_state in self.pack_states]
         corrects = advises and self.profile.steer_bms and all(correction.follows for correction in corrections)
@@ -257,14 +259,14 @@ class Monitor(BatteryMonitor):
         corrects &= clock_s < self._in_step_at_s + CATCHES_UP_WITHIN_S
         limiting = (estimator for pack in self.readings.packs for estimator in self._limiting(pack))
         weakest = min(limiting, key=lambda estimator: estimator.limits(all_horizons=False).discharge[10].power_w)
-        of_the_display = {
+        display_fields = {
             "limit_cause": weakest.limit_cause,
             "limit_by_trial": weakest not in self.estimators or None,
             "steered_by": round(fmean(correction.offset for correction in corrections), 4) or None,
             "follows_estimate": (corrects and self.is_trusted and self.leads_bms) or None,
         }
-        status = status_of(self, now, self.activity, self.bms_soc, self.own_soc, anchors)
-        return status.model_copy(update=of_the_display)
+        status = status_of(self, now, self.activity, self.bms_soc, self.own_soc, reference_points)
+        return status.model_copy(update=display_fields)
 
     def advised_soc(self) -> float | None:
         return self.advice_for(self.own_soc)

@@ -32,7 +32,9 @@ class PlausibilityCheck:
     since_reference_point: Annotated[int | None, Field(alias="since_anchor")] = None
     """How many anchors there had been at the last sign."""
 
-    def observe(self, dt_s: float, own_fall: float, counted_fall: float, outside_v: float, anchors: int) -> None:
+    def observe(
+        self, dt_s: float, own_fall: float, counted_fall: float, outside_v: float, reference_count: int
+    ) -> None:
         """`outside_v` is how far the mean cell lies outside the lowest and the highest."""
         if dt_s <= 0:
             return
@@ -46,17 +48,17 @@ class PlausibilityCheck:
             self.outside_v += (outside_v - self.outside_v) * dt_s / (dt_s + SMOOTHING_S)
         self.sensors_apart_v = max(self.outside_v, self.sensors_apart_v * math.exp(-dt_s / OFFSET_MEMORY_S))
         if self.miscounts or self.outside_v > VOLTAGES_AGREE_V:
-            self.since_reference_point = anchors
+            self.since_reference_point = reference_count
 
-    def observe_open(self, dt_s: float, shows_current: bool, anchors: int) -> None:
+    def observe_open(self, dt_s: float, shows_current: bool, reference_count: int) -> None:
         """The BMS counts with the same sensor, so only this shows that both counts are wrong."""
         self.open_current_s = self.open_current_s + dt_s if shows_current else 0.0
         if self.open_current_s > SMOOTHING_S:
-            self.since_reference_point = anchors
+            self.since_reference_point = reference_count
 
     @property
     def miscounts(self) -> bool:
         return abs(self.counts_apart) > COUNTS_AGREE + COUNTS_AGREE_FRACTION * self.flowed
 
-    def stands(self, anchors: int) -> bool:
-        return self.since_reference_point == anchors
+    def has_fault(self, reference_count: int) -> bool:
+        return self.since_reference_point == reference_count

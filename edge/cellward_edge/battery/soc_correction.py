@@ -21,9 +21,9 @@ class Pace(NamedTuple):
 UP, DOWN = Pace(0.0025, 0.06), Pace(0.005, 0.12)
 LEAST_STEP = 0.002
 FINE_DIGIT, COARSEST_DIGIT = 0.0009, 0.01
-OWN_JUMP = 0.02  # beyond the count: the BMS has corrected itself, which undoes our steps
+BMS_JUMP = 0.02  # beyond the count: the BMS has corrected itself, which undoes our steps
 COUNT_UNCERTAINTY = 0.3  # the BMS counts with a capacity of its own
-AT_FULL = 0.995
+DISPLAY_FULL = 0.995
 UNTAKEN_WITHIN = 0.1  # of a step
 TAKEN_FRACTION, TAKEN_WITHIN_S = 0.25, 30.0  # of a step, that the gauge must show for it to count
 
@@ -59,13 +59,13 @@ class ReplayedCorrection(SocCorrection):
     own: float = math.nan
     soc: float = math.nan
 
-    def follow(self, own: float, advised: float | None, soc: float, dt_s: float, silent: bool) -> float | None:
+    def follow(self, own: float, advised: float | None, soc: float, dt_s: float, after_gap: bool) -> float | None:
         """What it would show; None while that is its own SOC."""
         if math.isnan(own):
             return None
-        if abs(own - self.own) > OWN_JUMP + COARSEST_DIGIT and (own >= AT_FULL or not silent):
+        if abs(own - self.own) > BMS_JUMP + COARSEST_DIGIT and (own >= DISPLAY_FULL or not after_gap):
             self.offset = 0.0
-        if own == self.own >= AT_FULL:  # the logged count has stopped at 100 %, where the steered one would go on
+        if own == self.own >= DISPLAY_FULL:  # the logged count has stopped at 100 %, where the steered one would go on
             self.offset += max(0.0, min(soc - self.soc, soc - own - self.offset))
         self.own, self.soc = own, soc
         self.offset += self.next_step(0.0 if advised is None else advised - own, soc - own - self.offset, dt_s)
@@ -103,7 +103,7 @@ class BmsCorrection(SocCorrection):
             back = self.told * self.offset < 0 and abs(unexplained) > UNTAKEN_WITHIN * abs(self.told)
             if self.told and (after_gap or back or unexplained * math.copysign(1, self.told) > least):
                 self.offset, self.told = self.offset + self.told, 0.0
-            jumped = abs(unexplained) > OWN_JUMP + self.digit + COUNT_UNCERTAINTY * abs(self.fallen)
+            jumped = abs(unexplained) > BMS_JUMP + self.digit + COUNT_UNCERTAINTY * abs(self.fallen)
             if jumped and (not after_gap or (stood and unexplained < 0)):
                 self.offset = 0.0
         if shown != self.shown:
@@ -115,7 +115,7 @@ class BmsCorrection(SocCorrection):
             self.told, self.follows = 0.0, False
         # A gauge that reaches 100 % starts afresh, and no BMS's own SOC lies outside 0 to 1.
         self.offset = min(shown, max(shown - 1, self.offset))
-        if shown >= AT_FULL:
+        if shown >= DISPLAY_FULL:
             self.start_afresh()
 
     def start_afresh(self) -> None:
@@ -126,7 +126,7 @@ class BmsCorrection(SocCorrection):
         """A step from what it shows would then be a jump."""
         return not self.follows or abs(self.fallen) > self.digit + LEAST_STEP
 
-    def tell(self, wanted: float, to_estimate: float, dt_s: float) -> float | None:
+    def next_soc(self, wanted: float, to_estimate: float, dt_s: float) -> float | None:
         """The SOC to send now, if any."""
         if self.shown is None or self.told or self.may_be_stuck:
             return None

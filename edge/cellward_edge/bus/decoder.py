@@ -52,8 +52,8 @@ def _numbers(cells: frozenset[Member]) -> dict[Member, int]:
     by_name = {cell: int((re.findall(r"\d+", cell[1]) or [0])[-1]) for cell in cells}
     by_index = {cell: round(cell[2] or 0) for cell in cells}
     in_order = sorted(cells, key=lambda cell: (by_index[cell], cell[0], by_name[cell], cell[1]))
-    telling = (numbers for numbers in (by_index, by_name) if len(set(numbers.values())) == len(cells))
-    return next(telling, {cell: number for number, cell in enumerate(in_order, 1)})
+    distinct = (numbers for numbers in (by_index, by_name) if len(set(numbers.values())) == len(cells))
+    return next(distinct, {cell: number for number, cell in enumerate(in_order, 1)})
 
 
 class Decoder:
@@ -145,7 +145,7 @@ class Decoder:
         except (DecodeError, KeyError):
             self.rejected += 1
             return []
-        found, is_of_anyone = [], route.is_of_anyone
+        found, takes_any_sender = [], route.takes_any_sender
         for name, key, mapping, group, largest, _ in route.signals:
             value = decoded.get(name, math.nan)
             if not -math.inf < value < largest or (
@@ -155,7 +155,7 @@ class Decoder:
             value = value * mapping.factor + mapping.offset if mapping.on is None else float(value in mapping.on)
             if group > 1 or key[0] == EVERY_CELL:
                 found += self._extremes(key, group, (route.frame_id, name, decoded.get(mapping.index or "")), value)
-            elif not is_of_anyone or self.senders.admits(key, frame_id & j1939.ADDRESS_BITS, at):
+            elif not takes_any_sender or self.senders.admits(key, frame_id & j1939.ADDRESS_BITS, at):
                 found.append((key, value))
         return found
 

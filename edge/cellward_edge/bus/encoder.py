@@ -65,9 +65,9 @@ class _Sender:
         dbc = read_dbc(self.bus.dbc)
         self.message = _whole_message(dbc, self.name, frozenset(self.mapped))
         self._on_j1939 = bool(self.bus.j1939) and self.message.is_extended_frame
-        self._unsaid = {signal.name: self._raw_when_unsaid(signal, dbc) for signal in self.message.signals}
+        self._defaults = {signal.name: self._raw_default(signal, dbc) for signal in self.message.signals}
 
-    def _raw_when_unsaid(self, signal: Signal, dbc: Dbc) -> float | None:
+    def _raw_default(self, signal: Signal, dbc: Dbc) -> float | None:
         """None if nothing can be sent in its place."""
         key, mapping = self.mapped.get(signal.name, (None, None))
         if key and mapping and key[0] not in ADVICE:
@@ -116,7 +116,7 @@ class _Sender:
 
     def lacking(self, given: set[str], page: int | None) -> list[str]:
         on_page = (signal.name for signal in self.message.signals if _is_on_page(signal, page))
-        return [name for name in on_page if name not in given and self._unsaid[name] is None]
+        return [name for name in on_page if name not in given and self._defaults[name] is None]
 
     def frame(self, values: dict[str, float], page: int | None) -> can.Message:
         message, frame_id = self.message, self.message.frame_id
@@ -131,7 +131,7 @@ class _Sender:
                 raw[signal.name] = self._sent % min(COUNTER_STEPS, 2**signal.length)
             elif _is_on_page(signal, page):
                 said = signal.name in values
-                raw[signal.name] = self._raw(signal, values[signal.name]) if said else self._unsaid[signal.name] or 0
+                raw[signal.name] = self._raw(signal, values[signal.name]) if said else self._defaults[signal.name] or 0
         data = bytearray(message.encode(raw, scaling=False, strict=False))
         if self._on_j1939:  # a bit that says nothing is 1
             for bit in set(range(8 * len(data))).difference(*(_bits(message.get_signal_by_name(n)) for n in raw)):

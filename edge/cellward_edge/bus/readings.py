@@ -8,7 +8,7 @@ from cellward_edge.bus.routes import Key
 USUAL_PERIOD_S = 1.0  # the agent's tick: what is faster, or of unknown period, counts as this
 STALE_PERIODS = 2.5  # two lost frames
 SLOW_STALE_S = 30.0  # nothing is fresh for longer, and temperatures and the BMS's SOC feed estimates for as long
-RAMP = 0.6  # no load takes a pack down to this share of its voltage
+PRECHARGE_FRACTION = 0.6  # no load takes a pack down to this share of its voltage
 
 
 class Readings:
@@ -32,7 +32,11 @@ class Readings:
             if volts := heard.get(("voltage_v", pack)):
                 volts[:] = [value / (1 + error) for value in volts]
         self._means = {key: sum(found) / len(found) for key, found in heard.items()}
-        spread = {key for key, found in heard.items() if key[0] == "voltage_v" and min(found) < RAMP * max(found)}
+        spread = {
+            key
+            for key, found in heard.items()
+            if key[0] == "voltage_v" and min(found) < PRECHARGE_FRACTION * max(found)
+        }
         self._ramping, self._spread = spread | self._spread, spread
         self._latest |= {key: (found[-1], self._clock_s) for key, found in heard.items()}
 

@@ -40,7 +40,7 @@ class Route:
     """By ID, the last data and what it decoded to. Most frames repeat the one before."""
 
     @property
-    def is_of_anyone(self) -> bool:
+    def takes_any_sender(self) -> bool:
         """On J1939, with the sender left open."""
         return not self.mask & j1939.ADDRESS_BITS
 

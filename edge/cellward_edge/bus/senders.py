@@ -23,7 +23,7 @@ class Senders:
 
     def __init__(self) -> None:
         self._choices: dict[Key, _Choice] = {}
-        self._rivals: dict[str, set[int]] = {}
+        self._clashing: dict[str, set[int]] = {}
         """Once two batteries were heard, none is read until the profile says which."""
 
     def admits(self, key: Key, source: int, at: float) -> bool:
@@ -32,8 +32,8 @@ class Senders:
         choice.heard_at[source], name = at, key[0]
         if name in PACK_SIGNALS:
             if len(choice.heard_at) > 1:
-                self._rivals[name] = set(choice.heard_at)
-            return not self._rivals
+                self._clashing[name] = set(choice.heard_at)
+            return not self._clashing
         if name == "odometer_km":  # two of them differ, and a change of sender would pass for a journey
             choice.settled = choice.settled or abs(at - choice.first_at) >= ALL_HEARD_AFTER_S
             choice.source = choice.source if choice.settled else min(choice.heard_at)
@@ -45,11 +45,11 @@ class Senders:
     @property
     def clash(self) -> str | None:
         """What to do about two batteries that the profile takes for one."""
-        if not self._rivals:
+        if not self._clashing:
             return None
-        sources = {source for rivals in self._rivals.values() for source in rivals}
+        sources = {source for rivals in self._clashing.values() for source in rivals}
         return (
-            f"{listed(sources)} each send the battery's {next(iter(self._rivals))}. If each is a pack, give "
+            f"{listed(sources)} each send the battery's {next(iter(self._clashing))}. If each is a pack, give "
             f"count = {len(sources)} in [pack] and battery = [{listed(sources)}] in [j1939]. Otherwise list there "
             "only the source to read."
         )

@@ -31,8 +31,8 @@ class FullCharges:
         """A full charge's measurements, once it is known what the BMS made of it."""
         self.advance(dt_s)
         for pack, estimator in enumerate(monitor.estimators):
-            if anchor := estimator.take_full_charge():
-                self.found.setdefault(pack, _measurement(monitor, pack, anchor))
+            if point := estimator.take_full_charge():
+                self.found.setdefault(pack, _measurement(monitor, pack, point))
         if len(self.found) < len(monitor.estimators):
             self.found, self.heard_s = self.found if self.waited_s < PACKS_WITHIN_S else {}, 0.0
             return []
@@ -49,14 +49,14 @@ class FullCharges:
 
     def _is_bms_right(self, monitor: Monitor) -> bool | None:
         """Against our estimate, which has counted on from the anchor."""
-        verdicts = [
+        are_right = [
             None if state.bms_soc is None else is_right(state.bms_soc - estimate.soc, self.found[pack].error)
             for pack, (state, estimate) in enumerate(zip(monitor.pack_states, monitor.estimates, strict=True))
         ]
-        return None if None in verdicts else all(verdicts)
+        return None if None in are_right else all(are_right)
 
 
-def _measurement(monitor: Monitor, pack: int, anchor: ReferencePoint) -> Measurement:
+def _measurement(monitor: Monitor, pack: int, point: ReferencePoint) -> Measurement:
     def latest(name: str, otherwise: float) -> float:
         return value if math.isfinite(value := monitor.readings.latest(name, pack)) else otherwise
 
@@ -66,15 +66,15 @@ def _measurement(monitor: Monitor, pack: int, anchor: ReferencePoint) -> Measure
     estimate, mean_v = monitor.estimates[pack], latest("voltage_v", 0.0) / monitor.pack.series
     return Measurement(
         pack=pack,
-        soc=clipped(anchor.soc),
-        error=anchor.error,
+        soc=clipped(point.soc),
+        error=point.error,
         cell_min_v=latest("cell_min_v", mean_v),
         cell_max_v=latest("cell_max_v", mean_v),
         cell_c=latest("temperature_c", ASSUMED_TEMPERATURE_C),
         rested_s=0.0,
-        estimate_before=clipped(anchor.predicted),
-        bms_before=None if anchor.bms_soc is None else clipped(anchor.bms_soc),
-        bms_error=None if anchor.bms_soc is None else anchor.bms_soc - anchor.soc,
+        estimate_before=clipped(point.predicted),
+        bms_before=None if point.bms_soc is None else clipped(point.bms_soc),
+        bms_error=None if point.bms_soc is None else point.bms_soc - point.soc,
         capacity_ah=estimate.capacity_ah,
         current_offset_a=estimate.current_offset_a,
     )

@@ -13,7 +13,7 @@ from cellward_edge.calibration.progress import ProgressLog
 from cellward_edge.calibration.routine import adoption, commissioning_run
 from cellward_edge.calibration.routine.facts import Facts
 from cellward_edge.calibration.routine.machine import Routine
-from cellward_edge.calibration.routine.recovery import lacks
+from cellward_edge.calibration.routine.recovery import soc_shortfall
 from cellward_edge.calibration.routine.run import Phase, Run
 from cellward_edge.calibration.state import CalibrationState
 from cellward_edge.own_booking_rules import OwnRules
@@ -23,18 +23,23 @@ from cellward_edge.supervisor.supervisor import Supervisor
 PARKED_FOR_S = 300.0  # a driver who only stepped out is back by then
 FIRST_RETURN_S = 60.0
 OWED_SOC = 0.02
-OF_THE_SENSORS = ("current mismatch", "voltages disagree")  # the interlocks that may mean that one of them lies
+SENSOR_INTERLOCKS = ("current mismatch", "voltages disagree")  # the interlocks that may mean that one of them lies
 WAKE_UPS_KEPT = 4  # no run starts with these, so that a restart or a hybrid's recharge finds some left
 CLOUD_WITHIN_S = 90.0  # for it to tell a restarted agent the time, and that the booking stands
 
 
 class Runner:
     def __init__(
-        self, monitor: Monitor, state: CalibrationState, rules: OwnRules, shadow: str | None, events: list[Event]
+        self,
+        monitor: Monitor,
+        state: CalibrationState,
+        rules: OwnRules,
+        listen_only_reason: str | None,
+        events: list[Event],
     ) -> None:
         self.state, self._monitor, self._log = state, monitor, ProgressLog(state, events)
         self._own, self._listener = OwnBookings(monitor, state, rules), Listener(monitor, state, self._log)
-        self.inability = shadow or inability(monitor.profile, monitor.readings)
+        self.inability = listen_only_reason or inability(monitor.profile, monitor.readings)
         self.permission = Permission()
         self.bar: str | None = None
         """Why the vehicle's trouble codes allow no calibration."""
@@ -221,7 +226,7 @@ class Runner:
         elif run.voids:
             state.commissioning = commissioning.voided(state.commissioning, f"A later check failed. {run.stop_reason}")
         self._begin(None)
-        if any(f"“{name}”" in (run.stop_reason or "") for name in OF_THE_SENSORS) and not run.measurements:
+        if any(f"“{name}”" in (run.stop_reason or "") for name in SENSOR_INTERLOCKS) and not run.measurements:
             self._monitor.flag_sensors_implausible()
         if run.measurements:
             state.since_calibration_s = 0.0
@@ -255,6 +260,6 @@ class Runner:
 
 def _owes_charge(run: Run, facts: Facts) -> bool:
     """After a release a charger goes on by itself, but a generator runs only on request."""
-    short = lacks(run, facts) > OWED_SOC
+    short = soc_shortfall(run, facts) > OWED_SOC
     may = not run.alarm and not (run.voids and facts.readings.is_on("packs_split"))
     return facts.abilities.charge_source == "generator" and run.started and short and may

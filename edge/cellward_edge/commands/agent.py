@@ -88,11 +88,11 @@ def init(
     if not re.fullmatch(NAME_PATTERN, name):
         raise CellwardError(f'"{name[:80]}" cannot name a vehicle. Use up to 64 letters, digits, "-", "_" and ".".')
     if dbc:
-        text, doubts = draft(
+        text, to_check = draft(
             *survey(dbc, recording), _seen_from(folder, dbc), chemistry, capacity_ah, series or _ask_series
         )
     else:
-        text, doubts = draft_standard(recording, chemistry, capacity_ah, series or _ask_series)
+        text, to_check = draft_standard(recording, chemistry, capacity_ah, series or _ask_series)
     make_folder(folder)
     with replacing(profile) as file:
         file.write(text)
@@ -102,9 +102,9 @@ def init(
             file.write(FIRST_CONFIG.format(name=name, recording=played))
     if dbc and (warning := read_dbc(dbc).warning()):
         typer.echo(warning, err=True)
-    typer.echo(
-        f"{text}\nThis draft is {profile}; points to check: {len(doubts)}. Next: cellward agent check --config {config}"
-    )
+    typer.echo(text)
+    next_step = f"Next: cellward agent check --config {config}"
+    typer.echo(f"This draft is {profile}; points to check: {len(to_check)}. {next_step}")
 
 
 def _quieten_python_can() -> None:
@@ -140,8 +140,8 @@ def check(
     else:
         typer.echo(
             "\n".join(
-                f"{verdict.upper() if verdict == 'fault' else verdict:<6}{part}: {text}"
-                for part, verdict, text in findings
+                f"{outcome.upper() if outcome == 'fault' else outcome:<6}{part}: {text}"
+                for part, outcome, text in findings
             )
         )
     raise typer.Exit(1 if faults else 0)

@@ -58,7 +58,7 @@ class Extremes:
         return figures
 
 
-def _tell(notes: Iterable[str]) -> None:
+def _print_notes(notes: Iterable[str]) -> None:
     for note in notes:
         typer.echo(note, err=True)
 
@@ -74,7 +74,7 @@ def _log(log: CellLog) -> Figures:
             dt_s, last_s = row.time_s - last_s if row.time_s > last_s else 0.0, row.time_s
             duration_s += dt_s
             charge_as += row.current_a * dt_s if math.isfinite(row.current_a) else 0.0
-    _tell(notes)
+    _print_notes(notes)
     return {"rows": rows, "duration_s": duration_s, "net_discharge_ah": charge_as / 3600} | extremes.figures()
 
 
@@ -90,7 +90,7 @@ def _pack_log(log: PackLog, vehicle_id: str | None) -> Figures:
             dt_s, last_s = row.time_s - last_s if row.time_s > last_s else 0.0, row.time_s
             duration_s, silent_s, gaps = duration_s + dt_s, silent_s + row.silent_s, gaps + bool(row.silent_s)
             charge_as += row.current_a * (dt_s - row.silent_s) if math.isfinite(row.current_a) else 0.0
-    _tell(log.notes)
+    _print_notes(log.notes)
     figures: Figures = {"rows": rows, "duration_s": duration_s, "net_discharge_ah": charge_as / 3600}
     figures |= {"cells": len(log.cell_numbers)} if log.cell_numbers else {}
     return figures | extremes.figures() | {"bms_soc_last": bms_soc, "silences": gaps, "silent_s": silent_s}
@@ -111,7 +111,7 @@ def _recording(playback: "Playback") -> Figures:
                 bms_socs[pack] = value
             else:
                 extremes.add(name, value)
-    _tell(playback.warnings())
+    _print_notes(playback.warnings())
     figures: Figures = {"duration_s": playback.duration_s, "net_discharge_ah": charge_as / 3600}
     figures |= {"cells": sum(map(len, cells_v.values()))} if (cells_v := playback.decoder.cells_v) else {}
     return figures | extremes.figures() | {"bms_soc_last": sum(bms_socs.values()) / len(bms_socs) if bms_socs else None}
@@ -124,7 +124,7 @@ def _trouble_codes(playback: "Playback") -> list[TroubleCode]:
 
 def _sop_table(path: Path, columns: list[str] | None) -> Figures:
     table, notes = read_sop_table(path, columns=columns)
-    _tell(f"{path}: {note}" for note in notes)
+    _print_notes(f"{path}: {note}" for note in notes)
     figures: Figures = {"points": len(table.points), "ages": len({point.capacity_share for point in table.points})}
     for way in WAYS:
         known = [(power_w, point.soc) for point in table.points if (power_w := point.power_w(way)) is not None]
@@ -148,9 +148,9 @@ def _warn_as_replay_would(source: Source, path: Path, described_by: object) -> N
     found = (
         *warnings.misreadings(tally, described_by, of_a_vehicle=True),
         *warnings.faults(tally),
-        *tally.doubts.found(),
+        *tally.profile_checks.found(),
     )
-    _tell(f"{path}: {warning}" for warning in found)
+    _print_notes(f"{path}: {warning}" for warning in found)
 
 
 class Found(NamedTuple):

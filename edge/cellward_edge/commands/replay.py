@@ -44,11 +44,10 @@ def _last_status(monitor: BatteryMonitor, last: Sample, tally: Tally) -> dict[st
     """As an agent would have reported it at the log's end, with the log's own time."""
     bms_soc = last.bms_soc if 0 <= last.bms_soc <= 1 else None
     at = (tally.last_s - tally.first_s) % LAST_INSTANT if tally.last_s >= tally.first_s else 0.0
-    anchors = [
-        reference_point_report(anchor, 0, min(at, anchor.time_s - tally.first_s))
-        for anchor in tally.reference_points[-1:]
+    reference_points = [
+        reference_point_report(point, 0, min(at, point.time_s - tally.first_s)) for point in tally.reference_points[-1:]
     ]
-    status = status_of(monitor, at, "silent", bms_soc, bms_soc, anchors)
+    status = status_of(monitor, at, "silent", bms_soc, bms_soc, reference_points)
     return status.model_dump(mode="json", exclude_none=True)
 
 

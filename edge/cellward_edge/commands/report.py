@@ -24,7 +24,7 @@ from cellward_edge.fleet_report.vehicle import Assessment
 
 app = typer.Typer(add_completion=False)
 
-_OF_THE_STATUS = (
+_STATUS_FIELDS = (
     *("soc", "soc_low", "soc_high", "bms_soc", "capacity_ah", "capacity_low_ah", "capacity_high_ah"),
     *("capacity_measured", "imbalance_ah"),
 )
@@ -45,7 +45,7 @@ def _figures(one: Assessment) -> dict[str, Any]:
         "until": one.until,
         "health": round(one.health, 4) if one.status.capacity_measured else None,
     }
-    return own | {name: getattr(one.status, name) for name in _OF_THE_STATUS}
+    return own | {name: getattr(one.status, name) for name in _STATUS_FIELDS}
 
 
 def _write_table(file: TextIO, vehicles: list[Assessment]) -> None:

@@ -18,7 +18,7 @@ CHARGE_FULL = "Charge it full, until the charger stops by itself."
 TEST = "Test its capacity: bring it in nearly empty, leave it switched on for 30 minutes, and then charge it full."
 
 
-def _of_the_display(monitor: LogMonitor, status: Status) -> Iterator[Finding]:
+def _display_findings(monitor: LogMonitor, status: Status) -> Iterator[Finding]:
     shown, days = status.bms_soc, (status.since_full_s or monitor.state.usage.days * 86400) / 86400
     if (
         shown is not None
@@ -36,7 +36,7 @@ def _of_the_display(monitor: LogMonitor, status: Status) -> Iterator[Finding]:
 
 
 def findings(
-    monitor: LogMonitor, status: Status, doubts: Sequence[str], spoken: Callable[[float], str]
+    monitor: LogMonitor, status: Status, profile_warnings: Sequence[str], time_in_words: Callable[[float], str]
 ) -> list[Finding]:
     state, described = monitor.state, monitor.description()
     new_ah, threshold = described.new_capacity_ah, (described.warranty and described.warranty.health) or USUAL_THRESHOLD
@@ -44,15 +44,15 @@ def findings(
         f"In most rows {ADVICE[name]}" for name, n in state.faults.items() if n > FAULTY_FRACTION * state.usage.rows
     ]
     found = [
-        *shared.of_extremes(state.usage.extremes, monitor.cell_limits, monitor.last_s, spoken),
+        *shared.of_extremes(state.usage.extremes, monitor.cell_limits, monitor.last_s, time_in_words),
         *shared.of_cells(status, list(state.spreads_v.items())),
     ]
-    if faults or doubts:
+    if faults or profile_warnings:
         action = "Check the profile and the export. Until then, do not rely on its charge or its capacity."
-        return [*found, Finding("bad_data", " ".join((*faults, *doubts)), action)]
+        return [*found, Finding("bad_data", " ".join((*faults, *profile_warnings)), action)]
     if any(finding.urgent for finding in found):  # all other advice is to charge it
         return found
-    found += [*shared.of_capacity(status, new_ah, threshold), *_of_the_display(monitor, status)]
+    found += [*shared.of_capacity(status, new_ah, threshold), *_display_findings(monitor, status)]
     is_known = status.capacity_measured and (status.since_capacity_s or 0) < RETEST_DAYS * 86400
     has_a_sign = monitor.estimator.learned().capacity_source != "nameplate"
     if has_a_sign and not is_known and status.capacity_low_ah < threshold * new_ah < status.capacity_high_ah:
@@ -65,17 +65,17 @@ def _rms_points(errors: Sequence[float]) -> str:
     return f"{100 * math.sqrt(fmean(error**2 for error in errors)):.1f}"
 
 
-def _bms(status: Status, anchors: Sequence[ReferencePointReport]) -> str:
+def _bms(status: Status, reference_points: Sequence[ReferencePointReport]) -> str:
     if status.bms_soc is None:
         return "The exports do not give its SOC."
-    if not (errors := [one.bms_soc - one.soc for one in anchors if one.bms_soc is not None]):
+    if not (errors := [one.bms_soc - one.soc for one in reference_points if one.bms_soc is not None]):
         return "Its error is not known, since the exports hold no full charge and no rest that shows the true charge."
     worst = max(errors, key=abs)
     said = (
         f"The true charge was known at {len(errors)} full charges or rests. There the BMS was {_rms_points(errors)} "
         f"points off (RMS), and at worst {100 * abs(worst):.1f} too {'high' if worst > 0 else 'low'}."
     )
-    ours = [one.foretold - one.soc for one in anchors[1:]]
+    ours = [one.foretold - one.soc for one in reference_points[1:]]
     return said + (f" After the first of them, our estimate was {_rms_points(ours)} off." if ours else "")
 
 
@@ -101,7 +101,7 @@ def _data(monitor: LogMonitor) -> str:
     )
 
 
-def _wishes(monitor: LogMonitor, status: Status) -> Iterator[str]:
+def _missing_data(monitor: LogMonitor, status: Status) -> Iterator[str]:
     state = monitor.state
     if not state.full_charges:
         yield "A full charge, logged to its end, would show the BMS's error."
@@ -118,13 +118,13 @@ def _wishes(monitor: LogMonitor, status: Status) -> Iterator[str]:
 
 
 def paragraphs(
-    monitor: LogMonitor, status: Status, anchors: Sequence[ReferencePointReport], notes: list[str]
+    monitor: LogMonitor, status: Status, reference_points: Sequence[ReferencePointReport], notes: list[str]
 ) -> dict[str, str]:
     found = {
-        "Its BMS": _bms(status, anchors),
+        "Its BMS": _bms(status, reference_points),
         "Its capacity": _capacity(monitor, status),
         "Its data": _data(monitor),
-        "What would tell us more": " ".join(_wishes(monitor, status)),
+        "What would tell us more": " ".join(_missing_data(monitor, status)),
         "How its files were read": " ".join(notes[:5]),
     }
     return {title: text for title, text in found.items() if text}

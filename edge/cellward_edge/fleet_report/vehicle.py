@@ -24,7 +24,7 @@ from cellward_edge.fleet_report import advice
 from cellward_edge.fleet_report.plots import plots
 from cellward_edge.offline.profile_checks import ProfileChecks
 
-DOUBTED_ROWS_A_DAY, WITH_SAMPLES = 60, 3
+CHECKED_ROWS_A_DAY, WITH_SAMPLES = 60, 3
 # What matters more stands first.
 KINDS = ("temperature_high", "weak_cell", "cell_low", "cell_high", "bad_data", "health_low", "imbalance", "bms_error")
 
@@ -63,7 +63,7 @@ class Spooled:
                     parts.append(Samples.unpacked(file.read(size)))
                 yield merged(parts).between(after_s, until_s)
 
-    def spoken(self, at: float) -> str:
+    def time_in_words(self, at: float) -> str:
         if self.has_date:
             return f"{datetime.fromtimestamp(at, self.zone):%d %b %Y %H:%M}"
         return f"day {at // DAY_S - min(self.places) + 1:.0f}"
@@ -110,26 +110,26 @@ def _measured(vehicle: Spooled, measurement: CapacityMeasurement, with_samples: 
     if with_samples:
         text = merged(list(vehicle.days(measurement.start, measurement.end))).as_csv()
         address = "data:application/gzip;base64," + base64.b64encode(gzip.compress(text.encode(), mtime=0)).decode()
-    return Measured(measurement, vehicle.spoken(measurement.end), address)
+    return Measured(measurement, vehicle.time_in_words(measurement.end), address)
 
 
-def _doubt(doubts: ProfileChecks, samples: Samples) -> None:
+def _add_rows(profile_checks: ProfileChecks, samples: Samples) -> None:
     values = samples.values[:, : len(COLUMNS)]
-    for at in range(1, len(values), 1 + len(values) // DOUBTED_ROWS_A_DAY):
+    for at in range(1, len(values), 1 + len(values) // CHECKED_ROWS_A_DAY):
         row = PackRow._make((*values[at].tolist(), 0.0, ()))
-        doubts.add(sample_of(row), row.time_s - values[at - 1, 0])
+        profile_checks.add(sample_of(row), row.time_s - values[at - 1, 0])
 
 
 def assess(vehicle: Spooled) -> Assessment:
     profile, statuses = vehicle.profile, list[Status]()
     monitor = LogMonitor(profile, profile.pack.load(together=True))
-    doubts = ProfileChecks(monitor.estimator)
+    profile_checks = ProfileChecks(monitor.estimator)
     for samples in vehicle.days():
         statuses += [event for event in monitor.take(samples) if isinstance(event, Status)]
-        _doubt(doubts, samples)
+        _add_rows(profile_checks, samples)
     statuses += [event for event in monitor.finish() if isinstance(event, Status)]
     status, state, new_ah = statuses[-1], monitor.state, monitor.battery.pack.capacity_ah
-    anchors: list[ReferencePointReport] = [anchor for one in statuses for anchor in one.anchors]
+    reference_points: list[ReferencePointReport] = [point for one in statuses for point in one.anchors]
     has_warranty, latest = bool(vehicle.pack or profile.warranty), state.measurements[::-1]
     return Assessment(
         id=vehicle.name,
@@ -137,10 +137,10 @@ def assess(vehicle: Spooled) -> Assessment:
         status=status,
         new_ah=new_ah,
         usage=state.usage,
-        since=vehicle.spoken(state.usage.first_s or 0.0),
-        until=vehicle.spoken(monitor.last_s),
-        findings=advice.findings(monitor, status, doubts.found(), vehicle.spoken),
-        paragraphs=advice.paragraphs(monitor, status, anchors, vehicle.guesses + vehicle.notes),
+        since=vehicle.time_in_words(state.usage.first_s or 0.0),
+        until=vehicle.time_in_words(monitor.last_s),
+        findings=advice.findings(monitor, status, profile_checks.found(), vehicle.time_in_words),
+        paragraphs=advice.paragraphs(monitor, status, reference_points, vehicle.guesses + vehicle.notes),
         picture=as_address(plots(statuses, monitor, vehicle.zone if vehicle.has_date else None)),
         pack=vehicle.pack,
         terms=terms(profile.warranty or Warranty(), vehicle.pack or PackRecord(), status, new_ah, state.usage),

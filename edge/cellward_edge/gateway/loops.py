@@ -36,14 +36,14 @@ def _start(stack: ExitStack, config: AgentConfig, now: float, clock: Clock | Non
 def run_in_real_time(config: AgentConfig, ports: Ports, stopping: Event, clock: Clock) -> None:
     with ExitStack() as stack:
         service, status = _start(stack, config, clock.now(), clock)
-        stack.callback(lambda: ports.send(service.agent.farewell()))
+        stack.callback(lambda: ports.send(service.agent.all_off_frames()))
         last = clock.steady()
         while not stopping.is_set():
             frames = ports.gather(lambda: last + TICK_S - clock.steady(), stopping)  # noqa: B023
             dt_s, last = clock.steady() - last, clock.steady()
             notify_systemd("WATCHDOG=1")
             if dt_s > STALLED_AFTER_S:
-                ports.send(service.agent.farewell())
+                ports.send(service.agent.all_off_frames())
                 ports.discard()
                 service.miss(dt_s)
                 continue

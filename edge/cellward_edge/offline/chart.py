@@ -55,7 +55,7 @@ class Chart:
                 self._rows, self._every = self._rows[::2], 2 * self._every
         self._seen += 1
 
-    def save(self, path: Path, title: str, estimator: Estimator, anchors: list[ReferencePoint]) -> None:
+    def save(self, path: Path, title: str, estimator: Estimator, reference_points: list[ReferencePoint]) -> None:
         series = Series(*broken_at_gaps(np.array(self._rows)).T)
         learns = not estimator.pack.matches_model
         figure = Figure(figsize=(12, 14 if learns else 11), layout="constrained")
@@ -64,7 +64,7 @@ class Chart:
         if learns:
             _draw_curve(figure.add_subfigure(grid[1]).subplots(), estimator)
         axes = figure.add_subfigure(grid[0]).subplots(6, sharex=True, height_ratios=(3, 1.2, 1, 1, 0.8, 1.2))
-        _draw_series(list(axes), series, anchors)
+        _draw_series(list(axes), series, reference_points)
         try:
             figure.savefig(path, dpi=110)
         except OSError as error:
@@ -80,7 +80,7 @@ def broken_at_gaps(rows: Array) -> Array:
     return np.insert(rows, np.flatnonzero(steps_s > longest_s) + 1, math.nan, axis=0)
 
 
-def _draw_series(axes: list[Axes], series: Series, anchors: list[ReferencePoint]) -> None:
+def _draw_series(axes: list[Axes], series: Series, reference_points: list[ReferencePoint]) -> None:
     first_s, span_s = np.nanmin(series.time_s), np.nanmax(series.time_s) - np.nanmin(series.time_s)
     unit, seconds = next((u, s) for u, s in (("days", 86400), ("h", 3600), ("min", 60), ("s", 0)) if span_s >= 3 * s)
     time = (series.time_s - first_s) / (seconds := seconds or 1)
@@ -89,8 +89,10 @@ def _draw_series(axes: list[Axes], series: Series, anchors: list[ReferencePoint]
     charge.plot(time, 100 * series.soc, linewidth=1, label="estimate")
     if np.isfinite(series.bms_soc).any():
         charge.plot(time, 100 * series.bms_soc, color="tab:orange", linewidth=0.7, label="BMS")
-    for held, style, label in ((True, "ko", "anchor"), (False, "rX", "anchor that we missed")):
-        if found := [((a.time_s - first_s) / seconds, 100 * a.soc) for a in anchors if a.was_within == held]:
+    for was_within, style, label in ((True, "ko", "anchor"), (False, "rX", "anchor that we missed")):
+        if found := [
+            ((a.time_s - first_s) / seconds, 100 * a.soc) for a in reference_points if a.was_within == was_within
+        ]:
             charge.plot(*zip(*found, strict=True), style, markersize=4, label=label)
     capacity.fill_between(time, series.capacity_low_ah, series.capacity_high_ah, alpha=0.3, linewidth=0)
     capacity.plot(time, series.capacity_ah)

@@ -1,5 +1,6 @@
 """Which kind of file a user has given, and the profile to read it with."""
 
+import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 from statistics import median
@@ -70,7 +71,7 @@ def proposal_for(log: PackLog | CellLog, capacity_ah: float | None) -> Proposal:
     last_s, volts = float("inf"), list[float]()
     for time_s, current_a, voltage_v, *_ in read_log(log.path, log.layout):
         step_ah = current_a * (time_s - last_s) / 3600 if time_s > last_s else 0.0
-        charge_ah += step_ah if step_ah == step_ah else 0.0
+        charge_ah += 0.0 if math.isnan(step_ah) else step_ah
         least_ah, most_ah, last_s = min(least_ah, charge_ah), max(most_ah, charge_ah), time_s
         volts += [voltage_v] * (voltage_v > 0 and len(volts) < KEPT_VOLTAGES)
     is_one_cell = bool(volts) and median(volts) < ONE_CELL_BELOW_V

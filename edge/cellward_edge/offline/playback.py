@@ -22,7 +22,7 @@ class _Channels:
 
     def __init__(self) -> None:
         self._last: dict[Key, tuple[object, float]] = {}
-        self._readings, self._contradictions, self._rivals = 0, 0, set[object]()
+        self._readings, self._contradictions, self._clashing = 0, 0, set[object]()
 
     def hear(self, channel: object, values: list[tuple[Key, float]]) -> None:
         for key, value in values:
@@ -30,13 +30,13 @@ class _Channels:
                 other, its_value = self._last.get(key, (channel, value))
                 self._last[key], self._readings = (channel, value), self._readings + 1
                 if other != channel and not math.isclose(value, its_value, rel_tol=0.1, abs_tol=5.0):
-                    self._contradictions, self._rivals = self._contradictions + 1, self._rivals | {other, channel}
+                    self._contradictions, self._clashing = self._contradictions + 1, self._clashing | {other, channel}
 
     @property
     def clash(self) -> str | None:
         if self._contradictions <= max(3, self._readings / 20):
             return None
-        names = " and ".join(sorted(map(str, self._rivals)))
+        names = " and ".join(sorted(map(str, self._clashing)))
         return (
             f"the channels {names} give different values for the battery. Name its own as log_channel in the profile."
         )

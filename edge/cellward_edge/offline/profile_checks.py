@@ -35,7 +35,7 @@ class ProfileChecks:
 
     def found(self) -> list[str]:
         checks = (self._cells, self._chemistry, self._capacity, self._bms_soc, self._row_rate)
-        return [doubt for check in checks if (doubt := check())]
+        return [warning for check in checks if (warning := check())]
 
     def _cells(self) -> str | None:
         lowest_v = _usual([sample.cell_min_v for sample in self._samples])
@@ -66,10 +66,10 @@ class ProfileChecks:
 
     def _capacity(self) -> str | None:
         nameplate_ah, bms_ah = self._estimator.pack.capacity_ah, self._estimator.learned().bms_capacity_ah
-        share = self._estimator.estimate().capacity_ah / nameplate_ah
+        health = self._estimator.estimate().capacity_ah / nameplate_ah
         cure = "Check capacity_ah, and the current's unit."
-        if not USUAL_CAPACITY[0] <= share <= USUAL_CAPACITY[1]:
-            return f"The capacity comes out at {share:.0%} of the nameplate, the end of what can be found. {cure}"
+        if not USUAL_CAPACITY[0] <= health <= USUAL_CAPACITY[1]:
+            return f"The capacity comes out at {health:.0%} of the nameplate, the end of what can be found. {cure}"
         if bms_ah and not USUAL_BMS_CAPACITY[0] <= bms_ah / nameplate_ah <= USUAL_BMS_CAPACITY[1]:
             return f"The BMS counts with {bms_ah / nameplate_ah:.0%} of the nameplate. {cure}"
         return None

@@ -80,7 +80,7 @@ def _from_recording(playback: "Playback", initial_soc: float | None) -> Source:
     notes: list[str] = []
 
     def steps() -> Iterator[Step]:
-        correction, silent = ReplayedCorrection(), False
+        correction, after_gap = ReplayedCorrection(), False
         for time_s in playback.seconds(monitor):
             each = [monitor.sample(pack, time_s) for pack in monitor.readings.packs]
             whole = each[0]._replace(
@@ -91,9 +91,9 @@ def _from_recording(playback: "Playback", initial_soc: float | None) -> Source:
                 whole,
                 monitor.estimate(),
                 monitor.limits(),
-                correction.follow(whole.bms_soc, monitor.advised_soc(), monitor.mean("soc"), 1, silent),
+                correction.follow(whole.bms_soc, monitor.advised_soc(), monitor.mean("soc"), 1, after_gap),
             )
-            silent = math.isnan(whole.bms_soc)
+            after_gap = math.isnan(whole.bms_soc)
         notes.extend(playback.warnings())
 
     return Source(steps(), monitor, notes)

@@ -37,8 +37,8 @@ def _rms(errors: list[float]) -> float | None:
     return math.sqrt(fmean(error**2 for error in errors)) if errors else None
 
 
-def _points(share: float) -> str:
-    return f"{100 * abs(share):.1f} points"
+def _points(fraction: float) -> str:
+    return f"{100 * abs(fraction):.1f} points"
 
 
 def _times(count: int, noun: str) -> str:
@@ -62,7 +62,7 @@ class Summary:
         self._learned, self._record = self._estimator.learned(), self._estimator.track_record
         self._nameplate_ah = self._estimator.pack.capacity_ah * len(self.tally.estimators)
         self._bms_ah = self._learned.bms_capacity_ah and self._learned.bms_capacity_ah * len(self.tally.estimators)
-        self._full_at_s = [anchor.time_s for anchor in self.tally.reference_points if anchor.kind == "full_charge"]
+        self._full_at_s = [point.time_s for point in self.tally.reference_points if point.kind == "full_charge"]
         self._bms_errors = [a.bms_soc - a.soc for a in self.tally.reference_points if a.bms_soc is not None]
         # Before the first anchor we had only the BMS's word.
         self._tested: list[ReferencePoint] = self.tally.reference_points[1:]
@@ -78,7 +78,7 @@ class Summary:
             "reserve": learned.reserve,
             "bms_capacity_ah": self._bms_ah,
             "bms_error_at_anchors": _rms(self._bms_errors),
-            "error_at_anchors": _rms([anchor.predicted - anchor.soc for anchor in self._tested]),
+            "error_at_anchors": _rms([point.predicted - point.soc for point in self._tested]),
             "bms_apart": tally.distance.rms(self.estimate.capacity_ah),
             "full_charges": len(self._full_at_s),
             "trusted_for_s": self._record.trusted_for_s,
@@ -87,12 +87,12 @@ class Summary:
             "last_rest": rest and asdict(rest),
             "anchors": [_as_json(point) for point in tally.reference_points],
             "not_learned": self._not_learned(),
-            "doubts": tally.doubts.found(),
+            "doubts": tally.profile_checks.found(),
         }
 
     def paragraphs(self) -> dict[str, str]:
         found = {
-            "Check first": " ".join(self.tally.doubts.found()),
+            "Check first": " ".join(self.tally.profile_checks.found()),
             "The BMS": self._bms(),
             "Our record": self._ours(),
             "Capacity": self._capacity(),
@@ -122,19 +122,22 @@ class Summary:
             )
         if not said:
             return "How wrong it has been cannot be said yet."
-        share = tally.advised_s / tally.bms_s
-        corrected = f"{share:.0%} of the time" if share >= 0.01 else "less than 1% of the time"
+        fraction = tally.advised_s / tally.bms_s
+        corrected = f"{fraction:.0%} of the time" if fraction >= 0.01 else "less than 1% of the time"
         return " ".join(
-            [*said, f"We would have corrected it {corrected}." if share else "We would have left it alone."]
+            [*said, f"We would have corrected it {corrected}." if fraction else "We would have left it alone."]
         )
 
     def _ours(self) -> str:
         if not self._tested:
             return ""
-        held, error = sum(a.was_within for a in self._tested), _rms([a.predicted - a.soc for a in self._tested]) or 0.0
+        within, error = (
+            sum(a.was_within for a in self._tested),
+            _rms([a.predicted - a.soc for a in self._tested]) or 0.0,
+        )
         said = (
             f"After the first anchor we foretold {len(self._tested):,} more to within {_points(error)} (RMS), "
-            f"and our interval held the truth at {held} of them."
+            f"and our interval held the truth at {within} of them."
         )
         if trusted_s := self._record.trusted_for_s:
             said += f" That earns the right to correct the BMS, should it drift, for the next {_lasting(trusted_s)}."

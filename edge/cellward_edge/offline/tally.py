@@ -42,16 +42,16 @@ class Tally:
     highest_cell_v: float = -math.inf
 
     def __post_init__(self) -> None:
-        self.doubts = ProfileChecks(self.estimators[0])
+        self.profile_checks = ProfileChecks(self.estimators[0])
         self.distance = BmsDistance(self.estimators[0].pack.capacity_ah * len(self.estimators))
 
     def add(self, step: Step) -> None:
         sample, estimate, _, advised_soc = step
         time_s, last_s, self.rows = sample.time_s, self.last_s, self.rows + 1
-        if time_s - time_s == 0:
-            self.first_s, self.last_s = self.first_s if last_s == last_s else time_s, time_s
+        if math.isfinite(time_s):
+            self.first_s, self.last_s = time_s if math.isnan(last_s) else self.first_s, time_s
         if self.rows < FIRST_ROWS or self.rows % THEN_EVERY == 0:
-            self.doubts.add(sample, time_s - last_s)
+            self.profile_checks.add(sample, time_s - last_s)
         if sample.silent_s:
             self.charge_runs.interrupt()
         self.charge_runs.add(sample.current_a, time_s - last_s - sample.silent_s, estimate.capacity_ah)

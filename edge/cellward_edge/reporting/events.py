@@ -56,13 +56,13 @@ class EventReporter:
     _last: object = None
     _described: bool = False
     _since_full_s: float = math.inf
-    _told_codes: list[TroubleCode] | None = None
+    _reported_codes: list[TroubleCode] | None = None
     _extremes: ExtremeKeeper = field(default_factory=ExtremeKeeper)
-    _told_commissioning: Commissioning | None = None
-    _told_dangers: set[str] = field(default_factory=set)
+    _reported_commissioning: Commissioning | None = None
+    _reported_dangers: set[str] = field(default_factory=set)
     dropped_events: int = 0
     problems: ProblemFinder = field(default_factory=ProblemFinder)
-    _told_problems: list[str] = field(default_factory=list)
+    _reported_problems: list[str] = field(default_factory=list)
 
     @cached_property
     def _profile_digest(self) -> str:
@@ -84,11 +84,11 @@ class EventReporter:
         is_charging = monitor.activity == "charging"
         self.charging.observe(is_charging, monitor.mean("soc"), -sum(monitor.powers_w()) if is_charging else 0.0, dt_s)
         self._described &= self.charging.usual_w == usual_w
-        if state.commissioning is not self._told_commissioning:
-            self._told_commissioning = state.commissioning
+        if state.commissioning is not self._reported_commissioning:
+            self._reported_commissioning = state.commissioning
             self.repeat()
-        if (problems := self.problems.found(monitor, self.decoder)) != self._told_problems:
-            self._told_problems = problems
+        if (problems := self.problems.found(monitor, self.decoder)) != self._reported_problems:
+            self._reported_problems = problems
             self.repeat()
         self._status_age_s += dt_s
         self._description_age_s += dt_s
@@ -117,16 +117,16 @@ class EventReporter:
         is_newly_full = since_full_s is not None and since_full_s < self._since_full_s
         self._since_full_s = math.inf if since_full_s is None else since_full_s
         # A code that comes and goes every second must not fill the uplink.
-        has_other_codes = self.codes != self._told_codes and self._status_age_s >= CODES_AT_MOST_EVERY_S
+        has_other_codes = self.codes != self._reported_codes and self._status_age_s >= CODES_AT_MOST_EVERY_S
         every_s = CALIBRATING_STATUS_EVERY_S if state.run else STATUS_EVERY_S[monitor.activity]
-        anchors = new_reference_points(monitor, now)
+        reference_points = new_reference_points(monitor, now)
         dangers = self._extremes.beyond(monitor.pack.cell.limits)
-        is_urgent = is_newly_full or not dangers <= self._told_dangers
-        if anchors or is_urgent or has_other_codes or news != self._last or self._status_age_s >= every_s:
-            self._last, self._status_age_s, self._told_codes = news, 0.0, self.codes
-            self.events.append(self.status(now, anchors))
+        is_urgent = is_newly_full or not dangers <= self._reported_dangers
+        if reference_points or is_urgent or has_other_codes or news != self._last or self._status_age_s >= every_s:
+            self._last, self._status_age_s, self._reported_codes = news, 0.0, self.codes
+            self.events.append(self.status(now, reference_points))
             self._extremes.begin_anew()
-            self._told_dangers = dangers
+            self._reported_dangers = dangers
 
     def _follow_trip(self, now: float, dt_s: float) -> None:
         # A bus that falls silent on the way does not end the trip: the vehicle is not known to be idle.
@@ -156,7 +156,7 @@ class EventReporter:
             warranty=monitor.profile.warranty,
             software=SOFTWARE,
             profile=self._profile_digest,
-            problems=self._told_problems,
+            problems=self._reported_problems,
             model_digest=model_digest(monitor.estimators[0].tracker.posterior),
             learned=monitor.estimators[0].for_its_type(),
             ratings=Ratings(
@@ -167,10 +167,10 @@ class EventReporter:
             cell_limits=CellLimits.model_validate(monitor.pack.cell.limits, from_attributes=True),
         )
 
-    def status(self, now: float, anchors: Sequence[ReferencePointReport] = ()) -> Status:
+    def status(self, now: float, reference_points: Sequence[ReferencePointReport] = ()) -> Status:
         monitor, state, readings = self.monitor, self.runner.state, self.monitor.readings
-        battery = monitor.status(now, self.transmits, anchors)
-        of_the_vehicle = {
+        battery = monitor.status(now, self.transmits, reference_points)
+        vehicle_fields = {
             "measured_at": None if monitor.awake else max(0, round(now - min(w.silent_s for w in monitor.pack_states))),
             "cell_c": known(min(readings.each("temperature_c"))),
             "ambient_c": known(readings.latest("ambient_c")),
@@ -206,4 +206,4 @@ class EventReporter:
             "since_full_s": state.full_charges.since_s and round(state.full_charges.since_s),
             "bms_corrected": state.full_charges.bms_corrected,
         }
-        return Status.model_validate(dict(battery) | of_the_vehicle)
+        return Status.model_validate(dict(battery) | vehicle_fields)

@@ -15,8 +15,6 @@ def new_reference_points(monitor: Monitor, now: float) -> list[ReferencePointRep
         if record.count != pack_state.reported_points:  # it is less when the record is of another pack
             new = max(1, min(MOST_AT_ONCE, record.count - pack_state.reported_points))
             clock_began = now - pack_state.silent_s - estimator.time_s
-            found += [
-                reference_point_report(anchor, pack, clock_began + anchor.time_s) for anchor in record.points[-new:]
-            ]
+            found += [reference_point_report(point, pack, clock_began + point.time_s) for point in record.points[-new:]]
             pack_state.reported_points = record.count
     return found

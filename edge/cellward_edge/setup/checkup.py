@@ -51,9 +51,9 @@ def check_profile(config: AgentConfig, profile: Profile) -> Iterator[Finding]:
     readings, abilities = Readings(profile.pack.count, Decoder(profile).periods_s), profile.calibration
     for warning in Encoder(profile).never_sent():
         yield Finding("commands", "fault" if config.transmit else "note", warning)
-    shadow = profile.shadow_reason if config.transmit else "transmit is not switched on"
-    if shadow:
-        yield Finding("profile", "fault" if config.transmit else "ok", f"The agent will only listen, because {shadow}.")
+    why = profile.listen_only_reason if config.transmit else "transmit is not switched on"
+    if why:
+        yield Finding("profile", "fault" if config.transmit else "ok", f"The agent will only listen, because {why}.")
     elif lacking := unmapped(profile):
         yield Finding("profile", "note", f"It will give advice. To calibrate, it also needs {', '.join(lacking)}.")
     elif slow := inability(profile, readings):
@@ -103,12 +103,12 @@ def _plausible(profile: Profile, name: str) -> tuple[float, float]:
 
 
 def _judge_signal(
-    profile: Profile, name: str, series: Array, span_s: float, within_s: float, urgent: bool
+    profile: Profile, name: str, samples: Array, span_s: float, within_s: float, urgent: bool
 ) -> tuple[Literal["ok", "note", "fault"], str]:
-    if not len(series):
-        verdict: Literal["note", "fault"] = "fault" if urgent or span_s > within_s else "note"
-        return verdict, "No usable value. Check its bus, its source address and `invalid`."
-    (times_s, values), (low, high) = series.T, _plausible(profile, name)
+    if not len(samples):
+        outcome: Literal["note", "fault"] = "fault" if urgent or span_s > within_s else "note"
+        return outcome, "No usable value. Check its bus, its source address and `invalid`."
+    (times_s, values), (low, high) = samples.T, _plausible(profile, name)
     odd, seen = (
         values[(values < low) | (values > high)],
         f"{len(values) / span_s:.3g} Hz, from {values.min():.4g} to {values.max():.4g}.",
@@ -140,7 +140,7 @@ def _stuck_at_an_end(currents_a: Array, ends_a: set[float]) -> str | None:
 
 def check_signals(profile: Profile, decoder: Decoder, frames: Iterable[tuple[float, can.Message]]) -> Iterator[Finding]:
     heard: dict[Key, list[tuple[float, float]]] = defaultdict(list)
-    span_s, urgent = 0.1, {*FAST[:2], *(() if profile.shadow_reason else needed_signals(profile.calibration))}
+    span_s, urgent = 0.1, {*FAST[:2], *(() if profile.listen_only_reason else needed_signals(profile.calibration))}
     for span_s, frame in frames:
         for key, value in decoder.decode(frame):
             heard[key].append((span_s, value))
@@ -155,11 +155,11 @@ def check_signals(profile: Profile, decoder: Decoder, frames: Iterable[tuple[flo
         within_s = readings.stale_after_s(name) if name in urgent else SLOW_STALE_S
         for pack in range(profile.pack.count if name in PACK_SIGNALS else 1):
             label = name + f" of pack {pack + 1}" * (profile.pack.count > 1 and name in PACK_SIGNALS)
-            series = np.array(heard[name, pack]).reshape(-1, 2)
-            if name == "current_a" and (stuck := _stuck_at_an_end(series[:, 1], decoder.range_ends(name))):
+            samples = np.array(heard[name, pack]).reshape(-1, 2)
+            if name == "current_a" and (stuck := _stuck_at_an_end(samples[:, 1], decoder.range_ends(name))):
                 yield Finding(label, "fault", stuck)
             else:
-                yield Finding(label, *_judge_signal(profile, name, series, max(span_s, 0.1), within_s, name in urgent))
+                yield Finding(label, *_judge_signal(profile, name, samples, max(span_s, 0.1), within_s, name in urgent))
     yield from (Finding("senders", "note", note) for note in decoder.senders.notes)
     for code in decoder.codes.active(profile.trouble_codes) or ():
         yield Finding("trouble code", "note", f"{code}.")

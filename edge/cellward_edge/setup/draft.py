@@ -17,10 +17,10 @@ from cellward.cell.tables import Array
 from cellward.errors import CellwardError
 from cellward_edge.bus import j1939
 from cellward_edge.bus.senders import listed
-from cellward_edge.setup.survey import Series
+from cellward_edge.setup.survey import Trace
 
 BATTERY = "bat+(ery)?|akku|pack|hv(ess|es|bat+|sto)?|bms|bmu|ress|ess|lb|[iuv]bat+|string"
-ELSEWHERE = (
+OTHER_WORDS = (
     "lim(it)?|target|req(uest|uested)?|set(point)?|cmd|allow(ed)?|avail(able)?|obc|charger|evse|motor|inv(erter)?|dcdc|"
     "lv|aux|phase|ac|coolant|inlet|outlet|heater|id|index|num(ber)?|flag|status|fault|error|power|range|qc|dash|pin|link|[cd]cl"
 )
@@ -75,31 +75,31 @@ def _has(words: list[str], pattern: str) -> bool:
 
 @dataclass
 class Candidate:
-    series: Series
+    trace: Trace
     rule: Rule
 
     @cached_property
     def invalid(self) -> list[float]:
         """The top of a signal's range usually means "not available", whether or not this recording shows it."""
-        signal, seen = self.series.signal, set(np.round(self.series.values, 6).tolist())
+        signal, seen = self.trace.signal, set(np.round(self.trace.values, 6).tolist())
         top = (1 << signal.length - signal.is_signed) - 1
         codes = [round(raw * signal.scale + signal.offset, 6) for raw in (top, top - 1, top - 2)]
-        if self.series.source is not None or signal.is_float or signal.length < 8:
+        if self.trace.source is not None or signal.is_float or signal.length < 8:
             return []
         return sorted(code for code in codes if code in seen or code == codes[0])
 
     @cached_property
     def good(self) -> tuple[Array, Array]:
-        signal, values = self.series.signal, np.array(self.series.values)
+        signal, values = self.trace.signal, np.array(self.trace.values)
         kept = ~np.isin(values.round(6), self.invalid) & np.isfinite(values)
-        if self.series.source is not None and not signal.is_signed:
+        if self.trace.source is not None and not signal.is_signed:
             kept &= values <= j1939.largest_value(signal.length) * signal.scale + signal.offset
-        return np.array(self.series.times_s)[kept], values[kept]
+        return np.array(self.trace.times_s)[kept], values[kept]
 
     @cached_property
     def stated(self) -> tuple[float, float] | None:
         """The factor and the offset, if the DBC states another unit than ours."""
-        return OTHER_UNITS.get(self.rule.unit, {}).get(re.sub(r"°|º|deg|\s", "", self.series.unit.lower()))
+        return OTHER_UNITS.get(self.rule.unit, {}).get(re.sub(r"°|º|deg|\s", "", self.trace.unit.lower()))
 
     @property
     def offset(self) -> float:
@@ -113,18 +113,18 @@ class Candidate:
 
     @cached_property
     def score(self) -> float:
-        series, rule = self.series, self.rule
-        own, around = _words(series.signal.name), _words(series.message)
+        trace, rule = self.trace, self.rule
+        own, around = _words(trace.signal.name), _words(trace.message)
         named = _has(own, rule.words)
-        in_unit = bool(self.stated or (rule.unit and re.fullmatch(rule.unit, series.unit.strip().lower())))
-        if not (named or in_unit) or _has(own, rule.never) or series.signal.length < 7 or self.scale is None:
+        in_unit = bool(self.stated or (rule.unit and re.fullmatch(rule.unit, trace.unit.strip().lower())))
+        if not (named or in_unit) or _has(own, rule.never) or trace.signal.length < 7 or self.scale is None:
             return 0.0
         if rule.also and not _has(own + around * ("cell" in rule.also), rule.also):
             return 0.0
         score = 2 * named + 2 * in_unit + 2 * _has(own, BATTERY) + 1.5 * _has(around, BATTERY)
-        score -= 4 * _has(own, ELSEWHERE) + 3 * series.short + _has(around, "obc|charger|evse|inv(erter)?|motor|dcdc")
+        score -= 4 * _has(own, OTHER_WORDS) + 3 * trace.short + _has(around, "obc|charger|evse|inv(erter)?|motor|dcdc")
         # Of two that are named alike, the one that moves, and the finer one, is the measurement.
-        return float(score + 0.5 * (np.ptp(self.good[1]) > 0) + series.signal.length / 100 + 0.8 * _has(own, LOW))
+        return float(score + 0.5 * (np.ptp(self.good[1]) > 0) + trace.signal.length / 100 + 0.8 * _has(own, LOW))
 
     def at(self, times_s: Array) -> Array:
         return np.interp(times_s, *self.good) * (self.scale or 1) + self.offset
@@ -143,36 +143,36 @@ def discharge_is_positive(current_a: Array, voltage_v: Array, soc: Array | None)
     return None
 
 
-def _nearest(found: list[Series], name: str) -> str:
+def _nearest(found: list[Trace], name: str) -> str:
     """A signal that is named rightly, and has the wrong values."""
     any_value = RULES[name]._replace(low=-np.inf, high=np.inf)
-    if (best := max((Candidate(series, any_value) for series in found), key=lambda c: c.score)).score <= 1:
+    if (best := max((Candidate(trace, any_value) for trace in found), key=lambda c: c.score)).score <= 1:
         return "Write the profile by hand."
-    reads = f"{np.median(best.good[1]):.4g} {best.series.unit}".strip()
-    return f"{best.series.name} reads about {reads}. If the contactors were open, record while the vehicle drives."
+    reads = f"{np.median(best.good[1]):.4g} {best.trace.unit}".strip()
+    return f"{best.trace.name} reads about {reads}. If the contactors were open, record while the vehicle drives."
 
 
-def choose(found: list[Series]) -> dict[str, list[Candidate]]:
+def choose(found: list[Trace]) -> dict[str, list[Candidate]]:
     """For each quantity the likeliest signals, best first, all on the channel that has the best of them."""
     ranked = {
-        name: sorted((c for series in found if (c := Candidate(series, rule)).score > 1), key=lambda c: -c.score)
+        name: sorted((c for trace in found if (c := Candidate(trace, rule)).score > 1), key=lambda c: -c.score)
         for name, rule in RULES.items()
     }
     for name in ("current_a", "voltage_v"):
         if not ranked[name]:
             raise CellwardError(f"No signal in the recording looks like the pack's {name}. {_nearest(found, name)}")
 
-    beside = ranked["voltage_v"][0].series.message  # a pack's current and voltage usually travel together
-    ranked["current_a"].sort(key=lambda c: -c.score - 3 * (c.series.message == beside))
+    beside = ranked["voltage_v"][0].trace.message  # a pack's current and voltage usually travel together
+    ranked["current_a"].sort(key=lambda c: -c.score - 3 * (c.trace.message == beside))
 
     def fit(channel: object) -> float:
-        return sum(next((c.score for c in some if c.series.channel == channel), 0) for some in ranked.values())
+        return sum(next((c.score for c in some if c.trace.channel == channel), 0) for some in ranked.values())
 
-    channel = max((candidate.series.channel for candidate in ranked["current_a"]), key=fit)
+    channel = max((candidate.trace.channel for candidate in ranked["current_a"]), key=fit)
     return {
         name: own or some
         for name, some in ranked.items()
-        if (own := [c for c in some if c.series.channel == channel]) or name == "voltage_v"
+        if (own := [c for c in some if c.trace.channel == channel]) or name == "voltage_v"
     }
 
 
@@ -184,27 +184,27 @@ def _pattern(names: list[str]) -> str:
     return f"{start}*{end}"
 
 
-def every_cell(found: list[Series], pack: Candidate) -> tuple[str, list[Candidate]] | None:
+def every_cell(found: list[Trace], pack: Candidate) -> tuple[str, list[Candidate]] | None:
     """A name that matches each cell's own voltage and nothing else, if they add up to the pack's."""
-    near = [series for series in found if series.channel == pack.series.channel]
-    cells = [candidate for series in near if (candidate := Candidate(series, ANY_CELL)).score > 1]
+    near = [trace for trace in found if trace.channel == pack.trace.channel]
+    cells = [candidate for trace in near if (candidate := Candidate(trace, ANY_CELL)).score > 1]
     total_v = sum(float(np.median(cell.good[1])) * (cell.scale or 1) for cell in cells)
     if abs(total_v / np.median(pack.at(pack.good[0])) - 1) > CELLS_ADD_UP_WITHIN:
         return None
-    name = f"{_pattern([c.series.message for c in cells])}.{_pattern([c.series.signal.name for c in cells])}"
-    return (name, cells) if sum(fnmatchcase(series.name, name) for series in near) == len(cells) else None
+    name = f"{_pattern([c.trace.message for c in cells])}.{_pattern([c.trace.signal.name for c in cells])}"
+    return (name, cells) if sum(fnmatchcase(trace.name, name) for trace in near) == len(cells) else None
 
 
 def _mapping(name: str, best: Candidate, more: dict[str, object], source: int | None) -> str:
-    keys: dict[str, object] = {"signal": best.series.name} | more
+    keys: dict[str, object] = {"signal": best.trace.name} | more
     keys |= {"scale": best.scale} if best.scale != 1 else {}
     keys |= {"offset": best.offset} if best.offset else {}
     keys |= {"invalid": best.invalid} if best.invalid else {}
-    keys |= {"source": best.series.source} if best.series.source not in (None, source) else {}
+    keys |= {"source": best.trace.source} if best.trace.source not in (None, source) else {}
     return f"{name} = {{ {', '.join(f'{key} = {json.dumps(value)}' for key, value in keys.items())} }}"
 
 
-def find_series(best: dict[str, Candidate], chemistry: Chemistry, ask: AskSeries, doubts: list[str]) -> int:
+def find_series(best: dict[str, Candidate], chemistry: Chemistry, ask: AskSeries, to_check: list[str]) -> int:
     """The pack's voltage over its cells'. Without those the user is asked, since a cell's voltage is then a guess."""
     times_s = best["current_a"].good[0]
     pack_v = best["voltage_v"].at(times_s)
@@ -212,14 +212,14 @@ def find_series(best: dict[str, Candidate], chemistry: Chemistry, ask: AskSeries
         most, least = (float(np.median(pack_v / best[name].at(times_s))) for name in ("cell_min_v", "cell_max_v"))
         series = round((least + most) / 2)
         if math.floor(most + SERIES_SLACK) > math.ceil(least - SERIES_SLACK):
-            doubts.append(f"The cells' voltages allow {least:.0f} to {most:.0f} in series. Check the data sheet.")
+            to_check.append(f"The cells' voltages allow {least:.0f} to {most:.0f} in series. Check the data sheet.")
         return series
     if chemistry == "other":
         raise CellwardError("The recording has no cell voltages to tell the cells in series by. Give --series.")
     soc = float(np.median(best["bms_soc"].at(times_s))) if "bms_soc" in best else 0.5
     guess = round(float(np.median(pack_v)) / load_cell(chemistry).tables.at(25).mean_ocv_v(soc))
     if (answer := ask(guess)) is None:
-        doubts.append(
+        to_check.append(
             f"`series = {guess}` is a guess, since the recording has no cell voltages, and one cell too many shifts "
             "the SOC. Take it from the data sheet."
         )
@@ -234,38 +234,38 @@ def pack_table(chemistry: Chemistry, series: int, capacity_ah: float) -> list[st
 
 
 def draft(
-    found: list[Series], channels: int, dbc: str, chemistry: Chemistry, capacity_ah: float, series: int | AskSeries
+    found: list[Trace], channels: int, dbc: str, chemistry: Chemistry, capacity_ah: float, series: int | AskSeries
 ) -> tuple[str, list[str]]:
     """The profile's text, and what the integrator must check in it."""
-    chosen, doubts = choose(found), []
+    chosen, to_check = choose(found), []
     if ("cell_min_v" in chosen) != ("cell_max_v" in chosen):
         chosen = {name: some for name, some in chosen.items() if not name.startswith("cell_")}
     best = {name: some[0] for name, some in chosen.items()}
     current, times_s = best["current_a"], best["current_a"].good[0]
     volts, soc = best["voltage_v"].at(times_s), best["bms_soc"].at(times_s) if "bms_soc" in best else None
     if (positive := discharge_is_positive(current.at(times_s), volts, soc)) is None:
-        doubts.append(
+        to_check.append(
             "The recording does not show the current's sign. Record a drive or a charge, or check `positive`."
         )
     cells = None if "cell_min_v" in best else every_cell(found, best["voltage_v"])
     if callable(series):
-        series = len(cells[1]) if cells else find_series(best, chemistry, series, doubts)
+        series = len(cells[1]) if cells else find_series(best, chemistry, series, to_check)
     wanted = ["bms_soc", "temperature_c"] + ["cell_min_v"] * (not cells)
-    doubts += [f"No signal looks like {name}." for name in wanted if name not in best]
-    source = next((one.series.source for one in best.values() if one.series.source is not None), None)
-    senders = {c.series.source for c in chosen["current_a"] if c.series.name == current.series.name}
+    to_check += [f"No signal looks like {name}." for name in wanted if name not in best]
+    source = next((one.trace.source for one in best.values() if one.trace.source is not None), None)
+    senders = {c.trace.source for c in chosen["current_a"] if c.trace.name == current.trace.name}
     if len(others := sorted(sender for sender in senders if sender is not None)) > 1:
-        doubts.append(
-            f"{listed(others)} each send {current.series.name}, and only one is drafted. For packs in parallel, "
+        to_check.append(
+            f"{listed(others)} each send {current.trace.name}, and only one is drafted. For packs in parallel, "
             f"write `battery = [{listed(others)}]` under [j1939], and `count = {len(others)}` under [pack]."
         )
     lines = [f"dbc = {json.dumps(dbc, ensure_ascii=False)}"]
-    lines += [f"log_channel = {json.dumps(current.series.channel)}"] * (channels > 1)
+    lines += [f"log_channel = {json.dumps(current.trace.channel)}"] * (channels > 1)
     lines += ["", "[j1939]", f"source = 0x{source or 0:02X}"] * (source is not None)
     lines += [*pack_table(chemistry, series, capacity_ah), "", "[signals]"]
     for name, (first, *rest) in chosen.items():
         values = first.at(first.good[0])
-        rivals = ", ".join(list(dict.fromkeys(c.series.name for c in rest if c.series.name != first.series.name))[:3])
+        rivals = ", ".join(list(dict.fromkeys(c.trace.name for c in rest if c.trace.name != first.trace.name))[:3])
         lines.append(
             f"# From {values.min():.4g} to {values.max():.4g} in the recording." + f" Or else: {rivals}" * bool(rivals)
         )
@@ -274,4 +274,4 @@ def draft(
     if cells:
         lines.append(f"# {len(cells[1])} cells, whose voltages add up to the pack's.")
         lines.append(_mapping("cell_v", cells[1][0], {"signal": cells[0]}, source))
-    return "\n".join([*(f"# Check: {doubt}" for doubt in doubts), *lines, ""]), doubts
+    return "\n".join([*(f"# Check: {note}" for note in to_check), *lines, ""]), to_check

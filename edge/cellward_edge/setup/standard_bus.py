@@ -15,7 +15,7 @@ from cellward.monitoring.settings import MOST_PACKS
 from cellward_edge.bus.senders import listed
 from cellward_edge.profile import PACK_ADDRESSES, PACK_SIGNALS
 from cellward_edge.setup.draft import RULES, AskSeries, Candidate, discharge_is_positive, find_series, pack_table
-from cellward_edge.setup.survey import NoKnownFrameError, Series, survey
+from cellward_edge.setup.survey import NoKnownFrameError, Trace, survey
 
 Heard = dict[str, dict[int, Candidate]]  # by signal and sender, where it has real values
 FMS_SOC = "HSS2.RemainingCharge"
@@ -25,16 +25,16 @@ SUM_WITHIN, SUM_WITHIN_A = 0.25, 2.0
 WANTED = ("bms_soc", "temperature_c", "cell_min_v", "speed_kmh")
 
 
-def _real(found: list[Series], signals: dict[str, str]) -> Heard:
+def _real(found: list[Trace], signals: dict[str, str]) -> Heard:
     """On the channel that has the battery's current."""
     rules = {signal.partition(".")[2]: RULES[name] for name, signal in signals.items() if name in RULES}
-    candidates = (Candidate(series, rules.get(series.signal.name, RULES["bms_soc"])) for series in found)
+    candidates = (Candidate(trace, rules.get(trace.signal.name, RULES["bms_soc"])) for trace in found)
     real = [one for one in candidates if len(one.good[1])]
-    channel = next((one.series.channel for one in real if one.series.signal.name == "Current"), None)
+    channel = next((one.trace.channel for one in real if one.trace.signal.name == "Current"), None)
     heard: Heard = defaultdict(dict)
     for one in real:
-        if one.series.channel == channel and one.series.source is not None:
-            heard[one.series.name][one.series.source] = one
+        if one.trace.channel == channel and one.trace.source is not None:
+            heard[one.trace.name][one.trace.source] = one
     return heard
 
 
@@ -48,7 +48,7 @@ class _Draft:
     tables: list[str] = field(default_factory=list)
     mappings: dict[str, str] = field(default_factory=dict)
     """The keys that differ from the standard profile's."""
-    doubts: list[str] = field(default_factory=list)
+    to_check: list[str] = field(default_factory=list)
 
     def best(self, name: str) -> Candidate | None:
         senders = self.heard[self.signals[name]]
@@ -75,11 +75,11 @@ class _Draft:
         self.count = len(self.battery or numbers)
         if not senders and numbers != list(range(1, self.count + 1)):
             self.tables.append(f"pack_numbers = {numbers}")
-            self.doubts.append(f"The packs {', '.join(map(str, numbers))} were heard. Is one missing?")
+            self.to_check.append(f"The packs {', '.join(map(str, numbers))} were heard. Is one missing?")
         if len(senders) > 1:
             self.tables += ["", "[j1939]", f"battery = [{listed(self.battery)}]"]
             what = f"{self.count} packs in parallel, each of capacity_ah" if self.count > 1 else "the whole battery"
-            self.doubts.append(
+            self.to_check.append(
                 f"{listed(senders)} send a battery's current. {listed(self.battery)} is read as {what}. "
                 "If that is wrong, change battery and count."
             )
@@ -95,16 +95,16 @@ class _Draft:
         for name, signal in self.signals.items():
             if name not in PACK_SIGNALS and len(senders := self.heard[signal]) > 1:
                 self.mappings[name] = f"source = 0x{min(senders):02X}"
-                self.doubts.append(f"{name} is sent by {listed(senders)}, and read from the first.")
+                self.to_check.append(f"{name} is sent by {listed(senders)}, and read from the first.")
 
     def check_sign(self, best: dict[str, Candidate]) -> None:
         times_s, current_a = best["current_a"].good
         soc = best["bms_soc"].at(times_s) if "bms_soc" in best else None
         if (positive := discharge_is_positive(current_a, best["voltage_v"].at(times_s), soc)) is None:
-            self.doubts.append("The recording does not show the current's sign, so the standard's is assumed.")
+            self.to_check.append("The recording does not show the current's sign, so the standard's is assumed.")
         elif positive:
             self.mappings["current_a"] = self.mappings.get("current_a", CHARGING).replace('"charge"', '"discharge"')
-            self.doubts.append("The current is positive when discharging, against the standard.")
+            self.to_check.append("The current is positive when discharging, against the standard.")
 
 
 def draft_standard(
@@ -126,10 +126,10 @@ def draft_standard(
             "Give the vehicle's DBC with --dbc, or record the battery's bus."
         )
     draft.check_sign(best)
-    draft.doubts += [f"The vehicle does not send {name}." for name in WANTED if name not in best]
-    lines = ['extends = "j1939"', *[f"log_channel = {json.dumps(best['current_a'].series.channel)}"] * (channels > 1)]
-    series = find_series(best, chemistry, series, draft.doubts) if callable(series) else series
+    draft.to_check += [f"The vehicle does not send {name}." for name in WANTED if name not in best]
+    lines = ['extends = "j1939"', *[f"log_channel = {json.dumps(best['current_a'].trace.channel)}"] * (channels > 1)]
+    series = find_series(best, chemistry, series, draft.to_check) if callable(series) else series
     lines += [*draft.tables, *pack_table(chemistry, series, capacity_ah)]
     lines += [f"count = {draft.count}"] * (draft.count > 1) + ["", "[signals]"] * bool(draft.mappings)
     lines += [f"{name} = {{ {keys} }}" for name, keys in draft.mappings.items()]
-    return "\n".join([*(f"# Check: {doubt}" for doubt in draft.doubts), *lines, ""]), draft.doubts
+    return "\n".join([*(f"# Check: {note}" for note in draft.to_check), *lines, ""]), draft.to_check

@@ -22,7 +22,7 @@ class NoKnownFrameError(CellwardError):
 
 
 @dataclass
-class Series:
+class Trace:
     """One signal, from one sender on one channel."""
 
     message: str
@@ -44,9 +44,9 @@ def _group(frame_id: int) -> int:
     return frame_id & j1939.group_mask(frame_id)
 
 
-def survey(dbc_path: Path, recording: Path) -> tuple[list[Series], int]:
+def survey(dbc_path: Path, recording: Path) -> tuple[list[Trace], int]:
     """The series, and how many channels the recording has."""
-    dbc, found, channels = read_dbc(dbc_path), dict[object, Series](), set()
+    dbc, found, channels = read_dbc(dbc_path), dict[object, Trace](), set()
     units = dbc.signals
     by_id: dict[tuple[bool, int], list[tuple[str, Message]]] = defaultdict(list)
     for name, signals in units.items():
@@ -71,11 +71,11 @@ def survey(dbc_path: Path, recording: Path) -> tuple[list[Series], int]:
             with suppress(DecodeError, KeyError):
                 decoded = message.decode_simple(bytes(frame.data), decode_choices=False, allow_truncated=True)
                 for signal, value in decoded.items():
-                    fresh = Series(name, message.get_signal_by_name(signal), units[name][signal], frame.channel, source)
-                    if len((series := found.setdefault((sender, name, signal), fresh)).values) < MOST_VALUES:
-                        series.times_s.append(time_s)
-                        series.values.append(float(value))  # type: ignore[arg-type]
-                        series.short |= len(frame.data) != message.length
+                    fresh = Trace(name, message.get_signal_by_name(signal), units[name][signal], frame.channel, source)
+                    if len((trace := found.setdefault((sender, name, signal), fresh)).values) < MOST_VALUES:
+                        trace.times_s.append(time_s)
+                        trace.values.append(float(value))  # type: ignore[arg-type]
+                        trace.short |= len(frame.data) != message.length
     if not found:
         raise NoKnownFrameError(f"{recording}: none of its frames is in {dbc_path}. Are both of the battery's bus?")
     return list(found.values()), len(channels)

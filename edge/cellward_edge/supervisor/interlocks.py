@@ -37,7 +37,7 @@ class Interlock:
     """It is watched while other signals are still missing, as every latch is."""
 
     @property
-    def checks(self) -> bool:
+    def voids_commissioning(self) -> bool:
         """What commissioning has shown of the sensors, the circuit or the charger."""
         return self.compares or self.trips in (charger_fault, _circuit_unseen)
 

@@ -34,7 +34,7 @@ class Supervisor:
         )
         self.holding_s: dict[str, float] = {}
         """For how long each interlock's condition has held."""
-        self.heard = False
+        self.has_all_signals = False
         """Every watched signal has been fresh. Until then the vehicle may only be woken."""
         self._night, self._released = night, False
         self._circuit_barred, self._barred_givers = False, set[int]()
@@ -49,9 +49,16 @@ class Supervisor:
         """The gravest interlock whose delay has run out."""
         inputs = self.inputs
         inputs.advance(dt_s, left_s)
-        if not self.heard and not stale_signals(inputs.readings, inputs.abilities):
-            self.heard, inputs.abilities = True, for_the_supply(inputs.abilities, inputs.readings.latest("supply_v"))
-        watched = [one for one in interlocks.INTERLOCKS if self.heard or one.at_once or one.reaction is Reaction.LATCH]
+        if not self.has_all_signals and not stale_signals(inputs.readings, inputs.abilities):
+            self.has_all_signals, inputs.abilities = (
+                True,
+                for_the_supply(inputs.abilities, inputs.readings.latest("supply_v")),
+            )
+        watched = [
+            one
+            for one in interlocks.INTERLOCKS
+            if self.has_all_signals or one.at_once or one.reaction is Reaction.LATCH
+        ]
         if lock := self._due(watched, dt_s):
             self._released |= lock.reaction >= Reaction.RELEASE
             self._circuit_barred = True
@@ -85,7 +92,7 @@ class Supervisor:
         unbudgeted = math.isinf(self.inputs.budget.recharge_s) and (wanted.loading or wanted.holding)
         if self._released:
             return Commands()
-        if unbudgeted or not self.heard:
+        if unbudgeted or not self.has_all_signals:
             return Commands(wanted.stay_awake, wanted.open_contactors)
         if self._circuit_barred:
             wanted = replace(wanted, circuit_main=False, circuit_backup=False, circuit_share=0.0, helper_loads=False)

@@ -73,8 +73,8 @@ class Store:
         if (found := db.execute("PRAGMA user_version").fetchone()[0]) > FORMAT:
             db.close()
             raise CellwardError(f"{self._path}: format {found} is from a later Cellward. Upgrade this one.")
-        if (verdict := db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
-            raise sqlite3.DatabaseError(verdict)
+        if (integrity := db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+            raise sqlite3.DatabaseError(integrity)
         with db.atomic():
             if not found:  # otherwise nothing is written, so that the agent also starts on a full disk
                 db.table("state").create({"key": str, "value": str}, pk="key")

@@ -14,7 +14,7 @@ from cellward_edge.battery.monitor import Monitor
 from cellward_edge.calibration.routine.run import Phase
 from cellward_edge.profile import Profile
 from tests.edge.calibration.nights import HOUR, advance_to, night, run_of, scenario
-from tests.mutants.hazards import HIDDEN_RESERVE, HYBRID, NICKEL, SHORT_PAUSE, TWELVE_VOLT_PROFILE, corrected
+from tests.mutants.hazards import HIDDEN_BUFFER, HYBRID, NICKEL, SHORT_PAUSE, TWELVE_VOLT_PROFILE, corrected
 
 
 def record_of(trial):
@@ -159,7 +159,7 @@ def test_no_run_begins_if_the_limits_leave_no_steep_part(cells, tight):
 
 
 def test_a_reserve_that_the_profile_leaves_out_is_neither_entered_nor_handed_to_the_driver(cells):
-    trial = night(cells, **HIDDEN_RESERVE)
+    trial = night(cells, **HIDDEN_BUFFER)
     assert lowest_soc(trial) > -0.005
     assert "pack.window" in trial.run().record.reason
     assert trial.vehicle.shown_soc == pytest.approx(trial.vehicle.soc, abs=0.01)

@@ -129,8 +129,8 @@ def test_whatever_the_signals_say_no_hold_reaches_into_the_recharge_and_nothing_
     cells, phase, changes, obeys
 ):
     one = InPhase(cells, phase)
-    reserve_s = one.agent.runner.supervisor.inputs.budget.recharge_s
-    assert reserve_s > 600
+    recharge_s = one.agent.runner.supervisor.inputs.budget.recharge_s
+    assert recharge_s > 600
     ticks = [(change, (1, 1, 30, 400)[pace]) for change, pace in changes]
     while one.now < START + WINDOW_S + FREE_AFTER_WINDOW_S:
         (name, value), dt_s = (
@@ -142,6 +142,6 @@ def test_whatever_the_signals_say_no_hold_reaches_into_the_recharge_and_nothing_
             one.signals |= {"circuit_main_closed": sent.circuit_main, "circuit_backup_closed": sent.circuit_backup}
             one.signals |= {"circuit_current_a": 60 * sent.circuit_on, "current_a": 32 * sent.circuit_share}
         one.tick(dt_s)
-        if one.now > START + WINDOW_S - min(reserve_s, one.agent.runner.supervisor.inputs.budget.recharge_s):
+        if one.now > START + WINDOW_S - min(recharge_s, one.agent.runner.supervisor.inputs.budget.recharge_s):
             assert (one.commands.loading, one.commands.holding) == (False, False)
     assert one.agent.runner.commands is None

@@ -13,10 +13,10 @@ CLEARLY_WORN = 0.87  # with nothing to go by, our capacity is nine tenths of the
 
 def begin(run: Run, monitor: Monitor, packs: list[int], one_by_one: bool) -> None:
     """Packs that are measured one by one may err in opposite ways, so they are told together, in the recharge."""
-    can_be_told = "adopt_soc" in monitor.profile.commands
-    run.untold = not can_be_told or (one_by_one and len(run.measurements) < len(monitor.estimates))
+    can_be_set = "adopt_soc" in monitor.profile.commands
+    run.untold = not can_be_set or (one_by_one and len(run.measurements) < len(monitor.estimates))
     may_hide_a_buffer = any(monitor.estimators[pack].possible_buffer for pack in packs)
-    if not can_be_told:
+    if not can_be_set:
         run.remark = "The BMS was not told, since the profile has no adopt_soc."
     elif may_hide_a_buffer:
         run.remark = (
@@ -26,13 +26,13 @@ def begin(run: Run, monitor: Monitor, packs: list[int], one_by_one: bool) -> Non
     if run.untold or one_by_one:
         return
     if may_hide_a_buffer:
-        tell_what_is_certain(run, monitor, packs)
+        correct_into_interval(run, monitor, packs)
     else:
         run.adopting, run.beside_estimate, run.adopt_left_s = list(packs), {}, ADOPT_WITHIN_S
         _note_corrections(run, monitor)
 
 
-def tell_what_is_certain(run: Run, monitor: Monitor, packs: Iterable[int]) -> None:
+def correct_into_interval(run: Run, monitor: Monitor, packs: Iterable[int]) -> None:
     """Each display that lies outside our interval is moved into it, and so comes no further from the truth."""
     run.beside_estimate = {}
     for pack in packs:
@@ -50,7 +50,7 @@ def _counts_with_too_much(monitor: Monitor, pack: int) -> bool:
     return most_ah < min(monitor.pack.capacity_ah, bms_ah or 0.0)
 
 
-def _untold_error(run: Run, pack: int) -> float:
+def _uncorrected_error(run: Run, pack: int) -> float:
     """Of its display when the pack was measured. Unlike our estimate since then, it owes nothing to the capacity."""
     found = [] if pack in run.corrected_by else [one for one in run.measurements if one.pack == pack]
     return found[-1].bms_before - found[-1].soc if found and found[-1].bms_before is not None else 0.0
@@ -68,12 +68,12 @@ def keep_in_step(run: Run, monitor: Monitor) -> None:
         if estimate.faults or monitor.has_plausibility_fault(pack):
             continue
         may_rise = run.corrected_by.get(pack, 0.0) if _counts_with_too_much(monitor, pack) else 0.0
-        told = min(0.0, max(ahead + may_rise - _untold_error(run, pack), estimate.soc_low - estimate.soc))
-        told = told if abs(told) <= abs(ahead) else min(0.0, ahead)  # no step leads away from our estimate
-        if abs(ahead - told) > IN_STEP_WITHIN:
-            beside[pack] = told
+        target = min(0.0, max(ahead + may_rise - _uncorrected_error(run, pack), estimate.soc_low - estimate.soc))
+        target = target if abs(target) <= abs(ahead) else min(0.0, ahead)  # no step leads away from our estimate
+        if abs(ahead - target) > IN_STEP_WITHIN:
+            beside[pack] = target
     if any(monitor.estimators[pack].possible_buffer for pack in beside):
-        tell_what_is_certain(run, monitor, beside)
+        correct_into_interval(run, monitor, beside)
     elif beside:
         run.adopting, run.beside_estimate, run.adopt_left_s = list(beside), beside, ADOPT_WITHIN_S
         _note_corrections(run, monitor)
@@ -81,18 +81,18 @@ def keep_in_step(run: Run, monitor: Monitor) -> None:
 
 def _note_corrections(run: Run, monitor: Monitor) -> None:
     for pack in run.adopting:
-        lower = monitor.readings.latest("bms_soc", pack) - soc_to_tell(run, monitor, pack)
+        lower = monitor.readings.latest("bms_soc", pack) - soc_to_send(run, monitor, pack)
         run.corrected_by[pack] = run.corrected_by.get(pack, 0.0) + lower
 
 
-def soc_to_tell(run: Run, monitor: Monitor, pack: int) -> float:
+def soc_to_send(run: Run, monitor: Monitor, pack: int) -> float:
     return monitor.estimates[pack].soc + run.beside_estimate.get(pack, 0.0)
 
 
 def follow(run: Run, monitor: Monitor, dt_s: float) -> None:
     """The BMS is told until it shows the result. An estimate that has lost its certainty is not passed on."""
     for pack in list(run.adopting):
-        if abs(monitor.readings.latest("bms_soc", pack) - soc_to_tell(run, monitor, pack)) < ADOPTED_WITHIN:
+        if abs(monitor.readings.latest("bms_soc", pack) - soc_to_send(run, monitor, pack)) < ADOPTED_WITHIN:
             run.adopting.remove(pack)
             monitor.bms_was_set(pack)
     run.adopt_left_s -= dt_s

@@ -6,7 +6,7 @@ from statistics import fmean
 from cellward.calibration.target import ABOVE_LOWEST_V
 from cellward_edge.calibration.routine import adoption, discharge_curve, measurement
 from cellward_edge.calibration.routine.facts import Facts
-from cellward_edge.calibration.routine.recovery import go_back
+from cellward_edge.calibration.routine.recovery import recovery_phase
 from cellward_edge.calibration.routine.run import FIRST_PHASE, Approach, Phase, Run
 from cellward_edge.calibration.routine.stage import (
     FLOWING_FRACTION,
@@ -57,14 +57,14 @@ def _rest_once_steep(run: Run, facts: Facts) -> Next:
 
 
 class Discharging(Stage):
-    def orders(self, run: Run, facts: Facts) -> Commands:
+    def commands(self, run: Run, facts: Facts) -> Commands:
         abilities, taper = facts.abilities, cell_taper(facts, min(facts.readings.each("cell_min_v")))
         cool_k = abilities.circuit_max_c - facts.readings.latest("circuit_temperature_c")
-        share = min(taper, ramp(cool_k, DERATE_TO_K, DERATE_FROM_K))
-        on = replace(HOLDING, circuit_main=True, circuit_backup=True, circuit_share=share)
+        fraction = min(taper, ramp(cool_k, DERATE_TO_K, DERATE_FROM_K))
+        on = replace(HOLDING, circuit_main=True, circuit_backup=True, circuit_share=fraction)
         return replace(on, helper_loads=bool(abilities.helper_load_w) and taper == 1, balance=abilities.balances)
 
-    def proves(self, run: Run, facts: Facts) -> bool:
+    def shows_progress(self, run: Run, facts: Facts) -> bool:
         return sum(facts.monitor.powers_w()) > FLOWING_FRACTION * facts.supervisor.inputs.commanded_w > 0
 
     def advance(self, run: Run, facts: Facts) -> Next:
@@ -72,7 +72,7 @@ class Discharging(Stage):
 
 
 class Emptying(Moving):
-    def orders(self, run: Run, facts: Facts) -> Commands:
+    def commands(self, run: Run, facts: Facts) -> Commands:
         return self.from_pack(run.approaches[0].packs[0], facts)
 
     def advance(self, run: Run, facts: Facts) -> Next:
@@ -86,13 +86,13 @@ CREEP = 0.005  # of SOC in a rest; more than a count at the sensor's offset give
 class ToppingUp(Charging):
     full_s: float = 0.0
 
-    def orders(self, run: Run, facts: Facts) -> Commands:
+    def commands(self, run: Run, facts: Facts) -> Commands:
         return replace(charging(1.0), balance=facts.abilities.balances)
 
     def advance(self, run: Run, facts: Facts) -> Next:
         monitor = facts.monitor
-        ebbed = -sum(facts.c_rates) < FULL_C_RATE * len(monitor.estimates)
-        full = ebbed and any(
+        has_tapered = -sum(facts.c_rates) < FULL_C_RATE * len(monitor.estimates)
+        full = has_tapered and any(
             estimator.read_rest(cell_v).soc >= (monitor.battery().targets.top or 1.0)
             for estimator, cell_v in zip(monitor.estimators, facts.readings.each("cell_max_v"), strict=True)
         )
@@ -108,18 +108,18 @@ class Resting(Stage):
     shown_at_first: float | None = None
     """The BMS's SOC, counted on with the current that was seen since."""
 
-    def orders(self, run: Run, facts: Facts) -> Commands:
+    def commands(self, run: Run, facts: Facts) -> Commands:
         method = run.approaches[0].method  # a full pack's charger is off already, and a refresh would disturb it
         packs = Packs.SPLIT if method == "transfer" else Packs.FREE
         return replace(HOLDING, packs=packs, hold_charger=method != "charge")
 
-    def proves(self, run: Run, facts: Facts) -> bool:
-        return facts.is_quiet and not facts.in_doubt and not facts.supervisor.inputs.sent.charge_to_soc
+    def shows_progress(self, run: Run, facts: Facts) -> bool:
+        return facts.is_quiet and not facts.interlock_pending and not facts.supervisor.inputs.sent.charge_to_soc
 
     def advance(self, run: Run, facts: Facts) -> Next:
         monitor = facts.monitor
         self._watch_bms(run, facts)
-        if not self.proved_s or self.elapsed_s < self.next_point_s:
+        if not self.progress_s or self.elapsed_s < self.next_point_s:
             return None
         self.next_point_s = self.elapsed_s + measurement.TRACE_EVERY_S
         for pack in run.approaches[0].packs:
@@ -131,7 +131,7 @@ class Resting(Stage):
             return Stop("The measurement was refused: the BMS counts a current that its signal does not show.")
         if any(map(monitor.may_have_other_cells, self.traces)):
             return Stop("The measurement was refused: the cell model does not explain this voltage at the shown SOC.")
-        if self._signals_lie(facts):
+        if self._cross_check_fails(facts):
             return Stop("The measurement was refused: the cells' voltages do not follow the pack's.")
         if not all(self._is_explained(run, facts, pack) for pack in self.traces):
             return Stop("The measurement was refused: the cell model does not explain the voltage on the way down.")
@@ -152,7 +152,7 @@ class Resting(Stage):
         digit = max(pack_state.correction.digit for pack_state in facts.monitor.pack_states)
         run.bms_creeps |= shown - self.shown_at_first > CREEP + digit
 
-    def _signals_lie(self, facts: Facts) -> bool:
+    def _cross_check_fails(self, facts: Facts) -> bool:
         cross_checks = (facts.supervisor.inputs.packs[pack] for pack in self.traces)
         return any(cross_check.is_frozen or cross_check.disagrees for cross_check in cross_checks)
 
@@ -175,4 +175,4 @@ class Resting(Stage):
         adoption.begin(run, monitor, approach.packs, one_by_one=approach.method == "transfer")
         if run.approaches and not (approach.method == "transfer" and run.approaches[0].method == "charge"):
             return FIRST_PHASE[run.approaches[0].method]
-        return go_back(run, facts)
+        return recovery_phase(run, facts)

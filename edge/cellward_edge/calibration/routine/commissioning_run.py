@@ -7,11 +7,11 @@ from statistics import fmean
 from cellward.calibration.plan import TEST_LOAD_SOC, commissioning_soc
 from cellward.messages import Commissioning
 from cellward_edge.battery.monitor import MODEL_WITHIN_V
-from cellward_edge.battery.soc_correction import OWN_JUMP
+from cellward_edge.battery.soc_correction import BMS_JUMP
 from cellward_edge.calibration.routine import adoption, approaches
 from cellward_edge.calibration.routine.facts import Facts
 from cellward_edge.calibration.routine.keep_alive import longest_trial_s
-from cellward_edge.calibration.routine.recovery import go_back, hidden_by_display
+from cellward_edge.calibration.routine.recovery import display_under_reading, recovery_phase
 from cellward_edge.calibration.routine.run import Approach, Phase, Run
 from cellward_edge.calibration.routine.stage import (
     CHARGING_C_RATE,
@@ -48,11 +48,11 @@ class Filling(Charging):
     bulk_ws: float = 0.0
     bulk_s: float = 0.0
 
-    def orders(self, run: Run, facts: Facts) -> Commands:
+    def commands(self, run: Run, facts: Facts) -> Commands:
         if _must_test_transfer(run, facts):
             return charging(min(1.0, max(TRANSFER_TEST_SOC, run.came_with_soc + TEST_CHARGE_SOC)))
         return charging(
-            min(1.0, commissioning_soc(facts.situation(run)) + TEST_LOAD_SOC) - hidden_by_display(run, facts)
+            min(1.0, commissioning_soc(facts.situation(run)) + TEST_LOAD_SOC) - display_under_reading(run, facts)
         )
 
     @staticmethod
@@ -63,7 +63,7 @@ class Filling(Charging):
         return Phase.MOVE
 
     def advance(self, run: Run, facts: Facts) -> Next:
-        shown = (facts.monitor.bms_soc or 0.0) + hidden_by_display(run, facts)
+        shown = (facts.monitor.bms_soc or 0.0) + display_under_reading(run, facts)
         self.stopped_s = 0.0 if _takes_charge(facts) else self.stopped_s + facts.dt_s
         self.has_flowed |= not self.stopped_s
         if not self.stopped_s and shown < BULK_BELOW_SOC:
@@ -133,11 +133,11 @@ class MeasuringCircuit(approaches.Discharging):
     def advance(self, run: Run, facts: Facts) -> Next:
         sent, readings = facts.supervisor.inputs.sent, facts.readings
         self.taken += fmean(facts.c_rates) * facts.dt_s / 3600
-        if self.proved_s and sent.circuit_on:
+        if self.progress_s and sent.circuit_on:
             own_w = readings.latest("circuit_current_a") * fmean(readings.each("voltage_v"))
             self.circuit_w.append(own_w / sent.circuit_share)
             self.others_w += [sum(facts.monitor.powers_w()) - own_w] * sent.helper_loads
-        if self.proved_s < LOAD_TEST_S[0] or (self.taken < TEST_LOAD_SOC and self.elapsed_s < LOAD_TEST_S[1]):
+        if self.progress_s < LOAD_TEST_S[0] or (self.taken < TEST_LOAD_SOC and self.elapsed_s < LOAD_TEST_S[1]):
             return None
         run.note(switches=True, circuit_w=fmean(self.circuit_w))
         if self.others_w:
@@ -148,11 +148,11 @@ class MeasuringCircuit(approaches.Discharging):
 class MeasuringTransfer(approaches.Emptying):
     def advance(self, run: Run, facts: Facts) -> Next:
         sent = facts.supervisor.inputs.sent
-        if self.proved_s < TRANSFER_TEST_S or not sent.transfer_share:
+        if self.progress_s < TRANSFER_TEST_S or not sent.transfer_share:
             return None
         run.note(transfer_w=facts.monitor.powers_w()[0] / sent.transfer_share)
         run.approaches = []
-        return go_back(run, facts)
+        return recovery_phase(run, facts)
 
 
 @dataclass
@@ -162,18 +162,18 @@ class Holding(Stage):
     ahead_at_first: float | None = None
     """The display, against our estimate."""
 
-    def orders(self, run: Run, facts: Facts) -> Commands:
+    def commands(self, run: Run, facts: Facts) -> Commands:
         return replace(HOLDING, open_contactors=self.elapsed_s > STOPPED_FOR_S)
 
-    def proves(self, run: Run, facts: Facts) -> bool:
-        return facts.is_quiet and not facts.in_doubt
+    def shows_progress(self, run: Run, facts: Facts) -> bool:
+        return facts.is_quiet and not facts.interlock_pending
 
     def advance(self, run: Run, facts: Facts) -> Next:
         record, readings, drawn_w = run.record, facts.readings, max(0.0, sum(facts.monitor.powers_w()))
-        if self.proved_s:
+        if self.progress_s:
             supply_v = min(record.supply_v or math.inf, readings.latest("supply_v"))
             run.note(standing_w=max(drawn_w, record.standing_w or 0.0), supply_v=round(supply_v, 2))
-        if self.proved_s and readings.mean("contactors_closed") == 0:
+        if self.progress_s and readings.mean("contactors_closed") == 0:
             run.note(standing_open_w=max(drawn_w, record.standing_open_w or 0.0))
         held = facts.abilities.charge_source != "plug" or (record.hold_s or 0.0) >= longest_trial_s(facts.abilities)
         run.has_held = held and self.elapsed_s >= WATCHED_FOR_S
@@ -187,10 +187,10 @@ class Holding(Stage):
         self.ahead_at_first = ahead if self.ahead_at_first is None else self.ahead_at_first
         if (
             run.has_held
-            and abs(ahead) > abs(self.ahead_at_first) + 2 * OWN_JUMP
+            and abs(ahead) > abs(self.ahead_at_first) + 2 * BMS_JUMP
             and "adopt_soc" in monitor.profile.commands
         ):
-            adoption.tell_what_is_certain(run, monitor, facts.readings.packs)
+            adoption.correct_into_interval(run, monitor, facts.readings.packs)
 
 
 STAGES: dict[Phase, type[Stage]] = {

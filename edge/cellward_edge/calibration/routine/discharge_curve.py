@@ -14,10 +14,10 @@ from cellward.estimation.capacity.rest import RestReading
 from cellward.estimation.estimator import Estimator
 
 EVERY_SOC, OVER_SOC, LEAST_POINTS = 0.005, 0.25, 16
-TELLING_SLOPE_V = 0.5  # per unit of SOC; on a flatter part a small error of the voltage would be a large one of the SOC
+STEEP_SLOPE_V = 0.5  # per unit of SOC; on a flatter part a small error of the voltage would be a large one of the SOC
 MODEL_DEVIATIONS = 1.7
 CAPACITIES = np.linspace(0.6, 1.1, 26)  # of the nameplate
-KNEE_POINTS, STRETCHES, MUCH_SHARPER = 12, np.linspace(0.3, 1.5, 25), 0.65  # the knee's length, against the model's
+KNEE_POINTS, KNEE_SCALES, MUCH_SHARPER = 12, np.linspace(0.3, 1.5, 25), 0.65  # the knee's length, against the model's
 
 
 class Point(NamedTuple):
@@ -59,11 +59,11 @@ def _fits(points: list[Point], rested: RestReading, removed: float, within_v: fl
         return np.asarray((ocv_v[chosen] - curve_v(socs)).std(axis=-1).min(axis=0))
 
     socs = rested.soc + drawn / CAPACITIES[-1] - lead
-    flat = np.flatnonzero(curve_v(socs + 0.02) - curve_v(socs) < 0.02 * TELLING_SLOPE_V)
-    telling = np.arange(flat.max(initial=-1) + 1, len(points))
-    if len(telling) < LEAST_POINTS:
+    flat = np.flatnonzero(curve_v(socs + 0.02) - curve_v(socs) < 0.02 * STEEP_SLOPE_V)
+    steep = np.arange(flat.max(initial=-1) + 1, len(points))
+    if len(steep) < LEAST_POINTS:
         return True
-    if STRETCHES[misfit_v(telling[-KNEE_POINTS:], np.array([rested.soc]), STRETCHES).argmin()] < MUCH_SHARPER:
+    if KNEE_SCALES[misfit_v(steep[-KNEE_POINTS:], np.array([rested.soc]), KNEE_SCALES).argmin()] < MUCH_SHARPER:
         return True
     ends = np.linspace(rested.low, rested.high, 9)
-    return bool(misfit_v(telling, ends, CAPACITIES).min() <= within_v)
+    return bool(misfit_v(steep, ends, CAPACITIES).min() <= within_v)

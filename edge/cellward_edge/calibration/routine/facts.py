@@ -46,7 +46,7 @@ class Facts:
         return self.supervisor.inputs.limits
 
     @property
-    def in_doubt(self) -> bool:
+    def interlock_pending(self) -> bool:
         """An interlock's condition holds, and its delay is running."""
         return bool(self.supervisor.holding_s)
 
@@ -60,8 +60,8 @@ class Facts:
 
     def charger_w(self) -> float:
         """What the charger gives now, if it is asked for all. Cold cells take less of it, which plans allow for."""
-        share = max(LEAST_ACCEPTED_FRACTION, charge_share(self.abilities, self.monitor.coldest_c))
-        return max(0.0, -sum(self.monitor.powers_w())) / share
+        fraction = max(LEAST_ACCEPTED_FRACTION, charge_share(self.abilities, self.monitor.coldest_c))
+        return max(0.0, -sum(self.monitor.powers_w())) / fraction
 
     def situation(self, run: Run) -> Situation:
         monitor, ambient_c = self.monitor, self.readings.latest("ambient_c")

@@ -7,11 +7,11 @@ from cellward.calibration.abilities import Abilities
 from cellward.calibration.duration import PROOF_S
 from cellward_edge.calibration.routine.facts import Facts
 from cellward_edge.calibration.routine.run import Phase, Run
-from cellward_edge.calibration.routine.stage import CHARGING_C_RATE, NO_ROOM, Stop, a_little_more, has_no_room
+from cellward_edge.calibration.routine.stage import CHARGING_C_RATE, NO_ROOM, Stop, has_no_room, test_charge_target
 from cellward_edge.supervisor.commands import Commands
 from cellward_edge.supervisor.interlocks import Reaction
 
-OF_THE_SHOWN_PAUSE, OF_THE_CLAIMED_PAUSE = 0.85, 0.8
+SHOWN_PAUSE_FRACTION, CLAIMED_PAUSE_FRACTION = 0.85, 0.8
 LONGEST_PAUSE_S, FIRST_TRIAL_FRACTION = 2880.0, 0.25
 # Between loads the charger shows its whole power. A rest gets only what stands out from the vehicle's own loads.
 FULL_FOR_S, GENTLE_FOR_S, GENTLE_FRACTION, TIMES_THE_STANDING_LOAD = PROOF_S[0], 5.0, 0.1, 2.0
@@ -21,7 +21,7 @@ FEED_S = 1800.0  # long enough for a converter to put back half of a usual low-v
 
 def longest_trial_s(abilities: Abilities) -> float:
     """The longest pause that commissioning tries."""
-    return min(LONGEST_PAUSE_S, OF_THE_CLAIMED_PAUSE * abilities.hold_timeout_s)
+    return min(LONGEST_PAUSE_S, CLAIMED_PAUSE_FRACTION * abilities.hold_timeout_s)
 
 
 @dataclass
@@ -32,7 +32,7 @@ class SupplyFeed:
 
     def added_to(self, commands: Commands, facts: Facts) -> Commands:
         self.left_s -= facts.dt_s
-        if facts.supervisor.heard and facts.readings.latest("supply_v") < facts.abilities.supply_feed_v:
+        if facts.supervisor.has_all_signals and facts.readings.latest("supply_v") < facts.abilities.supply_feed_v:
             self.left_s = FEED_S
         stay_closed = self.left_s > 0 or commands.helper_loads or not facts.abilities.opens_contactors
         return replace(commands, open_contactors=False) if stay_closed else commands
@@ -77,7 +77,7 @@ class KeepAlive:
         if abilities.charge_source != "plug" or run.charger_quit:
             return math.inf
         if run.commissioning is None:
-            return OF_THE_SHOWN_PAUSE * abilities.hold_timeout_s
+            return SHOWN_PAUSE_FRACTION * abilities.hold_timeout_s
         longest_s = longest_trial_s(abilities)
         return min(longest_s, max(FIRST_TRIAL_FRACTION * longest_s, 2 * (run.commissioning.hold_s or 0.0)))
 
@@ -94,5 +94,7 @@ class KeepAlive:
         gentle = max(
             GENTLE_FRACTION, TIMES_THE_STANDING_LOAD * abilities.standby_w / (run.charger_w or abilities.charger_w)
         )
-        share = min(1.0, round(gentle, 2)) if run.phase is Phase.REST else 1.0
-        return Commands(stay_awake=True, packs=commands.packs, charge_share=share, charge_to_soc=a_little_more(facts))
+        fraction = min(1.0, round(gentle, 2)) if run.phase is Phase.REST else 1.0
+        return Commands(
+            stay_awake=True, packs=commands.packs, charge_share=fraction, charge_to_soc=test_charge_target(facts)
+        )

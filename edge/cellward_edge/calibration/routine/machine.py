@@ -10,7 +10,7 @@ from cellward.calibration.plan import MARGIN_S
 from cellward_edge.calibration.routine import adoption, commissioning_run, phases, planning
 from cellward_edge.calibration.routine.facts import Facts
 from cellward_edge.calibration.routine.keep_alive import KeepAlive, SupplyFeed
-from cellward_edge.calibration.routine.recovery import go_back
+from cellward_edge.calibration.routine.recovery import recovery_phase
 from cellward_edge.calibration.routine.run import RECOVERY, Phase, Run
 from cellward_edge.calibration.routine.stage import NO_ROOM, Next, Stop, has_no_room
 from cellward_edge.supervisor.interlocks import Reaction, charger_fault
@@ -48,7 +48,7 @@ class Routine:
     def __init__(self, run: Run) -> None:
         self.run, self.keep_alive, self._feed = run, KeepAlive(), SupplyFeed()
         self._recovery_s = self._replan_in_s = 0.0
-        self._has_ordered = False
+        self._has_commanded = False
         if run.stop_reason:
             run.approaches = []
         self._enter(Phase.RELEASE if run.phase is Phase.RELEASE else Phase.WAKE)
@@ -70,24 +70,27 @@ class Routine:
             self._deadline_s = phases.PHASES[run.phase].deadline.seconds(run, facts)
         lock = facts.supervisor.watch(facts.dt_s, facts.left_s)
         paused, charger_lost = self.keep_alive.is_on, self.keep_alive.follow(run, facts)
-        stage.spend(facts.dt_s if self._has_ordered and not paused else 0.0, stage.proves(run, facts))
-        over = run.phase is Phase.RELEASE and (stage.proved_s >= RELEASE_S or self._overdue(facts) is not None)
+        stage.count_time(facts.dt_s if self._has_commanded and not paused else 0.0, stage.shows_progress(run, facts))
+        over = run.phase is Phase.RELEASE and (stage.progress_s >= RELEASE_S or self._overdue(facts) is not None)
         # Only a graver reaction than the one that is already under way can change anything.
         under_way = Reaction.RELEASE if run.phase is Phase.RELEASE else Reaction.RETURN if run.phase in RECOVERY else 0
         least = Reaction.RELEASE if run.phase is Phase.LEVEL else Reaction.RETURN  # the way back itself is barred
         if lock and (reaction := max(lock.reaction, least)) > under_way:
-            self._go_on(
-                Stop(f"Stopped by the safety check “{lock.name}”: {lock.threshold}.", reaction, lock.checks), facts
+            self._act_on(
+                Stop(
+                    f"Stopped by the safety check “{lock.name}”: {lock.threshold}.", reaction, lock.voids_commissioning
+                ),
+                facts,
             )
             run.charger_quit |= (
                 lock.trips is charger_fault and run.phase is Phase.RELEASE and self.keep_alive.held_s > 0
             )
         elif run.phase is not Phase.RELEASE:
-            outcome = charger_lost or self._turn_back(facts) or (None if paused else stage.advance(run, facts))
-            self._go_on(outcome or self._overdue(facts), facts)
-        orders = self.keep_alive.added_to(self.stage.orders(run, facts), run, facts)
-        facts.supervisor.permit(self._feed.added_to(orders, facts))
-        self._has_ordered = True
+            outcome = charger_lost or self._recovery_trigger(facts) or (None if paused else stage.advance(run, facts))
+            self._act_on(outcome or self._overdue(facts), facts)
+        commands = self.keep_alive.added_to(self.stage.commands(run, facts), run, facts)
+        facts.supervisor.permit(self._feed.added_to(commands, facts))
+        self._has_commanded = True
         return not over
 
     def _overdue(self, facts: Facts) -> Stop | None:
@@ -97,13 +100,13 @@ class Routine:
             return None
         if self.run.phase is Phase.TEST_CHARGE and has_no_room(facts):
             return Stop(NO_ROOM, rule.reaction)
-        if rule.is_a_check and (name := next(iter(facts.supervisor.holding_s), None)):  # the part may well be sound
+        if rule.is_pre_check and (name := next(iter(facts.supervisor.holding_s), None)):  # the part may well be sound
             return Stop(f"A test was spoiled: the safety check “{name}” was about to trip.", rule.reaction, True)
-        return Stop(rule.failure, rule.reaction, rule.is_a_check)
+        return Stop(rule.failure, rule.reaction, rule.is_pre_check)
 
-    def _turn_back(self, facts: Facts) -> Stop | None:
+    def _recovery_trigger(self, facts: Facts) -> Stop | None:
         run = self.run
-        if run.phase in RECOVERY or (run.started and run.phase is Phase.WAKE and not self.stage.proved_s):
+        if run.phase in RECOVERY or (run.started and run.phase is Phase.WAKE and not self.stage.progress_s):
             return None
         self._replan_in_s -= facts.dt_s
         if run.started and self._replan_in_s <= 0:
@@ -115,7 +118,7 @@ class Routine:
                 return Stop(f"Stopped by the safety check “{reason.name}”: {reason.threshold}.")
         return None
 
-    def _go_on(self, outcome: Next, facts: Facts) -> None:
+    def _act_on(self, outcome: Next, facts: Facts) -> None:
         run = self.run
         if isinstance(outcome, Phase):
             self._enter(outcome)
@@ -125,7 +128,7 @@ class Routine:
             run.stop_reason, run.voids = run.stop_reason or outcome.reason, run.voids or outcome.voids
             if outcome.reaction is Reaction.RETURN and run.started:
                 facts.supervisor.grant(planning.budget(run, facts))
-                self._enter(go_back(run, facts))
+                self._enter(recovery_phase(run, facts))
             elif run.phase is not Phase.RELEASE:
                 self._enter(Phase.RELEASE)
 

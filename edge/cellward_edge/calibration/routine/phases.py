@@ -32,7 +32,7 @@ class Rule:
     failure: str
 
     @property
-    def is_a_check(self) -> bool:
+    def is_pre_check(self) -> bool:
         """Of what commissioning has shown."""
         return self.stage in (pre_checks.TestingCharge, pre_checks.TestingSwitch, pre_checks.TestingLoad)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from cellward.calibration import duration
 from cellward_edge.calibration.routine import planning
 from cellward_edge.calibration.routine.facts import Facts
-from cellward_edge.calibration.routine.recovery import go_back
+from cellward_edge.calibration.routine.recovery import recovery_phase
 from cellward_edge.calibration.routine.run import FIRST_PHASE, Phase, Run
 from cellward_edge.calibration.routine.stage import (
     FLOWING_FRACTION,
@@ -14,8 +14,8 @@ from cellward_edge.calibration.routine.stage import (
     Next,
     Stage,
     Stop,
-    a_little_more,
     charging,
+    test_charge_target,
 )
 from cellward_edge.supervisor.commands import Commands
 from cellward_edge.supervisor.interlocks import CIRCUIT_FLOWING_A
@@ -27,23 +27,23 @@ SWITCH_TEST_S = LOAD_TEST_S = 4.0
 
 
 class Waking(Stage):
-    def orders(self, run: Run, facts: Facts) -> Commands:
+    def commands(self, run: Run, facts: Facts) -> Commands:
         """Contactors that are open stay open, since a sleeping vehicle may have a fault that we have not heard of."""
         closed = facts.readings.mean("contactors_closed") > 0 or facts.monitor.activity == "charging"
         return Commands(stay_awake=True, open_contactors=not closed)
 
-    def proves(self, run: Run, facts: Facts) -> bool:
-        return facts.supervisor.heard and not facts.in_doubt
+    def shows_progress(self, run: Run, facts: Facts) -> bool:
+        return facts.supervisor.has_all_signals and not facts.interlock_pending
 
     def advance(self, run: Run, facts: Facts) -> Next:
         monitor, apart = facts.monitor, facts.readings.is_on("packs_split")
-        if self.proved_s < CHECKED_FOR_S:
+        if self.progress_s < CHECKED_FOR_S:
             return None
         if run.started and (not run.approaches or run.measurements or apart or run.commissioning):
             if run.approaches or (run.commissioning and not run.has_held):
                 run.stop_reason = run.stop_reason or "The gateway restarted, and the run could not go on."
             facts.supervisor.grant(planning.budget(run, facts))
-            return go_back(run, facts)
+            return recovery_phase(run, facts)
         if apart:
             return Stop("The packs are not connected to each other.")
         if faults := monitor.estimate().faults:
@@ -59,14 +59,14 @@ class Waking(Stage):
 class Warming(Heating):
     """Cold cells would hide a slow charger from the test, and the recharge counts on their heater."""
 
-    def orders(self, run: Run, facts: Facts) -> Commands:
+    def commands(self, run: Run, facts: Facts) -> Commands:
         if not duration.needs_warming(facts.abilities, facts.monitor.coldest_c):
-            return HOLDING if run.method == "rest" else charging(a_little_more(facts))
+            return HOLDING if run.method == "rest" else charging(test_charge_target(facts))
         return replace(
-            charging(a_little_more(facts)), charge_share=WARMING_FRACTION
+            charging(test_charge_target(facts)), charge_share=WARMING_FRACTION
         )  # a request to charge heats the pack
 
-    def proves(self, run: Run, facts: Facts) -> bool:
+    def shows_progress(self, run: Run, facts: Facts) -> bool:
         return self.has_warmed(facts)
 
     def advance(self, run: Run, facts: Facts) -> Next:
@@ -76,14 +76,14 @@ class Warming(Heating):
 
 
 class TestingCharge(Stage):
-    def orders(self, run: Run, facts: Facts) -> Commands:
-        return charging(a_little_more(facts))
+    def commands(self, run: Run, facts: Facts) -> Commands:
+        return charging(test_charge_target(facts))
 
-    def proves(self, run: Run, facts: Facts) -> bool:
+    def shows_progress(self, run: Run, facts: Facts) -> bool:
         return -sum(facts.monitor.powers_w()) > TEST_CHARGE_FRACTION * facts.abilities.charger_w
 
     def advance(self, run: Run, facts: Facts) -> Next:
-        if self.proved_s < TEST_CHARGE_S:
+        if self.progress_s < TEST_CHARGE_S:
             return None
         run.charger_w = min(facts.abilities.charger_w, facts.charger_w())
         if run.commissioning:
@@ -97,19 +97,21 @@ class TestingCharge(Stage):
 class TestingSwitch(Stage):
     """With one switch closed alone, no current may flow: that proves the other one."""
 
-    def orders(self, run: Run, facts: Facts) -> Commands:
+    def commands(self, run: Run, facts: Facts) -> Commands:
         return replace(
             HOLDING, circuit_main=run.phase is Phase.TEST_MAIN, circuit_backup=run.phase is Phase.TEST_BACKUP
         )
 
-    def proves(self, run: Run, facts: Facts) -> bool:
+    def shows_progress(self, run: Run, facts: Facts) -> bool:
         closed = facts.readings.is_on(
             "circuit_main_closed" if run.phase is Phase.TEST_MAIN else "circuit_backup_closed"
         )
-        return closed and facts.readings.latest("circuit_current_a") <= CIRCUIT_FLOWING_A and not facts.in_doubt
+        return (
+            closed and facts.readings.latest("circuit_current_a") <= CIRCUIT_FLOWING_A and not facts.interlock_pending
+        )
 
     def advance(self, run: Run, facts: Facts) -> Next:
-        if self.proved_s < SWITCH_TEST_S:
+        if self.progress_s < SWITCH_TEST_S:
             return None
         return Phase.TEST_BACKUP if run.phase is Phase.TEST_MAIN else Phase.TEST_LOAD
 
@@ -118,13 +120,13 @@ class TestingSwitch(Stage):
 class TestingLoad(Stage):
     idle_w: float | None = None
 
-    def orders(self, run: Run, facts: Facts) -> Commands:
+    def commands(self, run: Run, facts: Facts) -> Commands:
         self.idle_w = sum(facts.monitor.powers_w()) if self.idle_w is None else self.idle_w
         return replace(HOLDING, circuit_main=True, circuit_backup=True, circuit_share=1.0)
 
-    def proves(self, run: Run, facts: Facts) -> bool:
+    def shows_progress(self, run: Run, facts: Facts) -> bool:
         seen_w = sum(facts.monitor.powers_w()) - (self.idle_w or 0.0)
-        return seen_w >= FLOWING_FRACTION * facts.abilities.circuit_w and not facts.in_doubt
+        return seen_w >= FLOWING_FRACTION * facts.abilities.circuit_w and not facts.interlock_pending
 
     def advance(self, run: Run, facts: Facts) -> Next:
-        return Phase.DISCHARGE if self.proved_s >= LOAD_TEST_S else None
+        return Phase.DISCHARGE if self.progress_s >= LOAD_TEST_S else None

@@ -18,7 +18,7 @@ TAPER_BELOW_MAXIMUM_V = (0.05, 0.1)  # a pack that holds less than was thought f
 FORECAST_OVER_S, HEATER_WORKS_WITHIN_S = 180.0, 1200.0
 
 
-def go_back(run: Run, facts: Facts) -> Phase:
+def recovery_phase(run: Run, facts: Facts) -> Phase:
     if facts.readings.is_on("packs_split") and facts.abilities.transfer_w:
         return Phase.LEVEL
     if run.commissioning and not (run.stop_reason or run.has_held):
@@ -35,7 +35,7 @@ def recharge_soc(run: Run, facts: Facts) -> float:
     return min(wanted, facts.abilities.max_soc)
 
 
-def hidden_by_display(run: Run, facts: Facts) -> float:
+def display_under_reading(run: Run, facts: Facts) -> float:
     """Of SOC. A generator runs only for us, so a display that shows too little does not take it past the cap.
 
     With a result the vehicle is owed its booked charge. Without one it is owed only what it came with.
@@ -47,10 +47,10 @@ def hidden_by_display(run: Run, facts: Facts) -> float:
     return max(0.0, monitor.mean("soc_low") - shown, min(monitor.mean("soc") - shown, room))
 
 
-def lacks(run: Run, facts: Facts) -> float:
+def soc_shortfall(run: Run, facts: Facts) -> float:
     monitor = facts.monitor
     rounding = max(state.correction.digit for state in monitor.pack_states) * (1 - 1 / len(monitor.pack_states))
-    return recharge_soc(run, facts) - (monitor.bms_soc or 0.0) - rounding - hidden_by_display(run, facts)
+    return recharge_soc(run, facts) - (monitor.bms_soc or 0.0) - rounding - display_under_reading(run, facts)
 
 
 def _are_close(facts: Facts) -> bool:
@@ -59,7 +59,7 @@ def _are_close(facts: Facts) -> bool:
 
 
 class Levelling(Moving):
-    def orders(self, run: Run, facts: Facts) -> Commands:
+    def commands(self, run: Run, facts: Facts) -> Commands:
         return self.from_pack(run.level_excess.index(max(run.level_excess)), facts)
 
     def advance(self, run: Run, facts: Facts) -> Next:
@@ -71,16 +71,16 @@ class Levelling(Moving):
 class Equalising(Stage):
     """The count has levelled the packs. Only their voltages, with nothing flowing, may join them."""
 
-    def orders(self, run: Run, facts: Facts) -> Commands:
+    def commands(self, run: Run, facts: Facts) -> Commands:
         return replace(HOLDING, packs=Packs.SPLIT)
 
-    def proves(self, run: Run, facts: Facts) -> bool:
+    def shows_progress(self, run: Run, facts: Facts) -> bool:
         return facts.is_quiet
 
     def advance(self, run: Run, facts: Facts) -> Next:
-        if self.proved_s >= EQUALISE_S[0] and _are_close(facts):
+        if self.progress_s >= EQUALISE_S[0] and _are_close(facts):
             return Phase.JOIN
-        if self.proved_s < EQUALISE_S[1]:
+        if self.progress_s < EQUALISE_S[1]:
             return None
         volts = facts.readings.each("voltage_v")
         run.level_bias[volts.index(max(volts))] -= LEVEL_NUDGE
@@ -88,15 +88,15 @@ class Equalising(Stage):
 
 
 class Joining(Stage):
-    def orders(self, run: Run, facts: Facts) -> Commands:
+    def commands(self, run: Run, facts: Facts) -> Commands:
         return replace(HOLDING, packs=Packs.JOIN)
 
-    def proves(self, run: Run, facts: Facts) -> bool:
+    def shows_progress(self, run: Run, facts: Facts) -> bool:
         return not facts.readings.is_on("packs_split")
 
     def advance(self, run: Run, facts: Facts) -> Next:
-        if self.proved_s:
-            return go_back(run, facts)
+        if self.progress_s:
+            return recovery_phase(run, facts)
         return None if _are_close(facts) else Phase.EQUALISE
 
 
@@ -108,16 +108,16 @@ class Recharging(Charging):
     warmed_s: float = 0.0
     """When the cells last did."""
 
-    def orders(self, run: Run, facts: Facts) -> Commands:
+    def commands(self, run: Run, facts: Facts) -> Commands:
         room_v = facts.limits.v_max - max(facts.readings.each("cell_max_v"))
         return replace(charging(recharge_soc(run, facts)), charge_share=ramp(room_v, *TAPER_BELOW_MAXIMUM_V))
 
     def _forecast(self, run: Run, facts: Facts) -> None:
         monitor, taken_w = facts.monitor, max(0.0, -sum(facts.monitor.powers_w()))
         self.warmed_s = self.elapsed_s if self.warmest_c == monitor.coldest_c else self.warmed_s
-        share = charge_share(facts.abilities, monitor.coldest_c)
-        if facts.abilities.heater_k_per_h and share < 1 and self.elapsed_s < self.warmed_s + HEATER_WORKS_WITHIN_S:
-            taken_w = facts.charger_w() if share else run.charger_w or facts.abilities.charger_w
+        fraction = charge_share(facts.abilities, monitor.coldest_c)
+        if facts.abilities.heater_k_per_h and fraction < 1 and self.elapsed_s < self.warmed_s + HEATER_WORKS_WITHIN_S:
+            taken_w = facts.charger_w() if fraction else run.charger_w or facts.abilities.charger_w
         self.taken_ws, self.taken_s = self.taken_ws + taken_w * facts.dt_s, self.taken_s + facts.dt_s
         if self.taken_s >= FORECAST_OVER_S:
             mean_w, self.taken_ws, self.taken_s = self.taken_ws / self.taken_s, 0.0, 0.0
@@ -127,7 +127,7 @@ class Recharging(Charging):
 
     def advance(self, run: Run, facts: Facts) -> Next:
         self._forecast(run, facts)
-        charged = lacks(run, facts) <= CHARGED_WITHIN
+        charged = soc_shortfall(run, facts) <= CHARGED_WITHIN
         if run.measurements and not (run.untold or run.adopting):
             adoption.keep_in_step(run, facts.monitor)
         if run.adopting or not (charged or facts.abilities.charge_source == "none"):
@@ -145,10 +145,10 @@ class Recharging(Charging):
 class Releasing(Stage):
     """It lasts long enough to send "all off", and to see whether the circuit obeys."""
 
-    def orders(self, run: Run, facts: Facts) -> Commands:
+    def commands(self, run: Run, facts: Facts) -> Commands:
         return Commands()
 
-    def proves(self, run: Run, facts: Facts) -> bool:
+    def shows_progress(self, run: Run, facts: Facts) -> bool:
         heard = not facts.abilities.circuit_w or facts.readings.is_fresh("circuit_current_a")
         return heard and not circuit_disobeys(facts.supervisor.inputs)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from cellward.calibration.duration import charge_share
-from cellward_edge.battery.soc_correction import AT_FULL
+from cellward_edge.battery.soc_correction import DISPLAY_FULL
 from cellward_edge.calibration.routine.facts import Facts
 from cellward_edge.calibration.routine.run import Phase, Run
 from cellward_edge.supervisor.commands import Commands, Packs
@@ -37,20 +37,22 @@ class Stage(ABC):
     """A phase's data. It is never stored, since a restart proves everything again."""
 
     elapsed_s: float = 0.0
-    proved_s: float = 0.0
-    """For how long `proves` has held without a break."""
+    progress_s: float = 0.0
+    """For how long `shows_progress` has held without a break."""
     stalled_s: float = 0.0
     """For how long it has not."""
 
-    def spend(self, dt_s: float, proved: bool) -> None:
+    def count_time(self, dt_s: float, has_progress: bool) -> None:
         self.elapsed_s += dt_s
-        self.proved_s, self.stalled_s = (self.proved_s + dt_s, 0.0) if proved else (0.0, self.stalled_s + dt_s)
+        self.progress_s, self.stalled_s = (
+            (self.progress_s + dt_s, 0.0) if has_progress else (0.0, self.stalled_s + dt_s)
+        )
 
     @abstractmethod
-    def orders(self, run: Run, facts: Facts) -> Commands: ...
+    def commands(self, run: Run, facts: Facts) -> Commands: ...
 
     @abstractmethod
-    def proves(self, run: Run, facts: Facts) -> bool:
+    def shows_progress(self, run: Run, facts: Facts) -> bool:
         """The vehicle shows that the phase is getting on."""
 
     @abstractmethod
@@ -71,12 +73,12 @@ class Heating(Stage):
 
 
 class Charging(Heating):
-    def proves(self, run: Run, facts: Facts) -> bool:
+    def shows_progress(self, run: Run, facts: Facts) -> bool:
         return self.has_warmed(facts) or min(facts.c_rates) < -CHARGING_C_RATE
 
 
 class Moving(Stage):
-    def proves(self, run: Run, facts: Facts) -> bool:
+    def shows_progress(self, run: Run, facts: Facts) -> bool:
         inputs = facts.supervisor.inputs
         return facts.monitor.powers_w()[inputs.sent.transfer_pack] > FLOWING_FRACTION * inputs.commanded_w > 0
 
@@ -87,18 +89,18 @@ class Moving(Stage):
             RECEIVER_FRACTION * len(receivers) * min(receiver.limits().charge[30].power_w for receiver in receivers),
             abilities.charger_w * charge_share(abilities, monitor.coldest_c),
         )
-        share = min(cell_taper(facts, facts.readings.latest("cell_min_v", giver)), accepted_w / abilities.transfer_w)
-        share = round(share, 2) * facts.readings.is_on("packs_split")
-        return replace(HOLDING, packs=Packs.SPLIT, transfer_pack=giver, transfer_share=share)
+        fraction = min(cell_taper(facts, facts.readings.latest("cell_min_v", giver)), accepted_w / abilities.transfer_w)
+        fraction = round(fraction, 2) * facts.readings.is_on("packs_split")
+        return replace(HOLDING, packs=Packs.SPLIT, transfer_pack=giver, transfer_share=fraction)
 
 
-def a_little_more(facts: Facts) -> float:
+def test_charge_target(facts: Facts) -> float:
     return min(1.0, (facts.monitor.bms_soc or 0.0) + TEST_CHARGE_SOC)
 
 
 def has_no_room(facts: Facts) -> bool:
     """Then it says nothing of the charger that no charge flows."""
-    return (facts.monitor.bms_soc or 0.0) >= min(AT_FULL, facts.abilities.max_soc + TEST_CHARGE_SOC / 2)
+    return (facts.monitor.bms_soc or 0.0) >= min(DISPLAY_FULL, facts.abilities.max_soc + TEST_CHARGE_SOC / 2)
 
 
 def charging(to_soc: float) -> Commands:
