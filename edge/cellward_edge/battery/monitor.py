@@ -12,6 +12,7 @@ from cellward.estimation.estimate import Estimate
 from cellward.estimation.estimator import Estimator
 from cellward.estimation.power.limits import PowerLimits
 from cellward.estimation.signals.bms import FREE_RANGE
+from cellward.estimation.signals.consistency import outside_cells_v
 from cellward.estimation.signals.sample import Sample
 from cellward.estimation.signals.screening import ASSUMED_TEMPERATURE_C
 from cellward.estimation.soc.ends import ENDED_FOR_S
@@ -186,10 +187,9 @@ class Monitor(BatteryMonitor):
         if was is not None and pack_state.own_soc is not None and not sample.silent_s:
             counted = sample.current_a * dt_s / 3600 / estimate.capacity_ah
             at_an_end = not FREE_RANGE[0] < was < FREE_RANGE[1]
-            own_fall, outside_v = was - pack_state.own_soc, max(sample.cell_min_v - mean_v, mean_v - sample.cell_max_v)
-            pack_state.plausibility.observe(
-                dt_s, counted if at_an_end else own_fall, counted, outside_v, reference_count
-            )
+            own_fall = counted if at_an_end else was - pack_state.own_soc
+            outside_v = outside_cells_v(mean_v, sample.cell_min_v, sample.cell_max_v)
+            pack_state.plausibility.observe(dt_s, own_fall, counted, outside_v, reference_count)
 
     def sample(self, pack: int, time_s: float) -> Sample:
         return self.pack_states[pack].sample(self.readings, pack, time_s, self._isolated())

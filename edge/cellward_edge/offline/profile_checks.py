@@ -2,20 +2,23 @@
 
 import math
 from collections import deque
+from collections.abc import Iterable
 from statistics import median
 
+import numpy as np
+
 from cellward.estimation.estimator import Estimator
+from cellward.estimation.signals.consistency import CELL_RANGE_V, SeriesRange
 from cellward.estimation.signals.sample import Sample
 
 KEPT_ROWS, LEAST_ROWS = 2000, 20
-CELL_RANGE_V = (1.0, 5.0)
 USUAL_SOC, USUAL_DROP_V = (0.2, 0.97), 0.08
 SERIES_ERROR = 0.02
 USUAL_CAPACITY, USUAL_BMS_CAPACITY = (0.5, 1.12), (0.55, 1.25)  # over the nameplate's
 LONGEST_USUAL_STEP_S = 65.0
 
 
-def _usual(values: list[float]) -> float:
+def _usual(values: Iterable[float]) -> float:
     """NaN if there are too few to tell."""
     given = [value for value in values if math.isfinite(value) and value]
     return median(given) if len(given) >= LEAST_ROWS else math.nan
@@ -46,11 +49,11 @@ class ProfileChecks:
         if _usual([sample.cell_max_v - sample.cell_min_v for sample in self._samples]) < 0:
             return "cell_min_v lies above cell_max_v, and they were not used. Swap them."
         series = self._estimator.pack.series
-        most = _usual([sample.voltage_v / sample.cell_min_v for sample in self._samples if sample.cell_min_v])
-        least = _usual([sample.voltage_v / sample.cell_max_v for sample in self._samples if sample.cell_max_v])
-        if most < series * (1 - SERIES_ERROR) or least > series * (1 + SERIES_ERROR):
-            shown = median(ratio for ratio in (least, most) if math.isfinite(ratio))
-            return f"The pack's voltage is about {shown:.0f} times a cell's, but the profile has series = {series}."
+        readings = [(sample.voltage_v, sample.cell_min_v, sample.cell_max_v) for sample in self._samples]
+        pack_v, lows_v, highs_v = np.reshape(readings, (-1, 3)).T
+        if (allowed := SeriesRange.of(pack_v, lows_v, highs_v, _usual)).rules_out(series, SERIES_ERROR):
+            shown = allowed.likeliest
+            return f"The pack's voltage is about {shown} times a cell's, but the profile has series = {series}."
         return None
 
     def _chemistry(self) -> str | None:
@@ -81,6 +84,6 @@ class ProfileChecks:
         return None
 
     def _row_rate(self) -> str | None:
-        if (step_s := _usual(list(self._steps_s))) > LONGEST_USUAL_STEP_S:
+        if (step_s := _usual(self._steps_s)) > LONGEST_USUAL_STEP_S:
             return f"Rows are {step_s:.0f} s apart. Past 30 s, the charge between them is a guess. Export them faster."
         return None

@@ -5,13 +5,14 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from cellward.estimation.estimator import Estimator
+from cellward.estimation.signals.consistency import CELL_RANGE_V
 from cellward.estimation.signals.faults import Fault
 from cellward.estimation.signals.gaps import UNMOVED_KM
 from cellward.estimation.signals.sample import Sample
 from cellward.estimation.soc.validation import ReferencePoint
 from cellward_edge.offline.bms_distance import BmsDistance
 from cellward_edge.offline.charge_runs import ChargeRuns
-from cellward_edge.offline.profile_checks import CELL_RANGE_V, ProfileChecks
+from cellward_edge.offline.profile_checks import ProfileChecks
 from cellward_edge.offline.sources import Step
 
 LONGEST_WEIGHT_S = 60.0  # a row after a silence stands for no more time than any other

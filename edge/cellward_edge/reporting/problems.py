@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from cellward.estimation.signals.consistency import SeriesRange
 from cellward.estimation.signals.gaps import QUIET_C_RATE
 from cellward.messages import MAX_PROBLEMS
 from cellward_edge.battery.monitor import Monitor
@@ -22,11 +23,9 @@ class ProblemFinder:
         if abs(readings.latest("current_a")) > QUIET_C_RATE * monitor.pack.capacity_ah:
             pack_v, low_v, high_v = (readings.latest(name) for name in ("voltage_v", "cell_min_v", "cell_max_v"))
             if low_v > 0 and high_v > 0 and pack_v > 0:
-                fits = low_v * series * (1 - SERIES_ERROR) < pack_v < high_v * series * (1 + SERIES_ERROR)
-                self._misfit_s = 0.0 if fits else self._misfit_s + dt_s
-                self._series = (
-                    self._series or round(2 * pack_v / (low_v + high_v)) if self._misfit_s > LASTS_S else None
-                )
+                allowed = SeriesRange.of(pack_v, low_v, high_v, float)
+                self._misfit_s = self._misfit_s + dt_s if allowed.rules_out(series, SERIES_ERROR) else 0.0
+                self._series = (self._series or allowed.likeliest) if self._misfit_s > LASTS_S else None
 
     def found(self, monitor: Monitor, decoder: Decoder) -> list[str]:
         problems = [

@@ -16,6 +16,7 @@ import numpy as np
 from cellward.bus import BENCH_CLOCK_ID
 from cellward.cell.tables import Array
 from cellward.errors import CellwardError
+from cellward.estimation.signals.consistency import discharge_is_positive
 from cellward.messages import CLOCK_WITHIN_S, Ack, topic
 from cellward.mqtt import Broker, Link
 from cellward_edge.bus.dbc import read_dbc
@@ -29,7 +30,6 @@ from cellward_edge.gateway.config import AgentConfig
 from cellward_edge.gateway.loops import echo
 from cellward_edge.gateway.ports import Ports
 from cellward_edge.profile import MAIN_BUS, PACK_SIGNALS, Profile
-from cellward_edge.setup.draft import discharge_is_positive
 from cellward_edge.supervisor.signals import needed_signals, too_slow
 
 EVENT_BYTES = 500

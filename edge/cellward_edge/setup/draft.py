@@ -15,6 +15,7 @@ import numpy as np
 from cellward.cell.model import Chemistry, load_cell
 from cellward.cell.tables import Array
 from cellward.errors import CellwardError
+from cellward.estimation.signals.consistency import SeriesRange, discharge_is_positive
 from cellward_edge.bus import j1939
 from cellward_edge.bus.senders import listed
 from cellward_edge.setup.survey import Trace
@@ -25,7 +26,6 @@ OTHER_WORDS = (
     "lv|aux|phase|ac|coolant|inlet|outlet|heater|id|index|num(ber)?|flag|status|fault|error|power|range|qc|dash|pin|link|[cd]cl"
 )
 LOW, HIGH = "min(imum)?|low(est)?|l", "max(imum)?|high(est)?|h"
-CLEAR_CORRELATION, CLEAR_STEP_A, CLEAR_SOC = 0.6, 15.0, 0.002
 SERIES_SLACK = 0.4  # in cells: the pack's sensor is good to about a volt
 
 AskSeries = Callable[[int], int | None]  # is given our guess
@@ -42,14 +42,15 @@ class Rule(NamedTuple):
 
 
 VOLTS, HEAT = "volt(age|s)?|v|u|[uv]bat+|potential", "temp(erature)?|t"
+_CELL = Rule(VOLTS, "m?v", 1.5, 4.6, (1.0, 0.001))
 RULES = {
     "current_a": Rule("cur(r|rent)?|amps?|i|ibat+", "a|amps?", -3000, 3000, never=f"{LOW}|{HIGH}|cell"),
     "voltage_v": Rule(VOLTS, "v|volts?", 40, 1200, never=f"{LOW}|{HIGH}|cell"),
     "bms_soc": Rule(
         "soc|soc(disp|high\\w*)|stateofcharge", "", 0.01, 1.0, (0.01, 0.001), never="min(imum)?|max(imum)?"
     ),
-    "cell_min_v": Rule(VOLTS, "m?v", 1.5, 4.6, (1.0, 0.001), also=LOW),
-    "cell_max_v": Rule(VOLTS, "m?v", 1.5, 4.6, (1.0, 0.001), also=HIGH),
+    "cell_min_v": _CELL._replace(also=LOW),
+    "cell_max_v": _CELL._replace(also=HIGH),
     "temperature_c": Rule(HEAT, "(°|º|deg)? ?c", -40, 70, also=f"{BATTERY}|cell"),
     "speed_kmh": Rule("speed", "km/?h|kph", 0, 200, also="veh(icle)?|wheel|car"),
 }
@@ -60,7 +61,7 @@ OTHER_UNITS = {
     RULES["temperature_c"].unit: {"f": (0.55556, -17.778), "k": (1.0, -273.15)},
     RULES["speed_kmh"].unit: {"mph": (1.609344, 0.0), "m/s": (3.6, 0.0)},
 }
-ANY_CELL = Rule(VOLTS, "m?v", 1.5, 4.6, (1.0, 0.001), never=f"{LOW}|{HIGH}|avg|average|mean")
+ANY_CELL = _CELL._replace(never=f"{LOW}|{HIGH}|avg|average|mean")
 CELLS_ADD_UP_WITHIN = 0.01
 
 
@@ -130,17 +131,11 @@ class Candidate:
         return np.interp(times_s, *self.good) * (self.scale or 1) + self.offset
 
 
-def discharge_is_positive(current_a: Array, voltage_v: Array, soc: Array | None) -> bool | None:
-    """From samples at the same moments. None if they do not show it."""
-    if np.ptp(current_a) > CLEAR_STEP_A and np.ptp(voltage_v) > 0:
-        plausible = voltage_v > 0.7 * np.median(voltage_v)  # not while the contactors are open
-        if np.ptp(current_a[plausible]) > CLEAR_STEP_A and np.ptp(voltage_v[plausible]) > 0:
-            correlation = float(np.corrcoef(current_a[plausible], voltage_v[plausible])[0, 1])
-            if abs(correlation) > CLEAR_CORRELATION:
-                return correlation < 0
-    if soc is not None and abs(soc[-1] - soc[0]) >= CLEAR_SOC and abs(current_a.mean()) > 1:
-        return bool((soc[-1] - soc[0]) * current_a.mean() < 0)
-    return None
+def find_sign(best: dict[str, Candidate]) -> bool | None:
+    """Whether the recorded current is positive in a discharge, or None if the recording does not show it."""
+    times_s = best["current_a"].good[0]
+    soc = best["bms_soc"].at(times_s) if "bms_soc" in best else None
+    return discharge_is_positive(best["current_a"].at(times_s), best["voltage_v"].at(times_s), soc)
 
 
 def _nearest(found: list[Trace], name: str) -> str:
@@ -209,11 +204,11 @@ def find_series(best: dict[str, Candidate], chemistry: Chemistry, ask: AskSeries
     times_s = best["current_a"].good[0]
     pack_v = best["voltage_v"].at(times_s)
     if "cell_min_v" in best and "cell_max_v" in best:
-        most, least = (float(np.median(pack_v / best[name].at(times_s))) for name in ("cell_min_v", "cell_max_v"))
-        series = round((least + most) / 2)
+        allowed = SeriesRange.of(pack_v, best["cell_min_v"].at(times_s), best["cell_max_v"].at(times_s), np.median)
+        least, most = allowed
         if math.floor(most + SERIES_SLACK) > math.ceil(least - SERIES_SLACK):
             to_check.append(f"The cells' voltages allow {least:.0f} to {most:.0f} in series. Check the data sheet.")
-        return series
+        return allowed.likeliest
     if chemistry == "other":
         raise CellwardError("The recording has no cell voltages to tell the cells in series by. Give --series.")
     soc = float(np.median(best["bms_soc"].at(times_s))) if "bms_soc" in best else 0.5
@@ -241,9 +236,8 @@ def draft(
     if ("cell_min_v" in chosen) != ("cell_max_v" in chosen):
         chosen = {name: some for name, some in chosen.items() if not name.startswith("cell_")}
     best = {name: some[0] for name, some in chosen.items()}
-    current, times_s = best["current_a"], best["current_a"].good[0]
-    volts, soc = best["voltage_v"].at(times_s), best["bms_soc"].at(times_s) if "bms_soc" in best else None
-    if (positive := discharge_is_positive(current.at(times_s), volts, soc)) is None:
+    current = best["current_a"]
+    if (positive := find_sign(best)) is None:
         to_check.append(
             "The recording does not show the current's sign. Record a drive or a charge, or check `positive`."
         )

@@ -14,7 +14,7 @@ from cellward.files.settings import read_toml
 from cellward.monitoring.settings import MOST_PACKS
 from cellward_edge.bus.senders import listed
 from cellward_edge.profile import PACK_ADDRESSES, PACK_SIGNALS
-from cellward_edge.setup.draft import RULES, AskSeries, Candidate, discharge_is_positive, find_series, pack_table
+from cellward_edge.setup.draft import RULES, AskSeries, Candidate, find_series, find_sign, pack_table
 from cellward_edge.setup.survey import NoKnownFrameError, Trace, survey
 
 Heard = dict[str, dict[int, Candidate]]  # by signal and sender, where it has real values
@@ -98,9 +98,7 @@ class _Draft:
                 self.to_check.append(f"{name} is sent by {listed(senders)}, and read from the first.")
 
     def check_sign(self, best: dict[str, Candidate]) -> None:
-        times_s, current_a = best["current_a"].good
-        soc = best["bms_soc"].at(times_s) if "bms_soc" in best else None
-        if (positive := discharge_is_positive(current_a, best["voltage_v"].at(times_s), soc)) is None:
+        if (positive := find_sign(best)) is None:
             self.to_check.append("The recording does not show the current's sign, so the standard's is assumed.")
         elif positive:
             self.mappings["current_a"] = self.mappings.get("current_a", CHARGING).replace('"charge"', '"discharge"')

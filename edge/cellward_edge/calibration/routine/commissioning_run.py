@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from statistics import fmean
 
 from cellward.calibration.plan import TEST_LOAD_SOC, commissioning_soc
+from cellward.estimation.signals.consistency import outside_cells_v
 from cellward.messages import Commissioning
 from cellward_edge.battery.monitor import MODEL_WITHIN_V
 from cellward_edge.battery.soc_correction import BMS_JUMP
@@ -100,7 +101,7 @@ def _compare_sensors(run: Run, facts: Facts) -> str | None:
         mean_v = readings.latest("voltage_v", pack) * (1 + readings.voltage_errors.get(pack, 0.0))
         mean_v /= facts.monitor.pack.series
         low_v, high_v = readings.latest("cell_min_v", pack), readings.latest("cell_max_v", pack)
-        agrees = low_v - SENSORS_AGREE_V <= mean_v <= high_v + SENSORS_AGREE_V
+        agrees = outside_cells_v(mean_v, low_v, high_v) <= SENSORS_AGREE_V
         errors.append(0.0 if agrees else round(2 * mean_v / (low_v + high_v) - 1, 5))
     if (worst := max(errors, key=abs)) and abs(worst) > MOST_PACK_VOLTAGE_ERROR:
         return (
