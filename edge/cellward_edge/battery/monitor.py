@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from functools import partial, reduce
 from statistics import fmean
+from typing import Literal
 
 from cellward.calibration.battery import Battery, describe
 from cellward.cell.pack import Pack
@@ -215,6 +216,14 @@ class Monitor(BatteryMonitor):
         own = [pack_state.own_soc for pack_state in self.pack_states if pack_state.own_soc is not None]
         return sum(own) / len(own) if len(own) == len(self.pack_states) else None
 
+    def bms_error(self, pack: int) -> float:
+        """One pack's displayed SOC less our estimate."""
+        return self.readings.latest("bms_soc", pack) - self.estimates[pack].soc
+
+    def mean_bms_error(self, against: Literal["soc", "soc_low"] = "soc") -> float:
+        """The vehicle's displayed SOC less our estimate, or less the low end of our interval."""
+        return (self.bms_soc or 0.0) - self.mean(against)
+
     def flag_sensors_implausible(self) -> None:
         """Until each pack's next anchor."""
         for pack_state, estimator in zip(self.pack_states, self.estimators, strict=True):
@@ -254,7 +263,7 @@ class Monitor(BatteryMonitor):
         corrections = [pack_state.correction for pack_state in self.pack_states]
         corrects = advises and self.profile.steer_bms and all(correction.follows for correction in corrections)
         clock_s = self.pack_states[0].clock_s
-        if self._in_step_at_s is None or abs((self.bms_soc or 0.0) - self.mean("soc")) < IN_STEP_WITHIN:
+        if self._in_step_at_s is None or abs(self.mean_bms_error()) < IN_STEP_WITHIN:
             self._in_step_at_s = clock_s
         corrects &= clock_s < self._in_step_at_s + CATCHES_UP_WITHIN_S
         limiting = (estimator for pack in self.readings.packs for estimator in self._limiting(pack))

@@ -4,6 +4,7 @@ from statistics import fmean
 
 from cellward.estimation.signals.bms import AT_FULL
 from cellward.messages import Measurement
+from cellward_edge.battery.bms_error import too_high_or_low
 from cellward_edge.battery.monitor import Monitor
 from cellward_edge.calibration.bookings import HeldBooking
 from cellward_edge.calibration.observed import RestObserver
@@ -84,8 +85,6 @@ class Listener:
             shown = " and ".join(f"{state.bms_soc:.0%}" for state in self._monitor.pack_states)
             who = "the BMS did not correct itself" if len(found) == 1 else "not every pack's BMS corrected itself"
             return f"It was charged full, but {who}: it shows {shown} at {self._monitor.mean('soc'):.0%}."
-        points = 100 * fmean(errors)
-        if abs(points) < 1:
+        if abs(error := fmean(errors)) < 0.01:
             return "It was charged full, and the BMS was right."
-        way = "high" if points > 0 else "low"
-        return f"It was charged full, and the BMS corrected itself. It had been {abs(points):.1f} points too {way}."
+        return f"It was charged full, and the BMS corrected itself. It had been {too_high_or_low(error)}."

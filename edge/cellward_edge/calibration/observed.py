@@ -6,6 +6,7 @@ from cellward.calibration.duration import SHORTEST_REST_S, longest_rest_s
 from cellward.calibration.plan import Method
 from cellward.messages import Booking, Measurement
 from cellward.monitoring.battery import is_right
+from cellward_edge.battery.bms_error import error_before
 from cellward_edge.battery.monitor import Monitor
 from cellward_edge.bus.readings import SLOW_STALE_S
 from cellward_edge.calibration.progress import ProgressLog
@@ -40,7 +41,7 @@ class RestObserver:
         run = Run(held.booking, held.origin, method=method, measurements=found)
         corrected = None
         if method == "charge":
-            shown = [is_right(one.bms_before - one.soc, one.error) for one in found if one.bms_before is not None]
+            shown = [is_right(error_before(one), one.error) for one in found if one.bms_before is not None]
             state.full_charges.note(first.rested_s, corrected := all(shown) if shown else None)
         reason = "Measured in a rest. The gateway is listen-only, so the BMS was not told."
         if corrected is not None:

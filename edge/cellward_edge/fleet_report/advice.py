@@ -1,8 +1,6 @@
 """The report's words on a vehicle: its findings, and what is and is not known of it."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
-from statistics import fmean
 
 from cellward.estimation.signals.faults import ADVICE
 from cellward.messages import ReferencePointReport, Status
@@ -11,6 +9,7 @@ from cellward.monitoring.findings import Finding
 from cellward.monitoring.logs import LogMonitor
 from cellward.monitoring.need import SOC_ERROR_LIMIT
 from cellward.monitoring.warranty import METHODS, USUAL_THRESHOLD
+from cellward_edge.battery.bms_error import in_points, rms, rms_and_worst
 
 FAULTY_FRACTION = 0.5  # of the rows
 UNFILLED_DAYS, UNSURE_WIDTH, RETEST_DAYS = 14, 0.1, 365
@@ -61,22 +60,15 @@ def findings(
     return sorted(found, key=lambda finding: not finding.urgent)
 
 
-def _rms_points(errors: Sequence[float]) -> str:
-    return f"{100 * math.sqrt(fmean(error**2 for error in errors)):.1f}"
-
-
 def _bms(status: Status, reference_points: Sequence[ReferencePointReport]) -> str:
     if status.bms_soc is None:
         return "The exports do not give its SOC."
     if not (errors := [one.bms_soc - one.soc for one in reference_points if one.bms_soc is not None]):
         return "Its error is not known, since the exports hold no full charge and no rest that shows the true charge."
-    worst = max(errors, key=abs)
-    said = (
-        f"The true charge was known at {len(errors)} full charges or rests. There the BMS was {_rms_points(errors)} "
-        f"points off (RMS), and at worst {100 * abs(worst):.1f} too {'high' if worst > 0 else 'low'}."
-    )
+    said = f"The true charge was known at {len(errors)} full charges or rests."
+    said += f" There the BMS was {rms_and_worst(errors)}."
     ours = [one.foretold - one.soc for one in reference_points[1:]]
-    return said + (f" After the first of them, our estimate was {_rms_points(ours)} off." if ours else "")
+    return said + (f" After the first of them, our estimate was {in_points(rms(ours))} off." if ours else "")
 
 
 def _capacity(monitor: LogMonitor, status: Status) -> str:

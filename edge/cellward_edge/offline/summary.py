@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import asdict, dataclass
-from statistics import fmean
 from typing import Any
 
 from cellward.estimation.capacity.bound import Factor
 from cellward.estimation.estimate import Estimate
 from cellward.estimation.soc.references import CapacityMethod
 from cellward.estimation.soc.validation import HITS_FOR_TRUST, ReferencePoint
+from cellward_edge.battery.bms_error import in_points, rms, rms_and_worst
 from cellward_edge.offline.tally import Tally
 
 DAY_S = 86400.0
@@ -31,14 +31,6 @@ WELL_SEEN = (0.15, 0.85)  # a curve that spans this leaves nothing worth a menti
 def _as_json(point: ReferencePoint) -> dict[str, object]:
     released = {name: getattr(point, name) for name in ("foretold", "foretold_low", "foretold_high", "held")}
     return asdict(point) | released
-
-
-def _rms(errors: list[float]) -> float | None:
-    return math.sqrt(fmean(error**2 for error in errors)) if errors else None
-
-
-def _points(fraction: float) -> str:
-    return f"{100 * abs(fraction):.1f} points"
 
 
 def _times(count: int, noun: str) -> str:
@@ -66,6 +58,7 @@ class Summary:
         self._bms_errors = [a.bms_soc - a.soc for a in self.tally.reference_points if a.bms_soc is not None]
         # Before the first anchor we had only the BMS's word.
         self._tested: list[ReferencePoint] = self.tally.reference_points[1:]
+        self._own_errors = [point.predicted - point.soc for point in self._tested]
 
     def figures(self) -> dict[str, Any]:
         tally, learned, rest = self.tally, self._learned, self._estimator.last_rest
@@ -77,8 +70,8 @@ class Summary:
             "capacity_method": learned.capacity_method,
             "reserve": learned.reserve,
             "bms_capacity_ah": self._bms_ah,
-            "bms_error_at_anchors": _rms(self._bms_errors),
-            "error_at_anchors": _rms([point.predicted - point.soc for point in self._tested]),
+            "bms_error_at_anchors": rms(self._bms_errors) if self._bms_errors else None,
+            "error_at_anchors": rms(self._own_errors) if self._own_errors else None,
             "bms_apart": tally.distance.rms(self.estimate.capacity_ah),
             "full_charges": len(self._full_at_s),
             "trusted_for_s": self._record.trusted_for_s,
@@ -108,16 +101,12 @@ class Summary:
         if not tally.bms_s:
             return "The file does not give its SOC."
         if errors:
-            worst = max(errors, key=abs)
-            said.append(
-                f"At {_times(len(errors), 'anchor')}, where the SOC is known, it was {_points(_rms(errors) or 0)} off "
-                f"(RMS), and at worst {_points(worst)} too {'high' if worst > 0 else 'low'}."
-            )
+            said.append(f"At {_times(len(errors), 'anchor')}, where the SOC is known, it was {rms_and_worst(errors)}.")
         if tally.distance.seconds >= LEAST_COMPARED_S:
             capacity_ah = self.estimate.capacity_ah
             apart, furthest = tally.distance.rms(capacity_ah) or 0.0, tally.distance.furthest(capacity_ah)
             said.append(
-                f"In service it lay {_points(apart)} from our estimate (RMS), and at most {_points(furthest)} "
+                f"In service it lay {in_points(apart)} from our estimate (RMS), and at most {in_points(furthest)} "
                 f"{'above' if furthest > 0 else 'below'}."
             )
         if not said:
@@ -131,12 +120,9 @@ class Summary:
     def _ours(self) -> str:
         if not self._tested:
             return ""
-        within, error = (
-            sum(a.was_within for a in self._tested),
-            _rms([a.predicted - a.soc for a in self._tested]) or 0.0,
-        )
+        within, error = sum(point.was_within for point in self._tested), rms(self._own_errors)
         said = (
-            f"After the first anchor we foretold {len(self._tested):,} more to within {_points(error)} (RMS), "
+            f"After the first anchor we foretold {len(self._tested):,} more to within {in_points(error)} (RMS), "
             f"and our interval held the truth at {within} of them."
         )
         if trusted_s := self._record.trusted_for_s:
@@ -186,7 +172,7 @@ class Summary:
             return ""
         return (
             f"When the pack last stood, its rested voltage gave an SOC of {rest.soc:.1%}, typically off by up to "
-            f"{_points(rest.envelope)}. That figure comes from {FACTORS[rest.factor]}."
+            f"{in_points(rest.envelope)}. That figure comes from {FACTORS[rest.factor]}."
         )
 
     def _not_learned(self) -> list[str]:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from cellward.estimation.soc.advice import advised_soc
+from cellward_edge.battery.bms_error import error_before
 from cellward_edge.battery.monitor import Monitor
 from cellward_edge.calibration.routine.run import Run
 
@@ -28,20 +29,18 @@ def begin(run: Run, monitor: Monitor, packs: list[int], one_by_one: bool) -> Non
     if may_hide_a_buffer:
         correct_into_interval(run, monitor, packs)
     else:
-        run.adopting, run.beside_estimate, run.adopt_left_s = list(packs), {}, ADOPT_WITHIN_S
-        _note_corrections(run, monitor)
+        _start_sending(run, monitor, packs, {})
 
 
 def correct_into_interval(run: Run, monitor: Monitor, packs: Iterable[int]) -> None:
     """Each display that lies outside our interval is moved into it, and so comes no further from the truth."""
-    run.beside_estimate = {}
+    beside = {}
     for pack in packs:
         shown, estimate = monitor.readings.latest("bms_soc", pack), monitor.estimates[pack]
         advised = advised_soc(shown, *estimate[:3], monitor.estimators[pack].possible_buffer)
         if advised is not None and abs(advised - shown) > 2 * ADOPTED_WITHIN and not estimate.faults:
-            run.beside_estimate[pack] = advised - estimate.soc
-    run.adopting, run.adopt_left_s = list(run.beside_estimate), ADOPT_WITHIN_S
-    _note_corrections(run, monitor)
+            beside[pack] = advised - estimate.soc
+    _start_sending(run, monitor, beside, beside)
 
 
 def _counts_with_too_much(monitor: Monitor, pack: int) -> bool:
@@ -53,7 +52,7 @@ def _counts_with_too_much(monitor: Monitor, pack: int) -> bool:
 def _uncorrected_error(run: Run, pack: int) -> float:
     """Of its display when the pack was measured. Unlike our estimate since then, it owes nothing to the capacity."""
     found = [] if pack in run.corrected_by else [one for one in run.measurements if one.pack == pack]
-    return found[-1].bms_before - found[-1].soc if found and found[-1].bms_before is not None else 0.0
+    return error_before(found[-1]) if found else 0.0
 
 
 def keep_in_step(run: Run, monitor: Monitor) -> None:
@@ -64,7 +63,7 @@ def keep_in_step(run: Run, monitor: Monitor) -> None:
     """
     beside = {}
     for pack, estimate in enumerate(monitor.estimates):
-        ahead = monitor.readings.latest("bms_soc", pack) - estimate.soc
+        ahead = monitor.bms_error(pack)
         if estimate.faults or monitor.has_plausibility_fault(pack):
             continue
         may_rise = run.corrected_by.get(pack, 0.0) if _counts_with_too_much(monitor, pack) else 0.0
@@ -75,14 +74,18 @@ def keep_in_step(run: Run, monitor: Monitor) -> None:
     if any(monitor.estimators[pack].possible_buffer for pack in beside):
         correct_into_interval(run, monitor, beside)
     elif beside:
-        run.adopting, run.beside_estimate, run.adopt_left_s = list(beside), beside, ADOPT_WITHIN_S
-        _note_corrections(run, monitor)
+        _start_sending(run, monitor, beside, beside)
 
 
-def _note_corrections(run: Run, monitor: Monitor) -> None:
+def _start_sending(run: Run, monitor: Monitor, packs: Iterable[int], beside_estimate: dict[int, float]) -> None:
+    run.adopting, run.beside_estimate, run.adopt_left_s = list(packs), beside_estimate, ADOPT_WITHIN_S
     for pack in run.adopting:
-        lower = monitor.readings.latest("bms_soc", pack) - soc_to_send(run, monitor, pack)
-        run.corrected_by[pack] = run.corrected_by.get(pack, 0.0) + lower
+        run.corrected_by[pack] = run.corrected_by.get(pack, 0.0) + _left_to_correct(run, monitor, pack)
+
+
+def _left_to_correct(run: Run, monitor: Monitor, pack: int) -> float:
+    """The displayed SOC less the SOC that the BMS is sent."""
+    return monitor.readings.latest("bms_soc", pack) - soc_to_send(run, monitor, pack)
 
 
 def soc_to_send(run: Run, monitor: Monitor, pack: int) -> float:
@@ -92,7 +95,7 @@ def soc_to_send(run: Run, monitor: Monitor, pack: int) -> float:
 def follow(run: Run, monitor: Monitor, dt_s: float) -> None:
     """The BMS is told until it shows the result. An estimate that has lost its certainty is not passed on."""
     for pack in list(run.adopting):
-        if abs(monitor.readings.latest("bms_soc", pack) - soc_to_send(run, monitor, pack)) < ADOPTED_WITHIN:
+        if abs(_left_to_correct(run, monitor, pack)) < ADOPTED_WITHIN:
             run.adopting.remove(pack)
             monitor.bms_was_set(pack)
     run.adopt_left_s -= dt_s

@@ -184,7 +184,7 @@ class Holding(Stage):
     def _undo_a_jump(self, run: Run, facts: Facts) -> None:
         """Some BMSs take a rest on LFP's upper plateau for a full pack, and this rest was our doing."""
         monitor = facts.monitor
-        ahead = (monitor.bms_soc or 0.0) - monitor.mean("soc")
+        ahead = monitor.mean_bms_error()
         self.ahead_at_first = ahead if self.ahead_at_first is None else self.ahead_at_first
         if (
             run.has_held

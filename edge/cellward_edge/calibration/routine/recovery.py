@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from statistics import median
 
 from cellward.calibration.duration import charge_share
+from cellward_edge.battery.bms_error import error_before
 from cellward_edge.calibration.routine import adoption
 from cellward_edge.calibration.routine.facts import Facts
 from cellward_edge.calibration.routine.run import Phase, Run
@@ -30,8 +31,8 @@ def recharge_soc(run: Run, facts: Facts) -> float:
     """As the BMS shows it. Uncalibrated, the vehicle gets back at least what it came with."""
     wanted = run.booking.ready_soc if run.measurements else max(run.booking.ready_soc, run.came_with_soc)
     if run.untold:  # it goes on showing too much by what was measured, unless it has followed late
-        measured = max([0.0, *((found.bms_before or 0.0) - found.soc for found in run.measurements[-1:])])
-        wanted += median((0.0, measured, (facts.monitor.bms_soc or 0.0) - facts.monitor.mean("soc_low")))
+        measured = max([0.0, *map(error_before, run.measurements[-1:])])
+        wanted += median((0.0, measured, facts.monitor.mean_bms_error("soc_low")))
     return min(wanted, facts.abilities.max_soc)
 
 
@@ -40,11 +41,11 @@ def display_under_reading(run: Run, facts: Facts) -> float:
 
     With a result the vehicle is owed its booked charge. Without one it is owed only what it came with.
     """
-    monitor, abilities, shown = facts.monitor, facts.abilities, facts.monitor.bms_soc or 0.0
+    monitor, abilities = facts.monitor, facts.abilities
     if abilities.charge_source != "generator" or monitor.estimate().faults:
         return 0.0
     room = 0.0 if run.measurements else min(abilities.max_soc, run.booking.ready_soc) - run.came_with_soc
-    return max(0.0, monitor.mean("soc_low") - shown, min(monitor.mean("soc") - shown, room))
+    return max(0.0, -monitor.mean_bms_error("soc_low"), min(-monitor.mean_bms_error(), room))
 
 
 def soc_shortfall(run: Run, facts: Facts) -> float:
@@ -132,9 +133,8 @@ class Recharging(Charging):
             adoption.keep_in_step(run, facts.monitor)
         if run.adopting or not (charged or facts.abilities.charge_source == "none"):
             return None
-        shown, estimate = facts.monitor.bms_soc or 0.0, facts.monitor.estimate()
         # A BMS that creeps also seems to count with less capacity, which has raised our own estimate with it.
-        ahead = shown - (estimate.soc_low if run.bms_creeps else estimate.soc)
+        ahead = facts.monitor.mean_bms_error("soc_low" if run.bms_creeps else "soc")
         packs = zip(facts.monitor.pack_states, facts.monitor.estimates, strict=True)
         is_clear = run.bms_creeps or any((state.bms_soc or 0.0) > own.soc_high for state, own in packs)
         if run.measurements and not run.untold and ahead > RUN_AHEAD and is_clear:
