@@ -47,7 +47,7 @@ def main(names):
     Path("build").mkdir(exist_ok=True)
     Path("build/mutants.json").write_text(json.dumps({"guards": guards}, indent=1) + "\n")
     caught = sum(bool(guard["caught_by"]) for guard in guards)
-    alone = sum(bool(guard["caught_by"] and not guard["removed_with"]) for guard in guards)
+    alone = sum(guard["caught_alone"] for guard in guards)
     print(f"{caught} of {len(guards)} guards are shown to be needed, {alone} of them with no other guard removed.")
     return 0 if caught == len(guards) else 1
 

@@ -9,7 +9,7 @@ from cantools.database.can import Message
 
 from cellward.errors import CellwardError
 from cellward_edge.bus import j1939
-from cellward_edge.bus.dbc import load_message, read_dbc
+from cellward_edge.bus.dbc import PROTECTION, load_message, read_dbc
 from cellward_edge.profile import CHOICES, EVERY_CELL, PACK_SIGNALS, BusProfile, Mapping, Profile
 
 Key = tuple[str, int]  # a quantity, and its pack; the vehicle's own quantities have pack 0
@@ -53,7 +53,7 @@ class Route:
 
 
 def _route(name: str, bus: BusProfile, message: Message, source: int | None) -> Route:
-    protected = bus.protected and {"Counter", "Checksum"} <= {signal.name for signal in message.signals}
+    protected = bus.protected and set(PROTECTION) <= {signal.name for signal in message.signals}
     if not (bus.j1939 and message.is_extended_frame):
         return Route(name, message, message.frame_id, EVERY_BIT, protected)
     mask = j1939.group_mask(message.frame_id)
@@ -95,3 +95,9 @@ def routes_of(profile: Profile) -> list[Route]:
             period_s = mapping.period_s or turns * dbcs[bus].period_s(message, signal)
             route.signals.append(Signal(signal, key, mapping, group, _largest(route, signal, key[0]), period_s))
     return routes
+
+
+def dbc_warnings(profile: Profile, thorough: bool = True) -> list[str]:
+    """A warning for each of the profile's DBC files that has broken parts."""
+    paths = dict.fromkeys(bus.dbc for bus in profile.every_bus.values())
+    return [warning for path in paths if (warning := read_dbc(path).warning(thorough))]

@@ -23,6 +23,7 @@ from cellward.options import AsJson
 from cellward_edge.bus.dbc import read_dbc
 from cellward_edge.bus.decoder import Decoder
 from cellward_edge.bus.recordings import Recording
+from cellward_edge.bus.routes import dbc_warnings
 from cellward_edge.gateway.clock import Clock
 from cellward_edge.gateway.config import AgentConfig
 from cellward_edge.gateway.loops import run_in_real_time, run_on_bench
@@ -159,7 +160,7 @@ def run(config: ConfigFile = CONFIG) -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: stopping.set())
     with closing(Ports.open(settings, profile)) as ports:
-        for warning in filter(None, (read_dbc(bus.dbc).warning(thorough=False) for bus in profile.every_bus.values())):
+        for warning in dbc_warnings(profile, thorough=False):
             logging.getLogger(__name__).warning(warning)
         if settings.bus.clock == "bench":
             run_on_bench(settings, ports, stopping)

@@ -12,7 +12,7 @@ from cellward.cell.tables import Array
 from cellward.files.pack.days import DAY_S
 from cellward.messages import Status
 from cellward.monitoring.logs import LogMonitor
-from cellward_edge.offline.chart import LEGEND, broken_at_gaps
+from cellward_edge.offline.chart import LEGEND, broken_at_gaps, mark_empty
 
 _FIELDS = ("at", "soc", "soc_low", "soc_high", "bms_soc", "capacity_ah", "capacity_low_ah", "capacity_high_ah")
 Clock = Callable[[Array], Array]
@@ -66,8 +66,7 @@ def plots(statuses: Sequence[Status], monitor: LogMonitor, zone: tzinfo | None) 
         axis.set_ylabel(label)
         axis.grid(alpha=0.3)
         if not axis.lines:
-            axis.set_yticks([])
-            axis.text(0.5, 0.5, "no readings", color="0.4", ha="center", va="center", transform=axis.transAxes)
+            mark_empty(axis)
     if zone:
         heat.xaxis.set_major_locator(locator := AutoDateLocator(zone))  # type: ignore[no-untyped-call]
         heat.xaxis.set_major_formatter(ConciseDateFormatter(locator, zone))  # type: ignore[no-untyped-call]

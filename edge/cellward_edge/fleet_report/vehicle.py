@@ -18,7 +18,6 @@ from cellward.monitoring.exports import VehicleLog
 from cellward.monitoring.findings import Finding
 from cellward.monitoring.logs import LogMonitor
 from cellward.monitoring.settings import PackProfile
-from cellward.monitoring.usage import Usage
 from cellward.monitoring.warranty import CapacityMeasurement, Term, terms
 from cellward_edge.fleet_report import advice
 from cellward_edge.fleet_report.plots import plots
@@ -83,7 +82,6 @@ class Assessment:
     type: str
     status: Status
     new_ah: float
-    usage: Usage
     since: str
     until: str
     findings: list[Finding]
@@ -136,7 +134,6 @@ def assess(vehicle: Spooled) -> Assessment:
         type=profile.type,
         status=status,
         new_ah=new_ah,
-        usage=state.usage,
         since=vehicle.time_in_words(state.usage.first_s or 0.0),
         until=vehicle.time_in_words(monitor.last_s),
         findings=advice.findings(monitor, status, profile_checks.found(), vehicle.time_in_words),

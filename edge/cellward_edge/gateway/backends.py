@@ -12,9 +12,8 @@ from can.interfaces.socketcand.socketcand import SocketCanDaemonBus
 from cellward.errors import CellwardError
 from cellward_edge.bus.decoder import same_channel
 from cellward_edge.bus.recordings import Recording
-from cellward_edge.gateway.config import BusSettings
+from cellward_edge.gateway.config import RECORDING, BusSettings
 
-RECORDING = "recording"
 CONNECT_WITHIN_S = 3.0
 _KEEPALIVE = {"TCP_KEEPIDLE": 10, "TCP_KEEPINTVL": 5, "TCP_KEEPCNT": 3, "TCP_USER_TIMEOUT": 25_000}
 

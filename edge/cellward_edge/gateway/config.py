@@ -9,6 +9,9 @@ from cellward.files.settings import RelativePath, Strict
 from cellward.messages import Name
 from cellward.mqtt import Broker
 from cellward_edge.own_booking_rules import OwnRules
+from cellward_edge.profile import MAIN_BUS
+
+RECORDING = "recording"  # our own interface, beside python-can's
 
 
 class BusSettings(Strict):
@@ -27,9 +30,9 @@ class BusSettings(Strict):
 
     @model_validator(mode="after")
     def _is_possible(self) -> Self:
-        if (self.interface == "recording") != bool(self.file):
+        if (self.interface == RECORDING) != bool(self.file):
             raise ValueError('file goes with interface = "recording", and only with that')
-        if self.interface not in (*can.VALID_INTERFACES, "recording"):
+        if self.interface not in (*can.VALID_INTERFACES, RECORDING):
             raise ValueError(f'python-can has no interface "{self.interface}"; the usual one is "socketcan"')
         return self
 
@@ -46,6 +49,10 @@ class AgentConfig(Strict):
     buses: dict[Name, BusSettings] = {}
     broker: Broker | None = None
     own: OwnRules = OwnRules()
+
+    @property
+    def every_bus(self) -> dict[str, BusSettings]:
+        return self.buses | {MAIN_BUS: self.bus}
 
     def listens_only(self, bus: BusSettings) -> bool:
         return not self.transmit if bus.listen_only is None else bus.listen_only

@@ -11,8 +11,8 @@ import can
 
 from cellward.errors import CellwardError
 from cellward_edge.bus.decoder import Decoder
-from cellward_edge.gateway.backends import RECORDING, open_bus
-from cellward_edge.gateway.config import AgentConfig
+from cellward_edge.gateway.backends import open_bus
+from cellward_edge.gateway.config import RECORDING, AgentConfig
 from cellward_edge.profile import MAIN_BUS, Profile
 
 SEND_WITHIN_S = 0.05
@@ -154,7 +154,7 @@ class Ports:
 
     @classmethod
     def open(cls, config: AgentConfig, profile: Profile, filtered: bool = True) -> "Ports":
-        decoder, settings = Decoder(profile), config.buses | {MAIN_BUS: config.bus}
+        decoder, settings = Decoder(profile), config.every_bus
         for name in set(profile.every_bus) ^ set(settings):
             raise CellwardError(f"[buses.{name}] must be in both the agent's configuration and its profile.")
 

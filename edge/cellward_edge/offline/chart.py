@@ -80,6 +80,11 @@ def broken_at_gaps(rows: Array) -> Array:
     return np.insert(rows, np.flatnonzero(steps_s > longest_s) + 1, math.nan, axis=0)
 
 
+def mark_empty(axis: Axes) -> None:
+    axis.set_yticks([])
+    axis.text(0.5, 0.5, "no readings", color="0.4", ha="center", va="center", transform=axis.transAxes)
+
+
 def _draw_series(axes: list[Axes], series: Series, reference_points: list[ReferencePoint]) -> None:
     first_s, span_s = np.nanmin(series.time_s), np.nanmax(series.time_s) - np.nanmin(series.time_s)
     unit, seconds = next((u, s) for u, s in (("days", 86400), ("h", 3600), ("min", 60), ("s", 0)) if span_s >= 3 * s)
@@ -99,8 +104,7 @@ def _draw_series(axes: list[Axes], series: Series, reference_points: list[Refere
     for axis, values in ((amps, series.current_a), (volts, series.voltage_v), (heat, series.temperature_c)):
         axis.plot(time, values, ".", color="0.25", markersize=1.5 if len(time) > 300 else 4)
         if not np.isfinite(values).any():
-            axis.set_yticks([])
-            axis.text(0.5, 0.5, "no readings", color="0.4", ha="center", va="center", transform=axis.transAxes)
+            mark_empty(axis)
     power_unit, watts = ("kW", 1000) if np.nanmax(series.discharge_w) > 2000 else ("W", 1)
     limits.plot(time, series.discharge_w / watts, linewidth=0.7, label="discharge")
     limits.plot(time, series.charge_w / watts, linewidth=0.7, label="charge")

@@ -7,11 +7,10 @@ from pathlib import Path
 from cellward.errors import CellwardError
 from cellward_edge.battery.feed import PackState
 from cellward_edge.battery.monitor import Monitor
-from cellward_edge.bus.dbc import read_dbc
 from cellward_edge.bus.decoder import Decoder
 from cellward_edge.bus.readings import Readings
 from cellward_edge.bus.recordings import Recording
-from cellward_edge.bus.routes import Key
+from cellward_edge.bus.routes import Key, dbc_warnings
 from cellward_edge.profile import Profile
 
 ROWS_PER_GAP = 3600
@@ -97,7 +96,7 @@ class Playback:
         path, unheard = self.recording.path, sorted(self.profile.quantities - self.heard)
         notes = [f"{path}: no usable value for {', '.join(unheard)}."] if unheard else []
         notes += [f"{path}: {note}" for note in self.decoder.senders.notes]
-        notes += filter(None, (read_dbc(dbc).warning() for dbc in {bus.dbc for bus in self.profile.every_bus.values()}))
+        notes += dbc_warnings(self.profile)
         if self.recording.skipped_lines or self.decoder.rejected:
             notes.append(
                 f"{path}: skipped {self.recording.skipped_lines} bad lines and {self.decoder.rejected} bad frames."

@@ -19,17 +19,16 @@ from cellward.errors import CellwardError
 from cellward.estimation.signals.consistency import discharge_is_positive
 from cellward.messages import CLOCK_WITHIN_S, Ack, topic
 from cellward.mqtt import Broker, Link
-from cellward_edge.bus.dbc import read_dbc
 from cellward_edge.bus.decoder import Decoder
 from cellward_edge.bus.encoder import Encoder
 from cellward_edge.bus.readings import SLOW_STALE_S, Readings
-from cellward_edge.bus.routes import Key
+from cellward_edge.bus.routes import Key, dbc_warnings
 from cellward_edge.calibration.fitness import inability, unmapped
 from cellward_edge.gateway.clock import kernel_is_synchronised
 from cellward_edge.gateway.config import AgentConfig
 from cellward_edge.gateway.loops import echo
 from cellward_edge.gateway.ports import Ports
-from cellward_edge.profile import MAIN_BUS, PACK_SIGNALS, Profile
+from cellward_edge.profile import PACK_SIGNALS, Profile
 from cellward_edge.supervisor.signals import needed_signals, too_slow
 
 EVENT_BYTES = 500
@@ -63,7 +62,7 @@ def check_profile(config: AgentConfig, profile: Profile) -> Iterator[Finding]:
         yield Finding("profile", "note", f"{methods}: {slow}.")
     else:
         yield Finding("profile", "ok", "The agent may transmit and calibrate.")
-    for warning in filter(None, (read_dbc(dbc).warning() for dbc in {bus.dbc for bus in profile.every_bus.values()})):
+    for warning in dbc_warnings(profile):
         yield Finding("dbc", "note", warning)
 
 
@@ -88,7 +87,7 @@ def listen(
             findings.append(Finding(f"bus {name}", "fault", f"{cause.rstrip('.')}."))
         else:
             findings.append(Finding(f"bus {name}", "ok", f"{len(own) / seconds:.0f} frames a second."))
-    for name, bus in (config.buses | {MAIN_BUS: config.bus}).items():
+    for name, bus in config.every_bus.items():
         if bus.interface == "socketcan" and not bus.bitrate:
             advice = "It has no bitrate, so something else must set it up after a reboot, and make it listen only."
             findings.append(Finding(f"bus {name}", "note", advice))
