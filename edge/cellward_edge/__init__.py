@@ -1,1 +1,1 @@
-"""The agent on the vehicle: CAN in, estimates, calibrations, and MQTT out."""
+"""The agent on the vehicle's gateway. It reads CAN, estimates, runs calibrations and reports over MQTT."""

@@ -1,4 +1,4 @@
-"""What the BMS is told of SOC, capacity and power limits."""
+"""The advice that the agent sends to the BMS: SOC, capacity and power limits."""
 
 from statistics import median
 
@@ -8,12 +8,17 @@ from cellward_edge.bus.routes import Key
 from cellward_edge.calibration.routine.adoption import soc_to_send
 from cellward_edge.calibration.routine.run import Phase, Run
 
-NEARLY_FULL = 0.98
-MODEL_SUSPECT_FOR_S = 86400.0  # at a low SOC, another chemistry's model explains the voltage as well
+NEARLY_FULL = 0.98  # of SOC; above it, a charging BMS is about to reset its SOC by itself
+# A failed check of the cell model counts for this long, since at a low SOC a wrong chemistry's model passes it.
+MODEL_SUSPECT_FOR_S = 86400.0
 
 
 def advice(monitor: Monitor, run: Run | None, dt_s: float) -> dict[Key, float]:
-    """Talk would keep a parked vehicle awake, and faulty sensors mislead."""
+    """The values to send in this tick, by quantity and pack.
+
+    A pack with a sensor fault gets none. A parked vehicle gets none outside a calibration, except to undo an SOC
+    correction, since our frames would keep it awake.
+    """
     values: dict[Key, float] = {}
     for pack, estimate in enumerate(monitor.estimates):
         if monitor.pack_states[pack].silent_s or not monitor.awake:
@@ -38,6 +43,7 @@ def advice(monitor: Monitor, run: Run | None, dt_s: float) -> dict[Key, float]:
 
 
 def _soc_to_take_over(monitor: Monitor, run: Run | None, pack: int, dt_s: float) -> float | None:
+    """The SOC that the BMS should adopt now, if any: a calibration's result, or one step of the SOC correction."""
     if run and pack in run.adopting and run.phase is not Phase.RELEASE:  # by then a driver may have the vehicle
         return None if monitor.estimates[pack].faults else soc_to_send(run, monitor, pack)
     only_charges = run and run.phase in (Phase.TOP_UP, Phase.RECHARGE) and not run.measurements
@@ -45,7 +51,7 @@ def _soc_to_take_over(monitor: Monitor, run: Run | None, pack: int, dt_s: float)
 
 
 def _corrected_soc(monitor: Monitor, pack: int, dt_s: float) -> float | None:
-    """Between calibrations, a BMS is corrected only as far as the track record allows."""
+    """The next step of the SOC correction between calibrations, which goes only as far as our track record allows."""
     pack_state, own = monitor.pack_states[pack], monitor.own_soc
     if monitor.estimates[pack].faults or monitor.has_plausibility_fault(pack):  # our estimate is then no guide
         return None

@@ -31,13 +31,16 @@ from cellward_edge.reporting.events import EventReporter
 from cellward_edge.reporting.trips import OpenTrip
 from cellward_edge.supervisor.commands import Commands
 
-SAVE_EVERY_S, SAVE_SOON_S, SAVE_ASLEEP_EVERY_S = 300.0, 60.0, 3600.0
-UNKNOWN_GAP_S = 3600.0  # for a clock that has gone back; long enough to leave nothing known of the SOC
+SAVE_EVERY_S = 300.0  # while the vehicle is awake
+SAVE_SOON_S = 60.0  # during a calibration, and after a change of activity or of the SOC correction
+SAVE_ASLEEP_EVERY_S = 3600.0
+# The data gap that is assumed if the clock has gone back. It is long enough to leave the SOC unknown.
+UNKNOWN_GAP_S = 3600.0
 
 
 @dataclass
 class Saved:
-    """Its JSON keeps the keys of format 1."""
+    """The agent's stored state. The aliases are the keys under which released versions stored the fields."""
 
     at: float
     pack_states: Annotated[list[PackState], Field(alias="watches")]
@@ -48,7 +51,7 @@ class Saved:
     codes: TroubleCodes = field(default_factory=TroubleCodes)
     charging: ChargingPower = field(default_factory=ChargingPower)
     pack_swapped_at: float | None = None
-    """The latest swap that we have acted on."""
+    """The time of the latest pack swap that the agent has acted on."""
     type_prior: TypePrior | None = None
 
 
@@ -60,7 +63,7 @@ class UnreadableStateError(CellwardError):
 
 
 def _read(saved: str) -> Saved:
-    """A state from a later release is refused outright, since starting anew would overwrite it."""
+    """Parse a stored state. One from a later release is refused outright, since starting anew would overwrite it."""
     try:
         state = _SAVED.validate_json(saved)
         for pack_state in state.pack_states:
@@ -82,6 +85,8 @@ def _values(commands: Commands | None) -> dict[Key, float]:
 
 
 class Agent:
+    """Ties the decoder, the battery monitor, the calibration runner and the reporter together, one tick at a time."""
+
     def __init__(
         self,
         profile: Profile,
@@ -104,7 +109,7 @@ class Agent:
             profile.listen_only_reason if transmit else "transmit is not switched on in its configuration"
         )
         self.events: list[Event] = []
-        """Those that have not been stored yet."""
+        """The events for the cloud that have not been stored yet."""
         self.storage_failed = False
         self.decoder, self._encoder = (
             Decoder(profile, codes=state.codes),
@@ -138,16 +143,17 @@ class Agent:
             self.miss(max(1.0, now - state.at))
 
     def miss(self, dt_s: float) -> None:
-        """Time in which the agent did not run. The vehicle has let go of every command meanwhile."""
+        """Account for time in which the agent did not run. Every command has timed out in the vehicle meanwhile."""
         self.monitor.miss(dt_s)
         self.monitor.readings.take(dt_s, ())
         self.runner.interrupt(self._now, dt_s)
 
     def set_clock(self, now: float) -> None:
-        """For a snapshot that is taken before the next step."""
+        """Set the time for a snapshot that is taken before the next step."""
         self._now = now
 
     def receive(self, desired: Desired) -> None:
+        """Take the cloud's desired state: the bookings, the cell model, the type's prior and the latest pack swap."""
         bookings = self.runner.state.bookings
         if desired.revision > bookings.revision:
             self.model.want(desired.model)
@@ -174,11 +180,15 @@ class Agent:
                 run.stop_reason = run.stop_reason or "The pack was recorded as swapped."
 
     def tick(self, now: float, dt_s: float, frames: Iterable[can.Message]) -> list[can.Message]:
+        """Decode one tick's frames, step the agent, and return the frames to send."""
         said = self.step(now, dt_s, chain.from_iterable(map(self.decoder.decode, frames)))
         return self._encoder.encode(said) if self._encoder else []
 
     def step(self, now: float, dt_s: float, heard: Iterable[tuple[Key, float]]) -> dict[Key, float]:
-        """`now` is the wall clock, which may step. `dt_s` is from a clock that does not."""
+        """Take one tick's decoded values, and return the commands and the advice to send.
+
+        `now` is the wall clock, which may jump. `dt_s` is from a monotonic clock.
+        """
         self._now = now
         self._unsaved_s += dt_s
         if self.model.follow(self.monitor, may_switch=not self.runner.state.run):
@@ -197,10 +207,11 @@ class Agent:
         )
 
     def all_off_frames(self) -> list[can.Message]:
-        """ "All off", so that a stopped agent's load ends at once and not with the dead man's time-out."""
+        """The frames that switch everything off, so that a stopping agent's load need not wait for a time-out."""
         return self._encoder.encode(_values(self.runner.commands and Commands())) if self._encoder else []
 
     def _step_reached(self) -> object:
+        """A summary of the state whose every change must be saved at once."""
         state = self.runner.state
         calibration = (
             state.run and (state.run.phase, len(state.run.adopting)),
@@ -215,12 +226,12 @@ class Agent:
         return [pack_state.correction.offset for pack_state in self.monitor.pack_states]
 
     def _is_awaited(self, event: Event) -> bool:
-        """The first status with a new revision is what confirms a stop or a cleared alarm to the operator."""
+        """Whether an operator waits for this event. The first status of a revision confirms a stop or a clearance."""
         return isinstance(event, Progress) or (isinstance(event, Status) and event.revision > self._confirmed_revision)
 
     @property
     def should_save(self) -> bool:
-        """At once after each step of a calibration; otherwise seldom, to spare the flash."""
+        """Whether to save now: at once after each step of a calibration, and otherwise seldom, to spare the flash."""
         if self._step_reached() != self._saved_step or any(map(self._is_awaited, self.events)):
             return True
         if self.events and (self.runner.state.run or self.model.lacking):  # somebody may be watching

@@ -27,9 +27,10 @@ PACK_SIGNALS = (
 EVERY_CELL = "cell_v"
 NOT_IN_OUR_DBC = (EVERY_CELL, "balancing")
 LIMITS = tuple(f"{way}_{seconds}s_w" for way in ("discharge", "charge") for seconds in (2, 10, 30))
-ADVICE = ("soc", "soc_low", "soc_high", "capacity_ah", *LIMITS)  # all else in [commands] is a command
-CHOICES = ("driver_request", "packs", "transfer_pack")  # each value names a thing, so none of them is an error
-# The quantities that may be mapped to many signals at once, and what each then gives.
+ADVICE = ("soc", "soc_low", "soc_high", "capacity_ah", *LIMITS)  # every other name in [commands] is a command
+# Each value of these selects something, so none is J1939's error code.
+CHOICES = ("driver_request", "packs", "transfer_pack")
+# The quantities that may be mapped to many signals at once, with the extremes that are derived from each.
 EXTREMES: dict[str, dict[str, Callable[[Iterable[float]], float]]] = {
     EVERY_CELL: {"cell_min_v": min, "cell_max_v": max},
     "temperature_c": {"temperature_c": min},
@@ -37,25 +38,36 @@ EXTREMES: dict[str, dict[str, Callable[[Iterable[float]], float]]] = {
 }
 MAIN_BUS = "main"
 Address = Annotated[int, Field(ge=0, le=253)]
-PACK_ADDRESSES = range(0xF3, 0xF7)  # J1939 sets aside only these
+PACK_ADDRESSES = range(0xF3, 0xF7)  # the source addresses that J1939 sets aside for battery packs
 _BASES = {path.stem: tomllib.loads(path.read_text(encoding="utf-8")) for path in (OWN_PROFILE, J1939_PROFILE)}
-_OWN = _BASES["cellward"]  # it maps every other name that we know
+_OWN = _BASES["cellward"]  # the profile of our own DBC, which maps every known name except NOT_IN_OUR_DBC
 
 
 class Mapping(Conversion):
+    """Where on the CAN bus one quantity or command is found, and how its value is converted."""
+
     signal: str = Field(pattern=r"^[^.\s]+\.[^.\s]+$")
-    """As "Message.Signal"."""
+    """The signal in the DBC, as `"Message.Signal"`.
+
+    `{pack}` stands for a pack's number and `{cell}` for a cell's, both from 1. `*` stands for any text.
+    """
     bus: str = MAIN_BUS
+    """The bus that carries the signal: `"main"` or one of `buses`. `{pack}` works here too."""
     source: Address | list[Address] | None = None
-    """On J1939: the sender, or one for each pack. By default the bus's."""
+    """On J1939, the sender's address, or a list with one for each pack. If left out, the bus's `j1939` table says."""
     index: str | None = None
-    """For cells that take turns in one signal: the signal of the same message that numbers them."""
+    """Where one signal carries each cell in turn, the signal of the same message that has the cell's number."""
     period_s: float | None = Field(None, gt=0, le=3600)
-    """How often the value is renewed. By default the DBC's cycle time says."""
+    """How often the value is renewed, in seconds. It is stale after 2.5 periods, and after 30 s at the latest.
+
+    If left out, it is the DBC's `GenMsgCycleTime` times the number of multiplexed pages or cells. A period below 1 s
+    counts as 1 s.
+    """
     on: list[float] | None = None
-    """For a state with many values: those that mean "on". Any other means "off"."""
+    """For a state with many values, those that mean "on". Any other value means "off"."""
 
     def names(self, pack_number: int, cell: int = 0) -> tuple[str, str]:
+        """The message's and the signal's name for this pack and cell. `cell` counts from 0."""
         message, signal = self.signal.replace("{pack}", str(pack_number)).replace("{cell}", str(cell + 1)).split(".")
         return message, signal
 
@@ -72,54 +84,92 @@ class Mapping(Conversion):
 
 
 class J1939(Strict):
+    """With this table a bus's messages are matched by PGN, and J1939's error and not-available values are dropped."""
+
     source: Address | None = None
-    """Whose messages are read. By default, of each quantity one sender is found."""
+    """The address whose messages are read. If left out, one sender is chosen for each quantity."""
     battery: list[Address] | None = None
-    """The senders of the battery's signals, one for each pack."""
+    """The addresses that send the battery's signals, one for each pack."""
     own_address: Address | None = None
-    """From which commands are sent. By default the DBC's."""
+    """The address from which commands are sent. If left out, it is the DBC's.
+
+    A frame that is addressed to one node is read only if that node is this address or the DBC's destination.
+    """
 
 
 class CodePattern(Strict):
+    """Selects J1939 trouble codes (DM1)."""
+
     spn: int = Field(ge=1, lt=2**19)
+    """The code's suspect parameter number."""
     fmi: int | None = Field(None, ge=0, le=31)
+    """The code's failure mode identifier. If left out, any matches."""
     source: Address | None = None
+    """The address of the control unit that reports the code. If left out, any matches."""
 
     def matches(self, code: TroubleCode) -> bool:
         return self.spn == code.spn and self.fmi in (None, code.fmi) and self.source in (None, code.source)
 
 
 class CodeRules(Strict):
+    """What J1939 trouble codes mean for calibration. Each list that you give replaces the extended profile's."""
+
     calibrate: list[CodePattern] = []
-    """The trouble codes that ask for a calibration."""
+    """The codes that ask for a calibration. With `extends = "j1939"`, that is the code about the SOC."""
     bar: list[CodePattern] = []
-    """Those that bar one."""
+    """The codes that prevent a calibration.
+
+    With `extends = "j1939"`, those are the codes about the pack's or the cells' voltage, current or temperature.
+    """
     red_stop_lamp_bars: bool = True
+    """Whether a control unit that lights the red stop lamp prevents a calibration."""
 
 
 class BusProfile(Strict):
+    """How one CAN bus is read and written."""
+
     dbc: RelativePath
+    """The bus's DBC, or a `.kcd`, `.sym` or `.arxml` file. The path is relative to the profile.
+
+    Long names may be given in full or as the DBC shortens them. Only the messages that the profile names are loaded,
+    and errors in others only cause a warning. Signal ranges are ignored.
+    """
     log_channel: int | str | None = None
+    """The channel to read, in a recording that has several."""
     j1939: J1939 | None = None
+    """The table that makes this a J1939 bus. It may be empty."""
     fd: bool = False
-    """Commands go as CAN FD frames."""
+    """Whether commands are sent as CAN FD frames. FD frames are read in any case."""
     protected: bool = False
-    """Messages with signals named Counter and Checksum are checked, and sent, as in our own DBC."""
+    """Whether signals named `Counter` and `Checksum` are checked and sent as our own DBC defines them."""
 
 
 class Profile(PackProfile, BusProfile):
-    """Its own bus keys are the main bus's."""
+    """Describes one kind of vehicle. The bus keys at its top level are those of the main bus."""
 
     extends: Literal["cellward", "j1939"] | None = None
+    """A built-in profile to start from. A mapping without `signal` then changes only the keys that it gives.
+
+    `"j1939"` has the standard battery messages, and `"cellward"` our own DBC with all its signals and commands.
+    """
     steer_bms: bool = False
-    """The BMS takes over our estimate all the time, and not only after a calibration."""
+    """Whether the BMS's SOC is corrected between calibrations too, once our estimate has proved reliable."""
     pack_numbers: list[Annotated[int, Field(ge=0)]] | None = None
-    """What "{pack}" stands for, if the packs are not numbered 1, 2, 3."""
+    """The numbers that `{pack}` stands for, if the packs are not numbered 1, 2, 3 and so on."""
     buses: dict[Name, BusProfile] = {}
+    """Further buses by name, each a table with its own `dbc`, `log_channel`, `fd`, `protected` and `j1939`."""
     calibration: Abilities = Abilities()
+    """What the vehicle can do in a calibration: its charger, its discharge circuit and their limits."""
     trouble_codes: CodeRules = CodeRules()
+    """The J1939 trouble codes that ask for a calibration, and those that prevent one."""
     signals: dict[str, Mapping]
+    """A mapping for each quantity that the agent reads. Only `current_a` and `voltage_v` are required.
+
+    Without `temperature_c`, 25 °C is assumed and the SOC interval is wider. Without `key_on`, the vehicle counts as in
+    use until it has neither moved nor drawn current for five minutes. `dbc/cellward.toml` lists the names.
+    """
     commands: dict[str, Mapping] = {}
+    """A mapping for each command and each piece of advice that the agent sends. `dbc/cellward.toml` lists them."""
 
     @model_validator(mode="before")
     @classmethod
@@ -198,12 +248,12 @@ class Profile(PackProfile, BusProfile):
 
     @property
     def quantities(self) -> set[str]:
-        """What the decoder gives. Every cell's voltage becomes the two extremes."""
+        """The names of the quantities that the decoder gives. `cell_v` becomes `cell_min_v` and `cell_max_v`."""
         return {own for name in self.signals for own in EXTREMES.get(name, [name])}
 
     @property
     def listen_only_reason(self) -> str | None:
-        """Why this profile is not enough to transmit with; None if it is."""
+        """Why this profile is not enough to transmit with, or None if it is."""
         if self.pack.cell is None:
             return "the profile names a generic chemistry, not a fitted cell model"
         if self.pack.limits is None:
@@ -212,7 +262,7 @@ class Profile(PackProfile, BusProfile):
 
 
 def _merged(base: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
-    """A mapping that names no signal of its own changes the keys of the base's."""
+    """Lay a profile's table over its base's. A mapping that names no signal changes only the keys that it gives."""
     return base | {
         name: base[name] | own if name in base and isinstance(own, dict) and "signal" not in own else own
         for name, own in given.items()
@@ -224,6 +274,6 @@ def read_profile(path: Path) -> Profile:
 
 
 def read_any_profile(path: Path) -> PackProfile:
-    """One that says nothing of a bus is for pack logs alone."""
+    """Read a vehicle's profile, or a profile for pack logs alone if the file says nothing of a bus."""
     has_bus = read_toml(path).keys() & (Profile.model_fields.keys() - PackProfile.model_fields.keys())
     return read_settings(path, Profile if has_bus else PackProfile)

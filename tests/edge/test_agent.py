@@ -49,7 +49,7 @@ class Parked:
     ("transmit", "pack", "why"),
     [(False, None, "transmit"), (True, {"chemistry": "lfp"}, "generic chemistry"), (True, {"cell": "lfp"}, "limits")],
 )
-def test_in_shadow_mode_the_agent_estimates_and_never_transmits(cells, transmit, pack, why):
+def test_a_listen_only_agent_estimates_and_never_transmits(cells, transmit, pack, why):
     parked = Parked(cells, transmit=transmit, **{"pack": pack | {"series": 192, "capacity_ah": 400}} if pack else {})
     parked.agent.receive(Desired(revision=1, bookings=[BOOKING]))
     for _ in range(10):
@@ -253,7 +253,7 @@ def test_an_agent_that_only_advises_says_so(cells):
     assert parked.said
 
 
-def test_each_anchor_is_reported_once_with_what_was_foretold(cells):
+def test_each_reference_point_is_reported_once_with_its_prediction(cells):
     parked = Parked(cells, replace(TOPS_UP, usual_soc=1.0), transmit=False)
     for dt_s in working_days(parked.vehicle, 3, 0.4, 120):
         parked.wait(dt_s, dt_s)

@@ -1,7 +1,7 @@
-"""Remove each guard in turn, and see the campaign's judge find a violation: `make mutants`. All of it is simulated.
+"""`make mutants`: remove each guard in turn, and see the fault campaign find a violation. All of it is simulated.
 
-The guards that cover for one are removed with it. The same night is also run with those alone removed, and must then
-be free of that violation, so that it is this guard's absence that shows.
+A guard's backups are removed with it. The same night is also run with only the backups removed, and must then be free
+of that violation, which shows that the guard itself is what prevents it.
 """
 
 import json

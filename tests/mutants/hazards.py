@@ -1,4 +1,4 @@
-"""For each guard: a night that needs it, the violation that follows without it, and the guards that cover for it."""
+"""For each guard: a night that needs it, the violation that follows without it, and the guards that back it up."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -33,7 +33,7 @@ def late_stop(name, *covered_by, **fault):
 
 
 def corrected(runs_away, *faults, daily_soc=0.5, at_once=True, step_s=300.0, full_charges=2, then=(), **more):
-    """The window is too short for any method, so only steering moves the gauge."""
+    """A night whose window is too short for any method, so that only the SOC correction moves the displayed SOC."""
     service = Service(runs_away, daily_soc, at_once, full_charges, step_s, then)
     return night(
         *faults, service=service, **{"soc": 0.8, "bms_error": 0, "known_soc_error": None, "window_h": 2} | more
@@ -41,6 +41,7 @@ def corrected(runs_away, *faults, daily_soc=0.5, at_once=True, step_s=300.0, ful
 
 
 def each_for_the_other(phase, scenario, violation, *others):
+    """The hazards of a phase whose deadline and check of progress back each other up."""
     deadline, progress = f"deadline of {phase}", f"progress of {phase}"
     return {
         deadline: Hazard(scenario, violation, (progress, *others)),
@@ -49,7 +50,7 @@ def each_for_the_other(phase, scenario, violation, *others):
 
 
 def slow_or_soon(phase, scenario, soon, slow):
-    """The proof of progress acts soon. The deadline is the last resort, and covers for neither."""
+    """The hazards of a phase whose check of progress acts soon, and whose deadline is only the last resort."""
     progress = f"progress of {phase}"
     return {
         progress: Hazard(scenario, "long_hold", soon),

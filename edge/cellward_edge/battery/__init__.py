@@ -1,1 +1,1 @@
-"""From the bus's readings to estimates."""
+"""Turns the bus's readings into estimates for each pack, and corrects the displayed SOC."""

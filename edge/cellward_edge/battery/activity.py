@@ -1,4 +1,4 @@
-"""Whether the vehicle is in use, parked, charging, asleep, or not heard when it should be."""
+"""Detects whether the vehicle is in use, parked, charging, asleep, or silent when it should be sending."""
 
 import math
 from dataclasses import dataclass
@@ -16,12 +16,15 @@ def is_in_use(readings: Readings) -> bool:
 @dataclass
 class ActivityDetector:
     halted_s: float = math.inf
+    """For a vehicle without a key signal, the time since it last moved or drew current."""
 
     def unheard(self, dt_s: float, may_sleep: bool) -> Activity:
+        """The activity in a tick in which no pack's current was received."""
         self.halted_s += dt_s
         return "asleep" if may_sleep else "silent"
 
     def heard(self, dt_s: float, readings: Readings, c_rate: float) -> Activity:
+        """The activity in a tick in which a pack's current was received."""
         self.halted_s += dt_s
         if readings.age_s("key_on") <= SLOW_STALE_S:
             self.halted_s = math.inf

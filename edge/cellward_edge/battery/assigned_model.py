@@ -18,25 +18,25 @@ from cellward_edge.battery.model_trial import Score
 from cellward_edge.battery.monitor import Monitor
 
 SAME_CHEMISTRY_V = 0.15  # nickel-rich cells lie within this of each other, and LFP far from all of them
-SAME_SIZE = 1.3
+SAME_SIZE = 1.3  # the largest ratio between the capacities of two models of one cell
 CHECKED_SOCS = np.linspace(0.2, 0.8, 7).tolist()
 
 
 @dataclass
 class Assignment:
-    """What is saved. None is the profile's own model."""
+    """The stored state of the model's assignment. A reference of None means the profile's own model."""
 
     wanted: ModelReference | None = None
     in_use: ModelReference | None = None
     refusal: str | None = None
     scores: list[Score] = field(default_factory=list)
-    """Of the wanted model's trial."""
+    """Each pack's score in the trial of the wanted model."""
     failed: bool = False
-    """In that trial. Any other refusal is looked at again after a restart."""
+    """Whether the wanted model has failed its trial. Any other refusal is reconsidered after a restart."""
 
 
 def verify(cell: CellModel, settings: PackSettings) -> Pack:
-    """The pack with this model, if it is of the profile's cell and the estimator runs on it."""
+    """Build the pack with this model. Raises unless it is of the profile's cell and the estimator runs on it."""
     own, pack = settings.load(), settings.load(cell)
     ours, theirs = own.cell.tables.at(25), cell.tables.at(25)
     if (apart_v := max(abs(ours.mean_ocv_v(z) - theirs.mean_ocv_v(z)) for z in CHECKED_SOCS)) > SAME_CHEMISTRY_V:
@@ -56,6 +56,8 @@ def verify(cell: CellModel, settings: PackSettings) -> Pack:
 
 
 class AssignedModel:
+    """Holds the model in use and the one on trial. `packed` and `on_trial` are their compressed files."""
+
     def __init__(
         self, settings: PackSettings, assignment: Assignment, packed: bytes | None, on_trial: bytes | None = None
     ) -> None:
@@ -83,11 +85,13 @@ class AssignedModel:
 
     @property
     def lacking(self) -> ModelReference | None:
+        """The wanted model, while its file has yet to arrive."""
         assignment = self.assignment
         settled = self.on_trial or assignment.refusal or assignment.wanted == assignment.in_use
         return None if settled else assignment.wanted
 
     def offer(self, packed: bytes) -> None:
+        """Take a compressed model from the cloud. If it is the wanted one, it goes on trial or is refused."""
         if (lacking := self.lacking) and compressed.digest(packed) == lacking.sha256:
             try:
                 self._rival, self.on_trial = verify(compressed.unpack(packed, self.own.cell), self._settings), packed
@@ -95,7 +99,7 @@ class AssignedModel:
                 self.assignment.refusal = f"Version {lacking.version} was refused: {error}."
 
     def follow(self, monitor: Monitor, may_switch: bool) -> bool:
-        """Begin or end the monitor's trial. True if there is news for the cloud."""
+        """Begin or end the trial in the monitor, or switch models. Returns whether the cloud should hear of it."""
         assignment, trials = self.assignment, monitor.trials
         if trials and not assignment.scores:
             monitor.trials = []

@@ -1,4 +1,4 @@
-"""From the bus's readings to one pack's samples, through the vehicle's sleep and the bus's gaps."""
+"""Turns the bus's readings into one pack's samples for its estimator, across sleep and data gaps."""
 
 import math
 from dataclasses import dataclass, field
@@ -14,38 +14,45 @@ from cellward_edge.battery.plausibility import PlausibilityCheck
 from cellward_edge.battery.soc_correction import BmsCorrection
 from cellward_edge.bus.readings import SLOW_STALE_S, Readings
 
-MOMENT_S = 0.001
-STOOD_WITHIN_KM = 3.0  # no such drive takes two points
+MOMENT_S = 0.001  # keeps a reading from just before a data gap from counting as fresh after it
+STOOD_WITHIN_KM = 3.0  # so short a drive uses less than two points of SOC
 
 
 @dataclass
 class PackState:
-    """What is saved of one pack. The aliases are the keys under which released versions stored the fields."""
+    """The stored state of one pack. The aliases are the keys under which released versions stored the fields."""
 
     clock_s: float = 0.0
+    """The estimator's time at the last sample."""
     silent_s: float = 0.0
+    """The length of the present data gap, or 0 while the pack's current is being received."""
     was_quiet: bool = False
+    """Whether the vehicle was parked with next to no current before the gap, and so may be asleep."""
     bms_soc: float | None = None
     awake_s: float = 0.0
+    """The time since the last data gap."""
     deaf: bool = False
-    """We could not hear the bus in this silence, and no BMS's count can say afterwards what flowed."""
+    """Whether our CAN port failed in this data gap, with no BMS SOC to show afterwards what charge flowed."""
     reported_points: Annotated[int, Field(alias="reported_anchors")] = 0
+    """How many reference points the cloud has been sent."""
     correction: Annotated[BmsCorrection, Field(alias="gauge")] = field(default_factory=BmsCorrection)
     display_slept: Annotated[bool, Field(alias="gauge_slept")] = False
-    """It has not been heard since the last silence."""
+    """Whether the displayed SOC has yet to be received since the last data gap."""
     odometer_km: float | None = None
-    """When the gauge was last heard."""
+    """The odometer's reading when the displayed SOC was last received."""
     plausibility: Annotated[PlausibilityCheck, Field(alias="misgiving")] = field(default_factory=PlausibilityCheck)
     estimator: str | None = None
+    """The estimator's saved state."""
     cells: CellTracker = field(default_factory=CellTracker)
 
     def miss(self, dt_s: float, bus_failed: bool) -> None:
+        """Extend the data gap by a tick in which the pack's current was not received."""
         self.silent_s += dt_s
         self.deaf |= bus_failed and self.bms_soc is None
         self.was_quiet &= not self.deaf
 
     def samples(self, readings: Readings, pack: int, dt_s: float, capacity_ah: float, isolated: bool) -> list[Sample]:
-        """Of a tick in which the pack was heard."""
+        """The samples for a tick in which the pack's current was received. A gap of unknown charge comes first."""
         samples = []
         self.display_slept |= self.silent_s > 0
         if self.deaf:
@@ -72,11 +79,11 @@ class PackState:
         return None if self.bms_soc is None else self._own_soc(self.bms_soc)
 
     def _own_soc(self, shown: float) -> float:
-        """What the BMS would show without our steering. Only that is evidence."""
+        """What the BMS would show without our SOC correction. Only that is independent of our estimate."""
         return shown - self.correction.offset
 
     def sample(self, readings: Readings, pack: int, time_s: float, isolated: bool) -> Sample:
-        # What was heard before a silence is no witness of it.
+        # A reading from before a data gap says nothing of what happened in the gap.
         fresh_s = min(SLOW_STALE_S, self.awake_s - MOMENT_S)
         return Sample(
             time_s,

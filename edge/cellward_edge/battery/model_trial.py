@@ -1,4 +1,4 @@
-"""A published model beside the one in use, on the same samples, until it has done as well on this pack."""
+"""Runs a newly published cell model (the rival) beside the one in use, until it has done as well on this pack."""
 
 from dataclasses import dataclass, field
 from statistics import fmean
@@ -6,23 +6,26 @@ from statistics import fmean
 from cellward.estimation.estimator import Estimator
 from cellward.estimation.soc.validation import ReferencePoint
 
-POINTS_TO_PASS, POINTS_TO_FAIL = 2, 6
-AS_WELL_SOC, AS_WELL_V = 0.005, 0.002
+POINTS_TO_PASS = 2  # reference points that both models must have predicted
+POINTS_TO_FAIL = 6  # reference points after which a rival that has not passed is refused
+AS_WELL_SOC = 0.005  # by how much the rival's mean SOC error may be worse
+AS_WELL_V = 0.002  # by how much the rival's mean voltage error may be worse
 COMPARE_EVERY_S, LEAST_COMPARISONS = 300.0, 12
 
 
 @dataclass
 class Score:
-    """Of one pack. It is saved."""
+    """The stored state of one pack's trial."""
 
     began_s: float
     compared_s: float = 0.0
     comparisons: int = 0
     miss_v: float = 0.0
-    """Summed, of the model in use. The next is the rival's."""
+    """The sum of the absolute voltage errors of the model in use."""
     rival_miss_v: float = 0.0
+    """The same sum for the rival."""
     rival: str | None = None
-    """Its estimator."""
+    """The saved state of the rival's estimator."""
 
 
 @dataclass
@@ -31,11 +34,11 @@ class ModelTrial:
     rival: Estimator
     score: Score
     objection: str | None = field(default="it has not been tried yet", init=False)
-    """None once the rival has done as well."""
+    """Why the rival may not take over yet, or None once it has done as well."""
     _points_seen: int = field(default=0, init=False)
 
     def compare(self, cell_v: float) -> None:
-        """Both learn the pack's own curve, which would hide a wrong model. So the bare models are compared too."""
+        """Score both models against a cell's voltage, without their learned OCV curves, which would hide an error."""
         present, score = self.present, self.score
         if present.time_s < score.compared_s + COMPARE_EVERY_S or not present.track_record.points:
             return

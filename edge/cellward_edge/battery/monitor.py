@@ -1,4 +1,4 @@
-"""The battery's monitor on a CAN bus: feeding it through sleep and outages, and what only the agent knows."""
+"""The vehicle's battery monitor. It feeds each pack's estimator from the CAN readings, through sleep and outages."""
 
 import math
 from collections.abc import Sequence
@@ -30,10 +30,12 @@ from cellward_edge.battery.soc_correction import BmsCorrection
 from cellward_edge.bus.readings import Readings
 from cellward_edge.profile import Profile
 
-CIRCUIT_IDLE_A = 0.1
-MODEL_CHECKED_BELOW_C = 0.3  # under more load, a worn cell's resistance would pass for another chemistry
-DISPLAY_WITHIN, MODEL_WITHIN_V = 0.3, 0.06  # of SOC, for any BMS's error; and for a worn cell that has only just rested
-IN_STEP_WITHIN, CATCHES_UP_WITHIN_S = 0.02, 86400.0  # or else our correction does not reach the display
+CIRCUIT_IDLE_A = 0.1  # the discharge circuit counts as off below this current
+MODEL_CHECKED_BELOW_C = 0.3  # a C-rate; under more load, a worn cell's resistance would pass for another chemistry
+DISPLAY_WITHIN = 0.3  # the largest SOC error that any BMS is taken to have
+MODEL_WITHIN_V = 0.06  # the model's allowed voltage error, enough for a worn cell that has only just come to rest
+IN_STEP_WITHIN = 0.02  # a displayed SOC this close to our estimate follows it
+CATCHES_UP_WITHIN_S = 86400.0  # if the display stays further off for longer, our correction does not reach it
 MODEL_CHECKED_EVERY_S = 30.0
 
 
@@ -51,14 +53,14 @@ class Monitor(BatteryMonitor):
         )
         self.profile, self.readings, self.pack_states = profile, readings, pack_states
         self.trials: list[ModelTrial] = []
-        """One for each pack, while a published model is on trial."""
+        """One trial for each pack, while a published model is on trial."""
         self.activity: Activity = "silent"
         self.type_prior: TypePrior | None = None
         self._in_step_at_s: float | None = None
         self.bus_failed = False
-        """We cannot hear the vehicle, so its silence says nothing."""
+        """Whether our CAN port has failed, so that a lack of frames does not mean that the vehicle sleeps."""
         self.draws_when_open = False
-        """Commissioning has shown a load that bypasses the traction contactors."""
+        """Whether commissioning has shown a load that bypasses the traction contactors."""
         self._detector, self._model_checks = ActivityDetector(), dict[int, tuple[float, float]]()
 
     @property
@@ -77,7 +79,7 @@ class Monitor(BatteryMonitor):
         return self.pack_states
 
     def begin_trial(self, pack: Pack, scores: list[Score]) -> None:
-        """`scores` is filled, unless it holds those of a trial that a restart has interrupted."""
+        """Put a model on trial. `scores` is filled, unless it holds those of a trial that a restart interrupted."""
         if len(scores) != len(self.estimators):
             scores[:] = [Score(estimator.time_s) for estimator in self.estimators]
         restored = partial(Estimator, pack, sensors=self.profile.sensors, tuning=self.profile.tuning)
@@ -87,13 +89,14 @@ class Monitor(BatteryMonitor):
         ]
 
     def _with_rival(self, pack: int) -> list[Estimator]:
+        """The pack's estimator, followed by that of the model on trial if there is one."""
         return [self.estimators[pack], *(trial.rival for trial in self.trials[pack : pack + 1])]
 
     def calibrate(self, pack: int, soc: float, error: float) -> None:
         self.estimates[pack], *_ = [estimator.calibrate(soc, error) for estimator in self._with_rival(pack)]
 
     def bms_was_set(self, pack: int) -> None:
-        """To a measured SOC, which is its own from now on."""
+        """Note that the BMS has adopted a measured SOC, which counts as its own from then on."""
         self.pack_states[pack].correction.start_afresh()
         for estimator in self._with_rival(pack):
             estimator.bms_was_set()
@@ -109,7 +112,7 @@ class Monitor(BatteryMonitor):
             estimator.rely_on(prior)
 
     def forget_packs(self, older_than_s: float) -> None:
-        """Others have taken their place. An estimator that began after that keeps what it has learned."""
+        """Start afresh after a pack swap that long ago. An estimator that began after the swap keeps its state."""
         for pack, pack_state in enumerate(self.pack_states):
             pack_state.correction, pack_state.plausibility = BmsCorrection(), PlausibilityCheck()
             if pack_state.clock_s + pack_state.silent_s > older_than_s:
@@ -120,7 +123,7 @@ class Monitor(BatteryMonitor):
         self.take_type_prior(self.type_prior)
 
     def rely_on(self, record: Commissioning | None) -> None:
-        """What it has shown of the sensors stays true when another of its checks has failed."""
+        """Apply what commissioning found of the sensors. That stays true even if another of its checks has failed."""
         self.correct_voltages((record and record.pack_voltage_errors) or [])
         offset_w = (
             self.profile.sensors.current_offset_c
@@ -131,7 +134,7 @@ class Monitor(BatteryMonitor):
         self.draws_when_open = bool(record and (record.standing_open_w or 0.0) > offset_w)
 
     def correct_voltages(self, errors: list[float]) -> None:
-        """Each pack's sensor has this known error, which is then no sign of a fault."""
+        """Take these known relative errors off the packs' voltages, so that they raise no plausibility fault."""
         errors_now = {pack: error for pack, error in enumerate(errors) if error}
         for pack, pack_state in enumerate(self.pack_states):
             if errors_now.get(pack) != self.readings.voltage_errors.get(pack) and pack_state.plausibility.outside_v:
@@ -139,7 +142,7 @@ class Monitor(BatteryMonitor):
         self.readings.voltage_errors = errors_now
 
     def miss(self, dt_s: float) -> None:
-        """Time in which we did not listen."""
+        """Add time in which the agent did not run to each pack's data gap."""
         for pack_state in self.pack_states:
             pack_state.silent_s += dt_s
 
@@ -162,7 +165,7 @@ class Monitor(BatteryMonitor):
                 estimator.key_off()
 
     def _miss(self, pack: int, dt_s: float) -> None:
-        """Many a bus sleeps as soon as its charge ends, and the proof must not wait for the morning."""
+        """Extend a pack's data gap, and recognise a full charge after which the vehicle went to sleep at once."""
         pack_state = self.pack_states[pack]
         pack_state.miss(dt_s, self.bus_failed)
         if pack_state.silent_s >= ENDED_FOR_S and not self.bus_failed:
@@ -196,7 +199,11 @@ class Monitor(BatteryMonitor):
         return self.pack_states[pack].sample(self.readings, pack, time_s, self._isolated())
 
     def _isolated(self) -> bool:
-        """Parallel packs exchange current even with the traction contactors open, and the circuit bypasses them."""
+        """Whether no current can flow in the pack, so that its sensor shows only an offset.
+
+        Open traction contactors are not enough: parallel packs exchange current, and the discharge circuit bypasses the
+        contactors.
+        """
         readings = self.readings
         bypassed = self.profile.calibration.circuit_w and not readings.mean("circuit_current_a") < CIRCUIT_IDLE_A
         return (
@@ -207,12 +214,13 @@ class Monitor(BatteryMonitor):
 
     @property
     def bms_soc(self) -> float | None:
+        """The vehicle's displayed SOC: the mean of the packs' latest values."""
         known = [pack_state.bms_soc for pack_state in self.pack_states if pack_state.bms_soc is not None]
         return min(1.0, max(0.0, sum(known) / len(known))) if known else None
 
     @property
     def own_soc(self) -> float | None:
-        """What the vehicle would show without our steering."""
+        """What the vehicle would show without our SOC correction."""
         own = [pack_state.own_soc for pack_state in self.pack_states if pack_state.own_soc is not None]
         return sum(own) / len(own) if len(own) == len(self.pack_states) else None
 
@@ -225,7 +233,7 @@ class Monitor(BatteryMonitor):
         return (self.bms_soc or 0.0) - self.mean(against)
 
     def flag_sensors_implausible(self) -> None:
-        """Until each pack's next anchor."""
+        """Raise a plausibility fault for every pack, which lasts until its next reference point."""
         for pack_state, estimator in zip(self.pack_states, self.estimators, strict=True):
             pack_state.plausibility.since_reference_point = estimator.track_record.count
 
@@ -245,9 +253,9 @@ class Monitor(BatteryMonitor):
         return min(0.0, miss_v(max(0.0, shown - DISPLAY_WITHIN))) or max(0.0, miss_v(min(1.0, shown + DISPLAY_WITHIN)))
 
     def may_have_other_cells(self, pack: int, within_s: float = 0.0) -> bool:
-        """Than the model's, by the latest check or one `within_s` before it.
+        """Whether the cell model failed to explain the voltage at the latest check, or `within_s` before that.
 
-        Until we have earned trust, it may be we who are wrong, and not the display.
+        Once our estimate is trusted the answer is no, since the displayed SOC is then more likely wrong than the model.
         """
         if self.estimators[pack].track_record.trusted_for_s:
             return False
@@ -259,7 +267,7 @@ class Monitor(BatteryMonitor):
         return failed_s >= checked_s - within_s
 
     def status(self, now: float, advises: bool, reference_points: Sequence[ReferencePointReport] = ()) -> Status:
-        """Of the battery and its display."""
+        """The part of the vehicle's status that describes the battery and its displayed SOC."""
         corrections = [pack_state.correction for pack_state in self.pack_states]
         corrects = advises and self.profile.steer_bms and all(correction.follows for correction in corrections)
         clock_s = self.pack_states[0].clock_s
@@ -285,7 +293,7 @@ class Monitor(BatteryMonitor):
         return min((c for c in self.readings.each("temperature_c") if not math.isnan(c)), default=ASSUMED_TEMPERATURE_C)
 
     def powers_w(self) -> list[float]:
-        """What each pack gives now, with its sensor's learned offset taken off."""
+        """Each pack's present discharge power, with its current sensor's learned offset taken off."""
         readings = self.readings
         return [
             (readings.latest("current_a", number) - estimate.current_offset_a) * readings.latest("voltage_v", number)
@@ -293,18 +301,19 @@ class Monitor(BatteryMonitor):
         ]
 
     def estimate(self) -> Estimate:
-        """Of all packs together."""
+        """The estimate of all packs together."""
         unheard = self.awake and any(pack_state.silent_s for pack_state in self.pack_states)
         return combined_estimate(self.estimates, {"current_missing"} if unheard else set())
 
     def _limiting(self, pack: int) -> list[Estimator]:
-        """A model on trial cannot raise the limits. It can lower them, unless it has another curve."""
+        """The estimators whose lowest power limits count. A model on trial is one only if it has the same OCV curve."""
         return [one for one in self._with_rival(pack) if one.pack.cell.fingerprint == self.pack.cell.fingerprint]
 
     def pack_limits(self, pack: int) -> PowerLimits:
         return reduce(lower_limits, (estimator.limits() for estimator in self._limiting(pack)))
 
     def battery(self) -> Battery:
+        """The description of the battery with which calibrations are planned."""
         capacities_ah = self.mean("capacity_low_ah"), self.mean("capacity_high_ah")
         curves, error_v = self.estimators[0].curves(round(self.coldest_c)), self.profile.sensors.voltage_error_v
         return describe(self.pack, curves, len(self.pack_states), capacities_ah, error_v)

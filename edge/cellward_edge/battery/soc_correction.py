@@ -1,7 +1,7 @@
-"""Moving the SOC that a vehicle shows towards our advice, in small steps that can be taken back.
+"""SOC correction: moving the displayed SOC towards our advice, in small steps that can be undone.
 
-Every step moves it towards our present estimate, also one that undoes an earlier step. `offset` is the sum of the
-steps: what the BMS shows, less what it would show without us.
+Every step moves the displayed SOC towards our present estimate, even a step that undoes an earlier one. `offset` is the
+sum of the steps: what the BMS shows, less what it would show without us. All amounts are fractions of SOC.
 """
 
 import math
@@ -17,15 +17,17 @@ class Pace(NamedTuple):
     per_hour: float
 
 
-# Upwards is tighter, since a gauge that shows too much is what strands a vehicle.
+# Upwards is slower, since a display that shows too much is what strands a vehicle.
 UP, DOWN = Pace(0.0025, 0.06), Pace(0.005, 0.12)
 LEAST_STEP = 0.002
-FINE_DIGIT, COARSEST_DIGIT = 0.0009, 0.01
-BMS_JUMP = 0.02  # beyond the count: the BMS has corrected itself, which undoes our steps
-COUNT_UNCERTAINTY = 0.3  # the BMS counts with a capacity of its own
+FINE_DIGIT = 0.0009  # a display with this resolution or a finer one is taken not to round
+COARSEST_DIGIT = 0.01  # the resolution that is assumed until the display shows a finer one
+BMS_JUMP = 0.02  # a larger change than the current explains is the BMS correcting itself, which undoes our steps
+COUNT_UNCERTAINTY = 0.3  # of the counted charge, since the BMS counts with a capacity of its own
 DISPLAY_FULL = 0.995
-UNTAKEN_WITHIN = 0.1  # of a step
-TAKEN_FRACTION, TAKEN_WITHIN_S = 0.25, 30.0  # of a step, that the gauge must show for it to count
+UNTAKEN_WITHIN = 0.1  # a display that moves by less than this fraction of a step has not taken it
+TAKEN_FRACTION = 0.25  # of a step, which the display must show for the step to count
+TAKEN_WITHIN_S = 30.0
 
 
 @dataclass(slots=True)
@@ -34,9 +36,10 @@ class SocCorrection:
     waited_s: float = 0.0
 
     def next_step(self, wanted: float, to_estimate: float, dt_s: float, digit: float = 0.0) -> float:
-        """Towards the `wanted` offset, which is 0 without advice, as far as that is also the way `to_estimate`.
+        """The step to make now towards the `wanted` offset, which is 0 without advice. Often the step is 0.
 
-        A step is at least one `digit` of the gauge.
+        It goes no further than `to_estimate`, which is our estimate less the displayed SOC. The step size is at least
+        one `digit`, the display's resolution.
         """
         wanted = min(MOST_UP, wanted)
         gap = median((0.0, wanted - self.offset, to_estimate))
@@ -54,18 +57,18 @@ class SocCorrection:
 
 @dataclass(slots=True)
 class ReplayedCorrection(SocCorrection):
-    """For a replay: the BMS that was logged, had it taken every step."""
+    """The correction of a logged BMS in a replay, which is taken to follow every step."""
 
     own: float = math.nan
     soc: float = math.nan
 
     def follow(self, own: float, advised: float | None, soc: float, dt_s: float, after_gap: bool) -> float | None:
-        """What it would show; None while that is its own SOC."""
+        """What the corrected BMS would show, or None while that is the same as its `own`, logged SOC."""
         if math.isnan(own):
             return None
         if abs(own - self.own) > BMS_JUMP + COARSEST_DIGIT and (own >= DISPLAY_FULL or not after_gap):
             self.offset = 0.0
-        if own == self.own >= DISPLAY_FULL:  # the logged count has stopped at 100 %, where the steered one would go on
+        if own == self.own >= DISPLAY_FULL:  # the logged SOC stops at 100 %, but the corrected one would go on rising
             self.offset += max(0.0, min(soc - self.soc, soc - own - self.offset))
         self.own, self.soc = own, soc
         self.offset += self.next_step(0.0 if advised is None else advised - own, soc - own - self.offset, dt_s)
@@ -74,24 +77,30 @@ class ReplayedCorrection(SocCorrection):
 
 @dataclass(slots=True)
 class BmsCorrection(SocCorrection):
-    """A real BMS. A step counts once the gauge has shown it."""
+    """The correction of a real BMS. A step counts only once the displayed SOC has shown it."""
 
     shown: float | None = None
+    """The latest displayed SOC."""
     fallen: float = 0.0
-    """By the count, since the gauge last changed."""
+    """The fall in SOC by coulomb counting since the displayed SOC last changed."""
     inside: float = 0.0
-    """What the BMS has before it rounds. Steps from what it shows would all lose or gain the same part of a digit."""
+    """Our guess at the BMS's unrounded SOC. Steps from the rounded one would all err by the same part of a digit."""
     digit: float = COARSEST_DIGIT
-    """Its smallest change so far."""
+    """The display's resolution: its smallest change so far."""
     told: float = 0.0
+    """The step that was sent `told_s` ago and has not shown yet, or 0."""
     told_s: float = 0.0
     follows: bool = True
-    """False from a step that it did not show, until it moves again."""
+    """False from a step that the display did not show, until the display moves again."""
     unseen_up: float = 0.0
-    """The upward steps that it did not show. Its own drift may have hidden them, so they count towards the bound."""
+    """The sum of upward steps that did not show. Drift may have hidden them, so they count towards `MOST_UP`."""
 
     def hear(self, shown: float, fall: float, dt_s: float, after_gap: bool, stood: bool = False) -> None:
-        """`stood`: the odometer shows that it was not driven in that silence, so a fall is the BMS's own doing."""
+        """Take the displayed SOC, and find whether the BMS has taken our step or has corrected itself.
+
+        `fall` is this tick's fall in SOC by coulomb counting. `stood` says that the vehicle was not driven in the data
+        gap, so that a fall across the gap is the BMS's own doing.
+        """
         self.inside = shown if self.shown is None else self.inside
         self.fallen += fall
         self.told_s += dt_s
@@ -99,7 +108,7 @@ class BmsCorrection(SocCorrection):
             unexplained = shown - self.shown + self.fallen
             self.digit, self.follows = min(self.digit, abs(shown - self.shown)), True
             least = TAKEN_FRACTION * abs(self.told) - COUNT_UNCERTAINTY * abs(self.fallen)
-            # A step back counts unless the count shows that it was not taken, or we might never stop taking back.
+            # A step that undoes others counts unless it was clearly not taken, or the undoing might never end.
             back = self.told * self.offset < 0 and abs(unexplained) > UNTAKEN_WITHIN * abs(self.told)
             if self.told and (after_gap or back or unexplained * math.copysign(1, self.told) > least):
                 self.offset, self.told = self.offset + self.told, 0.0
@@ -113,7 +122,7 @@ class BmsCorrection(SocCorrection):
         if self.told and self.told_s > TAKEN_WITHIN_S:
             self.unseen_up += max(0.0, self.told)
             self.told, self.follows = 0.0, False
-        # A gauge that reaches 100 % starts afresh, and no BMS's own SOC lies outside 0 to 1.
+        # The BMS's own SOC cannot lie outside 0 to 1, and a display that reaches 100 % starts afresh.
         self.offset = min(shown, max(shown - 1, self.offset))
         if shown >= DISPLAY_FULL:
             self.start_afresh()
@@ -123,7 +132,7 @@ class BmsCorrection(SocCorrection):
 
     @property
     def may_be_stuck(self) -> bool:
-        """A step from what it shows would then be a jump."""
+        """Whether the displayed SOC may be frozen. A step from a frozen value would make the BMS's SOC jump."""
         return not self.follows or abs(self.fallen) > self.digit + LEAST_STEP
 
     def next_soc(self, wanted: float, to_estimate: float, dt_s: float) -> float | None:

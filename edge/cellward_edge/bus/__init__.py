@@ -1,1 +1,1 @@
-"""Between CAN frames and named quantities."""
+"""Converts between CAN frames and the named quantities of a profile, live or from a recording."""

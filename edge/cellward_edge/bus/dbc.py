@@ -16,7 +16,7 @@ from cantools.errors import Error
 from cellward.errors import CellwardError
 from cellward.files.text import read_document
 
-# cantools takes memory by the sizes that are stated, so their digits are bounded.
+# cantools allocates memory by the sizes that a file states, so these patterns limit their digits.
 _MESSAGE = re.compile(r"\s*BO_\s+(\d{1,10})\s+(\S+?)\s*:\s*(\d{1,4})(?!\d)")
 _SIGNAL = re.compile(r"\s*SG_\s+(\S+?)(\s+(?:M|m\d+M?))?\s*:\s*(\d{1,5} ?\| ?\d{1,5} ?@.*?)\s*(\[.*?\])\s*\"([^\"]*)")
 _ABOUT_SIGNAL = re.compile(r"\s*(?:SIG_VALTYPE_|SG_MUL_VAL_)\s+(\d+)\s+(\w+)")
@@ -27,7 +27,8 @@ _NOT_AVAILABLE = re.compile(r'(-?\d+)\s+"[^"]*?(?:(?<![a-z])(?:SNA|N/A)(?![a-z])
 _LONG_NAME = re.compile(r'BA_ "System(?:Message|Signal)LongSymbol" (?:BO|SG)_ (\d+) (?:(\w+) )?"(\w+)"')
 OTHER_FORMATS = (".kcd", ".sym", ".arxml")
 MAX_CHARS, LONGEST_SIGNAL_LINE = 8_000_000, 1000
-MOST_PARSED_CHARS = 1_000_000  # as a whole; cantools takes a hundred times that in memory
+# The largest file that is parsed whole. cantools needs a hundred times its size in memory.
+MOST_PARSED_CHARS = 1_000_000
 EXTENDED_FLAG = 0x8000_0000
 PROTECTION = ("Counter", "Checksum")
 
@@ -39,8 +40,10 @@ def _unknown(path: Path, what: str, name: str, known: Iterable[str]) -> Cellward
 
 
 class _Line(NamedTuple):
+    """One signal's definition in a DBC."""
+
     page: str
-    """"M" for a multiplexer, "m3" on its page 3, and otherwise empty."""
+    """The multiplexing mark: "M" for a multiplexer, "m3" for a signal on its page 3, and otherwise empty."""
     layout: str
     unit: str
 
@@ -52,11 +55,13 @@ class _Line(NamedTuple):
 
 @dataclass
 class _Block:
+    """One message's definition in a DBC."""
+
     line: int
     frame_id: str
     length: str
     signals: dict[str, list["_Line"]] = field(default_factory=dict)
-    """A name may stand on several multiplexer pages."""
+    """The definitions by signal name. One name may be defined on several multiplexer pages."""
 
 
 class Dbc:
@@ -90,7 +95,7 @@ class Dbc:
                 self._long_names[long[1], long[2] or ""] = long[3]
 
     def _block(self, name: str) -> _Block:
-        """A name of over 32 characters is cut, and stands whole in an attribute. Either will do."""
+        """Find a message by its name. A DBC cuts names at 32 characters, and both the cut and the full name will do."""
         whole = (block for block in self._blocks.values() if self._long_names.get((block.frame_id, "")) == name)
         if (block := self._blocks.get(name) or next(whole, None)) is None:
             raise _unknown(self.path, "message", name, self._blocks)
@@ -105,20 +110,20 @@ class Dbc:
         return {name: {s: found[0].unit for s, found in block.signals.items()} for name, block in self._blocks.items()}
 
     def period_s(self, message: str, signal: str) -> float:
-        """How often the signal comes round, with its message's pages sent in turn. 0 if the DBC does not say."""
+        """The signal's period if its message's pages are sent in turn, or 0 if the DBC states no cycle time."""
         block = self._block(message)
         page = block.signals[self._short(block, signal)][0].page
         pages = {line.page for lines in block.signals.values() for line in lines} - {"", "M"}
         return self._cycles_s.get(block.frame_id, 0.0) * (len(pages) if page in pages else 1)
 
     def not_available(self, message: str, signal: str) -> int | None:
-        """The raw value that the signal's table names so."""
+        """The raw value that the signal's value table names as "not available", if any."""
         block = self._block(message)
         found = _NOT_AVAILABLE.search(self._value_names.get((block.frame_id, self._short(block, signal)), ""))
         return int(found[1]) if found else None
 
     def matching(self, message: str, signal: str) -> list[tuple[str, str]]:
-        """The signals that these names mean, in which * stands for any text."""
+        """The messages and signals that match these names, in which * stands for any text."""
         if "*" not in message + signal:
             return [(message, signal)]
         blocks = ((name, block) for name, block in self._blocks.items() if fnmatchcase(name, message))
@@ -127,12 +132,12 @@ class Dbc:
         raise CellwardError(f'{self.path}: no signal matches "{message}.{signal}". Check the name in the profile.')
 
     def pages(self, message: str) -> set[str]:
-        """A signal of each multiplexer value. A frame of a page with no loaded signal would pass for a corrupt one."""
+        """One signal of each multiplexer page. They are loaded too, or frames of those pages would seem corrupt."""
         signals = self._block(message).signals
         return set({line.page: name for name, lines in signals.items() for line in lines if line.page}.values())
 
     def message(self, name: str, wanted: Iterable[str]) -> Message:
-        """With the wanted signals, its multiplexers and its protection."""
+        """Load a message with only the wanted signals, its multiplexers, and its counter and checksum."""
         block = self._block(name)
         asked = {self._short(block, signal): signal for signal in sorted(wanted, key=len)}
         for missing in sorted(asked.keys() - block.signals.keys()):
@@ -158,7 +163,7 @@ class Dbc:
         return message
 
     def warning(self, thorough: bool = True) -> str | None:
-        """About the parts that are broken. `thorough` parses the whole file, which takes time and memory."""
+        """A warning if parts of the file are broken. `thorough` parses the whole file, which takes time and memory."""
         found = f"line {', '.join(map(str, self._bad_lines[:5]))}" if self._bad_lines else None
         if thorough and not found and len(self.text) <= MOST_PARSED_CHARS:
             try:

@@ -1,4 +1,4 @@
-"""From frames to the profile's quantities, in our units and sign."""
+"""Decodes CAN frames into the profile's quantities, in our units and with discharge positive."""
 
 import math
 import re
@@ -20,14 +20,15 @@ from cellward_edge.bus.trouble_codes import DM1_GROUP, TroubleCodes, read_dm1
 from cellward_edge.profile import EVERY_CELL, EXTREMES, Profile
 
 Values = list[tuple[Key, float]]
-Reader = Callable[[int, bytes, float], Values]  # of a frame's ID, data and time
-Member = tuple[int, str, float | None]  # a frame's ID, a signal, and the index that came with it
+Reader = Callable[[int, bytes, float], Values]  # takes a frame's ID, data and time
+# One cell or sensor among many: its frame's ID, its signal, and the index that came with it.
+Member = tuple[int, str, float | None]
 MOST_CODES_SEEN = 1000
 GROUP_AND_DESTINATION = 0x03FF_FF00
 
 
 def same_channel(wanted: int | str, found: object) -> bool:
-    """0 matches "can0" too, because formats differ in which of the two they keep."""
+    """Whether two channel names mean the same. 0 matches "can0" too, since recording formats keep either."""
     return str(wanted) == str(found) or (isinstance(wanted, int) and str(found).lstrip("acnv") == str(wanted))
 
 
@@ -48,7 +49,7 @@ def _decoded(route: Route, frame_id: int, data: bytes) -> dict[str, float]:
 
 @lru_cache(maxsize=32)
 def _numbers(cells: frozenset[Member]) -> dict[Member, int]:
-    """As the maker's index or the signals' names give them. Where neither alone does, they count from 1."""
+    """Number the cells by the maker's index or by their signals' names. If neither is unique, count from 1."""
     by_name = {cell: int((re.findall(r"\d+", cell[1]) or [0])[-1]) for cell in cells}
     by_index = {cell: round(cell[2] or 0) for cell in cells}
     in_order = sorted(cells, key=lambda cell: (by_index[cell], cell[0], by_name[cell], cell[1]))
@@ -58,13 +59,13 @@ def _numbers(cells: frozenset[Member]) -> dict[Member, int]:
 
 class Decoder:
     def __init__(self, profile: Profile, recorded: bool = False, codes: TroubleCodes | None = None) -> None:
-        """A recording's frames are told apart by `log_channel`. Live ones carry their bus's name."""
+        """The buses of `recorded` frames are told apart by `log_channel`. Live frames carry their bus's name."""
         self.rejected = 0
-        """Frames of ours that were corrupt, repeated or of an unknown multiplexer value."""
+        """The number of mapped frames that were corrupt, repeated or of an unknown multiplexer value."""
         self.senders, self.codes = Senders(), codes or TroubleCodes()
         self.codes_seen: set[TroubleCode] = set()
         self.cells_v: dict[int, dict[int, float]] = {}
-        """By pack and the cell's number, from the latest round in which all of its cells were heard."""
+        """The cell voltages by pack and cell number, from the latest round in which all of a pack's cells arrived."""
         self._routes, buses = routes_of(profile), profile.every_bus
         self._channels = {n: bus.log_channel if recorded else n if len(buses) > 1 else None for n, bus in buses.items()}
         self._j1939_buses = [name for name, bus in buses.items() if bus.j1939]
@@ -83,7 +84,7 @@ class Decoder:
         return periods_s
 
     def range_ends(self, name: str) -> set[float]:
-        """What the lowest and the highest code of this quantity's signals stand for."""
+        """The values that the lowest and the highest raw value of this quantity's signals stand for."""
         ends = set()
         for route in self._routes:
             for own in (own for own in route.signals if own.key[0] == name):
@@ -94,7 +95,7 @@ class Decoder:
         return ends
 
     def filters(self, bus: str) -> list[CanFilter]:
-        """With these the kernel spares us the frames that we would ignore."""
+        """The CAN filters that let the kernel drop the frames that we would ignore."""
         wanted = [(r.frame_id, r.mask, r.message.is_extended_frame) for r in self._routes if r.bus == bus]
         if bus in self._j1939_buses:
             groups = (ANNOUNCEMENT_GROUP, PACKET_GROUP, DM1_GROUP)
@@ -112,7 +113,7 @@ class Decoder:
         return readers
 
     def decode(self, frame: can.Message) -> Values:
-        """What this frame says. A signal that a short frame lacks, or that is not available, is left out."""
+        """The values in this frame. A signal that a short frame lacks, or that is not available, is left out."""
         readers = self._readers(frame.arbitration_id, frame.is_extended_id, frame.channel)
         if not readers or frame.is_error_frame or frame.is_remote_frame:
             return []
@@ -160,7 +161,10 @@ class Decoder:
         return found
 
     def _extremes(self, key: Key, group: int, member: Member, value: float) -> Values:
-        """Once every cell or sensor has been heard anew, so that one which falls silent makes them stale."""
+        """Collect one cell's or sensor's value, and return the extremes once all have arrived anew.
+
+        So a single cell or sensor that stops sending makes the extremes stale.
+        """
         (name, pack), heard = key, self._heard[key]
         heard[member] = value
         if len(heard) < group:

@@ -1,7 +1,7 @@
-"""From commands and advice to frames, each with its counter and checksum, and its bus's name as its channel.
+"""Encodes commands and advice as CAN frames, each with its counter, its checksum and its bus's name as the channel.
 
-Nothing unsaid is sent. A command that was not given is off. Advice that was not given is "not available", and where
-its signal has no code for that, the frame is withheld: 0 kW would be obeyed.
+No value is invented. A command that was not given is sent as off. Advice that was not given is sent as "not available".
+If its signal has no code for that, the frame is withheld, since a BMS would obey a limit of 0 kW.
 """
 
 import logging
@@ -19,7 +19,7 @@ from cellward_edge.bus.dbc import PROTECTION, Dbc, load_message, read_dbc
 from cellward_edge.bus.routes import Key
 from cellward_edge.profile import ADVICE, CHOICES, BusProfile, Mapping, Profile
 
-LONGEST_FLAG_BITS = 2
+LONGEST_FLAG_BITS = 2  # an unmapped signal this short is taken for a command, and sent as off
 LIMIT_UNITS = ("w", "kw", "a")
 
 log = logging.getLogger(__name__)
@@ -38,7 +38,7 @@ def _is_on_page(signal: Signal, page: int | None) -> bool:
 
 
 def _whole_message(dbc: Dbc, name: str, mapped: frozenset[str]) -> Message:
-    """With the signals that the profile does not map too, as far as they have a place of their own in it."""
+    """Load a message with its mapped signals, and with those others that fit in it and overlap none of them."""
     needed = load_message(dbc, name, mapped)
 
     def has_room(signal: Signal) -> bool:
@@ -52,13 +52,13 @@ def _whole_message(dbc: Dbc, name: str, mapped: frozenset[str]) -> Message:
 
 @dataclass
 class _Sender:
-    """Of one message."""
+    """Builds the frames of one message."""
 
     name: str
     bus_name: str
     bus: BusProfile
     mapped: dict[str, tuple[Key, Mapping]]
-    """By signal."""
+    """The quantity and the mapping of each mapped signal, by the signal's name."""
     _sent: int = 0
 
     def __post_init__(self) -> None:
@@ -68,7 +68,7 @@ class _Sender:
         self._defaults = {signal.name: self._raw_default(signal, dbc) for signal in self.message.signals}
 
     def _raw_default(self, signal: Signal, dbc: Dbc) -> float | None:
-        """None if nothing can be sent in its place."""
+        """The raw value to send when the signal is given none, or None if there is no safe one."""
         key, mapping = self.mapped.get(signal.name, (None, None))
         if key and mapping and key[0] not in ADVICE:
             return self._raw(signal, -mapping.offset / mapping.factor)
@@ -80,7 +80,7 @@ class _Sender:
             return code
         if self._on_j1939 and signal.length > 1 and not (signal.is_float or signal.is_signed):
             return j1939.not_available(signal.length)
-        # Of a signal that the profile does not map, we can only tell by its size, unit and company what it is.
+        # What an unmapped signal is can only be guessed, from its size, its unit and the other signals of its message.
         among_commands = any(name not in (*ADVICE, "adopt_soc") for (name, _), _ in self.mapped.values())
         is_limit = dbc.signals[self.name][signal.name].strip().lower() in LIMIT_UNITS
         is_command = not key and (signal.length <= LONGEST_FLAG_BITS or (among_commands and not is_limit))
@@ -110,11 +110,12 @@ class _Sender:
         return self._raw(signal, converted) == self._steps(signal, converted)
 
     def pages(self, given: set[str]) -> list[int | None]:
-        """A multiplexed message goes once for each page that holds a value."""
+        """The multiplexer pages that hold a given value, each of which needs a frame. [None] stands for no page."""
         signals = (signal for signal in self.message.signals if signal.name in given)
         return [*sorted({signal.multiplexer_ids[0] for signal in signals if signal.multiplexer_ids})] or [None]
 
     def lacking(self, given: set[str], page: int | None) -> list[str]:
+        """The signals on this page that have neither a value nor a default, and so keep it from being sent."""
         on_page = (signal.name for signal in self.message.signals if _is_on_page(signal, page))
         return [name for name in on_page if name not in given and self._defaults[name] is None]
 
@@ -133,7 +134,7 @@ class _Sender:
                 said = signal.name in values
                 raw[signal.name] = self._raw(signal, values[signal.name]) if said else self._defaults[signal.name] or 0
         data = bytearray(message.encode(raw, scaling=False, strict=False))
-        if self._on_j1939:  # a bit that says nothing is 1
+        if self._on_j1939:  # J1939 sends unused bits as 1
             for bit in set(range(8 * len(data))).difference(*(_bits(message.get_signal_by_name(n)) for n in raw)):
                 data[bit // 8] |= 1 << bit % 8
         if self.bus.protected and "Checksum" in raw:
@@ -164,7 +165,7 @@ class Encoder:
                 mapped[mapping.bus_of(profile.number_of(pack)), message][signal] = (name, pack), mapping
         self._senders = [_Sender(name, bus, profile.every_bus[bus], own) for (bus, name), own in mapped.items()]
         self._warned: set[str] = set()
-        largest = {"packs": 2, "transfer_pack": profile.pack.count - 1}  # a clamped code is another order
+        largest = {"packs": 2, "transfer_pack": profile.pack.count - 1}  # clipping these would change the command
         for sender in self._senders:
             for signal, ((name, _), mapping) in sender.mapped.items():
                 if name in largest and not sender.can_hold(signal, largest[name]):
@@ -181,7 +182,7 @@ class Encoder:
         ]
 
     def encode(self, values: dict[Key, float]) -> list[can.Message]:
-        """A frame for each message that holds one of these. Quantities that the profile lacks are not sent."""
+        """A frame for each message that holds one of these values. Quantities that the profile lacks are not sent."""
         frames = []
         for sender in self._senders:
             given = {

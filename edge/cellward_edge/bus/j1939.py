@@ -1,7 +1,8 @@
 """What J1939 adds to CAN: an ID holds a parameter group and addresses, and the top values of a signal are codes."""
 
 FIRST_BROADCAST_FORMAT = 240  # below it, the next byte is a destination and no part of the group's number
-EVERYONE, NOBODY = 0xFF, 0xFE  # a DBC that leaves an address open has the second
+EVERYONE = 0xFF  # the global destination address
+NOBODY = 0xFE  # the null address, which a DBC gives where it leaves an address open
 ADDRESS_BITS = 0xFF
 
 
@@ -15,7 +16,7 @@ def group_mask(frame_id: int) -> int:
 
 
 def group_of(frame_id: int) -> int:
-    """Its parameter group number (PGN)."""
+    """The parameter group number (PGN) of this ID."""
     return (frame_id & group_mask(frame_id)) >> 8
 
 
@@ -28,7 +29,10 @@ def destination(frame_id: int) -> int:
 
 
 def destinations_read(described_id: int, own_address: int | None) -> set[int] | None:
-    """One group may carry other things to another node. None if neither the DBC nor the profile names one."""
+    """The destination addresses whose frames are read, or None for all if neither the DBC nor the profile names one.
+
+    The same parameter group may carry other things to another node.
+    """
     named = {destination(described_id), own_address} - {NOBODY}
     return {address for address in named if address is not None} | {EVERYONE} if named != {None} else None
 
@@ -38,7 +42,7 @@ def not_available(bits: int) -> int:
 
 
 def largest_value(bits: int, is_choice: bool = False) -> int:
-    """Raw values above this mean "error" or "not available". A choice among named things has no error value."""
+    """The largest valid raw value. Higher ones mean "error" or "not available", but a choice has no error value."""
     if bits >= 8:
         return (0xFB << bits - 8) - 1
     return not_available(bits) - (1 if is_choice else 2) if bits > 1 else 1

@@ -1,14 +1,14 @@
-"""What the bus has said: each quantity's latest value, its age, and its mean over the last tick."""
+"""The values received from the bus: each quantity's latest value, its age, and its mean over the last tick."""
 
 import math
 from collections.abc import Iterable, Mapping
 
 from cellward_edge.bus.routes import Key
 
-USUAL_PERIOD_S = 1.0  # the agent's tick: what is faster, or of unknown period, counts as this
-STALE_PERIODS = 2.5  # two lost frames
-SLOW_STALE_S = 30.0  # nothing is fresh for longer, and temperatures and the BMS's SOC feed estimates for as long
-PRECHARGE_FRACTION = 0.6  # no load takes a pack down to this share of its voltage
+USUAL_PERIOD_S = 1.0  # the agent's tick; a shorter or unknown period counts as this
+STALE_PERIODS = 2.5  # a signal is stale once two frames in a row are lost
+SLOW_STALE_S = 30.0  # no signal is fresh for longer; estimates use temperatures and the BMS's SOC for this long
+PRECHARGE_FRACTION = 0.6  # no load takes a pack down to this fraction of its voltage
 
 
 class Readings:
@@ -20,10 +20,10 @@ class Readings:
         self._means: dict[Key, float] = {}
         self._ramping, self._spread = set[Key](), set[Key]()
         self.voltage_errors: dict[int, float] = {}
-        """By pack, the known error of its voltage sensor as a fraction, which is taken off."""
+        """By pack, the known relative error of its voltage sensor, which is taken off each reading."""
 
     def take(self, dt_s: float, values: Iterable[tuple[Key, float]]) -> None:
-        """End a tick. Ages come from our own clock, since frames' timestamps have any epoch and step back."""
+        """Take one tick's values. Ages are by our clock, since frames' time stamps have any epoch and may go back."""
         self._clock_s += dt_s
         heard: dict[Key, list[float]] = {}
         for key, value in values:
@@ -41,7 +41,7 @@ class Readings:
         self._latest |= {key: (found[-1], self._clock_s) for key, found in heard.items()}
 
     def is_precharging(self, pack: int) -> bool:
-        """The voltage ran up or down in this tick or the last. It is the DC link's then, and not the cells'."""
+        """Whether the voltage ramped in this tick or the last, and so is the DC link's and not the cells'."""
         return ("voltage_v", pack) in self._ramping
 
     def forget_stale(self) -> None:
@@ -61,7 +61,7 @@ class Readings:
         return self.age_s(name, pack) <= self.stale_after_s(name)
 
     def latest(self, name: str, pack: int = 0) -> float:
-        """However old it is; NaN if it was never heard."""
+        """The latest value, however old it is, or NaN if none was ever received."""
         found = self._latest.get((name, pack))
         return found[0] if found else math.nan
 
@@ -69,15 +69,16 @@ class Readings:
         return abs(self.latest(name)) > 0  # a speed may be negative
 
     def was_on(self, name: str) -> bool:
-        """Now, or at any moment of the last tick."""
+        """Whether the signal is on now, or was at any moment of the last tick."""
         return self.is_on(name) or self._means.get((name, 0), 0) != 0
 
     def mean(self, name: str, pack: int = 0, within_s: float | None = None) -> float:
-        """Over the last tick, or else the latest value while that is fresh, or else NaN."""
+        """The mean over the last tick, or else the latest value while that is fresh, or else NaN."""
         if (mean := self._means.get((name, pack))) is not None:
             return mean
         fresh = self.is_fresh(name, pack) if within_s is None else self.age_s(name, pack) <= within_s
         return self.latest(name, pack) if fresh else math.nan
 
     def each(self, name: str) -> list[float]:
+        """The latest value of each pack."""
         return [self.latest(name, pack) for pack in self.packs]

@@ -10,12 +10,12 @@ import can
 from cellward.files.order import is_newest_first, is_stuck
 
 JUDGED_FRAMES = 5000
-SHORT_CLOCK_S = 2.0  # a longer one that wraps counts as reset, which loses only a step
+SHORT_CLOCK_S = 2.0  # a clock that wraps after a longer time is treated as reset, which loses only one step
 SHORTEST_PERIOD_S, LEAST_REPEATS = 0.0009, 20  # some IDs of a bus come every millisecond, but never most of them
 
 
 def _gets_nowhere(stamps: list[float]) -> bool:
-    """It falls back by much of its range, or goes up and down about one value."""
+    """Whether the time stamps keep falling back by much of their range, or go up and down about one value."""
     back_s = [earlier - later for earlier, later in pairwise(stamps) if later < earlier]
     if len(back_s) < 2:
         return False

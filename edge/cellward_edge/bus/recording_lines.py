@@ -1,4 +1,4 @@
-"""The text formats of CAN recordings, line by line."""
+"""Parses the lines of the text formats of CAN recordings."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -7,14 +7,14 @@ from itertools import chain
 
 import can
 
-LineReader = Callable[[str], can.Message | None]  # None for a line that holds no frame; raises on a bad one
+LineReader = Callable[[str], can.Message | None]  # returns None for a line without a frame, and raises on a bad one
 _CANDUMP = re.compile(r"\s*\(\s*([\d.]+)\)\s+(\S+)\s+([0-9A-Fa-f]+)#(#\w|R)?([0-9A-Fa-f]*)")
 _CANDUMP_COLUMNS = re.compile(
     r"\s*\(\s*([\d.]+|\d{4}-[-\d]+ [\d:.]+)\)\s+(\S+)\s+(?:[RT]X . . +)?([0-9A-Fa-f]+)\s+\[(\d+)\]\s*(.*)"
 )
 _CRTD = re.compile(r"[\d.]+ \d?([RT](11|29)|C[A-Z]{2}) ")
 _ASC_STAMP = re.compile(r"\s*(-?\d+\.\d+)(\s.*)")
-ASC_EPOCH_S = 1e6  # frames before a trigger have negative stamps, which python-can passes over
+ASC_EPOCH_S = 1e6  # added to all time stamps, since python-can skips the negative ones before a trigger
 SAVVYCAN_HEADER = re.compile(r'"?time ?stamp\W+id\W+extended\W+(dir\W+)?bus\W+(len(gth)?|dlc)\b', re.IGNORECASE)
 UNTIMED_CANDUMP = re.compile(r"\s*\w+\s+(?:[RT]X . . +)?[0-9A-Fa-f]+(\s+\[\d+\]|#)")
 
@@ -24,7 +24,7 @@ def _frame(time_s: float, channel: int | str, frame_id: str, extended: bool, dat
 
 
 def _candump(line: str) -> can.Message | None:
-    """The commonest format by far, so it spares itself every call and keyword that it can."""
+    """Parse a line of `candump -l`. That is by far the commonest format, so this is written for speed."""
     found = _CANDUMP.match(line)
     if not found:
         raise ValueError(line)
@@ -74,9 +74,9 @@ READERS = ((_CANDUMP, _candump), (_CANDUMP_COLUMNS, _candump_columns), (_CRTD, _
 
 
 def plain_asc(base: str, start: list[str], rest: Iterator[str]) -> tuple[list[str], Iterator[str]]:
-    """The header and the lines of an ASC file as python-can reads them rightly: absolute, and after a full header."""
+    """Rewrite an ASC file as python-can needs it: a full header, and lines with absolute time stamps."""
     stamps = [float(found[1]) for line in start if (found := _ASC_STAMP.match(line))]
-    rising = stamps == sorted(stamps) and len(set(stamps)) > 1 + len(stamps) / 2  # some tools say relative of these
+    rising = stamps == sorted(stamps) and len(set(stamps)) > 1 + len(stamps) / 2  # even if labelled relative
     are_gaps = "relative" in base.lower() and not rising
 
     def lines() -> Iterator[str]:

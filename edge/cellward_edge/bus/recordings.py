@@ -1,4 +1,4 @@
-"""CAN recordings, streamed. A line that cannot be read is counted and skipped."""
+"""Streams the frames of a CAN recording in any known format. A line that cannot be read is counted and skipped."""
 
 import re
 from collections.abc import Iterator
@@ -37,7 +37,7 @@ class _Lines:
         return line
 
     def close(self) -> None:
-        """The source outlives each reader."""
+        """Leave the source open, since the next reader goes on with it."""
 
 
 class Recording:
@@ -46,7 +46,7 @@ class Recording:
         self.skipped_lines = 0
 
     def timed(self) -> Iterator[tuple[float, can.Message]]:
-        """Each frame with the seconds since the first, whatever the logger's clock did meanwhile."""
+        """Each frame with the seconds since the first one. Resets and jumps of the logger's clock are taken out."""
         elapsed_s, latest, frames = 0.0, None, self._frames()
         if fault := clock_fault(start := list(islice(frames, JUDGED_FRAMES))):
             raise CellwardError(f"{self.path}: {fault}. {TIME_CURE}")
@@ -107,7 +107,7 @@ class Recording:
                 self.skipped_lines += bool(line.strip())
 
     def _read_text(self, kind: Any, header: list[str], rest: Iterator[str]) -> Iterator[can.Message]:
-        """A bad line ends one of python-can's readers, so a new one is given the header and what follows."""
+        """Read with a reader of python-can. A bad line ends that, so a new one gets the header and the rest."""
         body = _Lines(rest)
         while True:
             taken = body.taken

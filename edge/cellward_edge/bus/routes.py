@@ -17,17 +17,22 @@ EVERY_BIT = 0x1FFF_FFFF
 
 
 class Signal(NamedTuple):
+    """One mapped signal of a message."""
+
     name: str
     key: Key
     mapping: Mapping
     group: int
     """How many cells or sensors make up the quantity."""
     largest: float
+    """The decoded value from which J1939 means "error" or "not available"."""
     period_s: float
 
 
 @dataclass
 class Route:
+    """The frames of one message on one bus, and the mapped signals in them."""
+
     bus: str
     message: Message
     frame_id: int
@@ -37,11 +42,11 @@ class Route:
     signals: list[Signal] = field(default_factory=list)
     counter: float | None = None
     latest: dict[int, tuple[bytes, dict[str, float]]] = field(default_factory=dict)
-    """By ID, the last data and what it decoded to. Most frames repeat the one before."""
+    """By ID, the last data and its decoded values. Most frames repeat the one before."""
 
     @property
     def takes_any_sender(self) -> bool:
-        """On J1939, with the sender left open."""
+        """Whether this is a J1939 message whose source address the profile leaves open."""
         return not self.mask & j1939.ADDRESS_BITS
 
     def takes(self, frame_id: int, extended: bool) -> bool:

@@ -1,4 +1,4 @@
-"""Whose value counts, where several J1939 control units send one quantity and the profile names none."""
+"""Chooses whose value is read, where several J1939 control units send one quantity and the profile names none."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from cellward_edge.bus.routes import Key
 from cellward_edge.profile import PACK_SIGNALS
 
-GONE_AFTER_S = 10.0
+GONE_AFTER_S = 10.0  # another sender takes over once the chosen one has sent nothing for this long
 ALL_HEARD_AFTER_S = 1.5  # every unit sends its odometer once a second
 
 
@@ -19,14 +19,15 @@ class _Choice:
 
 
 class Senders:
-    """It hears of real values only, so a unit that says "not available" is no sender."""
+    """Prefers the lowest address. A unit that sends only "not available" never gets here, and so is no sender."""
 
     def __init__(self) -> None:
         self._choices: dict[Key, _Choice] = {}
         self._clashing: dict[str, set[int]] = {}
-        """Once two batteries were heard, none is read until the profile says which."""
+        """The senders of each battery signal that has several. Then no battery is read until the profile says which."""
 
     def admits(self, key: Key, source: int, at: float) -> bool:
+        """Whether this sender's value of the quantity is to be read."""
         if (choice := self._choices.get(key)) is None:
             choice = self._choices[key] = _Choice(source, at)
         choice.heard_at[source], name = at, key[0]
@@ -34,7 +35,7 @@ class Senders:
             if len(choice.heard_at) > 1:
                 self._clashing[name] = set(choice.heard_at)
             return not self._clashing
-        if name == "odometer_km":  # two of them differ, and a change of sender would pass for a journey
+        if name == "odometer_km":  # odometers differ, so a change of sender would pass for a journey
             choice.settled = choice.settled or abs(at - choice.first_at) >= ALL_HEARD_AFTER_S
             choice.source = choice.source if choice.settled else min(choice.heard_at)
             return choice.settled and source == choice.source
@@ -44,7 +45,7 @@ class Senders:
 
     @property
     def clash(self) -> str | None:
-        """What to do about two batteries that the profile takes for one."""
+        """The message for the user if several batteries send where the profile expects one."""
         if not self._clashing:
             return None
         sources = {source for rivals in self._clashing.values() for source in rivals}
@@ -56,7 +57,7 @@ class Senders:
 
     @property
     def notes(self) -> list[str]:
-        """On each quantity that had several senders."""
+        """A note on each other quantity that has several senders."""
         return [
             f"{name} is sent by {listed(choice.heard_at)}, and read from {listed([choice.source])}. "
             f"To choose another, give signals.{name} a source."

@@ -1,11 +1,11 @@
-"""J1939's broadcasts of more than eight bytes (BAM), put together from their frames."""
+"""Reassembles J1939's broadcasts of more than eight bytes (BAM) from their frames."""
 
 from dataclasses import dataclass, field
 
 ANNOUNCEMENT_GROUP, PACKET_GROUP = 60416, 60160
 BROADCAST = 0x20
 PACKET_BYTES = 7
-GIVE_UP_S = 0.75
+GIVE_UP_S = 0.75  # the longest wait for the next packet
 
 
 @dataclass(slots=True)
@@ -17,7 +17,7 @@ class _Transfer:
 
 
 class Broadcasts:
-    """Of one bus. A sender has one transfer at a time; one with a lost or late packet is dropped whole."""
+    """The transfers under way on one bus, one for each sender. One with a lost or late packet is dropped whole."""
 
     def __init__(self) -> None:
         self._transfers: dict[int, _Transfer] = {}
@@ -31,7 +31,7 @@ class Broadcasts:
             self._transfers[source] = _Transfer(group, size, at)
 
     def add(self, source: int, data: bytes, at: float) -> tuple[int, bytes] | None:
-        """The group and its data, with the last packet."""
+        """Add a packet. If it is the last, return the parameter group number and the whole data."""
         if not data or (transfer := self._transfers.pop(source, None)) is None:
             return None
         if data[0] * PACKET_BYTES != len(transfer.data) + PACKET_BYTES or abs(at - transfer.heard_at) > GIVE_UP_S:

@@ -13,9 +13,9 @@ NO_FAULT = (0, 2**19 - 1)
 RED_LAMP_BITS, RED_LAMP_ON = 0x30, 0x10
 # The first pack's SPNs for voltage, current, SOC, cell voltages and temperatures, each with the whole system's.
 SYSTEM_SPNS = {11052: 5919, 11053: 5920, 11054: 5921, 11055: 5922, 11056: 5923, 11058: 8075, 11059: 8076}
-SPNS_A_PACK = 116  # checked up to the fourth pack
+SPNS_A_PACK = 116  # the step from one pack's SPNs to the next pack's; checked up to the fourth pack
 _OF_ANY_PACK = {spn + SPNS_A_PACK * pack: own for spn, own in SYSTEM_SPNS.items() for pack in range(MOST_PACKS)}
-FORGOTTEN_AFTER_S = 120.0  # of a waking bus. DM1 comes every second, but some units fall silent once all is well
+FORGOTTEN_AFTER_S = 120.0  # while the bus is awake; DM1 comes every second, but some units stop once all is well
 
 
 def read_dm1(source: int, data: bytes) -> list[TroubleCode]:
@@ -35,10 +35,10 @@ class _Unit:
 
 @dataclass
 class TroubleCodes:
-    """It is saved, so that a restart in a sleeping vehicle does not lift a bar."""
+    """Each unit's active codes. They are stored, so that a code still prevents a calibration after a restart."""
 
     units: dict[str, _Unit] = field(default_factory=dict)
-    """By bus and address."""
+    """The control units, by bus and address."""
 
     def hear(self, unit: str, codes: list[TroubleCode]) -> None:
         self.units[unit] = _Unit(codes)
@@ -50,13 +50,14 @@ class TroubleCodes:
             unit.unheard_s += awake_s
 
     def active(self, rules: CodeRules) -> list[TroubleCode] | None:
-        """Those with an effect first. None if no DM1 was ever heard."""
+        """The active codes, those with an effect on calibration first, or None if no DM1 was ever received."""
         found = [_judged(code, rules) for unit in self.units.values() for code in unit.codes]
         found.sort(key=lambda code: (code.effect or "none", code.source, code.spn, code.fmi))
         return found if self.units else None
 
 
 def bar_of(codes: Iterable[TroubleCode]) -> str | None:
+    """Why these codes prevent a calibration, or None if they do not."""
     return next((f"the vehicle reports {code}" for code in codes if code.effect == "bar"), None)
 
 

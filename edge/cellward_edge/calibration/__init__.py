@@ -1,1 +1,1 @@
-"""Bookings, and the routine that carries them out."""
+"""The vehicle's bookings, and the routine that carries them out. Start at `runner.py`."""

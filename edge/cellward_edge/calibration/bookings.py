@@ -7,25 +7,31 @@ from cellward.messages import Booking, Desired
 from cellward_edge.calibration.routine.run import Origin, Run
 from cellward_edge.calibration.shortfall import SeenCharge
 
-REMEMBERED_IDS = 200
+REMEMBERED_IDS = 200  # of ended bookings, so that one which the cloud still lists is not taken again
 RETRY_AFTER_S = 900.0
 BY_DRIVER = "the driver has cancelled it"
 
 
 @dataclass
 class HeldBooking:
+    """A booking that the vehicle has accepted, with what has become of it so far."""
+
     booking: Booking
     origin: Origin
     left_s: float
-    """Until the vehicle must be ready, by the earlier of the wall clock and our own count of seconds."""
+    """The time until the vehicle must be ready, by the wall clock or the monotonic one, whichever gives less."""
     wait_s: float = 0.0
+    """The time until the next attempt to start."""
     obstacle: str = "The vehicle was not parked and plugged in during the window."
+    """The reason to report if the window ends without a run."""
     withdrawn: str | None = None
+    """If the booking was cancelled, a clause that says by whom."""
     unfinished: Run | None = None
-    """A run that was released, and still owes the vehicle its charge."""
+    """A released run that has yet to recharge the vehicle, as a hybrid's generator runs only on request."""
     has_returned: bool = False
+    """Whether that run has been set aside before, so that its next attempt waits longer."""
     seen: SeenCharge = field(default_factory=SeenCharge)
-    """Where the depot charges."""
+    """What was seen of the charge, if the depot carries it out."""
 
 
 @dataclass
@@ -43,7 +49,7 @@ class Bookings:
         return self.entries[-1]
 
     def receive(self, desired: Desired, now: float) -> list[HeldBooking] | None:
-        """The entries that are new, or None if this is not the latest desired state."""
+        """Apply the cloud's list of bookings. Returns the new entries, or None if a later list was already applied."""
         if desired.revision <= self.revision:
             return None
         self.revision, listed = desired.revision, {booking.id: booking for booking in desired.bookings}
@@ -57,7 +63,7 @@ class Bookings:
         return [self.add(booking, "cloud", now) for booking in listed.values() if booking.id not in self.ended]
 
     def advance(self, now: float | None, dt_s: float) -> None:
-        """A clock that steps can shorten a window, but never lengthen it. One that is unknown does neither."""
+        """Count the windows down. A clock jump can shorten one but never lengthen it. `now` is None if unknown."""
         for entry in self.entries:
             entry.left_s = min(entry.left_s - dt_s, math.inf if now is None else entry.booking.ready_by - now)
             entry.wait_s -= dt_s

@@ -10,18 +10,19 @@ from cellward_edge.profile import Profile
 
 NOT_COMMISSIONED = "it has not passed a commissioning run"
 UNKNOWN_STANDING_C_RATE = 0.025  # the most that a parked vehicle may draw until that has been measured
-STANDING_MARGIN = 1.25
+STANDING_MARGIN = 1.25  # the factor on the measured standing load
 _NOT_IN_DIGEST = {"vehicles": True, "warranty": True, "dbc": True, "pack": {"cell"}, "buses": {"__all__": {"dbc"}}}
 
 
 def digest(profile: Profile) -> str:
-    """Of what the profile says. Neither a moved file nor a later release's new keys change it."""
+    """A hash of the profile's content. Neither a moved file nor a later release's new keys change it."""
     said = profile.model_dump(mode="json", exclude=_NOT_IN_DIGEST, exclude_defaults=True)  # type: ignore[arg-type]
     content = json.dumps([said, profile.pack.load().cell.fingerprint], sort_keys=True)
     return hashlib.sha256(content.encode()).hexdigest()[:16]
 
 
 def voided(record: Commissioning | None, why: str) -> Commissioning | None:
+    """The record marked as failed for this reason, unless it has failed already."""
     return record.model_copy(update={"failure": why}) if record and record.passed else record
 
 

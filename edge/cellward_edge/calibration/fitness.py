@@ -19,7 +19,7 @@ def unmapped(profile: Profile) -> list[str]:
 
 
 def inability(profile: Profile, readings: Readings) -> str | None:
-    """Why no method at all can be run; None if one can."""
+    """Why the vehicle can run no calibration method at all, or None if it can run one."""
     if lacking := unmapped(profile):
         return f"the profile lacks {', '.join(lacking)}"
     return too_slow(readings, usable(readings, profile.calibration), under_load=False)

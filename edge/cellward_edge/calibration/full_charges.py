@@ -9,26 +9,28 @@ from cellward.messages import Measurement
 from cellward.monitoring.battery import BMS_DECIDES_WITHIN_S, is_right
 from cellward_edge.battery.monitor import Monitor
 
-LONGEST_WAIT_S = 5 * 3600.0
-PACKS_WITHIN_S = 3600.0  # packs that are full further apart were not full together
+LONGEST_WAIT_S = 5 * 3600.0  # for a sleeping BMS to wake and correct itself
+PACKS_WITHIN_S = 3600.0  # packs that become full further apart in time were not full together
 
 
 @dataclass
 class FullCharges:
     since_s: float | None = None
-    """Since the latest."""
+    """The time since the latest full charge."""
     bms_corrected: bool | None = None
     found: dict[int, Measurement] = field(default_factory=dict)
-    """By pack, until every pack is full and the BMS has had its chance."""
+    """Each pack's measurement, kept until all packs are full and the BMS has had time to correct itself."""
     waited_s: float = 0.0
+    """The time since the first of those measurements."""
     heard_s: float = 0.0
+    """For how long the vehicle has been awake since all packs were full."""
 
     def advance(self, dt_s: float) -> None:
         self.since_s = None if self.since_s is None else self.since_s + dt_s
         self.waited_s = self.waited_s + dt_s if self.found else 0.0
 
     def observe(self, monitor: Monitor, dt_s: float) -> list[Measurement]:
-        """A full charge's measurements, once it is known what the BMS made of it."""
+        """Return a full charge's measurements once it is known whether the BMS corrected itself, and otherwise none."""
         self.advance(dt_s)
         for pack, estimator in enumerate(monitor.estimators):
             if point := estimator.take_full_charge():
@@ -48,7 +50,7 @@ class FullCharges:
         self.since_s, self.bms_corrected = ago_s, bms_corrected
 
     def _is_bms_right(self, monitor: Monitor) -> bool | None:
-        """Against our estimate, which has counted on from the anchor."""
+        """Whether every pack's displayed SOC agrees with our estimate, which has counted on from the full charge."""
         are_right = [
             None if state.bms_soc is None else is_right(state.bms_soc - estimate.soc, self.found[pack].error)
             for pack, (state, estimate) in enumerate(zip(monitor.pack_states, monitor.estimates, strict=True))

@@ -1,4 +1,4 @@
-"""The bookings of an agent that commands nothing: the depot charges, and we say what came of it."""
+"""Bookings of a listen-only agent. The depot charges the vehicle, and the agent reports the outcome."""
 
 from statistics import fmean
 
@@ -12,8 +12,9 @@ from cellward_edge.calibration.progress import ProgressLog
 from cellward_edge.calibration.routine.run import Run
 from cellward_edge.calibration.state import CalibrationState
 
-OBSERVES_ON_S = 5 * 3600.0  # past a window, for a charge that goes on, or a bus that tells only when it wakes
-TEST_LASTS_S = 86400.0
+# The wait past a window's end, for a charge that goes on, or a vehicle that sends nothing until it wakes.
+OBSERVES_ON_S = 5 * 3600.0
+TEST_LASTS_S = 86400.0  # a capacity that was measured within this time counts for a booked test
 SETTLED_AFTER_S = 90.0  # of being awake and not charging; a full charge is recognised within that
 
 
@@ -49,10 +50,11 @@ class Listener:
             self._log.report(held, now, "running", "The depot is charging it.")
 
     def end_if_over(self, held: HeldBooking, now: float) -> None:
-        """Not before the window has ended, since a charger that pauses may go on."""
+        """End a booking that brought no measurement. That waits for the window's end, as a paused charger may go on."""
         if held.left_s > 0 or self._state.full_charges.found:
             return
-        # One that shows full may have been topped up too briefly to prove it, and its rested voltage will.
+        # A vehicle that shows full may have charged too briefly for us to recognise it, but its rested voltage will
+        # tell.
         stop_was_seen = held.seen.charged and held.seen.end != "unheard" and (held.seen.shown or 0) < AT_FULL
         is_known = self._idle_s >= SETTLED_AFTER_S and (stop_was_seen or self._awake_s >= SETTLED_AFTER_S)
         if not is_known and held.left_s > -OBSERVES_ON_S:

@@ -1,4 +1,4 @@
-"""Calibration by listening: measuring a rest on a steep part that the vehicle came to by itself."""
+"""Listen-only calibration: measuring the SOC when the vehicle happens to rest on a steep part of its OCV curve."""
 
 import math
 
@@ -15,8 +15,8 @@ from cellward_edge.calibration.routine.measurement import TRACE_EVERY_S, TRACE_P
 from cellward_edge.calibration.routine.run import Run
 from cellward_edge.calibration.state import CalibrationState
 
-TOP_SOC = 0.95
-UNBOOKED_EVERY_S = 7 * 86400.0
+TOP_SOC = 0.95  # a rest above it counts as a full charge
+UNBOOKED_EVERY_S = 7 * 86400.0  # the least time from the last calibration to a measurement without a booking
 
 
 class RestObserver:
@@ -25,7 +25,7 @@ class RestObserver:
         self._traces: list[measurement.Trace] = [[] for _ in monitor.pack_states]
 
     def step(self, now: float, dt_s: float) -> None:
-        """An agent that cannot command still measures any rest on a steep part, booked or not."""
+        """Measure a suitable rest and report it. If no booking is due, one is made up for the record."""
         state, held = self._state, self._state.bookings.due(now)
         wanted = held is not None or not state.records or state.since_calibration_s > UNBOOKED_EVERY_S
         found = self._measure(dt_s, wanted, at_the_top=held is not None and held.booking.method == "charge")
@@ -64,7 +64,7 @@ class RestObserver:
         if self._wait_s > 0 or not monitor.awake or not sound:
             return []
         self._wait_s, long_enough = TRACE_EVERY_S, rested_s >= longest_rest_s(monitor.coldest_c)
-        # After a sleep the points before it are of another voltage, and must not be averaged with this one.
+        # Points from before a sleep have a less relaxed voltage, and must not be averaged with this one.
         self._traces = [
             [
                 *(old for old in trace[-TRACE_POINTS:] if old.rested_s > rested_s - 2 * TRACE_POINTS * TRACE_EVERY_S),

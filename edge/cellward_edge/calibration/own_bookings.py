@@ -12,9 +12,12 @@ from cellward_edge.calibration.routine.run import Origin
 from cellward_edge.calibration.state import CalibrationState
 from cellward_edge.own_booking_rules import OwnRules
 
-DRIVER_ASKS, DRIVER_CANCELS = 1, 2
-CANCELLED_AHEAD_S = 86400.0  # a driver speaks for tonight, and not for next week
-ATTEMPT_EVERY_S, ASKED_EVERY_S, SHORTEST_WINDOW_S = 20 * 3600.0, 900.0, 3 * 3600.0
+DRIVER_ASKS = 1  # a value of the signal driver_request, as is the next
+DRIVER_CANCELS = 2
+CANCELLED_AHEAD_S = 86400.0  # a driver cancels tonight's bookings, but not next week's
+ATTEMPT_EVERY_S = 20 * 3600.0  # the least time between two bookings of the vehicle's own
+ASKED_EVERY_S = 900.0  # how often the need for one is worked out
+SHORTEST_WINDOW_S = 3 * 3600.0
 
 
 @dataclass
@@ -25,6 +28,7 @@ class OwnBookings:
     _request: float = 0.0
 
     def hear_driver(self, now: float) -> HeldBooking | None:
+        """Act on a change of the driver's request, and return the booking if it makes one."""
         readings, bookings, last = self.monitor.readings, self.state.bookings, self._request
         self._request = 0.0 if math.isnan(readings.mean("driver_request")) else readings.latest("driver_request")
         if self._request == last:

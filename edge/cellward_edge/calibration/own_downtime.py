@@ -1,4 +1,4 @@
-"""A vehicle's own knowledge of when it stands idle, for calibrating without the cloud."""
+"""Learns in which hours of the week the vehicle stands idle, for calibrating without the cloud."""
 
 from dataclasses import dataclass, field
 
@@ -6,7 +6,7 @@ HOUR_S = 3600
 WEEK_H = 168
 LEARNED_AFTER_S = 14 * 86400
 FORGOTTEN_AFTER_S = 42 * 86400
-GUARD_H = 1  # before the next use, for an early start or a change of the clocks
+GUARD_H = 1  # kept free before the next use, for an early start or a change to summer time
 LONGEST_WINDOW_H = 16
 
 
@@ -16,7 +16,7 @@ class OwnDowntime:
     last_used: list[float] = field(default_factory=lambda: [0.0] * WEEK_H)
     """For each hour of the week, when the vehicle was last in use in it."""
     fullest: dict[int, float] = field(default_factory=dict)
-    """The highest SOC that it showed in use on each of its last week's days: what it leaves with."""
+    """For each of the last seven days, the highest SOC displayed in use, which is the SOC at departure."""
 
     def observe(self, now: float, dt_s: float, in_use: bool, shown_soc: float | None) -> None:
         self.watched_s += dt_s
@@ -28,9 +28,9 @@ class OwnDowntime:
             }
 
     def idle_until(self, now: float) -> float | None:
-        """The end of the time from now in which the vehicle has not been used in recent weeks.
+        """Until when the vehicle can be expected to stand idle, or None while there is too little history.
 
-        None while there is too little history. The present hour is left out: we are parked in it.
+        Use in the present hour of the week is ignored, since the vehicle is evidently parked.
         """
         if self.watched_s < LEARNED_AFTER_S:
             return None

@@ -1,11 +1,11 @@
-"""Asking the cloud whether a booking still stands, before we lower a vehicle's charge on its word."""
+"""Asks the cloud whether a booking still stands, just before a run that would take charge out of a pack."""
 
 from dataclasses import dataclass
 
 from cellward.messages import Answer, Booking, Question
 from cellward_edge.calibration.bookings import HeldBooking
 
-VALID_S = 300.0  # from the asking, by our own count of seconds; a mobile link and its resends need up to half of that
+VALID_S = 300.0  # from the question, by the monotonic clock; a mobile link with its resends needs up to half of that
 
 
 def needs_permission(entry: HeldBooking) -> bool:
@@ -16,7 +16,7 @@ def needs_permission(entry: HeldBooking) -> bool:
 
 @dataclass
 class Permission:
-    """It is never saved, so it does not outlast a restart."""
+    """The open question and its answer. They are never stored, so a permission does not outlast a restart."""
 
     question: Question | None = None
     _age_s: float = 0.0
@@ -24,7 +24,7 @@ class Permission:
     _suspended_s: float = 0.0
 
     def suspend(self) -> None:
-        """No answer counts for a while, since it might permit two gateways."""
+        """Ignore answers for a while, because another gateway may have our identity, and both would be permitted."""
         self._granted, self._suspended_s = False, VALID_S
 
     def advance(self, dt_s: float) -> None:
@@ -38,7 +38,7 @@ class Permission:
             self._granted = answer.stands and not self._suspended_s
 
     def take(self, booking: Booking, now: float) -> bool:
-        """It serves for one start. Without it, we ask."""
+        """Use up the permission to start this booking. Without one, put the question and return False."""
         if self.question is None or self.question.booking != booking:
             self.question = Question(token=round(1000 * max(0.0, now)), booking=booking)
             self._age_s, self._granted = 0.0, False

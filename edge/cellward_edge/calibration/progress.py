@@ -1,4 +1,4 @@
-"""Telling the cloud of each step in a booking's life cycle."""
+"""Reports each step in a booking's life cycle to the cloud."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -64,4 +64,5 @@ class ProgressLog:
             self.end(held, now, "done", f"{run.reason} {run.remark}".strip(), run)
 
     def repeat(self) -> None:
+        """Send the kept records again, for a cloud that has lost them."""
         self.events += self.state.records

@@ -21,14 +21,17 @@ from cellward_edge.supervisor.commands import Commands
 from cellward_edge.supervisor.supervisor import Supervisor
 
 PARKED_FOR_S = 300.0  # a driver who only stepped out is back by then
-FIRST_RETURN_S = 60.0
-OWED_SOC = 0.02
-SENSOR_INTERLOCKS = ("current mismatch", "voltages disagree")  # the interlocks that may mean that one of them lies
-WAKE_UPS_KEPT = 4  # no run starts with these, so that a restart or a hybrid's recharge finds some left
-CLOUD_WITHIN_S = 90.0  # for it to tell a restarted agent the time, and that the booking stands
+FIRST_RETURN_S = 60.0  # after a release, until a hybrid is first woken again to recharge
+OWED_SOC = 0.02  # the shortfall from which that is done
+# The interlocks whose trip may mean that a sensor is wrong.
+SENSOR_INTERLOCKS = ("current mismatch", "voltages disagree")
+WAKE_UPS_KEPT = 4  # no run starts with only these left, which are kept for a restart or a hybrid's recharge
+CLOUD_WITHIN_S = 90.0  # how long a restarted agent waits for the cloud to give the time and confirm the booking
 
 
 class Runner:
+    """Decides when a booking starts, steps its routine, and reports the outcome."""
+
     def __init__(
         self,
         monitor: Monitor,
@@ -40,14 +43,15 @@ class Runner:
         self.state, self._monitor, self._log = state, monitor, ProgressLog(state, events)
         self._own, self._listener = OwnBookings(monitor, state, rules), Listener(monitor, state, self._log)
         self.inability = listen_only_reason or inability(monitor.profile, monitor.readings)
+        """Why the agent can run no calibration itself, or None if it can."""
         self.permission = Permission()
         self.bar: str | None = None
-        """Why the vehicle's trouble codes allow no calibration."""
+        """Why the vehicle's trouble codes forbid a calibration, if they do."""
         self.clock_known = True
-        """Without it, nobody knows how much of a window is left."""
+        """Whether the time of day can be trusted. Without it, the time left in a window is unknown."""
         self._parked_s = 0.0
         self._resumed_s: float | None = None
-        """For how long an interrupted run has waited to go on."""
+        """For how long an interrupted run has waited to go on, or None if there is no such run."""
         self._must_ask = False
         self._digest = "" if self.inability else commissioning.digest(monitor.profile)
         if state.commissioning and self._digest not in ("", state.commissioning.profile):
@@ -73,11 +77,11 @@ class Runner:
 
     @property
     def commands(self) -> Commands | None:
-        """What the supervisor has let through, while there is a run."""
+        """The commands that the supervisor has let through, or None outside a run."""
         return self.supervisor.inputs.sent if self.routine else None
 
     def interrupt(self, now: float, dt_s: float) -> None:
-        """The agent has not run for `dt_s`."""
+        """Account for `dt_s` in which the agent did not run. A run that was under way begins again with its checks."""
         state, run = self.state, self.state.run
         if self.clock_known:  # otherwise the gap's length is a guess too
             state.bookings.advance(now, dt_s)
@@ -99,7 +103,7 @@ class Runner:
             self._log.repeat()
         if added is not None and self.state.alarm and desired.cleared_alarm == self.state.alarm:
             self.state.alarm = None
-            self._monitor.readings.forget_stale()  # it may have been repaired in its sleep
+            self._monitor.readings.forget_stale()  # the vehicle may have been repaired while it slept
         for entry in added or ():
             self._accept(entry, now)
 
@@ -155,7 +159,7 @@ class Runner:
             self._log.end(entry, now, "missed", entry.obstacle)
 
     def _has_left(self) -> bool:
-        """A key that is turned for a moment, as by a cleaner, is no departure."""
+        """Whether the vehicle has driven off. A key that is turned for a moment, as by a cleaner, is no departure."""
         return self._monitor.activity == "in_use" and self._monitor.readings.latest("speed_kmh") != 0
 
     def _watch_idle(self, now: float, dt_s: float) -> None:
@@ -211,7 +215,7 @@ class Runner:
             if facts.storage_failed and facts.abilities.charge_source == "plug":  # a wake-up could not be counted
                 run.stop_reason = run.stop_reason or "The gateway restarted, and cannot save its state."
                 routine.release()
-        barred = bool(state.alarm) and not run.alarm  # by the alarm's own file, after a state that was not saved
+        barred = bool(state.alarm) and not run.alarm  # an alarm that only its marker file recorded
         run.stop_reason = run.stop_reason or ("Its alarm has not been cleared." if barred else None)
         going = not (self.inability or barred) and routine.step(facts)
         if run.alarm:
@@ -239,7 +243,11 @@ class Runner:
             entry.obstacle, entry.wait_s = run.stop_reason or entry.obstacle, RETRY_AFTER_S
 
     def _may_resume(self, run: Run, entry: HeldBooking, now: float, waited_s: float) -> bool:
-        """It first listens, since the vehicle may be on the road. Without the cloud it only brings the charge back."""
+        """Whether an interrupted run may go on.
+
+        It first waits for the key signal, since the vehicle may be on the road. If the time or a needed permission does
+        not come, the run only recharges the vehicle.
+        """
         if waited_s <= self._monitor.readings.stale_after_s("key_on"):
             return False
         if not self.clock_known:
@@ -259,7 +267,7 @@ class Runner:
 
 
 def _owes_charge(run: Run, facts: Facts) -> bool:
-    """After a release a charger goes on by itself, but a generator runs only on request."""
+    """Whether an ended run must come back to recharge. A charger resumes by itself, but a generator does not."""
     short = soc_shortfall(run, facts) > OWED_SOC
     may = not run.alarm and not (run.voids and facts.readings.is_on("packs_split"))
     return facts.abilities.charge_source == "generator" and run.started and short and may

@@ -1,4 +1,4 @@
-"""What was seen of a charge that the depot carries out, and why it did not reach the top."""
+"""Follows a full charge that the depot carries out, and explains why it fell short."""
 
 import math
 from dataclasses import dataclass
@@ -8,24 +8,26 @@ from cellward.estimation.signals.bms import AT_FULL
 from cellward_edge.battery.monitor import Monitor
 
 COLD_C = 5.0  # below this a BMS allows little charge
-LIMIT_STEP, AT_A_LIMIT = 0.05, 0.006  # limits are set in fives of percent
+LIMIT_STEP = 0.05  # charging limits are usually set in steps of 5 %
+AT_A_LIMIT = 0.006  # a charge that ends this close to such a step was probably limited
 
 End = Literal["stopped", "unplugged", "left", "unheard"]
 
 
 @dataclass
 class SeenCharge:
-    """Within a booking's window."""
+    """What was seen of the vehicle within a booking's window."""
 
     parked: bool = False
     charged: bool = False
     end: End | None = None
-    """Of the latest charge. None while it goes on."""
+    """How the latest charge ended, or None while it goes on."""
     plugged: bool | None = None
-    """At any time."""
+    """Whether the vehicle was plugged in at any time, or None without a plug signal."""
     soc: float = 0.0
-    """When it last charged, or else when it was last parked. Likewise the rest."""
+    """Our estimate when the vehicle last charged, or else when it was last parked. So are the fields below."""
     shown: float | None = None
+    """The displayed SOC."""
     power_w: float = 0.0
     cell_max_v: float | None = None
     cell_c: float | None = None
@@ -46,6 +48,7 @@ class SeenCharge:
 
     @property
     def reason(self) -> str:
+        """The explanation for the operator of why the vehicle was not charged full."""
         if not self.parked:
             return "The vehicle was in use throughout the window."
         at = f"at {self.soc:.0%}" + ("" if self.shown is None else f" (it showed {self.shown:.0%})")

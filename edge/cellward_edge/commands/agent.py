@@ -1,4 +1,4 @@
-"""`cellward agent`."""
+"""`cellward agent`: the commands that set up, check and run the agent on a vehicle."""
 
 import json
 import logging
@@ -70,15 +70,15 @@ def _ask_series(guess: int) -> int | None:
 
 @app.command()
 def init(
-    recording: Annotated[Path, typer.Option(help="A minute of its battery's bus, best while it drives.")],
+    recording: Annotated[Path, typer.Option(help="A CAN recording: a minute of the battery's bus, best of a drive.")],
     chemistry: Annotated[
-        Chemistry, typer.Option(help="Of its cells; take nmc for NCA too, and other for LTO or sodium.")
+        Chemistry, typer.Option(help="The cells' chemistry. Take nmc for NCA too, and other for LTO or sodium.")
     ],
-    capacity_ah: Annotated[float, typer.Option(min=0.1, max=1e5, help="Of the pack when new.")],
+    capacity_ah: Annotated[float, typer.Option(min=0.1, max=1e5, help="The pack's capacity when new, in Ah.")],
     dbc: Annotated[Path | None, typer.Option(help="The vehicle's DBC. Standard J1939 needs none.")] = None,
     name: Annotated[str, typer.Option(help="The vehicle's name in the cloud.")] = "bus-01",
     series: Annotated[
-        int | None, typer.Option(min=1, max=1000, help="Cells in series. Default: by their voltage.")
+        int | None, typer.Option(min=1, max=1000, help="The cells in series. Default: found from their voltages.")
     ] = None,
     folder: Annotated[Path, typer.Option("--dir", help="Where to write vehicle.toml and agent.toml.")] = Path(),
 ) -> None:
@@ -109,20 +109,22 @@ def init(
 
 
 def _quieten_python_can() -> None:
-    """It would repeat at each try what the port says once."""
+    """Mute python-can's log, which would repeat at each attempt the failure that the port reports once."""
     logging.getLogger("can").setLevel(logging.CRITICAL)
 
 
 @app.command()
 def check(
     config: ConfigFile = CONFIG,
-    seconds: Annotated[float, typer.Option(min=1, max=600, help="How long to listen.")] = 10.0,
-    recording: Annotated[Path | None, typer.Option(help="Judge the signals by this, in place of the bus.")] = None,
+    seconds: Annotated[float, typer.Option(min=1, max=600, help="How long to listen to the bus, in seconds.")] = 10.0,
+    recording: Annotated[
+        Path | None, typer.Option(help="Check the signals in this CAN recording, not on the bus.")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Test the configuration, the bus, each signal, the clock, the disk and the broker. Exits 1 on a fault."""
     _quieten_python_can()
-    logging.getLogger("cellward_edge").setLevel(logging.ERROR)  # the findings say it
+    logging.getLogger("cellward_edge").setLevel(logging.ERROR)  # the findings report what the log would warn of
     settings = read_settings(config, AgentConfig)
     profile = read_profile(settings.profile)
     findings = list(checkup.check_profile(settings, profile))
@@ -170,7 +172,7 @@ def run(config: ConfigFile = CONFIG) -> None:
 
 @app.command(hidden=True)
 def links(config: ConfigFile = CONFIG) -> None:
-    """For the package's cellward-can service: each SocketCAN interface, its bit rate, and whether it only listens."""
+    """List each SocketCAN interface, its bit rate and whether it is listen-only, for the cellward-can service."""
     settings = read_settings(config, AgentConfig)
     for bus in (settings.bus, *settings.buses.values()):
         if bus.interface == "socketcan" and re.fullmatch(r"\w[\w.-]{0,14}", bus.channel):
@@ -179,7 +181,7 @@ def links(config: ConfigFile = CONFIG) -> None:
 
 def _in_words(known: dict[str, Any]) -> dict[str, object]:
     lines: dict[str, object] = {"vehicle": known["vehicle"]}
-    limited = f"{'advice only' if known['advises'] else 'shadow'}, because {known['shadow_reason']}"
+    limited = f"{'advice only' if known['advises'] else 'listen-only'}, because {known['shadow_reason']}"
     lines["mode"] = limited if known["shadow_reason"] else "may transmit"
     lines["bus"] = f"open; {known['rejected_frames']} frames rejected"
     if known["bus_failed"]:
@@ -211,7 +213,7 @@ def _in_words(known: dict[str, Any]) -> dict[str, object]:
     lines["bookings"] = (
         "; ".join(f"{one['method']} from {time.ctime(one['start'])}" for one in known["bookings"]) or "none"
     )
-    lines["clock"] = "known" if known["clock_known"] else "not vouched for, so no booking starts"
+    lines["clock"] = "known" if known["clock_known"] else "not confirmed, so no booking starts"
     lines["broker"] = {True: "connected", False: "not connected", None: "none"}[known["broker_connected"]]
     if known.get("broker_fault"):
         lines["broker"] = f"not connected: {known['broker_fault']}"
@@ -221,7 +223,7 @@ def _in_words(known: dict[str, Any]) -> dict[str, object]:
 
 @app.command()
 def status(config: ConfigFile = CONFIG, as_json: AsJson = False) -> None:
-    """Show what the running agent knows."""
+    """Show the running agent's estimates, bookings and connections."""
     answer = ask_status(read_settings(config, AgentConfig).state_dir)
     typer.echo(
         answer if as_json else "\n".join(f"{key:<14}{value}" for key, value in _in_words(json.loads(answer)).items())

@@ -1,4 +1,4 @@
-"""`cellward calibration`."""
+"""`cellward calibration`: works out a calibration's method and duration from a profile."""
 
 import json
 import math
@@ -17,7 +17,7 @@ from cellward_edge.profile import read_profile
 
 app = typer.Typer(add_completion=False, no_args_is_help=True)
 
-CAPACITY_UNCERTAINTY = 0.05
+CAPACITY_UNCERTAINTY = 0.05  # to each side of the nameplate, as a fraction
 
 
 @app.callback()
@@ -29,9 +29,13 @@ def calibration() -> None:
 def plan(
     vehicle: Annotated[Path, typer.Option(help="The vehicle's profile.")],
     soc: Annotated[float, typer.Option(min=0, max=1, help="The SOC at the start, from 0 to 1.")],
-    soc_error: Annotated[float, typer.Option(min=0, max=1, help="How far off that may be.")] = 0.05,
-    ready_soc: Annotated[float, typer.Option(min=0, max=1, help="The SOC to leave with, or its cap.")] = 1.0,
-    temperature: Annotated[float, typer.Option(min=-40, max=60, help="Of the cells and the air, in °C.")] = 20.0,
+    soc_error: Annotated[float, typer.Option(min=0, max=1, help="How far that SOC may be off, from 0 to 1.")] = 0.05,
+    ready_soc: Annotated[
+        float, typer.Option(min=0, max=1, help="The SOC at departure, limited to the vehicle's cap.")
+    ] = 1.0,
+    temperature: Annotated[
+        float, typer.Option(min=-40, max=60, help="The cells' and the air's temperature, in °C.")
+    ] = 20.0,
     capacity: Annotated[bool, typer.Option("--capacity", help="Measure capacity too.")] = False,
     as_json: AsJson = False,
 ) -> None:

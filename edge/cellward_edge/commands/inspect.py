@@ -1,4 +1,4 @@
-"""`cellward inspect`."""
+"""`cellward inspect`: summarises a log, a CAN recording or an SOP table, and proposes a profile for a log."""
 
 import json
 import math
@@ -118,7 +118,7 @@ def _recording(playback: "Playback") -> Figures:
 
 
 def _trouble_codes(playback: "Playback") -> list[TroubleCode]:
-    """All that were active at some time."""
+    """The trouble codes that were active at some time in the recording."""
     return sorted(playback.decoder.codes_seen, key=lambda code: (code.source, code.spn, code.fmi))
 
 
@@ -205,7 +205,7 @@ def _write_profile(proposal: Proposal | None, out: Path, path: Path) -> None:
 def inspect(
     file: Annotated[Path, typer.Argument(help="A log, a folder or zip of logs, a CAN recording or an SOP table.")],
     vehicle: Annotated[Path | None, typer.Option(help="For a CAN recording or a pack's log: the profile.")] = None,
-    out: Annotated[Path | None, typer.Option(help="Write a profile for this log.")] = None,
+    out: Annotated[Path | None, typer.Option(help="Write a profile for the log to this file.")] = None,
     capacity_ah: CapacityAh = None,
     vehicle_id: VehicleId = None,
     columns: Columns = None,

@@ -1,4 +1,4 @@
-"""`cellward replay`."""
+"""`cellward replay`: runs the estimator over a log or a CAN recording."""
 
 import json
 import shutil
@@ -41,7 +41,7 @@ def _print_summary(summary: Summary) -> None:
 
 
 def _last_status(monitor: BatteryMonitor, last: Sample, tally: Tally) -> dict[str, Any]:
-    """As an agent would have reported it at the log's end, with the log's own time."""
+    """The status that an agent would have reported at the log's end, timed from the log's start."""
     bms_soc = last.bms_soc if 0 <= last.bms_soc <= 1 else None
     at = (tally.last_s - tally.first_s) % LAST_INSTANT if tally.last_s >= tally.first_s else 0.0
     reference_points = [
@@ -70,7 +70,9 @@ def replay(
     vehicle: Annotated[Path | None, typer.Option(help="For a pack's log or a CAN recording: the profile.")] = None,
     capacity_ah: CapacityAh = None,
     vehicle_id: VehicleId = None,
-    initial_soc: Annotated[float | None, typer.Option(help="From 0 to 1, if it is known to ±0.01.")] = None,
+    initial_soc: Annotated[
+        float | None, typer.Option(help="The SOC at the start, from 0 to 1, if it is known to ±0.01.")
+    ] = None,
     plot: Annotated[bool, typer.Option("--plot", help="Also draw the result, as a PNG beside the CSV file.")] = False,
     all_horizons: Annotated[bool, typer.Option("--all-horizons", help="Add the 2 s and 30 s limits.")] = False,
     columns: Columns = None,

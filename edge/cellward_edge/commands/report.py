@@ -1,4 +1,4 @@
-"""`cellward report`."""
+"""`cellward report`: writes one page on a fleet's batteries from its telematics exports."""
 
 import csv
 import json
@@ -28,7 +28,7 @@ _STATUS_FIELDS = (
     *("soc", "soc_low", "soc_high", "bms_soc", "capacity_ah", "capacity_low_ah", "capacity_high_ah"),
     *("capacity_measured", "imbalance_ah"),
 )
-LISTED = 20
+LISTED = 20  # the most vehicles, and the most problems, that are printed
 
 
 def _zone(name: str) -> ZoneInfo:
@@ -63,13 +63,15 @@ def report(
     exports: Exports,
     vehicle: Profiles = None,
     capacity_ah: CapacityAh = None,
-    out: Annotated[Path, typer.Option(help="The page to write.")] = Path("report.html"),
+    out: Annotated[Path, typer.Option(help="The HTML page to write.")] = Path("report.html"),
     table: Annotated[Path | None, typer.Option("--csv", help="Also write a row for each vehicle here.")] = None,
     packs: Annotated[
         Path | None, typer.Option(help="For warranties: a table of vehicle, serial, vin, in_service and rated_kwh.")
     ] = None,
     issuer: Annotated[str, typer.Option(help="Who issues the report.")] = "",
-    time_zone: Annotated[str, typer.Option(help="Of the page, and of the exports' times that state none.")] = "UTC",
+    time_zone: Annotated[
+        str, typer.Option(help="The time zone of the page, and of exported times that state none.")
+    ] = "UTC",
     columns: Columns = None,
     positive: PositiveWay = None,
     as_json: AsJson = False,
@@ -81,7 +83,7 @@ def report(
         raise CellwardError("Give --vehicle or --capacity-ah, not both.")
     check_profiles(profiles := [read_pack_profile(path) for path in vehicle or ()])
     for profile in profiles:
-        profile.pack.load()  # a cell model that is missing is told before the long work
+        profile.pack.load()  # so that a missing cell model is reported before the long work
     hints = Hints(columns=columns, positive=positive, capacity_ah=capacity_ah, zone=_zone(time_zone))
     with replacing(out) as page:
         fleet = assess_fleet(exports, profiles, hints, read_packs(packs) if packs else {})

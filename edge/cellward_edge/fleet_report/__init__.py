@@ -1,1 +1,1 @@
-"""`cellward report`: from a fleet's exports to one page."""
+"""Builds the page of `cellward report` from a fleet's telematics exports."""

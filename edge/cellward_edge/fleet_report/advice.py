@@ -1,4 +1,4 @@
-"""The report's words on a vehicle: its findings, and what is and is not known of it."""
+"""The report's text on one vehicle: its findings, and what is and is not known of it."""
 
 from collections.abc import Callable, Iterator, Sequence
 
@@ -11,8 +11,10 @@ from cellward.monitoring.need import SOC_ERROR_LIMIT
 from cellward.monitoring.warranty import METHODS, USUAL_THRESHOLD
 from cellward_edge.battery.bms_error import in_points, rms, rms_and_worst
 
-FAULTY_FRACTION = 0.5  # of the rows
-UNFILLED_DAYS, UNSURE_WIDTH, RETEST_DAYS = 14, 0.1, 365
+FAULTY_FRACTION = 0.5  # a sensor fault in more than this fraction of the rows is a finding
+UNFILLED_DAYS = 14  # a full charge is overdue after this long, if the SOC interval is wider than UNSURE_WIDTH
+UNSURE_WIDTH = 0.1
+RETEST_DAYS = 365  # the age from which a measured capacity counts as unknown
 CHARGE_FULL = "Charge it full, until the charger stops by itself."
 TEST = "Test its capacity: bring it in nearly empty, leave it switched on for 30 minutes, and then charge it full."
 
@@ -49,7 +51,7 @@ def findings(
     if faults or profile_warnings:
         action = "Check the profile and the export. Until then, do not rely on its charge or its capacity."
         return [*found, Finding("bad_data", " ".join((*faults, *profile_warnings)), action)]
-    if any(finding.urgent for finding in found):  # all other advice is to charge it
+    if any(finding.urgent for finding in found):  # the other findings would advise charging it, which may be unsafe
         return found
     found += [*shared.of_capacity(status, new_ah, threshold), *_display_findings(monitor, status)]
     is_known = status.capacity_measured and (status.since_capacity_s or 0) < RETEST_DAYS * 86400
@@ -94,6 +96,7 @@ def _data(monitor: LogMonitor) -> str:
 
 
 def _missing_data(monitor: LogMonitor, status: Status) -> Iterator[str]:
+    """A sentence on each kind of data that the exports lack, and what it would show."""
     state = monitor.state
     if not state.full_charges:
         yield "A full charge, logged to its end, would show the BMS's error."

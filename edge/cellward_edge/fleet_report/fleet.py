@@ -28,7 +28,7 @@ MEND = "Mend the file or the profile, and make the report again."
 @dataclass
 class Fleet:
     vehicles: list[Assessment] = field(default_factory=list)
-    """Worst first."""
+    """The vehicles' assessments, the worst first."""
     problems: list[tuple[str, str]] = field(default_factory=list)
     """Each vehicle or file that was left out, with the cause."""
 
@@ -58,7 +58,7 @@ def _profile(log: VehicleLog, profiles: Sequence[PackProfile]) -> PackProfile:
 def _spool(
     fleet: Fleet, files: list[Member], profiles: Sequence[PackProfile], hints: Hints, folder: Path
 ) -> list[Spooled]:
-    """Each vehicle's days go to a file of its own, so that memory does not grow with the fleet."""
+    """Read the exports into a temporary file for each vehicle, so that memory does not grow with the fleet."""
     spooled: dict[str, Spooled] = {}
     with _on_all_cores("Reading", partial(read_group, profiles=profiles, hints=hints), groups(files)) as reads:
         for read in reads:

@@ -37,7 +37,7 @@ def _cells(axis: Axes, monitor: LogMonitor, status: Status, clock: Clock) -> Non
 
 
 def plots(statuses: Sequence[Status], monitor: LogMonitor, zone: tzinfo | None) -> Figure:
-    """Without `zone`, the log has no dates."""
+    """Draw the SOC, the capacity, the cell voltages and the temperature. `zone` is None for a log without dates."""
 
     def clock(time_s: Array) -> Array:
         return (time_s - (0.0 if zone else statuses[0].at)) / DAY_S

@@ -1,4 +1,4 @@
-"""One vehicle's part of the report."""
+"""Runs the estimator over one vehicle's data, and assembles its part of the report."""
 
 import base64
 import gzip
@@ -23,13 +23,16 @@ from cellward_edge.fleet_report import advice
 from cellward_edge.fleet_report.plots import plots
 from cellward_edge.offline.profile_checks import ProfileChecks
 
-CHECKED_ROWS_A_DAY, WITH_SAMPLES = 60, 3
-# What matters more stands first.
+CHECKED_ROWS_A_DAY = 60  # the rows that the profile checks look at
+WITH_SAMPLES = 3  # the latest capacity measurements whose samples are embedded, as evidence for a warranty
+# The kinds of finding, the gravest first.
 KINDS = ("temperature_high", "weak_cell", "cell_low", "cell_high", "bad_data", "health_low", "imbalance", "bms_error")
 
 
 @dataclass
 class Spooled:
+    """One vehicle's samples, kept by day in a temporary file."""
+
     name: str
     profile: PackProfile
     path: Path
@@ -70,10 +73,12 @@ class Spooled:
 
 @dataclass
 class Measured:
+    """A capacity measurement as the page shows it."""
+
     measurement: CapacityMeasurement
     when: str
     samples: str | None
-    """An address that holds them, as gzipped CSV."""
+    """A data URL with the measurement's samples, as gzipped CSV."""
 
 
 @dataclass
@@ -97,6 +102,7 @@ class Assessment:
 
     @property
     def rank(self) -> tuple[object, ...]:
+        """The sort key that puts the vehicle with the gravest findings first."""
         weights = sorted(
             (not one.urgent, KINDS.index(one.kind) if one.kind in KINDS else len(KINDS)) for one in self.findings
         )

@@ -1,1 +1,1 @@
-"""All that touches the machine: its CAN ports, clock, configuration and service loop."""
+"""Connects the agent to the machine that it runs on: the CAN ports, the clock, the configuration and systemd."""

@@ -19,7 +19,7 @@ _KEEPALIVE = {"TCP_KEEPIDLE": 10, "TCP_KEEPINTVL": 5, "TCP_KEEPCNT": 3, "TCP_USE
 
 
 class RecordedBus(can.BusABC):
-    """A recording at its own pace, over and over, to try an installation with no vehicle. Nothing can be sent."""
+    """Plays a recording in real time, over and over, to try an installation without a vehicle. It cannot send."""
 
     def __init__(self, path: Path, log_channel: int | str | None) -> None:
         self._path, self._wanted = path, log_channel
@@ -41,7 +41,7 @@ class RecordedBus(can.BusABC):
 
 
 class WatchedSocketcand(SocketCanDaemonBus):
-    """python-can's client takes a closed connection for a quiet bus, and spins on it. It also never times out."""
+    """A socketcand client with time-outs. python-can's own takes a closed connection for a quiet bus, and spins."""
 
     @property
     def _connection(self) -> socket.socket:

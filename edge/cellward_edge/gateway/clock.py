@@ -7,14 +7,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-CLOUD_WITHIN_S = 10.0  # more than a mobile network's delay
-DATES_WITHIN_S = 3600.0
-STEP_S = 5.0  # NTP slews anything less
+CLOUD_WITHIN_S = 10.0  # a smaller difference from the cloud's time may be the mobile network's delay
+DATES_WITHIN_S = 3600.0  # the clock error up to which the dates of certificates are checked
+STEP_S = 5.0  # a larger change of the system's clock is a jump; NTP slews anything less
 _UNSYNCHRONISED = 5  # adjtimex's TIME_ERROR
 
 
 def steady() -> float:
-    """Never steps, and goes on while the gateway is suspended."""
+    """A monotonic time in seconds, which goes on while the gateway is suspended."""
     return time.clock_gettime(time.CLOCK_BOOTTIME) if sys.platform == "linux" else time.monotonic()
 
 
@@ -33,7 +33,7 @@ def boot_id() -> str | None:
 
 @dataclass
 class Clock:
-    """Bookings are in the cloud's time, so once that is heard it is followed, whatever the system's clock does."""
+    """The agent's time. Bookings are in the cloud's time, so once that is received it replaces the system's."""
 
     trusted: bool = False
     wall: Callable[[], float] = time.time
@@ -54,16 +54,17 @@ class Clock:
 
     @property
     def is_vouched_for(self) -> bool:
+        """Whether the cloud or the kernel (NTP) has confirmed the time."""
         return self._cloud_ahead_s is not None or self.synchronised()
 
     @property
     def wall_is_right(self) -> bool:
-        """TLS goes by the system's clock, whatever the cloud has said."""
+        """Whether the system's own clock is about right. TLS goes by that clock, whatever the cloud has said."""
         return self.is_vouched_for and abs(self.now() - self.wall()) < DATES_WITHIN_S
 
     @property
     def known(self) -> bool:
-        """After a step of the system's clock, the kernel or the cloud must vouch for the time again."""
+        """Whether bookings may rely on the time. After a jump, the kernel or the cloud must confirm it again."""
         before_s, self._wall_ahead_s = self._wall_ahead_s, self.wall() - self.steady()
         if before_s is not None and abs(self._wall_ahead_s - before_s) > STEP_S:
             self.trusted = False

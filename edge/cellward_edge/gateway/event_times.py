@@ -1,7 +1,7 @@
-"""The times of events that were stamped before anything had vouched for the clock.
+"""Corrects the times of events that were stamped before the cloud or the kernel had confirmed the clock.
 
-Those of this boot are corrected when the clock is set. Those of an earlier boot cannot be, since nobody knows how long
-the gateway was off: unless the clock proves to have run on through that time, they are marked as unsure.
+The events of this boot are corrected when the clock is set. Those of an earlier boot cannot be, since nobody knows how
+long the gateway was off. They are marked as unsure, unless the clock proves to have run on through that time.
 """
 
 import json
@@ -14,13 +14,15 @@ from cellward_edge.uplink.store import Store
 
 @dataclass
 class Unvouched:
+    """The stored record of which events in the outbox have an unconfirmed time."""
+
     first: int
     """The number of the first event that a setting of the clock corrects."""
     earlier: int | None
-    """From this number up to `first`, they are of earlier boots."""
+    """The events from this number up to `first` are of earlier boots."""
     boot: str | None
     ahead_s: float
-    """Of the time that they are stamped with, over the steady clock."""
+    """The time that the events were stamped with, less the monotonic clock's."""
 
 
 def _saved(store: Store) -> Unvouched | None:
@@ -31,7 +33,7 @@ def _saved(store: Store) -> Unvouched | None:
 
 class EventTimes:
     def __init__(self, store: Store, clock: Clock, stopped_at: float | None, late_events: int) -> None:
-        """`late_events` are about to be stored, and have the time of the last start."""
+        """`late_events` is the number of events that are about to be stored with a time from before this start."""
         self._store, self._clock, saved = store, clock, _saved(store)
         self._was_set = clock.is_vouched_for
         first, ahead_s = store.last_seq() + 1 + late_events, clock.now() - clock.steady()
@@ -48,7 +50,7 @@ class EventTimes:
 
     @property
     def may_send(self) -> bool:
-        """Not while the times in the outbox are about to change."""
+        """Whether the outbox may be sent, which it may not while the times in it are about to change."""
         return not self._open or (self._open.earlier is None and abs(self.step_s) <= STEP_S)
 
     @property
@@ -61,7 +63,7 @@ class EventTimes:
         return bool(self._open) and (self._is_broken or abs(self.step_s) > STEP_S or self._clock.is_vouched_for)
 
     def settle(self) -> None:
-        """All events so far must be stored."""
+        """Correct the stored events' times, or mark them as unsure. All events so far must have been stored."""
         if (unvouched := self._open) is None:
             return
         step_s = self.step_s if abs(self.step_s) > STEP_S else 0.0

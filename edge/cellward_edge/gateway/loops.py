@@ -16,7 +16,7 @@ from cellward_edge.gateway.supervision import StatusSocket, notify_systemd
 from cellward_edge.profile import MAIN_BUS
 
 TICK_S = 1.0
-STALLED_AFTER_S = 2.0  # by then the vehicle's dead man has let go, and queued frames are old
+STALLED_AFTER_S = 2.0  # by then our commands have timed out in the vehicle, and queued frames are old
 
 log = logging.getLogger(__name__)
 
@@ -50,7 +50,7 @@ def run_in_real_time(config: AgentConfig, ports: Ports, stopping: Event, clock: 
             ports.tend(dt_s)
             service.note_buses(ports.faults)
             answer = service.tick(clock.now(), dt_s, frames)
-            if clock.steady() - last <= STALLED_AFTER_S:  # a slow disk must not let old orders switch a load back on
+            if clock.steady() - last <= STALLED_AFTER_S:  # a slow disk must not let old commands switch a load on
                 ports.send(answer)
             status.answer(service.describe)
 
@@ -60,10 +60,10 @@ def echo(data: bytes | bytearray) -> can.Message:
 
 
 def run_on_bench(config: AgentConfig, ports: Ports, stopping: Event) -> None:
-    """Each of the simulator's clock frames is one tick, and is echoed when that is done."""
+    """Run one tick for each of the simulator's clock frames, and echo the frame when the tick is done."""
     port, frames, last = ports.by_name[MAIN_BUS], list[can.Message](), 0.0
     running: tuple[Service, StatusSocket] | None = None
-    port.send(echo(bytes(8)))  # "I am listening"
+    port.send(echo(bytes(8)))  # tells the simulator that the agent is there
     with ExitStack() as stack:
         while not stopping.is_set():
             frame = port.receive(0.1)

@@ -1,4 +1,4 @@
-"""The live buses: opened, read in turns, and opened again when they fail."""
+"""Opens the live CAN buses, reads them in turn, and opens them again when they fail."""
 
 import errno
 import logging
@@ -16,11 +16,12 @@ from cellward_edge.gateway.config import RECORDING, AgentConfig
 from cellward_edge.profile import MAIN_BUS, Profile
 
 SEND_WITHIN_S = 0.05
-TURN_S = 0.02  # for which one bus is waited on while the others' frames queue in the kernel
+TURN_S = 0.02  # the wait on one bus, while the others' frames queue in the kernel
 REOPEN_AFTER_S = 5.0
-OPENED_WITHIN_S = 0.1  # what takes longer to open is left to its thread, and taken up at a later tick
-FAILED_SENDS, TORN_FRAMES = 50, 20  # in a row
-NOISY_TICKS = 3  # fewer with only error frames are a bus that falls asleep or wakes
+OPENED_WITHIN_S = 0.1  # a bus that takes longer to open is left to its thread, and taken up at a later tick
+FAILED_SENDS = 50  # in a row, after which the adapter counts as failed
+TORN_FRAMES = 20  # unreadable frames in a row, after which it does too
+NOISY_TICKS = 3  # with only error frames; fewer are normal while a bus falls asleep or wakes
 MAX_FRAMES = 50_000
 BUS_OFF, NOT_ACKNOWLEDGED = 0x40, 0x20  # in a SocketCAN error frame's ID
 WIRING = "check the bit rate and the wiring"
@@ -34,14 +35,14 @@ def _code(error: Exception) -> object:
 
 
 def _is_full(error: Exception) -> bool:
-    """Nothing acknowledges our frames, as on a sleeping bus. Opening it again would only lose what we hear."""
+    """Whether the send queue is full, as on a sleeping bus that acknowledges nothing. Reopening would not help."""
     return _code(error) in (errno.ENOBUFS, errno.EAGAIN) or "buffer full" in str(error)
 
 
 class Port:
-    """No exception of a back end leaves it.
+    """One CAN bus. It turns every exception of python-can's back end into a `fault`, and keeps trying.
 
-    A fault of the adapter ends when that has been open for a while. One of the bus itself ends only with a frame,
+    A fault of the adapter ends when that has been open for a while. A fault of the bus itself ends only with a frame,
     since a dead bus is as quiet as a sleeping one.
     """
 
@@ -92,7 +93,7 @@ class Port:
         return frame
 
     def send(self, frame: can.Message) -> None:
-        """A frame that cannot go now is dropped: a late command is worse than none."""
+        """Send a frame, or drop it if it cannot go now: a late command is worse than none."""
         frame.channel = None  # or SocketCAN would look for an interface of that name
         try:
             if self.bus:
@@ -106,7 +107,7 @@ class Port:
                 log.warning("The CAN bus %s takes none of our frames. Is it asleep, or set to listen only?", self.name)
 
     def tend(self, dt_s: float) -> None:
-        """Once a tick. The driver's own state is not asked, since SocketCAN's always says that all is well."""
+        """Update the fault once a tick, and reopen a closed bus. SocketCAN's own state always says that all is well."""
         self._wait_s -= dt_s
         self._noisy_ticks = self._noisy_ticks + 1 if self._errors and not self._heard else 0
         had_fault = self.fault
@@ -124,7 +125,7 @@ class Port:
         self._errors = self._heard = False
 
     def _reopen(self) -> None:
-        """In a thread, since a driver may take seconds over it, and the other buses must be heard meanwhile."""
+        """Open the bus in a thread, since a driver may take seconds, and the other buses must be read meanwhile."""
         if self._opening is None and self._wait_s <= 0:
             self._opening = Future()
             Thread(target=self._open_for, args=(self._opening,), daemon=True).start()
@@ -149,6 +150,8 @@ class Port:
 
 
 class Ports:
+    """All of the gateway's CAN buses."""
+
     def __init__(self, ports: Iterable[Port]) -> None:
         self.by_name = {port.name: port for port in ports}
 
@@ -165,7 +168,7 @@ class Ports:
             if own.interface == "slcan":
                 more["listen_only"] = config.listens_only(own)
             made = Port(name, lambda: open_bus(own, profile.every_bus[name].log_channel, **more))
-            if made.fault and (own.interface == RECORDING or own.clock == "bench"):  # these do not come later
+            if made.fault and (own.interface == RECORDING or own.clock == "bench"):  # retrying these is futile
                 raise CellwardError(made.fault)
             return made
 
@@ -176,7 +179,7 @@ class Ports:
         return {name: port.fault for name, port in self.by_name.items() if port.fault}
 
     def gather(self, left_s: Callable[[], float], stopping: Event) -> list[can.Message]:
-        """Every frame until no time is left."""
+        """Receive frames from all buses until `left_s` returns no more time."""
         frames: list[can.Message] = []
         while (wait_s := left_s()) > 0:
             working = [port for port in self.by_name.values() if port.bus]
@@ -190,7 +193,7 @@ class Ports:
         return frames
 
     def discard(self) -> None:
-        """Frames that queued up while we did not run are old."""
+        """Drop the frames that queued up while the agent did not run."""
         for port in self.by_name.values():
             for _ in range(MAX_FRAMES):
                 if not port.receive(0):

@@ -1,4 +1,4 @@
-"""The agent with its disk, its broker and its clock."""
+"""Connects the agent's core to its database, its MQTT broker and its clock."""
 
 import json
 import logging
@@ -63,7 +63,11 @@ class Service:
         self._times = EventTimes(self.store, clock, self.agent.stopped_at, ended_trips) if clock else None
 
     def tick(self, now: float, dt_s: float, frames: Iterable[can.Message]) -> list[can.Message]:
-        """A step of the routine is saved before its frames are returned. If that fails, the next tick turns back."""
+        """Run one tick, and return the frames to send.
+
+        A step of the routine is saved before its frames are returned. If saving fails, the next tick begins the
+        recovery.
+        """
         self._now = now
         self._follow_clock()
         self._retry_in_s -= dt_s
@@ -96,6 +100,7 @@ class Service:
                 self.uplink.link.checks_dates = self._clock.wall_is_right
 
     def exchange(self) -> None:
+        """Take the cloud's messages, save the state if that is due, and send the outbox."""
         try:
             self._receive()
             if self.agent.should_save and not (self.agent.storage_failed and self._retry_in_s > 0):
@@ -128,7 +133,10 @@ class Service:
                 self._waiting_desired = []
 
     def _suspect_clone(self, instance: str | None) -> None:
-        """Or it is a late answer to our last run. The cloud can tell which, once it has heard from both."""
+        """React to an acknowledgement for another instance: a cloned gateway, or this one before its restart.
+
+        The cloud can tell which it is, once it has heard from both.
+        """
         self.agent.runner.permission.suspend()
         if instance not in self._suspected:
             self._suspected.append(instance)
@@ -167,7 +175,7 @@ class Service:
                 self.store.start_anew(error)
 
     def describe(self) -> str:
-        """All that the agent knows, as JSON."""
+        """The answer to `cellward agent status`, as JSON. Its `shadow_reason` is why the agent runs no calibration."""
         agent, waiting = self.agent, None
         with suppress(sqlite3.Error):
             waiting = self.store.waiting

@@ -1,4 +1,4 @@
-"""How the running agent shows itself: to systemd, and to `cellward agent status`. Neither touches the flash."""
+"""Reports the running agent's state to systemd and to `cellward agent status`, without writing to the flash."""
 
 import logging
 import os
@@ -24,7 +24,7 @@ def notify_systemd(state: str) -> None:
 
 
 class JournalFormatter(logging.Formatter):
-    """The journal takes a line's priority from its prefix."""
+    """Puts each line's priority in front of it, which is where systemd's journal reads it."""
 
     def format(self, record: logging.LogRecord) -> str:
         prefix = f"<{_PRIORITIES.get(record.levelno, 6)}>" if "JOURNAL_STREAM" in os.environ else ""
@@ -33,7 +33,7 @@ class JournalFormatter(logging.Formatter):
 
 @contextmanager
 def _address(state_dir: Path) -> Iterator[str]:
-    """A socket's path must be short, and Linux can reach any folder by a short one."""
+    """The status socket's address. That must be short, so a long path is reached through /proc."""
     folder = os.open(state_dir, os.O_RDONLY)
     try:
         plain = str(state_dir / SOCKET)

@@ -1,1 +1,1 @@
-"""Replay of recordings and logs, away from any vehicle."""
+"""Runs the estimator over logs and CAN recordings, for `cellward replay` and `cellward inspect`."""

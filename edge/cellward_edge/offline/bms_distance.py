@@ -1,18 +1,18 @@
-"""How far the BMS lay from our estimate, judged by the capacity that is known at the end.
+"""Measures how far the displayed SOC lay from our estimate, using the capacity that is known at the log's end.
 
-Our SOC at any moment is a reference point's, plus the charge since over the capacity. The first two are kept, so
-that an early guess at the third is not held against the BMS.
+Our SOC at any moment is the last reference point's, plus the charge since then over the capacity. The reference SOC and
+the charge are kept apart, so that an early, wrong estimate of the capacity is not held against the BMS.
 """
 
 import math
 from dataclasses import dataclass, field
 
-CHARGE_STEP = 0.005  # of the nameplate
+CHARGE_STEP = 0.005  # the width of a bin of charge, as a fraction of the nameplate capacity
 
 
 @dataclass
 class _Rows:
-    """Those with about the same charge since their reference point. The sums are of the BMS's SOC less that point's."""
+    """Rows with about the same charge since their reference point, and sums of the BMS's SOC less that point's."""
 
     seconds: float = 0.0
     total: float = 0.0

@@ -1,4 +1,4 @@
-"""Whether the charge that a file shows could have come from this battery."""
+"""Detects a wrong unit of time or current in a file, from more charge flowing one way than the battery can hold."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ LEAST_ROWS = 20  # a single long step is a gap, and says nothing of units
 
 @dataclass(slots=True)
 class ChargeRuns:
-    """A run is the charge that flows one way without a turn."""
+    """Sums the charge of each run: an unbroken charge or discharge."""
 
     largest_ah: float = 0.0
     _run_ah: float = 0.0
@@ -18,7 +18,7 @@ class ChargeRuns:
     _impossible_rows: int = 0
 
     def interrupt(self) -> None:
-        """Anything may have flowed in a data gap. A charger's log has nothing but charges between its gaps."""
+        """End the run at a data gap, in which anything may have flowed. A charger's log shows only charges."""
         self._run_ah = 0.0
 
     def add(self, current_a: float, step_s: float, capacity_ah: float) -> None:
@@ -34,5 +34,5 @@ class ChargeRuns:
 
     @property
     def are_impossible(self) -> bool:
-        """A sensor that sticks for a day gives one such run. A wrong unit gives little else."""
+        """Whether most charge flowed in impossible runs. A sensor that sticks for a day gives only one of them."""
         return self._impossible_rows >= LEAST_ROWS and self._impossible_ah > self._possible_ah

@@ -1,4 +1,4 @@
-"""The picture of a replay."""
+"""Draws the result of a replay."""
 
 import math
 from pathlib import Path
@@ -15,7 +15,8 @@ from cellward.estimation.soc.validation import ReferencePoint
 from cellward_edge.offline.sources import Step
 
 MAX_POINTS = 8000
-GAP_FRACTION, GAP_ROWS = 0.02, 20  # no line crosses a gap of this share of the whole, and of this many usual rows
+# Lines break at a gap that is longer than this fraction of the log, and than this many usual steps.
+GAP_FRACTION, GAP_ROWS = 0.02, 20
 LEGEND = {"loc": "upper left", "bbox_to_anchor": (1.0, 1.0), "frameon": False}
 
 
@@ -72,7 +73,7 @@ class Chart:
 
 
 def broken_at_gaps(rows: Array) -> Array:
-    """With an empty row in each long gap of the time, which is the first column."""
+    """The rows with a row of NaN in each long data gap, which breaks a plotted line. The first column is the time."""
     steps_s = np.diff(rows[:, 0])
     if not steps_s.size:
         return rows
@@ -94,7 +95,10 @@ def _draw_series(axes: list[Axes], series: Series, reference_points: list[Refere
     charge.plot(time, 100 * series.soc, linewidth=1, label="estimate")
     if np.isfinite(series.bms_soc).any():
         charge.plot(time, 100 * series.bms_soc, color="tab:orange", linewidth=0.7, label="BMS")
-    for was_within, style, label in ((True, "ko", "anchor"), (False, "rX", "anchor that we missed")):
+    for was_within, style, label in (
+        (True, "ko", "reference point"),
+        (False, "rX", "reference point outside the interval"),
+    ):
         if found := [
             ((a.time_s - first_s) / seconds, 100 * a.soc) for a in reference_points if a.was_within == was_within
         ]:

@@ -1,4 +1,4 @@
-"""Which kind of file a user has given, and the profile to read it with."""
+"""Finds out which kind of file a user has given, and the profile to read it with."""
 
 import math
 from dataclasses import dataclass, replace
@@ -26,7 +26,7 @@ KEPT_VOLTAGES = 100_000
 
 @dataclass(frozen=True)
 class CellLog:
-    """A cycler's."""
+    """A cycler's log of one cell."""
 
     path: Path
     layout: Layout
@@ -40,7 +40,7 @@ def open_table_file(path: Path, hints: Hints) -> PackLog | CellLog:
 
 
 def open_vehicle_file(path: Path, vehicle: Path, hints: Hints) -> tuple["PackLog | CellLog | Playback", PackProfile]:
-    """A profile that has signals may come with either kind of file, and the file's header tells which."""
+    """Open a file with this profile. If that maps CAN signals, the header tells a log from a recording."""
     profile = read_any_profile(vehicle)
     hints = replace(hints, mapping=profile.log, capacity_ah=profile.pack.capacity_ah * profile.pack.count)
     if hints.columns or not isinstance(profile, Profile):
@@ -65,6 +65,7 @@ def _is_tidy(path: Path, hints: Hints) -> bool:
 
 
 def proposal_for(log: PackLog | CellLog, capacity_ah: float | None) -> Proposal:
+    """Propose a profile's pack settings from the log's own values."""
     if isinstance(log, PackLog):
         return propose(log, capacity_ah)
     charge_ah = least_ah = most_ah = 0.0

@@ -1,4 +1,4 @@
-"""A replay's CSV file."""
+"""Writes a replay's CSV file."""
 
 from typing import TextIO
 
@@ -21,7 +21,7 @@ class Output:
         file.write(HEADER + OTHER_HORIZONS * all_horizons + ",advised_soc" * with_advice + "\n")
 
     def add(self, step: Step) -> None:
-        """Formatting is most of the cost of writing, so what has not changed is not formatted again."""
+        """Write one row. Formatting is most of the cost, so values that have not changed are not formatted again."""
         sample, estimate, limits, advised_soc = step
         if estimate[3:6] != self._capacities_ah:
             self._capacities_ah = estimate[3:6]

@@ -1,4 +1,4 @@
-"""A CAN recording as the agent would have heard it."""
+"""Feeds a CAN recording to the battery monitor, as a live agent would have received it."""
 
 import math
 from collections.abc import Iterator
@@ -17,7 +17,7 @@ ROWS_PER_GAP = 3600
 
 
 class _Channels:
-    """Two buses of a recording may use one ID for different things. A gateway that mirrors a frame does no harm."""
+    """Detects two channels that use one ID for different things. A frame that a gateway mirrors is no clash."""
 
     def __init__(self) -> None:
         self._last: dict[Key, tuple[object, float]] = {}
@@ -49,7 +49,7 @@ class Playback:
         self.heard: set[str] = set()
 
     def values(self) -> Iterator[tuple[float, list[tuple[Key, float]]]]:
-        """What each of our frames says, with the seconds since the recording began."""
+        """The values of each mapped frame, with the seconds since the recording began."""
         decode, channels = self.decoder.decode, _Channels()
         for self.duration_s, frame in self.recording.timed():  # noqa: B020
             if found := decode(frame):
@@ -72,7 +72,7 @@ class Playback:
         return Monitor(self.profile, self.profile.pack.load(), readings, pack_states, initial_soc)
 
     def seconds(self, monitor: Monitor) -> Iterator[float]:
-        """Step the monitor, and give the end of each second. Of a long silence, only the first hour is given."""
+        """Step the monitor, and yield the end of each second. A long data gap is one step after its first hour."""
         second, heard = 1, list[tuple[Key, float]]()
 
         def tick(dt_s: float) -> float:

@@ -1,4 +1,8 @@
-"""Signs that a profile does not fit the file. The estimates then look as sure as ever, and are wrong."""
+"""Checks that a profile fits the log that is replayed with it. If not, the estimates look sure and are wrong.
+
+It alone judges a whole file's typical values, and what the estimator learned from them: the columns' scales, the
+chemistry, the capacity and the rate of rows.
+"""
 
 import math
 from collections import deque
@@ -12,20 +16,21 @@ from cellward.estimation.signals.consistency import CELL_RANGE_V, SeriesRange
 from cellward.estimation.signals.sample import Sample
 
 KEPT_ROWS, LEAST_ROWS = 2000, 20
-USUAL_SOC, USUAL_DROP_V = (0.2, 0.97), 0.08
-SERIES_ERROR = 0.02
-USUAL_CAPACITY, USUAL_BMS_CAPACITY = (0.5, 1.12), (0.55, 1.25)  # over the nameplate's
+USUAL_SOC = (0.2, 0.97)  # the range in which a vehicle's median SOC lies
+USUAL_DROP_V = 0.08  # how far a load takes the median cell voltage below the OCV; a charge may raise it twice as far
+SERIES_ERROR = 0.02  # the relative error that is allowed for the pack's voltage
+USUAL_CAPACITY, USUAL_BMS_CAPACITY = (0.5, 1.12), (0.55, 1.25)  # relative to the nameplate
 LONGEST_USUAL_STEP_S = 65.0
 
 
 def _usual(values: Iterable[float]) -> float:
-    """NaN if there are too few to tell."""
+    """The median of the values that are finite and not 0, or NaN if there are too few of them."""
     given = [value for value in values if math.isfinite(value) and value]
     return median(given) if len(given) >= LEAST_ROWS else math.nan
 
 
 class ProfileChecks:
-    """Judged from a spread of the file's rows, and from what was learned."""
+    """Keeps a sample of the file's rows. `found` gives a warning for each check that fails."""
 
     def __init__(self, estimator: Estimator) -> None:
         self._estimator = estimator
@@ -72,7 +77,7 @@ class ProfileChecks:
         health = self._estimator.estimate().capacity_ah / nameplate_ah
         cure = "Check capacity_ah, and the current's unit."
         if not USUAL_CAPACITY[0] <= health <= USUAL_CAPACITY[1]:
-            return f"The capacity comes out at {health:.0%} of the nameplate, the end of what can be found. {cure}"
+            return f"The capacity comes out at {health:.0%} of the nameplate, the limit of the estimate. {cure}"
         if bms_ah and not USUAL_BMS_CAPACITY[0] <= bms_ah / nameplate_ah <= USUAL_BMS_CAPACITY[1]:
             return f"The BMS counts with {bms_ah / nameplate_ah:.0%} of the nameplate. {cure}"
         return None

@@ -1,4 +1,4 @@
-"""A cell's log, a pack's log or a CAN recording, each as the estimator's steps through it."""
+"""Runs the estimator through a cell's log, a pack's log or a CAN recording, and gives the same steps for each."""
 
 import math
 from collections.abc import Iterator
@@ -22,7 +22,7 @@ from cellward_edge.offline.opening import CellLog
 if TYPE_CHECKING:
     from cellward_edge.offline.playback import Playback
 
-Step = tuple[Sample, Estimate, PowerLimits, float | None]  # the last is the SOC that the BMS is advised of
+Step = tuple[Sample, Estimate, PowerLimits, float | None]  # the last is the SOC that a corrected BMS would show
 
 
 @dataclass
@@ -30,7 +30,7 @@ class Source:
     steps: Iterator[Step]
     monitor: BatteryMonitor
     notes: list[str] = field(default_factory=list)
-    """Complete once the steps have ended."""
+    """The notes on how the file was read. They are complete once the steps have ended."""
 
 
 def from_cell_log(log: CellLog, cell: Path, initial_soc: float | None, all_horizons: bool) -> Source:
@@ -69,7 +69,7 @@ def _steps(samples: Iterator[Sample], monitor: BatteryMonitor, all_horizons: boo
             limits = estimator.limits(all_horizons)
         if (record := estimator.track_record).count != compared:
             compared, has_beaten_bms = record.count, record.beats_bms
-        may_advise = has_beaten_bms or shown < estimate.soc_low or shown > estimate.soc_high  # asking is slow
+        may_advise = has_beaten_bms or shown < estimate.soc_low or shown > estimate.soc_high  # advice_for is slow
         advised = monitor.advice_for(shown) if may_advise and not math.isnan(shown) else None
         heard_s = max(0.0, estimator.time_s - before_s - sample.silent_s)
         yield sample, estimate, limits, correction.follow(shown, advised, estimate.soc, heard_s, sample.silent_s > 0)

@@ -1,4 +1,4 @@
-"""A vehicle's replay in figures, and in plain words."""
+"""Summarises a vehicle's replay, as figures for `--json` and in plain words."""
 
 import math
 from dataclasses import asdict, dataclass
@@ -25,10 +25,11 @@ METHODS: dict[CapacityMethod, str] = {
     "swing": "by a swing between a full charge and a low point",
     "deep_charge": "by a charge from near empty",
 }
-WELL_SEEN = (0.15, 0.85)  # a curve that spans this leaves nothing worth a mention
+WELL_SEEN = (0.15, 0.85)  # a learned OCV curve that spans this range of SOC counts as complete
 
 
 def _as_json(point: ReferencePoint) -> dict[str, object]:
+    """A reference point for `--json`, which also keeps the released keys for its prediction."""
     released = {name: getattr(point, name) for name in ("foretold", "foretold_low", "foretold_high", "held")}
     return asdict(point) | released
 
@@ -56,7 +57,7 @@ class Summary:
         self._bms_ah = self._learned.bms_capacity_ah and self._learned.bms_capacity_ah * len(self.tally.estimators)
         self._full_at_s = [point.time_s for point in self.tally.reference_points if point.kind == "full_charge"]
         self._bms_errors = [a.bms_soc - a.soc for a in self.tally.reference_points if a.bms_soc is not None]
-        # Before the first anchor we had only the BMS's word.
+        # The first reference point is no test of our estimate, which until then rested on the BMS's SOC.
         self._tested: list[ReferencePoint] = self.tally.reference_points[1:]
         self._own_errors = [point.predicted - point.soc for point in self._tested]
 
@@ -101,7 +102,8 @@ class Summary:
         if not tally.bms_s:
             return "The file does not give its SOC."
         if errors:
-            said.append(f"At {_times(len(errors), 'anchor')}, where the SOC is known, it was {rms_and_worst(errors)}.")
+            points = _times(len(errors), "reference point")
+            said.append(f"At {points}, where the SOC is known, it was {rms_and_worst(errors)}.")
         if tally.distance.seconds >= LEAST_COMPARED_S:
             capacity_ah = self.estimate.capacity_ah
             apart, furthest = tally.distance.rms(capacity_ah) or 0.0, tally.distance.furthest(capacity_ah)
@@ -122,8 +124,8 @@ class Summary:
             return ""
         within, error = sum(point.was_within for point in self._tested), rms(self._own_errors)
         said = (
-            f"After the first anchor we foretold {len(self._tested):,} more to within {in_points(error)} (RMS), "
-            f"and our interval held the truth at {within} of them."
+            f"After the first reference point we predicted {len(self._tested):,} more to within {in_points(error)} "
+            f"(RMS), and the true SOC was within our interval at {within} of them."
         )
         if trusted_s := self._record.trusted_for_s:
             said += f" That earns the right to correct the BMS, should it drift, for the next {_lasting(trusted_s)}."
@@ -148,7 +150,7 @@ class Summary:
             end = "full" if spread.at == "top" else "empty"
             said.append(
                 f"{'At least' if spread.at_least else 'About'} {self._estimator.imbalance_ah:.2g} Ah, or "
-                f"{spread.share:.1%} of the capacity. At the last anchor near {end} "
+                f"{spread.share:.1%} of the capacity. At the last reference point near {end} "
                 f"the lowest cell had {spread.lowest_v:.3f} V, and the highest {spread.highest_v:.3f} V."
             )
         if math.isfinite(tally.lowest_cell_v + tally.highest_cell_v):
@@ -178,7 +180,7 @@ class Summary:
     def _not_learned(self) -> list[str]:
         learned, tally, lacks = self._learned, self.tally, []
         if not tally.reference_points:
-            lacks.append("The SOC has never been known: one full charge would anchor it.")
+            lacks.append("The SOC has never been known: one full charge would give a reference point.")
         if learned.capacity_source != "anchors":
             lacks.append("Capacity has not been measured: a rest near empty and a full charge would narrow it.")
         lowest, highest = (learned.curve[0][0], learned.curve[-1][0]) if learned.curve else (1.0, 0.0)
@@ -187,7 +189,7 @@ class Summary:
         elif lowest > WELL_SEEN[0] or highest < WELL_SEEN[1]:
             lacks.append(f"The curve has been seen only from {max(0, lowest):.0%} to {min(1, highest):.0%}.")
         if learned.spread is None:
-            lacks.append("Imbalance needs the lowest and the highest cell at an anchor.")
+            lacks.append("Imbalance needs the lowest and the highest cell at a reference point.")
         if not self._record.trusted_for_s:
-            lacks.append(f"The BMS gets no advice until we have foretold {HITS_FOR_TRUST} anchors in a row.")
+            lacks.append(f"The BMS gets no advice until we have predicted {HITS_FOR_TRUST} reference points in a row.")
         return lacks

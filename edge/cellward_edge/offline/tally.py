@@ -1,4 +1,4 @@
-"""What a replay has seen on its way, for its summary."""
+"""Collects the counts and extremes of a replay, for its summary and its warnings."""
 
 import math
 from collections import Counter
@@ -15,10 +15,12 @@ from cellward_edge.offline.charge_runs import ChargeRuns
 from cellward_edge.offline.profile_checks import ProfileChecks
 from cellward_edge.offline.sources import Step
 
-LONGEST_WEIGHT_S = 60.0  # a row after a silence stands for no more time than any other
+LONGEST_WEIGHT_S = 60.0  # a row after a data gap stands for no more time than any other
 SURE_WIDTH = 0.15  # while our own interval is wider, we cannot say how wrong the BMS is
-UNMOVED_SOC, SHORTEST_CHARGE_S, LONGEST_SLEEP_S = 0.05, 1800.0, 4 * 86400.0
-FIRST_ROWS, THEN_EVERY = 200, 31  # which rows are looked at for doubts
+UNMOVED_SOC = 0.05  # a larger change of the displayed SOC across a data gap shows that the vehicle was used
+SHORTEST_CHARGE_S = 1800.0  # a gap with such use may hide a full charge from this length on
+LONGEST_SLEEP_S = 4 * 86400.0  # any longer gap may hide one
+FIRST_ROWS, THEN_EVERY = 200, 31  # the profile checks see the first rows, and then one in so many
 
 
 @dataclass
@@ -31,14 +33,16 @@ class Tally:
     faults: Counter[Fault] = field(default_factory=Counter)
     first_fault_s: dict[Fault, float] = field(default_factory=dict)
     reference_points: list[ReferencePoint] = field(default_factory=list)
-    """Of the first pack."""
+    """The first pack's reference points."""
     charge_runs: ChargeRuns = field(default_factory=ChargeRuns)
     bms_s: float = 0.0
+    """The time for which the file gives the BMS's SOC."""
     longest_unfilled_s: float = 0.0
-    """Without a full charge, as far as the data show."""
+    """The longest time without a full charge, as far as the data show."""
     unfilled_since_s: float = math.nan
     _last: Sample | None = None
     advised_s: float = 0.0
+    """The part of `bms_s` in which we would have corrected the BMS."""
     lowest_cell_v: float = math.inf
     highest_cell_v: float = -math.inf
 
@@ -80,7 +84,7 @@ class Tally:
                 self.distance.add(seconds, sample.bms_soc, estimate.soc, estimate.capacity_ah, reference_soc)
 
     def _follow_full_charges(self, sample: Sample, is_full: bool) -> None:
-        """A data gap may hide one."""
+        """Follow the time without a full charge. It also ends at a data gap that may hide one."""
         last, self._last = self._last, sample
         if last and sample.silent_s:
             moved = (

@@ -1,4 +1,4 @@
-"""What is wrong with a file or its profile, as a replay finds it. `inspect` says the same."""
+"""The messages of `replay` and `inspect` on what is wrong with a file or its profile."""
 
 from collections.abc import Iterator
 
@@ -17,7 +17,7 @@ MISREAD_FRACTION, MISREAD_ROWS = 0.5, 100
 
 
 def misreadings(tally: Tally, described_by: object, of_a_vehicle: bool) -> Iterator[str]:
-    """Each is a reason to write no estimates."""
+    """The signs that the file was misread. Each is a reason to write no estimates."""
     if not tally.voltage_fits:
         yield f"no voltage fits {described_by}. Check its unit, and the cells in series."
     if tally.charge_runs.are_impossible:

@@ -1,1 +1,1 @@
-"""What the cloud is told."""
+"""Builds the events that the vehicle sends to the cloud."""

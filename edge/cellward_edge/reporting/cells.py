@@ -1,4 +1,4 @@
-"""Following the single cells of a vehicle whose bus carries them all."""
+"""Tracks each cell's voltage to find odd cells, on a vehicle whose bus carries them all."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""What the vehicle tells the cloud of itself, and when."""
+"""Builds the vehicle's descriptions, statuses and trips for the cloud, and decides when each is sent."""
 
 import math
 from collections.abc import Sequence
@@ -34,7 +34,7 @@ from cellward_edge.reporting.trips import OpenTrip, known
 STATUS_EVERY_S = {"in_use": 300.0, "charging": 300.0, "parked": 900.0, "asleep": 3600.0, "silent": 3600.0}
 CALIBRATING_STATUS_EVERY_S = 120.0
 CODES_AT_MOST_EVERY_S = 120.0
-BALANCING_MATTERS_ABOVE = 0.95
+BALANCING_MATTERS_ABOVE = 0.95  # the SOC above which the start or end of balancing is reported at once
 DESCRIPTION_EVERY_S = 86400.0
 SOFTWARE = version("cellward")
 REPORTED_FAULTS = ("soc_fault", "bms_fault", "isolation_fault")
@@ -93,7 +93,7 @@ class EventReporter:
         self._status_age_s += dt_s
         self._description_age_s += dt_s
         if (monitor.awake and not self._described) or self._description_age_s >= DESCRIPTION_EVERY_S:
-            # One that was made without the pack's temperature is made again with it.
+            # A description that was made in sleep lacks the pack's temperature, and is made again on waking.
             self._description_age_s, self._described = 0.0, monitor.awake
             self.events.append(self._description(now))
         # Before the first sample there is no SOC, and 50 % would be an invention.

@@ -1,4 +1,4 @@
-"""The cells' extremes between two statuses, which would otherwise miss a dip under load."""
+"""Keeps the cells' extreme voltages and temperature between two statuses, which would miss a dip under load."""
 
 import math
 from dataclasses import dataclass, field
@@ -8,8 +8,8 @@ from cellward.messages import Extremes
 from cellward.monitoring.findings import alert_bounds
 from cellward_edge.bus.readings import Readings
 
-LASTS_S = 3.0  # a torn or unset value at wake-up is gone by then
-# Each extreme's signals, the first that is heard, and the sign that makes the worse value the larger.
+LASTS_S = 3.0  # an extreme must last this long, by when a corrupt or unset value at wake-up is gone
+# For each extreme, the signals that it is taken from, and the sign that makes the worse value the larger.
 _SIGNALS = {
     "cell_min_v": (("cell_min_v",), -1),
     "cell_max_v": (("cell_max_v",), 1),
@@ -20,7 +20,7 @@ _SIGNALS = {
 @dataclass
 class ExtremeKeeper:
     _recent: dict[str, list[tuple[float, float]]] = field(default_factory=dict)
-    """Each tick's length and value."""
+    """For each extreme, the length and the value of the latest ticks."""
     _worst: dict[str, float] = field(default_factory=dict)
 
     def observe(self, readings: Readings, dt_s: float) -> None:

@@ -1,4 +1,4 @@
-"""What is wrong with the installation, as far as a running agent can tell."""
+"""Finds the faults of the installation that a running agent can report: its buses, and a wrong `pack.series`."""
 
 from dataclasses import dataclass, field
 
@@ -8,7 +8,8 @@ from cellward.messages import MAX_PROBLEMS
 from cellward_edge.battery.monitor import Monitor
 from cellward_edge.bus.decoder import Decoder
 
-SERIES_ERROR, LASTS_S = 0.03, 60.0
+SERIES_ERROR = 0.03  # the relative error that is allowed for the pack's voltage
+LASTS_S = 60.0  # how long the voltages must contradict the profile
 
 
 @dataclass
@@ -18,7 +19,7 @@ class ProblemFinder:
     _misfit_s: float = 0.0
 
     def observe(self, monitor: Monitor, dt_s: float) -> None:
-        """Only under current is the pack's voltage sure to be measured at the cells."""
+        """Check the number of cells in series. Only under current is the pack's voltage sure to be the cells' sum."""
         readings, series = monitor.readings, monitor.pack.series
         if abs(readings.latest("current_a")) > QUIET_C_RATE * monitor.pack.capacity_ah:
             pack_v, low_v, high_v = (readings.latest(name) for name in ("voltage_v", "cell_min_v", "cell_max_v"))

@@ -1,4 +1,4 @@
-"""The track record's new entries, as the cloud is told of them."""
+"""Finds the reference points that the cloud has not been sent yet."""
 
 from cellward.messages import ReferencePointReport
 from cellward.monitoring.status import reference_point_report
@@ -12,7 +12,7 @@ def new_reference_points(monitor: Monitor, now: float) -> list[ReferencePointRep
     for pack, pack_state in enumerate(monitor.pack_states):
         estimator = monitor.estimators[pack]
         record = estimator.track_record
-        if record.count != pack_state.reported_points:  # it is less when the record is of another pack
+        if record.count != pack_state.reported_points:  # the count is lower after a pack swap
             new = max(1, min(MOST_AT_ONCE, record.count - pack_state.reported_points))
             clock_began = now - pack_state.silent_s - estimator.time_s
             found += [reference_point_report(point, pack, clock_began + point.time_s) for point in record.points[-new:]]

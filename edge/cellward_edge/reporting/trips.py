@@ -13,6 +13,8 @@ def known(value: float) -> float | None:
 
 @dataclass
 class OpenTrip:
+    """The stored state of a trip that has not ended."""
+
     start_soc: float
     start_bms_soc: float | None
     start_km: float | None

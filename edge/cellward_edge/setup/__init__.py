@@ -1,1 +1,1 @@
-"""Getting a vehicle going: `draft` writes a first profile, and `checkup` tests an installation."""
+"""Sets a vehicle up: `draft` writes a first profile, and `checkup` tests an installation."""

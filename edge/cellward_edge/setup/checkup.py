@@ -1,4 +1,8 @@
-"""Testing an installation, part by part. Each finding says what to mend. Nothing is sent to a vehicle."""
+"""The checks of `cellward agent check`. Each finding says what to mend, and nothing is sent to a vehicle.
+
+They alone test an installation before the agent runs: the profile's abilities, the buses, each mapped signal's rate and
+range, the disk, the broker and the clock.
+"""
 
 import os
 import shutil
@@ -31,7 +35,7 @@ from cellward_edge.gateway.ports import Ports
 from cellward_edge.profile import PACK_SIGNALS, Profile
 from cellward_edge.supervisor.signals import needed_signals, too_slow
 
-EVENT_BYTES = 500
+EVENT_BYTES = 500  # the size of a typical event in the outbox
 ANSWER_WITHIN_S = 5.0
 EARLIEST_TIME = 1_767_225_600.0  # 2026: no clock that says less can be right
 FAST = ("current_a", "voltage_v", "cell_min_v", "cell_max_v")
@@ -40,6 +44,8 @@ RANGES |= dict.fromkeys(("temperature_c", "temperature_max_c"), (-45, 80))
 
 
 class Finding(NamedTuple):
+    """The outcome of one check. The fields are the keys of the `--json` output."""
+
     part: str
     verdict: Literal["ok", "note", "fault"]
     text: str
@@ -52,7 +58,7 @@ def check_profile(config: AgentConfig, profile: Profile) -> Iterator[Finding]:
         yield Finding("commands", "fault" if config.transmit else "note", warning)
     why = profile.listen_only_reason if config.transmit else "transmit is not switched on"
     if why:
-        yield Finding("profile", "fault" if config.transmit else "ok", f"The agent will only listen, because {why}.")
+        yield Finding("profile", "fault" if config.transmit else "ok", f"The agent will be listen-only, because {why}.")
     elif lacking := unmapped(profile):
         yield Finding("profile", "note", f"It will give advice. To calibrate, it also needs {', '.join(lacking)}.")
     elif slow := inability(profile, readings):
@@ -69,6 +75,7 @@ def check_profile(config: AgentConfig, profile: Profile) -> Iterator[Finding]:
 def listen(
     config: AgentConfig, profile: Profile, seconds: float
 ) -> tuple[list[tuple[float, can.Message]], list[Finding]]:
+    """Receive from the buses for a time. Returns the frames with their times, and the findings on each bus."""
     began, heard = time.monotonic(), list[tuple[float, can.Message]]()
     with closing(Ports.open(config, profile, filtered=False)) as ports:
         is_bench = config.bus.clock == "bench"
@@ -95,6 +102,7 @@ def listen(
 
 
 def _plausible(profile: Profile, name: str) -> tuple[float, float]:
+    """The range in which a signal's values should lie, for this profile's pack."""
     pack = profile.pack.load()
     low_v, high_v, most_a = pack.cell.limits.v_min - 0.2, pack.cell.limits.v_max + 0.1, 10 * pack.capacity_ah
     known = {"current_a": (-most_a, most_a), "voltage_v": (pack.series * low_v, pack.series * high_v)}
@@ -104,6 +112,7 @@ def _plausible(profile: Profile, name: str) -> tuple[float, float]:
 def _judge_signal(
     profile: Profile, name: str, samples: Array, span_s: float, within_s: float, urgent: bool
 ) -> tuple[Literal["ok", "note", "fault"], str]:
+    """Judge a signal's values and rate. It is stale after `within_s`, which is a fault only if it is `urgent`."""
     if not len(samples):
         outcome: Literal["note", "fault"] = "fault" if urgent or span_s > within_s else "note"
         return outcome, "No usable value. Check its bus, its source address and `invalid`."
@@ -196,7 +205,7 @@ def check_disk(config: AgentConfig) -> Finding:
 
 
 def _cloud_time(broker: Broker, vehicle: str) -> float | None:
-    """The cloud answers a batch from 1970 with its own time, and stores nothing of it."""
+    """Ask for the cloud's time. The cloud answers a batch from 1970 with its own time, and stores nothing of it."""
     broker.require_reachable(dates := kernel_is_synchronised())
     answers: Queue[bytes | None] = Queue()
     link = Link(broker, [topic(vehicle, "ack")], lambda _, payload: answers.put(payload), lambda: answers.put(None))
@@ -239,4 +248,4 @@ def check_cloud_and_clock(config: AgentConfig) -> Iterator[Finding]:
     elif config.trust_clock or kernel_is_synchronised():
         yield Finding("clock", "ok", "It is trusted by the configuration, or synchronised.")
     else:
-        yield Finding("clock", "note", "Nothing vouches for it, so no booking will start. Set up NTP, or trust_clock.")
+        yield Finding("clock", "note", "Nothing confirms it, so no booking will start. Set up NTP, or trust_clock.")

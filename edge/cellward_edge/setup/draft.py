@@ -1,4 +1,8 @@
-"""A first profile, from what a DBC calls its signals and what a recording shows of them."""
+"""Drafts a first profile from a DBC and a recording.
+
+It alone guesses which signal is which quantity, by the signals' names, units and recorded values. It takes the
+current's sign and the number of cells in series from `cellward.estimation.signals.consistency`.
+"""
 
 import json
 import math
@@ -20,6 +24,7 @@ from cellward_edge.bus import j1939
 from cellward_edge.bus.senders import listed
 from cellward_edge.setup.survey import Trace
 
+# Patterns for the words of a name. The first mark a signal as the battery's, and OTHER_WORDS as something else.
 BATTERY = "bat+(ery)?|akku|pack|hv(ess|es|bat+|sto)?|bms|bmu|ress|ess|lb|[iuv]bat+|string"
 OTHER_WORDS = (
     "lim(it)?|target|req(uest|uested)?|set(point)?|cmd|allow(ed)?|avail(able)?|obc|charger|evse|motor|inv(erter)?|dcdc|"
@@ -28,10 +33,16 @@ OTHER_WORDS = (
 LOW, HIGH = "min(imum)?|low(est)?|l", "max(imum)?|high(est)?|h"
 SERIES_SLACK = 0.4  # in cells: the pack's sensor is good to about a volt
 
-AskSeries = Callable[[int], int | None]  # is given our guess
+AskSeries = Callable[[int], int | None]  # asks the user for the cells in series, given our guess
 
 
 class Rule(NamedTuple):
+    """How to recognise one quantity's signal. All strings are regular expressions.
+
+    The name has one of `words` or the unit is `unit`, and the median value times one of `scales` lies from `low` to
+    `high`. The name must have a word of `also`, and none of `never`.
+    """
+
     words: str
     unit: str
     low: float
@@ -54,7 +65,7 @@ RULES = {
     "temperature_c": Rule(HEAT, "(°|º|deg)? ?c", -40, 70, also=f"{BATTERY}|cell"),
     "speed_kmh": Rule("speed", "km/?h|kph", 0, 200, also="veh(icle)?|wheel|car"),
 }
-# By a rule's unit: the others that a DBC may state, with the factor and the offset to ours.
+# For each rule's unit, the other units that a DBC may state, with the factor and the offset that convert them.
 OTHER_UNITS = {
     RULES["current_a"].unit: {"ma": (0.001, 0.0), "ka": (1000.0, 0.0)},
     RULES["voltage_v"].unit: {"mv": (0.001, 0.0), "kv": (1000.0, 0.0)},
@@ -76,12 +87,14 @@ def _has(words: list[str], pattern: str) -> bool:
 
 @dataclass
 class Candidate:
+    """A recorded signal, judged as the source of one rule's quantity."""
+
     trace: Trace
     rule: Rule
 
     @cached_property
     def invalid(self) -> list[float]:
-        """The top of a signal's range usually means "not available", whether or not this recording shows it."""
+        """The values to treat as "not available". The top of the range usually is one, even if it was not recorded."""
         signal, seen = self.trace.signal, set(np.round(self.trace.values, 6).tolist())
         top = (1 << signal.length - signal.is_signed) - 1
         codes = [round(raw * signal.scale + signal.offset, 6) for raw in (top, top - 1, top - 2)]
@@ -91,6 +104,7 @@ class Candidate:
 
     @cached_property
     def good(self) -> tuple[Array, Array]:
+        """The times and the values of the valid readings."""
         signal, values = self.trace.signal, np.array(self.trace.values)
         kept = ~np.isin(values.round(6), self.invalid) & np.isfinite(values)
         if self.trace.source is not None and not signal.is_signed:
@@ -108,12 +122,14 @@ class Candidate:
 
     @cached_property
     def scale(self) -> float | None:
+        """The factor that brings the values into the rule's range, or None if none does."""
         typical = float(np.median(self.good[1])) if len(self.good[1]) else np.nan
         scales = self.stated[:1] if self.stated else self.rule.scales
         return next((one for one in scales if self.rule.low <= typical * one + self.offset <= self.rule.high), None)
 
     @cached_property
     def score(self) -> float:
+        """How well the signal fits the rule. It is considered only above 1."""
         trace, rule = self.trace, self.rule
         own, around = _words(trace.signal.name), _words(trace.message)
         named = _has(own, rule.words)
@@ -128,6 +144,7 @@ class Candidate:
         return float(score + 0.5 * (np.ptp(self.good[1]) > 0) + trace.signal.length / 100 + 0.8 * _has(own, LOW))
 
     def at(self, times_s: Array) -> Array:
+        """The values at these times, in our unit."""
         return np.interp(times_s, *self.good) * (self.scale or 1) + self.offset
 
 
@@ -139,7 +156,7 @@ def find_sign(best: dict[str, Candidate]) -> bool | None:
 
 
 def _nearest(found: list[Trace], name: str) -> str:
-    """A signal that is named rightly, and has the wrong values."""
+    """A hint for a quantity that was not found, which names a signal with a fitting name but implausible values."""
     any_value = RULES[name]._replace(low=-np.inf, high=np.inf)
     if (best := max((Candidate(trace, any_value) for trace in found), key=lambda c: c.score)).score <= 1:
         return "Write the profile by hand."
@@ -180,7 +197,7 @@ def _pattern(names: list[str]) -> str:
 
 
 def every_cell(found: list[Trace], pack: Candidate) -> tuple[str, list[Candidate]] | None:
-    """A name that matches each cell's own voltage and nothing else, if they add up to the pack's."""
+    """A pattern that matches just the cell voltages, with those signals, if they add up to the pack's voltage."""
     near = [trace for trace in found if trace.channel == pack.trace.channel]
     cells = [candidate for trace in near if (candidate := Candidate(trace, ANY_CELL)).score > 1]
     total_v = sum(float(np.median(cell.good[1])) * (cell.scale or 1) for cell in cells)
@@ -200,7 +217,7 @@ def _mapping(name: str, best: Candidate, more: dict[str, object], source: int | 
 
 
 def find_series(best: dict[str, Candidate], chemistry: Chemistry, ask: AskSeries, to_check: list[str]) -> int:
-    """The pack's voltage over its cells'. Without those the user is asked, since a cell's voltage is then a guess."""
+    """Find the cells in series from the pack's and the cells' voltages. Without cell voltages, ask the user."""
     times_s = best["current_a"].good[0]
     pack_v = best["voltage_v"].at(times_s)
     if "cell_min_v" in best and "cell_max_v" in best:

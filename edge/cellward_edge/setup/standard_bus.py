@@ -1,4 +1,4 @@
-"""A first profile for a bus that carries J1939's standard battery messages, which needs no DBC."""
+"""Drafts a first profile for a bus that carries J1939's standard battery messages, and so needs no DBC."""
 
 import json
 from collections import defaultdict
@@ -17,16 +17,17 @@ from cellward_edge.profile import PACK_ADDRESSES, PACK_SIGNALS
 from cellward_edge.setup.draft import RULES, AskSeries, Candidate, find_series, find_sign, pack_table
 from cellward_edge.setup.survey import NoKnownFrameError, Trace, survey
 
-Heard = dict[str, dict[int, Candidate]]  # by signal and sender, where it has real values
+Heard = dict[str, dict[int, Candidate]]  # the signals that have valid values, by name and sender
 FMS_SOC = "HSS2.RemainingCharge"
 CHARGING = 'positive = "charge"'
 CONVERSIONS = {"current_a": f", {CHARGING}", "bms_soc": ", scale = 0.01"}
-SUM_WITHIN, SUM_WITHIN_A = 0.25, 2.0
+SUM_WITHIN = 0.25  # the relative error within which one current counts as the sum of the others, plus SUM_WITHIN_A
+SUM_WITHIN_A = 2.0
 WANTED = ("bms_soc", "temperature_c", "cell_min_v", "speed_kmh")
 
 
 def _real(found: list[Trace], signals: dict[str, str]) -> Heard:
-    """On the channel that has the battery's current."""
+    """The signals with valid values, on the channel that has the battery's current."""
     rules = {signal.partition(".")[2]: RULES[name] for name, signal in signals.items() if name in RULES}
     candidates = (Candidate(trace, rules.get(trace.signal.name, RULES["bms_soc"])) for trace in found)
     real = [one for one in candidates if len(one.good[1])]
@@ -47,7 +48,7 @@ class _Draft:
     count: int = 1
     tables: list[str] = field(default_factory=list)
     mappings: dict[str, str] = field(default_factory=dict)
-    """The keys that differ from the standard profile's."""
+    """By quantity, the TOML keys that differ from the standard profile's."""
     to_check: list[str] = field(default_factory=list)
 
     def best(self, name: str) -> Candidate | None:
@@ -56,7 +57,7 @@ class _Draft:
         return senders[min(own or senders)] if senders else None
 
     def _is_sum_of_the_others(self, source: int) -> bool:
-        """A system's own figures, beside those of its packs, would count the current twice."""
+        """Whether this sender reports the whole system. Reading it beside its packs would count the current twice."""
         senders = self.heard[self.signals["current_a"]]
         others, (times_s, own_a) = senders.keys() - {source}, senders[source].good
         if not others or source in PACK_ADDRESSES or (len(others) == 1 and not others <= set(PACK_ADDRESSES)):

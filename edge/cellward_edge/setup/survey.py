@@ -1,4 +1,4 @@
-"""What a recording holds of a DBC's signals."""
+"""Decodes every signal of a DBC that a recording holds, as the material for a draft profile."""
 
 from collections import defaultdict
 from contextlib import suppress
@@ -14,7 +14,9 @@ from cellward_edge.bus import j1939
 from cellward_edge.bus.dbc import read_dbc
 from cellward_edge.bus.recordings import Recording
 
-MOST_FRAMES, MOST_VALUES, APART_S = 500_000, 3000, 0.05
+MOST_FRAMES = 500_000
+MOST_VALUES = 3000  # kept of each signal
+APART_S = 0.05  # the least time between two of them
 
 
 class NoKnownFrameError(CellwardError):
@@ -23,15 +25,16 @@ class NoKnownFrameError(CellwardError):
 
 @dataclass
 class Trace:
-    """One signal, from one sender on one channel."""
+    """The recorded values of one signal, from one sender on one channel."""
 
     message: str
     signal: Signal
     unit: str
     channel: object
     source: int | None
-    """Set if the frame matched by its J1939 parameter group alone, or could have."""
+    """The J1939 source address, if the bus is J1939 or the frame matched only by its parameter group."""
     short: bool = False
+    """Whether a frame's length differed from the DBC's."""
     times_s: list[float] = field(default_factory=list)
     values: list[float] = field(default_factory=list)
 
@@ -45,7 +48,7 @@ def _group(frame_id: int) -> int:
 
 
 def survey(dbc_path: Path, recording: Path) -> tuple[list[Trace], int]:
-    """The series, and how many channels the recording has."""
+    """Return the trace of each recorded signal, and the number of channels in the recording."""
     dbc, found, channels = read_dbc(dbc_path), dict[object, Trace](), set()
     units = dbc.signals
     by_id: dict[tuple[bool, int], list[tuple[str, Message]]] = defaultdict(list)

@@ -1,1 +1,27 @@
-"""What stands between the routine and the bus. It reads raw signals, commands and clocks, and never an estimate."""
+"""The safety layer between the calibration routine and the CAN bus.
+
+Every command of the routine passes through `Supervisor.permit`, which can take commands away but never adds a load.
+The supervisor reads only raw signals, the commands and clocks, so a wrong estimate cannot mislead it.
+
+It stops a discharge when an interlock trips. The table `INTERLOCKS` has them all, with these reactions:
+
+    LATCH    End all commands, and raise an alarm that an operator must clear.
+             An isolation or BMS fault; a cell that is too low, weak or past its limits; a stuck discharge circuit.
+    RELEASE  End all commands. The vehicle's own charging takes over.
+             The key, motion or a pulled plug; a charger fault; a high cell voltage; hot or cold cells; a low supply;
+             stale, frozen or disagreeing signals; a power that is not the commanded one; no time left to recharge.
+    RETURN   Keep that load off, and let the routine recharge the vehicle.
+             A hot or uncooled circuit, or one that its own sensors do not see; a full receiving pack; a used-up
+             budget of charge, energy or time.
+
+No load starts before all watched signals are fresh and the run has a budget. If the agent itself dies, the vehicle
+must drop every command after 2 s. A discharge's normal end is the routine's decision: see `calibration/routine`.
+
+    supervisor.py    evaluates the interlocks in each tick, and filters the commands
+    interlocks.py    the table: each condition with its delay and its reaction
+    inputs.py        all that a condition may look at
+    signals.py       which signals must be fresh, and how slowly they may come
+    cross_checks.py  whether the cell voltage signals are frozen, or contradict the pack's voltage
+    budgets.py       the limits on one run and on one night
+    commands.py      the commands themselves
+"""

@@ -1,29 +1,30 @@
-"""What a run and a night may use up."""
+"""The limits on what one run, and one night, may use up."""
 
 import math
 from dataclasses import dataclass
 
-NIGHT_S = 16 * 3600.0  # from the first wake-up
-MOST_WAKE_UPS = 8  # each costs the low-voltage battery
-MOST_CLOSINGS = 12  # after so many, contactors that are closed stay closed
+NIGHT_S = 16 * 3600.0  # how long a night lasts, from its first wake-up
+MOST_WAKE_UPS = 8  # each one drains the low-voltage battery
+MOST_CLOSINGS = 12  # after so many in a night, closed contactors are not opened again, to spare them
 
 
 @dataclass(frozen=True)
 class Budget:
-    """Fixed before a run holds or loads anything. The default allows neither."""
+    """A run's limits, fixed before it pauses the charger or switches a load on. The default allows neither."""
 
     charge: float = 0.0
-    """Net, out of any one pack, in nameplate capacities."""
+    """The most net charge that may be taken out of any one pack, in nameplate capacities."""
     load_s: float = 0.0
+    """The longest total time under load."""
     energy_wh: float = 0.0
-    """As commanded, so that it needs no current sensor."""
+    """The most energy that may be commanded. It is summed from the commands, and so needs no current sensor."""
     recharge_s: float = math.inf
-    """The charger is free for at least this long before the vehicle must be ready."""
+    """The time before the vehicle must be ready from which the charger may not be paused."""
 
 
 @dataclass
 class Night:
-    """It is saved, so that a restart does not renew it."""
+    """Counts a night's wake-ups and contactor closings. It is stored, so that a restart does not reset them."""
 
     left_s: float = 0.0
     wake_ups: int = 0

@@ -1,4 +1,9 @@
-"""Whether one pack's cell signals can be believed. The pack's voltage and its count are the witnesses."""
+"""Checks that a pack's lowest and highest cell voltage can be relied on to stop a load.
+
+It alone detects a frozen cell signal, by comparing it with the pack's voltage and with coulomb counting. That the mean
+cell lies between those two is checked here again on purpose: the supervisor shares no check with the estimator, so that
+one mistake cannot disable both.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -7,15 +12,18 @@ from typing import NamedTuple
 from cellward_edge.bus.readings import Readings
 
 VOLTAGES_AGREE_V = 0.015  # a pack's voltage is measured to about half a percent
-WIDEST_CELL_SPREAD_V = 0.8
-STILL_OVER_CHARGE = 0.04  # even on LFP's plateau, a cell's voltage moves by one digit over this much
-CLEAR_MOVE_V = 0.002  # beyond two digits of each signal
-PAST_ANY_STEP_V = 0.04  # cells cross the step between LFP's plateaus at different times
-ON_THE_KNEE_V, STILL_ON_THE_KNEE = 0.06, 0.015  # so far below the mean, a cell falls clearly over this much charge
+WIDEST_CELL_SPREAD_V = 0.8  # between the lowest and the highest cell
+STILL_OVER_CHARGE = 0.04  # of the capacity; even on LFP's plateau, a cell's voltage moves by one digit over this much
+CLEAR_MOVE_V = 0.002  # a change that is more than flicker, on top of the signals' resolution
+PAST_ANY_STEP_V = 0.04  # more than the step between LFP's plateaus, which cells cross at different times
+ON_THE_KNEE_V = 0.06  # a cell this far below the mean is on the steep part of its OCV curve
+STILL_ON_THE_KNEE = 0.015  # of the capacity; on that part, a cell's voltage falls clearly over this much
 FINEST_DIGIT_V, COARSEST_DIGIT_V = 0.001, 0.01
 
 
 class _Moment(NamedTuple):
+    """A cell's voltage, with the mean cell voltage and the counted charge at the same time."""
+
     cell_v: float = math.nan
     mean_v: float = math.nan
     taken: float = 0.0
@@ -23,13 +31,13 @@ class _Moment(NamedTuple):
 
 @dataclass
 class _Voltage:
-    """Of one cell, with what the witnesses said when it last changed."""
+    """Follows one voltage signal, and remembers the moment at which it last changed."""
 
     value_v: float = math.nan
     digit_v: float = math.inf
     changed: _Moment = field(default_factory=_Moment)
     moved: _Moment = field(default_factory=_Moment)
-    """By more than its last digits, which may flicker in a signal that is stuck."""
+    """When it last changed by more than its last digits, which may flicker even in a frozen signal."""
 
     def follow(self, now: _Moment) -> None:
         if (step_v := abs(now.cell_v - self.value_v)) > 0:
@@ -42,7 +50,7 @@ class _Voltage:
 
     @property
     def resolution_v(self) -> float:
-        """Its smallest change so far."""
+        """The signal's resolution, taken from its smallest change so far."""
         return FINEST_DIGIT_V if math.isinf(self.digit_v) else min(self.digit_v, COARSEST_DIGIT_V)
 
 
@@ -52,7 +60,7 @@ class CrossCheck:
     series: int
     capacity_ah: float
     taken: float = 0.0
-    """Net, in nameplate capacities, as the current sensor shows it."""
+    """The net charge taken out of the pack by its current sensor, in nameplate capacities."""
     _lowest: _Voltage = field(default_factory=_Voltage)
     _highest: _Voltage = field(default_factory=_Voltage)
     _mean: _Voltage = field(default_factory=_Voltage)
@@ -67,14 +75,14 @@ class CrossCheck:
 
     @property
     def disagrees(self) -> bool:
-        """The mean cell must lie between the lowest and the highest."""
+        """Whether the mean cell voltage lies outside the lowest and the highest, or those two are too far apart."""
         low_v, high_v = self._lowest.value_v, self._highest.value_v
         between = low_v - VOLTAGES_AGREE_V <= self._mean.value_v <= high_v + VOLTAGES_AGREE_V
         return not between or high_v - low_v > WIDEST_CELL_SPREAD_V
 
     @property
     def is_frozen(self) -> bool:
-        """A cell's signal stands still, while the pack's voltage or the count says that it has to move."""
+        """Whether a cell's signal stands still, although the pack's voltage or the counted charge says it must move."""
         mean, lowest = self._mean, self._lowest
         on_the_knee = mean.value_v - lowest.value_v > ON_THE_KNEE_V
         return (on_the_knee and self.taken - lowest.moved.taken > STILL_ON_THE_KNEE) or any(

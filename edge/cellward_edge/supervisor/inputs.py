@@ -1,4 +1,4 @@
-"""All that an interlock may look at."""
+"""Everything that an interlock may look at: raw signals, the commands that were sent, and clocks."""
 
 import math
 from dataclasses import dataclass, field
@@ -17,17 +17,17 @@ class InterlockInputs:
     abilities: Abilities
     limits: Limits
     current_error_c: float
-    """What the packs' current sensors can be trusted to resolve."""
+    """The error that is allowed for in the packs' current sensors, as a C-rate."""
     packs: list[CrossCheck]
     sent: Commands = field(default_factory=Commands)
     budget: Budget = field(default_factory=Budget)
     left_s: float = math.inf
-    """Until the vehicle must be ready."""
+    """The time until the vehicle must be ready."""
     load_s: float = 0.0
     energy_wh: float = 0.0
     circuit_s: float = 0.0
     circuit_c: float | None = None
-    """The loaded circuit's first temperature; None once it has shown another."""
+    """The discharge circuit's temperature when it was first switched on, or None once that reading has changed."""
 
     def advance(self, dt_s: float, left_s: float) -> None:
         self.left_s = left_s
@@ -48,7 +48,7 @@ class InterlockInputs:
 
     @property
     def giving(self) -> list[CrossCheck]:
-        """The packs that our load empties."""
+        """The packs that our load is discharging."""
         if self.sent.transfer_share:
             return [self.packs[self.sent.transfer_pack]]
         return self.packs if self.sent.loading else []
@@ -58,9 +58,10 @@ class InterlockInputs:
         return [pack for pack in self.packs if self.sent.transfer_share and pack.pack != self.sent.transfer_pack]
 
     def of(self, packs: list[CrossCheck], name: str) -> list[float]:
+        """The latest value of one signal for each of these packs."""
         return [self.readings.latest(name, pack.pack) for pack in packs]
 
     @property
     def temperatures_c(self) -> list[float]:
-        """Both ends, so that one which sticks does not hide the other."""
+        """Each pack's coldest and hottest cell, so that one stuck signal does not hide the other."""
         return self.readings.each("temperature_c") + self.readings.each("temperature_max_c")

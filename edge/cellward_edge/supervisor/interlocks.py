@@ -1,4 +1,4 @@
-"""Every reason to take commands away, in one table. docs/safety.md repeats it, and a test keeps the two alike."""
+"""The interlocks: each condition that stops a run, with its delay and its reaction. docs/safety.md has the table."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,36 +9,41 @@ from cellward_edge.supervisor.signals import stale_signals
 
 CELL_LOW_MARGIN_V = RECEIVER_MARGIN_V = 0.1
 CELL_HIGH_MARGIN_V, CELL_PAST_LIMIT_V = 0.03, 0.05
-CELL_SAG_V = 0.4  # a pack whose weakest cell has only reached the steep part is closer together
+CELL_SAG_V = 0.4  # below the mean; a sound cell that has only reached the steep part of its curve sags less
 CELL_HOT_MARGIN_K = 5.0
 POWER_TOLERANCE = 0.25
-CIRCUIT_FLOWING_A, CIRCUIT_WARMS_S = 0.2, 300.0
+CIRCUIT_FLOWING_A = 0.2  # the discharge circuit counts as on above this current
+CIRCUIT_WARMS_S = 300.0  # its temperature reading must change within this time under load
 
 
 class Reaction(IntEnum):
+    """What happens when an interlock trips, from the mildest to the gravest."""
+
     RETURN = 1
-    """That load stays off. The packs are levelled, and the vehicle is charged."""
+    """Keep that load off and recover: level the packs, and recharge the vehicle."""
     RELEASE = 2
-    """Let go of everything at once. The vehicle's own charging takes over."""
+    """End all commands at once. The vehicle's own charging takes over."""
     LATCH = 3
     """Release, raise the alarm, and command nothing more until an operator clears it."""
 
 
 @dataclass(frozen=True)
 class Interlock:
+    """A condition, `trips`, that causes the reaction once it has held for `delay_s`. `threshold` describes it."""
+
     name: str
     threshold: str
     delay_s: float
     reaction: Reaction
     trips: Callable[[InterlockInputs], bool]
     compares: bool = False
-    """Signals that come at different moments, so the slowest one's period adds to the delay."""
+    """Whether it compares signals that arrive at different moments. The slowest one's period then adds to the delay."""
     at_once: bool = False
-    """It is watched while other signals are still missing, as every latch is."""
+    """Whether it is watched even before all signals have arrived. A latching interlock always is."""
 
     @property
     def voids_commissioning(self) -> bool:
-        """What commissioning has shown of the sensors, the circuit or the charger."""
+        """Whether a trip contradicts what commissioning showed of the sensors, the circuit or the charger."""
         return self.compares or self.trips in (charger_fault, _circuit_unseen)
 
 
@@ -62,7 +67,7 @@ def _cell_low(inputs: InterlockInputs) -> bool:
 
 
 def _cell_sags(inputs: InterlockInputs) -> bool:
-    """Under load it would pass for the steep part of the curve. In a recharge it has drained through an inner short."""
+    """Detect a weak cell. Under load it would pass for an empty pack, and in a recharge it has an internal short."""
     means_v = [inputs.readings.latest("voltage_v", pack.pack) / pack.series for pack in inputs.packs]
     lows_v = inputs.of(inputs.packs, "cell_min_v")
     sags = any(mean_v - low_v > CELL_SAG_V for mean_v, low_v in zip(means_v, lows_v, strict=True))
@@ -74,7 +79,7 @@ def _cell_high(inputs: InterlockInputs) -> bool:
 
 
 def _receiver_full(inputs: InterlockInputs) -> bool:
-    """No charger's own regulation stands between the converter and the cells."""
+    """Detect a nearly full receiving pack. In a transfer, no charger's regulation protects its cells."""
     return any(high_v > inputs.limits.v_max - RECEIVER_MARGIN_V for high_v in inputs.of(inputs.receiving, "cell_max_v"))
 
 
@@ -110,11 +115,13 @@ def _current_mismatch(inputs: InterlockInputs) -> bool:
 
 
 def _circuit_unseen(inputs: InterlockInputs) -> bool:
+    """Detect a discharge circuit that is on, while its own sensors show no current or no warming."""
     never_warmed = inputs.circuit_c is not None and inputs.circuit_s > CIRCUIT_WARMS_S
     return inputs.sent.circuit_on and (never_warmed or inputs.readings.latest("circuit_current_a") <= CIRCUIT_FLOWING_A)
 
 
 def circuit_disobeys(inputs: InterlockInputs) -> bool:
+    """Detect a switch that is closed, or a current that flows, without a command."""
     readings, sent = inputs.readings, inputs.sent
     return readings.is_fresh("circuit_current_a") and (
         (readings.is_on("circuit_main_closed") and not sent.circuit_main)

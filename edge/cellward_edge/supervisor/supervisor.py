@@ -1,4 +1,4 @@
-"""Each tick: `watch` the interlocks, let the routine decide, then `permit` what is left of its commands."""
+"""The supervisor. In each tick the routine calls `watch`, decides on its commands, and passes them to `permit`."""
 
 import math
 from dataclasses import replace
@@ -14,12 +14,13 @@ from cellward_edge.supervisor.inputs import InterlockInputs
 from cellward_edge.supervisor.interlocks import Interlock, Reaction
 from cellward_edge.supervisor.signals import for_the_supply, stale_signals, usable
 
-UNSTATED_OFFSET_C, CURRENT_NOISE_C = 0.008, 0.003
+UNSTATED_OFFSET_C = 0.008  # the current sensor's offset as a C-rate, if the profile states none
+CURRENT_NOISE_C = 0.003
 _COMPARED = ("current_a", "voltage_v", "cell_min_v", "cell_max_v", "circuit_current_a")
 
 
 class Supervisor:
-    """Of one run, or of the time between two."""
+    """Watches the interlocks and filters the commands for one run, or for the time between two runs."""
 
     def __init__(self, profile: Profile, abilities: Abilities, readings: Readings, night: Night) -> None:
         """`abilities` are the profile's, with what commissioning has measured."""
@@ -33,20 +34,20 @@ class Supervisor:
             [CrossCheck(number, pack.series, pack.capacity_ah) for number in readings.packs],
         )
         self.holding_s: dict[str, float] = {}
-        """For how long each interlock's condition has held."""
+        """By name, for how long the condition of each interlock has been true. Those that are false are left out."""
         self.has_all_signals = False
-        """Every watched signal has been fresh. Until then the vehicle may only be woken."""
+        """Whether all watched signals have been fresh together. Until then the vehicle may only be woken."""
         self._night, self._released = night, False
         self._circuit_barred, self._barred_givers = False, set[int]()
         self._lag_s = max(map(readings.period_s, _COMPARED)) - USUAL_PERIOD_S
 
     def grant(self, budget: Budget) -> None:
-        """Only the first counts, so that nothing can be extended while it runs."""
+        """Set the run's budget. Only the first call counts, so that a run cannot extend its own limits."""
         if self.inputs.budget == Budget():
             self.inputs.budget = budget
 
     def watch(self, dt_s: float, left_s: float) -> Interlock | None:
-        """The gravest interlock whose delay has run out."""
+        """Evaluate the interlocks, and return the gravest one whose delay has run out."""
         inputs = self.inputs
         inputs.advance(dt_s, left_s)
         if not self.has_all_signals and not stale_signals(inputs.readings, inputs.abilities):
@@ -66,7 +67,11 @@ class Supervisor:
         return lock
 
     def watch_idle(self, dt_s: float, on_duty: bool) -> Interlock | None:
-        """Between runs. A switch may weld unseen, so it is always watched. Other faults are ours in a booked night."""
+        """Evaluate the latching interlocks between runs.
+
+        The discharge circuit is always watched, since a switch may weld unseen. The others are watched only while
+        `on_duty`, which is within a booking's window.
+        """
         latches = [lock for lock in interlocks.INTERLOCKS if lock.reaction is Reaction.LATCH]
         return self._due([lock for lock in latches if on_duty or lock.trips is interlocks.circuit_disobeys], dt_s)
 
@@ -77,6 +82,7 @@ class Supervisor:
         return max(due, key=lambda lock: lock.reaction, default=None)
 
     def permit(self, wanted: Commands) -> Commands:
+        """Take out of the wanted commands whatever is forbidden, and record the rest as the commands to send."""
         before, night = self.inputs.sent, self._night
         self._released |= wanted.stay_awake and not before.stay_awake and night.wake_ups_left <= 0
         allowed = self._without_the_forbidden(wanted)

@@ -1,1 +1,1 @@
-"""The way to the cloud: the outbox on disk, and the MQTT connection."""
+"""The link to the cloud: the outbox on disk, and the MQTT connection."""

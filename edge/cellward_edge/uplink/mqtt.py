@@ -1,4 +1,4 @@
-"""Events up and desired state down. One batch is in flight at a time, until the cloud acknowledges it."""
+"""Sends events to the cloud and receives its desired state. One batch is in flight until it is acknowledged."""
 
 import json
 import logging
@@ -15,9 +15,9 @@ from cellward.messages import MAX_MESSAGE_BYTES, MAX_OTHER_INSTANCES, Ack, Desir
 from cellward.mqtt import Broker, Link
 from cellward_edge.uplink.store import Store
 
-RESEND_S = (2.0, 120.0)  # doubling, so that a cloud that is down costs little data
+RESEND_S = (2.0, 120.0)  # the first and the longest wait; it doubles, so that a cloud that is down costs little data
 INBOX_MESSAGES = 20
-OTHERS_NAMED_FOR_S = 3 * 3600.0  # a sleeping vehicle's clone is heard once an hour
+OTHERS_NAMED_FOR_S = 3 * 3600.0  # how long another instance is reported; a sleeping vehicle's clone sends once an hour
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +31,7 @@ class Uplink:
         self._resend_at, self._patience_s = 0.0, RESEND_S[0]
         self.instance = uuid.uuid4().hex[:12]
         self.other_instances: dict[str, float] = {}
-        """When an acknowledgement for each was last heard."""
+        """For each other agent that uses this vehicle's name, when an acknowledgement for it last arrived."""
         self.link = Link(broker, list(self._inboxes), self._queue, self._send_at_once)
         self.link.checks_dates = checks_dates
         if self._renewed.exists():
@@ -46,7 +46,7 @@ class Uplink:
         self._resend_at, self._patience_s = 0.0, RESEND_S[0]
 
     def receive(self) -> list[Desired | Ack | bytes]:
-        """What has arrived; bytes are a packed model. Acknowledged events leave the outbox."""
+        """The messages that have arrived, where bytes are a compressed model. Acknowledged events leave the outbox."""
         found: list[Desired | Ack | bytes] = []
         for (name, inbox), kind in zip(self._inboxes.items(), (Desired, Ack, None), strict=True):
             while inbox:
@@ -90,7 +90,7 @@ class Uplink:
             log.warning("The renewed certificate is not used. %s", error)
 
     def send(self, now: float | None) -> None:
-        """`now` lets the cloud check our clock. With 0 it stores nothing, and only tells us the time."""
+        """Send the oldest events if that is due. The cloud checks our clock by `now`; with 0 it only gives its time."""
         if time.monotonic() < self._resend_at or not self.link.ready or not (rows := self._store.oldest()):
             return
         events = ",".join(f'{{"seq":{seq},"event":{body}}}' for seq, body in rows)

@@ -37,7 +37,7 @@ def is_corrupt(error: sqlite3.Error) -> bool:
 
 
 def _shifted(body: str, step_s: float) -> str:
-    """A booking's times are the cloud's, and stay."""
+    """An event's JSON with its times moved by `step_s`. A booking's times are the cloud's, and stay as they are."""
     event: dict[str, Any] = json.loads(body)
     for part in (event, *event.get("anchors", ())):
         part |= {key: max(0, part[key] + step_s) for key in ("at", "start", "measured_at") if key in part}
@@ -83,7 +83,7 @@ class Store:
                 db.execute(f"PRAGMA user_version = {FORMAT}")
         self.stream, self.dropped = str(self._value("stream")), int(self._value("dropped") or 0)
         self._acknowledged, self.unvouched = 0, self._value("unvouched") or ""
-        """Which events may have a wrong time. It is written with the next commit."""
+        """The record of which events may have a wrong time, as JSON. It is written with the next commit."""
         self._models = {key: self.saved_model(key) for key in (IN_USE, ON_TRIAL)}
 
     def start_anew(self, cause: object) -> None:
@@ -135,7 +135,7 @@ class Store:
     def commit(
         self, snapshot: str, events: Sequence[Event], model: bytes | None = None, on_trial: bytes | None = None
     ) -> None:
-        """The one write: the state, the new events, and the removal of those that the cloud has."""
+        """Write the state and the new events, and remove the acknowledged ones, in one transaction."""
         rows = [
             ("calibrating" if getattr(e, "phase", None) else e.kind, e.model_dump_json(exclude_none=True))
             for e in events
@@ -155,7 +155,7 @@ class Store:
                 self.thin(int(THIN_TO * self._most_events))
 
     def thin(self, to_events: int) -> None:
-        """Every other one of the oldest goes, so that the far past gets coarser and keeps its outline."""
+        """Drop every other one of the oldest events, so that the far past gets coarser but keeps its outline."""
         dropped = 0
         with self._db.atomic():
             for kind in _EXPENDABLE:
@@ -198,7 +198,7 @@ class Store:
             self.begin_new_stream()
 
     def begin_new_stream(self) -> None:
-        """For when the cloud has numbers that we have not used. Our next events would pass for repeats."""
+        """Take a new stream ID. A cloud that has seen higher numbers than ours would take new events for repeats."""
         with self._db.atomic():
             self._set("stream", stream := uuid.uuid4().hex)
         self.stream = stream

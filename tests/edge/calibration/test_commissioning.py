@@ -158,7 +158,7 @@ def test_no_run_begins_if_the_limits_leave_no_steep_part(cells, tight):
     assert (trial.vehicle.soc > 0.399, trial.gateway.alarm_sent) == (True, False)
 
 
-def test_a_reserve_that_the_profile_leaves_out_is_neither_entered_nor_handed_to_the_driver(cells):
+def test_a_buffer_that_the_profile_leaves_out_is_neither_entered_nor_handed_to_the_driver(cells):
     trial = night(cells, **HIDDEN_BUFFER)
     assert lowest_soc(trial) > -0.005
     assert "pack.window" in trial.run().record.reason

@@ -64,7 +64,13 @@ def test_a_nameplate_and_a_log_give_a_row_for_each_row_a_summary_and_a_picture(c
     code, said, _ = cellward("replay", log, "--vehicle", profile, "--out", out, "--plot")
     estimates, said = list(csv.DictReader(out.open())), " ".join(said.split())
     assert (code, len(estimates), {row["advised_soc"] for row in estimates}) == (0, len(rows), {""})
-    for words in ("The BMS At 5 anchors", "left it alone", "Full charges 5.", "Imbalance A", "Capacity has not been"):
+    for words in (
+        "The BMS At 5 reference points",
+        "left it alone",
+        "Full charges 5.",
+        "Imbalance A",
+        "Capacity has not been",
+    ):
         assert words in said
     assert (tmp_path / "out.png").stat().st_size > 50_000
 

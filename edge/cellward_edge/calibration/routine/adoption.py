@@ -1,4 +1,4 @@
-"""Having the BMS take over a measured SOC."""
+"""Sends a measured SOC to the BMS until it adopts it, and keeps the displayed SOC right during the recharge."""
 
 from collections.abc import Iterable
 
@@ -7,13 +7,18 @@ from cellward_edge.battery.bms_error import error_before
 from cellward_edge.battery.monitor import Monitor
 from cellward_edge.calibration.routine.run import Run
 
-ADOPT_WITHIN_S, ADOPTED_WITHIN, ADOPTABLE_WIDTH = 150.0, 0.005, 0.06
-IN_STEP_WITHIN = 0.012  # of the display against our estimate
-CLEARLY_WORN = 0.87  # with nothing to go by, our capacity is nine tenths of the nameplate
+ADOPT_WITHIN_S = 150.0  # how long the BMS is sent a value before we give up
+ADOPTED_WITHIN = 0.005  # a displayed SOC this close to the sent one has adopted it
+ADOPTABLE_WIDTH = 0.06  # an estimate with a wider interval is not sent
+IN_STEP_WITHIN = 0.012  # in a recharge, the displayed SOC is set again once it is this far from where it should be
+CLEARLY_WORN = 0.87  # a state of health; with nothing to go by, our estimate of it is 0.9
 
 
 def begin(run: Run, monitor: Monitor, packs: list[int], one_by_one: bool) -> None:
-    """Packs that are measured one by one may err in opposite ways, so they are told together, in the recharge."""
+    """Start sending the result to the BMS of these packs.
+
+    Packs that are measured one by one may err in opposite ways, so they get their results together, in the recharge.
+    """
     can_be_set = "adopt_soc" in monitor.profile.commands
     run.untold = not can_be_set or (one_by_one and len(run.measurements) < len(monitor.estimates))
     may_hide_a_buffer = any(monitor.estimators[pack].possible_buffer for pack in packs)
@@ -21,7 +26,7 @@ def begin(run: Run, monitor: Monitor, packs: list[int], one_by_one: bool) -> Non
         run.remark = "The BMS was not told, since the profile has no adopt_soc."
     elif may_hide_a_buffer:
         run.remark = (
-            "The display may hide a reserve of the maker's, so it was corrected only as far as no reserve could "
+            "The display may hide a buffer of the maker's, so it was corrected only as far as no buffer could "
             "explain its error. State pack.window in the profile to have it corrected fully."
         )
     if run.untold or one_by_one:
@@ -33,7 +38,7 @@ def begin(run: Run, monitor: Monitor, packs: list[int], one_by_one: bool) -> Non
 
 
 def correct_into_interval(run: Run, monitor: Monitor, packs: Iterable[int]) -> None:
-    """Each display that lies outside our interval is moved into it, and so comes no further from the truth."""
+    """Move each displayed SOC that lies outside our interval into it, which takes it no further from the truth."""
     beside = {}
     for pack in packs:
         shown, estimate = monitor.readings.latest("bms_soc", pack), monitor.estimates[pack]
@@ -44,22 +49,24 @@ def correct_into_interval(run: Run, monitor: Monitor, packs: Iterable[int]) -> N
 
 
 def _counts_with_too_much(monitor: Monitor, pack: int) -> bool:
+    """Whether the pack clearly holds less than the capacity that its BMS counts with."""
     estimate, bms_ah = monitor.estimates[pack], monitor.estimators[pack].learned().bms_capacity_ah
     most_ah = min(estimate.capacity_high_ah, estimate.capacity_ah / CLEARLY_WORN)
     return most_ah < min(monitor.pack.capacity_ah, bms_ah or 0.0)
 
 
 def _uncorrected_error(run: Run, pack: int) -> float:
-    """Of its display when the pack was measured. Unlike our estimate since then, it owes nothing to the capacity."""
+    """The BMS's error at the measurement, if not yet corrected. Unlike later errors, it is free of our capacity's."""
     found = [] if pack in run.corrected_by else [one for one in run.measurements if one.pack == pack]
     return error_before(found[-1]) if found else 0.0
 
 
 def keep_in_step(run: Run, monitor: Monitor) -> None:
-    """The vehicle ends its charge by its display, so one that runs ahead leaves it short, and one that lags overfills.
+    """Correct the displayed SOC during the recharge, which the vehicle ends by that SOC.
 
-    It may be our capacity that is wrong. So a display is raised only into our interval, or for a worn pack by as much
-    as the result has lowered it, which leaves the vehicle the charge that it would have had without us.
+    A display that runs ahead leaves the vehicle short, and one that lags overfills it. But it may be our capacity that
+    is wrong. So a display is raised only into our interval, or for a worn pack by as much as the result has lowered it,
+    which leaves the vehicle the charge that it would have had without us.
     """
     beside = {}
     for pack, estimate in enumerate(monitor.estimates):
@@ -93,7 +100,7 @@ def soc_to_send(run: Run, monitor: Monitor, pack: int) -> float:
 
 
 def follow(run: Run, monitor: Monitor, dt_s: float) -> None:
-    """The BMS is told until it shows the result. An estimate that has lost its certainty is not passed on."""
+    """Go on sending until the BMS shows the SOC. Give up after a time, or if our estimate has become uncertain."""
     for pack in list(run.adopting):
         if abs(_left_to_correct(run, monitor, pack)) < ADOPTED_WITHIN:
             run.adopting.remove(pack)
@@ -106,7 +113,7 @@ def follow(run: Run, monitor: Monitor, dt_s: float) -> None:
 
 
 def give_up(run: Run, monitor: Monitor) -> None:
-    """After a restart nobody knows whether the BMS had followed, so its change across the gap is no charge."""
+    """Stop sending after a restart. The BMS may have followed meanwhile, so its change must not count as charge."""
     for pack in run.adopting:
         monitor.bms_was_set(pack)
         run.untold, run.stop_reason = True, run.stop_reason or "The gateway restarted while it told the BMS the result."

@@ -1,4 +1,4 @@
-"""The phases that bring a pack to a steep part of its curve, and measure it there."""
+"""The phases that bring a pack to a steep part of its OCV curve, and measure its SOC there."""
 
 from dataclasses import dataclass, field, replace
 from statistics import fmean
@@ -23,13 +23,15 @@ from cellward_edge.calibration.routine.stage import (
 from cellward_edge.supervisor.commands import Commands, Packs
 
 DERATE_FROM_K, DERATE_TO_K = 15.0, 3.0  # below the circuit's temperature limit
-FULL_C_RATE, FULL_FOR_S = 0.02, 20.0
-RETRIES, RETRY_DEEPER = 2, 0.01
-DISPLAY_ENDS = 0.01
+FULL_C_RATE = 0.02  # a charge is complete once its current has stayed below this for FULL_FOR_S
+FULL_FOR_S = 20.0
+RETRIES = 2
+RETRY_DEEPER = 0.01  # of SOC, after a refused measurement; it doubles with each retry
+DISPLAY_ENDS = 0.01  # a displayed SOC this low counts as empty
 
 
 def _may_be_in_buffer(approach: Approach, facts: Facts) -> bool:
-    """A display that is at its end stops counting, and would then show too much for good."""
+    """Whether a display is at 0 % with a buffer possibly below. It would stop counting, and later show too much."""
     return any(
         facts.readings.latest("bms_soc", pack) <= DISPLAY_ENDS and facts.monitor.estimators[pack].possible_buffer
         for pack in approach.packs
@@ -37,7 +39,7 @@ def _may_be_in_buffer(approach: Approach, facts: Facts) -> bool:
 
 
 def _rest_once_steep(run: Run, facts: Facts) -> Next:
-    """The weakest cell's own voltage says when, wherever the count is."""
+    """Go to the rest once the weakest cell's voltage shows the target SOC, whatever coulomb counting says."""
     approach, estimators, targets = run.approaches[0], facts.monitor.estimators, facts.monitor.battery().targets
     cells_v = {pack: facts.readings.latest("cell_min_v", pack) for pack in approach.packs}
     socs = [estimators[pack].read_rest(cell_v).soc for pack, cell_v in cells_v.items()]
@@ -57,6 +59,8 @@ def _rest_once_steep(run: Run, facts: Facts) -> Next:
 
 
 class Discharging(Stage):
+    """Discharges all packs through the circuit, with less power as it heats up or a cell nears its minimum."""
+
     def commands(self, run: Run, facts: Facts) -> Commands:
         abilities, taper = facts.abilities, cell_taper(facts, min(facts.readings.each("cell_min_v")))
         cool_k = abilities.circuit_max_c - facts.readings.latest("circuit_temperature_c")
@@ -72,6 +76,8 @@ class Discharging(Stage):
 
 
 class Emptying(Moving):
+    """Moves energy out of one pack into the others, until it is low enough to measure."""
+
     def commands(self, run: Run, facts: Facts) -> Commands:
         return self.from_pack(run.approaches[0].packs[0], facts)
 
@@ -79,11 +85,13 @@ class Emptying(Moving):
         return _rest_once_steep(run, facts)
 
 
-CREEP = 0.005  # of SOC in a rest; more than a count at the sensor's offset gives
+CREEP = 0.005  # a rise of the displayed SOC in a rest that the current sensor's offset cannot explain
 
 
 @dataclass
 class ToppingUp(Charging):
+    """Charges until the current has tapered off, and the highest cell is on the steep part near full."""
+
     full_s: float = 0.0
 
     def commands(self, run: Run, facts: Facts) -> Commands:
@@ -102,14 +110,17 @@ class ToppingUp(Charging):
 
 @dataclass
 class Resting(Stage):
+    """Lets the voltage relax, then checks the measurement and either takes it, discharges further or stops."""
+
     traces: dict[int, measurement.Trace] = field(default_factory=dict)
-    """Of each pack that is to be measured."""
+    """The voltages so far of each pack that is to be measured."""
     next_point_s: float = 0.0
     shown_at_first: float | None = None
-    """The BMS's SOC, counted on with the current that was seen since."""
+    """The displayed SOC at the start of the rest, carried forward by coulomb counting."""
 
     def commands(self, run: Run, facts: Facts) -> Commands:
-        method = run.approaches[0].method  # a full pack's charger is off already, and a refresh would disturb it
+        # A full pack's charger is off already, and a keep-alive charge would disturb its voltage.
+        method = run.approaches[0].method
         packs = Packs.SPLIT if method == "transfer" else Packs.FREE
         return replace(HOLDING, packs=packs, hold_charger=method != "charge")
 
@@ -134,7 +145,9 @@ class Resting(Stage):
         if self._cross_check_fails(facts):
             return Stop("The measurement was refused: the cells' voltages do not follow the pack's.")
         if not all(self._is_explained(run, facts, pack) for pack in self.traces):
-            return Stop("The measurement was refused: the cell model does not explain the voltage on the way down.")
+            return Stop(
+                "The measurement was refused: the cell model does not explain the voltage during the discharge."
+            )
         found = {pack: measurement.read_finally(monitor.estimators[pack], trace) for pack, trace in self.traces.items()}
         refusal = next((reading.refusal for reading in found.values() if reading.refusal), None)
         return self._try_deeper(run, facts, refusal) if refusal else self._take(run, facts, found)
@@ -161,7 +174,7 @@ class Resting(Stage):
         if approach.method in ("discharge", "transfer") and _may_be_in_buffer(approach, facts):
             return Stop(
                 "The display reached 0 % before the cells were low enough to measure. What lies below may be "
-                "the maker's reserve. State pack.window in the profile."
+                "the maker's buffer. State pack.window in the profile."
             )
         if approach.method not in ("discharge", "transfer") or approach.tries >= RETRIES:
             return Stop(f"The measurement was refused: {refusal}.")

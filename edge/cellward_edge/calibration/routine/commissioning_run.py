@@ -1,4 +1,4 @@
-"""A commissioning run. It charges the vehicle first, and then has it show all that a calibration relies on."""
+"""The phases of a commissioning run, which charges the vehicle and then tests all that a calibration relies on."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -27,13 +27,17 @@ from cellward_edge.calibration.routine.stage import (
 from cellward_edge.supervisor.commands import Commands
 from cellward_edge.supervisor.interlocks import Reaction
 
-STOPPED_FOR_S, STOPPED_SHORT_FOR_S = 180.0, 900.0  # short of what was asked, a charger may only be pausing
-BULK_BELOW_SOC, BULK_S = 0.9, 300.0  # above it the taper hides the charger's power
+STOPPED_FOR_S = 180.0  # a charge has ended after this long without current
+STOPPED_SHORT_FOR_S = 900.0  # the same below the SOC that was asked for, where the charger may only be pausing
+BULK_BELOW_SOC = 0.9  # above it, the taper hides the charger's power
+BULK_S = 300.0  # the least time over which that power is measured
 SHORT_OF_READY = 0.02
-SENSORS_AGREE_V, MOST_PACK_VOLTAGE_ERROR = 0.002, 0.008
-LOAD_TEST_S, TRANSFER_TEST_S = (20.0, 300.0), 60.0
-TRANSFER_TEST_SOC = 0.5
-WATCHED_FOR_S = 3600.0  # many a load comes once an hour
+SENSORS_AGREE_V = 0.002  # how far the mean cell may lie outside the lowest and highest without a correction
+MOST_PACK_VOLTAGE_ERROR = 0.008  # the largest relative error that is corrected; more fails the run
+LOAD_TEST_S = (20.0, 300.0)  # the shortest and the longest test of the discharge circuit
+TRANSFER_TEST_S = 60.0
+TRANSFER_TEST_SOC = 0.5  # the least SOC to which the vehicle is charged before energy is moved
+WATCHED_FOR_S = 3600.0  # for the standing load, since many loads come once an hour
 
 
 def _takes_charge(facts: Facts) -> bool:
@@ -42,7 +46,7 @@ def _takes_charge(facts: Facts) -> bool:
 
 @dataclass
 class Filling(Charging):
-    """Up to the cap, and by what the load's test will take. Where the current ends, the sensors are compared."""
+    """Charges to the cap, plus what the load test will take. Then it checks the voltage sensors and the cell model."""
 
     stopped_s: float = 0.0
     has_flowed: bool = False
@@ -90,12 +94,12 @@ class Filling(Charging):
 
 
 def _must_test_transfer(run: Run, facts: Facts) -> bool:
-    """That comes before the pack is filled, since a full one can take no energy."""
+    """Whether the transfer has yet to be tested. That comes before filling, since a full pack can take no energy."""
     return bool(facts.abilities.transfer_w) and run.record.transfer_w is None
 
 
 def _compare_sensors(run: Run, facts: Facts) -> str | None:
-    """A pack's voltage is measured less exactly than its cells', so it is the one that is corrected."""
+    """Record each pack voltage's error against its cells', which are more exact. Returns a failure if it is large."""
     readings, errors = facts.readings, []
     for pack in readings.packs:
         mean_v = readings.latest("voltage_v", pack) * (1 + readings.voltage_errors.get(pack, 0.0))
@@ -114,6 +118,7 @@ def _compare_sensors(run: Run, facts: Facts) -> str | None:
 
 
 def _compare_model(run: Run, facts: Facts) -> str | None:
+    """Record how well the cell model explains the voltage. Returns a failure if it does not."""
     cell_v, shown = fmean(facts.readings.each("cell_max_v")), facts.monitor.bms_soc or 0.0
     miss_v = max(map(facts.monitor.unexplained_v, facts.readings.packs), key=abs)
     run.note(model_miss_v=round(miss_v, 3))
@@ -127,6 +132,8 @@ def _compare_model(run: Run, facts: Facts) -> str | None:
 
 @dataclass
 class MeasuringCircuit(approaches.Discharging):
+    """Measures the power of the discharge circuit and of the helper loads, in a short discharge."""
+
     circuit_w: list[float] = field(default_factory=list)
     others_w: list[float] = field(default_factory=list)
     taken: float = 0.0
@@ -147,6 +154,8 @@ class MeasuringCircuit(approaches.Discharging):
 
 
 class MeasuringTransfer(approaches.Emptying):
+    """Measures the power of the converter between the packs."""
+
     def advance(self, run: Run, facts: Facts) -> Next:
         sent = facts.supervisor.inputs.sent
         if self.progress_s < TRANSFER_TEST_S or not sent.transfer_share:
@@ -158,10 +167,10 @@ class MeasuringTransfer(approaches.Emptying):
 
 @dataclass
 class Holding(Stage):
-    """The keep-alive tries ever longer pauses of the charger. Meanwhile the vehicle shows what it draws."""
+    """Measures the standing load, while the keep-alive tries ever longer pauses of the charger."""
 
     ahead_at_first: float | None = None
-    """The display, against our estimate."""
+    """The displayed SOC less our estimate, at the start of this phase."""
 
     def commands(self, run: Run, facts: Facts) -> Commands:
         return replace(HOLDING, open_contactors=self.elapsed_s > STOPPED_FOR_S)
@@ -182,7 +191,7 @@ class Holding(Stage):
         return Phase.RECHARGE if run.has_held else None
 
     def _undo_a_jump(self, run: Run, facts: Facts) -> None:
-        """Some BMSs take a rest on LFP's upper plateau for a full pack, and this rest was our doing."""
+        """Correct a BMS that has taken our rest on LFP's upper plateau for a full pack, as some do."""
         monitor = facts.monitor
         ahead = monitor.mean_bms_error()
         self.ahead_at_first = ahead if self.ahead_at_first is None else self.ahead_at_first
@@ -203,7 +212,7 @@ STAGES: dict[Phase, type[Stage]] = {
 
 
 def conclude(run: Run) -> Commissioning:
-    """A charger that ends a long pause has still shown the shorter ones, and the vehicle is charged by then."""
+    """The finished run's record. A charger that fails only after a long pause passes, for the shorter pauses."""
     record = run.record
     if run.charger_quit and record.hold_s and record.standing_w is not None and not run.alarm:
         run.stop_reason = None

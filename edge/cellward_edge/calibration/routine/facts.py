@@ -1,4 +1,4 @@
-"""What the routine may look at in one tick."""
+"""The routine's inputs in one tick: the estimates, the supervisor's state and the time left."""
 
 import math
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from cellward_edge.calibration.routine.run import Run
 from cellward_edge.supervisor.supervisor import Supervisor
 
 UNKNOWN_AMBIENT_C = -10.0  # without a reading, plan for a cold night
-LEAST_ACCEPTED_FRACTION = 0.2
+LEAST_ACCEPTED_FRACTION = 0.2  # of the charger's power, which even cold cells are assumed to accept
 
 
 @dataclass
@@ -25,13 +25,13 @@ class Facts:
     supervisor: Supervisor
     dt_s: float
     left_s: float
-    """Until the vehicle must be ready."""
+    """The time until the vehicle must be ready."""
     withdrawn: str | None = None
-    """Who has cancelled the booking."""
+    """Why the booking no longer stands, if it does not: a cancellation or a trouble code."""
     storage_failed: bool = False
     commissioned: bool = True
     blank_record: Commissioning | None = None
-    """For a run that turns out to be a commissioning run."""
+    """An empty record to fill, should the run turn out to be a commissioning run."""
 
     @property
     def readings(self) -> Readings:
@@ -47,7 +47,7 @@ class Facts:
 
     @property
     def interlock_pending(self) -> bool:
-        """An interlock's condition holds, and its delay is running."""
+        """Whether some interlock's condition is true, even if its delay has not run out."""
         return bool(self.supervisor.holding_s)
 
     @property
@@ -59,11 +59,12 @@ class Facts:
         return all(abs(c_rate) < REST_C_RATE for c_rate in self.c_rates)
 
     def charger_w(self) -> float:
-        """What the charger gives now, if it is asked for all. Cold cells take less of it, which plans allow for."""
+        """The charger's power as the present charge shows it, scaled up by what cold cells do not accept."""
         fraction = max(LEAST_ACCEPTED_FRACTION, charge_share(self.abilities, self.monitor.coldest_c))
         return max(0.0, -sum(self.monitor.powers_w())) / fraction
 
     def situation(self, run: Run) -> Situation:
+        """The vehicle's present state, in the form that the planning of a calibration takes."""
         monitor, ambient_c = self.monitor, self.readings.latest("ambient_c")
         return Situation(
             monitor.battery(),

@@ -1,4 +1,4 @@
-"""What keeps a parked vehicle and its charging session alive while the charger is held."""
+"""Keeps the charging session and the low-voltage battery alive while the charger is paused."""
 
 import math
 from dataclasses import dataclass, replace
@@ -11,9 +11,11 @@ from cellward_edge.calibration.routine.stage import CHARGING_C_RATE, NO_ROOM, St
 from cellward_edge.supervisor.commands import Commands
 from cellward_edge.supervisor.interlocks import Reaction
 
-SHOWN_PAUSE_FRACTION, CLAIMED_PAUSE_FRACTION = 0.85, 0.8
-LONGEST_PAUSE_S, FIRST_TRIAL_FRACTION = 2880.0, 0.25
-# Between loads the charger shows its whole power. A rest gets only what stands out from the vehicle's own loads.
+SHOWN_PAUSE_FRACTION = 0.85  # of the longest pause that commissioning showed; then a keep-alive is due
+CLAIMED_PAUSE_FRACTION = 0.8  # of the profile's hold_timeout_s, up to which commissioning tries
+LONGEST_PAUSE_S = 2880.0
+FIRST_TRIAL_FRACTION = 0.25  # commissioning starts with this fraction of its longest pause, and doubles it
+# During a load the keep-alive asks for full power. In a rest it asks only for enough to show above the standing load.
 FULL_FOR_S, GENTLE_FOR_S, GENTLE_FRACTION, TIMES_THE_STANDING_LOAD = PROOF_S[0], 5.0, 0.1, 2.0
 HOLDING_PHASES = {Phase.DISCHARGE, Phase.MOVE, Phase.REST, Phase.LEVEL, Phase.EQUALISE}
 FEED_S = 1800.0  # long enough for a converter to put back half of a usual low-voltage battery
@@ -26,7 +28,7 @@ def longest_trial_s(abilities: Abilities) -> float:
 
 @dataclass
 class SupplyFeed:
-    """The low-voltage battery is fed only while the traction contactors are closed."""
+    """Closes the traction contactors when the low-voltage battery runs low, since it is fed only through them."""
 
     left_s: float = 0.0
 
@@ -43,8 +45,9 @@ class KeepAlive:
     """A short charge, with our loads off. It keeps the session from timing out, and shows that the charger works."""
 
     held_s: float = 0.0
+    """For how long the charger has been paused."""
     asked_s: float | None = None
-    """For how long it has been under way."""
+    """For how long the present keep-alive has asked for charge, or None between two."""
     flowed_s: float = 0.0
 
     @property
@@ -52,6 +55,7 @@ class KeepAlive:
         return self.asked_s is not None
 
     def follow(self, run: Run, facts: Facts) -> Stop | None:
+        """Begin or end a keep-alive when that is due. Returns a stop if the charger does not deliver."""
         if self.asked_s is None or run.phase not in HOLDING_PHASES:
             self.held_s = self.held_s + facts.dt_s if facts.supervisor.inputs.sent.hold_charger else 0.0
             is_due = run.phase in HOLDING_PHASES and self.held_s >= self._pause_s(run, facts)
@@ -88,6 +92,7 @@ class KeepAlive:
             run.charger_w = min(facts.abilities.charger_w, facts.charger_w())
 
     def added_to(self, commands: Commands, run: Run, facts: Facts) -> Commands:
+        """The phase's commands, or during a keep-alive the charge request that replaces them."""
         if not (self.is_on and commands.hold_charger):
             return commands
         abilities = facts.abilities

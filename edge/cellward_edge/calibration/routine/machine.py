@@ -1,6 +1,7 @@
 """The calibration's state machine. docs/safety.md has its diagram.
 
-Each tick: count, hear the supervisor, let the phase decide whether it is over, and ask for what it orders.
+In each tick it counts the charge, asks the supervisor whether an interlock has tripped, lets the phase decide what
+comes next, and passes the phase's commands to the supervisor.
 """
 
 from collections.abc import Callable
@@ -15,18 +16,18 @@ from cellward_edge.calibration.routine.run import RECOVERY, Phase, Run
 from cellward_edge.calibration.routine.stage import NO_ROOM, Next, Stop, has_no_room
 from cellward_edge.supervisor.interlocks import Reaction, charger_fault
 
-RELEASE_S = 5.0
+RELEASE_S = 5.0  # for how long the circuit must be seen to be off before a run ends
 REPLAN_EVERY_S = 60.0
 
 
 @dataclass(frozen=True)
 class RecoveryTrigger:
-    """A reason to give the vehicle back that is no fault of its own."""
+    """A reason to stop and recharge that is no fault of the vehicle."""
 
     name: str
     threshold: str
     holds: Callable[[Facts, float], bool]
-    """Given the time that the way back would take."""
+    """Whether the trigger applies, given the facts and the time that the recovery would take."""
 
 
 RECOVERY_TRIGGERS = (
@@ -43,7 +44,7 @@ RECOVERY_TRIGGERS = (
 
 
 class Routine:
-    """A run under way. Nothing is taken for granted: each one wakes the vehicle, and proves everything."""
+    """Carries out one run. It always begins by waking the vehicle, so a restart skips no pre-check."""
 
     def __init__(self, run: Run) -> None:
         self.run, self.keep_alive, self._feed = run, KeepAlive(), SupplyFeed()
@@ -62,7 +63,7 @@ class Routine:
         self._enter(Phase.RELEASE)
 
     def step(self, facts: Facts) -> bool:
-        """One tick, whose commands the supervisor then holds. False once the run is over."""
+        """Run one tick, and leave its commands with the supervisor. Returns False once the run is over."""
         run, stage = self.run, self.stage
         self._count(facts)
         adoption.follow(run, facts.monitor, facts.dt_s)
@@ -74,7 +75,8 @@ class Routine:
         over = run.phase is Phase.RELEASE and (stage.progress_s >= RELEASE_S or self._overdue(facts) is not None)
         # Only a graver reaction than the one that is already under way can change anything.
         under_way = Reaction.RELEASE if run.phase is Phase.RELEASE else Reaction.RETURN if run.phase in RECOVERY else 0
-        least = Reaction.RELEASE if run.phase is Phase.LEVEL else Reaction.RETURN  # the way back itself is barred
+        # Levelling is itself the recovery, so any trip there releases.
+        least = Reaction.RELEASE if run.phase is Phase.LEVEL else Reaction.RETURN
         if lock and (reaction := max(lock.reaction, least)) > under_way:
             self._act_on(
                 Stop(
@@ -94,13 +96,14 @@ class Routine:
         return not over
 
     def _overdue(self, facts: Facts) -> Stop | None:
+        """A stop if the phase has passed its deadline, or has shown no progress for too long."""
         rule, stage = phases.PHASES[self.run.phase], self.stage
         late = stage.elapsed_s > (self._deadline_s or 0.0) or stage.stalled_s > rule.proof_within_s
         if not late:
             return None
         if self.run.phase is Phase.TEST_CHARGE and has_no_room(facts):
             return Stop(NO_ROOM, rule.reaction)
-        if rule.is_pre_check and (name := next(iter(facts.supervisor.holding_s), None)):  # the part may well be sound
+        if rule.is_pre_check and (name := next(iter(facts.supervisor.holding_s), None)):  # the tested part may be sound
             return Stop(f"A test was spoiled: the safety check “{name}” was about to trip.", rule.reaction, True)
         return Stop(rule.failure, rule.reaction, rule.is_pre_check)
 
@@ -119,6 +122,7 @@ class Routine:
         return None
 
     def _act_on(self, outcome: Next, facts: Facts) -> None:
+        """Enter the next phase. After a stop, record its reason and enter the recovery or the release."""
         run = self.run
         if isinstance(outcome, Phase):
             self._enter(outcome)
@@ -133,6 +137,7 @@ class Routine:
                 self._enter(Phase.RELEASE)
 
     def _count(self, facts: Facts) -> None:
+        """Add this tick to the charge taken from each pack, and to the dissipated energy."""
         run, monitor, readings = self.run, facts.monitor, facts.readings
         if not run.removed:
             run.removed, run.level_bias = [0.0] * len(monitor.estimates), [0.0] * len(monitor.estimates)

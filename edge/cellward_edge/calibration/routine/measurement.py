@@ -1,4 +1,4 @@
-"""Reading a rested pack's SOC from its emptiest and fullest cell."""
+"""Measures a rested pack's SOC from the voltages of its emptiest and its fullest cell."""
 
 import math
 from dataclasses import dataclass, replace
@@ -14,26 +14,31 @@ from cellward_edge.battery.monitor import Monitor
 TRACE_EVERY_S, TRACE_POINTS = 30.0, 40
 SETTLING_WINDOW_S = 600.0
 SETTLED_SOC = 0.001  # the most that the reading may still move within that window
-DRIFTING_SOC, NOISE_V = 0.0005, 0.001  # within two such windows, which makes a point in a night
+DRIFTING_SOC = 0.0005  # the most that a cell signal may drift in two such windows, which makes a point in a night
+NOISE_V = 0.001  # a smaller change is no drift
 SMOOTHING_POINTS = 4
-SLOPE_SLACK = 0.8  # so that a rest at the very edge of a steep part is not refused
+SLOPE_SLACK = 0.8  # of the required slope, so that a rest at the very edge of a steep part is not refused
 CELL_SPREAD_SOC = 0.1  # a cell whose own voltage is on the flat part is taken to be within this of the other
-MOST_CELLS_APART = 0.2  # more is likelier a signal that lies
-ERROR_PER_DISAGREEMENT = 2.5  # two sensors may share a part of their error, and the cells' spread hides another
+MOST_CELLS_APART = 0.2  # of SOC; a wider spread is more likely a wrong signal
+# The cell voltage's error, as a multiple of its disagreement with the pack's sensor. The two sensors may share a part
+# of their error, and the cells' spread hides another.
+ERROR_PER_DISAGREEMENT = 2.5
 LEAST_ERROR = 0.005
-OVERTURNED_CAPACITY = 0.15
+OVERTURNED_CAPACITY = 0.15  # the relative change of the capacity from which the voltage is read again
 UNSEEN_SPREAD_V = 0.01  # to each side of the mean, in a pack that does not report its cells
 
 
 class RestPoint(NamedTuple):
+    """The lowest, mean and highest cell voltage at one moment of a rest."""
+
     rested_s: float
     low_v: float
     mean_v: float
     high_v: float
     sensor_error_v: float
-    """What the sensors have shown of their error, beyond the profile's word."""
+    """The voltage error that the sensors' disagreement suggests, on top of the one that the profile states."""
     removed: float = 0.0
-    """Since the run began, in nameplate capacities. A standing load goes on in a rest."""
+    """The charge taken out since the run began, in nameplate capacities. A standing load adds to it in a rest."""
 
 
 Trace = list[RestPoint]
@@ -41,18 +46,21 @@ Trace = list[RestPoint]
 
 @dataclass(frozen=True)
 class Reading:
+    """The SOC that a rested voltage gives, with its uncertainty."""
+
     soc: float
     error: float
     steep: bool
     cells_apart: float
-    """The least that may lie between the emptiest and the fullest cell."""
+    """The least difference in SOC that there can be between the emptiest and the fullest cell."""
     cell_min_v: float
     cell_max_v: float
     learned: bool
-    """It was read on the pack's own curve, so it says nothing that the estimator did not know."""
+    """Whether it was read on the learned OCV curve, and so adds nothing to what the estimator knows."""
 
     @property
     def refusal(self) -> str | None:
+        """Why the reading cannot be used, or None if it can."""
         if self.cells_apart > MOST_CELLS_APART:
             return f"the cells' voltages put them {100 * self.cells_apart:.0f} points apart"
         if not self.steep:
@@ -75,12 +83,12 @@ def _smoothed(points: Trace) -> RestPoint:
 
 
 def pack_soc(emptiest: float, fullest: float) -> float:
-    """What the emptiest cell can give, over that plus what the fullest can take."""
+    """The pack's SOC from two cells' SOCs: what the emptiest can give, over that plus what the fullest can take."""
     return min(1.0, emptiest / max(1e-6, emptiest + 1 - max(emptiest, fullest)))
 
 
 def read(estimator: Estimator, trace: Trace) -> Reading:
-    """From the end of the trace. Our own SOC estimate has no say in the result, and can only add to its error."""
+    """Read the SOC from the end of the trace. Our SOC estimate does not affect the result, but can widen its error."""
     _, low_v, _, high_v, shown_v, _ = _smoothed(trace[-SMOOTHING_POINTS:])
     cells = estimator.read_rest(low_v), estimator.read_rest(high_v)
     emptiest, fullest = (replace(cell, error_v=math.hypot(cell.error_v, shown_v)) for cell in cells)
@@ -102,7 +110,7 @@ def read(estimator: Estimator, trace: Trace) -> Reading:
 
 
 def read_finally(estimator: Estimator, trace: Trace) -> Reading:
-    """A knee is read with the capacity that we believe. If the reading would overturn that, it is read again."""
+    """Read the SOC. The OCV curve depends on the capacity, so read again if the result changes the capacity much."""
     first = read(estimator, trace)
     if first.learned or first.refusal:
         return first
@@ -113,6 +121,7 @@ def read_finally(estimator: Estimator, trace: Trace) -> Reading:
 
 
 def settled(estimator: Estimator, trace: Trace) -> bool:
+    """Whether the rest has lasted long enough: the reading is steady, or more waiting would not help."""
     now_s = trace[-1].rested_s
     earlier = [one for one in trace if one.rested_s <= now_s - SETTLING_WINDOW_S]
     if now_s < SHORTEST_REST_S or not earlier:
@@ -125,7 +134,7 @@ def settled(estimator: Estimator, trace: Trace) -> bool:
 
 
 def _drifts(estimator: Estimator, trace: Trace, at_the_top: bool) -> bool:
-    """The cells' signals against the pack's. A relaxation that runs the other way can hide a drift."""
+    """Whether a cell's signal moves against the mean. A steady reading may be a drift that cancels the relaxation."""
     recent = [one for one in trace if one.rested_s >= trace[-1].rested_s - 2 * SETTLING_WINDOW_S]
     before, now = _smoothed(recent[:SMOOTHING_POINTS]), _smoothed(recent[-SMOOTHING_POINTS:])
     mean_moved_v = now.mean_v - before.mean_v
@@ -135,6 +144,7 @@ def _drifts(estimator: Estimator, trace: Trace, at_the_top: bool) -> bool:
 
 
 def adopt(monitor: Monitor, pack: int, reading: Reading, rested_s: float) -> Measurement:
+    """Give the reading to the estimator as a reference point, and return its record for the cloud."""
     before, shown = monitor.estimates[pack], monitor.readings.latest("bms_soc", pack)
     bms_error = monitor.estimators[pack].track_record.bms_error_at_full
     if not reading.learned:

@@ -1,4 +1,4 @@
-"""Each phase with its deadline and its proof of progress. docs/safety.md repeats it, and a test keeps the two alike."""
+"""The table of phases, each with its deadline and its required sign of progress. docs/safety.md has it too."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,22 +18,27 @@ SLACK, SLACK_S = 1.25, 10 * MINUTE_S  # on a time that the plan has worked out
 class Deadline:
     text: str
     seconds: Callable[[Run, Facts], float]
-    """It is worked out once, when the phase begins."""
+    """Gives the phase's longest duration. It is called once, when the phase begins."""
 
 
 @dataclass(frozen=True)
 class Rule:
+    """The class that carries out a phase, and the limits within which it must do so."""
+
     stage: type[Stage]
     deadline: Deadline
     proof: str
+    """The sign of progress in words. The stage's `shows_progress` tests it."""
     proof_within_s: float
+    """The longest time for which that sign may be missing."""
     reaction: Reaction
-    """To either being missed."""
+    """The reaction to a missed deadline or to a lack of progress."""
     failure: str
+    """The message for the operator in either case."""
 
     @property
     def is_pre_check(self) -> bool:
-        """Of what commissioning has shown."""
+        """Whether the phase tests what commissioning has shown, so that its failure voids the commissioning."""
         return self.stage in (pre_checks.TestingCharge, pre_checks.TestingSwitch, pre_checks.TestingLoad)
 
 

@@ -1,4 +1,4 @@
-"""Choosing a run's method, fixing its budget, and knowing how long the way back would take."""
+"""Chooses a run's method, fixes its budget, and works out how long its recovery would take."""
 
 from dataclasses import replace
 
@@ -9,8 +9,8 @@ from cellward_edge.calibration.routine.run import Approach, Run
 from cellward_edge.calibration.routine.stage import Stop
 from cellward_edge.supervisor.budgets import Budget
 
-UNKNOWN_CHARGE = 0.25  # past where the estimate expects a pack to be empty: more than any SOC error that we accept
-MOST_CHARGE = 1.1
+UNKNOWN_CHARGE = 0.25  # of SOC, budgeted beyond the top of our interval: more than any SOC error that we accept
+MOST_CHARGE = 1.1  # the largest charge budget, in capacities
 COMMISSIONING_CHARGE, COMMISSIONING_LOAD_S = 0.06, 1800.0
 SLOWEST_LOAD_FRACTION = 0.6  # of the rated power, over a whole run
 
@@ -56,7 +56,7 @@ def _plan_commissioning(run: Run, facts: Facts) -> Stop | None:
 
 
 def budget(run: Run, facts: Facts) -> Budget:
-    """For any method that the booking allows, since the test charge may change the plan."""
+    """The run's budget. It covers any method that the booking allows, since the test charge may change the plan."""
     situation, abilities = facts.situation(run), facts.abilities
     battery, moves = situation.battery, run.method == "transfer"
     if run.commissioning:
@@ -71,7 +71,7 @@ def budget(run: Run, facts: Facts) -> Budget:
 
 
 def _commissioning_budget(facts: Facts) -> Budget:
-    """Its loads are short, and come after the charge."""
+    """A commissioning run's budget, which is small since its loads are only short tests."""
     abilities, battery = facts.abilities, facts.monitor.battery()
     energy_wh = battery.energy_wh(0.5, 0.5 + COMMISSIONING_CHARGE, battery.capacity_high_ah)
     recharge_s = MARGIN_S / 2 + 3600 * energy_wh / abilities.charger_w
@@ -87,8 +87,8 @@ def _recharge_s(run: Run, facts: Facts, soc: float, parked_s: float) -> float:
 
 
 def recovery_s(run: Run, facts: Facts) -> float:
-    """The worst-case time to be ready, if we turned back now."""
-    # The estimate may have been wrong from the start, so the count from the start has a say too.
+    """The worst-case time to level the packs and recharge the vehicle, if the run stopped now."""
+    # The present estimate may be wrong, so the SOC by coulomb counting from the start is used if it is lower.
     soc = min(facts.monitor.mean("soc_low"), run.start_soc_low - sum(run.removed) / len(run.removed))
     case = facts.situation(run).case(worst=True)
     level_s = duration.transfer_s(case, max(run.level_excess)) if run.method == "transfer" else 0.0

@@ -1,4 +1,4 @@
-"""The phases that prove the vehicle, its way back and its circuit, before any charge is taken."""
+"""The pre-checks: the phases that test the signals, the charger and the discharge circuit before any discharge."""
 
 from dataclasses import dataclass, replace
 
@@ -20,13 +20,16 @@ from cellward_edge.calibration.routine.stage import (
 from cellward_edge.supervisor.commands import Commands
 from cellward_edge.supervisor.interlocks import CIRCUIT_FLOWING_A
 
-CHECKED_FOR_S = 6.0  # it outlasts every interlock's delay
-WARMING_FRACTION = 0.01
-TEST_CHARGE_S, TEST_CHARGE_FRACTION = 15.0, 0.04
+CHECKED_FOR_S = 6.0  # longer than any interlock's delay
+WARMING_FRACTION = 0.01  # of the charger's power; any request to charge turns the pack's heater on
+TEST_CHARGE_S = 15.0
+TEST_CHARGE_FRACTION = 0.04  # of the charger's power, which must flow for the test to pass
 SWITCH_TEST_S = LOAD_TEST_S = 4.0
 
 
 class Waking(Stage):
+    """Wakes the vehicle, waits for sound signals, and plans the run or resumes an interrupted one."""
+
     def commands(self, run: Run, facts: Facts) -> Commands:
         """Contactors that are open stay open, since a sleeping vehicle may have a fault that we have not heard of."""
         closed = facts.readings.mean("contactors_closed") > 0 or facts.monitor.activity == "charging"
@@ -57,14 +60,12 @@ class Waking(Stage):
 
 
 class Warming(Heating):
-    """Cold cells would hide a slow charger from the test, and the recharge counts on their heater."""
+    """Heats the cells. Cold cells would hide a slow charger from the test, and the recharge relies on the heater."""
 
     def commands(self, run: Run, facts: Facts) -> Commands:
         if not duration.needs_warming(facts.abilities, facts.monitor.coldest_c):
             return HOLDING if run.method == "rest" else charging(test_charge_target(facts))
-        return replace(
-            charging(test_charge_target(facts)), charge_share=WARMING_FRACTION
-        )  # a request to charge heats the pack
+        return replace(charging(test_charge_target(facts)), charge_share=WARMING_FRACTION)
 
     def shows_progress(self, run: Run, facts: Facts) -> bool:
         return self.has_warmed(facts)
@@ -76,6 +77,8 @@ class Warming(Heating):
 
 
 class TestingCharge(Stage):
+    """Charges briefly, to show that the vehicle can be recharged, and plans again with the power that it saw."""
+
     def commands(self, run: Run, facts: Facts) -> Commands:
         return charging(test_charge_target(facts))
 
@@ -95,7 +98,7 @@ class TestingCharge(Stage):
 
 
 class TestingSwitch(Stage):
-    """With one switch closed alone, no current may flow: that proves the other one."""
+    """Closes one of the circuit's two switches alone. No current may flow, which shows that the other one is open."""
 
     def commands(self, run: Run, facts: Facts) -> Commands:
         return replace(
@@ -118,6 +121,8 @@ class TestingSwitch(Stage):
 
 @dataclass
 class TestingLoad(Stage):
+    """Switches the circuit on briefly, to show that the pack's current sensor sees its load."""
+
     idle_w: float | None = None
 
     def commands(self, run: Run, facts: Facts) -> Commands:

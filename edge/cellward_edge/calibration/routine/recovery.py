@@ -1,4 +1,4 @@
-"""The phases that give the vehicle back: level and join its packs, charge it, and let go."""
+"""The recovery: the phases that level and reconnect the packs, recharge the vehicle, and end all commands."""
 
 from dataclasses import dataclass, replace
 from statistics import median
@@ -12,14 +12,18 @@ from cellward_edge.calibration.routine.stage import HOLDING, Charging, Moving, N
 from cellward_edge.supervisor.commands import Commands, Packs
 from cellward_edge.supervisor.interlocks import Reaction, circuit_disobeys
 
-LEVEL_WITHIN, LEVEL_NUDGE, JOIN_FRACTION = 0.003, 0.02, 0.7
-EQUALISE_S = (10.0, 300.0)
-CHARGED_WITHIN, RUN_AHEAD = 0.002, 0.02
+LEVEL_WITHIN = 0.003  # of the capacity; packs this close by coulomb counting are level
+LEVEL_NUDGE = 0.02  # of the capacity, moved in addition if their voltages still differ
+JOIN_FRACTION = 0.7  # of the profile's join_within_v
+EQUALISE_S = (10.0, 300.0)  # the shortest and the longest wait for the packs' voltages to agree
+CHARGED_WITHIN = 0.002
+RUN_AHEAD = 0.02  # a displayed SOC this far above our estimate after the recharge aborts the booking
 TAPER_BELOW_MAXIMUM_V = (0.05, 0.1)  # a pack that holds less than was thought fills sooner than its display
 FORECAST_OVER_S, HEATER_WORKS_WITHIN_S = 180.0, 1200.0
 
 
 def recovery_phase(run: Run, facts: Facts) -> Phase:
+    """The phase that follows a measurement, a test or a stop, on the way to a recharged vehicle."""
     if facts.readings.is_on("packs_split") and facts.abilities.transfer_w:
         return Phase.LEVEL
     if run.commissioning and not (run.stop_reason or run.has_held):
@@ -28,18 +32,19 @@ def recovery_phase(run: Run, facts: Facts) -> Phase:
 
 
 def recharge_soc(run: Run, facts: Facts) -> float:
-    """As the BMS shows it. Uncalibrated, the vehicle gets back at least what it came with."""
+    """The displayed SOC to recharge to. Without a result, the vehicle gets back at least what it came with."""
     wanted = run.booking.ready_soc if run.measurements else max(run.booking.ready_soc, run.came_with_soc)
-    if run.untold:  # it goes on showing too much by what was measured, unless it has followed late
+    if run.untold:  # the BMS still over-reads by the measured error, unless it adopted the result late
         measured = max([0.0, *map(error_before, run.measurements[-1:])])
         wanted += median((0.0, measured, facts.monitor.mean_bms_error("soc_low")))
     return min(wanted, facts.abilities.max_soc)
 
 
 def display_under_reading(run: Run, facts: Facts) -> float:
-    """Of SOC. A generator runs only for us, so a display that shows too little does not take it past the cap.
+    """The SOC by which a hybrid's recharge ends early, so that a display that reads low does not overfill it.
 
-    With a result the vehicle is owed its booked charge. Without one it is owed only what it came with.
+    That is possible because a generator runs only on our request. With a result the vehicle is owed its booked charge.
+    Without one it is owed only what it came with.
     """
     monitor, abilities = facts.monitor, facts.abilities
     if abilities.charge_source != "generator" or monitor.estimate().faults:
@@ -49,6 +54,7 @@ def display_under_reading(run: Run, facts: Facts) -> float:
 
 
 def soc_shortfall(run: Run, facts: Facts) -> float:
+    """The SOC that the recharge still has to add."""
     monitor = facts.monitor
     rounding = max(state.correction.digit for state in monitor.pack_states) * (1 - 1 / len(monitor.pack_states))
     return recharge_soc(run, facts) - (monitor.bms_soc or 0.0) - rounding - display_under_reading(run, facts)
@@ -60,6 +66,8 @@ def _are_close(facts: Facts) -> bool:
 
 
 class Levelling(Moving):
+    """Moves energy out of the fullest pack, until coulomb counting says that the packs are level again."""
+
     def commands(self, run: Run, facts: Facts) -> Commands:
         return self.from_pack(run.level_excess.index(max(run.level_excess)), facts)
 
@@ -70,7 +78,7 @@ class Levelling(Moving):
 
 
 class Equalising(Stage):
-    """The count has levelled the packs. Only their voltages, with nothing flowing, may join them."""
+    """Waits with no current until the packs' voltages are close enough to reconnect them, or else levels again."""
 
     def commands(self, run: Run, facts: Facts) -> Commands:
         return replace(HOLDING, packs=Packs.SPLIT)
@@ -89,6 +97,8 @@ class Equalising(Stage):
 
 
 class Joining(Stage):
+    """Reconnects the packs to each other."""
+
     def commands(self, run: Run, facts: Facts) -> Commands:
         return replace(HOLDING, packs=Packs.JOIN)
 
@@ -103,11 +113,13 @@ class Joining(Stage):
 
 @dataclass
 class Recharging(Charging):
+    """Charges to the booked SOC, keeps the displayed SOC right, and forecasts the SOC at departure."""
+
     taken_ws: float = 0.0
     taken_s: float = 0.0
-    """Since the last forecast."""
+    """The time since the last forecast, in which the packs took `taken_ws`."""
     warmed_s: float = 0.0
-    """When the cells last did."""
+    """The time in this phase at which the cells last became warmer."""
 
     def commands(self, run: Run, facts: Facts) -> Commands:
         room_v = facts.limits.v_max - max(facts.readings.each("cell_max_v"))
@@ -133,17 +145,19 @@ class Recharging(Charging):
             adoption.keep_in_step(run, facts.monitor)
         if run.adopting or not (charged or facts.abilities.charge_source == "none"):
             return None
-        # A BMS that creeps also seems to count with less capacity, which has raised our own estimate with it.
+        # A BMS whose SOC creeps up seems to count with less capacity, and that has raised our own estimate too.
         ahead = facts.monitor.mean_bms_error("soc_low" if run.bms_creeps else "soc")
         packs = zip(facts.monitor.pack_states, facts.monitor.estimates, strict=True)
         is_clear = run.bms_creeps or any((state.bms_soc or 0.0) > own.soc_high for state, own in packs)
         if run.measurements and not run.untold and ahead > RUN_AHEAD and is_clear:
-            return Stop(f"Since the result, the BMS has run {100 * ahead:.0f} points ahead of us.", Reaction.RELEASE)
+            return Stop(
+                f"Since the result, the BMS has run {100 * ahead:.0f} points ahead of our estimate.", Reaction.RELEASE
+            )
         return Phase.RELEASE
 
 
 class Releasing(Stage):
-    """It lasts long enough to send "all off", and to see whether the circuit obeys."""
+    """Sends "all off" for long enough to see whether the discharge circuit obeys."""
 
     def commands(self, run: Run, facts: Facts) -> Commands:
         return Commands()

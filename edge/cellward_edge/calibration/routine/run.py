@@ -1,4 +1,4 @@
-"""One calibration as it is stored: what outlasts its phases, and a restart."""
+"""The stored state of one calibration run, which outlasts its phases and a restart."""
 
 from dataclasses import dataclass, field
 from enum import StrEnum
@@ -37,15 +37,15 @@ FIRST_PHASE = {"rest": Phase.REST, "charge": Phase.TOP_UP, "transfer": Phase.MOV
 
 @dataclass
 class Approach:
-    """A way to one rested point."""
+    """One planned measurement: the method that brings these packs to a steep part of the OCV curve, to rest there."""
 
     method: Method
     packs: list[int]
     deeper: float = 0.0
-    """How far below the target to go, after a rest that was not on the steep part."""
+    """How much SOC below the target to go, after a rest that was not on the steep part."""
     tries: int = 0
     discharge_curves: dict[int, list[Point]] = field(default_factory=dict)
-    """By pack."""
+    """By pack, the voltages that were seen during the discharge."""
 
 
 @dataclass
@@ -54,45 +54,51 @@ class Run:
     origin: Origin
     phase: Phase = Phase.WAKE
     started: bool = False
+    """Whether the run has passed the `wake` phase and has a plan."""
     method: Method | None = None
     reason: str = ""
     approaches: Annotated[list[Approach], Field(alias="legs")] = field(default_factory=list)
+    """The measurements that are still to be made, in order."""
     best_s: float | None = None
     worst_s: float | None = None
     stop_reason: str | None = None
     alarm: bool = False
     start_soc_low: float = 0.0
     came_with_soc: float = 0.0
-    """As the BMS showed it."""
+    """The displayed SOC at the start."""
     removed: list[float] = field(default_factory=list)
-    """The charge taken out of each pack since the start, in new capacities."""
+    """The charge taken out of each pack since the start, in nameplate capacities."""
     level_bias: list[float] = field(default_factory=list)
+    """A correction to `removed` for levelling, from pack voltages that still differed."""
     burned_kwh: float = 0.0
+    """The energy that our loads have dissipated."""
     charger_w: float = 0.0
-    """What the test charge, or the latest keep-alive, showed that we can count on."""
+    """The charging power that can be relied on, as the test charge or the latest keep-alive showed it."""
     target_soc: float = 0.0
     adopting: list[int] = field(default_factory=list)
-    """The packs that were just measured, whose BMS has `adopt_left_s` to take over our SOC."""
+    """The packs whose BMS is being sent an SOC, and has `adopt_left_s` to adopt it."""
     adopt_left_s: float = 0.0
     beside_estimate: dict[int, float] = field(default_factory=dict)
-    """By pack, how far what its BMS is told lies from our estimate."""
+    """By pack, the SOC that its BMS is sent less our estimate."""
     corrected_by: dict[int, float] = field(default_factory=dict)
-    """By pack, the sum of this run's corrections of its display."""
+    """By pack, how far this run has lowered its displayed SOC in all."""
     bms_creeps: bool = False
-    """Its SOC rose in a rest, with no current to explain that."""
+    """Whether the displayed SOC rose in a rest, with no current to explain that."""
     untold: bool = False
-    """The BMS has not taken over the result, and goes on showing its own count."""
+    """Whether the BMS has not adopted the result, and goes on showing its own SOC."""
     measurements: list[Measurement] = field(default_factory=list)
     remark: str = ""
-    """For the operator, on what the BMS was told."""
+    """A note for the operator, such as why the BMS was not fully corrected."""
     departure_soc: float | None = None
+    """The forecast of the SOC at departure."""
     charger_quit: bool = False
-    """It has ended its session while it was held."""
+    """Whether the charger ended its session while it was paused."""
     voids: bool = False
-    """The vehicle has not done what its commissioning showed."""
+    """Whether the vehicle failed at something that commissioning had shown, which voids that record."""
     commissioning: Commissioning | None = None
-    """What has been shown so far, if this is a commissioning run."""
+    """The record so far, if this is a commissioning run."""
     has_held: bool = False
+    """Whether a commissioning run has finished its test of the charger's pauses."""
 
     @property
     def falls_short(self) -> bool:
@@ -104,6 +110,7 @@ class Run:
         return self.commissioning
 
     def note(self, **shown: object) -> None:
+        """Enter measured values into the commissioning record. Powers are rounded to 10 W."""
         watts = {name: round(value, -1) for name, value in shown.items() if name.endswith("_w")}  # type: ignore[call-overload]
         self.commissioning = self.record.model_copy(update=shown | watts)
 

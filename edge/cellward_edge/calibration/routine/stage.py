@@ -1,4 +1,4 @@
-"""What every phase is: its own data, its orders, a sign that it gets on, and the way out of it."""
+"""The base classes of the phases, and the commands that several phases share."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
@@ -11,11 +11,13 @@ from cellward_edge.calibration.routine.run import Phase, Run
 from cellward_edge.supervisor.commands import Commands, Packs
 from cellward_edge.supervisor.interlocks import Reaction
 
-TEST_CHARGE_SOC = 0.02
-TAPER_FROM_V, TAPER_TO_V, LEAST_FRACTION = 0.3, 0.15, 0.3  # above the cells' minimum
+TEST_CHARGE_SOC = 0.02  # how far above the displayed SOC a test charge or a keep-alive asks for
+TAPER_FROM_V = 0.3  # above the cells' minimum voltage; from here a load is reduced
+TAPER_TO_V = 0.15  # above that minimum; here the load is down to LEAST_FRACTION
+LEAST_FRACTION = 0.3
 RECEIVER_FRACTION = 0.8  # of the receiving pack's 30 s limit
-FLOWING_FRACTION = 0.5  # of what was commanded
-CHARGING_C_RATE = 0.008  # beyond a current sensor's offset
+FLOWING_FRACTION = 0.5  # of the commanded power, which must be seen for a load to count as working
+CHARGING_C_RATE = 0.008  # the least that counts as charging, since it is more than a current sensor's offset
 WARMER_BY_K = 0.5
 NO_ROOM = "The vehicle is at its cap and takes no more charge, so its charger could not be tested."
 
@@ -23,10 +25,12 @@ HOLDING = Commands(stay_awake=True, hold_charger=True, open_contactors=True)
 
 
 class Stop(NamedTuple):
+    """The decision to stop a run, with the reason for the operator."""
+
     reason: str
     reaction: Reaction = Reaction.RETURN
     voids: bool = False
-    """The vehicle has not done what its commissioning showed."""
+    """Whether the vehicle failed at something that commissioning had shown, which voids that record."""
 
 
 Next = Phase | Stop | None
@@ -34,13 +38,13 @@ Next = Phase | Stop | None
 
 @dataclass
 class Stage(ABC):
-    """A phase's data. It is never stored, since a restart proves everything again."""
+    """Carries out one phase. Its data are never stored, since a restart begins with the pre-checks again."""
 
     elapsed_s: float = 0.0
     progress_s: float = 0.0
-    """For how long `shows_progress` has held without a break."""
+    """For how long `shows_progress` has been true without a break."""
     stalled_s: float = 0.0
-    """For how long it has not."""
+    """For how long `shows_progress` has been false without a break."""
 
     def count_time(self, dt_s: float, has_progress: bool) -> None:
         self.elapsed_s += dt_s
@@ -49,19 +53,21 @@ class Stage(ABC):
         )
 
     @abstractmethod
-    def commands(self, run: Run, facts: Facts) -> Commands: ...
+    def commands(self, run: Run, facts: Facts) -> Commands:
+        """The commands that the phase wants in this tick."""
 
     @abstractmethod
     def shows_progress(self, run: Run, facts: Facts) -> bool:
-        """The vehicle shows that the phase is getting on."""
+        """Whether the vehicle's signals show that the phase is doing its work."""
 
     @abstractmethod
-    def advance(self, run: Run, facts: Facts) -> Next: ...
+    def advance(self, run: Run, facts: Facts) -> Next:
+        """The next phase, a stop, or None to stay in this phase."""
 
 
 @dataclass
 class Heating(Stage):
-    """A phase that the pack's heater serves."""
+    """A phase in which the pack's heater may run, so that warming counts as progress."""
 
     warmest_c: float | None = None
 
@@ -73,11 +79,15 @@ class Heating(Stage):
 
 
 class Charging(Heating):
+    """A phase that makes progress while charge flows or the cells warm."""
+
     def shows_progress(self, run: Run, facts: Facts) -> bool:
         return self.has_warmed(facts) or min(facts.c_rates) < -CHARGING_C_RATE
 
 
 class Moving(Stage):
+    """A phase that moves energy from one pack into the others."""
+
     def shows_progress(self, run: Run, facts: Facts) -> bool:
         inputs = facts.supervisor.inputs
         return facts.monitor.powers_w()[inputs.sent.transfer_pack] > FLOWING_FRACTION * inputs.commanded_w > 0
@@ -99,7 +109,7 @@ def test_charge_target(facts: Facts) -> float:
 
 
 def has_no_room(facts: Facts) -> bool:
-    """Then it says nothing of the charger that no charge flows."""
+    """Whether the vehicle is full or at its cap, so that a lack of current is no fault of the charger."""
     return (facts.monitor.bms_soc or 0.0) >= min(DISPLAY_FULL, facts.abilities.max_soc + TEST_CHARGE_SOC / 2)
 
 
@@ -108,6 +118,7 @@ def charging(to_soc: float) -> Commands:
 
 
 def ramp(value: float, low: float, high: float) -> float:
+    """A fraction of full power, which rises linearly from `LEAST_FRACTION` at `low` to 1 at `high`."""
     return round(min(1.0, max(LEAST_FRACTION, LEAST_FRACTION + (1 - LEAST_FRACTION) * (value - low) / (high - low))), 2)
 
 

@@ -1,4 +1,8 @@
-"""Noticing sensors that lie: stuck values, and a current with the wrong sign."""
+"""The estimator's sensor faults, and its check of each sample's current against its voltage.
+
+This check alone notices a stuck current or a stuck pack voltage. It also votes on the current's sign sample by sample,
+since the estimator keeps no recording to which `consistency.discharge_is_positive` could be applied.
+"""
 
 import math
 from dataclasses import dataclass
@@ -30,19 +34,23 @@ ADVICE: dict[Fault, str] = {
 }
 
 CLEAR_STEP_V = 0.008  # a response that any cell-voltage sensor resolves
-PACK_RESOLUTIONS_V, COARSEST_CELL_V = (2.0, 1.0, 0.5, 0.25, 0.1), 0.025  # what vehicles round their pack's voltage to
-RESOLVED_STEPS = 3.0  # the pack's resistance may be a third of its model's
-STUCK_VOLTAGE_STEPS = 2  # one may be chance
+PACK_RESOLUTIONS_V = (2.0, 1.0, 0.5, 0.25, 0.1)  # the steps to which vehicles round their pack's voltage
+COARSEST_CELL_V = 0.025  # the coarsest resolution that is believed, per cell
+# An expected response must be this many steps of the resolution, as the resistance may be a third of the model's.
+RESOLVED_STEPS = 3.0
+STUCK_VOLTAGE_STEPS = 2  # current steps without a response of the voltage; one may be chance
 STUCK_VOLTAGE_SOC = 0.25  # even LFP moves by a millivolt over this much charge
-STUCK_CURRENT_STEP_V = 0.02
+STUCK_CURRENT_STEP_V = 0.02  # a jump of the cell voltage that a constant current does not explain
 STUCK_CURRENT_REVERSALS = 3  # a steady current moves the voltage one way only
-SIGN_EVIDENCE, SIGN_MEMORY = 2.5, 6.0  # in clear steps
-SIGN_TREND_SOC, SIGN_TREND_V = 0.05, 0.003
-STEP_WITHIN_S = 120.0
+SIGN_EVIDENCE = 2.5  # the majority of votes that makes the sign count as inverted
+SIGN_MEMORY = 6.0  # the largest majority that is kept either way
+SIGN_TREND_SOC = 0.05  # a steady current casts a vote after moving this much SOC
+SIGN_TREND_V = 0.003  # and only if the voltage has moved by this much
+STEP_WITHIN_S = 120.0  # samples that are further apart do not show the response to a step
 
 
 def _resolution_v(voltage_v: float, series: int) -> float:
-    """A value that stands still shows the coarsest steps in which its sensor may count. Both are one cell's."""
+    """The coarsest usual resolution of a pack's voltage that this reading fits. Both are per cell."""
     pack_v = voltage_v * series
     fitting = (step_v for step_v in PACK_RESOLUTIONS_V if abs(math.remainder(pack_v, step_v)) < 1e-6)
     return next((step_v / series for step_v in fitting if step_v / series <= COARSEST_CELL_V), 0.0)
@@ -50,22 +58,30 @@ def _resolution_v(voltage_v: float, series: int) -> float:
 
 @dataclass(slots=True)
 class SensorChecks:
+    """Compares each change of the voltage with the one that the change of the current should cause."""
+
     current_a: float | None = None
     voltage_v: float = 0.0
     unanswered_steps: int = 0
+    """The number of clear steps of the current since the voltage last changed."""
     unanswered_soc: float = 0.0
+    """The change of SOC since the voltage last changed."""
     reversals: int = 0
+    """How often the voltage has jumped back and forth since the current last changed."""
     last_jump_v: float = 0.0
     inverted: float = 0.0
+    """The votes for an inverted sign of the current, less those against."""
     trend_soc: float = 0.0
+    """The change of SOC under a steady current since the last vote. `trend_v` is the voltage's change."""
     trend_v: float = 0.0
 
     def observe(
         self, dt_s: float, current_a: float, voltage_v: float, ohm: float, soc_change: float, series: int, in_use: bool
     ) -> None:
-        """One cell's values. `soc_change` is 0 where a steady voltage is expected, as at the charge limit.
+        """Take one cell's values. `soc_change` is 0 where a steady voltage is expected, as at the charge limit.
 
-        A parked pack has exactly 0 A, and its voltage may be noisy. So only one that is `in_use` can be stuck there.
+        A parked pack has exactly 0 A, and its voltage may be noisy. So a current of 0 A counts as stuck only while the
+        vehicle is `in_use`.
         """
         if self.current_a is not None:
             expected_v, step_v = (self.current_a - current_a) * ohm, voltage_v - self.voltage_v
