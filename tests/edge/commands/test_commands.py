@@ -180,3 +180,11 @@ def test_an_interface_that_python_can_lacks_gets_one_message(cellward, car, tmp_
     code, _, error = cellward("agent", "run", "--config", config)
     assert (code, error.count("\n")) == (2, 1)
     assert 'no interface "none"' in error
+
+
+def test_check_says_only_once_that_a_bus_cannot_be_opened(cellward, car, tmp_path, caplog):
+    config, bus = tmp_path / "agent.toml", {"interface": "slcan", "channel": str(tmp_path / "unplugged")}
+    config.write_text(tomli_w.dumps({"vehicle": "a", "profile": "car.toml", "state_dir": ".", "bus": bus}))
+    code, out, error = cellward("agent", "check", "--config", config, "--seconds", 1)
+    assert (code, out.count("cannot be opened")) == (1, 1)
+    assert (error, caplog.text) == ("", "")  # outside pytest, whatever is logged is printed too
