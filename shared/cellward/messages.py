@@ -248,8 +248,8 @@ class TroubleCode(Message):
     """Its sender has lit that lamp. With an SPN of 0, it gives no code for that."""
 
     def __str__(self) -> str:
-        said = [f"SPN {self.spn}, FMI {self.fmi}"] * bool(self.spn) + ["the red stop lamp"] * bool(self.red_stop_lamp)
-        return f"{' and '.join(said)}, from 0x{self.source:02X}"
+        parts = [f"SPN {self.spn}, FMI {self.fmi}"] * bool(self.spn) + ["the red stop lamp"] * bool(self.red_stop_lamp)
+        return f"{' and '.join(parts)}, from 0x{self.source:02X}"
 
 
 class Extremes(Message):

@@ -132,7 +132,7 @@ class Link:
         self.checks_dates = True
         """Of the broker's certificate. A gateway without the time has to connect in order to learn it."""
         self._refusal: str | None = None
-        self._told: set[str] = set()
+        self._logged_faults: set[str] = set()
         self._last_error, self._errors = _LastError(), logging.Logger("paho", logging.ERROR)
         self._errors.addHandler(self._last_error)
         # Whoever knows a client's ID can throw it off the broker, so it is a secret of this process.
@@ -144,7 +144,11 @@ class Link:
         set_up(client)
         client.reconnect_delay_set(*RECONNECT_S)
         client.max_queued_messages_set(MAX_QUEUED_MESSAGES)
-        client.on_pre_connect, client.on_connect, client.on_subscribe = self._prepare, self._connected, self._answered
+        client.on_pre_connect, client.on_connect, client.on_subscribe = (
+            self._prepare,
+            self._connected,
+            self._on_subscribe_reply,
+        )
         client.on_connect_fail, client.on_disconnect = self._not_connected, self._disconnected
 
         def received(_client: Client, _data: Any, message: MQTTMessage) -> None:
@@ -181,7 +185,9 @@ class Link:
         else:
             self._subscribed()
 
-    def _answered(self, client: Client, _data: Any, _id: int, reasons: Sequence[Any], _properties: Any) -> None:
+    def _on_subscribe_reply(
+        self, client: Client, _data: Any, _id: int, reasons: Sequence[Any], _properties: Any
+    ) -> None:
         if not (refused := [topic for topic, reason in zip(self._topics, reasons, strict=False) if reason.is_failure]):
             return self._subscribed()
         self._refusal = f"it refuses our subscription to {', '.join(refused)}. Check its access rules"
@@ -195,7 +201,7 @@ class Link:
         log.info("Connected to the MQTT broker at %s.", self._broker)
         self._client.reconnect_delay_set(*RECONNECT_S)
         self._client.disable_logger()  # it costs time for every message
-        self.fault, self.ready, self._told = None, True, set()
+        self.fault, self.ready, self._logged_faults = None, True, set()
         self._on_connect()
 
     def _not_connected(self, *_: Any) -> None:
@@ -210,8 +216,8 @@ class Link:
         was_ready, self.ready, self.fault = self.ready, False, self._refusal or cause
         if not was_ready:
             self._certificates.reverse()  # a renewed certificate that the broker refuses must not lock us out
-        if self.fault not in self._told and not self._closing:
-            self._told.add(self.fault)
+        if self.fault not in self._logged_faults and not self._closing:
+            self._logged_faults.add(self.fault)
             log.warning(
                 "The MQTT broker at %s cannot be used: %s. Nothing is lost; trying on.", self._broker, self.fault
             )

@@ -4,7 +4,7 @@ import pytest
 from cellward import CellwardError, load_cell
 from cellward_depot.profiles import limits_of
 from cellward_lab.fitting.pulses import pulse_power
-from cellward_lab.fitting.runs import Run, place
+from cellward_lab.fitting.runs import Run, assign_soc
 from cellward_lab.gain_sweep import CAPACITIES, RESISTANCES, Sweep, table_from
 from cellward_sim.chemistry import LFP, NMC
 from cellward_sim.lab import lab_logs
@@ -67,7 +67,7 @@ def test_a_log_is_placed_by_a_steep_rested_voltage_and_left_out_on_the_plateau()
         )
 
     given = [unplaced("slow_discharge_25c"), unplaced("slow_charge_25c"), resting_at(0.05), resting_at(0.5)]
-    runs, _ = place(given, limits_of(LFP, 100), notes)
+    runs, _ = assign_soc(given, limits_of(LFP, 100), notes)
     assert runs[2].soc[0] == pytest.approx(0.05, abs=0.012)
     assert len(runs) == 3
     assert "at 0.5 is left out" in notes[0]
@@ -93,7 +93,7 @@ def test_logs_that_cannot_be_fitted_get_one_message_and_no_file(cellward, logs, 
 def test_logs_that_never_reach_an_end_cannot_show_capacity(logs):
     middle = logs["drive_25c"][1000:2000]
     with pytest.raises(CellwardError, match="No log shows the capacity"):
-        place([Run("middle", *middle.T[:4], np.full(1000, np.nan))], limits_of(NMC, 100), [])
+        assign_soc([Run("middle", *middle.T[:4], np.full(1000, np.nan))], limits_of(NMC, 100), [])
 
 
 def test_only_a_hard_pulse_says_something_of_power():

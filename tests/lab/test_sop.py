@@ -10,7 +10,7 @@ from cellward.cell.sop_files.table import read_sop_table
 from cellward_lab.sop import pybamm_bench
 from cellward_lab.sop.advance import on_bench
 from cellward_lab.sop.bench import Reading, Runner, Setpoint
-from cellward_lab.sop.pulse import standing
+from cellward_lab.sop.pulse import nearest_limit
 from cellward_lab.sop.schedule import Step, steps
 from cellward_lab.sop.search import Search, load_search
 from cellward_lab.sop.setup import Setup, sign
@@ -85,7 +85,7 @@ def test_a_pulse_that_is_cut_short_only_bounds_the_answer():
 def test_soc_or_temperature_may_be_the_limit(limits, binding):
     search = searched(NMC, limits=limits, socs=[0.5], ways=["discharge"], c_rate=0.1)
     [[*_, last]] = search.histories("discharge")
-    assert (search.converged, standing(search.setup, last).binding) == (True, binding)
+    assert (search.converged, nearest_limit(search.setup, last).binding) == (True, binding)
     assert last.power_w < 0.9 * search.of("cccv", "discharge")[0].guessed_w[0]
 
 

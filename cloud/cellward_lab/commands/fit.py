@@ -13,7 +13,7 @@ from cellward.files.columns import Layout
 from cellward.files.text import refuse_overwrite, replacing
 from cellward.options import Columns, PositiveWay, SopCells
 from cellward.progress import progress_bar
-from cellward_lab.fitting.coverage import thin_spots
+from cellward_lab.fitting.coverage import coverage_warnings
 from cellward_lab.fitting.fit import fit_logs
 from cellward_lab.fitting.report import report_html
 
@@ -54,7 +54,7 @@ def fit(
         cell = fitted.cell.changed(sop=sop)
         cell.save(out)
         bar.show("Drawing the report", 0.95)
-        findings = [*fitted.notes, *thin_spots(fitted), *(f"SOP table: {note}" for note in sop_notes)]
+        findings = [*fitted.notes, *coverage_warnings(fitted), *(f"SOP table: {note}" for note in sop_notes)]
         report_file.write(report_html(fitted, findings))
     span = f"{cell.temperature_c[0]:g} to {cell.temperature_c[-1]:g} °C"
     typer.echo(f"{out}: {cell.capacity_ah:.4g} Ah, {span}, from {len(fitted.runs)} runs. The report is {report}.")

@@ -12,7 +12,7 @@ from scipy import sparse
 from cellward.cell.history import TIME_CONSTANTS_S, surface_gains
 from cellward.cell.tables import Array
 from cellward_lab.fitting.rows import HYSTERESIS_WIDTHS, Rows
-from cellward_lab.fitting.surfaces import Problem, Surface, hats
+from cellward_lab.fitting.surfaces import Problem, Surface, interpolation_matrix
 
 # Past 0 and 1 because the surface of a particle runs ahead of its mean. Fine where the curve bends.
 SOC = (
@@ -37,55 +37,60 @@ SOC = (
 )
 CIRCUIT_SOC = np.array([-0.1, 0, 0.03, 0.06, 0.1, 0.14, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.96, 1, 1.1])
 # Against a weight of 1 for each dynamic run. Weaker smoothing fitted the logs better and estimated SOC worse.
-OCV = Surface(SOC, bend_soc=3e-4, bend_temperature=0.03, tilt_temperature=3e-3, ends=1e-3)
-HYSTERESIS = replace(OCV, tilt_soc=3e-5, shrink=1e-6)
-RESISTANCE = Surface(CIRCUIT_SOC, 0.03, 0.018, tilt_soc=3e-3, tilt_temperature=1.8e-3, shrink=1e-6)
+OCV = Surface(SOC, curvature_soc=3e-4, curvature_temperature=0.03, slope_temperature=3e-3, near_empty=1e-3)
+HYSTERESIS = replace(OCV, slope_soc=3e-5, shrink=1e-6)
+RESISTANCE = Surface(CIRCUIT_SOC, 0.03, 0.018, slope_soc=3e-3, slope_temperature=1.8e-3, shrink=1e-6)
 KNOT_SPACING_K, SEARCH_SPACING_K = 10.0, 20.0
 MIN_SLOPE_V = 0.005  # per unit of SOC; it keeps the curve invertible
 TYPICAL_ERROR_V = 0.005  # rows that miss by much more count as outliers
 MIN_ERROR_V, MIN_ERROR_FRACTION = 0.001, 0.01
 KNEE_WEIGHT = 6.0  # nothing else shows the rested curve near empty, and calibrations are read there
 # Slower diffusion than this has modes beyond our longest lag, and has to earn its place by a better fit.
-SLOWEST_DIFFUSION_S, DOUBLING_COST = 20 * TIME_CONSTANTS_S[-1], 0.05
+SLOWEST_DIFFUSION_S, DOUBLING_PENALTY = 20 * TIME_CONSTANTS_S[-1], 0.05
 SEARCH_ROWS = 14_000
 MEAN_TO_STANDARD = 1.25  # √(π/2), from a mean absolute error to a standard deviation
 
 
 @dataclass(frozen=True)
-class Shape:
+class NonlinearParameters:
     diffusion_s: float = 0.0
     """At 25 °C."""
     diffusion_growth_per_k: float = 0.02
-    diffusion_share_full: float = 0.0
+    diffusion_fraction_full: float = 0.0
     diffusion_fade_power: int = 1
     hysteresis_width: float = HYSTERESIS_WIDTHS[1]
     transfer_c_rate: float = 0.5
 
     def lead_fraction(self, soc: Array) -> Array:
-        return np.asarray(1 + (self.diffusion_share_full - 1) * soc.clip(0, 1) ** self.diffusion_fade_power)
+        return np.asarray(1 + (self.diffusion_fraction_full - 1) * soc.clip(0, 1) ** self.diffusion_fade_power)
 
     def diffusion_at_s(self, temperature_c: Array) -> Array:
         return self.diffusion_s * np.exp(self.diffusion_growth_per_k * (25 - temperature_c))
 
 
-def _rescaled(shape: Shape) -> list[Shape]:
-    return [replace(shape, diffusion_s=factor * shape.diffusion_s) for factor in (0.6, 0.8, 1.25, 1.6)]
+def _rescaled(parameters: NonlinearParameters) -> list[NonlinearParameters]:
+    return [replace(parameters, diffusion_s=factor * parameters.diffusion_s) for factor in (0.6, 0.8, 1.25, 1.6)]
 
 
-def _refaded(shape: Shape) -> list[Shape]:
+def _other_fades(parameters: NonlinearParameters) -> list[NonlinearParameters]:
     """Other ways for the lead to fade towards full, each with the same lead at 30 % SOC."""
     fades = ((0.0, 4), (0.07, 4), (0.15, 4), (0.5, 1), (1.0, 1))
-    others = [replace(shape, diffusion_share_full=share, diffusion_fade_power=power) for share, power in fades]
+    others = [
+        replace(parameters, diffusion_fraction_full=fraction, diffusion_fade_power=power) for fraction, power in fades
+    ]
     low = np.array(0.3)
-    lead = shape.diffusion_s * shape.lead_fraction(low)
+    lead = parameters.diffusion_s * parameters.lead_fraction(low)
     return [replace(other, diffusion_s=float(lead / other.lead_fraction(low))) for other in others]
 
 
 # Each stage lists what to try beside the best shape so far. Diffusion and its growth in the cold trade
 # against each other, so they are first searched together.
-STAGES: tuple[Callable[[Shape], list[Shape]], ...] = (
-    lambda _: [Shape(), *(Shape(s, growth) for s in (1500, 4000, 9000) for growth in (0, 0.03, 0.06))],
-    _refaded,
+STAGES: tuple[Callable[[NonlinearParameters], list[NonlinearParameters]], ...] = (
+    lambda _: [
+        NonlinearParameters(),
+        *(NonlinearParameters(s, growth) for s in (1500, 4000, 9000) for growth in (0, 0.03, 0.06)),
+    ],
+    _other_fades,
     lambda best: [
         replace(best, diffusion_growth_per_k=max(0, best.diffusion_growth_per_k + step)) for step in (-0.015, 0.015)
     ],
@@ -97,7 +102,7 @@ STAGES: tuple[Callable[[Shape], list[Shape]], ...] = (
 
 @dataclass(frozen=True)
 class Solution:
-    shape: Shape
+    parameters: NonlinearParameters
     temperatures_c: Array
     ocv_v: Array
     hysteresis_v: Array
@@ -105,7 +110,7 @@ class Solution:
     r0_ohm: Array
     rc_ohm: list[Array]
     error_rest_v: Array
-    error_share: Array
+    error_fraction: Array
     residual_v: Array
 
 
@@ -124,19 +129,19 @@ class CircuitFit:
         """The tables are smoothed after this trend is taken out, so that cold and warm count alike."""
         return np.exp(self._growth_per_k * (25 - temperature_c))
 
-    def _surface_soc(self, rows: Rows, shape: Shape) -> Array:
-        gains = np.array([surface_gains(s, self._capacity_ah) for s in shape.diffusion_at_s(self._knots_c)])
-        lead: Array = ((hats(rows.temperature_c, self._knots_c) @ gains) * rows.lagged_a).sum(axis=1)
-        return rows.soc - lead * shape.lead_fraction(rows.soc)
+    def _surface_soc(self, rows: Rows, parameters: NonlinearParameters) -> Array:
+        gains = np.array([surface_gains(s, self._capacity_ah) for s in parameters.diffusion_at_s(self._knots_c)])
+        lead: Array = ((interpolation_matrix(rows.temperature_c, self._knots_c) @ gains) * rows.lagged_a).sum(axis=1)
+        return rows.soc - lead * parameters.lead_fraction(rows.soc)
 
-    def _design(self, rows: Rows, shape: Shape) -> sparse.csr_array:
+    def _design(self, rows: Rows, parameters: NonlinearParameters) -> sparse.csr_array:
         c_rate = rows.current_a / self._capacity_ah
-        transfer = shape.transfer_c_rate * np.arcsinh(c_rate / shape.transfer_c_rate)
-        drives = [transfer, c_rate, *(rows.lagged_a.T / self._capacity_ah)]
-        hysteresis = rows.hysteresis[:, HYSTERESIS_WIDTHS.index(shape.hysteresis_width)]
+        transfer = parameters.transfer_c_rate * np.arcsinh(c_rate / parameters.transfer_c_rate)
+        load_regressors = [transfer, c_rate, *(rows.lagged_a.T / self._capacity_ah)]
+        hysteresis = rows.hysteresis[:, HYSTERESIS_WIDTHS.index(parameters.hysteresis_width)]
         cold = self._cold_factor(rows.temperature_c)
-        regressors = [np.ones_like(c_rate), hysteresis, *(-cold * drive for drive in drives)]
-        return self._problem.design(self._surface_soc(rows, shape), rows.temperature_c, regressors)
+        regressors = [np.ones_like(c_rate), hysteresis, *(-cold * regressor for regressor in load_regressors)]
+        return self._problem.design(self._surface_soc(rows, parameters), rows.temperature_c, regressors)
 
     def _robust(self, rows: Rows, design: sparse.csr_array, passes: int, rounds: int) -> tuple[Array, Array]:
         """Iteratively reweighted least squares. Returns the tables' values and the rows' weights."""
@@ -147,25 +152,25 @@ class CircuitFit:
             residual_v = rows.voltage_v - design @ values
         return values, weight
 
-    def search(self, advance: Callable[[], None]) -> Shape:
+    def search(self, advance: Callable[[], None]) -> NonlinearParameters:
         rows = self._rows.every(max(1, len(self._rows.soc) // SEARCH_ROWS))
 
-        def loss(shape: Shape) -> float:
-            design = self._design(rows, shape)
+        def loss(parameters: NonlinearParameters) -> float:
+            design = self._design(rows, parameters)
             residual_v = rows.voltage_v - design @ self._robust(rows, design, passes=2, rounds=3)[0]
             advance()
-            doublings = np.log2(max(1.0, shape.diffusion_at_s(self._knots_c).max() / SLOWEST_DIFFUSION_S))
-            return float(rows.weight @ np.hypot(TYPICAL_ERROR_V, residual_v) * (1 + DOUBLING_COST * doublings))
+            doublings = np.log2(max(1.0, parameters.diffusion_at_s(self._knots_c).max() / SLOWEST_DIFFUSION_S))
+            return float(rows.weight @ np.hypot(TYPICAL_ERROR_V, residual_v) * (1 + DOUBLING_PENALTY * doublings))
 
-        best, losses = Shape(), dict[Shape, float]()
+        best, losses = NonlinearParameters(), dict[NonlinearParameters, float]()
         for stage in STAGES:
-            losses |= {shape: loss(shape) for shape in stage(best) if shape not in losses}
-            best = min(losses, key=lambda shape: losses[shape])
+            losses |= {parameters: loss(parameters) for parameters in stage(best) if parameters not in losses}
+            best = min(losses, key=lambda parameters: losses[parameters])
         return best
 
-    def solve(self, shape: Shape, dynamic_runs: list[int]) -> Solution:
+    def solve(self, parameters: NonlinearParameters, dynamic_runs: list[int]) -> Solution:
         rows = replace(self._rows, weight=self._rows.weight * np.where(self._rows.shows_knee, KNEE_WEIGHT, 1))
-        design = self._design(rows, shape)
+        design = self._design(rows, parameters)
         values, weight = self._robust(rows, design, passes=4, rounds=8)
         residual_v = rows.voltage_v - design @ values
         ocv_v, hysteresis_v, *scaled = self._problem.tables(values, SOC)
@@ -176,10 +181,10 @@ class CircuitFit:
         miss_v = np.sqrt(np.abs(residual_v) * np.maximum(np.abs(unseen_v), np.abs(residual_v)))
         static = 2 * len(SOC) * len(self._knots_c)
         polarisation_v = abs(design[:, static:]) @ np.abs(values[static:])
-        errors = self._error_tables(shape, miss_v, polarisation_v)
-        transfer_v = transfer * shape.transfer_c_rate * self._capacity_ah
+        errors = self._error_tables(parameters, miss_v, polarisation_v)
+        transfer_v = transfer * parameters.transfer_c_rate * self._capacity_ah
         return Solution(
-            shape, self._knots_c, ocv_v, np.maximum(hysteresis_v, 0), transfer_v, r0, rc, *errors, residual_v
+            parameters, self._knots_c, ocv_v, np.maximum(hysteresis_v, 0), transfer_v, r0, rc, *errors, residual_v
         )
 
     def _left_out_residual_v(
@@ -194,12 +199,14 @@ class CircuitFit:
             unseen_v[own] = rows.voltage_v[own] - design[own] @ values
         return unseen_v
 
-    def _error_tables(self, shape: Shape, miss_v: Array, polarisation_v: Array) -> tuple[Array, Array]:
+    def _error_tables(
+        self, parameters: NonlinearParameters, miss_v: Array, polarisation_v: Array
+    ) -> tuple[Array, Array]:
         rows, typical_v = self._rows, 0.05
-        surface = Surface(CIRCUIT_SOC, 3e-4, 3e-2, tilt_soc=1e-4, tilt_temperature=1e-2, ends=1e-3)
-        problem = Problem([surface, replace(surface, tilt_soc=3e-2, ends=1.0)], self._knots_c)
+        surface = Surface(CIRCUIT_SOC, 3e-4, 3e-2, slope_soc=1e-4, slope_temperature=1e-2, near_empty=1e-3)
+        problem = Problem([surface, replace(surface, slope_soc=3e-2, near_empty=1.0)], self._knots_c)
         regressors = [np.ones_like(miss_v), polarisation_v / typical_v]
-        design = problem.design(self._surface_soc(rows, shape), rows.temperature_c, regressors)
+        design = problem.design(self._surface_soc(rows, parameters), rows.temperature_c, regressors)
         weight = rows.weight / (1 + polarisation_v / typical_v)
         values = problem.solve(*Problem.normal(design, MEAN_TO_STANDARD * miss_v, weight))
         rest_v, loaded_v = problem.tables(values, SOC)

@@ -40,7 +40,7 @@ def _ranges(thin: tuple[bool, ...]) -> str:
     return "any SOC" if all(thin) else " and ".join(f"{10 * run[0]}–{10 * run[-1] + 10} %" for run in runs)
 
 
-def thin_spots(fit: Fit) -> list[str]:
+def coverage_warnings(fit: Fit) -> list[str]:
     cell, findings = fit.cell, []
     for kind, counts in row_counts(fit).items():
         by_gap: dict[tuple[bool, ...], list[str]] = {}

@@ -12,10 +12,10 @@ from cellward.cell.model import CellModel, Limits
 from cellward.cell.tables import Array, Grid
 from cellward.errors import CellwardError
 from cellward.files.columns import Layout
-from cellward_lab.fitting.circuit import MIN_SLOPE_V, SOC, STAGES, CircuitFit, Shape, Solution
+from cellward_lab.fitting.circuit import MIN_SLOPE_V, SOC, STAGES, CircuitFit, NonlinearParameters, Solution
 from cellward_lab.fitting.pulses import pulse_power
 from cellward_lab.fitting.rows import Rows, is_slow, sample_rows
-from cellward_lab.fitting.runs import Run, place, read_runs
+from cellward_lab.fitting.runs import Run, assign_soc, read_runs
 
 HPPC_PULSE_S = 10.0
 HPPC_C_RATE = 1.0
@@ -47,7 +47,7 @@ def fit_logs(paths: Sequence[Path], limits: Limits, name: str, progress: Progres
 
 
 def fit_runs(runs: list[Run], limits: Limits, name: str, progress: Progress, notes: list[str]) -> Fit:
-    runs, capacity_ah = place(runs, limits, notes)
+    runs, capacity_ah = assign_soc(runs, limits, notes)
     if not runs:
         raise CellwardError("No log could be placed in SOC. Add one that reaches full or empty, or a soc_ref.")
     if max(float(run.current_a.clip(0) @ run.dt_s) for run in runs) / 3600 < LEAST_DISCHARGE * capacity_ah:
@@ -57,14 +57,14 @@ def fit_runs(runs: list[Run], limits: Limits, name: str, progress: Progress, not
     if not dynamic:
         raise CellwardError("Slow runs alone cannot show resistance. Add a pulse test or a drive cycle.")
     rows = sample_rows(runs, capacity_ah)
-    trials = sum(len(stage(Shape())) for stage in STAGES)
-    shares = iter(np.linspace(0.2, 0.75, trials))
+    trials = sum(len(stage(NonlinearParameters())) for stage in STAGES)
+    fractions = iter(np.linspace(0.2, 0.75, trials))
     with threadpool_limits(1):  # threads gain little at this size, and fight when two fits run at once
         growth_per_k = _cold_growth_per_k(runs, capacity_ah)
         coarse = CircuitFit(rows, capacity_ah, growth_per_k, rough=True)
-        shape = coarse.search(lambda: progress("Finding diffusion and hysteresis", next(shares)))
+        parameters = coarse.search(lambda: progress("Finding diffusion and hysteresis", next(fractions)))
         progress("Fitting the tables and their error", 0.75)
-        solution = CircuitFit(rows, capacity_ah, growth_per_k).solve(shape, dynamic)
+        solution = CircuitFit(rows, capacity_ah, growth_per_k).solve(parameters, dynamic)
     cell = _model(solution, capacity_ah, limits, name).changed(pulse_power=pulse_power(runs, limits, capacity_ah))
     return Fit(cell, runs, rows, solution.residual_v, notes)
 
@@ -98,11 +98,11 @@ def _rising(volts: Array) -> Array:
 def _hppc_ohm(solution: Solution, capacity_ah: float, current_a: float) -> Array:
     """The voltage change per ampere that the fitted cell shows at the end of a pulse from rest."""
     reached = 1 - np.exp(-HPPC_PULSE_S / np.array(TIME_CONSTANTS_S))
-    transfer_a = solution.shape.transfer_c_rate * capacity_ah
+    transfer_a = solution.parameters.transfer_c_rate * capacity_ah
     ohms = solution.r0_ohm + solution.transfer_v * np.arcsinh(current_a / transfer_a) / current_a
     ohms += np.tensordot(reached, solution.rc_ohm, 1)
-    for row, diffusion_s in enumerate(solution.shape.diffusion_at_s(solution.temperatures_c)):
-        lead = solution.shape.lead_fraction(SOC) * (reached @ surface_gains(diffusion_s, capacity_ah))
+    for row, diffusion_s in enumerate(solution.parameters.diffusion_at_s(solution.temperatures_c)):
+        lead = solution.parameters.lead_fraction(SOC) * (reached @ surface_gains(diffusion_s, capacity_ah))
         moved = current_a * (HPPC_PULSE_S / 3600 / capacity_ah + lead)
         ohms[row] += (solution.ocv_v[row] - np.interp(SOC - moved, SOC, solution.ocv_v[row])) / current_a
     return np.asarray(np.maximum(ohms, MIN_R0_OHM_AH / capacity_ah))
@@ -117,16 +117,16 @@ def _model(solution: Solution, capacity_ah: float, limits: Limits, name: str) ->
         temperature_c=solution.temperatures_c.round(2).tolist(),
         ocv_discharge_v=_rising(solution.ocv_v - solution.hysteresis_v).tolist(),
         ocv_charge_v=_rising(solution.ocv_v + solution.hysteresis_v).tolist(),
-        hysteresis_width=solution.shape.hysteresis_width,
+        hysteresis_width=solution.parameters.hysteresis_width,
         r0_ohm=_rounded(np.maximum(solution.r0_ohm, MIN_R0_OHM_AH / capacity_ah)),
         transfer_v=_rounded(solution.transfer_v),
-        transfer_a=round(solution.shape.transfer_c_rate * capacity_ah, 7),
+        transfer_a=round(solution.parameters.transfer_c_rate * capacity_ah, 7),
         rc_ohm=[_rounded(table) for table in solution.rc_ohm],
-        diffusion_s=solution.shape.diffusion_at_s(solution.temperatures_c).round().tolist(),
-        diffusion_share_full=solution.shape.diffusion_share_full,
-        diffusion_fade_power=solution.shape.diffusion_fade_power,
+        diffusion_s=solution.parameters.diffusion_at_s(solution.temperatures_c).round().tolist(),
+        diffusion_share_full=solution.parameters.diffusion_fraction_full,
+        diffusion_fade_power=solution.parameters.diffusion_fade_power,
         hppc_discharge_ohm=_rounded(_hppc_ohm(solution, capacity_ah, HPPC_C_RATE * capacity_ah)),
         hppc_charge_ohm=_rounded(_hppc_ohm(solution, capacity_ah, -HPPC_C_RATE * capacity_ah)),
         error_rest_v=_rounded(solution.error_rest_v),
-        error_share=_rounded(solution.error_share),
+        error_share=_rounded(solution.error_fraction),
     )

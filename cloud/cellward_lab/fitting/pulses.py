@@ -43,9 +43,9 @@ def _hard_pulses(run: Run, limits: Limits, capacity_ah: float) -> Iterator[tuple
             if current_a > 0
             else ("charge", limits.v_max, limits.max_charge_a)
         )
-        share = (rest_v - end_v) / (rest_v - limit_v) if (rest_v - limit_v) * current_a > 0 else 0.0
-        if share >= HARD_FRACTION and abs(current_a) / share <= most_a:
-            yield float(np.clip(run.soc[rest], 0, 1)), way, share, float(limit_v * abs(current_a) / share)
+        fraction = (rest_v - end_v) / (rest_v - limit_v) if (rest_v - limit_v) * current_a > 0 else 0.0
+        if fraction >= HARD_FRACTION and abs(current_a) / fraction <= most_a:
+            yield float(np.clip(run.soc[rest], 0, 1)), way, fraction, float(limit_v * abs(current_a) / fraction)
 
 
 def pulse_power(runs: list[Run], limits: Limits, capacity_ah: float) -> SopTable | None:

@@ -22,8 +22,9 @@ END_WITHIN_V = 0.03
 END_C_RATE = 0.1  # at a higher current the voltage limit comes before the true end
 STEEP_V_PER_SOC = 0.5  # a rested voltage on such a slope places a log to about a point
 MIN_SOC_SPAN = 0.05
-CLEAR_STEP, ANSWER_V, ENOUGH_ANSWERS = 0.2, 0.002, 6  # the first is a share of the largest current
+CLEAR_STEP, LEAST_RESPONSE_V, ENOUGH_RESPONSES = 0.2, 0.002, 6  # the first is a share of the largest current
 TREND_V = 0.1
+_TIME, _CURRENT, _VOLTAGE, _TEMPERATURE, _SOC = range(len(LogRow._fields))
 
 
 @dataclass(frozen=True)
@@ -45,20 +46,20 @@ class Run:
         return np.cumsum(self.current_a * self.dt_s) / 3600
 
     @property
-    def placed(self) -> bool:
+    def has_soc(self) -> bool:
         return bool(np.isfinite(self.soc).all())
 
 
 def read_runs(path: Path, limits: Limits, notes: list[str], layout: Layout | None = None) -> list[Run]:
     """The stretches of a log between its gaps."""
     rows = np.fromiter(chain.from_iterable(_bounded(path, layout)), float).reshape(-1, len(LogRow._fields))
-    rows = rows[np.isfinite(rows[:, 0])]
-    if np.isnan(rows[:, 3]).all():
+    rows = rows[np.isfinite(rows[:, _TIME])]
+    if np.isnan(rows[:, _TEMPERATURE]).all():
         notes.append(f"{path.name} has no temperature, so {ROOM_C:.0f} °C is assumed.")
-        rows[:, 3] = ROOM_C
-    if (rows[:, 4] > 1.5).any():
-        rows[:, 4] /= 100
-    breaks = np.flatnonzero(~np.isfinite(rows[1:, 1]) | (np.diff(rows[:, 0]) < 0)) + 1
+        rows[:, _TEMPERATURE] = ROOM_C
+    if (rows[:, _SOC] > 1.5).any():
+        rows[:, _SOC] /= 100
+    breaks = np.flatnonzero(~np.isfinite(rows[1:, _CURRENT]) | (np.diff(rows[:, _TIME]) < 0)) + 1
     runs = []
     for part in np.split(rows, breaks):
         time_s, current_a, voltage_v, temperature_c, soc = part.T
@@ -103,31 +104,31 @@ def _is_inverted(run: Run) -> bool:
     In a taper the charger holds the voltage, or lets it creep up, while the current falls. Those are no answers.
     """
     steps_a, steps_v = np.diff(run.current_a), np.nan_to_num(np.diff(run.voltage_v))
-    answered = (np.abs(steps_a) > CLEAR_STEP * np.abs(run.current_a).max()) & (np.abs(steps_v) > ANSWER_V)
-    answers, wrong = int(answered.sum()), int((steps_a[answered] * steps_v[answered] > 0).sum())
+    responded = (np.abs(steps_a) > CLEAR_STEP * np.abs(run.current_a).max()) & (np.abs(steps_v) > LEAST_RESPONSE_V)
+    responses, wrong = int(responded.sum()), int((steps_a[responded] * steps_v[responded] > 0).sum())
     trend_v = float(run.current_a[1:] @ steps_v) / max(1e-9, float(np.abs(run.current_a).mean()))
-    if answers >= ENOUGH_ANSWERS:
-        return wrong > answers / 2
-    return trend_v > TREND_V or (trend_v > -TREND_V and wrong > answers / 2)
+    if responses >= ENOUGH_RESPONSES:
+        return wrong > responses / 2
+    return trend_v > TREND_V or (trend_v > -TREND_V and wrong > responses / 2)
 
 
-def place(runs: list[Run], limits: Limits, notes: list[str]) -> tuple[list[Run], float]:
+def assign_soc(runs: list[Run], limits: Limits, notes: list[str]) -> tuple[list[Run], float]:
     """Give each run its SOC, from `soc_ref`, from reaching full or empty, or from a rested voltage."""
     capacity_ah = _stated_capacity_ah(runs) or _spanned_capacity_ah(runs, limits)
-    runs = [run if run.placed else _from_ends(run, limits, capacity_ah) for run in runs]
-    curve = _slow_curve([run for run in runs if run.placed], capacity_ah)
-    runs = [run if run.placed else _from_rest(run, curve, capacity_ah) for run in runs]
+    runs = [run if run.has_soc else _from_ends(run, limits, capacity_ah) for run in runs]
+    curve = _slow_curve([run for run in runs if run.has_soc], capacity_ah)
+    runs = [run if run.has_soc else _from_rest(run, curve, capacity_ah) for run in runs]
     notes += [
         f"{run.name} is left out: it has no soc_ref, reaches neither full nor empty, "
         "and starts on the flat part of the curve."
         for run in runs
-        if not run.placed
+        if not run.has_soc
     ]
-    return [run for run in runs if run.placed], capacity_ah
+    return [run for run in runs if run.has_soc], capacity_ah
 
 
 def _stated_capacity_ah(runs: list[Run]) -> float | None:
-    spanning = [run for run in runs if run.placed and np.ptp(run.soc) > MIN_SOC_SPAN]
+    spanning = [run for run in runs if run.has_soc and np.ptp(run.soc) > MIN_SOC_SPAN]
     capacities = [-np.polyfit(run.soc, run.discharged_ah, 1)[0] for run in spanning]
     for run, capacity_ah in zip(spanning, capacities, strict=True):
         if capacity_ah <= 0:

@@ -18,33 +18,33 @@ class Surface:
     """One table, which cannot be negative. Each weight penalises a squared difference between neighbouring knots."""
 
     soc: Array
-    bend_soc: float
-    bend_temperature: float
-    tilt_soc: float = 0.0
-    tilt_temperature: float = 0.0
+    curvature_soc: float
+    curvature_temperature: float
+    slope_soc: float = 0.0
+    slope_temperature: float = 0.0
     shrink: float = 1e-9
-    ends: float = 1.0
+    near_empty: float = 1.0
     """The share of the smoothing over temperature that is left near empty."""
 
 
-def hats(values: Array, knots: Array) -> sparse.csr_array:
+def interpolation_matrix(values: Array, knots: Array) -> sparse.csr_array:
     """The matrix that interpolates linearly from `knots` to `values`, holding the ends."""
     count = len(values)
     if len(knots) == 1:
         return sparse.csr_array(np.ones((count, 1)))
     upper = np.searchsorted(knots, values).clip(1, len(knots) - 1)
-    share = ((values - knots[upper - 1]) / (knots[upper] - knots[upper - 1])).clip(0, 1)
-    data, columns = np.column_stack([1 - share, share]), np.column_stack([upper - 1, upper])
+    fraction = ((values - knots[upper - 1]) / (knots[upper] - knots[upper - 1])).clip(0, 1)
+    data, columns = np.column_stack([1 - fraction, fraction]), np.column_stack([upper - 1, upper])
     return sparse.csr_array((data.ravel(), columns.ravel(), np.arange(count + 1) * 2), (count, len(knots)))
 
 
-def _bends(knots: Array) -> Array:
+def _curvatures(knots: Array) -> Array:
     """Each knot's distance from the straight line through its neighbours."""
-    bends = np.zeros((max(0, len(knots) - 2), len(knots)))
-    for row in range(len(bends)):
-        share = (knots[row + 1] - knots[row]) / (knots[row + 2] - knots[row])
-        bends[row, row : row + 3] = share - 1, 1, -share
-    return bends
+    curvatures = np.zeros((max(0, len(knots) - 2), len(knots)))
+    for row in range(len(curvatures)):
+        fraction = (knots[row + 1] - knots[row]) / (knots[row + 2] - knots[row])
+        curvatures[row, row : row + 3] = fraction - 1, 1, -fraction
+    return curvatures
 
 
 class Problem:
@@ -67,24 +67,24 @@ class Problem:
         same_t, same_z = np.eye(len(self.temperatures_c)), np.eye(len(surface.soc))
         # Cold moves the knee sideways, which changes the voltage there far more than anywhere else.
         between = np.interp(surface.soc, KNEE, (0, 1))
-        tied = np.diag(surface.ends ** ((1 - between) / 2))
+        tied = np.diag(surface.near_empty ** ((1 - between) / 2))
         terms = (
-            (surface.bend_soc, np.kron(same_t, _bends(surface.soc))),
-            (surface.bend_temperature, np.kron(_bends(self.temperatures_c), tied)),
-            (surface.tilt_soc, np.kron(same_t, np.diff(same_z, axis=0))),
-            (surface.tilt_temperature, np.kron(np.diff(same_t, axis=0), tied)),
+            (surface.curvature_soc, np.kron(same_t, _curvatures(surface.soc))),
+            (surface.curvature_temperature, np.kron(_curvatures(self.temperatures_c), tied)),
+            (surface.slope_soc, np.kron(same_t, np.diff(same_z, axis=0))),
+            (surface.slope_temperature, np.kron(np.diff(same_t, axis=0), tied)),
             (surface.shrink, np.kron(same_t, same_z)),
         )
         return np.sum([weight * term.T @ term for weight, term in terms], axis=0)  # type: ignore[no-any-return]
 
     def design(self, soc: Array, temperature_c: Array, regressors: Sequence[Array]) -> sparse.csr_array:
-        across = hats(temperature_c, self.temperatures_c)
-        t_shares, t_columns = across.data.reshape(len(soc), -1, 1), across.indices.reshape(len(soc), -1, 1)
+        across = interpolation_matrix(temperature_c, self.temperatures_c)
+        t_weights, t_columns = across.data.reshape(len(soc), -1, 1), across.indices.reshape(len(soc), -1, 1)
         data, columns, first = [], [], 0
         for surface, regressor in zip(self.surfaces, regressors, strict=True):
-            along = hats(soc, surface.soc)
-            z_shares, z_columns = along.data.reshape(-1, 1, 2), along.indices.reshape(-1, 1, 2)
-            data.append((t_shares * z_shares).reshape(len(soc), -1) * regressor[:, None])
+            along = interpolation_matrix(soc, surface.soc)
+            z_weights, z_columns = along.data.reshape(-1, 1, 2), along.indices.reshape(-1, 1, 2)
+            data.append((t_weights * z_weights).reshape(len(soc), -1) * regressor[:, None])
             columns.append((first + t_columns * len(surface.soc) + z_columns).reshape(len(soc), -1))
             first += len(surface.soc) * len(self.temperatures_c)
         values = np.hstack(data)
@@ -101,19 +101,19 @@ class Problem:
         system = gram + self._penalty
         stiffness = CONSTRAINT_STIFFNESS * float(np.mean(np.diag(system)))
         for _ in range(rounds):
-            held, floors = self._constraints[self._active], self._floors[self._active]
-            factor = linalg.cho_factor(system + stiffness * (held.T @ held).toarray(), check_finite=False)
-            values: Array = linalg.cho_solve(factor, moment + stiffness * (held.T @ floors), check_finite=False)
-            pressed = np.asarray(self._constraints @ values) < self._floors
-            if (pressed == self._active).all():
+            active, floors = self._constraints[self._active], self._floors[self._active]
+            factor = linalg.cho_factor(system + stiffness * (active.T @ active).toarray(), check_finite=False)
+            values: Array = linalg.cho_solve(factor, moment + stiffness * (active.T @ floors), check_finite=False)
+            violated = np.asarray(self._constraints @ values) < self._floors
+            if (violated == self._active).all():
                 break
-            self._active = pressed
+            self._active = violated
         return values
 
     def tables(self, values: Array, soc: Array) -> list[Array]:
         """Each surface on one common SOC axis, a row per temperature."""
         ends = np.cumsum([len(surface.soc) * len(self.temperatures_c) for surface in self.surfaces])
         return [
-            part.reshape(len(self.temperatures_c), -1) @ hats(soc, surface.soc).toarray().T
+            part.reshape(len(self.temperatures_c), -1) @ interpolation_matrix(soc, surface.soc).toarray().T
             for surface, part in zip(self.surfaces, np.split(values, ends[:-1]), strict=True)
         ]

@@ -15,7 +15,7 @@ from cellward.cell.prior import Priors, kind_of, shipped_priors
 from cellward.files.text import replacing
 from cellward_lab.priors import field_sets, simulated
 from cellward_lab.priors.families import families, half_cell_curves
-from cellward_lab.priors.search import Search, figures
+from cellward_lab.priors.search import Search, free_parameters
 from cellward_lab.priors.trials import Run, Score, Trial, record, score, shortened
 from cellward_lab.simulated_cells import fit_cell
 
@@ -78,7 +78,9 @@ def main(
         def scores(jobs: Iterable[tuple[int, Priors]]) -> list[Score]:
             return pool.map(_score, list(jobs), 2)
 
-        search = Search(start, trials, scores, [name for name in figures(start, trials) if not only or name[0] in only])
+        search = Search(
+            start, trials, scores, [name for name in free_parameters(start, trials) if not only or name[0] in only]
+        )
         typer.echo(f"{len(search.names)} figures on {len(trials)} runs. The loss is {search.loss:.3f}.")
         _write(search.priors, out)
         for _ in range(steps):

@@ -94,8 +94,8 @@ def _warp(mean: Ocv, member_v: Array, full_error: float) -> Array:
         own_socs, shift_v = socs(values), values[-1]
         place = np.interp(SOC, np.r_[own_socs, own_socs[-1] + 1], np.r_[WARP_KNOTS, 2])
         fitted_v = mean.volts(place) + shift_v
-        held = (own_socs[-1] - 1) / full_error, shift_v / FIT_ERROR_V
-        return np.concatenate([(fitted_v - member_v) / error_v / 3, values[:-1] / FIT_WARP, held])
+        constraints = (own_socs[-1] - 1) / full_error, shift_v / FIT_ERROR_V
+        return np.concatenate([(fitted_v - member_v) / error_v / 3, values[:-1] / FIT_WARP, constraints])
 
     return np.asarray(WARP_KNOTS - socs(least_squares(misses, np.zeros(len(WARP_KNOTS))).x))
 

@@ -10,7 +10,7 @@ from cellward.cell.prior import Noise, Prior, Priors, kind_of
 from cellward.cell.tables import Array
 from cellward_lab.priors.trials import Score, Trial
 
-NUDGE = 0.3  # of each figure's logarithm
+PERTURBATION = 0.3  # of each figure's logarithm
 LEAST_SCALE = 0.04
 LARGEST_CHANGE = 2.0  # of one trial's loss by one nudge; beyond that a log took another course, which is no slope
 STEP_SIZES = (0.1, 0.2, 0.35)
@@ -35,7 +35,7 @@ Name = tuple[str, str]  # "noise" or a kind, and a field
 Scores = Callable[[Iterable[tuple[int, Priors]]], list[Score]]  # for each trial's number with its priors
 
 
-def figures(priors: Priors, trials: list[Trial]) -> list[Name]:
+def free_parameters(priors: Priors, trials: list[Trial]) -> list[Name]:
     kinds = Counter(kind for kind, _ in {(kind_of(trial.pack), trial.source) for trial in trials})
     parts: dict[str, Noise | Prior] = {"noise": priors.noise}
     parts |= {kind: priors.kinds[kind] for kind, sources in sorted(kinds.items()) if sources >= LEAST_SOURCES}
@@ -93,7 +93,7 @@ class Search:
 
     def improve(self, pairs: int) -> None:
         signs = self._random.choice((-1.0, 1.0), (pairs, len(self.names)))
-        up, down = self._losses([self._found + side * NUDGE * row for side in (1, -1) for row in signs]).reshape(
+        up, down = self._losses([self._found + side * PERTURBATION * row for side in (1, -1) for row in signs]).reshape(
             2, pairs, -1
         )
         slopes = self._weights[:, None] * self._affects * ((up - down).clip(-LARGEST_CHANGE, LARGEST_CHANGE).T @ signs)

@@ -14,7 +14,7 @@ from cellward.estimation.soc.tracker import Tracker
 
 LONGEST_ROW_S = 60.0  # a row after a data gap stands for no more time than any other
 SETTLED_AFTER_S = 300.0
-MISSED = 0.025  # the intervals are to hold 95 % of the time on packs that are not among these
+MISS_PROBABILITY = 0.025  # the intervals are to hold 95 % of the time on packs that are not among these
 MOST_EVIDENCE = 700
 SCORED_EVERY = 3  # pieces of evidence; neighbours say much the same, and a summary costs as much as an update
 CAPACITY_WEIGHT = 0.1
@@ -93,7 +93,7 @@ def interval_score(low: Array, middle: Array, high: Array, least: Array, most: A
     """
     outside = np.maximum(0, low - most) + np.maximum(0, least - high)
     error = np.maximum(0, np.maximum(least - middle, middle - most))
-    return np.asarray(high - low + 2 / MISSED * outside + 4 * error)
+    return np.asarray(high - low + 2 / MISS_PROBABILITY * outside + 4 * error)
 
 
 def score(trial: Trial, priors: Priors) -> Score:

@@ -110,7 +110,7 @@ class Runner:
 
     def _hold(self, setpoint: Setpoint, seconds: float) -> Reading:
         setup, reading = self.setup, self.bench.hold(setpoint, seconds)
-        most_a = FAULT_OVERCURRENT * CUT_OVERCURRENT * setup.limit_a("discharge" if reading[0] > 0 else "charge")
+        most_a = FAULT_OVERCURRENT * CUT_OVERCURRENT * setup.limit_a("discharge" if reading.current_a > 0 else "charge")
         if not (
             setup.cut_v("discharge") - FAULT_PAST_CUT_V < reading.voltage_v < setup.cut_v("charge") + FAULT_PAST_CUT_V
             and abs(reading.current_a) < most_a

@@ -22,7 +22,7 @@ TRACE_POINTS = 25
 
 
 @dataclass(frozen=True)
-class Found:
+class FoundPulses:
     rows: list[LogRow]
     """From the end of the full charge."""
     pulses: list[Pulse]
@@ -53,7 +53,8 @@ def split_passes(setup: Setup, log: Sequence[LogRow]) -> list[list[LogRow]]:
 def _pulse(setup: Setup, planned: Pass, soc: float, rows: Sequence[LogRow]) -> Pulse:
     """`rows` begins with the last one of the rest."""
     rested, last, peak = rows[0], rows[-1], max(rows[1:], key=lambda row: abs(row.current_a))
-    lasted_s, known_c = max(1e-3, last.time_s - rested.time_s), [r.temperature_c for r in rows if r[3] == r[3]]
+    lasted_s = max(1e-3, last.time_s - rested.time_s)
+    known_c = [row.temperature_c for row in rows if not math.isnan(row.temperature_c)]
     moved_as = sum(abs(row.current_a) * (row.time_s - before.time_s) for before, row in pairwise(rows))
     at_cut = sign(planned.way) * (last.voltage_v - setup.cut_v(planned.way)) < AT_LIMIT_V
     shown = [*rows[1 : -1 : 1 + len(rows) // TRACE_POINTS], last]
@@ -89,19 +90,21 @@ def _candidates(setup: Setup, planned: Pass, rows: Sequence[LogRow]) -> list[tup
     return found
 
 
-def find_pulses(setup: Setup, planned: Pass, rows: list[LogRow], place: str) -> Found:
+def find_pulses(setup: Setup, planned: Pass, rows: list[LogRow], place: str) -> FoundPulses:
     """`rows` is one pass. `place` names it in errors."""
     time_s, current_a, voltage_v = np.array(rows).T[:3]
     socs = 1 - np.cumsum(current_a * np.diff(time_s, prepend=time_s[0]).clip(0)) / 3600 / setup.capacity_ah
-    candidates, found = _candidates(setup, planned, rows), Found(rows, [], [])
+    candidates, found = _candidates(setup, planned, rows), FoundPulses(rows, [], [])
     for position, soc in enumerate(breakpoints(setup, planned)):
         later = [(rested, last) for rested, last in candidates if rested > max(found.rested_at, default=-1)]
         # A long pulse may already have taken the cell past the next breakpoint.
         near = [load for load in later if socs[load[0]] < soc + CLOSEST_SOCS / 4]
         rested, last = min(near, key=lambda load: abs(socs[load[0]] - soc), default=(0, 0))
         if not last or socs[rested] < soc - CLOSEST_SOCS - (found.pulses[-1].moved_soc if found.pulses else 0):
-            ebbed = (voltage_v < setup.limits.v_min + AT_LIMIT_V) & (current_a < 2 * EMPTY_C_RATE * setup.capacity_ah)
-            if found.pulses and not near and (ebbed & (socs > soc))[found.rested_at[-1] :].any():
+            is_empty = (voltage_v < setup.limits.v_min + AT_LIMIT_V) & (
+                current_a < 2 * EMPTY_C_RATE * setup.capacity_ah
+            )
+            if found.pulses and not near and (is_empty & (socs > soc))[found.rested_at[-1] :].any():
                 break
             raise CellwardError(
                 f"{place}: found no {planned.way} pulse at {soc:.0%}, with a rest before and after it. "

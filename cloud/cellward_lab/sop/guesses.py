@@ -1,9 +1,11 @@
 """What each kind of test takes the state of power to be."""
 
+import math
+
 from cellward.cell.model import CellModel
 from cellward.estimation.estimator import Estimator
 from cellward.estimation.signals.sample import Sample
-from cellward_lab.sop.finding import Found
+from cellward_lab.sop.finding import FoundPulses
 from cellward_lab.sop.pulse import limiting_power_w
 from cellward_lab.sop.search import Pass
 from cellward_lab.sop.setup import Setup
@@ -11,19 +13,19 @@ from cellward_lab.sop.setup import Setup
 ESTIMATOR_HORIZONS_S = (2, 10, 30)
 
 
-def _estimated_w(setup: Setup, planned: Pass, found: Found, cell: CellModel) -> list[float]:
+def _estimated_w(setup: Setup, planned: Pass, found: FoundPulses, cell: CellModel) -> list[float]:
     """The online limit just before each pulse. The model's own SOP table is left out, or it would judge itself."""
     estimator = Estimator(cell.changed(limits=setup.limits, sop=None), initial_soc=1.0)
     powers_w = []
     for index, row in enumerate(found.rows[: found.rested_at[-1] + 1]):
-        temperature_c = row.temperature_c if row.temperature_c == row.temperature_c else setup.temperature_c
+        temperature_c = setup.temperature_c if math.isnan(row.temperature_c) else row.temperature_c
         estimator.step(Sample(row.time_s, row.current_a, row.voltage_v, temperature_c))
         if index in found.rested_at:
             powers_w.append(getattr(estimator.limits(), planned.way)[round(setup.duration_s)].power_w)
     return powers_w
 
 
-def measured(setup: Setup, planned: Pass, found: Found, cell: CellModel | None) -> Pass:
+def measured(setup: Setup, planned: Pass, found: FoundPulses, cell: CellModel | None) -> Pass:
     if planned.test == "estimator" and cell:
         guessed_w = _estimated_w(setup, planned, found, cell)
     elif planned.test == "hppc":

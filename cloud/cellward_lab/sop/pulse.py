@@ -43,7 +43,7 @@ class Pulse(Strict):
         return max(LEAST_OHM, abs(self.peak_v - self.ocv_v) / self.peak_a)
 
 
-class Standing(NamedTuple):
+class NearestLimit(NamedTuple):
     binding: Binding
     excess: float
     """How far past the nearest limit the pulse ended, in tolerances; negative inside it."""
@@ -57,7 +57,7 @@ def soc_room(setup: Setup, pulse: Pulse) -> float:
     return max(0.0, limits.soc_max - pulse.soc) if limits.soc_max < 1 else math.inf
 
 
-def standing(setup: Setup, pulse: Pulse) -> Standing:
+def nearest_limit(setup: Setup, pulse: Pulse) -> NearestLimit:
     past_v = sign(pulse.way) * (setup.limit_v(pulse.way) - pulse.end_v)
     excesses: dict[Binding, float] = {
         "voltage": past_v / setup.tolerance_v,
@@ -66,7 +66,7 @@ def standing(setup: Setup, pulse: Pulse) -> Standing:
     }
     if pulse.hottest_c is not None:
         excesses["temperature"] = (pulse.hottest_c - setup.limits.temperature_max_c) / TOLERANCE_K
-    return Standing(*max(excesses.items(), key=lambda item: item[1]))
+    return NearestLimit(*max(excesses.items(), key=lambda item: item[1]))
 
 
 def voltage_limited_w(ocv_v: float, limit_v: float, resistance_ohm: float, way: Way) -> float:

@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator
 
 from cellward.cell.sop import Way
 from cellward.html import render
-from cellward_lab.sop.pulse import standing
+from cellward_lab.sop.pulse import nearest_limit
 from cellward_lab.sop.search import Search
 from cellward_lab.sop.update import settled
 
@@ -37,8 +37,11 @@ def guess_errors(search: Search, way: Way) -> dict[str, dict[str, float]]:
     result_w, errors = search.result_w(way), {}
     for name, guessed_w in guesses_w(search, way).items():
         if misses := [guessed_w[soc] - power_w for soc, power_w in result_w.items() if soc in guessed_w]:
-            shares = np.array(misses) / (max(result_w.values()) or 1)
-            errors[name] = {"mean_error": float(np.abs(shares).mean()), "largest_excess": max(0.0, float(shares.max()))}
+            fractions = np.array(misses) / (max(result_w.values()) or 1)
+            errors[name] = {
+                "mean_error": float(np.abs(fractions).mean()),
+                "largest_excess": max(0.0, float(fractions.max())),
+            }
     return errors
 
 
@@ -58,7 +61,7 @@ def _figure(search: Search, way: Way) -> Figure:
     _draw_guesses(guesses, search, way)
     for pulses in search.histories(way):
         colour, (time_s, voltage_v, current_a) = colormaps["viridis"](pulses[-1].soc), np.array(pulses[-1].trace).T
-        excesses = [standing(setup, pulse).excess for pulse in pulses]
+        excesses = [nearest_limit(setup, pulse).excess for pulse in pulses]
         convergence.plot(range(1, len(pulses) + 1), excesses, ".-", color=colour, label=f"{pulses[-1].soc:.0%}")
         volts.plot(time_s, voltage_v, color=colour)
         amps.plot(time_s, current_a, color=colour)
@@ -91,7 +94,9 @@ def report_html(search: Search) -> str:
             "result": search.result_w(way),
             "guesses": guesses_w(search, way),
             "errors": guess_errors(search, way),
-            "last": [(p[-1], standing(setup, p[-1]).binding, settled(setup, p[-1])) for p in search.histories(way)],
+            "last": [
+                (p[-1], nearest_limit(setup, p[-1]).binding, settled(setup, p[-1])) for p in search.histories(way)
+            ],
             "unreached": setup.breakpoints[len(search.histories(way)) :],
         }
         for way in setup.ways

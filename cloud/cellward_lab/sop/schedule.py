@@ -75,13 +75,15 @@ def steps(setup: Setup, planned: Pass) -> Iterator[Step]:
     charge_a, full_a = min(limits.max_charge_a, CHARGE_C_RATE * capacity_ah), FULL_C_RATE * capacity_ah
     yield Step("charge", CHARGING_C, 20, charge_a, hold_v=limits.v_max, until_below_a=full_a, note="to full")
     yield Step("soak", chamber_c, 60, seconds=SOAK_S)
-    travel = Step("discharge", chamber_c, 5, setup.c_rate * capacity_ah, hold_v=limits.v_min)
-    travel = replace(travel, until_below_a=EMPTY_C_RATE * capacity_ah)
+    to_breakpoint = Step("discharge", chamber_c, 5, setup.c_rate * capacity_ah, hold_v=limits.v_min)
+    to_breakpoint = replace(to_breakpoint, until_below_a=EMPTY_C_RATE * capacity_ah)
     if setup.drive_cycle:
-        travel = replace(travel, action="drive_cycle", log_every_s=1, current_a=None)
+        to_breakpoint = replace(to_breakpoint, action="drive_cycle", log_every_s=1, current_a=None)
     for position, soc in enumerate(breakpoints(setup, planned)):
         if soc < 1:
-            yield replace(travel, until_net_ah=(1 - soc) * capacity_ah, note="if it ends by current, end the pass")
+            yield replace(
+                to_breakpoint, until_net_ah=(1 - soc) * capacity_ah, note="if it ends by current, end the pass"
+            )
         yield Step("rest", chamber_c, min(1.0, setup.rest_s / 5), seconds=setup.rest_s)
         yield _pulse(setup, planned, position)
         yield Step("rest", chamber_c, 1, seconds=REST_AFTER_PULSE_S)

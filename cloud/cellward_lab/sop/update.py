@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 
-from cellward_lab.sop.pulse import Pulse, limiting_power_w, standing
+from cellward_lab.sop.pulse import Pulse, limiting_power_w, nearest_limit
 from cellward_lab.sop.setup import LEAST_POWER, Setup
 
 DISTINCT_V, DISTINCT_FRACTION = 0.003, 0.003  # two pulses that end closer than this give no slope, only noise
@@ -20,7 +20,7 @@ def least_w(setup: Setup, pulse: Pulse) -> float:
 
 def settled(setup: Setup, pulse: Pulse) -> bool:
     """Within tolerance of its limit, or past it even with the least power that is commanded."""
-    excess = standing(setup, pulse).excess
+    excess = nearest_limit(setup, pulse).excess
     return (abs(excess) <= 1 and not pulse.cut) or (excess > 0 and pulse.power_w < AT_THE_FLOOR * least_w(setup, pulse))
 
 
@@ -45,7 +45,7 @@ def _by_resistance_w(setup: Setup, pulses: Sequence[Pulse]) -> float:
 
 
 def _is_past(setup: Setup, pulse: Pulse) -> bool:
-    return pulse.cut or standing(setup, pulse).excess > 0
+    return pulse.cut or nearest_limit(setup, pulse).excess > 0
 
 
 def bracket_w(setup: Setup, pulses: Sequence[Pulse]) -> tuple[float, float]:

@@ -53,7 +53,7 @@ class Elapsed:
             ":" in cell and self._last_s < DAY_S <= time_s + DAY_S < self._last_s + LONGEST_STEP_OVER_MIDNIGHT_S
         ):  # a bare time of day
             self._offset_s += DAY_S
-        if time_s == time_s:
+        if not math.isnan(time_s):
             self._last_s = time_s
         return self._offset_s + time_s
 

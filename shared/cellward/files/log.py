@@ -11,13 +11,13 @@ from typing import NamedTuple
 from cellward.errors import CellwardError
 from cellward.files.columns import NEEDED, Column, Layout
 from cellward.files.log_clock import LogClock
-from cellward.files.polarity import Polarity, find_polarity, is_surely_charge_positive, labelled_way
+from cellward.files.polarity import Polarity, find_polarity, is_surely_charge_positive, labelled_direction
 from cellward.files.table import Table, column_key, one_line, open_table
 from cellward.files.titles import UNITS
 
 ROWS_FOR_POLARITY, ROWS_FOR_TIDY_SIGN = 50_000, 5000
-SURELY_VOLTS, SURELY_MILLIVOLTS = 0.02, 1500.0
-FREEZING_F, FREEZING_K, KELVIN = 32.0, 273.15, (200.0, 400.0)
+LEAST_CELL_V, SURELY_MILLIVOLTS = 0.02, 1500.0
+FREEZING_F, FREEZING_K, KELVIN_RANGE = 32.0, 273.15, (200.0, 400.0)
 MAPPING_HINT = (
     'Map them like --column time="Zeit" --column current="Strom:mA" --column voltage="Spannung", '
     "and if need be add --positive charge."
@@ -72,15 +72,15 @@ def _conversion(table: Table, quantity: str, column: Column) -> tuple[float, flo
     """The factor and the offset to our unit. A title's unit yields to values that cannot be in it."""
     factor, values = column.factor or 1.0, [table.number(row, column.position) for row in table.start]
     usual = median([value for value in values if value and math.isfinite(value)] or [math.nan])
-    if quantity == "voltage" and not SURELY_VOLTS < usual * factor < SURELY_MILLIVOLTS:
-        mended = 1e-3 if usual > SURELY_MILLIVOLTS else 1.0 if usual > 0 else factor
-        if mended != factor:
-            table.notes.append(f"The voltage is around {usual:.4g}, and is taken as {'V' if mended == 1 else 'mV'}.")
-        return mended, 0.0
+    if quantity == "voltage" and not LEAST_CELL_V < usual * factor < SURELY_MILLIVOLTS:
+        corrected = 1e-3 if usual > SURELY_MILLIVOLTS else 1.0 if usual > 0 else factor
+        if corrected != factor:
+            table.notes.append(f"The voltage is around {usual:.4g}, and is taken as {'V' if corrected == 1 else 'mV'}.")
+        return corrected, 0.0
     if quantity == "temperature" and factor != 1:
         return factor, -FREEZING_F * factor
     is_celsius = table.columns[column.position].endswith(("_c", "degc", "celsius"))
-    if quantity == "temperature" and KELVIN[0] < usual < KELVIN[1] and not is_celsius:
+    if quantity == "temperature" and KELVIN_RANGE[0] < usual < KELVIN_RANGE[1] and not is_celsius:
         table.notes.append(f"The temperature is around {usual:.4g}, and is taken as kelvin.")
         return 1.0, -FREEZING_K
     return factor, 0.0
@@ -95,7 +95,7 @@ def _rows(table: Table, columns: dict[str, Column]) -> Iterator[tuple[LogRow, in
     ]
     for time_s, row in LogClock(table, columns).timed():
         values = [math.nan if at is None else number(row, at) * factor + offset for at, factor, offset in places]
-        yield LogRow(time_s, *values), labelled_way(row[1][state.position]) if state else 0
+        yield LogRow(time_s, *values), labelled_direction(row[1][state.position]) if state else 0
 
 
 def _tidy(table: Table, rows: Iterator[tuple[LogRow, int]]) -> Iterator[LogRow]:
@@ -114,7 +114,7 @@ def _signed(table: Table, rows: Iterator[tuple[LogRow, int]], positive: str | No
     if positive:
         polarity: Polarity | None = Polarity(1.0 if positive == "discharge" else -1.0, by_label=False)
     else:
-        polarity = find_polarity([(row.current_a, row.voltage_v, way) for row, way in start])
+        polarity = find_polarity([(row.current_a, row.voltage_v, direction) for row, direction in start])
     if polarity is None:
         raise CellwardError(
             f"{table.path}: the current has one sign, but the voltage shows both charge and discharge. "
@@ -122,6 +122,8 @@ def _signed(table: Table, rows: Iterator[tuple[LogRow, int]], positive: str | No
         )
     if not positive:
         table.notes.append(f"{'Discharge' if polarity.factor > 0 else 'Charge'} is taken as positive in the file.")
-    for row, way in chain(start, rows):
-        current_a = way * abs(row.current_a) if way and polarity.by_label else polarity.factor * row.current_a
+    for row, direction in chain(start, rows):
+        current_a = (
+            direction * abs(row.current_a) if direction and polarity.by_label else polarity.factor * row.current_a
+        )
         yield LogRow(row.time_s, current_a + 0.0, *row[2:])

@@ -106,7 +106,7 @@ class LogClock:
                 is_dip = time_s - dipped[-1][0] > DIP_DEPTH_STEPS * (time_s - last_s) >= 0
                 yield from ((last_s, row) for _, row in dipped) if is_dip else dipped
                 dips, dipped = dips + len(dipped) * is_dip, []
-            last_s = time_s if time_s == time_s else last_s
+            last_s = last_s if math.isnan(time_s) else time_s
             yield timed
         yield from dipped
         if dips:

@@ -11,7 +11,7 @@ CLEAR_STEP = 0.2  # of the largest current
 CONTRADICTING_FRACTION = 0.3
 LEAST_CONTRADICTIONS = 2
 NOISE_V = 0.001
-SURE_ANSWERS, SURE_FRACTION = 4, 0.85
+LEAST_RESPONSES, SURE_FRACTION = 4, 0.85
 
 Reading = tuple[float, float, int]  # current, voltage, and the way that the row's label states
 
@@ -24,7 +24,7 @@ class Polarity(NamedTuple):
 
 
 @lru_cache(maxsize=256)
-def labelled_way(label: str) -> int:
+def labelled_direction(label: str) -> int:
     """1 for discharge, −1 for charge, and 0 for anything else."""
     words = " ".join(re.findall("[a-z]+", label.lower()))
     if re.search(r"^d$|dchg|\bdch\b|\bdis(ch|\b)", words):
@@ -32,7 +32,7 @@ def labelled_way(label: str) -> int:
     return -1 if re.search(r"^c$|chg|\bcha\b|\bcharg", words) else 0
 
 
-def _answers(known: Sequence[Reading]) -> list[float]:
+def _responses(known: Sequence[Reading]) -> list[float]:
     """For each clear step of the current, its size times the voltage's."""
     clear_a = CLEAR_STEP * max((abs(amps) for amps, _, _ in known), default=0.0)
     steps = ((b[0] - a[0], b[1] - a[1]) for a, b in pairwise(known))
@@ -42,24 +42,24 @@ def _answers(known: Sequence[Reading]) -> list[float]:
 def is_surely_charge_positive(readings: Sequence[Reading]) -> bool:
     """By the steps of the current. Where those are few, the voltage's drift under a steady one must agree."""
     known = [reading for reading in readings if math.isfinite(reading[0] + reading[1])]
-    answers = _answers(known)
-    if 0 < len(answers) < SURE_ANSWERS and min(answers) > 0:
-        answers += [b[0] * (b[1] - a[1]) for a, b in pairwise(known) if a[0] == b[0] and b[0] * (b[1] - a[1])]
-    return sum(answer > 0 for answer in answers) >= max(SURE_ANSWERS, SURE_FRACTION * len(answers))
+    responses = _responses(known)
+    if 0 < len(responses) < LEAST_RESPONSES and min(responses) > 0:
+        responses += [b[0] * (b[1] - a[1]) for a, b in pairwise(known) if a[0] == b[0] and b[0] * (b[1] - a[1])]
+    return sum(response > 0 for response in responses) >= max(LEAST_RESPONSES, SURE_FRACTION * len(responses))
 
 
 def find_polarity(readings: Sequence[Reading]) -> Polarity | None:
     """None if the current has no sign and nothing tells charge from discharge."""
     known = [reading for reading in readings if math.isfinite(reading[0] + reading[1])]
-    out, into = (sum(amps for amps, _, way in known if way == wanted) for wanted in (1, -1))
+    out, into = (sum(amps for amps, _, direction in known if direction == wanted) for wanted in (1, -1))
     if out or into:
         return Polarity(math.copysign(1, out or -into), by_label=out * into >= 0)
     changes = [(b[0] - a[0], b[1] - a[1], b[0]) for a, b in pairwise(known)]
-    answers = _answers(known)
-    minority = min(sum(answer > 0 for answer in answers), sum(answer < 0 for answer in answers))
+    responses = _responses(known)
+    minority = min(sum(response > 0 for response in responses), sum(response < 0 for response in responses))
     one_sign = not min((amps for amps, _, _ in known), default=0) < 0 < max((amps for amps, _, _ in known), default=0)
-    if one_sign and minority >= max(LEAST_CONTRADICTIONS, CONTRADICTING_FRACTION * len(answers)):
+    if one_sign and minority >= max(LEAST_CONTRADICTIONS, CONTRADICTING_FRACTION * len(responses)):
         return None
-    rising = sum(answers) or sum(amps * step_v for _, step_v, amps in changes)
+    rising = sum(responses) or sum(amps * step_v for _, step_v, amps in changes)
     # With no evidence at all: every cycler that we know counts charge as positive.
     return Polarity(1.0 if rising < 0 else -1.0, by_label=True)

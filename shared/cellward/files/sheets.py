@@ -85,10 +85,10 @@ def _text(path: Path, max_bytes: int) -> Iterator[Sheet]:
         if (size := size + len(line)) > HEADER_WITHIN_CHARS:
             break
     is_wrapped = sum(_unwrapped(line) != line for line in start) > 1
-    mends: list[Callable[[str], str]] = [str, _unwrapped] if is_wrapped else [str]
-    for mend, delimiter in product(mends, DELIMITERS):
-        first = list(_split(path, map(mend, start), delimiter))
-        yield Sheet("", delimiter, first, partial(_split, path, map(mend, chain(start, source)), delimiter))
+    repairs: list[Callable[[str], str]] = [str, _unwrapped] if is_wrapped else [str]
+    for repair, delimiter in product(repairs, DELIMITERS):
+        first = list(_split(path, map(repair, start), delimiter))
+        yield Sheet("", delimiter, first, partial(_split, path, map(repair, chain(start, source)), delimiter))
 
 
 def _unwrapped(line: str) -> str:

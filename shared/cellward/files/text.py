@@ -86,7 +86,7 @@ def _unwritable(path: Path, error: OSError) -> CellwardError:
     return CellwardError(f"{path}: cannot be written ({error.strerror}). Choose another place.")
 
 
-def _keep_access(old: Path, new: int) -> None:
+def _copy_permissions(old: Path, new: int) -> None:
     """Whoever could read a file must still be able to, after root has replaced it."""
     with suppress(FileNotFoundError):
         was = old.stat()
@@ -109,7 +109,7 @@ def replacing(path: Path) -> Iterator[TextIO]:
     try:
         with file:
             if not in_place:
-                _keep_access(path, file.fileno())
+                _copy_permissions(path, file.fileno())
             yield file
             if not in_place:
                 file.flush()

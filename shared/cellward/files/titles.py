@@ -57,10 +57,10 @@ CELL_LOG: Titles = {
 }
 
 _LOW, _HIGH = "(?=.*(min|lowest|最低|最小))", "(?=.*(max|highest|最高|最大))"
-_VOLTS, _HEAT, _AMPS = "(volt|spannung|电压|_m?v$)", "(?=.*(temp|温度))", "(current|strom|amps|电流)"
+_VOLTS, _TEMPERATURE, _AMPS = "(volt|spannung|电压|_m?v$)", "(?=.*(temp|温度))", "(current|strom|amps|电流)"
 _A_NUMBER = "(^|_)(id|no|nr|num|idx|pos)($|_)|number|index|position|[a-z](id|no)$|代号|序号|编号|总数"
 _NO_VALUE = f"(?!.*({_A_NUMBER}|alarm|warn|fault|flag|status|报警|状态))"
-_WISHED = "limit|target|request|demand|desired|setpoint|allow|avail|rated|nominal|max|min|目标|需求"
+_NOT_MEASURED = "limit|target|request|demand|desired|setpoint|allow|avail|rated|nominal|max|min|目标|需求"
 _OTHER_PART = (
     "motor|inverter|mcu|dc_?dc|(?<!\\d)(12|24)_?v|aux|lv_|supply|extern|solar|pv_|charger|evse|heater|电机|控制器"
 )
@@ -69,10 +69,10 @@ _NOT_THE_CELLS = f"{_OTHER_PART}|ambient|outside|air|cabin|coolant|环境"
 _RECEIVED = "serv|receiv|upload|insert|creat|接收|服务器|入库"
 
 
-def _ranked(pattern: str, doubtful: str) -> tuple[str, ...]:
+def _ranked(pattern: str, unlikely: str) -> tuple[str, ...]:
     """One that names the pack, one that does not, and one that names something else."""
     return tuple(
-        f"{_NO_VALUE}{rank}{pattern}" for rank in (f"(?!.*({doubtful})){_THE_PACK}", f"(?!.*({doubtful}))", "")
+        f"{_NO_VALUE}{rank}{pattern}" for rank in (f"(?!.*({unlikely})){_THE_PACK}", f"(?!.*({unlikely}))", "")
     )
 
 
@@ -82,13 +82,13 @@ PACK_LOG: Titles = {
         "(vehicle|bus|truck|car|fahrzeug|wagen|asset|device)(_?(id|name|number|no|nr|nummer))?",
         "vin|vid|imei|ident|fleet_(number|no)|(licen[sc]e_)?plate|kennzeichen|车辆(编号|vin)?|车架号|车牌号?|vin码",
     ),
-    "temperature_max_c": (rf"{_NO_VALUE}{_HEAT}{_HIGH}(?!.*({_NOT_THE_CELLS}|limit)).*",),
+    "temperature_max_c": (rf"{_NO_VALUE}{_TEMPERATURE}{_HIGH}(?!.*({_NOT_THE_CELLS}|limit)).*",),
     "temperature_c": tuple(
-        rf"{_NO_VALUE}{_HEAT}{low}(?!.*({_NOT_THE_CELLS}|max|limit)).*" for low in (_LOW, _THE_PACK, "")
+        rf"{_NO_VALUE}{_TEMPERATURE}{low}(?!.*({_NOT_THE_CELLS}|max|limit)).*" for low in (_LOW, _THE_PACK, "")
     ),
     "cell_min_v": (rf"{_NO_VALUE}{_LOW}(?!.*(limit|temp|soc|current)).*({_VOLTS}|cell).*",),
     "cell_max_v": (rf"{_NO_VALUE}{_HIGH}(?!.*(limit|temp|soc|current)).*({_VOLTS}|cell).*",),
-    "bms_soc": _ranked(rf"(?!.*(ref|{_WISHED})).*(soc|state_?of_?charge|ladezustand|荷电|电量).*", _OTHER_PART),
+    "bms_soc": _ranked(rf"(?!.*(ref|{_NOT_MEASURED})).*(soc|state_?of_?charge|ladezustand|荷电|电量).*", _OTHER_PART),
     "odometer_km": (r"(?!.*(range|remain|续)).*(odo|mileage|total_?dist|kilometer|里程)(?!.*per).*", "(total_)?miles"),
     "speed_kmh": (r"(?!.*(motor|engine|fan|limit|电机)).*(speed|geschwindigkeit|车速).*",),
     "time_s": (
@@ -96,9 +96,9 @@ PACK_LOG: Titles = {
         rf"(?!.*({_RECEIVED}|remain|to_full)).*(time|date|zeit|时间).*",
         r".*(time|date|zeit|时间).*",
     ),
-    "current_a": _ranked(rf"(?!.*({_WISHED})).*{_AMPS}.*", _OTHER_PART),
-    "voltage_v": _ranked(rf"(?!.*({_WISHED}|cell|单体)).*{_VOLTS}.*", _OTHER_PART),
-    "power_w": _ranked(rf"(?!.*({_WISHED}|{_OTHER_PART})).*(power|leistung|功率).*", _OTHER_PART)[:2],
+    "current_a": _ranked(rf"(?!.*({_NOT_MEASURED})).*{_AMPS}.*", _OTHER_PART),
+    "voltage_v": _ranked(rf"(?!.*({_NOT_MEASURED}|cell|单体)).*{_VOLTS}.*", _OTHER_PART),
+    "power_w": _ranked(rf"(?!.*({_NOT_MEASURED}|{_OTHER_PART})).*(power|leistung|功率).*", _OTHER_PART)[:2],
 }
 A_CELLS_VOLTAGE = (
     r"(?!.*temp)(?:\w*?(?:cell|zelle|单体)[^\W\d]*?|v|u|volt|voltage)_?(\d{1,4})(?:_?(?:volt(?:age)?|电压))?(?:_m?v)?"

@@ -17,7 +17,7 @@ from cellward.messages import MAX_ODD_CELLS, OddCell
 DAY_S = 86400
 PLAUSIBLE_V = (0.5, 6.0)
 WITHIN_SOC = (0.1, 0.92)  # at both ends even sound cells part
-RESTING_C_RATE, TELLING_C_RATE = 0.1, 0.1  # the second is the current's standard deviation over the day
+RESTING_C_RATE, LEAST_C_RATE_DEVIATION = 0.1, 0.1  # the second is the current's standard deviation over the day
 LEAST_CELLS, LEAST_RESTING_ROWS, LEAST_LOADED_ROWS = 8, 10, 100
 LEAST_GAP_V = {"rest": 0.012, "load": 0.03}  # to the others; under load it is at 1 C
 KEPT_DAYS, LATEST_DAYS, WEEK_DAYS, KEPT_AT_EACH_END = 180, 14, 7, 3  # all count days with data
@@ -72,7 +72,7 @@ class _Sums:
             yield from _furthest("rest", numbers, np.array(self.resting_v) / self.resting_rows)
         if self.rows >= LEAST_LOADED_ROWS:
             mean_c = self.c_rate / self.rows
-            if (variance := self.c_rate_squared / self.rows - mean_c**2) > TELLING_C_RATE**2:
+            if (variance := self.c_rate_squared / self.rows - mean_c**2) > LEAST_C_RATE_DEVIATION**2:
                 covariance = (np.array(self.product) - mean_c * np.array(self.difference_v)) / self.rows
                 yield from _furthest("load", numbers, covariance / variance)
 
@@ -89,10 +89,10 @@ class CellTracker:
         """Rows of one day. A cell that lacks in a row counts as the median there."""
         if day != self.day or list(numbers) != self.numbers:
             self.days, self.today, self.day, self.numbers = self.history(), _Sums(), day, list(numbers)
-        sound = (cells_v > PLAUSIBLE_V[0]) & (cells_v < PLAUSIBLE_V[1])
-        used = (sound.sum(axis=1) >= max(LEAST_CELLS, 0.9 * sound.any(axis=0).sum())) & np.isfinite(c_rate)
+        plausible = (cells_v > PLAUSIBLE_V[0]) & (cells_v < PLAUSIBLE_V[1])
+        used = (plausible.sum(axis=1) >= max(LEAST_CELLS, 0.9 * plausible.any(axis=0).sum())) & np.isfinite(c_rate)
         if (used := used & (soc > WITHIN_SOC[0]) & (soc < WITHIN_SOC[1])).any():
-            cells_v = np.where(sound, cells_v, np.nan)[used]
+            cells_v = np.where(plausible, cells_v, np.nan)[used]
             self.today.add(c_rate[used], np.nan_to_num(cells_v - np.nanmedian(cells_v, axis=1, keepdims=True)))
 
     def history(self) -> list[tuple[int, list[Departure]]]:

@@ -13,7 +13,7 @@ RUNAWAY_C, WEEK_S = 80.0, 7 * 86400.0  # from this temperature a cell's anode be
 WORSE_BY_V, WORSE_BY, URGENT_V = 0.015, 1.5, 0.05
 SPREAD_DAYS, GROWN_BY_V = 7, 0.025
 UNBALANCED, MEASURED_WITHIN = 0.04, 0.12  # of the capacity when new
-LOOK = "Have it looked at."
+INSPECT = "Have it looked at."
 
 
 class Finding(NamedTuple):
@@ -47,7 +47,7 @@ def of_extremes(
             action = "Stop using it. Do not charge it, keep it in the open away from others, and call the maker."
             yield Finding(kind, f"{text} That may be a thermal runaway.", action, urgent=True)
         elif sign * (value - limit) > 0:
-            yield Finding(kind, text, LOOK, urgent=until - at < WEEK_S)
+            yield Finding(kind, text, INSPECT, urgent=until - at < WEEK_S)
 
 
 def _mv(volts: float) -> str:
@@ -66,16 +66,16 @@ def is_sinking(cell: OddCell) -> bool:
 def _described(cell: OddCell) -> str:
     name = f"Cell {cell.number}" + f" of pack {cell.pack + 1}" * bool(cell.pack)
     if cell.condition == "load":
-        said = f"{name} sags by {_mv(cell.difference_v)} more than the others at 1 C, so its resistance is high"
+        text = f"{name} sags by {_mv(cell.difference_v)} more than the others at 1 C, so its resistance is high"
     else:
-        said = f"{name} rests {_mv(cell.difference_v)} {'below' if cell.difference_v < 0 else 'above'} the others"
-    said += f", and at most {_mv(cell.furthest_v)}." if abs(cell.furthest_v - cell.difference_v) > WORSE_BY_V else "."
+        text = f"{name} rests {_mv(cell.difference_v)} {'below' if cell.difference_v < 0 else 'above'} the others"
+    text += f", and at most {_mv(cell.furthest_v)}." if abs(cell.furthest_v - cell.difference_v) > WORSE_BY_V else "."
     if cell.earlier_v is None:
-        return f"{said} It is too early to say whether it is getting worse."
+        return f"{text} It is too early to say whether it is getting worse."
     if not _is_worse(cell):
-        return f"{said} It has not got worse in {cell.days} days."
+        return f"{text} It has not got worse in {cell.days} days."
     was = f"it was {_mv(cell.earlier_v)}" if cell.earlier_v else "it was like the others"
-    return f"{said} It is getting worse: {cell.days} days ago {was}."
+    return f"{text} It is getting worse: {cell.days} days ago {was}."
 
 
 def of_cells(status: Status, spreads_v: Sequence[tuple[int, float]]) -> Iterator[Finding]:
@@ -83,7 +83,7 @@ def of_cells(status: Status, spreads_v: Sequence[tuple[int, float]]) -> Iterator
     if cells := status.odd_cells:
         urgent = any(map(is_sinking, cells))
         action = "Have it looked at today, before the next charge: a sinking cell may have an internal short circuit."
-        yield Finding("weak_cell", " ".join(map(_described, cells)), action if urgent else LOOK, urgent)
+        yield Finding("weak_cell", " ".join(map(_described, cells)), action if urgent else INSPECT, urgent)
     elif (count := min(SPREAD_DAYS, len(spreads_v) // 3)) > 2:
         earlier_v, now_v = (median(volts for _, volts in days) for days in (spreads_v[:count], spreads_v[-count:]))
         if now_v > max(earlier_v + GROWN_BY_V, WORSE_BY * earlier_v):

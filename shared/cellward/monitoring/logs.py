@@ -44,6 +44,7 @@ STATUS_EVERY_S = 900.0
 ASLEEP_AFTER_S = 30.0  # less than any silence
 KEPT_FULL_CHARGES, KEPT_MEASUREMENTS, RECENT_DAYS = 30, 100, 7
 LONGEST_MEASUREMENT_S = 7.0 * DAY_S
+_TIME, _CURRENT = COLUMNS.index("time_s"), COLUMNS.index("current_a")
 
 
 @dataclass
@@ -116,7 +117,7 @@ class LogMonitor:
 
     @property
     def last_s(self) -> float:
-        return self._row[0]
+        return self._row[_TIME]
 
     @property
     def cell_limits(self) -> CellLimits:
@@ -142,9 +143,9 @@ class LogMonitor:
     def _step(self, row: list[float]) -> tuple[float, float]:
         """The silence before the row, and the SOC after it."""
         state, (time_s, amps, volts, coldest_c, low_v, high_v, hottest_c, bms_soc, km, kmh) = self.state, row
-        step_s = time_s - self._row[0]
+        step_s = time_s - self._row[_TIME]
         if silent_s := state.steps.silent_s(step_s):
-            self._fall_silent()
+            self._begin_data_gap()
         sample = Sample(time_s, amps, volts, coldest_c, low_v, high_v, hottest_c, False, bms_soc, km, silent_s)
         estimate, self._row = self.battery.take(0, sample), row
         state.bms_soc = bms_soc if 0 <= bms_soc <= 1 else state.bms_soc
@@ -162,7 +163,7 @@ class LogMonitor:
             self._end_trip()
         state.charging.observe(state.activity == "charging", estimate.soc, -power_w, heard_s)
         state.charged_at = time_s if state.activity == "charging" else state.charged_at
-        self._follow_references(heard_s)
+        self._track_reference_points(heard_s)
         has_reference_point = self.estimator.track_record.count != state.reported_points
         if was != state.activity or has_reference_point or time_s >= state.told_at + STATUS_EVERY_S:
             self._events.append(self.status())
@@ -172,27 +173,28 @@ class LogMonitor:
         if trip := self.state.trips.end():
             self._events.append(trip)
 
-    def _fall_silent(self) -> None:
+    def _begin_data_gap(self) -> None:
         """Many a vehicle sleeps as soon as its charge has ended."""
         state = self.state
         self.estimator.fall_silent()
         self.battery.estimates[0] = self.estimator.estimate()
-        self._follow_references(0.0)
+        self._track_reference_points(0.0)
         state.charging.observe(False, 0.0, 0.0, 0.0)
-        state.activity = "asleep" if state.activity != "in_use" or self._row[1] < self._quiet_a else "silent"
+        state.activity = "asleep" if state.activity != "in_use" or self._row[_CURRENT] < self._quiet_a else "silent"
         self._events.append(self.status(self.last_s + ASLEEP_AFTER_S))
 
     @property
     def _quiet_a(self) -> float:
         return QUIET_C_RATE * self.battery.pack.capacity_ah
 
-    def _follow_references(self, heard_s: float) -> None:
+    def _track_reference_points(self, heard_s: float) -> None:
         state, estimator, estimate = self.state, self.estimator, self.battery.estimates[0]
-        if anchor := estimator.take_full_charge():
-            mean_v, coldest_c = _known(self._row[2] / self.battery.pack.series) or 0.0, _known(self._row[3])
-            low_v, high_v = (_known(volts) or mean_v for volts in self._row[4:6])
+        if point := estimator.take_full_charge():
+            row = dict(zip(COLUMNS, self._row, strict=True))
+            mean_v, coldest_c = _known(row["voltage_v"] / self.battery.pack.series) or 0.0, _known(row["temperature_c"])
+            low_v, high_v = (_known(row[name]) or mean_v for name in ("cell_min_v", "cell_max_v"))
             cells = low_v, high_v, ASSUMED_TEMPERATURE_C if coldest_c is None else coldest_c
-            found = FullCharge(anchor.time_s, anchor.soc, anchor.error, anchor.predicted, anchor.bms_soc, *cells)
+            found = FullCharge(point.time_s, point.soc, point.error, point.predicted, point.bms_soc, *cells)
             state.full_charges = [*state.full_charges[1 - KEPT_FULL_CHARGES :], found]
         full = state.full_charges[-1] if state.full_charges else None
         if full and full.bms_corrected is None and state.bms_soc is not None:
@@ -203,7 +205,8 @@ class LogMonitor:
         if soc is not None and (state.reference is None or soc != state.reference[1]):
             if estimator.since_capacity_s == 0 and estimator.capacity_method and state.reference:
                 start = max(state.reference[0] - 3600, self.last_s - LONGEST_MEASUREMENT_S)
-                measured = CapacityMeasurement(start, self.last_s, estimator.capacity_method, *estimate[3:6])
+                capacities_ah = estimate.capacity_ah, estimate.capacity_low_ah, estimate.capacity_high_ah
+                measured = CapacityMeasurement(start, self.last_s, estimator.capacity_method, *capacities_ah)
                 state.measurements = [*state.measurements[1 - KEPT_MEASUREMENTS :], measured]
             state.reference = self.last_s, soc
 
@@ -234,19 +237,19 @@ class LogMonitor:
         """What is still open at the log's end, and the last status. Save the monitor before this, and not after."""
         self._events = []
         if has_fallen_silent:
-            self._fall_silent()
+            self._begin_data_gap()
         self._end_trip()
-        anchors = [anchor for event in self._events if isinstance(event, Status) for anchor in event.anchors]
-        last = {"odd_cells": self.state.cells.odd_cells() or None, "anchors": anchors}
+        points = [point for event in self._events if isinstance(event, Status) for point in event.anchors]
+        last = {"odd_cells": self.state.cells.odd_cells() or None, "anchors": points}
         return [*(one for one in self._events if isinstance(one, Trip)), self.status().model_copy(update=last)]
 
     def _new_reference_points(self) -> list[ReferencePointReport]:
-        record, told = self.estimator.track_record, self.state.reported_points
+        record, reported = self.estimator.track_record, self.state.reported_points
         self.state.reported_points = record.count
         return [
             reference_point_report(one, 0, one.time_s)
-            for one in record.points[told - record.count :]
-            if record.count > told
+            for one in record.points[reported - record.count :]
+            if record.count > reported
         ]
 
     def status(self, at: float | None = None) -> Status:

@@ -15,7 +15,7 @@ SPARE_NIGHT_IN_DAYS = 7.0
 HORIZON_DAYS, STEP_DAYS = 90.0, 0.5
 YOUNGEST_DAYS = 3.0  # a rate is not taken from a shorter time
 CORRECTION_SWING = 0.02  # what a wrong capacity adds to the correction within a day
-LEAST_OF_THE_INTERVAL = 0.4
+LEAST_INTERVAL_FRACTION = 0.4
 UNKNOWN_AGE_DAYS = 30.0  # of the error of a vehicle that was never calibrated
 
 
@@ -43,8 +43,8 @@ class ErrorForecast:
         """An agent of an earlier release reports less. Its BMS's drift is then taken from its present error."""
         age_days = UNKNOWN_AGE_DAYS if since_calibration_s is None else since_calibration_s / 86400
         correction, half_width = status.steered_by or 0.0, (status.soc_high - status.soc_low) / 2
-        shown_error = 0.0 if status.bms_soc is None else status.bms_soc - status.soc
-        offset = shown_error - correction if status.bms_offset is None else status.bms_offset
+        display_error = 0.0 if status.bms_soc is None else status.bms_soc - status.soc
+        offset = display_error - correction if status.bms_offset is None else status.bms_offset
         drift = offset / max(YOUNGEST_DAYS, age_days) if status.bms_drift_per_day is None else status.bms_drift_per_day
         uncertainty = half_width if status.curable_doubt is None else min(half_width, status.curable_doubt)
         corrected_for_days = (status.trusted_for_s or 0.0) / 86400 * bool(status.follows_estimate)
@@ -56,15 +56,15 @@ class ErrorForecast:
         allowed = self.uncertainty + growth * days
         if self.own_drift_per_day is None:
             return allowed
-        return median((LEAST_OF_THE_INTERVAL * allowed, self.own_drift_per_day * (self.age_days + days), allowed))
+        return median((LEAST_INTERVAL_FRACTION * allowed, self.own_drift_per_day * (self.age_days + days), allowed))
 
     def after(self, days: float) -> float:
         followed_days = min(days, self.corrected_for_days)
         if self.corrected_for_days:  # only the upward correction has a bound
-            left = min(0.0, self.offset + self.drift_per_day * followed_days + MOST_UP - CORRECTION_SWING)
+            remaining = min(0.0, self.offset + self.drift_per_day * followed_days + MOST_UP - CORRECTION_SWING)
         else:
-            left = self.offset + self.correction
-        return math.hypot(left + self.drift_per_day * (days - followed_days), self._own_error(days))
+            remaining = self.offset + self.correction
+        return math.hypot(remaining + self.drift_per_day * (days - followed_days), self._own_error(days))
 
     def gain(self, days: float) -> float:
         """Of a calibration then, in points times days. The error comes back as fast as it came."""

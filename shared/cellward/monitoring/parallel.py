@@ -25,8 +25,8 @@ def combined_estimate(each: Sequence[Estimate], more_faults: set[Fault]) -> Esti
 def combined_limits(each: Sequence[PowerLimits]) -> PowerLimits:
     """The weakest pack sets them."""
 
-    def together(ways: list[dict[int, PowerLimit]]) -> dict[int, PowerLimit]:
-        weakest = {seconds: min(way[seconds] for way in ways) for seconds in ways[0]}
+    def together(per_pack: list[dict[int, PowerLimit]]) -> dict[int, PowerLimit]:
+        weakest = {seconds: min(own[seconds] for own in per_pack) for seconds in per_pack[0]}
         return {seconds: PowerLimit(len(each) * watts, binding) for seconds, (watts, binding) in weakest.items()}
 
     discharge, charge = together([limits.discharge for limits in each]), together([limits.charge for limits in each])

@@ -19,7 +19,7 @@ from cellward.files.table import NoHeaderError, one_line, open_table
 
 CHEMISTRIES: tuple[Chemistry, ...] = ("lfp", "nmc")
 LFP_BELOW_V, ONE_CELL_BELOW_V, PACK_FROM_V = 3.45, 5.0, 20.0  # only LFP spends its time below the first
-TELLING_SOC, LEAST_ROWS = 0.1, 20
+LEAST_SOC_SPAN, LEAST_ROWS = 0.1, 20
 
 
 @dataclass(frozen=True)
@@ -93,10 +93,10 @@ def of_one_cell(voltage_v: float) -> Chemistry:
     return "lfp" if voltage_v < LFP_BELOW_V else "nmc"
 
 
-def _by_its_soc(voltage_v: Array, current_a: Array, soc: Array) -> tuple[int | None, Chemistry | None]:
+def _fit_series_and_chemistry(voltage_v: Array, current_a: Array, soc: Array) -> tuple[int | None, Chemistry | None]:
     """The built-in curve that fits best, as so many cells behind a resistance."""
     known = np.isfinite(voltage_v + current_a) & (soc > 0.1) & (soc < 0.95) & (voltage_v > 0.7 * usual(voltage_v))
-    if known.sum() < LEAST_ROWS or np.ptp(soc[known]) < TELLING_SOC:
+    if known.sum() < LEAST_ROWS or np.ptp(soc[known]) < LEAST_SOC_SPAN:
         return None, None
     fits = []
     for chemistry in CHEMISTRIES:
@@ -108,15 +108,17 @@ def _by_its_soc(voltage_v: Array, current_a: Array, soc: Array) -> tuple[int | N
 
 
 def propose(log: PackLog, capacity_ah: float | None = None) -> Proposal:
-    reading = max(log.readings, key=lambda one: one.spool.rows)
-    choice, voltage_v = reading.choice, reading.choice.values("voltage_v")
+    group = max(log.groups, key=lambda one: one.spool.rows)
+    choice, voltage_v = group.choice, group.choice.values("voltage_v")
     with np.errstate(all="ignore"):
         extremes_v = [own for own in (choice.values("cell_min_v"), choice.values("cell_max_v")) if usual(own) > 0]
         cell_v = np.mean(extremes_v, axis=0) if extremes_v else choice.mean_cell_v()
         cell_v = voltage_v if usual(voltage_v) < ONE_CELL_BELOW_V else cell_v
         ratio, counted_ah = usual(voltage_v / cell_v), choice.counted_ah()
         found = (round(ratio), of_one_cell(usual(cell_v))) if 1 - ALIKE_WITHIN < ratio < 1000 else None
-        series, chemistry = found or _by_its_soc(voltage_v, choice.values("current_a"), choice.values("bms_soc"))
+        series, chemistry = found or _fit_series_and_chemistry(
+            voltage_v, choice.values("current_a"), choice.values("bms_soc")
+        )
     capacity = capacity_ah or (float(f"{counted_ah:.3g}") if counted_ah and math.isfinite(counted_ah) else None)
     series = series if series and 0 < series <= 1000 else None
-    return Proposal(series, chemistry, capacity, reading.mapping(), not found, bool(capacity_ah))
+    return Proposal(series, chemistry, capacity, group.mapping(), not found, bool(capacity_ah))

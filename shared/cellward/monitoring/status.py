@@ -8,9 +8,9 @@ from cellward.messages import Activity, ReferencePointReport, Status
 from cellward.monitoring.battery import BatteryMonitor
 
 
-def reference_point_report(anchor: ReferencePoint, pack: int, at: float) -> ReferencePointReport:
-    figures = {name: getattr(anchor, name) for name in ReferencePointReport.model_fields if hasattr(anchor, name)}
-    if bound := anchor.bound:
+def reference_point_report(point: ReferencePoint, pack: int, at: float) -> ReferencePointReport:
+    figures = {name: getattr(point, name) for name in ReferencePointReport.model_fields if hasattr(point, name)}
+    if bound := point.bound:
         figures |= {name: getattr(bound, name) for name in ("below", "above", "below_factor", "above_factor")}
     rounded = {name: round(value, 4) if isinstance(value, float) else value for name, value in figures.items()}
     return ReferencePointReport(at=max(0, round(at)), pack=pack, **rounded)
@@ -27,7 +27,7 @@ def status_of(
     activity: Activity,
     bms_soc: float | None,
     own_soc: float | None,
-    anchors: Sequence[ReferencePointReport] = (),
+    reference_points: Sequence[ReferencePointReport] = (),
 ) -> Status:
     """`own_soc` is what the BMS would show without our corrections."""
     estimate, limits, estimators = monitor.estimate(), monitor.limits(), monitor.estimators
@@ -57,5 +57,5 @@ def status_of(
         bms_offset=_mean([estimator.bms_offset for estimator in estimators], 4),
         bms_drift_per_day=_mean([estimator.track_record.bms_drift_per_day for estimator in estimators], 5),
         own_drift_per_day=_mean([estimator.track_record.own_drift_per_day for estimator in estimators], 5),
-        anchors=list(anchors),
+        anchors=list(reference_points),
     )

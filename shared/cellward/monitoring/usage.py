@@ -58,7 +58,8 @@ def extremes_of(rows: Columns) -> dict[str, Extreme]:
     def within(values: Array, bounds: tuple[float, float]) -> Array:
         return np.where((values > bounds[0]) & (values < bounds[1]), values, np.nan)
 
-    coldest_c, hottest_c = (within(c, (PLAUSIBLE_TEMPERATURE_C[0], CODES_FROM_C)) for c in (rows[3], rows[6]))
+    plausible_c = PLAUSIBLE_TEMPERATURE_C[0], CODES_FROM_C
+    coldest_c, hottest_c = within(rows.temperature_c, plausible_c), within(rows.temperature_max_c, plausible_c)
     found = {
         "cell_min_v": _lasting(rows.time_s, within(rows.cell_min_v, PLAUSIBLE_V), -1),
         "cell_max_v": _lasting(rows.time_s, within(rows.cell_max_v, PLAUSIBLE_V), 1),

@@ -45,8 +45,8 @@ def _health(conditions: Warranty, status: Status, new_ah: float) -> Term:
 
 
 def _limited(name: str, limit: float | None, used: float | None, form: str, remark: str = "") -> Term:
-    said = NOT_KNOWN if used is None else form.format(used) + remark
-    return Term(name, f"Up to {form.format(limit)}" if limit else "", said, bool(limit and used and used > limit))
+    text = NOT_KNOWN if used is None else form.format(used) + remark
+    return Term(name, f"Up to {form.format(limit)}" if limit else "", text, bool(limit and used and used > limit))
 
 
 def terms(conditions: Warranty, pack: PackRecord, status: Status, new_ah: float, usage: Usage | None) -> list[Term]:

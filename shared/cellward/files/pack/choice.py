@@ -11,7 +11,7 @@ import numpy as np
 
 from cellward.errors import CellwardError
 from cellward.files.pack.candidates import Candidates, by_title
-from cellward.files.pack.clock import EPOCH_S, SILENT_AFTER_S
+from cellward.files.pack.clock import EPOCH_S, GAP_AFTER_S
 from cellward.files.pack.mapping import SURELY_PERCENT, LogColumn, LogMapping, Quantity
 from cellward.files.pack.parsing import VEHICLE, Clock, Column
 from cellward.files.pack.row import Array
@@ -38,9 +38,9 @@ BYTE_NOT_AVAILABLE, ODOMETER_NOT_AVAILABLE = (255.0, 254.0, 215.0, 214.0), (4294
 CELL_V, SURELY_MILLIVOLTS, MOST_PACK_V = (1.0, 5.0), 100.0, 1500.0
 GBT_CURRENT_A, GBT_TEMPERATURE_C = -1000.0, -40.0
 CLEARLY_BETTER, ALIKE_WITHIN = 0.15, 0.03  # of a correlation; and of two columns that say the same
-WINDOW_ROWS, TELLING_SOC = 20, 0.02
+WINDOW_ROWS, LEAST_SOC_CHANGE = 20, 0.02
 TOO_MANY_CAPACITIES, LARGEST_AH = 30.0, 1000.0
-_WORDS: dict[Quantity, str] = {"current_a": "current", "power_w": "power", "voltage_v": "voltage"}
+_NEEDED_NAMES: dict[Quantity, str] = {"current_a": "current", "power_w": "power", "voltage_v": "voltage"}
 
 
 def usual(values: Array) -> float:
@@ -58,28 +58,30 @@ def correlation(first: Array, second: Array) -> float:
 def choose_clock(clocks: Sequence[Clock], sample: Array) -> Clock:
     """The one that can be read and gives most rows a time of their own. A server stamps a whole batch alike."""
 
-    def merit(clock: Clock) -> tuple[object, ...]:
+    def score(clock: Clock) -> tuple[object, ...]:
         times_s = np.unique(sample[np.isfinite(sample[:, clock.at]), clock.at])
         span_s = np.ptp(times_s) if len(times_s) else 0.0
         rank = (by_title(clock.key) or ("", 0))[1]
-        rivals = [other for other in clocks if other.key == clock.key]
-        return round(10 * len(times_s) / len(sample)), not clock.fault, -rank, -span_s * (len(rivals) > 1)
+        candidates = [other for other in clocks if other.key == clock.key]
+        return round(10 * len(times_s) / len(sample)), not clock.fault, -rank, -span_s * (len(candidates) > 1)
 
-    return max(clocks, key=merit)
+    return max(clocks, key=score)
 
 
-def codes_of(quantity: Quantity | None) -> tuple[float, ...]:
+def not_available_codes(quantity: Quantity | None) -> tuple[float, ...]:
     if quantity == "odometer_km":
         return ODOMETER_NOT_AVAILABLE
     return NOT_AVAILABLE + BYTE_NOT_AVAILABLE * (quantity in ("bms_soc", "temperature_c", "temperature_max_c"))
 
 
-def converted(raw: Array, how: LogColumn) -> Array:
-    return np.where(np.isin(raw, how.invalid) | np.isinf(raw), np.nan, raw * how.factor + how.offset)
+def converted(raw: Array, conversion: LogColumn) -> Array:
+    return np.where(
+        np.isin(raw, conversion.invalid) | np.isinf(raw), np.nan, raw * conversion.factor + conversion.offset
+    )
 
 
 @dataclass
-class Choice:
+class ColumnChoice:
     sample: Array
     time_s: Array
     stated: LogMapping
@@ -94,22 +96,22 @@ class Choice:
             return self.values("power_w") / np.where((volts := self.values("voltage_v")) > 0, volts, np.nan)
         if quantity not in self.chosen:
             return np.full(len(self.sample), np.nan)
-        column, how = self.chosen[quantity]
-        return converted(self.sample[:, column.at], how)
+        column, conversion = self.chosen[quantity]
+        return converted(self.sample[:, column.at], conversion)
 
     def mean_cell_v(self) -> Array:
-        each = [converted(self.sample[:, column.at], how) for column, how in self.cells]
+        each = [converted(self.sample[:, column.at], conversion) for column, conversion in self.cells]
         return np.mean(each, axis=0) if each else np.full(len(self.sample), np.nan)
 
     def _conversion(self, quantity: Quantity | None, column: Column) -> LogColumn:
         """What the profile states holds. The rest follows from the unit, or else from the values."""
         raw = self.sample[:, column.at]
-        raw = raw[np.isfinite(raw) & ~np.isin(raw, codes_of(quantity))]
+        raw = raw[np.isfinite(raw) & ~np.isin(raw, not_available_codes(quantity))]
         stated = (self.stated.get(quantity) if quantity else None) or LogColumn()
         found: dict[str, object] = {"column": column.key}
         if not stated.model_fields_set & {"scale", "offset"}:
             found |= self._unit(quantity, column, raw)._asdict()
-        return stated.model_copy(update=found | {"invalid": stated.invalid or list(codes_of(quantity))})
+        return stated.model_copy(update=found | {"invalid": stated.invalid or list(not_available_codes(quantity))})
 
     def _unit(self, quantity: Quantity | None, column: Column, raw: Array) -> Unit:
         middle, unit = usual(raw), UNITS.get(column.unit, Unit(1.0))
@@ -131,68 +133,76 @@ class Choice:
                 return Unit(0.1)
         return unit if not unit.offset or "temperature" in str(quantity) else Unit(1.0)
 
-    def _take(self, quantity: Quantity, rivals: Sequence[Column], merit: Callable[[Array], float]) -> None:
+    def _choose(self, quantity: Quantity, candidates: Sequence[Column], score: Callable[[Array], float]) -> None:
         """By the values' merit, and then by the title. Where two readings of a needed quantity remain, it refuses."""
         read = [
-            (one, how, converted(self.sample[:, one.at], how))
-            for one in rivals
-            for how in [self._conversion(quantity, one)]
+            (one, conversion, converted(self.sample[:, one.at], conversion))
+            for one in candidates
+            for conversion in [self._conversion(quantity, one)]
         ]
-        merits = [merit(values) if np.isfinite(values).any() else -1.0 for _, _, values in read]
-        if not read or (max(merits) == -math.inf and quantity not in self.stated and rivals[0].key != quantity):
+        scores = [score(values) if np.isfinite(values).any() else -1.0 for _, _, values in read]
+        if not read or (max(scores) == -math.inf and quantity not in self.stated and candidates[0].key != quantity):
             return
-        good = [one for one, own in zip(read, merits, strict=True) if own >= max(merits) - CLEARLY_BETTER]
+        good = [one for one, own in zip(read, scores, strict=True) if own >= max(scores) - CLEARLY_BETTER]
         good.sort(key=lambda one: (by_title(one[0].key) or ("", 0))[1])
-        (best, how, values), *others = good
-        for other, _, its_values in others if quantity in _WORDS else ():
+        (best, conversion, values), *others = good
+        for other, _, its_values in others if quantity in _NEEDED_NAMES else ():
             apart, size = (np.nansum(np.abs(one)) for one in (np.abs(its_values) - np.abs(values), values))
             if by_title(other.key) == by_title(best.key) and apart > ALIKE_WITHIN * size:
-                word = _WORDS[quantity]
+                word = _NEEDED_NAMES[quantity]
                 raise CellwardError(
                     f'both "{best.key}" and "{other.key}" may be the pack\'s {word}. '
                     f'Name the right one, like --column {word}="{best.key}", or under [log] in the profile.'
                 )
-        self.chosen[quantity] = best, how
+        self.chosen[quantity] = best, conversion
 
-    def make(self, found: Candidates, columns: Mapping[int, Column], sign_is_known: bool) -> None:
-        def rivals(quantity: Quantity | None) -> list[Column]:
+    def choose_all(self, found: Candidates, columns: Mapping[int, Column], sign_is_known: bool) -> None:
+        def candidates(quantity: Quantity | None) -> list[Column]:
             return [columns[at] for at in found.get(quantity, ())]
 
-        def as_a_cell(volts: Array) -> float:
+        def cell_score(volts: Array) -> float:
             is_a_number = (volts[np.isfinite(volts)] % 1 == 0).all()
             return _varies(volts) if CELL_V[0] < usual(volts) < CELL_V[1] and not is_a_number else -math.inf
 
-        cells = ((one, self._conversion(None, one)) for one in rivals(None))
-        self.cells = [(one, how) for one, how in cells if as_a_cell(converted(self.sample[:, one.at], how)) > -math.inf]
-        self._take("cell_min_v", rivals("cell_min_v"), as_a_cell)
-        self._take("cell_max_v", rivals("cell_max_v"), as_a_cell)
-        self._take_voltage(rivals("voltage_v"))
-        self._take("bms_soc", rivals("bms_soc"), lambda soc: _varies(soc) if not usual(soc) > 1 else -math.inf)
+        cells = ((one, self._conversion(None, one)) for one in candidates(None))
+        self.cells = [
+            (one, conversion)
+            for one, conversion in cells
+            if cell_score(converted(self.sample[:, one.at], conversion)) > -math.inf
+        ]
+        self._choose("cell_min_v", candidates("cell_min_v"), cell_score)
+        self._choose("cell_max_v", candidates("cell_max_v"), cell_score)
+        self._choose_voltage(candidates("voltage_v"))
+        self._choose("bms_soc", candidates("bms_soc"), lambda soc: _varies(soc) if not usual(soc) > 1 else -math.inf)
         flow: Quantity = "current_a" if "current_a" in found else "power_w"
-        self._take(flow, rivals(flow), lambda amps: abs(self._with_voltage(amps)) + abs(self._with_soc(amps)))
+        self._choose(
+            flow, candidates(flow), lambda amps: abs(self._voltage_correlation(amps)) + abs(self._soc_correlation(amps))
+        )
         self._is_gbt = self.chosen[flow][1].offset == GBT_CURRENT_A and flow == "current_a"
         if self._is_gbt:
             self.notes.append("Its values are taken to have the offsets of GB/T 32960.")
         if not sign_is_known:
             self._find_sign(flow)
         for quantity in ("temperature_c", "temperature_max_c", "speed_kmh"):
-            self._take(quantity, rivals(quantity), lambda _: 0.0)
-        self._take("odometer_km", rivals("odometer_km"), lambda km: float(np.nanmean(~(self._steps(km) < 0))))
+            self._choose(quantity, candidates(quantity), lambda _: 0.0)
+        self._choose("odometer_km", candidates("odometer_km"), lambda km: float(np.nanmean(~(self._steps(km) < 0))))
 
-    def _take_voltage(self, rivals: Sequence[Column]) -> None:
-        usuals = [usual(converted(self.sample[:, one.at], self._conversion("voltage_v", one))) for one in rivals]
-        cells_v = sum(usual(converted(self.sample[:, one.at], how)) for one, how in self.cells)
+    def _choose_voltage(self, candidates: Sequence[Column]) -> None:
+        usuals = [usual(converted(self.sample[:, one.at], self._conversion("voltage_v", one))) for one in candidates]
+        cells_v = sum(usual(converted(self.sample[:, one.at], conversion)) for one, conversion in self.cells)
         largest_v = max((volts for volts in usuals if not math.isnan(volts)), default=1.0)
         wanted_v = cells_v if any(abs(volts - cells_v) < ALIKE_WITHIN * cells_v for volts in usuals) else largest_v
-        self._take("voltage_v", rivals, lambda v: _varies(v) / 2 + (abs(usual(v) - wanted_v) < 0.3 * abs(wanted_v)))
+        self._choose(
+            "voltage_v", candidates, lambda v: _varies(v) / 2 + (abs(usual(v) - wanted_v) < 0.3 * abs(wanted_v))
+        )
 
     def _steps(self, values: Array) -> Array:
         """From each row to the next, and NaN across a data gap."""
         steps_s = np.diff(self.time_s)
-        longest_s = max(SILENT_AFTER_S, 3 * usual(steps_s))
+        longest_s = max(GAP_AFTER_S, 3 * usual(steps_s))
         return np.where((steps_s <= longest_s) & (np.diff(self.sample[:, VEHICLE]) == 0), np.diff(values), np.nan)
 
-    def _with_voltage(self, amps: Array) -> float:
+    def _voltage_correlation(self, amps: Array) -> float:
         return -correlation(self._steps(amps), self._steps(self.values("voltage_v")))
 
     def _in_windows(self, per_second: Array, total: Array) -> tuple[Array, Array]:
@@ -202,30 +212,30 @@ class Choice:
         first, second = np.add.reduceat(both, range(0, both.shape[1], WINDOW_ROWS), axis=1) if both.size else both
         return first, second
 
-    def _with_soc(self, amps: Array) -> float:
+    def _soc_correlation(self, amps: Array) -> float:
         charge, rise = self._in_windows(amps, self.values("bms_soc"))
         usual_rise = np.abs(rise) < 0.3  # more is a BMS that has reset itself
-        return -correlation(charge[usual_rise], rise[usual_rise]) * bool(np.abs(rise).sum() >= TELLING_SOC)
+        return -correlation(charge[usual_rise], rise[usual_rise]) * bool(np.abs(rise).sum() >= LEAST_SOC_CHANGE)
 
     def _find_sign(self, flow: Quantity) -> None:
-        amps, (column, how) = self.values("current_a"), self.chosen[flow]
-        evidence = self._with_voltage(amps) + 2 * self._with_soc(amps)
+        amps, (column, conversion) = self.values("current_a"), self.chosen[flow]
+        evidence = self._voltage_correlation(amps) + 2 * self._soc_correlation(amps)
         if abs(evidence) < CLEARLY_BETTER and np.nanmax(np.abs(amps), initial=0.0) > 0:
             rising = find_polarity(
                 [(a, v, 0) for a, v in zip(amps.tolist(), self.values("voltage_v").tolist(), strict=True)]
             )
             evidence = rising.factor if rising and _varies(self.values("voltage_v")) else 1.0
-            way = "discharge" if evidence > 0 else "charge"
-            self.notes.append(f"Little shows the current's sign, and {way} is taken as positive. Check that.")
+            direction = "discharge" if evidence > 0 else "charge"
+            self.notes.append(f"Little shows the current's sign, and {direction} is taken as positive. Check that.")
         if evidence < 0:
-            self.chosen[flow] = column, how.model_copy(update={"positive": "charge"})
+            self.chosen[flow] = column, conversion.model_copy(update={"positive": "charge"})
 
     def counted_ah(self) -> float | None:
         """The capacity that the BMS evidently counts with."""
         charge, rise = self._in_windows(self.values("current_a"), self.values("bms_soc"))
         plain = np.abs(rise) < 0.3
         moved = float(np.abs(rise[plain]).sum())
-        return float(np.abs(charge[plain]).sum() / 3600 / moved) if moved >= TELLING_SOC else None
+        return float(np.abs(charge[plain]).sum() / 3600 / moved) if moved >= LEAST_SOC_CHANGE else None
 
     def counts_milliseconds(self, clock: Clock, capacity_ah: float | None) -> bool:
         """A bare counter, by which far more charge flows than the SOC shows, or far more km than the odometer."""
@@ -233,7 +243,7 @@ class Choice:
         if not is_bare or "scale" in self.stated.get("time_s", LogColumn()).model_fields_set:
             return False
         charge, rise = self._in_windows(self.values("current_a"), self.values("bms_soc"))
-        most_ah = TOO_MANY_CAPACITIES * (capacity_ah or LARGEST_AH) * (np.abs(rise).sum() + TELLING_SOC / 2)
+        most_ah = TOO_MANY_CAPACITIES * (capacity_ah or LARGEST_AH) * (np.abs(rise).sum() + LEAST_SOC_CHANGE / 2)
         driven, counted = self._in_windows(self.values("speed_kmh"), self.values("odometer_km"))
         return bool(np.abs(charge).sum() / 3600 > most_ah or driven.sum() / 3600 > 100 * counted.sum() > 0)
 

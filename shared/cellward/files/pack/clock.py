@@ -11,14 +11,14 @@ from statistics import median
 from cellward.files.elapsed import Elapsed
 from cellward.files.pack.mapping import LogColumn
 
-SILENT_AFTER_S, SILENT_AFTER_STEPS = 60.0, 3
-USUAL_OF_STEPS, LONGEST_USUAL_S = 15, 600.0
+GAP_AFTER_S, GAP_AFTER_STEPS = 60.0, 3
+REMEMBERED_STEPS, LONGEST_USUAL_S = 15, 600.0
 LEAP_YEAR = 2000  # for a time without a year, so that 29 February can be read
 DAY_S = 86400.0
 HALF_A_YEAR_S = 183 * DAY_S
 PACKED_TIMES = {"%Y%m%d%H%M%S": 14, "%y%m%d%H%M%S": 12, "%m%d%H%M%S": 10}  # and their digits
 EPOCH_S = (6e8, 4e9)  # the years 1989 to 2096
-SPREADSHEET_DAYS, DAY_STEPS = (30_000, 80_000), 0.005  # the years 1982 to 2119, and rows under 7 min apart
+SPREADSHEET_DAYS, LONGEST_STEP_DAYS = (30_000, 80_000), 0.005  # the years 1982 to 2119, and rows under 7 min apart
 SPREADSHEET_EPOCH = datetime(1899, 12, 30)  # noqa: DTZ001 (it keeps wall-clock time)
 LONGEST_DATE = 60
 _LOCAL_DATE = re.compile(
@@ -32,7 +32,12 @@ class Dates:
     """Dates and times as seconds since 1970. A time of day, or a date without its year, counts on from the last."""
 
     def __init__(self, pattern: str | None, day_first: bool = True, zone: tzinfo = UTC) -> None:
-        self._pattern, self._day_first, self._zone, self._other = pattern, day_first, zone, Elapsed(restarts=False)
+        self._pattern, self._day_first, self._zone, self._time_of_day = (
+            pattern,
+            day_first,
+            zone,
+            Elapsed(restarts=False),
+        )
         self._year = None if pattern is None or re.search("%[Yy]", pattern) else LEAP_YEAR
         self._last_s, self.has_date = -math.inf, False
 
@@ -45,7 +50,7 @@ class Dates:
         self._last_s = instant_s
         return instant_s
 
-    def of_a_spreadsheet(self, days: float) -> float:
+    def from_spreadsheet_days(self, days: float) -> float:
         return self._timestamp(SPREADSHEET_EPOCH + timedelta(seconds=round(days * DAY_S, 3)))
 
     def _instant_s(self, text: str) -> float:
@@ -56,7 +61,7 @@ class Dates:
                 return self._timestamp(self._spelt_out(found))
             if re.search("[A-Za-z]{3}", text) and re.search(r"\d{4}", text) and len(text) < LONGEST_DATE:
                 return self._timestamp(_with_words(text))
-            return self._other.seconds(text if ":" in text else ":", float, new_step=False)
+            return self._time_of_day.seconds(text if ":" in text else ":", float, new_step=False)
         if text.isdigit():  # a spreadsheet has dropped the leading zero of such a number
             text = text.zfill(len(datetime(LEAP_YEAR, 1, 1, tzinfo=UTC).strftime(pattern)))
         if self._year:
@@ -97,7 +102,7 @@ def time_column(key: str, cells: list[str], values: list[float]) -> LogColumn:
     for scale in (1e-3, 1e-6, 1e-9):
         if EPOCH_S[0] < time * scale < EPOCH_S[1]:
             return LogColumn(column=key, scale=scale)
-    in_days = SPREADSHEET_DAYS[0] < time < SPREADSHEET_DAYS[1] and step < DAY_STEPS
+    in_days = SPREADSHEET_DAYS[0] < time < SPREADSHEET_DAYS[1] and step < LONGEST_STEP_DAYS
     return LogColumn(column=key, scale=DAY_S if in_days else 1.0)
 
 
@@ -123,10 +128,10 @@ class Steps:
     def silent_s(self, step_s: float) -> float:
         """The part of this step before the row's own interval."""
         silent_s = 0.0
-        if step_s > SILENT_AFTER_S:
-            usual_s = median(self.recent_s) if self.recent_s else SILENT_AFTER_S
-            silent_s = step_s - usual_s if step_s > SILENT_AFTER_STEPS * usual_s else 0.0
+        if step_s > GAP_AFTER_S:
+            usual_s = median(self.recent_s) if self.recent_s else GAP_AFTER_S
+            silent_s = step_s - usual_s if step_s > GAP_AFTER_STEPS * usual_s else 0.0
         if step_s > 0:
             self.recent_s.append(step_s if step_s < LONGEST_USUAL_S else LONGEST_USUAL_S)
-            del self.recent_s[:-USUAL_OF_STEPS]
+            del self.recent_s[:-REMEMBERED_STEPS]
         return silent_s

@@ -5,6 +5,7 @@ little-endian int64 with the bytes of equal weight together.
 """
 
 import json
+import math
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -57,7 +58,7 @@ class Samples:
     def as_csv(self) -> str:
         """A pack log that `replay` reads."""
         header = ",".join((*COLUMNS, *(f"cell_{number}_v" for number in self.cell_numbers)))
-        rows = (",".join(f"{value:.14g}" if value == value else "" for value in row) for row in self.values.tolist())
+        rows = (",".join("" if math.isnan(one) else f"{one:.14g}" for one in row) for row in self.values.tolist())
         return "\n".join([header, *rows, ""])
 
     def packed(self) -> bytes:

@@ -7,7 +7,7 @@ from operator import itemgetter
 
 import numpy as np
 
-from cellward.files.pack.clock import SILENT_AFTER_S
+from cellward.files.pack.clock import GAP_AFTER_S
 from cellward.files.pack.parsing import FIRST_VALUE, VEHICLE
 from cellward.files.pack.row import Array
 from cellward.files.pack.spool import Spool
@@ -31,12 +31,12 @@ def _logs_only_changes(values: Array) -> bool:
     return bool(runs >= max(LEAST_EMPTY_RUNS, len(given) / 20) and (np.diff(given) == 0).mean() < 0.02)
 
 
-def _gathered(rows: Iterator[Values], at: int, values: range) -> Iterator[Values]:
+def _merged_signals(rows: Iterator[Values], at: int, values: range) -> Iterator[Values]:
     """A row is whole once a signal comes for the second time. It has the time of its first."""
     whole: Values = []
     for row in rows:
         given = [place for place in values if not math.isnan(row[place])]
-        is_same = whole and row[VEHICLE] == whole[VEHICLE] and 0 <= row[at] - whole[at] <= SILENT_AFTER_S
+        is_same = whole and row[VEHICLE] == whole[VEHICLE] and 0 <= row[at] - whole[at] <= GAP_AFTER_S
         if is_same and all(math.isnan(whole[place]) for place in given):
             for place in given:
                 whole[place] = row[place]
@@ -46,7 +46,7 @@ def _gathered(rows: Iterator[Values], at: int, values: range) -> Iterator[Values
     yield from [whole] * bool(whole)
 
 
-def _held(rows: Iterator[Values], at: int, values: range, longest_s: float) -> Iterator[Values]:
+def _forward_filled(rows: Iterator[Values], at: int, values: range, longest_s: float) -> Iterator[Values]:
     for _, own in groupby(rows, itemgetter(VEHICLE)):
         last: dict[int, tuple[float, float]] = {}
         for row in own:
@@ -84,10 +84,10 @@ def filled(
     unrepeated = of_the_file[np.diff(of_the_file[:, at], prepend=math.nan) != 0]
     if _is_staggered(of_the_file, currents, voltages):
         notes.append("Its signals have rows of their own, which were put together.")
-        spool = Spool(spool.width, _held(_gathered(iter(spool), at, values), at, values, SILENT_AFTER_S))
+        spool = Spool(spool.width, _forward_filled(_merged_signals(iter(spool), at, values), at, values, GAP_AFTER_S))
     elif not is_tidy and any(_logs_only_changes(unrepeated[:, place]) for place in currents):
         notes.append("Its cells are empty while a value does not change, so each value is held until the next.")
-        spool = Spool(spool.width, _held(iter(spool), at, values, math.inf))
+        spool = Spool(spool.width, _forward_filled(iter(spool), at, values, math.inf))
     if step_s := _clock_step_s(spool.sample(), at, values):
         notes.append(f"Its clock counts in steps of {step_s:g} s, so the rows of each step were spread over it.")
         spool = Spool(spool.width, _spread(iter(spool), at, step_s))

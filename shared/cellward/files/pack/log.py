@@ -30,12 +30,12 @@ from cellward.files.table import NoHeaderError, Table, column_key
 
 TIDY = "time_s", "current_a", "voltage_v"  # with these titles the sign is ours, and an empty current is a data gap
 WANTED = "a time, a current or a power, and a voltage"
-CURE = 'Name them like --column time="Zeit" --column current="Strom:mA" --column voltage="Spannung".'
+MAPPING_HINT = 'Name them like --column time="Zeit" --column current="Strom:mA" --column voltage="Spannung".'
 _DATE_IN_A_NAME = re.compile(
     r"(?<!\d)(20\d\d[-_.]?[01]\d([-_.]?[0-3]\d)?|[0-3]\d[-_.][0-3]\d[-_.]20\d\d)"
     r"([T_ -]\d{4,6}Z?(?![-_.]\d\d[-_.]\d\d))?(?!\d)"
 )
-_NAMELESS = re.compile(r"(exports?|data|daten|logs?|download|report|battery|telemetry)( ?\(\d+\))?", re.IGNORECASE)
+_GENERIC_NAME = re.compile(r"(exports?|data|daten|logs?|download|report|battery|telemetry)( ?\(\d+\))?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -51,21 +51,21 @@ class Hints:
     """Of times that state none."""
 
     def named(self) -> dict[Quantity, str]:
-        on_the_line = named_columns(self.columns, QUANTITIES)
+        by_option = named_columns(self.columns, QUANTITIES)
         named = {quantity: column_key(entry.column) for quantity, entry in self.mapping.items() if entry.column}
-        return named | {quantity: on_the_line[quantity].key for quantity in QUANTITIES if quantity in on_the_line}
+        return named | {quantity: by_option[quantity].key for quantity in QUANTITIES if quantity in by_option}
 
     def candidates(self, keys: list[str]) -> Candidates:
         """A profile that names the current's column has named all that is to be used."""
-        is_whole = any(self.mapping.get(name, LogColumn()).column for name in ("current_a", "power_w"))
-        return candidates(keys, self.named(), guess=not is_whole)
+        is_complete = any(self.mapping.get(name, LogColumn()).column for name in ("current_a", "power_w"))
+        return candidates(keys, self.named(), guess=not is_complete)
 
     def is_header(self, keys: list[str]) -> bool:
         return suffice(self.candidates(keys))
 
     def open(self, path: Path) -> tuple[Table, list[str]]:
         named = ", ".join(self.named().values())
-        return open_export(path, self.is_header, f"{WANTED} ({named})" if named else WANTED, CURE)
+        return open_export(path, self.is_header, f"{WANTED} ({named})" if named else WANTED, MAPPING_HINT)
 
 
 def _without_dates(part: str) -> str:
@@ -77,10 +77,10 @@ def _without_dates(part: str) -> str:
 def vehicle_in(name: str) -> str:
     """A file's name without its dates, or its folder's if that leaves only a word like "export"."""
     parts = [bare for part in reversed(PurePosixPath(name).parts) if (bare := _without_dates(part))]
-    return next((part for part in parts if not _NAMELESS.fullmatch(part)), parts[0] if parts else "vehicle")
+    return next((part for part in parts if not _GENERIC_NAME.fullmatch(part)), parts[0] if parts else "vehicle")
 
 
-class Reading:
+class FileGroup:
     """The files that have one header, from their numbers on."""
 
     def __init__(self, parser: Parser, hints: Hints, names: Sequence[str], notes: list[str]) -> None:
@@ -109,9 +109,9 @@ class Reading:
         sample, stated = self.spool.sample(), dict(hints.mapping)
         if hints.positive:
             stated[flow] = stated.get(flow, LogColumn()).model_copy(update={"positive": hints.positive})
-        self.choice = choice.Choice(sample, sample[:, clock.at], stated, notes)
+        self.choice = choice.ColumnChoice(sample, sample[:, clock.at], stated, notes)
         try:
-            self.choice.make(found, columns, sign_is_known=is_tidy or flow in stated)
+            self.choice.choose_all(found, columns, sign_is_known=is_tidy or flow in stated)
         except CellwardError as error:
             raise _InFileError(str(error)) from None
         used = [column for column, _ in (*self.choice.chosen.values(), *self.choice.cells)]
@@ -119,7 +119,7 @@ class Reading:
             raise fault
         self._time_scale = 0.001 if self.choice.counts_milliseconds(clock, hints.capacity_ah) else 1.0
         self.choice.time_s = self.choice.time_s * self._time_scale
-        self._note(parser, {clock.position, *parser.helping, *(column.position for column in used)}, notes)
+        self._note(parser, {clock.position, *parser.auxiliary_positions, *(column.position for column in used)}, notes)
 
     def _note(self, parser: Parser, used: set[int | None], notes: list[str]) -> None:
         if self._time_scale != 1:
@@ -150,9 +150,13 @@ class Reading:
         for block in self.spool.blocks():
             if not len(block := block[block[:, VEHICLE] == vehicle]):
                 continue
-            own = {name: choice.converted(block[:, column.at], how) for name, (column, how) in chosen.items()}
+            own = {
+                name: choice.converted(block[:, column.at], conversion) for name, (column, conversion) in chosen.items()
+            }
             cells_v = (
-                np.array([choice.converted(block[:, one.at], how) for one, how in cells]).reshape(-1, len(block)).T
+                np.array([choice.converted(block[:, one.at], conversion) for one, conversion in cells])
+                .reshape(-1, len(block))
+                .T
             )
             if "power_w" in own:
                 own["current_a"] = own["power_w"] / np.where(own["voltage_v"] > 0, own["voltage_v"], np.nan)
@@ -198,11 +202,11 @@ class PackLog:
         try:
             with np.errstate(all="ignore"):
                 names = [member.name for member in members]
-                self.readings = [Reading(parser, self._hints, names, self.notes) for parser in parsers.values()]
+                self.groups = [FileGroup(parser, self._hints, names, self.notes) for parser in parsers.values()]
         except _InFileError as error:
             raise CellwardError(f"{path}: {error}") from None
         self.notes[:] = dict.fromkeys(self.notes)
-        self.cell_numbers = sorted({cell_number(one.key) or 0 for own in self.readings for one, _ in own.choice.cells})
+        self.cell_numbers = sorted({cell_number(one.key) or 0 for own in self.groups for one, _ in own.choice.cells})
 
     def _parse(
         self, member: Member, file: int, by_name: bool, parsers: dict[tuple[str, ...], Parser]
@@ -242,7 +246,7 @@ class PackLog:
 
     @property
     def has_date(self) -> bool:
-        return all(reading.has_date for reading in self.readings)
+        return all(group.has_date for group in self.groups)
 
     def the_vehicle(self, name: str | None) -> str:
         """The one that is asked for, or else the only one."""
@@ -257,9 +261,9 @@ class PackLog:
             )
         return self.vehicles[0] if name is None else name
 
-    def _rows_of(self, reading: Reading, vehicle: int) -> Iterator[tuple[list[float], Sequence[float]]]:
-        places = [self.cell_numbers.index(cell_number(column.key) or 0) for column, _ in reading.choice.cells]
-        for measured, own_v in reading.blocks(vehicle):
+    def _rows_of(self, group: FileGroup, vehicle: int) -> Iterator[tuple[list[float], Sequence[float]]]:
+        places = [self.cell_numbers.index(cell_number(column.key) or 0) for column, _ in group.choice.cells]
+        for measured, own_v in group.blocks(vehicle):
             cells_v = np.full((len(measured), len(self.cell_numbers)), np.nan)
             cells_v[:, places] = own_v
             yield from zip(measured.tolist(), cells_v.tolist(), strict=True)
@@ -267,9 +271,9 @@ class PackLog:
     def rows(self, vehicle: str | None = None, since_1970: bool = False) -> Iterator[PackRow]:
         """Dates become seconds since the first, unless `since_1970`. A repeated row has the time of the one before."""
         number, steps, last_s = self._vehicles[self.the_vehicle(vehicle).casefold()][0], Steps(), math.nan
-        clock = self.readings[0].clock
+        clock = self.groups[0].clock
         origin_s = math.nan if not since_1970 and (clock.is_text or clock.has_date) else 0.0
-        each = [self._rows_of(reading, number) for reading in self.readings]
+        each = [self._rows_of(group, number) for group in self.groups]
         for values, cells_v in each[0] if len(each) == 1 else heapq.merge(*each, key=lambda row: row[0][0]):
             origin_s = values[0] if math.isnan(origin_s) else origin_s
             values[0] = time_s = values[0] - origin_s

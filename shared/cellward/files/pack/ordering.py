@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cellward.files.order import is_newest_first
-from cellward.files.pack.clock import DAY_S, SILENT_AFTER_S
+from cellward.files.pack.clock import DAY_S, GAP_AFTER_S
 from cellward.files.pack.parsing import FILE, FIRST_VALUE, VEHICLE
 from cellward.files.pack.row import Array
 from cellward.files.pack.spool import Spool
@@ -40,7 +40,7 @@ class _Stream:
     false_dates: list[Values] = field(default_factory=list)
 
 
-class _Keys:
+class _SortKeys:
     """The time by which each row is sorted."""
 
     def __init__(self, at: int, times_s: Array, counts: Counter[str]) -> None:
@@ -74,7 +74,7 @@ class _Keys:
 
     def _timed_by_neighbours(self, stream: _Stream, time_s: float) -> Iterator[tuple[float, Values]]:
         rows, stream.false_dates = stream.false_dates, []
-        if 0 < (step_s := (time_s - stream.last_s) / (len(rows) + 1)) <= SILENT_AFTER_S:
+        if 0 < (step_s := (time_s - stream.last_s) / (len(rows) + 1)) <= GAP_AFTER_S:
             for number, row in enumerate(rows, 1):
                 row[self._at] = stream.last_s + number * step_s
                 yield row[self._at], row
@@ -86,7 +86,7 @@ class _Keys:
             self._counts[SET_BACK] += 1
         elif step_s < 0 and not is_repeat:
             self._counts[LATE] += 1
-        if 0 <= step_s <= SILENT_AFTER_S:
+        if 0 <= step_s <= GAP_AFTER_S:
             stream.covered[-1][1] = time_s
         else:
             is_a_segment = stream.covered and stream.covered[-1][0] < stream.covered[-1][1]
@@ -95,7 +95,7 @@ class _Keys:
         return max(time_s, stream.floor_s)
 
 
-def _is_in_order(spool: Spool, at: int, keys: _Keys) -> bool:
+def _is_in_order(spool: Spool, at: int, keys: _SortKeys) -> bool:
     last_s, vehicles = -math.inf, set[float]()
     for block in spool.blocks():
         times_s, vehicles = block[:, at], vehicles | set(block[:, VEHICLE].tolist())
@@ -110,7 +110,7 @@ def _is_in_order(spool: Spool, at: int, keys: _Keys) -> bool:
 def in_order(spool: Spool, at: int, sample: Array, notes: list[str]) -> Spool:
     """`at` is the place of the time. SQLite sorts on the disk what does not fit its cache."""
     counts, times_s = Counter[str](), sample[np.isfinite(sample[:, at]), at]
-    if _is_in_order(spool, at, keys := _Keys(at, times_s, counts)):
+    if _is_in_order(spool, at, keys := _SortKeys(at, times_s, counts)):
         return spool
     backwards = is_newest_first(sample[sample[:, VEHICLE] == sample[0, VEHICLE], at].tolist())
     with closing(sqlite3.connect("")) as database:

@@ -75,7 +75,7 @@ class Parser:
         self.spool, self.text_rows = Spool(FIRST_VALUE + len(self.columns) + len(self.clocks)), 0
 
     @property
-    def helping(self) -> list[int | None]:
+    def auxiliary_positions(self) -> list[int | None]:
         """The positions that are used without being a quantity."""
         return [self._date, self._vehicle]
 
@@ -90,8 +90,10 @@ class Parser:
         else:
             written = time_column(f"{key}_{unit}", cells, [_or_nan(cell, table.decimal) for cell in cells])
         dated = [cells[self._date] for _, cells in table.start[:1] if self._date is not None]
-        two_ways = not written.format and any(re.match(r"\s*\d\d?[/-]\d\d?[/-]\d\d", cell) for cell in cells + dated)
-        for day_first in (True, False)[: 1 + two_ways]:
+        is_ambiguous = not written.format and any(
+            re.match(r"\s*\d\d?[/-]\d\d?[/-]\d\d", cell) for cell in cells + dated
+        )
+        for day_first in (True, False)[: 1 + is_ambiguous]:
             place = FIRST_VALUE + len(self.columns) + len(self.clocks)
             self.clocks.append(Clock(key, at, place, unit, None, written, is_text or bool(written.format), day_first))
 
@@ -106,7 +108,7 @@ class Parser:
                     value = table.number(row, at)
                     if scale == DAY_S and SPREADSHEET_DAYS[0] < value < SPREADSHEET_DAYS[1]:
                         clock.has_date = True
-                        return dates.of_a_spreadsheet(value)
+                        return dates.from_spreadsheet_days(value)
                     return value if scale == 1 else round(value * scale, 3)
                 time_s = dates.seconds(cells[at] if date is None else with_date(cells[date], cells[at]))
                 clock.has_date |= dates.has_date
@@ -119,7 +121,7 @@ class Parser:
 
         return seconds
 
-    def _slowly(self, table: Table, row: Row, column: Column, mark: str | None) -> float:
+    def _parse_cell(self, table: Table, row: Row, column: Column, mark: str | None) -> float:
         cell = row[1][column.position]
         number, unit = split_unit(cell)
         try:
@@ -135,7 +137,7 @@ class Parser:
         """`vehicle` numbers the names in the vehicle's column, and the empty one where there is none."""
         clocks, positions = [self._clock_reader(table, one) for one in self.clocks], [c.position for c in self.columns]
         mark = table.decimal or decimal_mark(split_unit(cells[at])[0] for _, cells in table.start for at in positions)
-        times, add, whose = [clock.position for clock in self.clocks], self.spool.add, ""
+        times, add, vehicle_name = [clock.position for clock in self.clocks], self.spool.add, ""
         for row in table.rows:
             cells = row[1]
             if not cells[times[0]][:1].isdigit() and self._is_no_reading(table, row, times, is_header):
@@ -145,10 +147,12 @@ class Parser:
                 values = [float(cells[at] or "nan") for at in positions] if mark != "," else []
             except ValueError:
                 values = []
-            values = values or [self._slowly(table, row, column, mark) for column in self.columns]
+            values = values or [self._parse_cell(table, row, column, mark) for column in self.columns]
             if self._vehicle is not None:
-                whose = cells[self._vehicle].strip() or whose  # a report may name it only over its first row
-            add((vehicle(whose), file, *values, *(seconds(row) for seconds in clocks)))
+                vehicle_name = (
+                    cells[self._vehicle].strip() or vehicle_name
+                )  # a report may name it only over its first row
+            add((vehicle(vehicle_name), file, *values, *(seconds(row) for seconds in clocks)))
         for column in (*self.columns, *self.clocks):
             column.fault = column.fault and CellwardError(str(column.fault).replace(str(member.path), member.name))
 

@@ -46,9 +46,9 @@ class Spool:
     def sample(self) -> Array:
         """Stretches of rows from all over it, and the liveliest ones, with a row of NaN after each that ends."""
         changes = ((np.abs(np.diff(block, axis=0)) > 0).sum() for block in self.blocks())
-        liveliest = {number for number, _ in heapq.nlargest(SAMPLED_BLOCKS, enumerate(changes), lambda one: one[1])}
+        most_varied = {number for number, _ in heapq.nlargest(SAMPLED_BLOCKS, enumerate(changes), lambda one: one[1])}
         count = -(-self.rows // BLOCK_ROWS)
-        chosen = liveliest | set(range(0, count, 1 + count // SAMPLED_BLOCKS))
+        chosen = most_varied | set(range(0, count, 1 + count // SAMPLED_BLOCKS))
         parts = [np.empty((0, self.width))]
         for number in sorted(chosen):
             parts += [self._block(number * BLOCK_ROWS, BLOCK_ROWS)]
