@@ -13,6 +13,7 @@ from cellward.cell.tables import Array
 from cellward.errors import CellwardError
 from cellward.files.columns import Layout
 from cellward.files.log import LogRow, read_log
+from cellward.files.pack.mapping import SURELY_PERCENT
 
 MAX_ROWS = 20_000_000
 MIN_ROWS = 20
@@ -57,7 +58,7 @@ def read_runs(path: Path, limits: Limits, notes: list[str], layout: Layout | Non
     if np.isnan(rows[:, _TEMPERATURE]).all():
         notes.append(f"{path.name} has no temperature, so {ROOM_C:.0f} °C is assumed.")
         rows[:, _TEMPERATURE] = ROOM_C
-    if (rows[:, _SOC] > 1.5).any():
+    if (rows[:, _SOC] > SURELY_PERCENT).any():
         rows[:, _SOC] /= 100
     breaks = np.flatnonzero(~np.isfinite(rows[1:, _CURRENT]) | (np.diff(rows[:, _TIME]) < 0)) + 1
     runs = []

@@ -14,11 +14,10 @@ from cellward.cell.model import CellModel, Limits, load_cell, unknown_cell
 from cellward.cell.pack import VEHICLE_CAPACITY_ERROR, Pack
 from cellward.cell.tables import Array
 from cellward.estimation.signals.sample import Sample
-from cellward.files.pack.clock import Steps
+from cellward.files.pack.clock import DAY_S, Steps
 from cellward_lab.fitting.fit import fit_logs
 from cellward_lab.priors.trials import LONGEST_ROW_S, Run
 
-DAY_S = 86400.0
 CAPPED_AT, CAPPED_DRIFT = 0.85, 0.15
 DRIFT_GAIN, DRIFT_OFFSET_C, SMALL_OFFSET_C = 0.02, 0.02, 0.002
 

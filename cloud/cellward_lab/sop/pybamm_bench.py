@@ -33,7 +33,7 @@ class PybammBench:
         values["Ambient temperature [K]"] = "[input]"
         self._simulation, self._failure = pybamm.Simulation(model, parameter_values=values), pybamm.SolverError
         self._state: Any = None
-        self._chamber_c, self._clamped = 25.0, False
+        self._chamber_c = 25.0
         self._state = self._try("amps", 0.5 * CAPACITY_AH, 600.0)  # it starts full, and a pass starts with a charge
 
     def set_chamber(self, temperature_c: float) -> None:

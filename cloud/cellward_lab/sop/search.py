@@ -39,9 +39,9 @@ class Search(Strict):
     def of(self, test: Test, way: Way) -> list[Pass]:
         return [done for done in self.passes if (done.test, done.way) == (test, way)]
 
-    def histories(self, way: Way, iterations: int | None = None) -> list[list[Pulse]]:
+    def histories(self, way: Way) -> list[list[Pulse]]:
         """Each breakpoint's pulses, oldest first."""
-        passes = self.of("search", way)[:iterations]
+        passes = self.of("search", way)
         reached = len(passes[-1].pulses) if passes else 0
         return [[done.pulses[at] for done in passes if at < len(done.pulses)] for at in range(reached)]
 

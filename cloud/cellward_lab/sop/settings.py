@@ -1,7 +1,6 @@
 """A search's setup from its TOML file and the command line."""
 
 import math
-import tomllib
 from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any
@@ -9,8 +8,8 @@ from typing import Any
 from pydantic import ValidationError
 
 from cellward.errors import CellwardError, explain
+from cellward.files.settings import read_toml
 from cellward.files.table import has_columns, one_line, open_table
-from cellward.files.text import read_document
 from cellward_lab.sop.guesses import ESTIMATOR_HORIZONS_S
 from cellward_lab.sop.setup import Setup
 
@@ -31,10 +30,7 @@ def read_drive_cycle(path: Path) -> list[tuple[float, float]]:
 
 def make_setup(defaults: dict[str, Any], path: Path | None, flags: dict[str, Any], has_model: bool) -> Setup:
     """Flags outrank the file, and the file the defaults."""
-    try:
-        stated = tomllib.loads(read_document(path)) if path else {}
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise CellwardError(f"{path}: not valid TOML: {error}.") from None
+    stated = read_toml(path) if path else {}
     if path and isinstance(stated.get("drive_cycle"), str):
         stated["drive_cycle"] = read_drive_cycle(path.parent / stated["drive_cycle"])
     if isinstance(stated.get("limits"), dict):

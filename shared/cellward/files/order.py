@@ -12,6 +12,8 @@ from cellward.files.table import Table
 
 BACKWARDS_FRACTION, LEAST_STEPS_BACK, LEAST_STUCK_ROWS = 0.9, 2, 10
 BLOCK_ROWS = 5000
+NEWEST_FIRST_NOTE = "It is sorted newest first, and was read from its end."
+STUCK_TIME = "the time ({}) never advances. Check that this is its column, and export it finely."
 
 
 def is_newest_first(times_s: Sequence[float]) -> bool:
@@ -26,12 +28,10 @@ def is_stuck(times_s: Sequence[float]) -> bool:
 def put_oldest_first(table: Table, times_s: Sequence[float], title: str) -> None:
     """Judged by the times of its first rows."""
     if is_stuck(times_s):
-        raise CellwardError(
-            f"{table.path}: the time ({title}) never advances. Check that this is its column, and export it finely."
-        )
+        raise CellwardError(f"{table.path}: {STUCK_TIME.format(title)}")
     if is_newest_first(times_s):
         table.rows = _backwards(table.rows)
-        table.notes.append("It is sorted newest first, and was read from its end.")
+        table.notes.append(NEWEST_FIRST_NOTE)
 
 
 def _backwards(rows: Iterator[Row]) -> Iterator[Row]:

@@ -34,6 +34,12 @@ def column_key(title: str) -> str:
     return "_".join(re.findall(r"[^\W_]+|%", title.lower()))
 
 
+def unused_columns_note(keys: list[str], used: Collection[int | None]) -> list[str]:
+    """A note that names the columns whose positions are not in `used`. The list is empty if there are none."""
+    unused = ", ".join(key for at, key in enumerate(keys) if key and at not in used)
+    return [f"Columns that are not used: {unused[:600]}."] if unused else []
+
+
 @dataclass
 class Table:
     path: Path
@@ -51,8 +57,7 @@ class Table:
         return CellwardError(f"{self.path}, line {line}{sheet}: {what}")
 
     def note_unused(self, used: Collection[int | None]) -> None:
-        if unused := [key for at, key in enumerate(self.columns) if key and at not in used]:
-            self.notes.append(f"Columns that are not used: {', '.join(unused)[:600]}.")
+        self.notes += unused_columns_note(self.columns, used)
 
     def index(self, *names: str) -> int | None:
         """The position of the first of these columns that the table has."""
@@ -77,16 +82,6 @@ class Table:
             raise self.fault(
                 line, f'{self.columns[index]} "{cells[index][:40]}" {error}. Write it like 1234.5.'
             ) from None
-
-    def numbers(self, row: Row, positions: list[int]) -> list[float]:
-        """The same for several cells, and quicker."""
-        if self.decimal != ",":
-            cells = row[1]
-            try:
-                return [float(cells[at] or "nan") for at in positions]
-            except ValueError:
-                pass
-        return [self.number(row, at) for at in positions]
 
 
 def has_columns(*needed: Collection[str]) -> IsHeader:

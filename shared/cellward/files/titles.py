@@ -5,15 +5,13 @@ A pattern must match the whole of a title's key, as `column_key` gives it. Of a 
 
 import re
 
+from cellward.files.units import by_spelling
+
 Titles = dict[str, tuple[str, ...]]
 
 
-def _units(*groups: tuple[str, float]) -> dict[str, float]:
-    return {unit: factor for units, factor in groups for unit in units.split()}
-
-
-UNITS = {
-    "time": _units(
+UNITS: dict[str, dict[str, float]] = {
+    "time": by_spelling(
         ("s sec secs second seconds h_min_s_ms h_min_s hh_mm_ss h_mm_ss_ms hh_mm_ss_fff", 1),
         ("ms msec millisecond milliseconds", 1e-3),
         ("us µs μs microsecond microseconds", 1e-6),
@@ -21,10 +19,10 @@ UNITS = {
         ("min minute minutes", 60),
         ("h hr hrs hour hours", 3600),
     ),
-    "current": _units(("a amp amps ampere", 1), ("ma mamps milliampere", 1e-3), ("ua µa μa", 1e-6)),
-    "voltage": _units(("v volt volts", 1), ("mv mvolts millivolt", 1e-3)),
-    "temperature": _units(("c degc deg_c celsius ºc âºc â_c k kelvin", 1), ("f degf deg_f fahrenheit ºf", 5 / 9)),
-    "soc_ref": _units(("%", 0.01)),
+    "current": by_spelling(("a amp amps ampere", 1), ("ma mamps milliampere", 1e-3), ("ua µa μa", 1e-6)),
+    "voltage": by_spelling(("v volt volts", 1), ("mv mvolts millivolt", 1e-3)),
+    "temperature": by_spelling(("c degc deg_c celsius ºc âºc â_c k kelvin", 1), ("f degf deg_f fahrenheit ºf", 5 / 9)),
+    "soc_ref": by_spelling(("%", 0.01)),
     "state": {},
     "step": {},
     "date": {},

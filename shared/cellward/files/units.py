@@ -1,9 +1,10 @@
 """The units of a vehicle's exports, in a title, in a line of their own or in each cell."""
 
 import re
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 KM_PER_MILE = 1.609344
+Meaning = TypeVar("Meaning")
 
 
 class Unit(NamedTuple):
@@ -11,11 +12,12 @@ class Unit(NamedTuple):
     offset: float = 0.0
 
 
-def _units(*groups: tuple[str, Unit]) -> dict[str, Unit]:
+def by_spelling(*groups: tuple[str, Meaning]) -> dict[str, Meaning]:
+    """A lookup table from groups, each of which has a unit's spellings, separated by spaces, and their meaning."""
     return {spelling: unit for spellings, unit in groups for spelling in spellings.split()}
 
 
-UNITS = _units(
+UNITS = by_spelling(
     ("a amp amps v volt volts w c degc celsius km kmh km_h kph s sec kwh", Unit(1.0)),
     ("ma mv m ms wh", Unit(0.001)),
     ("kw kv ka", Unit(1000.0)),

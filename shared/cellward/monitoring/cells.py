@@ -14,7 +14,6 @@ import numpy as np
 from cellward.cell.tables import Array
 from cellward.messages import MAX_ODD_CELLS, OddCell
 
-DAY_S = 86400
 PLAUSIBLE_V = (0.5, 6.0)
 WITHIN_SOC = (0.1, 0.92)  # at both ends even sound cells part
 RESTING_C_RATE, LEAST_C_RATE_DEVIATION = 0.1, 0.1  # the second is the current's standard deviation over the day

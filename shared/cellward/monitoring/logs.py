@@ -36,7 +36,7 @@ from cellward.monitoring.cells import KEPT_DAYS, CellTracker
 from cellward.monitoring.charging_power import ChargingPower
 from cellward.monitoring.settings import PackProfile
 from cellward.monitoring.status import reference_point_report, status_of
-from cellward.monitoring.usage import Columns, Extreme, Usage, extremes_of, is_worse, resting_spread_v
+from cellward.monitoring.usage import Columns, Extreme, Usage, extremes_of, keep_worst, resting_spread_v
 from cellward.monitoring.warranty import CapacityMeasurement
 
 FORMAT = 1
@@ -214,8 +214,7 @@ class LogMonitor:
         state, day, extremes = self.state, int(self.last_s // DAY_S), extremes_of(rows)
         capacity_ah = self.battery.pack.capacity_ah
         state.usage.add(rows, extremes, self._largest_a)
-        today = state.recent.setdefault(day, {})
-        today |= {n: one for n, one in extremes.items() if is_worse(n, one.value, today[n][0] if n in today else None)}
+        keep_worst(state.recent.setdefault(day, {}), extremes)
         state.recent = {own: found for own, found in state.recent.items() if own > day - RECENT_DAYS}
         if (spread_v := resting_spread_v(rows, capacity_ah)) is not None:
             state.spreads_v = dict([*state.spreads_v.items(), (day, spread_v)][-KEPT_DAYS:])
@@ -227,10 +226,8 @@ class LogMonitor:
     def recent_extremes(self) -> dict[str, Extreme]:
         """Of the log's last week."""
         worst: dict[str, Extreme] = {}
-        for name, one in (item for day in self.state.recent.values() for item in day.items()):
-            worst[name] = (
-                one if is_worse(name, one.value, worst[name].value if name in worst else None) else worst[name]
-            )
+        for extremes in self.state.recent.values():
+            keep_worst(worst, extremes)
         return worst
 
     def finish(self, has_fallen_silent: bool = True) -> list[Status | Trip]:

@@ -44,6 +44,13 @@ def is_worse(name: str, value: float, than: float | None) -> bool:
     return than is None or (value < than if "_min_" in name else value > than)
 
 
+def keep_worst(worst: dict[str, Extreme], found: dict[str, Extreme]) -> None:
+    """Update `worst` with each extreme in `found` that is worse."""
+    for name, extreme in found.items():
+        if is_worse(name, extreme.value, worst[name].value if name in worst else None):
+            worst[name] = extreme
+
+
 def _lasting(time_s: Array, values: Array, sign: int) -> Extreme | None:
     """The worst value that two readings in a row have reached. A single one may be a torn message."""
     known = np.isfinite(values)
@@ -113,9 +120,7 @@ class Usage:
         self.gaps, self.gaps_s = self.gaps + int(used.sum()), self.gaps_s + float(silent_s[used].sum())
         stayed_full = (np.minimum(rows.soc[1:], rows.soc[:-1]) >= FULL_SOC) & ~used & (step_s < LONGEST_PARKED_S)
         self.full_s += float(step_s[stayed_full].sum())
-        for name, extreme in extremes.items():
-            if is_worse(name, extreme.value, self.extremes[name].value if name in self.extremes else None):
-                self.extremes[name] = extreme
+        keep_worst(self.extremes, extremes)
 
     @property
     def days(self) -> float:

@@ -50,5 +50,10 @@ def candidates(keys: list[str], named: Mapping[Quantity, str], guess: bool) -> C
     return found
 
 
+def flow_quantity(found: Candidates) -> Quantity:
+    """The quantity that gives the current: the current itself, or the power in a log without one."""
+    return "current_a" if "current_a" in found else "power_w"
+
+
 def suffice(found: Candidates) -> bool:
     return "time_s" in found and "voltage_v" in found and ("current_a" in found or "power_w" in found)

@@ -6,11 +6,12 @@ A pack's voltage is the largest, and falls with its current. Its SOC follows the
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from cellward.errors import CellwardError
-from cellward.files.pack.candidates import Candidates, by_title
+from cellward.files.pack.candidates import Candidates, by_title, flow_quantity
 from cellward.files.pack.clock import EPOCH_S, GAP_AFTER_S
 from cellward.files.pack.mapping import SURELY_PERCENT, LogColumn, LogMapping, Quantity
 from cellward.files.pack.parsing import VEHICLE, Clock, Column
@@ -39,6 +40,7 @@ CELL_V, SURELY_MILLIVOLTS, MOST_PACK_V = (1.0, 5.0), 100.0, 1500.0
 GBT_CURRENT_A, GBT_TEMPERATURE_C = -1000.0, -40.0
 CLEARLY_BETTER, ALIKE_WITHIN = 0.15, 0.03  # of a correlation; and of two columns that say the same
 WINDOW_ROWS, LEAST_SOC_CHANGE = 20, 0.02
+BMS_RESET_SOC = 0.3  # a BMS whose SOC moves this far within one window has reset itself
 TOO_MANY_CAPACITIES, LARGEST_AH = 30.0, 1000.0
 _NEEDED_NAMES: dict[Quantity, str] = {"current_a": "current", "power_w": "power", "voltage_v": "voltage"}
 
@@ -74,10 +76,21 @@ def not_available_codes(quantity: Quantity | None) -> tuple[float, ...]:
     return NOT_AVAILABLE + BYTE_NOT_AVAILABLE * (quantity in ("bms_soc", "temperature_c", "temperature_max_c"))
 
 
-def converted(raw: Array, conversion: LogColumn) -> Array:
-    return np.where(
-        np.isin(raw, conversion.invalid) | np.isinf(raw), np.nan, raw * conversion.factor + conversion.offset
-    )
+def current_from_power(power_w: Array, voltage_v: Array) -> Array:
+    return power_w / np.where(voltage_v > 0, voltage_v, np.nan)
+
+
+class ConvertedColumn(NamedTuple):
+    """A column, with the conversion of its values to our unit."""
+
+    column: Column
+    conversion: LogColumn
+
+    def values(self, rows: Array) -> Array:
+        """The column's values in these spooled rows, in our unit. One that is not available becomes NaN."""
+        raw, conversion = rows[:, self.column.at], self.conversion
+        is_missing = np.isin(raw, conversion.invalid) | np.isinf(raw)
+        return np.where(is_missing, np.nan, raw * conversion.factor + conversion.offset)
 
 
 @dataclass
@@ -86,24 +99,23 @@ class ColumnChoice:
     time_s: Array
     stated: LogMapping
     notes: list[str]
-    chosen: dict[Quantity, tuple[Column, LogColumn]] = field(default_factory=dict)
-    cells: list[tuple[Column, LogColumn]] = field(default_factory=list)
+    chosen: dict[Quantity, ConvertedColumn] = field(default_factory=dict)
+    cells: list[ConvertedColumn] = field(default_factory=list)
     _is_gbt: bool = False
 
     def values(self, quantity: Quantity) -> Array:
         """In our unit, and NaN if no column was chosen."""
         if quantity == "current_a" and "power_w" in self.chosen:
-            return self.values("power_w") / np.where((volts := self.values("voltage_v")) > 0, volts, np.nan)
+            return current_from_power(self.values("power_w"), self.values("voltage_v"))
         if quantity not in self.chosen:
             return np.full(len(self.sample), np.nan)
-        column, conversion = self.chosen[quantity]
-        return converted(self.sample[:, column.at], conversion)
+        return self.chosen[quantity].values(self.sample)
 
     def mean_cell_v(self) -> Array:
-        each = [converted(self.sample[:, column.at], conversion) for column, conversion in self.cells]
+        each = [cell.values(self.sample) for cell in self.cells]
         return np.mean(each, axis=0) if each else np.full(len(self.sample), np.nan)
 
-    def _conversion(self, quantity: Quantity | None, column: Column) -> LogColumn:
+    def _converted(self, quantity: Quantity | None, column: Column) -> ConvertedColumn:
         """What the profile states holds. The rest follows from the unit, or else from the values."""
         raw = self.sample[:, column.at]
         raw = raw[np.isfinite(raw) & ~np.isin(raw, not_available_codes(quantity))]
@@ -111,7 +123,8 @@ class ColumnChoice:
         found: dict[str, object] = {"column": column.key}
         if not stated.model_fields_set & {"scale", "offset"}:
             found |= self._unit(quantity, column, raw)._asdict()
-        return stated.model_copy(update=found | {"invalid": stated.invalid or list(not_available_codes(quantity))})
+        found["invalid"] = stated.invalid or list(not_available_codes(quantity))
+        return ConvertedColumn(column, stated.model_copy(update=found))
 
     def _unit(self, quantity: Quantity | None, column: Column, raw: Array) -> Unit:
         middle, unit = usual(raw), UNITS.get(column.unit, Unit(1.0))
@@ -129,17 +142,14 @@ class ColumnChoice:
                 return Unit(scale, GBT_CURRENT_A) if scale else unit
             case "temperature_c" | "temperature_max_c" if self._is_gbt and middle > -GBT_TEMPERATURE_C:
                 return Unit(1.0, GBT_TEMPERATURE_C)
-            case "odometer_km" | "speed_kmh" if self._is_gbt and self.chosen["current_a"][1].scale < 1:
+            case "odometer_km" | "speed_kmh" if self._is_gbt and self.chosen["current_a"].conversion.scale < 1:
                 return Unit(0.1)
         return unit if not unit.offset or "temperature" in str(quantity) else Unit(1.0)
 
     def _choose(self, quantity: Quantity, candidates: Sequence[Column], score: Callable[[Array], float]) -> None:
         """By the values' merit, and then by the title. Where two readings of a needed quantity remain, it refuses."""
-        read = [
-            (one, conversion, converted(self.sample[:, one.at], conversion))
-            for one in candidates
-            for conversion in [self._conversion(quantity, one)]
-        ]
+        converted = [self._converted(quantity, one) for one in candidates]
+        read = [(one.column, one.conversion, one.values(self.sample)) for one in converted]
         scores = [score(values) if np.isfinite(values).any() else -1.0 for _, _, values in read]
         if not read or (max(scores) == -math.inf and quantity not in self.stated and candidates[0].key != quantity):
             return
@@ -154,7 +164,7 @@ class ColumnChoice:
                     f'both "{best.key}" and "{other.key}" may be the pack\'s {word}. '
                     f'Name the right one, like --column {word}="{best.key}", or under [log] in the profile.'
                 )
-        self.chosen[quantity] = best, conversion
+        self.chosen[quantity] = ConvertedColumn(best, conversion)
 
     def choose_all(self, found: Candidates, columns: Mapping[int, Column], sign_is_known: bool) -> None:
         def candidates(quantity: Quantity | None) -> list[Column]:
@@ -164,21 +174,17 @@ class ColumnChoice:
             is_a_number = (volts[np.isfinite(volts)] % 1 == 0).all()
             return _varies(volts) if CELL_V[0] < usual(volts) < CELL_V[1] and not is_a_number else -math.inf
 
-        cells = ((one, self._conversion(None, one)) for one in candidates(None))
-        self.cells = [
-            (one, conversion)
-            for one, conversion in cells
-            if cell_score(converted(self.sample[:, one.at], conversion)) > -math.inf
-        ]
+        cells = (self._converted(None, one) for one in candidates(None))
+        self.cells = [cell for cell in cells if cell_score(cell.values(self.sample)) > -math.inf]
         self._choose("cell_min_v", candidates("cell_min_v"), cell_score)
         self._choose("cell_max_v", candidates("cell_max_v"), cell_score)
         self._choose_voltage(candidates("voltage_v"))
         self._choose("bms_soc", candidates("bms_soc"), lambda soc: _varies(soc) if not usual(soc) > 1 else -math.inf)
-        flow: Quantity = "current_a" if "current_a" in found else "power_w"
+        flow = flow_quantity(found)
         self._choose(
             flow, candidates(flow), lambda amps: abs(self._voltage_correlation(amps)) + abs(self._soc_correlation(amps))
         )
-        self._is_gbt = self.chosen[flow][1].offset == GBT_CURRENT_A and flow == "current_a"
+        self._is_gbt = self.chosen[flow].conversion.offset == GBT_CURRENT_A and flow == "current_a"
         if self._is_gbt:
             self.notes.append("Its values are taken to have the offsets of GB/T 32960.")
         if not sign_is_known:
@@ -188,8 +194,8 @@ class ColumnChoice:
         self._choose("odometer_km", candidates("odometer_km"), lambda km: float(np.nanmean(~(self._steps(km) < 0))))
 
     def _choose_voltage(self, candidates: Sequence[Column]) -> None:
-        usuals = [usual(converted(self.sample[:, one.at], self._conversion("voltage_v", one))) for one in candidates]
-        cells_v = sum(usual(converted(self.sample[:, one.at], conversion)) for one, conversion in self.cells)
+        usuals = [usual(self._converted("voltage_v", one).values(self.sample)) for one in candidates]
+        cells_v = sum(usual(cell.values(self.sample)) for cell in self.cells)
         largest_v = max((volts for volts in usuals if not math.isnan(volts)), default=1.0)
         wanted_v = cells_v if any(abs(volts - cells_v) < ALIKE_WITHIN * cells_v for volts in usuals) else largest_v
         self._choose(
@@ -214,7 +220,7 @@ class ColumnChoice:
 
     def _soc_correlation(self, amps: Array) -> float:
         charge, rise = self._in_windows(amps, self.values("bms_soc"))
-        usual_rise = np.abs(rise) < 0.3  # more is a BMS that has reset itself
+        usual_rise = np.abs(rise) < BMS_RESET_SOC
         return -correlation(charge[usual_rise], rise[usual_rise]) * bool(np.abs(rise).sum() >= LEAST_SOC_CHANGE)
 
     def _find_sign(self, flow: Quantity) -> None:
@@ -228,12 +234,12 @@ class ColumnChoice:
             direction = "discharge" if evidence > 0 else "charge"
             self.notes.append(f"Little shows the current's sign, and {direction} is taken as positive. Check that.")
         if evidence < 0:
-            self.chosen[flow] = column, conversion.model_copy(update={"positive": "charge"})
+            self.chosen[flow] = ConvertedColumn(column, conversion.model_copy(update={"positive": "charge"}))
 
     def counted_ah(self) -> float | None:
         """The capacity that the BMS evidently counts with."""
         charge, rise = self._in_windows(self.values("current_a"), self.values("bms_soc"))
-        plain = np.abs(rise) < 0.3
+        plain = np.abs(rise) < BMS_RESET_SOC
         moved = float(np.abs(rise[plain]).sum())
         return float(np.abs(charge[plain]).sum() / 3600 / moved) if moved >= LEAST_SOC_CHANGE else None
 

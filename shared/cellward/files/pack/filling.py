@@ -9,13 +9,11 @@ import numpy as np
 
 from cellward.files.pack.clock import GAP_AFTER_S
 from cellward.files.pack.parsing import FIRST_VALUE, VEHICLE
-from cellward.files.pack.row import Array
+from cellward.files.pack.row import Array, Values
 from cellward.files.pack.spool import Spool
 
 LEAST_EMPTY_RUNS, MOSTLY = 3, 0.5
 COARSEST_CLOCK_S, MOST_ROWS_AT_ONE_TIME = 60.0, 1000
-
-Values = list[float]
 
 
 def _is_staggered(sample: Array, currents: Sequence[int], voltages: Sequence[int]) -> bool:

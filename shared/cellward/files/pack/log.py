@@ -17,16 +17,16 @@ import numpy as np
 from cellward.errors import CellwardError
 from cellward.files.bundles import TABLE_ENDINGS, Member, known_by_name, unpacked
 from cellward.files.columns import Positive
-from cellward.files.order import is_stuck
+from cellward.files.order import STUCK_TIME, is_stuck
 from cellward.files.pack import choice, filling, ordering
-from cellward.files.pack.candidates import Candidates, candidates, cell_number, suffice
+from cellward.files.pack.candidates import Candidates, candidates, cell_number, flow_quantity, suffice
 from cellward.files.pack.clock import EPOCH_S, Steps
 from cellward.files.pack.header import open_export
 from cellward.files.pack.mapping import MEASURED, QUANTITIES, LogColumn, LogMapping, Quantity
 from cellward.files.pack.parsing import MOST_VEHICLES, VEHICLE, Parser
 from cellward.files.pack.row import Array, PackRow
 from cellward.files.places import named_columns
-from cellward.files.table import NoHeaderError, Table, column_key
+from cellward.files.table import NoHeaderError, Table, column_key, unused_columns_note
 
 TIDY = "time_s", "current_a", "voltage_v"  # with these titles the sign is ours, and an empty current is a data gap
 WANTED = "a time, a current or a power, and a voltage"
@@ -93,11 +93,9 @@ class FileGroup:
             is_stuck(sample[np.isfinite(sample[:, clock.at]), clock.at].tolist())
             and len(set(sample[:-1, VEHICLE])) == 1
         ):
-            raise _InFileError(
-                f"the time ({clock.key}) never advances. Check that this is its column, and export it finely."
-            )
+            raise _InFileError(STUCK_TIME.format(clock.key))
         spool = ordering.in_order(parser.spool, clock.at, sample, notes)
-        flow: Quantity = "current_a" if "current_a" in found else "power_w"
+        flow = flow_quantity(found)
         flows, voltages = ([columns[at].at for at in found[name]] for name in (flow, "voltage_v"))
         is_tidy = set(TIDY) <= set(parser.keys)
         if len(names) > 1 and (files := ordering.files_in_conflict(spool, clock.at)):
@@ -126,8 +124,7 @@ class FileGroup:
             notes.append("By the charge or the distance, its time is in milliseconds.")
         if parser.text_rows:
             notes.append(f"Lines of titles, units or totals among the rows, which are left out: {parser.text_rows:,}.")
-        if unused := [key for at, key in enumerate(parser.keys) if key and at not in used]:
-            notes.append(f"Columns that are not used: {', '.join(unused)[:600]}.")
+        notes += unused_columns_note(parser.keys, used)
 
     @property
     def has_date(self) -> bool:
@@ -141,7 +138,7 @@ class FileGroup:
         found: LogMapping = {"time_s": clock.model_copy(update={"scale": clock.scale * self._time_scale})}
         chosen = self.choice.chosen
         return found | {
-            name: chosen[name][1].model_copy(update={"invalid": []}) for name in QUANTITIES if name in chosen
+            name: chosen[name].conversion.model_copy(update={"invalid": []}) for name in QUANTITIES if name in chosen
         }
 
     def blocks(self, vehicle: int) -> Iterator[tuple[Array, Array]]:
@@ -150,16 +147,10 @@ class FileGroup:
         for block in self.spool.blocks():
             if not len(block := block[block[:, VEHICLE] == vehicle]):
                 continue
-            own = {
-                name: choice.converted(block[:, column.at], conversion) for name, (column, conversion) in chosen.items()
-            }
-            cells_v = (
-                np.array([choice.converted(block[:, one.at], conversion) for one, conversion in cells])
-                .reshape(-1, len(block))
-                .T
-            )
+            own = {name: column.values(block) for name, column in chosen.items()}
+            cells_v = np.array([cell.values(block) for cell in cells]).reshape(-1, len(block)).T
             if "power_w" in own:
-                own["current_a"] = own["power_w"] / np.where(own["voltage_v"] > 0, own["voltage_v"], np.nan)
+                own["current_a"] = choice.current_from_power(own["power_w"], own["voltage_v"])
             if cells:
                 own.setdefault("cell_min_v", np.fmin.reduce(cells_v, axis=1))
                 own.setdefault("cell_max_v", np.fmax.reduce(cells_v, axis=1))

@@ -10,10 +10,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cellward.files.order import is_newest_first
+from cellward.files.order import NEWEST_FIRST_NOTE, is_newest_first
 from cellward.files.pack.clock import DAY_S, GAP_AFTER_S
 from cellward.files.pack.parsing import FILE, FIRST_VALUE, VEHICLE
-from cellward.files.pack.row import Array
+from cellward.files.pack.row import Array, Values
 from cellward.files.pack.spool import Spool
 
 LATE_ROW_S = 600.0  # a longer step back, into time that other rows cover, is a clock that was set back
@@ -24,8 +24,6 @@ LATE, FALSE_DATE, SET_BACK = (
     "Rows with a false date, which are timed by their neighbours or left out",
     "Times that its clock was set back",
 )
-
-Values = list[float]
 
 
 @dataclass
@@ -120,7 +118,7 @@ def in_order(spool: Spool, at: int, sample: Array, notes: list[str]) -> Spool:
         found = database.execute(f"SELECT content FROM rows ORDER BY vehicle, key, rowid {'DESC' * backwards}")
         ordered = Spool(spool.width, (array("d", content) for [content] in found))
     if backwards:
-        notes.append("It is sorted newest first, and was read from its end.")
+        notes.append(NEWEST_FIRST_NOTE)
         del counts[LATE]
     notes += [f"{what}: {count:,}." for what, count in counts.items()]
     return ordered

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
+Values = list[float]  # one row of a `Spool`
 
 
 class PackRow(NamedTuple):
