@@ -1,1 +1,1 @@
-"""Reading and writing files as people really save them."""
+"""Reading tables, logs and settings in the formats that people really save them in, and writing files safely."""

@@ -1,4 +1,4 @@
-"""The tables in a file, a folder or a zip archive."""
+"""Finding the tables in a file, a folder or a zip archive."""
 
 import shutil
 import tempfile
@@ -18,14 +18,16 @@ MAX_FILES, DEEPEST_ARCHIVE = 100_000, 2
 
 
 class Member(NamedTuple):
+    """One file of a folder or an archive."""
+
     path: Path
-    """Where it can be read."""
+    """Where the file can be read, which may be a temporary copy."""
     name: str
-    """As its user knows it."""
+    """The name that the user knows the file by, for messages."""
 
 
 def is_archive(path: Path) -> bool:
-    """A workbook is a zip archive too."""
+    """Whether the file is a zip archive of other files. A workbook is a zip file too, but does not count."""
     try:
         with zipfile.ZipFile(path) as archive:
             return not {"[Content_Types].xml", "mimetype"} & set(archive.namelist())
@@ -34,6 +36,7 @@ def is_archive(path: Path) -> bool:
 
 
 def is_bundle(path: Path) -> bool:
+    """Whether the path is a folder or a zip archive, and so may hold several tables."""
     return path.is_dir() or (path.is_file() and is_archive(path))
 
 
@@ -43,13 +46,13 @@ def _is_wanted(name: PurePosixPath) -> bool:
 
 
 def tables_in(folder: Path) -> list[Path]:
-    """And archives, at any depth."""
+    """The tables and zip archives in a folder, at any depth. Hidden files are left out."""
     inside = ((path, PurePosixPath(*path.relative_to(folder).parts)) for path in sorted(folder.rglob("*")))
     return [path for path, name in inside if path.is_file() and _is_wanted(name)]
 
 
 def unpacked_bytes(path: Path) -> int:
-    """Of a gzipped table or a workbook, as it states them."""
+    """The unpacked size that a gzipped table or a workbook states, or else the size of the file."""
     with suppress(*BROKEN_ZIP), zipfile.ZipFile(path) as workbook:
         return sum(entry.file_size for entry in workbook.infolist())
     with open_binary(path) as binary:
@@ -58,6 +61,8 @@ def unpacked_bytes(path: Path) -> int:
 
 @dataclass
 class _Unpacker:
+    """Walks through folders and archives, within a limit on the total size and on the number of files."""
+
     folder: Path
     max_bytes: int
     size: int = 0
@@ -79,7 +84,7 @@ class _Unpacker:
             yield given
 
     def _unpacked(self, given: Member) -> list[Member]:
-        """Under names of our own, so that none can lead out of the folder."""
+        """Extract an archive's tables under temporary names, so that no entry's name can lead out of the folder."""
         found = []
         try:
             with zipfile.ZipFile(given.path) as archive:
@@ -101,6 +106,7 @@ class _Unpacker:
 
 @contextmanager
 def unpacked(path: Path, max_bytes: int = MAX_FILE_BYTES, name: str | None = None) -> Iterator[list[Member]]:
+    """Every table at this path. Archives are extracted to a temporary folder that lasts for the `with` block."""
     with tempfile.TemporaryDirectory() as folder:
         if not (members := list(_Unpacker(Path(folder), max_bytes).members(Member(path, name or str(path))))):
             raise CellwardError(f"{path}: it holds no file that ends in {', '.join(TABLE_ENDINGS[:5])}.")
@@ -109,7 +115,7 @@ def unpacked(path: Path, max_bytes: int = MAX_FILE_BYTES, name: str | None = Non
 
 @contextmanager
 def known_by_name(member: Member) -> Iterator[None]:
-    """An error names the file as its user knows it."""
+    """Replace the member's temporary path with its name in any error that the `with` block raises."""
     try:
         yield
     except CellwardError as error:

@@ -16,17 +16,21 @@ _NEED_A_UNIT = ("test", "i", "u", "cur", "vol", "t")
 
 
 class Column(NamedTuple):
+    """The column in which a quantity was found."""
+
     position: int
     name: str
+    """The title without its unit and punctuation. It is empty for a column that the user has named."""
     factor: float | None
-    """To our unit; None if the title states none."""
+    """The factor that converts the values to our unit, or None if the title states no unit."""
 
 
 @dataclass(frozen=True)
 class Layout:
-    """What the user has said of a file whose layout is unknown."""
+    """What the user has stated of a cell's log with `--column` and `--positive`. The rest is found from the titles."""
 
     columns: dict[str, tuple[str, float | None]] = field(default_factory=dict)
+    """For each quantity that the user has named, its column's key and its unit's factor."""
     positive: Positive | None = None
 
     @classmethod
@@ -39,6 +43,7 @@ class Layout:
         return cls(columns, positive)
 
     def locate(self, keys: list[str]) -> dict[str, Column]:
+        """The column of each quantity that a header with these keys has."""
         found = {}
         for quantity in CELL_LOG:
             if quantity in self.columns:
@@ -55,7 +60,7 @@ class Layout:
 
 
 def _position(quantity: str, key: str, keys: list[str]) -> int | None:
-    """A title may be given without its unit, if only one has that name."""
+    """The position of a column that the user has named. Its unit may be left out if that is unambiguous."""
     if key in keys:
         return keys.index(key)
     alike = [at for at, other in enumerate(keys) if _split(quantity, other)[0] == key.replace("_", "")]
@@ -63,7 +68,7 @@ def _position(quantity: str, key: str, keys: list[str]) -> int | None:
 
 
 def _split(quantity: str, key: str) -> tuple[str, float | None]:
-    """A title's name and its unit's factor."""
+    """Split a column's key into its name and the factor of its unit."""
     words = key[:LONGEST_TITLE].split("_")
     for at in range(len(words)):
         if factor := UNITS[quantity].get("_".join(words[at:])):
@@ -73,6 +78,7 @@ def _split(quantity: str, key: str) -> tuple[str, float | None]:
 
 @lru_cache(maxsize=4096)
 def _rank(quantity: str, key: str) -> int | None:
+    """How well a column's key fits a quantity: 0 is the best, and None means that it does not fit."""
     name, factor = _split(quantity, key)
     if (not name and key not in _BARE_UNITS) or (factor is None and name in _NEED_A_UNIT):
         return None

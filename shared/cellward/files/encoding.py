@@ -1,17 +1,18 @@
-"""Which encoding a text has, from its first bytes."""
+"""Detecting the encoding of a text file from its first bytes."""
 
 import codecs
 import re
 
-WESTERN = "cellward_cp1252"
+WESTERN = "cellward_cp1252"  # the name of the error handler below
 OTHER_SCRIPTS = ["gb18030", "cp932", "cp949", "cp950", "cp1251", "cp1253"]
+# Pairs of accented letters that are common in Western text, and so are no sign of another script.
 WESTERN_PAIRS = {
     pair.encode("cp1252").decode("utf-8", "surrogateescape") for pair in ("öß", "üß", "ää", "çã", "çõ", "éé")
 }
 
 
 def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
-    """Bytes that are no UTF-8 come from Windows. Deciding byte by byte keeps the reader streaming."""
+    """Decode bytes that are not UTF-8 as Windows-1252. Deciding byte by byte lets the reader stream."""
     assert isinstance(error, UnicodeDecodeError)
     return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
 
@@ -20,7 +21,7 @@ codecs.register_error(WESTERN, _as_cp1252)
 
 
 def encoding_of(start: bytes) -> str:
-    """To be decoded with `errors=WESTERN`."""
+    """The encoding of a file that starts with these bytes. Decode it with `errors=WESTERN`."""
     if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -33,7 +34,10 @@ def encoding_of(start: bytes) -> str:
 
 
 def _other_script(lines: bytes) -> str | None:
-    """A detector takes a lone ° or ü for anything. So it is asked only where bytes that are no UTF-8 come in runs."""
+    """The code page of an East Asian, Cyrillic or Greek text, or None for any other.
+
+    The detector guesses wildly from a lone ° or ü, so it is asked only if the bytes that are not UTF-8 come in runs.
+    """
     runs = re.findall("[\udc80-\udcff]+", lines.decode("utf-8", "surrogateescape"))
     runs = [run for run in runs if run not in WESTERN_PAIRS]
     if sum(len(run) for run in runs if len(run) > 1) <= sum(map(len, runs)) / 2:

@@ -1,4 +1,7 @@
-"""Logs of one cell: our tidy ones, and cyclers' exports as they come."""
+"""Reading the log of one cell, from a cycler's export or a tidy log.
+
+A tidy log has our own titles (`time_s`, `current_a`, `voltage_v`), and discharge is positive in it.
+"""
 
 import math
 from collections.abc import Iterator
@@ -16,7 +19,7 @@ from cellward.files.table import Table, column_key, one_line, open_table
 from cellward.files.titles import UNITS
 
 ROWS_FOR_POLARITY, ROWS_FOR_TIDY_SIGN = 50_000, 5000
-LEAST_CELL_V, SURELY_MILLIVOLTS = 0.02, 1500.0
+LEAST_CELL_V, SURELY_MILLIVOLTS = 0.02, 1500.0  # a median voltage outside these has a wrong unit
 FREEZING_F, FREEZING_K, KELVIN_RANGE = 32.0, 273.15, (200.0, 400.0)
 MAPPING_HINT = (
     'Map them like --column time="Zeit" --column current="Strom:mA" --column voltage="Spannung", '
@@ -26,7 +29,7 @@ _MEASURES = ("current", "voltage", "temperature", "soc_ref")
 
 
 class LogRow(NamedTuple):
-    """The interval that ends at `time_s`. What the log does not give is NaN."""
+    """One row of a cell's log, for the interval that ends at `time_s`. A value that the log lacks is NaN."""
 
     time_s: float
     current_a: float
@@ -36,13 +39,16 @@ class LogRow(NamedTuple):
 
 
 def read_log(path: Path, layout: Layout | None = None, notes: list[str] | None = None) -> Iterator[LogRow]:
-    """`notes` gets what was understood, assumed and left out, once the rows have ended."""
+    """Stream a log's rows in our units, with discharge positive.
+
+    After the last row, `notes` is extended with what was understood, assumed and left out.
+    """
     layout = layout or Layout()
     table = open_table(path, one_line(layout.is_header), "a time, a current and a voltage", MAPPING_HINT)
     columns = layout.locate(table.columns)
     for quantity in set(NEEDED) - set(layout.columns):
         table.index(table.columns[columns[quantity].position])  # refuses two columns of one name
-    # A tidy log's sign is fixed, so that a wrong one is named and not silently mended.
+    # A tidy log's sign is fixed, so that a wrong one is reported and not silently corrected.
     tidy = all(columns[name].name == name and columns[name].factor for name in NEEDED)
     tidy = tidy and not layout.positive and "state" not in columns and "step" not in columns
     if table.start and (stated := _units_row(table.start[0][1], columns)):
@@ -63,13 +69,13 @@ def _noted(rows: Iterator[LogRow], table: Table, notes: list[str] | None) -> Ite
 
 
 def _units_row(cells: list[str], columns: dict[str, Column]) -> dict[str, Column]:
-    """Digatron gives the units in a line of their own."""
+    """The columns whose unit stands in this row. Digatron gives the units in a line under the header."""
     factors = {name: UNITS[name].get(column_key(cells[column.position])) for name, column in columns.items()}
     return {name: columns[name]._replace(factor=factor) for name, factor in factors.items() if factor}
 
 
 def _conversion(table: Table, quantity: str, column: Column) -> tuple[float, float]:
-    """The factor and the offset to our unit. A title's unit yields to values that cannot be in it."""
+    """The factor and the offset to our unit. The title's unit is overruled if the values are impossible in it."""
     factor, values = column.factor or 1.0, [table.number(row, column.position) for row in table.start]
     usual = median([value for value in values if value and math.isfinite(value)] or [math.nan])
     if quantity == "voltage" and not LEAST_CELL_V < usual * factor < SURELY_MILLIVOLTS:
@@ -87,7 +93,7 @@ def _conversion(table: Table, quantity: str, column: Column) -> tuple[float, flo
 
 
 def _rows(table: Table, columns: dict[str, Column]) -> Iterator[tuple[LogRow, int]]:
-    """Each row with its current as the file signs it, and the way that its label states."""
+    """Each row with the file's own sign of the current, and the direction that its step label states."""
     number, state = table.number, columns.get("state")
     places = [
         (column.position, *_conversion(table, name, column)) if (column := columns.get(name)) else (None, 1.0, 0.0)
@@ -99,6 +105,7 @@ def _rows(table: Table, columns: dict[str, Column]) -> Iterator[tuple[LogRow, in
 
 
 def _tidy(table: Table, rows: Iterator[tuple[LogRow, int]]) -> Iterator[LogRow]:
+    """Pass on a tidy log's rows, unless the sign of its current is clearly reversed."""
     start = [row for row, _ in islice(rows, ROWS_FOR_TIDY_SIGN)]
     if is_surely_charge_positive([(row.current_a, row.voltage_v, 0) for row in start]):
         raise CellwardError(
@@ -110,6 +117,7 @@ def _tidy(table: Table, rows: Iterator[tuple[LogRow, int]]) -> Iterator[LogRow]:
 
 
 def _signed(table: Table, rows: Iterator[tuple[LogRow, int]], positive: str | None) -> Iterator[LogRow]:
+    """Make discharge positive in a cycler's rows, as the user has stated or else as the data show."""
     start = list(islice(rows, ROWS_FOR_POLARITY))
     if positive:
         polarity: Polarity | None = Polarity(1.0 if positive == "discharge" else -1.0, by_label=False)

@@ -1,4 +1,4 @@
-"""A cell log's time in seconds: its unit, its date, its order, and rows whose time dips."""
+"""Reading a cell log's time as seconds, whatever its unit and order, and correcting brief jumps back."""
 
 import math
 from collections.abc import Iterator
@@ -22,12 +22,15 @@ UNIT_NAMES = {
     86400: "days",
 }
 TIMES_OF_DAY = ("time", "timestamp", "realtime", "")  # the last is a column that the user named
-CLOCKS_AGREE_WITHIN, LEAST_WALL_SPAN_S = 0.1, 20.0
-LONGEST_DIP_ROWS, DIP_DEPTH_STEPS = 3, 3
+CLOCKS_AGREE_WITHIN, LEAST_WALL_SPAN_S = 0.1, 20.0  # the first is a fraction
+LONGEST_DIP_ROWS, DIP_DEPTH_STEPS = 3, 3  # a dip lasts at most so many rows, and goes back over so many steps
 
 
 class LogClock:
-    """Judges the time by the table's first rows, and turns the table round if it is sorted newest first."""
+    """Gives the time of each row of a cell's log.
+
+    The unit and the order are judged from the table's first rows. A table that is sorted newest first is reversed.
+    """
 
     def __init__(self, table: Table, columns: dict[str, Column]) -> None:
         self._table, self._time = table, columns["time"]
@@ -42,6 +45,7 @@ class LogClock:
             self._find_unit(times, columns.get("wall_clock"))
 
     def _is_clock(self, column: Column) -> bool:
+        """Whether the column holds clock readings such as 01:02:03, and not plain numbers."""
         return any(":" in cells[column.position] for _, cells in self._table.start)
 
     def _seconds(self, clock: Elapsed, column: Column, factor: float, row: Row, new_step: bool = False) -> float:
@@ -54,9 +58,11 @@ class LogClock:
             raise table.fault(line, f"{what} Export it as seconds, or as hours:minutes:seconds.") from None
 
     def _sample(self, column: Column) -> list[float]:
+        """The column's times in the table's first rows, without any unit applied."""
         return list(map(partial(self._seconds, Elapsed(restarts=False), column, 1.0), self._table.start))
 
     def _find_unit(self, times: list[float], wall_clock: Column | None) -> None:
+        """Settle the unit of a numeric time column from its title, its values and the file's wall clock."""
         table, stated = self._table, self._time.factor
         if not stated and self._time.name not in ("testtime", "totaltime", *PER_STEP_TIMES):
             self._factor = time_column(self._title, [], times).scale
@@ -71,7 +77,7 @@ class LogClock:
             table.notes.append(f"The time states no unit, and is taken as {UNIT_NAMES.get(self._factor, 'seconds')}.")
 
     def _unit_by(self, wall_clock: Column | None, times: list[float]) -> float | None:
-        """A second clock checks the first. One that cannot be read says nothing."""
+        """The seconds in one unit of the time column, by the file's wall clock. None if that cannot tell."""
         if not wall_clock or not self._is_clock(wall_clock) or times != sorted(times) or times[-1] <= times[0]:
             return None
         try:
@@ -82,6 +88,7 @@ class LogClock:
         return next((known for known in UNIT_NAMES if abs(unit_s / known - 1) < CLOCKS_AGREE_WITHIN), None)
 
     def timed(self) -> Iterator[tuple[float, Row]]:
+        """Each row of the table with its time in seconds."""
         if self._restarts or self._is_clock(self._time):
             return self._without_dips(self._by_clock())
         number, at, factor = self._table.number, self._time.position, self._factor
@@ -95,7 +102,10 @@ class LogClock:
             last_step = step
 
     def _without_dips(self, rows: Iterator[tuple[float, Row]]) -> Iterator[tuple[float, Row]]:
-        """Some cyclers stamp a step's first row with zero. A time that stays back is a new run, and is left so."""
+        """Give rows whose time briefly jumps back the time of the row before them.
+
+        Some cyclers stamp a step's first row with zero. A time that stays back starts a new run, and is left as it is.
+        """
         last_s, dipped, dips = -math.inf, list[tuple[float, Row]](), 0
         for timed in rows:
             time_s = timed[0]

@@ -1,4 +1,4 @@
-"""Numbers as spreadsheets spell them."""
+"""Parsing numbers as spreadsheets write them, with either decimal mark, thousands separators and percent signs."""
 
 import math
 import re
@@ -12,7 +12,7 @@ _OTHER = {".": ",", ",": "."}
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
-    """The decimal mark that most of these cells prove, or None if none does: "1,234" proves nothing."""
+    """The decimal mark that most of these cells show, or None if all are ambiguous, like "1,234"."""
     votes = {".": 0, ",": 0}
     for cell in cells:
         text = cell.translate(_SPELLING)
@@ -23,7 +23,7 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
 
 
 def parse_number(cell: str, mark: str | None) -> float:
-    """A cell's value, NaN if it is empty. Raises ValueError with the cause."""
+    """A cell's value with this decimal mark, or NaN if it is empty. Raises ValueError with the cause."""
     text = cell.strip().translate(_SPELLING)
     if text.lower() in MISSING:
         return math.nan

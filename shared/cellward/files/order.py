@@ -1,4 +1,4 @@
-"""Tables that are sorted newest first, and times that do not move."""
+"""Detecting a table that is sorted newest first, or whose time never advances."""
 
 import marshal
 import math
@@ -26,7 +26,7 @@ def is_stuck(times_s: Sequence[float]) -> bool:
 
 
 def put_oldest_first(table: Table, times_s: Sequence[float], title: str) -> None:
-    """Judged by the times of its first rows."""
+    """Reverse a table whose first rows' times fall. Refuse one whose times are all the same."""
     if is_stuck(times_s):
         raise CellwardError(f"{table.path}: {STUCK_TIME.format(title)}")
     if is_newest_first(times_s):
@@ -35,7 +35,7 @@ def put_oldest_first(table: Table, times_s: Sequence[float], title: str) -> None
 
 
 def _backwards(rows: Iterator[Row]) -> Iterator[Row]:
-    """Through a temporary file, so that memory stays bounded."""
+    """Reverse the rows through a temporary file, so that memory stays bounded."""
     with tempfile.TemporaryFile() as file:
         sizes = []
         while block := list(islice(rows, BLOCK_ROWS)):

@@ -1,4 +1,4 @@
-"""A fleet's list of packs: for each vehicle a serial number, a VIN, a date in service and a rated energy."""
+"""Reading a fleet's list of packs: each vehicle's serial number, VIN, date in service and rated energy."""
 
 import re
 from collections.abc import Iterable
@@ -25,6 +25,8 @@ _Label = Annotated[str, StringConstraints(strip_whitespace=True, max_length=100,
 
 
 class PackRecord(Strict):
+    """What identifies a vehicle's pack in a warranty claim."""
+
     serial: _Label | None = None
     vin: _Label | None = None
     in_service: date | None = None
@@ -32,7 +34,7 @@ class PackRecord(Strict):
 
 
 def _orders(cells: Iterable[str]) -> set[bool]:
-    """Whether the day stands first, as far as these dates show it."""
+    """The orders that these dates prove: True for the day first, and False for the month first."""
     dates = [found for cell in cells if (found := _DATE.fullmatch(cell.strip())) and len(found[1]) < 4]
     return {int(found[3]) <= 12 for found in dates if found[2] == "." or max(int(found[1]), int(found[3])) > 12}
 
@@ -49,7 +51,7 @@ def _date(cell: str, orders: set[bool]) -> date:
 
 
 def read_packs(path: Path) -> dict[str, PackRecord]:
-    """By the vehicle's name in lower case."""
+    """Read a list of packs. The keys are the vehicles' names in lower case."""
 
     def is_header(keys: list[str]) -> bool:
         found = [name for name, titles in TITLES.items() if set(titles) & set(keys)]

@@ -1,4 +1,4 @@
-"""Finding a table's columns: by what the user has named with `--column`, and then by their titles."""
+"""Finding a table's columns, first by what the user has named with `--column`, and then by their titles."""
 
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping
@@ -13,10 +13,12 @@ _UNITS = {*(unit for units in UNITS.values() for unit in units), "w", "kw", "wh"
 _OWN_UNIT = re.compile("_(s|a|v|c|km|kmh)$")
 
 
-Suits = Callable[[str, int], bool]  # of a quantity and a position
+Suits = Callable[[str, int], bool]  # whether the content of the column at a position suits a quantity
 
 
 class Named(NamedTuple):
+    """A column that the user has named: the key of its title, and its unit if one was given."""
+
     key: str
     unit: str
 
@@ -26,7 +28,7 @@ class Named(NamedTuple):
 
 
 def named_columns(mappings: Iterable[str] | None, quantities: Collection[str]) -> dict[str, Named]:
-    """Each is QUANTITY=TITLE or QUANTITY=TITLE:UNIT. `current` and `current_a` are one quantity."""
+    """Parse `--column` options, each QUANTITY=TITLE or QUANTITY=TITLE:UNIT. `current` and `current_a` are the same."""
     known, named = {_OWN_UNIT.sub("", quantity): quantity for quantity in quantities}, {}
     for mapping in mappings or ():
         name, _, title = (part.strip() for part in mapping.partition("="))
@@ -44,7 +46,7 @@ def places(
 ) -> dict[str, int]:
     """The position of each quantity that the header has. No column is taken twice.
 
-    Of those whose titles fit, one that `suits` the quantity by what it holds comes first.
+    Where several titles fit, a column whose content `suits` the quantity is preferred.
     """
     found = {quantity: keys.index(one.key) for quantity, one in named.items() if one.key in keys}
     own = (quantity for quantity in titles if quantity in keys and quantity not in named)
@@ -58,7 +60,7 @@ def places(
 
 
 def are_of(quantities: Collection[str], mappings: Iterable[str] | None) -> bool:
-    """Whether these `--column` options can be meant for a file with such quantities."""
+    """Whether these `--column` options name only such quantities, and so can be meant for this kind of file."""
     try:
         named_columns(mappings, quantities)
     except CellwardError:

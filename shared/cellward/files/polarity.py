@@ -1,4 +1,4 @@
-"""Which way a cycler's current counts, from its step labels or else from how the voltage answers it."""
+"""Finding the sign of a cycler's current, from its step labels or else from how the voltage responds to it."""
 
 import math
 import re
@@ -8,24 +8,26 @@ from itertools import pairwise
 from typing import NamedTuple
 
 CLEAR_STEP = 0.2  # of the largest current
-CONTRADICTING_FRACTION = 0.3
+CONTRADICTING_FRACTION = 0.3  # if this many of the responses go the other way, the current is unsigned
 LEAST_CONTRADICTIONS = 2
 NOISE_V = 0.001
 LEAST_RESPONSES, SURE_FRACTION = 4, 0.85
 
-Reading = tuple[float, float, int]  # current, voltage, and the way that the row's label states
+Reading = tuple[float, float, int]  # current, voltage, and the direction that the row's label states
 
 
 class Polarity(NamedTuple):
+    """How to make discharge positive in a log."""
+
     factor: float
-    """Makes discharge positive."""
+    """The factor, 1 or −1, that makes discharge positive."""
     by_label: bool
-    """The current may have no sign, so each labelled row takes its label's."""
+    """Whether a labelled row takes its sign from its label, since the current may be unsigned."""
 
 
 @lru_cache(maxsize=256)
 def labelled_direction(label: str) -> int:
-    """1 for discharge, −1 for charge, and 0 for anything else."""
+    """The direction that a step's label states: 1 for discharge, −1 for charge, and 0 for anything else."""
     words = " ".join(re.findall("[a-z]+", label.lower()))
     if re.search(r"^d$|dchg|\bdch\b|\bdis(ch|\b)", words):
         return 1
@@ -33,14 +35,17 @@ def labelled_direction(label: str) -> int:
 
 
 def _responses(known: Sequence[Reading]) -> list[float]:
-    """For each clear step of the current, its size times the voltage's."""
+    """The product of each clear current step and its voltage step. It is negative if discharge is positive."""
     clear_a = CLEAR_STEP * max((abs(amps) for amps, _, _ in known), default=0.0)
     steps = ((b[0] - a[0], b[1] - a[1]) for a, b in pairwise(known))
     return [step_a * step_v for step_a, step_v in steps if abs(step_a) > clear_a and abs(step_v) > NOISE_V]
 
 
 def is_surely_charge_positive(readings: Sequence[Reading]) -> bool:
-    """By the steps of the current. Where those are few, the voltage's drift under a steady one must agree."""
+    """Whether the voltage clearly rises with the current.
+
+    This is judged from the current's steps. If those are few, the voltage's drift under a steady current must agree.
+    """
     known = [reading for reading in readings if math.isfinite(reading[0] + reading[1])]
     responses = _responses(known)
     if 0 < len(responses) < LEAST_RESPONSES and min(responses) > 0:
@@ -49,7 +54,7 @@ def is_surely_charge_positive(readings: Sequence[Reading]) -> bool:
 
 
 def find_polarity(readings: Sequence[Reading]) -> Polarity | None:
-    """None if the current has no sign and nothing tells charge from discharge."""
+    """The log's sign convention, or None if its current is unsigned and nothing tells charge from discharge."""
     known = [reading for reading in readings if math.isfinite(reading[0] + reading[1])]
     out, into = (sum(amps for amps, _, direction in known if direction == wanted) for wanted in (1, -1))
     if out or into:

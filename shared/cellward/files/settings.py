@@ -1,4 +1,4 @@
-"""TOML files, checked against a model."""
+"""Reading TOML settings files, and checking them against a pydantic model."""
 
 import tomllib
 from pathlib import Path
@@ -17,6 +17,7 @@ class Strict(BaseModel):
 
 
 def _beside_its_file(path: Path, info: ValidationInfo) -> Path:
+    """Resolve a relative path against the folder of the settings file that gives it."""
     return Path(info.context["folder"], path.expanduser()) if info.context else path
 
 
@@ -38,6 +39,7 @@ def read_settings(path: Path, model: type[Settings]) -> Settings:
 
 
 def checked_settings(given: dict[str, Any], path: Path, model: type[Settings]) -> Settings:
+    """Validate settings that were read from `path`. An error names the file and the key."""
     try:
         return model.model_validate(given, context={"folder": path.parent})
     except ValidationError as error:

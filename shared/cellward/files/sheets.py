@@ -1,4 +1,4 @@
-"""A file as rows of cells: each sheet of a workbook, or delimited text under each separator in turn."""
+"""Reading a file as rows of cells: an Excel workbook, a Parquet file or delimited text."""
 
 import csv
 import lzma
@@ -29,14 +29,18 @@ Row = tuple[int, list[str]]  # line number, cells
 
 
 class Sheet(NamedTuple):
+    """One sheet of a workbook, or a text file as it reads with one separator."""
+
     name: str
     delimiter: str
     start: Sequence[Row]
+    """The first rows, in which the header is looked for."""
     rows: Callable[[], Iterator[Row]]
-    """Streams them all. Of a text file's readings, only one can be streamed."""
+    """Streams all rows. The sheets of a text file share one stream, so only one of them may be read."""
 
 
 def sheets(path: Path, max_bytes: int = MAX_FILE_BYTES) -> Iterator[Sheet]:
+    """Each sheet of a workbook. A text file gives one sheet for each separator that it might have."""
     with open_binary(path) as binary:
         magic = binary.peek(4)[:4]
     if magic == b"\xd0\xcf\x11\xe0":
@@ -92,7 +96,7 @@ def _text(path: Path, max_bytes: int) -> Iterator[Sheet]:
 
 
 def _unwrapped(line: str) -> str:
-    """A spreadsheet that did not know the separator saves each line as one quoted cell."""
+    """Remove the quotes around a whole line, which a spreadsheet adds if it did not know the separator."""
     whole = line.startswith('"') and _WRAPPED.fullmatch(line)
     return whole[1].replace('""', '"') + "\n" if whole else line
 
@@ -116,7 +120,7 @@ def _cells(path: Path, sheet: Any) -> Iterator[Row]:
 
 
 def _refuse_huge_rows(path: Path, archive: zipfile.ZipFile) -> None:
-    """openpyxl builds a whole row in memory before anything can judge it."""
+    """Refuse a workbook with a huge row, before openpyxl builds that whole row in memory."""
     for name in (name for name in archive.namelist() if re.search(r"worksheets/[^/]+\.xml$", name)):
         with archive.open(name) as part:
             while len(block := part.read(MAX_SHEET_ROW_BYTES)) == MAX_SHEET_ROW_BYTES:

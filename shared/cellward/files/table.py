@@ -1,4 +1,4 @@
-"""Tables in delimited text or Excel, streamed: the header is found by its content."""
+"""Streaming a table from delimited text or a workbook. Its header is found by its content."""
 
 import re
 from collections.abc import Callable, Collection, Iterator
@@ -18,7 +18,7 @@ IsHeader = Callable[[list[str]], bool]
 
 class Header(NamedTuple):
     position: int
-    """Of its last line, among a sheet's rows."""
+    """The index of the header's last line among the sheet's rows."""
     titles: list[str]
 
 
@@ -26,11 +26,11 @@ FindHeader = Callable[[Sheet], Header | None]
 
 
 class NoHeaderError(CellwardError):
-    pass
+    """A file has no header with the columns that were wanted."""
 
 
 def column_key(title: str) -> str:
-    """ "Time (s)", "time_s" and " TIME/s" are one column."""
+    """Normalise a title, so that "Time (s)", "time_s" and " TIME/s" are the same column."""
     return "_".join(re.findall(r"[^\W_]+|%", title.lower()))
 
 
@@ -42,17 +42,22 @@ def unused_columns_note(keys: list[str], used: Collection[int | None]) -> list[s
 
 @dataclass
 class Table:
+    """The rows under a header, which can be gone through once."""
+
     path: Path
     columns: list[str]
+    """The `column_key` of each title."""
     rows: Iterator[Row]
     decimal: str | None
+    """The decimal mark, or None if the first rows do not show it."""
     start: list[Row]
-    """The first of the rows, to judge the rest by."""
+    """The first rows, from which units and formats are judged. `rows` yields them too."""
     sheet: str
     notes: list[str]
-    """What was left out or assumed. Complete once the rows have ended."""
+    """What was left out or assumed, for the user. The list is complete after the last row."""
 
     def fault(self, line: int, what: str) -> CellwardError:
+        """An error that names the file, the sheet and the line."""
         sheet = f' of sheet "{self.sheet}"' * bool(self.sheet)
         return CellwardError(f"{self.path}, line {line}{sheet}: {what}")
 
@@ -85,12 +90,12 @@ class Table:
 
 
 def has_columns(*needed: Collection[str]) -> IsHeader:
-    """A header test: one name of each group must be there."""
+    """A test for a header that has at least one name from each group."""
     return lambda columns: all(any(name in columns for name in names) for names in needed)
 
 
 def one_line(is_header: IsHeader) -> FindHeader:
-    """The first line that `is_header` accepts."""
+    """A finder for a header of one line: the first line that `is_header` accepts."""
 
     def find(sheet: Sheet) -> Header | None:
         lines = (Header(at, cells) for at, (_, cells) in enumerate(sheet.start) if 1 < len(cells) <= MAX_COLUMNS)
@@ -102,7 +107,10 @@ def one_line(is_header: IsHeader) -> FindHeader:
 def open_tables(
     path: Path, find: FindHeader, wanted: str, cure: str, max_bytes: int, notes: list[str]
 ) -> Iterator[Table]:
-    """In each sheet, the table under the header that is found. `wanted` describes that in errors."""
+    """The table under the header that `find` finds in each sheet.
+
+    If there is none, the error describes the `wanted` columns, and ends with the advice in `cure`.
+    """
     widest, found_any = list[str](), False
     for sheet in sheets(path, max_bytes):
         if header := find(sheet):
@@ -111,7 +119,7 @@ def open_tables(
                 return
             found_any = True
             continue
-        for _, cells in sheet.start if sheet.delimiter != " " else ():  # any sentence would do for a header
+        for _, cells in sheet.start if sheet.delimiter != " " else ():  # split at spaces, any sentence is a header
             titles = [cell.strip() for cell in cells[:MAX_COLUMNS] if re.search(r"[^\W\d_]", cell)]
             widest = max(widest, titles, key=len)
         if sheet.name and any(cells for _, cells in sheet.start):
@@ -123,7 +131,7 @@ def open_tables(
 
 
 def open_table(path: Path, find: FindHeader, wanted: str, cure: str = "", max_bytes: int = MAX_FILE_BYTES) -> Table:
-    """The first table, which goes on in the later sheets that have the same columns."""
+    """The file's first table, continued through the later sheets that have the same columns."""
     tables = open_tables(path, find, wanted, cure, max_bytes, [])
     first = next(tables)
     first.rows = chain(first.rows, _continued(first, tables))
@@ -141,6 +149,7 @@ def _continued(first: Table, later: Iterator[Table]) -> Iterator[Row]:
 
 
 def _table(path: Path, sheet: str, header: list[str], below: Iterator[Row], notes: list[str]) -> Table:
+    """Make a table of the rows below a header, leaving out empty lines, comments and repeats of the header."""
     width = len(header)
     # Neware's report indents its records by two cells, between lines that sum up each cycle and step.
     tiered = not "".join(header[:2])
@@ -149,7 +158,7 @@ def _table(path: Path, sheet: str, header: list[str], below: Iterator[Row], note
         for line, cells in below:
             if tiered and "".join(cells[:2]):
                 continue
-            if len(cells) == width and cells[0][:1].isdigit():  # the usual row, and the quick way
+            if len(cells) == width and cells[0][:1].isdigit():  # a fast path for the usual row
                 yield line, cells
                 continue
             if len(cells) > MAX_COLUMNS:

@@ -22,7 +22,7 @@ MAX_GZIP_RATIO = 1033  # the format cannot do better
 
 
 class CutShortError(CellwardError):
-    pass
+    """A gzipped file is damaged or ends too early."""
 
 
 @contextmanager
@@ -48,7 +48,7 @@ def too_large(path: Path, max_bytes: float) -> CellwardError:
 
 
 def stated_bytes(path: Path, binary: io.BufferedReader | gzip.GzipFile) -> int:
-    """Without reading the file. gzip states its size modulo 4 GiB, so this may be too little."""
+    """The file's unpacked size, without reading it. gzip states that modulo 4 GiB, so it may be too small."""
     if not path.is_file() or not isinstance(binary, gzip.GzipFile) or path.stat().st_size < 18:
         return path.stat().st_size
     with path.open("rb") as raw:
@@ -75,6 +75,7 @@ def lines(path: Path, max_bytes: float = math.inf) -> Iterator[str]:
 
 
 def read_document(path: Path) -> str:
+    """The whole text of a file of limited size, such as a profile or a cell model."""
     with open_binary(path) as binary:
         content = _decoded(binary).read(MAX_DOCUMENT_CHARS + 1)
     if len(content) > MAX_DOCUMENT_CHARS:
@@ -87,7 +88,7 @@ def _unwritable(path: Path, error: OSError) -> CellwardError:
 
 
 def _copy_permissions(old: Path, new: int) -> None:
-    """Whoever could read a file must still be able to, after root has replaced it."""
+    """Give the new file the old one's owner and mode, so that its readers keep access after root replaces it."""
     with suppress(FileNotFoundError):
         was = old.stat()
         for owner in ((-1, was.st_gid), (was.st_uid, -1)):
@@ -117,7 +118,7 @@ def replacing(path: Path) -> Iterator[TextIO]:
         if not in_place:
             draft.replace(path)
     except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):  # any other is not known to be this file's
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):  # other errors may be of another file
             raise _unwritable(path, error) from None
         raise
     finally:
@@ -140,5 +141,5 @@ def refuse_overwrite(out: Path, *inputs: Path | None) -> None:
 
 
 def as_text_cell(text: str) -> str:
-    """For a CSV file: a spreadsheet would run a cell that starts like a formula."""
+    """Escape text for a CSV file, since a spreadsheet would run a cell that starts like a formula."""
     return f"'{text}" if text.startswith(("=", "+", "-", "@", "\t", "\r")) else text

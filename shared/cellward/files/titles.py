@@ -1,6 +1,6 @@
-"""What each kind of file calls its columns. A new title is one pattern here.
+"""The column titles that are recognised in each kind of file. To recognise a new title, add a pattern here.
 
-A pattern must match the whole of a title's key, as `column_key` gives it. Of a quantity's patterns, the first wins.
+A pattern must match the whole of a title's key, as `column_key` gives it. A quantity's patterns are listed best first.
 """
 
 import re
@@ -10,6 +10,7 @@ from cellward.files.units import by_spelling
 Titles = dict[str, tuple[str, ...]]
 
 
+# For each quantity of a cell's log: the spellings of its units, and each one's factor to our unit.
 UNITS: dict[str, dict[str, float]] = {
     "time": by_spelling(
         ("s sec secs second seconds h_min_s_ms h_min_s hh_mm_ss h_mm_ss_ms hh_mm_ss_fff", 1),
@@ -34,7 +35,8 @@ _NO_READING = (
     "set|target|limit|delta|diff|rise|rate|stat|alarm|warn|fault|flag|valid|unit|mode|count|index|attempt|templ"
 )
 _NOT_THE_CELL = f"(?!.*({_AIR}|circuit|board|coolant|{_NO_READING}))"
-# Without their unit and punctuation. A total time beats a step's, and a cell's temperature the air's.
+# These match a title without its unit and punctuation. The test's total time is preferred to a step's time,
+# and the cell's temperature to the air's.
 CELL_LOG: Titles = {
     "time": (
         *("testtime", "totaltime", "cumulativetime", "progtime", "runtime", "elapsedtime", "test", "time"),
@@ -68,13 +70,14 @@ _RECEIVED = "serv|receiv|upload|insert|creat|接收|服务器|入库"
 
 
 def _ranked(pattern: str, unlikely: str) -> tuple[str, ...]:
-    """One that names the pack, one that does not, and one that names something else."""
+    """Three patterns, best first: for a title that names the pack, that names nothing, or that names another part."""
     return tuple(
         f"{_NO_VALUE}{rank}{pattern}" for rank in (f"(?!.*({unlikely})){_THE_PACK}", f"(?!.*({unlikely}))", "")
     )
 
 
-# A title is of the first quantity that it fits. What its column holds decides between titles, and then their order.
+# A title belongs to the first quantity that it fits. Between the columns of one quantity, their values decide first,
+# and then the order of the patterns.
 PACK_LOG: Titles = {
     "vehicle": (
         "(vehicle|bus|truck|car|fahrzeug|wagen|asset|device)(_?(id|name|number|no|nr|nummer))?",
@@ -101,6 +104,7 @@ PACK_LOG: Titles = {
 A_CELLS_VOLTAGE = (
     r"(?!.*temp)(?:\w*?(?:cell|zelle|单体)[^\W\d]*?|v|u|volt|voltage)_?(\d{1,4})(?:_?(?:volt(?:age)?|电压))?(?:_m?v)?"
 )
+# The columns of an export in long format, where each row holds one signal's name and value.
 ONE_SIGNAL_A_ROW: Titles = {
     "signal": (
         "(signal|pid|parameter|diagnostic|metric|measurement|sensor|channel|variable|field|entity)(_?(name|id))?",
@@ -109,6 +113,7 @@ ONE_SIGNAL_A_ROW: Titles = {
     "value": ("(signal_)?value|wert|data|reading|state|值",),
     "unit": ("units?(_of_measure)?|einheit|单位",),
 }
+# The label of a row of totals.
 SUMMING_UP = re.compile(
     r"\s*((grand |sub)?totals?|sum(me)?|gesamt|averages?|avg|mean|min(imum)?|max(imum)?|合计|总计|平均值?):?\s*",
     re.IGNORECASE,

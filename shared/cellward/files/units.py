@@ -1,4 +1,4 @@
-"""The units of a vehicle's exports, in a title, in a line of their own or in each cell."""
+"""Recognising the units in a vehicle's export: in a title, in a line under the header, or in each cell."""
 
 import re
 from typing import NamedTuple, TypeVar
@@ -30,7 +30,7 @@ _WITH_UNIT = re.compile(r"(.*\d)\s*[°º]?([a-z/]{1,10})\s*", re.IGNORECASE)
 
 
 def split_unit(cell: str) -> tuple[str, str]:
-    """The number and the unit of "36 A". Anything else comes back whole, with no unit."""
+    """Split a cell like "36 A" into its number and its unit. Any other cell comes back whole, with no unit."""
     found = _WITH_UNIT.fullmatch(cell[:80].replace("℃", "C"))
     unit = found[2].lower().replace("/", "_") if found else ""
     return (found[1], unit) if found and unit in UNITS else (cell, "")

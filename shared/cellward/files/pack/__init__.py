@@ -1,1 +1,1 @@
-"""Pack logs: what a telematics portal exports of a whole pack."""
+"""Reading pack logs: the exports of a whole pack's data from a telematics portal."""

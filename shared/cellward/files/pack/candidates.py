@@ -1,4 +1,4 @@
-"""Which of an export's columns may be which quantity, by their titles alone."""
+"""Finding the candidate columns for each quantity of a pack log, from their titles alone."""
 
 import re
 from collections.abc import Mapping
@@ -10,12 +10,12 @@ from cellward.files.titles import A_CELLS_VOLTAGE, PACK_LOG
 
 LEAST_CELLS = 4
 
-Candidates = dict[Quantity | None, list[int]]  # None has the single cells
+Candidates = dict[Quantity | None, list[int]]  # the single cells' voltages are under the key None
 
 
 @lru_cache(maxsize=4096)
 def by_title(key: str) -> tuple[Quantity, int] | None:
-    """With its rank among that quantity's titles, of which 0 is the best."""
+    """The quantity that a title suggests, and its rank among that quantity's titles, of which 0 is the best."""
     for quantity, patterns in PACK_LOG.items():
         for rank, pattern in enumerate(patterns):
             if re.fullmatch(pattern, key[:LONGEST_TITLE]):
@@ -24,14 +24,16 @@ def by_title(key: str) -> tuple[Quantity, int] | None:
 
 
 def cell_number(key: str) -> int | None:
+    """The number of the cell whose voltage has this title, or None for any other title."""
     found = re.fullmatch(A_CELLS_VOLTAGE, key[:LONGEST_TITLE])
     return int(found[1]) if found else None
 
 
 def candidates(keys: list[str], named: Mapping[Quantity, str], guess: bool) -> Candidates:
-    """A column that was named, or has the quantity's own name, has no rival.
+    """The positions of the columns that may hold each quantity.
 
-    Without `guess` no other counts, but for the vehicle's: two vehicles must never be taken for one.
+    A column that the user has named, or that has the quantity's own name, is the only candidate. Without `guess`, no
+    other title counts, except for the vehicle's column: two vehicles must never be taken for one.
     """
     wanted = {quantity: named.get(quantity, quantity) for quantity in QUANTITIES}
     found: Candidates = {quantity: [keys.index(key)] for quantity, key in wanted.items() if key in keys}
@@ -56,4 +58,5 @@ def flow_quantity(found: Candidates) -> Quantity:
 
 
 def suffice(found: Candidates) -> bool:
+    """Whether there are candidates for a time, a voltage, and a current or a power."""
     return "time_s" in found and "voltage_v" in found and ("current_a" in found or "power_w" in found)

@@ -1,6 +1,6 @@
-"""Choosing among an export's columns by what they hold, and finding each one's unit and sign.
+"""Choosing among an export's candidate columns by their values, and finding each one's unit and sign.
 
-A pack's voltage is the largest, and falls with its current. Its SOC follows the charge.
+The pack's voltage is the largest one, and falls with the pack's current. Its SOC follows the charge that flows.
 """
 
 import math
@@ -19,8 +19,8 @@ from cellward.files.pack.row import Array
 from cellward.files.polarity import find_polarity
 from cellward.files.units import UNITS, Unit
 
-# A field's largest two values mean "not available" and "faulty".
-# Here they are as GB/T 32960 and J1939 give them.
+# In GB/T 32960 and J1939, a field's two largest values mean "not available" and "faulty". These are the codes as
+# they appear after the usual scales and offsets.
 NOT_AVAILABLE: tuple[float, ...] = (
     65535.0,
     65534.0,
@@ -37,28 +37,33 @@ NOT_AVAILABLE: tuple[float, ...] = (
 NOT_AVAILABLE += (4294967295.0, -32768.0, 32767.0, -999.0, -9999.0)
 BYTE_NOT_AVAILABLE, ODOMETER_NOT_AVAILABLE = (255.0, 254.0, 215.0, 214.0), (4294967295.0, 429496729.5, 429496729.4)
 CELL_V, SURELY_MILLIVOLTS, MOST_PACK_V = (1.0, 5.0), 100.0, 1500.0
-GBT_CURRENT_A, GBT_TEMPERATURE_C = -1000.0, -40.0
-CLEARLY_BETTER, ALIKE_WITHIN = 0.15, 0.03  # of a correlation; and of two columns that say the same
-WINDOW_ROWS, LEAST_SOC_CHANGE = 20, 0.02
+GBT_CURRENT_A, GBT_TEMPERATURE_C = -1000.0, -40.0  # the offsets of GB/T 32960
+CLEARLY_BETTER = 0.15  # a smaller difference in score or correlation decides nothing
+ALIKE_WITHIN = 0.03  # two columns that differ by less than this fraction hold the same quantity
+WINDOW_ROWS, LEAST_SOC_CHANGE = 20, 0.02  # an SOC that moves less than this in the sample is no evidence
 BMS_RESET_SOC = 0.3  # a BMS whose SOC moves this far within one window has reset itself
-TOO_MANY_CAPACITIES, LARGEST_AH = 30.0, 1000.0
+TOO_MANY_CAPACITIES, LARGEST_AH = 30.0, 1000.0  # the second stands in for an unknown capacity
 _NEEDED_NAMES: dict[Quantity, str] = {"current_a": "current", "power_w": "power", "voltage_v": "voltage"}
 
 
 def usual(values: Array) -> float:
+    """The median of the values that are finite and not zero, or NaN if there are none."""
     given = values[np.isfinite(values) & (values != 0)]
     return float(np.median(given)) if len(given) else math.nan
 
 
 def correlation(first: Array, second: Array) -> float:
-    """About zero, and 0 where there is too little to tell."""
+    """The correlation of two series, without removing their means. It is 0 if there are too few values."""
     both = np.isfinite(first) & np.isfinite(second)
     size = math.sqrt((first[both] @ first[both]) * (second[both] @ second[both]))
     return float(first[both] @ second[both] / size) if size > 0 and math.isfinite(size) else 0.0
 
 
 def choose_clock(clocks: Sequence[Clock], sample: Array) -> Clock:
-    """The one that can be read and gives most rows a time of their own. A server stamps a whole batch alike."""
+    """The time column that gives most rows a time of their own, and can be read.
+
+    That passes over a server's time of receipt, which is the same for a whole batch of rows.
+    """
 
     def score(clock: Clock) -> tuple[object, ...]:
         times_s = np.unique(sample[np.isfinite(sample[:, clock.at]), clock.at])
@@ -95,16 +100,19 @@ class ConvertedColumn(NamedTuple):
 
 @dataclass
 class ColumnChoice:
+    """Chooses a column and a conversion for each quantity, from a sample of the spooled rows."""
+
     sample: Array
     time_s: Array
     stated: LogMapping
+    """What the user has stated of the columns, which overrules what the values suggest."""
     notes: list[str]
     chosen: dict[Quantity, ConvertedColumn] = field(default_factory=dict)
     cells: list[ConvertedColumn] = field(default_factory=list)
     _is_gbt: bool = False
 
     def values(self, quantity: Quantity) -> Array:
-        """In our unit, and NaN if no column was chosen."""
+        """A quantity's values in the sample, in our unit. They are NaN if no column was chosen."""
         if quantity == "current_a" and "power_w" in self.chosen:
             return current_from_power(self.values("power_w"), self.values("voltage_v"))
         if quantity not in self.chosen:
@@ -116,7 +124,7 @@ class ColumnChoice:
         return np.mean(each, axis=0) if each else np.full(len(self.sample), np.nan)
 
     def _converted(self, quantity: Quantity | None, column: Column) -> ConvertedColumn:
-        """What the profile states holds. The rest follows from the unit, or else from the values."""
+        """Find a column's conversion. What the profile states holds, and the rest follows from its unit and values."""
         raw = self.sample[:, column.at]
         raw = raw[np.isfinite(raw) & ~np.isin(raw, not_available_codes(quantity))]
         stated = (self.stated.get(quantity) if quantity else None) or LogColumn()
@@ -127,6 +135,7 @@ class ColumnChoice:
         return ConvertedColumn(column, stated.model_copy(update=found))
 
     def _unit(self, quantity: Quantity | None, column: Column, raw: Array) -> Unit:
+        """The unit of a column, from its title unless the size of its values shows another."""
         middle, unit = usual(raw), UNITS.get(column.unit, Unit(1.0))
         if column.key == quantity and quantity != "bms_soc":
             return Unit(1.0)
@@ -147,7 +156,10 @@ class ColumnChoice:
         return unit if not unit.offset or "temperature" in str(quantity) else Unit(1.0)
 
     def _choose(self, quantity: Quantity, candidates: Sequence[Column], score: Callable[[Array], float]) -> None:
-        """By the values' merit, and then by the title. Where two readings of a needed quantity remain, it refuses."""
+        """Choose the candidate whose values score best. Among those that score alike, the title decides.
+
+        If two columns with different values remain for the current, the power or the voltage, the user must choose.
+        """
         converted = [self._converted(quantity, one) for one in candidates]
         read = [(one.column, one.conversion, one.values(self.sample)) for one in converted]
         scores = [score(values) if np.isfinite(values).any() else -1.0 for _, _, values in read]
@@ -167,6 +179,8 @@ class ColumnChoice:
         self.chosen[quantity] = ConvertedColumn(best, conversion)
 
     def choose_all(self, found: Candidates, columns: Mapping[int, Column], sign_is_known: bool) -> None:
+        """Choose every quantity's column. The order matters, since later choices are checked against earlier ones."""
+
         def candidates(quantity: Quantity | None) -> list[Column]:
             return [columns[at] for at in found.get(quantity, ())]
 
@@ -194,6 +208,7 @@ class ColumnChoice:
         self._choose("odometer_km", candidates("odometer_km"), lambda km: float(np.nanmean(~(self._steps(km) < 0))))
 
     def _choose_voltage(self, candidates: Sequence[Column]) -> None:
+        """Choose the pack's voltage: the candidate near the sum of the cells, or else the largest."""
         usuals = [usual(self._converted("voltage_v", one).values(self.sample)) for one in candidates]
         cells_v = sum(usual(cell.values(self.sample)) for cell in self.cells)
         largest_v = max((volts for volts in usuals if not math.isnan(volts)), default=1.0)
@@ -203,27 +218,30 @@ class ColumnChoice:
         )
 
     def _steps(self, values: Array) -> Array:
-        """From each row to the next, and NaN across a data gap."""
+        """The change from each row to the next. It is NaN across a data gap, and from one vehicle to another."""
         steps_s = np.diff(self.time_s)
         longest_s = max(GAP_AFTER_S, 3 * usual(steps_s))
         return np.where((steps_s <= longest_s) & (np.diff(self.sample[:, VEHICLE]) == 0), np.diff(values), np.nan)
 
     def _voltage_correlation(self, amps: Array) -> float:
+        """How closely the voltage falls when this current rises, from −1 to 1."""
         return -correlation(self._steps(amps), self._steps(self.values("voltage_v")))
 
     def _in_windows(self, per_second: Array, total: Array) -> tuple[Array, Array]:
-        """The integral of the one and the change of the other, over every few rows."""
+        """The time integral of `per_second` and the change in `total`, over each window of `WINDOW_ROWS` rows."""
         both = np.array([per_second[1:] * self._steps(self.time_s), self._steps(total)])
         both = np.where(np.isfinite(both).all(axis=0), both, 0.0)
         first, second = np.add.reduceat(both, range(0, both.shape[1], WINDOW_ROWS), axis=1) if both.size else both
         return first, second
 
     def _soc_correlation(self, amps: Array) -> float:
+        """How closely the BMS's SOC falls with the charge of this current, from −1 to 1."""
         charge, rise = self._in_windows(amps, self.values("bms_soc"))
         usual_rise = np.abs(rise) < BMS_RESET_SOC
         return -correlation(charge[usual_rise], rise[usual_rise]) * bool(np.abs(rise).sum() >= LEAST_SOC_CHANGE)
 
     def _find_sign(self, flow: Quantity) -> None:
+        """Make discharge positive, judging by how the voltage and the SOC follow the current."""
         amps, (column, conversion) = self.values("current_a"), self.chosen[flow]
         evidence = self._voltage_correlation(amps) + 2 * self._soc_correlation(amps)
         if abs(evidence) < CLEARLY_BETTER and np.nanmax(np.abs(amps), initial=0.0) > 0:
@@ -237,14 +255,17 @@ class ColumnChoice:
             self.chosen[flow] = ConvertedColumn(column, conversion.model_copy(update={"positive": "charge"}))
 
     def counted_ah(self) -> float | None:
-        """The capacity that the BMS evidently counts with."""
+        """The capacity that the BMS evidently counts with: the charge that flowed over the change in its SOC."""
         charge, rise = self._in_windows(self.values("current_a"), self.values("bms_soc"))
         plain = np.abs(rise) < BMS_RESET_SOC
         moved = float(np.abs(rise[plain]).sum())
         return float(np.abs(charge[plain]).sum() / 3600 / moved) if moved >= LEAST_SOC_CHANGE else None
 
     def counts_milliseconds(self, clock: Clock, capacity_ah: float | None) -> bool:
-        """A bare counter, by which far more charge flows than the SOC shows, or far more km than the odometer."""
+        """Whether a time column without a unit is in milliseconds.
+
+        Read as seconds, it would then give far more charge than the SOC shows, or far more distance than the odometer.
+        """
         is_bare = not (clock.is_text or clock.unit or clock.written.scale != 1 or usual(self.time_s) > EPOCH_S[0])
         if not is_bare or "scale" in self.stated.get("time_s", LogColumn()).model_fields_set:
             return False
@@ -255,5 +276,5 @@ class ColumnChoice:
 
 
 def _varies(values: Array) -> float:
-    """A limit or a set point does not."""
+    """1 if the values change, and 0 if they are constant, as those of a limit or a set point are."""
     return float(len(np.unique(values[np.isfinite(values)])) > 1)

@@ -1,4 +1,4 @@
-"""A pack log's time as seconds, and which of its steps are silences."""
+"""Reading a pack log's time as seconds, and finding the data gaps in it."""
 
 import math
 import re
@@ -12,7 +12,7 @@ from cellward.files.elapsed import Elapsed
 from cellward.files.pack.mapping import LogColumn
 
 GAP_AFTER_S, GAP_AFTER_STEPS = 60.0, 3
-REMEMBERED_STEPS, LONGEST_USUAL_S = 15, 600.0
+REMEMBERED_STEPS, LONGEST_USUAL_S = 15, 600.0  # the usual step is the median of the latest ones, each capped
 LEAP_YEAR = 2000  # for a time without a year, so that 29 February can be read
 DAY_S = 86400.0
 HALF_A_YEAR_S = 183 * DAY_S
@@ -29,7 +29,10 @@ _LOCAL_DATE = re.compile(
 
 
 class Dates:
-    """Dates and times as seconds since 1970. A time of day, or a date without its year, counts on from the last."""
+    """Reads the successive dates and times of a column as seconds since 1970.
+
+    A time without a date, or a date without a year, counts on from the previous one. `pattern` is a `strptime` format.
+    """
 
     def __init__(self, pattern: str | None, day_first: bool = True, zone: tzinfo = UTC) -> None:
         self._pattern, self._day_first, self._zone, self._time_of_day = (
@@ -42,7 +45,7 @@ class Dates:
         self._last_s, self.has_date = -math.inf, False
 
     def seconds(self, cell: str) -> float:
-        """Raises ValueError for what is no time."""
+        """The time in the next cell. Raises ValueError if the cell holds no time."""
         instant_s = self._instant_s(cell.strip())
         if self._year and instant_s < self._last_s - HALF_A_YEAR_S:
             self._year += 1
@@ -69,6 +72,7 @@ class Dates:
         return self._timestamp(datetime.strptime(text, pattern))  # noqa: DTZ007
 
     def _spelt_out(self, found: re.Match[str]) -> datetime:
+        """The moment that a match of `_LOCAL_DATE` describes."""
         first, second, third, hour, minute = (int(part) for part in found.groups()[:5])
         year, month, day = (first, second, third) if first > 31 else (third, second, first)
         month, day = (month, day) if first > 31 or self._day_first else (day, month)
@@ -83,7 +87,10 @@ class Dates:
 
 
 def _with_words(text: str) -> datetime:
-    """Such as "Tue Mar 10 08:00:00 GMT+01:00 2026". A zone's letters mean other zones in other countries."""
+    """Parse a date like "Tue Mar 10 08:00:00 GMT+01:00 2026".
+
+    Only a numeric offset counts, since a zone's abbreviation means different zones in different countries.
+    """
     from dateutil import parser  # seldom needed
 
     text = re.sub(r"(GMT|UTC)(?=[-+]\d)", "", text)  # dateutil would turn the sign
@@ -91,7 +98,7 @@ def _with_words(text: str) -> datetime:
 
 
 def time_column(key: str, cells: list[str], values: list[float]) -> LogColumn:
-    """How a time is written, judged from its first cells and the numbers that they hold."""
+    """The format or the unit of a numeric time column, judged from its first cells and their values."""
     if pattern := next((pattern for pattern in PACKED_TIMES if _is_packed(cells, pattern)), None):
         return LogColumn(column=key, format=pattern)
     times = [value for value in values if math.isfinite(value)]
@@ -107,7 +114,10 @@ def time_column(key: str, cells: list[str], values: list[float]) -> LogColumn:
 
 
 def _is_packed(cells: list[str], pattern: str) -> bool:
-    """A date that is packed into one number never has 60 or more where its seconds and minutes stand."""
+    """Whether every cell is a valid date packed into one number, such as 20260310080000.
+
+    A plain counter fails this test, since it has 60 or more where the seconds and the minutes would stand.
+    """
     digits, dates = PACKED_TIMES[pattern], Dates(pattern)
     if len(set(cells)) <= 20 or not all(re.fullmatch(rf"\s*\d{{{digits - 1},{digits}}}\s*", cell) for cell in cells):
         return False
@@ -121,12 +131,12 @@ def _is_packed(cells: list[str], pattern: str) -> bool:
 
 @dataclass
 class Steps:
-    """A step of over a minute, and over thrice the usual one, is a silence."""
+    """Finds the data gaps in a log: steps of over a minute that are also over three times the usual step."""
 
     recent_s: list[float] = field(default_factory=list)
 
     def silent_s(self, step_s: float) -> float:
-        """The part of this step before the row's own interval."""
+        """The length of the data gap in this step: the step less the usual one, or 0 if there is no gap."""
         silent_s = 0.0
         if step_s > GAP_AFTER_S:
             usual_s = median(self.recent_s) if self.recent_s else GAP_AFTER_S

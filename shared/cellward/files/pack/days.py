@@ -1,7 +1,7 @@
-"""A vehicle's samples by UTC day, compressed for keeping.
+"""Storing a vehicle's samples by UTC day, compressed.
 
-Format 1 is a line of JSON, and then zlib's stream of each column's differences in ten-thousandths of its unit, as
-little-endian int64 with the bytes of equal weight together.
+Format 1 is a line of JSON, followed by a zlib stream of each column's differences from row to row. These are
+little-endian int64 in ten-thousandths of the column's unit, with the bytes of equal significance grouped together.
 """
 
 import json
@@ -26,14 +26,14 @@ LAST_S = 4e9  # the year 2096
 
 @dataclass(frozen=True)
 class Samples:
-    """Each time stands once, and they rise. The columns are `COLUMNS`, and then the single cells."""
+    """Rows of a pack log, with strictly rising times. The columns are `COLUMNS`, and then the single cells."""
 
     values: Array
     cell_numbers: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, values: Array, cell_numbers: Sequence[int] = ()) -> "Samples":
-        """Of rows with the same time, the first is kept."""
+        """Round the rows to the stored resolution and sort them. Of rows with the same time, the first is kept."""
         values = np.where(np.abs(values) < LARGEST, np.round(values * STEPS_PER_UNIT) / STEPS_PER_UNIT, np.nan)
         return cls(values[np.unique(values[:, 0], return_index=True)[1]], tuple(cell_numbers))
 
@@ -48,15 +48,16 @@ class Samples:
         return Samples(self.values[(self.time_s > after_s) & (self.time_s <= until_s)], self.cell_numbers)
 
     def without(self, known: "Samples") -> "Samples":
+        """The rows at times for which `known` has no row."""
         return Samples(self.values[~np.isin(self.time_s, known.time_s)], self.cell_numbers)
 
     def contradictions(self, known: "Samples") -> int:
-        """How many rows have another current than the known row of their time."""
+        """The number of rows whose current differs from that of the known row at the same time."""
         _, own, other = np.intersect1d(self.time_s, known.time_s, return_indices=True)
         return int((np.abs(self.values[own, 1] - known.values[other, 1]) > 0).sum())
 
     def as_csv(self) -> str:
-        """A pack log that `replay` reads."""
+        """The samples as a pack log that `cellward replay` can read."""
         header = ",".join((*COLUMNS, *(f"cell_{number}_v" for number in self.cell_numbers)))
         rows = (",".join("" if math.isnan(one) else f"{one:.14g}" for one in row) for row in self.values.tolist())
         return "\n".join([header, *rows, ""])
@@ -80,7 +81,7 @@ class Samples:
 
 
 def merged(parts: Sequence[Samples]) -> Samples:
-    """Where two have the same time, the earlier part counts."""
+    """Join several sets of samples. Where two have a row at the same time, that of the earlier set is kept."""
     if len(parts) == 1:
         return parts[0]
     numbers, blocks = sorted({number for part in parts for number in part.cell_numbers}), []
@@ -91,6 +92,6 @@ def merged(parts: Sequence[Samples]) -> Samples:
 
 
 def by_day(rows: Iterable[PackRow], cell_numbers: Sequence[int] = ()) -> Iterator[tuple[int, Samples]]:
-    """A row without a possible time is left out."""
+    """Group rows by UTC day, numbered from 1970. A row whose time is missing or impossible is left out."""
     for day, own in groupby((row for row in rows if 0 <= row.time_s < LAST_S), lambda row: int(row.time_s // DAY_S)):
         yield day, Samples.of(np.array([(*row[: len(COLUMNS)], *row.cells_v) for row in own]), cell_numbers)

@@ -1,4 +1,4 @@
-"""Making whole rows of an export that staggers its signals, logs only changes, or has too coarse a clock."""
+"""Completing the rows of an export that staggers its signals, logs only changes, or has too coarse a clock."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -17,20 +17,23 @@ COARSEST_CLOCK_S, MOST_ROWS_AT_ONE_TIME = 60.0, 1000
 
 
 def _is_staggered(sample: Array, currents: Sequence[int], voltages: Sequence[int]) -> bool:
-    """Rows that have the one lack the other, and its first row is no exception."""
+    """Whether the current and the voltage have separate rows, so that hardly any row has both."""
     has_current, has_voltage = (np.isfinite(sample[:, list(own)]).any(axis=1) for own in (currents, voltages))
     return bool((has_current & has_voltage).sum() < 0.1 * min(has_current.sum(), has_voltage.sum()))
 
 
 def _logs_only_changes(values: Array) -> bool:
-    """Its cells are often empty, and hardly ever repeat the last value. A lost signal would come back as it went."""
+    """Whether a column is written only when its value changes.
+
+    Such a column is often empty, and hardly ever repeats a value. A signal that was merely lost would repeat some.
+    """
     is_given = np.isfinite(values)
     runs, given = (is_given[:-1] & ~is_given[1:]).sum(), values[is_given]
     return bool(runs >= max(LEAST_EMPTY_RUNS, len(given) / 20) and (np.diff(given) == 0).mean() < 0.02)
 
 
 def _merged_signals(rows: Iterator[Values], at: int, values: range) -> Iterator[Values]:
-    """A row is whole once a signal comes for the second time. It has the time of its first."""
+    """Merge rows with different signals into one, until a signal comes again. It keeps the first row's time."""
     whole: Values = []
     for row in rows:
         given = [place for place in values if not math.isnan(row[place])]
@@ -45,6 +48,7 @@ def _merged_signals(rows: Iterator[Values], at: int, values: range) -> Iterator[
 
 
 def _forward_filled(rows: Iterator[Values], at: int, values: range, longest_s: float) -> Iterator[Values]:
+    """Fill each empty cell with its column's last value, if that is at most `longest_s` old."""
     for _, own in groupby(rows, itemgetter(VEHICLE)):
         last: dict[int, tuple[float, float]] = {}
         for row in own:
@@ -57,7 +61,7 @@ def _forward_filled(rows: Iterator[Values], at: int, values: range, longest_s: f
 
 
 def _clock_step_s(sample: Array, at: int, values: range) -> float | None:
-    """Of a clock that gives several readings one time."""
+    """The resolution of a clock that gives several rows the same time, or None if the clock is fine enough."""
     steps_s, differs = np.diff(sample[:, at]), (np.abs(np.diff(sample[:, values], axis=0)) > 0).any(axis=1)
     if not (steps_s > 0).any() or ((steps_s == 0) & differs).sum() < MOSTLY * (steps_s > 0).sum():
         return None
@@ -66,6 +70,7 @@ def _clock_step_s(sample: Array, at: int, values: range) -> float | None:
 
 
 def _spread(rows: Iterator[Values], at: int, step_s: float) -> Iterator[Values]:
+    """Spread rows that share a time stamp evenly over the clock's step."""
     for _, group in groupby(enumerate(rows), lambda one: (one[1][VEHICLE], one[1][at])):
         alike = [row for _, (_, row) in zip(range(MOST_ROWS_AT_ONE_TIME), group, strict=False)]
         for number, row in enumerate(alike):
@@ -76,7 +81,11 @@ def _spread(rows: Iterator[Values], at: int, step_s: float) -> Iterator[Values]:
 def filled(
     spool: Spool, at: int, count: int, currents: Sequence[int], voltages: Sequence[int], is_tidy: bool, notes: list[str]
 ) -> Spool:
-    """`count` columns have values. In a tidy log an empty current is a data gap."""
+    """Apply whichever of this module's repairs the rows need, and add a note for each.
+
+    `at` is the index of the time in a spooled row, and `count` the number of value columns. `currents` and `voltages`
+    are the indices of their candidates. A tidy log is not forward filled, since an empty current in it is a data gap.
+    """
     values, sample = range(FIRST_VALUE, FIRST_VALUE + count), spool.sample()
     of_the_file = sample[np.isfinite(sample[:, VEHICLE])]
     unrepeated = of_the_file[np.diff(of_the_file[:, at], prepend=math.nan) != 0]

@@ -1,4 +1,4 @@
-"""An export's header, which may take several lines, and exports that have one signal in each row."""
+"""Finding an export's header, which may take several lines, and pivoting an export that has one signal in each row."""
 
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -18,6 +18,7 @@ _VALUE = re.compile(r"\s*[-+−]?\d[\d\s.,:/T-]*")
 
 
 def is_text(cells: Sequence[str]) -> bool:
+    """Whether no cell holds a number or a date."""
     return not any(_VALUE.fullmatch(cell) for cell in cells)
 
 
@@ -26,7 +27,10 @@ def _own_or_left(left: str, own: str) -> str:
 
 
 def _joined(lines: Sequence[list[str]]) -> list[str]:
-    """A title above several columns is written once, over the first of them."""
+    """Join the lines of a header into one title for each column.
+
+    A title that spans several columns is written once, above the first of them.
+    """
     *groups, last = lines
     filled = [list(accumulate(line + [""] * len(last), _own_or_left)) for line in groups]
     return [" ".join([*(line[at] for line in filled), own]) for at, own in enumerate(last)]
@@ -34,7 +38,7 @@ def _joined(lines: Sequence[list[str]]) -> list[str]:
 
 def _find(is_header: IsHeader) -> Callable[[Sheet], Header | None]:
     def find(sheet: Sheet) -> Header | None:
-        """The fewest lines that name the columns. More are taken where they tell two of one name apart."""
+        """The fewest lines that name the columns. More lines are taken if they tell two equal titles apart."""
         above: list[list[str]] = []
         for position, (_, cells) in enumerate(sheet.start):
             if not (1 < len(cells) <= MAX_COLUMNS and is_text(cells)):
@@ -52,11 +56,12 @@ def _find(is_header: IsHeader) -> Callable[[Sheet], Header | None]:
 
 
 def _numbered(keys: list[str]) -> list[str]:
+    """Make repeated keys unique: the second column called `name` becomes `name_2th`."""
     return [f"{key}_{count + 1}th" if key and (count := keys[:at].count(key)) else key for at, key in enumerate(keys)]
 
 
 def open_export(path: Path, is_header: IsHeader, wanted: str, cure: str) -> tuple[Table, list[str]]:
-    """As one wide table, with the unit that is stated under each title. A column's second of a name is `name_2th`."""
+    """Open an export as one wide table. Also returns the unit stated under each title, or "" for none."""
 
     def opened() -> Table:
         return open_table(path, _find(lambda keys: is_header(keys) or bool(_long_places(keys))), wanted, cure)
@@ -76,12 +81,13 @@ def open_export(path: Path, is_header: IsHeader, wanted: str, cure: str) -> tupl
 
 
 def _long_places(keys: list[str]) -> dict[str, int]:
+    """The positions of the signal, value and unit columns, if the export has one signal in each row."""
     found = places(ONE_SIGNAL_A_ROW, keys, {})
     return found if {"signal", "value"} <= found.keys() and len(keys) > 2 else {}
 
 
 def _widened(first: Table, again: Table, at: dict[str, int]) -> tuple[Table, list[str]]:
-    """Each signal gets a column. It takes one reading to learn their names, and another for the values."""
+    """Give each signal a column. `first` is read to learn the signals' names, and `again` for their values."""
     units: dict[str, str] = {}
     for line, cells in first.rows:
         units.setdefault(cells[at["signal"]], column_key(cells[at["unit"]]) if "unit" in at else "")

@@ -1,6 +1,7 @@
-"""Reading pack logs. Whatever their layout, each vehicle's rows come in order of time and in our units.
+"""Reading pack logs of any layout, so that each vehicle's rows come in order of time and in our units.
 
-files ► one wide table each ► numbers on the disk ► in order ► whole rows ► columns chosen ► `PackRow`
+The steps are: one wide table for each file (`header`), numbers in a temporary file (`parsing`), rows in order
+(`ordering`), complete rows (`filling`), a column for each quantity (`choice`), and finally `PackRow`s.
 """
 
 import heapq
@@ -28,7 +29,7 @@ from cellward.files.pack.row import Array, PackRow
 from cellward.files.places import named_columns
 from cellward.files.table import NoHeaderError, Table, column_key, unused_columns_note
 
-TIDY = "time_s", "current_a", "voltage_v"  # with these titles the sign is ours, and an empty current is a data gap
+TIDY = "time_s", "current_a", "voltage_v"  # with these titles, discharge is positive and an empty current is a gap
 WANTED = "a time, a current or a power, and a voltage"
 MAPPING_HINT = 'Name them like --column time="Zeit" --column current="Strom:mA" --column voltage="Spannung".'
 _DATE_IN_A_NAME = re.compile(
@@ -40,23 +41,25 @@ _GENERIC_NAME = re.compile(r"(exports?|data|daten|logs?|download|report|battery|
 
 @dataclass(frozen=True)
 class Hints:
-    """What the user has said of a log."""
+    """What the user has stated about a pack log, in a profile or on the command line."""
 
     mapping: LogMapping = field(default_factory=dict)
+    """The profile's `[log]` table."""
     columns: Sequence[str] | None = None
-    """As `--column` takes them."""
+    """The `--column` options."""
     positive: Positive | None = None
     capacity_ah: float | None = None
     zone: tzinfo = UTC
-    """Of times that state none."""
+    """The time zone of times that state none."""
 
     def named(self) -> dict[Quantity, str]:
+        """The key of the column that was named for each quantity. The command line overrules the profile."""
         by_option = named_columns(self.columns, QUANTITIES)
         named = {quantity: column_key(entry.column) for quantity, entry in self.mapping.items() if entry.column}
         return named | {quantity: by_option[quantity].key for quantity in QUANTITIES if quantity in by_option}
 
     def candidates(self, keys: list[str]) -> Candidates:
-        """A profile that names the current's column has named all that is to be used."""
+        """The candidate columns in a header. If the profile names the current or the power, none is guessed."""
         is_complete = any(self.mapping.get(name, LogColumn()).column for name in ("current_a", "power_w"))
         return candidates(keys, self.named(), guess=not is_complete)
 
@@ -75,13 +78,16 @@ def _without_dates(part: str) -> str:
 
 
 def vehicle_in(name: str) -> str:
-    """A file's name without its dates, or its folder's if that leaves only a word like "export"."""
+    """The vehicle's name that a path suggests: the file's name without its dates.
+
+    If that leaves only a word like "export", the folder's name is used.
+    """
     parts = [bare for part in reversed(PurePosixPath(name).parts) if (bare := _without_dates(part))]
     return next((part for part in parts if not _GENERIC_NAME.fullmatch(part)), parts[0] if parts else "vehicle")
 
 
 class FileGroup:
-    """The files that have one header, from their numbers on."""
+    """The parsed files that share one header, with their rows sorted and completed, and their columns chosen."""
 
     def __init__(self, parser: Parser, hints: Hints, names: Sequence[str], notes: list[str]) -> None:
         found, sample = hints.candidates(parser.keys), parser.spool.sample()
@@ -133,7 +139,7 @@ class FileGroup:
         )
 
     def mapping(self) -> LogMapping:
-        """As a profile would state it. Codes for "not available" are known without that."""
+        """The chosen columns as a profile's `[log]` table, without the "not available" codes, which are built in."""
         clock = self.clock.written.model_copy(update={"column": self.clock.key})
         found: LogMapping = {"time_s": clock.model_copy(update={"scale": clock.scale * self._time_scale})}
         chosen = self.choice.chosen
@@ -142,7 +148,7 @@ class FileGroup:
         }
 
     def blocks(self, vehicle: int) -> Iterator[tuple[Array, Array]]:
-        """The time and the `MEASURED` quantities, and the single cells."""
+        """A vehicle's rows in blocks: one array of the time and the `MEASURED` quantities, and one of the cells."""
         chosen, cells = self.choice.chosen, self.choice.cells
         for block in self.spool.blocks():
             if not len(block := block[block[:, VEHICLE] == vehicle]):
@@ -162,20 +168,23 @@ class FileGroup:
 
 
 class ConflictingFilesError(CellwardError):
-    pass
+    """Two files have different values for the same time, so they cannot be of one vehicle."""
 
 
 class _InFileError(CellwardError):
-    """Its message lacks the file's name."""
+    """An error whose message still needs the file's name in front."""
 
 
 class PackLog:
-    """A file, a folder or an archive. With `by_name`, a file that has no column for its vehicle is named for it."""
+    """The pack log in a file, a folder or an archive, of one or more vehicles."""
 
     def __init__(
         self, path: Path, hints: Hints | None = None, by_name: bool = False, members: Sequence[Member] = ()
     ) -> None:
-        """With `members`, those are read, and `path` only names them."""
+        """Parse the log. If `members` are given, they are read, and `path` only names them in messages.
+
+        With `by_name`, a file without a vehicle column belongs to the vehicle that the file's name suggests.
+        """
         self.path, self.notes, self._hints = path, list[str](), hints or Hints()
         self._vehicles: dict[str, tuple[int, str]] = {}
         parsers: dict[tuple[str, ...], Parser] = {}
@@ -202,6 +211,7 @@ class PackLog:
     def _parse(
         self, member: Member, file: int, by_name: bool, parsers: dict[tuple[str, ...], Parser]
     ) -> NoHeaderError | None:
+        """Add one file's rows to the parser for its header. Returns the error if the file holds no pack log."""
         hints, otherwise = self._hints, vehicle_in(member.name) if by_name else ""
 
         def number(name: str) -> int:
@@ -240,7 +250,7 @@ class PackLog:
         return all(group.has_date for group in self.groups)
 
     def the_vehicle(self, name: str | None) -> str:
-        """The one that is asked for, or else the only one."""
+        """The vehicle with this name, or the log's only vehicle if no name is given."""
         listed = ", ".join(self.vehicles)[:300]
         if name is None and len(self._vehicles) > 1:
             raise CellwardError(
@@ -260,7 +270,10 @@ class PackLog:
             yield from zip(measured.tolist(), cells_v.tolist(), strict=True)
 
     def rows(self, vehicle: str | None = None, since_1970: bool = False) -> Iterator[PackRow]:
-        """Dates become seconds since the first, unless `since_1970`. A repeated row has the time of the one before."""
+        """Stream a vehicle's rows.
+
+        Dates become seconds since the first row, unless `since_1970`. A repeated row is passed on with the same time.
+        """
         number, steps, last_s = self._vehicles[self.the_vehicle(vehicle).casefold()][0], Steps(), math.nan
         clock = self.groups[0].clock
         origin_s = math.nan if not since_1970 and (clock.is_text or clock.has_date) else 0.0

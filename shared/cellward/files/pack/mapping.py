@@ -1,4 +1,4 @@
-"""Which column of a pack log is what: the `[log]` table of a profile."""
+"""The `[log]` table of a profile, which says which column of a pack log holds each quantity."""
 
 import re
 from datetime import UTC, datetime
@@ -23,15 +23,20 @@ Quantity = Literal[
     "vehicle",
 ]
 QUANTITIES: tuple[Quantity, ...] = get_args(Quantity)
-MEASURED = QUANTITIES[1:-2]  # as a row has them; the power only stands in for the current
-SURELY_PERCENT = 1.5  # an SOC above this is no fraction
+MEASURED = QUANTITIES[1:-2]  # in the order of a `PackRow`; the power only stands in for a missing current
+SURELY_PERCENT = 1.5  # an SOC above this is in percent
 
 
 class LogColumn(Conversion):
+    """The column of a pack log that holds one quantity, and how its values are converted."""
+
     column: str = ""
-    """By default the quantity's own name."""
+    """The column's title, if that is not the quantity's own name.
+
+    Letter case and punctuation do not matter. `current_a = "Amps"` is short for an entry with only this key.
+    """
     format: str | None = Field(None, pattern="%")
-    """Of a date and time, in strptime's terms."""
+    """The `strptime` format of a date and time that is not recognised otherwise. It may lack the year."""
 
     @model_validator(mode="before")
     @classmethod

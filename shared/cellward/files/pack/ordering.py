@@ -1,4 +1,4 @@
-"""Putting an export's rows in order of vehicle and time, whatever order they came in."""
+"""Sorting an export's rows by vehicle and time, allowing for late rows, false dates and clocks that were set back."""
 
 import math
 import sqlite3
@@ -18,7 +18,7 @@ from cellward.files.pack.spool import Spool
 
 LATE_ROW_S = 600.0  # a longer step back, into time that other rows cover, is a clock that was set back
 REMEMBERED_ROWS, LONGEST_FALSE_ROWS = 50_000, 100
-FALSE_DATE_S = 180 * DAY_S  # away from all the rest, and at least as far as that lasts
+FALSE_DATE_S = 180 * DAY_S  # a date is false this far from the other rows, or as far as they span if that is more
 LATE, FALSE_DATE, SET_BACK = (
     "Rows that came late, and were put in their place",
     "Rows with a false date, which are timed by their neighbours or left out",
@@ -28,18 +28,19 @@ LATE, FALSE_DATE, SET_BACK = (
 
 @dataclass
 class _Stream:
-    """One vehicle's rows in one file."""
+    """What has been seen so far of one vehicle's rows in one file."""
 
     covered: list[list[float]] = field(default_factory=list)
-    """The stretches without a data gap, each with its first and last time."""
+    """The first and last time of each segment without a data gap."""
     last_s: float = -math.inf
     floor_s: float = -math.inf
-    """What follows a clock that was set back stays after this."""
+    """The time at which the clock was last set back. Later rows are sorted after it."""
     false_dates: list[Values] = field(default_factory=list)
+    """Rows with a false date, which wait for the next row with a plausible one."""
 
 
 class _SortKeys:
-    """The time by which each row is sorted."""
+    """Gives each row the time by which it is sorted, and counts the irregular rows."""
 
     def __init__(self, at: int, times_s: Array, counts: Counter[str]) -> None:
         self._at, self._counts, self._recent, self._older = at, counts, set[int](), set[int]()
@@ -71,6 +72,7 @@ class _SortKeys:
                 yield self._key(stream, time_s, self._is_repeat(row)), row
 
     def _timed_by_neighbours(self, stream: _Stream, time_s: float) -> Iterator[tuple[float, Values]]:
+        """Space rows with false dates evenly between their neighbours, or drop them if those are far apart."""
         rows, stream.false_dates = stream.false_dates, []
         if 0 < (step_s := (time_s - stream.last_s) / (len(rows) + 1)) <= GAP_AFTER_S:
             for number, row in enumerate(rows, 1):
@@ -106,7 +108,10 @@ def _is_in_order(spool: Spool, at: int, keys: _SortKeys) -> bool:
 
 
 def in_order(spool: Spool, at: int, sample: Array, notes: list[str]) -> Spool:
-    """`at` is the place of the time. SQLite sorts on the disk what does not fit its cache."""
+    """Sort the rows by vehicle and time, and add a note on each kind of irregular row.
+
+    `at` is the index of the time in a spooled row. SQLite does the sorting, since it spills to the disk when it must.
+    """
     counts, times_s = Counter[str](), sample[np.isfinite(sample[:, at]), at]
     if _is_in_order(spool, at, keys := _SortKeys(at, times_s, counts)):
         return spool
@@ -125,7 +130,7 @@ def in_order(spool: Spool, at: int, sample: Array, notes: list[str]) -> Spool:
 
 
 def files_in_conflict(spool: Spool, at: int) -> tuple[int, int] | None:
-    """Two whose rows take turns with other values. They are of two vehicles."""
+    """The numbers of two files whose sorted rows alternate with different values, as two vehicles' would."""
     turns, last = Counter[tuple[int, ...]](), np.empty((0, spool.width))
     for block in spool.blocks():
         rows, last = np.concatenate([last, block]), block[-1:]
@@ -133,7 +138,7 @@ def files_in_conflict(spool: Spool, at: int) -> tuple[int, int] | None:
         differs = np.asarray((np.abs(after - before)[:, FIRST_VALUE:] > 0).any(axis=1))
         is_turn = (before[:, FILE] > after[:, FILE]) & (before[:, VEHICLE] == after[:, VEHICLE])
         is_turn &= after[:, at] > before[:, at]
-        # Files that overlap take turns too, but each of their rows stands twice.
+        # Overlapping files of one vehicle alternate too, but each of their rows appears twice.
         twice = np.r_[False, ~differs[:-1]] if len(differs) else differs
         turns.update(zip(*(side[is_turn & ~twice, FILE].astype(int).tolist() for side in (after, before)), strict=True))
     (first, second), count = turns.most_common(1)[0] if turns else ((0, 0), 0)

@@ -1,4 +1,4 @@
-"""From an export's cells to numbers, for every column whose title may be of the battery."""
+"""Parsing an export's cells to numbers, for every column whose title suggests a quantity of the battery."""
 
 import math
 import re
@@ -26,28 +26,32 @@ MOST_VEHICLES = 10_000
 
 @dataclass
 class Column:
+    """A candidate column of an export."""
+
     key: str
     position: int
+    """The column's index in the file."""
     at: int
-    """In a spooled row."""
+    """The column's index in a spooled row."""
     unit: str = ""
     fault: CellwardError | None = None
-    """Of its first cell that could not be read. That matters only if the column is chosen."""
+    """The error for its first unreadable cell. It is raised only if the column is chosen."""
 
 
 @dataclass
 class Clock(Column):
-    """One way to read a column as seconds."""
+    """One way to read a column as seconds. A date like 03/04/2026 has two."""
 
     written: LogColumn = field(default_factory=LogColumn)
+    """The format or the scale in which the time is written."""
     is_text: bool = False
     day_first: bool = True
     has_date: bool = False
-    """So its seconds count from 1970."""
+    """Whether the column has dates, so that its seconds count from 1970."""
 
 
 class Parser:
-    """For the files that have one header."""
+    """Parses the files that share one header into one `Spool`."""
 
     def __init__(
         self,
@@ -58,7 +62,7 @@ class Parser:
         stated_time: LogColumn | None,
         zone: tzinfo,
     ) -> None:
-        """`positions` has each quantity's candidates, and the single cells' under None."""
+        """`positions` has the candidate columns of each quantity, and those of the single cells under None."""
         self.keys, self._zone = table.columns, zone
         self._date = next((at for at, key in enumerate(self.keys) if key in CELL_LOG["date"]), None)
         self._vehicle = next(iter(positions.get("vehicle", ())), None)
@@ -76,7 +80,7 @@ class Parser:
 
     @property
     def auxiliary_positions(self) -> list[int | None]:
-        """The positions that are used without being a quantity."""
+        """The positions of the date's and the vehicle's columns, which are used but are not measured quantities."""
         return [self._date, self._vehicle]
 
     def _add_clocks(self, table: Table, at: int, unit: str, stated: LogColumn | None) -> None:
@@ -122,6 +126,7 @@ class Parser:
         return seconds
 
     def _parse_cell(self, table: Table, row: Row, column: Column, mark: str | None) -> float:
+        """Parse a cell that `float` cannot, such as one with a unit or a decimal comma."""
         cell = row[1][column.position]
         number, unit = split_unit(cell)
         try:
@@ -134,7 +139,10 @@ class Parser:
         return value * UNITS[unit].scale / UNITS[column.unit].scale if unit and column.unit else value
 
     def read(self, table: Table, member: Member, file: int, vehicle: Callable[[str], int], is_header: IsHeader) -> None:
-        """`vehicle` numbers the names in the vehicle's column, and the empty one where there is none."""
+        """Add one file's rows to the spool.
+
+        `vehicle` gives the number for a name in the vehicle's column. It is called with "" if there is no such column.
+        """
         clocks, positions = [self._clock_reader(table, one) for one in self.clocks], [c.position for c in self.columns]
         mark = table.decimal or decimal_mark(split_unit(cells[at])[0] for _, cells in table.start for at in positions)
         times, add, vehicle_name = [clock.position for clock in self.clocks], self.spool.add, ""
@@ -157,7 +165,7 @@ class Parser:
             column.fault = column.fault and CellwardError(str(column.fault).replace(str(member.path), member.name))
 
     def _is_no_reading(self, table: Table, row: Row, times: list[int], is_header: IsHeader) -> bool:
-        """A line of totals, or the header or the units of a file that was joined to this one."""
+        """Whether the row is a line of totals, or the header or the units of a file that was appended to this one."""
         line, cells = row
         if not is_text(cells):
             has_time = any(re.search(r"\d", cells[at]) for at in times)

@@ -11,7 +11,7 @@ Values = list[float]  # one row of a `Spool`
 
 
 class PackRow(NamedTuple):
-    """What the log does not give is NaN."""
+    """One row of a pack log. A value that the log lacks is NaN."""
 
     time_s: float
     current_a: float
@@ -24,6 +24,6 @@ class PackRow(NamedTuple):
     odometer_km: float
     speed_kmh: float
     silent_s: float
-    """The part of the step to this row in which the vehicle slept, or its data were lost."""
+    """The length of the data gap before this row, in which the vehicle slept or its data were lost."""
     cells_v: Sequence[float] = ()
-    """In the order of the log's `cell_numbers`."""
+    """The single cells' voltages, in the order of the log's `cell_numbers`."""

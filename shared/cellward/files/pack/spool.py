@@ -1,4 +1,4 @@
-"""Rows of numbers in a temporary file, so that a log of any length can be gone through several times."""
+"""Keeping rows of numbers in a temporary file, so that a log of any length can be read several times."""
 
 import heapq
 import tempfile
@@ -13,6 +13,8 @@ BLOCK_ROWS, SAMPLED_BLOCKS = 500, 40
 
 
 class Spool:
+    """Rows of `width` floats in a temporary file."""
+
     def __init__(self, width: int, rows: Iterable[Sequence[float]] = ()) -> None:
         self.width, self.rows = width, 0
         self._file, self._waiting = tempfile.TemporaryFile(), list[Sequence[float]]()  # noqa: SIM115
@@ -44,7 +46,11 @@ class Spool:
         return (row for block in self.blocks() for row in block.tolist())
 
     def sample(self) -> Array:
-        """Stretches of rows from all over it, and the liveliest ones, with a row of NaN after each that ends."""
+        """Blocks of rows from all over the log, and the blocks whose values change most.
+
+        A row of NaN follows each run of adjacent blocks, so that no difference is taken across the rows that are left
+        out.
+        """
         changes = ((np.abs(np.diff(block, axis=0)) > 0).sum() for block in self.blocks())
         most_varied = {number for number, _ in heapq.nlargest(SAMPLED_BLOCKS, enumerate(changes), lambda one: one[1])}
         count = -(-self.rows // BLOCK_ROWS)
