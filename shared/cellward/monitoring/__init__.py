@@ -1,1 +1,1 @@
-"""A vehicle's packs over time, from samples to a status. It knows nothing of CAN."""
+"""Monitoring a vehicle's packs over time, from samples to a status. Nothing here depends on CAN."""

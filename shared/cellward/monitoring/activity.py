@@ -7,30 +7,37 @@ from cellward.estimation.signals.gaps import QUIET_C_RATE, UNMOVED_KM
 from cellward.messages import Activity, Trip
 
 LONGEST_HALT_S = 300.0  # without the key's signal, a red light or a descent must not end a trip
-DRIVING_C_RATE = 0.1  # of a vehicle that gives neither its speed nor its odometer; heating takes less
+DRIVING_C_RATE = 0.1  # without a speed or an odometer, more current than this means driving; heating takes less
 MOVING_KMH, FASTEST_KMH = 1.0, 220.0
 LONGEST_GAP_IN_A_TRIP_S = 2 * 3600.0
 
 
 @dataclass
 class Moment:
+    """The vehicle's state at the start of a trip, or when it last moved."""
+
     at: float
     soc: float
     bms_soc: float | None
     odometer_km: float | None
     energy_kwh: float
-    """Discharged since the trip began."""
+    """The net energy discharged since the trip began."""
 
 
 @dataclass
 class TripFinder:
+    """Finds trips in a log that has no key signal, from the speed, the odometer or else the current."""
+
     start: Moment | None = None
     last_moved: Moment | None = None
     energy_kwh: float = 0.0
     odometer_km: float | None = None
 
     def has_moved(self, step_s: float, speed_kmh: float, odometer_km: float, c_rate: float, is_gap: bool) -> bool:
-        """After a long data gap, the odometer does not tell when."""
+        """Whether the vehicle moved in this step.
+
+        Distance that was driven in a long data gap does not count, since the odometer does not show when it was driven.
+        """
         step_km = odometer_km - (self.odometer_km or math.nan)
         self.odometer_km = odometer_km if odometer_km > 0 else self.odometer_km
         if MOVING_KMH < speed_kmh < FASTEST_KMH:
@@ -40,13 +47,17 @@ class TripFinder:
         return step_km > 0 if self.odometer_km else speed_kmh != 0 and c_rate > DRIVING_C_RATE
 
     def was_parked_until(self, at: float) -> bool:
-        """Since it last moved. A short data gap in which it went on driving does not end a trip."""
+        """Whether the vehicle was parked from when it last moved until `at`.
+
+        A short data gap in which it went on driving does not count as parking.
+        """
         if (last := self.last_moved) is None or at - last.at < LONGEST_HALT_S:
             return False
         drove_on = last.odometer_km and self.odometer_km and self.odometer_km > last.odometer_km + 1
         return not drove_on or at - last.at > LONGEST_GAP_IN_A_TRIP_S
 
     def extend(self, at: float, soc: float, bms_soc: float | None) -> None:
+        """Extend the open trip to this moment, or start a trip."""
         self.energy_kwh = self.energy_kwh if self.start else 0.0
         self.last_moved = Moment(at, soc, bms_soc, self.odometer_km, self.energy_kwh)
         self.start = self.start or self.last_moved
@@ -57,6 +68,7 @@ class TripFinder:
         return "charging" if c_rate < -QUIET_C_RATE else "parked"
 
     def end(self) -> Trip | None:
+        """Close the open trip, and return it unless it had no duration."""
         start, end, self.start, self.last_moved = self.start, self.last_moved, None, None
         if not (start and end and end.at > start.at):
             return None

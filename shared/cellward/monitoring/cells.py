@@ -1,7 +1,7 @@
-"""Finding a cell whose voltage departs from those of the others, at rest or under load.
+"""Finding a cell whose voltage departs from the others', at rest or under load.
 
-Each day, each cell's difference from the median cell is taken at low current, and regressed on the current. A cell
-departs if it lies well outside the middle four fifths of the cells. Modules that differ as a whole do not.
+For each day, each cell's difference from the median cell is averaged at low current, and regressed on the current. A
+cell departs if it lies well outside the middle four fifths of the cells, so a module that differs as a whole does not.
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,16 +15,18 @@ from cellward.cell.tables import Array
 from cellward.messages import MAX_ODD_CELLS, OddCell
 
 PLAUSIBLE_V = (0.5, 6.0)
-WITHIN_SOC = (0.1, 0.92)  # at both ends even sound cells part
-RESTING_C_RATE, LEAST_C_RATE_DEVIATION = 0.1, 0.1  # the second is the current's standard deviation over the day
+WITHIN_SOC = (0.1, 0.92)  # near empty and full, even healthy cells differ
+RESTING_C_RATE, LEAST_C_RATE_DEVIATION = 0.1, 0.1  # the second is the day's least standard deviation for a slope
 LEAST_CELLS, LEAST_RESTING_ROWS, LEAST_LOADED_ROWS = 8, 10, 100
-LEAST_GAP_V = {"rest": 0.012, "load": 0.03}  # to the others; under load it is at 1 C
-KEPT_DAYS, LATEST_DAYS, WEEK_DAYS, KEPT_AT_EACH_END = 180, 14, 7, 3  # all count days with data
+LEAST_GAP_V = {"rest": 0.012, "load": 0.03}  # how far outside the other cells one must lie; under load, at 1 C
+KEPT_DAYS, LATEST_DAYS, WEEK_DAYS, KEPT_AT_EACH_END = 180, 14, 7, 3  # only days with data count
 
 Condition = Literal["rest", "load"]
 
 
 class Departure(NamedTuple):
+    """One cell's difference from the median cell on one day, and whether that is large enough to count."""
+
     condition: Condition
     number: int
     difference_v: float
@@ -32,6 +34,7 @@ class Departure(NamedTuple):
 
 
 def _furthest(condition: Condition, numbers: Sequence[int], differences_v: Array) -> Iterator[Departure]:
+    """The few cells that lie furthest from the median cell."""
     known = np.flatnonzero(np.isfinite(differences_v))
     if len(known) < LEAST_CELLS:
         return
@@ -45,7 +48,7 @@ def _furthest(condition: Condition, numbers: Sequence[int], differences_v: Array
 
 @dataclass
 class _Sums:
-    """For each cell's regression on the C-rate."""
+    """One day's running sums, for each cell's mean difference at rest and its regression on the C-rate."""
 
     rows: float = 0.0
     c_rate: float = 0.0
@@ -78,14 +81,16 @@ class _Sums:
 
 @dataclass
 class CellTracker:
+    """Follows the single cells' voltages of one pack from day to day."""
+
     numbers: list[int] = field(default_factory=list)
     day: int = 0
     today: _Sums = field(default_factory=_Sums)
     days: list[tuple[int, list[Departure]]] = field(default_factory=list)
-    """The cells that lay furthest out on each earlier day."""
+    """For each earlier day, its number and the cells that lay furthest from the median."""
 
     def observe(self, day: int, numbers: Sequence[int], soc: Array, c_rate: Array, cells_v: Array) -> None:
-        """Rows of one day. A cell that lacks in a row counts as the median there."""
+        """Add rows of one day. A cell that is missing in a row counts as the median there."""
         if day != self.day or list(numbers) != self.numbers:
             self.days, self.today, self.day, self.numbers = self.history(), _Sums(), day, list(numbers)
         plausible = (cells_v > PLAUSIBLE_V[0]) & (cells_v < PLAUSIBLE_V[1])
@@ -95,11 +100,12 @@ class CellTracker:
             self.today.add(c_rate[used], np.nan_to_num(cells_v - np.nanmedian(cells_v, axis=1, keepdims=True)))
 
     def history(self) -> list[tuple[int, list[Departure]]]:
+        """The same as `days`, with today added if it has enough data."""
         today = list(self.today.furthest(self.numbers))
         return [*self.days, (self.day, today)][-KEPT_DAYS:] if today else self.days
 
     def odd_cells(self, pack: int = 0) -> list[OddCell]:
-        """Those that departed on two of the latest days, or on the only one. The furthest come first."""
+        """The cells that departed on two of the latest days, or on the only day with data, furthest first."""
         found = [cell for condition in ("rest", "load") for cell in self._odd_cells(condition, pack)]
         return sorted(found, key=lambda cell: -abs(cell.difference_v) / LEAST_GAP_V[cell.condition])[:MAX_ODD_CELLS]
 

@@ -1,4 +1,4 @@
-"""The power with which this vehicle is usually charged, from the charges that were seen."""
+"""Learning the power with which a vehicle is usually charged, from its latest charges."""
 
 from dataclasses import dataclass, field
 from statistics import median_low
@@ -11,8 +11,9 @@ BULK_BELOW_SOC = 0.9  # above it the taper hides the charger's power
 @dataclass
 class ChargingPower:
     past_w: list[float] = field(default_factory=list)
+    """The mean power of each of the latest charges, before its taper."""
     energy_ws: float = 0.0
-    """Of the present charge."""
+    """The energy of the present charge so far, which took `seconds`."""
     seconds: float = 0.0
 
     @property

@@ -1,4 +1,4 @@
-"""A fleet's exports as each vehicle's days. A file that cannot be read spoils no other."""
+"""Reading a fleet's exports into days of samples for each vehicle. A file that cannot be read affects no other."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -20,22 +20,24 @@ FILES_AT_ONCE = 32
 class VehicleLog:
     name: str
     days: list[tuple[int, bytes]]
-    """Each with its packed samples."""
+    """Each day's number since 1970, with its samples as `Samples.packed` gives them."""
     has_date: bool
     proposal: Proposal | None
-    """What its values say of its pack, if no profile was given."""
+    """What the log's values suggest of the pack, if no profile was given."""
     notes: list[str]
 
 
 @dataclass
 class Read:
+    """The result of reading a group of files."""
+
     logs: list[VehicleLog] = field(default_factory=list)
     refused: list[tuple[str, str]] = field(default_factory=list)
-    """For each file that was not read, the vehicle that its name suggests, and the cause."""
+    """For each file that was not read, the vehicle that its name suggests, and the reason."""
 
 
 def profile_for(vehicle: str, profiles: Sequence[PackProfile]) -> PackProfile | None:
-    """The first that names the vehicle, or else the one that names none."""
+    """The first profile whose `vehicles` match this one, or else the profile that lists no vehicles."""
     named = (one for one in profiles if any(fnmatch(vehicle.casefold(), own.casefold()) for own in one.vehicles))
     return next(named, None) or next((one for one in profiles if not one.vehicles), None)
 
@@ -46,7 +48,7 @@ def check_profiles(profiles: Sequence[PackProfile]) -> None:
 
 
 def groups(members: Sequence[Member]) -> list[list[Member]]:
-    """Files that differ only by their date are read together, since a parked day alone says little of its columns."""
+    """Group files whose names differ only by a date, since a parked day alone shows too little to choose columns."""
     found = defaultdict[str, list[Member]](list)
     for member in members:
         found[vehicle_in(member.name).casefold()].append(member)
@@ -59,7 +61,7 @@ def groups(members: Sequence[Member]) -> list[list[Member]]:
 
 
 def _opened(members: Sequence[Member], profiles: Sequence[PackProfile], hints: Hints) -> PackLog:
-    """With the columns of the profile that the files' name suggests, or else of any that fits."""
+    """Open the files with the `[log]` table of the profile that their name suggests, or else of any that fits."""
     likely, errors = profile_for(vehicle_in(members[0].name), profiles), []
     others = [one for one in profiles if one is not likely and not (likely and one.log == likely.log)]
     each = [
@@ -82,7 +84,7 @@ def _logs(log: PackLog, has_profile: bool, hints: Hints) -> Iterator[VehicleLog]
 
 
 def read_group(members: Sequence[Member], profiles: Sequence[PackProfile], hints: Hints) -> Read:
-    """A group that fails is halved until the bad file stands alone."""
+    """Read a group of files. If that fails, its halves are read separately, until the bad file is isolated."""
     try:
         log = _opened(members, profiles, hints)
         if log.left_out and len(members) > 1:

@@ -1,4 +1,4 @@
-"""What is wrong with a battery, and what to do about it. The report and the console both say these."""
+"""Findings on a battery: what is wrong with it, and what to do. The fleet report and the console both use them."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from statistics import median
@@ -9,10 +9,12 @@ from cellward.messages import CellLimits, OddCell, Status
 
 # A BMS lets a cell touch its limits: LFP's model ends at 3.6 V, and many a bus charges it to 3.65.
 ABOVE_LOWEST_V, ABOVE_HIGHEST_V, BELOW_HOTTEST_K = 0.2, 0.1, 5.0
-RUNAWAY_C, WEEK_S = 80.0, 7 * 86400.0  # from this temperature a cell's anode begins to heat itself
-WORSE_BY_V, WORSE_BY, URGENT_V = 0.015, 1.5, 0.05
-SPREAD_DAYS, GROWN_BY_V = 7, 0.025
-UNBALANCED, MEASURED_WITHIN = 0.04, 0.12  # of the capacity when new
+RUNAWAY_C = 80.0  # from this temperature a cell's anode begins to heat itself
+WEEK_S = 7 * 86400.0
+WORSE_BY_V, WORSE_BY, URGENT_V = 0.015, 1.5, 0.05  # a cell is worse if its difference grew by both of the first two
+SPREAD_DAYS, GROWN_BY_V = 7, 0.025  # the spread's medians over the first and the last days are compared
+# As fractions of the new capacity: the imbalance that is reported, and the widest interval whose estimate is believed.
+UNBALANCED, MEASURED_WITHIN = 0.04, 0.12
 INSPECT = "Have it looked at."
 
 
@@ -21,10 +23,11 @@ class Finding(NamedTuple):
     text: str
     action: str
     urgent: bool = False
-    """Somebody should act today."""
+    """Whether somebody should act today."""
 
 
 def alert_bounds(limits: CellLimits | Limits) -> dict[str, float]:
+    """The cell temperature and voltages beyond which an extreme raises an alert."""
     return {
         "cell_max_c": limits.temperature_max_c - BELOW_HOTTEST_K,
         "cell_min_v": limits.v_min + ABOVE_LOWEST_V,
@@ -35,7 +38,11 @@ def alert_bounds(limits: CellLimits | Limits) -> dict[str, float]:
 def of_extremes(
     extremes: Mapping[str, tuple[float, float]], limits: CellLimits, until: float, spoken: Callable[[float], str]
 ) -> Iterator[Finding]:
-    """Each extreme has its value and its time. One that lies a week before `until` is no longer urgent."""
+    """The findings on a cell that was too hot, too low or too high.
+
+    Each extreme has its value and its time, which `spoken` puts into words. One that lies over a week before `until` is
+    not urgent, unless it may be a thermal runaway.
+    """
     for name, kind, sign, words in (
         ("cell_max_c", "temperature_high", 1, "Its cells were at {:.0f} °C"),
         ("cell_min_v", "cell_low", -1, "A cell was down to {:.2f} V"),
@@ -60,6 +67,7 @@ def _is_worse(cell: OddCell) -> bool:
 
 
 def is_sinking(cell: OddCell) -> bool:
+    """Whether a cell rests far below the others and is getting worse, which may be an internal short circuit."""
     return cell.condition == "rest" and cell.difference_v < -URGENT_V and _is_worse(cell)
 
 
@@ -79,7 +87,11 @@ def _described(cell: OddCell) -> str:
 
 
 def of_cells(status: Status, spreads_v: Sequence[tuple[int, float]]) -> Iterator[Finding]:
-    """`spreads_v` has each day's voltage from the lowest cell to the highest. It serves where no cell is named."""
+    """The finding on a weak cell, if there is one.
+
+    `spreads_v` has each day's voltage difference between the highest and the lowest cell. It is used if the status
+    names no odd cell.
+    """
     if cells := status.odd_cells:
         urgent = any(map(is_sinking, cells))
         action = "Have it looked at today, before the next charge: a sinking cell may have an internal short circuit."
@@ -95,6 +107,7 @@ def of_cells(status: Status, spreads_v: Sequence[tuple[int, float]]) -> Iterator
 
 
 def of_capacity(status: Status, new_ah: float, threshold: float) -> Iterator[Finding]:
+    """The findings on imbalance, and on a state of health below the warranty's `threshold`."""
     if (imbalance := (status.imbalance_ah or 0.0) / new_ah) > UNBALANCED:
         text = f"Its cells' charges lie {imbalance:.1%} of the capacity apart, and that much cannot be used."
         yield Finding("imbalance", text, "Balance it: charge it full, and leave it plugged in for a night or two.")

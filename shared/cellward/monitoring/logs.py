@@ -1,6 +1,6 @@
-"""A vehicle that is known from its log: from its samples to the events that an agent would have sent.
+"""Monitoring a vehicle that has no gateway: turning its logged samples into the events that an agent would send.
 
-It can be saved after any sample, and goes on from there as if it had not stopped.
+The monitor can be saved after any sample, and then resumes as if it had not stopped.
 """
 
 import math
@@ -41,7 +41,7 @@ from cellward.monitoring.warranty import CapacityMeasurement
 
 FORMAT = 1
 STATUS_EVERY_S = 900.0
-ASLEEP_AFTER_S = 30.0  # less than any silence
+ASLEEP_AFTER_S = 30.0  # shorter than any data gap
 KEPT_FULL_CHARGES, KEPT_MEASUREMENTS, RECENT_DAYS = 30, 100, 7
 LONGEST_MEASUREMENT_S = 7.0 * DAY_S
 _TIME, _CURRENT = COLUMNS.index("time_s"), COLUMNS.index("current_a")
@@ -49,28 +49,37 @@ _TIME, _CURRENT = COLUMNS.index("time_s"), COLUMNS.index("current_a")
 
 @dataclass
 class FullCharge:
+    """A full charge that was found in the log."""
+
     at: float
     soc: float
     error: float
     predicted: float
+    """The SOC that our estimator had predicted for this moment."""
     bms_before: float | None
+    """The BMS's SOC before it could correct itself."""
     cell_min_v: float
     cell_max_v: float
     cell_c: float
     bms_corrected: bool | None = None
+    """Whether the BMS's SOC was right after the charge, or None while that is undecided."""
     heard_s: float = 0.0
-    """Since then, while it is open whether the BMS has corrected itself."""
+    """The time with data since the charge, counted while `bms_corrected` is undecided."""
 
 
 @dataclass
 class LogState:
+    """Everything that is saved of a `LogMonitor`."""
+
     format: int = FORMAT
     estimator: str | None = None
     last_row: list[float | None] | None = None
     steps: Steps = field(default_factory=Steps)
     activity: Activity = "silent"
     told_at: float = 0.0
+    """The time of the row at which the latest status was reported."""
     reported_points: int = 0
+    """How many of the estimator's reference points have been reported."""
     bms_soc: float | None = None
     trips: TripFinder = field(default_factory=TripFinder)
     charging: ChargingPower = field(default_factory=ChargingPower)
@@ -78,10 +87,11 @@ class LogState:
     cells: CellTracker = field(default_factory=CellTracker)
     usage: Usage = field(default_factory=Usage)
     spreads_v: dict[int, float] = field(default_factory=dict)
+    """For each day, the voltage difference between the highest and the lowest cell at rest."""
     recent: dict[int, dict[str, Extreme]] = field(default_factory=dict)
-    """Each of the latest days' extremes."""
+    """The extremes of each of the latest days."""
     faults: dict[Fault, int] = field(default_factory=dict)
-    """In how many rows each stood."""
+    """For each fault, the number of rows that had it."""
     full_charges: list[FullCharge] = field(default_factory=list)
     measurements: list[CapacityMeasurement] = field(default_factory=list)
     reference: tuple[float, float] | None = None
@@ -106,8 +116,10 @@ def _clipped(soc: float) -> float:
 
 
 class LogMonitor:
+    """Runs the estimator over a vehicle's log, and reports its statuses, trips and usage."""
+
     def __init__(self, profile: PackProfile, pack: Pack, saved: str | None = None) -> None:
-        """`pack` is all the vehicle's packs as one."""
+        """`pack` stands for all the vehicle's packs together, and `saved` is what `save` returned."""
         self.profile, self.state = profile, load_state(saved) if saved else LogState()
         self.battery = BatteryMonitor(pack, profile.sensors, profile.tuning, [self.state.estimator])
         [self.estimator] = self.battery.estimators
@@ -128,7 +140,7 @@ class LogMonitor:
         return _STATE.dump_json(self.state).decode()
 
     def take(self, samples: Samples) -> list[Status | Trip]:
-        """Samples of one day, which follow those that were taken before."""
+        """Process samples of one day that follow those taken before, and return the events that they give."""
         if not len(samples):
             return []
         first, self._events = [*self._row, 0.0, self.battery.estimates[0].soc], []
@@ -141,7 +153,7 @@ class LogMonitor:
         return [*self._events, status]
 
     def _step(self, row: list[float]) -> tuple[float, float]:
-        """The silence before the row, and the SOC after it."""
+        """Process one row. Returns the length of the data gap before it, and the estimated SOC after it."""
         state, (time_s, amps, volts, coldest_c, low_v, high_v, hottest_c, bms_soc, km, kmh) = self.state, row
         step_s = time_s - self._row[_TIME]
         if silent_s := state.steps.silent_s(step_s):
@@ -174,7 +186,7 @@ class LogMonitor:
             self._events.append(trip)
 
     def _begin_data_gap(self) -> None:
-        """Many a vehicle sleeps as soon as its charge has ended."""
+        """Report that the data have stopped. That may end a full charge, since many vehicles then sleep at once."""
         state = self.state
         self.estimator.fall_silent()
         self.battery.estimates[0] = self.estimator.estimate()
@@ -188,6 +200,7 @@ class LogMonitor:
         return QUIET_C_RATE * self.battery.pack.capacity_ah
 
     def _track_reference_points(self, heard_s: float) -> None:
+        """Record a new full charge, the BMS's reaction to the latest one, and a new capacity measurement."""
         state, estimator, estimate = self.state, self.estimator, self.battery.estimates[0]
         if point := estimator.take_full_charge():
             row = dict(zip(COLUMNS, self._row, strict=True))
@@ -211,6 +224,7 @@ class LogMonitor:
             state.reference = self.last_s, soc
 
     def _add_up(self, rows: Columns, samples: Samples) -> dict[str, Extreme]:
+        """Add the rows to the usage, the daily extremes and the cells' history. Returns the rows' extremes."""
         state, day, extremes = self.state, int(self.last_s // DAY_S), extremes_of(rows)
         capacity_ah = self.battery.pack.capacity_ah
         state.usage.add(rows, extremes, self._largest_a)
@@ -224,14 +238,17 @@ class LogMonitor:
         return extremes
 
     def recent_extremes(self) -> dict[str, Extreme]:
-        """Of the log's last week."""
+        """The worst extremes of the log's last week."""
         worst: dict[str, Extreme] = {}
         for extremes in self.state.recent.values():
             keep_worst(worst, extremes)
         return worst
 
     def finish(self, has_fallen_silent: bool = True) -> list[Status | Trip]:
-        """What is still open at the log's end, and the last status. Save the monitor before this, and not after."""
+        """Close what is still open at the log's end, and return any trip and the last status.
+
+        This changes the state as if no more data will come, so save the monitor before it, and not after.
+        """
         self._events = []
         if has_fallen_silent:
             self._begin_data_gap()
@@ -267,6 +284,7 @@ class LogMonitor:
         return status.model_copy(update=of_the_row)
 
     def measurement(self, full: FullCharge) -> Measurement:
+        """A full charge as the measurement that a calibration's record has."""
         estimate = self.battery.estimates[0]
         return Measurement(
             pack=0,

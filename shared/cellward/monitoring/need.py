@@ -1,4 +1,4 @@
-"""When the displayed SOC needs a calibration. The cloud and the autonomous agent both decide by this rule."""
+"""Deciding when the displayed SOC needs a calibration. The cloud and the autonomous agent both use this rule."""
 
 import math
 from dataclasses import dataclass
@@ -10,37 +10,40 @@ from cellward.estimation.soc.advice import MOST_UP
 from cellward.messages import Status
 
 SOC_ERROR_LIMIT, PERIOD_DAYS = 0.03, 90.0  # the defaults
-CALIBRATED_ERROR = 0.01  # what a reference point leaves
-SPARE_NIGHT_IN_DAYS = 7.0
+CALIBRATED_ERROR = 0.01  # the SOC error that remains after a reference point
+SPARE_NIGHT_IN_DAYS = 7.0  # calibrations that are this far apart get a whole spare night
 HORIZON_DAYS, STEP_DAYS = 90.0, 0.5
 YOUNGEST_DAYS = 3.0  # a rate is not taken from a shorter time
 CORRECTION_SWING = 0.02  # what a wrong capacity adds to the correction within a day
 LEAST_INTERVAL_FRACTION = 0.4
-UNKNOWN_AGE_DAYS = 30.0  # of the error of a vehicle that was never calibrated
+UNKNOWN_AGE_DAYS = 30.0  # taken as the time since the last calibration, if there has been none
 
 
 @dataclass(frozen=True)
 class ErrorForecast:
-    """The part of the displayed SOC's error that a calibration would remove, as a 95 % bound.
+    """A forecast of the part of the displayed SOC's error that a calibration would remove, as a 95 % bound.
 
-    What a wrong capacity adds away from the reference point stays after a calibration, and is left out.
+    The error that a wrong capacity adds away from the reference point remains after a calibration, so it is left out.
     """
 
     offset: float
-    """Of the BMS's own SOC, without our correction."""
+    """The error of the BMS's own SOC, without our correction. It is positive if the BMS is too high."""
     correction: float
+    """The SOC correction that we have applied to the display."""
     drift_per_day: float
+    """How fast `offset` changes."""
     uncertainty: float
-    """Of our own coulomb counting."""
+    """The uncertainty of our own coulomb counting."""
     own_drift_per_day: float | None
+    """A bound on how fast our own estimate has drifted, if there is a history."""
     age_days: float
-    """Since the last calibration."""
+    """The time since the last calibration."""
     corrected_for_days: float
-    """For how long the display will go on following our estimate."""
+    """How much longer the displayed SOC will follow our estimate."""
 
     @classmethod
     def of(cls, status: Status, since_calibration_s: float | None) -> "ErrorForecast":
-        """An agent of an earlier release reports less. Its BMS's drift is then taken from its present error."""
+        """The forecast from a status. If an older agent reports no drift, that is inferred from the present error."""
         age_days = UNKNOWN_AGE_DAYS if since_calibration_s is None else since_calibration_s / 86400
         correction, half_width = status.steered_by or 0.0, (status.soc_high - status.soc_low) / 2
         display_error = 0.0 if status.bms_soc is None else status.bms_soc - status.soc
@@ -51,7 +54,11 @@ class ErrorForecast:
         return cls(offset, correction, drift, uncertainty, status.own_drift_per_day, age_days, corrected_for_days)
 
     def _own_error(self, days: float) -> float:
-        """Our interval allows for any pack. This one's history may show less, but a data gap must still count."""
+        """The error of our own estimate after so many days.
+
+        Our interval allows for any pack, and this pack's history may justify less. But the error never falls below a
+        fraction of the interval, so that the uncertainty from a data gap still counts.
+        """
         growth = max(0.0, self.uncertainty - CALIBRATED_ERROR) / max(YOUNGEST_DAYS, self.age_days)
         allowed = self.uncertainty + growth * days
         if self.own_drift_per_day is None:
@@ -59,6 +66,7 @@ class ErrorForecast:
         return median((LEAST_INTERVAL_FRACTION * allowed, self.own_drift_per_day * (self.age_days + days), allowed))
 
     def after(self, days: float) -> float:
+        """The error after so many days without a calibration."""
         followed_days = min(days, self.corrected_for_days)
         if self.corrected_for_days:  # only the upward correction has a bound
             remaining = min(0.0, self.offset + self.drift_per_day * followed_days + MOST_UP - CORRECTION_SWING)
@@ -67,23 +75,29 @@ class ErrorForecast:
         return math.hypot(remaining + self.drift_per_day * (days - followed_days), self._own_error(days))
 
     def gain(self, days: float) -> float:
-        """Of a calibration then, in points times days. The error comes back as fast as it came."""
+        """The benefit of a calibration after so many days, in SOC points times days.
+
+        The error is assumed to come back as fast as it grew.
+        """
         return 100 * (self.after(days) - CALIBRATED_ERROR) * (self.age_days + days) / 2
 
 
 class Due(NamedTuple):
+    """When a calibration is due."""
+
     in_days: float
-    """Until it is to be booked."""
+    """The days until the calibration should take place."""
     spare_days: float
-    """From then until the limit is passed."""
+    """The days from then until the error passes the limit."""
     error: float
-    """What is expected by then without a calibration."""
+    """The error that is expected by the end of those days without a calibration."""
 
 
 def next_due(forecast: ErrorForecast, limit: float, cost: Cost) -> Due | None:
     """The last night that keeps the error within the limit, or the first after it that gains more than it costs.
 
-    A night may not be free, so a spare one is allowed for, unless that would be much of the time between calibrations.
+    The vehicle may not be free that night, so a spare night is allowed for, unless calibrations are only days apart.
+    Returns None if no calibration is due within `HORIZON_DAYS`.
     """
     steps = [step * STEP_DAYS for step in range(round(HORIZON_DAYS / STEP_DAYS))]
     if (passed := next((days for days in steps if forecast.after(days) > limit), None)) is None:

@@ -1,4 +1,4 @@
-"""Packs in parallel, as one battery."""
+"""Combining the estimates and power limits of packs in parallel into those of one battery."""
 
 from collections.abc import Sequence
 
@@ -23,7 +23,7 @@ def combined_estimate(each: Sequence[Estimate], more_faults: set[Fault]) -> Esti
 
 
 def combined_limits(each: Sequence[PowerLimits]) -> PowerLimits:
-    """The weakest pack sets them."""
+    """The power limits of all packs together: the weakest pack's, times the number of packs."""
 
     def together(per_pack: list[dict[int, PowerLimit]]) -> dict[int, PowerLimit]:
         weakest = {seconds: min(own[seconds] for own in per_pack) for seconds in per_pack[0]}
@@ -34,7 +34,7 @@ def combined_limits(each: Sequence[PowerLimits]) -> PowerLimits:
 
 
 def lower_limits(first: PowerLimits, second: PowerLimits) -> PowerLimits:
-    """Of one pack, by two models."""
+    """The lower of each of the limits that two cell models give for one pack."""
 
     def lower(ours: dict[int, PowerLimit], theirs: dict[int, PowerLimit]) -> dict[int, PowerLimit]:
         return {seconds: min(own, theirs[seconds]) for seconds, own in ours.items()}

@@ -1,4 +1,4 @@
-"""A profile for an export that comes without one: what its values say of the pack, and how its columns were read."""
+"""Proposing a profile for an export that has none, from what its values show of the pack and of its columns."""
 
 import json
 import math
@@ -18,21 +18,22 @@ from cellward.files.pack.mapping import LogMapping
 from cellward.files.table import NoHeaderError, one_line, open_table
 
 CHEMISTRIES: tuple[Chemistry, ...] = ("lfp", "nmc")
-LFP_BELOW_V, ONE_CELL_BELOW_V, PACK_FROM_V = 3.45, 5.0, 20.0  # only LFP spends its time below the first
+LFP_BELOW_V, ONE_CELL_BELOW_V, PACK_FROM_V = 3.45, 5.0, 20.0  # only LFP has a median below the first
 LEAST_SOC_SPAN, LEAST_ROWS = 0.1, 20
 
 
 @dataclass(frozen=True)
 class Proposal:
-    """None is what the log does not show."""
+    """A proposed profile. A value is None if the log does not show it."""
 
     series: int | None
     chemistry: Chemistry | None
     capacity_ah: float | None
     mapping: LogMapping = field(default_factory=dict)
     is_guessed: bool = False
-    """The series and the chemistry are from the pack's voltage against its SOC, and not from its cells."""
+    """Whether the series and the chemistry were fitted to the pack's voltage and SOC, for lack of cell voltages."""
     is_nameplate: bool = False
+    """Whether the user gave the capacity. Otherwise it comes from the charge that flowed."""
 
     @property
     def lacking(self) -> list[str]:
@@ -60,7 +61,7 @@ def _inline(table: dict[str, object]) -> str:
 
 
 def _is_a_plain_table(path: Path) -> bool:
-    """With its header on one line, as a cycler writes it."""
+    """Whether the file has a cell log's header on one line, as a cycler writes it."""
     try:
         open_table(path, one_line(Layout().is_header), "")
     except NoHeaderError:
@@ -69,7 +70,7 @@ def _is_a_plain_table(path: Path) -> bool:
 
 
 def is_of_a_pack(path: Path, hints: Hints) -> bool:
-    """And not a cycler's log of one cell, by its header and its first rows."""
+    """Whether this is a pack log and not a cycler's log of one cell, judged by its header and its first rows."""
     if is_bundle(path):
         return True
     try:
@@ -90,11 +91,12 @@ def is_of_a_pack(path: Path, hints: Hints) -> bool:
 
 
 def of_one_cell(voltage_v: float) -> Chemistry:
+    """The chemistry that a cell's median voltage suggests."""
     return "lfp" if voltage_v < LFP_BELOW_V else "nmc"
 
 
 def _fit_series_and_chemistry(voltage_v: Array, current_a: Array, soc: Array) -> tuple[int | None, Chemistry | None]:
-    """The built-in curve that fits best, as so many cells behind a resistance."""
+    """The number of cells in series and the built-in OCV curve that, with a resistance, fit the voltage best."""
     known = np.isfinite(voltage_v + current_a) & (soc > 0.1) & (soc < 0.95) & (voltage_v > 0.7 * usual(voltage_v))
     if known.sum() < LEAST_ROWS or np.ptp(soc[known]) < LEAST_SOC_SPAN:
         return None, None

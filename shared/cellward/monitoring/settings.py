@@ -1,4 +1,4 @@
-"""What a profile says of a vehicle's packs."""
+"""The part of a profile that describes a vehicle's packs."""
 
 from pathlib import Path
 from typing import Self
@@ -19,16 +19,38 @@ MOST_PACKS = 26  # as many as J1939 has parameter groups for
 
 
 class PackSettings(Strict):
+    """The `[pack]` table of a profile: the cells, and how they are connected."""
+
     chemistry: Chemistry | None = None
+    """The cells' chemistry: `"lfp"`, `"nmc"` or `"other"`. Give either this or `cell`.
+
+    A built-in cell is scaled to `capacity_ah`. `"other"` is for LTO, LMFP and sodium cells: it needs `pack.limits`, and
+    its OCV curve is learned from nothing.
+    """
     cell: RelativePath | None = None
+    """The file of a cell model from `cellward fit`, in place of `chemistry`. It is scaled to `capacity_ah`."""
     series: int = Field(ge=1, le=1000)
+    """The number of cells in series in one pack."""
     capacity_ah: PositiveFloat
+    """The nameplate capacity of one pack when new, in Ah."""
     capacity_error: float = Field(VEHICLE_CAPACITY_ERROR, gt=0, le=0.2)
+    """How far the capacity may at first be from the nameplate's, as a fraction (one standard deviation).
+
+    Give 0.015 for a new pack. Until the capacity has been estimated, the low end of its interval still allows for a
+    worn-out pack.
+    """
     window: tuple[float, float] | None = None
-    """The cells' SOC at the vehicle's 0 % and at its 100 %, if the maker states them."""
+    """The cells' SOC at the vehicle's displayed 0 % and 100 %, as two fractions such as `[0.05, 0.95]`.
+
+    Without it, the window is learned. A vehicle that takes commands should state it.
+    """
     count: int = Field(1, ge=1, le=MOST_PACKS)
+    """The number of packs in parallel. On a gateway, each has its own estimator; a pack log is of all together."""
     limits: Limits | None = None
-    """Voltages are a cell's, and currents one pack's."""
+    """The operating limits, in which voltages are those of a cell and currents are those of one pack.
+
+    They override the limits of any published cell model.
+    """
 
     @field_validator("chemistry", mode="before")
     @classmethod
@@ -45,7 +67,10 @@ class PackSettings(Strict):
         return self
 
     def load(self, published: CellModel | None = None, together: bool = False) -> Pack:
-        """Whatever model is published, the profile's limits hold. `together` takes all packs as one."""
+        """Build the pack from the `published` cell model, or else from the profile's own.
+
+        The profile's limits hold under any model. With `together`, all the vehicle's packs are taken as one.
+        """
         if self.chemistry == "other" and self.limits:
             cell = published or unknown_cell(self.limits)
         else:
@@ -60,25 +85,36 @@ class PackSettings(Strict):
 
 
 class WarrantySettings(Warranty, Strict):
-    pass
+    """The `[warranty]` table of a profile: the maker's conditions for this type of pack."""
 
 
 class PackProfile(Strict):
-    """All that a pack log needs."""
+    """The part of a profile that is needed to read a pack log."""
 
     type: Name = "default"
-    """Vehicles of a type are compared, and share cell models."""
+    """The name of the vehicle type. Vehicles of a type are compared, and cell models are published to a type."""
     vehicles: list[str] = []
-    """Where several profiles are given for a fleet's exports: the names that this one is for, such as "bus-*"."""
+    """The vehicles whose exports this profile is for, as patterns such as `"bus-*"`.
+
+    Where several profiles are given, one may leave this out, and is then for all other vehicles.
+    """
     warranty: WarrantySettings | None = None
+    """The maker's warranty conditions, which reports compare with the pack's health and use."""
     pack: PackSettings
+    """The vehicle's packs: their cells, their size and their limits."""
     sensors: Sensors = Sensors()
+    """The largest errors of the voltage and current sensors. Stating the data sheet's narrows the SOC interval."""
     tuning: Tuning = Field(default_factory=Tuning)
+    """The settings of the equivalent circuit's filter, which gives the power limits."""
     log: LogMapping = {}
+    """The column of each quantity in a pack log, for those that are not recognised by themselves.
+
+    To read a pack log, a profile needs only `pack`.
+    """
 
 
 def read_pack_profile(path: Path) -> PackProfile:
-    """Of a gateway's profile, what it says of the bus is passed over."""
+    """Read a profile for a pack log. A gateway's profile will do too, and its CAN settings are then ignored."""
     given = read_toml(path)
     if given.keys() & {"signals", "extends"}:
         given = {key: value for key, value in given.items() if key in PackProfile.model_fields}
@@ -86,6 +122,7 @@ def read_pack_profile(path: Path) -> PackProfile:
 
 
 def profile_from(proposal: Proposal, path: Path) -> PackProfile:
+    """The profile that was proposed for the log at `path`. Refuses a proposal that is incomplete."""
     if proposal.lacking:
         raise CellwardError(
             f"{path}: it does not show the pack's {' and '.join(proposal.lacking)}. "

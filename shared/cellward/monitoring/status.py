@@ -1,4 +1,4 @@
-"""A battery's status, as far as its samples give it."""
+"""Building the part of a status message that follows from a battery's samples."""
 
 from collections.abc import Sequence
 from statistics import fmean
@@ -17,6 +17,7 @@ def reference_point_report(point: ReferencePoint, pack: int, at: float) -> Refer
 
 
 def _mean(of_each_pack: list[float | None], digits: int) -> float | None:
+    """The rounded mean over the packs, or None if any pack's value is unknown."""
     known = [value for value in of_each_pack if value is not None]
     return round(fmean(known), digits) if len(known) == len(of_each_pack) else None
 
@@ -29,7 +30,7 @@ def status_of(
     own_soc: float | None,
     reference_points: Sequence[ReferencePointReport] = (),
 ) -> Status:
-    """`own_soc` is what the BMS would show without our corrections."""
+    """The battery's status. `bms_soc` is the displayed SOC, and `own_soc` the BMS's SOC without our corrections."""
     estimate, limits, estimators = monitor.estimate(), monitor.limits(), monitor.estimators
     imbalances_ah = [ah for estimator in estimators if (ah := estimator.imbalance_ah) is not None]
     advised, measured = monitor.advice_for(own_soc), all(estimator.capacity_measured for estimator in estimators)

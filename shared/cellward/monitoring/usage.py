@@ -1,4 +1,4 @@
-"""What a pack has been through, as far as its samples show: charge, distance, heat, extremes and data gaps."""
+"""Summing up a pack's use from its samples: energy, distance, heat, extremes and data gaps."""
 
 import math
 from dataclasses import dataclass, field
@@ -12,13 +12,13 @@ from cellward.estimation.signals.screening import CODES_FROM_C, PLAUSIBLE_TEMPER
 from cellward.monitoring.cells import PLAUSIBLE_V, RESTING_C_RATE
 
 HOT_C, FULL_SOC = 45.0, 0.95
-SPREAD_WITHIN_SOC, LEAST_SPREAD_ROWS = (0.2, 0.9), 10  # at the ends even like cells part
+SPREAD_WITHIN_SOC, LEAST_SPREAD_ROWS = (0.2, 0.9), 10  # near empty and full, even healthy cells differ
 FASTEST_KM_PER_S, UNMOVED_SOC = 0.06, 0.05
 LONGEST_PARKED_S = 4 * 86400.0
 
 
 class Columns(NamedTuple):
-    """Rows of a pack log, after the row before them."""
+    """A pack log's rows as arrays. The first element of each is from the row before them, for differences."""
 
     time_s: Array
     current_a: Array
@@ -32,7 +32,7 @@ class Columns(NamedTuple):
     speed_kmh: Array
     silent_s: Array
     soc: Array
-    """Our estimate."""
+    """Our estimate of the SOC."""
 
 
 class Extreme(NamedTuple):
@@ -41,6 +41,7 @@ class Extreme(NamedTuple):
 
 
 def is_worse(name: str, value: float, than: float | None) -> bool:
+    """Whether `value` is a worse extreme: lower for a minimum, and higher for a maximum."""
     return than is None or (value < than if "_min_" in name else value > than)
 
 
@@ -52,7 +53,7 @@ def keep_worst(worst: dict[str, Extreme], found: dict[str, Extreme]) -> None:
 
 
 def _lasting(time_s: Array, values: Array, sign: int) -> Extreme | None:
-    """The worst value that two readings in a row have reached. A single one may be a torn message."""
+    """The worst value that two successive readings have reached, since a single one may be a corrupt message."""
     known = np.isfinite(values)
     if known.sum() < 2:
         return None
@@ -76,7 +77,7 @@ def extremes_of(rows: Columns) -> dict[str, Extreme]:
 
 
 def resting_spread_v(rows: Columns, capacity_ah: float) -> float | None:
-    """From the lowest cell to the highest at low current, away from both ends of the SOC."""
+    """The median voltage between the highest and the lowest cell, at low current and away from empty and full."""
     used = (rows.cell_min_v > PLAUSIBLE_V[0]) & (rows.cell_min_v <= rows.cell_max_v)
     used &= (rows.cell_max_v < PLAUSIBLE_V[1]) & (np.abs(rows.current_a) < RESTING_C_RATE * capacity_ah)
     used &= (rows.soc > SPREAD_WITHIN_SOC[0]) & (rows.soc < SPREAD_WITHIN_SOC[1])
@@ -86,23 +87,29 @@ def resting_spread_v(rows: Columns, capacity_ah: float) -> float | None:
 
 @dataclass
 class Usage:
+    """Running totals of a pack's use over its whole log."""
+
     first_s: float | None = None
     last_s: float | None = None
     rows: int = 0
     heard_s: float = 0.0
+    """The time with data, which leaves out the data gaps."""
     discharged_kwh: float = 0.0
     logged_km: float = 0.0
     unlogged_km: float = 0.0
-    """Driven in data gaps."""
+    """The distance that was driven in data gaps."""
     odometer_km: float | None = None
     hot_s: float = 0.0
+    """The time at `HOT_C` or more."""
     full_s: float = 0.0
+    """The time at `FULL_SOC` or more."""
     gaps: int = 0
-    """In which it was driven or charged."""
+    """The number of data gaps in which the vehicle was driven or charged. Together they lasted `gaps_s`."""
     gaps_s: float = 0.0
     extremes: dict[str, Extreme] = field(default_factory=dict)
 
     def add(self, rows: Columns, extremes: dict[str, Extreme], largest_a: float) -> None:
+        """Add rows and their extremes. A current of `largest_a` or more is implausible, and is not counted."""
         step_s, silent_s = np.nan_to_num(np.diff(rows.time_s)), rows.silent_s[1:]
         heard_s, gap = step_s - silent_s, silent_s > 0
         self.first_s, self.last_s = self.first_s if self.rows else float(rows.time_s[1]), float(rows.time_s[-1])
@@ -128,7 +135,7 @@ class Usage:
 
     @property
     def lifetime_kwh(self) -> float | None:
-        """The discharged energy, scaled from the logged distance to the odometer's."""
+        """The energy discharged over the pack's life, scaled from the logged distance to the odometer's."""
         if self.odometer_km is None or self.logged_km < 100 or not math.isfinite(self.odometer_km):
             return None
         return self.discharged_kwh * max(1.0, self.odometer_km / self.logged_km)

@@ -1,4 +1,4 @@
-"""A pack's warranty: what identifies the pack, and each of its maker's conditions against what has been used."""
+"""Comparing each of a maker's warranty conditions with a pack's health and use."""
 
 from datetime import UTC, datetime
 from typing import NamedTuple
@@ -18,8 +18,10 @@ NOT_KNOWN = "Not known"
 
 
 class CapacityMeasurement(NamedTuple):
+    """One measurement of a pack's capacity, with its interval."""
+
     start: float
-    """The samples behind it lie between this and `end`."""
+    """The samples behind the measurement lie between this time and `end`."""
     end: float
     method: str
     capacity_ah: float
@@ -28,10 +30,13 @@ class CapacityMeasurement(NamedTuple):
 
 
 class Term(NamedTuple):
+    """One row of the warranty table: a condition, what it allows, and what has been used."""
+
     name: str
     allowed: str
     used: str
     is_passed: bool = False
+    """Whether the condition's limit has been crossed."""
 
 
 def _health(conditions: Warranty, status: Status, new_ah: float) -> Term:
@@ -50,7 +55,7 @@ def _limited(name: str, limit: float | None, used: float | None, form: str, rema
 
 
 def terms(conditions: Warranty, pack: PackRecord, status: Status, new_ah: float, usage: Usage | None) -> list[Term]:
-    """As of the status. Without `usage`, only the capacity and the age are known."""
+    """The warranty table at the time of the status. Without `usage`, only the capacity and the age are known."""
     today, used = datetime.fromtimestamp(status.at, UTC).date(), usage or Usage()
     years = (today - pack.in_service).days / YEAR_DAYS if pack.in_service else None
     seen = f" in the {used.days:,.1f} days of data"
