@@ -1,4 +1,4 @@
-"""Cellward's core. What is exported here is the public Python API; see docs/reference.md."""
+"""Cellward's core. What is exported here is the public Python API; see docs/python.md."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING
@@ -29,7 +29,7 @@ _HOMES = ("errors", "cell.model", "cell.pack", "estimation.estimator")
 
 
 def __getattr__(name: str) -> object:
-    """Imported on first use, so that the command starts without NumPy."""
+    """Import a public name on first use, so that the command line starts without NumPy."""
     for home in _HOMES if name in __all__ else ():
         if found := getattr(import_module(f"cellward.{home}"), name, None):
             return found

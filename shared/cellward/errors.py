@@ -1,4 +1,4 @@
-"""The errors that a user can mend. The command line prints them as one message and exits 2."""
+"""The errors that a user can correct. The command line prints them as one message, and exits with status 2."""
 
 from pydantic import ValidationError
 
@@ -10,7 +10,7 @@ class CellwardError(Exception):
 
 
 def explain(error: ValidationError) -> str:
-    """Pydantic's findings on one line, each with the key that it concerns."""
+    """Pydantic's validation errors on one line, each with the key that it concerns."""
     faults = []
     # A misspelt key is also a missing one, and the misspelling is the more useful news.
     for fault in sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden"):

@@ -1,4 +1,4 @@
-"""Reports as one HTML file, with their plots inside."""
+"""Rendering a report as one HTML file, with its plots embedded."""
 
 import base64
 import io
@@ -8,13 +8,14 @@ from matplotlib.figure import Figure
 
 
 def as_address(figure: Figure) -> str:
+    """A figure as a `data:` URL of a PNG image."""
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=90)
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
 def render(package: str, **values: object) -> str:
-    """A package's `report.html`. It may extend `page.html`, and show a figure with the `png` filter."""
+    """Render a package's `report.html`. It may extend `page.html`, and show a figure with the `png` filter."""
     loader = ChoiceLoader([PackageLoader(package, "."), PackageLoader("cellward", ".")])
     templates = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
     templates.filters["png"] = as_address

@@ -1,4 +1,4 @@
-"""A connection to the broker that comes back by itself, and never queues in memory while it is down."""
+"""A connection to the MQTT broker that reconnects by itself, and never queues in memory while it is down."""
 
 import ipaddress
 import logging
@@ -35,11 +35,17 @@ def is_loopback(host: str) -> bool:
 
 
 class Tls(Strict):
+    """The files for mutual TLS with the broker, all from one enrolment."""
+
     ca: RelativePath
+    """The file with the certificate of the authority that signed the broker's certificate."""
     certificate: RelativePath
+    """The file with this client's own certificate."""
     key: RelativePath
+    """The file with this client's private key."""
 
     def load(self, context: ssl.SSLContext, certificate: Path | None = None) -> None:
+        """Load the files into a TLS context, optionally with another `certificate` for the same key."""
         certificate = certificate or self.certificate
         try:
             context.load_verify_locations(self.ca)
@@ -52,20 +58,28 @@ class Tls(Strict):
 
 
 def reason_of(error: BaseException) -> str:
+    """Why a connection failed, in words for a user."""
     if isinstance(error, ssl.SSLCertVerificationError):
         return f"its certificate is not accepted: {error.verify_message}"
     return re.sub(r" \(_ssl\.c:\d+\)", "", str(getattr(error, "strerror", None) or error))
 
 
 def _check_dates(context: ssl.SSLContext, checks: bool) -> None:
+    """Turn the check of a certificate's validity dates on or off."""
     context.verify_flags = ssl.VerifyFlags(context.verify_flags & ~NO_CHECK_TIME | NO_CHECK_TIME * (not checks))
 
 
 class Broker(Strict):
+    """The MQTT broker to connect to."""
+
     host: str = Field("127.0.0.1", min_length=1)
+    """The broker's host name or IP address."""
     port: int = Field(1883, ge=1, le=65535)
+    """The broker's TCP port."""
     tls: Tls | None = None
+    """The files `ca`, `certificate` and `key`, for mutual TLS."""
     allow_plain: bool = False
+    """Allow MQTT without TLS to a host other than loopback. Use it only on a network that you trust."""
 
     @model_validator(mode="after")
     def _protected(self) -> Self:
@@ -106,7 +120,7 @@ class Broker(Strict):
 
 
 class _LastError(logging.Handler):
-    """paho only logs why a connection broke."""
+    """Keeps the reason why a connection broke, which paho gives only to its logger."""
 
     text: str | None = None
 
@@ -116,7 +130,10 @@ class _LastError(logging.Handler):
 
 
 class Link:
-    """`on_message` and `on_connect` are called on the network thread. Each new cause of failure is logged once."""
+    """A connection to the broker, subscribed to `topics`, that keeps trying until it is closed.
+
+    `on_message` and `on_connect` are called on the network thread. Each new cause of failure is logged once.
+    """
 
     def __init__(
         self,
@@ -130,7 +147,7 @@ class Link:
         self.ready = self._closing = False
         self.fault: str | None = None
         self.checks_dates = True
-        """Of the broker's certificate. A gateway without the time has to connect in order to learn it."""
+        """Whether the dates of the broker's certificate are checked. A gateway must connect to learn the time."""
         self._refusal: str | None = None
         self._logged_faults: set[str] = set()
         self._last_error, self._errors = _LastError(), logging.Logger("paho", logging.ERROR)
@@ -161,13 +178,13 @@ class Link:
         self._client.loop_start()
 
     def prefer_certificate(self, path: Path) -> None:
-        """A renewed one for the same key, from the next connection on. Raises CellwardError if it is not that."""
+        """Use a renewed certificate from the next connection on. Raises CellwardError if it is not for our key."""
         if tls := self._broker.tls:
             tls.load(ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT), path)
             self._certificates = [path, tls.certificate]
 
     def _prepare(self, client: Client, _data: Any) -> None:
-        """The files are read for each try, so that mended ones need no restart."""
+        """Load the TLS files before each attempt to connect, so that corrected files need no restart."""
         self._refusal = self._last_error.text = None
         client.enable_logger(self._errors)
         if tls := self._broker.tls:
@@ -205,7 +222,7 @@ class Link:
         self._on_connect()
 
     def _not_connected(self, *_: Any) -> None:
-        """paho calls this while it handles the exception, and does not pass that on."""
+        """Record a failed attempt. paho calls this while it handles the exception, but does not pass that on."""
         self._lost(reason_of(sys.exception() or OSError("it cannot be reached")))
 
     def _disconnected(self, *_: Any) -> None:
@@ -223,7 +240,11 @@ class Link:
             )
 
     def publish(self, topic: str, payload: str | bytes, retain: bool = False) -> bool:
-        """False if it was not sent. Only retained state needs the broker's receipt: events get the cloud's."""
+        """Send a message, and return whether it was sent.
+
+        Only retained messages use QoS 1. Events need no receipt from the broker, since the cloud acknowledges them
+        itself.
+        """
         return self.ready and self._client.publish(topic, payload, int(retain), retain).rc == 0
 
     def close(self) -> None:

@@ -1,4 +1,4 @@
-"""Progress on standard error: a bar in a terminal, and a line now and then in a log."""
+"""Showing progress on standard error: a bar in a terminal, and an occasional line in a log."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -13,7 +13,7 @@ def _leave_interrupts_to_the_parent() -> None:
 
 
 def workers(most: int = MOST_WORKERS, spare_cores: int = 0) -> Pool:
-    """Leaving the pool's `with` block terminates its processes."""
+    """A pool of up to `most` processes that leaves `spare_cores` free. Leaving its `with` block terminates them."""
     return multiprocessing.get_context("spawn").Pool(
         max(1, min(most, (os.cpu_count() or 1) - spare_cores)), _leave_interrupts_to_the_parent
     )
