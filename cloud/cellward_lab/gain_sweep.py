@@ -1,8 +1,8 @@
 """Deriving the circuit filter's gain table on simulated aged cells.
 
-Each trial drives a cell whose resistance steps up by a tenth half-way. Its score is the RMS relative
-error of the learned resistance, so too much gain loses by oscillating and too little by lagging.
-A table's entry has to serve all that service brings, so each score is a mean over `CONDITIONS`.
+Each trial drives a cell whose resistance steps up by a tenth half-way. Its score is the RMS relative error of the
+learned resistance, so too much gain loses by oscillating, and too little by lagging. One entry of the table must work
+at any temperature and with any sensors, so each score is a mean over `CONDITIONS`.
 """
 
 import math
@@ -27,9 +27,12 @@ TRAINING_SEEDS, CHECKING_SEEDS = (1,), (2, 3)
 
 
 class Condition(NamedTuple):
+    """The temperature, the sensors' noise and resolution, and the time between samples in one trial."""
+
     temperature_c: float
     noise_v: float
     noise_c: float
+    """The current sensor's noise, as a C-rate."""
     step_v: float
     """The resolution of a cell's voltage. 10 mV is a pack of 100 cells in steps of 1 V."""
     row_s: int
@@ -42,12 +45,14 @@ CONDITIONS = (
     Condition(15.0, 0.001, 0.005, 0.001, 10),
 )
 
-Age = tuple[float, float]  # capacity and resistance, as shares of new
-Factors = tuple[float, float]
+Age = tuple[float, float]  # capacity and resistance, as ratios to a new cell's
+Factors = tuple[float, float]  # on the filter's process noise and measurement noise
 
 
 @dataclass(frozen=True)
 class Sweep:
+    """Tries each pair of gain factors on simulated cells, each given as its chemistry and its fitted model."""
+
     cells: list[tuple[Chemistry, CellModel]]
 
     def error(self, age: Age, factors: Factors, seeds: tuple[int, ...]) -> float:
@@ -55,7 +60,7 @@ class Sweep:
         return fmean(_trial(*cell, age, factors, condition, Random(seed)) for cell, condition, seed in trials)
 
     def best(self, age: Age) -> Factors:
-        """A cell of a new one's resistance keeps the filter's base gains, which were chosen on real new cells."""
+        """The best factors for this age. A cell with a new one's resistance keeps the gains chosen on real cells."""
         if age[1] == 1:
             return FIXED
         errors = {factors: self.error(age, factors, TRAINING_SEEDS) for factors in FACTORS}
@@ -63,7 +68,7 @@ class Sweep:
         return best if errors[best] < CLEARLY_BETTER * errors[FIXED] else FIXED
 
     def check(self, table: GainTable, age: Age) -> tuple[float, float]:
-        """The error with fixed gains and with the table, on drives that the sweep did not see."""
+        """The error with fixed gains and with the table, on drive cycles that the sweep did not see."""
         return self.error(age, FIXED, CHECKING_SEEDS), self.error(age, table.at(*age), CHECKING_SEEDS)
 
 

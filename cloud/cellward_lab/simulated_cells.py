@@ -1,4 +1,4 @@
-"""The simulated cells as a lab would hand them over: a data sheet's limits, and a fitted model."""
+"""The limits and the fitted model of each simulated cell, as a lab would provide them."""
 
 import numpy as np
 
@@ -25,6 +25,6 @@ def limits_of(chemistry: Chemistry, capacity_ah: float) -> Limits:
 
 
 def fit_cell(chemistry: Chemistry) -> CellModel:
-    """The agent's model comes from lab logs, as it would for a real cell, never from the simulator's equations."""
+    """Fit a model to simulated lab logs, so that the agent never sees the simulator's own equations."""
     runs = [Run(name, *np.array(rows).T) for name, rows in lab_logs(chemistry).items()]
     return fit_runs(runs, limits_of(chemistry, CAPACITY_AH), f"simulated {chemistry.name}", lambda *_: None, []).cell

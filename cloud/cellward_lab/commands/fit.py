@@ -1,4 +1,4 @@
-"""`cellward fit`."""
+"""`cellward fit`, which makes a cell model from a lab's logs."""
 
 from pathlib import Path
 from typing import Annotated
@@ -25,16 +25,19 @@ def fit(
     logs: Annotated[
         list[Path], typer.Argument(help="Logs or exports of one new cell: slow runs, pulse tests, drive cycles.")
     ],
-    v_min: Annotated[float, typer.Option(help="The cell's lowest voltage.")],
-    v_max: Annotated[float, typer.Option(help="The cell's highest voltage.")],
-    max_discharge_a: Annotated[float, typer.Option(help="The cell's largest discharge current.")],
-    max_charge_a: Annotated[float, typer.Option(help="The cell's largest charge current.")],
+    v_min: Annotated[float, typer.Option(help="The cell's lower voltage limit, in V.")],
+    v_max: Annotated[float, typer.Option(help="The cell's upper voltage limit, in V.")],
+    max_discharge_a: Annotated[float, typer.Option(help="The cell's largest discharge current, in A.")],
+    max_charge_a: Annotated[float, typer.Option(help="The cell's largest charge current, in A.")],
     out: Annotated[Path, typer.Option(help="The model to write. Its report goes beside it, as .report.html.")],
-    sop_table: Annotated[list[Path] | None, typer.Option(help="Measured state of power; repeatable.")] = None,
+    sop_table: Annotated[
+        list[Path] | None,
+        typer.Option(help="A table of measured state of power (SOP) that scales the power limits. Repeatable."),
+    ] = None,
     sop_cells: SopCells = 1,
     columns: Columns = None,
     sop_columns: Annotated[
-        list[str] | None, typer.Option("--sop-column", help="As --column, for the SOP table.")
+        list[str] | None, typer.Option("--sop-column", help="Like --column, but for a column of the SOP table.")
     ] = None,
     positive: PositiveWay = None,
 ) -> None:
@@ -46,10 +49,8 @@ def fit(
     except ValidationError as error:
         raise CellwardError(f"The limits cannot be used: {explain(error)}.") from None
     sop, sop_notes = read_sop_tables(sop_table, sop_cells, limits, sop_columns) if sop_table else (None, [])
-    with (
-        replacing(report) as report_file,
-        progress_bar("Fitting", 1) as bar,
-    ):  # a bad --out fails before the work
+    # The report is opened first, so that a bad --out fails before the work.
+    with replacing(report) as report_file, progress_bar("Fitting", 1) as bar:
         fitted = fit_logs(logs, limits, out.stem, bar.show, Layout.parse(columns, positive))
         cell = fitted.cell.changed(sop=sop)
         cell.save(out)

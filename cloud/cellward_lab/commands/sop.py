@@ -1,4 +1,4 @@
-"""`cellward sop`."""
+"""`cellward sop`, which measures a cell's state of power on a bench or through a cycler's exports."""
 
 import json
 import pkgutil
@@ -31,8 +31,10 @@ from cellward_sim.lab import CAPACITY_AH
 app = typer.Typer(add_completion=False, no_args_is_help=True, help="Measure a cell's state of power.")
 
 SetupFile = Annotated[Path | None, typer.Option("--setup", help="A TOML file with the cell's limits and the method.")]
-CellFile = Annotated[Path | None, typer.Option("--cell", help="A model: for its limits, and the estimator's guess.")]
-Temperature = Annotated[float | None, typer.Option(help="The chamber's, in °C. Default: 25.")]
+CellFile = Annotated[
+    Path | None, typer.Option("--cell", help="A cell model, which gives the limits and the estimator's first guess.")
+]
+Temperature = Annotated[float | None, typer.Option(help="The chamber's temperature, in °C. Default: 25.")]
 StartingGuess = Annotated[
     str | None,
     typer.Option(help=f"The test to start from ({', '.join(get_args(Guess))}), or an SOP table's file. Default: cccv."),
@@ -55,7 +57,10 @@ def _simulated_defaults(name: str) -> dict[str, Any]:
     if name == "pybamm":
         return {"limits": pybamm_bench.LIMITS.model_dump(), "capacity_ah": pybamm_bench.CAPACITY_AH}
     limits = limits_of(CHEMISTRIES[name], CAPACITY_AH).model_dump(exclude={"charge_temperature_min_c"})
-    limits |= {"max_discharge_a": 6 * CAPACITY_AH, "max_charge_a": 3 * CAPACITY_AH}  # so that both limits bind
+    limits |= {
+        "max_discharge_a": 6 * CAPACITY_AH,
+        "max_charge_a": 3 * CAPACITY_AH,
+    }  # so that voltage and current each bind
     return {"limits": limits, "capacity_ah": CAPACITY_AH, "compare": list(get_args(Guess))}
 
 
@@ -71,6 +76,7 @@ def _open_bench(simulate: str | None, driver: str | None) -> Bench:
 
 
 def _resumed(fresh: Search, state: Path) -> Search:
+    """The search that an interrupted run saved in `state`, or else the fresh one."""
     if not state.exists() or not (saved := load_search(state)).passes:
         return fresh
     if (saved.setup, saved.bench) != (fresh.setup, fresh.bench):
@@ -80,6 +86,7 @@ def _resumed(fresh: Search, state: Path) -> Search:
 
 
 def _progress(search: Search, count: int = 1) -> None:
+    """Print a line for each of the last `count` passes."""
     for done in search.passes[-count:]:
         if done.test == "search":
             near = f"{sum(settled(search.setup, pulse) for pulse in done.pulses)} of {len(done.pulses)}"
@@ -90,6 +97,7 @@ def _progress(search: Search, count: int = 1) -> None:
 
 
 def _figures(search: Search) -> dict[str, object]:
+    """The result of the search for `--json`."""
     ways = search.setup.ways
     return {
         "iterations": search.iterations,
@@ -101,6 +109,7 @@ def _figures(search: Search) -> dict[str, object]:
 
 
 def _finish(search: Search, out: Path, as_json: bool) -> None:
+    """Write the SOP table and the report, and print the outcome."""
     report, table = out.with_name(f"{out.stem}.report.html"), search.table()
     with replacing(report) as file:
         file.write(report_html(search))
@@ -123,16 +132,20 @@ def _finish(search: Search, out: Path, as_json: bool) -> None:
 def measure(
     out: Annotated[Path, typer.Option(help="The table to write. The report and the search's state go beside it.")],
     simulate: Annotated[Literal["lfp", "nmc", "pybamm"] | None, typer.Option(help="Use a simulated bench.")] = None,
-    bench: Annotated[str | None, typer.Option(help="Or your own driver, as MODULE:CLASS.")] = None,
+    bench: Annotated[str | None, typer.Option(help="Use your own bench's driver, given as MODULE:CLASS.")] = None,
     temperature: Temperature = None,
     guess: StartingGuess = None,
-    acceleration: Annotated[bool, typer.Option(help="Extrapolate the resistance to the limit.")] = True,
-    fixed_step: Annotated[float | None, typer.Option(help="Instead, step by this share of the rated power.")] = None,
+    acceleration: Annotated[
+        bool, typer.Option(help="Extrapolate the resistance to the limit when choosing the next power.")
+    ] = True,
+    fixed_step: Annotated[
+        float | None, typer.Option(help="Choose the next power by a fixed step of this fraction of the rated power.")
+    ] = None,
     setup_file: SetupFile = None,
     cell_file: CellFile = None,
     as_json: AsJson = False,
 ) -> None:
-    """Run the whole search on a bench. After an interruption, the same command goes on."""
+    """Run the whole search for the state of power on a bench. After an interruption, the same command resumes."""
     if bool(simulate) == bool(bench):
         raise CellwardError("Give either --simulate or --bench. For any other cycler, use `cellward sop next`.")
     refuse_overwrite(out, setup_file, cell_file, Path(guess) if guess else None)
@@ -152,7 +165,7 @@ def measure(
         for further in on_bench(search, _open_bench(simulate, bench), cell) if search.next_passes() else ():
             (search := further).save(state)
             _progress(search)
-    except OSError as error:  # which is what a driver's lost connection or time-out is
+    except OSError as error:  # a driver's lost connection or time-out
         cure = "See that its output is off, and run the same command to go on."
         raise CellwardError(f"The bench has failed ({error!r}). {cure}") from None
     _finish(search, out, as_json)
@@ -170,7 +183,7 @@ def next_iteration(
     positive: PositiveWay = None,
     as_json: AsJson = False,
 ) -> None:
-    """For any cycler: read the export of the latest schedule, and write the next one, until converged."""
+    """Run the search on any cycler: read its export of the latest schedule, and write the next, until converged."""
     state, model = folder / "search.json", folder / "cell.json"
     if not state.exists():
         cell = load_cell(cell_file) if cell_file else None

@@ -1,1 +1,4 @@
-"""From a lab's logs to a cell model: `runs` places them in SOC, `circuit` fits them, `fit` leads."""
+"""Fitting a cell model to a lab's logs.
+
+Start at `fit`; `runs` gives each log its SOC, and `circuit` fits the tables.
+"""

@@ -1,6 +1,7 @@
-"""Fitting the voltage equation of `cellward.cell.model`, and measuring the fit's own error.
+"""Fitting the equivalent circuit of `cellward.cell.model`, and measuring the fit's own error.
 
-Given a `Shape`, the equation is linear in its tables. The shape is found by a coordinate search.
+For given `NonlinearParameters`, the voltage is linear in the model's tables, which least squares then gives. The
+nonlinear parameters themselves are found by a coordinate search.
 """
 
 from collections.abc import Callable
@@ -14,7 +15,8 @@ from cellward.cell.tables import Array
 from cellward_lab.fitting.rows import HYSTERESIS_WIDTHS, Rows
 from cellward_lab.fitting.surfaces import Problem, Surface, interpolation_matrix
 
-# Past 0 and 1 because the surface of a particle runs ahead of its mean. Fine where the curve bends.
+# The knots of the OCV tables, which are dense where the curve bends. They go past 0 and 1, because the SOC at a
+# particle's surface runs ahead of its mean.
 SOC = (
     np.r_[
         -100,
@@ -36,7 +38,8 @@ SOC = (
     / 1000
 )
 CIRCUIT_SOC = np.array([-0.1, 0, 0.03, 0.06, 0.1, 0.14, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.96, 1, 1.1])
-# Against a weight of 1 for each dynamic run. Weaker smoothing fitted the logs better and estimated SOC worse.
+# The smoothing weights, against a weight of 1 for each dynamic run. Weaker ones fit the logs better, but estimate
+# the SOC worse.
 OCV = Surface(SOC, curvature_soc=3e-4, curvature_temperature=0.03, slope_temperature=3e-3, near_empty=1e-3)
 HYSTERESIS = replace(OCV, slope_soc=3e-5, shrink=1e-6)
 RESISTANCE = Surface(CIRCUIT_SOC, 0.03, 0.018, slope_soc=3e-3, slope_temperature=1.8e-3, shrink=1e-6)
@@ -44,8 +47,8 @@ KNOT_SPACING_K, SEARCH_SPACING_K = 10.0, 20.0
 MIN_SLOPE_V = 0.005  # per unit of SOC; it keeps the curve invertible
 TYPICAL_ERROR_V = 0.005  # rows that miss by much more count as outliers
 MIN_ERROR_V, MIN_ERROR_FRACTION = 0.001, 0.01
-KNEE_WEIGHT = 6.0  # nothing else shows the rested curve near empty, and calibrations are read there
-# Slower diffusion than this has modes beyond our longest lag, and has to earn its place by a better fit.
+KNEE_WEIGHT = 6.0  # for slow runs near empty: nothing else shows the OCV there, where calibrations are read
+# Slower diffusion than this has modes beyond our longest time constant, so each doubling adds a penalty to the loss.
 SLOWEST_DIFFUSION_S, DOUBLING_PENALTY = 20 * TIME_CONSTANTS_S[-1], 0.05
 SEARCH_ROWS = 14_000
 MEAN_TO_STANDARD = 1.25  # √(π/2), from a mean absolute error to a standard deviation
@@ -53,15 +56,23 @@ MEAN_TO_STANDARD = 1.25  # √(π/2), from a mean absolute error to a standard d
 
 @dataclass(frozen=True)
 class NonlinearParameters:
+    """The parameters of diffusion, hysteresis and charge transfer, in which the voltage is not linear."""
+
     diffusion_s: float = 0.0
-    """At 25 °C."""
+    """The diffusion time (particle radius squared over diffusivity) at 25 °C."""
     diffusion_growth_per_k: float = 0.02
+    """How much the logarithm of the diffusion time grows with each kelvin of cooling."""
     diffusion_fraction_full: float = 0.0
+    """The fraction of the diffusion that still acts in a full cell."""
     diffusion_fade_power: int = 1
+    """The diffusion fades to that fraction as the SOC to this power."""
     hysteresis_width: float = HYSTERESIS_WIDTHS[1]
+    """The SOC that must pass to cross from one OCV branch to the other."""
     transfer_c_rate: float = 0.5
+    """The current i0 of the charge-transfer term, as a C-rate."""
 
     def lead_fraction(self, soc: Array) -> Array:
+        """The fraction of the surface SOC's lead over the mean SOC that acts at each SOC."""
         return np.asarray(1 + (self.diffusion_fraction_full - 1) * soc.clip(0, 1) ** self.diffusion_fade_power)
 
     def diffusion_at_s(self, temperature_c: Array) -> Array:
@@ -73,7 +84,7 @@ def _rescaled(parameters: NonlinearParameters) -> list[NonlinearParameters]:
 
 
 def _other_fades(parameters: NonlinearParameters) -> list[NonlinearParameters]:
-    """Other ways for the lead to fade towards full, each with the same lead at 30 % SOC."""
+    """Variants in which diffusion fades differently towards full, each with the same lead at 30 % SOC."""
     fades = ((0.0, 4), (0.07, 4), (0.15, 4), (0.5, 1), (1.0, 1))
     others = [
         replace(parameters, diffusion_fraction_full=fraction, diffusion_fade_power=power) for fraction, power in fades
@@ -83,7 +94,7 @@ def _other_fades(parameters: NonlinearParameters) -> list[NonlinearParameters]:
     return [replace(other, diffusion_s=float(lead / other.lead_fraction(low))) for other in others]
 
 
-# Each stage lists what to try beside the best shape so far. Diffusion and its growth in the cold trade
+# Each stage lists what to try beside the best parameters so far. Diffusion and its growth in the cold trade
 # against each other, so they are first searched together.
 STAGES: tuple[Callable[[NonlinearParameters], list[NonlinearParameters]], ...] = (
     lambda _: [
@@ -102,6 +113,8 @@ STAGES: tuple[Callable[[NonlinearParameters], list[NonlinearParameters]], ...] =
 
 @dataclass(frozen=True)
 class Solution:
+    """The fitted tables, each with a row for each temperature and a column for each of `SOC`."""
+
     parameters: NonlinearParameters
     temperatures_c: Array
     ocv_v: Array
@@ -115,8 +128,10 @@ class Solution:
 
 
 class CircuitFit:
+    """Fits the equivalent circuit to the sampled rows."""
+
     def __init__(self, rows: Rows, capacity_ah: float, cold_growth_per_k: float, rough: bool = False) -> None:
-        """A `rough` fit has fewer and stiffer tables: it is quicker, and leaves the shape more to explain."""
+        """A `rough` fit has fewer temperatures. It is quicker, and leaves more for the nonlinear parameters."""
         self._rows, self._capacity_ah, self._growth_per_k = rows, capacity_ah, cold_growth_per_k
         spacing_k = SEARCH_SPACING_K if rough else KNOT_SPACING_K
         coldest_c, hottest_c = np.round(np.quantile(rows.temperature_c, [0.002, 0.998]))
@@ -126,7 +141,7 @@ class CircuitFit:
         )
 
     def _cold_factor(self, temperature_c: Array) -> Array:
-        """The tables are smoothed after this trend is taken out, so that cold and warm count alike."""
+        """The trend of resistance with temperature. It is divided out, so that cold and warm are smoothed alike."""
         return np.exp(self._growth_per_k * (25 - temperature_c))
 
     def _surface_soc(self, rows: Rows, parameters: NonlinearParameters) -> Array:
@@ -135,6 +150,7 @@ class CircuitFit:
         return rows.soc - lead * parameters.lead_fraction(rows.soc)
 
     def _design(self, rows: Rows, parameters: NonlinearParameters) -> sparse.csr_array:
+        """The design matrix, which gives the rows' voltages when it is multiplied by the tables' values."""
         c_rate = rows.current_a / self._capacity_ah
         transfer = parameters.transfer_c_rate * np.arcsinh(c_rate / parameters.transfer_c_rate)
         load_regressors = [transfer, c_rate, *(rows.lagged_a.T / self._capacity_ah)]
@@ -153,6 +169,7 @@ class CircuitFit:
         return values, weight
 
     def search(self, advance: Callable[[], None]) -> NonlinearParameters:
+        """Find the nonlinear parameters that fit best. `advance` is called after each trial."""
         rows = self._rows.every(max(1, len(self._rows.soc) // SEARCH_ROWS))
 
         def loss(parameters: NonlinearParameters) -> float:
@@ -169,6 +186,7 @@ class CircuitFit:
         return best
 
     def solve(self, parameters: NonlinearParameters, dynamic_runs: list[int]) -> Solution:
+        """Fit the tables for these parameters, and the tables of the model's own error."""
         rows = replace(self._rows, weight=self._rows.weight * np.where(self._rows.shows_knee, KNEE_WEIGHT, 1))
         design = self._design(rows, parameters)
         values, weight = self._robust(rows, design, passes=4, rounds=8)
@@ -176,7 +194,8 @@ class CircuitFit:
         ocv_v, hysteresis_v, *scaled = self._problem.tables(values, SOC)
         cold = self._cold_factor(self._knots_c)[:, None]
         transfer, r0, *rc = (np.maximum(table, 0) * cold / self._capacity_ah for table in scaled)
-        # A run's own residual flatters the model, and its residual when left out of the fit slanders it.
+        # A run's residual understates the model's error, and its residual when it is left out of the fit overstates it.
+        # So their geometric mean is used.
         unseen_v = self._left_out_residual_v(design, weight, residual_v, dynamic_runs)
         miss_v = np.sqrt(np.abs(residual_v) * np.maximum(np.abs(unseen_v), np.abs(residual_v)))
         static = 2 * len(SOC) * len(self._knots_c)
@@ -190,6 +209,7 @@ class CircuitFit:
     def _left_out_residual_v(
         self, design: sparse.csr_array, weight: Array, residual_v: Array, runs: list[int]
     ) -> Array:
+        """Cross-validate: the residuals of each of `runs` under a fit that leaves that run out."""
         rows, unseen_v = self._rows, residual_v.copy()
         gram, moment = Problem.normal(design, rows.voltage_v, weight)
         for run in runs if len(runs) > 1 else ():
@@ -202,6 +222,7 @@ class CircuitFit:
     def _error_tables(
         self, parameters: NonlinearParameters, miss_v: Array, polarisation_v: Array
     ) -> tuple[Array, Array]:
+        """Fit the model's standard error: a voltage at rest, plus a fraction of the polarisation under load."""
         rows, typical_v = self._rows, 0.05
         surface = Surface(CIRCUIT_SOC, 3e-4, 3e-2, slope_soc=1e-4, slope_temperature=1e-2, near_empty=1e-3)
         problem = Problem([surface, replace(surface, slope_soc=3e-2, near_empty=1.0)], self._knots_c)

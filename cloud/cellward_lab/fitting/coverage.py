@@ -1,4 +1,4 @@
-"""Where the logs are too thin for the model to be trusted."""
+"""Finding the SOCs, temperatures and currents at which the logs have too few data for the model to be trusted."""
 
 from itertools import groupby
 
@@ -15,7 +15,7 @@ PROBED_FRACTION = 0.5  # of a current limit; beyond about twice the tested curre
 
 
 def row_counts(fit: Fit) -> dict[str, Array]:
-    """For each kind of data, the sampled rows at each of the model's temperatures and each tenth of SOC."""
+    """For each kind of data, the number of sampled rows at each of the model's temperatures and each tenth of SOC."""
     rows, knots = fit.rows, np.array(fit.cell.temperature_c)
     c_rate, slow_c_rate = rows.current_a / fit.cell.capacity_ah, rows.lagged_a[:, 3] / fit.cell.capacity_ah
     relaxed, side = (
@@ -36,6 +36,7 @@ def row_counts(fit: Fit) -> dict[str, Array]:
 
 
 def _ranges(thin: tuple[bool, ...]) -> str:
+    """The SOC ranges of the tenths that have too few rows, in words."""
     runs = ([tenth for tenth, _ in run] for is_thin, run in groupby(enumerate(thin), lambda pair: pair[1]) if is_thin)
     return "any SOC" if all(thin) else " and ".join(f"{10 * run[0]}–{10 * run[-1] + 10} %" for run in runs)
 

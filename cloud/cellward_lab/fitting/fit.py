@@ -1,4 +1,4 @@
-"""A cell model from whatever logs a lab has."""
+"""Fitting a cell model to whatever logs a lab has."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -21,15 +21,17 @@ HPPC_PULSE_S = 10.0
 HPPC_C_RATE = 1.0
 LOWEST_OCV_V = 0.5  # where the curve is continued below empty
 MIN_R0_OHM_AH = 1e-3  # a tenth of the best power cells'
-LEAST_DISCHARGE = 0.05  # of the capacity
+LEAST_DISCHARGE = 0.05  # some run must discharge this fraction of the capacity
 MIN_STEP_C_RATE = 0.2
 USUAL_COLD_GROWTH_PER_K = 0.025
 
-Progress = Callable[[str, float], None]  # what is being done, and the share that is finished
+Progress = Callable[[str, float], None]  # what is being done, and the fraction that is finished
 
 
 @dataclass(frozen=True)
 class Fit:
+    """A fitted cell model, with the data and the residuals that its report shows."""
+
     cell: CellModel
     runs: list[Run]
     rows: Rows
@@ -70,7 +72,7 @@ def fit_runs(runs: list[Run], limits: Limits, name: str, progress: Progress, not
 
 
 def _cold_growth_per_k(runs: list[Run], capacity_ah: float) -> float:
-    """How fast the voltage's response to a current step grows as the cell gets colder."""
+    """How much the logarithm of the resistance grows with each kelvin of cooling, judged from current steps."""
     found = []
     for run in runs:
         steps_a, steps_v = np.diff(run.current_a), np.diff(run.voltage_v)
@@ -88,7 +90,7 @@ def _rounded(table: Array) -> Grid:
 
 
 def _rising(volts: Array) -> Array:
-    """The nearest curves that rise everywhere: the mean of the lowest one above and the highest below."""
+    """Make each curve rise everywhere, as the mean of the lowest rising curve above it and the highest below it."""
     tilt, volts = MIN_SLOPE_V * SOC, np.maximum(volts, LOWEST_OCV_V)
     above = np.maximum.accumulate(volts - tilt, axis=1)
     below = np.minimum.accumulate((volts - tilt)[:, ::-1], axis=1)[:, ::-1]

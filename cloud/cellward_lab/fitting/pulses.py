@@ -1,7 +1,7 @@
-"""What the hardest pulses in the logs say of 10 s power.
+"""Estimating the 10 s power from the hardest pulses in the logs.
 
-A circuit that is fitted to all rows misses how resistance falls at the highest currents in the cold.
-These points anchor the power limits in the same way as an SOP table, until a lab has measured one.
+A circuit that is fitted to all rows misses how resistance falls at the highest currents in the cold. These points scale
+the power limits in the same way as an SOP table, until a lab has measured one.
 """
 
 from collections.abc import Iterator
@@ -21,7 +21,10 @@ SAME_TEMPERATURE_K = 5
 
 
 def _hard_pulses(run: Run, limits: Limits, capacity_ah: float) -> Iterator[tuple[float, str, float, float]]:
-    """The SOC, the direction, the share of the way to the limit, and the power, of each."""
+    """Each hard 10 s pulse from rest: its SOC, its direction, how far it went towards the limit, and its power.
+
+    How far it went is a fraction of the way to the voltage limit, and the power is extrapolated to that limit.
+    """
     loaded = np.abs(run.current_a) > REST_C_RATE * capacity_ah
     for rest in np.flatnonzero(loaded[1:] & ~loaded[:-1]):
         since, until = np.searchsorted(run.time_s, run.time_s[rest] + np.array([-RESTED_S, PULSE_S + PULSE_WITHIN_S]))
@@ -49,7 +52,7 @@ def _hard_pulses(run: Run, limits: Limits, capacity_ah: float) -> Iterator[tuple
 
 
 def pulse_power(runs: list[Run], limits: Limits, capacity_ah: float) -> SopTable | None:
-    """At each SOC and temperature, from the pulse that came closest to the voltage limit."""
+    """An SOP table from the pulse that came closest to the voltage limit at each SOC and temperature."""
     points = []
     for run in runs:
         temperature_c = SAME_TEMPERATURE_K * round(float(np.median(run.temperature_c)) / SAME_TEMPERATURE_K)

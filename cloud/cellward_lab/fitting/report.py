@@ -1,4 +1,4 @@
-"""The fit's report: one HTML file with its plots inside."""
+"""The report on a fit, as one HTML file with its plots embedded."""
 
 import numpy as np
 from matplotlib import colormaps

@@ -1,4 +1,4 @@
-"""The rows that a fit sees: a fair sample of every run, with the memory of all that came before each."""
+"""Sampling the rows for a fit from every run, each with the lagged currents and hysteresis of its whole history."""
 
 from dataclasses import dataclass
 from itertools import accumulate
@@ -20,21 +20,25 @@ COARSE_STEP_S = 120.0
 
 @dataclass(frozen=True)
 class Rows:
+    """The sampled rows of all runs, as arrays."""
+
     run: NDArray[np.intp]
+    """The index of the run that each row is from."""
     time_s: Array
     soc: Array
     temperature_c: Array
     current_a: Array
     voltage_v: Array
     lagged_a: Array
-    """A column per time constant."""
+    """The current through a first-order lag, with a column for each of `TIME_CONSTANTS_S`."""
     hysteresis: Array
-    """A column per candidate width."""
+    """The hysteresis state, with a column for each of `HYSTERESIS_WIDTHS`."""
     shows_knee: NDArray[np.bool_]
-    """In a warm slow run, near empty."""
+    """Whether the row is near empty in a warm, slow run, and so shows the knee of the OCV curve."""
     weight: Array
 
     def every(self, step: int) -> "Rows":
+        """Every `step`th row, with the weights raised to keep their sum."""
         picked = {name: values[::step] for name, values in vars(self).items()}
         return Rows(**picked | {"weight": picked["weight"] * step})
 
@@ -65,7 +69,7 @@ def sample_rows(runs: list[Run], capacity_ah: float) -> Rows:
         slow = is_slow(run, capacity_ah)
         # Pulses and the ends of the curve are brief, and matter most.
         interest = 1 + 4 * np.minimum(np.abs(lagged_a[:, 0]) / capacity_ah, 3) + (np.abs(run.soc - 0.5) > 0.47)
-        # A long row under load gives the mean current, not the one that its voltage answers to.
+        # A long row under load gives the mean current, not the one at the moment of its voltage.
         smeared = (run.dt_s > COARSE_STEP_S) & (np.abs(run.current_a) > 0) & (not slow)
         interest = interest * (np.isfinite(run.voltage_v) & ~smeared)
         wanted = ROWS_PER_SLOW_RUN if slow else ROWS_PER_RUN

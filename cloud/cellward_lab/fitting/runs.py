@@ -1,4 +1,4 @@
-"""Lab logs as arrays, checked, and each placed on the SOC axis."""
+"""Reading a lab's logs into checked arrays, and finding the SOC along each."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -21,22 +21,24 @@ ROOM_C = 25.0
 WARM_C = 10.0  # below this even a slow run stops well short of full and empty
 END_WITHIN_V = 0.03
 END_C_RATE = 0.1  # at a higher current the voltage limit comes before the true end
-STEEP_V_PER_SOC = 0.5  # a rested voltage on such a slope places a log to about a point
+STEEP_V_PER_SOC = 0.5  # on such a slope, a rested voltage gives the SOC to about a point
 MIN_SOC_SPAN = 0.05
-CLEAR_STEP, LEAST_RESPONSE_V, ENOUGH_RESPONSES = 0.2, 0.002, 6  # the first is a share of the largest current
+CLEAR_STEP, LEAST_RESPONSE_V, ENOUGH_RESPONSES = 0.2, 0.002, 6  # the first is a fraction of the largest current
 TREND_V = 0.1
 _TIME, _CURRENT, _VOLTAGE, _TEMPERATURE, _SOC = range(len(LogRow._fields))
 
 
 @dataclass(frozen=True)
 class Run:
+    """A segment of a log without a data gap."""
+
     name: str
     time_s: Array
     current_a: Array
     voltage_v: Array
     temperature_c: Array
     soc: Array
-    """NaN until the run is placed."""
+    """The SOC at each row. It is NaN until `assign_soc` has found it, unless the log has a `soc_ref`."""
 
     @property
     def dt_s(self) -> Array:
@@ -52,7 +54,7 @@ class Run:
 
 
 def read_runs(path: Path, limits: Limits, notes: list[str], layout: Layout | None = None) -> list[Run]:
-    """The stretches of a log between its gaps."""
+    """Read a log, and split it into runs wherever the current is missing or the time goes back."""
     rows = np.fromiter(chain.from_iterable(_bounded(path, layout)), float).reshape(-1, len(LogRow._fields))
     rows = rows[np.isfinite(rows[:, _TIME])]
     if np.isnan(rows[:, _TEMPERATURE]).all():
@@ -100,9 +102,9 @@ def _check(path: Path, run: Run, limits: Limits) -> None:
 
 
 def _is_inverted(run: Run) -> bool:
-    """By the voltage's answer to clear steps of current, or else by its way over the whole run.
+    """Whether the current's sign is reversed, by the voltage's response to clear steps, or else by its trend.
 
-    In a taper the charger holds the voltage, or lets it creep up, while the current falls. Those are no answers.
+    In a taper the charger holds the voltage, or lets it creep up, while the current falls. That is not a response.
     """
     steps_a, steps_v = np.diff(run.current_a), np.nan_to_num(np.diff(run.voltage_v))
     responded = (np.abs(steps_a) > CLEAR_STEP * np.abs(run.current_a).max()) & (np.abs(steps_v) > LEAST_RESPONSE_V)
@@ -114,7 +116,10 @@ def _is_inverted(run: Run) -> bool:
 
 
 def assign_soc(runs: list[Run], limits: Limits, notes: list[str]) -> tuple[list[Run], float]:
-    """Give each run its SOC, from `soc_ref`, from reaching full or empty, or from a rested voltage."""
+    """Give each run its SOC, from `soc_ref`, from reaching full or empty, or from a rested voltage.
+
+    Returns the runs for which that was possible, and the cell's capacity in Ah.
+    """
     capacity_ah = _stated_capacity_ah(runs) or _spanned_capacity_ah(runs, limits)
     runs = [run if run.has_soc else _from_ends(run, limits, capacity_ah) for run in runs]
     curve = _slow_curve([run for run in runs if run.has_soc], capacity_ah)
@@ -129,6 +134,7 @@ def assign_soc(runs: list[Run], limits: Limits, notes: list[str]) -> tuple[list[
 
 
 def _stated_capacity_ah(runs: list[Run]) -> float | None:
+    """The capacity that the runs' `soc_ref` implies, or None if no run has one that moves far enough."""
     spanning = [run for run in runs if run.has_soc and np.ptp(run.soc) > MIN_SOC_SPAN]
     capacities = [-np.polyfit(run.soc, run.discharged_ah, 1)[0] for run in spanning]
     for run, capacity_ah in zip(spanning, capacities, strict=True):
@@ -147,7 +153,10 @@ def _ends(run: Run, limits: Limits, gentle_a: float) -> tuple[NDArray[np.bool_],
 
 
 def _spanned_capacity_ah(runs: list[Run], limits: Limits) -> float:
-    """The longest way between the ends. A run that touches one end may begin at rest at the other."""
+    """The most charge that any run moves between full and empty.
+
+    A run must reach one voltage limit, but need only come near the other, since it may begin there at rest.
+    """
     spans = []
     for run in runs:
         full, empty = _ends(run, limits, np.inf)
@@ -164,6 +173,7 @@ def _spanned_capacity_ah(runs: list[Run], limits: Limits) -> float:
 
 
 def _from_ends(run: Run, limits: Limits, capacity_ah: float) -> Run:
+    """Find a run's SOC by coulomb counting from where it is full or empty. It is unchanged if it is never either."""
     counted = -run.discharged_ah / capacity_ah
     full, empty = _ends(run, limits, END_C_RATE * capacity_ah)
     if full.any():
@@ -192,6 +202,7 @@ def _slow_curve(runs: list[Run], capacity_ah: float) -> tuple[Array, Array]:
 
 
 def _from_rest(run: Run, curve: tuple[Array, Array], capacity_ah: float) -> Run:
+    """Find a run's SOC from its first voltage, if it starts at rest on a steep part of the OCV curve."""
     soc, volts = curve
     if len(soc) < 2 or abs(run.current_a[0]) > END_C_RATE * capacity_ah or np.isnan(run.voltage_v[0]):
         return run

@@ -15,16 +15,21 @@ CONSTRAINT_STIFFNESS = 1e3  # times the mean diagonal of the normal equations
 
 @dataclass(frozen=True)
 class Surface:
-    """One table, which cannot be negative. Each weight penalises a squared difference between neighbouring knots."""
+    """One table, which cannot be negative, with the weights that smooth it.
+
+    The weights penalise the squares of its second differences (`curvature_`), of its first differences (`slope_`) and
+    of its values (`shrink`).
+    """
 
     soc: Array
+    """The table's knots along the SOC."""
     curvature_soc: float
     curvature_temperature: float
     slope_soc: float = 0.0
     slope_temperature: float = 0.0
     shrink: float = 1e-9
     near_empty: float = 1.0
-    """The share of the smoothing over temperature that is left near empty."""
+    """The fraction of the smoothing over temperature that is left near empty."""
 
 
 def interpolation_matrix(values: Array, knots: Array) -> sparse.csr_array:
@@ -48,6 +53,8 @@ def _curvatures(knots: Array) -> Array:
 
 
 class Problem:
+    """A constrained least-squares problem whose unknowns are the values of several tables."""
+
     def __init__(self, surfaces: Sequence[Surface], temperatures_c: Array, least_slope: float | None = None) -> None:
         """With `least_slope`, the sum and the difference of the first two surfaces must rise with SOC."""
         self.surfaces, self.temperatures_c = surfaces, temperatures_c
@@ -78,6 +85,7 @@ class Problem:
         return np.sum([weight * term.T @ term for weight, term in terms], axis=0)  # type: ignore[no-any-return]
 
     def design(self, soc: Array, temperature_c: Array, regressors: Sequence[Array]) -> sparse.csr_array:
+        """The design matrix: each table, interpolated at each row's SOC and temperature, times its regressor."""
         across = interpolation_matrix(temperature_c, self.temperatures_c)
         t_weights, t_columns = across.data.reshape(len(soc), -1, 1), across.indices.reshape(len(soc), -1, 1)
         data, columns, first = [], [], 0
@@ -93,11 +101,12 @@ class Problem:
 
     @staticmethod
     def normal(design: sparse.csr_array, target: Array, weight: Array) -> tuple[Array, Array]:
+        """The weighted normal equations: their matrix and their right-hand side."""
         weighted = sparse.csr_array(sparse.diags_array(weight) @ design)
         return (weighted.T @ design).toarray(), weighted.T @ target
 
     def solve(self, gram: Array, moment: Array, rounds: int = CONSTRAINT_ROUNDS) -> Array:
-        """An active-set solution. It starts from the last call's set, since successive problems are alike."""
+        """Solve by an active-set method, starting from the last call's set, since successive problems are alike."""
         system = gram + self._penalty
         stiffness = CONSTRAINT_STIFFNESS * float(np.mean(np.diag(system)))
         for _ in range(rounds):
@@ -111,7 +120,7 @@ class Problem:
         return values
 
     def tables(self, values: Array, soc: Array) -> list[Array]:
-        """Each surface on one common SOC axis, a row per temperature."""
+        """Split a solution into its tables, each on the common axis `soc` and with a row for each temperature."""
         ends = np.cumsum([len(surface.soc) * len(self.temperatures_c) for surface in self.surfaces])
         return [
             part.reshape(len(self.temperatures_c), -1) @ interpolation_matrix(soc, surface.soc).toarray().T

@@ -20,7 +20,7 @@ from cellward_lab.priors.trials import Run, Score, Trial, record, score, shorten
 from cellward_lab.simulated_cells import fit_cell
 
 FLEET_PACKS, USED_CARS = 12, 6
-_trials: list[Trial] = []  # a worker's
+_trials: list[Trial] = []  # set once in each worker process
 
 
 def _runs(folder: Path) -> list[Run]:
@@ -60,12 +60,19 @@ def _print_table(trials: list[Trial], scores: list[Score]) -> None:
 
 
 def main(
-    folder: Annotated[Path, typer.Argument(exists=True, file_okay=False, help="With field/, cells/ and ocv.csv.")],
-    out: Annotated[Path | None, typer.Option(help="By default the shipped priors are replaced.")] = None,
-    steps: Annotated[int, typer.Option(min=0, help="Of the descent.")] = 3,
-    pairs: Annotated[int, typer.Option(min=1, help="Of random nudges, for the slopes of each step.")] = 12,
+    folder: Annotated[
+        Path, typer.Argument(exists=True, file_okay=False, help="The data: a folder with field/, cells/ and ocv.csv.")
+    ],
+    out: Annotated[
+        Path | None, typer.Option(help="The file to write. By default the shipped priors are replaced.")
+    ] = None,
+    steps: Annotated[int, typer.Option(min=0, help="The number of gradient descent steps.")] = 3,
+    pairs: Annotated[
+        int, typer.Option(min=1, help="The pairs of random perturbations that estimate each step's gradient.")
+    ] = 12,
     only: Annotated[list[str] | None, typer.Option(help="Fit just this kind of prior; repeatable.")] = None,
 ) -> None:
+    """Fit the estimator's priors and noise levels to logs with a known SOC."""
     content = shipped_priors().model_dump()
     for chemistry, family in families(folder / "ocv.csv").items():
         content["kinds"][chemistry] |= family
@@ -81,7 +88,7 @@ def main(
         search = Search(
             start, trials, scores, [name for name in free_parameters(start, trials) if not only or name[0] in only]
         )
-        typer.echo(f"{len(search.names)} figures on {len(trials)} runs. The loss is {search.loss:.3f}.")
+        typer.echo(f"{len(search.names)} parameters on {len(trials)} runs. The loss is {search.loss:.3f}.")
         _write(search.priors, out)
         for _ in range(steps):
             search.improve(pairs)

@@ -1,4 +1,4 @@
-"""A chemistry's family of OCV curves, as a mean curve and each member's displacement along it."""
+"""Describing a chemistry's family of OCV curves, as a mean curve and each member's displacement along the SOC axis."""
 
 import csv
 import os
@@ -31,7 +31,10 @@ FIT_ERROR_V, FIT_ERROR_SOC, FIT_WARP = 0.006, 0.004, 0.35
 
 
 def measured_curves(path: Path) -> tuple[dict[str, list[Array]], str]:
-    """From a table with the columns cell, chemistry, soc, ocv_v, source and licence. Also the credit for them."""
+    """Read each chemistry's OCV curves, and the credit for them.
+
+    The table has the columns cell, chemistry, soc, ocv_v, source and licence.
+    """
     points: defaultdict[tuple[str, str], list[tuple[float, float]]] = defaultdict(list)
     sources: dict[str, None] = {}
     with path.open(encoding="utf-8", newline="") as file:
@@ -54,7 +57,7 @@ def _potential_v(parameter_set: str, electrode: str, stoichiometry: Array) -> Ar
 
 
 def half_cell_curves(chemistry: str, random: np.random.Generator) -> list[Array]:
-    """Cells put together from two electrodes, with an anode of any usual size and some of their lithium lost."""
+    """The OCV curves of cells made from two half cells, with a random anode size and loss of lithium."""
     (cathodes, anodes), full = HALF_CELLS[chemistry], np.linspace(0.0005, 0.9995, 2000)
     cathodes_v = [_potential_v(name, "Positive", full) for name in cathodes]
     anodes_v = [_potential_v(name, "Negative", full) for name in anodes]
@@ -72,19 +75,20 @@ def half_cell_curves(chemistry: str, random: np.random.Generator) -> list[Array]
 
 
 def _between(charge: Array, volts: Array, empty_v: float, full_v: float) -> Array:
+    """Resample a curve on `SOC`, so that it runs from `empty_v` to `full_v`."""
     empty, full = np.interp([empty_v, full_v], volts, charge)
     return np.asarray(np.interp(empty + (full - empty) * SOC, charge, volts))
 
 
 def _down_to_empty(volts: Array, empty_v: float) -> Array:
-    """Some curves were measured over a vehicle's window, and stop above the knee. They are given a short one."""
+    """Add a short knee to a curve that stops above it, as one does that was measured over a vehicle's window."""
     if volts[0] <= empty_v + 0.05:
         return volts
     return np.asarray(np.interp(SOC, np.r_[0, MISSING_KNEE + (1 - MISSING_KNEE) * SOC], np.r_[empty_v, volts]))
 
 
 def _warp(mean: Ocv, member_v: Array, full_error: float) -> Array:
-    """The displacement along the mean curve that gives this member, beside a constant voltage."""
+    """The SOC displacement at each of `WARP_KNOTS` that turns the mean curve into this member, up to an offset."""
     error_v = np.hypot(FIT_ERROR_V, FIT_ERROR_SOC * np.gradient(member_v, SOC))
 
     def socs(values: Array) -> Array:
@@ -125,7 +129,8 @@ def families(ocv_table: Path) -> dict[str, dict[str, Any]]:
             volts = np.maximum.accumulate(continued(wide, SOC, _down_to_empty(curve_v, LIMITS_V[chemistry][0])))
             tops_v = random.normal(usual_v, deviation_v, WINDOWS_PER_CURVE if deviation_v else 1)
             members_v += [_between(wide, volts, LIMITS_V[chemistry][0], top_v) for top_v in tops_v]
-        # A fit has kinks and half cells are smooth idealisations, so they widen the family without shaping its mean.
+        # Only measured curves set the mean. The fitted cell has kinks and half cells are idealised, so they only widen
+        # the family.
         mean_v = _aligned_mean(members_v[: len(measured[chemistry]) * len(tops_v)], FIT_ERROR_SOC + deviation_v)
         warps = [_warp(Ocv(SOC, mean_v), volts, FIT_ERROR_SOC + deviation_v) for volts in members_v]
         found[chemistry] = {

@@ -1,4 +1,4 @@
-"""Logs with a known SOC, from a folder that docs/measurements.md describes."""
+"""Loading field and lab logs with a known SOC, from the folder that docs/measurements.md describes."""
 
 import csv
 import gzip
@@ -42,7 +42,11 @@ def samples_of(log: Log, with_gaps: bool = True) -> list[Sample]:
 
 
 def never_full_again(log: Log, facts: dict[str, Any]) -> Log:
-    """Rows above the cap are left out, the sensor gains an offset, and the BMS is replaced by a plain count."""
+    """Turn a log into that of a vehicle whose charging is capped after the learning days.
+
+    Rows above the cap are left out, the current sensor gains an offset, and the BMS's SOC becomes a plain coulomb
+    count.
+    """
     capacity_ah = np.mean(facts["capacity_ah"])
     truth = 1 - log["depth_ah"] / capacity_ah
     begins = np.argmax((log["time_s"] > DAY_S * facts["learning_days"]) & (truth < CAPPED_AT))
@@ -73,6 +77,7 @@ def _pack(stated: dict[str, Any], cells: Cells) -> Pack:
 
 
 def field_runs(folder: Path, cells: Cells) -> Iterator[Run]:
+    """A run for each pack's log, in each of the cases that its `facts.json` lists."""
     for path in sorted(folder.glob("*/facts.json")):
         facts, whole = json.loads(path.read_text()), read_log(path.with_name("log.csv.gz"))
         learning_s, name = DAY_S * facts["learning_days"], path.parent.name
@@ -89,7 +94,11 @@ def field_runs(folder: Path, cells: Cells) -> Iterator[Run]:
 
 
 def lab_runs(folder: Path, cells: Cells) -> Iterator[Run]:
-    """Each log of a cell with its own model: started blind a quarter in, and with a drifting current sensor."""
+    """Runs of each lab cell with its own fitted model.
+
+    Each SOC log is run twice: from a quarter in without an initial SOC, and with a drifting current sensor. Each
+    capacity log is run with a small sensor offset.
+    """
     for number, path in enumerate(sorted(folder.glob("*/soc/*.csv.gz"))):
         name, log, sign = path.parts[-3], read_log(path), (-1) ** number
         pack, label = Pack(cells(name), matches_model=True), f"{name} {path.name.split('.')[0]}"

@@ -1,4 +1,4 @@
-"""The search for the priors with the best score, and each pack's score with its own source left out of that search."""
+"""Searching for the priors with the best score, and for cross-validation those with each data source left out."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable
@@ -10,13 +10,13 @@ from cellward.cell.prior import Noise, Prior, Priors, kind_of
 from cellward.cell.tables import Array
 from cellward_lab.priors.trials import Score, Trial
 
-PERTURBATION = 0.3  # of each figure's logarithm
+PERTURBATION = 0.3  # of each parameter's logarithm
 LEAST_SCALE = 0.04
-LARGEST_CHANGE = 2.0  # of one trial's loss by one nudge; beyond that a log took another course, which is no slope
+LARGEST_CHANGE = 2.0  # a larger change in a trial's loss is a jump to another solution, and not a gradient
 STEP_SIZES = (0.1, 0.2, 0.35)
 LEAST_GAIN = 0.002
-LEAST_SOURCES = 3  # with fewer, a kind's figures would be tuned to one pack
-# These say what the vehicles in the fitting data cannot: a definition, or how seldom something happens.
+LEAST_SOURCES = 3  # with fewer, a kind's parameters would be tuned to one pack
+# These are not fitted, since the data cannot show them: each is a definition, or says how seldom something happens.
 # Calibrations rely on the last two.
 FIXED = {
     "hysteresis_v",
@@ -29,13 +29,14 @@ FIXED = {
     "warp_empty",
     "warp_full",
 }
-UNBIASED = {("matched", "usual_resistance"), ("matched", "usual_diffusion")}  # it is a fit to these very cells
+UNBIASED = {("matched", "usual_resistance"), ("matched", "usual_diffusion")}  # its model is of the very cells
 
 Name = tuple[str, str]  # "noise" or a kind, and a field
-Scores = Callable[[Iterable[tuple[int, Priors]]], list[Score]]  # for each trial's number with its priors
+Scores = Callable[[Iterable[tuple[int, Priors]]], list[Score]]  # scores each pair of a trial's index and priors
 
 
 def free_parameters(priors: Priors, trials: list[Trial]) -> list[Name]:
+    """The parameters to fit: the noise levels, and those of each kind of prior that has enough data sources."""
     kinds = Counter(kind for kind, _ in {(kind_of(trial.pack), trial.source) for trial in trials})
     parts: dict[str, Noise | Prior] = {"noise": priors.noise}
     parts |= {kind: priors.kinds[kind] for kind, sources in sorted(kinds.items()) if sources >= LEAST_SOURCES}
@@ -48,6 +49,7 @@ def free_parameters(priors: Priors, trials: list[Trial]) -> list[Name]:
 
 
 def scaled(priors: Priors, names: list[Name], log_factors: Array) -> Priors:
+    """The priors with each named parameter multiplied by the exponential of its entry in `log_factors`."""
     content = priors.model_dump()
     for (part, name), factor in zip(names, np.exp(log_factors), strict=True):
         values = content["noise"] if part == "noise" else content["kinds"][part]
@@ -58,7 +60,7 @@ def scaled(priors: Priors, names: list[Name], log_factors: Array) -> Priors:
 
 @dataclass
 class Search:
-    """Gradient descent on the figures' logarithms. The slopes come from nudging all of them at once, at random."""
+    """Gradient descent on the parameters' logarithms. The gradient comes from perturbing all at once, at random."""
 
     start: Priors
     trials: list[Trial]
@@ -74,7 +76,7 @@ class Search:
         self._found = np.zeros(len(self.names))
         self._without = {source: np.zeros(len(self.names)) for source in per_source}
         self._random = np.random.default_rng(0)
-        # Against its first width, a pack that is easy to follow has as much say as a hard one.
+        # Each loss is divided by its trial's first interval width, so that an easy pack weighs as much as a hard one.
         first = self.scores((number, self.start) for number in range(len(self.trials)))
         self._scales = np.array([max(LEAST_SCALE, score.width) for score in first])
         self.loss = self._mean(np.array([score.loss for score in first]) / self._scales)
@@ -84,6 +86,7 @@ class Search:
         return scaled(self.start, self.names, self._found)
 
     def _losses(self, points: list[Array]) -> Array:
+        """The scaled loss of every trial at each point, with a row for each point."""
         each = [scaled(self.start, self.names, point) for point in points]
         found = self.scores((number, priors) for priors in each for number in range(len(self.trials)))
         return np.asarray(np.reshape([score.loss for score in found], (len(points), -1)) / self._scales)
@@ -92,6 +95,7 @@ class Search:
         return float(np.average(losses, weights=self._weights))
 
     def improve(self, pairs: int) -> None:
+        """Estimate the gradient from `pairs` of opposite perturbations, and take the best step if that helps."""
         signs = self._random.choice((-1.0, 1.0), (pairs, len(self.names)))
         up, down = self._losses([self._found + side * PERTURBATION * row for side in (1, -1) for row in signs]).reshape(
             2, pairs, -1
@@ -107,5 +111,5 @@ class Search:
                 found += step[[trial.source != source for trial in self.trials]].sum(axis=0)
 
     def priors_without(self, source: str) -> Priors:
-        """From the same steps, less that source's part in each."""
+        """The priors that the same steps give without this source's contribution to each."""
         return scaled(self.start, self.names, self._without[source])

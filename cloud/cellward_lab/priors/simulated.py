@@ -1,4 +1,4 @@
-"""Simulated packs that disagree with the estimator: other curves and windows, lost lithium, and drifting sensors."""
+"""Simulated packs that differ from the estimator's model: other curves and windows, lost lithium, drifting sensors."""
 
 import math
 from collections.abc import Callable
@@ -27,7 +27,7 @@ CHARGE_STEPS_C = (1.0, 0.7, 0.45, 0.25, 0.1)
 
 
 def fleet_pack(seed: int, fitted: Callable[[Chemistry], CellModel]) -> Run:
-    """A week of a bus. Every other one has a model of the new cell, and every other one's sensor offset wanders."""
+    """A week of a simulated bus. Half have a fitted model of the new cell, and half a wandering sensor offset."""
     random, chemistry, habit = Random(seed), NMC if seed % 3 == 2 else LFP, CHARGING_HABITS[seed // 4 % 3]
     cell, mismatch = (load_cell(chemistry.name), 1.0) if seed % 2 else (fitted(chemistry), 0.7)
     spec = VehicleSpec(
@@ -68,7 +68,7 @@ def fleet_pack(seed: int, fitted: Callable[[Chemistry], CellModel]) -> Run:
 
 
 def used_car(seed: int, curve_v: Array) -> Run:
-    """One stepped charge from its 0 to its 100 %, which hide a reserve at each end. Its BMS is right."""
+    """One stepped charge of a car from a displayed 0 to 100 %, with a hidden buffer at each end and a correct BMS."""
     random, cell_model = Random(seed), load_cell("nmc")
     empty, full, rated_ah = random.uniform(0.02, 0.1), random.uniform(0.82, 1.0), 100.0
     usable_ah = rated_ah * random.uniform(0.78, 1.0)

@@ -1,4 +1,4 @@
-"""A log with a known SOC, as the evidence that the estimator draws from it, and the score of a prior on it."""
+"""Recording the evidence that the estimator draws from a log with a known SOC, and scoring priors on it."""
 
 from dataclasses import dataclass, replace
 
@@ -16,27 +16,31 @@ LONGEST_ROW_S = 60.0  # a row after a data gap stands for no more time than any 
 SETTLED_AFTER_S = 300.0
 MISS_PROBABILITY = 0.025  # the intervals are to hold 95 % of the time on packs that are not among these
 MOST_EVIDENCE = 700
-SCORED_EVERY = 3  # pieces of evidence; neighbours say much the same, and a summary costs as much as an update
+SCORED_EVERY = 3  # pieces of evidence: neighbours score alike, and scoring one costs as much as an update
 CAPACITY_WEIGHT = 0.1
 
 
 @dataclass(frozen=True)
 class Run:
-    """`truths` has a row of SOCs for each capacity that the pack may have, and a column for each sample."""
+    """A pack's log with its true SOC."""
 
     name: str
     source: str
+    """The data set that the log is from. Cross-validation leaves out a whole source at a time."""
     pack: Pack
     samples: list[Sample]
     truths: Array
+    """The true SOC, with a row for each capacity that the pack may have, and a column for each sample."""
     capacity_ah: tuple[float, float] | None
+    """The range in which the true capacity lies, if it is known."""
     initial_soc: float | None = None
     learning_s: float = 0.0
+    """The time at the start of the log in which the estimator may still be learning."""
 
 
 @dataclass(frozen=True)
 class Score:
-    """In SOC, weighted by time. RMSE and width leave the learning days out."""
+    """How well priors do on one trial, in SOC and weighted by time. `rmse` and `width` leave the learning time out."""
 
     rmse: float
     coverage: float
@@ -47,7 +51,7 @@ class Score:
 
 @dataclass(frozen=True)
 class Trial:
-    """Each piece of evidence has the true SOC when it came, and the time for which its estimate stood."""
+    """The evidence that the estimator drew from a run, which can be replayed under other priors."""
 
     name: str
     source: str
@@ -56,8 +60,11 @@ class Trial:
     capacity_ah: tuple[float, float] | None
     evidence: list[Evidence]
     truths: Array
+    """The true SOC at each piece of evidence, with a row for each capacity that the pack may have."""
     seconds: Array
+    """For how long the estimate after each piece of evidence stood."""
     learned: Array
+    """Whether each piece of evidence came after the learning time."""
 
 
 def record(run: Run, priors: Priors) -> Trial:
@@ -80,7 +87,7 @@ def record(run: Run, priors: Priors) -> Trial:
 
 
 def shortened(trial: Trial) -> Trial:
-    """For the search: a long log up to a while after its learning days."""
+    """Cut a long trial off a while after its learning time, to make the search quicker."""
     end = max(MOST_EVIDENCE, int(trial.learned.argmax()) + MOST_EVIDENCE // 2)
     cut = {"evidence": trial.evidence[:end], "seconds": trial.seconds[:end], "learned": trial.learned[:end]}
     return replace(trial, truths=trial.truths[:, :end], **cut)  # type: ignore[arg-type]

@@ -1,1 +1,5 @@
-"""Measuring state of power: `search` says what to run, a `schedule` runs on a `bench`, and `pulses` reads the log."""
+"""Measuring a cell's state of power (SOP).
+
+`search` plans each pass, `schedule` turns it into steps for a `bench` or a cycler, `finding` finds the pulses in the
+log, and `update` chooses the next powers.
+"""

@@ -1,4 +1,4 @@
-"""Moving a search on, by running a bench or by reading a cycler's exports."""
+"""Advancing a search, by running its passes on a bench or by reading a cycler's exports of them."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -16,7 +16,10 @@ from cellward_lab.sop.search import Search
 
 
 def on_bench(search: Search, bench: Bench, cell: CellModel | None = None) -> Iterator[Search]:
-    """The search after each pass. A pass begins with a full charge, so an interrupted one is simply run again."""
+    """Run the remaining passes, and yield the search after each.
+
+    A pass begins with a full charge, so an interrupted one can simply be run again.
+    """
     while passes := search.next_passes():
         setup, planned = search.setup, passes[0]
         found = split_passes(setup, Runner(bench, setup).run(steps(setup, planned)))
@@ -27,7 +30,7 @@ def on_bench(search: Search, bench: Bench, cell: CellModel | None = None) -> Ite
 
 
 def from_exports(search: Search, exports: Sequence[Path], layout: Layout, cell: CellModel | None) -> Search:
-    """The exports hold the schedule's passes in order: all of them, or its first ones."""
+    """The search after the passes in these exports, which hold all the schedule's passes or its first, in order."""
     setup, planned = search.setup, search.next_passes()
     found = []
     for path in exports:
@@ -44,4 +47,5 @@ def from_exports(search: Search, exports: Sequence[Path], layout: Layout, cell: 
 
 
 def _ends(pulses: Sequence[Pulse]) -> list[tuple[float, float, float]]:
+    """Readings that identify a pass, by which an export that is given twice is recognised."""
     return [(pulse.ocv_v, pulse.end_v, pulse.end_a) for pulse in pulses]

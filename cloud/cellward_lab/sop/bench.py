@@ -14,30 +14,38 @@ from cellward_lab.sop.setup import CUT_OVERCURRENT, Setup
 LONGEST_STEP_S = 48 * 3600.0
 # Past these, something is broken, and the measurement ends.
 FAULT_PAST_CUT_V, FAULT_OVERCURRENT, FAULT_ABOVE_K = 0.15, 1.5, 5.0
-PROTECTION_SLACK_V, PROTECTION_SLACK = 1e-4, 1e-3
+PROTECTION_SLACK_V, PROTECTION_SLACK = 1e-4, 1e-3  # a reading this near a cut-off has reached it
 
 
 class Setpoint(NamedTuple):
-    """Discharge is positive. With `power_w`, `current_a` is the most that may flow."""
+    """What a bench should apply to the cell. Discharge is positive."""
 
     current_a: float
+    """The current to apply. With `power_w`, it is the most that may flow."""
     power_w: float | None
+    """The constant power to apply, or None for a constant current."""
     low_v: float
+    """The bench reduces the current as far as it takes to keep the voltage above this."""
     high_v: float
-    """The cycler eases the current as far as it takes to stay between these."""
+    """The bench reduces the current as far as it takes to keep the voltage below this."""
 
 
 class Reading(NamedTuple):
+    """What a bench measured over one `hold`: the mean current, and the voltage and temperature at its end."""
+
     current_a: float
     voltage_v: float
     temperature_c: float
 
 
 class Bench(Protocol):
-    def set_chamber(self, temperature_c: float) -> None: ...
+    """The driver of a cycler and its thermal chamber."""
+
+    def set_chamber(self, temperature_c: float) -> None:
+        """Set the chamber's temperature, without waiting for it to be reached."""
 
     def hold(self, setpoint: Setpoint, seconds: float) -> Reading:
-        """Apply the setpoint for this long, and leave it on. Gives the mean current, and the rest at the end."""
+        """Apply the setpoint for this long, leave it on, and return what was measured."""
 
     def off(self) -> None:
         """Switch the output off. It must be safe to call at any time."""
@@ -45,13 +53,15 @@ class Bench(Protocol):
 
 @dataclass
 class Runner:
+    """Runs a schedule's steps on a bench and logs them. A reading far outside the cell's limits raises an error."""
+
     bench: Bench
     setup: Setup
     rows: list[LogRow] = field(default_factory=list)
     _net_ah: float = 0.0
 
     def run(self, steps: Iterable[Step]) -> list[LogRow]:
-        """One pass. It ends early if the cell is empty before a breakpoint."""
+        """Run one pass, and switch the output off. The pass ends early if the cell is empty before a breakpoint."""
         try:
             for step in steps:
                 self.bench.set_chamber(step.chamber_c)
@@ -74,6 +84,7 @@ class Runner:
         return repeat((setpoint, step.log_every_s))
 
     def _run(self, step: Step) -> bool:
+        """Run one step. Returns False if the cell ran empty in it."""
         elapsed_s = 0.0
         for setpoint, seconds in self._setpoints(step):
             if step.until_net_ah is not None:

@@ -1,4 +1,4 @@
-"""Finding the passes and their pulses in a log, from current and voltage alone, so that any cycler's will do."""
+"""Finding the passes and their pulses in a log from its current and voltage alone, so that any cycler can be used."""
 
 import math
 from collections.abc import Sequence
@@ -23,22 +23,27 @@ TRACE_POINTS = 25
 
 @dataclass(frozen=True)
 class FoundPulses:
+    """The pulses that were found in the log of one pass."""
+
     rows: list[LogRow]
-    """From the end of the full charge."""
+    """The pass's rows, from the end of its full charge."""
     pulses: list[Pulse]
     rested_at: list[int]
-    """The row before each pulse."""
+    """The index of the last row before each pulse."""
 
 
 def _loads(setup: Setup, rows: Sequence[LogRow]) -> list[tuple[int, int]]:
-    """The first and last row of each stretch of current between rests."""
+    """The first and last row of each segment with current between rests."""
     rest_a = LEAST_POWER / 2 * min(setup.limits.max_charge_a, setup.limits.max_discharge_a)
     edges = np.flatnonzero(np.diff([False, *(abs(row.current_a) > rest_a for row in rows), False])).tolist()
     return [(first, after - 1) for first, after in zip(edges[::2], edges[1::2], strict=True)]
 
 
 def split_passes(setup: Setup, log: Sequence[LogRow]) -> list[list[LogRow]]:
-    """A pass begins with a full cell's soak. The charge before it may be missing, if the cell was full already."""
+    """Split a log into passes, each of which begins with the thermal soak of a full cell.
+
+    The charge before the first soak may be missing, if the cell was full already.
+    """
     rows = [row for row in log if math.isfinite(row.time_s + row.current_a + row.voltage_v)]
     loads, starts = _loads(setup, rows), []
     for (_, last), (following, _) in pairwise([(0, 0), *loads]):
@@ -51,7 +56,7 @@ def split_passes(setup: Setup, log: Sequence[LogRow]) -> list[list[LogRow]]:
 
 
 def _pulse(setup: Setup, planned: Pass, soc: float, rows: Sequence[LogRow]) -> Pulse:
-    """`rows` begins with the last one of the rest."""
+    """Measure one pulse from its rows, which begin with the last row of the rest before it."""
     rested, last, peak = rows[0], rows[-1], max(rows[1:], key=lambda row: abs(row.current_a))
     lasted_s = max(1e-3, last.time_s - rested.time_s)
     known_c = [row.temperature_c for row in rows if not math.isnan(row.temperature_c)]
@@ -77,7 +82,7 @@ def _pulse(setup: Setup, planned: Pass, soc: float, rows: Sequence[LogRow]) -> P
 
 
 def _candidates(setup: Setup, planned: Pass, rows: Sequence[LogRow]) -> list[tuple[int, int]]:
-    """Short loads in the pass's direction, with a rest on each side."""
+    """The short loads in the pass's direction with a rest on each side, as the row before each and its last row."""
     loads, found = [(0, 0), *(load for load in _loads(setup, rows) if load[0])], []
     for (_, before), (first, last), (after, _) in zip(loads, loads[1:], [*loads[2:], (len(rows), 0)], strict=False):
         if (
@@ -91,7 +96,7 @@ def _candidates(setup: Setup, planned: Pass, rows: Sequence[LogRow]) -> list[tup
 
 
 def find_pulses(setup: Setup, planned: Pass, rows: list[LogRow], place: str) -> FoundPulses:
-    """`rows` is one pass. `place` names it in errors."""
+    """Find the pulse at each breakpoint in the rows of one pass. `place` names the pass in errors."""
     time_s, current_a, voltage_v = np.array(rows).T[:3]
     socs = 1 - np.cumsum(current_a * np.diff(time_s, prepend=time_s[0]).clip(0)) / 3600 / setup.capacity_ah
     candidates, found = _candidates(setup, planned, rows), FoundPulses(rows, [], [])
@@ -119,6 +124,7 @@ def find_pulses(setup: Setup, planned: Pass, rows: list[LogRow], place: str) -> 
 
 
 def _as_commanded(pulse: Pulse, command_w: float, rows: int, place: str) -> Pulse:
+    """Check a pulse against its commanded power. A pulse that was cut short is given that power."""
     if pulse.cut:
         return pulse.model_copy(update={"power_w": command_w})
     if abs(pulse.power_w / command_w - 1) > COMMAND_WITHIN:

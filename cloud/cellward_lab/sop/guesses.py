@@ -1,4 +1,4 @@
-"""What each kind of test takes the state of power to be."""
+"""First guesses of the state of power, from each kind of conventional test."""
 
 import math
 
@@ -14,7 +14,7 @@ ESTIMATOR_HORIZONS_S = (2, 10, 30)
 
 
 def _estimated_w(setup: Setup, planned: Pass, found: FoundPulses, cell: CellModel) -> list[float]:
-    """The online limit just before each pulse. The model's own SOP table is left out, or it would judge itself."""
+    """The estimator's power limit just before each pulse, without the model's SOP table, which would bias it."""
     estimator = Estimator(cell.changed(limits=setup.limits, sop=None), initial_soc=1.0)
     powers_w = []
     for index, row in enumerate(found.rows[: found.rested_at[-1] + 1]):
@@ -26,6 +26,7 @@ def _estimated_w(setup: Setup, planned: Pass, found: FoundPulses, cell: CellMode
 
 
 def measured(setup: Setup, planned: Pass, found: FoundPulses, cell: CellModel | None) -> Pass:
+    """Complete a planned pass with its pulses and, unless it is a search pass, the powers that its test implies."""
     if planned.test == "estimator" and cell:
         guessed_w = _estimated_w(setup, planned, found, cell)
     elif planned.test == "hppc":

@@ -1,4 +1,4 @@
-"""One measured pulse, and how it stands to each of the cell's limits."""
+"""One measured pulse, and how near it came to each of the cell's limits."""
 
 import math
 from typing import Literal, NamedTuple
@@ -14,25 +14,29 @@ MEASURABLE_K = 0.05
 
 
 class Pulse(Strict):
-    """Currents and powers are sizes, positive in both directions."""
+    """One measured pulse. Its currents and powers are positive in both directions."""
 
     soc: float
     way: Way
     power_w: float
-    """At its end."""
+    """The power at the end of the pulse."""
     ocv_v: float
+    """The voltage at the end of the rest before the pulse."""
     end_v: float
     end_a: float
     peak_a: float
-    """At a discharge's end, but at a charge's start."""
+    """The largest current. At constant power it comes at the end of a discharge, and at the start of a charge."""
     peak_v: float
+    """The voltage at the moment of `peak_a`."""
     moved_soc: float
+    """The charge that the pulse moved, as a fraction of the capacity."""
     start_c: float | None
     hottest_c: float | None
     lasted_s: float
     cut: bool
+    """Whether the pulse reached a cut-off or ended early."""
     trace: list[tuple[float, float, float]] = []
-    """Time, voltage and current."""
+    """Points of time, voltage and current, for the report's plots."""
 
     @property
     def end_ohm(self) -> float:
@@ -44,13 +48,18 @@ class Pulse(Strict):
 
 
 class NearestLimit(NamedTuple):
+    """The limit that a pulse came nearest to, or passed furthest."""
+
     binding: Binding
     excess: float
-    """How far past the nearest limit the pulse ended, in tolerances; negative inside it."""
+    """How far past that limit the pulse ended, in multiples of its tolerance. It is negative inside the limit."""
 
 
 def soc_room(setup: Setup, pulse: Pulse) -> float:
-    """The true ends are defined by voltage, so only a narrower window is a limit of its own."""
+    """The SOC that a pulse may move before it meets an SOC limit.
+
+    Full and empty are defined by voltage, so limits of 0 and 1 leave infinite room.
+    """
     limits = setup.limits
     if pulse.way == "discharge":
         return max(0.0, pulse.soc - limits.soc_min) if limits.soc_min > 0 else math.inf
@@ -74,13 +83,13 @@ def voltage_limited_w(ocv_v: float, limit_v: float, resistance_ohm: float, way: 
 
 
 def current_limited_w(ocv_v: float, limit_a: float, limit_v: float, resistance_ohm: float, way: Way) -> float:
-    """Infinite if the voltage limit comes first."""
+    """The power at the current limit, or infinity if the voltage limit comes first."""
     voltage_v = ocv_v - sign(way) * limit_a * resistance_ohm
     return limit_a * voltage_v if sign(way) * (voltage_v - limit_v) >= 0 else math.inf
 
 
 def limiting_power_w(setup: Setup, pulse: Pulse, end_ohm: float, peak_ohm: float) -> float:
-    """The power that would just reach the first limit, if the resistances there are these."""
+    """The power that would just reach the first limit, given the resistances at the pulse's end and its peak."""
     way, limit_v = pulse.way, setup.limit_v(pulse.way)
     powers_w = [
         setup.rated_w(way),
@@ -91,5 +100,5 @@ def limiting_power_w(setup: Setup, pulse: Pulse, end_ohm: float, peak_ohm: float
     if pulse.hottest_c is not None and pulse.start_c is not None and pulse.hottest_c > pulse.start_c + MEASURABLE_K:
         room_k = max(0.0, setup.limits.temperature_max_c - pulse.start_c)
         rise_k = (pulse.hottest_c - pulse.start_c) * setup.duration_s / pulse.lasted_s
-        powers_w.append(pulse.power_w * math.sqrt(room_k / rise_k))  # heat goes as the square
+        powers_w.append(pulse.power_w * math.sqrt(room_k / rise_k))  # heat goes as the power squared
     return min(powers_w)

@@ -1,4 +1,4 @@
-"""The search's report: each guess beside the result, the way there, and the last pulses against their limits."""
+"""The report on a search: each guess beside the result, the convergence, and the last pulses against their limits."""
 
 import numpy as np
 from matplotlib import colormaps
@@ -24,6 +24,7 @@ GUESS_NAMES = {
 
 
 def guesses_w(search: Search, way: Way) -> dict[str, dict[float, float]]:
+    """Each guess's power at each breakpoint."""
     found: dict[str, list[float]] = {
         done.test: done.guessed_w for done in search.passes if done.way == way and done.test != "search"
     }
@@ -33,7 +34,7 @@ def guesses_w(search: Search, way: Way) -> dict[str, dict[float, float]]:
 
 
 def guess_errors(search: Search, way: Way) -> dict[str, dict[str, float]]:
-    """Each guess's mean error and its largest excess, as shares of the largest measured power."""
+    """Each guess's mean error and its largest excess, as fractions of the largest measured power."""
     result_w, errors = search.result_w(way), {}
     for name, guessed_w in guesses_w(search, way).items():
         if misses := [guessed_w[soc] - power_w for soc, power_w in result_w.items() if soc in guessed_w]:

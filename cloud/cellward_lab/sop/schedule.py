@@ -1,4 +1,4 @@
-"""A pass as the steps that a cycler runs. A bench and an exported schedule get the same ones."""
+"""Turning a pass into the steps that a cycler runs. A bench and an exported schedule get the same steps."""
 
 import csv
 from collections.abc import Iterator, Sequence
@@ -17,20 +17,26 @@ REST_AFTER_PULSE_S = 5.0  # marks the pulse's end in an export
 
 @dataclass(frozen=True)
 class Step:
-    """Currents and powers are sizes; `action` gives the direction. A step ends when any of its ends is met."""
+    """One row of a schedule.
+
+    Currents and powers are positive, and `action` gives the direction. The step ends as soon as any of `seconds`, the
+    `until_` conditions and the `cut_` limits is met.
+    """
 
     action: Literal["soak", "rest", "charge", "discharge", "drive_cycle"]
     chamber_c: float
+    """The chamber's temperature."""
     log_every_s: float
+    """The longest time between logged samples."""
     current_a: float | None = None
     power_w: float | None = None
     hold_v: float | None = None
-    """On reaching this voltage, hold it."""
+    """The voltage to hold once it is reached."""
     seconds: float | None = None
-    """For a soak, the least; it goes on until the cell has the chamber's temperature."""
+    """The step's duration. A soak lasts at least this long, and until the cell has the chamber's temperature."""
     until_below_a: float | None = None
     until_net_ah: float | None = None
-    """Discharged since the cell was last full, pulses included."""
+    """The net charge at which the step ends, counted since the cell was last full, with the pulses included."""
     cut_v: float | None = None
     cut_a: float | None = None
     cut_c: float | None = None
@@ -66,6 +72,7 @@ def _pulse(setup: Setup, planned: Pass, position: int) -> Step:
 
 
 def breakpoints(setup: Setup, planned: Pass) -> list[float]:
+    """The SOCs at which this pass has a pulse."""
     return setup.breakpoints[: len(planned.commands_w)] if planned.test == "search" else setup.breakpoints
 
 

@@ -1,4 +1,4 @@
-"""The search as a pure step: the passes measured so far in, the next ones out."""
+"""The state of a search for the state of power, which gives the next passes from those measured so far."""
 
 import json
 from pathlib import Path
@@ -19,24 +19,32 @@ Test = Guess | Literal["search"]
 
 
 class Pass(Strict):
-    """One run from full to empty, with a pulse at each breakpoint."""
+    """One run from full to empty, with a pulse at each breakpoint.
+
+    A breakpoint is an SOC at which power is measured.
+    """
 
     test: Test
+    """The conventional test that gives a guess, or "search" for an iteration of the search."""
     way: Way
     commands_w: list[float] = []
-    """For each breakpoint of a search pass. Those past the end of the list were found unreachable."""
+    """The power for each breakpoint of a search pass. Breakpoints past the end of the list proved unreachable."""
     pulses: list[Pulse] = []
     guessed_w: list[float] = []
-    """What a guess's pass says, for each of its pulses."""
+    """The state of power that a guess's pass implies, for each of its pulses."""
 
 
 class Search(Strict):
+    """A search's setup and its passes so far. It is saved after each pass."""
+
     format: Literal[1] = 1
     setup: Setup
     bench: str
+    """What the search runs on, in words."""
     passes: list[Pass] = []
 
     def of(self, test: Test, way: Way) -> list[Pass]:
+        """The finished passes of this test in this direction."""
         return [done for done in self.passes if (done.test, done.way) == (test, way)]
 
     def histories(self, way: Way) -> list[list[Pulse]]:
@@ -58,7 +66,7 @@ class Search(Strict):
         return max(len(self.of("search", way)) for way in self.setup.ways)
 
     def next_passes(self) -> list[Pass]:
-        """What is left of the guesses, or else of the present iteration. Empty when the search is over."""
+        """The passes left of the guesses, or else of the present iteration. It is empty when the search is over."""
         setup = self.setup
         tests = dict.fromkeys(setup.compare if setup.guess_table else [setup.guess, *setup.compare])
         if guesses := [Pass(test=test, way=way) for test in tests for way in setup.ways if not self.of(test, way)]:
@@ -74,13 +82,14 @@ class Search(Strict):
         return [float(f"{min(max(power_w, LEAST_POWER * rated_w), rated_w):.6g}") for power_w in wanted_w]
 
     def after(self, *done: Pass) -> "Search":
-        """Only the latest pulses keep their traces."""
+        """The search with these passes added. Only the latest iteration's pulses keep their traces."""
         ways = {one.way for one in done if one.test == "search"}
         earlier = [_without_traces(one) if one.way in ways else one for one in self.passes]
         later = [one if one.test == "search" else _without_traces(one) for one in done]
         return self.model_copy(update={"passes": earlier + later})
 
     def result_w(self, way: Way) -> dict[float, float]:
+        """The state of power at each breakpoint for which one is known."""
         powers_w = {pulses[-1].soc: published_w(self.setup, pulses) for pulses in self.histories(way)}
         return {soc: float(f"{power_w:.5g}") for soc, power_w in powers_w.items() if power_w is not None}
 

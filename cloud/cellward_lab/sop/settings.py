@@ -1,4 +1,4 @@
-"""A search's setup from its TOML file and the command line."""
+"""Building a search's setup from its TOML file and the command line."""
 
 import math
 from itertools import islice, pairwise
@@ -17,6 +17,7 @@ MAX_CYCLE_ROWS = 100_000
 
 
 def read_drive_cycle(path: Path) -> list[tuple[float, float]]:
+    """Read a drive cycle as pairs of a duration in seconds and a current in amperes."""
     table = open_table(path, one_line(has_columns(["time_s"], ["current_a"])), "time_s and current_a")
     columns, rows = [table.index(name) or 0 for name in ("time_s", "current_a")], []
     for row in islice(table.rows, MAX_CYCLE_ROWS + 1):
@@ -29,7 +30,7 @@ def read_drive_cycle(path: Path) -> list[tuple[float, float]]:
 
 
 def make_setup(defaults: dict[str, Any], path: Path | None, flags: dict[str, Any], has_model: bool) -> Setup:
-    """Flags outrank the file, and the file the defaults."""
+    """Combine the settings. The flags override the file, and the file overrides the defaults."""
     stated = read_toml(path) if path else {}
     if path and isinstance(stated.get("drive_cycle"), str):
         stated["drive_cycle"] = read_drive_cycle(path.parent / stated["drive_cycle"])

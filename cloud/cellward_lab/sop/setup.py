@@ -1,4 +1,4 @@
-"""What is to be measured, and how."""
+"""The settings of a search for the state of power."""
 
 from typing import Literal, Self
 
@@ -16,31 +16,58 @@ USUAL_SOCS = (0.95, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.15, 0.1, 0.05)
 CLOSEST_SOCS, SAME_WITHIN_K = 0.02, 2.0
 # A pulse is cut short this far past a limit: far enough to learn from an overshoot, and harmless for seconds.
 CUT_BELOW_V, CUT_ABOVE_V, CUT_OVERCURRENT, CUT_ABOVE_K = 0.2, 0.1, 1.2, 2.0
-LEAST_POWER = 0.002  # of the rating, so that every pulse can be told from a rest
+# The smallest command, as a fraction of the rated power, so that every pulse can be told from a rest.
+LEAST_POWER = 0.002
 
 
 class Setup(Strict):
+    """What a search for the state of power measures, and how. Flags override this file, and it overrides `--cell`."""
+
     limits: Limits
+    """The cell's limits, with the keys of a profile's `pack.limits`. By default they are those of `--cell`."""
     capacity_ah: PositiveFloat
+    """The cell's capacity, in Ah. By default it is that of `--cell`."""
     temperature_c: float = Field(25.0, ge=-40, le=60)
+    """The chamber's temperature during the pulses, in °C."""
     duration_s: float = Field(10.0, ge=1, le=120)
+    """The length of a pulse, in seconds."""
     socs: list[float] = Field(list(USUAL_SOCS), min_length=1, max_length=50)
+    """The SOCs to pulse at (the breakpoints), as fractions that are at least 0.02 apart."""
     ways: list[Way] = Field(list(WAYS), min_length=1)
+    """The directions to measure: `"discharge"`, `"charge"` or both."""
     guess: Guess = "cccv"
+    """The test that gives the first powers to try.
+
+    It is a pulse of `hppc`, constant current (`cc`), constant voltage (`cv`), `cccv` or constant power (`cp`), or
+    Cellward's own `estimator`.
+    """
     compare: list[Guess] = []
-    """Further guesses to set beside the result."""
+    """Further tests of the same kinds as `guess`, which the report sets beside the result."""
     guess_table: SopTable | None = None
-    """What any estimator says. The search starts from it, and `guess` is then not run."""
+    """An SOP table from any estimator, as `--guess FILE` gives it. The search starts from it instead of `guess`."""
     update: Update = "extrapolate"
+    """How the next power is chosen.
+
+    `"extrapolate"` extrapolates the resistance of the last two pulses to the limit. `"plain"` uses the last pulse's
+    resistance as it is. `"fixed"` steps by `fixed_step`.
+    """
     fixed_step: float = Field(0.05, gt=0, le=0.5)
-    """Of the rated power, for the "fixed" update."""
+    """The step of the `"fixed"` update, as a fraction of the rated power (`v_max` times the current limit)."""
     tolerance_v: float = Field(0.05, gt=0, le=0.1)
+    """How near to its voltage limit a pulse must end, in volts."""
     tolerance_share: float = Field(0.01, gt=0, le=0.1)
+    """How near to its current limit a pulse must come, as a fraction of that limit."""
     c_rate: float = Field(0.5, ge=0.05, le=5)
+    """The discharge current between breakpoints, as a C-rate."""
     drive_cycle: list[tuple[PositiveFloat, float]] = []
-    """Seconds and amperes, repeated between breakpoints in place of `c_rate`."""
+    """A drive cycle that is repeated between breakpoints in place of `c_rate`.
+
+    Give the path of a table with `time_s` and `current_a`, or a list of pairs of seconds and amperes.
+    """
     rest_s: float = Field(5.0, ge=1, le=7200)
+    """The rest before each pulse, in seconds."""
     max_iterations: int = Field(30, ge=1, le=200)
+    """The number of iterations after which the search gives up."""
 
     @model_validator(mode="after")
     def _possible(self) -> Self:
@@ -68,7 +95,7 @@ class Setup(Strict):
         return sorted(self.socs, reverse=True)
 
     def table_guess_w(self, way: Way) -> list[float]:
-        """At each breakpoint. Empty if there is no table, or it is not of these pulses."""
+        """The power of `guess_table` at each breakpoint. It is empty without a table for these pulses."""
         line = sorted(
             (point.soc, power_w)
             for point in (self.guess_table.youngest if self.guess_table else ())
@@ -84,10 +111,11 @@ class Setup(Strict):
         return self.limits.max_discharge_a if way == "discharge" else self.limits.max_charge_a
 
     def cut_v(self, way: Way) -> float:
+        """The voltage at which a pulse is cut short."""
         return self.limits.v_min - CUT_BELOW_V if way == "discharge" else self.limits.v_max + CUT_ABOVE_V
 
     def rated_w(self, way: Way) -> float:
-        """No pulse within the limits can have more."""
+        """An upper bound on the power of any pulse within the limits."""
         return self.limits.v_max * self.limit_a(way)
 
 

@@ -11,11 +11,11 @@ from cellward_sim.chemistry import Chemistry
 from cellward_sim.lab import CAPACITY_AH
 from cellward_sim.pack import HEAT_CAPACITY_J_PER_K_AH
 
-COOLING_S = 900.0  # in a chamber's forced air
+COOLING_S = 900.0  # the cell's thermal time constant in a chamber's forced air
 
 
 def regulated_a(setpoint: Setpoint, voltage_v: Callable[[float], float]) -> float:
-    """The current that meets the setpoint, on a cell that answers with `voltage_v`."""
+    """The current that meets the setpoint, on a cell whose voltage at each current is given by `voltage_v`."""
     way, most_a = math.copysign(1, setpoint.current_a), setpoint.current_a
 
     def room_v(amps: float) -> float:
