@@ -9,7 +9,7 @@ from sqlalchemy.orm import Session
 from cellward_cloud.errors import ConflictError, UnknownError
 from cellward_cloud.fleet.vehicle_life import label
 from cellward_cloud.notify import mail
-from cellward_cloud.notify.events import EventType, iso, tell
+from cellward_cloud.notify.events import EventType, emit, iso
 from cellward_cloud.storage.schema import Alert, Json, Vehicle
 
 HOUR_S = 3600.0
@@ -54,8 +54,8 @@ KINDS: dict[str, tuple[str, float]] = {
     "silent": ("Not reporting", HOUR_S),
     "full_charge_overdue": ("Full charge overdue", 0.0),
 }
-OF_THE_PACK = {"cell_low", "cell_high", "temperature_high", "weak_cell", "imbalance"}
-OF_THE_PACK |= {"health_drop", "health_low", "stands_out"}
+PACK_ALERT_KINDS = {"cell_low", "cell_high", "temperature_high", "weak_cell", "imbalance"}
+PACK_ALERT_KINDS |= {"health_drop", "health_low", "stands_out"}
 
 
 class Finding(BaseModel):
@@ -65,26 +65,28 @@ class Finding(BaseModel):
     """Somebody should act today."""
 
 
-def _tell(session: Session, event: EventType, alert: Alert, vehicle: Vehicle, now: float, verdict: Json | None) -> None:
-    own = {name: getattr(alert, name) for name in ("id", "vehicle", "kind", "urgent", "text", "acknowledged_by")}
+def _notify(
+    session: Session, event: EventType, alert: Alert, vehicle: Vehicle, now: float, verdict: Json | None
+) -> None:
+    fields = {name: getattr(alert, name) for name in ("id", "vehicle", "kind", "urgent", "text", "acknowledged_by")}
     about = {"name": label(vehicle), "depot": vehicle.depot, "opened_at": iso(alert.opened_at), "verdict": verdict}
-    tell(session, event, own | about, now)
+    emit(session, event, fields | about, now)
     if event != "alert.acknowledged":
         cleared = event == "alert.cleared"
         subject = f"{'Cleared: ' * cleared}{label(vehicle)}: {KINDS[alert.kind][0]}"
-        said = f"This no longer holds: {alert.text}" if cleared else alert.text
-        mail.queue_at_once(session, vehicle.depot, subject, f"{label(vehicle)}, depot {vehicle.depot}\n\n{said}", now)
+        body = f"This no longer holds: {alert.text}" if cleared else alert.text
+        mail.queue_alert(session, vehicle.depot, subject, f"{label(vehicle)}, depot {vehicle.depot}\n\n{body}", now)
 
 
 def clear(session: Session, alert: Alert, vehicle: Vehicle, now: float, verdict: Json | None = None) -> None:
     alert.cleared_at, alert.open_for = now, None
-    _tell(session, "alert.cleared", alert, vehicle, now, verdict)
+    _notify(session, "alert.cleared", alert, vehicle, now, verdict)
 
 
-def follow(
+def reconcile(
     session: Session,
     vehicle: Vehicle,
-    standing: Sequence[Alert],
+    open_alerts: Sequence[Alert],
     findings: Sequence[Finding],
     unchecked: Sequence[AlertKind],
     verdict: Json,
@@ -92,7 +94,7 @@ def follow(
 ) -> None:
     """`standing` are its open alerts. One whose kind could not be checked stays open."""
     found: dict[str, Finding] = {finding.kind: finding for finding in findings}
-    for alert in standing:
+    for alert in open_alerts:
         if finding := found.pop(alert.kind, None):
             alert.text, alert.urgent, alert.absent_since = finding.text, finding.urgent or alert.urgent, None
         elif alert.kind in unchecked:
@@ -105,7 +107,7 @@ def follow(
         alert = Alert(vehicle=vehicle.id, open_for=f"{vehicle.id}/{kind}", opened_at=now, **vars(finding))
         session.add(alert)
         session.flush()
-        _tell(session, "alert.opened", alert, vehicle, now, verdict)
+        _notify(session, "alert.opened", alert, vehicle, now, verdict)
 
 
 def acknowledge(session: Session, number: int, now: float, who: str) -> Alert:
@@ -116,5 +118,5 @@ def acknowledge(session: Session, number: int, now: float, who: str) -> Alert:
     if alert.cleared_at:
         raise ConflictError("It has cleared meanwhile.")
     alert.acknowledged_at, alert.acknowledged_by = now, who
-    _tell(session, "alert.acknowledged", alert, session.get_one(Vehicle, alert.vehicle), now, None)
+    _notify(session, "alert.acknowledged", alert, session.get_one(Vehicle, alert.vehicle), now, None)
     return alert

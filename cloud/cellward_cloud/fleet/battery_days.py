@@ -64,7 +64,7 @@ def as_row(vehicle: str, day: Json) -> BatteryDay:
     return BatteryDay(vehicle=vehicle, spread_v=total_v / count if count else None, **kept)
 
 
-def worst_of(recent: Json, other: Json) -> Json:
+def merge_extremes(recent: Json, other: Json) -> Json:
     """Of two records of recent extremes."""
     return recent | {name: one for name, one in other.items() if is_worse(name, one[0], recent.get(name, [None])[0])}
 

@@ -52,13 +52,13 @@ def back_off(vehicle: Vehicle, now: float) -> None:
     vehicle.failures += 1
 
 
-def require(booking: Booking, *states: State) -> None:
+def require_state(booking: Booking, *states: State) -> None:
     if booking.state not in states:
         raise ConflictError(f"The booking of {booking.vehicle_name} is already {booking.state}. {booking.note}")
 
 
 def approve(session: Session, booking: Booking, now: float, who: str, accept_risk: bool = False) -> None:
-    require(booking, "proposed")
+    require_state(booking, "proposed")
     if now > booking.ready_by - booking.needs_s:
         raise ConflictError(f"Too little of the window is left for {booking.vehicle_name}. It will be proposed again.")
     if booking.risk and not accept_risk:
@@ -68,22 +68,22 @@ def approve(session: Session, booking: Booking, now: float, who: str, accept_ris
 
 
 def reject(session: Session, booking: Booking, now: float, who: str) -> None:
-    require(booking, "proposed")
+    require_state(booking, "proposed")
     step(session, booking, "rejected", now, who, f"Rejected by {who}.")
-    _leave_alone(session, booking, now)
+    _pause_after_refusal(session, booking, now)
 
 
 def stop(session: Session, booking: Booking, now: float, who: str) -> None:
-    require(booking, *OPEN)
+    require_state(booking, *OPEN)
     if booking.stop_requested:
         raise ConflictError(f"A stop of {booking.vehicle_name} is already requested. {booking.note}")
     if booking.open_for is None:
         raise ConflictError(f"{booking.vehicle_name} booked this itself. Cancel it on the vehicle.")
     withdraw(session, booking, now, who, f"Stopped by {who}.")
-    _leave_alone(session, booking, now)
+    _pause_after_refusal(session, booking, now)
 
 
-def _leave_alone(session: Session, booking: Booking, now: float) -> None:
+def _pause_after_refusal(session: Session, booking: Booking, now: float) -> None:
     vehicle = find_vehicle(session, booking.vehicle)
     vehicle.retry_after, vehicle.requested_by = max(now + AFTER_REFUSAL_S, booking.ready_by), None
     session.get_one(Depot, booking.depot).plan_wanted = True  # another vehicle may take its place
@@ -132,7 +132,7 @@ def clear_alarm(session: Session, vehicle: Vehicle, now: float, who: str) -> Non
         session.add(BookingStep(booking=booking.id, at=now, state=booking.state, who=who, why="The alarm was cleared."))
 
 
-def _first_heard_of(session: Session, vehicle: Vehicle, booking_id: str, progress: messages.Progress) -> Booking:
+def _booking_from_report(session: Session, vehicle: Vehicle, booking_id: str, progress: messages.Progress) -> Booking:
     """One that was made on the vehicle, or that a restored database has lost."""
     fields = progress.booking.model_dump() | {"id": booking_id, "need": f"Booked by the {progress.origin}."}
     booking = Booking(**fields, vehicle=vehicle.id, depot=vehicle.depot, state="approved", basis=progress.origin)
@@ -151,7 +151,7 @@ def _first_heard_of(session: Session, vehicle: Vehicle, booking_id: str, progres
     return booking
 
 
-def _withdrawal(session: Session, booking: Booking) -> str:
+def _withdrawal_reason(session: Session, booking: Booking) -> str:
     """Who has withdrawn it, and why. The vehicle knows neither."""
     asked = select(BookingStep.why).where(BookingStep.booking == booking.id, BookingStep.why.endswith(UNCONFIRMED))
     return (session.scalar(asked.limit(1)) or "").removesuffix(UNCONFIRMED) if booking.stop_requested else ""
@@ -162,7 +162,7 @@ def follow(session: Session, vehicle: Vehicle, progress: messages.Progress, now:
     given = progress.booking
     booking_id = given.id if progress.origin == "cloud" else f"{vehicle.id}.{given.id}"
     if (booking := session.get(Booking, booking_id)) is None:
-        booking = _first_heard_of(session, vehicle, booking_id, progress)
+        booking = _booking_from_report(session, vehicle, booking_id, progress)
     # A repeated report changes nothing, and one that the vehicle holds a booking cannot open it again.
     repeated = booking.state == progress.state and (booking.state not in OPEN or booking.note.endswith(progress.reason))
     stale = progress.state == "accepted" and (
@@ -182,7 +182,11 @@ def follow(session: Session, vehicle: Vehicle, progress: messages.Progress, now:
         booking.record = progress.model_dump(exclude={"booking"}) | {"trace": trace, "phases": phases, "remark": remark}
         booking.burned_kwh = progress.burned_kwh
     was_open = booking.state in OPEN
-    why = progress.reason if progress.state == "done" else f"{_withdrawal(session, booking)} {progress.reason}".strip()
+    why = (
+        progress.reason
+        if progress.state == "done"
+        else f"{_withdrawal_reason(session, booking)} {progress.reason}".strip()
+    )
     step(session, booking, progress.state, progress.at, vehicle.id, why)
     if progress.measurements and progress.state != "running":
         if booking.measure_capacity:
@@ -194,7 +198,7 @@ def follow(session: Session, vehicle: Vehicle, progress: messages.Progress, now:
     elif progress.state == "done" and booking.commissioning:
         vehicle.failures = 0
     elif progress.driver_cancelled:
-        _leave_alone(session, booking, now)
+        _pause_after_refusal(session, booking, now)
     elif was_open and progress.state not in OPEN and not booking.stop_requested:
         back_off(vehicle, min(now, progress.at))
 

@@ -111,11 +111,11 @@ def _of_type(session: Session, vehicle_type: str) -> Sequence[Vehicle]:
 
 def publish(session: Session, model: CellModel, names: list[str] | None, now: float, who: str) -> Rollout:
     """To the named vehicles, or to all of its type, now and later."""
-    vehicles, standing = _of_type(session, model.vehicle_type), standing_rollouts(session, model.vehicle_type)
-    if strangers := sorted(set(names or ()) - {vehicle.id for vehicle in vehicles}):
-        raise ConflictError(f"Not of the type {model.vehicle_type}: {', '.join(strangers[:10])}.")
-    if standing and (standing[0].version, standing[0].vehicles) == (model.version, names):
-        raise ConflictError(f"{standing[0].who} has already published version {model.version} like this.")
+    vehicles, active = _of_type(session, model.vehicle_type), standing_rollouts(session, model.vehicle_type)
+    if of_other_types := sorted(set(names or ()) - {vehicle.id for vehicle in vehicles}):
+        raise ConflictError(f"Not of the type {model.vehicle_type}: {', '.join(of_other_types[:10])}.")
+    if active and (active[0].version, active[0].vehicles) == (model.version, names):
+        raise ConflictError(f"{active[0].who} has already published version {model.version} like this.")
     session.add(
         rollout := Rollout(vehicle_type=model.vehicle_type, version=model.version, vehicles=names, at=now, who=who)
     )

@@ -23,7 +23,7 @@ State = Literal[
 FRESH_FOR_S = {"in_use": 1800.0, "charging": 1800.0, "parked": 3600.0, "asleep": 3.2 * 3600}
 MAY_NOT_BE_READY = ("no", "tight", "unknown")  # for its next duty
 SILENT_AFTER_S = 6 * 3600.0  # an agent reports at least hourly, also while its vehicle sleeps
-RHYTHM_FROM_DAYS, BEFORE_A_RHYTHM_S, LATER_THAN_USUAL = 7, 4 * 86400.0, 1.5
+MIN_DAYS_OF_AGES, OVERDUE_AT_FIRST_S, LATER_THAN_USUAL = 7, 4 * 86400.0, 1.5
 SOFTWARE = version("cellward")
 CERTIFICATE_WARNING_S = 60 * 86400.0
 
@@ -34,8 +34,8 @@ def is_from_logs(report: Report) -> bool:
 
 def silent_after_s(ages_s: Sequence[float]) -> float:
     """From how old a vehicle's figures got on each of its latest days. One outage is no habit."""
-    if len(ages_s) < RHYTHM_FROM_DAYS:
-        return max([BEFORE_A_RHYTHM_S, *(LATER_THAN_USUAL * age_s for age_s in ages_s[-1:])])
+    if len(ages_s) < MIN_DAYS_OF_AGES:
+        return max([OVERDUE_AT_FIRST_S, *(LATER_THAN_USUAL * age_s for age_s in ages_s[-1:])])
     return max(SILENT_AFTER_S, LATER_THAN_USUAL * sorted(ages_s)[-2])
 
 

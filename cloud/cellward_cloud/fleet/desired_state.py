@@ -26,8 +26,8 @@ def resynchronise(vehicle: Vehicle, known_revision: int, now: float) -> None:
 
 def wanted_bookings(session: Session, vehicle_id: str) -> list[messages.Booking]:
     in_no_conflict = select(Booking).join(Vehicle).where(Vehicle.gateway_conflict.is_(None))
-    held = session.scalars(in_no_conflict.where(Booking.open_for == vehicle_id))
-    return [messages.Booking.model_validate(one, from_attributes=True) for one in held if is_wanted(one)]
+    open_bookings = session.scalars(in_no_conflict.where(Booking.open_for == vehicle_id))
+    return [messages.Booking.model_validate(one, from_attributes=True) for one in open_bookings if is_wanted(one)]
 
 
 def desired_state(session: Session, vehicle: Vehicle) -> messages.Desired:

@@ -44,19 +44,19 @@ class DispatchSoc(BaseModel):
     track_record: TrackRecord
 
 
-def _root(mean_square: float | None) -> float | None:
+def _rms(mean_square: float | None) -> float | None:
     return None if mean_square is None else round(math.sqrt(mean_square), 4)
 
 
-def _error(difference: ColumnElement[Any]) -> ColumnElement[float]:
+def _zero_if_tiny(difference: ColumnElement[Any]) -> ColumnElement[float]:
     """PostgreSQL refuses a square that underflows."""
     return case((func.abs(difference) < 1e-9, 0.0), else_=difference)
 
 
 def track_records(session: Session, vehicles: Sequence[str], now: float) -> dict[str, TrackRecord]:
     ours, theirs = (
-        _error(ReferencePoint.foretold - ReferencePoint.soc),
-        _error(ReferencePoint.bms_soc - ReferencePoint.soc),
+        _zero_if_tiny(ReferencePoint.foretold - ReferencePoint.soc),
+        _zero_if_tiny(ReferencePoint.bms_soc - ReferencePoint.soc),
     )
     sums = func.count(), func.count().filter(ReferencePoint.held), func.avg(ours * ours), func.avg(theirs * theirs)
     query = select(ReferencePoint.vehicle, *sums, func.max(ReferencePoint.at)).group_by(ReferencePoint.vehicle)
@@ -65,8 +65,8 @@ def track_records(session: Session, vehicles: Sequence[str], now: float) -> dict
         query.where(ReferencePoint.vehicle.in_(vehicles), ReferencePoint.at > now - RECORD_DAYS * 86400)
     )
     return {
-        name: TrackRecord(anchors=count, held=held, our_error=_root(own), bms_error=_root(bms), last_at=last_at)
-        for name, count, held, own, bms, last_at in rows
+        name: TrackRecord(anchors=count, held=within, our_error=_rms(own), bms_error=_rms(bms), last_at=last_at)
+        for name, count, within, own, bms, last_at in rows
     }
 
 

@@ -10,7 +10,7 @@ from cellward.monitoring.findings import MEASURED_WITHIN
 from cellward_cloud.storage.schema import BatteryDay, Json
 
 DAY_S, YEAR_DAYS = 86400, 365.25
-TELLING_WITHIN, LEARNING_DAYS = 0.2, 7  # a wider or a younger estimate moves as it learns, and that is no fade
+MAX_INTERVAL_WIDTH, LEARNING_DAYS = 0.2, 7  # a wider or a younger estimate moves as it learns, and that is no fade
 LEAST_DAYS, LEAST_SPAN_DAYS = 8, 14
 FADE_OVER_DAYS, DROP_OVER_DAYS, TREND_OVER_DAYS, LATELY_DAYS = 730, 180, 90, 7
 FURTHEST_YEARS = 30
@@ -65,7 +65,7 @@ def _values(days: Sequence[BatteryDay], name: str) -> list[float]:
 def trends(days: Sequence[BatteryDay], new_ah: float, km_per_day: float | None, now: float) -> Trends:
     """`days` are of the present pack, oldest first."""
     today, found = int(now // DAY_S), Trends()
-    measured = [d for d in days[LEARNING_DAYS:] if d.capacity_high_ah - d.capacity_low_ah < TELLING_WITHIN * new_ah]
+    measured = [d for d in days[LEARNING_DAYS:] if d.capacity_high_ah - d.capacity_low_ah < MAX_INTERVAL_WIDTH * new_ah]
     if (slope := _slope([(day.day, day.capacity_ah / new_ah) for day in measured])) is not None:
         span_days, width_ah = (
             measured[-1].day - measured[0].day,
@@ -75,10 +75,10 @@ def trends(days: Sequence[BatteryDay], new_ah: float, km_per_day: float | None, 
         if km_per_day and km_per_day * span_days > LEAST_KM:
             found.fade_per_100k_km = -slope / km_per_day * 1e5
     found.best_low_ah = max((day.capacity_low_ah for day in days if day.day > today - DROP_OVER_DAYS), default=0.0)
-    apart = [
+    imbalances = [
         (d.day, d.imbalance_ah / new_ah) for d in days if d.imbalance_ah is not None and d.day > today - TREND_OVER_DAYS
     ]
-    found.imbalance_per_month = None if (slope := _slope(apart)) is None else slope * YEAR_DAYS / 12
+    found.imbalance_per_month = None if (slope := _slope(imbalances)) is None else slope * YEAR_DAYS / 12
     lately = [day for day in days if day.day > today - LATELY_DAYS]
     spreads_v, hottest_c = _values(lately, "spread_v"), _values(lately, "cell_max_c")
     found.spread_v, found.usual_max_c = (fmean(values) if values else None for values in (spreads_v, hottest_c))
@@ -87,7 +87,7 @@ def trends(days: Sequence[BatteryDay], new_ah: float, km_per_day: float | None, 
     return found
 
 
-def _reached(health: float, threshold: float, fade_per_year: float, now: float) -> datetime | None:
+def _threshold_date(health: float, threshold: float, fade_per_year: float, now: float) -> datetime | None:
     years = max(0.0, (health - threshold) / fade_per_year)
     return datetime.fromtimestamp(round(now + years * YEAR_DAYS * DAY_S), UTC) if years < FURTHEST_YEARS else None
 
@@ -106,7 +106,7 @@ def health_of(status: Json, new_ah: float, known: Trends, threshold: float, now:
         threshold=threshold,
         fade_is_known=known.fade_doubt is not None and known.fade_doubt <= FADE_KNOWN_WITHIN,
     )
-    if found.fade_is_known and (fade := known.fade_per_year or 0.0) > (doubt := known.fade_doubt or 0.0):
-        found.reaches_threshold_at = _reached(health, threshold, fade, now)
-        found.reaches_threshold_earliest = _reached(low, threshold, fade + doubt, now)
+    if found.fade_is_known and (fade := known.fade_per_year or 0.0) > (uncertainty := known.fade_doubt or 0.0):
+        found.reaches_threshold_at = _threshold_date(health, threshold, fade, now)
+        found.reaches_threshold_earliest = _threshold_date(low, threshold, fade + uncertainty, now)
     return found

@@ -28,7 +28,7 @@ from cellward_cloud.storage.schema import (
 )
 
 FROM_A_FEED, MOST_CONTRADICTIONS = 0, 20
-_ESTIMATED_BY = {"pack", "sensors", "tuning"}
+_ESTIMATOR_SETTINGS = {"pack", "sensors", "tuning"}
 
 
 def stored_profile(profile: PackProfile) -> Json:
@@ -62,7 +62,9 @@ def set_profile(session: Session, vehicle: Vehicle, stored: Json, now: float) ->
         return False
     if logged.profile == stored:
         return False
-    was, now_is = ((profile_of(one).model_dump(include=_ESTIMATED_BY), one["cell"]) for one in (logged.profile, stored))
+    was, now_is = (
+        (profile_of(one).model_dump(include=_ESTIMATOR_SETTINGS), one["cell"]) for one in (logged.profile, stored)
+    )
     logged.profile = stored
     rewind(session, logged, -math.inf if was != now_is else LAST_S)
     return was != now_is

@@ -14,7 +14,7 @@ from cellward_cloud.fleet.vehicle_life import forget_summary, label, withdraw_bo
 from cellward_cloud.storage.schema import Alert, BatteryDay, LogVehicle, PastPack, Report, Vehicle
 
 # What a vehicle's row holds of its present pack.
-_OF_THE_PACK = (
+_PACK_COLUMNS = (
     "pack",
     "pack_swapped_at",
     "pack_known_from",
@@ -53,7 +53,7 @@ def days_of(session: Session, pack: PastPack) -> list[BatteryDay]:
     return list(days.values())
 
 
-def _begin_anew(session: Session, vehicle: Vehicle, since: float, now: float) -> None:
+def _estimate_again(session: Session, vehicle: Vehicle, since: float, now: float) -> None:
     if logged := session.get(LogVehicle, vehicle.id):
         logs.rewind(session, logged, since)
     forget_summary(session, vehicle)
@@ -72,24 +72,24 @@ def swap(session: Session, vehicle: Vehicle, at: float, now: float, who: str) ->
     if not (vehicle.pack_swapped_at or 0) < at <= now:
         raise CellwardError("A swap must lie in the past, and after the last one.")
     withdraw_bookings(session, vehicle, now, who, "The vehicle has another pack.")
-    is_all_its_own = (vehicle.report.status or {}).get("at", 0) <= at
+    is_day_of_old_pack = (vehicle.report.status or {}).get("at", 0) <= at
     session.add(
         PastPack(
             vehicle=vehicle.id,
             removed_at=at,
             new_capacity_ah=(vehicle.description or {}).get("new_capacity_ah"),
-            last_day=vehicle.report.today if is_all_its_own else None,
-            kept={name: getattr(vehicle, name) for name in _OF_THE_PACK},
+            last_day=vehicle.report.today if is_day_of_old_pack else None,
+            kept={name: getattr(vehicle, name) for name in _PACK_COLUMNS},
         )
     )
-    for name in _OF_THE_PACK:
+    for name in _PACK_COLUMNS:
         setattr(vehicle, name, None)
     vehicle.pack_swapped_at, vehicle.pack_known_from = at, now
     _forget_extremes(session, vehicle, keep_after=at)
-    of_the_pack = select(Alert).where(Alert.open_for.is_not(None), Alert.kind.in_(alerts.OF_THE_PACK))
-    for alert in session.scalars(of_the_pack.filter_by(vehicle=vehicle.id)).all():
+    pack_alerts = select(Alert).where(Alert.open_for.is_not(None), Alert.kind.in_(alerts.PACK_ALERT_KINDS))
+    for alert in session.scalars(pack_alerts.filter_by(vehicle=vehicle.id)).all():
         alerts.clear(session, alert, vehicle, now)
-    _begin_anew(session, vehicle, at, now)
+    _estimate_again(session, vehicle, at, now)
 
 
 def undo_swap(session: Session, vehicle: Vehicle, now: float) -> None:
@@ -97,11 +97,11 @@ def undo_swap(session: Session, vehicle: Vehicle, now: float) -> None:
     if not (packs := past_packs(session, vehicle)):
         raise ConflictError(f"No pack swap is recorded for {label(vehicle)}.")
     old = packs[0]
-    for name in _OF_THE_PACK:
+    for name in _PACK_COLUMNS:
         setattr(vehicle, name, old.kept.get(name))
     today = session.scalar(select(Report.today).filter_by(vehicle=vehicle.id).with_for_update())
     if today and old.last_day:
-        recent = battery_days.worst_of(today["recent"], old.last_day["recent"])
+        recent = battery_days.merge_extremes(today["recent"], old.last_day["recent"])
         session.execute(update(Report).filter_by(vehicle=vehicle.id).values(today=today | {"recent": recent}))
     session.delete(old)
-    _begin_anew(session, vehicle, old.removed_at, now)
+    _estimate_again(session, vehicle, old.removed_at, now)

@@ -53,7 +53,7 @@ def refuse_implausible_table(cell: CellModel) -> None:
             )
 
 
-def _change(vehicle: Vehicle, content: CellModel | TableOnly) -> str:
+def _describe_change(vehicle: Vehicle, content: CellModel | TableOnly) -> str:
     status = Status.model_validate(vehicle.report.status)
     pack = pack_with(content, Description.model_validate(vehicle.description))
     cell_c = ASSUMED_TEMPERATURE_C if status.cell_c is None else status.cell_c
@@ -75,6 +75,6 @@ def _change(vehicle: Vehicle, content: CellModel | TableOnly) -> str:
 
 def limit_changes(vehicles: Sequence[Vehicle], content: CellModel | TableOnly) -> Iterator[str]:
     heard = [one for one in vehicles if one.report.status and (one.description or {}).get("new_capacity_ah")]
-    yield from (_change(vehicle, content) for vehicle in heard[:PREVIEWED])
+    yield from (_describe_change(vehicle, content) for vehicle in heard[:PREVIEWED])
     if others := len(vehicles) - len(heard[:PREVIEWED]):
         yield f"Further vehicles that would get it: {others:,}."

@@ -11,43 +11,43 @@ STANDS_OUT = 3.0  # robust standard deviations
 MAD_TO_DEVIATION = 1.4826
 
 
-class Sign(NamedTuple):
+class Indicator(NamedTuple):
     value: Callable[[Health], float | None]
     """Larger is worse."""
     least_deviation: Callable[[Health], float]
     """A uniform fleet must not make a trifle stand out."""
-    words: Callable[[float, float], str]
+    describe: Callable[[float, float], str]
     """Of its value and its type's."""
 
 
-SIGNS = (
+INDICATORS = (
     # Packs of one type differ in age, so a low health says less than the other signs.
-    Sign(
+    Indicator(
         lambda one: -one.health if one.measured else None,
         lambda _: 0.05,
         lambda own, usual: f"Its health is {-own:.0%}, and its type's {-usual:.0%}.",
     ),
-    Sign(
+    Indicator(
         lambda one: one.fade_per_year,
         lambda one: max(0.01, (one.fade_doubt or 0) / STANDS_OUT),
         lambda *_: "It loses capacity faster than the others of its type. Test its capacity.",
     ),
-    Sign(
+    Indicator(
         lambda one: one.imbalance,
         lambda _: 0.01,
         lambda own, usual: f"Its cells are {own:.1%} of the capacity apart, and its type's {usual:.1%}.",
     ),
-    Sign(
+    Indicator(
         lambda one: one.spread_v,
         lambda one: max(0.002, 0.15 * (one.spread_v or 0)),  # a sensor's steps, and what a duty's load changes
         lambda own, usual: f"In service its cells are {1000 * own:.0f} mV apart, and its type's {1000 * usual:.0f} mV.",
     ),
-    Sign(
+    Indicator(
         lambda one: one.resistance_share,
         lambda _: 0.15,
         lambda own, usual: f"Its resistance is {own:.1f} times a new pack's, and its type's {usual:.1f} times.",
     ),
-    Sign(
+    Indicator(
         lambda one: one.usual_max_c,
         lambda _: 3.0,
         lambda own, usual: f"Its cells reach {own:.0f} °C on a usual day, and its type's {usual:.0f} °C.",
@@ -61,16 +61,16 @@ def rank(of_a_type: Mapping[str, Health]) -> dict[str, tuple[float | None, list[
     The first is None where too few vehicles have any sign in common with it.
     """
     excesses: dict[str, list[tuple[float, str]]] = {name: [] for name in of_a_type}
-    for sign in SIGNS:
-        values = {name: value for name, one in of_a_type.items() if (value := sign.value(one)) is not None}
+    for indicator in INDICATORS:
+        values = {name: value for name, one in of_a_type.items() if (value := indicator.value(one)) is not None}
         if len(values) < LEAST_PEERS:
             continue
         usual = median(values.values())
         deviation = MAD_TO_DEVIATION * median(abs(value - usual) for value in values.values())
         for name, value in values.items():
-            excess = (value - usual) / max(deviation, sign.least_deviation(of_a_type[name]))
-            excesses[name].append((excess, sign.words(value, usual) if excess > STANDS_OUT else ""))
+            excess = (value - usual) / max(deviation, indicator.least_deviation(of_a_type[name]))
+            excesses[name].append((excess, indicator.describe(value, usual) if excess > STANDS_OUT else ""))
     return {
-        name: (max(found)[0] if found else None, [words for _, words in sorted(found, reverse=True) if words])
+        name: (max(found)[0] if found else None, [text for _, text in sorted(found, reverse=True) if text])
         for name, found in excesses.items()
     }

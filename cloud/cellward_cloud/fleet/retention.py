@@ -10,7 +10,7 @@ from cellward_cloud.fleet import logs
 from cellward_cloud.fleet.statuses import bucket_of, means
 from cellward_cloud.forecast.calendar import DAY_S
 from cellward_cloud.storage.database import Database
-from cellward_cloud.storage.isolation import in_parts
+from cellward_cloud.storage.isolation import in_batches
 from cellward_cloud.storage.schema import (
     MEASURES,
     OPEN,
@@ -71,7 +71,7 @@ def tidy(database: Database, now: float, detail_days: float, keep_days: float, s
 
     with database.read() as session:
         names = session.scalars(select(Vehicle.id).order_by(Vehicle.id)).all()
-    in_parts(names, VEHICLES_AT_ONCE, work)
+    in_batches(names, VEHICLES_AT_ONCE, work)
     with database.write() as session:
         session.execute(delete(Period).where(Period.end < keep_from))
         # A roster that is imported each night would otherwise keep a copy of the one before, for ever.

@@ -58,20 +58,20 @@ def expected_end(booking: Booking, vehicle: Vehicle, now: float) -> float | None
         return None
     if is_returning(booking, vehicle) and (power_w := status.get("charging_w") or booking.charger_w):
         battery = Description.model_validate(vehicle.description).battery
-        lack_wh = battery.energy_wh(status.get("bms_soc") or status["soc"], booking.ready_soc, status["capacity_ah"])
-        return max(now, float(status["at"] + 3600 * lack_wh / power_w))
+        missing_wh = battery.energy_wh(status.get("bms_soc") or status["soc"], booking.ready_soc, status["capacity_ah"])
+        return max(now, float(status["at"] + 3600 * missing_wh / power_w))
     worst_s = sum(stage["worst_s"] for stage in booking.stages)
     return max(now, min(booking.ready_by, (booking.started_at or now) + worst_s if worst_s else booking.ready_by))
 
 
-def _measured(found: Measurement, of_a_pack: bool, is_full: bool) -> str:
-    said = "It was charged full." if is_full else f"Measured {found.soc:.1%} charge."
-    said = f"Pack {found.pack + 1}: {said}" if of_a_pack else said
+def _describe_measurement(found: Measurement, names_the_pack: bool, is_full: bool) -> str:
+    text = "It was charged full." if is_full else f"Measured {found.soc:.1%} charge."
+    text = f"Pack {found.pack + 1}: {text}" if names_the_pack else text
     if (error := found.display_error) is None:
-        return said
+        return text
     if abs(error) < RIGHT_WITHIN:
-        return f"{said} The display was right."
-    return f"{said} The display was {100 * abs(error):.1f} points too {'high' if error > 0 else 'low'}."
+        return f"{text} The display was right."
+    return f"{text} The display was {100 * abs(error):.1f} points too {'high' if error > 0 else 'low'}."
 
 
 def result_of(booking: Booking) -> Iterator[str]:
@@ -79,7 +79,7 @@ def result_of(booking: Booking) -> Iterator[str]:
     record = booking.record or {}
     found = [Measurement.model_validate(one) for one in record.get("measurements", ())]
     if not booking.by_depot:
-        yield from (_measured(one, len(found) > 1, booking.method == "charge") for one in found)
+        yield from (_describe_measurement(one, len(found) > 1, booking.method == "charge") for one in found)
     if booking.measure_capacity and booking.state == "done" and found and not booking.by_depot:
         yield f"The capacity is now taken to be {found[-1].capacity_ah:.0f} Ah a pack."
     if remark := record.get("remark", booking.note) if booking.state == "done" else booking.note:

@@ -13,12 +13,12 @@ from cellward_cloud.storage.schema import Vehicle
 def pool_types(session: Session, now: float) -> None:
     """Across depots. Vehicles whose profile names no type may have any cells, and share nothing."""
     named = Vehicle.type != "default", Vehicle.description.is_not(None), Vehicle.retired_at.is_(None)
-    siblings: dict[tuple[str, str | None], list[Vehicle]] = defaultdict(list)
+    by_type: dict[tuple[str, str | None], list[Vehicle]] = defaultdict(list)
     for vehicle in session.scalars(select(Vehicle).where(*named)):
-        siblings[vehicle.type, (vehicle.description or {}).get("model_digest")].append(vehicle)
-    for (_, digest), vehicles in siblings.items():
-        told = ((vehicle.description or {}).get("learned") for vehicle in vehicles)
-        reports = [report for report in map(TypePrior.model_validate, filter(None, told)) if report.model == digest]
+        by_type[vehicle.type, (vehicle.description or {}).get("model_digest")].append(vehicle)
+    for (_, digest), vehicles in by_type.items():
+        learned = ((vehicle.description or {}).get("learned") for vehicle in vehicles)
+        reports = [report for report in map(TypePrior.model_validate, filter(None, learned)) if report.model == digest]
         prior = pooled(reports).model_dump(mode="json") if reports else None
         for vehicle in vehicles:
             # One that has measured its own capacity has no use for it.

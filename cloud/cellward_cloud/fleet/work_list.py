@@ -11,8 +11,8 @@ from cellward_cloud.storage.schema import Booking, BookingStep, ChargingLink, Pl
 
 APPROVED = ("approved", "accepted", "running")
 LISTED_AHEAD_S, LISTED_AFTER_S = 36 * 3600.0, 6 * 3600.0  # afterwards, for whoever sets the limit back
-HELD_COUNTS_S = 12 * 3600.0  # before the start; a system that holds the bus then will hold it that night
-DOWN_COUNTS_S, TAKEN_WITHIN_S = 3600.0, 600.0
+OTHER_REQUEST_MATTERS_S = 12 * 3600.0  # before the start; a system that holds the bus then will hold it that night
+LINK_DOWN_MATTERS_S, TAKEN_WITHIN_S = 3600.0, 600.0
 RAISED_EARLY_S = 12 * 3600.0
 BALANCING_BEGINS_WITHIN_S = 600.0
 ASKED_WITHIN_S = 120.0  # of the start; only a later report can show the request
@@ -67,15 +67,15 @@ def _follow_balancing(session: Session, booking: Booking, now: float) -> None:
     status, link = session.get_one(Report, booking.vehicle).status or {}, session.get(ChargingLink, booking.depot)
     plug = session.get(Plug, (booking.depot, booking.vehicle))
     if status.get("balancing") is not None:
-        balancing, said_at = status["balancing"], status["at"]
+        balancing, reported_at = status["balancing"], status["at"]
     elif plug and plug.balancing is not None and link and link.heard_at:
-        balancing, said_at = plug.balancing, link.heard_at
+        balancing, reported_at = plug.balancing, link.heard_at
     else:
         return
-    if (full_at := _full_at(booking)) is None or said_at < full_at:  # some balance all through a charge
+    if (full_at := _full_at(booking)) is None or reported_at < full_at:  # some balance all through a charge
         return
     booking.seen_balancing |= balancing
-    if not balancing and (booking.seen_balancing or said_at > full_at + BALANCING_BEGINS_WITHIN_S):
+    if not balancing and (booking.seen_balancing or reported_at > full_at + BALANCING_BEGINS_WITHIN_S):
         booking.balanced_at = now
         log(session, booking, now, "Its cells no longer balance, so it may be unplugged.")
 
@@ -99,7 +99,7 @@ def _why_by_hand(booking: Booking, link: ChargingLink | None, plug: Plug | None,
     is_taken, is_due = booking.request == "taken", now > booking.start + TAKEN_WITHIN_S
     if not is_up(link, now):
         is_starting = link.heard_at is None and link.fault is None and not is_due
-        matters = not (is_taken or is_starting) and now > booking.start - DOWN_COUNTS_S
+        matters = not (is_taken or is_starting) and now > booking.start - LINK_DOWN_MATTERS_S
         return "The charging system cannot be reached." if matters else None
     is_due = is_due and (link.heard_at or 0) > booking.start + ASKED_WITHIN_S
     if is_due and plug is None and not link.unnamed:
@@ -108,7 +108,7 @@ def _why_by_hand(booking: Booking, link: ChargingLink | None, plug: Plug | None,
         return f"Its charging point ({plug.point}) cannot charge it. Try another."
     if is_taken:
         return None
-    if plug and plug.held_by and now > booking.start - HELD_COUNTS_S:
+    if plug and plug.held_by and now > booking.start - OTHER_REQUEST_MATTERS_S:
         return f"Another system ({plug.held_by}) holds it, so the charging system may drop our request."
     return "The charging system has not taken the request." if is_due else None
 

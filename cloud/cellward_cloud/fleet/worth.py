@@ -51,18 +51,20 @@ def _add_bookings(session: Session, depot: str, month: Month, start: float, end:
 
 
 def _add_reserve(session: Session, depot: str, month: Month, start: float, end: float, kwh: dict[str, float]) -> None:
-    spans = (
+    differences = (
         ReferencePoint.bms_soc - ReferencePoint.soc,
         ReferencePoint.foretold - ReferencePoint.foretold_low,
         ReferencePoint.foretold - ReferencePoint.soc,
     )
-    query = select(ReferencePoint.vehicle, *map(func.max, spans)).join(Vehicle).group_by(ReferencePoint.vehicle)
+    query = select(ReferencePoint.vehicle, *map(func.max, differences)).join(Vehicle).group_by(ReferencePoint.vehicle)
     query = query.where(
         Vehicle.depot == depot, ReferencePoint.at >= start, ReferencePoint.at < end, ReferencePoint.bms_soc.is_not(None)
     )
     rows: Sequence[Any] = session.execute(query.having(func.count() >= LEAST_POINTS)).all()
     if rows:
-        month.reserve_kwh = sum(max(0.0, theirs - max(*ours, 0)) * kwh[name] for name, theirs, *ours in rows)
+        month.reserve_kwh = sum(
+            max(0.0, bms_excess - max(*our_margins, 0)) * kwh[name] for name, bms_excess, *our_margins in rows
+        )
         month.reserve_vehicles = len(rows)
 
 

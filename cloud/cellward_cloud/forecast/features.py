@@ -49,15 +49,15 @@ def _tallies(history: History, rows: Indices, now: int, lengths: Indices) -> tup
     nearness = np.exp(-np.arange(24) / 12)
     distance = (lead_in[:, 1:] != lead_in[:, :1]) @ (nearness / nearness.sum())
     same_state = lead_in[:, 1:, 0] == lead_in[:, :1, 0]
-    recent, lasting = np.exp(-_AGO / 4), np.exp(-_AGO / 40)
-    like_today = lasting * (alike + 0.05)
+    recent, long_term = np.exp(-_AGO / 4), np.exp(-_AGO / 40)
+    like_today = long_term * (alike + 0.05)
     analogous = like_today * np.exp(-5 * distance) * 3
-    figures = (
+    weighted_outcomes = (
         (free, recent),
-        (free, lasting),
+        (free, long_term),
         (free, like_today),
         (free, recent * alike * 2),
-        (free, lasting * (_AGO % 7 == 0)),
+        (free, long_term * (_AGO % 7 == 0)),
         (free, like_today * same_state),
         (free, analogous),
         (before >= need + MARGIN_BINS, analogous),
@@ -68,7 +68,7 @@ def _tallies(history: History, rows: Indices, now: int, lengths: Indices) -> tup
         (history.charging[rows][:, starts], like_today),
     )
     counts, totals, usable = [], [], known.astype(np.float32)
-    for happened, weight in figures:
+    for happened, weight in weighted_outcomes:
         weights = np.broadcast_to(weight, reporting.shape).astype(np.float32)[:, None, :]
         counts.append(weights @ (usable * happened))
         totals.append(weights @ usable)

@@ -20,8 +20,8 @@ from cellward_cloud.forecast.history import Flags, History
 
 TRAINING_DAYS = 365 + PAST_DAYS
 FORECAST_DAYS = PAST_DAYS + 4
-SURE_ENOUGH = 0.86  # the least chance that a slot is free; proposals then average about 95 %
-LARGEST_CUT_RISK = 0.03
+MIN_FREE_PROBABILITY = 0.86  # the least chance that a slot is free; proposals then average about 95 %
+MAX_CUT_PROBABILITY = 0.03
 CUT_PENALTY = 3.0  # a departure during a calibration is this much worse than a late return
 LENGTHS_H = (3, 4.5, 6, 9, 12, 16)
 FIRST_DAYS = 5
@@ -47,7 +47,7 @@ def slot_bins(slot_s: float) -> int:
 def examples(history: History, since_day: int = FIRST_DAYS) -> Examples | None:
     """Each past day is asked at noon and at one other hour, for slots of changing length."""
     parts, longest = [], slot_bins(3600 * max(LENGTHS_H))
-    share = min(1.0, MOST_DAYS / max(1, 2 * history.reporting[:, ::DAY_BINS].sum()))
+    sampled_fraction = min(1.0, MOST_DAYS / max(1, 2 * history.reporting[:, ::DAY_BINS].sum()))
     for day in range(history.first_bin // DAY_BINS + since_day, (history.first_bin + history.bins) // DAY_BINS):
         random = np.random.default_rng(day)
         for hour_bin in (DAY_BINS // 2, int(random.integers(DAY_BINS))):
@@ -55,7 +55,7 @@ def examples(history: History, since_day: int = FIRST_DAYS) -> Examples | None:
             if now < 1 or now + DAY_BINS + longest > history.bins:
                 continue
             rows = np.flatnonzero(history.reporting[:, now - 1] & history.used[:, : max(0, now - DAY_BINS)].any(axis=1))
-            rows = rows[random.random(len(rows)) < share]
+            rows = rows[random.random(len(rows)) < sampled_fraction]
             if len(rows):
                 found = outcomes(history, rows, now, np.full(len(rows), length))
                 parts.append((features(history, rows, now, length), found, np.full(len(rows), day // 7)))
@@ -75,14 +75,14 @@ def merit(free: Array, cut: Array) -> Array:
 
 
 def acceptable(free: Array, cut: Array) -> Flags:
-    return (free >= SURE_ENOUGH) & (cut <= LARGEST_CUT_RISK)
+    return (free >= MIN_FREE_PROBABILITY) & (cut <= MAX_CUT_PROBABILITY)
 
 
 @dataclass(frozen=True)
 class Model:
     trees: list[HistGradientBoostingClassifier]
     calibrations: dict[int, LogisticRegression]
-    rests: bool
+    rests_on_holidays: bool
     """On public holidays, in the history that it was trained on."""
 
     def _calibrated(self, slots: Array) -> tuple[Array, Array]:
@@ -101,7 +101,11 @@ class Model:
         """For each vehicle and each of the next 48 half hours: the chances that a slot from then is free, and cut."""
         free, cut = self._forecast(history, rows, slot_s)
         today = (history.first_bin + history.bins) // DAY_BINS
-        if not any(map(history.calendar.is_holiday, (today, today + 1))) or self.rests or history.rests_on_holidays():
+        if (
+            not any(map(history.calendar.is_holiday, (today, today + 1)))
+            or self.rests_on_holidays
+            or history.rests_on_holidays()
+        ):
             return free, cut
         # Until the fleet has been seen to rest on a holiday, a slot must be good whether it does or not.
         history = copy(history)
@@ -131,12 +135,12 @@ def train(history: History) -> Model | None:
     trees, unseen = [], np.zeros((len(fold), DAY_BINS, 3))
     with threadpool_limits(1):
         for left_out in range(FOLDS):
-            taught = kept & (fold != left_out)[:, None]
+            training = kept & (fold != left_out)[:, None]
             tree = HistGradientBoostingClassifier(
                 learning_rate=0.1, max_iter=60, max_leaf_nodes=12, min_samples_leaf=60,
                 l2_regularization=20, max_features=0.3, early_stopping=False, random_state=0,
             )  # fmt: skip
-            trees.append(tree.fit(past.features[taught], past.outcomes[taught]))
+            trees.append(tree.fit(past.features[training], past.outcomes[training]))
             unseen[fold == left_out] = _chances([tree], past.features[fold == left_out])
     # The best of 48 guesses is an optimistic one, so the calibration is fitted on the best few of each day.
     best = np.argsort(-merit(unseen[..., FREE], unseen[..., CUT]), axis=1)[:, :3]

@@ -148,7 +148,7 @@ def accept(database: Database, secret: str, name: str, password: str, now: float
 
 
 @cache
-def _decoy() -> str:
+def _dummy_hash() -> str:
     return _HASHER.hash(secrets.token_hex())
 
 
@@ -164,7 +164,7 @@ def verify(database: Database, name: str, password: str, address: str, now: floa
         session.add(LoginAttempt(at=now, name=name, address=address))
         stored = session.scalar(select(User.password_hash).where(User.name == name))
     try:
-        _HASHER.verify(stored or _decoy(), password)  # an unknown name takes as long as a known one
+        _HASHER.verify(stored or _dummy_hash(), password)  # an unknown name takes as long as a known one
     except VerificationError:
         raise ForbiddenError("The name or the password is wrong.") from None
     with database.write() as session:

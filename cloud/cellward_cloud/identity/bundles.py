@@ -29,10 +29,13 @@ class Gateway(NamedTuple):
     out: Path
 
 
-def _files_named(profile: Path) -> Iterator[Path]:
+def _referenced_files(profile: Path) -> Iterator[Path]:
     """Its cell model and DBCs, relative to it. One with an absolute path is the gateway's own."""
-    said: dict[str, Any] = read_toml(profile)
-    names = [said.get("pack", {}).get("cell"), *(bus.get("dbc") for bus in (said, *said.get("buses", {}).values()))]
+    settings: dict[str, Any] = read_toml(profile)
+    names = [
+        settings.get("pack", {}).get("cell"),
+        *(bus.get("dbc") for bus in (settings, *settings.get("buses", {}).values())),
+    ]
     for name in (Path(name) for name in names if name and name not in BUILT_IN and not Path(name).is_absolute()):
         if ".." in name.parts or not (profile.parent / name).is_file():
             raise CellwardError(f"{profile}: it names {name}, which is not in its folder. Put it there.")
@@ -46,7 +49,7 @@ def check(authority: Authority, gateway: Gateway) -> None:
         raise CellwardError(f"{gateway.out}: it holds a key or a configuration already. Choose another with --out.")
     authority.refuse_enrolled(gateway.vehicle)
     if gateway.profile:
-        list(_files_named(gateway.profile))
+        list(_referenced_files(gateway.profile))
 
 
 def _bitrate(cell: str) -> int:
@@ -100,6 +103,6 @@ def write(authority: Authority, gateway: Gateway, now: datetime, days: int) -> N
         file.write(tomli_w.dumps(config | tables))
     if profile := gateway.profile:
         shutil.copyfile(profile, out / "vehicle.toml")
-        for name in _files_named(profile):
+        for name in _referenced_files(profile):
             (out / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(profile.parent / name, out / name)

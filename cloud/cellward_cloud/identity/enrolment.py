@@ -9,7 +9,7 @@ from cellward_cloud.fleet.conditions import CERTIFICATE_WARNING_S
 from cellward_cloud.fleet.depots import enrol, set_rules
 from cellward_cloud.fleet.desired_state import revise
 from cellward_cloud.identity.authority import PEM, Authority
-from cellward_cloud.notify.events import iso, tell
+from cellward_cloud.notify.events import emit, iso
 from cellward_cloud.storage.database import Database
 from cellward_cloud.storage.schema import Depot, Vehicle
 
@@ -41,7 +41,7 @@ def follow_authority(database: Database, folder: Path, now: float, seen: object)
         vehicles = [(one.vehicle, one.depot, one.expires) for one in issued if one.expires < due and not one.revoked]
         if not isinstance(seen, tuple) or seen[0] != today:
             for name, depot, expires in (*expiring, *vehicles):
-                tell(session, "certificate.expiring", {"name": name, "depot": depot, "expires": iso(expires)}, now)
+                emit(session, "certificate.expiring", {"name": name, "depot": depot, "expires": iso(expires)}, now)
     if expiring or vehicles:
         log.warning(
             "%d certificates expire within 60 days. See `cellward identity list`.", len(expiring) + len(vehicles)

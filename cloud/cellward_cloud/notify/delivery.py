@@ -24,16 +24,16 @@ from cellward_cloud.storage.schema import Notification, Webhook
 
 ANSWER_WITHIN_S = 10.0
 FIRST_RETRY_S, LONGEST_RETRY_S, GIVE_UP_S = 10.0, 1800.0, 3 * 86400.0
-HOPELESS, TRIES_OF_A_REFUSED = (400, 409, 413, 422), 3  # it holds up the rest
+REFUSAL_STATUSES, MAX_REFUSED_TRIES = (400, 409, 413, 422), 3  # it holds up the rest
 LONGEST_ASKED_WAIT_S = 86400.0
-AT_ONCE = 200
-PREFIX = "whsec_"
+BATCH_SIZE = 200
+SECRET_PREFIX = "whsec_"
 
 log = logging.getLogger(__name__)
 
 
 def new_secret() -> str:
-    return PREFIX + base64.b64encode(secrets.token_bytes(32)).decode()
+    return SECRET_PREFIX + base64.b64encode(secrets.token_bytes(32)).decode()
 
 
 def check_address(url: str) -> None:
@@ -63,7 +63,9 @@ def _retry_after_s(header: str, now: float) -> float:
 
 async def _send(client: httpx.AsyncClient, hook: Webhook, notification: Notification, now: float) -> Failure | None:
     signed = f"{notification.key}.{now:.0f}.{notification.body}".encode()
-    signature = base64.b64encode(hmac.digest(base64.b64decode(hook.secret.removeprefix(PREFIX)), signed, "sha256"))
+    signature = base64.b64encode(
+        hmac.digest(base64.b64decode(hook.secret.removeprefix(SECRET_PREFIX)), signed, "sha256")
+    )
     headers = {"webhook-id": notification.key, "webhook-timestamp": f"{now:.0f}", "content-type": "application/json"}
     headers["webhook-signature"] = f"v1,{signature.decode()}"
     try:
@@ -108,7 +110,7 @@ class Senders:
             asyncio.run(self._send_in_order(hook))
 
     async def _send_in_order(self, hook: Webhook) -> None:
-        oldest = select(Notification).filter_by(webhook=hook.id).order_by(Notification.id).limit(AT_ONCE)
+        oldest = select(Notification).filter_by(webhook=hook.id).order_by(Notification.id).limit(BATCH_SIZE)
         with self._database.read() as session:
             notifications = session.scalars(oldest).all()
         async with httpx.AsyncClient(timeout=None) as client:
@@ -131,7 +133,7 @@ def _record(database: Database, notification: Notification, failure: Failure | N
             hook.fault, hook.retry_at = "It answered 410, so nothing more is sent to it. Test it to begin again.", NEVER
             session.execute(own)
             return False
-        if failure and failure.status in HOPELESS and hook.failures >= TRIES_OF_A_REFUSED:
+        if failure and failure.status in REFUSAL_STATUSES and hook.failures >= MAX_REFUSED_TRIES:
             log.error("Webhook %d keeps refusing %s, which is dropped. %s", hook.id, notification.key, failure.text)
             hook.failures, failure = 0, None
         if failure is None:

@@ -35,7 +35,19 @@ _ON_ENTERING: dict[State, tuple[EventType, ...]] = {
     "cancelled": ("booking.ended",),
     "missed": ("booking.ended",),
 }
-_TOLD = ("id", "vehicle", "depot", "state", "method", "ready_soc", "charger_w", "need", "risk", "at_risk", "note")
+_BOOKING_FIELDS = (
+    "id",
+    "vehicle",
+    "depot",
+    "state",
+    "method",
+    "ready_soc",
+    "charger_w",
+    "need",
+    "risk",
+    "at_risk",
+    "note",
+)
 
 
 def iso(instant: float) -> str:
@@ -49,7 +61,7 @@ def queue(session: Session, hook: Webhook, event: str, data: Json, now: float) -
     session.add(Notification(webhook=hook.id, key=f"msg_{uuid.uuid4().hex}", at=now, body=body))
 
 
-def tell(session: Session, event: EventType, data: Json, now: float) -> None:
+def emit(session: Session, event: EventType, data: Json, now: float) -> None:
     if "webhooks" not in session.info:  # once per transaction: a planner's may have thousands of events
         session.info["webhooks"] = session.scalars(select(Webhook)).all()
     for hook in session.info["webhooks"]:
@@ -59,9 +71,11 @@ def tell(session: Session, event: EventType, data: Json, now: float) -> None:
 
 def announce(session: Session, event: EventType, booking: Booking, now: float) -> None:
     times = {"start": iso(booking.start), "ready_by": iso(booking.ready_by)}
-    told = {name: getattr(booking, name) for name in _TOLD} | {"recharge_kwh": round(booking.recharge_kwh, 1)}
-    told |= {"by_depot": booking.by_depot, "by_hand": booking.by_hand}
-    tell(session, event, told | times, now)
+    fields = {name: getattr(booking, name) for name in _BOOKING_FIELDS} | {
+        "recharge_kwh": round(booking.recharge_kwh, 1)
+    }
+    fields |= {"by_depot": booking.by_depot, "by_hand": booking.by_hand}
+    emit(session, event, fields | times, now)
 
 
 def announce_step(session: Session, booking: Booking, now: float) -> None:

@@ -24,8 +24,8 @@ from cellward_cloud.storage.schema import Mail, Recipient, Secret
 
 ANSWER_WITHIN_S = 15.0
 FIRST_RETRY_S, LONGEST_RETRY_S, GIVE_UP_S = 10.0, 600.0, 3 * 86400.0
-AT_ONCE, LONGEST_BURST = 500, 5  # of more mails that wait for one person, one is made
-STORED_AS = "mail"
+BATCH_SIZE, MAX_SEPARATE_MAILS = 500, 5  # of more mails that wait for one person, one is made
+SECRET_NAME = "mail"
 FIRST_FINAL_CODE = 500
 Address = Annotated[
     str,
@@ -66,7 +66,7 @@ class MailServer(Strict):
 
 
 def stored_server(session: Session) -> MailServer | None:
-    return MailServer.model_validate_json(row.value) if (row := session.get(Secret, STORED_AS)) else None
+    return MailServer.model_validate_json(row.value) if (row := session.get(Secret, SECRET_NAME)) else None
 
 
 def with_password(session: Session, server: MailServer) -> MailServer:
@@ -80,14 +80,14 @@ def with_password(session: Session, server: MailServer) -> MailServer:
 
 
 def store_server(session: Session, server: MailServer) -> None:
-    session.merge(Secret(name=STORED_AS, value=with_password(session, server).model_dump_json()))
+    session.merge(Secret(name=SECRET_NAME, value=with_password(session, server).model_dump_json()))
 
 
 def queue(session: Session, recipient: Recipient, subject: str, body: str, now: float) -> None:
     session.add(Mail(recipient=recipient.id, key=uuid.uuid4().hex, at=now, subject=subject, body=body))
 
 
-def queue_at_once(session: Session, depot: str, subject: str, body: str, now: float) -> None:
+def queue_alert(session: Session, depot: str, subject: str, body: str, now: float) -> None:
     if "recipients" not in session.info:  # once per transaction
         session.info["recipients"] = session.scalars(select(Recipient).where(Recipient.at_once)).all()
     for recipient in session.info["recipients"]:
@@ -156,10 +156,10 @@ def _waiting(session: Session, now: float) -> list[tuple[str, list[Mail]]]:
     found = []
     for recipient in session.scalars(select(Recipient).where(Recipient.id.in_(select(Mail.recipient)))):
         mails = list(
-            session.scalars(select(Mail).where(Mail.recipient == recipient.id).order_by(Mail.id).limit(AT_ONCE))
+            session.scalars(select(Mail).where(Mail.recipient == recipient.id).order_by(Mail.id).limit(BATCH_SIZE))
         )
         if mails[0].retry_at <= now:
-            groups = [mails] if len(mails) > LONGEST_BURST else [[mail] for mail in mails]
+            groups = [mails] if len(mails) > MAX_SEPARATE_MAILS else [[mail] for mail in mails]
             found += [(recipient.address, group) for group in groups]
     return found
 

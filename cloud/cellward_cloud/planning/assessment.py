@@ -61,8 +61,8 @@ def capacity_test_obstacle(vehicle: Vehicle, rules: Rules) -> str | None:
     if why := full_charges.obstacle(vehicle, rules):
         return f"it ends with a full charge, and {why}"
     abilities = (vehicle.description or {}).get("abilities", {})
-    can_be_lowered = vehicle.shadow or abilities.get("circuit_w") or abilities.get("transfer_w")
-    return None if can_be_lowered else "it begins near empty, and the vehicle has no discharge circuit"
+    can_be_discharged = vehicle.shadow or abilities.get("circuit_w") or abilities.get("transfer_w")
+    return None if can_be_discharged else "it begins near empty, and the vehicle has no discharge circuit"
 
 
 def care_of(vehicle: Vehicle, status: Status | None, rules: Rules, now: float) -> Care:
@@ -107,7 +107,7 @@ def _bar(vehicle: Vehicle, status: Status, need: Need | None, rules: Rules, now:
         return f"{alarm_cause(status)} Have it repaired, and then clear the alarm."
     if why := danger(vehicle.report):
         return f"{why} Have the workshop see it first."
-    if vehicle.shadow and (why := _bar_of_a_listener(vehicle, need, rules, now)):
+    if vehicle.shadow and (why := _listen_only_bar(vehicle, need, rules, now)):
         return why
     if (problem := installation_problem(vehicle)) and "several_batteries" not in status.faults:
         return problem
@@ -131,23 +131,23 @@ def _bar(vehicle: Vehicle, status: Status, need: Need | None, rules: Rules, now:
     return None
 
 
-def _bar_of_a_listener(vehicle: Vehicle, need: Need | None, rules: Rules, now: float) -> str | None:
+def _listen_only_bar(vehicle: Vehicle, need: Need | None, rules: Rules, now: float) -> str | None:
     from_logs = is_from_logs(vehicle.report)
     if why := full_charges.obstacle(vehicle, rules):
         cause = "It has no gateway" if from_logs else "Its gateway is listen-only"
         return f"{cause}, so it takes a full charge to correct its BMS, but {why}."
-    if full_charges.depots_charger(Description.model_validate(vehicle.description), rules) is None:
+    if full_charges.depot_charger(Description.model_validate(vehicle.description), rules) is None:
         unseen = (
             "Its data show no charge yet" if from_logs else "Its gateway is listen-only, and has not seen it charge yet"
         )
         return f"{unseen}. It is booked after its first charge, or once the depot's charger power is set."
-    in_vain = vehicle.bms_corrected is False and now - (vehicle.full_at or 0) < TRY_AGAIN_AFTER_S
-    if in_vain and not (vehicle.requested_by or (need and (need.full_charge or need.measure_capacity))):
+    did_not_help = vehicle.bms_corrected is False and now - (vehicle.full_at or 0) < TRY_AGAIN_AFTER_S
+    if did_not_help and not (vehicle.requested_by or (need and (need.full_charge or need.measure_capacity))):
         return "Its BMS did not correct itself at its last full charge, so another would not help. Tell the workshop."
     return None
 
 
-def figures(candidate: Candidate, plan: Plan) -> dict[str, object]:
+def booking_fields(candidate: Candidate, plan: Plan) -> dict[str, object]:
     """What a booking stores of its plan."""
     # Moving energy between packs takes little from the vehicle as a whole.
     lowest = min(candidate.arrival_soc) if plan.method == "transfer" else plan.lowest_soc
@@ -167,14 +167,14 @@ def candidate(vehicle: Vehicle, need: Need, habit: Habit | None, commitments: Co
     # A vehicle that could charge to the top may not be kept there. A hybrid goes to its cap: the long way up the
     # curve teaches its estimator what it never sees in service.
     if habit and ready_soc == 1:
-        ready_soc = min(ready_soc, max(habit.leaves_with_soc, habit.duty_soc))
+        ready_soc = min(ready_soc, max(habit.highest_departure_soc, habit.duty_soc))
     only_full = vehicle.shadow or need.full_charge
     ready_soc = 1.0 if only_full else ready_soc
     cell_c = 0.0 if status.cell_c is None else status.cell_c
     ambient_c = (cell_c if status.ambient_c is None else status.ambient_c) - NIGHT_COOLING_K
     situation = Situation(
         description.battery,
-        (vehicle.shadow and full_charges.depots_charger(description, rules)) or description.abilities,
+        (vehicle.shadow and full_charges.depot_charger(description, rules)) or description.abilities,
         status.soc_low,
         status.soc_high,
         ready_soc,
@@ -198,5 +198,5 @@ def candidate(vehicle: Vehicle, need: Need, habit: Habit | None, commitments: Co
         duty_soc,
         *commitments.of(vehicle.id),
         methods=("charge",) if only_full or need.commissioning else METHODS,
-        usual_soc=habit.lately_leaves_with_soc if habit else 0.0,
+        usual_soc=habit.usual_departure_soc if habit else 0.0,
     )

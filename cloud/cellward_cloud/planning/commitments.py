@@ -16,7 +16,7 @@ from cellward_cloud.storage.schema import OPEN, Booking, Period, Report, Source,
 IN_SERVICE_S = 14 * 86400.0
 
 
-class Stated(NamedTuple):
+class StatedDemand(NamedTuple):
     """What a roster says that a duty takes."""
 
     start: float
@@ -30,13 +30,13 @@ class Commitments:
 
     duties: dict[str | None, list[Span]] = field(default_factory=lambda: defaultdict(list))
     idle: dict[str | None, list[Window]] = field(default_factory=lambda: defaultdict(list))
-    stated: dict[str | None, list[Stated]] = field(default_factory=lambda: defaultdict(list))
+    stated: dict[str | None, list[StatedDemand]] = field(default_factory=lambda: defaultdict(list))
 
     def of(self, vehicle: str) -> tuple[list[Window], list[Span]]:
         return self.idle[vehicle] + self.idle[None], self.duties[vehicle] + self.duties[None]
 
 
-def load_agenda(session: Session, depot: str, now: float, vehicles: Sequence[str] | None = None) -> Commitments:
+def load_commitments(session: Session, depot: str, now: float, vehicles: Sequence[str] | None = None) -> Commitments:
     """Only a roster claims to list every duty, so only the gaps within one roster count as idle."""
     commitments, rosters = Commitments(), defaultdict[tuple[str, str | None], list[Span]](list)
     query = select(
@@ -60,7 +60,7 @@ def load_agenda(session: Session, depot: str, now: float, vehicles: Sequence[str
             continue
         commitments.duties[vehicle].append((start, end))
         if kwh or km:
-            commitments.stated[vehicle].append(Stated(start, kwh, km))
+            commitments.stated[vehicle].append(StatedDemand(start, kwh, km))
         if is_roster:
             rosters[source, vehicle].append((start, end))
     for (_, vehicle), duties in rosters.items():
@@ -91,8 +91,8 @@ def empty_load(session: Session, depot: str, now: float) -> DepotLoad:
 
 def present_load(session: Session, depot: str, now: float, without: str = "") -> tuple[DepotLoad, set[str]]:
     """What the open bookings take of the depot's limits, and their vehicles."""
-    load, held = empty_load(session, depot, now), open_bookings(session, depot)
-    for booking in held:
+    load, booked = empty_load(session, depot, now), open_bookings(session, depot)
+    for booking in booked:
         if booking.id != without:
             load.take(booking.start, booking.ready_by, booking.charger_w, booking.uses_spare)
-    return load, {booking.vehicle for booking in held}
+    return load, {booking.vehicle for booking in booked}

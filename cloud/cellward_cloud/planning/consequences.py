@@ -14,7 +14,7 @@ from cellward_cloud.planning.verdicts.judge import Verdict, judge
 from cellward_cloud.storage.schema import Booking, BookingStep, Depot, Vehicle
 
 COMPARED, LISTED = 500, 12
-READY = {
+READY_IN_WORDS = {
     "yes": "ready",
     "expected": "expected to be ready",
     "tight": "tight for its duty",
@@ -39,12 +39,12 @@ def _changes(before: dict[str, tuple[str, Verdict]], after: dict[str, tuple[str,
             if one.kind not in known and one.text != verdict.duty.text
         ]
         if verdict.duty.ready != was.duty.ready:
-            said = f"{shown} is then {READY[verdict.duty.ready]}. {verdict.duty.text}"
-            (worse if verdict.duty.ready == "no" else other).append(said)
+            text = f"{shown} is then {READY_IN_WORDS[verdict.duty.ready]}. {verdict.duty.text}"
+            (worse if verdict.duty.ready == "no" else other).append(text)
     return worse + other
 
 
-def _in_words(vehicle: Vehicle, booking: Booking, why: str) -> str:
+def _describe_step(vehicle: Vehicle, booking: Booking, why: str) -> str:
     fate = "changes" if booking.is_open and not booking.stop_requested else "is cancelled"
     return f"The booking of {label(vehicle)} {fate}. {why.removesuffix(UNCONFIRMED)}"
 
@@ -63,15 +63,15 @@ def checked(session: Session, depot: str, now: float, compare: bool, vehicle: st
     if session.get(Depot, depot):
         review(session, depot, now)
     steps = select(Vehicle, Booking, BookingStep.why).join(Booking, Booking.vehicle == Vehicle.id).join(BookingStep)
-    said = [_in_words(*step) for step in session.execute(steps.where(BookingStep.id > last_step))]
-    said += _changes(before, _verdicts(session, list(before), now))
-    found += said[:LISTED] + [f"And {len(said) - LISTED:,} more."] * (len(said) > LISTED)
+    sentences = [_describe_step(*step) for step in session.execute(steps.where(BookingStep.id > last_step))]
+    sentences += _changes(before, _verdicts(session, list(before), now))
+    found += sentences[:LISTED] + [f"And {len(sentences) - LISTED:,} more."] * (len(sentences) > LISTED)
     found += [f"Only the {COMPARED} most urgent vehicles were compared."] * (len(names) > COMPARED)
 
 
 def of_a_booking(session: Session, booking: Booking, now: float) -> list[str]:
     """After a decision that is only tried, in a transaction that is rolled back. A proposal is taken as approved."""
-    vehicle, said = (
+    vehicle, sentences = (
         session.get_one(Vehicle, booking.vehicle),
         [booking.risk] if booking.risk and booking.is_open else [],
     )
@@ -79,9 +79,11 @@ def of_a_booking(session: Session, booking: Booking, now: float) -> list[str]:
     booking.state = "approved" if booking.state == "proposed" else booking.state
     [facts] = gather(session, [vehicle], now)
     judged = judge(facts)
-    said.append(f"{when}, {label(vehicle)} is {READY[judged.verdict.duty.ready]}. {judged.verdict.duty.text}")
+    sentences.append(
+        f"{when}, {label(vehicle)} is {READY_IN_WORDS[judged.verdict.duty.ready]}. {judged.verdict.duty.text}"
+    )
     if vehicle.retry_after > now and judged.care.reason:
-        said.append(
+        sentences.append(
             f"{judged.care.reason} Nothing more is proposed before {facts.calendar.spoken(vehicle.retry_after)}."
         )
-    return said
+    return sentences

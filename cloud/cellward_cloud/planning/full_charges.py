@@ -28,7 +28,7 @@ def due_at(vehicle: Vehicle, rules: Rules) -> float | None:
     return (vehicle.full_at or vehicle.first_seen) + rules.full_charge_days * DAY_S
 
 
-def depots_charger(description: Description, rules: Rules) -> Abilities | None:
+def depot_charger(description: Description, rules: Rules) -> Abilities | None:
     """By its profile, or else by the charges that were seen, or else by the depot's rule."""
     stated = description.abilities
     if stated.charge_source == "plug" and stated.charger_w:

@@ -17,7 +17,7 @@ from cellward.calibration.plan import (
 )
 from cellward.cell.tables import Array
 from cellward_cloud.forecast.calendar import BIN_S, DAY_S, Calendar
-from cellward_cloud.forecast.model import LENGTHS_H, SURE_ENOUGH
+from cellward_cloud.forecast.model import LENGTHS_H, MIN_FREE_PROBABILITY
 from cellward_cloud.planning.depot_load import DepotLoad
 from cellward_cloud.planning.triggers import Need
 from cellward_cloud.planning.windows import KNOWN_HORIZON_S, Span, Window, forecast_windows, known_windows
@@ -28,7 +28,7 @@ SLACK_S = 3 * 3600.0  # the most of a long known downtime that is held beyond th
 LEEWAY_S = MARGIN_S + 900.0  # the vehicle checks its own margin again after parking, waking and testing
 LONGEST_FULL_S = 4 * 3600  # how much earlier than need be a crowded depot may charge a vehicle full
 BROUGHT_IN_AT_SOC, NOTICE_S = 0.05, 4 * 3600.0  # for a capacity test by the depot, which must plan the duty before it
-SAME_WASTE_KWH, SAME_COST = 5.0, 0.5
+NEGLIGIBLE_KWH, COST_STEP = 5.0, 0.5
 WORTH_WAITING = 0.7  # a later night is waited for if it burns less than this share of tonight's
 
 # The chances that a slot is free, and that it is cut, at each start; None for a vehicle without recent trips.
@@ -85,8 +85,8 @@ class _Search:
     def plan(self, method: Method, soc: float) -> Plan | str:
         key, now = (method, round(soc, 2)), self.candidate.situation
         if key not in self.plans:
-            doubt = (now.soc_high - now.soc_low) / 2
-            then = replace(now, soc_low=max(0.0, key[1] - doubt), soc_high=min(1.0, key[1] + doubt))
+            uncertainty = (now.soc_high - now.soc_low) / 2
+            then = replace(now, soc_low=max(0.0, key[1] - uncertainty), soc_high=min(1.0, key[1] + uncertainty))
             self.plans[key] = commissioning_plan(then) if self.candidate.need.commissioning else plan_for(method, then)
         return self.plans[key]
 
@@ -113,18 +113,18 @@ class Planner:
         """The proposals, and for every other candidate why there is none and what would change that."""
         ordered = sorted(candidates, key=lambda candidate: (-candidate.need.urgency, candidate.vehicle))
         searches = self._searches(ordered, self._with_reachable_goal)
-        proposals, verdicts = [], {}
+        proposals, reasons = [], {}
         for search in searches:
             found: Proposal | str = "No calibration could be planned from its figures. The service's log says why."
             with passed_over_if_bad(search.candidate.vehicle):
                 found = self._best(search)
             if isinstance(found, str):
-                verdicts[search.candidate.vehicle] = found
+                reasons[search.candidate.vehicle] = found
             else:
                 charger_w = search.candidate.situation.abilities.charger_w
                 self._load.take(found.window.start, found.window.end, charger_w, found.uses_spare)
                 proposals.append(found)
-        return proposals, verdicts
+        return proposals, reasons
 
     def _searches(self, candidates: Sequence[Candidate], aimed: Callable[[Candidate], Candidate]) -> list[_Search]:
         searches = []
@@ -228,7 +228,7 @@ class Planner:
         def cost(option: tuple[Window, Plan]) -> tuple[object, ...]:
             window, plan = option
             late_days = max(0, math.ceil((window.start - self._now - patience_s) / DAY_S))
-            price = round(plan.cost(plan.worst_s).point_days / SAME_COST)
+            price = round(plan.cost(plan.worst_s).point_days / COST_STEP)
             return (
                 late_days,
                 price,
@@ -250,7 +250,7 @@ class Planner:
 
     def _better_night(self, search: _Search, window: Window, plan: Plan) -> str | None:
         """The forecast sees one night only, but the weekly pattern of use says which night burns least."""
-        if window.free is None or plan.burned_kwh < SAME_WASTE_KWH:
+        if window.free is None or plan.burned_kwh < NEGLIGIBLE_KWH:
             return None
         this_day = self._calendar.local(window.start - 6 * 3600).weekday()
         # Only ever forward within one week, so that the waiting ends.
@@ -286,25 +286,23 @@ class Planner:
         if not plans:
             causes = dict.fromkeys(str(tonight[method]) for method in METHODS[::-2] if method in tonight)
             is_capped = search.candidate.situation.abilities.max_soc < 1
-            cure = "Ask the workshop to allow one full charge." if is_capped else "Tell the fleet engineer."
-            return f"It cannot be calibrated overnight: {', and '.join(causes)}. {cure}"
+            remedy = "Ask the workshop to allow one full charge." if is_capped else "Tell the fleet engineer."
+            return f"It cannot be calibrated overnight: {', and '.join(causes)}. {remedy}"
         quickest = min(plans, key=lambda plan: plan.worst_s)
         what = "commissioning" if search.candidate.need.commissioning else NAMES[quickest.method]
         needs = f"It needs up to {hours(quickest.worst_s + LEEWAY_S)} idle ({what})"
-        cure = "A roster of the coming days with such a gap, or a calendar entry that long, would get it booked."
+        remedy = "A roster of the coming days with such a gap, or a calendar entry that long, would get it booked."
         if not search.candidate.is_forecast:
-            return f"{needs}, and its past duties leave no such night. {cure}"
+            return f"{needs}, and its past duties leave no such night. {remedy}"
         if self._forecast is None:
-            return (
-                f"{needs}, and the depot has under three weeks of trips to forecast from. Import its past trips. {cure}"
-            )
+            return f"{needs}, and the depot has under three weeks of trips to forecast from. Import its past trips. {remedy}"
         if _slot_s(quickest) not in search.chances:
-            return f"{needs}, which is longer than the forecast looks. {cure}"
+            return f"{needs}, which is longer than the forecast looks. {remedy}"
         if (chances := search.chances[_slot_s(quickest)]) is None:
-            return f"{needs}, and it has made no trip for three days, so its idle time cannot be forecast. {cure}"
-        if (best := chances[0].max()) >= SURE_ENOUGH:
-            return f"{needs}, and its likely idle time meets a known duty or may be cut short. {cure}"
+            return f"{needs}, and it has made no trip for three days, so its idle time cannot be forecast. {remedy}"
+        if (best := chances[0].max()) >= MIN_FREE_PROBABILITY:
+            return f"{needs}, and its likely idle time meets a known duty or may be cut short. {remedy}"
         return (
             f"{needs}, and in the next 24 h it is at best {best:.0%} sure to stand that long, "
-            f"where {SURE_ENOUGH:.0%} is needed. {cure}"
+            f"where {MIN_FREE_PROBABILITY:.0%} is needed. {remedy}"
         )

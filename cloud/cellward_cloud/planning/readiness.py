@@ -35,9 +35,9 @@ def risk_of(booking: Booking, vehicle: Vehicle, now: float) -> str | None:
         return None
     if status.activity == "in_use" or (booking.state == "aborted" and status.soc > booking.ready_soc - SHORT_SOC):
         return None
-    charge, silent_s = f"{status.soc:.0%} charge", now - (vehicle.report.last_contact or 0)
-    if booking.state == "running" and silent_s > UNHEARD_S:
-        return f"It has not reported for {silent_s / 60:.0f} minutes, and last had {charge}. It goes on by itself."
+    charge, unheard_s = f"{status.soc:.0%} charge", now - (vehicle.report.last_contact or 0)
+    if booking.state == "running" and unheard_s > UNHEARD_S:
+        return f"It has not reported for {unheard_s / 60:.0f} minutes, and last had {charge}. It goes on by itself."
     forecast = status.departure_soc if booking.state == "running" else None
     if forecast is not None and forecast < booking.ready_soc - SHORT_AT_DEPARTURE:
         return (
@@ -47,12 +47,12 @@ def risk_of(booking: Booking, vehicle: Vehicle, now: float) -> str | None:
     stopped_s = now - _ended_at(booking, now)
     if booking.state == "aborted" and status.activity != "charging" and stopped_s > CHARGER_TAKES_OVER_S:
         return f"It has {charge}, and is not charging since its calibration stopped. Check its plug and charger."
-    lack_wh = battery.energy_wh(status.soc, booking.ready_soc - SHORT_SOC, status.capacity_ah)
-    if lack_wh and now > booking.ready_by:
+    missing_wh = battery.energy_wh(status.soc, booking.ready_soc - SHORT_SOC, status.capacity_ah)
+    if missing_wh and now > booking.ready_by:
         return f"It should be ready, and has only {charge}."
     # The vehicle's own charging goes on after an abort, and may be slower than the plan's.
     power_w = (booking.state == "aborted" and status.charging_w) or booking.charger_w
-    if lack_wh and power_w and (needs_s := 3600 * lack_wh / power_w) > booking.ready_by - now:
+    if missing_wh and power_w and (needs_s := 3600 * missing_wh / power_w) > booking.ready_by - now:
         return f"It has {charge} and needs {hours(needs_s)} of charging, with {hours(booking.ready_by - now)} left."
     return None
 

@@ -12,13 +12,13 @@ from cellward_cloud.errors import ConflictError
 from cellward_cloud.fleet import bookings
 from cellward_cloud.fleet.depots import Rules, rules_of
 from cellward_cloud.forecast.calendar import DAY_S
-from cellward_cloud.forecast.model import SURE_ENOUGH
-from cellward_cloud.planning.assessment import candidate, figures
-from cellward_cloud.planning.commitments import Commitments, load_agenda, present_load
+from cellward_cloud.forecast.model import MIN_FREE_PROBABILITY
+from cellward_cloud.planning.assessment import booking_fields, candidate
+from cellward_cloud.planning.commitments import Commitments, load_commitments, present_load
 from cellward_cloud.planning.triggers import Need
-from cellward_cloud.planning.verdicts.duties import as_if_on
+from cellward_cloud.planning.verdicts.duties import duties_projected_onto
 from cellward_cloud.planning.verdicts.history import histories
-from cellward_cloud.planning.windows import KNOWN_HORIZON_S, ROSTER_MARGIN_S, Span, is_wanted_within, known_windows
+from cellward_cloud.planning.windows import KNOWN_HORIZON_S, ROSTER_MARGIN_S, Span, departs_within, known_windows
 from cellward_cloud.storage.schema import Booking, Vehicle
 
 CHARGER_STARTS_S = 1800.0
@@ -29,15 +29,17 @@ def _plan_from_charged(vehicle: Vehicle, booking: Booking, commitments: Commitme
     who, soc = candidate(vehicle, Need(0, booking.need), None, commitments, rules), booking.ready_soc
     if who.situation.abilities.charge_source != "plug" or booking.method == "charge":
         return
-    doubt = (who.situation.soc_high - who.situation.soc_low) / 2
-    charged = replace(who.situation, soc_low=max(0.0, soc - doubt), soc_high=min(1.0, soc + doubt), ready_soc=soc)
+    uncertainty = (who.situation.soc_high - who.situation.soc_low) / 2
+    charged = replace(
+        who.situation, soc_low=max(0.0, soc - uncertainty), soc_high=min(1.0, soc + uncertainty), ready_soc=soc
+    )
     who = replace(who, situation=replace(charged, measure_capacity=booking.measure_capacity and not booking.by_depot))
     plan = commissioning_plan(who.situation) if booking.commissioning else plan_for(booking.method, who.situation)
     if isinstance(plan, str):
         raise ConflictError(
             f"By then {booking.vehicle_name} is charged, and {plan}. Open the window by the time that it is back."
         )
-    for name, value in figures(who, plan).items():
+    for name, value in booking_fields(who, plan).items():
         setattr(booking, name, value)
 
 
@@ -48,10 +50,10 @@ def _refuse_working_hours(
     vehicle, calendar = bookings.find_vehicle(session, booking.vehicle), rules.calendar
     past, first = histories(session, [vehicle], now)[vehicle.id].duties, calendar.local(start).date()
     for ahead in range(-1, (calendar.local(ready_by).date() - first).days + 1):
-        spans, days = as_if_on(first + timedelta(ahead), past, calendar, now)
-        leaving = [begins for begins, _ in spans if is_wanted_within((start, ready_by), begins)]
+        spans, days = duties_projected_onto(first + timedelta(ahead), past, calendar, now)
+        leaving = [begins for begins, _ in spans if departs_within((start, ready_by), begins)]
         back_late = [ends for begins, ends in spans if begins < start and ends > ready_by - booking.needs_s]
-        if len(leaving) + len(back_late) <= (1 - SURE_ENOUGH) * days:
+        if len(leaving) + len(back_late) <= (1 - MIN_FREE_PROBABILITY) * days:
             continue
         if leaving:
             usual = median(leaving)
@@ -84,12 +86,12 @@ def _refuse_short(booking: Booking, window_s: float) -> None:
 
 def refuse_clash(session: Session, booking: Booking, now: float) -> None:
     """The roster may have changed since the planner last looked."""
-    _, duties = load_agenda(session, booking.depot, now, [booking.vehicle]).of(booking.vehicle)
+    _, duties = load_commitments(session, booking.depot, now, [booking.vehicle]).of(booking.vehicle)
     _refuse_duties(booking, duties, max(now, booking.start), booking.ready_by, rules_of(session, booking.depot))
 
 
 def move(session: Session, booking: Booking, start: float, ready_by: float, now: float, who: str) -> None:
-    bookings.require(booking, "proposed")
+    bookings.require_state(booking, "proposed")
     rules = rules_of(session, booking.depot)
     calendar, start = rules.calendar, max(start, now)
     if ready_by <= start:
@@ -97,7 +99,7 @@ def move(session: Session, booking: Booking, start: float, ready_by: float, now:
     if ready_by > now + KNOWN_HORIZON_S:
         raise ConflictError("Choose a window that ends within a week.")
     _refuse_short(booking, ready_by - start)
-    commitments = load_agenda(session, booking.depot, now)
+    commitments = load_commitments(session, booking.depot, now)
     idle, duties = commitments.of(booking.vehicle)
     _refuse_duties(booking, duties, start, ready_by, rules)
     load, _ = present_load(session, booking.depot, now, without=booking.id)

@@ -17,8 +17,8 @@ from cellward_cloud.forecast.history import History
 from cellward_cloud.forecast.model import FORECAST_DAYS, Model
 from cellward_cloud.notify.events import announce
 from cellward_cloud.planning import full_charges
-from cellward_cloud.planning.assessment import assess, candidate, figures
-from cellward_cloud.planning.commitments import Commitments, empty_load, load_agenda, open_bookings, present_load
+from cellward_cloud.planning.assessment import assess, booking_fields, candidate
+from cellward_cloud.planning.commitments import Commitments, empty_load, load_commitments, open_bookings, present_load
 from cellward_cloud.planning.depot_load import DepotLoad
 from cellward_cloud.planning.planner import Chances, Forecast, Planner, Proposal
 from cellward_cloud.planning.usage import load_habits, load_history
@@ -41,7 +41,7 @@ def plan_depot(database: Database, depot: str, model: Model | None, now: float) 
         habits = load_habits(session, depot, calendar, now)
     with database.write() as session:
         session.get_one(Depot, depot).plan_wanted = False
-        rules, commitments = rules_of(session, depot), load_agenda(session, depot, now)
+        rules, commitments = rules_of(session, depot), load_commitments(session, depot, now)
         vehicles = {vehicle.id: vehicle for vehicle in session.scalars(select(Vehicle).where(Vehicle.depot == depot))}
         for vehicle in vehicles.values():
             with passed_over_if_bad(vehicle.id):
@@ -64,11 +64,11 @@ def plan_depot(database: Database, depot: str, model: Model | None, now: float) 
             candidates.append(found)
     starts = np.array([calendar.instant(history.first_bin + history.bins + offset) for offset in range(DAY_BINS)])
     planner = Planner(calendar, load, now, starts, _forecast(model, history) if model else None)
-    proposals, verdicts = planner.plan(candidates)
+    proposals, reasons = planner.plan(candidates)
     with database.write() as session:
         session.get_one(Depot, depot).planned_at = now
         if needs:
-            session.execute(update(Vehicle), [_outcome(name, verdicts.get(name)) for name in needs])
+            session.execute(update(Vehicle), [_outcome(name, reasons.get(name)) for name in needs])
         _propose(session, depot, proposals, now)
 
 
@@ -78,10 +78,10 @@ def _outcome(vehicle: str, why: str | None) -> Json:
 
 def review(session: Session, depot: str, now: float, commitments: Commitments | None = None) -> None:
     """End the open bookings that can no longer happen as they were booked, and apply the policy to the rest."""
-    commitments, rules = commitments or load_agenda(session, depot, now), rules_of(session, depot)
-    _keep_limits(session, depot, now)
+    commitments, rules = commitments or load_commitments(session, depot, now), rules_of(session, depot)
+    _enforce_limits(session, depot, now)
     for booking in open_bookings(session, depot):
-        _review(session, booking, session.get_one(Vehicle, booking.vehicle), commitments, rules, now)
+        _review_booking(session, booking, session.get_one(Vehicle, booking.vehicle), commitments, rules, now)
 
 
 def _propose(session: Session, depot: str, proposals: list[Proposal], now: float) -> None:
@@ -122,10 +122,10 @@ def _apply_policy(session: Session, booking: Booking, rules: Rules, now: float) 
         bookings.approve(session, booking, now, POLICY)
 
 
-def _keep_limits(session: Session, depot: str, now: float) -> None:
+def _enforce_limits(session: Session, depot: str, now: float) -> None:
     """After the depot's limits were lowered, what has not begun gives way: proposals first."""
-    load, standing = empty_load(session, depot, now), open_bookings(session, depot)
-    for booking in sorted(standing, key=lambda one: (one.open_for is not None, -OPEN.index(one.state))):
+    load, booked = empty_load(session, depot, now), open_bookings(session, depot)
+    for booking in sorted(booked, key=lambda one: (one.open_for is not None, -OPEN.index(one.state))):
         fixed = booking.state == "running" or booking.open_for is None
         if not fixed and (booking.stop_requested or booking.ready_by < now):
             continue
@@ -140,15 +140,15 @@ def _fits(booking: Booking, load: DepotLoad) -> bool:
     return not load.obstacle(*window, booking.charger_w) and (not booking.uses_spare or load.has_spare(*window))
 
 
-def _review(
+def _review_booking(
     session: Session, booking: Booking, vehicle: Vehicle, commitments: Commitments, rules: Rules, now: float
 ) -> None:
     """End what can no longer happen as it was booked, so that it is planned again."""
     idle, duties = commitments.of(vehicle.id)
     too_late, start = now > booking.ready_by - booking.needs_s, max(now, booking.start)
     waits_s = vehicle.report.silent_after_s or (0.0 if booking.state == "approved" else REPORT_WITHIN_S)
-    word_due_at = booking.ready_by + waits_s
-    if booking.state != "proposed" and now > word_due_at:
+    report_due_at = booking.ready_by + waits_s
+    if booking.state != "proposed" and now > report_due_at:
         bookings.step(session, booking, "missed", now, PLANNER, "The window has ended without word from the vehicle.")
         bookings.back_off(vehicle, now)
     elif booking.open_for is None or booking.stop_requested or _awaits_data(booking, vehicle, now):
@@ -160,7 +160,7 @@ def _review(
         bookings.withdraw(session, booking, now, PLANNER, "The depot now bars full charges for its type.")
     elif why := danger(vehicle.report):
         bookings.withdraw(session, booking, now, PLANNER, why)
-    elif _lowers_without_commissioning(booking, vehicle):
+    elif _discharges_without_commissioning(booking, vehicle):
         bookings.withdraw(session, booking, now, PLANNER, "Its gateway's software is too old to be commissioned.")
     elif booking.by_depot and any(code.get("effect") == "bar" for code in _trouble_codes(vehicle)):
         bookings.withdraw(session, booking, now, PLANNER, "The vehicle reports a trouble code that bars it.")
@@ -186,10 +186,10 @@ def _awaits_data(booking: Booking, vehicle: Vehicle, now: float) -> bool:
     return is_from_logs(vehicle.report) and booking.state != "proposed" and now > booking.ready_by
 
 
-def _lowers_without_commissioning(booking: Booking, vehicle: Vehicle) -> bool:
+def _discharges_without_commissioning(booking: Booking, vehicle: Vehicle) -> bool:
     """A later agent commissions itself in such a window."""
-    lowers = booking.method in ("transfer", "discharge") and booking.state != "running"
-    return lowers and commissioning.load_bar(vehicle) == commissioning.OLDER_AGENT
+    discharges = booking.method in ("transfer", "discharge") and booking.state != "running"
+    return discharges and commissioning.load_bar(vehicle) == commissioning.OLDER_AGENT
 
 
 def _may_charge_full(booking: Booking) -> bool:
@@ -225,5 +225,5 @@ def _booking(proposal: Proposal, depot: str) -> Booking:
         risk=proposal.risk,
         uses_spare=proposal.uses_spare,
         charger_w=candidate.situation.abilities.charger_w,
-        **figures(candidate, plan),
+        **booking_fields(candidate, plan),
     )

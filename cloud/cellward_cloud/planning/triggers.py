@@ -46,20 +46,20 @@ class Evidence:
     capacity_requested: bool = False
 
     @property
-    def set_right_at(self) -> float | None:
+    def corrected_at(self) -> float | None:
         """A BMS also sets itself at full."""
         return max(self.calibrated_at or 0.0, self.full_at or 0.0) or None
 
     def error_due(self, rules: Rules, now: float) -> Due | None:
-        if self.set_right_at and self.status.at < self.set_right_at:  # it tells of an error that is gone
+        if self.corrected_at and self.status.at < self.corrected_at:  # it tells of an error that is gone
             return None
-        forecast = ErrorForecast.of(self.status, self.set_right_at and max(0.0, now - self.set_right_at))
+        forecast = ErrorForecast.of(self.status, self.corrected_at and max(0.0, now - self.corrected_at))
         return next_due(forecast, rules.soc_error_limit, self.cost)
 
 
 def due_at(vehicle: Evidence, rules: Rules, now: float) -> float:
     """When the next calibration is expected to be due."""
-    by_period = (vehicle.set_right_at or vehicle.first_seen) + rules.period_days * DAY_S
+    by_period = (vehicle.corrected_at or vehicle.first_seen) + rules.period_days * DAY_S
     due = vehicle.error_due(rules, now)
     return max(now, min(by_period, vehicle.full_due_at or by_period, now + due.in_days * DAY_S if due else by_period))
 
@@ -153,7 +153,7 @@ def _range(vehicle: Evidence, rules: Rules, now: float) -> Need | None:
 
 
 def _period(vehicle: Evidence, rules: Rules, now: float) -> Need | None:
-    days = (now - (vehicle.set_right_at or vehicle.first_seen)) / DAY_S
+    days = (now - (vehicle.corrected_at or vehicle.first_seen)) / DAY_S
     return (
         Need(1.0, f"It has not been calibrated for {days:.0f} days.", UNHURRIED_DAYS)
         if days > rules.period_days

@@ -15,7 +15,7 @@ from cellward_cloud.storage.schema import Charge, Report, Trip, Vehicle
 
 HABIT_DAYS, LATELY_DAYS = 28, 3
 NIGHT_ENDS_S = 4 * 3600  # a trip that ends before this belongs to the day before
-DUTY_RESERVE = 0.1
+DUTY_MARGIN_SOC = 0.1
 
 
 def load_history(session: Session, depot: str, calendar: Calendar, until: float, days: int) -> History:
@@ -39,8 +39,8 @@ class Habit:
     arrival_soc: list[float]
     """The highest that it lately came back with, on each weekday."""
     duty_soc: float
-    leaves_with_soc: float
-    lately_leaves_with_soc: float
+    highest_departure_soc: float
+    usual_departure_soc: float
     """The least of its last days: where its ordinary charge ends."""
 
 
@@ -58,7 +58,7 @@ def load_habits(session: Session, depot: str, calendar: Calendar, now: float) ->
     for vehicle, seen in by_day.items():
         usual = max(last for _, _, last in seen.values())
         weekdays = ([last for day, (_, _, last) in seen.items() if (day + 3) % 7 == weekday] for weekday in range(7))
-        duty = max(first - lowest for first, lowest, _ in seen.values()) + DUTY_RESERVE
+        duty = max(first - lowest for first, lowest, _ in seen.values()) + DUTY_MARGIN_SOC
         habits[vehicle] = Habit(
             [max(socs, default=usual) for socs in weekdays],
             min(1.0, duty),

@@ -10,8 +10,10 @@ from cellward_cloud.forecast.model import acceptable, merit
 
 KNOWN_HORIZON_S = 7 * 86400.0
 ROSTER_MARGIN_S = 900.0  # before a rostered duty, for the driver's checks
-MAYBE_BACK = 0.2  # a window opens once the vehicle may be back for good, to catch it before the charger does
-LEAVES_AGAIN = 0.1  # of the times that it is parked then
+MIN_OPENING_PROBABILITY = (
+    0.2  # a window opens once the vehicle may be back for good, to catch it before the charger does
+)
+MAX_LEAVING_FRACTION = 0.1  # of the times that it is parked then
 
 Span = tuple[float, float]
 
@@ -28,12 +30,12 @@ class Window:
     """Whether it opens by the time the vehicle comes back. If not, the charger has filled it meanwhile."""
 
 
-def is_wanted_within(window: Span, departure: float) -> bool:
+def departs_within(window: Span, departure: float) -> bool:
     """A window may open before the vehicle is back from a duty, since it begins nothing until it is parked."""
     return window[0] <= departure < window[1]
 
 
-def without(window: Span, uses: Sequence[Span]) -> Iterator[Span]:
+def _parts_outside(window: Span, uses: Sequence[Span]) -> Iterator[Span]:
     """The parts of a window that no use touches."""
     start, end = window
     for use_start, use_end in sorted(uses):
@@ -50,7 +52,7 @@ def known_windows(idle: Sequence[Window], duties: Sequence[Span], now: float, ho
     return [
         Window(start, end, window.basis)
         for window in idle
-        for start, end in without((max(window.start, now), window.end), duties)
+        for start, end in _parts_outside((max(window.start, now), window.end), duties)
         if start < now + horizon_s
     ]
 
@@ -66,7 +68,7 @@ def forecast_windows(starts: Array, slot_s: float, free: Array, cut: Array, duti
         return []
     first = last = best = ranked[0]
     # The vehicle begins as soon as it is parked, so a midday break must not fall into the window.
-    stays = clear & (free >= MAYBE_BACK) & (cut <= LEAVES_AGAIN * (free + cut))
+    stays = clear & (free >= MIN_OPENING_PROBABILITY) & (cut <= MAX_LEAVING_FRACTION * (free + cut))
     while first > 0 and stays[first - 1] and starts[best] - starts[first] < slot_s:
         first -= 1
     while last + 1 < len(starts) and sure[last + 1] and starts[last] - starts[best] < slot_s / 2:

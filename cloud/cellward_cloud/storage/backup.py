@@ -28,8 +28,10 @@ def _tables(session: Session) -> dict[str, Table]:
     return {table.name: table for table in metadata.sorted_tables if table.name != "alembic_version"}
 
 
-def _recoded(table: Table, row: dict[str, Any], code: Any) -> dict[str, Any]:
-    return {name: code(value) if isinstance(table.c[name].type, LargeBinary) else value for name, value in row.items()}
+def _recoded(table: Table, row: dict[str, Any], convert: Any) -> dict[str, Any]:
+    return {
+        name: convert(value) if isinstance(table.c[name].type, LargeBinary) else value for name, value in row.items()
+    }
 
 
 def dump(database: Database) -> Iterator[dict[str, Any]]:
@@ -57,10 +59,10 @@ def load(database: Database, records: Iterable[dict[str, Any]], source: object, 
     with database.write() as session:
         if inspect(session.connection()).get_table_names():
             raise CellwardError(f"{database}: it holds tables already. Give a new database, or an empty folder.")
-        if (head := next(records, {})).get("format") != FORMAT:
+        if (header := next(records, {})).get("format") != FORMAT:
             raise CellwardError(f"{source}: not a backup, or one from a later Cellward.")
-        database.migrate(session, head["revision"])
-        tables, record = _tables(session), head
+        database.migrate(session, header["revision"])
+        tables, record = _tables(session), header
         for table in tables.values():
             for column in table.columns:
                 if hasattr(column.type, "none_as_null"):

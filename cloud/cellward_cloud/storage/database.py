@@ -50,9 +50,9 @@ def _engine(place: Path | str) -> Engine:
         url = URL.create("none")
     if not url.drivername.startswith("postgres"):
         raise CellwardError("The database's address must look like postgresql://USER@HOST/NAME.")
-    stated = url.normalized_query.get("options", ())
+    given_options = url.normalized_query.get("options", ())
     options = {key: value for key, value in _KEEPALIVE.items() if key not in url.query} | {
-        "options": " ".join([_SERVER_KEEPALIVE, *stated]),
+        "options": " ".join([_SERVER_KEEPALIVE, *given_options]),
         "client_encoding": "utf8",  # or SQL_ASCII gives bytes
     }
     return create_engine(url.set(drivername="postgresql+psycopg"), connect_args=options, pool_pre_ping=True)
@@ -61,8 +61,8 @@ def _engine(place: Path | str) -> Engine:
 def is_disk_full(error: BaseException) -> bool:
     cause = getattr(error, "orig", error)
     # Where its index of the write-ahead log cannot grow, SQLite reports that and not a full disk.
-    is_sqlites = getattr(cause, "sqlite_errorname", None) in ("SQLITE_FULL", "SQLITE_IOERR_SHMSIZE")
-    return is_sqlites or getattr(cause, "sqlstate", None) == POSTGRESQL_DISK_FULL
+    is_sqlite_full = getattr(cause, "sqlite_errorname", None) in ("SQLITE_FULL", "SQLITE_IOERR_SHMSIZE")
+    return is_sqlite_full or getattr(cause, "sqlstate", None) == POSTGRESQL_DISK_FULL
 
 
 def cause_of(error: BaseException) -> str:

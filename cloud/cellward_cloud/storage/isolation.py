@@ -10,10 +10,10 @@ from sqlalchemy.exc import InterfaceError, OperationalError
 
 T = TypeVar("T")
 PASSED_OVER = Counter("cellward_passed_over", "Vehicles, depots and the like that a job could not work on.")
-MOST_TOLD = 1000
+MAX_LOGGED = 1000
 
 log = logging.getLogger(__name__)
-_told: set[tuple[str, type]] = set()
+_logged: set[tuple[str, type]] = set()
 
 
 @contextmanager
@@ -25,21 +25,21 @@ def passed_over_if_bad(name: object) -> Iterator[None]:
         raise
     except Exception as error:
         PASSED_OVER.inc()
-        if (key := (str(name), type(error))) not in _told and len(_told) < MOST_TOLD:
-            _told.add(key)
+        if (key := (str(name), type(error))) not in _logged and len(_logged) < MAX_LOGGED:
+            _logged.add(key)
             log.exception("A job has failed on %s, and goes on without it.", name)
 
 
-def in_parts(things: Sequence[T], size: int, work: Callable[[Sequence[T]], object]) -> None:
+def in_batches(items: Sequence[T], size: int, work: Callable[[Sequence[T]], object]) -> None:
     """`work` must be all or nothing. A part that fails is halved until the cause stands alone."""
-    for part in (things[first : first + size] for first in range(0, len(things), size)):
-        if len(part) == 1:
-            with passed_over_if_bad(part[0]):
-                work(part)
+    for batch in (items[first : first + size] for first in range(0, len(items), size)):
+        if len(batch) == 1:
+            with passed_over_if_bad(batch[0]):
+                work(batch)
             continue
         try:
-            work(part)
+            work(batch)
         except (OperationalError, InterfaceError):
             raise
         except Exception:
-            in_parts(part, (len(part) + 1) // 2, work)
+            in_batches(batch, (len(batch) + 1) // 2, work)

@@ -28,7 +28,7 @@ class Leadership:
                 elif self._holder is None and self._take():
                     log.info("This process now leads.")
             except (DBAPIError, sqlite3.OperationalError):
-                self._let_go()
+                self._release()
             return self._holder is not None
 
     def _take(self) -> bool:
@@ -42,7 +42,7 @@ class Leadership:
             self._holder = None
         return self._holder is not None
 
-    def _let_go(self) -> None:
+    def _release(self) -> None:
         holder, self._holder = self._holder, None
         with suppress(DBAPIError):
             if isinstance(holder, Connection):
@@ -52,4 +52,4 @@ class Leadership:
 
     def resign(self) -> None:
         with self._lock:
-            self._let_go()
+            self._release()

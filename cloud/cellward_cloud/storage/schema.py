@@ -89,7 +89,7 @@ class Report(Base):
     """Only of a vehicle that is known from exports or a feed. Its last contact is then its last sample."""
 
 
-def _own_sort_key(context: DefaultExecutionContext) -> str:
+def _default_sort_key(context: DefaultExecutionContext) -> str:
     return sort_key(context.get_current_parameters()["id"])  # type: ignore[no-untyped-call]
 
 
@@ -138,7 +138,7 @@ class Vehicle(Base):
     revision: Mapped[int] = mapped_column(BigInteger, default=0)
     unpublished: Mapped[bool] = mapped_column(default=False, index=True)
     display_name: Mapped[str | None]
-    sort_key: Mapped[str] = mapped_column(default=_own_sort_key, server_default="", index=True)
+    sort_key: Mapped[str] = mapped_column(default=_default_sort_key, server_default="", index=True)
     retired_at: Mapped[float | None]
     pack_swapped_at: Mapped[float | None]
     pack_known_from: Mapped[float | None]

@@ -9,7 +9,7 @@ import pytest
 from sqlalchemy import select
 
 from cellward_cloud.notify import delivery, mail
-from cellward_cloud.notify.events import tell
+from cellward_cloud.notify.events import emit
 from cellward_cloud.storage.schema import Mail, Notification, Recipient, Webhook
 from tests.cloud.made_up_depot import NOON
 from tests.cloud.notify.test_alerts import deliver, postbox  # noqa: F401
@@ -54,7 +54,7 @@ def receiver(evening):
 
 def notify(evening):
     with evening.database.write() as session:
-        tell(session, "booking.ended", {"depot": "main"}, NOON)
+        emit(session, "booking.ended", {"depot": "main"}, NOON)
 
 
 def send(evening, now):

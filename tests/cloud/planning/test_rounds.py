@@ -9,7 +9,7 @@ from sqlalchemy import select
 from cellward import messages
 from cellward_cloud.fleet import bookings
 from cellward_cloud.fleet.depots import set_rules
-from cellward_cloud.planning.commitments import load_agenda
+from cellward_cloud.planning.commitments import load_commitments
 from cellward_cloud.planning.readiness import watch
 from cellward_cloud.storage.schema import Booking, Notification, SetAside, Vehicle, Webhook
 from tests.cloud.delivery import MEASURED, OfflineDepot, ingest
@@ -51,7 +51,7 @@ def calendar(*events):
 
 def agenda(depot, vehicle="bus-0"):
     with depot.database.read() as session:
-        return load_agenda(session, "main", NOON).of(vehicle)
+        return load_commitments(session, "main", NOON).of(vehicle)
 
 
 def risks(depot, after_h, **changes):

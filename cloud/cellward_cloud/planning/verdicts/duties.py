@@ -9,7 +9,7 @@ from statistics import median
 from typing import Literal, NamedTuple
 
 from cellward_cloud.forecast.calendar import DAY_S, Calendar
-from cellward_cloud.planning.commitments import Stated
+from cellward_cloud.planning.commitments import StatedDemand
 from cellward_cloud.planning.verdicts.history import NIGHT_S, PastDuty
 from cellward_cloud.planning.windows import ROSTER_MARGIN_S, Span, Window
 
@@ -21,7 +21,7 @@ LEAST_SCATTER, MAD_TO_DEVIATION = 0.04, 1.4826
 ROSTER_SCATTER = 0.1  # a planner's figure knows neither the weather nor the driver
 WEATHER_UNCERTAINTY = 0.04  # tomorrow's is some 2 K from today's
 # For a duty that is longer than any like it, the scatter grows by this share of the difference.
-STRETCH_UNCERTAINTY = 0.25
+SCALING_UNCERTAINTY = 0.25
 # Heating and cooling: how much more a duty takes for each kelvin away from mild weather, where its own past cannot say.
 MILD_C, PER_COLD_K, PER_HOT_K = (15.0, 22.0), 0.02, 0.012
 ALIKE_K, ALIKE_LENGTH, ALIKE_DAYS = 5.0, 0.15, 21.0
@@ -54,7 +54,7 @@ def _rostered(spans: Sequence[Span]) -> list[Duty]:
     return chains
 
 
-def like_days(day: date, first: date, last: date) -> list[date]:
+def comparable_days(day: date, first: date, last: date) -> list[date]:
     """The same weekday, or while there are too few of those, all that are on the same side of the weekend."""
     days = [first + timedelta(number) for number in range((last - first).days + 1)]
     same = [one for one in days if one.weekday() == day.weekday()]
@@ -65,11 +65,13 @@ def like_days(day: date, first: date, last: date) -> list[date]:
     )
 
 
-def as_if_on(day: date, past: Sequence[PastDuty], calendar: Calendar, now: float) -> tuple[list[Span], int]:
+def duties_projected_onto(
+    day: date, past: Sequence[PastDuty], calendar: Calendar, now: float
+) -> tuple[list[Span], int]:
     """The duties of the days like this one, moved to it by the wall clock, and how many such days there were."""
     starts = [(calendar.local(duty.start), duty.end - duty.start) for duty in past]
     last = calendar.local(now).date() - timedelta(1)
-    days = set(like_days(day, starts[0][0].date(), last)) if starts else set()
+    days = set(comparable_days(day, starts[0][0].date(), last)) if starts else set()
     moved = [(datetime.combine(day, start.timetz()).timestamp(), s) for start, s in starts if start.date() in days]
     return sorted((start, start + seconds) for start, seconds in moved), len(days)
 
@@ -77,7 +79,7 @@ def as_if_on(day: date, past: Sequence[PastDuty], calendar: Calendar, now: float
 def _habitual(past: Sequence[PastDuty], calendar: Calendar, now: float) -> Iterator[Duty]:
     today = calendar.local(now).date()
     for ahead in range(-1, AHEAD_DAYS + 1):
-        spans, days = as_if_on(today + timedelta(ahead), past, calendar, now)
+        spans, days = duties_projected_onto(today + timedelta(ahead), past, calendar, now)
         while spans:
             alike = [span for span in spans if span[0] < spans[0][0] + NIGHT_S]
             spans = spans[len(alike) :]
@@ -119,11 +121,11 @@ def present_and_next(
     return present, None
 
 
-def _weather(ambient_c: float) -> float:
+def _weather_factor(ambient_c: float) -> float:
     return 1 + PER_COLD_K * max(0.0, MILD_C[0] - ambient_c) + PER_HOT_K * max(0.0, ambient_c - MILD_C[1])
 
 
-def _as_rostered(duty: Duty, stated: Sequence[Stated], past: Sequence[PastDuty]) -> Demand | None:
+def _demand_from_roster(duty: Duty, stated: Sequence[StatedDemand], past: Sequence[PastDuty]) -> Demand | None:
     """By the roster's energy or distance, less the part that this vehicle usually recharges on the way."""
     lately = past[-NEIGHBOURS:]
     per_km = max((one.kwh_per_km for one in lately if one.kwh_per_km), default=0.0)
@@ -137,22 +139,28 @@ def _as_rostered(duty: Duty, stated: Sequence[Stated], past: Sequence[PastDuty])
 
 
 def demand(
-    duty: Duty, stated: Sequence[Stated], past: Sequence[PastDuty], ambient_c: float | None, calendar: Calendar
+    duty: Duty, stated: Sequence[StatedDemand], past: Sequence[PastDuty], ambient_c: float | None, calendar: Calendar
 ) -> Demand | None:
     """The larger of what the roster states and what such duties have taken."""
     return max(
-        filter(None, (_as_rostered(duty, stated, past), _as_before(duty, past, ambient_c, calendar))),
+        filter(None, (_demand_from_roster(duty, stated, past), _demand_from_past(duty, past, ambient_c, calendar))),
         key=attrgetter("kwh"),
         default=None,
     )
 
 
-def _as_before(duty: Duty, past: Sequence[PastDuty], ambient_c: float | None, calendar: Calendar) -> Demand | None:
+def _demand_from_past(
+    duty: Duty, past: Sequence[PastDuty], ambient_c: float | None, calendar: Calendar
+) -> Demand | None:
     """By the past duties that were most like it in length, weather and date, each scaled to this one."""
     length_s, weekend = max(1.0, duty.end - duty.start), calendar.local(duty.start).weekday() > 4
 
     def scale(one: PastDuty) -> float:
-        weather = 1.0 if ambient_c is None or one.ambient_c is None else _weather(ambient_c) / _weather(one.ambient_c)
+        weather = (
+            1.0
+            if ambient_c is None or one.ambient_c is None
+            else _weather_factor(ambient_c) / _weather_factor(one.ambient_c)
+        )
         return weather * (length_s / (one.end - one.start) if duty.basis == "roster" else 1.0)
 
     def distance(one: PastDuty) -> float:
@@ -168,9 +176,9 @@ def _as_before(duty: Duty, past: Sequence[PastDuty], ambient_c: float | None, ca
         return None
     took_kwh = [(one.kwh or 0.0) * scale(one) for one in alike]
     # Medians, since one diversion or one breakdown says little of tomorrow.
-    usual_kwh, stretch = median(took_kwh[:NEAREST]), min(abs(scale(one) - 1) for one in alike)
+    usual_kwh, least_scaling = median(took_kwh[:NEAREST]), min(abs(scale(one) - 1) for one in alike)
     seen_kwh = MAD_TO_DEVIATION * median(abs(kwh - usual_kwh) for kwh in took_kwh)
-    doubt = math.hypot(WEATHER_UNCERTAINTY, STRETCH_UNCERTAINTY * stretch)
-    scatter_kwh = math.hypot(max(seen_kwh, LEAST_SCATTER * usual_kwh), doubt * usual_kwh) * (1 + 1.5 / len(alike))
+    uncertainty = math.hypot(WEATHER_UNCERTAINTY, SCALING_UNCERTAINTY * least_scaling)
+    scatter_kwh = math.hypot(max(seen_kwh, LEAST_SCATTER * usual_kwh), uncertainty * usual_kwh) * (1 + 1.5 / len(alike))
     per_km = [one.kwh_per_km for one in alike if one.kwh_per_km and one.kwh_per_km > 0]
     return Demand(usual_kwh, usual_kwh + scatter_kwh, usual_kwh + 2 * scatter_kwh, max(per_km) if per_km else None)

@@ -31,12 +31,12 @@ class DutyRecord(BaseModel):
     """Those that did not run short after a warning, which may be thanks to it."""
 
 
-def keep(session: Session, said: Sequence[tuple[Facts, Outlook]], now: float) -> None:
-    names, waiting = [facts.vehicle.id for facts, _ in said], defaultdict(list)
+def update_predictions(session: Session, outlooks: Sequence[tuple[Facts, Outlook]], now: float) -> None:
+    names, waiting = [facts.vehicle.id for facts, _ in outlooks], defaultdict(list)
     unscored = select(DutyForecast).where(DutyForecast.vehicle.in_(names), DutyForecast.took_kwh.is_(None))
     for row in session.scalars(unscored.where(DutyForecast.start > now - SCORED_WITHIN_DAYS * DAY_S)):
         waiting[row.vehicle].append(row)
-    for facts, outlook in said:
+    for facts, outlook in outlooks:
         rows = waiting[facts.vehicle.id]
         _score(facts, rows)
         start = outlook.start.timestamp() if outlook.start else 0.0
@@ -61,7 +61,7 @@ def _score(facts: Facts, rows: Sequence[DutyForecast]) -> None:
 def record(session: Session, now: float, depot: str | None = None, vehicle: str | None = None) -> DutyRecord:
     warned, short = DutyForecast.ready == "no", DutyForecast.ran_short.is_(True)
     within = DutyForecast.took_kwh <= DutyForecast.need_high_kwh
-    counts = (func.count().filter(holds) for holds in (within, short, short & warned, ~short & warned))
+    counts = (func.count().filter(condition) for condition in (within, short, short & warned, ~short & warned))
     query = select(func.count(), *counts).select_from(DutyForecast).join(Vehicle)
     query = query.where(DutyForecast.start > now - RECORD_DAYS * DAY_S, DutyForecast.took_kwh.is_not(None))
     found = session.execute(query.where(Vehicle.depot == depot if depot else Vehicle.id == vehicle)).one()

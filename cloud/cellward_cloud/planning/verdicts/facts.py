@@ -14,7 +14,7 @@ from cellward_cloud.fleet.conditions import FRESH_FOR_S, is_from_logs, is_silent
 from cellward_cloud.fleet.depots import Rules
 from cellward_cloud.fleet.health import Health, health_of
 from cellward_cloud.forecast.calendar import DAY_S, Calendar
-from cellward_cloud.planning.commitments import Stated, load_agenda
+from cellward_cloud.planning.commitments import StatedDemand, load_commitments
 from cellward_cloud.planning.readiness import SHOWN_AFTER_S
 from cellward_cloud.planning.verdicts.history import History, histories
 from cellward_cloud.planning.windows import Span, Window
@@ -31,7 +31,7 @@ class Facts:
     history: History
     idle: Sequence[Window]
     roster: Sequence[Span]
-    stated: Sequence[Stated]
+    stated: Sequence[StatedDemand]
     bookings: Sequence[Booking]
     """Those that are open, or have lately stopped."""
     alerts: Sequence[Alert]
@@ -48,7 +48,7 @@ class Facts:
         return Description.model_validate(found) if (found := self.vehicle.description) else None
 
     @property
-    def is_of_an_old_pack(self) -> bool:
+    def status_predates_swap(self) -> bool:
         """Its status was made before its estimator heard of a swap."""
         status, vehicle = self.status, self.vehicle
         return bool(status and status.revision < vehicle.revision and status.at <= (vehicle.pack_known_from or 0))
@@ -57,7 +57,7 @@ class Facts:
     def health(self) -> Health | None:
         if not (self.status and self.description and self.description.new_capacity_ah):
             return None
-        if self.is_of_an_old_pack:
+        if self.status_predates_swap:
             return None
         warranty, new_ah = self.description.warranty, self.description.new_capacity_ah
         threshold = (warranty and warranty.health) or self.rules.warranty_health
@@ -103,13 +103,13 @@ def gather(session: Session, vehicles: Sequence[Vehicle], now: float, keep: bool
     depots = session.scalars(select(Depot).where(Depot.id.in_({vehicle.depot for vehicle in vehicles}))).all()
     rules = {depot.id: Rules.model_validate(depot.rules) for depot in depots}
     calendars, wanted = {name: one.calendar for name, one in rules.items()}, {d.id for d in depots if d.plan_wanted}
-    agendas = {name: load_agenda(session, name, now, names) for name in rules}
+    commitments = {name: load_commitments(session, name, now, names) for name in rules}
     bookings, alerts = defaultdict(list), defaultdict(list)
     lately = Booking.state.in_(OPEN) | (Booking.ready_by > now - SHOWN_AFTER_S)
     for booking in session.scalars(select(Booking).where(Booking.vehicle.in_(names), lately).order_by(Booking.start)):
         bookings[booking.vehicle].append(booking)
-    standing = select(Alert).where(Alert.vehicle.in_(names), Alert.open_for.is_not(None))
-    for alert in session.scalars(standing.order_by(Alert.urgent.desc(), Alert.id)):
+    open_alerts = select(Alert).where(Alert.vehicle.in_(names), Alert.open_for.is_not(None))
+    for alert in session.scalars(open_alerts.order_by(Alert.urgent.desc(), Alert.id)):
         alerts[alert.vehicle].append(alert)
     linked = [link.depot for link in session.scalars(select(ChargingLink)) if is_up(link, now)]
     plugs = {p.vehicle: p for p in session.scalars(select(Plug).where(Plug.depot.in_(linked), Plug.vehicle.in_(names)))}
@@ -122,8 +122,8 @@ def gather(session: Session, vehicles: Sequence[Vehicle], now: float, keep: bool
             calendars[one.depot],
             one.depot in wanted,
             past[one.id],
-            *agendas[one.depot].of(one.id),
-            agendas[one.depot].stated[one.id],
+            *commitments[one.depot].of(one.id),
+            commitments[one.depot].stated[one.id],
             bookings[one.id],
             alerts[one.id],
             trips.get(one.id),

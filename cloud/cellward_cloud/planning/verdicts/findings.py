@@ -24,11 +24,11 @@ def _extreme(facts: Facts, status: Status, name: str) -> tuple[float, float] | N
     """Of the last day, or of the last week where files come. Otherwise from the status."""
     if found := recent(facts.vehicle.report.today, name, status.at, shared.WEEK_S if facts.is_from_logs else DAY_S):
         return found
-    value = None if facts.is_of_an_old_pack else dict(readings(status)).get(name)
+    value = None if facts.status_predates_swap else dict(readings(status)).get(name)
     return None if value is None else (value, status.measured_at or status.at)
 
 
-def _of_the_battery(facts: Facts, status: Status) -> Iterator[Finding]:
+def _battery_findings(facts: Facts, status: Status) -> Iterator[Finding]:
     """As the report has them."""
     limits = (facts.description and facts.description.cell_limits) or ANY_CELL
     extremes = {name: worst for name in EXTREMES if (worst := _extreme(facts, status, name))}
@@ -40,7 +40,7 @@ def _of_the_battery(facts: Facts, status: Status) -> Iterator[Finding]:
         yield Finding.model_validate({"kind": one.kind, "text": f"{one.text} {one.action}", "urgent": one.urgent})
 
 
-def _of_its_health(facts: Facts) -> Iterator[Finding]:
+def _health_findings(facts: Facts) -> Iterator[Finding]:
     if (health := facts.health) is None or facts.description is None:
         return
     vehicle, now = facts.vehicle, f"{health.health:.0%} ({health.health_low:.0%} to {health.health_high:.0%})"
@@ -58,8 +58,8 @@ def findings(facts: Facts) -> Iterator[Finding]:
     vehicle = facts.vehicle
     if facts.is_silent:
         since = facts.calendar.local(vehicle.report.last_contact or 0)
-        cure = "Check the portal's export or feed." if facts.is_from_logs else "Check its gateway."
-        text = f"It has not reported since {since:%a %d %b %H:%M}. {cure}"
+        remedy = "Check the portal's export or feed." if facts.is_from_logs else "Check its gateway."
+        text = f"It has not reported since {since:%a %d %b %H:%M}. {remedy}"
         yield Finding(kind="silent", text=text, urgent=False)
     if problem := installation_problem(vehicle):
         yield Finding(kind="gateway", text=problem, urgent=bool(vehicle.gateway_conflict))
@@ -68,15 +68,15 @@ def findings(facts: Facts) -> Iterator[Finding]:
     if status.alarm:
         waits = " It is cleared, once the vehicle hears of that." * (status.alarm == vehicle.cleared_alarm)
         yield Finding(kind="alarm", text=alarm_cause(status) + waits, urgent=True)
-    is_of_now = facts.is_fresh or not facts.is_from_logs
-    if status.soc < LOW_SOC and status.activity != "charging" and not status.phase and is_of_now:
+    is_soc_current = facts.is_fresh or not facts.is_from_logs
+    if status.soc < LOW_SOC and status.activity != "charging" and not status.phase and is_soc_current:
         yield Finding(kind="low_charge", text=f"It has only {status.soc:.0%} charge, and is not charging.", urgent=True)
-    yield from _of_the_battery(facts, status)
+    yield from _battery_findings(facts, status)
     if faults := sorted(FAULTS.intersection(status.faults)):
         yield Finding(kind="fault", text=f"It reports: {', '.join(faults).replace('_', ' ')}.", urgent=True)
     if barring := [str(code) for code in status.trouble_codes or () if code.effect == "bar"]:
         yield Finding(kind="trouble_code", text=f"Its battery reports {'; '.join(barring)}.", urgent=False)
-    yield from _of_its_health(facts)
+    yield from _health_findings(facts)
     if (due_at := full_charges.due_at(vehicle, facts.rules)) and due_at < facts.now:
         text = f"Its full charge has been due since {facts.calendar.local(due_at):%a %d %b}."
         yield Finding(kind="full_charge_overdue", text=text, urgent=False)

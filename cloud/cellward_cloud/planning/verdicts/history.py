@@ -70,7 +70,7 @@ def _duty(trips: Sequence[Any], pack_kwh: float) -> PastDuty:
     return PastDuty(*span, kwh, per_km, fmean(air) if air else None, trips[0].start_soc, lowest_soc, total_kwh)
 
 
-def duties_of(trips: Sequence[Any], pack_kwh: float) -> list[PastDuty]:
+def group_into_duties(trips: Sequence[Any], pack_kwh: float) -> list[PastDuty]:
     """An imported trip that the agent has reported too is left out."""
     own = [trip for trip in trips if trip.end_soc is not None]
     chains: list[list[Any]] = []
@@ -106,7 +106,7 @@ def _km_per_day(session: Session, names: list[str], now: float) -> dict[str, flo
     return {name: (km or 0.0) / max(1.0, (now - first) / DAY_S) for name, km, first in own}
 
 
-def work_out(session: Session, vehicles: Sequence[Vehicle], now: float) -> dict[str, History]:
+def compute_histories(session: Session, vehicles: Sequence[Vehicle], now: float) -> dict[str, History]:
     names, since, rows = (
         [vehicle.id for vehicle in vehicles],
         now - DUTIES_OVER_DAYS * DAY_S,
@@ -124,9 +124,11 @@ def work_out(session: Session, vehicles: Sequence[Vehicle], now: float) -> dict[
         described = vehicle.description and Description.model_validate(vehicle.description)
         pack_kwh = described.battery.energy_wh(0, 1, described.battery.capacity_low_ah) / 1000 if described else 0.0
         ended_by = (vehicle.report.in_use_since or now) - NIGHT_S  # a later one may yet go on
-        duties = [duty for duty in duties_of(trips[vehicle.id], pack_kwh) if duty.end <= ended_by]
-        leaves_with = [duty.start_soc for duty in duties if duty.start_soc is not None][-LATEST:]
-        history = found[vehicle.id] = History(duties=duties, usual_soc=median_low(leaves_with) if leaves_with else None)
+        duties = [duty for duty in group_into_duties(trips[vehicle.id], pack_kwh) if duty.end <= ended_by]
+        departure_socs = [duty.start_soc for duty in duties if duty.start_soc is not None][-LATEST:]
+        history = found[vehicle.id] = History(
+            duties=duties, usual_soc=median_low(departure_socs) if departure_socs else None
+        )
         history.charge_wait_s = _charge_wait_s(duties, [charge.start for charge in charges[vehicle.id]])
         if described and described.new_capacity_ah:
             own = days_of_its_pack(vehicle, days[vehicle.id])
@@ -149,7 +151,7 @@ def histories(session: Session, vehicles: Sequence[Vehicle], now: float, keep: b
     fresh = session.execute(stored.where(Summary.at.between(now - FRESH_FOR_S, now)))
     found = {name: History.model_validate_json(content) for name, content in fresh}
     if lacking := [vehicle for vehicle in vehicles if vehicle.id not in found]:
-        found |= (new := work_out(session, lacking, now))
+        found |= (new := compute_histories(session, lacking, now))
         if keep:
             session.execute(delete(Summary).where(Summary.vehicle.in_(new)))
             session.execute(

@@ -60,15 +60,17 @@ def _level_and_text(
         for alert in facts.alerts
         if alert.kind not in {one.kind for one in found}
     ]
-    said = [finding.text for finding in found]
-    said += [duty.text] * (
-        duty.ready in ("no", "tight") and duty.text not in said and not any(one.urgent for one in found)
+    sentences = [finding.text for finding in found]
+    sentences += [duty.text] * (
+        duty.ready in ("no", "tight") and duty.text not in sentences and not any(one.urgent for one in found)
     )
     booked = ["A calibration is booked."] * any(one.is_open and one.state != "proposed" for one in facts.bookings)
-    said += [care.reason] if care.reason and care.need else booked
-    if said or lingering:
+    sentences += [care.reason] if care.reason and care.need else booked
+    if sentences or lingering:
         level: Level = "act" if any(one.urgent for one in found) else "watch"
-        return level, " ".join([*said, *lingering, *[duty.text] * (not facts.is_fresh and duty.text not in said)])
+        return level, " ".join(
+            [*sentences, *lingering, *[duty.text] * (not facts.is_fresh and duty.text not in sentences)]
+        )
     if not facts.is_fresh:
         return "unknown", "No fault was found. " * facts.is_current + duty.text
     if unknown or duty.ready == "unknown":

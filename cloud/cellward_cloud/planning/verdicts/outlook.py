@@ -10,12 +10,12 @@ from cellward.messages import Description, Status
 from cellward_cloud.fleet.alerts import AlertKind, Finding
 from cellward_cloud.fleet.charging_links import CANNOT_CHARGE
 from cellward_cloud.fleet.conditions import danger, installation_problem
-from cellward_cloud.planning.full_charges import depots_charger
+from cellward_cloud.planning.full_charges import depot_charger
 from cellward_cloud.planning.readiness import risk_of
 from cellward_cloud.planning.verdicts.duties import Demand, Duty, demand, present_and_next
 from cellward_cloud.planning.verdicts.facts import Facts
 from cellward_cloud.planning.verdicts.history import PastDuty
-from cellward_cloud.planning.windows import is_wanted_within
+from cellward_cloud.planning.windows import departs_within
 from cellward_cloud.storage.schema import Booking, Ready
 
 WARNS_AHEAD_S = 20 * 3600.0
@@ -24,9 +24,9 @@ FULL_SOC, UNCERTAINTY_AT_FULL, CHARGED_WITHIN = 0.97, 0.02, 0.03
 CHARGER_FRACTION = 0.9  # of its power that is counted on
 WEATHER_HOLDS_S = 2 * 86400.0
 # With any of these, the estimate may be wrong by more than its interval.
-TAINTING = {"current_sign_inverted", "current_stuck", "current_missing", "voltage_stuck", "sensors_disagree"}
-TAINTING |= {"several_batteries", "can_bus_fault"}
-GROUNDING = {"bms_fault", "isolation_fault"}
+SENSOR_FAULTS = {"current_sign_inverted", "current_stuck", "current_missing", "voltage_stuck", "sensors_disagree"}
+SENSOR_FAULTS |= {"several_batteries", "can_bus_fault"}
+GROUNDING_FAULTS = {"bms_fault", "isolation_fault"}
 
 
 class Outlook(BaseModel):
@@ -52,18 +52,18 @@ def _moment(instant: float) -> datetime:
     return datetime.fromtimestamp(round(instant), UTC)
 
 
-def lowers_charge(booking: Booking) -> bool:
+def _reduces_charge(booking: Booking) -> bool:
     """A rest does too, in that it holds the charger off."""
     return booking.method != "charge" or booking.measure_capacity
 
 
-def may_lower_charge(booking: Booking) -> bool:
+def _may_reduce_charge(booking: Booking) -> bool:
     """One that is withdrawn cannot begin, since the vehicle asks first."""
     is_to_come = booking.state in ("approved", "accepted") and not booking.stop_requested
-    return lowers_charge(booking) and (is_to_come or booking.state == "running")
+    return _reduces_charge(booking) and (is_to_come or booking.state == "running")
 
 
-def duties_of(facts: Facts) -> tuple[Duty | None, Duty | None]:
+def _present_and_next(facts: Facts) -> tuple[Duty | None, Duty | None]:
     used_at = facts.now if facts.vehicle.report.in_use_since else facts.trip_ended_at
     return present_and_next(facts.history.duties, facts.roster, facts.idle, used_at, facts.calendar, facts.now)
 
@@ -76,7 +76,7 @@ def _ambient_c(status: Status, past: list[PastDuty], now: float) -> float | None
 
 
 @dataclass
-class _Forecast:
+class _ChargeForecast:
     facts: Facts
     status: Status
     description: Description
@@ -84,16 +84,16 @@ class _Forecast:
     is_out: bool
     """It is on a duty now."""
 
-    def kwh(self, soc: float) -> float:
+    def usable_kwh(self, soc: float) -> float:
         """Above the reserve, and negative below it."""
         battery, reserve = self.description.battery, self.facts.rules.duty_reserve
         between_wh = battery.energy_wh(min(soc, reserve), max(soc, reserve), self.status.capacity_ah)
         return between_wh / 1000 * (1 if soc > reserve else -1)
 
     @property
-    def held(self) -> list[Booking]:
+    def calibrations(self) -> list[Booking]:
         """The approved calibrations that may lower its charge before the duty ends."""
-        return [one for one in self.facts.bookings if may_lower_charge(one) and one.start < self.duty.end]
+        return [one for one in self.facts.bookings if _may_reduce_charge(one) and one.start < self.duty.end]
 
     @property
     def charged_soc(self) -> float | None:
@@ -102,25 +102,25 @@ class _Forecast:
         usual = abilities.max_soc if usual is None and abilities.max_soc < 1 else usual
         if usual is None:
             return None
-        doubt = self.status.soc - self.status.soc_low
-        return usual - (min(doubt, UNCERTAINTY_AT_FULL) if usual >= FULL_SOC else doubt)
+        uncertainty = self.status.soc - self.status.soc_low
+        return usual - (min(uncertainty, UNCERTAINTY_AT_FULL) if usual >= FULL_SOC else uncertainty)
 
     def after_charging(self, target_soc: float, from_soc: float, from_at: float) -> float:
-        charger = depots_charger(self.description, self.facts.rules)
+        charger = depot_charger(self.description, self.facts.rules)
         power_w = charger.charger_w if charger else self.description.abilities.charger_w
         is_managed = self.facts.plug and (self.facts.plug.ends_at or self.duty.end) <= self.duty.earliest
         if self.status.activity == "charging" and self.status.charging_w and not is_managed and not self.is_out:
             power_w = self.status.charging_w
-        lack_wh = self.description.battery.energy_wh(from_soc, target_soc, self.status.capacity_ah)
-        if not power_w or not lack_wh:
+        missing_wh = self.description.battery.energy_wh(from_soc, target_soc, self.status.capacity_ah)
+        if not power_w or not missing_wh:
             return max(target_soc, from_soc)
         given_wh = CHARGER_FRACTION * power_w * max(0.0, self.duty.earliest - from_at) / 3600
-        return from_soc + (target_soc - from_soc) * min(1.0, given_wh / lack_wh)
+        return from_soc + (target_soc - from_soc) * min(1.0, given_wh / missing_wh)
 
     def why_not_charging(self) -> str | None:
         """None while it charges, or may still begin to as it usually does."""
         facts, status = self.facts, self.status
-        if self.is_out or status.activity in ("charging", "in_use") or status.phase or self.held:
+        if self.is_out or status.activity in ("charging", "in_use") or status.phase or self.calibrations:
             return None
         back_at, charged_at = facts.trip_ended_at or 0.0, facts.charge_ended_at or 0.0
         if status.plugged is False and facts.now - back_at > min(UNPLUGGED_FOR_S, self._usual_wait_s):
@@ -151,7 +151,7 @@ def _obstacle(facts: Facts) -> str | None:
     if not facts.is_fresh:
         since = facts.calendar.spoken(status.measured_at or status.at)
         return f"Its figures are old: it had {status.soc:.0%} on {since}."
-    if TAINTING.intersection(status.faults):
+    if SENSOR_FAULTS.intersection(status.faults):
         return "One of its sensors gives implausible readings, so its charge is not known. Check it before it leaves."
     return None
 
@@ -161,30 +161,32 @@ def _calibration_risk(facts: Facts, duty: Duty | None) -> str | None:
         is_watched = booking.state == "running" or (booking.state == "aborted" and booking.at_risk)
         if is_watched and (risk := risk_of(booking, facts.vehicle, facts.now)):
             return risk
-        if duty and may_lower_charge(booking) and is_wanted_within((booking.start, booking.ready_by), duty.start):
+        if duty and _may_reduce_charge(booking) and departs_within((booking.start, booking.ready_by), duty.start):
             late_min, until = (booking.ready_by - duty.start) / 60, facts.calendar.spoken(booking.ready_by)
             return f"Its calibration may last until {until}, {late_min:.0f} minutes into its duty. Cancel it."
     return None
 
 
-def _rest_of_the_duty(forecast: _Forecast, present: Duty, ambient_c: float | None) -> str | None:
+def _shortfall_on_duty(forecast: _ChargeForecast, present: Duty, ambient_c: float | None) -> str | None:
     facts = forecast.facts
     if (need := demand(present, facts.stated, facts.history.duties, ambient_c, facts.calendar)) is None:
         return None
     left_kwh = need.kwh * min(1.0, (present.end - facts.now) / (present.end - present.start))
-    if (has_kwh := forecast.kwh(forecast.status.soc)) >= left_kwh or forecast.status.activity == "charging":
+    if (has_kwh := forecast.usable_kwh(forecast.status.soc)) >= left_kwh or forecast.status.activity == "charging":
         return None
     until = facts.calendar.spoken(present.end)
     return f"It has about {max(0, has_kwh):.0f} kWh, and the rest of its duty, until {until}, takes {left_kwh:.0f} kWh."
 
 
-def _at_departure(forecast: _Forecast, need: Demand, present: Duty | None) -> tuple[float | None, bool, str, AlertKind]:
+def _at_departure(
+    forecast: _ChargeForecast, need: Demand, present: Duty | None
+) -> tuple[float | None, bool, str, AlertKind]:
     """The SOC that can be counted on, whether it has that already, the words for it, and what a shortage would be."""
     facts, low, charged = forecast.facts, forecast.status.soc_low, forecast.charged_soc
-    in_hand = not (forecast.is_out or forecast.held or forecast.status.phase)
-    if in_hand and forecast.kwh(low) >= need.high_kwh:
+    in_hand = not (forecast.is_out or forecast.calibrations or forecast.status.phase)
+    if in_hand and forecast.usable_kwh(low) >= need.high_kwh:
         return low, True, "It has", "duty_short"
-    if charged is None and forecast.kwh(1.0) < need.kwh:
+    if charged is None and forecast.usable_kwh(1.0) < need.kwh:
         return 1.0, False, "Even when full it will have", "duty_short"
     if charged is None:
         return None, False, "It is not yet known how far it is charged.", "duty_short"
@@ -192,9 +194,9 @@ def _at_departure(forecast: _Forecast, need: Demand, present: Duty | None) -> tu
         return low, True, "Charged as usual, it has", "duty_short"
     if why := forecast.why_not_charging():
         return low, True, f"{why}, and it has", "not_charging"
-    if forecast.held:  # their worst case, with the recharge, was planned to fit
+    if forecast.calibrations:  # their worst case, with the recharge, was planned to fit
         return (
-            min(charged, *(one.ready_soc for one in forecast.held)),
+            min(charged, *(one.ready_soc for one in forecast.calibrations)),
             False,
             "After its calibration it will have",
             "duty_short",
@@ -202,7 +204,7 @@ def _at_departure(forecast: _Forecast, need: Demand, present: Duty | None) -> tu
     from_at = facts.now
     if forecast.is_out and present:
         left = min(1.0, (present.end - facts.now) / (present.end - present.start))
-        from_at, low = max(facts.now, present.end), max(0.0, low - left * need.kwh / max(1.0, forecast.kwh(1.0)))
+        from_at, low = max(facts.now, present.end), max(0.0, low - left * need.kwh / max(1.0, forecast.usable_kwh(1.0)))
     soc = forecast.after_charging(charged, low, from_at)
     slow = soc < charged - CHARGED_WITHIN
     return (
@@ -215,42 +217,44 @@ def _at_departure(forecast: _Forecast, need: Demand, present: Duty | None) -> tu
 
 def outlook(facts: Facts) -> tuple[Outlook, Finding | None]:
     """The finding is what to warn of now."""
-    present, duty = duties_of(facts)
+    present, duty = _present_and_next(facts)
     known = Outlook(ready="unknown", text="No duty is known for it, from a roster or from its trips.")
     if duty:
         known.start, known.end, known.basis = _moment(duty.start), _moment(duty.end), duty.basis
 
-    def said(ready: Ready, text: str, kind: AlertKind | None = None) -> tuple[Outlook, Finding | None]:
+    def result(ready: Ready, text: str, kind: AlertKind | None = None) -> tuple[Outlook, Finding | None]:
         return known.model_copy(update={"ready": ready, "text": text}), kind and Finding(
             kind=kind, text=text, urgent=True
         )
 
     status = facts.status
-    if status and (status.alarm or GROUNDING.intersection(status.faults) or danger(facts.vehicle.report)):
-        return said("no", "It has a fault that the workshop must see first.")
+    if status and (status.alarm or GROUNDING_FAULTS.intersection(status.faults) or danger(facts.vehicle.report)):
+        return result("no", "It has a fault that the workshop must see first.")
     if risk := _calibration_risk(facts, duty):
-        return said("no", risk, "calibration_late")
+        return result("no", risk, "calibration_late")
     if (obstacle := _obstacle(facts)) or status is None or facts.description is None:
-        return said("unknown", obstacle or "")
+        return result("unknown", obstacle or "")
     ambient_c = _ambient_c(status, facts.history.duties, facts.now)
     is_out = bool(present) or status.activity == "in_use"
     if present and (
-        short := _rest_of_the_duty(_Forecast(facts, status, facts.description, present, True), present, ambient_c)
+        short := _shortfall_on_duty(
+            _ChargeForecast(facts, status, facts.description, present, True), present, ambient_c
+        )
     ):
-        return said("no", short, "duty_short")
+        return result("no", short, "duty_short")
     if duty is None:
         return known, None
     if (need := demand(duty, facts.stated, facts.history.duties, ambient_c, facts.calendar)) is None:
-        return said(
+        return result(
             "unknown",
             "How much energy its duty takes is known after three duties, or from an energy column in the roster.",
         )
-    forecast = _Forecast(facts, status, facts.description, duty, is_out)
+    forecast = _ChargeForecast(facts, status, facts.description, duty, is_out)
     known.need_kwh, known.need_high_kwh = round(need.kwh, 1), round(need.high_kwh, 1)
     soc, has_it, words, kind = _at_departure(forecast, need, present)
     if soc is None:
-        return said("unknown", words)
-    counted_kwh = forecast.kwh(soc)
+        return result("unknown", words)
+    counted_kwh = forecast.usable_kwh(soc)
     ready: Ready = "yes" if has_it else "expected"
     if counted_kwh < need.high_kwh:  # a charge that has failed is worth a walk to the bus even for a small risk
         ready = "no" if counted_kwh < need.likely_high_kwh or kind == "not_charging" else "tight"
@@ -263,4 +267,4 @@ def outlook(facts: Facts) -> tuple[Outlook, Finding | None]:
     )
     # What the night cannot change is warned of once the vehicle is back, or the next duty is near.
     is_due = ready == "no" and duty.start - facts.now < (WARNS_AHEAD_S if not is_out else WARNS_AHEAD_S / 2)
-    return said(ready, text, kind if is_due else None)
+    return result(ready, text, kind if is_due else None)

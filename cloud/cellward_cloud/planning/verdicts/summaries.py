@@ -33,19 +33,19 @@ def _text(session: Session, depot: str, since: float, now: float) -> tuple[str, 
         .where(Vehicle.depot == depot)
         .order_by(Alert.urgent.desc(), Vehicle.sort_key)
     )
-    lines, standing = (
+    lines, open_alerts = (
         [f"Will all be ready? {answer}. {reason}"],
         session.execute(own.where(Alert.cleared_at.is_(None))).all(),
     )
     for title, rows in (
-        ("Open alerts", standing),
+        ("Open alerts", open_alerts),
         ("Cleared lately", session.execute(own.where(Alert.cleared_at > since)).all()),
     ):
         lines += ["", f"{title}: {len(rows) or 'none'}"]
         for alert, vehicle in rows[:LISTED]:
             seen = f" (acknowledged by {alert.acknowledged_by})" if alert.acknowledged_by else ""
             lines.append(f"- {label(vehicle)}: {alert.text}{seen}")
-    return f"ready? {answer}; open alerts: {len(standing)}", "\n".join(lines)
+    return f"ready? {answer}; open alerts: {len(open_alerts)}", "\n".join(lines)
 
 
 def send_due(session: Session, now: float) -> None:

@@ -9,13 +9,13 @@ from sqlalchemy.orm import Session
 from cellward_cloud.fleet import alerts, bookings, ranking
 from cellward_cloud.fleet.health import Health
 from cellward_cloud.fleet.vehicle_life import label
-from cellward_cloud.notify.events import tell
+from cellward_cloud.notify.events import emit
 from cellward_cloud.planning import full_charges
 from cellward_cloud.planning.verdicts import duty_record
 from cellward_cloud.planning.verdicts.facts import Facts, gather
 from cellward_cloud.planning.verdicts.judge import Judgement, judge
 from cellward_cloud.storage.database import Database
-from cellward_cloud.storage.isolation import in_parts
+from cellward_cloud.storage.isolation import in_batches
 from cellward_cloud.storage.schema import Ready, Report, Vehicle
 
 AT_ONCE = 100  # others wait for the writers' lock meanwhile
@@ -28,16 +28,16 @@ def is_out_of_date(now: float) -> ColumnElement[bool]:
 
 def _store(session: Session, facts: Facts, judged: Judgement) -> None:
     vehicle, verdict, health = facts.vehicle, judged.verdict, facts.health
-    told, was = verdict.model_dump(mode="json"), (vehicle.level, vehicle.ready)
+    verdict_json, was = verdict.model_dump(mode="json"), (vehicle.level, vehicle.ready)
     vehicle.level, vehicle.ready, vehicle.priority = verdict.level, verdict.duty.ready, judged.priority
     vehicle.need, vehicle.urgency, vehicle.why_not_booked = judged.care.reason, judged.care.urgency, judged.care.bar
     vehicle.soc, vehicle.margin_kwh = facts.status.soc if facts.status else None, verdict.duty.margin_kwh
     vehicle.health = health.health if health and health.measured else None
     vehicle.fade, vehicle.imbalance = (health.fade_per_year, health.imbalance) if health else (None, None)
-    alerts.follow(session, vehicle, facts.alerts, verdict.findings, judged.unchecked, told, facts.now)
+    alerts.reconcile(session, vehicle, facts.alerts, verdict.findings, judged.unchecked, verdict_json, facts.now)
     if (vehicle.level, vehicle.ready) != was:
         about = {"vehicle": vehicle.id, "name": label(vehicle), "depot": vehicle.depot}
-        tell(session, "verdict.changed", about | {"verdict": told}, facts.now)
+        emit(session, "verdict.changed", about | {"verdict": verdict_json}, facts.now)
     has_cleared = any(alert.cleared_at for alert in facts.alerts)  # the verdict still speaks of it
     vehicle.judged_until, vehicle.judged_statuses = 0.0 if has_cleared else judged.until, vehicle.report.statuses
 
@@ -49,7 +49,7 @@ def renew(session: Session, vehicles: Sequence[Vehicle], now: float) -> None:
     for facts, judgement in judged:
         facts.vehicle.full_due_at = full_charges.due_at(facts.vehicle, facts.rules)
         _store(session, facts, judgement)
-    duty_record.keep(session, [(facts, judgement.verdict.duty) for facts, judgement in judged], now)
+    duty_record.update_predictions(session, [(facts, judgement.verdict.duty) for facts, judgement in judged], now)
 
 
 def keep_up(database: Database, now: float) -> None:
@@ -60,7 +60,7 @@ def keep_up(database: Database, now: float) -> None:
         with database.write() as session:
             renew(session, session.scalars(select(Vehicle).where(Vehicle.id.in_(some))).all(), now)
 
-    in_parts(names, AT_ONCE, work)
+    in_batches(names, AT_ONCE, work)
 
 
 def rank_batteries(database: Database, now: float) -> None:
@@ -77,7 +77,7 @@ def rank_batteries(database: Database, now: float) -> None:
     with database.read() as session:
         heard = select(Vehicle.id).where(Vehicle.description.is_not(None), Vehicle.retired_at.is_(None))
         names = session.scalars(heard).all()
-    in_parts(names, AT_ONCE, collect)
+    in_batches(names, AT_ONCE, collect)
     ranked = {name: found for peers in by_type.values() for name, found in ranking.rank(peers).items()}
     with database.write() as session:
         for vehicle in session.scalars(select(Vehicle)):
@@ -113,9 +113,9 @@ def readiness_in_words(counts: Counter[Ready]) -> tuple[str, str]:
         "expected": "expected to be charged in time",
         "yes": "ready now",
     }
-    reason = ", ".join(f"{counts[ready]:,} {said}" for ready, said in words.items() if counts[ready])
+    reason = ", ".join(f"{counts[ready]:,} {text}" for ready, text in words.items() if counts[ready])
     if counts["no"]:
         return f"{counts['no']:,} at risk", f"{reason}."
     answers: dict[Ready, str] = {"unknown": "Not known", "tight": "Probably", "expected": "Expected", "yes": "Yes"}
-    answer = next((said for ready, said in answers.items() if counts[ready]), "Not known")
+    answer = next((text for ready, text in answers.items() if counts[ready]), "Not known")
     return answer, f"{reason or 'No vehicle is in service'}."
