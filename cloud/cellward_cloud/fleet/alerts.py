@@ -1,7 +1,7 @@
 """Alerts: each opens once, may be acknowledged, and clears once its cause has stayed away for a while."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from pydantic import BaseModel
 from sqlalchemy.orm import Session
@@ -33,26 +33,34 @@ AlertKind = Literal[
     "imbalance",
     "gateway",
 ]
-# Its title, and how long its cause must have been away. The extremes of cells already stand for a day.
-KINDS: dict[str, tuple[str, float]] = {
-    "duty_short": ("Short for its duty", 2 * HOUR_S),
-    "not_charging": ("Not charging", HOUR_S),
-    "calibration_late": ("May not be ready", 0.5 * HOUR_S),
-    "low_charge": ("Low charge", HOUR_S),
-    "cell_low": ("Cell voltage low", 6 * HOUR_S),
-    "cell_high": ("Cell voltage high", 6 * HOUR_S),
-    "temperature_high": ("Too hot", 6 * HOUR_S),
-    "weak_cell": ("A cell departs from the others", 72 * HOUR_S),
-    "imbalance": ("Cells out of balance", 24 * HOUR_S),
-    "health_drop": ("Health has fallen", 72 * HOUR_S),
-    "health_low": ("Below the warranty's threshold", 168 * HOUR_S),
-    "stands_out": ("Stands out from its type", 72 * HOUR_S),
-    "trouble_code": ("Trouble code", 24 * HOUR_S),
-    "fault": ("Fault", 12 * HOUR_S),
-    "alarm": ("Alarm", 0.0),
-    "gateway": ("Gateway not set up right", HOUR_S),
-    "silent": ("Not reporting", HOUR_S),
-    "full_charge_overdue": ("Full charge overdue", 0.0),
+
+
+class Kind(NamedTuple):
+    title: str
+    clears_after_s: float
+    """How long the cause must have been absent."""
+
+
+# The alerts on cell extremes last a day longer than stated here, because an extreme counts for 24 hours.
+KINDS: dict[str, Kind] = {
+    "duty_short": Kind("Short for its duty", 2 * HOUR_S),
+    "not_charging": Kind("Not charging", HOUR_S),
+    "calibration_late": Kind("May not be ready", 0.5 * HOUR_S),
+    "low_charge": Kind("Low charge", HOUR_S),
+    "cell_low": Kind("Cell voltage low", 6 * HOUR_S),
+    "cell_high": Kind("Cell voltage high", 6 * HOUR_S),
+    "temperature_high": Kind("Too hot", 6 * HOUR_S),
+    "weak_cell": Kind("A cell departs from the others", 72 * HOUR_S),
+    "imbalance": Kind("Cells out of balance", 24 * HOUR_S),
+    "health_drop": Kind("Health has fallen", 72 * HOUR_S),
+    "health_low": Kind("Below the warranty's threshold", 168 * HOUR_S),
+    "stands_out": Kind("Stands out from its type", 72 * HOUR_S),
+    "trouble_code": Kind("Trouble code", 24 * HOUR_S),
+    "fault": Kind("Fault", 12 * HOUR_S),
+    "alarm": Kind("Alarm", 0.0),
+    "gateway": Kind("Gateway not set up right", HOUR_S),
+    "silent": Kind("Not reporting", HOUR_S),
+    "full_charge_overdue": Kind("Full charge overdue", 0.0),
 }
 PACK_ALERT_KINDS = {"cell_low", "cell_high", "temperature_high", "weak_cell", "imbalance"}
 PACK_ALERT_KINDS |= {"health_drop", "health_low", "stands_out"}
@@ -73,7 +81,7 @@ def _notify(
     emit(session, event, fields | about, now)
     if event != "alert.acknowledged":
         cleared = event == "alert.cleared"
-        subject = f"{'Cleared: ' * cleared}{label(vehicle)}: {KINDS[alert.kind][0]}"
+        subject = f"{'Cleared: ' * cleared}{label(vehicle)}: {KINDS[alert.kind].title}"
         body = f"This no longer holds: {alert.text}" if cleared else alert.text
         mail.queue_alert(session, vehicle.depot, subject, f"{label(vehicle)}, depot {vehicle.depot}\n\n{body}", now)
 
@@ -101,7 +109,7 @@ def reconcile(
             alert.absent_since = None
         else:
             alert.absent_since = alert.absent_since or now
-            if vehicle.retired_at or now - alert.absent_since >= KINDS[alert.kind][1]:
+            if vehicle.retired_at or now - alert.absent_since >= KINDS[alert.kind].clears_after_s:
                 clear(session, alert, vehicle, now, verdict)
     for kind, finding in found.items():
         alert = Alert(vehicle=vehicle.id, open_for=f"{vehicle.id}/{kind}", opened_at=now, **vars(finding))

@@ -1,7 +1,6 @@
 """A battery's day, added up from its statuses as they come, and its extremes of the last 24 hours."""
 
 from collections.abc import Iterator
-from typing import Any
 
 from cellward.messages import Status
 from cellward.monitoring.cells import PLAUSIBLE_V
@@ -16,11 +15,12 @@ _LATEST = ("capacity_ah", "capacity_low_ah", "capacity_high_ah", "resistance_sha
 
 def readings(status: Status) -> Iterator[tuple[str, float]]:
     """The cells' voltages and temperatures that can be believed, under the extreme that each may be."""
-    found = [("cell_min_v", status.cell_min_v), ("cell_max_v", status.cell_max_v)]
-    found += [("cell_min_c", status.cell_c), ("cell_max_c", status.cell_c)]
-    if status.extremes is not None:  # unlike a single reading, these have lasted
-        found = [found[2], *vars(status.extremes).items()]
-    for name, value in found:
+    if status.extremes is None:
+        found = {"cell_min_v": status.cell_min_v, "cell_max_v": status.cell_max_v}
+        found |= {"cell_min_c": status.cell_c, "cell_max_c": status.cell_c}
+    else:  # these have lasted some seconds, so they are preferred to a single reading
+        found = {"cell_min_c": status.cell_c} | vars(status.extremes)
+    for name, value in found.items():
         low, high = PLAUSIBLE_V if name.endswith("_v") else PLAUSIBLE_C
         if value is not None and low < value < high:
             yield name, value
@@ -36,8 +36,7 @@ def add_status(today: Json | None, status: Status) -> tuple[Json, Json | None]:
     today["best_low_ah"] = max(today.get("best_low_ah", 0.0), today["capacity_low_ah"])
     if status.activity in ("asleep", "silent") and not status.extremes and today["recent"]:
         return today, ended  # its figures are old ones
-    found: dict[str, Any] = dict(readings(status))
-    for name, value in found.items():
+    for name, value in readings(status):
         today[name] = value if is_worse(name, value, today.get(name)) else today[name]
         worst, at = today["recent"].get(name, (None, 0))
         if is_worse(name, value, worst) or abs(status.at - at) > DAY_S:

@@ -34,13 +34,18 @@ def find_vehicle(session: Session, vehicle_id: str) -> Vehicle:
     return named[0]
 
 
+def log_step(session: Session, booking: Booking, now: float, who: str, why: str) -> None:
+    """Add an entry to the booking's history, without changing its state."""
+    session.add(BookingStep(booking=booking.id, at=now, state=booking.state, who=who, why=why))
+
+
 def step(session: Session, booking: Booking, state: State, now: float, who: str, why: str) -> None:
     was, was_wanted = booking.state, is_wanted(booking)
     booking.state, booking.note = state, why
     find_vehicle(session, booking.vehicle).judged_until = 0.0
     if state not in OPEN:
         booking.open_for = None
-    session.add(BookingStep(booking=booking.id, at=now, state=state, who=who, why=why))
+    log_step(session, booking, now, who, why)
     if state != was and (was != "proposed" or state == "approved"):  # what was never scheduled does not end
         announce_step(session, booking, now)
     if is_wanted(booking) != was_wanted:
@@ -99,12 +104,17 @@ def withdraw(session: Session, booking: Booking, now: float, who: str, why: str)
         step(session, booking, booking.state, now, who, why + UNCONFIRMED)
 
 
+def withdraw_open(session: Session, vehicle: Vehicle, now: float, who: str, why: str) -> None:
+    """Withdraw the booking that the cloud has open for this vehicle, if there is one."""
+    if booking := session.scalar(select(Booking).filter_by(open_for=vehicle.id)):
+        withdraw(session, booking, now, who, why)
+
+
 def relocate(session: Session, vehicle: Vehicle, depot: str, now: float, who: str) -> None:
     """What was booked under the old depot's limits is withdrawn."""
     if vehicle.depot != depot:
         vehicle.depot, vehicle.judged_until = depot, 0.0
-        for booking in session.scalars(select(Booking).where(Booking.open_for == vehicle.id)).all():
-            withdraw(session, booking, now, who, "The vehicle has moved to another depot.")
+        withdraw_open(session, vehicle, now, who, "The vehicle has moved to another depot.")
 
 
 def request(vehicle: Vehicle, who: str, capacity: bool = False) -> None:
@@ -129,7 +139,7 @@ def clear_alarm(session: Session, vehicle: Vehicle, now: float, who: str) -> Non
     vehicle.cleared_alarm = alarm
     revise(vehicle, now)
     if (booking := session.get(Booking, alarm)) and booking.vehicle == vehicle.id:
-        session.add(BookingStep(booking=booking.id, at=now, state=booking.state, who=who, why="The alarm was cleared."))
+        log_step(session, booking, now, who, "The alarm was cleared.")
 
 
 def _booking_from_report(session: Session, vehicle: Vehicle, booking_id: str, progress: messages.Progress) -> Booking:

@@ -60,6 +60,11 @@ def installation_problem(vehicle: Vehicle) -> str | None:
     return f"{' '.join(problems)} Have the gateway's installation checked." if problems else None
 
 
+def trouble_codes(status: Status, effect: Literal["calibrate", "bar"]) -> list[str]:
+    """The active trouble codes that ask for a calibration, or those that bar one, in words."""
+    return [str(code) for code in status.trouble_codes or () if code.effect == effect]
+
+
 def alarm_cause(status: Status) -> str:
     """An agent that gives no reason has only the one alarm."""
     return status.alarm_reason or "Its discharge circuit did not switch off."

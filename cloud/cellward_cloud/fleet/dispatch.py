@@ -54,10 +54,8 @@ def _zero_if_tiny(difference: ColumnElement[Any]) -> ColumnElement[float]:
 
 
 def track_records(session: Session, vehicles: Sequence[str], now: float) -> dict[str, TrackRecord]:
-    ours, theirs = (
-        _zero_if_tiny(ReferencePoint.foretold - ReferencePoint.soc),
-        _zero_if_tiny(ReferencePoint.bms_soc - ReferencePoint.soc),
-    )
+    ours = _zero_if_tiny(ReferencePoint.foretold - ReferencePoint.soc)
+    theirs = _zero_if_tiny(ReferencePoint.bms_soc - ReferencePoint.soc)
     sums = func.count(), func.count().filter(ReferencePoint.held), func.avg(ours * ours), func.avg(theirs * theirs)
     query = select(ReferencePoint.vehicle, *sums, func.max(ReferencePoint.at)).group_by(ReferencePoint.vehicle)
     query = query.join(Vehicle).where(ReferencePoint.at > func.coalesce(Vehicle.pack_swapped_at, 0))

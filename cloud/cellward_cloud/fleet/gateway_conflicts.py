@@ -2,12 +2,11 @@
 
 from collections.abc import Iterable
 
-from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from cellward_cloud.errors import ConflictError
 from cellward_cloud.fleet import bookings
-from cellward_cloud.storage.schema import Booking, Vehicle
+from cellward_cloud.storage.schema import Vehicle
 
 # Late batches of a replaced outbox can look like a turn or two of a second gateway, but not like three.
 TURNS_THAT_PROVE = 3
@@ -21,8 +20,7 @@ CLONED = (
 
 def _raise_conflict(session: Session, vehicle: Vehicle, now: float, why: str) -> None:
     vehicle.gateway_conflict, vehicle.judged_until = vehicle.gateway_conflict or why, 0.0
-    for booking in session.scalars(select(Booking).filter_by(open_for=vehicle.id)).all():
-        bookings.withdraw(session, booking, now, "the service", why)
+    bookings.withdraw_open(session, vehicle, now, "the service", why)
 
 
 def note_overlap(session: Session, vehicle: Vehicle, own: str, others: Iterable[str], turns: int, now: float) -> None:

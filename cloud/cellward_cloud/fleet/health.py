@@ -7,9 +7,10 @@ from statistics import fmean, linear_regression
 from pydantic import BaseModel
 
 from cellward.monitoring.findings import MEASURED_WITHIN
+from cellward_cloud.forecast.calendar import DAY_S
 from cellward_cloud.storage.schema import BatteryDay, Json
 
-DAY_S, YEAR_DAYS = 86400, 365.25
+YEAR_DAYS = 365.25
 MAX_INTERVAL_WIDTH, LEARNING_DAYS = 0.2, 7  # a wider or a younger estimate moves as it learns, and that is no fade
 LEAST_DAYS, LEAST_SPAN_DAYS = 8, 14
 FADE_OVER_DAYS, DROP_OVER_DAYS, TREND_OVER_DAYS, LATELY_DAYS = 730, 180, 90, 7
@@ -67,10 +68,8 @@ def trends(days: Sequence[BatteryDay], new_ah: float, km_per_day: float | None, 
     today, found = int(now // DAY_S), Trends()
     measured = [d for d in days[LEARNING_DAYS:] if d.capacity_high_ah - d.capacity_low_ah < MAX_INTERVAL_WIDTH * new_ah]
     if (slope := _slope([(day.day, day.capacity_ah / new_ah) for day in measured])) is not None:
-        span_days, width_ah = (
-            measured[-1].day - measured[0].day,
-            fmean(d.capacity_high_ah - d.capacity_low_ah for d in measured),
-        )
+        span_days = measured[-1].day - measured[0].day
+        width_ah = fmean(d.capacity_high_ah - d.capacity_low_ah for d in measured)
         found.fade_per_year, found.fade_doubt = -slope * YEAR_DAYS, width_ah / 2 / new_ah * YEAR_DAYS / span_days
         if km_per_day and km_per_day * span_days > LEAST_KM:
             found.fade_per_100k_km = -slope / km_per_day * 1e5

@@ -7,10 +7,10 @@ from sqlalchemy.orm import Session
 
 from cellward.errors import CellwardError
 from cellward_cloud.errors import ConflictError, UnknownError
-from cellward_cloud.fleet import alerts, battery_days, logs
+from cellward_cloud.fleet import alerts, battery_days, bookings, logs
 from cellward_cloud.fleet.battery_days import DAY_S
 from cellward_cloud.fleet.desired_state import revise
-from cellward_cloud.fleet.vehicle_life import forget_summary, label, withdraw_bookings
+from cellward_cloud.fleet.vehicle_life import forget_summary, label
 from cellward_cloud.storage.schema import Alert, BatteryDay, LogVehicle, PastPack, Report, Vehicle
 
 # What a vehicle's row holds of its present pack.
@@ -71,7 +71,7 @@ def _forget_extremes(session: Session, vehicle: Vehicle, keep_after: float) -> N
 def swap(session: Session, vehicle: Vehicle, at: float, now: float, who: str) -> None:
     if not (vehicle.pack_swapped_at or 0) < at <= now:
         raise CellwardError("A swap must lie in the past, and after the last one.")
-    withdraw_bookings(session, vehicle, now, who, "The vehicle has another pack.")
+    bookings.withdraw_open(session, vehicle, now, who, "The vehicle has another pack.")
     is_day_of_old_pack = (vehicle.report.status or {}).get("at", 0) <= at
     session.add(
         PastPack(

@@ -5,10 +5,7 @@ from typing import Any
 from sqlalchemy import ColumnElement, Integer, case, cast, func, select
 from sqlalchemy.orm import Session
 
-from cellward_cloud.storage.schema import (
-    MEASURES,
-    Telemetry,
-)
+from cellward_cloud.storage.schema import MEASURES, Telemetry
 
 MAX_POINTS, TRACE_POINTS = 400, 200
 LARGEST = 1e12  # PostgreSQL's mean overflows on values far short of a double's range

@@ -47,16 +47,11 @@ def rename(session: Session, vehicle: Vehicle, name: str | None) -> None:
     vehicle.display_name, vehicle.sort_key = name or None, sort_key(name or vehicle.id)
 
 
-def withdraw_bookings(session: Session, vehicle: Vehicle, now: float, who: str, why: str) -> None:
-    for booking in session.scalars(select(Booking).where(Booking.open_for == vehicle.id)).all():
-        bookings.withdraw(session, booking, now, who, why)
-
-
 def retire(session: Session, vehicle: Vehicle, now: float, who: str) -> None:
     """Its history stays."""
     if vehicle.retired_at:
         raise ConflictError(f"{label(vehicle)} is already retired.")
-    withdraw_bookings(session, vehicle, now, who, "The vehicle was retired.")
+    bookings.withdraw_open(session, vehicle, now, who, "The vehicle was retired.")
     vehicle.retired_at, vehicle.requested_by, vehicle.judged_until = now, None, 0.0
 
 
@@ -132,7 +127,7 @@ def adopt_twins(session: Session, vehicle: Vehicle) -> None:
     for name in session.scalars(unheard.where(Vehicle.id != vehicle.id, alike)).all():
         twin = session.get_one(Vehicle, name) if spelling_key(name) == spelling_key(vehicle.id) else None
         if twin and not _agent_heard_at(twin):
-            withdraw_bookings(session, twin, vehicle.first_seen, vehicle.id, "The vehicle has a gateway now.")
+            bookings.withdraw_open(session, twin, vehicle.first_seen, vehicle.id, "The vehicle has a gateway now.")
             vehicle.depot = vehicle.depot if vehicle.certificate_expires else twin.depot
             if twin.display_name:
                 vehicle.display_name, vehicle.sort_key = twin.display_name, twin.sort_key

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
+from cellward_cloud.fleet.bookings import log_step
 from cellward_cloud.fleet.charging_links import CANNOT_CHARGE, is_up
 from cellward_cloud.notify.events import announce
 from cellward_cloud.storage.schema import Booking, BookingStep, ChargingLink, Plug, Report, Vehicle
@@ -81,7 +82,7 @@ def _follow_balancing(session: Session, booking: Booking, now: float) -> None:
 
 
 def log(session: Session, booking: Booking, now: float, what: str) -> None:
-    session.add(BookingStep(booking=booking.id, at=now, state=booking.state, who=WHO, why=what))
+    log_step(session, booking, now, WHO, what)
 
 
 def hand_over(session: Session, booking: Booking, now: float, why: str) -> None:

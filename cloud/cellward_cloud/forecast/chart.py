@@ -15,10 +15,8 @@ def draw(forecast: Score, fixed_night: Score, path: Path) -> None:
     tradeoff, reliability = figure.subplots(1, 2)
     stated, free = np.array(sorted(forecast.by_probability, key=lambda pair: -pair[0])).reshape(-1, 2).T
     if len(free):
-        coverage, precision = (
-            100 * free.cumsum() / forecast.possible,
-            100 * free.cumsum() / np.arange(1, len(free) + 1),
-        )
+        coverage = 100 * free.cumsum() / forecast.possible
+        precision = 100 * free.cumsum() / np.arange(1, len(free) + 1)
         tradeoff.plot(coverage, precision, color="C0", label="Forecast, surest proposals first")
         tradeoff.plot(coverage[-1], precision[-1], "o", color="C0")
         groups = np.array_split(np.arange(len(free)), min(GROUPS, len(free)))

@@ -20,25 +20,26 @@ FREE, NOT_BACK, CUT = 0, 1, 2
 Indices = NDArray[np.intp]
 _AGO = np.arange(1, PAST_DAYS + 1)
 _STARTS = np.arange(DAY_BINS)
+# Positions in `weighted_outcomes` of the tallies that `features` uses a second time.
+_FREE_LONG_TERM, _FREE_LIKE_TODAY, _FREE_ANALOGOUS, _CUT_LIKE_TODAY = 1, 2, 6, 9
 
 
-def outcomes(history: History, rows: Indices, now: int, lengths: Indices) -> Indices:
+def outcomes(history: History, rows: Indices, now: int, length: int) -> Indices:
     """What became of each slot: free, not back at its start, or cut by a departure."""
     free_for = history.free_for[rows, now : now + DAY_BINS]
-    return np.where(free_for >= lengths[:, None], FREE, np.where(free_for == 0, NOT_BACK, CUT))
+    return np.where(free_for >= length, FREE, np.where(free_for == 0, NOT_BACK, CUT))
 
 
-def _tallies(history: History, rows: Indices, now: int, lengths: Indices) -> tuple[Array, Array]:
+def _tallies(history: History, rows: Indices, now: int, length: int) -> tuple[Array, Array]:
     """Weighted counts of past outcomes, and their weights: vehicle × figure × start."""
     then = now - _AGO * DAY_BINS
     starts = (then[:, None] + _STARTS).clip(MARGIN_BINS)
-    need = lengths[:, None, None]
     free_for = history.free_for[rows][:, starts]
     before = history.free_for[rows][:, starts - MARGIN_BINS]
     # Days on which the vehicle was silent teach nothing, nor does a slot that has not ended yet.
     reporting = history.reporting[rows][:, (then - 1).clip(0)] & (then > 0)
-    known = reporting[:, :, None] & (starts + need + MARGIN_BINS <= now)
-    free = free_for >= need
+    known = reporting[:, :, None] & (starts + length + MARGIN_BINS <= now)
+    free = free_for >= length
     cut = ~free & (free_for > 0)
 
     today = (history.first_bin + now) // DAY_BINS
@@ -60,8 +61,8 @@ def _tallies(history: History, rows: Indices, now: int, lengths: Indices) -> tup
         (free, long_term * (_AGO % 7 == 0)),
         (free, like_today * same_state),
         (free, analogous),
-        (before >= need + MARGIN_BINS, analogous),
-        (free_for >= need + MARGIN_BINS, like_today),
+        (before >= length + MARGIN_BINS, analogous),
+        (free_for >= length + MARGIN_BINS, like_today),
         (cut, like_today),
         (cut, analogous),
         (cut, recent),
@@ -79,10 +80,10 @@ def features(history: History, rows: Indices, now: int, length: int) -> Array:
     """Vehicle × start × feature, for slots of `length` bins. Only bins before `now` are looked at."""
     fleet = np.flatnonzero(history.reporting[:, now - 1])
     fleet = fleet[:: 1 + len(fleet) // FLEET_SAMPLE]
-    counts, totals = _tallies(history, fleet, now, np.full(len(fleet), length))
+    counts, totals = _tallies(history, fleet, now, length)
     fleet_rates = (counts.sum(axis=0) + 0.5) / (totals.sum(axis=0) + 1)
     if not np.array_equal(rows, fleet):
-        counts, totals = _tallies(history, rows, now, np.full(len(rows), length))
+        counts, totals = _tallies(history, rows, now, length)
     rates = (counts + FLEET_WEIGHT_DAYS * fleet_rates) / (totals + FLEET_WEIGHT_DAYS)
 
     wall = history.first_bin + now + _STARTS
@@ -95,7 +96,7 @@ def features(history: History, rows: Indices, now: int, length: int) -> Array:
         last_day.mean(axis=1),
         last_day[:, -DAY_BINS // 4 :].mean(axis=1),
         history.used[rows, max(0, now - 7 * DAY_BINS) : now].mean(axis=1),
-        totals[:, 1, 0],
+        totals[:, _FREE_LONG_TERM, 0],
     )
     by_start = (
         _STARTS,
@@ -104,9 +105,9 @@ def features(history: History, rows: Indices, now: int, length: int) -> Array:
         off[wall // DAY_BINS - days[0]],
         off[(wall + length) // DAY_BINS - days[0]],
         np.full(DAY_BINS, length),
-        fleet_rates[2],
-        fleet_rates[6],
-        fleet_rates[9],
+        fleet_rates[_FREE_LIKE_TODAY],
+        fleet_rates[_FREE_ANALOGOUS],
+        fleet_rates[_CUT_LIKE_TODAY],
     )
     columns = [*rates.transpose(1, 0, 2), *(values[:, None] for values in by_vehicle), *by_start]
     return np.stack(np.broadcast_arrays(*columns), axis=-1, dtype=np.float32)

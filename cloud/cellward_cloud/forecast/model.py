@@ -57,7 +57,7 @@ def examples(history: History, since_day: int = FIRST_DAYS) -> Examples | None:
             rows = np.flatnonzero(history.reporting[:, now - 1] & history.used[:, : max(0, now - DAY_BINS)].any(axis=1))
             rows = rows[random.random(len(rows)) < sampled_fraction]
             if len(rows):
-                found = outcomes(history, rows, now, np.full(len(rows), length))
+                found = outcomes(history, rows, now, length)
                 parts.append((features(history, rows, now, length), found, np.full(len(rows), day // 7)))
     return Examples(*map(np.concatenate, zip(*parts, strict=True))) if parts else None
 
@@ -144,10 +144,8 @@ def train(history: History) -> Model | None:
             unseen[fold == left_out] = _chances([tree], past.features[fold == left_out])
     # The best of 48 guesses is an optimistic one, so the calibration is fitted on the best few of each day.
     best = np.argsort(-merit(unseen[..., FREE], unseen[..., CUT]), axis=1)[:, :3]
-    picked, happened = (
-        np.take_along_axis(unseen, best[..., None], 1),
-        np.take_along_axis(past.outcomes, best, 1).ravel(),
-    )
+    picked = np.take_along_axis(unseen, best[..., None], 1)
+    happened = np.take_along_axis(past.outcomes, best, 1).ravel()
     calibrations = {
         outcome: LogisticRegression().fit(logit(picked[..., outcome]).reshape(-1, 1), happened == outcome)
         for outcome in (FREE, CUT)

@@ -23,6 +23,7 @@ CLOUD_NAME = "service:cloud"  # no vehicle's name has a colon
 AUTHORITY_DAYS, SERVICE_DAYS, VEHICLE_DAYS = 30 * 365, 5 * 365, 2 * 365
 # A gateway without a real-time clock starts in the past, and has to connect in order to learn the time.
 SERVER_VALID_FROM = datetime(1970, 1, 1, tzinfo=UTC)
+AUTHORITY_NAME = "Cellward fleet authority"
 PEM = serialization.Encoding.PEM
 _USAGES = ("digital_signature", "content_commitment", "key_encipherment", "data_encipherment", "key_agreement")
 
@@ -73,6 +74,10 @@ class Authority:
     def public(self) -> Path:
         return self.folder / "public"
 
+    def _issued_path(self, name: str) -> Path:
+        """The file with all certificates that were issued to a vehicle, oldest first."""
+        return self.public / "issued" / f"{name}.pem"
+
     def _key(self) -> ec.EllipticCurvePrivateKey:
         key = serialization.load_pem_private_key(_read(self.folder / "private/ca.key"), None)
         assert isinstance(key, ec.EllipticCurvePrivateKey)
@@ -82,7 +87,7 @@ class Authority:
         self, subject: x509.Name, key: x509.Certificate | ec.EllipticCurvePrivateKey, since: datetime, until: datetime,
         *extensions: x509.ExtensionType,
     ) -> x509.Certificate:  # fmt: skip
-        signer, is_ca, issuer = self._key(), not extensions, _subject("Cellward fleet authority")
+        signer, is_ca, issuer = self._key(), not extensions, _subject(AUTHORITY_NAME)
         usage = dict.fromkeys((*_USAGES, "encipher_only", "decipher_only"), False) | {"digital_signature": True}
         builder = (
             x509.CertificateBuilder(issuer, subject, key.public_key(), x509.random_serial_number())
@@ -102,7 +107,7 @@ class Authority:
         if not (self.public / "ca.crt").exists():
             key, until = _new_key(self.folder / "private/ca.key"), now + timedelta(AUTHORITY_DAYS)
             self._write_revocations([], now)
-            own = self._sign(_subject("Cellward fleet authority"), key, SERVER_VALID_FROM, until)
+            own = self._sign(_subject(AUTHORITY_NAME), key, SERVER_VALID_FROM, until)
             _write(self.public / "ca.crt", own.public_bytes(PEM))
         names = x509.SubjectAlternativeName(list(map(_host, broker_hosts)))
         for part, name, usage, more in (
@@ -129,7 +134,7 @@ class Authority:
     ) -> bytes:
         usage = x509.ExtendedKeyUsage([ExtendedKeyUsageOID.CLIENT_AUTH])
         pem = self._sign(subject, key, now - timedelta(1), now + timedelta(days), usage).public_bytes(PEM)
-        path = self.public / "issued" / f"{name}.pem"
+        path = self._issued_path(name)
         _write(path, (path.read_bytes() if path.exists() else b"") + pem)
         return pem
 
@@ -154,7 +159,7 @@ class Authority:
 
     def _write_revocations(self, serials: Sequence[int], now: datetime) -> None:
         # A list that expired would shut out the whole fleet, so it lasts as long as the authority.
-        builder = x509.CertificateRevocationListBuilder().issuer_name(_subject("Cellward fleet authority"))
+        builder = x509.CertificateRevocationListBuilder().issuer_name(_subject(AUTHORITY_NAME))
         builder = builder.last_update(now - timedelta(1)).next_update(now + timedelta(AUTHORITY_DAYS))
         for serial in serials:
             entry = x509.RevokedCertificateBuilder().serial_number(serial).revocation_date(now - timedelta(1))
@@ -165,7 +170,7 @@ class Authority:
         return {entry.serial_number for entry in x509.load_pem_x509_crl(_read(self.public / "crl.pem"))}
 
     def _certificates(self, name: str) -> list[x509.Certificate]:
-        path = self.public / "issued" / f"{name}.pem"
+        path = self._issued_path(name)
         try:
             return x509.load_pem_x509_certificates(_read(path))
         except ValueError:
@@ -178,7 +183,7 @@ class Authority:
         return Issued(name, depot, latest, latest.serial_number in revoked, renewed)
 
     def find(self, name: str) -> Issued | None:
-        return self._issued(name, self._revoked()) if (self.public / "issued" / f"{name}.pem").exists() else None
+        return self._issued(name, self._revoked()) if self._issued_path(name).exists() else None
 
     def vehicles(self) -> Iterator[Issued]:
         revoked = self._revoked()

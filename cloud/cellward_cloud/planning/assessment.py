@@ -7,7 +7,14 @@ from cellward.calibration.battery import Battery
 from cellward.calibration.plan import MARGIN_S, METHODS, Cost, Plan, Situation
 from cellward.messages import Description, Status
 from cellward_cloud.fleet import commissioning
-from cellward_cloud.fleet.conditions import alarm_cause, danger, installation_problem, is_from_logs, is_silent
+from cellward_cloud.fleet.conditions import (
+    alarm_cause,
+    danger,
+    installation_problem,
+    is_from_logs,
+    is_silent,
+    trouble_codes,
+)
 from cellward_cloud.fleet.depots import Rules
 from cellward_cloud.planning import full_charges
 from cellward_cloud.planning.commitments import Commitments
@@ -115,7 +122,7 @@ def _bar(vehicle: Vehicle, status: Status, need: Need | None, rules: Rules, now:
         return (
             "Its bus has more batteries than its profile. `cellward agent status` on its gateway says what to change."
         )
-    if barring := [str(code) for code in status.trouble_codes or () if code.effect == "bar"]:
+    if barring := trouble_codes(status, "bar"):
         return f"It reports a trouble code that bars a calibration ({barring[0]}). Have the workshop mend that first."
     if is_from_logs(vehicle.report) and is_silent(vehicle.report, now):
         return "Its data are overdue, so it is not known whether it needs a calibration. Import its latest export."

@@ -71,10 +71,8 @@ def checked(session: Session, depot: str, now: float, compare: bool, vehicle: st
 
 def of_a_booking(session: Session, booking: Booking, now: float) -> list[str]:
     """After a decision that is only tried, in a transaction that is rolled back. A proposal is taken as approved."""
-    vehicle, sentences = (
-        session.get_one(Vehicle, booking.vehicle),
-        [booking.risk] if booking.risk and booking.is_open else [],
-    )
+    vehicle = session.get_one(Vehicle, booking.vehicle)
+    sentences = [booking.risk] if booking.risk and booking.is_open else []
     when = "If it is approved" if booking.state == "proposed" else "Then"
     booking.state = "approved" if booking.state == "proposed" else booking.state
     [facts] = gather(session, [vehicle], now)

@@ -29,6 +29,8 @@ LEEWAY_S = MARGIN_S + 900.0  # the vehicle checks its own margin again after par
 LONGEST_FULL_S = 4 * 3600  # how much earlier than need be a crowded depot may charge a vehicle full
 BROUGHT_IN_AT_SOC, NOTICE_S = 0.05, 4 * 3600.0  # for a capacity test by the depot, which must plan the duty before it
 NEGLIGIBLE_KWH, COST_STEP = 5.0, 0.5
+EXPLAINED_METHODS: tuple[Method, ...] = ("discharge", "charge")  # if no method works, the operator is told why of these
+SMALL_HOURS_S = 6 * 3600  # a window that starts before 06:00 belongs to the day before
 WORTH_WAITING = 0.7  # a later night is waited for if it burns less than this share of tonight's
 
 # The chances that a slot is free, and that it is cut, at each start; None for a vehicle without recent trips.
@@ -75,6 +77,12 @@ class Proposal:
     uses_spare: bool = False
 
 
+def at_soc(situation: Situation, soc: float) -> Situation:
+    """The same situation, with its SOC interval centred on `soc`."""
+    uncertainty = (situation.soc_high - situation.soc_low) / 2
+    return replace(situation, soc_low=max(0.0, soc - uncertainty), soc_high=min(1.0, soc + uncertainty))
+
+
 @dataclass
 class _Search:
     candidate: Candidate
@@ -83,10 +91,9 @@ class _Search:
     slots_s: set[float] = field(default_factory=set)
 
     def plan(self, method: Method, soc: float) -> Plan | str:
-        key, now = (method, round(soc, 2)), self.candidate.situation
-        if key not in self.plans:
-            uncertainty = (now.soc_high - now.soc_low) / 2
-            then = replace(now, soc_low=max(0.0, key[1] - uncertainty), soc_high=min(1.0, key[1] + uncertainty))
+        soc = round(soc, 2)
+        if (key := (method, soc)) not in self.plans:
+            then = at_soc(self.candidate.situation, soc)
             self.plans[key] = commissioning_plan(then) if self.candidate.need.commissioning else plan_for(method, then)
         return self.plans[key]
 
@@ -101,13 +108,8 @@ class Planner:
         self, calendar: Calendar, load: DepotLoad, now: float, starts: Array, forecast: Forecast | None
     ) -> None:
         """`starts` are the instants of the forecast's slots. Without a forecast, only known downtime is used."""
-        self._calendar, self._load, self._now, self._starts, self._forecast = (
-            calendar,
-            load,
-            now,
-            starts,
-            forecast,
-        )
+        self._calendar, self._load, self._now = calendar, load, now
+        self._starts, self._forecast = starts, forecast
 
     def plan(self, candidates: Sequence[Candidate]) -> tuple[list[Proposal], dict[str, str]]:
         """The proposals, and for every other candidate why there is none and what would change that."""
@@ -154,9 +156,7 @@ class Planner:
             return (situation.soc_low + situation.soc_high) / 2
         if not from_arrival and situation.abilities.charge_source == "plug" and not candidate.by_depot:
             return candidate.usual_soc or situation.ready_soc  # it stands where its ordinary charge has ended
-        return candidate.arrival_soc[
-            self._calendar.local(start - 6 * 3600).weekday()
-        ]  # the small hours belong to the day before
+        return candidate.arrival_soc[self._calendar.local(start - SMALL_HOURS_S).weekday()]
 
     def _tonight(self, search: _Search) -> Iterator[tuple[Method, Plan | str]]:
         soc = self._soc_at(search.candidate, self._now + 2 * BIN_S, from_arrival=True)
@@ -229,13 +229,8 @@ class Planner:
             window, plan = option
             late_days = max(0, math.ceil((window.start - self._now - patience_s) / DAY_S))
             price = round(plan.cost(plan.worst_s).point_days / COST_STEP)
-            return (
-                late_days,
-                price,
-                METHODS.index(plan.method),
-                window.free is not None,
-                (window.start - self._now) // DAY_S,
-            )
+            is_forecast, days_ahead = window.free is not None, (window.start - self._now) // DAY_S
+            return late_days, price, METHODS.index(plan.method), is_forecast, days_ahead
 
         whole_night = candidate.by_depot and candidate.tests_capacity
         for option in sorted(self._options(search), key=cost):
@@ -252,14 +247,14 @@ class Planner:
         """The forecast sees one night only, but the weekly pattern of use says which night burns least."""
         if window.free is None or plan.burned_kwh < NEGLIGIBLE_KWH:
             return None
-        this_day = self._calendar.local(window.start - 6 * 3600).weekday()
+        this_day = self._calendar.local(window.start - SMALL_HOURS_S).weekday()
         # Only ever forward within one week, so that the waiting ends.
         for days in range(1, min(7 - this_day, int(search.candidate.need.can_wait_days) + 1)):
             later = search.plan(plan.method, search.candidate.arrival_soc[this_day + days])
             if isinstance(later, Plan) and later.burned_kwh < WORTH_WAITING * plan.burned_kwh:
+                day = self._calendar.local(window.start - SMALL_HOURS_S + days * DAY_S)
                 return (
-                    f"It waits for {self._calendar.local(window.start - 6 * 3600 + days * DAY_S):%A}, when it "
-                    "comes back emptier: "
+                    f"It waits for {day:%A}, when it comes back emptier: "
                     f"{later.burned_kwh:.0f} kWh are discharged instead of {plan.burned_kwh:.0f} kWh. "
                     "Request a calibration to have it tonight."
                 )
@@ -284,7 +279,7 @@ class Planner:
         tonight = dict(self._tonight(search))
         plans = [plan for plan in tonight.values() if isinstance(plan, Plan)]
         if not plans:
-            causes = dict.fromkeys(str(tonight[method]) for method in METHODS[::-2] if method in tonight)
+            causes = dict.fromkeys(str(tonight[method]) for method in EXPLAINED_METHODS if method in tonight)
             is_capped = search.candidate.situation.abilities.max_soc < 1
             remedy = "Ask the workshop to allow one full charge." if is_capped else "Tell the fleet engineer."
             return f"It cannot be calibrated overnight: {', and '.join(causes)}. {remedy}"

@@ -25,10 +25,8 @@ def _ended_at(booking: Booking, now: float) -> float:
 def risk_of(booking: Booking, vehicle: Vehicle, now: float) -> str | None:
     if vehicle.report.status is None or vehicle.description is None:
         return None
-    status, battery = (
-        Status.model_validate(vehicle.report.status),
-        Description.model_validate(vehicle.description).battery,
-    )
+    status = Status.model_validate(vehicle.report.status)
+    battery = Description.model_validate(vehicle.description).battery
     if status.alarm:
         return f"{alarm_cause(status)} Send someone to it now."
     if booking.state == "accepted":

@@ -15,10 +15,18 @@ from cellward_cloud.forecast.calendar import DAY_S
 from cellward_cloud.forecast.model import MIN_FREE_PROBABILITY
 from cellward_cloud.planning.assessment import booking_fields, candidate
 from cellward_cloud.planning.commitments import Commitments, load_commitments, present_load
+from cellward_cloud.planning.planner import at_soc
 from cellward_cloud.planning.triggers import Need
 from cellward_cloud.planning.verdicts.duties import duties_projected_onto
 from cellward_cloud.planning.verdicts.history import histories
-from cellward_cloud.planning.windows import KNOWN_HORIZON_S, ROSTER_MARGIN_S, Span, departs_within, known_windows
+from cellward_cloud.planning.windows import (
+    KNOWN_HORIZON_S,
+    ROSTER_MARGIN_S,
+    Span,
+    clashing_duties,
+    departs_within,
+    known_windows,
+)
 from cellward_cloud.storage.schema import Booking, Vehicle
 
 CHARGER_STARTS_S = 1800.0
@@ -26,20 +34,17 @@ CHARGER_STARTS_S = 1800.0
 
 def _plan_from_charged(vehicle: Vehicle, booking: Booking, commitments: Commitments, rules: Rules) -> None:
     """A window that opens after the vehicle is back finds it filled by its charger."""
-    who, soc = candidate(vehicle, Need(0, booking.need), None, commitments, rules), booking.ready_soc
-    if who.situation.abilities.charge_source != "plug" or booking.method == "charge":
+    found = candidate(vehicle, Need(0, booking.need), None, commitments, rules)
+    if found.situation.abilities.charge_source != "plug" or booking.method == "charge":
         return
-    uncertainty = (who.situation.soc_high - who.situation.soc_low) / 2
-    charged = replace(
-        who.situation, soc_low=max(0.0, soc - uncertainty), soc_high=min(1.0, soc + uncertainty), ready_soc=soc
-    )
-    who = replace(who, situation=replace(charged, measure_capacity=booking.measure_capacity and not booking.by_depot))
-    plan = commissioning_plan(who.situation) if booking.commissioning else plan_for(booking.method, who.situation)
+    soc, measure_capacity = booking.ready_soc, booking.measure_capacity and not booking.by_depot
+    charged = replace(at_soc(found.situation, soc), ready_soc=soc, measure_capacity=measure_capacity)
+    plan = commissioning_plan(charged) if booking.commissioning else plan_for(booking.method, charged)
     if isinstance(plan, str):
         raise ConflictError(
             f"By then {booking.vehicle_name} is charged, and {plan}. Open the window by the time that it is back."
         )
-    for name, value in booking_fields(who, plan).items():
+    for name, value in booking_fields(replace(found, situation=charged), plan).items():
         setattr(booking, name, value)
 
 
@@ -70,7 +75,7 @@ def _refuse_working_hours(
 
 
 def _refuse_duties(booking: Booking, duties: Sequence[Span], start: float, ready_by: float, rules: Rules) -> None:
-    if clashes := [begins for begins, ends in duties if begins - ROSTER_MARGIN_S < ready_by and ends > start]:
+    if clashes := [begins for begins, _ in clashing_duties((start, ready_by), duties)]:
         raise ConflictError(
             f"{booking.vehicle_name} has a duty from {rules.calendar.spoken(min(clashes))}, and must be ready "
             f"{ROSTER_MARGIN_S / 60:.0f} minutes before. Choose another window."

@@ -24,7 +24,7 @@ from cellward_cloud.planning.planner import Chances, Forecast, Planner, Proposal
 from cellward_cloud.planning.usage import load_habits, load_history
 from cellward_cloud.planning.verdicts.duties import usual_idle
 from cellward_cloud.planning.verdicts.history import histories
-from cellward_cloud.planning.windows import KNOWN_HORIZON_S, ROSTER_MARGIN_S, known_windows
+from cellward_cloud.planning.windows import KNOWN_HORIZON_S, clashing_duties, known_windows
 from cellward_cloud.storage.database import Database
 from cellward_cloud.storage.isolation import passed_over_if_bad
 from cellward_cloud.storage.schema import OPEN, Booking, Depot, Json, Vehicle
@@ -164,7 +164,7 @@ def _review_booking(
         bookings.withdraw(session, booking, now, PLANNER, "Its gateway's software is too old to be commissioned.")
     elif booking.by_depot and any(code.get("effect") == "bar" for code in _trouble_codes(vehicle)):
         bookings.withdraw(session, booking, now, PLANNER, "The vehicle reports a trouble code that bars it.")
-    elif any(duty_start - ROSTER_MARGIN_S < booking.ready_by and duty_end > start for duty_start, duty_end in duties):
+    elif clashing_duties((start, booking.ready_by), duties):
         bookings.withdraw(session, booking, now, PLANNER, "A duty now falls into the window.")
     elif (
         booking.basis not in ("forecast", "operator", "habit")

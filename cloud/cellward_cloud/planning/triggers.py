@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from cellward.calibration.plan import Cost
 from cellward.messages import Status
 from cellward.monitoring.need import CALIBRATED_ERROR, Due, ErrorForecast, next_due
+from cellward_cloud.fleet.conditions import trouble_codes
 from cellward_cloud.fleet.depots import Rules
 from cellward_cloud.forecast.calendar import DAY_S
 
@@ -89,7 +90,7 @@ def _request(vehicle: Evidence, rules: Rules, now: float) -> Need | None:
 def _fault(vehicle: Evidence, rules: Rules, now: float) -> Need | None:
     if now - (vehicle.calibrated_at or 0.0) < SETTLING_S:
         return None
-    if asking := [str(code) for code in vehicle.status.trouble_codes or () if code.effect == "calibrate"]:
+    if asking := trouble_codes(vehicle.status, "calibrate"):
         return Need(5.0, f"It reports a trouble code that asks for a calibration ({asking[0]}).")
     has_fault = "soc_fault" in vehicle.status.faults
     return Need(5.0, "The BMS reports a fault code about its state of charge.") if has_fault else None
@@ -98,10 +99,8 @@ def _fault(vehicle: Evidence, rules: Rules, now: float) -> Need | None:
 def _error(vehicle: Evidence, rules: Rules, now: float) -> Need | None:
     if (due := vehicle.error_due(rules, now)) is None or due.in_days:
         return None
-    status, when = (
-        vehicle.status,
-        "" if not due.spare_days else " by tomorrow" if due.spare_days <= 1 else " within two days",
-    )
+    status = vehicle.status
+    when = "" if not due.spare_days else " by tomorrow" if due.spare_days <= 1 else " within two days"
     reason = (
         f"The displayed charge may be {100 * due.error:.1f} points off{when}, and the depot allows "
         f"{100 * rules.soc_error_limit:g}. After a calibration it would be about {100 * CALIBRATED_ERROR:g} point off."
@@ -154,8 +153,6 @@ def _range(vehicle: Evidence, rules: Rules, now: float) -> Need | None:
 
 def _period(vehicle: Evidence, rules: Rules, now: float) -> Need | None:
     days = (now - (vehicle.corrected_at or vehicle.first_seen)) / DAY_S
-    return (
-        Need(1.0, f"It has not been calibrated for {days:.0f} days.", UNHURRIED_DAYS)
-        if days > rules.period_days
-        else None
-    )
+    if days > rules.period_days:
+        return Need(1.0, f"It has not been calibrated for {days:.0f} days.", UNHURRIED_DAYS)
+    return None

@@ -35,6 +35,11 @@ def departs_within(window: Span, departure: float) -> bool:
     return window[0] <= departure < window[1]
 
 
+def clashing_duties(window: Span, duties: Sequence[Span]) -> list[Span]:
+    """The duties that overlap the window, counting the margin before each."""
+    return [(start, end) for start, end in duties if start - ROSTER_MARGIN_S < window[1] and end > window[0]]
+
+
 def _parts_outside(window: Span, uses: Sequence[Span]) -> Iterator[Span]:
     """The parts of a window that no use touches."""
     start, end = window
@@ -77,12 +82,7 @@ def forecast_windows(starts: Array, slot_s: float, free: Array, cut: Array, duti
     whole = Window(float(starts[first]), float(starts[last]) + slot_s, "forecast", float(free[best]), risk)
     return [whole] + [
         Window(
-            float(starts[i]),
-            float(starts[i]) + slot_s,
-            "forecast",
-            float(free[i]),
-            float(cut[i]),
-            from_arrival=False,
+            float(starts[i]), float(starts[i]) + slot_s, "forecast", float(free[i]), float(cut[i]), from_arrival=False
         )
         for i in ranked
     ]

@@ -8,6 +8,7 @@ from operator import attrgetter
 from statistics import median
 from typing import Literal, NamedTuple
 
+from cellward_cloud.fleet.ranking import MAD_TO_DEVIATION
 from cellward_cloud.forecast.calendar import DAY_S, Calendar
 from cellward_cloud.planning.commitments import StatedDemand
 from cellward_cloud.planning.verdicts.history import NIGHT_S, PastDuty
@@ -17,7 +18,7 @@ AHEAD_DAYS = 7
 LEAST_ALIKE_DAYS, HABIT_FRACTION = 3, 0.3  # of the like days on which it worked then
 LEAVES_LATE_S, LEAVES_EARLY_S = 2 * 3600.0, 3 * 3600.0
 LEAST_DUTIES, NEAREST, NEIGHBOURS = 3, 5, 12
-LEAST_SCATTER, MAD_TO_DEVIATION = 0.04, 1.4826
+LEAST_SCATTER = 0.04
 ROSTER_SCATTER = 0.1  # a planner's figure knows neither the weather nor the driver
 WEATHER_UNCERTAINTY = 0.04  # tomorrow's is some 2 K from today's
 # For a duty that is longer than any like it, the scatter grows by this share of the difference.
@@ -58,11 +59,9 @@ def comparable_days(day: date, first: date, last: date) -> list[date]:
     """The same weekday, or while there are too few of those, all that are on the same side of the weekend."""
     days = [first + timedelta(number) for number in range((last - first).days + 1)]
     same = [one for one in days if one.weekday() == day.weekday()]
-    return (
-        same
-        if len(same) >= LEAST_ALIKE_DAYS
-        else [one for one in days if (one.weekday() > 4) == (day.weekday() > 4)] or days
-    )
+    if len(same) >= LEAST_ALIKE_DAYS:
+        return same
+    return [one for one in days if (one.weekday() > 4) == (day.weekday() > 4)] or days
 
 
 def duties_projected_onto(

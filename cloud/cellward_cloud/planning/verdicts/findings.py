@@ -6,7 +6,7 @@ from cellward.messages import CellLimits, Status
 from cellward.monitoring import findings as shared
 from cellward_cloud.fleet.alerts import Finding
 from cellward_cloud.fleet.battery_days import readings, recent
-from cellward_cloud.fleet.conditions import alarm_cause, installation_problem
+from cellward_cloud.fleet.conditions import alarm_cause, installation_problem, trouble_codes
 from cellward_cloud.forecast.calendar import DAY_S
 from cellward_cloud.planning import full_charges
 from cellward_cloud.planning.assessment import WORKSHOP_FAULTS
@@ -74,7 +74,7 @@ def findings(facts: Facts) -> Iterator[Finding]:
     yield from _battery_findings(facts, status)
     if faults := sorted(FAULTS.intersection(status.faults)):
         yield Finding(kind="fault", text=f"It reports: {', '.join(faults).replace('_', ' ')}.", urgent=True)
-    if barring := [str(code) for code in status.trouble_codes or () if code.effect == "bar"]:
+    if barring := trouble_codes(status, "bar"):
         yield Finding(kind="trouble_code", text=f"Its battery reports {'; '.join(barring)}.", urgent=False)
     yield from _health_findings(facts)
     if (due_at := full_charges.due_at(vehicle, facts.rules)) and due_at < facts.now:

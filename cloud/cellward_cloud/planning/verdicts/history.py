@@ -107,11 +107,8 @@ def _km_per_day(session: Session, names: list[str], now: float) -> dict[str, flo
 
 
 def compute_histories(session: Session, vehicles: Sequence[Vehicle], now: float) -> dict[str, History]:
-    names, since, rows = (
-        [vehicle.id for vehicle in vehicles],
-        now - DUTIES_OVER_DAYS * DAY_S,
-        session.connection().execute,
-    )
+    names, since = [vehicle.id for vehicle in vehicles], now - DUTIES_OVER_DAYS * DAY_S
+    rows = session.connection().execute
     trips, charges = (
         _by_vehicle(
             rows(select(table).where(table.vehicle.in_(names), table.start.between(since, now)).order_by(table.start))

@@ -56,7 +56,7 @@ def _level_and_text(
     facts: Facts, duty: Outlook, found: list[Finding], unknown: list[str], care: Care
 ) -> tuple[Level, str]:
     lingering = [
-        f"An alert has yet to clear: {KINDS[alert.kind][0].lower()}."
+        f"An alert has yet to clear: {KINDS[alert.kind].title.lower()}."
         for alert in facts.alerts
         if alert.kind not in {one.kind for one in found}
     ]

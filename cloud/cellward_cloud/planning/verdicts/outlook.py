@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from pydantic import BaseModel
 
@@ -167,52 +167,57 @@ def _calibration_risk(facts: Facts, duty: Duty | None) -> str | None:
     return None
 
 
+def _fraction_left(duty: Duty, now: float) -> float:
+    return min(1.0, (duty.end - now) / (duty.end - duty.start))
+
+
 def _shortfall_on_duty(forecast: _ChargeForecast, present: Duty, ambient_c: float | None) -> str | None:
     facts = forecast.facts
     if (need := demand(present, facts.stated, facts.history.duties, ambient_c, facts.calendar)) is None:
         return None
-    left_kwh = need.kwh * min(1.0, (present.end - facts.now) / (present.end - present.start))
+    left_kwh = need.kwh * _fraction_left(present, facts.now)
     if (has_kwh := forecast.usable_kwh(forecast.status.soc)) >= left_kwh or forecast.status.activity == "charging":
         return None
     until = facts.calendar.spoken(present.end)
     return f"It has about {max(0, has_kwh):.0f} kWh, and the rest of its duty, until {until}, takes {left_kwh:.0f} kWh."
 
 
-def _at_departure(
-    forecast: _ChargeForecast, need: Demand, present: Duty | None
-) -> tuple[float | None, bool, str, AlertKind]:
-    """The SOC that can be counted on, whether it has that already, the words for it, and what a shortage would be."""
+class _Departure(NamedTuple):
+    """The charge with which a vehicle is predicted to leave."""
+
+    soc: float | None
+    """The SOC that can be counted on, or None if that is not known."""
+    words: str
+    """The opening of the outlook's text, or the whole text if `soc` is None."""
+    has_it_now: bool = False
+    alert: AlertKind = "duty_short"
+    """The alert to raise if this charge is too little."""
+
+
+def _at_departure(forecast: _ChargeForecast, need: Demand, present: Duty | None) -> _Departure:
     facts, low, charged = forecast.facts, forecast.status.soc_low, forecast.charged_soc
-    in_hand = not (forecast.is_out or forecast.calibrations or forecast.status.phase)
-    if in_hand and forecast.usable_kwh(low) >= need.high_kwh:
-        return low, True, "It has", "duty_short"
+    keeps_its_charge = not (forecast.is_out or forecast.calibrations or forecast.status.phase)
+    if keeps_its_charge and forecast.usable_kwh(low) >= need.high_kwh:
+        return _Departure(low, "It has", has_it_now=True)
     if charged is None and forecast.usable_kwh(1.0) < need.kwh:
-        return 1.0, False, "Even when full it will have", "duty_short"
+        return _Departure(1.0, "Even when full it will have")
     if charged is None:
-        return None, False, "It is not yet known how far it is charged.", "duty_short"
-    if in_hand and low >= charged - CHARGED_WITHIN and forecast.status.activity != "charging":
-        return low, True, "Charged as usual, it has", "duty_short"
+        return _Departure(None, "It is not yet known how far it is charged.")
+    if keeps_its_charge and low >= charged - CHARGED_WITHIN and forecast.status.activity != "charging":
+        return _Departure(low, "Charged as usual, it has", has_it_now=True)
     if why := forecast.why_not_charging():
-        return low, True, f"{why}, and it has", "not_charging"
-    if forecast.calibrations:  # their worst case, with the recharge, was planned to fit
-        return (
-            min(charged, *(one.ready_soc for one in forecast.calibrations)),
-            False,
-            "After its calibration it will have",
-            "duty_short",
-        )
+        return _Departure(low, f"{why}, and it has", has_it_now=True, alert="not_charging")
+    if forecast.calibrations:  # their worst case, including the recharge, was planned to fit their windows
+        soc = min(charged, *(one.ready_soc for one in forecast.calibrations))
+        return _Departure(soc, "After its calibration it will have")
     from_at = facts.now
     if forecast.is_out and present:
-        left = min(1.0, (present.end - facts.now) / (present.end - present.start))
-        from_at, low = max(facts.now, present.end), max(0.0, low - left * need.kwh / max(1.0, forecast.usable_kwh(1.0)))
+        from_at = max(facts.now, present.end)
+        low = max(0.0, low - _fraction_left(present, facts.now) * need.kwh / max(1.0, forecast.usable_kwh(1.0)))
     soc = forecast.after_charging(charged, low, from_at)
-    slow = soc < charged - CHARGED_WITHIN
-    return (
-        soc,
-        False,
-        "Its charge will not end in time, and it will have" if slow else "After its charge it will have",
-        "duty_short",
-    )
+    if soc < charged - CHARGED_WITHIN:
+        return _Departure(soc, "Its charge will not end in time, and it will have")
+    return _Departure(soc, "After its charge it will have")
 
 
 def outlook(facts: Facts) -> tuple[Outlook, Finding | None]:
@@ -223,9 +228,8 @@ def outlook(facts: Facts) -> tuple[Outlook, Finding | None]:
         known.start, known.end, known.basis = _moment(duty.start), _moment(duty.end), duty.basis
 
     def result(ready: Ready, text: str, kind: AlertKind | None = None) -> tuple[Outlook, Finding | None]:
-        return known.model_copy(update={"ready": ready, "text": text}), kind and Finding(
-            kind=kind, text=text, urgent=True
-        )
+        warning = kind and Finding(kind=kind, text=text, urgent=True)
+        return known.model_copy(update={"ready": ready, "text": text}), warning
 
     status = facts.status
     if status and (status.alarm or GROUNDING_FAULTS.intersection(status.faults) or danger(facts.vehicle.report)):
@@ -251,11 +255,11 @@ def outlook(facts: Facts) -> tuple[Outlook, Finding | None]:
         )
     forecast = _ChargeForecast(facts, status, facts.description, duty, is_out)
     known.need_kwh, known.need_high_kwh = round(need.kwh, 1), round(need.high_kwh, 1)
-    soc, has_it, words, kind = _at_departure(forecast, need, present)
+    soc, words, has_it_now, kind = _at_departure(forecast, need, present)
     if soc is None:
         return result("unknown", words)
     counted_kwh = forecast.usable_kwh(soc)
-    ready: Ready = "yes" if has_it else "expected"
+    ready: Ready = "yes" if has_it_now else "expected"
     if counted_kwh < need.high_kwh:  # a charge that has failed is worth a walk to the bus even for a small risk
         ready = "no" if counted_kwh < need.likely_high_kwh or kind == "not_charging" else "tight"
     known.counted_kwh, known.margin_kwh = round(max(0.0, counted_kwh), 1), round(counted_kwh - need.high_kwh, 1)

@@ -33,10 +33,8 @@ def _text(session: Session, depot: str, since: float, now: float) -> tuple[str, 
         .where(Vehicle.depot == depot)
         .order_by(Alert.urgent.desc(), Vehicle.sort_key)
     )
-    lines, open_alerts = (
-        [f"Will all be ready? {answer}. {reason}"],
-        session.execute(own.where(Alert.cleared_at.is_(None))).all(),
-    )
+    lines = [f"Will all be ready? {answer}. {reason}"]
+    open_alerts = session.execute(own.where(Alert.cleared_at.is_(None))).all()
     for title, rows in (
         ("Open alerts", open_alerts),
         ("Cleared lately", session.execute(own.where(Alert.cleared_at > since)).all()),
