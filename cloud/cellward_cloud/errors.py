@@ -1,19 +1,19 @@
-"""The refusals that the API answers with a status of their own."""
+"""Errors that the API answers with an HTTP status of their own."""
 
 from cellward.errors import CellwardError
 
 
 class UnknownError(CellwardError):
-    pass
+    """The request names something that does not exist."""
 
 
 class ConflictError(CellwardError):
-    pass
+    """The request cannot be carried out in the present state."""
 
 
 class ForbiddenError(CellwardError):
-    pass
+    """The caller's password, link or role does not allow the request."""
 
 
 class TooOftenError(CellwardError):
-    pass
+    """The caller has made too many attempts, and must wait."""

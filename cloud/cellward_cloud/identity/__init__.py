@@ -1,1 +1,1 @@
-"""Who may do what: people's `accounts`, the `authority` that issues certificates, and a vehicle's `enrolment`."""
+"""Who may do what: people's accounts, and the certificates of vehicles and services."""

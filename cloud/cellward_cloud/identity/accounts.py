@@ -1,4 +1,4 @@
-"""Users, their sessions and invitations, and API tokens. No secret is stored as it is."""
+"""Users, their sessions and invitations, and API tokens. Passwords and credentials are stored only as hashes."""
 
 import hashlib
 import secrets
@@ -17,11 +17,11 @@ from cellward_cloud.storage.schema import AuditEntry, Credential, CredentialKind
 
 ROLES: tuple[Role, ...] = get_args(Role)
 LIFETIMES_S: dict[CredentialKind, float] = {"session": 7 * 86400.0, "invitation": 3 * 86400.0, "link": 7 * 86400.0}
-COMMAND_LINE = "the server's command line"
+COMMAND_LINE = "the server's command line"  # who the audit log names for a command that is run on the server
 PASSWORD_LENGTHS = (10, 200)
 ATTEMPTS_WITHIN_S = 900.0
-# For a name at one address, for an address, and for a name anywhere. The last is high, so that a stranger
-# cannot easily lock an operator out.
+# The most logins that may fail within that time: for a name at one address, for an address, and for a name anywhere.
+# The last is high, so that a stranger cannot easily lock an operator out.
 MOST_ATTEMPTS = (5, 30, 100)
 
 _HASHER = PasswordHasher()
@@ -32,6 +32,7 @@ class Caller(NamedTuple):
     role: Role
 
     def may(self, role: Role) -> bool:
+        """Whether the caller has this role or a higher one."""
         return ROLES.index(self.role) >= ROLES.index(role)
 
 
@@ -40,17 +41,19 @@ def audit(session: Session, now: float, who: str, what: str) -> None:
 
 
 def _digest(secret: str) -> str:
-    """These secrets are random and long, so a slow hash would add nothing."""
+    """Hash a credential's secret. These are random and long, so a slow hash would add nothing."""
     return hashlib.sha256(secret.encode(errors="replace")).hexdigest()
 
 
 def signing_key(session: Session) -> str:
+    """The service's key for signing session cookies, which is made on first use."""
     if (key := session.get(Secret, "sessions")) is None:
         session.add(key := Secret(name="sessions", value=secrets.token_urlsafe(32)))
     return key.value
 
 
 def issue(session: Session, kind: CredentialKind, name: str, now: float, role: Role | None = None) -> str:
+    """Store a new credential and return its secret, which cannot be recovered later. Expired ones are deleted."""
     secret, expires_at = f"cw_{secrets.token_urlsafe(32)}", now + LIFETIMES_S[kind] if kind in LIFETIMES_S else None
     session.execute(delete(Credential).where(Credential.expires_at < now))
     session.add(
@@ -60,11 +63,13 @@ def issue(session: Session, kind: CredentialKind, name: str, now: float, role: R
 
 
 def find(session: Session, kind: CredentialKind, secret: str, now: float) -> Credential | None:
+    """The credential with this secret, unless it has expired or awaits confirmation after a restore."""
     found = session.scalar(select(Credential).where(Credential.digest == _digest(secret), Credential.kind == kind))
     return found if found and not found.held and (found.expires_at is None or now < found.expires_at) else None
 
 
 def identify(session: Session, kind: CredentialKind, secret: str, now: float) -> Caller | None:
+    """The user or token that this secret belongs to, or None if it is not valid."""
     if (credential := find(session, kind, secret, now)) is None:
         return None
     if credential.role:
@@ -102,18 +107,22 @@ def add_user(session: Session, name: str, role: Role) -> User:
 
 
 def invite(session: Session, name: str, now: float) -> str:
-    """A one-time way in, on which the user chooses a password. With no name, it makes a new admin."""
+    """Return the secret of a one-time invitation to choose a password.
+
+    It replaces any earlier one for that user. With an empty name, accepting it makes a new admin.
+    """
     session.execute(delete(Credential).where(Credential.name == name, Credential.kind == "invitation"))
     return issue(session, "invitation", name, now)
 
 
 def has_admin(session: Session, besides: str = "") -> bool:
+    """Whether there is an admin with a password, other than the user `besides`."""
     query = select(User.name).where(User.role == "admin", User.password_hash.is_not(None), User.name != besides)
     return session.scalar(query.limit(1)) is not None
 
 
 def set_role(session: Session, user: User, role: Role | None) -> None:
-    """None removes the user."""
+    """Change a user's role, or with None remove the user. The last admin can be neither demoted nor removed."""
     if user.role == "admin" != role and user.password_hash and not has_admin(session, besides=user.name):
         raise ConflictError(f"{user.name} is the only admin. Make another one first.")
     if role:
@@ -124,6 +133,7 @@ def set_role(session: Session, user: User, role: Role | None) -> None:
 
 
 def hashed(password: str) -> str:
+    """Check a new password's length, and return its hash."""
     if not PASSWORD_LENGTHS[0] <= len(password) <= PASSWORD_LENGTHS[1]:
         raise CellwardError("A password has from {} to {} characters.".format(*PASSWORD_LENGTHS))
     return _HASHER.hash(password)
@@ -135,7 +145,7 @@ def set_password(session: Session, user: User, password_hash: str) -> None:
 
 
 def accept(database: Database, secret: str, name: str, password: str, now: float) -> str:
-    """Use up an invitation. Returns a session's secret."""
+    """Use up an invitation to set a password, and return the secret of a new session."""
     with database.write() as session:
         if (invitation := find(session, "invitation", secret, now)) is None:
             raise ForbiddenError("This link has been used, or has expired. Ask an admin for a new one.")
@@ -153,7 +163,10 @@ def _dummy_hash() -> str:
 
 
 def verify(database: Database, name: str, password: str, address: str, now: float) -> str:
-    """The user's name, if the password is right. An attempt is counted before it is tried."""
+    """Check a login, and return the user's name.
+
+    The attempt is counted before the password is tried, so that parallel guesses cannot pass the limit.
+    """
     name = name.strip().lower().replace("\0", "")[:64]
     same = LoginAttempt.name == name, LoginAttempt.address == address
     with database.write() as session:

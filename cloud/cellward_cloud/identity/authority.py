@@ -1,6 +1,6 @@
 """The fleet's certificate authority. It lives in files, so that restoring a database cannot undo a revocation.
 
-`private/` holds its key, which the service never needs. `public/` holds `ca.crt`, `crl.pem` and `issued/`.
+`private/` holds the authority's key, which the service never needs. `public/` holds `ca.crt`, `crl.pem` and `issued/`.
 """
 
 import ipaddress
@@ -19,7 +19,7 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 from cellward.errors import CellwardError
 from cellward.files.text import make_folder, replacing
 
-CLOUD_NAME = "service:cloud"  # no vehicle's name has a colon
+CLOUD_NAME = "service:cloud"  # no vehicle's name has a colon, so no vehicle can pass for the cloud
 AUTHORITY_DAYS, SERVICE_DAYS, VEHICLE_DAYS = 30 * 365, 5 * 365, 2 * 365
 # A gateway without a real-time clock starts in the past, and has to connect in order to learn the time.
 SERVER_VALID_FROM = datetime(1970, 1, 1, tzinfo=UTC)
@@ -29,11 +29,14 @@ _USAGES = ("digital_signature", "content_commitment", "key_encipherment", "data_
 
 
 class Issued(NamedTuple):
+    """A vehicle's latest certificate."""
+
     vehicle: str
     depot: str
     certificate: x509.Certificate
     revoked: bool
     renewed: bool
+    """It has the same key as the certificate before it."""
 
     @property
     def expires(self) -> float:
@@ -46,6 +49,7 @@ def _subject(name: str, depot: str | None = None) -> x509.Name:
 
 
 def _write(path: Path, content: bytes) -> None:
+    """Replace a file atomically. A new private key is made readable by its owner only."""
     make_folder(path.parent)
     with replacing(path) as file:
         if b"PRIVATE" in content and not path.exists():
@@ -87,6 +91,7 @@ class Authority:
         self, subject: x509.Name, key: x509.Certificate | ec.EllipticCurvePrivateKey, since: datetime, until: datetime,
         *extensions: x509.ExtensionType,
     ) -> x509.Certificate:  # fmt: skip
+        """Sign a certificate for the public half of `key`. Without `extensions`, it is the authority's own."""
         signer, is_ca, issuer = self._key(), not extensions, _subject(AUTHORITY_NAME)
         usage = dict.fromkeys((*_USAGES, "encipher_only", "decipher_only"), False) | {"digital_signature": True}
         builder = (
@@ -103,7 +108,7 @@ class Authority:
         return builder.sign(signer, hashes.SHA256())
 
     def found(self, broker_hosts: Sequence[str], now: datetime) -> None:
-        """Make the authority if it is new, and in any case new keys and certificates for the broker and the cloud."""
+        """Create the authority unless it exists, and issue new keys and certificates for the broker and the cloud."""
         if not (self.public / "ca.crt").exists():
             key, until = _new_key(self.folder / "private/ca.key"), now + timedelta(AUTHORITY_DAYS)
             self._write_revocations([], now)
@@ -122,6 +127,7 @@ class Authority:
             _write(self.public / f"{part}.crt", certificate.public_bytes(PEM))
 
     def service(self, part: str) -> x509.Certificate:
+        """The certificate of a service: "broker" or "cloud"."""
         return x509.load_pem_x509_certificate(_read(self.public / f"{part}.crt"))
 
     def _issue(
@@ -132,6 +138,7 @@ class Authority:
         now: datetime,
         days: int,
     ) -> bytes:
+        """Sign a vehicle's certificate, add it to the record of issued ones, and return it as PEM."""
         usage = x509.ExtendedKeyUsage([ExtendedKeyUsageOID.CLIENT_AUTH])
         pem = self._sign(subject, key, now - timedelta(1), now + timedelta(days), usage).public_bytes(PEM)
         path = self._issued_path(name)
@@ -143,17 +150,18 @@ class Authority:
             raise CellwardError(f"{known.vehicle} is enrolled already. For a new gateway, revoke it first.")
 
     def enrol(self, name: str, depot: str, out: Path, now: datetime, days: int = VEHICLE_DAYS) -> None:
-        """Writes the vehicle's key and certificate, and the authority's, into `out`."""
+        """Write a new key and certificate for the vehicle into the folder `out`, with the authority's certificate."""
         self.refuse_enrolled(name)
-        self._key()
+        self._key()  # without the authority's key, fail before anything is written
         _write(out / "ca.crt", _read(self.public / "ca.crt"))
         _write(out / "vehicle.crt", self._issue(name, _subject(name, depot), _new_key(out / "vehicle.key"), now, days))
 
     def renew(self, issued: Issued, now: datetime, days: int = VEHICLE_DAYS) -> None:
-        """For the same key, so that the new certificate is no secret and can travel with the desired state."""
+        """Issue a new certificate for the same key, so that it is no secret and can travel with the desired state."""
         self._issue(issued.vehicle, issued.certificate.subject, issued.certificate, now, days)
 
     def revoke(self, name: str, now: datetime) -> None:
+        """Revoke every certificate that was ever issued to the vehicle."""
         serials = {certificate.serial_number for certificate in self._certificates(name)}
         self._write_revocations(sorted(serials | self._revoked()), now)
 

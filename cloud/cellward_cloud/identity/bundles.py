@@ -1,4 +1,4 @@
-"""What a gateway needs in its /etc/cellward, for one vehicle or for a list of them."""
+"""Writing the files that a gateway needs in its /etc/cellward, for one vehicle or for a list of them."""
 
 import json
 import shutil
@@ -22,6 +22,8 @@ MAX_VEHICLES = 20_000
 
 
 class Gateway(NamedTuple):
+    """A gateway to be enrolled. Its files go into the folder `out`."""
+
     vehicle: str
     depot: str
     bitrate: int | None
@@ -30,7 +32,10 @@ class Gateway(NamedTuple):
 
 
 def _referenced_files(profile: Path) -> Iterator[Path]:
-    """Its cell model and DBCs, relative to it. One with an absolute path is the gateway's own."""
+    """The cell model and DBC files that a profile names, relative to its folder.
+
+    Built-in cells and absolute paths are left out, since those are already on the gateway.
+    """
     settings: dict[str, Any] = read_toml(profile)
     names = [
         settings.get("pack", {}).get("cell"),
@@ -43,6 +48,7 @@ def _referenced_files(profile: Path) -> Iterator[Path]:
 
 
 def check(authority: Authority, gateway: Gateway) -> None:
+    """Raise an error if the gateway cannot be enrolled. Nothing is written."""
     check_name(gateway.vehicle, "vehicle")
     check_name(gateway.depot, "depot")
     if (gateway.out / "vehicle.key").exists() or (gateway.out / "agent.toml").exists():
@@ -59,7 +65,7 @@ def _bitrate(cell: str) -> int:
 
 
 def read_list(path: Path, authority: Authority, defaults: Gateway) -> Sequence[Gateway]:
-    """All are checked before any is enrolled. An empty cell has the default."""
+    """Read a table of gateways, and check them all before any is enrolled. Empty cells are filled from `defaults`."""
     table = open_table(path, one_line(has_columns(["vehicle"])), "vehicle")
     places = [table.index(name) for name in ("vehicle", "depot", "bitrate", "profile")]
     found: dict[str, Gateway] = {}
@@ -85,6 +91,7 @@ def read_list(path: Path, authority: Authority, defaults: Gateway) -> Sequence[G
 
 
 def write(authority: Authority, gateway: Gateway, now: datetime, days: int) -> None:
+    """Enrol the gateway, and write its key, certificates, listen-only `agent.toml` and profile."""
     broker, out = json.loads(read_document(authority.public / "broker.json")), gateway.out
     authority.enrol(gateway.vehicle, gateway.depot, out, now, days)
     tls = {"ca": "ca.crt", "certificate": "vehicle.crt", "key": "vehicle.key"}

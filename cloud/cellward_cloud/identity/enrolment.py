@@ -17,7 +17,10 @@ log = logging.getLogger(__name__)
 
 
 def follow_authority(database: Database, folder: Path, now: float, seen: object) -> object:
-    """Does its work once a day, and whenever the folder has changed. Pass back what it returned."""
+    """Copy the state of the certificates into the database, and warn of those that expire soon.
+
+    It does so once a day, and whenever the folder has changed. Pass the result of each call as `seen` to the next.
+    """
     authority, today = Authority(folder), int(now // 86400)
     stamp = today, [path.stat().st_mtime_ns for path in sorted(authority.public.glob("*"))]
     if stamp == seen:
@@ -28,7 +31,7 @@ def follow_authority(database: Database, folder: Path, now: float, seen: object)
     with database.write() as session:
         known = {vehicle.id: vehicle for vehicle in session.scalars(select(Vehicle))}
         for one in issued:
-            if one.revoked and one.vehicle not in known:  # it was merged into another
+            if one.revoked and one.vehicle not in known:  # it has been merged into another vehicle
                 continue
             if one.vehicle not in known and not session.get(Depot, one.depot):
                 set_rules(session, one.depot, {})

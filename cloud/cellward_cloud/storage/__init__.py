@@ -1,1 +1,1 @@
-"""The database: its tables, migrations, backups and leader."""
+"""The database: its tables, migrations and backups, and the choice of the leading process."""

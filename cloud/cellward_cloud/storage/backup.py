@@ -1,4 +1,4 @@
-"""Backups that either kind of database can restore: gzipped JSON lines, from one consistent snapshot."""
+"""Backups that restore into SQLite or PostgreSQL: gzipped JSON lines, from one consistent snapshot."""
 
 import base64
 import gzip
@@ -22,19 +22,25 @@ Step = Callable[[Session], None]
 
 
 def _tables(session: Session) -> dict[str, Table]:
-    """As the database has them, parents first: an old backup is loaded into its own schema, and then migrated."""
+    """The tables as the database has them, parents first.
+
+    They are reflected and not taken from `schema`, because an old backup is loaded into its own schema and then
+    migrated.
+    """
     metadata = MetaData()
     metadata.reflect(session.connection())
     return {table.name: table for table in metadata.sorted_tables if table.name != "alembic_version"}
 
 
 def _recoded(table: Table, row: dict[str, Any], convert: Any) -> dict[str, Any]:
+    """The row with `convert` applied to its binary columns, which JSON cannot hold."""
     return {
         name: convert(value) if isinstance(table.c[name].type, LargeBinary) else value for name, value in row.items()
     }
 
 
 def dump(database: Database) -> Iterator[dict[str, Any]]:
+    """Yield a backup's records: a header, the rows of every table, and last the number of rows."""
     with database.read() as session:
         if database.is_postgresql:
             session.connection(execution_options={"isolation_level": "REPEATABLE READ"})
@@ -54,7 +60,10 @@ def dump(database: Database) -> Iterator[dict[str, Any]]:
 
 
 def load(database: Database, records: Iterable[dict[str, Any]], source: object, then: Step = lambda _: None) -> int:
-    """Into an empty database, in one transaction, which ends with `then`. Returns the number of rows."""
+    """Load a backup's records into an empty database, and return the number of rows.
+
+    It all happens in one transaction, whose last step is `then`. `source` names the backup in errors.
+    """
     records, count = iter(records), 0
     with database.write() as session:
         if inspect(session.connection()).get_table_names():
@@ -85,6 +94,7 @@ def load(database: Database, records: Iterable[dict[str, Any]], source: object, 
 
 
 def write_backup(database: Database, path: Path) -> int:
+    """Write a backup that only its owner can read, and return the number of rows. The file appears only when whole."""
     draft, count = path.with_name(f".{path.name}.part"), 0
     try:
         with open(draft, "wb", opener=lambda name, flags: os.open(name, flags, 0o600)) as raw:
@@ -103,6 +113,7 @@ def write_backup(database: Database, path: Path) -> int:
 
 
 def restore_backup(database: Database, path: Path, then: Step = lambda _: None) -> int:
+    """Load a backup file into an empty database, as `load` does."""
     try:
         with gzip.open(path, "rt", encoding="utf-8") as file:
             return load(database, map(json.loads, file), path, then)

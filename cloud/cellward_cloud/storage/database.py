@@ -18,17 +18,19 @@ from sqlalchemy.orm import Session
 from cellward.errors import CellwardError
 
 WAIT_FOR_LOCK_S = 120
-POSTGRESQL_DISK_FULL, FULL_FOR_S = "53100", 180.0  # a vehicle sends again within two minutes
+POSTGRESQL_DISK_FULL = "53100"  # its SQLSTATE
+FULL_FOR_S = 180.0  # how long the disk counts as full after a failure; a vehicle sends again within two minutes
 DISK_FULL = Counter("cellward_disk_full", "Statements that failed because the database's disk is full.")
-WRITERS_LOCK, LEADERS_LOCK = 0xCE11_0001, 0xCE11_0002
-# A peer that vanishes must not keep its locks, or keep us waiting, for the system's usual two hours.
+WRITERS_LOCK = 0xCE11_0001  # the key of a PostgreSQL advisory lock, like the next
+LEADERS_LOCK = 0xCE11_0002
+# A peer that vanishes must not keep its locks, or keep this process waiting, for the system's usual two hours.
 _KEEPALIVE = {"connect_timeout": 10, "keepalives_idle": 10, "keepalives_interval": 5, "tcp_user_timeout": 30_000}
 _SERVER_KEEPALIVE = "-c tcp_keepalives_idle=10 -c tcp_keepalives_interval=5 -c tcp_keepalives_count=4"
 
 
 def _configure(connection: Any, _record: Any) -> None:
-    connection.isolation_level = None  # we begin transactions ourselves
-    connection.create_function("floor", 1, math.floor, deterministic=True)  # not every build has it
+    connection.isolation_level = None  # transactions are begun by `_begin`, and not by the driver
+    connection.create_function("floor", 1, math.floor, deterministic=True)  # not every build of SQLite has it
     for pragma in ("journal_mode = WAL", "foreign_keys = ON", "synchronous = FULL"):
         connection.execute(f"PRAGMA {pragma}")
 
@@ -53,26 +55,30 @@ def _engine(place: Path | str) -> Engine:
     given_options = url.normalized_query.get("options", ())
     options = {key: value for key, value in _KEEPALIVE.items() if key not in url.query} | {
         "options": " ".join([_SERVER_KEEPALIVE, *given_options]),
-        "client_encoding": "utf8",  # or SQL_ASCII gives bytes
+        "client_encoding": "utf8",  # otherwise an SQL_ASCII database returns bytes for text
     }
     return create_engine(url.set(drivername="postgresql+psycopg"), connect_args=options, pool_pre_ping=True)
 
 
 def is_disk_full(error: BaseException) -> bool:
     cause = getattr(error, "orig", error)
-    # Where its index of the write-ahead log cannot grow, SQLite reports that and not a full disk.
+    # When the index of its write-ahead log cannot grow, SQLite reports SQLITE_IOERR_SHMSIZE and not SQLITE_FULL.
     is_sqlite_full = getattr(cause, "sqlite_errorname", None) in ("SQLITE_FULL", "SQLITE_IOERR_SHMSIZE")
     return is_sqlite_full or getattr(cause, "sqlstate", None) == POSTGRESQL_DISK_FULL
 
 
 def cause_of(error: BaseException) -> str:
+    """Describe a failure of the database for a user."""
     if is_disk_full(error):
         return "The database's disk is full, so nothing can be stored. Free some space."
     return f"The database cannot be used ({str(getattr(error, 'orig', error)).splitlines()[0]})."
 
 
 class Database:
-    """As a context manager it closes itself, and turns the database's own failures into a `CellwardError`."""
+    """The cloud's database, which hands out sessions to read and to write.
+
+    As a context manager it closes itself, and turns the database's operational failures into a `CellwardError`.
+    """
 
     def __init__(self, place: Path | str, revision: str | None = "head") -> None:
         """`place` is a folder for SQLite, or PostgreSQL's address. Without `revision`, the schema is left alone."""
@@ -111,7 +117,10 @@ class Database:
 
     @property
     def is_full(self) -> bool:
-        """Small writes may still fit, so one that succeeds proves nothing."""
+        """Whether a statement has lately failed on a full disk.
+
+        Small writes may still fit, so a write that succeeds does not reset this.
+        """
         return time.monotonic() < self._full_at + FULL_FOR_S
 
     def __str__(self) -> str:
@@ -133,17 +142,19 @@ class Database:
 
     @contextmanager
     def write(self, alone: bool = True, dry_run: bool = False) -> Iterator[Session]:
-        """One transaction. Taking the writers' lock first makes each read-then-write atomic, between processes too.
+        """Open a transaction that writes, and commit it at the end.
 
-        Without `alone`, PostgreSQL runs it beside the others, and it has to lock the rows that it reads.
-        With `dry_run`, it is rolled back at its end.
+        It takes the writers' lock first, which makes each read-then-write atomic, between processes too.
+
+        With `alone=False`, PostgreSQL runs it beside other writers, so the caller must lock the rows that it reads.
+        With `dry_run`, it is rolled back at the end.
         """
         with Session(self._writer, expire_on_commit=False) as session, session.begin():
             if self.is_postgresql and alone:
                 session.execute(select(func.pg_advisory_xact_lock(WRITERS_LOCK)))
             yield session
             if dry_run:
-                session.expunge_all()  # so that what it has made can still be read
+                session.expunge_all()  # so that the caller can still read the objects that it has made
                 session.rollback()
 
     def close(self) -> None:

@@ -1,4 +1,4 @@
-"""Work on many things, of which none may stop the work on the others."""
+"""Keeping a job's failure on one vehicle or depot from stopping its work on the others."""
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
@@ -10,7 +10,7 @@ from sqlalchemy.exc import InterfaceError, OperationalError
 
 T = TypeVar("T")
 PASSED_OVER = Counter("cellward_passed_over", "Vehicles, depots and the like that a job could not work on.")
-MAX_LOGGED = 1000
+MAX_LOGGED = 1000  # distinct failures; later ones are only counted
 
 log = logging.getLogger(__name__)
 _logged: set[tuple[str, type]] = set()
@@ -18,7 +18,10 @@ _logged: set[tuple[str, type]] = set()
 
 @contextmanager
 def passed_over_if_bad(name: object) -> Iterator[None]:
-    """A database that is away is not this one's fault, and ends the job."""
+    """Swallow an exception from the work on `name`, count it, and log it the first time.
+
+    An unreachable database is no fault of that one item, so it still ends the job.
+    """
     try:
         yield
     except (OperationalError, InterfaceError):
@@ -31,7 +34,10 @@ def passed_over_if_bad(name: object) -> Iterator[None]:
 
 
 def in_batches(items: Sequence[T], size: int, work: Callable[[Sequence[T]], object]) -> None:
-    """`work` must be all or nothing. A part that fails is halved until the cause stands alone."""
+    """Call `work` on batches of the items, halving a batch that fails until the bad item is alone and can be skipped.
+
+    `work` must change nothing if it fails.
+    """
     for batch in (items[first : first + size] for first in range(0, len(items), size)):
         if len(batch) == 1:
             with passed_over_if_bad(batch[0]):

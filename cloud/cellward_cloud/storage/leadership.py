@@ -1,4 +1,4 @@
-"""Which process runs the jobs and publishes desired state: the one that holds a lock which dies with it."""
+"""Choosing the leader: the one process that runs the jobs and publishes desired state."""
 
 import logging
 import sqlite3
@@ -15,12 +15,14 @@ log = logging.getLogger(__name__)
 
 
 class Leadership:
+    """This process's claim on the leader's lock, which is released when the process or its connection dies."""
+
     def __init__(self, database: Database) -> None:
         self._database, self._lock = database, Lock()
         self._holder: Connection | sqlite3.Connection | None = None
 
     def held(self) -> bool:
-        """Takes the lock if it is free."""
+        """Whether this process leads. It takes the lock if that is free."""
         with self._lock:
             try:
                 if isinstance(self._holder, Connection):
@@ -46,7 +48,7 @@ class Leadership:
         holder, self._holder = self._holder, None
         with suppress(DBAPIError):
             if isinstance(holder, Connection):
-                holder.invalidate()  # back in the pool it would keep the lock
+                holder.invalidate()  # a connection that went back to the pool would keep the lock
             if holder:
                 holder.close()
 

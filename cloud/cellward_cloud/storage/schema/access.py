@@ -13,10 +13,14 @@ class User(Base):
     name: Mapped[str] = mapped_column(primary_key=True)
     role: Mapped[Role]
     password_hash: Mapped[str | None]
+    """None until the user has accepted an invitation."""
 
 
 class Credential(Base):
-    """Only the secret's digest is kept. A token has a name and role of its own; the other kinds name a user."""
+    """A session, API token, invitation or link, stored as the digest of its secret.
+
+    A token has a name and a role of its own. For the other kinds, `name` is a user's.
+    """
 
     __tablename__ = "credentials"
     id: Mapped[int] = mapped_column(LongId, primary_key=True)
@@ -27,10 +31,12 @@ class Credential(Base):
     created_at: Mapped[float]
     expires_at: Mapped[float | None]
     held: Mapped[bool] = mapped_column(default=False, server_default=false())
-    """Since a restore, it waits for an admin to confirm it."""
+    """It came from a restored backup, and is not valid until an admin confirms it."""
 
 
 class LoginAttempt(Base):
+    """A recent login that has not succeeded, kept to limit the rate of attempts."""
+
     __tablename__ = "login_attempts"
     id: Mapped[int] = mapped_column(LongId, primary_key=True)
     at: Mapped[float] = mapped_column(index=True)
@@ -39,6 +45,8 @@ class LoginAttempt(Base):
 
 
 class Secret(Base):
+    """A confidential value that the service must be able to read, such as the mail server's settings."""
+
     __tablename__ = "secrets"
     name: Mapped[str] = mapped_column(primary_key=True)
     value: Mapped[str]

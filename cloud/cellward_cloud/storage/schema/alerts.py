@@ -9,23 +9,26 @@ from cellward_cloud.storage.schema.base import Base, LongId, Ready
 
 
 class Alert(Base):
+    """A finding on a vehicle, from when it appears until it clears."""
+
     __tablename__ = "alerts"
     id: Mapped[int] = mapped_column(LongId, primary_key=True)
     vehicle: Mapped[str] = mapped_column(ForeignKey("vehicles.id"), index=True)
     kind: Mapped[str]
     open_for: Mapped[str | None] = mapped_column(unique=True)
-    """The vehicle and the kind, while it is open, so that the database refuses a second one."""
+    """The vehicle and the kind while the alert is open, so that the database refuses a duplicate."""
     urgent: Mapped[bool]
     text: Mapped[str]
     opened_at: Mapped[float]
     absent_since: Mapped[float | None]
+    """Since when the cause has been absent, while the alert waits to clear."""
     acknowledged_at: Mapped[float | None]
     acknowledged_by: Mapped[str | None]
     cleared_at: Mapped[float | None] = mapped_column(index=True)
 
 
 class Summary(Base):
-    """What takes long to work out of a vehicle's history. It may be deleted at any time."""
+    """A cache of a vehicle's `planning.verdicts.history.History`, as JSON. It may be deleted at any time."""
 
     __tablename__ = "summaries"
     vehicle: Mapped[str] = mapped_column(ForeignKey("vehicles.id"), primary_key=True)
@@ -34,7 +37,7 @@ class Summary(Base):
 
 
 class DutyForecast(Base):
-    """What was said of a duty the evening before, and what came of it."""
+    """What was predicted for a duty the evening before. The last two columns are filled in after the duty."""
 
     __tablename__ = "duty_forecasts"
     vehicle: Mapped[str] = mapped_column(ForeignKey("vehicles.id"), primary_key=True)

@@ -14,13 +14,15 @@ class Depot(Base):
     __tablename__ = "depots"
     id: Mapped[str] = mapped_column(primary_key=True)
     rules: Mapped[Json]
+    """Its `fleet.depots.Rules`."""
     planned_at: Mapped[float] = mapped_column(default=0.0)
     plan_wanted: Mapped[bool] = mapped_column(default=False)
+    """Something has changed, so the planner should run without waiting for its next round."""
     trained_until: Mapped[float | None]
-    """Which forecast model is in use."""
+    """Identifies the forecast model in use, by the end of the history that it was trained on."""
     training_tried_at: Mapped[float] = mapped_column(default=0.0)
     log_profiles: Mapped[list[Any] | None] = mapped_column(deferred=True)
-    """Those that last came with an import of exports."""
+    """The vehicle profiles that last came with an import of exports, for later imports that bring none."""
 
 
 class Source(Base):
@@ -33,11 +35,13 @@ class Source(Base):
     vehicle: Mapped[str | None]
     url: Mapped[str | None]
     calendar: Mapped[str | None]
+    """The text of a calendar. None for a roster."""
     fault: Mapped[str | None]
+    """Why the calendar's feed could not be refreshed."""
 
 
 class Period(Base):
-    """Known use or known downtime. Without a vehicle it holds for the whole depot."""
+    """A duty or a known downtime, from a roster or calendar. Without a vehicle it applies to the whole depot."""
 
     __tablename__ = "periods"
     id: Mapped[int] = mapped_column(LongId, primary_key=True)
@@ -47,7 +51,7 @@ class Period(Base):
     start: Mapped[float]
     end: Mapped[float]
     energy_kwh: Mapped[float | None]
-    """What a roster says that the duty takes. Likewise `distance_km`."""
+    """The energy that the duty takes, if the roster states it. Likewise `distance_km`."""
     distance_km: Mapped[float | None]
 
 
@@ -60,13 +64,13 @@ class ChargingLink(Base):
     heard_at: Mapped[float | None]
     fault: Mapped[str | None]
     strangers: Mapped[list[Any]] = mapped_column(default=list)
-    """Some of the vehicles that it names and we do not know."""
+    """Some of the vehicle IDs that the charging system reports and the depot does not have."""
     unnamed: Mapped[int] = mapped_column(default=0, server_default="0")
-    """The points that may have a vehicle which it does not name."""
+    """The number of charging points that may have a vehicle which the charging system does not identify."""
 
 
 class Plug(Base):
-    """A vehicle at a charging point, as the charging system last told it."""
+    """A vehicle at a charging point, as the charging system last reported it."""
 
     __tablename__ = "plugs"
     depot: Mapped[str] = mapped_column(ForeignKey("charging_links.depot", ondelete="CASCADE"), primary_key=True)
@@ -74,6 +78,7 @@ class Plug(Base):
     point: Mapped[str]
     status: Mapped[str | None]
     ends_at: Mapped[float | None]
+    """When the charging system predicts that the charge will end."""
     balancing: Mapped[bool | None]
     held_by: Mapped[str | None]
-    """Another upstream system, which has a request for it."""
+    """Another client of the charging system that has its own request for this vehicle."""

@@ -13,7 +13,10 @@ from cellward_cloud.storage.schema.base import Base, LongId
 
 
 class Telemetry(Base):
-    """A status, or the mean of a day's once they are old. It has no foreign key, whose check would slow ingest."""
+    """One status of a vehicle, or the mean of a day's statuses once they are old.
+
+    It has no foreign key to the vehicle, because checking one would slow ingest.
+    """
 
     __tablename__ = "telemetry"
     __table_args__ = (Index("ix_telemetry_vehicle_at", "vehicle", "at"),)
@@ -29,19 +32,21 @@ class Telemetry(Base):
     capacity_low_ah: Mapped[float]
     capacity_high_ah: Mapped[float]
     resistance_share: Mapped[float | None]
+    """The resistance as a ratio to a new pack's."""
     discharge_limit_w: Mapped[float]
     charge_limit_w: Mapped[float]
     cell_c: Mapped[float | None]
     cell_min_v: Mapped[float | None]
     rolled_up: Mapped[int | None]
-    """How many statuses this is the mean of."""
+    """The number of statuses that this row is the mean of. None for a single status."""
 
 
+# The columns of `Telemetry` that can be averaged.
 MEASURES = [c.name for c in Telemetry.__table__.columns if isinstance(c.type, Double) and c.name != "at"]
 
 
 class BatteryDay(Base):
-    """A day of a vehicle's battery, by UTC."""
+    """The figures of a vehicle's battery on one UTC day. `day` counts from 1970."""
 
     __tablename__ = "battery_days"
     vehicle: Mapped[str] = mapped_column(ForeignKey("vehicles.id"), primary_key=True)
@@ -50,9 +55,10 @@ class BatteryDay(Base):
     capacity_low_ah: Mapped[float]
     capacity_high_ah: Mapped[float]
     resistance_share: Mapped[float | None]
+    """The resistance as a ratio to a new pack's."""
     imbalance_ah: Mapped[float | None]
     spread_v: Mapped[float | None]
-    """From the lowest cell to the highest: the mean in service, away from both ends of the SOC."""
+    """The mean voltage between the lowest and the highest cell, in service and away from both ends of the SOC range."""
     cell_min_v: Mapped[float | None]
     cell_max_v: Mapped[float | None]
     cell_min_c: Mapped[float | None]
@@ -69,11 +75,12 @@ class Trip(Base):
     start_soc: Mapped[float | None]
     end_soc: Mapped[float | None]
     bms_swing: Mapped[float | None]
+    """The fall of the displayed SOC."""
     ambient_c: Mapped[float | None]
     mass_kg: Mapped[float | None]
     route: Mapped[str | None]
     imported: Mapped[int | None]
-    """By which import."""
+    """The ID of the import that added it. None if it was reported by an agent or estimated from samples."""
 
 
 class Charge(Base):
@@ -84,7 +91,7 @@ class Charge(Base):
 
 
 class ReferencePoint(Base):
-    """A moment at which a pack's SOC was known without counting, and what had been said of it."""
+    """A moment at which a pack's SOC was known without coulomb counting, such as a full charge or a rest."""
 
     __tablename__ = "anchors"
     vehicle: Mapped[str] = mapped_column(ForeignKey("vehicles.id"), primary_key=True)
@@ -93,11 +100,14 @@ class ReferencePoint(Base):
     kind: Mapped[str]
     soc: Mapped[float]
     error: Mapped[float]
+    """The uncertainty of `soc`."""
     foretold: Mapped[float]
+    """The SOC that the estimator had predicted just before. The next two are the ends of its interval."""
     foretold_low: Mapped[float]
     foretold_high: Mapped[float]
     bms_soc: Mapped[float | None]
     held: Mapped[bool]
+    """The measured SOC was within the predicted interval."""
 
 
 class SetAside(Base):

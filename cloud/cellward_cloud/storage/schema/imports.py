@@ -22,48 +22,53 @@ class Import(Base):
     name: Mapped[str]
     report: Mapped[Json]
     replaced: Mapped[Json | None] = mapped_column(deferred=True)
-    """The roster or calendar of that name as it was before."""
+    """The earlier roster or calendar of the same name, which undoing the import brings back."""
     undone_at: Mapped[float | None]
 
 
 class LogVehicle(Base):
-    """A vehicle whose samples we keep, and estimate ourselves."""
+    """A vehicle whose samples come from exports or a feed, so that the cloud runs its estimator."""
 
     __tablename__ = "log_vehicles"
     vehicle: Mapped[str] = mapped_column(ForeignKey("vehicles.id"), primary_key=True)
     profile: Mapped[Json]
     version: Mapped[int] = mapped_column(BigInteger, default=0)
-    """Counts every change, so that a worker does not store what it has estimated from older samples."""
+    """Counts every change, so that a worker does not store an estimate from samples that have changed since."""
     is_behind: Mapped[bool] = mapped_column(default=False, index=True)
+    """Some of its samples have yet to be estimated."""
     leased_until: Mapped[float] = mapped_column(default=0.0)
+    """Until this time one worker is estimating it, and the others leave it alone."""
     worked_at: Mapped[float] = mapped_column(default=0.0)
     fault: Mapped[str | None]
     kept_from: Mapped[float] = mapped_column(default=0.0)
     """Samples up to this time have expired."""
     gateway_from: Mapped[float | None]
+    """Since when it has had a gateway. Its samples count only before that."""
     ages: Mapped[Json] = mapped_column(default=dict)
-    """For each of the latest days on which samples came: how old its figures had got."""
+    """For each of the latest days on which samples arrived, the greatest age in seconds that its figures had reached.
+    """
 
 
 class LogDay(Base):
-    """The samples of a UTC day that one import, or the feeds, have added."""
+    """A vehicle's packed samples of one UTC day, from one source."""
 
     __tablename__ = "log_days"
     vehicle: Mapped[str] = mapped_column(ForeignKey("log_vehicles.vehicle"), primary_key=True)
     day: Mapped[int] = mapped_column(primary_key=True, autoincrement=False)
     source: Mapped[int] = mapped_column(primary_key=True, autoincrement=False, index=True)
+    """The ID of the import that added them, or 0 for the feeds."""
     content: Mapped[bytes] = mapped_column(LargeBinary)
 
 
 class Checkpoint(Base):
-    """The monitor's state after the samples up to a time."""
+    """The saved state of a vehicle's monitor after its samples up to `until`, from which estimation can resume."""
 
     __tablename__ = "log_checkpoints"
     vehicle: Mapped[str] = mapped_column(ForeignKey("log_vehicles.vehicle"), primary_key=True)
     until: Mapped[float] = mapped_column(primary_key=True)
     state: Mapped[bytes] = mapped_column(LargeBinary)
     carried: Mapped[Json]
-    """What the vehicle's report had added up by then."""
+    """The running values of the vehicle's `Report` at that time."""
 
 
 class LogJob(Base):
@@ -77,6 +82,8 @@ class LogJob(Base):
 
 
 class LogFile(Base):
+    """An uploaded export that waits for its job."""
+
     __tablename__ = "log_files"
     id: Mapped[int] = mapped_column(primary_key=True)
     job: Mapped[int] = mapped_column(ForeignKey("log_jobs.id", ondelete="CASCADE"), index=True)
@@ -85,8 +92,9 @@ class LogFile(Base):
 
 
 class WatchedFile(Base):
-    """One that has been imported from a watched folder, with its size and time of change."""
+    """A file that has been imported from a watched folder."""
 
     __tablename__ = "watched_files"
     path: Mapped[str] = mapped_column(primary_key=True)
     stamp: Mapped[str]
+    """Its size and modification time at the import."""

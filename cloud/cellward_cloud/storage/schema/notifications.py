@@ -23,24 +23,27 @@ class Webhook(Base):
 
 
 class Notification(Base):
-    """One that has yet to reach its webhook."""
+    """An event that has yet to reach its webhook."""
 
     __tablename__ = "notifications"
     id: Mapped[int] = mapped_column(LongId, primary_key=True)
     webhook: Mapped[int] = mapped_column(ForeignKey("webhooks.id", ondelete="CASCADE"), index=True)
     key: Mapped[str]
+    """The `webhook-id` header, which stays the same through retries."""
     at: Mapped[float]
     body: Mapped[str]
 
 
 class Recipient(Base):
-    """Of alerts by e-mail."""
+    """Somebody who gets alerts or summaries by e-mail."""
 
     __tablename__ = "recipients"
     id: Mapped[int] = mapped_column(primary_key=True)
     address: Mapped[str]
     depot: Mapped[str | None]
+    """None for all depots."""
     at_once: Mapped[bool]
+    """They get each alert as it opens and clears."""
     summaries: Mapped[bool]
     summarised_at: Mapped[float]
     refusal: Mapped[str | None]
@@ -48,7 +51,7 @@ class Recipient(Base):
 
 
 class Mail(Base):
-    """One that has yet to reach the mail server."""
+    """An e-mail that has yet to reach the mail server."""
 
     __tablename__ = "mails"
     id: Mapped[int] = mapped_column(LongId, primary_key=True)
