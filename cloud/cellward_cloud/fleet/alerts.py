@@ -1,4 +1,4 @@
-"""Alerts: each opens once, may be acknowledged, and clears once its cause has stayed away for a while."""
+"""The life cycle of alerts: each opens once, may be acknowledged, and clears after its cause has gone for a while."""
 
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
@@ -62,11 +62,14 @@ KINDS: dict[str, Kind] = {
     "silent": Kind("Not reporting", HOUR_S),
     "full_charge_overdue": Kind("Full charge overdue", 0.0),
 }
+# The alerts that a pack swap clears.
 PACK_ALERT_KINDS = {"cell_low", "cell_high", "temperature_high", "weak_cell", "imbalance"}
 PACK_ALERT_KINDS |= {"health_drop", "health_low", "stands_out"}
 
 
 class Finding(BaseModel):
+    """Something that is wrong with a vehicle at present. Each finding opens an alert, or keeps one open."""
+
     kind: AlertKind
     text: str
     urgent: bool
@@ -76,6 +79,7 @@ class Finding(BaseModel):
 def _notify(
     session: Session, event: EventType, alert: Alert, vehicle: Vehicle, now: float, verdict: Json | None
 ) -> None:
+    """Queue the webhook event and, except for an acknowledgement, the e-mails."""
     fields = {name: getattr(alert, name) for name in ("id", "vehicle", "kind", "urgent", "text", "acknowledged_by")}
     about = {"name": label(vehicle), "depot": vehicle.depot, "opened_at": iso(alert.opened_at), "verdict": verdict}
     emit(session, event, fields | about, now)
@@ -100,7 +104,10 @@ def reconcile(
     verdict: Json,
     now: float,
 ) -> None:
-    """`standing` are its open alerts. One whose kind could not be checked stays open."""
+    """Open, update and clear a vehicle's alerts to match its findings.
+
+    An alert whose kind is in `unchecked` stays open, because the absence of a finding then says nothing.
+    """
     found: dict[str, Finding] = {finding.kind: finding for finding in findings}
     for alert in open_alerts:
         if finding := found.pop(alert.kind, None):

@@ -1,4 +1,9 @@
-"""A battery's day, added up from its statuses as they come, and its extremes of the last 24 hours."""
+"""Accumulating a battery's daily figures, and its recent extremes, from statuses as they arrive.
+
+The running record, `Report.today`, has the columns of `BatteryDay` and three more keys. `spreads` is the count and the
+sum of the cell voltage spreads, `recent` has the value and the time of each extreme of about the last 24 hours, and
+`best_low_ah` is the day's highest lower bound of the capacity.
+"""
 
 from collections.abc import Iterator
 
@@ -8,13 +13,14 @@ from cellward.monitoring.usage import SPREAD_WITHIN_SOC, is_worse
 from cellward_cloud.storage.schema import BatteryDay, Json
 
 DAY_S = 86400
-PLAUSIBLE_C = (-60.0, 150.0)  # outside lie the codes for "not available"
-LARGEST = 1e9
+PLAUSIBLE_C = (-60.0, 150.0)  # values outside are codes for "not available"
+LARGEST = 1e9  # figures are capped at this, so that an absurd one cannot overflow later sums
+# The figures of which a day keeps the last value.
 _LATEST = ("capacity_ah", "capacity_low_ah", "capacity_high_ah", "resistance_share", "imbalance_ah")
 
 
 def readings(status: Status) -> Iterator[tuple[str, float]]:
-    """The cells' voltages and temperatures that can be believed, under the extreme that each may be."""
+    """Yield the status's plausible cell voltages and temperatures, each named for the extreme that it may set."""
     if status.extremes is None:
         found = {"cell_min_v": status.cell_min_v, "cell_max_v": status.cell_max_v}
         found |= {"cell_min_c": status.cell_c, "cell_max_c": status.cell_c}
@@ -27,7 +33,7 @@ def readings(status: Status) -> Iterator[tuple[str, float]]:
 
 
 def add_status(today: Json | None, status: Status) -> tuple[Json, Json | None]:
-    """The day so far, and the one that this status has ended, if any."""
+    """Add a status to the running record. Returns the record, and the finished day's if the status begins a new day."""
     day, ended = int(status.at // DAY_S), None
     if today is None or day not in (today["day"] - 1, today["day"]):  # a clock may step back over midnight
         ended, today = today, {"day": day, "spreads": [0, 0.0], "recent": today["recent"] if today else {}}
@@ -35,7 +41,7 @@ def add_status(today: Json | None, status: Status) -> tuple[Json, Json | None]:
         today[name] = None if (value := getattr(status, name)) is None else min(value, LARGEST)
     today["best_low_ah"] = max(today.get("best_low_ah", 0.0), today["capacity_low_ah"])
     if status.activity in ("asleep", "silent") and not status.extremes and today["recent"]:
-        return today, ended  # its figures are old ones
+        return today, ended  # the status only repeats old readings
     for name, value in readings(status):
         today[name] = value if is_worse(name, value, today.get(name)) else today[name]
         worst, at = today["recent"].get(name, (None, 0))
@@ -49,6 +55,7 @@ def add_status(today: Json | None, status: Status) -> tuple[Json, Json | None]:
 
 
 def add_late_status(today: Json, status: Status) -> None:
+    """Add a status that arrived out of order to the running record. It can only worsen the extremes."""
     for name, value in readings(status):
         if status.at // DAY_S == today["day"] and is_worse(name, value, today.get(name)):
             today[name] = value
@@ -64,11 +71,11 @@ def as_row(vehicle: str, day: Json) -> BatteryDay:
 
 
 def merge_extremes(recent: Json, other: Json) -> Json:
-    """Of two records of recent extremes."""
+    """Combine two records of recent extremes, keeping the worse of each."""
     return recent | {name: one for name, one in other.items() if is_worse(name, one[0], recent.get(name, [None])[0])}
 
 
 def recent(today: Json | None, name: str, now: float, within_s: float = DAY_S) -> tuple[float, float] | None:
-    """The extreme of the time up to `now`, and when it was."""
+    """The value and the time of a recent extreme, or None if there is none within `within_s` before `now`."""
     value, at = (today or {"recent": {}})["recent"].get(name, (None, 0))
     return (value, at) if value is not None and now - at <= within_s else None

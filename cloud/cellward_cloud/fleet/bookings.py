@@ -13,9 +13,10 @@ from cellward_cloud.notify.events import announce_step
 from cellward_cloud.storage.schema import OPEN, Booking, BookingStep, Depot, State, Vehicle
 
 UNCONFIRMED = " The vehicle has yet to confirm."
-FIRST_BACK_OFF_S, LONGEST_BACK_OFF_S = 3600.0, 7 * 86400.0
-BACK_OFF_GROWTH = 4
-SAME_CHARGE_S = 600.0  # a full charge is told by its age, so its time wanders
+FIRST_BACK_OFF_S = 3600.0  # the wait after a booking that was not completed
+LONGEST_BACK_OFF_S = 7 * 86400.0
+BACK_OFF_GROWTH = 4  # the factor by which the wait grows with each further failure
+SAME_CHARGE_S = 600.0  # a status gives a full charge's age, so the time derived from it varies a little
 AFTER_REFUSAL_S = 20 * 3600.0  # an operator who said no is not asked again for the same night
 
 
@@ -26,7 +27,7 @@ def find_booking(session: Session, booking_id: str) -> Booking:
 
 
 def find_vehicle(session: Session, vehicle_id: str) -> Vehicle:
-    """By its ID, or by a display name that only it has."""
+    """Find a vehicle by its ID, or by a display name that no other vehicle has."""
     if vehicle := session.get(Vehicle, vehicle_id):
         return vehicle
     if len(named := session.scalars(select(Vehicle).filter_by(display_name=vehicle_id).limit(2)).all()) != 1:
@@ -40,19 +41,21 @@ def log_step(session: Session, booking: Booking, now: float, who: str, why: str)
 
 
 def step(session: Session, booking: Booking, state: State, now: float, who: str, why: str) -> None:
+    """Put a booking into a state, log the step, notify webhooks, and revise the vehicle's desired state if need be."""
     was, was_wanted = booking.state, is_wanted(booking)
     booking.state, booking.note = state, why
     find_vehicle(session, booking.vehicle).judged_until = 0.0
     if state not in OPEN:
         booking.open_for = None
     log_step(session, booking, now, who, why)
-    if state != was and (was != "proposed" or state == "approved"):  # what was never scheduled does not end
+    if state != was and (was != "proposed" or state == "approved"):  # a proposal that is dropped has no event
         announce_step(session, booking, now)
     if is_wanted(booking) != was_wanted:
         revise(find_vehicle(session, booking.vehicle), now)
 
 
 def back_off(vehicle: Vehicle, now: float) -> None:
+    """Count a failed booking, and delay the next one for longer after each failure."""
     vehicle.retry_after = now + min(FIRST_BACK_OFF_S * BACK_OFF_GROWTH ** min(vehicle.failures, 9), LONGEST_BACK_OFF_S)
     vehicle.failures += 1
 
@@ -79,6 +82,7 @@ def reject(session: Session, booking: Booking, now: float, who: str) -> None:
 
 
 def stop(session: Session, booking: Booking, now: float, who: str) -> None:
+    """Withdraw an open booking at an operator's request."""
     require_state(booking, *OPEN)
     if booking.stop_requested:
         raise ConflictError(f"A stop of {booking.vehicle_name} is already requested. {booking.note}")
@@ -89,13 +93,14 @@ def stop(session: Session, booking: Booking, now: float, who: str) -> None:
 
 
 def _pause_after_refusal(session: Session, booking: Booking, now: float) -> None:
+    """Propose nothing more for this night, after an operator or the driver has refused a booking."""
     vehicle = find_vehicle(session, booking.vehicle)
     vehicle.retry_after, vehicle.requested_by = max(now + AFTER_REFUSAL_S, booking.ready_by), None
     session.get_one(Depot, booking.depot).plan_wanted = True  # another vehicle may take its place
 
 
 def withdraw(session: Session, booking: Booking, now: float, who: str, why: str) -> None:
-    """What the vehicle may hold stays open until it confirms."""
+    """Take a booking back. One that the vehicle may have received stays open until the vehicle confirms the stop."""
     if booking.state == "proposed" or is_from_logs(find_vehicle(session, booking.vehicle).report):
         step(session, booking, "cancelled", now, who, why)
     elif not booking.stop_requested:
@@ -111,13 +116,14 @@ def withdraw_open(session: Session, vehicle: Vehicle, now: float, who: str, why:
 
 
 def relocate(session: Session, vehicle: Vehicle, depot: str, now: float, who: str) -> None:
-    """What was booked under the old depot's limits is withdrawn."""
+    """Move a vehicle to another depot, and withdraw what was booked under the old depot's limits."""
     if vehicle.depot != depot:
         vehicle.depot, vehicle.judged_until = depot, 0.0
         withdraw_open(session, vehicle, now, who, "The vehicle has moved to another depot.")
 
 
 def request(vehicle: Vehicle, who: str, capacity: bool = False) -> None:
+    """Request a calibration, or a capacity test. This skips any wait after a failed or refused booking."""
     if vehicle.retired_at:
         raise ConflictError(f"{vehicle.id} is retired. Put it back in service first.")
     vehicle.requested_by, vehicle.retry_after, vehicle.judged_until = who, 0.0, 0.0
@@ -125,7 +131,7 @@ def request(vehicle: Vehicle, who: str, capacity: bool = False) -> None:
 
 
 def withdraw_request(session: Session, vehicle: Vehicle, now: float, who: str) -> None:
-    """With the proposal that it has led to. One that was approved has to be cancelled."""
+    """Withdraw a request, and any proposal for the vehicle. An approved booking has to be stopped separately."""
     if not vehicle.requested_by:
         raise ConflictError("Nothing is requested for it.")
     vehicle.requested_by, vehicle.capacity_requested, vehicle.judged_until = None, False, 0.0
@@ -134,6 +140,7 @@ def withdraw_request(session: Session, vehicle: Vehicle, now: float, who: str) -
 
 
 def clear_alarm(session: Session, vehicle: Vehicle, now: float, who: str) -> None:
+    """Tell the vehicle, through its desired state, that an operator has cleared its alarm."""
     if not (alarm := (vehicle.report.status or {}).get("alarm")):
         raise ConflictError(f"{vehicle.id} has no alarm.")
     vehicle.cleared_alarm = alarm
@@ -143,7 +150,7 @@ def clear_alarm(session: Session, vehicle: Vehicle, now: float, who: str) -> Non
 
 
 def _booking_from_report(session: Session, vehicle: Vehicle, booking_id: str, progress: messages.Progress) -> Booking:
-    """One that was made on the vehicle, or that a restored database has lost."""
+    """Store a booking that the cloud does not know: one made on the vehicle, or lost in a restore from backup."""
     fields = progress.booking.model_dump() | {"id": booking_id, "need": f"Booked by the {progress.origin}."}
     booking = Booking(**fields, vehicle=vehicle.id, depot=vehicle.depot, state="approved", basis=progress.origin)
     if vehicle.description and vehicle.report.status:
@@ -162,18 +169,21 @@ def _booking_from_report(session: Session, vehicle: Vehicle, booking_id: str, pr
 
 
 def _withdrawal_reason(session: Session, booking: Booking) -> str:
-    """Who has withdrawn it, and why. The vehicle knows neither."""
+    """Who withdrew the booking and why, which the vehicle's report cannot say. Empty if it was not withdrawn."""
     asked = select(BookingStep.why).where(BookingStep.booking == booking.id, BookingStep.why.endswith(UNCONFIRMED))
     return (session.scalar(asked.limit(1)) or "").removesuffix(UNCONFIRMED) if booking.stop_requested else ""
 
 
 def follow(session: Session, vehicle: Vehicle, progress: messages.Progress, now: float) -> None:
-    """The vehicle has the last word: what it did is recorded, whatever the cloud had decided meanwhile."""
+    """Apply a vehicle's progress report to its booking.
+
+    What the vehicle did is recorded, whatever the cloud had decided meanwhile.
+    """
     given = progress.booking
     booking_id = given.id if progress.origin == "cloud" else f"{vehicle.id}.{given.id}"
     if (booking := session.get(Booking, booking_id)) is None:
         booking = _booking_from_report(session, vehicle, booking_id, progress)
-    # A repeated report changes nothing, and one that the vehicle holds a booking cannot open it again.
+    # A repeated report changes nothing, and a late "accepted" must not reopen a booking that has ended or is stopping.
     repeated = booking.state == progress.state and (booking.state not in OPEN or booking.note.endswith(progress.reason))
     stale = progress.state == "accepted" and (
         booking.state not in ("approved", "accepted", "running")
@@ -181,7 +191,7 @@ def follow(session: Session, vehicle: Vehicle, progress: messages.Progress, now:
     )
     if booking.vehicle != vehicle.id or booking.state in ("done", "aborted") or repeated or stale:
         return
-    booking.stop_requested |= booking.state == "proposed"  # a restore has taken its approval back
+    booking.stop_requested |= booking.state == "proposed"  # a restore from backup has taken its approval back
     booking.method, booking.commissioning = progress.method or booking.method, given.commissioning
     if progress.state == "running":
         booking.started_at = booking.started_at or progress.at
@@ -214,6 +224,10 @@ def follow(session: Session, vehicle: Vehicle, progress: messages.Progress, now:
 
 
 def _close_need(session: Session, vehicle: Vehicle, at: float, now: float, why: str) -> None:
+    """Record that the vehicle was calibrated at `at`.
+
+    Another open booking is withdrawn, unless it has begun or is a capacity test.
+    """
     vehicle.calibrated_at, vehicle.failures, vehicle.urgency = at, 0, 0.0
     vehicle.drift = vehicle.need = vehicle.why_not_booked = None
     vehicle.requested_by = vehicle.requested_by if vehicle.capacity_requested else None
@@ -223,7 +237,10 @@ def _close_need(session: Session, vehicle: Vehicle, at: float, now: float, why: 
 
 
 def note_full_charge(session: Session, vehicle: Vehicle, now: float) -> None:
-    """One that the vehicle's status tells of. If it only listens, no booking could have done more."""
+    """Record a new full charge that the vehicle's status reports, whether or not it was booked.
+
+    For a listen-only vehicle it counts as a calibration, since a booking could do no more.
+    """
     status = vehicle.report.status or {}
     if status.get("since_full_s") is None:
         return
@@ -234,7 +251,10 @@ def note_full_charge(session: Session, vehicle: Vehicle, now: float) -> None:
 
 
 def confirm(session: Session, vehicle: Vehicle, revision: int, now: float) -> None:
-    """A vehicle that has the latest state, and never accepted the withdrawn booking, will not run it."""
+    """Cancel a withdrawn booking that the vehicle never accepted, once it reports the latest desired state.
+
+    `revision` is the one that the vehicle has reported.
+    """
     if revision >= vehicle.revision > 0:
         query = select(Booking).where(
             Booking.open_for == vehicle.id, Booking.stop_requested, Booking.state == "approved"

@@ -29,7 +29,11 @@ def find_model(session: Session, version: int) -> CellModel:
 
 
 def base_of(session: Session, vehicle_type: str) -> Cell | Description | None:
-    """What a table alone goes with: the type's latest model, or else the profile of one of its vehicles."""
+    """What an SOP table that is uploaded without a model is combined with.
+
+    That is the type's latest version if it is a whole model, or else the description of a vehicle whose agent accepts a
+    table alone.
+    """
     query = select(CellModel.packed).where(CellModel.vehicle_type == vehicle_type).order_by(CellModel.version.desc())
     if (packed := session.scalar(query.limit(1))) and isinstance(latest := compressed.content_of(packed), Cell):
         return latest
@@ -38,6 +42,7 @@ def base_of(session: Session, vehicle_type: str) -> Cell | Description | None:
 
 
 def _with_table(base: Cell | Description, sop: SopTable, cell_ah: float | None) -> Cell | TableOnly:
+    """Add an SOP table to its base, and refuse it if its power is implausible for that cell."""
     if isinstance(base, Cell):
         cell = TableOnly(capacity_ah=cell_ah or base.capacity_ah, sop=sop).added_to(base)
         refuse_implausible_table(cell)
@@ -56,7 +61,11 @@ def check(
     cells: float,
     cell_ah: float | None = None,
 ) -> CellModel:
-    """A version that is ready to be stored. `cell_ah` is the measured cell's capacity, if that is not the model's."""
+    """Validate an uploaded cell model, SOP table or both, and return the version to store.
+
+    `cells` is the number of cells that the table's power is for. `cell_ah` is the capacity of the measured cell, if
+    that differs from the model's.
+    """
     check_name(vehicle_type, "vehicle type")
     content: Cell | TableOnly
     findings: list[str] = []
@@ -91,12 +100,13 @@ def check(
 
 
 def standing_rollouts(session: Session, vehicle_type: str) -> Sequence[Rollout]:
-    """Latest first."""
+    """The type's rollouts that have not been rolled back, latest first."""
     query = select(Rollout).where(Rollout.vehicle_type == vehicle_type, ~Rollout.rolled_back)
     return session.scalars(query.order_by(Rollout.id.desc())).all()
 
 
 def assign(session: Session, vehicles: Sequence[Vehicle], now: float) -> None:
+    """Give each vehicle the model version of the latest rollout that covers it."""
     rollouts = {name: standing_rollouts(session, name) for name in {vehicle.type for vehicle in vehicles}}
     for vehicle in vehicles:
         covering = (one for one in rollouts[vehicle.type] if one.vehicles is None or vehicle.id in one.vehicles)
@@ -110,12 +120,14 @@ def _of_type(session: Session, vehicle_type: str) -> Sequence[Vehicle]:
 
 
 def publish(session: Session, model: CellModel, names: list[str] | None, now: float, who: str) -> Rollout:
-    """To the named vehicles, or to all of its type, now and later."""
+    """Roll a version out to the named vehicles, or with None to all of its type, including those that join later."""
     vehicles, active = _of_type(session, model.vehicle_type), standing_rollouts(session, model.vehicle_type)
     if of_other_types := sorted(set(names or ()) - {vehicle.id for vehicle in vehicles}):
-        raise ConflictError(f"Not of the type {model.vehicle_type}: {', '.join(of_other_types[:10])}.")
+        raise ConflictError(
+            f"These vehicles are not of the type {model.vehicle_type}: {', '.join(of_other_types[:10])}."
+        )
     if active and (active[0].version, active[0].vehicles) == (model.version, names):
-        raise ConflictError(f"{active[0].who} has already published version {model.version} like this.")
+        raise ConflictError(f"{active[0].who} has already published version {model.version} to the same vehicles.")
     session.add(
         rollout := Rollout(vehicle_type=model.vehicle_type, version=model.version, vehicles=names, at=now, who=who)
     )
@@ -125,7 +137,7 @@ def publish(session: Session, model: CellModel, names: list[str] | None, now: fl
 
 
 def roll_back(session: Session, model: CellModel, now: float) -> None:
-    """Each of its vehicles goes back to the version that it had before, or to its profile's own model."""
+    """Undo a version's rollouts. Each vehicle returns to its previous version, or to its profile's own model."""
     if not (own := [one for one in standing_rollouts(session, model.vehicle_type) if one.version == model.version]):
         raise ConflictError(f"Version {model.version} is not published.")
     for rollout in own:

@@ -17,7 +17,8 @@ from cellward_cloud.errors import UnknownError
 from cellward_cloud.fleet.depots import rules_of
 from cellward_cloud.storage.schema import ChargingLink
 
-UP_FOR_S = 1260.0  # for two reports of a system that sends one in 600 s; a dead connection is noticed by its pings
+UP_FOR_S = 1260.0  # two reports of a system that sends one every 600 s; pings detect a dead connection sooner
+# VDV 463's statuses for a charging point or process that cannot charge.
 CANNOT_CHARGE = ("Faulted", "Unavailable", "ChargingImpossible", "ChargingRejectedTechnically")
 TheirId = Annotated[str, StringConstraints(strip_whitespace=True, max_length=200, pattern=r"^[^\x00-\x1f]+$")]
 
@@ -29,15 +30,31 @@ def _is_loopback(host: str) -> bool:
 
 
 class LinkSettings(Strict):
+    """A depot's connection to its charging management system, by VDV 463."""
+
     url: str = Field(max_length=2000, pattern=r"^[!-~]+$")
+    """The charging system's address, like `wss://HOST:PORT/PATH`. Plain `ws://` is accepted only for this machine."""
     presystem_id: TheirId
-    """Ours alone: each list that is sent under it replaces the last."""
+    """The ID under which Cellward logs in, `cellward-DEPOT` by default.
+
+    No other client may use it, since each list of requests replaces the previous one under that ID. If the system shows
+    a foreign request under it, Cellward sends nothing.
+    """
     user: str | None = Field(None, max_length=200, pattern=r"^[^:\x00-\x1f]+$")
+    """The user name for HTTP Basic authentication."""
     password: str | None = Field(None, max_length=500, pattern=r"^[^\x00]*$", repr=False)
+    """The password for HTTP Basic authentication.
+
+    It is stored in the database, and so is in its backups. It is never shown, and must be given again when the host
+    changes.
+    """
     ca: str | None = Field(None, max_length=100_000)
-    """The authority that signed the system's certificate, as PEM. By default the machine's own are trusted."""
+    """The certificate, as PEM, of a private authority that signed the system's certificate.
+
+    By default the machine's own authorities are trusted.
+    """
     vehicle_ids: dict[Name, TheirId] = Field({}, max_length=20_000)
-    """What the system calls our vehicles, where that differs."""
+    """The charging system's ID for each vehicle, where that differs from Cellward's."""
 
     @field_validator("url")
     @classmethod
@@ -63,6 +80,7 @@ class LinkSettings(Strict):
         return self
 
     def their_id(self, vehicle: str) -> str:
+        """The charging system's ID for a vehicle."""
         return self.vehicle_ids.get(vehicle, vehicle)
 
 
@@ -78,7 +96,10 @@ def settings_of(link: ChargingLink) -> LinkSettings:
 
 
 def changed(session: Session, depot: str, changes: dict[str, object]) -> LinkSettings:
-    """The stored settings with these changes. A stored password goes to no other host than its own."""
+    """Validate the stored settings with these changes applied, without saving them.
+
+    A new host needs the password again, so that a stored one is never sent elsewhere.
+    """
     rules_of(session, depot)
     link = session.get(ChargingLink, depot)
     stored = link.settings if link else {"presystem_id": f"cellward-{depot}"}
@@ -98,10 +119,12 @@ def set_link(session: Session, depot: str, changes: dict[str, object]) -> LinkSe
 
 
 def is_up(link: ChargingLink | None, now: float) -> bool:
+    """Whether the link has no fault, and the charging system has reported lately."""
     return bool(link and not link.fault and link.heard_at and now - link.heard_at <= UP_FOR_S)
 
 
 def state_of(link: ChargingLink, now: float) -> str:
+    """The link's state, in words for an operator."""
     if is_up(link, now):
         return "Connected."
-    return link.fault or ("It has fallen silent." if link.heard_at else "It has not been heard yet.")
+    return link.fault or ("It has stopped reporting." if link.heard_at else "It has not been heard yet.")

@@ -1,4 +1,4 @@
-"""The conditions by which vehicles are filtered and counted."""
+"""Checks on a vehicle's state, such as overdue data or a dangerous battery, and the filters of the fleet's lists."""
 
 from collections.abc import Sequence
 from importlib.metadata import version
@@ -19,32 +19,41 @@ CONDITIONS: tuple[Condition, ...] = get_args(Condition)
 State = Literal[
     "in_use", "parked", "charging", "asleep", "silent", "bus_fault", "offline", "wrong_clock", "awaited", "overdue"
 ]
-# An agent reports every 5 minutes in use or charging, and hourly at least. This allows for two that are lost.
+# How long a status counts as up to date, by activity. An agent reports every 5 minutes in use or charging, and at least
+# hourly otherwise. This allows for two lost reports.
 FRESH_FOR_S = {"in_use": 1800.0, "charging": 1800.0, "parked": 3600.0, "asleep": 3.2 * 3600}
-MAY_NOT_BE_READY = ("no", "tight", "unknown")  # for its next duty
+MAY_NOT_BE_READY = ("no", "tight", "unknown")  # the values of `Ready` that put the next duty in question
 SILENT_AFTER_S = 6 * 3600.0  # an agent reports at least hourly, also while its vehicle sleeps
-MIN_DAYS_OF_AGES, OVERDUE_AT_FIRST_S, LATER_THAN_USUAL = 7, 4 * 86400.0, 1.5
+MIN_DAYS_OF_AGES = 7  # the days with imports that are needed to learn how often a vehicle's data arrive
+OVERDUE_AT_FIRST_S = 4 * 86400.0  # until then, its data are overdue no sooner than this
+LATER_THAN_USUAL = 1.5  # data are overdue at this multiple of their usual age
 SOFTWARE = version("cellward")
 CERTIFICATE_WARNING_S = 60 * 86400.0
 
 
 def is_from_logs(report: Report) -> bool:
+    """Whether the vehicle is known from exports or a feed, and not from a gateway."""
     return report.silent_after_s is not None
 
 
 def silent_after_s(ages_s: Sequence[float]) -> float:
-    """From how old a vehicle's figures got on each of its latest days. One outage is no habit."""
+    """The age at which an imported vehicle's data are overdue.
+
+    `ages_s` has the greatest age that its figures reached on each of the latest days. Once there are enough days, the
+    worst is ignored as a single outage.
+    """
     if len(ages_s) < MIN_DAYS_OF_AGES:
         return max([OVERDUE_AT_FIRST_S, *(LATER_THAN_USUAL * age_s for age_s in ages_s[-1:])])
     return max(SILENT_AFTER_S, LATER_THAN_USUAL * sorted(ages_s)[-2])
 
 
 def is_silent(report: Report, now: float) -> bool:
+    """Whether the vehicle's next report or export is overdue."""
     return now - (report.last_contact or 0) > (report.silent_after_s or SILENT_AFTER_S)
 
 
 def danger(report: Report) -> str | None:
-    """Why it should be neither charged to the top nor discharged."""
+    """Why the vehicle should be neither charged full nor discharged, or None if its cells seem safe."""
     status = report.status or {}
     hottest = recent(report.today, "cell_max_c", status.get("at", 0.0), WEEK_S if is_from_logs(report) else DAY_S)
     if hottest and hottest[0] >= RUNAWAY_C:
@@ -54,6 +63,7 @@ def danger(report: Report) -> str | None:
 
 
 def installation_problem(vehicle: Vehicle) -> str | None:
+    """What is wrong with the gateway's installation or identity, in words, or None."""
     if vehicle.gateway_conflict:
         return vehicle.gateway_conflict
     problems = (vehicle.description or {}).get("problems")
@@ -66,12 +76,12 @@ def trouble_codes(status: Status, effect: Literal["calibrate", "bar"]) -> list[s
 
 
 def alarm_cause(status: Status) -> str:
-    """An agent that gives no reason has only the one alarm."""
+    """Why the vehicle has raised its alarm. Older agents give no reason, because they have only one kind of alarm."""
     return status.alarm_reason or "Its discharge circuit did not switch off."
 
 
 def state_of(report: Report, now: float) -> State | None:
-    """Why there is no news, if there is none; otherwise what the vehicle does. None before its first status."""
+    """What the vehicle is doing, or else why there is no fresh report. None before its first status."""
     if report.clock_off_s is not None:
         return "wrong_clock"
     if (status := report.status) is None:
@@ -83,18 +93,19 @@ def state_of(report: Report, now: float) -> State | None:
 
 
 def is_due_for_upgrade(vehicle: Vehicle) -> bool:
-    """Its agent transmits, and has no supervisor."""
+    """Whether the vehicle's agent transmits on CAN without a supervisor."""
     described = vehicle.description
     return bool(described and (described.get("advises") or not described["shadow"]) and not described.get("supervised"))
 
 
 def is_lagging(vehicle: Vehicle) -> bool:
-    """Its gateway runs another release than the service, which is upgraded first."""
+    """Whether the gateway runs a different release from the service, which is always upgraded first."""
     described = vehicle.description
     return bool(described and not is_from_logs(vehicle.report) and described.get("software") != SOFTWARE)
 
 
 def having(query: Select[*tuple[Any, ...]], condition: Condition, now: float) -> Select[*tuple[Any, ...]]:
+    """Restrict a query to the vehicles that meet a condition. Retired vehicles meet only "retired"."""
     query = query.where(Vehicle.retired_at.is_not(None) if condition == "retired" else Vehicle.retired_at.is_(None))
     match condition:
         case "all" | "retired":

@@ -23,34 +23,69 @@ Policy = Literal["manual", "no-burn", "automatic"]
 
 
 class Rules(Strict):
+    """A depot's rules for planning calibrations, judging vehicles and sending summaries."""
+
     time_zone: str = Field("UTC", max_length=80)
+    """The depot's time zone, like `Europe/Berlin`."""
     region: str | None = Field(None, pattern=r"^[\w -]{2,40}$")
+    """The country or state whose public holidays count, like `DE` or `DE-BY`. By default, the time zone's country."""
     policy: Policy = "manual"
+    """Which proposals are approved without an operator.
+
+    `manual` approves none, `no-burn` all except discharges, and `automatic` those too. A proposal with a risk always
+    needs an operator.
+    """
     at_once: int = Field(2, ge=0, le=10**6)
+    """How many bookings may overlap. Full charges count too, so raise it for a large fleet."""
     charging_kw: PositiveFloat | None = None
-    """For the vehicles being calibrated, together."""
+    """The limit on the total charging power of overlapping bookings, in kW. By default there is none."""
     reserve: int = Field(0, ge=0, le=10**6)
-    """Vehicles that must stay out of calibrations at any time."""
+    """How many vehicles must stay free of calibrations at any time.
+
+    Only vehicles that have reported or been driven in the last two weeks count.
+    """
     spares: int = Field(0, ge=0, le=10**6)
-    """Vehicles at hand to take over the duty of one that is found discharged."""
+    """How many vehicles are at hand to take over the duty of one that a calibration has left too low."""
     soc_error_limit: float = Field(SOC_ERROR_LIMIT, gt=0, le=1)
+    """The expected error of the displayed SOC at which a calibration is needed, as a fraction: 0.03 is 3 points.
+
+    A depot that was made with release 0.2.0 or earlier keeps its limit of 0.05 until you change it.
+    """
     period_days: PositiveFloat = PERIOD_DAYS
+    """The longest time without a calibration or a full charge, in days."""
     capacity_test_days: float | None = Field(365.0, ge=90, le=3650)
-    """The longest time between measurements of the capacity. None leaves them to requests."""
+    """The longest time between measurements of the capacity, in days.
+
+    If it is empty, or 0 on the command line, the capacity is tested only on request.
+    """
     full_charge_days: float | None = Field(None, ge=1, le=3650)
-    """The longest time between full charges, as the maker requires."""
+    """The longest time between full charges, in days, if the maker requires one.
+
+    A full charge is booked a day and a half ahead, and the fleet's list shows who is overdue. It applies to every
+    vehicle that can be charged full.
+    """
     no_full_charge_types: list[Name] = Field([], max_length=200)
+    """The vehicle types for which no full charge is booked, whatever the need."""
     charger_kw: float | None = Field(None, ge=1, le=10_000)
-    """Of one charger, for a vehicle that only listens and has not been seen charging."""
+    """One charger's power in kW, for planning the full charge of a listen-only vehicle.
+
+    It is used until the vehicle has been seen to charge for 20 minutes, after which the median of its last seven
+    charges counts. `charger_w` in its profile, with `charge_source = "plug"`, overrides both.
+    """
     balance_h: float = Field(1.0, ge=0, le=24)
-    """For which such a vehicle stays plugged in at the top."""
+    """How many hours a listen-only vehicle stays plugged in once full, to balance its cells."""
     duty_reserve: float = Field(0.05, ge=0, le=0.5)
-    """The SOC with which a vehicle must come back."""
+    """The SOC with which a vehicle must come back from a duty, as a fraction."""
     warranty_health: float = Field(0.7, ge=0.1, le=1)
+    """The warranty's threshold, as a fraction of the nameplate capacity. A vehicle's profile can state its own."""
     morning_summary: str = Field("05:00", pattern=_CLOCK)
+    """The local time, as HH:MM, at which the morning's summary is e-mailed."""
     evening_summary: str = Field("20:00", pattern=_CLOCK)
+    """The local time, as HH:MM, at which the evening's summary is e-mailed."""
     price_per_kwh: float = Field(0.25, ge=0, le=1e6)
+    """The price of one kWh, for the cost of the energy that calibrations dissipate."""
     currency: str = Field("EUR", pattern=r"^[^\s\x00]{1,5}$")
+    """The currency of that price."""
 
     @field_validator("no_full_charge_types", mode="before")
     @classmethod
@@ -68,14 +103,14 @@ def check_name(name: str, what: str) -> None:
 
 
 def set_rules(session: Session, name: str, changes: dict[str, object]) -> Rules:
-    """Create the depot if it is new."""
+    """Change some of a depot's rules, and create the depot if it is new."""
     check_name(name, "depot")
     depot = session.get(Depot, name) or Depot(id=name, rules={})
     try:
         rules = Rules.model_validate(depot.rules | changes)
     except ValidationError as error:
         raise CellwardError(f"Depot {name}: {explain(error)}.") from None
-    Calendar(rules.time_zone, rules.region)  # it refuses an unknown zone or region
+    Calendar(rules.time_zone, rules.region)  # raises an error for an unknown zone or region
     depot.rules = rules.model_dump()
     session.add(depot)
     session.flush()
@@ -97,7 +132,7 @@ def calendars(session: Session) -> dict[str, Calendar]:
 
 
 def enrol(session: Session, name: str, now: float, depot: str = DEFAULT_DEPOT) -> Vehicle:
-    """The vehicle, which joins `depot` if it is new."""
+    """Return the vehicle of this name, and create it in `depot` if it is new."""
     if (vehicle := session.get(Vehicle, name)) is None:
         check_name(name, "vehicle")
         rules_of(session, depot)
@@ -107,6 +142,6 @@ def enrol(session: Session, name: str, now: float, depot: str = DEFAULT_DEPOT) -
 
 
 def reconsider(session: Session, depot: str) -> None:
-    """Something has changed that any of the depot's verdicts and bookings may rest on."""
+    """Expire the depot's cached verdicts and ask for a round of planning, after a change that may affect them."""
     session.execute(update(Vehicle).where(Vehicle.depot == depot).values(judged_until=0.0))
     session.get_one(Depot, depot).plan_wanted = True

@@ -1,4 +1,4 @@
-"""The state that the cloud wants each vehicle to hold."""
+"""The desired state that the cloud publishes to each vehicle: its bookings, cell model, certificate and so on."""
 
 from sqlalchemy import select
 from sqlalchemy.orm import Session
@@ -8,23 +8,29 @@ from cellward_cloud.storage.schema import Booking, CellModel, Vehicle
 
 
 def is_wanted(booking: Booking) -> bool:
+    """Whether the booking belongs in the desired state: it is the cloud's, approved, open and not withdrawn."""
     return booking.open_for is not None and booking.state != "proposed" and not booking.stop_requested
 
 
 def revise(vehicle: Vehicle, now: float) -> None:
+    """Give the vehicle's desired state a new revision, so that it is published again."""
     # Counting from the clock keeps revisions rising even when the database comes from a backup.
     vehicle.revision, vehicle.unpublished = max(vehicle.revision + 1, int(now * 1000)), True
     vehicle.judged_until = 0.0
 
 
 def resynchronise(vehicle: Vehicle, known_revision: int, now: float) -> None:
-    """For a vehicle that knows more than we do: our state replaces its own, and it repeats its latest records."""
+    """Replace the vehicle's desired state with the cloud's, and ask it to send its latest records again.
+
+    This is for a vehicle whose events the cloud has lost, or which has a later revision than the cloud.
+    """
     vehicle.revision = max(vehicle.revision, min(known_revision, 2**61))
     revise(vehicle, now)
     vehicle.resync = vehicle.revision
 
 
 def wanted_bookings(session: Session, vehicle_id: str) -> list[messages.Booking]:
+    """The bookings in the vehicle's desired state. There are none while its gateway may be cloned or moved."""
     in_no_conflict = select(Booking).join(Vehicle).where(Vehicle.gateway_conflict.is_(None))
     open_bookings = session.scalars(in_no_conflict.where(Booking.open_for == vehicle_id))
     return [messages.Booking.model_validate(one, from_attributes=True) for one in open_bookings if is_wanted(one)]

@@ -1,4 +1,4 @@
-"""Our SOC for dispatch, with all that is needed to judge it: its interval, its age and its track record."""
+"""Cellward's SOC for dispatch systems, with what is needed to judge it: its interval, age and track record."""
 
 import math
 from collections.abc import Sequence
@@ -17,18 +17,25 @@ VEHICLES_AT_ONCE = 500
 
 
 class TrackRecord(BaseModel):
-    """Of the last 90 days' anchors: the moments at which the SOC was known without counting."""
+    """How well the SOC was predicted at the reference points of the last 90 days.
+
+    A reference point is a moment at which the SOC was known without coulomb counting, such as a full charge.
+    """
 
     anchors: int = 0
+    """The number of reference points."""
     held: int = 0
-    """How many lay within our interval."""
+    """How many of them were within the predicted interval."""
     our_error: float | None = None
-    """RMS. Likewise `bms_error`."""
+    """The RMS error of Cellward's SOC at them, as a fraction."""
     bms_error: float | None = None
+    """The RMS error of the BMS's SOC at them, as a fraction."""
     last_at: datetime | None = None
 
 
 class DispatchSoc(BaseModel):
+    """A vehicle's estimated SOC with its interval, and the BMS's value. Plan with `soc_low`."""
+
     vehicle: str
     depot: str
     soc: float | None = None
@@ -38,9 +45,10 @@ class DispatchSoc(BaseModel):
     bms_soc: float | None = None
     activity: str | None = None
     measured_at: datetime | None = None
+    """When the figures were measured. A sleeping vehicle keeps its last ones."""
     age_s: float | None = None
     trusted: bool = False
-    """It has foretold its latest anchors, those are recent, and no signal is in doubt."""
+    """The latest reference points are recent and were within the predicted interval, and no fault is reported."""
     track_record: TrackRecord
 
 
@@ -49,7 +57,7 @@ def _rms(mean_square: float | None) -> float | None:
 
 
 def _zero_if_tiny(difference: ColumnElement[Any]) -> ColumnElement[float]:
-    """PostgreSQL refuses a square that underflows."""
+    """Round a tiny difference to zero, because PostgreSQL refuses a square that underflows."""
     return case((func.abs(difference) < 1e-9, 0.0), else_=difference)
 
 
@@ -86,7 +94,10 @@ def socs(session: Session, vehicles: Sequence[Vehicle], now: float) -> list[Disp
 
 
 def tell_dispatch(session: Session, now: float) -> None:
-    """A webhook that is behind is passed over: an old SOC is worth nothing, and would hold up the rest."""
+    """Queue the event `soc.updated` for the webhooks that subscribe to it.
+
+    A webhook with a backlog is skipped: an old SOC is worthless, and would delay its other events.
+    """
     behind = select(Notification.webhook)
     for hook in session.scalars(select(Webhook).where(Webhook.id.not_in(behind))).all():
         if "soc.updated" in hook.events:

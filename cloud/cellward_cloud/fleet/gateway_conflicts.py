@@ -1,4 +1,4 @@
-"""Noticing that one vehicle's name no longer stands for one gateway on one vehicle. It then gets no booking."""
+"""Detecting a gateway that has been cloned, or moved to another vehicle. Such a vehicle gets no bookings."""
 
 from collections.abc import Iterable
 
@@ -8,10 +8,12 @@ from cellward_cloud.errors import ConflictError
 from cellward_cloud.fleet import bookings
 from cellward_cloud.storage.schema import Vehicle
 
-# Late batches of a replaced outbox can look like a turn or two of a second gateway, but not like three.
+# Two senders that have each followed the other this often are two gateways. Late batches from a replaced outbox can
+# look like one or two such turns, but not like three.
 TURNS_THAT_PROVE = 3
 KEPT_OVERLAPS = 16
-FASTEST_KMH, ODOMETER_WITHIN_KM = 150.0, 20.0
+FASTEST_KMH = 150.0  # an odometer that rises faster than this is another vehicle's
+ODOMETER_WITHIN_KM = 20.0  # the tolerance on that, in both directions
 CLONED = (
     "Two gateways report under its name, so one is a copy of the other. No calibration runs. "
     "Have the copy switched off, or enrolled under its own name."
@@ -24,7 +26,10 @@ def _raise_conflict(session: Session, vehicle: Vehicle, now: float, why: str) ->
 
 
 def note_overlap(session: Session, vehicle: Vehicle, own: str, others: Iterable[str], turns: int, now: float) -> None:
-    """`own` was active after each of `others` had been. A restart shows that one way round, and a clone both ways."""
+    """Count that the sender `own` was active after each of `others`, and raise a conflict if that shows a clone.
+
+    A sender is an agent process or an outbox. After a restart one only follows the other, but clones take turns.
+    """
     overlaps = dict(vehicle.gateway_overlaps or {})
     for other in others:
         key = f"{own} {other}"
@@ -35,10 +40,12 @@ def note_overlap(session: Session, vehicle: Vehicle, own: str, others: Iterable[
 
 
 def is_another_odometer(before_km: float, now_km: float, elapsed_s: float) -> bool:
+    """Whether the odometer has gone back, or further forward than the vehicle could have driven."""
     return not -ODOMETER_WITHIN_KM < now_km - before_km < ODOMETER_WITHIN_KM + FASTEST_KMH * abs(elapsed_s) / 3600
 
 
 def note_move(session: Session, vehicle: Vehicle, before_km: float, now_km: float, now: float) -> None:
+    """Raise a conflict because the odometer has jumped."""
     why = (
         f"Its odometer has jumped from {before_km:,.0f} km to {now_km:,.0f} km, so its gateway may have been moved to "
         "another vehicle. No calibration runs. Have the gateway checked."
@@ -47,7 +54,7 @@ def note_move(session: Session, vehicle: Vehicle, before_km: float, now_km: floa
 
 
 def clear(vehicle: Vehicle) -> None:
-    """It is raised again if two gateways still report."""
+    """Clear the vehicle's conflict. It is raised again if two gateways still report."""
     if not vehicle.gateway_conflict:
         raise ConflictError(f"The gateway of {vehicle.id} is in no conflict.")
     vehicle.gateway_conflict, vehicle.gateway_overlaps, vehicle.judged_until = None, None, 0.0

@@ -1,4 +1,4 @@
-"""A battery's health, how fast it fades, and when it will reach the warranty's threshold, from its days."""
+"""A battery's state of health, how fast it fades, and when it will reach the warranty's threshold."""
 
 from collections.abc import Sequence
 from datetime import UTC, datetime
@@ -11,49 +11,64 @@ from cellward_cloud.forecast.calendar import DAY_S
 from cellward_cloud.storage.schema import BatteryDay, Json
 
 YEAR_DAYS = 365.25
-MAX_INTERVAL_WIDTH, LEARNING_DAYS = 0.2, 7  # a wider or a younger estimate moves as it learns, and that is no fade
-LEAST_DAYS, LEAST_SPAN_DAYS = 8, 14
-FADE_OVER_DAYS, DROP_OVER_DAYS, TREND_OVER_DAYS, LATELY_DAYS = 730, 180, 90, 7
-FURTHEST_YEARS = 30
-FADE_KNOWN_WITHIN = 0.05  # a year
-LEAST_KM = 500
+MAX_INTERVAL_WIDTH = 0.2  # of the new capacity; a wider estimate still moves as it learns, which is not fade
+LEARNING_DAYS = 7  # a pack's first days are left out of the fade for the same reason
+LEAST_DAYS = 8  # a trend needs this many daily values, spread over LEAST_SPAN_DAYS
+LEAST_SPAN_DAYS = 14
+FADE_OVER_DAYS = 730  # how far back the fade is fitted
+DROP_OVER_DAYS = 180  # how far back a sudden drop of health is looked for
+TREND_OVER_DAYS = 90  # how far back the imbalance's trend is fitted
+LATELY_DAYS = 7  # the period of the spread and the extremes
+FURTHEST_YEARS = 30  # no date is given for reaching the threshold later than this
+FADE_KNOWN_WITHIN = 0.05  # the largest uncertainty, per year, at which the fade counts as known
+LEAST_KM = 500  # the least distance over which a fade per distance is given
 
 
 class Trends(BaseModel):
-    """What a pack's days show. Health and imbalance are shares of the capacity when new."""
+    """Trends in a pack's daily figures. Fade and imbalance are fractions of the capacity when new."""
 
     fade_per_year: float | None = None
     fade_doubt: float | None = None
-    """Each end of the span may be wrong by its interval."""
+    """The uncertainty of `fade_per_year`: half the width of the health's interval, divided by the years observed."""
     fade_per_100k_km: float | None = None
     best_low_ah: float = 0.0
-    """The most that the capacity was known to exceed, in the last half year."""
+    """The highest lower bound of the capacity in the last half year."""
     imbalance_per_month: float | None = None
     spread_v: float | None = None
-    """Over the last week, like the extremes."""
+    """The mean voltage between the lowest and the highest cell. Like the extremes below, it covers the last week."""
     cell_min_v: float | None = None
     cell_max_v: float | None = None
     cell_min_c: float | None = None
     cell_max_c: float | None = None
     usual_max_c: float | None = None
+    """The mean of each day's highest cell temperature."""
 
 
 class Health(Trends):
+    """A battery's present state of health, as a fraction of its capacity when new, with its trends."""
+
     health: float
     health_low: float
     health_high: float
     measured: bool
+    """The health's interval is narrow enough to count as a measurement."""
     imbalance: float | None
     resistance_share: float | None
+    """The resistance as a ratio to a new pack's."""
     threshold: float
+    """The warranty's threshold of health."""
     fade_is_known: bool = False
     reaches_threshold_at: datetime | None = None
-    """None unless the fade is clear. A time in the past is the present: it is there."""
+    """When the health will reach the threshold, or the present time if it already has.
+
+    It is None unless the fade is known and exceeds its uncertainty.
+    """
     reaches_threshold_earliest: datetime | None = None
+    """The same date, for the lowest health and the fastest fade within their uncertainties."""
 
 
 def _slope(points: Sequence[tuple[int, float]]) -> float | None:
-    """Per day."""
+    """The least-squares slope per day of (day, value) points, or None if they are too few or too close together."""
     if len(points) < LEAST_DAYS or points[-1][0] - points[0][0] < LEAST_SPAN_DAYS:
         return None
     return linear_regression([day for day, _ in points], [value for _, value in points]).slope
@@ -64,7 +79,7 @@ def _values(days: Sequence[BatteryDay], name: str) -> list[float]:
 
 
 def trends(days: Sequence[BatteryDay], new_ah: float, km_per_day: float | None, now: float) -> Trends:
-    """`days` are of the present pack, oldest first."""
+    """Fit the trends of one pack to its daily figures, which are given oldest first."""
     today, found = int(now // DAY_S), Trends()
     measured = [d for d in days[LEARNING_DAYS:] if d.capacity_high_ah - d.capacity_low_ah < MAX_INTERVAL_WIDTH * new_ah]
     if (slope := _slope([(day.day, day.capacity_ah / new_ah) for day in measured])) is not None:

@@ -1,4 +1,4 @@
-"""The kept samples of vehicles that are known from exports or a feed, and taking back what was estimated from them."""
+"""The stored samples of vehicles that are known from exports or a feed, and rewinding their estimates on a change."""
 
 import math
 import zlib
@@ -27,12 +27,13 @@ from cellward_cloud.storage.schema import (
     Vehicle,
 )
 
-FROM_A_FEED, MOST_CONTRADICTIONS = 0, 20
-_ESTIMATOR_SETTINGS = {"pack", "sensors", "tuning"}
+FROM_A_FEED = 0  # the `LogDay.source` of samples that belong to no import
+MOST_CONTRADICTIONS = 20  # rows in a day; more, if also over a tenth of its rows, reject the day
+_ESTIMATOR_SETTINGS = {"pack", "sensors", "tuning"}  # the parts of a profile that change the estimate
 
 
 def stored_profile(profile: PackProfile) -> Json:
-    """With its cell model, since the worker may run on another machine."""
+    """A profile as JSON. It includes its cell model, since the worker may run on a machine that lacks the file."""
     cell = load_cell(profile.pack.cell).model_dump(mode="json") if profile.pack.cell else None
     given = profile.model_dump(mode="json", exclude_unset=True)
     if cell:
@@ -53,7 +54,7 @@ def has_gateway(report: Report) -> bool:
 
 
 def set_profile(session: Session, vehicle: Vehicle, stored: Json, now: float) -> bool:
-    """True if its history is estimated again."""
+    """Store a vehicle's profile, and return whether the change makes its whole history be estimated again."""
     if (logged := session.get(LogVehicle, vehicle.id)) is None:
         first_status = select(func.min(Telemetry.at)).where(Telemetry.vehicle == vehicle.id)
         gateway_from = (session.scalar(first_status) or now) if has_gateway(vehicle.report) else None
@@ -71,7 +72,7 @@ def set_profile(session: Session, vehicle: Vehicle, stored: Json, now: float) ->
 
 
 def hand_to_gateway(session: Session, vehicle: str, at: float) -> None:
-    """From now on its agent speaks for it, and its logs only add to the time before."""
+    """Record that the vehicle has had a gateway since `at`. Its exports then add only to the time before."""
     if (logged := session.get(LogVehicle, vehicle)) and logged.gateway_from is None:
         logged.gateway_from, logged.version = at, logged.version + 1
         session.execute(update(Report).filter_by(vehicle=vehicle).values(silent_after_s=None))
@@ -83,7 +84,7 @@ def samples_of(session: Session, vehicle: str, day: int) -> Samples:
 
 
 def samples_between(session: Session, vehicle: str, after_s: float, until_s: float) -> Iterator[Samples]:
-    """A day at a time."""
+    """Yield a vehicle's samples between two times, a day at a time."""
     own = LogDay.vehicle == vehicle, LogDay.day <= int(until_s // DAY_S)
     day: int | None = int(max(0.0, after_s) // DAY_S) - 1
     while (day := session.scalar(select(func.min(LogDay.day)).where(*own, LogDay.day > day))) is not None:
@@ -92,9 +93,9 @@ def samples_between(session: Session, vehicle: str, after_s: float, until_s: flo
 
 
 def add_samples(session: Session, logged: LogVehicle, day: int, samples: Samples, source: int) -> tuple[Samples, int]:
-    """The rows that were new, and how many others contradict a known one.
+    """Store one day's samples, and return the rows that were new and the number that contradict stored ones.
 
-    If many do, the file is of another vehicle or another time zone, and none of its day is taken.
+    If many contradict, the file is of another vehicle or time zone, and none of this day's rows is taken.
     """
     known = samples_of(session, logged.vehicle, day)
     if (contradictions := samples.contradictions(known)) > max(MOST_CONTRADICTIONS, len(samples) / 10):
@@ -116,11 +117,12 @@ def saved_state(checkpoint: Checkpoint) -> str:
 
 
 def state_of(session: Session, vehicle: str) -> LogState | None:
+    """The monitor's state at the vehicle's latest checkpoint, if it has one."""
     return load_state(saved_state(found)) if (found := latest_checkpoint(session, vehicle)) else None
 
 
 def rewind(session: Session, logged: LogVehicle, changed_from: float) -> None:
-    """Forget what was estimated since the last checkpoint before this time. A worker will estimate it again."""
+    """Delete the estimates after the last checkpoint before `changed_from`, so that a worker makes them again."""
     name, before = logged.vehicle, logged.gateway_from or LAST_S
     logged.is_behind, logged.version, logged.fault, logged.leased_until = True, logged.version + 1, None, 0.0
     stale = delete(Checkpoint).where(Checkpoint.vehicle == name, Checkpoint.until >= max(-1.0, changed_from))
@@ -141,6 +143,7 @@ def rewind(session: Session, logged: LogVehicle, changed_from: float) -> None:
 
 
 def forget(session: Session, logged: LogVehicle) -> None:
+    """Delete all of a vehicle's samples, and what was estimated from them."""
     rewind(session, logged, -math.inf)
     session.execute(delete(LogDay).filter_by(vehicle=logged.vehicle))
     if logged.gateway_from is None:
@@ -152,7 +155,7 @@ def forget(session: Session, logged: LogVehicle) -> None:
 
 
 def remove_source(session: Session, source: int) -> list[str]:
-    """The vehicles that have lost samples."""
+    """Delete the samples that one import added, and return the names of the vehicles that lost any."""
     firsts = select(LogDay.vehicle, func.min(LogDay.day)).filter_by(source=source).group_by(LogDay.vehicle)
     found = session.execute(firsts).all()
     session.execute(delete(LogDay).filter_by(source=source))
@@ -166,6 +169,7 @@ def remove_source(session: Session, source: int) -> list[str]:
 
 
 def move(session: Session, twin: Vehicle, kept: Vehicle) -> None:
+    """Move the samples of `twin` to `kept`, when the two vehicles are merged."""
     if (logged := session.get(LogVehicle, twin.id)) is None:
         return
     if session.get(LogVehicle, kept.id) is None:
@@ -179,7 +183,7 @@ def move(session: Session, twin: Vehicle, kept: Vehicle) -> None:
 
 
 def expire(session: Session, vehicles: Sequence[str], before: float) -> None:
-    """Samples go only up to a checkpoint, from which the later ones can still be estimated again."""
+    """Delete old samples, up to the last checkpoint before `before`, from which the rest can still be estimated."""
     latest = select(Checkpoint.vehicle, func.max(Checkpoint.until)).group_by(Checkpoint.vehicle)
     for name, until in session.execute(latest.where(Checkpoint.vehicle.in_(vehicles), Checkpoint.until < before)).all():
         session.execute(delete(Checkpoint).where(Checkpoint.vehicle == name, Checkpoint.until < until))

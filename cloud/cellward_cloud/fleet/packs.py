@@ -1,4 +1,4 @@
-"""A vehicle's packs, one after another. Records stay with the vehicle, and their time says which pack they are of."""
+"""Pack swaps. Records stay with the vehicle, and their time shows which of its packs they belong to."""
 
 from collections.abc import Sequence
 
@@ -13,7 +13,7 @@ from cellward_cloud.fleet.desired_state import revise
 from cellward_cloud.fleet.vehicle_life import forget_summary, label
 from cellward_cloud.storage.schema import Alert, BatteryDay, LogVehicle, PastPack, Report, Vehicle
 
-# What a vehicle's row holds of its present pack.
+# The columns of `Vehicle` that describe its present pack. A swap moves their values to `PastPack.kept`.
 _PACK_COLUMNS = (
     "pack",
     "pack_swapped_at",
@@ -27,7 +27,7 @@ _PACK_COLUMNS = (
 
 
 def past_packs(session: Session, vehicle: Vehicle) -> Sequence[PastPack]:
-    """Latest first."""
+    """The packs that were taken out of the vehicle, latest first."""
     return session.scalars(select(PastPack).filter_by(vehicle=vehicle.id).order_by(PastPack.removed_at.desc())).all()
 
 
@@ -38,13 +38,17 @@ def find_pack(session: Session, vehicle: Vehicle, number: int) -> PastPack:
 
 
 def fitted_at(pack: PastPack) -> float | None:
-    """None for the vehicle's first."""
+    """When the pack was put into the vehicle, or None for the vehicle's first pack."""
     at: float | None = pack.kept.get("pack_swapped_at")
     return at
 
 
 def days_of(session: Session, pack: PastPack) -> list[BatteryDay]:
-    """Oldest first. The day of a swap has figures of both packs, unless it was recorded in time."""
+    """A past pack's daily figures, oldest first.
+
+    The day of a swap mixes figures of both packs, so it is left out unless the swap was recorded before the new pack
+    reported.
+    """
     first, last = (pack.kept.get("pack_known_from") or -DAY_S) // DAY_S + 1, pack.removed_at // DAY_S - 1
     query = select(BatteryDay).filter_by(vehicle=pack.vehicle).where(BatteryDay.day.between(first, last))
     days = {day.day: day for day in session.scalars(query.order_by(BatteryDay.day))}
@@ -54,6 +58,7 @@ def days_of(session: Session, pack: PastPack) -> list[BatteryDay]:
 
 
 def _estimate_again(session: Session, vehicle: Vehicle, since: float, now: float) -> None:
+    """Have the vehicle's estimates and verdict redone after a swap at `since` was recorded or undone."""
     if logged := session.get(LogVehicle, vehicle.id):
         logs.rewind(session, logged, since)
     forget_summary(session, vehicle)
@@ -61,7 +66,7 @@ def _estimate_again(session: Session, vehicle: Vehicle, since: float, now: float
 
 
 def _forget_extremes(session: Session, vehicle: Vehicle, keep_after: float) -> None:
-    """Ingest writes this row too, under a lock of its own."""
+    """Drop the recent extremes that belong to the old pack. The row is locked, because ingest writes it too."""
     today = session.scalar(select(Report.today).filter_by(vehicle=vehicle.id).with_for_update())
     if today:
         recent = {name: found for name, found in today["recent"].items() if found[1] > keep_after}
@@ -69,6 +74,7 @@ def _forget_extremes(session: Session, vehicle: Vehicle, keep_after: float) -> N
 
 
 def swap(session: Session, vehicle: Vehicle, at: float, now: float, who: str) -> None:
+    """Record that the vehicle got another pack at `at`. Its booking is withdrawn, and the old pack's alerts clear."""
     if not (vehicle.pack_swapped_at or 0) < at <= now:
         raise CellwardError("A swap must lie in the past, and after the last one.")
     bookings.withdraw_open(session, vehicle, now, who, "The vehicle has another pack.")
@@ -93,7 +99,7 @@ def swap(session: Session, vehicle: Vehicle, at: float, now: float, who: str) ->
 
 
 def undo_swap(session: Session, vehicle: Vehicle, now: float) -> None:
-    """The latest. What the old pack had shown counts again, since it has never left."""
+    """Undo the latest recorded swap, so that the old pack's figures count again."""
     if not (packs := past_packs(session, vehicle)):
         raise ConflictError(f"No pack swap is recorded for {label(vehicle)}.")
     old = packs[0]

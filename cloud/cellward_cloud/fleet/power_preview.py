@@ -1,4 +1,4 @@
-"""What a model version would do to power limits, worked out before any vehicle gets it."""
+"""Checking an SOP table's plausibility, and previewing how a model version would change vehicles' power limits."""
 
 from collections.abc import Iterator, Sequence
 from statistics import median
@@ -16,15 +16,20 @@ from cellward.messages import Description, Status
 from cellward_cloud.fleet.vehicle_life import label
 from cellward_cloud.storage.schema import Vehicle
 
-# A lab may allow twice a vehicle's current, and a cold cell gives half. The next size of cell is ten times off.
+# How far a table's power may differ from the model's. A lab may allow twice a vehicle's current, and a cold cell gives
+# half the power, whereas a table for the next size of cell is ten times off.
 PLAUSIBLE_FACTOR = 4.0
-MIDDLE_SOCS = (0.3, 0.8)  # towards the ends, a table and a model differ most
-LFP_BELOW_V = 3.9  # its upper voltage limit
-PREVIEWED, NOTABLE_FALL = 5, 0.2
+MIDDLE_SOCS = (0.3, 0.8)  # the range that is compared; towards the ends, a table and a model differ most
+LFP_BELOW_V = 3.9  # a cell whose upper voltage limit is below this is taken to be LFP
+PREVIEWED = 5  # the number of vehicles whose change is shown
+NOTABLE_FALL = 0.2  # a limit that falls by more than this fraction gets a warning
 
 
 def pack_with(content: CellModel | TableOnly, described: Description) -> Pack:
-    """The vehicle's packs as one. For a table alone, a built-in cell stands in for the profile's model."""
+    """Model all of a vehicle's packs as one, with this cell model or table.
+
+    The cloud does not have the profile's own model, so for a table alone a built-in cell stands in.
+    """
     if isinstance(content, TableOnly):
         is_lfp = described.cell_limits is None or described.cell_limits.v_max < LFP_BELOW_V
         content = content.added_to(load_cell("lfp" if is_lfp else "nmc"))
@@ -36,6 +41,7 @@ def pack_with(content: CellModel | TableOnly, described: Description) -> Pack:
 
 
 def refuse_implausible_table(cell: CellModel) -> None:
+    """Raise an error if the cell's SOP table is far from the power that its equivalent circuit gives."""
     points = cell.sop.youngest if cell.sop else []
     points = [point for point in points if MIDDLE_SOCS[0] <= point.soc <= MIDDLE_SOCS[1]] or points
     for index, way in enumerate(WAYS):
@@ -62,18 +68,19 @@ def _describe_change(vehicle: Vehicle, content: CellModel | TableOnly) -> str:
     limits = estimator.limits(all_horizons=False)
     before_w = status.discharge_limit_w, status.charge_limit_w
     after_w = [limits.discharge[10].power_w, limits.charge[10].power_w]
-    if isinstance(content, TableOnly) and (table := pack.cell.sop):  # it changes only the direction that it gives
+    if isinstance(content, TableOnly) and (table := pack.cell.sop):  # a table changes only the directions that it has
         is_given = (any(point.power_w(way) is not None for point in table.youngest) for way in WAYS)
         after_w = [new if given else old for new, old, given in zip(after_w, before_w, is_given, strict=True)]
     falls = any(after < (1 - NOTABLE_FALL) * before for before, after in zip(before_w, after_w, strict=True))
     return (
         f"{label(vehicle)}, at {status.soc:.0%} and {cell_c:.0f} °C, may now give {before_w[0] / 1000:,.0f} kW and "
         f"take {before_w[1] / 1000:,.0f} kW. By this version it would be about {after_w[0] / 1000:,.0f} kW and "
-        f"{after_w[1] / 1000:,.0f} kW.{' That is much less, and may hold at once.' * falls}"
+        f"{after_w[1] / 1000:,.0f} kW.{' That is much less, and may apply at once.' * falls}"
     )
 
 
 def limit_changes(vehicles: Sequence[Vehicle], content: CellModel | TableOnly) -> Iterator[str]:
+    """Describe how the power limits of the first few vehicles would change, and count the other vehicles."""
     heard = [one for one in vehicles if one.report.status and (one.description or {}).get("new_capacity_ah")]
     yield from (_describe_change(vehicle, content) for vehicle in heard[:PREVIEWED])
     if others := len(vehicles) - len(heard[:PREVIEWED]):

@@ -1,4 +1,4 @@
-"""Which batteries stand out from their type, and in what."""
+"""Finding the batteries that are markedly worse than the others of their vehicle type."""
 
 from collections.abc import Callable, Mapping
 from statistics import median
@@ -6,22 +6,24 @@ from typing import NamedTuple
 
 from cellward_cloud.fleet.health import Health
 
-LEAST_PEERS = 4
+LEAST_PEERS = 4  # the fewest vehicles among which an indicator is compared
 STANDS_OUT = 3.0  # robust standard deviations
-MAD_TO_DEVIATION = 1.4826
+MAD_TO_DEVIATION = 1.4826  # turns a median absolute deviation into a standard deviation, for normal data
 
 
 class Indicator(NamedTuple):
+    """A figure by which batteries are compared."""
+
     value: Callable[[Health], float | None]
-    """Larger is worse."""
+    """The figure of one battery, signed so that larger is worse. None if it is not known."""
     least_deviation: Callable[[Health], float]
-    """A uniform fleet must not make a trifle stand out."""
+    """A floor on the standard deviation, so that a trifle does not stand out in a uniform fleet."""
     describe: Callable[[float, float], str]
-    """Of its value and its type's."""
+    """Makes a sentence from the battery's value and its type's median."""
 
 
 INDICATORS = (
-    # Packs of one type differ in age, so a low health says less than the other signs.
+    # Packs of one type differ in age, so a low health says less than the other indicators.
     Indicator(
         lambda one: -one.health if one.measured else None,
         lambda _: 0.05,
@@ -39,7 +41,7 @@ INDICATORS = (
     ),
     Indicator(
         lambda one: one.spread_v,
-        lambda one: max(0.002, 0.15 * (one.spread_v or 0)),  # a sensor's steps, and what a duty's load changes
+        lambda one: max(0.002, 0.15 * (one.spread_v or 0)),  # sensor resolution, and differences in load
         lambda own, usual: f"In service its cells are {1000 * own:.0f} mV apart, and its type's {1000 * usual:.0f} mV.",
     ),
     Indicator(
@@ -56,9 +58,10 @@ INDICATORS = (
 
 
 def rank(of_a_type: Mapping[str, Health]) -> dict[str, tuple[float | None, list[str]]]:
-    """For each vehicle, by how many deviations its worst sign exceeds its type's, and the signs that stand out.
+    """For each vehicle of one type, return its worst score, and a sentence for each indicator that stands out.
 
-    The first is None where too few vehicles have any sign in common with it.
+    A score is the number of robust standard deviations above the type's median. It is None for a vehicle that has no
+    indicator in common with enough others.
     """
     excesses: dict[str, list[tuple[float, str]]] = {name: [] for name in of_a_type}
     for indicator in INDICATORS:

@@ -1,4 +1,4 @@
-"""Rolling old statuses up into days, and expiring what is past keeping. Calibrations and the audit log stay."""
+"""Replacing old statuses by daily means, and deleting expired data. Calibrations and the audit log are kept."""
 
 import math
 from collections.abc import Sequence
@@ -28,12 +28,14 @@ from cellward_cloud.storage.schema import (
     Vehicle,
 )
 
-KEPT_FORECASTS_S = KEPT_REPLACED_S = 100 * DAY_S
+KEPT_FORECASTS_S = 100 * DAY_S  # the evening predictions of duties
+KEPT_REPLACED_S = 100 * DAY_S  # a replaced roster or calendar, so that its import can be undone
 VEHICLES_AT_ONCE = 50
 
 
 def _roll_up(session: Session, vehicles: Sequence[str], before: float) -> None:
-    if session.get_bind().dialect.name == "postgresql":  # a row that arrives now must be in both, or neither
+    """Replace these vehicles' statuses before `before` by one mean for each UTC day."""
+    if session.get_bind().dialect.name == "postgresql":  # the insert and the delete must see the same rows
         session.connection().exec_driver_sql("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ")
     old = (Telemetry.vehicle.in_(vehicles), Telemetry.at < before, Telemetry.rolled_up.is_(None))
     days = select(bucket_of(0, DAY_S), Telemetry.vehicle, func.count().label("rolled_up"), *means()).where(*old)
@@ -60,7 +62,7 @@ def _expire(session: Session, vehicles: Sequence[str], now: float, keep_from: fl
 
 
 def tidy(database: Database, now: float, detail_days: float, keep_days: float, sample_days: float = math.inf) -> None:
-    """In small transactions, beside ingest."""
+    """Apply the retention periods, in small transactions so that ingest can go on meanwhile."""
     keep_from = now - keep_days * DAY_S
 
     def work(vehicles: Sequence[str]) -> None:

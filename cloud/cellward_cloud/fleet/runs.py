@@ -1,4 +1,4 @@
-"""A calibration as it ran, from what the vehicle reported."""
+"""The phases, expected end and result of a calibration, from what the vehicle has reported."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -9,21 +9,24 @@ from sqlalchemy.orm import Session
 from cellward.messages import Description, Measurement
 from cellward_cloud.storage.schema import Booking, Telemetry, Vehicle
 
+# The phases of recovery, which make the vehicle ready again.
 RETURNING = ("level", "equalise", "join", "recharge", "release")
 MOST_PHASES = 200
-RIGHT_WITHIN = 0.005
+RIGHT_WITHIN = 0.005  # a displayed SOC with a smaller error is called right
 
 
 class PhaseRun(NamedTuple):
+    """One phase of a calibration, as the vehicle went through it."""
+
     phase: str
     start: float
     end: float
     soc: float
-    """What the vehicle showed at its end."""
+    """The displayed SOC at the end of the phase, or the estimate if the vehicle displays none."""
 
 
 def reported_phases(session: Session, booking: Booking, until: float) -> list[PhaseRun]:
-    """The vehicle sends a status with each new phase."""
+    """Reconstruct a booking's phases from the stored statuses. The vehicle sends one with each new phase."""
     within = (
         Telemetry.vehicle == booking.vehicle,
         Telemetry.at.between(min(booking.start, booking.started_at or until), until),
@@ -42,17 +45,19 @@ def reported_phases(session: Session, booking: Booking, until: float) -> list[Ph
 
 
 def phases_of(session: Session, booking: Booking, now: float) -> list[PhaseRun]:
+    """A booking's phases: from the statuses while it runs, and from its record afterwards."""
     if booking.state == "running":
         return reported_phases(session, booking, now)
     return [PhaseRun(*phase) for phase in (booking.record or {}).get("phases", ())]
 
 
 def is_returning(booking: Booking, vehicle: Vehicle) -> bool:
+    """Whether the calibration is in its recovery phases."""
     return booking.state == "running" and (vehicle.report.status or {}).get("phase") in RETURNING
 
 
 def expected_end(booking: Booking, vehicle: Vehicle, now: float) -> float | None:
-    """While it recharges, by the power that it gets. Before that, by the plan's worst case."""
+    """When a running calibration should end: in recovery by its charging power, and before that by the worst case."""
     status = vehicle.report.status
     if booking.state != "running" or not (status and vehicle.description):
         return None
@@ -75,7 +80,7 @@ def _describe_measurement(found: Measurement, names_the_pack: bool, is_full: boo
 
 
 def result_of(booking: Booking) -> Iterator[str]:
-    """Of one that has ended."""
+    """Yield the sentences that tell an operator the result of a booking that has ended."""
     record = booking.record or {}
     found = [Measurement.model_validate(one) for one in record.get("measurements", ())]
     if not booking.by_depot:

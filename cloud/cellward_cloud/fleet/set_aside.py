@@ -1,4 +1,4 @@
-"""Messages that cannot be used are kept for a look, and a sender that floods us is held to a rate."""
+"""Keeping unusable messages for inspection, and limiting the rate of a sender that floods the service."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -10,7 +10,7 @@ from sqlalchemy.orm import Session
 from cellward_cloud.storage.schema import SetAside
 
 KEPT_CONTENT_BYTES = 8000
-TRACKED_SENDERS = 200_000
+TRACKED_SENDERS = 200_000  # bounds a throttle's memory; at this number it forgets them all
 
 Kind = Literal[
     "malformed", "oversized", "too_deep", "too_frequent", "unknown_vehicle", "later_version", "wrong_clock", "bad_event"
@@ -18,6 +18,8 @@ Kind = Literal[
 
 
 class Refusal(NamedTuple):
+    """A message or event that cannot be used, with the reason."""
+
     vehicle: str
     kind: Kind
     reason: str
@@ -41,7 +43,7 @@ def set_aside(session: Session, refusals: Sequence[Refusal], now: float) -> None
 
 @dataclass
 class Throttle:
-    """A token bucket for each key, kept as the time at which it is full again."""
+    """A rate limiter with a token bucket for each key. A bucket is stored as the time at which it is full again."""
 
     per_s: float
     burst: float

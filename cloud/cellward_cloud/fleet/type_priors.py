@@ -1,4 +1,4 @@
-"""Pooling what the vehicles of a type have learned, and telling each of them."""
+"""Pooling what the vehicles of a type have learned into a prior for the others of that type."""
 
 from collections import defaultdict
 
@@ -11,7 +11,10 @@ from cellward_cloud.storage.schema import Vehicle
 
 
 def pool_types(session: Session, now: float) -> None:
-    """Across depots. Vehicles whose profile names no type may have any cells, and share nothing."""
+    """Update each vehicle's type prior, from the vehicles of its type and cell model in all depots.
+
+    Vehicles whose profile names no type may have any cells, so they are left out.
+    """
     named = Vehicle.type != "default", Vehicle.description.is_not(None), Vehicle.retired_at.is_(None)
     by_type: dict[tuple[str, str | None], list[Vehicle]] = defaultdict(list)
     for vehicle in session.scalars(select(Vehicle).where(*named)):
@@ -21,7 +24,7 @@ def pool_types(session: Session, now: float) -> None:
         reports = [report for report in map(TypePrior.model_validate, filter(None, learned)) if report.model == digest]
         prior = pooled(reports).model_dump(mode="json") if reports else None
         for vehicle in vehicles:
-            # One that has measured its own capacity has no use for it.
+            # A vehicle that has measured its own capacity needs no prior.
             wanted = None if (vehicle.description or {}).get("learned") else prior
             if vehicle.type_prior != wanted:
                 vehicle.type_prior = wanted

@@ -1,4 +1,4 @@
-"""What happens to a vehicle over the years: it is renamed, merged or retired."""
+"""Renaming, merging, retiring and removing vehicles. A twin is a second entry for the same physical vehicle."""
 
 from typing import Any
 
@@ -13,7 +13,9 @@ from cellward_cloud.storage.names import sort_key, spelling_key
 from cellward_cloud.storage.schema import Alert, Alias, Booking, Depot, Report, Rollout, Summary, Trip, Vehicle
 
 _UNTRACKED = {"synchronize_session": False}
+# The tables whose rows a merge gives to the kept vehicle.
 _MOVED: tuple[Any, ...] = (schema.Period, schema.Source, schema.Telemetry, schema.PastPack, Alias, Alert, Booking)
+# Likewise, except for rows whose key the kept vehicle already has.
 _MOVED_UNLESS_KNOWN: tuple[Any, ...] = (
     Trip,
     schema.Charge,
@@ -24,17 +26,18 @@ _MOVED_UNLESS_KNOWN: tuple[Any, ...] = (
 
 
 def label(vehicle: Vehicle) -> str:
+    """The name under which the vehicle is shown."""
     return vehicle.display_name or vehicle.id
 
 
 def forget_summary(session: Session, vehicle: Vehicle) -> None:
-    """Its past has changed."""
+    """Drop the vehicle's cached history and verdict, after its past records have changed."""
     session.execute(delete(Summary).where(Summary.vehicle == vehicle.id))
     vehicle.judged_until = 0.0
 
 
 def relearn(session: Session, depot: str) -> None:
-    """The depot's past trips have changed, so its forecast is trained anew."""
+    """Have the depot's forecast trained again, after its past trips have changed."""
     session.execute(update(Depot).where(Depot.id == depot).values(trained_until=None, training_tried_at=0.0))
 
 
@@ -48,7 +51,7 @@ def rename(session: Session, vehicle: Vehicle, name: str | None) -> None:
 
 
 def retire(session: Session, vehicle: Vehicle, now: float, who: str) -> None:
-    """Its history stays."""
+    """Take a vehicle out of service and withdraw its booking. Its history is kept."""
     if vehicle.retired_at:
         raise ConflictError(f"{label(vehicle)} is already retired.")
     bookings.withdraw_open(session, vehicle, now, who, "The vehicle was retired.")
@@ -56,13 +59,14 @@ def retire(session: Session, vehicle: Vehicle, now: float, who: str) -> None:
 
 
 def put_back(vehicle: Vehicle) -> None:
+    """Return a retired vehicle to service."""
     if not vehicle.retired_at:
         raise ConflictError(f"{label(vehicle)} is not retired.")
     vehicle.retired_at, vehicle.judged_until = None, 0.0
 
 
 def remove_trips(session: Session, vehicle: Vehicle, start: float, end: float) -> int:
-    """Those that begin in this time."""
+    """Delete the vehicle's trips that begin between `start` and `end`, and return their number."""
     found = delete(Trip).where(Trip.vehicle == vehicle.id, Trip.start >= start, Trip.start <= end)
     count = len(session.scalars(found.returning(Trip.start)).all())
     forget_summary(session, vehicle)
@@ -86,7 +90,7 @@ def _refuse_merge(session: Session, twin: Vehicle, kept: Vehicle) -> None:
 
 
 def merge(session: Session, twin: Vehicle, kept: Vehicle) -> None:
-    """`kept` takes over the history, and `twin` becomes a spelling of it. Where both have a record, `kept`'s stays."""
+    """Move the history of `twin` to `kept`, and make its name an alias. Where both have a record, `kept`'s stays."""
     _refuse_merge(session, twin, kept)
     kept.first_seen = min(kept.first_seen, twin.first_seen) if twin.report.last_contact else kept.first_seen
     kept.pack = kept.pack or twin.pack
@@ -113,14 +117,14 @@ def merge(session: Session, twin: Vehicle, kept: Vehicle) -> None:
 
 
 def remove(session: Session, vehicle: Vehicle) -> None:
-    """One that has no history, or no longer."""
+    """Delete a vehicle that has no trips, telemetry or bookings left."""
     for table in (Summary, Alias, Alert, schema.PastPack, schema.DutyForecast, Report):
         session.execute(delete(table).where(table.vehicle == vehicle.id))
     session.execute(delete(Vehicle).where(Vehicle.id == vehicle.id))
 
 
 def adopt_twins(session: Session, vehicle: Vehicle) -> None:
-    """Take over what was imported, before the agent first reported, under another spelling of its name."""
+    """Merge into a newly reporting vehicle any that were imported earlier under another spelling of its name."""
     has_no_agent = Vehicle.description.is_(None) | Report.silent_after_s.is_not(None)
     unheard = select(Vehicle.id).join(Report).where(has_no_agent, Vehicle.certificate_expires.is_(None))
     alike = (Vehicle.sort_key == sort_key(vehicle.id)) | Vehicle.display_name.is_not(None)

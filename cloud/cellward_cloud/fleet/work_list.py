@@ -1,4 +1,4 @@
-"""The full charges that people must see to, because no charging system does."""
+"""The night shift's work list: the booked full charges that people must see to, because no charging system does."""
 
 from collections.abc import Sequence
 
@@ -11,12 +11,15 @@ from cellward_cloud.notify.events import announce
 from cellward_cloud.storage.schema import Booking, BookingStep, ChargingLink, Plug, Report, Vehicle
 
 APPROVED = ("approved", "accepted", "running")
-LISTED_AHEAD_S, LISTED_AFTER_S = 36 * 3600.0, 6 * 3600.0  # afterwards, for whoever sets the limit back
-OTHER_REQUEST_MATTERS_S = 12 * 3600.0  # before the start; a system that holds the bus then will hold it that night
-LINK_DOWN_MATTERS_S, TAKEN_WITHIN_S = 3600.0, 600.0
-RAISED_EARLY_S = 12 * 3600.0
-BALANCING_BEGINS_WITHIN_S = 600.0
-ASKED_WITHIN_S = 120.0  # of the start; only a later report can show the request
+LISTED_AHEAD_S = 36 * 3600.0  # how long before its window a booking is listed
+LISTED_AFTER_S = 6 * 3600.0  # how long it stays listed afterwards, for whoever sets the charge limit back
+# From this long before the start, another system's request for the vehicle is expected to last the night.
+OTHER_REQUEST_MATTERS_S = 12 * 3600.0
+LINK_DOWN_MATTERS_S = 3600.0  # from this long before the start, a link that is down puts a booking on the list
+TAKEN_WITHIN_S = 600.0  # by this long after the start, the charging system must have accepted the request
+RAISED_EARLY_S = 12 * 3600.0  # the charge limit may be raised this long before the start
+BALANCING_BEGINS_WITHIN_S = 600.0  # cells that are not balancing this long after a full charge will not begin to
+ASKED_WITHIN_S = 120.0  # the request is sent within this time of the start, so only a later report can show it
 NO_LINK = "No charging system was linked when it was booked."
 CAPACITY_TEST = "It is a capacity test, which begins with a rest near empty."
 WHO = "the charging link"
@@ -27,18 +30,25 @@ def is_to_do(booking: Booking) -> bool:
 
 
 def listed(session: Session, depot: str, now: float) -> Sequence[Booking]:
-    """What was ever approved stays listed, since the limit may have been raised for it."""
+    """The depot's full charges for the work list.
+
+    One that was ever approved stays listed, even if cancelled, because its vehicle's charge limit may have been raised
+    and must be set back.
+    """
     was_approved = select(BookingStep.id).where(BookingStep.booking == Booking.id, BookingStep.state.in_(APPROVED))
     near = Booking.ready_by > now - LISTED_AFTER_S, Booking.start < now + LISTED_AHEAD_S
     query = select(Booking).where(Booking.depot == depot, Booking.by_depot, *near, was_approved.exists())
     found = session.scalars(query.order_by(Booking.start, Booking.vehicle)).all()
-    # An order to set a limit back must not undo the one to raise it for a booking that is under way, or soon will be.
+    # Hide an ended booking if its vehicle has another one soon, so that nobody sets back a limit that must stay raised.
     raised = {one.vehicle for one in found if is_to_do(one) and one.by_hand and one.start < now + RAISED_EARLY_S}
     return [one for one in found if is_to_do(one) or one.vehicle not in raised]
 
 
 def to_plug_in(session: Session, depot: str, now: float) -> Sequence[Booking]:
-    """Those of the vehicles that take commands, and are charged by a plug. A stopped one has yet to recharge."""
+    """The coming bookings of vehicles that calibrate themselves, and must be plugged in for that.
+
+    A running one counts even after a stop, since it has yet to recharge.
+    """
     has_a_plug = Vehicle.description[("abilities", "charge_source")].as_string() == "plug"
     is_wanted = (Booking.state == "running") | (Booking.state.in_(APPROVED) & ~Booking.stop_requested)
     own = Booking.depot == depot, ~Booking.by_depot, is_wanted, has_a_plug
@@ -47,6 +57,7 @@ def to_plug_in(session: Session, depot: str, now: float) -> Sequence[Booking]:
 
 
 def balance_s(booking: Booking) -> float:
+    """The time that the booking allows for the cells to balance."""
     return float(sum(stage["worst_s"] for stage in booking.stages if stage["name"] == "balance"))
 
 
@@ -55,7 +66,11 @@ def _full_at(booking: Booking) -> float | None:
 
 
 def plugged_until(booking: Booking) -> float:
-    """One that is done, perhaps long before its window, has only to balance. A set time stands in for evidence."""
+    """Until when the vehicle must stay plugged in.
+
+    Once it is full, which may be long before its window, it only has to balance. If nothing reports on the balancing,
+    the planned time for it is used.
+    """
     if booking.balanced_at:
         return booking.balanced_at
     if (full_at := _full_at(booking)) is None or booking.seen_balancing:
@@ -64,7 +79,7 @@ def plugged_until(booking: Booking) -> float:
 
 
 def _follow_balancing(session: Session, booking: Booking, now: float) -> None:
-    """By the vehicle's latest word, or else the charging system's."""
+    """Note when the cells finish balancing, by the vehicle's status or else by the charging system's report."""
     status, link = session.get_one(Report, booking.vehicle).status or {}, session.get(ChargingLink, booking.depot)
     plug = session.get(Plug, (booking.depot, booking.vehicle))
     if status.get("balancing") is not None:
@@ -73,7 +88,7 @@ def _follow_balancing(session: Session, booking: Booking, now: float) -> None:
         balancing, reported_at = plug.balancing, link.heard_at
     else:
         return
-    if (full_at := _full_at(booking)) is None or reported_at < full_at:  # some balance all through a charge
+    if (full_at := _full_at(booking)) is None or reported_at < full_at:  # some BMSs balance all through a charge
         return
     booking.seen_balancing |= balancing
     if not balancing and (booking.seen_balancing or reported_at > full_at + BALANCING_BEGINS_WITHIN_S):
@@ -82,10 +97,12 @@ def _follow_balancing(session: Session, booking: Booking, now: float) -> None:
 
 
 def log(session: Session, booking: Booking, now: float, what: str) -> None:
+    """Add an entry to the booking's history in the name of the charging link."""
     log_step(session, booking, now, WHO, what)
 
 
 def hand_over(session: Session, booking: Booking, now: float, why: str) -> None:
+    """Put an approved booking on the night shift's list, unless it is there already."""
     if booking.by_hand is None and is_to_do(booking):
         booking.by_hand = why
         log(session, booking, now, f"On the night shift's list. {why}")
@@ -93,6 +110,7 @@ def hand_over(session: Session, booking: Booking, now: float, why: str) -> None:
 
 
 def _why_by_hand(booking: Booking, link: ChargingLink | None, plug: Plug | None, now: float) -> str | None:
+    """Why the charging system cannot be relied on for this booking, or None while it can."""
     if booking.measure_capacity:
         return CAPACITY_TEST
     if link is None:
@@ -115,6 +133,7 @@ def _why_by_hand(booking: Booking, link: ChargingLink | None, plug: Plug | None,
 
 
 def watch(session: Session, now: float) -> None:
+    """Hand the full charges that need it over to the night shift, and follow the balancing of finished ones."""
     waiting = select(Booking).where(Booking.by_depot, Booking.state.in_(APPROVED), Booking.by_hand.is_(None))
     for booking in session.scalars(waiting.where(Booking.ready_by > now)).all():
         link, plug = session.get(ChargingLink, booking.depot), session.get(Plug, (booking.depot, booking.vehicle))

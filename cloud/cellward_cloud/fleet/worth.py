@@ -1,4 +1,4 @@
-"""What Cellward has done for a depot each month, from the calibrations' records and the anchors alone."""
+"""What Cellward has done for a depot each month, computed only from calibration records and reference points."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -13,27 +13,35 @@ from cellward.messages import Description, Measurement
 from cellward_cloud.fleet.depots import Rules
 from cellward_cloud.storage.schema import Booking, Json, ReferencePoint, Vehicle
 
-LEAST_POINTS = 2
+LEAST_POINTS = 2  # the reference points that a vehicle needs in a month to count towards `reserve_kwh`
 
 
 class Month(BaseModel):
+    """A depot's calibrations in one month, with their cost and benefit."""
+
     month: str
-    """As 2026-03, in the depot's time."""
+    """The month in the depot's time, like 2026-03."""
     calibrations: int = 0
     stopped: int = 0
     error_removed: float | None = None
-    """The mean error of the BMSs that were corrected, just before."""
+    """The mean error of the displayed SOC just before the calibrations that corrected it, as a fraction."""
     burned_kwh: float = 0.0
+    """The energy that calibrations dissipated."""
     cost: float = 0.0
-    """At today's price."""
+    """The cost of that energy at today's price."""
     reserve_kwh: float | None = None
-    """Summed over the vehicles: the most by which the BMS was too high at an anchor, less the most by which our
-    estimate lay above the low end of its interval or above the truth. None without anchors."""
+    """The safety reserve that planning with Cellward's SOC would release, summed over the vehicles.
+
+    For each, it is the BMS's largest overstatement at a reference point, less the largest margin that Cellward's
+    estimate needed: down to the low end of its interval, or to the measured SOC. None if no vehicle has enough
+    reference points.
+    """
     reserve_vehicles: int = 0
-    """Those with enough anchors to count."""
+    """The number of vehicles in that sum."""
 
 
 def _error_removed(record: Json) -> float | None:
+    """The mean error of the packs' displayed SOC that a calibration found, or None if it did not correct the BMS."""
     if record.get("bms_corrected") is False or "BMS was not told" in record["reason"]:
         return None
     latest_first = map(Measurement.model_validate, reversed(record["measurements"]))
@@ -69,7 +77,7 @@ def _add_reserve(session: Session, depot: str, month: Month, start: float, end: 
 
 
 def months(session: Session, depot: str, rules: Rules, count: int, now: float) -> list[Month]:
-    """Latest first, back to the one in which the depot's first vehicle was seen."""
+    """The figures of up to `count` months, latest first, going back to when the depot's first vehicle was seen."""
     kwh, first_seen = defaultdict[str, float](float), now
     members = select(Vehicle.id, Vehicle.first_seen, Vehicle.description).where(Vehicle.depot == depot)
     for name, seen_at, described in session.execute(members.where(Vehicle.description.is_not(None))):

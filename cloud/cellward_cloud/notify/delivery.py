@@ -1,4 +1,4 @@
-"""Sending notifications, in order for each webhook, signed as the Standard Webhooks specification says."""
+"""Sending queued events to webhooks, in order for each, and signed as the Standard Webhooks specification says."""
 
 import asyncio
 import base64
@@ -23,9 +23,12 @@ from cellward_cloud.storage.isolation import passed_over_if_bad
 from cellward_cloud.storage.schema import Notification, Webhook
 
 ANSWER_WITHIN_S = 10.0
-FIRST_RETRY_S, LONGEST_RETRY_S, GIVE_UP_S = 10.0, 1800.0, 3 * 86400.0
-REFUSAL_STATUSES, MAX_REFUSED_TRIES = (400, 409, 413, 422), 3  # it holds up the rest
-LONGEST_ASKED_WAIT_S = 86400.0
+FIRST_RETRY_S = 10.0
+LONGEST_RETRY_S = 1800.0
+GIVE_UP_S = 3 * 86400.0  # a failing webhook's events are dropped at this age
+REFUSAL_STATUSES = (400, 409, 413, 422)  # the receiver objects to the event itself, so retrying is unlikely to help
+MAX_REFUSED_TRIES = 3  # a refused event is then dropped, so that it does not block the later ones
+LONGEST_ASKED_WAIT_S = 86400.0  # the cap on a receiver's Retry-After
 BATCH_SIZE = 200
 SECRET_PREFIX = "whsec_"
 
@@ -53,7 +56,7 @@ class Failure(NamedTuple):
 
 
 def _retry_after_s(header: str, now: float) -> float:
-    """It is a number of seconds, or a date."""
+    """The wait that a Retry-After header asks for. The header is a number of seconds, or a date."""
     try:
         wait_s = float(int(header)) if header.isdigit() else parsedate_to_datetime(header).timestamp() - now
     except (ValueError, OverflowError):
@@ -82,7 +85,7 @@ async def _send(client: httpx.AsyncClient, hook: Webhook, notification: Notifica
 
 
 class Senders:
-    """A thread for each webhook that has notifications, so that a slow one delays no other."""
+    """Runs a thread for each webhook that has queued events, so that a slow webhook delays no other."""
 
     def __init__(self, database: Database, clock: Callable[[], float]) -> None:
         self._database, self._clock = database, clock
@@ -123,7 +126,7 @@ class Senders:
 
 
 def _record(database: Database, notification: Notification, failure: Failure | None, now: float) -> bool:
-    """True if the next one may follow."""
+    """Store the outcome of one delivery, and return whether the webhook's next event may be sent."""
     with database.write() as session:
         if (hook := session.get(Webhook, notification.webhook)) is None:
             return False
@@ -139,7 +142,7 @@ def _record(database: Database, notification: Notification, failure: Failure | N
         if failure is None:
             session.execute(own.where(Notification.id == notification.id))
             return True
-        log.warning("Webhook %d was not told. %s", hook.id, failure.text)
+        log.warning("A notification to webhook %d has failed. %s", hook.id, failure.text)
         backoff_s = min(FIRST_RETRY_S * 2 ** min(hook.failures - 1, 20), LONGEST_RETRY_S)
         hook.retry_at = now + max(backoff_s, failure.retry_after_s)
         if dropped := session.scalars(own.where(Notification.at < now - GIVE_UP_S).returning(Notification.id)).all():

@@ -1,4 +1,4 @@
-"""What a webhook can be told."""
+"""The events that webhooks can subscribe to, and queueing them."""
 
 import json
 import uuid
@@ -26,7 +26,7 @@ EventType = Literal[
     "alert.cleared",
     "verdict.changed",
 ]
-NEVER = 1e12  # the next try of a webhook that has said that it is gone
+NEVER = 1e12  # the `retry_at` of a webhook that has answered 410 Gone
 _ON_ENTERING: dict[State, tuple[EventType, ...]] = {
     "approved": ("booking.scheduled",),
     "running": ("booking.started",),
@@ -55,6 +55,7 @@ def iso(instant: float) -> str:
 
 
 def queue(session: Session, hook: Webhook, event: str, data: Json, now: float) -> None:
+    """Queue an event for one webhook, unless that has answered 410 Gone."""
     if hook.retry_at >= NEVER:
         return
     body = json.dumps({"type": event, "timestamp": iso(now), "data": data})
@@ -62,7 +63,8 @@ def queue(session: Session, hook: Webhook, event: str, data: Json, now: float) -
 
 
 def emit(session: Session, event: EventType, data: Json, now: float) -> None:
-    if "webhooks" not in session.info:  # once per transaction: a planner's may have thousands of events
+    """Queue an event for every webhook that subscribes to it and to the depot `data["depot"]`."""
+    if "webhooks" not in session.info:  # read once per transaction, since a round of planning may emit thousands
         session.info["webhooks"] = session.scalars(select(Webhook)).all()
     for hook in session.info["webhooks"]:
         if event in hook.events and hook.depot in (None, data["depot"]):
@@ -70,6 +72,7 @@ def emit(session: Session, event: EventType, data: Json, now: float) -> None:
 
 
 def announce(session: Session, event: EventType, booking: Booking, now: float) -> None:
+    """Emit an event about a booking."""
     times = {"start": iso(booking.start), "ready_by": iso(booking.ready_by)}
     fields = {name: getattr(booking, name) for name in _BOOKING_FIELDS} | {
         "recharge_kwh": round(booking.recharge_kwh, 1)
@@ -79,5 +82,6 @@ def announce(session: Session, event: EventType, booking: Booking, now: float) -
 
 
 def announce_step(session: Session, booking: Booking, now: float) -> None:
+    """Emit the events for the state that a booking has just entered."""
     for event in _ON_ENTERING.get(booking.state, ()):
         announce(session, event, booking, now)

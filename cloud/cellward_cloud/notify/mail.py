@@ -1,4 +1,4 @@
-"""E-mail over SMTP, from a queue that outlasts a server that is down."""
+"""Sending e-mail over SMTP, from a queue in the database that keeps mails while the server is down."""
 
 import logging
 import smtplib
@@ -23,10 +23,13 @@ from cellward_cloud.storage.database import Database
 from cellward_cloud.storage.schema import Mail, Recipient, Secret
 
 ANSWER_WITHIN_S = 15.0
-FIRST_RETRY_S, LONGEST_RETRY_S, GIVE_UP_S = 10.0, 600.0, 3 * 86400.0
-BATCH_SIZE, MAX_SEPARATE_MAILS = 500, 5  # of more mails that wait for one person, one is made
-SECRET_NAME = "mail"
-FIRST_FINAL_CODE = 500
+FIRST_RETRY_S = 10.0
+LONGEST_RETRY_S = 600.0
+GIVE_UP_S = 3 * 86400.0  # unsent mails are dropped at this age
+BATCH_SIZE = 500
+MAX_SEPARATE_MAILS = 5  # if more wait for one person, they are combined into one
+SECRET_NAME = "mail"  # the row of `Secret` that has the server's settings
+FIRST_FINAL_CODE = 500  # SMTP replies from this code up are permanent failures
 Address = Annotated[
     str,
     StringConstraints(
@@ -40,14 +43,28 @@ log = logging.getLogger(__name__)
 
 
 class MailServer(Strict):
+    """The SMTP server through which alerts and summaries are sent."""
+
     host: str = Field(max_length=253, pattern=r"^[A-Za-z0-9.:-]+$")
+    """The server's name or address."""
     port: int = Field(587, ge=1, le=65535)
+    """The server's TCP port."""
     security: Literal["starttls", "tls", "none"] = "starttls"
+    """How the connection is encrypted: `starttls`, `tls` or `none`. A login needs one of the first two."""
     sender: Address
+    """The address that the mails come from."""
     user: str | None = Field(None, max_length=200, pattern=r"^[ -~]+$")
+    """The user name, if the server needs a login."""
     password: str | None = Field(None, max_length=500, pattern=r"^[ -~]*$", repr=False)
+    """The password for that login, which is stored in the database.
+
+    If it is left out, the stored one is kept, unless the host changes.
+    """
     ca: str | None = Field(None, max_length=100_000)
-    """The authority that signed its certificate, as PEM. By default the machine's own are trusted."""
+    """The certificate, as PEM, of a private authority that signed the server's certificate.
+
+    By default the machine's own authorities are trusted.
+    """
 
     @field_validator("ca")
     @classmethod
@@ -70,7 +87,7 @@ def stored_server(session: Session) -> MailServer | None:
 
 
 def with_password(session: Session, server: MailServer) -> MailServer:
-    """The stored one stays if none is given, but goes to no other host than its own."""
+    """Fill in the stored password if the settings give none. It is never sent to a different host."""
     stored = stored_server(session)
     if not server.user or server.password is not None or stored is None or stored.password is None:
         return server
@@ -88,6 +105,7 @@ def queue(session: Session, recipient: Recipient, subject: str, body: str, now: 
 
 
 def queue_alert(session: Session, depot: str, subject: str, body: str, now: float) -> None:
+    """Queue a mail for everyone who wants this depot's alerts as they open and clear."""
     if "recipients" not in session.info:  # once per transaction
         session.info["recipients"] = session.scalars(select(Recipient).where(Recipient.at_once)).all()
     for recipient in session.info["recipients"]:
@@ -127,10 +145,10 @@ def _connected(server: MailServer) -> Iterator[smtplib.SMTP]:
 
 
 def _message(server: MailServer, address: str, mails: list[Mail], url: str) -> EmailMessage:
-    """Its ID stays through retries, so that a mail which was sent twice can be told."""
+    """Build one message from one or more queued mails. Its ID is the same on a retry, so a duplicate can be spotted."""
     first, message = mails[0], EmailMessage(SMTP.clone(refold_source="none"))
     subject = first.subject if len(mails) == 1 else f"{len(mails)} messages, the last: {mails[-1].subject}"
-    # Set as it is: the library would decode what looks like an encoded word in a vehicle's name, line breaks and all.
+    # The subject is set raw. The library would decode any encoded word in a vehicle's name, even into line breaks.
     subject = f"[Cellward] {' '.join(subject.split())}"
     charset = "ascii" if subject.isascii() and "=?" not in subject else "utf-8"
     message.set_raw("Subject", Header(subject, charset, header_name="Subject").encode())
@@ -152,7 +170,10 @@ def send_test(server: MailServer, address: str, url: str, now: float) -> None:
 
 
 def _waiting(session: Session, now: float) -> list[tuple[str, list[Mail]]]:
-    """In order for each recipient, whose oldest mail holds back the rest until it is due again."""
+    """The messages that are due, each as an address and the mails that it combines.
+
+    Each recipient's mails go in order, so the oldest holds back the rest until its retry is due.
+    """
     found = []
     for recipient in session.scalars(select(Recipient).where(Recipient.id.in_(select(Mail.recipient)))):
         mails = list(
@@ -165,6 +186,7 @@ def _waiting(session: Session, now: float) -> list[tuple[str, list[Mail]]]:
 
 
 def _remove(database: Database, mails: list[Mail], refusal: str | None = None) -> None:
+    """Take mails off the queue. `refusal` says why they were dropped, and is None if they were sent."""
     with database.write(alone=False) as session:
         session.execute(delete(Mail).where(Mail.id.in_([mail.id for mail in mails])))
         session.execute(update(Recipient).filter_by(id=mails[0].recipient).values(refusal=refusal))
@@ -184,6 +206,7 @@ def _postpone(database: Database, mails: list[Mail], fault: str, now: float) -> 
 
 
 def deliver(database: Database, url: str, clock: Callable[[], float]) -> None:
+    """Send the queued mails that are due. `url` is the console's, for the link at the end of each."""
     with database.read() as session:
         server, waiting = stored_server(session), _waiting(session, clock())
     failed: set[str] = set()
@@ -196,7 +219,7 @@ def deliver(database: Database, url: str, clock: Callable[[], float]) -> None:
                         if address not in failed:
                             smtp.send_message(_message(server, address, mails, url))
                             _remove(database, mails)
-                    except (smtplib.SMTPRecipientsRefused, smtplib.SMTPDataError) as error:  # the others may work
+                    except (smtplib.SMTPRecipientsRefused, smtplib.SMTPDataError) as error:  # others may still work
                         if _is_final(error):  # trying again would only hold up this person's later mails
                             log.error("A mail to %s is dropped. %s", address, _cause(error))
                             _remove(database, mails, f"The latest mail was dropped. {_cause(error)}")
@@ -205,7 +228,7 @@ def deliver(database: Database, url: str, clock: Callable[[], float]) -> None:
                             _postpone(database, mails, _cause(error), clock())
                     del waiting[0]
     except (OSError, UnicodeError) as error:
-        log.warning("%s Mails wait.", _cause(error))
+        log.warning("%s The mails stay queued.", _cause(error))
         for _, mails in waiting:
             _postpone(database, mails, _cause(error), clock())
 
