@@ -1,1 +1,1 @@
-"""When each vehicle will stand idle: `history` is cut into `features`, which the `model` learns from."""
+"""Forecasting when each vehicle will stand idle: `history` is turned into `features`, which the `model` learns from."""

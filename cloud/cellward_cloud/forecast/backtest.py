@@ -1,4 +1,4 @@
-"""The forecast replayed over a fleet's own history: each noon, with only what was known then."""
+"""Replaying the forecast over a fleet's own history, deciding at each noon with only what was known then."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -17,6 +17,8 @@ FIXED_NIGHT_BIN = 46  # 23:00
 
 @dataclass(frozen=True)
 class Proposal:
+    """A slot in which a vehicle is predicted to be idle, with the forecast chance of that."""
+
     vehicle: str
     decided_at: float
     start: float
@@ -26,15 +28,21 @@ class Proposal:
 
 @dataclass(frozen=True)
 class Score:
+    """How a set of proposals turned out."""
+
     possible: int
-    """Vehicle-days on which some slot was free."""
+    """The vehicle-days on which some slot was really free."""
     proposed: int
     free: int
+    """The proposed slots in which the vehicle stood idle throughout."""
     cut: int
+    """The proposed slots that a departure cut short."""
     by_probability: list[tuple[float, bool]]
+    """For each proposal, its forecast chance and whether its slot was free."""
 
 
 def noons(calendar: Calendar, uses: Spans, first: date) -> list[int]:
+    """The wall-clock bin of each noon from the day `first` to the end of the trips."""
     first_day = max((first - date(1970, 1, 1)).days, calendar.bin_after(uses.start.min()) // DAY_BINS)
     return [
         day * DAY_BINS + DAY_BINS // 2 for day in range(first_day, calendar.bin_after(uses.end.max()) // DAY_BINS + 1)
@@ -44,6 +52,7 @@ def noons(calendar: Calendar, uses: Spans, first: date) -> list[int]:
 def propose(
     calendar: Calendar, uses: Spans, slot_s: float, days: list[int], advance: Callable[[], None]
 ) -> list[Proposal]:
+    """At each of the noons in `days`, propose each vehicle's best acceptable slot. `advance` is called after each."""
     proposals, model, trained = [], None, 0
     for noon in days:
         now = calendar.instant(noon)
@@ -64,13 +73,17 @@ def propose(
 
 
 def fixed_nights(calendar: Calendar, uses: Spans, slot_s: float, days: list[int]) -> list[Proposal]:
+    """The baseline to compare with: a slot from 23:00 for every vehicle, every night."""
     nights = [(calendar.instant(noon), calendar.instant(noon - DAY_BINS // 2 + FIXED_NIGHT_BIN)) for noon in days]
     vehicles = np.unique(uses.vehicle).tolist()
     return [Proposal(vehicle, now, start, start + slot_s, 1.0) for vehicle in vehicles for now, start in nights]
 
 
 def score(calendar: Calendar, uses: Spans, slot_s: float, days: list[int], proposals: list[Proposal]) -> Score:
-    """Over the vehicle-days on which the vehicle had lately been used, and is still in the data afterwards."""
+    """Check proposals against the real trips.
+
+    A vehicle-day counts only if the vehicle had been used lately, and its data go on until after the slot.
+    """
     count, by_probability = Counter[str](), []
     made = {(proposal.vehicle, proposal.decided_at): proposal for proposal in proposals}
     instants = [calendar.instant(noon) for noon in days]

@@ -1,4 +1,4 @@
-"""The picture of a backtest."""
+"""The chart of a backtest: precision against coverage, and how reliable the stated chances were."""
 
 from pathlib import Path
 
@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from cellward_cloud.forecast.backtest import Score
 
-GROUPS = 6
+GROUPS = 6  # the number of points on the reliability curve
 
 
 def draw(forecast: Score, fixed_night: Score, path: Path) -> None:
@@ -30,7 +30,7 @@ def draw(forecast: Score, fixed_night: Score, path: Path) -> None:
         ylabel="Precision (%)",
         xlim=(0, 102),
         ylim=(0, 102),
-        title="Slots found, and how many held",
+        title="Slots found, and how many were free",
     )
     reliability.plot([75, 100], [75, 100], ":", color="0.4")
     reliability.set(xlabel="Stated chance (%)", ylabel="Really free (%)", title="Is the stated chance honest?")

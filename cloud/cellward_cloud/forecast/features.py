@@ -1,7 +1,8 @@
-"""What the past says of each slot that starts in the next 24 hours.
+"""The forecast's features: what the past says about each slot that starts in the next 24 hours.
 
-Most features are the share of earlier days on which the same slot was free, with those days weighted in
-different ways. Each is drawn towards the fleet's figure, which is all that a new vehicle has.
+Most are the fraction of earlier days on which the same slot was free, with those days weighted in different ways. Each
+is shrunk towards the fleet's figure, which is all that a new vehicle has. `now` is a column of the `History` grid, and
+`length` is a slot's length in bins.
 """
 
 import numpy as np
@@ -13,8 +14,8 @@ from cellward_cloud.forecast.history import History
 
 PAST_DAYS = 56
 MARGIN_BINS = 3  # a slot that was free with this much to spare on a side was safely free
-FLEET_WEIGHT_DAYS = 1.0
-FLEET_SAMPLE = 200
+FLEET_WEIGHT_DAYS = 1.0  # the fleet's figure counts as much as this many of a vehicle's own days
+FLEET_SAMPLE = 200  # the most vehicles from which the fleet's figure is computed
 FREE, NOT_BACK, CUT = 0, 1, 2
 
 Indices = NDArray[np.intp]
@@ -25,18 +26,18 @@ _FREE_LONG_TERM, _FREE_LIKE_TODAY, _FREE_ANALOGOUS, _CUT_LIKE_TODAY = 1, 2, 6, 9
 
 
 def outcomes(history: History, rows: Indices, now: int, length: int) -> Indices:
-    """What became of each slot: free, not back at its start, or cut by a departure."""
+    """What became of each slot: it was free, the vehicle was not back at its start, or a departure cut it short."""
     free_for = history.free_for[rows, now : now + DAY_BINS]
     return np.where(free_for >= length, FREE, np.where(free_for == 0, NOT_BACK, CUT))
 
 
 def _tallies(history: History, rows: Indices, now: int, length: int) -> tuple[Array, Array]:
-    """Weighted counts of past outcomes, and their weights: vehicle × figure × start."""
+    """The weighted counts of past outcomes, and the sums of their weights, each as vehicle × tally × start."""
     then = now - _AGO * DAY_BINS
     starts = (then[:, None] + _STARTS).clip(MARGIN_BINS)
     free_for = history.free_for[rows][:, starts]
     before = history.free_for[rows][:, starts - MARGIN_BINS]
-    # Days on which the vehicle was silent teach nothing, nor does a slot that has not ended yet.
+    # Leave out the days on which the vehicle was not reporting, and slots that have not ended yet.
     reporting = history.reporting[rows][:, (then - 1).clip(0)] & (then > 0)
     known = reporting[:, :, None] & (starts + length + MARGIN_BINS <= now)
     free = free_for >= length
@@ -45,7 +46,7 @@ def _tallies(history: History, rows: Indices, now: int, length: int) -> tuple[Ar
     today = (history.first_bin + now) // DAY_BINS
     off = np.array([history.calendar.is_day_off(day) for day in range(today + 1, today - PAST_DAYS - 1, -1)])
     alike = (off[2:] == off[1]) & (off[1:-1] == off[0])
-    # Days that had begun as today has are the best guide to how it will go on.
+    # The best guide is the days whose previous 12 hours of use were most like today's.
     lead_in = history.used[rows][:, (np.r_[now, then][:, None] - np.arange(1, 25)).clip(0)]
     nearness = np.exp(-np.arange(24) / 12)
     distance = (lead_in[:, 1:] != lead_in[:, :1]) @ (nearness / nearness.sum())
@@ -77,7 +78,7 @@ def _tallies(history: History, rows: Indices, now: int, length: int) -> tuple[Ar
 
 
 def features(history: History, rows: Indices, now: int, length: int) -> Array:
-    """Vehicle × start × feature, for slots of `length` bins. Only bins before `now` are looked at."""
+    """The features as an array of vehicle × start × feature. Only bins before `now` are used."""
     fleet = np.flatnonzero(history.reporting[:, now - 1])
     fleet = fleet[:: 1 + len(fleet) // FLEET_SAMPLE]
     counts, totals = _tallies(history, fleet, now, length)

@@ -20,15 +20,16 @@ from cellward_cloud.forecast.history import Flags, History
 
 TRAINING_DAYS = 365 + PAST_DAYS
 FORECAST_DAYS = PAST_DAYS + 4
-MIN_FREE_PROBABILITY = 0.86  # the least chance that a slot is free; proposals then average about 95 %
-MAX_CUT_PROBABILITY = 0.03
+MIN_FREE_PROBABILITY = 0.86  # the least chance that a proposed slot is free; proposals then average about 95 %
+MAX_CUT_PROBABILITY = 0.03  # the greatest chance that a departure cuts a proposed slot short
 CUT_PENALTY = 3.0  # a departure during a calibration is this much worse than a late return
-LENGTHS_H = (3, 4.5, 6, 9, 12, 16)
-FIRST_DAYS = 5
-LEAST_DAYS, MOST_DAYS = 20, 6000  # of one vehicle each
-FOLDS = 3
-STARTS_KEPT = 3  # one start in this many is learned from, since neighbours say the same
-CHUNK = 500
+LENGTHS_H = (3, 4.5, 6, 9, 12, 16)  # the slot lengths that the model is trained on
+FIRST_DAYS = 5  # the first days of a history give no examples, since too little precedes them
+LEAST_DAYS = 20  # the fewest examples, each one vehicle's day, that training needs
+MOST_DAYS = 6000  # a larger history is sampled down to about this many
+FOLDS = 3  # of the cross-validation, by week
+STARTS_KEPT = 3  # training uses one start in this many, since neighbouring slots are nearly the same
+CHUNK = 500  # vehicles that are forecast at a time, to bound the memory
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ def slot_bins(slot_s: float) -> int:
 
 
 def examples(history: History, since_day: int = FIRST_DAYS) -> Examples | None:
-    """Each past day is asked at noon and at one other hour, for slots of changing length."""
+    """Make training examples from each past day, as seen at noon and at one random time, with random slot lengths."""
     parts, longest = [], slot_bins(3600 * max(LENGTHS_H))
     sampled_fraction = min(1.0, MOST_DAYS / max(1, 2 * history.reporting[:, ::DAY_BINS].sum()))
     for day in range(history.first_bin // DAY_BINS + since_day, (history.first_bin + history.bins) // DAY_BINS):
@@ -63,7 +64,7 @@ def examples(history: History, since_day: int = FIRST_DAYS) -> Examples | None:
 
 
 def _chances(trees: list[HistGradientBoostingClassifier], slots: Array) -> Array:
-    """Vehicle × start × outcome."""
+    """The trees' mean probabilities before calibration, as an array of vehicle × start × outcome."""
     flat, total = slots.reshape(-1, slots.shape[-1]), np.zeros((slots.shape[0] * DAY_BINS, 3))
     for tree in trees:
         total[:, tree.classes_] += tree.predict_proba(flat)[:, : len(tree.classes_)]
@@ -71,10 +72,12 @@ def _chances(trees: list[HistGradientBoostingClassifier], slots: Array) -> Array
 
 
 def merit(free: Array, cut: Array) -> Array:
+    """The score by which slots are ranked, from their chances of being free and of being cut short."""
     return free - CUT_PENALTY * cut
 
 
 def acceptable(free: Array, cut: Array) -> Flags:
+    """Which slots are certain enough to be proposed."""
     return (free >= MIN_FREE_PROBABILITY) & (cut <= MAX_CUT_PROBABILITY)
 
 
@@ -82,8 +85,9 @@ def acceptable(free: Array, cut: Array) -> Flags:
 class Model:
     trees: list[HistGradientBoostingClassifier]
     calibrations: dict[int, LogisticRegression]
+    """For the outcomes FREE and CUT, a logistic correction of the trees' probability, if there were enough examples."""
     rests_on_holidays: bool
-    """On public holidays, in the history that it was trained on."""
+    """Whether the fleet stood still on public holidays in the training history."""
 
     def _calibrated(self, slots: Array) -> tuple[Array, Array]:
         raw = _chances(self.trees, slots)
@@ -98,7 +102,7 @@ class Model:
         return free, np.minimum(cut, 1 - free)
 
     def forecast(self, history: History, rows: Indices, slot_s: float) -> tuple[Array, Array]:
-        """For each vehicle and each of the next 48 half hours: the chances that a slot from then is free, and cut."""
+        """The chances that a slot is free and that it is cut short, for each vehicle and each of the next 48 starts."""
         free, cut = self._forecast(history, rows, slot_s)
         today = (history.first_bin + history.bins) // DAY_BINS
         if (
@@ -120,13 +124,13 @@ class Model:
         return np.concatenate([free for free, _ in found]), np.concatenate([cut for _, cut in found])
 
     def error(self, unseen: Examples) -> float:
-        """The Brier score."""
+        """The Brier score of the chance of being free, on examples that the model was not trained on."""
         with threadpool_limits(1):
             return float(np.mean((self._calibrated(unseen.features)[0] - (unseen.outcomes == FREE)) ** 2))
 
 
 def train(history: History) -> Model | None:
-    """None while the fleet has too little history."""
+    """Train a model, or return None while the fleet has too little history."""
     past = examples(history)
     if past is None or len(past.week) < LEAST_DAYS or len(np.unique(past.week)) < FOLDS:
         return None

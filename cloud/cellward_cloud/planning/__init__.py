@@ -1,1 +1,1 @@
-"""Which vehicles need care, and when they get it. `triggers` and `planner` are pure."""
+"""Deciding which vehicles need a calibration, and when they get it. `triggers` and `planner` use no database."""

@@ -1,4 +1,4 @@
-"""From a stored vehicle to its need, and to a candidate for the planner."""
+"""Assessing a stored vehicle: whether it needs a calibration, what bars one, and what the planner needs to know."""
 
 from dataclasses import asdict
 from typing import NamedTuple
@@ -23,10 +23,12 @@ from cellward_cloud.planning.triggers import Evidence, Need, find_need
 from cellward_cloud.planning.usage import Habit
 from cellward_cloud.storage.schema import Vehicle
 
-ALARM_URGENCY, COMMISSIONING_URGENCY = 9.0, 1.2
-NIGHT_COOLING_K = 6.0
-LOW_ARRIVAL_SOC = 0.3
-TRY_AGAIN_AFTER_S = 14 * 86400.0
+ALARM_URGENCY = 9.0  # above every `Need`, so that a vehicle with an alarm is listed first
+COMMISSIONING_URGENCY = 1.2
+NIGHT_COOLING_K = 6.0  # the night is assumed to be this much colder than the latest air temperature
+LOW_ARRIVAL_SOC = 0.3  # the most that a vehicle without recorded trips is assumed to have before a full charge
+TRY_AGAIN_AFTER_S = 14 * 86400.0  # the wait after a full charge at which the BMS did not correct itself
+# Faults that bar a calibration until they are repaired.
 WORKSHOP_FAULTS = {
     "bms_fault",
     "isolation_fault",
@@ -38,6 +40,8 @@ WORKSHOP_FAULTS = {
 
 
 class Care(NamedTuple):
+    """A vehicle's need of a calibration, with the reason and the urgency to show. An alarm has both, but no need."""
+
     need: Need | None = None
     reason: str | None = None
     urgency: float = 0.0
@@ -46,6 +50,7 @@ class Care(NamedTuple):
 
 
 def evidence_of(vehicle: Vehicle, status: Status, rules: Rules) -> Evidence:
+    """Collect what the triggers look at for one vehicle."""
     described = vehicle.description or {}
     by_a_charge = vehicle.shadow or not full_charges.obstacle(vehicle, rules)
     return Evidence(
@@ -64,7 +69,11 @@ def evidence_of(vehicle: Vehicle, status: Status, rules: Rules) -> Evidence:
 
 
 def capacity_test_obstacle(vehicle: Vehicle, rules: Rules) -> str | None:
-    """It takes a low point and a full charge. The depot brings a vehicle that only listens in low."""
+    """Why the vehicle's capacity cannot be tested, or None if it can.
+
+    A test takes a rest near empty and then a full charge. A listen-only vehicle needs no discharge circuit, because the
+    depot brings it in low.
+    """
     if why := full_charges.obstacle(vehicle, rules):
         return f"it ends with a full charge, and {why}"
     abilities = (vehicle.description or {}).get("abilities", {})
@@ -73,6 +82,7 @@ def capacity_test_obstacle(vehicle: Vehicle, rules: Rules) -> str | None:
 
 
 def care_of(vehicle: Vehicle, status: Status | None, rules: Rules, now: float) -> Care:
+    """Work out whether a vehicle needs a calibration, and whether anything bars booking one."""
     if vehicle.retired_at:
         return Care()
     if status is None or vehicle.description is None:
@@ -87,7 +97,7 @@ def care_of(vehicle: Vehicle, status: Status | None, rules: Rules, now: float) -
 
 
 def _with_commissioning(need: Need | None, vehicle: Vehicle, rules: Rules) -> Need | None:
-    """A need that a full charge can meet does not wait for it."""
+    """Replace the need by a commissioning run if one is due. A need that a full charge can meet goes first."""
     by_a_charge = need and not (need.capacity_only and not vehicle.shadow) and not full_charges.obstacle(vehicle, rules)
     if by_a_charge or not commissioning.is_due(vehicle):
         return need
@@ -110,6 +120,7 @@ def assess(vehicle: Vehicle, rules: Rules, now: float) -> Need | None:
 
 
 def _bar(vehicle: Vehicle, status: Status, need: Need | None, rules: Rules, now: float) -> str | None:
+    """Why no calibration may be booked for the vehicle, and what to do about it. None if one may."""
     if status.alarm:
         return f"{alarm_cause(status)} Have it repaired, and then clear the alarm."
     if why := danger(vehicle.report):
@@ -120,14 +131,15 @@ def _bar(vehicle: Vehicle, status: Status, need: Need | None, rules: Rules, now:
         return problem
     if "several_batteries" in status.faults:
         return (
-            "Its bus has more batteries than its profile. `cellward agent status` on its gateway says what to change."
+            "Its CAN bus has more batteries than its profile. "
+            "`cellward agent status` on its gateway says what to change."
         )
     if barring := trouble_codes(status, "bar"):
         return f"It reports a trouble code that bars a calibration ({barring[0]}). Have the workshop mend that first."
     if is_from_logs(vehicle.report) and is_silent(vehicle.report, now):
         return "Its data are overdue, so it is not known whether it needs a calibration. Import its latest export."
     if is_silent(vehicle.report, now) or (status.activity == "silent" and not is_from_logs(vehicle.report)):
-        return "It is not reporting, so it cannot be taken for idle. Check its gateway."
+        return "It is not reporting, so it is not known when it is idle. Check its gateway."
     if faults := WORKSHOP_FAULTS.intersection(status.faults):
         return f"It reports a fault ({', '.join(sorted(faults)).replace('_', ' ')}). Have the workshop mend that first."
     if now < vehicle.retry_after:
@@ -139,6 +151,7 @@ def _bar(vehicle: Vehicle, status: Status, need: Need | None, rules: Rules, now:
 
 
 def _listen_only_bar(vehicle: Vehicle, need: Need | None, rules: Rules, now: float) -> str | None:
+    """Why no full charge is booked for a vehicle that takes no commands, or None if one may be."""
     from_logs = is_from_logs(vehicle.report)
     if why := full_charges.obstacle(vehicle, rules):
         cause = "It has no gateway" if from_logs else "Its gateway is listen-only"
@@ -155,7 +168,7 @@ def _listen_only_bar(vehicle: Vehicle, need: Need | None, rules: Rules, now: flo
 
 
 def booking_fields(candidate: Candidate, plan: Plan) -> dict[str, object]:
-    """What a booking stores of its plan."""
+    """The columns of a `Booking` that come from its plan."""
     # Moving energy between packs takes little from the vehicle as a whole.
     lowest = min(candidate.arrival_soc) if plan.method == "transfer" else plan.lowest_soc
     battery, ends_at = candidate.situation.battery, 1.0 if plan.ends_full else candidate.situation.ready_soc
@@ -169,10 +182,11 @@ def booking_fields(candidate: Candidate, plan: Plan) -> dict[str, object]:
 
 
 def candidate(vehicle: Vehicle, need: Need, habit: Habit | None, commitments: Commitments, rules: Rules) -> Candidate:
+    """Describe a vehicle and its need for the planner."""
     description, status = Description.model_validate(vehicle.description), Status.model_validate(vehicle.report.status)
     ready_soc = description.abilities.max_soc
-    # A vehicle that could charge to the top may not be kept there. A hybrid goes to its cap: the long way up the
-    # curve teaches its estimator what it never sees in service.
+    # A vehicle that can charge to 100 % need only be left with the SOC that it normally leaves with. A hybrid is
+    # recharged to its cap, since that long charge shows its estimator a part of the OCV curve that service never does.
     if habit and ready_soc == 1:
         ready_soc = min(ready_soc, max(habit.highest_departure_soc, habit.duty_soc))
     only_full = vehicle.shadow or need.full_charge
@@ -192,8 +206,8 @@ def candidate(vehicle: Vehicle, need: Need, habit: Habit | None, commitments: Co
         measured=commissioning.has_passed(vehicle),
         load_bar=commissioning.load_bar(vehicle),
     )
-    # Of a vehicle with no habits yet, assume the worst: it needs all its charge, and comes back full if it is to be
-    # discharged, and low if it is to be charged.
+    # For a vehicle with no recorded trips, assume the worst: its duty needs all its charge, and it comes back full if
+    # it is to be discharged, and low if it is to be charged.
     unknown_soc = min(status.soc, LOW_ARRIVAL_SOC) if only_full or need.commissioning else ready_soc
     arrival_soc, duty_soc = (habit.arrival_soc, habit.duty_soc) if habit else ([unknown_soc] * 7, ready_soc)
     return Candidate(

@@ -1,4 +1,4 @@
-"""What is already fixed in a depot: known use, known downtime, and the open bookings."""
+"""What is already fixed in a depot: known duties, known downtime, and the open bookings."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -13,11 +13,11 @@ from cellward_cloud.planning.depot_load import DepotLoad
 from cellward_cloud.planning.windows import KNOWN_HORIZON_S, Span, Window
 from cellward_cloud.storage.schema import OPEN, Booking, Period, Report, Source, Trip, Vehicle
 
-IN_SERVICE_S = 14 * 86400.0
+IN_SERVICE_S = 14 * 86400.0  # a vehicle that has reported or been driven within this time is in service
 
 
 class StatedDemand(NamedTuple):
-    """What a roster says that a duty takes."""
+    """The energy or the distance that a roster states for the duty that begins at `start`."""
 
     start: float
     kwh: float | None
@@ -26,18 +26,22 @@ class StatedDemand(NamedTuple):
 
 @dataclass
 class Commitments:
-    """By vehicle; under None, the whole depot's."""
+    """A depot's known duties and downtime, by vehicle. Those under the key None apply to all its vehicles."""
 
     duties: dict[str | None, list[Span]] = field(default_factory=lambda: defaultdict(list))
     idle: dict[str | None, list[Window]] = field(default_factory=lambda: defaultdict(list))
     stated: dict[str | None, list[StatedDemand]] = field(default_factory=lambda: defaultdict(list))
 
     def of(self, vehicle: str) -> tuple[list[Window], list[Span]]:
+        """A vehicle's downtime and duties, including those of the whole depot."""
         return self.idle[vehicle] + self.idle[None], self.duties[vehicle] + self.duties[None]
 
 
 def load_commitments(session: Session, depot: str, now: float, vehicles: Sequence[str] | None = None) -> Commitments:
-    """Only a roster claims to list every duty, so only the gaps within one roster count as idle."""
+    """Read the periods of the depot's rosters and calendars, from a week ago to two weeks ahead.
+
+    The gaps between duties count as downtime only within one roster, because a calendar need not list every duty.
+    """
     commitments, rosters = Commitments(), defaultdict[tuple[str, str | None], list[Span]](list)
     query = select(
         Period.vehicle,
@@ -76,7 +80,10 @@ def open_bookings(session: Session, depot: str) -> Sequence[Booking]:
 
 
 def empty_load(session: Session, depot: str, now: float) -> DepotLoad:
-    """A vehicle that was sold, or is only a name in an old file, is no reserve."""
+    """A `DepotLoad` with no bookings.
+
+    Only vehicles in service count towards the reserve, and not one that was sold or is only a name in an old file.
+    """
     since = now - IN_SERVICE_S
     driven = select(Trip.vehicle).where(Trip.vehicle == Vehicle.id, Trip.end > since).exists()
     members = (
@@ -90,7 +97,7 @@ def empty_load(session: Session, depot: str, now: float) -> DepotLoad:
 
 
 def present_load(session: Session, depot: str, now: float, without: str = "") -> tuple[DepotLoad, set[str]]:
-    """What the open bookings take of the depot's limits, and their vehicles."""
+    """The load of the open bookings, except the one with the ID `without`, and the vehicles that have a booking."""
     load, booked = empty_load(session, depot, now), open_bookings(session, depot)
     for booking in booked:
         if booking.id != without:

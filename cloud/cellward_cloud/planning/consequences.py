@@ -13,7 +13,8 @@ from cellward_cloud.planning.verdicts.facts import gather
 from cellward_cloud.planning.verdicts.judge import Verdict, judge
 from cellward_cloud.storage.schema import Booking, BookingStep, Depot, Vehicle
 
-COMPARED, LISTED = 500, 12
+COMPARED = 500  # the most vehicles whose verdicts are compared
+LISTED = 12  # the most consequences that are shown
 READY_IN_WORDS = {
     "yes": "ready",
     "expected": "expected to be ready",
@@ -29,6 +30,7 @@ def _verdicts(session: Session, names: list[str], now: float) -> dict[str, tuple
 
 
 def _changes(before: dict[str, tuple[str, Verdict]], after: dict[str, tuple[str, Verdict]]) -> list[str]:
+    """Describe the new findings and the changes of readiness, with the bad news first."""
     worse, other = list[str](), list[str]()
     for name in (name for name in before if name in after):
         (_, was), (shown, verdict) = before[name], after[name]
@@ -51,9 +53,12 @@ def _describe_step(vehicle: Vehicle, booking: Booking, why: str) -> str:
 
 @contextmanager
 def checked(session: Session, depot: str, now: float, compare: bool, vehicle: str | None = None) -> Iterator[list[str]]:
-    """After the change, the depot's bookings are reviewed as the planner would. The list then says what follows.
+    """Wrap a change to a depot, and list its consequences.
 
-    With `compare`, it also has the verdicts that change: the one vehicle's, or those of the whole depot.
+    After the block, the depot's bookings are reviewed as the planner would, and the yielded list is filled with a
+    sentence for each that changes.
+
+    With `compare`, the list also has the verdicts that change: that of `vehicle`, or those of the whole depot.
     """
     members = select(Vehicle.id).where(Vehicle.depot == depot).order_by(Vehicle.priority.desc(), Vehicle.sort_key)
     names = [] if not compare else [vehicle] if vehicle else list(session.scalars(members.limit(COMPARED + 1)))
@@ -70,7 +75,10 @@ def checked(session: Session, depot: str, now: float, compare: bool, vehicle: st
 
 
 def of_a_booking(session: Session, booking: Booking, now: float) -> list[str]:
-    """After a decision that is only tried, in a transaction that is rolled back. A proposal is taken as approved."""
+    """Describe what a decision on a booking means for the vehicle's next duty.
+
+    A proposal is treated as approved, so call this only in a transaction that is rolled back.
+    """
     vehicle = session.get_one(Vehicle, booking.vehicle)
     sentences = [booking.risk] if booking.risk and booking.is_open else []
     when = "If it is approved" if booking.state == "proposed" else "Then"

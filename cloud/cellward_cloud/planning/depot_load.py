@@ -1,4 +1,4 @@
-"""How much of a depot's limits is taken, quarter hour by quarter hour."""
+"""How much of a depot's limits its bookings use, in each quarter of an hour."""
 
 import math
 
@@ -11,6 +11,8 @@ HORIZON_S = 12 * 86400
 
 
 class DepotLoad:
+    """The number of bookings, their charging power and the spare vehicles that they count on, over the coming days."""
+
     def __init__(self, rules: Rules, vehicles: int, now: float) -> None:
         self._rules, self._vehicles, self._first = rules, vehicles, int(now // STEP_S)
         self._count, self._power_w, self._spares = np.zeros((3, HORIZON_S // STEP_S))
@@ -20,7 +22,7 @@ class DepotLoad:
         return slice(first, max(first, math.ceil(end / STEP_S) - self._first))
 
     def take(self, start: float, end: float, charger_w: float, spare: bool) -> None:
-        """A booking counts for its whole window, since the vehicle chooses when to begin."""
+        """Add a booking. It counts for its whole window, since the vehicle chooses when to begin."""
         steps = self._steps(start, end)
         self._count[steps] += 1
         self._power_w[steps] += charger_w
@@ -30,6 +32,7 @@ class DepotLoad:
         return bool(self._spares[self._steps(start, end)].max(initial=0) < self._rules.spares)
 
     def obstacle(self, start: float, end: float, charger_w: float) -> str | None:
+        """Which of the depot's limits one more booking would exceed, in words, or None if it fits."""
         rules, steps = self._rules, self._steps(start, end)
         busy = self._count[steps].max(initial=0)
         if busy >= rules.at_once:

@@ -1,4 +1,4 @@
-"""Whether a vehicle can be charged to the top, when that is due, and with what the depot would do it."""
+"""Whether a vehicle may be charged full, when that is due, and with what power the depot would do it."""
 
 from cellward.calibration.abilities import Abilities
 from cellward.messages import Description
@@ -6,12 +6,12 @@ from cellward_cloud.fleet.depots import Rules
 from cellward_cloud.forecast.calendar import DAY_S
 from cellward_cloud.storage.schema import Vehicle
 
-# A power that was seen, or set for the depot, holds whatever the cells' temperature: the vehicle keeps them warm.
+# An observed power, or the depot's setting, is taken to apply at any temperature: the vehicle keeps its cells warm.
 _NO_COLD_DERATING = {"charge_min_c": -100.0, "charge_full_c": -99.0}
 
 
 def obstacle(vehicle: Vehicle, rules: Rules) -> str | None:
-    """What rules a full charge out for good."""
+    """Why the vehicle can never be charged full, as a clause of a sentence, or None if it can."""
     abilities = (vehicle.description or {}).get("abilities", {})
     if vehicle.type in rules.no_full_charge_types:
         return f"the depot bars full charges for the type {vehicle.type}"
@@ -23,13 +23,17 @@ def obstacle(vehicle: Vehicle, rules: Rules) -> str | None:
 
 
 def due_at(vehicle: Vehicle, rules: Rules) -> float | None:
+    """When the depot's rule next requires a full charge of the vehicle, or None if it never does."""
     if rules.full_charge_days is None or vehicle.description is None or obstacle(vehicle, rules):
         return None
     return (vehicle.full_at or vehicle.first_seen) + rules.full_charge_days * DAY_S
 
 
 def depot_charger(description: Description, rules: Rules) -> Abilities | None:
-    """By its profile, or else by the charges that were seen, or else by the depot's rule."""
+    """The vehicle's abilities, with the power at which the depot charges it, or None if that is not known.
+
+    The power comes from its profile, or else from its observed charges, or else from the depot's `charger_kw`.
+    """
     stated = description.abilities
     if stated.charge_source == "plug" and stated.charger_w:
         return stated

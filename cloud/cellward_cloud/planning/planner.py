@@ -1,4 +1,4 @@
-"""Fitting calibrations into idle time, most urgent first. Values in, values out."""
+"""Fitting calibrations into idle time, most urgent first. The planner reads neither the database nor a clock."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -24,46 +24,58 @@ from cellward_cloud.planning.windows import KNOWN_HORIZON_S, Span, Window, forec
 from cellward_cloud.storage.isolation import passed_over_if_bad
 
 URGENT_HORIZON_S = 1.5 * DAY_S  # for a need that cannot wait, a later window counts only if there is no earlier one
-SLACK_S = 3 * 3600.0  # the most of a long known downtime that is held beyond the worst case
-LEEWAY_S = MARGIN_S + 900.0  # the vehicle checks its own margin again after parking, waking and testing
-LONGEST_FULL_S = 4 * 3600  # how much earlier than need be a crowded depot may charge a vehicle full
-BROUGHT_IN_AT_SOC, NOTICE_S = 0.05, 4 * 3600.0  # for a capacity test by the depot, which must plan the duty before it
-NEGLIGIBLE_KWH, COST_STEP = 5.0, 0.5
-EXPLAINED_METHODS: tuple[Method, ...] = ("discharge", "charge")  # if no method works, the operator is told why of these
+SLACK_S = 3 * 3600.0  # the most that a booking in known downtime takes beyond its worst-case duration
+# Added to the worst case; the vehicle checks its own margin again after parking, waking and testing.
+LEEWAY_S = MARGIN_S + 900.0
+LONGEST_FULL_S = 4 * 3600  # how much earlier than needed a crowded depot may charge a vehicle full
+BROUGHT_IN_AT_SOC = 0.05  # the SOC at which the depot brings a listen-only vehicle in for a capacity test
+NOTICE_S = 4 * 3600.0  # the notice that the depot needs for that, to plan the duty before it
+NEGLIGIBLE_KWH = 5.0  # a discharge that dissipates less than this does not wait for a better night
+COST_STEP = 0.5  # costs are rounded to this many point-days, so that a trifle does not decide between options
+# If no method works, the operator is given the reasons for these two.
+EXPLAINED_METHODS: tuple[Method, ...] = ("discharge", "charge")
 SMALL_HOURS_S = 6 * 3600  # a window that starts before 06:00 belongs to the day before
-WORTH_WAITING = 0.7  # a later night is waited for if it burns less than this share of tonight's
+WORTH_WAITING = 0.7  # a later night is waited for if it dissipates less than this fraction of tonight's energy
 
-# The chances that a slot is free, and that it is cut, at each start; None for a vehicle without recent trips.
+# For each start, the chances that a slot is free and that it is cut short. None for a vehicle without recent trips.
 Chances = tuple[Array, Array] | None
+# Gives the chances for each of some vehicles, for slots of a length in seconds.
 Forecast = Callable[[Sequence[str], float], list[Chances]]
 
 
 @dataclass(frozen=True)
 class Candidate:
+    """A vehicle that needs a calibration, with all that the planner must know about it."""
+
     vehicle: str
     need: Need
     situation: Situation
-    """As it is now."""
+    """Its battery's present state. The planner replaces the SOC by the one expected in each window."""
     parked: bool
     arrival_soc: Sequence[float]
-    """What it comes back with on each weekday, Monday first."""
+    """The SOC that it comes back with on each weekday, Monday first."""
     duty_soc: float
-    """What its next duty needs."""
+    """The SOC that its next duty needs."""
     idle: Sequence[Window] = ()
     duties: Sequence[Span] = ()
     methods: Sequence[Method] = METHODS
     usual_soc: float = 0.0
-    """Where its ordinary charge ends."""
+    """The SOC at which its ordinary charge ends, or 0 if that is not known."""
     is_forecast: bool = True
-    """If not, `idle` has its usual nights too."""
+    """Whether the forecast may be used for it. If not, `idle` also has the nights between its usual duties."""
 
     @property
     def by_depot(self) -> bool:
+        """Whether the depot charges the vehicle full, because it takes no commands."""
         return self.situation.balance_s is not None
 
     @property
     def tests_capacity(self) -> bool:
-        """The depot does that by bringing the vehicle in low, so its plan is only a long charge."""
+        """Whether the booking is a capacity test.
+
+        The depot does one by bringing the vehicle in low, so that plan is only a long charge and its situation does not
+        show the test.
+        """
         return self.need.measure_capacity if self.by_depot else self.situation.measure_capacity
 
 
@@ -85,12 +97,15 @@ def at_soc(situation: Situation, soc: float) -> Situation:
 
 @dataclass
 class _Search:
+    """One candidate's search for a window, with its cached plans and forecasts."""
+
     candidate: Candidate
     plans: dict[tuple[Method, float], Plan | str] = field(default_factory=dict)
     chances: dict[float, Chances] = field(default_factory=dict)
     slots_s: set[float] = field(default_factory=set)
 
     def plan(self, method: Method, soc: float) -> Plan | str:
+        """The plan for a method from this SOC, or the reason why there is none."""
         soc = round(soc, 2)
         if (key := (method, soc)) not in self.plans:
             then = at_soc(self.candidate.situation, soc)
@@ -99,7 +114,7 @@ class _Search:
 
 
 def _slot_s(plan: Plan) -> float:
-    """Rounded up to the hour, so that vehicles share forecasts."""
+    """The idle time that a plan needs, rounded up to the hour so that vehicles can be forecast together."""
     return 3600.0 * math.ceil((plan.worst_s + LEEWAY_S) / 3600)
 
 
@@ -112,7 +127,7 @@ class Planner:
         self._starts, self._forecast = starts, forecast
 
     def plan(self, candidates: Sequence[Candidate]) -> tuple[list[Proposal], dict[str, str]]:
-        """The proposals, and for every other candidate why there is none and what would change that."""
+        """Return the proposals, and for every other candidate why there is none and what would change that."""
         ordered = sorted(candidates, key=lambda candidate: (-candidate.need.urgency, candidate.vehicle))
         searches = self._searches(ordered, self._with_reachable_goal)
         proposals, reasons = [], {}
@@ -129,6 +144,7 @@ class Planner:
         return proposals, reasons
 
     def _searches(self, candidates: Sequence[Candidate], aimed: Callable[[Candidate], Candidate]) -> list[_Search]:
+        """Start a search for each candidate, as adjusted by `aimed`, and fetch the forecasts that they need."""
         searches = []
         for candidate in candidates:
             with passed_over_if_bad(candidate.vehicle):
@@ -141,7 +157,7 @@ class Planner:
 
     @staticmethod
     def _with_reachable_goal(candidate: Candidate) -> Candidate:
-        """Capacity is measured where the vehicle can do that; elsewhere its SOC may still be worth having."""
+        """Add the capacity measurement that a need asks for, unless no method can do it and the SOC alone is of use."""
         need, wished = candidate.need, replace(candidate.situation, measure_capacity=True)
         if candidate.by_depot or not need.measure_capacity:
             return candidate
@@ -149,6 +165,7 @@ class Planner:
         return replace(candidate, situation=wished) if can or need.capacity_only else candidate
 
     def _soc_at(self, candidate: Candidate, start: float, from_arrival: bool) -> float:
+        """The SOC that the vehicle is expected to have when a window opens at `start`."""
         situation = candidate.situation
         if candidate.by_depot and candidate.tests_capacity:
             return BROUGHT_IN_AT_SOC
@@ -159,10 +176,12 @@ class Planner:
         return candidate.arrival_soc[self._calendar.local(start - SMALL_HOURS_S).weekday()]
 
     def _tonight(self, search: _Search) -> Iterator[tuple[Method, Plan | str]]:
+        """Yield each method with its plan for the SOC that the vehicle should come back with today."""
         soc = self._soc_at(search.candidate, self._now + 2 * BIN_S, from_arrival=True)
         return ((method, search.plan(method, soc)) for method in search.candidate.methods)
 
     def _ask_forecast(self, forecast: Forecast, searches: list[_Search]) -> None:
+        """Fetch the chances for all searches, with one call for each slot length."""
         asking: dict[float, list[_Search]] = {}
         for search in searches:
             for slot_s in search.slots_s:
@@ -174,6 +193,7 @@ class Planner:
                 search.chances[slot_s] = chances
 
     def _options(self, search: _Search) -> Iterator[tuple[Window, Plan]]:
+        """Yield every window, known or forecast, with each plan that fits into it."""
         candidate = search.candidate
         known = known_windows(candidate.idle, candidate.duties, self._now, KNOWN_HORIZON_S)
         for method, tonight in self._tonight(search):
@@ -187,6 +207,7 @@ class Planner:
                         yield window, plan
 
     def _within_known(self, search: _Search, method: Method, known: Window) -> Iterator[tuple[Window, Plan]]:
+        """Yield windows that start on each hour of a known downtime's first day, with slack and then without."""
         for start in range(math.ceil(known.start), math.floor(min(known.end, known.start + DAY_S)), 2 * BIN_S):
             plan = search.plan(method, self._soc_at(search.candidate, start, start < known.start + 1))
             if isinstance(plan, Plan) and (end := start + plan.worst_s + LEEWAY_S) <= known.end:
@@ -194,7 +215,7 @@ class Planner:
                     yield Window(start, min(known.end, end + slack_s), known.basis), plan
 
     def _at_the_end_of_known(self, search: _Search, method: Method, known: Window) -> Iterator[tuple[Window, Plan]]:
-        """As late as can be, and then earlier, for a crowded depot."""
+        """Yield windows for a full charge that end with a known downtime, and then earlier ones for a crowded depot."""
         plan = search.plan(method, self._soc_at(search.candidate, known.start, from_arrival=True))
         for earlier_s in range(0, LONGEST_FULL_S + 1, 2 * BIN_S):
             end = min(known.end, self._now + KNOWN_HORIZON_S) - earlier_s
@@ -203,16 +224,17 @@ class Planner:
 
     @staticmethod
     def _top_up(search: _Search, window: Window, whole: Plan) -> tuple[Window, Plan]:
-        """The whole charge fits the window. Its ordinary part is left alone, and the rest is booked at the end."""
+        """Narrow a window that fits a whole charge to the top-up at its end. The ordinary charge is not booked."""
         plan = search.plan("charge", search.candidate.usual_soc)
         plan = plan if isinstance(plan, Plan) and plan.worst_s < whole.worst_s else whole
         start = (window.end - plan.worst_s - LEEWAY_S) // BIN_S * BIN_S
         return replace(window, start=max(window.start, start)), plan
 
     def _best(self, search: _Search) -> Proposal | str:
+        """The proposal for a candidate, or the reason why there is none."""
         found, candidate = self._cheapest(search), search.candidate
         if isinstance(found, str) and candidate.tests_capacity and not candidate.need.capacity_only:
-            # A capacity test takes longer, and the SOC must not wait for a window that holds one.
+            # A capacity test takes longer, and correcting the SOC must not wait for a window that is long enough.
             plain = replace(
                 candidate,
                 need=replace(candidate.need, measure_capacity=False),
@@ -222,6 +244,11 @@ class Planner:
         return found
 
     def _cheapest(self, search: _Search) -> Proposal | str:
+        """Propose the best option within the depot's limits, or say why there is none.
+
+        Options are ranked by lateness, then cost, then method, then known downtime before the forecast, and then by
+        day.
+        """
         candidate, obstacle = search.candidate, None
         patience_s = max(URGENT_HORIZON_S, DAY_S * candidate.need.can_wait_days)
 
@@ -244,11 +271,14 @@ class Planner:
         return obstacle or self._no_window(search)
 
     def _better_night(self, search: _Search, window: Window, plan: Plan) -> str | None:
-        """The forecast sees one night only, but the weekly pattern of use says which night burns least."""
+        """Why the vehicle should wait for a night on which it dissipates much less, or None if it should not.
+
+        The forecast sees only one night, but the weekly pattern of use shows when it comes back emptier.
+        """
         if window.free is None or plan.burned_kwh < NEGLIGIBLE_KWH:
             return None
         this_day = self._calendar.local(window.start - SMALL_HOURS_S).weekday()
-        # Only ever forward within one week, so that the waiting ends.
+        # Look no further than Sunday, so that the waiting ends.
         for days in range(1, min(7 - this_day, int(search.candidate.need.can_wait_days) + 1)):
             later = search.plan(plan.method, search.candidate.arrival_soc[this_day + days])
             if isinstance(later, Plan) and later.burned_kwh < WORTH_WAITING * plan.burned_kwh:
@@ -261,6 +291,7 @@ class Planner:
         return None
 
     def _proposal(self, candidate: Candidate, window: Window, plan: Plan) -> Proposal:
+        """Make the proposal. If it may leave too little charge for a duty, it takes a spare or states a risk."""
         proposal = Proposal(candidate, window, plan, candidate.tests_capacity)
         # A rest holds the charger off, so it too can keep a vehicle below what its duty needs.
         if window.free is None or plan.method == "charge" or plan.lowest_soc >= candidate.duty_soc:
@@ -276,6 +307,7 @@ class Planner:
         return replace(proposal, risk=risk)
 
     def _no_window(self, search: _Search) -> str:
+        """Explain why no window was found, and what would change that."""
         tonight = dict(self._tonight(search))
         plans = [plan for plan in tonight.values() if isinstance(plan, Plan)]
         if not plans:
@@ -290,7 +322,8 @@ class Planner:
         if not search.candidate.is_forecast:
             return f"{needs}, and its past duties leave no such night. {remedy}"
         if self._forecast is None:
-            return f"{needs}, and the depot has under three weeks of trips to forecast from. Import its past trips. {remedy}"
+            too_few = "the depot has under three weeks of trips to forecast from"
+            return f"{needs}, and {too_few}. Import its past trips. {remedy}"
         if _slot_s(quickest) not in search.chances:
             return f"{needs}, which is longer than the forecast looks. {remedy}"
         if (chances := search.chances[_slot_s(quickest)]) is None:

@@ -1,4 +1,4 @@
-"""Whether a vehicle's range, as its own gauge shows it, has moved on trips that are alike."""
+"""Detecting a change in the displayed SOC that a vehicle uses per kilometre, on comparable trips."""
 
 from collections.abc import Sequence
 from itertools import groupby
@@ -12,15 +12,19 @@ from cellward_cloud.storage.database import Database
 from cellward_cloud.storage.isolation import passed_over_if_bad
 from cellward_cloud.storage.schema import Trip, Vehicle
 
-RECENT_S, BASELINE_S = 14 * 86400.0, 120 * 86400.0
-DRIFT_AGAIN_AFTER_S = 60 * 86400.0  # a real loss of range stays after the calibration that measured it
-LEAST_KM, LEAST_SWING = 10.0, 0.05
+RECENT_S = 14 * 86400.0  # these latest trips are compared with those of the baseline before them
+BASELINE_S = 120 * 86400.0
+# Drift is ignored this long after a calibration, because a real loss of range remains.
+DRIFT_AGAIN_AFTER_S = 60 * 86400.0
+LEAST_KM = 10.0  # shorter trips, and those that use less displayed SOC than LEAST_SWING, are too noisy
+LEAST_SWING = 0.05
 LEAST_BASELINE_TRIPS, LEAST_RECENT_TRIPS = 25, 8
 LEAST_CHANGE = 0.08  # ordinary ageing is far slower than this within the baseline's span
-DEVIATIONS = 4.5  # tested daily all year, and neighbouring days are alike, so the bar is high
+DEVIATIONS = 4.5  # standard errors; high, because the test runs daily all year and neighbouring days are alike
 COMFORT_C = 18.0  # heating starts below it, and cooling above
-COMPARABLE_FRACTION = 0.03  # a recent trip must lie inside the baseline's conditions, with this share of them beyond it
-RIDGE = 0.1
+# A recent trip's conditions must lie between this quantile of the baseline's and its complement.
+COMPARABLE_FRACTION = 0.03
+RIDGE = 0.1  # the regularisation of all regressors except the change itself
 
 
 class PastTrip(NamedTuple):
@@ -34,12 +38,13 @@ class PastTrip(NamedTuple):
 
 
 def _conditions(trips: Sequence[PastTrip]) -> Array:
-    """Temperature, load and speed."""
+    """Each trip's air temperature, mass and mean speed."""
     rows = [(t.ambient_c, t.mass_kg or 0.0, 3600 * (t.distance_km or 0.0) / (t.end - t.start)) for t in trips]
     return np.array(rows, float).reshape(-1, 3)
 
 
 def _design(trips: Sequence[PastTrip], routes: list[str | None]) -> Array:
+    """The regressors that explain a trip's consumption: heating, cooling, speed, mass and route."""
     ambient_c, mass_kg, speed_kmh = _conditions(trips).T
     cold, hot = np.maximum(0, COMFORT_C - ambient_c) / 10, np.maximum(0, ambient_c - COMFORT_C) / 10
     slow = 20 / speed_kmh  # heating is paid by the hour, so it weighs more on a slow trip
@@ -50,7 +55,11 @@ def _design(trips: Sequence[PastTrip], routes: list[str | None]) -> Array:
 
 
 def find_drift(history: Sequence[PastTrip], now: float) -> str | None:
-    """The reason for a calibration, or None. Trips in conditions that the baseline lacks are not judged."""
+    """Describe the drift in these trips, as a reason for a calibration, or return None if there is none.
+
+    The logarithm of SOC per kilometre is regressed on the conditions and on whether the trip is recent. Trips in
+    conditions that the baseline lacks are left out.
+    """
     trips = [
         trip
         for trip in history
@@ -87,6 +96,7 @@ def find_drift(history: Sequence[PastTrip], now: float) -> str | None:
 
 
 def mark_drift(database: Database, now: float) -> None:
+    """Update `Vehicle.drift` for the whole fleet."""
     columns = (getattr(Trip, name) for name in PastTrip._fields)
     query = select(Trip.vehicle, *columns).where(Trip.start > now - RECENT_S - BASELINE_S, Trip.bms_swing.is_not(None))
     with database.read() as session:

@@ -11,9 +11,9 @@ from cellward_cloud.storage.isolation import passed_over_if_bad
 from cellward_cloud.storage.schema import Booking, Vehicle
 
 UNHEARD_S = 900.0  # a calibrating vehicle reports every two minutes
-CHARGER_TAKES_OVER_S = 600.0
-SHORT_SOC = 0.05
-UNREADABLE = "Its figures cannot be true, so nothing is known of its charge. Look at it."
+CHARGER_TAKES_OVER_S = 600.0  # after an aborted run, ordinary charging should have resumed within this time
+SHORT_SOC = 0.05  # a vehicle that is this little below its booked SOC counts as ready
+UNREADABLE = "Its figures are implausible, so nothing is known of its charge. Look at it."
 WATCHED = ("accepted", "running", "aborted")  # a fault may latch before the run begins
 SHOWN_AFTER_S = 4 * 3600.0  # a booking stays in view this long after its window
 
@@ -23,6 +23,7 @@ def _ended_at(booking: Booking, now: float) -> float:
 
 
 def risk_of(booking: Booking, vehicle: Vehicle, now: float) -> str | None:
+    """Why the vehicle may not be ready at the end of its booking, in words, or None if it should be."""
     if vehicle.report.status is None or vehicle.description is None:
         return None
     status = Status.model_validate(vehicle.report.status)
@@ -56,6 +57,7 @@ def risk_of(booking: Booking, vehicle: Vehicle, now: float) -> str | None:
 
 
 def watch(session: Session, now: float) -> None:
+    """Update `Booking.at_risk` for the bookings under way, and notify webhooks of new risks and of recharges."""
     under_way = select(Booking, Vehicle).join(Vehicle, Booking.vehicle == Vehicle.id)
     under_way = under_way.where(Booking.state.in_(WATCHED), Booking.ready_by > now - SHOWN_AFTER_S)
     under_way = under_way.where(~Booking.by_depot)  # a top-up that fails takes nothing from the vehicle

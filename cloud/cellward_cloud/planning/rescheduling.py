@@ -1,4 +1,4 @@
-"""An operator's own window for a proposal. It must pass the checks that the planner's did."""
+"""Moving a proposal to a window that an operator has chosen, with the checks that the planner's window passed."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -29,11 +29,11 @@ from cellward_cloud.planning.windows import (
 )
 from cellward_cloud.storage.schema import Booking, Vehicle
 
-CHARGER_STARTS_S = 1800.0
+CHARGER_STARTS_S = 1800.0  # if a window opens later than this after the vehicle is back, it has been charged
 
 
 def _plan_from_charged(vehicle: Vehicle, booking: Booking, commitments: Commitments, rules: Rules) -> None:
-    """A window that opens after the vehicle is back finds it filled by its charger."""
+    """Plan the booking again from a charged battery, for a window that opens well after the vehicle is back."""
     found = candidate(vehicle, Need(0, booking.need), None, commitments, rules)
     if found.situation.abilities.charge_source != "plug" or booking.method == "charge":
         return
@@ -51,7 +51,10 @@ def _plan_from_charged(vehicle: Vehicle, booking: Booking, commitments: Commitme
 def _refuse_working_hours(
     session: Session, booking: Booking, start: float, ready_by: float, rules: Rules, now: float
 ) -> None:
-    """The planner wants its slots as sure as this, by a forecast that sees one day ahead. Here the like days speak."""
+    """Refuse a window in which the vehicle has too often been at work on comparable days.
+
+    The bar is the planner's, but past days stand in for the forecast, which sees only one day ahead.
+    """
     vehicle, calendar = bookings.find_vehicle(session, booking.vehicle), rules.calendar
     past, first = histories(session, [vehicle], now)[vehicle.id].duties, calendar.local(start).date()
     for ahead in range(-1, (calendar.local(ready_by).date() - first).days + 1):
@@ -90,12 +93,13 @@ def _refuse_short(booking: Booking, window_s: float) -> None:
 
 
 def refuse_clash(session: Session, booking: Booking, now: float) -> None:
-    """The roster may have changed since the planner last looked."""
+    """Refuse a booking that overlaps a duty. The roster may have changed since the planner last ran."""
     _, duties = load_commitments(session, booking.depot, now, [booking.vehicle]).of(booking.vehicle)
     _refuse_duties(booking, duties, max(now, booking.start), booking.ready_by, rules_of(session, booking.depot))
 
 
 def move(session: Session, booking: Booking, start: float, ready_by: float, now: float, who: str) -> None:
+    """Give a proposal another window, or raise a `ConflictError` that says why that window will not do."""
     bookings.require_state(booking, "proposed")
     rules = rules_of(session, booking.depot)
     calendar, start = rules.calendar, max(start, now)

@@ -1,4 +1,4 @@
-"""Each depot's forecast model: trained again weekly, and replaced only by one that is no worse."""
+"""Training each depot's forecast model again every week, and replacing it only by one that is no worse."""
 
 import logging
 from threading import Lock
@@ -18,6 +18,8 @@ log = logging.getLogger(__name__)
 
 
 class Models:
+    """The depots' trained forecast models, cached in this process."""
+
     def __init__(self, database: Database) -> None:
         self._database, self._lock = database, Lock()
         self._trained: dict[str, tuple[float, Model | None]] = {}
@@ -27,7 +29,10 @@ class Models:
             return load_history(session, depot, rules_of(session, depot).calendar, until, days)
 
     def current(self, depot: str) -> Model | None:
-        """After a restart, or in another process, the same model is made again from the same trips."""
+        """The depot's model, if it has one.
+
+        After a restart it is trained again from the same trips, to the same result.
+        """
         with self._database.read() as session:
             until = session.get_one(Depot, depot).trained_until
         with self._lock:
@@ -42,7 +47,7 @@ class Models:
             if now - row.training_tried_at < (RETRAIN_S if old else DAY_S):
                 return
             row.training_tried_at = now
-        # Neither model has seen the last week, so it can judge between them.
+        # The last week is kept out of the training, so that the two models can be compared on it.
         until = now - JUDGED_ON_DAYS * DAY_S if old else now
         if (new := train(self._history(depot, until, TRAINING_DAYS))) is None:
             return

@@ -1,4 +1,4 @@
-"""One round of planning for a depot: tidy the open bookings, find the needs, propose, and apply the policy."""
+"""One round of planning for a depot: review the open bookings, find the needs, propose, and apply the policy."""
 
 import uuid
 from collections.abc import Sequence
@@ -30,11 +30,11 @@ from cellward_cloud.storage.isolation import passed_over_if_bad
 from cellward_cloud.storage.schema import OPEN, Booking, Depot, Json, Vehicle
 
 PLANNER, POLICY = "the planner", "the depot's policy"
-REPORT_WITHIN_S = 6 * 3600.0
+REPORT_WITHIN_S = 6 * 3600.0  # how long after its window an accepted booking waits for the vehicle's report
 
 
 def plan_depot(database: Database, depot: str, model: Model | None, now: float) -> None:
-    """The search runs between two short transactions, so that an operator's stop never waits for it."""
+    """Run one round. The search lies between two short transactions, so that an operator's stop never waits for it."""
     with database.read() as session:
         calendar = rules_of(session, depot).calendar
         history = load_history(session, depot, calendar, now, FORECAST_DAYS)
@@ -58,7 +58,7 @@ def plan_depot(database: Database, depot: str, model: Model | None, now: float) 
     for name, need in needs.items():
         with passed_over_if_bad(name):
             found = candidate(vehicles[name], need, habits.get(name), commitments, rules)
-            if name in pasts:  # the forecast needs today's trips, and a full charge can do no harm without it
+            if name in pasts:  # exports come too late for the forecast, and a mistimed full charge does no harm
                 nights = usual_idle(pasts[name].duties, calendar, now)
                 found = replace(found, idle=[*found.idle, *nights], is_forecast=False)
             candidates.append(found)
@@ -73,6 +73,7 @@ def plan_depot(database: Database, depot: str, model: Model | None, now: float) 
 
 
 def _outcome(vehicle: str, why: str | None) -> Json:
+    """The update of a vehicle's row that records why the search found no window, or that it found one."""
     return {"id": vehicle, "why_not_booked": why, "no_window": why, "judged_until": 0.0}
 
 
@@ -85,7 +86,10 @@ def review(session: Session, depot: str, now: float, commitments: Commitments | 
 
 
 def _propose(session: Session, depot: str, proposals: list[Proposal], now: float) -> None:
-    """Another planner or an operator may have acted during the search, so the depot's limits are checked again."""
+    """Store the proposals as bookings, and apply the policy to them.
+
+    Another planner or an operator may have acted during the search, so the depot's limits are checked again.
+    """
     (load, booked), rules, made = present_load(session, depot, now), rules_of(session, depot), []
     members = set(
         session.scalars(
@@ -107,6 +111,8 @@ def _propose(session: Session, depot: str, proposals: list[Proposal], now: float
 
 
 def _forecast(model: Model, history: History) -> Forecast:
+    """Adapt a trained model to the `Forecast` function that the planner calls."""
+
     def forecast(vehicles: Sequence[str], slot_s: float) -> list[Chances]:
         rows = [history.row_of(vehicle) for vehicle in vehicles]
         known = np.array([row for row in rows if row is not None], int)
@@ -117,13 +123,17 @@ def _forecast(model: Model, history: History) -> Forecast:
 
 
 def _apply_policy(session: Session, booking: Booking, rules: Rules, now: float) -> None:
+    """Approve a proposal if the depot's policy allows that."""
     allowed = rules.policy == "automatic" or (rules.policy == "no-burn" and booking.method != "discharge")
     if booking.state == "proposed" and allowed and not booking.risk:
         bookings.approve(session, booking, now, POLICY)
 
 
 def _enforce_limits(session: Session, depot: str, now: float) -> None:
-    """After the depot's limits were lowered, what has not begun gives way: proposals first."""
+    """Withdraw the bookings that exceed the depot's limits, proposals first.
+
+    Running bookings and those made on a vehicle are never withdrawn for this.
+    """
     load, booked = empty_load(session, depot, now), open_bookings(session, depot)
     for booking in sorted(booked, key=lambda one: (one.open_for is not None, -OPEN.index(one.state))):
         fixed = booking.state == "running" or booking.open_for is None
@@ -143,7 +153,7 @@ def _fits(booking: Booking, load: DepotLoad) -> bool:
 def _review_booking(
     session: Session, booking: Booking, vehicle: Vehicle, commitments: Commitments, rules: Rules, now: float
 ) -> None:
-    """End what can no longer happen as it was booked, so that it is planned again."""
+    """End a booking that can no longer happen as booked, so that it is planned again. Otherwise apply the policy."""
     idle, duties = commitments.of(vehicle.id)
     too_late, start = now > booking.ready_by - booking.needs_s, max(now, booking.start)
     waits_s = vehicle.report.silent_after_s or (0.0 if booking.state == "approved" else REPORT_WITHIN_S)
@@ -183,17 +193,21 @@ def _review_booking(
 
 
 def _awaits_data(booking: Booking, vehicle: Vehicle, now: float) -> bool:
+    """Whether the window has passed for a vehicle without a gateway, so that only its next export can settle it."""
     return is_from_logs(vehicle.report) and booking.state != "proposed" and now > booking.ready_by
 
 
 def _discharges_without_commissioning(booking: Booking, vehicle: Vehicle) -> bool:
-    """A later agent commissions itself in such a window."""
+    """Whether the booking would have an agent that is too old to be commissioned start a discharge or transfer.
+
+    A newer agent commissions itself in such a window.
+    """
     discharges = booking.method in ("transfer", "discharge") and booking.state != "running"
     return discharges and commissioning.load_bar(vehicle) == commissioning.OLDER_AGENT
 
 
 def _may_charge_full(booking: Booking) -> bool:
-    """Until it runs, the vehicle may still choose that as the cheaper method."""
+    """Whether the booking may end in a full charge. Until it runs, the vehicle may still choose that as cheaper."""
     return not booking.full_charge_barred and (
         booking.state != "running" or booking.method == "charge" or booking.measure_capacity
     )

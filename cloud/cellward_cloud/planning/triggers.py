@@ -9,50 +9,56 @@ from cellward_cloud.fleet.conditions import trouble_codes
 from cellward_cloud.fleet.depots import Rules
 from cellward_cloud.forecast.calendar import DAY_S
 
-FULL_CHARGE_AHEAD_DAYS = 1.5  # so that there is a night before it is overdue
-SETTLING_S = 2 * DAY_S  # after a calibration, a fault code that still stands asks for no other
-UNHURRIED_DAYS = 7.0
-FIRST_CAPACITY_TEST_DAYS = 7.0  # in service; ordinary use may measure it meanwhile
+FULL_CHARGE_AHEAD_DAYS = 1.5  # a full charge is booked this early, so that there is a night before it is overdue
+SETTLING_S = 2 * DAY_S  # for this long after a calibration, a fault code that is still active triggers no other
+UNHURRIED_DAYS = 7.0  # how long a need that is not urgent may wait for a cheaper night
+FIRST_CAPACITY_TEST_DAYS = 7.0  # a new vehicle waits this long, since ordinary use may measure its capacity
 CAPACITY_RETEST_DAYS = 90.0  # sooner, a test would only repeat the last one's result, or its failure
 
 
 @dataclass(frozen=True)
 class Need:
+    """Why a vehicle needs a calibration, how urgently, and of what kind."""
+
     urgency: float
     """From 1, which can wait, to 5."""
     reason: str
     can_wait_days: float = 0.0
     measure_capacity: bool = False
     full_charge: bool = False
-    """No other method serves."""
+    """Only a full charge meets this need."""
     commissioning: bool = False
-    """That is to be booked, and no calibration."""
+    """A commissioning run is to be booked in place of a calibration."""
     capacity_only: bool = False
     """A calibration that does not measure the capacity would be of no use."""
 
 
 @dataclass(frozen=True)
 class Evidence:
+    """What the triggers look at for one vehicle. Most fields are the columns of `Vehicle` with the same name."""
+
     status: Status
     first_seen: float
     cost: Cost = Cost.usual(None, by_a_charge=True)  # noqa: RUF009
+    """What a calibration of this vehicle usually costs."""
     calibrated_at: float | None = None
     requested_by: str | None = None
     drift: str | None = None
     full_at: float | None = None
     full_due_at: float | None = None
     new_capacity_ah: float | None = None
-    """None if its capacity cannot be tested."""
+    """Its capacity when new, or None if its capacity cannot be tested."""
     capacity_tested_at: float | None = None
     capacity_requested: bool = False
 
     @property
     def corrected_at(self) -> float | None:
-        """A BMS also sets itself at full."""
+        """When the BMS was last corrected, by a calibration or by a full charge."""
         return max(self.calibrated_at or 0.0, self.full_at or 0.0) or None
 
     def error_due(self, rules: Rules, now: float) -> Due | None:
-        if self.corrected_at and self.status.at < self.corrected_at:  # it tells of an error that is gone
+        """When the expected error of the displayed SOC calls for a calibration, if it does."""
+        if self.corrected_at and self.status.at < self.corrected_at:  # the status predates the last correction
             return None
         forecast = ErrorForecast.of(self.status, self.corrected_at and max(0.0, now - self.corrected_at))
         return next_due(forecast, rules.soc_error_limit, self.cost)
@@ -66,7 +72,7 @@ def due_at(vehicle: Evidence, rules: Rules, now: float) -> float:
 
 
 def find_need(vehicle: Evidence, rules: Rules, now: float) -> Need | None:
-    """The most urgent reason, with the others after it."""
+    """Combine all triggers that apply into one need, with the most urgent reason first. None if none applies."""
     found = (find(vehicle, rules, now) for find in (_request, _fault, _error, _full_charge, _capacity, _range, _period))
     if not (needs := sorted(filter(None, found), key=lambda need: -need.urgency)):
         return None
@@ -97,6 +103,7 @@ def _fault(vehicle: Evidence, rules: Rules, now: float) -> Need | None:
 
 
 def _error(vehicle: Evidence, rules: Rules, now: float) -> Need | None:
+    """The trigger for a displayed SOC whose error is over the depot's limit, or soon will be."""
     if (due := vehicle.error_due(rules, now)) is None or due.in_days:
         return None
     status = vehicle.status
@@ -127,6 +134,7 @@ def _full_charge(vehicle: Evidence, rules: Rules, now: float) -> Need | None:
 
 
 def _capacity(vehicle: Evidence, rules: Rules, now: float) -> Need | None:
+    """The trigger for a capacity that was never measured, or long ago, or may have reached the warranty's threshold."""
     status, new_ah = vehicle.status, vehicle.new_capacity_ah
     too_soon = now - (vehicle.capacity_tested_at or 0.0) < CAPACITY_RETEST_DAYS * DAY_S
     is_new = now - vehicle.first_seen < FIRST_CAPACITY_TEST_DAYS * DAY_S

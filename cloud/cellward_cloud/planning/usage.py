@@ -1,4 +1,4 @@
-"""A depot's stored trips, as the forecast and the planner want them."""
+"""Reading a depot's stored trips into a history for the forecast, and into each vehicle's habits for the planner."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -13,9 +13,10 @@ from cellward_cloud.forecast.calendar import DAY_S, Calendar
 from cellward_cloud.forecast.history import History, Spans
 from cellward_cloud.storage.schema import Charge, Report, Trip, Vehicle
 
-HABIT_DAYS, LATELY_DAYS = 28, 3
+HABIT_DAYS = 28  # habits are taken from this many past days
+LATELY_DAYS = 3  # the usual departure SOC is taken from this many of the latest days with trips
 NIGHT_ENDS_S = 4 * 3600  # a trip that ends before this belongs to the day before
-DUTY_MARGIN_SOC = 0.1
+DUTY_MARGIN_SOC = 0.1  # added to the most SOC that a day's duty has used
 
 
 def load_history(session: Session, depot: str, calendar: Calendar, until: float, days: int) -> History:
@@ -36,16 +37,19 @@ def load_history(session: Session, depot: str, calendar: Calendar, until: float,
 
 @dataclass(frozen=True)
 class Habit:
+    """The SOCs with which a vehicle has lately left and come back."""
+
     arrival_soc: list[float]
-    """The highest that it lately came back with, on each weekday."""
+    """The highest SOC that it came back with on each weekday, Monday first."""
     duty_soc: float
+    """The SOC that it needs for its hardest day, with a margin."""
     highest_departure_soc: float
     usual_departure_soc: float
-    """The least of its last days: where its ordinary charge ends."""
+    """The lowest SOC that it left with on its latest days, which is where its ordinary charge ends."""
 
 
 def load_habits(session: Session, depot: str, calendar: Calendar, now: float) -> dict[str, Habit]:
-    """For the vehicles whose agent has reported trips; imported ones say nothing of SOC."""
+    """The habits of the depot's vehicles. Imported trips have no SOC, so a vehicle with only those is left out."""
     query = select(Trip.vehicle, Trip.end, Trip.start_soc, Trip.end_soc).join(Vehicle)
     query = query.where(Vehicle.depot == depot, Trip.end > now - HABIT_DAYS * DAY_S, Trip.end_soc.is_not(None))
     rows: Sequence[Any] = session.connection().execute(query.order_by(Trip.vehicle, Trip.start)).all()

@@ -8,30 +8,38 @@ import numpy as np
 from cellward.cell.tables import Array
 from cellward_cloud.forecast.model import acceptable, merit
 
-KNOWN_HORIZON_S = 7 * 86400.0
+KNOWN_HORIZON_S = 7 * 86400.0  # how far ahead known downtime is booked
 ROSTER_MARGIN_S = 900.0  # before a rostered duty, for the driver's checks
+# A window opens once a slot is this likely to be free, to catch the vehicle before the charger fills it.
 MIN_OPENING_PROBABILITY = (
     0.2  # a window opens once the vehicle may be back for good, to catch it before the charger does
 )
-MAX_LEAVING_FRACTION = 0.1  # of the times that it is parked then
+MAX_LEAVING_FRACTION = 0.1  # but only if a vehicle that is parked then leaves again at most this often
 
 Span = tuple[float, float]
 
 
 @dataclass(frozen=True)
 class Window:
+    """A time in which a vehicle is known or expected to be idle."""
+
     start: float
     end: float
     basis: str
+    """Where it comes from: "forecast", "habit", "roster" or the kind of known downtime."""
     free: float | None = None
-    """The forecast chance that it holds a whole slot; None in known downtime."""
+    """The forecast chance that the vehicle is idle for a whole slot in it. None unless it is from the forecast."""
     cut: float = 0.0
+    """The forecast chance that a departure cuts the slot short."""
     from_arrival: bool = True
     """Whether it opens by the time the vehicle comes back. If not, the charger has filled it meanwhile."""
 
 
 def departs_within(window: Span, departure: float) -> bool:
-    """A window may open before the vehicle is back from a duty, since it begins nothing until it is parked."""
+    """Whether a departure falls into the window.
+
+    Only departures matter: a window may open before the vehicle is back, since nothing begins until it is parked.
+    """
     return window[0] <= departure < window[1]
 
 
@@ -41,7 +49,7 @@ def clashing_duties(window: Span, duties: Sequence[Span]) -> list[Span]:
 
 
 def _parts_outside(window: Span, uses: Sequence[Span]) -> Iterator[Span]:
-    """The parts of a window that no use touches."""
+    """The parts of a window that lie outside all uses, and outside the margin before each."""
     start, end = window
     for use_start, use_end in sorted(uses):
         if use_end > start and use_start - ROSTER_MARGIN_S < end:
@@ -53,7 +61,7 @@ def _parts_outside(window: Span, uses: Sequence[Span]) -> Iterator[Span]:
 
 
 def known_windows(idle: Sequence[Window], duties: Sequence[Span], now: float, horizon_s: float) -> list[Window]:
-    """Use outranks stated downtime."""
+    """The known downtime that begins within the horizon, with the known duties cut out of it."""
     return [
         Window(start, end, window.basis)
         for window in idle
@@ -63,7 +71,10 @@ def known_windows(idle: Sequence[Window], duties: Sequence[Span], now: float, ho
 
 
 def forecast_windows(starts: Array, slot_s: float, free: Array, cut: Array, duties: Sequence[Span]) -> list[Window]:
-    """First the whole stretch around the best slot, and then each sure slot alone, for a crowded depot."""
+    """The windows that the forecast offers, best first.
+
+    The first is a wide one around the best slot. Each acceptable slot then follows by itself, for a crowded depot.
+    """
     clear = np.ones(len(starts), bool)
     for use_start, use_end in duties:
         clear &= (starts >= use_end) | (starts + slot_s <= use_start - ROSTER_MARGIN_S)

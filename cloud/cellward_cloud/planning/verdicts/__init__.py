@@ -1,1 +1,1 @@
-"""One verdict for each vehicle: `facts` are gathered, `judge` weighs them, and `upkeep` stores what must be counted."""
+"""Each vehicle's verdict: `facts` reads its inputs, `judge` decides it, and `upkeep` caches it and keeps the alerts."""

@@ -1,4 +1,4 @@
-"""A vehicle's present and next duty, from the roster or its habits, and what such a duty takes."""
+"""A vehicle's present and next duty, from the roster or its habits, and the energy that such a duty takes."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -15,17 +15,24 @@ from cellward_cloud.planning.verdicts.history import NIGHT_S, PastDuty
 from cellward_cloud.planning.windows import ROSTER_MARGIN_S, Span, Window
 
 AHEAD_DAYS = 7
-LEAST_ALIKE_DAYS, HABIT_FRACTION = 3, 0.3  # of the like days on which it worked then
-LEAVES_LATE_S, LEAVES_EARLY_S = 2 * 3600.0, 3 * 3600.0
-LEAST_DUTIES, NEAREST, NEIGHBOURS = 3, 5, 12
-LEAST_SCATTER = 0.04
-ROSTER_SCATTER = 0.1  # a planner's figure knows neither the weather nor the driver
-WEATHER_UNCERTAINTY = 0.04  # tomorrow's is some 2 K from today's
-# For a duty that is longer than any like it, the scatter grows by this share of the difference.
+LEAST_ALIKE_DAYS = 3  # with fewer past days of the same weekday, other days are compared too
+HABIT_FRACTION = 0.3  # a duty is a habit if it was driven on this fraction of the comparable days
+LEAVES_LATE_S = 2 * 3600.0  # a habitual duty is still awaited this long after its usual start
+LEAVES_EARLY_S = 3 * 3600.0  # a vehicle in use this long before a duty is taken to be on it
+LEAST_DUTIES = 3  # the fewest past duties from which energy is predicted
+NEAREST = 5  # the most similar duties, whose median is the prediction
+NEIGHBOURS = 12  # the most similar duties, whose scatter gives the high estimate
+LEAST_SCATTER = 0.04  # a floor on that scatter, as a fraction of the energy
+ROSTER_SCATTER = 0.1  # the relative uncertainty of a roster's figure, which allows for neither weather nor driver
+WEATHER_UNCERTAINTY = 0.04  # as a fraction of the energy; tomorrow is typically 2 K warmer or colder than today
+# If every past duty has to be scaled to match this one, this fraction of the least scaling adds to the scatter.
 SCALING_UNCERTAINTY = 0.25
-# Heating and cooling: how much more a duty takes for each kelvin away from mild weather, where its own past cannot say.
-MILD_C, PER_COLD_K, PER_HOT_K = (15.0, 22.0), 0.02, 0.012
-ALIKE_K, ALIKE_LENGTH, ALIKE_DAYS = 5.0, 0.15, 21.0
+MILD_C = (15.0, 22.0)  # the range of air temperature in which neither heating nor cooling is needed
+PER_COLD_K = 0.02  # the fraction by which a duty's energy grows for each kelvin below that range
+PER_HOT_K = 0.012  # and for each kelvin above it
+ALIKE_K = 5.0  # in comparing duties, this difference in air temperature counts as one unit of distance
+ALIKE_LENGTH = 0.15  # so does this relative difference in length
+ALIKE_DAYS = 21.0  # and so does this age
 
 
 class Duty(NamedTuple):
@@ -33,10 +40,12 @@ class Duty(NamedTuple):
     end: float
     basis: Literal["roster", "habit"]
     earliest: float
-    """A habit has no exact start."""
+    """The earliest start. For a habit it lies before `start`, which is only the median."""
 
 
 class Demand(NamedTuple):
+    """The energy that a duty is predicted to take from the battery."""
+
     kwh: float
     likely_high_kwh: float
     """About 1 duty in 7 takes more."""
@@ -46,6 +55,7 @@ class Demand(NamedTuple):
 
 
 def _rostered(spans: Sequence[Span]) -> list[Duty]:
+    """Join rostered periods that are less than a night apart into duties."""
     chains: list[Duty] = []
     for start, end in sorted(spans):
         if chains and start - chains[-1].end < NIGHT_S:
@@ -56,7 +66,10 @@ def _rostered(spans: Sequence[Span]) -> list[Duty]:
 
 
 def comparable_days(day: date, first: date, last: date) -> list[date]:
-    """The same weekday, or while there are too few of those, all that are on the same side of the weekend."""
+    """The days from `first` to `last` that are on the same weekday as `day`.
+
+    If those are too few, all weekdays or all weekend days are taken, or failing that all days.
+    """
     days = [first + timedelta(number) for number in range((last - first).days + 1)]
     same = [one for one in days if one.weekday() == day.weekday()]
     if len(same) >= LEAST_ALIKE_DAYS:
@@ -67,7 +80,7 @@ def comparable_days(day: date, first: date, last: date) -> list[date]:
 def duties_projected_onto(
     day: date, past: Sequence[PastDuty], calendar: Calendar, now: float
 ) -> tuple[list[Span], int]:
-    """The duties of the days like this one, moved to it by the wall clock, and how many such days there were."""
+    """The duties of past comparable days, moved to `day` at the same wall-clock times, and the number of those days."""
     starts = [(calendar.local(duty.start), duty.end - duty.start) for duty in past]
     last = calendar.local(now).date() - timedelta(1)
     days = set(comparable_days(day, starts[0][0].date(), last)) if starts else set()
@@ -76,6 +89,7 @@ def duties_projected_onto(
 
 
 def _habitual(past: Sequence[PastDuty], calendar: Calendar, now: float) -> Iterator[Duty]:
+    """Yield the duties that the vehicle's habits predict, from yesterday to a week ahead."""
     today = calendar.local(now).date()
     for ahead in range(-1, AHEAD_DAYS + 1):
         spans, days = duties_projected_onto(today + timedelta(ahead), past, calendar, now)
@@ -87,7 +101,7 @@ def _habitual(past: Sequence[PastDuty], calendar: Calendar, now: float) -> Itera
 
 
 def usual_idle(past: Sequence[PastDuty], calendar: Calendar, now: float) -> list[Window]:
-    """The coming times between its habitual duties."""
+    """The coming idle windows between the vehicle's habitual duties."""
     nights = (
         (max(now, one.end), later.earliest - ROSTER_MARGIN_S) for one, later in pairwise(_habitual(past, calendar, now))
     )
@@ -102,7 +116,10 @@ def present_and_next(
     calendar: Calendar,
     now: float,
 ) -> tuple[Duty | None, Duty | None]:
-    """`used_at` is when the vehicle was last in use. A duty that it has not yet left for is still its next."""
+    """The duty that the vehicle is on and its next one, each None if there is none.
+
+    `used_at` is when the vehicle was last in use. A duty that it has not yet left for is still its next.
+    """
     rostered, habits = _rostered(roster), []
     for duty in _habitual(past, calendar, now):
         known = any(one.start < duty.end and one.end > duty.start for one in rostered)
@@ -112,7 +129,7 @@ def present_and_next(
                 break
     present = None
     for duty in sorted(one for one in (*rostered, *habits) if one.end > now):
-        early_s = LEAVES_EARLY_S if used_at == now else 0.0  # a move in the yard before it is no departure
+        early_s = LEAVES_EARLY_S if used_at == now else 0.0  # an earlier move in the yard is no departure
         if used_at is not None and used_at >= duty.earliest - early_s and now >= duty.earliest - early_s:
             present = duty
         elif duty.basis == "roster" or now < duty.start + LEAVES_LATE_S:
@@ -121,11 +138,12 @@ def present_and_next(
 
 
 def _weather_factor(ambient_c: float) -> float:
+    """The energy of a duty at this air temperature, as a ratio to that in mild weather."""
     return 1 + PER_COLD_K * max(0.0, MILD_C[0] - ambient_c) + PER_HOT_K * max(0.0, ambient_c - MILD_C[1])
 
 
 def _demand_from_roster(duty: Duty, stated: Sequence[StatedDemand], past: Sequence[PastDuty]) -> Demand | None:
-    """By the roster's energy or distance, less the part that this vehicle usually recharges on the way."""
+    """The demand by the roster's energy or distance, less the part that the vehicle usually recharges on the way."""
     lately = past[-NEIGHBOURS:]
     per_km = max((one.kwh_per_km for one in lately if one.kwh_per_km), default=0.0)
     parts_kwh = [one.kwh or (one.km or 0.0) * per_km for one in stated if duty.start <= one.start < duty.end]
@@ -140,7 +158,7 @@ def _demand_from_roster(duty: Duty, stated: Sequence[StatedDemand], past: Sequen
 def demand(
     duty: Duty, stated: Sequence[StatedDemand], past: Sequence[PastDuty], ambient_c: float | None, calendar: Calendar
 ) -> Demand | None:
-    """The larger of what the roster states and what such duties have taken."""
+    """Predict a duty's energy, as the larger of what the roster states and what similar duties have taken."""
     return max(
         filter(None, (_demand_from_roster(duty, stated, past), _demand_from_past(duty, past, ambient_c, calendar))),
         key=attrgetter("kwh"),
@@ -151,7 +169,7 @@ def demand(
 def _demand_from_past(
     duty: Duty, past: Sequence[PastDuty], ambient_c: float | None, calendar: Calendar
 ) -> Demand | None:
-    """By the past duties that were most like it in length, weather and date, each scaled to this one."""
+    """The demand by the past duties that were most similar in length, weather and date, each scaled to this one."""
     length_s, weekend = max(1.0, duty.end - duty.start), calendar.local(duty.start).weekday() > 4
 
     def scale(one: PastDuty) -> float:
@@ -166,7 +184,7 @@ def _demand_from_past(
         apart_k = 0.0 if ambient_c is None or one.ambient_c is None else abs(ambient_c - one.ambient_c)
         if duty.basis == "roster":
             kind = abs(math.log(length_s / (one.end - one.start))) / ALIKE_LENGTH
-        else:  # its length is not known, so the long days must count too
+        else:  # a habit's length is uncertain, so long days must count too; only weekday or weekend matters
             kind = 10.0 * ((calendar.local(one.start).weekday() > 4) != weekend)
         return kind + apart_k / ALIKE_K + (duty.start - one.start) / DAY_S / ALIKE_DAYS
 

@@ -1,4 +1,4 @@
-"""What was said of each duty the evening before, and how often that has held."""
+"""What was predicted for each duty the evening before, and how often that was right."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -12,26 +12,27 @@ from cellward_cloud.planning.verdicts.facts import Facts
 from cellward_cloud.planning.verdicts.outlook import Outlook
 from cellward_cloud.storage.schema import DutyForecast, Vehicle
 
-EVENING_S = (4 * 3600.0, 14 * 3600.0)  # before the duty; the last word in this time counts
-SAME_DUTY_S = 3 * 3600.0
+EVENING_S = (4 * 3600.0, 14 * 3600.0)  # the last prediction made in this period before a duty is the one that counts
+SAME_DUTY_S = 3 * 3600.0  # starts that are closer than this belong to the same duty
 RECORD_DAYS, SCORED_WITHIN_DAYS = 90, 5
 
 
 class DutyRecord(BaseModel):
-    """Of the last 90 days."""
+    """How the evening predictions of the last 90 days turned out."""
 
     duties: int
     within_need: int
-    """Those that took no more than the most that was foretold."""
+    """The duties that took no more energy than the high estimate."""
     ran_short: int
-    """By our estimate, they went below the depot's reserve."""
+    """The duties on which the estimated SOC fell below the depot's reserve."""
     warned: int
-    """Of those."""
+    """Those of them that had been predicted to be at risk."""
     warned_in_vain: int
-    """Those that did not run short after a warning, which may be thanks to it."""
+    """The duties that were predicted to be at risk but did not run short, perhaps thanks to the warning."""
 
 
 def update_predictions(session: Session, outlooks: Sequence[tuple[Facts, Outlook]], now: float) -> None:
+    """Store the evening's prediction for each vehicle's next duty, and score those for duties that have ended."""
     names, waiting = [facts.vehicle.id for facts, _ in outlooks], defaultdict(list)
     unscored = select(DutyForecast).where(DutyForecast.vehicle.in_(names), DutyForecast.took_kwh.is_(None))
     for row in session.scalars(unscored.where(DutyForecast.start > now - SCORED_WITHIN_DAYS * DAY_S)):
@@ -59,6 +60,7 @@ def _score(facts: Facts, rows: Sequence[DutyForecast]) -> None:
 
 
 def record(session: Session, now: float, depot: str | None = None, vehicle: str | None = None) -> DutyRecord:
+    """Count the scored predictions of a depot, or else of one vehicle."""
     warned, short = DutyForecast.ready == "no", DutyForecast.ran_short.is_(True)
     within = DutyForecast.took_kwh <= DutyForecast.need_high_kwh
     counts = (func.count().filter(condition) for condition in (within, short, short & warned, ~short & warned))

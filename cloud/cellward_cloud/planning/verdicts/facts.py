@@ -1,4 +1,4 @@
-"""All that a verdict rests on, read for many vehicles at once."""
+"""Reading everything that a verdict depends on, for many vehicles at once."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -23,21 +23,26 @@ from cellward_cloud.storage.schema import OPEN, Alert, Booking, Charge, Charging
 
 @dataclass
 class Facts:
+    """Everything that one vehicle's verdict depends on."""
+
     vehicle: Vehicle
     now: float
     rules: Rules
     calendar: Calendar
     is_being_planned: bool
+    """A round of planning has been asked for, and has not begun yet."""
     history: History
     idle: Sequence[Window]
     roster: Sequence[Span]
     stated: Sequence[StatedDemand]
     bookings: Sequence[Booking]
-    """Those that are open, or have lately stopped."""
+    """Its bookings that are open, or whose window has not ended long ago."""
     alerts: Sequence[Alert]
+    """Its open alerts, urgent ones first."""
     trip_ended_at: float | None
     charge_ended_at: float | None
     plug: Plug | None
+    """Its charging point, if the depot's charging link is up and reports one."""
 
     @cached_property
     def status(self) -> Status | None:
@@ -49,7 +54,7 @@ class Facts:
 
     @property
     def status_predates_swap(self) -> bool:
-        """Its status was made before its estimator heard of a swap."""
+        """Whether the status was made before the estimator learned of a pack swap, and so describes the old pack."""
         status, vehicle = self.status, self.vehicle
         return bool(status and status.revision < vehicle.revision and status.at <= (vehicle.pack_known_from or 0))
 
@@ -65,17 +70,23 @@ class Facts:
 
     @property
     def fresh_until(self) -> float:
-        """By the status's own time: a vehicle that catches up on its outbox is in contact, but not up to date."""
+        """When the status goes out of date.
+
+        This goes by the status's own time, because a vehicle that is still sending a backlog is in contact but not up
+        to date.
+        """
         if self.status is None or self.status.activity == "silent" or self.vehicle.revoked:
             return 0.0
         return min(self.status.at, self.vehicle.report.last_contact or 0) + FRESH_FOR_S[self.status.activity]
 
     @property
     def is_fresh(self) -> bool:
+        """Whether the status is recent enough to judge the vehicle's charge by."""
         return self.now <= self.fresh_until
 
     @property
     def is_silent(self) -> bool:
+        """Whether the vehicle has reported before, and its next report is overdue."""
         return bool(self.vehicle.report.last_contact) and is_silent(self.vehicle.report, self.now)
 
     @property
@@ -84,7 +95,7 @@ class Facts:
 
     @property
     def is_current(self) -> bool:
-        """Its figures are as new as they get, which is enough to judge its battery by."""
+        """Whether the status is recent enough to judge the battery by: it is fresh, or no export is overdue."""
         return self.is_fresh or (self.is_from_logs and not self.is_silent)
 
 
@@ -98,7 +109,7 @@ def _last_ends(session: Session, table: type[Trip | Charge], names: list[str], n
 
 
 def gather(session: Session, vehicles: Sequence[Vehicle], now: float, keep: bool = False) -> list[Facts]:
-    """With `keep`, in a transaction that writes, what took long to work out is stored."""
+    """Read the facts of these vehicles. With `keep`, which needs a writing session, their histories are cached."""
     names, past = [vehicle.id for vehicle in vehicles], histories(session, vehicles, now, keep)
     depots = session.scalars(select(Depot).where(Depot.id.in_({vehicle.depot for vehicle in vehicles}))).all()
     rules = {depot.id: Rules.model_validate(depot.rules) for depot in depots}

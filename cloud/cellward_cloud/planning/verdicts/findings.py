@@ -1,4 +1,4 @@
-"""What is wrong with a vehicle's battery now, and what of it could not be checked."""
+"""What is wrong with a vehicle's battery at present, and what could not be checked."""
 
 from collections.abc import Iterator
 
@@ -13,15 +13,18 @@ from cellward_cloud.planning.assessment import WORKSHOP_FAULTS
 from cellward_cloud.planning.verdicts.facts import Facts
 
 LOW_SOC = 0.1
-# For an agent that does not state its cell's: LFP's lower limit and NMC's upper one, which no such cell should pass.
+# The limits for an agent that states none: LFP's lower voltage and NMC's upper one, which neither should pass.
 ANY_CELL = CellLimits(v_min=2.5, v_max=4.2, temperature_max_c=60.0)
-HEALTH_DROP = 0.02  # between the intervals then and now, in half a year at most
+HEALTH_DROP = 0.02  # an alert opens if the whole interval lies this far below one from the last half year
 FAULTS = WORKSHOP_FAULTS | {"sensors_disagree", "several_batteries"}
 EXTREMES = {"cell_min_v": "its lowest cell", "cell_max_v": "its highest cell", "cell_max_c": "its temperature"}
 
 
 def _extreme(facts: Facts, status: Status, name: str) -> tuple[float, float] | None:
-    """Of the last day, or of the last week where files come. Otherwise from the status."""
+    """The value and time of an extreme in the last day, or in the last week for a vehicle without a gateway.
+
+    If none is recorded, the status's own reading is used.
+    """
     if found := recent(facts.vehicle.report.today, name, status.at, shared.WEEK_S if facts.is_from_logs else DAY_S):
         return found
     value = None if facts.status_predates_swap else dict(readings(status)).get(name)
@@ -29,7 +32,7 @@ def _extreme(facts: Facts, status: Status, name: str) -> tuple[float, float] | N
 
 
 def _battery_findings(facts: Facts, status: Status) -> Iterator[Finding]:
-    """As the report has them."""
+    """The findings on cells and capacity that the fleet report makes too, in the same words."""
     limits = (facts.description and facts.description.cell_limits) or ANY_CELL
     extremes = {name: worst for name in EXTREMES if (worst := _extreme(facts, status, name))}
     found = [*shared.of_extremes(extremes, limits, status.at, facts.calendar.spoken)]
@@ -41,6 +44,7 @@ def _battery_findings(facts: Facts, status: Status) -> Iterator[Finding]:
 
 
 def _health_findings(facts: Facts) -> Iterator[Finding]:
+    """The findings of a sudden drop in health, and of a battery that stands out from its type."""
     if (health := facts.health) is None or facts.description is None:
         return
     vehicle, now = facts.vehicle, f"{health.health:.0%} ({health.health_low:.0%} to {health.health_high:.0%})"
@@ -55,6 +59,7 @@ def _health_findings(facts: Facts) -> Iterator[Finding]:
 
 
 def findings(facts: Facts) -> Iterator[Finding]:
+    """Yield all findings on a vehicle, except those about its next duty."""
     vehicle = facts.vehicle
     if facts.is_silent:
         since = facts.calendar.local(vehicle.report.last_contact or 0)
@@ -66,7 +71,7 @@ def findings(facts: Facts) -> Iterator[Finding]:
     if (status := facts.status) is None:
         return
     if status.alarm:
-        waits = " It is cleared, once the vehicle hears of that." * (status.alarm == vehicle.cleared_alarm)
+        waits = " It was cleared, but the vehicle has yet to confirm." * (status.alarm == vehicle.cleared_alarm)
         yield Finding(kind="alarm", text=alarm_cause(status) + waits, urgent=True)
     is_soc_current = facts.is_fresh or not facts.is_from_logs
     if status.soc < LOW_SOC and status.activity != "charging" and not status.phase and is_soc_current:
@@ -83,7 +88,7 @@ def findings(facts: Facts) -> Iterator[Finding]:
 
 
 def unknowns(facts: Facts) -> list[str]:
-    """What "needs nothing" would imply, and was not seen."""
+    """The things that could not be checked, without which the verdict cannot be "ok"."""
     if (status := facts.status) is None:
         return ["anything"]
     lacking = [words for name, words in EXTREMES.items() if _extreme(facts, status, name) is None]

@@ -1,4 +1,4 @@
-"""What a vehicle's past says: its duties and what they took, how it is charged, and its battery's trends."""
+"""A summary of a vehicle's past: its duties and their energy, how it is charged, and its battery's trends."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -19,37 +19,39 @@ from cellward_cloud.storage.schema import BatteryDay, Charge, Summary, Trip, Veh
 
 DUTIES_OVER_DAYS = 42
 NIGHT_S = 4 * 3600.0  # trips that are closer than this are one duty
-LEAST_DUTY_S = 1800.0  # less is a move in the yard
-CHARGED_BETWEEN = 0.02  # less may be the estimate's own correction
-LATEST = 7
-FRESH_FOR_S = 3 * 3600.0
+LEAST_DUTY_S = 1800.0  # less driving than this is a move in the yard, and no duty
+# A rise of SOC between trips counts as a charge from this size; less may be a correction of the estimate.
+CHARGED_BETWEEN = 0.02
+LATEST = 7  # the number of latest duties from which the usual SOC and the wait for a charge are taken
+FRESH_FOR_S = 3 * 3600.0  # how long a cached history is used
 
 
 class PastDuty(NamedTuple):
     start: float
     end: float
     kwh: float | None = None
-    """The deepest that it drew on the battery, with any charge on the way taken off."""
+    """The greatest net energy drawn at any point of the duty, allowing for charges on the way."""
     kwh_per_km: float | None = None
     ambient_c: float | None = None
     start_soc: float | None = None
     lowest_soc: float | None = None
     total_kwh: float | None = None
-    """With no charge on the way taken off."""
+    """The energy of all its trips, without allowing for charges on the way."""
 
 
 class History(BaseModel):
     duties: list[PastDuty] = []
     usual_soc: float | None = None
-    """With which it leaves."""
+    """The SOC with which the vehicle usually leaves."""
     charge_wait_s: float | None = None
-    """The longest that it lately stood after a duty before it was charged."""
+    """The longest that it has lately stood after a duty before charging began, ignoring one late night."""
     trends: Trends = Trends()
     spreads_v: list[tuple[int, float]] = []
-    """Each day's voltage from the lowest cell to the highest."""
+    """Each day's number, with that day's voltage between the lowest cell and the highest."""
 
 
 def _duty(trips: Sequence[Any], pack_kwh: float) -> PastDuty:
+    """Combine the trips of one duty. Absurd energies, distances and temperatures are ignored."""
     drawn_kwh = deepest_kwh = 0.0
     for before, trip in zip([None, *trips], trips, strict=False):
         if (
@@ -71,7 +73,7 @@ def _duty(trips: Sequence[Any], pack_kwh: float) -> PastDuty:
 
 
 def group_into_duties(trips: Sequence[Any], pack_kwh: float) -> list[PastDuty]:
-    """An imported trip that the agent has reported too is left out."""
+    """Group trips, in order of time, into duties. An imported trip that overlaps a measured one is left out."""
     own = [trip for trip in trips if trip.end_soc is not None]
     chains: list[list[Any]] = []
     for trip in trips:
@@ -120,7 +122,7 @@ def compute_histories(session: Session, vehicles: Sequence[Vehicle], now: float)
     for vehicle in vehicles:
         described = vehicle.description and Description.model_validate(vehicle.description)
         pack_kwh = described.battery.energy_wh(0, 1, described.battery.capacity_low_ah) / 1000 if described else 0.0
-        ended_by = (vehicle.report.in_use_since or now) - NIGHT_S  # a later one may yet go on
+        ended_by = (vehicle.report.in_use_since or now) - NIGHT_S  # a duty that ended later may yet continue
         duties = [duty for duty in group_into_duties(trips[vehicle.id], pack_kwh) if duty.end <= ended_by]
         departure_socs = [duty.start_soc for duty in duties if duty.start_soc is not None][-LATEST:]
         history = found[vehicle.id] = History(
@@ -136,14 +138,14 @@ def compute_histories(session: Session, vehicles: Sequence[Vehicle], now: float)
 
 
 def days_of_its_pack(vehicle: Vehicle, days: Sequence[BatteryDay]) -> list[BatteryDay]:
-    """With today's, and without those before the agent knew of a swap."""
+    """The daily figures of the vehicle's present pack: with today's, and only from after the last swap was recorded."""
     if today := vehicle.report.today:
         days = [*(day for day in days if day.day < today["day"]), battery_days.as_row(vehicle.id, today)]
     return [day for day in days if day.day > (vehicle.pack_known_from or -DAY_S) // DAY_S]
 
 
 def histories(session: Session, vehicles: Sequence[Vehicle], now: float, keep: bool = False) -> dict[str, History]:
-    """As stored, or worked out where that is too old. With `keep`, those are stored."""
+    """Each vehicle's history, from the cache or else computed anew. With `keep`, new ones are cached."""
     stored = select(Summary.vehicle, Summary.content).where(Summary.vehicle.in_([vehicle.id for vehicle in vehicles]))
     fresh = session.execute(stored.where(Summary.at.between(now - FRESH_FOR_S, now)))
     found = {name: History.model_validate_json(content) for name, content in fresh}

@@ -1,4 +1,4 @@
-"""The verdict. Pages, the API, the command line and webhooks all show this one, and none has words of its own."""
+"""Deciding a vehicle's verdict. The console, the API, the command line and webhooks all show it in these words."""
 
 from typing import NamedTuple, get_args
 
@@ -11,27 +11,34 @@ from cellward_cloud.planning.verdicts.findings import findings, unknowns
 from cellward_cloud.planning.verdicts.outlook import Outlook, outlook
 from cellward_cloud.storage.schema import Level
 
+# The base of the score by which vehicles are sorted.
 PRIORITIES: dict[Level, float] = {"act": 300.0, "watch": 200.0, "unknown": 100.0, "ok": 0.0}
-RENEWED_WITHIN_S = 300.0
+RENEWED_WITHIN_S = 300.0  # the longest that a cached verdict counts
 PLANNING = "The planner is looking for a time."
 
 
 class Verdict(BaseModel):
+    """The one overall statement on a vehicle: whether it needs attention, and why."""
+
     level: Level
-    """`act` today, `watch`, `unknown` if nothing was found but not all could be checked, or `ok`."""
+    """`act` today, `watch`, `unknown` if nothing was found but not everything could be checked, or `ok`."""
     text: str
     duty: Outlook
+    """Whether it will make its next duty."""
     findings: list[Finding]
     unknown: list[str]
+    """What could not be checked."""
 
 
 class Judgement(NamedTuple):
+    """A verdict, with what is needed to cache it and to update the vehicle's alerts."""
+
     verdict: Verdict
     care: Care
     unchecked: tuple[AlertKind, ...]
-    """The kinds of alert that the lack of a finding does not clear."""
+    """The kinds of alert that must not clear, because the figures are too old to check them."""
     until: float
-    """When time alone may have changed it."""
+    """When the verdict may change even without new data."""
 
     @property
     def priority(self) -> float:
@@ -39,7 +46,10 @@ class Judgement(NamedTuple):
 
 
 def _care(facts: Facts) -> Care:
-    """Its need of a calibration, and why none is booked. Only the search for a window is the last round's."""
+    """The vehicle's need of a calibration, and why none is booked.
+
+    All of it is computed anew, except the reason for finding no window, which is from the last round of planning.
+    """
     care = care_of(facts.vehicle, facts.status, facts.rules, facts.now)
     if any(booking.is_open for booking in facts.bookings):
         return care._replace(bar=None)

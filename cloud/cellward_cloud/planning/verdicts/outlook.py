@@ -1,4 +1,4 @@
-"""Whether a vehicle will make its next duty."""
+"""Predicting whether a vehicle will have enough charge for its next duty."""
 
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -18,33 +18,45 @@ from cellward_cloud.planning.verdicts.history import PastDuty
 from cellward_cloud.planning.windows import departs_within
 from cellward_cloud.storage.schema import Booking, Ready
 
+# A shortage opens an alert from this long before the duty; half as long while the vehicle is out.
 WARNS_AHEAD_S = 20 * 3600.0
-USUAL_WAIT_S, WAIT_MARGIN_S, UNPLUGGED_FOR_S, PAUSE_S = 1800.0, 1200.0, 5400.0, 1800.0
-FULL_SOC, UNCERTAINTY_AT_FULL, CHARGED_WITHIN = 0.97, 0.02, 0.03
-CHARGER_FRACTION = 0.9  # of its power that is counted on
-WEATHER_HOLDS_S = 2 * 86400.0
+USUAL_WAIT_S = 1800.0  # the assumed wait for a charge, until the vehicle's own is known
+WAIT_MARGIN_S = 1200.0  # a charge is late this long after its usual start
+UNPLUGGED_FOR_S = 5400.0  # the longest that a vehicle may stand unplugged after it is back
+PAUSE_S = 1800.0  # a charge that pauses for longer has stopped
+FULL_SOC = 0.97  # a usual charge to this SOC counts as full, which limits the uncertainty to the next value
+UNCERTAINTY_AT_FULL = 0.02
+CHARGED_WITHIN = 0.03  # a vehicle this close to its usual SOC counts as charged
+CHARGER_FRACTION = 0.9  # the fraction of a charger's power that is counted on
+WEATHER_HOLDS_S = 2 * 86400.0  # how long the last duty's air temperature is a guide to the next
 # With any of these, the estimate may be wrong by more than its interval.
 SENSOR_FAULTS = {"current_sign_inverted", "current_stuck", "current_missing", "voltage_stuck", "sensors_disagree"}
 SENSOR_FAULTS |= {"several_batteries", "can_bus_fault"}
-GROUNDING_FAULTS = {"bms_fault", "isolation_fault"}
+GROUNDING_FAULTS = {"bms_fault", "isolation_fault"}  # with these, the vehicle must not leave
 
 
 class Outlook(BaseModel):
-    """`yes`: it has enough now, and nothing that is booked takes that away. `expected`: it will, after its charge.
-
-    `tight`: it has, or will have, enough for a usual day, but not for the hardest.
-    """
+    """Whether a vehicle will have enough charge for its next duty."""
 
     ready: Ready
+    """The answer in one word.
+
+    `yes`: it has enough now, and no booking takes that away. `expected`: it will have enough after its charge. `tight`:
+    it has or will have enough for a usual day, but not for the hardest. `no`: it has less, or a fault or its
+    calibration may keep it from leaving. `unknown`: its charge or its duty is not known well enough.
+    """
     text: str
     start: datetime | None = None
     end: datetime | None = None
     basis: Literal["roster", "habit"] | None = None
     need_kwh: float | None = None
     need_high_kwh: float | None = None
+    """The high estimate of the duty's energy, which about 1 duty in 40 exceeds."""
     counted_kwh: float | None = None
-    """At its departure: by the low end of the SOC's interval and the learned capacity, above the depot's reserve."""
+    """The energy above the depot's reserve at departure, by the low end of the SOC interval and the learned capacity.
+    """
     margin_kwh: float | None = None
+    """That energy less the high estimate."""
     range_km: float | None = None
 
 
@@ -53,12 +65,12 @@ def _moment(instant: float) -> datetime:
 
 
 def _reduces_charge(booking: Booking) -> bool:
-    """A rest does too, in that it holds the charger off."""
+    """Whether this kind of booking leaves the vehicle low for a time. A rest does, since it holds the charger off."""
     return booking.method != "charge" or booking.measure_capacity
 
 
 def _may_reduce_charge(booking: Booking) -> bool:
-    """One that is withdrawn cannot begin, since the vehicle asks first."""
+    """Whether such a booking is running or may yet begin. A withdrawn one cannot, since the vehicle asks first."""
     is_to_come = booking.state in ("approved", "accepted") and not booking.stop_requested
     return _reduces_charge(booking) and (is_to_come or booking.state == "running")
 
@@ -69,7 +81,10 @@ def _present_and_next(facts: Facts) -> tuple[Duty | None, Duty | None]:
 
 
 def _ambient_c(status: Status, past: list[PastDuty], now: float) -> float | None:
-    """We have no weather forecast. The colder of now and the last duty stands for tomorrow, or in summer the hotter."""
+    """Guess the air temperature of the next duty, for lack of a weather forecast.
+
+    It is the colder of the present one and the last duty's, or in warm weather the hotter.
+    """
     lately = [duty.ambient_c for duty in past[-1:] if now - duty.end < WEATHER_HOLDS_S]
     known = [value for value in (status.ambient_c, *lately) if value is not None and abs(value) < 70]
     return (min(known) if min(known) < 18 else max(known)) if known else None
@@ -77,27 +92,29 @@ def _ambient_c(status: Status, past: list[PastDuty], now: float) -> float | None
 
 @dataclass
 class _ChargeForecast:
+    """Predicts how a vehicle's charge develops until a duty."""
+
     facts: Facts
     status: Status
     description: Description
     duty: Duty
     is_out: bool
-    """It is on a duty now."""
+    """The vehicle is on a duty at present."""
 
     def usable_kwh(self, soc: float) -> float:
-        """Above the reserve, and negative below it."""
+        """The energy between the depot's reserve and this SOC. It is negative below the reserve."""
         battery, reserve = self.description.battery, self.facts.rules.duty_reserve
         between_wh = battery.energy_wh(min(soc, reserve), max(soc, reserve), self.status.capacity_ah)
         return between_wh / 1000 * (1 if soc > reserve else -1)
 
     @property
     def calibrations(self) -> list[Booking]:
-        """The approved calibrations that may lower its charge before the duty ends."""
+        """The approved calibrations that may reduce the vehicle's charge before the duty ends."""
         return [one for one in self.facts.bookings if _may_reduce_charge(one) and one.start < self.duty.end]
 
     @property
     def charged_soc(self) -> float | None:
-        """The low end after its usual charge. None if it is not known how far that goes."""
+        """The low end of the SOC interval after the usual charge, or None if it is not known how far that goes."""
         abilities, usual = self.description.abilities, self.facts.history.usual_soc
         usual = abilities.max_soc if usual is None and abilities.max_soc < 1 else usual
         if usual is None:
@@ -106,6 +123,7 @@ class _ChargeForecast:
         return usual - (min(uncertainty, UNCERTAINTY_AT_FULL) if usual >= FULL_SOC else uncertainty)
 
     def after_charging(self, target_soc: float, from_soc: float, from_at: float) -> float:
+        """The SOC at the earliest departure, if the vehicle charges towards `target_soc` from the time `from_at`."""
         charger = depot_charger(self.description, self.facts.rules)
         power_w = charger.charger_w if charger else self.description.abilities.charger_w
         is_managed = self.facts.plug and (self.facts.plug.ends_at or self.duty.end) <= self.duty.earliest
@@ -118,7 +136,7 @@ class _ChargeForecast:
         return from_soc + (target_soc - from_soc) * min(1.0, given_wh / missing_wh)
 
     def why_not_charging(self) -> str | None:
-        """None while it charges, or may still begin to as it usually does."""
+        """Why the vehicle is not getting its charge, or None if it is charging or may still begin as usual."""
         facts, status = self.facts, self.status
         if self.is_out or status.activity in ("charging", "in_use") or status.phase or self.calibrations:
             return None
@@ -140,6 +158,7 @@ class _ChargeForecast:
 
 
 def _obstacle(facts: Facts) -> str | None:
+    """Why the vehicle's reported charge cannot be relied on, or None if it can."""
     if (status := facts.status) is None:
         return (
             "Its gateway reports, but has not heard the battery yet."
@@ -157,6 +176,7 @@ def _obstacle(facts: Facts) -> str | None:
 
 
 def _calibration_risk(facts: Facts, duty: Duty | None) -> str | None:
+    """How a calibration puts the next duty at risk, in words, or None if none does."""
     for booking in (one for one in facts.bookings if not one.by_depot):
         is_watched = booking.state == "running" or (booking.state == "aborted" and booking.at_risk)
         if is_watched and (risk := risk_of(booking, facts.vehicle, facts.now)):
@@ -172,6 +192,7 @@ def _fraction_left(duty: Duty, now: float) -> float:
 
 
 def _shortfall_on_duty(forecast: _ChargeForecast, present: Duty, ambient_c: float | None) -> str | None:
+    """Describe the shortfall if the vehicle has too little energy for the rest of its present duty."""
     facts = forecast.facts
     if (need := demand(present, facts.stated, facts.history.duties, ambient_c, facts.calendar)) is None:
         return None
@@ -221,7 +242,7 @@ def _at_departure(forecast: _ChargeForecast, need: Demand, present: Duty | None)
 
 
 def outlook(facts: Facts) -> tuple[Outlook, Finding | None]:
-    """The finding is what to warn of now."""
+    """Return the outlook for the vehicle's next duty, and the finding to raise if that needs an alert now."""
     present, duty = _present_and_next(facts)
     known = Outlook(ready="unknown", text="No duty is known for it, from a roster or from its trips.")
     if duty:
@@ -260,7 +281,7 @@ def outlook(facts: Facts) -> tuple[Outlook, Finding | None]:
         return result("unknown", words)
     counted_kwh = forecast.usable_kwh(soc)
     ready: Ready = "yes" if has_it_now else "expected"
-    if counted_kwh < need.high_kwh:  # a charge that has failed is worth a walk to the bus even for a small risk
+    if counted_kwh < need.high_kwh:  # a failed charge is easy to put right, so even a small risk counts
         ready = "no" if counted_kwh < need.likely_high_kwh or kind == "not_charging" else "tight"
     known.counted_kwh, known.margin_kwh = round(max(0.0, counted_kwh), 1), round(counted_kwh - need.high_kwh, 1)
     if need.kwh_per_km and facts.description.abilities.charge_source != "generator":
@@ -269,6 +290,6 @@ def outlook(facts: Facts) -> tuple[Outlook, Finding | None]:
         f"{words} {known.counted_kwh:.0f} kWh to count on. Its duty on {facts.calendar.spoken(duty.start)} takes "
         f"about {need.kwh:.0f} kWh, and at most {need.high_kwh:.0f} kWh."
     )
-    # What the night cannot change is warned of once the vehicle is back, or the next duty is near.
+    # Raise an alert only when the duty is near enough, and later for a vehicle that is still out.
     is_due = ready == "no" and duty.start - facts.now < (WARNS_AHEAD_S if not is_out else WARNS_AHEAD_S / 2)
     return result(ready, text, kind if is_due else None)

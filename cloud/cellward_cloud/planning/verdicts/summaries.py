@@ -1,4 +1,4 @@
-"""The evening's and the morning's summary by e-mail."""
+"""The evening and morning summaries by e-mail."""
 
 from datetime import datetime, time, timedelta
 
@@ -11,11 +11,12 @@ from cellward_cloud.notify import mail
 from cellward_cloud.planning.verdicts.upkeep import count_ready, readiness_in_words
 from cellward_cloud.storage.schema import Alert, Depot, Recipient, Vehicle
 
-LATE_BY_S = 3 * 3600.0  # after a longer outage a summary would be of another time of day
-LISTED = 100
+LATE_BY_S = 3 * 3600.0  # a summary that an outage has delayed for longer is skipped
+LISTED = 100  # the most alerts in each of its lists
 
 
 def _latest_due(rules: Rules, now: float) -> tuple[float, str]:
+    """The time and the name of the depot's latest summary that was due."""
     calendar = rules.calendar
     moments = [
         (datetime.combine(calendar.local(now).date() - timedelta(back), time.fromisoformat(clock), calendar.zone), name)
@@ -26,6 +27,7 @@ def _latest_due(rules: Rules, now: float) -> tuple[float, str]:
 
 
 def _text(session: Session, depot: str, since: float, now: float) -> tuple[str, str]:
+    """A summary's gist, for the subject line, and its body. It includes the alerts that cleared after `since`."""
     answer, reason = readiness_in_words(count_ready(session, depot, now))
     own = (
         select(Alert, Vehicle)

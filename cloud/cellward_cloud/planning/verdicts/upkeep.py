@@ -1,4 +1,4 @@
-"""Keeping the stored verdicts, by which vehicles are sorted and counted, and the alerts that follow from them."""
+"""Keeping the cached verdicts up to date, by which vehicles are sorted and counted, and the alerts that follow."""
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -18,15 +18,17 @@ from cellward_cloud.storage.database import Database
 from cellward_cloud.storage.isolation import in_batches
 from cellward_cloud.storage.schema import Ready, Report, Vehicle
 
-AT_ONCE = 100  # others wait for the writers' lock meanwhile
-JUDGED_FOR_A_PAGE = 60
+AT_ONCE = 100  # vehicles in one transaction; other writers wait for the lock meanwhile
+JUDGED_FOR_A_PAGE = 60  # the most out-of-date verdicts that are computed while a page waits
 
 
 def is_out_of_date(now: float) -> ColumnElement[bool]:
+    """The SQL condition for a cached verdict that has expired, or has not seen the latest status."""
     return (Vehicle.judged_until <= now) | (Vehicle.judged_statuses != Report.statuses)
 
 
 def _store(session: Session, facts: Facts, judged: Judgement) -> None:
+    """Cache a verdict in the vehicle's row, update its alerts, and notify webhooks if it has changed."""
     vehicle, verdict, health = facts.vehicle, judged.verdict, facts.health
     verdict_json, was = verdict.model_dump(mode="json"), (vehicle.level, vehicle.ready)
     vehicle.level, vehicle.ready, vehicle.priority = verdict.level, verdict.duty.ready, judged.priority
@@ -38,11 +40,12 @@ def _store(session: Session, facts: Facts, judged: Judgement) -> None:
     if (vehicle.level, vehicle.ready) != was:
         about = {"vehicle": vehicle.id, "name": label(vehicle), "depot": vehicle.depot}
         emit(session, "verdict.changed", about | {"verdict": verdict_json}, facts.now)
-    has_cleared = any(alert.cleared_at for alert in facts.alerts)  # the verdict still speaks of it
+    has_cleared = any(alert.cleared_at for alert in facts.alerts)  # the verdict still mentions that alert
     vehicle.judged_until, vehicle.judged_statuses = 0.0 if has_cleared else judged.until, vehicle.report.statuses
 
 
 def renew(session: Session, vehicles: Sequence[Vehicle], now: float) -> None:
+    """Compute and cache the verdicts of these vehicles."""
     for vehicle in vehicles:
         bookings.note_full_charge(session, vehicle, now)
     judged = [(facts, judge(facts)) for facts in gather(session, vehicles, now, keep=True)]
@@ -53,6 +56,7 @@ def renew(session: Session, vehicles: Sequence[Vehicle], now: float) -> None:
 
 
 def keep_up(database: Database, now: float) -> None:
+    """Renew all cached verdicts that are out of date."""
     with database.read() as session:
         names = session.scalars(select(Vehicle.id).join(Report).where(is_out_of_date(now)).order_by(Vehicle.id)).all()
 
@@ -64,7 +68,10 @@ def keep_up(database: Database, now: float) -> None:
 
 
 def rank_batteries(database: Database, now: float) -> None:
-    """Each against the vehicles of its type, in any depot. A profile that names no type is told by its nameplate."""
+    """Compare each battery with those of its type in all depots, and store how it stands out.
+
+    Vehicles whose profile names no type are grouped by their nameplate capacity.
+    """
     by_type: dict[object, dict[str, Health]] = defaultdict(dict)
 
     def collect(some: Sequence[str]) -> None:
@@ -87,7 +94,11 @@ def rank_batteries(database: Database, now: float) -> None:
 
 
 def count_ready(session: Session, depot: str, now: float) -> Counter[Ready]:
-    """A stored verdict counts only while it is up to date. Of the others, some are made anew, and the rest unknown."""
+    """Count the depot's vehicles by their readiness.
+
+    A cached verdict counts only while it is up to date. Of the others, the most urgent are computed anew, and the rest
+    count as unknown.
+    """
     members = (Vehicle.depot == depot, Vehicle.retired_at.is_(None))
     stale = is_out_of_date(now).label("stale")
     counts, lacking = Counter[Ready](), 0
