@@ -7,7 +7,7 @@ from random import Random
 
 from sqlalchemy import func, select
 
-from cellward_cloud.charging.link import Surroundings
+from cellward_cloud.charging.link import LinkContext
 from cellward_cloud.charging.links import Links
 from cellward_cloud.fleet.charging_links import set_link
 from cellward_cloud.storage.database import Database
@@ -44,7 +44,7 @@ def measure(folder):
             with database.read() as session:
                 return session.scalar(select(func.count()).select_from(Plug)) == VEHICLES
 
-        (links := Links(Surroundings(database, time.time, lambda: True))).start()
+        (links := Links(LinkContext(database, time.time, lambda: True))).start()
         try:
             eventually(plugged)
             began, began_s = time.monotonic(), time.process_time()

@@ -52,7 +52,7 @@ def calendar(path):
         with suppress(Exception):
             found = unrolling.occurrences(text, BERLIN, SINCE, SINCE + 28 * 86400)
     for title, place, *_ in found[:20]:
-        ical._named(title, place, {"7": "7", "bus-12": "bus-12"}, clearly=True)
+        ical._vehicles_named(title, place, {"7": "7", "bus-12": "bus-12"}, strict=True)
 
 
 def dbc(path):
@@ -75,7 +75,7 @@ def recording(path):
 
 def vdv463(path):
     message = Message.read(path.read_bytes())
-    assert isinstance(message.complaint, str)
+    assert isinstance(message.error_text, str)
     Information.read(message.payload, "cellward")
 
 

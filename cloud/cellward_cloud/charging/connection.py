@@ -80,7 +80,7 @@ def check_boot(answer: Message, presystem_id: str) -> None:
         or not isinstance(answer.payload, dict)
         or answer.payload.get("status") != "Accepted"
     ):
-        said = f" ({answer.complaint})" if answer.type == Type.ERROR else ""
+        said = f" ({answer.error_text})" if answer.type == Type.ERROR else ""
         raise LinkError(f"It rejects the presystem ID {presystem_id}{said}. Have its operator allow that ID.")
 
 

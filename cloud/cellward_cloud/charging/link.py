@@ -22,7 +22,7 @@ from cellward_cloud.charging.connection import (
     connected,
 )
 from cellward_cloud.charging.plugs import Plugs
-from cellward_cloud.charging.requests import Follower, Requests
+from cellward_cloud.charging.requests import Requests, RequestTracker
 from cellward_cloud.charging.vdv463 import BadMessageError, Information, Message, Type
 from cellward_cloud.fleet.charging_links import UP_FOR_S, LinkSettings
 from cellward_cloud.fleet.set_aside import Refusal, Throttle, set_aside
@@ -37,7 +37,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Surroundings:
+class LinkContext:
     database: Database
     clock: Callable[[], float]
     leads: Callable[[], bool]
@@ -50,17 +50,17 @@ class _Conversation:
         self._link, self._connection, self._database, self._clock = (
             link,
             connection,
-            link.around.database,
-            link.around.clock,
+            link.context.database,
+            link.context.clock,
         )
-        self._plugs, self._follower = Plugs(link.depot, link.settings), Follower(link.settings)
+        self._plugs, self._tracker = Plugs(link.depot, link.settings), RequestTracker(link.settings)
         self._awaited: str | None = connection.boot()
-        self._asked_at = self._informed_at = monotonic()
+        self._asked_at = self._report_at = monotonic()
         self._sent: Requests | None = None
-        self._booted = self._informed = self.is_settled = False
-        self._instructs: bool | None = None
+        self._booted = self._has_report = self.has_confirmed_list = False
+        self._needs_instruction: bool | None = None
         """Whether requests carry `chargingInstruction`. None until a list has shown whether the system needs it."""
-        self._look_at, self._rate = -math.inf, Throttle(MESSAGES_PER_S, BURST)
+        self._check_list_at, self._rate = -math.inf, Throttle(MESSAGES_PER_S, BURST)
 
     def step(self) -> None:
         if (text := self._connection.receive(POLL_S)) is not None:
@@ -72,14 +72,14 @@ class _Conversation:
                 self._link.set_aside(Refusal(self._link.name, "malformed", str(error), _as_bytes(text)))
         if self._awaited and monotonic() > self._asked_at + ANSWER_WITHIN_S:
             raise LinkError(f"It has not answered us in {ANSWER_WITHIN_S:.0f} s.")
-        if monotonic() > self._informed_at + UP_FOR_S:
+        if monotonic() > self._report_at + UP_FOR_S:
             raise LinkError(f"It has told nothing of its charging points for {UP_FOR_S:.0f} s.")
-        if self._booted and self._informed and not self._awaited and monotonic() >= self._look_at:
+        if self._booted and self._has_report and not self._awaited and monotonic() >= self._check_list_at:
             self._send_list_if_changed()
 
     def _take(self, message: Message) -> None:
         if message.type == Type.REQUEST:
-            self._learn(self._connection.answer(message))
+            self._take_report(self._connection.answer(message))
         elif message.id != self._awaited:
             return
         elif not self._booted:
@@ -87,45 +87,47 @@ class _Conversation:
             self._booted, self._awaited = True, None
         else:
             self._note_answer(message)
-        self._look_at = -math.inf
+        self._check_list_at = -math.inf
 
-    def _learn(self, information: Information) -> None:
+    def _take_report(self, information: Information) -> None:
         if information.shares_our_id:
             raise LinkError(SHARED_ID)
-        self._informed, self._informed_at, now = True, monotonic(), self._clock()
+        self._has_report, self._report_at, now = True, monotonic(), self._clock()
         with self._database.write(alone=False) as session:
             self._plugs.store(session, information, now)
             bookings = requests.wanted(session, self._link.depot, now)
         # A system that has lost our list, as after its restart, has dropped nothing until it was sent it again.
-        if self._sent is not None and (changes := self._follower.changes(bookings, information)):
+        if self._sent is not None and (changes := self._tracker.changes(bookings, information)):
             with self._database.write() as session:
-                self._follower.record(session, changes, now)
+                self._tracker.record(session, changes, now)
 
     def _note_answer(self, answer: Message) -> None:
         self._awaited = None
-        if self._sent and self._instructs is None and answer.type != Type.CONFIRMATION:
-            self._instructs = True
+        if self._sent and self._needs_instruction is None and answer.type != Type.CONFIRMATION:
+            self._needs_instruction = True
             self._send(self._sent)
             return
-        if self._sent and self._instructs is None:
-            self._instructs = False
+        if self._sent and self._needs_instruction is None:
+            self._needs_instruction = False
         with self._database.write() as session:
             if answer.type == Type.CONFIRMATION:
-                self.is_settled = True
+                self.has_confirmed_list = True
                 requests.note_confirmed(session, self._sent or {}, self._clock())
-            elif not requests.note_refused(session, self._sent or {}, answer.complaint, self._clock()) and self._sent:
-                raise LinkError(f"It refuses our list ({answer.complaint}).")
+            elif not requests.note_refused(session, self._sent or {}, answer.error_text, self._clock()) and self._sent:
+                raise LinkError(f"It refuses our list ({answer.error_text}).")
 
     def _send_list_if_changed(self) -> None:
-        self._look_at = monotonic() + POLL_S
+        self._check_list_at = monotonic() + POLL_S
         with self._database.read() as session:
             wanted = requests.next_list(requests.wanted(session, self._link.depot, self._clock()), self._link.settings)
-        if wanted != self._sent and self._link.around.leads():
+        if wanted != self._sent and self._link.context.leads():
             self._send(wanted)
 
     def _send(self, wanted: Requests) -> None:
         """The instruction is optional, and one system ignores a change to a request that is marked `Normal`."""
-        listed = [one | ({"chargingInstruction": "Normal"} if self._instructs else {}) for one in wanted.values()]
+        listed = [
+            one | ({"chargingInstruction": "Normal"} if self._needs_instruction else {}) for one in wanted.values()
+        ]
         message = Message.request(vdv463.REQUESTS, {"chargingRequestList": listed})
         self._awaited, self._asked_at, self._sent = self._connection.send(message), monotonic(), wanted
 
@@ -140,10 +142,10 @@ def _as_bytes(text: str | bytes) -> bytes:
 
 
 class Link:
-    def __init__(self, depot: str, settings: LinkSettings, around: Surroundings) -> None:
-        self.depot, self.settings, self.around, self.name = depot, settings, around, f"the charging system of {depot}"
+    def __init__(self, depot: str, settings: LinkSettings, context: LinkContext) -> None:
+        self.depot, self.settings, self.context, self.name = depot, settings, context, f"the charging system of {depot}"
         self._stopping, self._withdrawing, self._fault = Event(), False, ""
-        self._complaints = Throttle(0.1, 5)
+        self._set_aside_rate = Throttle(0.1, 5)
         self._thread = Thread(target=self._work, name=f"charging-{depot}")
 
     def start(self) -> None:
@@ -168,15 +170,15 @@ class Link:
             except Exception as error:  # the database may be back in a moment
                 log.exception("The link to %s has failed.", self.name)
                 self._fail(f"The link has failed ({type(error).__name__}). The service's log says more.")
-            held = monotonic() - began > LONGEST_RETRY_S
-            wait_s = FIRST_RETRY_S if held else min(LONGEST_RETRY_S, max(FIRST_RETRY_S, 2 * wait_s))
+            was_stable = monotonic() - began > LONGEST_RETRY_S
+            wait_s = FIRST_RETRY_S if was_stable else min(LONGEST_RETRY_S, max(FIRST_RETRY_S, 2 * wait_s))
 
     def _converse(self) -> None:
-        with connected(self.settings, self.around.clock) as connection:
+        with connected(self.settings, self.context.clock) as connection:
             conversation = _Conversation(self, connection)
             while not self._stopping.is_set():
                 conversation.step()
-                self._fault = "" if conversation.is_settled else self._fault
+                self._fault = "" if conversation.has_confirmed_list else self._fault
             if self._withdrawing:
                 conversation.withdraw_all()
 
@@ -184,11 +186,11 @@ class Link:
         if fault != self._fault:
             log.warning("The link to %s is down, and is tried again. %s", self.name, fault)
         self._fault = fault
-        with suppress(SQLAlchemyError), self.around.database.write(alone=False) as session:
+        with suppress(SQLAlchemyError), self.context.database.write(alone=False) as session:
             session.execute(update(ChargingLink).where(ChargingLink.depot == self.depot).values(fault=fault))
 
     def set_aside(self, refusal: Refusal) -> None:
-        if self._complaints.allows(refusal.kind, monotonic()):
+        if self._set_aside_rate.allows(refusal.kind, monotonic()):
             log.warning("A message from %s was set aside: %s", self.name, refusal.reason)
-            with suppress(SQLAlchemyError), self.around.database.write(alone=False) as session:
-                set_aside(session, [refusal], self.around.clock())
+            with suppress(SQLAlchemyError), self.context.database.write(alone=False) as session:
+                set_aside(session, [refusal], self.context.clock())

@@ -9,7 +9,7 @@ from cellward_cloud.storage.schema import ChargingLink, Json, Plug, Vehicle
 
 END_STEP_S = 300  # a predicted end wanders with every report
 LATEST_END = 1e10
-KEPT_STRANGERS = 50
+KEPT_UNKNOWN_IDS = 50
 
 
 class Plugs:
@@ -22,9 +22,9 @@ class Plugs:
         members = session.scalars(select(Vehicle.id).where(Vehicle.depot == depot)).all()
         # A vehicle that was given an ID has it, even if that is another one's own name.
         ours = {settings.their_id(name): name for name in sorted(members, key=settings.vehicle_ids.__contains__)}
-        strangers = sorted(information.plugged.keys() - ours.keys())[:KEPT_STRANGERS]
+        unknown_ids = sorted(information.plugged.keys() - ours.keys())[:KEPT_UNKNOWN_IDS]
         heard = update(ChargingLink).where(ChargingLink.depot == depot)
-        session.execute(heard.values(heard_at=now, fault=None, strangers=strangers, unnamed=information.unnamed))
+        session.execute(heard.values(heard_at=now, fault=None, strangers=unknown_ids, unnamed=information.unnamed))
         rows: dict[str, Json] = {
             ours[their_id]: {
                 "depot": depot,

@@ -61,15 +61,15 @@ def note_confirmed(session: Session, sent: Requests, now: float) -> None:
             _change(session, booking, "asked", now, "The charging system was asked for a full charge.")
 
 
-def note_refused(session: Session, sent: Requests, complaint: str, now: float) -> bool:
+def note_refused(session: Session, sent: Requests, error_text: str, now: float) -> bool:
     """False if the list had no new request to blame. Those that stood before are not given up for one error."""
     new = [booking for booking in _find(session, sent) if booking.request is None]
     for booking in new:
-        _change(session, booking, "refused", now, f"The charging system refused the request ({complaint}).")
+        _change(session, booking, "refused", now, f"The charging system refused the request ({error_text}).")
     return bool(new)
 
 
-class Follower:
+class RequestTracker:
     """A confirmation only says that a list has arrived. Whether a request stands, the system's reports show."""
 
     def __init__(self, settings: LinkSettings) -> None:

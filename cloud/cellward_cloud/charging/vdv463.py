@@ -67,7 +67,7 @@ class Message(NamedTuple):
         return json.dumps([self.type, SOURCE, presystem_id, _time(now), self.id, self.action, self.payload])
 
     @property
-    def complaint(self) -> str:
+    def error_text(self) -> str:
         """Of an error, whose payload has no fixed form."""
         fields = self.payload if isinstance(self.payload, dict) else {}
         return printable(fields.get("errorMessage") or fields.get("message") or self.payload)
@@ -109,13 +109,13 @@ class _Read(BaseModel):
     model_config = ConfigDict(alias_generator=to_camel, coerce_numbers_to_str=True)
 
 
-class _Forecast(_Read):
+class _Prediction(_Read):
     predicted_time: _Maybe[AwareDatetime] = None
 
 
 class _Predictions(_Read):
-    charging_prediction_data_final_soc: _Maybe[_Forecast] = None
-    charging_prediction_data_min_soc: _Maybe[_Forecast] = None
+    charging_prediction_data_final_soc: _Maybe[_Prediction] = None
+    charging_prediction_data_min_soc: _Maybe[_Prediction] = None
 
 
 class _Process(_Read):

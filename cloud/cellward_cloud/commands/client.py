@@ -42,8 +42,8 @@ def table(headings: tuple[str, ...], rows: list[tuple[object, ...]]) -> None:
     Console().print(table)
 
 
-def percent(share: float | None) -> str | None:
-    return None if share is None else f"{share:.0%}"
+def percent(fraction: float | None) -> str | None:
+    return None if fraction is None else f"{fraction:.0%}"
 
 
 def number(value: float | None, form: str = ",.0f") -> str | None:

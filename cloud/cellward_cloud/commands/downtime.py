@@ -65,8 +65,8 @@ def backtest(
         for found in proposals:
             times = (calendar.local(instant).isoformat() for instant in (found.decided_at, found.start, found.end))
             writer.writerow([as_text_cell(found.vehicle), *times, f"{found.probability:.3f}"])
-    rivals = {"forecast": proposals, "fixed_night": replayed.fixed_nights(calendar, uses, slot_s, days)}
-    scores = {name: replayed.score(calendar, uses, slot_s, days, made) for name, made in rivals.items()}
+    schedules = {"forecast": proposals, "fixed_night": replayed.fixed_nights(calendar, uses, slot_s, days)}
+    scores = {name: replayed.score(calendar, uses, slot_s, days, made) for name, made in schedules.items()}
     if plot:
         from cellward_cloud.forecast.chart import draw
 
@@ -76,8 +76,8 @@ def backtest(
         return
     typer.echo(f"{'':<22}{'proposals':>10}{'precision':>11}{'coverage':>10}{'cut short':>11}")
     for label, score in zip(("Forecast", "Fixed night at 23:00"), scores.values(), strict=True):
-        count, *shares = _figures(score).values()
-        precision, coverage, cut = ("-" if share is None else f"{share:.1%}" for share in shares)
+        count, *fractions = _figures(score).values()
+        precision, coverage, cut = ("-" if fraction is None else f"{fraction:.1%}" for fraction in fractions)
         typer.echo(f"{label:<22}{count:>10}{precision:>11}{coverage:>10}{cut:>11}")
     typer.echo("Precision: proposals that were free. Coverage: those, over the vehicle-days that had a free slot.")
     if not proposals:

@@ -86,9 +86,9 @@ def _decide(
 ) -> None:
     call(context, "GET", "vehicles", vehicle)
     latest = call(context, "GET", "bookings", params={"vehicle": vehicle, "limit": 20})["items"]
-    if not (held := [booking for booking in latest if booking["is_open"]]):
+    if not (open_bookings := [booking for booking in latest if booking["is_open"]]):
         raise CellwardError(f"{vehicle} has no open booking." + (f" The last: {latest[0]['note']}" if latest else ""))
-    say(call(context, "POST", "bookings", held[0]["id"], action, json=body, params={"dry_run": dry_run}))
+    say(call(context, "POST", "bookings", open_bookings[0]["id"], action, json=body, params={"dry_run": dry_run}))
 
 
 @app.command()

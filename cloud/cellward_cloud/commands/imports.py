@@ -51,12 +51,12 @@ def _job(depot: str, name: str, means: list[str] | None) -> Job:
     return Job(depot, name, COMMAND_LINE, time.time(), answers_of(means))
 
 
-def _asked(database: Database, job: Job, act: Act) -> Job:
+def _ask_about_names(database: Database, job: Job, act: Act) -> Job:
     """At a terminal, each name that might mean a known vehicle is put to the user."""
     with database.write(dry_run=True) as session:
-        doubtful = [one for one in act(session, job).names if one.name not in job.answers]
+        unanswered = [one for one in act(session, job).names if one.name not in job.answers]
     answers = dict(job.answers)
-    for naming in (one for one in doubtful if one.suggestions or one.taken_as == "spelling"):
+    for naming in (one for one in unanswered if one.suggestions or one.taken_as == "spelling"):
         default = naming.vehicle if naming.taken_as == "spelling" else NEW
         known = " or ".join([*filter(None, [naming.vehicle] * (naming.taken_as == "spelling")), *naming.suggestions])
         question = f'Is "{naming.name}" {known}? Give the vehicle, {NEW} for a new one, or {LEAVE_OUT} to leave it out'
@@ -65,7 +65,7 @@ def _asked(database: Database, job: Job, act: Act) -> Job:
 
 
 def _import(database: Database, job: Job, dry_run: bool, as_json: bool, act: Act) -> None:
-    job = _asked(database, job, act) if sys.stdin.isatty() and not dry_run else job
+    job = _ask_about_names(database, job, act) if sys.stdin.isatty() and not dry_run else job
     with database.write(dry_run=dry_run) as session, checked(session, job.depot, job.now, dry_run) as consequences:
         report = act(session, job)
         audit(session, job.now, job.who, report.headline)

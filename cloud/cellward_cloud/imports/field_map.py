@@ -40,7 +40,7 @@ class MappedField(Conversion):
         return math.nan if number in self.invalid else number * self.factor + self.offset
 
 
-class Reading(NamedTuple):
+class FeedSample(NamedTuple):
     vehicle: str
     values: list[float]
     """The time, the `MEASURED` quantities, and the cells from the first on."""
@@ -64,7 +64,7 @@ class FieldMap(Strict):
             raise ValueError(f"[fields] needs current_a and voltage_v, and may have {', '.join(MEASURED[2:])}")
         return self
 
-    def read(self, topic: str, message: Any, zone: tzinfo) -> Reading | None:
+    def read(self, topic: str, message: Any, zone: tzinfo) -> FeedSample | None:
         """None for a message without the current. Raises ValueError, with the cause."""
         try:
             values = {name: one.value(jmespath.search(one.path, message)) for name, one in self.fields.items()}
@@ -79,7 +79,7 @@ class FieldMap(Strict):
         if not isinstance(vehicle, str | int) or not str(vehicle).strip():
             raise ValueError("it names no vehicle")
         cells_v = map(self.cells.value, cells[:MOST_CELLS]) if self.cells and isinstance(cells, list) else ()
-        return Reading(str(vehicle)[:200], [time_s, *(values.get(name, math.nan) for name in MEASURED), *cells_v])
+        return FeedSample(str(vehicle)[:200], [time_s, *(values.get(name, math.nan) for name in MEASURED), *cells_v])
 
 
 def _instant(given: object, zone: tzinfo) -> float:

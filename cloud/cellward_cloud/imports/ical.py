@@ -70,12 +70,12 @@ def _occurrences(name: str, text: str, zone: ZoneInfo, since: float, until: floa
     return list(answer)
 
 
-def _named(title: str, place: str, by_key: dict[str, str], clearly: bool) -> set[str]:
+def _vehicles_named(title: str, place: str, by_key: dict[str, str], strict: bool) -> set[str]:
     """A bare number may be a hall, a line or a price. A clear one follows a word like "bus", or stands alone."""
     words = [
         word.strip(".") for word in re.findall(r"[\w.-]+|\S", f"{title} , {place}".casefold().replace("\n", " , "))
     ]
-    names = [word for word in words if not (clearly and word.isdigit())] + ["-".join(pair) for pair in pairwise(words)]
+    names = [word for word in words if not (strict and word.isdigit())] + ["-".join(pair) for pair in pairwise(words)]
     numbers = _NUMBERED.findall(title) + _NUMBERS_ALONE.findall(title)
     return {by_key[name] for name in names + re.findall(r"\d+", " ".join(numbers)) if name in by_key}
 
@@ -92,7 +92,7 @@ def periods(
             left_out["having a later revision with the same UID"] += 1
         elif status == "cancelled" or (status == "tentative" and is_downtime):
             left_out[f"being {status}"] += 1
-        elif named := {source.vehicle} if source.vehicle else _named(title, place, by_key, is_downtime):
+        elif named := {source.vehicle} if source.vehicle else _vehicles_named(title, place, by_key, is_downtime):
             yield from ((vehicle, start, end) for vehicle in sorted(named))
         else:
             left_out["naming no vehicle of the depot"] += 1

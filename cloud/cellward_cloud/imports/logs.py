@@ -10,6 +10,7 @@ import time
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
@@ -36,7 +37,7 @@ from cellward_cloud.storage.schema import Depot, Import, Json, LogFile, LogJob, 
 
 MAX_FILE_BYTES = 500_000_000
 LEASE_S, MOST_TRIES = 600.0, 5
-_CONFLICT_CURE = (
+_CONFLICT_HINT = (
     "Check the depot's time zone and the file's vehicle. If the new values are right, undo the older import."
 )
 
@@ -87,7 +88,7 @@ def _profile(session: Session, request: Request, log: VehicleLog, vehicle: str |
     return logs.stored_profile(profile_from(log.proposal, Path(log.name)))
 
 
-def _store(session: Session, request: Request, log: VehicleLog, report: Report, source: int, now: float) -> None:
+def _store(session: Session, report: Report, request: Request, log: VehicleLog, source: int, now: float) -> None:
     if not log.has_date:
         raise CellwardError(f"The times of {log.name} have no date. Export them with it.")
     names = Names(session, request.depot, request.answers, now)
@@ -114,7 +115,7 @@ def _store(session: Session, request: Request, log: VehicleLog, report: Report, 
             report.note("Rows from before the time for which samples are kept were left out.")
         new, contradictions = logs.add_samples(session, logged, day, usable, source)
         if contradictions:
-            report.note(f"{name} has other values for some of these times, and keeps them. {_CONFLICT_CURE}")
+            report.note(f"{name} has other values for some of these times, and keeps them. {_CONFLICT_HINT}")
         if len(new):
             first, last = (datetime.fromtimestamp(new.time_s[end], UTC) for end in (0, -1))
             report.first, report.last = min(report.first or first, first), max(report.last or last, last)
@@ -123,9 +124,11 @@ def _store(session: Session, request: Request, log: VehicleLog, report: Report, 
         report.note(note)
 
 
-def _try(session: Session, request: Request, log: VehicleLog, report: Report, source: int, now: float) -> None:
+def _store_or_refuse(
+    session: Session, report: Report, request: Request, log: VehicleLog, source: int, now: float
+) -> None:
     try:
-        _store(session, request, log, report, source, now)
+        _store(session, report, request, log, source, now)
     except CellwardError as error:
         report.refuse(str(error))
 
@@ -144,7 +147,7 @@ def preview(database: Database, request: Request, members: Sequence[Member], now
             for _, cause in read.refused:
                 report.refuse(cause)
             for log in read.logs:
-                _try(session, request, log, report, -1, now)
+                _store_or_refuse(session, report, request, log, -1, now)
     if report.refused and not (report.by_vehicle or report.names):
         raise CellwardError(report.refused[0])
     return report
@@ -178,7 +181,7 @@ def submit(
     return number
 
 
-def take_job(database: Database, now: float) -> int | None:
+def lease_job(database: Database, now: float) -> int | None:
     """The oldest that nobody works on. `now` is by the wall clock."""
     waiting = select(LogJob).where(LogJob.leased_until < now).order_by(LogJob.id).limit(1)
     with database.read() as session:
@@ -198,7 +201,7 @@ def _on_disk(database: Database, number: int, folder: Path) -> Iterator[Member]:
             yield Member(folder / str(file), name)
 
 
-def _report_on(database: Database, number: int, act: Callable[[Session, Report], object]) -> bool:
+def _job_transaction(database: Database, number: int, act: Callable[[Session, Report], object]) -> bool:
     """One transaction of a job. False if that has been ended or undone meanwhile."""
     with database.write() as session:
         if (job := session.get(LogJob, number)) is None:
@@ -213,19 +216,20 @@ def run(database: Database, number: int, now: float, should_stop: Callable[[], b
     with database.read() as session:
         if (job := session.get(LogJob, number)) is None:
             return
-        request, is_hopeless = Request.model_validate(job.request), job.tries > MOST_TRIES
-    refused = [f"It broke off {MOST_TRIES} times, and was given up. The service's log says why."] * is_hopeless
+        request, is_given_up = Request.model_validate(job.request), job.tries > MOST_TRIES
+    refused = [f"It broke off {MOST_TRIES} times, and was given up. The service's log says why."] * is_given_up
     with tempfile.TemporaryDirectory() as folder:
-        members = [] if is_hopeless else list(_on_disk(database, number, Path(folder)))
-        if not is_hopeless and (lacking := request.files - len(members)):
+        members = [] if is_given_up else list(_on_disk(database, number, Path(folder)))
+        if not is_given_up and (lacking := request.files - len(members)):
             refused.append(f"{counted(lacking, 'file')} had not arrived when it broke off. Import them again.")
         for read in _reads(database, request, members):
             refused += [cause for _, cause in read.refused]
             for log in read.logs:
                 if should_stop():
-                    _report_on(database, number, lambda session, _: _give_back(session, number))
+                    _job_transaction(database, number, lambda session, _: _release_lease(session, number))
                     return
-                if not _report_on(database, number, lambda session, to: _try(session, request, log, to, number, now)):  # noqa: B023
+                store = partial(_store_or_refuse, request=request, log=log, source=number, now=now)
+                if not _job_transaction(database, number, store):
                     return
 
     def end(session: Session, report: Report) -> None:
@@ -236,9 +240,9 @@ def run(database: Database, number: int, now: float, should_stop: Callable[[], b
             logger.warning("Import %s has left something out. %s", number, cause)
         session.execute(delete(LogJob).filter_by(id=number))
 
-    _report_on(database, number, end)
+    _job_transaction(database, number, end)
 
 
-def _give_back(session: Session, number: int) -> None:
+def _release_lease(session: Session, number: int) -> None:
     job = session.get_one(LogJob, number)
     job.leased_until, job.tries = 0.0, 0

@@ -16,7 +16,7 @@ from cellward_cloud.storage.names import spelling_key
 from cellward_cloud.storage.schema import Alias, Vehicle
 
 NEW, LEAVE_OUT = "+", "-"  # no vehicle can be called so
-MOST_SUGGESTIONS, CLOSE = 5, 0.75
+MOST_SUGGESTIONS, LEAST_SIMILARITY = 5, 0.75
 _SPELT_OUT = str.maketrans({"ä": "ae", "ö": "oe", "ü": "ue", "Ä": "AE", "Ö": "OE", "Ü": "UE", "ß": "ss", "–": "-"})
 MOST_ASKED = 2000  # of more names than this, the rest get no suggestions
 
@@ -58,12 +58,12 @@ class Names:
         self._exact = dict(session.execute(select(Alias.name, Alias.vehicle)).all())
         self._by_spelling, self._by_numbers = defaultdict[object, set[str]](set), defaultdict[object, set[str]](set)
         for name, shown in session.execute(select(Vehicle.id, Vehicle.display_name)).all():
-            self._know(name)
+            self._remember(name)
             if shown:
                 self._by_spelling[spelling_key(as_id(shown))].add(name)
         self._known_before = {name for names in self._by_spelling.values() for name in names}
 
-    def _know(self, name: str) -> None:
+    def _remember(self, name: str) -> None:
         self._exact[name.casefold()] = name
         self._by_spelling[spelling_key(name)].add(name)
         self._by_numbers[_numbers(name)].add(name)
@@ -96,7 +96,7 @@ class Names:
         if answer == NEW:
             vehicle = enrol(self._session, name, self._now, self._depot)
             vehicle.display_name = vehicle.display_name if given.isascii() else given
-            self._know(name)
+            self._remember(name)
             return Naming(name=given, taken_as="new", vehicle=name)
         if (meant := self._exact.get(answer.casefold())) is None:
             raise CellwardError(f'"{given}" is to mean "{answer[:80]}", but there is no such vehicle.')
@@ -108,4 +108,8 @@ class Names:
         if len(self.asked) > MOST_ASKED:
             return []
         same = sorted(self._by_numbers[_numbers(name)] - {name})
-        return same[:MOST_SUGGESTIONS] if _numbers(name) else get_close_matches(name, same, MOST_SUGGESTIONS, CLOSE)
+        return (
+            same[:MOST_SUGGESTIONS]
+            if _numbers(name)
+            else get_close_matches(name, same, MOST_SUGGESTIONS, LEAST_SIMILARITY)
+        )

@@ -32,8 +32,8 @@ from cellward_cloud.storage.schema import (
 
 Kind = Literal["trips", "roster", "calendar", "logs"]
 _REPLACING = ("roster", "calendar")
-_SOURCE = ("name", "depot", "kind", "vehicle", "url", "calendar")
-NAMED, MOST_NOTES = 8, 20
+_SOURCE_COLUMNS = ("name", "depot", "kind", "vehicle", "url", "calendar")
+LISTED_NAMES, MOST_NOTES = 8, 20
 
 
 class Span(NamedTuple):
@@ -102,18 +102,20 @@ class Report(BaseModel):
             lines.append(f"They are of {counted(len(self.by_vehicle), 'vehicle')}, from {span} ({self.time_zone}).")
         if self.replaces is not None:
             lines.append(f"They replace the {counted(self.replaces, 'period')} of the last {self.name}.")
-        doubtful = sorted(self.names, key=lambda one: one.taken_as == "new" and not one.suggestions)
-        lines += [f"{naming}." for naming in doubtful[:NAMED]]
+        names = sorted(self.names, key=lambda one: one.taken_as == "new" and not one.suggestions)
+        lines += [f"{naming}." for naming in names[:LISTED_NAMES]]
         return (
-            lines + [f"And {counted(len(doubtful) - NAMED, 'more new name')}."] * (len(doubtful) > NAMED) + self.notes
+            lines
+            + [f"And {counted(len(names) - LISTED_NAMES, 'more new name')}."] * (len(names) > LISTED_NAMES)
+            + self.notes
         )
 
 
-def what_stands(session: Session, name: str) -> Json | None:
+def snapshot_of_source(session: Session, name: str) -> Json | None:
     if (source := session.get(Source, name)) is None:
         return None
     periods = session.execute(select(*(getattr(Period, key) for key in Span._fields)).where(Period.source == name))
-    return {"source": {key: getattr(source, key) for key in _SOURCE}, "periods": [list(row) for row in periods]}
+    return {"source": {key: getattr(source, key) for key in _SOURCE_COLUMNS}, "periods": [list(row) for row in periods]}
 
 
 def begin(session: Session, report: Report, replaced: Json | None, who: str, now: float) -> Import:
@@ -129,7 +131,7 @@ def find(session: Session, number: int) -> Import:
     return record
 
 
-def past_changed(session: Session, vehicles: Sequence[str]) -> None:
+def note_history_changed(session: Session, vehicles: Sequence[str]) -> None:
     for first in range(0, len(vehicles), 5000):
         some = vehicles[first : first + 5000]
         session.execute(delete(Summary).where(Summary.vehicle.in_(some)))
@@ -138,13 +140,13 @@ def past_changed(session: Session, vehicles: Sequence[str]) -> None:
             reconsider(session, depot)
 
 
-def is_of_a_feed(session: Session, record: Import) -> bool:
+def affects_a_feed(session: Session, record: Import) -> bool:
     """Undoing it would remove a feed, or bring one back."""
     source = session.get(Source, record.name) if record.kind in _REPLACING else None
     return bool((source and source.url) or (record.replaced and record.replaced["source"]["url"]))
 
 
-def _put_back(session: Session, record: Import) -> None:
+def _restore_replaced(session: Session, record: Import) -> None:
     later = select(Import.id).where(Import.name == record.name, Import.kind.in_(_REPLACING), Import.id > record.id)
     if session.get(Source, record.name) is None:
         raise ConflictError(f"{record.name} has been removed since. To have it back, import it again.")
@@ -164,7 +166,7 @@ def _put_back(session: Session, record: Import) -> None:
             session.execute(insert(Period), rows)
 
 
-def _is_only_a_name(session: Session, vehicle: Vehicle) -> bool:
+def _is_unused(session: Session, vehicle: Vehicle) -> bool:
     used = any(
         session.scalar(select(t.vehicle).where(t.vehicle == vehicle.id).limit(1))
         for t in (Trip, Period, Source, Booking, LogVehicle)
@@ -180,23 +182,23 @@ def undo(session: Session, record: Import, now: float, dry_run: bool = False) ->
         raise ConflictError(f"What {record.name} replaced is no longer kept. Import the old file, or remove this one.")
     if record.kind == "trips":
         owners = session.scalars(delete(Trip).where(Trip.imported == record.id).returning(Trip.vehicle)).all()
-        past_changed(session, sorted(set(owners)))
+        note_history_changed(session, sorted(set(owners)))
         said = f"{counted(len(owners), 'trip')} removed"
     elif record.kind == "logs":
         session.execute(delete(LogJob).filter_by(id=record.id))
-        past_changed(session, owners := logs.remove_source(session, record.id))
+        note_history_changed(session, owners := logs.remove_source(session, record.id))
         record.report, said = (
             record.report | {"is_waiting": False},
             f"rows of {counted(len(owners), 'vehicle')} removed",
         )
     else:
-        _put_back(session, record)
+        _restore_replaced(session, record)
         said = "the one before it is back" if record.replaced else "its periods are removed"
     removed = 0
     for naming in Report.model_validate(record.report).names:
         if naming.taken_as == "spelling":
             session.execute(delete(Alias).where(Alias.name == as_id(naming.name).casefold()))
-        elif naming.vehicle and (vehicle := session.get(Vehicle, naming.vehicle)) and _is_only_a_name(session, vehicle):
+        elif naming.vehicle and (vehicle := session.get(Vehicle, naming.vehicle)) and _is_unused(session, vehicle):
             vehicle_life.remove(session, vehicle)
             removed += 1
     record.undone_at, record.replaced = now, None

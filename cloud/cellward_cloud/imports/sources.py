@@ -55,7 +55,7 @@ def read(database: Database, path: Path, job: Job, reading: Reading) -> list[Tri
     return read_rows(path, zone, reading, job.notes)
 
 
-def _named(session: Session, job: Job, rows: list[TripRow], report: Report) -> list[TripRow]:
+def _with_vehicle_ids(session: Session, job: Job, rows: list[TripRow], report: Report) -> list[TripRow]:
     """The rows, with their vehicles spelt as we know them. A new vehicle joins the depot, and no other moves."""
     names, spelt = Names(session, job.depot, job.answers, job.now), {}
     for row in sorted({row.vehicle: row for row in reversed(rows)}.values(), key=lambda first: first.line):
@@ -81,7 +81,7 @@ def _depots(session: Session) -> dict[str, str]:
 
 def import_trips(session: Session, job: Job, rows: list[TripRow]) -> Report:
     report = job.report(session, "trips")
-    named = _named(session, job, rows, report)
+    named = _with_vehicle_ids(session, job, rows, report)
     trips, depot_of = merged(named), _depots(session)
     stored = (
         select(Trip.vehicle, Trip.start).join(Vehicle).where(Vehicle.depot.in_({depot_of[t.vehicle] for t in trips}))
@@ -102,7 +102,7 @@ def import_trips(session: Session, job: Job, rows: list[TripRow]) -> Report:
         session.execute(
             insert(Trip), [{name: getattr(row, name) for name in fields} | {"imported": record.id} for row in new]
         )
-        records.past_changed(session, list(report.by_vehicle))
+        records.note_history_changed(session, list(report.by_vehicle))
     return report
 
 
@@ -112,11 +112,11 @@ def import_roster(session: Session, job: Job, rows: list[TripRow]) -> Report:
             kinds = ", ".join(get_args(PeriodKind))
             raise CellwardError(f'{job.name}, line {row.line}: kind "{row.kind}" is none of {kinds}.')
     report = job.report(session, "roster")
-    rows, depot_of = _named(session, job, rows, report), _depots(session)
-    if stranger := next((row for row in rows if depot_of[row.vehicle] != job.depot), None):
+    rows, depot_of = _with_vehicle_ids(session, job, rows, report), _depots(session)
+    if misplaced := next((row for row in rows if depot_of[row.vehicle] != job.depot), None):
         raise CellwardError(
-            f"{job.name}, line {stranger.line}: {stranger.vehicle} belongs to the depot {depot_of[stranger.vehicle]}. "
-            "Import its duties there, or move it first."
+            f"{job.name}, line {misplaced.line}: {misplaced.vehicle} belongs to the depot "
+            f"{depot_of[misplaced.vehicle]}. Import its duties there, or move it first."
         )
     source = Source(name=job.name, depot=job.depot, kind="duty", vehicle=None, url=None, calendar=None, fault=None)
     periods = [Span(row.vehicle, KINDS[row.kind], row.start, row.end, row.energy_kwh, row.distance_km) for row in rows]
@@ -153,7 +153,7 @@ def import_calendar(session: Session, job: Job, source: Source, periods: list[Sp
 
 
 def _store(session: Session, job: Job, report: Report, source: Source, periods: list[Span]) -> Report:
-    replaced = records.what_stands(session, source.name)
+    replaced = records.snapshot_of_source(session, source.name)
     report.replaces = len(replaced["periods"]) if replaced else None
     _replace(session, source, periods)
     _note_spans(report, periods)

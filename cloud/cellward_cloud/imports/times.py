@@ -19,8 +19,8 @@ _TERSE_TIME = re.compile(r"(?!0[.,])([0-4]?\d)[.,h]?([0-5]\d)(?: ?(?:h|Uhr))?")
 _PAST_MIDNIGHT = re.compile(r"(?<=[ T])(2[4-9]|[34]\d)(?=:\d\d)")
 _OFFSET = re.compile(r"\(?(?:UTC|GMT) ?(?:([-+−]) ?([01]?\d)(?::?([0-5]\d))?)?\)?$", re.IGNORECASE)
 _ABBREVIATION = re.compile(r"(?<=[\dmM]) \(?([A-Za-z]{2,5})\)?$")
-_GERMAN = {"MEZ": "CET", "MESZ": "CEST"}
-LONGEST, LATEST_HOUR = 60, 48
+_GERMAN_ZONES = {"MEZ": "CET", "MESZ": "CEST"}
+LONGEST_TEXT, LATEST_HOUR = 60, 48
 _EXCEL_EPOCH = datetime(1899, 12, 30)  # noqa: DTZ001 (spreadsheets keep wall-clock time)
 
 
@@ -35,7 +35,7 @@ def looks_like_a_time(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell.strip()) or re.search(r"\d:\d\d", cell))
 
 
-def proven_order(cells: Iterable[str]) -> DateOrder | None:
+def detect_date_order(cells: Iterable[str]) -> DateOrder | None:
     """The order that some date in these cells proves, as 25/12 does. Dots always mean day first."""
     for cell in cells:
         if found := _NUMERIC_DATE.match(cell.strip()):
@@ -52,7 +52,7 @@ def parse_time(cell: str, zone: ZoneInfo, order: DateOrder | None, late: bool = 
     When the clocks change, a local time may happen twice or not at all. It then has two readings, of which `late`
     chooses the later.
     """
-    text, stated = _without_zone(cell.strip()[: LONGEST + 1])
+    text, stated = _without_zone(cell.strip()[: LONGEST_TEXT + 1])
     if (past := _PAST_MIDNIGHT.search(text)) and int(past[1]) < LATEST_HOUR:  # as timetables count
         text, days_later = f"{text[: past.start()]}{int(past[1]) - 24:02}{text[past.end() :]}", days_later + 1
     moment = _moment(text, order)
@@ -73,7 +73,7 @@ def _without_zone(text: str) -> tuple[str, timezone | str | None]:
         offset = timedelta(hours=int(found[2] or 0), minutes=int(found[3] or 0))
         return text[: found.start()].strip(), timezone(-offset if found[1] in ("-", "−") else offset)
     if (found := _ABBREVIATION.search(text)) and found[1].upper() not in ("AM", "PM", "UHR"):
-        return text[: found.start()].strip(), _GERMAN.get(found[1].upper(), found[1].upper())
+        return text[: found.start()].strip(), _GERMAN_ZONES.get(found[1].upper(), found[1].upper())
     return text, None
 
 
@@ -92,7 +92,7 @@ def _moment(text: str, order: DateOrder | None) -> datetime:
         if 6e8 < number < 4e12:
             return datetime.fromtimestamp(number / 1000 if number > 4e9 else number, UTC)
         raise unreadable
-    if len(text) > LONGEST or not _HAS_CLOCK.search(text):
+    if len(text) > LONGEST_TEXT or not _HAS_CLOCK.search(text):
         raise unreadable
     try:
         return datetime.fromisoformat(text)

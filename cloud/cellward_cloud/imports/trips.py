@@ -16,15 +16,15 @@ from cellward.files.sheets import Row
 from cellward.files.table import Table, one_line, open_tables
 from cellward.files.titles import FURTHER_DUTY, SUMMING_UP, TRIPS
 from cellward.files.units import split_unit, unit_of_title
-from cellward_cloud.imports.times import DateOrder, looks_like_a_time, parse_time, proven_order, time_of_day
+from cellward_cloud.imports.times import DateOrder, detect_date_order, looks_like_a_time, parse_time, time_of_day
 
 NEEDED = ("vehicle", "start", "end")
-FACTORS = {"mi": 1.609344, "miles": 1.609344, "m": 0.001, "wh": 0.001}
-CURE = 'Name them like --column vehicle="Coach" --column start="Out" --column end="In".'
+UNIT_FACTORS = {"mi": 1.609344, "miles": 1.609344, "m": 0.001, "wh": 0.001}
+COLUMNS_HINT = 'Name them like --column vehicle="Coach" --column start="Out" --column end="In".'
 MAX_ROWS, MAX_BYTES = 2_000_000, 400_000_000
 LONGEST_TRIP_S, MOST_NOTES = 31 * 86400.0, 20
 _NO_DUTY = re.compile(r"|[-–—x/]+|(day )?off|rest( day)?|free|frei|ruhe(tag)?|no (duty|service)", re.IGNORECASE)
-_NOT_YET = re.compile(r"|-+|n/?a|null|ongoing|in progress|running", re.IGNORECASE)
+_NO_END_YET = re.compile(r"|-+|n/?a|null|ongoing|in progress|running", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ class _Sheet:
         self._zone = ZoneInfo("UTC") if table.columns[self._at["start"]].endswith("_utc") else zone
         self._rows = list(islice(table.rows, MAX_ROWS + 1))
         written = (self._written(row, name) for row in self._rows for name in ("start", "end"))
-        self._order = reading.order or proven_order(written)
+        self._order = reading.order or detect_date_order(written)
 
     def _suits(self, name: str, at: int) -> bool:
         """Under "From" and "To" there may be places."""
@@ -125,7 +125,7 @@ class _Sheet:
         if not (unit := unit or self._units[name]):
             return None
         value = self._table.number((row[0], [*row[1][:at], number]), at)
-        return value * FACTORS.get(unit, 1.0) if math.isfinite(value) else None
+        return value * UNIT_FACTORS.get(unit, 1.0) if math.isfinite(value) else None
 
     def _trip(self, row: Row, after: TripRow | None) -> TripRow:
         """A row's later duty may begin past midnight. Its amounts go with its first."""
@@ -159,7 +159,7 @@ class _Sheet:
                 left_out["sum up others"] += duty is self._duties[0]
             elif _NO_DUTY.fullmatch(start) and _NO_DUTY.fullmatch(end):
                 left_out["are days off"] += duty is self._duties[0]
-            elif start and _NOT_YET.fullmatch(end) and not self._is_roster:
+            elif start and _NO_END_YET.fullmatch(end) and not self._is_roster:
                 left_out["have no end yet"] += 1
             elif (trip := self._trip(row, trip)).end - trip.start > LONGEST_TRIP_S and not self._is_roster:
                 left_out[f"last over a month, as a false date does (line {row[0]})"] += 1
@@ -177,7 +177,7 @@ class _Sheet:
 def read_rows(path: Path, zone: ZoneInfo, reading: Reading, notes: list[str] | None = None) -> list[TripRow]:
     """Of every sheet. `notes` gets what was left out."""
     notes = [] if notes is None else notes
-    tables = open_tables(path, one_line(reading.is_header), "vehicle, start and end", CURE, MAX_BYTES, notes)
+    tables = open_tables(path, one_line(reading.is_header), "vehicle, start and end", COLUMNS_HINT, MAX_BYTES, notes)
     trips = list(islice((trip for table in tables for trip in _Sheet(table, zone, reading).trips()), MAX_ROWS + 1))
     if not trips or len(trips) > MAX_ROWS:
         raise CellwardError(f"{path}: it must have from 1 to {MAX_ROWS:,} rows under the header.")

@@ -26,18 +26,18 @@ class RefusedError(Exception):
     pass
 
 
-def _readings(value: date, zone: ZoneInfo) -> list[float]:
+def _possible_instants(value: date, zone: ZoneInfo) -> list[float]:
     """They differ when the clocks change."""
     moment = value if isinstance(value, datetime) else datetime.combine(value, time())
     return [moment.replace(tzinfo=moment.tzinfo or zone, fold=fold).timestamp() for fold in (0, 1)]
 
 
 def _span(event: Any, zone: ZoneInfo, widest: bool) -> tuple[float, float]:
-    starts, ends = _readings(event.start, zone), _readings(event.end, zone)
+    starts, ends = _possible_instants(event.start, zone), _possible_instants(event.end, zone)
     return (min(starts), max(ends)) if widest else (max(starts), max(*starts, min(ends)))
 
 
-def _check(event: Any, zone: ZoneInfo, since: float, until: float) -> None:
+def _check_and_repair(event: Any, zone: ZoneInfo, since: float, until: float) -> None:
     """The library would swap an event's ends, and cannot count up to the far end that means "until further notice"."""
     title = f'"{str(event.get("SUMMARY", ""))[:60]}"'
     if re.search(rb"INTERVAL=(0+\b|-)", b"".join(re.findall(rb"RRULE.*", event.to_ical()))):
@@ -69,7 +69,7 @@ def _status(event: Any, method: str) -> str:
     return "tentative" if "tentative" in stated else "certain"
 
 
-def _tell_apart(events: list[Any]) -> None:
+def _make_uids_unique(events: list[Any]) -> None:
     """Of one UID, the library would keep one event. Only a later revision replaces another."""
     alike = defaultdict(list)
     for event in (one for one in events if "RECURRENCE-ID" not in one):
@@ -89,8 +89,8 @@ def occurrences(text: str, zone: ZoneInfo, since: float, until: float, are_dutie
         raise ValueError("it does not begin with BEGIN:VCALENDAR")
     for calendar in calendars:
         for event in calendar.walk("VEVENT"):
-            _check(event, zone, since, until)
-        _tell_apart(calendar.walk("VEVENT"))
+            _check_and_repair(event, zone, since, until)
+        _make_uids_unique(calendar.walk("VEVENT"))
         events = recurring_ical_events.of(calendar).between(*(datetime.fromtimestamp(t, zone) for t in (since, until)))
         if len(found) + len(events) > MAX_OCCURRENCES:
             raise RefusedError(f"more than {MAX_OCCURRENCES:,} events in the coming weeks. Split it")

@@ -34,7 +34,7 @@ class _Step:
     """The next ones; None once all have been taken."""
 
 
-def take_vehicle(database: Database, now: float) -> str | None:
+def lease_vehicle(database: Database, now: float) -> str | None:
     """One that is behind its samples, and that nobody works on. `now` is by the wall clock."""
     waiting = select(LogVehicle).where(LogVehicle.is_behind, LogVehicle.leased_until < now)
     waiting = waiting.order_by(LogVehicle.worked_at).limit(1)
@@ -81,7 +81,7 @@ def _keep_checkpoint(session: Session, step: _Step, state: bytes) -> None:
     session.add(Checkpoint(vehicle=name, until=step.monitor.last_s, state=state, carried=carried))
 
 
-def _publish(session: Session, logged: LogVehicle, step: _Step, now: float) -> None:
+def _store_latest_status(session: Session, logged: LogVehicle, step: _Step, now: float) -> None:
     """The end of its data becomes the vehicle's latest word."""
     monitor, vehicle = step.monitor, session.get_one(Vehicle, logged.vehicle)
     report, last_s = vehicle.report, min(now, monitor.last_s)
@@ -128,4 +128,4 @@ def estimate(
                 continue
             logged.is_behind, logged.leased_until = False, 0.0
             if step.monitor.state.usage.rows:
-                _publish(session, logged, step, clock())
+                _store_latest_status(session, logged, step, clock())

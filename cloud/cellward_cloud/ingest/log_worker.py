@@ -9,7 +9,7 @@ from sqlalchemy import update
 from sqlalchemy.exc import InterfaceError, OperationalError
 
 from cellward_cloud.imports import logs
-from cellward_cloud.ingest.estimating import estimate, take_vehicle
+from cellward_cloud.ingest.estimating import estimate, lease_vehicle
 from cellward_cloud.ingest.feed import Feed
 from cellward_cloud.storage.database import Database
 from cellward_cloud.storage.schema import LogVehicle
@@ -21,10 +21,10 @@ log = logging.getLogger(__name__)
 
 def work_once(database: Database, clock: Callable[[], float], should_stop: Callable[[], bool] = lambda: False) -> bool:
     """False if there was nothing to do."""
-    if (number := logs.take_job(database, time.time())) is not None:
+    if (number := logs.lease_job(database, time.time())) is not None:
         logs.run(database, number, clock(), should_stop)
         return True
-    if (name := take_vehicle(database, time.time())) is None:
+    if (name := lease_vehicle(database, time.time())) is None:
         return False
     outcome: dict[str, object] = {"leased_until": 0.0}
     try:

@@ -34,8 +34,8 @@ class Recorder:
             self.session.merge(Trip(vehicle=report["vehicle"], end=event.at, **fields))
 
     def _status(self, report: Json, status: messages.Status) -> None:
-        for anchor in status.anchors:
-            self.session.merge(ReferencePoint(vehicle=report["vehicle"], **anchor.model_dump(include=_POINT_COLUMNS)))
+        for point in status.anchors:
+            self.session.merge(ReferencePoint(vehicle=report["vehicle"], **point.model_dump(include=_POINT_COLUMNS)))
         self._telemetry.append(dict(zip(_TELEMETRY, (report["vehicle"], *_measures(status)), strict=True)))
         report["statuses"] += 1
         latest_at, slack_s = (report.get("status") or {}).get("at", 0.0), messages.CLOCK_WITHIN_S

@@ -31,7 +31,7 @@ from cellward_cloud.storage.schema import (
 
 KEPT_STREAMS = 8
 SIMULATORS_AHEAD_S = 365 * 86400.0  # a bench runs faster than real time, and its batches carry no time of sending
-_REPORT = (
+_REPORT_COLUMNS = (
     "vehicle",
     "last_contact",
     "streams",
@@ -44,7 +44,7 @@ _REPORT = (
     "odometer_km",
     "odometer_at",
 )
-_LOCKED = (
+_LOCKED_REPORTS = (
     select(
         Report.vehicle,
         *(cast(column, Text) for column in (Report.streams, Report.status, Report.today)),
@@ -83,7 +83,7 @@ class _Writer:
         if self.alone and self.enrols:
             for name in sorted({delivery.vehicle for delivery in deliveries if delivery.sent_at != 0}):
                 enrol(session, name, self.now)
-        rows = session.connection().execute(_LOCKED.where(among(session, Report.vehicle, names)))
+        rows = session.connection().execute(_LOCKED_REPORTS.where(among(session, Report.vehicle, names)))
         reports = {row[0]: _report(row) for row in rows.all() if not row[-1]}  # the last is whether it is shut out
         stopping = set(
             session.scalars(select(Booking.open_for).where(Booking.stop_requested, Booking.state == "approved"))
@@ -100,7 +100,9 @@ class _Writer:
             else:
                 left.append(delivery)
         self.recorder.flush()
-        write_rows(session, "reports", _REPORT, [r for r in reports.values() if "last_contact" in r], key="vehicle")
+        write_rows(
+            session, "reports", _REPORT_COLUMNS, [r for r in reports.values() if "last_contact" in r], key="vehicle"
+        )
         return left
 
     def _take(self, delivery: Delivery, report: Json) -> None:
@@ -119,7 +121,7 @@ class _Writer:
         self.outcome.stored += 1
         fresh = {seq: event for seq, event in delivery.events if seq > stored}
         for seq in sorted(fresh):
-            self._event(report, self._if_it_has_happened(delivery, fresh[seq]))
+            self._event(report, self._refuse_if_in_future(delivery, fresh[seq]))
         if fresh and self.alone:
             vehicle, known = self.session.get_one(Vehicle, delivery.vehicle), _revision_of(report)
             bookings.confirm(self.session, vehicle, known, self.now)
@@ -140,10 +142,10 @@ class _Writer:
         note = partial(gateway_conflicts.note_overlap, self.session, self.session.get_one(Vehicle, delivery.vehicle))
         if delivery.instance and delivery.other_instances:
             note(delivery.instance, delivery.other_instances, gateway_conflicts.TURNS_THAT_PROVE, self.now)
-        elif _is_comeback(delivery, report):
+        elif _resumes_older_outbox(delivery, report):
             note(delivery.stream, list(report["streams"])[-1:], 1, self.now)
 
-    def _if_it_has_happened(self, delivery: Delivery, event: messages.Event | Refusal) -> messages.Event | Refusal:
+    def _refuse_if_in_future(self, delivery: Delivery, event: messages.Event | Refusal) -> messages.Event | Refusal:
         ahead_s = SIMULATORS_AHEAD_S if delivery.sent_at is None else 2 * messages.CLOCK_WITHIN_S
         if isinstance(event, messages.Status | messages.Trip) and event.at > self.now + ahead_s:
             content = event.model_dump_json(exclude_none=True).encode()
@@ -153,7 +155,7 @@ class _Writer:
     def _follow_odometer(self, report: Json, status: messages.Status) -> None:
         if status.odometer_km is None or status.at < (report["odometer_at"] or 0):
             return
-        if _has_jumped(report, status):
+        if _odometer_has_jumped(report, status):
             vehicle = self.session.get_one(Vehicle, report["vehicle"])
             gateway_conflicts.note_move(self.session, vehicle, report["odometer_km"], status.odometer_km, self.now)
         report["odometer_km"], report["odometer_at"] = status.odometer_km, status.at
@@ -222,14 +224,14 @@ def _lacking_model(report: Json) -> int | None:
     return version if version and version < 2**31 else None
 
 
-def _is_comeback(delivery: Delivery, report: Json) -> bool:
+def _resumes_older_outbox(delivery: Delivery, report: Json) -> bool:
     """It has new events, of an outbox that another had followed."""
     streams = report["streams"]
     is_followed = delivery.stream in streams and delivery.stream != next(reversed(streams))
     return is_followed and delivery.events[-1][0] > streams[delivery.stream]
 
 
-def _has_jumped(report: Json, status: messages.Status) -> bool:
+def _odometer_has_jumped(report: Json, status: messages.Status) -> bool:
     if status.odometer_km is None or report["odometer_km"] is None:
         return False
     elapsed_s = status.at - report["odometer_at"]
@@ -238,10 +240,10 @@ def _has_jumped(report: Json, status: messages.Status) -> bool:
 
 def _is_routine(delivery: Delivery, report: Json) -> bool:
     """It follows on from what we have, and changes nothing that a planner or an operator also changes."""
-    if delivery.other_instances or _is_comeback(delivery, report):
+    if delivery.other_instances or _resumes_older_outbox(delivery, report):
         return False
     return min(seq for seq, _ in delivery.events) <= report["streams"].get(delivery.stream, 0) + 1 and all(
-        event.revision <= report["revision"] and not _has_jumped(report, event)
+        event.revision <= report["revision"] and not _odometer_has_jumped(report, event)
         if isinstance(event, messages.Status)
         else isinstance(event, messages.Trip)
         for _, event in delivery.events

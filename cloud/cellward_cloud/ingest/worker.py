@@ -57,8 +57,8 @@ class Worker:
     ) -> None:
         self._database, self._clock, self._enrols = database, clock, enrols
         self._inbox, self._stopping = Inbox(), Event()
-        self._rate, self._complaints = Throttle(MESSAGES_PER_S, BURST), Throttle(SET_ASIDE_PER_S, SET_ASIDE_BURST)
-        self._flood, self._all_complaints = Throttle(SET_ASIDE_PER_S, 1), Throttle(10, 200)
+        self._rate, self._set_aside_rate = Throttle(MESSAGES_PER_S, BURST), Throttle(SET_ASIDE_PER_S, SET_ASIDE_BURST)
+        self._flood_sample_rate, self._total_set_aside_rate = Throttle(SET_ASIDE_PER_S, 1), Throttle(10, 200)
         self.link = Link(broker, [SHARED * shared + topic("+", "events")], self._queue)
         self._thread = Thread(target=self._work, name="ingest")
 
@@ -75,7 +75,9 @@ class Worker:
     def _queue(self, name: str, payload: bytes) -> None:
         now = time.monotonic()
         if not self._rate.allows(name, now):
-            if not (self._flood.allows(name, now) and self._inbox.put(name, payload[:KEPT_CONTENT_BYTES], True)):
+            if not (
+                self._flood_sample_rate.allows(name, now) and self._inbox.put(name, payload[:KEPT_CONTENT_BYTES], True)
+            ):
                 metrics.MESSAGES.labels("too_frequent").inc()
         elif not self._inbox.put(name, payload[: MAX_MESSAGE_BYTES + 1], False):
             metrics.MESSAGES.labels("shed").inc()
@@ -134,7 +136,7 @@ class Worker:
         now, kept = time.monotonic(), []
         for refusal in refusals:
             metrics.MESSAGES.labels(refusal.kind).inc()
-            if self._complaints.allows(refusal[:2], now) and self._all_complaints.allows(None, now):
+            if self._set_aside_rate.allows(refusal[:2], now) and self._total_set_aside_rate.allows(None, now):
                 log.warning("A message from %r was set aside: %s", refusal.vehicle, refusal.reason)
                 kept.append(refusal)
         if kept:

@@ -20,7 +20,7 @@ FLEET = Gauge("cellward_vehicles", "Vehicles, by condition; set by the leader.",
 NOTIFICATIONS = Gauge("cellward_notifications_waiting", "Those that have not reached their webhook.")
 
 
-def _obstacle(database: Database, links: Sequence[Link]) -> str | None:
+def _why_not_ready(database: Database, links: Sequence[Link]) -> str | None:
     try:
         with database.read() as session:
             session.execute(select(1))
@@ -38,7 +38,7 @@ def serving_metrics(host: str, port: int, database: Database, links: Sequence[Li
             if self.path == "/metrics":
                 code, body = 200, generate_latest()
             elif self.path == "/readyz":
-                code, body = (503, why.encode()) if (why := _obstacle(database, links)) else (200, b"ready")
+                code, body = (503, why.encode()) if (why := _why_not_ready(database, links)) else (200, b"ready")
             else:
                 code, body = 404, b"Ask for /metrics or /readyz."
             self.send_response(code)

@@ -22,8 +22,8 @@ log = logging.getLogger(__name__)
 class Publisher:
     def __init__(self, database: Database, broker: Broker, leadership: Leadership) -> None:
         self._database, self._leadership = database, leadership
-        self._stopping, self._doubtful = Event(), Event()
-        self.link = Link(broker, [], on_connect=self._doubtful.set)
+        self._stopping, self._republish_all = Event(), Event()
+        self.link = Link(broker, [], on_connect=self._republish_all.set)
         self._thread = Thread(target=self._work, name="publisher")
         self._remind_at = 0.0
 
@@ -41,20 +41,20 @@ class Publisher:
         while not self._stopping.wait(POLL_S):
             try:
                 if not self._leadership.held():
-                    self._doubtful.set()
+                    self._republish_all.set()
                 elif self.link.ready:
-                    self._mark()
+                    self._mark_unpublished()
                     self._publish()
             except Exception as error:  # the database may be back in a moment
                 log.warning("Desired state was not published (%s). Trying on.", getattr(error, "orig", error))
-                self._doubtful.set()
+                self._republish_all.set()
                 self._stopping.wait(AFTER_A_FAULT_S)
 
-    def _mark(self) -> None:
+    def _mark_unpublished(self) -> None:
         """A broker that was restarted may have lost what it retained, and one that runs may have dropped it."""
         due = update(Vehicle).where(Vehicle.revision > 0).values(unpublished=True)
-        if self._doubtful.is_set():
-            self._doubtful.clear()
+        if self._republish_all.is_set():
+            self._republish_all.clear()
         elif monotonic() >= self._remind_at:
             known = func.coalesce(cast(Report.status["revision"].as_string(), BigInteger), 0)
             due = due.where(Vehicle.revision > select(known).where(Report.vehicle == Vehicle.id).scalar_subquery())

@@ -15,7 +15,7 @@ from cellward.errors import CellwardError
 from cellward.messages import MAX_MESSAGE_BYTES
 from cellward.mqtt import Broker
 from cellward_cloud.charging.connection import probe
-from cellward_cloud.charging.link import Surroundings
+from cellward_cloud.charging.link import LinkContext
 from cellward_cloud.charging.links import Links
 from cellward_cloud.config import CloudConfig
 from cellward_cloud.ingest.feed import Feed
@@ -53,13 +53,13 @@ def listen(host: str, port: int, flag: str) -> socket.socket:
 def _embedded_broker(port: int | None) -> Iterator[Broker]:
     """On loopback only: it has no access rules. By default on 1883, or any free port if another broker has that."""
     try:
-        probe = listen(LOOPBACK, MQTT_PORT if port is None else port, "--mqtt-port")
+        trial = listen(LOOPBACK, MQTT_PORT if port is None else port, "--mqtt-port")
     except CellwardError:
         if port is not None:
             raise
-        probe = listen(LOOPBACK, 0, "--mqtt-port")
-    with probe:
-        port = probe.getsockname()[1]
+        trial = listen(LOOPBACK, 0, "--mqtt-port")
+    with trial:
+        port = trial.getsockname()[1]
     with iotcore.Broker(port=port, listen=LOOPBACK, max_payload_size=2 * MAX_MESSAGE_BYTES):
         yield Broker(host=LOOPBACK, port=port)
 
@@ -89,7 +89,7 @@ def serving(
             Jobs(database, config, leadership, clock, plan_every_s, url),
         )
         workers = [Worker(database, broker, clock, not config.identities, bool(config.broker))] if config.ingest else []
-        charging = Links(Surroundings(database, clock, leadership.held))
+        charging = Links(LinkContext(database, clock, leadership.held))
         feeds = [Feed(database, one, clock) for one in config.feeds]
         log_workers = [LogWorker(database, clock, feeds)] if config.ingest or feeds else []
         parts: list[Worker | LogWorker | Publisher | Jobs | Links] = [*workers, *log_workers, publisher, jobs, charging]

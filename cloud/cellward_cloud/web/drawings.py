@@ -15,17 +15,23 @@ from cellward_cloud.web.rendering import PHASES
 
 HOUR_S = 3600
 SHORTEST_H, LONGEST_H = 12, 48
-HEAT_LEVELS = 8
+HEAT_SHADES = 8
 MOST_MAPS, MOST_COLUMNS, MOST_ROWS = 12, 40, 30
 STAGE_KINDS = {
-    "discharge": "lower",
-    "move energy": "lower",
+    "discharge": "discharge",
+    "move energy": "discharge",
     "rest and measure": "rest",
-    "level the packs": "lower",
+    "level the packs": "discharge",
     "balance": "rest",
     "test the equipment": "rest",
 }
-PHASE_KINDS = dict.fromkeys(("discharge", "move", "level"), "lower") | dict.fromkeys(("top_up", "recharge"), "charge")
+PHASE_KINDS = {
+    "discharge": "discharge",
+    "move": "discharge",
+    "level": "discharge",
+    "top_up": "charge",
+    "recharge": "charge",
+}
 
 
 class Bar(NamedTuple):
@@ -125,7 +131,7 @@ def heat_maps(points: Sequence[SopPoint]) -> list[HeatMap]:
         least_w, span_w = min(alike_w), max(alike_w) - min(alike_w) or 1
         socs = _thinned({soc for _, soc in grid}, MOST_COLUMNS)
         cells = {
-            at: (power_w, min(HEAT_LEVELS - 1, int(HEAT_LEVELS * (power_w - least_w) / span_w)))
+            at: (power_w, min(HEAT_SHADES - 1, int(HEAT_SHADES * (power_w - least_w) / span_w)))
             for at, power_w in grid.items()
         }
         rows = [(c, [cells.get((c, soc)) for soc in socs]) for c in _thinned({c for c, _ in grid}, MOST_ROWS)[::-1]]

@@ -29,17 +29,19 @@ def _form(request: Request, invitation: str = "", status: int = 200, problem: st
     return render(request, "login.html", status, invited=invited, unused=unused, problem=problem, name=name)
 
 
-def _enter(request: Request, secret: str, then: str) -> Response:
+def _start_session(request: Request, secret: str, then: str) -> Response:
     request.session.clear()
     request.session["secret"] = secret
     return RedirectResponse(then if re.fullmatch(r"(/[\w.-]+)+", then, re.ASCII) else "/", 303)
 
 
-def _try(request: Request, csrf: str, name: str, invitation: str, then: str, attempt: Callable[[], str]) -> Response:
+def _attempt_login(
+    request: Request, csrf: str, name: str, invitation: str, then: str, attempt: Callable[[], str]
+) -> Response:
     try:
         if not csrf_matches(request, csrf):
             raise ForbiddenError("The page was out of date. Try again.")
-        return _enter(request, attempt(), then)
+        return _start_session(request, attempt(), then)
     except CellwardError as error:
         status = 429 if isinstance(error, TooOftenError) else 403
         return _form(request, invitation, status, str(error), name)
@@ -61,7 +63,7 @@ def log_in(request: Request, name: Field = "", password: Field = "", csrf: Field
             accounts.audit(session, now, user, "Logged in.")
             return accounts.issue(session, "session", user, now)
 
-    return _try(request, csrf, name, "", then, attempt)
+    return _attempt_login(request, csrf, name, "", then, attempt)
 
 
 @router.get("/login/invitation")
@@ -72,7 +74,7 @@ def invitation_page(request: Request, key: str = "-") -> Response:
 @router.post("/login/invitation")
 def accept(request: Request, key: str = "-", name: Field = "", password: Field = "", csrf: Field = "") -> Response:
     services: Services = request.app.state.services
-    return _try(
+    return _attempt_login(
         request, csrf, name, key, "/", lambda: accounts.accept(services.database, key, name, password, services.clock())
     )
 
@@ -83,4 +85,6 @@ def follow_link(request: Request, key: str = "") -> Response:
     with services.database.write() as session:
         caller = accounts.identify(session, "link", key, services.clock())
         secret = accounts.issue(session, "session", caller.name, services.clock()) if caller else None
-    return _enter(request, secret, "/") if secret else _form(request, status=403, problem="This link has expired.")
+    return (
+        _start_session(request, secret, "/") if secret else _form(request, status=403, problem="This link has expired.")
+    )

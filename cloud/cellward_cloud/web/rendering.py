@@ -62,7 +62,7 @@ LIMIT_CAUSES = {
     "temperature": "The cells' temperature limits the power out.",
     "table": "The lab's SOP table limits the power out.",
 }
-CURES = {
+NO_NEWS_HINTS = {
     "awaited": "Its next data are not yet due.",
     "overdue": "Its data come later than they used to. Check the portal's export or feed.",
     "silent": "Its CAN bus fell quiet while it was in use, so it is not taken for asleep.",
@@ -89,8 +89,8 @@ def _local(moment: datetime | float, calendar: Calendar, form: str = "%a %H:%M")
     return calendar.local(_seconds(moment)).strftime(form)
 
 
-def _percent(share: float | None, digits: int = 0) -> str:
-    return "–" if share is None else f"{_points(share, digits)}%"
+def _percent(fraction: float | None, digits: int = 0) -> str:
+    return "–" if fraction is None else f"{_points(fraction, digits)}%"
 
 
 def _number(value: float | None, unit: str = "", digits: int = 0, signed: bool = False) -> str:
@@ -101,8 +101,8 @@ def _number(value: float | None, unit: str = "", digits: int = 0, signed: bool =
     return f"{text}\u202f{unit}" if unit else text
 
 
-def _points(share: float | None, digits: int = 1, signed: bool = False) -> str:
-    return _number(None if share is None else 100 * share, "", digits, signed)
+def _points(fraction: float | None, digits: int = 1, signed: bool = False) -> str:
+    return _number(None if fraction is None else 100 * fraction, "", digits, signed)
 
 
 _TEMPLATES = Environment(
@@ -116,7 +116,7 @@ _TEMPLATES.globals |= {
     "PHASES": PHASES,
     "STATES": STATES,
     "ACTIVITIES": ACTIVITIES,
-    "CURES": CURES,
+    "NO_NEWS_HINTS": NO_NEWS_HINTS,
     "LIMIT_CAUSES": LIMIT_CAUSES,
 }
 

@@ -10,7 +10,7 @@ from websockets.headers import build_authorization_basic
 from websockets.sync.client import connect
 
 from cellward_cloud.charging import connection, link, links
-from cellward_cloud.charging.link import Surroundings
+from cellward_cloud.charging.link import LinkContext
 from cellward_cloud.fleet import bookings, work_list
 from cellward_cloud.fleet.charging_links import LinkSettings, set_link
 from cellward_cloud.storage.database import Database
@@ -60,7 +60,7 @@ class Yard:
         stack = self.stack.enter_context(ExitStack())
         database = stack.enter_context(closing(Database(self.database.place)))
         stack.callback((leadership := Leadership(database)).resign)
-        held = links.Links(Surroundings(database, lambda: self.site.now, leadership.held))
+        held = links.Links(LinkContext(database, lambda: self.site.now, leadership.held))
         held.start()
         stack.callback(held.stop)
         return stack.close

@@ -41,6 +41,6 @@ def test_any_json_is_read_or_refused_as_a_bad_message(odd, rest):
     assert set(information(odd, point("a")).plugged) >= {"a"}
     for value in (odd, [3, *rest]):
         try:
-            assert isinstance(Message.read(json.dumps(value)).complaint, str)
+            assert isinstance(Message.read(json.dumps(value)).error_text, str)
         except BadMessageError as error:
             assert "not a list of" in str(error)  # noqa: PT017

@@ -12,7 +12,7 @@ from cellward.files.settings import Strict
 from cellward_cloud.errors import ConflictError, UnknownError
 from cellward_cloud.identity import accounts, restoring
 from cellward_cloud.storage.schema import AuditEntry, Credential, Role, SetAside, User
-from cellward_cloud.web.api.common import Done, Label, Limit, Number, Offset, Out, Page, Shown, page
+from cellward_cloud.web.api.common import Done, Label, Limit, NewSecret, Number, Offset, Out, Page, page
 from cellward_cloud.web.calls import Admin, Call, Viewer
 
 router = APIRouter(tags=["Access"])
@@ -71,9 +71,9 @@ class SetAsideOut(Out):
     content: str
 
 
-def _invitation(call: Call, name: str, key: str) -> Shown:
+def _invitation(call: Call, name: str, key: str) -> NewSecret:
     message = f"Send this link to {name}. It works once, within three days."
-    return Shown(message=message, secret=f"{call.services.url}/login/invitation?key={key}")
+    return NewSecret(message=message, secret=f"{call.services.url}/login/invitation?key={key}")
 
 
 @router.get("/me")
@@ -111,7 +111,7 @@ def list_users(call: Admin, limit: Limit = 100, offset: Offset = 0) -> Page[User
 
 
 @router.post("/users", status_code=201)
-def add_user(call: Admin, new: NewUser) -> Shown:
+def add_user(call: Admin, new: NewUser) -> NewSecret:
     with call.change() as (session, audit):
         user = accounts.add_user(session, new.name, new.role)
         audit(f"Added {user.name} as {new.role}.")
@@ -119,7 +119,7 @@ def add_user(call: Admin, new: NewUser) -> Shown:
 
 
 @router.post("/users/{name}/invitation")
-def invite_again(call: Admin, name: str) -> Shown:
+def invite_again(call: Admin, name: str) -> NewSecret:
     """For a forgotten password."""
     with call.change() as (session, audit):
         audit(f"Invited {name} to choose a password.")
@@ -150,7 +150,7 @@ def list_tokens(call: Admin, limit: Limit = 100, offset: Offset = 0) -> Page[Tok
 
 
 @router.post("/tokens", status_code=201)
-def add_token(call: Admin, new: NewToken) -> Shown:
+def add_token(call: Admin, new: NewToken) -> NewSecret:
     if not new.name:
         raise CellwardError("Name the token after whatever uses it.")
     with call.change() as (session, audit):
@@ -159,10 +159,10 @@ def add_token(call: Admin, new: NewToken) -> Shown:
         audit(f"Made the {new.role} token {new.name}.")
         token = accounts.issue(session, "token", new.name, call.now, new.role)
     if new.role == "calendar":
-        return Shown(
+        return NewSecret(
             message="Subscribe to this address.", secret=f"{call.services.url}/api/v1/bookings.ics?token={token}"
         )
-    return Shown(message="Send it as “Authorization: Bearer …”, or set CELLWARD_TOKEN.", secret=token)
+    return NewSecret(message="Send it as “Authorization: Bearer …”, or set CELLWARD_TOKEN.", secret=token)
 
 
 @router.get("/held")

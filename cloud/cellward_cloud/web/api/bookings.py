@@ -119,12 +119,12 @@ class Night(Out):
     not_booked: Page[VehicleOut]
 
 
-class Seen(Strict):
+class SeenBooking(Strict):
     revision: int | None = None
     """As you saw it. If the booking has been moved since, nothing happens."""
 
 
-class Approval(Seen):
+class Approval(SeenBooking):
     accept_risk: bool = False
 
 
@@ -135,7 +135,7 @@ class NewWindow(Strict):
     revision: int | None = None
 
 
-class Everything(Strict):
+class SeenProposals(Strict):
     fingerprint: str | None = None
     """From the night as you saw it. If a proposal has come, gone or moved since, nothing happens."""
 
@@ -192,7 +192,7 @@ def approve(call: Operator, booking_id: str, approval: Approval = Approval(), dr
 
 
 @router.post("/bookings/{booking_id}/reject")
-def reject(call: Operator, booking_id: str, seen: Seen = Seen(), dry_run: DryRun = False) -> Decided:  # noqa: B008
+def reject(call: Operator, booking_id: str, seen: SeenBooking = SeenBooking(), dry_run: DryRun = False) -> Decided:  # noqa: B008
     return _decide(
         call,
         booking_id,
@@ -231,7 +231,7 @@ def _fingerprint(session: Session, depot: str, now: float) -> str:
 
 
 @router.post("/depots/{depot}/approve-all")
-def approve_all(call: Operator, depot: str, seen: Everything = Everything()) -> Done:  # noqa: B008
+def approve_all(call: Operator, depot: str, seen: SeenProposals = SeenProposals()) -> Done:  # noqa: B008
     """A proposal with a risk is left out: it needs its own approval."""
     with call.change() as (session, audit):
         review(session, depot, call.now)
@@ -292,8 +292,8 @@ def tonight(call: Viewer, depot: str, limit: Limit = 20, offset: Offset = 0) -> 
         members = select(Vehicle.id).where(Vehicle.depot == depot, Vehicle.retired_at.is_(None))
         waiting = members.where(Vehicle.urgency > 0, Vehicle.why_not_booked.is_not(None))
         unbooked = page(session, waiting.order_by(Vehicle.urgency.desc(), Vehicle.sort_key), LISTED, 0, str)
-        doubtful = members.where(Vehicle.ready.in_(MAY_NOT_BE_READY) | Vehicle.ready.is_(None))
-        first = session.scalars(doubtful.order_by(Vehicle.ready, Vehicle.sort_key).limit(LISTED)).all()
+        maybe_not_ready = members.where(Vehicle.ready.in_(MAY_NOT_BE_READY) | Vehicle.ready.is_(None))
+        first = session.scalars(maybe_not_ready.order_by(Vehicle.ready, Vehicle.sort_key).limit(LISTED)).all()
         names = {*(booking.vehicle for booking in shown.items), *unbooked.items, *first}
         vehicles = {vehicle.id: vehicle for vehicle in vehicles_out(session, list(names), call.now)}
         ready = count_ready(session, depot, call.now)

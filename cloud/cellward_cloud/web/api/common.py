@@ -41,7 +41,7 @@ class Changed(Done):
     """For bookings, and with `dry_run` for verdicts too."""
 
 
-class Shown(Done):
+class NewSecret(Done):
     secret: str
     """It is shown this once."""
 

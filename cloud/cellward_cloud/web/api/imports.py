@@ -225,7 +225,7 @@ def undo_import(call: Operator, number: Number, dry_run: DryRun = False) -> Chan
     with call.read() as session:
         record = records.find(session, number)
         depot = record.depot
-        if records.is_of_a_feed(session, record):
+        if records.affects_a_feed(session, record):
             call.require("admin")
     return _change(
         call, depot, dry_run, lambda session: records.undo(session, records.find(session, number), call.now, dry_run)

@@ -21,7 +21,7 @@ from cellward_cloud.web.calls import Admin, Call, Operator, Viewer
 router = APIRouter(prefix="/vehicles/{vehicle_id}", tags=["Vehicles"])
 
 
-class Placement(Strict):
+class NewDepot(Strict):
     depot: Name
 
 
@@ -68,13 +68,11 @@ def rename(call: Operator, vehicle_id: str, new: NewName) -> Done:
 
 
 @router.put("/depot")
-def place_vehicle(call: Admin, vehicle_id: str, placement: Placement, dry_run: DryRun = False) -> Changed:
+def place_vehicle(call: Admin, vehicle_id: str, new: NewDepot, dry_run: DryRun = False) -> Changed:
     def act(session: Session, vehicle: Vehicle) -> str:
-        rules_of(session, placement.depot)
-        bookings.relocate(session, vehicle, placement.depot, call.now, call.who)
-        return (
-            f"{label(vehicle)} now belongs to {placement.depot}. Only that depot's rosters and calendars count for it."
-        )
+        rules_of(session, new.depot)
+        bookings.relocate(session, vehicle, new.depot, call.now, call.who)
+        return f"{label(vehicle)} now belongs to {new.depot}. Only that depot's rosters and calendars count for it."
 
     return change(call, vehicle_id, dry_run, act)
 

@@ -12,7 +12,7 @@ from cellward_cloud.fleet.depots import rules_of
 from cellward_cloud.notify import delivery
 from cellward_cloud.notify.events import EventType, queue
 from cellward_cloud.storage.schema import Notification, Webhook
-from cellward_cloud.web.api.common import Address, Done, Limit, Number, Offset, Out, Page, Shown, page
+from cellward_cloud.web.api.common import Address, Done, Limit, NewSecret, Number, Offset, Out, Page, page
 from cellward_cloud.web.calls import Admin
 
 router = APIRouter(prefix="/webhooks", tags=["Webhooks"])
@@ -50,7 +50,7 @@ def list_webhooks(call: Admin, limit: Limit = 100, offset: Offset = 0) -> Page[W
 
 
 @router.post("", status_code=201)
-def add_webhook(call: Admin, new: NewWebhook) -> Shown:
+def add_webhook(call: Admin, new: NewWebhook) -> NewSecret:
     delivery.check_address(new.url)
     with call.change() as (session, audit):
         if new.depot:
@@ -58,7 +58,7 @@ def add_webhook(call: Admin, new: NewWebhook) -> Shown:
         session.add(hook := Webhook(**new.model_dump(), secret=delivery.new_secret()))
         session.flush()
         audit(f"Added webhook {hook.id}.")
-    return Shown(message="The receiver checks each notification's signature with this secret.", secret=hook.secret)
+    return NewSecret(message="The receiver checks each notification's signature with this secret.", secret=hook.secret)
 
 
 @router.post("/{number}/test")

@@ -36,8 +36,10 @@ def _listing(
 ) -> Response:
     found = vehicles.list_vehicles(call, search, depot, condition, ROWS, offset, sort)
     with call.read() as session:
-        held = select(Booking.open_for, Booking.state).where(Booking.open_for.in_([one.id for one in found.items]))
-        states = dict(session.execute(held).all())
+        open_bookings = select(Booking.open_for, Booking.state).where(
+            Booking.open_for.in_([one.id for one in found.items])
+        )
+        states = dict(session.execute(open_bookings).all())
     filters = {"search": search, "depot": depot, "condition": condition, "sort": sort}
     return render(call.request, template, found=found, states=states, zones=zones_of(call), **filters)  # type: ignore[arg-type]
 
@@ -77,7 +79,7 @@ def worth(call: Viewer, depot: str = "") -> Response:
     )
 
 
-def _about(call: Viewer, vehicle_id: str, template: str, **values: object) -> Response:
+def _vehicle_page(call: Viewer, vehicle_id: str, template: str, **values: object) -> Response:
     found, zones = vehicles.get_vehicle(call, vehicle_id), zones_of(call)
     about = {"vehicle": found, "zones": zones, "calendar": zones[found.depot]}
     return render(call.request, f"vehicle/{template}.html", **about | values)  # type: ignore[arg-type]
@@ -89,7 +91,7 @@ def vehicle(
 ) -> Response:
     past = bookings.list_bookings(call, vehicle_id, limit=CALIBRATIONS, offset=offset)
     soc, use = dispatch.get_soc(call, vehicle_id), vehicles.get_use(call, vehicle_id)
-    return _about(
+    return _vehicle_page(
         call,
         vehicle_id,
         "now",
@@ -98,7 +100,7 @@ def vehicle(
         past=past,
         runs={booking.id: runs.get_run(call, booking.id) for booking in past.items},
         soc=soc,
-        anchors=evidence.list_anchors(call, vehicle_id, REFERENCE_POINTS),
+        reference_points=evidence.list_anchors(call, vehicle_id, REFERENCE_POINTS),
         duty_record=evidence.get_duty_record(call, vehicle_id),
     )
 
@@ -111,25 +113,25 @@ def battery_report(call: Viewer, vehicle_id: str) -> Response:
     )
     evidence_of = {
         "past_packs": packs.list_past_packs(call, vehicle_id),
-        "anchors": evidence.list_anchors(call, vehicle_id, REPORTED_POINTS),
+        "reference_points": evidence.list_anchors(call, vehicle_id, REPORTED_POINTS),
         "soc": dispatch.get_soc(call, vehicle_id),
         "warranty": logs.get_warranty(call, vehicle_id),
         "alerts": [one for some in raised for one in some if not swapped_at or one.opened_at > swapped_at],
     }
-    return _about(call, vehicle_id, "battery", **evidence_of)
+    return _vehicle_page(call, vehicle_id, "battery", **evidence_of)
 
 
 @router.get("/fleet/{vehicle_id}/packs/{number}")
 def past_pack(call: Viewer, vehicle_id: str, number: Number) -> Response:
-    return _about(call, vehicle_id, "past_pack", pack=packs.get_past_pack(call, vehicle_id, number))
+    return _vehicle_page(call, vehicle_id, "past_pack", pack=packs.get_past_pack(call, vehicle_id, number))
 
 
 @router.get("/fleet/{vehicle_id}/commissioning")
 def commissioning_record(call: Viewer, vehicle_id: str) -> Response:
-    return _about(call, vehicle_id, "commissioning", found=commissioning.get_commissioning(call, vehicle_id))
+    return _vehicle_page(call, vehicle_id, "commissioning", found=commissioning.get_commissioning(call, vehicle_id))
 
 
 @router.get("/fleet/{vehicle_id}/life")
 def vehicle_life(call: Viewer, vehicle_id: str, offset: Offset = 0) -> Response:
     trips, pack = life.list_trips(call, vehicle_id, 20, offset), logs.get_warranty(call, vehicle_id).pack
-    return _about(call, vehicle_id, "life", trips=trips, pack=pack)
+    return _vehicle_page(call, vehicle_id, "life", trips=trips, pack=pack)

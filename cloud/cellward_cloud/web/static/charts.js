@@ -1,7 +1,7 @@
 // Draws each canvas with data-chart, in the depot's time and the page's colours.
 const HOUR_S = 3600;
 const STEPS_H = [1, 2, 3, 6, 12, 24, 48];
-const percent = (share) => (share === null ? null : 100 * share);
+const percent = (fraction) => (fraction === null ? null : 100 * fraction);
 const ofNew = (key) => (point, { newAh }) => (point[key] === null ? null : percent(point[key] / newAh));
 const band = (low, high, colour) => [
   { label: "Lowest", y: low, colour, edge: true },
@@ -10,11 +10,11 @@ const band = (low, high, colour) => [
 const CHARTS = {
   soc: { unit: "%", range: { min: 0, max: 100 }, series: [
     { label: "Estimated", y: (p) => percent(p.soc), colour: "accent" },
-    { label: "BMS", y: (p) => percent(p.bms_soc), colour: "lower", borderDash: [5, 3] },
+    { label: "BMS", y: (p) => percent(p.bms_soc), colour: "discharge", borderDash: [5, 3] },
     ...band((p) => percent(p.soc_low), (p) => percent(p.soc_high), "accent"),
   ] },
   power: { unit: "kW", range: { min: 0 }, series: [
-    { label: "Out", y: (p) => p.discharge_limit_w / 1000, colour: "lower" },
+    { label: "Out", y: (p) => p.discharge_limit_w / 1000, colour: "discharge" },
     { label: "In", y: (p) => p.charge_limit_w / 1000, colour: "accent" },
   ] },
   health: { unit: "%", range: { suggestedMax: 100 }, series: [
@@ -27,7 +27,7 @@ const CHARTS = {
   ] },
   cells: { unit: "V", empty: "The vehicle does not report them.", series: [
     { label: "Lowest", y: (p) => p.cell_min_v, colour: "rest" },
-    { label: "Highest", y: (p) => p.cell_max_v, colour: "lower" },
+    { label: "Highest", y: (p) => p.cell_max_v, colour: "discharge" },
   ] },
   resistance: { unit: "%", range: { suggestedMin: 90, suggestedMax: 120 }, empty: "Not seen yet. It is taken near 90 % charge and 25 °C.", series: [
     { label: "Resistance", y: (p) => percent(p.resistance_share), colour: "rest" },

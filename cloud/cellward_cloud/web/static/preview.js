@@ -15,8 +15,8 @@ function question({ name, taken_as: takenAs, vehicle, suggestions }) {
 // Gives the answers about names, or null if the user goes back. After each answer, the change is tried again.
 export function agreeTo(tried, tryWith) {
   const dialog = document.getElementById("preview");
-  const inDoubt = (naming) => naming.taken_as === "spelling" || naming.suggestions.length > 0;
-  const names = (tried.report?.names ?? []).toSorted((a, b) => inDoubt(b) - inDoubt(a)).slice(0, MOST_QUESTIONS);
+  const isAmbiguous = (naming) => naming.taken_as === "spelling" || naming.suggestions.length > 0;
+  const names = (tried.report?.names ?? []).toSorted((a, b) => isAmbiguous(b) - isAmbiguous(a)).slice(0, MOST_QUESTIONS);
   const answers = () => Object.fromEntries([...dialog.querySelectorAll("select")].map(({ name, value }) => [name, value]));
   const show = ({ consequences = [], message, detail, vehicle_name: name, note }) => {
     const lines = consequences.filter((line) => !names.some((naming) => line.startsWith(`"${naming.name}" is`)));
