@@ -11,10 +11,10 @@ from rich.table import Table
 from rich.text import Text
 
 from cellward.errors import CellwardError
+from cellward_cloud.commands.dry_run import print_result
 
 VehicleName = Annotated[str, typer.Argument(help="The vehicle's ID.")]
 DepotName = Annotated[str, typer.Option(help="The depot.")]
-DryRun = Annotated[bool, typer.Option("--dry-run", help="Say what would follow, and change nothing.")]
 PAGE = 1000
 
 
@@ -53,5 +53,4 @@ def number(value: float | None, form: str = ",.0f") -> str | None:
 def say(answer: dict[str, Any]) -> None:
     """What a change has done, or would."""
     first = answer.get("message") or f"{answer['vehicle']}: {answer['note']}"
-    dry = ["This is a dry run, and nothing was changed."] * answer.get("dry_run", False)
-    typer.echo("\n".join([*dry, first, *answer.get("consequences", ())]))
+    print_result([first, *answer.get("consequences", ())], answer.get("dry_run", False))

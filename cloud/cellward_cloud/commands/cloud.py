@@ -6,9 +6,10 @@ from typing import Annotated
 import typer
 
 from cellward_cloud.commands import charging, imports, logs, service
-from cellward_cloud.commands.options import ConfigFile, DataDir, DryRun, opened
+from cellward_cloud.commands.dry_run import DryRun
+from cellward_cloud.commands.options import ConfigFile, DataDir, opened
 from cellward_cloud.fleet.bookings import relocate
-from cellward_cloud.fleet.depots import DEFAULT_DEPOT, Policy, enrol, set_rules
+from cellward_cloud.fleet.depots import DEFAULT_DEPOT, Policy, Rules, enrol, set_rules
 from cellward_cloud.identity.accounts import COMMAND_LINE, audit
 from cellward_cloud.planning.consequences import checked
 
@@ -26,6 +27,7 @@ app.add_typer(charging.app)
 
 @app.command()
 def depot(
+    context: typer.Context,
     name: Annotated[str, typer.Argument(help="The depot; it is made if it is new.")] = DEFAULT_DEPOT,
     data_dir: DataDir = None,
     config_file: ConfigFile = None,
@@ -61,26 +63,9 @@ def depot(
     dry_run: DryRun = False,
 ) -> None:
     """Show a depot's rules, after changing those that are given."""
-    given: dict[str, object] = {
-        "time_zone": time_zone,
-        "region": region,
-        "policy": policy,
-        "at_once": at_once,
-        "charging_kw": charging_kw,
-        "reserve": reserve,
-        "spares": spares,
-        "soc_error_limit": soc_error_limit,
-        "period_days": period_days,
-        "charger_kw": charger_kw,
-        "balance_h": balance_h,
-        "duty_reserve": duty_reserve,
-        "warranty_health": warranty_health,
-        "morning_summary": morning_summary,
-        "evening_summary": evening_summary,
-        "price_per_kwh": price_per_kwh,
-        "currency": currency,
-    }
-    changes = {key: value for key, value in given.items() if value is not None}
+    can_be_unset = ("capacity_test_days", "full_charge_days", "no_full_charge_types")
+    given = {key: context.params.get(key) for key in Rules.model_fields if key not in can_be_unset}
+    changes: dict[str, object] = {key: value for key, value in given.items() if value is not None}
     if capacity_test_days is not None:
         changes["capacity_test_days"] = capacity_test_days or None
     if full_charge_days is not None:

@@ -11,7 +11,8 @@ import typer
 from cellward.errors import CellwardError
 from cellward.options import AsJson, SopCells
 from cellward_cloud.commands import life, overview
-from cellward_cloud.commands.client import PAGE, DepotName, DryRun, VehicleName, call, say, table
+from cellward_cloud.commands.client import PAGE, DepotName, VehicleName, call, say, table
+from cellward_cloud.commands.dry_run import DryRun
 
 app = typer.Typer(add_completion=False, no_args_is_help=True)
 app.add_typer(overview.app)
@@ -30,6 +31,10 @@ def fleet(
     context.obj = url.rstrip("/"), token.strip()
 
 
+def _day_and_time(iso: str, zone: ZoneInfo) -> str:
+    return f"{datetime.fromisoformat(iso).astimezone(zone):%a %H:%M}"
+
+
 @app.command()
 def tonight(context: typer.Context, depot: DepotName = "main", as_json: AsJson = False) -> None:
     """Show what is proposed, booked and running, in the depot's time."""
@@ -38,7 +43,7 @@ def tonight(context: typer.Context, depot: DepotName = "main", as_json: AsJson =
         return typer.echo(json.dumps(night))
     zone, rows = ZoneInfo(night["rules"]["time_zone"]), list[tuple[object, ...]]()
     for one in night["bookings"]["items"]:
-        times = (f"{datetime.fromisoformat(one[key]).astimezone(zone):%a %H:%M}" for key in ("start", "ready_by"))
+        times = (_day_and_time(one[key], zone) for key in ("start", "ready_by"))
         state = "stop requested" if one["stop_requested"] and one["is_open"] else one["state"]
         why = (
             [one["need"], one["risk"] and f"Risk: {one['risk']}"]
@@ -63,9 +68,7 @@ def work_list(context: typer.Context, depot: DepotName = "main", as_json: AsJson
         return typer.echo(json.dumps(work))
     zone, rows = ZoneInfo(work["time_zone"]), list[tuple[object, ...]]()
     for one in work["items"]:
-        times = (
-            f"{datetime.fromisoformat(one[k]).astimezone(zone):%a %H:%M}" for k in ("raise_limit_at", "plugged_until")
-        )
+        times = (_day_and_time(one[key], zone) for key in ("raise_limit_at", "plugged_until"))
         who = (
             f"By hand; then set the limit back. {one['by_hand']}" if one["by_hand"] else "Left to the charging system."
         )

@@ -16,7 +16,8 @@ from sqlalchemy.orm import Session
 from cellward.errors import CellwardError
 from cellward.files.text import read_document
 from cellward.options import AsJson
-from cellward_cloud.commands.options import ConfigFile, DataDir, DryRun, opened
+from cellward_cloud.commands.dry_run import DryRun, print_result
+from cellward_cloud.commands.options import ConfigFile, DataDir, opened
 from cellward_cloud.fleet.depots import DEFAULT_DEPOT
 from cellward_cloud.identity.accounts import COMMAND_LINE, audit
 from cellward_cloud.imports import ical, records, sources
@@ -42,8 +43,9 @@ LISTED = 30
 
 
 def answers_of(means: list[str] | None) -> dict[str, str]:
-    for pair in (pair for pair in means or () if "=" not in pair):
-        raise CellwardError(f'--means "{pair[:80]}" must look like NAME=VEHICLE.')
+    for pair in means or ():
+        if "=" not in pair:
+            raise CellwardError(f'--means "{pair[:80]}" must look like NAME=VEHICLE.')
     return {name.strip(): vehicle.strip() for name, _, vehicle in (pair.rpartition("=") for pair in means or ())}
 
 
@@ -58,7 +60,8 @@ def _ask_about_names(database: Database, job: Job, act: Act) -> Job:
     answers = dict(job.answers)
     for naming in (one for one in unanswered if one.suggestions or one.taken_as == "spelling"):
         default = naming.vehicle if naming.taken_as == "spelling" else NEW
-        known = " or ".join([*filter(None, [naming.vehicle] * (naming.taken_as == "spelling")), *naming.suggestions])
+        matched = [naming.vehicle] if naming.taken_as == "spelling" and naming.vehicle else []
+        known = " or ".join([*matched, *naming.suggestions])
         question = f'Is "{naming.name}" {known}? Give the vehicle, {NEW} for a new one, or {LEAVE_OUT} to leave it out'
         answers[naming.name] = typer.prompt(question, default, err=True)
     return replace(job, answers=answers)
@@ -70,7 +73,7 @@ def _import(database: Database, job: Job, dry_run: bool, as_json: bool, act: Act
         report = act(session, job)
         audit(session, job.now, job.who, report.headline)
     if not as_json:
-        return say([report.summary(dry_run), *report.lines, *consequences], dry_run)
+        return print_result([report.summary(dry_run), *report.lines, *consequences], dry_run)
     periods = [
         {"vehicle": vehicle, "kind": kind, "start": _iso(start), "end": _iso(end)}
         for vehicle, kind, start, end, *_ in report.spans
@@ -81,10 +84,6 @@ def _import(database: Database, job: Job, dry_run: bool, as_json: bool, act: Act
 
 def _iso(instant: float) -> str:
     return datetime.fromtimestamp(instant, UTC).isoformat()
-
-
-def say(lines: list[str], dry_run: bool) -> None:
-    typer.echo("\n".join([*["This is a dry run, and nothing was changed."] * dry_run, *lines]))
 
 
 @app.command()
@@ -163,7 +162,7 @@ def forget(
         with checked(session, source.depot, time.time(), dry_run) as consequences:
             sources.remove(session, source)
             audit(session, time.time(), COMMAND_LINE, f"Removed {name}.")
-    say([f'This removes "{name}".' if dry_run else f'"{name}" was removed.', *consequences], dry_run)
+    print_result([f'This removes "{name}".' if dry_run else f'"{name}" was removed.', *consequences], dry_run)
 
 
 @app.command()
@@ -186,4 +185,4 @@ def imports(
         record = records.find(session, undo)
         with checked(session, record.depot, time.time(), dry_run) as consequences:
             audit(session, time.time(), COMMAND_LINE, said := records.undo(session, record, time.time(), dry_run))
-    return say([said, *consequences], dry_run)
+    return print_result([said, *consequences], dry_run)

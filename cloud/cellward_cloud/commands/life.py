@@ -4,7 +4,8 @@ from typing import Annotated
 
 import typer
 
-from cellward_cloud.commands.client import DryRun, VehicleName, call, say
+from cellward_cloud.commands.client import VehicleName, call, say
+from cellward_cloud.commands.dry_run import DryRun
 
 app = typer.Typer(add_completion=False)
 

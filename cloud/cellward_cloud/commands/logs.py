@@ -16,8 +16,9 @@ from cellward.files.bundles import unpacked
 from cellward.files.packs import read_packs
 from cellward.options import AsJson, CapacityAh, Columns, Exports, PositiveWay, Profiles
 from cellward.progress import progress_bar
-from cellward_cloud.commands.imports import DepotName, Means, answers_of, say
-from cellward_cloud.commands.options import ConfigFile, DataDir, DryRun, opened
+from cellward_cloud.commands.dry_run import DryRun, print_result
+from cellward_cloud.commands.imports import DepotName, Means, answers_of
+from cellward_cloud.commands.options import ConfigFile, DataDir, opened
 from cellward_cloud.fleet import logs as kept
 from cellward_cloud.fleet.bookings import find_vehicle
 from cellward_cloud.fleet.depots import DEFAULT_DEPOT
@@ -91,7 +92,7 @@ def import_logs(
         if as_json:
             more = {"vehicles": _figures(database, report, dry_run), "dry_run": dry_run}
             return typer.echo(json.dumps(report.model_dump(mode="json") | more))
-    return say([report.summary(dry_run) if dry_run else report.headline, *report.lines], dry_run)
+    return print_result([report.summary(dry_run) if dry_run else report.headline, *report.lines], dry_run)
 
 
 @app.command()

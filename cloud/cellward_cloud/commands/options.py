@@ -12,7 +12,6 @@ from cellward_cloud.storage.database import Database
 ConfigFile = Annotated[
     Path | None, typer.Option("--config", envvar="CELLWARD_CONFIG", help="The cloud's TOML configuration.")
 ]
-DryRun = Annotated[bool, typer.Option("--dry-run", help="Say what would follow, and change nothing.")]
 DataDir = Annotated[Path | None, typer.Option(help="Where SQLite keeps the data. Default: cellward-data.")]
 
 
