@@ -28,10 +28,13 @@ from cellward_cloud.web.api import (
     imports,
     life,
     logs,
+    mail,
     models,
     packs,
     runs,
+    tonight,
     vehicles,
+    warranty,
     webhooks,
 )
 from cellward_cloud.web.api.common import Done
@@ -48,10 +51,13 @@ _PARTS = (
     commissioning,
     life,
     logs,
+    warranty,
     evidence,
     dispatch,
     alerts,
+    mail,
     bookings,
+    tonight,
     charging,
     models,
     packs,
@@ -74,10 +80,10 @@ def _explained(error: Exception) -> tuple[int, str]:
             return 422, "; ".join(faults) + "."
         case HTTPException():
             return error.status_code, "There is nothing at this address." if error.status_code == 404 else error.detail
+        case OperationalError() if is_disk_full(error):
+            return 503, cause_of(error)
         case OperationalError():
-            return 503, cause_of(error) if is_disk_full(
-                error
-            ) else "The database cannot be reached. Try again in a moment."
+            return 503, "The database cannot be reached. Try again in a moment."
         case RecursionError():
             return 422, "The request is nested too deeply."
     return next((status for kind, status in STATUSES.items() if isinstance(error, kind)), 422), str(error)

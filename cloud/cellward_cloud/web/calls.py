@@ -58,10 +58,6 @@ class Call:
         with self.services.database.write(dry_run=dry_run) as session:
             yield session, lambda what: accounts.audit(session, self.now, self.who, what)
 
-    def audit(self, what: str) -> None:
-        with self.change() as (_, audit):
-            audit(what)
-
     def require(self, role: Role) -> None:
         if not self.caller.may(role):
             raise ForbiddenError(f"This needs the role {role}, and you have {self.caller.role}. Ask an admin.")

@@ -85,6 +85,6 @@ def follow_link(request: Request, key: str = "") -> Response:
     with services.database.write() as session:
         caller = accounts.identify(session, "link", key, services.clock())
         secret = accounts.issue(session, "session", caller.name, services.clock()) if caller else None
-    return (
-        _start_session(request, secret, "/") if secret else _form(request, status=403, problem="This link has expired.")
-    )
+    if secret:
+        return _start_session(request, secret, "/")
+    return _form(request, status=403, problem="This link has expired.")

@@ -55,13 +55,8 @@ def list_anchors(call: Viewer, vehicle_id: str, limit: Limit = 100, offset: Offs
         query = select(ReferencePoint).where(
             ReferencePoint.vehicle == vehicle.id, ReferencePoint.at > (vehicle.pack_swapped_at or 0)
         )
-        return page(
-            session,
-            query.order_by(ReferencePoint.at.desc(), ReferencePoint.pack),
-            limit,
-            offset,
-            ReferencePointOut.model_validate,
-        )
+        latest_first = query.order_by(ReferencePoint.at.desc(), ReferencePoint.pack)
+        return page(session, latest_first, limit, offset, ReferencePointOut.model_validate)
 
 
 @router.get("/vehicles/{vehicle_id}/battery-days")

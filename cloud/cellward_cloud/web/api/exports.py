@@ -24,17 +24,8 @@ router = APIRouter(tags=["Exports"])
 FEED_BACK_S = 30 * 86400.0
 VEHICLE_COLUMNS = (
     *("id", "depot", "type", "activity", "soc", "soc_low", "soc_high", "bms_soc", "state_of_health", "capacity_ah"),
-    *(
-        "discharge_limit_w",
-        "charge_limit_w",
-        "calibrated_at",
-        "last_contact",
-        "shadow",
-        "model_version",
-        "need",
-        "verdict",
-        "full_at",
-    ),
+    *("discharge_limit_w", "charge_limit_w", "calibrated_at", "last_contact", "shadow", "model_version", "need"),
+    *("verdict", "full_at"),
     *("name", "level", "standing", "ready", "margin_kwh", "range_km", "health_low", "health_high", "fade_per_year"),
     *("fade_per_100k_km", "imbalance", "concern"),
     *("state", "figures_at", "next_duty", "why_not_booked", "marks", "imbalance_per_month", "reaches_threshold_at"),

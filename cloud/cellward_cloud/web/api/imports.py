@@ -149,10 +149,8 @@ def import_roster(
 
 
 def _calendar(call: Call, source: Source, dry_run: bool) -> Imported:
-    job, found = (
-        sources.Job(source.depot, source.name, call.who, call.now),
-        sources.unroll(call.services.database, source, call.now),
-    )
+    job = sources.Job(source.depot, source.name, call.who, call.now)
+    found = sources.unroll(call.services.database, source, call.now)
     return _import(call, source.depot, dry_run, lambda session: sources.import_calendar(session, job, source, *found))
 
 
@@ -209,8 +207,7 @@ def forget_source(call: Operator, name: str, dry_run: DryRun = False) -> Changed
         source = sources.find(session, name)
     if source.url:
         call.require("admin")
-    depot = source.depot
-    return _change(call, depot, dry_run, act)
+    return _change(call, source.depot, dry_run, act)
 
 
 @router.get("/imports")

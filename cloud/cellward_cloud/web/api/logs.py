@@ -10,11 +10,8 @@ from fastapi import APIRouter, File, Form, Response, UploadFile
 from cellward.errors import CellwardError
 from cellward.files.bundles import Member, unpacked, unpacked_bytes
 from cellward.files.pack.days import DAY_S, merged
-from cellward.files.packs import PackRecord
-from cellward.messages import Description, Status, Warranty
 from cellward.monitoring.exports import check_profiles
 from cellward.monitoring.settings import read_pack_profile
-from cellward.monitoring.warranty import METHODS, terms
 from cellward_cloud.errors import ConflictError
 from cellward_cloud.fleet import logs as kept
 from cellward_cloud.fleet.bookings import find_vehicle
@@ -22,7 +19,7 @@ from cellward_cloud.fleet.depots import rules_of
 from cellward_cloud.imports import logs, records
 from cellward_cloud.imports.records import Report, counted
 from cellward_cloud.storage.schema import Json
-from cellward_cloud.web.api.common import Done, DryRun, Out, instant, name_of, on_disk
+from cellward_cloud.web.api.common import DryRun, instant, name_of, on_disk
 from cellward_cloud.web.api.imports import Answers, Imported, answers_of
 from cellward_cloud.web.calls import Operator, Viewer
 from cellward_cloud.web.field_names import with_field_names
@@ -35,29 +32,6 @@ LONGEST_DOWNLOAD_DAYS = 8
 class ImportBegun(Imported):
     id: int | None
     """Of the import, which `GET /imports` lists. None in a dry run."""
-
-
-class TermOut(Out):
-    name: str
-    allowed: str
-    used: str
-    is_passed: bool
-
-
-class MeasurementOut(Out):
-    start: datetime
-    end: datetime
-    method: str
-    capacity_ah: float
-    low_ah: float
-    high_ah: float
-
-
-class WarrantyOut(Out):
-    pack: PackRecord
-    terms: list[TermOut]
-    measurements: list[MeasurementOut]
-    """Latest first. Only those of a vehicle whose samples are kept."""
 
 
 def _members(stack: ExitStack, files: list[UploadFile]) -> Iterator[Member]:
@@ -125,33 +99,3 @@ def get_samples(call: Viewer, vehicle_id: str, start: datetime, end: datetime) -
             raise ConflictError(f"No samples of {vehicle.id} are kept for that time.")
     name = f'attachment; filename="{vehicle.id}-{end:%Y-%m-%d}.csv"'
     return Response(merged(days).as_csv(), media_type="text/csv", headers={"Content-Disposition": name})
-
-
-@router.get("/vehicles/{vehicle_id}/warranty")
-def get_warranty(call: Viewer, vehicle_id: str) -> WarrantyOut:
-    with call.read() as session:
-        vehicle = find_vehicle(session, vehicle_id)
-        pack, state = PackRecord.model_validate(vehicle.pack or {}), kept.state_of(session, vehicle.id)
-        if not (vehicle.description and vehicle.description["new_capacity_ah"] and vehicle.report.status):
-            return WarrantyOut(pack=pack, terms=[], measurements=[])
-        described, status = (
-            Description.model_validate(vehicle.description),
-            Status.model_validate(vehicle.report.status),
-        )
-        conditions = described.warranty or Warranty(health=rules_of(session, vehicle.depot).warranty_health)
-    found = terms(conditions, pack, status, described.new_capacity_ah, state.usage if state else None)
-    measured = (one._replace(method=METHODS[one.method]) for one in (state.measurements[::-1] if state else ()))
-    return WarrantyOut(
-        pack=pack,
-        terms=list(map(TermOut.model_validate, found)),
-        measurements=list(map(MeasurementOut.model_validate, measured)),
-    )
-
-
-@router.put("/vehicles/{vehicle_id}/pack")
-def record_pack(call: Operator, vehicle_id: str, pack: PackRecord) -> Done:
-    """What identifies its pack, for the warranty."""
-    with call.change() as (session, audit):
-        find_vehicle(session, vehicle_id).pack = pack.model_dump(mode="json")
-        audit(message := f"The pack of {vehicle_id} is recorded.")
-    return Done(message=message)

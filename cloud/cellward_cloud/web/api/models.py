@@ -75,14 +75,8 @@ def _model_out(session: Session, model: CellModel) -> ModelOut:
 def list_types(call: Viewer) -> dict[str, int]:
     """How many vehicles there are of each. A vehicle's profile names its type."""
     with call.read() as session:
-        return dict(
-            session.execute(
-                select(Vehicle.type, func.count())
-                .where(Vehicle.retired_at.is_(None))
-                .group_by(Vehicle.type)
-                .order_by(Vehicle.type)
-            ).all()
-        )
+        counts = select(Vehicle.type, func.count()).where(Vehicle.retired_at.is_(None)).group_by(Vehicle.type)
+        return dict(session.execute(counts.order_by(Vehicle.type)).all())
 
 
 @router.get("/models")

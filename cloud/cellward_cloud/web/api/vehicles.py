@@ -33,6 +33,7 @@ from cellward_cloud.web.api.common import Done, Limit, Offset, Out, Page, page
 from cellward_cloud.web.calls import Admin, Operator, Viewer
 
 router = APIRouter(prefix="/vehicles", tags=["Vehicles"])
+Search = Annotated[str, Query(max_length=200)]
 Days = Annotated[float, Query(gt=0, le=10_000)]
 MAX_SPANS = 2000
 # Each order's column, and whether the worst is its largest.
@@ -90,7 +91,6 @@ class VehicleOut(Out):
     why_not_booked: str | None
     verdict: str | None
     """The same as `why_not_booked`, under its older name."""
-    """Why that is not booked."""
     calibration_due_at: datetime | None
     """When the next is expected to be needed."""
     can_test_capacity: bool
@@ -193,7 +193,7 @@ def matching(
 @router.get("")
 def list_vehicles(
     call: Viewer,
-    search: Annotated[str, Query(max_length=200)] = "",
+    search: Search = "",
     depot: str = "",
     condition: Condition = "all",
     limit: Limit = 100,

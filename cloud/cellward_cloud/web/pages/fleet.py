@@ -16,10 +16,10 @@ from cellward_cloud.web.api import (
     dispatch,
     evidence,
     life,
-    logs,
     packs,
     runs,
     vehicles,
+    warranty,
 )
 from cellward_cloud.web.api.common import Number, Offset
 from cellward_cloud.web.calls import Viewer
@@ -28,7 +28,6 @@ from cellward_cloud.web.rendering import render
 
 router = APIRouter()
 CALIBRATIONS, REFERENCE_POINTS, REPORTED_POINTS = 10, 10, 6
-Search = Annotated[str, Query(max_length=200)]
 
 
 def _listing(
@@ -47,7 +46,7 @@ def _listing(
 @router.get("/fleet")
 def fleet(
     call: Viewer,
-    search: Search = "",
+    search: vehicles.Search = "",
     depot: str = "",
     condition: Condition = "all",
     sort: vehicles.Sort = "priority",
@@ -59,7 +58,7 @@ def fleet(
 @router.get("/batteries")
 def batteries(
     call: Viewer,
-    search: Search = "",
+    search: vehicles.Search = "",
     depot: str = "",
     condition: Condition = "all",
     sort: vehicles.Sort = "concern",
@@ -115,7 +114,7 @@ def battery_report(call: Viewer, vehicle_id: str) -> Response:
         "past_packs": packs.list_past_packs(call, vehicle_id),
         "reference_points": evidence.list_anchors(call, vehicle_id, REPORTED_POINTS),
         "soc": dispatch.get_soc(call, vehicle_id),
-        "warranty": logs.get_warranty(call, vehicle_id),
+        "warranty": warranty.get_warranty(call, vehicle_id),
         "alerts": [one for some in raised for one in some if not swapped_at or one.opened_at > swapped_at],
     }
     return _vehicle_page(call, vehicle_id, "battery", **evidence_of)
@@ -133,5 +132,5 @@ def commissioning_record(call: Viewer, vehicle_id: str) -> Response:
 
 @router.get("/fleet/{vehicle_id}/life")
 def vehicle_life(call: Viewer, vehicle_id: str, offset: Offset = 0) -> Response:
-    trips, pack = life.list_trips(call, vehicle_id, 20, offset), logs.get_warranty(call, vehicle_id).pack
+    trips, pack = life.list_trips(call, vehicle_id, 20, offset), warranty.get_warranty(call, vehicle_id).pack
     return _vehicle_page(call, vehicle_id, "life", trips=trips, pack=pack)

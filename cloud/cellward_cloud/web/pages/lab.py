@@ -3,9 +3,7 @@
 from fastapi import APIRouter, Response
 
 from cellward_cloud.web import drawings
-from cellward_cloud.web.api import (
-    models,
-)
+from cellward_cloud.web.api import models
 from cellward_cloud.web.api.common import Number, Offset
 from cellward_cloud.web.calls import Viewer
 from cellward_cloud.web.pages.depot import ROWS

@@ -8,15 +8,9 @@ from cellward_cloud.fleet.depots import rules_of
 from cellward_cloud.identity import restoring
 from cellward_cloud.storage.schema import Trip, Vehicle
 from cellward_cloud.web import drawings
-from cellward_cloud.web.api import (
-    alerts,
-    bookings,
-    charging,
-    imports,
-    runs,
-    vehicles,
-)
+from cellward_cloud.web.api import alerts, bookings, charging, imports, runs, vehicles
 from cellward_cloud.web.api.common import Offset
+from cellward_cloud.web.api.tonight import tonight as get_tonight
 from cellward_cloud.web.calls import Viewer
 from cellward_cloud.web.pages.depot import ROWS, chosen_depot, zones_of
 from cellward_cloud.web.rendering import render
@@ -27,7 +21,7 @@ router = APIRouter()
 @router.get("/")
 def tonight(call: Viewer, depot: str = "", offset: Offset = 0) -> Response:
     zones = zones_of(call)
-    night = bookings.tonight(call, chosen_depot(call, depot, zones), offset=offset)
+    night = get_tonight(call, chosen_depot(call, depot, zones), offset=offset)
     with call.read() as session:
         certificates = count_vehicles(session, "certificate", call.now)
         overdue = count_vehicles(session, "overdue", call.now, night.depot)

@@ -9,13 +9,7 @@ from fastapi import APIRouter, Response
 from cellward_cloud.errors import UnknownError
 from cellward_cloud.fleet.depots import rules_of
 from cellward_cloud.notify.events import EventType
-from cellward_cloud.web.api import (
-    access,
-    alerts,
-    charging,
-    imports,
-    webhooks,
-)
+from cellward_cloud.web.api import access, charging, imports, mail, webhooks
 from cellward_cloud.web.api.common import Offset
 from cellward_cloud.web.calls import Viewer
 from cellward_cloud.web.pages.depot import ROWS, chosen_depot, zones_of
@@ -76,7 +70,7 @@ def settings(call: Viewer, section: Section, depot: str = "", offset: Offset = 0
         calendar=rules.calendar,
         found=listings[section](call, ROWS, offset) if section in listings else None,
         time_zones=sorted(available_timezones()) if section == "depots" else (),
-        mail=alerts.get_mail(call) if section == "mail" else None,
+        mail=mail.get_mail(call) if section == "mail" else None,
         held=access.list_held(call) if section == "tokens" else None,
         event_types=get_args(EventType),
         charging_link=_link(call, depot) if section == "charging" else None,
