@@ -167,9 +167,11 @@ def probe(settings: LinkSettings, vehicles: list[str], clock: Callable[[], float
         return f"The login works. It sent no report in {INFORMED_WITHIN_S:.0f} s; some systems take ten minutes."
     if information.shares_our_id:
         raise LinkError(SHARED_ID)
-    strangers = sorted(information.plugged.keys() - set(map(settings.their_id, vehicles)))
-    unknown = f" Not known here: {', '.join(strangers[:10])}{', …' * (len(strangers) > 10)}. Map their IDs."
-    typos = sorted(settings.vehicle_ids.keys() - set(vehicles))
-    count, unknown = len(information.plugged), unknown * bool(strangers)
-    unknown += f" Mapped, but no vehicle of this depot: {', '.join(typos[:10])}." * bool(typos)
-    return f"The link works. Vehicles plugged in: {count}, of which {count - len(strangers)} are ours.{unknown}"
+    count = len(information.plugged)
+    unknown = sorted(information.plugged.keys() - set(map(settings.their_id, vehicles)))
+    said = f"The link works. Vehicles plugged in: {count}, of which {count - len(unknown)} are ours."
+    if unknown:
+        said += f" Not known here: {', '.join(unknown[:10])}{', …' * (len(unknown) > 10)}. Map their IDs."
+    if typos := sorted(settings.vehicle_ids.keys() - set(vehicles)):
+        said += f" Mapped, but no vehicle of this depot: {', '.join(typos[:10])}."
+    return said

@@ -47,12 +47,8 @@ class _Conversation:
     """On one connection."""
 
     def __init__(self, link: "Link", connection: Connection) -> None:
-        self._link, self._connection, self._database, self._clock = (
-            link,
-            connection,
-            link.context.database,
-            link.context.clock,
-        )
+        self._link, self._connection = link, connection
+        self._database, self._clock = link.context.database, link.context.clock
         self._plugs, self._tracker = Plugs(link.depot, link.settings), RequestTracker(link.settings)
         self._awaited: str | None = connection.boot()
         self._asked_at = self._report_at = monotonic()
@@ -125,9 +121,8 @@ class _Conversation:
 
     def _send(self, wanted: Requests) -> None:
         """The instruction is optional, and one system ignores a change to a request that is marked `Normal`."""
-        listed = [
-            one | ({"chargingInstruction": "Normal"} if self._needs_instruction else {}) for one in wanted.values()
-        ]
+        instruction = {"chargingInstruction": "Normal"} if self._needs_instruction else {}
+        listed = [request | instruction for request in wanted.values()]
         message = Message.request(vdv463.REQUESTS, {"chargingRequestList": listed})
         self._awaited, self._asked_at, self._sent = self._connection.send(message), monotonic(), wanted
 
@@ -143,7 +138,8 @@ def _as_bytes(text: str | bytes) -> bytes:
 
 class Link:
     def __init__(self, depot: str, settings: LinkSettings, context: LinkContext) -> None:
-        self.depot, self.settings, self.context, self.name = depot, settings, context, f"the charging system of {depot}"
+        self.depot, self.settings, self.context = depot, settings, context
+        self.name = f"the charging system of {depot}"
         self._stopping, self._withdrawing, self._fault = Event(), False, ""
         self._set_aside_rate = Throttle(0.1, 5)
         self._thread = Thread(target=self._work, name=f"charging-{depot}")

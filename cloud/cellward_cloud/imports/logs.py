@@ -76,11 +76,15 @@ def _reads(database: Database, request: Request, members: Sequence[Member]) -> I
     return (read_group(group, profiles, hints) for group in groups(members))
 
 
-def _profile(session: Session, request: Request, log: VehicleLog, vehicle: str | None) -> Json:
-    own, stored = session.get(LogVehicle, vehicle) if vehicle else None, _profiles(session, request)
+def stored_profile_for(name: str, stored: list[Json]) -> Json | None:
     profiles = [logs.profile_of(one) for one in stored]
-    if (found := profile_for(log.name, profiles)) and (request.profiles or not own):
-        return stored[profiles.index(found)]
+    return stored[profiles.index(found)] if (found := profile_for(name, profiles)) else None
+
+
+def _profile(session: Session, request: Request, log: VehicleLog, vehicle: str | None) -> Json:
+    own = session.get(LogVehicle, vehicle) if vehicle else None
+    if (found := stored_profile_for(log.name, _profiles(session, request))) and (request.profiles or not own):
+        return found
     if own:
         return own.profile
     if not (log.proposal and request.capacity_ah):

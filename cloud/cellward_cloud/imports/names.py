@@ -32,9 +32,8 @@ class Naming(BaseModel):
 
     def __str__(self) -> str:
         if self.taken_as == "new":
-            return f'"{self.name}" is a new vehicle' + f" (or did you mean {' or '.join(self.suggestions)}?)" * bool(
-                self.suggestions
-            )
+            hint = f" (or did you mean {' or '.join(self.suggestions)}?)" if self.suggestions else ""
+            return f'"{self.name}" is a new vehicle{hint}'
         return f'"{self.name}" is {f"taken for {self.vehicle}" if self.vehicle else "left out"}'
 
 
@@ -108,8 +107,6 @@ class Names:
         if len(self.asked) > MOST_ASKED:
             return []
         same = sorted(self._by_numbers[_numbers(name)] - {name})
-        return (
-            same[:MOST_SUGGESTIONS]
-            if _numbers(name)
-            else get_close_matches(name, same, MOST_SUGGESTIONS, LEAST_SIMILARITY)
-        )
+        if _numbers(name):
+            return same[:MOST_SUGGESTIONS]
+        return get_close_matches(name, same, MOST_SUGGESTIONS, LEAST_SIMILARITY)

@@ -104,18 +104,21 @@ class Report(BaseModel):
             lines.append(f"They replace the {counted(self.replaces, 'period')} of the last {self.name}.")
         names = sorted(self.names, key=lambda one: one.taken_as == "new" and not one.suggestions)
         lines += [f"{naming}." for naming in names[:LISTED_NAMES]]
-        return (
-            lines
-            + [f"And {counted(len(names) - LISTED_NAMES, 'more new name')}."] * (len(names) > LISTED_NAMES)
-            + self.notes
-        )
+        if len(names) > LISTED_NAMES:
+            lines.append(f"And {counted(len(names) - LISTED_NAMES, 'more new name')}.")
+        return lines + self.notes
+
+
+def periods_of(session: Session, source: str) -> list[Span]:
+    query = select(*(getattr(Period, key) for key in Span._fields)).where(Period.source == source)
+    return [Span(*row) for row in session.execute(query)]
 
 
 def snapshot_of_source(session: Session, name: str) -> Json | None:
     if (source := session.get(Source, name)) is None:
         return None
-    periods = session.execute(select(*(getattr(Period, key) for key in Span._fields)).where(Period.source == name))
-    return {"source": {key: getattr(source, key) for key in _SOURCE_COLUMNS}, "periods": [list(row) for row in periods]}
+    periods = [list(span) for span in periods_of(session, name)]
+    return {"source": {key: getattr(source, key) for key in _SOURCE_COLUMNS}, "periods": periods}
 
 
 def begin(session: Session, report: Report, replaced: Json | None, who: str, now: float) -> Import:
@@ -187,10 +190,8 @@ def undo(session: Session, record: Import, now: float, dry_run: bool = False) ->
     elif record.kind == "logs":
         session.execute(delete(LogJob).filter_by(id=record.id))
         note_history_changed(session, owners := logs.remove_source(session, record.id))
-        record.report, said = (
-            record.report | {"is_waiting": False},
-            f"rows of {counted(len(owners), 'vehicle')} removed",
-        )
+        record.report = record.report | {"is_waiting": False}
+        said = f"rows of {counted(len(owners), 'vehicle')} removed"
     else:
         _restore_replaced(session, record)
         said = "the one before it is back" if record.replaced else "its periods are removed"
@@ -203,8 +204,6 @@ def undo(session: Session, record: Import, now: float, dry_run: bool = False) ->
             removed += 1
     record.undone_at, record.replaced = now, None
     reconsider(session, record.depot)
-    return (
-        f"{'This undoes' if dry_run else 'Undid'} the import of {record.name}: {said}"
-        + f"; {counted(removed, 'vehicle')} that it made, too" * bool(removed)
-        + "."
-    )
+    if removed:
+        said += f"; {counted(removed, 'vehicle')} that it made, too"
+    return f"{'This undoes' if dry_run else 'Undid'} the import of {record.name}: {said}."

@@ -93,9 +93,8 @@ def import_trips(session: Session, job: Job, rows: list[TripRow]) -> Report:
         (len(named) - len(trips), "repeated or overlapped another, and was joined to it"),
         (len(trips) - len(new), "was known already"),
     ):
-        report.notes += [f"{counted(number, 'row')} {fate if number == 1 else fate.replace('was', 'were')}."] * bool(
-            number
-        )
+        if number:
+            report.notes.append(f"{counted(number, 'row')} {fate if number == 1 else fate.replace('was', 'were')}.")
     record = records.begin(session, report, None, job.who, job.now)
     fields = ("vehicle", "start", "end", "distance_km", "energy_kwh")
     if new:
@@ -132,9 +131,8 @@ def unroll(database: Database, source: Source, now: float) -> tuple[list[Span], 
         raise CellwardError(f'Depot {source.depot} has no vehicle "{source.vehicle}".')
     span = now - UNROLLED_BACK_S, now + UNROLLED_AHEAD_S
     found = ical.periods(source, zone, *span, vehicles, left_out := Counter[str]())
-    return [
-        Span(None if name == WHOLE_DEPOT else name, source.kind, start, end) for name, start, end in found
-    ], left_out
+    periods = [Span(None if name == WHOLE_DEPOT else name, source.kind, start, end) for name, start, end in found]
+    return periods, left_out
 
 
 def feed_name(database: Database, url: str) -> str:
@@ -166,8 +164,7 @@ def _replace(session: Session, source: Source, periods: list[Span]) -> None:
         kind = "feed" if old.url else "file"
         raise ConflictError(f'The depot {old.depot} has a {kind} called "{old.name}". Give this one another name.')
     session.merge(source)
-    own = select(*(getattr(Period, key) for key in Span._fields)).where(Period.source == source.name)
-    if Counter(map(tuple, session.execute(own))) == Counter(periods):
+    if Counter(records.periods_of(session, source.name)) == Counter(periods):
         return
     session.execute(delete(Period).where(Period.source == source.name))
     if periods:

@@ -74,10 +74,10 @@ def _further_duties(table: Table, taken: Collection[int]) -> list[dict[str, int]
     for (name, pattern), (at, key) in product(FURTHER_DUTY.items(), enumerate(table.columns)):
         if at not in taken and (found := re.fullmatch(pattern, key)):
             duties[found["n"]][name] = at
-    for half in (duty for duty in duties.values() if len(duty) < len(FURTHER_DUTY)):
-        raise CellwardError(
-            f'{table.path}: "{table.columns[min(half.values())]}" has no column for its other end. Add it.'
-        )
+    for duty in duties.values():
+        if len(duty) < len(FURTHER_DUTY):
+            title = table.columns[min(duty.values())]
+            raise CellwardError(f'{table.path}: "{title}" has no column for its other end. Add it.')
     return list(duties.values())
 
 
@@ -141,12 +141,12 @@ class _Sheet:
                 row[0], f'it ends ("{ends}") before it starts ("{starts}"). Mend or remove the row.'
             )
         kind = self._cell(row, "kind").lower()
-        if self._is_roster and (
-            inner := (self._time(row, "start", days, False), self._time(row, "end", end_days, False))
-        ) != (start, end):
-            self._at_a_clock_change.append(row[0])
-            if kind not in ("", "duty"):
-                start, end = inner[0], max(inner)
+        if self._is_roster:
+            narrowest = self._time(row, "start", days, widest=False), self._time(row, "end", end_days, widest=False)
+            if narrowest != (start, end):
+                self._at_a_clock_change.append(row[0])
+                if kind not in ("", "duty"):
+                    start, end = narrowest[0], max(narrowest)
         amounts = (None, None) if after else (self._amount(row, "distance"), self._amount(row, "energy"))
         return TripRow(row[0], name, start, end, *amounts, kind)
 

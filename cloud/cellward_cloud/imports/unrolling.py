@@ -104,10 +104,7 @@ def occurrences(text: str, zone: ZoneInfo, since: float, until: float, are_dutie
 if __name__ == "__main__":
     asked = json.load(sys.stdin)
     try:
-        json.dump(
-            occurrences(asked["text"], ZoneInfo(asked["zone"]), asked["since"], asked["until"], asked["are_duties"]),
-            sys.stdout,
-        )
+        json.dump(occurrences(**asked | {"zone": ZoneInfo(asked["zone"])}), sys.stdout)
     except RefusedError as error:
         json.dump(str(error), sys.stdout)
     except Exception as error:  # whatever the libraries' parsers raise

@@ -14,13 +14,13 @@ from sqlalchemy.orm import Session
 from cellward.errors import CellwardError
 from cellward.files.pack.days import COLUMNS, DAY_S, Samples
 from cellward.messages import CLOCK_WITHIN_S, MAX_MESSAGE_BYTES
-from cellward.monitoring.exports import profile_for
 from cellward.mqtt import Broker, Link
 from cellward_cloud.config import FeedSettings
 from cellward_cloud.fleet import logs
 from cellward_cloud.fleet.depots import rules_of
 from cellward_cloud.fleet.set_aside import KEPT_CONTENT_BYTES, Refusal, set_aside
 from cellward_cloud.imports.field_map import load_field_map
+from cellward_cloud.imports.logs import stored_profile_for
 from cellward_cloud.imports.names import Names
 from cellward_cloud.imports.watching import stored_profiles
 from cellward_cloud.ingest import metrics
@@ -77,10 +77,11 @@ class Feed:
         for topic, payload in messages:
             try:
                 for one in content if isinstance(content := from_json(payload), list) else [content]:
-                    if (found := self._map.read(topic, one, zone)) and found.values[0] > now + CLOCK_WITHIN_S:
+                    if (found := self._map.read(topic, one, zone)) is None:
+                        continue
+                    if found.values[0] > now + CLOCK_WITHIN_S:
                         raise ValueError("its time lies in the future. Check the feed's time_zone")
-                    if found:
-                        rows[found.vehicle].append(found.values)
+                    rows[found.vehicle].append(found.values)
             except ValueError as error:
                 refusals.append(Refusal(topic, "malformed", f"From a feed: {error}.", payload[:KEPT_CONTENT_BYTES]))
         with self._database.write() as session:
@@ -96,11 +97,10 @@ class Feed:
         self._taken_bytes += sum(sum(map(len, self._waiting.popleft())) for _ in range(count))
 
     def _add(self, session: Session, names: Names, given: str, rows: list[list[float]], now: float) -> None:
-        profiles = [logs.profile_of(one) for one in self._profiles]
-        if (profile := profile_for(given, profiles)) is None:
+        if (profile := stored_profile_for(given, self._profiles)) is None:
             raise CellwardError("no profile names this vehicle.")
         vehicle = session.get_one(Vehicle, names.vehicle(given))
-        logs.set_profile(session, vehicle, self._profiles[profiles.index(profile)], now)
+        logs.set_profile(session, vehicle, profile, now)
         logged, width = session.get_one(LogVehicle, vehicle.id), max(map(len, rows))
         for day, own in groupby(sorted(rows, key=lambda row: row[0]), lambda row: int(row[0] // DAY_S)):
             values = np.array([row + [np.nan] * (width - len(row)) for row in own])

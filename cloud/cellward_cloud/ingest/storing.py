@@ -20,14 +20,7 @@ from cellward_cloud.ingest.bulk import among, write_rows
 from cellward_cloud.ingest.recording import Recorder
 from cellward_cloud.ingest.screening import Delivery
 from cellward_cloud.storage.database import Database
-from cellward_cloud.storage.schema import (
-    Booking,
-    CellModel,
-    Depot,
-    Json,
-    Report,
-    Vehicle,
-)
+from cellward_cloud.storage.schema import Booking, CellModel, Depot, Json, Report, Vehicle
 
 KEPT_STREAMS = 8
 SIMULATORS_AHEAD_S = 365 * 86400.0  # a bench runs faster than real time, and its batches carry no time of sending
@@ -100,9 +93,8 @@ class _Writer:
             else:
                 left.append(delivery)
         self.recorder.flush()
-        write_rows(
-            session, "reports", _REPORT_COLUMNS, [r for r in reports.values() if "last_contact" in r], key="vehicle"
-        )
+        changed = [report for report in reports.values() if "last_contact" in report]
+        write_rows(session, "reports", _REPORT_COLUMNS, changed, key="vehicle")
         return left
 
     def _take(self, delivery: Delivery, report: Json) -> None:
@@ -148,8 +140,7 @@ class _Writer:
     def _refuse_if_in_future(self, delivery: Delivery, event: messages.Event | Refusal) -> messages.Event | Refusal:
         ahead_s = SIMULATORS_AHEAD_S if delivery.sent_at is None else 2 * messages.CLOCK_WITHIN_S
         if isinstance(event, messages.Status | messages.Trip) and event.at > self.now + ahead_s:
-            content = event.model_dump_json(exclude_none=True).encode()
-            return Refusal(delivery.vehicle, "wrong_clock", f"This {event.kind} is dated in the future.", content)
+            return _wrong_time(delivery.vehicle, event, "is dated in the future")
         return event
 
     def _follow_odometer(self, report: Json, status: messages.Status) -> None:
@@ -172,9 +163,8 @@ class _Writer:
         session, name = self.session, report["vehicle"]
         match event:
             case messages.Status(time_unsure=True) | messages.Trip(time_unsure=True):
-                reason = f"This {event.kind} was recorded while its gateway did not know the time."
-                content = event.model_dump_json(exclude_none=True).encode()
-                set_aside(session, [Refusal(name, "wrong_clock", reason, content)], self.now)
+                refusal = _wrong_time(name, event, "was recorded while its gateway did not know the time")
+                set_aside(session, [refusal], self.now)
             case messages.Progress(time_unsure=True):  # a booking must end, and all we know is that it has by now
                 self._event(report, event.model_copy(update={"at": self.now, "time_unsure": None}))
             case messages.Status():
@@ -197,6 +187,11 @@ class _Writer:
                 bookings.follow(session, session.get_one(Vehicle, name), event, self.now)
             case Refusal():  # it is acknowledged, so it is kept in the same transaction
                 set_aside(session, [event], self.now)
+
+
+def _wrong_time(vehicle: str, event: messages.Status | messages.Trip, why: str) -> Refusal:
+    content = event.model_dump_json(exclude_none=True).encode()
+    return Refusal(vehicle, "wrong_clock", f"This {event.kind} {why}.", content)
 
 
 def _report(row: Any) -> Json:
@@ -242,7 +237,8 @@ def _is_routine(delivery: Delivery, report: Json) -> bool:
     """It follows on from what we have, and changes nothing that a planner or an operator also changes."""
     if delivery.other_instances or _resumes_older_outbox(delivery, report):
         return False
-    return min(seq for seq, _ in delivery.events) <= report["streams"].get(delivery.stream, 0) + 1 and all(
+    has_gap = min(seq for seq, _ in delivery.events) > report["streams"].get(delivery.stream, 0) + 1
+    return not has_gap and all(
         event.revision <= report["revision"] and not _odometer_has_jumped(report, event)
         if isinstance(event, messages.Status)
         else isinstance(event, messages.Trip)

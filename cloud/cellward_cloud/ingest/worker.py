@@ -75,9 +75,8 @@ class Worker:
     def _queue(self, name: str, payload: bytes) -> None:
         now = time.monotonic()
         if not self._rate.allows(name, now):
-            if not (
-                self._flood_sample_rate.allows(name, now) and self._inbox.put(name, payload[:KEPT_CONTENT_BYTES], True)
-            ):
+            is_sampled = self._flood_sample_rate.allows(name, now)
+            if not (is_sampled and self._inbox.put(name, payload[:KEPT_CONTENT_BYTES], True)):
                 metrics.MESSAGES.labels("too_frequent").inc()
         elif not self._inbox.put(name, payload[: MAX_MESSAGE_BYTES + 1], False):
             metrics.MESSAGES.labels("shed").inc()

@@ -84,10 +84,8 @@ def serving(
             LOOPBACK if config.host in ("0.0.0.0", "::") else f"[{config.host}]" if ":" in config.host else config.host
         )
         url = config.public_url or f"http://{shown}:{listener.getsockname()[1]}"
-        publisher, jobs = (
-            Publisher(database, broker, leadership),
-            Jobs(database, config, leadership, clock, plan_every_s, url),
-        )
+        publisher = Publisher(database, broker, leadership)
+        jobs = Jobs(database, config, leadership, clock, plan_every_s, url)
         workers = [Worker(database, broker, clock, not config.identities, bool(config.broker))] if config.ingest else []
         charging = Links(LinkContext(database, clock, leadership.held))
         feeds = [Feed(database, one, clock) for one in config.feeds]
