@@ -26,14 +26,14 @@ def work_once(database: Database, clock: Callable[[], float], should_stop: Calla
         return True
     if (name := lease_vehicle(database, time.time())) is None:
         return False
-    outcome: dict[str, object] = {"leased_until": 0.0}
+    outcome: dict[str, object] = {"leased_until": 0.0, "fault": None}
     try:
         estimate(database, name, clock, should_stop)
     except (OperationalError, InterfaceError):
         raise
     except Exception as error:  # one vehicle must not keep the others waiting
         log.exception("The samples of %s cannot be estimated.", name)
-        outcome = {"leased_until": time.time() + AFTER_A_FAULT_S, "fault": str(error)[:300]}
+        outcome = {"leased_until": time.time() + AFTER_A_FAULT_S, "fault": str(error)[:300] or type(error).__name__}
     with database.write() as session:
         session.execute(update(LogVehicle).filter_by(vehicle=name).values(outcome))
     return True

@@ -124,6 +124,21 @@ def test_a_corrected_nameplate_estimates_the_history_again(cellward, sqlite, tmp
     assert known(sqlite) == right
 
 
+def test_a_failed_estimate_shows_on_the_vehicles_page_until_it_succeeds(sqlite, tmp_path, monkeypatch):
+    def fail(*_):
+        raise ValueError("the cell model is singular")
+
+    files, profile = exports.write(tmp_path / "exports", count=1)
+    with monkeypatch.context() as patch:
+        patch.setattr("cellward_cloud.ingest.log_worker.estimate", fail)
+        take(sqlite, files, profile)
+    assert "the cell model is singular" in Site(sqlite).client("viewer").get(f"/fleet/{NAME}").text
+    with sqlite.write() as session:  # as an hour would
+        session.execute(update(LogVehicle).values(leased_until=0))
+    work(sqlite)
+    assert seen(sqlite, END)["log_fault"] is None
+
+
 KILLED = """
 import os, signal, sys
 from cellward_cloud.ingest import estimating, log_worker

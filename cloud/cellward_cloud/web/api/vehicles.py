@@ -27,7 +27,7 @@ from cellward_cloud.planning.assessment import capacity_test_obstacle, evidence_
 from cellward_cloud.planning.triggers import due_at
 from cellward_cloud.planning.verdicts.facts import Facts, gather
 from cellward_cloud.planning.verdicts.judge import Verdict, judge
-from cellward_cloud.storage.schema import Charge, Report, Trip, Vehicle
+from cellward_cloud.storage.schema import Charge, LogVehicle, Report, Trip, Vehicle
 from cellward_cloud.web.api.alerts import AlertOut
 from cellward_cloud.web.api.common import Done, Limit, Offset, Out, Page, page
 from cellward_cloud.web.calls import Admin, Operator, Viewer
@@ -67,6 +67,8 @@ class VehicleOut(Out):
     profile: str | None
     from_logs: bool
     """It has no gateway, and is known from exports or a feed."""
+    log_fault: str | None
+    """Why its exports or feed could not be estimated. The estimate is tried again every hour."""
     last_contact: datetime | None
     state: State | None
     """What it does, or why that is not known."""
@@ -136,7 +138,7 @@ class Use(Out):
     charging: list[Span]
 
 
-def _out(facts: Facts) -> VehicleOut:
+def _out(facts: Facts, log_fault: str | None) -> VehicleOut:
     vehicle, judged, health = facts.vehicle, judge(facts), facts.health
     status, description = vehicle.report.status or {}, vehicle.description or {}
     evidence = evidence_of(vehicle, facts.status, facts.rules) if facts.status and not vehicle.retired_at else None
@@ -147,6 +149,7 @@ def _out(facts: Facts) -> VehicleOut:
         "software": description.get("software"),
         "profile": description.get("profile"),
         "from_logs": is_from_logs(vehicle.report),
+        "log_fault": log_fault,
         "last_contact": vehicle.report.last_contact,
         "status": vehicle.report.status,
         "state": state_of(vehicle.report, facts.now),
@@ -174,7 +177,11 @@ def _out(facts: Facts) -> VehicleOut:
 def vehicles_out(session: Session, names: Sequence[str], now: float) -> list[VehicleOut]:
     """In this order, each with a verdict that is made now."""
     vehicles = {vehicle.id: vehicle for vehicle in session.scalars(select(Vehicle).where(Vehicle.id.in_(names)))}
-    return [_out(facts) for facts in gather(session, [vehicles[name] for name in names], now)]
+    faults = dict(
+        session.execute(select(LogVehicle.vehicle, LogVehicle.fault).where(LogVehicle.vehicle.in_(names))).all()
+    )
+    gathered = gather(session, [vehicles[name] for name in names], now)
+    return [_out(facts, faults.get(facts.vehicle.id)) for facts in gathered]
 
 
 def matching(
