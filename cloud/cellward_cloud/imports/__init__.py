@@ -1,1 +1,1 @@
-"""The files that a fleet already has: trips, rosters and calendars."""
+"""Importing the files that a fleet already has: trips, rosters, calendars and telematics exports."""

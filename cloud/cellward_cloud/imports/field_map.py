@@ -1,4 +1,4 @@
-"""From a portal's JSON message to a sample, by JMESPath expressions."""
+"""Field maps, which turn a telematics portal's JSON message into a sample by JMESPath expressions."""
 
 import math
 from datetime import datetime, tzinfo
@@ -30,9 +30,13 @@ Expression = Annotated[str, AfterValidator(_checked)]
 
 
 class MappedField(Conversion):
+    """Where one quantity is in a message, and how it is converted."""
+
     path: Expression
+    """A JMESPath expression that finds the value in the message."""
 
     def value(self, given: object) -> float:
+        """Convert a value from a message. The result is NaN if it is no number, or is marked as invalid."""
         try:
             number = float(given) if isinstance(given, int | float | str) and not isinstance(given, bool) else math.nan
         except (ValueError, OverflowError):
@@ -43,18 +47,41 @@ class MappedField(Conversion):
 class FeedSample(NamedTuple):
     vehicle: str
     values: list[float]
-    """The time, the `MEASURED` quantities, and the cells from the first on."""
+    """The time, then the `MEASURED` quantities, then the voltage of each cell from the first on."""
 
 
 class FieldMap(Strict):
+    """How to read the JSON messages of one portal's live feed. Expressions are JMESPath (https://jmespath.org).
+
+    Two field maps ship with Cellward: `gbt32960`, for GB/T 32960 through EMQX, and `flespi`, for Teltonika's trackers.
+    Neither has been tried against the real service, and flespi's key names are not confirmed.
+    """
+
     topic: str = Field(min_length=1)
+    """The MQTT topic to subscribe to, which may have wildcards. A feed's own `topic` overrides it."""
     vehicle: Expression | None = None
+    """An expression that finds the vehicle's name in a message. Give either this or `vehicle_level`."""
     vehicle_level: int | None = Field(None, ge=0)
-    """The level of the topic that names the vehicle, counted from 0."""
+    """The level of the topic that names the vehicle, counted from 0. Give either this or `vehicle`."""
     time: Expression
-    """It gives seconds or milliseconds since 1970, a date as text, or a list from the year to the second."""
+    """An expression that finds the time of a message.
+
+    The time may be seconds or milliseconds since 1970, a date and time as text, or a list of year, month, day, hour,
+    minute and second.
+    """
     fields: dict[Quantity, MappedField]
+    """Where to find each quantity.
+
+    `current_a` and `voltage_v` are required, and a message without the current is skipped. The others are
+    `temperature_c`, `temperature_max_c`, `cell_min_v`, `cell_max_v`, `bms_soc` (a fraction), `odometer_km` and
+    `speed_kmh`. Each has an expression as its `path`, and may have `scale`, `offset`, `positive` and `invalid`, as a
+    column of a pack log does.
+    """
     cells: MappedField | None = None
+    """Where to find the list of all cell voltages, in V, from the first cell on.
+
+    It has the same keys as an entry of `fields`.
+    """
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -65,7 +92,7 @@ class FieldMap(Strict):
         return self
 
     def read(self, topic: str, message: Any, zone: tzinfo) -> FeedSample | None:
-        """None for a message without the current. Raises ValueError, with the cause."""
+        """Read one message, or return None if it has no current. An unusable message raises a ValueError."""
         try:
             values = {name: one.value(jmespath.search(one.path, message)) for name, one in self.fields.items()}
             if math.isnan(values["current_a"]):
@@ -83,6 +110,7 @@ class FieldMap(Strict):
 
 
 def _instant(given: object, zone: tzinfo) -> float:
+    """Convert a message's time to seconds since 1970."""
     if isinstance(given, list) and len(given) == 6:
         year, month, day, hour, minute, second = given
         given = datetime(year + 2000 * (year < 100), month, day, hour, minute, second, tzinfo=zone).timestamp()
@@ -95,6 +123,6 @@ def _instant(given: object, zone: tzinfo) -> float:
 
 
 def load_field_map(name: Path) -> FieldMap:
-    """A shipped one by its name, or a file."""
+    """Load a field map from a file, or one that ships with Cellward by its name."""
     shipped = SHIPPED / f"{name.name}.toml"
     return read_settings(shipped if shipped.exists() and not name.is_file() else name, FieldMap)

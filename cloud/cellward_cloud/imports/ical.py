@@ -1,4 +1,4 @@
-"""iCalendar files and feeds, with their recurrences unrolled."""
+"""Reading iCalendar files and feeds, and finding which vehicles their events are about."""
 
 import json
 import re
@@ -18,16 +18,18 @@ from cellward_cloud.storage.schema import Source
 
 MAX_BYTES, MAX_EVENTS = 5_000_000, 20_000
 FETCH_WITHIN_S, UNROLL_WITHIN_S = 20.0, 20.0
+# Numbers after a word like "bus", as in "Bus 17" or "Buses 3, 4 and 5".
 _NUMBERED = re.compile(
     r"\b(?:bus(?:es|se)?|coach|trucks?|vehicles?|wagen|fahrzeuge?|fzg|kom|lkw)[ .:#-]*(?:n[or]\.? ?)?"
     r"(\d+(?: ?(?:[,+&/]|and|und) ?\d+(?= ?(?:$|[,+&/:]|and|und)))*)(?![.:]?\d)",
     re.IGNORECASE | re.MULTILINE,
 )
-_NUMBERS_ALONE = re.compile(r"^#?(\d+(?:, ?\d+)*)(?:$|: | - )", re.MULTILINE)
+_NUMBERS_ALONE = re.compile(r"^#?(\d+(?:, ?\d+)*)(?:$|: | - )", re.MULTILINE)  # as in "17: brakes"
 _TOO_OFTEN = re.compile(r"FREQ=(SECONDLY|MINUTELY)|BYSECOND=\d+,|BYMINUTE=(\d+,){4}", re.IGNORECASE)
 
 
 def fetch(url: str) -> str:
+    """Download a calendar feed. Reading stops once it is over `MAX_BYTES`, and such a calendar is refused later."""
     content, until = b"", time.monotonic() + FETCH_WITHIN_S
     try:
         with httpx.stream("GET", re.sub("^webcal:", "https:", url), timeout=FETCH_WITHIN_S) as response:
@@ -47,6 +49,7 @@ def fetch(url: str) -> str:
 
 
 def _occurrences(name: str, text: str, zone: ZoneInfo, since: float, until: float, are_duties: bool) -> list[Any]:
+    """Check a calendar's size, and expand its recurrences in a subprocess that has a time limit."""
     if len(text) > MAX_BYTES:
         raise CellwardError(f"{name}: larger than {MAX_BYTES // 10**6} MB. Export a shorter period.")
     if text.upper().count("BEGIN:VEVENT") > MAX_EVENTS:
@@ -71,7 +74,11 @@ def _occurrences(name: str, text: str, zone: ZoneInfo, since: float, until: floa
 
 
 def _vehicles_named(title: str, place: str, by_key: dict[str, str], strict: bool) -> set[str]:
-    """A bare number may be a hall, a line or a price. A clear one follows a word like "bus", or stands alone."""
+    """The vehicles that an event's title or location names.
+
+    A bare number may be a hall, a line or a price. With `strict`, a number counts only after a word like "bus", or
+    alone at the start of the title.
+    """
     words = [
         word.strip(".") for word in re.findall(r"[\w.-]+|\S", f"{title} , {place}".casefold().replace("\n", " , "))
     ]
@@ -83,7 +90,10 @@ def _vehicles_named(title: str, place: str, by_key: dict[str, str], strict: bool
 def periods(
     source: Source, zone: ZoneInfo, since: float, until: float, vehicles: Sequence[str], left_out: Counter[str]
 ) -> Iterator[tuple[str, float, float]]:
-    """Each occurrence, once for every vehicle that it names. What is in doubt never becomes downtime."""
+    """Yield the vehicle, start and end of each occurrence, once for every vehicle that it names.
+
+    An event that is tentative or ambiguous never becomes downtime. `left_out` counts the skipped events by reason.
+    """
     by_key = {vehicle.casefold(): vehicle for vehicle in vehicles}
     is_downtime = source.kind != "duty"
     found = _occurrences(source.name, source.calendar or "", zone, since, until, are_duties=not is_downtime)

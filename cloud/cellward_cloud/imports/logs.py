@@ -36,7 +36,8 @@ from cellward_cloud.storage.database import Database
 from cellward_cloud.storage.schema import Depot, Import, Json, LogFile, LogJob, LogVehicle, Vehicle
 
 MAX_FILE_BYTES = 500_000_000
-LEASE_S, MOST_TRIES = 600.0, 5
+LEASE_S = 600.0  # a worker has a job to itself for this long after its last step
+MOST_TRIES = 5  # a job that breaks off more often is given up
 _CONFLICT_HINT = (
     "Check the depot's time zone and the file's vehicle. If the new values are right, undo the older import."
 )
@@ -45,25 +46,34 @@ logger = logging.getLogger(__name__)
 
 
 class Request(BaseModel):
+    """What the user has asked of an import of exports. It is stored with the job."""
+
     depot: str
     name: str
     profiles: list[Json] = []
-    """As they are stored. Without any, a vehicle keeps its own, and a new one gets the depot's latest."""
+    """The profiles in their stored form.
+
+    Without any, a vehicle keeps its own, and a new one gets the depot's latest.
+    """
     capacity_ah: float | None = None
-    """For new vehicles that have no profile. The rest of one is then taken from their values."""
+    """The nameplate capacity of new vehicles that have no profile. The rest of it is inferred from their data."""
     answers: dict[str, str] = {}
+    """For a name in the files, the vehicle that it means; see `Names`."""
     columns: list[str] | None = None
     positive: Positive | None = None
     files: int = 0
+    """How many files were submitted, so that a job can tell whether all of them were stored."""
 
 
 def _profiles(session: Session, request: Request) -> list[Json]:
+    """The profiles to choose from: the request's, or the depot's if it gives neither profiles nor a capacity."""
     if request.profiles or request.capacity_ah:
         return request.profiles
     return session.get_one(Depot, request.depot).log_profiles or []
 
 
 def _reads(database: Database, request: Request, members: Sequence[Member]) -> Iterator[Read]:
+    """Parse the files lazily, one group of related files at a time."""
     with database.read() as session:
         hints = Hints(
             {},
@@ -82,6 +92,7 @@ def stored_profile_for(name: str, stored: list[Json]) -> Json | None:
 
 
 def _profile(session: Session, request: Request, log: VehicleLog, vehicle: str | None) -> Json:
+    """Choose a vehicle's profile: one from the request, else its own, else the depot's, else an inferred one."""
     own = session.get(LogVehicle, vehicle) if vehicle else None
     if (found := stored_profile_for(log.name, _profiles(session, request))) and (request.profiles or not own):
         return found
@@ -93,6 +104,7 @@ def _profile(session: Session, request: Request, log: VehicleLog, vehicle: str |
 
 
 def _store(session: Session, report: Report, request: Request, log: VehicleLog, source: int, now: float) -> None:
+    """Store one vehicle's samples under the import numbered `source`, and add the outcome to the report."""
     if not log.has_date:
         raise CellwardError(f"The times of {log.name} have no date. Export them with it.")
     names = Names(session, request.depot, request.answers, now)
@@ -144,6 +156,7 @@ def _new_report(session: Session, request: Request) -> Report:
 
 
 def preview(database: Database, request: Request, members: Sequence[Member], now: float) -> Report:
+    """Report what an import would do, and change nothing."""
     reads = list(_reads(database, request, members))
     with database.write(dry_run=True) as session:
         report = _new_report(session, request)
@@ -160,7 +173,10 @@ def preview(database: Database, request: Request, members: Sequence[Member], now
 def submit(
     database: Database, request: Request, members: Sequence[Member], who: str, now: float, leased: bool = False
 ) -> int:
-    """The import's number. With `leased`, no worker takes it for now, since the caller means to."""
+    """Store the files as an import job, and return the import's number.
+
+    With `leased`, the caller runs the job itself, and no worker takes it until the lease has expired.
+    """
     for member in members:
         try:
             if member.path.stat().st_size > MAX_FILE_BYTES:
@@ -186,7 +202,7 @@ def submit(
 
 
 def lease_job(database: Database, now: float) -> int | None:
-    """The oldest that nobody works on. `now` is by the wall clock."""
+    """Lease the oldest job that no worker has, and return its number. `now` is by the wall clock."""
     waiting = select(LogJob).where(LogJob.leased_until < now).order_by(LogJob.id).limit(1)
     with database.read() as session:
         if session.scalar(waiting) is None:
@@ -198,6 +214,7 @@ def lease_job(database: Database, now: float) -> int | None:
 
 
 def _on_disk(database: Database, number: int, folder: Path) -> Iterator[Member]:
+    """Write a job's files from the database into the folder."""
     with database.read() as session:
         for file in session.scalars(select(LogFile.id).filter_by(job=number).order_by(LogFile.id)).all():
             name, content = session.execute(select(LogFile.name, LogFile.content).filter_by(id=file)).one()
@@ -206,7 +223,7 @@ def _on_disk(database: Database, number: int, folder: Path) -> Iterator[Member]:
 
 
 def _job_transaction(database: Database, number: int, act: Callable[[Session, Report], object]) -> bool:
-    """One transaction of a job. False if that has been ended or undone meanwhile."""
+    """Run one step of a job, save its report and renew its lease. Return False if the job has ended or was undone."""
     with database.write() as session:
         if (job := session.get(LogJob, number)) is None:
             return False
@@ -217,6 +234,7 @@ def _job_transaction(database: Database, number: int, act: Callable[[Session, Re
 
 
 def run(database: Database, number: int, now: float, should_stop: Callable[[], bool] = lambda: False) -> None:
+    """Carry out an import job, with one transaction for each vehicle's log."""
     with database.read() as session:
         if (job := session.get(LogJob, number)) is None:
             return
@@ -248,5 +266,6 @@ def run(database: Database, number: int, now: float, should_stop: Callable[[], b
 
 
 def _release_lease(session: Session, number: int) -> None:
+    """Leave the job to another worker. An orderly stop does not count as a failed try."""
     job = session.get_one(LogJob, number)
     job.leased_until, job.tries = 0.0, 0

@@ -1,4 +1,4 @@
-"""Which vehicle a name in a file means."""
+"""Matching the names in an imported file to the fleet's vehicles."""
 
 import unicodedata
 from collections import defaultdict
@@ -15,20 +15,21 @@ from cellward_cloud.fleet.depots import enrol
 from cellward_cloud.storage.names import spelling_key
 from cellward_cloud.storage.schema import Alias, Vehicle
 
-NEW, LEAVE_OUT = "+", "-"  # no vehicle can be called so
-MOST_SUGGESTIONS, LEAST_SIMILARITY = 5, 0.75
+NEW, LEAVE_OUT = "+", "-"  # the answers that name no vehicle; neither is a valid ID
+MOST_SUGGESTIONS, LEAST_SIMILARITY = 5, 0.75  # the similarity is difflib's ratio, from 0 to 1
 _SPELT_OUT = str.maketrans({"ä": "ae", "ö": "oe", "ü": "ue", "Ä": "AE", "Ö": "OE", "Ü": "UE", "ß": "ss", "–": "-"})
-MOST_ASKED = 2000  # of more names than this, the rest get no suggestions
+MOST_ASKED = 2000  # unknown names beyond this many get no suggestions, which are slow to find
 
 
 class Naming(BaseModel):
-    """A name that no vehicle has, and what was made of it."""
+    """A name in a file that is no vehicle's ID, and how the import has treated it."""
 
     name: str
     taken_as: Literal["spelling", "new", "left_out"]
+    """Whether the name was taken as another spelling of a known vehicle, made a new vehicle, or was left out."""
     vehicle: str | None
     suggestions: list[str] = []
-    """Known vehicles that it might mean."""
+    """Other known vehicles that the name might mean."""
 
     def __str__(self) -> str:
         if self.taken_as == "new":
@@ -38,7 +39,10 @@ class Naming(BaseModel):
 
 
 def as_id(given: str) -> str:
-    """An ID is ASCII, since it goes into topics and certificates. "MÜ" and "MU" are other plates, and stay apart."""
+    """Turn a name into a vehicle ID, which is ASCII because it goes into MQTT topics and certificates.
+
+    Umlauts are spelt out, since "MÜ" and "MU" are different number plates.
+    """
     name = unicodedata.normalize("NFC", given).replace(" - ", "-").replace(" ", "-").translate(_SPELT_OUT)
     plain = (sign for sign in unicodedata.normalize("NFKD", name) if not unicodedata.combining(sign))
     return "".join(f"u{ord(sign):x}" if sign.isalpha() and not sign.isascii() else sign for sign in plain)
@@ -49,8 +53,10 @@ def _numbers(name: str) -> tuple[str, ...]:
 
 
 class Names:
+    """Resolves the names of one import to vehicle IDs, and collects in `asked` those that needed a decision."""
+
     def __init__(self, session: Session, depot: str, answers: Mapping[str, str], now: float) -> None:
-        """`answers` gives for a name the vehicle that it means, `NEW` or `LEAVE_OUT`."""
+        """`answers` maps a name to the vehicle that it means, to `NEW` or to `LEAVE_OUT`."""
         self._session, self._depot, self._now = session, depot, now
         self._answers = {name.casefold(): answer for name, answer in answers.items()}
         self.asked: list[Naming] = []
@@ -68,13 +74,13 @@ class Names:
         self._by_numbers[_numbers(name)].add(name)
 
     def known(self, given: str) -> str | None:
-        """The vehicle that it would be taken for, if that exists."""
+        """The existing vehicle that a name would be taken for, if any. This changes nothing."""
         name, answer = as_id(given), self._answers.get(given.casefold())
         alike = self._by_spelling.get(spelling_key(name), ())
         return self._exact.get((answer or name).casefold()) or (min(alike) if len(alike) == 1 and not answer else None)
 
     def vehicle(self, given: str) -> str | None:
-        """A new one is enrolled. None if its rows are to be left out."""
+        """The vehicle that a name means, which is enrolled if it is new. None means that its rows are left out."""
         name = as_id(given)
         if given in self._known_before:
             return given
@@ -103,7 +109,10 @@ class Names:
         return Naming(name=given, taken_as="spelling", vehicle=meant)
 
     def _close_to(self, name: str) -> list[str]:
-        """bus-17 is another vehicle than bus-18, however alike they look. So the numbers must be the same."""
+        """Suggest vehicles for a name.
+
+        Their numbers must match, since bus-17 is not bus-18, however alike they look.
+        """
         if len(self.asked) > MOST_ASKED:
             return []
         same = sorted(self._by_numbers[_numbers(name)] - {name})

@@ -1,4 +1,4 @@
-"""The record of each import, and undoing one."""
+"""The report and the stored record of each import, and undoing an import."""
 
 from collections.abc import Sequence
 from datetime import datetime
@@ -31,14 +31,16 @@ from cellward_cloud.storage.schema import (
 )
 
 Kind = Literal["trips", "roster", "calendar", "logs"]
-_REPLACING = ("roster", "calendar")
+_REPLACING = ("roster", "calendar")  # these kinds replace the earlier import of the same name
 _SOURCE_COLUMNS = ("name", "depot", "kind", "vehicle", "url", "calendar")
 LISTED_NAMES, MOST_NOTES = 8, 20
 
 
 class Span(NamedTuple):
+    """A period of duty or downtime."""
+
     vehicle: str | None
-    """None for the whole depot."""
+    """None means the whole depot."""
     kind: PeriodKind
     start: float
     end: float
@@ -47,32 +49,33 @@ class Span(NamedTuple):
 
 
 def counted(count: int, noun: str) -> str:
+    """A count with its noun, as in "1 trip" or "2,000 trips"."""
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 class Report(BaseModel):
-    """What an import does."""
+    """What an import has done, or would do in a dry run."""
 
     kind: Kind
     name: str
     depot: str
     time_zone: str
     stored: int = 0
-    """Trips, periods or samples."""
+    """How many trips, periods or samples were stored."""
     first: datetime | None = None
     last: datetime | None = None
     by_vehicle: dict[str, int] = {}
     replaces: int | None = None
-    """The periods that stood under this name."""
+    """How many periods the earlier roster or calendar of this name had. None if there was no earlier one."""
     names: list[Naming] = []
     notes: list[str] = []
     """What was left out, and what was assumed."""
     refused: list[str] = []
-    """Of exports: each file or vehicle that was left out, with the cause."""
+    """For an import of exports: why each file or vehicle was left out."""
     is_waiting: bool = False
-    """For a worker to read its exports."""
+    """Whether a worker has yet to finish reading the exports."""
     spans: SkipJsonSchema[Sequence[Span]] = Field((), exclude=True)
-    """What is stored. The record does not repeat it."""
+    """The trips or periods themselves. They are not saved with the report."""
 
     def note(self, text: str) -> None:
         self.notes = list(dict.fromkeys((*self.notes, text)))[:MOST_NOTES]
@@ -95,7 +98,7 @@ class Report(BaseModel):
 
     @property
     def lines(self) -> list[str]:
-        """All but the headline."""
+        """The details that follow the headline."""
         zone, lines = ZoneInfo(self.time_zone), [f"Left out: {cause}" for cause in self.refused]
         if self.first and self.last:
             span = f"{self.first.astimezone(zone):%a %d %b %Y %H:%M} to {self.last.astimezone(zone):%a %d %b %Y %H:%M}"
@@ -115,6 +118,7 @@ def periods_of(session: Session, source: str) -> list[Span]:
 
 
 def snapshot_of_source(session: Session, name: str) -> Json | None:
+    """Copy a roster or calendar with its periods, so that its replacement can be undone."""
     if (source := session.get(Source, name)) is None:
         return None
     periods = [list(span) for span in periods_of(session, name)]
@@ -122,6 +126,7 @@ def snapshot_of_source(session: Session, name: str) -> Json | None:
 
 
 def begin(session: Session, report: Report, replaced: Json | None, who: str, now: float) -> Import:
+    """Store the record of an import, which gives the import its number."""
     about = {"depot": report.depot, "kind": report.kind, "name": report.name}
     session.add(record := Import(at=now, who=who, report=report.model_dump(mode="json"), replaced=replaced, **about))
     session.flush()
@@ -135,6 +140,7 @@ def find(session: Session, number: int) -> Import:
 
 
 def note_history_changed(session: Session, vehicles: Sequence[str]) -> None:
+    """Drop what was derived from these vehicles' trips, and have their depots planned again."""
     for first in range(0, len(vehicles), 5000):
         some = vehicles[first : first + 5000]
         session.execute(delete(Summary).where(Summary.vehicle.in_(some)))
@@ -144,12 +150,13 @@ def note_history_changed(session: Session, vehicles: Sequence[str]) -> None:
 
 
 def affects_a_feed(session: Session, record: Import) -> bool:
-    """Undoing it would remove a feed, or bring one back."""
+    """Whether undoing this import would remove a calendar feed, or bring one back."""
     source = session.get(Source, record.name) if record.kind in _REPLACING else None
     return bool((source and source.url) or (record.replaced and record.replaced["source"]["url"]))
 
 
 def _restore_replaced(session: Session, record: Import) -> None:
+    """Remove an imported roster or calendar, and bring back the one that it replaced."""
     later = select(Import.id).where(Import.name == record.name, Import.kind.in_(_REPLACING), Import.id > record.id)
     if session.get(Source, record.name) is None:
         raise ConflictError(f"{record.name} has been removed since. To have it back, import it again.")
@@ -170,6 +177,7 @@ def _restore_replaced(session: Session, record: Import) -> None:
 
 
 def _is_unused(session: Session, vehicle: Vehicle) -> bool:
+    """Whether nothing is known of a vehicle but its name."""
     used = any(
         session.scalar(select(t.vehicle).where(t.vehicle == vehicle.id).limit(1))
         for t in (Trip, Period, Source, Booking, LogVehicle)
@@ -178,7 +186,7 @@ def _is_unused(session: Session, vehicle: Vehicle) -> bool:
 
 
 def undo(session: Session, record: Import, now: float, dry_run: bool = False) -> str:
-    """Returns what was done."""
+    """Undo an import, and return a sentence that says what was done."""
     if record.undone_at:
         raise ConflictError(f"The import of {record.name} is already undone.")
     if record.kind in _REPLACING and record.at < now - KEPT_REPLACED_S:

@@ -1,4 +1,4 @@
-"""Putting imported trips, rosters and calendars into the database. A refused file changes nothing."""
+"""Storing imported trips, rosters and calendars in the database. A refused file changes nothing."""
 
 import logging
 from collections import Counter
@@ -24,7 +24,7 @@ from cellward_cloud.storage.database import Database
 from cellward_cloud.storage.isolation import passed_over_if_bad
 from cellward_cloud.storage.schema import Period, PeriodKind, Source, Trip, Vehicle
 
-UNROLLED_BACK_S, UNROLLED_AHEAD_S = 7 * DAY_S, 21 * DAY_S
+UNROLLED_BACK_S, UNROLLED_AHEAD_S = 7 * DAY_S, 21 * DAY_S  # the time in which recurring events are expanded
 WHOLE_DEPOT = "*"
 KINDS: dict[str, PeriodKind] = {kind: kind for kind in get_args(PeriodKind)} | {"": "duty"}
 
@@ -33,16 +33,16 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Job:
-    """One import. The file is read first, outside any transaction, since a long one takes a while."""
+    """One import of trips, a roster or a calendar."""
 
     depot: str
     name: str
     who: str
     now: float
     answers: Mapping[str, str] = field(default_factory=dict)
-    """For names that no vehicle has."""
+    """For a name in the file, the vehicle that it means; see `Names`."""
     notes: list[str] = field(default_factory=list)
-    """From reading the file."""
+    """What was left out or assumed while the file was read."""
 
     def report(self, session: Session, kind: records.Kind) -> Report:
         time_zone = rules_of(session, self.depot).time_zone
@@ -50,13 +50,17 @@ class Job:
 
 
 def read(database: Database, path: Path, job: Job, reading: Reading) -> list[TripRow]:
+    """Read a file of trips or duties in the depot's time zone.
+
+    A long one is slow, so call this outside a transaction.
+    """
     with database.read() as session:
         zone = rules_of(session, job.depot).calendar.zone
     return read_rows(path, zone, reading, job.notes)
 
 
 def _with_vehicle_ids(session: Session, job: Job, rows: list[TripRow], report: Report) -> list[TripRow]:
-    """The rows, with their vehicles spelt as we know them. A new vehicle joins the depot, and no other moves."""
+    """Replace the rows' names by vehicle IDs. A new vehicle joins the depot, and a known one stays where it is."""
     names, spelt = Names(session, job.depot, job.answers, job.now), {}
     for row in sorted({row.vehicle: row for row in reversed(rows)}.values(), key=lambda first: first.line):
         try:
@@ -123,7 +127,7 @@ def import_roster(session: Session, job: Job, rows: list[TripRow]) -> Report:
 
 
 def unroll(database: Database, source: Source, now: float) -> tuple[list[Span], Counter[str]]:
-    """A calendar's periods, and how many events were left out for each reason."""
+    """Expand a calendar into its periods, and count the events that were left out for each reason."""
     with database.read() as session:
         zone = rules_of(session, source.depot).calendar.zone
         vehicles = session.scalars(select(Vehicle.id).where(Vehicle.depot == source.depot)).all()
@@ -136,7 +140,7 @@ def unroll(database: Database, source: Source, now: float) -> tuple[list[Span], 
 
 
 def feed_name(database: Database, url: str) -> str:
-    """The one that this feed has, or else a free one: many addresses end alike."""
+    """The name under which this feed is stored, or else an unused one, since many addresses end alike."""
     with database.read() as session:
         urls = dict(session.execute(select(Source.name, Source.url).order_by(Source.name)).all())
     last = Path(url.partition("?")[0]).name
@@ -160,6 +164,7 @@ def _store(session: Session, job: Job, report: Report, source: Source, periods: 
 
 
 def _replace(session: Session, source: Source, periods: list[Span]) -> None:
+    """Store a roster or calendar in place of the one of that name. The depot is planned again if periods changed."""
     if (old := session.get(Source, source.name)) and (old.depot != source.depot or (old.url and not source.url)):
         kind = "feed" if old.url else "file"
         raise ConflictError(f'The depot {old.depot} has a {kind} called "{old.name}". Give this one another name.')
@@ -186,7 +191,7 @@ def remove(session: Session, source: Source) -> None:
 
 
 def refresh_calendars(database: Database, now: float) -> None:
-    """Fetch the feeds, and unroll every calendar further. One that fails keeps what it had."""
+    """Fetch the feeds again, and expand every calendar up to the new horizon. One that fails keeps its periods."""
     with database.read() as session:
         names = session.scalars(select(Source.name).where(Source.calendar.is_not(None))).all()
     for name in names:
@@ -202,7 +207,7 @@ def _refresh(database: Database, source: Source, now: float) -> None:
         source.calendar, source.fault = ical.fetch(source.url) if source.url else source.calendar, None
         periods, _ = unroll(database, source, now)
         with database.write() as session:
-            if session.get(Source, source.name):  # or it was removed meanwhile
+            if session.get(Source, source.name):  # unless it was removed meanwhile
                 _replace(session, source, periods)
     except CellwardError as error:
         log.warning("Calendar %s: %s", source.name, error)

@@ -1,4 +1,4 @@
-"""Dates and times as spreadsheets save them. A date that could be two days is an error, not a guess."""
+"""Parsing dates and times as spreadsheets save them. An ambiguous date is refused, and never guessed."""
 
 import re
 from collections.abc import Iterable
@@ -20,12 +20,13 @@ _PAST_MIDNIGHT = re.compile(r"(?<=[ T])(2[4-9]|[34]\d)(?=:\d\d)")
 _OFFSET = re.compile(r"\(?(?:UTC|GMT) ?(?:([-+−]) ?([01]?\d)(?::?([0-5]\d))?)?\)?$", re.IGNORECASE)
 _ABBREVIATION = re.compile(r"(?<=[\dmM]) \(?([A-Za-z]{2,5})\)?$")
 _GERMAN_ZONES = {"MEZ": "CET", "MESZ": "CEST"}
-LONGEST_TEXT, LATEST_HOUR = 60, 48
+LONGEST_TEXT = 60  # characters
+LATEST_HOUR = 48  # a timetable counts on past 24:00, up to this hour
 _EXCEL_EPOCH = datetime(1899, 12, 30)  # noqa: DTZ001 (spreadsheets keep wall-clock time)
 
 
 def time_of_day(cell: str) -> str | None:
-    """With a colon, from 06:05, 0605, 605 or 6.05. Neither 6.5 nor 0.25 says which of two times it is."""
+    """Rewrite 06:05, 0605, 605 or 6.05 with a colon. Anything else gives None, as do the ambiguous 6.5 and 0.25."""
     if found := _TERSE_TIME.fullmatch(cell):
         return f"{found[1]}:{found[2]}"
     return cell if _TIME_OF_DAY.fullmatch(cell) else None
@@ -36,7 +37,7 @@ def looks_like_a_time(cell: str) -> bool:
 
 
 def detect_date_order(cells: Iterable[str]) -> DateOrder | None:
-    """The order that some date in these cells proves, as 25/12 does. Dots always mean day first."""
+    """The order of day and month, if some date settles it, as 25/12 does. Dots always mean day first."""
     for cell in cells:
         if found := _NUMERIC_DATE.match(cell.strip()):
             if int(found[1]) > 12 or found[2] == ".":
@@ -47,13 +48,13 @@ def detect_date_order(cells: Iterable[str]) -> DateOrder | None:
 
 
 def parse_time(cell: str, zone: ZoneInfo, order: DateOrder | None, late: bool = False, days_later: int = 0) -> float:
-    """Seconds since 1970. Raises ValueError with the cause and the cure.
+    """Parse a date and time into seconds since 1970. A ValueError says what is wrong and how to mend it.
 
-    When the clocks change, a local time may happen twice or not at all. It then has two readings, of which `late`
+    When the clocks change, a local time may happen twice or not at all. It can then mean two instants, of which `late`
     chooses the later.
     """
     text, stated = _without_zone(cell.strip()[: LONGEST_TEXT + 1])
-    if (past := _PAST_MIDNIGHT.search(text)) and int(past[1]) < LATEST_HOUR:  # as timetables count
+    if (past := _PAST_MIDNIGHT.search(text)) and int(past[1]) < LATEST_HOUR:  # a timetable's 25:10 is the next morning
         text, days_later = f"{text[: past.start()]}{int(past[1]) - 24:02}{text[past.end() :]}", days_later + 1
     moment = _moment(text, order)
     if not YEARS[0] <= moment.year <= YEARS[1]:
@@ -68,7 +69,11 @@ def parse_time(cell: str, zone: ZoneInfo, order: DateOrder | None, late: bool = 
 
 
 def _without_zone(text: str) -> tuple[str, timezone | str | None]:
-    """The same letters mean other zones in other countries, so they count only where they are the depot's."""
+    """Split off a trailing offset or zone abbreviation.
+
+    An abbreviation means different zones in different countries, so it is returned as text, to be compared with the
+    depot's.
+    """
     if found := _OFFSET.search(text):
         offset = timedelta(hours=int(found[2] or 0), minutes=int(found[3] or 0))
         return text[: found.start()].strip(), timezone(-offset if found[1] in ("-", "−") else offset)
@@ -78,12 +83,14 @@ def _without_zone(text: str) -> tuple[str, timezone | str | None]:
 
 
 def _by_offset(name: str | None, offset_s: int | None) -> int | None:
+    """Tell dateutil to accept numeric offsets only."""
     if name and offset_s != 0:  # dateutil would ignore the name, or turn the sign of an offset after it
         raise ValueError(name)
     return offset_s
 
 
 def _moment(text: str, order: DateOrder | None) -> datetime:
+    """Parse an Excel serial day, seconds or milliseconds since 1970, or a written date and time."""
     unreadable = ValueError("is not a date with a time. Write it like 2026-03-31 18:45")
     if _NUMBER.fullmatch(text):
         number = float(text.replace(",", "."))

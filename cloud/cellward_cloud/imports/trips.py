@@ -1,4 +1,4 @@
-"""Tables with a vehicle, a start and an end on each row: past trips, and duty rosters."""
+"""Reading tables with a vehicle, a start and an end on each row: past trips, and duty rosters."""
 
 import math
 import re
@@ -19,7 +19,7 @@ from cellward.files.units import split_unit, unit_of_title
 from cellward_cloud.imports.times import DateOrder, detect_date_order, looks_like_a_time, parse_time, time_of_day
 
 NEEDED = ("vehicle", "start", "end")
-UNIT_FACTORS = {"mi": 1.609344, "miles": 1.609344, "m": 0.001, "wh": 0.001}
+UNIT_FACTORS = {"mi": 1.609344, "miles": 1.609344, "m": 0.001, "wh": 0.001}  # to km or kWh
 COLUMNS_HINT = 'Name them like --column vehicle="Coach" --column start="Out" --column end="In".'
 MAX_ROWS, MAX_BYTES = 2_000_000, 400_000_000
 LONGEST_TRIP_S, MOST_NOTES = 31 * 86400.0, 20
@@ -40,20 +40,20 @@ class TripRow:
 
 @dataclass(frozen=True)
 class Reading:
-    """What the user has said of a file."""
+    """The user's options for reading a file."""
 
     order: DateOrder | None = None
     columns: Sequence[str] = ()
-    """As `--column` takes them."""
+    """The columns that the user has named, in the form that `--column` takes."""
     is_roster: bool = False
-    """A duty that is left out would count as idle time, so each needs its end."""
+    """In a roster every duty needs its end, since a duty that was left out would count as idle time."""
 
     @cached_property
     def named(self) -> dict[str, Named]:
         return named_columns(self.columns, TRIPS)
 
     def places(self, keys: list[str], suits: Suits = lambda *_: True) -> dict[str, int]:
-        """A column that is titled as a date may hold the time too."""
+        """Find each quantity's column. A date column stands in for a missing time column, since it may hold both."""
         found = places(TRIPS, keys, self.named, suits)
         for name in ("start", "end"):
             if (
@@ -69,7 +69,7 @@ class Reading:
 
 
 def _further_duties(table: Table, taken: Collection[int]) -> list[dict[str, int]]:
-    """The positions of "Start 2" and "End 2", and so on."""
+    """Find the columns of further duties in the same row: "Start 2" and "End 2", and so on."""
     duties: dict[str, dict[str, int]] = defaultdict(dict)
     for (name, pattern), (at, key) in product(FURTHER_DUTY.items(), enumerate(table.columns)):
         if at not in taken and (found := re.fullmatch(pattern, key)):
@@ -98,19 +98,19 @@ class _Sheet:
         self._order = reading.order or detect_date_order(written)
 
     def _suits(self, name: str, at: int) -> bool:
-        """Under "From" and "To" there may be places."""
+        """Whether a column's content fits its quantity. Columns titled "From" and "To" may hold places, not times."""
         return name not in ("start", "end") or any(looks_like_a_time(cells[at]) for _, cells in self._table.start)
 
     def _cell(self, row: Row, name: str) -> str:
         return " ".join(row[1][self._at[name]].replace("\x00", "").split()) if name in self._at else ""
 
     def _written(self, row: Row, name: str) -> str:
-        """With its date, if that has a column of its own."""
+        """A start or an end as text, joined with its date if that has a column of its own."""
         cell, day = self._cell(row, name), self._cell(row, f"{name}_date") or self._cell(row, "start_date")
         return f"{re.sub('[ T]0?0:00(:00)?$', '', day)} {clock}" if day and (clock := time_of_day(cell)) else cell
 
     def _time(self, row: Row, name: str, days_later: int = 0, widest: bool = True) -> float:
-        """Where the clocks change, `widest` takes a start early and an end late."""
+        """Parse a start or an end. Where the clocks change, `widest` takes the earlier start and the later end."""
         try:
             return parse_time(self._written(row, name), self._zone, self._order, (name == "end") == widest, days_later)
         except ValueError as error:
@@ -118,7 +118,7 @@ class _Sheet:
             raise self._table.fault(row[0], f'{title} "{self._written(row, name)[:60]}" {error}.') from None
 
     def _amount(self, row: Row, name: str) -> float | None:
-        """One that has no unit, in its title or beside it, could be anything."""
+        """A distance in km or an energy in kWh. It is None unless its column's title or its cell gives a unit."""
         if (at := self._at.get(name)) is None:
             return None
         number, unit = split_unit(row[1][at])
@@ -128,7 +128,10 @@ class _Sheet:
         return value * UNIT_FACTORS.get(unit, 1.0) if math.isfinite(value) else None
 
     def _trip(self, row: Row, after: TripRow | None) -> TripRow:
-        """A row's later duty may begin past midnight. Its amounts go with its first."""
+        """Read one duty of a row. `after` is the row's previous duty, if it has one.
+
+        A later duty may begin past midnight. The row's distance and energy go with its first duty.
+        """
         if not (name := self._cell(row, "vehicle")):
             raise self._table.fault(row[0], "the vehicle is empty. Fill it in on every row.")
         days = int(bool(after and time_of_day(self._cell(row, "start")) and self._time(row, "start") < after.start))
@@ -175,7 +178,7 @@ class _Sheet:
 
 
 def read_rows(path: Path, zone: ZoneInfo, reading: Reading, notes: list[str] | None = None) -> list[TripRow]:
-    """Of every sheet. `notes` gets what was left out."""
+    """Read the trips or duties on every sheet of a file. What was left out is added to `notes`."""
     notes = [] if notes is None else notes
     tables = open_tables(path, one_line(reading.is_header), "vehicle, start and end", COLUMNS_HINT, MAX_BYTES, notes)
     trips = list(islice((trip for table in tables for trip in _Sheet(table, zone, reading).trips()), MAX_ROWS + 1))
@@ -186,7 +189,10 @@ def read_rows(path: Path, zone: ZoneInfo, reading: Reading, notes: list[str] | N
 
 
 def merged(rows: list[TripRow]) -> list[TripRow]:
-    """In order, with repeats dropped and overlapping trips joined. Amounts that overlap cannot be added."""
+    """Sort the trips, drop repeats, and join those that overlap.
+
+    A joined trip has no distance or energy, since those of overlapping trips cannot be added.
+    """
     trips: list[TripRow] = []
     for row in sorted(rows, key=lambda row: (row.vehicle, row.start, -row.end)):
         last = trips[-1] if trips and trips[-1].vehicle == row.vehicle else None

@@ -1,6 +1,7 @@
-"""A calendar's occurrences, worked out in a process of its own: JSON in, and JSON out.
+"""Expanding a calendar's recurring events. This runs as a subprocess, which reads and writes JSON.
 
-The libraries can loop for hours on a rule, and they remember a calendar's time zones by name for as long as they run.
+It needs a process of its own because the libraries can loop for hours on a rule, and because they remember a calendar's
+time zones by name for as long as they run.
 """
 
 import json
@@ -18,27 +19,32 @@ Occurrence = tuple[str, str, str, float, float]  # its title and resources, loca
 
 REPLACED = "replaced"
 MAX_OCCURRENCES = 50_000
-LONGEST_AHEAD_S = 366 * 86400
+LONGEST_AHEAD_S = 366 * 86400  # an event that lasts longer is cut short
 _CALLED_OFF = re.compile(r"\W*(cancell?ed|declined|abgesagt|annulé)\s*:", re.IGNORECASE)  # as Outlook marks it
 
 
 class RefusedError(Exception):
-    pass
+    """A calendar is refused, with a message for the user."""
 
 
 def _possible_instants(value: date, zone: ZoneInfo) -> list[float]:
-    """They differ when the clocks change."""
+    """The two instants that a local time may mean. They differ only when the clocks change."""
     moment = value if isinstance(value, datetime) else datetime.combine(value, time())
     return [moment.replace(tzinfo=moment.tzinfo or zone, fold=fold).timestamp() for fold in (0, 1)]
 
 
 def _span(event: Any, zone: ZoneInfo, widest: bool) -> tuple[float, float]:
+    """An event's start and end. Where the clocks change, `widest` gives the longest reading, or else the shortest."""
     starts, ends = _possible_instants(event.start, zone), _possible_instants(event.end, zone)
     return (min(starts), max(ends)) if widest else (max(starts), max(*starts, min(ends)))
 
 
 def _check_and_repair(event: Any, zone: ZoneInfo, since: float, until: float) -> None:
-    """The library would swap an event's ends, and cannot count up to the far end that means "until further notice"."""
+    """Refuse or repair an event that the library would get wrong.
+
+    The library would swap an end that lies before the start, and cannot count up to the distant end that means "until
+    further notice".
+    """
     title = f'"{str(event.get("SUMMARY", ""))[:60]}"'
     if re.search(rb"INTERVAL=(0+\b|-)", b"".join(re.findall(rb"RRULE.*", event.to_ical()))):
         raise RefusedError(f"the event {title} repeats at an interval of 0. Mend its rule")
@@ -70,7 +76,7 @@ def _status(event: Any, method: str) -> str:
 
 
 def _make_uids_unique(events: list[Any]) -> None:
-    """Of one UID, the library would keep one event. Only a later revision replaces another."""
+    """Give each event a UID of its own, or the library would keep only one. Older revisions are marked as replaced."""
     alike = defaultdict(list)
     for event in (one for one in events if "RECURRENCE-ID" not in one):
         alike[str(event.get("UID", ""))].append(event)

@@ -1,4 +1,4 @@
-"""Folders into which a portal or a script drops its exports. They are only read."""
+"""Importing the exports that a portal or a script drops into a folder. The folder is only read."""
 
 import logging
 from contextlib import ExitStack
@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 
 
 def stored_profiles(paths: list[Path]) -> list[Json]:
+    """Read and check profile files, and return them in the form that the database stores."""
     check_profiles(profiles := [read_pack_profile(path) for path in paths])
     return [stored_profile(profile) for profile in profiles]
 
@@ -35,7 +36,10 @@ class Watcher:
         self._stamps: dict[str, str] = {}
 
     def look(self, now: float) -> None:
-        """A file is taken once it has not changed from one look to the next, and again if it changes later."""
+        """Import each file that has not changed since the previous look.
+
+        A file that changes later is imported again.
+        """
         folder, before = self._folder, self._stamps
         self._stamps = {
             str(path): f"{path.stat().st_size}/{path.stat().st_mtime_ns}" for path in tables_in(folder.path)

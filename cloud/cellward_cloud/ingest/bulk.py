@@ -1,4 +1,4 @@
-"""Many rows in one statement. They travel as one JSON text, since a driver's cost per parameter would dominate."""
+"""Writing many rows in one statement. They are passed as one JSON text, since a driver is slow for each parameter."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -12,7 +12,7 @@ from cellward_cloud.storage.schema import Base
 
 
 def _source(postgresql: bool, table: str, columns: tuple[str, ...]) -> str:
-    """Table and column names come from our schema, never from a message."""
+    """The SQL that turns the JSON text into a table. Its names come from the schema, never from a message."""
     if not postgresql:
         cells = ", ".join(f"json_extract(value, '$.{name}') AS {name}" for name in columns)
         return f"(SELECT {cells} FROM json_each(:rows)) AS given"
@@ -34,6 +34,7 @@ def _statement(postgresql: bool, table: str, columns: tuple[str, ...], key: str 
 
 
 def among(session: Session, column: InstrumentedAttribute[str], names: list[str]) -> ColumnElement[bool]:
+    """`column IN names`. On PostgreSQL the names are passed as a single array parameter."""
     if session.get_bind().dialect.name == "postgresql":
         return column == any_(literal(names, ARRAY(Text)))
     return column.in_(names)
@@ -42,7 +43,7 @@ def among(session: Session, column: InstrumentedAttribute[str], names: list[str]
 def write_rows(
     session: Session, table: str, columns: tuple[str, ...], rows: Sequence[Any], key: str | None = None
 ) -> None:
-    """Insert them, or with `key` update the rows that have it. A row may hold more than `columns`."""
+    """Insert the rows, or with `key` update those that match on that column. Keys beyond `columns` are ignored."""
     if rows:
         statement = _statement(session.get_bind().dialect.name == "postgresql", table, columns, key)
         session.execute(statement, {"rows": to_json(rows).decode()})

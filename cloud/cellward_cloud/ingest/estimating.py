@@ -1,4 +1,4 @@
-"""Estimating a vehicle from its kept samples, a day in each transaction, from its latest checkpoint on."""
+"""Running the estimators on a vehicle's stored samples, from its latest checkpoint on, one day in each transaction."""
 
 import time
 import zlib
@@ -19,23 +19,25 @@ from cellward_cloud.ingest.settling import settle
 from cellward_cloud.storage.database import Database
 from cellward_cloud.storage.schema import Checkpoint, Depot, Json, LogVehicle, Vehicle
 
-LEASE_S = 120.0
+LEASE_S = 120.0  # a worker has a vehicle to itself for this long after its last step
 LATEST_CHECKPOINTS, CHECKPOINT_EVERY_DAYS = 4, 14
-KEPT_AGES = 14
-_CARRIED = ("today", "in_use_since", "charging_since")
+KEPT_AGES = 14  # how many days of arrivals are used to learn when a vehicle's data are overdue
+_CARRIED = ("today", "in_use_since", "charging_since")  # the parts of a report that a checkpoint keeps
 
 
 @dataclass
 class _Step:
+    """The monitor as of the latest checkpoint, and the samples that it takes next."""
+
     version: int
     monitor: LogMonitor
     report: Json
     samples: Samples | None
-    """The next ones; None once all have been taken."""
+    """The next samples, of one day at most. None once all have been taken."""
 
 
 def lease_vehicle(database: Database, now: float) -> str | None:
-    """One that is behind its samples, and that nobody works on. `now` is by the wall clock."""
+    """Lease a vehicle that has samples left to estimate and that no worker has. `now` is by the wall clock."""
     waiting = select(LogVehicle).where(LogVehicle.is_behind, LogVehicle.leased_until < now)
     waiting = waiting.order_by(LogVehicle.worked_at).limit(1)
     with database.read() as session:
@@ -72,7 +74,10 @@ def _record(session: Session, report: Json, events: Sequence[Status | Trip]) -> 
 
 
 def _keep_checkpoint(session: Session, step: _Step, state: bytes) -> None:
-    """The latest few are for late samples, and the first of each fortnight for files that come much later."""
+    """Store a checkpoint, and thin out the older ones.
+
+    The latest few are kept for samples that come late, and the first of each fortnight for files that come much later.
+    """
     name, carried = step.report["vehicle"], {key: step.report[key] for key in _CARRIED}
     latest = select(Checkpoint.until).filter_by(vehicle=name).order_by(Checkpoint.until.desc())
     times = session.scalars(latest.limit(LATEST_CHECKPOINTS + 1)).all()
@@ -82,13 +87,13 @@ def _keep_checkpoint(session: Session, step: _Step, state: bytes) -> None:
 
 
 def _store_latest_status(session: Session, logged: LogVehicle, step: _Step, now: float) -> None:
-    """The end of its data becomes the vehicle's latest word."""
+    """Store the estimate at the end of a vehicle's data as its latest status, and settle its bookings."""
     monitor, vehicle = step.monitor, session.get_one(Vehicle, logged.vehicle)
     report, last_s = vehicle.report, min(now, monitor.last_s)
     vehicle.first_seen = min(vehicle.first_seen, monitor.state.usage.first_s or now)
     forget_summary(session, vehicle)
     is_old = now - last_s > FRESH_FOR_S["in_use"]
-    # The next samples may show that it went on, so only what they would replace is stored.
+    # Later samples may show that a trip or a rest went on, so only what they would overwrite is stored.
     *trips, status = monitor.finish(has_fallen_silent=is_old)
     _record(session, step.report, [*trips, status.model_copy(update={"anchors": []})])
     if logged.gateway_from is not None:
@@ -104,14 +109,17 @@ def _store_latest_status(session: Session, logged: LogVehicle, step: _Step, now:
     report.last_contact, report.silent_after_s = last_s, silent_after_s(list(logged.ages.values()))
     report.charging_since = step.report["charging_since"]
     settle(session, vehicle, monitor, now)
-    if is_old or not logged.ages:  # a live feed's vehicle waits for the next round, as an agent's does
+    if is_old or not logged.ages:  # a vehicle on a live feed waits for the next round of planning
         session.get_one(Depot, vehicle.depot).plan_wanted = True
 
 
 def estimate(
     database: Database, name: str, clock: Callable[[], float], should_stop: Callable[[], bool] = lambda: False
 ) -> None:
-    """Until it has caught up. The work is done between transactions, and dropped if the samples change meanwhile."""
+    """Estimate a vehicle until all its samples are taken.
+
+    Each step is computed outside a transaction, and its result is dropped if the samples have changed meanwhile.
+    """
     while not should_stop():
         with database.read() as session:
             if (step := _next_step(session, name)) is None:

@@ -1,4 +1,4 @@
-"""A portal's live feed. Its messages are collected, and stored as samples every few seconds."""
+"""A telematics portal's live MQTT feed. Its messages are collected in memory, and stored as samples at intervals."""
 
 import logging
 from collections import defaultdict, deque
@@ -27,7 +27,8 @@ from cellward_cloud.ingest import metrics
 from cellward_cloud.storage.database import Database
 from cellward_cloud.storage.schema import LogVehicle, Vehicle
 
-KEPT_BYTES, REFUSALS_AT_ONCE = 100_000_000, 3
+KEPT_BYTES = 100_000_000  # messages are dropped while more than this waits in memory
+REFUSALS_AT_ONCE = 3  # the most bad messages that one transaction sets aside
 
 log = logging.getLogger(__name__)
 
@@ -67,7 +68,10 @@ class Feed:
         return self._waiting.append((topic, payload))
 
     def store(self) -> None:
-        """Messages are given up only once they are committed. Several processes may store the same ones."""
+        """Store the waiting messages, which leave the queue only after the commit.
+
+        Several processes may store the same messages, since a repeated sample changes nothing.
+        """
         if not (count := len(self._waiting)):
             return
         messages, now, refusals = list(self._waiting.copy())[:count], self._clock(), list[Refusal]()

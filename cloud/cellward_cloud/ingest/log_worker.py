@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 
 def work_once(database: Database, clock: Callable[[], float], should_stop: Callable[[], bool] = lambda: False) -> bool:
-    """False if there was nothing to do."""
+    """Run one import job, or else estimate one vehicle. Return False if there was nothing to do."""
     if (number := logs.lease_job(database, time.time())) is not None:
         logs.run(database, number, clock(), should_stop)
         return True

@@ -17,7 +17,7 @@ _measures = attrgetter(*_TELEMETRY[1:])
 
 
 class Recorder:
-    """Telemetry is written by `flush`. The caller stores the `report` that the events have changed."""
+    """Records events. The caller must call `flush` to write the telemetry, and must store the changed `report`."""
 
     def __init__(self, session: Session, now: float = math.inf) -> None:
         self.session, self._now, self._telemetry = session, now, list[Json]()
@@ -39,13 +39,13 @@ class Recorder:
         self._telemetry.append(dict(zip(_TELEMETRY, (report["vehicle"], *_measures(status)), strict=True)))
         report["statuses"] += 1
         latest_at, slack_s = (report.get("status") or {}).get("at", 0.0), messages.CLOCK_WITHIN_S
-        if status.at + slack_s < latest_at <= self._now + slack_s:  # one from the future must not block the true ones
+        if status.at + slack_s < latest_at <= self._now + slack_s:  # a status from the future must not block others
             self._late_status(report, status)
         else:
             self._latest_status(report, status)
 
     def _late_status(self, report: Json, status: messages.Status) -> None:
-        """It can make its day's extremes worse, and changes nothing else."""
+        """Take a status that is older than the latest. It can only widen the extremes of its day."""
         if report["today"]:
             battery_days.add_late_status(report["today"], status)
         if day := self.session.get(BatteryDay, (report["vehicle"], int(status.at // battery_days.DAY_S))):

@@ -1,4 +1,4 @@
-"""Telling a batch that can be stored from one that must be set aside, before the database is touched."""
+"""Checking a batch before the database is touched: it can either be stored, or must be set aside."""
 
 import json
 from collections.abc import Sequence
@@ -16,10 +16,15 @@ _EVENT: TypeAdapter[messages.Event] = TypeAdapter(messages.Event)
 
 @dataclass(slots=True)
 class Delivery:
+    """A batch from a vehicle that has passed screening."""
+
     vehicle: str
     stream: str
+    """The ID of the agent's outbox."""
     sent_at: float | None
+    """The time by the agent's clock. 0 means that it only asks for the time, and a simulator gives none."""
     events: list[tuple[int, messages.Event | Refusal]]
+    """Each event with its sequence number. An invalid event is replaced by its refusal."""
     payload: bytes
     instance: str | None = None
     other_instances: Sequence[str] = ()

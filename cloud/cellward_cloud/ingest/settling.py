@@ -1,4 +1,4 @@
-"""What came of the bookings of a vehicle without a gateway, once its data have arrived."""
+"""Deciding from its data whether the bookings of a vehicle without a gateway were done or missed."""
 
 from sqlalchemy import func, select
 from sqlalchemy.orm import Session
@@ -9,8 +9,8 @@ from cellward.monitoring.logs import FullCharge, LogMonitor
 from cellward_cloud.fleet import bookings
 from cellward_cloud.storage.schema import Booking, BookingStep, Charge, Vehicle
 
-SETTLED_AFTER_S = 3 * 3600.0  # past a window, for a charge that goes on
-REOPENED_WITHIN_S = 14 * DAY_S  # a late file may show that a missed one was done
+SETTLED_AFTER_S = 3 * 3600.0  # how long past its window a charge may still finish
+REOPENED_WITHIN_S = 14 * DAY_S  # a late file may show that a missed booking was done after all
 
 
 def _result(full: FullCharge) -> str:
@@ -25,7 +25,10 @@ def _result(full: FullCharge) -> str:
 
 
 def _done(session: Session, booking: Booking, monitor: LogMonitor) -> tuple[FullCharge, str] | None:
-    """A full charge at any time after it was proposed serves. A capacity test must be the one that was booked."""
+    """The full charge that fulfils a booking, if there is one, and a sentence on the result.
+
+    Any full charge since the booking was proposed counts. A capacity test counts only from its booked start.
+    """
     proposed_at = session.scalar(select(func.min(BookingStep.at)).filter_by(booking=booking.id)) or booking.start
     since = booking.start if booking.measure_capacity else proposed_at
     full = next(
@@ -73,5 +76,5 @@ def settle(session: Session, vehicle: Vehicle, monitor: LogMonitor, now: float) 
     if vehicle.full_at and not any(
         one.at >= vehicle.full_at - bookings.SAME_CHARGE_S for one in monitor.state.full_charges
     ):
-        vehicle.full_at = vehicle.calibrated_at = None  # the import that showed it was undone
+        vehicle.full_at = vehicle.calibrated_at = None  # the import that had shown that charge was undone
     bookings.note_full_charge(session, vehicle, now)

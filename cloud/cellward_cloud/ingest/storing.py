@@ -1,4 +1,4 @@
-"""Storing batches: each event once, and acknowledged only after the commit."""
+"""Storing the agents' batches. Each event is stored once, and acknowledged only after the commit."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -22,7 +22,7 @@ from cellward_cloud.ingest.screening import Delivery
 from cellward_cloud.storage.database import Database
 from cellward_cloud.storage.schema import Booking, CellModel, Depot, Json, Report, Vehicle
 
-KEPT_STREAMS = 8
+KEPT_STREAMS = 8  # outboxes of one vehicle whose last sequence number is remembered
 SIMULATORS_AHEAD_S = 365 * 86400.0  # a bench runs faster than real time, and its batches carry no time of sending
 _REPORT_COLUMNS = (
     "vehicle",
@@ -52,9 +52,12 @@ _LOCKED_REPORTS = (
 
 @dataclass
 class Outcome:
+    """What a transaction has stored, and what is to be sent to the vehicles after its commit."""
+
     acks: list[tuple[Delivery, int, messages.Answer | None]] = field(default_factory=list)
-    """A batch, the last number that is stored, and the answer to the vehicle's question."""
+    """For each batch: its last sequence number that is stored, and the answer to the vehicle's question."""
     models: list[tuple[str, bytes]] = field(default_factory=list)
+    """The compressed cell models that vehicles have asked for."""
     refusals: list[Refusal] = field(default_factory=list)
     stored: int = 0
     events: int = 0
@@ -62,7 +65,7 @@ class Outcome:
 
 @dataclass
 class _Writer:
-    """One transaction. Without the writers' lock it takes only statuses and trips, and hands back the rest."""
+    """One transaction. Unless it is `alone`, and so holds the writers' lock, it takes only routine batches."""
 
     session: Session
     now: float
@@ -72,12 +75,13 @@ class _Writer:
     recorder: Recorder
 
     def store(self, deliveries: Sequence[Delivery]) -> list[Delivery]:
+        """Store the batches, and return those that need the writers' lock."""
         session, left, names = self.session, [], sorted({delivery.vehicle for delivery in deliveries})
         if self.alone and self.enrols:
             for name in sorted({delivery.vehicle for delivery in deliveries if delivery.sent_at != 0}):
                 enrol(session, name, self.now)
         rows = session.connection().execute(_LOCKED_REPORTS.where(among(session, Report.vehicle, names)))
-        reports = {row[0]: _report(row) for row in rows.all() if not row[-1]}  # the last is whether it is shut out
+        reports = {row[0]: _report(row) for row in rows.all() if not row[-1]}  # skip a revoked or held vehicle
         stopping = set(
             session.scalars(select(Booking.open_for).where(Booking.stop_requested, Booking.state == "approved"))
         )
@@ -130,7 +134,10 @@ class _Writer:
         self.outcome.events += len(fresh)
 
     def _look_for_a_clone(self, delivery: Delivery, report: Json) -> None:
-        """An agent before 0.3.0 names no instance. Its clone shows as two outboxes that take turns."""
+        """Note signs that two gateways report under one name.
+
+        An agent before 0.3.0 names no instance, so its clone shows only as two outboxes that take turns.
+        """
         note = partial(gateway_conflicts.note_overlap, self.session, self.session.get_one(Vehicle, delivery.vehicle))
         if delivery.instance and delivery.other_instances:
             note(delivery.instance, delivery.other_instances, gateway_conflicts.TURNS_THAT_PROVE, self.now)
@@ -152,7 +159,7 @@ class _Writer:
         report["odometer_km"], report["odometer_at"] = status.odometer_km, status.at
 
     def _answer(self, report: Json) -> messages.Answer | None:
-        """Also for a batch that is sent again, since the first answer may have been lost."""
+        """Answer the question in the latest status. A repeated batch gets the answer again, in case it was lost."""
         if asked := (report["status"] or {}).get("question"):
             return messages.Question.model_validate(asked).answer(
                 wanted_bookings(self.session, report["vehicle"]), self.now
@@ -165,7 +172,7 @@ class _Writer:
             case messages.Status(time_unsure=True) | messages.Trip(time_unsure=True):
                 refusal = _wrong_time(name, event, "was recorded while its gateway did not know the time")
                 set_aside(session, [refusal], self.now)
-            case messages.Progress(time_unsure=True):  # a booking must end, and all we know is that it has by now
+            case messages.Progress(time_unsure=True):  # a booking must be able to end, so its step is dated now
                 self._event(report, event.model_copy(update={"at": self.now, "time_unsure": None}))
             case messages.Status():
                 self._follow_odometer(report, event)
@@ -215,12 +222,13 @@ def _revision_of(report: Json) -> int:
 
 
 def _lacking_model(report: Json) -> int | None:
+    """The version of the cell model that the vehicle has asked for, if any."""
     version: int | None = (report["status"] or {}).get("model_lacking")
     return version if version and version < 2**31 else None
 
 
 def _resumes_older_outbox(delivery: Delivery, report: Json) -> bool:
-    """It has new events, of an outbox that another had followed."""
+    """Whether a batch has new events from an outbox that another outbox had already succeeded."""
     streams = report["streams"]
     is_followed = delivery.stream in streams and delivery.stream != next(reversed(streams))
     return is_followed and delivery.events[-1][0] > streams[delivery.stream]
@@ -234,7 +242,10 @@ def _odometer_has_jumped(report: Json, status: messages.Status) -> bool:
 
 
 def _is_routine(delivery: Delivery, report: Json) -> bool:
-    """It follows on from what we have, and changes nothing that a planner or an operator also changes."""
+    """Whether a batch can be stored without the writers' lock.
+
+    It must follow on from the stored events, and change nothing that the planner or an operator also changes.
+    """
     if delivery.other_instances or _resumes_older_outbox(delivery, report):
         return False
     has_gap = min(seq for seq, _ in delivery.events) > report["streams"].get(delivery.stream, 0) + 1
@@ -249,7 +260,10 @@ def _is_routine(delivery: Delivery, report: Json) -> bool:
 def store(
     database: Database, deliveries: Sequence[Delivery], now: float, *, alone: bool, enrols: bool
 ) -> tuple[Outcome, list[Delivery]]:
-    """What was committed, and the deliveries that need a transaction `alone`. With `enrols`, any vehicle may join."""
+    """Store batches in one transaction. Return the outcome, and the batches that must be stored again with `alone`.
+
+    `alone` takes the writers' lock. With `enrols`, an unknown vehicle is enrolled and not refused.
+    """
     outcome = Outcome()
     with database.write(alone) as session:
         left = _Writer(session, now, alone, enrols, outcome, Recorder(session, now)).store(deliveries)

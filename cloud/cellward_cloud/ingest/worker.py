@@ -1,4 +1,7 @@
-"""An ingest worker. It holds nothing that a vehicle would not send again, so it may drop or die at any moment."""
+"""An ingest worker, which receives batches by MQTT and stores them in groups.
+
+A vehicle repeats a batch until it is acknowledged, so a worker may drop messages or die at any moment.
+"""
 
 import logging
 import time
@@ -17,17 +20,18 @@ from cellward_cloud.ingest.storing import store
 from cellward_cloud.storage.database import Database, cause_of
 
 INBOX_MESSAGES, INBOX_BYTES = 5000, 20_000_000
-GROUP_MESSAGES, GROUP_BYTES, ALONE_MESSAGES = 1000, 1_000_000, 50
+GROUP_MESSAGES, GROUP_BYTES = 1000, 1_000_000  # the most for one transaction
+ALONE_MESSAGES = 50  # the most for one transaction that holds the writers' lock
 IDLE_S = 0.02
 MESSAGES_PER_S, BURST = 50.0, 500.0  # an agent has one batch in flight, so only a broken one gets near this
 SET_ASIDE_PER_S, SET_ASIDE_BURST = 0.1, 5.0  # for each vehicle and kind; the metrics count them all
-SHARED = "$share/ingest/"
+SHARED = "$share/ingest/"  # the MQTT shared subscription that divides the messages among the workers
 
 log = logging.getLogger(__name__)
 
 
 class Inbox:
-    """Bounded in count and size. One thread puts, and one takes."""
+    """A queue of messages that is bounded in count and in bytes. One thread puts, and one takes."""
 
     def __init__(self) -> None:
         self._messages: deque[tuple[str, bytes, bool]] = deque()
@@ -37,6 +41,7 @@ class Inbox:
         return len(self._messages)
 
     def put(self, name: str, payload: bytes, too_frequent: bool) -> bool:
+        """Queue a message, or return False if the inbox is full."""
         if len(self._messages) >= INBOX_MESSAGES or self._put_bytes - self._taken_bytes > INBOX_BYTES:
             return False
         self._put_bytes += len(payload)
@@ -98,6 +103,7 @@ class Worker:
                 log.exception("A group of messages was not handled, and will be sent again.")
 
     def handle(self, group: Sequence[tuple[str, bytes, bool]]) -> None:
+        """Screen, store and acknowledge messages. Each is a topic, a payload, and whether it came too often."""
         screened = [_screen(*message) for message in group]
         refusals = [one for one in screened if isinstance(one, Refusal)]
         left = self._store([one for one in screened if isinstance(one, Delivery)], False, refusals)
