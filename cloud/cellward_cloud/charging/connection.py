@@ -1,4 +1,4 @@
-"""One WebSocket to a charging system, from its handshake to our boot, and a test that goes no further."""
+"""One WebSocket connection to a charging system, and a test of the link that requests no charge."""
 
 import asyncio
 import ssl
@@ -19,6 +19,7 @@ from cellward_cloud.fleet.charging_links import LinkSettings
 
 MAX_MESSAGE_BYTES = 16_000_000  # some 20,000 charging points
 CONNECT_WITHIN_S, ANSWER_WITHIN_S, INFORMED_WITHIN_S = 10.0, 30.0, 40.0
+# The standard defines no close codes. These are the ones that one vendor's system uses.
 CLOSE_CODES = {  # of one system; the standard defines none
     4000: "Another connection with our presystem ID may have replaced ours.",
     4004: "We may have sent too often.",
@@ -28,18 +29,18 @@ SHARED_ID = "Another system uses our presystem ID, and our list would delete its
 
 
 class LinkError(CellwardError):
-    pass
+    """The link has failed, for a reason that an admin can be shown."""
 
 
 class OversizedError(LinkError):
-    pass
+    """The charging system has sent a message that is too large to receive."""
 
 
 class Connection:
-    """It drives the library's asyncio client from the caller's thread.
+    """A blocking connection, which drives the library's asyncio client from the caller's thread.
 
-    The threaded client reads and writes one TLS socket from two threads, which OpenSSL does not allow. It lost about
-    one handshake in thirty.
+    The library's threaded client reads and writes one TLS socket from two threads, which OpenSSL does not allow. It
+    lost about one handshake in thirty.
     """
 
     def __init__(
@@ -48,6 +49,7 @@ class Connection:
         self._run, self._socket, self._presystem_id, self._clock = runner.run, socket, presystem_id, clock
 
     def send(self, message: Message) -> str:
+        """Send a message, and return its ID."""
         text = message.written(self._presystem_id, self._clock())
         self._run(asyncio.wait_for(self._socket.send(text), ANSWER_WITHIN_S))
         return message.id
@@ -59,7 +61,10 @@ class Connection:
             return None
 
     def answer(self, request: Message) -> Information:
-        """Every request gets an answer, or the system would repeat it and then hang up."""
+        """Read and confirm a status report.
+
+        Any other request is answered with an error, since the system would repeat an unanswered one and then hang up.
+        """
         try:
             if request.action != vdv463.INFORMATION:
                 raise BadMessageError(f"The action {request.action!r} is not known.")
@@ -71,6 +76,7 @@ class Connection:
         return information
 
     def boot(self) -> str:
+        """Send the BootNotification that opens a VDV 463 session, and return its ID."""
         return self.send(Message.request(vdv463.BOOT, {"presystem": vdv463.SOURCE}))
 
 
@@ -81,37 +87,43 @@ def check_boot(answer: Message, presystem_id: str) -> None:
         or answer.payload.get("status") != "Accepted"
     ):
         said = f" ({answer.error_text})" if answer.type == Type.ERROR else ""
-        raise LinkError(f"It rejects the presystem ID {presystem_id}{said}. Have its operator allow that ID.")
+        raise LinkError(
+            f"The charging system rejects the presystem ID {presystem_id}{said}. Have its operator allow that ID."
+        )
 
 
 def _cause(error: Exception) -> LinkError:
     match error:
         case ConnectionClosed(sent=sent) if sent and sent.code == CloseCode.MESSAGE_TOO_BIG:
-            return OversizedError(f"It sent a message of over {MAX_MESSAGE_BYTES:,} bytes.")
+            return OversizedError(f"The charging system sent a message of over {MAX_MESSAGE_BYTES:,} bytes.")
         case ConnectionClosed(rcvd=Close(code=code, reason=reason)) if reason or code in CLOSE_CODES:
             why = " ".join(
                 filter(None, (vdv463.printable(reason).rstrip(".") + "." * bool(reason), CLOSE_CODES.get(code)))
             )
-            return LinkError(f"It closed the connection ({code}): {why}")
+            return LinkError(f"The charging system closed the connection ({code}): {why}")
         case ConnectionClosed():
             return LinkError("The connection was closed.")
         case InvalidStatus(response=response) if response.status_code in (401, 403):
             return LinkError(
-                f"It refuses us ({response.status_code}). Check the user, the password and the address. "
-                "Some systems want the presystem ID as the user."
+                f"The charging system refuses the login ({response.status_code}). "
+                "Check the user, the password and the address. Some systems want the presystem ID as the user."
             )
         case ssl.SSLCertVerificationError():
             return LinkError(
-                f"Its certificate is not trusted ({error.verify_message}). Give the authority that signed it."
+                f"The charging system's certificate is not trusted ({error.verify_message}). "
+                "Give the authority that signed it."
             )
         case WebSocketException():
-            return LinkError(f"It does not answer as a VDV 463 server ({error}). Check the address and its path.")
-    return LinkError(f"It cannot be reached ({getattr(error, 'strerror', None) or error}). Check the address.")
+            return LinkError(
+                f"The server does not answer as a VDV 463 server ({error}). Check the address and its path."
+            )
+    cause = getattr(error, "strerror", None) or error
+    return LinkError(f"The charging system cannot be reached ({cause}). Check the address.")
 
 
 class _Direct(connect):
     def process_redirect(self, exc: Exception) -> Exception:
-        """Follow none, since the password would go along."""
+        """Follow no redirect, since the password would be sent along."""
         return exc
 
 
@@ -135,7 +147,7 @@ async def _open(settings: LinkSettings) -> ClientConnection:
 
 @contextmanager
 def connected(settings: LinkSettings, clock: Callable[[], float]) -> Iterator[Connection]:
-    """Whatever ends the connection comes out as a `LinkError` that says why."""
+    """Connect to a charging system. Any failure of the connection is raised as a `LinkError` that says why."""
     try:
         with asyncio.Runner() as runner:
             socket = runner.run(_open(settings))
@@ -148,12 +160,12 @@ def connected(settings: LinkSettings, clock: Callable[[], float]) -> Iterator[Co
 
 
 def probe(settings: LinkSettings, vehicles: list[str], clock: Callable[[], float]) -> str:
-    """Log in and listen to one report. It sends no list, so nothing that is booked changes."""
+    """Test a link: log in, read one status report, and describe the result. No request is sent or changed."""
     with connected(settings, clock) as connection:
         boot_id, information = connection.boot(), None
         deadline, accepted = time.monotonic() + INFORMED_WITHIN_S, False
         while not (accepted and information) and (text := connection.receive(deadline - time.monotonic())):
-            with suppress(BadMessageError):  # as the running link sets it aside
+            with suppress(BadMessageError):  # a running link would skip it too
                 if (message := Message.read(text)).type == Type.REQUEST:
                     information = connection.answer(message)
                 elif message.id == boot_id:
@@ -162,9 +174,9 @@ def probe(settings: LinkSettings, vehicles: list[str], clock: Callable[[], float
             if time.monotonic() > deadline:
                 break
     if not accepted:
-        raise LinkError(f"It is connected, but has not answered our boot in {INFORMED_WITHIN_S:.0f} s.")
+        raise LinkError(f"The charging system has not answered our BootNotification in {INFORMED_WITHIN_S:.0f} s.")
     if information is None:
-        return f"The login works. It sent no report in {INFORMED_WITHIN_S:.0f} s; some systems take ten minutes."
+        return f"The login works. No report came in {INFORMED_WITHIN_S:.0f} s; some systems take ten minutes."
     if information.shares_our_id:
         raise LinkError(SHARED_ID)
     count = len(information.plugged)

@@ -1,4 +1,4 @@
-"""One depot's link, kept up. All that it must remember is in the database, so it may be cut at any moment."""
+"""Keeping one depot's link up. All its lasting state is in the database, so it may be cut at any moment."""
 
 import logging
 import math
@@ -31,26 +31,30 @@ from cellward_cloud.storage.schema import ChargingLink
 
 POLL_S = 0.5
 FIRST_RETRY_S, LONGEST_RETRY_S = 0.5, 30.0
-MESSAGES_PER_S, BURST = 50.0, 2000.0
+MESSAGES_PER_S, BURST = 50.0, 2000.0  # a system that sends more than this is disconnected
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class LinkContext:
+    """What the links need from the service."""
+
     database: Database
     clock: Callable[[], float]
     leads: Callable[[], bool]
+    """Tells whether this process is the leader, which alone may send requests."""
 
 
 class _Conversation:
-    """On one connection."""
+    """The exchange on one connection: the boot, the system's status reports, and Cellward's lists of requests."""
 
     def __init__(self, link: "Link", connection: Connection) -> None:
         self._link, self._connection = link, connection
         self._database, self._clock = link.context.database, link.context.clock
         self._plugs, self._tracker = Plugs(link.depot, link.settings), RequestTracker(link.settings)
         self._awaited: str | None = connection.boot()
+        """The ID of the message that is waiting for an answer."""
         self._asked_at = self._report_at = monotonic()
         self._sent: Requests | None = None
         self._booted = self._has_report = self.has_confirmed_list = False
@@ -61,15 +65,15 @@ class _Conversation:
     def step(self) -> None:
         if (text := self._connection.receive(POLL_S)) is not None:
             if not self._rate.allows(None, monotonic()):
-                raise LinkError("It sends far more often than a charging system does.")
+                raise LinkError("The charging system sends far more often than is normal.")
             try:
                 self._take(Message.read(text))
             except BadMessageError as error:
                 self._link.set_aside(Refusal(self._link.name, "malformed", str(error), _as_bytes(text)))
         if self._awaited and monotonic() > self._asked_at + ANSWER_WITHIN_S:
-            raise LinkError(f"It has not answered us in {ANSWER_WITHIN_S:.0f} s.")
+            raise LinkError(f"The charging system has not answered us in {ANSWER_WITHIN_S:.0f} s.")
         if monotonic() > self._report_at + UP_FOR_S:
-            raise LinkError(f"It has told nothing of its charging points for {UP_FOR_S:.0f} s.")
+            raise LinkError(f"The charging system has sent no status report for {UP_FOR_S:.0f} s.")
         if self._booted and self._has_report and not self._awaited and monotonic() >= self._check_list_at:
             self._send_list_if_changed()
 
@@ -92,12 +96,13 @@ class _Conversation:
         with self._database.write(alone=False) as session:
             self._plugs.store(session, information, now)
             bookings = requests.wanted(session, self._link.depot, now)
-        # A system that has lost our list, as after its restart, has dropped nothing until it was sent it again.
+        # A restarted system may have lost the list, so a request counts as dropped only once it has been sent again.
         if self._sent is not None and (changes := self._tracker.changes(bookings, information)):
             with self._database.write() as session:
                 self._tracker.record(session, changes, now)
 
     def _note_answer(self, answer: Message) -> None:
+        """Take the answer to a list. If the first list fails, it is sent again with `chargingInstruction`."""
         self._awaited = None
         if self._sent and self._needs_instruction is None and answer.type != Type.CONFIRMATION:
             self._needs_instruction = True
@@ -110,7 +115,7 @@ class _Conversation:
                 self.has_confirmed_list = True
                 requests.note_confirmed(session, self._sent or {}, self._clock())
             elif not requests.note_refused(session, self._sent or {}, answer.error_text, self._clock()) and self._sent:
-                raise LinkError(f"It refuses our list ({answer.error_text}).")
+                raise LinkError(f"The charging system refuses our list of requests ({answer.error_text}).")
 
     def _send_list_if_changed(self) -> None:
         self._check_list_at = monotonic() + POLL_S
@@ -120,7 +125,11 @@ class _Conversation:
             self._send(wanted)
 
     def _send(self, wanted: Requests) -> None:
-        """The instruction is optional, and one system ignores a change to a request that is marked `Normal`."""
+        """Send the whole list of requests, which replaces the previous one.
+
+        `chargingInstruction` is optional, and is sent only where it is needed, because one system ignores a change to a
+        request that is marked `Normal`.
+        """
         instruction = {"chargingInstruction": "Normal"} if self._needs_instruction else {}
         listed = [request | instruction for request in wanted.values()]
         message = Message.request(vdv463.REQUESTS, {"chargingRequestList": listed})
@@ -137,6 +146,8 @@ def _as_bytes(text: str | bytes) -> bytes:
 
 
 class Link:
+    """A thread that connects to one depot's charging system, and reconnects after a growing pause."""
+
     def __init__(self, depot: str, settings: LinkSettings, context: LinkContext) -> None:
         self.depot, self.settings, self.context = depot, settings, context
         self.name = f"the charging system of {depot}"
@@ -148,7 +159,7 @@ class Link:
         self._thread.start()
 
     def stop(self, withdraw: bool = False) -> None:
-        """Without `withdraw` our requests stand, for whichever process holds the link next."""
+        """End the link. Without `withdraw` the requests stay in force, for whichever process holds the link next."""
         self._withdrawing = withdraw
         self._stopping.set()
         self._thread.join()

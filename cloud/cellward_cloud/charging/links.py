@@ -1,4 +1,4 @@
-"""The depots' links, held by the leading process alone, and made anew when their settings change."""
+"""Running each depot's link in the leading process, and restarting a link when its settings change."""
 
 import logging
 from threading import Event, Thread
@@ -54,4 +54,5 @@ class Links:
 
 
 def _identity(settings: LinkSettings | None) -> object:
+    """What the charging system files the requests under. If it changes, the old requests must be withdrawn."""
     return settings and (settings.url, settings.presystem_id)

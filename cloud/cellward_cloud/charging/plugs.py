@@ -1,4 +1,4 @@
-"""Keeping what a charging system reports of who is plugged in. Only what has changed is written."""
+"""Storing which vehicles a charging system reports as plugged in. Only the rows that have changed are written."""
 
 from sqlalchemy import delete, insert, select, update
 from sqlalchemy.orm import Session
@@ -7,8 +7,8 @@ from cellward_cloud.charging.vdv463 import Information
 from cellward_cloud.fleet.charging_links import LinkSettings
 from cellward_cloud.storage.schema import ChargingLink, Json, Plug, Vehicle
 
-END_STEP_S = 300  # a predicted end wanders with every report
-LATEST_END = 1e10
+END_STEP_S = 300  # a predicted end is rounded to this, since it moves a little with every report
+LATEST_END = 1e10  # in seconds since 1970; a later one is nonsense
 KEPT_UNKNOWN_IDS = 50
 
 
@@ -20,7 +20,7 @@ class Plugs:
     def store(self, session: Session, information: Information, now: float) -> None:
         depot, settings = self._depot, self._settings
         members = session.scalars(select(Vehicle.id).where(Vehicle.depot == depot)).all()
-        # A vehicle that was given an ID has it, even if that is another one's own name.
+        # A mapped ID sorts last, so it wins even where it is also another vehicle's own name.
         ours = {settings.their_id(name): name for name in sorted(members, key=settings.vehicle_ids.__contains__)}
         unknown_ids = sorted(information.plugged.keys() - ours.keys())[:KEPT_UNKNOWN_IDS]
         heard = update(ChargingLink).where(ChargingLink.depot == depot)

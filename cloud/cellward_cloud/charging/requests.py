@@ -1,4 +1,7 @@
-"""What we ask of the charging system, and what became of it. Its word never ends a booking: only the vehicle's does."""
+"""The requests for full charges that go to the charging system, and what became of each.
+
+The charging system's reports never end a booking. Only the vehicle's do.
+"""
 
 from collections import Counter
 from collections.abc import Collection
@@ -11,14 +14,17 @@ from cellward_cloud.fleet import work_list
 from cellward_cloud.fleet.charging_links import LinkSettings
 from cellward_cloud.storage.schema import Booking, RequestState
 
-DROPPED_AFTER_REPORTS = 3  # the first may have been written before our list arrived
-FINISHED_PERCENT = 99
+DROPPED_AFTER_REPORTS = 3  # the first report may have been written before the list arrived
+FINISHED_PERCENT = 99  # from this SOC on, a request that leaves the reports has been carried out
 NOT_SHOWN = "The charging system confirmed the request, but its reports do not show it."
-Requests = dict[str, dict[str, object]]  # by booking
+Requests = dict[str, dict[str, object]]  # by the booking's ID
 
 
 def _is_wanted(booking: Booking, now: float) -> bool:
-    """It stands until the cells have balanced and no longer, since it may block the depot's own request."""
+    """Whether a booking's request should be in force.
+
+    It is withdrawn as soon as the cells have balanced, since it may block the depot's own request.
+    """
     if booking.balanced_at:
         return False
     if booking.state == "done":
@@ -27,7 +33,10 @@ def _is_wanted(booking: Booking, now: float) -> bool:
 
 
 def wanted(session: Session, depot: str, now: float) -> list[Booking]:
-    """Not before the top-up is due: a system that knew of the later target might put off the whole charge."""
+    """The bookings to request now, at most one for each vehicle.
+
+    A request is not sent before its top-up is due, since a system that knew of it might put off the whole charge.
+    """
     due = select(Booking).where(Booking.depot == depot, Booking.ready_by > now, Booking.start <= now, Booking.by_depot)
     found = session.scalars(due.order_by(Booking.start, Booking.id))
     latest = {one.vehicle: one for one in found if one.request not in ("dropped", "refused") and _is_wanted(one, now)}
@@ -35,7 +44,7 @@ def wanted(session: Session, depot: str, now: float) -> list[Booking]:
 
 
 def next_list(bookings: list[Booking], settings: LinkSettings) -> Requests:
-    """With one new request at most, so that a refusal of the list tells which one the system cannot take."""
+    """The list to send. It has at most one new request, so that a refusal shows which one the system cannot take."""
     first_new = next((booking for booking in bookings if booking.request is None), None)
     return {
         booking.id: full_charge_request(booking.id, settings.their_id(booking.vehicle), booking.start, booking.ready_by)
@@ -62,7 +71,10 @@ def note_confirmed(session: Session, sent: Requests, now: float) -> None:
 
 
 def note_refused(session: Session, sent: Requests, error_text: str, now: float) -> bool:
-    """False if the list had no new request to blame. Those that stood before are not given up for one error."""
+    """Mark the new request of a refused list as refused, and return whether the list had one.
+
+    Requests that were confirmed earlier are not given up because of one error.
+    """
     new = [booking for booking in _find(session, sent) if booking.request is None]
     for booking in new:
         _change(session, booking, "refused", now, f"The charging system refused the request ({error_text}).")
@@ -70,12 +82,13 @@ def note_refused(session: Session, sent: Requests, error_text: str, now: float) 
 
 
 class RequestTracker:
-    """A confirmation only says that a list has arrived. Whether a request stands, the system's reports show."""
+    """Follows the requests in the system's status reports. A confirmation only shows that a list has arrived."""
 
     def __init__(self, settings: LinkSettings) -> None:
         self._settings, self._absent = settings, Counter[str]()
 
     def changes(self, bookings: list[Booking], information: Information) -> dict[str, tuple[RequestState, str]]:
+        """The new state of each request that this report changes, with a sentence for the booking's history."""
         found, absent = dict[str, tuple[RequestState, str]](), Counter[str]()
         for booking in (one for one in bookings if one.request and work_list.is_to_do(one)):
             their_id = self._settings.their_id(booking.vehicle)

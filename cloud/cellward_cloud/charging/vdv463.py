@@ -1,4 +1,4 @@
-"""VDV 463's messages. We write them strictly, and read them leniently, since systems differ from the schemas."""
+"""The messages of VDV 463. They are written strictly but read leniently, since systems differ from the schemas."""
 
 import json
 import uuid
@@ -39,7 +39,7 @@ class Type(IntEnum):
 
 
 class BadMessageError(CellwardError):
-    pass
+    """A message from the charging system cannot be read."""
 
 
 class Message(NamedTuple):
@@ -68,7 +68,7 @@ class Message(NamedTuple):
 
     @property
     def error_text(self) -> str:
-        """Of an error, whose payload has no fixed form."""
+        """The text of an error message, whose payload has no fixed form."""
         fields = self.payload if isinstance(self.payload, dict) else {}
         return printable(fields.get("errorMessage") or fields.get("message") or self.payload)
 
@@ -82,7 +82,10 @@ def _time(instant: float) -> str:
 
 
 def full_charge_request(booking_id: str, vehicle_id: str, start: float, ready_by: float) -> dict[str, object]:
-    """Both targets are the highest that there is, so no other system's is lowered. It never terminates a charge."""
+    """A request to charge a vehicle full.
+
+    Both of its targets are 100 %, so it cannot lower another system's target. It never terminates a charge.
+    """
     times = {"expectedArrivalTimeAtChargingPoint": _time(start), "requestedTimeForDeparture": _time(ready_by)}
     return {
         "vehicleId": vehicle_id,
@@ -100,8 +103,8 @@ def _none_if_bad(given: object, check: ValidatorFunctionWrapHandler) -> object:
 
 
 _Part = TypeVar("_Part")
-_Maybe = Annotated[_Part | None, WrapValidator(_none_if_bad)]
-_Each = Annotated[list[OnErrorOmit[_Part]], BeforeValidator(lambda given: given or [])]
+_Maybe = Annotated[_Part | None, WrapValidator(_none_if_bad)]  # an invalid value reads as None
+_Each = Annotated[list[OnErrorOmit[_Part]], BeforeValidator(lambda given: given or [])]  # invalid items are left out
 _Text = Annotated[str, StringConstraints(max_length=200, pattern=r"^[^\x00-\x1f]*$")]
 
 
@@ -168,10 +171,13 @@ class _Depots(_Read):
 
 
 class AtPoint(NamedTuple):
+    """A vehicle at a charging point."""
+
     point: str
     status: str | None
     ends_at: float | None
     percent: float | None
+    """Its SOC, as the charging system reports it."""
     balancing: bool | None = None
 
 
@@ -188,15 +194,18 @@ def _at_point(point: _Point, vehicle: _Vehicle, process: _Process) -> AtPoint:
 
 @dataclass
 class Information:
+    """What Cellward uses of a status report (ProvideChargingInformation)."""
+
     plugged: dict[str, AtPoint] = field(default_factory=dict)
-    """By the system's vehicle ID. Likewise `held_by`."""
+    """The vehicles at charging points, by the charging system's vehicle ID."""
     held_by: dict[str, str] = field(default_factory=dict)
+    """The other upstream system that has a request for a vehicle, by the charging system's vehicle ID."""
     bookings: set[str] = field(default_factory=set)
-    """Those of ours whose request it holds."""
+    """The IDs of the bookings whose requests the system holds."""
     unnamed: int = 0
-    """The points that may have a vehicle, and name none."""
+    """How many charging points may have a vehicle, but name none."""
     shares_our_id: bool = False
-    """It holds a request under our presystem ID that is not ours."""
+    """Whether the system holds another client's request under Cellward's presystem ID."""
 
     def _add(self, process: _Process, vehicle_id: str | None, presystem_id: str) -> None:
         request, holder = process.charging_request_id or "", process.presystem_id

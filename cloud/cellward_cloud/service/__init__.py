@@ -1,1 +1,1 @@
-"""The running process: its server, jobs, metrics and publisher."""
+"""The running service: its server, background jobs, metrics and publisher."""

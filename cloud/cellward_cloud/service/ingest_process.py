@@ -1,4 +1,4 @@
-"""One worker as a process of its own, without the planner's and the web's libraries."""
+"""An ingest worker as a process of its own, which loads neither the planner's libraries nor the web's."""
 
 import gc
 import time
@@ -21,7 +21,7 @@ def ingesting(config: CloudConfig) -> Iterator[None]:
     with closing(Database(config.place)) as database, ExitStack() as stack:
         worker = Worker(database, config.broker, time.time, enrols=not config.identities, shared=True)
         stack.callback(worker.stop)
-        gc.freeze()  # a group's many short-lived objects would have the libraries' own searched again and again
+        gc.freeze()  # keeps the garbage collector from scanning the libraries' objects again for every group
         worker.start()
         stack.callback((log_worker := LogWorker(database, time.time)).stop)
         log_worker.start()

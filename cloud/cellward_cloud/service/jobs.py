@@ -1,4 +1,4 @@
-"""What the leading process does by itself. Each job finds its work in the database, so a restart loses none."""
+"""The leading process's background jobs. Each finds its work in the database, so a restart loses none."""
 
 import logging
 import time
@@ -32,12 +32,14 @@ from cellward_cloud.storage.schema import Depot, Notification, SetAside
 PLAN_EVERY_S = 600.0
 DISPATCH_EVERY_S = 300.0  # as often as a vehicle in service reports
 POLL_S = 2.0
-KEPT_SET_ASIDE = 10_000
+KEPT_SET_ASIDE = 10_000  # how many of the latest bad messages are kept
 
 log = logging.getLogger(__name__)
 
 
 class Jobs:
+    """The scheduler and its jobs. A job's method name is also its `job` label in the Prometheus metrics."""
+
     def __init__(
         self,
         database: Database,
@@ -55,7 +57,7 @@ class Jobs:
         defaults = {"coalesce": True, "misfire_grace_time": None, "max_instances": 1}
         self._scheduler = BackgroundScheduler(timezone=UTC, job_defaults=defaults)
         logging.getLogger("apscheduler").setLevel(logging.ERROR)  # it warns of each poll that a long run skips
-        for job, every_s in (
+        for job, every_s in (  # 0 means at every poll
             (self.plan, 0),
             (self.notify, 0),
             (self.judge, 0),
@@ -87,7 +89,7 @@ class Jobs:
         self._senders.stop()
 
     def _run(self, job: Callable[[], None], every_s: float) -> None:
-        """Every process polls, so that a new leader takes up each job at once."""
+        """Run a job if it is due and this process leads. Every process polls, so a new leader starts at once."""
         name = job.__name__
         if time.monotonic() < self._due_at.get(name, 0):
             return
@@ -103,7 +105,7 @@ class Jobs:
             self._due_at[name] = time.monotonic() + every_s
 
     def pause_planning(self) -> None:
-        """Until `plan_soon`."""
+        """Stop planning until `plan_soon` is called."""
         self._scheduler.pause_job("plan")
 
     def plan_soon(self) -> None:
@@ -112,6 +114,7 @@ class Jobs:
         self._scheduler.modify_job("plan", next_run_time=datetime.now(UTC))
 
     def plan(self) -> None:
+        """Plan each depot that is due or has asked for it, after retraining its forecast if that is due."""
         with self._database.read() as session:
             depots = session.execute(select(Depot.id, Depot.plan_wanted)).all()
         for depot, wanted in depots:
@@ -127,14 +130,17 @@ class Jobs:
                 self._planned_at[depot] = time.monotonic()
 
     def notify(self) -> None:
+        """Deliver the waiting webhook notifications."""
         self._senders.start_due()
 
     def watch(self) -> None:
+        """Check the bookings under way and the work list, queue the summaries that are due, and drop old mail."""
         for part in (readiness.watch, work_list.watch, summaries.send_due, mail.drop_old):
             with passed_over_if_bad(part.__module__), self._database.write() as session:
                 part(session, self._clock())
 
     def judge(self) -> None:
+        """Renew the stored verdicts that are out of date."""
         upkeep.keep_up(self._database, self._clock())
 
     def rank(self) -> None:
@@ -144,14 +150,17 @@ class Jobs:
         mail.deliver(self._database, self._url, self._clock)
 
     def dispatch(self) -> None:
+        """Send the vehicles' SOC to the webhooks of dispatch systems."""
         with self._database.write(alone=False) as session:
             tell_dispatch(session, self._clock())
 
     def identities(self) -> None:
+        """Take over enrolments, renewals and revocations from the certificate authority's folder."""
         if folder := self._config.identities:
             self._authority_seen = follow_authority(self._database, folder, self._clock(), self._authority_seen)
 
     def gauges(self) -> None:
+        """Update the fleet's Prometheus gauges, and delete the oldest bad messages."""
         with self._database.read() as session:
             for condition in CONDITIONS:
                 metrics.FLEET.labels(condition).set(count_vehicles(session, condition, self._clock()))
@@ -164,6 +173,7 @@ class Jobs:
         refresh_calendars(self._database, self._clock())
 
     def tidy(self) -> None:
+        """Reduce old statuses to daily means, and delete expired data."""
         config = self._config
         retention.tidy(self._database, self._clock(), config.detail_days, config.keep_days, config.sample_days)
 
@@ -172,8 +182,10 @@ class Jobs:
             watcher.look(self._clock())
 
     def pool(self) -> None:
+        """Pool what the vehicles of each type have learned."""
         with self._database.write() as session:
             pool_types(session, self._clock())
 
     def drift(self) -> None:
+        """Mark the vehicles whose displayed SOC used per km has drifted."""
         mark_drift(self._database, self._clock())

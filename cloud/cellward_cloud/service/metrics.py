@@ -1,4 +1,4 @@
-"""Prometheus metrics and readiness, on a port of their own so that the console's has nothing without a login."""
+"""Prometheus metrics and the readiness check. They have a port of their own, since they need no login."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -15,9 +15,9 @@ from cellward_cloud.storage.database import Database
 
 LEADER = Gauge("cellward_leader", "1 in the process that runs the jobs.")
 JOB_FAILURES = Counter("cellward_job_failures", "Runs of a job that failed.", ["job"])
-JOB_DONE = Gauge("cellward_job_done_timestamp_seconds", "When a job last ended well.", ["job"])
+JOB_DONE = Gauge("cellward_job_done_timestamp_seconds", "When a job last succeeded.", ["job"])
 FLEET = Gauge("cellward_vehicles", "Vehicles, by condition; set by the leader.", ["condition"])
-NOTIFICATIONS = Gauge("cellward_notifications_waiting", "Those that have not reached their webhook.")
+NOTIFICATIONS = Gauge("cellward_notifications_waiting", "Notifications that have not reached their webhook.")
 
 
 def _why_not_ready(database: Database, links: Sequence[Link]) -> str | None:
@@ -47,7 +47,7 @@ def serving_metrics(host: str, port: int, database: Database, links: Sequence[Li
             self.wfile.write(body)
 
         def log_message(self, *_: object) -> None:
-            """A scrape is no news."""
+            """Do not log each request."""
 
     try:
         server = ThreadingHTTPServer((host, port), Handler)

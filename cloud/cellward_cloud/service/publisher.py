@@ -1,4 +1,4 @@
-"""Desired state on its way down. It has a connection and a thread of its own, so that no backlog delays a stop."""
+"""Publishing each vehicle's desired state. This has its own connection and thread, so no backlog delays a stop."""
 
 import logging
 from threading import Event, Thread
@@ -46,12 +46,19 @@ class Publisher:
                     self._mark_unpublished()
                     self._publish()
             except Exception as error:  # the database may be back in a moment
-                log.warning("Desired state was not published (%s). Trying on.", getattr(error, "orig", error))
+                log.warning(
+                    "Desired state was not published (%s). It will be tried again.", getattr(error, "orig", error)
+                )
                 self._republish_all.set()
                 self._stopping.wait(AFTER_A_FAULT_S)
 
     def _mark_unpublished(self) -> None:
-        """A broker that was restarted may have lost what it retained, and one that runs may have dropped it."""
+        """Mark the desired states that the broker may have lost.
+
+        A restarted broker may have lost all retained messages, so after a reconnect, a fault or a change of leader all
+        are published again. A running broker may drop one, so every minute those are published again that their vehicle
+        has not confirmed.
+        """
         due = update(Vehicle).where(Vehicle.revision > 0).values(unpublished=True)
         if self._republish_all.is_set():
             self._republish_all.clear()

@@ -42,6 +42,7 @@ class Cloud:
 
 
 def listen(host: str, port: int, flag: str) -> socket.socket:
+    """Open a listening socket. `flag` is the option that the error names if the port cannot be used."""
     try:
         return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
     except OSError as error:
@@ -51,7 +52,10 @@ def listen(host: str, port: int, flag: str) -> socket.socket:
 
 @contextmanager
 def _embedded_broker(port: int | None) -> Iterator[Broker]:
-    """On loopback only: it has no access rules. By default on 1883, or any free port if another broker has that."""
+    """Run a broker in this process, on loopback only since it has no access rules.
+
+    Without a `port` it takes 1883, or any free port if that one is in use.
+    """
     try:
         trial = listen(LOOPBACK, MQTT_PORT if port is None else port, "--mqtt-port")
     except CellwardError:
