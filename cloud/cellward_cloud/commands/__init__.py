@@ -1,1 +1,1 @@
-"""The cloud's subcommands."""
+"""The cloud's commands: `cellward cloud`, `fleet`, `identity` and `downtime`."""

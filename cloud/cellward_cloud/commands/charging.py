@@ -1,4 +1,4 @@
-"""`cellward cloud charging-link`."""
+"""`cellward cloud charging-link`, which sets up and tests the link to a charging system."""
 
 import time
 from pathlib import Path
@@ -21,7 +21,7 @@ app = typer.Typer(add_completion=False)
 
 
 def _vehicle_ids(session: Session, depot: str, pairs: list[str]) -> dict[str, str]:
-    """Added to those that are stored."""
+    """The link's stored vehicle IDs, with the pairs from `--vehicle` added or removed."""
     link = session.get(ChargingLink, depot)
     found: dict[str, str] = dict(link.settings["vehicle_ids"]) if link else {}
     for pair in pairs:
@@ -46,19 +46,30 @@ def _describe(link: ChargingLink) -> str:
 
 @app.command()
 def charging_link(
-    url: Annotated[str | None, typer.Argument(help="The system's address, as wss://HOST/PATH.")] = None,
+    url: Annotated[str | None, typer.Argument(help="The charging system's address, as wss://HOST/PATH.")] = None,
     depot: Annotated[str, typer.Option(help="The depot.")] = DEFAULT_DEPOT,
     data_dir: DataDir = None,
     config_file: ConfigFile = None,
-    presystem_id: Annotated[str | None, typer.Option(help="Ours alone. Default: cellward-DEPOT.")] = None,
-    user: Annotated[str | None, typer.Option(help="For the login.")] = None,
-    password: Annotated[str | None, typer.Option(envvar="CELLWARD_LINK_PASSWORD", help="For the login.")] = None,
-    ca: Annotated[Path | None, typer.Option(help="The authority of its certificate, if that is not public.")] = None,
-    vehicle: Annotated[
-        list[str] | None, typer.Option(help="OUR-NAME=ITS-ID, or OUR-NAME= to forget; repeatable.")
+    presystem_id: Annotated[
+        str | None, typer.Option(help="An ID that no other client of the system uses. Default: cellward-DEPOT.")
     ] = None,
-    test: Annotated[bool, typer.Option("--test", help="Log in and listen; send no list, and save nothing.")] = False,
-    remove: Annotated[bool, typer.Option("--remove", help="Its full charges go on the work list.")] = False,
+    user: Annotated[str | None, typer.Option(help="The user name for the charging system.")] = None,
+    password: Annotated[
+        str | None, typer.Option(envvar="CELLWARD_LINK_PASSWORD", help="The password for the charging system.")
+    ] = None,
+    ca: Annotated[
+        Path | None, typer.Option(help="The CA that signed the system's certificate, if it is private.")
+    ] = None,
+    vehicle: Annotated[
+        list[str] | None,
+        typer.Option(help="What the system calls a vehicle, as OUR-NAME=ITS-ID. OUR-NAME= forgets that. Repeatable."),
+    ] = None,
+    test: Annotated[
+        bool, typer.Option("--test", help="Log in and read one status report. Request and save nothing.")
+    ] = False,
+    remove: Annotated[
+        bool, typer.Option("--remove", help="Remove the link. Its full charges go on the work list.")
+    ] = False,
 ) -> None:
     """Show, set or test a depot's link to its charging management system (VDV 463)."""
     given = {

@@ -19,6 +19,7 @@ PAGE = 1000
 
 
 def call(context: typer.Context, method: str, *path: object, **options: Any) -> Any:
+    """Call the API at the path made of these parts, and return its JSON answer."""
     url, token = context.obj
     if not token or not token.isascii():
         raise CellwardError("Set CELLWARD_TOKEN. An admin makes a token in Settings, or with `cellward cloud token`.")
@@ -51,6 +52,6 @@ def number(value: float | None, form: str = ",.0f") -> str | None:
 
 
 def say(answer: dict[str, Any]) -> None:
-    """What a change has done, or would."""
+    """Print the API's answer to a change: what it has done, or would do in a dry run."""
     first = answer.get("message") or f"{answer['vehicle']}: {answer['note']}"
     print_result([first, *answer.get("consequences", ())], answer.get("dry_run", False))

@@ -1,4 +1,4 @@
-"""`cellward cloud`."""
+"""`cellward cloud`, whose commands run on the service's machine and use its database directly."""
 
 import time
 from typing import Annotated
@@ -16,7 +16,7 @@ from cellward_cloud.planning.consequences import checked
 app = typer.Typer(
     add_completion=False,
     no_args_is_help=True,
-    help="Run the fleet's service, and give it what the fleet knows.",
+    help="Run the fleet's service, set up its depots, and import the fleet's data.",
 )
 
 app.add_typer(service.app)
@@ -28,17 +28,28 @@ app.add_typer(charging.app)
 @app.command()
 def depot(
     context: typer.Context,
-    name: Annotated[str, typer.Argument(help="The depot; it is made if it is new.")] = DEFAULT_DEPOT,
+    name: Annotated[str, typer.Argument(help="The depot, which is created if it is new.")] = DEFAULT_DEPOT,
     data_dir: DataDir = None,
     config_file: ConfigFile = None,
-    time_zone: Annotated[str | None, typer.Option(help="Such as Europe/Berlin.")] = None,
-    region: Annotated[str | None, typer.Option(help="Whose public holidays count, as DE or DE-BY.")] = None,
-    policy: Annotated[Policy | None, typer.Option(help="What is approved without an operator.")] = None,
-    at_once: Annotated[int | None, typer.Option(help="Calibrations at the same time.")] = None,
-    charging_kw: Annotated[float | None, typer.Option(help="For their recharges together.")] = None,
-    reserve: Annotated[int | None, typer.Option(help="Vehicles that stay out of calibrations.")] = None,
-    spares: Annotated[int | None, typer.Option(help="Vehicles at hand to take over a duty.")] = None,
-    soc_error_limit: Annotated[float | None, typer.Option(help="As a fraction; more triggers a calibration.")] = None,
+    time_zone: Annotated[str | None, typer.Option(help="The depot's time zone, such as Europe/Berlin.")] = None,
+    region: Annotated[
+        str | None, typer.Option(help="The region whose public holidays count, such as DE or DE-BY.")
+    ] = None,
+    policy: Annotated[
+        Policy | None,
+        typer.Option(help="Which proposals are approved without an operator: none, all but discharges, or all."),
+    ] = None,
+    at_once: Annotated[int | None, typer.Option(help="How many bookings may overlap.")] = None,
+    charging_kw: Annotated[
+        float | None, typer.Option(help="The limit on the total charging power of the bookings, in kW.")
+    ] = None,
+    reserve: Annotated[
+        int | None, typer.Option(help="How many vehicles are kept free of calibrations at any time.")
+    ] = None,
+    spares: Annotated[int | None, typer.Option(help="How many vehicles are at hand to take over a duty.")] = None,
+    soc_error_limit: Annotated[
+        float | None, typer.Option(help="The error of the displayed SOC that triggers a calibration, as a fraction.")
+    ] = None,
     period_days: Annotated[float | None, typer.Option(help="The longest time between calibrations.")] = None,
     capacity_test_days: Annotated[
         float | None, typer.Option(help="The longest time between capacity tests; 0 for only on request.")
@@ -50,15 +61,26 @@ def depot(
         str | None, typer.Option(help='Types of vehicle that are never charged full, with commas; "" for none.')
     ] = None,
     charger_kw: Annotated[
-        float | None, typer.Option(help="Of one charger, until a vehicle was seen to charge.")
+        float | None, typer.Option(help="One charger's power in kW, assumed until a vehicle has been seen to charge.")
     ] = None,
-    balance_h: Annotated[float | None, typer.Option(help="Plugged in, after a full charge by the depot.")] = None,
-    duty_reserve: Annotated[float | None, typer.Option(help="As a fraction; the SOC to come back with.")] = None,
-    warranty_health: Annotated[float | None, typer.Option(help="As a fraction; the warranty's threshold.")] = None,
-    morning_summary: Annotated[str | None, typer.Option(help="When that e-mail goes, as 05:00.")] = None,
-    evening_summary: Annotated[str | None, typer.Option(help="Likewise.")] = None,
-    price_per_kwh: Annotated[float | None, typer.Option(help="For the cost of a proposal.")] = None,
-    currency: Annotated[str | None, typer.Option(help="Of that price.")] = None,
+    balance_h: Annotated[
+        float | None,
+        typer.Option(help="The hours that a vehicle stays plugged in to balance, after a full charge by the depot."),
+    ] = None,
+    duty_reserve: Annotated[
+        float | None, typer.Option(help="The SOC with which a vehicle must come back from a duty, as a fraction.")
+    ] = None,
+    warranty_health: Annotated[
+        float | None, typer.Option(help="The warranty's threshold of state of health, as a fraction.")
+    ] = None,
+    morning_summary: Annotated[
+        str | None, typer.Option(help="When the morning summary is e-mailed, such as 05:00.")
+    ] = None,
+    evening_summary: Annotated[
+        str | None, typer.Option(help="When the evening summary is e-mailed, such as 20:00.")
+    ] = None,
+    price_per_kwh: Annotated[float | None, typer.Option(help="The price of a kWh, for the cost of a proposal.")] = None,
+    currency: Annotated[str | None, typer.Option(help="The currency of the price, such as EUR.")] = None,
     vehicle: Annotated[list[str] | None, typer.Option(help="Put this vehicle in the depot; repeatable.")] = None,
     dry_run: DryRun = False,
 ) -> None:

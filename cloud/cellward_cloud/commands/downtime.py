@@ -1,4 +1,4 @@
-"""`cellward downtime`."""
+"""`cellward downtime`, which tests the idle-time forecast on past trips."""
 
 import csv
 import json
@@ -37,17 +37,19 @@ def _figures(score: replayed.Score) -> dict[str, float | None]:
 
 @app.command()
 def backtest(
-    trips: Annotated[Path, typer.Argument(help="CSV or Excel with vehicle, start and end.")],
-    time_zone: Annotated[str, typer.Option(help="The depot's, such as Europe/Berlin.")],
+    trips: Annotated[Path, typer.Argument(help="The past trips: CSV or Excel with vehicle, start and end.")],
+    time_zone: Annotated[str, typer.Option(help="The depot's time zone, such as Europe/Berlin.")],
     out: Annotated[Path, typer.Option(help="The CSV file of proposals to write.")],
     first: Annotated[datetime, typer.Option("--from", formats=["%Y-%m-%d"], help="The first day to propose on.")],
-    slot_hours: Annotated[float, typer.Option(min=0.5, max=24, help="The length of a slot.")] = 6.0,
-    region: Annotated[str | None, typer.Option(help="Whose public holidays count, as DE or DE-BY.")] = None,
-    date_order: Annotated[DateOrder | None, typer.Option(help="For dates like 03/04/2026.")] = None,
+    slot_hours: Annotated[float, typer.Option(min=0.5, max=24, help="The length of an idle slot, in hours.")] = 6.0,
+    region: Annotated[
+        str | None, typer.Option(help="The region whose public holidays count, such as DE or DE-BY.")
+    ] = None,
+    date_order: Annotated[DateOrder | None, typer.Option(help="How to read dates like 03/04/2026.")] = None,
     plot: Annotated[bool, typer.Option("--plot", help="Also draw the result, as a PNG beside the CSV file.")] = False,
     as_json: AsJson = False,
 ) -> None:
-    """Propose an idle slot each noon from what was known then, and score it beside a fixed night."""
+    """Replay past trips, propose an idle slot at each noon from what was known then, and compare with a fixed night."""
     refuse_overwrite(out, trips)
     calendar, slot_s = Calendar(time_zone, region), 3600 * slot_hours
     uses = Spans.of(

@@ -24,7 +24,7 @@ CAPACITY_TEST = "Bring it in at about 5%, leave it switched on and unplugged for
 @app.callback()
 def fleet(
     context: typer.Context,
-    url: Annotated[str, typer.Option(envvar="CELLWARD_URL", help="The service.")] = "http://127.0.0.1:8080",
+    url: Annotated[str, typer.Option(envvar="CELLWARD_URL", help="The service's address.")] = "http://127.0.0.1:8080",
     token: Annotated[str, typer.Option(envvar="CELLWARD_TOKEN", help="An API token.", show_default=False)] = "",
 ) -> None:
     """Do an operator's daily work through the service's API."""
@@ -87,6 +87,7 @@ def work_list(context: typer.Context, depot: DepotName = "main", as_json: AsJson
 def _decide(
     context: typer.Context, vehicle: str, action: str, body: dict[str, object] | None = None, dry_run: bool = False
 ) -> None:
+    """Post a decision on a vehicle's open booking."""
     call(context, "GET", "vehicles", vehicle)
     latest = call(context, "GET", "bookings", params={"vehicle": vehicle, "limit": 20})["items"]
     if not (open_bookings := [booking for booking in latest if booking["is_open"]]):
@@ -98,11 +99,13 @@ def _decide(
 def approve(
     context: typer.Context,
     vehicle: Annotated[str | None, typer.Argument(help="The vehicle.")] = None,
-    every: Annotated[bool, typer.Option("--all", help="Every proposal of the depot that has no risk.")] = False,
+    every: Annotated[bool, typer.Option("--all", help="Approve every proposal of the depot that has no risk.")] = False,
     depot: DepotName = "main",
-    accept_risk: Annotated[bool, typer.Option("--accept-risk", help="Accept the risk that it states.")] = False,
+    accept_risk: Annotated[
+        bool, typer.Option("--accept-risk", help="Accept the risk that the proposal states.")
+    ] = False,
 ) -> None:
-    """Approve a vehicle's proposal, or all."""
+    """Approve a vehicle's proposal, or all of a depot's that have no risk."""
     if bool(vehicle) == every:
         raise CellwardError("Give either a vehicle or --all.")
     if vehicle:
@@ -121,8 +124,8 @@ def reject(context: typer.Context, vehicle: VehicleName) -> None:
 def move(
     context: typer.Context,
     vehicle: VehicleName,
-    start: Annotated[str, typer.Option(help="Like 2026-03-31T21:00, in the depot's time.")],
-    ready_by: Annotated[str, typer.Option(help="Likewise.")],
+    start: Annotated[str, typer.Option(help="The window's start in the depot's time, like 2026-03-31T21:00.")],
+    ready_by: Annotated[str, typer.Option(help="The window's end in the depot's time, like 2026-04-01T05:00.")],
     dry_run: DryRun = False,
 ) -> None:
     """Give a vehicle's proposal another window."""
@@ -139,7 +142,9 @@ def stop(context: typer.Context, vehicle: VehicleName) -> None:
 def request(
     context: typer.Context,
     vehicle: VehicleName,
-    capacity: Annotated[bool, typer.Option("--capacity", help="A capacity test: near empty, and then full.")] = False,
+    capacity: Annotated[
+        bool, typer.Option("--capacity", help="Ask for a capacity test: a rest near empty, and then a full charge.")
+    ] = False,
 ) -> None:
     """Ask for a calibration, or for a capacity test."""
     action = "request-capacity-test" if capacity else "request"
@@ -155,16 +160,21 @@ def clear_alarm(context: typer.Context, vehicle: VehicleName) -> None:
 @app.command()
 def upload(
     context: typer.Context,
-    vehicle_type: Annotated[str, typer.Option("--type", help="As the vehicles' profiles name it.")] = "default",
-    cell: Annotated[Path | None, typer.Option(help="A model from `fit`. Default: the type's latest.")] = None,
-    sop_table: Annotated[Path | None, typer.Option(help="An SOP table.")] = None,
+    vehicle_type: Annotated[
+        str, typer.Option("--type", help="The type of vehicle, as the profiles name it.")
+    ] = "default",
+    cell: Annotated[
+        Path | None, typer.Option(help="A cell model from `cellward fit`. Default: the type's latest.")
+    ] = None,
+    sop_table: Annotated[Path | None, typer.Option(help="A state-of-power table, as CSV or Excel.")] = None,
     sop_cells: SopCells = 1,
     sop_cell_ah: Annotated[
-        float | None, typer.Option(help="The measured cell's capacity. Default: the model's.")
+        float | None,
+        typer.Option(help="The capacity of the cell that the table was measured on. Default: the model's."),
     ] = None,
-    note: Annotated[str, typer.Option(help="For your colleagues.")] = "",
+    note: Annotated[str, typer.Option(help="A note that is shown with this version.")] = "",
 ) -> None:
-    """Have a cell model or an SOP table checked, and stored as a new version."""
+    """Upload a cell model or an SOP table, which is checked and stored as a new version."""
     try:
         files = {key: (path.name, path.open("rb")) for key, path in (("model", cell), ("sop_table", sop_table)) if path}
     except OSError as error:
@@ -184,14 +194,14 @@ def upload(
 def publish(
     context: typer.Context,
     version: Version,
-    vehicle: Annotated[list[str] | None, typer.Option(help="Only to this one; repeatable.")] = None,
+    vehicle: Annotated[list[str] | None, typer.Option(help="Publish only to this vehicle; repeatable.")] = None,
     dry_run: DryRun = False,
 ) -> None:
-    """Send a version to the vehicles of its type."""
+    """Send a model version to the vehicles of its type."""
     say(call(context, "POST", "models", version, "publish", json={"vehicles": vehicle}, params={"dry_run": dry_run}))
 
 
 @app.command()
 def roll_back(context: typer.Context, version: Version) -> None:
-    """Take a version back. Its vehicles return to what they had before."""
+    """Take a model version back, so that its vehicles return to what they had before."""
     typer.echo(call(context, "POST", "models", version, "roll-back")["message"])

@@ -1,4 +1,4 @@
-"""`cellward identity`."""
+"""`cellward identity`, which manages the fleet's certificate authority."""
 
 import json
 from datetime import UTC, datetime, timedelta
@@ -19,8 +19,10 @@ from cellward_cloud.identity.bundles import HIGHEST_BITRATE, LOWEST_BITRATE
 app = typer.Typer(add_completion=False, no_args_is_help=True, help="Enrol vehicles, and look after their certificates.")
 FOLDER = Path("cellward-identities")
 RENEW_WITHIN_DAYS = 180  # so that a vehicle which stands for a season still gets its new certificate
-Folder = Annotated[Path, typer.Option("--dir", envvar="CELLWARD_IDENTITIES", help="The authority's folder.")]
-Days = Annotated[int, typer.Option(min=1, max=3650, help="How long the certificate lasts.")]
+Folder = Annotated[
+    Path, typer.Option("--dir", envvar="CELLWARD_IDENTITIES", help="The certificate authority's folder.")
+]
+Days = Annotated[int, typer.Option(min=1, max=3650, help="How many days the certificate lasts.")]
 VehicleName = Annotated[str, typer.Argument(help="The vehicle.")]
 
 
@@ -37,7 +39,10 @@ def init(
     port: Annotated[int, typer.Option(min=1, max=65535, help="The broker's port.")] = 8883,
     folder: Folder = FOLDER,
 ) -> None:
-    """Make the fleet's authority, and the broker's and the cloud's certificates. Run it again to renew those two."""
+    """Create the fleet's certificate authority, and certificates for the broker and the cloud.
+
+    Run it again to renew those two.
+    """
     authority = Authority(folder)
     authority.found(host, datetime.now(UTC))
     with replacing(authority.public / "broker.json") as file:
@@ -49,18 +54,22 @@ def init(
 def enrol(
     vehicle: Annotated[str | None, typer.Argument(help="The vehicle.")] = None,
     listed: Annotated[
-        Path | None, typer.Option("--list", help="Or a table: vehicle, and if you like depot, bitrate and profile.")
+        Path | None,
+        typer.Option(
+            "--list", help="Enrol every vehicle in this table of vehicle, and optionally depot, bitrate and profile."
+        ),
     ] = None,
     out: Annotated[
         Path | None, typer.Option(help="The folder to write. Default: the vehicle's name, or gateways for a list.")
     ] = None,
-    depot: Annotated[str, typer.Option(help="Its depot.")] = DEFAULT_DEPOT,
+    depot: Annotated[str, typer.Option(help="The vehicle's depot.")] = DEFAULT_DEPOT,
     days: Days = VEHICLE_DAYS,
     bitrate: Annotated[
-        int | None, typer.Option(min=LOWEST_BITRATE, max=HIGHEST_BITRATE, help="Of its CAN bus, such as 250000.")
+        int | None,
+        typer.Option(min=LOWEST_BITRATE, max=HIGHEST_BITRATE, help="The bit rate of its CAN bus, such as 250000."),
     ] = None,
     profile: Annotated[
-        Path | None, typer.Option(help="Its profile, to be copied with the files that it names.")
+        Path | None, typer.Option(help="The vehicle's profile, which is copied with the files that it names.")
     ] = None,
     folder: Folder = FOLDER,
 ) -> None:
@@ -82,11 +91,13 @@ def enrol(
 
 @app.command()
 def renew(
-    vehicle: Annotated[str | None, typer.Argument(help="Default: all that expire within half a year.")] = None,
+    vehicle: Annotated[
+        str | None, typer.Argument(help="The vehicle. Default: all whose certificates expire within half a year.")
+    ] = None,
     days: Days = VEHICLE_DAYS,
     folder: Folder = FOLDER,
 ) -> None:
-    """Renew certificates. The service sends them to the vehicles."""
+    """Renew vehicles' certificates. The service sends the new ones to the vehicles."""
     authority, now = Authority(folder), datetime.now(UTC)
     soon = (now + timedelta(RENEW_WITHIN_DAYS)).timestamp()
     due = (
@@ -103,7 +114,7 @@ def renew(
 
 @app.command()
 def revoke(vehicle: VehicleName, folder: Folder = FOLDER) -> None:
-    """Shut out every certificate that a vehicle has had."""
+    """Revoke every certificate that a vehicle has had."""
     authority = Authority(folder)
     authority.revoke(_enrolled(authority, vehicle).vehicle, datetime.now(UTC))
     typer.echo(f"{vehicle} is revoked. Restart the broker, so that it reads the list and ends a live connection.")

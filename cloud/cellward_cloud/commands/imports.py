@@ -1,4 +1,4 @@
-"""`cellward cloud import-…`, and taking an import back."""
+"""The `cellward cloud` commands that import trips, rosters and calendars, and undo an import."""
 
 import json
 import sys
@@ -32,17 +32,25 @@ from cellward_cloud.storage.schema import Import, PeriodKind, Source
 
 app = typer.Typer(add_completion=False)
 DepotName = Annotated[str, typer.Option(help="The depot that these vehicles belong to.")]
-Order = Annotated[DateOrder | None, typer.Option(help="For dates like 03/04/2026.")]
-SourceName = Annotated[str | None, typer.Option(help="Importing under the same name replaces. Default: the file's.")]
-Means = Annotated[
-    list[str] | None, typer.Option(help="NAME=VEHICLE, NAME=+ for a new one, or NAME=- to leave it out; repeatable.")
+Order = Annotated[DateOrder | None, typer.Option(help="How to read dates like 03/04/2026.")]
+SourceName = Annotated[
+    str | None,
+    typer.Option(help="The name to store it under, replacing an earlier one of that name. Default: the file's."),
 ]
-Columns = Annotated[list[str] | None, typer.Option("--column", help="For other titles: QUANTITY=TITLE. Repeatable.")]
+Means = Annotated[
+    list[str] | None,
+    typer.Option(help="What a name in the file means: NAME=VEHICLE, NAME=+ (new) or NAME=- (leave out). Repeatable."),
+]
+Columns = Annotated[
+    list[str] | None,
+    typer.Option("--column", help="Name a column that is not recognised, as QUANTITY=TITLE. Repeatable."),
+]
 Act = Callable[[Session, Job], Report]
 LISTED = 30
 
 
 def answers_of(means: list[str] | None) -> dict[str, str]:
+    """Parse the NAME=VEHICLE pairs of `--means`."""
     for pair in means or ():
         if "=" not in pair:
             raise CellwardError(f'--means "{pair[:80]}" must look like NAME=VEHICLE.')
@@ -54,7 +62,7 @@ def _job(depot: str, name: str, means: list[str] | None) -> Job:
 
 
 def _ask_about_names(database: Database, job: Job, act: Act) -> Job:
-    """At a terminal, each name that might mean a known vehicle is put to the user."""
+    """Try the import, ask the user about each name that might mean a known vehicle, and add the answers to the job."""
     with database.write(dry_run=True) as session:
         unanswered = [one for one in act(session, job).names if one.name not in job.answers]
     answers = dict(job.answers)
@@ -98,7 +106,7 @@ def import_trips(
     dry_run: DryRun = False,
     as_json: AsJson = False,
 ) -> None:
-    """Give the forecast the fleet's past trips. Times without an offset are the depot's."""
+    """Import the fleet's past trips, from which idle time is forecast. Times without an offset are the depot's."""
     with opened(config_file, data_dir) as database:
         job = _job(depot, file.name, means)
         rows = sources.read(database, file, job, Reading(date_order, columns or ()))
@@ -127,13 +135,18 @@ def import_roster(
 
 @app.command()
 def import_calendar(
-    source: Annotated[str, typer.Argument(help="An .ics file, or a feed's address, which is then followed.")],
-    kind: Annotated[PeriodKind, typer.Option(help="What its events are.")],
+    source: Annotated[
+        str, typer.Argument(help="An .ics file, or the address of a feed, which is then fetched every half hour.")
+    ],
+    kind: Annotated[PeriodKind, typer.Option(help="What the calendar's events are.")],
     data_dir: DataDir = None,
     config_file: ConfigFile = None,
     depot: DepotName = DEFAULT_DEPOT,
     vehicle: Annotated[
-        str | None, typer.Option(help="Whose it is; * for all. Default: whoever each event names.")
+        str | None,
+        typer.Option(
+            help="The vehicle of all its events, or * for the whole depot. Default: those that each event names."
+        ),
     ] = None,
     name: SourceName = None,
     dry_run: DryRun = False,
@@ -167,7 +180,7 @@ def forget(
 
 @app.command()
 def imports(
-    undo: Annotated[int | None, typer.Option(min=0, max=2**31 - 1, help="The number of the one to take back.")] = None,
+    undo: Annotated[int | None, typer.Option(min=0, max=2**31 - 1, help="Undo the import with this number.")] = None,
     data_dir: DataDir = None,
     config_file: ConfigFile = None,
     dry_run: DryRun = False,

@@ -1,4 +1,4 @@
-"""`cellward fleet`: a vehicle's life."""
+"""The `cellward fleet` commands that rename, merge and retire a vehicle, and record a pack swap."""
 
 from typing import Annotated
 
@@ -16,7 +16,9 @@ def _post(context: typer.Context, vehicle: str, action: str, dry_run: bool, **bo
 
 @app.command()
 def rename(
-    context: typer.Context, vehicle: VehicleName, name: Annotated[str, typer.Argument(help='"" for none.')]
+    context: typer.Context,
+    vehicle: VehicleName,
+    name: Annotated[str, typer.Argument(help='The display name, or "" for none.')],
 ) -> None:
     """Give a vehicle a display name. Its ID stays."""
     say(call(context, "PUT", "vehicles", vehicle, "name", json={"name": name or None}))
@@ -26,10 +28,10 @@ def rename(
 def merge(
     context: typer.Context,
     vehicle: VehicleName,
-    into: Annotated[str, typer.Argument(help="The one that stays.")],
+    into: Annotated[str, typer.Argument(help="The vehicle that stays.")],
     dry_run: DryRun = False,
 ) -> None:
-    """Make a vehicle a spelling of another, which takes over its history."""
+    """Merge a vehicle into another, which takes over its history. This cannot be undone."""
     _post(context, vehicle, "merge", dry_run, into=into)
 
 
@@ -37,7 +39,7 @@ def merge(
 def retire(
     context: typer.Context,
     vehicle: VehicleName,
-    back: Annotated[bool, typer.Option("--put-back", help="Put it back in service.")] = False,
+    back: Annotated[bool, typer.Option("--put-back", help="Put a retired vehicle back in service.")] = False,
     dry_run: DryRun = False,
 ) -> None:
     """Take a vehicle out of the lists, the planning and the alerts. Its history stays."""
@@ -48,11 +50,13 @@ def retire(
 def pack_swap(
     context: typer.Context,
     vehicle: VehicleName,
-    at: Annotated[str | None, typer.Option(help="Like 2026-03-31T14:00, in the depot's time. Default: now.")] = None,
+    at: Annotated[
+        str | None, typer.Option(help="When, in the depot's time, like 2026-03-31T14:00. Default: now.")
+    ] = None,
     undo: Annotated[bool, typer.Option("--undo", help="Take back the latest swap.")] = False,
     dry_run: DryRun = False,
 ) -> None:
-    """Record that a vehicle has another pack."""
+    """Record that a vehicle's pack was swapped."""
     if undo:
         say(call(context, "POST", "vehicles", vehicle, "pack-swap", "undo", params={"dry_run": dry_run}))
     else:

@@ -1,4 +1,4 @@
-"""`cellward cloud import-logs`, and estimating a history again."""
+"""The `cellward cloud` commands that import telematics exports and pack identities, and estimate a history again."""
 
 import json
 import math
@@ -97,8 +97,10 @@ def import_logs(
 
 @app.command()
 def estimate_again(
-    names: Annotated[list[str] | None, typer.Argument(help="Vehicles. Default: all that have kept samples.")] = None,
-    vehicle: Annotated[Path | None, typer.Option(help="Their corrected profile.")] = None,
+    names: Annotated[
+        list[str] | None, typer.Argument(help="The vehicles. Default: all that have kept samples.")
+    ] = None,
+    vehicle: Annotated[Path | None, typer.Option(help="A corrected profile for these vehicles.")] = None,
     data_dir: DataDir = None,
     config_file: ConfigFile = None,
 ) -> None:

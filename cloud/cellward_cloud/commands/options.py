@@ -16,7 +16,7 @@ DataDir = Annotated[Path | None, typer.Option(help="Where SQLite keeps the data.
 
 
 def configure(path: Path | None, data_dir: Path | None, **flags: object) -> CloudConfig:
-    """Flags outrank the file."""
+    """Read the configuration file, and override it with the flags that were given."""
     config = read_settings(path, CloudConfig) if path else CloudConfig()
     place = {"data_dir": data_dir, "database": None} if data_dir else {}
     return config.model_copy(update=place | {name: value for name, value in flags.items() if value is not None})

@@ -1,4 +1,4 @@
-"""`cellward fleet`: the vehicles, their batteries, the alerts, and what it has all been worth."""
+"""The `cellward fleet` commands that list the vehicles, their batteries, the alerts and each month's benefit."""
 
 import json
 from typing import Annotated, Any
@@ -9,8 +9,8 @@ from cellward.options import AsJson
 from cellward_cloud.commands.client import PAGE, DepotName, call, number, percent, say, table
 
 app = typer.Typer(add_completion=False)
-Search = Annotated[str, typer.Argument(help="A part of the name.")]
-Limit = Annotated[int, typer.Option(min=1, max=PAGE, help="How many to show.")]
+Search = Annotated[str, typer.Argument(help="Show only the vehicles whose name contains this.")]
+Limit = Annotated[int, typer.Option(min=1, max=PAGE, help="How many vehicles to show.")]
 
 
 def _show(found: Any, as_json: bool, headings: tuple[str, ...], rows: list[tuple[object, ...]]) -> None:
@@ -53,7 +53,7 @@ def batteries(context: typer.Context, search: Search = "", limit: Limit = 50, as
 @app.command()
 def alerts(
     context: typer.Context,
-    acknowledge: Annotated[int | None, typer.Option(help="The number of one that you are seeing to.")] = None,
+    acknowledge: Annotated[int | None, typer.Option(help="Acknowledge the alert with this number.")] = None,
     as_json: AsJson = False,
 ) -> None:
     """List the open alerts, or acknowledge one."""
@@ -66,7 +66,7 @@ def alerts(
 
 @app.command()
 def worth(context: typer.Context, depot: DepotName = "main", as_json: AsJson = False) -> None:
-    """Show each month's calibrations, what they removed and cost, and the reserve that could be released."""
+    """Show each month's calibrations, the SOC error that they removed, their cost, and the reserve to release."""
     months = call(context, "GET", "depots", depot, "worth")
     if as_json:
         return typer.echo(json.dumps({"months": months}))
@@ -74,4 +74,4 @@ def worth(context: typer.Context, depot: DepotName = "main", as_json: AsJson = F
     rows = [
         (one["month"], one["calibrations"], *(number(one[key], form) for key, form in forms.items())) for one in months
     ]
-    return table(("Month", "Calibrations", "Error removed", "Burned, kWh", "Cost", "Reserve, kWh"), [*rows])
+    return table(("Month", "Calibrations", "Error removed", "Dissipated, kWh", "Cost", "Reserve, kWh"), [*rows])

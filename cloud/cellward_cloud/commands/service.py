@@ -21,12 +21,13 @@ from cellward_cloud.storage.schema import Role
 
 app = typer.Typer()
 BrokerAddress = Annotated[str | None, typer.Option("--broker", help="An MQTT broker's HOST:PORT.")]
-MetricsPort = Annotated[int | None, typer.Option(min=1, max=65535, help="For /metrics and /readyz.")]
+MetricsPort = Annotated[int | None, typer.Option(min=1, max=65535, help="The port for /metrics and /readyz.")]
 
 log = logging.getLogger(__name__)
 
 
 def _until_stopped(config: CloudConfig) -> Event:
+    """Set up logging, and return an event that SIGINT and SIGTERM set."""
     handler, stopping = logging.StreamHandler(), Event()
     if config.log_format == "json":
         handler.setFormatter(JsonFormatter("%(levelname)s %(name)s %(message)s", timestamp=True))
@@ -41,7 +42,7 @@ def _until_stopped(config: CloudConfig) -> Event:
 @app.command()
 def serve(
     port: Annotated[
-        int | None, typer.Option(min=0, max=65535, help="For the console and the API. Default: 8080.")
+        int | None, typer.Option(min=0, max=65535, help="The port of the console and the API. Default: 8080.")
     ] = None,
     host: Annotated[str | None, typer.Option(help="The address to listen on. Default: loopback.")] = None,
     data_dir: DataDir = None,
@@ -51,13 +52,13 @@ def serve(
         typer.Option(
             min=0,
             max=65535,
-            help="Of the embedded broker, which runs if no other is named. Default: 1883 if it is free.",
+            help="The port of the embedded broker, which runs if no other is named. Default: 1883 if it is free.",
         ),
     ] = None,
     metrics_port: MetricsPort = None,
     config_file: ConfigFile = None,
 ) -> None:
-    """Ingest, plan, and serve the console and the API, until stopped."""
+    """Run the service until it is stopped: ingest, planning, the console and the API."""
     from cellward_cloud.service.server import serving  # scikit-learn is slow to import
 
     flags = {"port": port, "host": host, "mqtt_port": mqtt_port, "metrics_port": metrics_port}
@@ -82,11 +83,12 @@ def ingest(
     metrics_port: MetricsPort = None,
     config_file: ConfigFile = None,
 ) -> None:
-    """Run one more ingest worker, until stopped."""
+    """Run an additional ingest worker until it is stopped."""
     from cellward_cloud.service.ingest_process import ingesting
 
     config = configure(config_file, data_dir, broker=broker and Broker.parse(broker))
     stopping = _until_stopped(config)
+    # The metrics port in the file is that of `serve`, so only the flag counts here.
     with ingesting(config.model_copy(update={"metrics_port": metrics_port})):
         stopping.wait()
 
@@ -107,8 +109,8 @@ def invite(
 
 @app.command()
 def token(
-    name: Annotated[str, typer.Argument(help="What uses it.")],
-    role: Annotated[Role, typer.Option(help="What it may do.")] = "operator",
+    name: Annotated[str, typer.Argument(help="A name for the token, after whatever uses it.")],
+    role: Annotated[Role, typer.Option(help="The token's role, which says what it may do.")] = "operator",
     data_dir: DataDir = None,
     config_file: ConfigFile = None,
 ) -> None:
@@ -120,6 +122,7 @@ def token(
 
 
 def _existing(place: Path | str) -> Database:
+    """Open a database, but refuse to create a new SQLite one in a mistyped folder."""
     if isinstance(place, Path) and not (place / "cloud.db").exists():
         raise CellwardError(
             f"{place}: there is no cloud.db in it. Check --data-dir, or run `cellward cloud serve` first."
@@ -140,9 +143,11 @@ def back_up(
 
 @app.command()
 def restore(
-    file: Annotated[Path, typer.Argument(help="A backup.")], data_dir: DataDir = None, config_file: ConfigFile = None
+    file: Annotated[Path, typer.Argument(help="The backup to load.")],
+    data_dir: DataDir = None,
+    config_file: ConfigFile = None,
 ) -> None:
-    """Load a backup into an empty database of either kind."""
+    """Load a backup into an empty SQLite or PostgreSQL database."""
     with Database(configure(config_file, data_dir).place, revision=None) as database:
         count = backup.restore_backup(database, file, lambda session: restoring.hold_back(session, time.time()))
         typer.echo(
@@ -162,9 +167,13 @@ def _list_held(held: restoring.Held) -> None:
 
 @app.command()
 def confirm(
-    tokens: Annotated[list[str] | None, typer.Option("--token", help="A token's name; repeatable.")] = None,
-    vehicles: Annotated[list[str] | None, typer.Option("--vehicle", help="For its certificate; repeatable.")] = None,
-    every: Annotated[bool, typer.Option("--all", help="All that are held.")] = False,
+    tokens: Annotated[
+        list[str] | None, typer.Option("--token", help="Confirm the token of this name; repeatable.")
+    ] = None,
+    vehicles: Annotated[
+        list[str] | None, typer.Option("--vehicle", help="Confirm this vehicle's certificate; repeatable.")
+    ] = None,
+    every: Annotated[bool, typer.Option("--all", help="Confirm all that are held.")] = False,
     data_dir: DataDir = None,
     config_file: ConfigFile = None,
 ) -> None:
