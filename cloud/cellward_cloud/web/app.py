@@ -1,4 +1,4 @@
-"""The web application, put together."""
+"""Assembling the web application from its routes, middleware and error handlers."""
 
 from importlib.metadata import version
 from typing import Any, Literal
@@ -72,6 +72,7 @@ STATUSES = {UnknownError: 404, ConflictError: 409, ForbiddenError: 403, TooOften
 
 
 def _explained(error: Exception) -> tuple[int, str]:
+    """The HTTP status and the message for an error."""
     match error:
         case RequestValidationError():
             faults = (
@@ -90,6 +91,7 @@ def _explained(error: Exception) -> tuple[int, str]:
 
 
 def _refuse(request: Request, error: Exception) -> Response:
+    """Answer an error with a page for the console, or with JSON for the API."""
     status, detail = _explained(error)
     detail = with_field_names(detail).encode(errors="replace").decode()
     if request.method == "GET" and not request.scope["path"].startswith("/api/"):
@@ -115,10 +117,12 @@ def make_app(services: Services) -> FastAPI:
 
     @app.get("/healthz")
     def healthz() -> dict[str, str]:
+        """Check that the service is up and whether it reaches the broker, without a token."""
         return {"status": "ok", "broker": "connected" if services.connected() else "disconnected"}
 
     @app.get(f"{API}/openapi.json", include_in_schema=False)
     def openapi(call: Viewer) -> dict[str, Any]:
+        """Get the OpenAPI description of this API."""
         schema = app.openapi()
         schema["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
         return schema | {"security": [{"token": []}]}

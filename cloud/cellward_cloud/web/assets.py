@@ -1,4 +1,7 @@
-"""The console's own files, and Chart.js from the package that bundles it. Nothing comes from the internet."""
+"""Serving the console's static files, and Chart.js from the package that bundles it.
+
+Nothing comes from the internet.
+"""
 
 from importlib.metadata import distribution
 from pathlib import Path

@@ -1,4 +1,7 @@
-"""One request's caller and what it may use. Every route takes one of the four rules at the end."""
+"""What a route knows of its request: the caller, the time and the service's parts.
+
+Every route that needs a login takes one of the four types at the end, which states the least role that may call it.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -19,7 +22,7 @@ from cellward_cloud.storage.schema import Role
 
 @dataclass
 class Playback:
-    """Of a service on a simulated clock. Every page shows it."""
+    """The state of a simulated clock, as in the demo. Every page shows it."""
 
     text: str
     can_pause: bool = False
@@ -28,18 +31,23 @@ class Playback:
 
 @dataclass(frozen=True)
 class Services:
+    """The parts of the running service that routes use."""
+
     database: Database
     clock: Callable[[], float]
     url: str
     broker: Broker
     plan_soon: Callable[[], None]
     connected: Callable[[], bool]
+    """Tells whether the broker can be reached."""
     probe_link: Callable[[LinkSettings, list[str], Callable[[], float]], str]
     playback: Playback | None = None
 
 
 @dataclass(frozen=True)
 class Call:
+    """One request by an identified caller."""
+
     services: Services
     caller: Caller
     request: Request
@@ -54,7 +62,7 @@ class Call:
 
     @contextmanager
     def change(self, dry_run: bool = False) -> Iterator[tuple[Session, Callable[[str], None]]]:
-        """A transaction, and a way to say in the audit log what it did."""
+        """Open a transaction. Yield its session, and a function that adds an entry to the audit log."""
         with self.services.database.write(dry_run=dry_run) as session:
             yield session, lambda what: accounts.audit(session, self.now, self.who, what)
 
@@ -65,6 +73,8 @@ class Call:
 
 @dataclass(frozen=True)
 class Needs:
+    """A FastAPI dependency that refuses a caller who lacks this role."""
+
     role: Role
 
     async def __call__(self, request: Request) -> Call:

@@ -1,4 +1,4 @@
-"""The geometry of the pictures that pages draw themselves: the timeline, the week of use, and heat maps."""
+"""The geometry of the pictures that are drawn on the server: the timeline, the week of use, and heat maps."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -14,9 +14,10 @@ from cellward_cloud.web.api.vehicles import Span
 from cellward_cloud.web.rendering import PHASES
 
 HOUR_S = 3600
-SHORTEST_H, LONGEST_H = 12, 48
-HEAT_SHADES = 8
+SHORTEST_H, LONGEST_H = 12, 48  # the least and the most that the timeline shows
+HEAT_SHADES = 8  # as many as console.css has classes, from .h0 on
 MOST_MAPS, MOST_COLUMNS, MOST_ROWS = 12, 40, 30
+# The CSS class of a planned stage's bar, and below that of a reported phase's.
 STAGE_KINDS = {
     "discharge": "discharge",
     "move energy": "discharge",
@@ -35,7 +36,7 @@ PHASE_KINDS = {
 
 
 class Bar(NamedTuple):
-    """In percent of the width."""
+    """A bar on a time axis. Its position and width are in percent of the axis, and `kind` is its CSS class."""
 
     x: float
     width: float
@@ -45,6 +46,8 @@ class Bar(NamedTuple):
 
 @dataclass(frozen=True)
 class Axis:
+    """A time axis, in seconds since 1970."""
+
     start: float
     end: float
 
@@ -71,7 +74,7 @@ class Axis:
         return [(x, label) for x, label in found if 4 < x < 96]
 
     def bars(self, booking: BookingOut, run: RunOut, calendar: Calendar, now: float) -> Iterator[Bar]:
-        """The window. In it are the phases as they ran, or before the start each stage at its worst."""
+        """A booking's bars: its window, and in it the phases as they ran, or else each planned stage at its longest."""
         start, ready_by = booking.start.timestamp(), booking.ready_by.timestamp()
         opens = max(start, now) if booking.is_open and not booking.started_at else start
         yield self.bar(opens, ready_by, "idle", f"Idle, {calendar.spoken(start)} to {calendar.spoken(ready_by)}")
@@ -97,6 +100,7 @@ class Axis:
 
 
 def week(spans: dict[str, Iterable[Span]], calendar: Calendar, now: float) -> Iterator[tuple[str, list[Bar]]]:
+    """The label and the bars of each of the last seven days."""
     for back in range(6, -1, -1):
         day = calendar.local(now).date() - timedelta(back)
         axis = Axis(*(datetime.combine(day + timedelta(n), time(), calendar.zone).timestamp() for n in (0, 1)))
@@ -112,14 +116,16 @@ class HeatMap(NamedTuple):
     title: str
     socs: list[float]
     rows: list[tuple[float, list[tuple[float, int] | None]]]
-    """For each temperature: each SOC's power and its level."""
+    """For each temperature in °C: the power in W at each SOC, with the number of its shade."""
 
 
 def _thinned(values: set[float], most: int) -> list[float]:
+    """At most `most` of the values, sorted and taken at even steps."""
     return sorted(values)[:: -(-len(values) // most)]
 
 
 def heat_maps(points: Sequence[SopPoint]) -> list[HeatMap]:
+    """A map of power by SOC and temperature, for each direction, state of health and pulse duration."""
     grids: dict[tuple[int, float, float], dict[tuple[float, float], float]] = defaultdict(dict)
     for point in points:
         for number, way in enumerate(WAYS):

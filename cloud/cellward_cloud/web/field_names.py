@@ -1,4 +1,4 @@
-"""The readers' errors name the command line's flags. In the console, they name the form's fields."""
+"""Rewording the file readers' errors for the console, so that they name a form's fields and not command-line flags."""
 
 import re
 

@@ -1,4 +1,4 @@
-"""What every request passes before its body is read: who is calling, from which page, and with how much."""
+"""The middleware that checks every request before its body is read: the caller, the CSRF token and the size."""
 
 import secrets
 from urllib.parse import quote
@@ -45,7 +45,7 @@ class Guard:
             now = self._services.clock()
             if scheme:
                 return accounts.identify(session, "token", token.strip(), now) if scheme.lower() == "bearer" else None
-            # A calendar program can send no header. An address leaks easily, so it takes only the weakest role.
+            # Calendar programs send no header. A token in a URL leaks easily, so only the weakest role may do that.
             if request.scope["path"] == CALENDAR_FEED and (token := request.query_params.get("token", "")):
                 caller = accounts.identify(session, "token", token, now)
                 return caller if caller and caller.role == "calendar" else None

@@ -1,4 +1,4 @@
-"""The ways in: a password, an invitation, and the demo's link."""
+"""Logging in with a password, an invitation or the demo's link."""
 
 import re
 from collections.abc import Callable
@@ -30,6 +30,7 @@ def _form(request: Request, invitation: str = "", status: int = 200, problem: st
 
 
 def _start_session(request: Request, secret: str, then: str) -> Response:
+    """Log the browser in, and redirect it to `then` if that is a path on this site."""
     request.session.clear()
     request.session["secret"] = secret
     return RedirectResponse(then if re.fullmatch(r"(/[\w.-]+)+", then, re.ASCII) else "/", 303)
@@ -38,6 +39,7 @@ def _start_session(request: Request, secret: str, then: str) -> Response:
 def _attempt_login(
     request: Request, csrf: str, name: str, invitation: str, then: str, attempt: Callable[[], str]
 ) -> Response:
+    """Run `attempt`, which returns a session's secret. If it fails, show the form again with the cause."""
     try:
         if not csrf_matches(request, csrf):
             raise ForbiddenError("The page was out of date. Try again.")

@@ -1,4 +1,4 @@
-"""Templates, and the words and formats that operators see."""
+"""Rendering the templates, with the words and number formats that operators see."""
 
 from datetime import datetime
 from urllib.parse import urlencode
@@ -94,7 +94,7 @@ def _percent(fraction: float | None, digits: int = 0) -> str:
 
 
 def _number(value: float | None, unit: str = "", digits: int = 0, signed: bool = False) -> str:
-    """Every figure on every page is written by this."""
+    """Format a figure, so that all pages write numbers alike."""
     if value is None:
         return "–"
     text = f"{round(value, digits) + 0.0:{'+' * signed},.{digits}f}".replace("-", "−")
@@ -102,6 +102,7 @@ def _number(value: float | None, unit: str = "", digits: int = 0, signed: bool =
 
 
 def _points(fraction: float | None, digits: int = 1, signed: bool = False) -> str:
+    """Format a fraction in percentage points."""
     return _number(None if fraction is None else 100 * fraction, "", digits, signed)
 
 
@@ -123,6 +124,7 @@ _TEMPLATES.globals |= {
 
 def render(request: Request, template: str, status: int = 200, **values: object) -> HTMLResponse:
     def link(**changes: object) -> str:
+        """This page's query string, with some of its parameters changed."""
         return "?" + urlencode(dict(request.query_params) | changes)
 
     caller = getattr(request.state, "caller", None)

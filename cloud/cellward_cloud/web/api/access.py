@@ -1,4 +1,4 @@
-"""Users, API tokens, and the logs that an admin reads."""
+"""Routes for users and API tokens, the audit log, and the messages that were set aside."""
 
 from datetime import datetime
 from typing import Literal
@@ -48,13 +48,15 @@ class TokenOut(Out):
     role: Role
     created_at: datetime
     held: bool
-    """Since a restore. It does not work until it is confirmed."""
+    """Whether the token is suspended since a restore. It works again once an admin has confirmed it."""
 
 
 class HeldNames(Strict):
+    """The tokens and certificates that are suspended since a restore."""
+
     tokens: list[Label] = []
     vehicles: list[Label] = []
-    """For their certificates."""
+    """The vehicles whose certificates are meant."""
 
 
 class AuditOut(Out):
@@ -78,12 +80,13 @@ def _invitation(call: Call, name: str, key: str) -> NewSecret:
 
 @router.get("/me")
 def who_am_i(call: Viewer) -> UserOut:
+    """Get the caller's name and role."""
     return UserOut(name=call.who, role=call.caller.role)
 
 
 @router.post("/me/password")
 def change_password(call: Viewer, change: PasswordChange) -> Done:
-    """It ends every other session."""
+    """Change the caller's password, and end their other sessions."""
     accounts.verify(call.services.database, call.who, change.current, "", call.now)
     password_hash = accounts.hashed(change.new)
     with call.change() as (session, audit):
@@ -95,6 +98,7 @@ def change_password(call: Viewer, change: PasswordChange) -> Done:
 
 @router.post("/me/log-out")
 def log_out(call: Viewer) -> Done:
+    """End the caller's session."""
     with call.change() as (session, _):
         accounts.end_session(session, call.request.session.get("secret", ""))
     call.request.session.clear()
@@ -103,6 +107,8 @@ def log_out(call: Viewer) -> Done:
 
 @router.get("/users")
 def list_users(call: Admin, limit: Limit = 100, offset: Offset = 0) -> Page[UserOut]:
+    """List the users."""
+
     def out(user: User) -> UserOut:
         return UserOut(name=user.name, role=user.role, has_password=bool(user.password_hash))
 
@@ -112,6 +118,7 @@ def list_users(call: Admin, limit: Limit = 100, offset: Offset = 0) -> Page[User
 
 @router.post("/users", status_code=201)
 def add_user(call: Admin, new: NewUser) -> NewSecret:
+    """Add a user, and return the link on which they choose a password. The link works once, within three days."""
     with call.change() as (session, audit):
         user = accounts.add_user(session, new.name, new.role)
         audit(f"Added {user.name} as {new.role}.")
@@ -120,7 +127,7 @@ def add_user(call: Admin, new: NewUser) -> NewSecret:
 
 @router.post("/users/{name}/invitation")
 def invite_again(call: Admin, name: str) -> NewSecret:
-    """For a forgotten password."""
+    """Make a new link on which a user chooses a password, such as after forgetting it."""
     with call.change() as (session, audit):
         audit(f"Invited {name} to choose a password.")
         return _invitation(call, name, accounts.invite(session, accounts.find_user(session, name).name, call.now))
@@ -128,6 +135,7 @@ def invite_again(call: Admin, name: str) -> NewSecret:
 
 @router.put("/users/{name}/role")
 def change_role(call: Admin, name: str, change: RoleChange) -> Done:
+    """Change a user's role."""
     with call.change() as (session, audit):
         accounts.set_role(session, accounts.find_user(session, name), change.role)
         audit(message := f"Made {name} {change.role}.")
@@ -136,6 +144,7 @@ def change_role(call: Admin, name: str, change: RoleChange) -> Done:
 
 @router.delete("/users/{name}")
 def remove_user(call: Admin, name: str) -> Done:
+    """Remove a user."""
     with call.change() as (session, audit):
         accounts.set_role(session, accounts.find_user(session, name), None)
         audit(message := f"Removed {name}.")
@@ -144,6 +153,7 @@ def remove_user(call: Admin, name: str) -> Done:
 
 @router.get("/tokens")
 def list_tokens(call: Admin, limit: Limit = 100, offset: Offset = 0) -> Page[TokenOut]:
+    """List the API tokens, without their secrets."""
     query = select(Credential).where(Credential.kind == "token").order_by(Credential.id)
     with call.read() as session:
         return page(session, query, limit, offset, TokenOut.model_validate)
@@ -151,6 +161,7 @@ def list_tokens(call: Admin, limit: Limit = 100, offset: Offset = 0) -> Page[Tok
 
 @router.post("/tokens", status_code=201)
 def add_token(call: Admin, new: NewToken) -> NewSecret:
+    """Make an API token, whose secret is shown only in this answer."""
     if not new.name:
         raise CellwardError("Name the token after whatever uses it.")
     with call.change() as (session, audit):
@@ -167,13 +178,17 @@ def add_token(call: Admin, new: NewToken) -> NewSecret:
 
 @router.get("/held")
 def list_held(call: Admin) -> HeldNames:
-    """What may have been revoked after the backup that was restored."""
+    """List the tokens and vehicle certificates that are held since a restore.
+
+    They may have been revoked after the backup was made.
+    """
     with call.read() as session:
         return HeldNames(**restoring.held(session)._asdict())
 
 
 @router.post("/held/confirm")
 def confirm_held(call: Admin, names: HeldNames) -> Done:
+    """Let tokens and vehicle certificates that are held since a restore work again."""
     with call.change() as (session, audit):
         audit(message := restoring.confirm(session, restoring.Held(names.tokens, names.vehicles)))
     return Done(message=message)
@@ -181,6 +196,7 @@ def confirm_held(call: Admin, names: HeldNames) -> Done:
 
 @router.delete("/tokens/{number}")
 def revoke_token(call: Admin, number: Number) -> Done:
+    """Revoke an API token."""
     with call.change() as (session, audit):
         if (token := session.get(Credential, number)) is None or token.kind != "token":
             raise UnknownError(f"There is no token {number}.")
@@ -191,14 +207,14 @@ def revoke_token(call: Admin, number: Number) -> Done:
 
 @router.get("/audit")
 def list_audit(call: Admin, limit: Limit = 100, offset: Offset = 0) -> Page[AuditOut]:
-    """Latest first."""
+    """List the audit log, latest first."""
     with call.read() as session:
         return page(session, select(AuditEntry).order_by(AuditEntry.id.desc()), limit, offset, AuditOut.model_validate)
 
 
 @router.get("/set-aside")
 def list_set_aside(call: Admin, limit: Limit = 100, offset: Offset = 0) -> Page[SetAsideOut]:
-    """Messages that could not be used, latest first."""
+    """List the messages that could not be used, latest first."""
 
     def out(row: SetAside) -> SetAsideOut:
         return SetAsideOut.model_validate(vars(row) | {"content": row.content.decode(errors="replace")})

@@ -1,4 +1,4 @@
-"""Alerts, and where they are sent by e-mail."""
+"""Routes for listing and acknowledging alerts."""
 
 from datetime import datetime
 
@@ -22,7 +22,7 @@ class AlertOut(Out):
     text: str
     opened_at: datetime
     absent_since: datetime | None
-    """Its cause has gone, and it clears if that stays so."""
+    """Since when the alert's cause has been gone. The alert clears if it stays away."""
     acknowledged_at: datetime | None
     acknowledged_by: str | None
     cleared_at: datetime | None
@@ -37,7 +37,10 @@ class ListedAlert(AlertOut):
 def list_alerts(
     call: Viewer, depot: str = "", vehicle: str = "", cleared: bool = False, limit: Limit = 100, offset: Offset = 0
 ) -> Page[ListedAlert]:
-    """The open ones, those that need someone first; or those that have cleared, latest first."""
+    """List the open alerts, or with `cleared` those that have cleared.
+
+    Open alerts come unacknowledged first and then urgent first. Cleared ones come latest first.
+    """
     query = select(Alert).join(Vehicle).where(Alert.cleared_at.is_not(None) if cleared else Alert.cleared_at.is_(None))
     query = query.where(*[Vehicle.depot == depot] * bool(depot), *[Alert.vehicle == vehicle] * bool(vehicle))
     order = [Alert.cleared_at.desc()] if cleared else [Alert.acknowledged_at.is_not(None), Alert.urgent.desc()]
@@ -52,7 +55,7 @@ def list_alerts(
 
 @router.post("/alerts/{number}/acknowledge")
 def acknowledge(call: Operator, number: LongNumber) -> Done:
-    """It stays open until its cause has gone."""
+    """Acknowledge an alert. It stays open until its cause has gone."""
     with call.change() as (session, audit):
         alert = alerts.acknowledge(session, number, call.now, call.who)
         audit(message := f"Acknowledged for {alert.vehicle}: {alerts.KINDS[alert.kind][0].lower()}.")

@@ -1,4 +1,4 @@
-"""Bookings, an operator's decisions on them, and a depot's night at a glance."""
+"""Routes for bookings, and for an operator's decisions on them."""
 
 from collections.abc import Callable
 from datetime import datetime
@@ -29,6 +29,10 @@ class BookingOut(Out):
     state: State
     is_open: bool
     revision: int
+    """Counts how often the booking was moved.
+
+    Pass it with a decision, so that it applies to the window that you saw.
+    """
     start: datetime
     ready_by: datetime
     started_at: datetime | None
@@ -36,31 +40,40 @@ class BookingOut(Out):
     method: Method
     stages: list[Stage]
     needs_s: float
+    """The longest that the calibration may take."""
     need: str
+    """Why the vehicle needs this calibration."""
     basis: str
+    """How the vehicle is known to be idle: "forecast", a kind of known downtime, or who chose the window."""
     probability: float | None
     risk: str | None
+    """What an operator must accept in order to approve the booking."""
     uses_spare: bool
     at_risk: str | None
+    """Why the vehicle may not be ready in time."""
     burned_kwh: float
+    """The energy that the calibration dissipates."""
     recharge_kwh: float
     stop_requested: bool
     note: str
     record: Json | None
     by_depot: bool
-    """A full charge of a vehicle that only listens. Its window is that of the top-up."""
+    """Whether the depot carries this out, as a full charge of a listen-only vehicle. The window is the top-up's."""
     measure_capacity: bool
     commissioning: bool
-    """A commissioning run, and no calibration."""
+    """Whether this is a commissioning run and not a calibration."""
     request: RequestState | None
-    """With the charging system."""
+    """The state of the booking's request to the charging system."""
     by_hand: str | None
+    """Why the booking is on the work list."""
 
 
 class Decided(BookingOut):
+    """A booking after a decision on it."""
+
     dry_run: bool = False
     message: str | None = None
-    """Of a dry run: what the decision does."""
+    """In a dry run, what the decision would do."""
     consequences: list[str] = []
 
 
@@ -73,7 +86,7 @@ class StepOut(Out):
 
 class SeenBooking(Strict):
     revision: int | None = None
-    """As you saw it. If the booking has been moved since, nothing happens."""
+    """The booking's revision as you saw it. If the booking has been moved since, the decision is refused."""
 
 
 class Approval(SeenBooking):
@@ -81,9 +94,10 @@ class Approval(SeenBooking):
 
 
 class NewWindow(Strict):
+    """A booking's new window. Times without an offset are in the depot's time zone."""
+
     start: datetime
     ready_by: datetime
-    """Times without an offset are the depot's."""
     revision: int | None = None
 
 
@@ -91,7 +105,7 @@ class NewWindow(Strict):
 def list_bookings(
     call: Viewer, vehicle: str = "", depot: str = "", state: State | None = None, limit: Limit = 100, offset: Offset = 0
 ) -> Page[BookingOut]:
-    """Latest first."""
+    """List the bookings, latest first."""
     wanted = {"vehicle": vehicle, "depot": depot, "state": state}
     query = select(Booking).filter_by(**{name: value for name, value in wanted.items() if value})
     with call.read() as session:
@@ -100,12 +114,14 @@ def list_bookings(
 
 @router.get("/bookings/{booking_id}")
 def get_booking(call: Viewer, booking_id: str) -> BookingOut:
+    """Get a booking."""
     with call.read() as session:
         return BookingOut.model_validate(bookings.find_booking(session, booking_id))
 
 
 @router.get("/bookings/{booking_id}/steps")
 def list_steps(call: Viewer, booking_id: str, limit: Limit = 100, offset: Offset = 0) -> Page[StepOut]:
+    """List the steps of a booking, each with who took it, when and why."""
     with call.read() as session:
         query = select(BookingStep).where(BookingStep.booking == bookings.find_booking(session, booking_id).id)
         return page(session, query.order_by(BookingStep.id), limit, offset, StepOut.model_validate)
@@ -131,6 +147,8 @@ def _decide(
 
 @router.post("/bookings/{booking_id}/approve")
 def approve(call: Operator, booking_id: str, approval: Approval = Approval(), dry_run: DryRun = False) -> Decided:  # noqa: B008
+    """Approve a proposal. One that has a `risk` needs `accept_risk`."""
+
     def act(session: Session, booking: Booking) -> None:
         bookings.approve(session, booking, call.now, call.who, approval.accept_risk)
         refuse_clash(session, booking, call.now)
@@ -140,6 +158,8 @@ def approve(call: Operator, booking_id: str, approval: Approval = Approval(), dr
 
 @router.post("/bookings/{booking_id}/reject")
 def reject(call: Operator, booking_id: str, seen: SeenBooking = SeenBooking(), dry_run: DryRun = False) -> Decided:  # noqa: B008
+    """Reject a proposal."""
+
     def act(session: Session, booking: Booking) -> None:
         bookings.reject(session, booking, call.now, call.who)
 
@@ -148,7 +168,10 @@ def reject(call: Operator, booking_id: str, seen: SeenBooking = SeenBooking(), d
 
 @router.post("/bookings/{booking_id}/stop")
 def stop(call: Operator, booking_id: str, dry_run: DryRun = False) -> Decided:
-    """`stop_requested` stays with an open state until the vehicle confirms."""
+    """Cancel a booking, or stop a running calibration.
+
+    Until the vehicle confirms that, the booking keeps its open state and has `stop_requested`.
+    """
     return _decide(
         call, booking_id, None, dry_run, "cancels", lambda s, booking: bookings.stop(s, booking, call.now, call.who)
     )
@@ -156,6 +179,8 @@ def stop(call: Operator, booking_id: str, dry_run: DryRun = False) -> Decided:
 
 @router.post("/bookings/{booking_id}/move")
 def move_booking(call: Operator, booking_id: str, window: NewWindow, dry_run: DryRun = False) -> Decided:
+    """Move a proposal to another window."""
+
     def act(session: Session, booking: Booking) -> None:
         rules = rules_of(session, booking.depot)
         move(session, booking, instant(window.start, rules), instant(window.ready_by, rules), call.now, call.who)

@@ -1,4 +1,4 @@
-"""Full charges that the depot carries out: the night shift's list, and the link to the charging system."""
+"""Routes for the full charges that the depot carries out: the work list, and the link to the charging system."""
 
 from datetime import datetime
 
@@ -21,28 +21,34 @@ class PlugOut(Out):
     point: str
     status: str | None
     ends_at: datetime | None
-    """As the charging system predicts it."""
+    """When the charging system expects the charge to end."""
     held_by: str | None
+    """Another upstream system that has a request for this vehicle."""
 
 
 class Task(Out):
+    """A full charge on the work list."""
+
     booking: str
     vehicle: str
     vehicle_name: str
     usual_soc: float | None
-    """To which it is usually charged, and its limit is to be set back."""
+    """The SOC to which the vehicle is usually charged, and to which its limit is to be set back."""
     state: State
     to_do: bool
-    """Otherwise it has ended, and only the limit is to be set back."""
+    """Whether the charge is still to be done. If not, only the limit remains to be set back."""
     by_hand: str | None
-    """Why people must do it. None while the charging system does."""
+    """Why the night shift must do this. None while it is left to the charging system."""
     request: RequestState | None
     raise_limit_at: datetime
     plugged_until: datetime
     note: str
     plug: PlugOut | None
     measure_capacity: bool
-    """It is to be brought in low, and to rest switched on and unplugged, before the charge."""
+    """Whether this is a capacity test.
+
+    The vehicle then comes in nearly empty, and rests switched on and unplugged before it charges.
+    """
 
 
 class PlugIn(Out):
@@ -78,11 +84,11 @@ class LinkOut(LinkState):
     ca: str | None
     vehicle_ids: dict[str, str]
     strangers: list[str]
-    """Vehicles that the system names, and we do not know."""
+    """Vehicle IDs that the charging system reports and that match no vehicle of the depot."""
 
 
 class LinkChanges(Strict):
-    """What is left out stays as it is, and so does a password that is null."""
+    """Changes to a link's settings. A setting that is left out stays as it is, and so does a null password."""
 
     url: str | None = None
     presystem_id: str | None = None
@@ -119,7 +125,7 @@ def _task(booking: Booking, link: LinkState | None, plug: Plug | None, usual_soc
 
 @router.get("/work-list")
 def get_work_list(call: Viewer, depot: str) -> WorkList:
-    """The approved full charges of the next 36 hours, and those that have just ended."""
+    """Get a depot's work list: the approved full charges of the next 36 hours, and those that have just ended."""
     with call.read() as session:
         rules, link = rules_of(session, depot), link_state(session, depot, call.now)
         bookings = work_list.listed(session, depot, call.now)
@@ -135,6 +141,7 @@ def get_work_list(call: Viewer, depot: str) -> WorkList:
 
 @router.get("/charging-link")
 def get_link(call: Admin, depot: str) -> LinkOut:
+    """Get the settings and the state of a depot's link to its charging system."""
     with call.read() as session:
         link, state = charging_links.find_link(session, depot), link_state(session, depot, call.now)
         more = {"has_password": bool(link.settings["password"]), "strangers": link.strangers}
@@ -143,6 +150,7 @@ def get_link(call: Admin, depot: str) -> LinkOut:
 
 @router.put("/charging-link")
 def set_link(call: Admin, depot: str, changes: LinkChanges) -> Done:
+    """Set up or change a depot's link to its charging system."""
     with call.change() as (session, audit):
         settings = charging_links.set_link(session, depot, changes.given)
         audit(f"Set the charging link of {depot} to {settings.url}, as {settings.presystem_id}.")
@@ -151,7 +159,10 @@ def set_link(call: Admin, depot: str, changes: LinkChanges) -> Done:
 
 @router.post("/charging-link/test")
 def try_link(call: Admin, depot: str, changes: LinkChanges = LinkChanges()) -> Done:  # noqa: B008
-    """With these changes, which are not saved. It logs in and listens, and sends no list."""
+    """Test a depot's link to its charging system, with any given changes.
+
+    The test logs in and reads one status report. It requests no charge, and saves nothing.
+    """
     with call.change() as (session, audit):
         settings = charging_links.changed(session, depot, changes.given)
         vehicles = list(session.scalars(select(Vehicle.id).where(Vehicle.depot == depot)))
@@ -161,7 +172,10 @@ def try_link(call: Admin, depot: str, changes: LinkChanges = LinkChanges()) -> D
 
 @router.delete("/charging-link")
 def remove_link(call: Admin, depot: str) -> Done:
-    """Our requests are withdrawn, and the bookings go on the work list."""
+    """Remove a depot's link to its charging system.
+
+    Its requests are withdrawn, and their bookings go on the work list.
+    """
     with call.change() as (session, audit):
         session.delete(charging_links.find_link(session, depot))
         audit(message := f"Removed the charging link of {depot}.")

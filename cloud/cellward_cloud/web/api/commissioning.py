@@ -1,4 +1,4 @@
-"""A vehicle's commissioning record, and who answers for it."""
+"""Routes for a vehicle's commissioning record, its sign-off, and accepting the risk of having none."""
 
 from datetime import datetime
 
@@ -16,25 +16,26 @@ router = APIRouter(prefix="/vehicles/{vehicle_id}/commissioning", tags=["Vehicle
 
 class CommissioningOut(Out):
     record: Commissioning | None
-    """The latest. It holds unless it has a `failure`."""
+    """The latest commissioning record. It is valid unless it has a `failure`."""
     abilities: Abilities | None
-    """What runs rely on now."""
+    """The vehicle's abilities, on which its calibrations rely at present."""
     due: bool
-    """The planner books a commissioning run."""
+    """Whether the planner will book a commissioning run."""
     signed_by: str | None
     signed_at: datetime | None
     older_agent: bool
-    """It cannot be commissioned, and discharges only if an admin has accepted that risk."""
+    """Whether the agent is too old to be commissioned. It then discharges only if an admin has accepted that risk."""
     risk_accepted_by: str | None
 
 
 class SignOff(Strict):
     of: Instant
-    """The record's `at`, so that nobody signs what they have not seen."""
+    """The `at` of the record that you saw, so that nobody signs a record unseen."""
 
 
 @router.get("")
 def get_commissioning(call: Viewer, vehicle_id: str) -> CommissioningOut:
+    """Get a vehicle's commissioning record, and who has signed it off."""
     with call.read() as session:
         vehicle = bookings.find_vehicle(session, vehicle_id)
         signed_by, signed_at = commissioning.signed_off(vehicle) or (None, None)
@@ -53,6 +54,7 @@ def get_commissioning(call: Viewer, vehicle_id: str) -> CommissioningOut:
 
 @router.post("/sign-off")
 def sign_off(call: Operator, vehicle_id: str, signed: SignOff) -> Done:
+    """Sign off a vehicle's commissioning record."""
     with call.change() as (session, audit):
         commissioning.sign_off(bookings.find_vehicle(session, vehicle_id), signed.of, call.now, call.who)
         audit(message := f"The commissioning of {vehicle_id} is signed off.")
@@ -69,10 +71,11 @@ def _set_risk(call: Admin, vehicle_id: str, who: str | None, message: str) -> Do
 
 @router.post("/accept-risk")
 def accept_risk(call: Admin, vehicle_id: str) -> Done:
-    """For an agent of a release without commissioning."""
+    """Allow discharges of a vehicle whose agent is too old to be commissioned."""
     return _set_risk(call, vehicle_id, call.who, f"{vehicle_id} may be discharged without commissioning.")
 
 
 @router.delete("/accept-risk")
 def take_risk_back(call: Admin, vehicle_id: str) -> Done:
+    """Stop allowing discharges of a vehicle whose agent is too old to be commissioned."""
     return _set_risk(call, vehicle_id, None, f"{vehicle_id} is no longer discharged without commissioning.")

@@ -1,4 +1,4 @@
-"""Depots with their rules."""
+"""Routes for depots and their rules."""
 
 from fastapi import APIRouter
 from sqlalchemy import select
@@ -19,13 +19,14 @@ class DepotOut(Out):
 
 @router.get("/depots")
 def list_depots(call: Viewer, limit: Limit = 100, offset: Offset = 0) -> Page[DepotOut]:
+    """List the depots with their rules."""
     with call.read() as session:
         return page(session, select(Depot).order_by(Depot.id), limit, offset, DepotOut.model_validate)
 
 
 @router.patch("/depots/{depot}")
 def change_depot(call: Admin, depot: str, rules: Rules, dry_run: DryRun = False) -> Changed:
-    """Makes the depot if it is new. Rules that are left out stay as they are."""
+    """Change a depot's rules, and create the depot if it is new. Rules that are left out stay as they are."""
     with call.change(dry_run) as (session, audit), checked(session, depot, call.now, dry_run) as consequences:
         was = dict(Rules.model_validate(known.rules)) if (known := session.get(Depot, depot)) else {}
         now = set_rules(session, depot, rules.model_dump(exclude_unset=True))

@@ -1,4 +1,4 @@
-"""Our SOC, for a dispatch system."""
+"""Routes that give Cellward's SOC estimate to a dispatch system."""
 
 from fastapi import APIRouter
 from sqlalchemy import select
@@ -14,7 +14,7 @@ router = APIRouter(tags=["Dispatch"])
 
 @router.get("/soc")
 def list_socs(call: Viewer, depot: str = "", limit: Limit = 1000, offset: Offset = 0) -> Page[DispatchSoc]:
-    """By name."""
+    """List each vehicle's estimated SOC with its interval, for a dispatch system. The vehicles are sorted by name."""
     query = select(Vehicle).where(Vehicle.retired_at.is_(None)).order_by(Vehicle.sort_key, Vehicle.id)
     with call.read() as session:
         found = page(session, query.where(Vehicle.depot == depot) if depot else query, limit, offset, lambda one: one)
@@ -23,5 +23,6 @@ def list_socs(call: Viewer, depot: str = "", limit: Limit = 1000, offset: Offset
 
 @router.get("/vehicles/{vehicle_id}/soc")
 def get_soc(call: Viewer, vehicle_id: str) -> DispatchSoc:
+    """Get a vehicle's estimated SOC with its interval, its age and its track record."""
     with call.read() as session:
         return socs(session, [find_vehicle(session, vehicle_id)], call.now)[0]

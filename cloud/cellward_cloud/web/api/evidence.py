@@ -1,4 +1,4 @@
-"""What there is to judge Cellward by: a vehicle's track record and battery, and a depot's months."""
+"""Routes for judging Cellward's results: a vehicle's track record, its battery's days, and a depot's months."""
 
 from datetime import datetime
 from typing import Annotated
@@ -19,26 +19,33 @@ router = APIRouter(tags=["Evidence"])
 
 
 class ReferencePointOut(Out):
+    """A moment at which the true SOC was known, such as a full charge, and what had been predicted for it."""
+
     at: datetime
     pack: int
     kind: str
     soc: float
-    """What was found, to within `error`."""
+    """The SOC that was found, to within `error`."""
     error: float
     foretold: float
+    """The SOC that was predicted. Its interval is from `foretold_low` to `foretold_high`."""
     foretold_low: float
     foretold_high: float
     bms_soc: float | None
     held: bool
+    """Whether the SOC that was found was within the predicted interval."""
 
 
 class DayOut(Out):
+    """A battery's figures of one day."""
+
     day: int
-    """Since 1970, by UTC."""
+    """The number of the UTC day, counted from 1970."""
     capacity_ah: float
     capacity_low_ah: float
     capacity_high_ah: float
     resistance_share: float | None
+    """The resistance as a ratio to a new pack's."""
     imbalance_ah: float | None
     spread_v: float | None
     cell_min_v: float | None
@@ -49,7 +56,10 @@ class DayOut(Out):
 
 @router.get("/vehicles/{vehicle_id}/anchors")
 def list_anchors(call: Viewer, vehicle_id: str, limit: Limit = 100, offset: Offset = 0) -> Page[ReferencePointOut]:
-    """The present pack's track record, latest first."""
+    """List the reference points of a vehicle's present pack, each with the SOC that was predicted and found.
+
+    The latest comes first.
+    """
     with call.read() as session:
         vehicle = find_vehicle(session, vehicle_id)
         query = select(ReferencePoint).where(
@@ -61,7 +71,7 @@ def list_anchors(call: Viewer, vehicle_id: str, limit: Limit = 100, offset: Offs
 
 @router.get("/vehicles/{vehicle_id}/battery-days")
 def list_battery_days(call: Viewer, vehicle_id: str) -> list[DayOut]:
-    """Of the present pack, oldest first."""
+    """List the daily capacity, resistance, imbalance and extremes of a vehicle's present pack, oldest first."""
     with call.read() as session:
         vehicle = find_vehicle(session, vehicle_id)
         days = session.scalars(select(BatteryDay).where(BatteryDay.vehicle == vehicle.id).order_by(BatteryDay.day))
@@ -70,11 +80,13 @@ def list_battery_days(call: Viewer, vehicle_id: str) -> list[DayOut]:
 
 @router.get("/vehicles/{vehicle_id}/duty-record")
 def get_duty_record(call: Viewer, vehicle_id: str) -> duty_record.DutyRecord:
+    """Get how often the energy predicted for a vehicle's duties was enough, over the last 90 days."""
     with call.read() as session:
         return duty_record.record(session, call.now, vehicle=find_vehicle(session, vehicle_id).id)
 
 
 @router.get("/depots/{depot}/worth")
 def get_worth(call: Viewer, depot: str, months: Annotated[int, Query(ge=1, le=120)] = 12) -> list[worth.Month]:
+    """List a depot's months, with the SOC error that calibrations removed, their cost, and the reserve to release."""
     with call.read() as session:
         return worth.months(session, depot, rules_of(session, depot), months, call.now)

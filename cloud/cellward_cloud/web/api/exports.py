@@ -1,4 +1,4 @@
-"""The fleet and its bookings as CSV, and bookings as a calendar."""
+"""Routes that export the fleet and its bookings as CSV, and the bookings as a calendar."""
 
 import csv
 import io
@@ -87,6 +87,7 @@ def _row(vehicle: VehicleOut) -> dict[str, object]:
 def export_vehicles(
     call: Viewer, search: str = "", depot: str = "", condition: Condition = "all", sort: Sort = "priority"
 ) -> Response:
+    """Export the vehicles as a CSV file that is safe to open in a spreadsheet."""
     with call.read() as session:
         names = session.scalars(matching(search[:200], depot, condition, call.now, sort)).all()
         parts = (vehicles_out(session, names[at : at + 500], call.now) for at in range(0, len(names), 500))
@@ -95,6 +96,7 @@ def export_vehicles(
 
 @router.get("/bookings.csv", response_class=Response)
 def export_bookings(call: Viewer, depot: str = "", vehicle: str = "") -> Response:
+    """Export the bookings as a CSV file that is safe to open in a spreadsheet."""
     wanted = {name: value for name, value in {"depot": depot, "vehicle": vehicle}.items() if value}
     query = select(*(getattr(Booking, name) for name in BOOKING_COLUMNS)).filter_by(**wanted).order_by(Booking.start)
     with call.read() as session:
@@ -104,7 +106,10 @@ def export_bookings(call: Viewer, depot: str = "", vehicle: str = "") -> Respons
 
 @router.get("/bookings.ics", response_class=Response)
 def export_calendar(call: Subscriber, depot: str = "", token: str = "") -> Response:
-    """From a month ago. `token` takes a token of the role `calendar`, for programs that can send no header."""
+    """Export the bookings from 30 days ago onwards as an iCalendar feed.
+
+    A program that cannot send a header passes a token of the role `calendar` as `token`.
+    """
     feed = icalendar.Calendar()
     for key, value in {"prodid": "-//Cellward//Bookings//EN", "version": "2.0", "x-wr-calname": "Calibrations"}.items():
         feed.add(key, value)

@@ -1,4 +1,4 @@
-"""Importing trips, rosters and calendars, looking at an import later, and undoing it."""
+"""Routes for importing trips, rosters and calendars, listing past imports, and undoing one."""
 
 from collections.abc import Callable
 from datetime import datetime
@@ -43,7 +43,7 @@ Answers = Annotated[
     Form(description='A JSON object: for a name in the file, its vehicle, "+" for a new one, or "-" to leave it out.'),
 ]
 Columns = Annotated[
-    str, Form(max_length=2000, description="For other titles, with semicolons between: vehicle=Coach; start=Out.")
+    str, Form(max_length=2000, description="Columns that are not recognised, like vehicle=Coach; start=Out.")
 ]
 _ANSWERS = TypeAdapter(dict[str, Label])
 
@@ -61,14 +61,17 @@ class ImportOut(Out):
 
 
 class SourceOut(Out):
+    """A roster or a calendar."""
+
     name: str
     depot: str
     kind: PeriodKind
     vehicle: str | None
     is_feed: bool
-    """Its address may hold a secret, so it is not given out."""
+    """Whether it is a calendar feed. A feed's address may hold a secret, so it is not given out."""
     periods: int
     fault: str | None
+    """Why the calendar could not be updated."""
 
 
 class Feed(Strict):
@@ -129,6 +132,7 @@ def import_trips(
     columns: Columns = "",
     dry_run: DryRun = False,
 ) -> Imported:
+    """Import a file of past trips into a depot."""
     read = _read(call, depot, file, Reading(date_order, _each(columns)), names)
     return _import(call, depot, dry_run, lambda session: sources.import_trips(session, *read))
 
@@ -143,7 +147,7 @@ def import_roster(
     columns: Columns = "",
     dry_run: DryRun = False,
 ) -> Imported:
-    """It replaces the one of the same file name."""
+    """Import a duty roster into a depot. It replaces an earlier roster of the same file name."""
     read = _read(call, depot, file, Reading(date_order, _each(columns), is_roster=True), names)
     return _import(call, depot, dry_run, lambda session: sources.import_roster(session, *read))
 
@@ -163,6 +167,7 @@ def import_calendar(
     vehicle: Annotated[Label, Form()] = "",
     dry_run: DryRun = False,
 ) -> Imported:
+    """Import an iCalendar file of duties or downtime into a depot."""
     with on_disk(file) as path:
         if path is None:
             raise CellwardError("Choose a file.")
@@ -173,7 +178,7 @@ def import_calendar(
 
 @router.post("/depots/{depot}/feeds")
 def follow_feed(call: Admin, depot: str, feed: Feed, dry_run: DryRun = False) -> Imported:
-    """The server fetches this address now, and every half hour."""
+    """Subscribe a depot to an iCalendar feed. The server fetches its address now, and then every half hour."""
     with call.read() as session:
         rules_of(session, depot)
     if not feed.name:
@@ -190,14 +195,14 @@ def _source_out(session: Session, source: Source) -> SourceOut:
 
 @router.get("/sources")
 def list_sources(call: Viewer, limit: Limit = 100, offset: Offset = 0) -> Page[SourceOut]:
-    """Rosters and calendars."""
+    """List the rosters and calendars."""
     with call.read() as session:
         return page(session, select(Source).order_by(Source.name), limit, offset, lambda one: _source_out(session, one))
 
 
 @router.delete("/sources")
 def forget_source(call: Operator, name: str, dry_run: DryRun = False) -> Changed:
-    """Only an admin removes a feed, as only an admin adds one."""
+    """Remove a roster or a calendar. Removing a calendar feed needs an admin, as adding one does."""
 
     def act(session: Session) -> str:
         sources.remove(session, sources.find(session, name))
@@ -212,13 +217,14 @@ def forget_source(call: Operator, name: str, dry_run: DryRun = False) -> Changed
 
 @router.get("/imports")
 def list_imports(call: Viewer, limit: Limit = 100, offset: Offset = 0) -> Page[ImportOut]:
-    """Latest first."""
+    """List the past imports with their reports, latest first."""
     with call.read() as session:
         return page(session, select(Import).order_by(Import.id.desc()), limit, offset, ImportOut.model_validate)
 
 
 @router.post("/imports/{number}/undo")
 def undo_import(call: Operator, number: Number, dry_run: DryRun = False) -> Changed:
+    """Undo an import. That needs an admin if it would remove or bring back a calendar feed."""
     with call.read() as session:
         record = records.find(session, number)
         depot = record.depot

@@ -1,4 +1,4 @@
-"""A vehicle's life: its name, its depot, its trips, and its end."""
+"""Routes for managing a vehicle: renaming, moving, merging and retiring it, and correcting its trips."""
 
 from collections.abc import Callable
 from datetime import datetime
@@ -27,12 +27,12 @@ class NewDepot(Strict):
 
 class NewName(Strict):
     name: Label | None
-    """None shows its ID again."""
+    """The display name. With None, the vehicle is shown under its ID again."""
 
 
 class Merger(Strict):
     into: Label
-    """An ID or a display name."""
+    """The ID or the display name of the vehicle that stays."""
 
 
 class TimeSpan(Strict):
@@ -46,9 +46,11 @@ class TripOut(Out):
     distance_km: float | None
     energy_kwh: float | None
     imported: int | None
+    """The number of the import that brought the trip, if any did."""
 
 
 def change(call: Call, vehicle_id: str, dry_run: bool, act: Callable[[Session, Vehicle], str]) -> Changed:
+    """Change a vehicle by `act`, which returns the message, and report what follows for its bookings and verdict."""
     with call.change(dry_run) as (session, audit):
         vehicle = bookings.find_vehicle(session, vehicle_id)
         with checked(session, vehicle.depot, call.now, dry_run, vehicle.id) as consequences:
@@ -60,7 +62,7 @@ def change(call: Call, vehicle_id: str, dry_run: bool, act: Callable[[Session, V
 
 @router.put("/name")
 def rename(call: Operator, vehicle_id: str, new: NewName) -> Done:
-    """Its ID stays, for its agent, the API and imports."""
+    """Set a vehicle's display name. Its ID stays the same for its agent, the API and imports."""
     with call.change() as (session, audit):
         vehicle_life.rename(session, bookings.find_vehicle(session, vehicle_id), new.name)
         audit(message := f"{vehicle_id} is shown as {new.name or 'its ID'}.")
@@ -69,6 +71,8 @@ def rename(call: Operator, vehicle_id: str, new: NewName) -> Done:
 
 @router.put("/depot")
 def place_vehicle(call: Admin, vehicle_id: str, new: NewDepot, dry_run: DryRun = False) -> Changed:
+    """Move a vehicle to another depot."""
+
     def act(session: Session, vehicle: Vehicle) -> str:
         rules_of(session, new.depot)
         bookings.relocate(session, vehicle, new.depot, call.now, call.who)
@@ -79,7 +83,10 @@ def place_vehicle(call: Admin, vehicle_id: str, new: NewDepot, dry_run: DryRun =
 
 @router.post("/merge")
 def merge(call: Admin, vehicle_id: str, merger: Merger, dry_run: DryRun = False) -> Changed:
-    """This vehicle becomes a spelling of the other, which takes over its history. It cannot be undone."""
+    """Merge a vehicle into another, which takes over its history.
+
+    Its name becomes an alias of the other. This cannot be undone.
+    """
 
     def act(session: Session, kept: Vehicle) -> str:
         twin = bookings.find_vehicle(session, vehicle_id)
@@ -92,6 +99,8 @@ def merge(call: Admin, vehicle_id: str, merger: Merger, dry_run: DryRun = False)
 
 @router.post("/retire")
 def retire(call: Admin, vehicle_id: str, dry_run: DryRun = False) -> Changed:
+    """Retire a vehicle, which keeps its history but gets no more bookings or alerts."""
+
     def act(session: Session, vehicle: Vehicle) -> str:
         vehicle_life.retire(session, vehicle, call.now, call.who)
         return f"{label(vehicle)} is retired. It keeps its history, and gets no bookings or alerts."
@@ -101,6 +110,8 @@ def retire(call: Admin, vehicle_id: str, dry_run: DryRun = False) -> Changed:
 
 @router.post("/put-back")
 def put_back(call: Admin, vehicle_id: str, dry_run: DryRun = False) -> Changed:
+    """Put a retired vehicle back in service."""
+
     def act(_: Session, vehicle: Vehicle) -> str:
         vehicle_life.put_back(vehicle)
         return f"{label(vehicle)} is back in service."
@@ -110,7 +121,7 @@ def put_back(call: Admin, vehicle_id: str, dry_run: DryRun = False) -> Changed:
 
 @router.get("/trips")
 def list_trips(call: Viewer, vehicle_id: str, limit: Limit = 100, offset: Offset = 0) -> Page[TripOut]:
-    """Latest first."""
+    """List a vehicle's trips, latest first."""
     with call.read() as session:
         query = select(Trip).where(Trip.vehicle == bookings.find_vehicle(session, vehicle_id).id)
         return page(session, query.order_by(Trip.start.desc()), limit, offset, TripOut.model_validate)
@@ -118,7 +129,7 @@ def list_trips(call: Viewer, vehicle_id: str, limit: Limit = 100, offset: Offset
 
 @router.post("/trips/remove")
 def remove_trips(call: Operator, vehicle_id: str, span: TimeSpan, dry_run: DryRun = False) -> Changed:
-    """Those that begin in this time. It cannot be undone."""
+    """Remove the trips of a vehicle that begin between two times. This cannot be undone."""
 
     def act(session: Session, vehicle: Vehicle) -> str:
         rules = rules_of(session, vehicle.depot)

@@ -1,4 +1,4 @@
-"""Uploading telematics exports, a vehicle's kept samples, and its warranty."""
+"""Routes for uploading telematics exports, and for downloading a vehicle's stored samples."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -31,7 +31,7 @@ LONGEST_DOWNLOAD_DAYS = 8
 
 class ImportBegun(Imported):
     id: int | None
-    """Of the import, which `GET /imports` lists. None in a dry run."""
+    """The import's number, under which `GET /imports` lists it. None in a dry run."""
 
 
 def _members(stack: ExitStack, files: list[UploadFile]) -> Iterator[Member]:
@@ -63,11 +63,16 @@ def import_logs(
     depot: str,
     files: Annotated[list[UploadFile], File(description="Exports, or zips of them.")],
     profiles: Annotated[list[UploadFile] | None, File()] = None,
-    capacity_ah: Annotated[float | None, Form(gt=0, le=1e6, description="For new vehicles without a profile.")] = None,
+    capacity_ah: Annotated[
+        float | None, Form(gt=0, le=1e6, description="The nameplate capacity of new vehicles without a profile.")
+    ] = None,
     names: Answers = "",
     dry_run: DryRun = False,
 ) -> ImportBegun:
-    """A worker reads the files afterwards. A dry run reads them at once, and says what they hold."""
+    """Import telematics exports into a depot.
+
+    A worker reads the files after this call has returned. A dry run reads them at once, and says what they hold.
+    """
     database, name = call.services.database, name_of(files[0]) if len(files) == 1 else counted(len(files), "file")
     given = {"profiles": _profiles(profiles or []), "capacity_ah": capacity_ah, "answers": answers_of(names)}
     request = logs.Request.model_validate({"depot": depot, "name": name} | given)
@@ -89,7 +94,7 @@ def import_logs(
 
 @router.get("/vehicles/{vehicle_id}/samples.csv", response_class=Response)
 def get_samples(call: Viewer, vehicle_id: str, start: datetime, end: datetime) -> Response:
-    """Of a vehicle that is known from exports or a feed, as a pack log."""
+    """Download up to eight days of a vehicle's samples from exports or a feed, as a pack log."""
     with call.read() as session:
         vehicle = find_vehicle(session, vehicle_id)
         after_s, until_s = (instant(moment, rules_of(session, vehicle.depot)) for moment in (start, end))

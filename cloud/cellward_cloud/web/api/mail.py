@@ -1,4 +1,4 @@
-"""The mail server, and who gets alerts and summaries by e-mail."""
+"""Routes for the mail server, and for who gets alerts and summaries by e-mail."""
 
 from fastapi import APIRouter
 from sqlalchemy import delete, func, select, update
@@ -21,6 +21,7 @@ class NewRecipient(Strict):
     address: mail.Address
     depot: Name | None = None
     at_once: bool = True
+    """Whether the recipient gets each alert as it opens and clears."""
     summaries: bool = False
 
 
@@ -31,17 +32,19 @@ class RecipientOut(Out):
     at_once: bool
     summaries: bool
     waiting: int = 0
+    """How many mails have yet to be sent to this address."""
     fault: str | None = None
 
 
 class MailOut(Out):
     server: dict[str, str | int | bool | None] | None
-    """Without its password."""
+    """The mail server's settings, without its password."""
     recipients: list[RecipientOut]
 
 
 @router.get("/mail")
 def get_mail(call: Admin) -> MailOut:
+    """Get the mail server's settings and the recipients of e-mail."""
     with call.read() as session:
         server, found = mail.stored_server(session), []
         for recipient in session.scalars(select(Recipient).order_by(Recipient.address, Recipient.id)):
@@ -59,7 +62,7 @@ def get_mail(call: Admin) -> MailOut:
 
 @router.put("/mail/server")
 def set_mail_server(call: Admin, server: mail.MailServer) -> Done:
-    """Without a password, the stored one stays."""
+    """Set the mail server. If no password is given, the stored one stays."""
     with call.change() as (session, audit):
         mail.store_server(session, server)
         session.execute(update(Mail).values(retry_at=0.0))
@@ -69,6 +72,7 @@ def set_mail_server(call: Admin, server: mail.MailServer) -> Done:
 
 @router.post("/mail/recipients", status_code=201)
 def add_recipient(call: Admin, new: NewRecipient) -> Done:
+    """Add a recipient of alerts, of summaries or of both."""
     if not (new.at_once or new.summaries):
         raise CellwardError("Choose alerts at once, summaries, or both.")
     with call.change() as (session, audit):
@@ -82,6 +86,7 @@ def add_recipient(call: Admin, new: NewRecipient) -> Done:
 
 @router.post("/mail/recipients/{number}/test")
 def try_recipient(call: Admin, number: Number) -> Done:
+    """Send a test mail to a recipient."""
     with call.change() as (session, audit):
         server, address = mail.stored_server(session), _recipient(session, number).address
         audit(f"Sent a test mail to {address}.")
@@ -93,6 +98,7 @@ def try_recipient(call: Admin, number: Number) -> Done:
 
 @router.delete("/mail/recipients/{number}")
 def remove_recipient(call: Admin, number: Number) -> Done:
+    """Remove a recipient."""
     with call.change() as (session, audit):
         session.delete(recipient := _recipient(session, number))
         audit(message := f"Alerts no longer go to {recipient.address}.")

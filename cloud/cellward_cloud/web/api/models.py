@@ -1,4 +1,4 @@
-"""Cell models and SOP tables."""
+"""Routes for uploading, publishing and rolling back cell models and SOP tables."""
 
 from collections import Counter
 from datetime import datetime
@@ -39,25 +39,28 @@ class ModelOut(Out):
     uploaded_at: datetime
     published: bool = False
     assigned: int = 0
-    """The vehicles that should use it."""
+    """How many vehicles should use this version."""
     in_use: int = 0
-    """Those that say that they do."""
+    """How many vehicles report that they use it."""
     on_trial: int = 0
+    """How many vehicles run it beside their present model, before they switch."""
 
 
 class ModelDetail(ModelOut):
     capacity_ah: float
     limits: Limits | None
-    """None for a table that goes with the profile's model."""
+    """The cell's limits. None for an SOP table alone, which goes with the model in the vehicles' profile."""
     points: list[SopPoint]
     """The SOP table, or without one the model's own HPPC limits."""
     refusals: dict[str, int]
+    """The reasons for which vehicles have refused their model, and how many gave each."""
     of_type: int
+    """How many vehicles are of this version's type."""
 
 
 class Audience(Strict):
     vehicles: list[Label] | None = Field(None, min_length=1, max_length=1000)
-    """Leave it out for all of the type."""
+    """The vehicles to publish to. Leave this out for all vehicles of the type."""
 
 
 def _model_out(session: Session, model: CellModel) -> ModelOut:
@@ -73,7 +76,7 @@ def _model_out(session: Session, model: CellModel) -> ModelOut:
 
 @router.get("/vehicle-types")
 def list_types(call: Viewer) -> dict[str, int]:
-    """How many vehicles there are of each. A vehicle's profile names its type."""
+    """Count the vehicles of each type. A vehicle's profile names its type."""
     with call.read() as session:
         counts = select(Vehicle.type, func.count()).where(Vehicle.retired_at.is_(None)).group_by(Vehicle.type)
         return dict(session.execute(counts.order_by(Vehicle.type)).all())
@@ -81,6 +84,7 @@ def list_types(call: Viewer) -> dict[str, int]:
 
 @router.get("/models")
 def list_models(call: Viewer, limit: Limit = 100, offset: Offset = 0) -> Page[ModelOut]:
+    """List the versions of cell models and SOP tables, latest first."""
     with call.read() as session:
         query = select(CellModel).order_by(CellModel.version.desc())
         return page(session, query, limit, offset, lambda model: _model_out(session, model))
@@ -93,10 +97,15 @@ def upload_model(
     model: Upload = None,
     sop_table: Upload = None,
     sop_cells: Annotated[float, Form(ge=1, le=1e6)] = 1,
-    sop_cell_ah: Annotated[float | None, Form(ge=0.01, le=1e5, description="Of the measured cell.")] = None,
+    sop_cell_ah: Annotated[
+        float | None, Form(ge=0.01, le=1e5, description="The capacity of the cell that the table was measured on.")
+    ] = None,
     note: Annotated[Label, Form()] = "",
 ) -> ModelOut:
-    """A new version, checked but not published. A table alone goes with the type's latest model, or its profile's."""
+    """Upload a cell model, an SOP table or both as a new version, which is checked but not published.
+
+    A table alone goes with the type's latest model, or else with the model in the vehicles' profile.
+    """
     with call.read() as session:
         base = cell_models.base_of(session, vehicle_type)
     with on_disk(model) as model_path, on_disk(sop_table) as table_path:
@@ -125,6 +134,7 @@ def _points(cell: Cell | TableOnly) -> list[SopPoint]:
 
 @router.get("/models/{version}")
 def get_model(call: Viewer, version: Number) -> ModelDetail:
+    """Get a model version, with its power limits and how many vehicles use it."""
     with call.read() as session:
         model = cell_models.find_model(session, version)
         cell, summary = compressed.content_of(model.packed), _model_out(session, model)
@@ -144,6 +154,7 @@ def get_model(call: Viewer, version: Number) -> ModelDetail:
 
 @router.get("/models/{version}/file")
 def download_model(call: Viewer, version: Number) -> Response:
+    """Download a model version as a JSON file."""
     with call.read() as session:
         content = compressed.content_of(cell_models.find_model(session, version).packed).model_dump_json()
     return Response(
@@ -155,7 +166,10 @@ def download_model(call: Viewer, version: Number) -> Response:
 
 @router.post("/models/{version}/publish")
 def publish_model(call: Admin, version: Number, audience: Audience = Audience(), dry_run: DryRun = False) -> Changed:  # noqa: B008
-    """A dry run gives some vehicles' power limits before and after."""
+    """Publish a model version to some or all vehicles of its type.
+
+    A dry run gives the power limits of some of those vehicles, before and after.
+    """
     with call.change(dry_run) as (session, audit):
         model = cell_models.find_model(session, version)
         of_type = session.scalars(select(Vehicle).filter_by(type=model.vehicle_type).order_by(Vehicle.sort_key)).all()
@@ -173,6 +187,7 @@ def publish_model(call: Admin, version: Number, audience: Audience = Audience(),
 
 @router.post("/models/{version}/roll-back")
 def roll_back_model(call: Admin, version: Number) -> Done:
+    """Roll back a model version, so that its vehicles return to what they had before."""
     with call.change() as (session, audit):
         cell_models.roll_back(session, cell_models.find_model(session, version), call.now)
         audit(message := f"Rolled back model version {version}.")

@@ -1,4 +1,4 @@
-"""Pack swaps, and the packs that a vehicle has had."""
+"""Routes for pack swaps, and for the earlier packs of a vehicle."""
 
 from datetime import datetime
 
@@ -29,23 +29,25 @@ LISTED = 50
 
 class Swap(Strict):
     at: datetime | None = None
-    """By default, now."""
+    """When the pack was swapped. The default is now."""
 
 
 class PackOut(Out):
     id: int
     fitted_at: datetime | None
-    """None for the vehicle's first."""
+    """When the pack was fitted. None for the vehicle's first pack."""
     removed_at: datetime
     record: PackRecord
     new_capacity_ah: float | None
 
 
 class PackHistory(PackOut):
+    """An earlier pack, with the latest 50 each of its reference points, bookings and alerts."""
+
     battery: Health | None
-    """On its last day."""
+    """The pack's health on its last day in the vehicle."""
     anchors: list[ReferencePointOut]
-    """The latest 50. Likewise the others."""
+    """The pack's reference points."""
     bookings: list[BookingOut]
     alerts: list[AlertOut]
 
@@ -66,6 +68,8 @@ def _last_health(session: Session, vehicle: Vehicle, pack: PastPack) -> Health |
 
 @router.post("/pack-swap")
 def swap_pack(call: Operator, vehicle_id: str, swap: Swap = Swap(), dry_run: DryRun = False) -> Changed:  # noqa: B008
+    """Record that a vehicle's pack was swapped, so that its health is learned anew."""
+
     def act(session: Session, vehicle: Vehicle) -> str:
         rules = rules_of(session, vehicle.depot)
         packs.swap(session, vehicle, at := instant(swap.at, rules) if swap.at else call.now, call.now, call.who)
@@ -79,6 +83,8 @@ def swap_pack(call: Operator, vehicle_id: str, swap: Swap = Swap(), dry_run: Dry
 
 @router.post("/pack-swap/undo")
 def undo_swap(call: Operator, vehicle_id: str, dry_run: DryRun = False) -> Changed:
+    """Undo a vehicle's latest pack swap."""
+
     def act(session: Session, vehicle: Vehicle) -> str:
         packs.undo_swap(session, vehicle, call.now)
         relearns = " A gateway that has heard of the swap has to learn the pack again."
@@ -91,13 +97,14 @@ def undo_swap(call: Operator, vehicle_id: str, dry_run: DryRun = False) -> Chang
 
 @router.get("/past-packs")
 def list_past_packs(call: Viewer, vehicle_id: str) -> list[PackOut]:
-    """Latest first."""
+    """List a vehicle's earlier packs, latest first."""
     with call.read() as session:
         return [_out(pack) for pack in packs.past_packs(session, find_vehicle(session, vehicle_id))]
 
 
 @router.get("/past-packs/{number}")
 def get_past_pack(call: Viewer, vehicle_id: str, number: Number) -> PackHistory:
+    """Get an earlier pack, with its last health and its reference points, bookings and alerts."""
     with call.read() as session:
         vehicle = find_vehicle(session, vehicle_id)
         pack = packs.find_pack(session, vehicle, number)
@@ -122,6 +129,7 @@ def get_past_pack(call: Viewer, vehicle_id: str, number: Number) -> PackHistory:
 
 @router.get("/past-packs/{number}/battery-days")
 def list_days(call: Viewer, vehicle_id: str, number: Number) -> list[DayOut]:
+    """List the daily capacity, resistance, imbalance and extremes of an earlier pack."""
     with call.read() as session:
         pack = packs.find_pack(session, find_vehicle(session, vehicle_id), number)
         return [DayOut.model_validate(day) for day in packs.days_of(session, pack)]

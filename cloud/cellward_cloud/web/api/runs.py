@@ -1,4 +1,4 @@
-"""What a calibration is doing, or has done."""
+"""The route that says what a calibration is doing, or has done."""
 
 from datetime import datetime
 
@@ -18,14 +18,14 @@ class PhaseOut(Out):
     start: datetime
     end: datetime
     soc: float
-    """What the vehicle showed at its end."""
+    """The displayed SOC at the end of the phase."""
 
 
 class RunOut(Out):
     phases: list[PhaseOut]
-    """As the vehicle has reported them."""
+    """The phases so far, as the vehicle has reported them."""
     is_returning: bool
-    """It is being charged again."""
+    """Whether the run is in its recovery, in which the vehicle is charged again."""
     expected_end: datetime | None
     result: list[str]
 
@@ -43,5 +43,6 @@ def run_out(session: Session, booking: Booking, now: float) -> RunOut:
 
 @router.get("/bookings/{booking_id}/run")
 def get_run(call: Viewer, booking_id: str) -> RunOut:
+    """Get a calibration's phases as the vehicle reported them, and its expected end or its result."""
     with call.read() as session:
         return run_out(session, bookings.find_booking(session, booking_id), call.now)

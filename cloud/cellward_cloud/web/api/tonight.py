@@ -1,4 +1,4 @@
-"""A depot's night at a glance, and approving all of its proposals at once."""
+"""Routes for a depot's night at a glance, and for approving all of its proposals at once."""
 
 from datetime import datetime
 from typing import Any, get_args
@@ -25,11 +25,13 @@ from cellward_cloud.web.api.vehicles import VehicleOut, vehicles_out
 from cellward_cloud.web.calls import Operator, Viewer
 
 router = APIRouter(tags=["Bookings"])
-LISTED = 10
-RESULTS_STAY_S = 16 * 3600.0  # after a window, so that the morning shift sees them
+LISTED = 10  # vehicles in each of `not_ready` and `not_booked`
+RESULTS_STAY_S = 16 * 3600.0  # a result is shown this long after its window, so that the morning shift sees it
 
 
 class Night(Out):
+    """A depot's bookings and readiness, as the page Tonight shows them."""
+
     depot: str
     rules: Rules
     vehicles: int
@@ -37,38 +39,41 @@ class Night(Out):
     proposed: int
     proposed_without_risk: int
     fingerprint: str
+    """Identifies the present proposals, for `approve-all`."""
     booked: int
     running: int
     booked_tonight: int
     done_tonight: int
     tonight_kwh: float
-    """What those two and the running ones use."""
+    """The energy dissipated by tonight's calibrations, whether they are booked, running or have ended."""
     later: int
-    """Of the open ones, those that start after the coming night."""
+    """How many open bookings start after the coming night."""
     at_risk: int
     burned_kwh: float
-    """By what is approved or running. Likewise `cost`."""
+    """The energy that the approved and running calibrations dissipate."""
     cost: float
+    """The cost of `burned_kwh`, in the depot's currency."""
     proposed_kwh: float
-    """What the proposals would add."""
+    """The energy that the proposals would dissipate in addition."""
     ready: str
     """Whether all will be ready for their next duty: Yes, Expected, Probably, Not known, or how many are at risk."""
     ready_because: str
     ready_counts: dict[Ready, int]
     not_ready: list[VehicleOut]
-    """The first of those that are at risk, or of which that is not known."""
+    """The first few vehicles that may not be ready for their next duty."""
     duty_record: DutyRecord
     last_ready_by: datetime | None
     bookings: Page[BookingOut]
-    """Those that are open or have just ended, the ones that need an operator first."""
+    """The bookings that are open or have just ended. Those that need an operator come first."""
     runs: dict[str, RunOut]
     statuses: dict[str, VehicleOut]
+    """The vehicles of those bookings, by ID."""
     not_booked: Page[VehicleOut]
 
 
 class SeenProposals(Strict):
     fingerprint: str | None = None
-    """From the night as you saw it. If a proposal has come, gone or moved since, nothing happens."""
+    """The night's fingerprint as you saw it. If a proposal has come, gone or moved since, nothing is approved."""
 
 
 def _approvable(now: float) -> ColumnElement[bool]:
@@ -83,7 +88,7 @@ def _fingerprint(session: Session, depot: str, now: float) -> str:
 
 @router.post("/depots/{depot}/approve-all")
 def approve_all(call: Operator, depot: str, seen: SeenProposals = SeenProposals()) -> Done:  # noqa: B008
-    """A proposal with a risk is left out: it needs its own approval."""
+    """Approve all of a depot's proposals that have no risk. A proposal with a risk needs its own approval."""
     with call.change() as (session, audit):
         review(session, depot, call.now)
         waiting = session.scalars(select(Booking).where(Booking.depot == depot, _approvable(call.now))).all()
@@ -96,12 +101,13 @@ def approve_all(call: Operator, depot: str, seen: SeenProposals = SeenProposals(
 
 
 def _end_of_night(rules: Rules, now: float) -> float:
-    """Noon tomorrow; in the small hours, today's."""
+    """The noon that ends the coming night: tomorrow's, or today's before 06:00."""
     return rules.calendar.local(now + 18 * 3600).replace(hour=12, minute=0, second=0).timestamp()
 
 
 @router.get("/depots/{depot}/tonight")
 def tonight(call: Viewer, depot: str, limit: Limit = 20, offset: Offset = 0) -> Night:
+    """Get a depot's night: its bookings, their energy and cost, and whether all vehicles will be ready."""
     is_open = Booking.state.in_(OPEN)
     near = (Booking.depot == depot, is_open | (Booking.ready_by > call.now - RESULTS_STAY_S))
     is_recent = Booking.ready_by > call.now - SHOWN_AFTER_S

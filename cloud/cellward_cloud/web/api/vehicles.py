@@ -1,4 +1,4 @@
-"""Vehicles, their history, and what an operator can ask of them."""
+"""Routes for vehicles, their history, and what an operator can request for them."""
 
 from collections.abc import Sequence
 from datetime import datetime
@@ -36,7 +36,7 @@ router = APIRouter(prefix="/vehicles", tags=["Vehicles"])
 Search = Annotated[str, Query(max_length=200)]
 Days = Annotated[float, Query(gt=0, le=10_000)]
 MAX_SPANS = 2000
-# Each order's column, and whether the worst is its largest.
+# For each sort order: its column, and whether larger values are worse.
 SORTS: dict[str, tuple[Any, bool]] = {
     "priority": (Vehicle.priority, True),
     "name": (Vehicle.sort_key, False),
@@ -56,56 +56,61 @@ Sort = Annotated[str, Query(pattern=f"^-?({'|'.join(SORTS)})$")]
 class VehicleOut(Out):
     id: str
     name: str
-    """Its display name, or else its ID."""
+    """The vehicle's display name, or else its ID."""
     depot: str
     type: str
     shadow: bool
+    """Whether the vehicle is listen-only, and so takes no commands."""
     shadow_reason: str | None
+    """Why the vehicle is listen-only."""
     advises: bool
+    """Whether its gateway sends SOC and power limits to the vehicle."""
     software: str | None
-    """The version of its agent, and next a digest of its profile."""
+    """The version of its agent."""
     profile: str | None
+    """A digest of its agent's profile."""
     from_logs: bool
-    """It has no gateway, and is known from exports or a feed."""
+    """Whether the vehicle has no gateway, and is known from exports or a feed."""
     log_fault: str | None
     """Why its exports or feed could not be estimated. The estimate is tried again every hour."""
     last_contact: datetime | None
     state: State | None
-    """What it does, or why that is not known."""
+    """What the vehicle is doing, or why that is not known."""
     calibrated_at: datetime | None
     full_at: datetime | None
     full_due_at: datetime | None
     status: Status | None
     new_capacity_ah: float | None
     state_of_health: float | None
-    """Capacity over a new pack's, once it has been measured."""
+    """The capacity as a fraction of a new pack's, once it has been measured."""
     battery: Health | None
     concern: float | None
-    """By how many deviations its battery's worst sign exceeds its type's."""
+    """By how many standard deviations the battery's worst figure is worse than the median of its type."""
     marks: list[str]
-    """Those signs that stand out."""
+    """A sentence for each figure in which the battery stands out from its type."""
     standing: Verdict
-    """The one verdict on it."""
+    """The vehicle's verdict."""
     alerts: list[AlertOut]
     urgency: float
     need: str | None
-    """Of a calibration."""
+    """Why the vehicle needs a calibration."""
     why_not_booked: str | None
+    """Why that calibration is not booked."""
     verdict: str | None
-    """The same as `why_not_booked`, under its older name."""
+    """The same as `why_not_booked`, under its older name. The vehicle's verdict is `standing`."""
     calibration_due_at: datetime | None
-    """When the next is expected to be needed."""
+    """When the next calibration is expected to be needed."""
     can_test_capacity: bool
     retired_at: datetime | None
     pack_swapped_at: datetime | None
     requested_by: str | None
     alarm: bool
     upgrade_due: bool
-    """Its agent transmits, and is of a release without a supervisor."""
+    """Whether its agent transmits, and is of a release that has no supervisor."""
     lagging: bool
-    """Its gateway runs another release than the service."""
+    """Whether its gateway runs another release than the service."""
     model: int | None
-    """The version that is assigned; `status` has the one in use."""
+    """The version of the cell model that is assigned to the vehicle. `status` has the one in use."""
     certificate_expires: datetime | None
     revoked: bool
     gateway_conflict: str | None
@@ -113,6 +118,8 @@ class VehicleOut(Out):
 
 
 class Point(Out):
+    """The mean of a vehicle's statuses over one span of its history."""
+
     at: float
     soc: float
     soc_low: float
@@ -122,6 +129,7 @@ class Point(Out):
     capacity_low_ah: float
     capacity_high_ah: float
     resistance_share: float | None
+    """The resistance as a ratio to a new pack's."""
     discharge_limit_w: float
     charge_limit_w: float
     cell_c: float | None
@@ -175,7 +183,7 @@ def _out(facts: Facts, log_fault: str | None) -> VehicleOut:
 
 
 def vehicles_out(session: Session, names: Sequence[str], now: float) -> list[VehicleOut]:
-    """In this order, each with a verdict that is made now."""
+    """Describe these vehicles in the given order, each with a verdict that is computed now."""
     vehicles = {vehicle.id: vehicle for vehicle in session.scalars(select(Vehicle).where(Vehicle.id.in_(names)))}
     faults = dict(
         session.execute(select(LogVehicle.vehicle, LogVehicle.fault).where(LogVehicle.vehicle.in_(names))).all()
@@ -187,7 +195,7 @@ def vehicles_out(session: Session, names: Sequence[str], now: float) -> list[Veh
 def matching(
     search: str, depot: str, condition: Condition, now: float, sort: str = "priority"
 ) -> Select[*tuple[Any, ...]]:
-    """The vehicles' IDs. What is not known comes last, either way round."""
+    """A query for the IDs of the vehicles that match, sorted. Unknown values come last in either direction."""
     column, descending = SORTS[sort.removeprefix("-")]
     order = (column.desc() if descending != sort.startswith("-") else column.asc()).nulls_last()
     query = having(select(Vehicle.id).order_by(order, Vehicle.sort_key, Vehicle.id), condition, now)
@@ -207,7 +215,10 @@ def list_vehicles(
     offset: Offset = 0,
     sort: Sort = "priority",
 ) -> Page[VehicleOut]:
-    """The worst first, by any `sort` but `name`. A leading minus turns the order round."""
+    """List the vehicles with their verdicts, most urgent first.
+
+    Every `sort` but `name` puts the worst first, and a leading minus reverses the order.
+    """
     with call.read() as session:
         found = page(session, matching(search, depot, condition, call.now, sort), limit, offset, str)
         return Page(items=vehicles_out(session, found.items, call.now), total=found.total, limit=limit, offset=offset)
@@ -215,13 +226,17 @@ def list_vehicles(
 
 @router.get("/{vehicle_id}")
 def get_vehicle(call: Viewer, vehicle_id: str) -> VehicleOut:
+    """Get a vehicle with its latest status, its verdict, its battery's health and its open alerts."""
     with call.read() as session:
         return vehicles_out(session, [bookings.find_vehicle(session, vehicle_id).id], call.now)[0]
 
 
 @router.get("/{vehicle_id}/history")
 def get_history(call: Viewer, vehicle_id: str, days: Days = 7) -> list[Point]:
-    """At most 400 means over equal spans. `at` is in seconds since 1970."""
+    """Get a vehicle's SOC, capacity and power limits over the last days.
+
+    They come as at most 400 means over equal spans, and `at` is in seconds since 1970.
+    """
     with call.read() as session:
         name, since = bookings.find_vehicle(session, vehicle_id).id, call.now - 86400 * days
         return [Point.model_validate(row) for row in statuses.history(session, name, since, call.now + 86400)]
@@ -229,7 +244,7 @@ def get_history(call: Viewer, vehicle_id: str, days: Days = 7) -> list[Point]:
 
 @router.get("/{vehicle_id}/use")
 def get_use(call: Viewer, vehicle_id: str, days: Days = 7) -> Use:
-    """When it drove and charged, the present included."""
+    """Get the times at which a vehicle drove and charged in the last days, including a trip or charge under way."""
     found = []
     with call.read() as session:
         report = bookings.find_vehicle(session, vehicle_id).report
@@ -245,17 +260,19 @@ def get_use(call: Viewer, vehicle_id: str, days: Days = 7) -> Use:
 
 @router.post("/{vehicle_id}/request")
 def request_calibration(call: Operator, vehicle_id: str) -> Done:
+    """Request a calibration of a vehicle."""
     return _request(call, vehicle_id, capacity=False)
 
 
 @router.post("/{vehicle_id}/request-capacity-test")
 def request_capacity_test(call: Operator, vehicle_id: str) -> Done:
-    """A rest near empty, and then a full charge."""
+    """Request a capacity test of a vehicle: a rest near empty, and then a full charge."""
     return _request(call, vehicle_id, capacity=True)
 
 
 @router.post("/{vehicle_id}/request/withdraw")
 def withdraw_request(call: Operator, vehicle_id: str) -> Done:
+    """Withdraw the request for a calibration or a capacity test."""
     with call.change() as (session, audit):
         bookings.withdraw_request(session, vehicle := bookings.find_vehicle(session, vehicle_id), call.now, call.who)
         audit(message := f"The request for {label(vehicle)} is withdrawn.")
@@ -277,7 +294,7 @@ def _request(call: Operator, vehicle_id: str, capacity: bool) -> Done:
 
 @router.post("/{vehicle_id}/clear-conflict")
 def clear_conflict(call: Admin, vehicle_id: str) -> Done:
-    """Once a cloned or moved gateway has been seen to."""
+    """Confirm that a vehicle has one gateway, after a cloned or moved gateway has been seen to."""
     with call.change() as (session, audit):
         gateway_conflicts.clear(vehicle := bookings.find_vehicle(session, vehicle_id))
         audit(message := f"The gateway of {label(vehicle)} is confirmed as its only one.")
@@ -286,6 +303,7 @@ def clear_conflict(call: Admin, vehicle_id: str) -> Done:
 
 @router.post("/{vehicle_id}/clear-alarm")
 def clear_alarm(call: Operator, vehicle_id: str) -> Done:
+    """Clear a vehicle's alarm after a repair, which allows calibrations again."""
     with call.change() as (session, audit):
         bookings.clear_alarm(session, bookings.find_vehicle(session, vehicle_id), call.now, call.who)
         audit(f"Cleared the alarm of {vehicle_id}.")

@@ -1,4 +1,4 @@
-"""A pack's identity, and its use compared with the warranty's conditions."""
+"""Routes for a pack's identity, and for its use compared with the warranty's conditions."""
 
 from datetime import datetime
 
@@ -17,10 +17,13 @@ router = APIRouter(tags=["Imports"])
 
 
 class TermOut(Out):
+    """One condition of the warranty."""
+
     name: str
     allowed: str
     used: str
     is_passed: bool
+    """Whether the pack has gone past what the condition allows."""
 
 
 class MeasurementOut(Out):
@@ -36,11 +39,12 @@ class WarrantyOut(Out):
     pack: PackRecord
     terms: list[TermOut]
     measurements: list[MeasurementOut]
-    """Latest first. Only those of a vehicle whose samples are kept."""
+    """The capacity measurements, latest first. Only a vehicle whose samples are kept has any here."""
 
 
 @router.get("/vehicles/{vehicle_id}/warranty")
 def get_warranty(call: Viewer, vehicle_id: str) -> WarrantyOut:
+    """Get a pack's identity, its use against each condition of the warranty, and its capacity measurements."""
     with call.read() as session:
         vehicle = find_vehicle(session, vehicle_id)
         pack, state = PackRecord.model_validate(vehicle.pack or {}), kept.state_of(session, vehicle.id)
@@ -60,7 +64,7 @@ def get_warranty(call: Viewer, vehicle_id: str) -> WarrantyOut:
 
 @router.put("/vehicles/{vehicle_id}/pack")
 def record_pack(call: Operator, vehicle_id: str, pack: PackRecord) -> Done:
-    """What identifies its pack, for the warranty."""
+    """Record what identifies a vehicle's pack for the warranty, such as its serial number."""
     with call.change() as (session, audit):
         find_vehicle(session, vehicle_id).pack = pack.model_dump(mode="json")
         audit(message := f"The pack of {vehicle_id} is recorded.")

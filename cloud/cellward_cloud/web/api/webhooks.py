@@ -1,4 +1,4 @@
-"""Webhooks. Only an admin sees or sets the addresses that the server calls."""
+"""Routes for webhooks. Only an admin sees or sets the addresses that the server calls."""
 
 from fastapi import APIRouter
 from pydantic import Field
@@ -41,6 +41,8 @@ def _find(session: Session, number: int) -> Webhook:
 
 @router.get("")
 def list_webhooks(call: Admin, limit: Limit = 100, offset: Offset = 0) -> Page[WebhookOut]:
+    """List the webhooks, each with its latest fault and the number of notifications that wait for it."""
+
     def out(hook: Webhook) -> WebhookOut:
         waiting = session.scalar(select(func.count()).where(Notification.webhook == hook.id))
         return WebhookOut.model_validate(hook).model_copy(update={"waiting": waiting})
@@ -51,6 +53,7 @@ def list_webhooks(call: Admin, limit: Limit = 100, offset: Offset = 0) -> Page[W
 
 @router.post("", status_code=201)
 def add_webhook(call: Admin, new: NewWebhook) -> NewSecret:
+    """Add a webhook, whose signing secret is shown only in this answer."""
     delivery.check_address(new.url)
     with call.change() as (session, audit):
         if new.depot:
@@ -63,7 +66,7 @@ def add_webhook(call: Admin, new: NewWebhook) -> NewSecret:
 
 @router.post("/{number}/test")
 def test_webhook(call: Admin, number: Number) -> Done:
-    """Queues a notification of the type `test`, and tries at once whatever is waiting."""
+    """Send a notification of the type `test` to a webhook, and retry at once those that are waiting."""
     with call.change() as (session, audit):
         hook = _find(session, number)
         hook.retry_at = 0.0
@@ -74,6 +77,7 @@ def test_webhook(call: Admin, number: Number) -> Done:
 
 @router.delete("/{number}")
 def remove_webhook(call: Admin, number: Number) -> Done:
+    """Remove a webhook."""
     with call.change() as (session, audit):
         session.delete(_find(session, number))
         audit(message := f"Removed webhook {number}.")

@@ -1,4 +1,4 @@
-"""Which depot a page is of."""
+"""Choosing the depot that a page shows."""
 
 from sqlalchemy import func, select
 
@@ -7,16 +7,17 @@ from cellward_cloud.forecast.calendar import Calendar
 from cellward_cloud.storage.schema import Vehicle
 from cellward_cloud.web.calls import Call
 
-ROWS = 50
+ROWS = 50  # on one page of a list
 
 
 def zones_of(call: Call) -> dict[str, Calendar]:
+    """Each depot's calendar, which knows its time zone."""
     with call.read() as session:
         return calendars(session)
 
 
 def chosen_depot(call: Call, asked: str, zones: dict[str, Calendar]) -> str:
-    """The one asked for, which is then remembered, or else one that has vehicles."""
+    """The depot that was asked for, which the session remembers; else the last one; else one that has vehicles."""
     if asked:
         if asked in zones:
             call.request.session["depot"] = asked

@@ -1,4 +1,4 @@
-"""The fleet, and each vehicle."""
+"""The pages of the fleet, and of each vehicle."""
 
 from typing import Annotated
 
@@ -27,7 +27,8 @@ from cellward_cloud.web.pages.depot import ROWS, chosen_depot, zones_of
 from cellward_cloud.web.rendering import render
 
 router = APIRouter()
-CALIBRATIONS, REFERENCE_POINTS, REPORTED_POINTS = 10, 10, 6
+CALIBRATIONS, REFERENCE_POINTS = 10, 10  # rows on a vehicle's page
+REPORTED_POINTS = 6  # reference points in its battery report
 
 
 def _listing(

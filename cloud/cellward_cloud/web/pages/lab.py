@@ -1,4 +1,4 @@
-"""Cell models."""
+"""The Lab's pages, which show cell models and SOP tables."""
 
 from fastapi import APIRouter, Response
 

@@ -1,4 +1,4 @@
-"""Tonight, the work list and the alerts."""
+"""The pages for a depot's night: Tonight, a calibration, the work list and the alerts."""
 
 from fastapi import APIRouter, Response
 from sqlalchemy import select

@@ -1,4 +1,4 @@
-"""Settings."""
+"""The pages under Settings."""
 
 from contextlib import suppress
 from typing import Literal, get_args

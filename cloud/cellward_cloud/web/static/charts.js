@@ -50,7 +50,7 @@ function pointsOf({ dataset }) {
   return histories.get(dataset.history);
 }
 
-// Ticks on the depot's whole hours or midnights, and over months just evenly spaced days.
+// Places the ticks on the depot's whole hours or midnights. Longer spans get evenly spaced dates.
 function timeTicks(first, last, most, format) {
   const stepH = STEPS_H.find((hours) => (last - first) / HOUR_S / hours <= most);
   if (!stepH) {

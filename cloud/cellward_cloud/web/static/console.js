@@ -1,5 +1,9 @@
-// A form with data-call="METHOD /path" is sent to the API; a button with one of its own only asks.
-// With data-preview, what would follow is shown first. A part with data-live is kept current.
+// Sends the console's forms to the API, and keeps its pages current. The templates use these attributes:
+//   data-call="METHOD /path"  on a form, sends it there; on a button, sends the form there and only shows the answer
+//   data-preview              shows a dry run first; with "if-any", only if the change has consequences
+//   data-confirm, data-then   a question to ask before sending, and a page to open afterwards
+//   data-live                 on an element with an id, reloads it from the server every few seconds
+//   data-kept                 on a checkbox, keeps its tick through such a reload
 import { agreeTo } from "./preview.js";
 
 const REFRESH_MS = 2500;
@@ -17,7 +21,7 @@ function toast(text, bad = false) {
   toastTimer = setTimeout(() => (box.textContent = ""), bad ? 3 * TOAST_MS : TOAST_MS);
 }
 
-// "name = value", or two cells of a spreadsheet. A line with one part gets an empty value, which the server refuses.
+// Splits "name = value", or two cells pasted from a spreadsheet. A lone name gets an empty value, which the server refuses.
 function pair(line) {
   const [, name, value] = line.trim().match(/^([^\s=,;]*)[\s=,;]*(.*)$/);
   return [name, value];
@@ -63,7 +67,7 @@ function request(form, call, dryRun = false, answers = {}) {
   return fetch(`/api/v1${filled(path, values)}${query}`, { method, headers, body });
 }
 
-// The API names a field by its key, and the form by its label.
+// Replaces the field keys in an error from the API by the form's labels.
 function withLabels(form, text) {
   const labelOf = (name) => form.elements.namedItem(name)?.labels?.[0]?.firstChild.textContent.trim();
   return text.replace(/\b(\w+)(?:\.\d+)?: /g, (whole, name) => (labelOf(name) ? `${labelOf(name)}: ` : whole));
@@ -130,7 +134,8 @@ function isBeingEdited(part) {
     || [...part.querySelectorAll("input:not([data-kept]), option")].some(changed);
 }
 
-// The same control keeps the focus. If it is gone, its booking gets it, so that Enter cannot hit another button.
+// Replaces a live part, and keeps the focus on the same control. If that control is gone, the element around it
+// gets the focus, so that Enter cannot hit another button.
 function replace(part, fresh) {
   const focused = part.contains(document.activeElement) ? document.activeElement : null;
   const nameOf = (element) => element.ariaLabel ?? element.textContent;

@@ -1,4 +1,4 @@
-// Shows what a change would do, and asks about an import's names. All of it is set as text.
+// The dialog that shows what a change would do, and asks about an import's names. Content is set as text, never as HTML.
 const MOST_QUESTIONS = 50;
 const element = (tag, properties) => Object.assign(document.createElement(tag), properties);
 
@@ -12,7 +12,7 @@ function question({ name, taken_as: takenAs, vehicle, suggestions }) {
   return label;
 }
 
-// Gives the answers about names, or null if the user goes back. After each answer, the change is tried again.
+// Resolves to the answers about names, or to null if the user goes back. Each answer repeats the dry run.
 export function agreeTo(tried, tryWith) {
   const dialog = document.getElementById("preview");
   const isAmbiguous = (naming) => naming.taken_as === "spelling" || naming.suggestions.length > 0;
