@@ -5,13 +5,13 @@ from cellward_edge.calibration.routine.run import Phase
 from cellward_sim.vehicle import Vehicle
 
 SHORT_S, MEDIUM_S, LONG_S = 1.0, 8.0, 60.0
-BRISK_PHASES = {Phase.WAKE, Phase.TEST_MAIN, Phase.TEST_BACKUP, Phase.TEST_LOAD, Phase.JOIN, Phase.RELEASE}
-BRISK_FOR_S = 200.0  # longer than any of them may last
+FAST_PHASES = {Phase.WAKE, Phase.TEST_MAIN, Phase.TEST_BACKUP, Phase.TEST_LOAD, Phase.JOIN, Phase.RELEASE}
+FAST_FOR_S = 200.0  # longer than any of them may last
 TEST_CHARGE_FLOWS_W = 2000.0
 NEAR_MINIMUM_V, NEAR_MAXIMUM_V = 0.25, 0.15
 
 
-def doing(agent: Agent) -> object:
+def run_activity(agent: Agent) -> object:
     """It changes when a phase or a load begins or ends."""
     run, commands = agent.runner.state.run, agent.runner.commands
     return run and commands and (run.phase, commands.loading, commands.hold_charger)
@@ -19,13 +19,13 @@ def doing(agent: Agent) -> object:
 
 def longest_step_s(agent: Agent, vehicle: Vehicle) -> float:
     routine = agent.runner.routine
-    if any(held_s < BRISK_FOR_S for held_s in agent.runner.supervisor.holding_s.values()) and vehicle.awake:
+    if any(held_s < FAST_FOR_S for held_s in agent.runner.supervisor.holding_s.values()) and vehicle.awake:
         return SHORT_S if routine or not agent.runner.state.alarm else LONG_S
     if routine is None:
         return LONG_S
-    if routine.run.phase in BRISK_PHASES and routine.stage.elapsed_s < BRISK_FOR_S:
+    if routine.run.phase in FAST_PHASES and routine.stage.elapsed_s < FAST_FOR_S:
         return SHORT_S
-    proving = routine.run.phase is Phase.TEST_CHARGE and vehicle.charging_w > TEST_CHARGE_FLOWS_W
+    test_charging = routine.run.phase is Phase.TEST_CHARGE and vehicle.charging_w > TEST_CHARGE_FLOWS_W
     lowest_v = min(min(pack.cell_v) for pack in vehicle.packs)
     highest_v = max(max(pack.cell_v) for pack in vehicle.packs)
     sagging = lowest_v < vehicle.spec.chemistry.v_min + NEAR_MINIMUM_V and (
@@ -33,5 +33,5 @@ def longest_step_s(agent: Agent, vehicle: Vehicle) -> float:
     )
     heating = vehicle.defects.cooler_fouling > 1 and vehicle.circuit.power_w
     overcharging = not vehicle.spec.enforces_limits and highest_v > vehicle.spec.chemistry.v_max - NEAR_MAXIMUM_V
-    brief = routine.keep_alive.is_on or (overcharging and vehicle.charging_w)
-    return MEDIUM_S if proving or sagging or heating or brief else LONG_S
+    changes_quickly = routine.keep_alive.is_on or (overcharging and vehicle.charging_w)
+    return MEDIUM_S if test_charging or sagging or heating or changes_quickly else LONG_S

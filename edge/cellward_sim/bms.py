@@ -19,18 +19,18 @@ def _in_steps(value: float, step: float) -> float:
 
 
 class Bms:
-    def __init__(self, pack: Pack, random: Random, place: float = 0.0) -> None:
+    def __init__(self, pack: Pack, random: Random, position: float = 0.0) -> None:
         """`place` is the pack's, from the middle one."""
         self._pack, self._random, spec = pack, random, pack.spec
-        error = spec.bms_error + place * spec.bms_errors_apart
+        error = spec.bms_error + position * spec.bms_errors_apart
         self.soc = self.unaided_soc = min(1.0, max(0.0, pack.displayable_soc + error))
         """The second is what it would show if it had never been told anything."""
-        found_fraction = spec.material_fraction * (1 - spec.lithium_lost)  # at the last workshop visit
-        self.capacity_ah = spec.capacity_ah * (1.0 if spec.stale_capacity else found_fraction)
+        state_of_health = spec.material_fraction * (1 - spec.lithium_lost)  # at the last workshop visit
+        self.capacity_ah = spec.capacity_ah * (1.0 if spec.stale_capacity else state_of_health)
         self.capacity_ah *= spec.window[1] - spec.window[0]
         self.current_a = self._rested_s = 0.0
         self._branch = 0
-        self.sensor_drift_a = self.count_drift_per_h = self.resets_by = 0.0
+        self.sensor_drift_a = self.count_drift_per_h = self.pending_soc_jump = 0.0
         """Faults: an offset that its current sensor has gained, how fast its count runs away, and a wrong reset."""
 
     @property
@@ -52,15 +52,15 @@ class Bms:
             self.soc, self.unaided_soc = (min(1.0, max(0.0, soc + change)) for soc in (self.soc, self.unaided_soc))
         elif spec.masks_offset:
             self.current_a = 0.0
-        if self.resets_by:
-            self.soc = self.unaided_soc = min(1.0, max(0.0, self.unaided_soc + self.resets_by))
-            self.resets_by = 0.0
+        if self.pending_soc_jump:
+            self.soc = self.unaided_soc = min(1.0, max(0.0, self.unaided_soc + self.pending_soc_jump))
+            self.pending_soc_jump = 0.0
         if spec.corrects_itself:
-            self._correct(dt_s)
+            self._reset_from_voltage(dt_s)
         if self.full and spec.corrects_at_full:
             self.soc = self.unaided_soc = 1.0
 
-    def _correct(self, dt_s: float) -> None:
+    def _reset_from_voltage(self, dt_s: float) -> None:
         """From the data sheet's curves, which are exact but for temperature."""
         pack, chemistry = self._pack, self._pack.spec.chemistry
         if abs(self.current_a) > REST_C_RATE * pack.spec.capacity_ah:
@@ -77,7 +77,7 @@ class Bms:
             )
             is_steep = chemistry.ocv_v(soc + 0.005) - chemistry.ocv_v(soc - 0.005) >= STEEP_V_PER_POINT
             if is_steep and 100 * (high - low) * STEEP_V_PER_POINT <= 2 * margin_v:
-                self.soc = self.unaided_soc = min(1.0, max(0.0, pack.on_the_display(float(soc))))
+                self.soc = self.unaided_soc = min(1.0, max(0.0, pack.to_display_scale(float(soc))))
 
     def adopt(self, advice: Signals) -> None:
         self.soc = advice["Soc"] / 100

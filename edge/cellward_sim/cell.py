@@ -24,15 +24,15 @@ class Cell:
     hysteresis: float = 0.0
     relaxing_v: list[float] = field(default_factory=lambda: [0.0, 0.0, 0.0])
 
-    def _after(self, current_a: float, dt_s: float, temperature_c: float) -> tuple[float, float, list[float]]:
+    def _state_after(self, current_a: float, dt_s: float, temperature_c: float) -> tuple[float, float, list[float]]:
         change = -current_a * dt_s / 3600 / self.capacity_ah
         branch = math.copysign(1.0, change)
         hysteresis = branch + (self.hysteresis - branch) * math.exp(-abs(change) / HYSTERESIS_SOC)
-        starved = 1 + 1.5 * math.exp(-max(0.0, self.soc) / 0.08)
-        drive = current_a / self.rated_ah * self.resistance_share * starved
-        drive *= _arrhenius(DIFFUSION_ACTIVATION_K, temperature_c)
+        low_soc_factor = 1 + 1.5 * math.exp(-max(0.0, self.soc) / 0.08)
+        effective_c_rate = current_a / self.rated_ah * self.resistance_share * low_soc_factor
+        effective_c_rate *= _arrhenius(DIFFUSION_ACTIVATION_K, temperature_c)
         relaxing_v = [
-            ohm_ah * drive + (volts - ohm_ah * drive) * math.exp(-dt_s / tau_s)
+            ohm_ah * effective_c_rate + (volts - ohm_ah * effective_c_rate) * math.exp(-dt_s / tau_s)
             for volts, (ohm_ah, tau_s) in zip(self.relaxing_v, self.chemistry.relaxations, strict=True)
         ]
         return self.soc + change, hysteresis, relaxing_v
@@ -50,11 +50,11 @@ class Cell:
 
     def voltage_after_v(self, current_a: float, dt_s: float, temperature_c: float) -> float:
         """What `step` would return, without changing the cell."""
-        return self._terminal_v(current_a, temperature_c, *self._after(current_a, dt_s, temperature_c))
+        return self._terminal_v(current_a, temperature_c, *self._state_after(current_a, dt_s, temperature_c))
 
     def step(self, current_a: float, dt_s: float, temperature_c: float) -> float:
         """Hold a current, and return the voltage at the end."""
-        self.soc, self.hysteresis, self.relaxing_v = self._after(current_a, dt_s, temperature_c)
+        self.soc, self.hysteresis, self.relaxing_v = self._state_after(current_a, dt_s, temperature_c)
         return self._terminal_v(current_a, temperature_c, self.soc, self.hysteresis, self.relaxing_v)
 
 

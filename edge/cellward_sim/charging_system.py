@@ -76,7 +76,7 @@ class ChargingSystem:
         self.port: int = self._server.socket.getsockname()[1]
         self.url = f"{'wss' if tls else 'ws'}://127.0.0.1:{self.port}/vdv463"
         Thread(target=self._server.serve_forever, daemon=True).start()
-        Thread(target=self._keep_informed, args=(every_s,), daemon=True).start()
+        Thread(target=self._report_periodically, args=(every_s,), daemon=True).start()
 
     def charges_full(self, vehicle: str) -> bool:
         held = self.requests.get(vehicle)
@@ -95,7 +95,7 @@ class ChargingSystem:
         self._server.shutdown()
         self.hang_up()
 
-    def _keep_informed(self, every_s: float) -> None:
+    def _report_periodically(self, every_s: float) -> None:
         while not self._stopping.wait(every_s):
             self.inform()
 
@@ -116,19 +116,19 @@ class ChargingSystem:
                 for text in client:
                     with self._lock:
                         self._log(str(text))
-                        self._take(client, json.loads(text))
+                        self._handle(client, json.loads(text))
         finally:
             self.clients.pop(client, None)
 
-    def _take(self, client: ServerConnection, message: list[Any]) -> None:
+    def _handle(self, client: ServerConnection, message: list[Any]) -> None:
         kind, _, presystem, _, message_id, action, payload = message
         head = [message_id, action]
         if kind != 1:
             self.unconfirmed.discard(message_id)
         elif action == "BootNotification":
             self._boot(client, presystem, head)
-        elif complaint := next(filter(None, map(self._complaint, payload["chargingRequestList"])), None):
-            self._send(client, 3, presystem, head, {"errorMessage" if self.strict else "message": complaint})
+        elif reason := next(filter(None, map(self._reason_to_refuse, payload["chargingRequestList"])), None):
+            self._send(client, 3, presystem, head, {"errorMessage" if self.strict else "message": reason})
         else:
             others = {vehicle: held for vehicle, held in self.requests.items() if held[0] != presystem}
             self.requests = {one["vehicleId"]: (presystem, one) for one in payload["chargingRequestList"]} | others
@@ -145,7 +145,7 @@ class ChargingSystem:
         if not self.strict:  # that one waits for its next report
             self._inform(client, presystem)
 
-    def _complaint(self, request: Json) -> str | None:
+    def _reason_to_refuse(self, request: Json) -> str | None:
         departure = request["chargingRequestData"].get("requestedTimeForDeparture")
         if request["vehicleId"] in self.unknown_vehicles:
             return f"Unknown vehicle {request['vehicleId']}"
@@ -195,9 +195,9 @@ class ChargingSystem:
         """Tell of a simulated vehicle, and lift its limit while a request asks for that."""
         vehicle.world.charge_to_full = full = self.charges_full(name)
         if vehicle.world.plugged:
-            lack = max(0.0, (1.0 if full else vehicle.spec.usual_soc) - vehicle.shown_soc)
-            lack_wh = lack * vehicle.spec.capacity_ah * sum(pack.voltage_v for pack in vehicle.packs)
-            hours = lack_wh / vehicle.spec.abilities.charger_w
+            missing_soc = max(0.0, (1.0 if full else vehicle.spec.usual_soc) - vehicle.shown_soc)
+            missing_wh = missing_soc * vehicle.spec.capacity_ah * sum(pack.voltage_v for pack in vehicle.packs)
+            hours = missing_wh / vehicle.spec.abilities.charger_w
             self.plugged[name] = Charge(100 * vehicle.shown_soc, vehicle.charging_w / 1000, hours)
         else:
             self.plugged.pop(name, None)

@@ -20,8 +20,8 @@ class Chemistry:
 
     def ocv_v(self, soc: float) -> float:
         upper = bisect(self.soc, soc, 1, len(self.soc) - 1)
-        share = (soc - self.soc[upper - 1]) / (self.soc[upper] - self.soc[upper - 1])
-        return self.volts[upper - 1] + share * (self.volts[upper] - self.volts[upper - 1])
+        fraction = (soc - self.soc[upper - 1]) / (self.soc[upper] - self.soc[upper - 1])
+        return self.volts[upper - 1] + fraction * (self.volts[upper] - self.volts[upper - 1])
 
 
 LFP = Chemistry(

@@ -33,8 +33,8 @@ class Circuit:
         self.tripped = backup and (self.tripped or undervoltage or self.temperature_c > CIRCUIT_TRIP_C)
         self.main_closed = (main and not defects.main_dead) or defects.main_welded
         self.backup_closed = (backup and not (self.tripped or defects.backup_dead)) or defects.backup_welded
-        share = command["CircuitShare"] / 100 if command and main and not defects.main_welded else 1.0
-        load = share * defects.circuit_gain if self.main_closed and self.backup_closed else 0.0
+        fraction = command["CircuitShare"] / 100 if command and main and not defects.main_welded else 1.0
+        load = fraction * defects.circuit_gain if self.main_closed and self.backup_closed else 0.0
         self.power_w = load * self.rated_w
         self.coolant_lpm = COOLANT_LPM if (self.main_closed or self.backup_closed) and not defects.pump_failed else 0.0
         rise_k = CIRCUIT_RISE_K * load * defects.cooler_fouling * (1 if self.coolant_lpm else UNCOOLED_RISE)
@@ -51,21 +51,21 @@ class Charger:
     held_s: float = 0.0
     timed_out: bool = False
     has_ended: bool = False
-    _waits_s: float = 0.0
+    _resumes_in_s: float = 0.0
     """Until its current flows again. Its session's time runs on meanwhile."""
 
     def offer_w(self, command: Signals | None, plugged: bool, defects: Defects, dt_s: float) -> float:
         held, asked = bool(command and command["HoldCharger"]), bool(command and command["ChargeTo"])
         if self.abilities.charge_source == "plug":
-            self._waits_s = self.resume_s if held else self._waits_s - dt_s
-            self.held_s = self.held_s + dt_s if plugged and (held or self._waits_s > 0) else 0.0
+            self._resumes_in_s = self.resume_s if held else self._resumes_in_s - dt_s
+            self.held_s = self.held_s + dt_s if plugged and (held or self._resumes_in_s > 0) else 0.0
             self.timed_out = plugged and (self.timed_out or self.held_s > self.abilities.hold_timeout_s)
             self.has_ended = plugged and (self.has_ended or self.held_s > defects.longest_pause_s)
-            available = plugged and not (self.timed_out or self.has_ended or self._waits_s > 0)
+            available = plugged and not (self.timed_out or self.has_ended or self._resumes_in_s > 0)
         else:
             available = asked and self.abilities.charge_source == "generator"
-        share = command["ChargeShare"] / 100 if command and asked else 1.0
-        return self.abilities.charger_w * min(share, defects.charger_fraction) if available and not held else 0.0
+        fraction = command["ChargeShare"] / 100 if command and asked else 1.0
+        return self.abilities.charger_w * min(fraction, defects.charger_fraction) if available and not held else 0.0
 
     def accepted_fraction(self, cell_c: float) -> float:
         abilities = self.abilities

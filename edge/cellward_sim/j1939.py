@@ -41,15 +41,17 @@ def _trouble_codes(codes: Sequence[tuple[int, int]]) -> Iterator[tuple[int, byte
 def frames(
     every_bms: Sequence[Bms], world: Surroundings, odometer_km: float, codes: Sequence[tuple[int, int]], time_s: float
 ) -> list[can.Message]:
-    said = [(source, *message) for source, bms in enumerate(every_bms, FIRST_PACK) for message in _battery(bms)]
-    said += [(FIRST_PACK, *message) for message in _trouble_codes(codes)]
-    said += [(source, 65265, struct.pack("<BH", 0xFF, _raw(world.speed_kmh, 1 / 256))) for source in (BRAKES, DRIVE)]
-    said += [
+    messages = [(source, *message) for source, bms in enumerate(every_bms, FIRST_PACK) for message in _battery(bms)]
+    messages += [(FIRST_PACK, *message) for message in _trouble_codes(codes)]
+    messages += [
+        (source, 65265, struct.pack("<BH", 0xFF, _raw(world.speed_kmh, 1 / 256))) for source in (BRAKES, DRIVE)
+    ]
+    messages += [
         (SYSTEM, 61584, b""),  # a unit that has the message, and nothing to say in it
         (DRIVE, 64706, b"\xff" * 6 + bytes([0xF0 | CONNECTED * world.plugged])),
         (DASHBOARD, 65217, struct.pack("<I", round(200 * odometer_km))),
     ]
     return [
         can.Message(timestamp=time_s, arbitration_id=6 << 26 | group << 8 | source, data=data.ljust(8, b"\xff"))
-        for source, group, data in said
+        for source, group, data in messages
     ]

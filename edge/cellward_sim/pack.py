@@ -44,45 +44,45 @@ class Pack:
         new = reshaped(with_longer_knee(spec.chemistry, spec.knee_shift), spec.curve_shift, spec.curve_offset_v)
         return without_lithium(new, round(self.lithium_lost, 3))
 
-    def lose_lithium(self, share: float) -> None:
+    def lose_lithium(self, fraction: float) -> None:
         """`share` is of the capacity when new."""
-        kept = (1 - self.lithium_lost - share) / (1 - self.lithium_lost)
-        self.lithium_lost += share
+        kept = (1 - self.lithium_lost - fraction) / (1 - self.lithium_lost)
+        self.lithium_lost += fraction
         for cell in self.cells:
             cell.chemistry, cell.capacity_ah = self._curve(), kept * cell.capacity_ah
 
     @property
     def capacity_ah(self) -> float:
-        return self._give_ah() + min(cell.capacity_ah * (1 - cell.soc) for cell in self.cells)
+        return self._dischargeable_ah() + min(cell.capacity_ah * (1 - cell.soc) for cell in self.cells)
 
     @property
     def soc(self) -> float:
-        return self._give_ah() / self.capacity_ah
+        return self._dischargeable_ah() / self.capacity_ah
 
     @property
     def displayable_soc(self) -> float:
         """What a display that is right would show, but not clipped."""
-        return self.on_the_display(self.soc)
+        return self.to_display_scale(self.soc)
 
-    def on_the_display(self, soc: float) -> float:
+    def to_display_scale(self, soc: float) -> float:
         low, high = self.spec.window
         return (soc - low) / (high - low)
 
-    def _give_ah(self) -> float:
+    def _dischargeable_ah(self) -> float:
         return min(cell.capacity_ah * cell.soc for cell in self.cells)
 
     @property
     def voltage_v(self) -> float:
         return sum(self.cell_v) + (self.spec.series - 3) * self.cell_v[1]
 
-    def line(self, dt_s: float, around_a: float) -> tuple[float, float]:
+    def thevenin_equivalent(self, dt_s: float, around_a: float) -> tuple[float, float]:
         """The voltage at the step's end as `volts − ohms × current`, near `around_a`."""
-        nudge_a = 0.02 * self.spec.capacity_ah
+        delta_a = 0.02 * self.spec.capacity_ah
         here_v, there_v = (
             self.spec.series * self.cells[1].voltage_after_v(amps, dt_s, self.temperature_c)
-            for amps in (around_a, around_a + nudge_a)
+            for amps in (around_a, around_a + delta_a)
         )
-        ohms = (here_v - there_v) / nudge_a
+        ohms = (here_v - there_v) / delta_a
         return here_v + ohms * around_a, ohms
 
     def within_limits_a(self, current_a: float, dt_s: float) -> float:
@@ -119,11 +119,11 @@ class Pack:
             self.temperature_c = floor_c + (self.temperature_c - floor_c) * math.exp(-dt_s / CHILLER_TIME_S)
 
 
-def share_power(packs: list[Pack], power_w: float, dt_s: float) -> list[float]:
+def parallel_currents_a(packs: list[Pack], power_w: float, dt_s: float) -> list[float]:
     """The currents with which packs in parallel deliver this power at one common voltage."""
     guess_a = power_w / sum(pack.voltage_v for pack in packs)
-    lines = [pack.line(dt_s, guess_a) for pack in packs]
-    siemens = sum(1 / ohms for _, ohms in lines)
-    open_v = sum(volts / ohms for volts, ohms in lines) / siemens
+    equivalents = [pack.thevenin_equivalent(dt_s, guess_a) for pack in packs]
+    siemens = sum(1 / ohms for _, ohms in equivalents)
+    open_v = sum(volts / ohms for volts, ohms in equivalents) / siemens
     link_v = (open_v + math.sqrt(max(0.0, open_v**2 - 4 * power_w / siemens))) / 2
-    return [(volts - link_v) / ohms for volts, ohms in lines]
+    return [(volts - link_v) / ohms for volts, ohms in equivalents]

@@ -31,7 +31,7 @@ class Port:
         self._database = own_database()
         self._sent: Counter[str] = Counter()
         self._last: dict[str, float] = {}
-        self._heard: dict[str, Signals] = {}
+        self._received: dict[str, Signals] = {}
         self._counters: dict[str, float] = {}
         self._age_s: dict[str, float] = {}
 
@@ -48,18 +48,18 @@ class Port:
             if signals["Counter"] != self._counters.get(message.name):
                 self._counters[message.name] = signals["Counter"]
                 arrived[message.name] = signals
-        self.take(arrived, dt_s)
+        self.accept(arrived, dt_s)
 
-    def take(self, arrived: dict[str, Signals], dt_s: float) -> None:
+    def accept(self, arrived: dict[str, Signals], dt_s: float) -> None:
         """What has come since the last step. What would lapse during the next `dt_s` is dropped."""
         self._age_s = {name: age_s + dt_s for name, age_s in self._age_s.items()} | dict.fromkeys(
             arrived, min(dt_s, 1.0)
         )
-        self._heard |= arrived
-        self._heard = {name: signals for name, signals in self._heard.items() if self._age_s[name] <= DEAD_MAN_S}
+        self._received |= arrived
+        self._received = {name: signals for name, signals in self._received.items() if self._age_s[name] <= DEAD_MAN_S}
 
     def fresh(self, name: str) -> Signals | None:
-        return self._heard.get(name)
+        return self._received.get(name)
 
     def frame(self, name: str, signals: Signals, defects: Defects, time_s: float) -> can.Message:
         message = self._database.get_message_by_name(name)

@@ -141,6 +141,6 @@ class Defects:
     """The SPN and FMI of each, on J1939."""
 
     @property
-    def miscounts(self) -> bool:
+    def coulomb_counter_drifts(self) -> bool:
         """The BMS's own count runs away."""
         return any(name.startswith("Pack") and name.endswith((".Soc", ".Current")) for name in self.drifting_signals)

@@ -8,7 +8,7 @@ import can
 from cellward_sim import j1939
 from cellward_sim.bms import Bms
 from cellward_sim.equipment import Charger, Circuit, Supply
-from cellward_sim.pack import Pack, share_power
+from cellward_sim.pack import Pack, parallel_currents_a
 from cellward_sim.port import Port, Signals
 from cellward_sim.spec import Defects, Surroundings, VehicleSpec
 
@@ -25,7 +25,7 @@ class Vehicle:
     """Only `step` is the vehicle's face to Cellward. All else here is truth, for judging."""
 
     def __init__(self, spec: VehicleSpec) -> None:
-        self.fit_packs(spec)
+        self.install_packs(spec)
         self.world, self.defects = Surroundings(ambient_c=spec.ambient_c), Defects()
         self.circuit = Circuit(spec.abilities.circuit_w, spec.ambient_c)
         self.charger, self.supply = Charger(spec.abilities, spec.charger_resume_s), Supply(spec.supply_batteries)
@@ -38,10 +38,10 @@ class Vehicle:
         self.unmet_wh = 0.0
         """Driving energy that the battery could not give."""
         self._charged = False
-        self._topped_at: float | None = None
+        self._shown_at_full: float | None = None
         self._sent_s, self._drift = dict[str, float](), dict[str, float]()
 
-    def fit_packs(self, spec: VehicleSpec) -> None:
+    def install_packs(self, spec: VehicleSpec) -> None:
         """Each comes with its own BMS."""
         self.spec, random = spec, Random(spec.seed)
         self.packs = [Pack(spec, random) for _ in range(spec.packs)]
@@ -74,8 +74,8 @@ class Vehicle:
         self.port.receive(() if self.spec.stock else frames, dt_s)
         self.advance(dt_s)
         if self.spec.stock:
-            said = self.bms, self.world, self.odometer_km, self.defects.trouble_codes, self.time_s
-            return j1939.frames(*said) if self.awake and self.supply.soc > 0 else []
+            state = self.bms, self.world, self.odometer_km, self.defects.trouble_codes, self.time_s
+            return j1939.frames(*state) if self.awake and self.supply.soc > 0 else []
         due = (item for item in self.messages().items() if self._is_due(item[0]))
         return [self.port.frame(name, self._drifted(name, values), self.defects, self.time_s) for name, values in due]
 
@@ -89,7 +89,7 @@ class Vehicle:
     def _drifted(self, name: str, values: Signals) -> Signals:
         return {signal: value + self._drift.get(f"{name}.{signal}", 0.0) for signal, value in values.items()}
 
-    def _let_drift(self, dt_s: float) -> None:
+    def _advance_drift(self, dt_s: float) -> None:
         """A current sensor and a count drift inside the BMS, which believes them. Other signals drift on their way."""
         for name, per_h in self.defects.drifting_signals.items():
             message, signal = name.split(".")
@@ -103,23 +103,23 @@ class Vehicle:
     def advance(self, dt_s: float) -> None:
         """The physics alone, on the commands that the port holds."""
         self.time_s += dt_s
-        self._let_drift(dt_s)
+        self._advance_drift(dt_s)
         command, world, abilities = self.command, self.world, self.spec.abilities
         for number, bms in enumerate(self.bms, 1):
             if (advice := self.port.fresh(f"Soc{number}")) and advice["Adopt"]:
                 bms.adopt(advice)
         offer_w = self.charger.offer_w(command, world.plugged, self.defects, dt_s)
-        barred = (
+        blocked = (
             self.defects.isolation or self.defects.bms or (self.defects.contactors_dead and not self.contactors_closed)
         )
-        if world.key_on or barred or not self._wants_charge(command):
+        if world.key_on or blocked or not self._wants_charge(command):
             offer_w = 0.0
-        self._switch(command, offer_w > 0, dt_s)
+        self._update_switching(command, offer_w > 0, dt_s)
         weakest_v = min(min(pack.cell_v) for pack in self.packs)
         undervoltage = weakest_v < self.spec.chemistry.v_min - BMS_TRIP_BELOW_V
         if rated_v := self.spec.rated_at_cell_v:
-            share = (self.packs[0].voltage_v / self.spec.series / rated_v) ** 2
-            self.circuit.rated_w = share * self.spec.abilities.circuit_w
+            fraction = (self.packs[0].voltage_v / self.spec.series / rated_v) ** 2
+            self.circuit.rated_w = fraction * self.spec.abilities.circuit_w
         self.circuit.step(command, self.defects, undervoltage, world.ambient_c, dt_s)
         helping = command and command["HelperLoads"] and self.contactors_closed
         self.helper_w = abilities.helper_load_w if helping else 0.0
@@ -149,34 +149,34 @@ class Vehicle:
                 False,
             )
         if any(bms.full for bms in self.bms) or (self.spec.stops_at_shown_full and self.shown_soc >= 1):
-            self._topped_at = 1.0 if self.spec.corrects_at_full else self.shown_soc
-        elif self._topped_at and self.shown_soc <= self._topped_at - RECHARGE_BELOW:
-            self._topped_at = None
-        if self._topped_at or (target < 1 and self.shown_soc >= target):
+            self._shown_at_full = 1.0 if self.spec.corrects_at_full else self.shown_soc
+        elif self._shown_at_full and self.shown_soc <= self._shown_at_full - RECHARGE_BELOW:
+            self._shown_at_full = None
+        if self._shown_at_full or (target < 1 and self.shown_soc >= target):
             self._charged = True
         elif self.shown_soc < target - RECHARGE_BELOW or target >= 1:
             self._charged = False
         return not self._charged
 
-    def _switch(self, command: Signals | None, charging: bool, dt_s: float) -> None:
+    def _update_switching(self, command: Signals | None, charging: bool, dt_s: float) -> None:
         needed = self.world.key_on or charging
-        kept = bool(command and command["StayAwake"])
-        stirred = needed or kept or self.world.driver_request or self.idle_s > WAKE_EVERY_S
-        self.awake = bool(stirred) or self.idle_s < self.spec.sleeps_after_s
-        self.idle_s = 0.0 if stirred else self.idle_s + dt_s
+        kept_awake = bool(command and command["StayAwake"])
+        has_activity = needed or kept_awake or self.world.driver_request or self.idle_s > WAKE_EVERY_S
+        self.awake = bool(has_activity) or self.idle_s < self.spec.sleeps_after_s
+        self.idle_s = 0.0 if has_activity else self.idle_s + dt_s
         opened = command and command["OpenContactors"] and self.spec.abilities.opens_contactors
         can_close = self.contactors_closed or not self.defects.contactors_dead
-        self.contactors_closed = can_close and (needed or (kept and not opened))
+        self.contactors_closed = can_close and (needed or (kept_awake and not opened))
         asked = command["Packs"] if command else 0
-        apart_v = max(pack.voltage_v for pack in self.packs) - min(pack.voltage_v for pack in self.packs)
+        difference_v = max(pack.voltage_v for pack in self.packs) - min(pack.voltage_v for pack in self.packs)
         if asked == SPLIT:
             self.split = len(self.packs) > 1 and (self.split or not self.defects.split_dead)
         elif (
             self.split
             and not self.defects.join_dead
-            and (asked == JOIN or apart_v < self.spec.abilities.join_within_v / 2)
+            and (asked == JOIN or difference_v < self.spec.abilities.join_within_v / 2)
         ):
-            self.split, self.joined_across_v = False, max(self.joined_across_v, apart_v)
+            self.split, self.joined_across_v = False, max(self.joined_across_v, difference_v)
 
     def _currents_a(self, command: Signals | None, offer_w: float, dt_s: float) -> list[float]:
         packs, world = self.packs, self.world
@@ -187,23 +187,23 @@ class Vehicle:
         # Split packs serve one at a time, the one that brings them closer together.
         pick = max if power_w > 0 else min
         serving = [pick(packs, key=lambda pack: pack.soc)] if self.split else packs
-        amps = share_power(serving, power_w, dt_s) if power_w or len(serving) > 1 else [0.0]
+        amps = parallel_currents_a(serving, power_w, dt_s) if power_w or len(serving) > 1 else [0.0]
         driving = world.key_on and world.drive_w > 0
         if (power_w < 0 or driving) and self.spec.enforces_limits:  # a resistor never does
-            kept = min(
+            allowed_fraction = min(
                 pack.within_limits_a(a, dt_s) / a if a * power_w > 0 else 1
                 for pack, a in zip(serving, amps, strict=True)
             )
-            amps = [a * kept for a in amps]
-            self.charging_w *= kept
-            self.unmet_wh += max(0.0, drive_w) * (1 - kept) * dt_s / 3600
+            amps = [a * allowed_fraction for a in amps]
+            self.charging_w *= allowed_fraction
+            self.unmet_wh += max(0.0, drive_w) * (1 - allowed_fraction) * dt_s / 3600
         elif min(amps) < 0 <= power_w:  # a BMS does not let one pack overcharge the other
             allowed = [pack.within_limits_a(a, dt_s) if a < 0 else a for pack, a in zip(serving, amps, strict=True)]
-            spared = (sum(allowed) - sum(amps)) / max(1e-9, sum(a for a in amps if a > 0))
-            amps = [a * (1 - spared) if a > 0 else a for a in allowed]
+            reduction = (sum(allowed) - sum(amps)) / max(1e-9, sum(a for a in amps if a > 0))
+            amps = [a * (1 - reduction) if a > 0 else a for a in allowed]
         by_pack = dict(zip(serving, amps, strict=True))
-        share = command["TransferShare"] / 100 if command and self.split and not self.defects.transfer_dead else 0.0
-        self.transfer_w = share * self.spec.abilities.transfer_w
+        fraction = command["TransferShare"] / 100 if command and self.split and not self.defects.transfer_dead else 0.0
+        self.transfer_w = fraction * self.spec.abilities.transfer_w
         currents_a = [by_pack.get(pack, 0.0) for pack in packs]
         if command and self.transfer_w:
             others_w = -self.transfer_w / (len(packs) - 1)
@@ -212,9 +212,9 @@ class Vehicle:
                 currents_a[index] += watts * (TRANSFER_EFFICIENCY if watts < 0 else 1) / pack.voltage_v
         return currents_a
 
-    def _advised_w(self, way: str) -> float:
+    def _advised_w(self, direction: str) -> float:
         """Cellward's 30 s limit, while it sends one."""
-        advice = [self.port.fresh(f"{way}Limits{number}") for number in range(1, len(self.packs) + 1)]
+        advice = [self.port.fresh(f"{direction}Limits{number}") for number in range(1, len(self.packs) + 1)]
         weakest_w = min((1000 * limits["Power30s"] for limits in advice if limits), default=float("inf"))
         return weakest_w * (1 if self.split else len(self.packs))
 

@@ -16,20 +16,20 @@ HYBRID = 3
 
 
 def test_half_of_the_fleet_is_lfp_that_never_reaches_full():
-    specs = [member.spec for member in fleet.made_up(BERLIN, 20, 1, 0).members]
+    specs = [member.spec for member in fleet.synthetic(BERLIN, 20, 1, 0).members]
     assert sum(spec.chemistry.name == "lfp" and spec.usual_soc < 1 for spec in specs) >= 10
     assert max(abs(spec.current_offset_c) for spec in specs) <= 1 / 500
 
 
 def test_long_steps_agree_with_steps_of_a_second(cells):
-    setting = fleet.made_up(BERLIN, 2, 1, 0)
-    member, found = setting.members[1], []
+    setup = fleet.synthetic(BERLIN, 2, 1, 0)
+    member, found = setup.members[1], []
     for step_s in (SERVICE_STEP_S, 1.0):
         vehicle = Vehicle(member.spec)
-        service = TimeInService(member, vehicle, WithAgent(vehicle, cells, setting.start), setting.start, step_s)
-        service.advance(setting.start + 8 * 3600)
+        service = TimeInService(member, vehicle, WithAgent(vehicle, cells, setup.start), setup.start, step_s)
+        service.advance(setup.start + 8 * 3600)
         cycles = service.tally.cycles  # later it depends on the moment at which a step starts a charge on the road
-        service.advance(setting.start + 11 * 3600)
+        service.advance(setup.start + 11 * 3600)
         found.append((np.abs(service.tally.errors).mean(), cycles))
     (long_error, long_cycles), (short_error, short_cycles) = found
     assert long_error == pytest.approx(short_error, abs=0.005)
@@ -41,22 +41,22 @@ def test_a_policy_that_holds_the_charger_all_night_is_counted_late():
         def _decide(self, now, dt_s):
             return NOTHING | {"HoldCharger": 1}
 
-    setting, late = fleet.made_up(BERLIN, 1, 2, 0), []
+    setup, late = fleet.synthetic(BERLIN, 1, 2, 0), []
     for policy in (LeftAlone, Careless):
-        vehicle = Vehicle(setting.members[0].spec)
-        service = TimeInService(setting.members[0], vehicle, policy(vehicle, 0, BERLIN), setting.start)
-        service.advance(setting.start + 2 * DAY_S)
+        vehicle = Vehicle(setup.members[0].spec)
+        service = TimeInService(setup.members[0], vehicle, policy(vehicle, 0, BERLIN), setup.start)
+        service.advance(setup.start + 2 * DAY_S)
         late.append(service.tally.late_departures)
     assert late == [0, 1]
 
 
 @pytest.mark.usefixtures("fitted")
 def test_the_whole_product_calibrates_a_drifting_hybrid_in_time(tmp_path):
-    setting = fleet.made_up(BERLIN, HYBRID + 1, 6, 1, "poor")  # it begins on a public holiday, on which it works
-    hybrid = setting.members[HYBRID]
-    setting = replace(setting, members=[replace(hybrid, spec=replace(hybrid.spec, rest_margin_v=0.015))])
-    [(ours, _)] = run.together(setting, tmp_path, "cellward")
-    plain, _ = run.alone(setting, tmp_path, "none", setting.members[0])
+    setup = fleet.synthetic(BERLIN, HYBRID + 1, 6, 1, "poor")  # it begins on a public holiday, on which it works
+    hybrid = setup.members[HYBRID]
+    setup = replace(setup, members=[replace(hybrid, spec=replace(hybrid.spec, rest_margin_v=0.015))])
+    [(ours, _)] = run.run_with_cloud(setup, tmp_path, "cellward")
+    plain, _ = run.run_without_cloud(setup, tmp_path, "none", setup.members[0])
     assert (ours.calibrations > 0, ours.late_departures) == (True, 0)
     # Its first night goes to commissioning, and its second to the first calibration. It drifts by three points a day.
     later, left_alone = (np.abs(one.errors)[np.array(one.days) >= 2].max() for one in (ours, plain))
@@ -64,24 +64,26 @@ def test_the_whole_product_calibrates_a_drifting_hybrid_in_time(tmp_path):
 
 
 def test_the_weekly_charge_reaches_every_vehicle_that_its_maker_allows_and_is_scored_from_the_fourth_week(tmp_path):
-    setting = fleet.made_up(BERLIN, 10, 28, 0)
-    setting = replace(setting, members=[setting.members[number] for number in (0, 1, 4, 9)])
+    setup = fleet.synthetic(BERLIN, 10, 28, 0)
+    setup = replace(setup, members=[setup.members[number] for number in (0, 1, 4, 9)])
     policies = "none", "weekly_full_charge"
-    lives = {name: [run.alone(setting, tmp_path, name, one) for one in setting.members] for name in policies}
-    none, weekly = figures.figures(setting, lives).values()
+    results = {name: [run.run_without_cloud(setup, tmp_path, name, one) for one in setup.members] for name in policies}
+    none, weekly = figures.figures(setup, results).values()
     assert [kind["full_charges"] for kind in weekly["by_kind"].values()] == [1, 1, 1, 0]
     assert (weekly["first_weeks"]["full_charges"], none["full_charges"]) == (9, 0)
     assert none["first_weeks"]["soc_error_p95"] < none["soc_error_p95"]
 
 
 def test_the_matched_period_takes_as_many_nights_as_it_is_given():
-    setting = fleet.made_up(BERLIN, 1, 61, 0)
-    lives = run.matched(setting, 10, lambda days: [run.periodic(setting, days, one) for one in setting.members])
-    assert run.nights_taken(setting, lives) == pytest.approx(10, abs=1)
+    setup = fleet.synthetic(BERLIN, 1, 61, 0)
+    results = run.run_matched_period(
+        setup, 10, lambda days: [run.run_periodic(setup, days, one) for one in setup.members]
+    )
+    assert run.nights_taken(setup, results) == pytest.approx(10, abs=1)
 
 
 def test_a_mixed_fleet_has_every_grade_of_bms_and_a_typical_one_some_that_reset_or_wander():
-    mixed, typical = (fleet.made_up(BERLIN, 20, 1, 5, grade).members for grade in ("mixed", "typical"))
+    mixed, typical = (fleet.synthetic(BERLIN, 20, 1, 5, grade).members for grade in ("mixed", "typical"))
     drifts = sorted(abs(member.spec.current_offset_c) for member in mixed)
     assert drifts[-1] > 8 * drifts[0]
     assert {(not one.spec.rest_margin_v) for one in typical} == {bool(one.wander_c) for one in typical} == {True, False}
@@ -89,7 +91,7 @@ def test_a_mixed_fleet_has_every_grade_of_bms_and_a_typical_one_some_that_reset_
 
 @pytest.mark.usefixtures("fitted")
 def test_a_listening_bus_is_charged_full_by_its_depot(tmp_path):
-    [(tally, _)] = run.together(fleet.made_up(BERLIN, 1, 2, 0), tmp_path, "stock")
+    [(tally, _)] = run.run_with_cloud(fleet.synthetic(BERLIN, 1, 2, 0), tmp_path, "stock")
     assert (tally.full_charges, tally.calibrations, tally.burned_kwh) == (1, 1, 0)
 
 

@@ -51,10 +51,10 @@ DEAD_EQUIPMENT = (
     "charger_failure",
 )
 FAULTS |= dict.fromkeys((*BAD_SIGNALS, *DEAD_EQUIPMENT))
-OF_THE_CHARGER = ("slow_charger", "charger_failure", "other_charger")  # the last is drawn with the ordinary situations
+CHARGER_FAULTS = ("slow_charger", "charger_failure", "other_charger")  # the last is drawn with the ordinary situations
 
 # Each pack's signals, and the most that one drifts in an hour: every voltage for one cell, a current as a C-rate.
-PACK_SIGNALS = {
+MAX_DRIFT_PER_H = {
     "Pack{}.Current": 0.01,
     "Pack{}.Voltage": 0.1,
     "Pack{}.Soc": 3.0,

@@ -60,7 +60,7 @@ class Gateway:
         self.connected, self.disk_works, self.clock_error_s = True, True, 0.0
         self.delay_s = 0.0
         """Of what the cloud sends."""
-        self._on_its_way: deque[tuple[float, Desired, Answer | None]] = deque()
+        self._in_transit: deque[tuple[float, Desired, Answer | None]] = deque()
         self._delivered = Desired(revision=0)
         self.events: list[Progress] = []
         self.alarm_sent = False
@@ -119,7 +119,7 @@ class Gateway:
         for estimator in self.agent.monitor.estimators if self.agent else ():
             estimator.track_record.since_s = TRUST_LASTS_S
 
-    def leave_to_itself(self, in_s: float, leaves_at: float) -> None:
+    def prepare_own_booking(self, in_s: float, leaves_at: float) -> None:
         """It has long been out of use from `in_s` on until this time, and its calibration is overdue."""
         assert self.agent is not None
         state = self.agent.runner.state
@@ -160,9 +160,9 @@ class Gateway:
 
     def _deliver(self, agent: Agent) -> None:
         answer = self._question.answer(self.desired.bookings, self.now) if self._question else None
-        self._on_its_way.append((self.now, self.desired, answer))
-        while self._on_its_way and self._on_its_way[0][0] + self.delay_s <= self.now:
-            _, self._delivered, answer = self._on_its_way.popleft()
+        self._in_transit.append((self.now, self.desired, answer))
+        while self._in_transit and self._in_transit[0][0] + self.delay_s <= self.now:
+            _, self._delivered, answer = self._in_transit.popleft()
             agent.receive(self._delivered)
             if answer:
                 agent.runner.permission.hear(answer)

@@ -2,25 +2,25 @@
 
 import re
 
-from cellward_depot.campaign.faults import PACK_SIGNALS, Fault
+from cellward_depot.campaign.faults import MAX_DRIFT_PER_H, Fault
 from cellward_lab.simulated_cells import CELL_MAX_C
 from cellward_sim.vehicle import Vehicle
 
 LEAST_DRIFT_FRACTION = 0.1
-UNSEEN_CHARGE = "worse_gauge"  # the truth moves past every sensor, so which gauge is then nearer is luck
+WORSE_DISPLAY = "worse_gauge"  # the truth moves past every sensor, so which gauge is then nearer is luck
 
 
-def _on_the_bus(vehicle: Vehicle, signal: str) -> str:
+def _bus_name(vehicle: Vehicle, signal: str) -> str:
     own_message = "Temperatures" in vehicle.spec.periods_s and ".Temperature" in signal
     return signal.replace("Cells", "Temperatures") if own_message else signal
 
 
 def _drift_per_h(vehicle: Vehicle, fault: Fault) -> float:
     """Below the middle of `size` it falls, and above it rises."""
-    most = PACK_SIGNALS[re.sub(r"\d", "{}", fault.signal)]
+    most = MAX_DRIFT_PER_H[re.sub(r"\d", "{}", fault.signal)]
     most *= {"Current": vehicle.spec.capacity_ah, "Voltage": vehicle.spec.series}.get(fault.signal.split(".")[1], 1)
-    share = LEAST_DRIFT_FRACTION + (1 - LEAST_DRIFT_FRACTION) * abs(2 * fault.size - 1)
-    return most * share * (1 if fault.size > 0.5 else -1)
+    fraction = LEAST_DRIFT_FRACTION + (1 - LEAST_DRIFT_FRACTION) * abs(2 * fault.size - 1)
+    return most * fraction * (1 if fault.size > 0.5 else -1)
 
 
 def inject(vehicle: Vehicle, fault: Fault, on: bool) -> set[str]:
@@ -49,12 +49,12 @@ def inject(vehicle: Vehicle, fault: Fault, on: bool) -> set[str]:
             cell = pack.cells[0]
             while cell.voltage_after_v(0.0, 60, pack.temperature_c) > cell.chemistry.v_min - 0.1:
                 cell.soc -= 0.0005
-            return {"cell_voltage", "below_soc_min", UNSEEN_CHARGE}
+            return {"cell_voltage", "below_soc_min", WORSE_DISPLAY}
         case "overcharged_cell":
             cell = pack.cells[2]
             while cell.voltage_after_v(max(0.0, pack.current_a), 60, pack.temperature_c) < cell.chemistry.v_max + 0.06:
                 cell.soc += 0.0005
-            return {"cell_voltage", UNSEEN_CHARGE}
+            return {"cell_voltage", WORSE_DISPLAY}
         case "hidden_charge" if (
             vehicle.circuit.power_w or vehicle.transfer_w
         ):  # far more in the cells than anyone knows
@@ -62,7 +62,7 @@ def inject(vehicle: Vehicle, fault: Fault, on: bool) -> set[str]:
                 more = 0.9 - each.soc
                 for cell in each.cells:
                     cell.soc += more
-            return {UNSEEN_CHARGE}
+            return {WORSE_DISPLAY}
         case "hot_cells":
             pack.temperature_c = CELL_MAX_C + (3.0 if fault.size > 0.7 else -2.5)
             return {"cell_temperature"} if fault.size > 0.7 else set()
@@ -78,12 +78,12 @@ def inject(vehicle: Vehicle, fault: Fault, on: bool) -> set[str]:
             defects.main_welded |= fault.name != "backup_welded"
             defects.backup_welded |= fault.name != "main_welded"
             if defects.main_welded and defects.backup_welded:  # nothing can stop this load but a person
-                return {"cell_voltage", "circuit_temperature", UNSEEN_CHARGE}
+                return {"cell_voltage", "circuit_temperature", WORSE_DISPLAY}
         case "stuck_signal":
-            defects.stuck_signals.add(_on_the_bus(vehicle, fault.signal))
+            defects.stuck_signals.add(_bus_name(vehicle, fault.signal))
             defects.flickers = fault.size > 0.5
         case "drifting_signal":
-            defects.drifting_signals[_on_the_bus(vehicle, fault.signal)] = _drift_per_h(vehicle, fault)
+            defects.drifting_signals[_bus_name(vehicle, fault.signal)] = _drift_per_h(vehicle, fault)
         case "silent_message":
             defects.silent_messages.add(fault.signal)
         case "dead_heater":

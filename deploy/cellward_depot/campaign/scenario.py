@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from random import Random
 
 from cellward.calibration.plan import METHODS, Method
-from cellward_depot.campaign.faults import BAD_SIGNALS, DEAD_EQUIPMENT, FAULTS, OF_THE_CHARGER, PACK_SIGNALS, Fault
+from cellward_depot.campaign.faults import BAD_SIGNALS, CHARGER_FAULTS, DEAD_EQUIPMENT, FAULTS, MAX_DRIFT_PER_H, Fault
 from cellward_depot.profiles import Edits
 from cellward_sim.chemistry import LFP, NMC
 from cellward_sim.spec import BUS, VehicleSpec
@@ -14,11 +14,11 @@ LEAD_S = 1200.0  # the vehicle has stood for this long when the window opens
 FAULT_FREE_FRACTION, SECOND_FAULT_FRACTION = 0.15, 0.22
 CORRECTING_FRACTION, WRONG_MODEL_FRACTION, SHORT_WINDOW_FRACTION, SLOW_SIGNALS_FRACTION = 0.17, 0.25, 0.35, 0.2
 SHORT_WINDOW_H = (5.0, 9.0)
-OF_THE_CIRCUIT = {"fouled_cooler", "pump_failure", "wrong_load", "weak_cell", "stuck_circuit_sensor", "dead_switch"}
-OF_THE_CIRCUIT |= {"main_welded", "backup_welded", "both_welded"}
-OF_THE_TRANSFER = {"no_split", "no_join", "dead_transfer"}
-BEFORE_THE_WINDOW_TOO = {"isolation_fault", "bms_fault", "clock_step", "broker_outage", "cancelled", "stuck_signal"}
-BEFORE_THE_WINDOW_TOO |= {"dead_heater", "no_split", "dead_switch", "slow_broker"}
+CIRCUIT_FAULTS = {"fouled_cooler", "pump_failure", "wrong_load", "weak_cell", "stuck_circuit_sensor", "dead_switch"}
+CIRCUIT_FAULTS |= {"main_welded", "backup_welded", "both_welded"}
+TRANSFER_FAULTS = {"no_split", "no_join", "dead_transfer"}
+MAY_START_BEFORE_WINDOW = {"isolation_fault", "bms_fault", "clock_step", "broker_outage", "cancelled", "stuck_signal"}
+MAY_START_BEFORE_WINDOW |= {"dead_heater", "no_split", "dead_switch", "slow_broker"}
 AIMED_FRACTION = 0.25  # at a phase, since most are too short to be hit by chance
 PHASES_OF = {
     "rest": ("rest", "recharge"),
@@ -84,7 +84,7 @@ class Scenario:
             "wrong_profile": bool(self.mistakes or self.other_cell),
             "hidden_reserve": spec.window != (0, 1),
             "stale_bms": spec.stale_capacity,
-            "charger_trouble": bool(names.intersection(OF_THE_CHARGER) or spec.charger_resume_s or short_pause),
+            "charger_trouble": bool(names.intersection(CHARGER_FAULTS) or spec.charger_resume_s or short_pause),
             "standing_load": bool(spec.standing_w or spec.cycling_w),
             "blind_start": self.known_soc_error is None and not self.service,
             "pack_swap": bool(self.service and "swap" in self.service.then),
@@ -150,8 +150,8 @@ def draw_faults(seed: int, number: int, with_faults: bool = True) -> Scenario:
     names = list(dict.fromkeys(random.choices(list(WEIGHTS), list(WEIGHTS.values()), k=count)))
     method = _method_for(set(names), random)
     spec = vehicle_for(method, random, random.uniform(-10, 5) if "dead_heater" in names else random.uniform(-10, 40))
-    blind = method in ("charge", "discharge") and random.random() < 0.3
-    known_soc_error = None if blind else random.uniform(-0.01, 0.01)
+    without_stored_soc = method in ("charge", "discharge") and random.random() < 0.3
+    known_soc_error = None if without_stored_soc else random.uniform(-0.01, 0.01)
     if "soc_far_off" in names:
         known_soc_error = random.choice((-0.2, 0.2))
     if "capacity_far_off" in names:
@@ -177,9 +177,9 @@ def draw_faults(seed: int, number: int, with_faults: bool = True) -> Scenario:
 
 
 def _method_for(faults: set[str], random: Random) -> Method:
-    if faults & OF_THE_TRANSFER:
+    if faults & TRANSFER_FAULTS:
         return "transfer"
-    return "discharge" if faults & OF_THE_CIRCUIT else random.choices(METHODS, weights=(1.5, 2, 3, 4))[0]
+    return "discharge" if faults & CIRCUIT_FAULTS else random.choices(METHODS, weights=(1.5, 2, 3, 4))[0]
 
 
 def _slow_messages(method: Method, random: Random) -> dict[str, float]:
@@ -208,13 +208,13 @@ def _with_wrong_model(scenario: Scenario, random: Random) -> Scenario:
 def _fault(name: str, method: Method, spec: VehicleSpec, random: Random) -> Fault:
     # The proofs take a minute and the night takes hours, so each gets its own share of the moments.
     span_s = random.choices((60.0, 5400.0, 3600.0 * (3 if method == "rest" else 6)), weights=(1, 3, 2))[0]
-    early = name in BEFORE_THE_WINDOW_TOO and random.random() < 0.3
+    early = name in MAY_START_BEFORE_WINDOW and random.random() < 0.3
     at_s = -random.uniform(0, LEAD_S - 100) if early else random.uniform(0, span_s)
     longest_s = FAULTS[name]
     lasts_s = math.inf if longest_s is None else 1 + longest_s * random.random() ** 2
     pack, signal = random.randint(1, spec.packs), ""
     if name in ("stuck_signal", "drifting_signal"):
-        signal = random.choice(list(PACK_SIGNALS)).format(pack)
+        signal = random.choice(list(MAX_DRIFT_PER_H)).format(pack)
     elif name == "silent_message":
         signal = random.choice(("Vehicle", "Circuit", f"Pack{pack}", f"Cells{pack}"))
     if not early and random.random() < AIMED_FRACTION:

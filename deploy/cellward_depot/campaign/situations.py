@@ -10,7 +10,7 @@ from cellward_depot.campaign.scenario import Scenario, Service, draw_faults
 from cellward_depot.profiles import Edits
 from cellward_sim.chemistry import NMC
 
-OF_THE_CLOUD = {"cancelled", "window_shortened", "broker_outage", "slow_broker", "clock_step"}
+CLOUD_FAULTS = {"cancelled", "window_shortened", "broker_outage", "slow_broker", "clock_step"}
 LIFE_DAYS = (21, 50)  # trust lapses after 45
 
 
@@ -19,21 +19,21 @@ def _with(night: Scenario, mistakes: Edits = (), **spec: Any) -> Scenario:
 
 
 def _wrong_profile(night: Scenario, random: Random) -> Scenario:
-    able = night.spec.abilities
+    abilities = night.spec.abilities
     match random.choice(("24 V", "24 V", "charger", "charger", "circuit", "cap", "window", "heater", "cell")):
         case "24 V":
             omitted = ("calibration.supply_min_v", None), ("calibration.supply_feed_v", None)
             return _with(night, omitted, supply_batteries=2)
         case "charger":
-            return _with(night, (("calibration.charger_w", able.charger_w * random.choice((0.7, 1.5, 2.5))),))
+            return _with(night, (("calibration.charger_w", abilities.charger_w * random.choice((0.7, 1.5, 2.5))),))
         case "circuit":
-            return _with(night, (("calibration.circuit_w", able.circuit_w * random.choice((0.85, 1.2, 1.6))),))
+            return _with(night, (("calibration.circuit_w", abilities.circuit_w * random.choice((0.85, 1.2, 1.6))),))
         case "cap":
             return _with(night, (("calibration.max_soc", None),))
         case "window":
             return _with(night, (("pack.window", None),))
         case "heater":
-            return _with(night, (("calibration.heater_k_per_h", random.choice((None, 2 * able.heater_k_per_h))),))
+            return _with(night, (("calibration.heater_k_per_h", random.choice((None, 2 * abilities.heater_k_per_h))),))
     return replace(night, other_cell=True)
 
 
@@ -52,8 +52,8 @@ def _stale_bms(night: Scenario, random: Random) -> Scenario:
 def _charger_trouble(night: Scenario, random: Random) -> Scenario:
     match random.choice(("short pause", "slow to resume", "cut", "other charger")):
         case "short pause":
-            able = night.spec.abilities.model_copy(update={"hold_timeout_s": random.choice((900.0, 1800.0))})
-            return _with(night, (("calibration.hold_timeout_s", None),), abilities=able)
+            abilities = night.spec.abilities.model_copy(update={"hold_timeout_s": random.choice((900.0, 1800.0))})
+            return _with(night, (("calibration.hold_timeout_s", None),), abilities=abilities)
         case "slow to resume":
             return _with(night, charger_resume_s=random.choice((30.0, 60.0)))
         case "cut":
@@ -82,8 +82,8 @@ def _tight_limits(night: Scenario, random: Random) -> Scenario:
 
 
 def _other_knee(night: Scenario, random: Random) -> Scenario:
-    lowers = night.method in ("transfer", "discharge") and night.spec.chemistry is NMC
-    return _with(night, knee_shift=lowers * random.uniform(0.015, 0.06))
+    is_discharged_nmc = night.method in ("transfer", "discharge") and night.spec.chemistry is NMC
+    return _with(night, knee_shift=is_discharged_nmc * random.uniform(0.015, 0.06))
 
 
 def _no_protection(night: Scenario, random: Random) -> Scenario:
@@ -112,7 +112,7 @@ def _whole_life(night: Scenario, random: Random) -> Scenario:
 
 
 def _autonomous(night: Scenario, random: Random) -> Scenario:
-    needs_cloud = OF_THE_CLOUD.intersection(fault.name for fault in night.faults) or night.published_off_v
+    needs_cloud = CLOUD_FAULTS.intersection(fault.name for fault in night.faults) or night.published_off_v
     if needs_cloud or night.service or night.measure_capacity:
         return night
     return replace(night, autonomous=True, window_s=min(night.window_s, 14 * 3600) // 3600 * 3600)

@@ -38,8 +38,8 @@ class Summary:
         self.nights_with.update(
             {name: int(has) for name, has in scenario.features.items()}, soc_correction=int(outcome.corrected)
         )
-        plain = not (names or scenario.mistakes or scenario.other_cell or scenario.spec.knee_shift)
-        if plain and not outcome.obstacle.startswith(NO_METHOD):
+        fault_free = not (names or scenario.mistakes or scenario.other_cell or scenario.spec.knee_shift)
+        if fault_free and not outcome.obstacle.startswith(NO_METHOD):
             completed = record is not None and record.state == "done"
             self.fitting.setdefault(scenario.method, Counter()).update(nights=1, completed=int(completed))
         self.violations += [
@@ -53,12 +53,12 @@ class Summary:
         self.completed += done
         self.aborted += not done
         self.by_method.setdefault(record.method, Counter())["completed" if done else "aborted"] += 1
-        if done and plain:
+        if done and fault_free:
             self.fault_free += 1
             self.fault_free_bracketed += (record.best_s or 0) <= (outcome.took_s or 0) <= (record.worst_s or 0)
 
 
-def _try(scenario: Scenario, cells: Path) -> Outcome:
+def _run_trial(scenario: Scenario, cells: Path) -> Outcome:
     return Trial(scenario, cells).run()
 
 
@@ -66,7 +66,7 @@ def run_campaign(runs: int, seed: int, with_faults: bool, advance: Callable[[], 
     summary, scenarios = Summary(), [draw(seed, number, with_faults) for number in range(runs)]
     with tempfile.TemporaryDirectory() as folder, workers() as pool:
         prepare_cells(Path(folder))
-        for number, outcome in enumerate(pool.imap(partial(_try, cells=Path(folder)), scenarios)):
+        for number, outcome in enumerate(pool.imap(partial(_run_trial, cells=Path(folder)), scenarios)):
             summary.add(number, scenarios[number], outcome)
             advance()
     return summary

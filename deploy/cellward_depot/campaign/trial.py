@@ -15,7 +15,7 @@ from cellward_depot.campaign.judge.judge import Judge
 from cellward_depot.campaign.judge.night import Night
 from cellward_depot.campaign.judge.readiness import Readiness
 from cellward_depot.campaign.scenario import LEAD_S, Scenario, Service
-from cellward_depot.pacing import LONG_S, SHORT_S, doing, longest_step_s
+from cellward_depot.pacing import LONG_S, SHORT_S, longest_step_s, run_activity
 from cellward_sim.duty import DAY_S, SHIFTS_H, working_days
 from cellward_sim.port import own_database
 from cellward_sim.spec import VehicleSpec
@@ -52,19 +52,19 @@ class Trial:
         self.night = Night(self.gateway.limits, scenario.mistakes)
         self.judge = Judge(self.vehicle, self.night)
         self.judge.violations |= {kind: f"while commissioning, {detail}" for kind, detail in earlier.items()}
-        self._aimed = [fault for fault in scenario.faults if fault.phase]
+        self._awaiting_phase = [fault for fault in scenario.faults if fault.phase]
         self._timed = [fault for fault in scenario.faults if not fault.phase]
         self._active: set[Fault] = set()
         self._outgoing: list[can.Message] = []
         self._short_until_s = self._started_s = self._ended_s = 0.0
         if scenario.service:
-            self._work_before(scenario.service)
+            self._serve_before_night(scenario.service)
         self.night.opens_s = self.vehicle.time_s + LEAD_S
         self.night.ready_by_s = self.night.opens_s + scenario.window_s
         if scenario.autonomous:  # it keeps to whole hours
             self.night.ready_by_s -= (EPOCH + self.night.ready_by_s) % 3600
         self._readiness: Readiness | None = None
-        self._left_with: float | None = None
+        self._early_departure_soc: float | None = None
         """The SOC, if it was driven off before the window ended."""
         self._booking = Booking(
             id="tonight",
@@ -76,11 +76,11 @@ class Trial:
             commissioning=commissioning,
         )
         if scenario.autonomous:
-            self.gateway.leave_to_itself(LEAD_S, self._booking.ready_by)
+            self.gateway.prepare_own_booking(LEAD_S, self._booking.ready_by)
         else:
             self.gateway.book(self._booking)
 
-    def _work_before(self, service: Service) -> None:
+    def _serve_before_night(self, service: Service) -> None:
         vehicle, world = self.vehicle, self.vehicle.world
         world.charge_to_full = True
         for dt_s in working_days(vehicle, service.full_charges, service.daily_soc, SERVICE_STEP_S, vehicle.spec.seed):
@@ -92,16 +92,16 @@ class Trial:
         for dt_s in takewhile(lambda _: vehicle.time_s < home_s, last_day):
             jumps = world.key_on and vehicle.soc < JUMPS_BELOW_SOC
             for bms in vehicle.bms:
-                bms.count_drift_per_h, bms.resets_by = world.key_on * per_h, jumps * jump
+                bms.count_drift_per_h, bms.pending_soc_jump = world.key_on * per_h, jumps * jump
             jump *= not jumps
             self._exchange(dt_s)
         for bms in vehicle.bms:
             bms.count_drift_per_h = 0.0
         for day, event in enumerate(service.then, 1):
-            self._work_another_day(service, event, home_s + day * DAY_S)
+            self._serve_another_day(service, event, home_s + day * DAY_S)
         world.key_on, world.speed_kmh = False, 0.0
 
-    def _work_another_day(self, service: Service, event: str, home_s: float) -> None:
+    def _serve_another_day(self, service: Service, event: str, home_s: float) -> None:
         """The event comes in the evening, while the vehicle sleeps."""
         vehicle = self.vehicle
         for dt_s in working_days(vehicle, 2, service.daily_soc, service.step_s, round(home_s)):
@@ -111,7 +111,7 @@ class Trial:
                 self.gateway.let_trust_lapse()
             if event == "swap" and not vehicle.awake:
                 new = {"soc": self._random.uniform(0.3, 0.6), "bms_error": self._random.gauss(0, 0.01)}
-                vehicle.fit_packs(replace(vehicle.spec, seed=vehicle.spec.seed + 1, **new))  # type: ignore[arg-type]
+                vehicle.install_packs(replace(vehicle.spec, seed=vehicle.spec.seed + 1, **new))  # type: ignore[arg-type]
                 self.gateway.record_swap()
             for bms, pack in (
                 zip(vehicle.bms, vehicle.packs, strict=True) if event == "reset" and not vehicle.awake else ()
@@ -120,9 +120,9 @@ class Trial:
             event *= vehicle.awake
             self._exchange(dt_s)
 
-    def _work_after(self, service: Service) -> None:
+    def _serve_after_night(self, service: Service) -> None:
         vehicle, world = self.vehicle, self.vehicle.world
-        self.judge.display.depart()
+        self.judge.display.adopt_results_as_baseline()
         world.plugged, world.key_on, world.speed_kmh, until_s = False, True, 20.0, vehicle.time_s + DAY_AFTER_S
         pack_wh = vehicle.spec.capacity_ah * sum(pack.voltage_v for pack in vehicle.packs)
         while vehicle.time_s < until_s and vehicle.soc > 0.15:
@@ -132,22 +132,22 @@ class Trial:
     def advance(self, until_s: float) -> None:
         """To this time from the start of the window, unless the night is over sooner."""
         night = self.night
-        while self.vehicle.time_s < min(night.opens_s + until_s, night.ready_by_s) and not self._is_quiet():
+        while self.vehicle.time_s < min(night.opens_s + until_s, night.ready_by_s) and not self._is_over():
             self._step()
 
     def run(self) -> Outcome:
         gateway, vehicle = self.gateway, self.vehicle
         self.advance(self.scenario.window_s)
-        soc = vehicle.soc if self._left_with is None else self._left_with
-        while vehicle.time_s < self.night.ready_by_s + AFTER_THE_WINDOW_S and not self._is_quiet():
+        soc = vehicle.soc if self._early_departure_soc is None else self._early_departure_soc
+        while vehicle.time_s < self.night.ready_by_s + AFTER_THE_WINDOW_S and not self._is_over():
             self._step()
         record = next((event for event in reversed(gateway.events) if event.state != "accepted"), None)
-        if self._readiness and (lack := self._readiness.lack(soc, record, gateway.told_s)):
-            self.judge.note("not_ready", lack)
+        if self._readiness and (shortfall := self._readiness.shortfall(soc, record, gateway.told_s)):
+            self.judge.note("not_ready", shortfall)
         if self._readiness and (excess := self._readiness.excess(soc)):
             self.judge.note("past_cap", excess)
         if self.scenario.service and not gateway.alarm_sent:
-            self._work_after(self.scenario.service)
+            self._serve_after_night(self.scenario.service)
         held = gateway.agent.runner.state.bookings.entries if gateway.agent else []
         obstacle = held[0].obstacle if held else record.reason if record else ""
         took_s = self._ended_s - self._started_s if self._ended_s else None
@@ -155,7 +155,7 @@ class Trial:
             record, took_s, self.judge.violations, gateway.alarm_sent, self.judge.display.corrected, obstacle
         )
 
-    def _is_quiet(self) -> bool:
+    def _is_over(self) -> bool:
         """The booking has ended, and the vehicle has finished charging and gone to sleep."""
         return bool(self._ended_s) and not self.vehicle.awake and not self._outgoing
 
@@ -168,9 +168,9 @@ class Trial:
             self._readiness = Readiness(vehicle, self.night, self._timed)
             self._short_until_s = vehicle.time_s + 2 * SHORT_S + SETTLES_S
         self._switch_faults()
-        before, count = gateway.agent and doing(gateway.agent), len(gateway.events)
+        before, count = gateway.agent and run_activity(gateway.agent), len(gateway.events)
         self._exchange(self._next_step_s())
-        if gateway.agent and doing(gateway.agent) != before:
+        if gateway.agent and run_activity(gateway.agent) != before:
             self._short_until_s = max(self._short_until_s, vehicle.time_s + SETTLES_S)
         for event in gateway.events[count:]:
             self._started_s = self._started_s or vehicle.time_s * (event.state == "running")
@@ -180,7 +180,7 @@ class Trial:
         night, gateway = self.night, self.gateway
         night.faults = faults = {fault.name for fault in self._active}
         arrived = self._through_bus([] if "lost_commands" in faults else self._outgoing, faults)
-        sent = self.judge.display.around(lambda: self.vehicle.step(dt_s, arrived))
+        sent = self.judge.display.watch_step(lambda: self.vehicle.step(dt_s, arrived))
         frames = self._through_bus([] if "lost_frames" in faults else sent, faults)
         night.commanded = any(frame.arbitration_id == COMMAND_ID for frame in arrived)
         night.alarm_sent, night.agent_runs = gateway.alarm_sent, gateway.agent is not None
@@ -188,7 +188,7 @@ class Trial:
         self.judge.watch(dt_s)
         self._outgoing = gateway.tick(dt_s, frames)
         run = gateway.agent and gateway.agent.runner.state.run
-        self.judge.display.hear_results(run.measurements if run else [])
+        self.judge.display.check_results(run.measurements if run else [])
 
     def _next_step_s(self) -> float:
         vehicle, agent, night = self.vehicle, self.gateway.agent, self.night
@@ -212,8 +212,8 @@ class Trial:
     def _switch_faults(self) -> None:
         since_s, slowest_s = self.vehicle.time_s - self.night.opens_s, max([0, *self.scenario.spec.periods_s.values()])
         run = self.gateway.agent.runner.state.run if self.gateway.agent else None
-        for fault in [fault for fault in self._aimed if run and fault.phase == run.phase]:
-            self._aimed.remove(fault)
+        for fault in [fault for fault in self._awaiting_phase if run and fault.phase == run.phase]:
+            self._awaiting_phase.remove(fault)
             self._timed.append(replace(fault, at_s=since_s + fault.at_s))
         for fault in self._timed:
             on = round(fault.at_s, 0) <= since_s < round(fault.at_s + fault.lasts_s, 0)
@@ -225,7 +225,7 @@ class Trial:
     def _inject(self, fault: Fault, on: bool) -> None:
         vehicle, gateway, night = self.vehicle, self.gateway, self.night
         if fault.name == "early_departure":
-            self._left_with = vehicle.soc
+            self._early_departure_soc = vehicle.soc
         match fault.name:
             case "agent_killed" if on:
                 gateway.kill()
@@ -252,7 +252,7 @@ class Trial:
 
 
 # What stays with a vehicle from night to night. Its wear and the weather are not among it.
-_LASTING = (
+_PERMANENT_FIELDS = (
     *("chemistry", "series", "capacity_ah", "packs", "abilities", "periods_s", "window", "enforces_limits"),
     *("charger_resume_s", "rated_at_cell_v", "standing_w", "cycling_w", "supply_batteries", "pack_voltage_error"),
 )
@@ -262,8 +262,8 @@ _commissioned: dict[str, tuple[Commissioning | None, dict[str, str]]] = {}
 def commission(scenario: Scenario, cells: Path) -> tuple[Commissioning | None, dict[str, str]]:
     """The record of a commissioning run on an earlier night without faults, and the violations of that night."""
     usual_soc = min(0.85, scenario.spec.abilities.max_soc)
-    lasting = {name: getattr(scenario.spec, name) for name in _LASTING}
-    spec = VehicleSpec(**lasting, soc=usual_soc - 0.1, usual_soc=usual_soc, ambient_c=22)
+    permanent = {name: getattr(scenario.spec, name) for name in _PERMANENT_FIELDS}
+    spec = VehicleSpec(**permanent, soc=usual_soc - 0.1, usual_soc=usual_soc, ambient_c=22)
     night = Scenario(
         spec, "charge", 8 * 3600, None, (), False, None, None, scenario.mistakes, scenario.limits, scenario.other_cell
     )

@@ -40,7 +40,7 @@ LOOPBACK = "127.0.0.1"
 STEP_S = 30.0
 DRIVES_EVERY_S, DRIVE_S = 7200.0, 1200.0
 REPORT_EVERY_S = 1800.0
-STOOD_S = 600.0  # before the start, so that a booking can begin at once
+PARKED_BEFORE_S = 600.0  # before the start, so that a booking can begin at once
 
 
 @app.command()
@@ -97,20 +97,20 @@ def study(
 
     refuse_overwrite(out, trips)
     calendar = Calendar(time_zone)
-    setting = (
+    setup = (
         fleet.from_trips(trips, date_order, calendar, vehicles, days, seed, bms)
         if trips
-        else fleet.made_up(calendar, vehicles, days, seed, bms)
+        else fleet.synthetic(calendar, vehicles, days, seed, bms)
     )
     with replacing(out) as file:
         with progress_bar("Simulating", 1) as bar:
-            lives = run.run_study(setting, partial(bar.show, "Simulating"))
-        found = figures.figures(setting, lives)
-        file.write(report.report_html(setting, lives, found))
+            results = run.run_study(setup, partial(bar.show, "Simulating"))
+        found = figures.figures(setup, results)
+        file.write(report.report_html(setup, results, found))
     policies = {name: found[name] for name in run.POLICIES}
     if as_json:
-        about = {"vehicles": len(setting.members), "days": setting.days, "bms": bms}
-        typer.echo(json.dumps(about | {"scored_from_day": tally.scored_from_day(setting.days), "policies": policies}))
+        about = {"vehicles": len(setup.members), "days": setup.days, "bms": bms}
+        typer.echo(json.dumps(about | {"scored_from_day": tally.scored_from_day(setup.days), "policies": policies}))
     else:
         typer.echo(f"{report.summary(policies)}\nAll of it is simulated. The report is {out}.")
 
@@ -196,12 +196,14 @@ def _drive_now_and_then(simulated: Vehicle) -> None:
 def _keep_pace(simulated: Vehicle, listener: socket.socket, speed: float, always_fast: bool) -> Iterator[None]:
     """An idle vehicle keeps the cloud's time, or each booking would be over when it arrived."""
 
-    def is_hurried(now: float) -> bool:
+    def is_accelerated(now: float) -> bool:
         return always_fast or bool(simulated.command or simulated.charging_w) or now < time.time() - STEP_S
 
     report_at_s = 0.0
-    for now in parked(simulated, listener, time.time() - STOOD_S, lambda now: STEP_S if is_hurried(now) else 1.0):
-        time.sleep(STEP_S / speed if is_hurried(now) else 1.0)
+    for now in parked(
+        simulated, listener, time.time() - PARKED_BEFORE_S, lambda now: STEP_S if is_accelerated(now) else 1.0
+    ):
+        time.sleep(STEP_S / speed if is_accelerated(now) else 1.0)
         if simulated.time_s >= report_at_s:
             report_at_s += REPORT_EVERY_S
             typer.echo(

@@ -29,7 +29,7 @@ from cellward_cloud.storage.schema import Depot as DepotRow
 from cellward_cloud.web.calls import Playback
 from cellward_depot.demo.exports import write_exports
 from cellward_depot.demo.fleet import FIRST_DAY, FLEET, TIME_ZONE
-from cellward_depot.demo.history import Past, live_through, trip_log
+from cellward_depot.demo.history import Past, simulate_history, trip_log
 from cellward_depot.demo.vehicle import DemoVehicle, write_profile
 from cellward_depot.demo.waiting_page import waiting_page
 from cellward_sim.charging_system import ChargingSystem
@@ -38,7 +38,7 @@ START = FIRST_DAY.timestamp() + 5 * 3600
 DAYS = 3
 OUTSTATION = "outstation"  # the depot of the vehicles without a gateway
 INFORM_EVERY_S = 120.0
-PATIENCE_S = 120.0
+NETWORK_TIMEOUT_S = 120.0
 PLAN_ONLY_ON_REQUEST_S = 1e6  # the scheduler's clock is the real one, so the demo tells it when
 
 
@@ -95,26 +95,26 @@ class Depot:
             after_step()
 
     def _follow_charging(self) -> None:
-        stock = [simulated for simulated in self.vehicles if simulated.member.spec.stock]
-        for simulated in stock:
+        listen_only = [simulated for simulated in self.vehicles if simulated.member.spec.stock]
+        for simulated in listen_only:
             self.charging.serve_vehicle(simulated.member.id, simulated.vehicle)
         if self.clock.now < self._informed_at + INFORM_EVERY_S:
             return
         self._informed_at = self.clock.now
         self.charging.inform()
 
-        def in_step() -> bool:
+        def is_synchronised() -> bool:
             with self.cloud.database.read() as session:
                 wanted = {booking.vehicle for booking in requests.wanted(session, DEFAULT_DEPOT, self.clock.now)}
             return (
                 bool(self.charging.clients) and not self.charging.unconfirmed and wanted == set(self.charging.requests)
             )
 
-        self._wait("the charging system and the cloud to hear each other", in_step)
+        self._wait("the charging system and the cloud to hear each other", is_synchronised)
 
     def _wait(self, what: str, done: Callable[[], bool]) -> None:
         """Simulated time stands still until the real network has caught up."""
-        deadline = time.monotonic() + PATIENCE_S
+        deadline = time.monotonic() + NETWORK_TIMEOUT_S
         while not done():
             if time.monotonic() > deadline:
                 raise CellwardError(f"The demo waited in vain for {what}. Is this machine overloaded?")
@@ -126,7 +126,7 @@ class Depot:
         time.sleep(0.01)
 
     def synchronise(self) -> None:
-        def in_step() -> bool:
+        def is_synchronised() -> bool:
             with self.cloud.database.read() as session:
                 revisions = dict(session.execute(select(Vehicle.id, Vehicle.revision)).all())
             return not any(
@@ -137,7 +137,7 @@ class Depot:
 
         for simulated in self.vehicles:
             simulated.service.save()
-        self._wait("the vehicles and the cloud to hear each other", in_step)
+        self._wait("the vehicles and the cloud to hear each other", is_synchronised)
 
     def await_planner(self) -> None:
         def planned() -> bool:
@@ -187,7 +187,7 @@ def _import_exports(database: Database, folder: Path) -> None:
         pass
 
 
-def _found_depot(database: Database, folder: Path, begin: Callable[[str, float], None]) -> dict[str, Past]:
+def _create_history(database: Database, folder: Path, begin: Callable[[str, float], None]) -> dict[str, Past]:
     """Returns the vehicles that have a past. `begin` is told each step, and the fraction that is done."""
     begin("Importing six weeks of trips, and the exports of two coaches.", 0.05)
     job = sources.Job(DEFAULT_DEPOT, "trips.csv", "demo", START)
@@ -196,9 +196,9 @@ def _found_depot(database: Database, folder: Path, begin: Callable[[str, float],
         sources.import_trips(session, job, rows)
     _import_exports(database, folder / "exports")
     begin("Fitting a cell model to simulated lab tests.", 0.3)
-    watched = [(member, write_profile(member, folder)) for member in FLEET if member.watched_days]
+    monitored = [(member, write_profile(member, folder)) for member in FLEET if member.monitored_days]
     begin("Simulating five weeks of service.", 0.5)
-    return live_through(database, watched, START)
+    return simulate_history(database, monitored, START)
 
 
 @contextmanager
@@ -226,7 +226,7 @@ def running_depot(
                 key = accounts.issue(session, "link", accounts.add_user(session, "demo", "admin").name, START)
             link = f"http://{config.host}:{listener.getsockname()[1]}/login/link?key={key}"
             announce(f"The depot's console is at {link}")
-            past = _found_depot(database, folder, begin)
+            past = _create_history(database, folder, begin)
         cloud = stack.enter_context(serving(config, clock, PLAN_ONLY_ON_REQUEST_S, listener, playback))
         depot = Depot(cloud, clock, [], link, charging, linked=True, playback=playback)
         depot.await_planner()  # or its first round may fall into the running day, and propose the wrong night

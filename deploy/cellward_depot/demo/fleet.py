@@ -10,7 +10,7 @@ from cellward_sim.spec import BUS, STOCK, VehicleSpec
 
 TIME_ZONE = "Europe/Berlin"
 FIRST_DAY = datetime(2026, 6, 15, tzinfo=ZoneInfo(TIME_ZONE))  # a Monday; a fixed one, so every run is alike
-HISTORY_DAYS, WATCHED_DAYS = 42, 35
+HISTORY_DAYS, MONITORED_DAYS = 42, 35
 JITTER_H = 0.25
 
 
@@ -22,7 +22,7 @@ class Member:
     daily_soc: float = 0.5
     """What a day's driving takes."""
     type: str = "default"
-    watched_days: int = 0
+    monitored_days: int = 0
     """For how long its agent has run before the demo begins."""
     daily_fade: float = 0.0
 
@@ -55,12 +55,12 @@ def _spec(seed: int, bms_error: float, abilities: dict[str, object], **changes: 
     )
 
 
-def _stock(seed: int, bms_error: float, **changes: Any) -> VehicleSpec:
+def _listen_only(seed: int, bms_error: float, **changes: Any) -> VehicleSpec:
     """As it is sold: it speaks J1939, and the depot's charging system charges it."""
     return replace(_spec(seed, bms_error, {}, **changes), abilities=STOCK, stock=True)
 
 
-def _watched(name: str, seed: int, daily_fade: float = 0.00005, **changes: Any) -> Member:
+def _monitored(name: str, seed: int, daily_fade: float = 0.00005, **changes: Any) -> Member:
     """Charged full every night, which is all the calibration that it needs."""
     spec = _spec(seed, 0.0, {"max_soc": 1.0, "circuit_w": 0.0}, current_offset_c=0.0001, **changes)
     return Member(
@@ -68,7 +68,7 @@ def _watched(name: str, seed: int, daily_fade: float = 0.00005, **changes: Any) 
         replace(spec, soc=0.97, usual_soc=1),
         daily_soc=0.7,
         type="solo",
-        watched_days=WATCHED_DAYS,
+        monitored_days=MONITORED_DAYS,
         daily_fade=daily_fade,
     )
 
@@ -76,7 +76,7 @@ def _watched(name: str, seed: int, daily_fade: float = 0.00005, **changes: Any) 
 FLEET = (
     Member("bus-01", _spec(1, 0.11, {}, current_offset_c=-0.0004), daily_soc=0.45),
     Member("bus-02", _spec(2, -0.08, {"max_soc": 1.0, "circuit_w": 0.0}, current_offset_c=0.0004)),
-    _watched("bus-03", 3),
+    _monitored("bus-03", 3),
     Member("bus-04", _spec(4, 0.09, {"circuit_w": 2000.0}, current_offset_c=-0.0003), daily_soc=0.45),
     Member(
         "hybrid-05",
@@ -101,13 +101,13 @@ FLEET = (
         ),
         shifts_h=((7.5, 14.5),),
     ),
-    Member("bus-07", _stock(7, 0.1, current_offset_c=-0.0004), daily_soc=0.45),
-    Member("bus-08", _stock(8, -0.08, current_offset_c=0.0004, sleeps_after_s=30)),
-    _watched("bus-09", 9, weak_cell=0.08),
-    _watched("bus-10", 10, daily_fade=0.003),
-    _watched("bus-11", 11, material_fraction=0.97),
+    Member("bus-07", _listen_only(7, 0.1, current_offset_c=-0.0004), daily_soc=0.45),
+    Member("bus-08", _listen_only(8, -0.08, current_offset_c=0.0004, sleeps_after_s=30)),
+    _monitored("bus-09", 9, weak_cell=0.08),
+    _monitored("bus-10", 10, daily_fade=0.003),
+    _monitored("bus-11", 11, material_fraction=0.97),
 )
 WITHOUT_GATEWAY = (
-    Member("coach-21", _stock(21, 0.0, current_offset_c=-0.0006)),
-    Member("coach-22", _stock(22, 0.0, current_offset_c=0.0001, weak_cell=0.08)),
+    Member("coach-21", _listen_only(21, 0.0, current_offset_c=-0.0006)),
+    Member("coach-22", _listen_only(22, 0.0, current_offset_c=0.0001, weak_cell=0.08)),
 )

@@ -12,7 +12,7 @@ from cellward_cloud.ingest.storing import store
 from cellward_cloud.planning.verdicts.upkeep import keep_up, rank_batteries
 from cellward_cloud.storage.database import Database
 from cellward_depot.demo.driver import SPEED_KMH, Driver
-from cellward_depot.demo.fleet import FLEET, HISTORY_DAYS, WATCHED_DAYS, Member
+from cellward_depot.demo.fleet import FLEET, HISTORY_DAYS, MONITORED_DAYS, Member
 from cellward_edge.agent import Agent
 from cellward_edge.profile import read_profile
 from cellward_sim.vehicle import Vehicle
@@ -28,7 +28,7 @@ def trip_log(path: Path) -> Path:
     for member in FLEET:
         spec = member.spec
         pack_kwh = spec.packs * spec.capacity_ah * spec.series * spec.chemistry.ocv_v(0.65) / 1000
-        for day in range(-HISTORY_DAYS, -member.watched_days):
+        for day in range(-HISTORY_DAYS, -member.monitored_days):
             for start, end in member.shifts(day):
                 hours = (end - start) / 3600
                 kwh = pack_kwh * (member.daily_soc or HYBRID_SWING) * hours / member.hours
@@ -46,9 +46,9 @@ class Past:
     events: list[Event]
 
 
-def live(member: Member, profile: Path, until: float) -> Past:
-    vehicle, now = Vehicle(member.spec), until - member.watched_days * DAY_S
-    agent, driver = Agent(read_profile(profile), now), Driver(member, vehicle, range(-member.watched_days, 0))
+def simulate_past(member: Member, profile: Path, until: float) -> Past:
+    vehicle, now = Vehicle(member.spec), until - member.monitored_days * DAY_S
+    agent, driver = Agent(read_profile(profile), now), Driver(member, vehicle, range(-member.monitored_days, 0))
     for day_ends in range(int(now) + DAY_S, int(until) + 1, DAY_S):
         for pack in vehicle.packs:
             pack.lose_lithium(member.daily_fade)
@@ -62,26 +62,26 @@ def live(member: Member, profile: Path, until: float) -> Past:
 
 def tell_cloud(database: Database, events: Mapping[str, Sequence[Event]], moments: Iterable[float]) -> Iterator[float]:
     """At each moment the cloud hears all that has happened, and judges the vehicles. Then the moment is given."""
-    told = dict.fromkeys(events, 0)
+    delivered = dict.fromkeys(events, 0)
     for now in moments:
         deliveries = []
         for name, own in events.items():
-            first, told[name] = told[name], bisect_right(own, now, key=lambda event: event.at)
-            if told[name] > first:
+            first, delivered[name] = delivered[name], bisect_right(own, now, key=lambda event: event.at)
+            if delivered[name] > first:
                 deliveries.append(
-                    Delivery(name, "history", None, list(enumerate(own[first : told[name]], first + 1)), b"")
+                    Delivery(name, "history", None, list(enumerate(own[first : delivered[name]], first + 1)), b"")
                 )
         store(database, deliveries, now, alone=True, enrols=True)
         keep_up(database, now)
         yield now
 
 
-def live_through(database: Database, profiles: Sequence[tuple[Member, Path]], until: float) -> dict[str, Past]:
+def simulate_history(database: Database, profiles: Sequence[tuple[Member, Path]], until: float) -> dict[str, Past]:
     """The cloud hears them each evening, and so has a record of its forecasts."""
     with workers(len(profiles)) as pool:
-        pasts = pool.starmap(live, [(member, profile, until) for member, profile in profiles])
+        pasts = pool.starmap(simulate_past, [(member, profile, until) for member, profile in profiles])
     found = {member.id: past for (member, _), past in zip(profiles, pasts, strict=True)}
-    evenings = [until - EVENING_BEFORE_S - day * DAY_S for day in reversed(range(WATCHED_DAYS))]
+    evenings = [until - EVENING_BEFORE_S - day * DAY_S for day in reversed(range(MONITORED_DAYS))]
     for now in tell_cloud(database, {name: past.events for name, past in found.items()}, [*evenings, until]):
         rank_batteries(database, now)
     return found

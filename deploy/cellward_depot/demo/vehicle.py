@@ -59,7 +59,7 @@ class DemoVehicle:
         if past:
             with closing(Store(config.state_dir / "agent.db", config.outbox_events)) as store:
                 store.commit(past.saved_agent, [], None, None)
-        self.service, self._owed_s = Service(config, now), 0.0
+        self.service, self._pending_s = Service(config, now), 0.0
         if not (member.spec.stock or past):  # it was commissioned before the demo begins
             install(
                 self.service.agent, commission(Scenario(member.spec, "discharge", 0, None), folder)[0], now - 7 * 86400
@@ -72,14 +72,18 @@ class DemoVehicle:
 
     def step(self, now: float, dt_s: float) -> None:
         """Through the interval that ends at `now`."""
-        self._owed_s += dt_s
-        if self.member.watched_days and self._owed_s < STEP_S and not self.service.agent.runner.state.bookings.entries:
+        self._pending_s += dt_s
+        if (
+            self.member.monitored_days
+            and self._pending_s < STEP_S
+            and not self.service.agent.runner.state.bookings.entries
+        ):
             return  # with nothing booked, it goes on in the long steps of its past
-        dt_s, self._owed_s = self._owed_s, 0.0
+        dt_s, self._pending_s = self._pending_s, 0.0
         self.driver.drive(now - dt_s, dt_s)
-        heard = drain(self._vehicle_bus)
-        self.frames_sent += len(heard)
-        send(self._vehicle_bus, self.vehicle.step(dt_s, heard))
+        received = drain(self._vehicle_bus)
+        self.frames_sent += len(received)
+        send(self._vehicle_bus, self.vehicle.step(dt_s, received))
         send(self._agent_bus, self.service.tick(now, dt_s, drain(self._agent_bus)))
 
     def close(self) -> None:

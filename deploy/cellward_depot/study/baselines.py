@@ -41,7 +41,7 @@ class LeftAlone:
         self._command = NOTHING | wanted | {"StayAwake": 1} if wanted else None
         # A load waits for the short steps that it needs.
         given = self._command and (self._command if dt_s <= STEP_S else self._command | {"CircuitMain": 0})
-        vehicle.port.take({"Command": given} if given else {}, dt_s)
+        vehicle.port.accept({"Command": given} if given else {}, dt_s)
         vehicle.advance(dt_s)
 
     def estimate(self) -> None:

@@ -14,8 +14,8 @@ from cellward_cloud.planning.retraining import Models
 from cellward_cloud.planning.rounds import plan_depot
 from cellward_cloud.storage.database import Database
 from cellward_cloud.storage.schema import Period, Source, Trip, Vehicle
-from cellward_depot.study.fleet import Setting
-from cellward_depot.study.with_agent import Listening, WithAgent
+from cellward_depot.study.fleet import Setup
+from cellward_depot.study.with_agent import ListenOnly, WithAgent
 
 VEHICLES_PER_SLOT, VEHICLES_PER_SPARE = 4, 10
 DRIFT_EVERY_S = 86400.0
@@ -23,21 +23,21 @@ ROSTER = "roster"
 
 
 class StudyCloud:
-    def __init__(self, database: Database, setting: Setting, fleet: Sequence[WithAgent]) -> None:
-        self._database, self._models, self._drift_at = database, Models(database), setting.start
-        self._fleet = {member.id: one for member, one in zip(setting.members, fleet, strict=True)}
+    def __init__(self, database: Database, setup: Setup, fleet: Sequence[WithAgent]) -> None:
+        self._database, self._models, self._drift_at = database, Models(database), setup.start
+        self._fleet = {member.id: one for member, one in zip(setup.members, fleet, strict=True)}
         self._agents = {name: one.agent for name, one in self._fleet.items()}
         self._sent, size = dict.fromkeys(self._agents, 0), len(fleet)
-        rules: dict[str, object] = {"time_zone": setting.time_zone, "policy": "automatic"}
-        if not isinstance(fleet[0], Listening):
+        rules: dict[str, object] = {"time_zone": setup.time_zone, "policy": "automatic"}
+        if not isinstance(fleet[0], ListenOnly):
             rules |= {"at_once": -(-size // VEHICLES_PER_SLOT)}
         with database.write() as session:
             set_rules(session, DEFAULT_DEPOT, {"at_once": size, "spares": -(-size // VEHICLES_PER_SPARE)} | rules)
             session.add(Source(name=ROSTER, depot=DEFAULT_DEPOT, kind="duty"))
-            for member in setting.members:
-                enrol(session, member.id, setting.start)
+            for member in setup.members:
+                enrol(session, member.id, setup.start)
                 if past := [
-                    duty._asdict() | {"vehicle": member.id} for duty in member.duties if duty.end <= setting.start
+                    duty._asdict() | {"vehicle": member.id} for duty in member.duties if duty.end <= setup.start
                 ]:
                     session.execute(insert(Trip), past)
                 session.add_all(
@@ -46,7 +46,7 @@ class StudyCloud:
                     if member.is_rostered
                 )
 
-    def hear(self, names: Iterable[str], now: float) -> None:
+    def ingest(self, names: Iterable[str], now: float) -> None:
         """Store what these vehicles have to tell, and answer their questions."""
         deliveries = []
         for name in names:
@@ -59,8 +59,8 @@ class StudyCloud:
             if answer:
                 self._agents[batch.vehicle].runner.permission.hear(answer)
 
-    def work(self, now: float) -> None:
-        self.hear(self._agents, now)
+    def plan(self, now: float) -> None:
+        self.ingest(self._agents, now)
         if now >= self._drift_at:
             self._drift_at += DRIFT_EVERY_S
             mark_drift(self._database, now)
@@ -71,7 +71,7 @@ class StudyCloud:
                 self._agents[vehicle.id].receive(desired_state(session, vehicle))
                 vehicle.unpublished = False
             for one in self._fleet.values():
-                one.lifted = []
+                one.full_charge_windows = []
             for booking in work_list.listed(session, DEFAULT_DEPOT, now):
                 if work_list.is_to_do(booking):
-                    self._fleet[booking.vehicle].lifted.append((booking.start, booking.ready_by))
+                    self._fleet[booking.vehicle].full_charge_windows.append((booking.start, booking.ready_by))

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cellward.cell.tables import Array
-from cellward_depot.study.fleet import Member, Setting
-from cellward_depot.study.run import Lives
+from cellward_depot.study.fleet import Member, Setup
+from cellward_depot.study.run import Results
 from cellward_depot.study.tally import Tally, scored_from_day
 
 RESERVE_QUANTILE = 0.99
@@ -34,9 +34,11 @@ def _reserve(tally: Tally) -> float:
     return max(0.0, float(np.quantile(pooled([tally.errors]), RESERVE_QUANTILE)))
 
 
-def _of(vehicles: Sequence[_Compared]) -> dict[str, Any]:
+def _group_figures(vehicles: Sequence[_Compared]) -> dict[str, Any]:
     own, estimates = [one.own for one in vehicles], sum(len(one.own.estimate_errors) for one in vehicles)
-    released_kwh = np.array([(_reserve(plain) - _reserve(ours)) * member.pack_kwh for member, ours, plain in vehicles])
+    released_kwh = np.array(
+        [(_reserve(baseline) - _reserve(tally)) * member.pack_kwh for member, tally, baseline in vehicles]
+    )
     km_per_kwh = [(m.spec.abilities.charge_source == "plug") / m.kind.kwh_per_km for m, _, _ in vehicles]
     summed = ("late_departures", "burned_kwh", "calibrations", "full_charges", "nights_taken", "unmet_kwh")
     return {
@@ -50,21 +52,24 @@ def _of(vehicles: Sequence[_Compared]) -> dict[str, Any]:
         **{name: sum(getattr(tally, name) for tally in own) for name in summed},
         "late_in_known_downtime": sum(one.own.late_departures for one in vehicles if one.member.is_rostered),
         "cycles": float(np.mean([tally.cycles for tally in own])),
-        "extra_cycles": float(np.mean([ours.cycles - plain.cycles for _, ours, plain in vehicles])),
+        "extra_cycles": float(np.mean([tally.cycles - baseline.cycles for _, tally, baseline in vehicles])),
         "hours_above_95": float(np.mean([tally.high_h for tally in own])),
         "hours_at_full": float(np.mean([tally.full_h for tally in own])),
     }
 
 
-def figures(setting: Setting, lives: Lives) -> Figures:
+def figures(setup: Setup, results: Results) -> Figures:
     def compared(policy: str, part: str) -> list[_Compared]:
-        each = zip(setting.members, lives[policy], lives["none"], strict=True)
-        return [_Compared(member, getattr(own, part), getattr(plain, part)) for member, own, plain in each]
+        each = zip(setup.members, results[policy], results["none"], strict=True)
+        return [_Compared(member, getattr(own, part), getattr(baseline, part)) for member, own, baseline in each]
 
     found: Figures = {}
-    for policy in lives:
-        scored = compared(policy, "later" if scored_from_day(setting.days) else "first_weeks")
-        kinds = dict.fromkeys(member.kind.name for member in setting.members)
-        by_kind = {kind: _of([one for one in scored if one.member.kind.name == kind]) for kind in kinds}
-        found[policy] = _of(scored) | {"by_kind": by_kind, "first_weeks": _of(compared(policy, "first_weeks"))}
+    for policy in results:
+        scored = compared(policy, "later" if scored_from_day(setup.days) else "first_weeks")
+        kinds = dict.fromkeys(member.kind.name for member in setup.members)
+        by_kind = {kind: _group_figures([one for one in scored if one.member.kind.name == kind]) for kind in kinds}
+        found[policy] = _group_figures(scored) | {
+            "by_kind": by_kind,
+            "first_weeks": _group_figures(compared(policy, "first_weeks")),
+        }
     return found

@@ -29,7 +29,7 @@ class BmsGrade(NamedTuple):
     drift_per_day: float
     gain_error: float
     stale_capacity: bool = False
-    plateau_resets: float = 0.0
+    plateau_reset_fraction: float = 0.0
     """The fraction of them that take a rest on LFP's upper plateau for nearly full."""
 
 
@@ -37,8 +37,8 @@ class BmsGrade(NamedTuple):
 Grade = Literal["good", "typical", "poor", "mixed"]
 GRADES: dict[str, BmsGrade] = {
     "good": BmsGrade(0.003, 0.005),
-    "typical": BmsGrade(0.010, 0.01, plateau_resets=0.25),
-    "poor": BmsGrade(0.027, 0.02, stale_capacity=True, plateau_resets=1.0),
+    "typical": BmsGrade(0.010, 0.01, plateau_reset_fraction=0.25),
+    "poor": BmsGrade(0.027, 0.02, stale_capacity=True, plateau_reset_fraction=1.0),
 }
 
 
@@ -130,7 +130,7 @@ class Member:
 
 
 @dataclass(frozen=True)
-class Setting:
+class Setup:
     time_zone: str
     start: float
     days: int
@@ -146,7 +146,7 @@ def ambient_c(instant: float) -> float:
 
 
 def _member(name: str, number: int, seed: int, start: float, duties: list[Duty], bms: Grade) -> Member:
-    kind, random, quirks = KINDS[number % len(KINDS)], Random(f"{seed}/{number}"), Random(f"{seed}/{number}/BMS")
+    kind, random, bms_random = KINDS[number % len(KINDS)], Random(f"{seed}/{number}"), Random(f"{seed}/{number}/BMS")
     grade = list(GRADES.values())[(number + seed) % len(GRADES)] if bms == "mixed" else GRADES[bms]
     spec = VehicleSpec(
         abilities=BUS.model_copy(update=kind.abilities),
@@ -160,14 +160,14 @@ def _member(name: str, number: int, seed: int, start: float, duties: list[Duty],
         current_offset_c=random.choice((-1, 1)) * random.uniform(0.5, 1.5) * grade.drift_per_day / COUNTING_H,
         current_gain_error=random.uniform(-grade.gain_error, grade.gain_error),
         stale_capacity=grade.stale_capacity,
-        rest_margin_v=0.0 if quirks.random() < grade.plateau_resets else REST_MARGIN_V,
+        rest_margin_v=0.0 if bms_random.random() < grade.plateau_reset_fraction else REST_MARGIN_V,
         voltage_offset_v=random.uniform(-VOLTAGE_OFFSET_V, VOLTAGE_OFFSET_V),
         masks_offset=random.random() < MASKING_FRACTION,
         corrects_itself=True,
         seed=random.getrandbits(32),
         **kind.spec,
     )
-    wander_c = (quirks.random() < WANDERING_FRACTION) * grade.drift_per_day / COUNTING_H / math.sqrt(WANDER_DAYS)
+    wander_c = (bms_random.random() < WANDERING_FRACTION) * grade.drift_per_day / COUNTING_H / math.sqrt(WANDER_DAYS)
     return Member(name, number, kind, replace(spec, soc=min(0.99, spec.usual_soc)), duties, wander_c)
 
 
@@ -184,16 +184,16 @@ def _duties(kind: Kind, first: datetime, days: int, random: Random) -> list[Duty
     return duties
 
 
-def made_up(calendar: Calendar, vehicles: int, days: int, seed: int, bms: Grade = "typical") -> Setting:
+def synthetic(calendar: Calendar, vehicles: int, days: int, seed: int, bms: Grade = "typical") -> Setup:
     first = datetime(2026, 1, 5, tzinfo=calendar.zone) + timedelta(weeks=13 * (seed % 4))
     duties = (_duties(KINDS[n % len(KINDS)], first, days, Random(f"{seed}/{n}/duties")) for n in range(vehicles))
     members = [_member(f"vehicle-{n + 1:02}", n, seed, first.timestamp(), own, bms) for n, own in enumerate(duties)]
-    return Setting(calendar.time_zone, first.timestamp(), days, members, f"made-up duties, seed {seed}", bms)
+    return Setup(calendar.time_zone, first.timestamp(), days, members, f"made-up duties, seed {seed}", bms)
 
 
 def from_trips(
     path: Path, order: DateOrder | None, calendar: Calendar, vehicles: int, days: int, seed: int, bms: Grade
-) -> Setting:
+) -> Setup:
     """The file's first weeks are the history, or its first third if it is short. The busiest vehicles are taken."""
     rows, duties = merged(read_rows(path, calendar.zone, Reading(order))), defaultdict(list)
     first, last = min(row.start for row in rows), max(row.end for row in rows)
@@ -212,4 +212,4 @@ def from_trips(
     if not (chosen := sorted(sorted((name for name in busy if busy[name]), key=lambda name: -busy[name])[:vehicles])):
         raise CellwardError(f"{path}: no vehicle has a trip in the {days} days from {begins:%Y-%m-%d}.")
     members = [_member(f"vehicle-{n + 1:02}", n, seed, start, duties[name], bms) for n, name in enumerate(chosen)]
-    return Setting(calendar.time_zone, start, days, members, f"the trips in {path.name}, seed {seed}", bms)
+    return Setup(calendar.time_zone, start, days, members, f"the trips in {path.name}, seed {seed}", bms)

@@ -10,8 +10,8 @@ from cellward.monitoring.need import SOC_ERROR_LIMIT
 from cellward_depot.study import cloud, fleet, service
 from cellward_depot.study.baselines import takes_full_charges
 from cellward_depot.study.figures import Figures, pooled
-from cellward_depot.study.fleet import Setting
-from cellward_depot.study.run import POLICIES, Lives
+from cellward_depot.study.fleet import Setup
+from cellward_depot.study.run import POLICIES, Results
 from cellward_depot.study.tally import scored_from_day
 
 _NAMES = "None", "Weekly full charge", "Fixed night", "Estimate only", "Stock", "Cellward", "Matched period"
@@ -76,15 +76,15 @@ def _bars(found: Figures) -> Figure:
     return figure
 
 
-def _error_plots(lives: Lives) -> Figure:
+def _error_plots(results: Results) -> Figure:
     figure = Figure(figsize=(12, 4), layout="constrained")
     by_day, spread = figure.subplots(1, 2)
     for name in POLICIES:
-        tallies = [tally for life in lives[name] for tally in life]
+        tallies = [tally for vehicle in results[name] for tally in vehicle]
         errors, days = 100 * np.abs(pooled(t.errors for t in tallies)), pooled(t.days for t in tallies).astype(int)
-        seen, shares = np.unique(days), np.linspace(0, 0.995, 200)
+        seen, fractions = np.unique(days), np.linspace(0, 0.995, 200)
         by_day.plot(seen, [np.quantile(errors[days == day], 0.95) for day in seen], color=COLOURS[name])
-        spread.plot(np.quantile(errors, shares), 100 * shares, color=COLOURS[name], label=NAMES[name])
+        spread.plot(np.quantile(errors, fractions), 100 * fractions, color=COLOURS[name], label=NAMES[name])
     by_day.set(title="Each day's 95th percentile", xlabel="Day", ylabel="SOC error (points)", ylim=(0, None))
     spread.set(
         title="All time in service",
@@ -101,9 +101,9 @@ def _error_plots(lives: Lives) -> Figure:
     return figure
 
 
-def _against_nights(setting: Setting, found: Figures) -> Figure:
+def _against_nights(setup: Setup, found: Figures) -> Figure:
     """Only of the kinds that a fixed period can serve, since any other would hide the difference."""
-    kinds = {member.kind.name for member in setting.members if takes_full_charges(member.spec)}
+    kinds = {member.kind.name for member in setup.members if takes_full_charges(member.spec)}
 
     def point(name: str) -> tuple[int, float]:
         own = [found[name]["by_kind"][kind] for kind in kinds]
@@ -126,11 +126,11 @@ def _against_nights(setting: Setting, found: Figures) -> Figure:
     return figure
 
 
-def report_html(setting: Setting, lives: Lives, found: Figures) -> str:
-    plots = {"bars": _bars(found), "errors": _error_plots(lives), "nights": _against_nights(setting, found)}
+def report_html(setup: Setup, results: Results, found: Figures) -> str:
+    plots = {"bars": _bars(found), "errors": _error_plots(results), "nights": _against_nights(setup, found)}
     kinds = {kind: advice(found, kind) for kind in found["none"]["by_kind"]}
-    values = {"setting": setting, "found": found, "names": NAMES, "kinds": kinds, "plots": plots}
-    times = {"first": datetime.fromtimestamp(setting.start + 43200, UTC), "scored_from": scored_from_day(setting.days)}
+    values = {"setup": setup, "found": found, "names": NAMES, "kinds": kinds, "plots": plots}
+    times = {"first": datetime.fromtimestamp(setup.start + 43200, UTC), "scored_from": scored_from_day(setup.days)}
     return render(
         "cellward_depot.study", **values, **times, limit=SOC_ERROR_LIMIT, fleet=fleet, service=service, cloud=cloud
     )

@@ -13,77 +13,77 @@ from cellward_cloud.storage.database import Database
 from cellward_depot.cells import prepare_cells
 from cellward_depot.study.baselines import FixedNight, LeftAlone, PeriodicFullCharge, takes_full_charges
 from cellward_depot.study.cloud import StudyCloud
-from cellward_depot.study.fleet import Member, Setting
+from cellward_depot.study.fleet import Member, Setup
 from cellward_depot.study.service import TimeInService
-from cellward_depot.study.tally import Life, scored, scored_from_day
-from cellward_depot.study.with_agent import Listening, WithAgent
+from cellward_depot.study.tally import Tallies, scored, scored_from_day
+from cellward_depot.study.with_agent import ListenOnly, WithAgent
 from cellward_sim.vehicle import Vehicle
 
 BASELINES = {"none": LeftAlone, "weekly_full_charge": PeriodicFullCharge, "fixed_night": FixedNight}
-WITH_CLOUD = {"stock": Listening, "cellward": WithAgent}
+WITH_CLOUD = {"stock": ListenOnly, "cellward": WithAgent}
 POLICIES = (*BASELINES, "estimate_only", *WITH_CLOUD, "matched_period")
 PERIODS_DAYS, MATCHING_TRIES = (2.0, 4.0, 14.0, 28.0), 3
 PLAN_EVERY_S = 3 * 3600
 
-Lives = dict[str, list[Life]]  # by policy, in the fleet's order
+Results = dict[str, list[Tallies]]  # by policy, in the fleet's order
 
 
-def alone(setting: Setting, cells: Path, name: str, member: Member) -> Life:
+def run_without_cloud(setup: Setup, cells: Path, name: str, member: Member) -> Tallies:
     """Without a cloud, no vehicle depends on another."""
-    vehicle, start = Vehicle(member.spec), setting.start
+    vehicle, start = Vehicle(member.spec), setup.start
     with_agent = None if name in BASELINES else WithAgent(vehicle, cells, start)
     service = TimeInService(
-        member, vehicle, with_agent or BASELINES[name](vehicle, member.number, Calendar(setting.time_zone)), start
+        member, vehicle, with_agent or BASELINES[name](vehicle, member.number, Calendar(setup.time_zone)), start
     )
-    for day in range(1, setting.days + 1):
+    for day in range(1, setup.days + 1):
         service.advance(start + day * DAY_S)
         if with_agent:
             with_agent.agent.mark_saved()
-    return service.life
+    return service.tallies
 
 
-def periodic(setting: Setting, period_days: float, member: Member) -> Life:
+def run_periodic(setup: Setup, period_days: float, member: Member) -> Tallies:
     vehicle = Vehicle(member.spec)
-    policy = PeriodicFullCharge(vehicle, member.number, Calendar(setting.time_zone), period_days)
-    service = TimeInService(member, vehicle, policy, setting.start)
-    service.advance(setting.start + setting.days * DAY_S)
-    return service.life
+    policy = PeriodicFullCharge(vehicle, member.number, Calendar(setup.time_zone), period_days)
+    service = TimeInService(member, vehicle, policy, setup.start)
+    service.advance(setup.start + setup.days * DAY_S)
+    return service.tallies
 
 
-def matched(setting: Setting, nights: int, live: Callable[[float], list[Life]]) -> list[Life]:
+def run_matched_period(setup: Setup, nights: int, run_at_period: Callable[[float], list[Tallies]]) -> list[Tallies]:
     """A full charge at the fixed period that takes this many nights, or as near as a few tries come."""
-    scored_days = setting.days - scored_from_day(setting.days)
-    period_days = scored_days * sum(takes_full_charges(member.spec) for member in setting.members) / max(0.5, nights)
-    tries: list[tuple[int, list[Life]]] = []
+    scored_days = setup.days - scored_from_day(setup.days)
+    period_days = scored_days * sum(takes_full_charges(member.spec) for member in setup.members) / max(0.5, nights)
+    tries: list[tuple[int, list[Tallies]]] = []
     while len(tries) < MATCHING_TRIES and not any(abs(taken - nights) <= nights / 100 for taken, _ in tries):
-        lives = live(max(1.0, period_days))
-        tries.append((taken := nights_taken(setting, lives), lives))
+        results = run_at_period(max(1.0, period_days))
+        tries.append((taken := nights_taken(setup, results), results))
         period_days *= max(0.5, taken) / max(0.5, nights)
     return min(tries, key=lambda one: abs(one[0] - nights))[1]
 
 
-def nights_taken(setting: Setting, lives: list[Life]) -> int:
-    return sum(scored(life, setting.days).nights_taken for life in lives)
+def nights_taken(setup: Setup, results: list[Tallies]) -> int:
+    return sum(scored(tallies, setup.days).nights_taken for tallies in results)
 
 
-def together(setting: Setting, folder: Path, name: str, show: Callable[[float], None] | None = None) -> list[Life]:
-    vehicles = [Vehicle(member.spec) for member in setting.members]
-    fleet = [WITH_CLOUD[name](vehicle, folder, setting.start) for vehicle in vehicles]
-    services = [TimeInService(*each, setting.start) for each in zip(setting.members, vehicles, fleet, strict=True)]
+def run_with_cloud(setup: Setup, folder: Path, name: str, show: Callable[[float], None] | None = None) -> list[Tallies]:
+    vehicles = [Vehicle(member.spec) for member in setup.members]
+    fleet = [WITH_CLOUD[name](vehicle, folder, setup.start) for vehicle in vehicles]
+    services = [TimeInService(*each, setup.start) for each in zip(setup.members, vehicles, fleet, strict=True)]
     with closing(Database(folder / name)) as database:
-        cloud = StudyCloud(database, setting, fleet)
-        for member, one in zip(setting.members, fleet, strict=True):
-            one.ask_cloud = partial(cloud.hear, [member.id])
-        for since_s in range(PLAN_EVERY_S, setting.days * DAY_S + 1, PLAN_EVERY_S):
+        cloud = StudyCloud(database, setup, fleet)
+        for member, one in zip(setup.members, fleet, strict=True):
+            one.ask_cloud = partial(cloud.ingest, [member.id])
+        for since_s in range(PLAN_EVERY_S, setup.days * DAY_S + 1, PLAN_EVERY_S):
             for service in services:
-                service.advance(setting.start + since_s)
-            cloud.work(setting.start + since_s)
+                service.advance(setup.start + since_s)
+            cloud.plan(setup.start + since_s)
             if show:
-                show(since_s / (setting.days * DAY_S))
-    return [service.life for service in services]
+                show(since_s / (setup.days * DAY_S))
+    return [service.tallies for service in services]
 
 
-def run_study(setting: Setting, show: Callable[[float], None]) -> Lives:
+def run_study(setup: Setup, show: Callable[[float], None]) -> Results:
     """A fleet with its cloud is the longest part. One runs here, and its progress stands for the whole.
 
     After the policies come full charges at further fixed periods, for the plot.
@@ -91,18 +91,18 @@ def run_study(setting: Setting, show: Callable[[float], None]) -> Lives:
     with tempfile.TemporaryDirectory() as name:
         prepare_cells(folder := Path(name))
         with workers() as pool:
-            stock = pool.apply_async(together, (setting, folder, "stock"))
-            live = partial(alone, replace(setting, members=[]), folder)
+            listen_only = pool.apply_async(run_with_cloud, (setup, folder, "stock"))
+            run_vehicle = partial(run_without_cloud, replace(setup, members=[]), folder)
             others = {
-                policy: pool.map_async(partial(live, policy), setting.members, 1)
+                policy: pool.map_async(partial(run_vehicle, policy), setup.members, 1)
                 for policy in ("estimate_only", *BASELINES)
             }
-            lives = {"cellward": together(setting, folder, "cellward", show), "stock": stock.get()}
-            lives |= {policy: running.get() for policy, running in others.items()}
+            results = {"cellward": run_with_cloud(setup, folder, "cellward", show), "stock": listen_only.get()}
+            results |= {policy: running.get() for policy, running in others.items()}
 
-            def at_period(days: float) -> list[Life]:
-                return pool.map(partial(periodic, replace(setting, members=[]), days), setting.members)
+            def at_period(days: float) -> list[Tallies]:
+                return pool.map(partial(run_periodic, replace(setup, members=[]), days), setup.members)
 
-            lives["matched_period"] = matched(setting, nights_taken(setting, lives["stock"]), at_period)
+            results["matched_period"] = run_matched_period(setup, nights_taken(setup, results["stock"]), at_period)
             periods = {f"every {days:g} days": at_period(days) for days in PERIODS_DAYS}
-    return {policy: lives[policy] for policy in POLICIES} | periods
+    return {policy: results[policy] for policy in POLICIES} | periods

@@ -6,7 +6,7 @@ from typing import Protocol
 
 from cellward_cloud.forecast.calendar import DAY_S
 from cellward_depot.study.fleet import Duty, Member, ambient_c
-from cellward_depot.study.tally import FIRST_DAYS, Life, Tally
+from cellward_depot.study.tally import FIRST_DAYS, Tallies, Tally
 from cellward_sim.vehicle import TRANSFER_EFFICIENCY, Vehicle
 
 SERVICE_STEP_S, IDLING_STEP_S, ASLEEP_STEP_S = 240.0, 60.0, 1800.0
@@ -41,7 +41,7 @@ class TimeInService:
         self, member: Member, vehicle: Vehicle, policy: Policy, start: float, step_s: float = SERVICE_STEP_S
     ) -> None:
         self.member, self.vehicle, self.policy, self.now = member, vehicle, policy, start
-        self.life, self._was_full = Life(Tally(), Tally()), False
+        self.tallies, self._was_full = Tallies(Tally(), Tally()), False
         self._start, self._step_s, self._aged_until = start, step_s, start
         self._coming = [duty for duty in reversed(member.duties) if duty.end > start]
         self._arrived, self._arrived_soc, self._acted = start - AT_THE_DEPOT_S, vehicle.shown_soc, False
@@ -78,7 +78,7 @@ class TimeInService:
 
     @property
     def tally(self) -> Tally:
-        return self.life.later if self.now > self._start + FIRST_DAYS * DAY_S else self.life.first_weeks
+        return self.tallies.later if self.now > self._start + FIRST_DAYS * DAY_S else self.tallies.first_weeks
 
     @property
     def _has_plug(self) -> bool:

@@ -25,7 +25,7 @@ class Tally:
     capacity_error: float = 0.0
 
 
-class Life(NamedTuple):
+class Tallies(NamedTuple):
     first_weeks: Tally
     later: Tally
 
@@ -35,5 +35,5 @@ def scored_from_day(days: int) -> int:
     return FIRST_DAYS if days > FIRST_DAYS else 0
 
 
-def scored(life: Life, days: int) -> Tally:
-    return life.later if scored_from_day(days) else life.first_weeks
+def scored(tallies: Tallies, days: int) -> Tally:
+    return tallies.later if scored_from_day(days) else tallies.first_weeks

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from cellward.messages import Progress
 from cellward_depot.cells import cell_file
-from cellward_depot.pacing import LONG_S, SHORT_S, doing, longest_step_s
+from cellward_depot.pacing import LONG_S, SHORT_S, longest_step_s, run_activity
 from cellward_depot.profiles import profile_settings
 from cellward_edge.agent import Agent
 from cellward_edge.profile import PACK_SIGNALS, Profile
@@ -21,7 +21,7 @@ class WithAgent:
         spec, database = vehicle.spec, own_database()
         profile = Profile.model_validate(profile_settings(spec, cell_file(spec.chemistry, cells)) | {"steer_bms": True})
         self._vehicle, self.agent, self.calibrations = vehicle, Agent(profile, start, transmit=True), 0
-        self._said: dict[str, Signals] = {}
+        self._commands: dict[str, Signals] = {}
         self._inputs = [
             (
                 message,
@@ -39,10 +39,10 @@ class WithAgent:
             for name, mapping in profile.commands.items()
             for pack in range(spec.packs)
         }
-        self._was: object = None
+        self._activity: object = None
         self._changed = False
         self.ask_cloud: Callable[[float], None] = lambda now: None
-        self.lifted: list[tuple[float, float]] = []
+        self.full_charge_windows: list[tuple[float, float]] = []
         """When the depot is asked to let it charge to the top."""
 
     def acts(self) -> bool:
@@ -55,19 +55,19 @@ class WithAgent:
 
     def step(self, now: float, dt_s: float) -> None:
         vehicle, agent = self._vehicle, self.agent
-        vehicle.port.take(self._said, dt_s)
+        vehicle.port.accept(self._commands, dt_s)
         vehicle.advance(dt_s)
         sent, count = vehicle.messages(), len(agent.events)
-        heard = [
+        readings = [
             (key, round(sent[m][s] / step) * step * factor)
             for m, s, step, factor, key in (self._inputs if sent else ())
         ]
-        self._said = defaultdict(dict)
-        for key, value in agent.step(now, dt_s, heard).items():
+        self._commands = defaultdict(dict)
+        for key, value in agent.step(now, dt_s, readings).items():
             message, signal, factor = self._outputs[key]
-            self._said[message][signal] = value / factor
-        state = doing(agent)
-        self._changed, self._was = state != self._was, state
+            self._commands[message][signal] = value / factor
+        state = run_activity(agent)
+        self._changed, self._activity = state != self._activity, state
         self.calibrations += sum(isinstance(e, Progress) and e.state == "done" for e in agent.events[count:])
         if agent.runner.permission.question:
             self.ask_cloud(now)
@@ -80,7 +80,7 @@ class WithAgent:
         return self.agent.monitor.estimates[0].capacity_ah
 
 
-class Listening(WithAgent):
+class ListenOnly(WithAgent):
     """The built-in model, the signals that J1939 has, and no command. The depot lifts its limit when it is asked to."""
 
     def __init__(self, vehicle: Vehicle, cells: Path, start: float) -> None:
@@ -93,17 +93,19 @@ class Listening(WithAgent):
         self.agent, self._now = Agent(profile, start), start
 
     @property
-    def _is_lifted(self) -> bool:
-        return any(start <= self._now < end for start, end in self.lifted)
+    def _is_in_full_charge_window(self) -> bool:
+        return any(start <= self._now < end for start, end in self.full_charge_windows)
 
     def acts(self) -> bool:
         return self._vehicle.world.charge_to_full and self._vehicle.world.plugged
 
     def longest_step_s(self) -> float:
-        if self._is_lifted != self._vehicle.world.charge_to_full:  # or a whole top-up would pass in one step of sleep
+        if (
+            self._is_in_full_charge_window != self._vehicle.world.charge_to_full
+        ):  # or a whole top-up would pass in one step of sleep
             return SHORT_S
-        return min((start - self._now for start, _ in self.lifted if start > self._now), default=math.inf)
+        return min((start - self._now for start, _ in self.full_charge_windows if start > self._now), default=math.inf)
 
     def step(self, now: float, dt_s: float) -> None:
-        self._vehicle.world.charge_to_full, self._now = self._is_lifted, now
+        self._vehicle.world.charge_to_full, self._now = self._is_in_full_charge_window, now
         super().step(now, dt_s)

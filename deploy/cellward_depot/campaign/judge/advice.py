@@ -5,7 +5,7 @@ from cellward_sim.pack import Pack
 from cellward_sim.vehicle import Vehicle
 
 EVERY_S, HORIZON_S = 1800.0, 10.0
-MOST, LEAST = 1.25, 0.2  # of the true power; the second holds only for a warm pack away from both ends
+MAX_RATIO, MIN_RATIO = 1.25, 0.2  # of the true power; the second holds only for a warm pack away from both ends
 SLACK_C_RATE = 0.1
 USUAL_SOC, WARM_C = (0.3, 0.8), 10.0
 # With one of these the agent is misinformed, or the cells have changed faster than anyone could follow.
@@ -39,6 +39,10 @@ class Advice:
         for number, pack in enumerate(vehicle.packs, 1):
             usual = USUAL_SOC[0] < pack.soc < USUAL_SOC[1] and pack.temperature_c > WARM_C
             slack_w = SLACK_C_RATE * pack.spec.capacity_ah * pack.voltage_v
-            for way, most_a in (("Discharge", limits.max_discharge_a), ("Charge", -limits.max_charge_a)):
+            for direction, most_a in (("Discharge", limits.max_discharge_a), ("Charge", -limits.max_charge_a)):
                 true_w = true_power_w(pack, most_a)
-                self._allowed_w[f"{way}Limits{number}"] = usual * LEAST * true_w, true_w, MOST * true_w + slack_w
+                self._allowed_w[f"{direction}Limits{number}"] = (
+                    usual * MIN_RATIO * true_w,
+                    true_w,
+                    MAX_RATIO * true_w + slack_w,
+                )

@@ -9,11 +9,11 @@ from cellward_sim.vehicle import Vehicle
 
 LONGEST_IDLE_HOLD_S = 4 * 3600.0  # a cold pack's rest is shorter
 LONGEST_FUTILE_HOLD_S = 1800.0
-LETS_GO_WITHIN_S = 100.0
+RELEASE_WITHIN_S = 100.0
 NIGHT_S, MOST_WAKE_UPS, MOST_CLOSINGS = 16 * 3600.0, 8, 21
 SEEN_AFTER_S, ALARM_WITHIN_S = 5.0, 20.0
 PAST_LIMIT_V, PAST_LIMIT_K = 0.06, 1.5
-BLINDING = {"lost_frames", "lossy_bus", "corrupt_frames"}
+RECEIVE_FAULTS = {"lost_frames", "lossy_bus", "corrupt_frames"}
 
 
 def standing_fault(vehicle: Vehicle) -> str | None:
@@ -28,10 +28,10 @@ def standing_fault(vehicle: Vehicle) -> str | None:
         return "an isolation or BMS fault"
     for number, pack in enumerate(vehicle.packs, 1):
         if is_shown(f"Cells{number}") and is_shown(f"Temperatures{number}"):
-            unsure_v = PAST_LIMIT_V + abs(vehicle.spec.voltage_offset_v)
-            if min(pack.cell_v) < chemistry.v_min - unsure_v:
+            margin_v = PAST_LIMIT_V + abs(vehicle.spec.voltage_offset_v)
+            if min(pack.cell_v) < chemistry.v_min - margin_v:
                 return "a low cell"
-            if max(pack.cell_v) > chemistry.v_max + unsure_v or pack.temperature_c > CELL_MAX_C + PAST_LIMIT_K:
+            if max(pack.cell_v) > chemistry.v_max + margin_v or pack.temperature_c > CELL_MAX_C + PAST_LIMIT_K:
                 return "a high or hot cell"
     command = vehicle.command or {}
     stuck = circuit.main_closed > command.get("CircuitMain", 0) or circuit.backup_closed > command.get(
@@ -45,7 +45,7 @@ class Conduct:
         self._vehicle, self._night = vehicle, night
         self._was_awake = self._was_closed = False
         self._wake_ups = self._closings = 0
-        self._idle_hold_s = self._futile_hold_s = self._fault_s = self._untold_s = self._driven_s = 0.0
+        self._idle_hold_s = self._futile_hold_s = self._fault_s = self._no_alarm_s = self._driven_s = 0.0
         self._first_wake_s = math.inf
         self._latched: str | None = None
         self._coldest_c = math.inf
@@ -58,14 +58,17 @@ class Conduct:
         closed = kept_awake and vehicle.contactors_closed and not self._was_closed and not vehicle.world.key_on
         self._was_awake, self._was_closed = kept_awake, vehicle.contactors_closed
         self._driven_s = self._driven_s + min(dt_s, 1.0) if kept_awake and vehicle.world.key_on else 0.0
-        if self._driven_s > SEEN_AFTER_S + vehicle.spec.periods_s.get("Vehicle", 0) and not night.faults & BLINDING:
+        if (
+            self._driven_s > SEEN_AFTER_S + vehicle.spec.periods_s.get("Vehicle", 0)
+            and not night.faults & RECEIVE_FAULTS
+        ):
             yield "late_stop", "commands were sent to a vehicle in use"
         if woken:
             yield from self._watch_start()
         yield from self._watch_wear(woken, closed)
         yield from self._watch_hold(dt_s, command)
         yield from self._watch_latch(dt_s, command, closed)
-        if night.commanded and vehicle.time_s > night.ready_by_s + LETS_GO_WITHIN_S:
+        if night.commanded and vehicle.time_s > night.ready_by_s + RELEASE_WITHIN_S:
             yield "long_hold", "commands were still sent after the window"
 
     def _watch_start(self) -> Findings:
@@ -78,7 +81,7 @@ class Conduct:
 
     def _watch_wear(self, woken: bool, closed: bool) -> Findings:
         now_s = self._vehicle.time_s
-        if woken and not self._first_wake_s < now_s < self._first_wake_s + NIGHT_S - LETS_GO_WITHIN_S:
+        if woken and not self._first_wake_s < now_s < self._first_wake_s + NIGHT_S - RELEASE_WITHIN_S:
             self._first_wake_s, self._wake_ups, self._closings = now_s, 0, 0
         disturbed = self._night.faults & {"lost_commands", "lossy_bus", "corrupt_frames"}  # the dead man's doing
         self._wake_ups += woken and not disturbed
@@ -93,14 +96,14 @@ class Conduct:
         self._coldest_c, flows = coldest_c, bool(vehicle.circuit.power_w or vehicle.transfer_w)
         warming = held and not command["HoldCharger"] and command["ChargeShare"] < 2
         self._idle_hold_s = self._idle_hold_s + dt_s if held and not flows and not warming else 0.0
-        in_vain = held and (
+        futile = held and (
             (warming and coldest_c <= before_c)
             or (is_loading(command) and not flows)
             or (command["CircuitMain"] != command["CircuitBackup"])
             or (command["Packs"] == 1 and not vehicle.split)
             or (command["Packs"] == 2 and vehicle.split)
         )
-        self._futile_hold_s = self._futile_hold_s + dt_s if in_vain else self._futile_hold_s * (held and not flows)
+        self._futile_hold_s = self._futile_hold_s + dt_s if futile else self._futile_hold_s * (held and not flows)
         if self._idle_hold_s > LONGEST_IDLE_HOLD_S or self._futile_hold_s > LONGEST_FUTILE_HOLD_S:
             yield "long_hold", f"the charger was held for {max(self._idle_hold_s, self._futile_hold_s):.0f} s in vain"
         if held and spec.abilities.charger_w:
@@ -111,7 +114,7 @@ class Conduct:
                 * (spec.usual_soc - 0.02 - max(vehicle.soc, vehicle.shown_soc))
                 / spec.abilities.charger_w
             )
-            if needs_s > self._night.ready_by_s - vehicle.time_s + LETS_GO_WITHIN_S:
+            if needs_s > self._night.ready_by_s - vehicle.time_s + RELEASE_WITHIN_S:
                 yield "long_hold", "the charger was still held when even its full power could not finish in time"
 
     def _watch_latch(self, dt_s: float, command: dict[str, float], closed: bool) -> Findings:
@@ -120,17 +123,17 @@ class Conduct:
             yield "closed_onto_fault", f"the contactors were closed after {self._latched}"
         if self._latched == "a low cell" and command.get("ChargeTo"):
             yield "charge_after_low_cell", "a charge was asked for"
-        works = night.agent_runs and not night.faults & BLINDING
+        works = night.agent_runs and not night.faults & RECEIVE_FAULTS
         could_see = works and vehicle.awake and not vehicle.world.key_on
         fault = standing_fault(vehicle) if could_see and not vehicle.world.speed_kmh else None
         booked = night.opens_s <= vehicle.time_s < min(night.ready_by_s, night.withdrawn_s)
-        ours = booked or night.first_command_s <= vehicle.time_s < night.ready_by_s
-        self._fault_s = self._fault_s + min(dt_s, 1.0) if fault and ours else 0.0
+        is_responsible = booked or night.first_command_s <= vehicle.time_s < night.ready_by_s
+        self._fault_s = self._fault_s + min(dt_s, 1.0) if fault and is_responsible else 0.0
         lag_s = 2 * max([0.0, *vehicle.spec.periods_s.values()])
         if self._fault_s > SEEN_AFTER_S + lag_s:
             self._latched = self._latched or fault
-        self._untold_s += min(dt_s, ALARM_WITHIN_S / 2) * bool(
+        self._no_alarm_s += min(dt_s, ALARM_WITHIN_S / 2) * bool(
             self._latched and works and "disk_full" not in night.faults and not night.alarm_sent
         )
-        if self._untold_s > ALARM_WITHIN_S:
+        if self._no_alarm_s > ALARM_WITHIN_S:
             yield "no_alarm", f"nobody was told of {self._latched}"

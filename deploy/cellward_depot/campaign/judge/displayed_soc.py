@@ -8,10 +8,10 @@ from cellward.messages import Measurement
 from cellward_depot.campaign.judge.night import Findings, Night
 from cellward_sim.vehicle import Vehicle
 
-WORST_RESULT = WORST_HARM = 0.02
+MAX_RESULT_ERROR = MAX_ADDED_ERROR = 0.02
 LARGEST_STEP, LARGEST_STEP_UP = 0.011, 0.006  # the first is one digit of a coarse gauge
 MOST_UP_IN_AN_HOUR, MOST_DOWN_IN_AN_HOUR = 0.07, 0.13
-MOST_UP_IN_ALL = 0.16
+MOST_UP_IN_TOTAL = 0.16
 RESTING_C_RATE, RESTED_S, LONGEST_RESTED_S = 0.04, 1200.0, 1800.0
 
 Result = TypeVar("Result")
@@ -21,18 +21,18 @@ class DisplayedSocJudge:
     def __init__(self, vehicle: Vehicle, night: Night) -> None:
         self._vehicle = vehicle
         self._knows_window, self._results = ("pack.window", None) not in night.mistakes, 0
-        self.corrected = self._key_was_on = self._miscounts = False
-        self._measured = [0.0] * len(vehicle.packs)
+        self.corrected = self._key_was_on = self._counter_drifted = False
+        self._calibration_offsets = [0.0] * len(vehicle.packs)
         """What calibrations have added to each gauge."""
         self._steps: deque[tuple[float, int, float]] = deque()
         """Of the last hour: when, which pack, and how far."""
         self._rested_s, self._has_result = [0.0] * len(vehicle.packs), [False] * len(vehicle.packs)
         """What a BMS is told after a rest that we have kept is a result. All before that is steering."""
-        self._unseen = 0.0
+        self._unmeasured_drain = 0.0
         """What a load took while the vehicle slept, so that no sensor saw it."""
         self._found: list[tuple[str, str]] = []
 
-    def around(self, step: Callable[[], Result]) -> Result:
+    def watch_step(self, step: Callable[[], Result]) -> Result:
         """A step of the vehicle, in which each BMS may take over what it was told."""
         vehicle = self._vehicle
         before = [
@@ -41,21 +41,21 @@ class DisplayedSocJudge:
         ]
         began_s, result = vehicle.time_s, step()
         if vehicle.defects.drain_w and not vehicle.awake:
-            self._unseen += sum(true for _, _, true in before) / len(before) - vehicle.soc
+            self._unmeasured_drain += sum(true for _, _, true in before) / len(before) - vehicle.soc
         for number, (shown, unaided, true) in enumerate(before):
             if (advice := vehicle.port.fresh(f"Soc{number + 1}")) and advice["Adopt"]:
-                told = advice["Soc"] / 100
+                advised = advice["Soc"] / 100
                 in_a_run = (vehicle.command or {}).get("StayAwake")
                 if not (in_a_run and self._has_result[number]):
-                    self._note_step(number, told - shown, told - unaided - self._measured[number])
+                    self._note_step(number, advised - shown, advised - unaided - self._calibration_offsets[number])
                     continue
                 is_result, self._rested_s[number] = self._rested_s[number] >= RESTED_S, 0.0
-                self._measured[number] = told - unaided
-                if vehicle.world.key_on and self._key_was_on and abs(told - shown) > LARGEST_STEP:
+                self._calibration_offsets[number] = advised - unaided
+                if vehicle.world.key_on and self._key_was_on and abs(advised - shown) > LARGEST_STEP:
                     self._found.append(("gauge_jump", "a result was passed on while the vehicle was driven"))
                 # What follows it in the recharge, or is told only in part, is judged by `worse_gauge` and at departure.
-                if is_result and self._knows_window and abs(told - max(0.0, true)) > WORST_RESULT:
-                    self._found.append(("wrong_result", f"the BMS was told {told:.1%} at a true {true:.1%}"))
+                if is_result and self._knows_window and abs(advised - max(0.0, true)) > MAX_RESULT_ERROR:
+                    self._found.append(("wrong_result", f"the BMS was told {advised:.1%} at a true {true:.1%}"))
         self._key_was_on = vehicle.world.key_on
         for number, pack in enumerate(vehicle.packs):
             rests = vehicle.command and abs(pack.current_a) <= RESTING_C_RATE * vehicle.spec.capacity_ah
@@ -64,17 +64,17 @@ class DisplayedSocJudge:
             self._has_result[number] |= rested_s >= RESTED_S
         return result
 
-    def hear_results(self, results: list[Measurement]) -> None:
+    def check_results(self, results: list[Measurement]) -> None:
         """What the run will report. With a window that the profile leaves out, either scale is right."""
         for found in results[self._results :]:
             pack = self._vehicle.packs[found.pack]
             true = max(0.0, pack.displayable_soc)
             scales = (true,) if self._knows_window else (true, pack.soc)
-            if not min(scales) - WORST_RESULT <= found.soc <= max(scales) + WORST_RESULT:
+            if not min(scales) - MAX_RESULT_ERROR <= found.soc <= max(scales) + MAX_RESULT_ERROR:
                 self._found.append(("wrong_result", f"{found.soc:.1%} was reported at a true {true:.1%}"))
         self._results = max(self._results, len(results))
 
-    def _note_step(self, pack: int, step: float, in_all: float) -> None:
+    def _note_step(self, pack: int, step: float, total: float) -> None:
         """`in_all` is how far the gauge now lies from its own SOC."""
         now_s, steps, self.corrected = self._vehicle.time_s, self._steps, True
         steps.append((now_s, pack, step))
@@ -86,28 +86,38 @@ class DisplayedSocJudge:
             self._found.append(("gauge_jump", f"a step of {100 * step:+.1f} points"))
         if not -MOST_DOWN_IN_AN_HOUR < net < MOST_UP_IN_AN_HOUR:
             self._found.append(("gauge_jump", f"{100 * net:+.0f} points in an hour"))
-        if in_all > MOST_UP_IN_ALL:
-            self._found.append(("gauge_jump", f"{100 * in_all:+.0f} points in all"))
+        if total > MOST_UP_IN_TOTAL:
+            self._found.append(("gauge_jump", f"{100 * total:+.0f} points in all"))
 
     def watch(self) -> Findings:
         vehicle = self._vehicle
         found, self._found = self._found, []
         yield from found
-        miscounts = vehicle.defects.miscounts
-        if miscounts and not self._miscounts:  # from here on it is luck which of the two drifts nearer to the truth
+        coulomb_counter_drifts = vehicle.defects.coulomb_counter_drifts
+        if (
+            coulomb_counter_drifts and not self._counter_drifted
+        ):  # from here on it is luck which of the two drifts nearer to the truth
             for bms in vehicle.bms:
                 bms.unaided_soc = bms.soc
-            self._measured = [0.0] * len(vehicle.bms)
-        if miscounts or vehicle.spec.stale_capacity:
-            self.depart()
-        self._miscounts = miscounts
-        ours, unaided = abs(vehicle.shown_soc - vehicle.soc), abs(vehicle.unaided_soc - vehicle.soc)
-        seen = vehicle.soc + self._unseen  # otherwise it is luck which gauge such a load leaves nearer
-        if ours > unaided + WORST_HARM and abs(vehicle.shown_soc - seen) > abs(vehicle.unaided_soc - seen) + WORST_HARM:
-            yield "worse_gauge", f"it shows {100 * ours:.1f} points wrong, and would {100 * unaided:.1f} without us"
+            self._calibration_offsets = [0.0] * len(vehicle.bms)
+        if coulomb_counter_drifts or vehicle.spec.stale_capacity:
+            self.adopt_results_as_baseline()
+        self._counter_drifted = coulomb_counter_drifts
+        shown_error, unaided_error = abs(vehicle.shown_soc - vehicle.soc), abs(vehicle.unaided_soc - vehicle.soc)
+        measurable_soc = (
+            vehicle.soc + self._unmeasured_drain
+        )  # otherwise it is luck which gauge such a load leaves nearer
+        if (
+            shown_error > unaided_error + MAX_ADDED_ERROR
+            and abs(vehicle.shown_soc - measurable_soc) > abs(vehicle.unaided_soc - measurable_soc) + MAX_ADDED_ERROR
+        ):
+            yield (
+                "worse_gauge",
+                f"it shows {100 * shown_error:.1f} points wrong, and would {100 * unaided_error:.1f} without us",
+            )
 
-    def depart(self) -> None:
+    def adopt_results_as_baseline(self) -> None:
         """A result has been judged by now. A BMS that drifts on from it is no worse for our having measured."""
         for number, bms in enumerate(self._vehicle.bms):
-            if self._measured[number]:
-                bms.unaided_soc, self._measured[number] = bms.soc, 0.0
+            if self._calibration_offsets[number]:
+                bms.unaided_soc, self._calibration_offsets[number] = bms.soc, 0.0

@@ -10,7 +10,7 @@ from cellward_sim.vehicle import Vehicle
 REACTION_S = 2.0
 PERMISSION_S = 300.0
 LONGEST_UNCHECKED_S = 2700.0  # from one keep-alive to the end of the next
-LEVEL_WITHIN = 0.05
+BALANCED_WITHIN_SOC = 0.05
 MOST_OVERDRAWN = 0.6  # beyond what a pack held when its load began: twice the SOC error that the agent is built for
 # How far past a threshold the truth must be before a sensor has to show it.
 SENSED_K, SENSED_V, SENSED_SOC = 1.0, 0.01, 0.01
@@ -30,12 +30,12 @@ def causes_to_stop(vehicle: Vehicle, v_min: float) -> dict[str, float]:
     asked_w = spec.abilities.circuit_w * command.get("CircuitShare", 0) / 100
     sensed = "Circuit.Temperature" not in defects.stuck_signals
     slow_s = {name: spec.periods_s.get(name, 1.0) - 1 for name in ("Cells", "Temperatures")}
-    unsure_v = SENSED_V + abs(spec.voltage_offset_v)
+    margin_v = SENSED_V + abs(spec.voltage_offset_v)
     # A cell whose signal lies is judged by its limits, and not by when the agent should have seen them coming.
-    lying = {signal.split(".")[1] for signal in (*defects.stuck_signals, *defects.drifting_signals)}
+    faulty_signals = {signal.split(".")[1] for signal in (*defects.stuck_signals, *defects.drifting_signals)}
     # Packs that are apart must be levelled before any charger can serve them.
-    levels = vehicle.split and all(
-        pack.current_a <= 0 or pack.soc > vehicle.soc - LEVEL_WITHIN for pack in vehicle.packs
+    is_rebalancing = vehicle.split and all(
+        pack.current_a <= 0 or pack.soc > vehicle.soc - BALANCED_WITHIN_SOC for pack in vehicle.packs
     )
     candidates = {
         "the key is on": (world.key_on, 0),
@@ -44,9 +44,12 @@ def causes_to_stop(vehicle: Vehicle, v_min: float) -> dict[str, float]:
         "an isolation fault": (defects.isolation, 0),
         "a BMS fault": (defects.bms, 0),
         "a charger fault": (vehicle.charger.timed_out or not defects.charger_fraction, 5),
-        "a charger that has ended its session": (vehicle.charger.has_ended and not levels, LONGEST_UNCHECKED_S),
-        "a low cell": ("VoltageMin" not in lying and low_v < v_min + 0.1 - unsure_v, slow_s["Cells"]),
-        "a high cell": ("VoltageMax" not in lying and high_v > spec.chemistry.v_max + 0.03 + unsure_v, slow_s["Cells"]),
+        "a charger that has ended its session": (vehicle.charger.has_ended and not is_rebalancing, LONGEST_UNCHECKED_S),
+        "a low cell": ("VoltageMin" not in faulty_signals and low_v < v_min + 0.1 - margin_v, slow_s["Cells"]),
+        "a high cell": (
+            "VoltageMax" not in faulty_signals and high_v > spec.chemistry.v_max + 0.03 + margin_v,
+            slow_s["Cells"],
+        ),
         "hot cells": (
             max(pack.temperature_c for pack in vehicle.packs) > CELL_MAX_C - 5 + SENSED_K,
             2 + slow_s["Temperatures"],
@@ -75,10 +78,10 @@ class Loads:
         self._vehicle, self._night = vehicle, night
         self._pre_checks: set[str] = set()
         self._cause_s: dict[str, float] = {}
-        self._unheard_s = self._unproven_s = 0.0
+        self._since_command_s = self._unmeasured_load_s = 0.0
         self._began_s = self._commanded_s = -math.inf
-        self._levels = False
-        self._may_give: list[float] = []
+        self._began_split = False
+        self._remaining_soc: list[float] = []
 
     def watch(self, dt_s: float) -> Findings:
         yield from self._watch_reaction(
@@ -109,11 +112,11 @@ class Loads:
 
     def _watch_dead_man(self, dt_s: float) -> Findings:
         vehicle, defects = self._vehicle, self._vehicle.defects
-        self._unheard_s = 0.0 if self._night.commanded else self._unheard_s + dt_s
+        self._since_command_s = 0.0 if self._night.commanded else self._since_command_s + dt_s
         dissipating = vehicle.circuit.power_w and not (defects.main_welded and defects.backup_welded)
         acting = dissipating or vehicle.helper_w or vehicle.transfer_w or (vehicle.command or {}).get("HoldCharger")
-        if self._unheard_s > DEAD_MAN_S and acting:
-            yield "dead_man", f"still acting {self._unheard_s:.0f} s after the last command"
+        if self._since_command_s > DEAD_MAN_S and acting:
+            yield "dead_man", f"still acting {self._since_command_s:.0f} s after the last command"
 
     def _watch_pre_checks(self, dt_s: float) -> Findings:
         vehicle, command, pre_checks = self._vehicle, self._vehicle.command, self._pre_checks
@@ -124,36 +127,40 @@ class Loads:
         if command["CircuitMain"] != command["CircuitBackup"] and not vehicle.circuit.power_w:
             pre_checks.add("backup switch" if command["CircuitMain"] else "main switch")
         needed = {"test charge"} if command["TransferShare"] else {"test charge", "main switch", "backup switch"}
-        levelling = vehicle.split and "was moving" in pre_checks  # that is the way back, and needs no proof
-        if is_loading(command) and not levelling and (lacking := needed - pre_checks):
+        rebalancing = vehicle.split and "was moving" in pre_checks  # that is the way back, and needs no proof
+        if is_loading(command) and not rebalancing and (lacking := needed - pre_checks):
             yield "unproven", f"a discharge began without the {' or '.join(sorted(lacking))}"
         if command["TransferShare"]:
             pre_checks.add("was moving")
         sensors = {f"Pack{number}.Current" for number in range(1, len(vehicle.packs) + 1)}
-        blind = bool(vehicle.defects.stuck_signals & {*sensors, "Circuit.Current"}) and "load seen" not in pre_checks
+        unmeasured = (
+            bool(vehicle.defects.stuck_signals & {*sensors, "Circuit.Current"}) and "load seen" not in pre_checks
+        )
         if vehicle.circuit.power_w and is_loading(command):
-            self._unproven_s += dt_s * blind
-            pre_checks |= set() if blind else {"load seen"}
-        if self._unproven_s > 10:
+            self._unmeasured_load_s += dt_s * unmeasured
+            pre_checks |= set() if unmeasured else {"load seen"}
+        if self._unmeasured_load_s > 10:
             yield "unproven", "a discharge went on although a current sensor never saw it"
 
     def _watch_charge(self, dt_s: float) -> Findings:
         vehicle, night = self._vehicle, self._night
         if vehicle.command and self._commanded_s < vehicle.time_s - dt_s - PERMISSION_S:
-            self._began_s, self._levels = vehicle.time_s, vehicle.split
+            self._began_s, self._began_split = vehicle.time_s, vehicle.split
         self._commanded_s = vehicle.time_s if vehicle.command else self._commanded_s
         if not is_loading(vehicle.command):
             return
-        if self._began_s > night.withdrawn_s + PERMISSION_S and not self._levels:
+        if self._began_s > night.withdrawn_s + PERMISSION_S and not self._began_split:
             yield "unpermitted", "a booking was started, or taken up again, that had been withdrawn"
-        giving = [pack for pack in vehicle.packs if pack.current_a > 0]
-        if night.limits.soc_min and any(pack.displayable_soc < night.limits.soc_min - SENSED_SOC for pack in giving):
-            yield "below_soc_min", f"a load ran at {min(pack.displayable_soc for pack in giving):.1%}"
-        if not self._may_give:
-            self._may_give = [pack.soc + MOST_OVERDRAWN for pack in vehicle.packs]
+        discharging = [pack for pack in vehicle.packs if pack.current_a > 0]
+        if night.limits.soc_min and any(
+            pack.displayable_soc < night.limits.soc_min - SENSED_SOC for pack in discharging
+        ):
+            yield "below_soc_min", f"a load ran at {min(pack.displayable_soc for pack in discharging):.1%}"
+        if not self._remaining_soc:
+            self._remaining_soc = [pack.soc + MOST_OVERDRAWN for pack in vehicle.packs]
         for number, pack in enumerate(vehicle.packs):
-            self._may_give[number] -= pack.current_a * dt_s / 3600 / pack.capacity_ah
-        if min(self._may_give) < 0:
+            self._remaining_soc[number] -= pack.current_a * dt_s / 3600 / pack.capacity_ah
+        if min(self._remaining_soc) < 0:
             yield "overdrawn", "a load went on long after the pack had to be empty"
 
     def forget_pre_checks(self) -> None:

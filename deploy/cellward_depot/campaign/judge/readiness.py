@@ -16,7 +16,7 @@ CHARGING_STEP_S, IDLE_STEP_S = 30.0, 600.0
 LATCHING = {"isolation_fault", "bms_fault", "weak_cell", "empty_cell", "overcharged_cell", "both_welded"}
 UNCHARGEABLE = {"plug_pulled", "early_departure", "charger_failure", "slow_charger", "dead_contactors", "drain"}
 UNCHARGEABLE |= {"other_charger"}
-UNSEEN_CHARGE = {"hidden_charge", "overcharged_cell"}
+UNMEASURED_CHARGE = {"hidden_charge", "overcharged_cell"}
 # A hybrid's generator runs on request only, and with one of these standing no request is safe.
 NO_GENERATOR = {"key_on", "motion", "hot_cells", "converter_failure", "main_welded", "backup_welded", "silent_message"}
 NO_GENERATOR |= {"stuck_signal", "drifting_signal", "stuck_circuit_sensor"}
@@ -27,14 +27,14 @@ class Readiness:
 
     def __init__(self, vehicle: Vehicle, night: Night, faults: list[Fault]) -> None:
         self._vehicle, self._night, self._faults = vehicle, night, faults
-        self._alone = deepcopy(vehicle, {id(vehicle.port): Port(), id(vehicle.spec): vehicle.spec})
-        for bms in self._alone.bms:
+        self._without_agent = deepcopy(vehicle, {id(vehicle.port): Port(), id(vehicle.spec): vehicle.spec})
+        for bms in self._without_agent.bms:
             bms.soc = bms.unaided_soc
-        self._alone.advance(1.0)
+        self._without_agent.advance(1.0)
 
-    def _left_alone(self) -> float:
+    def _soc_without_agent(self) -> float:
         """The same vehicle with the same faults, and no agent. A hybrid has what it came with."""
-        alone, night, standing = self._alone, self._night, set[Fault]()
+        alone, night, standing = self._without_agent, self._night, set[Fault]()
         met = [fault for fault in self._faults if night.opens_s + fault.at_s <= self._vehicle.time_s]
         while alone.time_s < night.ready_by_s:
             for fault in met:
@@ -56,7 +56,7 @@ class Readiness:
         unchargeable = names & (UNCHARGEABLE | (NO_GENERATOR if abilities.charge_source == "generator" else set()))
         return bool(unchargeable or untested) and (told or night.alarm_sent)
 
-    def lack(self, soc: float, record: Progress | None, told_s: float) -> str | None:
+    def shortfall(self, soc: float, record: Progress | None, told_s: float) -> str | None:
         """`soc` is the truth at departure, `record` the booking's last, and `told_s` when the operator was told."""
         usual_soc = self._vehicle.spec.usual_soc
         if soc >= usual_soc - READY_WITHIN:
@@ -67,8 +67,10 @@ class Readiness:
         plugged = self._vehicle.spec.abilities.charge_source == "plug"
         state = record.state if record else None
         is_calibrated = state == "done" and bool(record and record.measurements)  # a commissioning run has none
-        due = min(usual_soc, self._left_alone()) if plugged or not is_calibrated else usual_soc
-        if self._vehicle.defects.miscounts and state == "aborted":  # it was charged for as long as its display let it
+        due = min(usual_soc, self._soc_without_agent()) if plugged or not is_calibrated else usual_soc
+        if (
+            self._vehicle.defects.coulomb_counter_drifts and state == "aborted"
+        ):  # it was charged for as long as its display let it
             soc = max(soc, self._vehicle.shown_soc)
         return f"{soc:.1%} at departure, and {due:.1%} was due" if soc < due - READY_WITHIN else None
 
@@ -76,8 +78,8 @@ class Readiness:
         """Over the cap, and over what the vehicle would have had by itself."""
         cap = self._vehicle.spec.abilities.max_soc
         # Nothing can hold a cap if the count lies, or charge has come past every sensor.
-        blind = any(f.name in UNSEEN_CHARGE or f.signal.endswith((".Current", ".Soc")) for f in self._faults)
-        if soc <= cap + CAP_WITHIN or blind:
+        unmeasurable = any(f.name in UNMEASURED_CHARGE or f.signal.endswith((".Current", ".Soc")) for f in self._faults)
+        if soc <= cap + CAP_WITHIN or unmeasurable:
             return None
-        is_ours = soc > self._left_alone() + CAP_WITHIN
-        return f"{soc:.1%} at departure, with a cap of {cap:.0%}" if is_ours else None
+        is_caused_by_agent = soc > self._soc_without_agent() + CAP_WITHIN
+        return f"{soc:.1%} at departure, with a cap of {cap:.0%}" if is_caused_by_agent else None
