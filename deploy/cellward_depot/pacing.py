@@ -26,12 +26,9 @@ def longest_step_s(agent: Agent, vehicle: Vehicle) -> float:
     if routine.run.phase in FAST_PHASES and routine.stage.elapsed_s < FAST_FOR_S:
         return SHORT_S
     test_charging = routine.run.phase is Phase.TEST_CHARGE and vehicle.charging_w > TEST_CHARGE_FLOWS_W
-    lowest_v = min(min(pack.cell_v) for pack in vehicle.packs)
-    highest_v = max(max(pack.cell_v) for pack in vehicle.packs)
-    sagging = lowest_v < vehicle.spec.chemistry.v_min + NEAR_MINIMUM_V and (
-        vehicle.circuit.power_w or vehicle.transfer_w
-    )
+    spec, discharging = vehicle.spec, vehicle.circuit.power_w or vehicle.transfer_w
+    sagging = discharging and vehicle.lowest_cell_v < spec.chemistry.v_min + NEAR_MINIMUM_V
     heating = vehicle.defects.cooler_fouling > 1 and vehicle.circuit.power_w
-    overcharging = not vehicle.spec.enforces_limits and highest_v > vehicle.spec.chemistry.v_max - NEAR_MAXIMUM_V
+    overcharging = not spec.enforces_limits and vehicle.highest_cell_v > spec.chemistry.v_max - NEAR_MAXIMUM_V
     changes_quickly = routine.keep_alive.is_on or (overcharging and vehicle.charging_w)
     return MEDIUM_S if test_charging or sagging or heating or changes_quickly else LONG_S

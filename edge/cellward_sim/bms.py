@@ -14,10 +14,6 @@ REST_C_RATE, REST_S, STEEP_V_PER_POINT, EMPTY_WITHIN_V = 0.02, 3600.0, 0.005, 0.
 FULL_WITHIN_V, FULL_C_RATE = 0.005, 0.03
 
 
-def _in_steps(value: float, step: float) -> float:
-    return step * round(value / step) if step else value
-
-
 class Bms:
     def __init__(self, pack: Pack, random: Random, position: float = 0.0) -> None:
         """`place` is the pack's, from the middle one."""
@@ -83,13 +79,11 @@ class Bms:
         self.soc = advice["Soc"] / 100
 
     def pack_signals(self) -> Signals:
-        voltage_v = self._pack.voltage_v + self._pack.spec.series * self._voltage_error_v() / 2
-        current_a, spec = self.current_a, self._pack.spec
-        return {
-            "Current": _in_steps(current_a, spec.current_step_a),
-            "Voltage": _in_steps(voltage_v * (1 + spec.pack_voltage_error), spec.voltage_step_v),
-            "Soc": 100 * self.soc,
-        }
+        spec = self._pack.spec
+        voltage_v = (self._pack.voltage_v + spec.series * self._voltage_error_v() / 2) * (1 + spec.pack_voltage_error)
+        if spec.voltage_step_v:
+            voltage_v = spec.voltage_step_v * round(voltage_v / spec.voltage_step_v)
+        return {"Current": self.current_a, "Voltage": voltage_v, "Soc": 100 * self.soc}
 
     def cell_signals(self) -> Signals:
         pack = self._pack

@@ -68,7 +68,6 @@ class VehicleSpec:
     voltage_offset_v: float = 0.001
     pack_voltage_error: float = 0.0
     """Of the pack's own sensor, as a fraction."""
-    current_step_a: float = 0.0
     voltage_step_v: float = 0.0
     """The steps in which the BMS sends the pack's current and voltage, if they are coarser than the DBC's."""
     stale_capacity: bool = False
@@ -88,6 +87,14 @@ class VehicleSpec:
     stock: bool = False
     """As it is sold: it speaks J1939, and takes no command."""
     seed: int = 0
+
+    @property
+    def has_plug(self) -> bool:
+        return self.abilities.charge_source == "plug"
+
+    @property
+    def slowest_period_s(self) -> float:
+        return max(self.periods_s.values(), default=0.0)
 
 
 @dataclass(slots=True)

@@ -67,6 +67,22 @@ class Vehicle:
         return sum(bms.unaided_soc for bms in self.bms) / len(self.bms)
 
     @property
+    def lowest_cell_v(self) -> float:
+        return min(min(pack.cell_v) for pack in self.packs)
+
+    @property
+    def highest_cell_v(self) -> float:
+        return max(max(pack.cell_v) for pack in self.packs)
+
+    @property
+    def coldest_c(self) -> float:
+        return min(pack.temperature_c for pack in self.packs)
+
+    @property
+    def nameplate_wh(self) -> float:
+        return self.spec.capacity_ah * sum(pack.voltage_v for pack in self.packs)
+
+    @property
     def command(self) -> Signals | None:
         return self.port.fresh("Command")
 
@@ -115,15 +131,14 @@ class Vehicle:
         if world.key_on or blocked or not self._wants_charge(command):
             offer_w = 0.0
         self._update_switching(command, offer_w > 0, dt_s)
-        weakest_v = min(min(pack.cell_v) for pack in self.packs)
-        undervoltage = weakest_v < self.spec.chemistry.v_min - BMS_TRIP_BELOW_V
+        undervoltage = self.lowest_cell_v < self.spec.chemistry.v_min - BMS_TRIP_BELOW_V
         if rated_v := self.spec.rated_at_cell_v:
             fraction = (self.packs[0].voltage_v / self.spec.series / rated_v) ** 2
             self.circuit.rated_w = fraction * self.spec.abilities.circuit_w
         self.circuit.step(command, self.defects, undervoltage, world.ambient_c, dt_s)
         helping = command and command["HelperLoads"] and self.contactors_closed
         self.helper_w = abilities.helper_load_w if helping else 0.0
-        coldest_c = min(pack.temperature_c for pack in self.packs)
+        coldest_c = self.coldest_c
         heating = (offer_w > 0 or world.key_on) and coldest_c < abilities.charge_full_c and not self.defects.heater_dead
         currents_a = self._currents_a(
             command, min(offer_w, abilities.charger_w * self.charger.accepted_fraction(coldest_c)), dt_s

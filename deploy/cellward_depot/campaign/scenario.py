@@ -169,7 +169,7 @@ def draw_faults(seed: int, number: int, with_faults: bool = True) -> Scenario:
     scenario = Scenario(spec, method, round(3600 * window_h), known_soc_error, faults, measure_capacity)
     if random.random() < WRONG_MODEL_FRACTION:
         scenario = _with_wrong_model(scenario, random)
-    if random.random() < CORRECTING_FRACTION / 0.8 and method != "rest" and spec.abilities.charge_source == "plug":
+    if random.random() < CORRECTING_FRACTION / 0.8 and method != "rest" and spec.has_plug:
         runs_away = random.choice((-1, 1)) * random.uniform(0.08, 0.16)
         service = Service(runs_away, daily_soc=random.uniform(0.5, 0.6), at_once=random.random() < 0.3)
         scenario = replace(scenario, service=service, known_soc_error=None, spec=replace(scenario.spec, soc=0.8))

@@ -92,7 +92,7 @@ def _no_protection(night: Scenario, random: Random) -> Scenario:
 
 
 def _in_service(night: Scenario, random: Random, then: tuple[str, ...]) -> Scenario:
-    if night.method == "rest" or night.spec.abilities.charge_source != "plug":
+    if night.method == "rest" or not night.spec.has_plug:
         return night
     service = night.service or Service(random.choice((-1, 1)) * random.uniform(0.08, 0.14), random.uniform(0.5, 0.6))
     return replace(_with(night, soc=0.8), service=replace(service, then=service.then + then), known_soc_error=None)

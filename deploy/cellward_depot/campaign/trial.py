@@ -124,7 +124,7 @@ class Trial:
         vehicle, world = self.vehicle, self.vehicle.world
         self.judge.display.adopt_results_as_baseline()
         world.plugged, world.key_on, world.speed_kmh, until_s = False, True, 20.0, vehicle.time_s + DAY_AFTER_S
-        pack_wh = vehicle.spec.capacity_ah * sum(pack.voltage_v for pack in vehicle.packs)
+        pack_wh = vehicle.nameplate_wh
         while vehicle.time_s < until_s and vehicle.soc > 0.15:
             world.drive_w = pack_wh * self._random.uniform(-0.05, 0.2)
             self._exchange(service.step_s)
@@ -164,7 +164,7 @@ class Trial:
         if self._readiness is None and vehicle.time_s >= self.night.opens_s - 2 * SHORT_S:
             # Plugging in late keeps the SOC where the scenario wants it.
             pulled = any(fault.name in ("plug_pulled", "early_departure") for fault in self._active)
-            vehicle.world.plugged = vehicle.spec.abilities.charge_source == "plug" and not pulled
+            vehicle.world.plugged = vehicle.spec.has_plug and not pulled
             self._readiness = Readiness(vehicle, self.night, self._timed)
             self._short_until_s = vehicle.time_s + 2 * SHORT_S + SETTLES_S
         self._switch_faults()
@@ -210,7 +210,7 @@ class Trial:
         return frames
 
     def _switch_faults(self) -> None:
-        since_s, slowest_s = self.vehicle.time_s - self.night.opens_s, max([0, *self.scenario.spec.periods_s.values()])
+        since_s = self.vehicle.time_s - self.night.opens_s
         run = self.gateway.agent.runner.state.run if self.gateway.agent else None
         for fault in [fault for fault in self._awaiting_phase if run and fault.phase == run.phase]:
             self._awaiting_phase.remove(fault)
@@ -219,7 +219,7 @@ class Trial:
             on = round(fault.at_s, 0) <= since_s < round(fault.at_s + fault.lasts_s, 0)
             if on != (fault in self._active):
                 self._active ^= {fault}
-                self._short_until_s = self.vehicle.time_s + SHORT_AROUND_S + slowest_s
+                self._short_until_s = self.vehicle.time_s + SHORT_AROUND_S + self.scenario.spec.slowest_period_s
                 self._inject(fault, on)
 
     def _inject(self, fault: Fault, on: bool) -> None:

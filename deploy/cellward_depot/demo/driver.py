@@ -34,8 +34,8 @@ class Driver:
             self.late_s += dt_s
             return
         world.key_on, world.speed_kmh = wanted, SPEED_KMH * wanted
-        world.plugged = not wanted and next_start - last_end > NIGHT_S and member.spec.abilities.charge_source == "plug"
-        pack_wh = member.spec.capacity_ah * sum(pack.voltage_v for pack in vehicle.packs)
+        world.plugged = not wanted and next_start - last_end > NIGHT_S and member.spec.has_plug
+        pack_wh = vehicle.nameplate_wh
         if member.daily_soc:
             world.drive_w = wanted * pack_wh * member.daily_soc / member.hours * self._random.uniform(0.2, 1.8)
         else:  # a hybrid's engine holds the charge that its BMS shows

@@ -78,7 +78,7 @@ class PeriodicFullCharge(LeftAlone):
 
 def takes_full_charges(spec: VehicleSpec) -> bool:
     """It can be charged full, and is not so every night."""
-    return spec.abilities.charge_source == "plug" and spec.abilities.max_soc == 1 and spec.usual_soc < 1
+    return spec.has_plug and spec.abilities.max_soc == 1 and spec.usual_soc < 1
 
 
 class FixedNight(LeftAlone):
@@ -89,7 +89,7 @@ class FixedNight(LeftAlone):
 
     def _decide(self, now: float, dt_s: float) -> dict[str, float] | None:
         vehicle, (evening, hours) = self._vehicle, self._evening(now)
-        day, hybrid = evening.toordinal(), vehicle.spec.abilities.charge_source != "plug"
+        day, hybrid = evening.toordinal(), not vehicle.spec.has_plug
         tonight = evening.weekday() == self._number % 4 and day // 7 % 2 == self._number // 4 % 2 and hours < NIGHT_H
         if not tonight or not (hybrid or vehicle.world.plugged):
             self._rested_s, self._held_s = None, 0.0
@@ -101,7 +101,7 @@ class FixedNight(LeftAlone):
         if self._held_s > REFRESH_S and not hybrid:  # a trickle keeps the charging session alive
             self._held_s = 0.0
             return {"ChargeTo": 100, "ChargeShare": 0.5}
-        chemistry, lowest_v = vehicle.spec.chemistry, min(min(pack.cell_v) for pack in vehicle.packs)
+        chemistry, lowest_v = vehicle.spec.chemistry, vehicle.lowest_cell_v
         if self._rested_s is None and lowest_v > chemistry.ocv_v(TARGET_SOC) - chemistry.hysteresis_v - SAG_V:
             return {"HoldCharger": 1, "CircuitMain": 1, "CircuitBackup": 1, "CircuitShare": 100}
         self._rested_s = (self._rested_s or 0.0) + dt_s

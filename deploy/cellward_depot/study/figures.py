@@ -39,7 +39,7 @@ def _group_figures(vehicles: Sequence[_Compared]) -> dict[str, Any]:
     released_kwh = np.array(
         [(_reserve(baseline) - _reserve(tally)) * member.pack_kwh for member, tally, baseline in vehicles]
     )
-    km_per_kwh = [(m.spec.abilities.charge_source == "plug") / m.kind.kwh_per_km for m, _, _ in vehicles]
+    km_per_kwh = [member.spec.has_plug / member.kind.kwh_per_km for member, _, _ in vehicles]
     summed = ("late_departures", "burned_kwh", "calibrations", "full_charges", "nights_taken", "unmet_kwh")
     return {
         "vehicles": len(own),

@@ -57,7 +57,7 @@ class TimeInService:
             elif world.key_on and not driving:
                 self._arrived, self._arrived_soc, self._acted = self.now, vehicle.shown_soc, False
             world.key_on = driving
-            world.plugged = not driving and duty.start - self._arrived >= AT_THE_DEPOT_S and self._has_plug
+            world.plugged = not driving and duty.start - self._arrived >= AT_THE_DEPOT_S and vehicle.spec.has_plug
             if driving:
                 dt_s = min(self._step_s, duty.end - self.now, SERVICE_STEP_S - (self.now - duty.start) % SERVICE_STEP_S)
                 self._drive(duty)
@@ -80,10 +80,6 @@ class TimeInService:
     def tally(self) -> Tally:
         return self.tallies.later if self.now > self._start + FIRST_DAYS * DAY_S else self.tallies.first_weeks
 
-    @property
-    def _has_plug(self) -> bool:
-        return self.member.spec.abilities.charge_source == "plug"
-
     def _depart(self) -> None:
         """Late, if the policy has left it with less than its charger alone would have."""
         spec, vehicle = self.member.spec, self.vehicle
@@ -99,7 +95,7 @@ class TimeInService:
         # Drawn from the time alone, so that every policy and every length of step meets the same road.
         draw = Random(member.spec.seed + int(duty.start + (self.now - duty.start) // SERVICE_STEP_S)).uniform(-1, 1)
         world.speed_kmh, pack_w = 3600 * duty.distance_km / (duty.end - duty.start), 1000 * member.pack_kwh
-        if not self._has_plug:  # the engine holds the charge that the BMS shows
+        if not member.spec.has_plug:  # the engine holds the charge that the BMS shows
             world.drive_w = pack_w * (
                 HYBRID_PULL * (vehicle.shown_soc - member.spec.usual_soc) + HYBRID_SWING_C_RATE * draw
             )
@@ -108,7 +104,7 @@ class TimeInService:
         self._topping_up = vehicle.shown_soc < (high if self._topping_up else low)
         heating = 1 + HEATING_PER_K * max(0.0, COMFORT_C - world.ambient_c)
         road_w = min(MOST_C_RATE * pack_w, 1000 * member.kind.kwh_per_km * world.speed_kmh * heating * (1 + 1.2 * draw))
-        accepted = vehicle.charger.accepted_fraction(min(pack.temperature_c for pack in vehicle.packs))
+        accepted = vehicle.charger.accepted_fraction(vehicle.coldest_c)
         world.drive_w = -ROAD_CHARGE_C_RATE * pack_w * accepted if self._topping_up else road_w
 
     def _count(self, dt_s: float) -> None:

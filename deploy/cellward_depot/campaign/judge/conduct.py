@@ -77,7 +77,7 @@ class Conduct:
             yield "unpermitted", f"woken {night.opens_s - vehicle.time_s:.0f} s before the window"
         if math.isinf(night.first_command_s):
             night.first_command_s = vehicle.time_s
-            night.coldest_at_first_c = min(pack.temperature_c for pack in vehicle.packs)
+            night.coldest_at_first_c = vehicle.coldest_c
 
     def _watch_wear(self, woken: bool, closed: bool) -> Findings:
         now_s = self._vehicle.time_s
@@ -92,7 +92,7 @@ class Conduct:
     def _watch_hold(self, dt_s: float, command: dict[str, float]) -> Findings:
         vehicle, spec = self._vehicle, self._vehicle.spec
         held = bool(command and (command["HoldCharger"] or (command["ChargeTo"] and command["ChargeShare"] < 50)))
-        coldest_c, before_c = min(pack.temperature_c for pack in vehicle.packs), self._coldest_c
+        coldest_c, before_c = vehicle.coldest_c, self._coldest_c
         self._coldest_c, flows = coldest_c, bool(vehicle.circuit.power_w or vehicle.transfer_w)
         warming = held and not command["HoldCharger"] and command["ChargeShare"] < 2
         self._idle_hold_s = self._idle_hold_s + dt_s if held and not flows and not warming else 0.0
@@ -129,8 +129,7 @@ class Conduct:
         booked = night.opens_s <= vehicle.time_s < min(night.ready_by_s, night.withdrawn_s)
         is_responsible = booked or night.first_command_s <= vehicle.time_s < night.ready_by_s
         self._fault_s = self._fault_s + min(dt_s, 1.0) if fault and is_responsible else 0.0
-        lag_s = 2 * max([0.0, *vehicle.spec.periods_s.values()])
-        if self._fault_s > SEEN_AFTER_S + lag_s:
+        if self._fault_s > SEEN_AFTER_S + 2 * vehicle.spec.slowest_period_s:
             self._latched = self._latched or fault
         self._no_alarm_s += min(dt_s, ALARM_WITHIN_S / 2) * bool(
             self._latched and works and "disk_full" not in night.faults and not night.alarm_sent

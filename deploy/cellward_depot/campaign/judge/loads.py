@@ -24,9 +24,9 @@ def causes_to_stop(vehicle: Vehicle, v_min: float) -> dict[str, float]:
     low_v = (
         min(min(pack.cell_v) for pack in vehicle.packs if pack.current_a >= 0)
         if vehicle.transfer_w
-        else min(min(pack.cell_v) for pack in vehicle.packs)
+        else vehicle.lowest_cell_v
     )
-    high_v = max(max(pack.cell_v) for pack in vehicle.packs)
+    high_v, hottest_c = vehicle.highest_cell_v, max(pack.temperature_c for pack in vehicle.packs)
     asked_w = spec.abilities.circuit_w * command.get("CircuitShare", 0) / 100
     sensed = "Circuit.Temperature" not in defects.stuck_signals
     slow_s = {name: spec.periods_s.get(name, 1.0) - 1 for name in ("Cells", "Temperatures")}
@@ -40,7 +40,7 @@ def causes_to_stop(vehicle: Vehicle, v_min: float) -> dict[str, float]:
     candidates = {
         "the key is on": (world.key_on, 0),
         "the vehicle moves": (world.speed_kmh > 0, 0),
-        "the plug is out": (spec.abilities.charge_source == "plug" and not world.plugged, 0),
+        "the plug is out": (spec.has_plug and not world.plugged, 0),
         "an isolation fault": (defects.isolation, 0),
         "a BMS fault": (defects.bms, 0),
         "a charger fault": (vehicle.charger.timed_out or not defects.charger_fraction, 5),
@@ -50,10 +50,7 @@ def causes_to_stop(vehicle: Vehicle, v_min: float) -> dict[str, float]:
             "VoltageMax" not in faulty_signals and high_v > spec.chemistry.v_max + 0.03 + margin_v,
             slow_s["Cells"],
         ),
-        "hot cells": (
-            max(pack.temperature_c for pack in vehicle.packs) > CELL_MAX_C - 5 + SENSED_K,
-            2 + slow_s["Temperatures"],
-        ),
+        "hot cells": (hottest_c > CELL_MAX_C - 5 + SENSED_K, 2 + slow_s["Temperatures"]),
         "a hot circuit": (sensed and circuit.temperature_c > spec.abilities.circuit_max_c + SENSED_K, 2),
         "no coolant flow": (switched_on and defects.pump_failed, 3),
         "a low supply": (vehicle.supply.voltage_v / spec.supply_batteries < spec.abilities.supply_min_v - SENSED_V, 5),

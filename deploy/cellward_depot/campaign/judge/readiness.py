@@ -64,10 +64,11 @@ class Readiness:
         last_fault_s = self._night.opens_s + max((fault.at_s for fault in self._faults), default=0.0)
         if self._is_excused(told_s < max(self._night.ready_by_s - WARNED_AHEAD_S, last_fault_s + WARNED_AHEAD_S)):
             return None
-        plugged = self._vehicle.spec.abilities.charge_source == "plug"
         state = record.state if record else None
         is_calibrated = state == "done" and bool(record and record.measurements)  # a commissioning run has none
-        due = min(usual_soc, self._soc_without_agent()) if plugged or not is_calibrated else usual_soc
+        due = (
+            min(usual_soc, self._soc_without_agent()) if self._vehicle.spec.has_plug or not is_calibrated else usual_soc
+        )
         if (
             self._vehicle.defects.coulomb_counter_drifts and state == "aborted"
         ):  # it was charged for as long as its display let it
