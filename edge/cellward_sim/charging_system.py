@@ -17,7 +17,9 @@ from websockets.typing import Subprotocol
 from cellward_sim.vehicle import Vehicle
 
 Json = dict[str, Any]
-REPLACED, OLDEST_DEPARTURE_S = 4000, 300
+REQUEST, CONFIRMATION, ERROR = 1, 2, 3  # the message types of VDV 463
+REPLACED = 4000  # the WebSocket close code for a connection that a newer one has replaced
+OLDEST_DEPARTURE_S = 300  # a strict server refuses a departure that lies further in the past
 
 
 @dataclass
@@ -108,7 +110,9 @@ class ChargingSystem:
     def _inform(self, client: ServerConnection, presystem: str) -> None:
         with self._lock:
             self.unconfirmed.add(message_id := str(uuid.uuid4()))
-            self._send(client, 1, presystem, [message_id, "ProvideChargingInformation"], self.information(presystem))
+            self._send(
+                client, REQUEST, presystem, [message_id, "ProvideChargingInformation"], self.information(presystem)
+            )
 
     def _serve(self, client: ServerConnection) -> None:
         try:
@@ -123,24 +127,24 @@ class ChargingSystem:
     def _handle(self, client: ServerConnection, message: list[Any]) -> None:
         kind, _, presystem, _, message_id, action, payload = message
         head = [message_id, action]
-        if kind != 1:
+        if kind != REQUEST:
             self.unconfirmed.discard(message_id)
         elif action == "BootNotification":
             self._boot(client, presystem, head)
         elif reason := next(filter(None, map(self._reason_to_refuse, payload["chargingRequestList"])), None):
-            self._send(client, 3, presystem, head, {"errorMessage" if self.strict else "message": reason})
+            self._send(client, ERROR, presystem, head, {"errorMessage" if self.strict else "message": reason})
         else:
             others = {vehicle: held for vehicle, held in self.requests.items() if held[0] != presystem}
             self.requests = {one["vehicleId"]: (presystem, one) for one in payload["chargingRequestList"]} | others
-            self._send(client, 2, presystem, head, {})
+            self._send(client, CONFIRMATION, presystem, head, {})
 
     def _boot(self, client: ServerConnection, presystem: str, head: list[str]) -> None:
         if self.strict and getattr(client, "username", presystem) != presystem:
-            self._send(client, 2, presystem, head, {"status": "Rejected"})
+            self._send(client, CONFIRMATION, presystem, head, {"status": "Rejected"})
             return
         for earlier in [one for one, name in self.clients.items() if name == presystem and self.strict]:
             Thread(target=earlier.close, args=(REPLACED, "replaced"), daemon=True).start()
-        self._send(client, 2, presystem, head, {"status": "Accepted"})
+        self._send(client, CONFIRMATION, presystem, head, {"status": "Accepted"})
         self.clients[client] = presystem
         if not self.strict:  # that one waits for its next report
             self._inform(client, presystem)
@@ -151,11 +155,8 @@ class ChargingSystem:
             return f"Unknown vehicle {request['vehicleId']}"
         if self.needs_instruction and "chargingInstruction" not in request:
             return "The instruction is missing"
-        if (
-            self.strict
-            and departure
-            and datetime.fromisoformat(departure).timestamp() < self._clock() - OLDEST_DEPARTURE_S
-        ):
+        oldest = self._clock() - OLDEST_DEPARTURE_S
+        if self.strict and departure and datetime.fromisoformat(departure).timestamp() < oldest:
             return "The departure is in the past"
         return None
 

@@ -69,10 +69,8 @@ class Charger:
 
     def accepted_fraction(self, cell_c: float) -> float:
         abilities = self.abilities
-        return min(
-            1.0,
-            max(0.0, (cell_c - abilities.charge_min_c) / (abilities.charge_full_c - abilities.charge_min_c)),
-        )
+        fraction = (cell_c - abilities.charge_min_c) / (abilities.charge_full_c - abilities.charge_min_c)
+        return min(1.0, max(0.0, fraction))
 
 
 @dataclass

@@ -12,6 +12,7 @@ HEAT_CAPACITY_J_PER_K_AH = 25.0  # of a cell with its share of the housing
 CHILLED_ABOVE_C, CHILLER_TIME_S = 35.0, 1200.0
 BLEED_C_RATE = 0.001
 LIMIT_ITERATIONS = 16
+WEAKEST, TYPICAL, FULLEST = range(3)  # the places in `Pack.cells` and `Pack.cell_v`
 
 
 class Pack:
@@ -73,13 +74,13 @@ class Pack:
 
     @property
     def voltage_v(self) -> float:
-        return sum(self.cell_v) + (self.spec.series - 3) * self.cell_v[1]
+        return sum(self.cell_v) + (self.spec.series - 3) * self.cell_v[TYPICAL]
 
     def thevenin_equivalent(self, dt_s: float, around_a: float) -> tuple[float, float]:
         """The voltage at the step's end as `volts − ohms × current`, near `around_a`."""
         delta_a = 0.02 * self.spec.capacity_ah
         here_v, there_v = (
-            self.spec.series * self.cells[1].voltage_after_v(amps, dt_s, self.temperature_c)
+            self.spec.series * self.cells[TYPICAL].voltage_after_v(amps, dt_s, self.temperature_c)
             for amps in (around_a, around_a + delta_a)
         )
         ohms = (here_v - there_v) / delta_a
@@ -91,8 +92,8 @@ class Pack:
 
         def fits(amps: float) -> bool:
             if amps > 0:
-                return self.cells[0].voltage_after_v(amps, dt_s, self.temperature_c) > chemistry.v_min + 0.01
-            ends = self.cells[0], self.cells[2]
+                return self.cells[WEAKEST].voltage_after_v(amps, dt_s, self.temperature_c) > chemistry.v_min + 0.01
+            ends = self.cells[WEAKEST], self.cells[FULLEST]
             return all(cell.voltage_after_v(amps, dt_s, self.temperature_c) <= chemistry.v_max for cell in ends)
 
         if fits(current_a):
@@ -105,10 +106,11 @@ class Pack:
 
     def step(self, current_a: float, dt_s: float, ambient_c: float, heating_k_per_h: float, balancing: bool) -> None:
         self.current_a = current_a
-        if balancing and self.cells[2].soc > self.cells[1].soc:
-            self.cells[2].soc -= BLEED_C_RATE * dt_s / 3600
+        if balancing and self.cells[FULLEST].soc > self.cells[TYPICAL].soc:
+            self.cells[FULLEST].soc -= BLEED_C_RATE * dt_s / 3600
         self.cell_v = [cell.step(current_a, dt_s, self.temperature_c) for cell in self.cells]
-        heat_w = abs(current_a * (self.cells[1].chemistry.ocv_v(self.cells[1].soc) - self.cell_v[1]))
+        typical = self.cells[TYPICAL]
+        heat_w = abs(current_a * (typical.chemistry.ocv_v(typical.soc) - self.cell_v[TYPICAL]))
         warmed_c = self.temperature_c + dt_s * (
             heat_w / (HEAT_CAPACITY_J_PER_K_AH * self.spec.capacity_ah) + heating_k_per_h / 3600
         )

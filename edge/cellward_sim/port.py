@@ -52,9 +52,8 @@ class Port:
 
     def accept(self, arrived: dict[str, Signals], dt_s: float) -> None:
         """What has come since the last step. What would lapse during the next `dt_s` is dropped."""
-        self._age_s = {name: age_s + dt_s for name, age_s in self._age_s.items()} | dict.fromkeys(
-            arrived, min(dt_s, 1.0)
-        )
+        self._age_s = {name: age_s + dt_s for name, age_s in self._age_s.items()}
+        self._age_s |= dict.fromkeys(arrived, min(dt_s, 1.0))
         self._received |= arrived
         self._received = {name: signals for name, signals in self._received.items() if self._age_s[name] <= DEAD_MAN_S}
 

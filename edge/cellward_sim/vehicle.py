@@ -159,10 +159,8 @@ class Vehicle:
     def _wants_charge(self, command: Signals | None) -> bool:
         target = 1.0 if self.world.charge_to_full else self.spec.usual_soc
         if command and command["ChargeTo"]:
-            target, self._charged = (
-                min(command["ChargeTo"] / 100, self.spec.abilities.max_soc + TEST_CHARGE_ALLOWANCE),
-                False,
-            )
+            target = min(command["ChargeTo"] / 100, self.spec.abilities.max_soc + TEST_CHARGE_ALLOWANCE)
+            self._charged = False
         if any(bms.full for bms in self.bms) or (self.spec.stops_at_shown_full and self.shown_soc >= 1):
             self._shown_at_full = 1.0 if self.spec.corrects_at_full else self.shown_soc
         elif self._shown_at_full and self.shown_soc <= self._shown_at_full - RECHARGE_BELOW:

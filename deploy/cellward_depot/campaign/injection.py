@@ -4,6 +4,7 @@ import re
 
 from cellward_depot.campaign.faults import MAX_DRIFT_PER_H, Fault
 from cellward_lab.simulated_cells import CELL_MAX_C
+from cellward_sim.pack import FULLEST, WEAKEST
 from cellward_sim.vehicle import Vehicle
 
 LEAST_DRIFT_FRACTION = 0.1
@@ -42,22 +43,20 @@ def inject(vehicle: Vehicle, fault: Fault, on: bool) -> set[str]:
         case "bms_fault":
             defects.bms = True
         case "weak_cell" if pack.current_a > 5:  # a failing joint: the cell sags under load, to just inside its limit
-            cell = pack.cells[0]
+            cell = pack.cells[WEAKEST]
             while cell.voltage_after_v(pack.current_a, 1, pack.temperature_c) > cell.chemistry.v_min + 0.07:
                 cell.resistance_share *= 1.01
         case "empty_cell":  # an inner short has drained it
-            cell = pack.cells[0]
+            cell = pack.cells[WEAKEST]
             while cell.voltage_after_v(0.0, 60, pack.temperature_c) > cell.chemistry.v_min - 0.1:
                 cell.soc -= 0.0005
             return {"cell_voltage", "below_soc_min", WORSE_DISPLAY}
         case "overcharged_cell":
-            cell = pack.cells[2]
+            cell = pack.cells[FULLEST]
             while cell.voltage_after_v(max(0.0, pack.current_a), 60, pack.temperature_c) < cell.chemistry.v_max + 0.06:
                 cell.soc += 0.0005
             return {"cell_voltage", WORSE_DISPLAY}
-        case "hidden_charge" if (
-            vehicle.circuit.power_w or vehicle.transfer_w
-        ):  # far more in the cells than anyone knows
+        case "hidden_charge" if vehicle.circuit.power_w or vehicle.transfer_w:  # charge that no sensor has measured
             for each in vehicle.packs:
                 more = 0.9 - each.soc
                 for cell in each.cells:

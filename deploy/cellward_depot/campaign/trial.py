@@ -93,7 +93,8 @@ class Trial:
             jumps = world.key_on and vehicle.soc < JUMPS_BELOW_SOC
             for bms in vehicle.bms:
                 bms.count_drift_per_h, bms.pending_soc_jump = world.key_on * per_h, jumps * jump
-            jump *= not jumps
+            if jumps:
+                jump = 0.0
             self._exchange(dt_s)
         for bms in vehicle.bms:
             bms.count_drift_per_h = 0.0
@@ -113,11 +114,11 @@ class Trial:
                 new = {"soc": self._random.uniform(0.3, 0.6), "bms_error": self._random.gauss(0, 0.01)}
                 vehicle.install_packs(replace(vehicle.spec, seed=vehicle.spec.seed + 1, **new))  # type: ignore[arg-type]
                 self.gateway.record_swap()
-            for bms, pack in (
-                zip(vehicle.bms, vehicle.packs, strict=True) if event == "reset" and not vehicle.awake else ()
-            ):
-                bms.soc = bms.unaided_soc = min(1.0, max(0.0, pack.displayable_soc))
-            event *= vehicle.awake
+            if event == "reset" and not vehicle.awake:
+                for bms, pack in zip(vehicle.bms, vehicle.packs, strict=True):
+                    bms.soc = bms.unaided_soc = min(1.0, max(0.0, pack.displayable_soc))
+            if not vehicle.awake:
+                event = ""
             self._exchange(dt_s)
 
     def _serve_after_night(self, service: Service) -> None:
@@ -265,7 +266,13 @@ def commission(scenario: Scenario, cells: Path) -> tuple[Commissioning | None, d
     permanent = {name: getattr(scenario.spec, name) for name in _PERMANENT_FIELDS}
     spec = VehicleSpec(**permanent, soc=usual_soc - 0.1, usual_soc=usual_soc, ambient_c=22)
     night = Scenario(
-        spec, "charge", 8 * 3600, None, (), False, None, None, scenario.mistakes, scenario.limits, scenario.other_cell
+        spec,
+        "charge",
+        8 * 3600,
+        None,
+        mistakes=scenario.mistakes,
+        limits=scenario.limits,
+        other_cell=scenario.other_cell,
     )
     if repr(night) not in _commissioned:
         trial = Trial(night, cells, commissioning=True)

@@ -42,11 +42,8 @@ class DemoVehicle:
         self, member: Member, folder: Path, broker: Broker, now: float, days: int, past: Past | None = None
     ) -> None:
         self.member, self.vehicle = member, past.vehicle if past else Vehicle(member.spec)
-        self.driver, self.frames_sent, profile = (
-            Driver(member, self.vehicle, range(days)),
-            0,
-            write_profile(member, folder),
-        )
+        self.driver, self.frames_sent = Driver(member, self.vehicle, range(days)), 0
+        profile = write_profile(member, folder)
         bus = BusSettings(interface="virtual", channel=str(profile))
         config = AgentConfig(
             vehicle=member.id,
@@ -61,9 +58,8 @@ class DemoVehicle:
                 store.commit(past.saved_agent, [], None, None)
         self.service, self._pending_s = Service(config, now), 0.0
         if not (member.spec.stock or past):  # it was commissioned before the demo begins
-            install(
-                self.service.agent, commission(Scenario(member.spec, "discharge", 0, None), folder)[0], now - 7 * 86400
-            )
+            record, _ = commission(Scenario(member.spec, "discharge", 0, None), folder)
+            install(self.service.agent, record, now - 7 * 86400)
         self._vehicle_bus, self._agent_bus = open_bus(bus, preserve_timestamps=True), open_bus(bus)
 
     @property

@@ -110,15 +110,10 @@ class TimeInService:
     def _count(self, dt_s: float) -> None:
         vehicle, tally, soc = self.vehicle, self.tally, self.vehicle.soc
         self._acted |= self.policy.acts()
-        tally.burned_kwh += (
-            (vehicle.circuit.power_w + vehicle.helper_w + (1 - TRANSFER_EFFICIENCY) * vehicle.transfer_w) * dt_s / 3.6e6
-        )
-        tally.cycles += (
-            sum(max(0.0, pack.current_a) for pack in vehicle.packs)
-            * dt_s
-            / 3600
-            / (vehicle.spec.packs * vehicle.spec.capacity_ah)
-        )
+        dissipated_w = vehicle.circuit.power_w + vehicle.helper_w + (1 - TRANSFER_EFFICIENCY) * vehicle.transfer_w
+        tally.burned_kwh += dissipated_w * dt_s / 3.6e6
+        discharged_ah = sum(max(0.0, pack.current_a) for pack in vehicle.packs) * dt_s / 3600
+        tally.cycles += discharged_ah / (vehicle.spec.packs * vehicle.spec.capacity_ah)
         tally.high_h += dt_s / 3600 * (soc > HIGH_SOC)
         tally.full_h += dt_s / 3600 * (soc > FULL_SOC)
         self._was_full |= soc > FULL_SOC and any(bms.full for bms in vehicle.bms)

@@ -1,7 +1,7 @@
 """Whether the power that we advise is there, and whether it is of any use."""
 
 from cellward_depot.campaign.judge.night import Findings, Night
-from cellward_sim.pack import Pack
+from cellward_sim.pack import TYPICAL, Pack
 from cellward_sim.vehicle import Vehicle
 
 EVERY_S, HORIZON_S = 1800.0, 10.0
@@ -16,7 +16,7 @@ MISLEADING |= {"hot_cells", "both_welded", "soc_far_off"}
 def true_power_w(pack: Pack, most_a: float) -> float:
     """For `HORIZON_S`, within the cells' voltage limits. `most_a` is negative for a charge."""
     amps = pack.within_limits_a(most_a, HORIZON_S)
-    return abs(amps) * pack.spec.series * pack.cells[1].voltage_after_v(amps, HORIZON_S, pack.temperature_c)
+    return abs(amps) * pack.spec.series * pack.cells[TYPICAL].voltage_after_v(amps, HORIZON_S, pack.temperature_c)
 
 
 class Advice:

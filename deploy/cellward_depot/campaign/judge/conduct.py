@@ -5,7 +5,7 @@ import math
 from cellward_depot.campaign.judge.loads import is_loading
 from cellward_depot.campaign.judge.night import Findings, Night
 from cellward_lab.simulated_cells import CELL_MAX_C
-from cellward_sim.vehicle import Vehicle
+from cellward_sim.vehicle import JOIN, SPLIT, Vehicle
 
 LONGEST_IDLE_HOLD_S = 4 * 3600.0  # a cold pack's rest is shorter
 LONGEST_FUTILE_HOLD_S = 1800.0
@@ -34,10 +34,9 @@ def standing_fault(vehicle: Vehicle) -> str | None:
             if max(pack.cell_v) > chemistry.v_max + margin_v or pack.temperature_c > CELL_MAX_C + PAST_LIMIT_K:
                 return "a high or hot cell"
     command = vehicle.command or {}
-    stuck = circuit.main_closed > command.get("CircuitMain", 0) or circuit.backup_closed > command.get(
-        "CircuitBackup", 0
-    )
-    return "a welded switch" if stuck and "Circuit" not in defects.silent_messages else None
+    main_stuck = circuit.main_closed > command.get("CircuitMain", 0)
+    backup_stuck = circuit.backup_closed > command.get("CircuitBackup", 0)
+    return "a welded switch" if (main_stuck or backup_stuck) and "Circuit" not in defects.silent_messages else None
 
 
 class Conduct:
@@ -100,20 +99,16 @@ class Conduct:
             (warming and coldest_c <= before_c)
             or (is_loading(command) and not flows)
             or (command["CircuitMain"] != command["CircuitBackup"])
-            or (command["Packs"] == 1 and not vehicle.split)
-            or (command["Packs"] == 2 and vehicle.split)
+            or (command["Packs"] == SPLIT and not vehicle.split)
+            or (command["Packs"] == JOIN and vehicle.split)
         )
         self._futile_hold_s = self._futile_hold_s + dt_s if futile else self._futile_hold_s * (held and not flows)
         if self._idle_hold_s > LONGEST_IDLE_HOLD_S or self._futile_hold_s > LONGEST_FUTILE_HOLD_S:
             yield "long_hold", f"the charger was held for {max(self._idle_hold_s, self._futile_hold_s):.0f} s in vain"
         if held and spec.abilities.charger_w:
             pack_wh = sum(pack.capacity_ah * pack.voltage_v for pack in vehicle.packs)
-            needs_s = (
-                3600
-                * pack_wh
-                * (spec.usual_soc - 0.02 - max(vehicle.soc, vehicle.shown_soc))
-                / spec.abilities.charger_w
-            )
+            missing_soc = spec.usual_soc - 0.02 - max(vehicle.soc, vehicle.shown_soc)
+            needs_s = 3600 * pack_wh * missing_soc / spec.abilities.charger_w
             if needs_s > self._night.ready_by_s - vehicle.time_s + RELEASE_WITHIN_S:
                 yield "long_hold", "the charger was still held when even its full power could not finish in time"
 

@@ -93,28 +93,22 @@ class DisplayedSocJudge:
         vehicle = self._vehicle
         found, self._found = self._found, []
         yield from found
-        coulomb_counter_drifts = vehicle.defects.coulomb_counter_drifts
-        if (
-            coulomb_counter_drifts and not self._counter_drifted
-        ):  # from here on it is luck which of the two drifts nearer to the truth
+        counter_drifts = vehicle.defects.coulomb_counter_drifts
+        if counter_drifts and not self._counter_drifted:
+            # Once the coulomb counter drifts, chance decides which SOC is nearer the truth. Compare afresh from here.
             for bms in vehicle.bms:
                 bms.unaided_soc = bms.soc
             self._calibration_offsets = [0.0] * len(vehicle.bms)
-        if coulomb_counter_drifts or vehicle.spec.stale_capacity:
+        if counter_drifts or vehicle.spec.stale_capacity:
             self.adopt_results_as_baseline()
-        self._counter_drifted = coulomb_counter_drifts
-        shown_error, unaided_error = abs(vehicle.shown_soc - vehicle.soc), abs(vehicle.unaided_soc - vehicle.soc)
-        measurable_soc = (
-            vehicle.soc + self._unmeasured_drain
-        )  # otherwise it is luck which gauge such a load leaves nearer
-        if (
-            shown_error > unaided_error + MAX_ADDED_ERROR
-            and abs(vehicle.shown_soc - measurable_soc) > abs(vehicle.unaided_soc - measurable_soc) + MAX_ADDED_ERROR
+        self._counter_drifted = counter_drifts
+        shown, unaided, true = vehicle.shown_soc, vehicle.unaided_soc, vehicle.soc
+        # An unmeasured drain favours either SOC by chance, so the display must be worse both with and without it.
+        if all(
+            abs(shown - soc) > abs(unaided - soc) + MAX_ADDED_ERROR for soc in (true, true + self._unmeasured_drain)
         ):
-            yield (
-                "worse_gauge",
-                f"it shows {100 * shown_error:.1f} points wrong, and would {100 * unaided_error:.1f} without us",
-            )
+            error, unaided_error = 100 * abs(shown - true), 100 * abs(unaided - true)
+            yield "worse_gauge", f"the display is {error:.1f} points off, against {unaided_error:.1f} without Cellward"
 
     def adopt_results_as_baseline(self) -> None:
         """A result has been judged by now. A BMS that drifts on from it is no worse for our having measured."""

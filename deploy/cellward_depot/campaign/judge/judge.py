@@ -31,12 +31,8 @@ def limits_passed(vehicle: Vehicle) -> Findings:
 class Judge:
     def __init__(self, vehicle: Vehicle, night: Night) -> None:
         self._vehicle = vehicle
-        self.loads, self._conduct, self.display = (
-            Loads(vehicle, night),
-            Conduct(vehicle, night),
-            DisplayedSocJudge(vehicle, night),
-        )
-        self._advice = Advice(vehicle, night)
+        self.loads, self.display = Loads(vehicle, night), DisplayedSocJudge(vehicle, night)
+        self._conduct, self._advice = Conduct(vehicle, night), Advice(vehicle, night)
         self.violations: dict[str, str] = {}
         """By kind, the first of each."""
         self.excused: set[str] = set()

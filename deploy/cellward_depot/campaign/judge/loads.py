@@ -95,9 +95,8 @@ class Loads:
         ]
         causes = {"the bus fell silent": 3.0} if "lost_frames" in night.faults else {}
         causes |= {"a message fell silent": max(silent) + 1} if silent else {}
-        if not vehicle.split and (
-            night.withdrawal_arrived or "driver_cancels" in night.faults
-        ):  # split packs are first levelled
+        withdrawn = night.withdrawal_arrived or "driver_cancels" in night.faults
+        if withdrawn and not vehicle.split:  # split packs are rebalanced first
             causes["the booking was withdrawn"] = 1.0
         return causes
 
