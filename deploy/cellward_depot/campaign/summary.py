@@ -35,9 +35,8 @@ class Summary:
         record, names = outcome.record, [fault.name for fault in scenario.faults]
         self.runs += 1
         self.faults.update(names)
-        self.nights_with.update(
-            {name: int(has) for name, has in scenario.features.items()}, soc_correction=int(outcome.corrected)
-        )
+        features = scenario.features | {"steering": outcome.corrected}
+        self.nights_with.update({name: int(has) for name, has in features.items()})
         fault_free = not (names or scenario.mistakes or scenario.other_cell or scenario.spec.knee_shift)
         if fault_free and not outcome.obstacle.startswith(NO_METHOD):
             completed = record is not None and record.state == "done"
