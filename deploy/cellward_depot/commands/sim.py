@@ -44,93 +44,6 @@ PARKED_BEFORE_S = 600.0  # before the start, so that a booking can begin at once
 
 
 @app.command()
-def faults(
-    runs: Annotated[int, typer.Option(min=1, max=100_000, help="Nights to simulate.")] = 200,
-    seed: Annotated[int, typer.Option(help="The same seed gives the same nights.")] = 0,
-    inject: Annotated[bool, typer.Option(help="Without faults, the nights test the predicted durations.")] = True,
-    as_json: AsJson = False,
-) -> None:
-    """Break things during calibrations, and judge the agent from the simulator's truth. Exits 1 on a violation."""
-    with progress_bar("Simulating nights", runs) as bar:
-        summary = run_campaign(runs, seed, inject, bar.advance)
-    if as_json:
-        typer.echo(json.dumps(vars(summary)))
-    else:
-        typer.echo(
-            f"{runs} simulated nights: {summary.completed} completed, {summary.aborted} aborted, "
-            f"{summary.not_started} never started."
-        )
-        for method, count in sorted(summary.by_method.items()):
-            typer.echo(f"  {method:<10} {count['completed']:>4} completed {count['aborted']:>4} aborted")
-        typer.echo(
-            "Nights with " + ", ".join(f"{n.replace('_', ' ')} {c}" for n, c in summary.nights_with.items()) + "."
-        )
-        fitting = (f"{method} {c['completed']} of {c['nights']}" for method, c in sorted(summary.fitting.items()))
-        typer.echo(f"Completed, of the fault-free nights that fit their window: {', '.join(fitting) or 'none'}.")
-        typer.echo(
-            f"Without faults, {summary.fault_free_bracketed} of {summary.fault_free} took between their best and "
-            "worst time."
-        )
-        typer.echo(f"Violations: {len(summary.violations)}")
-        for violation in summary.violations:
-            typer.echo("  run {run}, {kind} {detail}; faults {faults}".format_map(violation))
-    raise typer.Exit(1 if summary.violations else 0)
-
-
-@app.command()
-def study(
-    vehicles: Annotated[int, typer.Option(min=1, max=1000, help="The fleet's size.")] = 20,
-    days: Annotated[int, typer.Option(min=1, max=1000, help="How long it is in service.")] = 90,
-    seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same fleet, duties and season.")] = 0,
-    trips: Annotated[Path | None, typer.Option(help="A fleet's real trips, in place of made-up duties.")] = None,
-    bms: Annotated[
-        Literal["good", "typical", "poor", "mixed"], typer.Option(help="How much each BMS drifts.")
-    ] = "typical",
-    time_zone: Annotated[str, typer.Option(help="The depot's.")] = "Europe/Berlin",
-    date_order: Annotated[DateOrder | None, typer.Option(help="For dates like 03/04/2026.")] = None,
-    out: Annotated[Path, typer.Option(help="The report to write.")] = Path("study.html"),
-    as_json: AsJson = False,
-) -> None:
-    """Compare Cellward with simpler policies, on the same simulated vehicles, duties and sensor errors."""
-    from cellward_cloud.forecast.calendar import Calendar  # these are slow to import, and a simulated vehicle is not
-    from cellward_depot.study import figures, fleet, report, run, tally
-
-    refuse_overwrite(out, trips)
-    calendar = Calendar(time_zone)
-    setup = (
-        fleet.from_trips(trips, date_order, calendar, vehicles, days, seed, bms)
-        if trips
-        else fleet.synthetic(calendar, vehicles, days, seed, bms)
-    )
-    with replacing(out) as file:
-        with progress_bar("Simulating", 1) as bar:
-            results = run.run_study(setup, partial(bar.show, "Simulating"))
-        found = figures.figures(setup, results)
-        file.write(report.report_html(setup, results, found))
-    policies = {name: found[name] for name in run.POLICIES}
-    if as_json:
-        about = {"vehicles": len(setup.members), "days": setup.days, "bms": bms}
-        typer.echo(json.dumps(about | {"scored_from_day": tally.scored_from_day(setup.days), "policies": policies}))
-    else:
-        typer.echo(f"{report.summary(policies)}\nAll of it is simulated. The report is {out}.")
-
-
-@app.command()
-def gains(out: Annotated[Path, typer.Option(help="The gain table to write, as JSON.")]) -> None:
-    """Derive the circuit filter's gain table on simulated aged cells, and print what it gains."""
-    ages, chemistries = list(product(CAPACITIES, RESISTANCES)), list(CHEMISTRIES.values())
-    with replacing(out) as file, workers() as pool:
-        sweep = Sweep(list(zip(chemistries, pool.map(fit_cell, chemistries), strict=True)))
-        table = table_from(dict(zip(ages, pool.map(sweep.best, ages), strict=True)))
-        file.write(table.model_dump_json(exclude_none=True) + "\n")
-        errors = pool.map(partial(sweep.check, table), ages)
-    typer.echo("capacity  resistance  process  noise  error with fixed gains  with the table")
-    for age, (fixed, tabled) in zip(ages, errors, strict=True):
-        process, noise = table.at(*age)
-        typer.echo(f"{age[0]:>8g}{age[1]:>12g}{process:>9.3g}{noise:>7.3g}{fixed:>24.2%}{tabled:>16.2%}")
-
-
-@app.command()
 def vehicle(
     folder: Annotated[Path, typer.Option("--dir", help="Where to write its cell model, profile and agent.toml.")],
     name: Annotated[str, typer.Option(help="The vehicle's name in the cloud.")] = "bus-01",
@@ -183,6 +96,93 @@ def vehicle(
                 _drive_now_and_then(simulated)
             if charging:
                 charging.serve_vehicle(name, simulated)
+
+
+@app.command()
+def study(
+    vehicles: Annotated[int, typer.Option(min=1, max=1000, help="The fleet's size.")] = 20,
+    days: Annotated[int, typer.Option(min=1, max=1000, help="How long it is in service.")] = 90,
+    seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same fleet, duties and season.")] = 0,
+    trips: Annotated[Path | None, typer.Option(help="A fleet's real trips, in place of made-up duties.")] = None,
+    bms: Annotated[
+        Literal["good", "typical", "poor", "mixed"], typer.Option(help="How much each BMS drifts.")
+    ] = "typical",
+    time_zone: Annotated[str, typer.Option(help="The depot's.")] = "Europe/Berlin",
+    date_order: Annotated[DateOrder | None, typer.Option(help="For dates like 03/04/2026.")] = None,
+    out: Annotated[Path, typer.Option(help="The report to write.")] = Path("study.html"),
+    as_json: AsJson = False,
+) -> None:
+    """Compare Cellward with simpler policies, on the same simulated vehicles, duties and sensor errors."""
+    from cellward_cloud.forecast.calendar import Calendar  # these are slow to import, and a simulated vehicle is not
+    from cellward_depot.study import figures, fleet, report, run, tally
+
+    refuse_overwrite(out, trips)
+    calendar = Calendar(time_zone)
+    setup = (
+        fleet.from_trips(trips, date_order, calendar, vehicles, days, seed, bms)
+        if trips
+        else fleet.synthetic(calendar, vehicles, days, seed, bms)
+    )
+    with replacing(out) as file:
+        with progress_bar("Simulating", 1) as bar:
+            results = run.run_study(setup, partial(bar.show, "Simulating"))
+        found = figures.figures(setup, results)
+        file.write(report.report_html(setup, results, found))
+    policies = {name: found[name] for name in run.POLICIES}
+    if as_json:
+        about = {"vehicles": len(setup.members), "days": setup.days, "bms": bms}
+        typer.echo(json.dumps(about | {"scored_from_day": tally.scored_from_day(setup.days), "policies": policies}))
+    else:
+        typer.echo(f"{report.summary(policies)}\nAll of it is simulated. The report is {out}.")
+
+
+@app.command()
+def faults(
+    runs: Annotated[int, typer.Option(min=1, max=100_000, help="Nights to simulate.")] = 200,
+    seed: Annotated[int, typer.Option(help="The same seed gives the same nights.")] = 0,
+    inject: Annotated[bool, typer.Option(help="Without faults, the nights test the predicted durations.")] = True,
+    as_json: AsJson = False,
+) -> None:
+    """For developers: inject faults into simulated calibrations, and check the agent. Exits 1 on a violation."""
+    with progress_bar("Simulating nights", runs) as bar:
+        summary = run_campaign(runs, seed, inject, bar.advance)
+    if as_json:
+        typer.echo(json.dumps(vars(summary)))
+    else:
+        typer.echo(
+            f"{runs} simulated nights: {summary.completed} completed, {summary.aborted} aborted, "
+            f"{summary.not_started} never started."
+        )
+        for method, count in sorted(summary.by_method.items()):
+            typer.echo(f"  {method:<10} {count['completed']:>4} completed {count['aborted']:>4} aborted")
+        typer.echo(
+            "Nights with " + ", ".join(f"{n.replace('_', ' ')} {c}" for n, c in summary.nights_with.items()) + "."
+        )
+        fitting = (f"{method} {c['completed']} of {c['nights']}" for method, c in sorted(summary.fitting.items()))
+        typer.echo(f"Completed, of the fault-free nights that fit their window: {', '.join(fitting) or 'none'}.")
+        typer.echo(
+            f"Without faults, {summary.fault_free_bracketed} of {summary.fault_free} took between their best and "
+            "worst time."
+        )
+        typer.echo(f"Violations: {len(summary.violations)}")
+        for violation in summary.violations:
+            typer.echo("  run {run}, {kind} {detail}; faults {faults}".format_map(violation))
+    raise typer.Exit(1 if summary.violations else 0)
+
+
+@app.command()
+def gains(out: Annotated[Path, typer.Option(help="The gain table to write, as JSON.")]) -> None:
+    """For developers: derive the gain table of the equivalent-circuit filter from simulated aged cells."""
+    ages, chemistries = list(product(CAPACITIES, RESISTANCES)), list(CHEMISTRIES.values())
+    with replacing(out) as file, workers() as pool:
+        sweep = Sweep(list(zip(chemistries, pool.map(fit_cell, chemistries), strict=True)))
+        table = table_from(dict(zip(ages, pool.map(sweep.best, ages), strict=True)))
+        file.write(table.model_dump_json(exclude_none=True) + "\n")
+        errors = pool.map(partial(sweep.check, table), ages)
+    typer.echo("capacity  resistance  process  noise  error with fixed gains  with the table")
+    for age, (fixed, tabled) in zip(ages, errors, strict=True):
+        process, noise = table.at(*age)
+        typer.echo(f"{age[0]:>8g}{age[1]:>12g}{process:>9.3g}{noise:>7.3g}{fixed:>24.2%}{tabled:>16.2%}")
 
 
 def _drive_now_and_then(simulated: Vehicle) -> None:
