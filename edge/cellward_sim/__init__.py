@@ -1,1 +1,1 @@
-"""A simulated vehicle that speaks only CAN. It shares no model and no table with the estimators."""
+"""A simulated vehicle with a CAN interface. It has no model or table in common with the estimators."""

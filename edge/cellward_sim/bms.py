@@ -1,4 +1,4 @@
-"""One pack's sensors, and the BMS that counts charge with them and drifts."""
+"""One pack's sensors, and a BMS whose coulomb counting drifts with their errors."""
 
 from random import Random
 
@@ -7,30 +7,33 @@ import numpy as np
 from cellward_sim.pack import Pack
 from cellward_sim.port import Signals
 
-OFFSET_PER_K = 0.015  # the share by which the current sensor's offset moves with temperature
-CURRENT_NOISE_C, VOLTAGE_NOISE_V = 0.0005, 0.0003
-TEMPERATURE_SPREAD_K = 1.0
-REST_C_RATE, REST_S, STEEP_V_PER_POINT, EMPTY_WITHIN_V = 0.02, 3600.0, 0.005, 0.02
+OFFSET_PER_K = 0.015  # the fraction by which the current sensor's offset changes per kelvin
+CURRENT_NOISE_C, VOLTAGE_NOISE_V = 0.0005, 0.0003  # standard deviations; the first is a C-rate over one second
+TEMPERATURE_SPREAD_K = 1.0  # between the coldest and the warmest cell
+# The conditions under which the BMS resets its SOC: after a rest on a steep part of the OCV curve, at empty, at full.
+REST_C_RATE, REST_S, STEEP_V_PER_POINT = 0.02, 3600.0, 0.005
+EMPTY_WITHIN_V = 0.02
 FULL_WITHIN_V, FULL_C_RATE = 0.005, 0.03
 
 
 class Bms:
     def __init__(self, pack: Pack, random: Random, position: float = 0.0) -> None:
-        """`place` is the pack's, from the middle one."""
+        """`position` is the pack's index, counted from the middle pack. It scales `bms_errors_apart`."""
         self._pack, self._random, spec = pack, random, pack.spec
         error = spec.bms_error + position * spec.bms_errors_apart
         self.soc = self.unaided_soc = min(1.0, max(0.0, pack.displayable_soc + error))
-        """The second is what it would show if it had never been told anything."""
-        state_of_health = spec.material_fraction * (1 - spec.lithium_lost)  # at the last workshop visit
+        """`soc` is the displayed SOC. `unaided_soc` is what it would be without any correction from the agent."""
+        state_of_health = spec.material_fraction * (1 - spec.lithium_lost)  # as measured at the last workshop visit
         self.capacity_ah = spec.capacity_ah * (1.0 if spec.stale_capacity else state_of_health)
         self.capacity_ah *= spec.window[1] - spec.window[0]
         self.current_a = self._rested_s = 0.0
         self._branch = 0
         self.sensor_drift_a = self.count_drift_per_h = self.pending_soc_jump = 0.0
-        """Faults: an offset that its current sensor has gained, how fast its count runs away, and a wrong reset."""
+        """Injected faults: an added current offset, a drift of the SOC per hour, and an SOC jump at the next step."""
 
     @property
     def full(self) -> bool:
+        """Whether a full charge has ended: at the top of the window, or at the voltage limit with a low current."""
         pack = self._pack
         if pack.spec.window[1] < 1:
             return pack.soc >= pack.spec.window[1]
@@ -57,7 +60,7 @@ class Bms:
             self.soc = self.unaided_soc = 1.0
 
     def _reset_from_voltage(self, dt_s: float) -> None:
-        """From the data sheet's curves, which are exact but for temperature."""
+        """Reset the SOC at empty or after a rest, from the data sheet's OCV curves without temperature correction."""
         pack, chemistry = self._pack, self._pack.spec.chemistry
         if abs(self.current_a) > REST_C_RATE * pack.spec.capacity_ah:
             self._rested_s, self._branch = 0.0, -1 if self.current_a > 0 else 1

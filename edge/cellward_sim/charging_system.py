@@ -1,4 +1,4 @@
-"""A small charging management system that speaks VDV 463 to its upstream systems, written apart from our client."""
+"""A simulated charging management system: a VDV 463 server that has no code in common with the cloud's client."""
 
 import json
 import ssl
@@ -24,7 +24,7 @@ OLDEST_DEPARTURE_S = 300  # a strict server refuses a departure that lies furthe
 
 @dataclass
 class Charge:
-    """A vehicle at a charging point."""
+    """The state of a vehicle at a charging point."""
 
     percent: float
     power_kw: float = 0.0
@@ -40,7 +40,11 @@ def _time(instant: float) -> str:
 
 
 class ChargingSystem:
-    """As one vendor's does, it confirms a list and then drops any request for a vehicle that another system holds."""
+    """A VDV 463 server on the loopback interface. Its clients are the upstream systems, or presystems.
+
+    Like one vendor's product, it confirms a list of requests and then drops any for a vehicle that another client
+    holds.
+    """
 
     def __init__(
         self,
@@ -52,19 +56,21 @@ class ChargingSystem:
         log: Callable[[str], object] = lambda _: None,
         strict: bool = False,
     ) -> None:
-        """`log` is given each message of both sides.
+        """Start serving, and report to each client every `every_s`. `log` is given each message of both sides.
 
-        With `strict` it follows a real server's source: the login must be the presystem ID, a second connection under
-        an ID replaces the first, a past departure is refused, and reports name only the asker's own requests.
+        With `strict` it behaves as a real server's source code does: the login must be the presystem ID, a second
+        connection under an ID replaces the first, a past departure is refused, and a report names only its receiver's
+        own requests.
         """
         self.strict, self.needs_instruction = strict, False
         self.plugged: dict[str, Charge] = {}
         self.requests: dict[str, tuple[str, Json]] = {}
-        """By vehicle: the upstream system that holds it, and its request."""
+        """By vehicle: the presystem that holds the vehicle, and its charging request."""
         self.unknown_vehicles: set[str] = set()
-        """A list that names one is refused."""
+        """A list of requests is refused if it names one of these vehicles."""
         self.clients: dict[ServerConnection, str] = {}
         self.unconfirmed: set[str] = set()
+        """The message IDs of the reports that no client has confirmed yet."""
         self._clock, self._log, self._lock, self._stopping = clock, log, RLock(), Event()
         self._server = serve(
             self._serve,
@@ -85,6 +91,7 @@ class ChargingSystem:
         return bool(held and held[1]["chargingRequestData"]["maxTargetSoc"] >= 100)
 
     def inform(self) -> None:
+        """Send a report to every client at once."""
         for client, presystem in list(self.clients.items()):
             self._inform(client, presystem)
 
@@ -146,7 +153,7 @@ class ChargingSystem:
             Thread(target=earlier.close, args=(REPLACED, "replaced"), daemon=True).start()
         self._send(client, CONFIRMATION, presystem, head, {"status": "Accepted"})
         self.clients[client] = presystem
-        if not self.strict:  # that one waits for its next report
+        if not self.strict:  # a strict server sends nothing until its next periodic report
             self._inform(client, presystem)
 
     def _reason_to_refuse(self, request: Json) -> str | None:
@@ -161,6 +168,7 @@ class ChargingSystem:
         return None
 
     def information(self, asker: str | None = None) -> Json:
+        """Return the payload of a ProvideChargingInformation report for the presystem `asker`."""
         points = [self._point(number, *pair, asker) for number, pair in enumerate(list(self.plugged.items()), 1)]
         station = {
             "chargingStationId": "station-1",
@@ -193,7 +201,7 @@ class ChargingSystem:
         return point | {"chargingProcessInfo": process} | ({"vehicleInfo": about} if charge.is_identified else {})
 
     def serve_vehicle(self, name: str, vehicle: Vehicle) -> None:
-        """Tell of a simulated vehicle, and lift its limit while a request asks for that."""
+        """Update what is reported of a simulated vehicle, and lift its charge limit while a request asks for 100 %."""
         vehicle.world.charge_to_full = full = self.charges_full(name)
         if vehicle.world.plugged:
             missing_soc = max(0.0, (1.0 if full else vehicle.spec.usual_soc) - vehicle.shown_soc)

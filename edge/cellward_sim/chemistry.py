@@ -1,4 +1,4 @@
-"""Two invented cells, shaped like common LFP and NMC traction cells. Resistances are times capacity."""
+"""The parameters of two invented cells that resemble common LFP and NMC traction cells."""
 
 from bisect import bisect
 from dataclasses import dataclass
@@ -6,17 +6,21 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Chemistry:
+    """A cell type, with its OCV curve in `soc` and `volts`. Resistances are multiplied by capacity, in Ω·Ah."""
+
     name: str
     v_min: float
     v_max: float
     soc: tuple[float, ...]
     volts: tuple[float, ...]
     hysteresis_v: float
+    """How far the charge and discharge branches each lie from the mean OCV curve."""
     entropic_v_per_k: float
     ohmic_ohm_ah: float
     exchange_c_rate: float
+    """The current scale of the Butler–Volmer kinetics at 25 °C, as a C-rate."""
     relaxations: tuple[tuple[float, float], ...]
-    """Resistance and time constant of each."""
+    """The resistance in Ω·Ah and the time constant in seconds of each RC element."""
 
     def ocv_v(self, soc: float) -> float:
         upper = bisect(self.soc, soc, 1, len(self.soc) - 1)

@@ -1,4 +1,4 @@
-"""Plain working days for a simulated vehicle: two shifts in town, and a night at the plug."""
+"""A simple duty cycle for a simulated vehicle: two shifts in town each day, and a night on the charger."""
 
 from collections.abc import Iterator
 from random import Random
@@ -9,13 +9,13 @@ DAY_S = 86400.0
 SHIFTS_H = ((6.0, 10.0), (12.0, 16.0))
 PLUGGED_FROM_H = 19.0
 ASLEEP_STEP_S = 900.0
-KWH_PER_KM_AND_PACK_KWH = 0.004
+KWH_PER_KM_AND_PACK_KWH = 0.004  # a range of 250 km, whatever the size of the pack
 NEW_POWER_EVERY_S = 15.0
-LOWEST_SOC = 0.12  # the driver turns back
+LOWEST_SOC = 0.12  # below this the driver ends the shift
 
 
 def working_days(vehicle: Vehicle, days: int, daily_soc: float, step_s: float, seed: int = 0) -> Iterator[float]:
-    """Sets the vehicle's surroundings, and gives the length of the step that the caller is to take."""
+    """Set the vehicle's surroundings for each step, and yield the step's length. The caller steps the vehicle."""
     random, world, spec = Random(seed), vehicle.world, vehicle.spec
     pack_wh = spec.packs * spec.series * spec.chemistry.ocv_v(0.5) * vehicle.packs[0].capacity_ah
     for _ in range(days):

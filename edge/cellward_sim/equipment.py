@@ -7,8 +7,9 @@ from cellward.calibration.abilities import Abilities
 from cellward_sim.port import Signals
 from cellward_sim.spec import Defects
 
-CIRCUIT_RISE_K, CIRCUIT_TIME_S = 42.0, 180.0  # at rated power, with coolant flowing
-UNCOOLED_RISE, CIRCUIT_TRIP_C = 5.0, 120.0
+CIRCUIT_RISE_K, CIRCUIT_TIME_S = 42.0, 180.0  # the temperature rise at rated power with coolant, and its time constant
+UNCOOLED_RISE = 5.0  # the factor on that rise without coolant
+CIRCUIT_TRIP_C = 120.0  # above this the BMS opens the backup switch
 COOLANT_LPM = 12.0
 SUPPLY_AH, SUPPLY_AWAKE_A, SUPPLY_ASLEEP_A, SUPPLY_CHARGE_A = 40.0, 9.0, 0.03, 40.0
 SUPPLY_EMPTY_V, SUPPLY_FULL_V, SUPPLY_CHARGING_V = 11.2, 12.7, 13.8
@@ -16,13 +17,14 @@ SUPPLY_EMPTY_V, SUPPLY_FULL_V, SUPPLY_CHARGING_V = 11.2, 12.7, 13.8
 
 @dataclass
 class Circuit:
-    """A resistor behind two switches in series."""
+    """The discharge circuit: a liquid-cooled resistor behind two switches in series."""
 
     rated_w: float
     temperature_c: float
     main_closed: bool = False
     backup_closed: bool = False
     tripped: bool = False
+    """The BMS has opened the backup switch, because of undervoltage or overheating."""
     power_w: float = 0.0
     coolant_lpm: float = 0.0
 
@@ -44,17 +46,21 @@ class Circuit:
 
 @dataclass
 class Charger:
-    """A depot charger with its session, or a hybrid's generator, which runs only when it is asked to."""
+    """A depot charger with its charging session, or a hybrid's generator, which runs only on request."""
 
     abilities: Abilities
     resume_s: float = 0.0
     held_s: float = 0.0
+    """How long the present pause has lasted."""
     timed_out: bool = False
+    """A pause has exceeded `hold_timeout_s`, and the charger reports a fault."""
     has_ended: bool = False
+    """A pause has exceeded `Defects.longest_pause_s`, and the session has ended without a fault."""
     _resumes_in_s: float = 0.0
-    """Until its current flows again. Its session's time runs on meanwhile."""
+    """The time until current flows again after a pause. This time counts as part of the pause."""
 
     def offer_w(self, command: Signals | None, plugged: bool, defects: Defects, dt_s: float) -> float:
+        """Advance the charging session by `dt_s`, and return the power that is available."""
         held, asked = bool(command and command["HoldCharger"]), bool(command and command["ChargeTo"])
         if self.abilities.charge_source == "plug":
             self._resumes_in_s = self.resume_s if held else self._resumes_in_s - dt_s
@@ -68,6 +74,7 @@ class Charger:
         return self.abilities.charger_w * min(fraction, defects.charger_fraction) if available and not held else 0.0
 
     def accepted_fraction(self, cell_c: float) -> float:
+        """Return the fraction of the full charging power that cells at this temperature may take."""
         abilities = self.abilities
         fraction = (cell_c - abilities.charge_min_c) / (abilities.charge_full_c - abilities.charge_min_c)
         return min(1.0, max(0.0, fraction))
@@ -75,7 +82,7 @@ class Charger:
 
 @dataclass
 class Supply:
-    """The low-voltage battery. Its converter needs the traction contactors closed; a running charger feeds it too."""
+    """The low-voltage battery. It is fed by a running charger, or by its converter while the contactors are closed."""
 
     batteries: int = 1
     soc: float = 0.95

@@ -1,4 +1,4 @@
-"""What a vehicle as it is sold says: standard J1939, packed here by hand so that it shares no DBC with the agent."""
+"""The J1939 messages of an unmodified vehicle. They are packed without a DBC, to be independent of the agent's."""
 
 import struct
 from collections.abc import Iterator, Sequence
@@ -33,7 +33,7 @@ def _battery(bms: Bms) -> Iterator[tuple[int, bytes]]:
 
 
 def _trouble_codes(codes: Sequence[tuple[int, int]]) -> Iterator[tuple[int, bytes]]:
-    """DM1: in one frame, or as a broadcast of several."""
+    """Yield the DM1 message, as one frame or as a multi-packet broadcast."""
     packed = (bytes([spn & 0xFF, spn >> 8 & 0xFF, spn >> 16 << 5 | fmi, 1]) for spn, fmi in codes)
     data = bytes([AMBER_LAMP * bool(codes), 0xFF]) + (b"".join(packed) or bytes(4))
     if len(data) <= 8:
@@ -53,7 +53,7 @@ def frames(
         (source, CCVS1, struct.pack("<BH", 0xFF, _raw(world.speed_kmh, 1 / 256))) for source in (BRAKES, DRIVE)
     ]
     messages += [
-        (SYSTEM, HVESSD1, b""),  # a unit that has the message, and nothing to say in it
+        (SYSTEM, HVESSD1, b""),  # a controller that sends the message with every signal "not available"
         (DRIVE, HSS1, b"\xff" * 6 + bytes([0xF0 | CONNECTED * world.plugged])),
         (DASHBOARD, VDHR, struct.pack("<I", round(200 * odometer_km))),
     ]

@@ -1,4 +1,4 @@
-"""The tests that a lab would run on one new simulated cell, as tidy logs."""
+"""Laboratory tests of one new simulated cell, which give the logs that a cell model is fitted to."""
 
 from collections.abc import Iterator
 from random import Random
@@ -15,7 +15,7 @@ Step = tuple[float, float, int]  # C-rate, seconds per row, rows
 
 
 def run_test(cell: Cell, temperature_c: float, steps: Iterator[Step], random: Random) -> list[LogRow]:
-    """A step ends early at a voltage limit, and the test when a gentle discharge does."""
+    """Run the steps and log them. A voltage limit ends a step, or the whole test in a discharge below 0.5 C."""
     rows = [LogRow(0.0, 0.0, cell.voltage_after_v(0, 0, temperature_c), temperature_c, cell.soc)]
     for c_rate, dt_s, count in steps:
         current_a = c_rate * cell.rated_ah
@@ -31,7 +31,7 @@ def run_test(cell: Cell, temperature_c: float, steps: Iterator[Step], random: Ra
 
 
 def drive_steps(random: Random) -> Iterator[Step]:
-    """Random pulses, a steady stretch and a rest, over and over."""
+    """Yield an endless drive cycle of random pulses, a constant-current discharge and a rest."""
     while True:
         for _ in range(12):
             yield random.uniform(-1.2, 2.0), 1.0, random.randint(3, 20)
@@ -41,6 +41,7 @@ def drive_steps(random: Random) -> Iterator[Step]:
 
 
 def lab_logs(chemistry: Chemistry, seed: int = 0) -> dict[str, list[LogRow]]:
+    """Run each test at each temperature, and return the logs by name."""
     random, logs = Random(seed), {}
     for temperature_c in TEMPERATURES_C:
         tests: dict[str, tuple[float, Iterator[Step]]] = {

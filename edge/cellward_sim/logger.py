@@ -1,4 +1,4 @@
-"""A telematics logger. It takes samples and not means, sleeps with the vehicle, and loses some of its data."""
+"""A simulated telematics logger. It records instantaneous values, sleeps with the vehicle, and loses some data."""
 
 import math
 from dataclasses import dataclass, field
@@ -6,21 +6,21 @@ from random import Random
 
 from cellward_sim.vehicle import Vehicle
 
-OUTAGE_S = (120.0, 3600.0)
+OUTAGE_S = (120.0, 3600.0)  # the shortest and the longest data gap
 
 
 @dataclass
 class Logger:
     every_s: float = 20.0
     outages_per_day: float = 0.0
-    """Of a day awake."""
+    """The mean number of data gaps in 24 hours of being awake."""
     missing_cell_fraction: float = 0.0
-    """How often the lowest or the highest cell is not available."""
+    """The probability that a row lacks the lowest cell voltage, and likewise the highest."""
     random: Random = field(default_factory=lambda: Random(0))
     _next_s: float = 0.0
 
     def row(self, vehicle: Vehicle) -> dict[str, float] | None:
-        """A pack log's row for the first pack, if one is due."""
+        """Return a log row for the first pack, if one is due."""
         if not vehicle.awake or vehicle.time_s < self._next_s:
             return None
         self._next_s = vehicle.time_s + self.every_s

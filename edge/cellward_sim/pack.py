@@ -1,4 +1,4 @@
-"""A string of cells that differ, with its heat."""
+"""A simulated pack: a series string of unequal cells, with one lumped temperature."""
 
 import math
 from random import Random
@@ -8,15 +8,15 @@ from cellward_sim.chemistry import Chemistry
 from cellward_sim.spec import VehicleSpec
 from cellward_sim.variation import reshaped, with_longer_knee, without_lithium
 
-HEAT_CAPACITY_J_PER_K_AH = 25.0  # of a cell with its share of the housing
-CHILLED_ABOVE_C, CHILLER_TIME_S = 35.0, 1200.0
-BLEED_C_RATE = 0.001
-LIMIT_ITERATIONS = 16
+HEAT_CAPACITY_J_PER_K_AH = 25.0  # of a cell and its part of the housing
+CHILLED_ABOVE_C, CHILLER_TIME_S = 35.0, 1200.0  # the cooling system's set point and time constant
+BLEED_C_RATE = 0.001  # the passive balancing current
+LIMIT_ITERATIONS = 16  # of the bisection for the largest allowed current
 WEAKEST, TYPICAL, FULLEST = range(3)  # the places in `Pack.cells` and `Pack.cell_v`
 
 
 class Pack:
-    """Three cells stand for the string: its emptiest and weakest, its fullest, and all the others."""
+    """A string modelled by three cells: the weakest and emptiest, the fullest, and a typical one for all others."""
 
     def __init__(self, spec: VehicleSpec, random: Random) -> None:
         self.spec = spec
@@ -46,7 +46,7 @@ class Pack:
         return without_lithium(new, round(self.lithium_lost, 3))
 
     def lose_lithium(self, fraction: float) -> None:
-        """`share` is of the capacity when new."""
+        """Age the cells by a loss of lithium, given as a fraction of the capacity when new."""
         kept = (1 - self.lithium_lost - fraction) / (1 - self.lithium_lost)
         self.lithium_lost += fraction
         for cell in self.cells:
@@ -54,6 +54,7 @@ class Pack:
 
     @property
     def capacity_ah(self) -> float:
+        """The usable capacity, between the first cell being empty and the first cell being full."""
         return self._dischargeable_ah() + min(cell.capacity_ah * (1 - cell.soc) for cell in self.cells)
 
     @property
@@ -62,7 +63,7 @@ class Pack:
 
     @property
     def displayable_soc(self) -> float:
-        """What a display that is right would show, but not clipped."""
+        """The true SOC on the display's scale, not clipped to 0 and 1."""
         return self.to_display_scale(self.soc)
 
     def to_display_scale(self, soc: float) -> float:
@@ -77,7 +78,7 @@ class Pack:
         return sum(self.cell_v) + (self.spec.series - 3) * self.cell_v[TYPICAL]
 
     def thevenin_equivalent(self, dt_s: float, around_a: float) -> tuple[float, float]:
-        """The voltage at the step's end as `volts − ohms × current`, near `around_a`."""
+        """Linearise the voltage at the step's end as `volts − ohms × current` near `around_a`, and return both."""
         delta_a = 0.02 * self.spec.capacity_ah
         here_v, there_v = (
             self.spec.series * self.cells[TYPICAL].voltage_after_v(amps, dt_s, self.temperature_c)
@@ -87,7 +88,7 @@ class Pack:
         return here_v + ohms * around_a, ohms
 
     def within_limits_a(self, current_a: float, dt_s: float) -> float:
-        """As much of this current as leaves every cell within its voltage limits."""
+        """Reduce the current as far as is needed to keep every cell within its voltage limits for `dt_s`."""
         chemistry = self.spec.chemistry
 
         def fits(amps: float) -> bool:
@@ -122,7 +123,7 @@ class Pack:
 
 
 def parallel_currents_a(packs: list[Pack], power_w: float, dt_s: float) -> list[float]:
-    """The currents with which packs in parallel deliver this power at one common voltage."""
+    """Return the currents with which packs in parallel deliver this power at one common voltage."""
     guess_a = power_w / sum(pack.voltage_v for pack in packs)
     equivalents = [pack.thevenin_equivalent(dt_s, guess_a) for pack in packs]
     siemens = sum(1 / ohms for _, ohms in equivalents)

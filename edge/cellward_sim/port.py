@@ -1,4 +1,4 @@
-"""The vehicle's side of our DBC: protected frames out, and commands in only while they keep coming."""
+"""The vehicle's side of cellward.dbc: frames with a counter and a checksum, and commands that time out."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -11,7 +11,7 @@ from cantools.database.can import Database
 from cellward.bus import COUNTER_STEPS, OWN_DBC, checksum
 from cellward_sim.spec import Defects
 
-DEAD_MAN_S = 2.0
+DEAD_MAN_S = 2.0  # a received message times out this long after its last valid frame
 FLICKER_V = 0.001
 
 Signals = dict[str, float]
@@ -25,7 +25,7 @@ def own_database() -> Database:
 
 
 class Port:
-    """In a step longer than the frames' period, one frame stands for all of that step's."""
+    """The vehicle's CAN interface. In a step longer than a message's period, one frame stands for all of the step's."""
 
     def __init__(self) -> None:
         self._database = own_database()
@@ -36,6 +36,7 @@ class Port:
         self._age_s: dict[str, float] = {}
 
     def receive(self, frames: Iterable[can.Message], dt_s: float) -> None:
+        """Decode the frames that have a valid checksum and a new counter, and accept them."""
         arrived = {}
         for frame in frames:
             if len(frame.data) != 8 or frame.data[-1] != checksum(frame.arbitration_id, frame.data):
@@ -51,16 +52,18 @@ class Port:
         self.accept(arrived, dt_s)
 
     def accept(self, arrived: dict[str, Signals], dt_s: float) -> None:
-        """What has come since the last step. What would lapse during the next `dt_s` is dropped."""
+        """Store the messages that arrived since the last step, and drop those that would time out within `dt_s`."""
         self._age_s = {name: age_s + dt_s for name, age_s in self._age_s.items()}
         self._age_s |= dict.fromkeys(arrived, min(dt_s, 1.0))
         self._received |= arrived
         self._received = {name: signals for name, signals in self._received.items() if self._age_s[name] <= DEAD_MAN_S}
 
     def fresh(self, name: str) -> Signals | None:
+        """Return the signals of a received message, unless it has timed out."""
         return self._received.get(name)
 
     def frame(self, name: str, signals: Signals, defects: Defects, time_s: float) -> can.Message:
+        """Encode a message with its counter and checksum. Stuck signals keep their last value."""
         message = self._database.get_message_by_name(name)
         self._sent[name] += 1
         values: Signals = {"Counter": self._sent[name] % COUNTER_STEPS, "Checksum": 0}

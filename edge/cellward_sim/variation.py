@@ -1,4 +1,4 @@
-"""Cells that differ from their data sheet: another maker's curve, and one that has lost lithium."""
+"""OCV curves that differ from the data sheet's, as those of another maker's cell or an aged cell do."""
 
 from dataclasses import replace
 from functools import lru_cache
@@ -8,9 +8,9 @@ import numpy as np
 from cellward_sim.chemistry import LFP, Chemistry
 
 _SOC = np.unique(np.r_[np.linspace(0, 0.1, 21), np.linspace(0.1, 0.95, 86), np.linspace(0.95, 1, 21)].round(4))
-GRAPHITE_FULL_SOC = 0.95  # up to here, all of LFP's shape is its anode's
+GRAPHITE_FULL_SOC = 0.95  # up to here, all variation in LFP's OCV comes from the graphite anode
 KNEE_SOC = 0.05
-GRAPHITE_FRACTION = {"lfp": 1.0, "nmc": 0.6}
+GRAPHITE_FRACTION = {"lfp": 1.0, "nmc": 0.6}  # the scale of that anode curve in each chemistry
 
 
 def _volts(chemistry: Chemistry, socs: np.ndarray) -> np.ndarray:
@@ -24,7 +24,7 @@ def _with_curve(chemistry: Chemistry, volts: np.ndarray) -> Chemistry:
 
 @lru_cache(maxsize=64)
 def reshaped(chemistry: Chemistry, shift: float, offset_v: float) -> Chemistry:
-    """The middle of the curve moves by `shift` of SOC and by `offset_v`. Empty and full stay where they are."""
+    """Move the middle of the OCV curve by `shift` in SOC and by `offset_v`. Empty and full stay where they are."""
     if not shift and not offset_v:
         return chemistry
     bulge, inside = np.sin(np.pi * _SOC) ** 2, np.interp(_SOC, (0, 0.03, 0.9, 1), (0, 1, 1, 0))
@@ -33,7 +33,7 @@ def reshaped(chemistry: Chemistry, shift: float, offset_v: float) -> Chemistry:
 
 @lru_cache(maxsize=64)
 def with_longer_knee(chemistry: Chemistry, shift: float) -> Chemistry:
-    """As silicon in the anode gives: the voltage of `KNEE_SOC` comes with `shift` more charge left."""
+    """Lengthen the lower knee as a silicon anode does: the voltage at `KNEE_SOC` moves to about `shift` more SOC."""
     if not shift:
         return chemistry
     true_socs = _SOC + shift * (_SOC / KNEE_SOC) ** 0.6 * np.exp(0.6 * (1 - _SOC / KNEE_SOC) / 1.5) * (1 - _SOC)
@@ -42,7 +42,10 @@ def with_longer_knee(chemistry: Chemistry, shift: float) -> Chemistry:
 
 @lru_cache(maxsize=64)
 def without_lithium(chemistry: Chemistry, lost: float) -> Chemistry:
-    """Both electrodes keep their size, but the anode is emptier at each state of the cathode. `lost` is of new."""
+    """Return the OCV curve after a loss of lithium inventory, given as a fraction of the capacity when new.
+
+    Both electrodes keep their capacity, but the anode is emptier at each state of the cathode.
+    """
     if not lost:
         return chemistry
 

@@ -1,4 +1,4 @@
-"""The whole vehicle: frames in, a step of physics, frames out."""
+"""The whole simulated vehicle. Each step receives CAN frames, advances the physics, and sends CAN frames."""
 
 from collections.abc import Iterable
 from random import Random
@@ -12,17 +12,18 @@ from cellward_sim.pack import Pack, parallel_currents_a
 from cellward_sim.port import Port, Signals
 from cellward_sim.spec import Defects, Surroundings, VehicleSpec
 
-WAKE_EVERY_S = 4 * 3600.0  # a parked BMS looks at its cells now and then
-STANDBY_W, CYCLING_S = 300.0, 360.0
+WAKE_EVERY_S = 4 * 3600.0  # a parked BMS wakes this often to check its cells
+STANDBY_W = 300.0  # drawn while the contactors are closed and nothing charges
+CYCLING_S = 360.0  # how long `cycling_w` is drawn in each hour
 TRANSFER_EFFICIENCY = 0.95
-TEST_CHARGE_ALLOWANCE = 0.02  # how far past its cap the vehicle charges on request
-RECHARGE_BELOW = 0.01  # under its target, before the charger starts again by itself
-BMS_TRIP_BELOW_V = 0.2  # the BMS's last resort lies past the cell's limit
-SPLIT, JOIN = 1, 2
+TEST_CHARGE_ALLOWANCE = 0.02  # the SOC by which the vehicle may pass its cap on request
+RECHARGE_BELOW = 0.01  # charging restarts when the displayed SOC is this far below its target
+BMS_TRIP_BELOW_V = 0.2  # the BMS opens the discharge circuit this far below the cells' minimum voltage
+SPLIT, JOIN = 1, 2  # values of the signal Command.Packs
 
 
 class Vehicle:
-    """Only `step` is the vehicle's face to Cellward. All else here is truth, for judging."""
+    """A simulated vehicle. The agent sees only the frames of `step`; the attributes are the truth, for evaluation."""
 
     def __init__(self, spec: VehicleSpec) -> None:
         self.install_packs(spec)
@@ -42,28 +43,30 @@ class Vehicle:
         self._sent_s, self._drift = dict[str, float](), dict[str, float]()
 
     def install_packs(self, spec: VehicleSpec) -> None:
-        """Each comes with its own BMS."""
+        """Install new packs, each with its own BMS, as at the start or in a pack swap."""
         self.spec, random = spec, Random(spec.seed)
         self.packs = [Pack(spec, random) for _ in range(spec.packs)]
         self.bms = [Bms(pack, random, n - (spec.packs - 1) / 2) for n, pack in enumerate(self.packs)]
 
     @property
     def standing_w(self) -> float:
-        """Beside what closed contactors cost."""
+        """The present auxiliary load, without the `STANDBY_W` that closed contactors add."""
         cycling = self.time_s % 3600 > 3600 - CYCLING_S
         return self.awake * (self.spec.standing_w + cycling * self.spec.cycling_w) + self.defects.drain_w
 
     @property
     def soc(self) -> float:
-        """On the display's scale."""
+        """The packs' mean true SOC, on the display's scale."""
         return sum(pack.displayable_soc for pack in self.packs) / len(self.packs)
 
     @property
     def shown_soc(self) -> float:
+        """The displayed SOC: the mean of what each pack's BMS reports."""
         return sum(bms.soc for bms in self.bms) / len(self.bms)
 
     @property
     def unaided_soc(self) -> float:
+        """The SOC that would be displayed if the agent had never corrected it."""
         return sum(bms.unaided_soc for bms in self.bms) / len(self.bms)
 
     @property
@@ -80,10 +83,12 @@ class Vehicle:
 
     @property
     def nameplate_wh(self) -> float:
+        """The energy of all packs at their nameplate capacity and their present voltage."""
         return self.spec.capacity_ah * sum(pack.voltage_v for pack in self.packs)
 
     @property
     def command(self) -> Signals | None:
+        """The signals of the agent's latest command message, or None if that has timed out."""
         return self.port.fresh("Command")
 
     def step(self, dt_s: float, frames: Iterable[can.Message] = ()) -> list[can.Message]:
@@ -106,7 +111,7 @@ class Vehicle:
         return {signal: value + self._drift.get(f"{name}.{signal}", 0.0) for signal, value in values.items()}
 
     def _advance_drift(self, dt_s: float) -> None:
-        """A current sensor and a count drift inside the BMS, which believes them. Other signals drift on their way."""
+        """Advance the drifting signals. Current and SOC drift inside the BMS; the others only on the bus."""
         for name, per_h in self.defects.drifting_signals.items():
             message, signal = name.split(".")
             if signal == "Current" and message.startswith("Pack"):
@@ -117,7 +122,7 @@ class Vehicle:
                 self._drift[name] = self._drift.get(name, 0.0) + per_h * dt_s / 3600
 
     def advance(self, dt_s: float) -> None:
-        """The physics alone, on the commands that the port holds."""
+        """Advance the physics under the commands that the port holds, without receiving or sending frames."""
         self.time_s += dt_s
         self._advance_drift(dt_s)
         command, world, abilities = self.command, self.world, self.spec.abilities
@@ -157,6 +162,7 @@ class Vehicle:
         self.odometer_km += world.speed_kmh * dt_s / 3600
 
     def _wants_charge(self, command: Signals | None) -> bool:
+        """Decide whether to charge. After reaching its target, the vehicle waits until the SOC has fallen again."""
         target = 1.0 if self.world.charge_to_full else self.spec.usual_soc
         if command and command["ChargeTo"]:
             target = min(command["ChargeTo"] / 100, self.spec.abilities.max_soc + TEST_CHARGE_ALLOWANCE)
@@ -172,6 +178,7 @@ class Vehicle:
         return not self._charged
 
     def _update_switching(self, command: Signals | None, charging: bool, dt_s: float) -> None:
+        """Wake or sleep, switch the traction contactors, and split or join the packs."""
         needed = self.world.key_on or charging
         kept_awake = bool(command and command["StayAwake"])
         has_activity = needed or kept_awake or self.world.driver_request or self.idle_s > WAKE_EVERY_S
@@ -192,17 +199,18 @@ class Vehicle:
             self.split, self.joined_across_v = False, max(self.joined_across_v, difference_v)
 
     def _currents_a(self, command: Signals | None, offer_w: float, dt_s: float) -> list[float]:
+        """Return each pack's current in this step, from all loads, the charger and any transfer between packs."""
         packs, world = self.packs, self.world
         self.charging_w = min(offer_w, self._advised_w("Charge"))
         drive_w = min(max(world.drive_w, -self._advised_w("Charge")), self._advised_w("Discharge")) * world.key_on
         power_w = drive_w + self.circuit.power_w + self.helper_w + self.standing_w - self.charging_w
         power_w += STANDBY_W * (self.contactors_closed and not self.charging_w)
-        # Split packs serve one at a time, the one that brings them closer together.
+        # Split packs are used one at a time: the fullest for a discharge, and the emptiest for a charge.
         pick = max if power_w > 0 else min
         serving = [pick(packs, key=lambda pack: pack.soc)] if self.split else packs
         amps = parallel_currents_a(serving, power_w, dt_s) if power_w or len(serving) > 1 else [0.0]
         driving = world.key_on and world.drive_w > 0
-        if (power_w < 0 or driving) and self.spec.enforces_limits:  # a resistor never does
+        if (power_w < 0 or driving) and self.spec.enforces_limits:  # the discharge circuit ignores the limits
             allowed_fraction = min(
                 pack.within_limits_a(a, dt_s) / a if a * power_w > 0 else 1
                 for pack, a in zip(serving, amps, strict=True)
@@ -226,12 +234,13 @@ class Vehicle:
         return currents_a
 
     def _advised_w(self, direction: str) -> float:
-        """Cellward's 30 s limit, while it sends one."""
+        """Return the agent's 30 s power limit for "Charge" or "Discharge", or infinity if it sends none."""
         advice = [self.port.fresh(f"{direction}Limits{number}") for number in range(1, len(self.packs) + 1)]
         weakest_w = min((1000 * limits["Power30s"] for limits in advice if limits), default=float("inf"))
         return weakest_w * (1 if self.split else len(self.packs))
 
     def messages(self) -> dict[str, Signals]:
+        """Return the signals of each message in cellward.dbc, or nothing while the vehicle is asleep or unpowered."""
         if not (self.awake and self.supply.soc > 0):
             return {}
         world, defects, circuit = self.world, self.defects, self.circuit
