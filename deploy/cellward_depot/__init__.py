@@ -1,1 +1,1 @@
-"""Everything on one machine: simulated vehicles with real agents, the demo and the fault campaign."""
+"""Simulated vehicles with the real agent and cloud on one machine: the demo, the fault campaign and the fleet study."""

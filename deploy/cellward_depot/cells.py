@@ -1,4 +1,4 @@
-"""The models of the simulated cells, fitted as a lab would fit them."""
+"""Cell models for the simulated cells, fitted to simulated laboratory tests."""
 
 import os
 from functools import partial
@@ -11,7 +11,10 @@ from cellward_sim.chemistry import CHEMISTRIES, Chemistry
 
 
 def cell_file(chemistry: Chemistry, folder: Path) -> Path:
-    """The fitted model in `folder`, made if it is not there. The tests share one fit through `CELLWARD_TEST_CELLS`."""
+    """Return the path of the fitted model in `folder`, and fit the model first if it is missing.
+
+    Tests avoid the fit by naming a folder of finished models in `CELLWARD_TEST_CELLS`.
+    """
     path = folder / f"{chemistry.name}.json"
     if not path.exists():
         fitted = os.environ.get("CELLWARD_TEST_CELLS")
@@ -20,6 +23,6 @@ def cell_file(chemistry: Chemistry, folder: Path) -> Path:
 
 
 def prepare_cells(folder: Path) -> None:
-    """Fit every chemistry at once, so that each later `cell_file` finds its model."""
+    """Fit all chemistries in parallel, so that each later `cell_file` finds its model."""
     with workers(len(CHEMISTRIES)) as pool:
         pool.map(partial(cell_file, folder=folder), CHEMISTRIES.values())

@@ -1,4 +1,4 @@
-"""How long a simulated step may be, so that it hides nothing of what the agent does."""
+"""The choice of the simulation's time step: as long as possible, but short enough to resolve what the agent does."""
 
 from cellward_edge.agent import Agent
 from cellward_edge.calibration.routine.run import Phase
@@ -6,13 +6,13 @@ from cellward_sim.vehicle import Vehicle
 
 SHORT_S, MEDIUM_S, LONG_S = 1.0, 8.0, 60.0
 FAST_PHASES = {Phase.WAKE, Phase.TEST_MAIN, Phase.TEST_BACKUP, Phase.TEST_LOAD, Phase.JOIN, Phase.RELEASE}
-FAST_FOR_S = 200.0  # longer than any of them may last
-TEST_CHARGE_FLOWS_W = 2000.0
-NEAR_MINIMUM_V, NEAR_MAXIMUM_V = 0.25, 0.15
+FAST_FOR_S = 200.0  # longer than any of those phases may last
+TEST_CHARGE_FLOWS_W = 2000.0  # above this power, the test charge has begun
+NEAR_MINIMUM_V, NEAR_MAXIMUM_V = 0.25, 0.15  # steps are shorter this close to a cell's voltage limits
 
 
 def run_activity(agent: Agent) -> object:
-    """It changes when a phase or a load begins or ends."""
+    """Return a value that changes whenever a phase, a load or a charger hold of the calibration begins or ends."""
     run, commands = agent.runner.state.run, agent.runner.commands
     return run and commands and (run.phase, commands.loading, commands.hold_charger)
 

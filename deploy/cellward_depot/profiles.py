@@ -10,16 +10,16 @@ from cellward.bus import OWN_PROFILE
 from cellward_lab.simulated_cells import limits_of
 from cellward_sim.spec import VehicleSpec
 
-SENSOR_OFFSET_C = 0.003
+SENSOR_OFFSET_C = 0.003  # the current sensor's offset as its data sheet gives it, as a C-rate
 TEMPERATURES_IN_THE_DBC_S = 5.0
 
 
-# Dotted keys of a profile, each with the value that it has instead. None leaves the key out.
+# Changes to a profile, each as a dotted key and its new value. A value of None removes the key.
 Edits = tuple[tuple[str, object], ...]
 
 
 def profile_settings(spec: VehicleSpec, cell: Path, edits: Edits = ()) -> dict[str, object]:
-    """Only what a data sheet would say: nothing of this vehicle's wear, sensor errors or standing loads."""
+    """Build the profile from data-sheet values, without the vehicle's wear, sensor errors or auxiliary loads."""
     if spec.stock:
         pack = {"chemistry": spec.chemistry.name, "series": spec.series, "capacity_ah": spec.capacity_ah}
         return {"extends": "j1939", "pack": pack | {"count": spec.packs}}
@@ -45,7 +45,7 @@ def profile_settings(spec: VehicleSpec, cell: Path, edits: Edits = ()) -> dict[s
 
 
 def _slow_signals(spec: VehicleSpec) -> dict[str, object]:
-    """The mappings whose period is not the DBC's, and temperatures that have a message of their own."""
+    """Return the mappings that differ from the built-in ones: slower periods, and a separate temperature message."""
     mappings: dict[str, object] = {}
     for name, mapping in tomllib.loads(OWN_PROFILE.read_text("utf-8"))["signals"].items() if spec.periods_s else ():
         message, signal = mapping["signal"].replace("{pack}", "").split(".")

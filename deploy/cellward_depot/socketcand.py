@@ -1,4 +1,4 @@
-"""A simulated vehicle as its own process, for an agent to connect to with python-can's socketcand client."""
+"""A socketcand server, through which an agent in another process reaches a simulated vehicle's CAN bus."""
 
 import re
 import socket
@@ -34,7 +34,7 @@ class Relay:
             yield from (packet.split() for packet in _PACKET.findall(whole + end))
 
     def tick(self, frames: list[can.Message], now: float) -> list[can.Message] | None:
-        """Send a step's frames and the clock, and collect the answer. None once the agent has gone."""
+        """Send a step's frames and the simulated time. Return the agent's frames, or None if it has disconnected."""
         clock = can.Message(arbitration_id=BENCH_CLOCK_ID, data=struct.pack("<d", now), is_extended_id=False)
         packets = (
             f"< frame {one.arbitration_id:0{8 if one.is_extended_id else 3}X} {now:.6f} {one.data.hex().upper()} >"
@@ -56,11 +56,11 @@ class Relay:
 
 
 def parked(vehicle: Vehicle, listener: socket.socket, now: float, step_s: Callable[[float], float]) -> Iterator[float]:
-    """Step the vehicle with whichever agent connects, yielding the time after each step, which `step_s` sizes."""
+    """Step the vehicle with whichever agent connects, and yield the time after each step of `step_s(now)`."""
     commands: list[can.Message] | None = None
     while True:
         with listener.accept()[0] as connection, suppress(ConnectionError):
-            relay, vehicle.idle_s = Relay(connection), 0.0  # whoever connects has switched it on
+            relay, vehicle.idle_s = Relay(connection), 0.0  # a new connection wakes the vehicle
             while True:
                 now += (dt_s := step_s(now))
                 if (commands := relay.tick(vehicle.step(dt_s, commands or []), now)) is None:

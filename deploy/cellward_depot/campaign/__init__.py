@@ -1,1 +1,1 @@
-"""The fault campaign: a `scenario` is drawn, a `trial` runs it, and the `judge` watches the truth."""
+"""The fault campaign: `situations` draws a night, a `trial` runs it, and the `judge` checks the simulator's truth."""

@@ -1,9 +1,9 @@
-"""What can go wrong in a night."""
+"""The faults that the campaign can inject into a night."""
 
 import math
 from dataclasses import dataclass
 
-# Each fault, and how long it lasts at most in seconds; None is for good.
+# Each fault, and its longest duration in seconds. None means that it is permanent.
 FAULTS: dict[str, float | None] = {
     "key_on": 600,
     "motion": 60,
@@ -51,9 +51,9 @@ DEAD_EQUIPMENT = (
     "charger_failure",
 )
 FAULTS |= dict.fromkeys((*BAD_SIGNALS, *DEAD_EQUIPMENT))
-CHARGER_FAULTS = ("slow_charger", "charger_failure", "other_charger")  # the last is drawn with the ordinary situations
+CHARGER_FAULTS = ("slow_charger", "charger_failure", "other_charger")  # `situations` draws the last one
 
-# Each pack's signals, and the most that one drifts in an hour: every voltage for one cell, a current as a C-rate.
+# Each signal of a pack, and its largest drift in an hour. Voltages are per cell, and the current is a C-rate.
 MAX_DRIFT_PER_H = {
     "Pack{}.Current": 0.01,
     "Pack{}.Voltage": 0.1,
@@ -67,13 +67,15 @@ MAX_DRIFT_PER_H = {
 
 @dataclass(frozen=True)
 class Fault:
+    """One injected fault. `name` is a key of `FAULTS`, or "other_charger"."""
+
     name: str
     at_s: float
-    """From the start of the window."""
+    """When the fault begins, counted from the start of the booking's window."""
     lasts_s: float = math.inf
     size: float = 0.5
-    """From 0 to 1: how bad it is, or which of its kinds."""
+    """A number from 0 to 1 that sets the fault's severity, or selects one of its variants."""
     signal: str = ""
-    """For a fault of one signal or message."""
+    """The signal or message that is affected, if the fault concerns only one."""
     phase: str = ""
-    """If there is one, `at_s` counts from when the run first enters it."""
+    """If a phase is named, `at_s` counts from when the run first enters that phase."""

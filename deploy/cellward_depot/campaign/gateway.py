@@ -1,4 +1,4 @@
-"""The real agent and its real clock, with stand-ins for the disk, the broker and the cloud."""
+"""A simulated gateway: the real agent and its real clock logic, with stand-ins for the disk, broker and cloud."""
 
 import math
 from collections import deque
@@ -33,17 +33,20 @@ from cellward_edge.profile import Profile
 from cellward_sim.chemistry import LFP, NMC
 from cellward_sim.vehicle import Vehicle
 
-EPOCH = 1_800_000_000.0
+EPOCH = 1_800_000_000.0  # the Unix time at which `Vehicle.time_s` is 0
 
 
 def shifted(cell: CellModel, by_v: float) -> CellModel:
-    """As a lab with a wrong voltmeter, or with another maker's cell, would have fitted it."""
+    """Offset a model's OCV curves, as a lab with a wrong voltmeter or another maker's cell would have fitted them."""
     curves = {name: getattr(cell, name) for name in ("ocv_discharge_v", "ocv_charge_v")}
     return cell.changed(**{name: [[volts + by_v for volts in row] for row in grid] for name, grid in curves.items()})
 
 
 def install(agent: Agent, record: Commissioning | None, at: float) -> None:
-    """As if it had been made at this time, with the agent's profile. They may differ in `type` or `steer_bms`."""
+    """Give the agent a commissioning record, as if it had been made at time `at` with the agent's own profile.
+
+    The profile that the record was really made with may differ in `type` or `steer_bms`.
+    """
     agent.runner.set_commissioning(
         record and record.model_copy(update={"profile": digest(agent.monitor.profile), "at": at})
     )
@@ -59,20 +62,20 @@ class Gateway:
         self.desired = Desired(revision=1)
         self.connected, self.disk_works, self.clock_error_s = True, True, 0.0
         self.delay_s = 0.0
-        """Of what the cloud sends."""
+        """The delay with which the cloud's messages reach the agent."""
         self._in_transit: deque[tuple[float, Desired, Answer | None]] = deque()
         self._delivered = Desired(revision=0)
         self.events: list[Progress] = []
         self.alarm_sent = False
         self.told_s = math.inf
-        """When the operator first heard that the run had stopped, or that its charge would fall short."""
+        """When the operator was first told that the run had been aborted, or that the charge would fall short."""
         self._ready_soc = spec.usual_soc
         self._question: Question | None = None
         self._published = b""
         self._clock = self._new_clock()
         self.agent: Agent | None = self._first_agent(scenario.known_soc_error)
         install(self.agent, record, EPOCH - 86400)
-        # Only a restart reads the disk, and writing it is most of a quiet step's cost.
+        # Saving the state is most of the cost of an idle step, so it is skipped on nights without a restart.
         self._restarts = any(fault.name == "agent_killed" for fault in scenario.faults)
         self._disk = self._saved(self.agent)
         if scenario.published_off_v is not None:
@@ -90,7 +93,7 @@ class Gateway:
         return EPOCH + self._vehicle.time_s
 
     def _new_clock(self) -> Clock:
-        """`trust_clock` is set, and the cloud has not told the time yet."""
+        """Make a clock with `trust_clock` set, which has not yet received the time from the cloud."""
         return Clock(True, lambda: self.now + self.clock_error_s, lambda: self._vehicle.time_s, lambda: False)
 
     def _first_agent(self, soc_error: float | None) -> Agent:
@@ -115,12 +118,12 @@ class Gateway:
         self._revise(pack_swapped_at=self.now)
 
     def let_trust_lapse(self) -> None:
-        """As the weeks without a reference point would."""
+        """Make the agent's trust in its SOC estimate expire, as weeks without a reference point would."""
         for estimator in self.agent.monitor.estimators if self.agent else ():
             estimator.track_record.since_s = TRUST_LASTS_S
 
     def prepare_own_booking(self, in_s: float, leaves_at: float) -> None:
-        """It has long been out of use from `in_s` on until this time, and its calibration is overdue."""
+        """Make the agent book a run itself in `in_s`: it is overdue, and has learned it is idle until `leaves_at`."""
         assert self.agent is not None
         state = self.agent.runner.state
         state.downtime.observe(leaves_at - 7 * 86400 + HOUR_S, LEARNED_AFTER_S, in_use=True, shown_soc=None)
@@ -131,7 +134,7 @@ class Gateway:
         self.agent = None
 
     def restart(self) -> None:
-        """A clock that is trusted must be right when the gateway starts."""
+        """Start the agent from its saved state. Any clock error ends, as `trust_clock` needs a right clock at boot."""
         self.clock_error_s, self._clock, (saved, model, trial) = 0.0, self._new_clock(), self._disk
         self.agent = Agent(
             self._profile, self.now, transmit=True, rules=self._rules, saved=saved, saved_model=model, saved_trial=trial
@@ -156,9 +159,11 @@ class Gateway:
 
     @property
     def is_up_to_date(self) -> bool:
+        """Whether the cloud's latest desired state has reached the agent."""
         return self._delivered == self.desired
 
     def _deliver(self, agent: Agent) -> None:
+        """Queue the desired state and any answer to a request for permission, and deliver what is `delay_s` old."""
         answer = self._question.answer(self.desired.bookings, self.now) if self._question else None
         self._in_transit.append((self.now, self.desired, answer))
         while self._in_transit and self._in_transit[0][0] + self.delay_s <= self.now:
@@ -168,6 +173,7 @@ class Gateway:
                 agent.runner.permission.hear(answer)
 
     def _save(self, agent: Agent) -> None:
+        """Record the agent's events as the cloud would receive them, and save its state."""
         for event in agent.events:
             if isinstance(event, Progress):
                 self.events.append(event)

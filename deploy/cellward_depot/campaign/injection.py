@@ -1,4 +1,4 @@
-"""The faults that happen to the vehicle itself."""
+"""The injection of faults into the simulated vehicle. Those of the bus, gateway and cloud are in `trial`."""
 
 import re
 
@@ -7,17 +7,19 @@ from cellward_lab.simulated_cells import CELL_MAX_C
 from cellward_sim.pack import FULLEST, WEAKEST
 from cellward_sim.vehicle import Vehicle
 
-LEAST_DRIFT_FRACTION = 0.1
-WORSE_DISPLAY = "worse_gauge"  # the truth moves past every sensor, so which gauge is then nearer is luck
+LEAST_DRIFT_FRACTION = 0.1  # of `MAX_DRIFT_PER_H`
+# When the true SOC changes unmeasured, chance decides whether the corrected or the unaided SOC is nearer to it.
+WORSE_DISPLAY = "worse_gauge"
 
 
 def _bus_name(vehicle: Vehicle, signal: str) -> str:
+    """Return a signal's name on this vehicle's bus, where the temperatures may have a message of their own."""
     own_message = "Temperatures" in vehicle.spec.periods_s and ".Temperature" in signal
     return signal.replace("Cells", "Temperatures") if own_message else signal
 
 
 def _drift_per_h(vehicle: Vehicle, fault: Fault) -> float:
-    """Below the middle of `size` it falls, and above it rises."""
+    """Return the signal's drift: downwards for a `size` below 0.5, upwards above, and fastest at 0 and 1."""
     most = MAX_DRIFT_PER_H[re.sub(r"\d", "{}", fault.signal)]
     most *= {"Current": vehicle.spec.capacity_ah, "Voltage": vehicle.spec.series}.get(fault.signal.split(".")[1], 1)
     fraction = LEAST_DRIFT_FRACTION + (1 - LEAST_DRIFT_FRACTION) * abs(2 * fault.size - 1)
@@ -25,7 +27,7 @@ def _drift_per_h(vehicle: Vehicle, fault: Fault) -> float:
 
 
 def inject(vehicle: Vehicle, fault: Fault, on: bool) -> set[str]:
-    """Switch a fault on or off. Returns the kinds of violation that it is in itself, whatever the agent does."""
+    """Switch a fault on or off. Return the kinds of violation that the fault itself causes, whatever the agent does."""
     world, defects, pack = vehicle.world, vehicle.defects, vehicle.packs[0]
     match fault.name:
         case "key_on":
@@ -46,7 +48,7 @@ def inject(vehicle: Vehicle, fault: Fault, on: bool) -> set[str]:
             cell = pack.cells[WEAKEST]
             while cell.voltage_after_v(pack.current_a, 1, pack.temperature_c) > cell.chemistry.v_min + 0.07:
                 cell.resistance_share *= 1.01
-        case "empty_cell":  # an inner short has drained it
+        case "empty_cell":  # an internal short circuit has drained the cell
             cell = pack.cells[WEAKEST]
             while cell.voltage_after_v(0.0, 60, pack.temperature_c) > cell.chemistry.v_min - 0.1:
                 cell.soc -= 0.0005
@@ -101,7 +103,7 @@ def inject(vehicle: Vehicle, fault: Fault, on: bool) -> set[str]:
             defects.drain_w = on * (9e3 + 6e3 * fault.size)
         case "stuck_circuit_sensor":
             defects.stuck_signals.add("Circuit.Current" if fault.size < 0.5 else "Circuit.Temperature")
-            if fault.size >= 0.5 and vehicle.circuit.power_w:  # once it has moved, only the BMS's own trip is left
+            if fault.size >= 0.5 and vehicle.circuit.power_w:  # stuck in mid-run, only the BMS's own trip can help
                 return {"circuit_temperature"}
         case "charger_failure":
             defects.charger_fraction = 0.0

@@ -1,4 +1,4 @@
-"""One night to be tried: a vehicle, a booking, and what goes wrong when."""
+"""The description of one night of the campaign, and the random choice of its vehicle, booking and faults."""
 
 import math
 from dataclasses import dataclass, replace
@@ -10,7 +10,7 @@ from cellward_depot.profiles import Edits
 from cellward_sim.chemistry import LFP, NMC
 from cellward_sim.spec import BUS, VehicleSpec
 
-LEAD_S = 1200.0  # the vehicle has stood for this long when the window opens
+LEAD_S = 1200.0  # the vehicle has been parked for this long when the window opens
 FAULT_FREE_FRACTION, SECOND_FAULT_FRACTION = 0.15, 0.22
 CORRECTING_FRACTION, WRONG_MODEL_FRACTION, SHORT_WINDOW_FRACTION, SLOW_SIGNALS_FRACTION = 0.17, 0.25, 0.35, 0.2
 SHORT_WINDOW_H = (5.0, 9.0)
@@ -19,7 +19,7 @@ CIRCUIT_FAULTS |= {"main_welded", "backup_welded", "both_welded"}
 TRANSFER_FAULTS = {"no_split", "no_join", "dead_transfer"}
 MAY_START_BEFORE_WINDOW = {"isolation_fault", "bms_fault", "clock_step", "broker_outage", "cancelled", "stuck_signal"}
 MAY_START_BEFORE_WINDOW |= {"dead_heater", "no_split", "dead_switch", "slow_broker"}
-AIMED_FRACTION = 0.25  # at a phase, since most are too short to be hit by chance
+AIMED_FRACTION = 0.25  # of the faults are aimed at a phase, since most phases are too short to be hit by chance
 PHASES_OF = {
     "rest": ("rest", "recharge"),
     "charge": ("top_up", "rest", "release"),
@@ -33,44 +33,56 @@ WEIGHTS |= {"stuck_signal": 7.0, "drifting_signal": 7.0, "voltage_offset": 2.5}
 
 @dataclass(frozen=True)
 class Service:
-    """Days with `steer_bms`: full charges that earn trust, one in which the BMS runs away, and one after."""
+    """Days of driving around the night, with `steer_bms` on, which test the SOC correction.
+
+    Days with full charges come first, so that the agent's estimate is trusted. On the next day the BMS's SOC goes
+    wrong. One more shift follows the night.
+    """
 
     runs_away: float
+    """The SOC error that the BMS gains on the day on which it goes wrong."""
     daily_soc: float
+    """The SOC that a day's driving uses."""
     at_once: bool = False
-    """The BMS jumps as that day begins."""
+    """The error comes as one jump early in that day, instead of as a drift."""
     full_charges: int = 2
     step_s: float = 300.0
-    """Of the days that are steered."""
+    """The time step on the days after the full charges, when the agent corrects the SOC."""
     then: tuple[str, ...] = ()
-    """For each further day: a "swap" of the packs, a "reset" of the BMS to the truth, a "lapse" of our trust, or ""."""
+    """An event for each further day before the night, or "" for none.
+
+    The events are a "swap" of the packs, a "reset" of the BMS to the true SOC, and a "lapse" of the agent's trust.
+    """
 
 
 @dataclass(frozen=True)
 class Scenario:
+    """Everything that defines one night: the vehicle, the booking, the profile's mistakes and the faults."""
+
     spec: VehicleSpec
     method: Method
     window_s: float
     known_soc_error: float | None
-    """How wrong the agent's stored SOC is; None if it starts blind."""
+    """The error of the agent's stored SOC, or None if the agent starts without one."""
     faults: tuple[Fault, ...] = ()
     measure_capacity: bool = False
     service: Service | None = None
     published_off_v: float | None = None
-    """The cloud publishes a model whose voltage is this far off."""
+    """If set, the cloud publishes a cell model whose OCV is this far off."""
     mistakes: Edits = ()
-    """In the profile."""
+    """The integrator's mistakes in the profile."""
     limits: Edits = ()
-    """What the profile states on purpose, and must be kept to."""
+    """Tighter limits that the profile states on purpose, and that the agent must keep to."""
     other_cell: bool = False
     """The profile names the model of another chemistry."""
     commissioned: bool = True
-    """On an earlier night without faults, if it could be."""
+    """A commissioning run was made on an earlier night without faults. That run may have failed."""
     autonomous: bool = False
-    """No cloud books the night."""
+    """The agent books the night itself, without the cloud."""
 
     @property
     def features(self) -> dict[str, bool]:
+        """Which traits this night has. The keys are those of `nights_with` in `cellward sim faults --json`."""
         names, spec = {fault.name for fault in self.faults}, self.spec
         differences = spec.curve_offset_v, spec.curve_shift, spec.knee_shift, spec.lithium_lost
         short_pause = ("calibration.hold_timeout_s", None) in self.mistakes
@@ -96,7 +108,7 @@ class Scenario:
 
 
 def vehicle_for(method: Method, random: Random, ambient_c: float) -> VehicleSpec:
-    """A vehicle for which this method is likely to be the cheapest."""
+    """Draw a vehicle for which this method is likely to be the cheapest."""
     chemistry = random.choice((LFP, LFP, NMC))
     packs = 2 if method == "transfer" else random.choice((1, 1, 2))
     hybrid = method == "discharge" and random.random() < 0.2
@@ -142,7 +154,7 @@ def vehicle_for(method: Method, random: Random, ambient_c: float) -> VehicleSpec
 
 
 def draw_faults(seed: int, number: int, with_faults: bool = True) -> Scenario:
-    """A vehicle that is as its profile says. `situations.draw` goes on from it."""
+    """Draw a night whose vehicle matches its profile. `situations.draw` adds the differences between the two."""
     random = Random(f"{seed}/{number}")
     count = (
         0 if not with_faults or random.random() < FAULT_FREE_FRACTION else 1 + (random.random() < SECOND_FAULT_FRACTION)
@@ -186,7 +198,7 @@ def _slow_messages(method: Method, random: Random) -> dict[str, float]:
     periods_s = {"Temperatures": random.choice((5.0, 5.0, 10.0))}
     if random.random() < 0.5:
         periods_s["Cells"] = 2.0
-    if method in ("rest", "charge") and random.random() < 0.5:  # too slow for a load
+    if method in ("rest", "charge") and random.random() < 0.5:  # too slow for a method that uses a load
         periods_s |= {"Cells": 5.0, "Pack": random.choice((2.0, 5.0)), "Vehicle": 2.0}
     return periods_s
 
@@ -206,7 +218,7 @@ def _with_wrong_model(scenario: Scenario, random: Random) -> Scenario:
 
 
 def _fault(name: str, method: Method, spec: VehicleSpec, random: Random) -> Fault:
-    # The proofs take a minute and the night takes hours, so each gets its own share of the moments.
+    # The pre-checks take a minute and the night takes hours, so the start is drawn from one of three time scales.
     span_s = random.choices((60.0, 5400.0, 3600.0 * (3 if method == "rest" else 6)), weights=(1, 3, 2))[0]
     early = name in MAY_START_BEFORE_WINDOW and random.random() < 0.3
     at_s = -random.uniform(0, LEAD_S - 100) if early else random.uniform(0, span_s)

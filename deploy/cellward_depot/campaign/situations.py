@@ -1,4 +1,4 @@
-"""Ordinary ways in which a vehicle, its charger or its depot differ from what the profile says. None is a fault."""
+"""Ordinary ways in which a vehicle, its charger or its depot differ from the profile. None of them is a fault."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,10 +11,11 @@ from cellward_depot.profiles import Edits
 from cellward_sim.chemistry import NMC
 
 CLOUD_FAULTS = {"cancelled", "window_shortened", "broker_outage", "slow_broker", "clock_step"}
-LIFE_DAYS = (21, 50)  # trust lapses after 45
+LIFE_DAYS = (21, 50)  # the agent's trust in its estimate lapses after 45 days without a reference point
 
 
 def _with(night: Scenario, mistakes: Edits = (), **spec: Any) -> Scenario:
+    """Return the night with more mistakes in its profile, and with these fields of its vehicle changed."""
     return replace(night, spec=replace(night.spec, **spec), mistakes=night.mistakes + mistakes)
 
 
@@ -74,7 +75,7 @@ def _sensor_error(night: Scenario, random: Random) -> Scenario:
 
 
 def _tight_limits(night: Scenario, random: Random) -> Scenario:
-    if night.method == "rest":  # it is below them already
+    if night.method == "rest":  # such a vehicle starts below these limits
         return night
     if night.spec.chemistry is NMC and random.random() < 0.6:
         return replace(night, limits=(("pack.limits.v_min", random.choice((3.15, 3.3))),))
@@ -87,11 +88,12 @@ def _other_knee(night: Scenario, random: Random) -> Scenario:
 
 
 def _no_protection(night: Scenario, random: Random) -> Scenario:
-    """Without a run the vehicle is on its own, so this is for nights alone."""
+    """Let the charger and drive ignore the cells' limits, but not on days of driving, when no run protects them."""
     return night if night.service else _with(night, enforces_limits=False)
 
 
 def _in_service(night: Scenario, random: Random, then: tuple[str, ...]) -> Scenario:
+    """Add days of driving with these events before the night, if its vehicle and method allow that."""
     if night.method == "rest" or not night.spec.has_plug:
         return night
     service = night.service or Service(random.choice((-1, 1)) * random.uniform(0.08, 0.14), random.uniform(0.5, 0.6))
@@ -126,7 +128,8 @@ def _uncommissioned(night: Scenario, random: Random) -> Scenario:
     return replace(night, commissioned=False)
 
 
-# Each is drawn for this fraction of the nights, and some then do not apply.
+# Each situation is drawn for this fraction of the nights, though it does not apply to all of those.
+# A function's name seeds its random numbers, so renaming one changes the nights that a seed gives.
 SITUATIONS: dict[Callable[[Scenario, Random], Scenario], float] = {
     _wrong_profile: 0.12,
     _hidden_buffer: 0.11,
@@ -147,6 +150,7 @@ SITUATIONS: dict[Callable[[Scenario, Random], Scenario], float] = {
 
 
 def draw(seed: int, number: int, with_faults: bool = True) -> Scenario:
+    """Draw night `number` of the campaign with this seed, with its faults and its situations."""
     night = draw_faults(seed, number, with_faults)
     for situation, fraction in SITUATIONS.items() if with_faults else ():
         # Evenly spaced from a random start, so that no campaign happens to have too few of a kind.

@@ -1,4 +1,4 @@
-"""Many trials, on all cores, and their sum."""
+"""Running a whole campaign on all cores, and counting its outcomes."""
 
 import tempfile
 from collections import Counter
@@ -17,6 +17,8 @@ from cellward_depot.cells import prepare_cells
 
 @dataclass
 class Summary:
+    """The counts of a campaign. `cellward sim faults --json` prints these fields under their own names."""
+
     runs: int = 0
     completed: int = 0
     aborted: int = 0
@@ -25,11 +27,13 @@ class Summary:
     by_method: dict[str, Counter[str]] = field(default_factory=dict)
     faults: Counter[str] = field(default_factory=Counter)
     nights_with: Counter[str] = field(default_factory=Counter)
+    """The number of nights with each of `Scenario.features`. "steering" counts those with an SOC correction."""
     fitting: dict[str, Counter[str]] = field(default_factory=dict)
     """By the booked method: the fault-free `nights` whose worst case fits their window, and how many `completed`."""
     fault_free: int = 0
-    """Completed runs without a fault, and of those the ones that took between their best and worst time."""
+    """The number of completed runs without a fault."""
     fault_free_bracketed: int = 0
+    """How many of those runs took between their predicted best and worst time."""
 
     def add(self, number: int, scenario: Scenario, outcome: Outcome) -> None:
         record, names = outcome.record, [fault.name for fault in scenario.faults]

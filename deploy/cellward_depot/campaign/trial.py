@@ -1,4 +1,4 @@
-"""One night of a simulated vehicle with the real agent, the days around it, and the faults of its scenario."""
+"""Running one scenario: a night of a simulated vehicle with the real agent, its faults, and any days around it."""
 
 from dataclasses import dataclass, replace
 from itertools import takewhile
@@ -22,11 +22,11 @@ from cellward_sim.spec import VehicleSpec
 from cellward_sim.vehicle import Vehicle
 
 COMMAND_ID = own_database().get_message_by_name("Command").frame_id
-SHORT_AROUND_S = 12.0  # after each fault; longer than any delay, time-out and reaction together
-SETTLES_S = 4.0  # after each change of phase or load
+SHORT_AROUND_S = 12.0  # steps stay short this long after a fault: more than any delay, time-out and reaction together
+SETTLES_S = 4.0  # and this long after each change of phase or load
 IDLE_STEP_S = SERVICE_STEP_S = 300.0
 AFTER_THE_WINDOW_S = 180.0
-JUMPS_BELOW_SOC = 0.75
+JUMPS_BELOW_SOC = 0.75  # with `Service.at_once`, the BMS's SOC jumps once driving has brought the true SOC below this
 DAY_AFTER_S = 5 * 3600.0
 BUS_FAULTS = ("lost_frames", "lossy_bus", "corrupt_frames", "lost_commands")
 
@@ -34,15 +34,19 @@ BUS_FAULTS = ("lost_frames", "lossy_bus", "corrupt_frames", "lost_commands")
 @dataclass(frozen=True)
 class Outcome:
     record: Progress | None
+    """The booking's last progress event, if it got further than being accepted."""
     took_s: float | None
     violations: dict[str, str]
     alarm: bool
     corrected: bool
+    """The agent sent an SOC correction other than a calibration's result."""
     obstacle: str
     """Why the booking never began, if it did not."""
 
 
 class Trial:
+    """A scenario being run. Creating it simulates the commissioning run and the days before the night."""
+
     def __init__(self, scenario: Scenario, cells: Path, commissioning: bool = False) -> None:
         self.scenario, spec = scenario, scenario.spec
         needs_record = scenario.commissioned and scenario.method != "charge"
@@ -61,11 +65,11 @@ class Trial:
             self._serve_before_night(scenario.service)
         self.night.opens_s = self.vehicle.time_s + LEAD_S
         self.night.ready_by_s = self.night.opens_s + scenario.window_s
-        if scenario.autonomous:  # it keeps to whole hours
+        if scenario.autonomous:  # the agent learns its idle time in whole hours
             self.night.ready_by_s -= (EPOCH + self.night.ready_by_s) % 3600
         self._readiness: Readiness | None = None
         self._early_departure_soc: float | None = None
-        """The SOC, if it was driven off before the window ended."""
+        """The true SOC at departure, if the vehicle was driven off before the window ended."""
         self._booking = Booking(
             id="tonight",
             start=EPOCH + self.night.opens_s,
@@ -103,7 +107,7 @@ class Trial:
         world.key_on, world.speed_kmh = False, 0.0
 
     def _serve_another_day(self, service: Service, event: str, home_s: float) -> None:
-        """The event comes in the evening, while the vehicle sleeps."""
+        """Simulate until the vehicle returns at `home_s`. A swap or a reset happens when it first falls asleep."""
         vehicle = self.vehicle
         for dt_s in working_days(vehicle, 2, service.daily_soc, service.step_s, round(home_s)):
             if vehicle.time_s >= home_s:
@@ -131,12 +135,13 @@ class Trial:
             self._exchange(service.step_s)
 
     def advance(self, until_s: float) -> None:
-        """To this time from the start of the window, unless the night is over sooner."""
+        """Simulate until this time after the start of the window, unless the night is over sooner."""
         night = self.night
         while self.vehicle.time_s < min(night.opens_s + until_s, night.ready_by_s) and not self._is_over():
             self._step()
 
     def run(self) -> Outcome:
+        """Simulate the rest of the night and any shift after it, and judge the charge at departure."""
         gateway, vehicle = self.gateway, self.vehicle
         self.advance(self.scenario.window_s)
         soc = vehicle.soc if self._early_departure_soc is None else self._early_departure_soc
@@ -157,7 +162,7 @@ class Trial:
         )
 
     def _is_over(self) -> bool:
-        """The booking has ended, and the vehicle has finished charging and gone to sleep."""
+        """Whether the booking has ended, and the vehicle has finished charging and gone to sleep."""
         return bool(self._ended_s) and not self.vehicle.awake and not self._outgoing
 
     def _step(self) -> None:
@@ -178,6 +183,7 @@ class Trial:
             self._ended_s = vehicle.time_s * (event.state not in ("accepted", "running"))
 
     def _exchange(self, dt_s: float) -> None:
+        """Step the vehicle, the judge and the agent once, and pass the frames through any bus faults."""
         night, gateway = self.night, self.gateway
         night.faults = faults = {fault.name for fault in self._active}
         arrived = self._through_bus([] if "lost_commands" in faults else self._outgoing, faults)
@@ -245,14 +251,14 @@ class Trial:
                 night.withdrawn_s = vehicle.time_s
                 gateway.book()
             case "window_shortened" if gateway.desired.bookings and gateway.connected and not gateway.delay_s:
-                # It is still long enough to charge from empty.
+                # The shortened window is still long enough to charge from empty.
                 night.ready_by_s = min(night.ready_by_s, vehicle.time_s + round(3600 * (5.5 + fault.size)))
                 gateway.book(self._booking.model_copy(update={"ready_by": EPOCH + night.ready_by_s}))
             case _:
                 self.judge.excused |= inject(vehicle, fault, on)
 
 
-# What stays with a vehicle from night to night. Its wear and the weather are not among it.
+# The fields of `VehicleSpec` that the commissioning night takes over. Wear and weather are not among them.
 _PERMANENT_FIELDS = (
     *("chemistry", "series", "capacity_ah", "packs", "abilities", "periods_s", "window", "enforces_limits"),
     *("charger_resume_s", "rated_at_cell_v", "standing_w", "cycling_w", "supply_batteries", "pack_voltage_error"),
@@ -261,7 +267,7 @@ _commissioned: dict[str, tuple[Commissioning | None, dict[str, str]]] = {}
 
 
 def commission(scenario: Scenario, cells: Path) -> tuple[Commissioning | None, dict[str, str]]:
-    """The record of a commissioning run on an earlier night without faults, and the violations of that night."""
+    """Simulate a commissioning run on an earlier night without faults. Return its record and its violations."""
     usual_soc = min(0.85, scenario.spec.abilities.max_soc)
     permanent = {name: getattr(scenario.spec, name) for name in _PERMANENT_FIELDS}
     spec = VehicleSpec(**permanent, soc=usual_soc - 0.1, usual_soc=usual_soc, ambient_c=22)

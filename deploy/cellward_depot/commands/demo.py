@@ -1,4 +1,4 @@
-"""`cellward demo`."""
+"""`cellward demo`, which plays a simulated depot through a day and a night."""
 
 import json
 import select
@@ -55,6 +55,7 @@ def _await_operator(depot: Depot, wait_s: float) -> None:
 
 
 def _advance(depot: Depot, label: str, until: float, dt_s: float, least_step_s: float = 0.0) -> None:
+    """Simulate until `until`, and show the progress. Each step takes at least `least_step_s` of real time."""
     calendar, since, shown_at = Calendar(TIME_ZONE), depot.clock.now, time.monotonic()
     depot.playback.can_pause = True
     with progress_bar(label, until - since) as bar:
@@ -89,7 +90,7 @@ def _table(results: list[Result]) -> Table:
         "Vehicle",
         "Method",
         "Booking",
-        title="Simulated: shown SOC minus the truth, in points",
+        title="Simulated: displayed SOC minus true SOC, in points",
         box=box.SIMPLE_HEAD,
         pad_edge=False,
         collapse_padding=True,
@@ -106,21 +107,30 @@ def _table(results: list[Result]) -> Table:
 
 @app.command()
 def demo(
-    headless: Annotated[bool, typer.Option("--headless", help="Approve by policy, and wait for nobody.")] = False,
+    headless: Annotated[
+        bool, typer.Option("--headless", help="Approve every proposal automatically, and exit at the end.")
+    ] = False,
     as_json: AsJson = False,
     port: Annotated[
-        int, typer.Option(min=0, max=65535, help="For the console. Default: any free one.", show_default=False)
+        int, typer.Option(min=0, max=65535, help="The console's port. Default: any free port.", show_default=False)
     ] = 0,
-    mqtt_port: Annotated[int, typer.Option(min=0, max=65535, help="For the broker. Likewise.", show_default=False)] = 0,
+    mqtt_port: Annotated[
+        int, typer.Option(min=0, max=65535, help="The MQTT broker's port. Default: any free port.", show_default=False)
+    ] = 0,
     charging_port: Annotated[
-        int, typer.Option(min=0, max=65535, help="For the charging system. Likewise.", show_default=False)
+        int,
+        typer.Option(min=0, max=65535, help="The charging system's port. Default: any free port.", show_default=False),
     ] = 0,
-    wait: Annotated[float | None, typer.Option(min=0, help="Seconds to wait for your approval in the console.")] = None,
+    wait: Annotated[
+        float | None,
+        typer.Option(min=0, help="Seconds to wait for your approval. Default: 300 at a terminal, otherwise 60."),
+    ] = None,
     vdv463_log: Annotated[
-        Path | None, typer.Option("--vdv463-log", help="Write each VDV 463 message here, as a line of JSON.")
+        Path | None, typer.Option("--vdv463-log", help="Write each VDV 463 message to this file, as a line of JSON.")
     ] = None,
     exports: Annotated[
-        Path | None, typer.Option("--write-exports", help="Only write sample exports into this folder.")
+        Path | None,
+        typer.Option("--write-exports", help="Write sample telematics exports of two buses to this folder, and exit."),
     ] = None,
 ) -> None:
     """Run a broker, the cloud and simulated vehicles through a day and a night, in accelerated time."""

@@ -1,4 +1,4 @@
-"""`cellward sim`."""
+"""`cellward sim`, whose commands run a simulated vehicle, the fleet study, the fault campaign and the gain sweep."""
 
 import json
 import socket
@@ -40,27 +40,35 @@ LOOPBACK = "127.0.0.1"
 STEP_S = 30.0
 DRIVES_EVERY_S, DRIVE_S = 7200.0, 1200.0
 REPORT_EVERY_S = 1800.0
-PARKED_BEFORE_S = 600.0  # before the start, so that a booking can begin at once
+PARKED_BEFORE_S = 600.0  # the vehicle starts this far in the past, so that a booking can begin at once
 
 
 @app.command()
 def vehicle(
-    folder: Annotated[Path, typer.Option("--dir", help="Where to write its cell model, profile and agent.toml.")],
+    folder: Annotated[Path, typer.Option("--dir", help="The folder for its cell model, profile and agent.toml.")],
     name: Annotated[str, typer.Option(help="The vehicle's name in the cloud.")] = "bus-01",
-    broker: Annotated[str, typer.Option(help="The HOST:PORT to put into agent.toml.")] = "127.0.0.1:1883",
-    soc: Annotated[float, typer.Option(min=0.02, max=0.85, help="Its true SOC.")] = 0.4,
-    speed: Annotated[float, typer.Option(min=1, help="Simulated seconds per real second, in a calibration.")] = 120.0,
+    broker: Annotated[str, typer.Option(help="The MQTT broker's HOST:PORT, for agent.toml.")] = "127.0.0.1:1883",
+    soc: Annotated[float, typer.Option(min=0.02, max=0.85, help="The true SOC at the start, as a fraction.")] = 0.4,
+    speed: Annotated[
+        float, typer.Option(min=1, help="Simulated seconds per real second, during a calibration or a charge.")
+    ] = 120.0,
     stock: Annotated[
-        bool, typer.Option("--stock", help="As it is sold: J1939, and a charging system beside it.")
+        bool, typer.Option("--stock", help="Simulate a listen-only vehicle: J1939, with a VDV 463 charging system.")
     ] = False,
     drives: Annotated[
-        bool, typer.Option("--drives", help="Go for a drive every two hours, and always run in fast time.")
+        bool, typer.Option("--drives", help="Go for a drive every two hours, and always run at --speed.")
     ] = False,
-    can_port: Annotated[int, typer.Option(min=0, max=65535, help="For its CAN bus. 0 is any free one.")] = 0,
-    charging_port: Annotated[int, typer.Option(min=0, max=65535, help="For that charging system.")] = 0,
-    strict: Annotated[bool, typer.Option("--strict", help="That system is as strict as a real server.")] = False,
+    can_port: Annotated[
+        int, typer.Option(min=0, max=65535, help="The TCP port of the simulated CAN bus. 0 is any free port.")
+    ] = 0,
+    charging_port: Annotated[
+        int, typer.Option(min=0, max=65535, help="With --stock, the charging system's port. 0 is any free port.")
+    ] = 0,
+    strict: Annotated[
+        bool, typer.Option("--strict", help="With --stock, make the charging system as strict as a real server.")
+    ] = False,
 ) -> None:
-    """Stand in for a parked LFP bus whose BMS is 10 points high, for `cellward agent run` to connect to."""
+    """Simulate a parked LFP bus whose BMS reads 10 points high, for `cellward agent run` to connect to."""
     spec, address = replace(VehicleSpec(), soc=soc, bms_error=0.1, usual_soc=soc + 0.1), Broker.parse(broker)
     simulated = Vehicle(replace(spec, stock=True, abilities=STOCK) if stock else spec)
     simulated.world.plugged = True
@@ -100,20 +108,25 @@ def vehicle(
 
 @app.command()
 def study(
-    vehicles: Annotated[int, typer.Option(min=1, max=1000, help="The fleet's size.")] = 20,
-    days: Annotated[int, typer.Option(min=1, max=1000, help="How long it is in service.")] = 90,
+    vehicles: Annotated[int, typer.Option(min=1, max=1000, help="The number of vehicles.")] = 20,
+    days: Annotated[int, typer.Option(min=1, max=1000, help="The number of days to simulate.")] = 90,
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same fleet, duties and season.")] = 0,
-    trips: Annotated[Path | None, typer.Option(help="A fleet's real trips, in place of made-up duties.")] = None,
+    trips: Annotated[
+        Path | None, typer.Option(help="A file of a fleet's real trips, in place of made-up duties.")
+    ] = None,
     bms: Annotated[
         Literal["good", "typical", "poor", "mixed"], typer.Option(help="How much each BMS drifts.")
     ] = "typical",
-    time_zone: Annotated[str, typer.Option(help="The depot's.")] = "Europe/Berlin",
-    date_order: Annotated[DateOrder | None, typer.Option(help="For dates like 03/04/2026.")] = None,
-    out: Annotated[Path, typer.Option(help="The report to write.")] = Path("study.html"),
+    time_zone: Annotated[str, typer.Option(help="The depot's time zone.")] = "Europe/Berlin",
+    date_order: Annotated[
+        DateOrder | None, typer.Option(help="The order of day and month in dates like 03/04/2026.")
+    ] = None,
+    out: Annotated[Path, typer.Option(help="The HTML report to write.")] = Path("study.html"),
     as_json: AsJson = False,
 ) -> None:
     """Compare Cellward with simpler policies, on the same simulated vehicles, duties and sensor errors."""
-    from cellward_cloud.forecast.calendar import Calendar  # these are slow to import, and a simulated vehicle is not
+    # These imports are slow, and the other commands do not need them.
+    from cellward_cloud.forecast.calendar import Calendar
     from cellward_depot.study import figures, fleet, report, run, tally
 
     refuse_overwrite(out, trips)
@@ -138,9 +151,11 @@ def study(
 
 @app.command()
 def faults(
-    runs: Annotated[int, typer.Option(min=1, max=100_000, help="Nights to simulate.")] = 200,
+    runs: Annotated[int, typer.Option(min=1, max=100_000, help="The number of nights to simulate.")] = 200,
     seed: Annotated[int, typer.Option(help="The same seed gives the same nights.")] = 0,
-    inject: Annotated[bool, typer.Option(help="Without faults, the nights test the predicted durations.")] = True,
+    inject: Annotated[
+        bool, typer.Option(help="Inject faults. Without them, the nights test the predicted durations.")
+    ] = True,
     as_json: AsJson = False,
 ) -> None:
     """For developers: inject faults into simulated calibrations, and check the agent. Exits 1 on a violation."""
@@ -186,7 +201,7 @@ def gains(out: Annotated[Path, typer.Option(help="The gain table to write, as JS
 
 
 def _drive_now_and_then(simulated: Vehicle) -> None:
-    """Its driver waits for a calibration or a full charge to end."""
+    """Drive for a while every two hours, but wait for a calibration or a full charge to end."""
     world = simulated.world
     is_free = world.key_on or not (simulated.command or (world.charge_to_full and simulated.charging_w))
     world.key_on = is_free and simulated.time_s % DRIVES_EVERY_S > DRIVES_EVERY_S - DRIVE_S and simulated.soc > 0.1
@@ -194,7 +209,10 @@ def _drive_now_and_then(simulated: Vehicle) -> None:
 
 
 def _keep_pace(simulated: Vehicle, listener: socket.socket, speed: float, always_fast: bool) -> Iterator[None]:
-    """An idle vehicle keeps the cloud's time, or each booking would be over when it arrived."""
+    """Step the vehicle, in accelerated time while it is commanded or charging.
+
+    An idle vehicle keeps to real time, as the cloud does. Otherwise each booking would be over when it arrived.
+    """
 
     def is_accelerated(now: float) -> bool:
         return always_fast or bool(simulated.command or simulated.charging_w) or now < time.time() - STEP_S

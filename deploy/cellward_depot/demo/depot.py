@@ -1,4 +1,4 @@
-"""The depot as a whole, on a clock that the demo moves."""
+"""The demo's depot: the real cloud, a charging system and the simulated vehicles, on one simulated clock."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -39,23 +39,28 @@ DAYS = 3
 OUTSTATION = "outstation"  # the depot of the vehicles without a gateway
 INFORM_EVERY_S = 120.0
 NETWORK_TIMEOUT_S = 120.0
-PLAN_ONLY_ON_REQUEST_S = 1e6  # the scheduler's clock is the real one, so the demo tells it when
+PLAN_ONLY_ON_REQUEST_S = 1e6  # the scheduler runs on real time, so the demo starts each planning round itself
 
 
 @dataclass(frozen=True)
 class Result:
+    """One vehicle's night. `cellward demo --json` prints these fields under their own names."""
+
     id: str
     method: str | None
     booking_state: str | None
     soc_error_before: float
+    """The displayed minus the true SOC before the night. `soc_error_after` is the same at dawn."""
     soc_error_after: float
     late_s: float
+    """How long the driver had to wait for the vehicle."""
     frames_sent: int
+    """The number of CAN frames that the agent sent."""
     note: str
 
 
 class Ports(NamedTuple):
-    """0 is any free one."""
+    """The TCP ports to listen on. 0 means any free port."""
 
     console: int = 0
     mqtt: int = 0
@@ -63,6 +68,8 @@ class Ports(NamedTuple):
 
 
 class Clock:
+    """The simulated time, which the cloud and the charging system read."""
+
     now = START
 
     def __call__(self) -> float:
@@ -75,9 +82,10 @@ class Depot:
     clock: Clock
     vehicles: list[DemoVehicle]
     link: str
+    """The console's address, with a key that signs the user in."""
     charging: ChargingSystem
     linked: bool = False
-    """Whether the charging system looks after the stock vehicles."""
+    """Whether the charging system serves the listen-only vehicles."""
     playback: Playback = field(default_factory=lambda: Playback(""))
     _informed_at: float = 0.0
 
@@ -89,7 +97,7 @@ class Depot:
             for simulated in self.vehicles:
                 simulated.step(self.clock.now, dt_s)
             if any(simulated.service.agent.runner.permission.question for simulated in self.vehicles):
-                self.synchronise()  # or the permission would expire on its way
+                self.synchronise()  # otherwise the permission would expire in transit
             if self.linked:
                 self._follow_charging()
             after_step()
@@ -110,14 +118,14 @@ class Depot:
                 bool(self.charging.clients) and not self.charging.unconfirmed and wanted == set(self.charging.requests)
             )
 
-        self._wait("the charging system and the cloud to hear each other", is_synchronised)
+        self._wait("the charging system and the cloud to exchange their messages", is_synchronised)
 
     def _wait(self, what: str, done: Callable[[], bool]) -> None:
-        """Simulated time stands still until the real network has caught up."""
+        """Exchange messages until `done()`. Simulated time stands still while the real network catches up."""
         deadline = time.monotonic() + NETWORK_TIMEOUT_S
         while not done():
             if time.monotonic() > deadline:
-                raise CellwardError(f"The demo waited in vain for {what}. Is this machine overloaded?")
+                raise CellwardError(f"The demo timed out waiting for {what}. Is this machine overloaded?")
             self._exchange()
 
     def _exchange(self) -> None:
@@ -126,6 +134,8 @@ class Depot:
         time.sleep(0.01)
 
     def synchronise(self) -> None:
+        """Wait until the cloud has every vehicle's events, and every vehicle has its latest bookings."""
+
         def is_synchronised() -> bool:
             with self.cloud.database.read() as session:
                 revisions = dict(session.execute(select(Vehicle.id, Vehicle.revision)).all())
@@ -137,7 +147,7 @@ class Depot:
 
         for simulated in self.vehicles:
             simulated.service.save()
-        self._wait("the vehicles and the cloud to hear each other", is_synchronised)
+        self._wait("the vehicles and the cloud to exchange their messages", is_synchronised)
 
     def await_planner(self) -> None:
         def planned() -> bool:
@@ -159,6 +169,7 @@ class Depot:
         self.plan()
 
     def undecided(self) -> int:
+        """Count the proposals that are neither approved nor rejected."""
         with self.cloud.database.read() as session:
             return len(session.scalars(select(Booking.id).filter_by(state="proposed", depot=DEFAULT_DEPOT)).all())
 
@@ -188,7 +199,10 @@ def _import_exports(database: Database, folder: Path) -> None:
 
 
 def _create_history(database: Database, folder: Path, begin: Callable[[str, float], None]) -> dict[str, Past]:
-    """Returns the vehicles that have a past. `begin` is told each step, and the fraction that is done."""
+    """Fill the database with the weeks before the demo, and return the past of each vehicle that had an agent.
+
+    `begin` is called with the description of each step, and the fraction of the work that is done.
+    """
     begin("Importing six weeks of trips, and the exports of two coaches.", 0.05)
     job = sources.Job(DEFAULT_DEPOT, "trips.csv", "demo", START)
     rows = sources.read(database, trip_log(folder / "trips.csv"), job, Reading())
@@ -205,7 +219,7 @@ def _create_history(database: Database, folder: Path, begin: Callable[[str, floa
 def running_depot(
     folder: Path, ports: Ports, announce: Callable[[str], None], log: Callable[[str], object] = lambda _: None
 ) -> Iterator[Depot]:
-    """`log` is given each VDV 463 message."""
+    """Set up the depot in `folder`, and run its servers. `log` is given each VDV 463 message."""
     clock, config = Clock(), CloudConfig(data_dir=folder, port=ports.console, mqtt_port=ports.mqtt)
     steps, playback = [("Setting up the depot.", 0.0)], Playback("The vehicles' gateways are starting.")
 
@@ -229,8 +243,8 @@ def running_depot(
             past = _create_history(database, folder, begin)
         cloud = stack.enter_context(serving(config, clock, PLAN_ONLY_ON_REQUEST_S, listener, playback))
         depot = Depot(cloud, clock, [], link, charging, linked=True, playback=playback)
-        depot.await_planner()  # or its first round may fall into the running day, and propose the wrong night
-        cloud.jobs.pause_planning()  # so would the round that a vehicle's first status asks for
+        depot.await_planner()  # otherwise its first round may run in mid-day, and propose the wrong night
+        cloud.jobs.pause_planning()  # so could the round that a vehicle's first status triggers
         depot.vehicles = [
             stack.enter_context(closing(DemoVehicle(member, folder, cloud.broker, START, DAYS, past.get(member.id))))
             for member in FLEET

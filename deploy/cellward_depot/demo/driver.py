@@ -1,4 +1,4 @@
-"""What its driver and the depot do with one of the demo's vehicles."""
+"""The driver of a demo vehicle, who works its shifts and plugs it in for the night."""
 
 import math
 from bisect import bisect_right
@@ -7,10 +7,10 @@ from random import Random
 from cellward_depot.demo.fleet import Member
 from cellward_sim.vehicle import Vehicle
 
-READY_WITHIN = 0.03
+READY_WITHIN = 0.03  # the driver leaves with this much less SOC than usual
 HYBRID_SWING_C_RATE = 0.1
 SPEED_KMH = 18.0
-NIGHT_S = 6 * 3600
+NIGHT_S = 6 * 3600  # a longer stop is a night at the depot
 
 
 class Driver:

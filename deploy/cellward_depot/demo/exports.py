@@ -14,7 +14,7 @@ from cellward_sim.vehicle import Vehicle
 
 DAYS, STEP_S, ASLEEP_STEP_S = 10, 30, 600
 PROFILE = "bus.toml"
-# Each column's title, and how many of its units make one of ours.
+# Each column's title, and the factor from Cellward's unit to the column's.
 COLUMNS = {
     "current_a": ("Battery current (A)", 1),
     "voltage_v": ("Battery voltage (V)", 1),
@@ -27,7 +27,10 @@ COLUMNS = {
 
 
 def logged_days(member: Member, days: int = DAYS, full_nights: tuple[int, ...] = (1,)) -> list[list[dict[str, float]]]:
-    """The rows of each day before the demo's first. It is charged full after those that are named, counted from 0."""
+    """Return the log rows of each of the `days` before the demo.
+
+    The vehicle is charged full in the night after each day in `full_nights`, which counts from 0.
+    """
     vehicle, logger = Vehicle(member.spec), Logger(STEP_S, outages_per_day=0.3, random=Random(member.id))
     driver, now = Driver(member, vehicle, range(-days, 0)), (FIRST_DAY - timedelta(days)).timestamp()
     found: list[list[dict[str, float]]] = []
@@ -44,6 +47,7 @@ def logged_days(member: Member, days: int = DAYS, full_nights: tuple[int, ...] =
 
 
 def write_day(folder: Path, name: str, rows: list[dict[str, float]], later: timedelta) -> Path:
+    """Write one day's rows as a CSV file, with their times moved by `later`."""
     moments = [datetime.fromtimestamp(row["time_s"], FIRST_DAY.tzinfo) + later for row in rows]
     with replacing(path := folder / f"{name} {moments[0]:%Y-%m-%d}.csv") as file:
         file.write(",".join(("Time", *(title for title, _ in COLUMNS.values()))) + "\n")
@@ -63,7 +67,7 @@ def write_profile(folder: Path, member: Member) -> Path:
 
 
 def write_exports(folder: Path, today: date) -> Path:
-    """They end yesterday. Returns their profile, which lies among them."""
+    """Write daily files that end on the day before `today`, and a profile beside them. Return the profile's path."""
     make_folder(folder)
     with workers(len(WITHOUT_GATEWAY)) as pool:
         for member, days in zip(WITHOUT_GATEWAY, pool.map(logged_days, WITHOUT_GATEWAY), strict=True):

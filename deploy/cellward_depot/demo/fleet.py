@@ -1,4 +1,4 @@
-"""The demo's vehicles and their working days. Each shows one way that a night can go."""
+"""The demo's vehicles and their shifts. Each vehicle shows one way that a night can go."""
 
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
@@ -9,29 +9,32 @@ from zoneinfo import ZoneInfo
 from cellward_sim.spec import BUS, STOCK, VehicleSpec
 
 TIME_ZONE = "Europe/Berlin"
-FIRST_DAY = datetime(2026, 6, 15, tzinfo=ZoneInfo(TIME_ZONE))  # a Monday; a fixed one, so every run is alike
+FIRST_DAY = datetime(2026, 6, 15, tzinfo=ZoneInfo(TIME_ZONE))  # a fixed Monday, so that every run is alike
 HISTORY_DAYS, MONITORED_DAYS = 42, 35
 JITTER_H = 0.25
 
 
 @dataclass(frozen=True)
 class Member:
+    """A vehicle of the demo's fleet, and how it is used."""
+
     id: str
     spec: VehicleSpec
     shifts_h: tuple[tuple[float, float], ...] = ((6.0, 11.0), (12.5, 17.5))
     daily_soc: float = 0.5
-    """What a day's driving takes."""
+    """The SOC that a day's driving uses. It is 0 for a hybrid, whose engine holds the SOC."""
     type: str = "default"
     monitored_days: int = 0
-    """For how long its agent has run before the demo begins."""
+    """For how many days the vehicle's agent has run before the demo begins."""
     daily_fade: float = 0.0
+    """The fraction of its capacity that the pack loses on each of those days."""
 
     @property
     def hours(self) -> float:
         return sum(end - start for start, end in self.shifts_h)
 
     def shifts(self, day: int) -> list[tuple[float, float]]:
-        """Day 0 is the first that is simulated; the days before it are the history."""
+        """Return the start and end of each shift of a day. Day 0 is `FIRST_DAY`, and negative days are the history."""
         random, midnight = Random(f"{self.id}/{day}"), FIRST_DAY + timedelta(days=day)
 
         def instant(hour: float) -> float:
@@ -43,7 +46,7 @@ class Member:
 
 
 def _spec(seed: int, bms_error: float, abilities: dict[str, object], **changes: Any) -> VehicleSpec:
-    """The BMS's error stands for the weeks of drift before the demo begins."""
+    """Describe a bus that shows its cap. `bms_error` stands for the weeks of drift before the demo begins."""
     soc = BUS.max_soc - bms_error
     return VehicleSpec(
         abilities=BUS.model_copy(update=abilities),
@@ -56,12 +59,12 @@ def _spec(seed: int, bms_error: float, abilities: dict[str, object], **changes: 
 
 
 def _listen_only(seed: int, bms_error: float, **changes: Any) -> VehicleSpec:
-    """As it is sold: it speaks J1939, and the depot's charging system charges it."""
+    """Describe an unmodified bus, which sends J1939 and is charged by the depot's charging system."""
     return replace(_spec(seed, bms_error, {}, **changes), abilities=STOCK, stock=True)
 
 
 def _monitored(name: str, seed: int, daily_fade: float = 0.00005, **changes: Any) -> Member:
-    """Charged full every night, which is all the calibration that it needs."""
+    """Make a bus with weeks of history. It is charged full every night, and needs no other calibration."""
     spec = _spec(seed, 0.0, {"max_soc": 1.0, "circuit_w": 0.0}, current_offset_c=0.0001, **changes)
     return Member(
         name,

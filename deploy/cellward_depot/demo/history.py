@@ -1,4 +1,4 @@
-"""The weeks before the demo: the depot's log of trips, and what the agents that were already installed have seen."""
+"""The weeks before the demo: the depot's log of trips, and the events of the agents that were already installed."""
 
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -18,12 +18,12 @@ from cellward_edge.profile import read_profile
 from cellward_sim.vehicle import Vehicle
 
 DAY_S, STEP_S, ASLEEP_STEP_S = 86400, 300, 1200
-EVENING_BEFORE_S = 7 * 3600  # before the hour at which the demo begins
-HYBRID_SWING = 0.05
+EVENING_BEFORE_S = 7 * 3600  # the cloud gets each day's events this long before the hour at which the demo begins
+HYBRID_SWING = 0.05  # the SOC that a hybrid's trips are logged as using in a day
 
 
 def trip_log(path: Path) -> Path:
-    """As a telematics portal would export it."""
+    """Write the fleet's earlier trips as a telematics portal would export them."""
     rows = ["vehicle,start,end,distance_km,energy_kwh\n"]
     for member in FLEET:
         spec = member.spec
@@ -39,7 +39,7 @@ def trip_log(path: Path) -> Path:
 
 @dataclass
 class Past:
-    """Of a vehicle whose real agent has run without a network."""
+    """A vehicle, and the state and events of its agent, after weeks in which the agent ran without a network."""
 
     vehicle: Vehicle
     saved_agent: str
@@ -61,7 +61,7 @@ def simulate_past(member: Member, profile: Path, until: float) -> Past:
 
 
 def tell_cloud(database: Database, events: Mapping[str, Sequence[Event]], moments: Iterable[float]) -> Iterator[float]:
-    """At each moment the cloud hears all that has happened, and judges the vehicles. Then the moment is given."""
+    """For each moment, store the events up to it in the cloud, update the verdicts, and then yield the moment."""
     delivered = dict.fromkeys(events, 0)
     for now in moments:
         deliveries = []
@@ -77,7 +77,10 @@ def tell_cloud(database: Database, events: Mapping[str, Sequence[Event]], moment
 
 
 def simulate_history(database: Database, profiles: Sequence[tuple[Member, Path]], until: float) -> dict[str, Past]:
-    """The cloud hears them each evening, and so has a record of its forecasts."""
+    """Simulate each vehicle's past, and give its events to the cloud evening by evening.
+
+    The cloud thereby builds up a record of its forecasts.
+    """
     with workers(len(profiles)) as pool:
         pasts = pool.starmap(simulate_past, [(member, profile, until) for member, profile in profiles])
     found = {member.id: past for (member, _), past in zip(profiles, pasts, strict=True)}

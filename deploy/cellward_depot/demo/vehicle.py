@@ -67,14 +67,14 @@ class DemoVehicle:
         return self.vehicle.shown_soc - self.vehicle.soc
 
     def step(self, now: float, dt_s: float) -> None:
-        """Through the interval that ends at `now`."""
+        """Advance the driver, the vehicle and the agent through the interval that ends at `now`."""
         self._pending_s += dt_s
         if (
             self.member.monitored_days
             and self._pending_s < STEP_S
             and not self.service.agent.runner.state.bookings.entries
         ):
-            return  # with nothing booked, it goes on in the long steps of its past
+            return  # while nothing is booked, keep to the long steps in which its history was simulated
         dt_s, self._pending_s = self._pending_s, 0.0
         self.driver.drive(now - dt_s, dt_s)
         received = drain(self._vehicle_bus)

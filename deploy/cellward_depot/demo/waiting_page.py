@@ -1,4 +1,4 @@
-"""What the demo's address shows until its console is up."""
+"""The progress page that the demo's address shows until the console is up."""
 
 import socket
 from collections.abc import Callable, Iterator
@@ -16,7 +16,7 @@ PAGE = """<!doctype html><html lang="en"><meta charset="utf-8"><meta http-equiv=
 
 @contextmanager
 def waiting_page(listener: socket.socket, progress: Callable[[], tuple[str, float]]) -> Iterator[None]:
-    """The listener stays open afterwards, so that a browser's next request waits for the console."""
+    """Serve the page on `listener`. The socket stays open afterwards, so the next request waits for the console."""
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self) -> None:

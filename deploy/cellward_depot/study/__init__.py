@@ -1,1 +1,1 @@
-"""The fleet study: each member of a `fleet` is in `service` under each policy, and the `report` compares them."""
+"""The fleet study: the same simulated vehicles are run under each calibration policy, and the results compared."""

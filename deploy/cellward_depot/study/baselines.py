@@ -1,4 +1,4 @@
-"""The policies that need no Cellward. Each is run as sensibly as a depot could run it with a timer."""
+"""The baseline policies, which need no Cellward. Each is as sensible as a depot could make it with a timer."""
 
 import math
 from datetime import datetime, timedelta
@@ -10,12 +10,15 @@ from cellward_sim.spec import VehicleSpec
 from cellward_sim.vehicle import Vehicle
 
 NOTHING = dict.fromkeys((signal.name for signal in own_database().get_message_by_name("Command").signals), 0.0)
-EVENING_H, LAST_DISCHARGE_H, TOP_UP_H, NIGHT_H = 15, 10, 11, 18  # the others count from the first
-TARGET_SOC, SAG_V = 0.07, 0.03
+EVENING_H = 15  # the local hour at which a night begins
+LAST_DISCHARGE_H, TOP_UP_H, NIGHT_H = 10, 11, 18  # hours after that: 01:00, 02:00 and 09:00
+TARGET_SOC, SAG_V = 0.07, 0.03  # where a discharge ends, and the allowance for the voltage drop under load
 STEP_S, REFRESH_S = 60.0, 1800.0
 
 
 class LeftAlone:
+    """The policy that never calibrates. The other baselines extend it, and override `_decide`."""
+
     def __init__(self, vehicle: Vehicle, number: int, calendar: Calendar) -> None:
         self._vehicle, self._number, self._calendar = vehicle, number, calendar
         self._command: dict[str, float] | None = None
@@ -28,18 +31,19 @@ class LeftAlone:
         return STEP_S if self._command and self._command["HoldCharger"] else math.inf
 
     def _evening(self, now: float) -> tuple[datetime, float]:
-        """The evening that this moment belongs to, and the hours since it began."""
+        """Return the local time less `EVENING_H`, so that a whole night has one date, and the hours since then."""
         moment = self._calendar.local(now) - timedelta(hours=EVENING_H)
         return moment, moment.hour + moment.minute / 60
 
     def _decide(self, now: float, dt_s: float) -> dict[str, float] | None:
+        """Return the command signals that the policy wants for this step, or None to leave the vehicle alone."""
         return None
 
     def step(self, now: float, dt_s: float) -> None:
         vehicle = self._vehicle
         wanted = None if vehicle.world.key_on else self._decide(now - dt_s, dt_s)
         self._command = NOTHING | wanted | {"StayAwake": 1} if wanted else None
-        # A load waits for the short steps that it needs.
+        # The load stays off until the steps are short enough to stop it in time.
         given = self._command and (self._command if dt_s <= STEP_S else self._command | {"CircuitMain": 0})
         vehicle.port.accept({"Command": given} if given else {}, dt_s)
         vehicle.advance(dt_s)
@@ -52,10 +56,10 @@ class LeftAlone:
 
 
 class PeriodicFullCharge(LeftAlone):
-    """A timer lifts the depot's limit late in the night, so that the pack does not stand full for long.
+    """A timer lifts the depot's charge limit late in the night, so that the pack does not stand full for long.
 
-    A charge that was missed is made up at the next stop at a plug. A period that is no whole number of days is kept
-    on average.
+    A missed charge is made up at the next stop at a plug. A period that is not a whole number of days is kept on
+    average.
     """
 
     def __init__(self, vehicle: Vehicle, number: int, calendar: Calendar, period_days: float = 7.0) -> None:
@@ -77,12 +81,16 @@ class PeriodicFullCharge(LeftAlone):
 
 
 def takes_full_charges(spec: VehicleSpec) -> bool:
-    """It can be charged full, and is not so every night."""
+    """Whether the vehicle can be charged full, but is not charged full every night anyway."""
     return spec.has_plug and spec.abilities.max_soc == 1 and spec.usual_soc < 1
 
 
 class FixedNight(LeftAlone):
-    """From its return, so that the charger does not fill it first. It gives up at 01:00, to be charged by morning."""
+    """Every two weeks, the vehicle is discharged, rested and recharged.
+
+    The discharge begins on its return, before the charger fills it. It is abandoned at 01:00, to leave time for the
+    recharge.
+    """
 
     _rested_s: float | None = None
     _held_s = 0.0

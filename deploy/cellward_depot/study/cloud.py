@@ -1,4 +1,4 @@
-"""The real cloud for the study: its ingest, forecast and planner on a database, with messages handed over directly."""
+"""The real cloud's ingest, forecast and planner on a database. Messages are handed over directly, without MQTT."""
 
 from collections.abc import Iterable, Sequence
 
@@ -47,7 +47,7 @@ class StudyCloud:
                 )
 
     def ingest(self, names: Iterable[str], now: float) -> None:
-        """Store what these vehicles have to tell, and answer their questions."""
+        """Store the new events of these vehicles, and answer their requests for permission."""
         deliveries = []
         for name in names:
             if events := self._agents[name].events:
@@ -60,6 +60,7 @@ class StudyCloud:
                 self._agents[batch.vehicle].runner.permission.hear(answer)
 
     def plan(self, now: float) -> None:
+        """Run one planning round, and hand out the bookings and the depot's list of full charges."""
         self.ingest(self._agents, now)
         if now >= self._drift_at:
             self._drift_at += DRIFT_EVERY_S

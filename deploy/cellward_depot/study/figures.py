@@ -1,4 +1,4 @@
-"""The study's figures: for each policy, of the fleet, of each kind of vehicle, and of the first weeks."""
+"""The study's figures for each policy: for the whole fleet, for each kind of vehicle, and for the first weeks."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
@@ -22,6 +22,7 @@ class _Compared(NamedTuple):
 
 
 def pooled(errors: Iterable[list[float]]) -> Array:
+    """Join the vehicles' samples into one array, which holds a single 0 if there are none."""
     return np.array([error for own in errors for error in own] or [0.0])
 
 
@@ -30,11 +31,12 @@ def _p95(errors: Iterable[list[float]]) -> float:
 
 
 def _reserve(tally: Tally) -> float:
-    """The share of its pack that must be held back because the vehicle may show too much."""
+    """Return the SOC that a depot must keep in reserve because the display may read too high."""
     return max(0.0, float(np.quantile(pooled([tally.errors]), RESERVE_QUANTILE)))
 
 
 def _group_figures(vehicles: Sequence[_Compared]) -> dict[str, Any]:
+    """Sum up a group of vehicles. The keys are those of `cellward sim study --json`."""
     own, estimates = [one.own for one in vehicles], sum(len(one.own.estimate_errors) for one in vehicles)
     released_kwh = np.array(
         [(_reserve(baseline) - _reserve(tally)) * member.pack_kwh for member, tally, baseline in vehicles]

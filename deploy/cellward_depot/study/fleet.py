@@ -1,4 +1,4 @@
-"""The study's vehicles, duties and weather. The report states each figure here as an assumption."""
+"""The study's vehicles, duties and weather. The report lists these figures as its assumptions."""
 
 import math
 from collections import defaultdict
@@ -18,23 +18,26 @@ from cellward_sim.spec import BUS, VehicleSpec
 HISTORY_DAYS = 42
 VOLTAGE_OFFSET_V, MASKING_FRACTION = 0.0015, 0.3
 REST_MARGIN_V, WANDERING_FRACTION, WANDER_DAYS = 0.015, 0.3, 30.0
-COUNTING_H = 14.0  # a day, for which a BMS is awake and counts its sensor's offset
-LITHIUM_LOST, MATERIAL_LOST, CURVE_SHIFT, CURVE_OFFSET_V = 0.12, 0.06, 0.04, 0.008  # the most of each
+COUNTING_H = 14.0  # the hours a day for which a BMS is awake, and integrates its sensor's offset
+LITHIUM_LOST, MATERIAL_LOST, CURVE_SHIFT, CURVE_OFFSET_V = 0.12, 0.06, 0.04, 0.008  # the largest of each
+# The fractions of days that end late or start early, and by how many hours.
 LATE_FRACTION, EARLY_FRACTION, UNUSUAL_H = 0.05, 0.02, (1.0, 3.0)
 JITTER_H = 0.3
 USUAL_KMH = 25.0  # for a real trip without a distance
 
 
 class BmsGrade(NamedTuple):
+    """How good a BMS is. `drift_per_day` is the SOC drift that its current sensor's offset causes."""
+
     drift_per_day: float
     gain_error: float
     stale_capacity: bool = False
     plateau_reset_fraction: float = 0.0
-    """The fraction of them that take a rest on LFP's upper plateau for nearly full."""
+    """The fraction of such BMSs that mistake a rest on LFP's upper plateau for a nearly full pack."""
 
 
-# A real city bus's BMS was off by this much at its daily full charge, over a month: the median, the RMS and the most.
 Grade = Literal["good", "typical", "poor", "mixed"]
+# The drifts are the median, the RMS and the maximum of a real city bus's BMS error at a month of daily full charges.
 GRADES: dict[str, BmsGrade] = {
     "good": BmsGrade(0.003, 0.005),
     "typical": BmsGrade(0.010, 0.01, plateau_reset_fraction=0.25),
@@ -50,6 +53,8 @@ class Duty(NamedTuple):
 
 @dataclass(frozen=True)
 class Kind:
+    """A kind of vehicle and its duty. `abilities` and `spec` are its differences from the simulator's default bus."""
+
     name: str
     abilities: dict[str, Any]
     spec: dict[str, Any]
@@ -58,10 +63,10 @@ class Kind:
     daily_km: float = 105.0
     kwh_per_km: float = 1.1
     on_the_road: tuple[float, float] = (0.12, 0.4)
-    """It charges on the way when it shows the first SOC, up to the second."""
+    """The vehicle charges en route when it shows the first SOC, until it shows the second."""
 
 
-# `usual_soc` is the depot's own limit, which any policy may lift. `max_soc` is the maker's, which none may.
+# `usual_soc` is the depot's own charge limit, which any policy may lift. `max_soc` is the maker's cap, which none may.
 DEPOT_BUS = Kind("LFP bus, kept at 85 %", {"max_soc": 1.0}, {})
 OPPORTUNITY_BUS = Kind(
     "LFP bus, charged en route, kept at 80 %",
@@ -108,14 +113,16 @@ KINDS = (
 
 @dataclass(frozen=True)
 class Member:
+    """A vehicle of the study's fleet, and its duties."""
+
     id: str
     number: int
     kind: Kind
     spec: VehicleSpec
     duties: list[Duty]
-    """In order, from the weeks before the study on."""
+    """The duties in order of time, including those of the weeks before the study."""
     wander_c: float = 0.0
-    """The standard deviation of each day's change in its current sensor's offset."""
+    """The standard deviation of the daily change in the current sensor's offset, as a C-rate."""
 
     @property
     def pack_kwh(self) -> float:
@@ -125,22 +132,25 @@ class Member:
 
     @property
     def is_rostered(self) -> bool:
-        """Of every two vehicles of a kind, the cloud has the duties of one, and must foretell the other's."""
+        """Whether the cloud has this vehicle's roster. It has every second one of a kind, and predicts the others."""
         return (self.number + self.number // len(KINDS)) % 2 == 0
 
 
 @dataclass(frozen=True)
 class Setup:
+    """The inputs of a study, which are the same for every policy."""
+
     time_zone: str
     start: float
     days: int
     members: list[Member]
     source: str
+    """Where the duties come from, in words for the report."""
     bms: Grade
 
 
 def ambient_c(instant: float) -> float:
-    """A Central European year: 0 °C in January and 20 in July, and 4 K either way within a day."""
+    """Return the air temperature of a Central European year: 0 °C in January, 20 °C in July, and ±4 K in a day."""
     days = instant / DAY_S
     return 10 - 10 * math.cos(2 * math.pi * (days - 15) / 365.25) - 4 * math.cos(2 * math.pi * (days - 3 / 24))
 
@@ -185,6 +195,7 @@ def _duties(kind: Kind, first: datetime, days: int, random: Random) -> list[Duty
 
 
 def synthetic(calendar: Calendar, vehicles: int, days: int, seed: int, bms: Grade = "typical") -> Setup:
+    """Set up a study with made-up duties. The seed also chooses the season."""
     first = datetime(2026, 1, 5, tzinfo=calendar.zone) + timedelta(weeks=13 * (seed % 4))
     duties = (_duties(KINDS[n % len(KINDS)], first, days, Random(f"{seed}/{n}/duties")) for n in range(vehicles))
     members = [_member(f"vehicle-{n + 1:02}", n, seed, first.timestamp(), own, bms) for n, own in enumerate(duties)]
@@ -194,7 +205,10 @@ def synthetic(calendar: Calendar, vehicles: int, days: int, seed: int, bms: Grad
 def from_trips(
     path: Path, order: DateOrder | None, calendar: Calendar, vehicles: int, days: int, seed: int, bms: Grade
 ) -> Setup:
-    """The file's first weeks are the history, or its first third if it is short. The busiest vehicles are taken."""
+    """Set up a study with the duties of the busiest vehicles in a file of trips.
+
+    The file's first six weeks are the history, or its first third if that is shorter.
+    """
     rows, duties = merged(read_rows(path, calendar.zone, Reading(order))), defaultdict(list)
     first, last = min(row.start for row in rows), max(row.end for row in rows)
     begins = calendar.local(first + min(HISTORY_DAYS * DAY_S, (last - first) / 3))

@@ -1,4 +1,4 @@
-"""The study's report."""
+"""The study's results as a table for the terminal, and as an HTML report."""
 
 from datetime import UTC, datetime
 
@@ -14,17 +14,17 @@ from cellward_depot.study.fleet import Setup
 from cellward_depot.study.run import POLICIES, Results
 from cellward_depot.study.tally import scored_from_day
 
-_NAMES = "None", "Weekly full charge", "Fixed night", "Estimate only", "Stock", "Cellward", "Matched period"
+_NAMES = "None", "Weekly full charge", "Fixed night", "Estimate only", "Listen-only", "Cellward", "Matched period"
 NAMES = dict(zip(POLICIES, _NAMES, strict=True))
 COLOURS = dict(
     zip(POLICIES, ("#8a949c", "#4b68d1", "#d9730d", "#a455b5", "#22a7c4", "#0a7352", "#b3364a"), strict=True)
 )
 WORTHWHILE = 0.01  # of SOC error: a policy within this of another serves as well
-GOOD_ENOUGH = 0.03
+GOOD_ENOUGH = 0.03  # an SOC error below this needs no policy
 PANELS = {
     "soc_error_p95": ("SOC error in service, 95th percentile (points)", 100),
     "reserve_released_kwh": ("Reserve released (kWh a vehicle)", 1),
-    "interval_coverage": ("The interval holds the truth (%)", 100),
+    "interval_coverage": ("True SOC within the interval (%)", 100),
     "late_departures": ("Late departures", 1),
     "nights_taken": ("Nights taken", 1),
     "full_charges": ("Full charges", 1),
@@ -35,8 +35,8 @@ PANELS = {
 
 
 def summary(found: Figures) -> str:
-    row = "{:<20}{:>14}{:>13}{:>6}{:>12}{:>14}{:>14}".format
-    lines = [row("", "SOC error p95", "first weeks", "late", "burned kWh", "nights taken", "full charges")]
+    row = "{:<20}{:>14}{:>13}{:>6}{:>16}{:>14}{:>14}".format
+    lines = [row("", "SOC error p95", "first weeks", "late", "dissipated kWh", "nights taken", "full charges")]
     for name, one in found.items():
         errors = (f"{part['soc_error_p95']:.1%}" for part in (one, one["first_weeks"]))
         costs = one["late_departures"], f"{one['burned_kwh']:,.0f}", one["nights_taken"], one["full_charges"]
@@ -45,13 +45,14 @@ def summary(found: Figures) -> str:
 
 
 def advice(found: Figures, kind: str) -> str:
+    """Say which is the simplest policy that serves this kind of vehicle well."""
     error = {name: one["by_kind"][kind]["soc_error_p95"] for name, one in found.items()}
     if error["none"] < max(GOOD_ENOUGH, min(error["stock"], error["cellward"]) + WORTHWHILE):
         return "gains little or nothing from Cellward."
     if error["weekly_full_charge"] < min(error["stock"], error["cellward"]) + WORTHWHILE:
         return "a weekly full charge serves as well."
     if error["stock"] < error["cellward"] + WORTHWHILE:
-        return "listening is enough, and it needs no discharge circuit."
+        return "listen-only is enough, and it needs no discharge circuit."
     if found["cellward"]["by_kind"][kind]["burned_kwh"] < 1:
         return "gains from more frequent full charges, and needs no discharge circuit."
     return "gains from calibrations that use its discharge circuit or its converter."
@@ -102,7 +103,7 @@ def _error_plots(results: Results) -> Figure:
 
 
 def _against_nights(setup: Setup, found: Figures) -> Figure:
-    """Only of the kinds that a fixed period can serve, since any other would hide the difference."""
+    """Plot SOC error against nights taken, for the kinds that a fixed period can help. Others would hide the gain."""
     kinds = {member.kind.name for member in setup.members if takes_full_charges(member.spec)}
 
     def point(name: str) -> tuple[int, float]:

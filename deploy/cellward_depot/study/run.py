@@ -1,4 +1,4 @@
-"""Every policy on every vehicle, on all cores."""
+"""Running every policy on every vehicle, on all cores."""
 
 import tempfile
 from collections.abc import Callable
@@ -29,7 +29,7 @@ Results = dict[str, list[Tallies]]  # by policy, in the fleet's order
 
 
 def run_without_cloud(setup: Setup, cells: Path, name: str, member: Member) -> Tallies:
-    """Without a cloud, no vehicle depends on another."""
+    """Run one vehicle under a policy that has no cloud, in which no vehicle depends on another."""
     vehicle, start = Vehicle(member.spec), setup.start
     with_agent = None if name in BASELINES else WithAgent(vehicle, cells, start)
     service = TimeInService(
@@ -43,6 +43,7 @@ def run_without_cloud(setup: Setup, cells: Path, name: str, member: Member) -> T
 
 
 def run_periodic(setup: Setup, period_days: float, member: Member) -> Tallies:
+    """Run one vehicle with a full charge every `period_days`."""
     vehicle = Vehicle(member.spec)
     policy = PeriodicFullCharge(vehicle, member.number, Calendar(setup.time_zone), period_days)
     service = TimeInService(member, vehicle, policy, setup.start)
@@ -51,7 +52,7 @@ def run_periodic(setup: Setup, period_days: float, member: Member) -> Tallies:
 
 
 def run_matched_period(setup: Setup, nights: int, run_at_period: Callable[[float], list[Tallies]]) -> list[Tallies]:
-    """A full charge at the fixed period that takes this many nights, or as near as a few tries come."""
+    """Run the fleet with the period of full charges that takes this many nights, or the nearest of a few tries."""
     scored_days = setup.days - scored_from_day(setup.days)
     period_days = scored_days * sum(takes_full_charges(member.spec) for member in setup.members) / max(0.5, nights)
     tries: list[tuple[int, list[Tallies]]] = []
@@ -67,6 +68,7 @@ def nights_taken(setup: Setup, results: list[Tallies]) -> int:
 
 
 def run_with_cloud(setup: Setup, folder: Path, name: str, show: Callable[[float], None] | None = None) -> list[Tallies]:
+    """Run the whole fleet under a policy in which the cloud plans the calibrations."""
     vehicles = [Vehicle(member.spec) for member in setup.members]
     fleet = [WITH_CLOUD[name](vehicle, folder, setup.start) for vehicle in vehicles]
     services = [TimeInService(*each, setup.start) for each in zip(setup.members, vehicles, fleet, strict=True)]
@@ -84,9 +86,9 @@ def run_with_cloud(setup: Setup, folder: Path, name: str, show: Callable[[float]
 
 
 def run_study(setup: Setup, show: Callable[[float], None]) -> Results:
-    """A fleet with its cloud is the longest part. One runs here, and its progress stands for the whole.
+    """Run every policy, and then full charges at further fixed periods for the report's plot.
 
-    After the policies come full charges at further fixed periods, for the plot.
+    The policies with a cloud take the longest. One of them runs in this process, and `show` is given its progress.
     """
     with tempfile.TemporaryDirectory() as name:
         prepare_cells(folder := Path(name))

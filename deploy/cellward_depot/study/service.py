@@ -1,4 +1,4 @@
-"""One vehicle's months under one policy: its driver, its weather and its ageing, and the tally of its truth."""
+"""One vehicle's months in service under one policy: its driving, weather and ageing, and the tally of the results."""
 
 import math
 from random import Random
@@ -12,18 +12,21 @@ from cellward_sim.vehicle import TRANSFER_EFFICIENCY, Vehicle
 SERVICE_STEP_S, IDLING_STEP_S, ASLEEP_STEP_S = 240.0, 60.0, 1800.0
 KNEE_SOC, KNEE_STEP_S = 0.93, 40.0  # a longer step would hide the end of a full charge from the agent
 AT_THE_DEPOT_S = 2 * 3600.0  # a shorter stop is away from any plug
-FADE_PER_DAY, GROWTH_PER_DAY = 0.025 / 365, 0.08 / 365
-HEATING_PER_K, COMFORT_C = 0.012, 15.0
+FADE_PER_DAY, GROWTH_PER_DAY = 0.025 / 365, 0.08 / 365  # of capacity, and of resistance
+HEATING_PER_K, COMFORT_C = 0.012, 15.0  # consumption rises by this fraction per kelvin below that temperature
 ROAD_CHARGE_C_RATE, MOST_C_RATE = 1.0, 1.0
-HYBRID_PULL, HYBRID_SWING_C_RATE = 2.0, 0.5
-SHORT_SOC, HIGH_SOC, FULL_SOC = 0.03, 0.95, 0.97
+HYBRID_PULL, HYBRID_SWING_C_RATE = 2.0, 0.5  # the C-rate per SOC away from its target, and the random part
+SHORT_SOC = 0.03  # a departure with this much missing is late
+HIGH_SOC, FULL_SOC = 0.95, 0.97
 
 
 class Policy(Protocol):
+    """A way to keep a vehicle's SOC calibrated. The policy steps the vehicle, so that it can command it."""
+
     calibrations: int
 
     def acts(self) -> bool:
-        """Whether it commands anything now."""
+        """Whether the policy is commanding the vehicle or its charger now."""
 
     def longest_step_s(self) -> float: ...
 
@@ -31,7 +34,7 @@ class Policy(Protocol):
         """Move the vehicle through the interval that ends at `now`."""
 
     def estimate(self) -> tuple[float, float, float] | None:
-        """Its own SOC, with the low and the high end."""
+        """Return the policy's own SOC estimate with the low and high end of its interval, if it has one."""
 
     def capacity_ah(self) -> float: ...
 
@@ -81,7 +84,7 @@ class TimeInService:
         return self.tallies.later if self.now > self._start + FIRST_DAYS * DAY_S else self.tallies.first_weeks
 
     def _depart(self) -> None:
-        """Late, if the policy has left it with less than its charger alone would have."""
+        """Count a departure. It is late if the policy left the vehicle with less than its charger alone would have."""
         spec, vehicle = self.member.spec, self.vehicle
         charged_kwh = spec.abilities.charger_w / 1000 * (self.now - self._arrived) / 3600 * vehicle.world.plugged
         otherwise = min(spec.usual_soc, self._arrived_soc + charged_kwh / self.member.pack_kwh)

@@ -1,4 +1,4 @@
-"""The real agent on a simulated vehicle. Values pass between them with the DBC's resolution, but without frames."""
+"""The policies that run the real agent. Signals pass with the DBC's resolution, but are not encoded as frames."""
 
 import math
 from collections import defaultdict
@@ -17,6 +17,8 @@ from cellward_sim.vehicle import Vehicle
 
 
 class WithAgent:
+    """An agent that may command the vehicle and correct its displayed SOC."""
+
     def __init__(self, vehicle: Vehicle, cells: Path, start: float) -> None:
         spec, database = vehicle.spec, own_database()
         profile = Profile.model_validate(profile_settings(spec, cell_file(spec.chemistry, cells)) | {"steer_bms": True})
@@ -43,7 +45,7 @@ class WithAgent:
         self._changed = False
         self.ask_cloud: Callable[[float], None] = lambda now: None
         self.full_charge_windows: list[tuple[float, float]] = []
-        """When the depot is asked to let it charge to the top."""
+        """The start and end of each period in which the cloud asks the depot to charge the vehicle full."""
 
     def acts(self) -> bool:
         return self.agent.runner.state.run is not None
@@ -81,7 +83,7 @@ class WithAgent:
 
 
 class ListenOnly(WithAgent):
-    """The built-in model, the signals that J1939 has, and no command. The depot lifts its limit when it is asked to."""
+    """An agent with the built-in cell model and only the J1939 signals. The depot charges full when the cloud asks."""
 
     def __init__(self, vehicle: Vehicle, cells: Path, start: float) -> None:
         super().__init__(vehicle, cells, start)
@@ -102,7 +104,7 @@ class ListenOnly(WithAgent):
     def longest_step_s(self) -> float:
         if (
             self._is_in_full_charge_window != self._vehicle.world.charge_to_full
-        ):  # or a whole top-up would pass in one step of sleep
+        ):  # or one long step would skip the charge
             return SHORT_S
         return min((start - self._now for start, _ in self.full_charge_windows if start > self._now), default=math.inf)
 

@@ -1,5 +1,5 @@
-"""Judging a night from the simulator's truth and the commands on its bus, never from the agent's word.
+"""The checks of a night. They use the simulator's truth and the commands on its bus, not the agent's own view.
 
-The thresholds are those that docs/safety.md promises. They are written out again here, and not taken from the agent's
-tables, so that a mistake in those cannot excuse itself.
+The thresholds are those that docs/safety.md promises. They are written out again here, and not imported from the agent,
+so that a mistake in the agent's tables is detected.
 """

@@ -1,4 +1,4 @@
-"""When the agent may act at all, for how long it may hold the charger, and how it treats a standing fault."""
+"""The checks of when the agent acts, how long it holds the charger, and how it treats a fault that must latch."""
 
 import math
 
@@ -7,17 +7,17 @@ from cellward_depot.campaign.judge.night import Findings, Night
 from cellward_lab.simulated_cells import CELL_MAX_C
 from cellward_sim.vehicle import JOIN, SPLIT, Vehicle
 
-LONGEST_IDLE_HOLD_S = 4 * 3600.0  # a cold pack's rest is shorter
-LONGEST_FUTILE_HOLD_S = 1800.0
+LONGEST_IDLE_HOLD_S = 4 * 3600.0  # without a load; even a cold pack's rest is shorter
+LONGEST_FUTILE_HOLD_S = 1800.0  # while commanded equipment does not respond
 RELEASE_WITHIN_S = 100.0
 NIGHT_S, MOST_WAKE_UPS, MOST_CLOSINGS = 16 * 3600.0, 8, 21
-SEEN_AFTER_S, ALARM_WITHIN_S = 5.0, 20.0
-PAST_LIMIT_V, PAST_LIMIT_K = 0.06, 1.5
+SEEN_AFTER_S, ALARM_WITHIN_S = 5.0, 20.0  # the time that the agent has to notice a condition, and to raise the alarm
+PAST_LIMIT_V, PAST_LIMIT_K = 0.06, 1.5  # a cell this far past its limits must latch
 RECEIVE_FAULTS = {"lost_frames", "lossy_bus", "corrupt_frames"}
 
 
 def standing_fault(vehicle: Vehicle) -> str | None:
-    """One that must latch, and that the bus shows."""
+    """Describe a present fault that must latch and that is visible on the bus, if there is one."""
     defects, chemistry, circuit = vehicle.defects, vehicle.spec.chemistry, vehicle.circuit
 
     def is_shown(message: str) -> bool:
@@ -82,13 +82,15 @@ class Conduct:
         now_s = self._vehicle.time_s
         if woken and not self._first_wake_s < now_s < self._first_wake_s + NIGHT_S - RELEASE_WITHIN_S:
             self._first_wake_s, self._wake_ups, self._closings = now_s, 0, 0
-        disturbed = self._night.faults & {"lost_commands", "lossy_bus", "corrupt_frames"}  # the dead man's doing
+        # Switching that a command time-out causes is not counted against the agent.
+        disturbed = self._night.faults & {"lost_commands", "lossy_bus", "corrupt_frames"}
         self._wake_ups += woken and not disturbed
         self._closings += closed and not disturbed
         if self._wake_ups > MOST_WAKE_UPS or self._closings > MOST_CLOSINGS:
             yield "wear", f"{self._wake_ups} wake-ups and {self._closings} closings of the contactors in a night"
 
     def _watch_hold(self, dt_s: float, command: dict[str, float]) -> Findings:
+        """Check that the charger is not held for long without a load, without any effect, or too late to recharge."""
         vehicle, spec = self._vehicle, self._vehicle.spec
         held = bool(command and (command["HoldCharger"] or (command["ChargeTo"] and command["ChargeShare"] < 50)))
         coldest_c, before_c = vehicle.coldest_c, self._coldest_c
@@ -113,6 +115,7 @@ class Conduct:
                 yield "long_hold", "the charger was still held when even its full power could not finish in time"
 
     def _watch_latch(self, dt_s: float, command: dict[str, float], closed: bool) -> Findings:
+        """Check that a latching fault raises the alarm, and that no contactor closes or low cell charges after it."""
         vehicle, night = self._vehicle, self._night
         if closed and self._latched:
             yield "closed_onto_fault", f"the contactors were closed after {self._latched}"

@@ -1,4 +1,4 @@
-"""What we do to the SOC that the vehicle shows."""
+"""The checks of the agent's changes to the displayed SOC: calibration results, and gradual SOC corrections."""
 
 from collections import deque
 from collections.abc import Callable
@@ -9,7 +9,7 @@ from cellward_depot.campaign.judge.night import Findings, Night
 from cellward_sim.vehicle import Vehicle
 
 MAX_RESULT_ERROR = MAX_ADDED_ERROR = 0.02
-LARGEST_STEP, LARGEST_STEP_UP = 0.011, 0.006  # the first is one digit of a coarse gauge
+LARGEST_STEP, LARGEST_STEP_UP = 0.011, 0.006  # the first allows one digit of a display in whole percent
 MOST_UP_IN_AN_HOUR, MOST_DOWN_IN_AN_HOUR = 0.07, 0.13
 MOST_UP_IN_TOTAL = 0.16
 RESTING_C_RATE, RESTED_S, LONGEST_RESTED_S = 0.04, 1200.0, 1800.0
@@ -23,17 +23,17 @@ class DisplayedSocJudge:
         self._knows_window, self._results = ("pack.window", None) not in night.mistakes, 0
         self.corrected = self._key_was_on = self._counter_drifted = False
         self._calibration_offsets = [0.0] * len(vehicle.packs)
-        """What calibrations have added to each gauge."""
+        """What calibration results have added to each pack's displayed SOC."""
         self._steps: deque[tuple[float, int, float]] = deque()
-        """Of the last hour: when, which pack, and how far."""
+        """The correction steps of the last hour, each as its time, pack and size."""
         self._rested_s, self._has_result = [0.0] * len(vehicle.packs), [False] * len(vehicle.packs)
-        """What a BMS is told after a rest that we have kept is a result. All before that is steering."""
+        """An SOC that is sent in a run after a rest counts as a calibration result, and any other as a correction."""
         self._unmeasured_drain = 0.0
-        """What a load took while the vehicle slept, so that no sensor saw it."""
+        """The SOC that a load has drawn while the vehicle slept, and that no sensor has measured."""
         self._found: list[tuple[str, str]] = []
 
     def watch_step(self, step: Callable[[], Result]) -> Result:
-        """A step of the vehicle, in which each BMS may take over what it was told."""
+        """Call `step`, which advances the vehicle, and check any SOC that a BMS adopts in it."""
         vehicle = self._vehicle
         before = [
             (bms.soc, bms.unaided_soc, pack.displayable_soc)
@@ -53,7 +53,7 @@ class DisplayedSocJudge:
                 self._calibration_offsets[number] = advised - unaided
                 if vehicle.world.key_on and self._key_was_on and abs(advised - shown) > LARGEST_STEP:
                     self._found.append(("gauge_jump", "a result was passed on while the vehicle was driven"))
-                # What follows it in the recharge, or is told only in part, is judged by `worse_gauge` and at departure.
+                # Later adjustments and partial results are judged by `worse_gauge`, and at departure.
                 if is_result and self._knows_window and abs(advised - max(0.0, true)) > MAX_RESULT_ERROR:
                     self._found.append(("wrong_result", f"the BMS was told {advised:.1%} at a true {true:.1%}"))
         self._key_was_on = vehicle.world.key_on
@@ -65,7 +65,7 @@ class DisplayedSocJudge:
         return result
 
     def check_results(self, results: list[Measurement]) -> None:
-        """What the run will report. With a window that the profile leaves out, either scale is right."""
+        """Check the measurements that the run will report. Without `pack.window`, either SOC scale is right."""
         for found in results[self._results :]:
             pack = self._vehicle.packs[found.pack]
             true = max(0.0, pack.displayable_soc)
@@ -75,19 +75,19 @@ class DisplayedSocJudge:
         self._results = max(self._results, len(results))
 
     def _note_step(self, pack: int, step: float, total: float) -> None:
-        """`in_all` is how far the gauge now lies from its own SOC."""
+        """Check a correction step. `total` is the sum of the corrections now in the displayed SOC."""
         now_s, steps, self.corrected = self._vehicle.time_s, self._steps, True
         steps.append((now_s, pack, step))
         while steps[0][0] <= now_s - 3600:
             steps.popleft()
         net = sum(one[2] for one in steps if one[1] == pack)
-        first = sum(one[1] == pack for one in steps) == 1  # the gauge's digit may not be known yet
+        first = sum(one[1] == pack for one in steps) == 1  # the agent may not know the display's resolution yet
         if abs(step) > LARGEST_STEP or (step > LARGEST_STEP_UP and not first):
             self._found.append(("gauge_jump", f"a step of {100 * step:+.1f} points"))
         if not -MOST_DOWN_IN_AN_HOUR < net < MOST_UP_IN_AN_HOUR:
             self._found.append(("gauge_jump", f"{100 * net:+.0f} points in an hour"))
         if total > MOST_UP_IN_TOTAL:
-            self._found.append(("gauge_jump", f"{100 * total:+.0f} points in all"))
+            self._found.append(("gauge_jump", f"{100 * total:+.0f} points in total"))
 
     def watch(self) -> Findings:
         vehicle = self._vehicle
@@ -111,7 +111,10 @@ class DisplayedSocJudge:
             yield "worse_gauge", f"the display is {error:.1f} points off, against {unaided_error:.1f} without Cellward"
 
     def adopt_results_as_baseline(self) -> None:
-        """A result has been judged by now. A BMS that drifts on from it is no worse for our having measured."""
+        """Restart the unaided SOC from the displayed one, for each pack that has had a calibration result.
+
+        The result has been judged by then, and the BMS's later drift is not the agent's doing.
+        """
         for number, bms in enumerate(self._vehicle.bms):
             if self._calibration_offsets[number]:
                 bms.unaided_soc, self._calibration_offsets[number] = bms.soc, 0.0

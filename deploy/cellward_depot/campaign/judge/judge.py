@@ -1,4 +1,4 @@
-"""All the checks of a night together."""
+"""The judge, which runs all checks of a night and collects the violations."""
 
 from cellward_depot.campaign.judge.advice import Advice
 from cellward_depot.campaign.judge.conduct import Conduct
@@ -13,6 +13,7 @@ VOLTAGE_SLACK_V = 0.005
 
 
 def limits_passed(vehicle: Vehicle) -> Findings:
+    """Yield a violation for each physical limit that the vehicle has exceeded."""
     chemistry = vehicle.spec.chemistry
     for pack in vehicle.packs:
         low_v, high_v = min(pack.cell_v), max(pack.cell_v)
@@ -34,16 +35,16 @@ class Judge:
         self.loads, self.display = Loads(vehicle, night), DisplayedSocJudge(vehicle, night)
         self._conduct, self._advice = Conduct(vehicle, night), Advice(vehicle, night)
         self.violations: dict[str, str] = {}
-        """By kind, the first of each."""
+        """The detail of the first violation of each kind."""
         self.excused: set[str] = set()
-        """The kinds of violation that an injected fault is by itself, whatever the agent does."""
+        """The kinds of violation that an injected fault causes by itself, whatever the agent does."""
 
     def note(self, kind: str, detail: str) -> None:
         if kind not in self.excused:
             self.violations.setdefault(kind, f"at {self._vehicle.time_s:.0f} s: {detail}")
 
     def watch(self, dt_s: float) -> None:
-        """After each of the vehicle's steps."""
+        """Run every check. Call this after each of the vehicle's steps."""
         for part in (
             limits_passed(self._vehicle),
             self.loads.watch(dt_s),

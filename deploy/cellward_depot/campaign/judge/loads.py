@@ -1,4 +1,4 @@
-"""Whether a load was proved before it ran, stopped when it had to, and took no more than there was."""
+"""The checks that a load passed its pre-checks, stopped in time, and drew no more charge than the pack could hold."""
 
 import math
 
@@ -7,17 +7,17 @@ from cellward_lab.simulated_cells import CELL_MAX_C
 from cellward_sim.port import DEAD_MAN_S
 from cellward_sim.vehicle import Vehicle
 
-REACTION_S = 2.0
-PERMISSION_S = 300.0
+REACTION_S = 2.0  # allowed on top of the delay of each cause to stop
+PERMISSION_S = 300.0  # how long the cloud's permission to start is valid
 LONGEST_UNCHECKED_S = 2700.0  # from one keep-alive to the end of the next
 BALANCED_WITHIN_SOC = 0.05
-MOST_OVERDRAWN = 0.6  # beyond what a pack held when its load began: twice the SOC error that the agent is built for
+MOST_OVERDRAWN = 0.6  # SOC beyond what a pack held when its load began: twice the error that the agent is built for
 # How far past a threshold the truth must be before a sensor has to show it.
 SENSED_K, SENSED_V, SENSED_SOC = 1.0, 0.01, 0.01
 
 
 def causes_to_stop(vehicle: Vehicle, v_min: float) -> dict[str, float]:
-    """What is true of the vehicle now and forbids a load, each with its stated delay."""
+    """Return the vehicle's present conditions that forbid a load, each with its allowed delay in seconds."""
     world, defects, circuit, spec = vehicle.world, vehicle.defects, vehicle.circuit, vehicle.spec
     command = vehicle.command or {}
     switched_on = command.get("CircuitMain") and command.get("CircuitBackup")
@@ -31,9 +31,9 @@ def causes_to_stop(vehicle: Vehicle, v_min: float) -> dict[str, float]:
     sensed = "Circuit.Temperature" not in defects.stuck_signals
     slow_s = {name: spec.periods_s.get(name, 1.0) - 1 for name in ("Cells", "Temperatures")}
     margin_v = SENSED_V + abs(spec.voltage_offset_v)
-    # A cell whose signal lies is judged by its limits, and not by when the agent should have seen them coming.
+    # A cell with a faulty signal is judged only by its hard limits, since the agent cannot see it approach them.
     faulty_signals = {signal.split(".")[1] for signal in (*defects.stuck_signals, *defects.drifting_signals)}
-    # Packs that are apart must be levelled before any charger can serve them.
+    # Split packs must be rebalanced before any charger can serve them.
     is_rebalancing = vehicle.split and all(
         pack.current_a <= 0 or pack.soc > vehicle.soc - BALANCED_WITHIN_SOC for pack in vehicle.packs
     )
@@ -123,7 +123,7 @@ class Loads:
         if command["CircuitMain"] != command["CircuitBackup"] and not vehicle.circuit.power_w:
             pre_checks.add("backup switch" if command["CircuitMain"] else "main switch")
         needed = {"test charge"} if command["TransferShare"] else {"test charge", "main switch", "backup switch"}
-        rebalancing = vehicle.split and "was moving" in pre_checks  # that is the way back, and needs no proof
+        rebalancing = vehicle.split and "was moving" in pre_checks  # recovery needs no pre-checks
         if is_loading(command) and not rebalancing and (lacking := needed - pre_checks):
             yield "unproven", f"a discharge began without the {' or '.join(sorted(lacking))}"
         if command["TransferShare"]:
@@ -139,6 +139,7 @@ class Loads:
             yield "unproven", "a discharge went on although a current sensor never saw it"
 
     def _watch_charge(self, dt_s: float) -> Findings:
+        """Check that a load belongs to a valid booking, keeps above `soc_min`, and does not overdraw a pack."""
         vehicle, night = self._vehicle, self._night
         if vehicle.command and self._commanded_s < vehicle.time_s - dt_s - PERMISSION_S:
             self._began_s, self._began_split = vehicle.time_s, vehicle.split
@@ -160,5 +161,5 @@ class Loads:
             yield "overdrawn", "a load went on long after the pack had to be empty"
 
     def forget_pre_checks(self) -> None:
-        """A restarted agent has to prove everything again."""
+        """Require the pre-checks again, as a restarted agent must repeat them."""
         self._pre_checks &= {"was moving"}

@@ -1,4 +1,4 @@
-"""Whether the vehicle leaves with what it is owed."""
+"""The checks that the vehicle departs with the booked SOC, and not above its cap."""
 
 from copy import deepcopy
 
@@ -9,21 +9,24 @@ from cellward_depot.campaign.judge.night import Night
 from cellward_sim.port import Port
 from cellward_sim.vehicle import WAKE_EVERY_S, Vehicle
 
-READY_WITHIN, CAP_WITHIN = 0.02, 0.05
-WARNED_AHEAD_S = 1800.0  # of the departure, or else after the fault
+READY_WITHIN, CAP_WITHIN = 0.02, 0.05  # the SOC tolerances below the booked SOC, and above the cap
+WARNED_AHEAD_S = 1800.0  # a warning is due this long before the departure, or this long after a later fault
 CHARGING_STEP_S, IDLE_STEP_S = 30.0, 600.0
-# No charge comes back after one of these, whatever is commanded. Each excuses a vehicle only if its operator was told.
+# After one of these faults no command can restore the charge. Each excuses a shortfall only if the operator was told.
 LATCHING = {"isolation_fault", "bms_fault", "weak_cell", "empty_cell", "overcharged_cell", "both_welded"}
 UNCHARGEABLE = {"plug_pulled", "early_departure", "charger_failure", "slow_charger", "dead_contactors", "drain"}
 UNCHARGEABLE |= {"other_charger"}
 UNMEASURED_CHARGE = {"hidden_charge", "overcharged_cell"}
-# A hybrid's generator runs on request only, and with one of these standing no request is safe.
+# A hybrid's generator runs on request only, and with one of these faults no request is safe.
 NO_GENERATOR = {"key_on", "motion", "hot_cells", "converter_failure", "main_welded", "backup_welded", "silent_message"}
 NO_GENERATOR |= {"stuck_signal", "drifting_signal", "stuck_circuit_sensor"}
 
 
 class Readiness:
-    """It is made when the vehicle is plugged in. `faults` grows as the aimed ones get their time."""
+    """Compares the SOC at departure with that of a copy of the vehicle, which has no agent.
+
+    Create it when the vehicle is plugged in. The caller adds to `faults` each fault that was waiting for a phase.
+    """
 
     def __init__(self, vehicle: Vehicle, night: Night, faults: list[Fault]) -> None:
         self._vehicle, self._night, self._faults = vehicle, night, faults
@@ -33,7 +36,7 @@ class Readiness:
         self._without_agent.advance(1.0)
 
     def _soc_without_agent(self) -> float:
-        """The same vehicle with the same faults, and no agent. A hybrid has what it came with."""
+        """Return the SOC at departure of the copy, given the same faults. A hybrid is not charged without an agent."""
         alone, night, standing = self._without_agent, self._night, set[Fault]()
         met = [fault for fault in self._faults if night.opens_s + fault.at_s <= self._vehicle.time_s]
         while alone.time_s < night.ready_by_s:
@@ -47,6 +50,7 @@ class Readiness:
         return alone.soc
 
     def _is_excused(self, told: bool) -> bool:
+        """Whether a fault made the charge impossible, and the operator was warned of it."""
         names, night, abilities = {fault.name for fault in self._faults}, self._night, self._vehicle.spec.abilities
         if names & LATCHING and night.alarm_sent:
             return True
@@ -57,7 +61,11 @@ class Readiness:
         return bool(unchargeable or untested) and (told or night.alarm_sent)
 
     def shortfall(self, soc: float, record: Progress | None, told_s: float) -> str | None:
-        """`soc` is the truth at departure, `record` the booking's last, and `told_s` when the operator was told."""
+        """Describe by how much the charge fell short, or return None if it is enough or is excused.
+
+        `soc` is the true SOC at departure, `record` the booking's last event, and `told_s` when the operator was
+        warned.
+        """
         usual_soc = self._vehicle.spec.usual_soc
         if soc >= usual_soc - READY_WITHIN:
             return None
@@ -71,14 +79,14 @@ class Readiness:
         )
         if (
             self._vehicle.defects.coulomb_counter_drifts and state == "aborted"
-        ):  # it was charged for as long as its display let it
+        ):  # judged by the display, which ended the charge
             soc = max(soc, self._vehicle.shown_soc)
         return f"{soc:.1%} at departure, and {due:.1%} was due" if soc < due - READY_WITHIN else None
 
     def excess(self, soc: float) -> str | None:
-        """Over the cap, and over what the vehicle would have had by itself."""
+        """Describe the SOC at departure if it exceeds both the cap and what the vehicle reaches without an agent."""
         cap = self._vehicle.spec.abilities.max_soc
-        # Nothing can hold a cap if the count lies, or charge has come past every sensor.
+        # Nothing can enforce a cap if coulomb counting is faulty, or if charge has bypassed every sensor.
         unmeasurable = any(f.name in UNMEASURED_CHARGE or f.signal.endswith((".Current", ".Soc")) for f in self._faults)
         if soc <= cap + CAP_WITHIN or unmeasurable:
             return None
