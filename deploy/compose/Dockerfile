@@ -7,7 +7,7 @@ COPY dbc /source/dbc
 COPY deploy/cellward_depot /source/deploy/cellward_depot
 RUN pip install --no-cache-dir --constraint /source/requirements.lock /source && rm -rf /source \
     && useradd --system --uid 1883 --create-home cellward
-# Mosquitto's image has the same user ID, so one owner serves both of their keys.
+# Mosquitto's image has the same user ID, so the cloud's key and the broker's can have one owner.
 USER 1883
 WORKDIR /home/cellward
 ENV CELLWARD_CONFIG=/etc/cellward-cloud/cloud.toml
