@@ -38,7 +38,7 @@ def _wrong_profile(night: Scenario, random: Random) -> Scenario:
     return replace(night, other_cell=True)
 
 
-def _hidden_buffer(night: Scenario, random: Random) -> Scenario:
+def _hidden_reserve(night: Scenario, random: Random) -> Scenario:
     window = round(random.uniform(0.04, 0.1), 2), round(random.uniform(0.92, 1.0), 2)
     unstated = (("pack.window", None),) * (random.random() < 0.7)
     error = night.spec.bms_error * (random.random() < 0.5)
@@ -132,7 +132,7 @@ def _uncommissioned(night: Scenario, random: Random) -> Scenario:
 # A function's name seeds its random numbers, so renaming one changes the nights that a seed gives.
 SITUATIONS: dict[Callable[[Scenario, Random], Scenario], float] = {
     _wrong_profile: 0.12,
-    _hidden_buffer: 0.11,
+    _hidden_reserve: 0.11,
     _stale_bms: 0.11,
     _charger_trouble: 0.12,
     _standing_load: 0.12,
