@@ -7,6 +7,7 @@ from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
 from cellward.messages import Description, Measurement
+from cellward.monitoring.bms_error import too_high_or_low
 from cellward_cloud.storage.schema import Booking, Telemetry, Vehicle
 
 # The phases of recovery, which make the vehicle ready again.
@@ -76,7 +77,7 @@ def _describe_measurement(found: Measurement, names_the_pack: bool, is_full: boo
         return text
     if abs(error) < RIGHT_WITHIN:
         return f"{text} The display was right."
-    return f"{text} The display was {100 * abs(error):.1f} points too {'high' if error > 0 else 'low'}."
+    return f"{text} The display was {too_high_or_low(error)}."
 
 
 def result_of(booking: Booking) -> Iterator[str]:

@@ -5,6 +5,7 @@ from sqlalchemy.orm import Session
 
 from cellward import messages
 from cellward.files.pack.days import DAY_S
+from cellward.monitoring.bms_error import too_high_or_low
 from cellward.monitoring.logs import FullCharge, LogMonitor
 from cellward_cloud.fleet import bookings
 from cellward_cloud.storage.schema import Booking, BookingStep, Charge, Vehicle
@@ -18,10 +19,9 @@ def _result(full: FullCharge) -> str:
         return "Its data show that it was charged full."
     if not full.bms_corrected:
         return "Its data show that it was charged full, but the BMS did not correct itself."
-    if abs(points := 100 * (full.bms_before - full.soc)) < 1:
+    if abs(error := full.bms_before - full.soc) < 0.01:
         return "Its data show that it was charged full, and the BMS was right."
-    way = "high" if points > 0 else "low"
-    return f"Its data show that it was charged full. The BMS had been {abs(points):.1f} points too {way}."
+    return f"Its data show that it was charged full. The BMS had been {too_high_or_low(error)}."
 
 
 def _done(session: Session, booking: Booking, monitor: LogMonitor) -> tuple[FullCharge, str] | None:

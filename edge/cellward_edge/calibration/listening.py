@@ -4,7 +4,7 @@ from statistics import fmean
 
 from cellward.estimation.signals.bms import AT_FULL
 from cellward.messages import Measurement
-from cellward_edge.battery.bms_error import too_high_or_low
+from cellward.monitoring.bms_error import too_high_or_low
 from cellward_edge.battery.monitor import Monitor
 from cellward_edge.calibration.bookings import HeldBooking
 from cellward_edge.calibration.observed import RestObserver

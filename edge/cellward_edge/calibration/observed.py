@@ -6,7 +6,7 @@ from cellward.calibration.duration import SHORTEST_REST_S, longest_rest_s
 from cellward.calibration.plan import Method
 from cellward.messages import Booking, Measurement
 from cellward.monitoring.battery import is_right
-from cellward_edge.battery.bms_error import error_before
+from cellward.monitoring.bms_error import error_before
 from cellward_edge.battery.monitor import Monitor
 from cellward_edge.bus.readings import SLOW_STALE_S
 from cellward_edge.calibration.progress import ProgressLog

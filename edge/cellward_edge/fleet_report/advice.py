@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterator, Sequence
 from cellward.estimation.signals.faults import ADVICE
 from cellward.messages import ReferencePointReport, Status
 from cellward.monitoring import findings as shared
+from cellward.monitoring.bms_error import in_points, rms, rms_and_worst
 from cellward.monitoring.findings import Finding
 from cellward.monitoring.logs import LogMonitor
 from cellward.monitoring.need import SOC_ERROR_LIMIT
 from cellward.monitoring.warranty import METHODS, USUAL_THRESHOLD
-from cellward_edge.battery.bms_error import in_points, rms, rms_and_worst
 
 FAULTY_FRACTION = 0.5  # a sensor fault in more than this fraction of the rows is a finding
 UNFILLED_DAYS = 14  # a full charge is overdue after this long, if the SOC interval is wider than UNSURE_WIDTH

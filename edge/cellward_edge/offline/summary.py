@@ -8,7 +8,7 @@ from cellward.estimation.capacity.bound import Factor
 from cellward.estimation.estimate import Estimate
 from cellward.estimation.soc.references import CapacityMethod
 from cellward.estimation.soc.validation import HITS_FOR_TRUST, ReferencePoint
-from cellward_edge.battery.bms_error import in_points, rms, rms_and_worst
+from cellward.monitoring.bms_error import in_points, rms, rms_and_worst
 from cellward_edge.offline.tally import Tally
 
 DAY_S = 86400.0

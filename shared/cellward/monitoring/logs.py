@@ -296,7 +296,7 @@ class LogMonitor:
             rested_s=0.0,
             estimate_before=_clipped(full.predicted),
             bms_before=full.bms_before and _clipped(full.bms_before),
-            bms_error=full.bms_before and full.bms_before - full.soc,
+            bms_error=None if full.bms_before is None else full.bms_before - full.soc,
             capacity_ah=estimate.capacity_ah,
             current_offset_a=estimate.current_offset_a,
         )

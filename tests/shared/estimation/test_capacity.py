@@ -2,21 +2,11 @@ import numpy as np
 import pytest
 
 from cellward import Estimator, Sensors
-from cellward.estimation.capacity.bound import counting_bound, refined_bound, slope_bound, spread_bound
+from cellward.estimation.capacity.bound import refined_bound, slope_bound, spread_bound
 from tests.shared.estimation.bench import Bench
 
 SOCS = np.array([53.3333, 56, 58, 60, 62, 63]) / 100
 VOLTS = np.array([3.308, 3.309, 3.310, 3.313, 3.327, 3.3335])
-
-
-def test_the_counting_factor_has_its_worked_value():
-    assert counting_bound(1.0, 0.02, 0.01, 0.05) == pytest.approx(0.0548, abs=5e-5)
-    assert counting_bound(0.7, 0.02, 0.01, 0.05) == pytest.approx(0.0383, abs=5e-5)
-
-
-def test_the_counting_factor_follows_the_drift_and_not_the_emptying_pack():
-    assert counting_bound(0.05, 0.02, 0.01, 0.05, last_bound=0.01, drift=0.02) == pytest.approx(0.03)
-    assert counting_bound(0.95, 0.02, 0.01, 0.05, last_bound=0.01, drift=0.002) == pytest.approx(0.012)
 
 
 def test_the_spread_factor_has_its_worked_value():

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from cellward.estimation.soc.advice import advised_soc
-from cellward_edge.battery.bms_error import error_before
+from cellward.monitoring.bms_error import error_before
 from cellward_edge.battery.monitor import Monitor
 from cellward_edge.calibration.routine.run import Run
 

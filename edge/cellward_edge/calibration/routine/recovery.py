@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from statistics import median
 
 from cellward.calibration.duration import charge_share
-from cellward_edge.battery.bms_error import error_before
+from cellward.monitoring.bms_error import error_before
 from cellward_edge.calibration.routine import adoption
 from cellward_edge.calibration.routine.facts import Facts
 from cellward_edge.calibration.routine.run import Phase, Run

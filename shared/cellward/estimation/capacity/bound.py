@@ -46,23 +46,6 @@ class SocBound:
         return BOUND_TO_DEVIATION * self.envelope
 
 
-def counting_bound(
-    soc: float,
-    initial: float,
-    charge: float,
-    capacity: float,
-    last_bound: float = math.inf,
-    drift: float = 0.0,
-) -> float:
-    """The uncertainty of an SOC from coulomb counting.
-
-    `initial`, `charge` and `capacity` are relative errors, and `last_bound` and `drift` are in SOC. Their product with
-    the SOC would shrink as the pack empties, whatever has drifted. So once there is an earlier bound, the result is
-    that bound plus the drift since.
-    """
-    return soc * math.hypot(initial, charge, capacity) if math.isinf(last_bound) else last_bound + drift
-
-
 def spread_bound(
     socs: Array, volts: Array, ocv_v: float, error_v: float, grid_v: float | None = None
 ) -> tuple[float, float]:
