@@ -38,7 +38,7 @@ def plan_depot(database: Database, depot: str, model: Model | None, now: float) 
     with database.read() as session:
         calendar = rules_of(session, depot).calendar
         history = load_history(session, depot, calendar, now, FORECAST_DAYS)
-        habits = load_habits(session, depot, calendar, now)
+        habits = load_habits(session, depot, rules, now)
     with database.write() as session:
         session.get_one(Depot, depot).plan_wanted = False
         rules, commitments = rules_of(session, depot), load_commitments(session, depot, now)

@@ -9,6 +9,7 @@ import numpy as np
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
+from cellward_cloud.fleet.depots import Rules
 from cellward_cloud.forecast.calendar import DAY_S, Calendar
 from cellward_cloud.forecast.history import History, Spans
 from cellward_cloud.storage.schema import Charge, Report, Trip, Vehicle
@@ -16,7 +17,7 @@ from cellward_cloud.storage.schema import Charge, Report, Trip, Vehicle
 HABIT_DAYS = 28  # habits are taken from this many past days
 LATELY_DAYS = 3  # the usual departure SOC is taken from this many of the latest days with trips
 NIGHT_ENDS_S = 4 * 3600  # a trip that ends before this belongs to the day before
-DUTY_MARGIN_SOC = 0.1  # added to the most SOC that a day's duty has used
+LEAST_DUTY_MARGIN_SOC = 0.1  # added to the most SOC that a day's duty has used, unless the depot keeps more back
 
 
 def load_history(session: Session, depot: str, calendar: Calendar, until: float, days: int) -> History:
@@ -48,8 +49,9 @@ class Habit:
     """The lowest SOC that it left with on its latest days, which is where its ordinary charge ends."""
 
 
-def load_habits(session: Session, depot: str, calendar: Calendar, now: float) -> dict[str, Habit]:
+def load_habits(session: Session, depot: str, rules: Rules, now: float) -> dict[str, Habit]:
     """The habits of the depot's vehicles. Imported trips have no SOC, so a vehicle with only those is left out."""
+    calendar, margin_soc = rules.calendar, max(LEAST_DUTY_MARGIN_SOC, rules.duty_reserve)
     query = select(Trip.vehicle, Trip.end, Trip.start_soc, Trip.end_soc).join(Vehicle)
     query = query.where(Vehicle.depot == depot, Trip.end > now - HABIT_DAYS * DAY_S, Trip.end_soc.is_not(None))
     rows: Sequence[Any] = session.connection().execute(query.order_by(Trip.vehicle, Trip.start)).all()
@@ -62,7 +64,7 @@ def load_habits(session: Session, depot: str, calendar: Calendar, now: float) ->
     for vehicle, seen in by_day.items():
         usual = max(last for _, _, last in seen.values())
         weekdays = ([last for day, (_, _, last) in seen.items() if (day + 3) % 7 == weekday] for weekday in range(7))
-        duty = max(first - lowest for first, lowest, _ in seen.values()) + DUTY_MARGIN_SOC
+        duty = max(first - lowest for first, lowest, _ in seen.values()) + margin_soc
         habits[vehicle] = Habit(
             [max(socs, default=usual) for socs in weekdays],
             min(1.0, duty),

@@ -6,12 +6,13 @@ from sqlalchemy import select
 
 from cellward_cloud.errors import ConflictError
 from cellward_cloud.fleet import bookings
-from cellward_cloud.fleet.depots import set_rules
+from cellward_cloud.fleet.depots import Rules, set_rules
 from cellward_cloud.planning.readiness import watch
 from cellward_cloud.planning.rescheduling import move
 from cellward_cloud.planning.rounds import plan_depot
+from cellward_cloud.planning.usage import load_habits
 from cellward_cloud.storage.database import Database
-from cellward_cloud.storage.schema import Booking, BookingStep, Vehicle
+from cellward_cloud.storage.schema import Booking, BookingStep, Trip, Vehicle
 from tests.cloud.delivery import MEASURED
 from tests.cloud.made_up_depot import DAY, HOUR, NOON, description, status
 
@@ -64,6 +65,14 @@ def test_no_policy_accepts_a_risk(office):
         depot.act(bookings.approve)
     depot.act(lambda *given: bookings.approve(*given, accept_risk=True))
     assert "accepted the risk" in depot.all(BookingStep)[-1].why
+
+
+@pytest.mark.parametrize(("duty_reserve", "needed"), [(0.05, 0.6), (0.25, 0.75)])
+def test_the_planner_adds_the_depots_reserve_to_what_a_duty_needs(office, duty_reserve, needed):
+    with office().database.write() as session:
+        session.add(Trip(vehicle="bus-0", start=NOON - 7.3 * HOUR, end=NOON - HOUR, start_soc=0.85, end_soc=0.35))
+        habits = load_habits(session, "main", Rules(duty_reserve=duty_reserve), NOON)
+    assert habits["bus-0"].duty_soc == pytest.approx(needed)
 
 
 def test_an_unapproved_proposal_expires_and_comes_again_for_another_night(office):

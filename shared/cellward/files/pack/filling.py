@@ -76,6 +76,7 @@ def _spread(rows: Iterator[Values], at: int, step_s: float) -> Iterator[Values]:
         for number, row in enumerate(alike):
             row[at] += step_s * number / len(alike)
             yield row
+        yield from (row for _, row in group)  # the clock is stuck, which the estimator reports for these rows
 
 
 def filled(
