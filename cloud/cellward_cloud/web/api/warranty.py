@@ -13,7 +13,7 @@ from cellward_cloud.fleet.depots import rules_of
 from cellward_cloud.web.api.common import Done, Out
 from cellward_cloud.web.calls import Operator, Viewer
 
-router = APIRouter(tags=["Imports"])
+router = APIRouter(tags=["Vehicles"])
 
 
 class TermOut(Out):
