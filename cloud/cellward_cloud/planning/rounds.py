@@ -36,7 +36,8 @@ REPORT_WITHIN_S = 6 * 3600.0  # how long after its window an accepted booking wa
 def plan_depot(database: Database, depot: str, model: Model | None, now: float) -> None:
     """Run one round. The search lies between two short transactions, so that an operator's stop never waits for it."""
     with database.read() as session:
-        calendar = rules_of(session, depot).calendar
+        rules = rules_of(session, depot)
+        calendar = rules.calendar
         history = load_history(session, depot, calendar, now, FORECAST_DAYS)
         habits = load_habits(session, depot, rules, now)
     with database.write() as session:
