@@ -68,8 +68,11 @@ def test_a_saved_estimator_goes_on(samples):
         new |= new["power"] | new["signals"] | {"memory": new["history"]}
     kept = ("circuit", "ageing", "checks", "memory", "time_s") if old["format"] == 1 else ("power", "history", "record")
     assert holds(new, {name: old[name] for name in kept})
-    assert estimator.estimate().soc == pytest.approx(old["soc"]["soc"], abs=1e-6)
-    assert estimator.estimate().current_offset_a == pytest.approx(100 * old["soc"]["offset_c"], rel=0.01)
+    if old["format"] < 3:
+        assert estimator.estimate().soc == pytest.approx(old["soc"]["soc"], abs=1e-6)
+        assert estimator.estimate().current_offset_a == pytest.approx(100 * old["soc"]["offset_c"], rel=0.01)
+    else:
+        assert holds(new, old)
     assert estimator.step(Sample(3660, 30.0, 3.25, 25.0)).soc == pytest.approx(0.5, abs=0.03)
 
 
