@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test long mutants lint bench soak fuzz vm deb screenshot schemas lock priors
+.PHONY: demo test long mutants lint bench soak fuzz vm deb docs screenshot reference lock priors
 
 demo: .venv/ready
 	$(BIN)/cellward demo $(ARGS)
@@ -47,8 +47,12 @@ priors: .venv/ready
 screenshot: .venv/ready
 	$(BIN)/python -m tests.screenshots $(ARGS)
 
-schemas: .venv/ready
-	$(BIN)/python -m tests.schemas
+reference: .venv/ready
+	$(BIN)/python -m tests.reference
+
+# A broken link is a warning, and a warning fails the build.
+docs: .venv/ready
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --nitpicky docs build/docs
 
 lock: .venv/ready
 	$(BIN)/pip install --quiet uv

@@ -1,4 +1,4 @@
-"""`make schemas`: the protocol's JSON Schemas, from the models that both sides validate with."""
+"""The protocol's JSON Schemas, from the models that both sides validate with."""
 
 import json
 
@@ -15,9 +15,3 @@ def schema_text(channel):
     if abilities := schema.get("$defs", {}).get("Abilities"):
         del abilities["additionalProperties"]  # only a profile refuses unknown keys
     return json.dumps(dialect | schema, indent=1, ensure_ascii=False) + "\n"
-
-
-if __name__ == "__main__":
-    FOLDER.mkdir(exist_ok=True)
-    for name in MESSAGES:
-        (FOLDER / f"{name}.json").write_text(schema_text(name), "utf-8")

@@ -1,5 +1,6 @@
-"""Takes the README's picture of the demo: `make screenshot`. With a folder, it takes every page instead."""
+"""Takes the manual's pictures: `make screenshot`. With a folder, it takes every page of the demo instead."""
 
+import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -10,15 +11,16 @@ from playwright.sync_api import sync_playwright
 from cellward_cloud.web.pages.settings import Section
 from cellward_depot.commands.demo import DAY_STEP_S, NIGHT_STEP_S, PLANNING
 from cellward_depot.demo.depot import Ports, running_depot
-from tests.services import ROOT, program
+from tests.services import CELLWARD, ROOT, program
 
+PICTURES = ROOT / "docs/pictures"
 DESKTOP, PHONE = {"width": 1280, "height": 800}, {"width": 390, "height": 800}
 
 
-def take(page, path, file):
+def take(page, path, file, whole=True):
     page.goto(path)
     page.wait_for_load_state("networkidle")
-    page.screenshot(path=file, full_page=True)
+    page.screenshot(path=file, full_page=whole)
 
 
 def take_all(page, paths, folder, moment):
@@ -27,6 +29,25 @@ def take_all(page, paths, folder, moment):
             page.set_viewport_size(size)
             page.emulate_media(color_scheme=scheme)
             take(page, path, folder / f"{moment}{path.replace('/', '-')}-{name}.png")
+
+
+def take_for_the_manual(page, depot, folder):
+    depot.playback.text = "These vehicles are simulated."
+    page.set_viewport_size(DESKTOP | {"height": 1030})
+    take(page, "/", PICTURES / "tonight.png", whole=False)
+    depot.approve_by_policy()
+    depot.synchronise()
+    page.set_viewport_size(PHONE | {"height": 500})
+    take(page, "/work-list", PICTURES / "work-list.png")
+    page.set_viewport_size(DESKTOP | {"height": 960})
+    depot.run(PLANNING + 18 * 3600, NIGHT_STEP_S, lambda: None)
+    depot.synchronise()
+    take(page, "/", PICTURES / "morning.png", whole=False)
+    for words in ("demo --write-exports sample", "report sample --capacity-ah 400"):
+        subprocess.run([*CELLWARD, *words.split()], cwd=folder, check=True)
+    page.set_viewport_size(DESKTOP | {"height": 685})
+    page.goto((folder / "report.html").as_uri())
+    page.screenshot(path=PICTURES / "report.png")
 
 
 def main(out):
@@ -51,7 +72,7 @@ def main(out):
         depot.run(PLANNING + 7.5 * 3600, NIGHT_STEP_S, lambda: None)
         depot.synchronise()
         if not out:
-            return take(page, "/", ROOT / "docs/tonight.png")
+            return take_for_the_manual(page, depot, Path(folder))
         take_all(page, ["/", "/work-list", "/fleet", "/fleet/bus-04"], out, "evening")
         depot.run(PLANNING + 18 * 3600, NIGHT_STEP_S, lambda: None)
         depot.plan()

@@ -2,26 +2,21 @@
 
 import re
 import shlex
-import shutil
 from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
-from random import Random
 
-import can
 import openpyxl
 import pytest
 
-from cellward.bus import OWN_DBC
 from cellward_sim.chemistry import LFP
 from cellward_sim.lab import lab_logs
-from cellward_sim.spec import VehicleSpec
-from cellward_sim.vehicle import Vehicle
 from tests.edge.bus.test_j1939 import record
 from tests.services import CELLWARD, ROOT, eventually, free_port, listening
 
 CALENDAR = "BEGIN:VCALENDAR\nBEGIN:VEVENT\nUID:1\nSUMMARY:bus-0\nDTSTART:20260301T200000\nRRULE:FREQ=WEEKLY\nDURATION:PT8H\nEND:VEVENT\nEND:VCALENDAR\n"  # noqa: E501
 SHORTER = {"sim faults": "--runs 2", "sim study": "--vehicles 1 --days 1", "sop measure": "--setup few.toml"}
-NEED_A_CLOUD = ("lab", "deployment")
+NEED_A_CLOUD = ("lab", "deployment", "backup")
+PAGES = {path.stem: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
 
 
 def commands(path):
@@ -30,14 +25,6 @@ def commands(path):
 
 
 def write_files():
-    shutil.copy(OWN_DBC, "vehicle.dbc")
-    vehicle, random = Vehicle(VehicleSpec(soc=0.8)), Random(0)
-    vehicle.world.key_on = True
-    with can.Logger("drive.log") as logger:
-        for _ in range(600):
-            vehicle.world.drive_w = random.uniform(-30e3, 150e3)
-            for frame in vehicle.step(0.2):
-                logger(frame)
     record("bus.log")
     duties = [
         f"bus-01,{day} 06:00,{day} 18:00" for n in range(-1, 4) if (day := datetime.now(UTC).date() + timedelta(n))
@@ -46,6 +33,8 @@ def write_files():
     days = [date(2026, 2, 1) + timedelta(number) for number in range(33)]
     rows = [f"bus-{number},{day} 06:00,{day} 17:00" for number in range(2) for day in days]
     files = {"trips.csv": ["vehicle,start,end", *rows], "week.csv": ["vehicle,start,end", *rows[:7]]}
+    files["vehicles.csv"] = ["vehicle,depot", "bus-02,main", "bus-03,north"]
+    files["packs.csv"] = [re.search(r"```text\n(.*?)```", PAGES["warranty"].read_text(), re.DOTALL)[1]]
     files |= {"workshop.ics": [CALENDAR], "few.toml": ["socs = [0.8, 0.3]", "compare = []"]}
     export = openpyxl.Workbook()
     export.active.append(["time", "hv_current", "hv_voltage", "bcell_minVoltage", "bcell_maxVoltage", "bcell_soc"])
@@ -65,7 +54,7 @@ def write_files():
 
 
 @pytest.mark.usefixtures("fitted")
-@pytest.mark.parametrize("page", [path.stem for path in sorted(ROOT.glob("docs/*.md")) if commands(path)])
+@pytest.mark.parametrize("page", [name for name, path in PAGES.items() if commands(path)])
 def test_a_pages_commands_run(page, cellward, spawn, request, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_files()
@@ -76,13 +65,16 @@ def test_a_pages_commands_run(page, cellward, spawn, request, tmp_path, monkeypa
     monkeypatch.setenv("CELLWARD_URL", f"http://127.0.0.1:{port}")
     more = SHORTER | {"cloud serve": f"--port {port} --mqtt-port {mqtt_port}"}
     more["sim vehicle"] = f"--broker 127.0.0.1:{mqtt_port}"
-    if page == "deployment":
+    if page == "backup":
         more["cloud move"] = f"--to {request.getfixturevalue('postgres').new_database()}"
-    for line in ["cellward cloud serve"] * (page in NEED_A_CLOUD) + commands(ROOT / "docs" / f"{page}.md"):
+    for line in ["cellward cloud serve"] * (page in NEED_A_CLOUD) + commands(PAGES[page]):
         variable, text = re.fullmatch(r"(?:export (\w+)=\$\()?cellward (.*?)\)?", line).groups()
         name = " ".join(text.split()[:2])
         given = shlex.split(f"{text} {more.get(name, '')}", comments=True)
         words = [found for word in given for found in (sorted(Path().glob(word)) if "*" in word else [word])]
+        if name == "demo":  # `make long` plays its whole night
+            assert "http://127.0.0.1" in spawn(*CELLWARD, *words).stdout.readline()
+            continue
         if name in ("cloud serve", "agent run", "sim vehicle"):
             said = spawn(*CELLWARD, *words).stdout.readline()
             assert re.search("Cellward is at|is running|Connected to|agent.toml", said), line
@@ -90,7 +82,7 @@ def test_a_pages_commands_run(page, cellward, spawn, request, tmp_path, monkeypa
             continue
         if name == "agent status":  # it has an answer once the agent has ticked
             eventually(lambda: cellward(*words)[0] == 0)  # noqa: B023
-        if (page, name) == ("full-charges", "fleet tonight"):
+        if (page, name) == ("listening", "fleet tonight"):
             eventually(lambda: "proposed" in cellward(*words)[1])  # noqa: B023
         code, out, errors = cellward(*words)
         assert name != "fleet work-list" or "bus-01" in out
@@ -103,7 +95,6 @@ def test_a_pages_commands_run(page, cellward, spawn, request, tmp_path, monkeypa
 
 def test_every_make_target_that_is_named_exists():
     targets = set(re.findall(r"^(\w+):", (ROOT / "Makefile").read_text(), re.MULTILINE))
-    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
     assert {
-        name for path in pages for name in re.findall(r"(?:^|`)make (\w+)", path.read_text(), re.MULTILINE)
+        name for path in PAGES.values() for name in re.findall(r"(?:^ *|`)make (\w+)", path.read_text(), re.MULTILINE)
     } == targets

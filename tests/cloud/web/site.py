@@ -2,13 +2,14 @@
 
 import re
 
+from fastapi.routing import APIRoute
 from starlette.testclient import TestClient
 
 from cellward.mqtt import Broker
 from cellward_cloud.charging.connection import probe
 from cellward_cloud.identity import accounts
 from cellward_cloud.web.app import make_app
-from cellward_cloud.web.calls import Services
+from cellward_cloud.web.calls import Needs, Services
 from tests.cloud.made_up_depot import NOON
 
 PASSWORD = "correct horse"
@@ -41,3 +42,14 @@ def csrf_of(client, path="/login"):
 
 def log_in(client, name, password=PASSWORD, path="/login"):
     return client.post(path, data={"name": name, "password": password, "csrf": csrf_of(client)})
+
+
+def routes(holder, prefix=""):
+    """Every route as method, path and rules, whichever router holds it."""
+    for route in holder.routes:
+        if included := getattr(route, "original_router", None):
+            yield from routes(included, prefix + route.include_context.prefix)
+        else:
+            assert isinstance(route, APIRoute), "a mount has no rule"
+            rules = [one.call.role for one in route.dependant.dependencies if isinstance(one.call, Needs)]
+            yield from ((method, prefix + route.path, rules) for method in route.methods)

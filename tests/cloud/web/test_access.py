@@ -1,33 +1,20 @@
 import re
 
 import pytest
-from fastapi.routing import APIRoute
 from sqlalchemy import select
 
 from cellward_cloud.identity import accounts
 from cellward_cloud.storage import backup
 from cellward_cloud.storage.schema import AuditEntry
-from cellward_cloud.web.calls import Needs
 from cellward_cloud.web.guard import PUBLIC
 from tests.cloud.made_up_depot import DAY
-from tests.cloud.web.site import PASSWORD, Site, add_user, csrf_of, log_in
+from tests.cloud.web.site import PASSWORD, Site, add_user, csrf_of, log_in, routes
 
 
 @pytest.fixture
 def site(sqlite):
     add_user(sqlite, "admin", "admin")
     return Site(sqlite)
-
-
-def routes(holder, prefix=""):
-    """Every route as method, path and rules, whichever router holds it."""
-    for route in holder.routes:
-        if included := getattr(route, "original_router", None):
-            yield from routes(included, prefix + route.include_context.prefix)
-        else:
-            assert isinstance(route, APIRoute), "a mount has no rule"
-            rules = [one.call.role for one in route.dependant.dependencies if isinstance(one.call, Needs)]
-            yield from ((method, prefix + route.path, rules) for method in route.methods)
 
 
 def least_role(method, path):
