@@ -165,7 +165,7 @@ class Profile(PackProfile, BusProfile):
     signals: dict[str, Mapping]
     """A mapping for each quantity that the agent reads. Only `current_a` and `voltage_v` are required.
 
-    Without `temperature_c`, 25 °C is assumed and the SOC interval is wider. Without `key_on`, the vehicle counts as in
+    Without `temperature_c`, 25 °C is assumed. Without `key_on`, the vehicle counts as in
     use until it has neither moved nor drawn current for five minutes. `dbc/cellward.toml` lists the names.
     """
     commands: dict[str, Mapping] = {}

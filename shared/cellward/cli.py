@@ -17,17 +17,17 @@ from cellward.errors import CellwardError
 COMMANDS = {
     "report": ("cellward_edge.commands.report", "Report on a fleet's batteries, from its telematics exports."),
     "demo": ("cellward_depot.commands.demo", "Watch a simulated depot being calibrated overnight."),
+    "cloud": ("cellward_cloud.commands.cloud", "Run the fleet's service."),
+    "fleet": ("cellward_cloud.commands.fleet", "Do an operator's daily work through the service's API."),
+    "agent": ("cellward_edge.commands.agent", "Run the agent on a vehicle."),
+    "identity": ("cellward_cloud.commands.identity", "Enrol vehicles, and renew or revoke their certificates."),
     "inspect": ("cellward_edge.commands.inspect", "Summarise a log, a CAN recording or an SOP table."),
     "replay": ("cellward_edge.commands.replay", "Estimate SOC, capacity and power limits from a recording."),
     "fit": ("cellward_lab.commands.fit", "Make a cell model from a lab's logs."),
     "sop": ("cellward_lab.commands.sop", "Measure a cell's state of power, on a bench or with any cycler."),
     "calibration": ("cellward_edge.commands.calibration", "Work out what a calibration would take."),
     "downtime": ("cellward_cloud.commands.downtime", "Try the idle-time forecast on a fleet's history."),
-    "agent": ("cellward_edge.commands.agent", "Run the agent on a vehicle."),
-    "cloud": ("cellward_cloud.commands.cloud", "Run the fleet's service."),
-    "fleet": ("cellward_cloud.commands.fleet", "Do an operator's daily work through the service's API."),
-    "identity": ("cellward_cloud.commands.identity", "Enrol vehicles, and renew or revoke their certificates."),
-    "sim": ("cellward_depot.commands.sim", "Run simulated vehicles, the fault campaign and the fleet study."),
+    "sim": ("cellward_depot.commands.sim", "Run the simulators, for trials and for development."),
 }
 
 
@@ -75,7 +75,10 @@ def root(
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
     ] = False,
 ) -> None:
-    """Battery care for electric bus and truck fleets."""
+    """Battery care for electric bus and truck fleets.
+
+    To begin, try `cellward report FOLDER --capacity-ah 400` on your telematics exports, or `cellward demo`.
+    """
 
 
 def main() -> None:

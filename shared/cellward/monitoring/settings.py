@@ -103,7 +103,7 @@ class PackProfile(Strict):
     pack: PackSettings
     """The vehicle's packs: their cells, their size and their limits."""
     sensors: Sensors = Sensors()
-    """The largest errors of the voltage and current sensors. Stating the data sheet's narrows the SOC interval."""
+    """The largest errors of the voltage and current sensors. Give the figures of their data sheets."""
     tuning: Tuning = Field(default_factory=Tuning)
     """The settings of the equivalent circuit's filter, which gives the power limits."""
     log: LogMapping = {}
