@@ -81,7 +81,7 @@ def test_the_demo_calibrates_a_depot_and_nobody_leaves_late(vehicles):
 @pytest.mark.long
 def test_the_demo_knows_the_health_of_buses_that_are_only_charged_full(vehicles):
     assert "Needs only its usual charge" in vehicles["bus-11"]["note"]
-    assert "loses capacity faster" in vehicles["bus-10"]["note"]
+    assert "lose capacity faster" in vehicles["bus-10"]["note"]
     assert "mV apart" in vehicles["bus-09"]["note"]
 
 

@@ -32,7 +32,9 @@ INDICATORS = (
     Indicator(
         lambda one: one.fade_per_year,
         lambda one: max(0.01, (one.fade_doubt or 0) / STANDS_OUT),
-        lambda *_: "It loses capacity faster than the others of its type. Test its capacity.",
+        lambda *_: (
+            "It seems to lose capacity faster than the others of its type. A capacity test would show whether it does."
+        ),
     ),
     Indicator(
         lambda one: one.imbalance,

@@ -71,7 +71,7 @@ def expected_end(booking: Booking, vehicle: Vehicle, now: float) -> float | None
 
 
 def _describe_measurement(found: Measurement, names_the_pack: bool, is_full: bool) -> str:
-    text = "It was charged full." if is_full else f"Measured {found.soc:.1%} charge."
+    text = "It was charged full." if is_full else f"Its charge was measured in a rest, at {found.soc:.1%}."
     text = f"Pack {found.pack + 1}: {text}" if names_the_pack else text
     if (error := found.display_error) is None:
         return text

@@ -143,9 +143,10 @@ def _bar(vehicle: Vehicle, status: Status, need: Need | None, rules: Rules, now:
     if faults := WORKSHOP_FAULTS.intersection(status.faults):
         return f"It reports a fault ({', '.join(sorted(faults)).replace('_', ' ')}). Have the workshop mend that first."
     if now < vehicle.retry_after:
+        until = rules.calendar.spoken(vehicle.retry_after)
         return (
-            f"Its last booking was not completed, so it waits until {rules.calendar.spoken(vehicle.retry_after)}. "
-            "Request a calibration to skip the wait."
+            f"Its last booking was refused or not completed, so it waits until {until}. "
+            "A request on its page skips the wait."
         )
     return None
 

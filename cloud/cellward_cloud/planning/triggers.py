@@ -109,7 +109,7 @@ def _error(vehicle: Evidence, rules: Rules, now: float) -> Need | None:
     status = vehicle.status
     when = "" if not due.spare_days else " by tomorrow" if due.spare_days <= 1 else " within two days"
     reason = (
-        f"The displayed charge may be {100 * due.error:.1f} points off{when}, and the depot allows "
+        f"The displayed charge may be {100 * due.error:.1f} points off or more{when}, and the depot allows "
         f"{100 * rules.soc_error_limit:g}. After a calibration it would be about {100 * CALIBRATED_ERROR:g} point off."
     )
     if status.bms_soc is not None and not status.soc_low <= status.bms_soc <= status.soc_high:

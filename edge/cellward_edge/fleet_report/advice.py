@@ -67,7 +67,7 @@ def _bms(status: Status, reference_points: Sequence[ReferencePointReport]) -> st
         return "The exports do not give its SOC."
     if not (errors := [one.bms_soc - one.soc for one in reference_points if one.bms_soc is not None]):
         return "Its error is not known, since the exports hold no full charge and no rest that shows the true charge."
-    said = f"The true charge was known at {len(errors)} full charges or rests."
+    said = f"Full charges or rests at which the true charge was known: {len(errors)}."
     said += f" There the BMS was {rms_and_worst(errors)}."
     ours = [one.foretold - one.soc for one in reference_points[1:]]
     return said + (f" After the first of them, our estimate was {in_points(rms(ours))} off." if ours else "")
@@ -91,7 +91,7 @@ def _data(monitor: LogMonitor) -> str:
         return f"{said} In no gap was it driven or charged, as far as they show."
     driven = f", with {usage.unlogged_km:,.0f} km" * (usage.unlogged_km >= 1)
     return (
-        f"{said} Gaps in which it was driven or charged: {usage.gaps:,}, of {usage.gaps_s / 3600:,.0f} hours{driven}."
+        f"{said} Gaps in which it was driven or charged: {usage.gaps:,}, in all {usage.gaps_s / 3600:,.0f} h{driven}."
     )
 
 

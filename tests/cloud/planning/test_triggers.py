@@ -26,7 +26,7 @@ def test_each_trigger_gives_a_reason_and_they_rank_by_urgency():
         "fault code": need(status(faults=["soc_fault"])),
         "Requested by": need(requested_by="the operator"),
         "shows 60%": need(status(bms_error=0.1)),
-        "7.0 points off, and the depot allows 3": need(status(doubt=0.07)),
+        "7.0 points off or more, and the depot allows 3": need(status(doubt=0.07)),
         "within two days": need(status(doubt=0.01, bms_error=0.024), calibrated_at=NOON - 8 * DAY),
         "Comparable": need(drift="Comparable trips have changed."),
         "never been measured": need(status(capacity_measured=False), new_capacity_ah=400, first_seen=NOON - 9 * DAY),
