@@ -29,7 +29,7 @@ def test_the_safety_page_has_every_interlock_and_phase_as_the_code_has_it():
     rows = [
         f"| {lock.name} | {lock.threshold} | {lock.delay_s:g} s | {lock.reaction.name.lower()} |" for lock in INTERLOCKS
     ]
-    rows += [f"| {reason.name} | {reason.threshold} | 0 s | return |" for reason in RECOVERY_TRIGGERS]
+    rows += [f"| {reason.name} | {reason.threshold} | 0 s | recover |" for reason in RECOVERY_TRIGGERS]
     assert "\n".join(rows) + "\n\n" in page("safety")
     rows = [
         f"| `{phase}` | {one.deadline.text} | {one.proof} | {one.proof_within_s:g} s | {one.reaction.name.lower()} |"

@@ -10,7 +10,7 @@ It stops a discharge when an interlock trips. The table `INTERLOCKS` has them al
     RELEASE  End all commands. The vehicle's own charging takes over.
              The key, motion or a pulled plug; a charger fault; a high cell voltage; hot or cold cells; a low supply;
              stale, frozen or disagreeing signals; a power that is not the commanded one; no time left to recharge.
-    RETURN   Keep that load off, and let the routine recharge the vehicle.
+    RECOVER  Keep that load off, and let the routine recharge the vehicle.
              A hot or uncooled circuit, or one that its own sensors do not see; a full receiving pack; a used-up
              budget of charge, energy or time.
 

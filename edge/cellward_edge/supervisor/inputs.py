@@ -16,7 +16,7 @@ class InterlockInputs:
     readings: Readings
     abilities: Abilities
     limits: Limits
-    current_error_c: float
+    current_error_c_rate: float
     """The error that is allowed for in the packs' current sensors, as a C-rate."""
     packs: list[CrossCheck]
     sent: Commands = field(default_factory=Commands)
@@ -26,7 +26,7 @@ class InterlockInputs:
     load_s: float = 0.0
     energy_wh: float = 0.0
     circuit_s: float = 0.0
-    circuit_c: float | None = None
+    unchanged_circuit_c: float | None = None
     """The discharge circuit's temperature when it was first switched on, or None once that reading has changed."""
 
     def advance(self, dt_s: float, left_s: float) -> None:
@@ -37,7 +37,7 @@ class InterlockInputs:
         self.energy_wh += self.commanded_w * dt_s / 3600
         if self.sent.circuit_on:
             shown_c = self.readings.latest("circuit_temperature_c")
-            self.circuit_c = shown_c if not self.circuit_s or shown_c == self.circuit_c else None
+            self.unchanged_circuit_c = shown_c if not self.circuit_s or shown_c == self.unchanged_circuit_c else None
             self.circuit_s += dt_s
 
     @property

@@ -19,7 +19,7 @@ CIRCUIT_WARMS_S = 300.0  # its temperature reading must change within this time 
 class Reaction(IntEnum):
     """What happens when an interlock trips, from the mildest to the gravest."""
 
-    RETURN = 1
+    RECOVER = 1
     """Keep that load off and recover: level the packs, and recharge the vehicle."""
     RELEASE = 2
     """End all commands at once. The vehicle's own charging takes over."""
@@ -101,7 +101,7 @@ def _current_mismatch(inputs: InterlockInputs) -> bool:
     abilities, sent, packs = inputs.abilities, inputs.sent, inputs.giving or inputs.packs
     volts = inputs.of(packs, "voltage_v")
     given_w = sum(amps * pack_v for amps, pack_v in zip(inputs.of(packs, "current_a"), volts, strict=True))
-    slack_w = POWER_TOLERANCE * inputs.commanded_w + inputs.current_error_c * packs[0].capacity_ah * sum(volts)
+    slack_w = POWER_TOLERANCE * inputs.commanded_w + inputs.current_error_c_rate * packs[0].capacity_ah * sum(volts)
     charger_w = 0.0 if sent.hold_charger else sent.charge_share * abilities.charger_w
     least_w, most_w = inputs.commanded_w - (1 + POWER_TOLERANCE) * charger_w, inputs.commanded_w + abilities.standby_w
     if sent.circuit_on:  # a plain resistor draws less near empty, as its own sensor then shows
@@ -116,7 +116,7 @@ def _current_mismatch(inputs: InterlockInputs) -> bool:
 
 def _circuit_unseen(inputs: InterlockInputs) -> bool:
     """Detect a discharge circuit that is on, while its own sensors show no current or no warming."""
-    never_warmed = inputs.circuit_c is not None and inputs.circuit_s > CIRCUIT_WARMS_S
+    never_warmed = inputs.unchanged_circuit_c is not None and inputs.circuit_s > CIRCUIT_WARMS_S
     return inputs.sent.circuit_on and (never_warmed or inputs.readings.latest("circuit_current_a") <= CIRCUIT_FLOWING_A)
 
 
@@ -134,7 +134,7 @@ def _coolant(inputs: InterlockInputs) -> bool:
     return inputs.sent.circuit_on and inputs.readings.latest("coolant_lpm") < inputs.abilities.coolant_min_lpm
 
 
-RETURN, RELEASE, LATCH = Reaction
+RECOVER, RELEASE, LATCH = Reaction
 # fmt: off
 INTERLOCKS = (
     Interlock("isolation fault", "the vehicle reports one", 0, LATCH, _is_on("isolation_fault")),
@@ -165,18 +165,18 @@ INTERLOCKS = (
               _current_mismatch, compares=True),
     Interlock("hold budget", "the charger is held, and the time that was set aside to recharge has begun", 0, RELEASE,
               lambda inputs: inputs.sent.holding and inputs.left_s < inputs.budget.recharge_s),
-    Interlock("receiving pack full", "while energy moves, a receiving cell is within 0.1 V of its maximum", 0, RETURN,
+    Interlock("receiving pack full", "while energy moves, a receiving cell is within 0.1 V of its maximum", 0, RECOVER,
               _receiver_full),
-    Interlock("circuit temperature", "the circuit is above `circuit_max_c`", 2, RETURN,
+    Interlock("circuit temperature", "the circuit is above `circuit_max_c`", 2, RECOVER,
               lambda inputs: inputs.readings.latest("circuit_temperature_c") > inputs.abilities.circuit_max_c),
-    Interlock("coolant", "the circuit is on with less flow than `coolant_min_lpm`", 3, RETURN, _coolant),
+    Interlock("coolant", "the circuit is on with less flow than `coolant_min_lpm`", 3, RECOVER, _coolant),
     Interlock("circuit sensors", "the circuit is on, and shows no current, or no warming in its first 5 minutes", 3,
-              RETURN, _circuit_unseen),
-    Interlock("charge budget", "more was taken from a pack than it could have held", 0, RETURN,
+              RECOVER, _circuit_unseen),
+    Interlock("charge budget", "more was taken from a pack than it could have held", 0, RECOVER,
               lambda inputs: any(pack.taken > inputs.budget.charge for pack in inputs.giving)),
-    Interlock("energy budget", "more energy was commanded than the packs could have held", 0, RETURN,
+    Interlock("energy budget", "more energy was commanded than the packs could have held", 0, RECOVER,
               lambda inputs: inputs.sent.loading and inputs.energy_wh > inputs.budget.energy_wh),
-    Interlock("time budget", "a load has been on for longer than that energy can take", 0, RETURN,
+    Interlock("time budget", "a load has been on for longer than that energy can take", 0, RECOVER,
               lambda inputs: inputs.sent.loading and inputs.load_s > inputs.budget.load_s),
 )
 # fmt: on

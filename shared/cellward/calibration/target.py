@@ -16,7 +16,7 @@ DEPTH_MARGIN = 0.015  # how far into the steep part a discharge aims, to allow f
 NARROWEST_TARGET, HIGHEST_TARGET = 0.025, 0.5
 NARROWEST = 0.005  # a narrower steep range of SOC is ignored
 STOP_UNCERTAINTY = 0.02  # a stop by voltage lands within this of the target
-ABOVE_LOWEST_V = 0.15  # a load stops this far above the cells' minimum, before any interlock does
+STOP_MARGIN_V = 0.15  # a load stops this far above the cells' minimum, before any interlock does
 _SOC = np.linspace(0, 1, 401)
 
 
@@ -63,7 +63,7 @@ def _ranges(steep: list[bool]) -> list[tuple[float, float]]:
 
 def lowest_target(curves: Curves, limits: Limits) -> float:
     """The lowest SOC that a discharge may aim for, by the cell's voltage and SOC limits."""
-    by_voltage = curves.soc_at(limits.v_min + ABOVE_LOWEST_V, -1.0)
+    by_voltage = curves.soc_at(limits.v_min + STOP_MARGIN_V, -1.0)
     return round(max(0.0, by_voltage, limits.soc_min and limits.soc_min + STOP_UNCERTAINTY), 4)
 
 

@@ -18,7 +18,7 @@ A discharge ends at the first of these, all of which `Routine.step` in machine.p
 4. The phase's deadline, or too long without progress. `PHASES` in phases.py has both.
 5. A charger that does not respond to a keep-alive, the short charge that keep_alive.py asks for at intervals.
 
-After 3, 4 and 5 the routine goes on to recharge. After 2 it does so only if the interlock's reaction is RETURN.
+After 3, 4 and 5 the routine goes on to recharge. After 2 it does so only if the interlock's reaction is RECOVER.
 
 The other files:
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 from statistics import fmean
 
-from cellward.calibration.target import ABOVE_LOWEST_V
+from cellward.calibration.target import STOP_MARGIN_V
 from cellward_edge.calibration.routine import adoption, discharge_curve, measurement
 from cellward_edge.calibration.routine.facts import Facts
 from cellward_edge.calibration.routine.recovery import recovery_phase
@@ -48,7 +48,7 @@ def _rest_once_steep(run: Run, facts: Facts) -> Next:
         approach.discharge_curves[pack] = discharge_curve.extended(
             approach.discharge_curves.get(pack, []), estimators[pack], run.removed[pack], cell_v
         )
-    near_the_limit = min(cells_v.values()) < facts.limits.v_min + ABOVE_LOWEST_V
+    near_the_limit = min(cells_v.values()) < facts.limits.v_min + STOP_MARGIN_V
     return (
         Phase.REST
         if near_the_limit

@@ -73,7 +73,7 @@ class KeepAlive:
             self.asked_s, run.charger_quit = None, True
             reason = f"The charger did not come back after a pause of {self.held_s / 60:.0f} minutes."
             # Packs that are apart are levelled first, or no charger could serve them.
-            return Stop(reason, Reaction.RETURN if run.phase is not Phase.LEVEL else Reaction.RELEASE, voids=True)
+            return Stop(reason, Reaction.RECOVER if run.phase is not Phase.LEVEL else Reaction.RELEASE, voids=True)
         return None
 
     def _pause_s(self, run: Run, facts: Facts) -> float:

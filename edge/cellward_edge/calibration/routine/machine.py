@@ -74,9 +74,9 @@ class Routine:
         stage.count_time(facts.dt_s if self._has_commanded and not paused else 0.0, stage.shows_progress(run, facts))
         over = run.phase is Phase.RELEASE and (stage.progress_s >= RELEASE_S or self._overdue(facts) is not None)
         # Only a graver reaction than the one that is already under way can change anything.
-        under_way = Reaction.RELEASE if run.phase is Phase.RELEASE else Reaction.RETURN if run.phase in RECOVERY else 0
+        under_way = Reaction.RELEASE if run.phase is Phase.RELEASE else Reaction.RECOVER if run.phase in RECOVERY else 0
         # Levelling is itself the recovery, so any trip there releases.
-        least = Reaction.RELEASE if run.phase is Phase.LEVEL else Reaction.RETURN
+        least = Reaction.RELEASE if run.phase is Phase.LEVEL else Reaction.RECOVER
         if lock and (reaction := max(lock.reaction, least)) > under_way:
             self._act_on(
                 Stop(
@@ -130,7 +130,7 @@ class Routine:
             if outcome.reaction is Reaction.LATCH and not run.alarm:
                 run.alarm, run.stop_reason = True, outcome.reason
             run.stop_reason, run.voids = run.stop_reason or outcome.reason, run.voids or outcome.voids
-            if outcome.reaction is Reaction.RETURN and run.started:
+            if outcome.reaction is Reaction.RECOVER and run.started:
                 facts.supervisor.grant(planning.budget(run, facts))
                 self._enter(recovery_phase(run, facts))
             elif run.phase is not Phase.RELEASE:

@@ -8,7 +8,7 @@ from cellward_edge.calibration.routine import approaches, pre_checks, recovery
 from cellward_edge.calibration.routine.facts import Facts
 from cellward_edge.calibration.routine.run import Phase, Run
 from cellward_edge.calibration.routine.stage import Stage
-from cellward_edge.supervisor.interlocks import RELEASE, RETURN, Reaction
+from cellward_edge.supervisor.interlocks import RECOVER, RELEASE, Reaction
 
 MINUTE_S = 60.0
 SLACK, SLACK_S = 1.25, 10 * MINUTE_S  # on a time that the plan has worked out
@@ -65,23 +65,23 @@ WINDOW = Deadline("the end of the window", lambda run, facts: facts.left_s)
 PHASES = {
     Phase.WAKE: Rule(pre_checks.Waking, _after(90), "all signals are fresh, and no interlock holds", 45, RELEASE,
                      "The vehicle's signals did not all come, or a safety check failed."),
-    Phase.WARM: Rule(pre_checks.Warming, WARMING, "the coldest cell gains 0.5 K", 20 * MINUTE_S, RETURN,
+    Phase.WARM: Rule(pre_checks.Warming, WARMING, "the coldest cell gains 0.5 K", 20 * MINUTE_S, RECOVER,
                      "The heater did not warm the cells, so nothing was discharged."),
     Phase.TEST_CHARGE: Rule(pre_checks.TestingCharge, _after(180), "charge flows", duration.PROOF_S[1], RELEASE,
                             "The test charge failed, so nothing was discharged."),
     Phase.TEST_MAIN: Rule(pre_checks.TestingSwitch, _after(20), "the switch is closed, and no current flows", 10,
-                          RETURN, "The circuit failed its test with the main switch closed alone."),
+                          RECOVER, "The circuit failed its test with the main switch closed alone."),
     Phase.TEST_BACKUP: Rule(pre_checks.TestingSwitch, _after(20), "the switch is closed, and no current flows", 10,
-                            RETURN, "The circuit failed its test with the backup switch closed alone."),
+                            RECOVER, "The circuit failed its test with the backup switch closed alone."),
     Phase.TEST_LOAD: Rule(pre_checks.TestingLoad, _after(9), "the pack's current sensor sees half of the load", 7,
-                          RETURN, "The pack's current sensor did not see the circuit's load."),
+                          RECOVER, "The pack's current sensor did not see the circuit's load."),
     Phase.DISCHARGE: Rule(approaches.Discharging, LOADING, "the packs give half of what is commanded", 2 * MINUTE_S,
-                          RETURN, "The discharge did not get low enough to measure."),
-    Phase.MOVE: Rule(approaches.Emptying, LOADING, "the pack gives half of what is commanded", 3 * MINUTE_S, RETURN,
+                          RECOVER, "The discharge did not get low enough to measure."),
+    Phase.MOVE: Rule(approaches.Emptying, LOADING, "the pack gives half of what is commanded", 3 * MINUTE_S, RECOVER,
                      "The packs did not split, or the energy did not move."),
     Phase.TOP_UP: Rule(approaches.ToppingUp, TOPPING_UP, "charge flows, or the cells warm", 20 * MINUTE_S, RELEASE,
                        "The charge did not reach the top."),
-    Phase.REST: Rule(approaches.Resting, RESTING, "no current flows", 15 * MINUTE_S, RETURN,
+    Phase.REST: Rule(approaches.Resting, RESTING, "no current flows", 15 * MINUTE_S, RECOVER,
                      "The voltage did not settle."),
     Phase.LEVEL: Rule(recovery.Levelling, LOADING, "the pack gives half of what is commanded", 3 * MINUTE_S, RELEASE,
                       "The packs could not be levelled."),

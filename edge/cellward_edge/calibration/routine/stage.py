@@ -28,7 +28,7 @@ class Stop(NamedTuple):
     """The decision to stop a run, with the reason for the operator."""
 
     reason: str
-    reaction: Reaction = Reaction.RETURN
+    reaction: Reaction = Reaction.RECOVER
     voids: bool = False
     """Whether the vehicle failed at something that commissioning had shown, which voids that record."""
 

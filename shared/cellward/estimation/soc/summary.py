@@ -21,7 +21,7 @@ WORN_CAPACITIES, WORN_PROBABILITIES, WORN_WITHIN = (1.03, 0.85, 0.71, 0.57), (0.
 # A BMS counts with the usable capacity, with the nameplate for life ("stale"), or with anything. These are the
 # probability of the last, and the standard deviation of a stale BMS's scale.
 BMS_ANYTHING, STALE_WITHIN = 0.03, 0.03
-LEAST_INFLATION = 0.7  # a low counting noise shrinks the SOC's least variance by no more than this factor
+LEAST_VARIANCE_FACTOR = 0.7  # a low counting noise shrinks the SOC's least variance by no more than this factor
 _STRIPS = np.linspace(-3.0, 3.0, 13)  # a normal distribution as strips
 _STRIP_WEIGHTS = np.exp(-(_STRIPS**2) / 2) / np.exp(-(_STRIPS**2) / 2).sum()
 NEGLIGIBLE = 3e-4  # a pair of hypothesis and case with less weight is dropped
@@ -145,7 +145,7 @@ class Summariser:
         by_cells = [-1 / usable, inside * depth / usable**2, zeros, zeros, zeros]
         to_soc = np.where(has_buffer, [-scale, zeros, -depth, zeros + 1, zeros], by_cells).T
         soc_variance, usable_variance = (np.einsum("ki,kij,kj->k", row, covariance, row) for row in (to_soc, to_usable))
-        soc_variance += prior.definition**2 * max(LEAST_INFLATION, posterior.belief.count_noise)
+        soc_variance += prior.definition**2 * max(LEAST_VARIANCE_FACTOR, posterior.belief.count_noise)
         soc_variance += (posterior.noise.warming_per_k * posterior.belief.warming_k) ** 2
         if prior.bms_shape and posterior.belief.bms_seen and not window:
             # A scale that the BMS defines is no steadier than the BMS, and where the two differ the BMS may be right.
