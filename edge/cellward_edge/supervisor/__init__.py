@@ -1,7 +1,8 @@
 """The safety layer between the calibration routine and the CAN bus.
 
 Every command of the routine passes through `Supervisor.permit`, which can take commands away but never adds a load.
-The supervisor reads only raw signals, the commands and clocks, so a wrong estimate cannot mislead it.
+It reads only raw signals, the commands and clocks, so its trips on voltage, temperature and power hold however wrong
+the estimate is. Only a run's budgets come from the estimate: from its interval's high end, with a margin.
 
 It stops a discharge when an interlock trips. The table `INTERLOCKS` has them all, with these reactions:
 
@@ -14,8 +15,19 @@ It stops a discharge when an interlock trips. The table `INTERLOCKS` has them al
              A hot or uncooled circuit, or one that its own sensors do not see; a full receiving pack; a used-up
              budget of charge, energy or time.
 
-No load starts before all watched signals are fresh and the run has a budget. If the agent itself dies, the vehicle
-must drop every command after 2 s. A discharge's normal end is the routine's decision: see `calibration/routine`.
+No load starts before all watched signals are fresh and the run has a budget.
+
+The supervisor is the second of five layers that stop a discharge:
+
+1. The routine decides its normal end. See `calibration/routine`.
+2. The supervisor takes the load away when an interlock trips.
+3. The agent turns all commands off when it exits, or after it has stalled for 2 s. See `gateway/loops.py`.
+4. If the agent dies, the vehicle must drop every command 2 s after the last valid frame. The agent cannot test that,
+   so a person does at commissioning, by unplugging the gateway under load. See docs/commissioning.md.
+5. The circuit must have two switches in series, of which the BMS opens the second by itself on undervoltage or
+   overheating. docs/safety.md lists all that the vehicle must guarantee.
+
+The files:
 
     supervisor.py    evaluates the interlocks in each tick, and filters the commands
     interlocks.py    the table: each condition with its delay and its reaction

@@ -23,8 +23,9 @@ class Commands:
     hold_charger: bool = False
     """Pause the charger."""
     circuit_main: bool = False
-    """Close the discharge circuit's first switch. `circuit_backup` closes the second, in series with it."""
+    """Close the discharge circuit's first switch."""
     circuit_backup: bool = False
+    """Close the second switch, in series with the first. The BMS may open it by itself."""
     circuit_share: float = 0.0
     """The fraction of the discharge circuit's rated power to draw."""
     helper_loads: bool = False

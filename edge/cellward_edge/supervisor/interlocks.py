@@ -161,8 +161,8 @@ INTERLOCKS = (
     Interlock("frozen cell signal", "under load, a cell's voltage stands still while its pack's voltage or count moves",
               3, RELEASE, lambda inputs: inputs.sent.loading and any(pack.is_frozen for pack in inputs.packs),
               compares=True),
-    Interlock("current mismatch", "with the charger held, the pack's power is 25 % off what was commanded", 5, RELEASE,
-              _current_mismatch, compares=True),
+    Interlock("current mismatch", "under load or a hold, the pack's power is 25 % off the command, beyond what its "
+              "sensor's error and the standing load explain", 5, RELEASE, _current_mismatch, compares=True),
     Interlock("hold budget", "the charger is held, and the time that was set aside to recharge has begun", 0, RELEASE,
               lambda inputs: inputs.sent.holding and inputs.left_s < inputs.budget.recharge_s),
     Interlock("receiving pack full", "while energy moves, a receiving cell is within 0.1 V of its maximum", 0, RECOVER,

@@ -7,7 +7,7 @@ from cellward.estimation.signals.faults import Fault
 
 
 class Estimate(NamedTuple):
-    """The pack's SOC and capacity after one sample, each with its interval."""
+    """The pack's SOC and capacity after one sample, each with an interval that is meant to hold at least 95 %."""
 
     soc: float
     soc_low: float
@@ -23,7 +23,7 @@ class Estimate(NamedTuple):
 
     @property
     def resistance_ratio(self) -> float | None:
-        """The same as `resistance_share`, which is the released name."""
+        """Another name for `resistance_share`."""
         return self.resistance_share
 
 

@@ -1,4 +1,7 @@
-"""The phases of a commissioning run, which charges the vehicle and then tests all that a calibration relies on."""
+"""The phases of a commissioning run, which charges the vehicle and then tests its switches, loads, sensors and charger.
+
+What the agent cannot test, such as that the commands lapse without it, is on the checklist in docs/commissioning.md.
+"""
 
 import math
 from dataclasses import dataclass, field, replace

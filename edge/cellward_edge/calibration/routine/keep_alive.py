@@ -1,4 +1,4 @@
-"""Keeps the charging session and the low-voltage battery alive while the charger is paused."""
+"""Asks for a short charge now and then during a pause, to keep the charging session and the low-voltage supply up."""
 
 import math
 from dataclasses import dataclass, replace

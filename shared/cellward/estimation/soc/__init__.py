@@ -9,8 +9,9 @@ is assumed of them at first.
 SOCs, so each filter is a *hypothesis* about where on the curve the pack is, weighted by how well it explains the
 data. They merge into one when the SOC is well known, and split again when it is not (`belief.py`).
 
-**Each sample** only moves the reported SOC by its charge (`tracker.py`). The filter runs once for each *window*, the
-mean of up to ten minutes or 2 % of the capacity (`window.py`). Each kind of evidence has a module:
+**Each sample** only shifts the reported SOC and its interval by its charge (`tracker.py`). The filter runs once for
+each *window*, the mean of up to ten minutes or 2 % of the capacity (`window.py`). (A profile's `pack.window` is
+something else: the part of the cells' SOC that the vehicle uses.) Each kind of evidence has a module:
 
     by_coulomb_counting.py  moves the depth by the charge of a window or a data gap, and widens its uncertainty
     by_bms.py               corrects with the BMS's displayed SOC, whose error drifts and may jump
@@ -22,8 +23,9 @@ mean of up to ten minutes or 2 % of the capacity (`window.py`). Each kind of evi
 the curve, a load near empty, or a calibration. `ends.py` finds where charges and discharges end, `curves.py` reads
 their voltage, and `references.py` decides which count.
 
-**The result** (`summary.py`) is the median and an interval of the SOC and the capacity. It is on the *vehicle's
-scale*, which leaves out any buffer that the maker hides below 0 %; the filter's own *cells' scale* includes that.
+**The result** (`summary.py`) is the median and an interval of the SOC and the capacity. The SOC's interval leaves
+1.5 % of the probability below it, and 3 % above. The result is on the *vehicle's scale*, which leaves out any *buffer*
+that the maker hides below 0 %; the filter's own *cells' scale* includes that. Stored fields call the buffer `reserve`.
 
 **The advice.** `validation.py` records whether each reference point was within the predicted interval. Once that
 track record has earned trust, `advice.py` says what SOC the BMS should display.

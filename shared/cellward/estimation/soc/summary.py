@@ -21,7 +21,7 @@ WORN_CAPACITIES, WORN_PROBABILITIES, WORN_WITHIN = (1.03, 0.85, 0.71, 0.57), (0.
 # A BMS counts with the usable capacity, with the nameplate for life ("stale"), or with anything. These are the
 # probability of the last, and the standard deviation of a stale BMS's scale.
 BMS_ANYTHING, STALE_WITHIN = 0.03, 0.03
-LEAST_VARIANCE_FACTOR = 0.7  # a low counting noise shrinks the SOC's least variance by no more than this factor
+LEAST_VARIANCE_FACTOR = 0.7  # a low counting noise shrinks the SOC's least variance by at most this factor
 _STRIPS = np.linspace(-3.0, 3.0, 13)  # a normal distribution as strips
 _STRIP_WEIGHTS = np.exp(-(_STRIPS**2) / 2) / np.exp(-(_STRIPS**2) / 2).sum()
 NEGLIGIBLE = 3e-4  # a pair of hypothesis and case with less weight is dropped
@@ -103,27 +103,41 @@ class Summariser:
         return self._cases[key]
 
     def summary(self) -> Summary:
+        """Multiply each hypothesis by each case's ratio, and summarise the mixture that results.
+
+        The product is Gaussian again. Let u be the two replaced states, with the mean m and the covariance P. Then
+
+            pull = (I + quadratic·P)⁻¹ · (linear − quadratic·m)
+
+        and any state x moves by cov(x, u)·pull. Its covariance with any y loses
+        cov(x, u)·(I + quadratic·P)⁻¹·quadratic·cov(u, y). The weight is multiplied by the product's integral.
+        """
         posterior, (constant, linear, quadratic) = self._posterior, self._ratios()
         bank = posterior.for_summary()
-        # The axes are hypotheses × cases. A case moves each state by `pull` times its covariance with the two.
+        # The first two axes are hypotheses × cases.
         mean, covariance = bank.mean[:, None, _REPLACED], bank.covariance[:, None, _REPLACED, _REPLACED]
         gradient = linear - (quadratic * mean[:, :, None, :]).sum(axis=3)
         inverse, determinant = _inverted(np.eye(2) + quadratic @ covariance)
         pull = (inverse * gradient[:, :, None, :]).sum(axis=3)
-        moved = (covariance * pull[:, :, None, :]).sum(axis=3)
-        fit = constant + 0.5 * (
-            ((linear + gradient) * mean + gradient * moved).sum(axis=2) - np.log(np.abs(determinant))
+        shift = (covariance * pull[:, :, None, :]).sum(axis=3)
+        log_integral = constant + 0.5 * (
+            ((linear + gradient) * mean + gradient * shift).sum(axis=2) - np.log(np.abs(determinant))
         )
-        weight = bank.weight[:, None] * np.exp(fit - fit.max())
-        each, case = np.nonzero(weight > NEGLIGIBLE * weight.sum())
-        weight, pull = weight[each, case] / weight[each, case].sum(), pull[each, case]
-        states = bank.mean[each] + (bank.covariance[each, :, _REPLACED] * pull[:, None, :]).sum(axis=2)
+        weight = bank.weight[:, None] * np.exp(log_integral - log_integral.max())
 
+        # From here on the first axis lists the pairs of hypothesis and case that matter.
+        hypothesis, case = np.nonzero(weight > NEGLIGIBLE * weight.sum())
+        weight, pull = weight[hypothesis, case] / weight[hypothesis, case].sum(), pull[hypothesis, case]
+        states = bank.mean[hypothesis] + (bank.covariance[hypothesis, :, _REPLACED] * pull[:, None, :]).sum(axis=2)
+
+        # Only five quantities decide the result. Each row gives one as a sum of states.
         rows = x.UNIT[[x.DEPTH, x.CAPACITY, x.BMS_SCALE, x.BMS_CURVATURE.start, x.BMS_CURVATURE.start]]
+        replaced, curvatures = slice(1, 3), slice(3, 5)
         depth, scale = weight @ states[:, [x.DEPTH, x.BMS_SCALE]]
-        rows[3:, x.BMS_CURVATURE] = BMS_AT.weights(1 - np.array([depth, 1 / max(scale, 0.1)]))
-        covariance = (rows @ bank.covariance @ rows.T)[each]
-        covariance -= covariance[:, :, 1:3] @ (inverse[each, case] @ quadratic[case]) @ covariance[:, 1:3, :]
+        rows[curvatures, x.BMS_CURVATURE] = BMS_AT.weights(1 - np.array([depth, 1 / max(scale, 0.1)]))
+        covariance = (rows @ bank.covariance @ rows.T)[hypothesis]
+        narrowing = inverse[hypothesis, case] @ quadratic[case]
+        covariance -= covariance[:, :, replaced] @ narrowing @ covariance[:, replaced, :]
         return self._on_the_vehicles_scale(weight, states @ rows.T, covariance, weight @ states)
 
     def _on_the_vehicles_scale(self, weight: Array, mean: Array, covariance: Array, state: Array) -> Summary:
@@ -140,11 +154,13 @@ class Summariser:
         usable = np.where(has_buffer, (1 + curvature_at_zero) / scale, inside * capacity)
         by_bms = 1 - scale * depth + curvature
         socs = np.where(has_buffer, by_bms, 1 - depth / usable)
+        # The variances follow from the derivatives of the usable capacity and the SOC by the five quantities.
         usable_by_bms = [zeros, zeros, -usable / scale, zeros, 1 / scale]
         to_usable = np.where(has_buffer, usable_by_bms, np.c_[[0, inside, 0, 0, 0]]).T
         by_cells = [-1 / usable, inside * depth / usable**2, zeros, zeros, zeros]
         to_soc = np.where(has_buffer, [-scale, zeros, -depth, zeros + 1, zeros], by_cells).T
         soc_variance, usable_variance = (np.einsum("ki,kij,kj->k", row, covariance, row) for row in (to_soc, to_usable))
+        # Empty and full are not sharply defined, and a cell that warms or cools lags behind its sensor.
         soc_variance += prior.definition**2 * max(LEAST_VARIANCE_FACTOR, posterior.belief.count_noise)
         soc_variance += (posterior.noise.warming_per_k * posterior.belief.warming_k) ** 2
         if prior.bms_shape and posterior.belief.bms_seen and not window:

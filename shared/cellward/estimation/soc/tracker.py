@@ -22,6 +22,9 @@ from cellward.estimation.soc.window import WindowSums
 # The shortest window, and the charge that closes one, in nameplate capacities.
 FIRST_WINDOW_S, WINDOW_CHARGE = 20.0, 0.02
 INITIAL_SOC_ERROR = 0.01  # an initial SOC that is given is taken to be within this
+# Each window is this much longer than the last. It grows slowly while only the voltage can choose among hypotheses.
+SLOW_GROWTH, FAST_GROWTH = 1.5, 8.0
+CAPACITY_DEVIATIONS = 4.5  # the width of the capacity's interval, in standard deviations
 
 
 @dataclass(slots=True)
@@ -88,7 +91,8 @@ class Tracker:
         if sums.elapsed_s or sums.voltage_s or sums.display_s:
             state.sums = sums.next()
             if sums.voltage_s:
-                growth = 1.5 if len(state.belief.bank.weight) > 1 and not state.belief.bms_seen else 8.0
+                is_searching = len(state.belief.bank.weight) > 1 and not state.belief.bms_seen
+                growth = SLOW_GROWTH if is_searching else FAST_GROWTH
                 state.window_s = min(self._longest_s, max(FIRST_WINDOW_S, growth * state.window_s))
             self.take(sums.window(history, temperature_c))
             if state.belief.lost:
@@ -142,7 +146,11 @@ class Tracker:
         ]
         soc = min(1.0, max(0.0, state.soc)), (state.high - state.low) / 4
         return Carried(
-            soc, (capacity, (most - least) / 4.5), offset_c, bms_scale if state.belief.bms_seen else None, curve
+            soc,
+            (capacity, (most - least) / CAPACITY_DEVIATIONS),
+            offset_c,
+            bms_scale if state.belief.bms_seen else None,
+            curve,
         )
 
     def carry(self, carried: Carried) -> None:
