@@ -178,6 +178,13 @@ def test_parquet(tmp_path):
     assert_reads_as(PackLog(tmp_path / "a"), drive())
 
 
+def test_no_row_is_dropped_where_a_coarse_clock_sticks(tmp_path):
+    rows = drive(count=6000)
+    by_minutes = [(min(time_s, rows[4500][0]) // 60 * 60, *rest) for time_s, *rest in rows]
+    read = [row.current_a for row in PackLog(write(tmp_path / "a.csv", plain(by_minutes))).rows()]
+    assert read == [amps for _, amps, *_ in rows]
+
+
 def test_two_vehicles_never_become_one_battery(tmp_path):
     for seed, name in enumerate(("van-7_2026-03-10.csv", "van-8 20260310.csv")):
         write(tmp_path / name, plain(drive(seed)))
