@@ -104,7 +104,7 @@ class Estimator:
             voltage_v = bms_soc = math.nan
         now = Measured(dt_s, current_a, voltage_v, connected, faults)
 
-        change = tracker.count(c_rate, dt_s, connected)
+        change = tracker.count(c_rate, dt_s, connected, voltage_v)
         history.advance(current_a, dt_s, change, cell.hysteresis_width)
         state.record.advance(dt_s, change, tracking)
         if not power.goes_on_steadily(current_a, dt_s, self._point):

@@ -1,10 +1,12 @@
 import math
+from copy import deepcopy
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from cellward import CellwardError, Estimator, Sample, Tuning
+from cellward_sim.lab import CAPACITY_AH
 from tests.shared.estimation.bench import Bench, width
 
 
@@ -31,6 +33,16 @@ def test_the_interval_widens_while_the_pack_stays_on_the_plateau(lfp):
         bench.go_to(0.9, 0.05)
     assert width(bench.estimate) > 1.25 * at_first
     assert bench.holds_truth()
+
+
+def test_a_measurement_that_is_sent_twenty_times_makes_the_count_no_more_certain(lfp):
+    once, repeated = (Bench(lfp, 0.6, initial_soc=0.6) for _ in range(2))
+    for number in range(120):
+        c_rate = (-1) ** number * once.random.uniform(0.75, 1.5)
+        voltage_v = deepcopy(once.cell).step(c_rate * CAPACITY_AH, 20, 25.0)
+        once.hold(c_rate, 20, 20, voltage_v=voltage_v)
+        repeated.hold(c_rate, 20, 1, voltage_v=voltage_v)
+    assert width(repeated.estimate) == pytest.approx(width(once.estimate), rel=0.15)
 
 
 @pytest.mark.parametrize("offset_c", [-0.02, 0.02])

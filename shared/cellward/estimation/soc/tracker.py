@@ -67,10 +67,10 @@ class Tracker:
             state = Tracking(self.posterior.belief, CurveState.of(self.posterior, first), *first[:3], first[3:6])
         self.state, self.curves = state, PackCurves(self.posterior, state.curve)
 
-    def count(self, c_rate: float, dt_s: float, connected: bool) -> float:
+    def count(self, c_rate: float, dt_s: float, connected: bool, voltage_v: float = math.nan) -> float:
         """Count the charge of one sample, less the sensor's offset, and return the change of SOC."""
         state = self.state
-        state.sums.count(c_rate, dt_s, connected)
+        state.sums.count(c_rate, dt_s, connected, voltage_v)
         change = ((state.offset_c if connected else 0.0) - c_rate) * dt_s / 3600 / state.capacity[0]
         state.soc += change
         state.low += change

@@ -25,7 +25,7 @@ class CoulombCount(NamedTuple):
     """The time for which the pack was connected, and the sensor's offset was therefore counted too."""
     elapsed_s: float = 0.0
     squared_steps: float = 0.0
-    """The sum of (change of current × row length)², which sets the error of counting from samples."""
+    """The sum of (change of current × time between measurements)², which sets the error of counting from samples."""
 
 
 class Load(NamedTuple):
@@ -99,16 +99,21 @@ class WindowSums:
     display: float = 0.0
     """The time integral of the displayed SOC over `display_s`. `display_charge` is that of the charge."""
     display_charge: float = 0.0
+    repeated_s: float = 0.0
+    """The time for which the rows have only repeated the latest current and voltage."""
 
-    def count(self, c_rate: float, dt_s: float, connected: bool) -> None:
+    def count(self, c_rate: float, dt_s: float, connected: bool, voltage_v: float) -> None:
         charge = c_rate * dt_s / 3600
         self.charge += charge
         self.throughput += abs(charge)
         self.elapsed_s += dt_s
         if connected:
             self.connected_s += dt_s
-            step = (c_rate - self.last_c) * (dt_s if dt_s < LONGEST_SAMPLED_S else LONGEST_SAMPLED_S) / 3600
+            # A bus or a portal may send a measurement many times over. That makes the sampling no finer.
+            sampled_s = dt_s + self.repeated_s
+            step = (c_rate - self.last_c) * (sampled_s if sampled_s < LONGEST_SAMPLED_S else LONGEST_SAMPLED_S) / 3600
             self.squared_steps += step * step
+            self.repeated_s = sampled_s if c_rate == self.last_c and voltage_v == self.last_v else 0.0
             self.last_c = c_rate
 
     def add_voltage(self, dt_s: float, voltage_v: float, current_a: float, transfer_a: float, history: History) -> None:
@@ -130,7 +135,7 @@ class WindowSums:
         """The empty sums of the window after this one."""
         if not self.voltage_s:
             return WindowSums(self.last_c, self.unweighed_s + self.elapsed_s)
-        return WindowSums(self.last_c, 0.0, last_a=self.last_a, last_v=self.last_v)
+        return WindowSums(self.last_c, 0.0, last_a=self.last_a, last_v=self.last_v, repeated_s=self.repeated_s)
 
     def window(self, history: History, temperature_c: float) -> Window:
         voltage = display = None
