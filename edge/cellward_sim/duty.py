@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from random import Random
 
+from cellward.units import DAY_S
 from cellward_sim.vehicle import Vehicle
 
-DAY_S = 86400.0
 SHIFTS_H = ((6.0, 10.0), (12.0, 16.0))
 PLUGGED_FROM_H = 19.0
 ASLEEP_STEP_S = 900.0

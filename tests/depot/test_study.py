@@ -4,7 +4,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from cellward_cloud.forecast.calendar import DAY_S, Calendar
+from cellward.units import DAY_S
+from cellward_cloud.forecast.calendar import Calendar
 from cellward_depot.study import figures, fleet, run
 from cellward_depot.study.baselines import NOTHING, LeftAlone
 from cellward_depot.study.service import SERVICE_STEP_S, TimeInService

@@ -10,9 +10,9 @@ from collections.abc import Iterator
 from cellward.messages import Status
 from cellward.monitoring.cells import PLAUSIBLE_V
 from cellward.monitoring.usage import SPREAD_WITHIN_SOC, is_worse
+from cellward.units import DAY_S
 from cellward_cloud.storage.schema import BatteryDay, Json
 
-DAY_S = 86400
 PLAUSIBLE_C = (-60.0, 150.0)  # values outside are codes for "not available"
 LARGEST = 1e9  # figures are capped at this, so that an absurd one cannot overflow later sums
 # The figures of which a day keeps the last value.

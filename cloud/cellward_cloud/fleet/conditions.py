@@ -9,7 +9,8 @@ from sqlalchemy.orm import Session
 
 from cellward.messages import OddCell, Status
 from cellward.monitoring.findings import RUNAWAY_C, WEEK_S, is_sinking
-from cellward_cloud.fleet.battery_days import DAY_S, recent
+from cellward.units import DAY_S
+from cellward_cloud.fleet.battery_days import recent
 from cellward_cloud.storage.schema import Report, Vehicle
 
 Condition = Literal[

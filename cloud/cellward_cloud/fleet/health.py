@@ -7,7 +7,7 @@ from statistics import fmean, linear_regression
 from pydantic import BaseModel
 
 from cellward.monitoring.findings import MEASURED_WITHIN
-from cellward_cloud.forecast.calendar import DAY_S
+from cellward.units import DAY_S
 from cellward_cloud.storage.schema import BatteryDay, Json
 
 YEAR_DAYS = 365.25

@@ -10,9 +10,10 @@ from sqlalchemy.orm import Session
 
 from cellward.cell.model import CellModel, load_cell
 from cellward.cell.pack import Pack
-from cellward.files.pack.days import DAY_S, LAST_S, Samples, merged
+from cellward.files.pack.days import LAST_S, Samples, merged
 from cellward.monitoring.logs import LogState, load_state
 from cellward.monitoring.settings import PackProfile
+from cellward.units import DAY_S
 from cellward_cloud.storage.schema import (
     BatteryDay,
     Charge,

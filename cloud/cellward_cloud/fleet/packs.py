@@ -6,9 +6,9 @@ from sqlalchemy import select, update
 from sqlalchemy.orm import Session
 
 from cellward.errors import CellwardError
+from cellward.units import DAY_S
 from cellward_cloud.errors import ConflictError, UnknownError
 from cellward_cloud.fleet import alerts, battery_days, bookings, logs
-from cellward_cloud.fleet.battery_days import DAY_S
 from cellward_cloud.fleet.desired_state import revise
 from cellward_cloud.fleet.vehicle_life import forget_summary, label
 from cellward_cloud.storage.schema import Alert, BatteryDay, LogVehicle, PastPack, Report, Vehicle

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from sqlalchemy import delete, func, insert, select, update
 from sqlalchemy.orm import Session
 
+from cellward.units import DAY_S
 from cellward_cloud.fleet import logs
 from cellward_cloud.fleet.statuses import bucket_of, means
-from cellward_cloud.forecast.calendar import DAY_S
 from cellward_cloud.storage.database import Database
 from cellward_cloud.storage.isolation import in_batches
 from cellward_cloud.storage.schema import (

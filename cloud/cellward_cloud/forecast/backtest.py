@@ -7,7 +7,8 @@ from datetime import date
 
 import numpy as np
 
-from cellward_cloud.forecast.calendar import DAY_BINS, DAY_S, Calendar
+from cellward.units import DAY_S
+from cellward_cloud.forecast.calendar import DAY_BINS, Calendar
 from cellward_cloud.forecast.history import SILENT_AFTER_DAYS, History, Spans
 from cellward_cloud.forecast.model import FORECAST_DAYS, TRAINING_DAYS, acceptable, merit, train
 

@@ -11,8 +11,9 @@ import numpy as np
 
 from cellward.cell.tables import Array
 from cellward.errors import CellwardError
+from cellward.units import DAY_S
 
-BIN_S, DAY_S = 1800, 86400
+BIN_S = 1800
 DAY_BINS = DAY_S // BIN_S
 _EPOCH = datetime(1970, 1, 1)  # noqa: DTZ001 (wall-clock time has no zone)
 

@@ -13,9 +13,9 @@ from sqlalchemy import delete, insert, select, update
 from sqlalchemy.orm import Session
 
 from cellward.errors import CellwardError
+from cellward.units import DAY_S
 from cellward_cloud.errors import ConflictError, UnknownError
 from cellward_cloud.fleet.depots import reconsider, rules_of
-from cellward_cloud.forecast.calendar import DAY_S
 from cellward_cloud.imports import ical, records
 from cellward_cloud.imports.names import Names
 from cellward_cloud.imports.records import Report, Span, counted

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 from sqlalchemy import delete, select
 from sqlalchemy.orm import Session
 
-from cellward.files.pack.days import DAY_S, LAST_S, Samples
+from cellward.files.pack.days import LAST_S, Samples
 from cellward.messages import Status, Trip
 from cellward.monitoring.logs import LogMonitor
+from cellward.units import DAY_S
 from cellward_cloud.fleet import logs
 from cellward_cloud.fleet.conditions import FRESH_FOR_S, silent_after_s
 from cellward_cloud.fleet.vehicle_life import forget_summary

@@ -12,9 +12,10 @@ from pydantic_core import from_json
 from sqlalchemy.orm import Session
 
 from cellward.errors import CellwardError
-from cellward.files.pack.days import COLUMNS, DAY_S, Samples
+from cellward.files.pack.days import COLUMNS, Samples
 from cellward.messages import CLOCK_WITHIN_S, MAX_MESSAGE_BYTES
 from cellward.mqtt import Broker, Link
+from cellward.units import DAY_S
 from cellward_cloud.config import FeedSettings
 from cellward_cloud.fleet import logs
 from cellward_cloud.fleet.depots import rules_of

@@ -7,6 +7,7 @@ from sqlalchemy.orm import Session
 
 from cellward import messages
 from cellward.monitoring.usage import is_worse
+from cellward.units import DAY_S
 from cellward_cloud.fleet import battery_days
 from cellward_cloud.ingest.bulk import write_rows
 from cellward_cloud.storage.schema import MEASURES, BatteryDay, Charge, Json, ReferencePoint, Trip
@@ -48,7 +49,7 @@ class Recorder:
         """Take a status that is older than the latest. It can only widen the extremes of its day."""
         if report["today"]:
             battery_days.add_late_status(report["today"], status)
-        if day := self.session.get(BatteryDay, (report["vehicle"], int(status.at // battery_days.DAY_S))):
+        if day := self.session.get(BatteryDay, (report["vehicle"], int(status.at // DAY_S))):
             for name, value in battery_days.readings(status):
                 if is_worse(name, value, getattr(day, name)):
                     setattr(day, name, value)

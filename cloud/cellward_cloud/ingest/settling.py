@@ -4,9 +4,9 @@ from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
 from cellward import messages
-from cellward.files.pack.days import DAY_S
 from cellward.monitoring.bms_error import too_high_or_low
 from cellward.monitoring.logs import FullCharge, LogMonitor
+from cellward.units import DAY_S
 from cellward_cloud.fleet import bookings
 from cellward_cloud.storage.schema import Booking, BookingStep, Charge, Vehicle
 

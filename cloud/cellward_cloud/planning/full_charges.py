@@ -2,8 +2,8 @@
 
 from cellward.calibration.abilities import Abilities
 from cellward.messages import Description
+from cellward.units import DAY_S
 from cellward_cloud.fleet.depots import Rules
-from cellward_cloud.forecast.calendar import DAY_S
 from cellward_cloud.storage.schema import Vehicle
 
 # An observed power, or the depot's setting, is taken to apply at any temperature: the vehicle keeps its cells warm.

@@ -16,7 +16,8 @@ from cellward.calibration.plan import (
     plan_for,
 )
 from cellward.cell.tables import Array
-from cellward_cloud.forecast.calendar import BIN_S, DAY_S, Calendar
+from cellward.units import DAY_S
+from cellward_cloud.forecast.calendar import BIN_S, Calendar
 from cellward_cloud.forecast.model import LENGTHS_H, MIN_FREE_PROBABILITY
 from cellward_cloud.planning.depot_load import DepotLoad
 from cellward_cloud.planning.triggers import Need

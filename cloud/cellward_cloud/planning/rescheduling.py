@@ -8,10 +8,10 @@ from statistics import median
 from sqlalchemy.orm import Session
 
 from cellward.calibration.plan import commissioning_plan, hours, plan_for
+from cellward.units import DAY_S
 from cellward_cloud.errors import ConflictError
 from cellward_cloud.fleet import bookings
 from cellward_cloud.fleet.depots import Rules, rules_of
-from cellward_cloud.forecast.calendar import DAY_S
 from cellward_cloud.forecast.model import MIN_FREE_PROBABILITY
 from cellward_cloud.planning.assessment import booking_fields, candidate
 from cellward_cloud.planning.commitments import Commitments, load_commitments, present_load

@@ -3,8 +3,8 @@
 import logging
 from threading import Lock
 
+from cellward.units import DAY_S
 from cellward_cloud.fleet.depots import rules_of
-from cellward_cloud.forecast.calendar import DAY_S
 from cellward_cloud.forecast.history import History
 from cellward_cloud.forecast.model import FORECAST_DAYS, TRAINING_DAYS, Model, examples, train
 from cellward_cloud.planning.usage import load_history

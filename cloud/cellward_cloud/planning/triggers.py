@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from cellward.calibration.plan import Cost
 from cellward.messages import Status
 from cellward.monitoring.need import CALIBRATED_ERROR, Due, ErrorForecast, next_due
+from cellward.units import DAY_S
 from cellward_cloud.fleet.conditions import trouble_codes
 from cellward_cloud.fleet.depots import Rules
-from cellward_cloud.forecast.calendar import DAY_S
 
 FULL_CHARGE_AHEAD_DAYS = 1.5  # a full charge is booked this early, so that there is a night before it is overdue
 SETTLING_S = 2 * DAY_S  # for this long after a calibration, a fault code that is still active triggers no other

@@ -9,8 +9,9 @@ import numpy as np
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
+from cellward.units import DAY_S
 from cellward_cloud.fleet.depots import Rules
-from cellward_cloud.forecast.calendar import DAY_S, Calendar
+from cellward_cloud.forecast.calendar import Calendar
 from cellward_cloud.forecast.history import History, Spans
 from cellward_cloud.storage.schema import Charge, Report, Trip, Vehicle
 

@@ -14,7 +14,8 @@ from cellward.cell.model import CellModel, Limits, load_cell, unknown_cell
 from cellward.cell.pack import VEHICLE_CAPACITY_ERROR, Pack
 from cellward.cell.tables import Array
 from cellward.estimation.signals.sample import Sample
-from cellward.files.pack.clock import DAY_S, Steps
+from cellward.files.pack.clock import Steps
+from cellward.units import DAY_S
 from cellward_lab.fitting.fit import fit_logs
 from cellward_lab.priors.trials import LONGEST_ROW_S, Run
 

@@ -10,7 +10,7 @@ import numpy as np
 from cellward.cell.model import CellModel, load_cell
 from cellward.cell.pack import VEHICLE_CAPACITY_ERROR, Pack
 from cellward.cell.tables import Array
-from cellward.files.pack.clock import DAY_S
+from cellward.units import DAY_S
 from cellward_lab.priors.families import SOC
 from cellward_lab.priors.field_sets import samples_of
 from cellward_lab.priors.trials import Run

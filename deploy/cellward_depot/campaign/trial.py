@@ -8,6 +8,7 @@ from random import Random
 import can
 
 from cellward.messages import Booking, Commissioning, Progress
+from cellward.units import DAY_S
 from cellward_depot.campaign.faults import Fault
 from cellward_depot.campaign.gateway import EPOCH, Gateway
 from cellward_depot.campaign.injection import inject
@@ -16,7 +17,7 @@ from cellward_depot.campaign.judge.night import Night
 from cellward_depot.campaign.judge.readiness import Readiness
 from cellward_depot.campaign.scenario import LEAD_S, Scenario, Service
 from cellward_depot.pacing import LONG_S, SHORT_S, longest_step_s, run_activity
-from cellward_sim.duty import DAY_S, SHIFTS_H, working_days
+from cellward_sim.duty import SHIFTS_H, working_days
 from cellward_sim.port import own_database
 from cellward_sim.spec import VehicleSpec
 from cellward_sim.vehicle import Vehicle

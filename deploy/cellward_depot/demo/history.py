@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from cellward.messages import Event
+from cellward.units import DAY_S
 from cellward.workers import workers
 from cellward_cloud.ingest.screening import Delivery
 from cellward_cloud.ingest.storing import store
@@ -17,7 +18,7 @@ from cellward_edge.agent import Agent
 from cellward_edge.profile import read_profile
 from cellward_sim.vehicle import Vehicle
 
-DAY_S, STEP_S, ASLEEP_STEP_S = 86400, 300, 1200
+STEP_S, ASLEEP_STEP_S = 300, 1200
 EVENING_BEFORE_S = 7 * 3600  # the cloud gets each day's events this long before the hour at which the demo begins
 HYBRID_SWING = 0.05  # the SOC that a hybrid's trips are logged as using in a day
 

@@ -9,7 +9,8 @@ from random import Random
 from typing import Any, Literal, NamedTuple
 
 from cellward.errors import CellwardError
-from cellward_cloud.forecast.calendar import DAY_S, Calendar
+from cellward.units import DAY_S
+from cellward_cloud.forecast.calendar import Calendar
 from cellward_cloud.imports.times import DateOrder
 from cellward_cloud.imports.trips import Reading, merged, read_rows
 from cellward_sim.chemistry import NMC

@@ -7,8 +7,9 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from cellward.units import DAY_S
 from cellward.workers import workers
-from cellward_cloud.forecast.calendar import DAY_S, Calendar
+from cellward_cloud.forecast.calendar import Calendar
 from cellward_cloud.storage.database import Database
 from cellward_depot.cells import prepare_cells
 from cellward_depot.study.baselines import FixedNight, LeftAlone, PeriodicFullCharge, takes_full_charges

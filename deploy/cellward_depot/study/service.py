@@ -4,7 +4,7 @@ import math
 from random import Random
 from typing import Protocol
 
-from cellward_cloud.forecast.calendar import DAY_S
+from cellward.units import DAY_S
 from cellward_depot.study.fleet import Duty, Member, ambient_c
 from cellward_depot.study.tally import FIRST_DAYS, Tallies, Tally
 from cellward_sim.vehicle import TRANSFER_EFFICIENCY, Vehicle

@@ -9,9 +9,9 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from cellward.cell.tables import Array
-from cellward.files.pack.days import DAY_S
 from cellward.messages import Status
 from cellward.monitoring.logs import LogMonitor
+from cellward.units import DAY_S
 from cellward_edge.offline.chart import LEGEND, broken_at_gaps, mark_empty
 
 _FIELDS = ("at", "soc", "soc_low", "soc_high", "bms_soc", "capacity_ah", "capacity_low_ah", "capacity_high_ah")

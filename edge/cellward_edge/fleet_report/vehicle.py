@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from datetime import datetime, tzinfo
 from pathlib import Path
 
-from cellward.files.pack.days import COLUMNS, DAY_S, Samples, merged
+from cellward.files.pack.days import COLUMNS, Samples, merged
 from cellward.files.pack.row import PackRow
 from cellward.files.packs import PackRecord
 from cellward.html import as_address
@@ -19,6 +19,7 @@ from cellward.monitoring.findings import Finding
 from cellward.monitoring.logs import LogMonitor
 from cellward.monitoring.settings import PackProfile
 from cellward.monitoring.warranty import CapacityMeasurement, Term, terms
+from cellward.units import DAY_S
 from cellward_edge.fleet_report import advice
 from cellward_edge.fleet_report.plots import plots
 from cellward_edge.offline.profile_checks import ProfileChecks

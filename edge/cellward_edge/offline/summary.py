@@ -9,9 +9,9 @@ from cellward.estimation.estimate import Estimate
 from cellward.estimation.soc.references import CapacityMethod
 from cellward.estimation.soc.validation import HITS_FOR_TRUST, ReferencePoint
 from cellward.monitoring.bms_error import in_points, rms, rms_and_worst
+from cellward.units import DAY_S
 from cellward_edge.offline.tally import Tally
 
-DAY_S = 86400.0
 LEAST_COMPARED_S = 3600.0
 FACTORS: dict[Factor, str] = {
     "physical": "the whole range, for the voltage says nothing there",

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cellward.files.pack.days import DAY_S
 from cellward.messages import MAX_ODD_CELLS, OddCell
+from cellward.units import DAY_S
 from cellward_edge.battery.monitor import Monitor
 
 OBSERVED_EVERY_S = 20.0

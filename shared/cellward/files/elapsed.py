@@ -7,7 +7,9 @@ from contextlib import suppress
 from datetime import date
 from functools import lru_cache
 
-DAY_S, LONGEST_STEP_OVER_MIDNIGHT_S = 86400, 3600
+from cellward.units import DAY_S
+
+LONGEST_STEP_OVER_MIDNIGHT_S = 3600
 _CLOCK = re.compile(r"(.*?)(\d+):(\d\d?):(\d\d?(?:[.,]\d+)?)\s*([ap]m)?(?:z|[+-]00:?00)?", re.IGNORECASE)
 _DAYS = re.compile(r"(\d+)\s*(?:d|days?,?|[.:-])?", re.IGNORECASE)
 _DATE = re.compile(r"(\d{1,4})[./-](\d\d?)[./-](\d{1,4})[T,]?")

@@ -19,7 +19,7 @@ from cellward.estimation.signals.sample import Sample
 from cellward.estimation.signals.screening import ASSUMED_TEMPERATURE_C, PLAUSIBLE_OVERCURRENT
 from cellward.estimation.soc.by_siblings import model_digest
 from cellward.files.pack.clock import Steps
-from cellward.files.pack.days import COLUMNS, DAY_S, Samples
+from cellward.files.pack.days import COLUMNS, Samples
 from cellward.messages import (
     Activity,
     CellLimits,
@@ -38,6 +38,7 @@ from cellward.monitoring.settings import PackProfile
 from cellward.monitoring.status import reference_point_report, status_of
 from cellward.monitoring.usage import Columns, Extreme, Usage, extremes_of, keep_worst, resting_spread_v
 from cellward.monitoring.warranty import CapacityMeasurement
+from cellward.units import DAY_S
 
 FORMAT = 1
 STATUS_EVERY_S = 900.0

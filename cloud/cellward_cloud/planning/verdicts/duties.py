@@ -8,8 +8,9 @@ from operator import attrgetter
 from statistics import median
 from typing import Literal, NamedTuple
 
+from cellward.units import DAY_S
 from cellward_cloud.fleet.ranking import MAD_TO_DEVIATION
-from cellward_cloud.forecast.calendar import DAY_S, Calendar
+from cellward_cloud.forecast.calendar import Calendar
 from cellward_cloud.planning.commitments import StatedDemand
 from cellward_cloud.planning.verdicts.history import NIGHT_S, PastDuty
 from cellward_cloud.planning.windows import ROSTER_MARGIN_S, Span, Window

@@ -7,7 +7,7 @@ from pydantic import BaseModel
 from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
-from cellward_cloud.forecast.calendar import DAY_S
+from cellward.units import DAY_S
 from cellward_cloud.planning.verdicts.facts import Facts
 from cellward_cloud.planning.verdicts.outlook import Outlook
 from cellward_cloud.storage.schema import DutyForecast, Vehicle

@@ -9,11 +9,12 @@ from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
 from cellward.messages import Description, Status
+from cellward.units import DAY_S
 from cellward_cloud.fleet.charging_links import is_up
 from cellward_cloud.fleet.conditions import FRESH_FOR_S, is_from_logs, is_silent
 from cellward_cloud.fleet.depots import Rules
 from cellward_cloud.fleet.health import Health, health_of
-from cellward_cloud.forecast.calendar import DAY_S, Calendar
+from cellward_cloud.forecast.calendar import Calendar
 from cellward_cloud.planning.commitments import StatedDemand, load_commitments
 from cellward_cloud.planning.readiness import SHOWN_AFTER_S
 from cellward_cloud.planning.verdicts.history import History, histories

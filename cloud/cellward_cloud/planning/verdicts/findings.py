@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 from cellward.messages import CellLimits, Status
 from cellward.monitoring import findings as shared
+from cellward.units import DAY_S
 from cellward_cloud.fleet.alerts import Finding
 from cellward_cloud.fleet.battery_days import readings, recent
 from cellward_cloud.fleet.conditions import alarm_cause, installation_problem, trouble_codes
-from cellward_cloud.forecast.calendar import DAY_S
 from cellward_cloud.planning import full_charges
 from cellward_cloud.planning.assessment import WORKSHOP_FAULTS
 from cellward_cloud.planning.verdicts.facts import Facts

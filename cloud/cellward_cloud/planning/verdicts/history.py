@@ -12,9 +12,9 @@ from sqlalchemy.orm import Session
 
 from cellward.messages import Description
 from cellward.monitoring.cells import KEPT_DAYS
+from cellward.units import DAY_S
 from cellward_cloud.fleet import battery_days
 from cellward_cloud.fleet.health import FADE_OVER_DAYS, Trends, trends
-from cellward_cloud.forecast.calendar import DAY_S
 from cellward_cloud.storage.schema import BatteryDay, Charge, Summary, Trip, Vehicle
 
 DUTIES_OVER_DAYS = 42

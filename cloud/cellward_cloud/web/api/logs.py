@@ -9,9 +9,10 @@ from fastapi import APIRouter, File, Form, Response, UploadFile
 
 from cellward.errors import CellwardError
 from cellward.files.bundles import Member, unpacked, unpacked_bytes
-from cellward.files.pack.days import DAY_S, merged
+from cellward.files.pack.days import merged
 from cellward.monitoring.exports import check_profiles
 from cellward.monitoring.settings import read_pack_profile
+from cellward.units import DAY_S
 from cellward_cloud.errors import ConflictError
 from cellward_cloud.fleet import logs as kept
 from cellward_cloud.fleet.bookings import find_vehicle

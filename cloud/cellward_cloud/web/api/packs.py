@@ -8,8 +8,8 @@ from sqlalchemy.orm import Session
 
 from cellward.files.packs import PackRecord
 from cellward.files.settings import Strict
+from cellward.units import DAY_S
 from cellward_cloud.fleet import packs
-from cellward_cloud.fleet.battery_days import DAY_S
 from cellward_cloud.fleet.bookings import find_vehicle
 from cellward_cloud.fleet.conditions import is_from_logs
 from cellward_cloud.fleet.depots import rules_of

@@ -10,11 +10,11 @@ from statistics import median
 
 from cellward.files.elapsed import Elapsed
 from cellward.files.pack.mapping import LogColumn
+from cellward.units import DAY_S
 
 GAP_AFTER_S, GAP_AFTER_STEPS = 60.0, 3
 REMEMBERED_STEPS, LONGEST_USUAL_S = 15, 600.0  # the usual step is the median of the latest ones, each capped
 LEAP_YEAR = 2000  # for a time without a year, so that 29 February can be read
-DAY_S = 86400.0
 HALF_A_YEAR_S = 183 * DAY_S
 PACKED_TIMES = {"%Y%m%d%H%M%S": 14, "%y%m%d%H%M%S": 12, "%m%d%H%M%S": 10}  # and their digits
 EPOCH_S = (6e8, 4e9)  # the years 1989 to 2096

@@ -16,9 +16,9 @@ import numpy as np
 from cellward.errors import CellwardError
 from cellward.files.pack.mapping import MEASURED
 from cellward.files.pack.row import Array, PackRow
+from cellward.units import DAY_S
 
 FORMAT = 1
-DAY_S = 86400
 COLUMNS = ("time_s", *MEASURED)
 STEPS_PER_UNIT, LARGEST, NOT_AVAILABLE = 10_000, 1e11, -(2**60)
 LAST_S = 4e9  # the year 2096

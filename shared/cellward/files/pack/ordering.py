@@ -11,10 +11,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cellward.files.order import NEWEST_FIRST_NOTE, is_newest_first
-from cellward.files.pack.clock import DAY_S, GAP_AFTER_S
+from cellward.files.pack.clock import GAP_AFTER_S
 from cellward.files.pack.parsing import FILE, FIRST_VALUE, VEHICLE
 from cellward.files.pack.row import Array, Values
 from cellward.files.pack.spool import Spool
+from cellward.units import DAY_S
 
 LATE_ROW_S = 600.0  # a longer step back, into time that other rows cover, is a clock that was set back
 REMEMBERED_ROWS, LONGEST_FALSE_ROWS = 50_000, 100

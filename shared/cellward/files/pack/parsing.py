@@ -10,7 +10,7 @@ from cellward.errors import CellwardError
 from cellward.files.bundles import Member
 from cellward.files.elapsed import with_date
 from cellward.files.numbers import decimal_mark, parse_number
-from cellward.files.pack.clock import DAY_S, SPREADSHEET_DAYS, Dates, time_column
+from cellward.files.pack.clock import SPREADSHEET_DAYS, Dates, time_column
 from cellward.files.pack.header import is_text
 from cellward.files.pack.mapping import LogColumn, Quantity
 from cellward.files.pack.spool import Spool
@@ -19,6 +19,7 @@ from cellward.files.sheets import Row
 from cellward.files.table import IsHeader, Table, column_key
 from cellward.files.titles import CELL_LOG, SUMMING_UP
 from cellward.files.units import UNITS, split_unit, unit_of_title
+from cellward.units import DAY_S
 
 VEHICLE, FILE, FIRST_VALUE = range(3)  # a spooled row begins with the numbers of its vehicle and of its file
 MOST_VEHICLES = 10_000

@@ -1,0 +1,3 @@
+"""Units that several packages use."""
+
+DAY_S = 86400
