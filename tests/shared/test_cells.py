@@ -86,6 +86,8 @@ def test_a_list_of_packs_is_read_as_people_save_it_unless_its_dates_are_ambiguou
     )
     pack = read_packs(path)["bus-1"]
     assert (pack.serial, str(pack.in_service), pack.rated_kwh) == ("A 7", "2024-04-03", 350.5)
+    path.write_text('vehicle,in_service\nbus-1,3-Apr-2024\nbus-2,"April 3, 2024"\n')
+    assert [str(one.in_service) for one in read_packs(path).values()] == ["2024-04-03"] * 2
     path.write_text("vehicle,in_service\nbus-1,03/04/2024\n")
     with pytest.raises(CellwardError, match=r"line 2.*day or its month"):
         read_packs(path)

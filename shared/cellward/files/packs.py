@@ -1,7 +1,9 @@
 """Reading a fleet's list of packs: each vehicle's serial number, VIN, date in service and rated energy."""
 
 import re
+import time
 from collections.abc import Iterable
+from contextlib import suppress
 from datetime import date
 from pathlib import Path
 from typing import Annotated
@@ -21,6 +23,7 @@ TITLES = {
 }
 MAX_BYTES = 20_000_000
 _DATE = re.compile(r"(\d{1,4})([./-])(\d\d?)\2(\d{1,4})(?:[ T]\d\d?:.*)?")
+_WITH_MONTH_NAME = ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y")
 _Label = Annotated[str, StringConstraints(strip_whitespace=True, max_length=100, pattern=r"^[^\x00-\x1f]*$")]
 
 
@@ -40,6 +43,10 @@ def _orders(cells: Iterable[str]) -> set[bool]:
 
 
 def _date(cell: str, orders: set[bool]) -> date:
+    words = " ".join(re.split(r"[-\s,.]+", cell))
+    for pattern in _WITH_MONTH_NAME:
+        with suppress(ValueError):
+            return date(*time.strptime(words, pattern)[:3])
     if not (found := _DATE.fullmatch(cell)) or 4 not in (len(found[1]), len(found[4])):
         raise ValueError("is no date")
     first, second, third = int(found[1]), int(found[3]), int(found[4])
