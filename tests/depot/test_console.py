@@ -115,7 +115,7 @@ def test_an_operator_moves_and_approves_a_proposal_and_watches_it_finish(browser
         expect(bus).to_contain_text("Now discharging")
         look(page, "running")
         run(depot, 5 * HOUR, 60)
-        expect(bus).to_contain_text("Measured")
+        expect(bus).to_contain_text("was measured in a rest")
         assert abs(depot.vehicles[0].soc_error) < 0.015
         bus.get_by_role("link", name="bus-01").click()
         eventually(lambda: page.evaluate("Object.keys(window.Chart?.instances ?? {}).length") == 2)
