@@ -54,7 +54,14 @@ def write_files():
 
 
 @pytest.mark.usefixtures("fitted")
-@pytest.mark.parametrize("page", [name for name, path in PAGES.items() if commands(path)])
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(name, marks=() if name in ("README", "report") else pytest.mark.long)
+        for name, path in PAGES.items()
+        if commands(path)
+    ],
+)
 def test_a_pages_commands_run(page, cellward, spawn, request, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_files()

@@ -206,6 +206,7 @@ def test_the_clouds_units_verify_and_a_misspelt_one_would_not(name, tmp_path):
 
 
 @pytest.mark.usefixtures("fitted")
+@pytest.mark.long
 def test_the_package_holds_only_the_agent_and_runs_it(spawn, tmp_path):
     dpkg_deb, root = program("dpkg-deb"), tmp_path / "root"
     program(f"python3.{sys.version_info.minor}")

@@ -14,6 +14,7 @@ from tests.services import CELLWARD, eventually, free_port, listening, look
 pytestmark = pytest.mark.usefixtures("fitted")
 
 
+@pytest.mark.long
 def test_a_booking_is_done_by_separate_processes_through_a_mosquitto_that_restarts(mosquitto, spawn, tmp_path):
     port, data = free_port(), ("--data-dir", tmp_path / "cloud")
     address = f"127.0.0.1:{mosquitto.port}"

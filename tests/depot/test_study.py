@@ -22,6 +22,7 @@ def test_half_of_the_fleet_is_lfp_that_never_reaches_full():
     assert max(abs(spec.current_offset_c) for spec in specs) <= 1 / 500
 
 
+@pytest.mark.long
 def test_long_steps_agree_with_steps_of_a_second(cells):
     setup = fleet.synthetic(BERLIN, 2, 1, 0)
     member, found = setup.members[1], []
@@ -97,6 +98,7 @@ def test_a_listening_bus_is_charged_full_by_its_depot(tmp_path):
 
 
 @pytest.mark.usefixtures("fitted")
+@pytest.mark.long
 def test_the_command_studies_a_fleets_own_trips(cellward, tmp_path):
     rows = [f"a<b>{n},2026-03-{day:02} 07:00,2026-03-{day:02} 15:00,90" for n in range(2) for day in range(1, 9)]
     (tmp_path / "<i>.csv").write_text("\n".join(["vehicle,start,end,distance_km", *rows]))

@@ -134,6 +134,7 @@ def test_a_drifting_sensor_is_flagged_before_the_error_passes_its_limit(cells, c
 
 
 @pytest.mark.parametrize(("chemistry", "usual_soc"), [(LFP, 1.0), (NMC, 0.85)])
+@pytest.mark.long
 def test_a_healthy_vehicle_is_left_alone_from_summer_into_winter(cells, chemistry, usual_soc):
     spec = VehicleSpec(chemistry, series=180, soc=0.85, usual_soc=usual_soc, current_offset_c=0.00001)
     noons = list(watch(cells, spec, 60, lambda day: season_c(182 + 3 * day)))

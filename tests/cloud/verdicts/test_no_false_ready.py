@@ -89,6 +89,7 @@ def contradiction(site, api, vehicle, life):
     return next((f"{one.method} is booked" for one in held if one.method != "charge"), None)
 
 
+@pytest.mark.long
 def test_no_ready_is_contradicted_by_the_truth_or_the_roster(fleet, tmp_path_factory):
     (folder, lives), answers = fleet, set()
 

@@ -156,6 +156,7 @@ def api_schema(depot, monkeypatch):
     return schema, real
 
 
+@pytest.mark.long
 def test_schemathesis_finds_no_server_error(depot, api_schema):
     (schema, real), called = api_schema, set()
     for operation in (found.ok() for found in schema.get_all_operations()):
